@@ -1,0 +1,1 @@
+"""The SQLite database that says what a store holds."""

@@ -1,0 +1,70 @@
+"""What the catalog holds, as plain values."""
+
+from dataclasses import dataclass
+
+from cohabit.placement.topology import Node
+
+
+@dataclass(frozen=True)
+class StoreConfig:
+    replicas: int
+    engine: str
+    nodes: tuple[Node, ...]
+    paths: dict[str, str]
+    """Each node's directory: relative to the store, unless absolute."""
+
+
+@dataclass(frozen=True)
+class StoredFile:
+    name: str
+    locator: str | None
+    size: int
+    checksums: bytes
+    nodes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Run:
+    """One file of a table: rows of one bucket, sorted by key and then time."""
+
+    file: StoredFile
+    bucket: int
+    rows: int
+    memory_bytes: int
+    first_second: int | None
+    last_second: int | None
+    batch: int | None = None
+    """The commit that added it, once there is one."""
+
+
+@dataclass(frozen=True)
+class Group:
+    name: str
+    key_kinds: tuple[str, ...]
+    buckets: int
+
+    def locator(self, bucket: int) -> str:
+        return f"{self.name}/{bucket:05d}"
+
+
+@dataclass(frozen=True)
+class TableRecord:
+    name: str
+    group: Group
+    key: tuple[str, ...]
+    time: str | None
+    colocate: bool
+    arrow_schema: bytes
+    extents: dict[str, tuple[int, int]]
+
+
+@dataclass(frozen=True)
+class Content:
+    """The fingerprint of input that a table has loaded: the first `size` bytes of a source."""
+
+    source: str
+    size: int
+    digest: bytes
+    head_digest: bytes
+    packed_digest: bytes | None
+    """Of the compressed file, which spares unpacking it to know it again."""

@@ -1,0 +1,128 @@
+"""The table layer's part of the catalog: groups, tables, their runs and their loaded input."""
+
+import json
+from collections.abc import Iterable
+from dataclasses import astuple
+
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import Content, Group, Run, StoredFile, TableRecord
+from cohabit.common import names
+
+_TABLE_ID = "(SELECT id FROM tables WHERE folded_name = ?)"
+
+
+def table_names(db: Transaction) -> list[str]:
+    return [name for (name,) in db.execute("SELECT name FROM tables ORDER BY folded_name")]
+
+
+def find_table(db: Transaction, name: str) -> TableRecord | None:
+    row = db.execute(
+        "SELECT name, group_name, key_columns, time_column, colocate, arrow_schema, extents"
+        " FROM tables WHERE folded_name = ?",
+        [names.fold(name)],
+    ).fetchone()
+    if row is None:
+        return None
+    name, group_name, key, time, colocate, schema, extents = row
+    group = find_group(db, group_name)
+    assert group is not None
+    ranges = {column: (low, high) for column, (low, high) in json.loads(extents).items()}
+    return TableRecord(name, group, tuple(json.loads(key)), time, bool(colocate), schema, ranges)
+
+
+def get_table(db: Transaction, name: str) -> TableRecord:
+    table = find_table(db, name)
+    return table or get_table(db, names.resolve(name, table_names(db), "table", "the store"))
+
+
+def find_group(db: Transaction, name: str) -> Group | None:
+    row = db.execute("SELECT partitioning FROM groups WHERE name = ?", [name]).fetchone()
+    if row is None:
+        return None
+    partitioning = json.loads(row[0])
+    return Group(name, tuple(partitioning["key"]), partitioning["buckets"])
+
+
+def group_names(db: Transaction) -> list[str]:
+    return [name for (name,) in db.execute("SELECT name FROM groups")]
+
+
+def group_members(db: Transaction, group: Group) -> list[str]:
+    query = "SELECT name FROM tables WHERE group_name = ? ORDER BY id"
+    return [name for (name,) in db.execute(query, [group.name])]
+
+
+def save_table(db: Transaction, table: TableRecord) -> None:
+    group = table.group
+    partitioning = {"kind": "hash", "key": group.key_kinds, "buckets": group.buckets}
+    db.execute("INSERT OR IGNORE INTO groups VALUES (?, ?)", [group.name, json.dumps(partitioning)])
+    db.execute(
+        "INSERT INTO tables VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)"
+        " ON CONFLICT (folded_name) DO UPDATE SET group_name = ?3, key_columns = ?4,"
+        " time_column = ?5, colocate = ?6, arrow_schema = ?7, extents = ?8",
+        [
+            table.name,
+            names.fold(table.name),
+            group.name,
+            json.dumps(table.key),
+            table.time,
+            table.colocate,
+            table.arrow_schema,
+            json.dumps(table.extents),
+        ],
+    )
+
+
+def runs(db: Transaction, table: str) -> list[Run]:
+    """A table's live files, by bucket and then in the order in which they were loaded."""
+    rows = db.execute(
+        "SELECT name, locator, bytes, checksums,"
+        " (SELECT group_concat(node, ' ') FROM replicas WHERE replicas.file = id),"
+        " bucket, row_count, memory_bytes, first_second, last_second, added_by"
+        f" FROM runs JOIN files ON runs.file = id WHERE table_id = {_TABLE_ID}"
+        " ORDER BY bucket, runs.file",
+        [names.fold(table)],
+    )
+    return [
+        Run(StoredFile(name, locator, size, checksums, tuple(sorted(nodes.split()))), *run)
+        for name, locator, size, checksums, nodes, *run in rows
+    ]
+
+
+def add_runs(db: Transaction, table: str, added: Iterable[Run]) -> None:
+    folded = names.fold(table)
+    db.executemany(
+        f"INSERT INTO runs SELECT {_TABLE_ID}, ?, id, ?, ?, ?, ? FROM files WHERE name = ?",
+        [
+            (folded, r.bucket, r.rows, r.memory_bytes, r.first_second, r.last_second, r.file.name)
+            for r in added
+        ],
+    )
+
+
+def empty_table(db: Transaction, table: str, commit: int) -> None:
+    """Retire a table's files. They stay on disk for the readers that began before `commit`."""
+    folded = names.fold(table)
+    db.execute(
+        "UPDATE files SET retired_by = ?"
+        f" WHERE id IN (SELECT file FROM runs WHERE table_id = {_TABLE_ID})",
+        [commit, folded],
+    )
+    db.execute(f"DELETE FROM runs WHERE table_id = {_TABLE_ID}", [folded])
+    db.execute(f"DELETE FROM contents WHERE table_id = {_TABLE_ID}", [folded])
+
+
+def contents(db: Transaction, table: str) -> list[Content]:
+    rows = db.execute(
+        "SELECT source, bytes, digest, head_digest, packed_digest"
+        f" FROM contents WHERE table_id = {_TABLE_ID}",
+        [names.fold(table)],
+    )
+    return [Content(*row) for row in rows]
+
+
+def add_contents(db: Transaction, table: str, added: Iterable[Content]) -> None:
+    db.executemany(
+        f"INSERT INTO contents VALUES ({_TABLE_ID}, ?, ?, ?, ?, ?)",
+        [(names.fold(table), *astuple(content)) for content in added],
+    )

@@ -1,0 +1,1 @@
+"""Helpers that every layer may use: names, units, Arrow types, compiled kernels."""

@@ -1,0 +1,112 @@
+"""Zero-copy moves between Arrow and numpy.
+
+pyarrow's own conversions import pandas when it is installed, which a short command would feel.
+"""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from cohabit.common.compiled import Bytes, Int32s, Int64s, Mask
+
+Column: TypeAlias = pa.Array | pa.ChunkedArray
+
+
+def contiguous(column: Column) -> pa.Array:
+    if isinstance(column, pa.Array):
+        return column
+    if column.num_chunks == 0:
+        return pa.nulls(0, column.type)
+    return column.chunk(0) if column.num_chunks == 1 else pa.concat_arrays(column.chunks)
+
+
+def decoded(column: Column) -> Column:
+    """The column's values, whether or not it is dictionary-encoded."""
+    return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+
+
+def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
+    """Tables with the same columns. A column stays a dictionary if it is one in all of them."""
+    columns = []
+    for index in range(tables[0].num_columns):
+        parts = [table[index] for table in tables]
+        if any(part.type != parts[0].type for part in parts):
+            parts = [decoded(part) for part in parts]
+        chunks = [chunk for part in parts for chunk in part.chunks]
+        columns.append(contiguous(pa.chunked_array(chunks, parts[0].type)))
+    return pa.Table.from_arrays(columns, names=tables[0].column_names)
+
+
+def decoded_bytes(table: pa.Table | pa.RecordBatch) -> int:
+    """About what the rows would take with no dictionaries."""
+    size = 0
+    for column in table.columns:
+        if not pa.types.is_dictionary(column.type):
+            size += column.nbytes
+            continue
+        for chunk in column.chunks if isinstance(column, pa.ChunkedArray) else [column]:
+            values = chunk.dictionary
+            size += len(chunk) * values.get_total_buffer_size() // max(1, len(values))
+    return size
+
+
+def integers(column: Column) -> NDArray[Any]:
+    """The signed integers behind an integer, date or time column. Nulls hold any value."""
+    array = contiguous(column)
+    dtype = np.dtype(f"i{array.type.byte_width}")
+    if len(array) == 0:
+        return np.empty(0, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)
+
+
+def offsets_and_bytes(array: pa.Array) -> tuple[Int32s, Bytes]:
+    _, offsets, data = array.buffers()
+    return (
+        np.frombuffer(offsets, np.int32, len(array) + 1, array.offset * 4),
+        np.frombuffer(data or b"", np.uint8),
+    )
+
+
+def mask(booleans: Column) -> Mask:
+    """A boolean column that has no nulls, as a numpy array."""
+    return integers(booleans.cast(pa.int8())).view(np.bool_)
+
+
+def valid(column: Column) -> Mask:
+    return mask(column.is_valid()) if column.null_count else np.ones(len(column), np.bool_)
+
+
+def arrow(
+    values: NDArray[Any], data_type: pa.DataType | None = None, present: Mask | None = None
+) -> pa.Array:
+    """Wrap a numpy array. Rows where `present` is false are null."""
+    data = _bits(values) if values.dtype == np.bool_ else pa.py_buffer(np.ascontiguousarray(values))
+    return pa.Array.from_buffers(
+        data_type or pa.from_numpy_dtype(values.dtype),
+        len(values),
+        [None if present is None else _bits(present), data],
+    )
+
+
+def scratch(length: int) -> Int64s:
+    """Uninitialized memory from Arrow's pool, which reuses pages where numpy faults in new ones."""
+    return np.frombuffer(pa.allocate_buffer(length * 8), np.int64)
+
+
+def ranges(starts: Int64s, stops: Int64s) -> Int64s:
+    """The concatenation of `arange(start, stop)` for each pair."""
+    lengths = stops - starts
+    shifts = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
+    shifts += np.arange(len(shifts))
+    return shifts
+
+
+def empty_table(schema: pa.Schema) -> pa.Table:
+    return pa.Table.from_arrays([pa.nulls(0, field.type) for field in schema], schema=schema)
+
+
+def _bits(booleans: Mask) -> pa.Buffer:
+    return pa.py_buffer(np.packbits(booleans, bitorder="little"))

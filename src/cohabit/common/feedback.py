@@ -1,0 +1,17 @@
+"""What long work tells its user: notices and progress."""
+
+import logging
+from collections.abc import Callable
+
+Progress = Callable[[str, float], None]
+"""Called with the name of a stage and the share of it that is done, from 0 to 1."""
+
+logger = logging.getLogger("cohabit")
+
+
+def no_progress(stage: str, share: float) -> None:
+    """The progress callback of a caller who is not watching."""
+
+
+def notice(message: str) -> None:
+    logger.warning("%s", message)

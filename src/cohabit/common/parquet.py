@@ -1,0 +1,79 @@
+"""How Cohabit encodes and decodes Parquet, for stored files and results alike."""
+
+import base64
+from collections.abc import Sequence
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import types
+
+from cohabit.common.column_types import is_bytes
+from cohabit.common.units import KIB, MIB
+
+_ROW_GROUP_ROWS = 256 * KIB
+_ROW_GROUP_BYTES = 32 * MIB
+# A column that outgrows its dictionary goes on in plain encoding; a small limit finds out early.
+_DICTIONARY_BYTES = 512 * KIB
+_PAGE_ROWS = 64 * KIB
+
+
+def encode(
+    table: pa.Table,
+    schema: pa.Schema,
+    *,
+    key: Sequence[str] = (),
+    sorted_by: Sequence[str] = (),
+    compression: str = "lz4",
+) -> pa.Buffer:
+    """A Parquet file that reads back as `schema`, though `table` may hold dictionaries."""
+    encodings = {}
+    for field in table.schema:
+        if types.is_timestamp(field.type):
+            # BYTE_STREAM_SPLIT decodes a little faster, but Spark's vectorized reader lacks it.
+            encodings[field.name] = "DELTA_BINARY_PACKED"
+        elif field.name in key and types.is_integer(field.type):
+            encodings[field.name] = "PLAIN"
+    ordering = [pq.SortingColumn(_leaf_index(schema, name), nulls_first=True) for name in sorted_by]
+    sink = pa.BufferOutputStream()
+    with pq.ParquetWriter(
+        sink,
+        table.schema,
+        compression=compression,
+        use_dictionary=[name for name in table.column_names if name not in encodings],
+        column_encoding=encodings,
+        dictionary_pagesize_limit=_DICTIONARY_BYTES,
+        write_batch_size=_PAGE_ROWS // 4,
+        max_rows_per_page=_PAGE_ROWS,
+        sorting_columns=ordering or None,
+        store_schema=False,
+    ) as writer:
+        groups = 1 + max(table.num_rows // _ROW_GROUP_ROWS, table.nbytes // _ROW_GROUP_BYTES)
+        if table.num_rows:
+            writer.write_table(table, row_group_size=-(-table.num_rows // groups))
+        writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(schema.serialize())})
+    return sink.getvalue()
+
+
+def repetitive_columns(file: pq.ParquetFile) -> list[str]:
+    """Text and binary columns that are much faster to read as dictionaries."""
+    if file.num_row_groups == 0:
+        return []
+    flat = {field.name for field in file.schema_arrow if is_bytes(field.type)}
+    group = file.metadata.row_group(0)
+    chunks = (group.column(index) for index in range(group.num_columns)) if flat else ()
+    return [
+        chunk.path_in_schema
+        for chunk in chunks
+        if chunk.path_in_schema in flat
+        and chunk.has_dictionary_page
+        # A plain value takes four bytes for its length alone.
+        and chunk.total_uncompressed_size < 4 * chunk.num_values
+    ]
+
+
+def _leaf_index(schema: pa.Schema, name: str) -> int:
+    return sum(_leaves(schema.field(i).type) for i in range(schema.get_field_index(name)))
+
+
+def _leaves(data_type: pa.DataType) -> int:
+    return sum(_leaves(data_type.field(i).type) for i in range(data_type.num_fields)) or 1

@@ -1,0 +1,66 @@
+"""Sizes, durations and counts as people write them."""
+
+import re
+from datetime import timedelta
+from fractions import Fraction
+
+from cohabit.errors import UsageError
+
+KIB = 1 << 10
+MIB = 1 << 20
+
+NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9}
+
+_DURATION_NANOSECONDS = {
+    spelling: nanoseconds
+    for spellings, nanoseconds in [
+        ("ns nanosecond nanoseconds", 1),
+        ("us microsecond microseconds", 10**3),
+        ("ms millisecond milliseconds", 10**6),
+        ("s sec secs second seconds", 10**9),
+        ("m min mins minute minutes", 60 * 10**9),
+        ("h hr hrs hour hours", 3600 * 10**9),
+        ("d day days", 86_400 * 10**9),
+        ("w week weeks", 7 * 86_400 * 10**9),
+    ]
+    for spelling in spellings.split()
+}
+_QUANTITY = r"\s*(\d+(?:\.\d+)?)\s*([a-z]+)\s*"
+
+
+def parse_gap_nanoseconds(gap: str | timedelta) -> int:
+    nanoseconds = 0
+    if isinstance(gap, timedelta):
+        nanoseconds = gap // timedelta(microseconds=1) * 1000
+    elif isinstance(gap, str) and re.fullmatch(f"(?:{_QUANTITY})+", gap.lower()):
+        parts = re.findall(_QUANTITY, gap.lower())
+        if all(unit in _DURATION_NANOSECONDS for _, unit in parts):
+            nanoseconds = int(sum(Fraction(n) * _DURATION_NANOSECONDS[unit] for n, unit in parts))
+    if nanoseconds <= 0:
+        raise UsageError(
+            f"the gap {gap!r} is not a positive duration",
+            "give a number and a unit, such as 30m, 90s, 1h30m or 2d",
+        )
+    return nanoseconds
+
+
+def parse_bytes(size: str | int) -> int:
+    match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*(?:([kmgtp])(i?))?b?\s*", str(size).lower())
+    if match is None:
+        raise UsageError(f"{size!r} is not a size", "write it like 500GB or 2TiB")
+    number, prefix, binary = match.groups()
+    power = "kmgtp".index(prefix) + 1 if prefix else 0
+    return int(Fraction(number) * (1024 if binary else 1000) ** power)
+
+
+def format_bytes(size: float) -> str:
+    for unit in ("B", "kB", "MB", "GB", "TB"):
+        if size < 1000 or unit == "TB":
+            break
+        size /= 1000
+    return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
+
+
+def counted(count: int, noun: str) -> str:
+    plural = "es" if noun.endswith("ch") else "s"
+    return f"{count:,} {noun}{'' if count == 1 else plural}"

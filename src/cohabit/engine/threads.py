@@ -1,0 +1,119 @@
+"""Runs generators on all cores, and yields their outputs in order, in bounded memory."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import islice
+from typing import Generic, TypeVar
+
+from cohabit.common.units import MIB
+from cohabit.errors import UsageError
+
+Input = TypeVar("Input")
+Output = TypeVar("Output")
+
+_WAITING_BYTES_PER_JOB = 48 * MIB
+
+
+def thread_count() -> int:
+    if setting := os.environ.get("COHABIT_THREADS"):
+        if not setting.isdecimal() or int(setting) < 1:
+            raise UsageError(f"COHABIT_THREADS is {setting!r}", "set it to a positive number")
+        return int(setting)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def stream_in_order(
+    jobs: Iterable[Callable[[], Iterator[Output]]],
+) -> Generator[Output, None, None]:
+    """Outputs with an `nbytes` attribute count towards the bound on what may wait."""
+    threads = thread_count()
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="cohabit")
+    upcoming = iter(jobs)
+    started: deque[_Job[Output]] = deque()
+    try:
+        while True:
+            for function in islice(upcoming, 2 * threads - len(started)):
+                started.append(_Job(function, pool))
+            if not started:
+                return
+            yield from started[0].outputs()
+            started.popleft()
+    finally:
+        for job in started:
+            job.cancelled = True
+        # Waiting matters: a caller that cleans up must not race with a job that still writes.
+        # Only the garbage collector can end a stream on one of the pool's own threads.
+        on_worker = any(job.thread is threading.current_thread() for job in started)
+        pool.shutdown(wait=not on_worker, cancel_futures=True)
+
+
+def map_in_order(
+    function: Callable[[Input], Output], inputs: Iterable[Input]
+) -> Generator[Output, None, None]:
+    def job(item: Input) -> Iterator[Output]:
+        yield function(item)
+
+    return stream_in_order(partial(job, item) for item in inputs)
+
+
+class _Job(Generic[Output]):
+    """A generator that gives its thread back when it is too far ahead of the consumer.
+
+    No thread ever blocks, so a stream that its consumer abandons cannot hang the process.
+    """
+
+    def __init__(self, function: Callable[[], Iterator[Output]], pool: ThreadPoolExecutor) -> None:
+        self.cancelled = False
+        self.thread: threading.Thread | None = None
+        self._pool = pool
+        self._steps = self._start(function)
+        self._changed = threading.Condition()
+        self._waiting: deque[tuple[Output, int]] = deque()
+        self._waiting_bytes = 0
+        self._paused = False
+        self._finished = False
+        self._error: BaseException | None = None
+        pool.submit(self._advance)
+
+    def outputs(self) -> Iterator[Output]:
+        while True:
+            with self._changed:
+                self._changed.wait_for(lambda: self._waiting or self._finished)
+                if not self._waiting:
+                    break
+                output, size = self._waiting.popleft()
+                self._waiting_bytes -= size
+                if self._paused and self._waiting_bytes < _WAITING_BYTES_PER_JOB:
+                    self._paused = False
+                    self._pool.submit(self._advance)
+            yield output
+        if self._error is not None:
+            raise self._error
+
+    @staticmethod
+    def _start(function: Callable[[], Iterator[Output]]) -> Iterator[Output]:
+        yield from function()
+
+    def _advance(self) -> None:
+        self.thread = threading.current_thread()
+        try:
+            for output in self._steps:
+                size = getattr(output, "nbytes", 0)
+                with self._changed:
+                    self._waiting.append((output, size))
+                    self._waiting_bytes += size
+                    self._paused = self._waiting_bytes >= _WAITING_BYTES_PER_JOB
+                    self._changed.notify()
+                    if self._paused or self.cancelled:
+                        return
+        except BaseException as error:
+            self._error = error
+        with self._changed:
+            self._finished = True
+            self._changed.notify()

@@ -1,0 +1,36 @@
+"""The errors that Cohabit raises on purpose."""
+
+
+class CohabitError(Exception):
+    """Base of all Cohabit errors: what went wrong and, where known, how to fix it."""
+
+    def __init__(self, message: str, hint: str | None = None) -> None:
+        super().__init__(message, hint)
+        self.message = message
+        self.hint = hint
+
+    def __str__(self) -> str:
+        return f"{self.message}\nhint: {self.hint}" if self.hint else self.message
+
+
+class UsageError(CohabitError, ValueError):
+    """An argument is wrong: an unknown table or column, a bad gap, clashing options."""
+
+
+class InputError(CohabitError, ValueError):
+    """The data given to a load is unreadable, ambiguous, or does not fit the table."""
+
+
+class StoreError(CohabitError):
+    """The store is missing, too new, or cannot read or write what was asked."""
+
+
+class ConflictError(StoreError):
+    """Another writer changed the table first. Nothing was committed; trying again is safe."""
+
+
+def missing_extra(purpose: str, extra: str) -> UsageError:
+    return UsageError(
+        f"{purpose} needs the '{extra}' extra",
+        f"in Cohabit's source directory, run: pip install '.[{extra}]'",
+    )

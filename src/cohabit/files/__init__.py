@@ -1,0 +1,1 @@
+"""The file layer: immutable, checksummed, replicated files. It knows locators, not tables."""

@@ -1,0 +1,109 @@
+"""The configuration of a new store, from a node count or a TOML file."""
+
+import math
+import re
+import tomllib
+from itertools import permutations
+from pathlib import Path
+from typing import Any
+
+from cohabit.catalog.records import StoreConfig
+from cohabit.common import names
+from cohabit.common.units import counted, parse_bytes
+from cohabit.errors import UsageError
+from cohabit.placement.topology import Node, is_location
+
+_DEFAULT_REPLICAS = 3
+_THIS_MACHINE = "/local/localhost"
+_NODE_NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.-]{0,61}[A-Za-z0-9])?")
+
+
+def local_config(nodes: int, replicas: int | None) -> StoreConfig:
+    _check_count("the number of nodes", nodes)
+    entries = [{"name": f"n{number}"} for number in range(1, nodes + 1)]
+    return _build({"nodes": entries, "replicas": replicas})
+
+
+def read_config(path: Path) -> StoreConfig:
+    try:
+        return _build(tomllib.loads(path.read_text(encoding="utf-8-sig")))
+    except OSError as error:
+        raise UsageError(f"cannot read the config {path}: {error.strerror}") from error
+    except UnicodeError as error:
+        raise UsageError(f"{path} is not UTF-8 text", "save it as UTF-8") from error
+    except tomllib.TOMLDecodeError as error:
+        raise UsageError(f"{path} is not valid TOML: {error}") from error
+    except UsageError as error:
+        raise UsageError(f"{path}: {error.message}", error.hint) from error
+
+
+def node_directories(config: StoreConfig, store: Path) -> dict[str, Path]:
+    return {node: store / path for node, path in config.paths.items()}
+
+
+def check_directories_apart(directories: dict[str, Path]) -> None:
+    real = {node: path.resolve().parts for node, path in directories.items()}
+    for (first, outer), (second, inner) in permutations(real.items(), 2):
+        if inner[: len(outer)] == outer:
+            raise UsageError(
+                f"the nodes {first} and {second} share the directory {directories[first]}",
+                "give each node a directory of its own",
+            )
+
+
+def _build(settings: dict[str, Any]) -> StoreConfig:
+    _check_settings(settings, ["replicas", "engine", "nodes"], "the config")
+    entries = settings.get("nodes")
+    if not entries or not isinstance(entries, list) or {type(e) for e in entries} != {dict}:
+        raise UsageError("there are no nodes", "add a [[nodes]] section for each")
+    nodes = tuple(_node(entry) for entry in entries)
+    paths: dict[str, str] = {}
+    for node, entry in zip(nodes, entries, strict=True):
+        if node.name in paths:
+            raise UsageError(f"two nodes are named {node.name}")
+        path = entry.get("path", f"nodes/{node.name}")
+        if not isinstance(path, str) or not path:
+            raise UsageError(f"the path of node {node.name} is not a directory name")
+        paths[node.name] = str(Path(path).expanduser())
+    replicas = settings.get("replicas")
+    replicas = min(len(nodes), _DEFAULT_REPLICAS) if replicas is None else replicas
+    _check_count("the number of replicas", replicas)
+    if replicas > len(nodes):
+        raise UsageError(
+            f"{replicas} replicas do not fit on {counted(len(nodes), 'node')}",
+            "each replica needs a node of its own: add nodes or lower the replicas",
+        )
+    engine = names.resolve(str(settings.get("engine", "local")), ["local"], "engine", "Cohabit")
+    return StoreConfig(replicas, engine, nodes, paths)
+
+
+def _node(entry: dict[str, Any]) -> Node:
+    _check_settings(entry, ["name", "path", "location", "speed", "capacity"], "a node")
+    name = entry.get("name")
+    if not isinstance(name, str) or not _NODE_NAME.fullmatch(name):
+        raise UsageError(
+            f"{names.show(name)} is not a node name",
+            "give each node a name of up to 63 letters and digits, with - _ . between them",
+        )
+    location = entry.get("location", _THIS_MACHINE)
+    if not isinstance(location, str) or not is_location(location):
+        raise UsageError(
+            f"node {name} has the location {names.show(location)}",
+            "write it as /rack/host or /region/rack/host",
+        )
+    speed = entry.get("speed", 1.0)
+    if type(speed) not in (int, float) or not 0 < speed < math.inf:
+        raise UsageError(f"node {name} has the speed {speed!r}", "give a positive number")
+    capacity = parse_bytes(entry["capacity"]) if "capacity" in entry else None
+    return Node(name, location, float(speed), capacity)
+
+
+def _check_settings(given: dict[str, Any], known: list[str], owner: str) -> None:
+    for name in given.keys() - known:
+        hint = names.suggest(name, known, "setting")
+        raise UsageError(f"{owner} has no setting {names.show(name)}", hint)
+
+
+def _check_count(what: str, count: object) -> None:
+    if type(count) is not int or count < 1:
+        raise UsageError(f"{what} must be a whole number of at least 1, not {count!r}")

@@ -1,0 +1,1 @@
+"""Which nodes hold a file. Pure functions: no I/O, and randomness only from a given generator."""

@@ -1,0 +1,1 @@
+"""Where the bytes of replicas are kept."""
