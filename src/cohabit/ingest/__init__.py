@@ -1,0 +1,1 @@
+"""Turns users' files and frames into typed Arrow tables."""

@@ -1,0 +1,158 @@
+"""Reads input that has types already: Parquet, Arrow IPC, and frames in memory."""
+
+import json
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from cohabit.common import names
+from cohabit.common.arrays import decoded_bytes
+from cohabit.common.parquet import repetitive_columns
+from cohabit.common.units import MIB
+from cohabit.errors import InputError, UsageError
+from cohabit.ingest import limits
+from cohabit.ingest.chunk import Chunk, Job, Origin
+from cohabit.ingest.sources import Source
+
+_CHUNK_BYTES = 16 * MIB
+_CHUNK_ROWS = 512 * 1024
+
+
+def parquet_jobs(source: Source, size: int) -> Iterator[Job]:
+    with _open(source) as stream:
+        file = pq.ParquetFile(stream)
+        metadata, dictionaries = file.metadata, repetitive_columns(file)
+        _check_schema(file.schema_arrow, source.name)
+        yield partial(_chunks, [pa.RecordBatch.from_pylist([], file.schema_arrow)], 1, 0)
+    bytes_a_row = size / max(1, metadata.num_rows)
+
+    def read(index: int, first_row: int) -> Iterator[Chunk]:
+        group = metadata.row_group(index)
+        # Encoded sizes understate repeated values, so assume eight bytes a value at least.
+        row_bytes = max(group.total_byte_size // max(1, group.num_rows), 8 * group.num_columns)
+        with _open(source) as stream:
+            file = pq.ParquetFile(
+                stream,
+                metadata=metadata,
+                read_dictionary=dictionaries,
+                pre_buffer=False,
+                buffer_size=MIB,
+                page_checksum_verification=True,
+            )
+            batches = file.iter_batches(1 + _CHUNK_BYTES // row_bytes, [index], use_threads=False)
+            yield from _chunks(batches, first_row, bytes_a_row)
+
+    first_row = 1
+    for index in range(metadata.num_row_groups):
+        yield partial(read, index, first_row)
+        first_row += metadata.row_group(index).num_rows
+
+
+def arrow_jobs(source: Source, size: int) -> Iterator[Job]:
+    def read() -> Iterator[Chunk]:
+        with _open(source) as stream:
+            is_file = stream.read(6) == b"ARROW1"
+            stream.seek(0)
+            reader = pa.ipc.open_file(stream) if is_file else pa.ipc.open_stream(stream)
+            _check_schema(reader.schema, source.name)
+            yield from _chunks([pa.RecordBatch.from_pylist([], reader.schema)], 1, 0)
+            batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
+            first_row, position = 1, 0
+            for batch in batches:
+                # The reader trusts the offsets in the file, and the kernels trust the reader.
+                batch.validate(full=True)
+                done = min(size, position + batch.nbytes)
+                yield from _chunks([batch], first_row, (done - position) / max(1, batch.num_rows))
+                first_row, position = first_row + batch.num_rows, done
+
+    yield read
+
+
+def frame_batches(frame: Any) -> tuple[Iterable[pa.RecordBatch], int | None]:
+    """A frame's batches, led by an empty one that has its schema, and its rows if known."""
+    pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
+    try:
+        if pandas is not None and isinstance(frame, pandas.DataFrame):
+            frame = _from_pandas(frame)
+        elif polars is not None and isinstance(frame, polars.LazyFrame):
+            frame = frame.collect_batches()
+        elif isinstance(frame, dict):
+            frame = pa.table(frame)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError) as error:
+        raise InputError(f"cannot convert the frame to Arrow: {error}") from error
+    if not hasattr(frame, "__arrow_c_stream__"):
+        raise UsageError(
+            f"cannot take rows from a {type(frame).__name__}",
+            "give file names, or an Arrow, pandas or Polars frame",
+        )
+    rows = frame.num_rows if isinstance(frame, pa.Table) else getattr(frame, "height", None)
+    reader = frame.to_reader() if isinstance(frame, pa.Table) else frame
+    if not isinstance(reader, pa.RecordBatchReader):
+        reader = pa.RecordBatchReader.from_stream(frame)
+    _check_schema(reader.schema, "the frame")
+    return chain([pa.RecordBatch.from_pylist([], reader.schema)], reader), rows
+
+
+def frame_jobs(batches: Iterable[pa.RecordBatch]) -> Iterator[Job]:
+    # A stream may call back into its producer, which expects the caller's thread.
+    return (partial(iter, [chunk]) for chunk in _chunks(batches, 1, 1))
+
+
+def _from_pandas(frame: Any) -> pa.Table:
+    has_named_index = any(name is not None and name not in frame for name in frame.index.names)
+    return pa.Table.from_pandas(frame.reset_index(drop=not has_named_index), preserve_index=False)
+
+
+def _open(source: Source) -> pa.NativeFile:
+    return pa.OSFile(str(source.path)) if source.path else pa.PythonFile(source.open(), "r")
+
+
+def _chunks(
+    batches: Iterable[pa.RecordBatch], first_row: int, bytes_a_row: float
+) -> Iterator[Chunk]:
+    for batch in batches:
+        table = pa.Table.from_arrays(batch.columns, names=names.distinct(batch.schema.names))
+        step = min(
+            _CHUNK_ROWS, 1 + 2 * _CHUNK_BYTES * batch.num_rows // max(1, decoded_bytes(batch))
+        )
+        for start in range(0, max(1, batch.num_rows), step):
+            part = table.slice(start, step)
+            origins = partial(_origins, part, first_row + start)
+            yield Chunk(part, origins, part.num_rows * bytes_a_row, unit="row")
+        first_row += batch.num_rows
+
+
+def _origins(table: pa.Table, first_row: int, rows: Sequence[int]) -> list[Origin]:
+    def shown(value: pa.Scalar) -> Any:
+        try:
+            return value.as_py()
+        except (ValueError, OverflowError):
+            return getattr(value, "value", None)
+
+    def text(row: int) -> str:
+        values = {name: shown(table[name][row]) for name in table.column_names}
+        return json.dumps(values, default=str, ensure_ascii=False)
+
+    return [Origin(first_row + row, text(row)) for row in rows]
+
+
+def _check_schema(schema: pa.Schema, source: str) -> None:
+    def check(column: str, data_type: pa.DataType, depth: int) -> None:
+        if depth > limits.NESTING:
+            raise limits.too_deep(source)
+        is_empty_struct = pa.types.is_struct(data_type) and data_type.num_fields == 0
+        if is_empty_struct or pa.types.is_union(data_type) or pa.types.is_interval(data_type):
+            raise InputError(
+                f"{source}: Parquet cannot hold the {data_type} of {names.show(column)}"
+            )
+        for index in range(data_type.num_fields):
+            check(column, data_type.field(index).type, depth + 1)
+
+    limits.check_columns(len(schema), source)
+    for field in schema:
+        check(field.name, field.type, 1)

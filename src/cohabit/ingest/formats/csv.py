@@ -1,0 +1,112 @@
+"""Reads delimited text, every field as text."""
+
+import re
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import pyarrow as pa
+import pyarrow.csv
+
+from cohabit.ingest import limits
+from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Origin
+from cohabit.ingest.formats.cells import tidy
+from cohabit.ingest.formats.csv_dialect import Dialect
+from cohabit.ingest.formats.csv_records import Grammar, Record
+from cohabit.ingest.text import Block, Text
+
+
+class CsvReader:
+    def __init__(self, name: str, dialect: Dialect) -> None:
+        self._name = name
+        self._dialect = dialect
+        self._grammar = Grammar(dialect.delimiter, len(dialect.columns))
+
+    def ending(self, tail: str) -> Ending:
+        if tail.count('"') % 2 and tail.rstrip().endswith('"'):
+            return Ending.PLAUSIBLE  # It may close a field that began on an earlier line.
+        records = self._grammar.records(f"{tail}\n".encode(), 1, is_last=True)
+        is_short = tail.count(self._dialect.delimiter) < len(self._dialect.columns)
+        if any(record.fault for record in records) and is_short and tail.count('"') % 2 == 0:
+            return Ending.CUT
+        return Ending.PLAUSIBLE
+
+    def jobs(self, text: Text) -> Iterator[Job]:
+        unfinished: Block | None = None
+        nothing_read = True
+        for block in text.blocks():
+            self._drop_header(block)
+            if self._dialect.padded:
+                block.data = self._without_padding(block.data)
+            if unfinished is not None:
+                block.data, block.first_line = unfinished.data + block.data, unfinished.first_line
+            records, unfinished = None, None
+            if not self._grammar.is_simple(block.data):
+                records = list(self._grammar.records(block.data, block.first_line, is_last=False))
+                if records and records[-1].start == records[-1].stop:
+                    open_record = records.pop()
+                    unfinished = Block(block.data[open_record.start :], open_record.line, 0)
+                    if len(unfinished.data) > limits.LINE_BYTES:
+                        raise limits.line_too_long(self._name, open_record.line)
+            nothing_read = False
+            yield partial(self._parse, block, records)
+        if unfinished is not None or nothing_read:
+            block = unfinished or Block(b"", 1, 0)
+            yield partial(self._parse, block, self._records(block))
+
+    def _drop_header(self, block: Block) -> None:
+        count = self._dialect.lines_before_data - block.first_line + 1
+        if count > 0:
+            header = re.match(rb"(?:[^\r\n]*(?:\r\n|\n|\r)){0,%d}" % count, block.data)
+            assert header is not None
+            block.data = block.data[header.end() :]
+            block.first_line += count
+
+    def _without_padding(self, data: bytes) -> bytes:
+        delimiter = re.escape(self._dialect.delimiter.encode())
+        # The first branch passes over quoted text, so that spaces inside it stay.
+        return re.sub(rb'("[^"]*")|(%s) +' % delimiter, lambda m: m[1] or m[2], data)
+
+    def _records(self, block: Block) -> list[Record]:
+        return list(self._grammar.records(block.data, block.first_line, is_last=True))
+
+    def _parse(self, block: Block, records: list[Record] | None) -> Iterator[Chunk]:
+        table = None
+        if records is None:
+            try:
+                table = self._read(block.data)
+            except pa.ArrowInvalid:
+                records = self._records(block)
+        bad_rows = list(block.bad_rows)
+        if records is not None:
+            good = [record for record in records if record.fault is None]
+            table = self._read(b"".join(block.data[r.start : r.stop] for r in good))
+            bad_rows += [BadRow(_origin(block, r), r.fault) for r in records if r.fault]
+
+        def origins(rows: Sequence[int]) -> list[Origin]:
+            good = [record for record in records or self._records(block) if not record.fault]
+            return [_origin(block, good[row]) for row in rows]
+
+        chunk = Chunk(table, origins, block.input_bytes, bad_rows=bad_rows, source=self._name)
+        chunk.semicolons = self._dialect.delimiter == ";"
+        yield tidy(chunk, self._dialect.header)
+
+    def _read(self, data: bytes) -> pa.Table:
+        return pyarrow.csv.read_csv(
+            # The line end keeps pyarrow from refusing no data, and from dropping a leading U+FEFF.
+            pa.py_buffer(data if data[:1] not in (b"", b"\xef") else b"\n" + data),
+            pyarrow.csv.ReadOptions(
+                column_names=self._dialect.columns, use_threads=False, block_size=len(data) + 2
+            ),
+            pyarrow.csv.ParseOptions(delimiter=self._dialect.delimiter, newlines_in_values=True),
+            pyarrow.csv.ConvertOptions(
+                default_column_type=pa.string(),
+                null_values=[""],
+                strings_can_be_null=True,
+                quoted_strings_can_be_null=False,
+                check_utf8=False,
+            ),
+        )
+
+
+def _origin(block: Block, record: Record) -> Origin:
+    return Origin(record.line, block.data[record.start : record.stop].decode().rstrip("\r\n"))

@@ -1,0 +1,100 @@
+"""Works out a CSV file's delimiter and header from its first lines."""
+
+import csv
+import re
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+
+from cohabit.ingest import limits
+from cohabit.ingest.formats.header import (
+    ROWS_SEARCHED,
+    Header,
+    column_names,
+    find_header,
+    is_blank,
+    report_title,
+)
+from cohabit.ingest.options import Expected, ReadOptions
+
+_DELIMITERS = ",;\t|"
+_EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
+_LINE = re.compile(r"[^\r\n]*(?:\r\n|\n|\r)")
+
+
+@dataclass(frozen=True)
+class Dialect:
+    delimiter: str
+    header: list[str] | None
+    """The header's cells as written; blank for a column that has no name."""
+    columns: list[str]
+    lines_before_data: int
+    padded: bool
+    """Whether a space follows each delimiter, as people type them."""
+
+
+def sniff(source: str, head: str, options: ReadOptions, expected: Expected) -> Dialect | None:
+    """None if the file has nothing but blank lines."""
+    lines = [match[0] for match in islice(_LINE.finditer(head), 10 * ROWS_SEARCHED)]
+    hint = _EXCEL_HINT.match(lines[0]) if lines else None
+    if hint:
+        lines[0] = "\n"
+    candidates = options.separator or (hint[1] if hint else _DELIMITERS)
+    has_names = options.header and options.names is None
+    found: list[tuple[tuple[int, bool, int], str, Header]] = []
+    for delimiter in candidates:
+        rows, _ = _first_rows(lines, delimiter)
+        header = find_header(rows, expected) if has_names else _first_filled(rows)
+        if header is not None:
+            is_table = header.fits_rows and header.width > 1
+            # Without a header, decimal commas can outnumber semicolons; the reverse is rare.
+            preference = header.width if has_names else candidates.index(delimiter) * is_table
+            found.append(((header.required_found, is_table, preference), delimiter, header))
+    if not found:
+        return None
+    _, delimiter, header = max(found, key=lambda entry: entry[0])
+    limits.check_columns(header.width, source)
+    rows, line_numbers = _first_rows(lines, delimiter)
+    cells, data = rows[header.row], [row for row in rows[header.row + 1 :] if not is_blank(row)]
+    if not options.header:
+        return Dialect(
+            delimiter, None, column_names(source, cells, options), int(bool(hint)), False
+        )
+    report_title(source, rows[: header.row])
+    padded = len(cells) > 1 and all(
+        cell.startswith(" ") for row in (cells, *data) for cell in row[1:] if cell
+    )
+    if data and all(len(row) == len(cells) + 1 and not row[-1] for row in data):
+        cells = [*cells, ""]
+    if padded:
+        cells = [cell.strip().strip('"') for cell in cells]
+    columns = column_names(source, cells, options)
+    return Dialect(delimiter, cells, columns, line_numbers[header.row], padded)
+
+
+def _first_rows(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
+    """Rows, and the line on which each ends."""
+    rows: list[list[str]] = []
+    line_numbers: list[int] = []
+    reader = csv.reader((_bounded(line, delimiter) for line in lines), delimiter=delimiter)
+    # The module refuses a very long field; the rows before it are enough.
+    with suppress(csv.Error):
+        for row in islice(reader, ROWS_SEARCHED):
+            rows.append(row)
+            line_numbers.append(reader.line_num)
+    return rows, line_numbers
+
+
+def _bounded(line: str, delimiter: str) -> str:
+    """Cut a line of millions of fields to what shows that it has too many."""
+    if '"' in line or line.count(delimiter) <= limits.COLUMNS:
+        return line
+    return delimiter.join(line.split(delimiter, limits.COLUMNS + 1)[:-1])
+
+
+def _first_filled(rows: list[list[str]]) -> Header | None:
+    filled = [(index, len(row)) for index, row in enumerate(rows) if not is_blank(row)]
+    if not filled:
+        return None
+    index, width = filled[0]
+    return Header(0, sum(other == width for _, other in filled) * 2 > len(filled), width, index)

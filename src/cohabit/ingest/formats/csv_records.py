@@ -1,0 +1,77 @@
+"""Checks CSV quoting, and says where each record stands.
+
+pyarrow parses the values, but it forgives a stray quote by swallowing the lines after it, and
+it does not know line numbers. This grammar supplies both.
+"""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.common.arrays import arrow
+
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n|\n|\r)")
+
+
+class Record(NamedTuple):
+    line: int
+    start: int
+    stop: int
+    fault: str | None
+
+
+class Grammar:
+    def __init__(self, delimiter: str, width: int) -> None:
+        separator = f"\\x{ord(delimiter):02x}"
+        plain = f'(?:[^"{separator}\\r\\n][^{separator}\\r\\n]*)?'
+        one_line_field = f'(?:"(?:[^"\\r\\n]|"")*"|{plain})'
+        field = f'(?>"(?:[^"]++|"")*+"|{plain})'
+        end = r"(?:\r\n|\n|\r)"
+        self._width = width
+        self._one_line_records = f"^(?:{one_line_field}[{separator}\\r\\n])*$"
+        self._field = re.compile(f"{field}(?:{separator}|{end})".encode())
+        self._good = re.compile(f"{field}(?:{separator}{field}){{{width - 1}}}{end}".encode())
+        self._any_width = re.compile(f"{field}(?:{separator}{field})*+{end}".encode())
+        self._open_quote = re.compile(f'(?:{field}{separator})*+"(?:[^"]++|"")*+\\Z'.encode())
+        self._blank = re.compile(f"[ \\t{separator}]*{end}".encode())
+
+    def is_simple(self, data: bytes) -> bool:
+        """Whether every quoted field is well formed and within one line. This check is fast."""
+        return b'"' not in data or matches(data, self._one_line_records)
+
+    def records(self, data: bytes, line: int, *, is_last: bool) -> Iterator[Record]:
+        """Every record but blank ones. Unless `is_last`, stop at one that needs more data."""
+        position = 0
+        while position < len(data):
+            fault = None
+            match = self._good.match(data, position)
+            if match is None or data[position] in b"\r\n":
+                if blank := self._blank.match(data, position):
+                    position, line = blank.end(), line + 1
+                    continue
+                if not is_last and self._open_quote.match(data, position):
+                    yield Record(line, position, position, None)
+                    return
+                match, fault = self._diagnose(data, position)
+            yield Record(line, position, match.end(), fault)
+            line += max(1, data.count(b"\n", position, match.end()))
+            position = match.end()
+
+    def _diagnose(self, data: bytes, position: int) -> tuple[re.Match[bytes], str]:
+        if match := self._any_width.match(data, position):
+            count = sum(1 for _ in self._field.finditer(data, position, match.end()))
+            return match, f"expected {self._width} fields, found {count}"
+        line = _LINE.match(data, position)
+        assert line is not None
+        return line, "a quoted field is not closed, or text follows its closing quote"
+
+
+def matches(data: bytes, pattern: str) -> bool:
+    """Search with RE2, which is far faster than `re` on megabytes and lets go of the GIL."""
+    offsets = arrow(np.array([0, len(data)], np.int32)).buffers()[1]
+    whole = pa.Array.from_buffers(pa.binary(), 1, [None, offsets, pa.py_buffer(data)])
+    return bool(pc.match_substring_regex(whole, pattern)[0].as_py())

@@ -1,0 +1,70 @@
+"""Finds the header among the first rows of a CSV file or a sheet."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from cohabit.common import names
+from cohabit.common.feedback import notice
+from cohabit.common.units import counted
+from cohabit.errors import InputError
+from cohabit.ingest.options import Expected, ReadOptions
+
+ROWS_SEARCHED = 100
+
+Rows = Sequence[Sequence[str]]
+
+
+class Header(NamedTuple):
+    """A candidate. Of two, the greater is the better."""
+
+    required_found: int
+    fits_rows: bool
+    width: int
+    row: int
+
+
+def is_blank(row: Iterable[str]) -> bool:
+    return not any(cell.strip() for cell in row)
+
+
+def find_header(rows: Rows, expected: Expected) -> Header | None:
+    """The first row that names the key and time columns; failing that, the first full one."""
+    filled = [(index, row) for index, row in enumerate(rows) if not is_blank(row)]
+    if not filled:
+        return None
+    usual_width = Counter(len(row) for _, row in reversed(filled)).most_common(1)[0][0]
+    required = {names.fold(name) for name in expected.required}
+
+    def rank(index: int, row: Sequence[str]) -> tuple[int, bool, bool, int]:
+        cells = [names.fold(cell) for cell in row if cell.strip()]
+        found = len(required.intersection(cells))
+        is_title = len(cells) == 1 < usual_width
+        return found, len(row) == usual_width, not is_title, -index
+
+    index, row = max(filled, key=lambda entry: rank(*entry))
+    found, fits_rows, _, _ = rank(index, row)
+    return Header(found, fits_rows, len(row), index)
+
+
+def report_title(source: str, above: Rows) -> None:
+    if title := [row for row in above if not is_blank(row)]:
+        first = names.show(" ".join(cell for cell in title[0] if cell.strip()))
+        notice(f"{source}: skipped {counted(len(title), 'line')} above the header, from {first}")
+
+
+def column_names(source: str, header: Sequence[str], options: ReadOptions) -> list[str]:
+    if options.names is not None:
+        given = names.split(options.names)
+        if len(given) != len(header):
+            raise InputError(
+                f"{source} has {counted(len(header), 'column')}, but --names gives {len(given)}"
+            )
+        return names.distinct(given)
+    if not options.header:
+        return names.distinct([""] * len(header))
+    unique = names.distinct(header)
+    for cell, name in zip(header, unique, strict=True):
+        if cell.strip() not in ("", name):
+            notice(f"{source}: a second column {names.show(cell)} is loaded as {names.show(name)}")
+    return unique

@@ -1,0 +1,193 @@
+"""Turns JSON records into columns, losing no digit of any number."""
+
+import json
+from collections.abc import Iterator
+from decimal import Decimal
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import types
+
+from cohabit.common import names
+from cohabit.common.column_types import widen_all
+from cohabit.ingest import limits
+from cohabit.ingest.chunk import Literal
+from cohabit.ingest.values.numbers import fits_float
+
+
+class Integer(str):
+    """A JSON number without a fraction or exponent, as it was written."""
+
+    __slots__ = ()
+
+
+class Fraction(str):
+    """Any other JSON number, as it was written."""
+
+    __slots__ = ()
+
+
+class RecordError(ValueError):
+    """The record is valid JSON, but cannot be a row."""
+
+
+class TooDeepError(Exception):
+    pass
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    fields = dict(pairs)
+    if len(fields) < len(pairs):
+        raise RecordError("an object has the same field twice")
+    return fields
+
+
+DECODER = json.JSONDecoder(
+    parse_int=Integer, parse_float=Fraction, parse_constant=Fraction, object_pairs_hook=_object
+)
+
+_SCALAR_TYPES = {Integer: pa.int64(), Fraction: pa.float64(), str: pa.string(), bool: pa.bool_()}
+
+Path = tuple[str, ...]
+
+
+class Shape:
+    """What a load has learned about its JSON fields. It lasts from one reading to the next."""
+
+    def __init__(self, kept_whole: set[str]) -> None:
+        self.kept_whole = kept_whole
+        """Folded names of the columns whose objects and lists are stored as JSON text."""
+        self.is_stale = False
+        """Whether rows that were handed on would now be read differently."""
+        self._list_types: dict[str, pa.DataType] = {}
+        self._columns: dict[Path, tuple[str, str]] = {}
+        self.field_types: dict[Path, pa.DataType] = {}
+        """The type that each field had when last seen, for pyarrow's reader to try."""
+
+    def flatten(self, record: Any) -> dict[str, tuple[Path, Any]]:
+        """A record's fields by folded column name. A nested field's name has dots."""
+        if not isinstance(record, dict):
+            raise RecordError("the record is not a JSON object")
+        fields = list(self._fields(record, ()))
+        row = {self._columns[path][1]: (path, value) for path, value in fields}
+        if len(row) < len(fields):
+            raise RecordError("two fields have the same column name")
+        return row
+
+    def columns(
+        self, rows: list[dict[str, tuple[Path, Any]]]
+    ) -> tuple[pa.Table, dict[str, Literal]]:
+        paths = {folded: field[0] for row in rows for folded, field in row.items()}
+        columns, untyped = {}, {}
+        for folded, path in paths.items():
+            name = self._columns[path][0]
+            values = [row[folded][1] if folded in row else None for row in rows]
+            kinds = set(map(type, values)) - {type(None)}
+            if kinds and (list in kinds or folded in self._list_types):
+                lists = self._lists(folded, values) if kinds == {list} else None
+                if lists is not None:
+                    columns[name], self.field_types[path] = lists, lists.type
+                    continue
+                self.kept_whole.add(folded)
+                self.is_stale |= self._list_types.pop(folded, None) is not None
+            if not kinds <= {str, Integer, Fraction}:
+                values = [v if v is None or type(v) is str else _text(v) for v in values]
+            columns[name] = pa.array(values, pa.string())
+            untyped[name] = literal_of([_SCALAR_TYPES.get(kind, pa.string()) for kind in kinds])
+            known = [self.field_types.get(path, pa.null()), *map(_SCALAR_TYPES.get, kinds)]
+            wide = None if None in known else widen_all(known)
+            self.field_types[path] = pa.string() if wide is None else wide
+        return pa.table(columns), untyped
+
+    def _fields(self, record: dict[str, Any], parent: Path) -> Iterator[tuple[Path, Any]]:
+        if len(parent) >= limits.NESTING:
+            raise TooDeepError
+        for name, value in record.items():
+            path = (*parent, name)
+            if path not in self._columns:
+                column = ".".join(part.strip() for part in path) or "column_1"
+                self._columns[path] = column, names.fold(column)
+            if type(value) is dict and self._columns[path][1] not in self.kept_whole:
+                yield from self._fields(value, path)
+            else:
+                if type(value) in (list, dict):
+                    _check_depth(value, len(path))
+                yield path, value
+
+    @property
+    def field_count(self) -> int:
+        return len(self._columns)
+
+    def _lists(self, folded: str, values: list[Any]) -> pa.Array | None:
+        """The values as a column of lists, or None if no one type holds them all."""
+        if folded in self.kept_whole:
+            return None
+        known = self._list_types.get(folded)
+        if known is None and any(
+            self._columns[p][1] == folded and not types.is_null(t)
+            for p, t in self.field_types.items()
+        ):
+            return None
+        data_type = _common_type([pa.null() if known is None else known, *map(_type_of, values)])
+        if data_type is None:
+            return None
+        self._list_types[folded] = data_type
+        return pa.array([_plain(value) for value in values], data_type)
+
+
+def literal_of(data_types: list[pa.DataType]) -> Literal:
+    if pa.string() in data_types:
+        return Literal.STRING
+    return Literal.FRACTION if pa.float64() in data_types else Literal.ANY
+
+
+def _check_depth(value: Any, depth: int) -> None:
+    if depth >= limits.NESTING:
+        raise TooDeepError
+    for item in value.values() if type(value) is dict else value:
+        if type(item) in (list, dict):
+            _check_depth(item, depth + 1)
+
+
+def _common_type(data_types: list[pa.DataType | None]) -> pa.DataType | None:
+    if any(each is None for each in data_types):
+        return None
+    return widen_all(dict.fromkeys(data_types))
+
+
+def _type_of(value: Any) -> pa.DataType | None:
+    if value is None:
+        return pa.null()
+    if type(value) is list:
+        item = _common_type([_type_of(each) for each in value])
+        return None if item is None or item.num_fields > limits.COLUMNS else pa.list_(item)
+    if type(value) is dict:
+        fields = {name: _type_of(each) for name, each in value.items()}
+        return pa.struct(fields) if fields and all(t is not None for t in fields.values()) else None
+    # An integer in a list may later share its column with fractions, so it has to fit a float.
+    if type(value) is Integer and abs(Decimal(value)) > 2**53:
+        return None
+    if type(value) is Fraction and not fits_float(value):
+        return None
+    return _SCALAR_TYPES[type(value)]
+
+
+def _plain(value: Any) -> Any:
+    if type(value) is list:
+        return [_plain(item) for item in value]
+    if type(value) is dict:
+        return {name: _plain(item) for name, item in value.items()}
+    if type(value) is Integer:
+        return int(value)
+    return float(value) if type(value) is Fraction else value
+
+
+def _text(value: Any) -> str:
+    """JSON text, with each number as it was written."""
+    if type(value) is list:
+        return f"[{','.join(map(_text, value))}]"
+    if type(value) is dict:
+        return "{" + ",".join(f"{_text(k)}:{_text(v)}" for k, v in value.items()) + "}"
+    if type(value) in (Integer, Fraction):
+        return str(value)
+    return json.dumps(value, ensure_ascii=False)

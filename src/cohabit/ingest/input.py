@@ -1,0 +1,192 @@
+"""The input of one load: users' files or a frame in, typed Arrow tables out."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from cohabit.catalog.records import Content
+from cohabit.common import names
+from cohabit.common.column_types import is_text
+from cohabit.engine.threads import stream_in_order
+from cohabit.errors import InputError, UsageError
+from cohabit.ingest.chunk import Chunk, Job, Literal
+from cohabit.ingest.formats.columnar import frame_batches, frame_jobs
+from cohabit.ingest.formats.json_values import Shape
+from cohabit.ingest.options import Expected, ReadOptions
+from cohabit.ingest.planning import Part, Planner
+from cohabit.ingest.rejects import Rejects
+from cohabit.ingest.sources import Source, Spool, find_sources
+from cohabit.ingest.survey import Ledger
+from cohabit.ingest.unpack import reading
+from cohabit.ingest.values.converter import Converter
+
+_FRAME = "the frame"
+
+
+@dataclass(frozen=True)
+class Piece:
+    table: pa.Table
+    source: str
+    share_done: float | None
+    """How much of the input has been read, if its size is known."""
+
+
+class Input:
+    """Holds what can be read only once, such as standard input, until it is closed."""
+
+    def __init__(
+        self, given: Any, options: ReadOptions, scratch: Path, ignored: list[Path]
+    ) -> None:
+        self.options = options
+        self.rejects = Rejects(Path(options.rejects) if options.rejects else None, scratch)
+        self.spool = Spool(scratch)
+        self.frame: Any = None
+        self.sources: list[Source] = []
+        listed = [given] if isinstance(given, str | os.PathLike) else given
+        if not isinstance(listed, list | tuple):
+            self.frame = given
+            return
+        if not listed or not all(isinstance(each, str | os.PathLike) for each in listed):
+            raise UsageError("there is nothing to load", "give file names, or one frame")
+        if self.rejects.path is not None:
+            ignored = [*ignored, self.rejects.path]
+        with reading("the input"):
+            real = [path.resolve() for path in ignored]
+            self.sources = list(find_sources(map(os.fspath, listed), self.spool, real))
+
+    @property
+    def is_one_shot(self) -> bool:
+        """Whether this is a stream, which reading uses up."""
+        return self.frame is not None and not hasattr(self.frame, "__getitem__")
+
+    def close(self) -> None:
+        self.spool.close()
+        self.rejects.clear()
+
+
+class Batch:
+    """An input, as one table is to take it."""
+
+    def __init__(
+        self, given: Input, expected: Expected, loaded: Iterable[Content], *, is_replacing: bool
+    ) -> None:
+        self._input = given
+        self._expected = expected
+        self._converter = Converter(given.options, expected)
+        as_text = {name for name, kind in given.options.column_types.items() if is_text(kind)}
+        known_text = {names.fold(field.name) for field in expected.schema if is_text(field.type)}
+        self._shape = Shape(as_text | known_text)
+        planner = Planner(
+            given.options, expected, Ledger(loaded), self._shape, given.spool, is_replacing
+        )
+        # A log and its grown copy may come in one load; the shorter has to be seen first.
+        by_size = sorted(given.sources, key=_size)
+        planned = {id(source): planner.parts(source) for source in by_size}
+        self._parts = [part for source in given.sources for part in planned[id(source)]]
+        self.skipped = planner.skipped
+
+    @property
+    def contents(self) -> list[Content]:
+        return [part.content for part in self._parts]
+
+    @property
+    def is_empty(self) -> bool:
+        return self._input.frame is None and not self._parts
+
+    def may_overlap(self, others: Iterable[Content]) -> bool:
+        """Whether some of this batch may be among contents loaded since it was planned."""
+        ledger = Ledger(others)
+        alike = (ledger.possible_prefixes(ours.head_digest) for ours in self.contents)
+        return not self._input.options.again and any(alike)
+
+    def pieces(self) -> Iterator[Piece]:
+        """One pass over the input. What it gave counts only if `is_final` is true afterwards."""
+        total: float | None = sum(part.size for part in self._parts)
+        jobs = self._file_jobs()
+        if self._input.frame is not None:
+            batches, total = frame_batches(self._input.frame)
+            jobs = (partial(self._run, job, None) for job in frame_jobs(batches))
+        done = 0.0
+        seen: dict[str, dict[str, None]] = {}
+        with closing(stream_in_order(jobs)) as chunks:
+            for chunk in chunks:
+                self._input.rejects.add(chunk)
+                done += chunk.input_bytes
+                if chunk.table.num_rows:
+                    seen.setdefault(chunk.source, {}).update(
+                        dict.fromkeys(chunk.table.column_names)
+                    )
+                yield Piece(chunk.table, chunk.source, min(1, done / total) if total else None)
+        for source, columns in seen.items():
+            self._check_required(source, list(columns))
+
+    def is_final(self) -> bool:
+        is_stale = self._converter.must_read_again() or self._shape.is_stale
+        self._shape.is_stale = False
+        if not is_stale:
+            self._converter.finish()
+            return True
+        if self._input.is_one_shot:
+            raise InputError(
+                "later rows of the stream change how its earlier text should have been read",
+                "say how to read it, with types or time_format",
+            )
+        self._input.rejects.clear()
+        return False
+
+    def _file_jobs(self) -> Iterator[Callable[[], Iterator[Chunk]]]:
+        for part in self._parts:
+            with reading(part.source.name):
+                for job in part.jobs():
+                    yield partial(self._run, job, part)
+
+    def _run(self, job: Job, part: Part | None) -> Iterator[Chunk]:
+        name = part.source.name if part else _FRAME
+        with reading(name):
+            for chunk in job():
+                chunk = _with_folders(replace(chunk, source=name), part)
+                chunk.table = _with_struct_fields(chunk.table, self._expected.required)
+                if part is None or part.names_its_columns:
+                    self._check_required(name, chunk.table.column_names)
+                yield self._converter.convert(chunk)
+
+    def _check_required(self, source: str, columns: list[str]) -> None:
+        for name in self._expected.required:
+            if names.find(name, columns) is None:
+                hint = names.suggest(name, columns, "column")
+                if any(re.fullmatch(r"[-\d.:/ TZ+]+", column) for column in columns):
+                    hint += "; if there is no header, give --no-header --names A,B,..."
+                raise UsageError(f"{source} has no column {names.show(name)}", hint)
+
+
+def _size(source: Source) -> int:
+    return source.path.stat().st_size if source.path and source.path.exists() else 0
+
+
+def _with_folders(chunk: Chunk, part: Part | None) -> Chunk:
+    for name, value in (part.source.folders if part else {}).items():
+        if names.find(name, chunk.table.column_names) is None:
+            values = pa.repeat(pa.scalar(value, pa.string()), chunk.table.num_rows)
+            chunk.table = chunk.table.append_column(name, values)
+            chunk.untyped = {**chunk.untyped, name: Literal.ANY}
+    return chunk
+
+
+def _with_struct_fields(table: pa.Table, wanted: Sequence[str]) -> pa.Table:
+    """Give a dotted key, such as `user.id`, a column of its own."""
+    for name in wanted:
+        flat = table
+        while names.find(name, flat.column_names) is None and "." in name:
+            if not any(pa.types.is_struct(field.type) for field in flat.schema):
+                break
+            flat = flat.flatten()
+            if found := names.find(name, flat.column_names):
+                table = table.append_column(found, flat[found])
+    return table

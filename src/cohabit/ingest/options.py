@@ -1,0 +1,143 @@
+"""What a user can say about the input, and what the table expects of it."""
+
+import codecs
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.common import names
+from cohabit.common.column_types import MOST_DECIMAL_DIGITS, stored_type
+from cohabit.errors import UsageError
+
+FORMATS = ("csv", "json", "log", "parquet", "arrow", "xlsx")
+
+_TYPES = {
+    **dict.fromkeys(["text", "string", "varchar"], pa.string()),
+    **dict.fromkeys(["integer", "int", "bigint", "int64"], pa.int64()),
+    **dict.fromkeys(["float", "double", "float64"], pa.float64()),
+    **dict.fromkeys(["boolean", "bool"], pa.bool_()),
+    **{name: pa.type_for_alias(name) for name in ("int8", "int16", "int32", "uint64", "float32")},
+    "date": pa.date32(),
+    "timestamp": pa.timestamp("us"),
+    "binary": pa.binary(),
+}
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The keyword arguments of `Store.load` that say how to read its input."""
+
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    header: bool = True
+    names: str | Sequence[str] | None = None
+    null: str | Sequence[str] | None = None
+    types: Mapping[str, str | pa.DataType] | None = None
+    timezone: str | None = None
+    time_format: str | None = None
+    dst: str | None = None
+    pattern: str | None = None
+    sheet: str | None = None
+    rejects: str | os.PathLike[str] | None = None
+    again: bool = False
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any]) -> "ReadOptions":
+        known = [each.name for each in fields(cls)]
+        for name in given.keys() - known:
+            raise UsageError(f"load has no option {name!r}", names.suggest(name, known, "option"))
+        options = cls(**given)
+        _check_choice("--format", options.format, FORMATS)
+        _check_choice("--decimal", options.decimal, (".", ","))
+        _check_choice("--dst", options.dst, ("earlier", "later"))
+        if options.separator is not None and not re.fullmatch(
+            r'[^"\r\n\x80-\U0010ffff]', options.separator
+        ):
+            raise UsageError(
+                f"the delimiter {options.delimiter!r} is not one ASCII character",
+                "give one, such as ';', or the word tab",
+            )
+        if options.encoding is not None:
+            _check_encoding(options.encoding)
+        if options.timezone is not None:
+            _check_timezone(options.timezone)
+        return options
+
+    @property
+    def separator(self) -> str | None:
+        return "\t" if self.delimiter in ("tab", "\\t") else self.delimiter
+
+    @cached_property
+    def column_types(self) -> dict[str, pa.DataType]:
+        """The overridden types, by folded column name."""
+        return {names.fold(name): _parse_type(kind) for name, kind in (self.types or {}).items()}
+
+    def null_spellings(self, column: str) -> list[str] | None:
+        """What the user said is null in this column, if they said anything about it."""
+        given = [self.null] if isinstance(self.null, str) else self.null or []
+        spellings = []
+        for entry in given:
+            owner, has_owner, spelling = entry.partition("=")
+            if not has_owner or names.fold(owner) == names.fold(column):
+                spellings.append(spelling if has_owner else entry)
+        return spellings or None
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What the table already fixes about a batch."""
+
+    key: tuple[str, ...]
+    time: str | None = None
+    key_kinds: tuple[str, ...] | None = None
+    schema: pa.Schema = field(default_factory=lambda: pa.schema([]))
+
+    @property
+    def required(self) -> list[str]:
+        return [*self.key, *([self.time] if self.time else [])]
+
+
+def _parse_type(spelling: str | pa.DataType) -> pa.DataType:
+    if isinstance(spelling, pa.DataType):
+        return stored_type(spelling)
+    if match := re.fullmatch(r"decimal\((\d+), *(\d+)\)", names.fold(spelling)):
+        precision, scale = int(match[1]), int(match[2])
+        if scale <= precision and 1 <= precision <= MOST_DECIMAL_DIGITS:
+            return pa.decimal128(precision, scale)
+    if names.fold(spelling) not in _TYPES:
+        raise UsageError(
+            f"{names.show(spelling)} is not a type",
+            "use text, integer, float, decimal(18,2), boolean, date, timestamp or binary",
+        )
+    return _TYPES[names.fold(spelling)]
+
+
+def _check_choice(option: str, value: str | None, choices: Sequence[str]) -> None:
+    if value is not None and value not in choices:
+        raise UsageError(f"{option} cannot be {value!r}", f"use one of {names.listing(choices)}")
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        "\n".encode(codecs.lookup(encoding).name)
+    except LookupError as error:
+        raise UsageError(
+            f"{encoding!r} is not a text encoding", "use a name such as utf-8, cp1252 or shift_jis"
+        ) from error
+
+
+def _check_timezone(zone: str) -> None:
+    try:
+        pc.assume_timezone(pa.nulls(1, pa.timestamp("us")), timezone=zone)
+    except pa.ArrowInvalid as error:
+        raise UsageError(
+            f"{zone!r} is not a time zone", "use a name such as UTC or Europe/Berlin, or +02:00"
+        ) from error

@@ -1,0 +1,211 @@
+"""Decides, for each input file, which format it has and which part of it is new."""
+
+import re
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
+
+from cohabit.catalog.records import Content
+from cohabit.common.feedback import notice
+from cohabit.common.units import KIB, MIB
+from cohabit.ingest import encoding, limits
+from cohabit.ingest.chunk import Ending, Job
+from cohabit.ingest.formats import columnar, csv_dialect
+from cohabit.ingest.formats.csv import CsvReader
+from cohabit.ingest.formats.json import JsonReader, is_document, is_json
+from cohabit.ingest.formats.json_values import Shape
+from cohabit.ingest.formats.lines import PatternReader, WebLogReader, is_web_log
+from cohabit.ingest.formats.workbook import WorkbookReader
+from cohabit.ingest.options import Expected, ReadOptions
+from cohabit.ingest.sources import Source, Spool
+from cohabit.ingest.survey import Ledger, Prefix, Survey, digest_of, survey
+from cohabit.ingest.text import Text, find_line_end
+from cohabit.ingest.unpack import binary_format, reading, seekable, unpack
+
+_HEAD_BYTES = 256 * KIB
+_STILL_WRITTEN_SECONDS = 24 * 3600
+
+
+class TextReader(Protocol):
+    def ending(self, tail: str) -> Ending: ...
+
+    def jobs(self, text: Text) -> Iterator[Job]: ...
+
+
+@dataclass(frozen=True)
+class Part:
+    """The new part of one file."""
+
+    source: Source
+    size: int
+    jobs: Callable[[], Iterator[Job]]
+    content: Content
+    names_its_columns: bool = True
+    """False for JSON, where a record leaves out the fields that are null."""
+
+
+@dataclass
+class Planner:
+    options: ReadOptions
+    expected: Expected
+    ledger: Ledger
+    shape: Shape
+    spool: Spool
+    is_replacing: bool
+    skipped: int = 0
+
+    def parts(self, packed: Source) -> list[Part]:
+        with reading(packed.name):
+            sources = list(unpack(packed, self.spool))
+            is_compressed = (
+                len(sources) == 1 and sources[0].name == packed.name and sources[0] is not packed
+            )
+            digest = digest_of(packed) if is_compressed and self.options.sheet is None else None
+        if digest and not self.options.again and (known := self.ledger.packed_as(digest)):
+            self._skip(packed, known)
+            return []
+        parts = []
+        for source in sources:
+            with reading(source.name):
+                part = self._part(source)
+            if part is not None:
+                parts.append(replace(part, content=replace(part.content, packed_digest=digest)))
+                self.ledger.add(parts[-1].content)
+        return parts
+
+    def _part(self, source: Source) -> Part | None:
+        given = self.options.format
+        found = binary_format(source) if given is None else given
+        if found in ("parquet", "arrow", "xlsx"):
+            return self._binary_part(source, found)
+        return self._text_part(source)
+
+    def _binary_part(self, source: Source, kind: str) -> Part | None:
+        source = seekable(source, self.spool)
+        # Each sheet of a workbook is a content of its own.
+        workbook = WorkbookReader(source, self.options, self.expected) if kind == "xlsx" else None
+        identity = (
+            replace(source, folders={**source.folders, "": workbook.sheet_name})
+            if workbook
+            else source
+        )
+        surveyed = survey(identity, self._known, None)
+        size = surveyed.whole.size
+        if surveyed.loaded is not None and surveyed.loaded.size == size:
+            self._skip(source, surveyed.loaded)
+            return None
+        read = columnar.parquet_jobs if kind == "parquet" else columnar.arrow_jobs
+        jobs = partial(workbook.jobs, size) if workbook else partial(read, source, size)
+        return Part(source, size, jobs, _content(source, surveyed, surveyed.whole))
+
+    def _text_part(self, source: Source) -> Part | None:
+        raw_head = _head(source)
+        marked = encoding.marked_encoding(raw_head, self.options.encoding)
+        head = _decoded(raw_head, marked or "utf-8")
+        if "\0" in head[: 4 * KIB].strip("\0") and self.options.format is None:
+            raise encoding.not_text(source.name)
+        if not head.strip():
+            notice(f"{source.name} is empty")
+            return None
+        kind = "log" if self.options.pattern else self.options.format or _text_format(head)
+        is_whole = kind == "json" and is_document(head)
+        line_end = None if is_whole else find_line_end(head, marked or "utf-8")
+        surveyed = survey(source, self._known, line_end)
+        start = surveyed.loaded.size if surveyed.loaded else 0
+        if surveyed.loaded is not None and start == surveyed.whole.size:
+            self._skip(source, surveyed.loaded)
+            return None
+        name = marked or "utf-8"
+        if marked is None and kind != "log" and (foreign := surveyed.foreign) is not None:
+            name = encoding.legacy_encoding(
+                source.name, foreign.sample, foreign.line, foreign.follows_utf8
+            )
+            head = _decoded(raw_head, name)
+        reader = self._text_reader(
+            source, kind, head, is_whole=len(raw_head) == surveyed.whole.size
+        )
+        if reader is None:
+            notice(f"{source.name} is empty")
+            return None
+        end = self._end(source, surveyed, reader, name)
+        self._report_overlap(source, surveyed, start < end.size)
+        if end.size <= start:
+            return None
+        jobs = partial(reader.jobs, Text(source, name, line_end, start, end))
+        return Part(source, end.size - start, jobs, _content(source, surveyed, end), kind != "json")
+
+    def _text_reader(
+        self, source: Source, kind: str, head: str, *, is_whole: bool
+    ) -> TextReader | None:
+        if kind == "json":
+            return JsonReader(source.name, self.shape)
+        if kind == "log":
+            pattern = self.options.pattern
+            return PatternReader(pattern) if pattern else WebLogReader(head)
+        lines = f"{head}\n" if is_whole else head
+        dialect = csv_dialect.sniff(source.name, lines, self.options, self.expected)
+        return CsvReader(source.name, dialect) if dialect else None
+
+    def _end(self, source: Source, surveyed: Survey, reader: TextReader, name: str) -> Prefix:
+        """A last line without a line end waits for the next load, if it may still be written to."""
+        tail = surveyed.tail.decode(name, "replace")
+        if not tail.strip() or source.path is None or self.is_replacing or not surveyed.lines.size:
+            return surveyed.whole
+        is_fresh = time.time() - source.path.stat().st_mtime < _STILL_WRITTEN_SECONDS
+        has_grown = surveyed.loaded is not None
+        ending = reader.ending(tail)
+        if (ending is Ending.CUT and is_fresh) or (
+            ending is Ending.PLAUSIBLE and is_fresh and has_grown
+        ):
+            notice(
+                f"{source.name}: its last line has no line end and may be half written,"
+                " so it is left for a later load"
+            )
+            return surveyed.lines
+        return surveyed.whole
+
+    def _report_overlap(self, source: Source, surveyed: Survey, has_new: bool) -> None:
+        if surveyed.loaded is not None and has_new:
+            notice(f"{source.name} has grown since it was loaded; only its new lines are added")
+        elif surveyed.loaded is None and (alike := self._known.starting_like(surveyed.head_digest)):
+            notice(
+                f"{source.name} starts like {alike[0].source}, which the table has, but then"
+                " differs; all of it is loaded, so some rows may now be there twice"
+            )
+
+    @property
+    def _known(self) -> Ledger:
+        return Ledger([]) if self.options.again else self.ledger
+
+    def _skip(self, source: Source, known: Content) -> None:
+        self.skipped += 1
+        as_other = "" if known.source == source.name else f", as {known.source}"
+        notice(f"skipped {source.name}: it is already loaded{as_other}; --again loads it twice")
+
+
+def _content(source: Source, surveyed: Survey, end: Prefix) -> Content:
+    name = source.name.encode(errors="backslashreplace").decode()
+    return Content(name, end.size, end.digest, surveyed.head_digest, None)
+
+
+def _head(source: Source) -> bytes:
+    """Enough of the start to hold the header and some rows."""
+    with source.open() as stream:
+        head = stream.read(_HEAD_BYTES)
+        while len(head) < 4 * MIB and head.count(b"\n") + head.count(b"\r") < 20:
+            if not (more := stream.read(len(head) + 1)):
+                break
+            head += more
+        if len(head) >= 4 * MIB and not re.search(rb"[\r\n]", head):
+            head += stream.read(limits.LINE_BYTES - len(head) + 2)
+    return head
+
+
+def _decoded(raw: bytes, name: str) -> str:
+    return raw.decode(name, "replace").removeprefix("\ufeff")
+
+
+def _text_format(head: str) -> str:
+    return "json" if is_json(head) else "log" if is_web_log(head) else "csv"

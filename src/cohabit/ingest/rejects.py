@@ -1,0 +1,83 @@
+"""What becomes of bad rows: they stop the load, or are kept in a file with their reasons."""
+
+import csv
+import os
+import shutil
+import tempfile
+from pathlib import Path
+from typing import IO
+
+from cohabit.common import names
+from cohabit.common.durable import sync_directory
+from cohabit.errors import InputError, UsageError
+from cohabit.ingest.chunk import Chunk
+
+_HEADER = "file,line,reason,text\r\n"
+
+
+class Rejects:
+    """The file is appended to, so that a nightly load keeps the bad rows of earlier nights."""
+
+    def __init__(self, path: Path | None, scratch: Path) -> None:
+        self.path = path
+        self.count = 0
+        self._scratch = scratch
+        self._pending: IO[str] | None = None
+        if path is not None:
+            _check_target(path)
+
+    def add(self, chunk: Chunk) -> None:
+        if not chunk.bad_rows:
+            return
+        bad_rows = sorted(chunk.bad_rows, key=lambda row: row.origin.line)
+        if self.path is None:
+            origin, reason, hint = bad_rows[0]
+            rest = "--rejects FILE loads the other rows, and keeps the bad ones there"
+            shown = "" if hint else f": {names.show(origin.text)}"
+            raise InputError(
+                f"{chunk.where(origin)}: {reason}{shown}", f"{hint}. {rest}" if hint else rest
+            )
+        if self._pending is None:
+            self._pending = tempfile.TemporaryFile(  # noqa: SIM115 - see clear()
+                "w+", encoding="utf-8", errors="backslashreplace", newline="", dir=self._scratch
+            )
+        csv.writer(self._pending).writerows(
+            (chunk.source, row.origin.line, row.reason, row.origin.text) for row in bad_rows
+        )
+        self.count += len(bad_rows)
+
+    def save(self) -> None:
+        """Call before the commit: a crash between the two may repeat a row, but never loses one."""
+        if self.path is None or self._pending is None:
+            return
+        self._pending.seek(0)
+        try:
+            with self.path.open("a", encoding="utf-8", newline="") as file:
+                if not self.path.is_file() or file.tell() == 0:
+                    file.write(_HEADER)
+                shutil.copyfileobj(self._pending, file)
+                file.flush()
+                if self.path.is_file():
+                    os.fsync(file.fileno())
+                    sync_directory(self.path.absolute().parent)
+        except OSError as error:
+            raise InputError(
+                f"cannot write the bad rows to {self.path}: {error.strerror}"
+            ) from error
+
+    def clear(self) -> None:
+        if self._pending is not None:
+            self._pending.close()
+        self._pending, self.count = None, 0
+
+
+def _check_target(path: Path) -> None:
+    if path.is_dir() or not path.absolute().parent.is_dir():
+        raise UsageError(f"--rejects cannot be {path}", "name a file in a directory that exists")
+    if path.is_file():
+        with path.open("rb") as file:
+            if file.read(len(_HEADER)) not in (b"", _HEADER.encode()):
+                raise UsageError(
+                    f"{path} exists, and is not a file of rejected rows",
+                    "give --rejects another name",
+                )

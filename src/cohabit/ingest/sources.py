@@ -1,0 +1,187 @@
+"""Finds the files that a user means: paths, globs, directories, URLs and standard input."""
+
+import glob
+import io
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+from typing import IO, Any
+from urllib.parse import unquote
+
+from cohabit.common import names
+from cohabit.common.units import MIB
+from cohabit.errors import InputError, UsageError
+
+_URL = re.compile(r"[a-z][a-z0-9+]*://|[a-z0-9]+::")
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+@dataclass(frozen=True)
+class Source:
+    """Bytes that can be read any number of times."""
+
+    name: str
+    open: Callable[[], IO[bytes]]
+    folders: dict[str, str | None] = field(default_factory=dict)
+    """The values of the Hive-style `column=value` folders that it stands in."""
+    path: Path | None = None
+    """Set if the bytes are exactly those of a local file, which a program may still append to."""
+
+
+class Spool:
+    """Holds input that can be read only once. Its file has no name, so no crash leaves it."""
+
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._file: IO[bytes] | None = None
+
+    def add(self, stream: IO[bytes]) -> Callable[[], IO[bytes]]:
+        if self._file is None:
+            self._file = tempfile.TemporaryFile(dir=self._directory)  # noqa: SIM115 - see close()
+        start = self._file.tell()
+        shutil.copyfileobj(stream, self._file, MIB)
+        self._file.flush()
+        descriptor, size = self._file.fileno(), self._file.tell() - start
+        return lambda: io.BufferedReader(_Window(descriptor, start, size))
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+
+
+def find_sources(given: Iterable[str], spool: Spool, ignored: Sequence[Path]) -> Iterator[Source]:
+    """`ignored` are the files and directories that a glob or a directory must not bring in."""
+    for name in given:
+        if name == "-":
+            yield Source("standard input", spool.add(sys.stdin.buffer))
+        elif _URL.match(name) and not os.path.lexists(name):
+            yield from _remote(name, spool)
+        else:
+            for path in _local_paths(name, ignored):
+                yield _local(path, spool)
+
+
+def is_hidden(name: str) -> bool:
+    """Editors, Hadoop and Spark keep their own files under such names."""
+    return name.startswith((".", "_", "~$")) and "=" not in name
+
+
+def _local_paths(name: str, ignored: Sequence[Path]) -> list[Path]:
+    path = Path(name).expanduser()
+    if not name:
+        raise UsageError("an input's name is empty")
+    if path.exists() and not path.is_dir():
+        return [path]
+    if not path.exists() and not glob.has_magic(name):
+        siblings = [each.name for each in path.parent.glob("*")]
+        hint = names.suggest(path.name, siblings, "file") if siblings else None
+        raise UsageError(f"there is no file {name}", hint)
+    roots = [path] if path.is_dir() else _glob(str(path))
+    found = (each for root in roots for each in (_walk(root) if root.is_dir() else [root]))
+    paths = [p for p in dict.fromkeys(found) if not any(map(p.resolve().is_relative_to, ignored))]
+    if not paths:
+        raise UsageError(f"no file matches {name}")
+    return paths
+
+
+def _glob(pattern: str) -> list[Path]:
+    matches = map(Path, sorted(glob.glob(pattern, recursive=True)))  # noqa: PTH207 - may be absolute
+    return [m for m in matches if not is_hidden(m.name) or is_hidden(Path(pattern).name)]
+
+
+def _walk(directory: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    if directory.resolve() in above:
+        return
+    for path in sorted(directory.iterdir()):
+        if is_hidden(path.name):
+            continue
+        if path.is_dir():
+            yield from _walk(path, (*above, directory.resolve()))
+        else:
+            yield path
+
+
+def _local(path: Path, spool: Spool) -> Source:
+    if not path.is_file():
+        with path.open("rb") as pipe:
+            return Source(str(path), spool.add(pipe))
+    folders = _folder_values(path.absolute().parts[:-1])
+    return Source(str(path), lambda: path.open("rb"), folders, path)
+
+
+def _remote(url: str, spool: Spool) -> Iterator[Source]:
+    import fsspec
+
+    shown = _without_secrets(url)
+    try:
+        system, root = fsspec.core.url_to_fs(url)
+        is_web = url.startswith(("http://", "https://"))
+        for path in [root] if is_web else _remote_paths(system, root):
+            name = _without_secrets(system.unstrip_protocol(path))
+            with system.open(path, "rb", **({"block_size": 0} if is_web else {})) as stream:
+                yield Source(name, spool.add(stream), _folder_values(name.split("/")[:-1]))
+    except ImportError as error:
+        raise UsageError(f"reading {shown} needs another package", str(error)) from error
+    except FileNotFoundError as error:
+        raise UsageError(f"no file matches {shown}, or it cannot be reached") from error
+    except Exception as error:  # Each file system has errors of its own.
+        raise InputError(f"cannot read {shown}: {str(error).replace(url, shown)}") from error
+
+
+def _remote_paths(system: Any, root: str) -> list[str]:
+    if system.isfile(root):
+        return [root]
+    paths = []
+    for match in system.glob(root) if glob.has_magic(root) else [root]:
+        for path in system.find(match):
+            below = PurePosixPath(path.removeprefix(match)).parts or [PurePosixPath(path).name]
+            if not any(map(is_hidden, below)):
+                paths.append(path)
+    if not paths:
+        raise FileNotFoundError(root)
+    return sorted(set(paths))
+
+
+def _without_secrets(url: str) -> str:
+    """Names go into messages and the catalog; passwords and signatures must not."""
+    url = re.sub(r"(?<=://)[^/@]*@", "", url)
+    return url.partition("?")[0] if url.startswith("http") else url
+
+
+def _folder_values(folders: Sequence[str]) -> dict[str, str | None]:
+    values: dict[str, str | None] = {}
+    for folder in reversed(folders):
+        column, _, value = folder.partition("=")
+        if not column or "=" not in folder:
+            break
+        values = {unquote(column): None if value == _HIVE_NULL else unquote(value), **values}
+    return values
+
+
+class _Window(io.RawIOBase):
+    """A range of an open file, with a position of its own."""
+
+    def __init__(self, descriptor: int, start: int, size: int) -> None:
+        self._descriptor, self._start, self._size = descriptor, start, size
+        self._position = 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = max(0, offset + (0, self._position, self._size)[whence])
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        target = memoryview(buffer).cast("B")[: max(0, self._size - self._position)]
+        count = os.preadv(self._descriptor, [target], self._start + self._position)
+        self._position += count
+        return count

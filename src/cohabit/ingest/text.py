@@ -1,0 +1,125 @@
+"""A text input as blocks of whole lines in UTF-8, whatever its encoding and line ends."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from cohabit.common.arrays import arrow
+from cohabit.errors import InputError
+from cohabit.ingest import limits
+from cohabit.ingest.chunk import BadRow, Origin
+from cohabit.ingest.sources import Source
+from cohabit.ingest.survey import READ_BYTES, Prefix, count_lines, new_hash, split_at_last_line
+
+_BYTE_ORDER_MARK = "\ufeff".encode()
+_DOS_END_OF_FILE = b"\x1a"
+
+
+@dataclass
+class Block:
+    data: bytes
+    first_line: int
+    input_bytes: int
+    bad_rows: list[BadRow] = field(default_factory=list)
+    """Lines that could not be decoded. Each is left in `data` as a blank line."""
+
+    def lines(self) -> pa.Array:
+        """Each line, with its line end."""
+        ends = np.flatnonzero(np.frombuffer(self.data, np.uint8) == ord("\n")) + 1
+        offsets = arrow(np.concatenate([[0], ends]).astype(np.int32)).buffers()[1]
+        return pa.Array.from_buffers(
+            pa.string(), len(ends), [None, offsets, pa.py_buffer(self.data)]
+        )
+
+
+@dataclass(frozen=True)
+class Text:
+    source: Source
+    encoding: str
+    line_end: bytes | None
+    """In the file's encoding. None for a JSON document, which may be all on one line."""
+    start: int
+    """Where the new part begins."""
+    end: Prefix
+
+    def blocks(self, *, escape_bad_bytes: bool = False) -> Iterator[Block]:
+        """The new part. Every block of lines ends with a line feed."""
+        line, position, tail = 1, 0, b""
+        for data in self.raw():
+            raw, tail = split_at_last_line(tail + data, self.line_end)
+            if len(tail) > limits.LINE_BYTES:
+                raise limits.line_too_long(self.source.name, line)
+            if position + len(raw) + len(tail) == self.end.size:
+                raw += tail
+            skipped = max(0, self.start - position)
+            line += count_lines(raw[:skipped], self.line_end or b"\n")
+            if new := raw[skipped:]:
+                block = self._decode(new, line, escape_bad_bytes)
+                line += count_lines(block.data)
+                if position + skipped == self.start and self.start:
+                    self._reject_continued_line(block, raw[:skipped])
+                yield block
+            position += len(raw)
+
+    def raw(self) -> Iterator[bytes]:
+        """The bytes that were surveyed, checked to be the same still."""
+        hasher, left = new_hash(self.source), self.end.size
+        with self.source.open() as stream:
+            while data := stream.read(min(left, READ_BYTES)):
+                hasher.update(data)
+                left -= len(data)
+                yield data
+        if hasher.digest() != self.end.digest:
+            raise InputError(f"{self.source.name} changed while it was read", "load it again")
+
+    def _decode(self, raw: bytes, line: int, escape_bad_bytes: bool) -> Block:
+        bad_rows: list[BadRow] = []
+        try:
+            is_ready = self.encoding == "utf-8" and raw.isascii()
+            errors = "backslashreplace" if escape_bad_bytes else "strict"
+            data = raw if is_ready else raw.decode(self.encoding, errors).encode()
+        except UnicodeError:
+            data = self._decode_each_line(raw, line, bad_rows)
+        if self.line_end is not None and self.line_end.strip(b"\0") == b"\r":
+            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = data.removeprefix(_BYTE_ORDER_MARK).removesuffix(_DOS_END_OF_FILE)
+        return Block(data if data.endswith(b"\n") else data + b"\n", line, len(raw), bad_rows)
+
+    def _decode_each_line(self, raw: bytes, first_line: int, bad_rows: list[BadRow]) -> bytes:
+        line_end = self.line_end or b"\n"
+        lines = []
+        for number, line in enumerate(raw.split(line_end), first_line):
+            try:
+                lines.append(line.decode(self.encoding))
+            except UnicodeError:
+                lines.append("")
+                bad_rows.append(
+                    BadRow(
+                        Origin(number, line.decode(self.encoding, "backslashreplace").rstrip("\r")),
+                        f"the text is not valid {self.encoding.upper()}",
+                        "name the file's encoding, as in --encoding cp1250 or --encoding shift_jis",
+                    )
+                )
+        return line_end.decode(self.encoding).join(lines).encode()
+
+    def _reject_continued_line(self, block: Block, before: bytes) -> None:
+        """The last load took an unended line for whole. If that line went on, it was not."""
+        if not before or before.endswith(self.line_end or b""):
+            return
+        rest, _, others = block.data.partition(b"\n")
+        if rest.strip():
+            begun = split_at_last_line(before, self.line_end)[1].decode(self.encoding, "replace")
+            block.data = b"\n" + others
+            block.bad_rows.append(
+                BadRow(
+                    Origin(block.first_line, begun + rest.decode().rstrip("\r")),
+                    "an earlier load stored this line while it was only partly written",
+                )
+            )
+
+
+def find_line_end(head: str, encoding: str) -> bytes:
+    is_classic_mac = "\r" in head.rstrip("\r") and head.count("\r") > 2 * head.count("\n")
+    return ("\r" if is_classic_mac else "\n").encode(encoding)

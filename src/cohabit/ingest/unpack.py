@@ -1,0 +1,133 @@
+"""Opens compressed files and archives, and tells formats apart, all by their first bytes."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import IO, Any
+
+import pyarrow as pa
+
+from cohabit.errors import CohabitError, InputError
+from cohabit.ingest.sources import Source, Spool, is_hidden
+
+_MOST_LAYERS = 3
+_HEAD_BYTES = 512
+
+_CODECS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": lambda raw: pa.CompressedInputStream(raw, "zstd"),
+}
+_ZIP = rb"PK(\x03\x04|\x05\x06)"
+_BINARY_FORMATS = {
+    "parquet": rb"PAR1[\x00-\x08\x15]|PAR1.{0,64}[\x00-\x08]",
+    "arrow": rb"ARROW1\x00|\xff\xff\xff\xff",
+    "xlsx": _ZIP + rb"|\xd0\xcf\x11\xe0",
+}
+_READ_ERRORS = (
+    OSError,
+    EOFError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    pa.ArrowException,
+)
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Report whatever a decoder raises as a fault of the input `name`."""
+    try:
+        yield
+    except (CohabitError, MemoryError):
+        raise
+    except _READ_ERRORS as error:
+        cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
+        raise InputError(f"cannot read {name}: {cause}") from error
+
+
+def head_of(source: Source) -> bytes:
+    with source.open() as stream:
+        return stream.read(_HEAD_BYTES)
+
+
+def binary_format(source: Source) -> str | None:
+    head = head_of(source)
+    return next((f for f, magic in _BINARY_FORMATS.items() if re.match(magic, head, re.S)), None)
+
+
+def unpack(source: Source, spool: Spool, layers: int = 0) -> Iterator[Source]:
+    """The plain contents of `source`: itself, if it is not packed."""
+    if layers > _MOST_LAYERS:
+        raise InputError(f"{source.name} is packed more than {_MOST_LAYERS} times over")
+    head = head_of(source)
+    if head[257:262] == b"ustar" and b"\0" in head:
+        raise InputError(f"{source.name} is a tar archive", "unpack it, and load the directory")
+    for magic, codec in _CODECS.items():
+        if re.match(magic, head):
+            opener = partial(_open_through, source.open, codec)
+            yield from unpack(replace(source, open=opener, path=None), spool, layers + 1)
+            return
+    if not re.match(_ZIP, head):
+        yield source
+        return
+    source = seekable(source, spool)
+    with source.open() as stream, zipfile.ZipFile(stream) as archive:
+        members = sorted(archive.infolist(), key=lambda member: member.filename)
+    if any(m.filename in ("[Content_Types].xml", "mimetype") for m in members):
+        yield source
+        return
+    for member in members:
+        if member.is_dir() or any(is_hidden(p) for p in member.filename.split("/") if p.strip(".")):
+            continue
+        name = f"{source.name}:{member.filename}"
+        opener = partial(_open_through, source.open, partial(_open_member, name, member))
+        yield from unpack(Source(name, opener, source.folders), spool, layers + 1)
+
+
+def seekable(source: Source, spool: Spool) -> Source:
+    with source.open() as stream:
+        return source if stream.seekable() else replace(source, open=spool.add(stream))
+
+
+def _open_member(name: str, member: zipfile.ZipInfo, stream: IO[bytes]) -> IO[bytes]:
+    try:
+        return zipfile.ZipFile(stream).open(member)
+    except RuntimeError as error:
+        raise InputError(
+            f"{name} is encrypted, or compressed in a rare way", "unzip it first"
+        ) from error
+
+
+def _open_through(opener: Callable[[], IO[bytes]], codec: Callable[[IO[bytes]], Any]) -> IO[bytes]:
+    with ExitStack() as stack:
+        decoder = stack.enter_context(codec(stack.enter_context(opener())))
+        return io.BufferedReader(_Unpacked(decoder, stack.pop_all()))
+
+
+class _Unpacked(io.RawIOBase):
+    """A decoder's output, which closes the file beneath it too."""
+
+    def __init__(self, decoder: IO[bytes], resources: ExitStack) -> None:
+        self._decoder, self._resources = decoder, resources
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._decoder.read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
+    def close(self) -> None:
+        self._resources.close()
+        super().close()

@@ -1,0 +1,1 @@
+"""Gives text its types, from all of the data and without loss."""

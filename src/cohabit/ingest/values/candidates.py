@@ -1,0 +1,80 @@
+"""The readings that a column may have, best first, given what is known about it."""
+
+from functools import partial
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from cohabit.common.column_types import cast_or_null, describe, is_number, is_text
+from cohabit.ingest.options import ReadOptions
+from cohabit.ingest.values import numbers, times
+from cohabit.ingest.values.reading import TEXT, Reading
+
+INTEGER = "an integer"
+FLOAT = "a number that a float holds"
+DECIMAL = "a number"
+BOOLEAN = "true or false"
+
+
+def for_new_column(options: ReadOptions) -> list[Reading]:
+    kinds = {INTEGER: numbers.integers, FLOAT: numbers.floats, DECIMAL: numbers.decimals}
+    return [
+        *numbers.readings(kinds, options.decimal),
+        Reading(BOOLEAN, partial(_booleans, ["true"], ["false"])),
+        *times.readings([times.DATE, *_time_kinds(None, options)], options, from_digits=False),
+        TEXT,
+    ]
+
+
+def for_new_key(options: ReadOptions) -> list[Reading]:
+    """Floats are among these so that a key of floats is refused, not taken for text."""
+    kinds = {INTEGER: numbers.whole_numbers, FLOAT: numbers.floats}
+    return [
+        *numbers.readings(kinds, options.decimal),
+        *times.readings([times.DATE], options, from_digits=False),
+        TEXT,
+    ]
+
+
+def for_times(known: pa.DataType | None, options: ReadOptions) -> list[Reading]:
+    return times.readings(_time_kinds(known, options), options, from_digits=True)
+
+
+def for_known_type(known: pa.DataType, options: ReadOptions, *, may_widen: bool) -> list[Reading]:
+    if is_text(known):
+        return [TEXT]
+    if is_number(known):
+        kinds = {INTEGER: numbers.whole_numbers, FLOAT: numbers.floats, DECIMAL: numbers.decimals}
+        own = INTEGER if types.is_integer(known) else FLOAT if types.is_floating(known) else DECIMAL
+        widens = may_widen and own == INTEGER
+        return numbers.readings(kinds if widens else {own: kinds[own]}, options.decimal)
+    if types.is_date(known):
+        kinds_of_time = [times.DATE, times.WALL_TIME] if may_widen else [times.DATE]
+        return times.readings(kinds_of_time, options, from_digits=not may_widen)
+    if types.is_timestamp(known):
+        return for_times(known, options)
+    if types.is_boolean(known):
+        true, false = ["true", "t", "yes", "y", "1"], ["false", "f", "no", "n", "0"]
+        return [Reading(BOOLEAN, partial(_booleans, true, false))]
+    return [Reading(f"of the type {describe(known)}", lambda text: cast_or_null(text, known))]
+
+
+def for_given_type(
+    given: pa.DataType, known: pa.DataType | None, options: ReadOptions
+) -> list[Reading]:
+    if is_number(given):
+        return numbers.readings({f"of the type {given}": numbers.as_type(given)}, options.decimal)
+    if types.is_timestamp(given):
+        return for_times(given if given.tz else known, options)
+    return for_known_type(given, options, may_widen=False)
+
+
+def _time_kinds(known: pa.DataType | None, options: ReadOptions) -> list[str]:
+    if known is not None and types.is_timestamp(known):
+        return [times.INSTANT if known.tz else times.WALL_TIME]
+    return [times.INSTANT] if options.timezone else [times.WALL_TIME, times.INSTANT]
+
+
+def _booleans(true: list[str], false: list[str], text: pa.Array) -> pa.Array:
+    return pc.less(pc.index_in(pc.ascii_lower(text), pa.array(true + false)), len(true))

@@ -1,0 +1,180 @@
+"""Converts one column of a load, according to what the table and the user say about it."""
+
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from cohabit.common import arrays, names
+from cohabit.common.arrays import Column
+from cohabit.common.column_types import (
+    cast,
+    cast_or_null,
+    describe,
+    is_number,
+    is_text,
+    stored_type,
+)
+from cohabit.common.key_kinds import KEY_TYPES, kind_of, to_key, without_nan
+from cohabit.errors import InputError
+from cohabit.ingest.chunk import Chunk, Literal
+from cohabit.ingest.options import Expected, ReadOptions
+from cohabit.ingest.values import candidates, times
+from cohabit.ingest.values.inference import Inference
+from cohabit.ingest.values.reading import Reading
+
+
+class Converted(NamedTuple):
+    values: Column
+    given: Column
+    """A row that is null in `values` but not here did not fit."""
+    kind: str = ""
+
+
+class ColumnConverter:
+    def __init__(self, name: str, options: ReadOptions, expected: Expected) -> None:
+        known = names.find(name, expected.schema.names)
+        self.name = known or names.find(name, expected.required) or name
+        key = names.find(name, expected.key)
+        self.is_key = key is not None
+        self.is_time = names.find(name, [expected.time] if expected.time else []) is not None
+        self._options = options
+        self._given_type = options.column_types.get(names.fold(name))
+        self._known_type = expected.schema.field(known).type if known else pa.null()
+        self._key_kind = None
+        if key is not None and expected.key_kinds is not None:
+            self._key_kind = expected.key_kinds[expected.key.index(key)]
+        self.inference = Inference(
+            self.name,
+            self._readings(),
+            options.null_spellings(name),
+            doubts_points=options.decimal is None and not self.is_time,
+        )
+
+    def convert(self, column: Column, literal: Literal | None, chunk: Chunk) -> Converted:
+        data_type = stored_type(column.type)
+        if literal is None and is_text(data_type) and self.inference.changes_text:
+            column, literal = cast(column, data_type), Literal.TEXT
+        if literal is not None:
+            values, text = self.inference.read(arrays.contiguous(column), literal, chunk)
+            if self.is_key and values.type == pa.float64():
+                return Converted(pa.nulls(len(values)), pa.nulls(len(values)))
+            return Converted(self._as_wanted(values), text, self.inference.reading.kind)
+        if column.null_count == len(column) and self._may_be_any_type(data_type):
+            return Converted(pa.nulls(len(column)), column)
+        if self.is_key or self.is_time or self._given_type is not None:
+            return self._typed(arrays.contiguous(cast(column, data_type)), chunk)
+        is_repetitive = types.is_dictionary(column.type) and is_text(column.type.value_type)
+        values = column if is_repetitive else self._as_known(cast(column, data_type))
+        return Converted(values, values)
+
+    def hint(self, kind: str) -> str:
+        """What to do about a value that is not of this kind."""
+        as_text = f"--type {self.name}=text"
+        if kind in (times.WALL_TIME, times.INSTANT, times.DATE):
+            return (
+                "--time-format gives another spelling, --timezone the zone of times that name none,"
+                " and --dst earlier|later settles the hour in which clocks change"
+            )
+        if self._key_kind is not None:
+            return (
+                f"the group has {self._key_kind} keys; for text keys, load each of its tables again"
+                f" with --replace {as_text}, the others --with the first"
+            )
+        if self.is_key:
+            return f"a key is an integer, text, binary or a date; {as_text} keeps it as written"
+        return f"{as_text} keeps the column as text, and --null names a spelling of null"
+
+    def _readings(self) -> list[Reading]:
+        options, known = self._options, self._known_type
+        if self.is_time:
+            return candidates.for_times(known, options)
+        if self._key_kind is not None:
+            given = self._given_type
+            if given is not None and kind_of(given) == self._key_kind:
+                return candidates.for_given_type(given, known, options)
+            return candidates.for_known_type(KEY_TYPES[self._key_kind], options, may_widen=False)
+        if self._given_type is not None:
+            return candidates.for_given_type(self._given_type, known, options)
+        if self.is_key:
+            return candidates.for_new_key(options)
+        if types.is_null(known):
+            return candidates.for_new_column(options)
+        return candidates.for_known_type(known, options, may_widen=True)
+
+    def _may_be_any_type(self, data_type: pa.DataType) -> bool:
+        """pandas gives a column of nothing but nulls the type float."""
+        is_fixed = self._key_kind is not None or not types.is_null(self._known_type)
+        is_doubtful = (self.is_key or self.is_time) and types.is_floating(data_type)
+        return is_fixed or is_doubtful or types.is_null(data_type)
+
+    def _as_wanted(self, values: pa.Array) -> Column:
+        if self.is_key and (kind := self._key_kind or kind_of(values.type)):
+            return to_key(values, kind)
+        if self._given_type is not None or not types.is_integer(values.type):
+            return values
+        return self._as_known(values, from_text=True)
+
+    def _as_known(self, values: Column, *, from_text: bool = False) -> Column:
+        """Keep the table's type where the batch's differs only by accident."""
+        known = self._known_type
+        if is_text(known) and (is_number(values.type) or types.is_boolean(values.type)):
+            return cast(without_nan(values), known)
+        if types.is_integer(known) and (from_text or types.is_floating(values.type)):
+            whole = to_key(values, "integer")
+            if whole.null_count == values.null_count:
+                try:
+                    return whole.cast(known)
+                except pa.ArrowInvalid:
+                    return whole
+        return values
+
+    def _typed(self, given: pa.Array, chunk: Chunk) -> Converted:
+        wants_time = self.is_time or (self._given_type and types.is_timestamp(self._given_type))
+        if wants_time:
+            return self._typed_times(without_nan(given), chunk)
+        values, kind = given, ""
+        if self._given_type is not None:
+            given = given if types.is_floating(self._given_type) else without_nan(given)
+            values = cast_or_null(given, self._given_type)
+            kind = f"of the type {describe(self._given_type)}"
+        if not self.is_key:
+            return Converted(values, given, kind)
+        key_kind = self._key_kind or kind_of(values.type)
+        if key_kind is None:
+            raise InputError(
+                f"{chunk.source}: the key {names.show(self.name)} has the type {values.type}",
+                f"a key is an integer, text, binary or a date; --type {self.name}=text converts it",
+            )
+        article = "an" if key_kind == "integer" else "a"
+        return Converted(to_key(values, key_kind), without_nan(given), f"{article} {key_kind} key")
+
+    def _typed_times(self, given: pa.Array, chunk: Chunk) -> Converted:
+        known, zone = self._known_type, times.zone_of(self._options)
+        wants_wall = types.is_timestamp(known) and known.tz is None
+        if is_number(given.type):
+            if (
+                types.is_integer(given.type)
+                and _spell_dates(given)
+                and not self._options.time_format
+            ):
+                return self.convert(given.cast(pa.string()), Literal.TEXT, chunk)
+            values = times.from_numbers(given, self._options, as_wall=wants_wall)
+            return Converted(values, given, times.INSTANT)
+        values = given.cast(pa.timestamp("ms")) if types.is_date(given.type) else given
+        if not types.is_timestamp(values.type):
+            raise InputError(
+                f"{chunk.source}: {names.show(self.name)} holds {given.type} values, not times"
+            )
+        if zone is not None and wants_wall and values.type.tz is not None:
+            values = zone.to_wall(values)
+        elif zone is not None and not wants_wall and values.type.tz is None:
+            values = zone.to_utc(values)
+        return Converted(values, given, times.INSTANT)
+
+
+def _spell_dates(integers: pa.Array) -> bool:
+    """Whether these look like 20240131 or 20240131235959, rather than counts since 1970."""
+    low, high = (bound.as_py() or 0 for bound in pc.min_max(integers).values())
+    return any(19_000_000 * n <= low <= high < 21_000_000 * n for n in (1, 10**6))

@@ -1,0 +1,149 @@
+"""Turns the chunks of one load into typed tables, and sets aside the rows that do not fit."""
+
+import threading
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.common import arrays, names
+from cohabit.common.arrays import Column
+from cohabit.common.column_types import conform, stored_type
+from cohabit.common.feedback import notice
+from cohabit.errors import InputError, UsageError
+from cohabit.ingest import limits
+from cohabit.ingest.chunk import BadRow, Chunk, Origin
+from cohabit.ingest.options import Expected, ReadOptions
+from cohabit.ingest.values.candidates import FLOAT
+from cohabit.ingest.values.columns import ColumnConverter
+from cohabit.ingest.values.reading import TEXT
+
+Misfits = dict[int, tuple[str, str]]
+"""For each row that does not fit, the reason and a hint."""
+
+
+class Converter:
+    """`convert` may be called from several threads."""
+
+    def __init__(self, options: ReadOptions, expected: Expected) -> None:
+        self._options = options
+        self._expected = expected
+        self._columns: dict[str, ColumnConverter] = {}
+        self._lock = threading.Lock()
+
+    def convert(self, chunk: Chunk) -> Chunk:
+        table = chunk.table
+        columns = [self._column(name, chunk) for name in table.column_names]
+        converted: dict[int, Column] = {}
+        misfits: Misfits = {}
+
+        def convert_column(index: int) -> None:
+            column, literal = columns[index], chunk.untyped.get(table.column_names[index])
+            values, given, kind = column.convert(chunk.table[index], literal, chunk)
+            converted[index] = values
+            if values.null_count > given.null_count:
+                for row in np.flatnonzero(arrays.valid(given) & ~arrays.valid(values)).tolist():
+                    value = names.show(given[row].as_py())
+                    reason = f"{value} in column {names.show(column.name)} is not {kind}"
+                    misfits.setdefault(row, (reason, column.hint(kind)))
+
+        # A row that is set aside must have no say in the types of the other columns.
+        for index in (i for i, column in enumerate(columns) if not column.inference.is_open):
+            convert_column(index)
+        chunk, converted = _without(misfits, chunk, converted)
+        misfits = {}
+        for index in sorted(set(range(len(columns))) - converted.keys()):
+            convert_column(index)
+        chunk, converted = _without(misfits, chunk, converted)
+        typed = pa.table({column.name: converted[i] for i, column in enumerate(columns)})
+        return replace(chunk, table=typed, untyped={})
+
+    def must_read_again(self) -> bool:
+        """Call after each pass over the input."""
+        inferences = [column.inference for column in self._columns.values()]
+        for inference in inferences:
+            inference.settle()
+        is_stale = any(inference.is_stale for inference in inferences)
+        for inference in inferences:
+            inference.restart()
+        return is_stale
+
+    def finish(self) -> None:
+        """Refuse what the whole input has left in doubt, and tell the user what may surprise."""
+        seen = [column.name for column in self._columns.values()]
+        for name in self._options.types or {} if seen else ():
+            if names.find(name, [*seen, *self._expected.schema.names]) is None:
+                hint = names.suggest(name, seen, "column")
+                raise UsageError(f"--type names {names.show(name)}, which is no column", hint)
+        for column in self._columns.values():
+            column.inference.check_unambiguous()
+            example = column.inference.first_fraction
+            if column.is_key and column.inference.reading.kind == FLOAT and example is not None:
+                raise InputError(
+                    f"{example.where()}: the key {names.show(column.name)} is"
+                    f" {names.show(example.value)}, which is a float",
+                    column.hint(FLOAT),
+                )
+        self._report()
+
+    def _report(self) -> None:
+        inferences = [column.inference for column in self._columns.values()]
+        nulled = {
+            s for each in inferences if each.reading is not TEXT for s in each.usual_nulls_seen
+        }
+        for each in inferences:
+            name = names.show(each.name)
+            if each.reading.remark is not None:
+                notice(f"column {name} is read as numbers {each.reading.remark}")
+            if each.reading is not TEXT:
+                continue
+            if (example := each.made_text_by) is not None:
+                value = names.show(example.value)
+                notice(f"{example.where()}: column {name} is loaded as text, because of {value}")
+            for spelling in sorted(nulled & each.usual_nulls_seen):
+                notice(
+                    f"{spelling} is null among numbers and times, but is kept as text in column"
+                    f" {name}; --null {spelling} makes it null everywhere, and"
+                    f" --null COLUMN={spelling} only there"
+                )
+
+    def _column(self, name: str, chunk: Chunk) -> ColumnConverter:
+        with self._lock:
+            folded = names.fold(name)
+            if folded not in self._columns:
+                limits.check_columns(len(self._columns) + 1, chunk.source)
+                self._columns[folded] = ColumnConverter(name, self._options, self._expected)
+            return self._columns[folded]
+
+
+def _without(
+    misfits: Misfits, chunk: Chunk, converted: dict[int, Column]
+) -> tuple[Chunk, dict[int, Column]]:
+    if not misfits:
+        return chunk, converted
+    rows, origins = sorted(misfits), chunk.origins
+    bad_rows = [
+        BadRow(origin, *misfits[row]) for row, origin in zip(rows, origins(rows), strict=True)
+    ]
+    kept = np.delete(np.arange(chunk.table.num_rows), rows)
+    indices = arrays.arrow(kept)
+
+    def kept_origins(wanted: Sequence[int]) -> list[Origin]:
+        return origins([int(kept[row]) for row in wanted])
+
+    remaining = replace(
+        chunk,
+        table=_plain(chunk.table).take(indices),
+        origins=kept_origins,
+        bad_rows=chunk.bad_rows + bad_rows,
+    )
+    return remaining, {index: pc.take(column, indices) for index, column in converted.items()}
+
+
+def _plain(table: pa.Table) -> pa.Table:
+    """Arrow cannot take rows from every layout."""
+    return conform(
+        table, pa.schema((field.name, stored_type(field.type)) for field in table.schema)
+    )

@@ -1,0 +1,237 @@
+"""Finds the reading of one text column from all of its chunks.
+
+Each chunk strikes out the readings that do not fit it. If that changes how rows that were handed
+on should have been read, the load reads its input again; so no sample ever decides a type.
+"""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.common import arrays, names
+from cohabit.common.column_types import is_number, only
+from cohabit.errors import InputError
+from cohabit.ingest.chunk import Chunk, Literal
+from cohabit.ingest.values import numbers
+from cohabit.ingest.values.candidates import BOOLEAN, DECIMAL, FLOAT, INTEGER
+from cohabit.ingest.values.reading import TEXT, Reading, Rival
+
+USUAL_NULLS = [
+    "NA",
+    "N/A",
+    "n/a",
+    "#N/A",
+    "NULL",
+    "null",
+    "NaN",
+    "nan",
+    "None",
+    r"\N",
+    "NaT",
+    "<NA>",
+]
+
+_PROBED = 64
+_NOT_FOR = {
+    Literal.ANY: (),
+    Literal.STRING: (INTEGER, FLOAT, DECIMAL, BOOLEAN),
+    Literal.FRACTION: (INTEGER,),
+}
+
+
+@dataclass(frozen=True)
+class Example:
+    """A value for a message. Finding its line is slow, so that waits until it is needed."""
+
+    chunk: Chunk
+    row: int
+    value: str
+
+    def where(self) -> str:
+        return self.chunk.where(self.chunk.origins([self.row])[0])
+
+
+class Inference:
+    """Chunks may come from several threads, in any order.
+
+    A column that has `TEXT` among its readings takes any value. Any other column takes the
+    reading that fits most of its values, and the rest are bad rows.
+    """
+
+    def __init__(
+        self, name: str, readings: list[Reading], nulls: list[str] | None, *, doubts_points: bool
+    ) -> None:
+        self.name = name
+        self.is_open = readings[-1] is TEXT
+        self.usual_nulls_seen: set[str] = set()
+        """Which of `USUAL_NULLS` the column holds, if the user named no others."""
+        self.first_fraction: Example | None = None
+        self.made_text_by: Example | None = None
+        self._readings = readings
+        self._nulls = nulls
+        self._doubts_points = doubts_points
+        self._lock = threading.Lock()
+        self._used: set[Reading] = set()
+        self._has_values = False
+        self._doubts: dict[Rival, Example] = {}
+        self._refuted: set[Rival] = set()
+
+    @property
+    def reading(self) -> Reading:
+        return self._readings[0]
+
+    @property
+    def changes_text(self) -> bool:
+        """Whether text from a format that has types must be read too."""
+        return not self.is_open or self._nulls is not None
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether some rows were handed on under a reading that has since been struck out."""
+        return bool(self._used - {self.reading})
+
+    def read(self, text: pa.Array, literal: Literal, chunk: Chunk) -> tuple[pa.Array, pa.Array]:
+        """The typed values, and the text that they stand for. A misfit is null in the first."""
+        if self._nulls is not None:
+            text = only(text, pc.invert(pc.is_in(text, pa.array(self._nulls, pa.string()))))
+        if text.null_count == len(text):
+            return pa.nulls(len(text)), text
+        if self.is_open and literal is Literal.TEXT:
+            return text, text
+        if self.is_open:
+            self._strike(lambda reading: reading.kind in _NOT_FOR[literal])
+        reading = self.reading
+        values = None if reading is TEXT else _if_all_fit(reading, text)
+        if values is None and reading is not TEXT:
+            cleaned = self._cleaned(text)
+            if cleaned.null_count == len(text):
+                self._note(reading, has_values=False)
+                return pa.nulls(len(text)), cleaned
+            reading, values = (
+                self._first_fit(cleaned, chunk) if self.is_open else self._best_fit(cleaned)
+            )
+            text = text if reading is TEXT else cleaned
+        self._note(reading, has_values=reading is not TEXT)
+        if reading is TEXT:
+            if literal is Literal.ANY and self._nulls is None:
+                self._find_usual_nulls(text)
+            return text, text
+        self._check_rival(reading, text, values, chunk)
+        if reading.kind == FLOAT and self.first_fraction is None:
+            self.first_fraction = _first_misfit(text, numbers.whole_numbers(text), chunk)
+        return values, text
+
+    def settle(self) -> None:
+        """Call when all chunks are read. Afterwards `is_stale` says whether to read them again."""
+        if self.is_open and self._used and not self._has_values:
+            self._readings = [TEXT]
+
+    def restart(self) -> None:
+        self._used.clear()
+
+    def check_unambiguous(self) -> None:
+        for rival, example in self._doubts.items():
+            if rival not in self._refuted and rival in self._rivals(self.reading, True):
+                raise InputError(
+                    f"{example.where()}: {names.show(example.value)} in column"
+                    f" {names.show(self.name)} {rival.question}",
+                    rival.hint,
+                )
+
+    def _note(self, reading: Reading, *, has_values: bool) -> None:
+        with self._lock:
+            if has_values or self.is_open:
+                self._used.add(reading)
+            self._has_values |= has_values
+
+    def _strike(self, is_unfit: Callable[[Reading], bool]) -> None:
+        with self._lock:
+            self._readings = [
+                each for each in self._readings if not is_unfit(each)
+            ] or self._readings
+
+    def _cleaned(self, text: pa.Array) -> pa.Array:
+        text = pc.utf8_trim_whitespace(text)
+        nulls = USUAL_NULLS if self._nulls is None else self._nulls
+        if self._nulls is None:
+            self._find_usual_nulls(text)
+        return only(text, pc.invert(pc.is_in(text, pa.array(["", *nulls]))))
+
+    def _find_usual_nulls(self, text: pa.Array) -> None:
+        lengths = np.diff(arrays.offsets_and_bytes(text)[0])
+        if ((lengths >= 2) & (lengths <= 4)).any():
+            found = text.filter(pc.is_in(text, pa.array(USUAL_NULLS)))
+            self.usual_nulls_seen.update(found.unique().to_pylist())
+
+    def _first_fit(self, text: pa.Array, chunk: Chunk) -> tuple[Reading, pa.Array]:
+        tried = self._readings
+        for reading in tried:
+            if (values := _if_all_fit(reading, text)) is not None:
+                break
+            self._strike(lambda other: other is reading)  # noqa: B023 - called at once
+        if reading is TEXT and self.made_text_by is None:
+            self._explain_text(tried[:-1], text, chunk)
+        return reading, values
+
+    def _explain_text(self, tried: list[Reading], text: pa.Array, chunk: Chunk) -> None:
+        """Remember the value that spoiled a column of numbers or times."""
+        probe = text.drop_null()[:_PROBED]
+        if not tried:
+            return
+        best = min(tried, key=lambda reading: reading.parse(probe).null_count)
+        if self._has_values or best.parse(probe).null_count * 2 <= len(probe):
+            self.made_text_by = _first_misfit(text, best.parse(text), chunk)
+
+    def _best_fit(self, text: pa.Array) -> tuple[Reading, pa.Array]:
+        tried, results = self._readings, []
+        for reading in tried:
+            results.append(reading.parse(text))
+            if results[-1].null_count == text.null_count:
+                break
+        best = min(range(len(results)), key=lambda index: results[index].null_count)
+        self._strike(lambda reading: reading in tried[:best])
+        return tried[best], results[best]
+
+    def _rivals(self, reading: Reading, semicolons: bool) -> list[Rival]:
+        if reading.rival is not None:
+            return [reading.rival]
+        is_plain_fraction = reading.kind in (FLOAT, DECIMAL, INTEGER) and reading.remark is None
+        doubted = semicolons and self._doubts_points and is_plain_fraction
+        return [numbers.POINT_AS_THOUSANDS] if doubted else []
+
+    def _check_rival(
+        self, reading: Reading, text: pa.Array, values: pa.Array, chunk: Chunk
+    ) -> None:
+        for rival in self._rivals(reading, chunk.semicolons):
+            if rival in self._refuted:
+                continue
+            if (
+                rival is numbers.POINT_AS_THOUSANDS
+                and ord(".") not in arrays.offsets_and_bytes(text)[1]
+            ):
+                continue
+            others = rival.parse(text)
+            if pc.any(pc.and_(others.is_null(), values.is_valid())).as_py():
+                self._refuted.add(rival)
+            elif rival not in self._doubts:
+                ours = values.cast(pa.float64(), safe=False) if is_number(values.type) else values
+                same = only(ours, pc.equal(ours, others))
+                if example := _first_misfit(only(text, values.is_valid()), same, chunk):
+                    self._doubts.setdefault(rival, example)
+
+
+def _if_all_fit(reading: Reading, text: pa.Array) -> pa.Array | None:
+    for part in (text[:_PROBED], text) if len(text) > _PROBED else (text,):
+        values = reading.parse(part)
+        if values.null_count > part.null_count:
+            return None
+    return values
+
+
+def _first_misfit(text: pa.Array, values: pa.Array, chunk: Chunk) -> Example | None:
+    rows = np.flatnonzero(arrays.valid(text) & ~arrays.valid(values))
+    return Example(replace(chunk), int(rows[0]), text[rows[0]].as_py()) if len(rows) else None

@@ -1,0 +1,39 @@
+"""One way to read a column of text."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.common.column_types import only
+
+Parse = Callable[[pa.Array], pa.Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Rival:
+    """Another meaning that the same text can have. The data must rule it out, or the user."""
+
+    parse: Parse
+    question: str
+    hint: str
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    kind: str
+    """What each value is, as a message would say it: "an integer"."""
+    parse: Parse
+    """Gives a null for each value that it cannot read exactly."""
+    rival: Rival | None = None
+    remark: str | None = None
+    """What the user is told if a column is read this way."""
+
+
+TEXT = Reading("text", lambda text: text)
+
+
+def matching(text: pa.Array, pattern: str) -> pa.Array:
+    """The values that match as a whole; the others become null."""
+    return only(text, pc.match_substring_regex(text, f"^(?:{pattern})$"))

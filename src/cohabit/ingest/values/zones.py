@@ -1,0 +1,31 @@
+"""Moves times between wall clocks and UTC."""
+
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.common.column_types import only
+
+
+@dataclass(frozen=True)
+class Zone:
+    """The zone of the times that name none, and which to take when clocks change."""
+
+    name: str
+    dst: str | None
+
+    def to_utc(self, wall: pa.Array) -> pa.Array:
+        """Null for a time that the zone has twice or never, unless `dst` chooses."""
+        earlier, later = (
+            pc.assume_timezone(wall, self.name, ambiguous=choice, nonexistent=choice).cast(
+                pa.timestamp(wall.type.unit, "UTC")
+            )
+            for choice in ("earliest", "latest")
+        )
+        if self.dst is None:
+            return only(earlier, pc.equal(earlier, later))
+        return earlier if self.dst == "earlier" else later
+
+    def to_wall(self, instants: pa.Array) -> pa.Array:
+        return pc.local_timestamp(instants.cast(pa.timestamp(instants.type.unit, self.name)))
