@@ -1,0 +1,3 @@
+from cohabit.cli.main import main
+
+main()

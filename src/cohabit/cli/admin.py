@@ -1,0 +1,115 @@
+"""The commands that create and describe a store."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cohabit.cli.options import JsonFlag, StoreOption, argument, option
+from cohabit.cli.terminal import opened, print_json, print_table, printable, say
+from cohabit.common.units import counted, format_bytes
+
+if TYPE_CHECKING:
+    from cohabit.tables.describe import Status
+
+app = typer.Typer()
+
+
+@app.command()
+def init(
+    nodes: Annotated[
+        int | None, option("--nodes", "N", "Directories inside the store; 1 unless given.")
+    ] = None,
+    replicas: Annotated[
+        int | None, option("--replicas", "R", "Copies of each file; up to 3 unless given.")
+    ] = None,
+    config: Annotated[
+        str | None, option("--config", "FILE", "A TOML file that lists the nodes.")
+    ] = None,
+    store: StoreOption = None,
+) -> None:
+    """Create a store with several nodes."""
+    with opened(store) as target:
+        made = target.init(nodes, replicas, config=config).status()
+    say(f"created {_summary(made)}")
+
+
+@app.command()
+def ls(
+    table: Annotated[str | None, argument("[TABLE]", "Only this table's files.")] = None,
+    as_json: JsonFlag = False,
+    store: StoreOption = None,
+) -> None:
+    """List files, with their locators and nodes."""
+    with opened(store) as target:
+        files = target.ls(table)
+    if as_json:
+        print_json(files)
+        return
+    rows = [
+        (
+            f["name"],
+            f["table"] or "-",
+            f["locator"] or "-",
+            format_bytes(f["bytes"]),
+            ",".join(f["nodes"]),
+        )
+        for f in files
+    ]
+    print_table(["name", "table", "locator", "size", "nodes"], rows, right=[3])
+
+
+@app.command()
+def status(as_json: JsonFlag = False, store: StoreOption = None) -> None:
+    """Show the nodes and tables."""
+    with opened(store) as target:
+        found = target.status()
+    if as_json:
+        print_json(found)
+        return
+    print(printable(_summary(found)), end="\n\n")
+    _print_nodes(found)
+    if found["tables"]:
+        print()
+        _print_tables(found)
+    if found["replaced_bytes"]:
+        print(f"\nreplaced files take {format_bytes(found['replaced_bytes'])}")
+
+
+def _summary(found: "Status") -> str:
+    nodes, replicas = counted(len(found["nodes"]), "node"), counted(found["replicas"], "replica")
+    return f"{found['store']}: {nodes}, {replicas} of each file"
+
+
+def _print_nodes(found: "Status") -> None:
+    rows = [
+        (
+            node["name"],
+            "up" if node["up"] else "DOWN",
+            node["location"],
+            f"{node['speed']:.3g}",
+            format_bytes(node["bytes"]),
+            "-" if node["capacity"] is None else format_bytes(node["capacity"]),
+            node["path"].removeprefix(f"{found['store']}/"),
+        )
+        for node in found["nodes"]
+    ]
+    print_table(
+        ["node", "state", "location", "speed", "used", "capacity", "path"], rows, right=[3, 4, 5]
+    )
+
+
+def _print_tables(found: "Status") -> None:
+    rows = [
+        (
+            table["name"],
+            table["group"],
+            ",".join(table["key"]),
+            table["time"] or "-",
+            *(f"{count:,}" for count in (table["rows"], table["buckets"], table["batches"])),
+            format_bytes(table["bytes"]),
+            f"{int(100 * table['colocated'])}%",
+        )
+        for table in found["tables"]
+    ]
+    header = ["table", "group", "key", "time", "rows", "buckets", "batches", "size", "colocated"]
+    print_table(header, rows, right=range(4, 9))

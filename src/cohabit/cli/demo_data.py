@@ -1,0 +1,41 @@
+"""Generated click logs and users, as ordinary files."""
+
+import gzip
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+
+_USERS = 20_000
+_VISITS_A_DAY = 25_000
+_PAGES = np.array(["/", "/search", "/product", "/reviews", "/cart", "/checkout"])
+_UNQUOTED = pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none")
+
+
+def write_week(directory: Path) -> None:
+    random = np.random.default_rng(1)
+    users = {
+        "user_id": np.arange(1, _USERS + 1),
+        "country": random.choice(["BR", "DE", "IN", "JP", "NG", "US"], _USERS),
+        "plan": random.choice(["free", "plus", "team"], _USERS, p=[0.7, 0.2, 0.1]),
+    }
+    pyarrow.csv.write_csv(pa.table(users), directory / "users.csv", _UNQUOTED)
+    for day in np.arange("2026-03-02", "2026-03-09", dtype="datetime64[D]"):
+        with gzip.open(directory / "logs" / f"clicks-{day}.csv.gz", "wb", compresslevel=1) as file:
+            pyarrow.csv.write_csv(_clicks(random, day), file, _UNQUOTED)
+
+
+def _clicks(random: np.random.Generator, day: np.datetime64) -> pa.Table:
+    visit = np.repeat(np.arange(_VISITS_A_DAY), random.geometric(1 / 6, _VISITS_A_DAY))
+    seconds = random.integers(0, 85_000, _VISITS_A_DAY)[visit] + random.integers(
+        0, 1400, len(visit)
+    )
+    page = random.choice(_PAGES, len(visit), p=[0.25, 0.25, 0.3, 0.1, 0.07, 0.03])
+    clicks = {
+        "ts": day + seconds.astype("timedelta64[s]"),
+        "user_id": random.integers(1, _USERS + 1, _VISITS_A_DAY)[visit],
+        "page": page,
+        "amount": pa.array(random.integers(5, 80, len(visit)), mask=page != "/checkout"),
+    }
+    return pa.table(clicks).sort_by("ts")

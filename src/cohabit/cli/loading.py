@@ -1,0 +1,121 @@
+"""The `load` command."""
+
+from typing import Annotated
+
+import typer
+
+from cohabit.cli.options import StoreOption, argument, flag, option
+from cohabit.cli.terminal import opened, say
+from cohabit.common.units import counted, format_bytes
+from cohabit.errors import UsageError
+
+app = typer.Typer()
+
+Text = str | None
+Texts = list[str] | None
+
+
+@app.command()
+def load(
+    table: Annotated[str, argument("TABLE", "The table to create or append to.")],
+    sources: Annotated[
+        list[str], argument("INPUT...", "Files, globs, directories, URLs, or - for standard input.")
+    ],
+    key: Annotated[
+        Texts, option("--key", "COLUMNS", "The columns to partition and sort by.")
+    ] = None,
+    time: Annotated[Text, option("--time", "COLUMN", "The column with each event's time.")] = None,
+    colocate_with: Annotated[Text, option("--with", "TABLE", "Keep it beside this table.")] = None,
+    replace: Annotated[
+        bool, flag("--replace", "Swap the table's rows for these, atomically.")
+    ] = False,
+    buckets: Annotated[int | None, option("--buckets", "N", "Else chosen from the data.")] = None,
+    no_colocate: Annotated[
+        bool, flag("--no-colocate", "Partition, but place without locators.")
+    ] = False,
+    again: Annotated[bool, flag("--again", "Load content that the table already has.")] = False,
+    rejects: Annotated[
+        Text, option("--rejects", "FILE", "Keep bad rows here, and load the rest.")
+    ] = None,
+    types: Annotated[
+        Texts,
+        option(
+            "--type",
+            "COLUMN=TYPE",
+            "text, integer, float, decimal(P,S), boolean, date or timestamp.",
+        ),
+    ] = None,
+    null: Annotated[Texts, option("--null", "[COLUMN=]TEXT", "A spelling of null.")] = None,
+    timezone: Annotated[
+        Text, option("--timezone", "ZONE", "The zone of times that name none.")
+    ] = None,
+    time_format: Annotated[
+        Text,
+        option(
+            "--time-format",
+            "FORMAT",
+            "Like '%d/%m/%Y %H:%M'; day-first, month-first; epoch_s, _ms, _us, _ns.",
+        ),
+    ] = None,
+    dst: Annotated[
+        Text, option("--dst", "earlier|later", "For the hour in which clocks change.")
+    ] = None,
+    format: Annotated[
+        Text,
+        option("--format", "FORMAT", "csv, json, log, parquet, arrow or xlsx; else by content."),
+    ] = None,
+    encoding: Annotated[Text, option("--encoding", "NAME", "Such as cp1250 or shift_jis.")] = None,
+    delimiter: Annotated[Text, option("--delimiter", "CHAR", "One character, or tab.")] = None,
+    decimal: Annotated[Text, option("--decimal", ".|,", "The decimal mark.")] = None,
+    no_header: Annotated[bool, flag("--no-header", "The first row is data.")] = False,
+    names: Annotated[Text, option("--names", "A,B,...", "Names for the columns.")] = None,
+    pattern: Annotated[
+        Text, option("--pattern", "REGEX", "Read lines by its named groups.")
+    ] = None,
+    sheet: Annotated[Text, option("--sheet", "NAME", "The sheet of a workbook.")] = None,
+    store: StoreOption = None,
+) -> None:
+    """Add a batch of files to a table."""
+    with opened(store) as target:
+        report = target.load(
+            table,
+            sources,
+            key=key[0] if key and len(key) == 1 else key,
+            time=time,
+            colocate_with=colocate_with,
+            replace=replace,
+            buckets=buckets,
+            colocate=False if no_colocate else None,
+            again=again,
+            rejects=rejects,
+            types=dict(map(_column_and_type, types or [])),
+            null=null,
+            timezone=timezone,
+            time_format=time_format,
+            dst=dst,
+            format=format,
+            encoding=encoding,
+            delimiter=delimiter,
+            decimal=decimal,
+            header=not no_header,
+            names=names,
+            pattern=pattern,
+            sheet=sheet,
+        )
+    written = (
+        f" as {counted(report.files, 'file')}, {format_bytes(report.bytes)},"
+        if report.files
+        else ""
+    )
+    rejected = f"; {counted(report.rejected_rows, 'bad row')} kept in {rejects}"
+    say(
+        f"loaded {counted(report.rows, 'row')} into {report.table}{written}"
+        f" in {report.seconds:.2f} s{rejected if report.rejected_rows else ''}"
+    )
+
+
+def _column_and_type(given: str) -> tuple[str, str]:
+    column, _, kind = given.rpartition("=")
+    if not column:
+        raise UsageError(f"--type {given} names no column", "write it like --type zip=text")
+    return column, kind

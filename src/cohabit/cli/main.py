@@ -1,0 +1,65 @@
+"""The `cohabit` command. Nothing that is slow to import is imported before a command runs."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+import cohabit
+from cohabit.cli import admin, demo, loading, queries
+from cohabit.cli.options import StoreOption
+from cohabit.cli.terminal import say
+from cohabit.errors import CohabitError, UsageError
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for commands in (loading, queries, admin, demo):
+    app.add_typer(commands.app)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"cohabit {cohabit.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_command(
+    store: StoreOption = None,
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Keep related data on the same machines, so that joins and sessions need no shuffle."""
+    if store is not None:
+        os.environ["COHABIT_STORE"] = store
+
+
+def main() -> None:
+    # A service manager's request to stop is cleaned up after as Ctrl-C is.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        try:
+            app(prog_name="cohabit")
+        finally:
+            sys.stdout.flush()
+    except CohabitError as error:
+        say(f"error: {error}")
+        sys.exit(2 if isinstance(error, UsageError) else 1)
+    except MemoryError:
+        say("error: out of memory\nhint: a lower COHABIT_THREADS needs less")
+        sys.exit(1)
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):
+            say(f"error: {error}")
+        # Python would flush standard output again as it exits, and complain.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)

@@ -1,0 +1,23 @@
+"""The options that several commands share."""
+
+from typing import Annotated, Any
+
+import typer
+
+
+def option(name: str, metavar: str, description: str, *more_names: str) -> Any:
+    return typer.Option(name, *more_names, metavar=metavar, help=description, show_default=False)
+
+
+def flag(name: str, description: str) -> Any:
+    return typer.Option(name, help=description, show_default=False)
+
+
+def argument(metavar: str, description: str) -> Any:
+    return typer.Argument(metavar=metavar, help=description, show_default=False)
+
+
+StoreOption = Annotated[
+    str | None, option("--store", "DIR", "The store; else COHABIT_STORE, else ./.cohabit.")
+]
+JsonFlag = Annotated[bool, flag("--json", "Print JSON.")]

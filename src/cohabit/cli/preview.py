@@ -1,0 +1,59 @@
+"""The first rows of a result, for a terminal."""
+
+import re
+import shutil
+
+import pyarrow as pa
+
+from cohabit.cli.terminal import print_table, printable, say
+from cohabit.common.column_types import is_number
+from cohabit.common.units import counted
+from cohabit.query.output.text import as_text
+from cohabit.query.result import Result
+
+_ROWS = 20
+_CELL_WIDTH = 40
+
+
+class Preview:
+    """Runs the whole query, so that the closing line counts all of its rows."""
+
+    def __init__(self, result: Result) -> None:
+        head, self._rows = [], 0
+        for batch in result.batches():
+            if self._rows < _ROWS:
+                head.append(batch[: _ROWS - self._rows])
+            self._rows += batch.num_rows
+        self._table = pa.Table.from_batches(head, result.schema)
+
+    def show(self) -> None:
+        table, room = self._table, shutil.get_terminal_size().columns + 2
+        columns: list[list[str]] = []
+        for name, values in zip(table.column_names, table.columns, strict=True):
+            cells = [_shortened(cell) for cell in (name, *_cells(values))]
+            room -= max(map(len, cells)) + 2
+            if columns and room < 0:
+                break
+            columns.append(cells)
+        header, *rows = zip(*columns, strict=True)
+        print_table(
+            header, rows, right=[i for i, kind in enumerate(table.schema.types) if is_number(kind)]
+        )
+        hidden = [
+            (self._rows - table.num_rows, "more row"),
+            (table.num_columns - len(columns), "more column"),
+        ]
+        if more := [counted(count, noun) for count, noun in hidden if count]:
+            say(f"... and {' and '.join(more)}; -o FILE or a pipe gets everything")
+
+
+def _cells(values: pa.ChunkedArray) -> list[str]:
+    cells = [cell or "" for cell in as_text(values).to_pylist()]
+    if pa.types.is_timestamp(values.type):
+        return [re.sub(r"\.0+(?!\d)", "", cell) for cell in cells]
+    return cells
+
+
+def _shortened(cell: str) -> str:
+    cell = printable(cell)
+    return cell if len(cell) <= _CELL_WIDTH else f"{cell[: _CELL_WIDTH - 3]}..."

@@ -1,0 +1,1 @@
+"""Queries, each written as one task a bucket."""

@@ -1,0 +1,140 @@
+"""Lines up the buckets of a query's tables. Those that are not bucketed alike are shuffled."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+
+import pyarrow as pa
+
+from cohabit.catalog.records import Run
+from cohabit.common import names
+from cohabit.common.column_types import conform
+from cohabit.common.feedback import Progress, notice
+from cohabit.common.key_kinds import KEY_TYPES, kind_of, to_key, without_nan
+from cohabit.errors import UsageError
+from cohabit.files.cluster import Cluster
+from cohabit.files.commit import Commit, begin_commit
+from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.query.plan import SHUFFLED_BYTES, Side
+from cohabit.tables.bucket_count import choose_buckets
+from cohabit.tables.partitioner import Partitioner
+from cohabit.tables.run_writer import Layout, write_runs
+from cohabit.tables.scan import Scan, read_whole
+from cohabit.tables.snapshot import Snapshot, by_bucket
+
+
+def keyed_side(table: Snapshot, columns: Sequence[pa.Field], key: Sequence[str]) -> Side:
+    """A side that has `columns`, and `key` in the types that keys are hashed in."""
+    fields = {field.name: field for field in columns}
+    for name in key:
+        data_type = table.schema.field(name).type
+        if (kind := kind_of(data_type)) is None:
+            raise UsageError(
+                f"{names.show(name)} of {table.owner} has the type {data_type}",
+                "a key is an integer, text, binary or a date",
+            )
+        fields[name] = pa.field(name, KEY_TYPES[kind])
+    return Side(table, pa.schema(fields.values()), tuple(key))
+
+
+def check_keys_match(sides: Sequence[Side]) -> None:
+    def kinds(side: Side) -> list[str]:
+        return [str(kind_of(side.schema.field(name).type)) for name in side.key]
+
+    def described(side: Side) -> str:
+        return f"{names.listing(side.key)} of {side.table.owner} ({', '.join(kinds(side))})"
+
+    for side in sides[1:]:
+        if kinds(side) != kinds(sides[0]):
+            raise UsageError(
+                f"the key {described(side)} cannot match {described(sides[0])}",
+                "load one table --with the other, which brings its key to the same type",
+            )
+
+
+def anchor(sides: Sequence[Side]) -> Snapshot | None:
+    """The largest table that is bucketed by the query's key. It stays where it is."""
+    keyed = [side.table for side in sides if side.key == side.table.record.key]
+    return max(keyed, key=_memory_bytes, default=None)
+
+
+@contextmanager
+def aligned(
+    cluster: Cluster, sides: Sequence[Side], tally: Tally, progress: Progress
+) -> Iterator[list[list[Scan]]]:
+    """For each bucket, a scan of each side. The shuffled files are removed on exit."""
+    fixed = anchor(sides)
+    size = sum(_memory_bytes(side.table) for side in sides)
+    buckets = (
+        fixed.record.group.buckets if fixed else choose_buckets(size, len(cluster.config.nodes))
+    )
+    with ExitStack() as stack:
+        runs, shares = [], []
+        for side in sides:
+            record = side.table.record
+            if side.key == record.key and record.group.buckets == buckets:
+                runs.append(side.table.runs_by_bucket)
+                shares.append(len(side.schema) / len(side.table.schema))
+                continue
+            notice(f"{side.table.owner} is not bucketed as this query needs, so it is shuffled")
+            commit = stack.enter_context(begin_commit(cluster, "shuffle", durable=False))
+            runs.append(by_bucket(_shuffle(cluster, commit, side, fixed, buckets, tally, progress)))
+            shares.append(1)
+        yield [
+            [
+                Scan(of_side.get(bucket, []), side.schema, side.key, share)
+                for side, of_side, share in zip(sides, runs, shares, strict=True)
+            ]
+            for bucket in sorted({bucket for of_side in runs for bucket in of_side})
+        ]
+
+
+def _shuffle(
+    cluster: Cluster,
+    commit: Commit,
+    side: Side,
+    fixed: Snapshot | None,
+    buckets: int,
+    tally: Tally,
+    progress: Progress,
+) -> list[Run]:
+    stored = pa.schema(side.table.schema.field(name) for name in side.schema.names)
+    tasks = [Task(partial(_read, run, stored, side), [run.file]) for run in side.table.runs]
+    reads, time = Tally(), side.table.record.time
+    layout = Layout(side.schema, side.key, time if time in side.schema.names else None)
+    with closing(Partitioner(side.key, lambda _: buckets, cluster.directory)) as rows:
+        with closing(run_tasks(cluster, tasks, reads, partial(progress, "shuffling"))) as tables:
+            for table in tables:
+                rows.add(table, None)
+        rows.finish()
+        runs = write_runs(
+            cluster,
+            commit,
+            rows,
+            layout,
+            lambda bucket: fixed.record.group.locator(bucket) if fixed else f"/shuffle/{bucket}",
+            partial(progress, "shuffling"),
+        )
+    # Wherever these tasks ran, their rows left for other buckets.
+    reads.local_tasks = 0
+    reads.counts[SHUFFLED_BYTES] += sum(run.file.size for run in runs)
+    tally.add(reads)
+    return runs
+
+
+def _read(run: Run, stored: pa.Schema, side: Side, context: TaskContext) -> Iterator[pa.Table]:
+    table = read_whole(context.reader, run, Scan([run], stored, ()))
+    for name in side.key:
+        given = without_nan(conform(table, pa.schema([stored.field(name)]))[0])
+        key = to_key(given, str(kind_of(side.schema.field(name).type)))
+        if key.null_count > given.null_count:
+            raise UsageError(
+                f"{names.show(name)} of {side.table.owner} has numbers that are no 64-bit integers",
+                "a key is an integer, text, binary or a date",
+            )
+        table = table.set_column(table.schema.get_field_index(name), name, key)
+    yield conform(table, side.schema, keep_dictionaries=True)
+
+
+def _memory_bytes(table: Snapshot) -> int:
+    return sum(run.memory_bytes for run in table.runs)

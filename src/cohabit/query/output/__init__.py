@@ -1,0 +1,1 @@
+"""Writes results as Parquet, CSV and JSON Lines."""

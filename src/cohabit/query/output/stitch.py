@@ -1,0 +1,58 @@
+"""Joins Parquet files with one schema into one file, without decoding them.
+
+pyarrow encodes a file on one core. This way every task encodes its own row groups.
+"""
+
+from collections.abc import Iterable
+from typing import BinaryIO
+
+import pyarrow as pa
+
+from cohabit.query.output import thrift
+
+_MAGIC = b"PAR1"
+
+# Field ids from parquet.thrift.
+_FILE_ROWS, _FILE_ROW_GROUPS = 3, 4
+_GROUP_COLUMNS, _GROUP_ROWS, _GROUP_OFFSET, _GROUP_ORDINAL = 1, 3, 5, 7
+_CHUNK_OFFSET, _CHUNK_METADATA = 2, 3
+_CHUNK_INDEXES = (4, 5, 6, 7)
+_PAGE_OFFSETS = (9, 10, 11)
+
+
+def stitch(empty: pa.Buffer, files: Iterable[pa.Buffer], sink: BinaryIO) -> None:
+    """`empty` is a file with no rows, which gives the schema."""
+    sink.write(_MAGIC)
+    position, rows, groups = len(_MAGIC), 0, []
+    for file in files:
+        body, footer = _split(file)
+        for group in footer[_FILE_ROW_GROUPS][1][1]:
+            _move(group, position - len(_MAGIC))
+            rows += group[_GROUP_ROWS][1]
+            groups.append(thrift.encode(thrift.STRUCT, group))
+        sink.write(body)
+        position += body.size
+    _, footer = _split(empty)
+    footer[_FILE_ROWS] = [thrift.I64, rows]
+    footer[_FILE_ROW_GROUPS] = [thrift.LIST, (thrift.STRUCT, groups)]
+    encoded = thrift.encode(thrift.STRUCT, footer)
+    sink.write(encoded + len(encoded).to_bytes(4, "little") + _MAGIC)
+
+
+def _split(file: pa.Buffer) -> tuple[pa.Buffer, thrift.Struct]:
+    end = file.size - 8
+    start = end - int.from_bytes(file[end : end + 4].to_pybytes(), "little")
+    return file[len(_MAGIC) : start], thrift.Decoder(file[start:end].to_pybytes()).struct()
+
+
+def _move(group: thrift.Struct, distance: int) -> None:
+    group.pop(_GROUP_ORDINAL, None)
+    offsets = [group.get(_GROUP_OFFSET)]
+    for chunk in group[_GROUP_COLUMNS][1][1]:
+        # A page index holds offsets of its own, so it would be wrong from here on.
+        for field in _CHUNK_INDEXES:
+            chunk.pop(field, None)
+        offsets += [chunk.get(_CHUNK_OFFSET), *map(chunk[_CHUNK_METADATA][1].get, _PAGE_OFFSETS)]
+    for offset in offsets:
+        if offset is not None and offset[1]:
+            offset[1] += distance

@@ -1,0 +1,103 @@
+"""Sends a result to a file or a stream. Tasks encode the rows; this only strings them together."""
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import pyarrow as pa
+
+from cohabit.common import arrays, names, parquet
+from cohabit.common.durable import replacing
+from cohabit.common.feedback import notice
+from cohabit.common.units import counted
+from cohabit.errors import StoreError, UsageError
+from cohabit.query.output.stitch import stitch
+from cohabit.query.output.text import csv_lines, json_lines
+
+Stream = Callable[[Callable[[pa.Table], Any]], Generator[Any, None, None]]
+
+_FORMATS = {"parquet": "parquet", "csv": "csv", "jsonl": "jsonl", "ndjson": "jsonl"}
+
+
+def write(
+    stream: Stream,
+    schema: Callable[[], pa.Schema],
+    target: Path | BinaryIO,
+    format: str | None,
+    escape_formulas: bool,
+    protected: Sequence[Path],
+) -> None:
+    given = format or (target.suffix[1:] if isinstance(target, Path) else "csv")
+    kind = _FORMATS.get(given.lower())
+    if kind is None:
+        raise UsageError(
+            f"cannot write {names.show(format or str(target))}",
+            "end the file's name in .parquet, .csv or .jsonl",
+        )
+    with _opened(target, protected) as sink:
+        if kind == "parquet":
+            _write_parquet(stream, schema(), sink)
+        elif kind == "csv":
+            _write_csv(stream, schema(), sink, escape_formulas)
+        else:
+            with closing(stream(json_lines)) as pieces:
+                sink.writelines(lines.data for lines in pieces)
+
+
+@contextmanager
+def _opened(target: Path | BinaryIO, protected: Sequence[Path]) -> Iterator[BinaryIO]:
+    if not isinstance(target, Path):
+        yield target
+        return
+    path = target.expanduser().resolve()
+    if any(path.is_relative_to(each.resolve()) for each in protected):
+        raise UsageError(f"{target} is among the store's own files", "write it somewhere else")
+    if not path.parent.is_dir() or path.is_dir():
+        raise UsageError(f"cannot write {target}", "name a file in a directory that exists")
+    try:
+        is_device = path.exists() and not path.is_file()
+        with path.open("wb") if is_device else replacing(path, sync=False) as sink:
+            yield sink
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise StoreError(f"cannot write {target}: {error.strerror or error}") from error
+
+
+@dataclass(frozen=True)
+class _Encoded:
+    file: pa.Buffer
+    nbytes: int
+
+
+def _write_parquet(stream: Stream, schema: pa.Schema, sink: BinaryIO) -> None:
+    try:
+        empty = parquet.encode(arrays.empty_table(schema), schema)
+    except pa.ArrowNotImplementedError as error:
+        raise UsageError(f"Parquet cannot hold this result: {error}", "cast that column") from error
+    with closing(stream(partial(_encode, schema))) as pieces:
+        stitch(empty, (piece.file for piece in pieces), sink)
+
+
+def _encode(schema: pa.Schema, table: pa.Table) -> _Encoded:
+    file = parquet.encode(table, schema)
+    return _Encoded(file, file.size)
+
+
+def _write_csv(stream: Stream, schema: pa.Schema, sink: BinaryIO, escape_formulas: bool) -> None:
+    encode = partial(csv_lines, escape_formulas=escape_formulas)
+    header = encode(pa.table({name: [name] for name in schema.names}))
+    sink.write(header.data)
+    formulas = header.formulas
+    with closing(stream(encode)) as pieces:
+        for lines in pieces:
+            sink.write(lines.data)
+            formulas += lines.formulas
+    if formulas and not escape_formulas:
+        notice(
+            f"a spreadsheet would run {counted(formulas, 'cell')} of this CSV as formulas;"
+            " --escape-formulas disarms them"
+        )

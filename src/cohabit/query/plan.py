@@ -1,0 +1,38 @@
+"""A query, as one function to run on each bucket."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from cohabit.files.tasks import TaskContext
+from cohabit.tables.scan import Scan
+from cohabit.tables.snapshot import Snapshot
+
+IGNORED_ROWS = "ignored rows"
+SHUFFLED_BYTES = "shuffled bytes"
+
+
+@dataclass(frozen=True)
+class Side:
+    """What a query needs of one table."""
+
+    table: Snapshot
+    schema: pa.Schema
+    key: tuple[str, ...]
+    """The columns that it has to be bucketed and sorted by."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    sides: Sequence[Side]
+    compute: Callable[[TaskContext, Sequence[Scan]], Iterator[Any]]
+    schema: pa.Schema | None
+    """None if only running the query can tell."""
+    key: tuple[str, ...]
+    """The result's columns that hold the key, by which it would be stored."""
+    time: str | None = None
+    has_output: Callable[[Sequence[bool]], bool] = any
+    """Whether a bucket is worth a task, given which sides have rows in it."""

@@ -1,0 +1,189 @@
+"""The result of a query: nothing runs until its rows are asked for, and then they stream."""
+
+import os
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import pyarrow as pa
+
+from cohabit.common import names
+from cohabit.common.column_types import conform
+from cohabit.errors import UsageError
+from cohabit.files.tasks import TaskContext
+from cohabit.query.align import anchor
+from cohabit.query.execution import ROWS, Execution, Output, Stats
+from cohabit.query.map_buckets import Returned
+
+
+class Result:
+    """It keeps to the snapshot of its tables that it was made from. Each use runs it again."""
+
+    def __init__(self, execution: Execution) -> None:
+        self._execution = execution
+
+    @property
+    def schema(self) -> pa.Schema:
+        schema = self._execution.plan.schema
+        assert schema is not None
+        return schema
+
+    @property
+    def stats(self) -> Stats:
+        """The figures of the last complete run. If there has been none, this runs the query."""
+        if self._execution.stats is None:
+            for _ in self._stream(lambda table: None):
+                pass
+        assert self._execution.stats is not None
+        return self._execution.stats
+
+    def batches(self) -> Generator[pa.RecordBatch, None, None]:
+        with closing(self._stream(partial(conform, schema=self.schema))) as tables:
+            for table in tables:
+                yield from table.to_batches()
+
+    def to_arrow(self) -> pa.Table:
+        return pa.Table.from_batches(self.batches(), self.schema)
+
+    def to_pandas(self) -> Any:
+        """Integers keep their exact values: a column of them with nulls has a nullable type."""
+        pandas = _import("pandas")
+        table = self.to_arrow()
+        frame = table.to_pandas()
+        for name, column in zip(table.column_names, table.columns, strict=True):
+            if pa.types.is_integer(column.type) and column.null_count:
+                nullable = pandas.api.types.pandas_dtype(
+                    str(column.type).replace("u", "U").replace("i", "I")
+                )
+                frame[name] = nullable.__from_arrow__(column)
+        return frame
+
+    def to_polars(self) -> Any:
+        return _import("polars").from_arrow(self.to_arrow(), rechunk=False)
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
+        reader = pa.RecordBatchReader.from_batches(self.schema, self.batches())
+        return reader.__arrow_c_stream__(requested_schema)
+
+    def write(
+        self,
+        target: str | os.PathLike[str] | BinaryIO,
+        *,
+        format: str | None = None,
+        escape_formulas: bool = False,
+    ) -> Stats:
+        """Write `parquet`, `csv` or `jsonl`, by the file's ending unless `format` says.
+
+        A file appears whole or not at all.
+        """
+        from cohabit.query.output.writer import write
+
+        store = self._execution.cluster
+        protected = [
+            store.directory / path for path in ("catalog.sqlite", *store.config.paths.values())
+        ]
+        where = Path(target) if isinstance(target, str | os.PathLike) else target
+        write(self._stream, lambda: self.schema, where, format, escape_formulas, protected)
+        return self.stats
+
+    def into(self, table: str, *, replace: bool = False) -> Stats:
+        """Store the rows as a new table, colocated with the tables that they came from."""
+        from cohabit.ingest.options import ReadOptions
+        from cohabit.tables.load import load
+        from cohabit.tables.target import Request
+
+        plan, schema = self._execution.plan, self.schema
+        if missing := [name for name in plan.key if name not in schema.names]:
+            raise UsageError(
+                f"a table needs its key, but the result has no column {names.listing(missing)}",
+                "add it to the columns",
+            )
+        beside = anchor(plan.sides)
+        request = Request(
+            table,
+            plan.key,
+            plan.time if plan.time in schema.names else "",
+            beside.record.name if beside else None,
+            replace,
+            must_be_new=True,
+        )
+        with closing(self.batches()) as batches:
+            rows = pa.RecordBatchReader.from_batches(schema, batches)
+            load(self._execution.cluster.directory, request, rows, ReadOptions(), self._writing)
+        return self.stats
+
+    def __repr__(self) -> str:
+        schema = self._execution.plan.schema
+        return f"<{type(self).__name__}{'' if schema is None else ': ' + ', '.join(schema.names)}>"
+
+    def _writing(self, stage: str, share: float) -> None:
+        if stage == "writing":
+            self._execution.progress(stage, share)
+
+    def _stream(self, convert: Callable[[pa.Table], Output]) -> Generator[Output, None, None]:
+        return self._execution.stream(partial(_converted, convert))
+
+
+class MapResult(Result):
+    """What a function returned for each bucket. Iterate over it for those values.
+
+    If they are tables or frames, it is also a `Result` of their rows.
+    """
+
+    _table: pa.Table | None = None
+
+    def __iter__(self) -> Iterator[Any]:
+        return (returned.value for returned in self._execution.stream(_counted))
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self._collected().schema
+
+    @property
+    def stats(self) -> Stats:
+        if self._execution.stats is None:
+            for _ in self:
+                pass
+        return super().stats
+
+    def _stream(self, convert: Callable[[pa.Table], Output]) -> Generator[Output, None, None]:
+        for batch in self._collected().to_batches(256 * 1024):
+            yield convert(pa.Table.from_batches([batch]))
+
+    def _collected(self) -> pa.Table:
+        """The types are known only once every call has returned, so the rows are held in memory."""
+        from cohabit.ingest.formats.columnar import frame_batches
+        from cohabit.tables.drift import Drift
+
+        if self._table is None:
+            tables, drift = [], Drift(())
+            for value in (value for value in self if value is not None):
+                tables.append(pa.Table.from_batches(frame_batches(value)[0]))
+                drift.add_rows(tables[-1], "the function's result")
+            parts = [conform(table, drift.schema) for table in tables]
+            self._table = pa.concat_tables(parts) if parts else pa.table({})
+        return self._table
+
+
+def _converted(
+    convert: Callable[[pa.Table], Output], tables: Iterator[pa.Table], context: TaskContext
+) -> Iterator[Output]:
+    for table in tables:
+        context.counts[ROWS] += table.num_rows
+        yield convert(table)
+
+
+def _counted(outputs: Iterator[Returned], context: TaskContext) -> Iterator[Returned]:
+    for returned in outputs:
+        shape = getattr(returned.value, "shape", None)
+        context.counts[ROWS] += shape[0] if shape else returned.value is not None
+        yield returned
+
+
+def _import(name: str) -> Any:
+    try:
+        return __import__(name)
+    except ImportError as error:
+        raise UsageError(f"{name} is not installed", f"run: pip install {name}") from error

@@ -1,0 +1,1 @@
+"""Tables as sorted Parquet runs, in hash buckets that share locators."""

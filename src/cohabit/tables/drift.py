@@ -1,0 +1,92 @@
+"""A table's schema as batches add columns and widen types. No stored file is rewritten for it."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from cohabit.common import column_types, names
+from cohabit.common.column_types import describe, is_text, leaf_columns, leaf_types, stored_type
+from cohabit.common.units import NANOSECONDS
+from cohabit.errors import InputError
+
+Extents = dict[str, tuple[int, int]]
+
+_EXACT_IN_FLOAT = 2**53
+_NANOSECONDS_A_DAY = 86_400 * 10**9
+
+
+@dataclass
+class Drift:
+    """Two widenings hold only within a range: integers to floats, and times to finer units.
+
+    So the least and greatest value of each such column is kept, times in nanoseconds.
+    """
+
+    may_become_text: Collection[str]
+    """Folded names of the columns that the user has asked to be text."""
+    fields: dict[str, pa.Field] = field(default_factory=dict)
+    extents: Extents = field(default_factory=dict)
+
+    @property
+    def schema(self) -> pa.Schema:
+        return pa.schema(self.fields.values())
+
+    def add_rows(self, table: pa.Table, source: str) -> None:
+        extents = {}
+        for name, column in zip(table.column_names, table.columns, strict=True):
+            for path, leaf in leaf_columns(names.fold(name), column):
+                unit = _unit(leaf.type)
+                if unit is not None and leaf.null_count < len(leaf):
+                    numbers = (
+                        leaf
+                        if types.is_integer(leaf.type)
+                        else leaf.cast(f"int{leaf.type.bit_width}")
+                    )
+                    low, high = (bound.as_py() for bound in pc.min_max(numbers).values())
+                    extents[path] = (low * unit, high * unit)
+        self.add(table.schema, extents, source)
+
+    def add(self, schema: pa.Schema, extents: Mapping[str, tuple[int, int]], source: str) -> None:
+        for path, (low, high) in extents.items():
+            known = self.extents.get(path, (low, high))
+            self.extents[path] = min(low, known[0]), max(high, known[1])
+        for new in schema:
+            folded, new_type = names.fold(new.name), stored_type(new.type)
+            old = self.fields.get(folded) or pa.field(new.name, pa.null())
+            wide = column_types.widen(old.type, new_type)
+            if wide is None and folded in self.may_become_text and is_text(new_type):
+                wide = None if types.is_nested(old.type) or types.is_binary(old.type) else new_type
+            if wide is None or not self._holds_all(folded, wide):
+                raise _clash(source, old, new_type)
+            self.fields[folded] = pa.field(old.name, wide)
+
+    def _holds_all(self, folded: str, data_type: pa.DataType) -> bool:
+        for path, leaf in leaf_types(folded, data_type):
+            size = max(map(abs, self.extents.get(path, (0, 0))))
+            if types.is_floating(leaf) and size > _EXACT_IN_FLOAT:
+                return False
+            if types.is_temporal(leaf) and size // (_unit(leaf) or 1) >= 2**63:
+                return False
+        return True
+
+
+def _unit(data_type: pa.DataType) -> int | None:
+    if types.is_timestamp(data_type) or types.is_duration(data_type):
+        return NANOSECONDS[data_type.unit]
+    if types.is_date32(data_type):
+        return _NANOSECONDS_A_DAY
+    return 1 if types.is_integer(data_type) else None
+
+
+def _clash(source: str, old: pa.Field, new_type: pa.DataType) -> InputError:
+    hint = f"--type {old.name}=TYPE converts it; text holds any value"
+    if types.is_timestamp(old.type) and types.is_timestamp(new_type):
+        hint = "if only some of the times have a zone, --timezone gives that of the others"
+    return InputError(
+        f"{source}: column {names.show(old.name)} is {describe(new_type)}, but has been"
+        f" {describe(old.type)}, and no type holds the values of both",
+        hint,
+    )

@@ -1,0 +1,183 @@
+"""What a load is to write to: the table as it is, and what the user asks for it."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import xxhash
+
+from cohabit.catalog import tables as catalog
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import Group, TableRecord
+from cohabit.common import names
+from cohabit.common.names import Names
+from cohabit.common.units import counted
+from cohabit.errors import UsageError
+from cohabit.ingest.options import Expected
+from cohabit.tables.bucket_count import check_buckets
+from cohabit.tables.snapshot import schema_of
+
+_LONGEST_NAME = 255
+
+
+@dataclass(frozen=True)
+class Request:
+    table: str
+    key: Names | None = None
+    time: str | None = None
+    colocate_with: str | None = None
+    replace: bool = False
+    buckets: int | None = None
+    colocate: bool | None = None
+    """None keeps what the table has."""
+    must_be_new: bool = False
+    key_kinds: Mapping[str, str | None] = field(default_factory=dict)
+    """The kind of key that each column with a given type would be, by folded name."""
+
+
+@dataclass(frozen=True)
+class Target:
+    name: str
+    expected: Expected
+    group: Group | None
+    """None if the load starts a group."""
+    buckets: int | None
+    colocate: bool
+    appends_to: TableRecord | None
+
+    @property
+    def directory(self) -> str:
+        """Any name is safe here: only letters, digits and a hash of it reach the disk."""
+        folded = names.fold(self.name)
+        slug = re.sub(r"[^a-z0-9_]+", "-", folded).strip("-_")[:40]
+        suffix = (
+            ""
+            if slug == folded
+            else f"{'-' * bool(slug)}{xxhash.xxh3_64_hexdigest(folded.encode())}"
+        )
+        return f"tables/{slug}{suffix}"
+
+
+def resolve(db: Transaction | None, request: Request) -> Target:
+    """`db` is None if there is no store yet."""
+    _check_name(request.table)
+    check_buckets(request.buckets)
+    existing = catalog.find_table(db, request.table) if db else None
+    partner = _partner(db, request.colocate_with)
+    if existing is not None and request.must_be_new and not request.replace:
+        raise UsageError(
+            f"there is a table {names.show(existing.name)} already", "--replace replaces it"
+        )
+    if existing is not None and not request.replace:
+        return _appending(existing, partner, request)
+    model = existing or partner
+    key = tuple(names.split(request.key)) if request.key is not None else model.key if model else ()
+    _check_key(key, request, catalog.table_names(db) if db else [])
+    time = (existing.time if existing else None) if request.time is None else request.time or None
+    if time is not None and names.find(time, key):
+        raise UsageError(f"{names.show(time)} cannot be both a key and the time")
+    group = partner.group if partner else None
+    if partner is not None:
+        _check_fits(partner, key, request.buckets)
+    elif db and existing and _stays_in_group(db, existing, key, request):
+        group = existing.group
+    inherited = existing.colocate if existing else partner.colocate if partner else True
+    return Target(
+        existing.name if existing else request.table.strip(),
+        Expected(key, time, group.key_kinds if group else None),
+        group,
+        group.buckets if group else request.buckets,
+        inherited if request.colocate is None else request.colocate,
+        None,
+    )
+
+
+def new_group(db: Transaction, table: str, key_kinds: tuple[str, ...], buckets: int) -> Group:
+    """Named after its first table. A group that the table leaves keeps its name and locators."""
+    name, number = table, 1
+    while (taken := catalog.find_group(db, name)) and taken != Group(name, key_kinds, buckets):
+        number += 1
+        name = f"{table}~{number}"
+    return Group(name, key_kinds, buckets)
+
+
+def _appending(table: TableRecord, partner: TableRecord | None, request: Request) -> Target:
+    def refuse(fact: str) -> UsageError:
+        return UsageError(
+            f"table {names.show(table.name)} {fact}",
+            "leave the option out to append, or load all of the table again with --replace",
+        )
+
+    schema = schema_of(table)
+    given_key = table.key if request.key is None else names.split(request.key, schema.names)
+    if list(map(names.fold, given_key)) != list(map(names.fold, table.key)):
+        raise refuse(f"has the key {names.listing(table.key)}")
+    if request.time is not None and names.fold(request.time) != names.fold(table.time or ""):
+        raise refuse(
+            f"has the time {names.show(table.time)}" if table.time else "has no time column"
+        )
+    if request.buckets not in (None, table.group.buckets):
+        raise refuse(f"has {counted(table.group.buckets, 'bucket')}")
+    if partner is not None and partner.group != table.group:
+        raise refuse(f"is not colocated with {names.show(partner.name)}")
+    if request.colocate not in (None, table.colocate):
+        raise refuse("is colocated" if table.colocate else "was loaded with --no-colocate")
+    expected = Expected(table.key, table.time, table.group.key_kinds, schema)
+    return Target(table.name, expected, table.group, table.group.buckets, table.colocate, table)
+
+
+def _partner(db: Transaction | None, name: str | None) -> TableRecord | None:
+    if name is not None and db is None:
+        raise UsageError(
+            f"there is no table {names.show(name)}, nor a store", "load that table first"
+        )
+    return catalog.get_table(db, name) if db and name is not None else None
+
+
+def _stays_in_group(
+    db: Transaction, table: TableRecord, key: tuple[str, ...], request: Request
+) -> bool:
+    """A table that has its group to itself starts afresh, with the types of its new data."""
+    group = table.group
+    has_company = len(catalog.group_members(db, group)) > 1
+    kinds = [
+        request.key_kinds.get(names.fold(name), kind)
+        for name, kind in zip(key, group.key_kinds, strict=False)
+    ]
+    is_same = len(key) == len(group.key_kinds) and tuple(kinds) == group.key_kinds
+    return has_company and is_same and request.buckets in (None, group.buckets)
+
+
+def _check_fits(partner: TableRecord, key: tuple[str, ...], buckets: int | None) -> None:
+    name = names.show(partner.name)
+    if len(key) != len(partner.key):
+        raise UsageError(
+            f"to go beside {name}, the key needs {counted(len(partner.key), 'column')}"
+        )
+    if buckets not in (None, partner.group.buckets):
+        raise UsageError(
+            f"{name} has {counted(partner.group.buckets, 'bucket')}, and so do the tables beside it",
+            "leave out --buckets",
+        )
+
+
+def _check_key(key: tuple[str, ...], request: Request, tables: list[str]) -> None:
+    if not key:
+        hint = "name the column to partition by with --key, or a table to go beside with --with"
+        close = names.suggest(request.table, tables, "table")
+        raise UsageError(
+            f"the new table {names.show(request.table)} needs a key",
+            f"{close} Otherwise {hint}" if close.startswith("did") else hint,
+        )
+    if len({names.fold(name) for name in key} - {""}) < len(key):
+        raise UsageError(f"the key {names.listing(key)} has a blank or repeated column")
+
+
+def _check_name(table: object) -> None:
+    is_text = isinstance(table, str) and 0 < len(table.strip()) <= _LONGEST_NAME
+    if not is_text or any(unicodedata.category(c) in ("Cc", "Cs") for c in str(table)):
+        raise UsageError(
+            f"{names.show(table)} cannot name a table",
+            f"use 1 to {_LONGEST_NAME} characters, and no control characters",
+        )
