@@ -1,0 +1,42 @@
+"""The runner: `python -m bench [SUITE ...]`."""
+
+import argparse
+import os
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+from bench import tables
+from bench.workload import Workload
+
+SUITES = {
+    suite.__name__: suite
+    for suite in (
+        tables.load,
+        tables.csv,
+        tables.sessionize,
+        tables.text,
+        tables.join,
+        tables.startup,
+        tables.scale,
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench")
+    parser.add_argument("suites", nargs="*", help=f"all, unless some of: {', '.join(SUITES)}")
+    parser.add_argument("--scale", type=float, default=1, help="1 is 300,000 accounts")
+    parser.add_argument("--work", type=Path, default=Path(__file__).parent / "work")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - SUITES.keys():
+        parser.error(f"no such suite: {', '.join(sorted(unknown))}")
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("pyarrow", "duckdb", "polars"))
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
+    print("Each line has the time, that time over Cohabit's, and the peak memory.")
+    workload = Workload(arguments.work.absolute(), arguments.scale).generate()
+    for name in arguments.suites or SUITES:
+        SUITES[name](workload)
+
+
+main()

@@ -1,0 +1,108 @@
+"""Times contenders, each in a process of its own, and checks that they give the same rows."""
+
+import json
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+_ROOT = Path(__file__).parent.parent
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    peak_bytes: int
+    rows: list[int] | None
+    """The count of the rows, and a hash of them that ignores their order."""
+
+
+def warm(job: Callable[..., object], *arguments: object, repeats: int = 3) -> Measured:
+    """The median of `repeats` runs that follow an untimed one. With none, that one is timed."""
+    return _in_own_process(job.__name__, arguments, repeats)
+
+
+def whole(command: Sequence[object], output: Path | None, repeats: int = 3) -> Measured:
+    """From the start of a process to its exit."""
+    return _in_own_process(None, [command, output], repeats)
+
+
+def as_script(job: Callable[..., object], *arguments: object) -> list[str]:
+    plain = json.loads(json.dumps(arguments, default=str))
+    return [sys.executable, "-c", f"from bench.contenders import *; {job.__name__}(*{plain!r})"]
+
+
+def compare(title: str, results: dict[str, Measured], target: str = "") -> None:
+    """Cohabit comes first."""
+    ours, *peers = results.values()
+    if any(peer.rows != ours.rows for peer in peers) or not ours.rows or not ours.rows[0]:
+        raise SystemExit(f"{title}: the rows differ: {results}")
+    print(f"\n{title} ({ours.rows[0]:,} rows)")
+    for name, result in results.items():
+        ratio = f"{result.seconds / ours.seconds:6.2f} x"
+        print(f"  {name:8} {result.seconds:8.3f} s {ratio} {result.peak_bytes / 1e6:8,.0f} MB")
+    if target:
+        print(f"  target: {target}", flush=True)
+
+
+def _in_own_process(job: str | None, arguments: Sequence[object], repeats: int) -> Measured:
+    spec = json.dumps([job, arguments, repeats], default=str)
+    done = subprocess.run(
+        [sys.executable, "-m", "bench.measure", spec], cwd=_ROOT, stdout=subprocess.PIPE, check=True
+    )
+    return Measured(*json.loads(done.stdout.splitlines()[-1]))
+
+
+def _fingerprint(result: object) -> list[int]:
+    import duckdb
+
+    database = duckdb.connect()
+    is_files = isinstance(result, str)
+    rows = (
+        database.read_parquet(result, hive_partitioning=False)
+        if is_files
+        else database.from_arrow(result)
+    )
+    columns = [
+        f"{name}::BIGINT" if "INT" in str(kind) else name
+        for name, kind in sorted(zip(rows.columns, rows.types, strict=True))
+    ]
+    return list(rows.aggregate(f"count(*), sum(hash({', '.join(columns)}))").fetchall()[0])
+
+
+def _peak_bytes(of_children: bool) -> int:
+    import resource
+
+    if not of_children and Path("/proc/self/status").exists():
+        # getrusage would count what the parent had when it forked.
+        status = Path("/proc/self/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN if of_children else resource.RUSAGE_SELF)
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def _command(command: list[str], output: str | None) -> str | None:
+    subprocess.run(command, check=True, capture_output=True)
+    return output
+
+
+def _main() -> None:
+    from bench import contenders
+
+    name, arguments, repeats = json.loads(sys.argv[1])
+    job, seconds = getattr(contenders, name) if name else _command, []
+    for _ in range(repeats + 1):
+        result = None
+        started = time.perf_counter()
+        result = job(*arguments)
+        seconds.append(time.perf_counter() - started)
+    peak = _peak_bytes(of_children=name is None)
+    rows = None if result is None else _fingerprint(result)
+    print(json.dumps([statistics.median(seconds[1:] or seconds), peak, rows]))
+
+
+if __name__ == "__main__":
+    _main()
