@@ -41,6 +41,12 @@ def encode(
         compression=compression,
         use_dictionary=[name for name in table.column_names if name not in encodings],
         column_encoding=encodings,
+        # For repetitive text they would triple the cost of writing, and exclude nothing.
+        write_statistics=[
+            field.name
+            for field in table.schema
+            if field.name in key or not types.is_dictionary(field.type)
+        ],
         dictionary_pagesize_limit=_DICTIONARY_BYTES,
         write_batch_size=_PAGE_ROWS // 4,
         max_rows_per_page=_PAGE_ROWS,

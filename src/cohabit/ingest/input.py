@@ -123,7 +123,13 @@ class Batch:
                     seen.setdefault(chunk.source, {}).update(
                         dict.fromkeys(chunk.table.column_names)
                     )
-                yield Piece(chunk.table, chunk.source, min(1, done / total) if total else None)
+                # The rest of a stale pass serves only to settle the types.
+                is_stale = self._converter.is_stale or self._shape.is_stale
+                yield Piece(
+                    pa.Table.from_arrays([]) if is_stale else chunk.table,
+                    chunk.source,
+                    min(1, done / total) if total else None,
+                )
         for source, columns in seen.items():
             self._check_required(source, list(columns))
 

@@ -85,7 +85,8 @@ class Result:
             store.directory / path for path in ("catalog.sqlite", *store.config.paths.values())
         ]
         where = Path(target) if isinstance(target, str | os.PathLike) else target
-        write(self._stream, lambda: self.schema, where, format, escape_formulas, protected)
+        key = self._execution.plan.key
+        write(self._stream, self.schema, key, where, format, escape_formulas, protected)
         return self.stats
 
     def into(self, table: str, *, replace: bool = False) -> Stats:

@@ -87,7 +87,9 @@ def resolve(db: Transaction | None, request: Request) -> Target:
         existing.name if existing else request.table.strip(),
         Expected(key, time, group.key_kinds if group else None),
         group,
-        group.buckets if group else request.buckets,
+        group.buckets
+        if group
+        else request.buckets or (existing.group.buckets if existing else None),
         inherited if request.colocate is None else request.colocate,
         None,
     )
@@ -138,7 +140,7 @@ def _partner(db: Transaction | None, name: str | None) -> TableRecord | None:
 def _stays_in_group(
     db: Transaction, table: TableRecord, key: tuple[str, ...], request: Request
 ) -> bool:
-    """A table that has its group to itself starts afresh, with the types of its new data."""
+    """A table that has its group to itself takes the key types of its new data."""
     group = table.group
     has_company = len(catalog.group_members(db, group)) > 1
     kinds = [
@@ -157,7 +159,7 @@ def _check_fits(partner: TableRecord, key: tuple[str, ...], buckets: int | None)
         )
     if buckets not in (None, partner.group.buckets):
         raise UsageError(
-            f"{name} has {counted(partner.group.buckets, 'bucket')}, and so do the tables beside it",
+            f"{name} has {counted(partner.group.buckets, 'bucket')}, as do the tables beside it",
             "leave out --buckets",
         )
 

@@ -28,7 +28,7 @@ def parquet_jobs(source: Source, size: int) -> Iterator[Job]:
         file = pq.ParquetFile(stream)
         metadata, dictionaries = file.metadata, repetitive_columns(file)
         _check_schema(file.schema_arrow, source.name)
-        yield partial(_chunks, [pa.RecordBatch.from_pylist([], file.schema_arrow)], 1, 0)
+        yield partial(_chunks, [_no_rows(file.schema_arrow)], 1, 0)
     bytes_a_row = size / max(1, metadata.num_rows)
 
     def read(index: int, first_row: int) -> Iterator[Chunk]:
@@ -60,7 +60,7 @@ def arrow_jobs(source: Source, size: int) -> Iterator[Job]:
             stream.seek(0)
             reader = pa.ipc.open_file(stream) if is_file else pa.ipc.open_stream(stream)
             _check_schema(reader.schema, source.name)
-            yield from _chunks([pa.RecordBatch.from_pylist([], reader.schema)], 1, 0)
+            yield from _chunks([_no_rows(reader.schema)], 1, 0)
             batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
             first_row, position = 1, 0
             for batch in batches:
@@ -95,12 +95,16 @@ def frame_batches(frame: Any) -> tuple[Iterable[pa.RecordBatch], int | None]:
     if not isinstance(reader, pa.RecordBatchReader):
         reader = pa.RecordBatchReader.from_stream(frame)
     _check_schema(reader.schema, "the frame")
-    return chain([pa.RecordBatch.from_pylist([], reader.schema)], reader), rows
+    return chain([_no_rows(reader.schema)], reader), rows
 
 
 def frame_jobs(batches: Iterable[pa.RecordBatch]) -> Iterator[Job]:
     # A stream may call back into its producer, which expects the caller's thread.
     return (partial(iter, [chunk]) for chunk in _chunks(batches, 1, 1))
+
+
+def _no_rows(schema: pa.Schema) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays([pa.nulls(0, f.type) for f in schema], names=schema.names)
 
 
 def _from_pandas(frame: Any) -> pa.Table:

@@ -1,5 +1,6 @@
 """Converts one column of a load, according to what the table and the user say about it."""
 
+import re
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -39,6 +40,7 @@ class ColumnConverter:
         key = names.find(name, expected.key)
         self.is_key = key is not None
         self.is_time = names.find(name, [expected.time] if expected.time else []) is not None
+        self.has_small_epochs = False
         self._options = options
         self._given_type = options.column_types.get(names.fold(name))
         self._known_type = expected.schema.field(known).type if known else pa.null()
@@ -60,6 +62,7 @@ class ColumnConverter:
             values, text = self.inference.read(arrays.contiguous(column), literal, chunk)
             if self.is_key and values.type == pa.float64():
                 return Converted(pa.nulls(len(values)), pa.nulls(len(values)))
+            self._note_small_epochs(text)
             return Converted(self._as_wanted(values), text, self.inference.reading.kind)
         if column.null_count == len(column) and self._may_be_any_type(data_type):
             return Converted(pa.nulls(len(column)), column)
@@ -108,6 +111,13 @@ class ColumnConverter:
         is_fixed = self._key_kind is not None or not types.is_null(self._known_type)
         is_doubtful = (self.is_key or self.is_time) and types.is_floating(data_type)
         return is_fixed or is_doubtful or types.is_null(data_type)
+
+    def _note_small_epochs(self, given: pa.Array) -> None:
+        """Below 10^7 the size of a number no longer tells its unit, nor is it a date in digits."""
+        if self.is_time and self._options.time_format is None:
+            sample = given[:16].drop_null().cast(pa.string()).to_pylist()
+            is_small = [re.fullmatch(r"-?\d{1,7}(\.\d*)?", value) for value in sample]
+            self.has_small_epochs |= bool(sample) and all(is_small)
 
     def _as_wanted(self, values: pa.Array) -> Column:
         if self.is_key and (kind := self._key_kind or kind_of(values.type)):
@@ -160,6 +170,7 @@ class ColumnConverter:
                 and not self._options.time_format
             ):
                 return self.convert(given.cast(pa.string()), Literal.TEXT, chunk)
+            self._note_small_epochs(given)
             values = times.from_numbers(given, self._options, as_wall=wants_wall)
             return Converted(values, given, times.INSTANT)
         values = given.cast(pa.timestamp("ms")) if types.is_date(given.type) else given

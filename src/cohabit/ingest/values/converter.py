@@ -60,12 +60,17 @@ class Converter:
         typed = pa.table({column.name: converted[i] for i, column in enumerate(columns)})
         return replace(chunk, table=typed, untyped={})
 
+    @property
+    def is_stale(self) -> bool:
+        with self._lock:
+            return any(column.inference.is_stale for column in self._columns.values())
+
     def must_read_again(self) -> bool:
         """Call after each pass over the input."""
         inferences = [column.inference for column in self._columns.values()]
         for inference in inferences:
             inference.settle()
-        is_stale = any(inference.is_stale for inference in inferences)
+        is_stale = self.is_stale
         for inference in inferences:
             inference.restart()
         return is_stale
@@ -79,6 +84,11 @@ class Converter:
                 raise UsageError(f"--type names {names.show(name)}, which is no column", hint)
         for column in self._columns.values():
             column.inference.check_unambiguous()
+            if column.has_small_epochs:
+                notice(
+                    f"the small numbers of column {names.show(column.name)} are read as seconds"
+                    " since 1970; --time-format epoch_ms, epoch_us or epoch_ns says otherwise"
+                )
             example = column.inference.first_fraction
             if column.is_key and column.inference.reading.kind == FLOAT and example is not None:
                 raise InputError(

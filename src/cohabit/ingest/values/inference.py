@@ -92,7 +92,8 @@ class Inference:
     @property
     def is_stale(self) -> bool:
         """Whether some rows were handed on under a reading that has since been struck out."""
-        return bool(self._used - {self.reading})
+        with self._lock:
+            return bool(self._used - {self.reading})
 
     def read(self, text: pa.Array, literal: Literal, chunk: Chunk) -> tuple[pa.Array, pa.Array]:
         """The typed values, and the text that they stand for. A misfit is null in the first."""

@@ -24,7 +24,8 @@ _FORMATS = {"parquet": "parquet", "csv": "csv", "jsonl": "jsonl", "ndjson": "jso
 
 def write(
     stream: Stream,
-    schema: Callable[[], pa.Schema],
+    schema: pa.Schema,
+    key: Sequence[str],
     target: Path | BinaryIO,
     format: str | None,
     escape_formulas: bool,
@@ -39,9 +40,9 @@ def write(
         )
     with _opened(target, protected) as sink:
         if kind == "parquet":
-            _write_parquet(stream, schema(), sink)
+            _write_parquet(stream, schema, key, sink)
         elif kind == "csv":
-            _write_csv(stream, schema(), sink, escape_formulas)
+            _write_csv(stream, schema, sink, escape_formulas)
         else:
             with closing(stream(json_lines)) as pieces:
                 sink.writelines(lines.data for lines in pieces)
@@ -73,17 +74,17 @@ class _Encoded:
     nbytes: int
 
 
-def _write_parquet(stream: Stream, schema: pa.Schema, sink: BinaryIO) -> None:
+def _write_parquet(stream: Stream, schema: pa.Schema, key: Sequence[str], sink: BinaryIO) -> None:
     try:
         empty = parquet.encode(arrays.empty_table(schema), schema)
     except pa.ArrowNotImplementedError as error:
         raise UsageError(f"Parquet cannot hold this result: {error}", "cast that column") from error
-    with closing(stream(partial(_encode, schema))) as pieces:
+    with closing(stream(partial(_encode, schema, key))) as pieces:
         stitch(empty, (piece.file for piece in pieces), sink)
 
 
-def _encode(schema: pa.Schema, table: pa.Table) -> _Encoded:
-    file = parquet.encode(table, schema)
+def _encode(schema: pa.Schema, key: Sequence[str], table: pa.Table) -> _Encoded:
+    file = parquet.encode(table, schema, key=key)
     return _Encoded(file, file.size)
 
 

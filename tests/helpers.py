@@ -1,0 +1,78 @@
+import os
+import subprocess
+import sys
+from collections import Counter
+from datetime import datetime
+
+import duckdb
+import pyarrow as pa
+
+
+class Command:
+    """Runs the real command in a process of its own."""
+
+    def __init__(self, directory, store):
+        self.directory = directory
+        self.environment = {**os.environ, "COHABIT_STORE": str(store)}
+
+    def start(self, *arguments, **options):
+        command = [sys.executable, "-m", "cohabit", *map(str, arguments)]
+        streams = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        return subprocess.Popen(
+            command, cwd=self.directory, env=self.environment, **streams | options
+        )
+
+    def __call__(self, *arguments, code=0, stdin=""):
+        process = self.start(*arguments, stdin=subprocess.PIPE)
+        out, err = process.communicate(stdin, timeout=120)
+        assert process.returncode == code, err
+        assert "Traceback" not in err
+        return subprocess.CompletedProcess(arguments, code, out, err)
+
+
+def at(text):
+    return datetime.fromisoformat(text if "-" in text[:5] else f"2024-03-01 {text}")
+
+
+def table_of(store, name):
+    return store.map_buckets(lambda bucket: bucket, name).to_arrow()
+
+
+def rows(table):
+    """A multiset of rows, so that order does not count and repeats do."""
+    table = table if isinstance(table, pa.Table) else table.to_arrow()
+    return Counter(zip(*(column.to_pylist() for column in table.columns), strict=True))
+
+
+def bag(*expected):
+    return Counter(expected)
+
+
+def records(store, name, by=None):
+    table = table_of(store, name)
+    return table.sort_by(by or table.column_names[0]).to_pylist()
+
+
+def column(store, name, wanted, by=None):
+    return [row[wanted] for row in records(store, name, by)]
+
+
+def types(store, name):
+    return next(t["columns"] for t in store.status()["tables"] if t["name"] == name)
+
+
+def oracle(sql, **tables):
+    database = duckdb.connect(config={"threads": 1})
+    for name, table in tables.items():
+        database.register(name, table)
+    return database.execute("SET TimeZone = 'UTC'").sql(sql).to_arrow_table()
+
+
+def files_on_disk(store):
+    nodes = store.path / "nodes"
+    paths = (p for p in nodes.glob("*/*/**/*") if p.is_file() and "manifests" not in p.parts)
+    return sorted(str(path.relative_to(nodes)) for path in paths)
+
+
+def files_in_catalog(store):
+    return sorted(f"{node}/{file['name']}" for file in store.ls() for node in file["nodes"])

@@ -1,0 +1,125 @@
+"""A commit is all or nothing, whatever stops it and whoever else is writing."""
+
+import errno
+import signal
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from threading import Barrier
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from helpers import column, files_in_catalog, files_on_disk, table_of
+
+import cohabit
+from cohabit import StoreError
+from cohabit.storage.disks import DiskStorage
+
+# The process kills itself at its nth rename or sync: every step of a commit has one.
+KILLED_LOAD = """
+import itertools, os, signal, sys
+import pyarrow as pa, cohabit
+steps = itertools.count()
+def fatal(function):
+    def call(*arguments):
+        if next(steps) == int(sys.argv[2]):
+            os.kill(os.getpid(), signal.SIGKILL)
+        return function(*arguments)
+    return call
+os.fsync, os.replace = fatal(os.fsync), fatal(os.replace)
+cohabit.open(sys.argv[1]).load("t", pa.table({"k": range(100, 200)}), replace=sys.argv[3] == "True")
+"""
+
+
+@pytest.mark.parametrize("replace", [False, True])
+def test_kill_9_at_each_step(store, replace):
+    store.init(nodes=2, replicas=2).load("t", pa.table({"k": range(100)}), key="k", buckets=1)
+    for step in range(100):
+        code = subprocess.run(
+            [sys.executable, "-c", KILLED_LOAD, store.path, str(step), str(replace)]
+        ).returncode
+        if (found := column(store, "t", "k")) != list(range(100)):
+            break
+        assert code == -signal.SIGKILL
+    assert step >= 6
+    assert found == list(range(100 if replace else 0, 200))
+    assert len(files_on_disk(store)) == 4
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
+def test_a_signal_while_files_are_written(cluster, cli, tmp_path, stop):
+    cluster.load("t", pa.table({"k": [1]}), key="k", buckets=500)
+    pq.write_table(pa.table({"k": np.arange(100_000)}), tmp_path / "big.parquet")
+    process = cli.start("load", "t", "big.parquet")
+    while len(files_on_disk(cluster)) < 10 and process.poll() is None:
+        time.sleep(0.005)
+    process.send_signal(stop)
+    _, said = process.communicate()
+    assert process.returncode != 0 and "Traceback" not in said
+    assert column(cluster, "t", "k") == [1]
+    if stop == signal.SIGKILL:
+        cluster.load("t", pa.table({"k": [2]}))
+    assert files_on_disk(cluster) == files_in_catalog(cluster)
+
+
+def test_a_full_disk_commits_nothing(store, monkeypatch):
+    store.load("t", pa.table({"k": [1]}), key="k")
+    write, budget = DiskStorage.write, iter(range(3))
+
+    def filling(*arguments, **options):
+        if next(budget, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        write(*arguments, **options)
+
+    monkeypatch.setattr(DiskStorage, "write", filling)
+    with pytest.raises(StoreError, match="No space left"):
+        store.load("t", pa.table({"k": range(100)}))
+    assert column(store, "t", "k") == [1]
+    assert files_on_disk(store) == files_in_catalog(store)
+
+
+def test_two_processes_load_while_a_reader_sees_only_whole_batches(cluster, cli, write):
+    cluster.load("t", pa.table({"k": range(500), "batch": [0] * 500}), key="k")
+    paths = [
+        write(f"{n}.csv", "k,batch\n" + "".join(f"{k},{n}\n" for k in range(500)))
+        for n in (1, 2, 3)
+    ]
+    loads = [cli.start("load", "t", path) for path in paths]
+    while any(load.poll() is None for load in loads):
+        assert set(table_of(cluster, "t")["batch"].value_counts().field(1).to_pylist()) == {500}
+    assert [load.communicate() and load.returncode for load in loads] == [0, 0, 0]
+    assert table_of(cluster, "t").num_rows == 2000
+    assert len({(file["locator"], *file["nodes"]) for file in cluster.ls()}) == 32
+
+
+def race(store, *loads):
+    """Each load has read all of its input before any of them commits."""
+    barrier = Barrier(len(loads))
+
+    def run(load):
+        waiting = [barrier]
+        meet = lambda stage, share: stage == "writing" and waiting and waiting.pop().wait(30)  # noqa: E731
+        return load(cohabit.open(store.path, progress=meet))
+
+    with ThreadPoolExecutor(len(loads)) as pool:
+        return list(pool.map(run, loads))
+
+
+def test_racing_first_loads_agree_on_one_table(store):
+    small = pa.table({"k": range(100), "a": range(100)})
+    large = pa.table({"k": range(100, 100_100), "b": ["x" * 1000] * 100_000})
+    race(store, *(lambda s, t=t: s.load("t", t.to_reader(), key="k") for t in (small, large)))
+    assert sorted(table_of(store, "t")["k"].to_pylist()) == list(range(100_100))
+    store.load("all", pa.table({"k": range(100_100)}), colocate_with="t")
+    assert store.join("all", "t", "semi").stats.rows == 100_100
+
+
+def test_racing_loads_of_one_file_store_it_once(store, write):
+    path = write("a.csv", "k\n1\n2\n")
+    reports = race(store, *[lambda s: s.load("t", path, key="k")] * 2)
+    assert sorted(report.rows for report in reports) == [0, 2]
+    assert column(store, "t", "k") == [1, 2]
+    assert files_on_disk(store) == files_in_catalog(store)

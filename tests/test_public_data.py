@@ -1,0 +1,82 @@
+import csv
+import io
+import json
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+import pytest
+from helpers import table_of
+
+
+@pytest.mark.parametrize(
+    ("name", "events", "hosts", "sessions"),
+    [("nasa", 20_000, 1_656, 1_942), ("apache", 10_000, 1_753, 3_052)],
+)
+def test_web_logs(cluster, data, name, events, hosts, sessions):
+    assert (
+        cluster.load("log", data / f"weblogs/{name}.log.gz", key="host", time="time").rows == events
+    )
+    found = cluster.sessionize("log", gap="30m").to_arrow()
+    assert (found.num_rows, len(found["host"].unique()), pc.sum(found["event_count"]).as_py()) == (
+        sessions,
+        hosts,
+        events,
+    )
+
+
+def test_flights(cluster, data):
+    cluster.load("flights", data / "flights/flights.csv.gz", key="tailnum")
+    cluster.load("planes", data / "flights/planes.csv", colocate_with="flights")
+    inner = cluster.join("flights", "planes").to_arrow()
+    assert (inner.num_rows, pc.sum(inner["seats"]).as_py()) == (284_170, 38_851_317)
+    assert {"year", "year_right"} <= set(inner.column_names)
+    left = cluster.join("flights", "planes", "left").stats
+    assert (left.rows, left.local_tasks) == (336_776, left.tasks)
+
+
+def test_csv_spectrum(store, data, tmp_path):
+    paths = sorted((data / "formats/csv_spectrum/csvs").glob("*.csv"))
+    assert len(paths) > 10
+    for path in paths:
+        expected = json.loads((path.parent.parent / "json" / f"{path.stem}.json").read_bytes())
+        store.load(path.stem, path, key=next(iter(expected[0])), buckets=1)
+        sink = io.BytesIO()
+        store.map_buckets(lambda bucket: bucket, path.stem).write(sink)
+        ours = csv.DictReader(io.StringIO(sink.getvalue().decode(), newline=""))
+        assert sorted(ours, key=str) == sorted(expected, key=str), path.name
+
+
+def test_parquet_testing(store, data):
+    """A folder gives each file its key, so that all of its own columns are plain data."""
+    checked = 0
+    for path in sorted((data / "formats/parquet_testing").glob("*.parquet")):
+        try:
+            expected = pq.read_table(path)
+        except (pa.ArrowException, OSError):
+            continue
+        link = store.path.parent / path.stem / "part=1" / path.name
+        link.parent.mkdir(parents=True)
+        link.symlink_to(path)
+        assert (
+            store.load(path.stem, link, key="part", types={"part": "integer"}).rows
+            == expected.num_rows
+        )
+        if expected.num_rows:
+            ours = table_of(store, path.stem).drop_columns("part")
+            assert ours.num_columns == expected.num_columns
+            for got, wanted in zip(ours.columns, expected.columns, strict=True):
+                assert _plain(got) == _plain(wanted), path.name
+        checked += 1
+    assert checked > 60
+
+
+def _plain(column):
+    if isinstance(column.type, pa.BaseExtensionType):
+        column = column.cast(column.type.storage_type)
+    if pa.types.is_timestamp(column.type):
+        return column.type.unit, column.cast(pa.int64()).to_pylist()
+    if pa.types.is_struct(column.type):
+        return column.is_valid(), column.type.names, [_plain(child) for child in column.flatten()]
+    # As text, NaN equals itself, and a negative zero is not a zero.
+    return repr(column.to_pylist())
