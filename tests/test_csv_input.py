@@ -40,6 +40,7 @@ SAVED_AS = {
     "decimal comma": CLEAN.replace(",", ";").replace(".", ","),
     "german thousands": CLEAN.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
     "english thousands": CLEAN.replace("1234.25", '"1,234.25"'),
+    "padded and quoted": CLEAN.replace(",", ", ").replace("Zoë", '"Zoë"'),
     "title": f"Sales report\nExported today, by the shop\n\n{CLEAN}",
     "excel hint": "sep=;\n" + CLEAN.replace(",", ";"),
     "empty rows": f"\n{CLEAN},,,\n , ,,\n",

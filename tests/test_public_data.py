@@ -50,7 +50,7 @@ def test_csv_spectrum(store, data, tmp_path):
 def test_parquet_testing(store, data):
     """A folder gives each file its key, so that all of its own columns are plain data."""
     checked = 0
-    for path in sorted((data / "formats/parquet_testing").glob("*.parquet")):
+    for path in sorted((data / "formats/parquet_testing").rglob("*.parquet")):
         try:
             expected = pq.read_table(path)
         except (pa.ArrowException, OSError):

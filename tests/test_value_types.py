@@ -175,6 +175,32 @@ def test_the_time_column_of_a_frame_may_be_numbers_or_text(store, value):
     assert column(store, "t", "v") == [utc("2024-03-13 14:05:06")]
 
 
+def test_a_spreadsheets_day_numbers(read):
+    assert read("45352.4166666667", time="v", time_format="excel") == [at("10:00")]
+
+
+@pytest.mark.parametrize(
+    ("text", "count"),
+    [
+        ("k\tv\tprice\n1\t1.200\t19,99\n", 1200),
+        ("k;v;price\n1;1.200;19.99\n", 1.2),
+        ('k,v,price\n1,"1,200",19.99\n', 1200),
+        ('k,v,price\n1,"1,200","19,99"\n', 1.2),
+    ],
+)
+def test_another_column_can_prove_the_decimal_mark(store, write, text, count):
+    store.load("t", write("a.csv", text), key="k")
+    assert (column(store, "t", "v"), column(store, "t", "price")) == ([count], [19.99])
+
+
+def test_a_key_given_as_float_must_still_be_whole(store, write):
+    store.load("t", write("a.jsonl", '{"k": 7.0}\n'), key="k")
+    store.load("u", write("a.csv", "k\n7\n"), key="k", types={"k": "float"})
+    assert column(store, "t", "k") == column(store, "u", "k") == [7]
+    with pytest.raises(InputError, match=r"7\.5"):
+        store.load("v", write("b.csv", "k\n7.5\n"), key="k", types={"k": "float"})
+
+
 def test_nanoseconds_are_kept(store, read):
     read("2024-03-01 10:00:00.123456789", time="v")
     assert table_of(store, "t")["v"][0].value % 10**9 == 123456789

@@ -54,7 +54,7 @@ def load(
         option(
             "--time-format",
             "FORMAT",
-            "Like '%d/%m/%Y %H:%M'; day-first, month-first; epoch_s, _ms, _us, _ns.",
+            "Like '%d/%m/%Y %H:%M'; day-first, month-first; epoch_s, _ms, _us, _ns; excel.",
         ),
     ] = None,
     dst: Annotated[

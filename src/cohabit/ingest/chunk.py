@@ -43,8 +43,8 @@ class Chunk:
     bad_rows: list[BadRow] = field(default_factory=list)
     source: str = ""
     unit: str = "line"
-    semicolons: bool = False
-    """Semicolon-separated files mostly come from where a point separates thousands."""
+    points_may_group: bool = False
+    """Whether it looks to come from where 1.234 is over a thousand, as semicolons do."""
 
     @property
     def nbytes(self) -> int:

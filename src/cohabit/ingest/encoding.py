@@ -55,6 +55,12 @@ def legacy_encoding(source: str, sample: bytes, line: int, follows_utf8: bool) -
     return "cp1252"
 
 
+def is_binary(head: str) -> bool:
+    """A stray control character is text still, as are the zeros that a crash leaves in a log."""
+    sample = re.sub("\0{64,}", "", head[:65536])[:4096]
+    return len(re.findall("[\0-\x08\x0e-\x19]", sample)) > max(4, len(sample) // 25)
+
+
 def not_text(source: str) -> InputError:
     return InputError(
         f"{source} is neither text nor a format that Cohabit reads",

@@ -104,7 +104,7 @@ class Planner:
         raw_head = _head(source)
         marked = encoding.marked_encoding(raw_head, self.options.encoding)
         head = _decoded(raw_head, marked or "utf-8")
-        if "\0" in head[: 4 * KIB].strip("\0") and self.options.format is None:
+        if encoding.is_binary(head) and self.options.format is None:
             raise encoding.not_text(source.name)
         if not head.strip():
             notice(f"{source.name} is empty")
@@ -118,11 +118,16 @@ class Planner:
             self._skip(source, surveyed.loaded)
             return None
         name = marked or "utf-8"
-        if marked is None and kind != "log" and (foreign := surveyed.foreign) is not None:
+        if marked is None and (foreign := surveyed.foreign) is not None:
             name = encoding.legacy_encoding(
                 source.name, foreign.sample, foreign.line, foreign.follows_utf8
             )
             head = _decoded(raw_head, name)
+            if kind == "log" and name == "utf-8":
+                notice(
+                    f"{source.name}, line {foreign.line}: bytes that are not UTF-8 are kept as"
+                    " \\xNN; --encoding names another code page"
+                )
         reader = self._text_reader(
             source, kind, head, is_whole=len(raw_head) == surveyed.whole.size
         )

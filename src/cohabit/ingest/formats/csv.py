@@ -87,7 +87,7 @@ class CsvReader:
             return [_origin(block, good[row]) for row in rows]
 
         chunk = Chunk(table, origins, block.input_bytes, bad_rows=bad_rows, source=self._name)
-        chunk.semicolons = self._dialect.delimiter == ";"
+        chunk.points_may_group = self._dialect.delimiter == ";"
         yield tidy(chunk, self._dialect.header)
 
     def _read(self, data: bytes) -> pa.Table:

@@ -61,13 +61,11 @@ def sniff(source: str, head: str, options: ReadOptions, expected: Expected) -> D
             delimiter, None, column_names(source, cells, options), int(bool(hint)), False
         )
     report_title(source, rows[: header.row])
-    padded = len(cells) > 1 and all(
-        cell.startswith(" ") for row in (cells, *data) for cell in row[1:] if cell
-    )
+    unquoted = re.sub(r'"[^"]*"', "x", "".join(lines[line_numbers[header.row] - 1 :]))
+    padded = len(cells) > 1 and not re.search(f"{re.escape(delimiter)}[^ \\r\\n]", unquoted)
+    padded &= f"{delimiter} " in unquoted
     if data and all(len(row) == len(cells) + 1 and not row[-1] for row in data):
         cells = [*cells, ""]
-    if padded:
-        cells = [cell.strip().strip('"') for cell in cells]
     columns = column_names(source, cells, options)
     return Dialect(delimiter, cells, columns, line_numbers[header.row], padded)
 
@@ -76,7 +74,11 @@ def _first_rows(lines: list[str], delimiter: str) -> tuple[list[list[str]], list
     """Rows, and the line on which each ends."""
     rows: list[list[str]] = []
     line_numbers: list[int] = []
-    reader = csv.reader((_bounded(line, delimiter) for line in lines), delimiter=delimiter)
+    reader = csv.reader(
+        (_bounded(line, delimiter) for line in lines),
+        delimiter=delimiter,
+        skipinitialspace=delimiter != " ",
+    )
     # The module refuses a very long field; the rows before it are enough.
     with suppress(csv.Error):
         for row in islice(reader, ROWS_SEARCHED):

@@ -47,7 +47,9 @@ _SURROGATE_ESCAPE = re.compile(r"\\u[dD][89a-fA-F]")
 
 
 def is_json(head: str) -> bool:
-    return bool(re.match(r'\s*(\{\s*["}]|\[\s*(\{\s*["}]|\]\s*$))', head))
+    lines = [line for line in head[:65536].splitlines()[:20] if line.strip()]
+    is_mostly_objects = sum(line.startswith('{"') for line in lines) * 2 > len(lines) > 2
+    return is_mostly_objects or bool(re.match(r'\s*(\{\s*["}]|\[\s*(\{\s*["}]|\]\s*$))', head))
 
 
 def is_document(head: str) -> bool:

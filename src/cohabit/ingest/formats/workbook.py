@@ -28,6 +28,7 @@ from cohabit.ingest.options import Expected, ReadOptions
 from cohabit.ingest.sources import Source
 
 _CELLS_A_CHUNK = 1_000_000
+_GROUPED_BY_POINT = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 _FORMULA_WITHOUT_VALUE = re.compile(
     rb'<c r="([A-Z]+\d+)"(?![^>]*t="str")[^>]*><f\b[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
@@ -67,10 +68,11 @@ class WorkbookReader:
             yield partial(self._chunks, size)
 
     def _chunks(self, size: int) -> Iterator[Chunk]:
-        remaining = islice(_rows(self._sheet), self._first_row, None)
+        remaining = islice(_cells(self._sheet), self._first_row, None)
         step, first_row = _CELLS_A_CHUNK // len(self._columns), self._first_row + 1
         while True:
-            rows = list(islice(remaining, step))
+            cells = list(islice(remaining, step))
+            rows = [list(map(_text, row)) for row in cells]
             columns = [
                 pa.array([row[index] or None for row in rows], pa.string())
                 for index in range(len(self._columns))
@@ -78,7 +80,11 @@ class WorkbookReader:
             table = pa.Table.from_arrays(columns, names=self._columns)
             share = size * len(rows) / max(1, self._sheet.height)
             origins = partial(_origins, rows, first_row)
-            yield tidy(Chunk(table, origins, share, source=self._name, unit="row"), self._header)
+            chunk = Chunk(table, origins, share, source=self._name, unit="row")
+            # A cell that is a number has no spelling, but one that is text may be a local number.
+            texts = (cell for row in cells for cell in row if isinstance(cell, str))
+            chunk.points_may_group = any(map(_GROUPED_BY_POINT.fullmatch, texts))
+            yield tidy(chunk, self._header)
             if len(rows) < step:
                 return
             first_row += step
@@ -143,13 +149,12 @@ class WorkbookReader:
                 )
 
 
-def _rows(sheet: Any) -> Iterator[list[str]]:
-    rows = sheet.iter_rows() if sheet.height else []
-    return ([_text(cell) for cell in row] for row in rows)
+def _cells(sheet: Any) -> Iterator[list[Any]]:
+    return iter(sheet.iter_rows() if sheet.height else [])
 
 
 def _first_rows(sheet: Any) -> list[list[str]]:
-    return list(islice(_rows(sheet), ROWS_SEARCHED))
+    return [list(map(_text, row)) for row in islice(_cells(sheet), ROWS_SEARCHED)]
 
 
 def _text(cell: Any) -> str:

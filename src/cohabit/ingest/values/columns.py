@@ -47,20 +47,18 @@ class ColumnConverter:
         self._key_kind = None
         if key is not None and expected.key_kinds is not None:
             self._key_kind = expected.key_kinds[expected.key.index(key)]
-        self.inference = Inference(
-            self.name,
-            self._readings(),
-            options.null_spellings(name),
-            doubts_points=options.decimal is None and not self.is_time,
-        )
+        self.inference = Inference(self.name, self._readings(), options.null_spellings(name))
 
     def convert(self, column: Column, literal: Literal | None, chunk: Chunk) -> Converted:
         data_type = stored_type(column.type)
         if literal is None and is_text(data_type) and self.inference.changes_text:
             column, literal = cast(column, data_type), Literal.TEXT
+        if self.is_key and literal is Literal.FRACTION:
+            literal = Literal.ANY
         if literal is not None:
             values, text = self.inference.read(arrays.contiguous(column), literal, chunk)
-            if self.is_key and values.type == pa.float64():
+            if self.is_key and self.inference.is_open and values.type == pa.float64():
+                # The load ends in a refusal, unless a later value makes the key text.
                 return Converted(pa.nulls(len(values)), pa.nulls(len(values)))
             self._note_small_epochs(text)
             return Converted(self._as_wanted(values), text, self.inference.reading.kind)

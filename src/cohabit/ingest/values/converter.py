@@ -68,8 +68,9 @@ class Converter:
     def must_read_again(self) -> bool:
         """Call after each pass over the input."""
         inferences = [column.inference for column in self._columns.values()]
+        marks = self._proven_marks()
         for inference in inferences:
-            inference.settle()
+            inference.settle(marks)
         is_stale = self.is_stale
         for inference in inferences:
             inference.restart()
@@ -82,12 +83,13 @@ class Converter:
             if names.find(name, [*seen, *self._expected.schema.names]) is None:
                 hint = names.suggest(name, seen, "column")
                 raise UsageError(f"--type names {names.show(name)}, which is no column", hint)
+        marks = self._proven_marks()
         for column in self._columns.values():
-            column.inference.check_unambiguous()
+            column.inference.check_unambiguous(marks)
             if column.has_small_epochs:
                 notice(
                     f"the small numbers of column {names.show(column.name)} are read as seconds"
-                    " since 1970; --time-format epoch_ms, epoch_us or epoch_ns says otherwise"
+                    " since 1970; --time-format epoch_ms, epoch_us, epoch_ns or excel says otherwise"
                 )
             example = column.inference.first_fraction
             if column.is_key and column.inference.reading.kind == FLOAT and example is not None:
@@ -97,6 +99,9 @@ class Converter:
                     column.hint(FLOAT),
                 )
         self._report()
+
+    def _proven_marks(self) -> set[str]:
+        return {mark for each in self._columns.values() if (mark := each.inference.proven_mark)}
 
     def _report(self) -> None:
         inferences = [column.inference for column in self._columns.values()]

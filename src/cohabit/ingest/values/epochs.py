@@ -10,6 +10,7 @@ from cohabit.common.compiled import Int64s, Mask
 from cohabit.common.units import NANOSECONDS
 from cohabit.ingest.values.reading import matching
 
+SERIAL_DAYS = "excel"
 UNITS = {f"epoch_{unit}": unit for unit in NANOSECONDS}
 
 # 10^11 seconds is the year 5138 and 10^11 milliseconds is 1973, so real times do not overlap.
@@ -47,6 +48,13 @@ def from_numbers(numbers: pa.Array, unit: str | None) -> pa.Array:
     # A float of this century's seconds holds microseconds; the digits past them are noise.
     billionths = np.round(fractions * 10**6).astype(np.int64) * 1000
     return _times(wholes.astype(np.int64), billionths, present, unit, finest="us")
+
+
+def from_serial_days(values: pa.Array) -> pa.Array:
+    """A spreadsheet's days since 30 December 1899, as wall-clock times to the millisecond."""
+    days = matching(values.cast(pa.string()), r"\d{1,7}(?:\.\d+)?").cast(pa.float64())
+    milliseconds = pc.round(pc.multiply(pc.subtract(days, 25_569.0), 86_400_000.0))
+    return milliseconds.cast(pa.int64()).cast(pa.timestamp("ms"))
 
 
 def _times(

@@ -62,9 +62,7 @@ class Inference:
     reading that fits most of its values, and the rest are bad rows.
     """
 
-    def __init__(
-        self, name: str, readings: list[Reading], nulls: list[str] | None, *, doubts_points: bool
-    ) -> None:
+    def __init__(self, name: str, readings: list[Reading], nulls: list[str] | None) -> None:
         self.name = name
         self.is_open = readings[-1] is TEXT
         self.usual_nulls_seen: set[str] = set()
@@ -73,7 +71,6 @@ class Inference:
         self.made_text_by: Example | None = None
         self._readings = readings
         self._nulls = nulls
-        self._doubts_points = doubts_points
         self._lock = threading.Lock()
         self._used: set[Reading] = set()
         self._has_values = False
@@ -126,22 +123,39 @@ class Inference:
             self.first_fraction = _first_misfit(text, numbers.whole_numbers(text), chunk)
         return values, text
 
-    def settle(self) -> None:
-        """Call when all chunks are read. Afterwards `is_stale` says whether to read them again."""
+    @property
+    def proven_mark(self) -> str | None:
+        """The decimal mark that this column shows its file to have."""
+        rival = self.reading.rival
+        return self.reading.decimal_mark if rival is None or rival in self._refuted else None
+
+    def settle(self, marks: set[str]) -> None:
+        """Call when all chunks are read. Afterwards `is_stale` says whether to read them again.
+
+        `marks` are the decimal marks that the columns have proven.
+        """
         if self.is_open and self._used and not self._has_values:
             self._readings = [TEXT]
+        if marks == {","} and self.reading.decimal_mark == "." and self._doubt() is not None:
+            self._strike(lambda reading: reading.decimal_mark == ".")
 
     def restart(self) -> None:
         self._used.clear()
 
-    def check_unambiguous(self) -> None:
-        for rival, example in self._doubts.items():
-            if rival not in self._refuted and rival in self._rivals(self.reading, True):
-                raise InputError(
-                    f"{example.where()}: {names.show(example.value)} in column"
-                    f" {names.show(self.name)} {rival.question}",
-                    rival.hint,
-                )
+    def check_unambiguous(self, marks: set[str]) -> None:
+        rival, example = self.reading.rival, self._doubt()
+        if rival is None or example is None or marks == {self.reading.decimal_mark}:
+            return
+        if rival is numbers.POINT_AS_THOUSANDS and not (marks or example.chunk.points_may_group):
+            return
+        value, name = names.show(example.value), names.show(self.name)
+        raise InputError(
+            f"{example.where()}: {value} in column {name} {rival.question}", rival.hint
+        )
+
+    def _doubt(self) -> Example | None:
+        rival = self.reading.rival
+        return None if rival is None or rival in self._refuted else self._doubts.get(rival)
 
     def _note(self, reading: Reading, *, has_values: bool) -> None:
         with self._lock:
@@ -197,32 +211,23 @@ class Inference:
         self._strike(lambda reading: reading in tried[:best])
         return tried[best], results[best]
 
-    def _rivals(self, reading: Reading, semicolons: bool) -> list[Rival]:
-        if reading.rival is not None:
-            return [reading.rival]
-        is_plain_fraction = reading.kind in (FLOAT, DECIMAL, INTEGER) and reading.remark is None
-        doubted = semicolons and self._doubts_points and is_plain_fraction
-        return [numbers.POINT_AS_THOUSANDS] if doubted else []
-
     def _check_rival(
         self, reading: Reading, text: pa.Array, values: pa.Array, chunk: Chunk
     ) -> None:
-        for rival in self._rivals(reading, chunk.semicolons):
-            if rival in self._refuted:
-                continue
-            if (
-                rival is numbers.POINT_AS_THOUSANDS
-                and ord(".") not in arrays.offsets_and_bytes(text)[1]
-            ):
-                continue
-            others = rival.parse(text)
-            if pc.any(pc.and_(others.is_null(), values.is_valid())).as_py():
+        rival = reading.rival
+        has_no_point = rival is numbers.POINT_AS_THOUSANDS and reading.kind == INTEGER
+        if rival is None or rival in self._refuted or has_no_point:
+            return
+        for rows in (_PROBED, len(text)):
+            others = rival.parse(text[:rows])
+            if pc.and_(others.is_null(), values[:rows].is_valid()).true_count:
                 self._refuted.add(rival)
-            elif rival not in self._doubts:
-                ours = values.cast(pa.float64(), safe=False) if is_number(values.type) else values
-                same = only(ours, pc.equal(ours, others))
-                if example := _first_misfit(only(text, values.is_valid()), same, chunk):
-                    self._doubts.setdefault(rival, example)
+                return
+        if rival not in self._doubts:
+            ours = values.cast(pa.float64(), safe=False) if is_number(values.type) else values
+            same = only(ours, pc.equal(ours, others))
+            if example := _first_misfit(only(text, values.is_valid()), same, chunk):
+                self._doubts.setdefault(rival, example)
 
 
 def _if_all_fit(reading: Reading, text: pa.Array) -> pa.Array | None:

@@ -105,13 +105,13 @@ def readings(kinds: Mapping[str, Parse], decimal: str | None) -> list[Reading]:
         return comma(only(text, pc.invert(pc.match_substring_regex(text, r"^\d+(\.\d+){3}$"))))
 
     return [
-        *(Reading(kind, parse) for kind, parse in kinds.items()),
+        *(Reading(kind, parse, POINT_AS_THOUSANDS, None, ".") for kind, parse in kinds.items()),
         *(
-            Reading(kind, _through(point, parse), _rival(comma), "with separated thousands")
+            Reading(kind, _through(point, parse), _rival(comma), "with separated thousands", ".")
             for kind, parse in kinds.items()
         ),
         *(
-            Reading(kind, _through(comma_but_no_address, parse), None, "with a decimal comma")
+            Reading(kind, _through(comma_but_no_address, parse), None, "with a decimal comma", ",")
             for kind, parse in kinds.items()
         ),
     ]

@@ -29,6 +29,8 @@ class Reading:
     rival: Rival | None = None
     remark: str | None = None
     """What the user is told if a column is read this way."""
+    decimal_mark: str | None = None
+    """Set where the data, not the user, has to show which mark it has."""
 
 
 TEXT = Reading("text", lambda text: text)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,6 +28,10 @@ def readings(kinds: Sequence[str], options: ReadOptions, *, from_digits: bool) -
     """`from_digits` is for a column that must hold times, where even 20240131 is one."""
     zone = zone_of(options)
     given = options.time_format
+    if given == epochs.SERIAL_DAYS:
+        spelled = readings(kinds, replace(options, time_format=None), from_digits=False)
+        serial = Reading(kinds[-1], partial(_serial_days, zone if INSTANT in kinds else None))
+        return [*spelled, serial] if from_digits and list(kinds) != [DATE] else spelled
     unit = epochs.UNITS.get(given or "")
     always = [*UNAMBIGUOUS, *([COMPACT] if from_digits and unit is None else [])]
     found = []
@@ -57,8 +62,15 @@ def zone_of(options: ReadOptions) -> Zone | None:
 
 
 def from_numbers(numbers: pa.Array, options: ReadOptions, *, as_wall: bool) -> pa.Array:
+    if options.time_format == epochs.SERIAL_DAYS:
+        return _serial_days(None if as_wall else zone_of(options), numbers)
     unit = epochs.UNITS.get(options.time_format or "")
     return _epoch(epochs.from_numbers, unit, zone_of(options), as_wall, numbers)
+
+
+def _serial_days(zone: Zone | None, values: pa.Array) -> pa.Array:
+    wall = epochs.from_serial_days(values)
+    return zone.to_utc(wall) if zone else wall
 
 
 def _epoch(
