@@ -89,7 +89,8 @@ class Converter:
             if column.has_small_epochs:
                 notice(
                     f"the small numbers of column {names.show(column.name)} are read as seconds"
-                    " since 1970; --time-format epoch_ms, epoch_us, epoch_ns or excel says otherwise"
+                    " since 1970; --time-format epoch_ms, epoch_us, epoch_ns or excel"
+                    " says otherwise"
                 )
             example = column.inference.first_fraction
             if column.is_key and column.inference.reading.kind == FLOAT and example is not None:
