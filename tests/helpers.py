@@ -70,7 +70,7 @@ def oracle(sql, **tables):
 
 def files_on_disk(store):
     nodes = store.path / "nodes"
-    paths = (p for p in nodes.glob("*/*/**/*") if p.is_file() and "manifests" not in p.parts)
+    paths = (p for p in nodes.glob("*/*/**/*") if p.is_file() and "journal" not in p.parts)
     return sorted(str(path.relative_to(nodes)) for path in paths)
 
 

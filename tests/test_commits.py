@@ -1,6 +1,5 @@
 """A commit is all or nothing, whatever stops it and whoever else is writing."""
 
-import errno
 import signal
 import subprocess
 import sys
@@ -17,6 +16,7 @@ from helpers import column, files_in_catalog, files_on_disk, table_of
 import cohabit
 from cohabit import StoreError
 from cohabit.storage.disks import DiskStorage
+from cohabit.storage.interface import NodeError
 
 # The process kills itself at its nth rename or sync: every step of a commit has one.
 KILLED_LOAD = """
@@ -69,10 +69,10 @@ def test_a_full_disk_commits_nothing(store, monkeypatch):
     store.load("t", pa.table({"k": [1]}), key="k")
     write, budget = DiskStorage.write, iter(range(3))
 
-    def filling(*arguments, **options):
+    def filling(storage, nodes, *arguments, **options):
         if next(budget, None) is None:
-            raise OSError(errno.ENOSPC, "No space left on device")
-        write(*arguments, **options)
+            raise NodeError(nodes[0], "No space left on device")
+        write(storage, nodes, *arguments, **options)
 
     monkeypatch.setattr(DiskStorage, "write", filling)
     with pytest.raises(StoreError, match="No space left"):

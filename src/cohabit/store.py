@@ -10,12 +10,12 @@ from cohabit.common.feedback import Progress, no_progress
 from cohabit.common.names import Names
 from cohabit.common.units import parse_gap_nanoseconds
 from cohabit.errors import UsageError
-from cohabit.files.cluster import Cluster, create_store, open_cluster
-from cohabit.files.config import local_config, read_config
+from cohabit.files.cluster import Cluster, open_cluster
 
 if TYPE_CHECKING:
+    from cohabit.files.listing import FileInfo
     from cohabit.query.result import MapResult, Result
-    from cohabit.tables.describe import FileInfo, Status
+    from cohabit.tables.describe import Status
     from cohabit.tables.load import LoadReport
 
 StrPath = str | os.PathLike[str]
@@ -39,15 +39,21 @@ class Store:
         replicas: int | None = None,
         *,
         config: StrPath | None = None,
+        policy: str | None = None,
+        headroom: float | None = None,
+        replica_sets: int | None = None,
     ) -> "Store":
         """Create the store, with nodes inside its directory or those of a TOML file."""
-        if config is not None and (nodes, replicas) != (None, None):
-            raise UsageError("--config says what the nodes and replicas are", "give it alone")
-        settings = (
-            read_config(Path(config))
-            if config
-            else local_config(1 if nodes is None else nodes, replicas)
-        )
+        from cohabit.files.config import local_config, read_config
+        from cohabit.files.creation import create_store
+
+        rules = {"policy": policy, "headroom": headroom, "replica_sets": replica_sets}
+        if config is None:
+            settings = local_config(1 if nodes is None else nodes, replicas, **rules)
+        elif any(given is not None for given in (nodes, replicas, *rules.values())):
+            raise UsageError("--config says what the nodes and their rules are", "give it alone")
+        else:
+            settings = read_config(Path(config))
         if not create_store(self.path, settings):
             raise UsageError(
                 f"there is a store at {self.path} already", "name another with --store"
@@ -84,10 +90,12 @@ class Store:
         gap: str | timedelta = "30m",
         agg: str | Sequence[str] = (),
         label: bool = False,
+        where: str | None = None,
     ) -> "Result":
         """One row for each session; with `label`, each event with its session's number.
 
         `agg` adds SQL aggregates over a session's events, such as `"sum(amount) as spent"`.
+        `where` keeps only some events.
         """
         from cohabit.query.execution import Execution
         from cohabit.query.result import Result
@@ -96,7 +104,7 @@ class Store:
 
         gap_nanoseconds, cluster = parse_gap_nanoseconds(gap), self._cluster()
         found = snapshots(cluster, [name for each in tables for name in _listed(each)])
-        plan = plan_sessions(found, gap_nanoseconds, _listed(agg), label)
+        plan = plan_sessions(found, gap_nanoseconds, _listed(agg), label, where)
         return Result(Execution(cluster, plan, self._progress))
 
     def join(
@@ -137,11 +145,11 @@ class Store:
         plan = plan_map(function, snapshots(cluster, tables))
         return MapResult(Execution(cluster, plan, self._progress))
 
-    def ls(self, table: str | None = None) -> "list[FileInfo]":
-        """The files of one table, or all files."""
-        from cohabit.tables.describe import list_files
+    def ls(self, name: str | None = None, *, locator: str | None = None) -> "list[FileInfo]":
+        """All files, or those of a table, of a directory or with a locator."""
+        from cohabit.files.listing import list_files
 
-        return list_files(self._cluster(), table)
+        return list_files(self._cluster(), name, locator)
 
     def status(self) -> "Status":
         """The nodes and tables, and how much of each table is colocated."""

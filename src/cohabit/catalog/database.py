@@ -3,22 +3,28 @@
 import os
 import sqlite3
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from datetime import UTC, datetime
 from importlib.resources import files
 from pathlib import Path
 
-from cohabit.catalog.records import StoreConfig
+from cohabit.catalog import changes
 from cohabit.common.durable import sync_directory
 from cohabit.errors import StoreError
-from cohabit.placement.topology import Node
 
 FORMAT_VERSION = 1
 CATALOG_NAME = "catalog.sqlite"
+RECOVER_HINT = "`cohabit recover` rebuilds the catalog from the nodes"
 
 _APPLICATION_ID = int.from_bytes(b"CoHa")
 _BUSY_SECONDS = 120
+_DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
 
 Transaction = sqlite3.Connection
+
+
+class DamagedCatalogError(StoreError):
+    """The catalog is there, but cannot be read."""
 
 
 class Catalog:
@@ -34,43 +40,43 @@ class Catalog:
         """A snapshot, which no writer blocks or changes."""
         return self._transaction("BEGIN")
 
-    def write(self) -> AbstractContextManager[Transaction]:
-        return self._transaction("BEGIN IMMEDIATE")
+    @contextmanager
+    def write(self) -> Iterator[Transaction]:
+        with self._transaction("BEGIN IMMEDIATE") as db:
+            yield db
+            changes.seal(db)
 
-    def create(self, store_id: str, config: StoreConfig) -> None:
-        """Build the catalog aside and rename it into place. The caller holds the store's lock."""
+    @contextmanager
+    def building(self) -> Iterator[Transaction]:
+        """Fill a new catalog aside, and rename it into place. The caller holds the store's lock."""
         partial = self.path.with_name(f".{CATALOG_NAME}.tmp")
         for leftover in self.path.parent.glob(f"{partial.name}*"):
             leftover.unlink()
         schema = files("cohabit.catalog").joinpath("schema.sql").read_text()
-        with closing(sqlite3.connect(partial, isolation_level=None)) as db:
-            db.executescript(f"BEGIN; {schema}")
-            db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
-            db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
-            settings = {"store_id": store_id, "replicas": config.replicas, "engine": config.engine}
-            db.executemany("INSERT INTO settings VALUES (?, ?)", settings.items())
-            db.executemany(
-                "INSERT INTO nodes VALUES (?, ?, ?, ?, ?, 0)",
-                [
-                    (n.name, config.paths[n.name], n.location, n.speed, n.capacity_bytes)
-                    for n in config.nodes
-                ],
-            )
-            db.execute("COMMIT")
-            db.execute("PRAGMA journal_mode = WAL")
-        partial.rename(self.path)
+        try:
+            with closing(sqlite3.connect(partial, isolation_level=None)) as db:
+                db.executescript(f"BEGIN; {schema}")
+                db.execute(f"PRAGMA application_id = {_APPLICATION_ID}")
+                db.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                yield db
+                changes.start_recording(db)
+                db.execute("COMMIT")
+                db.execute("PRAGMA journal_mode = WAL")
+            self._set_aside()
+            partial.rename(self.path)
+        except sqlite3.Error as error:
+            raise StoreError(f"cannot write the catalog {self.path}: {error}") from error
+        finally:
+            partial.unlink(missing_ok=True)
         sync_directory(self.path.parent)
 
-    def identity(self) -> tuple[str, StoreConfig]:
-        with self.read() as db:
-            settings = dict(db.execute("SELECT name, value FROM settings"))
-            rows = db.execute(
-                "SELECT path, name, location, speed, capacity_bytes FROM nodes ORDER BY rowid"
-            ).fetchall()
-        nodes = tuple(Node(*row[1:]) for row in rows)
-        paths = {row[1]: row[0] for row in rows}
-        config = StoreConfig(settings["replicas"], settings["engine"], nodes, paths)
-        return settings["store_id"], config
+    def _set_aside(self) -> None:
+        """SQLite would apply an old catalog's log to the new one."""
+        stamp = datetime.now(UTC).strftime("%Y%m%dT%H%M%S%f")
+        for suffix in ("", "-wal", "-shm"):
+            with suppress(FileNotFoundError):
+                old = self.path.with_name(f"{CATALOG_NAME}{suffix}")
+                old.rename(old.with_name(f"replaced-{stamp}-{old.name}"))
 
     @contextmanager
     def _transaction(self, begin: str) -> Iterator[Transaction]:
@@ -84,7 +90,11 @@ class Catalog:
                 yield db
                 db.execute("COMMIT")
         except sqlite3.Error as error:
-            raise StoreError(f"cannot use the catalog {self.path}: {error}") from error
+            is_damaged = getattr(error, "sqlite_errorname", "").startswith(_DAMAGE)
+            kind = DamagedCatalogError if is_damaged else StoreError
+            raise kind(
+                f"cannot use the catalog {self.path}: {error}", RECOVER_HINT if is_damaged else None
+            ) from error
 
     def _connect(self) -> sqlite3.Connection:
         # SQLite cannot open a WAL database on read-only media, unless told that it never changes.
@@ -97,7 +107,7 @@ class Catalog:
 
     def _check_format(self, db: Transaction) -> None:
         if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
-            raise StoreError(f"{self.path} is not a Cohabit catalog")
+            raise DamagedCatalogError(f"{self.path} is not a Cohabit catalog", RECOVER_HINT)
         version = db.execute("PRAGMA user_version").fetchone()[0]
         if version > FORMAT_VERSION:
             raise StoreError(

@@ -1,38 +1,107 @@
-"""The file layer's part of the catalog: intents, commits, files and replicas."""
+"""The file layer's part of the catalog: intents, commits and files."""
 
-from collections import Counter
-from collections.abc import Iterable
+import json
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
+from functools import lru_cache
+from typing import Any
 
 from cohabit.catalog.database import Transaction
+from cohabit.catalog.nodes import set_setting, setting
 from cohabit.catalog.records import StoredFile
 
-
-def used_bytes(db: Transaction) -> dict[str, int]:
-    return dict(db.execute("SELECT name, used_bytes FROM nodes"))
+FILE_COLUMNS = "name, path, locator, data_set, files.bytes, checksums, nodes, files.id"
 
 
-def reserved_bytes(db: Transaction) -> dict[str, int]:
-    return dict(db.execute("SELECT node, sum(bytes) FROM reservations GROUP BY node"))
+def stored_file(row: Sequence[Any]) -> StoredFile:
+    """From a row that starts with `FILE_COLUMNS`."""
+    name, path, locator, data_set, size, checksums, nodes, file_id = row[:8]
+    return StoredFile(name, path, locator, data_set, size, checksums, node_set(nodes), file_id)
 
 
-def retired_bytes(db: Transaction) -> int:
-    query = "SELECT total(bytes) FROM files JOIN replicas ON file = id WHERE retired_by IS NOT NULL"
-    return int(db.execute(query).fetchone()[0])
+@lru_cache(4096)
+def node_set(stored: str) -> tuple[str, ...]:
+    return tuple(json.loads(stored))
 
 
-def held_bytes(db: Transaction, locators: Iterable[str]) -> dict[str, Counter[str]]:
-    """For each locator, the bytes that each node holds of it or is about to."""
-    query = "SELECT node, bytes FROM holdings WHERE locator = ?"
-    held = {locator: Counter(dict(db.execute(query, [locator]))) for locator in locators}
-    for locator, node, size in db.execute("SELECT locator, node, bytes FROM reservations"):
-        if locator in held:
-            held[locator][node] += size
-    return held
+def live_files(db: Transaction) -> list[StoredFile]:
+    return list(_select(db, "retired_by IS NULL ORDER BY id"))
+
+
+def retired_files(db: Transaction, through: int) -> list[StoredFile]:
+    return list(_select(db, "retired_by <= ?", through))
+
+
+def find_file(db: Transaction, name: str) -> StoredFile | None:
+    return next(_select(db, "retired_by IS NULL AND name = ?", name), None)
+
+
+def files_below(db: Transaction, directory: str, start: str = "") -> Iterator[StoredFile]:
+    """By name, from `start` on. The directory "" holds all files."""
+    if not directory:
+        return _select(db, "retired_by IS NULL AND name >= ? ORDER BY name", start)
+    # "0" is the character after "/".
+    condition = "retired_by IS NULL AND name >= ? AND name < ? ORDER BY name"
+    return _select(db, condition, max(f"{directory}/", start), f"{directory}0")
+
+
+def files_with_locator(db: Transaction, locator: str) -> list[StoredFile]:
+    found = _select(db, "retired_by IS NULL AND locator = ?", locator)
+    return sorted(found, key=lambda file: file.name)
+
+
+def files_on(db: Transaction, node: str) -> list[StoredFile]:
+    """Retired ones too."""
+    return list(_select(db, "instr(nodes, ?)", json.dumps(node)))
+
+
+def all_replicas(db: Transaction) -> Iterator[tuple[str, tuple[str, ...], int, int]]:
+    """Each file's path, nodes and size, and the last commit that changed its nodes."""
+    query = "SELECT path, nodes, bytes, coalesce(moved_by, 0) FROM files"
+    return ((path, node_set(nodes), size, moved) for path, nodes, size, moved in db.execute(query))
 
 
 def commit_count(db: Transaction) -> int:
     return int(db.execute("SELECT coalesce(max(id), 0) FROM commits").fetchone()[0])
+
+
+def add_commit(db: Transaction, token: str) -> int:
+    now = datetime.now(UTC).isoformat(timespec="seconds")
+    commit = db.execute("INSERT INTO commits VALUES (NULL, ?, ?)", [token, now]).lastrowid
+    assert commit is not None
+    return commit
+
+
+def add_files(db: Transaction, files: Iterable[StoredFile], commit: int) -> None:
+    db.executemany(
+        "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, NULL, NULL)",
+        (
+            (f.name, f.path, f.locator, f.data_set, f.size, f.checksums, _json(f.nodes), commit)
+            for f in files
+        ),
+    )
+
+
+def retire(db: Transaction, files: Iterable[StoredFile], commit: int) -> None:
+    """They stay on disk for the readers that began before `commit`."""
+    db.executemany("UPDATE files SET retired_by = ? WHERE id = ?", ((commit, f.id) for f in files))
+
+
+def set_nodes(db: Transaction, file: StoredFile, nodes: Iterable[str], commit: int) -> None:
+    query = "UPDATE files SET nodes = ?, moved_by = ? WHERE id = ?"
+    db.execute(query, [_json(nodes), commit, file.id])
+
+
+def forget_retired(db: Transaction, through: int) -> None:
+    newest = db.execute("SELECT max(retired_by) FROM files WHERE retired_by <= ?", [through])
+    if (commit := newest.fetchone()[0]) is not None:
+        db.execute("DELETE FROM files WHERE retired_by <= ?", [commit])
+        set_setting(db, "oldest_whole_commit", commit)
+
+
+def is_whole(db: Transaction, commit: int) -> bool:
+    """Whether the catalog still has all the files that were live at this commit."""
+    return int(setting(db, "oldest_whole_commit") or 0) <= commit <= commit_count(db)
 
 
 def intents(db: Transaction) -> dict[str, str]:
@@ -43,23 +112,22 @@ def add_intent(db: Transaction, token: str, directory: str) -> None:
     db.execute("INSERT OR IGNORE INTO intents VALUES (?, ?)", [token, directory])
 
 
-def reserve(db: Transaction, token: str, locator: str | None, nodes: list[str], size: int) -> None:
-    rows = [(token, locator, node, size) for node in nodes]
-    db.executemany("INSERT INTO reservations VALUES (?, ?, ?, ?)", rows)
-
-
 def remove_intent(db: Transaction, token: str) -> bool:
     return db.execute("DELETE FROM intents WHERE token = ?", [token]).rowcount > 0
 
 
-def add_commit(db: Transaction, token: str, files: Iterable[StoredFile]) -> int:
-    now = datetime.now(UTC).isoformat(timespec="seconds")
-    commit = db.execute("INSERT INTO commits VALUES (NULL, ?, ?)", [token, now]).lastrowid
-    assert commit is not None
-    for file in files:
-        file_id = db.execute(
-            "INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, NULL)",
-            [file.name, file.locator, file.size, file.checksums, commit],
-        ).lastrowid
-        db.executemany("INSERT INTO replicas VALUES (?, ?)", [(file_id, n) for n in file.nodes])
-    return commit
+def reserve(
+    db: Transaction, token: str, locator: str | None, data_set: str, nodes: Sequence[str], size: int
+) -> None:
+    row = [token, locator, data_set, _json(nodes), size]
+    db.execute("INSERT INTO reservations VALUES (?, ?, ?, ?, ?)", row)
+
+
+def _select(db: Transaction, condition: str, *values: object) -> Iterator[StoredFile]:
+    return map(
+        stored_file, db.execute(f"SELECT {FILE_COLUMNS} FROM files WHERE {condition}", values)
+    )
+
+
+def _json(nodes: Iterable[str]) -> str:
+    return json.dumps(sorted(nodes), separators=(",", ":"))

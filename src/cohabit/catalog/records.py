@@ -2,25 +2,35 @@
 
 from dataclasses import dataclass
 
+from cohabit.placement.rules import Rules
 from cohabit.placement.topology import Node
+
+PUT_FILES = ""
+"""The data set of the files that belong to no table."""
 
 
 @dataclass(frozen=True)
 class StoreConfig:
-    replicas: int
+    store_id: str
+    rules: Rules
     engine: str
     nodes: tuple[Node, ...]
     paths: dict[str, str]
     """Each node's directory: relative to the store, unless absolute."""
+    draining: frozenset[str] = frozenset()
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class StoredFile:
     name: str
+    path: str
+    """Below each node's directory. For a table's file, this is also its name."""
     locator: str | None
+    data_set: str
     size: int
     checksums: bytes
     nodes: tuple[str, ...]
+    id: int | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +66,7 @@ class TableRecord:
     colocate: bool
     arrow_schema: bytes
     extents: dict[str, tuple[int, int]]
+    id: int | None = None
 
 
 @dataclass(frozen=True)

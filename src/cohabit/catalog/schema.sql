@@ -1,13 +1,84 @@
-CREATE TABLE settings (name TEXT PRIMARY KEY, value NOT NULL) WITHOUT ROWID;
+-- Every table with a column `id` is journaled: its changes are copied to the nodes, and `recover`
+-- rebuilds it from them. The others hold passing state, or sums that triggers keep.
+
+CREATE TABLE settings (id INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE, value);
 
 CREATE TABLE nodes (
-    name TEXT PRIMARY KEY,
+    id INTEGER PRIMARY KEY,
+    name TEXT NOT NULL UNIQUE,
     path TEXT NOT NULL,  -- relative to the store, unless absolute
     location TEXT NOT NULL,
     speed REAL NOT NULL,
     capacity_bytes INTEGER,
-    used_bytes INTEGER NOT NULL DEFAULT 0
+    draining INTEGER NOT NULL DEFAULT 0
 );
+
+CREATE TABLE commits (
+    id INTEGER PRIMARY KEY,
+    token TEXT NOT NULL,
+    committed_at TEXT NOT NULL
+);
+
+-- A reader that began at commit c sees the files with added_by <= c < retired_by.
+CREATE TABLE files (
+    id INTEGER PRIMARY KEY,
+    name TEXT NOT NULL,
+    path TEXT NOT NULL,  -- below each node's directory
+    locator TEXT,
+    data_set TEXT NOT NULL,  -- what it is balanced within: its group, or '' if it was put
+    bytes INTEGER NOT NULL,
+    checksums BLOB NOT NULL,
+    nodes TEXT NOT NULL,  -- JSON: their names, sorted
+    added_by INTEGER NOT NULL,
+    retired_by INTEGER,
+    moved_by INTEGER  -- the last commit that changed its nodes
+);
+CREATE INDEX files_by_name ON files (name) WHERE retired_by IS NULL;
+CREATE INDEX files_by_locator ON files (locator) WHERE retired_by IS NULL AND locator IS NOT NULL;
+CREATE INDEX files_by_nodes ON files (nodes) WHERE retired_by IS NULL;
+CREATE INDEX retired_files ON files (retired_by) WHERE retired_by IS NOT NULL;
+
+CREATE TABLE groups (
+    id INTEGER PRIMARY KEY,
+    name TEXT NOT NULL UNIQUE,
+    partitioning TEXT NOT NULL  -- JSON
+);
+
+CREATE TABLE tables (
+    id INTEGER PRIMARY KEY,
+    name TEXT NOT NULL,
+    folded_name TEXT NOT NULL UNIQUE,
+    group_name TEXT NOT NULL REFERENCES groups (name),
+    key_columns TEXT NOT NULL,  -- JSON
+    time_column TEXT,
+    colocate INTEGER NOT NULL,
+    arrow_schema BLOB NOT NULL,  -- Arrow IPC
+    extents TEXT NOT NULL  -- JSON: the least and greatest value of integer and time columns
+);
+
+-- The files of tables. Each is one sorted run of one bucket.
+CREATE TABLE runs (
+    id INTEGER PRIMARY KEY REFERENCES files ON DELETE CASCADE,
+    table_id INTEGER NOT NULL,
+    bucket INTEGER NOT NULL,
+    row_count INTEGER NOT NULL,
+    memory_bytes INTEGER NOT NULL,
+    first_second INTEGER,  -- of the time column, since 1970, rounded down
+    last_second INTEGER
+);
+CREATE INDEX runs_by_bucket ON runs (table_id, bucket);
+
+-- The input that each table has, so that loading it again adds nothing.
+CREATE TABLE contents (
+    id INTEGER PRIMARY KEY,
+    table_id INTEGER NOT NULL REFERENCES tables,
+    source TEXT NOT NULL,
+    bytes INTEGER NOT NULL,
+    digest BLOB NOT NULL,
+    head_digest BLOB NOT NULL,
+    packed_digest BLOB
+);
+CREATE INDEX contents_by_table ON contents (table_id);
 
 -- A write in progress. Its files have the token in their names, so they can be found and
 -- removed if the writer dies.
@@ -17,85 +88,59 @@ CREATE TABLE intents (token TEXT PRIMARY KEY, directory TEXT NOT NULL) WITHOUT R
 CREATE TABLE reservations (
     token TEXT NOT NULL REFERENCES intents ON DELETE CASCADE,
     locator TEXT,
-    node TEXT NOT NULL REFERENCES nodes,
+    data_set TEXT NOT NULL,
+    nodes TEXT NOT NULL,
     bytes INTEGER NOT NULL
 );
 
-CREATE TABLE commits (
-    id INTEGER PRIMARY KEY AUTOINCREMENT,
-    token TEXT NOT NULL UNIQUE,
-    committed_at TEXT NOT NULL
-);
+-- The journal: the rows changed in this transaction, the number of the last entry, and the
+-- entries that are not on the nodes yet.
+CREATE TABLE changes (owner TEXT, changed INTEGER, PRIMARY KEY (owner, changed)) WITHOUT ROWID;
+CREATE TABLE journal (epoch INTEGER NOT NULL, sequence INTEGER NOT NULL);
+INSERT INTO journal VALUES (1, 0);
+CREATE TABLE outbox (sequence INTEGER PRIMARY KEY, entry BLOB NOT NULL);
 
-CREATE TABLE files (
-    id INTEGER PRIMARY KEY,
-    name TEXT NOT NULL UNIQUE,  -- the path below each node's directory
-    locator TEXT,
+-- Sums by node, so that placing a file reads no other file's row. Those of kind 'locator' are
+-- CoHadoop's locator table. Retired files count only towards the kind 'used'.
+CREATE TABLE sums (
+    kind TEXT,
+    name TEXT,
+    node TEXT,
+    files INTEGER NOT NULL,
     bytes INTEGER NOT NULL,
-    checksums BLOB NOT NULL,
-    added_by INTEGER NOT NULL REFERENCES commits,
-    retired_by INTEGER REFERENCES commits
-);
-CREATE INDEX retired_files ON files (retired_by) WHERE retired_by IS NOT NULL;
-
-CREATE TABLE replicas (
-    file INTEGER NOT NULL REFERENCES files,
-    node TEXT NOT NULL REFERENCES nodes,
-    PRIMARY KEY (file, node)
+    PRIMARY KEY (kind, name, node)
 ) WITHOUT ROWID;
 
--- CoHadoop's locator table, kept as sums so that placing a file does not read its siblings.
-CREATE TABLE holdings (
-    locator TEXT NOT NULL,
-    node TEXT NOT NULL REFERENCES nodes,
-    bytes INTEGER NOT NULL,
-    PRIMARY KEY (locator, node)
-) WITHOUT ROWID;
+CREATE VIEW counting (sign, locator, data_set, bytes, nodes, retired_by) AS
+    SELECT NULL, NULL, NULL, NULL, NULL, NULL;
 
-CREATE TRIGGER replica_added AFTER INSERT ON replicas BEGIN
-    UPDATE nodes SET used_bytes = used_bytes + (SELECT bytes FROM files WHERE id = new.file)
-        WHERE name = new.node;
-    INSERT INTO holdings
-        SELECT locator, new.node, bytes FROM files WHERE id = new.file AND locator IS NOT NULL
-        ON CONFLICT (locator, node) DO UPDATE SET bytes = bytes + excluded.bytes;
+CREATE TRIGGER count_file INSTEAD OF INSERT ON counting BEGIN
+    INSERT INTO sums
+        SELECT kind, name, value, new.sign, new.sign * new.bytes
+        FROM json_each(new.nodes), (
+            SELECT 'used' AS kind, '' AS name
+            UNION ALL SELECT 'data set', new.data_set WHERE new.retired_by IS NULL
+            UNION ALL SELECT 'locator', new.locator WHERE new.retired_by IS NULL
+        )
+        WHERE name IS NOT NULL
+        ON CONFLICT (kind, name, node)
+        DO UPDATE SET files = files + excluded.files, bytes = bytes + excluded.bytes;
 END;
 
-CREATE TABLE groups (
-    name TEXT PRIMARY KEY,
-    partitioning TEXT NOT NULL  -- JSON
-) WITHOUT ROWID;
+CREATE TRIGGER nothing_left AFTER UPDATE ON sums WHEN new.files = 0 BEGIN
+    DELETE FROM sums WHERE (kind, name, node) = (new.kind, new.name, new.node);
+END;
 
-CREATE TABLE tables (
-    id INTEGER PRIMARY KEY AUTOINCREMENT,
-    name TEXT NOT NULL,
-    folded_name TEXT NOT NULL UNIQUE,
-    group_name TEXT NOT NULL REFERENCES groups,
-    key_columns TEXT NOT NULL,  -- JSON
-    time_column TEXT,
-    colocate INTEGER NOT NULL,
-    arrow_schema BLOB NOT NULL,  -- Arrow IPC
-    extents TEXT NOT NULL  -- JSON: the least and greatest value of integer and time columns
-);
+CREATE TRIGGER file_added AFTER INSERT ON files BEGIN
+    INSERT INTO counting VALUES (1, new.locator, new.data_set, new.bytes, new.nodes, new.retired_by);
+END;
 
--- The live files of tables. Each is one sorted run of one bucket.
-CREATE TABLE runs (
-    table_id INTEGER NOT NULL REFERENCES tables,
-    bucket INTEGER NOT NULL,
-    file INTEGER NOT NULL REFERENCES files,
-    row_count INTEGER NOT NULL,
-    memory_bytes INTEGER NOT NULL,
-    first_second INTEGER,  -- of the time column, since 1970, rounded down
-    last_second INTEGER,
-    PRIMARY KEY (table_id, bucket, file)
-) WITHOUT ROWID;
+CREATE TRIGGER file_changed AFTER UPDATE ON files BEGIN
+    INSERT INTO counting VALUES
+        (-1, old.locator, old.data_set, old.bytes, old.nodes, old.retired_by),
+        (1, new.locator, new.data_set, new.bytes, new.nodes, new.retired_by);
+END;
 
--- The input that each table has, so that loading it again adds nothing.
-CREATE TABLE contents (
-    table_id INTEGER NOT NULL REFERENCES tables,
-    source TEXT NOT NULL,
-    bytes INTEGER NOT NULL,
-    digest BLOB NOT NULL,
-    head_digest BLOB NOT NULL,
-    packed_digest BLOB
-);
-CREATE INDEX contents_by_table ON contents (table_id);
+CREATE TRIGGER file_deleted AFTER DELETE ON files BEGIN
+    INSERT INTO counting VALUES (-1, old.locator, old.data_set, old.bytes, old.nodes, old.retired_by);
+END;

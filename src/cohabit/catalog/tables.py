@@ -1,14 +1,19 @@
 """The table layer's part of the catalog: groups, tables, their runs and their loaded input."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import astuple
 
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.records import Content, Group, Run, StoredFile, TableRecord
+from cohabit.catalog.files import FILE_COLUMNS, stored_file
+from cohabit.catalog.records import Content, Group, Run, TableRecord
 from cohabit.common import names
 
 _TABLE_ID = "(SELECT id FROM tables WHERE folded_name = ?)"
+_RUNS_AT_COMMIT = (
+    "FROM runs JOIN files USING (id)"
+    " WHERE table_id = ?1 AND added_by <= ?2 AND (retired_by IS NULL OR retired_by > ?2)"
+)
 
 
 def table_names(db: Transaction) -> list[str]:
@@ -17,17 +22,19 @@ def table_names(db: Transaction) -> list[str]:
 
 def find_table(db: Transaction, name: str) -> TableRecord | None:
     row = db.execute(
-        "SELECT name, group_name, key_columns, time_column, colocate, arrow_schema, extents"
+        "SELECT name, group_name, key_columns, time_column, colocate, arrow_schema, extents, id"
         " FROM tables WHERE folded_name = ?",
         [names.fold(name)],
     ).fetchone()
     if row is None:
         return None
-    name, group_name, key, time, colocate, schema, extents = row
+    name, group_name, key, time, colocate, schema, extents, table_id = row
     group = find_group(db, group_name)
     assert group is not None
     ranges = {column: (low, high) for column, (low, high) in json.loads(extents).items()}
-    return TableRecord(name, group, tuple(json.loads(key)), time, bool(colocate), schema, ranges)
+    return TableRecord(
+        name, group, tuple(json.loads(key)), time, bool(colocate), schema, ranges, table_id
+    )
 
 
 def get_table(db: Transaction, name: str) -> TableRecord:
@@ -55,7 +62,9 @@ def group_members(db: Transaction, group: Group) -> list[str]:
 def save_table(db: Transaction, table: TableRecord) -> None:
     group = table.group
     partitioning = {"kind": "hash", "key": group.key_kinds, "buckets": group.buckets}
-    db.execute("INSERT OR IGNORE INTO groups VALUES (?, ?)", [group.name, json.dumps(partitioning)])
+    db.execute(
+        "INSERT OR IGNORE INTO groups VALUES (NULL, ?, ?)", [group.name, json.dumps(partitioning)]
+    )
     db.execute(
         "INSERT INTO tables VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)"
         " ON CONFLICT (folded_name) DO UPDATE SET group_name = ?3, key_columns = ?4,"
@@ -73,26 +82,38 @@ def save_table(db: Transaction, table: TableRecord) -> None:
     )
 
 
-def runs(db: Transaction, table: str) -> list[Run]:
-    """A table's live files, by bucket and then in the order in which they were loaded."""
+def runs(
+    db: Transaction, table: TableRecord, commit: int, buckets: Collection[int] | None = None
+) -> list[Run]:
+    """A table's files as of a commit, by bucket and then in the order of their loading."""
+    only = "" if buckets is None else f" AND bucket IN ({', '.join(map(str, buckets))})"
     rows = db.execute(
-        "SELECT name, locator, bytes, checksums,"
-        " (SELECT group_concat(node, ' ') FROM replicas WHERE replicas.file = id),"
-        " bucket, row_count, memory_bytes, first_second, last_second, added_by"
-        f" FROM runs JOIN files ON runs.file = id WHERE table_id = {_TABLE_ID}"
-        " ORDER BY bucket, runs.file",
-        [names.fold(table)],
+        f"SELECT {FILE_COLUMNS}, bucket, row_count, memory_bytes, first_second, last_second,"
+        f" added_by {_RUNS_AT_COMMIT}{only} ORDER BY bucket, runs.id",
+        [table.id, commit],
     )
-    return [
-        Run(StoredFile(name, locator, size, checksums, tuple(sorted(nodes.split()))), *run)
-        for name, locator, size, checksums, nodes, *run in rows
-    ]
+    return [Run(stored_file(row), *row[8:]) for row in rows]
+
+
+def memory_bytes(db: Transaction, table: TableRecord, commit: int) -> int:
+    query = f"SELECT total(memory_bytes) {_RUNS_AT_COMMIT}"
+    return int(db.execute(query, [table.id, commit]).fetchone()[0])
+
+
+def run_of(db: Transaction, file_id: int | None) -> tuple[str, int, int, int] | None:
+    """The table, bucket, batch and row count of a file, if it belongs to a table."""
+    query = (
+        "SELECT tables.name, bucket, added_by, row_count FROM runs JOIN files USING (id)"
+        " JOIN tables ON tables.id = table_id WHERE runs.id = ?"
+    )
+    return db.execute(query, [file_id]).fetchone()  # type: ignore[no-any-return]
 
 
 def add_runs(db: Transaction, table: str, added: Iterable[Run]) -> None:
     folded = names.fold(table)
     db.executemany(
-        f"INSERT INTO runs SELECT {_TABLE_ID}, ?, id, ?, ?, ?, ? FROM files WHERE name = ?",
+        f"INSERT INTO runs SELECT id, {_TABLE_ID}, ?, ?, ?, ?, ? FROM files"
+        " WHERE name = ? AND retired_by IS NULL",
         [
             (folded, r.bucket, r.rows, r.memory_bytes, r.first_second, r.last_second, r.file.name)
             for r in added
@@ -105,10 +126,9 @@ def empty_table(db: Transaction, table: str, commit: int) -> None:
     folded = names.fold(table)
     db.execute(
         "UPDATE files SET retired_by = ?"
-        f" WHERE id IN (SELECT file FROM runs WHERE table_id = {_TABLE_ID})",
+        f" WHERE retired_by IS NULL AND id IN (SELECT id FROM runs WHERE table_id = {_TABLE_ID})",
         [commit, folded],
     )
-    db.execute(f"DELETE FROM runs WHERE table_id = {_TABLE_ID}", [folded])
     db.execute(f"DELETE FROM contents WHERE table_id = {_TABLE_ID}", [folded])
 
 
@@ -123,6 +143,6 @@ def contents(db: Transaction, table: str) -> list[Content]:
 
 def add_contents(db: Transaction, table: str, added: Iterable[Content]) -> None:
     db.executemany(
-        f"INSERT INTO contents VALUES ({_TABLE_ID}, ?, ?, ?, ?, ?)",
+        f"INSERT INTO contents VALUES (NULL, {_TABLE_ID}, ?, ?, ?, ?, ?)",
         [(names.fold(table), *astuple(content)) for content in added],
     )

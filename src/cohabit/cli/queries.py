@@ -47,6 +47,9 @@ def sessionize(
     label: Annotated[
         bool, flag("--label", "Give the events, each with its session's number.")
     ] = False,
+    where: Annotated[
+        Text, option("--where", "SQL", "Use only the events for which this holds.")
+    ] = None,
     output: Output = None,
     into: Into = None,
     replace: Replace = False,
@@ -56,7 +59,7 @@ def sessionize(
     """Cut each key's events into sessions."""
     _deliver(
         store,
-        lambda target: target.sessionize(tables, gap=gap, agg=agg or (), label=label),
+        lambda target: target.sessionize(tables, gap=gap, agg=agg or (), label=label, where=where),
         _Delivery(output, into, replace, escape_formulas),
     )
 

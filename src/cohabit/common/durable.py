@@ -32,8 +32,9 @@ def sync_directory(path: Path) -> None:
         os.close(descriptor)
 
 
-def make_directories(path: Path) -> None:
-    if not path.is_dir():
-        make_directories(path.parent)
+def make_directories(path: Path, *, below: Path | None = None) -> None:
+    """`below` itself is never made: if it has gone, so has the disk that it was on."""
+    if path != below and not path.is_dir():
+        make_directories(path.parent, below=below)
         path.mkdir(exist_ok=True)
         sync_directory(path.parent)

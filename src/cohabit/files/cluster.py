@@ -1,21 +1,22 @@
 """An open store, as the file layer sees it: a catalog, a storage and an engine."""
 
-import fcntl
-import os
-import secrets
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from cohabit.catalog.database import Catalog
+from cohabit.catalog.database import RECOVER_HINT, Catalog
+from cohabit.catalog.nodes import read_config
 from cohabit.catalog.records import StoreConfig
-from cohabit.common.durable import make_directories
 from cohabit.engine.interface import Engine
 from cohabit.engine.local import LocalEngine
 from cohabit.errors import StoreError
-from cohabit.files.config import check_directories_apart, node_directories
+from cohabit.files.config import node_directories
 from cohabit.placement.topology import Node
 from cohabit.storage.disks import DiskStorage
-from cohabit.storage.interface import Storage
+from cohabit.storage.interface import JOURNAL, NodeState, Storage
+
+NODE_LIST_NAME = "nodes.json"
+"""Beside the catalog: where `recover` looks for the nodes."""
 
 
 @dataclass(frozen=True)
@@ -26,51 +27,51 @@ class Cluster:
     storage: Storage
     engine: Engine
 
-    def live_nodes(self) -> list[Node]:
+    def probe(self) -> dict[str, NodeState]:
+        """The nodes that are up."""
+        return self.storage.probe(node.name for node in self.config.nodes)
+
+    def live_nodes(self, states: Mapping[str, NodeState] | None = None) -> dict[str, Node]:
         """The nodes that are up. Raises if there is none."""
-        live = [node for node in self.config.nodes if self.storage.is_up(node.name)]
-        if not live:
+        states = self.probe() if states is None else states
+        if not states:
             raise StoreError(
                 "every node is down", "`cohabit status` lists their directories; are they mounted?"
             )
-        return live
+        return {node.name: node for node in self.config.nodes if node.name in states}
+
+    def own_paths(self) -> list[Path]:
+        """What no output may be written to, and no input taken from."""
+        names = [NODE_LIST_NAME, "locks", *self.config.paths.values()]
+        names += [f"{self.catalog.path.name}{suffix}" for suffix in ("", "-wal", "-shm")]
+        return [(self.directory / name).resolve() for name in names]
 
 
 def store_exists(directory: Path) -> bool:
-    return Catalog(directory).exists()
+    """Raises if there was one, and its catalog is lost."""
+    # In this order, as the catalog of a new store is there before the rest.
+    had_store = (directory / NODE_LIST_NAME).exists() or any(directory.glob(f"nodes/*/{JOURNAL}"))
+    if Catalog(directory).exists():
+        return True
+    if had_store:
+        raise StoreError(f"the store at {directory} has lost its catalog", RECOVER_HINT)
+    return False
 
 
 def open_cluster(directory: Path) -> Cluster:
     catalog = Catalog(directory)
-    if not catalog.exists():
+    if not catalog.exists() and not store_exists(directory):
         raise StoreError(
             f"there is no store at {directory}",
             "`cohabit load` creates one; name another with --store or COHABIT_STORE",
         )
-    store_id, config = catalog.identity()
-    storage = DiskStorage(store_id, node_directories(config, directory))
-    return Cluster(directory, config, catalog, storage, LocalEngine())
+    with catalog.read() as db:
+        return connect(directory, read_config(db))
 
 
-def create_store(directory: Path, config: StoreConfig) -> bool:
-    """Return whether the store is new. Of several callers at once, one creates it."""
-    directories = node_directories(config, directory)
-    check_directories_apart(directories)
-    try:
-        make_directories(directory)
-        lock = os.open(directory, os.O_RDONLY)
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX)
-            if store_exists(directory):
-                return False
-            store_id = secrets.token_hex(16)
-            DiskStorage(store_id, directories).create_nodes()
-            Catalog(directory).create(store_id, config)
-            return True
-        finally:
-            os.close(lock)
-    except OSError as error:
-        raise StoreError(f"cannot create a store at {directory}: {error}") from error
+def connect(directory: Path, config: StoreConfig) -> Cluster:
+    storage = DiskStorage(config.store_id, node_directories(config, directory))
+    return Cluster(directory, config, Catalog(directory), storage, LocalEngine())
 
 
 def scratch_directory(directory: Path) -> Path:

@@ -4,149 +4,233 @@ A writer holds a file lock for as long as its intent stands. The kernel drops th
 process dies, which is how the next writer knows that it may remove what was left behind.
 """
 
-import fcntl
 import secrets
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from pathlib import Path
-from random import Random
+from functools import partial
+from typing import Generic, TypeVar
 
 from cohabit.catalog import files as catalog
+from cohabit.catalog import usage
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import notice
+from cohabit.common.names import listing
 from cohabit.common.units import counted, format_bytes
 from cohabit.errors import StoreError
-from cohabit.files.checksums import checksums
+from cohabit.files import journal
 from cohabit.files.cluster import Cluster
-from cohabit.placement.placer import Placer
-from cohabit.storage.interface import Storage
+from cohabit.files.destination import Destination
+from cohabit.files.locks import is_writing, writer_lock
+from cohabit.files.placing import placer_for
+from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.storage.interface import SCRATCH, NodeError
+
+Written = TypeVar("Written")
+
+SHUFFLE_DIRECTORY = f"{SCRATCH}/shuffle"
 
 
 @dataclass(frozen=True)
-class Destination:
-    """Where a task may write files for a commit."""
+class Piece(Generic[Written]):
+    """Some files that go to one set of nodes."""
 
-    directory: str
-    token: str
     locator: str | None
-    nodes: tuple[str, ...]
-    durable: bool
+    size: int
+    """An estimate."""
+    write: Callable[[Destination, TaskContext], Written]
+    """Called again, with other nodes, if one of them fails."""
 
-    def write(self, storage: Storage, suffix: str, data: memoryview) -> StoredFile:
-        name = f"{self.directory}/part-{self.token}-{suffix}"
-        try:
-            storage.write(self.nodes, name, data, sync=self.durable)
-        except OSError as error:
-            raise StoreError(
-                f"cannot write {name} to {', '.join(self.nodes)}: {error.strerror or error}",
-                "nothing was committed",
-            ) from error
-        return StoredFile(name, self.locator, len(data), checksums(data), self.nodes)
+
+@dataclass(frozen=True)
+class _Outcome(Generic[Written]):
+    index: int
+    files: list[StoredFile]
+    result: Written | NodeError
 
 
 class Commit:
-    def __init__(self, cluster: Cluster, directory: str, token: str, durable: bool) -> None:
+    def __init__(self, cluster: Cluster, directory: str, token: str) -> None:
+        self.token = token
         self._cluster = cluster
         self._directory = directory
-        self._token = token
-        self._durable = durable
+        # A query's working files get one replica and no sync.
+        self._is_durable = not directory.startswith(SCRATCH)
+        self._failures: dict[str, str] = {}
+        self._spilled: set[str] = set()
 
-    def reserve(self, wanted: Sequence[tuple[str | None, int]]) -> list[Destination]:
-        """Choose nodes for each locator and expected size."""
-        live = self._cluster.live_nodes()
-        replicas = self._cluster.config.replicas if self._durable else 1
-        chosen: dict[int, list[str]] = {}
-        # One write transaction, so that concurrent first files of a locator agree on its nodes.
-        with self._cluster.catalog.write() as db:
-            catalog.add_intent(db, self._token, self._directory)
-            placer = Placer(
-                live,
-                Counter(catalog.used_bytes(db)) + Counter(catalog.reserved_bytes(db)),
-                catalog.held_bytes(db, {locator for locator, _ in wanted if locator is not None}),
-                Random(catalog.commit_count(db)),
-            )
-            # Largest first, so that the small ones can even out what the large ones leave.
-            for index in sorted(range(len(wanted)), key=lambda index: -wanted[index][1]):
-                locator, size = wanted[index]
-                chosen[index] = placer.place(size, locator, replicas)
-                if not chosen[index]:
-                    raise StoreError(f"no node has room for another {format_bytes(size)}")
-                catalog.reserve(db, self._token, locator, chosen[index], size)
-        if short := sum(len(nodes) < replicas for nodes in chosen.values()):
-            notice(
-                f"too few nodes are up and have room: fewer than {replicas} replicas"
-                f" are written of {counted(short, 'bucket')}"
-            )
-        return [
-            Destination(self._directory, self._token, locator, tuple(chosen[index]), self._durable)
-            for index, (locator, _) in enumerate(wanted)
-        ]
+    def least_room(self) -> int:
+        """The bytes that the fullest node can still take."""
+        states = self._cluster.probe()
+        with self._cluster.catalog.read() as db:
+            placer = placer_for(db, states, replicas=1)
+        used = placer.usage.used
+        rooms = ((n.capacity_bytes or 0) - used.get(n.name, 0) for n in placer.nodes.values())
+        return min(rooms, default=0)
+
+    def write(
+        self,
+        data_set: str,
+        pieces: Sequence[Piece[Written]],
+        on_progress: Callable[[float], None],
+    ) -> list[Written]:
+        """Write each piece on the nodes that placement gives it, going round those that fail."""
+        done: dict[int, _Outcome[Written]] = {}
+        while left := [index for index in range(len(pieces)) if index not in done]:
+            destinations = self._reserve(data_set, [pieces[index] for index in left])
+            tasks = [
+                Task(
+                    partial(_write, index, pieces[index], destination), writes_to=destination.nodes
+                )
+                for index, destination in zip(left, destinations, strict=True)
+            ]
+            done.update((o.index, o) for o in run_tasks(self._cluster, tasks, Tally(), on_progress))
+            self._drop_failed(done)
+        self._report([file for outcome in done.values() for file in outcome.files])
+        results = (done[index].result for index in range(len(pieces)))
+        return [result for result in results if not isinstance(result, NodeError)]
 
     @contextmanager
     def publishing(self, files: Sequence[StoredFile]) -> Iterator[tuple[Transaction, int]]:
         """Publish `files` together with what the caller adds to the transaction."""
-        try:
-            for node in {node for file in files for node in file.nodes}:
-                self._cluster.storage.sync_directory(node, self._directory)
-        except OSError as error:
-            raise StoreError(f"cannot sync the new files: {error}") from error
+        with journal.changing(self._cluster) as db:
+            if not catalog.remove_intent(db, self.token) and files:
+                raise StoreError(
+                    "this write was taken for dead, as its lock file or the catalog was replaced",
+                    "nothing was committed; try again",
+                )
+            commit = catalog.add_commit(db, self.token)
+            catalog.add_files(db, files, commit)
+            self._check_capacity(db, {node for file in files for node in file.nodes})
+            yield db, commit
+
+    def _reserve(self, data_set: str, pieces: Sequence[Piece[Written]]) -> list[Destination]:
+        states = self._cluster.probe()
+        self._cluster.live_nodes(states)
+        chosen: dict[int, tuple[str, ...]] = {}
+        # One write transaction, so that concurrent first files of a locator agree on its nodes.
         with self._cluster.catalog.write() as db:
-            if not catalog.remove_intent(db, self._token):
-                raise StoreError("this write was taken for dead, as its lock file was deleted")
-            yield db, catalog.add_commit(db, self._token, files)
+            journal.check_current(db, states)
+            catalog.add_intent(db, self.token, self._directory)
+            placer = placer_for(
+                db,
+                states,
+                [data_set],
+                {piece.locator for piece in pieces if piece.locator is not None},
+                avoid=self._failures,
+                replicas=None if self._is_durable else 1,
+            )
+            # Largest first, so that the small ones can even out what the large ones leave.
+            for index in sorted(range(len(pieces)), key=lambda index: -pieces[index].size):
+                locator, size = pieces[index].locator, pieces[index].size
+                if locator is not None and placer.is_crowded_out(locator, size):
+                    self._spilled.add(locator)
+                chosen[index] = placer.place(size, locator, data_set)
+                if not chosen[index]:
+                    raise self._no_room(size)
+                catalog.reserve(db, self.token, locator, data_set, chosen[index], size)
+        place = partial(Destination, self._directory, self.token, data_set, self._is_durable)
+        return [place(piece.locator, chosen[index]) for index, piece in enumerate(pieces)]
+
+    def _drop_failed(self, done: dict[int, _Outcome[Written]]) -> None:
+        """Note the nodes that have failed, and undo the pieces that they have spoiled."""
+        failures = [o.result for o in done.values() if isinstance(o.result, NodeError)]
+        unsynced = []
+        if self._is_durable:
+            nodes = {node for o in done.values() for file in o.files for node in file.nodes}
+            unsynced = self._cluster.storage.sync_directories(nodes, self._directory)
+        self._failures |= {failure.node: failure.reason for failure in (*unsynced, *failures)}
+        lost = {failure.node for failure in unsynced}
+        for index, outcome in list(done.items()):
+            is_spoiled = any(lost.intersection(file.nodes) for file in outcome.files)
+            if is_spoiled or isinstance(outcome.result, NodeError):
+                del done[index]
+                for file in outcome.files:
+                    for node in file.nodes:
+                        with suppress(NodeError):
+                            self._cluster.storage.delete(node, [file.path])
+
+    def _no_room(self, size: int) -> StoreError:
+        if self._failures:
+            causes = "; ".join(f"{node}: {reason}" for node, reason in self._failures.items())
+            return StoreError(f"cannot write to any node ({causes})", "nothing was committed")
+        return StoreError(
+            f"no node has room for another {format_bytes(size)}",
+            "nothing was committed; `cohabit vacuum` or `cohabit node add` makes room",
+        )
+
+    def _report(self, files: Sequence[StoredFile]) -> None:
+        for node, reason in self._failures.items():
+            notice(f"wrote to other nodes in place of {node}: {reason}")
+        if not self._is_durable:
+            return
+        if self._spilled:
+            notice(
+                f"{counted(len(self._spilled), 'locator')} spilled from full nodes to others"
+                f" ({listing(sorted(self._spilled)[:3])}); `cohabit repair` gathers what it can"
+            )
+        replicas = self._cluster.config.rules.replicas
+        if short := sum(len(file.nodes) < replicas for file in files):
+            notice(
+                f"too few nodes are up and have room: {counted(short, 'file')} got fewer than"
+                f" {replicas} replicas; `cohabit repair` adds them later"
+            )
+
+    def _check_capacity(self, db: Transaction, written_to: set[str]) -> None:
+        """Nodes were chosen by estimates, and a file may have grown while it was read."""
+        used = usage.used_bytes(db)
+        for node in self._cluster.config.nodes:
+            capacity = node.capacity_bytes
+            if node.name in written_to and capacity is not None and used[node.name] > capacity:
+                raise StoreError(
+                    f"node {node.name} has no room: it would go over its {format_bytes(capacity)}",
+                    "nothing was committed; `cohabit vacuum` or `cohabit node add` makes room",
+                )
 
 
 @contextmanager
-def begin_commit(cluster: Cluster, directory: str, *, durable: bool = True) -> Iterator[Commit]:
-    """Whatever the commit has written is removed on exit, unless it was published.
-
-    Files that are not `durable` get one replica and no sync: they are a query's working files.
-    """
-    with cluster.catalog.read() as db:
-        unfinished = catalog.intents(db)
-    for token in unfinished:
-        with suppress(BlockingIOError), _writer_lock(cluster, token):
-            _roll_back(cluster, token)
+def begin_commit(cluster: Cluster, directory: str | Callable[[str], str]) -> Iterator[Commit]:
+    """Whatever the commit has written is removed on exit, unless it was published."""
+    roll_back_dead_writers(cluster)
     token = secrets.token_hex(8)
-    with _writer_lock(cluster, token):
+    with writer_lock(cluster.directory, token):
         try:
-            yield Commit(cluster, directory, token, durable)
+            yield Commit(cluster, directory(token) if callable(directory) else directory, token)
         finally:
             # If this fails too, the intent stays, and the next writer cleans up.
             with suppress(OSError, StoreError):
                 _roll_back(cluster, token)
 
 
+def roll_back_dead_writers(cluster: Cluster) -> None:
+    with cluster.catalog.read() as db:
+        unfinished = catalog.intents(db)
+    for token in unfinished:
+        if not is_writing(cluster.directory, token):
+            _roll_back(cluster, token)
+
+
 def _roll_back(cluster: Cluster, token: str) -> None:
+    states = cluster.probe()
     # Only the catalog knows whether an interrupted publish went through.
     with cluster.catalog.read() as db:
         directory = catalog.intents(db).get(token)
-    if directory is None:
-        return
-    for node in cluster.live_nodes():
-        cluster.storage.delete_matching(node.name, directory, token)
+        if directory is None:
+            return
+        journal.check_current(db, states)
+    for node in states:
+        # What stays on a node that is down is an orphan, for `vacuum`.
+        with suppress(NodeError):
+            cluster.storage.delete_matching(node, directory, token)
     with cluster.catalog.write() as db:
         catalog.remove_intent(db, token)
 
 
-@contextmanager
-def _writer_lock(cluster: Cluster, token: str) -> Iterator[None]:
-    path = cluster.directory / "locks" / token
-    with _create(path).open("ab") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        try:
-            yield
-        finally:
-            path.unlink(missing_ok=True)
-
-
-def _create(path: Path) -> Path:
+def _write(
+    index: int, piece: Piece[Written], destination: Destination, context: TaskContext
+) -> Iterator[_Outcome[Written]]:
     try:
-        path.parent.mkdir(exist_ok=True)
-        path.touch()
-    except OSError as error:
-        raise StoreError(f"cannot write to the store: {error}") from error
-    return path
+        yield _Outcome(index, destination.written, piece.write(destination, context))
+    except NodeError as failure:
+        yield _Outcome(index, destination.written, failure)

@@ -2,8 +2,10 @@
 
 import math
 import re
+import secrets
 import tomllib
-from itertools import permutations
+from dataclasses import fields
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ from cohabit.catalog.records import StoreConfig
 from cohabit.common import names
 from cohabit.common.units import counted, parse_bytes
 from cohabit.errors import UsageError
+from cohabit.placement.rules import POLICIES, Rules
 from cohabit.placement.topology import Node, is_location
 
 _DEFAULT_REPLICAS = 3
@@ -18,10 +21,11 @@ _THIS_MACHINE = "/local/localhost"
 _NODE_NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.-]{0,61}[A-Za-z0-9])?")
 
 
-def local_config(nodes: int, replicas: int | None) -> StoreConfig:
+def local_config(nodes: int, replicas: int | None, **settings: object) -> StoreConfig:
     _check_count("the number of nodes", nodes)
     entries = [{"name": f"n{number}"} for number in range(1, nodes + 1)]
-    return _build({"nodes": entries, "replicas": replicas})
+    given = {name: value for name, value in settings.items() if value is not None}
+    return _build({"nodes": entries, "replicas": replicas, **given})
 
 
 def read_config(path: Path) -> StoreConfig:
@@ -42,8 +46,8 @@ def node_directories(config: StoreConfig, store: Path) -> dict[str, Path]:
 
 
 def check_directories_apart(directories: dict[str, Path]) -> None:
-    real = {node: path.resolve().parts for node, path in directories.items()}
-    for (first, outer), (second, inner) in permutations(real.items(), 2):
+    real = sorted((path.resolve().parts, node) for node, path in directories.items())
+    for (outer, first), (inner, second) in pairwise(real):
         if inner[: len(outer)] == outer:
             raise UsageError(
                 f"the nodes {first} and {second} share the directory {directories[first]}",
@@ -52,32 +56,47 @@ def check_directories_apart(directories: dict[str, Path]) -> None:
 
 
 def _build(settings: dict[str, Any]) -> StoreConfig:
-    _check_settings(settings, ["replicas", "engine", "nodes"], "the config")
+    known = ["engine", "nodes", *(each.name for each in fields(Rules))]
+    _check_settings(settings, known, "the config")
     entries = settings.get("nodes")
     if not entries or not isinstance(entries, list) or {type(e) for e in entries} != {dict}:
         raise UsageError("there are no nodes", "add a [[nodes]] section for each")
-    nodes = tuple(_node(entry) for entry in entries)
-    paths: dict[str, str] = {}
-    for node, entry in zip(nodes, entries, strict=True):
+    nodes, paths = [], {}
+    for node, path in map(node_and_path, entries):
         if node.name in paths:
             raise UsageError(f"two nodes are named {node.name}")
-        path = entry.get("path", f"nodes/{node.name}")
-        if not isinstance(path, str) or not path:
-            raise UsageError(f"the path of node {node.name} is not a directory name")
-        paths[node.name] = str(Path(path).expanduser())
+        nodes.append(node)
+        paths[node.name] = path
+    engine = names.resolve(str(settings.get("engine", "local")), ["local"], "engine", "Cohabit")
+    rules = _rules(settings, len(nodes))
+    return StoreConfig(secrets.token_hex(16), rules, engine, tuple(nodes), paths)
+
+
+def _rules(settings: dict[str, Any], nodes: int) -> Rules:
     replicas = settings.get("replicas")
-    replicas = min(len(nodes), _DEFAULT_REPLICAS) if replicas is None else replicas
+    replicas = min(nodes, _DEFAULT_REPLICAS) if replicas is None else replicas
     _check_count("the number of replicas", replicas)
-    if replicas > len(nodes):
+    if replicas > nodes:
         raise UsageError(
-            f"{replicas} replicas do not fit on {counted(len(nodes), 'node')}",
+            f"{replicas} replicas do not fit on {counted(nodes, 'node')}",
             "each replica needs a node of its own: add nodes or lower the replicas",
         )
-    engine = names.resolve(str(settings.get("engine", "local")), ["local"], "engine", "Cohabit")
-    return StoreConfig(replicas, engine, nodes, paths)
+    policy = names.resolve(str(settings.get("policy", Rules.policy)), POLICIES, "policy", "Cohabit")
+    headroom = settings.get("headroom", Rules.headroom)
+    if type(headroom) not in (int, float) or not 0 <= headroom < 1:
+        raise UsageError(f"the headroom is {headroom!r}", "give a share below 1, such as 0.1")
+    sets = settings.get("replica_sets")
+    if sets is not None:
+        _check_count("the number of replica sets", sets)
+        if sets * replicas < nodes:
+            raise UsageError(
+                f"{counted(sets, 'replica set')} would leave some of the {nodes} nodes empty",
+                f"give at least {-(-nodes // replicas)}; twice the number of nodes balances well",
+            )
+    return Rules(replicas, policy, float(headroom), sets)
 
 
-def _node(entry: dict[str, Any]) -> Node:
+def node_and_path(entry: dict[str, Any]) -> tuple[Node, str]:
     _check_settings(entry, ["name", "path", "location", "speed", "capacity"], "a node")
     name = entry.get("name")
     if not isinstance(name, str) or not _NODE_NAME.fullmatch(name):
@@ -95,7 +114,10 @@ def _node(entry: dict[str, Any]) -> Node:
     if type(speed) not in (int, float) or not 0 < speed < math.inf:
         raise UsageError(f"node {name} has the speed {speed!r}", "give a positive number")
     capacity = parse_bytes(entry["capacity"]) if "capacity" in entry else None
-    return Node(name, location, float(speed), capacity)
+    path = entry.get("path", f"nodes/{name}")
+    if not isinstance(path, str) or not path:
+        raise UsageError(f"the path of node {name} is not a directory name")
+    return Node(name, location, float(speed), capacity), str(Path(path).expanduser())
 
 
 def _check_settings(given: dict[str, Any], known: list[str], owner: str) -> None:

@@ -2,16 +2,22 @@
 
 import io
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import pyarrow as pa
 
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import notice
+from cohabit.common.units import MIB
 from cohabit.errors import StoreError
 from cohabit.files.checksums import BLOCK_BYTES, blocks_match
 from cohabit.placement.topology import Node, distance
-from cohabit.storage.interface import Storage
+from cohabit.storage.interface import NodeError, Storage
+
+CHUNK_BYTES = 4 * MIB
+DOWN = "the node is down"
+MISSING = "it is missing"
+WRONG_CHECKSUM = "its checksum is wrong"
 
 
 class Reader:
@@ -28,42 +34,90 @@ class Reader:
     def open(self, file: StoredFile) -> "OpenFile":
         return OpenFile(self, file)
 
-    def read(self, file: StoredFile, start: int, stop: int) -> pa.Buffer:
+    def chunks(self, file: StoredFile, source: str | None = None) -> Iterator[memoryview]:
+        """All of a file, a piece at a time."""
+        for start in range(0, file.size, CHUNK_BYTES):
+            stop = min(start + CHUNK_BYTES, file.size)
+            yield memoryview(self.read(file, start, stop, source)).cast("B")
+
+    def read(self, file: StoredFile, start: int, stop: int, source: str | None = None) -> pa.Buffer:
+        """`source` is the node to try first, if not the nearest."""
         first = start - start % BLOCK_BYTES
         blocks = pa.allocate_buffer(min(stop + -stop % BLOCK_BYTES, file.size) - first)
         target = memoryview(blocks).cast("B")
-        for node in self._nearest_first(file):
-            try:
-                self._storage.read_into(node, file.name, first, target)
-            except OSError as error:
-                self._faults[file.name, node] = error.strerror or str(error)
-                continue
-            if not blocks_match(target, first, file.checksums):
-                self._faults[file.name, node] = "its checksum is wrong"
-                continue
-            if node == self._node.name:
-                self.bytes_local += blocks.size
-            else:
-                self.bytes_remote += blocks.size
-            return blocks.slice(start - first, stop - start)
-        faults = (
-            f"{n}: {self._faults.get((file.name, n), 'the node is down')}" for n in file.nodes
-        )
-        raise StoreError(f"no replica of {file.name} can be read ({'; '.join(faults)})")
+        if not self._fill(file, first, target, source):
+            # Replicas that are bad in different places still make a whole file together.
+            for at in range(0, len(target), BLOCK_BYTES):
+                if not self._fill(file, first + at, target[at : at + BLOCK_BYTES], source):
+                    faults = {
+                        node: why for (f, node), why in self._faults.items() if f == file.name
+                    }
+                    raise unreadable(file, faults)
+        return blocks.slice(start - first, stop - start)
 
     def report_faults(self) -> None:
         for (name, node), fault in self._faults.items():
-            notice(f"read another replica of {name}, as the one on {node} is bad: {fault}")
+            notice(
+                f"read another replica of {name}, as the one on {node} is bad: {fault};"
+                " `cohabit repair` mends it"
+            )
 
-    def _nearest_first(self, file: StoredFile) -> list[str]:
+    def forget_faults(self) -> None:
+        self._faults.clear()
+
+    def _fill(self, file: StoredFile, offset: int, target: memoryview, source: str | None) -> bool:
+        for node in self._nearest_first(file, source):
+            try:
+                self._storage.read_into(node, file.path, offset, target)
+            except NodeError as error:
+                self._faults[file.name, node] = error.reason
+                continue
+            if not blocks_match(target, offset, file.checksums):
+                self._faults[file.name, node] = WRONG_CHECKSUM
+                continue
+            if node == self._node.name:
+                self.bytes_local += len(target)
+            else:
+                self.bytes_remote += len(target)
+            return True
+        return not target
+
+    def _nearest_first(self, file: StoredFile, source: str | None) -> list[str]:
         # A replica with one bad block comes last, but may still be the one with another intact.
         return sorted(
             (node for node in file.nodes if node in self._live_nodes),
             key=lambda node: (
                 (file.name, node) in self._faults,
+                node != source,
                 distance(self._node, self._live_nodes[node]),
             ),
         )
+
+
+def replica_fault(
+    storage: Storage, node: str, file: StoredFile, *, quick: bool = False
+) -> str | None:
+    """What is wrong with one replica, if anything. `quick` looks only at its size."""
+    try:
+        size = storage.size(node, file.path)
+        if size != file.size:
+            return MISSING if size is None else f"it has {size:,} bytes instead of {file.size:,}"
+        buffer = memoryview(bytearray(0 if quick else min(size, CHUNK_BYTES)))
+        for start in range(0, 0 if quick else size, CHUNK_BYTES):
+            storage.read_into(node, file.path, start, buffer[: size - start])
+            if not blocks_match(buffer[: size - start], start, file.checksums):
+                return WRONG_CHECKSUM
+    except NodeError as error:
+        return error.reason
+    return None
+
+
+def unreadable(file: StoredFile, faults: Mapping[str, str]) -> StoreError:
+    causes = "; ".join(f"{node}: {faults.get(node, DOWN)}" for node in file.nodes)
+    return StoreError(
+        f"no replica of {file.name} can be read ({causes or 'its nodes were removed'})",
+        "`cohabit check` lists all that is affected",
+    )
 
 
 class OpenFile(io.RawIOBase):

@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 
 from cohabit.catalog.records import StoredFile
 from cohabit.files.cluster import Cluster
-from cohabit.files.reader import Reader
+from cohabit.files.reader import Reader, unreadable
 from cohabit.placement.topology import Node
 from cohabit.storage.interface import Storage
 
@@ -20,6 +20,7 @@ Output = TypeVar("Output")
 class TaskContext:
     """All that a task gets from the node that it runs on."""
 
+    node: str
     reader: Reader
     storage: Storage
     counts: Counter[str] = field(default_factory=Counter)
@@ -56,7 +57,7 @@ def run_tasks(
     on_progress: Callable[[float], None],
 ) -> Generator[Output, None, None]:
     """Yield the tasks' outputs in order, adding each finished task to `tally`."""
-    live = {node.name: node for node in cluster.live_nodes()}
+    live = _live_nodes(cluster, tasks)
     assigned: Counter[str] = Counter()
     placed = [
         (_choose_node(task, live, assigned), partial(_run, task, cluster.storage, live))
@@ -72,6 +73,16 @@ def run_tasks(
                 on_progress(finished / len(tasks))
             else:
                 yield output
+
+
+def _live_nodes(cluster: Cluster, tasks: Sequence[Task[Output]]) -> dict[str, Node]:
+    """Fails before any row is given, if a file is only on nodes that are down."""
+    states = cluster.probe()
+    for task in tasks:
+        for file in task.reads:
+            if states.keys().isdisjoint(file.nodes):
+                raise unreadable(file, {})
+    return cluster.live_nodes(states)
 
 
 def _choose_node(task: Task[Output], live: Mapping[str, Node], assigned: Counter[str]) -> str:
@@ -94,7 +105,7 @@ def _run(
     task: Task[Output], storage: Storage, live: Mapping[str, Node], node: str
 ) -> Iterator[Output | Tally]:
     reader = Reader(storage, live, node)
-    context = TaskContext(reader, storage)
+    context = TaskContext(node, reader, storage)
     yield from task.run(context)
     reader.report_faults()
     is_local = reader.bytes_remote == 0

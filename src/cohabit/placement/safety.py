@@ -13,37 +13,50 @@ from cohabit.placement.topology import Node
 class Spread(NamedTuple):
     """How many failure domains of each kind a set of nodes covers."""
 
+    nodes: int
     hosts: int
     racks: int
     regions: int
 
+    def meets(self, required: "Spread") -> bool:
+        return all(have >= need for have, need in zip(self, required, strict=True))
+
 
 def spread(nodes: Sequence[Node]) -> Spread:
     return Spread(
-        len({node.host for node in nodes}),
+        len(nodes),
+        len({node.location for node in nodes}),
         len({node.rack for node in nodes}),
         len({node.region for node in nodes}),
     )
 
 
 def required_spread(eligible: Sequence[Node], replicas: int) -> Spread:
-    hosts, racks, regions = spread(eligible)
-    return Spread(min(hosts, replicas), min(racks, replicas, 2), min(regions, replicas, 2))
+    most = (replicas, replicas, min(replicas, 2), min(replicas, 2))
+    return Spread(*map(min, spread(eligible), most))
 
 
-def pick_safely(ranked: Iterable[Node], eligible: Sequence[Node], replicas: int) -> list[Node]:
-    """The earliest nodes of `ranked` that form a safe set. `ranked` covers all of `eligible`."""
-    replicas = min(replicas, len(eligible))
-    required = required_spread(eligible, replicas)
-    chosen: list[Node] = []
+def pick_safely(ranked: Iterable[Node], required: Spread) -> list[Node]:
+    """The earliest nodes of `ranked` that form a safe set. `ranked` covers all eligible nodes."""
+    chosen: dict[str, Node] = {}
+    hosts: set[str] = set()
+    racks: set[str] = set()
+    regions: set[str] = set()
     for node in ranked:
-        if node in chosen:
+        # A node is passed over only if the picks left after it could not make up for it. A new
+        # region is also a new rack and host, so one pick can shrink every shortfall.
+        left = required.nodes - len(chosen) - 1
+        if (
+            node.name in chosen
+            or (node.region in regions and len(regions) + left < required.regions)
+            or (node.rack in racks and len(racks) + left < required.racks)
+            or (node.location in hosts and len(hosts) + left < required.hosts)
+        ):
             continue
-        # A new region is also a new rack and host, so one pick can shrink every shortfall.
-        covered = spread([*chosen, node])
-        shortfall = max(need - have for need, have in zip(required, covered, strict=True))
-        if shortfall < replicas - len(chosen):
-            chosen.append(node)
-            if len(chosen) == replicas:
-                break
-    return chosen
+        chosen[node.name] = node
+        if left == 0:
+            break
+        hosts.add(node.location)
+        racks.add(node.rack)
+        regions.add(node.region)
+    return list(chosen.values())

@@ -13,17 +13,23 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import KEY_TYPES, kind_of, to_key, without_nan
 from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster
-from cohabit.files.commit import Commit, begin_commit
+from cohabit.files.commit import SHUFFLE_DIRECTORY, Commit, begin_commit
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.query.plan import SHUFFLED_BYTES, Side
 from cohabit.tables.bucket_count import choose_buckets
+from cohabit.tables.bucket_hash import buckets_of
 from cohabit.tables.partitioner import Partitioner
 from cohabit.tables.run_writer import Layout, write_runs
 from cohabit.tables.scan import Scan, read_whole
 from cohabit.tables.snapshot import Snapshot, by_bucket
 
 
-def keyed_side(table: Snapshot, columns: Sequence[pa.Field], key: Sequence[str]) -> Side:
+def keyed_side(
+    table: Snapshot,
+    columns: Sequence[pa.Field],
+    key: Sequence[str],
+    pinned: Sequence[pa.Table] = (),
+) -> Side:
     """A side that has `columns`, and `key` in the types that keys are hashed in."""
     fields = {field.name: field for field in columns}
     for name in key:
@@ -34,7 +40,7 @@ def keyed_side(table: Snapshot, columns: Sequence[pa.Field], key: Sequence[str])
                 "a key is an integer, text, binary or a date",
             )
         fields[name] = pa.field(name, KEY_TYPES[kind])
-    return Side(table, pa.schema(fields.values()), tuple(key))
+    return Side(table, pa.schema(fields.values()), tuple(key), pinned)
 
 
 def check_keys_match(sides: Sequence[Side]) -> None:
@@ -55,7 +61,9 @@ def check_keys_match(sides: Sequence[Side]) -> None:
 def anchor(sides: Sequence[Side]) -> Snapshot | None:
     """The largest table that is bucketed by the query's key. It stays where it is."""
     keyed = [side.table for side in sides if side.key == side.table.record.key]
-    return max(keyed, key=_memory_bytes, default=None)
+    if len({table.record.group for table in keyed}) == 1:
+        return keyed[0]
+    return max(keyed, key=lambda table: table.memory_bytes, default=None)
 
 
 @contextmanager
@@ -63,21 +71,21 @@ def aligned(
     cluster: Cluster, sides: Sequence[Side], tally: Tally, progress: Progress
 ) -> Iterator[list[list[Scan]]]:
     """For each bucket, a scan of each side. The shuffled files are removed on exit."""
-    fixed = anchor(sides)
-    size = sum(_memory_bytes(side.table) for side in sides)
-    buckets = (
-        fixed.record.group.buckets if fixed else choose_buckets(size, len(cluster.config.nodes))
-    )
+    if fixed := anchor(sides):
+        buckets = fixed.record.group.buckets
+    else:
+        size = sum(side.table.memory_bytes for side in sides)
+        buckets = choose_buckets(size, len(cluster.config.nodes))
     with ExitStack() as stack:
         runs, shares = [], []
         for side in sides:
             record = side.table.record
             if side.key == record.key and record.group.buckets == buckets:
-                runs.append(side.table.runs_by_bucket)
+                runs.append(by_bucket(_wanted_runs(side)))
                 shares.append(len(side.schema) / len(side.table.schema))
                 continue
             notice(f"{side.table.owner} is not bucketed as this query needs, so it is shuffled")
-            commit = stack.enter_context(begin_commit(cluster, "shuffle", durable=False))
+            commit = stack.enter_context(begin_commit(cluster, SHUFFLE_DIRECTORY))
             runs.append(by_bucket(_shuffle(cluster, commit, side, fixed, buckets, tally, progress)))
             shares.append(1)
         yield [
@@ -87,6 +95,14 @@ def aligned(
             ]
             for bucket in sorted({bucket for of_side in runs for bucket in of_side})
         ]
+
+
+def _wanted_runs(side: Side) -> list[Run]:
+    record = side.table.record
+    if not side.pinned or side.key != record.key:
+        return side.table.runs()
+    buckets = [buckets_of(keys.columns, record.group.buckets) for keys in side.pinned]
+    return side.table.runs(set.intersection(*buckets))
 
 
 def _shuffle(
@@ -99,7 +115,7 @@ def _shuffle(
     progress: Progress,
 ) -> list[Run]:
     stored = pa.schema(side.table.schema.field(name) for name in side.schema.names)
-    tasks = [Task(partial(_read, run, stored, side), [run.file]) for run in side.table.runs]
+    tasks = [Task(partial(_read, run, stored, side), [run.file]) for run in _wanted_runs(side)]
     reads, time = Tally(), side.table.record.time
     layout = Layout(side.schema, side.key, time if time in side.schema.names else None)
     with closing(Partitioner(side.key, lambda _: buckets, cluster.directory)) as rows:
@@ -108,8 +124,8 @@ def _shuffle(
                 rows.add(table, None)
         rows.finish()
         runs = write_runs(
-            cluster,
             commit,
+            SHUFFLE_DIRECTORY,
             rows,
             layout,
             lambda bucket: fixed.record.group.locator(bucket) if fixed else f"/shuffle/{bucket}",
@@ -134,7 +150,3 @@ def _read(run: Run, stored: pa.Schema, side: Side, context: TaskContext) -> Iter
             )
         table = table.set_column(table.schema.get_field_index(name), name, key)
     yield conform(table, side.schema, keep_dictionaries=True)
-
-
-def _memory_bytes(table: Snapshot) -> int:
-    return sum(run.memory_bytes for run in table.runs)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import counted
-from cohabit.files.cluster import Cluster
+from cohabit.files.cluster import Cluster, open_cluster
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.query.align import aligned
 from cohabit.query.plan import IGNORED_ROWS, SHUFFLED_BYTES, Plan
@@ -49,6 +49,8 @@ class Execution:
 
     def stream(self, finish: Finish[Output]) -> Generator[Output, None, None]:
         started, tally, plan = time.perf_counter(), Tally(), self.plan
+        # Nodes may have come and gone since the result was made.
+        self.cluster = open_cluster(self.cluster.directory)
         with aligned(self.cluster, plan.sides, tally, self.progress) as buckets:
             tasks = [
                 Task(

@@ -15,6 +15,7 @@ from sqlglot import exp
 from cohabit.common import arrays, names
 from cohabit.common.compiled import Int64s
 from cohabit.errors import UsageError
+from cohabit.query.pruning import pinned_keys
 
 _NUMBER = "cohabit row"
 _connecting = threading.Lock()
@@ -24,6 +25,7 @@ _connecting = threading.Lock()
 class Filter:
     sql: str
     columns: list[str]
+    parsed: exp.Expression
 
     @classmethod
     def checked(cls, option: str, condition: str, schema: pa.Schema) -> "Filter":
@@ -31,10 +33,17 @@ class Filter:
         if len(parsed) != 1:
             raise UsageError(f"{option} takes one condition", "join several with AND")
         checked = cls(
-            f'SELECT "{_NUMBER}" FROM events WHERE ({condition}\n)', _columns(parsed, schema)
+            f'SELECT "{_NUMBER}" FROM events WHERE ({condition}\n)',
+            _columns(parsed, schema),
+            parsed[0],
         )
         _try(option, checked.sql, schema, checked.columns)
         return checked
+
+    def pins(self, key: Sequence[pa.Field]) -> list[pa.Table]:
+        """The keys that the condition allows, if it lists them."""
+        keys = pinned_keys(self.parsed, key)
+        return [] if keys is None else [keys]
 
     def rows(self, table: pa.Table, count: int) -> Int64s:
         """The numbers of the rows that pass, in order."""

@@ -14,7 +14,7 @@ from cohabit.errors import UsageError
 from cohabit.files.tasks import TaskContext
 from cohabit.query.align import check_keys_match, keyed_side
 from cohabit.query.join_pairs import KINDS, NO_ROW, pairs
-from cohabit.query.plan import Plan
+from cohabit.query.plan import Plan, Side
 from cohabit.tables.scan import Scan, joined, key_slices
 from cohabit.tables.snapshot import Snapshot
 
@@ -64,13 +64,15 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> Plan:
         _filter("--right-where", options.right_where, whole[1].schema),
     ]
     used = {name: sources[name] for name in [*chosen, *(where.columns if where else [])]}
+    pinned = _pinned(how, whole, sources, available, where, before)
     sides = []
     for index, side in enumerate(whole):
         condition = before[index]
         read = {source[index] for source in used.values()} | set(
             condition.columns if condition else []
         )
-        sides.append(keyed_side(side.table, [f for f in side.schema if f.name in read], side.key))
+        fields = [field for field in side.schema if field.name in read]
+        sides.append(keyed_side(side.table, fields, side.key, pinned[index]))
     job = _Job(how, used, available, chosen, where, before)
     return Plan(
         "joining",
@@ -215,6 +217,30 @@ def _chosen(
         raise UsageError("--columns names no column")
     plain = [names.find(name, sources) or qualified.get(names.fold(name), name) for name in given]
     return names.resolve_columns(plain, list(sources), "the join")
+
+
+def _pinned(
+    how: str,
+    sides: Sequence[Side],
+    sources: dict[str, _Source],
+    available: pa.Schema,
+    where: "Filter | None",
+    before: Sequence["Filter | None"],
+) -> list[list[pa.Table]]:
+    """A side's own filter also prunes the other side, unless that one's unmatched rows appear."""
+    left, right = (
+        condition.pins([side.schema.field(name) for name in side.key]) if condition else []
+        for side, condition in zip(sides, before, strict=True)
+    )
+    both = []
+    if where is not None:
+        of_right = {source.right: name for name, source in sources.items()}
+        for key in (sides[0].key, [of_right[name] for name in sides[1].key]):
+            both += where.pins([available.field(name) for name in key])
+    return [
+        [*both, *left, *(right if how in ("inner", "right", "semi") else [])],
+        [*both, *right, *(left if how not in ("right", "full") else [])],
+    ]
 
 
 def _filter(option: str, condition: str | None, schema: pa.Schema) -> "Filter | None":

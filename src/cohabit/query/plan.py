@@ -22,6 +22,8 @@ class Side:
     schema: pa.Schema
     key: tuple[str, ...]
     """The columns that it has to be bucketed and sorted by."""
+    pinned: Sequence[pa.Table] = ()
+    """Only rows whose key is in each of these tables matter."""
 
 
 @dataclass(frozen=True)

@@ -80,10 +80,7 @@ class Result:
         """
         from cohabit.query.output.writer import write
 
-        store = self._execution.cluster
-        protected = [
-            store.directory / path for path in ("catalog.sqlite", *store.config.paths.values())
-        ]
+        protected = self._execution.cluster.own_paths()
         where = Path(target) if isinstance(target, str | os.PathLike) else target
         key = self._execution.plan.key
         write(self._stream, self.schema, key, where, format, escape_formulas, protected)

@@ -21,13 +21,17 @@ from cohabit.tables.scan import Scan, key_slices
 from cohabit.tables.snapshot import Snapshot
 
 if TYPE_CHECKING:
-    from cohabit.query.expressions import Aggregates
+    from cohabit.query.expressions import Aggregates, Filter
 
 SOURCE = "source_table"
 
 
 def plan_sessions(
-    tables: Sequence[Snapshot], gap_nanoseconds: int, aggregates: Sequence[str], label: bool
+    tables: Sequence[Snapshot],
+    gap_nanoseconds: int,
+    aggregates: Sequence[str],
+    label: bool,
+    where: str | None,
 ) -> Plan:
     _check_tables(tables)
     check_keys_match([keyed_side(table, [], table.record.key) for table in tables])
@@ -37,16 +41,19 @@ def plan_sessions(
     source = names.distinct([*candidates, SOURCE])[-1] if len(tables) > 1 else None
     if source is not None:
         candidates[source] = [pa.string()]
-    checked = None
-    if aggregates:
-        from cohabit.query.expressions import Aggregates
+    checked = condition = None
+    if aggregates or where is not None:
+        from cohabit.query.expressions import Aggregates, Filter
 
-        any_types = [(name, widen_all(kinds) or kinds[0]) for name, kinds in candidates.items()]
-        checked = Aggregates.checked(aggregates, pa.schema(any_types))
-    needed = list(candidates) if label else [*key, time, *(checked.columns if checked else [])]
+        known = pa.schema((n, widen_all(kinds) or kinds[0]) for n, kinds in candidates.items())
+        checked = Aggregates.checked(aggregates, known) if aggregates else None
+        condition = None if where is None else Filter.checked("--where", where, known)
+    in_sql = [name for each in (checked, condition) if each for name in each.columns]
+    needed = list(candidates) if label else [*key, time, *in_sql]
     events = pa.schema(
         (name, _common_type(name, candidates[name], time)) for name in dict.fromkeys(needed)
     )
+    pinned = condition.pins([events.field(name) for name in key]) if condition else []
     sides = [
         keyed_side(
             table,
@@ -56,13 +63,16 @@ def plan_sessions(
                 if name in needed
             ],
             table.record.key,
+            pinned,
         )
         for table, renamed in zip(tables, renames, strict=True)
     ]
     schema = _result_schema(events, key, time, label, checked)
     gap = gap_nanoseconds // NANOSECONDS[events.field(time).type.unit]
     table_names = [table.record.name for table in tables]
-    job = _Job(key, time, gap, label, checked, events, schema, renames, table_names, source)
+    job = _Job(
+        key, time, gap, label, checked, condition, events, schema, renames, table_names, source
+    )
     result_time = time if label else schema.names[len(key) + 1]
     return Plan("sessionizing", sides, job.run, schema, key, result_time)
 
@@ -74,6 +84,7 @@ class _Job:
     gap: int
     label: bool
     aggregates: "Aggregates | None"
+    condition: "Filter | None"
     events: pa.Schema
     schema: pa.Schema
     renames: Sequence[dict[str, str]]
@@ -100,6 +111,7 @@ class _Job:
         return conform(run, self.events, keep_dictionaries=True)
 
     def _complete(self, run: pa.Table, context: TaskContext) -> pa.Table:
+        run = self.condition.apply(run) if self.condition else run
         before = run.num_rows
         for name in (*self.key, self.time):
             if run[name].null_count:

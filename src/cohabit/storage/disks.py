@@ -1,16 +1,25 @@
 """Nodes that are directories on this machine."""
 
-import errno
 import json
 import os
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+import shutil
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from cohabit.common import durable
-from cohabit.errors import StoreError
+from cohabit.storage.interface import DIRECTORIES, HEAD, JOURNAL, Marker, NodeError, NodeState
 
 MARKER_NAME = "node.json"
+
+
+def read_marker(directory: Path) -> Marker | None:
+    try:
+        found = json.loads((directory / MARKER_NAME).read_bytes())
+        return Marker(found["store"], found["node"])
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
 
 
 class DiskStorage:
@@ -23,53 +32,153 @@ class DiskStorage:
         self._store_id = store_id
         self._directories = directories
 
-    def create_nodes(self) -> None:
-        for node, directory in self._directories.items():
-            if directory.is_dir() and any((directory / "tables").glob("*/*")):
-                raise StoreError(
-                    f"the directory {directory} of node {node} holds the data of a store",
-                    "use an empty directory; if that store's catalog is lost, restore it",
-                )
-        for node, directory in self._directories.items():
+    def probe(self, nodes: Iterable[str]) -> dict[str, NodeState]:
+        states = {}
+        for node in nodes:
+            head = b""
+            with suppress(OSError):
+                head = self.read(node, HEAD)
+            with suppress(OSError):
+                states[node] = NodeState(shutil.disk_usage(self._mounted(node)).free, head)
+        return states
+
+    def marker(self, node: str) -> Marker | None:
+        return read_marker(self._directories[node])
+
+    def is_empty(self, node: str) -> bool:
+        with _blaming(node):
+            return not any(any(_walk(self._directories[node] / each)) for each in DIRECTORIES)
+
+    def create(self, node: str) -> None:
+        directory = self._directories[node]
+        with _blaming(node):
             durable.make_directories(directory)
-            with durable.replacing(directory / MARKER_NAME, sync=True) as marker:
-                marker.write(json.dumps(self._marker(node)).encode())
+            with durable.replacing(directory / MARKER_NAME, sync=True) as file:
+                file.write(json.dumps(Marker(self._store_id, node)._asdict()).encode())
             durable.sync_directory(directory)
 
-    def is_up(self, node: str) -> bool:
-        with suppress(OSError, ValueError):
-            marker = json.loads((self._directories[node] / MARKER_NAME).read_bytes())
-            return bool(marker == self._marker(node))
-        return False
+    def abandon(self, node: str) -> None:
+        with _blaming(node):
+            directory = self._mounted(node)
+            self.delete(node, self.listing(node, JOURNAL))
+            (directory / MARKER_NAME).unlink()
 
-    def read_into(self, node: str, name: str, offset: int, target: memoryview) -> None:
+    def size(self, node: str, path: str) -> int | None:
+        with _blaming(node):
+            try:
+                return os.stat(f"{self._directories[node]}/{path}").st_size  # noqa: PTH116 - hot
+            except FileNotFoundError:
+                return None
+
+    def read(self, node: str, path: str) -> bytes:
+        with _blaming(node):
+            return self.local_path(node, path).read_bytes()
+
+    def read_into(self, node: str, path: str, offset: int, target: memoryview) -> None:
         # No descriptor stays open between reads, so a bucket may have any number of files.
-        descriptor = os.open(f"{self._directories[node]}/{name}", os.O_RDONLY)
-        try:
-            done = 0
-            while done < len(target):
-                count = os.preadv(descriptor, [target[done:]], offset + done)
-                if count == 0:
-                    raise OSError(errno.EIO, "the replica is cut short")
-                done += count
-        finally:
-            os.close(descriptor)
+        with _blaming(node):
+            descriptor = os.open(f"{self._directories[node]}/{path}", os.O_RDONLY)
+            try:
+                done = 0
+                while done < len(target):
+                    count = os.preadv(descriptor, [target[done:]], offset + done)
+                    if count == 0:
+                        raise NodeError(node, "the replica is cut short")
+                    done += count
+            finally:
+                os.close(descriptor)
 
-    def write(self, nodes: Sequence[str], name: str, data: memoryview, *, sync: bool) -> None:
+    def write(
+        self, nodes: Sequence[str], path: str, chunks: Iterable[memoryview], *, sync: bool
+    ) -> None:
+        with ExitStack() as stack:
+            replicas = {node: stack.enter_context(ExitStack()) for node in nodes}
+            files = {node: self._begin(node, path, sync, replicas[node]) for node in nodes}
+            for chunk in chunks:
+                for node, file in files.items():
+                    with _blaming(node):
+                        file.write(chunk)
+            for node, replica in replicas.items():
+                with _blaming(node):
+                    replica.close()
+
+    def sync_directories(self, nodes: Iterable[str], directory: str) -> list[NodeError]:
+        failures = []
         for node in nodes:
-            if not self.is_up(node):
-                raise OSError(errno.ENODEV, f"node {node} is down")
-            path = self._directories[node] / name
-            durable.make_directories(path.parent)
-            with durable.replacing(path, sync=sync) as file:
-                file.write(data)
+            try:
+                with _blaming(node):
+                    durable.sync_directory(self._mounted(node) / directory)
+            except NodeError as failure:
+                failures.append(failure)
+        return failures
 
-    def sync_directory(self, node: str, directory: str) -> None:
-        durable.sync_directory(self._directories[node] / directory)
+    def listing(self, node: str, directory: str) -> dict[str, int]:
+        sizes = {}
+        with _blaming(node):
+            root = self._mounted(node)
+            for entry in _walk(root / directory):
+                with suppress(FileNotFoundError):
+                    sizes[entry.path[len(str(root)) + 1 :]] = entry.stat(
+                        follow_symlinks=False
+                    ).st_size
+        return sizes
+
+    def delete(self, node: str, paths: Iterable[str]) -> None:
+        with _blaming(node):
+            root = self._mounted(node)
+            for path in paths:
+                (root / path).unlink(missing_ok=True)
+                # A writer may be about to use a shallower directory, so those stay.
+                with suppress(OSError):
+                    for parent in Path(path).parents[:-3]:
+                        (root / parent).rmdir()
 
     def delete_matching(self, node: str, directory: str, token: str) -> None:
-        for path in (self._directories[node] / directory).glob(f"*{token}*"):
-            path.unlink(missing_ok=True)
+        with _blaming(node):
+            for path in (self._mounted(node) / directory).glob(f"*{token}*"):
+                path.unlink(missing_ok=True)
 
-    def _marker(self, node: str) -> dict[str, str]:
-        return {"store": self._store_id, "node": node}
+    def local_path(self, node: str, path: str) -> Path:
+        return self._directories[node] / path
+
+    def read_speeds(self, nodes: Sequence[str], size: int, seconds: float) -> Mapping[str, float]:
+        from cohabit.storage.read_speed import read_speeds
+
+        return read_speeds({node: self._mounted(node) for node in nodes}, size, seconds)
+
+    def _mounted(self, node: str) -> Path:
+        if self.marker(node) != (self._store_id, node):
+            raise NodeError(node, "the node is down")
+        return self._directories[node]
+
+    def _begin(self, node: str, path: str, sync: bool, replica: ExitStack) -> BinaryIO:
+        with _blaming(node):
+            root = self._mounted(node)
+            durable.make_directories((root / path).parent, below=root)
+            file = replica.enter_context(durable.replacing(root / path, sync=sync))
+            # Replicas never change. A file system that has no modes may refuse this.
+            with suppress(OSError):
+                os.fchmod(file.fileno(), os.fstat(file.fileno()).st_mode & 0o444)
+            return file
+
+
+@contextmanager
+def _blaming(node: str) -> Iterator[None]:
+    try:
+        yield
+    except NodeError:
+        raise
+    except OSError as error:
+        raise NodeError(node, error.strerror or str(error)) from error
+
+
+def _walk(directory: str | Path) -> Iterator[os.DirEntry[str]]:
+    try:
+        entries = list(os.scandir(directory))
+    except FileNotFoundError:
+        return
+    for entry in entries:
+        if entry.is_dir(follow_symlinks=False):
+            yield from _walk(entry.path)
+        else:
+            yield entry

@@ -1,22 +1,80 @@
 """What the file layer needs from a place that keeps replicas."""
 
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+JOURNAL, TABLES, FILES, SCRATCH = DIRECTORIES = ("journal", "tables", "files", "scratch")
+"""All that Cohabit keeps on a node is below these."""
+
+HEAD = f"{JOURNAL}/head"
+
+
+class NodeError(OSError):
+    """A node could not do what it was asked. Another one may."""
+
+    def __init__(self, node: str, reason: str) -> None:
+        super().__init__(f"{node}: {reason}")
+        self.node = node
+        self.reason = reason
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return NodeError, (self.node, self.reason)
+
+
+class NodeState(NamedTuple):
+    free_bytes: int
+    journal_head: bytes
+
+
+class Marker(NamedTuple):
+    """What a node's directory says that it is."""
+
+    store: str
+    node: str
 
 
 class Storage(Protocol):
-    """Names are paths below a node's directory. Failures are raised as OSError."""
+    """Paths are below a node's directory. Failures are raised as `NodeError`."""
 
-    def is_up(self, node: str) -> bool: ...
+    def probe(self, nodes: Iterable[str]) -> dict[str, NodeState]:
+        """Those of the nodes that are up."""
 
-    def read_into(self, node: str, name: str, offset: int, target: memoryview) -> None:
+    def marker(self, node: str) -> Marker | None: ...
+
+    def is_empty(self, node: str) -> bool: ...
+
+    def create(self, node: str) -> None: ...
+
+    def abandon(self, node: str) -> None:
+        """Make the directory an ordinary one again."""
+
+    def size(self, node: str, path: str) -> int | None:
+        """None if there is no such file."""
+
+    def read(self, node: str, path: str) -> bytes: ...
+
+    def read_into(self, node: str, path: str, offset: int, target: memoryview) -> None:
         """Fill all of `target`."""
 
-    def write(self, nodes: Sequence[str], name: str, data: memoryview, *, sync: bool) -> None:
-        """Store one replica on each node, whole or not at all."""
+    def write(
+        self, nodes: Sequence[str], path: str, chunks: Iterable[memoryview], *, sync: bool
+    ) -> None:
+        """Store one replica on each node. A replica appears whole or not at all."""
 
-    def sync_directory(self, node: str, directory: str) -> None:
-        """Make the names of the files written to `directory` survive a power cut."""
+    def sync_directories(self, nodes: Iterable[str], directory: str) -> list[NodeError]:
+        """Make the names of the files written there survive a power cut. Return the failures."""
+
+    def listing(self, node: str, directory: str) -> dict[str, int]:
+        """The paths and sizes of all files below `directory`."""
+
+    def delete(self, node: str, paths: Iterable[str]) -> None: ...
 
     def delete_matching(self, node: str, directory: str, token: str) -> None:
         """Delete the files of `directory`, partial ones too, that have `token` in their names."""
+
+    def local_path(self, node: str, path: str) -> Path:
+        """Where a task on this node finds the file."""
+
+    def read_speeds(self, nodes: Sequence[str], size: int, seconds: float) -> Mapping[str, float]:
+        """Bytes a second, with all of the nodes reading at once."""

@@ -36,6 +36,10 @@ def spark_hashes(key: Sequence[Column]) -> Int32s:
     return hashes
 
 
+def buckets_of(key: Sequence[Column], buckets: int) -> set[int]:
+    return set((spark_hashes(key) % buckets).tolist())
+
+
 def _rotate(value: int, bits: int) -> int:
     return ((value << bits) | (value >> (32 - bits))) & _LOW
 

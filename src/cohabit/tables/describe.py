@@ -1,31 +1,25 @@
-"""What `ls` and `status` say, as plain values that are also their JSON."""
+"""What `status` says, as plain values that are also its JSON."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypedDict
 
 from cohabit.catalog import files as file_catalog
 from cohabit.catalog import tables as catalog
+from cohabit.catalog import usage
 from cohabit.catalog.database import FORMAT_VERSION
+from cohabit.catalog.records import Run, TableRecord
 from cohabit.common.column_types import describe
 from cohabit.files.cluster import Cluster
-from cohabit.tables.snapshot import Snapshot
+from cohabit.tables.snapshot import schema_of
 
-
-class FileInfo(TypedDict):
-    name: str
-    table: str | None
-    locator: str | None
-    bytes: int
-    nodes: list[str]
-    bucket: int | None
-    batch: int | None
-    rows: int | None
+_Homes = Mapping[tuple[str, int], set[str]]
 
 
 class NodeInfo(TypedDict):
     name: str
     up: bool
+    draining: bool
     location: str
     path: str
     speed: float
@@ -53,82 +47,75 @@ class Status(TypedDict):
     format: int
     engine: str
     replicas: int
+    policy: str
+    headroom: float
+    replica_sets: int | None
     nodes: list[NodeInfo]
     tables: list[TableInfo]
+    put_files: int
+    put_bytes: int
     replaced_bytes: int
 
 
-def list_files(cluster: Cluster, table: str | None) -> list[FileInfo]:
-    with cluster.catalog.read() as db:
-        tables = catalog.table_names(db) if table is None else [catalog.get_table(db, table).name]
-        return [
-            FileInfo(
-                name=run.file.name,
-                table=name,
-                locator=run.file.locator,
-                bytes=run.file.size,
-                nodes=list(run.file.nodes),
-                bucket=run.bucket,
-                batch=run.batch,
-                rows=run.rows,
-            )
-            for name in tables
-            for run in catalog.runs(db, name)
-        ]
-
-
 def status(cluster: Cluster) -> Status:
+    states, config = cluster.probe(), cluster.config
     with cluster.catalog.read() as db:
-        tables = [
-            Snapshot(catalog.get_table(db, n), catalog.runs(db, n)) for n in catalog.table_names(db)
-        ]
-        used, replaced = file_catalog.used_bytes(db), file_catalog.retired_bytes(db)
+        commit = file_catalog.commit_count(db)
+        records = [catalog.get_table(db, name) for name in catalog.table_names(db)]
+        tables = [(record, catalog.runs(db, record, commit)) for record in records]
+        used, replaced = usage.used_bytes(db), usage.retired_bytes(db)
+        put_files, put_bytes = usage.put_files(db)
     nodes = [
         NodeInfo(
             name=node.name,
-            up=cluster.storage.is_up(node.name),
+            up=node.name in states,
+            draining=node.name in config.draining,
             location=node.location,
-            path=str(cluster.directory / cluster.config.paths[node.name]),
+            path=str(cluster.directory / config.paths[node.name]),
             speed=node.speed,
-            bytes=used[node.name],
+            bytes=used.get(node.name, 0),
             capacity=node.capacity_bytes,
         )
-        for node in cluster.config.nodes
+        for node in config.nodes
     ]
-    homes = _homes(tables, [node["name"] for node in nodes if node["up"]])
+    homes = _homes(tables, states)
     return Status(
         store=str(cluster.directory),
         format=FORMAT_VERSION,
-        engine=cluster.config.engine,
-        replicas=cluster.config.replicas,
+        engine=config.engine,
+        replicas=config.rules.replicas,
+        policy=config.rules.policy,
+        headroom=config.rules.headroom,
+        replica_sets=config.rules.replica_sets,
         nodes=nodes,
-        tables=[_table_info(table, homes) for table in tables],
+        tables=[_table_info(record, runs, homes) for record, runs in tables],
+        put_files=put_files,
+        put_bytes=put_bytes,
         replaced_bytes=replaced,
     )
 
 
-def _homes(tables: list[Snapshot], live: Iterable[str]) -> dict[tuple[str, int], set[str]]:
+def _homes(tables: Sequence[tuple[TableRecord, list[Run]]], live: Iterable[str]) -> _Homes:
     """For each group and bucket, the live nodes that have all of its files."""
     homes: dict[tuple[str, int], set[str]] = defaultdict(lambda: set(live))
-    for table in tables:
-        for run in table.runs:
-            homes[table.record.group.name, run.bucket].intersection_update(run.file.nodes)
+    for record, runs in tables:
+        for run in runs:
+            homes[record.group.name, run.bucket].intersection_update(run.file.nodes)
     return homes
 
 
-def _table_info(table: Snapshot, homes: dict[tuple[str, int], set[str]]) -> TableInfo:
-    record = table.record
-    together = [bool(homes[record.group.name, bucket]) for bucket in table.runs_by_bucket]
+def _table_info(record: TableRecord, runs: list[Run], homes: _Homes) -> TableInfo:
+    together = [bool(homes[record.group.name, bucket]) for bucket in {run.bucket for run in runs}]
     return TableInfo(
         name=record.name,
         group=record.group.name,
         key=list(record.key),
         time=record.time,
-        columns={field.name: describe(field.type) for field in table.schema},
-        rows=sum(run.rows for run in table.runs),
+        columns={field.name: describe(field.type) for field in schema_of(record)},
+        rows=sum(run.rows for run in runs),
         buckets=record.group.buckets,
-        batches=len({run.batch for run in table.runs}),
-        files=len(table.runs),
-        bytes=sum(run.file.size for run in table.runs),
+        batches=len({run.batch for run in runs}),
+        files=len(runs),
+        bytes=sum(run.file.size for run in runs),
         colocated=sum(together) / len(together) if together else 1.0,
     )

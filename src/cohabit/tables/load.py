@@ -22,9 +22,9 @@ from cohabit.common.column_types import conform, is_text
 from cohabit.common.feedback import Progress
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
 from cohabit.errors import ConflictError, InputError
-from cohabit.files.cluster import create_store, open_cluster, scratch_directory, store_exists
+from cohabit.files.cluster import open_cluster, scratch_directory, store_exists
 from cohabit.files.commit import begin_commit
-from cohabit.files.config import local_config
+from cohabit.files.creation import open_or_create
 from cohabit.ingest.input import Batch, Input
 from cohabit.ingest.options import ReadOptions
 from cohabit.tables.bucket_count import choose_buckets
@@ -155,15 +155,13 @@ class _Attempt:
             self._drift.add(pa.schema([(expected.time, pa.null())]), {}, "the table")
         layout = Layout(self._drift.schema, expected.key, expected.time)
         # Only now, so that a first load that fails leaves no store behind.
-        if not store_exists(self._directory):
-            create_store(self._directory, local_config(1, 1))
-        cluster = open_cluster(self._directory)
+        cluster = open_or_create(self._directory)
         with cluster.catalog.read() as db:
             group = self._group(db, key_kinds, batch)
         with begin_commit(cluster, target.directory) as commit:
             locator_of = group.locator if target.colocate else lambda _: None
             on_progress = partial(self._progress, "writing")
-            runs = write_runs(cluster, commit, self._rows, layout, locator_of, on_progress)
+            runs = write_runs(commit, group.name, self._rows, layout, locator_of, on_progress)
             with commit.publishing([run.file for run in runs]) as (db, commit_id):
                 if self._group(db, key_kinds, batch) != group:
                     raise self._conflict()

@@ -11,17 +11,19 @@ import pyarrow.compute as pc
 from cohabit.catalog.records import Run
 from cohabit.common import arrays, parquet
 from cohabit.common.column_types import conform
-from cohabit.common.units import MIB, NANOSECONDS
-from cohabit.files.cluster import Cluster
-from cohabit.files.commit import Commit, Destination
-from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.common.units import KIB, MIB, NANOSECONDS
+from cohabit.files.commit import Commit, Piece
+from cohabit.files.destination import Destination
+from cohabit.files.tasks import TaskContext
 from cohabit.tables.ordering import key_codes, stable_order
 from cohabit.tables.partitioner import Partitioner
 
 RUN_BYTES = 96 * MIB
 """The most that is sorted at once. A larger bucket becomes several runs."""
 
-_USUAL_COMPRESSION = 2
+_USUAL_RATIO = 0.5
+_MOST_OVERHEAD = 64 * KIB
+_MARGIN = 1.1
 
 
 @dataclass(frozen=True)
@@ -32,8 +34,8 @@ class Layout:
 
 
 def write_runs(
-    cluster: Cluster,
     commit: Commit,
+    data_set: str,
     rows: Partitioner,
     layout: Layout,
     locator_of: Callable[[int], str | None],
@@ -41,34 +43,49 @@ def write_runs(
 ) -> list[Run]:
     sizes = rows.bucket_bytes()
     filled = np.flatnonzero(sizes).tolist()
-    destinations = commit.reserve(
-        [(locator_of(bucket), int(sizes[bucket]) // _USUAL_COMPRESSION + 1) for bucket in filled]
-    )
-    tasks = [
-        Task(partial(_write_bucket, rows, bucket, layout, destination), writes_to=destination.nodes)
-        for bucket, destination in zip(filled, destinations, strict=True)
+    ratio, overhead = _USUAL_RATIO, 1
+    if filled and commit.least_room() < 2 * sizes.sum() + len(filled) * _MOST_OVERHEAD:
+        ratio, overhead = _measured(rows, int(sizes.argmax()), layout)
+    pieces = [
+        Piece(
+            locator_of(bucket),
+            int(sizes[bucket] * ratio) + overhead,
+            partial(_write_bucket, rows, bucket, layout),
+        )
+        for bucket in filled
     ]
-    return list(run_tasks(cluster, tasks, Tally(), on_progress))
+    return [run for runs in commit.write(data_set, pieces, on_progress) for run in runs]
+
+
+def _measured(rows: Partitioner, bucket: int, layout: Layout) -> tuple[float, int]:
+    """Where room is short, one bucket is encoded to learn how large the files will be."""
+    tables, size = next(_in_runs(rows.slices(bucket)))
+    table, data = _encode(tables, layout)
+    overhead = _encode([table[:1]], layout)[1].size
+    return max(0, data.size - overhead) / size * _MARGIN, int(overhead * _MARGIN)
 
 
 def _write_bucket(
     rows: Partitioner, bucket: int, layout: Layout, destination: Destination, context: TaskContext
-) -> Iterator[Run]:
-    sorted_by = [*layout.key, *([layout.time] if layout.time else [])]
+) -> list[Run]:
+    runs = []
     for number, (tables, size) in enumerate(_in_runs(rows.slices(bucket))):
-        table = arrays.concatenate(
-            [conform(t, layout.schema, keep_dictionaries=True) for t in tables]
-        )
-        tables.clear()
-        order = stable_order(key_codes([table[name] for name in sorted_by]))
-        table = table.take(arrays.arrow(order))
-        data = parquet.encode(table, layout.schema, key=layout.key, sorted_by=sorted_by)
+        table, data = _encode(tables, layout)
         # Spark takes a file's bucket from the digits after the last underscore.
-        file = destination.write(
-            context.storage, f"{number}_{bucket:05d}.parquet", memoryview(data).cast("B")
-        )
+        suffix = f"{number}_{bucket:05d}.parquet"
+        file = destination.write(context.storage, suffix, [memoryview(data).cast("B")])
         seconds = _seconds(table[layout.time]) if layout.time else [None, None]
-        yield Run(file, bucket, table.num_rows, int(size), *seconds)
+        runs.append(Run(file, bucket, table.num_rows, int(size), *seconds))
+    return runs
+
+
+def _encode(tables: list[pa.Table], layout: Layout) -> tuple[pa.Table, pa.Buffer]:
+    """The sorted rows and their file. `tables` is emptied, to free its memory early."""
+    sorted_by = [*layout.key, *([layout.time] if layout.time else [])]
+    table = arrays.concatenate([conform(t, layout.schema, keep_dictionaries=True) for t in tables])
+    tables.clear()
+    table = table.take(arrays.arrow(stable_order(key_codes([table[name] for name in sorted_by]))))
+    return table, parquet.encode(table, layout.schema, key=layout.key, sorted_by=sorted_by)
 
 
 def _in_runs(slices: Iterable[tuple[pa.Table, float]]) -> Iterator[tuple[list[pa.Table], float]]:

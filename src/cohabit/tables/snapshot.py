@@ -1,7 +1,7 @@
 """A table as it stood at one moment."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,31 +11,38 @@ from cohabit.catalog import tables as catalog
 from cohabit.catalog.records import Run, TableRecord
 from cohabit.common import names
 from cohabit.files.cluster import Cluster
+from cohabit.files.view import View, viewing
 
 
 @dataclass(frozen=True)
 class Snapshot:
+    """Its files are looked up when a query runs, so it pays only for the buckets that it reads."""
+
     record: TableRecord
-    runs: Sequence[Run]
+    view: View
 
     @cached_property
     def schema(self) -> pa.Schema:
         return schema_of(self.record)
 
     @cached_property
-    def runs_by_bucket(self) -> dict[int, list[Run]]:
-        return by_bucket(self.runs)
+    def memory_bytes(self) -> int:
+        with self.view.read() as db:
+            return catalog.memory_bytes(db, self.record, self.view.commit)
 
     @property
     def owner(self) -> str:
         return f"table {names.show(self.record.name)}"
 
+    def runs(self, buckets: Collection[int] | None = None) -> list[Run]:
+        with self.view.read() as db:
+            return catalog.runs(db, self.record, self.view.commit, buckets)
+
 
 def snapshots(cluster: Cluster, tables: Sequence[str]) -> list[Snapshot]:
-    """All from one transaction, so that no load shows in one of them and not in another."""
-    with cluster.catalog.read() as db:
-        records = [catalog.get_table(db, name) for name in tables]
-        return [Snapshot(record, catalog.runs(db, record.name)) for record in records]
+    """All at one commit, so that no load shows in one of them and not in another."""
+    with viewing(cluster) as (db, view):
+        return [Snapshot(catalog.get_table(db, name), view) for name in tables]
 
 
 def schema_of(record: TableRecord) -> pa.Schema:

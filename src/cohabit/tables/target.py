@@ -15,6 +15,7 @@ from cohabit.common.names import Names
 from cohabit.common.units import counted
 from cohabit.errors import UsageError
 from cohabit.ingest.options import Expected
+from cohabit.storage.interface import TABLES
 from cohabit.tables.bucket_count import check_buckets
 from cohabit.tables.snapshot import schema_of
 
@@ -56,7 +57,7 @@ class Target:
             if slug == folded
             else f"{'-' * bool(slug)}{xxhash.xxh3_64_hexdigest(folded.encode())}"
         )
-        return f"tables/{slug}{suffix}"
+        return f"{TABLES}/{slug}{suffix}"
 
 
 def resolve(db: Transaction | None, request: Request) -> Target:

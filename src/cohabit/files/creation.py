@@ -1,0 +1,57 @@
+"""Creates a store."""
+
+import json
+from pathlib import Path
+
+from cohabit.catalog import changes
+from cohabit.catalog.nodes import save_config
+from cohabit.catalog.records import StoreConfig
+from cohabit.common import durable
+from cohabit.errors import StoreError
+from cohabit.files import journal
+from cohabit.files.cluster import NODE_LIST_NAME, Cluster, connect, open_cluster, store_exists
+from cohabit.files.config import check_directories_apart, local_config, node_directories
+from cohabit.files.locks import creation_lock
+
+
+def create_store(directory: Path, config: StoreConfig) -> bool:
+    """Return whether the store is new. Of several callers at once, one creates it."""
+    check_directories_apart(node_directories(config, directory))
+    try:
+        durable.make_directories(directory)
+        with creation_lock(directory):
+            if store_exists(directory):
+                return False
+            cluster = connect(directory, config)
+            for node in config.nodes:
+                check_unused(cluster, node.name)
+            for node in config.nodes:
+                cluster.storage.create(node.name)
+            with cluster.catalog.building() as db:
+                save_config(db, config)
+                changes.seal_all(db)
+            write_node_list(cluster)
+            journal.ship(cluster)
+            return True
+    except OSError as error:
+        raise StoreError(f"cannot create a store at {directory}: {error}") from error
+
+
+def open_or_create(directory: Path) -> Cluster:
+    if not store_exists(directory):
+        create_store(directory, local_config(1, 1))
+    return open_cluster(directory)
+
+
+def check_unused(cluster: Cluster, node: str) -> None:
+    if not cluster.storage.is_empty(node):
+        raise StoreError(
+            f"the directory {cluster.config.paths[node]} of node {node} holds the data of a store",
+            "use an empty directory; if that store's catalog is lost, run `cohabit recover`",
+        )
+
+
+def write_node_list(cluster: Cluster) -> None:
+    listed = {"store": cluster.config.store_id, "paths": cluster.config.paths}
+    with durable.replacing(cluster.directory / NODE_LIST_NAME, sync=True) as file:
+        file.write(json.dumps(listed, indent=2).encode())

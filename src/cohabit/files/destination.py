@@ -1,0 +1,55 @@
+"""Where a task may write files for a commit."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from cohabit.catalog.records import StoredFile
+from cohabit.files.checksums import checksums
+from cohabit.storage.interface import NodeError, Storage
+
+PREFIX = "part-"
+
+
+@dataclass(frozen=True)
+class Destination:
+    directory: str
+    token: str
+    data_set: str
+    is_durable: bool
+    locator: str | None
+    nodes: tuple[str, ...]
+    written: list[StoredFile] = field(default_factory=list)
+
+    def write(
+        self, storage: Storage, suffix: str, chunks: Iterable[memoryview], name: str | None = None
+    ) -> StoredFile:
+        """Each chunk but the last is a whole number of checksum blocks."""
+        path = f"{self.directory}/{PREFIX}{self.token}-{suffix}"
+        sums, sizes = [], []
+
+        def summed() -> Iterator[memoryview]:
+            for chunk in chunks:
+                sums.append(checksums(chunk))
+                sizes.append(len(chunk))
+                yield chunk
+
+        try:
+            storage.write(self.nodes, path, summed(), sync=self.is_durable)
+        except NodeError:
+            for node in self.nodes:
+                with suppress(NodeError):
+                    storage.delete(node, [path])
+            raise
+        self.written.append(
+            StoredFile(
+                name or path,
+                path,
+                self.locator,
+                self.data_set,
+                sum(sizes),
+                b"".join(sums),
+                self.nodes,
+            )
+        )
+        return self.written[-1]

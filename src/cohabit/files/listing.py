@@ -1,0 +1,89 @@
+"""What `ls` and `locate` say, as plain values that are also their JSON."""
+
+from typing import TypedDict
+
+from cohabit.catalog import files as catalog
+from cohabit.catalog import tables
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import StoredFile
+from cohabit.common import names
+from cohabit.errors import UsageError
+from cohabit.files.cluster import Cluster
+from cohabit.files.selection import select, with_locator
+
+
+class FileInfo(TypedDict):
+    name: str
+    table: str | None
+    locator: str | None
+    bytes: int
+    nodes: list[str]
+    bucket: int | None
+    batch: int | None
+    rows: int | None
+
+
+class ReplicaInfo(TypedDict):
+    name: str
+    node: str
+    location: str
+    up: bool
+    path: str
+
+
+def list_files(cluster: Cluster, name: str | None, locator: str | None) -> list[FileInfo]:
+    """`name` is a table, or else a file or a directory."""
+    with cluster.catalog.read() as db:
+        if name is not None:
+            files = [file for file in _named(db, name) if locator in (None, file.locator)]
+        elif locator is not None:
+            files = with_locator(db, locator)
+        else:
+            files = list(catalog.files_below(db, ""))
+        infos = [_info(db, file) for file in files]
+    return sorted(infos, key=lambda info: (info["table"] or "", info["bucket"], info["batch"]))
+
+
+def locate(cluster: Cluster, name: str | None, locator: str | None) -> list[ReplicaInfo]:
+    if name is None and locator is None:
+        raise UsageError("name a file, a directory or a table, or give --locator")
+    states, nodes = cluster.probe(), {node.name: node for node in cluster.config.nodes}
+    with cluster.catalog.read() as db:
+        files = with_locator(db, str(locator)) if name is None else _named(db, name)
+    return [
+        ReplicaInfo(
+            name=file.name,
+            node=node,
+            location=nodes[node].location,
+            up=node in states,
+            path=str(cluster.storage.local_path(node, file.path)),
+        )
+        for file in files
+        if locator in (None, file.locator)
+        for node in file.nodes
+    ]
+
+
+def _named(db: Transaction, name: str) -> list[StoredFile]:
+    if table := tables.find_table(db, name):
+        return [run.file for run in tables.runs(db, table, catalog.commit_count(db))]
+    try:
+        return select(db, name)
+    except UsageError as error:
+        close = names.suggest(name, tables.table_names(db), "table")
+        hint = close if close.startswith("did") else error.hint
+        raise UsageError(f"the store has no table or file {names.show(name)}", hint) from None
+
+
+def _info(db: Transaction, file: StoredFile) -> FileInfo:
+    table, bucket, batch, rows = tables.run_of(db, file.id) or (None, None, None, None)
+    return FileInfo(
+        name=file.name,
+        table=table,
+        locator=file.locator,
+        bytes=file.size,
+        nodes=list(file.nodes),
+        bucket=bucket,
+        batch=batch,
+        rows=rows,
+    )

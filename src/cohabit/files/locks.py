@@ -1,0 +1,119 @@
+"""File locks that say who is at work. The kernel drops them when their process dies."""
+
+import fcntl
+import os
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from cohabit.common.feedback import notice
+from cohabit.errors import StoreError
+
+_READER = "reader-"
+_leases: weakref.WeakValueDictionary[Path, "Lease"] = weakref.WeakValueDictionary()
+_leasing = threading.RLock()
+
+
+class Lease:
+    """While it is referenced, the files that were live at a commit stay where they were."""
+
+    def __init__(self, path: Path) -> None:
+        # Who cannot write to the store reads without one, and fails by name if a file goes.
+        with suppress(OSError):
+            weakref.finalize(self, _release, path, _acquire(path, fcntl.LOCK_SH), os.getpid())
+
+
+def lease(store: Path, commit: int) -> Lease:
+    """Take it before reading the catalog. A process holds one descriptor for each commit."""
+    path = store / "locks" / f"{_READER}{commit}"
+    with _leasing:
+        held = _leases.get(path) if path.exists() else None
+        held = _leases[path] = held or Lease(path)
+        return held
+
+
+def oldest_reader(store: Path) -> int | None:
+    """The earliest commit that is being read."""
+    paths = (store / "locks").glob(f"{_READER}*")
+    commits = [int(path.name.removeprefix(_READER)) for path in paths if _is_held(path)]
+    return min(commits, default=None)
+
+
+def is_writing(store: Path, token: str) -> bool:
+    return _is_held(store / "locks" / token)
+
+
+@contextmanager
+def writer_lock(store: Path, token: str) -> Iterator[None]:
+    with _exclusive(store / "locks" / token, fcntl.LOCK_EX):
+        yield
+
+
+@contextmanager
+def maintenance_lock(store: Path) -> Iterator[None]:
+    """One at a time moves or deletes replicas: each would take the other's copies for orphans."""
+    path = store / "locks" / "maintenance"
+    if _is_held(path):
+        notice("waiting for another repair, rebalance or vacuum to end")
+    with _exclusive(path, fcntl.LOCK_EX):
+        yield
+
+
+@contextmanager
+def creation_lock(store: Path) -> Iterator[None]:
+    descriptor = os.open(store, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def _exclusive(path: Path, mode: int) -> Iterator[None]:
+    try:
+        descriptor = _acquire(path, mode)
+    except OSError as error:
+        raise StoreError(f"cannot write to the store: {error}") from error
+    try:
+        yield
+    finally:
+        _release(path, descriptor, os.getpid())
+
+
+def _acquire(path: Path, mode: int) -> int:
+    while True:
+        path.parent.mkdir(exist_ok=True)
+        descriptor = os.open(path, os.O_RDONLY | os.O_CREAT, 0o666)
+        try:
+            fcntl.flock(descriptor, mode)
+            # The last holder deletes the file, maybe between our opening and locking it.
+            if os.fstat(descriptor).st_nlink:
+                return descriptor
+        except BaseException:
+            os.close(descriptor)
+            raise
+        os.close(descriptor)
+
+
+def _release(path: Path, descriptor: int, owner: int) -> None:
+    # A forked child shares the lock with its parent, and must leave it be.
+    with suppress(OSError):
+        if owner == os.getpid():
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if os.fstat(descriptor).st_nlink:
+                path.unlink()
+    os.close(descriptor)
+
+
+def _is_held(path: Path) -> bool:
+    try:
+        descriptor = _acquire(path, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except OSError as error:
+        raise StoreError(f"cannot write to the store: {error}") from error
+    _release(path, descriptor, os.getpid())
+    return False

@@ -1,0 +1,59 @@
+"""The names of stored files. They are paths, and a directory exists while a file is below it."""
+
+import unicodedata
+from itertools import islice
+
+from cohabit.catalog import files as catalog
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import StoredFile
+from cohabit.common import names
+from cohabit.errors import UsageError
+
+_LONGEST_PART_BYTES = 255
+_NEIGHBOURS_COMPARED = 2000
+
+
+def tidy(name: str) -> str:
+    return "/".join(part for part in name.split("/") if part not in ("", "."))
+
+
+def checked_name(name: str) -> str:
+    """A name that `get` can write below any directory."""
+    tidied = tidy(name)
+    if not is_text(tidied):
+        cause = "it is empty, is not UTF-8, or has control characters"
+    elif ".." in tidied.split("/"):
+        cause = "it has .. as a part"
+    elif max(map(len, tidied.encode().split(b"/"))) > _LONGEST_PART_BYTES:
+        cause = f"a part of it is longer than {_LONGEST_PART_BYTES} bytes"
+    else:
+        return tidied
+    raise UsageError(f"{names.show(name)} cannot name a file: {cause}", "--name gives another")
+
+
+def is_text(name: object) -> bool:
+    if not isinstance(name, str) or not name.strip():
+        return False
+    return name.isprintable() or not any(unicodedata.category(c) in ("Cc", "Cs") for c in name)
+
+
+def select(db: Transaction, name: str) -> list[StoredFile]:
+    """The file of this name, or all that are below the directory."""
+    tidied = tidy(name.encode(errors="replace").decode())
+    if file := catalog.find_file(db, tidied):
+        return [file]
+    if below := list(catalog.files_below(db, tidied)):
+        return below
+    beside = islice(catalog.files_below(db, tidied.rpartition("/")[0]), _NEIGHBOURS_COMPARED)
+    close = names.suggest(tidied, [file.name for file in beside], "file")
+    hint = close if close.startswith("did") else "`cohabit ls` lists the files"
+    raise UsageError(f"the store has no file {names.show(name)}", hint)
+
+
+def with_locator(db: Transaction, locator: str) -> list[StoredFile]:
+    files = catalog.files_with_locator(db, locator) if is_text(locator) else []
+    if not files:
+        raise UsageError(
+            f"no file has the locator {names.show(locator)}", "`cohabit ls` shows the locators"
+        )
+    return files

@@ -1,0 +1,15 @@
+"""What a store asks of placement."""
+
+from dataclasses import dataclass
+
+POLICIES = ("balanced", "random")
+
+
+@dataclass(frozen=True)
+class Rules:
+    replicas: int
+    policy: str = "balanced"
+    headroom: float = 0.1
+    """The share of a node's capacity that is kept for the locators that it has to grow into."""
+    replica_sets: int | None = None
+    """The most distinct sets of nodes that files should be on."""
