@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test quick lint bench
 
 demo: .venv/installed
 	$(BIN)/cohabit demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto -q
+
+quick: .venv/installed-dev
+	$(BIN)/pytest -n auto -q -m 'not slow'
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from bench import tables
+from bench import catalog, placement, tables
 from bench.workload import Workload
 
 SUITES = {
@@ -19,6 +19,8 @@ SUITES = {
         tables.join,
         tables.startup,
         tables.scale,
+        placement.placement,
+        catalog.catalog,
     )
 }
 
@@ -34,9 +36,9 @@ def main() -> None:
     libraries = ", ".join(f"{name} {version(name)}" for name in ("pyarrow", "duckdb", "polars"))
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
     print("Each line has the time, that time over Cohabit's, and the peak memory.")
-    workload = Workload(arguments.work.absolute(), arguments.scale).generate()
+    workload = Workload(arguments.work.absolute(), arguments.scale)
     for name in arguments.suites or SUITES:
-        SUITES[name](workload)
+        SUITES[name](workload.generate() if hasattr(tables, name) else workload)
 
 
 main()

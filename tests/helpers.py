@@ -3,6 +3,7 @@ import subprocess
 import sys
 from collections import Counter
 from datetime import datetime
+from pathlib import Path
 
 import duckdb
 import pyarrow as pa
@@ -75,4 +76,52 @@ def files_on_disk(store):
 
 
 def files_in_catalog(store):
-    return sorted(f"{node}/{file['name']}" for file in store.ls() for node in file["nodes"])
+    paths = (Path(replica["path"]) for replica in store.locate("")) if store.ls() else ()
+    return sorted(str(path.relative_to(store.path / "nodes")) for path in paths)
+
+
+def replicas(store, name):
+    return {replica["node"]: Path(replica["path"]) for replica in store.locate(name)}
+
+
+def flip(path, at=0):
+    path.chmod(0o644)
+    data = bytearray(path.read_bytes())
+    data[at] ^= 0xFF
+    path.write_bytes(data)
+
+
+def unmount(store, *nodes):
+    """Leaves an empty mount point, as a disk that is not mounted does."""
+    for node in nodes:
+        (store.path / "nodes" / node).rename(store.path.parent / f"disk-{node}")
+        (store.path / "nodes" / node).mkdir()
+
+
+def mount(store, *nodes):
+    for node in nodes:
+        (store.path / "nodes" / node).rmdir()
+        (store.path.parent / f"disk-{node}").rename(store.path / "nodes" / node)
+
+
+def lose_catalog(store):
+    for path in store.path.glob("catalog.sqlite*"):
+        path.unlink()
+
+
+def config_of(locations, replicas=3, settings="", **of_each_node):
+    """The text of a config with the nodes n1, n2, ..."""
+    text = f"replicas = {replicas}\n{settings}\n"
+    for index, location in enumerate(locations):
+        text += f'[[nodes]]\nname = "n{index + 1}"\nlocation = "{location}"\n'
+        text += "".join(f"{name} = {values[index]!r}\n" for name, values in of_each_node.items())
+    return text
+
+
+# LDBAS's Table 2: the location of each of its 16 nodes.
+TABLE_2 = [
+    f"/rack{rack}/host{4 * (rack - 1) + host}"
+    for rack, counts in ((1, (3, 1, 1, 3)), (2, (2, 1, 3, 2)))
+    for host, count in enumerate(counts, 1)
+    for _ in range(count)
+]

@@ -17,6 +17,10 @@ class UsageError(CohabitError, ValueError):
     """An argument is wrong: an unknown table or column, a bad gap, clashing options."""
 
 
+class NameTakenError(UsageError):
+    """The store has another file of this name."""
+
+
 class InputError(CohabitError, ValueError):
     """The data given to a load is unreadable, ambiguous, or does not fit the table."""
 

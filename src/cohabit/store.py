@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from cohabit.common.feedback import Progress, no_progress
 from cohabit.common.names import Names
@@ -13,7 +13,14 @@ from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster, open_cluster
 
 if TYPE_CHECKING:
-    from cohabit.files.listing import FileInfo
+    from cohabit.files.listing import FileInfo, ReplicaInfo
+    from cohabit.files.put import FileReport
+    from cohabit.files.upkeep.check import CheckReport
+    from cohabit.files.upkeep.membership import Speed
+    from cohabit.files.upkeep.recover import RecoverReport
+    from cohabit.files.upkeep.repair import MoveReport
+    from cohabit.files.upkeep.vacuum import VacuumReport
+    from cohabit.query.map_files import LocalPaths, Mapped
     from cohabit.query.result import MapResult, Result
     from cohabit.tables.describe import Status
     from cohabit.tables.load import LoadReport
@@ -103,7 +110,7 @@ class Store:
         from cohabit.tables.snapshot import snapshots
 
         gap_nanoseconds, cluster = parse_gap_nanoseconds(gap), self._cluster()
-        found = snapshots(cluster, [name for each in tables for name in _listed(each)])
+        found = snapshots(cluster, _flat(tables))
         plan = plan_sessions(found, gap_nanoseconds, _listed(agg), label, where)
         return Result(Execution(cluster, plan, self._progress))
 
@@ -145,6 +152,60 @@ class Store:
         plan = plan_map(function, snapshots(cluster, tables))
         return MapResult(Execution(cluster, plan, self._progress))
 
+    def put(
+        self,
+        source: Any,
+        *,
+        locator: str | None = None,
+        prefix: str = "",
+        name: str | None = None,
+        replace: bool = False,
+    ) -> "FileReport":
+        """Store files unchanged, all of them or none, creating the store if need be.
+
+        `source` is a file, glob or directory, a list of those, or bytes or a stream with a `name`.
+        """
+        from cohabit.files.creation import open_or_create
+        from cohabit.files.local_files import local_files
+        from cohabit.files.put import check_locator, put
+
+        check_locator(locator)
+        with local_files(source, name, prefix, self.path) as files:
+            return put(open_or_create(self.path), files, locator, replace, self._progress)
+
+    def get(self, name: str, destination: StrPath | BinaryIO = ".") -> "FileReport":
+        """Copy a file to a path or a stream, or what is below a directory into another."""
+        from cohabit.files.get import get
+
+        return get(self._cluster(), name, destination, self._progress)
+
+    def rm(self, *names: str | Sequence[str], recursive: bool = False) -> "FileReport":
+        """Remove files that were put, all of them or none."""
+        from cohabit.files.put import remove
+
+        return remove(self._cluster(), _flat(names), recursive)
+
+    def map_files(
+        self,
+        function: "Callable[[LocalPaths], Any]",
+        *names: str | Sequence[str],
+        locator: str | Sequence[str] | None = None,
+    ) -> "Mapped":
+        """Call `function` once a locator, on a node that has it, with a list of local paths.
+
+        It covers all files that were put, or those that `names` and `locator` select.
+        """
+        from cohabit.query.map_files import map_files
+
+        locators = None if locator is None else _listed(locator)
+        return map_files(self._cluster(), function, _flat(names), locators, self._progress)
+
+    def locate(self, name: str | None = None, *, locator: str | None = None) -> "list[ReplicaInfo]":
+        """The node and path of each replica of a file, directory, table or locator."""
+        from cohabit.files.listing import locate
+
+        return locate(self._cluster(), name, locator)
+
     def ls(self, name: str | None = None, *, locator: str | None = None) -> "list[FileInfo]":
         """All files, or those of a table, of a directory or with a locator."""
         from cohabit.files.listing import list_files
@@ -157,8 +218,85 @@ class Store:
 
         return status(self._cluster())
 
+    def check(self, *, quick: bool = False) -> "CheckReport":
+        """Verify replicas, safety and colocation. `quick` looks at sizes, not at checksums."""
+        from cohabit.files.upkeep.check import check
+
+        return check(self._cluster(), quick, self._progress)
+
+    def repair(self, *, dry_run: bool = False, quick: bool = False, limit: int = 2) -> "MoveReport":
+        """Mend what `check` finds, with at most `limit` copies at once from one node."""
+        from cohabit.files.upkeep.repair import repair
+
+        return repair(self.path, dry_run, quick, limit, self._progress)
+
+    def rebalance(self, *, dry_run: bool = False, limit: int = 2) -> "MoveReport":
+        """Move whole locators, until each node's bytes suit its speed."""
+        from cohabit.files.upkeep.repair import rebalance
+
+        return rebalance(self.path, dry_run, limit, self._progress)
+
+    def vacuum(self, *, dry_run: bool = False) -> "VacuumReport":
+        """Delete replaced files and orphans that no running reader or writer needs."""
+        from cohabit.files.upkeep.vacuum import vacuum
+
+        return vacuum(self.path, dry_run, self._progress)
+
+    def recover(self, *, config: StrPath | None = None, force: bool = False) -> "RecoverReport":
+        """Rebuild a lost catalog from the nodes. `config` says where they are, if need be."""
+        from cohabit.files.config import read_config
+        from cohabit.files.upkeep.recover import recover
+
+        return recover(self.path, None if config is None else read_config(Path(config)), force)
+
+    def node_add(
+        self,
+        name: str,
+        *,
+        path: StrPath | None = None,
+        location: str | None = None,
+        speed: float | None = None,
+        capacity: str | int | None = None,
+    ) -> None:
+        """Add an empty node. `rebalance` gives it its share of what is stored."""
+        from cohabit.files.upkeep.membership import add
+
+        where = None if path is None else os.fspath(path)
+        add(
+            self.path,
+            {
+                "name": name,
+                "path": where,
+                "location": location,
+                "speed": speed,
+                "capacity": capacity,
+            },
+        )
+
+    def node_drain(self, name: str, *, cancel: bool = False, dry_run: bool = False) -> "MoveReport":
+        """Move all replicas off a node, and give it no new ones until `cancel`."""
+        from cohabit.files.upkeep.membership import drain
+
+        return drain(self.path, name, cancel, dry_run, self._progress)
+
+    def node_remove(self, name: str, *, force: bool = False) -> None:
+        """Take out a node that holds nothing. `force` gives up replicas that are not the last."""
+        from cohabit.files.upkeep.membership import remove
+
+        remove(self.path, name, force, self._progress)
+
+    def node_measure(self, *, seconds: float = 2, dry_run: bool = False) -> "list[Speed]":
+        """Measure read speed on all nodes at once, and record it for placement."""
+        from cohabit.files.upkeep.membership import measure
+
+        return measure(self.path, seconds, dry_run)
+
     def _cluster(self) -> Cluster:
         return open_cluster(self.path)
+
+
+def _flat(given: Sequence[str | Sequence[str]]) -> list[str]:
+    return [name for each in given for name in _listed(each)]
 
 
 def _listed(given: str | Sequence[str] | None) -> list[str]:

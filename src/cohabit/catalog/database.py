@@ -70,6 +70,12 @@ class Catalog:
             partial.unlink(missing_ok=True)
         sync_directory(self.path.parent)
 
+    def check_integrity(self, db: Transaction) -> None:
+        if (verdict := db.execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
+            raise DamagedCatalogError(
+                f"the catalog {self.path} is damaged: {verdict}", RECOVER_HINT
+            )
+
     def _set_aside(self) -> None:
         """SQLite would apply an old catalog's log to the new one."""
         stamp = datetime.now(UTC).strftime("%Y%m%dT%H%M%S%f")

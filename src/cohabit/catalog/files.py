@@ -28,21 +28,22 @@ def live_files(db: Transaction) -> list[StoredFile]:
     return list(_select(db, "retired_by IS NULL ORDER BY id"))
 
 
-def retired_files(db: Transaction, through: int) -> list[StoredFile]:
-    return list(_select(db, "retired_by <= ?", through))
-
-
 def find_file(db: Transaction, name: str) -> StoredFile | None:
-    return next(_select(db, "retired_by IS NULL AND name = ?", name), None)
+    """While a commit replaces a file, two have its name. This gives the older."""
+    return next(_select(db, "retired_by IS NULL AND name = ? ORDER BY id", name), None)
 
 
 def files_below(db: Transaction, directory: str, start: str = "") -> Iterator[StoredFile]:
     """By name, from `start` on. The directory "" holds all files."""
     if not directory:
         return _select(db, "retired_by IS NULL AND name >= ? ORDER BY name", start)
-    # "0" is the character after "/".
     condition = "retired_by IS NULL AND name >= ? AND name < ? ORDER BY name"
-    return _select(db, condition, max(f"{directory}/", start), f"{directory}0")
+    return _select(db, condition, max(f"{directory}/", start), past_directory(directory))
+
+
+def past_directory(directory: str) -> str:
+    """The first name that sorts after all that is below it: "0" is the character after "/"."""
+    return f"{directory}0"
 
 
 def files_with_locator(db: Transaction, locator: str) -> list[StoredFile]:
@@ -55,10 +56,15 @@ def files_on(db: Transaction, node: str) -> list[StoredFile]:
     return list(_select(db, "instr(nodes, ?)", json.dumps(node)))
 
 
-def all_replicas(db: Transaction) -> Iterator[tuple[str, tuple[str, ...], int, int]]:
-    """Each file's path, nodes and size, and the last commit that changed its nodes."""
-    query = "SELECT path, nodes, bytes, coalesce(moved_by, 0) FROM files"
-    return ((path, node_set(nodes), size, moved) for path, nodes, size, moved in db.execute(query))
+def history(db: Transaction) -> Iterator[tuple[StoredFile, int | None, int]]:
+    """Every file, with the commit that retired it and the last one that changed its nodes."""
+    query = f"SELECT {FILE_COLUMNS}, retired_by, coalesce(moved_by, 0) FROM files"
+    return ((stored_file(row), row[-2], row[-1]) for row in db.execute(query))
+
+
+def added_at(db: Transaction, file: StoredFile) -> datetime:
+    query = "SELECT committed_at FROM commits WHERE id = (SELECT added_by FROM files WHERE id = ?)"
+    return datetime.fromisoformat(db.execute(query, [file.id]).fetchone()[0])
 
 
 def commit_count(db: Transaction) -> int:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cohabit.cli.options import JsonFlag, StoreOption, argument, option
+from cohabit.cli.options import JsonFlag, StoreOption, option
 from cohabit.cli.terminal import opened, print_json, print_table, printable, say
 from cohabit.common.units import counted, format_bytes
 
@@ -25,37 +25,29 @@ def init(
     config: Annotated[
         str | None, option("--config", "FILE", "A TOML file that lists the nodes.")
     ] = None,
+    policy: Annotated[
+        str | None, option("--policy", "NAME", "balanced (the default) or random.")
+    ] = None,
+    headroom: Annotated[
+        float | None,
+        option("--headroom", "SHARE", "Kept for growth on each node; 0.1 unless given."),
+    ] = None,
+    replica_sets: Annotated[
+        int | None, option("--replica-sets", "N", "The most distinct sets of nodes.")
+    ] = None,
     store: StoreOption = None,
 ) -> None:
     """Create a store with several nodes."""
     with opened(store) as target:
-        made = target.init(nodes, replicas, config=config).status()
+        made = target.init(
+            nodes,
+            replicas,
+            config=config,
+            policy=policy,
+            headroom=headroom,
+            replica_sets=replica_sets,
+        ).status()
     say(f"created {_summary(made)}")
-
-
-@app.command()
-def ls(
-    table: Annotated[str | None, argument("[TABLE]", "Only this table's files.")] = None,
-    as_json: JsonFlag = False,
-    store: StoreOption = None,
-) -> None:
-    """List files, with their locators and nodes."""
-    with opened(store) as target:
-        files = target.ls(table)
-    if as_json:
-        print_json(files)
-        return
-    rows = [
-        (
-            f["name"],
-            f["table"] or "-",
-            f["locator"] or "-",
-            format_bytes(f["bytes"]),
-            ",".join(f["nodes"]),
-        )
-        for f in files
-    ]
-    print_table(["name", "table", "locator", "size", "nodes"], rows, right=[3])
 
 
 @app.command()
@@ -71,8 +63,10 @@ def status(as_json: JsonFlag = False, store: StoreOption = None) -> None:
     if found["tables"]:
         print()
         _print_tables(found)
-    if found["replaced_bytes"]:
-        print(f"\nreplaced files take {format_bytes(found['replaced_bytes'])}")
+    if put := found["put_files"]:
+        print(f"\n{counted(put, 'file')} in no table, {format_bytes(found['put_bytes'])}")
+    if replaced := found["replaced_bytes"]:
+        print(f"\nreplaced files take {format_bytes(replaced)}, until `cohabit vacuum`")
 
 
 def _summary(found: "Status") -> str:
@@ -84,7 +78,7 @@ def _print_nodes(found: "Status") -> None:
     rows = [
         (
             node["name"],
-            "up" if node["up"] else "DOWN",
+            ("up" if node["up"] else "DOWN") + ", draining" * node["draining"],
             node["location"],
             f"{node['speed']:.3g}",
             format_bytes(node["bytes"]),

@@ -9,8 +9,8 @@ def option(name: str, metavar: str, description: str, *more_names: str) -> Any:
     return typer.Option(name, *more_names, metavar=metavar, help=description, show_default=False)
 
 
-def flag(name: str, description: str) -> Any:
-    return typer.Option(name, help=description, show_default=False)
+def flag(name: str, description: str, *more_names: str) -> Any:
+    return typer.Option(name, *more_names, help=description, show_default=False)
 
 
 def argument(metavar: str, description: str) -> Any:
@@ -20,4 +20,5 @@ def argument(metavar: str, description: str) -> Any:
 StoreOption = Annotated[
     str | None, option("--store", "DIR", "The store; else COHABIT_STORE, else ./.cohabit.")
 ]
+DryRun = Annotated[bool, flag("--dry-run", "Show what would be done, and change nothing.")]
 JsonFlag = Annotated[bool, flag("--json", "Print JSON.")]

@@ -11,7 +11,7 @@ from typing import BinaryIO
 @contextmanager
 def replacing(path: Path, *, sync: bool) -> Iterator[BinaryIO]:
     """Write a file that appears whole or not at all. Syncing its directory is the caller's job."""
-    partial = path.with_name(f".{path.name[:200]}.{secrets.token_hex(4)}.tmp")
+    partial = path.with_name(f".{path.name[:48]}.{secrets.token_hex(4)}.tmp")
     try:
         with partial.open("xb") as file:
             yield file

@@ -41,6 +41,7 @@ class Piece(Generic[Written]):
     """An estimate."""
     write: Callable[[Destination, TaskContext], Written]
     """Called again, with other nodes, if one of them fails."""
+    on_driver: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,9 @@ class Commit:
             destinations = self._reserve(data_set, [pieces[index] for index in left])
             tasks = [
                 Task(
-                    partial(_write, index, pieces[index], destination), writes_to=destination.nodes
+                    partial(_write, index, pieces[index], destination),
+                    writes_to=destination.nodes,
+                    on_driver=pieces[index].on_driver,
                 )
                 for index, destination in zip(left, destinations, strict=True)
             ]
@@ -94,7 +97,9 @@ class Commit:
     @contextmanager
     def publishing(self, files: Sequence[StoredFile]) -> Iterator[tuple[Transaction, int]]:
         """Publish `files` together with what the caller adds to the transaction."""
+        states = self._cluster.probe()
         with journal.changing(self._cluster) as db:
+            journal.check_current(db, states)
             if not catalog.remove_intent(db, self.token) and files:
                 raise StoreError(
                     "this write was taken for dead, as its lock file or the catalog was replaced",

@@ -45,7 +45,14 @@ def node_directories(config: StoreConfig, store: Path) -> dict[str, Path]:
     return {node: store / path for node, path in config.paths.items()}
 
 
-def check_directories_apart(directories: dict[str, Path]) -> None:
+def check_directories_apart(config: StoreConfig, store: Path) -> None:
+    directories = node_directories(config, store)
+    for node, path in directories.items():
+        if store.resolve().is_relative_to(path.resolve()):
+            raise UsageError(
+                f"the directory of node {node} holds the store itself",
+                "give the node a directory of its own",
+            )
     real = sorted((path.resolve().parts, node) for node, path in directories.items())
     for (outer, first), (inner, second) in pairwise(real):
         if inner[: len(outer)] == outer:

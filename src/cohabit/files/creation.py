@@ -10,13 +10,13 @@ from cohabit.common import durable
 from cohabit.errors import StoreError
 from cohabit.files import journal
 from cohabit.files.cluster import NODE_LIST_NAME, Cluster, connect, open_cluster, store_exists
-from cohabit.files.config import check_directories_apart, local_config, node_directories
+from cohabit.files.config import check_directories_apart, local_config
 from cohabit.files.locks import creation_lock
 
 
 def create_store(directory: Path, config: StoreConfig) -> bool:
     """Return whether the store is new. Of several callers at once, one creates it."""
-    check_directories_apart(node_directories(config, directory))
+    check_directories_apart(config, directory)
     try:
         durable.make_directories(directory)
         with creation_lock(directory):
@@ -44,6 +44,14 @@ def open_or_create(directory: Path) -> Cluster:
 
 
 def check_unused(cluster: Cluster, node: str) -> None:
+    """Inside the store's directory, a marker with no data is from a creation that was cut off."""
+    marker, path = cluster.storage.marker(node), Path(cluster.config.paths[node])
+    is_outside = path.is_absolute() or ".." in path.parts
+    if marker not in (None, (cluster.config.store_id, node)) and is_outside:
+        raise StoreError(
+            f"the directory {path} is a node of a store already",
+            "use another; if that store is gone, delete the directory's node.json",
+        )
     if not cluster.storage.is_empty(node):
         raise StoreError(
             f"the directory {cluster.config.paths[node]} of node {node} holds the data of a store",
@@ -52,6 +60,7 @@ def check_unused(cluster: Cluster, node: str) -> None:
 
 
 def write_node_list(cluster: Cluster) -> None:
-    listed = {"store": cluster.config.store_id, "paths": cluster.config.paths}
+    config = cluster.config
+    listed = {"store": config.store_id, "engine": config.engine, "paths": config.paths}
     with durable.replacing(cluster.directory / NODE_LIST_NAME, sync=True) as file:
         file.write(json.dumps(listed, indent=2).encode())

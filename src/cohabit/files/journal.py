@@ -25,6 +25,10 @@ from cohabit.storage.interface import HEAD, JOURNAL, NodeError, NodeState, Stora
 _PATH = re.compile(rf"{JOURNAL}/(\d+)-(\d+)\.(checkpoint|changes)\.jsonl\.gz")
 
 
+class StaleCatalogError(StoreError):
+    """The nodes have changes that the catalog has not."""
+
+
 class Entry(NamedTuple):
     position: Position
     is_checkpoint: bool
@@ -75,12 +79,17 @@ def write_checkpoint(cluster: Cluster, db: Transaction) -> None:
 def check_current(db: Transaction, states: Mapping[str, NodeState]) -> None:
     """Refuse a catalog that is older than its nodes. They must be probed before `db` is read."""
     for node, state in states.items():
-        head = re.fullmatch(rb"(\d+) (\d+)\n", state.journal_head)
-        if head and Position(int(head[1]), int(head[2])) > changes.position(db):
-            raise StoreError(
+        if (head := head_of(state)) and head > changes.position(db):
+            raise StaleCatalogError(
                 f"the catalog is older than the data on node {node}, as if from a backup",
                 RECOVER_HINT,
             )
+
+
+def head_of(state: NodeState) -> Position | None:
+    """The last entry that a node was given."""
+    head = re.fullmatch(rb"(\d+) (\d+)\n", state.journal_head)
+    return head and Position(int(head[1]), int(head[2]))
 
 
 def find_entries(storage: Storage, nodes: Iterable[str]) -> dict[Entry, list[str]]:

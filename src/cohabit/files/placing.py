@@ -18,6 +18,7 @@ def placer_for(
     locators: Iterable[str] = (),
     *,
     avoid: Collection[str] = (),
+    full: Collection[str] = (),
     replicas: int | None = None,
 ) -> Placer:
     """A node's capacity is the lesser of its setting and what its disk leaves it."""
@@ -25,7 +26,9 @@ def placer_for(
     nodes = []
     for node in config.nodes:
         if node.name in states and node.name not in config.draining and node.name not in avoid:
-            on_disk = used.get(node.name, 0) + states[node.name].free_bytes
+            on_disk = used.get(node.name, 0) + states[node.name].free_bytes * (
+                node.name not in full
+            )
             capacity = on_disk if node.capacity_bytes is None else min(node.capacity_bytes, on_disk)
             nodes.append(replace(node, capacity_bytes=capacity))
     rules = config.rules

@@ -55,6 +55,12 @@ class Reader:
                     raise unreadable(file, faults)
         return blocks.slice(start - first, stop - start)
 
+    def is_whole_here(self, file: StoredFile) -> bool:
+        """Verify the replica on the task's own node."""
+        is_whole = replica_fault(self._storage, self._node.name, file) is None
+        self.bytes_local += file.size * is_whole
+        return is_whole
+
     def report_faults(self) -> None:
         for (name, node), fault in self._faults.items():
             notice(

@@ -32,6 +32,8 @@ class Task(Generic[Output]):
     run: Callable[[TaskContext], Iterator[Output]]
     reads: Sequence[StoredFile] = ()
     writes_to: Sequence[str] = ()
+    on_driver: bool = False
+    """It needs what only the calling process has, such as that machine's files."""
 
 
 @dataclass

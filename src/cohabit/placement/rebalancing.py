@@ -76,7 +76,7 @@ class _Balance:
         """Make one move, if there is one that lowers the greater of two times."""
         nodes = sorted(self._placer.nodes.values(), key=self._time)
         cramped = {node.name for node in nodes if not self._placer.keeps_headroom(node, 0)}
-        sources = sorted(nodes[::-1], key=lambda node: node.name not in cramped)
+        sources = sorted(nodes, key=lambda node: (node.name not in cramped, -self._time(node)))
         for target in (node for node in nodes if node.name not in cramped):
             for source in sources:
                 if source.name in cramped:

@@ -65,16 +65,20 @@ class Execution:
                 yield from outputs
         if ignored := tally.counts[IGNORED_ROWS]:
             notice(f"in no session, for a null key or time: {counted(ignored, 'row')}")
-        self.stats = Stats(
-            tally.counts[ROWS],
-            tally.tasks,
-            tally.local_tasks,
-            tally.bytes_local,
-            tally.bytes_remote,
-            tally.counts[SHUFFLED_BYTES],
-            ignored,
-            time.perf_counter() - started,
-        )
+        self.stats = stats_of(tally, tally.counts[ROWS], time.perf_counter() - started)
+
+
+def stats_of(tally: Tally, rows: int, seconds: float) -> Stats:
+    return Stats(
+        rows,
+        tally.tasks,
+        tally.local_tasks,
+        tally.bytes_local,
+        tally.bytes_remote,
+        tally.counts[SHUFFLED_BYTES],
+        tally.counts[IGNORED_ROWS],
+        seconds,
+    )
 
 
 def _run(

@@ -1,7 +1,7 @@
 """Sends a result to a file or a stream. Tasks encode the rows; this only strings them together."""
 
-from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,10 +10,10 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 
 from cohabit.common import arrays, names, parquet
-from cohabit.common.durable import replacing
 from cohabit.common.feedback import notice
 from cohabit.common.units import counted
-from cohabit.errors import StoreError, UsageError
+from cohabit.errors import UsageError
+from cohabit.files.outside import writing_outside
 from cohabit.query.output.stitch import stitch
 from cohabit.query.output.text import csv_lines, json_lines
 
@@ -38,7 +38,11 @@ def write(
             f"cannot write {names.show(format or str(target))}",
             "end the file's name in .parquet, .csv or .jsonl",
         )
-    with _opened(target, protected) as sink:
+    with (
+        writing_outside(target, protected)
+        if isinstance(target, Path)
+        else nullcontext(target) as sink
+    ):
         if kind == "parquet":
             _write_parquet(stream, schema, key, sink)
         elif kind == "csv":
@@ -46,26 +50,6 @@ def write(
         else:
             with closing(stream(json_lines)) as pieces:
                 sink.writelines(lines.data for lines in pieces)
-
-
-@contextmanager
-def _opened(target: Path | BinaryIO, protected: Sequence[Path]) -> Iterator[BinaryIO]:
-    if not isinstance(target, Path):
-        yield target
-        return
-    path = target.expanduser().resolve()
-    if any(path.is_relative_to(each.resolve()) for each in protected):
-        raise UsageError(f"{target} is among the store's own files", "write it somewhere else")
-    if not path.parent.is_dir() or path.is_dir():
-        raise UsageError(f"cannot write {target}", "name a file in a directory that exists")
-    try:
-        is_device = path.exists() and not path.is_file()
-        with path.open("wb") if is_device else replacing(path, sync=False) as sink:
-            yield sink
-    except BrokenPipeError:
-        raise
-    except OSError as error:
-        raise StoreError(f"cannot write {target}: {error.strerror or error}") from error
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,112 @@
+"""The commands that store, fetch, list and remove files."""
+
+import sys
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cohabit.cli.options import JsonFlag, StoreOption, argument, flag, option
+from cohabit.cli.terminal import opened, print_json, print_table, say
+from cohabit.common.units import counted, format_bytes
+
+if TYPE_CHECKING:
+    from cohabit.files.put import FileReport
+
+app = typer.Typer()
+
+Text = str | None
+Name = Annotated[Text, argument("[NAME]", "A table, a file or a directory.")]
+OnlyLocator = Annotated[Text, option("--locator", "NAME", "Only the files with this locator.")]
+
+
+@app.command()
+def put(
+    sources: Annotated[
+        list[str], argument("FILE...", "Files, directories, or - for standard input.")
+    ],
+    locator: Annotated[
+        Text, option("--locator", "NAME", "Keep them with all that have it.")
+    ] = None,
+    prefix: Annotated[str, option("--prefix", "DIR", "Store them below this directory.")] = "",
+    name: Annotated[Text, option("--name", "NAME", "Store one file under this name.")] = None,
+    replace: Annotated[bool, flag("--replace", "Replace files that have these names.")] = False,
+    store: StoreOption = None,
+) -> None:
+    """Store files unchanged: all of them, or none."""
+    with opened(store) as target:
+        report = target.put(sources, locator=locator, prefix=prefix, name=name, replace=replace)
+    say(f"stored {_summary(report)}, in {report.seconds:.2f} s")
+
+
+@app.command()
+def get(
+    name: Annotated[str, argument("NAME", "A file or a directory.")],
+    destination: Annotated[str, argument("[DEST]", "A path, or - for standard output.")] = ".",
+    store: StoreOption = None,
+) -> None:
+    """Copy files out of the store."""
+    with opened(store) as target:
+        report = target.get(name, sys.stdout.buffer if destination == "-" else destination)
+    say(f"copied {_summary(report)}, in {report.seconds:.2f} s")
+
+
+@app.command()
+def rm(
+    names: Annotated[list[str], argument("NAME...", "Files that were put.")],
+    recursive: Annotated[bool, flag("--recursive", "Remove directories too.", "-r")] = False,
+    store: StoreOption = None,
+) -> None:
+    """Remove files."""
+    with opened(store) as target:
+        report = target.rm(names, recursive=recursive)
+    say(f"removed {_summary(report)}; `cohabit vacuum` frees the room")
+
+
+@app.command()
+def ls(
+    name: Name = None,
+    locator: OnlyLocator = None,
+    as_json: JsonFlag = False,
+    store: StoreOption = None,
+) -> None:
+    """List files, with their locators and nodes."""
+    with opened(store) as target:
+        files = target.ls(name, locator=locator)
+    if as_json:
+        print_json(files)
+        return
+    rows = [
+        (
+            f["name"],
+            f["table"] or "-",
+            f["locator"] or "-",
+            format_bytes(f["bytes"]),
+            ",".join(f["nodes"]),
+        )
+        for f in files
+    ]
+    print_table(["name", "table", "locator", "size", "nodes"], rows, right=[3])
+
+
+@app.command()
+def locate(
+    name: Name = None,
+    locator: OnlyLocator = None,
+    as_json: JsonFlag = False,
+    store: StoreOption = None,
+) -> None:
+    """Show where each replica is."""
+    with opened(store) as target:
+        replicas = target.locate(name, locator=locator)
+    if as_json:
+        print_json(replicas)
+        return
+    rows = [
+        (r["name"], r["node"], "up" if r["up"] else "DOWN", r["location"], r["path"])
+        for r in replicas
+    ]
+    print_table(["name", "node", "state", "location", "path"], rows)
+
+
+def _summary(report: "FileReport") -> str:
+    return f"{counted(report.files, 'file')}, {format_bytes(report.bytes)}"

@@ -1,0 +1,64 @@
+"""Copies stored files out of the store, verified."""
+
+import os
+import time
+from collections.abc import Iterable
+from pathlib import Path, PurePosixPath
+from typing import BinaryIO
+
+from cohabit.catalog.records import StoredFile
+from cohabit.common import names
+from cohabit.common.feedback import Progress
+from cohabit.errors import UsageError
+from cohabit.files.cluster import Cluster
+from cohabit.files.outside import writing_outside
+from cohabit.files.put import FileReport
+from cohabit.files.reader import Reader, unreadable
+from cohabit.files.selection import select, tidy
+from cohabit.files.view import viewing
+
+
+def get(
+    cluster: Cluster, name: str, target: str | os.PathLike[str] | BinaryIO, progress: Progress
+) -> FileReport:
+    started = time.perf_counter()
+    with viewing(cluster) as (db, _view):
+        files = select(db, name)
+    total, done = sum(file.size for file in files), 0
+
+    def copy(file: StoredFile, sink: BinaryIO) -> None:
+        nonlocal done
+        reader = reader_for(cluster, file, live)
+        for chunk in reader.chunks(file):
+            sink.write(chunk)
+            done += len(chunk)
+            progress("reading", done / total)
+        reader.report_faults()
+
+    live, protected = cluster.live_nodes(), cluster.own_paths()
+    is_directory = files[0].name != tidy(name)
+    if not isinstance(target, str | os.PathLike):
+        if is_directory:
+            raise UsageError(f"{names.show(name)} is a directory", "get it into a directory")
+        copy(files[0], target)
+    elif is_directory:
+        for file in files:
+            path = Path(target) / PurePosixPath(file.name).relative_to(tidy(name))
+            with writing_outside(path, protected, with_parents=True) as sink:
+                copy(file, sink)
+    else:
+        path = Path(target).expanduser()
+        if is_inside := path.is_dir() or str(target).endswith("/"):
+            path /= PurePosixPath(files[0].name).name
+        with writing_outside(path, protected, with_parents=is_inside) as sink:
+            copy(files[0], sink)
+    return FileReport(len(files), total, 0, time.perf_counter() - started)
+
+
+def reader_for(cluster: Cluster, file: StoredFile, live: Iterable[str]) -> Reader:
+    """For reading outside of a task."""
+    nodes = {node.name: node for node in cluster.config.nodes if node.name in live}
+    holders = [node for node in file.nodes if node in nodes]
+    if not holders:
+        raise unreadable(file, {})
+    return Reader(cluster.storage, nodes, holders[0])

@@ -1,0 +1,149 @@
+"""Stores files as they are, and removes them. Each call is one commit."""
+
+import re
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import PurePosixPath
+
+from cohabit.catalog import files as catalog
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import PUT_FILES, StoredFile
+from cohabit.common import names
+from cohabit.common.feedback import Progress, notice
+from cohabit.common.units import counted
+from cohabit.errors import NameTakenError, UsageError
+from cohabit.files.checksums import checksums
+from cohabit.files.cluster import Cluster
+from cohabit.files.commit import Piece, begin_commit
+from cohabit.files.destination import Destination
+from cohabit.files.local_files import LocalFile
+from cohabit.files.reader import replica_fault
+from cohabit.files.selection import is_text, select, tidy
+from cohabit.files.tasks import TaskContext
+from cohabit.storage.interface import FILES
+
+_NAME_CHARACTERS_ON_DISK = 80
+
+
+@dataclass(frozen=True)
+class FileReport:
+    """What `put`, `get` or `rm` did."""
+
+    files: int
+    bytes: int
+    skipped_files: int
+    """Those that the store had already, with the same bytes and locator."""
+    seconds: float
+
+
+def check_locator(locator: object) -> None:
+    if locator is not None and not is_text(locator):
+        raise UsageError(f"{names.show(locator)} cannot be a locator", "give some printable text")
+
+
+def put(
+    cluster: Cluster,
+    given: Sequence[LocalFile],
+    locator: str | None,
+    replace: bool,
+    progress: Progress,
+) -> FileReport:
+    started, live = time.perf_counter(), cluster.live_nodes()
+    with cluster.catalog.read() as db:
+        stored = [_in_place_of(db, file.name) for file in given]
+    new = []
+    for file, old in zip(given, stored, strict=True):
+        if old is None or replace:
+            new.append(file)
+        elif not _is_same(file, old, locator):
+            raise _taken(file.name)
+        elif all(
+            replica_fault(cluster.storage, n, old, quick=True) for n in live.keys() & old.nodes
+        ):
+            new.append(file)
+    if skipped := len(given) - len(new):
+        notice(f"skipped {counted(skipped, 'file')} that the store has already")
+    written = _commit(cluster, new, locator, replace, progress) if new else []
+    size = sum(file.size for file in written)
+    return FileReport(len(written), size, skipped, time.perf_counter() - started)
+
+
+def remove(cluster: Cluster, given: Sequence[str], recursive: bool) -> FileReport:
+    started = time.perf_counter()
+    with begin_commit(cluster, FILES) as commit, commit.publishing([]) as (db, commit_id):
+        files = {file.id: file for name in given for file in _removable(db, name, recursive)}
+        catalog.retire(db, files.values(), commit_id)
+    size = sum(file.size for file in files.values())
+    return FileReport(len(files), size, 0, time.perf_counter() - started)
+
+
+def _commit(
+    cluster: Cluster, files: list[LocalFile], locator: str | None, replace: bool, progress: Progress
+) -> list[StoredFile]:
+    pieces = [
+        Piece(locator, file.size, partial(_write, number, file), on_driver=True)
+        for number, file in enumerate(files)
+    ]
+    with begin_commit(cluster, lambda token: f"{FILES}/{token[:2]}") as commit:
+        written = commit.write(PUT_FILES, pieces, partial(progress, "writing"))
+        with commit.publishing(written) as (db, commit_id):
+            _make_way(db, written, replace, commit_id)
+    return written
+
+
+def _write(number: int, file: LocalFile, destination: Destination, task: TaskContext) -> StoredFile:
+    recognisable = re.sub(r"[^A-Za-z0-9_.-]+", "_", PurePosixPath(file.name).name)
+    suffix = f"{number}-{recognisable[-_NAME_CHARACTERS_ON_DISK:]}"
+    return destination.write(task.storage, suffix, file.chunks(), file.name)
+
+
+def _make_way(db: Transaction, files: Sequence[StoredFile], replace: bool, commit: int) -> None:
+    """Another writer may have taken a name since it was checked."""
+    for file in files:
+        if (old := _in_place_of(db, file.name)) and old.path != file.path:
+            if not replace and (old.checksums, old.locator) != (file.checksums, file.locator):
+                raise _taken(file.name)
+            catalog.retire(db, [old], commit)
+
+
+def _in_place_of(db: Transaction, name: str) -> StoredFile | None:
+    """The file that has this name. Raises if the name cannot be given to another one."""
+    for parent in PurePosixPath(name).parents[:-1]:
+        if catalog.find_file(db, str(parent)):
+            raise UsageError(
+                f"cannot store {names.show(name)}: {names.show(str(parent))} is a file"
+            )
+    if next(catalog.files_below(db, name), None):
+        raise UsageError(f"cannot store {names.show(name)}: the store has such a directory")
+    old = catalog.find_file(db, name)
+    if old is not None and old.data_set != PUT_FILES:
+        raise _of_a_table(name)
+    return old
+
+
+def _is_same(file: LocalFile, old: StoredFile, locator: str | None) -> bool:
+    if (file.size, locator) != (old.size, old.locator):
+        return False
+    return b"".join(map(checksums, file.chunks())) == old.checksums
+
+
+def _removable(db: Transaction, name: str, recursive: bool) -> Iterator[StoredFile]:
+    found = select(db, name)
+    if not recursive and found[0].name != tidy(name):
+        raise UsageError(f"{names.show(name)} is a directory", "--recursive removes all of it")
+    if all(file.data_set != PUT_FILES for file in found):
+        raise _of_a_table(name)
+    return (file for file in found if file.data_set == PUT_FILES)
+
+
+def _taken(name: str) -> NameTakenError:
+    return NameTakenError(
+        f"the store has {names.show(name)} already, with other bytes or another locator",
+        "nothing was stored; --replace replaces it",
+    )
+
+
+def _of_a_table(name: str) -> UsageError:
+    return UsageError(f"{names.show(name)} belongs to a table", "change it through its table")

@@ -1,0 +1,1 @@
+"""Keeps replicas whole, safe, colocated and balanced, and the catalog recoverable."""

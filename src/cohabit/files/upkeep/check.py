@@ -1,0 +1,115 @@
+"""Verifies replicas, safety, colocation and the journal. It changes nothing."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Literal, TypedDict
+
+from cohabit.catalog import changes
+from cohabit.catalog import files as catalog
+from cohabit.catalog.records import StoreConfig, StoredFile
+from cohabit.common.feedback import Progress
+from cohabit.common.units import counted
+from cohabit.files import journal
+from cohabit.files.cluster import Cluster
+from cohabit.files.reader import unreadable
+from cohabit.files.upkeep.inspection import Findings, inspect
+from cohabit.files.view import viewing
+from cohabit.placement.safety import Spread, required_spread, spread
+
+Kind = Literal["lost", "replica", "short", "unsafe", "draining", "scattered", "journal"]
+State = Literal["healthy", "degraded", "lost"]
+
+
+class Problem(TypedDict):
+    kind: Kind
+    name: str
+    """Of a file; for the kind `scattered`, of a locator."""
+    node: str | None
+    detail: str
+
+
+class CheckReport(TypedDict):
+    state: State
+    files: int
+    replicas: int
+    nodes_down: list[str]
+    problems: list[Problem]
+
+
+def check(cluster: Cluster, quick: bool, progress: Progress) -> CheckReport:
+    states = cluster.probe()
+    with viewing(cluster) as (db, _view):
+        journal.check_current(db, states)
+        cluster.catalog.check_integrity(db)
+        files = catalog.live_files(db)
+    found = list(problems(cluster.config, files, inspect(cluster, files, progress, quick=quick)))
+    # Twice, as a vacuum may have replaced the entries while they were read.
+    found += journal_problems(cluster) and journal_problems(cluster)
+    return CheckReport(
+        state=state_of(found),
+        files=len(files),
+        replicas=sum(len(file.nodes) for file in files),
+        nodes_down=[node.name for node in cluster.config.nodes if node.name not in states],
+        problems=sorted(found, key=lambda problem: problem["kind"] != "lost"),
+    )
+
+
+def state_of(found: Sequence[Problem]) -> State:
+    if any(problem["kind"] == "lost" for problem in found):
+        return "lost"
+    return "degraded" if found else "healthy"
+
+
+def problems(
+    config: StoreConfig, files: Sequence[StoredFile], found: Findings
+) -> Iterator[Problem]:
+    nodes, replicas = {node.name: node for node in config.nodes}, config.rules.replicas
+    required = required_spread([n for n in config.nodes if n.name not in config.draining], replicas)
+    sets = defaultdict(set)
+    for file in files:
+        if file.path in found.lost:
+            yield _problem("lost", file.name, unreadable(file, found.of(file)).message)
+            continue
+        for node, fault in found.of(file).items():
+            yield _problem("replica", file.name, fault, node)
+        for node in config.draining.intersection(file.nodes):
+            yield _problem("draining", file.name, "it is still on this node", node)
+        covered = spread([nodes[node] for node in file.nodes])
+        if len(file.nodes) < replicas:
+            yield _problem("short", file.name, f"it has {len(file.nodes)} of {replicas} replicas")
+        elif not covered.meets(required):
+            yield _problem("unsafe", file.name, _shortfall(covered, required))
+        if file.locator is not None:
+            sets[file.locator].add(file.nodes)
+    for locator, used in sets.items():
+        if len(used) > 1:
+            yield _problem("scattered", locator, f"its files are on {len(used)} sets of nodes")
+
+
+def journal_problems(cluster: Cluster) -> list[Problem]:
+    """The entries that `recover` needs, and that too few nodes have."""
+    config, live = cluster.config, cluster.probe()
+    with cluster.catalog.read() as db:
+        end, unshipped = changes.position(db), {number for number, _ in changes.outbox(db)}
+    entries = journal.find_entries(cluster.storage, live)
+    wanted = min(config.rules.replicas, len(config.nodes) - len(config.draining))
+    copies = [
+        sum(bool(journal.read_entry(cluster.storage, n, entry)) for n in entries.get(entry, ()))
+        for entry in journal.chain(entries, end)
+        if entry.position.sequence not in unshipped
+    ]
+    if min(copies, default=wanted) >= wanted:
+        return []
+    return [_problem("journal", "journal", f"some of it has {min(copies)} of {wanted} replicas")]
+
+
+def _shortfall(covered: Spread, required: Spread) -> str:
+    return ", ".join(
+        f"it is on {counted(have, domain[:-1])} instead of {need}"
+        for domain, have, need in zip(Spread._fields, covered, required, strict=True)
+        if have < need
+    )
+
+
+def _problem(kind: Kind, name: str, detail: str, node: str | None = None) -> Problem:
+    return Problem(kind=kind, name=name, node=node, detail=detail)

@@ -1,0 +1,102 @@
+"""Finds out which replicas are good. Each node reads its own."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import zip_longest
+
+from cohabit.catalog.records import StoredFile
+from cohabit.common.feedback import Progress
+from cohabit.common.units import MIB
+from cohabit.errors import StoreError
+from cohabit.files.cluster import Cluster
+from cohabit.files.reader import DOWN, MISSING, replica_fault
+from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.placement.recovery import Placed
+
+_TASK_BYTES = 256 * MIB
+_TASK_FILES = 1000
+
+
+@dataclass
+class Findings:
+    faults: dict[tuple[str, str], str] = field(default_factory=dict)
+    """What is wrong, by a file's path and a node."""
+    lost: set[str] = field(default_factory=set)
+    """The paths of the files that cannot be read, not even in parts from several replicas."""
+
+    def good(self, file: StoredFile) -> tuple[str, ...]:
+        return tuple(node for node in file.nodes if (file.path, node) not in self.faults)
+
+    def of(self, file: StoredFile) -> dict[str, str]:
+        return {n: self.faults[file.path, n] for n in file.nodes if (file.path, n) in self.faults}
+
+    def placed(self, file: StoredFile) -> Placed:
+        faults = self.of(file)
+        sources = tuple(node for node in file.nodes if faults.get(node) not in (DOWN, MISSING))
+        return Placed(
+            file.path, file.size, file.locator, file.data_set, file.nodes, sources, self.good(file)
+        )
+
+
+def inspect(
+    cluster: Cluster, files: Sequence[StoredFile], progress: Progress, *, quick: bool = False
+) -> Findings:
+    """`quick` looks at sizes, and reads only the files of which no replica has the right one."""
+    live, found = cluster.probe(), Findings()
+    by_node = defaultdict(list)
+    for file in files:
+        for node in file.nodes:
+            if node in live:
+                by_node[node].append(file)
+            else:
+                found.faults[file.path, node] = DOWN
+    tasks = [
+        [Task(partial(_verify, node, part, quick), writes_to=[node]) for part in _parts(held)]
+        for node, held in by_node.items()
+    ]
+    in_turns = [task for turn in zip_longest(*tasks) for task in turn if task is not None]
+    if in_turns:
+        with closing(run_tasks(cluster, in_turns, Tally(), partial(progress, "checking"))) as parts:
+            for faults in parts:
+                found.faults.update(faults)
+    doubtful = [file for file in files if not found.good(file)]
+    found.lost = {file.path for file in doubtful} - _readable(cluster, doubtful, cluster.probe())
+    return found
+
+
+def _parts(files: Iterable[StoredFile]) -> Iterator[list[StoredFile]]:
+    part: list[StoredFile] = []
+    size = 0
+    for file in files:
+        if size >= _TASK_BYTES or len(part) >= _TASK_FILES:
+            yield part
+            part, size = [], 0
+        part.append(file)
+        size += file.size
+    yield part
+
+
+def _verify(
+    node: str, files: list[StoredFile], quick: bool, context: TaskContext
+) -> Iterator[dict[tuple[str, str], str]]:
+    faults = ((file, replica_fault(context.storage, node, file, quick=quick)) for file in files)
+    yield {(file.path, node): fault for file, fault in faults if fault is not None}
+
+
+def _readable(cluster: Cluster, files: Sequence[StoredFile], live: Collection[str]) -> set[str]:
+    tasks = [Task(partial(_read, f), [f]) for f in files if any(node in live for node in f.nodes)]
+    return set(run_tasks(cluster, tasks, Tally(), lambda share: None)) if tasks else set()
+
+
+def _read(file: StoredFile, context: TaskContext) -> Iterator[str]:
+    try:
+        for _ in context.reader.chunks(file):
+            pass
+    except StoreError:
+        return
+    finally:
+        context.reader.forget_faults()
+    yield file.path

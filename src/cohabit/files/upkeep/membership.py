@@ -1,0 +1,172 @@
+"""Adds, drains, removes and measures nodes."""
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from statistics import fmean
+from typing import Any, TypedDict
+
+from cohabit.catalog import files as catalog
+from cohabit.catalog import nodes as node_catalog
+from cohabit.catalog import usage
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import StoredFile
+from cohabit.common import names
+from cohabit.common.feedback import Progress, notice
+from cohabit.common.units import MIB, counted
+from cohabit.errors import StoreError, UsageError
+from cohabit.files import journal
+from cohabit.files.cluster import Cluster, connect, open_cluster
+from cohabit.files.config import check_directories_apart, node_and_path
+from cohabit.files.creation import check_unused, write_node_list
+from cohabit.files.upkeep.inspection import inspect
+from cohabit.files.upkeep.maintenance import checkpoint, maintaining
+from cohabit.files.upkeep.repair import COPIES_PER_SOURCE, MoveReport, mend
+from cohabit.files.upkeep.vacuum import delete_orphans
+from cohabit.storage.interface import NodeError
+
+_TEST_FILE_BYTES = 64 * MIB
+
+
+class Speed(TypedDict):
+    node: str
+    bytes_per_second: float
+    speed: float
+
+
+def add(directory: Path, settings: dict[str, Any]) -> None:
+    node, path = node_and_path({k: v for k, v in settings.items() if v is not None})
+    with maintaining(directory) as before:
+        config = before.config
+        if names.find(node.name, config.paths):
+            raise UsageError(f"the store has a node {node.name} already")
+        if settings["location"] is None and any(n.location != node.location for n in config.nodes):
+            raise UsageError(
+                f"where is {node.name}? Safety depends on it",
+                f"give --location; {config.nodes[0].name} has {config.nodes[0].location}",
+            )
+        if settings["path"] is not None:
+            path = _as_stored(Path(path).absolute(), directory)
+        config = replace(
+            config, nodes=(*config.nodes, node), paths=config.paths | {node.name: path}
+        )
+        check_directories_apart(config, directory)
+        cluster = connect(directory, config)
+        try:
+            check_unused(cluster, node.name)
+            cluster.storage.create(node.name)
+        except NodeError as error:
+            raise StoreError(f"cannot use {path} for node {error}") from error
+        write_node_list(cluster)
+        with journal.changing(cluster) as db:
+            node_catalog.save_node(db, node, path)
+
+
+def drain(
+    directory: Path, given: str, cancel: bool, dry_run: bool, progress: Progress
+) -> MoveReport:
+    with maintaining(directory, dry_run=dry_run) as cluster:
+        config, name = cluster.config, _resolve(cluster, given)
+        draining = config.draining - {name} if cancel else config.draining | {name}
+        if not cancel and len(config.nodes) - len(draining) < config.rules.replicas:
+            raise UsageError(
+                f"without {name}, too few nodes are left for"
+                f" {counted(config.rules.replicas, 'replica')}",
+                "`cohabit node add` another first",
+            )
+        cluster = replace(cluster, config=replace(config, draining=draining))
+        if not dry_run:
+            with journal.changing(cluster) as db:
+                node_catalog.set_draining(db, name, not cancel)
+        with cluster.catalog.read() as db:
+            files = [] if cancel else catalog.live_files(db)
+        locators = {file.locator for file in files if name in file.nodes} - {None}
+        moving = [file for file in files if name in file.nodes or file.locator in locators]
+        return mend(cluster, moving, dry_run, True, COPIES_PER_SOURCE, progress)
+
+
+def remove(directory: Path, given: str, force: bool, progress: Progress) -> None:
+    with maintaining(directory) as before:
+        config, name = before.config, _resolve(before, given)
+        if len(config.nodes) <= (1 if force else config.rules.replicas):
+            raise UsageError(
+                f"without {name}, too few nodes are left for"
+                f" {counted(config.rules.replicas, 'replica')}",
+                "`cohabit node add` another first",
+            )
+        with before.catalog.read() as db:
+            held = _held(db, name)
+        _check_dispensable(before, name, held, force, progress)
+        # The journal must be whole on the others before this node's part of it is given up.
+        checkpoint(replace(before, config=replace(config, draining=config.draining | {name})))
+        with before.catalog.write() as db:
+            if any(name in nodes for nodes in usage.reserved_sets(db)) or _held(db, name) - held:
+                raise StoreError(
+                    f"{name} is being written to", f"`cohabit node drain {name}` first"
+                )
+            commit = catalog.add_commit(db, f"remove {name}")
+            for file in catalog.files_on(db, name):
+                catalog.set_nodes(db, file, set(file.nodes) - {name}, commit)
+            node_catalog.remove_node(db, name)
+        after = open_cluster(directory)
+        journal.ship(after)
+        write_node_list(after)
+        with suppress(NodeError):
+            if not held:
+                delete_orphans(before, name)
+            before.storage.abandon(name)
+    if held:
+        notice(f"{counted(len(held), 'file')} lost a replica; `cohabit repair` restores them")
+
+
+def measure(directory: Path, seconds: float, dry_run: bool) -> list[Speed]:
+    """Speeds are relative. Their mean is kept, so that a node that is down stays comparable."""
+    if not 0 < seconds <= 3600:
+        raise UsageError(f"cannot measure for {seconds} seconds", "give up to 3600")
+    with maintaining(directory, dry_run=dry_run) as cluster:
+        live = cluster.live_nodes()
+        rates = cluster.storage.read_speeds(list(live), _TEST_FILE_BYTES, seconds)
+        if not rates:
+            raise StoreError("no node can hold a test file")
+        if skipped := [name for name in cluster.config.paths if name not in rates]:
+            notice(f"down or full, and so not measured: {', '.join(skipped)}")
+        scale = fmean(live[name].speed for name in rates) / fmean(rates.values())
+        speeds = {name: float(f"{rate * scale:.3g}") for name, rate in rates.items()}
+        if not dry_run:
+            with journal.changing(cluster) as db:
+                for name, speed in speeds.items():
+                    node = replace(live[name], speed=speed)
+                    node_catalog.save_node(db, node, cluster.config.paths[name])
+    return [Speed(node=n, bytes_per_second=rates[n], speed=speed) for n, speed in speeds.items()]
+
+
+def _resolve(cluster: Cluster, name: str) -> str:
+    known = list(cluster.config.paths)
+    return name if name in known else names.resolve(name, known, "node", "the store")
+
+
+def _as_stored(path: Path, store: Path) -> str:
+    """Relative if it is inside the store, so that the store can be moved."""
+    is_inside = path.resolve().is_relative_to(store.resolve())
+    return str(path.resolve().relative_to(store.resolve()) if is_inside else path)
+
+
+def _held(db: Transaction, node: str) -> set[StoredFile]:
+    return {file for file in catalog.live_files(db) if node in file.nodes}
+
+
+def _check_dispensable(
+    cluster: Cluster, node: str, held: set[StoredFile], force: bool, progress: Progress
+) -> None:
+    if held and not force:
+        raise UsageError(
+            f"{node} has replicas of {counted(len(held), 'file')}",
+            f"`cohabit node drain {node}` copies them to other nodes; --force gives them up",
+        )
+    elsewhere = [replace(file, nodes=tuple(set(file.nodes) - {node})) for file in held]
+    lost = inspect(cluster, elsewhere, progress).lost
+    if last := sorted(file.name for file in held if file.path in lost):
+        raise StoreError(
+            f"no other node has a good replica of {counted(len(last), 'file')}, such as {last[0]}",
+            "drain the node; if it is gone for good, remove or replace those files first",
+        )

@@ -1,0 +1,150 @@
+"""`repair` and `rebalance`: inspect, plan, and hand the plan to the mover."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TypedDict
+
+from cohabit.catalog import files as catalog
+from cohabit.catalog.records import StoredFile
+from cohabit.common.feedback import Progress, notice
+from cohabit.errors import StoreError, UsageError
+from cohabit.files.cluster import Cluster
+from cohabit.files.placing import placer_for
+from cohabit.files.upkeep.check import Problem, State, journal_problems, problems, state_of
+from cohabit.files.upkeep.inspection import inspect
+from cohabit.files.upkeep.maintenance import checkpoint, maintaining
+from cohabit.files.upkeep.mover import Copy, Mover
+from cohabit.placement.placer import Placer
+from cohabit.placement.rebalancing import plan_rebalance
+from cohabit.placement.recovery import Move, Placed, plan_recovery
+
+COPIES_PER_SOURCE = 2
+
+
+class MoveReport(TypedDict):
+    state: State
+    """Afterwards; in a dry run, as it would be."""
+    copies: list[Copy]
+    """In the order in which they were made."""
+    bytes: int
+    deferred_bytes: int
+    """Old replicas that a running reader may need. `vacuum` removes them."""
+    problems: list[Problem]
+    """What is left."""
+
+
+def repair(
+    directory: Path, dry_run: bool, quick: bool, limit: int, progress: Progress
+) -> MoveReport:
+    _check_limit(limit)
+    with maintaining(directory, dry_run=dry_run) as cluster:
+        with cluster.catalog.read() as db:
+            files = catalog.live_files(db)
+        return mend(cluster, files, dry_run, quick, limit, progress)
+
+
+def mend(
+    cluster: Cluster,
+    files: Sequence[StoredFile],
+    dry_run: bool,
+    quick: bool,
+    limit: int,
+    progress: Progress,
+) -> MoveReport:
+    """`files` has all the files of each of its locators."""
+    cluster.live_nodes()
+    findings = inspect(cluster, files, progress, quick=quick)
+    mover = Mover(cluster, files, findings, progress, dry_run=dry_run)
+    refusals = -1
+    # Each node that refuses a file is one less to try, so this ends.
+    while len(mover.refused) > refusals:
+        refusals = len(mover.refused)
+        _adopt_strays(cluster, mover, progress)
+        placer = _placer(cluster, files, {node for _, node in mover.refused})
+        moves = plan_recovery(_placed(mover), placer)
+        moves = _verified(cluster, mover, moves, progress) if quick else moves
+        mover.run(moves, limit, whole_locators=False)
+    return _report(cluster, mover, dry_run)
+
+
+def rebalance(directory: Path, dry_run: bool, limit: int, progress: Progress) -> MoveReport:
+    _check_limit(limit)
+    with maintaining(directory, dry_run=dry_run) as cluster:
+        cluster.live_nodes()
+        with cluster.catalog.read() as db:
+            files = catalog.live_files(db)
+        findings = inspect(cluster, files, progress, quick=True)
+        mover = Mover(cluster, files, findings, progress, dry_run=dry_run)
+        placer = _placer(cluster, files, ())
+        moves = plan_rebalance(map(findings.placed, files), placer) if placer.nodes else []
+        moves = _verified(cluster, mover, moves, progress)
+        stuck = {file.locator for file in files if file.path in findings.lost} - {None}
+        mover.run([m for m in moves if m.file.locator not in stuck], limit, whole_locators=True)
+        report = _report(cluster, mover, dry_run)
+    if mover.refused:
+        raise StoreError("some locators stay where they were", "run it again when all nodes work")
+    return report
+
+
+def _placer(cluster: Cluster, files: Sequence[StoredFile], full: Collection[str]) -> Placer:
+    states = cluster.probe()
+    with cluster.catalog.read() as db:
+        return placer_for(
+            db, states, {file.data_set for file in files}, avoid=cluster.config.draining, full=full
+        )
+
+
+def _placed(mover: Mover) -> Iterable[Placed]:
+    """A bad replica that its node would not let be written again no longer counts."""
+    for file in mover.files.values():
+        if file.path not in mover.findings.lost:
+            nodes = tuple(node for node in file.nodes if (file.path, node) not in mover.refused)
+            yield replace(mover.findings.placed(file), nodes=nodes)
+
+
+def _adopt_strays(cluster: Cluster, mover: Mover, progress: Progress) -> None:
+    """A node that was given up, and has come back, may have the last replica of a lost file."""
+    lost, live = [mover.files[path] for path in sorted(mover.findings.lost)], cluster.probe()
+    elsewhere = [replace(file, nodes=tuple(live.keys() - set(file.nodes))) for file in lost]
+    found = inspect(cluster, elsewhere, progress)
+    adopted = [
+        replace(file, nodes=tuple(sorted({*file.nodes, *found.good(stray)})))
+        for file, stray in zip(lost, elsewhere, strict=True)
+        if found.good(stray)
+    ]
+    mover.findings.lost -= {file.path for file in adopted}
+    mover.set_nodes(adopted)
+
+
+def _verified(cluster: Cluster, mover: Mover, moves: list[Move], progress: Progress) -> list[Move]:
+    """Before a replica goes, those that stay are read in full: it may be the only good one."""
+    found = inspect(cluster, [mover.files[move.file.key] for move in moves], progress)
+    mover.findings.faults.update(found.faults)
+    mover.findings.lost |= found.lost
+    return [
+        Move(found.placed(mover.files[move.file.key]), move.targets)
+        for move in moves
+        if move.file.key not in found.lost
+    ]
+
+
+def _report(cluster: Cluster, mover: Mover, dry_run: bool) -> MoveReport:
+    for node, reason in {node: why for (_, node), why in mover.refused.items()}.items():
+        notice(f"cannot copy to {node}: {reason}")
+    left = list(problems(cluster.config, list(mover.files.values()), mover.findings))
+    if not dry_run and journal_problems(cluster):
+        checkpoint(cluster)
+        left += journal_problems(cluster)
+    return MoveReport(
+        state=state_of(left),
+        copies=mover.copies,
+        bytes=sum(copy["bytes"] for copy in mover.copies),
+        deferred_bytes=mover.deferred_bytes,
+        problems=sorted(left, key=lambda problem: problem["kind"] != "lost"),
+    )
+
+
+def _check_limit(limit: int) -> None:
+    if type(limit) is not int or limit < 1:
+        raise UsageError(f"the limit of copies from one source must be at least 1, not {limit!r}")

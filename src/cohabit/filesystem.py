@@ -1,0 +1,220 @@
+"""The stored files as an fsspec file system: `cohabit://name`."""
+
+import errno
+import os
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import xxhash
+from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
+
+from cohabit.catalog import files as catalog
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import StoredFile
+from cohabit.errors import NameTakenError
+from cohabit.files.cluster import open_cluster, scratch_directory, store_exists
+from cohabit.files.get import reader_for
+from cohabit.files.selection import tidy
+from cohabit.files.view import viewing
+from cohabit.store import Store, StrPath
+
+Info = dict[str, Any]
+
+
+class CohabitFileSystem(AbstractFileSystem):  # type: ignore[misc]
+    """Directories exist while they hold a file. Writing takes `locator=`."""
+
+    protocol = "cohabit"
+    # Which store is meant depends on the environment and the working directory.
+    cachable = False
+
+    def __init__(self, store: StrPath | None = None, **options: Any) -> None:
+        super().__init__(**options)
+        self.store = Store(store)
+        self.storage_args, self.storage_options = (), {**options, "store": str(self.store.path)}
+
+    @classmethod
+    def _strip_protocol(cls, path: Any) -> Any:
+        stripped = super()._strip_protocol(path)
+        return stripped if isinstance(stripped, list) else tidy(stripped)
+
+    def info(self, path: str, **options: Any) -> Info:
+        name = self._strip_protocol(path)
+        if not name:
+            return _directory(name)
+        with self._catalog(name) as db:
+            if file := catalog.find_file(db, name):
+                return _info(file)
+            if next(catalog.files_below(db, name), None):
+                return _directory(name)
+        raise _not_found(name)
+
+    def ls(self, path: str, detail: bool = True, **options: Any) -> list[Info] | list[str]:
+        found = [self.info(path)]
+        if found[0]["type"] == "directory":
+            name, found = found[0]["name"], []
+            with suppress(FileNotFoundError), self._catalog(name) as db:
+                found = list(_children(db, name))
+        return found if detail else [each["name"] for each in found]
+
+    def modified(self, path: str) -> datetime:
+        name = self._strip_protocol(path)
+        with self._catalog(name) as db:
+            if file := catalog.find_file(db, name):
+                return catalog.added_at(db, file)
+        raise _not_found(name)
+
+    created = modified
+
+    def put_file(
+        self, lpath: str, rpath: str, callback: Any = None, mode: str = "overwrite", **options: Any
+    ) -> None:
+        if not Path(lpath).is_dir():
+            Path(lpath).stat()
+            self.store_file(Path(lpath), rpath, options.get("locator"), mode == "overwrite")
+
+    def pipe_file(self, path: str, value: bytes, mode: str = "overwrite", **options: Any) -> None:
+        self.store_file(bytes(value), path, options.get("locator"), mode == "overwrite")
+
+    def cp_file(self, path1: str, path2: str, **options: Any) -> None:
+        if (info := self.info(path1))["type"] == "file":
+            with self.open(path1) as source:
+                self.store_file(source, path2, options.get("locator", info["locator"]), True)
+
+    def rm_file(self, path: str) -> None:
+        self.rm(path)
+
+    def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
+        """All in one commit."""
+        is_one = isinstance(path, str) and self.isfile(path)
+        paths = [path] if is_one else self.expand_path(path, recursive, maxdepth)
+        found = [self.info(each) for each in paths]
+        for each in found:
+            if each["type"] == "directory" and not recursive:
+                raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), each["name"])
+        if files := [each["name"] for each in found if each["type"] == "file"]:
+            self.store.rm(files)
+
+    def store_file(self, source: Any, path: str, locator: str | None, replace: bool) -> None:
+        name = self._strip_protocol(path)
+        if not replace and self.exists(name):
+            raise _exists(name)
+        try:
+            self.store.put(source, name=name, locator=locator, replace=replace)
+        except NameTakenError as error:
+            raise _exists(name) from error
+
+    def _open(self, path: str, mode: str = "rb", locator: str | None = None, **options: Any) -> Any:
+        if mode == "rb":
+            return _ReadFile(self, path, **options)
+        if mode not in ("wb", "xb"):
+            raise ValueError(f"stored files never change, so they cannot be opened with {mode!r}")
+        if mode == "xb" and self.exists(path):
+            raise _exists(path)
+        return _WriteFile(self, path, mode, locator, **options)
+
+    @contextmanager
+    def _catalog(self, name: str) -> Iterator[Transaction]:
+        if not store_exists(self.store.path):
+            raise _not_found(f"{name} (there is no store at {self.store.path})")
+        with open_cluster(self.store.path).catalog.read() as db:
+            yield db
+
+
+class _ReadFile(AbstractBufferedFile):  # type: ignore[misc]
+    """It stays readable if the file is replaced or removed."""
+
+    def __init__(self, system: CohabitFileSystem, name: str, **options: Any) -> None:
+        if system.info(name)["type"] == "directory":
+            raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), name)
+        cluster = open_cluster(system.store.path)
+        with viewing(cluster) as (db, view):
+            file = catalog.find_file(db, name)
+        if file is None:
+            raise _not_found(name)
+        self._file, self._lease = file, [view.lease]
+        self._reader = reader_for(cluster, file, cluster.probe())
+        self.details = _info(file)
+        super().__init__(system, name, "rb", **options | {"size": file.size})
+
+    def close(self) -> None:
+        if not self.closed:
+            self._reader.report_faults()
+            self._lease.clear()
+        super().close()
+
+    def _fetch_range(self, start: int, end: int) -> bytes:
+        size = self._file.size
+        return bytes(self._reader.read(self._file, min(start, size), min(end, size)))
+
+
+class _WriteFile(AbstractBufferedFile):  # type: ignore[misc]
+    """It is stored when it is closed, unless an exception ends its `with` block."""
+
+    def __init__(
+        self, system: CohabitFileSystem, name: str, mode: str, locator: str | None, **options: Any
+    ) -> None:
+        self._locator = locator
+        self._spool = tempfile.TemporaryFile(dir=scratch_directory(system.store.path))  # noqa: SIM115
+        super().__init__(system, name, mode, **options)
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        if kind is not None:
+            self.discard()
+        self.close()
+
+    def commit(self) -> None:
+        with self._spool:
+            self._spool.seek(0)
+            self.fs.store_file(self._spool, self.path, self._locator, self.mode == "wb")
+
+    def discard(self) -> None:
+        self._spool.close()
+        self.closed = True
+
+    def _upload_chunk(self, final: bool = False) -> bool:
+        self._spool.write(self.buffer.getbuffer())
+        if final and self.autocommit:
+            self.commit()
+        return True
+
+
+def _children(db: Transaction, directory: str) -> Iterator[Info]:
+    """Each subdirectory costs one step in the index, however much is below it."""
+    start: str | None = ""
+    depth = len(directory) + bool(directory)
+    while start is not None:
+        files, start = catalog.files_below(db, directory, start), None
+        for file in files:
+            if (slash := file.name.find("/", depth)) < 0:
+                yield _info(file)
+                continue
+            yield _directory(file.name[:slash])
+            start = catalog.past_directory(file.name[:slash])
+            break
+
+
+def _info(file: StoredFile) -> Info:
+    return {
+        "name": file.name,
+        "size": file.size,
+        "type": "file",
+        "locator": file.locator,
+        "checksum": xxhash.xxh3_64_hexdigest(file.checksums),
+    }
+
+
+def _directory(name: str) -> Info:
+    return {"name": name, "size": 0, "type": "directory"}
+
+
+def _not_found(name: str) -> FileNotFoundError:
+    return FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), name)
+
+
+def _exists(name: str) -> FileExistsError:
+    return FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), name)

@@ -1,0 +1,80 @@
+"""The user's own job over stored files: a function called with each locator's files."""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from cohabit.catalog import files as catalog
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import PUT_FILES, StoredFile
+from cohabit.common.feedback import Progress
+from cohabit.errors import UsageError
+from cohabit.files.cluster import Cluster
+from cohabit.files.lending import lent
+from cohabit.files.selection import select, with_locator
+from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.view import viewing
+from cohabit.query.execution import Stats, stats_of
+from cohabit.query.map_buckets import Returned
+
+
+class LocalPaths(list[Path]):
+    """The files of one locator, sorted by name. The paths last until the function returns."""
+
+    def __init__(self, paths: Iterable[Path], names: list[str], locator: str | None) -> None:
+        super().__init__(paths)
+        self.names = names
+        self.locator = locator
+
+
+class Mapped(list[Any]):
+    """What each call returned, by locator; then by name, for the files that have none."""
+
+    def __init__(self, values: Iterable[Any], locators: list[str | None], stats: Stats) -> None:
+        super().__init__(values)
+        self.locators = locators
+        self.stats = stats
+
+
+def map_files(
+    cluster: Cluster,
+    function: Callable[[LocalPaths], Any],
+    names: Sequence[str],
+    locators: Sequence[str] | None,
+    progress: Progress,
+) -> Mapped:
+    if not callable(function):
+        raise UsageError("map_files takes a function, and then any names of files or directories")
+    started, tally = time.perf_counter(), Tally()
+    with viewing(cluster) as (db, view):
+        chosen = _chosen(db, names, locators)
+    groups: dict[tuple[bool, str], list[StoredFile]] = {}
+    for file in sorted(chosen, key=lambda file: file.name):
+        groups.setdefault((file.locator is None, file.locator or file.name), []).append(file)
+    calls = [groups[key] for key in sorted(groups)]
+    tasks = [Task(partial(_call, function, files, view.commit), files) for files in calls]
+    with closing(run_tasks(cluster, tasks, tally, partial(progress, "mapping"))) as outputs:
+        values = [returned.value for returned in outputs]
+    stats = stats_of(tally, len(values), time.perf_counter() - started)
+    return Mapped(values, [files[0].locator for files in calls], stats)
+
+
+def _chosen(
+    db: Transaction, names: Sequence[str], locators: Sequence[str] | None
+) -> set[StoredFile]:
+    named = {file for name in names for file in select(db, name)}
+    if locators is not None:
+        located = {file for locator in locators for file in with_locator(db, locator)}
+        return named & located if names else located
+    return named or {file for file in catalog.live_files(db) if file.data_set == PUT_FILES}
+
+
+def _call(
+    function: Callable[[LocalPaths], Any], files: list[StoredFile], commit: int, task: TaskContext
+) -> Iterator[Returned]:
+    with lent(task, files, commit) as paths:
+        value = function(LocalPaths(paths, [file.name for file in files], files[0].locator))
+    yield Returned(value)

@@ -1,0 +1,267 @@
+"""Random work and faults against a model: `python tests/fault_machine.py DIR SEED FAULTS`.
+
+Between two repairs, at most r - 1 nodes are harmed, which is what a store promises to survive.
+A crash is a real kill -9 of a forked process, at a random one of its steps.
+"""
+
+import errno
+import io
+import itertools
+import logging
+import os
+import shutil
+import signal
+import sys
+import traceback
+from collections import Counter, defaultdict
+from contextlib import contextmanager
+from pathlib import Path
+from random import Random
+
+import pyarrow as pa
+from helpers import (
+    config_of,
+    files_in_catalog,
+    files_on_disk,
+    flip,
+    lose_catalog,
+    mount,
+    rows,
+    table_of,
+    unmount,
+)
+
+import cohabit
+from cohabit.common import durable
+
+LOCATIONS = ["/a/h1", "/a/h1", "/a/h2", "/a/h3", "/b/h4", "/b/h5", "/b/h6", "/b/h6"]
+NODES = {f"n{number}": location for number, location in enumerate(LOCATIONS, 1)}
+TABLES = ("events", "users")
+STEPS = {"os.rename", "os.remove", "sqlite3.connect", "fcntl.flock"}
+
+
+class Machine:
+    def __init__(self, directory, seed):
+        self.random = Random(seed)
+        (directory / "cluster.toml").write_text(config_of(LOCATIONS))
+        self.store = cohabit.open(directory / "store").init(config=directory / "cluster.toml")
+        self.model = {}
+        self.unacknowledged = []
+        """Earlier states that a recovery may go back to, as the changes since then crashed."""
+        self.harmed, self.down, self.wiped, self.full = set(), set(), set(), set()
+        self.reader = None
+        self.faults = Counter()
+        self.serial = itertools.count()
+        self.fill_disks_on_demand()
+        self.store.load("events", pa.table({"k": [0], "v": [0]}), key="k", buckets=3)
+        self.store.load("users", pa.table({"k": [0], "v": [0]}), colocate_with="events")
+        self.model = {name: Counter([(0, 0)]) for name in TABLES}
+
+    def run(self, faults):
+        weights = {
+            self.load: 4,
+            self.put: 4,
+            self.rm: 1,
+            self.upkeep: 4,
+            self.lose_node: 2,
+            self.flip_byte: 4,
+            self.fill_disk: 1,
+            self.lose_the_catalog: 1,
+            self.start_reader: 1,
+            self.heal: 1,
+        }
+        while self.faults.total() < faults:
+            self.random.choices(list(weights), list(weights.values()))[0]()
+            assert self.observed() == self.model
+        self.heal()
+
+    def observed(self):
+        found = {name: rows(table_of(self.store, name)) for name in TABLES}
+        for file in self.store.ls():
+            if file["table"] is None:
+                self.store.get(file["name"], sink := io.BytesIO())
+                found[file["name"]] = sink.getvalue()
+        return found
+
+    def load(self):
+        name, replace = self.random.choice(TABLES), self.random.random() < 0.35
+        batch = [(self.random.randrange(20), next(self.serial)) for _ in range(4)]
+        table = pa.table(list(zip(*batch, strict=True)), names=["k", "v"])
+        after = Counter(batch) + (Counter() if replace else self.model[name])
+        self.change(
+            lambda: self.store.load(name, table, replace=replace), self.model | {name: after}
+        )
+
+    def put(self):
+        names = self.random.sample("abcde", 2)
+        files = {
+            f"{n}.bin": self.random.randbytes(self.random.choice([0, 9, 70_000])) for n in names
+        }
+        source = self.store.path.parent / "source"
+        shutil.rmtree(source, ignore_errors=True)
+        source.mkdir()
+        for name, data in files.items():
+            (source / name).write_bytes(data)
+        locator = self.random.choice([None, "x", "y"])
+        self.change(
+            lambda: self.store.put(source, locator=locator, replace=True), self.model | files
+        )
+
+    def rm(self):
+        if names := sorted(self.model.keys() - TABLES):
+            name = self.random.choice(names)
+            after = {key: value for key, value in self.model.items() if key != name}
+            self.change(lambda: self.store.rm(name), after)
+
+    def upkeep(self):
+        store, node = self.store, self.random.choice(list(NODES))
+
+        def drain():
+            store.node_drain(node)
+
+        work = self.random.choice([store.repair, store.rebalance, store.vacuum, drain])
+        try:
+            self.perhaps_crashing(work)
+        except cohabit.StoreError as error:
+            assert self.full and "stay where they were" in error.message
+        if work is drain:
+            store.node_drain(node, cancel=True)
+
+    def change(self, work, after):
+        if self.perhaps_crashing(work):
+            self.model, self.unacknowledged = after, []
+        elif self.observed() == after:
+            self.unacknowledged.append(self.model)
+            self.model = after
+
+    def perhaps_crashing(self, work):
+        """Return whether the work was acknowledged."""
+        if self.random.random() < 0.3:
+            work()
+            return True
+        fatal_step = int(self.random.random() ** 2 * 120)
+        if (child := os.fork()) == 0:
+            self.in_child(work, fatal_step)
+        code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        assert code in (0, -signal.SIGKILL)
+        self.faults["crash"] += code != 0
+        return code == 0
+
+    def in_child(self, work, fatal_step):
+        steps = itertools.count()
+
+        def step(event, arguments):
+            if event in STEPS and next(steps) == fatal_step:
+                os.kill(os.getpid(), signal.SIGKILL)
+
+        sys.addaudithook(step)
+        try:
+            work()
+        except BaseException as error:
+            if not (self.full and "stay where they were" in str(error)):
+                traceback.print_exc()
+                os._exit(1)
+        os._exit(0)
+
+    def victim(self):
+        choices = sorted(self.harmed if len(self.harmed) == 2 else NODES)
+        self.harmed.add(node := self.random.choice(choices))
+        return node
+
+    def lose_node(self):
+        if (node := self.victim()) not in self.down:
+            unmount(self.store, node)
+            self.down.add(node)
+            if self.random.random() < 0.3:
+                self.wiped.add(node)
+            self.faults["lost node"] += 1
+
+    def flip_byte(self):
+        """In any file of the node: a replica, an orphan or the journal."""
+        paths = (self.store.path / "nodes" / self.victim()).glob("*/**/*")
+        files = sorted(p for p in paths if p.is_file() and p.stat().st_size and p.name != "head")
+        if files:
+            path = self.random.choice(files)
+            if self.random.random() < 0.2:
+                path.unlink()
+                self.faults["deleted replica"] += 1
+            else:
+                flip(path, self.random.randrange(path.stat().st_size))
+                self.faults["flipped byte"] += 1
+
+    def fill_disk(self):
+        self.full = {self.random.choice(list(NODES))}
+        self.faults["full disk"] += 1
+
+    def fill_disks_on_demand(self):
+        replacing = durable.replacing
+
+        @contextmanager
+        def failing_midway(path, **options):
+            with replacing(path, **options) as file:
+                yield file
+                if self.full.intersection(path.parts):
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+        durable.replacing = failing_midway
+
+    def lose_the_catalog(self):
+        self.reader = None
+        lose_catalog(self.store)
+        self.faults["lost catalog"] += 1
+        try:
+            self.perhaps_crashing(lambda: self.store.recover(force=True))
+        finally:
+            if not (self.store.path / "catalog.sqlite").exists():
+                self.store.recover(force=True)
+        if (found := self.observed()) in self.unacknowledged:
+            self.model = found
+        self.unacknowledged = []
+        for node in self.store.status()["nodes"]:
+            if node["draining"]:
+                self.store.node_drain(node["name"], cancel=True)
+
+    def start_reader(self):
+        self.reader = self.store.map_buckets(lambda bucket: bucket, "events"), self.model["events"]
+
+    def heal(self):
+        self.full = set()
+        mount(self.store, *sorted(self.down - self.wiped))
+        assert self.store.repair()["state"] == "healthy"
+        for node in sorted(self.wiped):
+            self.store.node_remove(node)
+            shutil.rmtree(self.store.path.parent / f"disk-{node}")
+            self.store.node_add(node, location=NODES[node])
+        if self.reader is not None and not self.wiped:
+            self.read_old_snapshot()
+        self.harmed, self.down, self.wiped, self.reader = set(), set(), set(), None
+        assert self.store.vacuum()["kept_bytes"] == 0
+        self.unacknowledged = []
+        assert self.store.check()["problems"] == []
+        self.look_at_every_replica()
+
+    def read_old_snapshot(self):
+        self.store.vacuum()
+        result, expected = self.reader
+        assert rows(result) == expected
+
+    def look_at_every_replica(self):
+        assert files_on_disk(self.store) == files_in_catalog(self.store)
+        contents, sets = defaultdict(set), defaultdict(set)
+        for replica in self.store.locate(""):
+            contents[replica["name"]].add(Path(replica["path"]).read_bytes())
+        for file in self.store.ls():
+            assert len(contents[file["name"]]) == 1
+            assert len({NODES[node] for node in file["nodes"]}) == len(file["nodes"]) == 3
+            assert len({NODES[node][:2] for node in file["nodes"]}) == 2
+            sets[file["locator"] or file["name"]].add(tuple(file["nodes"]))
+        assert {len(used) for used in sets.values()} == {1}
+
+
+if __name__ == "__main__":
+    logging.disable(logging.WARNING)
+    print("seed", sys.argv[2], flush=True)
+    Path(sys.argv[1]).mkdir(exist_ok=True)
+    machine = Machine(Path(sys.argv[1]), int(sys.argv[2]))
+    machine.run(int(sys.argv[3]))
+    print(f"survived {machine.faults.total()} faults:", dict(machine.faults))
