@@ -23,9 +23,7 @@ _CHOICES = {
 
 
 def placement(workload: Workload) -> None:
-    print(
-        f"\n{_NODES} nodes, {_BUCKETS:,} buckets, {_TABLES} tables, r = 3; worst of {_SEEDS} seeds"
-    )
+    print(f"\n{_NODES} nodes, {_BUCKETS:,} buckets, {_TABLES} tables; worst of {_SEEDS} seeds")
     print(f"  {'':26} {'CV':>6} {'3 failures lose':>16} {'new node: moved':>16} {'got':>5}")
     for sizes, skew in (("even buckets", 0.0), ("skewed buckets", 0.5)):
         for name, rules in _CHOICES.items():
@@ -36,9 +34,7 @@ def placement(workload: Workload) -> None:
                 f"  {sizes + ', ' + name:26} {max(cv):6.2%} {max(loss):16.2%}"
                 f" {max(moved):16.2f} {min(got):5.2f}"
             )
-    print(
-        "  targets: CV at most 1%; bounded to 80 sets, loss under 1% at 2%; moved at most 1.2 shares"
-    )
+    print("  targets: CV at most 1%; with 80 sets, loss under 1% at 2%; moved at most 1.2 shares")
     print("\none decision, the mean of 2,000 new locators")
     for count, target in ((128, 0.2), (1000, 1)):
         times = (f"{name} {_decision_ms(count, rules):.3f} ms" for name, rules in _CHOICES.items())

@@ -2,17 +2,15 @@
 
 import heapq
 from collections.abc import Iterator, Mapping, Sequence
-from random import Random
 
 from cohabit.placement.topology import Node
 
 
 def rank_by_processing_time(
-    eligible: Sequence[Node],
+    nodes: Sequence[Node],
     data_set_bytes: Mapping[str, int],
     used_bytes: Mapping[str, int],
     size: int,
-    random: Random,
 ) -> Iterator[Node]:
     """Nodes by the time that each would need for its share of the data set, least first.
 
@@ -20,15 +18,11 @@ def rank_by_processing_time(
     node from taking a file that a fast one would finish sooner. Ties go to the node that has
     least of all data sets, so that many small ones spread as well as one large one.
     """
+    share, used = data_set_bytes.get, used_bytes.get
     times = [
-        (
-            (data_set_bytes.get(node.name, 0) + size) / node.speed,
-            used_bytes.get(node.name, 0) / node.speed,
-            random.random(),
-            node,
-        )
-        for node in eligible
+        ((share(node.name, 0) + size) / node.speed, used(node.name, 0) / node.speed, index)
+        for index, node in enumerate(nodes)
     ]
     heapq.heapify(times)
     while times:
-        yield heapq.heappop(times)[-1]
+        yield nodes[heapq.heappop(times)[-1]]

@@ -1,19 +1,19 @@
 """Places files one after another. Safety outranks colocation, which outranks balance."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import tee
 from random import Random
+from typing import NamedTuple
 
 from cohabit.placement.balanced import rank_by_processing_time
 from cohabit.placement.locator import rank_by_locator
 from cohabit.placement.rack_aware import rank_at_random
 from cohabit.placement.replica_sets import NodeSet, ReplicaSets
 from cohabit.placement.rules import Rules
-from cohabit.placement.safety import Spread, pick_safely, required_spread
+from cohabit.placement.safety import Spread, pick_safely, required_spread, spread
 from cohabit.placement.topology import Node
-
-Ranking = Callable[[Sequence[Node]], Iterator[Node]]
 
 
 @dataclass
@@ -33,6 +33,14 @@ class Usage:
                 by_node[node] = by_node.get(node, 0) + size
 
 
+class _Request(NamedTuple):
+    size: int
+    data_set: str
+    held: Mapping[str, int]
+    required: Spread
+    is_eligible: Callable[[Node], bool]
+
+
 class Placer:
     def __init__(
         self,
@@ -49,6 +57,7 @@ class Placer:
         self.required = required_spread(nodes, rules.replicas)
         """What a file's nodes must cover, unless some nodes lack the room."""
         self._random = random
+        self._shuffled = random.sample(nodes, len(nodes))
         self._sets = None
         if rules.replica_sets is not None:
             self._sets = ReplicaSets(rules.replica_sets, sets_in_use, self.nodes)
@@ -65,20 +74,27 @@ class Placer:
         self, size: int, data_set: str, held: Mapping[str, int], present: Mapping[str, int]
     ) -> NodeSet:
         """`held` draws the choice to nodes. Of `size`, they have the `present` bytes already."""
-        eligible = [
-            node
-            for name, node in self.nodes.items()
-            if self._fits(node, size - present.get(name, 0))
-        ]
-        if not eligible:
-            return ()
-        is_everyone = len(eligible) == len(self.nodes)
-        required = self.required if is_everyone else required_spread(eligible, self.rules.replicas)
-        base = self._sparing_headroom(self._base_policy(size, data_set), eligible, size)
-        chosen = _names(pick_safely(rank_by_locator(eligible, held, base), required))
-        if self._sets is None:
-            return chosen
-        return self._within_bound(chosen, eligible, required, held, size, data_set)
+
+        def is_eligible(node: Node) -> bool:
+            return self._fits(node, size - present.get(node.name, 0))
+
+        # Most choices look at a few nodes only, so the others are not even tested for room.
+        required = self.required
+        while required.nodes:
+            base = self._sparing_headroom(
+                filter(is_eligible, self._base_policy(size, data_set)), size
+            )
+            holders = [self.nodes[name] for name in sorted(held) if name in self.nodes]
+            ranked, again = tee(rank_by_locator(list(filter(is_eligible, holders)), held, base))
+            chosen = pick_safely(ranked, required)
+            if spread(chosen).meets(required):
+                if self._sets is None:
+                    return _names(chosen)
+                request = _Request(size, data_set, held, required, is_eligible)
+                return self._within_bound(self._sets, _names(chosen), again, request)
+            eligible = list(filter(is_eligible, self.nodes.values()))
+            required = required_spread(eligible, self.rules.replicas)
+        return ()
 
     def note_set(self, nodes: NodeSet) -> None:
         if self._sets is not None and nodes:
@@ -100,48 +116,53 @@ class Placer:
         capacity = node.capacity_bytes
         return capacity is None or size == 0 or self.usage.used.get(node.name, 0) + size <= capacity
 
-    def _base_policy(self, size: int, data_set: str) -> Ranking:
+    def _base_policy(self, size: int, data_set: str) -> Iterator[Node]:
         if self.rules.policy == "random":
-            return lambda nodes: rank_at_random(nodes, self._random)
-        shares, used = self.usage.by_data_set[data_set], self.usage.used
-        return lambda nodes: rank_by_processing_time(nodes, shares, used, size, self._random)
+            yield from rank_at_random(self._shuffled, self._random)
+        else:
+            shares, used = self.usage.by_data_set[data_set], self.usage.used
+            yield from rank_by_processing_time(self._shuffled, shares, used, size)
 
-    def _sparing_headroom(self, rank: Ranking, eligible: list[Node], size: int) -> Iterator[Node]:
+    def _sparing_headroom(self, ranked: Iterable[Node], size: int) -> Iterator[Node]:
         """A node in its headroom gets a new locator only if no safe set does without it."""
-        yield from rank([node for node in eligible if self.keeps_headroom(node, size)])
-        yield from rank([node for node in eligible if not self.keeps_headroom(node, size)])
+        cramped = []
+        for node in ranked:
+            if self.keeps_headroom(node, size):
+                yield node
+            else:
+                cramped.append(node)
+        yield from cramped
 
     def _within_bound(
-        self,
-        unbounded: NodeSet,
-        eligible: list[Node],
-        required: Spread,
-        held: Mapping[str, int],
-        size: int,
-        data_set: str,
+        self, sets: ReplicaSets, unbounded: NodeSet, ranked: Iterable[Node], request: _Request
     ) -> NodeSet:
         """A set in use, unless one more may be opened or none is as safe and as colocated."""
-        sets, shares = self._sets, Counter(self.usage.by_data_set[data_set])
-        assert sets is not None
+        size, data_set, held, required, is_eligible = request
+        shares = self.usage.by_data_set[data_set]
 
         def holding(names: NodeSet) -> int:
             return sum(held.get(name, 0) for name in names)
 
         def cost(names: NodeSet) -> tuple[int, float]:
             nodes = [self.nodes[name] for name in names]
-            cramped = sum(not self.keeps_headroom(node, size) for node in nodes)
+            cramped = sum(n.name not in held and not self.keeps_headroom(n, size) for n in nodes)
             if self.rules.policy == "random":
                 return cramped, self._random.random()
-            return cramped, sum((shares[node.name] + size / 2) / node.speed for node in nodes)
+            return cramped, sum((shares.get(n.name, 0) + size / 2) / n.speed for n in nodes)
 
-        if not (most := holding(unbounded)):
-            ranked = self._sparing_headroom(
-                lambda nodes: sets.rank_for_new_set(nodes, self._random), eligible, size
-            )
-            if sets.may_open(fresh := _names(pick_safely(ranked, required))):
+        if not (most := holding(unbounded)) and sets.has_room:
+            by_sets = filter(is_eligible, sets.rank_for_new_set(self._random))
+            fresh = _names(pick_safely(self._sparing_headroom(by_sets, size), required))
+            if fresh not in sets:
                 return fresh
-        usable = sets.usable({node.name for node in eligible}, required)
-        return min((each for each in usable if holding(each) >= most), key=cost, default=unbounded)
+        costs: dict[NodeSet, tuple[int, float]] = {}
+        for node in ranked:
+            for names in sets.with_node(node.name, required):
+                if holding(names) >= most and all(is_eligible(self.nodes[n]) for n in names):
+                    costs[names] = cost(names)
+            if any(not cramped for cramped, _ in costs.values()):
+                break
+        return min(costs, key=costs.__getitem__, default=unbounded)
 
 
 def _names(nodes: Iterable[Node]) -> NodeSet:

@@ -20,6 +20,10 @@ from cohabit.placement.topology import Node
 TOLERANCE = 0.03
 """Nodes whose times are this close are left as they are."""
 
+# A move that takes more of the gap between two nodes does little but swap their places. Whole
+# replica sets are so large that such moves would add up.
+_WORTH_MOVING, _WORTH_MOVING_A_SET = 0.67, 0.5
+
 _size = attrgetter("size")
 
 
@@ -59,6 +63,7 @@ def plan_rebalance(files: Iterable[Placed], placer: Placer) -> list[Move]:
 class _Balance:
     def __init__(self, files: list[Placed], units: list[_Unit], placer: Placer) -> None:
         self._placer = placer
+        self._worth = _WORTH_MOVING_A_SET if placer.rules.replica_sets else _WORTH_MOVING
         self._bytes: dict[str, int] = defaultdict(int)
         self._shares: dict[tuple[str, str], int] = defaultdict(int)
         self._units: dict[str, dict[str, list[_Unit]]] = defaultdict(lambda: defaultdict(list))
@@ -86,7 +91,7 @@ class _Balance:
                 else:
                     break
                 for unit in self._candidates(source, target):
-                    if unit.size < below * (1 - 1e-9) and self._may_move(unit, source, target):
+                    if unit.size <= below * self._worth and self._may_move(unit, source, target):
                         self._move(unit, source, target)
                         return True
         return False

@@ -4,8 +4,8 @@ Data is lost when all nodes of one set fail together. With fewer sets, fewer com
 failures lose anything, though each of those loses more.
 """
 
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from random import Random
 
 from cohabit.placement.balanced import rank_by_processing_time
@@ -21,27 +21,33 @@ class ReplicaSets:
         self._most = most
         self._nodes = nodes
         self._spreads: dict[NodeSet, Spread] = {}
-        self._memberships: Counter[str] = Counter()
+        self._by_node: dict[str, list[NodeSet]] = defaultdict(list)
         for names in in_use:
             self.add(names)
+
+    def __contains__(self, names: NodeSet) -> bool:
+        return names in self._spreads
+
+    @property
+    def has_room(self) -> bool:
+        return len(self._spreads) < self._most
 
     def add(self, names: NodeSet) -> None:
         if names not in self._spreads:
             self._spreads[names] = spread([self._nodes[n] for n in names if n in self._nodes])
-            self._memberships.update(names)
+            for name in names:
+                self._by_node[name].append(names)
 
-    def may_open(self, names: NodeSet) -> bool:
-        return len(self._spreads) < self._most and names not in self._spreads
-
-    def rank_for_new_set(self, eligible: Sequence[Node], random: Random) -> Iterator[Node]:
+    def rank_for_new_set(self, random: Random) -> Iterator[Node]:
         """A set outlasts the file that opens it, so nodes are ranked by their number of sets."""
-        return rank_by_processing_time(eligible, self._memberships, {}, 1, random)
+        memberships = {name: len(sets) for name, sets in self._by_node.items()}
+        shuffled = random.sample(list(self._nodes.values()), len(self._nodes))
+        return rank_by_processing_time(shuffled, memberships, {}, 1)
 
-    def usable(self, eligible: set[str], required: Spread) -> list[NodeSet]:
+    def with_node(self, name: str, required: Spread) -> list[NodeSet]:
+        """Those of its sets that are safe, and whose nodes all take files."""
         return [
             names
-            for names, covered in self._spreads.items()
-            if len(names) == required.nodes
-            and eligible.issuperset(names)
-            and covered.meets(required)
+            for names in self._by_node[name]
+            if len(names) == required.nodes and self._spreads[names].meets(required)
         ]
