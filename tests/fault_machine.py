@@ -235,7 +235,7 @@ class Machine:
         if self.reader is not None and not self.wiped:
             self.read_old_snapshot()
         self.harmed, self.down, self.wiped, self.reader = set(), set(), set(), None
-        assert self.store.vacuum()["kept_bytes"] == 0
+        assert self.store.vacuum(force=True)["kept_bytes"] == 0
         self.unacknowledged = []
         assert self.store.check()["problems"] == []
         self.look_at_every_replica()

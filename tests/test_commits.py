@@ -15,8 +15,8 @@ from helpers import column, files_in_catalog, files_on_disk, table_of
 
 import cohabit
 from cohabit import StoreError
+from cohabit.errors import NodeError
 from cohabit.storage.disks import DiskStorage
-from cohabit.storage.interface import NodeError
 
 # The process kills itself at its nth rename or sync: every step of a commit has one.
 KILLED_LOAD = """

@@ -92,7 +92,7 @@ def test_a_taken_name_needs_replace_unless_nothing_differs(store, write):
 
 def test_putting_a_lost_file_again_stores_it(store, write):
     store.put(write("a", "data"))
-    replicas(store, "a")["n1"].unlink()
+    flip(replicas(store, "a")["n1"])
     assert store.put(write("a", "data")).files == 1
     assert fetched(store, "a") == b"data"
 
@@ -150,6 +150,7 @@ def test_rm_is_all_or_nothing_and_spares_tables(store):
     for given, complaint in (
         (["a", "nope"], "no file"),
         ("d", "--recursive"),
+        ("", "all of the store"),
         (names(store, "t"), "table"),
     ):
         with pytest.raises(UsageError, match=complaint):
@@ -170,6 +171,16 @@ def test_get_never_gives_corrupt_bytes_and_leaves_no_part(cluster, write, tmp_pa
     with pytest.raises(StoreError, match="no replica of a"):
         cluster.get("a", write("out/a", "before"))
     assert [path.read_text() for path in (tmp_path / "out").iterdir()] == ["before"]
+
+
+def test_a_tilde_in_a_stored_name_is_no_home_directory(store, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.chdir(tmp_path)
+    for name in ("d/~/a", "d/~$b"):
+        store.put(b"1", name=name)
+    store.get("d")
+    assert (tmp_path / "~/a").exists() and not (tmp_path / "home").exists()
+    assert store.put("~$b").files == 1
 
 
 def test_get_does_not_write_into_the_store(store):

@@ -99,3 +99,31 @@ def test_a_locator_is_given_when_writing_and_follows_a_move(cluster, system):
         file.write(b"1")
     system.mv("a", "b")
     assert [(file["name"], file["locator"]) for file in cluster.ls()] == [("b", "mine")]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "options", "after"),
+    [
+        ("d/a", "d/", {}, ["d/a", "d/sub/b", "r1", "r[1]"]),
+        ("d/*", "d/", {}, ["d/a", "d/sub/b", "r1", "r[1]"]),
+        ("cohabit://d/a", "d/a", {}, ["d/a", "d/sub/b", "r1", "r[1]"]),
+        ("r[1]", "new", {}, ["d/a", "d/sub/b", "r1", "new"]),
+        ("d", "d/old", {"recursive": True}, ["d/old/a", "d/old/sub/b", "r1", "r[1]"]),
+        ("d/", "e/", {"recursive": True, "maxdepth": 1}, ["e/a", "d/sub/b", "r1", "r[1]"]),
+    ],
+)
+def test_a_move_removes_only_what_it_has_copied(system, old, new, options, after):
+    before = ["d/a", "d/sub/b", "r1", "r[1]"]
+    system.pipe({name: name.encode() for name in before})
+    system.mv(old, new, **options)
+    assert [system.cat_file(name).decode() for name in after] == before
+
+
+def test_an_exception_in_a_text_wrapper_keeps_the_old_file_and_overwriting_its_locator(system):
+    system.pipe("a", b"old", locator="mine")
+    with pytest.raises(KeyError), system.open("a", "w") as file:
+        file.write("half")
+        raise KeyError
+    assert system.cat("a") == b"old"
+    system.pipe("a", b"new")
+    assert system.info("a")["locator"] == "mine"

@@ -46,6 +46,13 @@ def test_a_drain_without_room_keeps_the_replicas(store, write):
     assert store.check()["state"] == "healthy"
 
 
+def test_a_drain_does_not_trade_safety_away(store, write):
+    places = ["/a/1", "/a/1", "/b/2", "/b/3"]
+    store.init(config=write("c.toml", config_of(places, 2, capacity=[999, 999, 999, 10])))
+    store.put(bytes(100), name="a")
+    assert store.node_drain("n3")["state"] == "degraded" and "n3" in replicas(store, "a")
+
+
 def test_even_force_keeps_a_last_good_replica(store):
     store.init(nodes=3, replicas=2).put(b"data", name="a")
     (first, _), (_, other) = replicas(store, "a").items()

@@ -1,11 +1,14 @@
 """A lost catalog is rebuilt from the nodes."""
 
 import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import combinations
 
 import pyarrow as pa
 import pytest
-from helpers import column, config_of, flip, lose_catalog, mount, unmount
+from helpers import column, config_of, files_on_disk, flip, lose_catalog, mount, replicas, unmount
 
 import cohabit
 from cohabit import StoreError, UsageError
@@ -113,3 +116,53 @@ def test_r_nodes_down_need_force(store, write):
     with pytest.raises(StoreError, match="n3"):
         store.recover()
     assert store.recover(force=True)["tables"] == ["t", "u"]
+
+
+def test_changes_that_a_recovery_missed_are_reported_and_their_files_kept(store):
+    store.init(nodes=3)
+    unmount(store, "n1")
+    store.put(b"data", name="a")
+    paths = replicas(store, "a").values()
+    mount(store, "n1")
+    unmount(store, "n2", "n3")
+    lose_catalog(store)
+    store.recover()
+    mount(store, "n2", "n3")
+    store.repair()
+    store.vacuum()
+    assert {problem["kind"] for problem in store.check()["problems"]} == {"missed"}
+    assert [path.read_bytes() for path in paths] == [b"data"] * 2
+    store.vacuum(force=True)
+    assert store.check()["state"] == "healthy" and files_on_disk(store) == []
+
+
+def test_an_old_catalog_is_not_trusted_while_the_journal_is_out_of_reach(store, tmp_path):
+    store.init(nodes=2, replicas=1)
+    shutil.copy(store.path / "catalog.sqlite", tmp_path / "backup")
+    store.load("t", pa.table({"k": range(100)}), key="k")
+    shutil.copy(tmp_path / "backup", store.path / "catalog.sqlite")
+    unmount(store, "n1")
+    assert store.vacuum()["removed"] == []
+
+
+def test_a_forced_recovery_loses_no_write_that_is_acknowledged_meanwhile(cluster):
+    def put(number):
+        with suppress(StoreError):
+            cluster.put(b"1", name=str(number))
+            return str(number)
+        return None
+
+    with ThreadPoolExecutor(2) as pool:
+        puts = [pool.submit(put, number) for number in range(40)]
+        while not puts[-1].done():
+            cluster.recover(force=True)
+            time.sleep(0.1)
+    stored = {file["name"] for file in cluster.ls()}
+    assert stored and stored == {each.result() for each in puts} - {None}
+
+
+def test_a_disk_that_has_moved_is_followed_without_a_rebuild(store, write, tmp_path):
+    fill(store.init(nodes=2), write)
+    paths = ["nodes/n1", str(shutil.move(store.path / "nodes/n2", tmp_path / "moved"))]
+    store.recover(config=write("c.toml", config_of(["/r/a", "/r/b"], 2, path=paths)))
+    assert store.check()["state"] == "healthy" and not list(store.path.glob("replaced-*"))

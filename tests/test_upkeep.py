@@ -87,6 +87,21 @@ def test_replicas_that_are_bad_in_different_places_mend_each_other(cluster):
     assert {path.read_bytes() for path in replicas(cluster, "a").values()} == {bytes(200_000)}
 
 
+def test_an_empty_file_is_repaired_without_a_source(cluster):
+    cluster.put(b"", name="_SUCCESS")
+    for path in replicas(cluster, "_SUCCESS").values():
+        path.unlink()
+    assert cluster.repair()["state"] == "healthy"
+
+
+def test_repair_follows_a_change_of_the_replica_count(filled):
+    for count in (4, 2):
+        filled.configure(replicas=count)
+        filled.repair()
+        assert {len(file["nodes"]) for file in filled.ls()} == {count}
+        assert_whole(filled)
+
+
 def test_a_node_that_restarts_is_used_again_and_nothing_moves(filled):
     before = filled.ls()
     unmount(filled, "n2")
@@ -156,6 +171,8 @@ def test_a_node_that_was_given_up_can_still_save_a_file(store):
         flip(path)
     mount(store, away)
     assert store.vacuum()["kept_bytes"] == 4
+    with pytest.raises(StoreError, match="may need"):
+        store.node_remove(away)
     assert store.repair()["state"] == "healthy"
     assert [path.read_bytes() for path in replicas(store, "a").values()] == [b"data"] * 2
 
@@ -263,7 +280,8 @@ def test_vacuum_spares_a_write_in_progress_and_lent_files(filled):
 
 
 def test_exit_codes_suit_monitoring(cli, store):
-    cli("check", code=3)
+    for failing in (["check"], ["repair"], ["check", "--quik"]):
+        cli(*failing, code=3)
     fill(store.init(nodes=4, replicas=2))
     assert cli("check").stdout.startswith("healthy: 24 files")
     first, second = store.ls()[0]["nodes"]

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from cohabit.query.execution import Stats
     from cohabit.query.result import MapResult, Result
     from cohabit.store import Store
-    from cohabit.tables.load import LoadReport
+    from cohabit.tables.publish import LoadReport
 
 __version__ = "0.1.0"
 
@@ -31,7 +31,7 @@ __all__ = [
 
 # Imported on first use, so that `cohabit --help` does not wait for Arrow.
 _HOMES = {
-    "LoadReport": "cohabit.tables.load",
+    "LoadReport": "cohabit.tables.publish",
     "MapResult": "cohabit.query.result",
     "Result": "cohabit.query.result",
     "Stats": "cohabit.query.execution",

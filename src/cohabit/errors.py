@@ -33,6 +33,25 @@ class ConflictError(StoreError):
     """Another writer changed the table first. Nothing was committed; trying again is safe."""
 
 
+class LostWorkError(ConflictError):
+    """A node has died with rows that were not stored yet."""
+
+
+DOWN = "the node is down"
+
+
+class NodeError(OSError):
+    """A node could not do what it was asked. Another one may."""
+
+    def __init__(self, node: str, reason: str) -> None:
+        super().__init__(f"{node}: {reason}")
+        self.node = node
+        self.reason = reason
+
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return NodeError, (self.node, self.reason)
+
+
 def missing_extra(purpose: str, extra: str) -> UsageError:
     return UsageError(
         f"{purpose} needs the '{extra}' extra",

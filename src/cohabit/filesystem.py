@@ -2,11 +2,12 @@
 
 import errno
 import os
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import xxhash
@@ -15,6 +16,7 @@ from fsspec.spec import AbstractBufferedFile, AbstractFileSystem
 from cohabit.catalog import files as catalog
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import StoredFile
+from cohabit.common.feedback import notice
 from cohabit.errors import NameTakenError
 from cohabit.files.cluster import open_cluster, scratch_directory, store_exists
 from cohabit.files.get import reader_for
@@ -26,16 +28,21 @@ Info = dict[str, Any]
 
 
 class CohabitFileSystem(AbstractFileSystem):  # type: ignore[misc]
-    """Directories exist while they hold a file. Writing takes `locator=`."""
+    """Directories exist while they hold a file. Writing takes `locator=`, as does this."""
 
     protocol = "cohabit"
     # Which store is meant depends on the environment and the working directory.
     cachable = False
 
-    def __init__(self, store: StrPath | None = None, **options: Any) -> None:
+    def __init__(
+        self, store: StrPath | None = None, locator: str | None = None, **options: Any
+    ) -> None:
         super().__init__(**options)
-        self.store = Store(store)
-        self.storage_args, self.storage_options = (), {**options, "store": str(self.store.path)}
+        self.store, self._locator = Store(store), locator
+        self.storage_args, self.storage_options = (
+            (),
+            {**options, "store": str(self.store.path), "locator": locator},
+        )
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
@@ -85,14 +92,43 @@ class CohabitFileSystem(AbstractFileSystem):  # type: ignore[misc]
             with self.open(path1) as source:
                 self.store_file(source, path2, options.get("locator", info["locator"]), True)
 
+    def mv(
+        self,
+        path1: Any,
+        path2: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        **options: Any,
+    ) -> None:
+        """fsspec's own would find the sources twice, and could remove what it had not copied."""
+        if isinstance(path1, str) and self.isfile(path1):
+            is_into = path2.endswith("/") or self.isdir(path2)
+            pairs = [(path1, f"{path2}/{PurePosixPath(path1).name}" if is_into else path2)]
+        else:
+            planner, pairs = CohabitFileSystem(self.store.path), []
+            planner.cp_file = lambda *pair, **_: pairs.append(pair)  # type: ignore[method-assign]
+            planner.copy(path1, path2, recursive, maxdepth, on_error="raise")
+        named = (self._strip_protocol(list(pair)) for pair in pairs)
+        moves = {old: new for old, new in named if old != new and self.isfile(old)}
+        if len({*moves, *moves.values()}) < 2 * len(moves):
+            raise ValueError("this move would put a file in the place of another that it moves")
+        for old, new in moves.items():
+            self.cp_file(old, new, **options)
+        if moves:
+            self.store.rm(list(moves))
+
     def rm_file(self, path: str) -> None:
         self.rm(path)
 
     def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
         """All in one commit."""
-        is_one = isinstance(path, str) and self.isfile(path)
-        paths = [path] if is_one else self.expand_path(path, recursive, maxdepth)
-        found = [self.info(each) for each in paths]
+        found = [
+            self.info(name)
+            for given in (path if isinstance(path, list | tuple | set) else [path])
+            for name in (
+                [given] if self.isfile(given) else self.expand_path(given, recursive, maxdepth)
+            )
+        ]
         for each in found:
             if each["type"] == "directory" and not recursive:
                 raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), each["name"])
@@ -101,8 +137,12 @@ class CohabitFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def store_file(self, source: Any, path: str, locator: str | None, replace: bool) -> None:
         name = self._strip_protocol(path)
-        if not replace and self.exists(name):
-            raise _exists(name)
+        locator = locator or self._locator
+        with suppress(FileNotFoundError):
+            old = self.info(name)
+            if not replace:
+                raise _exists(name)
+            locator = locator or old.get("locator")
         try:
             self.store.put(source, name=name, locator=locator, replace=replace)
         except NameTakenError as error:
@@ -153,19 +193,22 @@ class _ReadFile(AbstractBufferedFile):  # type: ignore[misc]
 
 
 class _WriteFile(AbstractBufferedFile):  # type: ignore[misc]
-    """It is stored when it is closed, unless an exception ends its `with` block."""
+    """It is stored when it is closed, unless an exception is what closes it."""
 
     def __init__(
         self, system: CohabitFileSystem, name: str, mode: str, locator: str | None, **options: Any
     ) -> None:
         self._locator = locator
+        self._handled_before = sys.exception()
         self._spool = tempfile.TemporaryFile(dir=scratch_directory(system.store.path))  # noqa: SIM115
         super().__init__(system, name, mode, **options)
 
-    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        if kind is not None:
+    def close(self) -> None:
+        # Not in __exit__, which the text and compression wrappers around this do not call.
+        if not self.closed and sys.exception() not in (None, self._handled_before):
+            notice(f"{self.path} is not stored, as an exception has cut its writing short")
             self.discard()
-        self.close()
+        super().close()
 
     def commit(self) -> None:
         with self._spool:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 from cohabit.common.feedback import Progress, no_progress
 from cohabit.common.names import Names
+from cohabit.common.paths import user_path
 from cohabit.common.units import parse_gap_nanoseconds
 from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster, open_cluster
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from cohabit.query.map_files import LocalPaths, Mapped
     from cohabit.query.result import MapResult, Result
     from cohabit.tables.describe import Status
-    from cohabit.tables.load import LoadReport
+    from cohabit.tables.publish import LoadReport
 
 StrPath = str | os.PathLike[str]
 
@@ -32,9 +33,7 @@ class Store:
     """A catalog and the nodes that it describes. It needs no closing; threads may share it."""
 
     def __init__(self, path: StrPath | None = None, *, progress: Progress | None = None) -> None:
-        self.path = (
-            Path(path or os.environ.get("COHABIT_STORE") or ".cohabit").expanduser().absolute()
-        )
+        self.path = user_path(path or os.environ.get("COHABIT_STORE") or ".cohabit").absolute()
         self._progress = progress or no_progress
 
     def __repr__(self) -> str:
@@ -66,6 +65,27 @@ class Store:
                 f"there is a store at {self.path} already", "name another with --store"
             )
         return self
+
+    def configure(
+        self,
+        *,
+        replicas: int | None = None,
+        policy: str | None = None,
+        headroom: float | None = None,
+        replica_sets: int | None = None,
+        engine: str | None = None,
+        ray_address: str | None = None,
+    ) -> None:
+        """Change the settings that are given. `repair` then brings the files to `replicas`."""
+        from cohabit.files.upkeep.settings import configure
+
+        rules = {
+            "replicas": replicas,
+            "policy": policy,
+            "headroom": headroom,
+            "replica_sets": replica_sets,
+        }
+        configure(self.path, rules | {"engine": engine, "ray_address": ray_address})
 
     def load(
         self,
@@ -198,7 +218,9 @@ class Store:
         from cohabit.query.map_files import map_files
 
         locators = None if locator is None else _listed(locator)
-        return map_files(self._cluster(), function, _flat(names), locators, self._progress)
+        return map_files(
+            self._cluster(), function, _flat(names) if names else None, locators, self._progress
+        )
 
     def locate(self, name: str | None = None, *, locator: str | None = None) -> "list[ReplicaInfo]":
         """The node and path of each replica of a file, directory, table or locator."""
@@ -236,11 +258,11 @@ class Store:
 
         return rebalance(self.path, dry_run, limit, self._progress)
 
-    def vacuum(self, *, dry_run: bool = False) -> "VacuumReport":
+    def vacuum(self, *, dry_run: bool = False, force: bool = False) -> "VacuumReport":
         """Delete replaced files and orphans that no running reader or writer needs."""
         from cohabit.files.upkeep.vacuum import vacuum
 
-        return vacuum(self.path, dry_run, self._progress)
+        return vacuum(self.path, dry_run, force, self._progress)
 
     def recover(self, *, config: StrPath | None = None, force: bool = False) -> "RecoverReport":
         """Rebuild a lost catalog from the nodes. `config` says where they are, if need be."""
@@ -300,4 +322,4 @@ def _flat(given: Sequence[str | Sequence[str]]) -> list[str]:
 
 
 def _listed(given: str | Sequence[str] | None) -> list[str]:
-    return [given] if isinstance(given, str) else list(given or ())
+    return [os.fspath(given)] if isinstance(given, str | os.PathLike) else list(given or ())

@@ -37,8 +37,15 @@ def position(db: sqlite3.Connection) -> Position:
     return Position(*db.execute("SELECT epoch, sequence FROM journal").fetchone())
 
 
-def set_position(db: sqlite3.Connection, new: Position) -> None:
-    db.execute("UPDATE journal SET epoch = ?, sequence = ?", new)
+def recovered_through(db: sqlite3.Connection, epoch: int) -> int | None:
+    row = db.execute("SELECT value FROM settings WHERE name = ?", [f"epoch {epoch}"]).fetchone()
+    return row[0] if row else None
+
+
+def begin_epoch(db: sqlite3.Connection, last_applied: Position) -> None:
+    epoch, sequence = last_applied
+    db.execute("INSERT INTO settings VALUES (NULL, ?, ?)", [f"epoch {epoch}", sequence])
+    db.execute("UPDATE journal SET epoch = ?, sequence = ?", [epoch + 1, sequence + 1])
 
 
 def seal(db: sqlite3.Connection) -> None:

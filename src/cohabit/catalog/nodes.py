@@ -20,11 +20,17 @@ def read_config(db: Transaction) -> StoreConfig:
         nodes=tuple(Node(*row[2:]) for row in rows),
         paths={name: path for path, _, name, *_ in rows},
         draining=frozenset(name for _, draining, name, *_ in rows if draining),
+        ray_address=settings.get("ray_address"),
     )
 
 
 def save_config(db: Transaction, config: StoreConfig) -> None:
-    settings = {"store_id": config.store_id, "engine": config.engine, **asdict(config.rules)}
+    settings = {
+        "store_id": config.store_id,
+        "engine": config.engine,
+        "ray_address": config.ray_address,
+        **asdict(config.rules),
+    }
     for name, value in settings.items():
         set_setting(db, name, value)
     for node in config.nodes:

@@ -18,6 +18,7 @@ class StoreConfig:
     paths: dict[str, str]
     """Each node's directory: relative to the store, unless absolute."""
     draining: frozenset[str] = frozenset()
+    ray_address: str | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -13,28 +13,30 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 
+Replicas = Annotated[
+    int | None, option("--replicas", "R", "Copies of each file; at first up to 3.")
+]
+Policy = Annotated[str | None, option("--policy", "NAME", "balanced (at first) or random.")]
+Headroom = Annotated[
+    float | None, option("--headroom", "SHARE", "Kept for growth on each node; at first 0.1.")
+]
+ReplicaSets = Annotated[
+    int | None, option("--replica-sets", "N", "The most distinct sets of nodes.")
+]
+
 
 @app.command()
 def init(
     nodes: Annotated[
         int | None, option("--nodes", "N", "Directories inside the store; 1 unless given.")
     ] = None,
-    replicas: Annotated[
-        int | None, option("--replicas", "R", "Copies of each file; up to 3 unless given.")
-    ] = None,
+    replicas: Replicas = None,
     config: Annotated[
         str | None, option("--config", "FILE", "A TOML file that lists the nodes.")
     ] = None,
-    policy: Annotated[
-        str | None, option("--policy", "NAME", "balanced (the default) or random.")
-    ] = None,
-    headroom: Annotated[
-        float | None,
-        option("--headroom", "SHARE", "Kept for growth on each node; 0.1 unless given."),
-    ] = None,
-    replica_sets: Annotated[
-        int | None, option("--replica-sets", "N", "The most distinct sets of nodes.")
-    ] = None,
+    policy: Policy = None,
+    headroom: Headroom = None,
+    replica_sets: ReplicaSets = None,
     store: StoreOption = None,
 ) -> None:
     """Create a store with several nodes."""
@@ -48,6 +50,31 @@ def init(
             replica_sets=replica_sets,
         ).status()
     say(f"created {_summary(made)}")
+
+
+@app.command()
+def configure(
+    replicas: Replicas = None,
+    policy: Policy = None,
+    headroom: Headroom = None,
+    replica_sets: ReplicaSets = None,
+    engine: Annotated[str | None, option("--engine", "NAME", "local or ray.")] = None,
+    ray_address: Annotated[
+        str | None, option("--ray-address", "HOST:PORT", "For when RAY_ADDRESS is not set.")
+    ] = None,
+    store: StoreOption = None,
+) -> None:
+    """Change a store's settings."""
+    with opened(store) as target:
+        target.configure(
+            replicas=replicas,
+            policy=policy,
+            headroom=headroom,
+            replica_sets=replica_sets,
+            engine=engine,
+            ray_address=ray_address,
+        )
+    say("changed" + "; `cohabit repair` adds or drops replicas" * (replicas is not None))
 
 
 @app.command()

@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from cohabit.cli.options import DryRun, JsonFlag, StoreOption, flag, option
 from cohabit.cli.terminal import opened, print_json, print_table, printable, say
@@ -25,19 +26,34 @@ Quick = Annotated[bool, flag("--quick", "Look at the replicas' sizes, not at the
 Limit = Annotated[int, option("--limit", "N", "Copies at once from one node; 2 unless given.")]
 
 
-@app.command()
+class _Monitored(TyperCommand):
+    """Its exit codes 1 and 2 say how the store is, so they cannot stand for its own failure."""
+
+    def parse_args(self, context: Any, arguments: list[str]) -> list[str]:
+        try:
+            return super().parse_args(context, arguments)
+        except Exception as error:
+            if getattr(error, "exit_code", 0):
+                setattr(error, "exit_code", EXIT_CODES["unknown"])  # noqa: B010 - of a private class
+            raise
+
+    def invoke(self, context: Any) -> Any:
+        try:
+            return super().invoke(context)
+        except CohabitError as error:
+            say(f"error: {error}")
+            raise typer.Exit(EXIT_CODES["unknown"]) from error
+
+
+@app.command(cls=_Monitored)
 def check(quick: Quick = False, as_json: JsonFlag = False, store: StoreOption = None) -> None:
     """Verify replicas, safety and colocation.
 
     Exits with 0 if all is well, 1 if a repair is due, 2 if a file cannot be read, and 3 if the
     store cannot be checked.
     """
-    try:
-        with opened(store) as target:
-            report = target.check(quick=quick)
-    except CohabitError as error:
-        say(f"error: {error}")
-        raise typer.Exit(EXIT_CODES["unknown"]) from error
+    with opened(store) as target:
+        report = target.check(quick=quick)
     if as_json:
         print_json(report)
     else:
@@ -45,12 +61,12 @@ def check(quick: Quick = False, as_json: JsonFlag = False, store: StoreOption = 
         counts = f"{counted(report['files'], 'file')}, {counted(report['replicas'], 'replica')}"
         print(f"{report['state']}: {counts}, {counted(len(report['problems']), 'problem')}{down}")
         _print_problems(report["problems"])
-        if any(problem["kind"] != "lost" for problem in report["problems"]):
+        if any(problem["kind"] not in ("lost", "missed") for problem in report["problems"]):
             say("hint: `cohabit repair` mends what it can")
     raise typer.Exit(EXIT_CODES[report["state"]])
 
 
-@app.command()
+@app.command(cls=_Monitored)
 def repair(
     dry_run: DryRun = False,
     quick: Quick = False,
@@ -80,10 +96,17 @@ def rebalance(
 
 
 @app.command()
-def vacuum(dry_run: DryRun = False, as_json: JsonFlag = False, store: StoreOption = None) -> None:
+def vacuum(
+    dry_run: DryRun = False,
+    force: Annotated[
+        bool, flag("--force", "Also orphans that the catalog may have missed.")
+    ] = False,
+    as_json: JsonFlag = False,
+    store: StoreOption = None,
+) -> None:
     """Delete replaced files and orphans."""
     with opened(store) as target:
-        report = target.vacuum(dry_run=dry_run)
+        report = target.vacuum(dry_run=dry_run, force=force)
     if as_json:
         print_json(report)
     elif dry_run and report["removed"]:

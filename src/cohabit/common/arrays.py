@@ -110,3 +110,19 @@ def empty_table(schema: pa.Schema) -> pa.Table:
 
 def _bits(booleans: Mask) -> pa.Buffer:
     return pa.py_buffer(np.packbits(booleans, bitorder="little"))
+
+
+def write_ipc(table: pa.Table, sink: pa.NativeFile, compression: str | None) -> None:
+    options = pa.ipc.IpcWriteOptions(compression=compression, use_threads=False)
+    with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
+        writer.write_table(table)
+
+
+def to_ipc(table: pa.Table, compression: str | None) -> pa.Buffer:
+    write_ipc(table, sink := pa.BufferOutputStream(), compression)
+    return sink.getvalue()
+
+
+def from_ipc(data: pa.Buffer | bytearray) -> pa.Table:
+    options = pa.ipc.IpcReadOptions(use_threads=False)
+    return pa.ipc.open_stream(pa.py_buffer(data), options=options).read_all()

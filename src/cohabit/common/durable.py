@@ -11,7 +11,7 @@ from typing import BinaryIO
 @contextmanager
 def replacing(path: Path, *, sync: bool) -> Iterator[BinaryIO]:
     """Write a file that appears whole or not at all. Syncing its directory is the caller's job."""
-    partial = path.with_name(f".{path.name[:48]}.{secrets.token_hex(4)}.tmp")
+    partial = partial_path(path, secrets.token_hex(4))
     try:
         with partial.open("xb") as file:
             yield file
@@ -22,6 +22,10 @@ def replacing(path: Path, *, sync: bool) -> Iterator[BinaryIO]:
     except BaseException:
         partial.unlink(missing_ok=True)
         raise
+
+
+def partial_path(path: Path, attempt: str) -> Path:
+    return path.with_name(f".{path.name[:48]}.{attempt}.tmp")
 
 
 def sync_directory(path: Path) -> None:

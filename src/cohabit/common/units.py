@@ -50,7 +50,7 @@ def parse_bytes(size: str | int) -> int:
         raise UsageError(f"{size!r} is not a size", "write it like 500GB or 2TiB")
     number, prefix, binary = match.groups()
     power = "kmgtp".index(prefix) + 1 if prefix else 0
-    return int(Fraction(number) * (1024 if binary else 1000) ** power)
+    return min(int(Fraction(number) * (1024 if binary else 1000) ** power), 2**63 - 1)
 
 
 def format_bytes(size: float) -> str:

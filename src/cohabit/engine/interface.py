@@ -1,17 +1,32 @@
 """What the file layer needs from a thing that runs tasks."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator
-from typing import Protocol, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from threading import Event
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 Output = TypeVar("Output")
 
 
-class Engine(Protocol):
-    def run(
-        self, tasks: Iterable[tuple[str, Callable[[str], Iterator[Output]]]]
-    ) -> Generator[Output, None, None]:
-        """Call each function with the name of its node, on that node.
+class WorkerLostError(Exception):
+    """The node that a task ran on has died, or the process on it."""
 
-        Outputs come in task order, and only a bounded amount waits for the consumer. Closing
-        the generator cancels the tasks, and returns once none is running.
-        """
+
+class Engine(Protocol):
+    is_distributed: bool
+
+    def slots(self) -> int:
+        """How many tasks should be under way at once."""
+
+    def run(
+        self, node: str, function: Callable[[], Iterator[Output]], cancelled: Event
+    ) -> Iterator[Output]:
+        """The outputs of `function`, which runs on the node and only as far as they are taken."""
+
+    def keep(self, table: "pa.Table") -> Any:
+        """In a task: leave a table on this node, and return what stands for it."""
+
+    def dataset(self, kept: Sequence[Any], schema: "pa.Schema") -> Any:
+        """A Ray dataset of tables that were kept."""

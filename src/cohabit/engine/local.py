@@ -1,14 +1,38 @@
 """The embedded engine: one thread a core, standing in for whichever node a task belongs to."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator
-from functools import partial
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from threading import Event
+from typing import TYPE_CHECKING, Any
 
 from cohabit.engine.interface import Output
-from cohabit.engine.threads import stream_in_order
+from cohabit.engine.threads import thread_count
+from cohabit.errors import UsageError
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 
 class LocalEngine:
+    is_distributed = False
+
+    def slots(self) -> int:
+        return thread_count()
+
     def run(
-        self, tasks: Iterable[tuple[str, Callable[[str], Iterator[Output]]]]
-    ) -> Generator[Output, None, None]:
-        return stream_in_order(partial(function, node) for node, function in tasks)
+        self, node: str, function: Callable[[], Iterator[Output]], cancelled: Event
+    ) -> Iterator[Output]:
+        return function()
+
+    def keep(self, table: "pa.Table") -> Any:
+        return _connected_ray().put(table)
+
+    def dataset(self, kept: Sequence[Any], schema: "pa.Schema") -> Any:
+        return _connected_ray().data.from_arrow_refs([*kept] or [self.keep(schema.empty_table())])
+
+
+def _connected_ray() -> Any:
+    ray = sys.modules.get("ray")
+    if ray is None or not ray.is_initialized():
+        raise UsageError("this store is not on Ray", "call ray.init() before to_ray()")
+    return ray

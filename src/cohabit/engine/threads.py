@@ -30,16 +30,22 @@ def thread_count() -> int:
 
 def stream_in_order(
     jobs: Iterable[Callable[[], Iterator[Output]]],
+    threads: int | None = None,
+    cancelled: threading.Event | None = None,
 ) -> Generator[Output, None, None]:
-    """Outputs with an `nbytes` attribute count towards the bound on what may wait."""
-    threads = thread_count()
+    """Outputs with an `nbytes` attribute count towards the bound on what may wait.
+
+    `cancelled` is set when the stream ends, for jobs that may be in a long step.
+    """
+    threads = threads or thread_count()
+    waiting_bytes = max(MIB, _WAITING_BYTES_PER_JOB * min(threads, thread_count()) // threads)
     pool = ThreadPoolExecutor(threads, thread_name_prefix="cohabit")
     upcoming = iter(jobs)
     started: deque[_Job[Output]] = deque()
     try:
         while True:
             for function in islice(upcoming, 2 * threads - len(started)):
-                started.append(_Job(function, pool))
+                started.append(_Job(function, pool, waiting_bytes))
             if not started:
                 return
             yield from started[0].outputs()
@@ -47,10 +53,14 @@ def stream_in_order(
     finally:
         for job in started:
             job.cancelled = True
+        if cancelled is not None:
+            cancelled.set()
         # Waiting matters: a caller that cleans up must not race with a job that still writes.
         # Only the garbage collector can end a stream on one of the pool's own threads.
         on_worker = any(job.thread is threading.current_thread() for job in started)
         pool.shutdown(wait=not on_worker, cancel_futures=True)
+        for job in () if on_worker else started:
+            job.close()
 
 
 def map_in_order(
@@ -68,7 +78,10 @@ class _Job(Generic[Output]):
     No thread ever blocks, so a stream that its consumer abandons cannot hang the process.
     """
 
-    def __init__(self, function: Callable[[], Iterator[Output]], pool: ThreadPoolExecutor) -> None:
+    def __init__(
+        self, function: Callable[[], Iterator[Output]], pool: ThreadPoolExecutor, most_bytes: int
+    ) -> None:
+        self._most_bytes = most_bytes
         self.cancelled = False
         self.thread: threading.Thread | None = None
         self._pool = pool
@@ -89,15 +102,18 @@ class _Job(Generic[Output]):
                     break
                 output, size = self._waiting.popleft()
                 self._waiting_bytes -= size
-                if self._paused and self._waiting_bytes < _WAITING_BYTES_PER_JOB:
+                if self._paused and self._waiting_bytes < self._most_bytes:
                     self._paused = False
                     self._pool.submit(self._advance)
             yield output
         if self._error is not None:
             raise self._error
 
+    def close(self) -> None:
+        self._steps.close()
+
     @staticmethod
-    def _start(function: Callable[[], Iterator[Output]]) -> Iterator[Output]:
+    def _start(function: Callable[[], Iterator[Output]]) -> Generator[Output, None, None]:
         yield from function()
 
     def _advance(self) -> None:
@@ -108,7 +124,7 @@ class _Job(Generic[Output]):
                 with self._changed:
                     self._waiting.append((output, size))
                     self._waiting_bytes += size
-                    self._paused = self._waiting_bytes >= _WAITING_BYTES_PER_JOB
+                    self._paused = self._waiting_bytes >= self._most_bytes
                     self._changed.notify()
                     if self._paused or self.cancelled:
                         return

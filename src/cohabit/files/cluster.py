@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
 from cohabit.catalog.database import RECOVER_HINT, Catalog
@@ -9,7 +10,7 @@ from cohabit.catalog.nodes import read_config
 from cohabit.catalog.records import StoreConfig
 from cohabit.engine.interface import Engine
 from cohabit.engine.local import LocalEngine
-from cohabit.errors import StoreError
+from cohabit.errors import StoreError, missing_extra
 from cohabit.files.config import node_directories
 from cohabit.placement.topology import Node
 from cohabit.storage.disks import DiskStorage
@@ -70,8 +71,16 @@ def open_cluster(directory: Path) -> Cluster:
 
 
 def connect(directory: Path, config: StoreConfig) -> Cluster:
-    storage = DiskStorage(config.store_id, node_directories(config, directory))
-    return Cluster(directory, config, Catalog(directory), storage, LocalEngine())
+    disks = DiskStorage(config.store_id, node_directories(config, directory))
+    if config.engine == "local":
+        return Cluster(directory, config, Catalog(directory), disks, LocalEngine())
+    if find_spec("ray") is None:
+        raise missing_extra("a store on Ray", "ray")
+    from cohabit.engine.ray.engine import RayEngine
+    from cohabit.storage.remote import RemoteStorage
+
+    engine = RayEngine(config.ray_address, list(config.paths))
+    return Cluster(directory, config, Catalog(directory), RemoteStorage(disks, engine), engine)
 
 
 def scratch_directory(directory: Path) -> Path:

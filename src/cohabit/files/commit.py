@@ -18,14 +18,14 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import notice
 from cohabit.common.names import listing
 from cohabit.common.units import counted, format_bytes
-from cohabit.errors import StoreError
+from cohabit.errors import NodeError, StoreError
 from cohabit.files import journal
 from cohabit.files.cluster import Cluster
 from cohabit.files.destination import Destination
 from cohabit.files.locks import is_writing, writer_lock
 from cohabit.files.placing import placer_for
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
-from cohabit.storage.interface import SCRATCH, NodeError
+from cohabit.storage.interface import SCRATCH, Storage
 
 Written = TypeVar("Written")
 
@@ -42,6 +42,9 @@ class Piece(Generic[Written]):
     write: Callable[[Destination, TaskContext], Written]
     """Called again, with other nodes, if one of them fails."""
     on_driver: bool = False
+    takes_from_driver: bool = False
+    near: str | None = None
+    """The node that has its input."""
 
 
 @dataclass(frozen=True)
@@ -56,10 +59,22 @@ class Commit:
         self.token = token
         self._cluster = cluster
         self._directory = directory
-        # A query's working files get one replica and no sync.
+        # A query's working files are not synced, and have a spare only where a node can die.
+        self._working_replicas = min(
+            cluster.config.rules.replicas, 1 + cluster.engine.is_distributed
+        )
         self._is_durable = not directory.startswith(SCRATCH)
         self._failures: dict[str, str] = {}
         self._spilled: set[str] = set()
+
+    @property
+    def storage(self) -> Storage:
+        return self._cluster.storage
+
+    def record_intent(self) -> None:
+        """For one whose tasks write files with its token by themselves."""
+        with self._cluster.catalog.write() as db:
+            catalog.add_intent(db, self.token, self._directory)
 
     def least_room(self) -> int:
         """The bytes that the fullest node can still take."""
@@ -81,11 +96,7 @@ class Commit:
         while left := [index for index in range(len(pieces)) if index not in done]:
             destinations = self._reserve(data_set, [pieces[index] for index in left])
             tasks = [
-                Task(
-                    partial(_write, index, pieces[index], destination),
-                    writes_to=destination.nodes,
-                    on_driver=pieces[index].on_driver,
-                )
+                _task(index, pieces[index], destination)
                 for index, destination in zip(left, destinations, strict=True)
             ]
             done.update((o.index, o) for o in run_tasks(self._cluster, tasks, Tally(), on_progress))
@@ -124,7 +135,7 @@ class Commit:
                 [data_set],
                 {piece.locator for piece in pieces if piece.locator is not None},
                 avoid=self._failures,
-                replicas=None if self._is_durable else 1,
+                replicas=None if self._is_durable else self._working_replicas,
             )
             # Largest first, so that the small ones can even out what the large ones leave.
             for index in sorted(range(len(pieces)), key=lambda index: -pieces[index].size):
@@ -230,6 +241,15 @@ def _roll_back(cluster: Cluster, token: str) -> None:
             cluster.storage.delete_matching(node, directory, token)
     with cluster.catalog.write() as db:
         catalog.remove_intent(db, token)
+
+
+def _task(index: int, piece: Piece[Written], destination: Destination) -> Task[_Outcome[Written]]:
+    return Task(
+        partial(_write, index, piece, destination),
+        near=destination.nodes if piece.near is None else [piece.near],
+        takes_from_driver=piece.takes_from_driver or piece.on_driver,
+        on_driver=piece.on_driver,
+    )
 
 
 def _write(

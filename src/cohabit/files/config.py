@@ -11,10 +11,13 @@ from typing import Any
 
 from cohabit.catalog.records import StoreConfig
 from cohabit.common import names
+from cohabit.common.paths import user_path
 from cohabit.common.units import counted, parse_bytes
 from cohabit.errors import UsageError
 from cohabit.placement.rules import POLICIES, Rules
 from cohabit.placement.topology import Node, is_location
+
+DEFAULT_ENGINE = "local"
 
 _DEFAULT_REPLICAS = 3
 _THIS_MACHINE = "/local/localhost"
@@ -46,6 +49,8 @@ def node_directories(config: StoreConfig, store: Path) -> dict[str, Path]:
 
 
 def check_directories_apart(config: StoreConfig, store: Path) -> None:
+    if config.engine != "local":
+        return
     directories = node_directories(config, store)
     for node, path in directories.items():
         if store.resolve().is_relative_to(path.resolve()):
@@ -63,7 +68,7 @@ def check_directories_apart(config: StoreConfig, store: Path) -> None:
 
 
 def _build(settings: dict[str, Any]) -> StoreConfig:
-    known = ["engine", "nodes", *(each.name for each in fields(Rules))]
+    known = ["engine", "ray_address", "nodes", *(each.name for each in fields(Rules))]
     _check_settings(settings, known, "the config")
     entries = settings.get("nodes")
     if not entries or not isinstance(entries, list) or {type(e) for e in entries} != {dict}:
@@ -74,12 +79,21 @@ def _build(settings: dict[str, Any]) -> StoreConfig:
             raise UsageError(f"two nodes are named {node.name}")
         nodes.append(node)
         paths[node.name] = path
-    engine = names.resolve(str(settings.get("engine", "local")), ["local"], "engine", "Cohabit")
-    rules = _rules(settings, len(nodes))
-    return StoreConfig(secrets.token_hex(16), rules, engine, tuple(nodes), paths)
+    engine, address = checked_engine(settings)
+    rules = checked_rules(settings, len(nodes))
+    return StoreConfig(
+        secrets.token_hex(16), rules, engine, tuple(nodes), paths, ray_address=address
+    )
 
 
-def _rules(settings: dict[str, Any], nodes: int) -> Rules:
+def checked_engine(settings: dict[str, Any]) -> tuple[str, str | None]:
+    engine, address = str(settings.get("engine", DEFAULT_ENGINE)), settings.get("ray_address")
+    if address is not None and not isinstance(address, str):
+        raise UsageError(f"the ray_address is {address!r}", 'write it like "10.0.0.1:6379"')
+    return names.resolve(engine, ["local", "ray"], "engine", "Cohabit"), address or None
+
+
+def checked_rules(settings: dict[str, Any], nodes: int) -> Rules:
     replicas = settings.get("replicas")
     replicas = min(nodes, _DEFAULT_REPLICAS) if replicas is None else replicas
     _check_count("the number of replicas", replicas)
@@ -124,7 +138,7 @@ def node_and_path(entry: dict[str, Any]) -> tuple[Node, str]:
     path = entry.get("path", f"nodes/{name}")
     if not isinstance(path, str) or not path:
         raise UsageError(f"the path of node {name} is not a directory name")
-    return Node(name, location, float(speed), capacity), str(Path(path).expanduser())
+    return Node(name, location, float(speed), capacity), str(user_path(path))
 
 
 def _check_settings(given: dict[str, Any], known: list[str], owner: str) -> None:

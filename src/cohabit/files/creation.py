@@ -7,11 +7,11 @@ from cohabit.catalog import changes
 from cohabit.catalog.nodes import save_config
 from cohabit.catalog.records import StoreConfig
 from cohabit.common import durable
-from cohabit.errors import StoreError
+from cohabit.errors import StoreError, UsageError
 from cohabit.files import journal
 from cohabit.files.cluster import NODE_LIST_NAME, Cluster, connect, open_cluster, store_exists
 from cohabit.files.config import check_directories_apart, local_config
-from cohabit.files.locks import creation_lock
+from cohabit.files.locks import catalog_lock
 
 
 def create_store(directory: Path, config: StoreConfig) -> bool:
@@ -19,14 +19,11 @@ def create_store(directory: Path, config: StoreConfig) -> bool:
     check_directories_apart(config, directory)
     try:
         durable.make_directories(directory)
-        with creation_lock(directory):
+        with catalog_lock(directory):
             if store_exists(directory):
                 return False
             cluster = connect(directory, config)
-            for node in config.nodes:
-                check_unused(cluster, node.name)
-            for node in config.nodes:
-                cluster.storage.create(node.name)
+            create_nodes(cluster, list(config.paths))
             with cluster.catalog.building() as db:
                 save_config(db, config)
                 changes.seal_all(db)
@@ -43,7 +40,25 @@ def open_or_create(directory: Path) -> Cluster:
     return open_cluster(directory)
 
 
-def check_unused(cluster: Cluster, node: str) -> None:
+def create_nodes(cluster: Cluster, nodes: list[str]) -> None:
+    storage = cluster.storage
+    storage.require(nodes)
+    for node in nodes:
+        _check_unused(cluster, node)
+    for index, node in enumerate(nodes):
+        # Only the nodes themselves can tell that two paths are one directory.
+        marker = storage.marker(node)
+        if marker is not None and marker.store == cluster.config.store_id and marker.node != node:
+            for made in nodes[:index]:
+                storage.abandon(made)
+            raise UsageError(
+                f"the nodes {marker.node} and {node} share a directory",
+                "give each node a directory of its own",
+            )
+        storage.create(node)
+
+
+def _check_unused(cluster: Cluster, node: str) -> None:
     """Inside the store's directory, a marker with no data is from a creation that was cut off."""
     marker, path = cluster.storage.marker(node), Path(cluster.config.paths[node])
     is_outside = path.is_absolute() or ".." in path.parts
@@ -61,6 +76,11 @@ def check_unused(cluster: Cluster, node: str) -> None:
 
 def write_node_list(cluster: Cluster) -> None:
     config = cluster.config
-    listed = {"store": config.store_id, "engine": config.engine, "paths": config.paths}
+    listed = {
+        "store": config.store_id,
+        "engine": config.engine,
+        "ray_address": config.ray_address,
+        "paths": config.paths,
+    }
     with durable.replacing(cluster.directory / NODE_LIST_NAME, sync=True) as file:
         file.write(json.dumps(listed, indent=2).encode())

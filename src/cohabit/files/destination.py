@@ -5,8 +5,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from cohabit.catalog.records import StoredFile
+from cohabit.errors import NodeError
 from cohabit.files.checksums import checksums
-from cohabit.storage.interface import NodeError, Storage
+from cohabit.storage.interface import Storage
 
 PREFIX = "part-"
 

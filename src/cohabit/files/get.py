@@ -3,12 +3,13 @@
 import os
 import time
 from collections.abc import Iterable
-from pathlib import Path, PurePosixPath
+from pathlib import PurePosixPath
 from typing import BinaryIO
 
 from cohabit.catalog.records import StoredFile
 from cohabit.common import names
 from cohabit.common.feedback import Progress
+from cohabit.common.paths import user_path
 from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster
 from cohabit.files.outside import writing_outside
@@ -43,11 +44,11 @@ def get(
         copy(files[0], target)
     elif is_directory:
         for file in files:
-            path = Path(target) / PurePosixPath(file.name).relative_to(tidy(name))
+            path = user_path(target) / PurePosixPath(file.name).relative_to(tidy(name))
             with writing_outside(path, protected, with_parents=True) as sink:
                 copy(file, sink)
     else:
-        path = Path(target).expanduser()
+        path = user_path(target)
         if is_inside := path.is_dir() or str(target).endswith("/"):
             path /= PurePosixPath(files[0].name).name
         with writing_outside(path, protected, with_parents=is_inside) as sink:

@@ -17,10 +17,11 @@ from cohabit.catalog import changes
 from cohabit.catalog.changes import Position
 from cohabit.catalog.database import RECOVER_HINT, Transaction
 from cohabit.common.feedback import notice
-from cohabit.errors import StoreError
+from cohabit.errors import NodeError, StoreError
 from cohabit.files.cluster import Cluster
+from cohabit.files.locks import catalog_lock
 from cohabit.placement.safety import pick_safely, required_spread
-from cohabit.storage.interface import HEAD, JOURNAL, NodeError, NodeState, Storage
+from cohabit.storage.interface import HEAD, JOURNAL, NodeState, Storage
 
 _PATH = re.compile(rf"{JOURNAL}/(\d+)-(\d+)\.(checkpoint|changes)\.jsonl\.gz")
 
@@ -42,12 +43,13 @@ class Entry(NamedTuple):
 @contextmanager
 def changing(cluster: Cluster) -> Iterator[Transaction]:
     """A write transaction, which is on the nodes too when it ends."""
-    with cluster.catalog.write() as db:
-        yield db
-    try:
-        ship(cluster)
-    except StoreError as error:
-        notice(f"committed, but `recover` would miss it until the next change: {error.message}")
+    with catalog_lock(cluster.directory, shared=True):
+        with cluster.catalog.write() as db:
+            yield db
+        try:
+            ship(cluster)
+        except StoreError as error:
+            notice(f"committed, but `recover` would miss it until the next change: {error.message}")
 
 
 def ship(cluster: Cluster) -> None:
@@ -71,9 +73,21 @@ def write_checkpoint(cluster: Cluster, db: Transaction) -> None:
     for node in cluster.probe():
         with suppress(NodeError):
             paths = cluster.storage.listing(node, JOURNAL)
-            entries = [entry for path in paths if (entry := _entry(path))]
+            entries = [e for path in paths if (e := _entry(path)) and not is_missed(db, e)]
             old = [e.path for e in entries if e < newest or (e == newest and node not in keepers)]
             cluster.storage.delete(node, old)
+
+
+def is_missed(db: Transaction, entry: Entry) -> bool:
+    """Whether a recovery went on without this change, which was out of its reach."""
+    recovered = changes.recovered_through(db, entry.position.epoch)
+    return recovered is not None and entry.position.sequence > recovered
+
+
+def missed_entries(cluster: Cluster) -> dict[Entry, list[str]]:
+    entries = find_entries(cluster.storage, cluster.probe())
+    with cluster.catalog.read() as db:
+        return {entry: nodes for entry, nodes in entries.items() if is_missed(db, entry)}
 
 
 def check_current(db: Transaction, states: Mapping[str, NodeState]) -> None:

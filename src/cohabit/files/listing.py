@@ -9,7 +9,7 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common import names
 from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster
-from cohabit.files.selection import select, with_locator
+from cohabit.files.selection import is_text, select, with_locator
 
 
 class FileInfo(TypedDict):
@@ -65,12 +65,12 @@ def locate(cluster: Cluster, name: str | None, locator: str | None) -> list[Repl
 
 
 def _named(db: Transaction, name: str) -> list[StoredFile]:
-    if table := tables.find_table(db, name):
+    if table := is_text(name) and tables.find_table(db, name):
         return [run.file for run in tables.runs(db, table, catalog.commit_count(db))]
     try:
         return select(db, name)
     except UsageError as error:
-        close = names.suggest(name, tables.table_names(db), "table")
+        close = names.suggest(str(name), tables.table_names(db), "table")
         hint = close if close.startswith("did") else error.hint
         raise UsageError(f"the store has no table or file {names.show(name)}", hint) from None
 

@@ -14,6 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from cohabit.common import names
+from cohabit.common.paths import user_path
 from cohabit.errors import InputError, UsageError
 from cohabit.files.cluster import scratch_directory
 from cohabit.files.reader import CHUNK_BYTES
@@ -74,13 +75,15 @@ def local_files(
 
 
 def _find(source: Any, store: Path, stack: ExitStack) -> Iterator[tuple[str, Path]]:
+    if isinstance(source, io.TextIOBase):
+        raise UsageError("cannot put a stream of text", "open it in binary mode")
     if source == "-" or isinstance(source, bytes) or hasattr(source, "read"):
         stream = io.BytesIO(source) if isinstance(source, bytes) else source
         yield "", _spooled(sys.stdin.buffer if source == "-" else stream, store, stack)
         return
     if not isinstance(source, str | os.PathLike) or not source:
         raise UsageError(f"cannot put {names.show(source)}", "give a path, bytes or a stream")
-    path = Path(source).expanduser()
+    path = user_path(source)
     matches = [] if os.path.lexists(path) else sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
     for each in map(Path, matches or [str(path)]):
         if each.is_dir():

@@ -62,10 +62,11 @@ def maintenance_lock(store: Path) -> Iterator[None]:
 
 
 @contextmanager
-def creation_lock(store: Path) -> Iterator[None]:
+def catalog_lock(store: Path, *, shared: bool = False) -> Iterator[None]:
+    """Shared by those who commit to the catalog, and held alone by one who makes a new one."""
     descriptor = os.open(store, os.O_RDONLY)
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        fcntl.flock(descriptor, fcntl.LOCK_SH if shared else fcntl.LOCK_EX)
         yield
     finally:
         os.close(descriptor)

@@ -13,9 +13,8 @@ from cohabit.errors import StoreError, UsageError
 def writing_outside(
     target: Path, protected: Sequence[Path], *, with_parents: bool = False
 ) -> Iterator[BinaryIO]:
-    path = target.expanduser()
-    is_device = path.exists() and not path.is_file()
-    path = path if is_device else path.resolve()
+    is_device = target.exists() and not target.is_file()
+    path = target if is_device else target.resolve()
     if any(path.is_relative_to(each) for each in protected):
         raise UsageError(f"{target} is among the store's own files", "write it somewhere else")
     if path.is_dir() or not (with_parents or path.parent.is_dir()):

@@ -19,10 +19,10 @@ from cohabit.files.cluster import Cluster
 from cohabit.files.commit import Piece, begin_commit
 from cohabit.files.destination import Destination
 from cohabit.files.local_files import LocalFile
-from cohabit.files.reader import replica_fault
 from cohabit.files.selection import is_text, select, tidy
 from cohabit.files.tasks import TaskContext
-from cohabit.storage.interface import FILES
+from cohabit.files.upkeep.inspection import inspect
+from cohabit.storage.interface import FILES, TABLES
 
 _NAME_CHARACTERS_ON_DISK = 80
 
@@ -50,19 +50,16 @@ def put(
     replace: bool,
     progress: Progress,
 ) -> FileReport:
-    started, live = time.perf_counter(), cluster.live_nodes()
+    started = time.perf_counter()
     with cluster.catalog.read() as db:
-        stored = [_in_place_of(db, file.name) for file in given]
-    new = []
-    for file, old in zip(given, stored, strict=True):
-        if old is None or replace:
-            new.append(file)
-        elif not _is_same(file, old, locator):
+        stored = {
+            file: old for file in given if (old := _in_place_of(db, file.name)) and not replace
+        }
+    for file, old in stored.items():
+        if not _is_same(file, old, locator):
             raise _taken(file.name)
-        elif all(
-            replica_fault(cluster.storage, n, old, quick=True) for n in live.keys() & old.nodes
-        ):
-            new.append(file)
+    lost = inspect(cluster, list(stored.values()), progress).lost if stored else set()
+    new = [file for file in given if file not in stored or stored[file].path in lost]
     if skipped := len(given) - len(new):
         notice(f"skipped {counted(skipped, 'file')} that the store has already")
     written = _commit(cluster, new, locator, replace, progress) if new else []
@@ -110,6 +107,8 @@ def _make_way(db: Transaction, files: Sequence[StoredFile], replace: bool, commi
 
 def _in_place_of(db: Transaction, name: str) -> StoredFile | None:
     """The file that has this name. Raises if the name cannot be given to another one."""
+    if name == TABLES:
+        raise UsageError(f"the name {TABLES} is kept for the tables' files", "give a --prefix")
     for parent in PurePosixPath(name).parents[:-1]:
         if catalog.find_file(db, str(parent)):
             raise UsageError(
@@ -130,6 +129,8 @@ def _is_same(file: LocalFile, old: StoredFile, locator: str | None) -> bool:
 
 
 def _removable(db: Transaction, name: str, recursive: bool) -> Iterator[StoredFile]:
+    if not tidy(name):
+        raise UsageError(f"{names.show(name)} would be all of the store", "name what is to go")
     found = select(db, name)
     if not recursive and found[0].name != tidy(name):
         raise UsageError(f"{names.show(name)} is a directory", "--recursive removes all of it")

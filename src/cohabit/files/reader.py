@@ -9,13 +9,12 @@ import pyarrow as pa
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import notice
 from cohabit.common.units import MIB
-from cohabit.errors import StoreError
+from cohabit.errors import DOWN, NodeError, StoreError
 from cohabit.files.checksums import BLOCK_BYTES, blocks_match
 from cohabit.placement.topology import Node, distance
-from cohabit.storage.interface import NodeError, Storage
+from cohabit.storage.interface import Storage
 
 CHUNK_BYTES = 4 * MIB
-DOWN = "the node is down"
 MISSING = "it is missing"
 WRONG_CHECKSUM = "its checksum is wrong"
 

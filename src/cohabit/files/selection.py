@@ -14,7 +14,7 @@ _NEIGHBOURS_COMPARED = 2000
 
 
 def tidy(name: str) -> str:
-    return "/".join(part for part in name.split("/") if part not in ("", "."))
+    return "/".join(part for part in str(name).split("/") if part not in ("", "."))
 
 
 def checked_name(name: str) -> str:
@@ -39,7 +39,7 @@ def is_text(name: object) -> bool:
 
 def select(db: Transaction, name: str) -> list[StoredFile]:
     """The file of this name, or all that are below the directory."""
-    tidied = tidy(name.encode(errors="replace").decode())
+    tidied = tidy(name).encode(errors="replace").decode()
     if file := catalog.find_file(db, tidied):
         return [file]
     if below := list(catalog.files_below(db, tidied)):

@@ -5,11 +5,18 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import islice
+from threading import Event
 from typing import Generic, TypeVar
 
 from cohabit.catalog.records import StoredFile
+from cohabit.common.feedback import notice
+from cohabit.engine.interface import WorkerLostError
+from cohabit.engine.threads import stream_in_order, thread_count
+from cohabit.errors import LostWorkError, StoreError
 from cohabit.files.cluster import Cluster
-from cohabit.files.reader import Reader, unreadable
+from cohabit.files.reader import Reader
+from cohabit.files.scheduling import Scheduler
 from cohabit.placement.topology import Node
 from cohabit.storage.interface import Storage
 
@@ -23,6 +30,7 @@ class TaskContext:
     node: str
     reader: Reader
     storage: Storage
+    live: Sequence[str]
     counts: Counter[str] = field(default_factory=Counter)
     """Whatever the task wants summed over all tasks."""
 
@@ -31,7 +39,11 @@ class TaskContext:
 class Task(Generic[Output]):
     run: Callable[[TaskContext], Iterator[Output]]
     reads: Sequence[StoredFile] = ()
-    writes_to: Sequence[str] = ()
+    near: Sequence[str] = ()
+    """The nodes to prefer, if it reads no files."""
+    only_on: str | None = None
+    takes_from_driver: bool = False
+    """Its input is sent with it, so only a few may be under way."""
     on_driver: bool = False
     """It needs what only the calling process has, such as that machine's files."""
 
@@ -59,15 +71,13 @@ def run_tasks(
     on_progress: Callable[[float], None],
 ) -> Generator[Output, None, None]:
     """Yield the tasks' outputs in order, adding each finished task to `tally`."""
-    live = _live_nodes(cluster, tasks)
-    assigned: Counter[str] = Counter()
-    placed = [
-        (_choose_node(task, live, assigned), partial(_run, task, cluster.storage, live))
-        for task in tasks
-    ]
-    finished = 0
+    scheduler = Scheduler(cluster, [file for task in tasks for file in task.reads])
+    slots, cancelled, finished = cluster.engine.slots(), Event(), 0
+    if any(task.takes_from_driver for task in tasks):
+        slots = min(slots, 4 * thread_count())
+    jobs = (partial(_attempts, cluster, scheduler, task, cancelled) for task in tasks)
     on_progress(0)
-    with closing(cluster.engine.run(placed)) as outputs:
+    with closing(stream_in_order(jobs, slots, cancelled)) as outputs:
         for output in outputs:
             if isinstance(output, Tally):
                 tally.add(output)
@@ -77,38 +87,44 @@ def run_tasks(
                 yield output
 
 
-def _live_nodes(cluster: Cluster, tasks: Sequence[Task[Output]]) -> dict[str, Node]:
-    """Fails before any row is given, if a file is only on nodes that are down."""
-    states = cluster.probe()
-    for task in tasks:
-        for file in task.reads:
-            if states.keys().isdisjoint(file.nodes):
-                raise unreadable(file, {})
-    return cluster.live_nodes(states)
-
-
-def _choose_node(task: Task[Output], live: Mapping[str, Node], assigned: Counter[str]) -> str:
-    """Where most of the task's bytes are; among equals, the node that would finish first."""
-    local_bytes: Counter[str] = Counter()
-    for file in task.reads:
-        for name in file.nodes:
-            local_bytes[name] += file.size
-    size = sum(file.size for file in task.reads) + 1
-    near = [name for name in (*local_bytes, *task.writes_to) if name in live]
-    chosen = min(
-        near or live,
-        key=lambda name: (-local_bytes[name], (assigned[name] + size) / live[name].speed),
+def _attempts(
+    cluster: Cluster, scheduler: Scheduler, task: Task[Output], cancelled: Event
+) -> Iterator[Output | Tally]:
+    """A task gives the same outputs wherever it runs, so a retry leaves out those it has given."""
+    given, near = 0, task.near if task.only_on is None else [task.only_on]
+    for _ in range(cluster.config.rules.replicas + 2):
+        with scheduler.node_for(task.reads, near) as (node, live):
+            if task.only_on not in (None, node):
+                raise LostWorkError(f"node {task.only_on} is down")
+            run = partial(_run, task.run, cluster.storage, live, node, given)
+            try:
+                for output in run() if task.on_driver else cluster.engine.run(node, run, cancelled):
+                    given += 1
+                    yield output
+                    if isinstance(output, Tally):
+                        break
+                return
+            except WorkerLostError:
+                if cancelled.is_set():
+                    return
+                if scheduler.lose(node):
+                    notice(f"lost the worker on {node}; its tasks run again")
+    raise StoreError(
+        "a task's worker died each time that it ran",
+        "it may need more memory than a node has; Ray's logs on the nodes say why",
     )
-    assigned[chosen] += size
-    return chosen
 
 
 def _run(
-    task: Task[Output], storage: Storage, live: Mapping[str, Node], node: str
+    run: Callable[[TaskContext], Iterator[Output]],
+    storage: Storage,
+    live: Mapping[str, Node],
+    node: str,
+    given: int,
 ) -> Iterator[Output | Tally]:
     reader = Reader(storage, live, node)
-    context = TaskContext(node, reader, storage)
-    yield from task.run(context)
+    context = TaskContext(node, reader, storage, list(live))
+    yield from islice(run(context), given, None)
     reader.report_faults()
     is_local = reader.bytes_remote == 0
     yield Tally(1, int(is_local), reader.bytes_local, reader.bytes_remote, context.counts)

@@ -19,12 +19,14 @@ from cohabit.errors import InputError, UsageError
 from cohabit.ingest.chunk import Chunk, Job, Literal
 from cohabit.ingest.formats.columnar import frame_batches, frame_jobs
 from cohabit.ingest.formats.json_values import Shape
+from cohabit.ingest.knowledge import Knowledge
 from cohabit.ingest.options import Expected, ReadOptions
 from cohabit.ingest.planning import Part, Planner
 from cohabit.ingest.rejects import Rejects
-from cohabit.ingest.sources import Source, Spool, find_sources
+from cohabit.ingest.sources import Source, Spool, downloaded, find_sources
 from cohabit.ingest.survey import Ledger
 from cohabit.ingest.unpack import reading
+from cohabit.ingest.urls import RemoteFile
 from cohabit.ingest.values.converter import Converter
 
 _FRAME = "the frame"
@@ -42,10 +44,17 @@ class Input:
     """Holds what can be read only once, such as standard input, until it is closed."""
 
     def __init__(
-        self, given: Any, options: ReadOptions, scratch: Path, ignored: list[Path]
+        self,
+        given: Any,
+        options: ReadOptions,
+        scratch: Path,
+        ignored: list[Path],
+        rejects: Rejects | None = None,
     ) -> None:
         self.options = options
-        self.rejects = Rejects(Path(options.rejects) if options.rejects else None, scratch)
+        self.rejects = rejects or Rejects(
+            Path(options.rejects) if options.rejects else None, scratch
+        )
         self.spool = Spool(scratch)
         self.frame: Any = None
         self.sources: list[Source] = []
@@ -65,6 +74,9 @@ class Input:
     def is_one_shot(self) -> bool:
         """Whether this is a stream, which reading uses up."""
         return self.frame is not None and not hasattr(self.frame, "__getitem__")
+
+    def add_remote(self, file: RemoteFile) -> None:
+        self.sources.append(downloaded(file, self.spool))
 
     def close(self) -> None:
         self.spool.close()
@@ -100,22 +112,22 @@ class Batch:
     def is_empty(self) -> bool:
         return self._input.frame is None and not self._parts
 
-    def may_overlap(self, others: Iterable[Content]) -> bool:
-        """Whether some of this batch may be among contents loaded since it was planned."""
-        ledger = Ledger(others)
-        alike = (ledger.possible_prefixes(ours.head_digest) for ours in self.contents)
-        return not self._input.options.again and any(alike)
+    @property
+    def memory_bytes(self) -> int:
+        """A guess, for use before anything is read."""
+        return sum(part.size * part.expansion for part in self._parts)
 
-    def pieces(self) -> Iterator[Piece]:
+    def pieces(self, threads: int | None = None) -> Iterator[Piece]:
         """One pass over the input. What it gave counts only if `is_final` is true afterwards."""
         total: float | None = sum(part.size for part in self._parts)
         jobs = self._file_jobs()
         if self._input.frame is not None:
             batches, total = frame_batches(self._input.frame)
             jobs = (partial(self._run, job, None) for job in frame_jobs(batches))
+        self._converter.restart()
         done = 0.0
         seen: dict[str, dict[str, None]] = {}
-        with closing(stream_in_order(jobs)) as chunks:
+        with closing(stream_in_order(jobs, threads)) as chunks:
             for chunk in chunks:
                 self._input.rejects.add(chunk)
                 done += chunk.input_bytes
@@ -133,11 +145,24 @@ class Batch:
         for source, columns in seen.items():
             self._check_required(source, list(columns))
 
-    def is_final(self) -> bool:
+    def knowledge(self) -> Knowledge:
+        return Knowledge(self._converter.knowledge(), *self._shape.knowledge())
+
+    def learn(self, knowledge: Knowledge) -> None:
+        self._converter.learn(knowledge.columns)
+        self._shape.learn(knowledge.kept_whole, knowledge.json_types)
+
+    def must_read_again(self) -> bool:
         is_stale = self._converter.must_read_again() or self._shape.is_stale
         self._shape.is_stale = False
-        if not is_stale:
-            self._converter.finish()
+        return is_stale
+
+    def finish(self) -> None:
+        self._converter.finish()
+
+    def is_final(self) -> bool:
+        if not self.must_read_again():
+            self.finish()
             return True
         if self._input.is_one_shot:
             raise InputError(
@@ -170,6 +195,15 @@ class Batch:
                 if any(re.fullmatch(r"[-\d.:/ TZ+]+", column) for column in columns):
                     hint += "; if there is no header, give --no-header --names A,B,..."
                 raise UsageError(f"{source} has no column {names.show(name)}", hint)
+
+
+def typed_tables(frame: Any, expected: Expected) -> Iterator[pa.Table]:
+    """The rows of a frame in memory, as a table is to take them."""
+    source = Input(None, ReadOptions(), Path(), [])
+    source.frame = frame
+    batch = Batch(source, expected, (), is_replacing=False)
+    yield from (piece.table for piece in batch.pieces(threads=1))
+    batch.finish()
 
 
 def _size(source: Source) -> int:

@@ -44,6 +44,8 @@ class Part:
     content: Content
     names_its_columns: bool = True
     """False for JSON, where a record leaves out the fields that are null."""
+    expansion: int = 1
+    """About how many times its size its rows take in memory."""
 
 
 @dataclass
@@ -98,7 +100,13 @@ class Planner:
             return None
         read = columnar.parquet_jobs if kind == "parquet" else columnar.arrow_jobs
         jobs = partial(workbook.jobs, size) if workbook else partial(read, source, size)
-        return Part(source, size, jobs, _content(source, surveyed, surveyed.whole))
+        return Part(
+            source,
+            size,
+            jobs,
+            _content(source, surveyed, surveyed.whole),
+            expansion=1 if kind == "arrow" else 3,
+        )
 
     def _text_part(self, source: Source) -> Part | None:
         raw_head = _head(source)

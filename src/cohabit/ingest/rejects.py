@@ -10,7 +10,7 @@ from typing import IO
 from cohabit.common import names
 from cohabit.common.durable import sync_directory
 from cohabit.errors import InputError, UsageError
-from cohabit.ingest.chunk import Chunk
+from cohabit.ingest.chunk import BadRow, Chunk
 
 _HEADER = "file,line,reason,text\r\n"
 
@@ -30,21 +30,40 @@ class Rejects:
         if not chunk.bad_rows:
             return
         bad_rows = sorted(chunk.bad_rows, key=lambda row: row.origin.line)
-        if self.path is None:
+        if not self.is_keeping:
             origin, reason, hint = bad_rows[0]
             rest = "--rejects FILE loads the other rows, and keeps the bad ones there"
             shown = "" if hint else f": {names.show(origin.text)}"
             raise InputError(
                 f"{chunk.where(origin)}: {reason}{shown}", f"{hint}. {rest}" if hint else rest
             )
+        self.keep(chunk.source, bad_rows)
+
+    @property
+    def is_keeping(self) -> bool:
+        return self.path is not None
+
+    def keep(self, source: str, rows: list[BadRow]) -> None:
+        records = ((source, row.origin.line, row.reason, row.origin.text) for row in rows)
+        csv.writer(self._opened()).writerows(records)
+        self.count += len(rows)
+
+    def part(self) -> "Rejects":
+        """For rows that may yet turn out not to be bad."""
+        return Rejects(None, self._scratch)
+
+    def append(self, part: "Rejects") -> None:
+        if part._pending is not None:
+            part._pending.seek(0)
+            shutil.copyfileobj(part._pending, self._opened())
+            self.count += part.count
+
+    def _opened(self) -> IO[str]:
         if self._pending is None:
             self._pending = tempfile.TemporaryFile(  # noqa: SIM115 - see clear()
                 "w+", encoding="utf-8", errors="backslashreplace", newline="", dir=self._scratch
             )
-        csv.writer(self._pending).writerows(
-            (chunk.source, row.origin.line, row.reason, row.origin.text) for row in bad_rows
-        )
-        self.count += len(bad_rows)
+        return self._pending
 
     def save(self) -> None:
         """Call before the commit: a crash between the two may repeat a row, but never loses one."""

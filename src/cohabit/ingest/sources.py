@@ -3,21 +3,21 @@
 import glob
 import io
 import os
-import re
 import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import IO, Any
 from urllib.parse import unquote
 
 from cohabit.common import names
+from cohabit.common.paths import user_path
 from cohabit.common.units import MIB
-from cohabit.errors import InputError, UsageError
+from cohabit.errors import UsageError
+from cohabit.ingest.urls import RemoteFile, is_hidden, is_url, remote_files
 
-_URL = re.compile(r"[a-z][a-z0-9+]*://|[a-z0-9]+::")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -59,20 +59,15 @@ def find_sources(given: Iterable[str], spool: Spool, ignored: Sequence[Path]) ->
     for name in given:
         if name == "-":
             yield Source("standard input", spool.add(sys.stdin.buffer))
-        elif _URL.match(name) and not os.path.lexists(name):
-            yield from _remote(name, spool)
+        elif is_url(name):
+            yield from (downloaded(file, spool) for file in remote_files(name))
         else:
             for path in _local_paths(name, ignored):
                 yield _local(path, spool)
 
 
-def is_hidden(name: str) -> bool:
-    """Editors, Hadoop and Spark keep their own files under such names."""
-    return name.startswith((".", "_", "~$")) and "=" not in name
-
-
 def _local_paths(name: str, ignored: Sequence[Path]) -> list[Path]:
-    path = Path(name).expanduser()
+    path = user_path(name)
     if not name:
         raise UsageError("an input's name is empty")
     if path.exists() and not path.is_dir():
@@ -114,43 +109,9 @@ def _local(path: Path, spool: Spool) -> Source:
     return Source(str(path), lambda: path.open("rb"), folders, path)
 
 
-def _remote(url: str, spool: Spool) -> Iterator[Source]:
-    import fsspec
-
-    shown = _without_secrets(url)
-    try:
-        system, root = fsspec.core.url_to_fs(url)
-        is_web = url.startswith(("http://", "https://"))
-        for path in [root] if is_web else _remote_paths(system, root):
-            name = _without_secrets(system.unstrip_protocol(path))
-            with system.open(path, "rb", **({"block_size": 0} if is_web else {})) as stream:
-                yield Source(name, spool.add(stream), _folder_values(name.split("/")[:-1]))
-    except ImportError as error:
-        raise UsageError(f"reading {shown} needs another package", str(error)) from error
-    except FileNotFoundError as error:
-        raise UsageError(f"no file matches {shown}, or it cannot be reached") from error
-    except Exception as error:  # Each file system has errors of its own.
-        raise InputError(f"cannot read {shown}: {str(error).replace(url, shown)}") from error
-
-
-def _remote_paths(system: Any, root: str) -> list[str]:
-    if system.isfile(root):
-        return [root]
-    paths = []
-    for match in system.glob(root) if glob.has_magic(root) else [root]:
-        for path in system.find(match):
-            below = PurePosixPath(path.removeprefix(match)).parts or [PurePosixPath(path).name]
-            if not any(map(is_hidden, below)):
-                paths.append(path)
-    if not paths:
-        raise FileNotFoundError(root)
-    return sorted(set(paths))
-
-
-def _without_secrets(url: str) -> str:
-    """Names go into messages and the catalog; passwords and signatures must not."""
-    url = re.sub(r"(?<=://)[^/@]*@", "", url)
-    return url.partition("?")[0] if url.startswith("http") else url
+def downloaded(file: RemoteFile, spool: Spool) -> Source:
+    with file.open() as stream:
+        return Source(file.name, spool.add(stream), _folder_values(file.name.split("/")[:-1]))
 
 
 def _folder_values(folders: Sequence[str]) -> dict[str, str | None]:

@@ -16,7 +16,8 @@ from typing import IO, Any
 import pyarrow as pa
 
 from cohabit.errors import CohabitError, InputError
-from cohabit.ingest.sources import Source, Spool, is_hidden
+from cohabit.ingest.sources import Source, Spool
+from cohabit.ingest.urls import is_hidden
 
 _MOST_LAYERS = 3
 _HEAD_BYTES = 512

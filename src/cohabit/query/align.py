@@ -1,7 +1,7 @@
 """Lines up the buckets of a query's tables. Those that are not bucketed alike are shuffled."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 
 import pyarrow as pa
@@ -13,12 +13,13 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import KEY_TYPES, kind_of, to_key, without_nan
 from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster
-from cohabit.files.commit import SHUFFLE_DIRECTORY, Commit, begin_commit
+from cohabit.files.commit import SHUFFLE_DIRECTORY, begin_commit
+from cohabit.files.retrying import retrying
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.query.plan import SHUFFLED_BYTES, Side
 from cohabit.tables.bucket_count import choose_buckets
 from cohabit.tables.bucket_hash import buckets_of
-from cohabit.tables.partitioner import Partitioner
+from cohabit.tables.exchange import Stash, Stashed, exchanging
 from cohabit.tables.run_writer import Layout, write_runs
 from cohabit.tables.scan import Scan, read_whole
 from cohabit.tables.snapshot import Snapshot, by_bucket
@@ -66,16 +67,18 @@ def anchor(sides: Sequence[Side]) -> Snapshot | None:
     return max(keyed, key=lambda table: table.memory_bytes, default=None)
 
 
+def bucket_count(cluster: Cluster, sides: Sequence[Side]) -> int:
+    if fixed := anchor(sides):
+        return fixed.record.group.buckets
+    return choose_buckets(sum(side.table.memory_bytes for side in sides), len(cluster.config.nodes))
+
+
 @contextmanager
 def aligned(
     cluster: Cluster, sides: Sequence[Side], tally: Tally, progress: Progress
 ) -> Iterator[list[list[Scan]]]:
     """For each bucket, a scan of each side. The shuffled files are removed on exit."""
-    if fixed := anchor(sides):
-        buckets = fixed.record.group.buckets
-    else:
-        size = sum(side.table.memory_bytes for side in sides)
-        buckets = choose_buckets(size, len(cluster.config.nodes))
+    fixed, buckets = anchor(sides), bucket_count(cluster, sides)
     with ExitStack() as stack:
         runs, shares = [], []
         for side in sides:
@@ -85,8 +88,8 @@ def aligned(
                 shares.append(len(side.schema) / len(side.table.schema))
                 continue
             notice(f"{side.table.owner} is not bucketed as this query needs, so it is shuffled")
-            commit = stack.enter_context(begin_commit(cluster, SHUFFLE_DIRECTORY))
-            runs.append(by_bucket(_shuffle(cluster, commit, side, fixed, buckets, tally, progress)))
+            shuffle = partial(_shuffle, cluster, stack, side, fixed, buckets, tally, progress)
+            runs.append(by_bucket(retrying(shuffle)))
             shares.append(1)
         yield [
             [
@@ -107,7 +110,7 @@ def _wanted_runs(side: Side) -> list[Run]:
 
 def _shuffle(
     cluster: Cluster,
-    commit: Commit,
+    stack: ExitStack,
     side: Side,
     fixed: Snapshot | None,
     buckets: int,
@@ -115,14 +118,16 @@ def _shuffle(
     progress: Progress,
 ) -> list[Run]:
     stored = pa.schema(side.table.schema.field(name) for name in side.schema.names)
-    tasks = [Task(partial(_read, run, stored, side), [run.file]) for run in _wanted_runs(side)]
     reads, time = Tally(), side.table.record.time
     layout = Layout(side.schema, side.key, time if time in side.schema.names else None)
-    with closing(Partitioner(side.key, lambda _: buckets, cluster.directory)) as rows:
-        with closing(run_tasks(cluster, tasks, reads, partial(progress, "shuffling"))) as tables:
-            for table in tables:
-                rows.add(table, None)
-        rows.finish()
+    with exchanging(cluster, side.key, buckets) as rows:
+        scatter = partial(_scatter, rows.stash, stored, layout, side.table.owner)
+        tasks = [
+            Task(partial(scatter, runs), [run.file for run in runs])
+            for runs in by_bucket(_wanted_runs(side)).values()
+        ]
+        rows.blocks += run_tasks(cluster, tasks, reads, partial(progress, "shuffling"))
+        commit = stack.enter_context(begin_commit(cluster, SHUFFLE_DIRECTORY))
         runs = write_runs(
             commit,
             SHUFFLE_DIRECTORY,
@@ -138,15 +143,21 @@ def _shuffle(
     return runs
 
 
-def _read(run: Run, stored: pa.Schema, side: Side, context: TaskContext) -> Iterator[pa.Table]:
-    table = read_whole(context.reader, run, Scan([run], stored, ()))
-    for name in side.key:
+def _scatter(
+    stash: Stash, stored: pa.Schema, layout: Layout, owner: str, runs: list[Run], task: TaskContext
+) -> Iterator[Stashed]:
+    tables = (read_whole(task.reader, run, Scan([run], stored, ())) for run in runs)
+    return stash((_keyed(table, stored, layout, owner) for table in tables), task)
+
+
+def _keyed(table: pa.Table, stored: pa.Schema, layout: Layout, owner: str) -> pa.Table:
+    for name in layout.key:
         given = without_nan(conform(table, pa.schema([stored.field(name)]))[0])
-        key = to_key(given, str(kind_of(side.schema.field(name).type)))
+        key = to_key(given, str(kind_of(layout.schema.field(name).type)))
         if key.null_count > given.null_count:
             raise UsageError(
-                f"{names.show(name)} of {side.table.owner} has numbers that are no 64-bit integers",
+                f"{names.show(name)} of {owner} has numbers that are no 64-bit integers",
                 "a key is an integer, text, binary or a date",
             )
         table = table.set_column(table.schema.get_field_index(name), name, key)
-    yield conform(table, side.schema, keep_dictionaries=True)
+    return conform(table, layout.schema, keep_dictionaries=True)

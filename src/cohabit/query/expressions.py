@@ -25,7 +25,7 @@ _connecting = threading.Lock()
 class Filter:
     sql: str
     columns: list[str]
-    parsed: exp.Expression
+    condition: str
 
     @classmethod
     def checked(cls, option: str, condition: str, schema: pa.Schema) -> "Filter":
@@ -35,14 +35,14 @@ class Filter:
         checked = cls(
             f'SELECT "{_NUMBER}" FROM events WHERE ({condition}\n)',
             _columns(parsed, schema),
-            parsed[0],
+            condition,
         )
         _try(option, checked.sql, schema, checked.columns)
         return checked
 
     def pins(self, key: Sequence[pa.Field]) -> list[pa.Table]:
         """The keys that the condition allows, if it lists them."""
-        keys = pinned_keys(self.parsed, key)
+        keys = pinned_keys(_parse("", self.condition)[0], key)
         return [] if keys is None else [keys]
 
     def rows(self, table: pa.Table, count: int) -> Int64s:

@@ -42,7 +42,7 @@ class Mapped(list[Any]):
 def map_files(
     cluster: Cluster,
     function: Callable[[LocalPaths], Any],
-    names: Sequence[str],
+    names: Sequence[str] | None,
     locators: Sequence[str] | None,
     progress: Progress,
 ) -> Mapped:
@@ -63,13 +63,15 @@ def map_files(
 
 
 def _chosen(
-    db: Transaction, names: Sequence[str], locators: Sequence[str] | None
+    db: Transaction, names: Sequence[str] | None, locators: Sequence[str] | None
 ) -> set[StoredFile]:
-    named = {file for name in names for file in select(db, name)}
+    named = {file for name in names or () for file in select(db, name)}
     if locators is not None:
         located = {file for locator in locators for file in with_locator(db, locator)}
-        return named & located if names else located
-    return named or {file for file in catalog.live_files(db) if file.data_set == PUT_FILES}
+        return located if names is None else named & located
+    if names is not None:
+        return named
+    return {file for file in catalog.live_files(db) if file.data_set == PUT_FILES}
 
 
 def _call(

@@ -4,16 +4,15 @@ import os
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
-from pathlib import Path
+from operator import attrgetter
 from typing import Any, BinaryIO
 
 import pyarrow as pa
 
-from cohabit.common import names
 from cohabit.common.column_types import conform
+from cohabit.common.paths import user_path
 from cohabit.errors import UsageError
 from cohabit.files.tasks import TaskContext
-from cohabit.query.align import anchor
 from cohabit.query.execution import ROWS, Execution, Output, Stats
 from cohabit.query.map_buckets import Returned
 
@@ -81,44 +80,30 @@ class Result:
         from cohabit.query.output.writer import write
 
         protected = self._execution.cluster.own_paths()
-        where = Path(target) if isinstance(target, str | os.PathLike) else target
+        where = user_path(target) if isinstance(target, str | os.PathLike) else target
         key = self._execution.plan.key
         write(self._stream, self.schema, key, where, format, escape_formulas, protected)
         return self.stats
 
     def into(self, table: str, *, replace: bool = False) -> Stats:
         """Store the rows as a new table, colocated with the tables that they came from."""
-        from cohabit.ingest.options import ReadOptions
-        from cohabit.tables.load import load
-        from cohabit.tables.target import Request
+        from cohabit.query.into import store_result
 
-        plan, schema = self._execution.plan, self.schema
-        if missing := [name for name in plan.key if name not in schema.names]:
-            raise UsageError(
-                f"a table needs its key, but the result has no column {names.listing(missing)}",
-                "add it to the columns",
-            )
-        beside = anchor(plan.sides)
-        request = Request(
-            table,
-            plan.key,
-            plan.time if plan.time in schema.names else "",
-            beside.record.name if beside else None,
-            replace,
-            must_be_new=True,
-        )
-        with closing(self.batches()) as batches:
-            rows = pa.RecordBatchReader.from_batches(schema, batches)
-            load(self._execution.cluster.directory, request, rows, ReadOptions(), self._writing)
+        store_result(self._execution, self._frame_of(), table, replace)
         return self.stats
+
+    def to_ray(self) -> Any:
+        """A Ray dataset, whose blocks stay on the nodes that produce them."""
+        engine = self._execution.cluster.engine
+        kept = list(self._stream(partial(_kept, engine.keep, self.schema)))
+        return engine.dataset(kept, self.schema)
 
     def __repr__(self) -> str:
         schema = self._execution.plan.schema
         return f"<{type(self).__name__}{'' if schema is None else ': ' + ', '.join(schema.names)}>"
 
-    def _writing(self, stage: str, share: float) -> None:
-        if stage == "writing":
-            self._execution.progress(stage, share)
+    def _frame_of(self) -> Callable[[Any], Any]:
+        return partial(conform, schema=self.schema, keep_dictionaries=True)
 
     def _stream(self, convert: Callable[[pa.Table], Output]) -> Generator[Output, None, None]:
         return self._execution.stream(partial(_converted, convert))
@@ -150,6 +135,9 @@ class MapResult(Result):
         for batch in self._collected().to_batches(256 * 1024):
             yield convert(pa.Table.from_batches([batch]))
 
+    def _frame_of(self) -> Callable[[Any], Any]:
+        return attrgetter("value")
+
     def _collected(self) -> pa.Table:
         """The types are known only once every call has returned, so the rows are held in memory."""
         from cohabit.ingest.formats.columnar import frame_batches
@@ -171,6 +159,10 @@ def _converted(
     for table in tables:
         context.counts[ROWS] += table.num_rows
         yield convert(table)
+
+
+def _kept(keep: Callable[[pa.Table], Any], schema: pa.Schema, table: pa.Table) -> Any:
+    return keep(conform(table, schema))
 
 
 def _counted(outputs: Iterator[Returned], context: TaskContext) -> Iterator[Returned]:

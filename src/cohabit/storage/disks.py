@@ -3,13 +3,16 @@
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from cohabit.common import durable
-from cohabit.storage.interface import DIRECTORIES, HEAD, JOURNAL, Marker, NodeError, NodeState
+from cohabit.common.units import MIB
+from cohabit.errors import DOWN, NodeError
+from cohabit.storage.interface import DIRECTORIES, HEAD, JOURNAL, Marker, NodeState, Range
+from cohabit.storage.read_speed import read_speed
 
 MARKER_NAME = "node.json"
 
@@ -41,6 +44,9 @@ class DiskStorage:
             with suppress(OSError):
                 states[node] = NodeState(shutil.disk_usage(self._mounted(node)).free, head)
         return states
+
+    def require(self, nodes: Collection[str]) -> None:
+        """All are on this machine."""
 
     def marker(self, node: str) -> Marker | None:
         return read_marker(self._directories[node])
@@ -88,6 +94,12 @@ class DiskStorage:
             finally:
                 os.close(descriptor)
 
+    def read_ranges(self, node: str, ranges: Sequence[Range]) -> list[bytearray]:
+        buffers = [bytearray(stop - start) for _, start, stop in ranges]
+        for (path, start, _), buffer in zip(ranges, buffers, strict=True):
+            self.read_into(node, path, start, memoryview(buffer))
+        return buffers
+
     def write(
         self, nodes: Sequence[str], path: str, chunks: Iterable[memoryview], *, sync: bool
     ) -> None:
@@ -101,6 +113,36 @@ class DiskStorage:
             for node, replica in replicas.items():
                 with _blaming(node):
                     replica.close()
+
+    def write_part(
+        self,
+        path: str,
+        attempt: str,
+        offset: int,
+        data: bytes,
+        node: str,
+        *,
+        is_last: bool,
+        sync: bool,
+    ) -> None:
+        """Write a replica over several calls, none of which needs the process of another."""
+        with _blaming(node):
+            target = self._made_room_for(node, path)
+            partial = durable.partial_path(target, attempt)
+            with partial.open("r+b" if offset else "xb") as file:
+                file.seek(offset)
+                file.write(data)
+                if is_last:
+                    _make_read_only(file)
+                if is_last and sync:
+                    file.flush()
+                    os.fsync(file.fileno())
+            if is_last:
+                partial.replace(target)
+
+    def discard_parts(self, path: str, attempt: str, node: str) -> None:
+        with _blaming(node):
+            durable.partial_path(self.local_path(node, path), attempt).unlink(missing_ok=True)
 
     def sync_directories(self, nodes: Iterable[str], directory: str) -> list[NodeError]:
         failures = []
@@ -141,25 +183,37 @@ class DiskStorage:
     def local_path(self, node: str, path: str) -> Path:
         return self._directories[node] / path
 
-    def read_speeds(self, nodes: Sequence[str], size: int, seconds: float) -> Mapping[str, float]:
-        from cohabit.storage.read_speed import read_speeds
+    def write_test_file(self, node: str, path: str, size: int) -> None:
+        # Random bytes, which no file system can compress.
+        self.write([node], path, [memoryview(os.urandom(MIB))] * -(-size // MIB), sync=True)
 
-        return read_speeds({node: self._mounted(node) for node in nodes}, size, seconds)
+    def read_speed(self, node: str, path: str, seconds: float) -> float:
+        with _blaming(node):
+            return read_speed(self.local_path(node, path), seconds)
 
     def _mounted(self, node: str) -> Path:
         if self.marker(node) != (self._store_id, node):
-            raise NodeError(node, "the node is down")
+            raise NodeError(node, DOWN)
         return self._directories[node]
+
+    def _made_room_for(self, node: str, path: str) -> Path:
+        root = self._mounted(node)
+        durable.make_directories((root / path).parent, below=root)
+        return root / path
 
     def _begin(self, node: str, path: str, sync: bool, replica: ExitStack) -> BinaryIO:
         with _blaming(node):
-            root = self._mounted(node)
-            durable.make_directories((root / path).parent, below=root)
-            file = replica.enter_context(durable.replacing(root / path, sync=sync))
-            # Replicas never change. A file system that has no modes may refuse this.
-            with suppress(OSError):
-                os.fchmod(file.fileno(), os.fstat(file.fileno()).st_mode & 0o444)
+            file = replica.enter_context(
+                durable.replacing(self._made_room_for(node, path), sync=sync)
+            )
+            _make_read_only(file)
             return file
+
+
+def _make_read_only(file: BinaryIO) -> None:
+    # A file system that has no modes may refuse this.
+    with suppress(OSError):
+        os.fchmod(file.fileno(), os.fstat(file.fileno()).st_mode & 0o444)
 
 
 @contextmanager

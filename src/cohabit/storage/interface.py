@@ -1,8 +1,10 @@
 """What the file layer needs from a place that keeps replicas."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
+
+from cohabit.errors import NodeError
 
 JOURNAL, TABLES, FILES, SCRATCH = DIRECTORIES = ("journal", "tables", "files", "scratch")
 """All that Cohabit keeps on a node is below these."""
@@ -10,16 +12,10 @@ JOURNAL, TABLES, FILES, SCRATCH = DIRECTORIES = ("journal", "tables", "files", "
 HEAD = f"{JOURNAL}/head"
 
 
-class NodeError(OSError):
-    """A node could not do what it was asked. Another one may."""
-
-    def __init__(self, node: str, reason: str) -> None:
-        super().__init__(f"{node}: {reason}")
-        self.node = node
-        self.reason = reason
-
-    def __reduce__(self) -> tuple[type, tuple[str, str]]:
-        return NodeError, (self.node, self.reason)
+class Range(NamedTuple):
+    path: str
+    start: int
+    stop: int
 
 
 class NodeState(NamedTuple):
@@ -40,6 +36,9 @@ class Storage(Protocol):
     def probe(self, nodes: Iterable[str]) -> dict[str, NodeState]:
         """Those of the nodes that are up."""
 
+    def require(self, nodes: Collection[str]) -> None:
+        """Raise, with the reason, if the machine of one of them cannot be reached."""
+
     def marker(self, node: str) -> Marker | None: ...
 
     def is_empty(self, node: str) -> bool: ...
@@ -56,6 +55,8 @@ class Storage(Protocol):
 
     def read_into(self, node: str, path: str, offset: int, target: memoryview) -> None:
         """Fill all of `target`."""
+
+    def read_ranges(self, node: str, ranges: Sequence[Range]) -> list[bytearray]: ...
 
     def write(
         self, nodes: Sequence[str], path: str, chunks: Iterable[memoryview], *, sync: bool
@@ -76,5 +77,7 @@ class Storage(Protocol):
     def local_path(self, node: str, path: str) -> Path:
         """Where a task on this node finds the file."""
 
-    def read_speeds(self, nodes: Sequence[str], size: int, seconds: float) -> Mapping[str, float]:
-        """Bytes a second, with all of the nodes reading at once."""
+    def write_test_file(self, node: str, path: str, size: int) -> None: ...
+
+    def read_speed(self, node: str, path: str, seconds: float) -> float:
+        """Bytes a second."""

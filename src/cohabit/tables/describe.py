@@ -11,6 +11,7 @@ from cohabit.catalog.database import FORMAT_VERSION
 from cohabit.catalog.records import Run, TableRecord
 from cohabit.common.column_types import describe
 from cohabit.files.cluster import Cluster
+from cohabit.files.journal import check_current
 from cohabit.tables.snapshot import schema_of
 
 _Homes = Mapping[tuple[str, int], set[str]]
@@ -60,6 +61,7 @@ class Status(TypedDict):
 def status(cluster: Cluster) -> Status:
     states, config = cluster.probe(), cluster.config
     with cluster.catalog.read() as db:
+        check_current(db, states)
         commit = file_catalog.commit_count(db)
         records = [catalog.get_table(db, name) for name in catalog.table_names(db)]
         tables = [(record, catalog.runs(db, record, commit)) for record in records]

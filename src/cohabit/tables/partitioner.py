@@ -5,10 +5,10 @@ import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import IO
 
-import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays
@@ -16,7 +16,8 @@ from cohabit.common.compiled import Int64s
 from cohabit.common.units import MIB
 from cohabit.engine.threads import map_in_order
 from cohabit.errors import StoreError
-from cohabit.tables.scatter import order_by_bucket
+from cohabit.storage.interface import Storage
+from cohabit.tables.blocks import Block, grouped, serialized
 
 BUFFER_BYTES = 256 * MIB
 _BLOCK_BYTES = 16 * MIB
@@ -24,17 +25,33 @@ _SLICE_BYTES = MIB // 8
 
 
 @dataclass
-class _Block:
-    """Some rows, grouped by bucket."""
-
-    bounds: Int64s
-    bytes_a_row: float
+class _Held(Block):
     table: pa.Table | None
     file_bounds: Int64s | None = None
 
 
+@dataclass(frozen=True)
+class _Slices:
+    """They are read when they are sent or sorted, not before."""
+
+    tables: Callable[[], list[pa.Table]]
+    node: None = None
+
+    def read(self, storage: Storage) -> list[pa.Table]:
+        return self.tables()
+
+    def __reduce__(self) -> tuple[type, tuple[Callable[[], list[pa.Table]]]]:
+        return _Slices, (partial(_taken, self.tables()),)
+
+
+def _taken(tables: list[pa.Table]) -> list[pa.Table]:
+    return tables
+
+
 class Partitioner:
     """The tables that go in may differ in their columns and types, except for the key's types."""
+
+    is_on_driver = True
 
     def __init__(
         self, key: Sequence[str], choose_buckets: Callable[[float], int], scratch: Path
@@ -46,7 +63,7 @@ class Partitioner:
         self._scratch = scratch
         self._waiting: list[tuple[pa.Table, int]] = []
         self._waiting_bytes = 0
-        self._blocks: list[_Block] = []
+        self.blocks: list[_Held] = []
         self._file: IO[bytes] | None = None
         self._file_size = 0
         self._lock = threading.Lock()
@@ -64,23 +81,22 @@ class Partitioner:
     def finish(self) -> None:
         self._partition(1, spill=False)
 
-    def bucket_bytes(self) -> Int64s:
-        """What each bucket takes in memory."""
-        sizes = np.zeros(self.buckets, np.int64)
-        for block in self._blocks:
-            sizes += np.ceil(np.diff(block.bounds) * block.bytes_a_row).astype(np.int64)
-        return sizes
+    def slices(self, bucket: int, blocks: Sequence[int]) -> _Slices:
+        return _Slices(lambda: [self.read(bucket, index) for index in blocks])
 
-    def slices(self, bucket: int) -> Iterator[tuple[pa.Table, float]]:
-        """A bucket's rows in the order in which they came, and the memory that each part takes."""
-        for block in self._blocks:
-            start, stop = block.bounds[bucket : bucket + 2].tolist()
-            if start < stop:
-                rows = self._read(block, bucket) if block.table is None else block.table[start:stop]
-                yield rows, (stop - start) * block.bytes_a_row
+    def read(self, bucket: int, index: int) -> pa.Table:
+        block = self.blocks[index]
+        if block.table is not None:
+            return block.table[block.bounds[bucket] : block.bounds[bucket + 1]]
+        assert self._file is not None and block.file_bounds is not None
+        start, stop = block.file_bounds[bucket : bucket + 2].tolist()
+        data = pa.allocate_buffer(stop - start)
+        if os.preadv(self._file.fileno(), [memoryview(data)], start) != data.size:
+            raise StoreError(f"a temporary file in {self._scratch} was cut short")
+        return arrays.from_ipc(data)
 
     def close(self) -> None:
-        self._waiting, self._blocks = [], []
+        self._waiting, self.blocks = [], []
         if self._file is not None:
             self._file.close()
 
@@ -90,7 +106,7 @@ class Partitioner:
             if spill and self._file is None:
                 self._file = tempfile.TemporaryFile(dir=self._scratch)  # noqa: SIM115 - see close()
             blocks = map_in_order(lambda tables: self._block(tables, spill), self._take_waiting())
-            self._blocks += blocks
+            self.blocks += blocks
         except OSError as error:
             raise StoreError(
                 f"cannot write a temporary file in {self._scratch}: {error.strerror}",
@@ -109,31 +125,12 @@ class Partitioner:
                 tables.append(waiting.pop()[0])
             yield tables
 
-    def _block(self, tables: list[pa.Table], spill: bool) -> _Block:
-        table = pa.concat_tables(tables)
-        tables.clear()
-        key = [table[n] if n in table.schema.names else pa.nulls(table.num_rows) for n in self._key]
-        order, bounds = order_by_bucket(key, self.buckets)
-        columns = [self._affordable(column).take(arrays.arrow(order)) for column in table.columns]
-        table = pa.Table.from_arrays(columns, names=table.column_names)
-        bytes_a_row = arrays.decoded_bytes(table) / table.num_rows
+    def _block(self, tables: list[pa.Table], spill: bool) -> _Held:
+        table, block = grouped(tables, self._key, self.buckets)
         if not spill:
-            return _Block(bounds, bytes_a_row, table)
-        sink, ends = pa.BufferOutputStream(), [0]
-        for start, stop in zip(bounds[:-1].tolist(), bounds[1:].tolist(), strict=True):
-            if start < stop:
-                with pa.ipc.new_stream(sink, table.schema) as writer:
-                    writer.write_table(table[start:stop])
-            ends.append(sink.tell())
-        return _Block(bounds, bytes_a_row, None, self._write(sink.getvalue()) + np.array(ends))
-
-    def _affordable(self, column: pa.ChunkedArray) -> pa.Array:
-        """Each bucket's slice carries the whole dictionary, so only a small one is kept."""
-        if not pa.types.is_dictionary(column.type):
-            return arrays.contiguous(column)
-        values = arrays.contiguous(column.cast(pa.dictionary(pa.int32(), column.type.value_type)))
-        is_small = len(values.dictionary) * self.buckets * 2 <= len(values)
-        return values if is_small else arrays.decoded(values)
+            return _Held(block.bounds, block.bytes_a_row, table)
+        data, file_bounds = serialized(table, block, None)
+        return _Held(block.bounds, block.bytes_a_row, None, self._write(data) + file_bounds)
 
     def _write(self, data: pa.Buffer) -> int:
         assert self._file is not None
@@ -144,11 +141,3 @@ class Partitioner:
         while done < data.size:
             done += os.pwrite(self._file.fileno(), data[done:], start + done)
         return start
-
-    def _read(self, block: _Block, bucket: int) -> pa.Table:
-        assert self._file is not None and block.file_bounds is not None
-        start, stop = block.file_bounds[bucket : bucket + 2].tolist()
-        data = pa.allocate_buffer(stop - start)
-        if os.preadv(self._file.fileno(), [memoryview(data)], start) != data.size:
-            raise StoreError(f"a temporary file in {self._scratch} was cut short")
-        return pa.ipc.open_stream(data).read_all()

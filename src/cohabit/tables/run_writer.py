@@ -1,6 +1,6 @@
 """Sorts each bucket of a batch, and writes it as Parquet to the bucket's nodes."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -15,8 +15,9 @@ from cohabit.common.units import KIB, MIB, NANOSECONDS
 from cohabit.files.commit import Commit, Piece
 from cohabit.files.destination import Destination
 from cohabit.files.tasks import TaskContext
+from cohabit.storage.interface import Storage
+from cohabit.tables.blocks import Bucketed, Slices
 from cohabit.tables.ordering import key_codes, stable_order
-from cohabit.tables.partitioner import Partitioner
 
 RUN_BYTES = 96 * MIB
 """The most that is sorted at once. A larger bucket becomes several runs."""
@@ -33,50 +34,53 @@ class Layout:
     time: str | None
 
 
+@dataclass(frozen=True)
+class _Unsorted:
+    bucket: int
+    number: int
+    size: int
+    slices: Slices
+
+
 def write_runs(
     commit: Commit,
     data_set: str,
-    rows: Partitioner,
+    rows: Bucketed,
     layout: Layout,
     locator_of: Callable[[int], str | None],
     on_progress: Callable[[float], None],
 ) -> list[Run]:
-    sizes = rows.bucket_bytes()
-    filled = np.flatnonzero(sizes).tolist()
+    planned = list(_in_runs(rows))
     ratio, overhead = _USUAL_RATIO, 1
-    if filled and commit.least_room() < 2 * sizes.sum() + len(filled) * _MOST_OVERHEAD:
-        ratio, overhead = _measured(rows, int(sizes.argmax()), layout)
+    if planned and commit.least_room() < sum(2 * run.size + _MOST_OVERHEAD for run in planned):
+        ratio, overhead = _measured(commit.storage, max(planned, key=lambda run: run.size), layout)
     pieces = [
         Piece(
-            locator_of(bucket),
-            int(sizes[bucket] * ratio) + overhead,
-            partial(_write_bucket, rows, bucket, layout),
+            locator_of(run.bucket),
+            int(run.size * ratio) + overhead,
+            partial(_write_run, run, layout),
+            takes_from_driver=rows.is_on_driver,
+            near=run.slices.node,
         )
-        for bucket in filled
+        for run in planned
     ]
-    return [run for runs in commit.write(data_set, pieces, on_progress) for run in runs]
+    return commit.write(data_set, pieces, on_progress)
 
 
-def _measured(rows: Partitioner, bucket: int, layout: Layout) -> tuple[float, int]:
-    """Where room is short, one bucket is encoded to learn how large the files will be."""
-    tables, size = next(_in_runs(rows.slices(bucket)))
-    table, data = _encode(tables, layout)
+def _measured(storage: Storage, run: _Unsorted, layout: Layout) -> tuple[float, int]:
+    """Where room is short, one run is encoded to learn how large the files will be."""
+    table, data = _encode(run.slices.read(storage), layout)
     overhead = _encode([table[:1]], layout)[1].size
-    return max(0, data.size - overhead) / size * _MARGIN, int(overhead * _MARGIN)
+    return max(0, data.size - overhead) / max(1, run.size) * _MARGIN, int(overhead * _MARGIN)
 
 
-def _write_bucket(
-    rows: Partitioner, bucket: int, layout: Layout, destination: Destination, context: TaskContext
-) -> list[Run]:
-    runs = []
-    for number, (tables, size) in enumerate(_in_runs(rows.slices(bucket))):
-        table, data = _encode(tables, layout)
-        # Spark takes a file's bucket from the digits after the last underscore.
-        suffix = f"{number}_{bucket:05d}.parquet"
-        file = destination.write(context.storage, suffix, [memoryview(data).cast("B")])
-        seconds = _seconds(table[layout.time]) if layout.time else [None, None]
-        runs.append(Run(file, bucket, table.num_rows, int(size), *seconds))
-    return runs
+def _write_run(run: _Unsorted, layout: Layout, destination: Destination, task: TaskContext) -> Run:
+    table, data = _encode(run.slices.read(task.storage), layout)
+    # Spark takes a file's bucket from the digits after the last underscore.
+    suffix = f"{run.number}_{run.bucket:05d}.parquet"
+    file = destination.write(task.storage, suffix, [memoryview(data).cast("B")])
+    seconds = _seconds(table[layout.time]) if layout.time else [None, None]
+    return Run(file, run.bucket, table.num_rows, run.size, *seconds)
 
 
 def _encode(tables: list[pa.Table], layout: Layout) -> tuple[pa.Table, pa.Buffer]:
@@ -88,17 +92,24 @@ def _encode(tables: list[pa.Table], layout: Layout) -> tuple[pa.Table, pa.Buffer
     return table, parquet.encode(table, layout.schema, key=layout.key, sorted_by=sorted_by)
 
 
-def _in_runs(slices: Iterable[tuple[pa.Table, float]]) -> Iterator[tuple[list[pa.Table], float]]:
-    tables: list[pa.Table] = []
-    total = 0.0
-    for table, size in slices:
-        if tables and total + size > RUN_BYTES:
-            yield tables, total
-            tables, total = [], 0
-        tables.append(table)
-        total += size
-    if tables:
-        yield tables, total
+def _in_runs(rows: Bucketed) -> Iterator[_Unsorted]:
+    if not rows.blocks:
+        return
+    counts = np.diff(np.stack([block.bounds for block in rows.blocks]))
+    bytes_a_row = np.array([block.bytes_a_row for block in rows.blocks])
+    for bucket in np.flatnonzero(counts.any(axis=0)).tolist():
+        sizes = (counts[:, bucket] * bytes_a_row).tolist()
+        runs: list[list[int]] = []
+        total = float("inf")
+        for index in np.flatnonzero(counts[:, bucket]).tolist():
+            if total + sizes[index] > RUN_BYTES:
+                runs.append([])
+                total = 0
+            runs[-1].append(index)
+            total += sizes[index]
+        for number, blocks in enumerate(runs):
+            size = int(sum(sizes[index] for index in blocks))
+            yield _Unsorted(bucket, number, size, rows.slices(bucket, blocks))
 
 
 def _seconds(times: pa.ChunkedArray) -> Sequence[int | None]:

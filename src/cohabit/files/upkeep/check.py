@@ -1,6 +1,6 @@
 """Verifies replicas, safety, colocation and the journal. It changes nothing."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Literal, TypedDict
 
@@ -16,7 +16,7 @@ from cohabit.files.upkeep.inspection import Findings, inspect
 from cohabit.files.view import viewing
 from cohabit.placement.safety import Spread, required_spread, spread
 
-Kind = Literal["lost", "replica", "short", "unsafe", "draining", "scattered", "journal"]
+Kind = Literal["lost", "replica", "short", "unsafe", "draining", "scattered", "journal", "missed"]
 State = Literal["healthy", "degraded", "lost"]
 
 
@@ -45,6 +45,7 @@ def check(cluster: Cluster, quick: bool, progress: Progress) -> CheckReport:
     found = list(problems(cluster.config, files, inspect(cluster, files, progress, quick=quick)))
     # Twice, as a vacuum may have replaced the entries while they were read.
     found += journal_problems(cluster) and journal_problems(cluster)
+    found += missed_changes(cluster)
     return CheckReport(
         state=state_of(found),
         files=len(files),
@@ -101,6 +102,17 @@ def journal_problems(cluster: Cluster) -> list[Problem]:
     if min(copies, default=wanted) >= wanted:
         return []
     return [_problem("journal", "journal", f"some of it has {min(copies)} of {wanted} replicas")]
+
+
+def missed_changes(cluster: Cluster) -> list[Problem]:
+    nodes = Counter(node for found in journal.missed_entries(cluster).values() for node in found)
+    kept = "their files stay on the nodes until `cohabit vacuum --force`"
+    return [
+        _problem(
+            "missed", "journal", f"`recover` left out {counted(count, 'change')}; {kept}", node
+        )
+        for node, count in nodes.items()
+    ]
 
 
 def _shortfall(covered: Spread, required: Spread) -> str:

@@ -10,9 +10,9 @@ from itertools import zip_longest
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import Progress
 from cohabit.common.units import MIB
-from cohabit.errors import StoreError
+from cohabit.errors import DOWN, StoreError
 from cohabit.files.cluster import Cluster
-from cohabit.files.reader import DOWN, MISSING, replica_fault
+from cohabit.files.reader import MISSING, replica_fault
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.placement.recovery import Placed
 
@@ -36,6 +36,8 @@ class Findings:
     def placed(self, file: StoredFile) -> Placed:
         faults = self.of(file)
         sources = tuple(node for node in file.nodes if faults.get(node) not in (DOWN, MISSING))
+        # An empty file is written again without reading anything.
+        sources = sources if file.size else file.nodes
         return Placed(
             file.path, file.size, file.locator, file.data_set, file.nodes, sources, self.good(file)
         )
@@ -54,7 +56,7 @@ def inspect(
             else:
                 found.faults[file.path, node] = DOWN
     tasks = [
-        [Task(partial(_verify, node, part, quick), writes_to=[node]) for part in _parts(held)]
+        [Task(partial(_verify, node, part, quick), near=[node]) for part in _parts(held)]
         for node, held in by_node.items()
     ]
     in_turns = [task for turn in zip_longest(*tasks) for task in turn if task is not None]

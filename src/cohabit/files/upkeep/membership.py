@@ -1,9 +1,12 @@
 """Adds, drains, removes and measures nodes."""
 
+import secrets
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
+from threading import Barrier
 from typing import Any, TypedDict
 
 from cohabit.catalog import files as catalog
@@ -14,16 +17,17 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import MIB, counted
-from cohabit.errors import StoreError, UsageError
+from cohabit.errors import NodeError, StoreError, UsageError
 from cohabit.files import journal
 from cohabit.files.cluster import Cluster, connect, open_cluster
 from cohabit.files.config import check_directories_apart, node_and_path
-from cohabit.files.creation import check_unused, write_node_list
+from cohabit.files.creation import create_nodes, write_node_list
+from cohabit.files.destination import PREFIX
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import checkpoint, maintaining
 from cohabit.files.upkeep.repair import COPIES_PER_SOURCE, MoveReport, mend
-from cohabit.files.upkeep.vacuum import delete_orphans
-from cohabit.storage.interface import NodeError
+from cohabit.files.upkeep.vacuum import Removed, delete, judge
+from cohabit.storage.interface import SCRATCH, Storage
 
 _TEST_FILE_BYTES = 64 * MIB
 
@@ -45,7 +49,7 @@ def add(directory: Path, settings: dict[str, Any]) -> None:
                 f"where is {node.name}? Safety depends on it",
                 f"give --location; {config.nodes[0].name} has {config.nodes[0].location}",
             )
-        if settings["path"] is not None:
+        if settings["path"] is not None and not before.engine.is_distributed:
             path = _as_stored(Path(path).absolute(), directory)
         config = replace(
             config, nodes=(*config.nodes, node), paths=config.paths | {node.name: path}
@@ -53,8 +57,7 @@ def add(directory: Path, settings: dict[str, Any]) -> None:
         check_directories_apart(config, directory)
         cluster = connect(directory, config)
         try:
-            check_unused(cluster, node.name)
-            cluster.storage.create(node.name)
+            create_nodes(cluster, [node.name])
         except NodeError as error:
             raise StoreError(f"cannot use {path} for node {error}") from error
         write_node_list(cluster)
@@ -92,11 +95,12 @@ def remove(directory: Path, given: str, force: bool, progress: Progress) -> None
             raise UsageError(
                 f"without {name}, too few nodes are left for"
                 f" {counted(config.rules.replicas, 'replica')}",
-                "`cohabit node add` another first",
+                "`cohabit node add` another first, or give --force",
             )
         with before.catalog.read() as db:
             held = _held(db, name)
         _check_dispensable(before, name, held, force, progress)
+        leftovers = [] if force else _leftovers(before, name, progress)
         # The journal must be whole on the others before this node's part of it is given up.
         checkpoint(replace(before, config=replace(config, draining=config.draining | {name})))
         with before.catalog.write() as db:
@@ -112,8 +116,7 @@ def remove(directory: Path, given: str, force: bool, progress: Progress) -> None
         journal.ship(after)
         write_node_list(after)
         with suppress(NodeError):
-            if not held:
-                delete_orphans(before, name)
+            delete(before, leftovers)
             before.storage.abandon(name)
     if held:
         notice(f"{counted(len(held), 'file')} lost a replica; `cohabit repair` restores them")
@@ -125,7 +128,7 @@ def measure(directory: Path, seconds: float, dry_run: bool) -> list[Speed]:
         raise UsageError(f"cannot measure for {seconds} seconds", "give up to 3600")
     with maintaining(directory, dry_run=dry_run) as cluster:
         live = cluster.live_nodes()
-        rates = cluster.storage.read_speeds(list(live), _TEST_FILE_BYTES, seconds)
+        rates = _read_speeds(cluster.storage, list(live), seconds)
         if not rates:
             raise StoreError("no node can hold a test file")
         if skipped := [name for name in cluster.config.paths if name not in rates]:
@@ -140,6 +143,26 @@ def measure(directory: Path, seconds: float, dry_run: bool) -> list[Speed]:
     return [Speed(node=n, bytes_per_second=rates[n], speed=speed) for n, speed in speeds.items()]
 
 
+def _read_speeds(storage: Storage, nodes: list[str], seconds: float) -> dict[str, float]:
+    """All at once, as LDBAS's section 5 has it: nodes that share a disk slow each other down."""
+    path, start = f"{SCRATCH}/speed/{PREFIX}{secrets.token_hex(8)}-test", Barrier(len(nodes))
+
+    def measured(node: str) -> float:
+        with suppress(NodeError):
+            try:
+                try:
+                    storage.write_test_file(node, path, _TEST_FILE_BYTES)
+                finally:
+                    start.wait()
+                return storage.read_speed(node, path, seconds)
+            finally:
+                storage.delete(node, [path])
+        return 0
+
+    with ThreadPoolExecutor(len(nodes)) as pool:
+        return {n: rate for n, rate in zip(nodes, pool.map(measured, nodes), strict=True) if rate}
+
+
 def _resolve(cluster: Cluster, name: str) -> str:
     known = list(cluster.config.paths)
     return name if name in known else names.resolve(name, known, "node", "the store")
@@ -149,6 +172,16 @@ def _as_stored(path: Path, store: Path) -> str:
     """Relative if it is inside the store, so that the store can be moved."""
     is_inside = path.resolve().is_relative_to(store.resolve())
     return str(path.resolve().relative_to(store.resolve()) if is_inside else path)
+
+
+def _leftovers(cluster: Cluster, node: str, progress: Progress) -> list[Removed]:
+    needless, kept, _ = judge(cluster, False, progress)
+    if any(found["node"] == node for found in kept):
+        raise StoreError(
+            f"{node} has files that a running query, or the repair of a bad file, may need",
+            "try again after `cohabit repair` and those queries; --force does not wait",
+        )
+    return [found for found in needless if found["node"] == node]
 
 
 def _held(db: Transaction, node: str) -> set[StoredFile]:

@@ -15,7 +15,7 @@ from typing import NamedTuple, TypedDict
 from cohabit.catalog import files as catalog
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import Progress
-from cohabit.errors import StoreError
+from cohabit.errors import NodeError, StoreError
 from cohabit.files import journal
 from cohabit.files.cluster import Cluster
 from cohabit.files.locks import oldest_reader
@@ -23,7 +23,7 @@ from cohabit.files.reader import replica_fault
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.files.upkeep.inspection import Findings
 from cohabit.placement.recovery import Move, schedule
-from cohabit.storage.interface import NodeError
+from cohabit.placement.safety import Spread, required_spread, spread
 
 
 class Copy(TypedDict):
@@ -60,6 +60,10 @@ class Mover:
         self._cluster = cluster
         self._progress = progress
         self._dry_run = dry_run
+        config = cluster.config
+        self._nodes = {node.name: node for node in config.nodes}
+        staying = [node for node in config.nodes if node.name not in config.draining]
+        self._required = required_spread(staying, config.rules.replicas)
 
     def run(self, moves: Sequence[Move], limit: int, *, whole_locators: bool) -> None:
         """With `whole_locators`, no file moves before all of its locator can."""
@@ -69,8 +73,7 @@ class Mover:
             key, locator = move.file.key, move.file.locator
             unit_of[key] = f"/{locator}" if whole_locators and locator else key
             units[unit_of[key]].append(move)
-        nodes = {node.name: node for node in self._cluster.config.nodes}
-        rounds = list(schedule(moves, nodes, limit))
+        rounds = list(schedule(moves, self._nodes, limit))
         waiting = Counter(unit_of[f.key] for streams in rounds for s in streams for f in s.files)
         arrived = {move.file.key: set(move.file.good) for move in moves}
         self._publish([units[u] for u in units if not waiting[u]], arrived, whole_locators)
@@ -115,7 +118,7 @@ class Mover:
     ) -> Iterator[tuple[str, str, StoredFile, _Failure | None]]:
         outcomes: list[list[_Failure | None]] = [[None] * len(files) for *_, files in jobs]
         if not self._dry_run:
-            tasks = [Task(partial(_copy_files, *job), writes_to=[job[1]]) for job in jobs]
+            tasks = [Task(partial(_copy_files, *job), near=[job[1]]) for job in jobs]
 
             def on_progress(share: float) -> None:
                 self._progress("copying", (number + share) / rounds)
@@ -143,8 +146,18 @@ class Mover:
         self.set_nodes(changed)
 
     def _kept(self, file: StoredFile, targets: tuple[str, ...], good: set[str]) -> tuple[str, ...]:
-        """No replica is given up while the file is short: even one that is down may come back."""
-        if good.issuperset(targets) and len(targets) >= self._cluster.config.rules.replicas:
+        """No replica is given up while the file is short: even one that is down may come back.
+
+        Nor is a good one given up if that would leave the file less safe than it must be.
+        """
+        before = spread([self._nodes[name] for name in self.findings.good(file)])
+        after = spread([self._nodes[name] for name in targets])
+        is_safe = after.meets(Spread(*map(min, before, self._required)))
+        if (
+            is_safe
+            and good.issuperset(targets)
+            and len(targets) >= self._cluster.config.rules.replicas
+        ):
             return targets
         return tuple(sorted(good.union(file.nodes)))
 

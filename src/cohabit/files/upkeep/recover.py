@@ -11,7 +11,7 @@ from cohabit.catalog import changes, tables
 from cohabit.catalog import files as catalog
 from cohabit.catalog.changes import Position
 from cohabit.catalog.database import Catalog, DamagedCatalogError, Transaction
-from cohabit.catalog.nodes import read_config, save_node
+from cohabit.catalog.nodes import read_config, save_config, save_node, set_setting
 from cohabit.catalog.records import StoreConfig
 from cohabit.common import durable
 from cohabit.common.feedback import notice
@@ -21,7 +21,7 @@ from cohabit.files import journal
 from cohabit.files.cluster import NODE_LIST_NAME, Cluster, connect, open_cluster
 from cohabit.files.creation import write_node_list
 from cohabit.files.journal import StaleCatalogError
-from cohabit.files.locks import creation_lock, maintenance_lock
+from cohabit.files.locks import catalog_lock, maintenance_lock
 from cohabit.placement.rules import Rules
 from cohabit.placement.topology import Node
 
@@ -44,17 +44,40 @@ class _MoreNodesError(Exception):
 def recover(directory: Path, config: StoreConfig | None, force: bool) -> RecoverReport:
     cluster = _find_nodes(directory, config or _known_nodes(directory))
     durable.make_directories(directory)
-    with creation_lock(directory), maintenance_lock(directory):
-        if not force and _has_good_catalog(directory):
-            raise UsageError(
-                f"the catalog of {directory} is in order, so there is nothing to recover",
-                "`cohabit check` verifies the files; --force rebuilds it anyway",
-            )
-        while True:
-            try:
-                return _rebuild(cluster, force)
-            except _MoreNodesError as more:
-                cluster = connect(directory, _with_paths(cluster.config, more.paths))
+    with maintenance_lock(directory):
+        is_good = _has_good_catalog(directory)
+        if is_good and not force:
+            return _follow_moved_nodes(open_cluster(directory), cluster)
+        with catalog_lock(directory):
+            if is_good:
+                journal.ship(open_cluster(directory))
+            while True:
+                try:
+                    return _rebuild(cluster, force)
+                except _MoreNodesError as more:
+                    cluster = connect(directory, _with_paths(cluster.config, more.paths))
+
+
+def _follow_moved_nodes(known: Cluster, found: Cluster) -> RecoverReport:
+    is_same_store = known.config.store_id == found.config.store_id
+    moved = (found.probe().keys() & known.config.paths.keys()) - known.probe().keys()
+    if not moved or not is_same_store:
+        raise UsageError(
+            f"the catalog of {known.directory} is in order, so there is nothing to recover",
+            "`cohabit check` verifies the files; --force rebuilds it anyway",
+        )
+    paths = known.config.paths | {node: found.config.paths[node] for node in moved}
+    cluster = connect(known.directory, replace(known.config, paths=paths))
+    with journal.changing(cluster) as db:
+        save_config(db, cluster.config)
+        report = _report(db, sorted(paths.keys() - cluster.probe().keys()))
+    write_node_list(cluster)
+    return report
+
+
+def _report(db: Transaction, down: list[str]) -> RecoverReport:
+    files = len(catalog.live_files(db))
+    return RecoverReport(tables=tables.table_names(db), files=files, nodes_down=down)
 
 
 def _known_nodes(directory: Path) -> StoreConfig:
@@ -63,7 +86,12 @@ def _known_nodes(directory: Path) -> StoreConfig:
     with suppress(OSError, ValueError, LookupError, TypeError):
         listed = json.loads((directory / NODE_LIST_NAME).read_bytes())
         paths |= {str(name): str(path) for name, path in dict(listed["paths"]).items()}
-        config = replace(config, store_id=listed["store"], engine=listed["engine"])
+        config = replace(
+            config,
+            store_id=listed["store"],
+            engine=listed["engine"],
+            ray_address=listed["ray_address"],
+        )
     return _with_paths(config, paths)
 
 
@@ -113,15 +141,16 @@ def _rebuild(found: Cluster, force: bool) -> RecoverReport:
             raise _MoreNodesError(more)
         for node in (node for node in config.nodes if node.name in states):
             save_node(db, node, found.config.paths[node.name])
+        # What has reached the nodes now is what will reach them from here on.
+        set_setting(db, "engine", found.config.engine)
+        set_setting(db, "ray_address", found.config.ray_address or config.ray_address)
         cluster = connect(found.directory, read_config(db))
         down = [node.name for node in config.nodes if node.name not in states]
         _check_complete(gap, down, config.rules.replicas, force)
         assert end is not None
-        changes.set_position(db, Position(end.epoch + 1, end.sequence + 1))
+        changes.begin_epoch(db, Position(end.epoch, end.sequence - gap))
         journal.write_checkpoint(cluster, db)
-        report = RecoverReport(
-            tables=tables.table_names(db), files=len(catalog.live_files(db)), nodes_down=down
-        )
+        report = _report(db, down)
     write_node_list(cluster)
     return report
 
@@ -152,7 +181,9 @@ def _check_complete(gap: int, down: list[str], replicas: int, force: bool) -> No
     elif len(down) >= replicas:
         doubt = f"the nodes that are down ({', '.join(down)}) may have changes that no other has"
     else:
+        if down:
+            notice(f"anything that was written while only {', '.join(down)} ran is left out")
         return
     if not force:
         raise StoreError(doubt, _FORCE_HINT)
-    notice(f"{doubt}; `vacuum` would take the files of such changes for orphans")
+    notice(f"{doubt}; such changes are left out")

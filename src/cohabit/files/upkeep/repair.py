@@ -20,6 +20,7 @@ from cohabit.placement.rebalancing import plan_rebalance
 from cohabit.placement.recovery import Move, Placed, plan_recovery
 
 COPIES_PER_SOURCE = 2
+_MORE_PASSES = 5
 
 
 class MoveReport(TypedDict):
@@ -56,15 +57,16 @@ def mend(
     cluster.live_nodes()
     findings = inspect(cluster, files, progress, quick=quick)
     mover = Mover(cluster, files, findings, progress, dry_run=dry_run)
-    refusals = -1
-    # Each node that refuses a file is one less to try, so this ends.
-    while len(mover.refused) > refusals:
-        refusals = len(mover.refused)
+    # A pass is followed by another if it has freed room, or learned of a node to go round.
+    for _ in range(len(cluster.config.nodes) + _MORE_PASSES):
+        before = dict(mover.files), len(mover.refused)
         _adopt_strays(cluster, mover, progress)
         placer = _placer(cluster, files, {node for _, node in mover.refused})
         moves = plan_recovery(_placed(mover), placer)
         moves = _verified(cluster, mover, moves, progress) if quick else moves
         mover.run(moves, limit, whole_locators=False)
+        if dry_run or before == (mover.files, len(mover.refused)):
+            break
     return _report(cluster, mover, dry_run)
 
 

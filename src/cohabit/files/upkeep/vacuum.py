@@ -4,18 +4,19 @@ import re
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 from cohabit.catalog import files as catalog
 from cohabit.common.feedback import Progress, notice
+from cohabit.errors import NodeError
 from cohabit.files import journal
 from cohabit.files.cluster import Cluster
 from cohabit.files.destination import PREFIX
 from cohabit.files.lending import LENT
-from cohabit.files.locks import is_writing, oldest_reader
+from cohabit.files.locks import oldest_reader
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import checkpoint, maintaining
-from cohabit.storage.interface import DIRECTORIES, JOURNAL, NodeError
+from cohabit.storage.interface import DIRECTORIES, JOURNAL
 
 _WRITTEN = re.compile(rf"[^/]+/[^/]+/\.?{PREFIX}(?P<token>[0-9a-f]{{16}})-[^/]*")
 _BORROWED = re.compile(rf"{LENT}/(?P<commit>\d+)-.*", re.DOTALL)
@@ -35,47 +36,74 @@ class VacuumReport(TypedDict):
     """What a running reader may need, and spare copies of files that have a bad replica."""
 
 
-def vacuum(directory: Path, dry_run: bool, progress: Progress) -> VacuumReport:
+class Verdict(NamedTuple):
+    needless: list[Removed]
+    kept: list[Removed]
+    through: int
+    """No reader needs what this commit or an earlier one has retired."""
+
+
+def vacuum(directory: Path, dry_run: bool, force: bool, progress: Progress) -> VacuumReport:
     with maintaining(directory, dry_run=dry_run) as cluster:
-        # The disks first: a file that is seen there has its intent or its row by now.
-        on_disk = _listings(cluster)
-        with cluster.catalog.read() as db:
-            # A damaged index could make a live file look like an orphan.
-            cluster.catalog.check_integrity(db)
-            commit, intents = catalog.commit_count(db), catalog.intents(db)
-            known = {
-                file.path: (file, retired, moved) for file, retired, moved in catalog.history(db)
-            }
-        reader = oldest_reader(directory)
-        through = commit if reader is None else min(commit, reader)
-        writing = {token for token in intents if not dry_run or is_writing(directory, token)}
-        removed, spare, kept = [], [], 0
-        for found in on_disk:
-            if found["path"] not in known:
-                removed += [found] if _is_orphan(found["path"], writing, reader) else []
-                continue
-            file, retired, moved = known[found["path"]]
-            if retired is not None and retired <= through:
-                removed.append(found)
-            elif retired is not None or (found["node"] not in file.nodes and moved > through):
-                kept += found["bytes"]
-            elif found["node"] not in file.nodes:
-                spare.append(found)
-        files = [known[path][0] for path in {found["path"] for found in spare}]
-        findings, replicas = inspect(cluster, files, progress), cluster.config.rules.replicas
-        needed = {file.path for file in files if len(findings.good(file)) < replicas}
-        removed += [found for found in spare if found["path"] not in needed]
-        kept += sum(found["bytes"] for found in spare if found["path"] in needed)
+        removed, kept, through = judge(cluster, force, progress)
         if not dry_run:
-            removed = _delete(cluster, removed, through)
-    return VacuumReport(removed=removed, bytes=sum(r["bytes"] for r in removed), kept_bytes=kept)
+            removed = delete(cluster, removed)
+            # The rows go after the files, as a full disk has no room for a change till then.
+            with journal.changing(cluster) as db:
+                catalog.forget_retired(db, through)
+            checkpoint(cluster)
+    return VacuumReport(removed=removed, bytes=_size(removed), kept_bytes=_size(kept))
 
 
-def delete_orphans(cluster: Cluster, node: str) -> None:
-    """Of a node that no file lists, and that no writer uses."""
-    for directory in DIRECTORIES:
-        paths = cluster.storage.listing(node, directory)
-        cluster.storage.delete(node, [path for path in paths if _is_orphan(path, (), None)])
+def judge(cluster: Cluster, force: bool, progress: Progress) -> Verdict:
+    """Of all that the nodes hold beyond the replicas of live files."""
+    # The disks first: a file that is seen there has its intent or its row by now.
+    on_disk = _listings(cluster)
+    with cluster.catalog.read() as db:
+        # A damaged index could make a live file look like an orphan.
+        cluster.catalog.check_integrity(db)
+        commit, writing = catalog.commit_count(db), catalog.intents(db)
+        known = {file.path: (file, retired, moved) for file, retired, moved in catalog.history(db)}
+    reader = oldest_reader(cluster.directory)
+    through = commit if reader is None else min(commit, reader)
+    missed = {entry.path for entry in journal.missed_entries(cluster)}
+    needless, kept, spare, orphans = [], [], [], []
+    for found in on_disk:
+        path, node = found["path"], found["node"]
+        if path not in known:
+            if path in missed or _is_orphan(path, writing):
+                orphans.append(found)
+            elif _is_scratch(path, reader):
+                needless.append(found)
+            continue
+        file, retired, moved = known[path]
+        if retired is not None and retired <= through:
+            needless.append(found)
+        elif retired is not None or (node not in file.nodes and moved > through):
+            kept.append(found)
+        elif node not in file.nodes:
+            spare.append(found)
+    files, replicas = (
+        [known[p][0] for p in {s["path"] for s in spare}],
+        cluster.config.rules.replicas,
+    )
+    findings = inspect(cluster, files, progress)
+    for found in spare:
+        is_short = len(findings.good(known[found["path"]][0])) < replicas
+        (kept if is_short else needless).append(found)
+    is_doubtful = missed or len(cluster.config.nodes) - len(cluster.probe()) >= replicas
+    if orphans and is_doubtful and not force:
+        notice(
+            "files that the catalog does not know are kept, as it may lack some changes:"
+            f" {'`recover` left some out' if missed else 'too many nodes are down to tell'};"
+            " `cohabit vacuum --force` deletes them"
+        )
+        return Verdict(needless, kept + orphans, through)
+    return Verdict(needless + orphans, kept, through)
+
+
+def _size(files: list[Removed]) -> int:
+    return sum(file["bytes"] for file in files)
 
 
 def _listings(cluster: Cluster) -> list[Removed]:
@@ -88,17 +116,19 @@ def _listings(cluster: Cluster) -> list[Removed]:
     return found
 
 
-def _is_orphan(path: str, writing: Collection[str], reader: int | None) -> bool:
+def _is_orphan(path: str, writing: Collection[str]) -> bool:
     """Only what has a name that Cohabit gives: whatever else someone keeps here stays."""
+    match = _WRITTEN.fullmatch(path)
+    return match is not None and match["token"] not in writing
+
+
+def _is_scratch(path: str, reader: int | None) -> bool:
     if match := _BORROWED.fullmatch(path):
         return reader is None or int(match["commit"]) < reader
-    if match := _WRITTEN.fullmatch(path):
-        return match["token"] not in writing
     return bool(_HALF_A_CHECKPOINT.fullmatch(path))
 
 
-def _delete(cluster: Cluster, doomed: list[Removed], through: int) -> list[Removed]:
-    """The files go before their rows, as a full disk may have no room for a change till then."""
+def delete(cluster: Cluster, doomed: list[Removed]) -> list[Removed]:
     removed = []
     for node in cluster.config.paths:
         own = [found for found in doomed if found["node"] == node]
@@ -108,7 +138,4 @@ def _delete(cluster: Cluster, doomed: list[Removed], through: int) -> list[Remov
             removed += own
         except NodeError as error:
             notice(f"cannot delete on {error}")
-    with journal.changing(cluster) as db:
-        catalog.forget_retired(db, through)
-    checkpoint(cluster)
     return removed

@@ -99,6 +99,20 @@ class Shape:
             self.field_types[path] = pa.string() if wide is None else wide
         return pa.table(columns), untyped
 
+    def knowledge(self) -> tuple[set[str], set[tuple[str, pa.DataType]]]:
+        seen = {(self._columns[path][1], kind) for path, kind in self.field_types.items()}
+        return set(self.kept_whole), seen
+
+    def learn(self, kept_whole: set[str], seen: set[tuple[str, pa.DataType]]) -> None:
+        """A field is kept whole if no one type holds its lists and its values elsewhere."""
+        listed = {folded for folded, kind in seen if types.is_list(kind)}
+        clashing = {f for f in listed if _common_type([k for n, k in seen if n == f]) is None}
+        if news := (kept_whole | clashing) - self.kept_whole:
+            self.kept_whole |= news
+            self._list_types.clear()
+            self.field_types.clear()
+            self.is_stale = True
+
     def _fields(self, record: dict[str, Any], parent: Path) -> Iterator[tuple[Path, Any]]:
         if len(parent) >= limits.NESTING:
             raise TooDeepError

@@ -1,7 +1,7 @@
 """Turns the chunks of one load into typed tables, and sets aside the rows that do not fit."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +15,7 @@ from cohabit.common.feedback import notice
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import BadRow, Chunk, Origin
+from cohabit.ingest.knowledge import ColumnKnowledge
 from cohabit.ingest.options import Expected, ReadOptions
 from cohabit.ingest.values.candidates import FLOAT
 from cohabit.ingest.values.columns import ColumnConverter
@@ -35,7 +36,7 @@ class Converter:
 
     def convert(self, chunk: Chunk) -> Chunk:
         table = chunk.table
-        columns = [self._column(name, chunk) for name in table.column_names]
+        columns = [self._column(name, chunk.source) for name in table.column_names]
         converted: dict[int, Column] = {}
         misfits: Misfits = {}
 
@@ -71,10 +72,18 @@ class Converter:
         marks = self._proven_marks()
         for inference in inferences:
             inference.settle(marks)
-        is_stale = self.is_stale
-        for inference in inferences:
-            inference.restart()
-        return is_stale
+        return self.is_stale
+
+    def restart(self) -> None:
+        for column in self._columns.values():
+            column.inference.restart()
+
+    def knowledge(self) -> dict[str, ColumnKnowledge]:
+        return {column.name: column.inference.knowledge() for column in self._columns.values()}
+
+    def learn(self, columns: Mapping[str, ColumnKnowledge]) -> None:
+        for name, knowledge in columns.items():
+            self._column(name, "the input").inference.learn(knowledge)
 
     def finish(self) -> None:
         """Refuse what the whole input has left in doubt, and tell the user what may surprise."""
@@ -125,11 +134,11 @@ class Converter:
                     f" --null COLUMN={spelling} only there"
                 )
 
-    def _column(self, name: str, chunk: Chunk) -> ColumnConverter:
+    def _column(self, name: str, source: str) -> ColumnConverter:
         with self._lock:
             folded = names.fold(name)
             if folded not in self._columns:
-                limits.check_columns(len(self._columns) + 1, chunk.source)
+                limits.check_columns(len(self._columns) + 1, source)
                 self._columns[folded] = ColumnConverter(name, self._options, self._expected)
             return self._columns[folded]
 

@@ -16,6 +16,7 @@ from cohabit.common import arrays, names
 from cohabit.common.column_types import is_number, only
 from cohabit.errors import InputError
 from cohabit.ingest.chunk import Chunk, Literal
+from cohabit.ingest.knowledge import ColumnKnowledge
 from cohabit.ingest.values import numbers
 from cohabit.ingest.values.candidates import BOOLEAN, DECIMAL, FLOAT, INTEGER
 from cohabit.ingest.values.reading import TEXT, Reading, Rival
@@ -69,7 +70,7 @@ class Inference:
         """Which of `USUAL_NULLS` the column holds, if the user named no others."""
         self.first_fraction: Example | None = None
         self.made_text_by: Example | None = None
-        self._readings = readings
+        self._candidates = self._readings = readings
         self._nulls = nulls
         self._lock = threading.Lock()
         self._used: set[Reading] = set()
@@ -141,6 +142,21 @@ class Inference:
 
     def restart(self) -> None:
         self._used.clear()
+
+    def knowledge(self) -> ColumnKnowledge:
+        numbered = list(enumerate(self._candidates))
+        return ColumnKnowledge(
+            frozenset(number for number, reading in numbered if reading not in self._readings),
+            frozenset(number for number, reading in numbered if reading.rival in self._refuted),
+            self._has_values,
+        )
+
+    def learn(self, knowledge: ColumnKnowledge) -> None:
+        struck = [self._candidates[number] for number in knowledge.struck]
+        self._strike(lambda reading: reading in struck)
+        rivals = (self._candidates[number].rival for number in knowledge.rivals_refuted)
+        self._refuted.update(rival for rival in rivals if rival is not None)
+        self._has_values |= knowledge.has_values
 
     def check_unambiguous(self, marks: set[str]) -> None:
         rival, example = self.reading.rival, self._doubt()

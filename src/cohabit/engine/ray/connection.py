@@ -1,0 +1,53 @@
+"""Connects to the Ray cluster that the user has named. Cohabit never starts one."""
+
+import logging
+import os
+import re
+import signal
+import socket
+import threading
+
+import ray
+
+from cohabit.errors import StoreError, UsageError
+
+_CONNECT_SECONDS = 10
+
+
+def connect(configured: str | None) -> None:
+    if ray.is_initialized():
+        return
+    address = os.environ.get("RAY_ADDRESS") or configured
+    if not address or address == "local" or "://" in address:
+        raise UsageError(
+            "this store is on Ray, but "
+            + (f"{address} is no" if address else "there is no")
+            + " address of a Ray head",
+            "set RAY_ADDRESS=HOST:PORT, or record it with `cohabit configure --ray-address`",
+        )
+    _knock(address)
+    on_termination = signal.getsignal(signal.SIGTERM)
+    try:
+        ray.init(address, log_to_driver=False, configure_logging=True, logging_level=logging.ERROR)
+    except Exception as error:  # Ray raises many kinds, some of them not public.
+        ray.shutdown()
+        raise StoreError(
+            f"cannot join the Ray cluster at {address}: {str(error).strip()}",
+            "this machine must be one of its nodes, with the same Ray, Python and RAY_AUTH_TOKEN",
+        ) from error
+    finally:
+        # Ray's own handler would exit without the clean-up that Ctrl-C gets.
+        if threading.current_thread() is threading.main_thread() and on_termination is not None:
+            signal.signal(signal.SIGTERM, on_termination)
+
+
+def _knock(address: str) -> None:
+    """Ray itself would go on trying for minutes."""
+    if match := re.fullmatch(r"\[?(.+?)\]?:(\d+)", address):
+        try:
+            socket.create_connection((match[1], int(match[2])), _CONNECT_SECONDS).close()
+        except (OSError, OverflowError) as error:
+            raise StoreError(
+                f"nothing answers at {address}: {getattr(error, 'strerror', None) or error}",
+                "is the head running? `ray start --head` prints its address",
+            ) from error

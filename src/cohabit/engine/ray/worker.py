@@ -1,0 +1,100 @@
+"""What runs in a node's worker process: single calls, and tasks a step at a time."""
+
+import logging
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any
+
+from cohabit.common.feedback import logger
+from cohabit.common.units import MIB
+from cohabit.engine.ray.wire import Message, pack, unpack
+from cohabit.errors import CohabitError, UsageError
+
+_STEP_BYTES = 4 * MIB
+_STEP_SECONDS = 0.5
+
+node: str | None = None
+"""The node that this process works for. None on the driver."""
+
+_cores = threading.Semaphore()
+_tasks: dict[str, Iterator[Any]] = {}
+_serving = threading.local()
+
+
+@dataclass
+class Reply:
+    value: Any = None
+    error: BaseException | None = None
+    notices: list[str] = field(default_factory=list)
+
+
+def start(name: str, cores: int) -> None:
+    global node, _cores
+    node, _cores = name, threading.Semaphore(cores)
+    logger.addHandler(_Forwarder())
+
+
+def serve(request: Message) -> Message:
+    _serving.notices = []
+    reply = Reply(notices=_serving.notices)
+    try:
+        reply.value = _function(request)()
+        return _packed(reply)
+    except BaseException as error:
+        if not isinstance(error, CohabitError | OSError):
+            error.add_note(f"on node {node}:\n{''.join(traceback.format_tb(error.__traceback__))}")
+        return pack(Reply(error=_portable(error), notices=reply.notices))
+
+
+def step(task: str, function: Callable[[], Iterator[Any]] | None) -> tuple[list[Any], bool]:
+    """Some outputs, and whether they are the last. The first step brings the function."""
+    outputs: list[Any] = []
+    # A task that waits for its consumer holds no core, so it cannot block another.
+    with _cores:
+        if function is not None:
+            _tasks[task] = function()
+        steps, size, began = _tasks.pop(task), 0, time.monotonic()
+        for output in steps:
+            outputs.append(output)
+            size += getattr(output, "nbytes", 0)
+            if size >= _STEP_BYTES or time.monotonic() - began > _STEP_SECONDS:
+                _tasks[task] = steps
+                return outputs, False
+    return outputs, True
+
+
+def abandon(task: str) -> None:
+    _tasks.pop(task, None)
+
+
+def _function(request: Message) -> Any:
+    try:
+        return unpack(request)
+    except ImportError as error:
+        raise UsageError(
+            f"node {node} cannot import what the task needs: {error}",
+            "install it on every node, or give it to Ray as a runtime environment",
+        ) from error
+
+
+def _packed(reply: Reply) -> Message:
+    try:
+        return pack(reply)
+    except TypeError as error:
+        raise UsageError(f"the result cannot be sent back from node {node}: {error}") from error
+
+
+def _portable(error: BaseException) -> BaseException:
+    with suppress(Exception):
+        unpack(pack(error))
+        return error
+    return RuntimeError("".join(traceback.format_exception(error)))
+
+
+class _Forwarder(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        getattr(_serving, "notices", []).append(record.getMessage())

@@ -1,0 +1,45 @@
+"""Changes a store's rules, or its engine."""
+
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from cohabit.catalog.nodes import save_config
+from cohabit.errors import StoreError, UsageError
+from cohabit.files import journal
+from cohabit.files.cluster import connect, open_cluster
+from cohabit.files.config import checked_engine, checked_rules
+from cohabit.files.creation import write_node_list
+from cohabit.files.locks import maintenance_lock
+
+
+def configure(directory: Path, settings: dict[str, Any]) -> None:
+    """It reaches the nodes in the new way only, as the old one may be gone."""
+    given = {name: value for name, value in settings.items() if value is not None}
+    if not given:
+        raise UsageError("there is nothing to change", "`cohabit status --json` shows the settings")
+    open_cluster(directory)
+    with maintenance_lock(directory):
+        old = open_cluster(directory).config
+        merged = {
+            **asdict(old.rules),
+            "engine": old.engine,
+            "ray_address": old.ray_address,
+            **given,
+        }
+        merged["replica_sets"] = merged["replica_sets"] or None
+        engine, address = checked_engine(merged)
+        rules = checked_rules(merged, len(old.nodes) - len(old.draining))
+        cluster = connect(directory, replace(old, rules=rules, engine=engine, ray_address=address))
+        if engine != old.engine:
+            cluster.storage.require(old.paths)
+        states = cluster.probe()
+        if engine != old.engine and (missing := [node for node in old.paths if node not in states]):
+            raise StoreError(
+                f"with the engine {engine}, the directory of node {missing[0]} is not found",
+                "nothing was changed; `cohabit status` shows where it should be",
+            )
+        with journal.changing(cluster) as db:
+            journal.check_current(db, states)
+            save_config(db, cluster.config)
+        write_node_list(cluster)

@@ -1,0 +1,44 @@
+"""What reading has shown about an input. Machines that each read a part of it pool this.
+
+It only grows. So when a round of pooling adds nothing, and no machine has to read again, all have
+read their parts as one machine would have read the whole.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+
+@dataclass(frozen=True)
+class ColumnKnowledge:
+    """Readings are numbered by their place among the column's candidates."""
+
+    struck: frozenset[int] = frozenset()
+    rivals_refuted: frozenset[int] = frozenset()
+    has_values: bool = False
+
+    def __or__(self, other: "ColumnKnowledge") -> "ColumnKnowledge":
+        return ColumnKnowledge(
+            self.struck | other.struck,
+            self.rivals_refuted | other.rivals_refuted,
+            self.has_values or other.has_values,
+        )
+
+
+@dataclass
+class Knowledge:
+    columns: dict[str, ColumnKnowledge] = field(default_factory=dict)
+    kept_whole: set[str] = field(default_factory=set)
+    """The JSON fields that are stored as text."""
+    json_types: set[tuple[str, pa.DataType]] = field(default_factory=set)
+
+
+def pooled(parts: Iterable[Knowledge]) -> Knowledge:
+    whole = Knowledge()
+    for part in parts:
+        for name, column in part.columns.items():
+            whole.columns[name] = whole.columns.get(name, ColumnKnowledge()) | column
+        whole.kept_whole |= part.kept_whole
+        whole.json_types |= part.json_types
+    return whole

@@ -1,0 +1,135 @@
+"""Nodes that are directories on other machines. Each request is carried out by the node itself."""
+
+import secrets
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Protocol, TypeVar
+
+from cohabit.common.units import MIB
+from cohabit.errors import NodeError
+from cohabit.storage.disks import DiskStorage
+from cohabit.storage.interface import Marker, NodeState, Range
+
+Result = TypeVar("Result")
+
+_PART_BYTES = 8 * MIB
+
+
+class Machines(Protocol):
+    def refresh(self) -> None:
+        """Find out which nodes are there."""
+
+    def require(self, nodes: Collection[str]) -> None:
+        """Raise, with the reason, if one of them is not."""
+
+    def is_here(self, node: str) -> bool: ...
+
+    def call_each(self, calls: Mapping[str, Callable[[], Result]]) -> dict[str, Result | NodeError]:
+        """Call each function on its node."""
+
+
+class RemoteStorage:
+    def __init__(self, disks: DiskStorage, machines: Machines) -> None:
+        self._disks = disks
+        self._machines = machines
+
+    def probe(self, nodes: Iterable[str]) -> dict[str, NodeState]:
+        self._machines.refresh()
+        answers = self._machines.call_each({n: partial(self._disks.probe, [n]) for n in nodes})
+        return {n: found[n] for n, found in answers.items() if isinstance(found, dict) and found}
+
+    def require(self, nodes: Collection[str]) -> None:
+        self._machines.require(nodes)
+
+    def marker(self, node: str) -> Marker | None:
+        self._machines.refresh()
+        found = self._machines.call_each({node: partial(self._disks.marker, node)})[node]
+        return None if isinstance(found, NodeError) else found
+
+    def is_empty(self, node: str) -> bool:
+        return self._call(self._disks.is_empty, node)
+
+    def create(self, node: str) -> None:
+        self._call(self._disks.create, node)
+
+    def abandon(self, node: str) -> None:
+        self._call(self._disks.abandon, node)
+
+    def size(self, node: str, path: str) -> int | None:
+        return self._call(self._disks.size, node, path)
+
+    def read(self, node: str, path: str) -> bytes:
+        return self._call(self._disks.read, node, path)
+
+    def read_into(self, node: str, path: str, offset: int, target: memoryview) -> None:
+        if self._machines.is_here(node):
+            self._disks.read_into(node, path, offset, target)
+        else:
+            target[:] = self.read_ranges(node, [Range(path, offset, offset + len(target))])[0]
+
+    def read_ranges(self, node: str, ranges: Sequence[Range]) -> list[bytearray]:
+        return self._call(self._disks.read_ranges, node, ranges)
+
+    def write(
+        self, nodes: Sequence[str], path: str, chunks: Iterable[memoryview], *, sync: bool
+    ) -> None:
+        """A part goes to all nodes at once, and the next follows when they have it."""
+        attempt, offset, parts = secrets.token_hex(4), 0, _parts(chunks)
+        try:
+            part: bytes | None = next(parts, b"")
+            while part is not None:
+                following = next(parts, None)
+                append = partial(
+                    self._disks.write_part,
+                    path,
+                    attempt,
+                    offset,
+                    part,
+                    is_last=following is None,
+                    sync=sync,
+                )
+                for failure in self._failures({node: partial(append, node) for node in nodes}):
+                    raise failure
+                offset, part = offset + len(part), following
+        except BaseException:
+            self._failures({n: partial(self._disks.discard_parts, path, attempt, n) for n in nodes})
+            raise
+
+    def sync_directories(self, nodes: Iterable[str], directory: str) -> list[NodeError]:
+        calls = {node: partial(self._disks.sync_directories, [node], directory) for node in nodes}
+        answers = self._machines.call_each(calls).values()
+        return [error for each in answers for error in (each if isinstance(each, list) else [each])]
+
+    def listing(self, node: str, directory: str) -> dict[str, int]:
+        return self._call(self._disks.listing, node, directory)
+
+    def delete(self, node: str, paths: Iterable[str]) -> None:
+        self._call(self._disks.delete, node, list(paths))
+
+    def delete_matching(self, node: str, directory: str, token: str) -> None:
+        self._call(self._disks.delete_matching, node, directory, token)
+
+    def local_path(self, node: str, path: str) -> Path:
+        return self._disks.local_path(node, path)
+
+    def write_test_file(self, node: str, path: str, size: int) -> None:
+        self._call(self._disks.write_test_file, node, path, size)
+
+    def read_speed(self, node: str, path: str, seconds: float) -> float:
+        return self._call(self._disks.read_speed, node, path, seconds)
+
+    def _call(self, method: Callable[..., Result], node: str, *arguments: object) -> Result:
+        result = self._machines.call_each({node: partial(method, node, *arguments)})[node]
+        if isinstance(result, NodeError):
+            raise result
+        return result
+
+    def _failures(self, calls: Mapping[str, Callable[[], None]]) -> list[NodeError]:
+        return [each for each in self._machines.call_each(calls).values() if each is not None]
+
+
+def _parts(chunks: Iterable[memoryview]) -> Iterator[bytes]:
+    for chunk in chunks:
+        for start in range(0, len(chunk), _PART_BYTES):
+            yield bytes(chunk[start : start + _PART_BYTES])

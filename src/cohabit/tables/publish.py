@@ -1,0 +1,164 @@
+"""Writes a batch that has been read, and publishes it in its table.
+
+Loads take no lock on their table. Each checks, as it publishes, that the table still is what it
+was written for, and starts over if another load has changed that.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import pyarrow as pa
+
+from cohabit.catalog import tables as catalog
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import Content, Group, Run, TableRecord
+from cohabit.common import names
+from cohabit.common.column_types import is_text
+from cohabit.common.feedback import Progress
+from cohabit.common.key_kinds import KEY_TYPES, kind_of
+from cohabit.errors import ConflictError, InputError
+from cohabit.files.cluster import open_cluster, store_exists
+from cohabit.files.commit import begin_commit
+from cohabit.files.creation import open_or_create
+from cohabit.ingest.options import ReadOptions
+from cohabit.ingest.survey import Ledger
+from cohabit.tables.blocks import Bucketed
+from cohabit.tables.drift import Drift
+from cohabit.tables.run_writer import Layout, write_runs
+from cohabit.tables.snapshot import schema_of
+from cohabit.tables.target import Request, new_group, resolve
+
+
+@dataclass(frozen=True)
+class LoadReport:
+    table: str
+    rows: int = 0
+    files: int = 0
+    bytes: int = 0
+    """Of one replica."""
+    rejected_rows: int = 0
+    skipped_inputs: int = 0
+    """Input files that the table already had."""
+    seconds: float = 0.0
+
+
+class Publisher:
+    """One attempt: the table as it was when the attempt began."""
+
+    def __init__(
+        self, directory: Path, request: Request, options: ReadOptions, progress: Progress
+    ) -> None:
+        self._directory = directory
+        self._request = request
+        self._options = options
+        self._progress = progress
+        self.loaded: list[Content] = []
+        self.is_replacing = request.replace
+        self.nodes = 1
+        if not store_exists(directory):
+            self.target = resolve(None, request)
+            return
+        cluster = open_cluster(directory)
+        self.nodes = len(cluster.config.nodes)
+        with cluster.catalog.read() as db:
+            self.target = resolve(db, request)
+            if self.target.appends_to is not None:
+                self.loaded = catalog.contents(db, request.table)
+
+    def new_drift(self) -> Drift:
+        return self._drift_from(self.target.appends_to)
+
+    def nothing_new(self, skipped: int) -> LoadReport:
+        if self.target.appends_to is None:
+            raise InputError(f"there is nothing to load into {names.show(self.target.name)}")
+        return LoadReport(self.target.name, skipped_inputs=skipped)
+
+    def publish(
+        self,
+        rows: Bucketed,
+        drift: Drift,
+        contents: Sequence[Content] = (),
+        before_commit: Callable[[], None] = lambda: None,
+    ) -> LoadReport:
+        target, expected = self.target, self.target.expected
+        key_kinds = expected.key_kinds or tuple(self._key_kind(drift, n) for n in expected.key)
+        key_schema = pa.schema(zip(expected.key, map(KEY_TYPES.get, key_kinds), strict=True))
+        drift.add(key_schema, {}, "the group")
+        if expected.time is not None:
+            drift.add(pa.schema([(expected.time, pa.null())]), {}, "the table")
+        layout = Layout(drift.schema, expected.key, expected.time)
+        # Only now, so that a first load that fails leaves no store behind.
+        cluster = open_or_create(self._directory)
+        with cluster.catalog.read() as db:
+            group = self._group(db, key_kinds, rows.buckets, contents)
+        with begin_commit(cluster, target.directory) as commit:
+            locator_of = group.locator if target.colocate else lambda _: None
+            on_progress = partial(self._progress, "writing")
+            runs = write_runs(commit, group.name, rows, layout, locator_of, on_progress)
+            with commit.publishing([run.file for run in runs]) as (db, commit_id):
+                if self._group(db, key_kinds, rows.buckets, contents) != group:
+                    raise self._conflict()
+                self._record(db, commit_id, group, runs, drift)
+                catalog.add_contents(db, target.name, contents)
+                before_commit()
+        return LoadReport(target.name, rows.rows, len(runs), sum(run.file.size for run in runs))
+
+    def _drift_from(self, table: TableRecord | None) -> Drift:
+        drift = Drift({name for name, kind in self._options.column_types.items() if is_text(kind)})
+        if table is not None:
+            drift.add(schema_of(table), table.extents, "the table")
+        return drift
+
+    def _key_kind(self, drift: Drift, name: str) -> str:
+        field = drift.fields.get(names.fold(name))
+        kind = self._request.key_kinds.get(names.fold(name)) or (field and kind_of(field.type))
+        if not kind:
+            raise InputError(
+                f"the key {names.show(name)} has no values, so its type is unknown",
+                f"give it, as in --type {name}=integer or --type {name}=text",
+            )
+        return kind
+
+    def _group(
+        self, db: Transaction, key_kinds: tuple[str, ...], buckets: int, contents: Sequence[Content]
+    ) -> Group:
+        """The group that the batch goes to. Raises if it was read for a table that is no more."""
+        ours, now = self.target, resolve(db, self._request)
+        group = now.group or new_group(db, now.name, key_kinds, buckets)
+        present = set(catalog.contents(db, now.name))
+        since = Ledger(present - set(self.loaded) if now.appends_to else ())
+        may_overlap = any(since.possible_prefixes(content.head_digest) for content in contents)
+        if (
+            (group.key_kinds, group.buckets) != (key_kinds, buckets)
+            or (now.expected.required, now.colocate) != (ours.expected.required, ours.colocate)
+            or not present.issuperset(self.loaded)
+            or (may_overlap and not self._options.again)
+        ):
+            raise self._conflict()
+        return group
+
+    def _record(
+        self, db: Transaction, commit: int, group: Group, runs: list[Run], of_batch: Drift
+    ) -> None:
+        now = resolve(db, self._request)
+        drift = self._drift_from(now.appends_to)
+        try:
+            drift.add(of_batch.schema, of_batch.extents, "the batch")
+        except InputError as error:
+            raise self._conflict() from error
+        expected, schema = now.expected, drift.schema.serialize().to_pybytes()
+        record = TableRecord(
+            now.name, group, expected.key, expected.time, now.colocate, schema, drift.extents
+        )
+        catalog.save_table(db, record)
+        if self._request.replace:
+            catalog.empty_table(db, now.name, commit)
+        catalog.add_runs(db, now.name, runs)
+
+    def _conflict(self) -> ConflictError:
+        return ConflictError(
+            f"other loads keep changing table {names.show(self.target.name)}",
+            "nothing was committed; try again",
+        )

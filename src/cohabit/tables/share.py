@@ -1,0 +1,123 @@
+"""One node's share of a load from URLs. It lasts from one of the load's tasks to the next."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import pyarrow as pa
+
+from cohabit.catalog.records import Content
+from cohabit.engine.held import held
+from cohabit.errors import LostWorkError
+from cohabit.files.tasks import TaskContext
+from cohabit.ingest.chunk import BadRow
+from cohabit.ingest.input import Batch, Input
+from cohabit.ingest.knowledge import Knowledge
+from cohabit.ingest.options import Expected, ReadOptions
+from cohabit.ingest.rejects import Rejects
+from cohabit.ingest.urls import RemoteFile
+from cohabit.tables.drift import Drift
+from cohabit.tables.exchange import Stash, Stashed
+
+
+class Planned(NamedTuple):
+    contents: list[Content]
+    skipped: int
+    memory_bytes: int
+
+
+class Rejected(NamedTuple):
+    source: str
+    rows: list[BadRow]
+
+
+class Share:
+    def __init__(self, source: Input, expected: Expected) -> None:
+        self._source = source
+        self._expected = expected
+
+    def plan(self, loaded: Sequence[Content], context: TaskContext) -> Iterator[Planned]:
+        self._batch = Batch(self._source, self._expected, loaded, is_replacing=False)
+        yield Planned(self._batch.contents, self._batch.skipped, self._batch.memory_bytes)
+
+    def read(
+        self, stash: Stash, drift: Drift, context: TaskContext
+    ) -> Iterator[Stashed | Rejected | Drift]:
+        def tables() -> Iterator[pa.Table]:
+            for piece in self._batch.pieces():
+                drift.add_rows(piece.table, piece.source)
+                yield piece.table
+
+        for block in stash(tables(), context):
+            yield block
+            yield from self._take_rejected()
+        yield from self._take_rejected()
+        yield drift
+
+    def tell(self, context: TaskContext) -> Iterator[Knowledge]:
+        yield self._batch.knowledge()
+
+    def learn(self, knowledge: Knowledge, context: TaskContext) -> Iterator[bool]:
+        """Whether what it has read must be read again."""
+        self._batch.learn(knowledge)
+        yield self._batch.must_read_again()
+
+    def finish(self, context: TaskContext) -> Iterator[None]:
+        self._batch.finish()
+        yield None
+
+    def close(self) -> None:
+        self._source.close()
+
+    def _take_rejected(self) -> list[Rejected]:
+        rejects = self._source.rejects
+        return rejects.take() if isinstance(rejects, _Forwarded) else []
+
+
+def download(
+    name: str,
+    files: list[RemoteFile],
+    options: ReadOptions,
+    expected: Expected,
+    context: TaskContext,
+) -> Iterator[None]:
+    scratch = context.storage.local_path(context.node, "")
+    rejects = _Forwarded(None, scratch) if options.rejects else Rejects(None, scratch)
+    source = Input(None, options, scratch, [], rejects)
+    held[name] = Share(source, expected)
+    for file in files:
+        source.add_remote(file)
+        yield None
+
+
+def in_share(
+    name: str, method: str, arguments: Sequence[object], context: TaskContext
+) -> Iterator[object]:
+    if name not in held:
+        raise LostWorkError(f"the worker on {context.node} was restarted")
+    yield from getattr(held[name], method)(*arguments, context)
+
+
+def drop(name: str, context: TaskContext) -> Iterator[None]:
+    if name in held:
+        held.pop(name).close()
+    yield None
+
+
+class _Forwarded(Rejects):
+    """The file of bad rows is on the driver."""
+
+    def __init__(self, path: Path | None, scratch: Path) -> None:
+        super().__init__(path, scratch)
+        self._waiting: list[Rejected] = []
+
+    def keep(self, source: str, rows: list[BadRow]) -> None:
+        self._waiting.append(Rejected(source, rows))
+
+    @property
+    def is_keeping(self) -> bool:
+        return True
+
+    def take(self) -> list[Rejected]:
+        taken, self._waiting = self._waiting, []
+        return taken
