@@ -6,7 +6,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from bench import catalog, placement, tables
+from bench import catalog, cluster, placement, tables
 from bench.workload import Workload
 
 SUITES = {
@@ -21,6 +21,7 @@ SUITES = {
         tables.scale,
         placement.placement,
         catalog.catalog,
+        cluster.cluster,
     )
 }
 

@@ -77,15 +77,14 @@ def duckdb_sessions(files: list[str], output: str | None = None):
     return output
 
 
-def polars_sessions(files: list[str], output: str | None = None):
+def polars_query(events):
     """Sorting each account's list of times is several times faster than sorting all rows."""
     import polars as pl
 
     ts, account = pl.col("ts"), pl.col("account_id")
     starts = ((ts.diff() > GAP) | (account != account.shift())).fill_null(True)
-    sessions = (
-        pl.scan_parquet(files)
-        .group_by(account)
+    return (
+        events.group_by(account)
         .agg(ts)
         .with_columns(ts.list.sort())
         .explode("ts")
@@ -100,6 +99,12 @@ def polars_sessions(files: list[str], output: str | None = None):
             "event_count",
         )
     )
+
+
+def polars_sessions(files: list[str], output: str | None = None):
+    import polars as pl
+
+    sessions = polars_query(pl.scan_parquet(files))
     if output is None:
         return sessions.collect(engine="streaming").to_arrow()
     sessions.sink_parquet(output, compression="lz4", maintain_order=False)

@@ -56,7 +56,7 @@ def _in_own_process(job: str | None, arguments: Sequence[object], repeats: int) 
     return Measured(*json.loads(done.stdout.splitlines()[-1]))
 
 
-def _fingerprint(result: object) -> list[int]:
+def fingerprint_of(result: object) -> list[int]:
     import duckdb
 
     database = duckdb.connect()
@@ -100,7 +100,7 @@ def _main() -> None:
         result = job(*arguments)
         seconds.append(time.perf_counter() - started)
     peak = _peak_bytes(of_children=name is None)
-    rows = None if result is None else _fingerprint(result)
+    rows = None if result is None else fingerprint_of(result)
     print(json.dumps([statistics.median(seconds[1:] or seconds), peak, rows]))
 
 

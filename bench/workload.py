@@ -73,6 +73,17 @@ class Workload:
         pq.write_table(pa.table(accounts), self.accounts)
         return self
 
+    def in_parts(self, batch: str, parts: int = 6) -> Path:
+        """A directory with the batch as several files, as several servers would write it."""
+        directory = Path(batch).with_suffix("")
+        if not (directory / f"{parts - 1}.parquet").exists():
+            directory.mkdir(exist_ok=True)
+            table = pq.read_table(batch)
+            rows = -(-table.num_rows // parts)
+            for part in range(parts):
+                pq.write_table(table.slice(part * rows, rows), directory / f"{part}.parquet")
+        return directory
+
     def as_csv(self, batches: int) -> list[str]:
         paths = [Path(path).with_suffix(".csv") for path in self.batches[:batches]]
         for source, path in zip(self.batches, paths, strict=False):

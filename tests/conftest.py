@@ -1,14 +1,72 @@
+import inspect
 import os
 from pathlib import Path
 
 import pytest
 from helpers import Command
+from ray_cluster import RayCluster
 
 import cohabit
 
+RAY_NODES = [f"n{number}" for number in range(1, 8)]
+
+
+def pytest_generate_tests(metafunc):
+    """The behaviour suite: a test of a store runs on both engines.
+
+    Not one that patches this process, which the nodes would not see, or starts many commands.
+    """
+    if "engine" not in metafunc.fixturenames:
+        return
+    marks = {mark.name for mark in metafunc.definition.iter_markers()}
+    arguments = set(inspect.signature(metafunc.function).parameters)
+    on_ray = pytest.param("ray", marks=[pytest.mark.slow, pytest.mark.xdist_group("ray")])
+    if "on_ray" in marks:
+        engines = [on_ray]
+    elif "embedded" in marks or arguments & {"monkeypatch", "cli", "tiny_buffers"}:
+        engines = ["local"]
+    else:
+        engines = ["local", on_ray]
+    metafunc.parametrize("engine", engines, indirect=True)
+
+
+@pytest.fixture(scope="session")
+def ray_cluster():
+    cluster = RayCluster()
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in cluster.environment.items():
+            patch.setenv(name, value)
+        try:
+            patch.setenv("RAY_ADDRESS", cluster.start_head())
+            for node in RAY_NODES:
+                cluster.start(node)
+            yield cluster
+        finally:
+            cluster.stop()
+
 
 @pytest.fixture
-def store(tmp_path):
+def engine(request):
+    if request.param == "local":
+        yield "local"
+        return
+    cluster = request.getfixturevalue("ray_cluster")
+    cluster.breaches.write_text("")
+
+    def forbidden(*arguments, **options):
+        pytest.fail("the driver touched a node's directory")
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("cohabit.files.config.DEFAULT_ENGINE", "ray")
+        # Every method of the disks goes through one of these.
+        patch.setattr("cohabit.storage.disks._blaming", forbidden)
+        patch.setattr("cohabit.storage.disks.read_marker", forbidden)
+        yield "ray"
+    assert cluster.breaches.read_text() == ""
+
+
+@pytest.fixture
+def store(tmp_path, engine):
     return cohabit.open(tmp_path / "store")
 
 

@@ -35,6 +35,7 @@ cohabit.open(sys.argv[1]).load("t", pa.table({"k": range(100, 200)}), replace=sy
 
 
 @pytest.mark.slow
+@pytest.mark.embedded
 @pytest.mark.parametrize("replace", [False, True])
 def test_kill_9_at_each_step(store, replace):
     store.init(nodes=2, replicas=2).load("t", pa.table({"k": range(100)}), key="k", buckets=1)

@@ -14,6 +14,9 @@ from helpers import at, column, records, types
 
 from cohabit import CohabitError, InputError, UsageError
 
+# Local files are parsed on the driver, whatever the engine.
+pytestmark = pytest.mark.embedded
+
 CLEAN = "id,ts,name,price\n1,2024-03-01 10:00:00,Zoë,1.5\n2,2024-03-01 11:00:00,Müller,1234.25\n"
 EXPECTED = [
     {"id": 1, "ts": at("10:00"), "name": "Zoë", "price": 1.5},

@@ -25,14 +25,17 @@ class Fixtures(abstract.AbstractFixtures):
         return False
 
 
+@pytest.mark.embedded
 class TestCopy(abstract.AbstractCopyTests, Fixtures):
     pass
 
 
+@pytest.mark.embedded
 class TestGet(abstract.AbstractGetTests, Fixtures):
     pass
 
 
+@pytest.mark.embedded
 class TestPut(abstract.AbstractPutTests, Fixtures):
     pass
 
@@ -109,7 +112,7 @@ def test_a_locator_is_given_when_writing_and_follows_a_move(cluster, system):
         ("cohabit://d/a", "d/a", {}, ["d/a", "d/sub/b", "r1", "r[1]"]),
         ("r[1]", "new", {}, ["d/a", "d/sub/b", "r1", "new"]),
         ("d", "d/old", {"recursive": True}, ["d/old/a", "d/old/sub/b", "r1", "r[1]"]),
-        ("d/", "e/", {"recursive": True, "maxdepth": 1}, ["e/a", "d/sub/b", "r1", "r[1]"]),
+        ("d/*", "e/", {"recursive": True, "maxdepth": 1}, ["e/a", "d/sub/b", "r1", "r[1]"]),
     ],
 )
 def test_a_move_removes_only_what_it_has_copied(system, old, new, options, after):

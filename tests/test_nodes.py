@@ -65,6 +65,7 @@ def test_even_force_keeps_a_last_good_replica(store):
     assert store.check()["state"] == "degraded" and store.repair()["state"] == "healthy"
 
 
+@pytest.mark.embedded
 def test_what_cannot_be_added(store, write, tmp_path):
     store.init(config=write("c.toml", config_of(["/r/a"], 1)))
     other = cohabit.open(tmp_path / "other").init(nodes=5)

@@ -11,6 +11,9 @@ from helpers import at, column, records
 
 from cohabit import InputError, UsageError
 
+# Local files are parsed on the driver, whatever the engine.
+pytestmark = pytest.mark.embedded
+
 NESTED = [
     {"user": {"id": 1, "tags": ["a"]}, "n": 1, "ts": "2024-03-01T10:00:00Z", "zip": "501"},
     {"user": {"id": 2, "tags": []}, "n": 2.5, "ts": "2024-03-01T11:00:00Z", "late": True},

@@ -7,6 +7,9 @@ from helpers import at, column, table_of, types
 
 from cohabit import InputError, UsageError
 
+# Local files are parsed on the driver, whatever the engine.
+pytestmark = pytest.mark.embedded
+
 
 @pytest.fixture
 def read(store, write):

@@ -97,7 +97,9 @@ class _Job(Generic[Output]):
     def outputs(self) -> Iterator[Output]:
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._waiting or self._finished)
+                # Once Polars is imported, Ctrl-C no longer ends a wait; it is seen between waits.
+                while not (self._waiting or self._finished):
+                    self._changed.wait(0.2)
                 if not self._waiting:
                     break
                 output, size = self._waiting.popleft()

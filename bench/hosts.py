@@ -1,0 +1,137 @@
+"""Hosts in network namespaces of their own, on a switch with no route out, and Ray on each.
+
+It needs Linux, root and iproute2.
+"""
+
+import json
+import os
+import secrets
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+WORKERS = [f"n{number}" for number in range(1, 7)]
+DRIVER = "driver"
+HEAD = "10.77.0.1:6379"
+
+_HOSTS = [DRIVER, *WORKERS]
+
+
+@dataclass(frozen=True)
+class Network:
+    name: str
+
+    def inside(self, host: str) -> list[str]:
+        return ["ip", "netns", "exec", f"{self.name}-{host}"]
+
+    def shape(self, rate: str) -> None:
+        """Each link, in both directions."""
+        limit = f"root tbf rate {rate} burst 256kb latency 100ms"
+        for host in _HOSTS:
+            _run(f"tc -n {self.name}-{host} qdisc replace dev eth0 {limit}")
+            _run(f"tc -n {self.name}-switch qdisc replace dev {host} {limit}")
+
+    def bytes_sent(self) -> int:
+        """By all hosts, as the switch's ports have counted them."""
+        links = json.loads(_run(f"ip -n {self.name}-switch -statistics -json link"))
+        return sum(link["stats64"]["rx"]["bytes"] for link in links if link["ifname"] in _HOSTS)
+
+    def processes(self, host: str) -> list[int]:
+        return [int(pid) for pid in _run(f"ip netns pids {self.name}-{host}").split()]
+
+    def power_off(self, host: str) -> None:
+        for _ in range(2):
+            for pid in self.processes(host):
+                with suppress(ProcessLookupError):
+                    os.kill(pid, signal.SIGKILL)
+
+
+@contextmanager
+def hosts(disks: Path) -> Iterator[tuple[Network, dict[str, str]]]:
+    """Each host sees a directory of its own at `disks / "own"`. Gives the driver's environment."""
+    network = Network(f"cohabit{secrets.token_hex(3)}")
+    with ExitStack() as stack:
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ray-", dir="/tmp")))
+        (disks / "own").mkdir(parents=True)
+        stack.callback(shutil.rmtree, disks)
+        _wire(network, stack)
+        environment = _private_environment(scratch)
+        for group in ([DRIVER], WORKERS):
+            starting = [_start_ray(network, host, disks, environment, stack) for host in group]
+            for process, log in starting:
+                while "Ray runtime started" not in log.read_text():
+                    if process.poll() is not None:
+                        raise SystemExit(log.read_text())
+                    time.sleep(0.2)
+        yield network, environment | {"RAY_ADDRESS": HEAD}
+
+
+def _wire(network: Network, stack: ExitStack) -> None:
+    switch = f"{network.name}-switch"
+    for namespace in (switch, *(f"{network.name}-{host}" for host in _HOSTS)):
+        _run(f"ip netns add {namespace}")
+        stack.callback(_run, f"ip netns delete {namespace}")
+    _run(f"ip -n {switch} link add switch up type bridge")
+    for number, host in enumerate(_HOSTS, 1):
+        own = f"{network.name}-{host}"
+        _run(
+            f"ip -n {switch} link add {host} up master switch type veth peer name eth0 netns {own}"
+        )
+        _run(f"ip -n {own} address add 10.77.0.{number}/24 dev eth0")
+        _run(f"ip -n {own} link set eth0 up")
+        _run(f"ip -n {own} link set lo up")
+
+
+def _private_environment(scratch: Path) -> dict[str, str]:
+    """Without this, Ray would try cloud metadata addresses as it starts."""
+    (scratch / "ray_bootstrap_config.yaml").write_text("{}")
+    return os.environ | {
+        "HOME": str(scratch),
+        "RAY_TMPDIR": str(scratch),
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
+        "RAY_AUTH_MODE": "token",
+        "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        "PYTHONPATH": str(Path(__file__).parent.parent),
+        "PYTHONUNBUFFERED": "1",
+    }
+
+
+def _start_ray(
+    network: Network, host: str, disks: Path, environment: dict[str, str], stack: ExitStack
+) -> tuple[subprocess.Popen, Path]:
+    (disks / host).mkdir()
+    role = f"--address={HEAD} --num-cpus=1 --labels=cohabit-node={host}"
+    if host == DRIVER:
+        role = "--head --port=6379 --num-cpus=0 --include-dashboard=false"
+    ray = [Path(sys.executable).with_name("ray"), "start", "--block", *role.split()]
+    ray += [
+        f"--node-ip-address=10.77.0.{_HOSTS.index(host) + 1}",
+        "--object-store-memory=2000000000",
+    ]
+    # `ip netns exec` has made a mount namespace too, so no other host sees this mount.
+    mounting = [
+        "sh",
+        "-c",
+        'mount --bind "$0" "$1" && shift && exec "$@"',
+        disks / host,
+        disks / "own",
+    ]
+    log = disks / f"{host}.log"
+    with log.open("wb") as output:
+        command = [*network.inside(host), *mounting, *ray]
+        process = subprocess.Popen(command, env=environment, stdout=output, stderr=output)
+    stack.callback(process.wait)
+    stack.callback(network.power_off, host)
+    return process, log
+
+
+def _run(command: str) -> str:
+    return subprocess.run(command.split(), check=True, stdout=subprocess.PIPE, text=True).stdout
