@@ -20,6 +20,7 @@ from bench.hosts import DRIVER, WORKERS, Network, hosts
 from bench.workload import Workload
 
 _SLOW, _SLOW_SPEED = WORKERS[0], 0.2
+_FASTER_CODEC = {"1gbit": "lz4", "100mbit": "zstd"}
 _UNSHAPED = "100gbit"
 
 
@@ -65,8 +66,8 @@ class Experiment:
         for job, raw in (("sessionize", ray_data.sessions), ("join", ray_data.joined)):
             ours = self.query(job, "colocated", colocated)
             self.query(job, "partitioned", partitioned, ours)
-            run = partial(raw, self.workload)
-            self.show(f"{job}, raw", self.checked(job, run, repeats=1), ours=ours)
+            ray_data.use_codec(_FASTER_CODEC[self.rate])
+            self.show(f"{job}, raw", self.checked(job, partial(raw, self.workload), 2), ours=ours)
         return colocated
 
     def replication(self) -> None:

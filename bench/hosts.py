@@ -63,13 +63,13 @@ def hosts(disks: Path) -> Iterator[tuple[Network, dict[str, str]]]:
         stack.callback(shutil.rmtree, disks)
         _wire(network, stack)
         environment = _private_environment(scratch)
-        for group in ([DRIVER], WORKERS):
-            starting = [_start_ray(network, host, disks, environment, stack) for host in group]
-            for process, log in starting:
-                while "Ray runtime started" not in log.read_text():
-                    if process.poll() is not None:
-                        raise SystemExit(log.read_text())
-                    time.sleep(0.2)
+        # One by one, or they would choose the same names for their sockets.
+        for host in _HOSTS:
+            process, log = _start_ray(network, host, disks, environment, stack)
+            while "Ray runtime started" not in log.read_text():
+                if process.poll() is not None:
+                    raise SystemExit(log.read_text())
+                time.sleep(0.2)
         yield network, environment | {"RAY_ADDRESS": HEAD}
 
 
@@ -99,6 +99,8 @@ def _private_environment(scratch: Path) -> dict[str, str]:
         "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
         "RAY_AUTH_MODE": "token",
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
+        # Ray Data then finds its processes warm, as Cohabit does.
+        "RAY_kill_idle_workers_interval_ms": "0",
         "PYTHONPATH": str(Path(__file__).parent.parent),
         "PYTHONUNBUFFERED": "1",
     }

@@ -3,7 +3,6 @@
 import os
 import secrets
 import shutil
-import signal
 import sys
 import tempfile
 import time
@@ -32,6 +31,18 @@ def wait_until(condition, what, seconds=180):
     while not condition():
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
         time.sleep(0.1)
+
+
+def _children(node):
+    raylet = node.all_processes["raylet"][0].process.pid
+    # Ray brings its own psutil.
+    return sys.modules["psutil"].Process(raylet).children(recursive=True)
+
+
+def _end(processes):
+    for process in processes:
+        with suppress(sys.modules["psutil"].NoSuchProcess):
+            process.kill()
 
 
 class RayCluster:
@@ -65,17 +76,19 @@ class RayCluster:
         with mock.patch.dict(os.environ, environment):
             self.nodes[name] = self._add(num_cpus=1, labels={"cohabit-node": label or name})
 
-    def kill(self, name, *workers):
-        """As a power cut would. Workers that are not given outlive it by a second."""
-        self._cluster.remove_node(self.nodes.pop(name), allow_graceful=False)
-        for pid in workers:
-            with suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGKILL)
+    def kill(self, name):
+        """As a power cut would: the node's workers and agents go with it."""
+        node = self.nodes.pop(name)
+        children = _children(node)
+        self._cluster.remove_node(node, allow_graceful=False)
+        _end(children)
 
     def stop(self):
         if self._cluster is not None:
+            children = [each for node in self._cluster.list_all_nodes() for each in _children(node)]
             sys.modules["ray"].shutdown()
             self._cluster.shutdown()
+            _end(children)
         shutil.rmtree(self.directory, ignore_errors=True)
 
     def _add(self, **options):

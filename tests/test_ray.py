@@ -34,13 +34,13 @@ def trio(store):
 
 @pytest.fixture
 def kill(ray_cluster, trio):
-    """Kills a node and its worker at once. It is started again after the test."""
-    workers, killed = dict(trio.map_buckets(lambda _: (here(), os.getpid()), "t")), []
+    """Kills a node, which is started again after the test."""
+    killed = []
 
     def kill_node(node):
         if node not in killed:
             killed.append(node)
-            ray_cluster.kill(node, workers[node])
+            ray_cluster.kill(node)
 
     yield kill_node
     assert killed
@@ -88,7 +88,8 @@ def test_each_task_runs_on_a_node_that_holds_its_files_and_a_slow_node_gets_fewe
     assert 0 < ran_on.count("n1") < 16
 
 
-def test_no_table_data_passes_through_the_driver(store, tmp_path, received):
+def test_no_table_data_passes_through_the_driver(store, tmp_path, received, monkeypatch):
+    monkeypatch.setattr("ray.data.from_arrow_refs", None)
     noise = np.random.default_rng(0).integers(0, 2**62, (4, 3, 100_000))
     for number, (key, other, value) in enumerate(noise):
         pq.write_table(pa.table({"k": key, "o": other, "v": value}), tmp_path / f"{number}.parquet")
@@ -104,6 +105,12 @@ def test_no_table_data_passes_through_the_driver(store, tmp_path, received):
     found = pa.concat_tables(dataset.iter_batches(batch_size=None, batch_format="pyarrow"))
     assert np.array_equal(np.sort(found["v"].to_numpy()), np.sort(noise[:, 2], axis=None))
     assert files_on_disk(store) == files_in_catalog(store)
+
+
+def test_to_ray_with_no_rows_and_on_a_later_ray(trio, monkeypatch):
+    assert trio.join("t", "t", "anti").to_ray().schema().names == ["k"]
+    monkeypatch.setattr("cohabit.engine.ray.datasets._from_known_blocks", None)
+    assert trio.join("t", "t").to_ray().count() == len(KEYS)
 
 
 def test_a_bucket_that_is_not_colocated_fetches_only_the_columns_that_it_needs(store):

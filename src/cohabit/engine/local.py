@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from importlib import import_module
 from threading import Event
 from typing import TYPE_CHECKING, Any
 
@@ -25,14 +26,14 @@ class LocalEngine:
         return function()
 
     def keep(self, table: "pa.Table") -> Any:
-        return _connected_ray().put(table)
+        return _datasets().keep(table)
 
     def dataset(self, kept: Sequence[Any], schema: "pa.Schema") -> Any:
-        return _connected_ray().data.from_arrow_refs([*kept] or [self.keep(schema.empty_table())])
+        return _datasets().dataset(kept, schema)
 
 
-def _connected_ray() -> Any:
+def _datasets() -> Any:
     ray = sys.modules.get("ray")
     if ray is None or not ray.is_initialized():
         raise UsageError("this store is not on Ray", "call ray.init() before to_ray()")
-    return ray
+    return import_module("cohabit.engine.ray.datasets")

@@ -14,7 +14,7 @@ from ray.exceptions import RayError
 
 from cohabit.common.feedback import notice
 from cohabit.engine.interface import Output, WorkerLostError
-from cohabit.engine.ray import worker
+from cohabit.engine.ray import datasets, worker
 from cohabit.engine.ray.roster import LABEL, NAMESPACE, Worker, roster
 from cohabit.engine.ray.wire import Message, pack, unpack
 from cohabit.errors import DOWN, NodeError, StoreError, UsageError
@@ -99,10 +99,10 @@ class RayEngine:
                     ray.get(target.actor.serve.remote(pack(partial(worker.abandon, task))))
 
     def keep(self, table: pa.Table) -> Any:
-        return ray.put(table)
+        return datasets.keep(table)
 
     def dataset(self, kept: Sequence[Any], schema: pa.Schema) -> Any:
-        return ray.data.from_arrow_refs([*kept] or [ray.put(schema.empty_table())])
+        return datasets.dataset(kept, schema)
 
     def _actor(self, node: str) -> Any:
         if self._peers is not None:
