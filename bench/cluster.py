@@ -77,15 +77,19 @@ class Experiment:
             self.query("sessionize", name, self.loaded(name, replicas=replicas))
 
     def slow_node(self) -> None:
-        print(f"\n{_SLOW} runs for {_SLOW_SPEED:.0%} of the time, and has that as its speed")
+        print(
+            f"\n{_SLOW} runs for {_SLOW_SPEED:.0%} of the time, and has that as its speed; two batches"
+        )
         for replicas in (1, 3):
             times = {}
             for policy in ("balanced", "random"):
                 with self.unshaped():
                     store = self.new_store(f"{policy} {replicas}", replicas, policy, _SLOW_SPEED)
-                    self.load(store, self.workload.batches, True)
+                    self.load(store, self.workload.batches[:2], True)
                 with self.slowed():
-                    times[policy] = self.checked("sessionize", partial(_sessions, store), 5).seconds
+                    times[policy] = self.checked(
+                        "two batches", partial(_sessions, store), 5
+                    ).seconds
             balanced, random = times.values()
             print(
                 f"  sessionize, r = {replicas}: balanced {balanced:.2f} s,"
@@ -141,7 +145,7 @@ class Experiment:
 
     def query(self, job: str, name: str, store: cohabit.Store, ours: Timed | None = None) -> Timed:
         result = store.join("events", "accounts") if job == "join" else store.sessionize("events")
-        timed = self.checked(job, result.to_ray, repeats=3)
+        timed = self.checked(job, result.to_ray, repeats=5 if ours is None else 3)
         self.show(f"{job}, {name}", timed, result.stats, ours)
         return timed
 

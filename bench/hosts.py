@@ -116,7 +116,7 @@ def _start_ray(
     ray = [Path(sys.executable).with_name("ray"), "start", "--block", *role.split()]
     ray += [
         f"--node-ip-address=10.77.0.{_HOSTS.index(host) + 1}",
-        "--object-store-memory=2000000000",
+        "--object-store-memory=1500000000",
     ]
     # `ip netns exec` has made a mount namespace too, so no other host sees this mount.
     mounting = [

@@ -64,7 +64,7 @@ class Machine:
             self.rm: 1,
             self.upkeep: 4,
             self.lose_node: 2,
-            self.flip_byte: 4,
+            self.flip_bytes: 4,
             self.fill_disk: 1,
             self.lose_the_catalog: 1,
             self.start_reader: 1,
@@ -176,15 +176,14 @@ class Machine:
                 self.wiped.add(node)
             self.faults["lost node"] += 1
 
-    def flip_byte(self):
-        """In any file of the node: a replica, an orphan or the journal."""
+    def flip_bytes(self):
+        """A disk decays, in any of its files: replicas, orphans or the journal."""
         paths = (self.store.path / "nodes" / self.victim()).glob("*/**/*")
         files = sorted(p for p in paths if p.is_file() and p.stat().st_size and p.name != "head")
-        if files:
-            path = self.random.choice(files)
+        for path in self.random.sample(files, min(len(files), self.random.randint(1, 16))):
             if self.random.random() < 0.2:
                 path.unlink()
-                self.faults["deleted replica"] += 1
+                self.faults["deleted file"] += 1
             else:
                 flip(path, self.random.randrange(path.stat().st_size))
                 self.faults["flipped byte"] += 1

@@ -5,6 +5,7 @@ import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,7 +21,8 @@ _STEP_SECONDS = 0.5
 node: str | None = None
 """The node that this process works for. None on the driver."""
 
-_cores = threading.Semaphore()
+# Always the same few threads, not Ray's many: each keeps the memory that it has used.
+_cores = ThreadPoolExecutor(1)
 _tasks: dict[str, Iterator[Any]] = {}
 _serving = threading.local()
 
@@ -34,7 +36,7 @@ class Reply:
 
 def start(name: str, cores: int) -> None:
     global node, _cores
-    node, _cores = name, threading.Semaphore(cores)
+    node, _cores = name, ThreadPoolExecutor(cores, "cohabit")
     logger.addHandler(_Forwarder())
 
 
@@ -52,18 +54,22 @@ def serve(request: Message) -> Message:
 
 def step(task: str, function: Callable[[], Iterator[Any]] | None) -> tuple[list[Any], bool]:
     """Some outputs, and whether they are the last. The first step brings the function."""
-    outputs: list[Any] = []
-    # A task that waits for its consumer holds no core, so it cannot block another.
-    with _cores:
-        if function is not None:
-            _tasks[task] = function()
-        steps, size, began = _tasks.pop(task), 0, time.monotonic()
-        for output in steps:
-            outputs.append(output)
-            size += getattr(output, "nbytes", 0)
-            if size >= _STEP_BYTES or time.monotonic() - began > _STEP_SECONDS:
-                _tasks[task] = steps
-                return outputs, False
+    return _cores.submit(_advance, task, function, _serving.notices).result()
+
+
+def _advance(
+    task: str, function: Callable[[], Iterator[Any]] | None, notices: list[str]
+) -> tuple[list[Any], bool]:
+    """A task that waits for its consumer holds no thread, so it cannot block another."""
+    _serving.notices = notices
+    steps = _tasks.pop(task) if function is None else function()
+    outputs, size, began = [], 0, time.monotonic()
+    for output in steps:
+        outputs.append(output)
+        size += getattr(output, "nbytes", 0)
+        if size >= _STEP_BYTES or time.monotonic() - began > _STEP_SECONDS:
+            _tasks[task] = steps
+            return outputs, False
     return outputs, True
 
 
