@@ -77,9 +77,7 @@ class Experiment:
             self.query("sessionize", name, self.loaded(name, replicas=replicas))
 
     def slow_node(self) -> None:
-        print(
-            f"\n{_SLOW} runs for {_SLOW_SPEED:.0%} of the time, and has that as its speed; two batches"
-        )
+        print(f"\n{_SLOW} runs for {_SLOW_SPEED:.0%} of the time, which is its speed; two batches")
         for replicas in (1, 3):
             times = {}
             for policy in ("balanced", "random"):
@@ -107,6 +105,7 @@ class Experiment:
         def rows(progress: Callable[[str, float], None] | None) -> int:
             return cohabit.open(store.path, progress=progress).join("events", "accounts").stats.rows
 
+        rows(None)
         whole, killed = (self.timed(partial(rows, each)) for each in (None, kill_halfway))
         if victims or not whole.value == killed.value == self.expected["join"][0]:
             raise SystemExit("the rows differ after the kill")

@@ -20,12 +20,16 @@ def connect(configured: str | None) -> None:
     address = os.environ.get("RAY_ADDRESS") or configured
     if not address or address == "local" or "://" in address:
         raise UsageError(
-            "this store is on Ray, but "
-            + (f"{address} is no" if address else "there is no")
-            + " address of a Ray head",
+            f"{address} is no address of a Ray head" if address else "where is the Ray cluster?",
             "set RAY_ADDRESS=HOST:PORT, or record it with `cohabit configure --ray-address`",
         )
-    _knock(address)
+    # Ray itself would go on trying for minutes.
+    match = re.fullmatch(r"\[?(.+?)\]?:(\d+)", address)
+    if match and (reason := knock(match[1], int(match[2]), _CONNECT_SECONDS)):
+        raise StoreError(
+            f"nothing answers at {address}: {reason}",
+            "is the head running? `ray start --head` prints its address",
+        )
     on_termination = signal.getsignal(signal.SIGTERM)
     try:
         ray.init(address, log_to_driver=False, configure_logging=True, logging_level=logging.ERROR)
@@ -41,13 +45,10 @@ def connect(configured: str | None) -> None:
             signal.signal(signal.SIGTERM, on_termination)
 
 
-def _knock(address: str) -> None:
-    """Ray itself would go on trying for minutes."""
-    if match := re.fullmatch(r"\[?(.+?)\]?:(\d+)", address):
-        try:
-            socket.create_connection((match[1], int(match[2])), _CONNECT_SECONDS).close()
-        except (OSError, OverflowError) as error:
-            raise StoreError(
-                f"nothing answers at {address}: {getattr(error, 'strerror', None) or error}",
-                "is the head running? `ray start --head` prints its address",
-            ) from error
+def knock(host: str, port: int, seconds: float) -> str | None:
+    """Why nothing answers there, or None if something does."""
+    try:
+        socket.create_connection((host, port), seconds).close()
+    except (OSError, OverflowError) as error:
+        return getattr(error, "strerror", None) or str(error)
+    return None

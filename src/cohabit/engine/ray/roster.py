@@ -17,15 +17,14 @@ import ray
 from ray.exceptions import RayError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from cohabit.engine.ray.connection import connect
+from cohabit.engine.ray.connection import connect, knock
 from cohabit.errors import StoreError
 
 LABEL = "cohabit-node"
 NAMESPACE = "cohabit"
 
-_FIRST_START_SECONDS = 120
-# Ray takes a while to notice that a node has died, and until then would let us wait for it.
-_RESTART_SECONDS = 5
+_START_SECONDS = 120
+_ANSWER_SECONDS = 3
 _CALLS_AT_ONCE = 256
 
 
@@ -62,7 +61,7 @@ class Roster:
             for key, node in alive.items():
                 known = self._by_id.get(key)
                 if node["Labels"][LABEL] in nodes and (known is None or known.has_failed):
-                    self._by_id[key] = _start(node, self._patience(node))
+                    self._by_id[key] = _start(node)
             ready = {node: worker for node, worker in self.ready.items() if node not in nodes}
             for worker in self._by_id.values():
                 is_wanted = worker.node in nodes and _has_started(worker)
@@ -70,14 +69,14 @@ class Roster:
                     ready[worker.node] = _survivor(ready[worker.node], worker)
             self.ready = ready
 
-    def _patience(self, node: dict[str, Any]) -> float:
-        return _RESTART_SECONDS if node["NodeID"] in self._by_id else _FIRST_START_SECONDS
-
 
 roster = Roster()
 
 
-def _start(node: dict[str, Any], patience: float) -> Worker:
+def _start(node: dict[str, Any]) -> Worker:
+    # Ray takes a while to notice that a node has died, and until then would let us wait for it.
+    is_silent = knock(node["NodeManagerAddress"], node["NodeManagerPort"], _ANSWER_SECONDS)
+    patience = 0 if is_silent else _START_SECONDS
     label, cores = node["Labels"][LABEL], max(1, int(node["Resources"].get("CPU", 1)))
     name = f"{label}-{secrets.token_hex(8)}"
     placed = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
@@ -120,7 +119,7 @@ def _survivor(first: Worker, second: Worker) -> Worker:
     """A node that has just restarted is listed twice, until Ray notices that the first is dead."""
     for worker, other in ((first, second), (second, first)):
         try:
-            ray.get(worker.actor.ping.remote(), timeout=_RESTART_SECONDS)
+            ray.get(worker.actor.ping.remote(), timeout=_ANSWER_SECONDS)
         except RayError:
             worker.has_failed = True
             return other
