@@ -4,6 +4,7 @@ import pty
 import re
 import subprocess
 import sys
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import typer
 
 from cohabit import Store
 from cohabit.cli.main import app
+from cohabit.cli.terminal import OnlyOurOutput
 
 ROOT = Path(__file__).parent.parent
 EVENTS = (
@@ -140,3 +142,12 @@ def test_every_command_and_option_is_documented_and_has_its_method():
         for parameter in command.params:
             flags = [flag for flag in parameter.opts if flag.startswith("-")]
             assert not flags or any(re.search(rf"{flag}\b", manual) for flag in flags), flags
+
+
+def test_what_other_threads_print_stays_out_of_the_data(capsys):
+    output = OnlyOurOutput(sys.stdout)
+    warning = threading.Thread(target=print, args=["a node died"], kwargs={"file": output})
+    warning.start()
+    warning.join()
+    print("data", file=output)
+    assert capsys.readouterr() == ("data\n", "a node died\n")

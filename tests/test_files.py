@@ -254,5 +254,8 @@ def test_from_the_command_line(cli, write, tmp_path):
     assert (tmp_path / "new/a.txt").read_text() == "alpha"
     assert "nodes/n1/files/" in cli("locate", "--locator", "letters").stdout
     assert "did you mean 'a.txt'" in cli("get", "a.text", code=2).stderr
+    cli("put", "docs/a.txt", "--name", "é")
+    cli.environment["PYTHONIOENCODING"] = "ascii"
+    assert r"\xe9" in cli("ls").stdout
     cli("rm", "a.txt")
     assert "a.txt" not in cli("ls").stdout

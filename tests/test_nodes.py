@@ -115,3 +115,10 @@ def test_the_bound_on_replica_sets_holds_across_commits(store, cli):
     for name in "abc":
         store.load(name, pa.table({"k": range(200)}), key="k", buckets=20)
     assert len({tuple(file["nodes"]) for file in store.ls()}) == 6
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_config_as_windows_saves_it(store, write, encoding):
+    text = config_of(["/r/Zürich"], 1).replace("\n", "\r\n")
+    store.init(config=write("c.toml", text.encode(encoding)))
+    assert nodes(store)["n1"]["location"] == "/r/Zürich"

@@ -288,8 +288,7 @@ def test_from_one_machine_to_a_cluster_by_command(cli, write, store):
     cli("configure", "--engine", "ray", "--ray-address", address)
     store.node_add("n2", location="/rack/other")
     store.node_drain("n1")
-    done = cli("sessionize", "t")
-    assert done.stdout == before and len(done.stderr.splitlines()) == 1
+    assert cli("sessionize", "t").stdout == before
     cli.environment["RAY_AUTH_TOKEN"] = "wrong"
     assert "RAY_AUTH_TOKEN" in cli("status", code=1).stderr
 

@@ -69,6 +69,7 @@ def test_a_catalog_from_a_backup_cannot_make_vacuum_delete_newer_data(cluster, w
     assert cluster.ls() == before
 
 
+@pytest.mark.embedded
 def test_files_that_were_never_committed_stay_invisible(cluster, write, tmp_path):
     before = fill(cluster, write).ls()
 
@@ -82,6 +83,7 @@ def test_files_that_were_never_committed_stay_invisible(cluster, write, tmp_path
     assert copy.ls() == before and column(copy, "u", "id") == [1, 2]
 
 
+@pytest.mark.embedded
 def test_only_the_disks_are_left_and_one_has_moved(store, write, tmp_path):
     paths = [str(tmp_path / f"disk{number}") for number in range(3)]
     store.init(config=write("c.toml", config_of(["/r/a", "/r/b", "/r/c"], 2, path=paths)))

@@ -127,6 +127,7 @@ def test_loads_go_on_while_a_node_is_down_and_repair_gathers_them(cluster):
     assert_whole(cluster)
 
 
+@pytest.mark.embedded
 def test_table_2_after_losing_a_host(store, write):
     fill(store.init(config=write("c.toml", config_of(TABLE_2))))
     unmount(store, "n1", "n2", "n3")
@@ -266,6 +267,7 @@ def test_a_running_query_keeps_its_files_through_replace_move_and_vacuum(filled,
     assert files_on_disk(filled) == files_in_catalog(filled)
 
 
+@pytest.mark.embedded
 def test_vacuum_spares_a_write_in_progress_and_lent_files(filled):
     def vacuuming(stage, share):
         if stage == "writing" and share == 1:

@@ -1,6 +1,7 @@
 """The `cohabit` command. Nothing that is slow to import is imported before a command runs."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -11,7 +12,7 @@ import typer
 import cohabit
 from cohabit.cli import admin, demo, files, loading, nodes, queries, upkeep
 from cohabit.cli.options import StoreOption
-from cohabit.cli.terminal import say
+from cohabit.cli.terminal import OnlyOurOutput, say
 from cohabit.errors import CohabitError, UsageError
 
 app = typer.Typer(
@@ -51,6 +52,10 @@ def main() -> None:
     # algebra, and the collector would keep walking the objects that imports create.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the locale cannot spell must not end a listing.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    sys.stdout = OnlyOurOutput(sys.stdout)
     try:
         try:
             app(prog_name="cohabit")

@@ -3,11 +3,12 @@
 import json
 import logging
 import sys
+import threading
 import time
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 import cohabit
 
@@ -60,6 +61,17 @@ def opened(path: str | None) -> "Iterator[Store]":
     finally:
         bar.stop()
         logger.removeHandler(notices)
+
+
+class OnlyOurOutput:
+    """Stands in for standard output. Ray prints the cluster's warnings there, from a thread."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        is_ours = threading.current_thread() is threading.main_thread()
+        return getattr(self._stream if is_ours else sys.stderr, name)
 
 
 class _Notices(logging.Handler):

@@ -1,5 +1,6 @@
 """The configuration of a new store, from a node count or a TOML file."""
 
+import codecs
 import math
 import re
 import secrets
@@ -33,7 +34,9 @@ def local_config(nodes: int, replicas: int | None, **settings: object) -> StoreC
 
 def read_config(path: Path) -> StoreConfig:
     try:
-        return _build(tomllib.loads(path.read_text(encoding="utf-8-sig")))
+        data = path.read_bytes()
+        is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return _build(tomllib.loads(data.decode("utf-16" if is_wide else "utf-8-sig")))
     except OSError as error:
         raise UsageError(f"cannot read the config {path}: {error.strerror}") from error
     except UnicodeError as error:
