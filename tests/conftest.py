@@ -23,7 +23,9 @@ def pytest_generate_tests(metafunc):
     on_ray = pytest.param("ray", marks=[pytest.mark.slow, pytest.mark.xdist_group("ray")])
     if "on_ray" in marks:
         engines = [on_ray]
-    elif "embedded" in marks or arguments & {"monkeypatch", "cli", "tiny_buffers"}:
+    elif "cli" in arguments:
+        engines = [pytest.param("local", marks=pytest.mark.slow)]
+    elif "embedded" in marks or arguments & {"monkeypatch", "tiny_buffers"}:
         engines = ["local"]
     else:
         engines = ["local", on_ray]
