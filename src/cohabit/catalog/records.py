@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from cohabit.placement.rules import Rules
+from cohabit.placement.safety import Spread, required_spread
 from cohabit.placement.topology import Node
 
 PUT_FILES = ""
@@ -19,6 +20,12 @@ class StoreConfig:
     """Each node's directory: relative to the store, unless absolute."""
     draining: frozenset[str] = frozenset()
     ray_address: str | None = None
+
+    @property
+    def required_spread(self) -> Spread:
+        """What each file must cover, whichever nodes are down for now."""
+        staying = [node for node in self.nodes if node.name not in self.draining]
+        return required_spread(staying, self.rules.replicas)
 
 
 @dataclass(frozen=True, slots=True)

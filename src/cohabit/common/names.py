@@ -35,10 +35,22 @@ def resolve_columns(names: Names, known: Sequence[str], owner: str) -> list[str]
     return list(dict.fromkeys(found))
 
 
-def suggest(name: str, known: Sequence[str], kind: str) -> str:
+def is_plain(name: object) -> bool:
+    """Whether it is text that is not blank, and has no control characters or stray bytes."""
+    if not isinstance(name, str) or not name.strip():
+        return False
+    return name.isprintable() or not any(unicodedata.category(c) in ("Cc", "Cs") for c in name)
+
+
+def near_miss(name: str, known: Iterable[str]) -> str | None:
     by_folded = {fold(each): each for each in known}
-    if close := difflib.get_close_matches(fold(name), by_folded, n=1):
-        return f"did you mean {show(by_folded[close[0]])}?"
+    close = difflib.get_close_matches(fold(name), by_folded, n=1)
+    return f"did you mean {show(by_folded[close[0]])}?" if close else None
+
+
+def suggest(name: str, known: Sequence[str], kind: str) -> str:
+    if close := near_miss(name, known):
+        return close
     if not known:
         return f"there are no {kind}s yet"
     more = ", ..." if len(known) > _MOST_LISTED else ""

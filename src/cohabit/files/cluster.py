@@ -41,8 +41,13 @@ class Cluster:
             )
         return {node.name: node for node in self.config.nodes if node.name in states}
 
+    def working_nodes(self) -> list[Node]:
+        """Those that are up and not draining; or all that are up, if there is no other."""
+        live = list(self.live_nodes().values())
+        return [node for node in live if node.name not in self.config.draining] or live
+
     def own_paths(self) -> list[Path]:
-        """What no output may be written to, and no input taken from."""
+        """What no output may be written to."""
         names = [NODE_LIST_NAME, "locks", *self.config.paths.values()]
         names += [f"{self.catalog.path.name}{suffix}" for suffix in ("", "-wal", "-shm")]
         return [(self.directory / name).resolve() for name in names]

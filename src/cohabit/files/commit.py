@@ -228,13 +228,17 @@ def roll_back_dead_writers(cluster: Cluster) -> None:
 
 
 def _roll_back(cluster: Cluster, token: str) -> None:
-    states = cluster.probe()
     # Only the catalog knows whether an interrupted publish went through.
     with cluster.catalog.read() as db:
         directory = catalog.intents(db).get(token)
-        if directory is None:
-            return
+    if directory is None:
+        return
+    states = cluster.probe()
+    with cluster.catalog.read() as db:
         journal.check_current(db, states)
+        # A recovery may have replaced the catalog meanwhile.
+        if token not in catalog.intents(db):
+            return
     for node in states:
         # What stays on a node that is down is an orphan, for `vacuum`.
         with suppress(NodeError):

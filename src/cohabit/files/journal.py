@@ -65,12 +65,10 @@ def write_checkpoint(cluster: Cluster, db: Transaction) -> None:
     """Copy all of the catalog to r nodes, and delete the entries that this makes needless."""
     newest = Entry(changes.position(db), True)
     keepers = _keep(cluster, {newest: changes.checkpoint(db)})
-    wanted = min(
-        cluster.config.rules.replicas, len(cluster.probe().keys() - cluster.config.draining)
-    )
-    if len(keepers) < wanted:
+    live = cluster.probe().keys()
+    if len(keepers) < min(cluster.config.rules.replicas, len(live - cluster.config.draining)):
         return
-    for node in cluster.probe():
+    for node in live:
         with suppress(NodeError):
             paths = cluster.storage.listing(node, JOURNAL)
             entries = [e for path in paths if (e := _entry(path)) and not is_missed(db, e)]
@@ -145,8 +143,7 @@ def _entry(path: str) -> Entry | None:
 
 def _keep(cluster: Cluster, entries: Mapping[Entry, bytes]) -> list[str]:
     """Write to the first safe set of nodes that takes them, and return it."""
-    live = list(cluster.live_nodes().values())
-    eligible = [node for node in live if node.name not in cluster.config.draining] or live
+    eligible = cluster.working_nodes()
     kept: list[str] = []
     reason = ""
     while eligible:

@@ -9,7 +9,7 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common import names
 from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster
-from cohabit.files.selection import is_text, select, with_locator
+from cohabit.files.selection import select, with_locator
 
 
 class FileInfo(TypedDict):
@@ -34,13 +34,7 @@ class ReplicaInfo(TypedDict):
 def list_files(cluster: Cluster, name: str | None, locator: str | None) -> list[FileInfo]:
     """`name` is a table, or else a file or a directory."""
     with cluster.catalog.read() as db:
-        if name is not None:
-            files = [file for file in _named(db, name) if locator in (None, file.locator)]
-        elif locator is not None:
-            files = with_locator(db, locator)
-        else:
-            files = list(catalog.files_below(db, ""))
-        infos = [_info(db, file) for file in files]
+        infos = [_info(db, file) for file in _selected(db, name, locator)]
     return sorted(infos, key=lambda info: (info["table"] or "", info["bucket"], info["batch"]))
 
 
@@ -49,7 +43,7 @@ def locate(cluster: Cluster, name: str | None, locator: str | None) -> list[Repl
         raise UsageError("name a file, a directory or a table, or give --locator")
     states, nodes = cluster.probe(), {node.name: node for node in cluster.config.nodes}
     with cluster.catalog.read() as db:
-        files = with_locator(db, str(locator)) if name is None else _named(db, name)
+        files = _selected(db, name, locator)
     return [
         ReplicaInfo(
             name=file.name,
@@ -59,19 +53,23 @@ def locate(cluster: Cluster, name: str | None, locator: str | None) -> list[Repl
             path=str(cluster.storage.local_path(node, file.path)),
         )
         for file in files
-        if locator in (None, file.locator)
         for node in file.nodes
     ]
 
 
+def _selected(db: Transaction, name: str | None, locator: str | None) -> list[StoredFile]:
+    if name is not None:
+        return [file for file in _named(db, name) if locator in (None, file.locator)]
+    return list(catalog.files_below(db, "")) if locator is None else with_locator(db, locator)
+
+
 def _named(db: Transaction, name: str) -> list[StoredFile]:
-    if table := is_text(name) and tables.find_table(db, name):
+    if table := names.is_plain(name) and tables.find_table(db, name):
         return [run.file for run in tables.runs(db, table, catalog.commit_count(db))]
     try:
         return select(db, name)
     except UsageError as error:
-        close = names.suggest(str(name), tables.table_names(db), "table")
-        hint = close if close.startswith("did") else error.hint
+        hint = names.near_miss(str(name), tables.table_names(db)) or error.hint
         raise UsageError(f"the store has no table or file {names.show(name)}", hint) from None
 
 

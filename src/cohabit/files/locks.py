@@ -47,7 +47,7 @@ def is_writing(store: Path, token: str) -> bool:
 
 @contextmanager
 def writer_lock(store: Path, token: str) -> Iterator[None]:
-    with _exclusive(store / "locks" / token, fcntl.LOCK_EX):
+    with _exclusive(store / "locks" / token):
         yield
 
 
@@ -57,7 +57,7 @@ def maintenance_lock(store: Path) -> Iterator[None]:
     path = store / "locks" / "maintenance"
     if _is_held(path):
         notice("waiting for another repair, rebalance or vacuum to end")
-    with _exclusive(path, fcntl.LOCK_EX):
+    with _exclusive(path):
         yield
 
 
@@ -73,9 +73,9 @@ def catalog_lock(store: Path, *, shared: bool = False) -> Iterator[None]:
 
 
 @contextmanager
-def _exclusive(path: Path, mode: int) -> Iterator[None]:
+def _exclusive(path: Path) -> Iterator[None]:
     try:
-        descriptor = _acquire(path, mode)
+        descriptor = _acquire(path, fcntl.LOCK_EX)
     except OSError as error:
         raise StoreError(f"cannot write to the store: {error}") from error
     try:

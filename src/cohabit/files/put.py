@@ -19,7 +19,7 @@ from cohabit.files.cluster import Cluster
 from cohabit.files.commit import Piece, begin_commit
 from cohabit.files.destination import Destination
 from cohabit.files.local_files import LocalFile
-from cohabit.files.selection import is_text, select, tidy
+from cohabit.files.selection import select, tidy
 from cohabit.files.tasks import TaskContext
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.storage.interface import FILES, TABLES
@@ -39,7 +39,7 @@ class FileReport:
 
 
 def check_locator(locator: object) -> None:
-    if locator is not None and not is_text(locator):
+    if locator is not None and not names.is_plain(locator):
         raise UsageError(f"{names.show(locator)} cannot be a locator", "give some printable text")
 
 

@@ -1,6 +1,5 @@
 """The names of stored files. They are paths, and a directory exists while a file is below it."""
 
-import unicodedata
 from itertools import islice
 
 from cohabit.catalog import files as catalog
@@ -20,7 +19,7 @@ def tidy(name: str) -> str:
 def checked_name(name: str) -> str:
     """A name that `get` can write below any directory."""
     tidied = tidy(name)
-    if not is_text(tidied):
+    if not names.is_plain(tidied):
         cause = "it is empty, is not UTF-8, or has control characters"
     elif ".." in tidied.split("/"):
         cause = "it has .. as a part"
@@ -31,12 +30,6 @@ def checked_name(name: str) -> str:
     raise UsageError(f"{names.show(name)} cannot name a file: {cause}", "--name gives another")
 
 
-def is_text(name: object) -> bool:
-    if not isinstance(name, str) or not name.strip():
-        return False
-    return name.isprintable() or not any(unicodedata.category(c) in ("Cc", "Cs") for c in name)
-
-
 def select(db: Transaction, name: str) -> list[StoredFile]:
     """The file of this name, or all that are below the directory."""
     tidied = tidy(name).encode(errors="replace").decode()
@@ -45,13 +38,12 @@ def select(db: Transaction, name: str) -> list[StoredFile]:
     if below := list(catalog.files_below(db, tidied)):
         return below
     beside = islice(catalog.files_below(db, tidied.rpartition("/")[0]), _NEIGHBOURS_COMPARED)
-    close = names.suggest(tidied, [file.name for file in beside], "file")
-    hint = close if close.startswith("did") else "`cohabit ls` lists the files"
+    hint = names.near_miss(tidied, (file.name for file in beside)) or "`cohabit ls` lists the files"
     raise UsageError(f"the store has no file {names.show(name)}", hint)
 
 
 def with_locator(db: Transaction, locator: str) -> list[StoredFile]:
-    files = catalog.files_with_locator(db, locator) if is_text(locator) else []
+    files = catalog.files_with_locator(db, locator) if names.is_plain(locator) else []
     if not files:
         raise UsageError(
             f"no file has the locator {names.show(locator)}", "`cohabit ls` shows the locators"

@@ -14,7 +14,7 @@ from operator import attrgetter
 from cohabit.placement.placer import Placer
 from cohabit.placement.recovery import Move, Placed, by_locator
 from cohabit.placement.replica_sets import NodeSet
-from cohabit.placement.safety import Spread, spread
+from cohabit.placement.safety import spread
 from cohabit.placement.topology import Node
 
 TOLERANCE = 0.03
@@ -125,7 +125,7 @@ class _Balance:
             return False
         others = [self._placer.nodes[name] for name in unit.nodes if name != source.name]
         before, required = spread([*others, source]), self._placer.required
-        return spread([*others, target]).meets(Spread(*map(min, before, required)))
+        return spread([*others, target]).meets(before.at_most(required))
 
     def _move(self, unit: _Unit, source: Node, target: Node) -> None:
         units = self._units[source.name][unit.data_set]

@@ -21,6 +21,9 @@ class Spread(NamedTuple):
     def meets(self, required: "Spread") -> bool:
         return all(have >= need for have, need in zip(self, required, strict=True))
 
+    def at_most(self, limit: "Spread") -> "Spread":
+        return Spread(*map(min, self, limit))
+
 
 def spread(nodes: Sequence[Node]) -> Spread:
     return Spread(
@@ -32,8 +35,8 @@ def spread(nodes: Sequence[Node]) -> Spread:
 
 
 def required_spread(eligible: Sequence[Node], replicas: int) -> Spread:
-    most = (replicas, replicas, min(replicas, 2), min(replicas, 2))
-    return Spread(*map(min, spread(eligible), most))
+    most = Spread(replicas, replicas, min(replicas, 2), min(replicas, 2))
+    return spread(eligible).at_most(most)
 
 
 def pick_safely(ranked: Iterable[Node], required: Spread) -> list[Node]:

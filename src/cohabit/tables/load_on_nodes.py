@@ -97,8 +97,7 @@ def _tagged(step: Step, context: TaskContext) -> Iterator[tuple[str, Any]]:
 
 def _divided(files: Sequence[RemoteFile], cluster: Cluster) -> dict[str, list[RemoteFile]]:
     """Runs of files, in proportion to the nodes' speeds."""
-    live = list(cluster.live_nodes().values())
-    nodes = [node for node in live if node.name not in cluster.config.draining] or live
+    nodes = cluster.working_nodes()
     known = [file.size for file in files if file.size]
     sizes = [file.size or (sum(known) / len(known) if known else 1) for file in files]
     per_speed = sum(sizes) / sum(node.speed for node in nodes)

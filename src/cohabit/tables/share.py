@@ -7,7 +7,6 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from cohabit.catalog.records import Content
-from cohabit.engine.held import held
 from cohabit.errors import LostWorkError
 from cohabit.files.tasks import TaskContext
 from cohabit.ingest.chunk import BadRow
@@ -74,6 +73,10 @@ class Share:
         return rejects.take() if isinstance(rejects, _Forwarded) else []
 
 
+_held: dict[str, Share] = {}
+"""The shares of the loads that are under way in this process."""
+
+
 def download(
     name: str,
     files: list[RemoteFile],
@@ -84,7 +87,7 @@ def download(
     scratch = context.storage.local_path(context.node, "")
     rejects = _Forwarded(None, scratch) if options.rejects else Rejects(None, scratch)
     source = Input(None, options, scratch, [], rejects)
-    held[name] = Share(source, expected)
+    _held[name] = Share(source, expected)
     for file in files:
         source.add_remote(file)
         yield None
@@ -93,14 +96,14 @@ def download(
 def in_share(
     name: str, method: str, arguments: Sequence[object], context: TaskContext
 ) -> Iterator[object]:
-    if name not in held:
+    if name not in _held:
         raise LostWorkError(f"the worker on {context.node} was restarted")
-    yield from getattr(held[name], method)(*arguments, context)
+    yield from getattr(_held[name], method)(*arguments, context)
 
 
 def drop(name: str, context: TaskContext) -> Iterator[None]:
-    if name in held:
-        held.pop(name).close()
+    if name in _held:
+        _held.pop(name).close()
     yield None
 
 

@@ -1,7 +1,6 @@
 """What a load is to write to: the table as it is, and what the user asks for it."""
 
 import re
-import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -168,18 +167,17 @@ def _check_fits(partner: TableRecord, key: tuple[str, ...], buckets: int | None)
 def _check_key(key: tuple[str, ...], request: Request, tables: list[str]) -> None:
     if not key:
         hint = "name the column to partition by with --key, or a table to go beside with --with"
-        close = names.suggest(request.table, tables, "table")
+        close = names.near_miss(request.table, tables)
         raise UsageError(
             f"the new table {names.show(request.table)} needs a key",
-            f"{close} Otherwise {hint}" if close.startswith("did") else hint,
+            f"{close} Otherwise {hint}" if close else hint,
         )
     if len({names.fold(name) for name in key} - {""}) < len(key):
         raise UsageError(f"the key {names.listing(key)} has a blank or repeated column")
 
 
 def _check_name(table: object) -> None:
-    is_text = isinstance(table, str) and 0 < len(table.strip()) <= _LONGEST_NAME
-    if not is_text or any(unicodedata.category(c) in ("Cc", "Cs") for c in str(table)):
+    if not names.is_plain(table) or len(str(table).strip()) > _LONGEST_NAME:
         raise UsageError(
             f"{names.show(table)} cannot name a table",
             f"use 1 to {_LONGEST_NAME} characters, and no control characters",

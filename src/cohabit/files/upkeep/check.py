@@ -14,7 +14,7 @@ from cohabit.files.cluster import Cluster
 from cohabit.files.reader import unreadable
 from cohabit.files.upkeep.inspection import Findings, inspect
 from cohabit.files.view import viewing
-from cohabit.placement.safety import Spread, required_spread, spread
+from cohabit.placement.safety import Spread, spread
 
 Kind = Literal["lost", "replica", "short", "unsafe", "draining", "scattered", "journal", "missed"]
 State = Literal["healthy", "degraded", "lost"]
@@ -65,7 +65,7 @@ def problems(
     config: StoreConfig, files: Sequence[StoredFile], found: Findings
 ) -> Iterator[Problem]:
     nodes, replicas = {node.name: node for node in config.nodes}, config.rules.replicas
-    required = required_spread([n for n in config.nodes if n.name not in config.draining], replicas)
+    required = config.required_spread
     sets = defaultdict(set)
     for file in files:
         if file.path in found.lost:

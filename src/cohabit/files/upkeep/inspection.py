@@ -1,7 +1,7 @@
 """Finds out which replicas are good. Each node reads its own."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial
@@ -64,8 +64,8 @@ def inspect(
         with closing(run_tasks(cluster, in_turns, Tally(), partial(progress, "checking"))) as parts:
             for faults in parts:
                 found.faults.update(faults)
-    doubtful = [file for file in files if not found.good(file)]
-    found.lost = {file.path for file in doubtful} - _readable(cluster, doubtful, cluster.probe())
+    if doubtful := [file for file in files if not found.good(file)]:
+        found.lost = {file.path for file in doubtful} - _readable(cluster, doubtful)
     return found
 
 
@@ -88,7 +88,8 @@ def _verify(
     yield {(file.path, node): fault for file, fault in faults if fault is not None}
 
 
-def _readable(cluster: Cluster, files: Sequence[StoredFile], live: Collection[str]) -> set[str]:
+def _readable(cluster: Cluster, files: Sequence[StoredFile]) -> set[str]:
+    live = cluster.probe()
     tasks = [Task(partial(_read, f), [f]) for f in files if any(node in live for node in f.nodes)]
     return set(run_tasks(cluster, tasks, Tally(), lambda share: None)) if tasks else set()
 

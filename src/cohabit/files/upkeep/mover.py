@@ -23,7 +23,7 @@ from cohabit.files.reader import replica_fault
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.files.upkeep.inspection import Findings
 from cohabit.placement.recovery import Move, schedule
-from cohabit.placement.safety import Spread, required_spread, spread
+from cohabit.placement.safety import spread
 
 
 class Copy(TypedDict):
@@ -60,10 +60,8 @@ class Mover:
         self._cluster = cluster
         self._progress = progress
         self._dry_run = dry_run
-        config = cluster.config
-        self._nodes = {node.name: node for node in config.nodes}
-        staying = [node for node in config.nodes if node.name not in config.draining]
-        self._required = required_spread(staying, config.rules.replicas)
+        self._nodes = {node.name: node for node in cluster.config.nodes}
+        self._required = cluster.config.required_spread
 
     def run(self, moves: Sequence[Move], limit: int, *, whole_locators: bool) -> None:
         """With `whole_locators`, no file moves before all of its locator can."""
@@ -152,7 +150,7 @@ class Mover:
         """
         before = spread([self._nodes[name] for name in self.findings.good(file)])
         after = spread([self._nodes[name] for name in targets])
-        is_safe = after.meets(Spread(*map(min, before, self._required)))
+        is_safe = after.meets(before.at_most(self._required))
         if (
             is_safe
             and good.issuperset(targets)
