@@ -105,7 +105,7 @@ def tiny_buffers(monkeypatch):
     """Small inputs take the paths of large ones: many blocks, spilling, several runs, slices."""
     monkeypatch.setattr("cohabit.tables.partitioner.BUFFER_BYTES", 4000)
     monkeypatch.setattr("cohabit.tables.run_writer.RUN_BYTES", 3000)
-    monkeypatch.setattr("cohabit.tables.scan.SLICE_BYTES", 1500)
-    monkeypatch.setattr("cohabit.tables.scan._FEWEST_ROWS", 3)
+    monkeypatch.setattr("cohabit.tables.slices.SLICE_BYTES", 1500)
+    monkeypatch.setattr("cohabit.tables.slices._FEWEST_ROWS", 3)
     monkeypatch.setattr("cohabit.ingest.formats.columnar._CHUNK_ROWS", 50)
-    monkeypatch.setattr("cohabit.query.join._PIECE_ROWS", 97)
+    monkeypatch.setattr("cohabit.query.join_task._PIECE_ROWS", 97)

@@ -52,7 +52,7 @@ def test_a_long_id_beside_a_blank_is_exact(store, write):
 def test_an_integer_group_refuses_text(store, write):
     store.load("a", pa.table({"k": [1]}), key="k")
     for batch in (write("a.csv", "k\nC17\n"), pa.table({"k": ["C17"]})):
-        with pytest.raises(InputError, match=r"(?s)C17.*--replace --type k=text"):
+        with pytest.raises(InputError, match=r"(?s)C17.*rebucket TABLE --key-type text"):
             store.load("a", batch)
     assert column(store, "a", "k") == [1]
 

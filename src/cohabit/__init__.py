@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from cohabit.query.result import MapResult, Result
     from cohabit.store import Store
     from cohabit.tables.publish import LoadReport
+    from cohabit.tables.rewrite import RewriteReport
 
 __version__ = "0.1.0"
 
@@ -22,6 +23,7 @@ __all__ = [
     "LoadReport",
     "MapResult",
     "Result",
+    "RewriteReport",
     "Stats",
     "Store",
     "StoreError",
@@ -34,6 +36,7 @@ _HOMES = {
     "LoadReport": "cohabit.tables.publish",
     "MapResult": "cohabit.query.result",
     "Result": "cohabit.query.result",
+    "RewriteReport": "cohabit.tables.rewrite",
     "Stats": "cohabit.query.execution",
     "Store": "cohabit.store",
 }

@@ -11,6 +11,7 @@ from cohabit.common.names import Names
 from cohabit.common.paths import user_path
 from cohabit.common.units import parse_gap_nanoseconds
 from cohabit.errors import UsageError
+from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster, open_cluster
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from cohabit.query.result import MapResult, Result
     from cohabit.tables.describe import Status
     from cohabit.tables.publish import LoadReport
+    from cohabit.tables.rewrite import RewriteReport
 
 StrPath = str | os.PathLike[str]
 
@@ -98,6 +100,9 @@ class Store:
         replace: bool = False,
         buckets: int | None = None,
         colocate: bool | None = None,
+        everywhere: bool | None = None,
+        upsert: bool = False,
+        compact: bool = True,
         **read_options: Any,
     ) -> "LoadReport":
         """Add one batch to a table, all of it or nothing, creating the store and table if need be.
@@ -108,8 +113,37 @@ class Store:
         from cohabit.tables.load import load
         from cohabit.tables.target import Request
 
-        request = Request(table, key, time, colocate_with, replace, buckets, colocate)
-        return load(self.path, request, source, ReadOptions.checked(read_options), self._progress)
+        request = Request(
+            table, key, time, colocate_with, replace, buckets, colocate, everywhere, upsert
+        )
+        options = ReadOptions.checked(read_options)
+        return load(self.path, request, source, options, compact, self._progress)
+
+    def compact(self, *tables: str | Sequence[str]) -> "RewriteReport":
+        """Merge each bucket's small files, in these tables or else in all."""
+        from cohabit.tables.compaction import compact
+
+        return compact(self.path, _flat(tables), self._progress)
+
+    def delete(self, table: str, where: str, *, dry_run: bool = False) -> "RewriteReport":
+        """Delete the rows for which an SQL condition holds, all of them or none."""
+        from cohabit.query.delete import delete
+
+        return delete(self.path, table, where, dry_run, self._progress)
+
+    def drop(self, *tables: str | Sequence[str]) -> "RewriteReport":
+        """Remove tables, all of them or none."""
+        from cohabit.tables.drop import drop
+
+        return drop(self._cluster(), _flat(tables))
+
+    def rebucket(
+        self, table: str, *, buckets: int | None = None, key_type: Names | None = None
+    ) -> "RewriteReport":
+        """Change the number of buckets, or the key's type, of the table's whole group."""
+        from cohabit.tables.rebucket import rebucket
+
+        return rebucket(self.path, table, buckets, key_type, self._progress)
 
     def sessionize(
         self,
@@ -118,13 +152,14 @@ class Store:
         agg: str | Sequence[str] = (),
         label: bool = False,
         where: str | None = None,
+        memory_limit: str | int | None = None,
     ) -> "Result":
         """One row for each session; with `label`, each event with its session's number.
 
         `agg` adds SQL aggregates over a session's events, such as `"sum(amount) as spent"`.
         `where` keeps only some events.
         """
-        from cohabit.query.execution import Execution
+        from cohabit.query.execution import BucketExecution
         from cohabit.query.result import Result
         from cohabit.query.sessionize import plan_sessions
         from cohabit.tables.snapshot import snapshots
@@ -132,7 +167,7 @@ class Store:
         gap_nanoseconds, cluster = parse_gap_nanoseconds(gap), self._cluster()
         found = snapshots(cluster, _flat(tables))
         plan = plan_sessions(found, gap_nanoseconds, _listed(agg), label, where)
-        return Result(Execution(cluster, plan, self._progress))
+        return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
 
     def join(
         self,
@@ -146,12 +181,13 @@ class Store:
         left_where: str | None = None,
         right_where: str | None = None,
         suffix: str = "_right",
+        memory_limit: str | int | None = None,
     ) -> "Result":
         """Join two tables on their keys, or `on` other columns.
 
         `where` filters the joined rows; `left_where` and `right_where` filter a side beforehand.
         """
-        from cohabit.query.execution import Execution
+        from cohabit.query.execution import BucketExecution
         from cohabit.query.join import JoinOptions, plan_join
         from cohabit.query.result import Result
         from cohabit.tables.snapshot import snapshots
@@ -159,18 +195,19 @@ class Store:
         cluster = self._cluster()
         first, second = snapshots(cluster, [left, right])
         options = JoinOptions(how, on, columns, where, left_where, right_where, suffix)
-        return Result(Execution(cluster, plan_join(first, second, options), self._progress))
+        plan = plan_join(first, second, options)
+        return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
 
     def map_buckets(self, function: Callable[..., Any], *tables: str) -> "MapResult":
         """Call `function` for each bucket that has rows, with one sorted Arrow table a table."""
-        from cohabit.query.execution import Execution
+        from cohabit.query.execution import BucketExecution
         from cohabit.query.map_buckets import plan_map
         from cohabit.query.result import MapResult
         from cohabit.tables.snapshot import snapshots
 
         cluster = self._cluster()
         plan = plan_map(function, snapshots(cluster, tables))
-        return MapResult(Execution(cluster, plan, self._progress))
+        return MapResult(BucketExecution(cluster, plan, self._progress))
 
     def put(
         self,
@@ -284,16 +321,8 @@ class Store:
         from cohabit.files.upkeep.membership import add
 
         where = None if path is None else os.fspath(path)
-        add(
-            self.path,
-            {
-                "name": name,
-                "path": where,
-                "location": location,
-                "speed": speed,
-                "capacity": capacity,
-            },
-        )
+        settings = {"name": name, "path": where, "location": location, "speed": speed}
+        add(self.path, settings | {"capacity": capacity}, self._progress)
 
     def node_drain(self, name: str, *, cancel: bool = False, dry_run: bool = False) -> "MoveReport":
         """Move all replicas off a node, and give it no new ones until `cancel`."""

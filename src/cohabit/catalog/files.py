@@ -51,6 +51,20 @@ def files_with_locator(db: Transaction, locator: str) -> list[StoredFile]:
     return sorted(found, key=lambda file: file.name)
 
 
+def files_of_data_set(db: Transaction, data_set: str) -> list[StoredFile]:
+    return list(_select(db, "retired_by IS NULL AND data_set = ? ORDER BY id", data_set))
+
+
+def are_live(db: Transaction, files: Iterable[StoredFile]) -> bool:
+    # The path too, as the id of a file that is forgotten can be given again.
+    query = "SELECT 1 FROM files WHERE id = ? AND path = ? AND retired_by IS NULL"
+    return all(db.execute(query, [file.id, file.path]).fetchone() for file in files)
+
+
+def retired_by(db: Transaction, commit: int) -> list[StoredFile]:
+    return list(_select(db, "retired_by = ?", commit))
+
+
 def files_on(db: Transaction, node: str) -> list[StoredFile]:
     """Retired ones too."""
     return list(_select(db, "instr(nodes, ?)", json.dumps(node)))
@@ -98,11 +112,13 @@ def set_nodes(db: Transaction, file: StoredFile, nodes: Iterable[str], commit: i
     db.execute(query, [_json(nodes), commit, file.id])
 
 
-def forget_retired(db: Transaction, through: int) -> None:
-    newest = db.execute("SELECT max(retired_by) FROM files WHERE retired_by <= ?", [through])
-    if (commit := newest.fetchone()[0]) is not None:
-        db.execute("DELETE FROM files WHERE retired_by <= ?", [commit])
-        set_setting(db, "oldest_whole_commit", commit)
+def forget_retired(db: Transaction, through: int, since: int = 0) -> None:
+    retired = "FROM files WHERE retired_by BETWEEN ? AND ?"
+    newest = db.execute(f"SELECT max(retired_by) {retired}", [since, through]).fetchone()[0]
+    if newest is not None:
+        db.execute(f"DELETE {retired}", [since, through])
+        oldest_whole = max(newest, int(setting(db, "oldest_whole_commit") or 0))
+        set_setting(db, "oldest_whole_commit", oldest_whole)
 
 
 def is_whole(db: Transaction, commit: int) -> bool:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cohabit.placement.rules import Rules
+from cohabit.placement.rules import EVERYWHERE, Rules
 from cohabit.placement.safety import Spread, required_spread
 from cohabit.placement.topology import Node
 
@@ -51,8 +51,9 @@ class Run:
     memory_bytes: int
     first_second: int | None
     last_second: int | None
-    batch: int | None = None
-    """The commit that added it, once there is one."""
+    schema_digest: int
+    position: int | None = None
+    """Its place among its bucket's runs. With none, it goes last."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,12 @@ class Group:
     name: str
     key_kinds: tuple[str, ...]
     buckets: int
+    everywhere: bool = False
+    """It has one table and one bucket, with a replica on every node."""
+
+    @property
+    def data_set(self) -> str:
+        return EVERYWHERE if self.everywhere else self.name
 
     def locator(self, bucket: int) -> str:
         return f"{self.name}/{bucket:05d}"
@@ -74,6 +81,7 @@ class TableRecord:
     colocate: bool
     arrow_schema: bytes
     extents: dict[str, tuple[int, int]]
+    batches: int
     id: int | None = None
 
 

@@ -53,7 +53,8 @@ CREATE TABLE tables (
     time_column TEXT,
     colocate INTEGER NOT NULL,
     arrow_schema BLOB NOT NULL,  -- Arrow IPC
-    extents TEXT NOT NULL  -- JSON: the least and greatest value of integer and time columns
+    extents TEXT NOT NULL,  -- JSON: the least and greatest value of integer and time columns
+    batches INTEGER NOT NULL  -- the loads that have added rows
 );
 
 -- The files of tables. Each is one sorted run of one bucket.
@@ -64,7 +65,9 @@ CREATE TABLE runs (
     row_count INTEGER NOT NULL,
     memory_bytes INTEGER NOT NULL,
     first_second INTEGER,  -- of the time column, since 1970, rounded down
-    last_second INTEGER
+    last_second INTEGER,
+    schema_digest INTEGER NOT NULL,  -- equal for runs with the same columns and types
+    position INTEGER NOT NULL  -- orders a bucket's runs as they were loaded, also after a rewrite
 );
 CREATE INDEX runs_by_bucket ON runs (table_id, bucket);
 

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Collection, Iterable
 from dataclasses import astuple
+from operator import attrgetter
 
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.files import FILE_COLUMNS, stored_file
@@ -22,18 +23,18 @@ def table_names(db: Transaction) -> list[str]:
 
 def find_table(db: Transaction, name: str) -> TableRecord | None:
     row = db.execute(
-        "SELECT name, group_name, key_columns, time_column, colocate, arrow_schema, extents, id"
-        " FROM tables WHERE folded_name = ?",
+        "SELECT name, group_name, key_columns, time_column, colocate, arrow_schema, extents,"
+        " batches, id FROM tables WHERE folded_name = ?",
         [names.fold(name)],
     ).fetchone()
     if row is None:
         return None
-    name, group_name, key, time, colocate, schema, extents, table_id = row
+    name, group_name, key, time, colocate, schema, extents, batches, table_id = row
     group = find_group(db, group_name)
     assert group is not None
     ranges = {column: (low, high) for column, (low, high) in json.loads(extents).items()}
     return TableRecord(
-        name, group, tuple(json.loads(key)), time, bool(colocate), schema, ranges, table_id
+        name, group, tuple(json.loads(key)), time, bool(colocate), schema, ranges, batches, table_id
     )
 
 
@@ -47,7 +48,8 @@ def find_group(db: Transaction, name: str) -> Group | None:
     if row is None:
         return None
     partitioning = json.loads(row[0])
-    return Group(name, tuple(partitioning["key"]), partitioning["buckets"])
+    everywhere = partitioning["kind"] == "everywhere"
+    return Group(name, tuple(partitioning["key"]), partitioning["buckets"], everywhere)
 
 
 def group_names(db: Transaction) -> list[str]:
@@ -61,14 +63,15 @@ def group_members(db: Transaction, group: Group) -> list[str]:
 
 def save_table(db: Transaction, table: TableRecord) -> None:
     group = table.group
-    partitioning = {"kind": "hash", "key": group.key_kinds, "buckets": group.buckets}
+    kind = "everywhere" if group.everywhere else "hash"
+    partitioning = {"kind": kind, "key": group.key_kinds, "buckets": group.buckets}
     db.execute(
         "INSERT OR IGNORE INTO groups VALUES (NULL, ?, ?)", [group.name, json.dumps(partitioning)]
     )
     db.execute(
-        "INSERT INTO tables VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8)"
+        "INSERT INTO tables VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)"
         " ON CONFLICT (folded_name) DO UPDATE SET group_name = ?3, key_columns = ?4,"
-        " time_column = ?5, colocate = ?6, arrow_schema = ?7, extents = ?8",
+        " time_column = ?5, colocate = ?6, arrow_schema = ?7, extents = ?8, batches = ?9",
         [
             table.name,
             names.fold(table.name),
@@ -78,8 +81,20 @@ def save_table(db: Transaction, table: TableRecord) -> None:
             table.colocate,
             table.arrow_schema,
             json.dumps(table.extents),
+            table.batches,
         ],
     )
+    _forget_unused_groups(db)
+
+
+def drop_table(db: Transaction, table: str, commit: int) -> None:
+    empty_table(db, table, commit)
+    db.execute("DELETE FROM tables WHERE folded_name = ?", [names.fold(table)])
+    _forget_unused_groups(db)
+
+
+def _forget_unused_groups(db: Transaction) -> None:
+    db.execute("DELETE FROM groups WHERE name NOT IN (SELECT group_name FROM tables)")
 
 
 def runs(
@@ -89,10 +104,16 @@ def runs(
     only = "" if buckets is None else f" AND bucket IN ({', '.join(map(str, buckets))})"
     rows = db.execute(
         f"SELECT {FILE_COLUMNS}, bucket, row_count, memory_bytes, first_second, last_second,"
-        f" added_by {_RUNS_AT_COMMIT}{only} ORDER BY bucket, runs.id",
+        f" schema_digest, position {_RUNS_AT_COMMIT}{only} ORDER BY bucket, position, runs.id",
         [table.id, commit],
     )
     return [Run(stored_file(row), *row[8:]) for row in rows]
+
+
+def crowded_buckets(db: Transaction, table: TableRecord, commit: int, runs: int) -> list[int]:
+    """Those with at least this many runs."""
+    query = f"SELECT bucket {_RUNS_AT_COMMIT} GROUP BY bucket HAVING count(*) >= ?3"
+    return [bucket for (bucket,) in db.execute(query, [table.id, commit, runs])]
 
 
 def memory_bytes(db: Transaction, table: TableRecord, commit: int) -> int:
@@ -111,25 +132,28 @@ def run_of(db: Transaction, file_id: int | None) -> tuple[str, int, int, int] | 
 
 def add_runs(db: Transaction, table: str, added: Iterable[Run]) -> None:
     folded = names.fold(table)
+    described = attrgetter(
+        "bucket", "rows", "memory_bytes", "first_second", "last_second", "schema_digest", "position"
+    )
     db.executemany(
-        f"INSERT INTO runs SELECT id, {_TABLE_ID}, ?, ?, ?, ?, ? FROM files"
+        f"INSERT INTO runs SELECT id, {_TABLE_ID}, ?, ?, ?, ?, ?, ?, coalesce(?, id) FROM files"
         " WHERE name = ? AND retired_by IS NULL",
-        [
-            (folded, r.bucket, r.rows, r.memory_bytes, r.first_second, r.last_second, r.file.name)
-            for r in added
-        ],
+        [(folded, *described(run), run.file.name) for run in added],
     )
 
 
 def empty_table(db: Transaction, table: str, commit: int) -> None:
+    retire_runs(db, table, commit)
+    db.execute(f"DELETE FROM contents WHERE table_id = {_TABLE_ID}", [names.fold(table)])
+
+
+def retire_runs(db: Transaction, table: str, commit: int) -> None:
     """Retire a table's files. They stay on disk for the readers that began before `commit`."""
-    folded = names.fold(table)
     db.execute(
         "UPDATE files SET retired_by = ?"
         f" WHERE retired_by IS NULL AND id IN (SELECT id FROM runs WHERE table_id = {_TABLE_ID})",
-        [commit, folded],
+        [commit, names.fold(table)],
     )
-    db.execute(f"DELETE FROM contents WHERE table_id = {_TABLE_ID}", [folded])
 
 
 def contents(db: Transaction, table: str) -> list[Content]:

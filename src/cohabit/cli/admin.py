@@ -1,5 +1,7 @@
 """The commands that create and describe a store."""
 
+import shlex
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -90,6 +92,8 @@ def status(as_json: JsonFlag = False, store: StoreOption = None) -> None:
     if found["tables"]:
         print()
         _print_tables(found)
+        if advice := list(_advice(found)):
+            print("", *map(printable, advice), sep="\n")
     if put := found["put_files"]:
         print(f"\n{counted(put, 'file')} in no table, {format_bytes(found['put_bytes'])}")
     if replaced := found["replaced_bytes"]:
@@ -99,6 +103,22 @@ def status(as_json: JsonFlag = False, store: StoreOption = None) -> None:
 def _summary(found: "Status") -> str:
     nodes, replicas = counted(len(found["nodes"]), "node"), counted(found["replicas"], "replica")
     return f"{found['store']}: {nodes}, {replicas} of each file"
+
+
+def _advice(found: "Status") -> Iterator[str]:
+    advised = set()
+    for table in found["tables"]:
+        for hot in table["hot_buckets"][:3]:
+            yield (
+                f"hot bucket {hot['bucket']} has {hot['share']:.0%} of the rows of {table['name']};"
+                " queries wait for its task"
+            )
+        if table["rebucket_to"] and table["group"] not in advised:
+            advised.add(table["group"])
+            yield (
+                f"group {table['group']} has outgrown {counted(table['buckets'], 'bucket')};"
+                f" `cohabit rebucket {shlex.quote(table['name'])}` makes {table['rebucket_to']:,}"
+            )
 
 
 def _print_nodes(found: "Status") -> None:
@@ -123,8 +143,8 @@ def _print_tables(found: "Status") -> None:
     rows = [
         (
             table["name"],
-            table["group"],
-            ",".join(table["key"]),
+            "(everywhere)" if table["everywhere"] else table["group"],
+            ",".join(table["key"]) or "-",
             table["time"] or "-",
             *(f"{count:,}" for count in (table["rows"], table["buckets"], table["batches"])),
             format_bytes(table["bytes"]),

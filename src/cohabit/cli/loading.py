@@ -33,6 +33,11 @@ def load(
     no_colocate: Annotated[
         bool, flag("--no-colocate", "Partition, but place without locators.")
     ] = False,
+    everywhere: Annotated[
+        bool, flag("--everywhere", "A small table, with a copy on every node.")
+    ] = False,
+    upsert: Annotated[bool, flag("--upsert", "Replace the rows that have the same keys.")] = False,
+    no_compact: Annotated[bool, flag("--no-compact", "Leave small files unmerged.")] = False,
     again: Annotated[bool, flag("--again", "Load content that the table already has.")] = False,
     rejects: Annotated[
         Text, option("--rejects", "FILE", "Keep bad rows here, and load the rest.")
@@ -86,6 +91,9 @@ def load(
             replace=replace,
             buckets=buckets,
             colocate=False if no_colocate else None,
+            everywhere=everywhere or None,
+            upsert=upsert,
+            compact=not no_compact,
             again=again,
             rejects=rejects,
             types=dict(map(_column_and_type, types or [])),
@@ -111,6 +119,8 @@ def load(
     say(
         f"loaded {counted(report.rows, 'row')} into {report.table}{written}"
         f" in {report.seconds:.2f} s{rejected if report.rejected_rows else ''}"
+        + f"; replaced {counted(report.replaced_rows, 'row')}"
+        * upsert
     )
 
 

@@ -78,7 +78,7 @@ def repair(
     with opened(store) as target:
         report = target.repair(dry_run=dry_run, quick=quick, limit=limit)
     show_moves(report, dry_run, as_json)
-    if report["state"] == "degraded":
+    if report["state"] == "degraded" and any(p["kind"] != "missed" for p in report["problems"]):
         say("too few nodes are up and have room; a later `cohabit repair` finishes the work")
     raise typer.Exit(EXIT_CODES[report["state"]])
 

@@ -32,19 +32,23 @@ def stream_in_order(
     jobs: Iterable[Callable[[], Iterator[Output]]],
     threads: int | None = None,
     cancelled: threading.Event | None = None,
+    most_waiting: int | None = None,
 ) -> Generator[Output, None, None]:
     """Outputs with an `nbytes` attribute count towards the bound on what may wait.
 
-    `cancelled` is set when the stream ends, for jobs that may be in a long step.
+    `cancelled` is set when the stream ends, for jobs that may be in a long step. With
+    `most_waiting`, that many bytes may wait for each job, and no job starts ahead of its turn.
     """
     threads = threads or thread_count()
     waiting_bytes = max(MIB, _WAITING_BYTES_PER_JOB * min(threads, thread_count()) // threads)
+    waiting_bytes = min(waiting_bytes, most_waiting or waiting_bytes)
+    most_started = threads if most_waiting else 2 * threads
     pool = ThreadPoolExecutor(threads, thread_name_prefix="cohabit")
     upcoming = iter(jobs)
     started: deque[_Job[Output]] = deque()
     try:
         while True:
-            for function in islice(upcoming, 2 * threads - len(started)):
+            for function in islice(upcoming, most_started - len(started)):
                 started.append(_Job(function, pool, waiting_bytes))
             if not started:
                 return

@@ -20,6 +20,7 @@ from cohabit.common.names import listing
 from cohabit.common.units import counted, format_bytes
 from cohabit.errors import NodeError, StoreError
 from cohabit.files import journal
+from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster
 from cohabit.files.destination import Destination
 from cohabit.files.locks import is_writing, writer_lock
@@ -90,6 +91,7 @@ class Commit:
         data_set: str,
         pieces: Sequence[Piece[Written]],
         on_progress: Callable[[float], None],
+        budget: Budget | None = None,
     ) -> list[Written]:
         """Write each piece on the nodes that placement gives it, going round those that fail."""
         done: dict[int, _Outcome[Written]] = {}
@@ -99,19 +101,26 @@ class Commit:
                 _task(index, pieces[index], destination)
                 for index, destination in zip(left, destinations, strict=True)
             ]
-            done.update((o.index, o) for o in run_tasks(self._cluster, tasks, Tally(), on_progress))
+            outcomes = run_tasks(self._cluster, tasks, Tally(), on_progress, budget)
+            done.update((outcome.index, outcome) for outcome in outcomes)
             self._drop_failed(done)
         self._report([file for outcome in done.values() for file in outcome.files])
         results = (done[index].result for index in range(len(pieces)))
         return [result for result in results if not isinstance(result, NodeError)]
 
     @contextmanager
-    def publishing(self, files: Sequence[StoredFile]) -> Iterator[tuple[Transaction, int]]:
-        """Publish `files` together with what the caller adds to the transaction."""
+    def publishing(
+        self, files: Sequence[StoredFile], others: Sequence["Commit"] = ()
+    ) -> Iterator[tuple[Transaction, int]]:
+        """Publish `files` together with what the caller adds to the transaction.
+
+        Some of them may have been written by `others`, which end with this one.
+        """
         states = self._cluster.probe()
         with journal.changing(self._cluster) as db:
             journal.check_current(db, states)
-            if not catalog.remove_intent(db, self.token) and files:
+            dead = [c.token for c in (self, *others) if not catalog.remove_intent(db, c.token)]
+            if any(token in file.path for token in dead for file in files):
                 raise StoreError(
                     "this write was taken for dead, as its lock file or the catalog was replaced",
                     "nothing was committed; try again",

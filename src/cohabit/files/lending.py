@@ -1,4 +1,4 @@
-"""Gives a user's function stored files as local paths, under their own names."""
+"""Gives a user's function stored files as local paths, and a task room to spill."""
 
 import os
 import shutil
@@ -18,12 +18,18 @@ LENT = f"{SCRATCH}/lent"
 
 @contextmanager
 def lent(context: TaskContext, files: Sequence[StoredFile], commit: int) -> Iterator[list[Path]]:
-    directory = _directory(context, commit)
-    try:
+    with scratch(context, commit) as directory:
         paths = [directory / file.name for file in files]
         for file, path in zip(files, paths, strict=True):
             _lend(context, file, path)
         yield paths
+
+
+@contextmanager
+def scratch(context: TaskContext, commit: int) -> Iterator[Path]:
+    directory = _directory(context, commit) if context.is_on_node else _elsewhere()
+    try:
+        yield directory
     finally:
         shutil.rmtree(directory, ignore_errors=True)
 
@@ -35,6 +41,10 @@ def _directory(context: TaskContext, commit: int) -> Path:
         parent.parent.mkdir(exist_ok=True)
         parent.mkdir(exist_ok=True)
         return Path(tempfile.mkdtemp(prefix=f"{commit}-", dir=parent))
+    return _elsewhere()
+
+
+def _elsewhere() -> Path:
     return Path(tempfile.mkdtemp(prefix="cohabit-"))
 
 

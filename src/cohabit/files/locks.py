@@ -4,16 +4,23 @@ import fcntl
 import os
 import threading
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import xxhash
+
+from cohabit.common import names
 from cohabit.common.feedback import notice
 from cohabit.errors import StoreError
 
 _READER = "reader-"
 _leases: weakref.WeakValueDictionary[Path, "Lease"] = weakref.WeakValueDictionary()
 _leasing = threading.RLock()
+
+
+class BusyError(StoreError):
+    """Another holds a lock that the caller would not wait for."""
 
 
 class Lease:
@@ -52,12 +59,19 @@ def writer_lock(store: Path, token: str) -> Iterator[None]:
 
 
 @contextmanager
-def maintenance_lock(store: Path) -> Iterator[None]:
+def maintenance_lock(store: Path, *, wait: bool = True) -> Iterator[None]:
     """One at a time moves or deletes replicas: each would take the other's copies for orphans."""
-    path = store / "locks" / "maintenance"
-    if _is_held(path):
-        notice("waiting for another repair, rebalance or vacuum to end")
-    with _exclusive(path):
+    with _in_turn(store / "locks" / "maintenance", "another repair, rebalance or vacuum", wait):
+        yield
+
+
+@contextmanager
+def rewriting_lock(store: Path, tables: Iterable[str], *, wait: bool = True) -> Iterator[None]:
+    """It only saves work: of two that rewrite one file, the second would have to start over."""
+    with ExitStack() as stack:
+        for table in sorted(set(map(names.fold, tables))):
+            path = store / "locks" / f"rewriting-{xxhash.xxh3_64_hexdigest(table.encode())}"
+            stack.enter_context(_in_turn(path, f"another rewrite of {names.show(table)}", wait))
         yield
 
 
@@ -73,9 +87,19 @@ def catalog_lock(store: Path, *, shared: bool = False) -> Iterator[None]:
 
 
 @contextmanager
-def _exclusive(path: Path) -> Iterator[None]:
+def _in_turn(path: Path, holder: str, wait: bool) -> Iterator[None]:
+    if wait and _is_held(path):
+        notice(f"waiting for {holder} to end")
+    with _exclusive(path, wait):
+        yield
+
+
+@contextmanager
+def _exclusive(path: Path, wait: bool = True) -> Iterator[None]:
     try:
-        descriptor = _acquire(path, fcntl.LOCK_EX)
+        descriptor = _acquire(path, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+    except BlockingIOError as error:
+        raise BusyError(f"{path} is locked") from error
     except OSError as error:
         raise StoreError(f"cannot write to the store: {error}") from error
     try:

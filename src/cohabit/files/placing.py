@@ -35,5 +35,7 @@ def placer_for(
     if replicas is not None:
         rules = replace(rules, replicas=replicas, replica_sets=None)
     sets = [*usage.live_sets(db), *usage.reserved_sets(db)] if rules.replica_sets else []
+    # A larger set is that of a table which is everywhere.
+    sets = [nodes for nodes in sets if len(nodes) <= config.rules.replicas]
     random = Random(files.commit_count(db))
     return Placer(nodes, rules, random, usage.usage(db, data_sets, locators), sets)

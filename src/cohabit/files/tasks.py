@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -14,6 +14,7 @@ from cohabit.common.feedback import notice
 from cohabit.engine.interface import WorkerLostError
 from cohabit.engine.threads import stream_in_order, thread_count
 from cohabit.errors import LostWorkError, StoreError
+from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster
 from cohabit.files.reader import Reader
 from cohabit.files.scheduling import Scheduler
@@ -31,6 +32,10 @@ class TaskContext:
     reader: Reader
     storage: Storage
     live: Sequence[str]
+    memory_bytes: int | None = None
+    """What it may use, if the work has a limit."""
+    is_on_node: bool = True
+    """False on a cluster's driver, for which `node` only stands in."""
     counts: Counter[str] = field(default_factory=Counter)
     """Whatever the task wants summed over all tasks."""
 
@@ -69,15 +74,20 @@ def run_tasks(
     tasks: Sequence[Task[Output]],
     tally: Tally,
     on_progress: Callable[[float], None],
+    budget: Budget | None = None,
 ) -> Generator[Output, None, None]:
     """Yield the tasks' outputs in order, adding each finished task to `tally`."""
     scheduler = Scheduler(cluster, [file for task in tasks for file in task.reads])
     slots, cancelled, finished = cluster.engine.slots(), Event(), 0
     if any(task.takes_from_driver for task in tasks):
         slots = min(slots, 4 * thread_count())
-    jobs = (partial(_attempts, cluster, scheduler, task, cancelled) for task in tasks)
+    share = None
+    if budget is not None:
+        slots = budget.tasks(slots)
+        share = budget.bytes // slots
+    jobs = (partial(_attempts, cluster, scheduler, task, share, cancelled) for task in tasks)
     on_progress(0)
-    with closing(stream_in_order(jobs, slots, cancelled)) as outputs:
+    with closing(stream_in_order(jobs, slots, cancelled, share and share // 16)) as outputs:
         for output in outputs:
             if isinstance(output, Tally):
                 tally.add(output)
@@ -87,8 +97,24 @@ def run_tasks(
                 yield output
 
 
+@contextmanager
+def as_task(
+    cluster: Cluster, reads: Sequence[StoredFile], tally: Tally, memory_bytes: int | None
+) -> Iterator[TaskContext]:
+    """For work on the caller's own thread. It counts as a task if it reads any file."""
+    is_on_node = not cluster.engine.is_distributed
+    with Scheduler(cluster, reads).node_for(reads, ()) as (node, live):
+        reader = Reader(cluster.storage, live, node)
+        context = TaskContext(node, reader, cluster.storage, list(live), memory_bytes, is_on_node)
+        yield context
+    reader.report_faults()
+    local = reader.bytes_local * is_on_node
+    remote, count = reader.bytes_local + reader.bytes_remote - local, int(bool(reads))
+    tally.add(Tally(count, count * (remote == 0), local, remote, context.counts))
+
+
 def _attempts(
-    cluster: Cluster, scheduler: Scheduler, task: Task[Output], cancelled: Event
+    cluster: Cluster, scheduler: Scheduler, task: Task[Output], share: int | None, cancelled: Event
 ) -> Iterator[Output | Tally]:
     """A task gives the same outputs wherever it runs, so a retry leaves out those it has given."""
     given, near = 0, task.near if task.only_on is None else [task.only_on]
@@ -96,7 +122,7 @@ def _attempts(
         with scheduler.node_for(task.reads, near) as (node, live):
             if task.only_on not in (None, node):
                 raise LostWorkError(f"node {task.only_on} is down")
-            run = partial(_run, task.run, cluster.storage, live, node, given)
+            run = partial(_run, task.run, cluster.storage, live, node, share, given)
             try:
                 for output in run() if task.on_driver else cluster.engine.run(node, run, cancelled):
                     given += 1
@@ -120,10 +146,11 @@ def _run(
     storage: Storage,
     live: Mapping[str, Node],
     node: str,
+    share: int | None,
     given: int,
 ) -> Iterator[Output | Tally]:
     reader = Reader(storage, live, node)
-    context = TaskContext(node, reader, storage, list(live))
+    context = TaskContext(node, reader, storage, list(live), share)
     yield from islice(run(context), given, None)
     reader.report_faults()
     is_local = reader.bytes_remote == 0

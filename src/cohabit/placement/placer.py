@@ -11,7 +11,7 @@ from cohabit.placement.balanced import rank_by_processing_time
 from cohabit.placement.locator import rank_by_locator
 from cohabit.placement.rack_aware import rank_at_random
 from cohabit.placement.replica_sets import NodeSet, ReplicaSets
-from cohabit.placement.rules import Rules
+from cohabit.placement.rules import EVERYWHERE, Rules
 from cohabit.placement.safety import Spread, pick_safely, required_spread, spread
 from cohabit.placement.topology import Node
 
@@ -67,7 +67,8 @@ class Placer:
         held = {} if locator is None else self.usage.by_locator[locator]
         chosen = self.choose(size, data_set, held, {})
         self.usage.add(chosen, size, locator, data_set)
-        self.note_set(chosen)
+        if data_set != EVERYWHERE:
+            self.note_set(chosen)
         return chosen
 
     def choose(
@@ -78,6 +79,8 @@ class Placer:
         def is_eligible(node: Node) -> bool:
             return self._fits(node, size - present.get(node.name, 0))
 
+        if data_set == EVERYWHERE:
+            return _names(filter(is_eligible, self.nodes.values()))
         # Most choices look at a few nodes only, so the others are not even tested for room.
         required = self.required
         while required.nodes:

@@ -14,6 +14,7 @@ from operator import attrgetter
 from cohabit.placement.placer import Placer
 from cohabit.placement.recovery import Move, Placed, by_locator
 from cohabit.placement.replica_sets import NodeSet
+from cohabit.placement.rules import EVERYWHERE
 from cohabit.placement.safety import spread
 from cohabit.placement.topology import Node
 
@@ -43,6 +44,7 @@ def plan_rebalance(files: Iterable[Placed], placer: Placer) -> list[Move]:
         for unit in by_locator(files)
         if all(file.nodes == file.good == unit[0].nodes for file in unit)
         and placer.nodes.keys() >= set(unit[0].nodes)
+        and unit[0].data_set != EVERYWHERE
     ]
     is_bounded = placer.rules.replica_sets is not None
     if is_bounded:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from cohabit.placement.placer import Placer
 from cohabit.placement.replica_sets import NodeSet
+from cohabit.placement.rules import EVERYWHERE
 from cohabit.placement.safety import spread
 from cohabit.placement.topology import Node, distance
 
@@ -61,6 +62,7 @@ def plan_recovery(files: Iterable[Placed], placer: Placer) -> list[Move]:
     moves = []
     for unit in units:
         home = _choose(unit, placer)
+        is_everywhere = unit[0].data_set == EVERYWHERE
         is_safe = _is_safe(home, placer)
         for file in unit:
             # Where no safe set has room for all of a locator, each file's safety comes first.
@@ -70,7 +72,7 @@ def plan_recovery(files: Iterable[Placed], placer: Placer) -> list[Move]:
                 # Old replicas are deleted last, so their room is not counted on.
                 added = set(targets) - set(file.nodes)
                 placer.usage.add(added, file.size, None, file.data_set)
-                placer.note_set(targets)
+                placer.note_set(() if is_everywhere else targets)
     return moves
 
 
@@ -117,9 +119,10 @@ def _streams_by_source(
 
 def _is_settled(unit: Sequence[Placed], placer: Placer) -> bool:
     home = unit[0].nodes
+    wanted = len(placer.nodes) if unit[0].data_set == EVERYWHERE else placer.required.nodes
     return (
         all(file.nodes == file.good == home for file in unit)
-        and len(home) == placer.required.nodes
+        and len(home) == wanted
         and all(name in placer.nodes for name in home)
         and _is_safe(home, placer)
     )

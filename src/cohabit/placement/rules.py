@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 POLICIES = ("balanced", "random")
 
+EVERYWHERE = " everywhere"
+"""The data set whose files have a replica on every node. No group's name starts with a space."""
+
 
 @dataclass(frozen=True)
 class Rules:

@@ -8,30 +8,31 @@ import pyarrow as pa
 
 from cohabit.catalog.records import Run
 from cohabit.common import names
-from cohabit.common.column_types import conform
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import KEY_TYPES, kind_of, to_key, without_nan
 from cohabit.errors import UsageError
+from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster
 from cohabit.files.commit import SHUFFLE_DIRECTORY, begin_commit
 from cohabit.files.retrying import retrying
-from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.tasks import Tally
 from cohabit.query.plan import SHUFFLED_BYTES, Side
 from cohabit.tables.bucket_count import choose_buckets
 from cohabit.tables.bucket_hash import buckets_of
-from cohabit.tables.exchange import Stash, Stashed, exchanging
+from cohabit.tables.exchange import exchanging
+from cohabit.tables.redistribution import redistribute
 from cohabit.tables.run_writer import Layout, write_runs
-from cohabit.tables.scan import Scan, read_whole
+from cohabit.tables.scan import Scan
+from cohabit.tables.selection import ALL, Selection
 from cohabit.tables.snapshot import Snapshot, by_bucket
 
 
 def keyed_side(
-    table: Snapshot,
-    columns: Sequence[pa.Field],
-    key: Sequence[str],
-    pinned: Sequence[pa.Table] = (),
+    table: Snapshot, columns: Sequence[pa.Field], key: Sequence[str], selection: Selection = ALL
 ) -> Side:
     """A side that has `columns`, and `key` in the types that keys are hashed in."""
+    if not key:
+        raise UsageError(f"{table.owner} has no key", "load it again with --replace --key COLUMN")
     fields = {field.name: field for field in columns}
     for name in key:
         data_type = table.schema.field(name).type
@@ -41,7 +42,13 @@ def keyed_side(
                 "a key is an integer, text, binary or a date",
             )
         fields[name] = pa.field(name, KEY_TYPES[kind])
-    return Side(table, pa.schema(fields.values()), tuple(key), pinned)
+    return Side(table, pa.schema(fields.values()), tuple(key), selection)
+
+
+def selection_of(table: Snapshot, pinned: Sequence[Sequence[pa.Array]]) -> Selection:
+    """The buckets of those values of the table's key that are in each of `pinned`."""
+    each = [frozenset(buckets_of(keys, table.record.group.buckets)) for keys in pinned]
+    return Selection(frozenset.intersection(*each)) if each else ALL
 
 
 def check_keys_match(sides: Sequence[Side]) -> None:
@@ -61,7 +68,9 @@ def check_keys_match(sides: Sequence[Side]) -> None:
 
 def anchor(sides: Sequence[Side]) -> Snapshot | None:
     """The largest table that is bucketed by the query's key. It stays where it is."""
-    keyed = [side.table for side in sides if side.key == side.table.record.key]
+    keyed = [s.table for s in sides if s.key == s.table.record.key and not s.is_broadcast]
+    if len(sides) > 1 and not all(side.table.is_everywhere for side in sides):
+        keyed = [table for table in keyed if not table.is_everywhere]
     if len({table.record.group for table in keyed}) == 1:
         return keyed[0]
     return max(keyed, key=lambda table: table.memory_bytes, default=None)
@@ -73,39 +82,53 @@ def bucket_count(cluster: Cluster, sides: Sequence[Side]) -> int:
     return choose_buckets(sum(side.table.memory_bytes for side in sides), len(cluster.config.nodes))
 
 
+def stays(side: Side, buckets: int) -> bool:
+    record = side.table.record
+    return side.is_broadcast or (side.key == record.key and record.group.buckets == buckets)
+
+
+def stored_scan(side: Side, runs: Sequence[Run]) -> Scan:
+    return Scan(runs, side.schema, side.key, len(side.schema) / len(side.table.schema))
+
+
 @contextmanager
 def aligned(
-    cluster: Cluster, sides: Sequence[Side], tally: Tally, progress: Progress
-) -> Iterator[list[list[Scan]]]:
+    cluster: Cluster, sides: Sequence[Side], tally: Tally, progress: Progress, budget: Budget | None
+) -> Iterator[dict[int, list[Scan]]]:
     """For each bucket, a scan of each side. The shuffled files are removed on exit."""
     fixed, buckets = anchor(sides), bucket_count(cluster, sides)
     with ExitStack() as stack:
-        runs, shares = [], []
+        runs = []
         for side in sides:
-            record = side.table.record
-            if side.key == record.key and record.group.buckets == buckets:
-                runs.append(by_bucket(_wanted_runs(side)))
-                shares.append(len(side.schema) / len(side.table.schema))
+            if stays(side, buckets):
+                runs.append(by_bucket(side.table.selected(side.selection)))
                 continue
             notice(f"{side.table.owner} is not bucketed as this query needs, so it is shuffled")
-            shuffle = partial(_shuffle, cluster, stack, side, fixed, buckets, tally, progress)
-            runs.append(by_bucket(retrying(shuffle)))
-            shares.append(1)
-        yield [
-            [
-                Scan(of_side.get(bucket, []), side.schema, side.key, share)
-                for side, of_side, share in zip(sides, runs, shares, strict=True)
-            ]
-            for bucket in sorted({bucket for of_side in runs for bucket in of_side})
-        ]
+            shuffle = partial(_shuffle, cluster, stack, side, fixed, buckets, progress, budget)
+            shuffled, reads = retrying(shuffle)
+            runs.append(by_bucket(shuffled))
+            tally.add(reads)
+
+        def scan(side: Side, of_side: dict[int, list[Run]], bucket: int) -> Scan:
+            own = of_side.get(0 if side.is_broadcast else bucket, [])
+            return (
+                stored_scan(side, own) if stays(side, buckets) else Scan(own, side.schema, side.key)
+            )
+
+        paired = list(zip(sides, runs, strict=True))
+        filled = {bucket for side, own in paired if not side.is_broadcast for bucket in own}
+        yield {bucket: [scan(*pair, bucket) for pair in paired] for bucket in sorted(filled)}
 
 
-def _wanted_runs(side: Side) -> list[Run]:
-    record = side.table.record
-    if not side.pinned or side.key != record.key:
-        return side.table.runs()
-    buckets = [buckets_of(keys.columns, record.group.buckets) for keys in side.pinned]
-    return side.table.runs(set.intersection(*buckets))
+def as_key(owner: str, name: str, column: pa.ChunkedArray, key_type: pa.DataType) -> pa.Array:
+    given = without_nan(column)
+    key = to_key(given, str(kind_of(key_type)))
+    if key.null_count > given.null_count:
+        raise UsageError(
+            f"{names.show(name)} of {owner} has numbers that are no 64-bit integers",
+            "a key is an integer, text, binary or a date",
+        )
+    return key
 
 
 def _shuffle(
@@ -114,50 +137,25 @@ def _shuffle(
     side: Side,
     fixed: Snapshot | None,
     buckets: int,
-    tally: Tally,
     progress: Progress,
-) -> list[Run]:
-    stored = pa.schema(side.table.schema.field(name) for name in side.schema.names)
-    reads, time = Tally(), side.table.record.time
+    budget: Budget | None,
+) -> tuple[list[Run], Tally]:
+    table, on_progress = side.table, partial(progress, "shuffling")
+    time = table.record.time
     layout = Layout(side.schema, side.key, time if time in side.schema.names else None)
     with exchanging(cluster, side.key, buckets) as rows:
-        scatter = partial(_scatter, rows.stash, stored, layout, side.table.owner)
-        tasks = [
-            Task(partial(scatter, runs), [run.file for run in runs])
-            for runs in by_bucket(_wanted_runs(side)).values()
-        ]
-        rows.blocks += run_tasks(cluster, tasks, reads, partial(progress, "shuffling"))
-        commit = stack.enter_context(begin_commit(cluster, SHUFFLE_DIRECTORY))
+        wanted, convert = table.selected(side.selection), partial(as_key, table.owner)
+        reads = redistribute(cluster, rows, table, wanted, layout, convert, on_progress, budget)
         runs = write_runs(
-            commit,
+            stack.enter_context(begin_commit(cluster, SHUFFLE_DIRECTORY)),
             SHUFFLE_DIRECTORY,
             rows,
             layout,
             lambda bucket: fixed.record.group.locator(bucket) if fixed else f"/shuffle/{bucket}",
-            partial(progress, "shuffling"),
+            on_progress,
+            budget,
         )
     # Wherever these tasks ran, their rows left for other buckets.
     reads.local_tasks = 0
     reads.counts[SHUFFLED_BYTES] += sum(run.file.size for run in runs)
-    tally.add(reads)
-    return runs
-
-
-def _scatter(
-    stash: Stash, stored: pa.Schema, layout: Layout, owner: str, runs: list[Run], task: TaskContext
-) -> Iterator[Stashed]:
-    tables = (read_whole(task.reader, run, Scan([run], stored, ())) for run in runs)
-    return stash((_keyed(table, stored, layout, owner) for table in tables), task)
-
-
-def _keyed(table: pa.Table, stored: pa.Schema, layout: Layout, owner: str) -> pa.Table:
-    for name in layout.key:
-        given = without_nan(conform(table, pa.schema([stored.field(name)]))[0])
-        key = to_key(given, str(kind_of(layout.schema.field(name).type)))
-        if key.null_count > given.null_count:
-            raise UsageError(
-                f"{names.show(name)} of {owner} has numbers that are no 64-bit integers",
-                "a key is an integer, text, binary or a date",
-            )
-        table = table.set_column(table.schema.get_field_index(name), name, key)
-    return conform(table, layout.schema, keep_dictionaries=True)
+    return runs, reads

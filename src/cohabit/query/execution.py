@@ -1,19 +1,24 @@
 """Runs a plan, and keeps the figures of its last complete run."""
 
 import time
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+import pyarrow as pa
+
 from cohabit.common.feedback import Progress, notice
+from cohabit.common.key_kinds import kind_of
 from cohabit.common.units import counted
+from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster, open_cluster
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
-from cohabit.query.align import aligned
+from cohabit.query.align import aligned, anchor
 from cohabit.query.plan import IGNORED_ROWS, SHUFFLED_BYTES, Plan
 from cohabit.tables.scan import Scan
+from cohabit.tables.snapshot import Snapshot
 
 Output = TypeVar("Output")
 Finish = Callable[[Iterator[Any], TaskContext], Iterator[Output]]
@@ -40,32 +45,69 @@ class Stats:
         return self.local_tasks / self.tasks if self.tasks else 1.0
 
 
-class Execution:
-    def __init__(self, cluster: Cluster, plan: Plan, progress: Progress) -> None:
+@dataclass(frozen=True)
+class Shape:
+    """What is known of a result before it runs."""
+
+    schema: pa.Schema | None
+    """None if only running the query can tell."""
+    inputs: Sequence[Snapshot]
+    key: tuple[str, ...] = ()
+    """The columns by which it would be stored."""
+    key_kinds: tuple[str, ...] = ()
+    beside: Snapshot | None = None
+    """The table that it would be colocated with."""
+    time: str | None = None
+
+
+class Execution(ABC):
+    def __init__(
+        self, cluster: Cluster, shape: Shape, progress: Progress, budget: Budget | None
+    ) -> None:
         self.cluster = cluster
-        self.plan = plan
+        self.shape = shape
         self.progress = progress
+        self.budget = budget
         self.stats: Stats | None = None
 
     def stream(self, finish: Finish[Output]) -> Generator[Output, None, None]:
-        started, tally, plan = time.perf_counter(), Tally(), self.plan
+        started, tally = time.perf_counter(), Tally()
         # Nodes may have come and gone since the result was made.
         self.cluster = open_cluster(self.cluster.directory)
-        with aligned(self.cluster, plan.sides, tally, self.progress) as buckets:
-            tasks = [
-                Task(
-                    partial(_run, plan.compute, scans, finish),
-                    [r.file for s in scans for r in s.runs],
-                )
-                for scans in buckets
-                if plan.has_output([bool(scan.runs) for scan in scans])
-            ]
-            on_progress = partial(self.progress, plan.name)
-            with closing(run_tasks(self.cluster, tasks, tally, on_progress)) as outputs:
-                yield from outputs
+        yield from self._outputs(finish, tally)
         if ignored := tally.counts[IGNORED_ROWS]:
             notice(f"in no session, for a null key or time: {counted(ignored, 'row')}")
         self.stats = stats_of(tally, tally.counts[ROWS], time.perf_counter() - started)
+
+    @abstractmethod
+    def _outputs(self, finish: Finish[Output], tally: Tally) -> Iterator[Output]: ...
+
+
+class BucketExecution(Execution):
+    def __init__(
+        self, cluster: Cluster, plan: Plan, progress: Progress, budget: Budget | None = None
+    ) -> None:
+        side = next(side for side in plan.sides if not side.is_broadcast)
+        known = side.table.schema if side.key == side.table.record.key else side.schema
+        kinds = tuple(str(kind_of(known.field(name).type)) for name in side.key)
+        inputs, beside = [side.table for side in plan.sides], anchor(plan.sides)
+        shape = Shape(plan.schema, inputs, plan.key, kinds, beside, plan.time)
+        super().__init__(cluster, shape, progress, budget)
+        self._plan = plan
+
+    def _outputs(self, finish: Finish[Output], tally: Tally) -> Iterator[Output]:
+        plan, cluster = self._plan, self.cluster
+        with aligned(cluster, plan.sides, tally, self.progress, self.budget) as buckets:
+            tasks = [
+                Task(
+                    partial(_run, plan.compute, scans, finish),
+                    [run.file for scan in scans for run in scan.runs],
+                )
+                for scans in buckets.values()
+                if plan.has_output([bool(scan.runs) for scan in scans])
+            ]
+            on_progress = partial(self.progress, plan.name)
+            yield from run_tasks(cluster, tasks, tally, on_progress, self.budget)
 
 
 def stats_of(tally: Tally, rows: int, seconds: float) -> Stats:

@@ -1,54 +1,59 @@
 """Evaluates a user's SQL fragments, filters and aggregates, with DuckDB on the task's thread."""
 
-import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from functools import partial
 
 import duckdb
 import numpy as np
 import pyarrow as pa
-import sqlglot
-from sqlglot import exp
 
 from cohabit.common import arrays, names
 from cohabit.common.compiled import Int64s
 from cohabit.errors import UsageError
-from cohabit.query.pruning import pinned_keys
+from cohabit.query import pruning
+from cohabit.query.duck import syntax
+from cohabit.query.duck.binder import Binder
+from cohabit.query.duck.databases import Connection, first_line, sealed
+from cohabit.query.duck.functions import at_one_time, is_expanding
+from cohabit.query.duck.streams import Faults, Stream
+from cohabit.query.duck.syntax import Node
+from cohabit.tables.selection import Selection
 
 _NUMBER = "cohabit row"
-_connecting = threading.Lock()
+_ROWS = "cohabit rows"
 
 
 @dataclass(frozen=True)
 class Filter:
     sql: str
     columns: list[str]
-    condition: str
+    condition: Node
 
     @classmethod
     def checked(cls, option: str, condition: str, schema: pa.Schema) -> "Filter":
-        parsed = _parse(option, condition)
-        if len(parsed) != 1:
+        parsed = _parse(option, condition, schema)
+        if len(parsed) != 1 or parsed[0]["alias"]:
             raise UsageError(f"{option} takes one condition", "join several with AND")
-        checked = cls(
-            f'SELECT "{_NUMBER}" FROM events WHERE ({condition}\n)',
-            _columns(parsed, schema),
-            condition,
-        )
-        _try(option, checked.sql, schema, checked.columns)
+        sql = _text([syntax.column(_NUMBER)], where_clause=parsed[0])
+        checked = cls(sql, _columns(parsed, schema), parsed[0])
+        _try(option, sql, schema, checked.columns)
         return checked
 
-    def pins(self, key: Sequence[pa.Field]) -> list[pa.Table]:
+    def pins(self, key: Sequence[pa.Field]) -> list[list[pa.Array]]:
         """The keys that the condition allows, if it lists them."""
-        keys = pinned_keys(_parse("", self.condition)[0], key)
+        parts = [(partial(_is_named, field.name), field.type) for field in key]
+        keys = pruning.pinned_keys(Binder(), self.condition, parts)
         return [] if keys is None else [keys]
+
+    def times(self, time: pa.Field) -> Selection:
+        return pruning.times(Binder(), self.condition, partial(_is_named, time.name), time.type)
 
     def rows(self, table: pa.Table, count: int) -> Int64s:
         """The numbers of the rows that pass, in order."""
         numbered = _numbered(table, self.columns, np.arange(count))
-        return arrays.integers(_run("the filter", self.sql, numbered)[0])
+        with Faults().raised("the filter"), sealed() as connection:
+            return arrays.integers(_run(connection, self.sql, Stream.of(numbered))[0])
 
     def apply(self, table: pa.Table) -> pa.Table:
         return table.take(arrays.arrow(self.rows(table, table.num_rows)))
@@ -62,9 +67,9 @@ class Aggregates:
 
     @classmethod
     def checked(cls, given: Sequence[str], schema: pa.Schema) -> "Aggregates":
-        text = "\n, ".join(given)
-        columns = _columns(_parse("--agg", text), schema)
-        sql = f'SELECT {text}\nFROM events GROUP BY "{_NUMBER}" ORDER BY "{_NUMBER}"'
+        parsed = _parse("--agg", "\n, ".join(given), schema)
+        columns = _columns(parsed, schema)
+        sql = f'{_text(parsed)} GROUP BY "{_NUMBER}" ORDER BY "{_NUMBER}"'
         found = _try("--agg", sql, schema, columns)
         # DuckDB sums integers in 128 bits, which every reader would show as decimals.
         fields = [
@@ -75,7 +80,21 @@ class Aggregates:
 
     def of_sessions(self, events: pa.Table, session_of_event: Int64s) -> list[pa.ChunkedArray]:
         """The events are in time order, and stay so: `first(page)` is where a session began."""
-        found = _run("--agg", self.sql, _numbered(events, self.columns, session_of_event))
+        with sealed() as connection:
+            return self.of_pieces(connection, events.schema, lambda: [(events, session_of_event)])
+
+    def of_pieces(
+        self,
+        connection: Connection,
+        schema: pa.Schema,
+        pieces: Callable[[], Iterable[tuple[pa.Table, Int64s]]],
+    ) -> list[pa.ChunkedArray]:
+        def tables() -> Iterable[pa.Table]:
+            return (_numbered(events, self.columns, numbers) for events, numbers in pieces())
+
+        empty, faults = _numbered(arrays.empty_table(schema), self.columns, np.arange(0)), Faults()
+        with faults.raised("--agg"):
+            found = _run(connection, self.sql, Stream(empty.schema, tables, faults))
         try:
             return [c.cast(field.type) for c, field in zip(found.columns, self.schema, strict=True)]
         except pa.ArrowInvalid as error:
@@ -85,34 +104,37 @@ class Aggregates:
             ) from error
 
 
-def _parse(option: str, text: str) -> list[exp.Expression]:
+def _is_named(name: str, node: Node) -> bool:
+    return syntax.bare_name(node) == syntax.fold(name)
+
+
+def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
     try:
-        statements = sqlglot.parse(f"SELECT {text}", read="duckdb")
-    except sqlglot.errors.SqlglotError as error:
-        cause = getattr(error, "errors", None)
-        detail = (
-            cause[0]["description"].partition(" for <class")[0]
-            if cause
-            else "a quote is not closed"
-        )
-        raise UsageError(f"{option} is not valid SQL: {detail}") from error
-    select = statements[0]
-    clauses = [name for name, value in select.args.items() if value] if select else []
-    if len(statements) != 1 or not isinstance(select, exp.Select) or clauses != ["expressions"]:
+        with sealed() as connection:
+            statements = syntax.parse(connection, f"SELECT {text}")
+    except syntax.NotParsedError as error:
+        if "Only SELECT" not in str(error):
+            raise UsageError(f"{option} is not valid SQL: {error}") from error
+        statements = []
+    parsed = statements[0].get("select_list", []) if statements else []
+    if statements != [syntax.select(parsed)] or not parsed:
         raise UsageError(f"{option} takes expressions, not a whole query")
     # These would see one part of one bucket, and so give a result that depends on the bucketing.
-    if select.find(exp.Window, exp.Table) or (option == "--agg" and select.find(exp.Explode)):
-        raise UsageError(f"{option} cannot use window functions, unnest or other tables")
-    return list(select.expressions)
+    for node in syntax.walk(parsed):
+        is_outside = node.get("class") == "WINDOW" or node.get("type") == "BASE_TABLE"
+        if is_outside or (option == "--agg" and is_expanding(node)):
+            raise UsageError(f"{option} cannot use window functions, unnest or other tables")
+    return list(at_one_time(parsed, set(map(syntax.fold, schema.names))))
 
 
-def _columns(parsed: Sequence[exp.Expression], schema: pa.Schema) -> list[str]:
-    nodes = [node for each in parsed for node in each.walk()]
-    stars = [n for n in nodes if isinstance(n, exp.Star) and not isinstance(n.parent, exp.Count)]
-    if stars or any(isinstance(node, exp.Columns) for node in nodes):
-        return list(schema.names)
-    used = {names.fold(node.name) for node in nodes if isinstance(node, exp.Identifier)}
-    return [name for name in schema.names if names.fold(name) in used]
+def _text(items: Sequence[Node], **clauses: Node) -> str:
+    with sealed() as connection:
+        return syntax.unparse(connection, syntax.select(items, syntax.table(_ROWS), **clauses))
+
+
+def _columns(parsed: list[Node], schema: pa.Schema) -> list[str]:
+    used = syntax.mentioned(parsed)
+    return [name for name in schema.names if used is None or syntax.fold(name) in used]
 
 
 def _try(
@@ -121,11 +143,11 @@ def _try(
     """Run on no rows, so that a mistake shows before any work does."""
     empty = _numbered(arrays.empty_table(schema), columns, np.arange(0))
     try:
-        with _cursor() as cursor:
-            relation = cursor.register("events", _Stream(empty)).sql(sql)
+        with sealed() as connection:
+            relation = connection.register(_ROWS, Stream.of(empty)).sql(sql)
             return relation.to_arrow_table().schema, [str(kind) for kind in relation.types]
     except duckdb.Error as error:
-        message = _first_line(error)
+        message = first_line(error)
         if "Referenced column" in message:
             missing = message.split('"')[1]
             hint = names.suggest(missing, schema.names, "column")
@@ -135,50 +157,10 @@ def _try(
         raise UsageError(f"{option}: {message}") from error
 
 
-def _run(what: str, sql: str, table: pa.Table) -> pa.Table:
-    try:
-        with _cursor() as cursor:
-            return cursor.register("events", _Stream(table)).sql(sql).to_arrow_table()
-    except duckdb.Error as error:
-        raise UsageError(f"{what}: {_first_line(error)}") from error
+def _run(connection: Connection, sql: str, rows: Stream) -> pa.Table:
+    return connection.register(_ROWS, rows).sql(sql).to_arrow_table()
 
 
 def _numbered(table: pa.Table, columns: list[str], numbers: Int64s) -> pa.Table:
     values = [arrays.decoded(table[name]) for name in columns]
     return pa.Table.from_arrays([*values, arrays.arrow(numbers)], names=[*columns, _NUMBER])
-
-
-def _first_line(error: Exception) -> str:
-    return str(error).partition("\n")[0].partition("Error: ")[2] or str(error)
-
-
-def _cursor() -> duckdb.DuckDBPyConnection:
-    with _connecting:
-        return _database().cursor()
-
-
-@cache
-def _database() -> duckdb.DuckDBPyConnection:
-    # With one thread, each query runs on its caller's, and keeps the order of its rows.
-    database = duckdb.connect(
-        config={
-            "threads": 1,
-            "autoinstall_known_extensions": False,
-            "enable_external_access": False,
-            "python_enable_replacements": False,
-        }
-    )
-    return database.execute("SET GLOBAL TimeZone = 'UTC'")
-
-
-class _Stream:
-    """Hides that this is a pyarrow table, which DuckDB would scan through pyarrow's own threads."""
-
-    def __init__(self, table: pa.Table) -> None:
-        self._table = table
-
-    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
-        return self._table.__arrow_c_stream__(requested_schema)
-
-    def __arrow_c_schema__(self) -> Any:
-        return self._table.schema.__arrow_c_schema__()

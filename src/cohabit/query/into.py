@@ -8,16 +8,18 @@ from typing import Any
 
 import pyarrow as pa
 
-from cohabit.common import names
+from cohabit.common import arrays, names
+from cohabit.common.column_types import stored_type
 from cohabit.common.key_kinds import kind_of
+from cohabit.common.names import Names
 from cohabit.errors import UsageError
 from cohabit.files.cluster import open_cluster
 from cohabit.files.retrying import retrying
 from cohabit.files.tasks import TaskContext
 from cohabit.ingest.input import typed_tables
 from cohabit.ingest.options import Expected, ReadOptions
-from cohabit.query.align import anchor, bucket_count
-from cohabit.query.execution import ROWS, Execution
+from cohabit.query.execution import ROWS, Execution, Shape
+from cohabit.tables.bucket_count import choose_buckets
 from cohabit.tables.drift import Drift
 from cohabit.tables.exchange import Stash, Stashed, exchanging
 from cohabit.tables.publish import Publisher
@@ -27,43 +29,74 @@ _RESULT = "the result"
 
 
 def store_result(
-    execution: Execution, frame_of: Callable[[Any], Any], table: str, replacing: bool
+    execution: Execution,
+    frame_of: Callable[[Any], Any],
+    table: str,
+    replacing: bool,
+    key: Names | None,
+    time: str | None,
 ) -> None:
-    """`frame_of` gives the rows of one of the plan's outputs, or None."""
-    plan, beside = execution.plan, anchor(execution.plan.sides)
-    if plan.schema is not None and (missing := set(plan.key) - set(plan.schema.names)):
+    """`frame_of` gives the rows of one of the query's outputs, or None."""
+    shape = execution.shape if key is None else _keyed_by(execution.shape, key)
+    if not shape.key:
+        raise UsageError("a table needs a key", "name one of the result's columns with --key")
+    if shape.schema is not None and (missing := set(shape.key) - set(shape.schema.names)):
         raise UsageError(
             f"a table needs its key, but the result has no column {names.listing(sorted(missing))}",
-            "add it to the columns",
+            "add it to the columns, or name another with --key",
         )
-    side = plan.sides[0]
-    kinds = tuple(str(kind_of(side.schema.field(name).type)) for name in side.key)
+    if time is not None and shape.schema is not None:
+        time = names.resolve(time, shape.schema.names, "column", _RESULT)
+        if not pa.types.is_timestamp(shape.schema.field(time).type):
+            raise UsageError(f"{names.show(time)} of the result is not a timestamp")
+    beside = None if shape.beside is None or shape.beside.is_everywhere else shape.beside.record
+    size = 0 if beside else sum(each.memory_bytes for each in shape.inputs)
     request = Request(
         table,
-        plan.key,
+        shape.key,
         "",
-        beside.record.name if beside else None,
+        beside.name if beside else None,
         replacing,
-        bucket_count(execution.cluster, plan.sides),
+        beside.group.buckets
+        if beside
+        else choose_buckets(size, len(execution.cluster.config.nodes)),
         must_be_new=True,
-        key_kinds=dict(zip(map(names.fold, plan.key), kinds, strict=True)),
+        key_kinds=dict(zip(map(names.fold, shape.key), shape.key_kinds, strict=True)),
     )
-    retrying(partial(_attempt, execution, frame_of, request, Expected(plan.key, None, kinds)))
+    retrying(
+        partial(_attempt, execution, replace(shape, time=time or shape.time), frame_of, request)
+    )
+
+
+def _keyed_by(shape: Shape, key: Names) -> Shape:
+    if shape.schema is None:
+        raise UsageError("the result of map_buckets keeps the key of its first table")
+    columns = tuple(names.resolve_columns(key, shape.schema.names, _RESULT))
+    kinds = [kind_of(stored_type(shape.schema.field(name).type)) for name in columns]
+    if None in kinds:
+        raise UsageError(
+            f"{names.show(columns[kinds.index(None)])} of the result cannot be a key",
+            "a key is an integer, text, binary or a date",
+        )
+    if columns == shape.key:
+        return shape
+    return replace(shape, key=columns, key_kinds=tuple(map(str, kinds)), beside=None)
 
 
 def _attempt(
-    execution: Execution, frame_of: Callable[[Any], Any], request: Request, expected: Expected
+    execution: Execution, shape: Shape, frame_of: Callable[[Any], Any], request: Request
 ) -> None:
-    plan, cluster, drift = execution.plan, open_cluster(execution.cluster.directory), Drift(())
+    cluster, drift = open_cluster(execution.cluster.directory), Drift(())
+    expected = Expected(shape.key, None, shape.key_kinds)
     begin = partial(
         Publisher, cluster.directory, options=ReadOptions(), progress=execution.progress
     )
     begin(request)
-    if plan.schema is not None:
-        for empty in typed_tables(plan.schema.empty_table(), expected):
+    if shape.schema is not None:
+        for empty in typed_tables(arrays.empty_table(shape.schema), expected):
             drift.add_rows(empty, _RESULT)
     assert request.buckets is not None
-    with exchanging(cluster, plan.key, request.buckets, crosses_nodes=False) as rows:
+    with exchanging(cluster, shape.key, request.buckets, crosses_nodes=not shape.beside) as rows:
         with closing(
             execution.stream(partial(_stashed, rows.stash, frame_of, expected))
         ) as outputs:
@@ -72,9 +105,10 @@ def _attempt(
                     rows.blocks.append(output)
                 else:
                     drift.add(output.schema, output.extents, _RESULT)
-        time = drift.fields.get(names.fold(plan.time or ""))
+        time = drift.fields.get(names.fold(shape.time or ""))
         is_timed = time is not None and pa.types.is_timestamp(time.type)
-        begin(replace(request, time=plan.time if is_timed else "")).publish(rows, drift)
+        publisher = begin(replace(request, time=shape.time if is_timed else ""))
+        publisher.publish(rows, drift, budget=execution.budget)
 
 
 def _stashed(

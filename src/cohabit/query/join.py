@@ -1,28 +1,27 @@
 """Joins two tables bucket by bucket, on equal keys."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from cohabit.common import arrays, names
-from cohabit.common.compiled import Int64s
+from cohabit.common import names
 from cohabit.common.names import Names
-from cohabit.common.units import KIB, MIB
 from cohabit.errors import UsageError
-from cohabit.files.tasks import TaskContext
-from cohabit.query.align import check_keys_match, keyed_side
-from cohabit.query.join_pairs import KINDS, NO_ROW, pairs
+from cohabit.query.align import check_keys_match, keyed_side, selection_of
+from cohabit.query.join_pairs import KINDS
+from cohabit.query.join_task import JoinSide, JoinTask, Source
 from cohabit.query.plan import Plan, Side
-from cohabit.tables.scan import Scan, joined, key_slices
+from cohabit.tables.run_writer import Layout
+from cohabit.tables.selection import ALL, Selection
 from cohabit.tables.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from cohabit.query.expressions import Filter
 
-_PIECE_BYTES = 16 * MIB
-_PIECE_ROWS = 256 * KIB
+# The side that may be broadcast is one whose unmatched rows do not appear.
+_BROADCAST = {"inner": (1, 0), "left": (1,), "semi": (1,), "anti": (1,), "right": (0,), "full": ()}
 
 
 @dataclass(frozen=True)
@@ -34,13 +33,6 @@ class JoinOptions:
     left_where: str | None
     right_where: str | None
     suffix: str
-
-
-class _Source(NamedTuple):
-    """Where a column of the result comes from. A key comes from whichever side has the row."""
-
-    left: str | None
-    right: str | None
 
 
 def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> Plan:
@@ -65,86 +57,59 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> Plan:
     ]
     used = {name: sources[name] for name in [*chosen, *(where.columns if where else [])]}
     pinned = _pinned(how, whole, sources, available, where, before)
-    sides = []
-    for index, side in enumerate(whole):
-        condition = before[index]
-        read = {source[index] for source in used.values()} | set(
-            condition.columns if condition else []
-        )
-        fields = [field for field in side.schema if field.name in read]
-        sides.append(keyed_side(side.table, fields, side.key, pinned[index]))
-    job = _Job(how, used, available, chosen, where, before)
+    broadcast = _broadcast(how, whole)
+    sides, tasks_sides = [], []
+    for index, (side, condition) in enumerate(zip(whole, before, strict=True)):
+        table, record = side.table, side.table.record
+        read = {source[index] for source in used.values()} | set(side.key)
+        read |= set(condition.columns if condition else [])
+        schema = pa.schema(field for field in side.schema if field.name in read)
+        selection = selection_of(table, pinned[index] if side.key == record.key else [])
+        if record.time is not None:
+            selection &= _period(side, index, sources, where, condition)
+        tasks_sides.append(JoinSide(table.owner, Layout(schema, side.key, None), condition))
+        if broadcast is None:
+            sides.append(Side(table, schema, side.key, selection))
+        else:
+            stored = pa.schema(map(table.schema.field, schema.names))
+            sides.append(Side(table, stored, record.key, selection, index == broadcast))
+    job = JoinTask(how, used, available, chosen, where, tasks_sides, broadcast)
+    stays = 1 if broadcast == 0 else 0
+    named = {source[stays]: name for name, source in reversed(sources.items())}
+    time = named.get(sides[stays].table.record.time or "")
     return Plan(
         "joining",
         sides,
         job.run,
         pa.schema(map(available.field, chosen)),
-        left_key,
-        left.record.time if left.record.time in chosen else None,
+        tuple(named[name] for name in sides[stays].key),
+        time if time in chosen else None,
         job.has_output,
     )
 
 
-@dataclass(frozen=True)
-class _Job:
-    how: str
-    sources: dict[str, _Source]
-    available: pa.Schema
-    chosen: list[str]
-    where: "Filter | None"
-    before: Sequence["Filter | None"]
+def _broadcast(how: str, sides: Sequence[Side]) -> int | None:
+    return next((index for index in _BROADCAST[how] if sides[index].table.is_everywhere), None)
 
-    def has_output(self, has_rows: Sequence[bool]) -> bool:
-        left, right = has_rows
-        outer = {"left": left, "anti": left, "right": right, "full": left or right}
-        return outer.get(self.how, left and right)
 
-    def run(self, context: TaskContext, scans: Sequence[Scan]) -> Iterator[pa.Table]:
-        for tables in key_slices(context.reader, scans):
-            runs = [
-                [condition.apply(run) for run in of_side] if condition else of_side
-                for of_side, condition in zip(tables, self.before, strict=True)
-            ]
-            left, right = (joined(r, scan.schema) for r, scan in zip(runs, scans, strict=True))
-            left_keys, right_keys = (
-                [run.select(scan.key).rename_columns(scans[0].key) for run in of_side]
-                for of_side, scan in zip(runs, scans, strict=True)
-            )
-            row_bytes = sum(arrays.decoded_bytes(t) // max(1, t.num_rows) for t in (left, right))
-            most_rows = min(_PIECE_ROWS, 1 + 2 * _PIECE_BYTES // (1 + row_bytes))
-            for left_rows, right_rows in pairs(left_keys, right_keys, self.how, most_rows):
-                if self.where is not None:
-                    tested = self._gather(self.where.columns, left, right, left_rows, right_rows)
-                    kept = self.where.rows(tested, len(left_rows))
-                    left_rows, right_rows = left_rows.take(kept), right_rows.take(kept)
-                if len(left_rows):
-                    yield self._gather(self.chosen, left, right, left_rows, right_rows)
-
-    def _gather(
-        self,
-        wanted: list[str],
-        left: pa.Table,
-        right: pa.Table,
-        left_rows: Int64s,
-        right_rows: Int64s,
-    ) -> pa.Table:
-        """In one piece, a side has a row for every pair or for none."""
-        columns = []
-        for name in wanted:
-            source = self.sources[name]
-            if source.left is not None and left_rows[0] != NO_ROW:
-                columns.append(left[source.left].take(arrays.arrow(left_rows)))
-            elif source.right is not None and right_rows[0] != NO_ROW:
-                columns.append(right[source.right].take(arrays.arrow(right_rows)))
-            else:
-                columns.append(pa.nulls(len(left_rows), self.available.field(name).type))
-        return pa.Table.from_arrays(columns, names=wanted)
+def _period(
+    side: Side, index: int, sources: dict[str, Source], where: "Filter | None", own: "Filter | None"
+) -> Selection:
+    """A row whose time fails `where` can be left out: the null in its place would fail too."""
+    time = side.schema.field(side.table.record.time)
+    selection = own.times(time) if own else ALL
+    for name, source in sources.items():
+        if where is not None and source[index] == time.name:
+            selection &= where.times(time.with_name(name))
+    return selection
 
 
 def _keys(
     left: Snapshot, right: Snapshot, on: Names | None
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     if on is None:
+        for table in (table for table in (left, right) if not table.record.key):
+            raise UsageError(f"{table.owner} has no key", "name the columns to join on with --on")
         if len(left.record.key) != len(right.record.key):
             raise UsageError(
                 f"{left.owner} has the key {names.listing(left.record.key)},"
@@ -180,8 +145,8 @@ def _keys(
 
 def _sources(
     left: Snapshot, right: Snapshot, keys: dict[str, str], how: str, suffix: str
-) -> dict[str, _Source]:
-    sources = {name: _Source(name, keys.get(name)) for name in left.schema.names}
+) -> dict[str, Source]:
+    sources = {name: Source(name, keys.get(name)) for name in left.schema.names}
     if how in ("semi", "anti"):
         return sources
     for own in right.schema.names:
@@ -192,13 +157,13 @@ def _sources(
             )
         while names.find(name, sources) or (name != own and names.find(name, right.schema.names)):
             name += suffix or "_right"
-        sources[name] = _Source(None, own)
+        sources[name] = Source(None, own)
     return sources
 
 
 def _chosen(
     columns: Names | None,
-    sources: dict[str, _Source],
+    sources: dict[str, Source],
     left: Snapshot,
     right: Snapshot,
     right_key: Sequence[str],
@@ -222,11 +187,11 @@ def _chosen(
 def _pinned(
     how: str,
     sides: Sequence[Side],
-    sources: dict[str, _Source],
+    sources: dict[str, Source],
     available: pa.Schema,
     where: "Filter | None",
     before: Sequence["Filter | None"],
-) -> list[list[pa.Table]]:
+) -> list[list[list[pa.Array]]]:
     """A side's own filter also prunes the other side, unless that one's unmatched rows appear."""
     left, right = (
         condition.pins([side.schema.field(name) for name in side.key]) if condition else []

@@ -9,7 +9,7 @@ from cohabit.common.column_types import conform
 from cohabit.errors import UsageError
 from cohabit.files.tasks import TaskContext
 from cohabit.query.align import check_keys_match, keyed_side
-from cohabit.query.plan import Plan
+from cohabit.query.plan import Plan, Side
 from cohabit.tables.ordering import key_codes, stable_order
 from cohabit.tables.scan import Scan, joined, read_whole
 from cohabit.tables.snapshot import Snapshot
@@ -18,10 +18,17 @@ from cohabit.tables.snapshot import Snapshot
 def plan_map(function: Callable[..., Any], tables: Sequence[Snapshot]) -> Plan:
     if not callable(function) or not tables:
         raise UsageError("map_buckets takes a function, and then the names of one or more tables")
-    sides = [keyed_side(table, list(table.schema), table.record.key) for table in tables]
-    check_keys_match(sides)
+    first = next((table for table in tables if not table.is_everywhere), tables[0])
+    sides = [
+        Side(table, table.schema, table.record.key, is_broadcast=table is not first)
+        if table.is_everywhere
+        else keyed_side(table, list(table.schema), table.record.key)
+        for table in tables
+    ]
+    check_keys_match([side for side in sides if not side.is_broadcast])
     times = [table.record.time for table in tables]
-    return Plan("mapping", sides, partial(_call, function, times), None, sides[0].key, times[0])
+    call = partial(_call, function, times)
+    return Plan("mapping", sides, call, None, first.record.key, first.record.time)
 
 
 def _call(
@@ -33,8 +40,8 @@ def _call(
     tables = []
     for scan, time in zip(scans, times, strict=True):
         table = joined([read_whole(context.reader, run, scan) for run in scan.runs], scan.schema)
-        if len(scan.runs) > 1:
-            sorted_by = [table[name] for name in (*scan.key, time) if name is not None]
+        sorted_by = [table[name] for name in (*scan.key, time) if name is not None]
+        if len(scan.runs) > 1 and sorted_by:
             table = table.take(arrays.arrow(stable_order(key_codes(sorted_by))))
         tables.append(conform(table, scan.schema))
     yield Returned(function(*tables))

@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from cohabit.files.tasks import TaskContext
 from cohabit.tables.scan import Scan
+from cohabit.tables.selection import ALL, Selection
 from cohabit.tables.snapshot import Snapshot
 
 IGNORED_ROWS = "ignored rows"
@@ -22,8 +23,10 @@ class Side:
     schema: pa.Schema
     key: tuple[str, ...]
     """The columns that it has to be bucketed and sorted by."""
-    pinned: Sequence[pa.Table] = ()
-    """Only rows whose key is in each of these tables matter."""
+    selection: Selection = ALL
+    """The runs that matter."""
+    is_broadcast: bool = False
+    """Every task gets all of it, as it is everywhere."""
 
 
 @dataclass(frozen=True)

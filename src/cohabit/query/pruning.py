@@ -1,76 +1,123 @@
-"""Finds the keys that a condition pins, so that a query reads only their buckets.
+"""Finds the keys and times that a condition allows, so that a query reads only their files.
 
-Only `=` and `IN` between a bare key column and literals of its own kind count, joined by AND and
-OR. Whatever else the condition says pins nothing, and the condition is applied to the rows anyway.
+Only a comparison between a column and constants counts, joined by AND and OR. Whatever else the
+condition says allows everything, and the condition is applied to the rows anyway.
 """
 
-from collections.abc import Sequence
-from datetime import date
+from collections.abc import Callable, Sequence
+from functools import reduce
 from itertools import product
-from math import prod
+from math import inf, prod
+from operator import and_, or_
 
 import pyarrow as pa
-from sqlglot import exp
 
-from cohabit.common import names
+from cohabit.common import arrays
+from cohabit.common.units import NANOSECONDS
+from cohabit.query.duck.binder import Binder
+from cohabit.query.duck.syntax import Node
+from cohabit.tables.selection import ALL, Selection
+
+IsColumn = Callable[[Node], bool]
 
 _MOST_KEYS = 100_000
+_DAY = 86_400
+# Whether the constant on the right is a lower bound for the left, and whether an upper one.
+_BOUNDS = {
+    "COMPARE_EQUAL": (True, True),
+    "COMPARE_GREATERTHAN": (True, False),
+    "COMPARE_GREATERTHANOREQUALTO": (True, False),
+    "COMPARE_LESSTHAN": (False, True),
+    "COMPARE_LESSTHANOREQUALTO": (False, True),
+}
 
 
-def pinned_keys(condition: exp.Expr, key: Sequence[pa.Field]) -> pa.Table | None:
-    """All the keys that a row which passes can have, or None if it can have any."""
-    values = [_values(condition, field) for field in key]
+def pinned_keys(
+    binder: Binder, condition: Node, key: Sequence[tuple[IsColumn, pa.DataType]]
+) -> list[pa.Array] | None:
+    """The columns of all the keys that a row which passes can have; None if it can have any."""
+    values = [_values(binder, condition, *part) for part in key]
     known = [each for each in values if each is not None]
-    if len(known) < len(key) or prod(map(len, known)) > _MOST_KEYS:
+    if not key or len(known) < len(key) or prod(map(len, known)) > _MOST_KEYS:
         return None
     rows = list(product(*known))
-    columns = [pa.array([row[at] for row in rows], field.type) for at, field in enumerate(key)]
-    return pa.Table.from_arrays(columns, schema=pa.schema(key))
+    return [pa.array([row[at] for row in rows], kind) for at, (_, kind) in enumerate(key)]
 
 
-def _values(condition: exp.Expr, field: pa.Field) -> set[object] | None:
-    condition = condition.unnest()
-    if isinstance(condition, exp.And | exp.Or):
-        parts = [_values(part, field) for part in condition.flatten()]
+def times(binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType) -> Selection:
+    if not pa.types.is_timestamp(kind):
+        return ALL
+    if condition["class"] == "CONJUNCTION":
+        parts = (times(binder, child, is_time, kind) for child in condition["children"])
+        return reduce(and_ if condition["type"] == "CONJUNCTION_AND" else or_, parts)
+    comparisons = []
+    if condition["type"] == "COMPARE_BETWEEN":
+        comparisons = [
+            (condition["input"], condition["lower"], True, False),
+            (condition["input"], condition["upper"], False, True),
+        ]
+    elif condition["class"] == "COMPARISON" and condition["type"] in _BOUNDS:
+        left, right, (lower, upper) = (
+            condition["left"],
+            condition["right"],
+            _BOUNDS[condition["type"]],
+        )
+        comparisons = [(left, right, lower, upper), (right, left, upper, lower)]
+    found = ALL
+    for column, constant, is_lower, is_upper in comparisons:
+        is_day = column["class"] == "CAST" and _type_name(column) == "date"
+        if is_time(column["child"] if is_day else column):
+            second = _second(binder.values([constant], pa.date32() if is_day else kind))
+            # A constant may be rounded to the column's unit, hence the second to spare.
+            if second is not None:
+                last = second + 1 + _DAY * is_day
+                found &= Selection(
+                    None, (second - 1 if is_lower else -inf, last if is_upper else inf)
+                )
+    return found
+
+
+def _type_name(cast: Node) -> str:
+    return str(cast.get("type_expr", {}).get("type_name", "")).lower()
+
+
+def _second(values: pa.Array | None) -> int | None:
+    if values is None or len(values) != 1:
+        return None
+    if pa.types.is_date32(values.type):
+        return int(arrays.integers(values)[0]) * _DAY
+    if pa.types.is_timestamp(values.type):
+        return int(arrays.integers(values)[0]) * NANOSECONDS[values.type.unit] // 10**9
+    return None
+
+
+def _values(
+    binder: Binder, condition: Node, is_column: IsColumn, kind: pa.DataType
+) -> set[object] | None:
+    if condition["class"] == "CONJUNCTION":
+        parts = [_values(binder, child, is_column, kind) for child in condition["children"]]
         known = [part for part in parts if part is not None]
-        if isinstance(condition, exp.And):
+        if condition["type"] == "CONJUNCTION_AND":
             return set.intersection(*known) if known else None
         return set.union(*known) if len(known) == len(parts) else None
-    if isinstance(condition, exp.EQ):
-        for column, other in (condition.left, condition.right), (condition.right, condition.left):
-            if _is_column(column, field):
-                return _literals([other], field.type)
-    if (
-        isinstance(condition, exp.In)
-        and condition.expressions
-        and _is_column(condition.this, field)
-    ):
-        return _literals(condition.expressions, field.type)
+    orders = []
+    if condition["type"] == "COMPARE_EQUAL":
+        orders = [(condition["left"], condition["right"]), (condition["right"], condition["left"])]
+    elif condition["type"] == "COMPARE_IN":
+        orders = [condition["children"]]
+    for column, *constants in orders:
+        if is_column(column):
+            return _as_keys(binder, constants, kind)
     return None
 
 
-def _is_column(node: exp.Expr, field: pa.Field) -> bool:
-    is_bare = isinstance(node, exp.Column) and not node.table
-    return is_bare and names.fold(node.name) == names.fold(field.name)
-
-
-def _literals(nodes: Sequence[exp.Expr], key_type: pa.DataType) -> set[object] | None:
-    values = {_literal(node, key_type) for node in nodes}
-    return None if None in values else values
-
-
-def _literal(node: exp.Expr, key_type: pa.DataType) -> object:
-    if pa.types.is_integer(key_type):
-        sign, digits = (-1, node.this) if isinstance(node, exp.Neg) else (1, node)
-        if isinstance(digits, exp.Literal) and digits.name.isascii() and digits.name.isdecimal():
-            return sign * int(digits.name) if int(digits.name) < 2**63 else None
-    if pa.types.is_string(key_type) and node.is_string:
-        return node.name
-    if pa.types.is_date(key_type):
-        text = node.this if isinstance(node, exp.Cast) and node.is_type("date") else node
-        try:
-            day = date.fromisoformat(text.name)
-        except ValueError:
+def _as_keys(binder: Binder, constants: list[Node], kind: pa.DataType) -> set[object] | None:
+    """Only if DuckDB casts the constants to the key's type, and not the key to theirs."""
+    values = binder.values(constants, kind)
+    if values is None or values.type != kind:
+        return None
+    if pa.types.is_string(kind):
+        alone = binder.values(constants, pa.null())
+        if alone is None or alone.type != kind:
             return None
-        return day if text.is_string and day.isoformat() == text.name else None
-    return None
+    return set((values.cast(pa.int32()) if pa.types.is_date(kind) else values).to_pylist())

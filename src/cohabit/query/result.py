@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 
 from cohabit.common.column_types import conform
+from cohabit.common.names import Names
 from cohabit.common.paths import user_path
 from cohabit.errors import UsageError
 from cohabit.files.tasks import TaskContext
@@ -25,7 +26,7 @@ class Result:
 
     @property
     def schema(self) -> pa.Schema:
-        schema = self._execution.plan.schema
+        schema = self._execution.shape.schema
         assert schema is not None
         return schema
 
@@ -81,15 +82,25 @@ class Result:
 
         protected = self._execution.cluster.own_paths()
         where = user_path(target) if isinstance(target, str | os.PathLike) else target
-        key = self._execution.plan.key
+        key = self._execution.shape.key
         write(self._stream, self.schema, key, where, format, escape_formulas, protected)
         return self.stats
 
-    def into(self, table: str, *, replace: bool = False) -> Stats:
-        """Store the rows as a new table, colocated with the tables that they came from."""
+    def into(
+        self,
+        table: str,
+        *,
+        replace: bool = False,
+        key: Names | None = None,
+        time: str | None = None,
+    ) -> Stats:
+        """Store the rows as a new table, colocated with the tables that they came from.
+
+        `key` and `time` name its key and time columns, where those tables do not.
+        """
         from cohabit.query.into import store_result
 
-        store_result(self._execution, self._frame_of(), table, replace)
+        store_result(self._execution, self._frame_of(), table, replace, key, time)
         return self.stats
 
     def to_ray(self) -> Any:
@@ -99,7 +110,7 @@ class Result:
         return engine.dataset(kept, self.schema)
 
     def __repr__(self) -> str:
-        schema = self._execution.plan.schema
+        schema = self._execution.shape.schema
         return f"<{type(self).__name__}{'' if schema is None else ': ' + ', '.join(schema.names)}>"
 
     def _frame_of(self) -> Callable[[Any], Any]:

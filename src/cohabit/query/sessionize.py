@@ -1,27 +1,22 @@
 """Sessions of one or several tables: a key's events, cut where they pause for over a gap."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from cohabit.common import arrays, names
-from cohabit.common.column_types import conform, describe, widen_all
+from cohabit.common import names
+from cohabit.common.column_types import describe, widen_all
 from cohabit.common.units import NANOSECONDS
 from cohabit.errors import UsageError
-from cohabit.files.tasks import TaskContext
-from cohabit.query.align import check_keys_match, keyed_side
-from cohabit.query.merge_kernel import Sessions, merge_sessions
-from cohabit.query.plan import IGNORED_ROWS, Plan
-from cohabit.query.segments import segments
-from cohabit.tables.scan import Scan, key_slices
+from cohabit.query.align import check_keys_match, keyed_side, selection_of
+from cohabit.query.plan import Plan
+from cohabit.query.session_task import SessionTask
+from cohabit.tables.selection import ALL
 from cohabit.tables.snapshot import Snapshot
 
 if TYPE_CHECKING:
-    from cohabit.query.expressions import Aggregates, Filter
+    from cohabit.query.expressions import Aggregates
 
 SOURCE = "source_table"
 
@@ -54,6 +49,7 @@ def plan_sessions(
         (name, _common_type(name, candidates[name], time)) for name in dict.fromkeys(needed)
     )
     pinned = condition.pins([events.field(name) for name in key]) if condition else []
+    period = condition.times(events.field(time)) if condition else ALL
     sides = [
         keyed_side(
             table,
@@ -63,90 +59,29 @@ def plan_sessions(
                 if name in needed
             ],
             table.record.key,
-            pinned,
+            selection_of(table, pinned) & period,
         )
         for table, renamed in zip(tables, renames, strict=True)
     ]
     schema = _result_schema(events, key, time, label, checked)
     gap = gap_nanoseconds // NANOSECONDS[events.field(time).type.unit]
     table_names = [table.record.name for table in tables]
-    job = _Job(
-        key, time, gap, label, checked, condition, events, schema, renames, table_names, source
+    job = SessionTask(
+        key,
+        time,
+        gap,
+        label,
+        checked,
+        condition,
+        events,
+        schema,
+        renames,
+        table_names,
+        source,
+        tables[0].view.commit,
     )
     result_time = time if label else schema.names[len(key) + 1]
     return Plan("sessionizing", sides, job.run, schema, key, result_time)
-
-
-@dataclass(frozen=True)
-class _Job:
-    key: tuple[str, ...]
-    time: str
-    gap: int
-    label: bool
-    aggregates: "Aggregates | None"
-    condition: "Filter | None"
-    events: pa.Schema
-    schema: pa.Schema
-    renames: Sequence[dict[str, str]]
-    table_names: Sequence[str]
-    source: str | None
-
-    def run(self, context: TaskContext, scans: Sequence[Scan]) -> Iterator[pa.Table]:
-        for by_table in key_slices(context.reader, scans):
-            runs = [
-                self._complete(self._as_events(run, index), context)
-                for index, of_table in enumerate(by_table)
-                for run in of_table
-            ]
-            if any(run.num_rows for run in runs):
-                yield self._sessionize(runs)
-
-    def _as_events(self, run: pa.Table, index: int) -> pa.Table:
-        run = run.rename_columns([self.renames[index][name] for name in run.column_names])
-        if self.source in self.events.names:
-            indices = arrays.arrow(np.full(run.num_rows, index, np.int32))
-            run = run.append_column(
-                self.source, pa.DictionaryArray.from_arrays(indices, self.table_names)
-            )
-        return conform(run, self.events, keep_dictionaries=True)
-
-    def _complete(self, run: pa.Table, context: TaskContext) -> pa.Table:
-        run = self.condition.apply(run) if self.condition else run
-        before = run.num_rows
-        for name in (*self.key, self.time):
-            if run[name].null_count:
-                run = run.filter(pc.is_valid(run[name]))
-        context.counts[IGNORED_ROWS] += before - run.num_rows
-        return run
-
-    def _sessionize(self, runs: list[pa.Table]) -> pa.Table:
-        by_key = segments([run.select(self.key) for run in runs])
-        times = arrays.concatenate([run.select([self.time]) for run in runs])[0]
-        with_events = self.label or self.aggregates is not None
-        found = merge_sessions(arrays.integers(times), by_key, self.gap, with_order=with_events)
-        if not with_events:
-            return pa.Table.from_arrays(self._summary(by_key.keys, found), names=self.schema.names)
-        wanted = self.events.names if self.label or not self.aggregates else self.aggregates.columns
-        events = arrays.concatenate([run.select(wanted or [self.time]) for run in runs])
-        events = events.take(arrays.arrow(found.order))
-        session_of_event = np.repeat(np.arange(len(found.count)), found.count)
-        totals = self.aggregates.of_sessions(events, session_of_event) if self.aggregates else []
-        if self.label:
-            columns = [*events.columns, arrays.arrow(found.number.take(session_of_event))]
-            totals = [total.take(arrays.arrow(session_of_event)) for total in totals]
-        else:
-            columns = self._summary(by_key.keys, found)
-        return pa.Table.from_arrays([*columns, *totals], names=self.schema.names)
-
-    def _summary(self, keys: pa.Table, found: Sessions) -> list[arrays.Column]:
-        time_type = self.events.field(self.time).type
-        return [
-            *keys.take(arrays.arrow(found.key)).columns,
-            arrays.arrow(found.number),
-            arrays.arrow(found.start, time_type),
-            arrays.arrow(found.end, time_type),
-            arrays.arrow(found.count),
-        ]
 
 
 def _check_tables(tables: Sequence[Snapshot]) -> None:

@@ -51,7 +51,7 @@ def grouped(tables: list[pa.Table], key: Sequence[str], buckets: int) -> tuple[p
     table = pa.concat_tables(tables)
     tables.clear()
     columns = [table[n] if n in table.schema.names else pa.nulls(table.num_rows) for n in key]
-    order, bounds = order_by_bucket(columns, buckets)
+    order, bounds = order_by_bucket(columns or [pa.nulls(table.num_rows)], buckets)
     columns = [_affordable(column, buckets).take(arrays.arrow(order)) for column in table.columns]
     table = pa.Table.from_arrays(columns, names=table.column_names)
     return table, Block(bounds, arrays.decoded_bytes(table) / table.num_rows)

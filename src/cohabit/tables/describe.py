@@ -8,10 +8,11 @@ from cohabit.catalog import files as file_catalog
 from cohabit.catalog import tables as catalog
 from cohabit.catalog import usage
 from cohabit.catalog.database import FORMAT_VERSION
-from cohabit.catalog.records import Run, TableRecord
+from cohabit.catalog.records import Group, Run, TableRecord
 from cohabit.common.column_types import describe
 from cohabit.files.cluster import Cluster
 from cohabit.files.journal import check_current
+from cohabit.tables.balance import HotBucket, buckets_due, hot_buckets
 from cohabit.tables.snapshot import schema_of
 
 _Homes = Mapping[tuple[str, int], set[str]]
@@ -41,6 +42,10 @@ class TableInfo(TypedDict):
     bytes: int
     colocated: float
     """The share of its buckets for which one node that is up has the files of the whole group."""
+    everywhere: bool
+    hot_buckets: list[HotBucket]
+    rebucket_to: int | None
+    """The number of buckets that its group should have, if a `rebucket` is due."""
 
 
 class Status(TypedDict):
@@ -81,6 +86,10 @@ def status(cluster: Cluster) -> Status:
         for node in config.nodes
     ]
     homes = _homes(tables, states)
+    runs_of: dict[Group, list[Run]] = defaultdict(list)
+    for record, runs in tables:
+        runs_of[record.group] += runs
+    due = {group: buckets_due(group, runs, len(nodes)) for group, runs in runs_of.items()}
     return Status(
         store=str(cluster.directory),
         format=FORMAT_VERSION,
@@ -90,7 +99,7 @@ def status(cluster: Cluster) -> Status:
         headroom=config.rules.headroom,
         replica_sets=config.rules.replica_sets,
         nodes=nodes,
-        tables=[_table_info(record, runs, homes) for record, runs in tables],
+        tables=[_table_info(record, runs, homes, due[record.group]) for record, runs in tables],
         put_files=put_files,
         put_bytes=put_bytes,
         replaced_bytes=replaced,
@@ -106,7 +115,7 @@ def _homes(tables: Sequence[tuple[TableRecord, list[Run]]], live: Iterable[str])
     return homes
 
 
-def _table_info(record: TableRecord, runs: list[Run], homes: _Homes) -> TableInfo:
+def _table_info(record: TableRecord, runs: list[Run], homes: _Homes, due: int | None) -> TableInfo:
     together = [bool(homes[record.group.name, bucket]) for bucket in {run.bucket for run in runs}]
     return TableInfo(
         name=record.name,
@@ -116,8 +125,11 @@ def _table_info(record: TableRecord, runs: list[Run], homes: _Homes) -> TableInf
         columns={field.name: describe(field.type) for field in schema_of(record)},
         rows=sum(run.rows for run in runs),
         buckets=record.group.buckets,
-        batches=len({run.batch for run in runs}),
+        batches=record.batches,
         files=len(runs),
         bytes=sum(run.file.size for run in runs),
         colocated=sum(together) / len(together) if together else 1.0,
+        everywhere=record.group.everywhere,
+        hot_buckets=hot_buckets(runs, record.group.buckets),
+        rebucket_to=due,
     )

@@ -18,6 +18,7 @@ from cohabit.files.destination import PREFIX
 from cohabit.files.tasks import TaskContext
 from cohabit.storage.interface import Range, Storage
 from cohabit.tables.blocks import Block, grouped, serialized
+from cohabit.tables.slices import slice_bytes
 
 BLOCK_BYTES = 32 * MIB
 
@@ -40,9 +41,9 @@ class Stash:
 
     def __call__(self, tables: Iterable[pa.Table], context: TaskContext) -> Iterator[Stashed]:
         waiting: list[pa.Table] = []
-        size = 0
+        size, most_bytes = 0, min(BLOCK_BYTES, slice_bytes(context))
         for table in (table for table in tables if table.num_rows):
-            if waiting and (size >= BLOCK_BYTES or table.schema != waiting[0].schema):
+            if waiting and (size >= most_bytes or table.schema != waiting[0].schema):
                 yield self._written(waiting, context)
                 size = 0
             waiting.append(table)

@@ -20,15 +20,23 @@ from cohabit.ingest.input import Batch, Input
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.urls import shared_urls
 from cohabit.tables.bucket_count import choose_buckets
+from cohabit.tables.compaction import compact_after_load
 from cohabit.tables.partitioner import Partitioner
 from cohabit.tables.publish import LoadReport, Publisher
 from cohabit.tables.target import Request
 
 
 def load(
-    directory: Path, request: Request, given: Any, options: ReadOptions, progress: Progress
+    directory: Path,
+    request: Request,
+    given: Any,
+    options: ReadOptions,
+    compact: bool,
+    progress: Progress,
 ) -> LoadReport:
     started, scratch = time.perf_counter(), scratch_directory(directory)
+    # Other upserts may have come between, so a file that the table has had is applied again.
+    options = replace(options, again=options.again or request.upsert)
     kinds = {name: kind_of(data_type) for name, data_type in options.column_types.items()}
     begin = partial(Publisher, directory, replace(request, key_kinds=kinds), options, progress)
     # A wrong argument shows before standard input is used up, or anything is downloaded.
@@ -41,6 +49,8 @@ def load(
     else:
         with closing(Input(given, options, scratch, [directory])) as source:
             report = retrying(lambda: _attempt(begin(), source, scratch, progress))
+    if compact and report.files:
+        compact_after_load(directory, report.table, progress)
     return replace(report, seconds=time.perf_counter() - started)
 
 

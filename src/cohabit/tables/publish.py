@@ -19,6 +19,7 @@ from cohabit.common.column_types import is_text
 from cohabit.common.feedback import Progress
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
 from cohabit.errors import ConflictError, InputError
+from cohabit.files.budget import Budget
 from cohabit.files.cluster import open_cluster, store_exists
 from cohabit.files.commit import begin_commit
 from cohabit.files.creation import open_or_create
@@ -28,7 +29,8 @@ from cohabit.tables.blocks import Bucketed
 from cohabit.tables.drift import Drift
 from cohabit.tables.run_writer import Layout, write_runs
 from cohabit.tables.snapshot import schema_of
-from cohabit.tables.target import Request, new_group, resolve
+from cohabit.tables.target import Request, directory_of, new_group, resolve
+from cohabit.tables.upsert import Displaced, displace
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class LoadReport:
     skipped_inputs: int = 0
     """Input files that the table already had."""
     seconds: float = 0.0
+    replaced_rows: int = 0
+    """The rows that an upsert has taken the place of."""
 
 
 class Publisher:
@@ -55,7 +59,7 @@ class Publisher:
         self._options = options
         self._progress = progress
         self.loaded: list[Content] = []
-        self.is_replacing = request.replace
+        self.is_replacing = request.replace or request.upsert
         self.nodes = 1
         if not store_exists(directory):
             self.target = resolve(None, request)
@@ -81,6 +85,7 @@ class Publisher:
         drift: Drift,
         contents: Sequence[Content] = (),
         before_commit: Callable[[], None] = lambda: None,
+        budget: Budget | None = None,
     ) -> LoadReport:
         target, expected = self.target, self.target.expected
         key_kinds = expected.key_kinds or tuple(self._key_kind(drift, n) for n in expected.key)
@@ -93,17 +98,24 @@ class Publisher:
         cluster = open_or_create(self._directory)
         with cluster.catalog.read() as db:
             group = self._group(db, key_kinds, rows.buckets, contents)
-        with begin_commit(cluster, target.directory) as commit:
+        with begin_commit(cluster, directory_of(target.name)) as commit:
             locator_of = group.locator if target.colocate else lambda _: None
             on_progress = partial(self._progress, "writing")
-            runs = write_runs(commit, group.name, rows, layout, locator_of, on_progress)
-            with commit.publishing([run.file for run in runs]) as (db, commit_id):
+            runs = write_runs(commit, group.data_set, rows, layout, locator_of, on_progress, budget)
+            displaced: Displaced | None = None
+            if self._request.upsert:
+                displaced = displace(cluster, commit, target, runs, layout, self._progress)
+            written = [*runs, *(displaced.new if displaced else ())]
+            with commit.publishing([run.file for run in written]) as (db, commit_id):
                 if self._group(db, key_kinds, rows.buckets, contents) != group:
                     raise self._conflict()
+                if displaced is not None:
+                    displaced.record(db, commit_id)
                 self._record(db, commit_id, group, runs, drift)
                 catalog.add_contents(db, target.name, contents)
                 before_commit()
-        return LoadReport(target.name, rows.rows, len(runs), sum(run.file.size for run in runs))
+        size, replaced = sum(run.file.size for run in runs), displaced.rows if displaced else 0
+        return LoadReport(target.name, rows.rows, len(runs), size, replaced_rows=replaced)
 
     def _drift_from(self, table: TableRecord | None) -> Drift:
         drift = Drift({name for name, kind in self._options.column_types.items() if is_text(kind)})
@@ -126,12 +138,14 @@ class Publisher:
     ) -> Group:
         """The group that the batch goes to. Raises if it was read for a table that is no more."""
         ours, now = self.target, resolve(db, self._request)
-        group = now.group or new_group(db, now.name, key_kinds, buckets)
+        wanted = Group(now.name, key_kinds, buckets, now.everywhere)
+        group = now.group or new_group(db, wanted, now.name)
         present = set(catalog.contents(db, now.name))
         since = Ledger(present - set(self.loaded) if now.appends_to else ())
         may_overlap = any(since.possible_prefixes(content.head_digest) for content in contents)
         if (
             (group.key_kinds, group.buckets) != (key_kinds, buckets)
+            or group.everywhere != ours.everywhere
             or (now.expected.required, now.colocate) != (ours.expected.required, ours.colocate)
             or not present.issuperset(self.loaded)
             or (may_overlap and not self._options.again)
@@ -149,8 +163,16 @@ class Publisher:
         except InputError as error:
             raise self._conflict() from error
         expected, schema = now.expected, drift.schema.serialize().to_pybytes()
+        batches = (now.appends_to.batches if now.appends_to else 0) + bool(runs)
         record = TableRecord(
-            now.name, group, expected.key, expected.time, now.colocate, schema, drift.extents
+            now.name,
+            group,
+            expected.key,
+            expected.time,
+            now.colocate,
+            schema,
+            drift.extents,
+            batches,
         )
         catalog.save_table(db, record)
         if self._request.replace:

@@ -7,11 +7,13 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import xxhash
 
 from cohabit.catalog.records import Run
 from cohabit.common import arrays, parquet
 from cohabit.common.column_types import conform
 from cohabit.common.units import KIB, MIB, NANOSECONDS
+from cohabit.files.budget import Budget
 from cohabit.files.commit import Commit, Piece
 from cohabit.files.destination import Destination
 from cohabit.files.tasks import TaskContext
@@ -34,6 +36,10 @@ class Layout:
     time: str | None
 
 
+def schema_digest(schema: pa.Schema) -> int:
+    return xxhash.xxh3_64_intdigest(schema.serialize()) >> 1
+
+
 @dataclass(frozen=True)
 class _Unsorted:
     bucket: int
@@ -49,8 +55,9 @@ def write_runs(
     layout: Layout,
     locator_of: Callable[[int], str | None],
     on_progress: Callable[[float], None],
+    budget: Budget | None = None,
 ) -> list[Run]:
-    planned = list(_in_runs(rows))
+    planned = list(_in_runs(rows, RUN_BYTES if budget is None else RUN_BYTES // 4))
     ratio, overhead = _USUAL_RATIO, 1
     if planned and commit.least_room() < sum(2 * run.size + _MOST_OVERHEAD for run in planned):
         ratio, overhead = _measured(commit.storage, max(planned, key=lambda run: run.size), layout)
@@ -64,7 +71,7 @@ def write_runs(
         )
         for run in planned
     ]
-    return commit.write(data_set, pieces, on_progress)
+    return commit.write(data_set, pieces, on_progress, budget)
 
 
 def _measured(storage: Storage, run: _Unsorted, layout: Layout) -> tuple[float, int]:
@@ -75,12 +82,26 @@ def _measured(storage: Storage, run: _Unsorted, layout: Layout) -> tuple[float, 
 
 
 def _write_run(run: _Unsorted, layout: Layout, destination: Destination, task: TaskContext) -> Run:
-    table, data = _encode(run.slices.read(task.storage), layout)
+    tables = run.slices.read(task.storage)
+    return write_run(tables, layout, run.bucket, str(run.number), destination, task.storage)
+
+
+def write_run(
+    tables: list[pa.Table],
+    layout: Layout,
+    bucket: int,
+    label: str,
+    destination: Destination,
+    storage: Storage,
+) -> Run:
+    """`label` sets it apart from the commit's other runs of this bucket."""
+    size = sum(map(arrays.decoded_bytes, tables))
+    table, data = _encode(tables, layout)
     # Spark takes a file's bucket from the digits after the last underscore.
-    suffix = f"{run.number}_{run.bucket:05d}.parquet"
-    file = destination.write(task.storage, suffix, [memoryview(data).cast("B")])
-    seconds = _seconds(table[layout.time]) if layout.time else [None, None]
-    return Run(file, run.bucket, table.num_rows, run.size, *seconds)
+    suffix = f"{label}_{bucket:05d}.parquet"
+    file = destination.write(storage, suffix, [memoryview(data).cast("B")])
+    first, last = _seconds(table[layout.time]) if layout.time else (None, None)
+    return Run(file, bucket, table.num_rows, size, first, last, schema_digest(layout.schema))
 
 
 def _encode(tables: list[pa.Table], layout: Layout) -> tuple[pa.Table, pa.Buffer]:
@@ -88,11 +109,12 @@ def _encode(tables: list[pa.Table], layout: Layout) -> tuple[pa.Table, pa.Buffer
     sorted_by = [*layout.key, *([layout.time] if layout.time else [])]
     table = arrays.concatenate([conform(t, layout.schema, keep_dictionaries=True) for t in tables])
     tables.clear()
-    table = table.take(arrays.arrow(stable_order(key_codes([table[name] for name in sorted_by]))))
+    if sorted_by:
+        table = table.take(arrays.arrow(stable_order(key_codes([table[n] for n in sorted_by]))))
     return table, parquet.encode(table, layout.schema, key=layout.key, sorted_by=sorted_by)
 
 
-def _in_runs(rows: Bucketed) -> Iterator[_Unsorted]:
+def _in_runs(rows: Bucketed, most_bytes: int) -> Iterator[_Unsorted]:
     if not rows.blocks:
         return
     counts = np.diff(np.stack([block.bounds for block in rows.blocks]))
@@ -102,7 +124,7 @@ def _in_runs(rows: Bucketed) -> Iterator[_Unsorted]:
         runs: list[list[int]] = []
         total = float("inf")
         for index in np.flatnonzero(counts[:, bucket]).tolist():
-            if total + sizes[index] > RUN_BYTES:
+            if total + sizes[index] > most_bytes:
                 runs.append([])
                 total = 0
             runs[-1].append(index)

@@ -1,10 +1,7 @@
-"""Reads the runs of one bucket, a range of keys at a time."""
+"""Reads the runs of one bucket."""
 
-from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -13,11 +10,8 @@ from cohabit.catalog.records import Run
 from cohabit.common import arrays, names
 from cohabit.common.column_types import conform, is_bytes
 from cohabit.common.parquet import repetitive_columns
-from cohabit.common.units import KIB, MIB
+from cohabit.common.units import KIB
 from cohabit.files.reader import Reader
-
-SLICE_BYTES = 96 * MIB
-_FEWEST_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -29,81 +23,38 @@ class Scan:
     key: tuple[str, ...]
     share_of_columns: float = 1.0
 
+    @property
+    def memory_bytes(self) -> float:
+        return sum(run.memory_bytes for run in self.runs) * self.share_of_columns
+
 
 def read_whole(reader: Reader, run: Run, scan: Scan) -> pa.Table:
     file, columns = _open(reader, run, scan, buffered=False)
     return _conformed(file.read(columns, use_threads=False), scan)
 
 
-def read_batches(reader: Reader, run: Run, scan: Scan, rows: int) -> Iterator[pa.Table]:
+def read_pieces(reader: Reader, scan: Scan, piece_bytes: int) -> Iterator[pa.Table]:
+    """All the rows, in order. No piece has rows of two runs."""
+    for run in scan.runs:
+        pieces = run.memory_bytes * scan.share_of_columns / piece_bytes
+        if pieces <= 1:
+            yield read_whole(reader, run, scan)
+        else:
+            yield from read_range(reader, run, scan, range(run.rows), 1 + int(run.rows / pieces))
+
+
+def read_range(reader: Reader, run: Run, scan: Scan, rows: range, step: int) -> Iterator[pa.Table]:
     file, columns = _open(reader, run, scan, buffered=True)
-    for batch in file.iter_batches(rows, columns=columns, use_threads=False):
-        yield _conformed(pa.Table.from_batches([batch]), scan)
-
-
-def key_slices(reader: Reader, scans: Sequence[Scan]) -> Iterator[list[list[pa.Table]]]:
-    """For each scan, a sorted table from each run. All the rows of one key are in one slice.
-
-    A bucket that fits in memory is one slice.
-    """
-    size = sum(run.memory_bytes * scan.share_of_columns for scan in scans for run in scan.runs)
-    if size <= SLICE_BYTES:
-        yield [[read_whole(reader, run, scan) for run in scan.runs] for scan in scans]
-        return
-    # Each run is read in steps of the same share, so that all move through the keys together.
-    share = SLICE_BYTES / 2 / size
-    cursors = [
-        [_Cursor(reader, run, scan, max(int(run.rows * share), _FEWEST_ROWS)) for run in scan.runs]
-        for scan in scans
-    ]
-    everyone = [cursor for of_scan in cursors for cursor in of_scan]
-    while unfinished := [cursor for cursor in everyone if cursor.rows_unread]:
-        bound = min(cursor.last_key() for cursor in unfinished)
-        tables = [
-            [t for c in of_scan if (t := c.take_below(bound)).num_rows] for of_scan in cursors
-        ]
-        if any(tables):
-            yield tables
-        for cursor in unfinished:
-            if cursor.last_key() == bound or cursor.is_low:
-                cursor.read_more()
-    yield [[cursor.pending for cursor in of_scan if cursor.pending.num_rows] for of_scan in cursors]
-
-
-class _Cursor:
-    def __init__(self, reader: Reader, run: Run, scan: Scan, step: int) -> None:
-        self._batches = read_batches(reader, run, scan, step)
-        self._key = scan.key
-        self._step = step
-        self.pending = next(self._batches)
-        self.rows_unread = run.rows - self.pending.num_rows
-
-    @property
-    def is_low(self) -> bool:
-        return bool(self.pending.num_rows < self._step)
-
-    def read_more(self) -> None:
-        batch = next(self._batches)
-        self.rows_unread -= batch.num_rows
-        self.pending = pa.concat_tables([self.pending, batch])
-
-    def last_key(self) -> tuple[Any, ...]:
-        return _key_at(self.pending, self._key, self.pending.num_rows - 1)
-
-    def take_below(self, bound: tuple[Any, ...]) -> pa.Table:
-        key_at = partial(_key_at, self.pending, self._key)
-        cut = bisect_left(range(self.pending.num_rows), bound, key=key_at)
-        taken, self.pending = self.pending[:cut], self.pending[cut:]
-        return taken
-
-
-def _key_at(table: pa.Table, key: Sequence[str], row: int) -> tuple[Any, ...]:
-    """Python compares these as the runs are sorted: nulls first, and text by code point."""
-    values = (table[name][row] for name in key)
-    return tuple(
-        (value.value if pa.types.is_date(value.type) else value.as_py(),) if value.is_valid else ()
-        for value in values
-    )
+    at = 0
+    for group in range(file.num_row_groups):
+        first, at = at, at + file.metadata.row_group(group).num_rows
+        if first >= rows.stop or at <= rows.start:
+            continue
+        for batch in file.iter_batches(step, [group], columns, use_threads=False):
+            wanted = batch[max(0, rows.start - first) : max(0, rows.stop - first)]
+            first += batch.num_rows
+            if wanted.num_rows:
+                yield _conformed(pa.Table.from_batches([wanted]), scan)
 
 
 def _open(

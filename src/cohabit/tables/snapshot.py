@@ -12,6 +12,7 @@ from cohabit.catalog.records import Run, TableRecord
 from cohabit.common import names
 from cohabit.files.cluster import Cluster
 from cohabit.files.view import View, viewing
+from cohabit.tables.selection import Selection
 
 
 @dataclass(frozen=True)
@@ -31,12 +32,19 @@ class Snapshot:
             return catalog.memory_bytes(db, self.record, self.view.commit)
 
     @property
+    def is_everywhere(self) -> bool:
+        return self.record.group.everywhere
+
+    @property
     def owner(self) -> str:
         return f"table {names.show(self.record.name)}"
 
     def runs(self, buckets: Collection[int] | None = None) -> list[Run]:
         with self.view.read() as db:
             return catalog.runs(db, self.record, self.view.commit, buckets)
+
+    def selected(self, selection: Selection) -> list[Run]:
+        return [run for run in self.runs(selection.buckets) if selection.has(run)]
 
 
 def snapshots(cluster: Cluster, tables: Sequence[str]) -> list[Snapshot]:

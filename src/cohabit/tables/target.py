@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import xxhash
 
@@ -31,6 +31,8 @@ class Request:
     buckets: int | None = None
     colocate: bool | None = None
     """None keeps what the table has."""
+    everywhere: bool | None = None
+    upsert: bool = False
     must_be_new: bool = False
     key_kinds: Mapping[str, str | None] = field(default_factory=dict)
     """The kind of key that each column with a given type would be, by folded name."""
@@ -45,24 +47,22 @@ class Target:
     buckets: int | None
     colocate: bool
     appends_to: TableRecord | None
+    everywhere: bool = False
 
-    @property
-    def directory(self) -> str:
-        """Any name is safe here: only letters, digits and a hash of it reach the disk."""
-        folded = names.fold(self.name)
-        slug = re.sub(r"[^a-z0-9_]+", "-", folded).strip("-_")[:40]
-        suffix = (
-            ""
-            if slug == folded
-            else f"{'-' * bool(slug)}{xxhash.xxh3_64_hexdigest(folded.encode())}"
-        )
-        return f"{TABLES}/{slug}{suffix}"
+
+def directory_of(table: str) -> str:
+    """Any name is safe here: only letters, digits and a hash of it reach the disk."""
+    folded = names.fold(table)
+    slug = re.sub(r"[^a-z0-9_]+", "-", folded).strip("-_")[:40]
+    digest = f"{'-' * bool(slug)}{xxhash.xxh3_64_hexdigest(folded.encode())}"
+    return f"{TABLES}/{slug}{'' if slug == folded else digest}"
 
 
 def resolve(db: Transaction | None, request: Request) -> Target:
     """`db` is None if there is no store yet."""
     _check_name(request.table)
     check_buckets(request.buckets)
+    _check_options(request)
     existing = catalog.find_table(db, request.table) if db else None
     partner = _partner(db, request.colocate_with)
     if existing is not None and request.must_be_new and not request.replace:
@@ -71,37 +71,64 @@ def resolve(db: Transaction | None, request: Request) -> Target:
         )
     if existing is not None and not request.replace:
         return _appending(existing, partner, request)
-    model = existing or partner
+    model = existing if existing and existing.key else partner
     key = tuple(names.split(request.key)) if request.key is not None else model.key if model else ()
-    _check_key(key, request, catalog.table_names(db) if db else [])
+    everywhere = _goes_everywhere(existing, request)
+    if key or not everywhere or request.upsert:
+        _check_key(key, request, catalog.table_names(db) if db else [])
     time = (existing.time if existing else None) if request.time is None else request.time or None
     if time is not None and names.find(time, key):
         raise UsageError(f"{names.show(time)} cannot be both a key and the time")
+    name = existing.name if existing else request.table.strip()
+    if everywhere:
+        return Target(name, Expected(key, time), None, 1, True, None, everywhere=True)
     group = partner.group if partner else None
     if partner is not None:
         _check_fits(partner, key, request.buckets)
     elif db and existing and _stays_in_group(db, existing, key, request):
         group = existing.group
     inherited = existing.colocate if existing else partner.colocate if partner else True
+    before = existing.group.buckets if existing and not existing.group.everywhere else None
     return Target(
-        existing.name if existing else request.table.strip(),
+        name,
         Expected(key, time, group.key_kinds if group else None),
         group,
-        group.buckets
-        if group
-        else request.buckets or (existing.group.buckets if existing else None),
+        group.buckets if group else request.buckets or before,
         inherited if request.colocate is None else request.colocate,
         None,
     )
 
 
-def new_group(db: Transaction, table: str, key_kinds: tuple[str, ...], buckets: int) -> Group:
-    """Named after its first table. A group that the table leaves keeps its name and locators."""
-    name, number = table, 1
-    while (taken := catalog.find_group(db, name)) and taken != Group(name, key_kinds, buckets):
+def new_group(db: Transaction, wanted: Group, table: str | None = None) -> Group:
+    """Under a name that is free, or that of an equal group which `table` has to itself."""
+    group, number = wanted, 1
+    while (taken := catalog.find_group(db, group.name)) and (
+        taken != group or catalog.group_members(db, taken) != [table]
+    ):
         number += 1
-        name = f"{table}~{number}"
-    return Group(name, key_kinds, buckets)
+        group = replace(wanted, name=f"{wanted.name}~{number}")
+    return group
+
+
+def _goes_everywhere(existing: TableRecord | None, request: Request) -> bool:
+    if request.everywhere is not None:
+        return request.everywhere
+    was = existing is not None and existing.group.everywhere
+    return was and not _asks_for_buckets(request)
+
+
+def _asks_for_buckets(request: Request) -> bool:
+    return bool(request.colocate_with or request.buckets or request.colocate is False)
+
+
+def _check_options(request: Request) -> None:
+    if request.everywhere and _asks_for_buckets(request):
+        raise UsageError(
+            "a table that is --everywhere is beside all others, and has no buckets",
+            "leave out --with, --buckets and --no-colocate",
+        )
+    if request.upsert and request.replace:
+        raise UsageError("--upsert replaces some rows, and --replace all", "give one of them")
 
 
 def _appending(table: TableRecord, partner: TableRecord | None, request: Request) -> Target:
@@ -114,19 +141,29 @@ def _appending(table: TableRecord, partner: TableRecord | None, request: Request
     schema = schema_of(table)
     given_key = table.key if request.key is None else names.split(request.key, schema.names)
     if list(map(names.fold, given_key)) != list(map(names.fold, table.key)):
-        raise refuse(f"has the key {names.listing(table.key)}")
+        raise refuse(f"has the key {names.listing(table.key)}" if table.key else "has no key")
+    if request.upsert and not table.key:
+        raise refuse("has no key to --upsert by")
+    if request.everywhere not in (None, table.group.everywhere):
+        raise refuse("is everywhere" if table.group.everywhere else "is in buckets")
     if request.time is not None and names.fold(request.time) != names.fold(table.time or ""):
         raise refuse(
             f"has the time {names.show(table.time)}" if table.time else "has no time column"
         )
     if request.buckets not in (None, table.group.buckets):
-        raise refuse(f"has {counted(table.group.buckets, 'bucket')}")
+        raise UsageError(
+            f"table {names.show(table.name)} has {counted(table.group.buckets, 'bucket')}",
+            "leave the option out to append; `cohabit rebucket` changes their number",
+        )
     if partner is not None and partner.group != table.group:
         raise refuse(f"is not colocated with {names.show(partner.name)}")
     if request.colocate not in (None, table.colocate):
         raise refuse("is colocated" if table.colocate else "was loaded with --no-colocate")
     expected = Expected(table.key, table.time, table.group.key_kinds, schema)
-    return Target(table.name, expected, table.group, table.group.buckets, table.colocate, table)
+    group = table.group
+    return Target(
+        table.name, expected, group, group.buckets, table.colocate, table, group.everywhere
+    )
 
 
 def _partner(db: Transaction | None, name: str | None) -> TableRecord | None:
@@ -153,6 +190,8 @@ def _stays_in_group(
 
 def _check_fits(partner: TableRecord, key: tuple[str, ...], buckets: int | None) -> None:
     name = names.show(partner.name)
+    if partner.group.everywhere:
+        raise UsageError(f"{name} is everywhere, and so beside every table", "give --key instead")
     if len(key) != len(partner.key):
         raise UsageError(
             f"to go beside {name}, the key needs {counted(len(partner.key), 'column')}"

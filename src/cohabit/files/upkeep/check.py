@@ -14,6 +14,7 @@ from cohabit.files.cluster import Cluster
 from cohabit.files.reader import unreadable
 from cohabit.files.upkeep.inspection import Findings, inspect
 from cohabit.files.view import viewing
+from cohabit.placement.rules import EVERYWHERE
 from cohabit.placement.safety import Spread, spread
 
 Kind = Literal["lost", "replica", "short", "unsafe", "draining", "scattered", "journal", "missed"]
@@ -80,7 +81,10 @@ def problems(
             yield _problem("short", file.name, f"it has {len(file.nodes)} of {replicas} replicas")
         elif not covered.meets(required):
             yield _problem("unsafe", file.name, _shortfall(covered, required))
-        if file.locator is not None:
+        if file.data_set == EVERYWHERE:
+            for node in sorted(found.live - config.draining - set(file.nodes)):
+                yield _problem("short", file.name, "it should be on every node", node)
+        elif file.locator is not None:
             sets[file.locator].add(file.nodes)
     for locator, used in sets.items():
         if len(used) > 1:

@@ -26,6 +26,7 @@ class Findings:
     """What is wrong, by a file's path and a node."""
     lost: set[str] = field(default_factory=set)
     """The paths of the files that cannot be read, not even in parts from several replicas."""
+    live: frozenset[str] = frozenset()
 
     def good(self, file: StoredFile) -> tuple[str, ...]:
         return tuple(node for node in file.nodes if (file.path, node) not in self.faults)
@@ -47,7 +48,8 @@ def inspect(
     cluster: Cluster, files: Sequence[StoredFile], progress: Progress, *, quick: bool = False
 ) -> Findings:
     """`quick` looks at sizes, and reads only the files of which no replica has the right one."""
-    live, found = cluster.probe(), Findings()
+    live = cluster.probe()
+    found = Findings(live=frozenset(live))
     by_node = defaultdict(list)
     for file in files:
         for node in file.nodes:

@@ -27,6 +27,7 @@ from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import checkpoint, maintaining
 from cohabit.files.upkeep.repair import COPIES_PER_SOURCE, MoveReport, mend
 from cohabit.files.upkeep.vacuum import Removed, delete, judge
+from cohabit.placement.rules import EVERYWHERE
 from cohabit.storage.interface import SCRATCH, Storage
 
 _TEST_FILE_BYTES = 64 * MIB
@@ -38,7 +39,7 @@ class Speed(TypedDict):
     speed: float
 
 
-def add(directory: Path, settings: dict[str, Any]) -> None:
+def add(directory: Path, settings: dict[str, Any], progress: Progress) -> None:
     node, path = node_and_path({k: v for k, v in settings.items() if v is not None})
     with maintaining(directory) as before:
         config = before.config
@@ -63,6 +64,9 @@ def add(directory: Path, settings: dict[str, Any]) -> None:
         write_node_list(cluster)
         with journal.changing(cluster) as db:
             node_catalog.save_node(db, node, path)
+            everywhere = catalog.files_of_data_set(db, EVERYWHERE)
+        if everywhere:
+            mend(cluster, everywhere, False, True, COPIES_PER_SOURCE, progress)
 
 
 def drain(

@@ -11,7 +11,14 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.errors import StoreError, UsageError
 from cohabit.files.cluster import Cluster
 from cohabit.files.placing import placer_for
-from cohabit.files.upkeep.check import Problem, State, journal_problems, problems, state_of
+from cohabit.files.upkeep.check import (
+    Problem,
+    State,
+    journal_problems,
+    missed_changes,
+    problems,
+    state_of,
+)
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import checkpoint, maintaining
 from cohabit.files.upkeep.mover import Copy, Mover
@@ -138,6 +145,7 @@ def _report(cluster: Cluster, mover: Mover, dry_run: bool) -> MoveReport:
     if not dry_run and journal_problems(cluster):
         checkpoint(cluster)
         left += journal_problems(cluster)
+    left += missed_changes(cluster)
     return MoveReport(
         state=state_of(left),
         copies=mover.copies,

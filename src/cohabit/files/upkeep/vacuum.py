@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypedDict
 
+from cohabit.catalog import changes
 from cohabit.catalog import files as catalog
 from cohabit.common.feedback import Progress, notice
 from cohabit.errors import NodeError
@@ -13,7 +14,7 @@ from cohabit.files import journal
 from cohabit.files.cluster import Cluster
 from cohabit.files.destination import PREFIX
 from cohabit.files.lending import LENT
-from cohabit.files.locks import oldest_reader
+from cohabit.files.locks import BusyError, maintenance_lock, oldest_reader
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import checkpoint, maintaining
 from cohabit.storage.interface import DIRECTORIES, JOURNAL
@@ -53,6 +54,20 @@ def vacuum(directory: Path, dry_run: bool, force: bool, progress: Progress) -> V
                 catalog.forget_retired(db, through)
             checkpoint(cluster)
     return VacuumReport(removed=removed, bytes=_size(removed), kept_bytes=_size(kept))
+
+
+def discard(cluster: Cluster, commit: int) -> None:
+    """Delete what one commit has retired, unless that needs any waiting. Then `vacuum` will."""
+    with suppress(BusyError), maintenance_lock(cluster.directory, wait=False):
+        with cluster.catalog.read() as db:
+            # Until the journal has the commit, `recover` would want the old files.
+            files = [] if changes.outbox(db) else catalog.retired_by(db, commit)
+        reader = oldest_reader(cluster.directory)
+        if files and (reader is None or reader >= commit):
+            doomed = [Removed(node=n, path=f.path, bytes=f.size) for f in files for n in f.nodes]
+            delete(cluster, doomed)
+            with journal.changing(cluster) as db:
+                catalog.forget_retired(db, commit, since=commit)
 
 
 def judge(cluster: Cluster, force: bool, progress: Progress) -> Verdict:

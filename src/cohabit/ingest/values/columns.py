@@ -80,8 +80,8 @@ class ColumnConverter:
             )
         if self._key_kind is not None:
             return (
-                f"the group has {self._key_kind} keys; for text keys, load each of its tables again"
-                f" with --replace {as_text}, the others --with the first"
+                f"the group has {self._key_kind} keys; for text keys, run"
+                " `cohabit rebucket TABLE --key-type text` first"
             )
         if self.is_key:
             return f"a key is an integer, text, binary or a date; {as_text} keeps it as written"

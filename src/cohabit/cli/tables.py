@@ -1,0 +1,80 @@
+"""The commands that change what a table has stored."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from cohabit.cli.options import DryRun, StoreOption, argument, option
+from cohabit.cli.terminal import opened, say
+from cohabit.common.units import counted, format_bytes
+
+if TYPE_CHECKING:
+    from cohabit.tables.rewrite import RewriteReport
+
+app = typer.Typer()
+
+_VACUUM = "the old files stay on the disks until `cohabit vacuum`"
+
+
+@app.command()
+def compact(
+    tables: Annotated[list[str] | None, argument("[TABLE...]", "All, unless given.")] = None,
+    store: StoreOption = None,
+) -> None:
+    """Merge each bucket's small files."""
+    with opened(store) as target:
+        report = target.compact(tables or [])
+    say(f"merged {_rewritten(report)}" if report.files else "there is nothing to merge")
+
+
+@app.command()
+def delete(
+    table: Annotated[str, argument("TABLE", "The table to delete from.")],
+    where: Annotated[str, option("--where", "SQL", "Delete the rows for which this holds.")],
+    dry_run: DryRun = False,
+    store: StoreOption = None,
+) -> None:
+    """Delete some rows of a table."""
+    with opened(store) as target:
+        report = target.delete(table, where, dry_run=dry_run)
+    say(
+        f"{'would delete' if dry_run else 'deleted'} {counted(report.rows, 'row')}"
+        f" from {counted(report.replaced_files, 'file')} of {report.tables[0]}"
+        + f"; {_VACUUM}"
+        * bool(report.rows and not dry_run)
+    )
+
+
+@app.command()
+def drop(
+    tables: Annotated[list[str], argument("TABLE...", "The tables to remove.")],
+    store: StoreOption = None,
+) -> None:
+    """Remove tables."""
+    with opened(store) as target:
+        report = target.drop(tables)
+    say(f"dropped {', '.join(report.tables)}, with {counted(report.rows, 'row')}; {_VACUUM}")
+
+
+@app.command()
+def rebucket(
+    table: Annotated[str, argument("TABLE", "Any table of the group.")],
+    buckets: Annotated[int | None, option("--buckets", "N", "Else chosen from the data.")] = None,
+    key_type: Annotated[
+        str | None, option("--key-type", "TYPE,...", "integer, text, binary or date.")
+    ] = None,
+    store: StoreOption = None,
+) -> None:
+    """Change a group's bucket count or key type."""
+    with opened(store) as target:
+        report = target.rebucket(table, buckets=buckets, key_type=key_type)
+        now = next(each for each in target.status()["tables"] if each["name"] in report.tables)
+    outcome = f"rewrote {_rewritten(report)}" if report.files else "no file had to be rewritten"
+    say(f"{', '.join(report.tables)}: {counted(now['buckets'], 'bucket')}; {outcome}")
+
+
+def _rewritten(report: "RewriteReport") -> str:
+    return (
+        f"{counted(report.replaced_files, 'file')} into {report.files:,},"
+        f" {format_bytes(report.bytes)}; {_VACUUM}"
+    )

@@ -1,0 +1,74 @@
+"""Deletes the rows for which a condition holds. Only the files that have some are rewritten."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from cohabit.catalog.records import Run
+from cohabit.common import arrays
+from cohabit.common.feedback import Progress
+from cohabit.errors import UsageError
+from cohabit.files.cluster import open_cluster
+from cohabit.files.locks import rewriting_lock
+from cohabit.files.retrying import retrying
+from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.query.align import selection_of
+from cohabit.query.duck.functions import volatile_in
+from cohabit.query.expressions import Filter
+from cohabit.tables.rewrite import Rewrite, RewriteReport, report_of, rewrite
+from cohabit.tables.scan import Scan, read_whole
+from cohabit.tables.snapshot import by_bucket, snapshots
+
+
+def delete(
+    directory: Path, table: str, where: str, dry_run: bool, progress: Progress
+) -> RewriteReport:
+    attempt = partial(_attempt, directory, table, where, dry_run, progress)
+    if dry_run:
+        return attempt()
+    snapshots(open_cluster(directory), [table])
+    with rewriting_lock(directory, [table]):
+        return retrying(attempt)
+
+
+def _attempt(
+    directory: Path, name: str, where: str, dry_run: bool, progress: Progress
+) -> RewriteReport:
+    cluster = open_cluster(directory)
+    (table,) = snapshots(cluster, [name])
+    record, condition = table.record, Filter.checked("--where", where, table.schema)
+    if volatile := volatile_in(condition.condition):
+        raise UsageError(f"--where cannot use {volatile}(), which gives another value each time")
+    selection = selection_of(table, condition.pins([table.schema.field(k) for k in record.key]))
+    if record.time is not None:
+        selection &= condition.times(table.schema.field(record.time))
+    read = pa.schema(map(table.schema.field, condition.columns))
+    tasks = [
+        Task(partial(_count, condition, read, runs), [run.file for run in runs])
+        for runs in by_bucket(table.selected(selection)).values()
+    ]
+    hits = list(run_tasks(cluster, tasks, Tally(), partial(progress, "matching")))
+    old, keep = [run for run, _ in hits], partial(_others, condition)
+    new: list[Run] = []
+    if hits and not dry_run:
+        rewrites = [Rewrite([run], keep) for run, count in hits if count < run.rows]
+        new, _ = rewrite(cluster, table, old, rewrites, partial(progress, "writing"))
+    return report_of([record.name], sum(count for _, count in hits), old, new)
+
+
+def _count(
+    condition: Filter, schema: pa.Schema, runs: Sequence[Run], task: TaskContext
+) -> Iterator[tuple[Run, int]]:
+    for run in runs:
+        table = read_whole(task.reader, run, Scan([run], schema, ()))
+        if count := len(condition.rows(table, run.rows)):
+            yield run, count
+
+
+def _others(condition: Filter, table: pa.Table, task: TaskContext) -> pa.Table:
+    stays = np.ones(table.num_rows, np.bool_)
+    stays[condition.rows(table, table.num_rows)] = False
+    return table.filter(arrays.arrow(stays))

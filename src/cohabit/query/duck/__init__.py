@@ -1,0 +1,1 @@
+"""DuckDB as a parser, a binder and a task's engine."""

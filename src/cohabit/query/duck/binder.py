@@ -1,0 +1,91 @@
+"""Asks DuckDB what a query or a constant would give, without reading any row."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from cohabit.common import arrays
+from cohabit.query.duck import syntax
+from cohabit.query.duck.databases import Connection, quoted, run, sealed
+from cohabit.query.duck.functions import volatile_in
+from cohabit.query.duck.streams import Stream
+from cohabit.query.duck.syntax import Node
+
+
+@dataclass(frozen=True)
+class Sql:
+    text: str
+    parameters: Mapping[str, object]
+
+    def on(self, connection: Connection) -> duckdb.DuckDBPyRelation:
+        return connection.sql(self.text, params=dict(self.parameters) or None)
+
+
+@dataclass(frozen=True)
+class Bound:
+    sql: Sql
+    names: list[str]
+    types: list[Any]
+
+    def has_types_of(self, other: "Bound") -> bool:
+        return list(map(str, self.types)) == list(map(str, other.types))
+
+
+class Binder:
+    def __init__(self, parameters: Mapping[str, object] | None = None) -> None:
+        self.connection = sealed()
+        self._parameters = parameters or {}
+        self._values: dict[str, pa.Array | None] = {}
+
+    def declare(self, name: str, schema: pa.Schema) -> None:
+        self.connection.register(name, Stream.of(arrays.empty_table(schema)))
+
+    def sql(self, query: Node) -> Sql:
+        used = {syntax.fold(node["identifier"]) for node in syntax.of_class(query, "PARAMETER")}
+        given = {name: v for name, v in self._parameters.items() if syntax.fold(name) in used}
+        return Sql(syntax.unparse(self.connection, query), given)
+
+    def bind(self, query: Node) -> Bound | None:
+        """None if the query means nothing by itself, as a correlated one does not."""
+        try:
+            return self.bind_text(self.sql(query))
+        except duckdb.Error:
+            return None
+
+    def bind_text(self, sql: Sql) -> Bound:
+        relation = sql.on(self.connection)
+        return Bound(sql, relation.columns, relation.types)
+
+    def values(self, constants: Sequence[Node], beside: pa.DataType) -> pa.Array | None:
+        """In the type in which they would be compared with a column. None if they can vary."""
+        varying = "COLUMN_REF", "SUBQUERY", "COLLATE", "STAR", "POSITIONAL_REFERENCE", "WINDOW"
+        if syntax.of_class(list(constants), *varying) or volatile_in(list(constants)):
+            return None
+        key = json.dumps([constants, str(beside)])
+        if key not in self._values:
+            self._values[key] = self._evaluated(constants, beside)
+        return self._values[key]
+
+    def _evaluated(self, constants: Sequence[Node], beside: pa.DataType) -> pa.Array | None:
+        self.connection.register(_BESIDE, Stream.of(pa.table([pa.nulls(1, beside)], ["null"])))
+        listed = syntax.call("list_value", syntax.column("null"), *constants)
+        try:
+            found = self.sql(syntax.select([listed], syntax.table(_BESIDE))).on(self.connection)
+            table = found.to_arrow_table()
+        except duckdb.Error:
+            return None
+        return table[0][0].values.drop_null() if table.num_rows == 1 else None
+
+
+_BESIDE = "cohabit constant"
+
+
+def create_like(connection: Connection, name: str, sql: Sql, columns: int) -> None:
+    """An empty table for the rows of a query. Its columns are c0, c1 and so on."""
+    listed = ", ".join(f"c{index}" for index in range(columns))
+    query = f"CREATE TEMP TABLE {quoted(name)} AS FROM ({sql.text}) AS part({listed}) LIMIT 0"
+    run(connection, query, dict(sql.parameters) or None)

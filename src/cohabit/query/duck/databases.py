@@ -1,0 +1,118 @@
+"""DuckDB instances, which take 25 ms to start and are therefore used again."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import duckdb
+
+from cohabit.common.units import parse_bytes
+from cohabit.errors import CohabitError, StoreError, UsageError
+
+Connection: TypeAlias = duckdb.DuckDBPyConnection
+
+_SETTINGS: dict[str, Any] = {
+    # With one thread, each query runs on its caller's, and keeps the order of its rows.
+    "threads": 1,
+    "async_threads": 0,
+    "autoinstall_known_extensions": False,
+    "python_enable_replacements": False,
+    "enable_external_file_cache": False,
+}
+_starting = threading.Lock()
+
+
+@dataclass
+class Worker:
+    database: Connection
+    settings: dict[str, object] = field(default_factory=dict)
+
+
+_idle: list[Worker] = []
+
+
+def sealed() -> Connection:
+    """A connection that can open no file. Every statement of a user is bound in one first."""
+    with _starting:
+        return _sealed_database().cursor()
+
+
+@contextmanager
+def working(
+    spill: Path, memory_bytes: int, threads: int = 1, *, lossless: bool = False
+) -> Iterator[Connection]:
+    """A connection to an instance that nobody else uses meanwhile.
+
+    `lossless` makes its Arrow results fit to go into another DuckDB, rather than to a user.
+    """
+    try:
+        worker = _idle.pop()
+    except IndexError:
+        worker = Worker(_connect({}))
+    wanted = {
+        "temp_directory": str(spill / "spill"),
+        "memory_limit": f"{memory_bytes}B",
+        "threads": threads,
+        "arrow_lossless_conversion": lossless,
+    }
+    is_reusable = False
+    try:
+        for name, value in wanted.items():
+            if worker.settings.get(name) != value:
+                run(worker.database, f"SET GLOBAL {name} = {literal(str(value))}")
+        worker.settings = wanted
+        with worker.database.cursor() as connection:
+            yield connection
+        # One that has spilled cannot be given another directory.
+        is_reusable = not (spill / "spill").exists()
+    finally:
+        if is_reusable:
+            _idle.append(worker)
+        else:
+            worker.database.close()
+
+
+@cache
+def machine_memory() -> int:
+    """What DuckDB would allow itself here, which respects a container's limit."""
+    with sealed() as connection:
+        return parse_bytes(run(connection, "SELECT current_setting('memory_limit')")[0][0])
+
+
+def run(connection: Connection, sql: str, parameters: object = None) -> list[tuple[Any, ...]]:
+    return connection.execute(sql, parameters).fetchall()
+
+
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def literal(text: str) -> str:
+    return "'" + text.replace("'", "''") + "'"
+
+
+def first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0].partition("Error: ")[2] or str(error)
+
+
+def failure(what: str, error: duckdb.Error) -> CohabitError:
+    """What to raise for a query that failed while it ran."""
+    if isinstance(error, duckdb.OutOfMemoryException):
+        return StoreError(f"{what} needs more memory than it may use", "raise --memory-limit")
+    kind = StoreError if isinstance(error, duckdb.IOException) else UsageError
+    return kind(f"{what}: {first_line(error)}")
+
+
+@cache
+def _sealed_database() -> Connection:
+    return _connect({"enable_external_access": False})
+
+
+def _connect(settings: dict[str, Any]) -> Connection:
+    database = duckdb.connect(config=_SETTINGS | settings)
+    run(database, "SET GLOBAL TimeZone = 'UTC'")
+    return database

@@ -1,0 +1,27 @@
+"""A DuckDB for one task, within the task's share of memory."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from cohabit.engine.threads import thread_count
+from cohabit.files.lending import scratch
+from cohabit.files.tasks import TaskContext
+from cohabit.query.duck.databases import Connection, machine_memory, working
+
+_COUNTED_SHARE = 0.5
+"""DuckDB's limit leaves out its scans' buffers and its results."""
+
+
+@contextmanager
+def task_database(
+    context: TaskContext, commit: int, threads: int = 1, *, lossless: bool = False
+) -> Iterator[Connection]:
+    """`commit` is the one that the task reads, which keeps `vacuum` from what it spills."""
+    memory_bytes = machine_memory() * threads // thread_count()
+    if context.memory_bytes is not None:
+        memory_bytes = int(context.memory_bytes * _COUNTED_SHARE)
+    with (
+        scratch(context, commit) as spill,
+        working(spill, memory_bytes, threads, lossless=lossless) as connection,
+    ):
+        yield connection

@@ -1,0 +1,62 @@
+"""Arrow rows for DuckDB to scan. A pyarrow table would be scanned through pyarrow's own threads."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from cohabit.query.duck.databases import failure
+
+
+class Faults:
+    """DuckDB turns what a callback raises into text. This keeps the error itself."""
+
+    def __init__(self) -> None:
+        self._first: BaseException | None = None
+
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        try:
+            yield
+        except (Exception, KeyboardInterrupt) as error:
+            self._first = self._first or error
+            raise
+
+    @contextmanager
+    def raised(self, what: str) -> Iterator[None]:
+        try:
+            yield
+        except duckdb.Error as error:
+            raise self._first or failure(what, error) from None
+
+
+class Stream:
+    """It can be scanned any number of times."""
+
+    def __init__(
+        self,
+        schema: pa.Schema,
+        tables: Callable[[], Iterable[pa.Table]],
+        faults: Faults | None = None,
+    ) -> None:
+        self._schema = schema
+        self._tables = tables
+        self._faults = faults or Faults()
+
+    @classmethod
+    def of(cls, table: pa.Table) -> "Stream":
+        return cls(table.schema, lambda: [table])
+
+    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
+        reader = pa.RecordBatchReader.from_batches(self._schema, self._batches())
+        return reader.__arrow_c_stream__(requested_schema)
+
+    def __arrow_c_schema__(self) -> Any:
+        return self._schema.__arrow_c_schema__()
+
+    def _batches(self) -> Iterator[pa.RecordBatch]:
+        with self._faults.kept():
+            for table in self._tables():
+                yield from table.to_batches()

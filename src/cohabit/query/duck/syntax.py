@@ -1,0 +1,214 @@
+"""DuckDB's own syntax tree, as JSON. Another parser would not read every query as DuckDB does."""
+
+import json
+import string
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
+
+from cohabit.query.duck.databases import Connection, run
+
+Node: TypeAlias = dict[str, Any]
+
+_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
+
+
+class NotParsedError(Exception):
+    """The text is not valid SQL, or not all SELECT statements."""
+
+
+def parse(connection: Connection, sql: str) -> list[Node]:
+    """A query node for each statement."""
+    text = run(connection, "SELECT json_serialize_sql($1)", [sql])[0][0]
+    tree = json.loads(text, object_hook=_without_location)
+    if tree["error"]:
+        raise NotParsedError(tree["error_message"])
+    return [statement["node"] for statement in tree["statements"]]
+
+
+def unparse(connection: Connection, query: Node) -> str:
+    tree = {"error": False, "statements": [{"node": query, "named_param_map": []}]}
+    return str(run(connection, "SELECT json_deserialize_sql($1)", [json.dumps(tree)])[0][0])
+
+
+def fold(name: str) -> str:
+    """As DuckDB compares names, which is by ASCII letters only."""
+    return name.translate(_LOWER)
+
+
+def children(tree: Any) -> Iterator[Node]:
+    for value in tree.values() if isinstance(tree, dict) else tree:
+        if isinstance(value, dict):
+            yield value
+        elif isinstance(value, list):
+            yield from children(value)
+
+
+def walk(tree: Any, enter: Callable[[Node], bool] = bool) -> Iterator[Node]:
+    """Each object of a node or a list, parents first. `enter` says which to look inside."""
+    waiting = [tree] if isinstance(tree, dict) else list(children(tree or ()))[::-1]
+    while waiting:
+        yield (node := waiting.pop())
+        if enter(node):
+            waiting += list(children(node))[::-1]
+
+
+def own(tree: Any) -> Iterator[Node]:
+    """Like `walk`, but not into subqueries, which it gives as their query nodes."""
+    return walk(tree, lambda node: not is_query(node))
+
+
+def of_class(tree: Any, *classes: str) -> list[Node]:
+    return [node for node in walk(tree) if node.get("class") in classes]
+
+
+def rewritten(tree: Any, change: Callable[[Node], Node | None]) -> Any:
+    """A copy. Where `change` gives a node, that stands for all that was there."""
+    if isinstance(tree, list):
+        return [rewritten(each, change) for each in tree]
+    if not isinstance(tree, dict):
+        return tree
+    return change(tree) or {name: rewritten(value, change) for name, value in tree.items()}
+
+
+def is_query(node: Node) -> bool:
+    return "cte_map" in node
+
+
+def ctes(query: Node) -> list[Node]:
+    return list(query["cte_map"]["map"])
+
+
+def modifier(query: Node, kind: str) -> Node | None:
+    return next((m for m in query["modifiers"] if m["type"] == f"{kind}_MODIFIER"), None)
+
+
+def arguments(call: Node) -> list[Node]:
+    return [argument["expression"] for argument in call["arguments"]]
+
+
+def conjuncts(condition: Node | None) -> list[Node]:
+    if condition is None or condition["type"] != "CONJUNCTION_AND":
+        return [condition] if condition else []
+    return [part for child in condition["children"] for part in conjuncts(child)]
+
+
+def bare_name(node: Node) -> str | None:
+    """Folded, if the node is a column's name with nothing before it."""
+    is_bare = node["class"] == "COLUMN_REF" and len(node["column_names"]) == 1
+    return fold(node["column_names"][0]) if is_bare else None
+
+
+def integer(node: Node | None) -> int | None:
+    is_integer = node is not None and node.get("literal", {}).get("kind") == "INTEGER"
+    return int(node["literal"]["text"]) if node and is_integer else None
+
+
+def mentioned(tree: Any, table_names: Sequence[str] = ()) -> set[str] | None:
+    """Every folded name that may be that of a column. None if any column may be used unnamed."""
+    found: set[str] = set()
+    aliases = set(map(fold, table_names))
+    alone: set[str | None] = set()
+    for node in walk(tree):
+        kind = node.get("class") or node.get("type")
+        is_renamed = kind == "BASE_TABLE" and node["column_name_alias"]
+        if kind in ("STAR", "POSITIONAL_REFERENCE", "PIVOT", "SHOW_REF") or is_renamed:
+            return None
+        if node.get("ref_type") == "NATURAL":
+            return None
+        if kind == "BASE_TABLE":
+            aliases.add(fold(node["alias"] or node["table_name"]))
+        elif kind == "COLUMN_REF":
+            alone.add(fold(node["column_names"][-1]))
+        # In `name.lower()`, the column is parsed as the function's schema.
+        owners = node["qualified_name"]["path"][:-1] if kind in ("FUNCTION", "WINDOW") else ()
+        alone.update(map(fold, owners))
+        for names in (owners, node.get("column_names", ()), node.get("using_columns", ())):
+            found.update(map(fold, names))
+    # A table's name alone is its whole row.
+    return None if aliases & alone else found
+
+
+def column(*names: str) -> Node:
+    return _expression("COLUMN_REF", "COLUMN_REF", column_names=list(names))
+
+
+def constant(value: int | str) -> Node:
+    kind = "INTEGER" if isinstance(value, int) else "STRING"
+    return _expression("CONSTANT", "VALUE_CONSTANT", literal={"kind": kind, "text": str(value)})
+
+
+def call(name: str, *given: Node) -> Node:
+    return _expression(
+        "FUNCTION",
+        "FUNCTION",
+        function_name=name,
+        qualified_name={"path": [name]},
+        arguments=[{"name": "", "expression": aliased(each, "")} for each in given],
+        order_bys={"type": "ORDER_MODIFIER", "orders": []},
+        filter=None,
+        distinct=False,
+        is_operator=not name.isidentifier(),
+        export_state=False,
+        is_legacy_function_call=False,
+    )
+
+
+def cast(child: Node, type_name: str) -> Node:
+    named = {"type_name": type_name, "qualified_name": {"path": [type_name]}, "children": []}
+    kind = _expression("TYPE", "TYPE", **named)
+    return _expression("CAST", "OPERATOR_CAST", child=child, try_cast=False, type_expr=kind)
+
+
+def coalesce(*given: Node) -> Node:
+    return _expression("OPERATOR", "OPERATOR_COALESCE", children=list(given))
+
+
+def all_of(conditions: Sequence[Node]) -> Node | None:
+    if len(conditions) < 2:
+        return next(iter(conditions), None)
+    return _expression("CONJUNCTION", "CONJUNCTION_AND", children=list(conditions))
+
+
+def aliased(node: Node, alias: str) -> Node:
+    return node | {"alias": alias}
+
+
+def table(name: str, alias: str = "") -> Node:
+    return {
+        "type": "BASE_TABLE",
+        "alias": alias,
+        "sample": None,
+        "schema_name": "",
+        "catalog_name": "",
+        "table_name": name,
+        "qualified_name": {"path": [name]},
+        "column_name_alias": [],
+        "at_clause": None,
+    }
+
+
+def select(items: Sequence[Node], source: Node | None = None, **clauses: Any) -> Node:
+    return {
+        "type": "SELECT_NODE",
+        "modifiers": [],
+        "cte_map": {"map": []},
+        "select_list": list(items),
+        "from_table": source or {"type": "EMPTY", "alias": "", "sample": None},
+        "where_clause": None,
+        "group_expressions": [],
+        "group_sets": [],
+        "aggregate_handling": "STANDARD_HANDLING",
+        "having": None,
+        "sample": None,
+        "qualify": None,
+    } | clauses
+
+
+def _expression(kind: str, subtype: str, **fields: Any) -> Node:
+    return {"class": kind, "type": subtype, "alias": "", **fields}
+
+
+def _without_location(node: Node) -> Node:
+    node.pop("query_location", None)
+    node.pop("query_location_length", None)
+    return node

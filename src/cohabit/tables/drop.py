@@ -1,0 +1,25 @@
+"""Removes tables. Their files stay until `vacuum`, for the queries that are reading them."""
+
+import secrets
+from collections.abc import Sequence
+
+from cohabit.catalog import files as file_catalog
+from cohabit.catalog import tables as catalog
+from cohabit.errors import UsageError
+from cohabit.files import journal
+from cohabit.files.cluster import Cluster
+from cohabit.tables.rewrite import RewriteReport, report_of
+
+
+def drop(cluster: Cluster, tables: Sequence[str]) -> RewriteReport:
+    if not tables:
+        raise UsageError("name a table to drop")
+    states = cluster.probe()
+    with journal.changing(cluster) as db:
+        journal.check_current(db, states)
+        records = {record.name: record for record in (catalog.get_table(db, t) for t in tables)}
+        commit = file_catalog.add_commit(db, secrets.token_hex(8))
+        runs = [run for record in records.values() for run in catalog.runs(db, record, commit)]
+        for name in records:
+            catalog.drop_table(db, name, commit)
+    return report_of(list(records), sum(run.rows for run in runs), runs, [])

@@ -1,0 +1,107 @@
+"""Replaces runs by others in the same bucket, and so on the same nodes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import pyarrow as pa
+
+from cohabit.catalog import files as file_catalog
+from cohabit.catalog import tables as catalog
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import Run
+from cohabit.common import names
+from cohabit.errors import ConflictError
+from cohabit.files.cluster import Cluster
+from cohabit.files.commit import Commit, Piece, begin_commit
+from cohabit.files.destination import Destination
+from cohabit.files.tasks import TaskContext
+from cohabit.tables.run_writer import Layout, write_run
+from cohabit.tables.scan import Scan, read_whole
+from cohabit.tables.snapshot import Snapshot
+from cohabit.tables.target import directory_of
+
+
+@dataclass(frozen=True)
+class RewriteReport:
+    tables: tuple[str, ...]
+    rows: int = 0
+    """Those that were deleted, by `delete` and `drop`; otherwise those that were rewritten."""
+    replaced_files: int = 0
+    files: int = 0
+    """Those that were written."""
+    bytes: int = 0
+    """Of one replica of each written file."""
+
+
+@dataclass(frozen=True)
+class Rewrite:
+    """Neighbouring runs of one bucket that become one."""
+
+    sources: Sequence[Run]
+    keep: Callable[[pa.Table, TaskContext], pa.Table] | None = None
+    """The rows of a source that stay. Some must."""
+
+
+def report_of(
+    tables: Sequence[str], rows: int, old: Sequence[Run], new: Sequence[Run]
+) -> RewriteReport:
+    return RewriteReport(tuple(tables), rows, len(old), len(new), sum(r.file.size for r in new))
+
+
+def rewrite(
+    cluster: Cluster,
+    table: Snapshot,
+    old: Sequence[Run],
+    rewrites: Sequence[Rewrite],
+    on_progress: Callable[[float], None],
+) -> tuple[list[Run], int]:
+    """Put the rewritten runs in the place of `old`. Returns them, and the commit that did."""
+    with begin_commit(cluster, directory_of(table.record.name)) as commit:
+        new = write_rewrites(commit, table, rewrites, on_progress)
+        with commit.publishing([run.file for run in new]) as (db, commit_id):
+            swap(db, commit_id, table.record.name, old, new)
+    return new, commit_id
+
+
+def write_rewrites(
+    commit: Commit,
+    table: Snapshot,
+    rewrites: Sequence[Rewrite],
+    on_progress: Callable[[float], None],
+) -> list[Run]:
+    layout = Layout(table.schema, table.record.key, table.record.time)
+    pieces = [
+        Piece(
+            each.sources[0].file.locator,
+            sum(run.file.size for run in each.sources),
+            partial(_write, each, f"r{number}", layout),
+        )
+        for number, each in enumerate(rewrites)
+    ]
+    return commit.write(table.record.group.data_set, pieces, on_progress)
+
+
+def swap(db: Transaction, commit: int, table: str, old: Sequence[Run], new: Sequence[Run]) -> None:
+    files = [run.file for run in old]
+    if not file_catalog.are_live(db, files):
+        raise changed_meanwhile(table)
+    file_catalog.retire(db, files, commit)
+    catalog.add_runs(db, table, new)
+
+
+def changed_meanwhile(table: str) -> ConflictError:
+    return ConflictError(
+        f"other writers keep changing table {names.show(table)}", "nothing was committed; try again"
+    )
+
+
+def _write(
+    job: Rewrite, label: str, layout: Layout, destination: Destination, task: TaskContext
+) -> Run:
+    scan, first = Scan(job.sources, layout.schema, layout.key), job.sources[0]
+    tables = [read_whole(task.reader, run, scan) for run in job.sources]
+    if job.keep is not None:
+        tables = [job.keep(table, task) for table in tables]
+    written = write_run(tables, layout, first.bucket, label, destination, task.storage)
+    return replace(written, position=first.position)
