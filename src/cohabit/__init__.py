@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from cohabit.common.feedback import Progress
     from cohabit.query.execution import Stats
     from cohabit.query.result import MapResult, Result
+    from cohabit.query.sql.explain import Explanation
+    from cohabit.query.sql.result import SqlResult
     from cohabit.store import Store
     from cohabit.tables.publish import LoadReport
     from cohabit.tables.rewrite import RewriteReport
@@ -19,11 +21,13 @@ __version__ = "0.1.0"
 __all__ = [
     "CohabitError",
     "ConflictError",
+    "Explanation",
     "InputError",
     "LoadReport",
     "MapResult",
     "Result",
     "RewriteReport",
+    "SqlResult",
     "Stats",
     "Store",
     "StoreError",
@@ -33,10 +37,12 @@ __all__ = [
 
 # Imported on first use, so that `cohabit --help` does not wait for Arrow.
 _HOMES = {
+    "Explanation": "cohabit.query.sql.explain",
     "LoadReport": "cohabit.tables.publish",
     "MapResult": "cohabit.query.result",
     "Result": "cohabit.query.result",
     "RewriteReport": "cohabit.tables.rewrite",
+    "SqlResult": "cohabit.query.sql.result",
     "Stats": "cohabit.query.execution",
     "Store": "cohabit.store",
 }

@@ -1,7 +1,7 @@
 """The public object. Each method imports what it needs, so that a command loads no more."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from cohabit.files.upkeep.vacuum import VacuumReport
     from cohabit.query.map_files import LocalPaths, Mapped
     from cohabit.query.result import MapResult, Result
+    from cohabit.query.sql.result import SqlResult
     from cohabit.tables.describe import Status
     from cohabit.tables.publish import LoadReport
     from cohabit.tables.rewrite import RewriteReport
@@ -197,6 +198,23 @@ class Store:
         options = JoinOptions(how, on, columns, where, left_where, right_where, suffix)
         plan = plan_join(first, second, options)
         return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
+
+    def sql(
+        self,
+        query: str,
+        parameters: Sequence[object] | Mapping[str, object] | None = None,
+        *,
+        memory_limit: str | int | None = None,
+    ) -> "SqlResult":
+        """Run a DuckDB SELECT over the store's tables, bucket by bucket as far as it can be.
+
+        `parameters` is a list for `?` and `$1`, or a dict for `$name`.
+        """
+        from cohabit.query.sql.execution import SqlExecution
+        from cohabit.query.sql.result import SqlResult
+
+        cluster, budget = self._cluster(), Budget.of(memory_limit)
+        return SqlResult(SqlExecution(cluster, query, parameters, self._progress, budget))
 
     def map_buckets(self, function: Callable[..., Any], *tables: str) -> "MapResult":
         """Call `function` for each bucket that has rows, with one sorted Arrow table a table."""

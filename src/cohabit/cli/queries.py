@@ -1,38 +1,20 @@
-"""The `sessionize` and `join` commands."""
+"""The `sessionize`, `join` and `sql` commands."""
 
+import json
+import re
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from dataclasses import asdict
+from typing import Annotated
 
 import typer
 
+from cohabit.cli.delivery import Delivery, Escape, Into, MemoryLimit, Output, Replace, Text, deliver
 from cohabit.cli.options import StoreOption, argument, flag, option
-from cohabit.cli.terminal import opened, say
-from cohabit.common.units import counted
+from cohabit.cli.terminal import opened
+from cohabit.common.text import decoded_text
 from cohabit.errors import UsageError
 
-if TYPE_CHECKING:
-    from cohabit.query.result import Result
-    from cohabit.store import Store
-
 app = typer.Typer()
-
-Text = str | None
-Output = Annotated[Text, option("--output", "FILE", "Write a .parquet, .csv or .jsonl file.", "-o")]
-Into = Annotated[Text, option("--into", "TABLE", "Store the result, beside its inputs.")]
-Replace = Annotated[bool, flag("--replace", "Let --into replace a table.")]
-Escape = Annotated[
-    bool, flag("--escape-formulas", "Put ' before CSV cells that a spreadsheet would run.")
-]
-
-
-@dataclass(frozen=True)
-class _Delivery:
-    output: str | None
-    into: str | None
-    replace: bool
-    escape_formulas: bool
 
 
 @app.command()
@@ -54,13 +36,16 @@ def sessionize(
     into: Into = None,
     replace: Replace = False,
     escape_formulas: Escape = False,
+    memory_limit: MemoryLimit = None,
     store: StoreOption = None,
 ) -> None:
     """Cut each key's events into sessions."""
-    _deliver(
+    deliver(
         store,
-        lambda target: target.sessionize(tables, gap=gap, agg=agg or (), label=label, where=where),
-        _Delivery(output, into, replace, escape_formulas),
+        lambda target: target.sessionize(
+            tables, gap=gap, agg=agg or (), label=label, where=where, memory_limit=memory_limit
+        ),
+        Delivery(output, into, replace, escape_formulas),
     )
 
 
@@ -91,10 +76,11 @@ def join(
     into: Into = None,
     replace: Replace = False,
     escape_formulas: Escape = False,
+    memory_limit: MemoryLimit = None,
     store: StoreOption = None,
 ) -> None:
     """Join two tables on their keys."""
-    _deliver(
+    deliver(
         store,
         lambda target: target.join(
             left,
@@ -106,36 +92,53 @@ def join(
             left_where=left_where,
             right_where=right_where,
             suffix=suffix,
+            memory_limit=memory_limit,
         ),
-        _Delivery(output, into, replace, escape_formulas),
+        Delivery(output, into, replace, escape_formulas),
     )
 
 
-def _deliver(store: str | None, query: "Callable[[Store], Result]", delivery: _Delivery) -> None:
-    if delivery.output is not None and delivery.into is not None:
-        raise UsageError("-o and --into both say where the result goes", "give one of them")
-    if delivery.replace and delivery.into is None:
-        raise UsageError("--replace goes with --into")
-    preview = None
+@app.command()
+def sql(
+    query: Annotated[str, argument("QUERY", "A DuckDB SELECT; - reads it from standard input.")],
+    param: Annotated[
+        list[str] | None, option("--param", "[NAME=]VALUE", "The value of $NAME, or of the next ?.")
+    ] = None,
+    explain: Annotated[bool, flag("--explain", "Show the plan instead of running it.")] = False,
+    as_json: Annotated[bool, flag("--json", "Show the plan as JSON.")] = False,
+    output: Output = None,
+    into: Into = None,
+    key: Annotated[Text, option("--key", "COLUMN,...", "The key of the --into table.")] = None,
+    time: Annotated[Text, option("--time", "COLUMN", "The time of the --into table.")] = None,
+    replace: Replace = False,
+    escape_formulas: Escape = False,
+    memory_limit: MemoryLimit = None,
+    store: StoreOption = None,
+) -> None:
+    """Run a SELECT over the tables."""
+    text, parameters = _query_text(query), _parameters(param or [])
+    if as_json and not explain:
+        raise UsageError("--json goes with --explain", "-o FILE.jsonl writes the rows as JSON")
+    if not explain:
+        delivery = Delivery(output, into, replace, escape_formulas, key, time)
+        deliver(store, lambda s: s.sql(text, parameters, memory_limit=memory_limit), delivery)
+        return
     with opened(store) as target:
-        result = query(target)
-        if delivery.into is not None:
-            result.into(delivery.into, replace=delivery.replace)
-        elif delivery.output not in (None, "-"):
-            result.write(str(delivery.output), escape_formulas=delivery.escape_formulas)
-        elif delivery.output == "-" or not sys.stdout.isatty():
-            result.write(sys.stdout.buffer, escape_formulas=delivery.escape_formulas)
-        else:
-            from cohabit.cli.preview import Preview
+        plan = target.sql(text, parameters, memory_limit=memory_limit).explain()
+    print(json.dumps(asdict(plan), indent=2) if as_json else plan)
 
-            preview = Preview(result)
-        stats = result.stats
-    if preview is not None:
-        preview.show()
-    sys.stdout.flush()
-    # Rounded down, so that 100% means every task.
-    local = 100 * stats.local_tasks // stats.tasks if stats.tasks else 100
-    say(
-        f"{counted(stats.rows, 'row')} in {stats.seconds:.2f} s,"
-        f" {local}% of {counted(stats.tasks, 'task')} local"
-    )
+
+def _query_text(query: str) -> str:
+    if query != "-":
+        return query
+    try:
+        return decoded_text(sys.stdin.buffer.read())
+    except UnicodeError as error:
+        raise UsageError("the query is not UTF-8 text", "save it as UTF-8") from error
+
+
+def _parameters(given: list[str]) -> dict[str, str]:
+    named = [re.fullmatch(r"(\w+)=(.*)", each, re.DOTALL) for each in given]
+    others = [each for each, match in zip(given, named, strict=True) if match is None]
+    numbered = {str(number): value for number, value in enumerate(others, 1)}
+    return numbered | {match[1]: match[2] for match in named if match}

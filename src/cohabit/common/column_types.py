@@ -146,6 +146,13 @@ def conform(table: pa.Table, schema: pa.Schema, *, keep_dictionaries: bool = Fal
     return pa.Table.from_arrays(columns, names=schema.names)
 
 
+def with_distinct_names(schema: pa.Schema) -> pa.Schema:
+    """SQL may give two columns one name, which no file or frame can."""
+    if len(set(map(names.fold, schema.names))) == len(schema):
+        return schema
+    return pa.schema(zip(names.distinct(schema.names), schema.types, strict=True))
+
+
 def describe(data_type: pa.DataType) -> str:
     return "text" if is_text(data_type) else str(data_type)
 

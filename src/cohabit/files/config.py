@@ -1,6 +1,5 @@
 """The configuration of a new store, from a node count or a TOML file."""
 
-import codecs
 import math
 import re
 import secrets
@@ -13,6 +12,7 @@ from typing import Any
 from cohabit.catalog.records import StoreConfig
 from cohabit.common import names
 from cohabit.common.paths import user_path
+from cohabit.common.text import decoded_text
 from cohabit.common.units import counted, parse_bytes
 from cohabit.errors import UsageError
 from cohabit.placement.rules import POLICIES, Rules
@@ -34,9 +34,7 @@ def local_config(nodes: int, replicas: int | None, **settings: object) -> StoreC
 
 def read_config(path: Path) -> StoreConfig:
     try:
-        data = path.read_bytes()
-        is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return _build(tomllib.loads(data.decode("utf-16" if is_wide else "utf-8-sig")))
+        return _build(tomllib.loads(decoded_text(path.read_bytes())))
     except OSError as error:
         raise UsageError(f"cannot read the config {path}: {error.strerror}") from error
     except UnicodeError as error:

@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from cohabit.common import arrays, names
-from cohabit.common.column_types import stored_type
+from cohabit.common.column_types import stored_type, with_distinct_names
 from cohabit.common.key_kinds import kind_of
 from cohabit.common.names import Names
 from cohabit.errors import UsageError
@@ -37,7 +37,10 @@ def store_result(
     time: str | None,
 ) -> None:
     """`frame_of` gives the rows of one of the query's outputs, or None."""
-    shape = execution.shape if key is None else _keyed_by(execution.shape, key)
+    shape = execution.shape
+    if shape.schema is not None:
+        shape = replace(shape, schema=with_distinct_names(shape.schema))
+    shape = shape if key is None else _keyed_by(shape, key)
     if not shape.key:
         raise UsageError("a table needs a key", "name one of the result's columns with --key")
     if shape.schema is not None and (missing := set(shape.key) - set(shape.schema.names)):

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import pyarrow as pa
 
-from cohabit.common.column_types import conform
+from cohabit.common.column_types import conform, with_distinct_names
 from cohabit.common.names import Names
 from cohabit.common.paths import user_path
 from cohabit.errors import UsageError
@@ -50,7 +50,7 @@ class Result:
     def to_pandas(self) -> Any:
         """Integers keep their exact values: a column of them with nulls has a nullable type."""
         pandas = _import("pandas")
-        table = self.to_arrow()
+        table = _named(self._file_schema.names, self.to_arrow())
         frame = table.to_pandas()
         for name, column in zip(table.column_names, table.columns, strict=True):
             if pa.types.is_integer(column.type) and column.null_count:
@@ -61,7 +61,8 @@ class Result:
         return frame
 
     def to_polars(self) -> Any:
-        return _import("polars").from_arrow(self.to_arrow(), rechunk=False)
+        table = _named(self._file_schema.names, self.to_arrow())
+        return _import("polars").from_arrow(table, rechunk=False)
 
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
         reader = pa.RecordBatchReader.from_batches(self.schema, self.batches())
@@ -82,8 +83,8 @@ class Result:
 
         protected = self._execution.cluster.own_paths()
         where = user_path(target) if isinstance(target, str | os.PathLike) else target
-        key = self._execution.shape.key
-        write(self._stream, self.schema, key, where, format, escape_formulas, protected)
+        key, schema = self._execution.shape.key, self._file_schema
+        write(self._file_stream, schema, key, where, format, escape_formulas, protected)
         return self.stats
 
     def into(
@@ -106,15 +107,23 @@ class Result:
     def to_ray(self) -> Any:
         """A Ray dataset, whose blocks stay on the nodes that produce them."""
         engine = self._execution.cluster.engine
-        kept = list(self._stream(partial(_kept, engine.keep, self.schema)))
-        return engine.dataset(kept, self.schema)
+        kept = list(self._file_stream(partial(_kept, engine.keep, self._file_schema)))
+        return engine.dataset(kept, self._file_schema)
 
     def __repr__(self) -> str:
         schema = self._execution.shape.schema
         return f"<{type(self).__name__}{'' if schema is None else ': ' + ', '.join(schema.names)}>"
 
+    @property
+    def _file_schema(self) -> pa.Schema:
+        return with_distinct_names(self.schema)
+
     def _frame_of(self) -> Callable[[Any], Any]:
-        return partial(conform, schema=self.schema, keep_dictionaries=True)
+        convert = partial(conform, schema=self._file_schema, keep_dictionaries=True)
+        return partial(_renamed, self._file_schema.names, convert)
+
+    def _file_stream(self, convert: Callable[[pa.Table], Output]) -> Generator[Output, None, None]:
+        return self._stream(partial(_renamed, self._file_schema.names, convert))
 
     def _stream(self, convert: Callable[[pa.Table], Output]) -> Generator[Output, None, None]:
         return self._execution.stream(partial(_converted, convert))
@@ -170,6 +179,14 @@ def _converted(
     for table in tables:
         context.counts[ROWS] += table.num_rows
         yield convert(table)
+
+
+def _named(names: list[str], table: pa.Table) -> pa.Table:
+    return table if table.column_names == names else table.rename_columns(names)
+
+
+def _renamed(names: list[str], convert: Callable[[pa.Table], Output], table: pa.Table) -> Output:
+    return convert(_named(names, table))
 
 
 def _kept(keep: Callable[[pa.Table], Any], schema: pa.Schema, table: pa.Table) -> Any:

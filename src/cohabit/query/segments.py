@@ -29,7 +29,7 @@ def segments(runs: Sequence[pa.Table]) -> Segments:
     """`runs` hold only the key columns, and at least one row among them."""
     starts, heads, rows = [], [], 0
     for run in (run for run in runs if run.num_rows):
-        firsts = np.flatnonzero(_key_changes(run))
+        firsts = key_starts(run)
         indices = arrays.arrow(firsts)
         columns = [arrays.decoded(arrays.contiguous(c).take(indices)) for c in run.columns]
         heads.append(pa.Table.from_arrays(columns, names=runs[0].column_names))
@@ -41,6 +41,11 @@ def segments(runs: Sequence[pa.Table]) -> Segments:
     is_new_key = changes([code.take(order) for code in codes])
     distinct = keys.take(arrays.arrow(order[is_new_key]))
     return Segments(bounds.take(order), bounds.take(order + 1), is_new_key, distinct)
+
+
+def key_starts(run: pa.Table) -> Int64s:
+    """The first row of each key."""
+    return np.flatnonzero(_key_changes(run))
 
 
 def _key_changes(run: pa.Table) -> Mask:

@@ -47,6 +47,22 @@ class Snapshot:
         return [run for run in self.runs(selection.buckets) if selection.has(run)]
 
 
+class Tables:
+    """All the tables of a store, at one commit."""
+
+    def __init__(self, cluster: Cluster) -> None:
+        with viewing(cluster) as (db, self.view):
+            self.names = catalog.table_names(db)
+            self._records = {names.fold(n): catalog.get_table(db, n) for n in self.names}
+
+    def find(self, name: str) -> Snapshot | None:
+        record = self._records.get(names.fold(name))
+        return None if record is None else Snapshot(record, self.view)
+
+    def get(self, name: str) -> Snapshot:
+        return self.find(name) or self.get(names.resolve(name, self.names, "table", "the store"))
+
+
 def snapshots(cluster: Cluster, tables: Sequence[str]) -> list[Snapshot]:
     """All at one commit, so that no load shows in one of them and not in another."""
     with viewing(cluster) as (db, view):

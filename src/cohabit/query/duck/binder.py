@@ -15,6 +15,8 @@ from cohabit.query.duck.functions import volatile_in
 from cohabit.query.duck.streams import Stream
 from cohabit.query.duck.syntax import Node
 
+_BESIDE = "cohabit constant"
+
 
 @dataclass(frozen=True)
 class Sql:
@@ -81,11 +83,9 @@ class Binder:
         return table[0][0].values.drop_null() if table.num_rows == 1 else None
 
 
-_BESIDE = "cohabit constant"
-
-
-def create_like(connection: Connection, name: str, sql: Sql, columns: int) -> None:
-    """An empty table for the rows of a query. Its columns are c0, c1 and so on."""
-    listed = ", ".join(f"c{index}" for index in range(columns))
-    query = f"CREATE TEMP TABLE {quoted(name)} AS FROM ({sql.text}) AS part({listed}) LIMIT 0"
-    run(connection, query, dict(sql.parameters) or None)
+def create_like(connection: Connection, name: str, bound: Bound, keeps_names: bool = False) -> None:
+    """An empty table for a query's rows. Unless it `keeps_names`, they are c0, c1 and so on."""
+    columns = bound.names if keeps_names else [f"c{index}" for index in range(len(bound.names))]
+    rows = f"FROM ({bound.sql.text}) AS part({', '.join(map(quoted, columns))}) LIMIT 0"
+    create = f"CREATE OR REPLACE TEMP TABLE {quoted(name)} AS {rows}"
+    run(connection, create, dict(bound.sql.parameters) or None)

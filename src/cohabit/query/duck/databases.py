@@ -99,11 +99,11 @@ def first_line(error: Exception) -> str:
     return str(error).partition("\n")[0].partition("Error: ")[2] or str(error)
 
 
-def failure(what: str, error: duckdb.Error) -> CohabitError:
+def failure(what: str, error: Exception) -> CohabitError:
     """What to raise for a query that failed while it ran."""
-    if isinstance(error, duckdb.OutOfMemoryException):
+    if str(error).startswith("Out of Memory"):
         return StoreError(f"{what} needs more memory than it may use", "raise --memory-limit")
-    kind = StoreError if isinstance(error, duckdb.IOException) else UsageError
+    kind = StoreError if str(error).startswith("IO Error") else UsageError
     return kind(f"{what}: {first_line(error)}")
 
 

@@ -1,5 +1,6 @@
 """Arrow rows for DuckDB to scan. A pyarrow table would be scanned through pyarrow's own threads."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -8,6 +9,8 @@ import duckdb
 import pyarrow as pa
 
 from cohabit.query.duck.databases import failure
+
+_FROM_DUCKDB = re.compile(r"[\w ]+ Error: ")
 
 
 class Faults:
@@ -29,6 +32,11 @@ class Faults:
         try:
             yield
         except duckdb.Error as error:
+            raise self._first or failure(what, error) from None
+        except (OSError, pa.ArrowException) as error:
+            # An error after the first rows arrives through Arrow, as text.
+            if self._first is None and not _FROM_DUCKDB.match(str(error)):
+                raise
             raise self._first or failure(what, error) from None
 
 

@@ -1,0 +1,141 @@
+"""What a query would do, worked out from the catalog alone."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypedDict
+
+from cohabit.catalog.records import StoredFile
+from cohabit.common.units import counted
+from cohabit.files.cluster import Cluster
+from cohabit.query.align import stays, stored_scan
+from cohabit.query.sql.fragments import Read
+from cohabit.query.sql.planner import QueryPlan
+from cohabit.query.sql.tasks import ByBucket, files_of, fragment_tasks, stored_scans, whole_view
+from cohabit.tables.snapshot import by_bucket
+
+TIERS = {
+    1: "only the buckets that the key is pinned to",
+    2: "one task a bucket",
+    3: "partial results from each bucket, merged",
+    4: "what is local in tasks, the rest in one DuckDB",
+}
+_MOST_LISTED = 8
+
+
+class TableRead(TypedDict):
+    table: str
+    buckets: list[int]
+    all_buckets: int
+    files: int
+    all_files: int
+
+
+class Step(TypedDict):
+    name: str
+    sql: str
+    tasks: int
+    local_tasks: int
+    reads: list[TableRead]
+
+
+@dataclass(frozen=True)
+class Explanation:
+    tier: int
+    refusals: dict[int, str]
+    """Why each cheaper tier was not taken."""
+    tasks: int
+    local_tasks: int
+    """Those for which a node that is up has all the files."""
+    steps: list[Step]
+
+    def __str__(self) -> str:
+        lines = [f"tier {self.tier}: {TIERS[self.tier]}"]
+        lines += [f"  not tier {tier}: {reason}" for tier, reason in self.refusals.items()]
+        share = 100 * self.local_tasks // self.tasks if self.tasks else 100
+        lines.append(f"{share}% of {counted(self.tasks, 'task')} local")
+        for step in self.steps:
+            lines += ["", f"{step['name']}: {step['sql']}", *map(_described, step["reads"])]
+        return "\n".join(lines)
+
+
+def explain(cluster: Cluster, plan: QueryPlan) -> Explanation:
+    live, steps = set(cluster.probe()), []
+
+    def is_local(files: Sequence[StoredFile]) -> bool:
+        return bool(live.intersection(*(file.nodes for file in files)))
+
+    for fragment in plan.fragments:
+        tasks = fragment_tasks(fragment, list(map(_scans, fragment.reads)), is_last=True)
+        steps.append(
+            Step(
+                name=f"{fragment.name}, in {counted(len(tasks), 'task')}",
+                sql=(fragment.shortcut or fragment.bound).sql.text,
+                tasks=len(tasks),
+                local_tasks=sum(is_local(task.files) for task in tasks),
+                reads=[each for read in fragment.reads for each in _tables(read)],
+            )
+        )
+    if plan.last is not None:
+        files = files_of(list(map(whole_view, plan.last_reads)))
+        is_here = bool(files) and is_local(files) and not cluster.engine.is_distributed
+        reads = [each for read in plan.last_reads for each in _tables(read)]
+        steps.append(
+            Step(
+                name="result",
+                sql=plan.last.text,
+                tasks=int(bool(files)),
+                local_tasks=int(is_here),
+                reads=reads,
+            )
+        )
+    tasks_in_all, local = sum(s["tasks"] for s in steps), sum(s["local_tasks"] for s in steps)
+    return Explanation(plan.tier, plan.refusals, tasks_in_all, local, steps)
+
+
+def _scans(read: Read) -> ByBucket:
+    """Sessions of tables that would be shuffled count with their files where they are now."""
+    if read.source.sessions is None:
+        return stored_scans(read)
+    scans: ByBucket = {}
+    for side in read.source.sessions.sides:
+        for bucket, runs in by_bucket(side.table.selected(side.selection & read.selection)).items():
+            home = bucket % read.source.table.record.group.buckets
+            scans.setdefault(home, []).append(stored_scan(side, runs))
+    return scans
+
+
+def _tables(read: Read) -> list[TableRead]:
+    source, wanted = read.source, [(read.source.table, read.selection)]
+    if source.sessions is not None:
+        buckets = source.table.record.group.buckets
+        wanted = [
+            (
+                side.table,
+                side.selection & read.selection if stays(side, buckets) else side.selection,
+            )
+            for side in source.sessions.sides
+        ]
+    found = []
+    for table, selection in wanted:
+        runs = table.runs()
+        kept = [run for run in runs if selection.has(run)]
+        found.append(
+            TableRead(
+                table=table.record.name,
+                buckets=sorted({run.bucket for run in kept}),
+                all_buckets=table.record.group.buckets,
+                files=len(kept),
+                all_files=len(runs),
+            )
+        )
+    return found
+
+
+def _described(read: TableRead) -> str:
+    buckets = read["buckets"]
+    is_listed = 0 < len(buckets) <= _MOST_LISTED and len(buckets) < read["all_buckets"]
+    return (
+        f"  reads {read['table']}: {len(buckets):,} of {counted(read['all_buckets'], 'bucket')}"
+        + f" ({', '.join(map(str, buckets))})" * is_listed
+        + f", {read['files']:,} of {counted(read['all_files'], 'file')}"
+    )

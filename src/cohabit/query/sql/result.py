@@ -1,0 +1,14 @@
+"""The result of an SQL query."""
+
+from cohabit.files.cluster import open_cluster
+from cohabit.query.result import Result
+from cohabit.query.sql.execution import SqlExecution
+from cohabit.query.sql.explain import Explanation, explain
+
+
+class SqlResult(Result):
+    _execution: SqlExecution
+
+    def explain(self) -> Explanation:
+        """The plan, and why no cheaper one would do. No row is read. Print it to see all."""
+        return explain(open_cluster(self._execution.cluster.directory), self._execution.plan)

@@ -1,0 +1,126 @@
+"""The tasks of a fragment, and what each does."""
+
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+
+from cohabit.catalog.records import Run, StoredFile
+from cohabit.files.tasks import TaskContext
+from cohabit.query.duck.binder import Sql
+from cohabit.query.duck.databases import Connection
+from cohabit.query.duck.in_task import task_database
+from cohabit.query.duck.streams import Faults, Stream
+from cohabit.query.sql.fragments import Fragment, Read, Shortcut
+from cohabit.query.sql.key_summaries import SUMMARY
+from cohabit.query.sql.summary_kernel import TooLargeSumError, new_values, summarize, summary_schema
+from cohabit.query.sql.views import View, create_view
+from cohabit.tables.run_writer import schema_digest
+from cohabit.tables.scan import Scan, read_whole
+from cohabit.tables.slices import slice_bytes
+from cohabit.tables.snapshot import by_bucket
+
+ByBucket = dict[int, list[Scan]]
+
+_BATCH_ROWS = 64 * 1024
+_LIMITED_BATCH_ROWS = 8 * 1024
+_SUMMARY_SLICES = 3
+"""A summary needs few working copies, so it can take a bucket of several slices."""
+
+
+@dataclass(frozen=True)
+class FragmentTask:
+    sql: Sql
+    shortcut: Shortcut | None
+    views: list[View]
+    commit: int
+    is_last: bool
+
+    @property
+    def files(self) -> list[StoredFile]:
+        return files_of(self.views)
+
+    def run(self, context: TaskContext) -> Generator[pa.Table, None, None]:
+        sql, views, faults = self.sql, self.views, Faults()
+        summary = self.shortcut and _summary(self.shortcut, views, context)
+        with ExitStack() as stack, faults.raised("the query"):
+            database = task_database(context, self.commit, lossless=not self.is_last)
+            connection = stack.enter_context(database)
+            if self.shortcut and summary is not None:
+                connection.register(SUMMARY, Stream.of(summary))
+                sql, views = self.shortcut.sql, [v for v in views if v.name in self.shortcut.tables]
+            for view in views:
+                create_view(view, connection, context, faults, stack)
+            yield from results(sql, connection, context, faults)
+
+
+def results(
+    sql: Sql, connection: Connection, context: TaskContext, faults: Faults
+) -> Iterator[pa.Table]:
+    rows = _BATCH_ROWS if context.memory_bytes is None else _LIMITED_BATCH_ROWS
+    with faults.raised("the query"), closing(sql.on(connection).to_arrow_reader(rows)) as batches:
+        yield from (pa.Table.from_batches([batch]) for batch in batches if batch.num_rows)
+
+
+def files_of(views: Sequence[View]) -> list[StoredFile]:
+    return [run.file for view in views for scan in view.scans for run in scan.runs]
+
+
+def stored_scans(read: Read) -> ByBucket:
+    runs = by_bucket(read.source.table.selected(read.selection))
+    return {bucket: [_scan(read, own)] for bucket, own in runs.items()}
+
+
+def whole_view(read: Read) -> View:
+    return _view(read, [_scan(read, read.source.table.selected(read.selection))])
+
+
+def fragment_tasks(
+    fragment: Fragment, scans: Sequence[ByBucket], *, is_last: bool
+) -> list[FragmentTask]:
+    """`scans` has an entry for each read. A bucket with no rows in any of them gives none."""
+    paired = list(zip(fragment.reads, scans, strict=True))
+    buckets = sorted({b for read, own in paired if read.source.partitioning for b in own})
+    commit = fragment.reads[0].source.table.view.commit
+
+    def task(bucket: int) -> FragmentTask:
+        views = [_view(r, own.get(bucket if r.source.partitioning else 0)) for r, own in paired]
+        return FragmentTask(fragment.bound.sql, fragment.shortcut, views, commit, is_last)
+
+    return list(map(task, buckets or [0] * fragment.is_single))
+
+
+def _scan(read: Read, runs: Sequence[Run]) -> Scan:
+    return Scan(runs, read.schema, read.source.key, len(read.schema) / len(read.source.schema))
+
+
+def _view(read: Read, scans: list[Scan] | None) -> View:
+    source = read.source
+    if source.sessions and scans:
+        return View(source.name, read.schema, scans, compute=source.sessions.compute)
+    return View(source.name, read.schema, scans or [_scan(read, [])], schema_digest(source.schema))
+
+
+def _summary(shortcut: Shortcut, views: Sequence[View], context: TaskContext) -> pa.Table | None:
+    """None where the plain query has to do."""
+    (scan,) = next(view.scans for view in views if view.name == shortcut.source_name)
+    key, measures = shortcut.key, shortcut.measures
+    wanted = dict.fromkeys([*key, *(measure.column for measure in measures if measure.column)])
+    if not wanted.keys() <= set(scan.schema.names):
+        return None
+    share = scan.share_of_columns * len(wanted) / len(scan.schema)
+    scan = replace(scan, schema=pa.schema(map(scan.schema.field, wanted)), share_of_columns=share)
+    if not scan.runs or scan.memory_bytes > _SUMMARY_SLICES * slice_bytes(context):
+        return None
+    distinct = [measure for measure in measures if measure.kind == "distinct"]
+    plain = [measure for measure in measures if measure not in distinct]
+    runs = (read_whole(context.reader, run, scan) for run in scan.runs)
+    held = list(runs) if distinct else []
+    try:
+        summary = pa.concat_tables(summarize(run, key, plain) for run in held or runs)
+    except TooLargeSumError:
+        return None
+    for measure in distinct:
+        summary = summary.append_column(measure.name, new_values(held, key, str(measure.column)))
+    return summary.select(summary_schema(scan.schema, key, measures).names).combine_chunks()

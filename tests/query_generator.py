@@ -1,0 +1,368 @@
+"""Seeded random queries over a small store, compared with plain DuckDB on the same rows.
+
+`python tests/query_generator.py COUNT [FIRST_SEED]` runs many, and says which tiers they took.
+"""
+
+import math
+import sys
+import tempfile
+from collections import Counter
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from random import Random
+from unittest.mock import patch
+
+import duckdb
+import pyarrow as pa
+
+import cohabit
+
+START = datetime(2024, 3, 1)
+KINDS = {"k": "int", "j": "int", "x": "int", "f": "float", "s": "text", "ts": "time"}
+# Name, rows, the keys' range, and how it is loaded. `few` leaves most buckets empty.
+TABLES = [
+    ("a", 60, 12, {"key": "k", "time": "ts", "buckets": 4}),
+    ("b", 40, 15, {"colocate_with": "a", "time": "ts"}),
+    ("few", 3, 2, {"colocate_with": "a"}),
+    ("twin", 20, 12, {"key": "k", "buckets": 4}),
+    ("odd", 20, 12, {"key": "k", "buckets": 3}),
+    ("pair", 30, 4, {"key": "k,j", "buckets": 4}),
+    ("pair2", 20, 4, {"colocate_with": "pair"}),
+    ("word", 20, 12, {"key": "s", "buckets": 4}),
+    ("small", 6, 8, {"everywhere": True}),
+]
+WEIGHTS = [12, 9, 3, 1, 1, 1.5, 1, 1, 3]
+
+
+def fill(store):
+    """Load the tables, in batches that are a day apart, and return a DuckDB with their rows."""
+    random, database = Random(1), duckdb.connect(config={"threads": 1})
+    for name, count, keys, options in TABLES:
+
+        def values(make, count=count):
+            return [None if random.random() < 0.12 else make() for _ in range(count)]
+
+        minutes = iter(sorted(random.sample(range(3 * 1440), count)))
+        table = pa.table(
+            {
+                "k": pa.array(values(lambda keys=keys: random.randrange(keys)), pa.int64()),
+                "j": pa.array(values(lambda: random.randrange(4)), pa.int64()),
+                "x": pa.array(values(lambda: random.randrange(-3, 9)), pa.int32()),
+                "f": pa.array(values(lambda: random.randrange(-8, 40) / 4), pa.float64()),
+                "s": pa.array(values(lambda: random.choice("aAbBc")), pa.string()),
+                "ts": pa.array(
+                    values(lambda minutes=minutes: START + timedelta(minutes=next(minutes))),
+                    pa.timestamp("us"),
+                ),
+            }
+        )
+        for batch in table.to_batches(max(3, count // 3)):
+            store.load(name, batch, **options)
+        database.from_arrow(table).create(name)
+    return database
+
+
+@dataclass
+class Relation:
+    sql: str
+    columns: list[tuple[str, str]]
+    """Each one's name or expression, and its kind."""
+
+
+class Generator:
+    def __init__(self, seed):
+        self.random = Random(seed)
+        self.chance = lambda share: self.random.random() < share
+        self.pick = self.random.choice
+        self.numbers = iter(range(1, 1000))
+        self.ctes = []
+
+    def statement(self):
+        """The query, and whether the order of its rows is settled."""
+        definitions = []
+        while self.chance(0.17):
+            body = self.query(1)
+            name = self.pick(["c", "d", "few"])
+            if name not in dict(self.ctes):
+                definitions.append(f"{name} AS ({body.sql})")
+                self.ctes.append((name, body.columns))
+        self.is_ordered = False
+        query = self.query(2, is_top=True)
+        return f"WITH {', '.join(definitions)} " * bool(definitions) + query.sql, self.is_ordered
+
+    def query(self, depth, is_top=False):
+        if depth and self.chance(0.14):
+            kinds = ["int", *self.random.sample(["int", "text", "float"], self.pick([0, 1]))]
+            left, right = (self.select(depth - 1, kinds=kinds) for _ in range(2))
+            word = self.pick(["UNION", "INTERSECT", "EXCEPT"]) + self.pick(["", " ALL"])
+            query = Relation(f"({left.sql}) {word} ({right.sql})", left.columns)
+        else:
+            query = self.select(depth)
+        if self.chance(0.25 if is_top else 0.08):
+            terms = [self.pick([str(at), name]) for at, (name, _) in enumerate(query.columns, 1)]
+            self.random.shuffle(terms)
+            terms = [term + self.pick(["", " DESC", " NULLS FIRST"]) for term in terms]
+            query.sql += f" ORDER BY {'ALL' if self.chance(0.2) else ', '.join(terms)}"
+            if self.chance(0.7):
+                query.sql += self.pick([" LIMIT 5", " LIMIT 3 OFFSET 2", " OFFSET 4", " LIMIT 0"])
+            self.is_ordered = is_top
+        return query
+
+    def select(self, depth, kinds=None):
+        source = self.source(depth)
+        columns = source.columns
+        conditions = [self.condition(columns, depth) for _ in range(self.pick([0, 0, 1, 1, 2]))]
+        conditions += source.conditions
+        tail = f" WHERE {' AND '.join(conditions)}" * bool(conditions)
+        items = [self.key(columns), *(self.value(columns) for _ in range(self.pick([0, 1, 2])))]
+        if kinds:
+            items[1:] = [self.value(columns, kind) for kind in kinds[1:]]
+        elif self.chance(0.4):
+            items, grouping = self.grouped(columns)
+            tail += grouping
+        elif self.chance(0.18):
+            items.append(self.window(columns))
+        elif depth and self.chance(0.1):
+            items.append((self.scalar(columns), "int"))
+        elif self.chance(0.1):
+            tail += f" QUALIFY {self.window(columns)[0]} < 3"
+        # Aliases are often the names of other columns.
+        free = self.random.sample(["k", "j", "x", "m", "n", "p", "q"], 7)
+        if self.chance(0.6):
+            free.sort(key=lambda name: name != "k")
+        listed = ", ".join(
+            f"{item} AS {name}" for (item, _), name in zip(items, free, strict=False)
+        )
+        sql = f"SELECT {'DISTINCT ' * self.chance(0.12)}{listed} FROM {source.sql}{tail}"
+        return Relation(sql, [(name, kind) for (_, kind), name in zip(items, free, strict=False)])
+
+    def grouped(self, columns):
+        groups = [self.key(columns)] if self.chance(0.55) else []
+        groups += [self.value(columns) for _ in range(self.pick([0, 0, 1, 1, 2]))]
+        groups = list(dict(groups).items())
+        totals = [self.aggregate(columns) for _ in range(self.pick([1, 2, 3]))]
+        terms = [term for term, _ in groups]
+        clause = self.pick(
+            [
+                *[", ".join(terms)] * 4,
+                "ALL",
+                ", ".join(str(at + 1) for at in range(len(terms))),
+                f"{self.pick(['ROLLUP', 'CUBE'])} ({', '.join(terms)})",
+                f"{terms[0]}, ROLLUP ({', '.join(terms[1:])})" if len(terms) > 1 else "ALL",
+            ]
+        )
+        sql = f" GROUP BY {clause}" * bool(groups)
+        if self.chance(0.25):
+            sql += f" HAVING {self.pick(['count(*)', f'max({self.of(columns)})'])} > 1"
+        if groups and clause != "ALL" and self.chance(0.1):
+            totals.append((f"sum(count(*)) OVER (PARTITION BY {self.pick(terms)})", "int"))
+        return groups + totals, sql
+
+    def aggregate(self, columns):
+        number, any_column = self.of(columns, self.pick(["int", "float"])), self.pick(columns)
+        only = f" FILTER ({self.comparison(columns)})" * self.chance(0.08)
+        return self.pick(
+            [
+                (f"count(*){only}", "int"),
+                (f"count({any_column[0]}){only}", "int"),
+                (f"count(DISTINCT {any_column[0]})", "int"),
+                (f"count(DISTINCT {self.key(columns)[0]})", "int"),
+                (f"sum({self.of(columns)}){only}", "int"),
+                (f"sum({number}){only}", "float"),
+                (f"round(avg({number}){only} + 1e-7, 4)", "float"),
+                (f"{self.pick(['min', 'max'])}({any_column[0]})", any_column[1]),
+                self.pick(
+                    [
+                        (f"round(var_pop({number}) + 1e-7, 3)", "float"),
+                        (f"median({number})", "float"),
+                        (f"sum(DISTINCT {self.of(columns)})", "int"),
+                        (f"string_agg({number}::text, '' ORDER BY {number})", "text"),
+                    ]
+                ),
+            ]
+        )
+
+    def window(self, columns):
+        by = self.pick([*[f"PARTITION BY {self.key(columns)[0]}"] * 4, ""])
+        function = self.pick(["rank()", "dense_rank()", "count(*)", f"sum({self.of(columns)})"])
+        return f"{function} OVER ({by} ORDER BY {self.pick(columns)[0]})", "int"
+
+    def source(self, depth):
+        left = self.table(depth)
+        left.conditions = []
+        for _ in range(self.pick([0, 0, 0, 1, 1, 1, 2])):
+            right = self.table(depth)
+            kind = self.pick(["", "", "LEFT", "LEFT", "RIGHT", "FULL", "SEMI", "ANTI", "CROSS"])
+            on = [self.equality(left.columns, right.columns)]
+            if self.chance(0.25):
+                on.append(self.comparison(self.pick([left, right]).columns))
+            ours, theirs = ([c for c, _ in r.columns if c.endswith(".k")] for r in (left, right))
+            if kind == "CROSS":
+                left.sql += f" CROSS JOIN {right.sql}"
+                left.conditions += on
+            elif len(ours) == len(theirs) == 1 and self.chance(0.25):
+                left.sql += f" {kind} JOIN {right.sql} USING (k)"
+                left.columns = [("k", "int"), *left.columns]
+                left.columns += right.columns * (kind not in ("SEMI", "ANTI"))
+                break
+            elif kind in ("", "LEFT") and right.is_stored and left.is_stored and self.chance(0.25):
+                times = (self.of(each.columns, "time") for each in (left, right))
+                left.sql += f" ASOF {kind} JOIN {right.sql} ON {on[0]} AND {' >= '.join(times)}"
+            else:
+                left.sql += f" {kind} JOIN {right.sql} ON {' AND '.join(on)}"
+            left.columns = left.columns + right.columns * (kind not in ("SEMI", "ANTI"))
+        return left
+
+    def table(self, depth):
+        alias, is_stored = f"t{next(self.numbers)}", False
+        if depth and self.chance(0.25):
+            inner = self.query(depth - 1)
+            sql, columns = f"({inner.sql})", inner.columns
+        elif self.ctes and self.chance(0.5):
+            sql, columns = self.pick(self.ctes)
+        else:
+            sql = self.random.choices([name for name, *_ in TABLES], WEIGHTS)[0]
+            columns, is_stored = dict(self.ctes).get(sql, KINDS.items()), sql not in dict(self.ctes)
+        if self.chance(0.08):
+            sql = f"(SELECT * FROM {sql})"
+        table = Relation(f"{sql} {alias}", [(f"{alias}.{name}", kind) for name, kind in columns])
+        table.is_stored = is_stored
+        return table
+
+    def condition(self, columns, depth):
+        if not depth or self.chance(0.7):
+            return self.comparison(columns)
+        negation = self.pick(["", "NOT "])
+        if self.chance(0.4):
+            return f"{self.key(columns)[0]} {negation}IN ({self.select(depth - 1, ['int']).sql})"
+        if self.chance(0.3):
+            return f"{self.of(columns)} < {self.scalar(columns)}"
+        exists = f"{negation}EXISTS (SELECT 1 {self.correlated(columns)[0]})"
+        return exists if self.chance(0.8) else f"({exists} OR {self.comparison(columns)})"
+
+    def scalar(self, columns):
+        rest, inner = self.correlated(columns)
+        return f"(SELECT {self.pick(['count(*)', f'max({self.of(inner)})'])} {rest})"
+
+    def correlated(self, columns):
+        inner = self.table(0)
+        conditions = [self.equality(inner.columns, columns)] * self.chance(0.85)
+        conditions += [self.comparison(inner.columns)] * self.chance(0.4)
+        return f"FROM {inner.sql} WHERE {' AND '.join(conditions) or 'true'}", inner.columns
+
+    def equality(self, left, right):
+        ours, theirs = self.key(left)[0], self.key(right)[0]
+        return self.pick(
+            [
+                *[f"{ours} = {theirs}"] * 10,
+                *[f"{ours} = {theirs} AND {self.named(left, 'j')} = {self.named(right, 'j')}"] * 3,
+                f"{ours} IS NOT DISTINCT FROM {theirs}",
+                f"{ours} + 1 = {theirs}",
+                f"{self.of(left, 'text')} = {self.of(right, 'text')}",
+                f"{self.of(left, 'text')} COLLATE nocase = {self.of(right, 'text')}",
+            ]
+        )
+
+    def comparison(self, columns):
+        key, number = self.key(columns)[0], self.random.randrange(12)
+        day = f"'2024-03-0{self.pick('123')}'"
+        time = self.of(columns, "time")
+        return self.pick(
+            [
+                f"{key} = {number}",
+                f"{key} IN ({number}, {number + 3})",
+                f"({key} = {number} OR {key} IS NULL)",
+                f"{key} = {number % 4} AND {self.named(columns, 'j')} = 1",
+                f"{self.of(columns)} {self.pick(['<', '>', '<>'])} {number}",
+                f"{self.of(columns)} IS {self.pick(['', 'NOT '])}NULL",
+                f"{self.of(columns, 'text')} = '{self.pick('ab')}'",
+                f"{time} {self.pick(['<', '>='])} {day}",
+                f"{time}::date = {day}",
+            ]
+        )
+
+    def key(self, columns):
+        return (self.named(columns, "k") if self.chance(0.88) else self.of(columns)), "int"
+
+    def named(self, columns, name):
+        found = [c for c, kind in columns if c.rpartition(".")[2] == name and kind == "int"]
+        return self.pick(found) if found else self.of(columns)
+
+    def of(self, columns, kind="int"):
+        found = [column for column, own in columns if own == kind]
+        types = {"int": "bigint", "float": "double", "text": "text", "time": "timestamp"}
+        chosen = self.pick(found) if found else f"NULL::{types[kind]}"
+        name = chosen.rpartition(".")[2]
+        is_unique = sum(column.rpartition(".")[2] == name for column, _ in columns) == 1
+        return name if is_unique and self.chance(0.1) else chosen
+
+    def value(self, columns, kind=None):
+        kind = kind or self.pick(columns)[1]
+        column = self.of(columns, kind)
+        if kind == "int" and self.chance(0.2):
+            column = self.pick([f"{column} % 3", f"coalesce({column}, {self.key(columns)[0]})"])
+        return column, kind
+
+
+def difference(ours, theirs, is_ordered=False):
+    """What sets two Arrow tables apart, if anything. Floats may differ in their last bits."""
+    if ours.schema != theirs.schema:
+        return f"columns:\n{ours.schema}\nagainst\n{theirs.schema}"
+    found = [list(zip(*(c.to_pylist() for c in t.columns), strict=True)) for t in (ours, theirs)]
+    if not is_ordered:
+        found = [sorted(rows, key=_sort_key) for rows in found]
+    if len(found[0]) != len(found[1]):
+        return f"{len(found[0])} rows against {len(found[1])}"
+    for own, other in zip(*found, strict=True):
+        if not all(map(_is_same, own, other)):
+            return f"row {own} against {other}"
+    return None
+
+
+def _sort_key(row):
+    return [f"{value + 0.0:.9g}" if isinstance(value, float) else repr(value) for value in row]
+
+
+def _is_same(ours, theirs):
+    if isinstance(ours, float) and isinstance(theirs, float):
+        return math.isclose(ours, theirs, rel_tol=1e-9) or (math.isnan(ours) and math.isnan(theirs))
+    return ours == theirs
+
+
+def compare(store, database, seed):
+    """The tier that the seed's query took, or None if DuckDB itself refuses the query."""
+    sql, is_ordered = Generator(seed).statement()
+    try:
+        expected = database.sql(sql).to_arrow_table()
+    except (duckdb.Error, OSError):
+        return None
+    try:
+        result = store.sql(sql)
+        problem = difference(result.to_arrow(), expected, is_ordered)
+    except Exception as error:
+        problem = repr(error)
+    assert problem is None, f"seed {seed}: {problem}\n{sql}"
+    return result._execution.plan.tier
+
+
+def main(count, seed=0):
+    """Every other query is planned as on a cluster, where more is pushed down."""
+    tiers = Counter()
+    with tempfile.TemporaryDirectory() as directory:
+        store = cohabit.open(directory)
+        database = fill(store)
+        while tiers.total() - tiers[None] < count:
+            with patch("cohabit.query.sql.execution.rows_are_far", return_value=seed % 2 == 1):
+                try:
+                    tiers[compare(store, database, seed)] += 1
+                except AssertionError as error:
+                    tiers["differences"] += 1
+                    print(error, end="\n\n", flush=True)
+            seed += 1
+    print(*(f"tier {tier}: {tiers[tier]}" for tier in (1, 2, 3, 4)), sep=", ")
+    print(f"differences: {tiers['differences']}; refused by DuckDB, and left out: {tiers[None]}")
+    return bool(tiers["differences"])
+
+
+if __name__ == "__main__":
+    sys.exit(main(*map(int, sys.argv[1:])))
