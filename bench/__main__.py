@@ -6,7 +6,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from bench import catalog, cluster, placement, tables
+from bench import catalog, cluster, lasting, placement, sql, tables
 from bench.workload import Workload
 
 SUITES = {
@@ -19,6 +19,10 @@ SUITES = {
         tables.join,
         tables.startup,
         tables.scale,
+        sql.sql,
+        sql.tpch,
+        lasting.daily,
+        lasting.skew,
         placement.placement,
         catalog.catalog,
         cluster.cluster,
@@ -39,7 +43,7 @@ def main() -> None:
     print("Each line has the time, that time over Cohabit's, and the peak memory.")
     workload = Workload(arguments.work.absolute(), arguments.scale)
     for name in arguments.suites or SUITES:
-        SUITES[name](workload.generate() if hasattr(tables, name) else workload)
+        SUITES[name](workload)
 
 
 main()

@@ -5,6 +5,7 @@ The peers' formulations are the fastest of those tried, and use all cores.
 
 import shutil
 from datetime import timedelta
+from functools import cache
 from pathlib import Path
 
 GAP = timedelta(minutes=30)
@@ -134,3 +135,40 @@ def polars_join(files: list[str], accounts: str, output: str) -> str:
     joined = pl.scan_parquet(files).join(pl.scan_parquet(accounts), on="account_id")
     joined.sink_parquet(output, compression="lz4", maintain_order=False)
     return output
+
+
+def cohabit_sql(store: str, query: str):
+    import cohabit
+
+    return cohabit.open(store).sql(query).to_arrow()
+
+
+@cache
+def _duckdb_with(views: str):
+    """Started once, as Cohabit's instances are."""
+    import duckdb
+
+    return duckdb.connect(config={"preserve_insertion_order": False}).execute(views)
+
+
+def duckdb_sql(tables: dict[str, list[str]], query: str):
+    views = (
+        f"CREATE VIEW {name} AS FROM read_parquet({files!r})" for name, files in tables.items()
+    )
+    return _duckdb_with(";".join(views)).sql(query).to_arrow_table()
+
+
+def polars_join_and_aggregate(tables: dict[str, list[str]]):
+    import polars as pl
+
+    events, accounts = (pl.scan_parquet(tables[name]) for name in ("events", "accounts"))
+    totals = {"events": pl.len(), "spent": pl.col("amount").sum().round(2)}
+    by_region = events.join(accounts, on="account_id").group_by("region").agg(**totals)
+    return by_region.collect(engine="streaming").to_arrow()
+
+
+def polars_distinct(tables: dict[str, list[str]]):
+    import polars as pl
+
+    by_account = pl.scan_parquet(tables["events"]).group_by("account_id")
+    return by_account.agg(pages=pl.col("page").n_unique()).collect(engine="streaming").to_arrow()

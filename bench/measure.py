@@ -43,7 +43,8 @@ def compare(title: str, results: dict[str, Measured], target: str = "") -> None:
     print(f"\n{title} ({ours.rows[0]:,} rows)")
     for name, result in results.items():
         ratio = f"{result.seconds / ours.seconds:6.2f} x"
-        print(f"  {name:8} {result.seconds:8.3f} s {ratio} {result.peak_bytes / 1e6:8,.0f} MB")
+        peak = f"{result.peak_bytes / 1e6:8,.0f} MB"
+        print(f"  {name:{max(map(len, results))}} {result.seconds:8.3f} s {ratio} {peak}")
     if target:
         print(f"  target: {target}", flush=True)
 
@@ -67,7 +68,7 @@ def fingerprint_of(result: object) -> list[int]:
         else database.from_arrow(result)
     )
     columns = [
-        f"{name}::BIGINT" if "INT" in str(kind) else name
+        f'"{name}"::BIGINT' if "INT" in str(kind) else f'"{name}"'
         for name, kind in sorted(zip(rows.columns, rows.types, strict=True))
     ]
     return list(rows.aggregate(f"count(*), sum(hash({', '.join(columns)}))").fetchall()[0])

@@ -14,11 +14,12 @@ COMMAND = Path(sys.executable).with_name("cohabit")
 
 
 def load(workload: Workload) -> None:
-    _loads("load 7 Parquet batches", workload, workload.batches, "no slower than DuckDB")
+    _loads("load 7 Parquet batches", workload.generate(), workload.batches, "no slower than DuckDB")
 
 
 def csv(workload: Workload) -> None:
-    _loads("load 3 CSV batches", workload, workload.as_csv(3), "at most 1.3 times DuckDB's time")
+    files = workload.generate().as_csv(3)
+    _loads("load 3 CSV batches", workload, files, "at most 1.3 times DuckDB's time")
 
 
 def sessionize(workload: Workload) -> None:
@@ -50,7 +51,7 @@ def text(workload: Workload) -> None:
 
 
 def join(workload: Workload) -> None:
-    _fill_store(workload)
+    fill_store(workload)
     output = workload.directory / "joined.parquet"
     raw = workload.batches, workload.accounts, output
     results = {
@@ -95,7 +96,7 @@ def _loads(title: str, workload: Workload, files: list[str], target: str) -> Non
 
 
 def _sessions(title: str, workload: Workload, target: str) -> None:
-    _fill_store(workload)
+    fill_store(workload)
     results = {
         "Cohabit": warm(contenders.cohabit_sessions, workload.store, repeats=9),
         "DuckDB": warm(contenders.duckdb_sessions, workload.batches),
@@ -104,7 +105,8 @@ def _sessions(title: str, workload: Workload, target: str) -> None:
     compare(title, results, target)
 
 
-def _fill_store(workload: Workload) -> None:
+def fill_store(workload: Workload) -> None:
+    workload.generate()
     contenders.cohabit_load(workload.batches, str(workload.store), workload.buckets)
     cohabit.open(workload.store).load("accounts", workload.accounts, colocate_with="events")
 
