@@ -171,4 +171,5 @@ def polars_distinct(tables: dict[str, list[str]]):
     import polars as pl
 
     by_account = pl.scan_parquet(tables["events"]).group_by("account_id")
-    return by_account.agg(pages=pl.col("page").n_unique()).collect(engine="streaming").to_arrow()
+    pages = pl.col("page").cast(pl.Categorical).n_unique()
+    return by_account.agg(pages=pages).collect(engine="streaming").to_arrow()

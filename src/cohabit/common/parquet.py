@@ -52,6 +52,7 @@ def encode(
         max_rows_per_page=_PAGE_ROWS,
         sorting_columns=ordering or None,
         store_schema=False,
+        store_decimal_as_integer=True,
     ) as writer:
         groups = 1 + max(table.num_rows // _ROW_GROUP_ROWS, table.nbytes // _ROW_GROUP_BYTES)
         if table.num_rows:

@@ -35,21 +35,23 @@ def fold(name: str) -> str:
     return name.translate(_LOWER)
 
 
-def children(tree: Any) -> Iterator[Node]:
-    for value in tree.values() if isinstance(tree, dict) else tree:
-        if isinstance(value, dict):
-            yield value
-        elif isinstance(value, list):
-            yield from children(value)
+def children(tree: Any) -> list[Node]:
+    found = []
+    for value in tree.values() if type(tree) is dict else tree:
+        if type(value) is dict:
+            found.append(value)
+        elif value and type(value) is list:
+            found += children(value)
+    return found
 
 
 def walk(tree: Any, enter: Callable[[Node], bool] = bool) -> Iterator[Node]:
     """Each object of a node or a list, parents first. `enter` says which to look inside."""
-    waiting = [tree] if isinstance(tree, dict) else list(children(tree or ()))[::-1]
+    waiting = [tree] if isinstance(tree, dict) else children(tree or ())[::-1]
     while waiting:
         yield (node := waiting.pop())
         if enter(node):
-            waiting += list(children(node))[::-1]
+            waiting += children(node)[::-1]
 
 
 def own(tree: Any) -> Iterator[Node]:

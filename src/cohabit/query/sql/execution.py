@@ -58,6 +58,10 @@ class SqlExecution(Execution):
             self._schema = self._schema_of(statement)
         self.shape = stored_shape(self._schema, statement, self.plan.relation)
 
+    def slots_to_fill(self) -> int | None:
+        """None under a memory limit, where each bucket keeps a task of its own."""
+        return None if self.budget else self.cluster.engine.slots()
+
     def _schema_of(self, statement: Statement) -> pa.Schema:
         sql = statement.bound.sql
         with ExitStack() as stack, Faults().raised("the query"):
@@ -120,7 +124,9 @@ class SqlExecution(Execution):
     ) -> Generator[Output, None, None]:
         with ExitStack() as stack:
             scans = [self._scans(read, stack, tally, budget) for read in fragment.reads]
-            jobs = fragment_tasks(fragment, scans, is_last=self.plan.last is None)
+            jobs = fragment_tasks(
+                fragment, scans, is_last=self.plan.last is None, slots=self.slots_to_fill()
+            )
             tasks = [Task(partial(_finished, job, finish), job.files) for job in jobs]
             yield from run_tasks(
                 self.cluster, tasks, tally, partial(self.progress, "querying"), budget

@@ -58,14 +58,15 @@ class Explanation:
         return "\n".join(lines)
 
 
-def explain(cluster: Cluster, plan: QueryPlan) -> Explanation:
+def explain(cluster: Cluster, plan: QueryPlan, slots: int | None) -> Explanation:
     live, steps = set(cluster.probe()), []
 
     def is_local(files: Sequence[StoredFile]) -> bool:
         return bool(live.intersection(*(file.nodes for file in files)))
 
     for fragment in plan.fragments:
-        tasks = fragment_tasks(fragment, list(map(_scans, fragment.reads)), is_last=True)
+        scans = list(map(_scans, fragment.reads))
+        tasks = fragment_tasks(fragment, scans, is_last=plan.last is None, slots=slots)
         steps.append(
             Step(
                 name=f"{fragment.name}, in {counted(len(tasks), 'task')}",

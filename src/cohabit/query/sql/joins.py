@@ -102,7 +102,7 @@ def _outer_homes(
     if not left.homes and kind == "RIGHT" and how != "ASOF":
         return homes, None
     if not left.homes or not right.homes:
-        return homes, f"a {name} join needs all buckets for each row of its unbucketed side"
+        return homes, f"its {name} join needs all buckets for each row of the unbucketed side"
     if len(homes) > 2 or left.refusal or right.refusal or (homes[0], homes[1]) not in tied(found):
         crowded = next((side.homes for side in (left, right) if len(side.homes) > 1), homes)
         return homes, apart(crowded)

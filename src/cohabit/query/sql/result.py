@@ -11,4 +11,6 @@ class SqlResult(Result):
 
     def explain(self) -> Explanation:
         """The plan, and why no cheaper one would do. No row is read. Print it to see all."""
-        return explain(open_cluster(self._execution.cluster.directory), self._execution.plan)
+        execution = self._execution
+        cluster = open_cluster(execution.cluster.directory)
+        return explain(cluster, execution.plan, execution.slots_to_fill())

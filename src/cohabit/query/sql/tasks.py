@@ -12,6 +12,7 @@ from cohabit.query.duck.binder import Sql
 from cohabit.query.duck.databases import Connection
 from cohabit.query.duck.in_task import task_database
 from cohabit.query.duck.streams import Faults, Stream
+from cohabit.query.sql.bundles import HELD_BYTES, STREAMED_BYTES, bundles
 from cohabit.query.sql.fragments import Fragment, Read, Shortcut
 from cohabit.query.sql.key_summaries import SUMMARY
 from cohabit.query.sql.summary_kernel import TooLargeSumError, new_values, summarize, summary_schema
@@ -77,25 +78,37 @@ def whole_view(read: Read) -> View:
 
 
 def fragment_tasks(
-    fragment: Fragment, scans: Sequence[ByBucket], *, is_last: bool
+    fragment: Fragment, scans: Sequence[ByBucket], *, is_last: bool, slots: int | None
 ) -> list[FragmentTask]:
-    """`scans` has an entry for each read. A bucket with no rows in any of them gives none."""
+    """`scans` has an entry for each read. A bucket with no rows in any of them gives none.
+
+    Buckets whose rows are only merged may share a task, if the number of `slots` is given.
+    """
     paired = list(zip(fragment.reads, scans, strict=True))
-    buckets = sorted({b for read, own in paired if read.source.partitioning for b in own})
+    bucketed = [own for read, own in paired if read.source.partitioning]
+    buckets = sorted({bucket for own in bucketed for bucket in own})
     commit = fragment.reads[0].source.table.view.commit
 
-    def task(bucket: int) -> FragmentTask:
-        views = [_view(r, own.get(bucket if r.source.partitioning else 0)) for r, own in paired]
+    def task(bundle: list[int]) -> FragmentTask:
+        views = [_view(r, _in(own, bundle if r.source.partitioning else [0])) for r, own in paired]
         return FragmentTask(fragment.bound.sql, fragment.shortcut, views, commit, is_last)
 
-    return list(map(task, buckets or [0] * fragment.is_single))
+    if is_last or slots is None or any(read.source.sessions for read in fragment.reads):
+        return [task([bucket]) for bucket in buckets or [0] * fragment.is_single]
+    in_all = {b: [scan for own in bucketed for scan in _in(own, [b])] for b in buckets}
+    most_bytes = HELD_BYTES if fragment.shortcut else STREAMED_BYTES
+    return list(map(task, bundles(in_all, slots, most_bytes)))
+
+
+def _in(scans: ByBucket, buckets: list[int]) -> list[Scan]:
+    return [scan for bucket in buckets for scan in scans.get(bucket, ())]
 
 
 def _scan(read: Read, runs: Sequence[Run]) -> Scan:
     return Scan(runs, read.schema, read.source.key, len(read.schema) / len(read.source.schema))
 
 
-def _view(read: Read, scans: list[Scan] | None) -> View:
+def _view(read: Read, scans: list[Scan]) -> View:
     source = read.source
     if source.sessions and scans:
         return View(source.name, read.schema, scans, compute=source.sessions.compute)
@@ -104,7 +117,15 @@ def _view(read: Read, scans: list[Scan] | None) -> View:
 
 def _summary(shortcut: Shortcut, views: Sequence[View], context: TaskContext) -> pa.Table | None:
     """None where the plain query has to do."""
-    (scan,) = next(view.scans for view in views if view.name == shortcut.source_name)
+    parts = []
+    for scan in next(view.scans for view in views if view.name == shortcut.source_name):
+        if (part := _bucket_summary(shortcut, scan, context)) is None:
+            return None
+        parts.append(part)
+    return pa.concat_tables(parts)
+
+
+def _bucket_summary(shortcut: Shortcut, scan: Scan, context: TaskContext) -> pa.Table | None:
     key, measures = shortcut.key, shortcut.measures
     wanted = dict.fromkeys([*key, *(measure.column for measure in measures if measure.column)])
     if not wanted.keys() <= set(scan.schema.names):

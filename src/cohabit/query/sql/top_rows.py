@@ -21,7 +21,7 @@ def top_rows(
     """`scope` is None for a set operation. Text is the reason why there is no split."""
     distinct, order, limit = (syntax.modifier(query, k) for k in ("DISTINCT", "ORDER", "LIMIT"))
     if not (distinct or order or limit):
-        return "what is not local is not at its top"
+        return "it has no aggregate or LIMIT at its top that would merge"
     picks = [distinct] if distinct and distinct["distinct_on_targets"] else []
     hidden: list[Node] = []
     orders = []

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 
 import pyarrow as pa
 from pyarrow import types
@@ -27,7 +28,7 @@ class View:
     digest: int = 0
     """That of the table's schema. Runs with another need their columns widened or added."""
     compute: Callable[[TaskContext, Sequence[Scan]], Iterator[pa.Table]] | None = None
-    """Makes the rows from the scans, if they are not those of the one scan."""
+    """Makes the rows from the scans, if they are not those of the scans."""
 
 
 def create_view(
@@ -49,7 +50,10 @@ def create_view(
 
 def _tables(view: View, context: TaskContext) -> Iterator[pa.Table]:
     if view.compute is None:
-        tables = read_pieces(context.reader, view.scans[0], slice_bytes(context) // 4)
+        size = slice_bytes(context) // 4
+        tables: Iterator[pa.Table] = chain.from_iterable(
+            read_pieces(context.reader, scan, size) for scan in view.scans
+        )
     else:
         tables = view.compute(context, view.scans)
     return (conform(table, view.schema) for table in tables)
