@@ -60,6 +60,7 @@ class Machine:
     def run(self, faults):
         weights = {
             self.load: 4,
+            self.rewrite: 4,
             self.put: 4,
             self.rm: 1,
             self.upkeep: 4,
@@ -91,6 +92,21 @@ class Machine:
         self.change(
             lambda: self.store.load(name, table, replace=replace), self.model | {name: after}
         )
+
+    def rewrite(self):
+        store, name, key = self.store, self.random.choice(TABLES), self.random.randrange(20)
+        before, row, buckets = self.model[name], (key, next(self.serial)), self.random.randint(2, 4)
+        others = Counter({each: count for each, count in before.items() if each[0] != key})
+        batch = pa.table({"k": [key], "v": [row[1]]})
+        work, after = self.random.choice(
+            [
+                (lambda: store.compact(name), before),
+                (lambda: store.rebucket(name, buckets=buckets), before),
+                (lambda: store.delete(name, f"k = {key}"), others),
+                (lambda: store.load(name, batch, upsert=True), others + Counter([row])),
+            ]
+        )
+        self.change(work, self.model | {name: after})
 
     def put(self):
         names = self.random.sample("abcde", 2)
