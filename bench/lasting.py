@@ -73,8 +73,8 @@ def skew(workload: Workload) -> None:
         ),
         "sql window": (["sql", ranks], [contenders.duckdb_sql, {"events": raw}, ranks]),
     }.items():
-        limited = [*command, "--memory-limit", _LIMIT_BYTES, "-o", output, "--store", store.path]
-        results[name] = whole([COMMAND, *limited], output, repeats=1)
+        limited = [*command, "--memory-limit", str(_LIMIT_BYTES), "-o", output]
+        results[name] = whole([COMMAND, "--store", store.path, *limited], output, repeats=1)
         if results[name].rows != warm(*peer, repeats=0).rows:
             raise SystemExit(f"{name}: the rows differ from DuckDB's")
     (hot,) = next(t for t in store.status()["tables"] if t["name"] == "events")["hot_buckets"]

@@ -9,7 +9,7 @@ import pytest
 from helpers import at, bag, files_in_catalog, files_on_disk, lose_catalog, rows, table_of, types
 
 import cohabit
-from cohabit.tables import rebucket
+from cohabit.tables import regroup
 
 
 def day(number, keys=range(12)):
@@ -161,14 +161,14 @@ def test_rebucket_moves_the_whole_group(cluster):
 
 def test_a_load_during_a_rebucket_is_kept(store, monkeypatch):
     load_days(store, 1)
-    publish, waiting = rebucket._Rebucketing.publish, [day(1)]
+    publish, waiting = regroup._Regrouping.publish, [day(1)]
 
     def late(work):
         while waiting:
             store.load("events", waiting.pop())
         return publish(work)
 
-    monkeypatch.setattr(rebucket._Rebucketing, "publish", late)
+    monkeypatch.setattr(regroup._Regrouping, "publish", late)
     store.rebucket("events", buckets=3)
     assert rows(table_of(store, "events")) == rows(pa.concat_tables([day(0), day(1)]))
     assert store.status()["tables"][0]["buckets"] == 3

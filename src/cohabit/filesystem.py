@@ -22,7 +22,8 @@ from cohabit.files.cluster import open_cluster, scratch_directory, store_exists
 from cohabit.files.get import reader_for
 from cohabit.files.selection import tidy
 from cohabit.files.view import viewing
-from cohabit.store import Store, StrPath
+from cohabit.store import Store
+from cohabit.store.base import StrPath
 
 Info = dict[str, Any]
 

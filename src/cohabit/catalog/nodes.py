@@ -21,6 +21,7 @@ def read_config(db: Transaction) -> StoreConfig:
         paths={name: path for path, _, name, *_ in rows},
         draining=frozenset(name for _, draining, name, *_ in rows if draining),
         ray_address=settings.get("ray_address"),
+        regions=dict(db.execute("SELECT name, region FROM groups WHERE region IS NOT NULL")),
     )
 
 

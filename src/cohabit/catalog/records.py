@@ -1,7 +1,9 @@
 """What the catalog holds, as plain values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TypeAlias
 
+from cohabit.common.geometry import Box
 from cohabit.placement.rules import EVERYWHERE, Rules
 from cohabit.placement.safety import Spread, required_spread
 from cohabit.placement.topology import Node
@@ -20,6 +22,8 @@ class StoreConfig:
     """Each node's directory: relative to the store, unless absolute."""
     draining: frozenset[str] = frozenset()
     ray_address: str | None = None
+    regions: dict[str, str] = field(default_factory=dict, compare=False)
+    """For some data sets, the region that keeps one replica."""
 
     @property
     def required_spread(self) -> Spread:
@@ -54,6 +58,27 @@ class Run:
     schema_digest: int
     position: int | None = None
     """Its place among its bucket's runs. With none, it goes last."""
+    is_copy: bool = False
+    """Its shapes belong to other cells, and reach into this one. Only `sjoin` reads them."""
+    bounds: Box | None = None
+
+
+Cuts: TypeAlias = "int | tuple[int, float, Cuts, Cuts]"
+"""A cell's number; or an axis, a place on it, and the parts of the plane below and from there."""
+
+
+@dataclass(frozen=True)
+class Space:
+    """How a group of layers divides the plane."""
+
+    layout: str
+    partitioning: str
+    crs: str | None
+    """PROJJSON."""
+    cuts: Cuts
+    extents: tuple[Box | None, ...] = ()
+    """For blocks in an R-tree, how far each cell's sampled shapes reached beyond it."""
+    block_bytes: int | None = None
 
 
 @dataclass(frozen=True)
@@ -63,6 +88,12 @@ class Group:
     buckets: int
     everywhere: bool = False
     """It has one table and one bucket, with a replica on every node."""
+    space: Space | None = None
+    region: str | None = field(default=None, compare=False)
+
+    @property
+    def has_blocks(self) -> bool:
+        return self.space is not None and self.space.layout == "blocks"
 
     @property
     def data_set(self) -> str:
@@ -82,6 +113,7 @@ class TableRecord:
     arrow_schema: bytes
     extents: dict[str, tuple[int, int]]
     batches: int
+    shape_options: dict[str, str] = field(default_factory=dict)
     id: int | None = None
 
 

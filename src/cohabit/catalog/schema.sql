@@ -41,7 +41,8 @@ CREATE INDEX retired_files ON files (retired_by) WHERE retired_by IS NOT NULL;
 CREATE TABLE groups (
     id INTEGER PRIMARY KEY,
     name TEXT NOT NULL UNIQUE,
-    partitioning TEXT NOT NULL  -- JSON
+    partitioning TEXT NOT NULL,  -- JSON
+    region TEXT  -- keeps one replica of each file
 );
 
 CREATE TABLE tables (
@@ -54,7 +55,8 @@ CREATE TABLE tables (
     colocate INTEGER NOT NULL,
     arrow_schema BLOB NOT NULL,  -- Arrow IPC
     extents TEXT NOT NULL,  -- JSON: the least and greatest value of integer and time columns
-    batches INTEGER NOT NULL  -- the loads that have added rows
+    batches INTEGER NOT NULL,  -- the loads that have added rows
+    shape_options TEXT NOT NULL  -- JSON: where a layer found the shapes in a plain table
 );
 
 -- The files of tables. Each is one sorted run of one bucket.
@@ -67,7 +69,9 @@ CREATE TABLE runs (
     first_second INTEGER,  -- of the time column, since 1970, rounded down
     last_second INTEGER,
     schema_digest INTEGER NOT NULL,  -- equal for runs with the same columns and types
-    position INTEGER NOT NULL  -- orders a bucket's runs as they were loaded, also after a rewrite
+    position INTEGER NOT NULL,  -- orders a bucket's runs as they were loaded, also after a rewrite
+    is_copy INTEGER NOT NULL,  -- it has shapes that belong to other cells, and reach into this one
+    bounds TEXT  -- JSON: the box around its shapes
 );
 CREATE INDEX runs_by_bucket ON runs (table_id, bucket);
 

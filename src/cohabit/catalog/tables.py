@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Collection, Iterable
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from operator import attrgetter
+from typing import Any
 
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.files import FILE_COLUMNS, stored_file
-from cohabit.catalog.records import Content, Group, Run, TableRecord
+from cohabit.catalog.records import Content, Group, Run, Space, TableRecord
 from cohabit.common import names
+from cohabit.common.geometry import Box
 
 _TABLE_ID = "(SELECT id FROM tables WHERE folded_name = ?)"
 _RUNS_AT_COMMIT = (
@@ -24,17 +26,26 @@ def table_names(db: Transaction) -> list[str]:
 def find_table(db: Transaction, name: str) -> TableRecord | None:
     row = db.execute(
         "SELECT name, group_name, key_columns, time_column, colocate, arrow_schema, extents,"
-        " batches, id FROM tables WHERE folded_name = ?",
+        " batches, shape_options, id FROM tables WHERE folded_name = ?",
         [names.fold(name)],
     ).fetchone()
     if row is None:
         return None
-    name, group_name, key, time, colocate, schema, extents, batches, table_id = row
+    name, group_name, key, time, colocate, schema, extents, batches, shape_options, table_id = row
     group = find_group(db, group_name)
     assert group is not None
     ranges = {column: (low, high) for column, (low, high) in json.loads(extents).items()}
     return TableRecord(
-        name, group, tuple(json.loads(key)), time, bool(colocate), schema, ranges, batches, table_id
+        name,
+        group,
+        tuple(json.loads(key)),
+        time,
+        bool(colocate),
+        schema,
+        ranges,
+        batches,
+        json.loads(shape_options),
+        table_id,
     )
 
 
@@ -44,12 +55,22 @@ def get_table(db: Transaction, name: str) -> TableRecord:
 
 
 def find_group(db: Transaction, name: str) -> Group | None:
-    row = db.execute("SELECT partitioning FROM groups WHERE name = ?", [name]).fetchone()
+    row = db.execute("SELECT partitioning, region FROM groups WHERE name = ?", [name]).fetchone()
     if row is None:
         return None
     partitioning = json.loads(row[0])
     everywhere = partitioning["kind"] == "everywhere"
-    return Group(name, tuple(partitioning["key"]), partitioning["buckets"], everywhere)
+    space = _space(partitioning["space"]) if partitioning["kind"] == "space" else None
+    key_kinds, buckets = tuple(partitioning["key"]), partitioning["buckets"]
+    return Group(name, key_kinds, buckets, everywhere, space, row[1])
+
+
+def _space(stored: dict[str, Any]) -> Space:
+    def frozen(cuts: Any) -> Any:
+        return tuple(map(frozen, cuts)) if isinstance(cuts, list) else cuts
+
+    extents = tuple(box and Box(*box) for box in stored["extents"])
+    return replace(Space(**stored), cuts=frozen(stored["cuts"]), extents=extents)
 
 
 def group_names(db: Transaction) -> list[str]:
@@ -63,15 +84,20 @@ def group_members(db: Transaction, group: Group) -> list[str]:
 
 def save_table(db: Transaction, table: TableRecord) -> None:
     group = table.group
-    kind = "everywhere" if group.everywhere else "hash"
-    partitioning = {"kind": kind, "key": group.key_kinds, "buckets": group.buckets}
+    kind = "everywhere" if group.everywhere else "space" if group.space else "hash"
+    partitioning: dict[str, Any] = {"kind": kind, "key": group.key_kinds, "buckets": group.buckets}
+    if group.space is not None:
+        partitioning["space"] = vars(group.space)
     db.execute(
-        "INSERT OR IGNORE INTO groups VALUES (NULL, ?, ?)", [group.name, json.dumps(partitioning)]
+        "INSERT INTO groups VALUES (NULL, ?1, ?2, ?3)"
+        " ON CONFLICT (name) DO UPDATE SET region = ?3 WHERE region IS NOT ?3",
+        [group.name, json.dumps(partitioning), group.region],
     )
     db.execute(
-        "INSERT INTO tables VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)"
+        "INSERT INTO tables VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)"
         " ON CONFLICT (folded_name) DO UPDATE SET group_name = ?3, key_columns = ?4,"
-        " time_column = ?5, colocate = ?6, arrow_schema = ?7, extents = ?8, batches = ?9",
+        " time_column = ?5, colocate = ?6, arrow_schema = ?7, extents = ?8, batches = ?9,"
+        " shape_options = ?10",
         [
             table.name,
             names.fold(table.name),
@@ -82,6 +108,7 @@ def save_table(db: Transaction, table: TableRecord) -> None:
             table.arrow_schema,
             json.dumps(table.extents),
             table.batches,
+            json.dumps(table.shape_options),
         ],
     )
     _forget_unused_groups(db)
@@ -98,16 +125,28 @@ def _forget_unused_groups(db: Transaction) -> None:
 
 
 def runs(
-    db: Transaction, table: TableRecord, commit: int, buckets: Collection[int] | None = None
+    db: Transaction,
+    table: TableRecord,
+    commit: int,
+    buckets: Collection[int] | None = None,
+    *,
+    with_copies: bool = False,
 ) -> list[Run]:
     """A table's files as of a commit, by bucket and then in the order of their loading."""
     only = "" if buckets is None else f" AND bucket IN ({', '.join(map(str, buckets))})"
+    only += "" if with_copies else " AND NOT is_copy"
     rows = db.execute(
         f"SELECT {FILE_COLUMNS}, bucket, row_count, memory_bytes, first_second, last_second,"
-        f" schema_digest, position {_RUNS_AT_COMMIT}{only} ORDER BY bucket, position, runs.id",
+        f" schema_digest, position, is_copy, bounds {_RUNS_AT_COMMIT}{only}"
+        " ORDER BY bucket, position, runs.id",
         [table.id, commit],
     )
-    return [Run(stored_file(row), *row[8:]) for row in rows]
+    return list(map(_run, rows))
+
+
+def _run(row: Any) -> Run:
+    described: Any = (*row[8:-2], bool(row[-2]), row[-1] and Box(*json.loads(row[-1])))
+    return Run(stored_file(row), *described)
 
 
 def crowded_buckets(db: Transaction, table: TableRecord, commit: int, runs: int) -> list[int]:
@@ -121,10 +160,10 @@ def memory_bytes(db: Transaction, table: TableRecord, commit: int) -> int:
     return int(db.execute(query, [table.id, commit]).fetchone()[0])
 
 
-def run_of(db: Transaction, file_id: int | None) -> tuple[str, int, int, int] | None:
-    """The table, bucket, batch and row count of a file, if it belongs to a table."""
+def run_of(db: Transaction, file_id: int | None) -> tuple[str, int, int, int, int] | None:
+    """The table, bucket, batch and row count of a table's file, and whether it has copies."""
     query = (
-        "SELECT tables.name, bucket, added_by, row_count FROM runs JOIN files USING (id)"
+        "SELECT tables.name, bucket, added_by, row_count, is_copy FROM runs JOIN files USING (id)"
         " JOIN tables ON tables.id = table_id WHERE runs.id = ?"
     )
     return db.execute(query, [file_id]).fetchone()  # type: ignore[no-any-return]
@@ -136,9 +175,18 @@ def add_runs(db: Transaction, table: str, added: Iterable[Run]) -> None:
         "bucket", "rows", "memory_bytes", "first_second", "last_second", "schema_digest", "position"
     )
     db.executemany(
-        f"INSERT INTO runs SELECT id, {_TABLE_ID}, ?, ?, ?, ?, ?, ?, coalesce(?, id) FROM files"
-        " WHERE name = ? AND retired_by IS NULL",
-        [(folded, *described(run), run.file.name) for run in added],
+        f"INSERT INTO runs SELECT id, {_TABLE_ID}, ?, ?, ?, ?, ?, ?, coalesce(?, id), ?, ?"
+        " FROM files WHERE name = ? AND retired_by IS NULL",
+        [
+            (
+                folded,
+                *described(run),
+                run.is_copy,
+                run.bounds and json.dumps(run.bounds),
+                run.file.name,
+            )
+            for run in added
+        ],
     )
 
 

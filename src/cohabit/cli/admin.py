@@ -144,7 +144,7 @@ def _print_tables(found: "Status") -> None:
         (
             table["name"],
             "(everywhere)" if table["everywhere"] else table["group"],
-            ",".join(table["key"]) or "-",
+            f"({space['layout']})" if (space := table["space"]) else ",".join(table["key"]) or "-",
             table["time"] or "-",
             *(f"{count:,}" for count in (table["rows"], table["buckets"], table["batches"])),
             format_bytes(table["bytes"]),

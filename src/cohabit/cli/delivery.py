@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from cohabit.cli.options import flag, option
 from cohabit.cli.terminal import opened, say
-from cohabit.common.units import counted
+from cohabit.common.units import counted, format_bytes
 from cohabit.errors import UsageError
 
 if TYPE_CHECKING:
@@ -15,12 +15,16 @@ if TYPE_CHECKING:
     from cohabit.store import Store
 
 Text = str | None
-Output = Annotated[Text, option("--output", "FILE", "Write a .parquet, .csv or .jsonl file.", "-o")]
+Output = Annotated[
+    Text, option("--output", "FILE", "Write .parquet, .csv, .jsonl, .geojson or .gpkg.", "-o")
+]
 Into = Annotated[Text, option("--into", "TABLE", "Store the result, beside its inputs.")]
 Replace = Annotated[bool, flag("--replace", "Let --into replace a table.")]
 Escape = Annotated[
     bool, flag("--escape-formulas", "Put ' before CSV cells that a spreadsheet would run.")
 ]
+IntoKey = Annotated[Text, option("--key", "COLUMN,...", "The key of the --into table.")]
+IntoTime = Annotated[Text, option("--time", "COLUMN", "The time of the --into table.")]
 MemoryLimit = Annotated[
     Text, option("--memory-limit", "SIZE", "Use no more than this, such as 2GB.")
 ]
@@ -63,7 +67,10 @@ def deliver(store: str | None, query: "Callable[[Store], Result]", delivery: Del
     sys.stdout.flush()
     # Rounded down, so that 100% means every task.
     local = 100 * stats.local_tasks // stats.tasks if stats.tasks else 100
+    crossed = f", {format_bytes(stats.bytes_across_regions)} across regions"
     say(
         f"{counted(stats.rows, 'row')} in {stats.seconds:.2f} s,"
         f" {local}% of {counted(stats.tasks, 'task')} local"
+        + crossed
+        * bool(stats.bytes_across_regions)
     )

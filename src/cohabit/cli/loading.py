@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from cohabit.cli.options import StoreOption, argument, flag, option
+from cohabit.cli.options import BlockSize, Layout, Partitioning, StoreOption, argument, flag, option
 from cohabit.cli.terminal import opened, say
 from cohabit.common.units import counted, format_bytes
 from cohabit.errors import UsageError
@@ -38,6 +38,16 @@ def load(
     ] = False,
     upsert: Annotated[bool, flag("--upsert", "Replace the rows that have the same keys.")] = False,
     no_compact: Annotated[bool, flag("--no-compact", "Leave small files unmerged.")] = False,
+    region: Annotated[Text, option("--region", "NAME", "Keep one replica in this region.")] = None,
+    spatial: Annotated[bool, flag("--spatial", "A layer of shapes, divided by place.")] = False,
+    xy: Annotated[Text, option("--xy", "LON,LAT", "Make points of these two columns.")] = None,
+    geometry: Annotated[Text, option("--geometry", "COLUMN", "The column of WKT or WKB.")] = None,
+    crs: Annotated[Text, option("--crs", "CRS", "That of the input, such as EPSG:4326.")] = None,
+    layer: Annotated[Text, option("--layer", "NAME", "The layer of a GeoPackage.")] = None,
+    make_valid: Annotated[bool, flag("--make-valid", "Repair shapes that are not valid.")] = False,
+    layout: Layout = None,
+    partitioning: Partitioning = None,
+    block_size: BlockSize = None,
     again: Annotated[bool, flag("--again", "Load content that the table already has.")] = False,
     rejects: Annotated[
         Text, option("--rejects", "FILE", "Keep bad rows here, and load the rest.")
@@ -94,6 +104,16 @@ def load(
             everywhere=everywhere or None,
             upsert=upsert,
             compact=not no_compact,
+            region=region,
+            spatial=spatial,
+            xy=xy,
+            geometry=geometry,
+            crs=crs,
+            layer=layer,
+            make_valid=make_valid,
+            layout=layout,
+            partitioning=partitioning,
+            block_size=block_size,
             again=again,
             rejects=rejects,
             types=dict(map(_column_and_type, types or [])),

@@ -7,7 +7,9 @@ import pyarrow as pa
 
 from cohabit.cli.terminal import print_table, printable, say
 from cohabit.common.column_types import is_number
+from cohabit.common.geometry import shape_columns
 from cohabit.common.units import counted
+from cohabit.query.output.shapes import spelled
 from cohabit.query.output.text import as_text
 from cohabit.query.result import Result
 
@@ -24,7 +26,12 @@ class Preview:
             if self._rows < _ROWS:
                 head.append(batch[: _ROWS - self._rows])
             self._rows += batch.num_rows
-        self._table = pa.Table.from_batches(head, result.schema)
+        table = pa.Table.from_batches(head, result.schema)
+        columns = [
+            spelled(column) if shape_columns(pa.schema([field])) else column
+            for field, column in zip(table.schema, table.columns, strict=True)
+        ]
+        self._table = pa.Table.from_arrays(columns, names=table.column_names)
 
     def show(self) -> None:
         table, room = self._table, shutil.get_terminal_size().columns + 2

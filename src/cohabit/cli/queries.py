@@ -8,7 +8,18 @@ from typing import Annotated
 
 import typer
 
-from cohabit.cli.delivery import Delivery, Escape, Into, MemoryLimit, Output, Replace, Text, deliver
+from cohabit.cli.delivery import (
+    Delivery,
+    Escape,
+    Into,
+    IntoKey,
+    IntoTime,
+    MemoryLimit,
+    Output,
+    Replace,
+    Text,
+    deliver,
+)
 from cohabit.cli.options import StoreOption, argument, flag, option
 from cohabit.cli.terminal import opened
 from cohabit.common.text import decoded_text
@@ -108,8 +119,8 @@ def sql(
     as_json: Annotated[bool, flag("--json", "Show the plan as JSON.")] = False,
     output: Output = None,
     into: Into = None,
-    key: Annotated[Text, option("--key", "COLUMN,...", "The key of the --into table.")] = None,
-    time: Annotated[Text, option("--time", "COLUMN", "The time of the --into table.")] = None,
+    key: IntoKey = None,
+    time: IntoTime = None,
     replace: Replace = False,
     escape_formulas: Escape = False,
     memory_limit: MemoryLimit = None,

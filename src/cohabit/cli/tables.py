@@ -4,7 +4,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cohabit.cli.options import DryRun, StoreOption, argument, option
+from cohabit.cli.options import (
+    BlockSize,
+    DryRun,
+    Layout,
+    Partitioning,
+    StoreOption,
+    argument,
+    option,
+)
 from cohabit.cli.terminal import opened, say
 from cohabit.common.units import counted, format_bytes
 
@@ -63,11 +71,21 @@ def rebucket(
     key_type: Annotated[
         str | None, option("--key-type", "TYPE,...", "integer, text, binary or date.")
     ] = None,
+    layout: Layout = None,
+    partitioning: Partitioning = None,
+    block_size: BlockSize = None,
     store: StoreOption = None,
 ) -> None:
-    """Change a group's bucket count or key type."""
+    """Change a group's bucket count or key type, or redraw its cells."""
     with opened(store) as target:
-        report = target.rebucket(table, buckets=buckets, key_type=key_type)
+        report = target.rebucket(
+            table,
+            buckets=buckets,
+            key_type=key_type,
+            layout=layout,
+            partitioning=partitioning,
+            block_size=block_size,
+        )
         now = next(each for each in target.status()["tables"] if each["name"] in report.tables)
     outcome = f"rewrote {_rewritten(report)}" if report.files else "no file had to be rewritten"
     say(f"{', '.join(report.tables)}: {counted(now['buckets'], 'bucket')}; {outcome}")

@@ -150,7 +150,7 @@ def with_distinct_names(schema: pa.Schema) -> pa.Schema:
     """SQL may give two columns one name, which no file or frame can."""
     if len(set(map(names.fold, schema.names))) == len(schema):
         return schema
-    return pa.schema(zip(names.distinct(schema.names), schema.types, strict=True))
+    return pa.schema(map(pa.Field.with_name, schema, names.distinct(schema.names)))
 
 
 def describe(data_type: pa.DataType) -> str:

@@ -27,10 +27,16 @@ from cohabit.common.durable import replacing
 
 Int64s = NDArray[np.int64]
 Int32s = NDArray[np.int32]
+Float64s = NDArray[np.float64]
 Bytes = NDArray[np.uint8]
 Mask = NDArray[np.bool_]
 
-_ELEMENT_TYPES: dict[object, str] = {Int64s: "int64", Int32s: "int32", Bytes: "uint8"}
+_ELEMENT_TYPES: dict[object, str] = {
+    Int64s: "int64",
+    Int32s: "int32",
+    Float64s: "float64",
+    Bytes: "uint8",
+}
 _DIGEST_BYTES = 16
 
 _llvm_lock = threading.Lock()
@@ -108,7 +114,8 @@ def _compile(function: Callable[..., int], elements: list[str | None]) -> Any:
         if inspect.isfunction(helper) and helper.__globals__ is function.__globals__:
             register_jitable(forceinline=True, error_model="numpy")(helper)
     types = [numba.types.CPointer(getattr(numba, e)) if e else numba.int64 for e in elements]
-    compiled = numba.cfunc(numba.int64(*types), error_model="numpy")(function)
+    # Only once it is inlined into its C wrapper does the wrapper's handling of errors vanish.
+    compiled = numba.cfunc(numba.int64(*types), error_model="numpy", forceinline=True)(function)
     module = llvm.parse_assembly(compiled.inspect_llvm())
     module.get_function(compiled.native_name).name = f"cohabit_{function.__name__}"
     # LLVM aborts the process on a symbol that it cannot resolve, so look before loading.

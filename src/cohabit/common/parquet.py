@@ -8,6 +8,7 @@ import pyarrow.parquet as pq
 from pyarrow import types
 
 from cohabit.common.column_types import is_bytes
+from cohabit.common.geometry import Box, geoparquet_metadata, shape_columns
 from cohabit.common.units import KIB, MIB
 
 _ROW_GROUP_ROWS = 256 * KIB
@@ -24,9 +25,17 @@ def encode(
     key: Sequence[str] = (),
     sorted_by: Sequence[str] = (),
     compression: str = "lz4",
+    bounds: Box | None = None,
 ) -> pa.Buffer:
-    """A Parquet file that reads back as `schema`, though `table` may hold dictionaries."""
-    encodings = {}
+    """A Parquet file that reads back as `schema`, though `table` may hold dictionaries.
+
+    With shapes it is GeoParquet, and `bounds` is the box around them.
+    """
+    encodings, geo = {}, geoparquet_metadata(schema, bounds)
+    shapes = shape_columns(schema)
+    if geo:
+        schema = pa.schema(zip(schema.names, schema.types, strict=True), geo)
+        table = pa.Table.from_arrays(table.columns, names=table.column_names)
     for field in table.schema:
         if types.is_timestamp(field.type):
             # BYTE_STREAM_SPLIT decodes a little faster, but Spark's vectorized reader lacks it.
@@ -39,13 +48,13 @@ def encode(
         sink,
         table.schema,
         compression=compression,
-        use_dictionary=[name for name in table.column_names if name not in encodings],
+        use_dictionary=[n for n in table.column_names if n not in encodings and n not in shapes],
         column_encoding=encodings,
         # For repetitive text they would triple the cost of writing, and exclude nothing.
         write_statistics=[
             field.name
             for field in table.schema
-            if field.name in key or not types.is_dictionary(field.type)
+            if field.name in key or not (types.is_dictionary(field.type) or field.name in shapes)
         ],
         dictionary_pagesize_limit=_DICTIONARY_BYTES,
         write_batch_size=_PAGE_ROWS // 4,
@@ -57,7 +66,7 @@ def encode(
         groups = 1 + max(table.num_rows // _ROW_GROUP_ROWS, table.nbytes // _ROW_GROUP_BYTES)
         if table.num_rows:
             writer.write_table(table, row_group_size=-(-table.num_rows // groups))
-        writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(schema.serialize())})
+        writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(schema.serialize()), **geo})
     return sink.getvalue()
 
 

@@ -56,8 +56,9 @@ class _Outcome(Generic[Written]):
 
 
 class Commit:
-    def __init__(self, cluster: Cluster, directory: str, token: str) -> None:
+    def __init__(self, cluster: Cluster, directory: str, token: str, region: str | None) -> None:
         self.token = token
+        self._region = region
         self._cluster = cluster
         self._directory = directory
         # A query's working files are not synced, and have a spare only where a node can die.
@@ -145,6 +146,7 @@ class Commit:
                 {piece.locator for piece in pieces if piece.locator is not None},
                 avoid=self._failures,
                 replicas=None if self._is_durable else self._working_replicas,
+                regions={data_set: self._region} if self._region else None,
             )
             # Largest first, so that the small ones can even out what the large ones leave.
             for index in sorted(range(len(pieces)), key=lambda index: -pieces[index].size):
@@ -215,13 +217,19 @@ class Commit:
 
 
 @contextmanager
-def begin_commit(cluster: Cluster, directory: str | Callable[[str], str]) -> Iterator[Commit]:
-    """Whatever the commit has written is removed on exit, unless it was published."""
+def begin_commit(
+    cluster: Cluster, directory: str | Callable[[str], str], region: str | None = None
+) -> Iterator[Commit]:
+    """Whatever the commit has written is removed on exit, unless it was published.
+
+    `region` keeps one replica of each of its files.
+    """
     roll_back_dead_writers(cluster)
     token = secrets.token_hex(8)
     with writer_lock(cluster.directory, token):
         try:
-            yield Commit(cluster, directory(token) if callable(directory) else directory, token)
+            place = directory(token) if callable(directory) else directory
+            yield Commit(cluster, place, token, region)
         finally:
             # If this fails too, the intent stays, and the next writer cleans up.
             with suppress(OSError, StoreError):

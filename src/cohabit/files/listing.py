@@ -21,6 +21,8 @@ class FileInfo(TypedDict):
     bucket: int | None
     batch: int | None
     rows: int | None
+    copies: bool
+    """Whether it has a layer's copies of shapes that other files have too."""
 
 
 class ReplicaInfo(TypedDict):
@@ -65,7 +67,9 @@ def _selected(db: Transaction, name: str | None, locator: str | None) -> list[St
 
 def _named(db: Transaction, name: str) -> list[StoredFile]:
     if table := names.is_plain(name) and tables.find_table(db, name):
-        return [run.file for run in tables.runs(db, table, catalog.commit_count(db))]
+        return [
+            run.file for run in tables.runs(db, table, catalog.commit_count(db), with_copies=True)
+        ]
     try:
         return select(db, name)
     except UsageError as error:
@@ -74,7 +78,7 @@ def _named(db: Transaction, name: str) -> list[StoredFile]:
 
 
 def _info(db: Transaction, file: StoredFile) -> FileInfo:
-    table, bucket, batch, rows = tables.run_of(db, file.id) or (None, None, None, None)
+    table, bucket, batch, rows, copies = tables.run_of(db, file.id) or (None, None, None, None, 0)
     return FileInfo(
         name=file.name,
         table=table,
@@ -84,4 +88,5 @@ def _info(db: Transaction, file: StoredFile) -> FileInfo:
         bucket=bucket,
         batch=batch,
         rows=rows,
+        copies=bool(copies),
     )

@@ -20,6 +20,7 @@ def placer_for(
     avoid: Collection[str] = (),
     full: Collection[str] = (),
     replicas: int | None = None,
+    regions: Mapping[str, str] | None = None,
 ) -> Placer:
     """A node's capacity is the lesser of its setting and what its disk leaves it."""
     config, used = read_config(db), usage.used_bytes(db)
@@ -38,4 +39,5 @@ def placer_for(
     # A larger set is that of a table which is everywhere.
     sets = [nodes for nodes in sets if len(nodes) <= config.rules.replicas]
     random = Random(files.commit_count(db))
-    return Placer(nodes, rules, random, usage.usage(db, data_sets, locators), sets)
+    held = usage.usage(db, data_sets, locators)
+    return Placer(nodes, rules, random, held, sets, {**config.regions, **(regions or {})})

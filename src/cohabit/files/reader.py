@@ -25,6 +25,7 @@ class Reader:
     def __init__(self, storage: Storage, live_nodes: Mapping[str, Node], node: str) -> None:
         self.bytes_local = 0
         self.bytes_remote = 0
+        self.bytes_across_regions = 0
         self._storage = storage
         self._live_nodes = live_nodes
         self._node = live_nodes[node]
@@ -84,6 +85,8 @@ class Reader:
                 self.bytes_local += len(target)
             else:
                 self.bytes_remote += len(target)
+            if self._live_nodes[node].region != self._node.region:
+                self.bytes_across_regions += len(target)
             return True
         return not target
 

@@ -23,6 +23,8 @@ from cohabit.storage.interface import Storage
 
 Output = TypeVar("Output")
 
+BYTES_ACROSS_REGIONS = "bytes across regions"
+
 
 @dataclass
 class TaskContext:
@@ -108,6 +110,7 @@ def as_task(
         context = TaskContext(node, reader, cluster.storage, list(live), memory_bytes, is_on_node)
         yield context
     reader.report_faults()
+    context.counts[BYTES_ACROSS_REGIONS] += reader.bytes_across_regions
     local = reader.bytes_local * is_on_node
     remote, count = reader.bytes_local + reader.bytes_remote - local, int(bool(reads))
     tally.add(Tally(count, count * (remote == 0), local, remote, context.counts))
@@ -153,5 +156,6 @@ def _run(
     context = TaskContext(node, reader, storage, list(live), share)
     yield from islice(run(context), given, None)
     reader.report_faults()
+    context.counts[BYTES_ACROSS_REGIONS] += reader.bytes_across_regions
     is_local = reader.bytes_remote == 0
     yield Tally(1, int(is_local), reader.bytes_local, reader.bytes_remote, context.counts)

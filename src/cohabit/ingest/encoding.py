@@ -64,5 +64,6 @@ def is_binary(head: str) -> bool:
 def not_text(source: str) -> InputError:
     return InputError(
         f"{source} is neither text nor a format that Cohabit reads",
-        "it reads CSV, JSON, web logs, Parquet, Arrow IPC and xlsx, plain or compressed",
+        "it reads CSV, JSON, web logs, Parquet, Arrow IPC and xlsx, plain or compressed;"
+        " with --spatial also Shapefile and GeoPackage",
     )

@@ -6,19 +6,23 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from cohabit.catalog.records import Content
 from cohabit.common import names
 from cohabit.common.column_types import is_text
+from cohabit.common.geometry import GEOMETRY
 from cohabit.engine.threads import stream_in_order
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest.chunk import Chunk, Job, Literal
 from cohabit.ingest.formats.columnar import frame_batches, frame_jobs
 from cohabit.ingest.formats.json_values import Shape
+from cohabit.ingest.geo import shapefiles
+from cohabit.ingest.geo.declared import Declared, declared_in
 from cohabit.ingest.knowledge import Knowledge
 from cohabit.ingest.options import Expected, ReadOptions
 from cohabit.ingest.planning import Part, Planner
@@ -28,6 +32,9 @@ from cohabit.ingest.survey import Ledger
 from cohabit.ingest.unpack import reading
 from cohabit.ingest.urls import RemoteFile
 from cohabit.ingest.values.converter import Converter
+
+if TYPE_CHECKING:
+    from cohabit.ingest.geo.shaper import Shaper
 
 _FRAME = "the frame"
 
@@ -87,21 +94,40 @@ class Batch:
     """An input, as one table is to take it."""
 
     def __init__(
-        self, given: Input, expected: Expected, loaded: Iterable[Content], *, is_replacing: bool
+        self,
+        given: Input,
+        expected: Expected,
+        loaded: Iterable[Content],
+        *,
+        is_replacing: bool,
+        shaper: "Shaper | None" = None,
     ) -> None:
+        """With a `shaper`, it is for a layer."""
         self._input = given
+        self._shaper = shaper
+        sources = shapefiles.gathered(given.sources) if shaper else given.sources
+        if shaper is not None:
+            # The input's shapes need not have the type of the table's.
+            kept = [field for field in expected.schema if field.name != GEOMETRY]
+            expected = replace(expected, schema=pa.schema(kept))
         self._expected = expected
         self._converter = Converter(given.options, expected)
         as_text = {name for name, kind in given.options.column_types.items() if is_text(kind)}
         known_text = {names.fold(field.name) for field in expected.schema if is_text(field.type)}
         self._shape = Shape(as_text | known_text)
         planner = Planner(
-            given.options, expected, Ledger(loaded), self._shape, given.spool, is_replacing
+            given.options,
+            expected,
+            Ledger(loaded),
+            self._shape,
+            given.spool,
+            is_replacing,
+            bool(shaper),
         )
         # A log and its grown copy may come in one load; the shorter has to be seen first.
-        by_size = sorted(given.sources, key=_size)
+        by_size = sorted(sources, key=_size)
         planned = {id(source): planner.parts(source) for source in by_size}
-        self._parts = [part for source in given.sources for part in planned[id(source)]]
+        self._parts = [part for source in sources for part in planned[id(source)]]
         self.skipped = planner.skipped
 
     @property
@@ -121,9 +147,16 @@ class Batch:
         """One pass over the input. What it gave counts only if `is_final` is true afterwards."""
         total: float | None = sum(part.size for part in self._parts)
         jobs = self._file_jobs()
+        declared = self._parts[0].declared if self._parts else None
         if self._input.frame is not None:
             batches, total = frame_batches(self._input.frame)
-            jobs = (partial(self._run, job, None) for job in frame_jobs(batches))
+            if self._shaper is not None:
+                first = next(batches := iter(batches))
+                declared = declared_in(_FRAME, first.schema, self._input.options.geometry)
+                batches = chain([first], batches)
+            jobs = (partial(self._run, job, None, declared) for job in frame_jobs(batches))
+        if self._shaper is not None:
+            self._shaper.begin(declared)
         self._converter.restart()
         done = 0.0
         seen: dict[str, dict[str, None]] = {}
@@ -176,9 +209,9 @@ class Batch:
         for part in self._parts:
             with reading(part.source.name):
                 for job in part.jobs():
-                    yield partial(self._run, job, part)
+                    yield partial(self._run, job, part, part.declared)
 
-    def _run(self, job: Job, part: Part | None) -> Iterator[Chunk]:
+    def _run(self, job: Job, part: Part | None, declared: Declared | None) -> Iterator[Chunk]:
         name = part.source.name if part else _FRAME
         with reading(name):
             for chunk in job():
@@ -186,7 +219,8 @@ class Batch:
                 chunk.table = _with_struct_fields(chunk.table, self._expected.required)
                 if part is None or part.names_its_columns:
                     self._check_required(name, chunk.table.column_names)
-                yield self._converter.convert(chunk)
+                chunk = self._converter.convert(chunk)
+                yield self._shaper.shaped(chunk, declared) if self._shaper else chunk
 
     def _check_required(self, source: str, columns: list[str]) -> None:
         for name in self._expected.required:

@@ -48,6 +48,11 @@ class ReadOptions:
     sheet: str | None = None
     rejects: str | os.PathLike[str] | None = None
     again: bool = False
+    xy: str | Sequence[str] | None = None
+    geometry: str | None = None
+    crs: Any = None
+    layer: str | None = None
+    make_valid: bool = False
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> "ReadOptions":
@@ -69,7 +74,22 @@ class ReadOptions:
             _check_encoding(options.encoding)
         if options.timezone is not None:
             _check_timezone(options.timezone)
+        if options.xy is not None and len(set(map(names.fold, names.split(options.xy)))) != 2:
+            raise UsageError(
+                "--xy takes two columns", "give x or longitude first, as in --xy lon,lat"
+            )
+        if options.xy is not None and options.geometry is not None:
+            raise UsageError(
+                "--xy and --geometry both say where the shapes are", "give one of them"
+            )
         return options
+
+    @cached_property
+    def of_shapes(self) -> dict[str, str]:
+        """What a layer remembers for its later batches."""
+        xy = self.xy and ",".join(names.split(self.xy))
+        given = {"xy": xy, "geometry": self.geometry, "crs": self.crs}
+        return {name: str(value) for name, value in given.items() if value is not None}
 
     @property
     def separator(self) -> str | None:
@@ -99,6 +119,7 @@ class Expected:
     time: str | None = None
     key_kinds: tuple[str, ...] | None = None
     schema: pa.Schema = field(default_factory=lambda: pa.schema([]))
+    shape_options: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def required(self) -> list[str]:

@@ -18,6 +18,8 @@ from cohabit.ingest.formats.json import JsonReader, is_document, is_json
 from cohabit.ingest.formats.json_values import Shape
 from cohabit.ingest.formats.lines import PatternReader, WebLogReader, is_web_log
 from cohabit.ingest.formats.workbook import WorkbookReader
+from cohabit.ingest.geo import shapefiles
+from cohabit.ingest.geo.declared import Declared
 from cohabit.ingest.options import Expected, ReadOptions
 from cohabit.ingest.sources import Source, Spool
 from cohabit.ingest.survey import Ledger, Prefix, Survey, digest_of, survey
@@ -46,6 +48,7 @@ class Part:
     """False for JSON, where a record leaves out the fields that are null."""
     expansion: int = 1
     """About how many times its size its rows take in memory."""
+    declared: Declared | None = None
 
 
 @dataclass
@@ -56,15 +59,18 @@ class Planner:
     shape: Shape
     spool: Spool
     is_replacing: bool
+    is_spatial: bool = False
     skipped: int = 0
 
     def parts(self, packed: Source) -> list[Part]:
         with reading(packed.name):
             sources = list(unpack(packed, self.spool))
+            sources = shapefiles.gathered(sources) if self.is_spatial else sources
             is_compressed = (
                 len(sources) == 1 and sources[0].name == packed.name and sources[0] is not packed
             )
-            digest = digest_of(packed) if is_compressed and self.options.sheet is None else None
+            has_choice = self.options.sheet is not None or self.is_spatial
+            digest = digest_of(packed) if is_compressed and not has_choice else None
         if digest and not self.options.again and (known := self.ledger.packed_as(digest)):
             self._skip(packed, known)
             return []
@@ -79,6 +85,11 @@ class Planner:
 
     def _part(self, source: Source) -> Part | None:
         given = self.options.format
+        if self.is_spatial and given is None:
+            from cohabit.ingest.geo.vector_files import vector_ending
+
+            if ending := vector_ending(source, _head(source)):
+                return self._vector_part(source, ending)
         found = binary_format(source) if given is None else given
         if found in ("parquet", "arrow", "xlsx"):
             return self._binary_part(source, found)
@@ -93,20 +104,34 @@ class Planner:
             if workbook
             else source
         )
-        surveyed = survey(identity, self._known, None)
-        size = surveyed.whole.size
-        if surveyed.loaded is not None and surveyed.loaded.size == size:
-            self._skip(source, surveyed.loaded)
+        if (content := self._new_content(identity)) is None:
             return None
+        size, declared = content.size, None
+        if self.is_spatial and not workbook:
+            declared = columnar.declared_shapes(source, kind, self.options.geometry)
         read = columnar.parquet_jobs if kind == "parquet" else columnar.arrow_jobs
         jobs = partial(workbook.jobs, size) if workbook else partial(read, source, size)
-        return Part(
-            source,
-            size,
-            jobs,
-            _content(source, surveyed, surveyed.whole),
-            expansion=1 if kind == "arrow" else 3,
-        )
+        expansion = 1 if kind == "arrow" else 3
+        return Part(source, size, jobs, content, expansion=expansion, declared=declared)
+
+    def _vector_part(self, source: Source, ending: str) -> Part | None:
+        from cohabit.ingest.geo.vector_files import VectorReader
+
+        reader = VectorReader(source, ending, _head(source), self.options)
+        # Each layer of a GeoPackage is a content of its own, and a shapefile is all of its parts.
+        marks = {name: digest_of(part).hex() for name, part in source.parts.items()}
+        marks[""] = reader.layer if ending == ".gpkg" else ""
+        if (content := self._new_content(replace(source, folders=source.folders | marks))) is None:
+            return None
+        jobs = partial(reader.jobs, content.size)
+        return Part(source, content.size, jobs, content, declared=reader.declared)
+
+    def _new_content(self, source: Source) -> Content | None:
+        surveyed = survey(source, self._known, None)
+        if surveyed.loaded is not None and surveyed.loaded.size == surveyed.whole.size:
+            self._skip(source, surveyed.loaded)
+            return None
+        return _content(source, surveyed, surveyed.whole)
 
     def _text_part(self, source: Source) -> Part | None:
         raw_head = _head(source)

@@ -31,6 +31,8 @@ class Source:
     """The values of the Hive-style `column=value` folders that it stands in."""
     path: Path | None = None
     """Set if the bytes are exactly those of a local file, which a program may still append to."""
+    parts: dict[str, "Source"] = field(default_factory=dict)
+    """A shapefile's other files, by their endings."""
 
 
 class Spool:

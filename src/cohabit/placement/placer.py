@@ -10,6 +10,7 @@ from typing import NamedTuple
 from cohabit.placement.balanced import rank_by_processing_time
 from cohabit.placement.locator import rank_by_locator
 from cohabit.placement.rack_aware import rank_at_random
+from cohabit.placement.regions import has_region, led_by_region
 from cohabit.placement.replica_sets import NodeSet, ReplicaSets
 from cohabit.placement.rules import EVERYWHERE, Rules
 from cohabit.placement.safety import Spread, pick_safely, required_spread, spread
@@ -49,8 +50,10 @@ class Placer:
         random: Random,
         usage: Usage | None = None,
         sets_in_use: Iterable[NodeSet] = (),
+        regions: Mapping[str, str] | None = None,
     ) -> None:
-        """`nodes` are those that may be written to."""
+        """`nodes` are those that may be written to. `regions` keep one replica of a data set."""
+        self._regions = regions or {}
         self.nodes = {node.name: node for node in nodes}
         self.rules = rules
         self.usage = usage or Usage()
@@ -88,16 +91,21 @@ class Placer:
                 filter(is_eligible, self._base_policy(size, data_set)), size
             )
             holders = [self.nodes[name] for name in sorted(held) if name in self.nodes]
-            ranked, again = tee(rank_by_locator(list(filter(is_eligible, holders)), held, base))
+            by_locator = rank_by_locator(list(filter(is_eligible, holders)), held, base)
+            ranked, again = tee(led_by_region(by_locator, self._regions.get(data_set)))
             chosen = pick_safely(ranked, required)
             if spread(chosen).meets(required):
                 if self._sets is None:
                     return _names(chosen)
                 request = _Request(size, data_set, held, required, is_eligible)
-                return self._within_bound(self._sets, _names(chosen), again, request)
+                bounded = self._within_bound(self._sets, _names(chosen), again, request)
+                return bounded if self.keeps_region(bounded, data_set) else _names(chosen)
             eligible = list(filter(is_eligible, self.nodes.values()))
             required = required_spread(eligible, self.rules.replicas)
         return ()
+
+    def keeps_region(self, names: Iterable[str], data_set: str) -> bool:
+        return has_region(names, self._regions.get(data_set), self.nodes.values())
 
     def note_set(self, nodes: NodeSet) -> None:
         if self._sets is not None and nodes:

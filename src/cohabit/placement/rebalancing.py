@@ -126,6 +126,9 @@ class _Balance:
         if target.name in unit.nodes or not self._placer.keeps_headroom(target, unit.size):
             return False
         others = [self._placer.nodes[name] for name in unit.nodes if name != source.name]
+        after = [node.name for node in (*others, target)]
+        if not all(self._placer.keeps_region(after, d) for d in {f.data_set for f in unit.files}):
+            return False
         before, required = spread([*others, source]), self._placer.required
         return spread([*others, target]).meets(before.at_most(required))
 

@@ -125,6 +125,7 @@ def _is_settled(unit: Sequence[Placed], placer: Placer) -> bool:
         and len(home) == wanted
         and all(name in placer.nodes for name in home)
         and _is_safe(home, placer)
+        and placer.keeps_region(home, unit[0].data_set)
     )
 
 

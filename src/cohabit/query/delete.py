@@ -48,7 +48,7 @@ def _attempt(
     read = pa.schema(map(table.schema.field, condition.columns))
     tasks = [
         Task(partial(_count, condition, read, runs), [run.file for run in runs])
-        for runs in by_bucket(table.selected(selection)).values()
+        for runs in by_bucket(table.selected(selection, with_copies=True)).values()
     ]
     hits = list(run_tasks(cluster, tasks, Tally(), partial(progress, "matching")))
     old, keep = [run for run, _ in hits], partial(_others, condition)
@@ -56,7 +56,7 @@ def _attempt(
     if hits and not dry_run:
         rewrites = [Rewrite([run], keep) for run, count in hits if count < run.rows]
         new, _ = rewrite(cluster, table, old, rewrites, partial(progress, "writing"))
-    return report_of([record.name], sum(count for _, count in hits), old, new)
+    return report_of([record.name], sum(n for run, n in hits if not run.is_copy), old, new)
 
 
 def _count(

@@ -14,7 +14,7 @@ from cohabit.common.key_kinds import kind_of
 from cohabit.common.units import counted
 from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster, open_cluster
-from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.tasks import BYTES_ACROSS_REGIONS, Tally, Task, TaskContext, run_tasks
 from cohabit.query.align import aligned, anchor
 from cohabit.query.plan import IGNORED_ROWS, SHUFFLED_BYTES, Plan
 from cohabit.tables.scan import Scan
@@ -39,6 +39,8 @@ class Stats:
     ignored_rows: int
     """Events that are in no session, as their key or time is null."""
     seconds: float
+    bytes_across_regions: int = 0
+    """Those of `bytes_remote` that a task read from another region."""
 
     @property
     def local_share(self) -> float:
@@ -120,6 +122,7 @@ def stats_of(tally: Tally, rows: int, seconds: float) -> Stats:
         tally.counts[SHUFFLED_BYTES],
         tally.counts[IGNORED_ROWS],
         seconds,
+        tally.counts[BYTES_ACROSS_REGIONS],
     )
 
 

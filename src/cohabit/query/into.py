@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from cohabit.common import arrays, names
 from cohabit.common.column_types import stored_type, with_distinct_names
+from cohabit.common.geometry import shape_columns
 from cohabit.common.key_kinds import kind_of
 from cohabit.common.names import Names
 from cohabit.errors import UsageError
@@ -23,7 +24,7 @@ from cohabit.tables.bucket_count import choose_buckets
 from cohabit.tables.drift import Drift
 from cohabit.tables.exchange import Stash, Stashed, exchanging
 from cohabit.tables.publish import Publisher
-from cohabit.tables.target import Request
+from cohabit.tables.request import Request
 
 _RESULT = "the result"
 
@@ -69,6 +70,37 @@ def store_result(
     retrying(
         partial(_attempt, execution, replace(shape, time=time or shape.time), frame_of, request)
     )
+
+
+def store_layer(
+    execution: Execution,
+    batches: Iterator[pa.RecordBatch],
+    table: str,
+    replacing: bool,
+    time: str | None,
+) -> None:
+    """The rows pass through the calling process, which finds the cells of their shapes."""
+    from cohabit.spatial.load import load_layer
+    from cohabit.tables.load import load
+
+    shape = execution.shape
+    schema = with_distinct_names(shape.schema)
+    beside = next((each.record for each in shape.inputs if each.record.group.space), None)
+    kept = beside and beside.time and names.find(beside.time, schema.names)
+    time = time or (kept if kept and pa.types.is_timestamp(schema.field(kept).type) else "")
+    request = Request(
+        table,
+        None,
+        time,
+        beside.name if beside else None,
+        replacing,
+        spatial=True,
+        must_be_new=True,
+    )
+    options = ReadOptions(crs=None if next(iter(shape_columns(schema).values())) else "none")
+    renamed = (batch.rename_columns(schema.names) for batch in batches)
+    rows = pa.RecordBatchReader.from_batches(schema, renamed)
+    load(execution.cluster.directory, request, rows, options, False, execution.progress, load_layer)
 
 
 def _keyed_by(shape: Shape, key: Names) -> Shape:

@@ -10,8 +10,9 @@ from cohabit.common import names
 from cohabit.common.names import Names
 from cohabit.errors import UsageError
 from cohabit.query.align import check_keys_match, keyed_side, selection_of
+from cohabit.query.join_columns import Source, checked_filter, chosen_columns, column_sources
 from cohabit.query.join_pairs import KINDS
-from cohabit.query.join_task import JoinSide, JoinTask, Source
+from cohabit.query.join_task import JoinSide, JoinTask
 from cohabit.query.plan import Plan, Side
 from cohabit.tables.run_writer import Layout
 from cohabit.tables.selection import ALL, Selection
@@ -42,18 +43,17 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> Plan:
         keyed_side(t, list(t.schema), key) for t, key in ((left, left_key), (right, right_key))
     ]
     check_keys_match(whole)
-    sources = _sources(
+    sources = column_sources(
         left, right, dict(zip(left_key, right_key, strict=True)), how, options.suffix
     )
     available = pa.schema(
-        (name, (whole[0].schema.field(s.left) if s.left else whole[1].schema.field(s.right)).type)
-        for name, s in sources.items()
+        whole[s.taken[0]].schema.field(s.taken[1]).with_name(name) for name, s in sources.items()
     )
-    chosen = _chosen(options.columns, sources, left, right, right_key)
-    where = _filter("--where", options.where, available)
+    chosen = chosen_columns(options.columns, sources, left, right, right_key)
+    where = checked_filter("--where", options.where, available)
     before = [
-        _filter("--left-where", options.left_where, whole[0].schema),
-        _filter("--right-where", options.right_where, whole[1].schema),
+        checked_filter("--left-where", options.left_where, whole[0].schema),
+        checked_filter("--right-where", options.right_where, whole[1].schema),
     ]
     used = {name: sources[name] for name in [*chosen, *(where.columns if where else [])]}
     pinned = _pinned(how, whole, sources, available, where, before)
@@ -143,47 +143,6 @@ def _keys(
     return left_key, right_key
 
 
-def _sources(
-    left: Snapshot, right: Snapshot, keys: dict[str, str], how: str, suffix: str
-) -> dict[str, Source]:
-    sources = {name: Source(name, keys.get(name)) for name in left.schema.names}
-    if how in ("semi", "anti"):
-        return sources
-    for own in right.schema.names:
-        name = own
-        if names.find(own, sources) and not suffix and own not in keys.values():
-            raise UsageError(
-                f"both tables have a column {names.show(own)}, so --suffix cannot be empty"
-            )
-        while names.find(name, sources) or (name != own and names.find(name, right.schema.names)):
-            name += suffix or "_right"
-        sources[name] = Source(None, own)
-    return sources
-
-
-def _chosen(
-    columns: Names | None,
-    sources: dict[str, Source],
-    left: Snapshot,
-    right: Snapshot,
-    right_key: Sequence[str],
-) -> list[str]:
-    """The right table's own copy of the key is there only for those who ask for it."""
-    if columns is None:
-        return [name for name, s in sources.items() if s.left or s.right not in right_key]
-    qualified = {
-        names.fold(
-            f"{left.record.name}.{s.left}" if s.left else f"{right.record.name}.{s.right}"
-        ): name
-        for name, s in reversed(sources.items())
-    }
-    given = names.split(columns, sources)
-    if not given:
-        raise UsageError("--columns names no column")
-    plain = [names.find(name, sources) or qualified.get(names.fold(name), name) for name in given]
-    return names.resolve_columns(plain, list(sources), "the join")
-
-
 def _pinned(
     how: str,
     sides: Sequence[Side],
@@ -206,11 +165,3 @@ def _pinned(
         [*both, *left, *(right if how in ("inner", "right", "semi") else [])],
         [*both, *right, *(left if how not in ("right", "full") else [])],
     ]
-
-
-def _filter(option: str, condition: str | None, schema: pa.Schema) -> "Filter | None":
-    if condition is None:
-        return None
-    from cohabit.query.expressions import Filter
-
-    return Filter.checked(option, condition, schema)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -12,6 +12,7 @@ from cohabit.common.compiled import Int64s
 from cohabit.common.units import KIB
 from cohabit.files.tasks import TaskContext
 from cohabit.query.align import as_key
+from cohabit.query.join_columns import Source
 from cohabit.query.join_pairs import NO_ROW, pairs
 from cohabit.tables.redistribution import keyed
 from cohabit.tables.run_writer import Layout
@@ -22,13 +23,6 @@ if TYPE_CHECKING:
     from cohabit.query.expressions import Filter
 
 _PIECE_ROWS = 256 * KIB
-
-
-class Source(NamedTuple):
-    """Where a column of the result comes from. A key comes from whichever side has the row."""
-
-    left: str | None
-    right: str | None
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,13 @@ def plan_map(function: Callable[..., Any], tables: Sequence[Snapshot]) -> Plan:
         raise UsageError("map_buckets takes a function, and then the names of one or more tables")
     first = next((table for table in tables if not table.is_everywhere), tables[0])
     sides = [
-        Side(table, table.schema, table.record.key, is_broadcast=table is not first)
-        if table.is_everywhere
+        Side(
+            table,
+            table.schema,
+            table.record.key,
+            is_broadcast=table.is_everywhere and table is not first,
+        )
+        if table.is_everywhere or _is_beside(table, first)
         else keyed_side(table, list(table.schema), table.record.key)
         for table in tables
     ]
@@ -29,6 +34,10 @@ def plan_map(function: Callable[..., Any], tables: Sequence[Snapshot]) -> Plan:
     times = [table.record.time for table in tables]
     call = partial(_call, function, times)
     return Plan("mapping", sides, call, None, first.record.key, first.record.time)
+
+
+def _is_beside(layer: Snapshot, first: Snapshot) -> bool:
+    return layer.record.group.space is not None and layer.record.group == first.record.group
 
 
 def _call(

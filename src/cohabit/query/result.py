@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 
 from cohabit.common.column_types import conform, with_distinct_names
+from cohabit.common.geometry import shape_columns
 from cohabit.common.names import Names
 from cohabit.common.paths import user_path
 from cohabit.errors import UsageError
@@ -60,6 +61,16 @@ class Result:
                 frame[name] = nullable.__from_arrow__(column)
         return frame
 
+    def to_geopandas(self) -> Any:
+        from cohabit.query.output.shapes import main_shapes
+
+        geopandas, schema = _import("geopandas"), self._file_schema
+        main, _ = main_shapes(schema, "a GeoDataFrame")
+        frame = self.to_pandas()
+        for name, crs in shape_columns(schema).items():
+            frame[name] = geopandas.GeoSeries.from_wkb(frame[name].astype(object), crs=crs)
+        return geopandas.GeoDataFrame(frame, geometry=main)
+
     def to_polars(self) -> Any:
         table = _named(self._file_schema.names, self.to_arrow())
         return _import("polars").from_arrow(table, rechunk=False)
@@ -75,7 +86,7 @@ class Result:
         format: str | None = None,
         escape_formulas: bool = False,
     ) -> Stats:
-        """Write `parquet`, `csv` or `jsonl`, by the file's ending unless `format` says.
+        """Write `parquet`, `csv`, `jsonl`, `geojson` or `gpkg`, by the ending or by `format`.
 
         A file appears whole or not at all.
         """
@@ -99,9 +110,14 @@ class Result:
 
         `key` and `time` name its key and time columns, where those tables do not.
         """
-        from cohabit.query.into import store_result
+        from cohabit.query.into import store_layer, store_result
 
-        store_result(self._execution, self._frame_of(), table, replace, key, time)
+        shape = self._execution.shape
+        if key is None and not shape.key and shape.schema and shape_columns(shape.schema):
+            with closing(self.batches()) as batches:
+                store_layer(self._execution, batches, table, replace, time)
+        else:
+            store_result(self._execution, self._frame_of(), table, replace, key, time)
         return self.stats
 
     def to_ray(self) -> Any:

@@ -45,4 +45,8 @@ def buckets_due(group: Group, runs: Sequence[Run], nodes: int) -> int | None:
         sizes[run.bucket] += run.memory_bytes
     better = choose_buckets(sum(sizes), nodes)
     is_due = median(sizes) > DUE_BYTES or group.buckets < nodes
-    return better if is_due and better > group.buckets and not group.everywhere else None
+    return (
+        better
+        if is_due and better > group.buckets and not (group.everywhere or group.has_blocks)
+        else None
+    )

@@ -10,7 +10,10 @@ import pyarrow as pa
 from cohabit.common import arrays
 from cohabit.common.compiled import Int64s
 from cohabit.storage.interface import Storage
-from cohabit.tables.scatter import order_by_bucket
+from cohabit.tables.scatter import order_by, order_by_bucket
+
+SLOT = " slot"
+"""As a key, this column has each row's bucket itself. No user's column starts with a space."""
 
 
 @dataclass
@@ -50,8 +53,12 @@ def grouped(tables: list[pa.Table], key: Sequence[str], buckets: int) -> tuple[p
     """`tables` have one schema. The list is emptied, to free its memory early."""
     table = pa.concat_tables(tables)
     tables.clear()
-    columns = [table[n] if n in table.schema.names else pa.nulls(table.num_rows) for n in key]
-    order, bounds = order_by_bucket(columns or [pa.nulls(table.num_rows)], buckets)
+    if SLOT in key:
+        order, bounds = order_by(arrays.integers(table[SLOT]), buckets)
+        table = table.drop_columns(SLOT)
+    else:
+        columns = [table[n] if n in table.schema.names else pa.nulls(table.num_rows) for n in key]
+        order, bounds = order_by_bucket(columns or [pa.nulls(table.num_rows)], buckets)
     columns = [_affordable(column, buckets).take(arrays.arrow(order)) for column in table.columns]
     table = pa.Table.from_arrays(columns, names=table.column_names)
     return table, Block(bounds, arrays.decoded_bytes(table) / table.num_rows)

@@ -13,7 +13,7 @@ from cohabit.files.cluster import Cluster, open_cluster
 from cohabit.files.locks import BusyError, rewriting_lock
 from cohabit.files.retrying import retrying
 from cohabit.tables import run_writer
-from cohabit.tables.rewrite import Rewrite, RewriteReport, report_of, rewrite
+from cohabit.tables.rewrite import Rewrite, RewriteReport, own_rows, report_of, rewrite
 from cohabit.tables.snapshot import by_bucket, snapshots
 
 FEWEST_RUNS = 8
@@ -37,7 +37,7 @@ def compact(directory: Path, tables: Sequence[str], progress: Progress) -> Rewri
             merged, written, _ = retrying(partial(_merge, cluster, name, as_few, 2, progress))
         old += merged
         new += written
-    return report_of(found, sum(run.rows for run in new), old, new)
+    return report_of(found, own_rows(new), old, new)
 
 
 def compact_after_load(directory: Path, table: str, progress: Progress) -> None:
@@ -98,9 +98,14 @@ def _merge(
     cluster: Cluster, name: str, policy: Policy, fewest: int, progress: Progress
 ) -> tuple[list[Run], list[Run], int]:
     (table,) = snapshots(cluster, [name])
+    if table.record.group.has_blocks:
+        # Merged blocks would overlap more of the others. `rebucket` cuts them anew.
+        return [], [], 0
     with table.view.read() as db:
         buckets = catalog.crowded_buckets(db, table.record, table.view.commit, fewest)
-    crowded = by_bucket(table.runs(buckets)).values()
+    stored = table.runs(buckets, with_copies=True)
+    kinds = ([run for run in stored if run.is_copy == copies] for copies in (False, True))
+    crowded = [runs for of_kind in kinds for runs in by_bucket(of_kind).values()]
     rewrites = [Rewrite(sources) for runs in crowded for sources in policy(runs)]
     old = [run for each in rewrites for run in each.sources]
     if not old:

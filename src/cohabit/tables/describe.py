@@ -1,5 +1,6 @@
 """What `status` says, as plain values that are also its JSON."""
 
+import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypedDict
@@ -8,12 +9,13 @@ from cohabit.catalog import files as file_catalog
 from cohabit.catalog import tables as catalog
 from cohabit.catalog import usage
 from cohabit.catalog.database import FORMAT_VERSION
-from cohabit.catalog.records import Group, Run, TableRecord
+from cohabit.catalog.records import Group, Run, Space, TableRecord
 from cohabit.common.column_types import describe
 from cohabit.files.cluster import Cluster
 from cohabit.files.journal import check_current
 from cohabit.tables.balance import HotBucket, buckets_due, hot_buckets
-from cohabit.tables.snapshot import schema_of
+from cohabit.tables.rewrite import own_rows
+from cohabit.tables.snapshot import bounds_of, schema_of
 
 _Homes = Mapping[tuple[str, int], set[str]]
 
@@ -27,6 +29,15 @@ class NodeInfo(TypedDict):
     speed: float
     bytes: int
     capacity: int | None
+
+
+class SpaceInfo(TypedDict):
+    layout: str
+    partitioning: str
+    crs: str | None
+    bounds: list[float] | None
+    copied_bytes: int
+    """Of its `bytes`, those that copies of shapes in further cells take."""
 
 
 class TableInfo(TypedDict):
@@ -46,6 +57,8 @@ class TableInfo(TypedDict):
     hot_buckets: list[HotBucket]
     rebucket_to: int | None
     """The number of buckets that its group should have, if a `rebucket` is due."""
+    region: str | None
+    space: SpaceInfo | None
 
 
 class Status(TypedDict):
@@ -69,7 +82,9 @@ def status(cluster: Cluster) -> Status:
         check_current(db, states)
         commit = file_catalog.commit_count(db)
         records = [catalog.get_table(db, name) for name in catalog.table_names(db)]
-        tables = [(record, catalog.runs(db, record, commit)) for record in records]
+        tables = [
+            (record, catalog.runs(db, record, commit, with_copies=True)) for record in records
+        ]
         used, replaced = usage.used_bytes(db), usage.retired_bytes(db)
         put_files, put_bytes = usage.put_files(db)
     nodes = [
@@ -123,7 +138,7 @@ def _table_info(record: TableRecord, runs: list[Run], homes: _Homes, due: int | 
         key=list(record.key),
         time=record.time,
         columns={field.name: describe(field.type) for field in schema_of(record)},
-        rows=sum(run.rows for run in runs),
+        rows=own_rows(runs),
         buckets=record.group.buckets,
         batches=record.batches,
         files=len(runs),
@@ -132,4 +147,17 @@ def _table_info(record: TableRecord, runs: list[Run], homes: _Homes, due: int | 
         everywhere=record.group.everywhere,
         hot_buckets=hot_buckets(runs, record.group.buckets),
         rebucket_to=due,
+        region=record.group.region,
+        space=_space_info(record.group.space, runs) if record.group.space else None,
+    )
+
+
+def _space_info(space: Space, runs: list[Run]) -> SpaceInfo:
+    crs, bounds = json.loads(space.crs or "{}"), bounds_of(runs)
+    return SpaceInfo(
+        layout=space.layout,
+        partitioning=space.partitioning,
+        crs="{authority}:{code}".format(**crs["id"]) if "id" in crs else crs.get("name"),
+        bounds=list(bounds) if bounds else None,
+        copied_bytes=sum(run.file.size for run in runs if run.is_copy),
     )

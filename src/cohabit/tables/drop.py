@@ -8,7 +8,7 @@ from cohabit.catalog import tables as catalog
 from cohabit.errors import UsageError
 from cohabit.files import journal
 from cohabit.files.cluster import Cluster
-from cohabit.tables.rewrite import RewriteReport, report_of
+from cohabit.tables.rewrite import RewriteReport, own_rows, report_of
 
 
 def drop(cluster: Cluster, tables: Sequence[str]) -> RewriteReport:
@@ -19,7 +19,11 @@ def drop(cluster: Cluster, tables: Sequence[str]) -> RewriteReport:
         journal.check_current(db, states)
         records = {record.name: record for record in (catalog.get_table(db, t) for t in tables)}
         commit = file_catalog.add_commit(db, secrets.token_hex(8))
-        runs = [run for record in records.values() for run in catalog.runs(db, record, commit)]
+        runs = [
+            run
+            for record in records.values()
+            for run in catalog.runs(db, record, commit, with_copies=True)
+        ]
         for name in records:
             catalog.drop_table(db, name, commit)
-    return report_of(list(records), sum(run.rows for run in runs), runs, [])
+    return report_of(list(records), own_rows(runs), runs, [])

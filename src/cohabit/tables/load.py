@@ -1,7 +1,7 @@
 """Adds one batch to a table: read it all, write its runs, publish them at once."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -23,7 +23,7 @@ from cohabit.tables.bucket_count import choose_buckets
 from cohabit.tables.compaction import compact_after_load
 from cohabit.tables.partitioner import Partitioner
 from cohabit.tables.publish import LoadReport, Publisher
-from cohabit.tables.target import Request
+from cohabit.tables.request import Request
 
 
 def load(
@@ -33,25 +33,36 @@ def load(
     options: ReadOptions,
     compact: bool,
     progress: Progress,
+    load_layer: Callable[[Callable[[], Publisher], Input, Path, Progress], LoadReport],
 ) -> LoadReport:
+    """`load_layer` takes over if the table is a spatial one."""
     started, scratch = time.perf_counter(), scratch_directory(directory)
     # Other upserts may have come between, so a file that the table has had is applied again.
     options = replace(options, again=options.again or request.upsert)
     kinds = {name: kind_of(data_type) for name, data_type in options.column_types.items()}
-    begin = partial(Publisher, directory, replace(request, key_kinds=kinds), options, progress)
+    of_layer = (options.of_shapes, options.make_valid, request.layout, request.partitioning)
+    spatial = request.spatial or any((*of_layer, options.layer, request.block_bytes))
+    request = replace(request, key_kinds=kinds, spatial=spatial)
+    begin = partial(Publisher, directory, request, options, progress)
     # A wrong argument shows before standard input is used up, or anything is downloaded.
-    begin()
-    urls = shared_urls(given)
+    is_layer = begin().target.is_layer
+    urls = [] if is_layer else shared_urls(given)
     if urls and store_exists(directory) and open_cluster(directory).engine.is_distributed:
         from cohabit.tables.load_on_nodes import load_on_nodes
 
         report = retrying(lambda: load_on_nodes(directory, begin(), urls, options, progress))
     else:
         with closing(Input(given, options, scratch, [directory])) as source:
-            report = retrying(lambda: _attempt(begin(), source, scratch, progress))
+            report = (load_layer if is_layer else _load_table)(begin, source, scratch, progress)
     if compact and report.files:
         compact_after_load(directory, report.table, progress)
     return replace(report, seconds=time.perf_counter() - started)
+
+
+def _load_table(
+    begin: Callable[[], Publisher], source: Input, scratch: Path, progress: Progress
+) -> LoadReport:
+    return retrying(lambda: _attempt(begin(), source, scratch, progress))
 
 
 def _attempt(publisher: Publisher, source: Input, scratch: Path, progress: Progress) -> LoadReport:

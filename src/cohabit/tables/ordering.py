@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from cohabit.common import arrays
 from cohabit.common.arrays import Column
 from cohabit.common.column_types import is_bytes
-from cohabit.common.compiled import Int64s, Mask
+from cohabit.common.compiled import Float64s, Int64s, Mask
 
 Digits = NDArray[np.uint64]
 
@@ -52,6 +52,12 @@ def stable_order(fields: Sequence[Int64s]) -> Int64s:
         packed &= np.uint64((1 << position_bits) - 1)
         order = packed.view(np.int64) if order is None else order.take(packed.view(np.int64))
     return positions.view(np.int64) if order is None else order
+
+
+def float_order(values: Float64s) -> Int64s:
+    """The row numbers that sort floats, with NaN last."""
+    bits = np.where(np.isnan(values), np.nan, values).view(np.int64)
+    return stable_order([bits ^ (bits >> 63 & np.iinfo(np.int64).max)])
 
 
 def changes(fields: Sequence[Int64s]) -> Mask:

@@ -5,7 +5,7 @@ was written for, and starts over if another load has changed that.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -13,24 +13,26 @@ import pyarrow as pa
 
 from cohabit.catalog import tables as catalog
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.records import Content, Group, Run, TableRecord
+from cohabit.catalog.records import Content, Group, Run, Space, TableRecord
 from cohabit.common import names
 from cohabit.common.column_types import is_text
-from cohabit.common.feedback import Progress
+from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
 from cohabit.errors import ConflictError, InputError
 from cohabit.files.budget import Budget
 from cohabit.files.cluster import open_cluster, store_exists
-from cohabit.files.commit import begin_commit
 from cohabit.files.creation import open_or_create
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.survey import Ledger
 from cohabit.tables.blocks import Bucketed
 from cohabit.tables.drift import Drift
+from cohabit.tables.request import Request
+from cohabit.tables.rewrite import own_rows
 from cohabit.tables.run_writer import Layout, write_runs
-from cohabit.tables.snapshot import schema_of
-from cohabit.tables.target import Request, directory_of, new_group, resolve
+from cohabit.tables.snapshot import marked, schema_of
+from cohabit.tables.target import new_group, resolve
 from cohabit.tables.upsert import Displaced, displace
+from cohabit.tables.writes import Writes, writing
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Publisher:
         self, directory: Path, request: Request, options: ReadOptions, progress: Progress
     ) -> None:
         self._directory = directory
-        self._request = request
+        self.request = request
         self._options = options
         self._progress = progress
         self.loaded: list[Content] = []
@@ -87,35 +89,52 @@ class Publisher:
         before_commit: Callable[[], None] = lambda: None,
         budget: Budget | None = None,
     ) -> LoadReport:
+        def write(writes: Writes, layout: Layout) -> list[Run]:
+            group, commit = writes.group, writes.to(self.target.name)
+            locator_of = group.locator if self.target.colocate else lambda _: None
+            on_progress = partial(self._progress, "writing")
+            return write_runs(commit, group.data_set, rows, layout, locator_of, on_progress, budget)
+
+        return self.publish_with(write, rows.buckets, None, drift, contents, before_commit)
+
+    def publish_with(
+        self,
+        write: Callable[[Writes, Layout], list[Run]],
+        buckets: int,
+        space: Space | None,
+        drift: Drift,
+        contents: Sequence[Content],
+        before_commit: Callable[[], None],
+    ) -> LoadReport:
         target, expected = self.target, self.target.expected
         key_kinds = expected.key_kinds or tuple(self._key_kind(drift, n) for n in expected.key)
         key_schema = pa.schema(zip(expected.key, map(KEY_TYPES.get, key_kinds), strict=True))
         drift.add(key_schema, {}, "the group")
         if expected.time is not None:
             drift.add(pa.schema([(expected.time, pa.null())]), {}, "the table")
-        layout = Layout(drift.schema, expected.key, expected.time)
+        layout = Layout(marked(drift.schema, space), expected.key, expected.time)
+        wanted = Group(target.name, key_kinds, buckets, target.everywhere, space)
         # Only now, so that a first load that fails leaves no store behind.
         cluster = open_or_create(self._directory)
         with cluster.catalog.read() as db:
-            group = self._group(db, key_kinds, rows.buckets, contents)
-        with begin_commit(cluster, directory_of(target.name)) as commit:
-            locator_of = group.locator if target.colocate else lambda _: None
-            on_progress = partial(self._progress, "writing")
-            runs = write_runs(commit, group.data_set, rows, layout, locator_of, on_progress, budget)
+            group = self._group(db, wanted, contents)
+        with writing(cluster, group) as writes:
+            runs = write(writes, layout)
             displaced: Displaced | None = None
-            if self._request.upsert:
-                displaced = displace(cluster, commit, target, runs, layout, self._progress)
-            written = [*runs, *(displaced.new if displaced else ())]
-            with commit.publishing([run.file for run in written]) as (db, commit_id):
-                if self._group(db, key_kinds, rows.buckets, contents) != group:
+            if self.request.upsert:
+                displaced = displace(writes, target, runs, layout, self._progress)
+            with writes.publishing([*runs, *(displaced.new if displaced else ())]) as (db, commit):
+                if (now := self._group(db, wanted, contents)) != group:
                     raise self._conflict()
                 if displaced is not None:
-                    displaced.record(db, commit_id)
-                self._record(db, commit_id, group, runs, drift)
+                    displaced.record(db, commit)
+                self._record(db, commit, now, runs, drift)
                 catalog.add_contents(db, target.name, contents)
                 before_commit()
+        if target.group is not None and target.group.region != group.region:
+            notice(f"`cohabit repair` brings the group's earlier files to {group.region} too")
         size, replaced = sum(run.file.size for run in runs), displaced.rows if displaced else 0
-        return LoadReport(target.name, rows.rows, len(runs), size, replaced_rows=replaced)
+        return LoadReport(target.name, own_rows(runs), len(runs), size, replaced_rows=replaced)
 
     def _drift_from(self, table: TableRecord | None) -> Drift:
         drift = Drift({name for name, kind in self._options.column_types.items() if is_text(kind)})
@@ -125,7 +144,7 @@ class Publisher:
 
     def _key_kind(self, drift: Drift, name: str) -> str:
         field = drift.fields.get(names.fold(name))
-        kind = self._request.key_kinds.get(names.fold(name)) or (field and kind_of(field.type))
+        kind = self.request.key_kinds.get(names.fold(name)) or (field and kind_of(field.type))
         if not kind:
             raise InputError(
                 f"the key {names.show(name)} has no values, so its type is unknown",
@@ -133,30 +152,28 @@ class Publisher:
             )
         return kind
 
-    def _group(
-        self, db: Transaction, key_kinds: tuple[str, ...], buckets: int, contents: Sequence[Content]
-    ) -> Group:
+    def _group(self, db: Transaction, wanted: Group, contents: Sequence[Content]) -> Group:
         """The group that the batch goes to. Raises if it was read for a table that is no more."""
-        ours, now = self.target, resolve(db, self._request)
-        wanted = Group(now.name, key_kinds, buckets, now.everywhere)
+        ours, now = self.target, resolve(db, self.request)
+        wanted = replace(wanted, name=now.name)
         group = now.group or new_group(db, wanted, now.name)
         present = set(catalog.contents(db, now.name))
         since = Ledger(present - set(self.loaded) if now.appends_to else ())
         may_overlap = any(since.possible_prefixes(content.head_digest) for content in contents)
         if (
-            (group.key_kinds, group.buckets) != (key_kinds, buckets)
-            or group.everywhere != ours.everywhere
+            replace(group, name=now.name) != wanted
+            or (now.everywhere, now.is_layer) != (ours.everywhere, ours.is_layer)
             or (now.expected.required, now.colocate) != (ours.expected.required, ours.colocate)
             or not present.issuperset(self.loaded)
             or (may_overlap and not self._options.again)
         ):
             raise self._conflict()
-        return group
+        return replace(group, region=now.region)
 
     def _record(
         self, db: Transaction, commit: int, group: Group, runs: list[Run], of_batch: Drift
     ) -> None:
-        now = resolve(db, self._request)
+        now = resolve(db, self.request)
         drift = self._drift_from(now.appends_to)
         try:
             drift.add(of_batch.schema, of_batch.extents, "the batch")
@@ -173,9 +190,10 @@ class Publisher:
             schema,
             drift.extents,
             batches,
+            {} if group.space is None else self._options.of_shapes or dict(expected.shape_options),
         )
         catalog.save_table(db, record)
-        if self._request.replace:
+        if self.request.replace:
             catalog.empty_table(db, now.name, commit)
         catalog.add_runs(db, now.name, runs)
 

@@ -13,13 +13,13 @@ from cohabit.catalog.records import Run
 from cohabit.common import names
 from cohabit.errors import ConflictError
 from cohabit.files.cluster import Cluster
-from cohabit.files.commit import Commit, Piece, begin_commit
+from cohabit.files.commit import Piece
 from cohabit.files.destination import Destination
 from cohabit.files.tasks import TaskContext
 from cohabit.tables.run_writer import Layout, write_run
 from cohabit.tables.scan import Scan, read_whole
 from cohabit.tables.snapshot import Snapshot
-from cohabit.tables.target import directory_of
+from cohabit.tables.writes import Writes, writing
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,10 @@ class Rewrite:
     """The rows of a source that stay. Some must."""
 
 
+def own_rows(runs: Sequence[Run]) -> int:
+    return sum(run.rows for run in runs if not run.is_copy)
+
+
 def report_of(
     tables: Sequence[str], rows: int, old: Sequence[Run], new: Sequence[Run]
 ) -> RewriteReport:
@@ -57,29 +61,33 @@ def rewrite(
     on_progress: Callable[[float], None],
 ) -> tuple[list[Run], int]:
     """Put the rewritten runs in the place of `old`. Returns them, and the commit that did."""
-    with begin_commit(cluster, directory_of(table.record.name)) as commit:
-        new = write_rewrites(commit, table, rewrites, on_progress)
-        with commit.publishing([run.file for run in new]) as (db, commit_id):
-            swap(db, commit_id, table.record.name, old, new)
-    return new, commit_id
+    with writing(cluster, table.record.group) as writes:
+        new = write_rewrites(writes, table, rewrites, on_progress)
+        with writes.publishing(new) as (db, commit):
+            swap(db, commit, table.record.name, old, new)
+    return new, commit
 
 
 def write_rewrites(
-    commit: Commit,
+    writes: Writes,
     table: Snapshot,
     rewrites: Sequence[Rewrite],
     on_progress: Callable[[float], None],
 ) -> list[Run]:
-    layout = Layout(table.schema, table.record.key, table.record.time)
-    pieces = [
-        Piece(
-            each.sources[0].file.locator,
-            sum(run.file.size for run in each.sources),
-            partial(_write, each, f"r{number}", layout),
-        )
-        for number, each in enumerate(rewrites)
-    ]
-    return commit.write(table.record.group.data_set, pieces, on_progress)
+    layout, written = Layout(table.schema, table.record.key, table.record.time), []
+    for copies in sorted({each.sources[0].is_copy for each in rewrites}):
+        pieces = [
+            Piece(
+                each.sources[0].file.locator,
+                sum(run.file.size for run in each.sources),
+                partial(_write, each, f"r{number}", layout),
+            )
+            for number, each in enumerate(rewrites)
+            if each.sources[0].is_copy == copies
+        ]
+        commit = writes.to(table.record.name, copies=copies)
+        written += commit.write(table.record.group.data_set, pieces, on_progress)
+    return written
 
 
 def swap(db: Transaction, commit: int, table: str, old: Sequence[Run], new: Sequence[Run]) -> None:
@@ -104,4 +112,4 @@ def _write(
     if job.keep is not None:
         tables = [job.keep(table, task) for table in tables]
     written = write_run(tables, layout, first.bucket, label, destination, task.storage)
-    return replace(written, position=first.position)
+    return replace(written, position=first.position, is_copy=first.is_copy)

@@ -1,6 +1,6 @@
 """Sorts each bucket of a batch, and writes it as Parquet to the bucket's nodes."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,8 +10,9 @@ import pyarrow.compute as pc
 import xxhash
 
 from cohabit.catalog.records import Run
-from cohabit.common import arrays, parquet
+from cohabit.common import arrays, parquet, wkb
 from cohabit.common.column_types import conform
+from cohabit.common.geometry import GEOMETRY, Box, shape_columns
 from cohabit.common.units import KIB, MIB, NANOSECONDS
 from cohabit.files.budget import Budget
 from cohabit.files.commit import Commit, Piece
@@ -19,7 +20,7 @@ from cohabit.files.destination import Destination
 from cohabit.files.tasks import TaskContext
 from cohabit.storage.interface import Storage
 from cohabit.tables.blocks import Bucketed, Slices
-from cohabit.tables.ordering import key_codes, stable_order
+from cohabit.tables.ordering import float_order, key_codes, stable_order
 
 RUN_BYTES = 96 * MIB
 """The most that is sorted at once. A larger bucket becomes several runs."""
@@ -35,6 +36,10 @@ class Layout:
     key: tuple[str, ...]
     time: str | None
 
+    @property
+    def is_spatial(self) -> bool:
+        return not self.key and GEOMETRY in shape_columns(self.schema)
+
 
 def schema_digest(schema: pa.Schema) -> int:
     return xxhash.xxh3_64_intdigest(schema.serialize()) >> 1
@@ -42,8 +47,9 @@ def schema_digest(schema: pa.Schema) -> int:
 
 @dataclass(frozen=True)
 class _Unsorted:
+    slot: int
     bucket: int
-    number: int
+    label: str
     size: int
     slices: Slices
 
@@ -56,14 +62,16 @@ def write_runs(
     locator_of: Callable[[int], str | None],
     on_progress: Callable[[float], None],
     budget: Budget | None = None,
+    slots: Mapping[int, int] | None = None,
 ) -> list[Run]:
-    planned = list(_in_runs(rows, RUN_BYTES if budget is None else RUN_BYTES // 4))
+    """With `slots`, only those buckets of `rows` are written, each to the bucket that it names."""
+    planned = list(_in_runs(rows, RUN_BYTES if budget is None else RUN_BYTES // 4, slots))
     ratio, overhead = _USUAL_RATIO, 1
     if planned and commit.least_room() < sum(2 * run.size + _MOST_OVERHEAD for run in planned):
         ratio, overhead = _measured(commit.storage, max(planned, key=lambda run: run.size), layout)
     pieces = [
         Piece(
-            locator_of(run.bucket),
+            locator_of(run.slot),
             int(run.size * ratio) + overhead,
             partial(_write_run, run, layout),
             takes_from_driver=rows.is_on_driver,
@@ -76,14 +84,14 @@ def write_runs(
 
 def _measured(storage: Storage, run: _Unsorted, layout: Layout) -> tuple[float, int]:
     """Where room is short, one run is encoded to learn how large the files will be."""
-    table, data = _encode(run.slices.read(storage), layout)
+    table, data, _ = _encode(run.slices.read(storage), layout)
     overhead = _encode([table[:1]], layout)[1].size
     return max(0, data.size - overhead) / max(1, run.size) * _MARGIN, int(overhead * _MARGIN)
 
 
 def _write_run(run: _Unsorted, layout: Layout, destination: Destination, task: TaskContext) -> Run:
     tables = run.slices.read(task.storage)
-    return write_run(tables, layout, run.bucket, str(run.number), destination, task.storage)
+    return write_run(tables, layout, run.bucket, run.label, destination, task.storage)
 
 
 def write_run(
@@ -96,30 +104,39 @@ def write_run(
 ) -> Run:
     """`label` sets it apart from the commit's other runs of this bucket."""
     size = sum(map(arrays.decoded_bytes, tables))
-    table, data = _encode(tables, layout)
+    table, data, bounds = _encode(tables, layout)
     # Spark takes a file's bucket from the digits after the last underscore.
     suffix = f"{label}_{bucket:05d}.parquet"
     file = destination.write(storage, suffix, [memoryview(data).cast("B")])
     first, last = _seconds(table[layout.time]) if layout.time else (None, None)
-    return Run(file, bucket, table.num_rows, size, first, last, schema_digest(layout.schema))
+    digest = schema_digest(layout.schema)
+    return Run(file, bucket, table.num_rows, size, first, last, digest, bounds=bounds)
 
 
-def _encode(tables: list[pa.Table], layout: Layout) -> tuple[pa.Table, pa.Buffer]:
-    """The sorted rows and their file. `tables` is emptied, to free its memory early."""
+def _encode(tables: list[pa.Table], layout: Layout) -> tuple[pa.Table, pa.Buffer, Box | None]:
+    """The sorted rows, their file and their bounds. `tables` is emptied, to free memory."""
     sorted_by = [*layout.key, *([layout.time] if layout.time else [])]
     table = arrays.concatenate([conform(t, layout.schema, keep_dictionaries=True) for t in tables])
     tables.clear()
+    if layout.is_spatial:
+        boxes = wkb.boxes(table[GEOMETRY])
+        table, bounds = table.take(arrays.arrow(float_order(boxes[0]))), wkb.bounds(boxes)
+        return table, parquet.encode(table, layout.schema, bounds=bounds), bounds
     if sorted_by:
         table = table.take(arrays.arrow(stable_order(key_codes([table[n] for n in sorted_by]))))
-    return table, parquet.encode(table, layout.schema, key=layout.key, sorted_by=sorted_by)
+    return table, parquet.encode(table, layout.schema, key=layout.key, sorted_by=sorted_by), None
 
 
-def _in_runs(rows: Bucketed, most_bytes: int) -> Iterator[_Unsorted]:
+def _in_runs(
+    rows: Bucketed, most_bytes: int, slots: Mapping[int, int] | None
+) -> Iterator[_Unsorted]:
     if not rows.blocks:
         return
     counts = np.diff(np.stack([block.bounds for block in rows.blocks]))
     bytes_a_row = np.array([block.bytes_a_row for block in rows.blocks])
     for bucket in np.flatnonzero(counts.any(axis=0)).tolist():
+        if slots is not None and bucket not in slots:
+            continue
         sizes = (counts[:, bucket] * bytes_a_row).tolist()
         runs: list[list[int]] = []
         total = float("inf")
@@ -131,7 +148,8 @@ def _in_runs(rows: Bucketed, most_bytes: int) -> Iterator[_Unsorted]:
             total += sizes[index]
         for number, blocks in enumerate(runs):
             size = int(sum(sizes[index] for index in blocks))
-            yield _Unsorted(bucket, number, size, rows.slices(bucket, blocks))
+            home, label = (slots[bucket], f"{bucket}-{number}") if slots else (bucket, str(number))
+            yield _Unsorted(bucket, home, label, size, rows.slices(bucket, blocks))
 
 
 def _seconds(times: pa.ChunkedArray) -> Sequence[int | None]:

@@ -15,9 +15,13 @@ def order_by_bucket(key: Sequence[Column], buckets: int) -> tuple[Int32s, Int64s
     hashes = spark_hashes(key)
     # numpy's modulus, like Spark's pmod, is never negative.
     bucket_of = hashes & (buckets - 1) if buckets & (buckets - 1) == 0 else hashes % buckets
-    order = arrays.scratch(len(hashes) // 2 + 1).view(np.int32)[: len(hashes)]
+    return order_by(bucket_of, buckets)
+
+
+def order_by(bucket_of: Int32s, buckets: int) -> tuple[Int32s, Int64s]:
+    order = arrays.scratch(len(bucket_of) // 2 + 1).view(np.int32)[: len(bucket_of)]
     bounds = np.zeros(buckets + 2, np.int64)
-    _scatter(bucket_of, len(hashes), bounds, buckets, order)
+    _scatter(bucket_of, len(bucket_of), bounds, buckets, order)
     return order, bounds[:-1]
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from math import inf
 
 from cohabit.catalog.records import Run
+from cohabit.common.geometry import Box
 
 
 @dataclass(frozen=True)
@@ -12,6 +13,8 @@ class Selection:
     """None is all of them."""
     seconds: tuple[float, float] | None = None
     """The first and last second of the time column, since 1970. None also keeps null times."""
+    box: Box | None = None
+    """What a run's shapes must be able to meet."""
 
     def __and__(self, other: "Selection") -> "Selection":
         buckets = [each for each in (self.buckets, other.buckets) if each is not None]
@@ -19,6 +22,7 @@ class Selection:
         return Selection(
             frozenset.intersection(*buckets) if buckets else None,
             (self.seconds or other.seconds) and (max(first, other_first), min(last, other_last)),
+            self.box or other.box,
         )
 
     def __or__(self, other: "Selection") -> "Selection":
@@ -30,6 +34,8 @@ class Selection:
 
     def has(self, run: Run) -> bool:
         if self.buckets is not None and run.bucket not in self.buckets:
+            return False
+        if self.box is not None and not (run.bounds and run.bounds.overlaps(self.box)):
             return False
         if self.seconds is None or run.first_second is None or run.last_second is None:
             return self.seconds is None

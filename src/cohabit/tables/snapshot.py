@@ -3,13 +3,15 @@
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import pyarrow as pa
 
 from cohabit.catalog import tables as catalog
-from cohabit.catalog.records import Run, TableRecord
+from cohabit.catalog.records import Run, Space, TableRecord
 from cohabit.common import names
+from cohabit.common.geometry import GEOMETRY, Box, shape_field
+from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster
 from cohabit.files.view import View, viewing
 from cohabit.tables.selection import Selection
@@ -36,15 +38,26 @@ class Snapshot:
         return self.record.group.everywhere
 
     @property
+    def space(self) -> Space:
+        if self.record.group.space is None:
+            raise UsageError(
+                f"{self.owner} is no spatial layer", "load it again with --spatial --replace"
+            )
+        return self.record.group.space
+
+    @property
     def owner(self) -> str:
         return f"table {names.show(self.record.name)}"
 
-    def runs(self, buckets: Collection[int] | None = None) -> list[Run]:
+    def runs(
+        self, buckets: Collection[int] | None = None, *, with_copies: bool = False
+    ) -> list[Run]:
         with self.view.read() as db:
-            return catalog.runs(db, self.record, self.view.commit, buckets)
+            return catalog.runs(db, self.record, self.view.commit, buckets, with_copies=with_copies)
 
-    def selected(self, selection: Selection) -> list[Run]:
-        return [run for run in self.runs(selection.buckets) if selection.has(run)]
+    def selected(self, selection: Selection, *, with_copies: bool = False) -> list[Run]:
+        runs = self.runs(selection.buckets, with_copies=with_copies)
+        return [run for run in runs if selection.has(run)]
 
 
 class Tables:
@@ -70,7 +83,19 @@ def snapshots(cluster: Cluster, tables: Sequence[str]) -> list[Snapshot]:
 
 
 def schema_of(record: TableRecord) -> pa.Schema:
-    return pa.ipc.read_schema(pa.py_buffer(record.arrow_schema))
+    return marked(pa.ipc.read_schema(pa.py_buffer(record.arrow_schema)), record.group.space)
+
+
+def marked(schema: pa.Schema, space: Space | None) -> pa.Schema:
+    """A layer's schema says which column has the shapes, and in which CRS."""
+    if space is None:
+        return schema
+    return schema.set(schema.get_field_index(GEOMETRY), shape_field(GEOMETRY, space.crs))
+
+
+def bounds_of(runs: Iterable[Run]) -> Box | None:
+    boxes = [run.bounds for run in runs if run.bounds]
+    return reduce(Box.around, boxes) if boxes else None
 
 
 def by_bucket(runs: Iterable[Run]) -> dict[int, list[Run]]:

@@ -1,41 +1,25 @@
 """What a load is to write to: the table as it is, and what the user asks for it."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import xxhash
 
 from cohabit.catalog import tables as catalog
 from cohabit.catalog.database import Transaction
+from cohabit.catalog.nodes import read_config
 from cohabit.catalog.records import Group, TableRecord
 from cohabit.common import names
-from cohabit.common.names import Names
 from cohabit.common.units import counted
 from cohabit.errors import UsageError
 from cohabit.ingest.options import Expected
 from cohabit.storage.interface import TABLES
 from cohabit.tables.bucket_count import check_buckets
+from cohabit.tables.layer_rules import check_space_fits, is_for_layer
+from cohabit.tables.request import Request
 from cohabit.tables.snapshot import schema_of
 
 _LONGEST_NAME = 255
-
-
-@dataclass(frozen=True)
-class Request:
-    table: str
-    key: Names | None = None
-    time: str | None = None
-    colocate_with: str | None = None
-    replace: bool = False
-    buckets: int | None = None
-    colocate: bool | None = None
-    """None keeps what the table has."""
-    everywhere: bool | None = None
-    upsert: bool = False
-    must_be_new: bool = False
-    key_kinds: Mapping[str, str | None] = field(default_factory=dict)
-    """The kind of key that each column with a given type would be, by folded name."""
 
 
 @dataclass(frozen=True)
@@ -48,6 +32,10 @@ class Target:
     colocate: bool
     appends_to: TableRecord | None
     everywhere: bool = False
+    is_layer: bool = False
+    region: str | None = None
+    replaces: Group | None = None
+    """The group that the table leaves, whose settings a new one starts from."""
 
 
 def directory_of(table: str) -> str:
@@ -60,6 +48,22 @@ def directory_of(table: str) -> str:
 
 def resolve(db: Transaction | None, request: Request) -> Target:
     """`db` is None if there is no store yet."""
+    target = _target(db, request)
+    before = target.group or target.replaces
+    region = before.region if before else None
+    return replace(target, region=region if request.region is None else _region(db, request.region))
+
+
+def _region(db: Transaction | None, given: str) -> str:
+    known = sorted({node.region[1:] for node in read_config(db).nodes} - {""}) if db else []
+    if not known:
+        raise UsageError(
+            "the store's nodes are in no regions", "a region's nodes have locations like /eu/r1/h1"
+        )
+    return f"/{names.resolve(given.strip('/'), known, 'region', 'the store')}"
+
+
+def _target(db: Transaction | None, request: Request) -> Target:
     _check_name(request.table)
     check_buckets(request.buckets)
     _check_options(request)
@@ -69,7 +73,12 @@ def resolve(db: Transaction | None, request: Request) -> Target:
         raise UsageError(
             f"there is a table {names.show(existing.name)} already", "--replace replaces it"
         )
-    if existing is not None and not request.replace:
+    is_appending = existing is not None and not request.replace
+    if is_for_layer(request, partner or existing, is_appending or partner is not None):
+        if not is_appending or existing is None:
+            return _new_layer(db, existing, partner, request)
+        check_space_fits(existing, request)
+    if existing is not None and is_appending:
         return _appending(existing, partner, request)
     model = existing if existing and existing.key else partner
     key = tuple(names.split(request.key)) if request.key is not None else model.key if model else ()
@@ -96,6 +105,31 @@ def resolve(db: Transaction | None, request: Request) -> Target:
         group.buckets if group else request.buckets or before,
         inherited if request.colocate is None else request.colocate,
         None,
+        replaces=existing.group if existing else None,
+    )
+
+
+def _new_layer(
+    db: Transaction | None,
+    existing: TableRecord | None,
+    partner: TableRecord | None,
+    request: Request,
+) -> Target:
+    has_company = db and existing and len(catalog.group_members(db, existing.group)) > 1
+    model = partner or (existing if has_company and existing and existing.group.space else None)
+    if model is not None:
+        check_space_fits(model, request)
+    time = (existing.time if existing else None) if request.time is None else request.time or None
+    inherited = existing or partner
+    return Target(
+        existing.name if existing else request.table.strip(),
+        Expected((), time, (), shape_options=existing.shape_options if existing else {}),
+        model.group if model else None,
+        model.group.buckets if model else request.buckets,
+        (not inherited or inherited.colocate) if request.colocate is None else request.colocate,
+        None,
+        is_layer=True,
+        replaces=existing.group if existing else None,
     )
 
 
@@ -159,10 +193,17 @@ def _appending(table: TableRecord, partner: TableRecord | None, request: Request
         raise refuse(f"is not colocated with {names.show(partner.name)}")
     if request.colocate not in (None, table.colocate):
         raise refuse("is colocated" if table.colocate else "was loaded with --no-colocate")
-    expected = Expected(table.key, table.time, table.group.key_kinds, schema)
+    expected = Expected(table.key, table.time, table.group.key_kinds, schema, table.shape_options)
     group = table.group
     return Target(
-        table.name, expected, group, group.buckets, table.colocate, table, group.everywhere
+        table.name,
+        expected,
+        group,
+        group.buckets,
+        table.colocate,
+        table,
+        group.everywhere,
+        group.space is not None,
     )
 
 

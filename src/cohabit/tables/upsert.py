@@ -14,8 +14,6 @@ from cohabit.common import arrays, names
 from cohabit.common.compiled import Int64s, Mask
 from cohabit.common.feedback import Progress
 from cohabit.errors import InputError
-from cohabit.files.cluster import Cluster
-from cohabit.files.commit import Commit
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.files.view import viewing
 from cohabit.tables.ordering import changes, key_codes, stable_order
@@ -24,6 +22,7 @@ from cohabit.tables.run_writer import Layout
 from cohabit.tables.scan import Scan, joined, read_whole
 from cohabit.tables.snapshot import Snapshot, by_bucket
 from cohabit.tables.target import Target
+from cohabit.tables.writes import Writes
 
 
 @dataclass(frozen=True)
@@ -46,14 +45,14 @@ class Displaced:
 
 
 def displace(
-    cluster: Cluster,
-    commit: Commit,
+    writes: Writes,
     target: Target,
     batch: Sequence[Run],
     layout: Layout,
     progress: Progress,
 ) -> Displaced:
     """Write the table's runs that share a key with `batch` again, without those keys."""
+    cluster = writes.cluster
     with viewing(cluster) as (db, view):
         record = catalog.find_table(db, target.name)
     if (record and record.group) != (target.appends_to and target.appends_to.group):
@@ -76,7 +75,7 @@ def displace(
         for run, count in hits
         if count < run.rows
     ]
-    new = write_rewrites(commit, table, rewrites, partial(progress, "writing")) if table else []
+    new = write_rewrites(writes, table, rewrites, partial(progress, "writing")) if table else []
     seen, rows = {run.file.path for run in stored}, sum(count for _, count in hits)
     return Displaced(target.name, set(added), seen, [run for run, _ in hits], new, rows)
 

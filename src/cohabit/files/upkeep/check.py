@@ -14,6 +14,7 @@ from cohabit.files.cluster import Cluster
 from cohabit.files.reader import unreadable
 from cohabit.files.upkeep.inspection import Findings, inspect
 from cohabit.files.view import viewing
+from cohabit.placement.regions import has_region
 from cohabit.placement.rules import EVERYWHERE
 from cohabit.placement.safety import Spread, spread
 
@@ -67,6 +68,7 @@ def problems(
 ) -> Iterator[Problem]:
     nodes, replicas = {node.name: node for node in config.nodes}, config.rules.replicas
     required = config.required_spread
+    staying = [node for node in config.nodes if node.name not in config.draining]
     sets = defaultdict(set)
     for file in files:
         if file.path in found.lost:
@@ -81,6 +83,8 @@ def problems(
             yield _problem("short", file.name, f"it has {len(file.nodes)} of {replicas} replicas")
         elif not covered.meets(required):
             yield _problem("unsafe", file.name, _shortfall(covered, required))
+        elif not has_region(file.nodes, region := config.regions.get(file.data_set), staying):
+            yield _problem("unsafe", file.name, f"it has no replica in the region {region}")
         if file.data_set == EVERYWHERE:
             for node in sorted(found.live - config.draining - set(file.nodes)):
                 yield _problem("short", file.name, "it should be on every node", node)

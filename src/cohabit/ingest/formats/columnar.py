@@ -17,6 +17,7 @@ from cohabit.common.units import MIB
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import Chunk, Job, Origin
+from cohabit.ingest.geo.declared import Declared, declared_in
 from cohabit.ingest.sources import Source
 
 _CHUNK_BYTES = 16 * MIB
@@ -28,7 +29,7 @@ def parquet_jobs(source: Source, size: int) -> Iterator[Job]:
         file = pq.ParquetFile(stream)
         metadata, dictionaries = file.metadata, repetitive_columns(file)
         _check_schema(file.schema_arrow, source.name)
-        yield partial(_chunks, [_no_rows(file.schema_arrow)], 1, 0)
+        yield partial(_chunks, [no_rows(file.schema_arrow)], 1, 0)
     bytes_a_row = size / max(1, metadata.num_rows)
 
     def read(index: int, first_row: int) -> Iterator[Chunk]:
@@ -56,11 +57,10 @@ def parquet_jobs(source: Source, size: int) -> Iterator[Job]:
 def arrow_jobs(source: Source, size: int) -> Iterator[Job]:
     def read() -> Iterator[Chunk]:
         with _open(source) as stream:
-            is_file = stream.read(6) == b"ARROW1"
-            stream.seek(0)
-            reader = pa.ipc.open_file(stream) if is_file else pa.ipc.open_stream(stream)
+            reader = _ipc_reader(stream)
+            is_file = isinstance(reader, pa.ipc.RecordBatchFileReader)
             _check_schema(reader.schema, source.name)
-            yield from _chunks([_no_rows(reader.schema)], 1, 0)
+            yield from _chunks([no_rows(reader.schema)], 1, 0)
             batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
             first_row, position = 1, 0
             for batch in batches:
@@ -77,7 +77,9 @@ def frame_batches(frame: Any) -> tuple[Iterable[pa.RecordBatch], int | None]:
     """A frame's batches, led by an empty one that has its schema, and its rows if known."""
     pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
     try:
-        if pandas is not None and isinstance(frame, pandas.DataFrame):
+        if (geo := sys.modules.get("geopandas")) and isinstance(frame, geo.GeoDataFrame):
+            frame = _from_geopandas(frame)
+        elif pandas is not None and isinstance(frame, pandas.DataFrame):
             frame = _from_pandas(frame)
         elif polars is not None and isinstance(frame, polars.LazyFrame):
             frame = frame.collect_batches()
@@ -95,21 +97,46 @@ def frame_batches(frame: Any) -> tuple[Iterable[pa.RecordBatch], int | None]:
     if not isinstance(reader, pa.RecordBatchReader):
         reader = pa.RecordBatchReader.from_stream(frame)
     _check_schema(reader.schema, "the frame")
-    return chain([_no_rows(reader.schema)], reader), rows
+    return chain([no_rows(reader.schema)], reader), rows
 
 
-def frame_jobs(batches: Iterable[pa.RecordBatch]) -> Iterator[Job]:
+def frame_jobs(batches: Iterable[pa.RecordBatch], bytes_a_row: float = 1) -> Iterator[Job]:
     # A stream may call back into its producer, which expects the caller's thread.
-    return (partial(iter, [chunk]) for chunk in _chunks(batches, 1, 1))
+    return (partial(iter, [chunk]) for chunk in _chunks(batches, 1, bytes_a_row))
 
 
-def _no_rows(schema: pa.Schema) -> pa.RecordBatch:
-    return pa.RecordBatch.from_arrays([pa.nulls(0, f.type) for f in schema], names=schema.names)
+def no_rows(schema: pa.Schema) -> pa.RecordBatch:
+    return pa.RecordBatch.from_arrays([pa.nulls(0, f.type) for f in schema], schema=schema)
 
 
 def _from_pandas(frame: Any) -> pa.Table:
     has_named_index = any(name is not None and name not in frame for name in frame.index.names)
     return pa.Table.from_pandas(frame.reset_index(drop=not has_named_index), preserve_index=False)
+
+
+def _from_geopandas(frame: Any) -> pa.Table:
+    """With the metadata that its GeoParquet file would have."""
+    shapes = {
+        str(name): {"encoding": "WKB", "crs": column.crs and column.crs.to_json_dict()}
+        for name, column in frame.items()
+        if column.dtype.name == "geometry"
+    }
+    geo = {"primary_column": str(frame.active_geometry_name), "columns": shapes}
+    return _from_pandas(frame.to_wkb()).replace_schema_metadata({"geo": json.dumps(geo)})
+
+
+def declared_shapes(source: Source, kind: str, wanted: str | None) -> Declared | None:
+    with _open(source) as stream:
+        if kind == "parquet":
+            file = pq.ParquetFile(stream)
+            return declared_in(source.name, file.schema_arrow, wanted, file)
+        return declared_in(source.name, _ipc_reader(stream).schema, wanted)
+
+
+def _ipc_reader(stream: pa.NativeFile) -> Any:
+    is_file = stream.read(6) == b"ARROW1"
+    stream.seek(0)
+    return pa.ipc.open_file(stream) if is_file else pa.ipc.open_stream(stream)
 
 
 def _open(source: Source) -> pa.NativeFile:

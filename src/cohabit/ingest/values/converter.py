@@ -53,11 +53,11 @@ class Converter:
         # A row that is set aside must have no say in the types of the other columns.
         for index in (i for i, column in enumerate(columns) if not column.inference.is_open):
             convert_column(index)
-        chunk, converted = _without(misfits, chunk, converted)
+        chunk, converted = without(misfits, chunk, converted)
         misfits = {}
         for index in sorted(set(range(len(columns))) - converted.keys()):
             convert_column(index)
-        chunk, converted = _without(misfits, chunk, converted)
+        chunk, converted = without(misfits, chunk, converted)
         typed = pa.table({column.name: converted[i] for i, column in enumerate(columns)})
         return replace(chunk, table=typed, untyped={})
 
@@ -143,7 +143,7 @@ class Converter:
             return self._columns[folded]
 
 
-def _without(
+def without(
     misfits: Misfits, chunk: Chunk, converted: dict[int, Column]
 ) -> tuple[Chunk, dict[int, Column]]:
     if not misfits:

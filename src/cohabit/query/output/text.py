@@ -57,6 +57,14 @@ def json_lines(table: pa.Table) -> Lines:
     return Lines(_as_lines(_json(pa.StructArray.from_arrays(columns, table.column_names))))
 
 
+def feature_lines(properties: pa.Table, shapes: pa.Array) -> Lines:
+    """GeoJSON features, each led by a comma."""
+    columns = [arrays.contiguous(column) for column in properties.columns]
+    struct = pa.StructArray.from_arrays(columns, properties.column_names)
+    start, described = ',\n{"type":"Feature","properties":', _json(struct) if columns else "{}"
+    return Lines(_joined(_concat(start, described, ',"geometry":', shapes.fill_null("null"), "}")))
+
+
 def as_text(column: Column) -> pa.Array:
     values = arrays.contiguous(arrays.decoded(column))
     data_type = values.type
@@ -125,6 +133,9 @@ def _concat(*parts: str | pa.Array) -> pa.Array:
 
 
 def _as_lines(rows: pa.Array) -> pa.Buffer:
-    lines = _concat(rows, "\n")
+    return _joined(_concat(rows, "\n"))
+
+
+def _joined(lines: pa.Array) -> pa.Buffer:
     offsets, _ = arrays.offsets_and_bytes(lines)
     return lines.buffers()[2][int(offsets[0]) : int(offsets[-1])]

@@ -10,16 +10,22 @@ from typing import Any, BinaryIO
 import pyarrow as pa
 
 from cohabit.common import arrays, names, parquet
+from cohabit.common.column_types import conform
 from cohabit.common.feedback import notice
+from cohabit.common.geometry import shape_columns
 from cohabit.common.units import counted
 from cohabit.errors import UsageError
 from cohabit.files.outside import writing_outside
+from cohabit.query.output import shapes
 from cohabit.query.output.stitch import stitch
 from cohabit.query.output.text import csv_lines, json_lines
 
 Stream = Callable[[Callable[[pa.Table], Any]], Generator[Any, None, None]]
 
-_FORMATS = {"parquet": "parquet", "csv": "csv", "jsonl": "jsonl", "ndjson": "jsonl"}
+_FORMATS = {name: name for name in ("parquet", "csv", "jsonl", "geojson", "gpkg")} | {
+    "ndjson": "jsonl",
+    "geoparquet": "parquet",
+}
 
 
 def write(
@@ -36,8 +42,13 @@ def write(
     if kind is None:
         raise UsageError(
             f"cannot write {names.show(format or str(target))}",
-            "end the file's name in .parquet, .csv or .jsonl",
+            "end the file's name in .parquet, .csv, .jsonl, .geojson or .gpkg",
         )
+    with_shapes = list(shape_columns(schema))
+
+    def as_text(encode: Callable[[pa.Table], Any]) -> Generator[Any, None, None]:
+        return stream(partial(_with_wkt, with_shapes, encode))
+
     with (
         writing_outside(target, protected)
         if isinstance(target, Path)
@@ -46,10 +57,22 @@ def write(
         if kind == "parquet":
             _write_parquet(stream, schema, key, sink)
         elif kind == "csv":
-            _write_csv(stream, schema, sink, escape_formulas)
-        else:
-            with closing(stream(json_lines)) as pieces:
+            _write_csv(as_text, schema, sink, escape_formulas)
+        elif kind == "jsonl":
+            with closing(as_text(json_lines)) as pieces:
                 sink.writelines(lines.data for lines in pieces)
+        elif kind == "geojson":
+            main, crs = shapes.main_shapes(schema, "GeoJSON")
+            with closing(stream(partial(shapes.features, main, with_shapes[1:]))) as pieces:
+                shapes.write_geojson(pieces, crs, sink)
+        else:
+            layer = target.stem if isinstance(target, Path) else "result"
+            with closing(stream(partial(conform, schema=schema))) as tables:
+                shapes.write_geopackage(tables, schema, layer, sink)
+
+
+def _with_wkt(columns: list[str], encode: Callable[[pa.Table], Any], table: pa.Table) -> Any:
+    return encode(shapes.with_wkt(columns, table))
 
 
 @dataclass(frozen=True)

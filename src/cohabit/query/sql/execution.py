@@ -71,8 +71,8 @@ class SqlExecution(Execution):
                 connection, _, faults = stack.enter_context(self._last(Tally()))
                 stack.enter_context(faults.raised("the query"))
             relation = sql.on(connection)
-            kinds = relation.limit(0).to_arrow_table().schema.types
-            return pa.schema(zip(relation.columns, kinds, strict=True))
+            fields = relation.limit(0).to_arrow_table().schema
+            return pa.schema(map(pa.Field.with_name, fields, relation.columns))
 
     def _outputs(self, finish: Finish[Output], tally: Tally) -> Iterator[Output]:
         finish = partial(_named, self._schema, finish)

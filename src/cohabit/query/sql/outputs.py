@@ -55,7 +55,7 @@ def selected(query: Node, scope: Scope) -> Relation:
 
 def local_select(query: Node, scope: Scope, home: Home) -> Relation:
     """Groups, windows and DISTINCT are local if they go by the whole key."""
-    key = names.listing(home.uses[0].source.key)
+    key = names.listing(home.uses[0].source.key) or "(a layer has none)"
     output, is_plain = selected(query, scope), True
     if is_aggregated(query):
         is_plain = False

@@ -121,7 +121,7 @@ class Pushdown:
             return None
         used = syntax.mentioned(self._statement.standalone(select))
         wanted = [n for n in source.schema.names if used is None or fold(n) in used] or [
-            source.key[0]
+            (source.key or source.schema.names)[0]
         ]
         alias = table["alias"] or table["table_name"]
         scan = syntax.select(list(map(syntax.column, wanted)), syntax.table(source.name, alias))

@@ -19,6 +19,8 @@ from cohabit.query.sessionize import plan_sessions
 from cohabit.tables.snapshot import Snapshot, Tables
 
 _SESSION_OPTIONS: dict[str, Any] = {"gap": "30m", "agg": [], "label": False, "filter": None}
+_NO_KEY = ("place",)
+"""A layer's buckets go by no column, so no group or join has their whole key."""
 
 
 class Partitioning(NamedTuple):
@@ -52,7 +54,7 @@ class Source:
         """None if every task can have all of it."""
         group = self.table.record.group
         is_whole = group.everywhere and self.sessions is None
-        return None if is_whole else Partitioning(group.key_kinds, group.buckets)
+        return None if is_whole else Partitioning(group.key_kinds or _NO_KEY, group.buckets)
 
 
 def sessions_of(name: str, call: Node, tables: Tables, binder: Binder) -> Source:

@@ -18,7 +18,7 @@ def stored_shape(schema: pa.Schema, statement: Statement, relation: Relation | N
         sources = [relation.homes[0].uses[0].source, *sources]
         roles = [(index, column.role) for index, column in enumerate(relation.columns)]
         parts = {role.part: index for index, role in reversed(roles) if role}
-    for source in (source for source in sources if source.partitioning):
+    for source in (source for source in sources if source.partitioning and source.key):
         kinds = source.table.record.group.key_kinds
         key = [
             unique[parts[part]] if part in parts else names.find(name, unique)

@@ -10,6 +10,7 @@ import pyarrow as pa
 from pyarrow import types
 
 from cohabit.common.column_types import conform, is_bytes
+from cohabit.common.geometry import shape_columns
 from cohabit.files.tasks import TaskContext
 from cohabit.query.duck.databases import Connection, literal, quoted, run
 from cohabit.query.duck.streams import Faults, Stream
@@ -37,6 +38,7 @@ def create_view(
     """DuckDB reads the files itself where that gives what Arrow would, as it is much faster."""
     runs = [run for scan in view.scans for run in scan.runs]
     is_plain = view.compute is None and all(_reads_alike(field.type) for field in view.schema)
+    is_plain = is_plain and not shape_columns(view.schema)
     if not (runs and is_plain and all(each.schema_digest == view.digest for each in runs)):
         connection.register(view.name, Stream(view.schema, partial(_tables, view, context), faults))
         return

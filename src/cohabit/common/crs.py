@@ -1,0 +1,82 @@
+"""Coordinate reference systems, held as PROJJSON. x is always east, and y north."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cohabit.common import names
+from cohabit.common.compiled import Float64s
+from cohabit.common.extras import need_geo
+from cohabit.errors import UsageError
+
+LONGITUDE_LATITUDE = "OGC:CRS84"
+
+
+def parsed(given: Any) -> str:
+    return str(_crs(given).to_json())
+
+
+def is_same(first: str | None, second: str | None) -> bool:
+    if first == second or first is None or second is None:
+        return first == second
+    return bool(_crs(first).equals(_crs(second), ignore_axis_order=True))
+
+
+def is_in_degrees(crs: str | None) -> bool:
+    return crs is not None and bool(_crs(crs).is_geographic)
+
+
+def code_of(crs: Any) -> tuple[str, str] | None:
+    found: tuple[str, str] | None = _crs(crs).to_authority()
+    return found
+
+
+def shown(crs: str | None) -> str:
+    if crs is None:
+        return "no CRS"
+    return ":".join(code) if (code := code_of(crs)) else names.show(_crs(crs).name)
+
+
+def reprojected_points(x: Float64s, y: Float64s, source: str, target: str) -> Float64s:
+    """A point that has no place in `target` becomes infinite."""
+    moved = np.array(_transformer(source, target).transform(x, y))
+    moved[:, np.isnan(x)] = np.nan
+    return moved
+
+
+def reprojected(shapes: NDArray[Any], source: str, target: str) -> NDArray[Any]:
+    """Shapely's shapes. Their heights stay as they are."""
+    import shapely
+
+    def move(points: Float64s) -> Float64s:
+        points[:, :2] = reprojected_points(points[:, 0], points[:, 1], source, target).T
+        return points
+
+    return np.asarray(shapely.transform(shapes, move, include_z=None))
+
+
+@lru_cache(16)
+def _transformer(source: str, target: str) -> Any:
+    import pyproj
+
+    try:
+        return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise UsageError(
+            f"there is no way from {shown(source)} to {shown(target)}", "check --crs"
+        ) from error
+
+
+def _crs(given: Any) -> Any:
+    need_geo("a coordinate system")
+    import pyproj
+
+    try:
+        return pyproj.CRS.from_user_input(given)
+    except pyproj.exceptions.CRSError as error:
+        raise UsageError(
+            f"{names.show(given)} is not a coordinate system",
+            "give --crs one such as EPSG:4326, which is longitude and latitude",
+        ) from error

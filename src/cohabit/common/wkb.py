@@ -1,0 +1,101 @@
+"""Reads and writes little-endian ISO WKB, where making a shape of each value would be slow."""
+
+import numpy as np
+import pyarrow as pa
+
+from cohabit.common import arrays
+from cohabit.common.arrays import Column
+from cohabit.common.compiled import Bytes, Float64s, Int32s, Int64s, Mask, kernel
+from cohabit.common.geometry import Box
+
+_POINT = np.dtype([("order", "u1"), ("kind", "<u4"), ("x", "<f8"), ("y", "<f8")])
+_MAGNITUDE = 0x7FFF_FFFF_FFFF_FFFF
+_INFINITY = 0x7FF0_0000_0000_0000
+_NAN = 0x7FF8_0000_0000_0000
+
+
+def points(x: Float64s, y: Float64s, present: Mask) -> pa.Array:
+    records = np.empty(len(x), _POINT)
+    records["order"], records["kind"], records["x"], records["y"] = 1, 1, x, y
+    fixed = arrays.arrow(records.view(np.uint8), pa.uint8()).buffers()[1]
+    validity = arrays.arrow(present).buffers()[1]
+    values = pa.Array.from_buffers(pa.binary(_POINT.itemsize), len(x), [validity, fixed])
+    return values.cast(pa.binary())
+
+
+def as_points(values: pa.Array) -> tuple[Float64s, Float64s] | None:
+    """None unless every value is a flat point."""
+    if values.null_count or not len(values) or (lengths(values) != _POINT.itemsize).any():
+        return None
+    offsets, data = arrays.offsets_and_bytes(values)
+    records = data[offsets[0] : offsets[-1]].view(_POINT)
+    is_plain = (records["order"] == 1).all() and (records["kind"] == 1).all()
+    return (records["x"].copy(), records["y"].copy()) if is_plain else None
+
+
+def lengths(values: pa.Array) -> Int32s:
+    return np.diff(arrays.offsets_and_bytes(values)[0]) if len(values) else np.empty(0, np.int32)
+
+
+def boxes(column: Column) -> Float64s:
+    """Four rows: xmin, ymin, xmax and ymax. They are NaN for a shape that is null or empty."""
+    values = arrays.contiguous(arrays.decoded(column))
+    found = arrays.scratch(4 * len(values))
+    if len(values):
+        _extremes(*arrays.offsets_and_bytes(values), len(values), found)
+    result = found.view(np.float64).reshape(4, -1)
+    if values.null_count:
+        result[:, ~arrays.valid(values)] = np.nan
+    return result
+
+
+def bounds(of_boxes: Float64s) -> Box | None:
+    low = np.fmin.reduce(of_boxes[:2], axis=1, initial=np.nan)
+    high = np.fmax.reduce(of_boxes[2:], axis=1, initial=np.nan)
+    return None if np.isnan(low[0]) else Box(*low.tolist(), *high.tolist())
+
+
+@kernel
+def _extremes(offsets: Int32s, data: Bytes, rows: int, found: Int64s) -> int:
+    """A collection's parts follow its header as shapes of their own, so no stack is needed."""
+    for row in range(rows):
+        at, end, rings, step = int(offsets[row]), int(offsets[row + 1]), 0, 16
+        xmin = ymin = _NAN
+        xmax = ymax = ~_NAN
+        while at + (4 if rings else 9) <= end:
+            kind = 2
+            if rings:
+                rings -= 1
+            else:
+                code = _word(data, at + 1)
+                kind, step, at = code % 1000, 16 + 8 * ((code // 1000 + 1) // 2), at + 5
+            count = 1
+            if kind != 1:
+                count, at = _word(data, at), at + 4
+            if kind > 2:
+                rings, count = count if kind == 3 else 0, 0
+            stop = min(at + count * step, end)
+            while at + step <= stop:
+                x, y = _bits(data, at), _bits(data, at + 8)
+                if x & _MAGNITUDE <= _INFINITY and y & _MAGNITUDE <= _INFINITY:
+                    x, y = _flipped(x), _flipped(y)
+                    xmin, ymin, xmax, ymax = min(xmin, x), min(ymin, y), max(xmax, x), max(ymax, y)
+                at += step
+            at = stop
+        found[row], found[rows + row] = _flipped(xmin), _flipped(ymin)
+        found[2 * rows + row], found[3 * rows + row] = _flipped(xmax), _flipped(ymax)
+    return 0
+
+
+def _word(data: Bytes, at: int) -> int:
+    low = np.int64(data[at]) | np.int64(data[at + 1]) << 8
+    return int(low | np.int64(data[at + 2]) << 16 | np.int64(data[at + 3]) << 24)
+
+
+def _bits(data: Bytes, at: int) -> int:
+    return _word(data, at) | _word(data, at + 4) << 32
+
+
+def _flipped(bits: int) -> int:
+    """Between the bits of a float, and an integer that sorts as the float does."""
+    return bits ^ (bits >> 63 & _MAGNITUDE)

@@ -1,0 +1,62 @@
+"""Makes Shapely's shapes of WKB, WKT and GeoArrow's nested lists. What is unreadable gives None."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import shapely
+from numpy.typing import NDArray
+
+from cohabit.common import arrays
+from cohabit.common.column_types import is_text
+
+Shapes = NDArray[Any]
+
+
+def decoded(values: pa.Array, encoding: str) -> Shapes:
+    if pa.types.is_nested(values.type):
+        return _from_lists(values, encoding)
+    cells = values.to_numpy(zero_copy_only=False)
+    if not is_text(values.type):
+        return _parsed(shapely.from_wkb, cells)
+    # PostGIS exports WKB as hexadecimal text.
+    is_hex = arrays.mask(pc.fill_null(pc.starts_with(values, "0"), False))
+    shapes = np.full(len(values), None, object)
+    shapes[is_hex] = _parsed(shapely.from_wkb, cells[is_hex])
+    shapes[~is_hex] = _parsed(shapely.from_wkt, cells[~is_hex])
+    return shapes
+
+
+def _parsed(parse: Any, cells: NDArray[Any]) -> Shapes:
+    try:
+        with np.errstate(invalid="ignore", over="ignore"):
+            shapes = np.asarray(parse(cells, on_invalid="ignore"))
+    except NotImplementedError:
+        # One curve fails them all.
+        if len(cells) == 1:
+            return np.full(1, None, object)
+        return np.concatenate([_parsed(parse, half) for half in np.array_split(cells, 2)])
+    shapes[shapely.get_type_id(shapes) > shapely.GeometryType.GEOMETRYCOLLECTION] = None
+    return shapes
+
+
+def _from_lists(values: pa.Array, encoding: str) -> Shapes:
+    present, offsets = arrays.valid(values), []
+    level = values.drop_null()
+    while pa.types.is_list(level.type) and pa.types.is_nested(level.type.value_type):
+        offsets.append(np.append(0, np.cumsum(arrays.integers(level.value_lengths()))))
+        level = level.flatten()
+    shapes = np.full(len(values), None, object)
+    if present.any():
+        kind = shapely.GeometryType[encoding.upper()]
+        shapes[present] = shapely.from_ragged_array(kind, _points(level), offsets[::-1] or None)
+    return shapes
+
+
+def _points(values: pa.Array) -> NDArray[np.float64]:
+    if pa.types.is_struct(values.type):
+        axes = (values.field(name) for name in "xyz" if name in values.type.names)
+        return np.column_stack([axis.to_numpy(zero_copy_only=False) for axis in axes])
+    flat = values.flatten().to_numpy(zero_copy_only=False)
+    return np.array(flat.reshape(len(values), -1) if len(values) else np.empty((0, 2)))

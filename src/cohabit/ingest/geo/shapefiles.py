@@ -1,0 +1,92 @@
+"""The files that together are a shapefile."""
+
+import codecs
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path, PurePosixPath
+
+from cohabit.common.units import MIB
+from cohabit.errors import InputError
+from cohabit.ingest.sources import Source
+
+_PARTS = (".shx", ".dbf", ".prj", ".cpg")
+_DBF_HEADER = (4, 8), (8, 10), (10, 12)
+_OWN_DATA = re.compile(r"\.(shp|csv|tsv|\w*json\w*|\w*parquet|gpkg|zip|gz|xlsx)$", re.IGNORECASE)
+_NOTES = re.compile(r"readme|licen[cs]e|copying|version", re.IGNORECASE)
+
+
+def is_main(source: Source) -> bool:
+    return source.name.lower().endswith(".shp")
+
+
+def gathered(sources: Sequence[Source]) -> list[Source]:
+    """Each shapefile with its parts, and without the indexes and notes that come with one."""
+    mains = [source for source in sources if is_main(source)]
+    stems = tuple(main.name[:-3].lower() for main in mains)
+    by_name = {source.name.lower(): source for source in sources}
+
+    def is_extra(source: Source) -> bool:
+        is_note = _NOTES.match(PurePosixPath(source.name.replace(":", "/")).name)
+        is_beside = bool(mains) and bool(is_note or source.name.lower().startswith(stems))
+        return is_beside and not _OWN_DATA.search(source.name)
+
+    return [
+        replace(each, parts=each.parts or _parts(each, by_name)) if is_main(each) else each
+        for each in sources
+        if not is_extra(each)
+    ]
+
+
+def check_whole(source: Source) -> None:
+    """GDAL would read what is left of a shapefile as rows with no shape, or no columns."""
+    for ending in (ending for ending in (".shx", ".dbf") if ending not in source.parts):
+        raise InputError(
+            f"{source.name} comes without its {ending} file",
+            "put it beside the .shp file, or load a zip of them all",
+        )
+    counts = []
+    for ending, part in {".shp": source, **source.parts}.items():
+        with part.open() as stream:
+            head = stream.read(100)
+            size = len(head) + sum(map(len, iter(partial(stream.read, MIB), b"")))
+        wanted = 0
+        if ending in (".shp", ".shx"):
+            wanted = max(100, 2 * int.from_bytes(head[24:28], "big"))
+            counts += [(size - 100) // 8] * (ending == ".shx")
+        elif ending == ".dbf":
+            rows, start, width = (int.from_bytes(head[a:b], "little") for a, b in _DBF_HEADER)
+            wanted = max(32, start + rows * width)
+            counts.append(rows)
+        if size < wanted:
+            raise InputError(f"{part.name} is cut short: it has {size:,} of {wanted:,} bytes")
+    if counts[0] != counts[1]:
+        raise InputError(f"{source.name} has {counts[0]:,} shapes, but {counts[1]:,} rows")
+
+
+def guessed_encoding(source: Source) -> str | None:
+    """None if the shapefile names its own, which GDAL then follows."""
+    if ".cpg" in source.parts:
+        return None
+    with source.parts[".dbf"].open() as stream:
+        head, decoder = stream.read(32), codecs.getincrementaldecoder("utf-8")()
+        stream.read(max(0, int.from_bytes(head[8:10], "little") - 32))
+        try:
+            while data := stream.read(MIB):
+                decoder.decode(data)
+        except UnicodeDecodeError:
+            return None if head[29] else "cp1252"
+    return "utf-8"
+
+
+def _parts(main: Source, by_name: dict[str, Source]) -> dict[str, Source]:
+    found = {}
+    for ending in _PARTS:
+        if part := by_name.get(main.name[:-4].lower() + ending):
+            found[ending] = part
+        elif main.path is not None:
+            beside = map(main.path.with_suffix, (ending, ending.upper()))
+            for path in filter(Path.is_file, beside):
+                found[ending] = Source(str(path), partial(path.open, "rb"), path=path)  # type: ignore[arg-type]
+    return found

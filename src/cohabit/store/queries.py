@@ -1,0 +1,141 @@
+"""The methods that query tables."""
+
+from collections.abc import Callable, Mapping, Sequence
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any
+
+from cohabit.common.extras import need_geo
+from cohabit.common.names import Names
+from cohabit.common.units import parse_gap_nanoseconds
+from cohabit.files.budget import Budget
+from cohabit.store.base import Base, flat, listed
+
+if TYPE_CHECKING:
+    from cohabit.query.result import MapResult, Result
+    from cohabit.query.sql.result import SqlResult
+
+
+class Queries(Base):
+    def sessionize(
+        self,
+        *tables: str | Sequence[str],
+        gap: str | timedelta = "30m",
+        agg: str | Sequence[str] = (),
+        label: bool = False,
+        where: str | None = None,
+        memory_limit: str | int | None = None,
+    ) -> "Result":
+        """One row for each session; with `label`, each event with its session's number.
+
+        `agg` adds SQL aggregates over a session's events, such as `"sum(amount) as spent"`.
+        `where` keeps only some events.
+        """
+        from cohabit.query.execution import BucketExecution
+        from cohabit.query.result import Result
+        from cohabit.query.sessionize import plan_sessions
+        from cohabit.tables.snapshot import snapshots
+
+        gap_nanoseconds, cluster = parse_gap_nanoseconds(gap), self._cluster()
+        found = snapshots(cluster, flat(tables))
+        plan = plan_sessions(found, gap_nanoseconds, listed(agg), label, where)
+        return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
+
+    def join(
+        self,
+        left: str,
+        right: str,
+        how: str = "inner",
+        *,
+        on: Names | None = None,
+        columns: Names | None = None,
+        where: str | None = None,
+        left_where: str | None = None,
+        right_where: str | None = None,
+        suffix: str = "_right",
+        memory_limit: str | int | None = None,
+    ) -> "Result":
+        """Join two tables on their keys, or `on` other columns.
+
+        `where` filters the joined rows; `left_where` and `right_where` filter a side beforehand.
+        """
+        from cohabit.query.execution import BucketExecution
+        from cohabit.query.join import JoinOptions, plan_join
+        from cohabit.query.result import Result
+        from cohabit.tables.snapshot import snapshots
+
+        cluster = self._cluster()
+        first, second = snapshots(cluster, [left, right])
+        options = JoinOptions(how, on, columns, where, left_where, right_where, suffix)
+        plan = plan_join(first, second, options)
+        return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
+
+    def sjoin(
+        self,
+        left: str,
+        right: str,
+        how: str = "inner",
+        *,
+        predicate: str = "intersects",
+        columns: Names | None = None,
+        where: str | None = None,
+        suffix: str = "_right",
+        memory_limit: str | int | None = None,
+    ) -> "Result":
+        """Join two layers: a row for each pair in which the left shape `predicate` the right."""
+        need_geo("sjoin")
+        from cohabit.query.result import Result
+        from cohabit.query.sjoin import SpatialJoinExecution, plan_sjoin
+        from cohabit.tables.snapshot import snapshots
+
+        cluster, budget = self._cluster(), Budget.of(memory_limit)
+        layers = snapshots(cluster, [left, right])
+        plan = plan_sjoin(layers[0], layers[1], predicate, how, columns, where, suffix)
+        return Result(SpatialJoinExecution(cluster, layers, plan, self._progress, budget))
+
+    def extract(
+        self,
+        layer: str,
+        bbox: str | Sequence[float] | None = None,
+        *,
+        columns: Names | None = None,
+        where: str | None = None,
+        memory_limit: str | int | None = None,
+    ) -> "Result":
+        """A layer's rows; with `bbox` (xmin, ymin, xmax, ymax), those whose shapes meet it."""
+        need_geo("extract")
+        from cohabit.query.execution import BucketExecution
+        from cohabit.query.extract import plan_extract
+        from cohabit.query.result import Result
+        from cohabit.tables.snapshot import snapshots
+
+        cluster = self._cluster()
+        plan = plan_extract(snapshots(cluster, [layer])[0], bbox, columns, where)
+        return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
+
+    def sql(
+        self,
+        query: str,
+        parameters: Sequence[object] | Mapping[str, object] | None = None,
+        *,
+        memory_limit: str | int | None = None,
+    ) -> "SqlResult":
+        """Run a DuckDB SELECT over the store's tables, bucket by bucket as far as it can be.
+
+        `parameters` is a list for `?` and `$1`, or a dict for `$name`.
+        """
+        from cohabit.query.sql.execution import SqlExecution
+        from cohabit.query.sql.result import SqlResult
+
+        cluster, budget = self._cluster(), Budget.of(memory_limit)
+        return SqlResult(SqlExecution(cluster, query, parameters, self._progress, budget))
+
+    def map_buckets(self, function: Callable[..., Any], *tables: str) -> "MapResult":
+        """Call `function` for each bucket that has rows, with one sorted Arrow table a table."""
+        from cohabit.query.execution import BucketExecution
+        from cohabit.query.map_buckets import plan_map
+        from cohabit.query.result import MapResult
+        from cohabit.tables.snapshot import snapshots
+
+        cluster = self._cluster()
+        plan = plan_map(function, snapshots(cluster, tables))
+        return MapResult(BucketExecution(cluster, plan, self._progress))

@@ -1,0 +1,115 @@
+"""The methods that load and change tables."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from cohabit.common.names import Names
+from cohabit.common.units import parse_bytes
+from cohabit.errors import UsageError
+from cohabit.store.base import Base, flat
+
+if TYPE_CHECKING:
+    from cohabit.tables.publish import LoadReport
+    from cohabit.tables.rewrite import RewriteReport
+
+
+class Tables(Base):
+    def load(
+        self,
+        table: str,
+        source: Any,
+        *,
+        key: Names | None = None,
+        time: str | None = None,
+        colocate_with: str | None = None,
+        replace: bool = False,
+        buckets: int | None = None,
+        colocate: bool | None = None,
+        everywhere: bool | None = None,
+        upsert: bool = False,
+        compact: bool = True,
+        region: str | None = None,
+        spatial: bool = False,
+        layout: str | None = None,
+        partitioning: str | None = None,
+        block_size: str | int | None = None,
+        **read_options: Any,
+    ) -> "LoadReport":
+        """Add one batch to a table, all of it or nothing, creating the store and table if need be.
+
+        `source` is a file, glob, directory or URL, a list of those, or an Arrow-compatible frame.
+        """
+        from cohabit.ingest.options import ReadOptions
+        from cohabit.spatial.load import load_layer
+        from cohabit.tables.load import load
+        from cohabit.tables.request import Request
+
+        request = Request(
+            table,
+            key,
+            time,
+            colocate_with,
+            replace,
+            buckets,
+            colocate,
+            everywhere,
+            upsert,
+            region,
+            spatial,
+            layout,
+            partitioning,
+            _size(block_size),
+        )
+        options = ReadOptions.checked(read_options)
+        return load(self.path, request, source, options, compact, self._progress, load_layer)
+
+    def compact(self, *tables: str | Sequence[str]) -> "RewriteReport":
+        """Merge each bucket's small files, in these tables or else in all."""
+        from cohabit.tables.compaction import compact
+
+        return compact(self.path, flat(tables), self._progress)
+
+    def delete(self, table: str, where: str, *, dry_run: bool = False) -> "RewriteReport":
+        """Delete the rows for which an SQL condition holds, all of them or none."""
+        from cohabit.query.delete import delete
+
+        return delete(self.path, table, where, dry_run, self._progress)
+
+    def drop(self, *tables: str | Sequence[str]) -> "RewriteReport":
+        """Remove tables, all of them or none."""
+        from cohabit.tables.drop import drop
+
+        return drop(self._cluster(), flat(tables))
+
+    def rebucket(
+        self,
+        table: str,
+        *,
+        buckets: int | None = None,
+        key_type: Names | None = None,
+        layout: str | None = None,
+        partitioning: str | None = None,
+        block_size: str | int | None = None,
+    ) -> "RewriteReport":
+        """Change the number of buckets, or the key's type, of the table's whole group.
+
+        A group of layers gets new cells.
+        """
+        from cohabit.spatial.redraw import redraw
+        from cohabit.tables.rebucket import rebucket
+        from cohabit.tables.snapshot import snapshots
+
+        (found,) = snapshots(self._cluster(), [table])
+        of_layers = (layout, partitioning, _size(block_size))
+        if found.record.group.space is not None and key_type is None:
+            return redraw(self.path, table, buckets, *of_layers, self._progress)
+        if found.record.group.space is not None or any(of_layers):
+            raise UsageError(
+                "--key-type is for tables with a key, and --layout, --partitioning and"
+                " --block-size for spatial layers"
+            )
+        return rebucket(self.path, table, buckets, key_type, self._progress)
+
+
+def _size(given: str | int | None) -> int | None:
+    return None if given is None else parse_bytes(given)

@@ -1,0 +1,137 @@
+"""The methods that set up, describe and mend a store."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+from cohabit.errors import UsageError
+from cohabit.store.base import Base, StrPath
+
+if TYPE_CHECKING:
+    from cohabit.files.upkeep.check import CheckReport
+    from cohabit.files.upkeep.membership import Speed
+    from cohabit.files.upkeep.recover import RecoverReport
+    from cohabit.files.upkeep.repair import MoveReport
+    from cohabit.files.upkeep.vacuum import VacuumReport
+    from cohabit.tables.describe import Status
+
+
+class Upkeep(Base):
+    def init(
+        self,
+        nodes: int | None = None,
+        replicas: int | None = None,
+        *,
+        config: StrPath | None = None,
+        policy: str | None = None,
+        headroom: float | None = None,
+        replica_sets: int | None = None,
+    ) -> Self:
+        """Create the store, with nodes inside its directory or those of a TOML file."""
+        from cohabit.files.config import local_config, read_config
+        from cohabit.files.creation import create_store
+
+        rules = {"policy": policy, "headroom": headroom, "replica_sets": replica_sets}
+        if config is None:
+            settings = local_config(1 if nodes is None else nodes, replicas, **rules)
+        elif any(given is not None for given in (nodes, replicas, *rules.values())):
+            raise UsageError("--config says what the nodes and their rules are", "give it alone")
+        else:
+            settings = read_config(Path(config))
+        if not create_store(self.path, settings):
+            raise UsageError(
+                f"there is a store at {self.path} already", "name another with --store"
+            )
+        return self
+
+    def configure(
+        self,
+        *,
+        replicas: int | None = None,
+        policy: str | None = None,
+        headroom: float | None = None,
+        replica_sets: int | None = None,
+        engine: str | None = None,
+        ray_address: str | None = None,
+    ) -> None:
+        """Change the settings that are given. `repair` then brings the files to `replicas`."""
+        from cohabit.files.upkeep.settings import configure
+
+        rules = {
+            "replicas": replicas,
+            "policy": policy,
+            "headroom": headroom,
+            "replica_sets": replica_sets,
+        }
+        configure(self.path, rules | {"engine": engine, "ray_address": ray_address})
+
+    def status(self) -> "Status":
+        """The nodes and tables, and how much of each table is colocated."""
+        from cohabit.tables.describe import status
+
+        return status(self._cluster())
+
+    def check(self, *, quick: bool = False) -> "CheckReport":
+        """Verify replicas, safety and colocation. `quick` looks at sizes, not at checksums."""
+        from cohabit.files.upkeep.check import check
+
+        return check(self._cluster(), quick, self._progress)
+
+    def repair(self, *, dry_run: bool = False, quick: bool = False, limit: int = 2) -> "MoveReport":
+        """Mend what `check` finds, with at most `limit` copies at once from one node."""
+        from cohabit.files.upkeep.repair import repair
+
+        return repair(self.path, dry_run, quick, limit, self._progress)
+
+    def rebalance(self, *, dry_run: bool = False, limit: int = 2) -> "MoveReport":
+        """Move whole locators, until each node's bytes suit its speed."""
+        from cohabit.files.upkeep.repair import rebalance
+
+        return rebalance(self.path, dry_run, limit, self._progress)
+
+    def vacuum(self, *, dry_run: bool = False, force: bool = False) -> "VacuumReport":
+        """Delete replaced files and orphans that no running reader or writer needs."""
+        from cohabit.files.upkeep.vacuum import vacuum
+
+        return vacuum(self.path, dry_run, force, self._progress)
+
+    def recover(self, *, config: StrPath | None = None, force: bool = False) -> "RecoverReport":
+        """Rebuild a lost catalog from the nodes. `config` says where they are, if need be."""
+        from cohabit.files.config import read_config
+        from cohabit.files.upkeep.recover import recover
+
+        return recover(self.path, None if config is None else read_config(Path(config)), force)
+
+    def node_add(
+        self,
+        name: str,
+        *,
+        path: StrPath | None = None,
+        location: str | None = None,
+        speed: float | None = None,
+        capacity: str | int | None = None,
+    ) -> None:
+        """Add an empty node. `rebalance` gives it its share of what is stored."""
+        from cohabit.files.upkeep.membership import add
+
+        where = None if path is None else os.fspath(path)
+        settings = {"name": name, "path": where, "location": location, "speed": speed}
+        add(self.path, settings | {"capacity": capacity}, self._progress)
+
+    def node_drain(self, name: str, *, cancel: bool = False, dry_run: bool = False) -> "MoveReport":
+        """Move all replicas off a node, and give it no new ones until `cancel`."""
+        from cohabit.files.upkeep.membership import drain
+
+        return drain(self.path, name, cancel, dry_run, self._progress)
+
+    def node_remove(self, name: str, *, force: bool = False) -> None:
+        """Take out a node that holds nothing. `force` gives up replicas that are not the last."""
+        from cohabit.files.upkeep.membership import remove
+
+        remove(self.path, name, force, self._progress)
+
+    def node_measure(self, *, seconds: float = 2, dry_run: bool = False) -> "list[Speed]":
+        """Measure read speed on all nodes at once, and record it for placement."""
+        from cohabit.files.upkeep.membership import measure
+
+        return measure(self.path, seconds, dry_run)
