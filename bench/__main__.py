@@ -6,7 +6,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from bench import catalog, cluster, lasting, placement, sql, tables
+from bench import catalog, cluster, lasting, placement, spatial, sql, tables
 from bench.workload import Workload
 
 SUITES = {
@@ -23,6 +23,8 @@ SUITES = {
         sql.tpch,
         lasting.daily,
         lasting.skew,
+        spatial.spatial,
+        spatial.regions,
         placement.placement,
         catalog.catalog,
         cluster.cluster,

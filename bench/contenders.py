@@ -173,3 +173,29 @@ def polars_distinct(tables: dict[str, list[str]]):
     by_account = pl.scan_parquet(tables["events"]).group_by("account_id")
     pages = pl.col("page").cast(pl.Categorical).n_unique()
     return by_account.agg(pages=pages).collect(engine="streaming").to_arrow()
+
+
+def cohabit_sjoin(store: str, left: str, right: str):
+    import cohabit
+
+    return cohabit.open(store).sjoin(left, right, columns="id,id_right").to_arrow()
+
+
+def sedona_sjoin(left: str, right: str):
+    import sedona.db
+
+    database = sedona.db.connect()
+    for name, path in (("l", left), ("r", right)):
+        database.read_parquet(path).to_view(name)
+    sql = "SELECT l.id, r.id AS id_right FROM l JOIN r ON ST_Intersects(r.geometry, l.geometry)"
+    return database.sql(sql).to_arrow_table()
+
+
+def geopandas_sjoin(left: str, right: str):
+    """The counties are the ones that query the index, as those are prepared."""
+    import geopandas
+    import pyarrow as pa
+
+    indexed, counties = geopandas.read_parquet(left), geopandas.read_parquet(right)
+    theirs, ours = indexed.sindex.query(counties.geometry, predicate="intersects")
+    return pa.table({"id": indexed.id.to_numpy()[ours], "id_right": counties.id.to_numpy()[theirs]})
