@@ -91,7 +91,9 @@ def test_delete_keeps_the_rows_for_which_the_condition_is_null(store):
 
 
 @pytest.mark.embedded
-@pytest.mark.parametrize("where", ["", "nope = 1", "random() < 2", "k = 1; k = 2", "v::int = 1"])
+@pytest.mark.parametrize(
+    "where", ["", "nope = 1", "random() < 2", "k = 1; k = 2", "v::int = 1", "columns(*) = 0"]
+)
 def test_a_wrong_delete_changes_nothing(store, where):
     store.load("t", pa.table({"k": [1, 2], "v": ["1", "x"]}), key="k")
     before = names(store)

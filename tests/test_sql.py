@@ -74,6 +74,11 @@ PLANS = [
     (4, "FROM events JOIN others USING (k)"),
     (4, "PIVOT (SELECT k, page FROM events WHERE page <> 'B') ON page USING count(*)"),
     (4, "SELECT 42"),
+    (3, "SELECT page, n % 5, count(*) AS c1 FROM events GROUP BY 1, 2 HAVING c1 > 1"),
+    (4, "SELECT page || 'xx' AS page, page.length(), count(*) FROM events GROUP BY page"),
+    (4, "SELECT e.k, k, count(*) FROM events e GROUP BY ROLLUP (e.k, k)"),
+    (2, "SELECT to_json(x) FROM (SELECT k, sum(n) FROM events GROUP BY k) x"),
+    (2, "SELECT n FROM events WHERE ts BETWEEN '2024-03-01 20:00:00+14' AND now()"),
 ]
 
 
@@ -200,6 +205,7 @@ def test_batches_with_different_columns(store):
         ("FROM events WHERE k = ?", r"\$1 has no value"),
         ("SELECT page::int FROM events", "convert"),
         ("FROM sessionize('users')", "time"),
+        ("FROM events WHERE page = 'a\0b'", "zero byte"),
     ],
 )
 def test_mistakes(shop, sql, message):
@@ -223,6 +229,23 @@ def test_a_file_with_no_good_replica_is_an_error(store):
     for sql in ("FROM events", "SELECT median(n) FROM events"):
         with pytest.raises(cohabit.StoreError, match="checksum"):
             store.sql(sql).to_arrow()
+
+
+def test_values_that_arrow_cannot_spell(shop, tmp_path):
+    sql = "SELECT 'infinity'::timestamp a, '-infinity'::date b, '24:00:00'::time c"
+    shop.sql(sql).write(tmp_path / "out.csv")
+    assert (tmp_path / "out.csv").read_text() == "a,b,c\ninfinity,-infinity,24:00:00\n"
+    with pytest.raises(cohabit.UsageError, match="::text"):
+        shop.sql("SELECT union_value(a := 1)").write(tmp_path / "out.jsonl")
+
+
+@pytest.mark.embedded
+def test_types_that_duckdb_lacks(store):
+    store.load("half", pa.table({"k": [1], "v": pa.array([0.5]).cast(pa.float16())}), key="k")
+    store.load("wide", pa.table({"k": [1], "v": pa.array([1], pa.decimal256(50, 0))}), key="k")
+    assert rows(store.sql("PIVOT half ON k USING max(v); -- the end")) == bag((0.5,))
+    with pytest.raises(cohabit.UsageError, match="'v' of table 'wide'"):
+        store.sql("FROM wide")
 
 
 def test_the_command(cli, store):

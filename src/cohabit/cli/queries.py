@@ -127,7 +127,8 @@ def sql(
     store: StoreOption = None,
 ) -> None:
     """Run a SELECT over the tables."""
-    text, parameters = _query_text(query), _parameters(param or [])
+    text = _query_text(query)
+    parameters = _parameters(param or [], text)
     if as_json and not explain:
         raise UsageError("--json goes with --explain", "-o FILE.jsonl writes the rows as JSON")
     if not explain:
@@ -148,8 +149,10 @@ def _query_text(query: str) -> str:
         raise UsageError("the query is not UTF-8 text", "save it as UTF-8") from error
 
 
-def _parameters(given: list[str]) -> dict[str, str]:
-    named = [re.fullmatch(r"(\w+)=(.*)", each, re.DOTALL) for each in given]
+def _parameters(given: list[str], query: str) -> dict[str, str]:
+    """`a=b` is a value of its own, unless the query has parameters with names."""
+    pattern = r"(\w+)=(.*)" if re.search(r"\$\w", query) else "(?!)"
+    named = [re.fullmatch(pattern, each, re.DOTALL) for each in given]
     others = [each for each, match in zip(given, named, strict=True) if match is None]
     numbered = {str(number): value for number, value in enumerate(others, 1)}
     return numbered | {match[1]: match[2] for match in named if match}

@@ -40,6 +40,8 @@ def stored_type(data_type: pa.DataType) -> pa.DataType:
         return pa.binary()
     if types.is_decimal(data_type) and data_type.precision <= MOST_DECIMAL_DIGITS:
         return pa.decimal128(data_type.precision, data_type.scale)
+    if types.is_float16(data_type):
+        return pa.float32()
     # Parquet has no unit of seconds, and one kind of date.
     if types.is_timestamp(data_type) and data_type.unit == "s":
         return pa.timestamp("ms", data_type.tz)

@@ -109,6 +109,7 @@ def _is_named(name: str, node: Node) -> bool:
 
 
 def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
+    syntax.check_text(option, text)
     try:
         with sealed() as connection:
             statements = syntax.parse(connection, f"SELECT {text}")
@@ -124,6 +125,8 @@ def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
         is_outside = node.get("class") == "WINDOW" or node.get("type") == "BASE_TABLE"
         if is_outside or (option == "--agg" and is_expanding(node)):
             raise UsageError(f"{option} cannot use window functions, unnest or other tables")
+        if node.get("class") in ("STAR", "POSITIONAL_REFERENCE"):
+            raise UsageError(f"{option} cannot use *, COLUMNS or #1", "name each column")
     return list(at_one_time(parsed, set(map(syntax.fold, schema.names))))
 
 

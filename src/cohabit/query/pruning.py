@@ -52,28 +52,24 @@ def times(binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType)
         return reduce(and_ if condition["type"] == "CONJUNCTION_AND" else or_, parts)
     comparisons = []
     if condition["type"] == "COMPARE_BETWEEN":
-        comparisons = [
-            (condition["input"], condition["lower"], True, False),
-            (condition["input"], condition["upper"], False, True),
-        ]
+        comparisons = [(condition["input"], [condition["lower"], condition["upper"]], True, True)]
     elif condition["class"] == "COMPARISON" and condition["type"] in _BOUNDS:
         left, right, (lower, upper) = (
             condition["left"],
             condition["right"],
             _BOUNDS[condition["type"]],
         )
-        comparisons = [(left, right, lower, upper), (right, left, upper, lower)]
+        comparisons = [(left, [right], lower, upper), (right, [left], upper, lower)]
     found = ALL
-    for column, constant, is_lower, is_upper in comparisons:
+    for column, constants, is_lower, is_upper in comparisons:
         is_day = column["class"] == "CAST" and _type_name(column) == "date"
         if is_time(column["child"] if is_day else column):
-            second = _second(binder.values([constant], pa.date32() if is_day else kind))
+            # The bounds of BETWEEN are cast together: one with a zone makes the other's count.
+            seconds = _seconds(binder.values(constants, pa.date32() if is_day else kind))
             # A constant may be rounded to the column's unit, hence the second to spare.
-            if second is not None:
-                last = second + 1 + _DAY * is_day
-                found &= Selection(
-                    None, (second - 1 if is_lower else -inf, last if is_upper else inf)
-                )
+            if len(seconds) == len(constants):
+                first, last = seconds[0] - 1, seconds[-1] + 1 + _DAY * is_day
+                found &= Selection(None, (first if is_lower else -inf, last if is_upper else inf))
     return found
 
 
@@ -81,14 +77,13 @@ def _type_name(cast: Node) -> str:
     return str(cast.get("type_expr", {}).get("type_name", "")).lower()
 
 
-def _second(values: pa.Array | None) -> int | None:
-    if values is None or len(values) != 1:
-        return None
-    if pa.types.is_date32(values.type):
-        return int(arrays.integers(values)[0]) * _DAY
-    if pa.types.is_timestamp(values.type):
-        return int(arrays.integers(values)[0]) * NANOSECONDS[values.type.unit] // 10**9
-    return None
+def _seconds(values: pa.Array | None) -> list[int]:
+    if values is not None and pa.types.is_date32(values.type):
+        return [day * _DAY for day in arrays.integers(values).tolist()]
+    if values is not None and pa.types.is_timestamp(values.type):
+        unit = NANOSECONDS[values.type.unit]
+        return [time * unit // 10**9 for time in arrays.integers(values).tolist()]
+    return []
 
 
 def _values(

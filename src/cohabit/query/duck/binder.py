@@ -83,9 +83,14 @@ class Binder:
         return table[0][0].values.drop_null() if table.num_rows == 1 else None
 
 
+def by_position(index: int) -> str:
+    """A name that no alias of a user's will have."""
+    return f"column #{index}"
+
+
 def create_like(connection: Connection, name: str, bound: Bound, keeps_names: bool = False) -> None:
-    """An empty table for a query's rows. Unless it `keeps_names`, they are c0, c1 and so on."""
-    columns = bound.names if keeps_names else [f"c{index}" for index in range(len(bound.names))]
+    """An empty table for a query's rows. Unless it `keeps_names`, they go by position."""
+    columns = bound.names if keeps_names else list(map(by_position, range(len(bound.names))))
     rows = f"FROM ({bound.sql.text}) AS part({', '.join(map(quoted, columns))}) LIMIT 0"
     create = f"CREATE OR REPLACE TEMP TABLE {quoted(name)} AS {rows}"
     run(connection, create, dict(bound.sql.parameters) or None)

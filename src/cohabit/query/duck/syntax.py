@@ -1,19 +1,29 @@
 """DuckDB's own syntax tree, as JSON. Another parser would not read every query as DuckDB does."""
 
 import json
+import re
 import string
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any, TypeAlias
 
+from cohabit.errors import UsageError
 from cohabit.query.duck.databases import Connection, run
 
 Node: TypeAlias = dict[str, Any]
 
+_SKIPPED_OR_END = re.compile(r"""'[^']*'|"[^"]*"|--[^\n]*|/\*.*?\*/|\$\$.*?\$\$|;""", re.DOTALL)
 _LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
 
 class NotParsedError(Exception):
     """The text is not valid SQL, or not all SELECT statements."""
+
+
+def check_text(what: str, sql: str) -> None:
+    """DuckDB's syntax tree would end a literal at a zero byte."""
+    if re.search("[\0\ud800-\udfff]", str(sql)):
+        raise UsageError(f"{what} has a zero byte, or is not UTF-8", "write such a byte as chr(N)")
 
 
 def parse(connection: Connection, sql: str) -> list[Node]:
@@ -23,6 +33,13 @@ def parse(connection: Connection, sql: str) -> list[Node]:
     if tree["error"]:
         raise NotParsedError(tree["error_message"])
     return [statement["node"] for statement in tree["statements"]]
+
+
+def statements(sql: str) -> list[str]:
+    """The text between semicolons that are not in a string, a quoted name or a comment."""
+    ends = [match.start() for match in _SKIPPED_OR_END.finditer(sql) if match[0] == ";"]
+    parts = (sql[start + 1 : stop] for start, stop in pairwise([-1, *ends, len(sql)]))
+    return [part for part in parts if part.strip()]
 
 
 def unparse(connection: Connection, query: Node) -> str:

@@ -12,6 +12,7 @@ from pyarrow import types
 from cohabit.common import arrays
 from cohabit.common.arrays import Column
 from cohabit.common.column_types import is_number, is_text
+from cohabit.errors import UsageError
 
 # What spreadsheets would run. A signed number is only a number to them.
 _FORMULA = r"^(?:[\t\r]|\s*[=@]|\s*[-+].)"
@@ -67,7 +68,35 @@ def feature_lines(properties: pa.Table, shapes: pa.Array) -> Lines:
 
 def as_text(column: Column) -> pa.Array:
     values = arrays.contiguous(arrays.decoded(column))
+    try:
+        text = _as_text(values)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        raise _no_text(values.type) from None
+    if types.is_temporal(values.type) and pc.starts_with(text, "<").true_count:
+        numbers = arrays.integers(values).tolist()
+        pairs = zip(text.to_pylist(), numbers, strict=True)
+        spelled = [_beyond(n, values.type) if t and t[0] == "<" else t for t, n in pairs]
+        return pa.array(spelled, pa.string())
+    return text
+
+
+def _beyond(number: int, data_type: pa.DataType) -> str:
+    """What Arrow calls out of range."""
+    if types.is_time(data_type):
+        return "24:00:00"
+    if abs(number) < 2 ** (data_type.bit_width - 1) - 1:
+        raise _no_text(data_type)
+    return "infinity" if number > 0 else "-infinity"
+
+
+def _no_text(data_type: pa.DataType) -> UsageError:
+    return UsageError(f"cannot write this {data_type} as text", "cast that column, with ::text")
+
+
+def _as_text(values: pa.Array) -> pa.Array:
     data_type = values.type
+    if types.is_union(data_type):
+        raise _no_text(data_type)
     if types.is_nested(data_type):
         return pc.if_else(values.is_valid(), _json(values), None)
     if types.is_binary(data_type) or types.is_fixed_size_binary(data_type):
@@ -94,7 +123,11 @@ def as_text(column: Column) -> pa.Array:
 def _json(column: pa.Array) -> pa.Array:
     values = arrays.decoded(column)
     data_type = values.type
-    if types.is_struct(data_type):
+    if types.is_union(data_type):
+        raise _no_text(data_type)
+    if types.is_struct(data_type) and not data_type.num_fields:
+        text = pa.repeat("{}", len(values))
+    elif types.is_struct(data_type):
         parts: list[str | pa.Array] = []
         for field, child in zip(data_type, values.flatten(), strict=True):
             parts += [

@@ -14,7 +14,7 @@ from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster
 from cohabit.files.tasks import Tally, Task, TaskContext, as_task, run_tasks
 from cohabit.query.align import aligned
-from cohabit.query.duck.binder import create_like
+from cohabit.query.duck.binder import by_position, create_like
 from cohabit.query.duck.databases import Connection, quoted, run
 from cohabit.query.duck.in_task import task_database
 from cohabit.query.duck.streams import Faults, Stream
@@ -113,7 +113,7 @@ class SqlExecution(Execution):
         with closing(self._run(fragment, _unchanged, tally, budget)) as tables:
             for rows in _in_batches(tables):
                 tally.counts[SHUFFLED_BYTES] += rows.nbytes
-                rows = rows.rename_columns([f"c{index}" for index in range(rows.num_columns)])
+                rows = rows.rename_columns(list(map(by_position, range(rows.num_columns))))
                 connection.register(_ARRIVING, Stream.of(rows))
                 run(connection, f"INSERT INTO {quoted(table)} FROM {quoted(_ARRIVING)}")
                 connection.unregister(_ARRIVING)

@@ -30,6 +30,10 @@ def key_summary(
         scope = locality.scope_of(select)
         if scope is None or not outputs.is_aggregated(select) or not _is_simple(select):
             continue
+        # The query around it can see the names that its columns get from their text.
+        unnamed = [item for item in select["select_list"] if not item["alias"]]
+        if select is not query and any(map(is_aggregate, syntax.own(unnamed))):
+            continue
         tables = [
             (t, statement.sources.get(fold(t["table_name"])))
             for t in kept_tables(select["from_table"])

@@ -56,6 +56,9 @@ class _Splitter:
         query = self._query
         if len(names) != len(query["select_list"]) or query["sample"]:
             raise _RefusedError("its select list cannot be taken apart")
+        is_repeated = any(self._identities.count(each) > 1 for each in self._identities)
+        if is_repeated and len(query["group_sets"]) > 1:
+            raise _RefusedError("its grouping sets have one column in two spellings")
         items = [
             syntax.aliased(self._merged(i), n)
             for i, n in zip(query["select_list"], names, strict=True)
@@ -142,6 +145,10 @@ class _Splitter:
                 found = part_column(self._table, self._identities.index(identity))
             elif is_aggregate(node):
                 found = self._aggregate(syntax.aliased(node, ""))
+            elif len(path := node.get("qualified_name", {}).get("path", ())) > 1 and (
+                fold(path[0]) in self._aliases
+            ):
+                raise _RefusedError(f"{path[0]} may be an alias or a column")
             else:
                 return None
             return syntax.aliased(found, node["alias"])

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from cohabit.query.duck import syntax
+from cohabit.query.duck.binder import by_position
 from cohabit.query.duck.syntax import Node
 
 
@@ -17,7 +18,7 @@ class Split:
 
 
 def part_column(table: str, index: int) -> Node:
-    return syntax.column(table, f"c{index}")
+    return syntax.column(table, by_position(index))
 
 
 def all_columns(table: str, names: list[str]) -> Node:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import duckdb
+import pyarrow as pa
 
 from cohabit.common import names
 from cohabit.errors import UsageError
@@ -23,6 +24,7 @@ ROW_FUNCTIONS = {"range", "generate_series", "unnest", "json_each", "json_tree"}
 """The table functions that depend on their arguments alone."""
 
 _QUERY_NODES = ("SELECT_NODE", "SET_OPERATION_NODE", "RECURSIVE_CTE_NODE")
+_PIVOT = "a PIVOT finds its columns in all of the rows"
 _ONLY_SELECT = UsageError(
     "sql takes one SELECT statement",
     "tables are changed by `cohabit load`, `delete` and `drop`, and made by --into",
@@ -79,6 +81,7 @@ def table_names(tree: Any) -> set[str]:
 def _prepared(text: str, given: dict[str, object], binder: Binder, tables: Tables) -> Statement:
     if not isinstance(text, str):
         raise _ONLY_SELECT
+    syntax.check_text("the query", text)
     found = binder.connection.extract_statements(text)
     if len(found) != 1 or found[0].type.name not in ("SELECT", "MULTI"):
         raise _ONLY_SELECT
@@ -87,8 +90,8 @@ def _prepared(text: str, given: dict[str, object], binder: Binder, tables: Table
         (query,) = syntax.parse(binder.connection, text)
     except syntax.NotParsedError:
         # Inside brackets, only a query is valid.
-        whole = Sql(f"FROM (\n{found[0].query.rstrip().rstrip(';')}\n)", given)
-        return _opaque(whole, binder, tables, {}, "a PIVOT finds its columns in all of the rows")
+        whole = Sql(f"FROM (\n{syntax.statements(text)[0]}\n)", given)
+        return _opaque(whole, binder, tables, {}, _PIVOT)
     if any(syntax.is_query(n) and n["type"] not in _QUERY_NODES for n in syntax.walk(query)):
         raise _ONLY_SELECT
     sessions: dict[str, Source] = {}
@@ -117,14 +120,31 @@ def _prepared(text: str, given: dict[str, object], binder: Binder, tables: Table
 def _opaque(
     sql: Sql, binder: Binder, tables: Tables, sessions: dict[str, Source], reason: str
 ) -> Statement:
-    sources = {fold(name): Source(name, tables.get(name)) for name in tables.names} | sessions
-    return Statement(binder, sources, {}, None, _bound(sql, binder, sources), reason)
+    stored = (Source(name, tables.get(name)) for name in tables.names)
+    sources = {fold(each.name): each for each in stored if not _too_wide(each)} | sessions
+    try:
+        bound = _bound(sql, binder, sources)
+    except duckdb.Error as error:
+        # Without rows, a PIVOT may have no column at all.
+        if reason != _PIVOT or "SELECT list is empty" not in str(error):
+            raise
+        bound = Bound(sql, [], [])
+    return Statement(binder, sources, {}, None, bound, reason)
 
 
 def _bound(sql: Sql, binder: Binder, sources: dict[str, Source]) -> Bound:
     for source in sources.values():
+        if column := _too_wide(source):
+            raise UsageError(
+                f"DuckDB has no type for {names.show(column)} of {source.table.owner}",
+                "a decimal has at most 38 digits there",
+            )
         binder.declare(source.name, source.schema)
     return binder.bind_text(sql)
+
+
+def _too_wide(source: Source) -> str | None:
+    return next((f.name for f in source.schema if pa.types.is_decimal256(f.type)), None)
 
 
 def _is_faithful(text: str) -> bool:
