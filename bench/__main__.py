@@ -6,7 +6,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from bench import catalog, cluster, lasting, placement, spatial, sql, tables
+from bench import catalog, cluster, lasting, placement, planning, spatial, sql, tables
 from bench.workload import Workload
 
 SUITES = {
@@ -25,6 +25,9 @@ SUITES = {
         lasting.skew,
         spatial.spatial,
         spatial.regions,
+        planning.plan,
+        planning.flights,
+        planning.optimum,
         placement.placement,
         catalog.catalog,
         cluster.cluster,
