@@ -8,6 +8,7 @@ from cohabit.errors import CohabitError, ConflictError, InputError, StoreError, 
 
 if TYPE_CHECKING:
     from cohabit.common.feedback import Progress
+    from cohabit.grouping.plan import FilePlan
     from cohabit.query.execution import Stats
     from cohabit.query.result import MapResult, Result
     from cohabit.query.sql.explain import Explanation
@@ -22,6 +23,7 @@ __all__ = [
     "CohabitError",
     "ConflictError",
     "Explanation",
+    "FilePlan",
     "InputError",
     "LoadReport",
     "MapResult",
@@ -38,6 +40,7 @@ __all__ = [
 # Imported on first use, so that `cohabit --help` does not wait for Arrow.
 _HOMES = {
     "Explanation": "cohabit.query.sql.explain",
+    "FilePlan": "cohabit.grouping.plan",
     "LoadReport": "cohabit.tables.publish",
     "MapResult": "cohabit.query.result",
     "Result": "cohabit.query.result",

@@ -112,6 +112,12 @@ def set_nodes(db: Transaction, file: StoredFile, nodes: Iterable[str], commit: i
     db.execute(query, [_json(nodes), commit, file.id])
 
 
+def set_locator(db: Transaction, file: StoredFile, locator: str) -> None:
+    db.execute(
+        "UPDATE files SET locator = ? WHERE id = ? AND path = ?", [locator, file.id, file.path]
+    )
+
+
 def forget_retired(db: Transaction, through: int, since: int = 0) -> None:
     retired = "FROM files WHERE retired_by BETWEEN ? AND ?"
     newest = db.execute(f"SELECT max(retired_by) {retired}", [since, through]).fetchone()[0]

@@ -87,6 +87,22 @@ CREATE TABLE contents (
 );
 CREATE INDEX contents_by_table ON contents (table_id);
 
+-- The plans by which files were put, and those files' attributes.
+CREATE TABLE plans (
+    id INTEGER PRIMARY KEY,
+    name TEXT NOT NULL UNIQUE,
+    spec TEXT NOT NULL,  -- JSON: the id column and the subspaces
+    arrow_schema BLOB NOT NULL
+);
+
+CREATE TABLE attributes (
+    id INTEGER PRIMARY KEY REFERENCES files ON DELETE CASCADE,
+    plan TEXT NOT NULL,
+    file_group INTEGER NOT NULL,
+    cells TEXT NOT NULL  -- JSON
+);
+CREATE INDEX attributes_by_plan ON attributes (plan);
+
 -- A write in progress. Its files have the token in their names, so they can be found and
 -- removed if the writer dies.
 CREATE TABLE intents (token TEXT PRIMARY KEY, directory TEXT NOT NULL) WITHOUT ROWID;

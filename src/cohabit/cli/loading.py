@@ -4,15 +4,13 @@ from typing import Annotated
 
 import typer
 
+from cohabit.cli import reading
 from cohabit.cli.options import BlockSize, Layout, Partitioning, StoreOption, argument, flag, option
+from cohabit.cli.reading import Text, Texts
 from cohabit.cli.terminal import opened, say
 from cohabit.common.units import counted, format_bytes
-from cohabit.errors import UsageError
 
 app = typer.Typer()
-
-Text = str | None
-Texts = list[str] | None
 
 
 @app.command()
@@ -52,42 +50,25 @@ def load(
     rejects: Annotated[
         Text, option("--rejects", "FILE", "Keep bad rows here, and load the rest.")
     ] = None,
-    types: Annotated[
-        Texts,
-        option(
-            "--type",
-            "COLUMN=TYPE",
-            "text, integer, float, decimal(P,S), boolean, date or timestamp.",
-        ),
-    ] = None,
-    null: Annotated[Texts, option("--null", "[COLUMN=]TEXT", "A spelling of null.")] = None,
+    types: reading.Types = None,
+    null: reading.Null = None,
     timezone: Annotated[
         Text, option("--timezone", "ZONE", "The zone of times that name none.")
     ] = None,
-    time_format: Annotated[
-        Text,
-        option(
-            "--time-format",
-            "FORMAT",
-            "Like '%d/%m/%Y %H:%M'; day-first, month-first; epoch_s, _ms, _us, _ns; excel.",
-        ),
-    ] = None,
+    time_format: reading.TimeFormat = None,
     dst: Annotated[
         Text, option("--dst", "earlier|later", "For the hour in which clocks change.")
     ] = None,
-    format: Annotated[
-        Text,
-        option("--format", "FORMAT", "csv, json, log, parquet, arrow or xlsx; else by content."),
-    ] = None,
-    encoding: Annotated[Text, option("--encoding", "NAME", "Such as cp1250 or shift_jis.")] = None,
-    delimiter: Annotated[Text, option("--delimiter", "CHAR", "One character, or tab.")] = None,
+    format: reading.Format = None,
+    encoding: reading.Encoding = None,
+    delimiter: reading.Delimiter = None,
     decimal: Annotated[Text, option("--decimal", ".|,", "The decimal mark.")] = None,
     no_header: Annotated[bool, flag("--no-header", "The first row is data.")] = False,
     names: Annotated[Text, option("--names", "A,B,...", "Names for the columns.")] = None,
     pattern: Annotated[
         Text, option("--pattern", "REGEX", "Read lines by its named groups.")
     ] = None,
-    sheet: Annotated[Text, option("--sheet", "NAME", "The sheet of a workbook.")] = None,
+    sheet: reading.Sheet = None,
     store: StoreOption = None,
 ) -> None:
     """Add a batch of files to a table."""
@@ -116,7 +97,7 @@ def load(
             block_size=block_size,
             again=again,
             rejects=rejects,
-            types=dict(map(_column_and_type, types or [])),
+            types=reading.by_column(types),
             null=null,
             timezone=timezone,
             time_format=time_format,
@@ -142,10 +123,3 @@ def load(
         + f"; replaced {counted(report.replaced_rows, 'row')}"
         * upsert
     )
-
-
-def _column_and_type(given: str) -> tuple[str, str]:
-    column, _, kind = given.rpartition("=")
-    if not column:
-        raise UsageError(f"--type {given} names no column", "write it like --type zip=text")
-    return column, kind

@@ -10,7 +10,18 @@ from typing import Annotated
 import typer
 
 import cohabit
-from cohabit.cli import admin, demo, files, loading, nodes, queries, spatial, tables, upkeep
+from cohabit.cli import (
+    admin,
+    demo,
+    files,
+    loading,
+    nodes,
+    planning,
+    queries,
+    spatial,
+    tables,
+    upkeep,
+)
 from cohabit.cli.options import StoreOption
 from cohabit.cli.terminal import OnlyOurOutput, say
 from cohabit.errors import CohabitError, UsageError
@@ -22,7 +33,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for commands in (loading, queries, spatial, tables, files, admin, upkeep, nodes, demo):
+for commands in (loading, queries, spatial, tables, files, planning, admin, upkeep, nodes, demo):
     app.add_typer(commands.app)
 
 

@@ -5,6 +5,7 @@ process dies, which is how the next writer knows that it may remove what was lef
 """
 
 import secrets
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -149,7 +150,7 @@ class Commit:
                 regions={data_set: self._region} if self._region else None,
             )
             # Largest first, so that the small ones can even out what the large ones leave.
-            for index in sorted(range(len(pieces)), key=lambda index: -pieces[index].size):
+            for index in _largest_first(pieces):
                 locator, size = pieces[index].locator, pieces[index].size
                 if locator is not None and placer.is_crowded_out(locator, size):
                     self._spilled.add(locator)
@@ -262,6 +263,15 @@ def _roll_back(cluster: Cluster, token: str) -> None:
             cluster.storage.delete_matching(node, directory, token)
     with cluster.catalog.write() as db:
         catalog.remove_intent(db, token)
+
+
+def _largest_first(pieces: Sequence[Piece[Written]]) -> list[int]:
+    """A locator's pieces come together, so that the next locator sees all that it takes."""
+    units: dict[str | int, list[int]] = defaultdict(list)
+    for index in sorted(range(len(pieces)), key=lambda index: -pieces[index].size):
+        units[pieces[index].locator or index].append(index)
+    by_size = sorted(units.values(), key=lambda unit: -sum(pieces[index].size for index in unit))
+    return [index for unit in by_size for index in unit]
 
 
 def _task(index: int, piece: Piece[Written], destination: Destination) -> Task[_Outcome[Written]]:

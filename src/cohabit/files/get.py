@@ -2,34 +2,40 @@
 
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from pathlib import PurePosixPath
 from typing import BinaryIO
 
 from cohabit.catalog.records import StoredFile
 from cohabit.common import names
-from cohabit.common.feedback import Progress
+from cohabit.common.feedback import Progress, notice
 from cohabit.common.paths import user_path
 from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster
 from cohabit.files.outside import writing_outside
 from cohabit.files.put import FileReport
 from cohabit.files.reader import Reader, unreadable
-from cohabit.files.selection import select, tidy
+from cohabit.files.selection import Only, narrowed, select, tidy
 from cohabit.files.view import viewing
+from cohabit.placement.cover import fewest_nodes
 
 
 def get(
-    cluster: Cluster, name: str, target: str | os.PathLike[str] | BinaryIO, progress: Progress
+    cluster: Cluster,
+    name: str,
+    target: str | os.PathLike[str] | BinaryIO,
+    only: Only | None,
+    progress: Progress,
 ) -> FileReport:
     started = time.perf_counter()
     with viewing(cluster) as (db, _view):
-        files = select(db, name)
+        named = select(db, name)
+        files = narrowed(db, named, only)
     total, done = sum(file.size for file in files), 0
 
     def copy(file: StoredFile, sink: BinaryIO) -> None:
         nonlocal done
-        reader = reader_for(cluster, file, live)
+        reader = reader_for(cluster, file, live, sources)
         for chunk in reader.chunks(file):
             sink.write(chunk)
             done += len(chunk)
@@ -37,8 +43,11 @@ def get(
         reader.report_faults()
 
     live, protected = cluster.live_nodes(), cluster.own_paths()
-    is_directory = files[0].name != tidy(name)
-    if not isinstance(target, str | os.PathLike):
+    sources = fewest_nodes((file.nodes for file in files), live)
+    is_directory = named[0].name != tidy(name)
+    if not files:
+        notice("no file has such attributes")
+    elif not isinstance(target, str | os.PathLike):
         if is_directory:
             raise UsageError(f"{names.show(name)} is a directory", "get it into a directory")
         copy(files[0], target)
@@ -53,13 +62,15 @@ def get(
             path /= PurePosixPath(files[0].name).name
         with writing_outside(path, protected, with_parents=is_inside) as sink:
             copy(files[0], sink)
-    return FileReport(len(files), total, 0, time.perf_counter() - started)
+    return FileReport(len(files), total, 0, time.perf_counter() - started, tuple(sorted(sources)))
 
 
-def reader_for(cluster: Cluster, file: StoredFile, live: Iterable[str]) -> Reader:
+def reader_for(
+    cluster: Cluster, file: StoredFile, live: Iterable[str], preferred: Collection[str] = ()
+) -> Reader:
     """For reading outside of a task."""
     nodes = {node.name: node for node in cluster.config.nodes if node.name in live}
     holders = [node for node in file.nodes if node in nodes]
     if not holders:
         raise unreadable(file, {})
-    return Reader(cluster.storage, nodes, holders[0])
+    return Reader(cluster.storage, nodes, min(holders, key=lambda node: node not in preferred))

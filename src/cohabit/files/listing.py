@@ -1,15 +1,16 @@
 """What `ls` and `locate` say, as plain values that are also their JSON."""
 
-from typing import TypedDict
+import json
+from typing import Any, TypedDict
 
+from cohabit.catalog import attributes, tables
 from cohabit.catalog import files as catalog
-from cohabit.catalog import tables
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import StoredFile
 from cohabit.common import names
 from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster
-from cohabit.files.selection import select, with_locator
+from cohabit.files.selection import Only, narrowed, select, with_locator
 
 
 class FileInfo(TypedDict):
@@ -23,6 +24,9 @@ class FileInfo(TypedDict):
     rows: int | None
     copies: bool
     """Whether it has a layer's copies of shapes that other files have too."""
+    group: int | None
+    attributes: dict[str, Any] | None
+    """As is `group`, of a file that was put by a plan."""
 
 
 class ReplicaInfo(TypedDict):
@@ -33,10 +37,12 @@ class ReplicaInfo(TypedDict):
     path: str
 
 
-def list_files(cluster: Cluster, name: str | None, locator: str | None) -> list[FileInfo]:
+def list_files(
+    cluster: Cluster, name: str | None, locator: str | None, only: Only | None
+) -> list[FileInfo]:
     """`name` is a table, or else a file or a directory."""
     with cluster.catalog.read() as db:
-        infos = [_info(db, file) for file in _selected(db, name, locator)]
+        infos = [_info(db, file) for file in narrowed(db, _selected(db, name, locator), only)]
     return sorted(infos, key=lambda info: (info["table"] or "", info["bucket"], info["batch"]))
 
 
@@ -79,6 +85,7 @@ def _named(db: Transaction, name: str) -> list[StoredFile]:
 
 def _info(db: Transaction, file: StoredFile) -> FileInfo:
     table, bucket, batch, rows, copies = tables.run_of(db, file.id) or (None, None, None, None, 0)
+    group, cells = (table is None and attributes.of_file(db, file)) or (None, "null")
     return FileInfo(
         name=file.name,
         table=table,
@@ -89,4 +96,6 @@ def _info(db: Transaction, file: StoredFile) -> FileInfo:
         batch=batch,
         rows=rows,
         copies=bool(copies),
+        group=group,
+        attributes=json.loads(cells),
     )

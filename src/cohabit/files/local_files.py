@@ -26,6 +26,7 @@ class LocalFile:
     name: str
     path: Path
     size: int
+    locator: str | None = None
 
     def chunks(self) -> Iterator[memoryview]:
         try:
@@ -44,7 +45,7 @@ class LocalFile:
 
 @contextmanager
 def local_files(
-    given: Any, name: str | None, prefix: str, store: Path
+    given: Any, name: str | None, prefix: str, locator: str | None, store: Path
 ) -> Iterator[list[LocalFile]]:
     """`given` is a path, a glob, bytes, a binary stream or `-`, or a list of paths and globs."""
     is_one = isinstance(given, str | bytes | os.PathLike) or hasattr(given, "read")
@@ -66,12 +67,18 @@ def local_files(
                     checked_name(f"{prefix}/{checked_name(own if name is None else name)}"),
                     path,
                     path.stat().st_size,
+                    locator,
                 )
                 for own, path in found
             ]
         except OSError as error:
             raise _unreadable(error.filename or "the stream", error) from error
         yield _distinct(files)
+
+
+def has_directory(given: Any) -> bool:
+    listed = given if isinstance(given, list | tuple) else [given]
+    return any(isinstance(each, str | os.PathLike) and user_path(each).is_dir() for each in listed)
 
 
 def _find(source: Any, store: Path, stack: ExitStack) -> Iterator[tuple[str, Path]]:

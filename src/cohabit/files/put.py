@@ -2,7 +2,7 @@
 
 import re
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import PurePosixPath
@@ -36,6 +36,12 @@ class FileReport:
     skipped_files: int
     """Those that the store had already, with the same bytes and locator."""
     seconds: float
+    nodes: tuple[str, ...] = ()
+    """Those that `get` read from."""
+
+
+Record = Callable[[Transaction, Sequence[StoredFile]], None]
+"""Adds to the transaction that publishes the files."""
 
 
 def check_locator(locator: object) -> None:
@@ -46,9 +52,9 @@ def check_locator(locator: object) -> None:
 def put(
     cluster: Cluster,
     given: Sequence[LocalFile],
-    locator: str | None,
     replace: bool,
     progress: Progress,
+    record: Record = lambda db, files: None,
 ) -> FileReport:
     started = time.perf_counter()
     with cluster.catalog.read() as db:
@@ -56,13 +62,13 @@ def put(
             file: old for file in given if (old := _in_place_of(db, file.name)) and not replace
         }
     for file, old in stored.items():
-        if not _is_same(file, old, locator):
+        if not _is_same(file, old):
             raise _taken(file.name)
     lost = inspect(cluster, list(stored.values()), progress).lost if stored else set()
     new = [file for file in given if file not in stored or stored[file].path in lost]
     if skipped := len(given) - len(new):
         notice(f"skipped {counted(skipped, 'file')} that the store has already")
-    written = _commit(cluster, new, locator, replace, progress) if new else []
+    written = _commit(cluster, new, replace, progress, record) if new else []
     size = sum(file.size for file in written)
     return FileReport(len(written), size, skipped, time.perf_counter() - started)
 
@@ -77,16 +83,17 @@ def remove(cluster: Cluster, given: Sequence[str], recursive: bool) -> FileRepor
 
 
 def _commit(
-    cluster: Cluster, files: list[LocalFile], locator: str | None, replace: bool, progress: Progress
+    cluster: Cluster, files: list[LocalFile], replace: bool, progress: Progress, record: Record
 ) -> list[StoredFile]:
     pieces = [
-        Piece(locator, file.size, partial(_write, number, file), on_driver=True)
+        Piece(file.locator, file.size, partial(_write, number, file), on_driver=True)
         for number, file in enumerate(files)
     ]
     with begin_commit(cluster, lambda token: f"{FILES}/{token[:2]}") as commit:
         written = commit.write(PUT_FILES, pieces, partial(progress, "writing"))
         with commit.publishing(written) as (db, commit_id):
             _make_way(db, written, replace, commit_id)
+            record(db, written)
     return written
 
 
@@ -122,8 +129,8 @@ def _in_place_of(db: Transaction, name: str) -> StoredFile | None:
     return old
 
 
-def _is_same(file: LocalFile, old: StoredFile, locator: str | None) -> bool:
-    if (file.size, locator) != (old.size, old.locator):
+def _is_same(file: LocalFile, old: StoredFile) -> bool:
+    if (file.size, file.locator) != (old.size, old.locator):
         return False
     return b"".join(map(checksums, file.chunks())) == old.checksums
 

@@ -2,7 +2,7 @@
 
 import threading
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 
 from cohabit.catalog.records import StoredFile
@@ -29,7 +29,7 @@ class Scheduler:
 
     @contextmanager
     def node_for(
-        self, reads: Sequence[StoredFile], near: Sequence[str]
+        self, reads: Sequence[StoredFile], near: Sequence[str], preferred: Collection[str] = ()
     ) -> Iterator[tuple[str, dict[str, Node]]]:
         """Where most of the bytes are; among equals, the node that would finish first."""
         local_bytes: Counter[str] = Counter()
@@ -46,6 +46,7 @@ class Scheduler:
                 [name for name in (*local_bytes, *near) if name in live] or live,
                 key=lambda name: (
                     -local_bytes[name],
+                    name not in preferred,
                     (self._running[name] + 1) / live[name].speed,
                     (self._assigned[name] + size) / live[name].speed,
                 ),

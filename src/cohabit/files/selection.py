@@ -1,5 +1,6 @@
 """The names of stored files. They are paths, and a directory exists while a file is below it."""
 
+from collections.abc import Callable, Iterable
 from itertools import islice
 
 from cohabit.catalog import files as catalog
@@ -7,6 +8,9 @@ from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import StoredFile
 from cohabit.common import names
 from cohabit.errors import UsageError
+
+Only = Callable[[Transaction], set[int | None]]
+"""Gives the ids of the files that a user's condition holds for."""
 
 _LONGEST_PART_BYTES = 255
 _NEIGHBOURS_COMPARED = 2000
@@ -40,6 +44,11 @@ def select(db: Transaction, name: str) -> list[StoredFile]:
     beside = islice(catalog.files_below(db, tidied.rpartition("/")[0]), _NEIGHBOURS_COMPARED)
     hint = names.near_miss(tidied, (file.name for file in beside)) or "`cohabit ls` lists the files"
     raise UsageError(f"the store has no file {names.show(name)}", hint)
+
+
+def narrowed(db: Transaction, files: Iterable[StoredFile], only: Only | None) -> list[StoredFile]:
+    ids = only and only(db)
+    return [file for file in files if ids is None or file.id in ids]
 
 
 def with_locator(db: Transaction, locator: str) -> list[StoredFile]:

@@ -1,7 +1,7 @@
 """Runs tasks on the nodes that hold their files."""
 
 from collections import Counter
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -48,6 +48,8 @@ class Task(Generic[Output]):
     reads: Sequence[StoredFile] = ()
     near: Sequence[str] = ()
     """The nodes to prefer, if it reads no files."""
+    preferred: Collection[str] = ()
+    """The nodes to choose from, among those that have as much of its files."""
     only_on: str | None = None
     takes_from_driver: bool = False
     """Its input is sent with it, so only a few may be under way."""
@@ -122,7 +124,7 @@ def _attempts(
     """A task gives the same outputs wherever it runs, so a retry leaves out those it has given."""
     given, near = 0, task.near if task.only_on is None else [task.only_on]
     for _ in range(cluster.config.rules.replicas + 2):
-        with scheduler.node_for(task.reads, near) as (node, live):
+        with scheduler.node_for(task.reads, near, task.preferred) as (node, live):
             if task.only_on not in (None, node):
                 raise LostWorkError(f"node {task.only_on} is down")
             run = partial(_run, task.run, cluster.storage, live, node, share, given)

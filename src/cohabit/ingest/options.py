@@ -58,7 +58,7 @@ class ReadOptions:
     def checked(cls, given: Mapping[str, Any]) -> "ReadOptions":
         known = [each.name for each in fields(cls)]
         for name in given.keys() - known:
-            raise UsageError(f"load has no option {name!r}", names.suggest(name, known, "option"))
+            raise UsageError(f"there is no option {name!r}", names.suggest(name, known, "option"))
         options = cls(**given)
         _check_choice("--format", options.format, FORMATS)
         _check_choice("--decimal", options.decimal, (".", ","))

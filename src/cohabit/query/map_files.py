@@ -14,9 +14,10 @@ from cohabit.common.feedback import Progress
 from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster
 from cohabit.files.lending import lent
-from cohabit.files.selection import select, with_locator
+from cohabit.files.selection import Only, narrowed, select, with_locator
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.files.view import viewing
+from cohabit.placement.cover import fewest_nodes
 from cohabit.query.execution import Stats, stats_of
 from cohabit.query.map_buckets import Returned
 
@@ -33,8 +34,11 @@ class LocalPaths(list[Path]):
 class Mapped(list[Any]):
     """What each call returned, by locator; then by name, for the files that have none."""
 
-    def __init__(self, values: Iterable[Any], locators: list[str | None], stats: Stats) -> None:
+    def __init__(
+        self, values: Iterable[Any], locators: list[str | None], nodes: list[str], stats: Stats
+    ) -> None:
         super().__init__(values)
+        self.nodes = nodes
         self.locators = locators
         self.stats = stats
 
@@ -44,22 +48,25 @@ def map_files(
     function: Callable[[LocalPaths], Any],
     names: Sequence[str] | None,
     locators: Sequence[str] | None,
+    only: Only | None,
     progress: Progress,
 ) -> Mapped:
     if not callable(function):
         raise UsageError("map_files takes a function, and then any names of files or directories")
     started, tally = time.perf_counter(), Tally()
     with viewing(cluster) as (db, view):
-        chosen = _chosen(db, names, locators)
+        chosen = narrowed(db, _chosen(db, names, locators), only)
     groups: dict[tuple[bool, str], list[StoredFile]] = {}
     for file in sorted(chosen, key=lambda file: file.name):
         groups.setdefault((file.locator is None, file.locator or file.name), []).append(file)
     calls = [groups[key] for key in sorted(groups)]
-    tasks = [Task(partial(_call, function, files, view.commit), files) for files in calls]
+    few = fewest_nodes((file.nodes for file in chosen), cluster.probe()) if only else set()
+    tasks = [Task(partial(_call, function, own, view.commit), own, preferred=few) for own in calls]
     with closing(run_tasks(cluster, tasks, tally, partial(progress, "mapping"))) as outputs:
-        values = [returned.value for returned in outputs]
+        found = list(outputs)
+    values, nodes = [returned.value for returned, _ in found], [node for _, node in found]
     stats = stats_of(tally, len(values), time.perf_counter() - started)
-    return Mapped(values, [files[0].locator for files in calls], stats)
+    return Mapped(values, [files[0].locator for files in calls], nodes, stats)
 
 
 def _chosen(
@@ -76,7 +83,7 @@ def _chosen(
 
 def _call(
     function: Callable[[LocalPaths], Any], files: list[StoredFile], commit: int, task: TaskContext
-) -> Iterator[Returned]:
+) -> Iterator[tuple[Returned, str]]:
     with lent(task, files, commit) as paths:
         value = function(LocalPaths(paths, [file.name for file in files], files[0].locator))
-    yield Returned(value)
+    yield Returned(value), task.node

@@ -3,11 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, BinaryIO
 
+from cohabit.common.names import Names
+from cohabit.common.units import parse_bytes
+from cohabit.errors import UsageError
 from cohabit.store.base import Base, StrPath, flat, listed
 
 if TYPE_CHECKING:
     from cohabit.files.listing import FileInfo, ReplicaInfo
     from cohabit.files.put import FileReport
+    from cohabit.files.selection import Only
+    from cohabit.grouping.plan import FilePlan
+    from cohabit.grouping.replanning import ReplanReport
     from cohabit.query.map_files import LocalPaths, Mapped
 
 
@@ -20,24 +26,82 @@ class Files(Base):
         prefix: str = "",
         name: str | None = None,
         replace: bool = False,
+        plan: "FilePlan | StrPath | None" = None,
+        attributes: Any = None,
+        partial: bool = False,
     ) -> "FileReport":
         """Store files unchanged, all of them or none, creating the store if need be.
 
         `source` is a file, glob or directory, a list of those, or bytes or a stream with a `name`.
+        A `plan` gives each file its locator and attributes; `attributes` is a table of new ones'.
         """
         from cohabit.files.creation import open_or_create
-        from cohabit.files.local_files import local_files
+        from cohabit.files.local_files import has_directory, local_files
         from cohabit.files.put import check_locator, put
 
         check_locator(locator)
-        with local_files(source, name, prefix, self.path) as files:
-            return put(open_or_create(self.path), files, locator, replace, self._progress)
+        with local_files(source, name, prefix, locator, self.path) as files:
+            if plan is None and attributes is None:
+                return put(open_or_create(self.path), files, replace, self._progress)
+            if locator is not None:
+                raise UsageError("a plan gives each file its locator", "leave out --locator")
+            from cohabit.grouping.putting import put_planned
 
-    def get(self, name: str, destination: StrPath | BinaryIO = ".") -> "FileReport":
+            is_whole = has_directory(source) and not partial and attributes is None
+            return put_planned(
+                self.path, files, plan, attributes, replace, is_whole, self._progress
+            )
+
+    def plan(
+        self,
+        source: Any,
+        *,
+        id: str,
+        subspaces: str | Sequence[Names] = (),
+        queries: StrPath | None = None,
+        size: str | None = None,
+        method: str = "search",
+        nodes: int | None = None,
+        locator_size: str | int | None = None,
+        name: str | None = None,
+        **read_options: Any,
+    ) -> "FilePlan":
+        """Work out which files to keep together, from a table of their attributes.
+
+        It stores nothing, and needs no store.
+        """
+        from cohabit.grouping.planner import PlanRequest, make_plan
+        from cohabit.ingest.options import ReadOptions
+
+        cap = None if locator_size is None else parse_bytes(locator_size)
+        request = PlanRequest(id, subspaces, queries, size, method, nodes, cap, name)
+        return make_plan(
+            self.path, source, request, ReadOptions.checked(read_options), self._progress
+        )
+
+    def replan(
+        self,
+        name: str | None = None,
+        *,
+        budget: str | int,
+        subspaces: str | Sequence[Names] = (),
+        queries: StrPath | None = None,
+        dry_run: bool = False,
+    ) -> "ReplanReport":
+        """Move a plan's stored files to suit other subspaces, copying at most `budget` bytes."""
+        from cohabit.grouping.replanning import replan
+
+        return replan(
+            self.path, name, subspaces, queries, parse_bytes(budget), dry_run, self._progress
+        )
+
+    def get(
+        self, name: str = "", destination: StrPath | BinaryIO = ".", *, where: str | None = None
+    ) -> "FileReport":
         """Copy a file to a path or a stream, or what is below a directory into another."""
         from cohabit.files.get import get
 
-        return get(self._cluster(), name, destination, self._progress)
+        return get(self._cluster(), name, destination, _only(where), self._progress)
 
     def rm(self, *names: str | Sequence[str], recursive: bool = False) -> "FileReport":
         """Remove files that were put, all of them or none."""
@@ -50,16 +114,22 @@ class Files(Base):
         function: "Callable[[LocalPaths], Any]",
         *names: str | Sequence[str],
         locator: str | Sequence[str] | None = None,
+        where: str | None = None,
     ) -> "Mapped":
         """Call `function` once a locator, on a node that has it, with a list of local paths.
 
-        It covers all files that were put, or those that `names` and `locator` select.
+        It covers all files that were put, or those that `names`, `locator` and `where` select.
         """
         from cohabit.query.map_files import map_files
 
         locators = None if locator is None else listed(locator)
         return map_files(
-            self._cluster(), function, flat(names) if names else None, locators, self._progress
+            self._cluster(),
+            function,
+            flat(names) if names else None,
+            locators,
+            _only(where),
+            self._progress,
         )
 
     def locate(self, name: str | None = None, *, locator: str | None = None) -> "list[ReplicaInfo]":
@@ -68,8 +138,18 @@ class Files(Base):
 
         return locate(self._cluster(), name, locator)
 
-    def ls(self, name: str | None = None, *, locator: str | None = None) -> "list[FileInfo]":
-        """All files, or those of a table, of a directory or with a locator."""
+    def ls(
+        self, name: str | None = None, *, locator: str | None = None, where: str | None = None
+    ) -> "list[FileInfo]":
+        """All files, or those of a table, of a directory, with a locator or with attributes."""
         from cohabit.files.listing import list_files
 
-        return list_files(self._cluster(), name, locator)
+        return list_files(self._cluster(), name, locator, _only(where))
+
+
+def _only(where: str | None) -> "Only | None":
+    if where is None:
+        return None
+    from cohabit.grouping.stored import matching
+
+    return lambda db: matching(where, db)

@@ -1,0 +1,1 @@
+"""Locators for files that are related in several ways (Zhang et al., 2015)."""

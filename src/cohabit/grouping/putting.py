@@ -1,0 +1,177 @@
+"""Stores files by a plan, with their attributes."""
+
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import StoredFile
+from cohabit.common import names
+from cohabit.common.column_types import conform, is_text
+from cohabit.common.feedback import Progress, notice
+from cohabit.common.paths import user_path
+from cohabit.common.units import counted
+from cohabit.errors import InputError, UsageError
+from cohabit.files.cluster import open_cluster, store_exists
+from cohabit.files.creation import open_or_create
+from cohabit.files.local_files import LocalFile
+from cohabit.files.put import FileReport, check_locator, put
+from cohabit.files.selection import tidy
+from cohabit.grouping import stored
+from cohabit.grouping.newcomers import closest
+from cohabit.grouping.plan import GROUP, LOCATOR, PLAN, RESERVED, FilePlan, Spec
+from cohabit.grouping.reading import check_ids, read_table
+from cohabit.grouping.subspaces import parse_all
+from cohabit.ingest.options import ReadOptions
+
+
+@dataclass(frozen=True)
+class _Placed:
+    """Rows of attributes, each with its group and locator."""
+
+    table: pa.Table
+    groups: list[int]
+    locators: list[str | None]
+
+    def __add__(self, other: "_Placed") -> "_Placed":
+        table = _stacked(self.table, other.table)
+        return _Placed(table, self.groups + other.groups, self.locators + other.locators)
+
+
+def put_planned(
+    store: Path,
+    files: Sequence[LocalFile],
+    plan: Any,
+    attributes: Any,
+    replacing: bool,
+    must_be_whole: bool,
+    progress: Progress,
+) -> FileReport:
+    """With `must_be_whole`, each file of the plan has to be given, or stored already."""
+    spec, planned, present = _opened(store, plan)
+    known = planned + _placed(present) if present else planned
+    if attributes is not None:
+        known = _newcomers(store, attributes, known, present.spec if present else spec) + known
+    ids = _ids(known.table, spec.id)
+    row_of = {name: row for row, name in reversed(list(enumerate(ids)))}
+    rows = {file.name: _row(file, row_of, spec) for file in files}
+    absent = set(_ids(planned.table, spec.id)) - {ids[row] for row in rows.values()}
+    _check_absent(absent - set(_ids(present.table, spec.id) if present else ()), must_be_whole)
+    # A file that `replan` has moved is still the same file.
+    moved = {file.name: file.locator for file in present.files} if present and not replacing else {}
+    located = [replace(f, locator=moved.get(f.name, known.locators[rows[f.name]])) for f in files]
+
+    def record(db: Transaction, written: Sequence[StoredFile]) -> None:
+        own = [rows[file.name] for file in written]
+        stored.record(db, spec, written, [known.groups[row] for row in own], known.table.take(own))
+
+    return put(open_or_create(store), located, replacing, progress, record)
+
+
+def _opened(store: Path, plan: Any) -> tuple[Spec, _Placed, stored.StoredPlan | None]:
+    """`plan` is one in memory, a file, or else the name of one that has files in the store."""
+    is_name = plan is None or (isinstance(plan, str) and not user_path(plan).exists())
+    if is_name and not store_exists(store):
+        raise UsageError("there is no such plan", "give --plan a file that `cohabit plan -o` wrote")
+    if is_name:
+        with open_cluster(store).catalog.read() as db:
+            present = stored.get_plan(db, plan)
+        return present.spec, _Placed(present.table[:0], [], []), present
+    spec, planned = _read_plan(store, plan)
+    if not store_exists(store):
+        return spec, planned, None
+    with open_cluster(store).catalog.read() as db:
+        found = stored.find_plan(db, spec.name)
+    if found is not None and names.fold(found.spec.id) != names.fold(spec.id):
+        raise UsageError(
+            f"the store has another plan called {names.show(spec.name)}", "plan with another --name"
+        )
+    return spec, planned, found
+
+
+def _read_plan(store: Path, plan: Any) -> tuple[Spec, _Placed]:
+    table = (
+        plan.to_arrow()
+        if isinstance(plan, FilePlan)
+        else read_table(plan, None, ReadOptions(), store)
+    )
+    source = os.fspath(plan) if isinstance(plan, str | os.PathLike) else "the plan"
+    try:
+        first = table.column_names[0]
+        has_spec = PLAN in table.column_names
+        spec = Spec(**json.loads(table[PLAN][0].as_py())) if has_spec else Spec("files", first, [])
+        groups = np.array(table[GROUP].to_pylist(), np.int64).tolist()
+        locators = table[LOCATOR].cast(pa.string()).to_pylist()
+        ids = table[spec.id]
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{source} is not a plan",
+            "`cohabit plan -o` writes one: an id, group and locator a file",
+        ) from error
+    check_ids(ids, spec.id)
+    for locator in set(locators):
+        check_locator(locator)
+    return spec, _Placed(
+        table.drop_columns([n for n in RESERVED if n in table.schema.names]), groups, locators
+    )
+
+
+def _placed(plan: stored.StoredPlan) -> _Placed:
+    return _Placed(plan.table, plan.groups, [file.locator for file in plan.files])
+
+
+def _newcomers(store: Path, given: Any, known: _Placed, spec: Spec) -> _Placed:
+    texts = {field.name: "text" for field in known.table.schema if is_text(field.type)}
+    new = read_table(given, spec.id, ReadOptions(), store)
+    if any(names.find(f.name, texts) and not is_text(f.type) for f in new.schema):
+        wanted = {name: "text" for name in texts if names.find(name, new.column_names)}
+        is_file = isinstance(given, str | os.PathLike) and given != "-"
+        new = read_table(given, spec.id, ReadOptions(types=wanted), store) if is_file else new
+    new = new.rename_columns(names.distinct([*RESERVED, *new.column_names])[len(RESERVED) :])
+    check_ids(new[str(names.find(spec.id, new.column_names))], spec.id)
+    subspaces = parse_all(spec.subspaces, known.table.schema, "the plan")
+    for name, _ in (column for subspace in subspaces for column in subspace.columns):
+        names.resolve(name, new.column_names, "column", "--attributes")
+    both = _stacked(known.table, new)
+    # Values of another type may have made a column text, which has no bins.
+    subspaces = parse_all(spec.subspaces, both.schema, "--attributes")
+    rows = closest(both, known.table.num_rows, subspaces).tolist()
+    groups, locators = [known.groups[row] for row in rows], [known.locators[row] for row in rows]
+    return _Placed(both[known.table.num_rows :], groups, locators)
+
+
+def _stacked(first: pa.Table, second: pa.Table) -> pa.Table:
+    schema = stored.united(first.schema, second.schema)
+    return pa.concat_tables([conform(first, schema), conform(second, schema)])
+
+
+def _ids(table: pa.Table, column: str) -> list[str]:
+    found = str(names.find(column, table.column_names))
+    return list(map(tidy, table[found].cast(pa.string()).to_pylist()))
+
+
+def _row(file: LocalFile, row_of: dict[str, int], spec: Spec) -> int:
+    """By the longest end of its path that is an id, with or without the file's ending."""
+    for path in (PurePosixPath(file.name), file.path.absolute()):
+        ends = ["/".join(path.parts[start:]) for start in range(len(path.parts))]
+        for name in (*ends, *(end.rpartition(".")[0] for end in ends)):
+            if tidy(name) in row_of:
+                return row_of[tidy(name)]
+    raise InputError(
+        f"the plan has no file with the {names.show(spec.id)} {names.show(file.name)}",
+        "nothing was stored; give the attributes of new files with --attributes TABLE",
+    )
+
+
+def _check_absent(ids: set[str], must_be_whole: bool) -> None:
+    which = f"{counted(len(ids), 'file')} of the plan, such as {names.listing(sorted(ids)[:3])}"
+    if ids and must_be_whole:
+        raise InputError(f"missing: {which}", "nothing was stored; --partial stores the others")
+    if ids:
+        notice(f"not stored yet: {which}")

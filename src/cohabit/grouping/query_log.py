@@ -1,0 +1,124 @@
+"""Finds the hot subspaces in a log of SQL: the sets of columns that its queries filter by."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from functools import lru_cache
+from math import floor, log10
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.common import arrays, names
+from cohabit.common.column_types import is_number
+from cohabit.common.feedback import notice
+from cohabit.common.text import decoded_text
+from cohabit.common.units import counted
+from cohabit.errors import InputError
+from cohabit.grouping.subspaces import Subspace
+from cohabit.query.duck import syntax
+from cohabit.query.duck.databases import sealed
+from cohabit.query.duck.syntax import Node
+
+_MOST_HOT = 16
+_BINS = 16
+_PERIOD_DAYS = {"year": 365, "quarter": 91, "month": 30, "week": 7, "day": 1, "hour": 0}
+_START = re.compile(r"\b(?:select|with|from)\b", re.IGNORECASE)
+_RANGE = re.compile("BETWEEN|LESSTHAN|GREATERTHAN")
+
+_Filters = frozenset[tuple[str, bool]]
+"""Columns, each with whether it is compared with a range."""
+
+
+def hot_subspaces(log: Path, table: pa.Table, id_column: str) -> list[Subspace]:
+    """Each weighs as many queries as have it."""
+    try:
+        text = decoded_text(log.read_bytes()).replace("\0", "")
+    except (OSError, UnicodeError) as error:
+        cause = getattr(error, "strerror", "it is not UTF-8 text")
+        raise InputError(f"cannot read {log}: {cause}") from error
+    known = [f.name for f in table.schema if f.name != id_column and not pa.types.is_nested(f.type)]
+    width = lru_cache(None)(lambda name, is_range: _width(table[name], is_range))
+    counts: Counter[tuple[tuple[str, str], ...]] = Counter()
+    skipped = 0
+    for statement, repeats in Counter(syntax.statements(text)).items():
+        for filters in _filters_in(statement):
+            ranges: dict[str, bool] = {}
+            for name, is_range in filters:
+                if found := names.find(name, known):
+                    ranges[found] = ranges.get(found, False) or is_range
+            skipped += repeats * (not ranges)
+            counts[tuple((n, width(n, ranges[n])) for n in known if n in ranges)] += repeats
+    del counts[()]
+    if not counts:
+        raise InputError(
+            f"no query in {log} filters by a column of the files",
+            f"they are {names.listing(known[:12])}",
+        )
+    if skipped:
+        notice(f"{log}: left out {counted(skipped, 'statement')} with no filter on the files")
+    if len(counts) > _MOST_HOT:
+        notice(f"{log}: took the {_MOST_HOT} most frequent of {len(counts)} subspaces")
+    return [Subspace(columns, count) for columns, count in counts.most_common(_MOST_HOT)]
+
+
+def _filters_in(statement: str) -> Iterator[_Filters]:
+    """Without semicolons, each query begins a line. A prefix, such as a time, is ignored."""
+    if (query := _parsed(statement)) is not None:
+        clauses = [n["where_clause"] for n in syntax.walk(query) if n.get("where_clause")]
+        yield from map(_columns, clauses or [None])
+        return
+    lines = re.split(
+        r"\n(?=(?!\s)[^\n(]*\b(?:select|with)\b|from\b.*\bwhere\b)", statement, flags=re.I
+    )
+    if len(lines) == 1:
+        lines = statement.strip().splitlines()
+    for line in lines if len(lines) > 1 else ():
+        yield from _filters_in(line)
+    if len(lines) < 2:
+        yield frozenset()
+
+
+@lru_cache(4096)
+def _parsed(statement: str) -> list[Node] | None:
+    start = _START.search(statement)
+    with sealed() as connection:
+        for text in dict.fromkeys([statement, statement[start.start() if start else 0 :]]):
+            try:
+                return syntax.parse(connection, text)
+            except syntax.NotParsedError:
+                continue
+    return None
+
+
+def _columns(condition: Node | None) -> _Filters:
+    """A column that is compared with another one joins tables, and selects no files."""
+    found = set()
+    for part in syntax.conjuncts(condition):
+        sides = [part.get(side, {}).get("class") for side in ("left", "right")]
+        nodes = list(syntax.own(part)) if sides != ["COLUMN_REF"] * 2 else []
+        is_range = any(_RANGE.search(str(node.get("type"))) for node in nodes)
+        columns = (node for node in nodes if node.get("class") == "COLUMN_REF")
+        found |= {(node["column_names"][-1], is_range) for node in columns}
+    return frozenset(found)
+
+
+def _width(column: pa.ChunkedArray, is_range: bool) -> str:
+    """Ranges, floats and times get bins, of a round width that makes about 16."""
+    values, kind = arrays.decoded(column), column.type
+    is_time = pa.types.is_timestamp(kind) or pa.types.is_date(kind)
+    is_continuous = pa.types.is_timestamp(kind) or pa.types.is_floating(kind)
+    if not (is_time or is_number(kind)) or not (is_range or is_continuous):
+        return ""
+    if pc.count_distinct(values).as_py() <= 2 * _BINS:
+        return ""
+    if is_time:
+        days = pc.days_between(*pc.min_max(values).values()).as_py()
+        return next(name for name, length in _PERIOD_DAYS.items() if length * _BINS / 2 <= days)
+    values = values.cast(pa.float64(), safe=False)
+    low, high = pc.quantile(values.filter(pc.is_finite(values)), [0.01, 0.99]).to_pylist()
+    if not 0 < (ideal := (high - low) / _BINS) < float("inf"):
+        return ""
+    power = 10.0 ** floor(log10(ideal))
+    return f"{min((power * n for n in (1, 2, 5, 10)), key=lambda width: abs(width - ideal)):.12g}"

@@ -1,0 +1,65 @@
+"""Reads a table of the files' attributes, and checks their ids and sizes."""
+
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.common import arrays, names
+from cohabit.common.column_types import conform, is_number, is_text
+from cohabit.common.compiled import Float64s
+from cohabit.errors import InputError
+from cohabit.files.cluster import scratch_directory
+from cohabit.ingest.input import Batch, Input
+from cohabit.ingest.options import Expected, ReadOptions
+from cohabit.tables.drift import Drift
+
+OWNER = "the table of files"
+
+
+def read_table(given: Any, id_column: str | None, options: ReadOptions, store: Path) -> pa.Table:
+    with closing(Input(given, options, scratch_directory(store), [store])) as source:
+        batch = Batch(source, Expected((id_column,) if id_column else ()), (), is_replacing=True)
+        while True:
+            drift, tables = Drift(()), []
+            for piece in batch.pieces():
+                drift.add_rows(piece.table, piece.source)
+                tables += [piece.table] * bool(piece.table.num_rows)
+            if batch.is_final():
+                break
+        source.rejects.save()
+    if not tables:
+        raise InputError(f"{OWNER} has no rows")
+    return pa.concat_tables(conform(table, drift.schema) for table in tables)
+
+
+def check_ids(ids: pa.ChunkedArray, column: str) -> None:
+    blank = pc.equal(pc.utf8_trim_whitespace(ids), "") if is_text(ids.type) else ids.is_null()
+    if (row := pc.index(pc.fill_null(blank, True), True).as_py()) >= 0:
+        raise InputError(f"row {row + 1:,} of {OWNER} has no {names.show(column)}")
+    if len(pc.unique(ids)) < len(ids):
+        codes = arrays.integers(pc.dictionary_encode(arrays.contiguous(ids)).indices)
+        first, second = np.flatnonzero(codes == np.flatnonzero(np.bincount(codes) > 1)[0])[:2]
+        raise InputError(
+            f"rows {first + 1:,} and {second + 1:,} of {OWNER} have the same"
+            f" {names.show(column)}, {names.show(ids[first].as_py())}",
+            "a file has one row",
+        )
+
+
+def sizes_of(table: pa.Table, column: str | None) -> Float64s:
+    """Without a column, all files are of one size."""
+    if column is None:
+        return np.ones(table.num_rows)
+    name = names.resolve(column, table.column_names, "column", OWNER)
+    if not is_number(table[name].type):
+        raise InputError(f"the sizes in {names.show(name)} are not all numbers of bytes")
+    sizes: Float64s = table[name].cast(pa.float64(), safe=False).to_numpy()
+    if len(bad := np.flatnonzero(~(np.isfinite(sizes) & (sizes >= 0)))):
+        value = table[name][bad[0]].as_py()
+        found = "no size" if value is None else f"the size {value}"
+        raise InputError(f"row {bad[0] + 1:,} of {OWNER} has {found} in {names.show(name)}")
+    return sizes

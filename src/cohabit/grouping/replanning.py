@@ -1,0 +1,102 @@
+"""Plans stored files again, for other subspaces, moving no more than a budget of bytes."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TypedDict
+
+import numpy as np
+
+from cohabit.catalog import attributes as catalog
+from cohabit.common.compiled import Int32s
+from cohabit.common.feedback import Progress
+from cohabit.common.names import Names
+from cohabit.files import journal
+from cohabit.files.upkeep.maintenance import maintaining
+from cohabit.files.upkeep.relocation import relocate
+from cohabit.grouping import methods, packing
+from cohabit.grouping.classes import combined, totals
+from cohabit.grouping.moves import Shifter, matched
+from cohabit.grouping.planner import chosen_subspaces
+from cohabit.grouping.problem import Problem
+from cohabit.grouping.stored import get_plan
+
+
+class ReplanReport(TypedDict):
+    name: str
+    subspaces: list[str]
+    files: int
+    """Those that changed locator."""
+    bytes: int
+    """That were copied, counting each replica."""
+    locators_before: float
+    """How many a query touched, on average."""
+    locators_after: float
+    locators_at_best: float
+    """With no limit on the bytes."""
+
+
+def replan(
+    directory: Path,
+    name: str | None,
+    given: str | Sequence[Names],
+    queries: str | os.PathLike[str] | None,
+    budget: int,
+    dry_run: bool,
+    progress: Progress,
+) -> ReplanReport:
+    with maintaining(directory, dry_run=dry_run) as cluster:
+        with cluster.catalog.read() as db:
+            plan = get_plan(db, name)
+        given = given if given or queries else plan.spec.subspaces
+        subspaces = chosen_subspaces(plan.table, plan.spec.id, given, queries)
+        progress("grouping", 0)
+        copies = cluster.config.rules.replicas
+        problem = Problem(
+            plan.table, subspaces, np.array([f.size * copies for f in plan.files], float)
+        )
+        labels = methods.partitions(problem.classes, with_search=True)[1]["search"].labels
+        locators, present = np.unique(
+            [str(file.locator) for file in plan.files], return_inverse=True
+        )
+        options = _options(problem, labels, present.astype(np.int32), budget)
+        codes = [each.take(problem.class_of) for each in problem.classes.codes]
+
+        def judged(option: Int32s) -> tuple[float, float]:
+            touched = packing.nodes_per_query(problem.classes, codes, option, len(locators))
+            return round(touched, 9), float(problem.sizes[option != present].sum())
+
+        figures = list(map(judged, options))
+        best = min((each, number) for number, each in enumerate(figures) if each[1] <= budget)[1]
+        moved = np.flatnonzero(options[best] != present).tolist()
+        changes = {plan.files[row]: str(locators[options[best][row]]) for row in moved}
+        copied = relocate(cluster, changes, dry_run, progress)
+        spec = replace(plan.spec, subspaces=list(map(str, subspaces)))
+        if not dry_run:
+            groups = combined([labels.take(problem.class_of), options[best]]).tolist()
+            with journal.changing(cluster) as db:
+                catalog.set_spec(db, spec.name, spec.text)
+                catalog.set_groups(db, zip(plan.files, groups, strict=True))
+    return ReplanReport(
+        name=spec.name,
+        subspaces=spec.subspaces,
+        files=len(changes),
+        bytes=copied,
+        locators_before=figures[0][0],
+        locators_after=figures[best][0],
+        locators_at_best=min(figures)[0],
+    )
+
+
+def _options(problem: Problem, labels: Int32s, present: Int32s, budget: int) -> list[Int32s]:
+    """Each file's locator: as it is, by a full plan, and by steps within the budget."""
+    count = int(present.max()) + 1
+    full = matched(problem.locators(labels, count, None, count)[0], present, problem.sizes)
+    if problem.sizes[full != present].sum() <= budget:
+        return [present, full]
+    unit_of = combined([problem.class_of, present])
+    firsts, sizes = np.unique(unit_of, return_index=True)[1], totals(unit_of, problem.sizes)
+    shifter = Shifter(problem.classes, problem.class_of[firsts], present[firsts], sizes)
+    steps = (shifter.within(budget, toward).take(unit_of) for toward in (None, full[firsts]))
+    return [present, full, *steps]
