@@ -39,11 +39,16 @@ def lengths(values: pa.Array) -> Int32s:
 
 def boxes(column: Column) -> Float64s:
     """Four rows: xmin, ymin, xmax and ymax. They are NaN for a shape that is null or empty."""
+    return boxes_and_corners(column)[:4]
+
+
+def boxes_and_corners(column: Column) -> Float64s:
+    """A fifth row has the y of a corner of the shape that is at xmin."""
     values = arrays.contiguous(arrays.decoded(column))
-    found = arrays.scratch(4 * len(values))
+    found = arrays.scratch(5 * len(values))
     if len(values):
         _extremes(*arrays.offsets_and_bytes(values), len(values), found)
-    result = found.view(np.float64).reshape(4, -1)
+    result = found.view(np.float64).reshape(5, -1)
     if values.null_count:
         result[:, ~arrays.valid(values)] = np.nan
     return result
@@ -60,7 +65,7 @@ def _extremes(offsets: Int32s, data: Bytes, rows: int, found: Int64s) -> int:
     """A collection's parts follow its header as shapes of their own, so no stack is needed."""
     for row in range(rows):
         at, end, rings, step = int(offsets[row]), int(offsets[row + 1]), 0, 16
-        xmin = ymin = _NAN
+        xmin = ymin = corner = _NAN
         xmax = ymax = ~_NAN
         while at + (4 if rings else 9) <= end:
             kind = 2
@@ -79,11 +84,13 @@ def _extremes(offsets: Int32s, data: Bytes, rows: int, found: Int64s) -> int:
                 x, y = _bits(data, at), _bits(data, at + 8)
                 if x & _MAGNITUDE <= _INFINITY and y & _MAGNITUDE <= _INFINITY:
                     x, y = _flipped(x), _flipped(y)
+                    corner = y if x < xmin else corner
                     xmin, ymin, xmax, ymax = min(xmin, x), min(ymin, y), max(xmax, x), max(ymax, y)
                 at += step
             at = stop
         found[row], found[rows + row] = _flipped(xmin), _flipped(ymin)
         found[2 * rows + row], found[3 * rows + row] = _flipped(xmax), _flipped(ymax)
+        found[4 * rows + row] = _flipped(corner)
     return 0
 
 

@@ -23,7 +23,8 @@ class Shapes:
 
     def __init__(self, values: pa.Array) -> None:
         self.values = values
-        self.boxes = wkb.boxes(values)
+        found = wkb.boxes_and_corners(values)
+        self.boxes, self.corners = found[:4], found[::4]
         present = len(values) - int(np.isnan(self.boxes[0]).sum())
         xmin = self.boxes[0, :present]
         self.order = (
@@ -86,9 +87,19 @@ def _holds(predicate: str, first: Shapes, ours: Int64s, second: Shapes, theirs: 
         test = shapely.contains_xy if predicate == "contains" else shapely.intersects_xy
         x, y = second.boxes[0].take(theirs), second.boxes[1].take(theirs)
         return np.asarray(test(first.take(ours, prepared=True), x, y))
-    test, holds = getattr(shapely, predicate), np.empty(len(ours), np.bool_)
+    holds = np.empty(len(ours), np.bool_)
     # It is the shape with more corners that gains from being prepared.
     swap = (first.sizes.take(ours) < second.sizes.take(theirs)) & (predicate in _SYMMETRIC)
-    holds[~swap] = test(first.take(ours[~swap], prepared=True), second.take(theirs[~swap]))
-    holds[swap] = test(second.take(theirs[swap], prepared=True), first.take(ours[swap]))
+    holds[~swap] = _by_geos(predicate, first, ours[~swap], second, theirs[~swap])
+    holds[swap] = _by_geos(predicate, second, theirs[swap], first, ours[swap])
+    return holds
+
+
+def _by_geos(predicate: str, first: Shapes, ours: Int64s, second: Shapes, theirs: Int64s) -> Mask:
+    prepared, holds = first.take(ours, prepared=True), np.zeros(len(ours), np.bool_)
+    if predicate == "intersects":
+        # One corner settles most pairs, before the second shape is parsed.
+        holds = shapely.intersects_xy(prepared, *second.corners[:, theirs])
+    open_ = np.flatnonzero(~holds)
+    holds[open_] = getattr(shapely, predicate)(prepared[open_], second.take(theirs[open_]))
     return holds
