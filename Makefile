@@ -1,13 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+POLICY := hdfs-policy/target/cohabit-hdfs-policy.jar
 
-.PHONY: demo test quick lint bench
+.PHONY: demo test test-hdfs quick lint bench
 
 demo: .venv/installed
 	$(BIN)/cohabit demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto -q
+	$(BIN)/pytest -n auto -q -m 'not java'
+	@echo "Left out, as they need Java and Maven: the tests of HDFS and Spark (make test-hdfs)."
+
+# Here a missing Java is a failure, not a reason to skip.
+test-hdfs: .venv/installed-dev $(POLICY)
+	COHABIT_TEST_JAVA=1 $(BIN)/pytest -n auto -q -m java
+
+$(POLICY): hdfs-policy/pom.xml $(wildcard hdfs-policy/src/main/java/cohabit/hdfs/*.java)
+	mvn --quiet --batch-mode --file hdfs-policy/pom.xml package
 
 quick: .venv/installed-dev
 	$(BIN)/pytest -n auto -q -m 'not slow'

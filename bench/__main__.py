@@ -6,7 +6,7 @@ import platform
 from importlib.metadata import version
 from pathlib import Path
 
-from bench import catalog, cluster, lasting, placement, planning, spatial, sql, tables
+from bench import catalog, cluster, lasting, placement, planning, spark, spatial, sql, tables
 from bench.workload import Workload
 
 SUITES = {
@@ -31,6 +31,7 @@ SUITES = {
         placement.placement,
         catalog.catalog,
         cluster.cluster,
+        spark.spark,
     )
 }
 

@@ -56,12 +56,11 @@ class Network:
 @contextmanager
 def hosts(disks: Path) -> Iterator[tuple[Network, dict[str, str]]]:
     """Each host sees a directory of its own at `disks / "own"`. Gives the driver's environment."""
-    network = Network(f"cohabit{secrets.token_hex(3)}")
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ray-", dir="/tmp")))
         (disks / "own").mkdir(parents=True)
         stack.callback(shutil.rmtree, disks)
-        _wire(network, stack)
+        network = stack.enter_context(wired())
         environment = _private_environment(scratch)
         # One by one, or they would choose the same names for their sockets.
         for host in _HOSTS:
@@ -73,18 +72,29 @@ def hosts(disks: Path) -> Iterator[tuple[Network, dict[str, str]]]:
         yield network, environment | {"RAY_ADDRESS": HEAD}
 
 
+@contextmanager
+def wired() -> Iterator[Network]:
+    with ExitStack() as stack:
+        _wire(network := Network(f"cohabit{secrets.token_hex(3)}"), stack)
+        yield network
+
+
+def address_of(host: str) -> str:
+    return f"10.77.0.{_HOSTS.index(host) + 1}"
+
+
 def _wire(network: Network, stack: ExitStack) -> None:
     switch = f"{network.name}-switch"
     for namespace in (switch, *(f"{network.name}-{host}" for host in _HOSTS)):
         _run(f"ip netns add {namespace}")
         stack.callback(_run, f"ip netns delete {namespace}")
     _run(f"ip -n {switch} link add switch up type bridge")
-    for number, host in enumerate(_HOSTS, 1):
+    for host in _HOSTS:
         own = f"{network.name}-{host}"
         _run(
             f"ip -n {switch} link add {host} up master switch type veth peer name eth0 netns {own}"
         )
-        _run(f"ip -n {own} address add 10.77.0.{number}/24 dev eth0")
+        _run(f"ip -n {own} address add {address_of(host)}/24 dev eth0")
         _run(f"ip -n {own} link set eth0 up")
         _run(f"ip -n {own} link set lo up")
 
@@ -115,7 +125,7 @@ def _start_ray(
         role = "--head --port=6379 --num-cpus=0 --include-dashboard=false"
     ray = [Path(sys.executable).with_name("ray"), "start", "--block", *role.split()]
     ray += [
-        f"--node-ip-address=10.77.0.{_HOSTS.index(host) + 1}",
+        f"--node-ip-address={address_of(host)}",
         "--object-store-memory=1500000000",
     ]
     # `ip netns exec` has made a mount namespace too, so no other host sees this mount.

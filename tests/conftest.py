@@ -1,8 +1,11 @@
 import inspect
 import os
+import shutil
+from contextlib import closing
 from pathlib import Path
 
 import pytest
+from hdfs_cluster import CLASSPATH, HdfsCluster
 from helpers import Command
 from ray_cluster import RayCluster
 
@@ -21,14 +24,20 @@ def pytest_generate_tests(metafunc):
     marks = {mark.name for mark in metafunc.definition.iter_markers()}
     arguments = set(inspect.signature(metafunc.function).parameters)
     on_ray = pytest.param("ray", marks=[pytest.mark.slow, pytest.mark.xdist_group("ray")])
+    java = [pytest.mark.slow, pytest.mark.java]
+    on_hdfs = pytest.param("hdfs", marks=[*java, pytest.mark.xdist_group("hdfs")])
+    on_both = pytest.param("hdfs-ray", marks=[*java, pytest.mark.xdist_group("ray")])
     if "on_ray" in marks:
         engines = [on_ray]
+    elif "on_hdfs" in marks:
+        engines = [] if "also_on_hdfs" in marks else [on_hdfs]
     elif "cli" in arguments:
         engines = [pytest.param("local", marks=pytest.mark.slow)]
     elif "embedded" in marks or arguments & {"monkeypatch", "tiny_buffers"}:
         engines = ["local"]
     else:
         engines = ["local", on_ray]
+    engines += [on_hdfs, on_both] * ("also_on_hdfs" in marks)
     metafunc.parametrize("engine", engines, indirect=True)
 
 
@@ -47,10 +56,28 @@ def ray_cluster():
             cluster.stop()
 
 
+@pytest.fixture(scope="session")
+def java():
+    if not (os.environ.get("COHABIT_TEST_JAVA") or shutil.which("java")):
+        pytest.skip("Spark and HDFS need Java")
+
+
+@pytest.fixture(scope="session")
+def hdfs_cluster(java, tmp_path_factory):
+    if not (os.environ.get("COHABIT_TEST_JAVA") or CLASSPATH.exists()):
+        pytest.skip("`make test-hdfs` fetches Hadoop's jars")
+    with (
+        closing(HdfsCluster(tmp_path_factory.mktemp("hdfs"))) as cluster,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        patch.setenv("HADOOP_CONF_DIR", str(cluster.site))
+        yield cluster
+
+
 @pytest.fixture
 def engine(request):
-    if request.param == "local":
-        yield "local"
+    if request.param in ("local", "hdfs"):
+        yield request.param
         return
     cluster = request.getfixturevalue("ray_cluster")
     cluster.breaches.write_text("")
@@ -63,18 +90,22 @@ def engine(request):
         # Every method of the disks goes through one of these.
         patch.setattr("cohabit.storage.disks._blaming", forbidden)
         patch.setattr("cohabit.storage.disks.read_marker", forbidden)
-        yield "ray"
+        yield request.param
     assert cluster.breaches.read_text() == ""
 
 
 @pytest.fixture
-def store(tmp_path, engine):
-    return cohabit.open(tmp_path / "store")
+def store(tmp_path, engine, request):
+    store = cohabit.open(tmp_path / "store")
+    if engine.startswith("hdfs"):
+        (tmp_path / "hdfs.toml").write_text(request.getfixturevalue("hdfs_cluster").config())
+        store.init(config=tmp_path / "hdfs.toml")
+    return store
 
 
 @pytest.fixture
-def cluster(store):
-    return store.init(nodes=6, replicas=3)
+def cluster(store, engine):
+    return store if engine.startswith("hdfs") else store.init(nodes=6, replicas=3)
 
 
 @pytest.fixture

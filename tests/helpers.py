@@ -4,6 +4,7 @@ import sys
 from collections import Counter
 from datetime import datetime
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import duckdb
 import pyarrow as pa
@@ -70,12 +71,27 @@ def oracle(sql, **tables):
 
 
 def files_on_disk(store):
+    if url := store.status()["storage"]:
+        paths = (path.partition(urlsplit(url).path)[2] for path, _ in hdfs_files(url))
+        return sorted(url + path for path in paths if path.count("/") > 2)
     nodes = store.path / "nodes"
     paths = (p for p in nodes.glob("*/*/**/*") if p.is_file() and "journal" not in p.parts)
     return sorted(str(path.relative_to(nodes)) for path in paths)
 
 
+def hdfs(url):
+    from cohabit.storage.hdfs.client import client
+
+    return client(f"hdfs://{urlsplit(url).netloc}/")
+
+
+def hdfs_files(url):
+    return list(hdfs(url).files_below(urlsplit(url).path))
+
+
 def files_in_catalog(store):
+    if store.status()["storage"]:
+        return sorted({replica["path"] for replica in store.locate("")})
     paths = (Path(replica["path"]) for replica in store.locate("")) if store.ls() else ()
     return sorted(str(path.relative_to(store.path / "nodes")) for path in paths)
 

@@ -124,6 +124,7 @@ def test_filtering_one_side_of_a_right_join(store):
     assert rows(store.join("a", "b", "right", where="v = 10")) == bag((1, 10))
 
 
+@pytest.mark.also_on_hdfs
 def test_groups_with_different_bucket_counts(cluster):
     cluster.load("a", pa.table({"k": range(100)}), key="k", buckets=5)
     cluster.load("b", pa.table({"id": range(50, 150)}), key="id", buckets=8)

@@ -123,6 +123,7 @@ def test_mistakes(planner, table, options, message):
         planner(table, **options)
 
 
+@pytest.mark.also_on_hdfs
 def test_files_are_found_by_their_attributes(cluster, planner, videos, tmp_path):
     planner().write(tmp_path / "plan.csv")
     assert cluster.put(videos, plan=tmp_path / "plan.csv").files == COUNT

@@ -68,6 +68,7 @@ def test_a_compacted_file_is_still_known_as_loaded(store, write):
     assert store.load("t", paths).skipped_inputs == 2
 
 
+@pytest.mark.also_on_hdfs
 def test_delete_rewrites_only_the_files_affected(cluster):
     load_days(cluster, 3)
     before = names(cluster)
@@ -102,6 +103,7 @@ def test_a_wrong_delete_changes_nothing(store, where):
     assert names(store) == before
 
 
+@pytest.mark.also_on_hdfs
 def test_drop_takes_all_or_nothing(cluster):
     load_days(cluster, 1)
     cluster.load("users", day(0), colocate_with="events")
@@ -118,6 +120,7 @@ def test_drop_takes_all_or_nothing(cluster):
 
 
 @pytest.mark.parametrize("layout", [{"buckets": 4}, {"everywhere": True}])
+@pytest.mark.also_on_hdfs
 def test_upsert(cluster, layout):
     cluster.load("t", pa.table({"k": ["a", "b", "b", "c"], "v": [1, 2, 3, 4]}), key="k", **layout)
     report = cluster.load("t", pa.table({"k": ["b", "d"], "v": [5, None]}), upsert=True)
@@ -129,6 +132,7 @@ def test_upsert(cluster, layout):
     assert_sound(cluster)
 
 
+@pytest.mark.also_on_hdfs
 def test_a_table_that_is_everywhere(cluster):
     load_days(cluster, 2)
     cluster.load("days", pa.table({"day": [1, 5], "name": ["Sat", "Wed"]}), everywhere=True)
@@ -142,6 +146,7 @@ def test_a_table_that_is_everywhere(cluster):
     assert rows(full) == bag(*[("Sat",), (None,)] * 12, ("Wed",))
 
 
+@pytest.mark.also_on_hdfs
 def test_rebucket_moves_the_whole_group(cluster):
     expected = load_days(cluster, 2)
     cluster.load("users", pa.table({"k": range(12)}), colocate_with="events")

@@ -76,6 +76,7 @@ def test_hard_places(store, layout, left, right, expected):
     assert pairs(store, how="left") == bag(*expected)
 
 
+@pytest.mark.also_on_hdfs
 def test_every_task_on_cells_is_local(cluster):
     left, right = random_layer(3, 80), random_layer(4, 80)
     load(cluster, left, right, buckets=8)

@@ -88,6 +88,7 @@ def test_each_query_takes_its_tier(shop, tier, sql):
 
 
 @pytest.mark.slow
+@pytest.mark.also_on_hdfs
 def test_the_tiers_on_a_cluster(cluster):
     filled(cluster)
     for tier, sql in PLANS:
@@ -174,6 +175,7 @@ def test_sessions_are_a_table(shop):
         assert difference(result.to_arrow(), expected) is None and result.explain().tier == tier
 
 
+@pytest.mark.also_on_hdfs
 def test_a_result_is_stored_beside_its_tables(store):
     filled(store).sql("SELECT k AS who, count(*) AS n FROM events GROUP BY k").into("counts")
     counts = oracle("SELECT k AS who, count(*) AS n FROM events GROUP BY k", **TABLES)

@@ -39,6 +39,7 @@ def test_frames(store, make):
     assert records(store, "t") == pa.table(FRAME).to_pylist()
 
 
+@pytest.mark.also_on_hdfs
 def test_an_append_writes_only_its_own_batch(store):
     store.load("t", pa.table({"k": range(1000)}), key="k")
     before = {path: path.stat().st_mtime_ns for path in store.path.rglob("*.parquet")}
@@ -48,6 +49,7 @@ def test_an_append_writes_only_its_own_batch(store):
     assert len(store.ls("t")) == len(before) + 1
 
 
+@pytest.mark.also_on_hdfs
 def test_a_result_keeps_its_snapshot_through_a_replace(store):
     store.load("t", pa.table({"k": [1]}), key="k")
     old = store.join("t", "t")
@@ -64,6 +66,7 @@ def test_a_replaced_table_stays_beside_its_group(cluster):
     assert (stats.rows, stats.local_tasks, stats.bytes_shuffled) == (100, stats.tasks, 0)
 
 
+@pytest.mark.also_on_hdfs
 def test_bucket_j_of_every_table_and_batch_is_on_the_same_three_nodes(cluster):
     for _ in range(3):
         cluster.load("a", pa.table({"k": range(1000)}), key="k")
@@ -208,6 +211,7 @@ def test_a_store_from_a_newer_version_is_refused(cluster):
         cluster.ls()
 
 
+@pytest.mark.also_on_hdfs
 def test_map_buckets_gives_each_tables_bucket_in_order(cluster):
     for keys in (range(100, 200), range(100)):
         cluster.load("a", pa.table({"k": keys}), key="k")

@@ -33,6 +33,23 @@ def find_file(db: Transaction, name: str) -> StoredFile | None:
     return next(_select(db, "retired_by IS NULL AND name = ? ORDER BY id", name), None)
 
 
+def with_path(db: Transaction, path: str) -> StoredFile | None:
+    """Of an adopted file. Its path begins with a slash, which sorts just before "0"."""
+    return next(_select(db, "retired_by IS NULL AND path < '0' AND path = ?", path), None)
+
+
+def changed_since_shown(db: Transaction) -> tuple[list[str], list[str]]:
+    """The paths that have been retired, and those that have become live."""
+    since = "> (SELECT through FROM shown)"
+    gone = db.execute(f"SELECT path FROM files WHERE retired_by {since}")
+    live = db.execute(f"SELECT path FROM files WHERE added_by {since} AND +retired_by IS NULL")
+    return [path for (path,) in gone], [path for (path,) in live]
+
+
+def mark_shown(db: Transaction) -> None:
+    db.execute("UPDATE shown SET through = ?1 WHERE through <> ?1", [commit_count(db)])
+
+
 def files_below(db: Transaction, directory: str, start: str = "") -> Iterator[StoredFile]:
     """By name, from `start` on. The directory "" holds all files."""
     if not directory:

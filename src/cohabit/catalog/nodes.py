@@ -22,6 +22,8 @@ def read_config(db: Transaction) -> StoreConfig:
         draining=frozenset(name for _, draining, name, *_ in rows if draining),
         ray_address=settings.get("ray_address"),
         regions=dict(db.execute("SELECT name, region FROM groups WHERE region IS NOT NULL")),
+        storage=settings.get("storage"),
+        discovers_nodes=bool(settings.get("discovers_nodes")),
     )
 
 
@@ -30,6 +32,8 @@ def save_config(db: Transaction, config: StoreConfig) -> None:
         "store_id": config.store_id,
         "engine": config.engine,
         "ray_address": config.ray_address,
+        "storage": config.storage,
+        "discovers_nodes": config.discovers_nodes,
         **asdict(config.rules),
     }
     for name, value in settings.items():

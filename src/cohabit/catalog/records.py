@@ -24,6 +24,9 @@ class StoreConfig:
     ray_address: str | None = None
     regions: dict[str, str] = field(default_factory=dict, compare=False)
     """For some data sets, the region that keeps one replica."""
+    storage: str | None = None
+    """An `hdfs://` URL. The `paths` are then the DataNodes' addresses."""
+    discovers_nodes: bool = False
 
     @property
     def required_spread(self) -> Spread:
@@ -61,6 +64,8 @@ class Run:
     is_copy: bool = False
     """Its shapes belong to other cells, and reach into this one. Only `sjoin` reads them."""
     bounds: Box | None = None
+    to_sort_by: tuple[str, ...] = ()
+    """An adopted file may be in any order, and is sorted by these columns as it is read."""
 
 
 Cuts: TypeAlias = "int | tuple[int, float, Cuts, Cuts]"
@@ -114,6 +119,8 @@ class TableRecord:
     extents: dict[str, tuple[int, int]]
     batches: int
     shape_options: dict[str, str] = field(default_factory=dict)
+    adopted_from: str | None = None
+    """The directory of a table that Spark writes, and Cohabit only reads."""
     id: int | None = None
 
 

@@ -23,7 +23,7 @@ CREATE TABLE commits (
 CREATE TABLE files (
     id INTEGER PRIMARY KEY,
     name TEXT NOT NULL,
-    path TEXT NOT NULL,  -- below each node's directory
+    path TEXT NOT NULL,  -- below each node's directory; absolute if it was adopted
     locator TEXT,
     data_set TEXT NOT NULL,  -- what it is balanced within: its group, or '' if it was put
     bytes INTEGER NOT NULL,
@@ -36,6 +36,8 @@ CREATE TABLE files (
 CREATE INDEX files_by_name ON files (name) WHERE retired_by IS NULL;
 CREATE INDEX files_by_locator ON files (locator) WHERE retired_by IS NULL AND locator IS NOT NULL;
 CREATE INDEX files_by_nodes ON files (nodes) WHERE retired_by IS NULL;
+CREATE INDEX files_by_commit ON files (added_by);
+CREATE INDEX adopted_files ON files (path) WHERE retired_by IS NULL AND path < '0';
 CREATE INDEX retired_files ON files (retired_by) WHERE retired_by IS NOT NULL;
 
 CREATE TABLE groups (
@@ -56,7 +58,8 @@ CREATE TABLE tables (
     arrow_schema BLOB NOT NULL,  -- Arrow IPC
     extents TEXT NOT NULL,  -- JSON: the least and greatest value of integer and time columns
     batches INTEGER NOT NULL,  -- the loads that have added rows
-    shape_options TEXT NOT NULL  -- JSON: where a layer found the shapes in a plain table
+    shape_options TEXT NOT NULL,  -- JSON: where a layer found the shapes in a plain table
+    adopted_from TEXT
 );
 
 -- The files of tables. Each is one sorted run of one bucket.
@@ -71,7 +74,8 @@ CREATE TABLE runs (
     schema_digest INTEGER NOT NULL,  -- equal for runs with the same columns and types
     position INTEGER NOT NULL,  -- orders a bucket's runs as they were loaded, also after a rewrite
     is_copy INTEGER NOT NULL,  -- it has shapes that belong to other cells, and reach into this one
-    bounds TEXT  -- JSON: the box around its shapes
+    bounds TEXT,  -- JSON: the box around its shapes
+    to_sort_by TEXT  -- JSON: for an adopted file, which may be in any order
 );
 CREATE INDEX runs_by_bucket ON runs (table_id, bucket);
 
@@ -122,6 +126,10 @@ CREATE TABLE changes (owner TEXT, changed INTEGER, PRIMARY KEY (owner, changed))
 CREATE TABLE journal (epoch INTEGER NOT NULL, sequence INTEGER NOT NULL);
 INSERT INTO journal VALUES (1, 0);
 CREATE TABLE outbox (sequence INTEGER PRIMARY KEY, entry BLOB NOT NULL);
+
+-- The last commit whose live files the tables' directories are known to show.
+CREATE TABLE shown (through INTEGER NOT NULL);
+INSERT INTO shown VALUES (0);
 
 -- Sums by node, so that placing a file reads no other file's row. Those of kind 'locator' are
 -- CoHadoop's locator table. Retired files count only towards the kind 'used'.

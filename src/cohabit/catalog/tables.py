@@ -26,12 +26,24 @@ def table_names(db: Transaction) -> list[str]:
 def find_table(db: Transaction, name: str) -> TableRecord | None:
     row = db.execute(
         "SELECT name, group_name, key_columns, time_column, colocate, arrow_schema, extents,"
-        " batches, shape_options, id FROM tables WHERE folded_name = ?",
+        " batches, shape_options, adopted_from, id FROM tables WHERE folded_name = ?",
         [names.fold(name)],
     ).fetchone()
     if row is None:
         return None
-    name, group_name, key, time, colocate, schema, extents, batches, shape_options, table_id = row
+    (
+        name,
+        group_name,
+        key,
+        time,
+        colocate,
+        schema,
+        extents,
+        batches,
+        shape_options,
+        adopted_from,
+        table_id,
+    ) = row
     group = find_group(db, group_name)
     assert group is not None
     ranges = {column: (low, high) for column, (low, high) in json.loads(extents).items()}
@@ -45,6 +57,7 @@ def find_table(db: Transaction, name: str) -> TableRecord | None:
         ranges,
         batches,
         json.loads(shape_options),
+        adopted_from,
         table_id,
     )
 
@@ -94,10 +107,10 @@ def save_table(db: Transaction, table: TableRecord) -> None:
         [group.name, json.dumps(partitioning), group.region],
     )
     db.execute(
-        "INSERT INTO tables VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10)"
+        "INSERT INTO tables VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)"
         " ON CONFLICT (folded_name) DO UPDATE SET group_name = ?3, key_columns = ?4,"
         " time_column = ?5, colocate = ?6, arrow_schema = ?7, extents = ?8, batches = ?9,"
-        " shape_options = ?10",
+        " shape_options = ?10, adopted_from = ?11",
         [
             table.name,
             names.fold(table.name),
@@ -109,6 +122,7 @@ def save_table(db: Transaction, table: TableRecord) -> None:
             json.dumps(table.extents),
             table.batches,
             json.dumps(table.shape_options),
+            table.adopted_from,
         ],
     )
     _forget_unused_groups(db)
@@ -137,7 +151,7 @@ def runs(
     only += "" if with_copies else " AND NOT is_copy"
     rows = db.execute(
         f"SELECT {FILE_COLUMNS}, bucket, row_count, memory_bytes, first_second, last_second,"
-        f" schema_digest, position, is_copy, bounds {_RUNS_AT_COMMIT}{only}"
+        f" schema_digest, position, is_copy, bounds, to_sort_by {_RUNS_AT_COMMIT}{only}"
         " ORDER BY bucket, position, runs.id",
         [table.id, commit],
     )
@@ -145,7 +159,9 @@ def runs(
 
 
 def _run(row: Any) -> Run:
-    described: Any = (*row[8:-2], bool(row[-2]), row[-1] and Box(*json.loads(row[-1])))
+    is_copy, bounds, order = row[-3:]
+    box, to_sort_by = bounds and Box(*json.loads(bounds)), tuple(json.loads(order)) if order else ()
+    described: Any = (*row[8:-3], bool(is_copy), box, to_sort_by)
     return Run(stored_file(row), *described)
 
 
@@ -175,7 +191,7 @@ def add_runs(db: Transaction, table: str, added: Iterable[Run]) -> None:
         "bucket", "rows", "memory_bytes", "first_second", "last_second", "schema_digest", "position"
     )
     db.executemany(
-        f"INSERT INTO runs SELECT id, {_TABLE_ID}, ?, ?, ?, ?, ?, ?, coalesce(?, id), ?, ?"
+        f"INSERT INTO runs SELECT id, {_TABLE_ID}, ?, ?, ?, ?, ?, ?, coalesce(?, id), ?, ?, ?"
         " FROM files WHERE name = ? AND retired_by IS NULL",
         [
             (
@@ -183,6 +199,7 @@ def add_runs(db: Transaction, table: str, added: Iterable[Run]) -> None:
                 *described(run),
                 run.is_copy,
                 run.bounds and json.dumps(run.bounds),
+                json.dumps(run.to_sort_by) if run.to_sort_by else None,
                 run.file.name,
             )
             for run in added

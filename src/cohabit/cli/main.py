@@ -14,6 +14,7 @@ from cohabit.cli import (
     admin,
     demo,
     files,
+    hadoop,
     loading,
     nodes,
     planning,
@@ -33,7 +34,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for commands in (loading, queries, spatial, tables, files, planning, admin, upkeep, nodes, demo):
+for commands in (
+    loading,
+    queries,
+    spatial,
+    tables,
+    files,
+    planning,
+    admin,
+    upkeep,
+    nodes,
+    hadoop,
+    demo,
+):
     app.add_typer(commands.app)
 
 

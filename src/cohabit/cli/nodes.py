@@ -22,11 +22,14 @@ def add(
     location: Annotated[Text, option("--location", "/RACK/HOST", "Or /REGION/RACK/HOST.")] = None,
     speed: Annotated[float | None, option("--speed", "X", "Relative; 1 unless given.")] = None,
     capacity: Annotated[Text, option("--capacity", "SIZE", "Such as 500GB.")] = None,
+    address: Annotated[Text, option("--address", "HOST:PORT", "Of a DataNode.")] = None,
     store: StoreOption = None,
 ) -> None:
     """Add an empty node."""
     with opened(store) as target:
-        target.node_add(name, path=path, location=location, speed=speed, capacity=capacity)
+        target.node_add(
+            name, path=path, location=location, speed=speed, capacity=capacity, address=address
+        )
     say(f"added {name}; `cohabit rebalance` gives it its share")
 
 

@@ -15,6 +15,7 @@ from cohabit.files.config import node_directories
 from cohabit.placement.topology import Node
 from cohabit.storage.disks import DiskStorage
 from cohabit.storage.interface import JOURNAL, NodeState, Storage
+from cohabit.storage.remote import RemoteStorage
 
 NODE_LIST_NAME = "nodes.json"
 """Beside the catalog: where `recover` looks for the nodes."""
@@ -46,6 +47,10 @@ class Cluster:
         live = list(self.live_nodes().values())
         return [node for node in live if node.name not in self.config.draining] or live
 
+    @property
+    def has_one_directory(self) -> bool:
+        return self.storage.shared is not None or len(self.config.nodes) == 1
+
     def own_paths(self) -> list[Path]:
         """What no output may be written to."""
         names = [NODE_LIST_NAME, "locks", *self.config.paths.values()]
@@ -76,16 +81,21 @@ def open_cluster(directory: Path) -> Cluster:
 
 
 def connect(directory: Path, config: StoreConfig) -> Cluster:
-    disks = DiskStorage(config.store_id, node_directories(config, directory))
-    if config.engine == "local":
-        return Cluster(directory, config, Catalog(directory), disks, LocalEngine())
-    if find_spec("ray") is None:
-        raise missing_extra("a store on Ray", "ray")
-    from cohabit.engine.ray.engine import RayEngine
-    from cohabit.storage.remote import RemoteStorage
+    machines = None
+    if config.engine == "ray":
+        if find_spec("ray") is None:
+            raise missing_extra("a store on Ray", "ray")
+        from cohabit.engine.ray.engine import RayEngine
 
-    engine = RayEngine(config.ray_address, list(config.paths))
-    return Cluster(directory, config, Catalog(directory), RemoteStorage(disks, engine), engine)
+        machines = RayEngine(config.ray_address, list(config.paths))
+    disks = DiskStorage(config.store_id, node_directories(config, directory))
+    storage: Storage = disks if machines is None else RemoteStorage(disks, machines)
+    if config.storage is not None:
+        from cohabit.storage.hdfs.storage import HdfsStorage
+
+        replicas = config.rules.replicas
+        storage = HdfsStorage(config.store_id, config.storage, config.paths, replicas, machines)
+    return Cluster(directory, config, Catalog(directory), storage, machines or LocalEngine())
 
 
 def scratch_directory(directory: Path) -> Path:

@@ -27,7 +27,7 @@ from cohabit.files.destination import Destination
 from cohabit.files.locks import is_writing, writer_lock
 from cohabit.files.placing import placer_for
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
-from cohabit.storage.interface import SCRATCH, Storage
+from cohabit.storage.interface import SCRATCH, Storage, with_own_directories
 
 Written = TypeVar("Written")
 
@@ -158,7 +158,14 @@ class Commit:
                 if not chosen[index]:
                     raise self._no_room(size)
                 catalog.reserve(db, self.token, locator, data_set, chosen[index], size)
-        place = partial(Destination, self._directory, self.token, data_set, self._is_durable)
+        place = partial(
+            Destination,
+            self._directory,
+            self.token,
+            data_set,
+            self._is_durable,
+            self._cluster.has_one_directory,
+        )
         return [place(piece.locator, chosen[index]) for index, piece in enumerate(pieces)]
 
     def _drop_failed(self, done: dict[int, _Outcome[Written]]) -> None:
@@ -257,7 +264,7 @@ def _roll_back(cluster: Cluster, token: str) -> None:
         # A recovery may have replaced the catalog meanwhile.
         if token not in catalog.intents(db):
             return
-    for node in states:
+    for node in with_own_directories(cluster.storage, states):
         # What stays on a node that is down is an orphan, for `vacuum`.
         with suppress(NodeError):
             cluster.storage.delete_matching(node, directory, token)

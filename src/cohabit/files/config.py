@@ -21,6 +21,7 @@ from cohabit.placement.topology import Node, is_location
 DEFAULT_ENGINE = "local"
 
 _DEFAULT_REPLICAS = 3
+_DATA_NODE_PORT = 9866
 _THIS_MACHINE = "/local/localhost"
 _NODE_NAME = re.compile(r"[A-Za-z0-9]([A-Za-z0-9_.-]{0,61}[A-Za-z0-9])?")
 
@@ -50,7 +51,7 @@ def node_directories(config: StoreConfig, store: Path) -> dict[str, Path]:
 
 
 def check_directories_apart(config: StoreConfig, store: Path) -> None:
-    if config.engine != "local":
+    if config.engine != "local" or config.storage is not None:
         return
     directories = node_directories(config, store)
     for node, path in directories.items():
@@ -69,13 +70,17 @@ def check_directories_apart(config: StoreConfig, store: Path) -> None:
 
 
 def _build(settings: dict[str, Any]) -> StoreConfig:
-    known = ["engine", "ray_address", "nodes", *(each.name for each in fields(Rules))]
+    known = ["engine", "ray_address", "storage", "nodes", *(each.name for each in fields(Rules))]
     _check_settings(settings, known, "the config")
-    entries = settings.get("nodes")
-    if not entries or not isinstance(entries, list) or {type(e) for e in entries} != {dict}:
+    storage, entries = _checked_storage(settings.get("storage")), settings.get("nodes")
+    if storage is not None and entries is None:
+        found = _data_nodes(storage)
+    elif not entries or not isinstance(entries, list) or {type(e) for e in entries} != {dict}:
         raise UsageError("there are no nodes", "add a [[nodes]] section for each")
+    else:
+        found = [node_and_path(entry, on_hdfs=storage is not None) for entry in entries]
     nodes, paths = [], {}
-    for node, path in map(node_and_path, entries):
+    for node, path in found:
         if node.name in paths:
             raise UsageError(f"two nodes are named {node.name}")
         nodes.append(node)
@@ -83,8 +88,36 @@ def _build(settings: dict[str, Any]) -> StoreConfig:
     engine, address = checked_engine(settings)
     rules = checked_rules(settings, len(nodes))
     return StoreConfig(
-        secrets.token_hex(16), rules, engine, tuple(nodes), paths, ray_address=address
+        secrets.token_hex(16),
+        rules,
+        engine,
+        tuple(nodes),
+        paths,
+        ray_address=address,
+        storage=storage,
+        discovers_nodes=entries is None,
     )
+
+
+def _checked_storage(given: object) -> str | None:
+    if given is not None and not re.fullmatch(
+        r"hdfs://[^/?#\s]*(/(?!\.\.?(/|$))[^/?#:]+)+/?", str(given)
+    ):
+        raise UsageError(
+            f"the storage is {given!r}", 'name a directory, like "hdfs://namenode:8020/warehouse"'
+        )
+    return None if given is None else str(given).rstrip("/")
+
+
+def _data_nodes(storage: str) -> list[tuple[Node, str]]:
+    from cohabit.storage.hdfs.nodes import discovered
+
+    if not (found := discovered(storage)):
+        raise UsageError(
+            "the NameNode has no live DataNodes, or tells only a superuser",
+            "add a [[nodes]] section for each, with its name, address and location",
+        )
+    return found
 
 
 def checked_engine(settings: dict[str, Any]) -> tuple[str, str | None]:
@@ -118,15 +151,21 @@ def checked_rules(settings: dict[str, Any], nodes: int) -> Rules:
     return Rules(replicas, policy, float(headroom), sets)
 
 
-def node_and_path(entry: dict[str, Any]) -> tuple[Node, str]:
-    _check_settings(entry, ["name", "path", "location", "speed", "capacity"], "a node")
+def node_and_path(entry: dict[str, Any], *, on_hdfs: bool) -> tuple[Node, str]:
+    _check_settings(
+        entry, ["name", "address" if on_hdfs else "path", "location", "speed", "capacity"], "a node"
+    )
     name = entry.get("name")
     if not isinstance(name, str) or not _NODE_NAME.fullmatch(name):
         raise UsageError(
             f"{names.show(name)} is not a node name",
             "give each node a name of up to 63 letters and digits, with - _ . between them",
         )
-    location = entry.get("location", _THIS_MACHINE)
+    address = entry.get("address", f"{name}:{_DATA_NODE_PORT}")
+    if not re.fullmatch(r"[\w.-]+:\d{1,5}", str(address)):
+        raise UsageError(f"node {name} has the address {address!r}", "write it like dn1:9866")
+    usual = f"/default-rack/{address.partition(':')[0]}" if on_hdfs else _THIS_MACHINE
+    location = entry.get("location", usual)
     if not isinstance(location, str) or not is_location(location):
         raise UsageError(
             f"node {name} has the location {names.show(location)}",
@@ -139,7 +178,9 @@ def node_and_path(entry: dict[str, Any]) -> tuple[Node, str]:
     path = entry.get("path", f"nodes/{name}")
     if not isinstance(path, str) or not path:
         raise UsageError(f"the path of node {name} is not a directory name")
-    return Node(name, location, float(speed), capacity), str(user_path(path))
+    return Node(name, location, float(speed), capacity), address if on_hdfs else str(
+        user_path(path)
+    )
 
 
 def _check_settings(given: dict[str, Any], known: list[str], owner: str) -> None:

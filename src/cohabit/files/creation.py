@@ -62,6 +62,15 @@ def _check_unused(cluster: Cluster, node: str) -> None:
     """Inside the store's directory, a marker with no data is from a creation that was cut off."""
     marker, path = cluster.storage.marker(node), Path(cluster.config.paths[node])
     is_outside = path.is_absolute() or ".." in path.parts
+    if cluster.config.storage is not None:
+        if marker not in (None, (cluster.config.store_id, node)) or not cluster.storage.is_empty(
+            node
+        ):
+            raise StoreError(
+                f"{cluster.config.storage} holds a store already",
+                "use another directory; if that store's catalog is lost, run `cohabit recover`",
+            )
+        return
     if marker not in (None, (cluster.config.store_id, node)) and is_outside:
         raise StoreError(
             f"the directory {path} is a node of a store already",
@@ -80,6 +89,7 @@ def write_node_list(cluster: Cluster) -> None:
         "store": config.store_id,
         "engine": config.engine,
         "ray_address": config.ray_address,
+        "storage": config.storage,
         "paths": config.paths,
     }
     with durable.replacing(cluster.directory / NODE_LIST_NAME, sync=True) as file:

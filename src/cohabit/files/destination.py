@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from cohabit.catalog.records import StoredFile
 from cohabit.errors import NodeError
 from cohabit.files.checksums import checksums
+from cohabit.storage.hiding import hidden
 from cohabit.storage.interface import Storage
 
 PREFIX = "part-"
@@ -18,6 +19,8 @@ class Destination:
     token: str
     data_set: str
     is_durable: bool
+    is_hidden: bool
+    """Until the commit is published."""
     locator: str | None
     nodes: tuple[str, ...]
     written: list[StoredFile] = field(default_factory=list)
@@ -35,8 +38,14 @@ class Destination:
                 sizes.append(len(chunk))
                 yield chunk
 
+        nodes, written = self.nodes, hidden(path) if self.is_hidden else path
         try:
-            storage.write(self.nodes, path, summed(), sync=self.is_durable)
+            storage.write(nodes, written, summed(), sync=self.is_durable)
+            if storage.shared is not None:
+                # The nodes were only a wish.
+                nodes = found if (found := storage.shared.holders(written)) is not None else nodes
+                if self.locator is not None and self.is_durable:
+                    storage.shared.set_locator(written, self.locator)
         except NodeError:
             for node in self.nodes:
                 with suppress(NodeError):
@@ -50,7 +59,7 @@ class Destination:
                 self.data_set,
                 sum(sizes),
                 b"".join(sums),
-                self.nodes,
+                nodes,
             )
         )
         return self.written[-1]

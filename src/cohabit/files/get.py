@@ -71,6 +71,7 @@ def reader_for(
     """For reading outside of a task."""
     nodes = {node.name: node for node in cluster.config.nodes if node.name in live}
     holders = [node for node in file.nodes if node in nodes]
+    holders = holders or list(nodes) * bool(cluster.storage.shared)
     if not holders:
         raise unreadable(file, {})
     return Reader(cluster.storage, nodes, min(holders, key=lambda node: node not in preferred))

@@ -20,8 +20,9 @@ from cohabit.common.feedback import notice
 from cohabit.errors import NodeError, StoreError
 from cohabit.files.cluster import Cluster
 from cohabit.files.locks import catalog_lock
+from cohabit.files.showing import show_live_files
 from cohabit.placement.safety import pick_safely, required_spread
-from cohabit.storage.interface import HEAD, JOURNAL, NodeState, Storage
+from cohabit.storage.interface import HEAD, JOURNAL, NodeState, Storage, with_own_directories
 
 _PATH = re.compile(rf"{JOURNAL}/(\d+)-(\d+)\.(checkpoint|changes)\.jsonl\.gz")
 
@@ -50,6 +51,8 @@ def changing(cluster: Cluster) -> Iterator[Transaction]:
             ship(cluster)
         except StoreError as error:
             notice(f"committed, but `recover` would miss it until the next change: {error.message}")
+        else:
+            show_live_files(cluster)
 
 
 def ship(cluster: Cluster) -> None:
@@ -68,7 +71,7 @@ def write_checkpoint(cluster: Cluster, db: Transaction) -> None:
     live = cluster.probe().keys()
     if len(keepers) < min(cluster.config.rules.replicas, len(live - cluster.config.draining)):
         return
-    for node in live:
+    for node in with_own_directories(cluster.storage, live):
         with suppress(NodeError):
             paths = cluster.storage.listing(node, JOURNAL)
             entries = [e for path in paths if (e := _entry(path)) and not is_missed(db, e)]
@@ -106,7 +109,7 @@ def head_of(state: NodeState) -> Position | None:
 
 def find_entries(storage: Storage, nodes: Iterable[str]) -> dict[Entry, list[str]]:
     found = defaultdict(list)
-    for node in nodes:
+    for node in with_own_directories(storage, nodes):
         with suppress(NodeError):
             for path in storage.listing(node, JOURNAL):
                 if entry := _entry(path):
@@ -144,6 +147,12 @@ def _entry(path: str) -> Entry | None:
 def _keep(cluster: Cluster, entries: Mapping[Entry, bytes]) -> list[str]:
     """Write to the first safe set of nodes that takes them, and return it."""
     eligible = cluster.working_nodes()
+    if cluster.storage.shared:
+        try:
+            _write(cluster.storage, eligible[0].name, entries)
+        except NodeError as error:
+            raise StoreError(f"cannot write the journal: {error.reason}") from error
+        return [node.name for node in cluster.config.nodes]
     kept: list[str] = []
     reason = ""
     while eligible:

@@ -49,12 +49,12 @@ def _elsewhere() -> Path:
 
 
 def _lend(context: TaskContext, file: StoredFile, path: Path) -> None:
-    replica = context.storage.local_path(context.node, file.path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         # A function that could write to a link would change the replica, so that one gets a copy.
-        if not os.access(replica, os.W_OK) and context.reader.is_whole_here(file):
-            with suppress(OSError):
+        with suppress(OSError):
+            replica = context.storage.local_path(context.node, file.path)
+            if not os.access(replica, os.W_OK) and context.reader.is_whole_here(file):
                 return path.hardlink_to(replica)
         with path.open("xb") as copy:
             copy.writelines(context.reader.chunks(file))

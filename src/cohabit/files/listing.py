@@ -11,6 +11,7 @@ from cohabit.common import names
 from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster
 from cohabit.files.selection import Only, narrowed, select, with_locator
+from cohabit.files.upkeep.shared import located
 
 
 class FileInfo(TypedDict):
@@ -42,7 +43,8 @@ def list_files(
 ) -> list[FileInfo]:
     """`name` is a table, or else a file or a directory."""
     with cluster.catalog.read() as db:
-        infos = [_info(db, file) for file in narrowed(db, _selected(db, name, locator), only)]
+        files = located(cluster, narrowed(db, _selected(db, name, locator), only))
+        infos = [_info(db, file) for file in files]
     return sorted(infos, key=lambda info: (info["table"] or "", info["bucket"], info["batch"]))
 
 
@@ -51,14 +53,17 @@ def locate(cluster: Cluster, name: str | None, locator: str | None) -> list[Repl
         raise UsageError("name a file, a directory or a table, or give --locator")
     states, nodes = cluster.probe(), {node.name: node for node in cluster.config.nodes}
     with cluster.catalog.read() as db:
-        files = _selected(db, name, locator)
+        files = located(cluster, _selected(db, name, locator))
+    shared = cluster.storage.shared
     return [
         ReplicaInfo(
             name=file.name,
             node=node,
             location=nodes[node].location,
             up=node in states,
-            path=str(cluster.storage.local_path(node, file.path)),
+            path=shared.url(file.path)
+            if shared
+            else str(cluster.storage.local_path(node, file.path)),
         )
         for file in files
         for node in file.nodes

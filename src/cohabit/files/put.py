@@ -92,7 +92,7 @@ def _commit(
     with begin_commit(cluster, lambda token: f"{FILES}/{token[:2]}") as commit:
         written = commit.write(PUT_FILES, pieces, partial(progress, "writing"))
         with commit.publishing(written) as (db, commit_id):
-            _make_way(db, written, replace, commit_id)
+            make_way(db, written, replace, commit_id)
             record(db, written)
     return written
 
@@ -103,7 +103,7 @@ def _write(number: int, file: LocalFile, destination: Destination, task: TaskCon
     return destination.write(task.storage, suffix, file.chunks(), file.name)
 
 
-def _make_way(db: Transaction, files: Sequence[StoredFile], replace: bool, commit: int) -> None:
+def make_way(db: Transaction, files: Sequence[StoredFile], replace: bool, commit: int) -> None:
     """Another writer may have taken a name since it was checked."""
     for file in files:
         if (old := _in_place_of(db, file.name)) and old.path != file.path:

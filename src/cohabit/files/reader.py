@@ -3,6 +3,7 @@
 import io
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import pyarrow as pa
 
@@ -30,6 +31,7 @@ class Reader:
         self._live_nodes = live_nodes
         self._node = live_nodes[node]
         self._faults: dict[tuple[str, str], str] = {}
+        self._sources: dict[str, str] = {}
 
     def open(self, file: StoredFile) -> "OpenFile":
         return OpenFile(self, file)
@@ -52,7 +54,9 @@ class Reader:
                     faults = {
                         node: why for (f, node), why in self._faults.items() if f == file.name
                     }
-                    raise unreadable(file, faults)
+                    raise unreadable(
+                        replace(file, nodes=tuple(faults)) if self._storage.shared else file, faults
+                    )
         return blocks.slice(start - first, stop - start)
 
     def is_whole_here(self, file: StoredFile) -> bool:
@@ -81,16 +85,28 @@ class Reader:
             if not blocks_match(target, offset, file.checksums):
                 self._faults[file.name, node] = WRONG_CHECKSUM
                 continue
+            node = self._served_by(file) if self._storage.shared else node
             if node == self._node.name:
                 self.bytes_local += len(target)
             else:
                 self.bytes_remote += len(target)
-            if self._live_nodes[node].region != self._node.region:
+            if self._live_nodes.get(node, self._node).region != self._node.region:
                 self.bytes_across_regions += len(target)
             return True
         return not target
 
+    def _served_by(self, file: StoredFile) -> str:
+        """A shared storage reads from the nearest node that has the file now."""
+        if file.path not in self._sources and self._storage.shared:
+            holders = self._live_nodes.keys() & (self._storage.shared.holders(file.path) or ())
+            self._sources[file.path] = min(
+                holders, key=lambda name: distance(self._node, self._live_nodes[name]), default=""
+            )
+        return self._sources[file.path]
+
     def _nearest_first(self, file: StoredFile, source: str | None) -> list[str]:
+        if self._storage.shared:
+            return [self._node.name]
         # A replica with one bad block comes last, but may still be the one with another intact.
         return sorted(
             (node for node in file.nodes if node in self._live_nodes),

@@ -18,7 +18,7 @@ class Scheduler:
         states = cluster.probe()
         with cluster.catalog.read() as db:
             check_current(db, states)
-        for file in files:
+        for file in () if cluster.storage.shared else files:
             if states.keys().isdisjoint(file.nodes):
                 raise unreadable(file, {})
         self.live = cluster.live_nodes(states)

@@ -20,7 +20,7 @@ from cohabit.query.duck.functions import volatile_in
 from cohabit.query.expressions import Filter
 from cohabit.tables.rewrite import Rewrite, RewriteReport, report_of, rewrite
 from cohabit.tables.scan import Scan, read_whole
-from cohabit.tables.snapshot import by_bucket, snapshots
+from cohabit.tables.snapshot import by_bucket, check_writable, snapshots
 
 
 def delete(
@@ -39,6 +39,7 @@ def _attempt(
 ) -> RewriteReport:
     cluster = open_cluster(directory)
     (table,) = snapshots(cluster, [name])
+    check_writable(table.record)
     record, condition = table.record, Filter.checked("--where", where, table.schema)
     if volatile := volatile_in(condition.condition):
         raise UsageError(f"--where cannot use {volatile}(), which gives another value each time")

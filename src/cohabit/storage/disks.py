@@ -11,7 +11,16 @@ from typing import BinaryIO
 from cohabit.common import durable
 from cohabit.common.units import MIB
 from cohabit.errors import DOWN, NodeError
-from cohabit.storage.interface import DIRECTORIES, HEAD, JOURNAL, Marker, NodeState, Range
+from cohabit.storage.hiding import hidden, shown, under_either_name
+from cohabit.storage.interface import (
+    DIRECTORIES,
+    HEAD,
+    JOURNAL,
+    Marker,
+    NodeState,
+    Range,
+    read_each,
+)
 from cohabit.storage.read_speed import read_speed
 
 MARKER_NAME = "node.json"
@@ -30,6 +39,8 @@ class DiskStorage:
 
     An unmounted disk leaves an empty mount point with no marker, so nothing is written there.
     """
+
+    shared = None
 
     def __init__(self, store_id: str, directories: Mapping[str, Path]) -> None:
         self._store_id = store_id
@@ -72,7 +83,9 @@ class DiskStorage:
     def size(self, node: str, path: str) -> int | None:
         with _blaming(node):
             try:
-                return os.stat(f"{self._directories[node]}/{path}").st_size  # noqa: PTH116 - hot
+                return under_either_name(
+                    lambda name: self.local_path(node, name).stat(), path
+                ).st_size
             except FileNotFoundError:
                 return None
 
@@ -83,7 +96,10 @@ class DiskStorage:
     def read_into(self, node: str, path: str, offset: int, target: memoryview) -> None:
         # No descriptor stays open between reads, so a bucket may have any number of files.
         with _blaming(node):
-            descriptor = os.open(f"{self._directories[node]}/{path}", os.O_RDONLY)
+            root = self._directories[node]
+            descriptor = under_either_name(
+                lambda name: os.open(f"{root}/{name}", os.O_RDONLY), path
+            )
             try:
                 done = 0
                 while done < len(target):
@@ -95,10 +111,7 @@ class DiskStorage:
                 os.close(descriptor)
 
     def read_ranges(self, node: str, ranges: Sequence[Range]) -> list[bytearray]:
-        buffers = [bytearray(stop - start) for _, start, stop in ranges]
-        for (path, start, _), buffer in zip(ranges, buffers, strict=True):
-            self.read_into(node, path, start, memoryview(buffer))
-        return buffers
+        return read_each(self, node, ranges)
 
     def write(
         self, nodes: Sequence[str], path: str, chunks: Iterable[memoryview], *, sync: bool
@@ -160,16 +173,16 @@ class DiskStorage:
             root = self._mounted(node)
             for entry in _walk(root / directory):
                 with suppress(FileNotFoundError):
-                    sizes[entry.path[len(str(root)) + 1 :]] = entry.stat(
-                        follow_symlinks=False
-                    ).st_size
+                    size = entry.stat(follow_symlinks=False).st_size
+                    sizes[shown(entry.path[len(str(root)) + 1 :])] = size
         return sizes
 
     def delete(self, node: str, paths: Iterable[str]) -> None:
         with _blaming(node):
             root = self._mounted(node)
             for path in paths:
-                (root / path).unlink(missing_ok=True)
+                for name in dict.fromkeys([path, hidden(path)]):
+                    (root / name).unlink(missing_ok=True)
                 # A writer may be about to use a shallower directory, so those stay.
                 with suppress(OSError):
                     for parent in Path(path).parents[:-3]:
@@ -179,6 +192,15 @@ class DiskStorage:
         with _blaming(node):
             for path in (self._mounted(node) / directory).glob(f"*{token}*"):
                 path.unlink(missing_ok=True)
+
+    def rename(self, node: str, pairs: Sequence[tuple[str, str]]) -> None:
+        with _blaming(node):
+            root, changed = self._mounted(node), set()
+            for source, target in pairs:
+                with suppress(FileNotFoundError):
+                    changed.add((root / source).rename(root / target).parent)
+            for directory in changed:
+                durable.sync_directory(directory)
 
     def local_path(self, node: str, path: str) -> Path:
         return self._directories[node] / path

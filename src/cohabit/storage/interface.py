@@ -1,6 +1,6 @@
 """What the file layer needs from a place that keeps replicas."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -30,8 +30,34 @@ class Marker(NamedTuple):
     node: str
 
 
+class Shared(Protocol):
+    """A storage whose nodes have one directory, and which replicates and moves files by itself.
+
+    What is read, listed or deleted there is the same whichever node is named.
+    """
+
+    def url(self, path: str) -> str: ...
+
+    def holders(self, path: str) -> tuple[str, ...] | None:
+        """The nodes that have all of a file now. None if it is empty or missing."""
+
+    def set_locator(self, path: str, locator: str) -> None: ...
+
+    def rewrite(
+        self,
+        path: str,
+        nodes: Sequence[str],
+        chunks: Iterable[memoryview],
+        accept: Callable[[str], bool],
+    ) -> bool:
+        """Write a copy, and put it in the file's place in one step if its path is accepted."""
+
+
 class Storage(Protocol):
     """Paths are below a node's directory. Failures are raised as `NodeError`."""
+
+    @property
+    def shared(self) -> Shared | None: ...
 
     def probe(self, nodes: Iterable[str]) -> dict[str, NodeState]:
         """Those of the nodes that are up."""
@@ -74,6 +100,9 @@ class Storage(Protocol):
     def delete_matching(self, node: str, directory: str, token: str) -> None:
         """Delete the files of `directory`, partial ones too, that have `token` in their names."""
 
+    def rename(self, node: str, pairs: Sequence[tuple[str, str]]) -> None:
+        """Those that are there."""
+
     def local_path(self, node: str, path: str) -> Path:
         """Where a task on this node finds the file."""
 
@@ -81,3 +110,15 @@ class Storage(Protocol):
 
     def read_speed(self, node: str, path: str, seconds: float) -> float:
         """Bytes a second."""
+
+
+def with_own_directories(storage: Storage, nodes: Iterable[str]) -> list[str]:
+    """One node stands for all that share theirs."""
+    return list(nodes)[: 1 if storage.shared else None]
+
+
+def read_each(storage: Storage, node: str, ranges: Sequence[Range]) -> list[bytearray]:
+    buffers = [bytearray(stop - start) for _, start, stop in ranges]
+    for (path, start, _), buffer in zip(ranges, buffers, strict=True):
+        storage.read_into(node, path, start, memoryview(buffer))
+    return buffers

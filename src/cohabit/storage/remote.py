@@ -30,6 +30,8 @@ class Machines(Protocol):
 
 
 class RemoteStorage:
+    shared = None
+
     def __init__(self, disks: DiskStorage, machines: Machines) -> None:
         self._disks = disks
         self._machines = machines
@@ -109,6 +111,9 @@ class RemoteStorage:
 
     def delete_matching(self, node: str, directory: str, token: str) -> None:
         self._call(self._disks.delete_matching, node, directory, token)
+
+    def rename(self, node: str, pairs: Sequence[tuple[str, str]]) -> None:
+        self._call(self._disks.rename, node, pairs)
 
     def local_path(self, node: str, path: str) -> Path:
         return self._disks.local_path(node, path)

@@ -9,6 +9,7 @@ from cohabit.errors import UsageError
 from cohabit.store.base import Base, flat
 
 if TYPE_CHECKING:
+    from cohabit.tables.adopt import AdoptReport
     from cohabit.tables.publish import LoadReport
     from cohabit.tables.rewrite import RewriteReport
 
@@ -62,6 +63,28 @@ class Tables(Base):
         )
         options = ReadOptions.checked(read_options)
         return load(self.path, request, source, options, compact, self._progress, load_layer)
+
+    def adopt(
+        self,
+        *paths: str | Sequence[str],
+        locator: str | None = None,
+        colocate_with: str | None = None,
+        key: Names | None = None,
+        time: str | None = None,
+        buckets: int | None = None,
+        replace: bool = False,
+    ) -> "AdoptReport":
+        """Register files and Spark's bucketed tables that are on the store's HDFS already."""
+        from cohabit.tables.adopt import Adoption, adopt
+
+        wanted = Adoption(locator, colocate_with, key, time, buckets, replace)
+        return adopt(self._cluster(), flat(paths), wanted, self._progress)
+
+    def spark_ddl(self, table: str) -> str:
+        """The statement that declares a table to Spark, as bucketed."""
+        from cohabit.tables.spark_ddl import spark_ddl
+
+        return spark_ddl(self._cluster(), table)
 
     def compact(self, *tables: str | Sequence[str]) -> "RewriteReport":
         """Merge each bucket's small files, in these tables or else in all."""

@@ -110,13 +110,14 @@ class Upkeep(Base):
         location: str | None = None,
         speed: float | None = None,
         capacity: str | int | None = None,
+        address: str | None = None,
     ) -> None:
         """Add an empty node. `rebalance` gives it its share of what is stored."""
         from cohabit.files.upkeep.membership import add
 
         where = None if path is None else os.fspath(path)
         settings = {"name": name, "path": where, "location": location, "speed": speed}
-        add(self.path, settings | {"capacity": capacity}, self._progress)
+        add(self.path, settings | {"capacity": capacity, "address": address}, self._progress)
 
     def node_drain(self, name: str, *, cancel: bool = False, dry_run: bool = False) -> "MoveReport":
         """Move all replicas off a node, and give it no new ones until `cancel`."""

@@ -98,8 +98,8 @@ def _merge(
     cluster: Cluster, name: str, policy: Policy, fewest: int, progress: Progress
 ) -> tuple[list[Run], list[Run], int]:
     (table,) = snapshots(cluster, [name])
-    if table.record.group.has_blocks:
-        # Merged blocks would overlap more of the others. `rebucket` cuts them anew.
+    # Merged blocks would overlap more of the others, and an adopted table is not ours to write.
+    if table.record.group.has_blocks or table.record.adopted_from is not None:
         return [], [], 0
     with table.view.read() as db:
         buckets = catalog.crowded_buckets(db, table.record, table.view.commit, fewest)

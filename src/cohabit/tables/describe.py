@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TypedDict
 
 from cohabit.catalog import files as file_catalog
@@ -13,6 +14,7 @@ from cohabit.catalog.records import Group, Run, Space, TableRecord
 from cohabit.common.column_types import describe
 from cohabit.files.cluster import Cluster
 from cohabit.files.journal import check_current
+from cohabit.files.upkeep.shared import located
 from cohabit.tables.balance import HotBucket, buckets_due, hot_buckets
 from cohabit.tables.rewrite import own_rows
 from cohabit.tables.snapshot import bounds_of, schema_of
@@ -65,6 +67,7 @@ class Status(TypedDict):
     store: str
     format: int
     engine: str
+    storage: str | None
     replicas: int
     policy: str
     headroom: float
@@ -87,13 +90,16 @@ def status(cluster: Cluster) -> Status:
         ]
         used, replaced = usage.used_bytes(db), usage.retired_bytes(db)
         put_files, put_bytes = usage.put_files(db)
+    tables = [(record, _located(cluster, runs)) for record, runs in tables]
     nodes = [
         NodeInfo(
             name=node.name,
             up=node.name in states,
             draining=node.name in config.draining,
             location=node.location,
-            path=str(cluster.directory / config.paths[node.name]),
+            path=config.paths[node.name]
+            if config.storage
+            else str(cluster.directory / config.paths[node.name]),
             speed=node.speed,
             bytes=used.get(node.name, 0),
             capacity=node.capacity_bytes,
@@ -109,6 +115,7 @@ def status(cluster: Cluster) -> Status:
         store=str(cluster.directory),
         format=FORMAT_VERSION,
         engine=config.engine,
+        storage=config.storage,
         replicas=config.rules.replicas,
         policy=config.rules.policy,
         headroom=config.rules.headroom,
@@ -119,6 +126,13 @@ def status(cluster: Cluster) -> Status:
         put_bytes=put_bytes,
         replaced_bytes=replaced,
     )
+
+
+def _located(cluster: Cluster, runs: list[Run]) -> list[Run]:
+    if cluster.storage.shared is None:
+        return runs
+    files = located(cluster, [run.file for run in runs])
+    return [replace(run, file=file) for run, file in zip(runs, files, strict=True)]
 
 
 def _homes(tables: Sequence[tuple[TableRecord, list[Run]]], live: Iterable[str]) -> _Homes:

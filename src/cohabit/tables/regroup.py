@@ -20,7 +20,7 @@ from cohabit.files.locks import rewriting_lock
 from cohabit.files.retrying import retrying
 from cohabit.files.view import viewing
 from cohabit.tables.rewrite import RewriteReport, changed_meanwhile, own_rows, report_of
-from cohabit.tables.snapshot import Snapshot
+from cohabit.tables.snapshot import Snapshot, check_writable
 from cohabit.tables.target import new_group
 from cohabit.tables.writes import Writes, writing
 
@@ -49,6 +49,8 @@ def moved(record: TableRecord, group: Group) -> TableRecord:
 def _attempt(directory: Path, table: str, plan: Plan) -> RewriteReport:
     cluster = open_cluster(directory)
     members = _members(cluster, table)
+    for member in members:
+        check_writable(member.record)
     old, (wanted, write) = members[0].record.group, plan(cluster, members)
     if wanted == old and not old.has_blocks:
         return RewriteReport(tuple(each.record.name for each in members))

@@ -108,7 +108,7 @@ def write_run(
     # Spark takes a file's bucket from the digits after the last underscore.
     suffix = f"{label}_{bucket:05d}.parquet"
     file = destination.write(storage, suffix, [memoryview(data).cast("B")])
-    first, last = _seconds(table[layout.time]) if layout.time else (None, None)
+    first, last = seconds_of(table[layout.time]) if layout.time else (None, None)
     digest = schema_digest(layout.schema)
     return Run(file, bucket, table.num_rows, size, first, last, digest, bounds=bounds)
 
@@ -152,7 +152,7 @@ def _in_runs(
             yield _Unsorted(bucket, home, label, size, rows.slices(bucket, blocks))
 
 
-def _seconds(times: pa.ChunkedArray) -> Sequence[int | None]:
+def seconds_of(times: pa.ChunkedArray) -> Sequence[int | None]:
     if times.null_count == len(times):
         return [None, None]
     unit = NANOSECONDS[times.type.unit]

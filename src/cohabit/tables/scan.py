@@ -12,6 +12,7 @@ from cohabit.common.column_types import conform, is_bytes
 from cohabit.common.parquet import repetitive_columns
 from cohabit.common.units import KIB
 from cohabit.files.reader import Reader
+from cohabit.tables.ordering import key_codes, stable_order
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,11 @@ class Scan:
 
 def read_whole(reader: Reader, run: Run, scan: Scan) -> pa.Table:
     file, columns = _open(reader, run, scan, buffered=False)
-    return _conformed(file.read(columns, use_threads=False), scan)
+    table = file.read(list(dict.fromkeys([*columns, *run.to_sort_by])), use_threads=False)
+    if run.to_sort_by:
+        order = stable_order(key_codes([table[name] for name in run.to_sort_by]))
+        table = table.take(arrays.arrow(order))
+    return _conformed(table, scan)
 
 
 def read_pieces(reader: Reader, scan: Scan, piece_bytes: int) -> Iterator[pa.Table]:
@@ -44,6 +49,10 @@ def read_pieces(reader: Reader, scan: Scan, piece_bytes: int) -> Iterator[pa.Tab
 
 
 def read_range(reader: Reader, run: Run, scan: Scan, rows: range, step: int) -> Iterator[pa.Table]:
+    if run.to_sort_by:
+        table = read_whole(reader, run, scan)[rows.start : rows.stop]
+        yield from (table.slice(start, step) for start in range(0, table.num_rows, step))
+        return
     file, columns = _open(reader, run, scan, buffered=True)
     at = 0
     for group in range(file.num_row_groups):

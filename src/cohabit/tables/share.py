@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from tempfile import gettempdir
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -84,7 +85,8 @@ def download(
     expected: Expected,
     context: TaskContext,
 ) -> Iterator[None]:
-    scratch = context.storage.local_path(context.node, "")
+    is_shared = context.storage.shared is not None
+    scratch = Path(gettempdir()) if is_shared else context.storage.local_path(context.node, "")
     rejects = _Forwarded(None, scratch) if options.rejects else Rejects(None, scratch)
     source = Input(None, options, scratch, [], rejects)
     _held[name] = Share(source, expected)

@@ -82,6 +82,14 @@ def snapshots(cluster: Cluster, tables: Sequence[str]) -> list[Snapshot]:
         return [Snapshot(catalog.get_table(db, name), view) for name in tables]
 
 
+def check_writable(record: TableRecord) -> None:
+    if record.adopted_from is not None:
+        raise UsageError(
+            f"table {names.show(record.name)} is adopted, so only Spark writes to it",
+            "after a change there, `cohabit adopt --replace`; --into makes a table of our own",
+        )
+
+
 def schema_of(record: TableRecord) -> pa.Schema:
     return marked(pa.ipc.read_schema(pa.py_buffer(record.arrow_schema)), record.group.space)
 

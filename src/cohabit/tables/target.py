@@ -17,7 +17,7 @@ from cohabit.storage.interface import TABLES
 from cohabit.tables.bucket_count import check_buckets
 from cohabit.tables.layer_rules import check_space_fits, is_for_layer
 from cohabit.tables.request import Request
-from cohabit.tables.snapshot import schema_of
+from cohabit.tables.snapshot import check_writable, schema_of
 
 _LONGEST_NAME = 255
 
@@ -172,6 +172,7 @@ def _appending(table: TableRecord, partner: TableRecord | None, request: Request
             "leave the option out to append, or load all of the table again with --replace",
         )
 
+    check_writable(table)
     schema = schema_of(table)
     given_key = table.key if request.key is None else names.split(request.key, schema.names)
     if list(map(names.fold, given_key)) != list(map(names.fold, table.key)):

@@ -13,6 +13,7 @@ from cohabit.files import journal
 from cohabit.files.cluster import Cluster
 from cohabit.files.reader import unreadable
 from cohabit.files.upkeep.inspection import Findings, inspect
+from cohabit.files.upkeep.shared import located
 from cohabit.files.view import viewing
 from cohabit.placement.regions import has_region
 from cohabit.placement.rules import EVERYWHERE
@@ -44,6 +45,7 @@ def check(cluster: Cluster, quick: bool, progress: Progress) -> CheckReport:
         journal.check_current(db, states)
         cluster.catalog.check_integrity(db)
         files = catalog.live_files(db)
+    files = located(cluster, files)
     found = list(problems(cluster.config, files, inspect(cluster, files, progress, quick=quick)))
     # Twice, as a vacuum may have replaced the entries while they were read.
     found += journal_problems(cluster) and journal_problems(cluster)
@@ -69,7 +71,8 @@ def problems(
     nodes, replicas = {node.name: node for node in config.nodes}, config.rules.replicas
     required = config.required_spread
     staying = [node for node in config.nodes if node.name not in config.draining]
-    sets = defaultdict(set)
+    # HDFS may have all replicas of each block, and yet fewer nodes with all the blocks.
+    sets, whole = defaultdict(set), "whole " * bool(config.storage)
     for file in files:
         if file.path in found.lost:
             yield _problem("lost", file.name, unreadable(file, found.of(file)).message)
@@ -80,7 +83,9 @@ def problems(
             yield _problem("draining", file.name, "it is still on this node", node)
         covered = spread([nodes[node] for node in file.nodes])
         if len(file.nodes) < replicas:
-            yield _problem("short", file.name, f"it has {len(file.nodes)} of {replicas} replicas")
+            yield _problem(
+                "short", file.name, f"it has {len(file.nodes)} of {replicas} {whole}replicas"
+            )
         elif not covered.meets(required):
             yield _problem("unsafe", file.name, _shortfall(covered, required))
         elif not has_region(file.nodes, region := config.regions.get(file.data_set), staying):
@@ -102,6 +107,7 @@ def journal_problems(cluster: Cluster) -> list[Problem]:
         end, unshipped = changes.position(db), {number for number, _ in changes.outbox(db)}
     entries = journal.find_entries(cluster.storage, live)
     wanted = min(config.rules.replicas, len(config.nodes) - len(config.draining))
+    wanted = 1 if cluster.storage.shared else wanted
     copies = [
         sum(bool(journal.read_entry(cluster.storage, n, entry)) for n in entries.get(entry, ()))
         for entry in journal.chain(entries, end)

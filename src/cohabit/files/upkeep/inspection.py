@@ -51,12 +51,13 @@ def inspect(
     live = cluster.probe()
     found = Findings(live=frozenset(live))
     by_node = defaultdict(list)
+    is_shared = cluster.storage.shared is not None
     for file in files:
-        for node in file.nodes:
-            if node in live:
-                by_node[node].append(file)
-            else:
-                found.faults[file.path, node] = DOWN
+        found.faults.update(((file.path, node), DOWN) for node in file.nodes if node not in live)
+        readers = [node for node in file.nodes if node in live]
+        # A shared storage chooses the replica to read, and looks after the others itself.
+        for node in [*readers, *live][:1] if is_shared else readers:
+            by_node[node].append(file)
     tasks = [
         [Task(partial(_verify, node, part, quick), near=[node]) for part in _parts(held)]
         for node, held in by_node.items()
@@ -66,7 +67,13 @@ def inspect(
         with closing(run_tasks(cluster, in_turns, Tally(), partial(progress, "checking"))) as parts:
             for faults in parts:
                 found.faults.update(faults)
-    if doubtful := [file for file in files if not found.good(file)]:
+    if is_shared:
+        bad = {path: fault for (path, _), fault in found.faults.items() if fault != DOWN}
+        found.faults.update(
+            ((f.path, n), bad[f.path]) for f in files if f.path in bad for n in f.nodes
+        )
+        found.lost = set(bad)
+    elif doubtful := [file for file in files if not found.good(file)]:
         found.lost = {file.path for file in doubtful} - _readable(cluster, doubtful)
     return found
 

@@ -9,6 +9,7 @@ from cohabit.files import journal
 from cohabit.files.cluster import Cluster, open_cluster
 from cohabit.files.commit import roll_back_dead_writers
 from cohabit.files.locks import maintenance_lock
+from cohabit.files.upkeep.shared import add_new_data_nodes
 
 
 @contextmanager
@@ -25,6 +26,8 @@ def maintaining(directory: Path, *, dry_run: bool = False) -> Iterator[Cluster]:
             # On full disks this fails, and the work at hand may be what makes room.
             with suppress(StoreError):
                 journal.ship(cluster)
+            if add_new_data_nodes(cluster):
+                cluster = open_cluster(directory)
         yield cluster
 
 

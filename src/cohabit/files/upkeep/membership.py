@@ -40,9 +40,9 @@ class Speed(TypedDict):
 
 
 def add(directory: Path, settings: dict[str, Any], progress: Progress) -> None:
-    node, path = node_and_path({k: v for k, v in settings.items() if v is not None})
     with maintaining(directory) as before:
-        config = before.config
+        config, given = before.config, {k: v for k, v in settings.items() if v is not None}
+        node, path = node_and_path(given, on_hdfs=config.storage is not None)
         if names.find(node.name, config.paths):
             raise UsageError(f"the store has a node {node.name} already")
         if settings["location"] is None and any(n.location != node.location for n in config.nodes):
@@ -104,7 +104,7 @@ def remove(directory: Path, given: str, force: bool, progress: Progress) -> None
         with before.catalog.read() as db:
             held = _held(db, name)
         _check_dispensable(before, name, held, force, progress)
-        leftovers = [] if force else _leftovers(before, name, progress)
+        leftovers = [] if force or before.storage.shared else _leftovers(before, name, progress)
         # The journal must be whole on the others before this node's part of it is given up.
         checkpoint(replace(before, config=replace(config, draining=config.draining | {name})))
         with before.catalog.write() as db:

@@ -98,6 +98,8 @@ class Mover:
             commit = catalog.add_commit(db, secrets.token_hex(8))
             for file in changed:
                 catalog.set_nodes(db, file, file.nodes, commit)
+        if self._cluster.storage.shared:
+            return
         dropped = defaultdict(list)
         for old, new in zip(before, changed, strict=True):
             for node in set(old.nodes) - set(new.nodes):

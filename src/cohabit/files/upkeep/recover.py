@@ -22,6 +22,7 @@ from cohabit.files.cluster import NODE_LIST_NAME, Cluster, connect, open_cluster
 from cohabit.files.creation import write_node_list
 from cohabit.files.journal import StaleCatalogError
 from cohabit.files.locks import catalog_lock, maintenance_lock
+from cohabit.files.showing import show_live_files
 from cohabit.placement.rules import Rules
 from cohabit.placement.topology import Node
 
@@ -91,6 +92,7 @@ def _known_nodes(directory: Path) -> StoreConfig:
             store_id=listed["store"],
             engine=listed["engine"],
             ray_address=listed["ray_address"],
+            storage=listed["storage"],
         )
     return _with_paths(config, paths)
 
@@ -142,16 +144,18 @@ def _rebuild(found: Cluster, force: bool) -> RecoverReport:
         for node in (node for node in config.nodes if node.name in states):
             save_node(db, node, found.config.paths[node.name])
         # What has reached the nodes now is what will reach them from here on.
+        set_setting(db, "storage", found.config.storage)
         set_setting(db, "engine", found.config.engine)
         set_setting(db, "ray_address", found.config.ray_address or config.ray_address)
         cluster = connect(found.directory, read_config(db))
         down = [node.name for node in config.nodes if node.name not in states]
-        _check_complete(gap, down, config.rules.replicas, force)
+        _check_complete(gap, [] if found.storage.shared else down, config.rules.replicas, force)
         assert end is not None
         changes.begin_epoch(db, Position(end.epoch, end.sequence - gap))
         journal.write_checkpoint(cluster, db)
         report = _report(db, down)
     write_node_list(cluster)
+    show_live_files(cluster)
     return report
 
 

@@ -13,9 +13,7 @@ from cohabit.common.feedback import Progress
 from cohabit.errors import StoreError
 from cohabit.files import journal
 from cohabit.files.cluster import Cluster
-from cohabit.files.upkeep.inspection import inspect
-from cohabit.files.upkeep.mover import Mover
-from cohabit.files.upkeep.repair import COPIES_PER_SOURCE
+from cohabit.files.upkeep.repair import COPIES_PER_SOURCE, new_mover
 from cohabit.placement.recovery import Move
 
 _REPAIR = "run `cohabit repair`, and then this again"
@@ -34,10 +32,8 @@ def relocate(
         }
         used = Counter(usage.used_bytes(db))
     targets = {f: homes[to][0][0] if homes[to] else f.nodes for f, to in changes.items()}
-    findings, usable = (
-        inspect(cluster, list(changes), progress),
-        cluster.probe().keys() - cluster.config.draining,
-    )
+    mover = new_mover(cluster, list(changes), progress, quick=False, dry_run=dry_run)
+    findings, usable = mover.findings, cluster.probe().keys() - cluster.config.draining
     if findings.lost or any(not usable.issuperset(nodes) for nodes in targets.values()):
         raise StoreError("some files or nodes are not healthy, so nothing was moved", _REPAIR)
     for file, nodes in targets.items():
@@ -47,14 +43,17 @@ def relocate(
             raise StoreError(
                 f"node {node.name} lacks the room, so nothing was moved", "lower --budget"
             )
-    mover = Mover(cluster, changes, findings, progress, dry_run=dry_run)
-    moves = [Move(findings.placed(file), nodes) for file, nodes in targets.items()]
+    placed = ((findings.placed(mover.files[file.path]), nodes) for file, nodes in targets.items())
+    moves = [Move(file, nodes) for file, nodes in placed if file.good != nodes]
     mover.run(moves, COPIES_PER_SOURCE, whole_locators=False)
     arrived = [file for file in changes if mover.files[file.path].nodes == targets[file]]
     if arrived and not dry_run:
         with journal.changing(cluster) as db:
             for file in arrived:
                 catalog.set_locator(db, file, changes[file])
+        if shared := cluster.storage.shared:
+            for file in arrived:
+                shared.set_locator(file.path, changes[file])
     if len(arrived) < len(changes):
         raise StoreError("some files stay where they were", _REPAIR)
     return sum(copy["bytes"] for copy in mover.copies)

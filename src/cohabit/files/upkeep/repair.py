@@ -22,6 +22,8 @@ from cohabit.files.upkeep.check import (
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import checkpoint, maintaining
 from cohabit.files.upkeep.mover import Copy, Mover
+from cohabit.files.upkeep.shared import located
+from cohabit.files.upkeep.shared_mover import SharedMover
 from cohabit.placement.placer import Placer
 from cohabit.placement.rebalancing import plan_rebalance
 from cohabit.placement.recovery import Move, Placed, plan_recovery
@@ -62,12 +64,12 @@ def mend(
 ) -> MoveReport:
     """`files` has all the files of each of its locators."""
     cluster.live_nodes()
-    findings = inspect(cluster, files, progress, quick=quick)
-    mover = Mover(cluster, files, findings, progress, dry_run=dry_run)
+    mover = new_mover(cluster, files, progress, quick=quick, dry_run=dry_run)
     # A pass is followed by another if it has freed room, or learned of a node to go round.
     for _ in range(len(cluster.config.nodes) + _MORE_PASSES):
         before = dict(mover.files), len(mover.refused)
-        _adopt_strays(cluster, mover, progress)
+        if cluster.storage.shared is None:
+            _adopt_strays(cluster, mover, progress)
         placer = _placer(cluster, files, {node for _, node in mover.refused})
         moves = plan_recovery(_placed(mover), placer)
         moves = _verified(cluster, mover, moves, progress) if quick else moves
@@ -83,8 +85,8 @@ def rebalance(directory: Path, dry_run: bool, limit: int, progress: Progress) ->
         cluster.live_nodes()
         with cluster.catalog.read() as db:
             files = catalog.live_files(db)
-        findings = inspect(cluster, files, progress, quick=True)
-        mover = Mover(cluster, files, findings, progress, dry_run=dry_run)
+        mover = new_mover(cluster, files, progress, quick=True, dry_run=dry_run)
+        findings, files = mover.findings, list(mover.files.values())
         placer = _placer(cluster, files, ())
         moves = plan_rebalance(map(findings.placed, files), placer) if placer.nodes else []
         moves = _verified(cluster, mover, moves, progress)
@@ -94,6 +96,19 @@ def rebalance(directory: Path, dry_run: bool, limit: int, progress: Progress) ->
     if mover.refused:
         raise StoreError("some locators stay where they were", "run it again when all nodes work")
     return report
+
+
+def new_mover(
+    cluster: Cluster, files: Sequence[StoredFile], progress: Progress, *, quick: bool, dry_run: bool
+) -> Mover:
+    """It begins by recording where a shared storage has moved the files."""
+    now = located(cluster, files)
+    kind = SharedMover if cluster.storage.shared else Mover
+    mover = kind(
+        cluster, files, inspect(cluster, now, progress, quick=quick), progress, dry_run=dry_run
+    )
+    mover.set_nodes([new for old, new in zip(files, now, strict=True) if new != old])
+    return mover
 
 
 def _placer(cluster: Cluster, files: Sequence[StoredFile], full: Collection[str]) -> Placer:

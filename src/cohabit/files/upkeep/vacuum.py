@@ -17,7 +17,7 @@ from cohabit.files.lending import LENT
 from cohabit.files.locks import BusyError, maintenance_lock, oldest_reader
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import checkpoint, maintaining
-from cohabit.storage.interface import DIRECTORIES, JOURNAL
+from cohabit.storage.interface import DIRECTORIES, JOURNAL, with_own_directories
 
 _WRITTEN = re.compile(rf"[^/]+/[^/]+/\.?{PREFIX}(?P<token>[0-9a-f]{{16}})-[^/]*")
 _BORROWED = re.compile(rf"{LENT}/(?P<commit>\d+)-.*", re.DOTALL)
@@ -94,6 +94,8 @@ def judge(cluster: Cluster, force: bool, progress: Progress) -> Verdict:
         file, retired, moved = known[path]
         if retired is not None and retired <= through:
             needless.append(found)
+        elif retired is None and cluster.storage.shared:
+            continue
         elif retired is not None or (node not in file.nodes and moved > through):
             kept.append(found)
         elif node not in file.nodes:
@@ -106,7 +108,8 @@ def judge(cluster: Cluster, force: bool, progress: Progress) -> Verdict:
     for found in spare:
         is_short = len(findings.good(known[found["path"]][0])) < replicas
         (kept if is_short else needless).append(found)
-    is_doubtful = missed or len(cluster.config.nodes) - len(cluster.probe()) >= replicas
+    down = 0 if cluster.storage.shared else len(cluster.config.nodes) - len(cluster.probe())
+    is_doubtful = missed or down >= replicas
     if orphans and is_doubtful and not force:
         notice(
             "files that the catalog does not know are kept, as it may lack some changes:"
@@ -123,7 +126,7 @@ def _size(files: list[Removed]) -> int:
 
 def _listings(cluster: Cluster) -> list[Removed]:
     found = []
-    for node in cluster.live_nodes():
+    for node in with_own_directories(cluster.storage, cluster.live_nodes()):
         for directory in DIRECTORIES:
             with suppress(NodeError):
                 sizes = cluster.storage.listing(node, directory).items()

@@ -1,0 +1,207 @@
+"""The few things that Cohabit asks of HDFS. Paths are absolute, and failures are `OSError`s."""
+
+import threading
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any, NamedTuple
+
+from cohabit.common.units import MIB
+from cohabit.errors import StoreError
+from cohabit.storage.hdfs.java import HdfsError, hadoop, java_class, jpype, translated
+
+LOCATOR_ATTRIBUTE = "user.cohabit.locator"
+
+_UNREACHABLE = {"ConnectException", "ConnectTimeoutException", "UnknownHostException"}
+_MOST_OPEN = 256
+
+
+class DataNode(NamedTuple):
+    host: str
+    ip: str
+    port: int
+    rack: str
+    free_bytes: int
+
+
+class Status(NamedTuple):
+    size: int
+    version: tuple[int, int]
+    """It changes when the file does."""
+
+
+@cache
+def client(url: str) -> "Client":
+    """One for each process."""
+    return Client(url)
+
+
+class Client:
+    def __init__(self, url: str) -> None:
+        self._url = url
+        self._streams: dict[str, Any] = {}
+        self._lock = threading.Lock()
+        try:
+            with translated():
+                self._configuration = hadoop("hdfs.HdfsConfiguration")()
+                uri = java_class("java.net.URI")(url)
+                self._fs = hadoop("fs.FileSystem").get(uri, self._configuration)
+        except HdfsError as error:
+            raise StoreError(f"cannot use {url}: {error}") from error
+
+    def data_nodes(self) -> list[DataNode] | None:
+        """The live ones. None if the NameNode tells only a superuser, and this is none."""
+        try:
+            with self._asking():
+                live = hadoop("hdfs.protocol.HdfsConstants$DatanodeReportType").LIVE
+                return [
+                    DataNode(
+                        n.getHostName(),
+                        n.getIpAddr(),
+                        int(n.getXferPort()),
+                        n.getNetworkLocation(),
+                        int(n.getRemaining()) * n.isInService(),
+                    )
+                    for n in self._fs.getDataNodeStats(live)
+                ]
+        except HdfsError as error:
+            if error.kind == "AccessControlException":
+                return None
+            raise
+
+    def status(self, path: str) -> Status:
+        with self._asking():
+            found = self._fs.getFileStatus(_path(path))
+            return Status(
+                int(found.getLen()), (int(found.getModificationTime()), int(found.getLen()))
+            )
+
+    def blocks(self, path: str) -> list[set[str]]:
+        """For each block, the `ip:port` of its replicas that are not known to be corrupt."""
+        with self._asking():
+            found = self._fs.getFileBlockLocations(_path(path), 0, 2**62)
+            return [set() if block.isCorrupt() else set(block.getNames()) for block in found]
+
+    def files_below(self, directory: str) -> Iterator[tuple[str, int]]:
+        """With their sizes. A file is below itself."""
+        found = []
+        with suppress(FileNotFoundError), self._asking():
+            for each in self._fs.listStatus(_path(directory)):
+                found.append(
+                    (each.getPath().toUri().getPath(), int(each.getLen()), each.isDirectory())
+                )
+        for path, size, is_directory in found:
+            yield from self.files_below(path) if is_directory else [(path, size)]
+
+    def read(self, path: str) -> bytes:
+        with self._asking(), self._fs.open(_path(path)) as stream:
+            return bytes(stream.readAllBytes())
+
+    def read_into(self, path: str, offset: int, target: memoryview) -> None:
+        """HDFS takes the nearest replica, and goes round those that fail."""
+        buffer = jpype().nio.convertToDirectBuffer(target)
+        if stream := self._streams.get(path):
+            # It may be of blocks that a repair has replaced since.
+            with suppress(OSError), translated():
+                stream.readFully(offset, buffer)
+                return
+        with self._asking():
+            stream = self._fs.open(_path(path))
+            stream.readFully(offset, buffer.clear())
+        with self._lock:
+            # A stream that is only read at offsets holds no socket, and needs no closing.
+            if len(self._streams) >= _MOST_OPEN:
+                self._streams.clear()
+            self._streams[path] = stream
+
+    def forget(self, path: str) -> None:
+        with self._lock:
+            self._streams.pop(path, None)
+
+    def write(
+        self,
+        path: str,
+        chunks: Iterable[memoryview],
+        favored: Sequence[tuple[str, int]],
+        copies: int,
+        *,
+        sync: bool,
+        like: str | None = None,
+    ) -> None:
+        """It gets the block size, permissions and attributes of the file that it is `like`."""
+        with self._asking():
+            address = java_class("java.net.InetSocketAddress")
+            builder = self._fs.createFile(_path(path)).recursive().overwrite(True).replicate()
+            builder = builder.replication(copies).favoredNodes(
+                address[:]([address.createUnresolved(*each) for each in favored])
+            )
+            if like is not None:
+                builder = builder.blockSize(self._fs.getFileStatus(_path(like)).getBlockSize())
+            stream = (builder.syncBlock() if sync else builder).build()
+            try:
+                if like is not None:
+                    self._copy_settings(_path(like), _path(path))
+                for chunk in chunks:
+                    for start in range(0, len(chunk), 4 * MIB):
+                        stream.write(bytes(chunk[start : start + 4 * MIB]))
+            except BaseException:
+                with suppress(OSError), translated():
+                    stream.close()
+                raise
+            stream.close()
+
+    def rename(self, source: str, target: str) -> None:
+        """Atomically, also over a file that is there."""
+        with self._asking():
+            options = hadoop("fs.Options$Rename")
+            self._fs.rename(_path(source), _path(target), options[:]([options.OVERWRITE]))
+        self.forget(source)
+        self.forget(target)
+
+    def delete(self, path: str) -> None:
+        with self._asking():
+            self._fs.delete(_path(path), False)
+        self.forget(path)
+
+    def set_locator(self, path: str, locator: str) -> None:
+        # The catalog has it too, so a site that has turned attributes off loses nothing.
+        with suppress(HdfsError), self._asking():
+            self._fs.setXAttr(_path(path), LOCATOR_ATTRIBUTE, locator.encode())
+
+    def locator(self, path: str) -> str | None:
+        with suppress(HdfsError), self._asking():
+            return bytes(self._fs.getXAttr(_path(path), LOCATOR_ATTRIBUTE)).decode(errors="replace")
+        return None
+
+    def is_erasure_coded(self, path: str) -> bool:
+        with self._asking():
+            return bool(self._fs.getFileStatus(_path(path)).isErasureCoded())
+
+    def _copy_settings(self, source: Any, target: Any) -> None:
+        old, new = map(self._fs.getFileStatus, (source, target))
+        self._fs.setPermission(target, old.getPermission())
+        if old.hasAcl():
+            self._fs.modifyAclEntries(target, self._fs.getAclStatus(source).getEntries())
+        with suppress(HdfsError), translated():
+            for name, value in self._fs.getXAttrs(source).items():
+                self._fs.setXAttr(target, name, value)
+        # Only a superuser may give a file away. It is better left where it is than taken over.
+        if (old.getOwner(), old.getGroup()) != (new.getOwner(), new.getGroup()):
+            self._fs.setOwner(target, old.getOwner(), old.getGroup())
+
+    @contextmanager
+    def _asking(self) -> Iterator[None]:
+        try:
+            with translated():
+                yield
+        except HdfsError as error:
+            if error.kind in _UNREACHABLE:
+                raise StoreError(
+                    f"cannot reach {self._url}: {error}", "is its NameNode up?"
+                ) from None
+            raise
+
+
+def _path(path: str) -> Any:
+    # Not from one string, in which a colon would begin a scheme.
+    return hadoop("fs.Path")(None, None, path)

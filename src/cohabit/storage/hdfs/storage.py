@@ -1,0 +1,250 @@
+"""Nodes that are the DataNodes of one HDFS. They share a directory, and HDFS replicates."""
+
+import json
+import secrets
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import NoReturn
+
+from cohabit.errors import NodeError, StoreError, UsageError
+from cohabit.storage.hdfs.client import Client, client
+from cohabit.storage.hdfs.nodes import answers, host_and_port, resolved, split_url
+from cohabit.storage.hiding import hidden, is_adopted, shown, under_either_name
+from cohabit.storage.interface import (
+    DIRECTORIES,
+    HEAD,
+    JOURNAL,
+    Marker,
+    NodeState,
+    Range,
+    read_each,
+)
+from cohabit.storage.remote import Machines
+
+_MARKER = "store.json"
+_UNKNOWN_ROOM = 1 << 60
+
+
+class HdfsStorage:
+    def __init__(
+        self,
+        store_id: str,
+        url: str,
+        addresses: Mapping[str, str],
+        replicas: int,
+        machines: Machines | None,
+    ) -> None:
+        """With `machines`, a node is up only while its worker is too."""
+        self._store_id, self._addresses, self._replicas = store_id, addresses, replicas
+        self._system, self._root = split_url(url)
+        self._machines = machines
+
+    @property
+    def shared(self) -> "HdfsStorage":
+        return self
+
+    def probe(self, nodes: Iterable[str]) -> dict[str, NodeState]:
+        nodes = list(nodes)
+        try:
+            if self._owner() != self._store_id:
+                return {}
+            head, live = self._head(), self._client.data_nodes()
+        except OSError as error:
+            raise StoreError(f"cannot use {self.url('')}: {error}") from error
+        if live is None:
+            with ThreadPoolExecutor(32) as pool:
+                up = pool.map(answers, map(self._addresses.__getitem__, nodes))
+            room = {node: _UNKNOWN_ROOM for node, is_up in zip(nodes, up, strict=True) if is_up}
+        else:
+            names = self._names()
+            room = {names.get(f"{each.ip}:{each.port}", ""): each.free_bytes for each in live}
+        if self._machines is not None:
+            self._machines.refresh()
+            working = self._machines.call_each(dict.fromkeys(nodes, bool))
+            nodes = [node for node in nodes if not isinstance(working[node], NodeError)]
+        return {node: NodeState(room[node], head) for node in nodes if node in room}
+
+    def require(self, nodes: Collection[str]) -> None:
+        # HDFS would silently take a random node for one whose address does not resolve.
+        for node in (node for node in nodes if resolved(self._addresses[node]) is None):
+            raise UsageError(f"the address {self._addresses[node]} of node {node} does not resolve")
+        if self._machines is not None:
+            self._machines.require(nodes)
+
+    def marker(self, node: str) -> Marker | None:
+        owner = self._owner()
+        return None if owner is None else Marker(owner, node)
+
+    def is_empty(self, node: str) -> bool:
+        """A further node has nothing of its own."""
+        is_ours = self._owner() == self._store_id
+        return is_ours or not any(self.listing(node, each) for each in DIRECTORIES)
+
+    def create(self, node: str) -> None:
+        if self._owner() != self._store_id:
+            marker = memoryview(json.dumps({"store": self._store_id}).encode())
+            self._write_whole(node, _MARKER, [], [marker], sync=True)
+
+    def abandon(self, node: str) -> None:
+        """The directory is that of the other nodes too."""
+
+    def size(self, node: str, path: str) -> int | None:
+        with _blaming(node), suppress(FileNotFoundError):
+            for name in (path, hidden(path)):
+                self._client.forget(self._full(name))
+            return under_either_name(lambda name: self._client.status(self._full(name)), path).size
+        return None
+
+    def read(self, node: str, path: str) -> bytes:
+        with _blaming(node):
+            return self._client.read(self._full(path))
+
+    def read_into(self, node: str, path: str, offset: int, target: memoryview) -> None:
+        with _blaming(node):
+            if target:
+                under_either_name(
+                    lambda n: self._client.read_into(self._full(n), offset, target), path
+                )
+
+    def read_ranges(self, node: str, ranges: Sequence[Range]) -> list[bytearray]:
+        return read_each(self, node, ranges)
+
+    def write(
+        self, nodes: Sequence[str], path: str, chunks: Iterable[memoryview], *, sync: bool
+    ) -> None:
+        """The journal goes where HDFS likes, with all the replicas that the store's files have."""
+        self._write_whole(
+            nodes[0], path, [] if path.startswith(JOURNAL) else nodes, chunks, sync=sync
+        )
+
+    def sync_directories(self, nodes: Iterable[str], directory: str) -> list[NodeError]:
+        """The NameNode has synced its log before it answers."""
+        return []
+
+    def listing(self, node: str, directory: str) -> dict[str, int]:
+        with _blaming(node):
+            found = self._client.files_below(self._full(directory))
+            return {shown(path[len(self._root) + 1 :]): size for path, size in found}
+
+    def delete(self, node: str, paths: Iterable[str]) -> None:
+        """For all nodes. An adopted file is not ours to delete."""
+        with _blaming(node):
+            for path in (path for path in paths if not is_adopted(path)):
+                for name in dict.fromkeys([path, hidden(path)]):
+                    self._client.delete(self._full(name))
+
+    def delete_matching(self, node: str, directory: str, token: str) -> None:
+        self.delete(node, [path for path in self.listing(node, directory) if token in path])
+
+    def rename(self, node: str, pairs: Sequence[tuple[str, str]]) -> None:
+        with _blaming(node):
+            for source, target in pairs:
+                with suppress(FileNotFoundError):
+                    self._client.rename(self._full(source), self._full(target))
+
+    def local_path(self, node: str, path: str) -> Path:
+        raise NodeError(node, "its files are in HDFS")
+
+    def write_test_file(self, node: str, path: str, size: int) -> NoReturn:
+        raise UsageError("a DataNode's disks cannot be measured from outside", "set its speed")
+
+    def read_speed(self, node: str, path: str, seconds: float) -> float:
+        self.write_test_file(node, path, 0)
+
+    def url(self, path: str) -> str:
+        return self._system + self._full(path)[1:]
+
+    def holders(self, path: str) -> tuple[str, ...] | None:
+        names = self._names()
+        with _blaming("HDFS"), suppress(FileNotFoundError):
+            blocks = under_either_name(lambda name: self._client.blocks(self._full(name)), path)
+            if blocks:
+                return tuple(
+                    sorted(names[each] for each in set.intersection(*blocks) & names.keys())
+                )
+        return None
+
+    def set_locator(self, path: str, locator: str) -> None:
+        with _blaming("HDFS"):
+            under_either_name(
+                lambda name: self._client.set_locator(self._full(name), locator), path
+            )
+
+    def rewrite(
+        self,
+        path: str,
+        nodes: Sequence[str],
+        chunks: Iterable[memoryview],
+        accept: Callable[[str], bool],
+    ) -> bool:
+        with _blaming(nodes[0]):
+            name, before = under_either_name(
+                lambda n: (n, self._client.status(self._full(n))), path
+            )
+
+            def is_ready(copy: str) -> bool:
+                return accept(copy) and self._client.status(self._full(name)) == before
+
+            return self._write_whole(nodes[0], name, nodes, chunks, sync=True, replaces=is_ready)
+
+    def _write_whole(
+        self,
+        blamed: str,
+        path: str,
+        nodes: Sequence[str],
+        chunks: Iterable[memoryview],
+        *,
+        sync: bool,
+        replaces: Callable[[str], bool] | None = None,
+    ) -> bool:
+        target = PurePosixPath(path)
+        unfinished = str(
+            target.with_name(f".{target.name.lstrip('.')[:48]}.{secrets.token_hex(4)}.tmp")
+        )
+        favored = [host_and_port(self._addresses[node]) for node in nodes]
+        write = partial(self._client.write, sync=sync, like=replaces and self._full(path))
+        is_renamed = False
+        with _blaming(blamed):
+            try:
+                write(self._full(unfinished), chunks, favored, len(nodes) or self._replicas)
+                if replaces is None or replaces(unfinished):
+                    self._client.rename(self._full(unfinished), self._full(path))
+                    is_renamed = True
+            finally:
+                if not is_renamed:
+                    with suppress(OSError, StoreError):
+                        self._client.delete(self._full(unfinished))
+        return is_renamed
+
+    @property
+    def _client(self) -> Client:
+        return client(self._system)
+
+    def _full(self, path: str) -> str:
+        return path if is_adopted(path) else f"{self._root}/{path}".rstrip("/")
+
+    def _names(self) -> dict[str, str]:
+        return {ip: node for node, address in self._addresses.items() if (ip := resolved(address))}
+
+    def _owner(self) -> str | None:
+        with suppress(FileNotFoundError, ValueError, LookupError, TypeError):
+            return str(json.loads(self._client.read(self._full(_MARKER)))["store"])
+        return None
+
+    def _head(self) -> bytes:
+        with suppress(OSError):
+            return self._client.read(self._full(HEAD))
+        return b""
+
+
+@contextmanager
+def _blaming(node: str) -> Iterator[None]:
+    try:
+        yield
+    except NodeError:
+        raise
+    except OSError as error:
+        raise NodeError(node, error.strerror or str(error)) from error
