@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import signal
 from importlib.metadata import version
 from pathlib import Path
 
@@ -47,6 +48,8 @@ def main() -> None:
     libraries = ", ".join(f"{name} {version(name)}" for name in ("pyarrow", "duckdb", "polars"))
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
     print("Each line has the time, that time over Cohabit's, and the peak memory.")
+    # So that a request to stop takes down the hosts that a suite has started.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     workload = Workload(arguments.work.absolute(), arguments.scale)
     for name in arguments.suites or SUITES:
         SUITES[name](workload)

@@ -16,7 +16,7 @@ MASTER = f"spark://{address_of(DRIVER)}:7077"
 
 _ROOT = Path(__file__).parent.parent
 _SERVER = "org.apache.hadoop.hdfs.server"
-_SMALL_JAVA = ["java", "-Xmx512m", "-XX:+UseSerialGC"]
+_SMALL_JAVA = ["java", "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
 
 
 @contextmanager
@@ -83,6 +83,7 @@ def _environment(directory: Path, host: str) -> dict[str, str]:
         "SPARK_LOCAL_DIRS": str(directory / host / "scratch"),
         "SPARK_HOME": str(Path(find_spec("pyspark").origin).parent),
         "SPARK_DAEMON_MEMORY": "256m",
+        "SPARK_DAEMON_JAVA_OPTS": "-XX:+UseSerialGC -XX:TieredStopAtLevel=1",
         "PYSPARK_PYTHON": sys.executable,
         "PYTHONPATH": os.pathsep.join(filter(None, [str(_ROOT), os.environ.get("PYTHONPATH")])),
         "PYTHONUNBUFFERED": "1",
