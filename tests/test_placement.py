@@ -7,11 +7,12 @@ from random import Random
 import pytest
 from helpers import TABLE_2
 
-from cohabit.placement.placer import Placer, Usage
+from cohabit.placement.placer import Placer
 from cohabit.placement.rebalancing import plan_rebalance
 from cohabit.placement.recovery import Placed, plan_recovery, schedule
 from cohabit.placement.rules import Rules
 from cohabit.placement.topology import Node
+from cohabit.placement.usage import Usage
 
 
 def nodes_at(locations, **options):

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.files import node_set
 from cohabit.catalog.records import PUT_FILES
-from cohabit.placement.placer import Usage
 from cohabit.placement.replica_sets import NodeSet
+from cohabit.placement.usage import Usage
 
 
 def used_bytes(db: Transaction) -> dict[str, int]:

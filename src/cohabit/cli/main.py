@@ -15,6 +15,7 @@ from cohabit.cli import (
     demo,
     files,
     hadoop,
+    insight,
     loading,
     nodes,
     planning,
@@ -28,7 +29,7 @@ from cohabit.cli.terminal import OnlyOurOutput, say
 from cohabit.errors import CohabitError, UsageError
 
 app = typer.Typer(
-    add_completion=False,
+    add_completion=True,
     no_args_is_help=True,
     rich_markup_mode=None,
     pretty_exceptions_enable=False,
@@ -44,6 +45,7 @@ for commands in (
     admin,
     upkeep,
     nodes,
+    insight,
     hadoop,
     demo,
 ):

@@ -61,6 +61,15 @@ def format_bytes(size: float) -> str:
     return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
 
 
+def format_chance(share: float | None) -> str:
+    """Only all is 100%, and only nothing 0%."""
+    if share is None or share in (0, 1):
+        return "-" if share is None else f"{share:.0%}"
+    if share < 0.00005:
+        return f"{share:.1e}"
+    return f"{share:.2%}" if share < 0.01 else f"{min(share, 0.999) if share < 1 else share:.1%}"
+
+
 def counted(count: int, noun: str) -> str:
     plural = "es" if noun.endswith("ch") else "s"
     return f"{count:,} {noun}{'' if count == 1 else plural}"

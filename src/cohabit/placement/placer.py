@@ -1,37 +1,19 @@
 """Places files one after another. Safety outranks colocation, which outranks balance."""
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
 from itertools import tee
 from random import Random
 from typing import NamedTuple
 
-from cohabit.placement.balanced import rank_by_processing_time
 from cohabit.placement.locator import rank_by_locator
-from cohabit.placement.rack_aware import rank_at_random
+from cohabit.placement.rack_aware import by_rack, rank_at_random
 from cohabit.placement.regions import has_region, led_by_region
 from cohabit.placement.replica_sets import NodeSet, ReplicaSets
 from cohabit.placement.rules import EVERYWHERE, Rules
 from cohabit.placement.safety import Spread, pick_safely, required_spread, spread
+from cohabit.placement.standings import Standings
 from cohabit.placement.topology import Node
-
-
-@dataclass
-class Usage:
-    """The bytes on each node: in all, of each data set, and of each locator."""
-
-    used: dict[str, int] = field(default_factory=dict)
-    by_data_set: dict[str, dict[str, int]] = field(default_factory=lambda: defaultdict(dict))
-    by_locator: dict[str, dict[str, int]] = field(default_factory=lambda: defaultdict(dict))
-
-    def add(self, nodes: Iterable[str], size: int, locator: str | None, data_set: str) -> None:
-        sums = [self.used, self.by_data_set[data_set]]
-        if locator is not None:
-            sums.append(self.by_locator[locator])
-        for node in nodes:
-            for by_node in sums:
-                by_node[node] = by_node.get(node, 0) + size
+from cohabit.placement.usage import Usage
 
 
 class _Request(NamedTuple):
@@ -61,6 +43,8 @@ class Placer:
         """What a file's nodes must cover, unless some nodes lack the room."""
         self._random = random
         self._shuffled = random.sample(nodes, len(nodes))
+        self._racks = by_rack(self._shuffled)
+        self._standings: dict[str, Standings] = {}
         self._sets = None
         if rules.replica_sets is not None:
             self._sets = ReplicaSets(rules.replica_sets, sets_in_use, self.nodes)
@@ -129,10 +113,11 @@ class Placer:
 
     def _base_policy(self, size: int, data_set: str) -> Iterator[Node]:
         if self.rules.policy == "random":
-            yield from rank_at_random(self._shuffled, self._random)
-        else:
-            shares, used = self.usage.by_data_set[data_set], self.usage.used
-            yield from rank_by_processing_time(self._shuffled, shares, used, size)
+            yield from rank_at_random(self._shuffled, self._racks, self._random)
+            return
+        if data_set not in self._standings:
+            self._standings[data_set] = Standings(self._shuffled, self.usage, data_set)
+        yield from self._standings[data_set].ranked(size)
 
     def _sparing_headroom(self, ranked: Iterable[Node], size: int) -> Iterator[Node]:
         """A node in its headroom gets a new locator only if no safe set does without it."""

@@ -1,21 +1,31 @@
 """The `random` base policy: HDFS's rack-aware rule, which is the papers' baseline."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from random import Random
 
 from cohabit.placement.topology import Node
 
 
-def rank_at_random(eligible: Sequence[Node], random: Random) -> Iterator[Node]:
+def rank_at_random(
+    eligible: Sequence[Node], racks: Mapping[str, list[Node]], random: Random
+) -> Iterator[Node]:
     """Any node, then the nodes of one other rack, then all others."""
     if not eligible:
         return
     first = random.choice(eligible)
     yield first
-    if elsewhere := [node for node in eligible if node.rack != first.rack]:
-        rack = random.choice(elsewhere).rack
-        yield from _shuffled([node for node in elsewhere if node.rack == rack], random)
+    if len(racks) > 1:
+        while (rack := random.choice(eligible).rack) == first.rack:
+            pass
+        yield from _shuffled(list(racks[rack]), random)
     yield from _shuffled(list(eligible), random)
+
+
+def by_rack(nodes: Sequence[Node]) -> dict[str, list[Node]]:
+    racks: dict[str, list[Node]] = {}
+    for node in nodes:
+        racks.setdefault(node.rack, []).append(node)
+    return racks
 
 
 def _shuffled(nodes: list[Node], random: Random) -> Iterator[Node]:

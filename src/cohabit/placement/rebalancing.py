@@ -36,7 +36,9 @@ class _Unit:
     nodes: NodeSet
 
 
-def plan_rebalance(files: Iterable[Placed], placer: Placer) -> list[Move]:
+def plan_rebalance(
+    files: Iterable[Placed], placer: Placer, only_to: str | None = None
+) -> list[Move]:
     """Only locators that are whole on one set of nodes move. The others are for recovery."""
     files = list(files)
     groups = [
@@ -57,7 +59,7 @@ def plan_rebalance(files: Iterable[Placed], placer: Placer) -> list[Move]:
         for g in groups
     ]
     balance = _Balance(files, units, placer)
-    while balance.step():
+    while balance.step(only_to):
         pass
     return [Move(f, unit.nodes) for unit in units for f in unit.files if f.nodes != unit.nodes]
 
@@ -79,12 +81,12 @@ class _Balance:
         nodes = placer.nodes.values()
         self._mean_time = sum(self._bytes[n.name] for n in nodes) / sum(n.speed for n in nodes)
 
-    def step(self) -> bool:
+    def step(self, only_to: str | None) -> bool:
         """Make one move, if there is one that lowers the greater of two times."""
         nodes = sorted(self._placer.nodes.values(), key=self._time)
         cramped = {node.name for node in nodes if not self._placer.keeps_headroom(node, 0)}
         sources = sorted(nodes, key=lambda node: (node.name not in cramped, -self._time(node)))
-        for target in (node for node in nodes if node.name not in cramped):
+        for target in (n for n in nodes if n.name not in cramped and only_to in (None, n.name)):
             for source in sources:
                 if source.name in cramped:
                     below = float("inf")

@@ -1,9 +1,11 @@
 """The methods that set up, describe and mend a store."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
+from cohabit.common.paths import user_path
 from cohabit.errors import UsageError
 from cohabit.store.base import Base, StrPath
 
@@ -13,6 +15,7 @@ if TYPE_CHECKING:
     from cohabit.files.upkeep.recover import RecoverReport
     from cohabit.files.upkeep.repair import MoveReport
     from cohabit.files.upkeep.vacuum import VacuumReport
+    from cohabit.placement.simulation import Simulation
     from cohabit.tables.describe import Status
 
 
@@ -70,6 +73,53 @@ class Upkeep(Base):
         from cohabit.tables.describe import status
 
         return status(self._cluster())
+
+    def report(self, output: StrPath | None = None, *, quick: bool = False) -> str:
+        """One HTML page with the store's health, placement and risk. It is written to `output`."""
+        from cohabit.report.page import report
+
+        path = None if output is None else user_path(output)
+        return report(self._cluster(), path, quick, self._progress)
+
+    def simulate(
+        self,
+        nodes: int | None = None,
+        replicas: int | None = None,
+        *,
+        hosts: int | None = None,
+        racks: int | None = None,
+        config: StrPath | None = None,
+        replica_sets: int | None = None,
+        tables: int = 4,
+        buckets: int | None = None,
+        skew: float = 0,
+        fail: int | Sequence[int] = (),
+        trials: int = 5000,
+        seed: int = 0,
+    ) -> "Simulation":
+        """Compare placement policies on the store's nodes, a config's, or `nodes` made-up ones."""
+        from cohabit.placement.simulation import simulate
+        from cohabit.report.scenario import Question, scenario_of
+
+        path, failures = (
+            None if config is None else Path(config),
+            [fail] if isinstance(fail, int) else fail,
+        )
+        asked = Question(
+            nodes,
+            hosts,
+            racks,
+            path,
+            replicas,
+            replica_sets,
+            tables,
+            buckets,
+            skew,
+            failures,
+            trials,
+            seed,
+        )
+        return simulate(scenario_of(self.path, asked), lambda done: self._progress("placing", done))
 
     def check(self, *, quick: bool = False) -> "CheckReport":
         """Verify replicas, safety and colocation. `quick` looks at sizes, not at checksums."""

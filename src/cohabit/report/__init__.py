@@ -1,0 +1,1 @@
+"""What-if figures, and one page that shows a store."""

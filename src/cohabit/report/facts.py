@@ -1,0 +1,29 @@
+"""All that the page shows, read from the store."""
+
+from dataclasses import dataclass
+
+from cohabit.catalog import files as catalog
+from cohabit.catalog.records import Run, StoredFile, TableRecord
+from cohabit.common.feedback import Progress
+from cohabit.files.cluster import Cluster
+from cohabit.files.upkeep.check import CheckReport, check
+from cohabit.files.upkeep.shared import located
+from cohabit.tables.describe import Status, status
+from cohabit.tables.snapshot import Tables
+
+
+@dataclass(frozen=True)
+class Facts:
+    status: Status
+    health: CheckReport
+    is_quick: bool
+    files: list[StoredFile]
+    tables: list[tuple[TableRecord, list[Run]]]
+
+
+def gather(cluster: Cluster, quick: bool, progress: Progress) -> Facts:
+    health, tables = check(cluster, quick, progress), Tables(cluster)
+    with cluster.catalog.read() as db:
+        files = catalog.live_files(db)
+    runs = [(each.record, each.runs(with_copies=True)) for each in map(tables.get, tables.names)]
+    return Facts(status(cluster), health, quick, located(cluster, files), runs)

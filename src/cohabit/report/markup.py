@@ -1,0 +1,49 @@
+"""HTML in which all text is escaped, unless it is markup that these functions have made."""
+
+import html
+import re
+from collections.abc import Iterable, Sequence
+
+_CONTROL = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u2066-\u2069]")
+
+
+class Markup(str):
+    pass
+
+
+def tag(name: str, /, *children: object, **attributes: object) -> Markup:
+    """In an attribute's name, `_` stands for `-`, and a last one is left out."""
+    named = ((key.rstrip("_").replace("_", "-"), value) for key, value in attributes.items())
+    given = "".join(f' {key}="{_escaped(value)}"' for key, value in named if value is not None)
+    return Markup(f"<{name}{given}>{joined(children)}</{name}>")
+
+
+def joined(children: Iterable[object]) -> Markup:
+    return Markup(
+        "".join(each if isinstance(each, Markup) else _escaped(each) for each in children)
+    )
+
+
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[object]], numbers: Sequence[int] = ()
+) -> Markup:
+    def row(kind: str, cells: Sequence[object]) -> Markup:
+        return tag(
+            "tr",
+            *(
+                tag(kind, c, class_="number" if at in numbers else None)
+                for at, c in enumerate(cells)
+            ),
+        )
+
+    return tag("table", row("th", header), *(row("td", cells) for cells in rows))
+
+
+def legend(**meanings: str) -> Markup:
+    entries = (tag("span", tag("i", class_=kind), text) for kind, text in meanings.items())
+    return tag("p", *entries, class_="legend")
+
+
+def _escaped(value: object) -> str:
+    text = f"{value:.6g}" if isinstance(value, float) else str(value)
+    return html.escape(_CONTROL.sub(lambda match: ascii(match[0])[1:-1], text))
