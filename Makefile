@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 POLICY := hdfs-policy/target/cohabit-hdfs-policy.jar
 
-.PHONY: demo test test-hdfs quick lint bench
+.PHONY: demo test test-hdfs test-wheel quick lint bench
 
 demo: .venv/installed
 	$(BIN)/cohabit demo
@@ -14,6 +14,13 @@ test: .venv/installed-dev
 # Here a missing Java is a failure, not a reason to skip.
 test-hdfs: .venv/installed-dev $(POLICY)
 	COHABIT_TEST_JAVA=1 $(BIN)/pytest -n auto -q -m java
+
+# With no extras, and away from the checkout.
+test-wheel: .venv/installed-dev
+	rm -rf dist && $(BIN)/python -m build --wheel --outdir dist . >/dev/null
+	elsewhere=$$(mktemp -d) && trap 'rm -rf "$$elsewhere"' EXIT && cd "$$elsewhere" \
+	&& "$(CURDIR)/$(BIN)/python" -m venv env && env/bin/pip install --quiet --no-compile "$(CURDIR)"/dist/*.whl \
+	&& test -f env/lib/*/site-packages/cohabit/py.typed && env/bin/cohabit --version && env/bin/cohabit demo
 
 $(POLICY): hdfs-policy/pom.xml $(wildcard hdfs-policy/src/main/java/cohabit/hdfs/*.java)
 	mvn --quiet --batch-mode --file hdfs-policy/pom.xml package

@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from bench import catalog, cluster, lasting, placement, planning, spark, spatial, sql, tables
+from bench.measure import record
 from bench.workload import Workload
 
 SUITES = {
@@ -42,6 +43,7 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", help=f"all, unless some of: {', '.join(SUITES)}")
     parser.add_argument("--scale", type=float, default=1, help="1 is 300,000 accounts")
     parser.add_argument("--work", type=Path, default=Path(__file__).parent / "work")
+    parser.add_argument("--record", action="store_true", help="keep the times for bench.plots")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - SUITES.keys():
         parser.error(f"no such suite: {', '.join(sorted(unknown))}")
@@ -53,6 +55,8 @@ def main() -> None:
     workload = Workload(arguments.work.absolute(), arguments.scale)
     for name in arguments.suites or SUITES:
         SUITES[name](workload)
+        if arguments.record:
+            record()
 
 
 main()

@@ -10,6 +10,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _ROOT = Path(__file__).parent.parent
+RESULTS = _ROOT / "bench" / "results.json"
+
+measured: dict[str, dict[str, float]] = {}
+"""The seconds of each contender in each job of this run."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,7 @@ def compare(title: str, results: dict[str, Measured], target: str = "") -> None:
     ours, *peers = results.values()
     if any(peer.rows != ours.rows for peer in peers) or not ours.rows or not ours.rows[0]:
         raise SystemExit(f"{title}: the rows differ: {results}")
+    measured[title] = {name: result.seconds for name, result in results.items()}
     print(f"\n{title} ({ours.rows[0]:,} rows)")
     for name, result in results.items():
         ratio = f"{result.seconds / ours.seconds:6.2f} x"
@@ -47,6 +52,12 @@ def compare(title: str, results: dict[str, Measured], target: str = "") -> None:
         print(f"  {name:{max(map(len, results))}} {result.seconds:8.3f} s {ratio} {peak}")
     if target:
         print(f"  target: {target}", flush=True)
+
+
+def record() -> None:
+    known = json.loads(RESULTS.read_text()) if RESULTS.exists() else {}
+    rounded = {job: {n: round(s, 4) for n, s in times.items()} for job, times in measured.items()}
+    RESULTS.write_text(json.dumps(known | rounded, indent=2) + "\n")
 
 
 def _in_own_process(job: str | None, arguments: Sequence[object], repeats: int) -> Measured:

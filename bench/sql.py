@@ -8,7 +8,7 @@ from pathlib import Path
 
 import cohabit
 from bench import contenders
-from bench.measure import compare, warm
+from bench.measure import compare, measured, warm
 from bench.tables import fill_store
 from bench.tpch_queries import QUERIES
 from bench.workload import Workload
@@ -66,6 +66,7 @@ def tpch(workload: Workload) -> None:
         )
         if not ours.rows == on_raw.rows == on_ours.rows or not ours.rows[0]:
             raise SystemExit(f"{title}: the rows differ")
+        measured[f"TPC-H: {title}"] = {"Cohabit": ours.seconds, "DuckDB": on_raw.seconds}
         print(
             f"  {title:26} {store.sql(query).explain().tier:4} {ours.seconds:6.3f} s"
             f" {on_raw.seconds:6.3f} s {ours.seconds / on_raw.seconds:6.2f}"

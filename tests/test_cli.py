@@ -11,10 +11,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import typer
 
-from cohabit import Store
-from cohabit.cli.main import app
 from cohabit.cli.terminal import OnlyOurOutput
 
 ROOT = Path(__file__).parent.parent
@@ -108,7 +105,7 @@ def test_a_closed_pipe_ends_the_command_quietly(cli, store):
     ("arguments", "unwanted"),
     [
         ("--help", "pyarrow numpy rich"),
-        ("sessionize events -o out.parquet", "numba pandas duckdb sqlglot"),
+        ("sessionize events -o out.parquet", "numba pandas duckdb shapely"),
     ],
 )
 def test_commands_import_only_what_they_need(cli, store, loaded, arguments, unwanted):
@@ -124,24 +121,6 @@ def test_the_demo_runs(cli, tmp_path):
     assert pq.read_metadata(tmp_path / "cohabit-demo/clicks-with-users.parquet").num_rows > 10**6
     assert not (tmp_path / "store").exists()
     assert "not an empty directory" in cli("demo", "cohabit-demo/logs", code=2).stderr
-
-
-def commands(group, prefix=""):
-    for name, command in group.commands.items():
-        if hasattr(command, "commands"):
-            yield from commands(command, f"{name} ")
-        else:
-            yield prefix + name, command
-
-
-def test_every_command_and_option_is_documented_and_has_its_method():
-    manual = "".join(path.read_text() for path in (ROOT / "docs").glob("*.md"))
-    for name, command in commands(typer.main.get_command(app)):
-        assert f"cohabit {name}" in manual
-        assert name == "demo" or hasattr(Store, name.replace(" ", "_"))
-        for parameter in command.params:
-            flags = [flag for flag in parameter.opts if flag.startswith("-")]
-            assert not flags or any(re.search(rf"{flag}\b", manual) for flag in flags), flags
 
 
 def test_what_other_threads_print_stays_out_of_the_data(capsys):

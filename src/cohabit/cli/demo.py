@@ -37,7 +37,12 @@ _TOUR = [
         "join sessions users --where 'spent > 230' --columns user_id,country,event_count,spent",
     ),
     ("Any result can go to a file.", "join clicks users --how left -o clicks-with-users.parquet"),
+    (
+        "SQL finds out by itself that it needs no shuffle.",
+        "sql 'select country, count(*) from clicks join users using (user_id) group by 1'",
+    ),
     ("Where everything is.", "status"),
+    ("The same as a page, with the store's health.", "report -o report.html"),
 ]
 
 

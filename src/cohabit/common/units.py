@@ -2,6 +2,7 @@
 
 import re
 from datetime import timedelta
+from decimal import Decimal
 from fractions import Fraction
 
 from cohabit.errors import UsageError
@@ -65,9 +66,9 @@ def format_chance(share: float | None) -> str:
     """Only all is 100%, and only nothing 0%."""
     if share is None or share in (0, 1):
         return "-" if share is None else f"{share:.0%}"
-    if share < 0.00005:
-        return f"{share:.1e}"
-    return f"{share:.2%}" if share < 0.01 else f"{min(share, 0.999) if share < 1 else share:.1%}"
+    if share < 0.01:
+        return f"{Decimal(f'{100 * share:.2g}'):f}%"
+    return f"{min(share, 0.999) if share < 1 else share:.1%}"
 
 
 def counted(count: int, noun: str) -> str:
