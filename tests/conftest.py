@@ -88,7 +88,7 @@ def engine(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("cohabit.files.config.DEFAULT_ENGINE", "ray")
         # Every method of the disks goes through one of these.
-        patch.setattr("cohabit.storage.disks._blaming", forbidden)
+        patch.setattr("cohabit.storage.disks.blaming", forbidden)
         patch.setattr("cohabit.storage.disks.read_marker", forbidden)
         yield request.param
     assert cluster.breaches.read_text() == ""

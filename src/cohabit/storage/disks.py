@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -19,6 +19,7 @@ from cohabit.storage.interface import (
     Marker,
     NodeState,
     Range,
+    blaming,
     read_each,
 )
 from cohabit.storage.read_speed import read_speed
@@ -63,25 +64,25 @@ class DiskStorage:
         return read_marker(self._directories[node])
 
     def is_empty(self, node: str) -> bool:
-        with _blaming(node):
+        with blaming(node):
             return not any(any(_walk(self._directories[node] / each)) for each in DIRECTORIES)
 
     def create(self, node: str) -> None:
         directory = self._directories[node]
-        with _blaming(node):
+        with blaming(node):
             durable.make_directories(directory)
             with durable.replacing(directory / MARKER_NAME, sync=True) as file:
                 file.write(json.dumps(Marker(self._store_id, node)._asdict()).encode())
             durable.sync_directory(directory)
 
     def abandon(self, node: str) -> None:
-        with _blaming(node):
+        with blaming(node):
             directory = self._mounted(node)
             self.delete(node, self.listing(node, JOURNAL))
             (directory / MARKER_NAME).unlink()
 
     def size(self, node: str, path: str) -> int | None:
-        with _blaming(node):
+        with blaming(node):
             try:
                 return under_either_name(
                     lambda name: self.local_path(node, name).stat(), path
@@ -90,12 +91,12 @@ class DiskStorage:
                 return None
 
     def read(self, node: str, path: str) -> bytes:
-        with _blaming(node):
+        with blaming(node):
             return self.local_path(node, path).read_bytes()
 
     def read_into(self, node: str, path: str, offset: int, target: memoryview) -> None:
         # No descriptor stays open between reads, so a bucket may have any number of files.
-        with _blaming(node):
+        with blaming(node):
             root = self._directories[node]
             descriptor = under_either_name(
                 lambda name: os.open(f"{root}/{name}", os.O_RDONLY), path
@@ -121,10 +122,10 @@ class DiskStorage:
             files = {node: self._begin(node, path, sync, replicas[node]) for node in nodes}
             for chunk in chunks:
                 for node, file in files.items():
-                    with _blaming(node):
+                    with blaming(node):
                         file.write(chunk)
             for node, replica in replicas.items():
-                with _blaming(node):
+                with blaming(node):
                     replica.close()
 
     def write_part(
@@ -139,7 +140,7 @@ class DiskStorage:
         sync: bool,
     ) -> None:
         """Write a replica over several calls, none of which needs the process of another."""
-        with _blaming(node):
+        with blaming(node):
             target = self._made_room_for(node, path)
             partial = durable.partial_path(target, attempt)
             with partial.open("r+b" if offset else "xb") as file:
@@ -154,14 +155,14 @@ class DiskStorage:
                 partial.replace(target)
 
     def discard_parts(self, path: str, attempt: str, node: str) -> None:
-        with _blaming(node):
+        with blaming(node):
             durable.partial_path(self.local_path(node, path), attempt).unlink(missing_ok=True)
 
     def sync_directories(self, nodes: Iterable[str], directory: str) -> list[NodeError]:
         failures = []
         for node in nodes:
             try:
-                with _blaming(node):
+                with blaming(node):
                     durable.sync_directory(self._mounted(node) / directory)
             except NodeError as failure:
                 failures.append(failure)
@@ -169,7 +170,7 @@ class DiskStorage:
 
     def listing(self, node: str, directory: str) -> dict[str, int]:
         sizes = {}
-        with _blaming(node):
+        with blaming(node):
             root = self._mounted(node)
             for entry in _walk(root / directory):
                 with suppress(FileNotFoundError):
@@ -178,7 +179,7 @@ class DiskStorage:
         return sizes
 
     def delete(self, node: str, paths: Iterable[str]) -> None:
-        with _blaming(node):
+        with blaming(node):
             root = self._mounted(node)
             for path in paths:
                 for name in dict.fromkeys([path, hidden(path)]):
@@ -189,12 +190,12 @@ class DiskStorage:
                         (root / parent).rmdir()
 
     def delete_matching(self, node: str, directory: str, token: str) -> None:
-        with _blaming(node):
+        with blaming(node):
             for path in (self._mounted(node) / directory).glob(f"*{token}*"):
                 path.unlink(missing_ok=True)
 
     def rename(self, node: str, pairs: Sequence[tuple[str, str]]) -> None:
-        with _blaming(node):
+        with blaming(node):
             root, changed = self._mounted(node), set()
             for source, target in pairs:
                 with suppress(FileNotFoundError):
@@ -210,7 +211,7 @@ class DiskStorage:
         self.write([node], path, [memoryview(os.urandom(MIB))] * -(-size // MIB), sync=True)
 
     def read_speed(self, node: str, path: str, seconds: float) -> float:
-        with _blaming(node):
+        with blaming(node):
             return read_speed(self.local_path(node, path), seconds)
 
     def _mounted(self, node: str) -> Path:
@@ -224,7 +225,7 @@ class DiskStorage:
         return root / path
 
     def _begin(self, node: str, path: str, sync: bool, replica: ExitStack) -> BinaryIO:
-        with _blaming(node):
+        with blaming(node):
             file = replica.enter_context(
                 durable.replacing(self._made_room_for(node, path), sync=sync)
             )
@@ -236,16 +237,6 @@ def _make_read_only(file: BinaryIO) -> None:
     # A file system that has no modes may refuse this.
     with suppress(OSError):
         os.fchmod(file.fileno(), os.fstat(file.fileno()).st_mode & 0o444)
-
-
-@contextmanager
-def _blaming(node: str) -> Iterator[None]:
-    try:
-        yield
-    except NodeError:
-        raise
-    except OSError as error:
-        raise NodeError(node, error.strerror or str(error)) from error
 
 
 def _walk(directory: str | Path) -> Iterator[os.DirEntry[str]]:

@@ -1,6 +1,7 @@
 """What the file layer needs from a place that keeps replicas."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -122,3 +123,13 @@ def read_each(storage: Storage, node: str, ranges: Sequence[Range]) -> list[byte
     for (path, start, _), buffer in zip(ranges, buffers, strict=True):
         storage.read_into(node, path, start, memoryview(buffer))
     return buffers
+
+
+@contextmanager
+def blaming(node: str) -> Iterator[None]:
+    try:
+        yield
+    except NodeError:
+        raise
+    except OSError as error:
+        raise NodeError(node, error.strerror or str(error)) from error

@@ -2,9 +2,9 @@
 
 import json
 import secrets
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import NoReturn
@@ -20,6 +20,7 @@ from cohabit.storage.interface import (
     Marker,
     NodeState,
     Range,
+    blaming,
     read_each,
 )
 from cohabit.storage.remote import Machines
@@ -92,18 +93,18 @@ class HdfsStorage:
         """The directory is that of the other nodes too."""
 
     def size(self, node: str, path: str) -> int | None:
-        with _blaming(node), suppress(FileNotFoundError):
+        with blaming(node), suppress(FileNotFoundError):
             for name in (path, hidden(path)):
                 self._client.forget(self._full(name))
             return under_either_name(lambda name: self._client.status(self._full(name)), path).size
         return None
 
     def read(self, node: str, path: str) -> bytes:
-        with _blaming(node):
+        with blaming(node):
             return self._client.read(self._full(path))
 
     def read_into(self, node: str, path: str, offset: int, target: memoryview) -> None:
-        with _blaming(node):
+        with blaming(node):
             if target:
                 under_either_name(
                     lambda n: self._client.read_into(self._full(n), offset, target), path
@@ -125,13 +126,13 @@ class HdfsStorage:
         return []
 
     def listing(self, node: str, directory: str) -> dict[str, int]:
-        with _blaming(node):
+        with blaming(node):
             found = self._client.files_below(self._full(directory))
             return {shown(path[len(self._root) + 1 :]): size for path, size in found}
 
     def delete(self, node: str, paths: Iterable[str]) -> None:
         """For all nodes. An adopted file is not ours to delete."""
-        with _blaming(node):
+        with blaming(node):
             for path in (path for path in paths if not is_adopted(path)):
                 for name in dict.fromkeys([path, hidden(path)]):
                     self._client.delete(self._full(name))
@@ -140,7 +141,7 @@ class HdfsStorage:
         self.delete(node, [path for path in self.listing(node, directory) if token in path])
 
     def rename(self, node: str, pairs: Sequence[tuple[str, str]]) -> None:
-        with _blaming(node):
+        with blaming(node):
             for source, target in pairs:
                 with suppress(FileNotFoundError):
                     self._client.rename(self._full(source), self._full(target))
@@ -159,7 +160,7 @@ class HdfsStorage:
 
     def holders(self, path: str) -> tuple[str, ...] | None:
         names = self._names()
-        with _blaming("HDFS"), suppress(FileNotFoundError):
+        with blaming("HDFS"), suppress(FileNotFoundError):
             blocks = under_either_name(lambda name: self._client.blocks(self._full(name)), path)
             if blocks:
                 return tuple(
@@ -168,7 +169,7 @@ class HdfsStorage:
         return None
 
     def set_locator(self, path: str, locator: str) -> None:
-        with _blaming("HDFS"):
+        with blaming("HDFS"):
             under_either_name(
                 lambda name: self._client.set_locator(self._full(name), locator), path
             )
@@ -180,7 +181,7 @@ class HdfsStorage:
         chunks: Iterable[memoryview],
         accept: Callable[[str], bool],
     ) -> bool:
-        with _blaming(nodes[0]):
+        with blaming(nodes[0]):
             name, before = under_either_name(
                 lambda n: (n, self._client.status(self._full(n))), path
             )
@@ -207,7 +208,7 @@ class HdfsStorage:
         favored = [host_and_port(self._addresses[node]) for node in nodes]
         write = partial(self._client.write, sync=sync, like=replaces and self._full(path))
         is_renamed = False
-        with _blaming(blamed):
+        with blaming(blamed):
             try:
                 write(self._full(unfinished), chunks, favored, len(nodes) or self._replicas)
                 if replaces is None or replaces(unfinished):
@@ -238,13 +239,3 @@ class HdfsStorage:
         with suppress(OSError):
             return self._client.read(self._full(HEAD))
         return b""
-
-
-@contextmanager
-def _blaming(node: str) -> Iterator[None]:
-    try:
-        yield
-    except NodeError:
-        raise
-    except OSError as error:
-        raise NodeError(node, error.strerror or str(error)) from error
