@@ -150,6 +150,26 @@ def test_geojson_keeps_the_ids_of_features(store, write):
     assert rows(store.extract("a")) == bag((7, None), (9, None))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_geojson_in_small_pieces(store, write, monkeypatch, encoding):
+    monkeypatch.setattr("cohabit.ingest.geo.geojson.MIB", 1)
+    point = {"type": "Point", "coordinates": [1.25, 2]}
+    features = [{"geometry": point, "properties": {"n": 10**19, "s": "é}"}, "id": 1.5e300}] * 2
+    system = {"type": "name", "properties": {"name": "EPSG:3857"}}
+    text = json.dumps({"features": features, "crs": system}, indent=1, ensure_ascii=False)
+    store.load("a", write("a.json", text.encode(encoding)), spatial=True)
+    assert rows(store.extract("a")) == bag(
+        *[(10**19, "é}", 1.5e300, shapely.Point(1.25, 2).wkb)] * 2
+    )
+    assert store.status()["tables"][0]["space"]["crs"] == "EPSG:3857"
+    for bad, message in (
+        (text[:-99], "feature 2: not GeoJSON"),
+        (text.replace("Point", "Dot"), "feature 1: .* not a shape"),
+    ):
+        with pytest.raises(cohabit.InputError, match=message):
+            store.load("a", write("b.json", bad))
+
+
 def test_coordinates_and_wkt(store, write):
     path = write("a.csv", "id,lon,lat\n0,13.4,52.5\n1,,1\n")
     with pytest.raises(cohabit.UsageError, match="--crs"):

@@ -215,7 +215,9 @@ class Batch:
         name = part.source.name if part else _FRAME
         with reading(name):
             for chunk in job():
-                chunk = _with_folders(replace(chunk, source=name), part)
+                chunk = _with_folders(
+                    replace(chunk, source=name, unit=(part and part.unit) or chunk.unit), part
+                )
                 chunk.table = _with_struct_fields(chunk.table, self._expected.required)
                 if part is None or part.names_its_columns:
                     self._check_required(name, chunk.table.column_names)

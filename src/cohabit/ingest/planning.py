@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 from cohabit.catalog.records import Content
 from cohabit.common.feedback import notice
@@ -18,7 +18,7 @@ from cohabit.ingest.formats.json import JsonReader, is_document, is_json
 from cohabit.ingest.formats.json_values import Shape
 from cohabit.ingest.formats.lines import PatternReader, WebLogReader, is_web_log
 from cohabit.ingest.formats.workbook import WorkbookReader
-from cohabit.ingest.geo import shapefiles
+from cohabit.ingest.geo import geojson, shapefiles
 from cohabit.ingest.geo.declared import Declared
 from cohabit.ingest.options import Expected, ReadOptions
 from cohabit.ingest.sources import Source, Spool
@@ -49,6 +49,8 @@ class Part:
     expansion: int = 1
     """About how many times its size its rows take in memory."""
     declared: Declared | None = None
+    unit: str | None = None
+    """What messages call a line, if it was none in the user's file."""
 
 
 @dataclass
@@ -88,8 +90,12 @@ class Planner:
         if self.is_spatial and given is None:
             from cohabit.ingest.geo.vector_files import vector_ending
 
-            if ending := vector_ending(source, _head(source)):
+            head = _head(source)
+            if ending := vector_ending(source, head):
                 return self._vector_part(source, ending)
+            code_page = encoding.marked_encoding(head, self.options.encoding) or "utf-8"
+            if geojson.is_geojson(_decoded(head, code_page)):
+                return self._geojson_part(source, code_page)
         found = binary_format(source) if given is None else given
         if found in ("parquet", "arrow", "xlsx"):
             return self._binary_part(source, found)
@@ -117,7 +123,7 @@ class Planner:
     def _vector_part(self, source: Source, ending: str) -> Part | None:
         from cohabit.ingest.geo.vector_files import VectorReader
 
-        reader = VectorReader(source, ending, _head(source), self.options)
+        reader = VectorReader(source, ending, self.options)
         # Each layer of a GeoPackage is a content of its own, and a shapefile is all of its parts.
         marks = {name: digest_of(part).hex() for name, part in source.parts.items()}
         marks[""] = reader.layer if ending == ".gpkg" else ""
@@ -125,6 +131,20 @@ class Planner:
             return None
         jobs = partial(reader.jobs, content.size)
         return Part(source, content.size, jobs, content, declared=reader.declared)
+
+    def _geojson_part(self, source: Source, code_page: str) -> Part | None:
+        if (content := self._new_content(source)) is None:
+            return None
+        with source.open() as stream:
+            features: Any = geojson.Features(source.name, stream, code_page)
+            lines = replace(source, open=self.spool.add(features), path=None)
+        end = survey(lines, Ledger([]), b"\n").whole
+        jobs = partial(
+            JsonReader(source.name, self.shape).jobs, Text(lines, "utf-8", b"\n", 0, end)
+        )
+        return Part(
+            source, end.size, jobs, content, False, declared=features.declared, unit="feature"
+        )
 
     def _new_content(self, source: Source) -> Content | None:
         surveyed = survey(source, self._known, None)

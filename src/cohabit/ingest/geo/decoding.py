@@ -1,4 +1,4 @@
-"""Makes Shapely's shapes of WKB, WKT and GeoArrow's nested lists. What is unreadable gives None."""
+"""Makes Shapely's shapes of WKB, WKT, GeoJSON and GeoArrow. What is unreadable gives None."""
 
 from typing import Any
 
@@ -18,6 +18,8 @@ def decoded(values: pa.Array, encoding: str) -> Shapes:
     if pa.types.is_nested(values.type):
         return _from_lists(values, encoding)
     cells = values.to_numpy(zero_copy_only=False)
+    if encoding == "geojson":
+        return _parsed(shapely.from_geojson, cells)
     if not is_text(values.type):
         return _parsed(shapely.from_wkb, cells)
     # PostGIS exports WKB as hexadecimal text.

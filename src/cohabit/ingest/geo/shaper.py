@@ -149,7 +149,7 @@ class Shaper:
         for row in np.flatnonzero(arrays.valid(values) & shapely.is_missing(shapes)).tolist():
             bad[row] = (
                 f"{names.show(values[row].as_py())} in column {names.show(name)} is not a shape",
-                "a shape is WKT or WKB, with closed rings and no curves",
+                "a shape is WKT, WKB or GeoJSON, with closed rings and no curves",
             )
         if source is not None:
             shapes = crs.reprojected(shapes, source, str(self.crs))

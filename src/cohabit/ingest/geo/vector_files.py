@@ -1,6 +1,5 @@
-"""Reads Shapefile, GeoPackage and GeoJSON, through GDAL."""
+"""Reads Shapefile and GeoPackage, through GDAL."""
 
-import re
 import shutil
 import tempfile
 import warnings
@@ -23,25 +22,19 @@ from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.sources import Source
 
 _BATCH_ROWS = 16 * 1024
-_FEATURES = re.compile(r'"type"\s*:\s*"Feature(Collection)?"|"features"\s*:\s*\[')
-_NUMBERED = re.compile(r'"id"\s*:\s*-?\d')
 _PLAIN_IDS = ("", "fid", "ogc_fid")
 _GDAL_ERRORS = pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, UnicodeError
 
 
 def vector_ending(source: Source, head: bytes) -> str | None:
-    """GDAL gets only these three formats, as some of its others can name further files."""
+    """GDAL gets only these two formats, as some of its others can name further files."""
     if shapefiles.is_main(source):
         return ".shp"
-    if head.startswith(b"SQLite format 3\0"):
-        return ".gpkg"
-    text = head.decode("utf-8-sig", "replace")
-    is_geojson = text.lstrip().startswith("{") and _FEATURES.search(text)
-    return ".geojson" if is_geojson else None
+    return ".gpkg" if head.startswith(b"SQLite format 3\0") else None
 
 
 class VectorReader:
-    def __init__(self, source: Source, ending: str, head: bytes, options: ReadOptions) -> None:
+    def __init__(self, source: Source, ending: str, options: ReadOptions) -> None:
         self._source, self._ending = source, ending
         self._encoding = None
         if ending == ".shp":
@@ -54,8 +47,6 @@ class VectorReader:
             info = pyogrio.read_info(path, self.layer, self._encoding, force_feature_count=True)
         self._rows = max(1, info["features"])
         self._id = info["fid_column"] if names.fold(info["fid_column"]) not in _PLAIN_IDS else None
-        if ending == ".geojson" and _NUMBERED.search(head.decode(errors="replace")):
-            self._id = "id"
         if self._id in list(info["fields"]):
             self._id = None
         column = names.distinct([*info["fields"], info["geometry_name"] or "geometry"])[-1]
