@@ -215,3 +215,12 @@ def test_a_missing_extra_gives_the_install_command(store, workbook, monkeypatch)
     monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(UsageError, match=r"pip install .*\[excel\]"):
         store.load("t", workbook(data=[["id"], [1]]), key="id")
+
+
+@pytest.mark.embedded
+@pytest.mark.parametrize(("unit", "number"), [("us", 253_402_214_400 * 10**6), ("ns", 123_456_789)])
+def test_old_parquet_times_keep_their_range_and_digits(store, tmp_path, unit, number):
+    table = pa.table({"k": [1], "t": pa.array([number], pa.timestamp(unit))})
+    pq.write_table(table, tmp_path / "t", use_deprecated_int96_timestamps=True, store_schema=False)
+    store.load("t", tmp_path / "t", key="k")
+    assert store.sql("FROM t").to_arrow() == table

@@ -52,7 +52,9 @@ def test_parquet_testing(store, data):
     checked = 0
     for path in sorted((data / "formats/parquet_testing").rglob("*.parquet")):
         try:
-            expected = pq.read_table(path)
+            # Spark's times go past the year 2262, which nanoseconds cannot hold.
+            unit = "us" if path.stem == "int96_from_spark" else "ns"
+            expected = pq.read_table(path, coerce_int96_timestamp_unit=unit)
         except (pa.ArrowException, OSError):
             continue
         link = store.path.parent / path.stem / "part=1" / path.name

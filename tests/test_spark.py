@@ -7,10 +7,12 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 import pytest
+from hdfs_cluster import BLOCK_BYTES
 from helpers import at, bag, hdfs, oracle, rows
 from test_hdfs import is_colocated
 
 import cohabit
+from cohabit.storage.hdfs.java import hadoop
 
 pytestmark = [pytest.mark.java, pytest.mark.slow, pytest.mark.xdist_group("hdfs")]
 
@@ -177,9 +179,44 @@ def test_adopting_plain_files(store, hdfs_cluster):
     ):
         with pytest.raises(cohabit.CohabitError, match=message):
             store.adopt(path)
+    files.delete(f"{directory}/logs/4.txt")
+    assert store.adopt(f"{directory}/logs", replace=True)["files"] == len(store.ls()) == 4
     store.rm("logs", recursive=True)
     store.vacuum()
-    assert len(list(files.files_below(directory))) == 5
+    assert len(list(files.files_below(directory))) == 4
+
+
+@pytest.mark.on_hdfs
+def test_repair_harms_no_adopted_file(store, hdfs_cluster):
+    files, directory = hdfs(hdfs_cluster.url), hdfs_cluster.new_directory()
+    paths = {name: hadoop("fs.Path")(f"{directory}/{name}") for name in ("open", "private")}
+    for path in paths.values():
+        files.write(str(path), [memoryview(b"old")], [], 2, sync=False)
+    entries = hadoop("fs.permission.AclEntry").parseAclSpec("user:bob:rwx,mask::---", True)
+    files._fs.modifyAclEntries(paths["private"], entries)
+    store.adopt(directory, locator="x")
+
+    def settings(path):
+        status = files._fs.getFileStatus(path)
+        return (
+            str(files._fs.getAclStatus(path)),
+            str(status.getPermission()),
+            status.getModificationTime(),
+        )
+
+    def replication():
+        return [files._fs.getFileStatus(path).getReplication() for path in paths.values()]
+
+    before = settings(paths["private"])
+    files._fs.setQuota(hadoop("fs.Path")(directory), 100, 2 * BLOCK_BYTES)
+    assert store.repair()["state"] == "degraded" and replication() == [2, 2]
+    files._fs.setQuota(hadoop("fs.Path")(directory), 100, 10**12)
+    with files._fs.append(paths["open"]) as stream:
+        stream.write(b" new")
+        stream.hsync()
+        store.repair()
+    assert files.read(str(paths["open"])) == b"old new" and replication() == [2, 3]
+    assert settings(paths["private"]) == before
 
 
 @pytest.mark.on_hdfs

@@ -33,9 +33,11 @@ def find_file(db: Transaction, name: str) -> StoredFile | None:
     return next(_select(db, "retired_by IS NULL AND name = ? ORDER BY id", name), None)
 
 
-def with_path(db: Transaction, path: str) -> StoredFile | None:
-    """Of an adopted file. Its path begins with a slash, which sorts just before "0"."""
-    return next(_select(db, "retired_by IS NULL AND path < '0' AND path = ?", path), None)
+def adopted_at(db: Transaction, path: str) -> list[StoredFile]:
+    """Or below it. Their paths begin with a slash, which sorts just before "0"."""
+    within = "retired_by IS NULL AND path < '0' AND path >= ? AND path < ?"
+    found = _select(db, within, path, past_directory(path))
+    return [file for file in found if f"{file.path}/".startswith(f"{path}/")]
 
 
 def changed_since_shown(db: Transaction) -> tuple[list[str], list[str]]:

@@ -66,5 +66,14 @@ def set_draining(db: Transaction, node: str, draining: bool) -> None:
     db.execute("UPDATE nodes SET draining = ? WHERE name = ?", [draining, node])
 
 
+def removed_paths(db: Transaction) -> list[str]:
+    return [
+        path for (path,) in db.execute("SELECT value FROM settings WHERE name GLOB 'removed *'")
+    ]
+
+
 def remove_node(db: Transaction, node: str) -> None:
+    """Its path is remembered, so that a DataNode is not discovered again."""
+    (path,) = db.execute("SELECT path FROM nodes WHERE name = ?", [node]).fetchone()
+    set_setting(db, f"removed {node}", path)
     db.execute("DELETE FROM nodes WHERE name = ?", [node])

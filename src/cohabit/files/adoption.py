@@ -46,6 +46,8 @@ def found_at(cluster: Cluster, given: str) -> tuple[str, list[StoredFile]]:
                 continue
             if hdfs.is_erasure_coded(each):
                 raise InputError(f"{each} is erasure coded, so no node has all of it")
+            if not hdfs.is_closed(each):
+                raise InputError(f"{each} is still being written", "adopt it once it is closed")
             name = checked_name(str(base.name / below))
             files.append(StoredFile(name, each, hdfs.locator(each), PUT_FILES, size, b"", ()))
     except OSError as error:

@@ -59,7 +59,7 @@ def put(
     started = time.perf_counter()
     with cluster.catalog.read() as db:
         stored = {
-            file: old for file in given if (old := _in_place_of(db, file.name)) and not replace
+            file: old for file in given if (old := in_place_of(db, file.name)) and not replace
         }
     for file, old in stored.items():
         if not _is_same(file, old):
@@ -92,7 +92,7 @@ def _commit(
     with begin_commit(cluster, lambda token: f"{FILES}/{token[:2]}") as commit:
         written = commit.write(PUT_FILES, pieces, partial(progress, "writing"))
         with commit.publishing(written) as (db, commit_id):
-            make_way(db, written, replace, commit_id)
+            _make_way(db, written, replace, commit_id)
             record(db, written)
     return written
 
@@ -103,16 +103,16 @@ def _write(number: int, file: LocalFile, destination: Destination, task: TaskCon
     return destination.write(task.storage, suffix, file.chunks(), file.name)
 
 
-def make_way(db: Transaction, files: Sequence[StoredFile], replace: bool, commit: int) -> None:
+def _make_way(db: Transaction, files: Sequence[StoredFile], replace: bool, commit: int) -> None:
     """Another writer may have taken a name since it was checked."""
     for file in files:
-        if (old := _in_place_of(db, file.name)) and old.path != file.path:
+        if (old := in_place_of(db, file.name)) and old.path != file.path:
             if not replace and (old.checksums, old.locator) != (file.checksums, file.locator):
                 raise _taken(file.name)
             catalog.retire(db, [old], commit)
 
 
-def _in_place_of(db: Transaction, name: str) -> StoredFile | None:
+def in_place_of(db: Transaction, name: str) -> StoredFile | None:
     """The file that has this name. Raises if the name cannot be given to another one."""
     if name == TABLES:
         raise UsageError(f"the name {TABLES} is kept for the tables' files", "give a --prefix")

@@ -47,11 +47,15 @@ class Shared(Protocol):
     def rewrite(
         self,
         path: str,
+        size: int,
         nodes: Sequence[str],
         chunks: Iterable[memoryview],
         accept: Callable[[str], bool],
     ) -> bool:
-        """Write a copy, and put it in the file's place in one step if its path is accepted."""
+        """Write a copy, and put it in the file's place in one step if its path is accepted.
+
+        Not if the file has another `size`, or another program writes to it.
+        """
 
 
 class Storage(Protocol):

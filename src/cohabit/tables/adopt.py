@@ -10,7 +10,7 @@ from typing import TypedDict
 from cohabit.catalog import files as file_catalog
 from cohabit.catalog import tables as catalog
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.records import Group, StoredFile, TableRecord
+from cohabit.catalog.records import PUT_FILES, Group, StoredFile, TableRecord
 from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import kind_of
@@ -19,7 +19,7 @@ from cohabit.errors import UsageError
 from cohabit.files.adoption import bucket_in_name, found_at, with_checksums
 from cohabit.files.cluster import Cluster
 from cohabit.files.commit import begin_commit
-from cohabit.files.put import check_locator, make_way
+from cohabit.files.put import check_locator, in_place_of
 from cohabit.files.upkeep.shared import located
 from cohabit.storage.interface import FILES
 from cohabit.tables.bucket_count import check_buckets
@@ -72,7 +72,7 @@ def adopt(
                 files = [
                     replace(file, locator=_locator(file, wanted.locator, stem)) for file in files
                 ]
-                _add(db, files, wanted.replace, commit_id)
+                _add(db, path, files, wanted.replace, commit_id)
             else:
                 group, files = _add_table(db, path, table, group, wanted.replace, commit_id)
             adopted += files
@@ -94,6 +94,11 @@ def adopt(
 def _table(
     cluster: Cluster, path: str, files: list[StoredFile], wanted: Adoption, progress: Progress
 ) -> SparkTable | None:
+    with cluster.catalog.read() as db:
+        known = catalog.find_table(db, PurePosixPath(path).name)
+    if known is not None and known.adopted_from == path:
+        key, time = wanted.key or known.key, wanted.time or known.time
+        wanted = replace(wanted, key=key, time=time, buckets=wanted.buckets or known.group.buckets)
     is_flat = all(str(PurePosixPath(file.path).parent) == path for file in files)
     is_bucketed = all(bucket_in_name(file) is not None for file in files)
     if wanted.locator is not None or not (is_bucketed or wanted.key or wanted.time):
@@ -114,13 +119,15 @@ def _locator(file: StoredFile, given: str | None, stem: str) -> str | None:
     return given or (file.locator if bucket is None else Group(stem, (), 0).locator(bucket))
 
 
-def _add(db: Transaction, files: list[StoredFile], replacing: bool, commit: int) -> None:
-    for file in files:
-        if old := file_catalog.with_path(db, file.path):
-            if not replacing:
-                raise UsageError(f"{file.path} is adopted already", "--replace adopts it anew")
-            file_catalog.retire(db, [old], commit)
-    make_way(db, files, False, commit)
+def _add(db: Transaction, path: str, files: list[StoredFile], replacing: bool, commit: int) -> None:
+    earlier = file_catalog.adopted_at(db, path)
+    if any(file.data_set != PUT_FILES for file in earlier):
+        raise UsageError(f"{path} has the files of an adopted table", "drop that table first")
+    if earlier and not replacing:
+        raise UsageError(f"{earlier[0].path} is adopted already", "--replace adopts it anew")
+    file_catalog.retire(db, earlier, commit)
+    for file in (file for file in files if in_place_of(db, file.name)):
+        raise UsageError(f"the store has a file {names.show(file.name)} already")
     file_catalog.add_files(db, files, commit)
 
 
@@ -149,7 +156,7 @@ def _add_table(
         )
         for run in table.runs
     ]
-    _add(db, [run.file for run in runs], replacing, commit)
+    _add(db, path, [run.file for run in runs], replacing, commit)
     stored = schema.serialize().to_pybytes()
     record = TableRecord(name, group, table.key, table.time, True, stored, {}, 1, adopted_from=path)
     catalog.save_table(db, record)

@@ -70,7 +70,9 @@ def _open(
     reader: Reader, run: Run, scan: Scan, *, buffered: bool
 ) -> tuple[pq.ParquetFile, list[str]]:
     source = pa.PythonFile(reader.open(run.file), "r")
-    options = {"pre_buffer": False, "buffer_size": 256 * KIB if buffered else 0}
+    options: dict[str, object] = {"pre_buffer": False, "buffer_size": 256 * KIB if buffered else 0}
+    # Spark's times are microseconds, and some are beyond the range of nanoseconds.
+    options |= {"coerce_int96_timestamp_unit": "us"}
     file = pq.ParquetFile(source, **options)
     wanted = {names.fold(name) for name in scan.schema.names}
     columns = [name for name in file.schema_arrow.names if names.fold(name) in wanted]

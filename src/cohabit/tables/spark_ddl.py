@@ -6,6 +6,7 @@ from pyarrow import types
 from cohabit.common import names
 from cohabit.common.feedback import notice
 from cohabit.errors import UsageError
+from cohabit.files import journal
 from cohabit.files.cluster import Cluster
 from cohabit.files.showing import show_live_files
 from cohabit.tables.run_writer import schema_digest
@@ -40,6 +41,7 @@ def spark_ddl(cluster: Cluster, name: str) -> str:
     record, shared = table.record, cluster.storage.shared
     if record.adopted_from is not None:
         raise UsageError(f"{table.owner} is Spark's own, at {record.adopted_from}")
+    journal.ship(cluster)
     show_live_files(cluster)
     columns = {field.name: _type(field.type) for field in table.schema}
     if left_out := [name for name, kind in columns.items() if kind is None]:

@@ -76,7 +76,9 @@ def _examined(
     """With each key that fits the file's bucket, and how many values it has."""
     bucket = bucket_in_name(file)
     try:
-        parquet = pq.ParquetFile(pa.PythonFile(task.reader.open(file), "r"))
+        parquet = pq.ParquetFile(
+            pa.PythonFile(task.reader.open(file), "r"), coerce_int96_timestamp_unit="us"
+        )
         table = parquet.read(use_threads=False)
     except pa.ArrowException as error:
         raise NotATableError(f"{file.path} is not Parquet: {error}") from error

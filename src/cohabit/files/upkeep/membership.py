@@ -65,6 +65,8 @@ def add(directory: Path, settings: dict[str, Any], progress: Progress) -> None:
         with journal.changing(cluster) as db:
             node_catalog.save_node(db, node, path)
             everywhere = catalog.files_of_data_set(db, EVERYWHERE)
+        if before.has_one_directory and not cluster.has_one_directory:
+            notice("with several nodes, Spark can no longer read a table from one directory")
         if everywhere:
             mend(cluster, everywhere, False, True, COPIES_PER_SOURCE, progress)
 

@@ -38,7 +38,8 @@ def add_new_data_nodes(cluster: Cluster) -> bool:
         return False
     from cohabit.storage.hdfs.nodes import discovered, resolved
 
-    known = set(map(resolved, config.paths.values()))
+    with cluster.catalog.read() as db:
+        known = set(map(resolved, [*config.paths.values(), *node_catalog.removed_paths(db)]))
     found = discovered(config.storage) or ()
     new = [(n, at) for n, at in found if resolved(at) not in known and n.name not in config.paths]
     if new:
@@ -65,12 +66,16 @@ def rewritten(
         return replica_fault(context.storage, context.node, replace(file, path=copy)) is None
 
     try:
-        is_moved = shared.rewrite(file.path, targets, context.reader.chunks(file), accept)
+        is_moved = shared.rewrite(
+            file.path, file.size, targets, context.reader.chunks(file), accept
+        )
     except NodeError as error:
         yield file, error
     except StoreError as error:
         notice(error.message)
         yield file, None
     else:
+        if not is_moved:
+            notice(f"{file.name} has changed, or is being written to, so it stays where it is")
         yield replace(file, nodes=found[0]) if is_moved else file, None
     context.reader.forget_faults()

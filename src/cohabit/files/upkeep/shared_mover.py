@@ -5,11 +5,13 @@ from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
+from cohabit.catalog import files as catalog
 from cohabit.catalog.records import StoredFile
 from cohabit.files.tasks import Tally, Task, run_tasks
 from cohabit.files.upkeep.mover import Copy, Mover
 from cohabit.files.upkeep.shared import rewritten
 from cohabit.placement.recovery import Move
+from cohabit.storage.hiding import hidden
 
 _MOST_AT_ONCE = 64
 
@@ -18,12 +20,17 @@ class SharedMover(Mover):
     def run(self, moves: Sequence[Move], limit: int, *, whole_locators: bool) -> None:
         """The most endangered first. With too few targets, a file keeps its replicas."""
         replicas = self._cluster.config.rules.replicas
-        wanted = [m for m in moves if len(m.targets) >= min(replicas, len(m.file.good) + 1)]
+        wanted = [m for m in moves if len(m.targets) >= replicas]
         wanted.sort(key=lambda move: len(move.file.good))
         step = min(limit * len(self._nodes), _MOST_AT_ONCE)
         for start in range(0, len(wanted), step):
             self._progress("copying", start / len(wanted))
-            self.set_nodes(self._moved(wanted[start : start + step]))
+            self.set_nodes(moved := self._moved(wanted[start : start + step]))
+            # A file that was retired just as its copy took its place would show again.
+            with self._cluster.catalog.read() as db:
+                gone = [file.path for file in moved if not catalog.are_live(db, [file])]
+            if pairs := [(path, hidden(path)) for path in gone if hidden(path) != path]:
+                self._cluster.storage.rename(next(iter(self._nodes)), pairs)
 
     def _moved(self, moves: Sequence[Move]) -> list[StoredFile]:
         before = [self.files[move.file.key] for move in moves]

@@ -8,10 +8,12 @@ from itertools import chain
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from cohabit.common import names
 from cohabit.common.arrays import decoded_bytes
+from cohabit.common.column_types import leaf_columns
 from cohabit.common.parquet import repetitive_columns
 from cohabit.common.units import MIB
 from cohabit.errors import InputError, UsageError
@@ -26,7 +28,8 @@ _CHUNK_ROWS = 512 * 1024
 
 def parquet_jobs(source: Source, size: int) -> Iterator[Job]:
     with _open(source) as stream:
-        file = pq.ParquetFile(stream)
+        unit = _unit_of_old_times(stream)
+        file = pq.ParquetFile(stream, coerce_int96_timestamp_unit=unit)
         metadata, dictionaries = file.metadata, repetitive_columns(file)
         _check_schema(file.schema_arrow, source.name)
         yield partial(_chunks, [no_rows(file.schema_arrow)], 1, 0)
@@ -41,6 +44,7 @@ def parquet_jobs(source: Source, size: int) -> Iterator[Job]:
                 stream,
                 metadata=metadata,
                 read_dictionary=dictionaries,
+                coerce_int96_timestamp_unit=unit,
                 pre_buffer=False,
                 buffer_size=MIB,
                 page_checksum_verification=True,
@@ -52,6 +56,18 @@ def parquet_jobs(source: Source, size: int) -> Iterator[Job]:
     for index in range(metadata.num_row_groups):
         yield partial(read, index, first_row)
         first_row += metadata.row_group(index).num_rows
+
+
+def _unit_of_old_times(stream: pa.NativeFile) -> str:
+    """INT96 has nanoseconds, but a date such as 9999-12-31 would overflow them unnoticed."""
+    file = pq.ParquetFile(stream, coerce_int96_timestamp_unit="ms")
+    columns = [each.path for each in file.schema if each.physical_type == "INT96"]
+    for batch in file.iter_batches(columns=columns) if columns else ():
+        leaves = (leaf for column in batch.columns for _, leaf in leaf_columns("", column))
+        for times in (leaf for leaf in leaves if pa.types.is_timestamp(leaf.type)):
+            if (pc.max(pc.abs(times.cast(pa.int64()))).as_py() or 0) >= 2**63 // 10**6:
+                return "us"
+    return "ns"
 
 
 def arrow_jobs(source: Source, size: int) -> Iterator[Job]:

@@ -73,8 +73,13 @@ class Client:
         with self._asking():
             found = self._fs.getFileStatus(_path(path))
             return Status(
-                int(found.getLen()), (int(found.getModificationTime()), int(found.getLen()))
+                int(found.getLen()), (int(found.getModificationTime()), int(found.getFileId()))
             )
+
+    def is_closed(self, path: str) -> bool:
+        """While a file is written, its size lags behind."""
+        with self._asking():
+            return bool(self._fs.isFileClosed(_path(path)))
 
     def blocks(self, path: str) -> list[set[str]]:
         """For each block, the `ip:port` of its replicas that are not known to be corrupt."""
@@ -128,7 +133,7 @@ class Client:
         sync: bool,
         like: str | None = None,
     ) -> None:
-        """It gets the block size, permissions and attributes of the file that it is `like`."""
+        """It takes the block size, permissions, time and attributes of the file `like`."""
         with self._asking():
             address = java_class("java.net.InetSocketAddress")
             builder = self._fs.createFile(_path(path)).recursive().overwrite(True).replicate()
@@ -149,6 +154,8 @@ class Client:
                     stream.close()
                 raise
             stream.close()
+            if like is not None:
+                self._fs.setTimes(_path(path), self.status(like).version[0], -1)
 
     def rename(self, source: str, target: str) -> None:
         """Atomically, also over a file that is there."""
@@ -179,9 +186,15 @@ class Client:
 
     def _copy_settings(self, source: Any, target: Any) -> None:
         old, new = map(self._fs.getFileStatus, (source, target))
-        self._fs.setPermission(target, old.getPermission())
         if old.hasAcl():
-            self._fs.modifyAclEntries(target, self._fs.getAclStatus(source).getEntries())
+            entries, acls = (
+                self._fs.getAclStatus(source).getEntries(),
+                hadoop("fs.permission.AclUtil"),
+            )
+            self._fs.setAcl(target, acls.getAclFromPermAndEntries(old.getPermission(), entries))
+        elif new.hasAcl():
+            self._fs.removeAcl(target)
+        self._fs.setPermission(target, old.getPermission())
         with suppress(HdfsError), translated():
             for name, value in self._fs.getXAttrs(source).items():
                 self._fs.setXAttr(target, name, value)

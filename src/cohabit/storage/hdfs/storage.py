@@ -11,6 +11,7 @@ from typing import NoReturn
 
 from cohabit.errors import NodeError, StoreError, UsageError
 from cohabit.storage.hdfs.client import Client, client
+from cohabit.storage.hdfs.java import HdfsError
 from cohabit.storage.hdfs.nodes import answers, host_and_port, resolved, split_url
 from cohabit.storage.hiding import hidden, is_adopted, shown, under_either_name
 from cohabit.storage.interface import (
@@ -26,6 +27,14 @@ from cohabit.storage.interface import (
 from cohabit.storage.remote import Machines
 
 _MARKER = "store.json"
+_OWN_REPLICAS = 3
+"""Of the marker and the journal, at least."""
+_OF_NO_NODE = {
+    "AccessControlException",
+    "DSQuotaExceededException",
+    "NSQuotaExceededException",
+    "SafeModeException",
+}
 _UNKNOWN_ROOM = 1 << 60
 
 
@@ -116,7 +125,7 @@ class HdfsStorage:
     def write(
         self, nodes: Sequence[str], path: str, chunks: Iterable[memoryview], *, sync: bool
     ) -> None:
-        """The journal goes where HDFS likes, with all the replicas that the store's files have."""
+        """The journal goes where HDFS likes."""
         self._write_whole(
             nodes[0], path, [] if path.startswith(JOURNAL) else nodes, chunks, sync=sync
         )
@@ -177,18 +186,21 @@ class HdfsStorage:
     def rewrite(
         self,
         path: str,
+        size: int,
         nodes: Sequence[str],
         chunks: Iterable[memoryview],
         accept: Callable[[str], bool],
     ) -> bool:
+        hdfs = self._client
         with blaming(nodes[0]):
-            name, before = under_either_name(
-                lambda n: (n, self._client.status(self._full(n))), path
-            )
+            name, before = under_either_name(lambda n: (n, hdfs.status(self._full(n))), path)
+            hdfs.forget(full := self._full(name))
 
             def is_ready(copy: str) -> bool:
-                return accept(copy) and self._client.status(self._full(name)) == before
+                return accept(copy) and hdfs.is_closed(full) and hdfs.status(full) == before
 
+            if before.size != size or not hdfs.is_closed(full):
+                return False
             return self._write_whole(nodes[0], name, nodes, chunks, sync=True, replaces=is_ready)
 
     def _write_whole(
@@ -207,13 +219,21 @@ class HdfsStorage:
         )
         favored = [host_and_port(self._addresses[node]) for node in nodes]
         write = partial(self._client.write, sync=sync, like=replaces and self._full(path))
+        # HDFS never raises a file's replication, so it is asked for in full even if nodes are few.
+        copies = max(len(nodes), self._replicas * sync)
+        if not nodes:
+            copies = max(self._replicas, min(_OWN_REPLICAS, len(self._addresses)))
         is_renamed = False
         with blaming(blamed):
             try:
-                write(self._full(unfinished), chunks, favored, len(nodes) or self._replicas)
+                write(self._full(unfinished), chunks, favored, copies)
                 if replaces is None or replaces(unfinished):
                     self._client.rename(self._full(unfinished), self._full(path))
                     is_renamed = True
+            except HdfsError as error:
+                if error.kind in _OF_NO_NODE:
+                    raise StoreError(f"cannot write {self.url(path)}: {error}") from error
+                raise
             finally:
                 if not is_renamed:
                     with suppress(OSError, StoreError):
@@ -231,11 +251,14 @@ class HdfsStorage:
         return {ip: node for node, address in self._addresses.items() if (ip := resolved(address))}
 
     def _owner(self) -> str | None:
-        with suppress(FileNotFoundError, ValueError, LookupError, TypeError):
+        try:
             return str(json.loads(self._client.read(self._full(_MARKER)))["store"])
-        return None
+        except (FileNotFoundError, ValueError, LookupError, TypeError):
+            return None
+        except OSError as error:
+            raise StoreError(f"cannot read {self.url(_MARKER)}: {error}") from error
 
     def _head(self) -> bytes:
-        with suppress(OSError):
+        with suppress(FileNotFoundError):
             return self._client.read(self._full(HEAD))
         return b""
