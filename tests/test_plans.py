@@ -182,6 +182,57 @@ def test_missing_and_unknown_files(store, planner, videos, write):
     assert store.put(videos, plan=plan).files == 1
 
 
+@pytest.mark.embedded
+def test_a_plan_written_by_hand(store, write):
+    decomposed = write("in/cafe\u0301.txt", "x")
+    with pytest.raises(cohabit.InputError, match="is not a plan"):
+        store.put(decomposed, plan=write("bad.csv", "name,group,locator\ncaf\u00e9.txt,inf,a\n"))
+    store.put(decomposed, plan=write("plan.csv", "Name,Group,LOCATOR\ncaf\u00e9.txt,0,a\n"))
+    assert [file["locator"] for file in store.ls()] == ["a"]
+
+
+@pytest.mark.embedded
+@pytest.mark.parametrize("ending", ["csv", "jsonl"])
+def test_a_plan_as_text_names_the_right_files(store, planner, write, tmp_path, ending):
+    table = pa.table({"name": ["1.10", "old/1.10", "1.1"], "version": ["1.10", "1.1", "007"]})
+    planner(table, subspaces="version").write(path := tmp_path / f"plan.{ending}")
+    store.put(write("old/1.10", "x"), plan=path)
+    store.put(write("1.1", "y"), plan=path)
+    assert [file["attributes"]["version"] for file in store.ls()] == ["007", "1.1"]
+
+
+@pytest.mark.embedded
+def test_attributes_do_not_change_unnoticed(store, planner, videos, write, caplog):
+    store.put(videos, plan=planner())
+    with pytest.raises(cohabit.InputError, match="values in 'rating'"):
+        store.put(write("n.mp4", "x"), attributes=write("n.csv", "name,genre,rating\nn.mp4,a,no\n"))
+    other = pa.table({"name": ["n.mp4"], "rating": ["no"]})
+    with pytest.raises(cohabit.UsageError, match="another plan called"):
+        store.put(write("n.mp4", "x"), plan=planner(other, subspaces="rating"))
+    store.put(write("n.mp4", "x"), plan=planner(other, subspaces="rating", name="other"))
+    with pytest.raises(cohabit.UsageError, match="Cannot compare"):
+        store.ls(where="rating > 1")
+    store.put(videos, plan=planner())
+    assert "kept the stored attributes" not in caplog.text
+    store.put(videos, plan=planner(VIDEOS.drop_columns("year")))
+    assert f"kept the stored attributes of {COUNT} files" in caplog.text
+    store.put(write("n.mp4", "y"), replace=True)
+    assert "dropped the attributes of 1 file" in caplog.text
+
+
+@pytest.mark.embedded
+def test_planning_again_keeps_to_the_cap(store, planner, videos):
+    store.put(videos, plan=planner(subspaces="bytes", size="bytes", locator_size=1000))
+    store.replan(budget="1GB")
+    assert max(Counter(file["locator"] for file in store.ls()).values()) <= 10
+
+
+def test_a_servers_log(planner, write):
+    entry = "10:00 LOG:  statement: SELECT * FROM v\n\tWHERE genre = 'a'\n\tAND rating = 5\n"
+    log = write("postgres.log", f"{entry}10:00 LOG:  duration: 0.3 ms\n" * 3)
+    assert planner(subspaces=(), queries=log).summary["subspaces"] == ["genre,rating@3"]
+
+
 def test_a_new_file_joins_the_one_that_is_most_like_it(cluster, planner, videos, write):
     cluster.put(videos, plan=planner(subspaces=["genre", "rating", "year:10"], name="videos"))
     before = {file["name"]: file for file in cluster.ls()}

@@ -4,6 +4,7 @@ import csv
 import json
 import shutil
 import zipfile
+from datetime import UTC, datetime
 
 import duckdb
 import geopandas
@@ -250,3 +251,39 @@ def test_the_commands(cli, write):
     )
     assert "predicate" in cli("sjoin", "trees", "parks", "--predicate", "near", code=2).stderr
     assert "(cells)" in cli("status").stdout
+
+
+def test_reprojecting_keeps_heights(store, write, caplog):
+    store.load("a", layer("POINT (0 0)", crs=3857), spatial=True)
+    given = write(
+        "b.csv", "id,wkt\n1,POINT ZM (0 0 30 4)\n2,POINT M (0 0 4)\n3,SRID=27700;POINT (0 0)\n"
+    )
+    store.load("b", given, colocate_with="a", crs="EPSG:4326")
+    assert texts(frame(store, "b").geometry) == ["POINT Z (0 0 30)", "POINT (0 0)", "POINT (0 0)"]
+    assert "drops the measures" in caplog.text
+    assert "SRID 27700" in caplog.text
+
+
+def test_times_in_a_geopackage(store, tmp_path):
+    noon = datetime(2020, 7, 1, 12)
+    layer("POINT (0 0)", crs=4326).assign(at=noon).to_file(path := tmp_path / "in.gpkg")
+    store.load("a", path, spatial=True)
+    store.load("b", path, spatial=True, timezone="Europe/Berlin")
+    assert frame(store)["at"][0] == noon
+    store.extract("b").write(path := tmp_path / "out.gpkg")
+    assert geopandas.read_file(path)["at"][0] == datetime(2020, 7, 1, 10, tzinfo=UTC)
+
+
+def test_one_option_again_keeps_the_others(store, write):
+    store.load("a", write("1.csv", "id,x,y\n1,1,1\n"), xy="x,y", crs="EPSG:3857")
+    store.load("a", write("2.csv", "id,x,y\n2,2,2\n"), crs="EPSG:3857")
+    store.load("a", write("3.csv", "id,x,y\n3,3,3\n"), xy="x,y")
+    store.load("a", write("4.csv", "id,x,y\n4,4,4\n"))
+    assert list(frame(store).geometry.x) == [1, 2, 3, 4]
+
+
+def test_a_code_page_that_shows_in_a_name_alone(store, tmp_path):
+    layer("POINT (0 0)", crs=4326).assign(höhe=1).to_file(tmp_path / "a.shp", encoding="cp1252")
+    (tmp_path / "a.cpg").unlink()
+    store.load("a", tmp_path / "a.shp", spatial=True)
+    assert "höhe" in frame(store)

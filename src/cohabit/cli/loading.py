@@ -47,14 +47,10 @@ def load(
     partitioning: Partitioning = None,
     block_size: BlockSize = None,
     again: Annotated[bool, flag("--again", "Load content that the table already has.")] = False,
-    rejects: Annotated[
-        Text, option("--rejects", "FILE", "Keep bad rows here, and load the rest.")
-    ] = None,
+    rejects: reading.Rejects = None,
     types: reading.Types = None,
     null: reading.Null = None,
-    timezone: Annotated[
-        Text, option("--timezone", "ZONE", "The zone of times that name none.")
-    ] = None,
+    timezone: reading.Timezone = None,
     time_format: reading.TimeFormat = None,
     dst: Annotated[
         Text, option("--dst", "earlier|later", "For the hour in which clocks change.")
@@ -62,9 +58,9 @@ def load(
     format: reading.Format = None,
     encoding: reading.Encoding = None,
     delimiter: reading.Delimiter = None,
-    decimal: Annotated[Text, option("--decimal", ".|,", "The decimal mark.")] = None,
-    no_header: Annotated[bool, flag("--no-header", "The first row is data.")] = False,
-    names: Annotated[Text, option("--names", "A,B,...", "Names for the columns.")] = None,
+    decimal: reading.Decimal = None,
+    no_header: reading.NoHeader = False,
+    names: reading.Names = None,
     pattern: Annotated[
         Text, option("--pattern", "REGEX", "Read lines by its named groups.")
     ] = None,

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from cohabit.cli.options import option
+from cohabit.cli.options import flag, option
 from cohabit.errors import UsageError
 
 Text = str | None
@@ -31,6 +31,11 @@ Format = Annotated[
 ]
 Encoding = Annotated[Text, option("--encoding", "NAME", "Such as cp1250 or shift_jis.")]
 Delimiter = Annotated[Text, option("--delimiter", "CHAR", "One character, or tab.")]
+Decimal = Annotated[Text, option("--decimal", ".|,", "The decimal mark.")]
+NoHeader = Annotated[bool, flag("--no-header", "The first row is data.")]
+Names = Annotated[Text, option("--names", "A,B,...", "Names for the columns.")]
+Timezone = Annotated[Text, option("--timezone", "ZONE", "The zone of times that name none.")]
+Rejects = Annotated[Text, option("--rejects", "FILE", "Keep bad rows here, and read the rest.")]
 Sheet = Annotated[Text, option("--sheet", "NAME", "The sheet of a workbook.")]
 
 

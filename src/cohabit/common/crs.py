@@ -47,13 +47,18 @@ def reprojected_points(x: Float64s, y: Float64s, source: str, target: str) -> Fl
 
 
 def reprojected(shapes: NDArray[Any], source: str, target: str) -> NDArray[Any]:
-    """Shapely's shapes. Their heights stay as they are."""
+    """Shapely's shapes. Their heights stay as they are, and their measures are dropped."""
     import shapely
 
     def move(points: Float64s) -> Float64s:
         points[:, :2] = reprojected_points(points[:, 0], points[:, 1], source, target).T
         return points
 
+    # `transform` would make the height of a measured shape NaN.
+    shapes, is_measured = shapes.copy(), shapely.has_m(shapes)
+    is_flat = is_measured & ~shapely.has_z(shapes)
+    shapes[is_flat] = shapely.force_2d(shapes[is_flat])
+    shapes[is_measured] = shapely.from_wkb(shapely.to_wkb(shapes[is_measured], output_dimension=3))
     return np.asarray(shapely.transform(shapes, move, include_z=None))
 
 

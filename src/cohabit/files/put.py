@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import PurePosixPath
 
+from cohabit.catalog import attributes
 from cohabit.catalog import files as catalog
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import PUT_FILES, StoredFile
@@ -54,7 +55,7 @@ def put(
     given: Sequence[LocalFile],
     replace: bool,
     progress: Progress,
-    record: Record = lambda db, files: None,
+    record: Record | None = None,
 ) -> FileReport:
     started = time.perf_counter()
     with cluster.catalog.read() as db:
@@ -83,7 +84,11 @@ def remove(cluster: Cluster, given: Sequence[str], recursive: bool) -> FileRepor
 
 
 def _commit(
-    cluster: Cluster, files: list[LocalFile], replace: bool, progress: Progress, record: Record
+    cluster: Cluster,
+    files: list[LocalFile],
+    replace: bool,
+    progress: Progress,
+    record: Record | None,
 ) -> list[StoredFile]:
     pieces = [
         Piece(file.locator, file.size, partial(_write, number, file), on_driver=True)
@@ -92,8 +97,13 @@ def _commit(
     with begin_commit(cluster, lambda token: f"{FILES}/{token[:2]}") as commit:
         written = commit.write(PUT_FILES, pieces, partial(progress, "writing"))
         with commit.publishing(written) as (db, commit_id):
-            _make_way(db, written, replace, commit_id)
-            record(db, written)
+            replaced = _make_way(db, written, replace, commit_id)
+            if record is not None:
+                record(db, written)
+            elif planned := sum(bool(attributes.of_file(db, old)) for old in replaced):
+                notice(
+                    f"dropped the attributes of {counted(planned, 'file')}; --plan NAME keeps them"
+                )
     return written
 
 
@@ -103,13 +113,18 @@ def _write(number: int, file: LocalFile, destination: Destination, task: TaskCon
     return destination.write(task.storage, suffix, file.chunks(), file.name)
 
 
-def _make_way(db: Transaction, files: Sequence[StoredFile], replace: bool, commit: int) -> None:
-    """Another writer may have taken a name since it was checked."""
+def _make_way(
+    db: Transaction, files: Sequence[StoredFile], replace: bool, commit: int
+) -> list[StoredFile]:
+    """Returns those that it retired. Another writer may have taken a name since it was checked."""
+    retired = []
     for file in files:
         if (old := in_place_of(db, file.name)) and old.path != file.path:
             if not replace and (old.checksums, old.locator) != (file.checksums, file.locator):
                 raise _taken(file.name)
             catalog.retire(db, [old], commit)
+            retired.append(old)
+    return retired
 
 
 def in_place_of(db: Transaction, name: str) -> StoredFile | None:

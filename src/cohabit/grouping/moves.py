@@ -34,7 +34,7 @@ class Shifter:
     """Of units: the files of one class in one locator."""
 
     def __init__(
-        self, classes: Classes, class_of: Int32s, present: Int32s, sizes: Float64s
+        self, classes: Classes, class_of: Int32s, present: Int32s, sizes: Float64s, cap: int | None
     ) -> None:
         starts = np.cumsum(classes.sizes) - classes.sizes
         self._queries = np.column_stack([codes[class_of] for codes in classes.codes]) + starts
@@ -43,7 +43,7 @@ class Shifter:
         self._units = np.split(order, np.cumsum(np.bincount(self._queries.ravel()))[:-1])
         self._present, self._sizes = present, sizes
         self._before = np.bincount(present, sizes)
-        self._most = np.maximum(self._before, SLACK * self._before.mean())
+        self._most = np.maximum(self._before, min(SLACK * self._before.mean(), cap or np.inf))
 
     def within(self, budget: float, toward: Int32s | None) -> Int32s:
         """Each unit's locator. It goes `toward` a full plan, or else where it adds least."""

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, TypedDict
@@ -25,6 +25,9 @@ class Spec:
     name: str
     id: str
     subspaces: list[str]
+    text_columns: Sequence[str] = ()
+    """As CSV cannot tell 1.10 from the number."""
+    locator_bytes: int | None = None
 
     @property
     def text(self) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from cohabit.common import names
+from cohabit.common.column_types import is_text, stored_type
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.names import Names
 from cohabit.common.paths import user_path
@@ -82,6 +83,8 @@ def make_plan(
     # The chosen method is the last.
     groups = partitions[method].labels.take(problem.class_of)
     table, spec = _unreserved(table, request.name or _name_of(given), id_column, subspaces)
+    texts = [field.name for field in table.schema if is_text(stored_type(field.type))]
+    spec = replace(spec, text_columns=texts, locator_bytes=cap)
     summary = PlanSummary(
         name=spec.name,
         method=method,

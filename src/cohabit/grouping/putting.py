@@ -2,6 +2,7 @@
 
 import json
 import os
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
@@ -59,10 +60,13 @@ def put_planned(
     if attributes is not None:
         known = _newcomers(store, attributes, known, present.spec if present else spec) + known
     ids = _ids(known.table, spec.id)
-    row_of = {name: row for row, name in reversed(list(enumerate(ids)))}
+    exact = {name: row for row, name in reversed(list(enumerate(ids)))}
+    row_of = {_composed(name): row for name, row in exact.items()} | exact
     rows = {file.name: _row(file, row_of, spec) for file in files}
     absent = set(_ids(planned.table, spec.id)) - {ids[row] for row in rows.values()}
     _check_absent(absent - set(_ids(present.table, spec.id) if present else ()), must_be_whole)
+    if present and not replacing:
+        _tell_of_changes(known.table, ids, len(ids) - len(present.files), set(rows.values()))
     # A file that `replan` has moved is still the same file.
     moved = {file.name: file.locator for file in present.files} if present and not replacing else {}
     located = [replace(f, locator=moved.get(f.name, known.locators[rows[f.name]])) for f in files]
@@ -88,11 +92,20 @@ def _opened(store: Path, plan: Any) -> tuple[Spec, _Placed, stored.StoredPlan | 
         return spec, planned, None
     with open_cluster(store).catalog.read() as db:
         found = stored.find_plan(db, spec.name)
-    if found is not None and names.fold(found.spec.id) != names.fold(spec.id):
+    if found is not None and not _is_related(spec, planned, found):
         raise UsageError(
             f"the store has another plan called {names.show(spec.name)}", "plan with another --name"
         )
     return spec, planned, found
+
+
+def _is_related(spec: Spec, planned: _Placed, found: stored.StoredPlan) -> bool:
+    """`replan` may have changed the subspaces since the plan's first files were stored."""
+    if names.fold(found.spec.id) != names.fold(spec.id):
+        return False
+    return spec.subspaces in ([], found.spec.subspaces) or not set(
+        _ids(planned.table, spec.id)
+    ).isdisjoint(_ids(found.table, spec.id))
 
 
 def _read_plan(store: Path, plan: Any) -> tuple[Spec, _Placed]:
@@ -103,13 +116,15 @@ def _read_plan(store: Path, plan: Any) -> tuple[Spec, _Placed]:
     )
     source = os.fspath(plan) if isinstance(plan, str | os.PathLike) else "the plan"
     try:
-        first = table.column_names[0]
-        has_spec = PLAN in table.column_names
-        spec = Spec(**json.loads(table[PLAN][0].as_py())) if has_spec else Spec("files", first, [])
+        spec = Spec("files", table.column_names[0], [])
+        if settings := names.find(PLAN, table.column_names):
+            spec = Spec(**json.loads(table[settings][0].as_py()))
+        table = _with_texts(table, plan, spec.text_columns, store)
+        table = table.rename_columns([names.find(n, RESERVED) or n for n in table.column_names])
         groups = np.array(table[GROUP].to_pylist(), np.int64).tolist()
         locators = table[LOCATOR].cast(pa.string()).to_pylist()
-        ids = table[spec.id]
-    except (KeyError, TypeError, ValueError) as error:
+        ids = table[names.find(spec.id, table.column_names) or spec.id]
+    except (KeyError, OverflowError, TypeError, ValueError) as error:
         raise InputError(
             f"{source} is not a plan",
             "`cohabit plan -o` writes one: an id, group and locator a file",
@@ -127,23 +142,41 @@ def _placed(plan: stored.StoredPlan) -> _Placed:
 
 
 def _newcomers(store: Path, given: Any, known: _Placed, spec: Spec) -> _Placed:
-    texts = {field.name: "text" for field in known.table.schema if is_text(field.type)}
-    new = read_table(given, spec.id, ReadOptions(), store)
-    if any(names.find(f.name, texts) and not is_text(f.type) for f in new.schema):
-        wanted = {name: "text" for name in texts if names.find(name, new.column_names)}
-        is_file = isinstance(given, str | os.PathLike) and given != "-"
-        new = read_table(given, spec.id, ReadOptions(types=wanted), store) if is_file else new
+    texts = [field.name for field in known.table.schema if is_text(field.type)]
+    new = _with_texts(read_table(given, spec.id, ReadOptions(), store), given, texts, store)
     new = new.rename_columns(names.distinct([*RESERVED, *new.column_names])[len(RESERVED) :])
     check_ids(new[str(names.find(spec.id, new.column_names))], spec.id)
     subspaces = parse_all(spec.subspaces, known.table.schema, "the plan")
     for name, _ in (column for subspace in subspaces for column in subspace.columns):
         names.resolve(name, new.column_names, "column", "--attributes")
     both = _stacked(known.table, new)
-    # Values of another type may have made a column text, which has no bins.
-    subspaces = parse_all(spec.subspaces, both.schema, "--attributes")
+    for old, field in zip(known.table.schema, both.schema, strict=False):
+        if is_text(field.type) and not (is_text(old.type) or pa.types.is_null(old.type)):
+            raise InputError(
+                f"--attributes has values in {names.show(old.name)} that are not {old.type}",
+                "nothing was stored; they would make the column text for all files",
+            )
     rows = closest(both, known.table.num_rows, subspaces).tolist()
     groups, locators = [known.groups[row] for row in rows], [known.locators[row] for row in rows]
     return _Placed(both[known.table.num_rows :], groups, locators)
+
+
+def _with_texts(table: pa.Table, given: Any, texts: Sequence[str], store: Path) -> pa.Table:
+    """Read again if text, such as 1.10 or 007, was taken for something else."""
+    wanted = {f.name: "text" for f in table.schema if names.find(f.name, texts)}
+    is_file = isinstance(given, str | os.PathLike) and given != "-"
+    if is_file and not all(is_text(table[name].type) for name in wanted):
+        return read_table(given, None, ReadOptions(types=wanted), store)
+    return table
+
+
+def _tell_of_changes(table: pa.Table, ids: list[str], first_stored: int, rows: set[int]) -> None:
+    old = {name: row for row, name in enumerate(ids[first_stored:], first_stored)}
+    given = [row for row in rows if old.get(ids[row], row) != row]
+    sides = (given, [old[ids[row]] for row in given])
+    texts = (map(repr, table.take(pa.array(side, pa.int64())).to_pylist()) for side in sides)
+    if changed := sum(new != kept for new, kept in zip(*texts, strict=True)):
+        notice(f"kept the stored attributes of {counted(changed, 'file')}; --replace changes them")
 
 
 def _stacked(first: pa.Table, second: pa.Table) -> pa.Table:
@@ -156,13 +189,20 @@ def _ids(table: pa.Table, column: str) -> list[str]:
     return list(map(tidy, table[found].cast(pa.string()).to_pylist()))
 
 
+def _composed(name: str) -> str:
+    """macOS writes an accent in a file's name as a character of its own."""
+    return unicodedata.normalize("NFC", name)
+
+
 def _row(file: LocalFile, row_of: dict[str, int], spec: Spec) -> int:
     """By the longest end of its path that is an id, with or without the file's ending."""
-    for path in (PurePosixPath(file.name), file.path.absolute()):
-        ends = ["/".join(path.parts[start:]) for start in range(len(path.parts))]
-        for name in (*ends, *(end.rpartition(".")[0] for end in ends)):
-            if tidy(name) in row_of:
-                return row_of[tidy(name)]
+    paths = PurePosixPath(file.name).parts, file.path.absolute().parts
+    ends = [parts[start:] for parts in paths for start in range(len(parts))]
+    for end in map("/".join, sorted(ends, key=len, reverse=True)):
+        for name in map(tidy, (end, end.rpartition(".")[0])):
+            for spelling in (name, _composed(name)):
+                if spelling in row_of:
+                    return row_of[spelling]
     raise InputError(
         f"the plan has no file with the {names.show(spec.id)} {names.show(file.name)}",
         "nothing was stored; give the attributes of new files with --attributes TABLE",

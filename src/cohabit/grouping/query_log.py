@@ -57,7 +57,10 @@ def hot_subspaces(log: Path, table: pa.Table, id_column: str) -> list[Subspace]:
             f"they are {names.listing(known[:12])}",
         )
     if skipped:
-        notice(f"{log}: left out {counted(skipped, 'statement')} with no filter on the files")
+        parts = counted(skipped, "part")
+        notice(
+            f"{log}: left out {parts} that are no query in DuckDB's SQL with a filter on the files"
+        )
     if len(counts) > _MOST_HOT:
         notice(f"{log}: took the {_MOST_HOT} most frequent of {len(counts)} subspaces")
     return [Subspace(columns, count) for columns, count in counts.most_common(_MOST_HOT)]
@@ -72,6 +75,9 @@ def _filters_in(statement: str) -> Iterator[_Filters]:
     lines = re.split(
         r"\n(?=(?!\s)[^\n(]*\b(?:select|with)\b|from\b.*\bwhere\b)", statement, flags=re.I
     )
+    if len(lines) == 1:
+        # A server's log indents the lines with which an entry goes on.
+        lines = re.split(r"\n(?=\S)", statement.strip())
     if len(lines) == 1:
         lines = statement.strip().splitlines()
     for line in lines if len(lines) > 1 else ():

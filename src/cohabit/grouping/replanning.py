@@ -60,7 +60,8 @@ def replan(
         locators, present = np.unique(
             [str(file.locator) for file in plan.files], return_inverse=True
         )
-        options = _options(problem, labels, present.astype(np.int32), budget)
+        cap = plan.spec.locator_bytes and plan.spec.locator_bytes * copies
+        options = _options(problem, labels, present.astype(np.int32), budget, cap)
         codes = [each.take(problem.class_of) for each in problem.classes.codes]
 
         def judged(option: Int32s) -> tuple[float, float]:
@@ -89,14 +90,20 @@ def replan(
     )
 
 
-def _options(problem: Problem, labels: Int32s, present: Int32s, budget: int) -> list[Int32s]:
+def _options(
+    problem: Problem, labels: Int32s, present: Int32s, budget: int, cap: int | None
+) -> list[Int32s]:
     """Each file's locator: as it is, by a full plan, and by steps within the budget."""
     count = int(present.max()) + 1
-    full = matched(problem.locators(labels, count, None, count)[0], present, problem.sizes)
-    if problem.sizes[full != present].sum() <= budget:
+    used, wanted = np.unique(problem.locators(labels, count, cap, count)[0], return_inverse=True)
+    # The cap may call for more locators than there are.
+    full = matched(wanted.astype(np.int32), present, problem.sizes) if len(used) <= count else None
+    if full is not None and problem.sizes[full != present].sum() <= budget:
         return [present, full]
     unit_of = combined([problem.class_of, present])
     firsts, sizes = np.unique(unit_of, return_index=True)[1], totals(unit_of, problem.sizes)
-    shifter = Shifter(problem.classes, problem.class_of[firsts], present[firsts], sizes)
-    steps = (shifter.within(budget, toward).take(unit_of) for toward in (None, full[firsts]))
-    return [present, full, *steps]
+    shifter = Shifter(problem.classes, problem.class_of[firsts], present[firsts], sizes, cap)
+    options = [present, shifter.within(budget, None).take(unit_of)]
+    if full is not None:
+        options += [full, shifter.within(budget, full[firsts]).take(unit_of)]
+    return options

@@ -14,7 +14,7 @@ from cohabit.common import names
 from cohabit.common.column_types import conform, is_number, widen
 from cohabit.errors import UsageError
 from cohabit.grouping.plan import Spec
-from cohabit.query.expressions import Filter
+from cohabit.query.expressions import Filter, UnknownColumnError
 from cohabit.query.output.text import as_text, json_lines
 
 
@@ -84,7 +84,7 @@ def matching(where: str, db: Transaction) -> set[int | None]:
     for name, (_, stored) in plans.items():
         try:
             condition = Filter.checked("--where", where, schema := _schema(stored))
-        except UsageError as refusal:
+        except UnknownColumnError as refusal:
             refusals.append(refusal)
             continue
         rows = catalog.of_plan(db, name)

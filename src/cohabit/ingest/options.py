@@ -86,10 +86,15 @@ class ReadOptions:
 
     @cached_property
     def of_shapes(self) -> dict[str, str]:
-        """What a layer remembers for its later batches."""
+        """What a layer keeps for its later batches."""
         xy = self.xy and ",".join(names.split(self.xy))
         given = {"xy": xy, "geometry": self.geometry, "crs": self.crs}
         return {name: str(value) for name, value in given.items() if value is not None}
+
+    def remembered(self, before: Mapping[str, str]) -> dict[str, str]:
+        places = {"xy", "geometry"}
+        replaced = places if self.of_shapes.keys() & places else set()
+        return {name: before[name] for name in before.keys() - replaced} | self.of_shapes
 
     @property
     def separator(self) -> str | None:

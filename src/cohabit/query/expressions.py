@@ -24,6 +24,10 @@ _NUMBER = "cohabit row"
 _ROWS = "cohabit rows"
 
 
+class UnknownColumnError(UsageError):
+    pass
+
+
 @dataclass(frozen=True)
 class Filter:
     sql: str
@@ -154,7 +158,9 @@ def _try(
         if "Referenced column" in message:
             missing = message.split('"')[1]
             hint = names.suggest(missing, schema.names, "column")
-            raise UsageError(f"{option}: there is no column {names.show(missing)}", hint) from error
+            raise UnknownColumnError(
+                f"{option}: there is no column {names.show(missing)}", hint
+            ) from error
         if "GROUP BY" in message and option == "--agg":
             message = f"{message.partition(' must')[0]} is outside an aggregate such as sum(...)"
         raise UsageError(f"{option}: {message}") from error

@@ -190,7 +190,7 @@ class Publisher:
             schema,
             drift.extents,
             batches,
-            {} if group.space is None else self._options.of_shapes or dict(expected.shape_options),
+            {} if group.space is None else self._options.remembered(expected.shape_options),
         )
         catalog.save_table(db, record)
         if self.request.replace:

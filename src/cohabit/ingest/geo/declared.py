@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from cohabit.common import crs
+from cohabit.common import crs, names
 from cohabit.common.feedback import notice
 from cohabit.common.geometry import GEOMETRY, extension_of
 from cohabit.errors import InputError, UsageError
@@ -35,6 +35,10 @@ def declared_in(
         about = columns[name]
         if about.get("edges") not in (None, "planar"):
             notice(f"{source} has edges on the sphere; they are taken as straight lines")
+        for other in (other for other in columns if other != name):
+            notice(
+                f"{source}: the shapes in {names.show(other)} are kept as plain values, with no CRS"
+            )
         helpers = {path[0] for path in about.get("covering", {}).get("bbox", {}).values()}
         found = None if about["crs"] is None else crs.parsed(about["crs"])
         return Declared(str(name), found, about["encoding"].lower(), tuple(helpers))

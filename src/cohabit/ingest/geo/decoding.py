@@ -9,7 +9,7 @@ import shapely
 from numpy.typing import NDArray
 
 from cohabit.common import arrays
-from cohabit.common.column_types import is_text
+from cohabit.common.column_types import cast_or_null, is_text
 
 Shapes = NDArray[Any]
 
@@ -22,11 +22,14 @@ def decoded(values: pa.Array, encoding: str) -> Shapes:
         return _parsed(shapely.from_geojson, cells)
     if not is_text(values.type):
         return _parsed(shapely.from_wkb, cells)
-    # PostGIS exports WKB as hexadecimal text.
+    # PostGIS exports WKB as hexadecimal text, and begins WKT with the code of its CRS.
     is_hex = arrays.mask(pc.fill_null(pc.starts_with(values, "0"), False))
     shapes = np.full(len(values), None, object)
     shapes[is_hex] = _parsed(shapely.from_wkb, cells[is_hex])
-    shapes[~is_hex] = _parsed(shapely.from_wkt, cells[~is_hex])
+    parts = pc.extract_regex(values, r"(?is)^(?:SRID=(?P<code>\d{1,9});)?(?P<text>.*)")
+    shapes[~is_hex] = _parsed(shapely.from_wkt, parts.flatten()[1].to_numpy(False)[~is_hex])
+    codes = arrays.integers(pc.fill_null(cast_or_null(parts.flatten()[0], pa.int32()), 0))
+    shapes[codes > 0] = shapely.set_srid(shapes[codes > 0], codes[codes > 0])
     return shapes
 
 

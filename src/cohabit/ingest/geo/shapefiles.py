@@ -71,8 +71,10 @@ def guessed_encoding(source: Source) -> str | None:
         return None
     with source.parts[".dbf"].open() as stream:
         head, decoder = stream.read(32), codecs.getincrementaldecoder("utf-8")()
-        stream.read(max(0, int.from_bytes(head[8:10], "little") - 32))
+        fields = stream.read(max(0, int.from_bytes(head[8:10], "little") - 32))
         try:
+            for start in range(0, len(fields) - 31, 32):
+                fields[start : start + 11].partition(b"\0")[0].decode()
             while data := stream.read(MIB):
                 decoder.decode(data)
         except UnicodeDecodeError:

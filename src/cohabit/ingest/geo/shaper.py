@@ -2,7 +2,7 @@
 
 import threading
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -151,10 +151,19 @@ class Shaper:
                 f"{names.show(values[row].as_py())} in column {names.show(name)} is not a shape",
                 "a shape is WKT, WKB or GeoJSON, with closed rings and no curves",
             )
+        self._compare_codes(shapes, chunk.source, source or self.crs)
         if source is not None:
+            if shapely.has_m(shapes).any():
+                self._notices[f"{chunk.source}: reprojecting drops the measures (M)"] = None
             shapes = crs.reprojected(shapes, source, str(self.crs))
         self._check_valid(shapes, chunk.source, bad)
         return pa.array(shapely.to_wkb(shapes, byte_order=1, flavor="iso"), pa.binary())
+
+    def _compare_codes(self, shapes: Shapes, source: str, stated: str | None) -> None:
+        for code in (code for code in np.unique(shapely.get_srid(shapes)).tolist() if code > 0):
+            if not _has_code(stated, code):
+                says = f"{source} has shapes with SRID {code}"
+                self._notices[f"{says}, but is taken to be in {crs.shown(stated)}"] = None
 
     def _check_valid(self, shapes: Shapes, source: str, bad: Misfits) -> None:
         rows = np.flatnonzero(~shapely.is_valid(shapes) & ~shapely.is_missing(shapes))
@@ -177,6 +186,14 @@ class Shaper:
         for row in np.flatnonzero(present & ~is_placed).tolist():
             bad[row] = _NO_PLACE, _CHECK_AXES
         return wkb.points(x, y, present & is_placed)
+
+
+@lru_cache(16)
+def _has_code(stated: str | None, code: int) -> bool:
+    try:
+        return crs.is_same(crs.parsed(code), stated)
+    except UsageError:
+        return False
 
 
 def _coordinates(table: pa.Table, xy: list[str], bad: Misfits) -> tuple[Float64s, Float64s, Mask]:

@@ -5,6 +5,8 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ import pyogrio
 from cohabit.common import crs, names
 from cohabit.common.feedback import notice
 from cohabit.errors import InputError, UsageError
-from cohabit.ingest.chunk import Job
+from cohabit.ingest.chunk import Chunk, Job, Literal
 from cohabit.ingest.formats.columnar import frame_jobs, no_rows
 from cohabit.ingest.geo import shapefiles
 from cohabit.ingest.geo.declared import Declared
@@ -49,14 +51,21 @@ class VectorReader:
         self._id = info["fid_column"] if names.fold(info["fid_column"]) not in _PLAIN_IDS else None
         if self._id in list(info["fields"]):
             self._id = None
+        kinds = zip(info["fields"], info["ogr_types"], strict=True)
+        self._times = {name: Literal.STRING for name, kind in kinds if kind == "OFTDateTime"}
         column = names.distinct([*info["fields"], info["geometry_name"] or "geometry"])[-1]
         self.declared = Declared(column, crs.parsed(info["crs"]) if info["crs"] else None)
 
     def jobs(self, size: int) -> Iterator[Job]:
-        return frame_jobs(self._batches(), size / self._rows)
+        def with_times(job: Job) -> Iterator[Chunk]:
+            return (replace(chunk, untyped=dict(self._times)) for chunk in job())
+
+        return (partial(with_times, job) for job in frame_jobs(self._batches(), size / self._rows))
 
     def _batches(self) -> Iterator[pa.RecordBatch]:
         options = {"batch_size": _BATCH_ROWS, "return_fids": bool(self._id), "use_pyarrow": True}
+        # GDAL would take a time with no zone as UTC, and one that is no time as 1970.
+        options["datetime_as_string"] = True
         with (
             self._staged() as path,
             pyogrio.open_arrow(path, self.layer, self._encoding, **options) as (_, reader),

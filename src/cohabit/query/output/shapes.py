@@ -117,4 +117,9 @@ def _for_geopackage(table: pa.Table, schema: pa.Schema, main: str) -> pa.Table:
     tests = [pa.types.is_nested, pa.types.is_decimal, pa.types.is_uint64, pa.types.is_null]
     tests += [pa.types.is_duration, pa.types.is_interval, pa.types.is_time]
     columns = [as_text(c) if any(test(c.type) for test in tests) else c for c in table.columns]
+    # GDAL writes a time of any other zone as if it had none.
+    columns = [
+        c.cast(pa.timestamp(c.type.unit, "UTC")) if getattr(c.type, "tz", None) else c
+        for c in columns
+    ]
     return pa.Table.from_arrays(columns, names=table.column_names)
