@@ -1,6 +1,7 @@
 import inspect
 import os
 import shutil
+import signal
 from contextlib import closing
 from pathlib import Path
 
@@ -12,6 +13,11 @@ from ray_cluster import RayCluster
 import cohabit
 
 RAY_NODES = [f"n{number}" for number in range(1, 8)]
+
+
+def pytest_configure():
+    # A shell's background job ignores Ctrl-C, and would pass that on to the commands under test.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_generate_tests(metafunc):

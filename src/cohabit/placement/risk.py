@@ -98,7 +98,7 @@ def load_variation(
 
 
 def variation(values: Sequence[float]) -> float:
-    return pstdev(values) / fmean(values) if any(values) else 0.0
+    return round(pstdev(values) / fmean(values), 12) if any(values) else 0.0
 
 
 def _all_among(replicas: int, failed: int, nodes: int) -> float:
