@@ -16,7 +16,7 @@ def main() -> None:
     ratios = {}
     for title, seconds in json.loads(RESULTS.read_text()).items():
         peers = {name: each for name, each in seconds.items() if "our files" not in name}
-        if (ours := peers.pop("Cohabit", None)) is not None:
+        if (ours := peers.pop("Cohabit", None)) is not None and peers:
             peer = min(peers, key=peers.__getitem__)
             ratios[title] = peer, peers[peer] / ours
     _bars("peers", {f"{t} ({peer})": r for t, (peer, r) in ratios.items() if _TPCH not in t})
