@@ -26,8 +26,9 @@ def main() -> None:
 def _bars(name: str, ratios: dict[str, float]) -> None:
     figure, axes = pyplot.subplots(figsize=(8, 0.8 + 0.27 * len(ratios)), layout="constrained")
     colours = ["#2f6fb3" if ratio >= 1 else "#e8890c" for ratio in ratios.values()]
-    axes.bar_label(axes.barh(list(ratios), list(ratios.values()), color=colours), fmt=" %.2f")
-    axes.axvline(1, color="#5d6b7a", linewidth=0.8)
+    bars = axes.barh(list(ratios), list(ratios.values()), color=colours)
+    axes.bar_label(bars, fmt="%.2f", padding=9)
+    axes.axvline(1, color="#5d6b7a", linewidth=0.8, zorder=0)
     axes.set_xlabel("the fastest peer's time over Cohabit's")
     axes.invert_yaxis()
     axes.margins(x=0.1, y=0.01)
