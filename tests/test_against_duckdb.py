@@ -17,6 +17,7 @@ KEYS = {
         "j": pa.array([f"j{v // 5}" for v in n.tolist()], pa.string()),
     },
 }
+SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 6)) for seed in range(30)]
 
 
 class Case:
@@ -58,7 +59,8 @@ class Case:
         return table
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.embedded
+@pytest.mark.parametrize("seed", SEEDS)
 def test_sessions(seed, store, request):
     case = Case(seed, store, request)
     a, b = case.table("a", 1500), case.table("b", 200)
@@ -89,7 +91,8 @@ def test_sessions(seed, store, request):
     assert rows(ours) == rows(oracle(labelled, a=a, b=b))
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.embedded
+@pytest.mark.parametrize("seed", SEEDS)
 def test_joins(seed, store, request):
     case = Case(seed, store, request)
     a, b = case.table("a", 500), case.table("b", 90)
@@ -110,3 +113,10 @@ def test_joins(seed, store, request):
         )
         assert rows(ours) == rows(theirs), sql
         assert ours.schema == theirs.schema
+
+
+@pytest.mark.on_ray
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("compare", [test_sessions, test_joins])
+def test_on_ray(compare, seed, store, request):
+    compare(seed, store, request)

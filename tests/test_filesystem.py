@@ -26,24 +26,29 @@ class Fixtures(abstract.AbstractFixtures):
 
 
 @pytest.mark.embedded
+@pytest.mark.slow
 class TestCopy(abstract.AbstractCopyTests, Fixtures):
     pass
 
 
 @pytest.mark.embedded
+@pytest.mark.slow
 class TestGet(abstract.AbstractGetTests, Fixtures):
     pass
 
 
 @pytest.mark.embedded
+@pytest.mark.slow
 class TestPut(abstract.AbstractPutTests, Fixtures):
     pass
 
 
+@pytest.mark.slow
 class TestPipe(abstract.AbstractPipeTests, Fixtures):
     pass
 
 
+@pytest.mark.slow
 class TestOpen(abstract.AbstractOpenTests, Fixtures):
     pass
 

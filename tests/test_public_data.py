@@ -25,6 +25,7 @@ def test_web_logs(cluster, data, name, events, hosts, sessions):
     )
 
 
+@pytest.mark.slow
 def test_flights(cluster, data):
     cluster.load("flights", data / "flights/flights.csv.gz", key="tailnum")
     cluster.load("planes", data / "flights/planes.csv", colocate_with="flights")
@@ -47,6 +48,7 @@ def test_csv_spectrum(store, data, tmp_path):
         assert sorted(ours, key=str) == sorted(expected, key=str), path.name
 
 
+@pytest.mark.slow
 def test_parquet_testing(store, data):
     """A folder gives each file its key, so that all of its own columns are plain data."""
     checked = 0

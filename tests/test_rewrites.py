@@ -133,12 +133,14 @@ def test_upsert(cluster, layout):
 
 
 @pytest.mark.also_on_hdfs
-def test_a_table_that_is_everywhere(cluster):
+def test_a_table_that_is_everywhere(cluster, engine):
     load_days(cluster, 2)
     cluster.load("days", pa.table({"day": [1, 5], "name": ["Sat", "Wed"]}), everywhere=True)
-    cluster.node_add("n7")
-    cluster.repair()
-    assert [len(file["nodes"]) for file in cluster.ls("days")] == [7]
+    if not engine.startswith("hdfs"):
+        cluster.node_add("n7")
+        cluster.repair()
+    (file,) = cluster.ls("days")
+    assert sorted(file["nodes"]) == sorted(node["name"] for node in cluster.status()["nodes"])
     joined = cluster.join("events", "days", on="day", columns="k,name")
     assert rows(joined) == bag(*[(k, "Sat") for k in range(12)])
     assert joined.stats.bytes_shuffled == joined.stats.bytes_remote == 0

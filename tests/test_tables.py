@@ -42,11 +42,13 @@ def test_frames(store, make):
 @pytest.mark.also_on_hdfs
 def test_an_append_writes_only_its_own_batch(store):
     store.load("t", pa.table({"k": range(1000)}), key="k")
-    before = {path: path.stat().st_mtime_ns for path in store.path.rglob("*.parquet")}
+    before = set(files_on_disk(store))
+    times = {path: path.stat().st_mtime_ns for path in store.path.rglob("*.parquet")}
     report = store.load("t", pa.table({"k": [5]}))
     assert (report.rows, report.files) == (1, 1)
-    assert {path: path.stat().st_mtime_ns for path in before} == before
-    assert len(store.ls("t")) == len(before) + 1
+    assert {path: path.stat().st_mtime_ns for path in times} == times
+    assert before < set(files_on_disk(store))
+    assert len(store.ls("t")) == len(files_on_disk(store)) == len(before) + 1
 
 
 @pytest.mark.also_on_hdfs
