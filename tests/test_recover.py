@@ -168,3 +168,30 @@ def test_a_disk_that_has_moved_is_followed_without_a_rebuild(store, write, tmp_p
     paths = ["nodes/n1", str(shutil.move(store.path / "nodes/n2", tmp_path / "moved"))]
     store.recover(config=write("c.toml", config_of(["/r/a", "/r/b"], 2, path=paths)))
     assert store.check()["state"] == "healthy" and not list(store.path.glob("replaced-*"))
+
+
+@pytest.mark.parametrize("command", ["load", "put", "delete", "compact", "rebucket"])
+def test_a_repeat_that_finds_its_work_done_makes_it_last(store, write, monkeypatch, command):
+    fill(store.init(nodes=4, replicas=3), write)
+    store.load("u", pa.table({"id": [1], "name": ["c"]}))
+    day = write("day2.csv", "k,ts\n2,2024-01-02 10:00\n")
+    work = {
+        "load": lambda: store.load("t", day),
+        "put": lambda: store.put(day),
+        "delete": lambda: store.delete("u", "id = 1"),
+        "compact": lambda: store.compact("u"),
+        "rebucket": lambda: store.rebucket("u", buckets=3),
+    }[command]
+
+    def killed(cluster):
+        raise KeyboardInterrupt
+
+    before = store.ls()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("cohabit.files.journal.ship", killed)
+        work()
+    work()
+    acknowledged = store.ls()
+    lose_catalog(store)
+    store.recover()
+    assert store.ls() == acknowledged != before

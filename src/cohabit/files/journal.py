@@ -55,6 +55,16 @@ def changing(cluster: Cluster) -> Iterator[Transaction]:
             show_live_files(cluster)
 
 
+def settle(cluster: Cluster) -> None:
+    """For a command that finds its work done: whoever did it may have died before shipping it."""
+    with cluster.catalog.read() as db:
+        pending = changes.outbox(db)
+    if pending:
+        states = cluster.probe()
+        with changing(cluster) as db:
+            check_current(db, states)
+
+
 def ship(cluster: Cluster) -> None:
     with cluster.catalog.read() as db:
         epoch, pending = changes.position(db).epoch, changes.outbox(db)

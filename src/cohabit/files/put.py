@@ -15,6 +15,7 @@ from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import counted
 from cohabit.errors import NameTakenError, UsageError
+from cohabit.files import journal
 from cohabit.files.checksums import checksums
 from cohabit.files.cluster import Cluster
 from cohabit.files.commit import Piece, begin_commit
@@ -69,6 +70,8 @@ def put(
     new = [file for file in given if file not in stored or stored[file].path in lost]
     if skipped := len(given) - len(new):
         notice(f"skipped {counted(skipped, 'file')} that the store has already")
+    if not new:
+        journal.settle(cluster)
     written = _commit(cluster, new, replace, progress, record) if new else []
     size = sum(file.size for file in written)
     return FileReport(len(written), size, skipped, time.perf_counter() - started)

@@ -11,6 +11,7 @@ from cohabit.catalog.records import Run
 from cohabit.common import arrays
 from cohabit.common.feedback import Progress
 from cohabit.errors import UsageError
+from cohabit.files import journal
 from cohabit.files.cluster import open_cluster
 from cohabit.files.locks import rewriting_lock
 from cohabit.files.retrying import retrying
@@ -57,6 +58,8 @@ def _attempt(
     if hits and not dry_run:
         rewrites = [Rewrite([run], keep) for run, count in hits if count < run.rows]
         new, _ = rewrite(cluster, table, old, rewrites, partial(progress, "writing"))
+    elif not dry_run:
+        journal.settle(cluster)
     return report_of([record.name], sum(n for run, n in hits if not run.is_copy), old, new)
 
 

@@ -9,6 +9,7 @@ from cohabit.catalog.records import Run
 from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
 from cohabit.errors import CohabitError, ConflictError
+from cohabit.files import journal
 from cohabit.files.cluster import Cluster, open_cluster
 from cohabit.files.locks import BusyError, rewriting_lock
 from cohabit.files.retrying import retrying
@@ -37,6 +38,8 @@ def compact(directory: Path, tables: Sequence[str], progress: Progress) -> Rewri
             merged, written, _ = retrying(partial(_merge, cluster, name, as_few, 2, progress))
         old += merged
         new += written
+    if not old:
+        journal.settle(cluster)
     return report_of(found, own_rows(new), old, new)
 
 

@@ -19,6 +19,7 @@ from cohabit.common.column_types import is_text
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
 from cohabit.errors import ConflictError, InputError
+from cohabit.files import journal
 from cohabit.files.budget import Budget
 from cohabit.files.cluster import open_cluster, store_exists
 from cohabit.files.creation import open_or_create
@@ -79,6 +80,7 @@ class Publisher:
     def nothing_new(self, skipped: int) -> LoadReport:
         if self.target.appends_to is None:
             raise InputError(f"there is nothing to load into {names.show(self.target.name)}")
+        journal.settle(open_cluster(self._directory))
         return LoadReport(self.target.name, skipped_inputs=skipped)
 
     def publish(

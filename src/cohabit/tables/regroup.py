@@ -15,6 +15,7 @@ from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import Group, Run, TableRecord
 from cohabit.common import names
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
+from cohabit.files import journal
 from cohabit.files.cluster import Cluster, open_cluster
 from cohabit.files.locks import rewriting_lock
 from cohabit.files.retrying import retrying
@@ -53,6 +54,7 @@ def _attempt(directory: Path, table: str, plan: Plan) -> RewriteReport:
         check_writable(member.record)
     old, (wanted, write) = members[0].record.group, plan(cluster, members)
     if wanted == old and not old.has_blocks:
+        journal.settle(cluster)
         return RewriteReport(tuple(each.record.name for each in members))
     # A new name gives new locators, which are spread over the nodes afresh.
     with cluster.catalog.read() as db:
