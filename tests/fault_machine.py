@@ -49,6 +49,8 @@ class Machine:
         self.unacknowledged = []
         """Earlier states that a recovery may go back to, as the changes since then crashed."""
         self.harmed, self.down, self.wiped, self.full = set(), set(), set(), set()
+        self.unheard = set()
+        """Down during a recovery. Such a node may have a change whose writer was killed."""
         self.reader = None
         self.faults = Counter()
         self.serial = itertools.count()
@@ -222,6 +224,7 @@ class Machine:
 
     def lose_the_catalog(self):
         self.reader = None
+        self.unheard |= self.down
         lose_catalog(self.store)
         self.faults["lost catalog"] += 1
         try:
@@ -242,7 +245,8 @@ class Machine:
     def heal(self):
         self.full = set()
         mount(self.store, *sorted(self.down - self.wiped))
-        assert self.store.repair()["state"] == "healthy"
+        left = {(each["kind"], each["node"]) for each in self.store.repair()["problems"]}
+        assert left <= {("missed", node) for node in self.unheard}, left
         for node in sorted(self.wiped):
             self.store.node_remove(node)
             shutil.rmtree(self.store.path.parent / f"disk-{node}")
@@ -251,7 +255,7 @@ class Machine:
             self.read_old_snapshot()
         self.harmed, self.down, self.wiped, self.reader = set(), set(), set(), None
         assert self.store.vacuum(force=True)["kept_bytes"] == 0
-        self.unacknowledged = []
+        self.unacknowledged, self.unheard = [], set()
         assert self.store.check()["problems"] == []
         self.look_at_every_replica()
 
