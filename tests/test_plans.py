@@ -227,6 +227,17 @@ def test_planning_again_keeps_to_the_cap(store, planner, videos):
     assert max(Counter(file["locator"] for file in store.ls()).values()) <= 10
 
 
+@pytest.mark.parametrize("name", ["year, AD", "year: AD", "year@home"])
+def test_a_columns_name_may_have_the_signs_of_a_subspace(store, planner, videos, name):
+    table = VIDEOS.rename_columns({"year": name})
+    subspaces = [f"genre,{name}:10@2", f"rating,{name}"]
+    plan = planner(table, subspaces=subspaces)
+    usual = planner(subspaces=["genre,year:10@2", "rating,year"])
+    assert plan.to_arrow()["group"] == usual.to_arrow()["group"]
+    store.put(videos, plan=plan)
+    assert store.replan(budget="1GB")["subspaces"] == subspaces
+
+
 def test_a_servers_log(planner, write):
     entry = "10:00 LOG:  statement: SELECT * FROM v\n\tWHERE genre = 'a'\n\tAND rating = 5\n"
     log = write("postgres.log", f"{entry}10:00 LOG:  duration: 0.3 ms\n" * 3)

@@ -56,19 +56,42 @@ def codes_of(subspaces: Sequence[Subspace], table: pa.Table) -> list[Codes]:
 
 def _parse(given: Names, schema: pa.Schema, owner: str) -> Subspace:
     weight = 1.0
-    if isinstance(given, str) and "@" in given and names.find(given, schema.names) is None:
+    if isinstance(given, str) and "@" in _weighed_part(given, schema.names):
         given, _, text = given.rpartition("@")
         if (weight := _positive(text)) == 0:
             raise UsageError(f"the weight {names.show(text)} is no positive number", _SYNTAX)
     columns = []
-    for part in names.split(given, schema.names):
-        is_binned = ":" in part and names.find(part, schema.names) is None
-        name, _, width = part.rpartition(":") if is_binned else (part, "", "")
+    for part in _parts(given, schema.names) if isinstance(given, str) else given:
+        name, width = _name_and_width(part, schema.names)
         field = schema.field(names.resolve(name, schema.names, "column", owner))
         columns.append((field.name, _checked_width(field, names.fold(width))))
     if not columns:
         raise UsageError("a subspace names no column", _SYNTAX)
     return Subspace(tuple(dict.fromkeys(columns)), weight)
+
+
+def _parts(text: str, known: Sequence[str]) -> list[str]:
+    """Split at the commas that are not within a column's name."""
+    pieces, parts = text.split(","), []
+    while pieces:
+        starts = [",".join(pieces[:count]) for count in range(len(pieces), 0, -1)]
+        named = (each for each in starts if names.find(_name_and_width(each, known)[0], known))
+        part = next(named, pieces[0])
+        del pieces[: part.count(",") + 1]
+        parts.append(part.strip())
+    return parts
+
+
+def _name_and_width(part: str, known: Sequence[str]) -> tuple[str, str]:
+    name, colon, width = part.rpartition(":")
+    is_binned = colon and "," not in width and names.find(part, known) is None
+    return (name, width) if is_binned else (part, "")
+
+
+def _weighed_part(text: str, known: Sequence[str]) -> str:
+    """What follows the last column's name, as that may have an @ too."""
+    name, width = _name_and_width(_parts(text, known)[-1], known)
+    return width if names.find(name, known) else name + width
 
 
 def _checked_width(field: pa.Field, width: str) -> str:
