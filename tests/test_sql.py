@@ -1,6 +1,7 @@
 """SQL gives DuckDB's answer, by the cheapest plan that is provably right."""
 
 import json
+import shutil
 from datetime import date, timedelta
 from decimal import Decimal
 
@@ -231,6 +232,28 @@ def test_a_file_with_no_good_replica_is_an_error(store):
     for sql in ("FROM events", "SELECT median(n) FROM events"):
         with pytest.raises(cohabit.StoreError, match="checksum"):
             store.sql(sql).to_arrow()
+
+
+def test_a_store_made_again_shares_no_footers_with_the_old_one(tmp_path):
+    for count in (240, 100, 240):
+        shutil.rmtree(tmp_path / "store", ignore_errors=True)
+        store, tables = cohabit.open(tmp_path / "store"), {"events": EVENTS[:count]}
+        store.load("events", tables["events"], key="k", buckets=4)
+        for _ in range(3):
+            check(store, "SELECT count(*), max(n), max(amount) FROM events", 3, tables)
+
+
+@pytest.mark.parametrize("buckets", [4, 150])
+def test_values_that_the_files_statistics_leave_out(store, buckets):
+    keys = range(2000)
+    amounts = [{5: float("nan"), 6: None}.get(k, k / 4) for k in keys]
+    notes = [{5: "z" * 9000, 6: None}.get(k, f"note {k}") for k in keys]
+    tables = {"events": pa.table({"k": keys, "amount": amounts, "note": notes})}
+    store.load("events", tables["events"], key="k", buckets=buckets)
+    for condition in ("amount > 1e9", "amount IS NULL", "note > 'x'", "note IS NULL") * 2:
+        result = check(store, f"SELECT median(k) FROM events WHERE {condition}", 4, tables)
+        assert result.to_arrow()[0].to_pylist() in ([5.0], [6.0])
+    check(store, "SELECT max(amount), max(note), count(note) FROM events", 3, tables)
 
 
 def test_values_that_arrow_cannot_spell(shop, tmp_path):

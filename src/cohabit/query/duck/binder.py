@@ -42,9 +42,15 @@ class Binder:
         self.connection = sealed()
         self._parameters = parameters or {}
         self._values: dict[str, pa.Array | None] = {}
+        self._bound: dict[str, Bound | None] = {}
 
     def declare(self, name: str, schema: pa.Schema) -> None:
+        self._bound.clear()
         self.connection.register(name, Stream.of(arrays.empty_table(schema)))
+
+    def declare_like(self, name: str, bound: Bound) -> None:
+        self._bound.clear()
+        create_like(self.connection, name, bound)
 
     def sql(self, query: Node) -> Sql:
         used = {syntax.fold(node["identifier"]) for node in syntax.of_class(query, "PARAMETER")}
@@ -53,10 +59,13 @@ class Binder:
 
     def bind(self, query: Node) -> Bound | None:
         """None if the query means nothing by itself, as a correlated one does not."""
-        try:
-            return self.bind_text(self.sql(query))
-        except duckdb.Error:
-            return None
+        key = json.dumps(query, sort_keys=True)
+        if key not in self._bound:
+            try:
+                self._bound[key] = self.bind_text(self.sql(query))
+            except duckdb.Error:
+                self._bound[key] = None
+        return self._bound[key]
 
     def bind_text(self, sql: Sql) -> Bound:
         relation = sql.on(self.connection)

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import duckdb
 
-from cohabit.common.units import parse_bytes
+from cohabit.common.units import MIB, parse_bytes
 from cohabit.errors import CohabitError, StoreError, UsageError
 
 Connection: TypeAlias = duckdb.DuckDBPyConnection
@@ -23,6 +23,8 @@ _SETTINGS: dict[str, Any] = {
     "python_enable_replacements": False,
     "enable_external_file_cache": False,
 }
+_MOST_IDLE_BYTES = 32 * MIB
+"""An idle instance holds the footers of the files that it has read."""
 _starting = threading.Lock()
 
 
@@ -53,6 +55,7 @@ def working(
         worker = _idle.pop()
     except IndexError:
         worker = Worker(_connect({}))
+        run(worker.database, "SET GLOBAL parquet_metadata_cache = true")
     wanted = {
         "temp_directory": str(spill / "spill"),
         "memory_limit": f"{memory_bytes}B",
@@ -68,7 +71,8 @@ def working(
         with worker.database.cursor() as connection:
             yield connection
         # One that has spilled cannot be given another directory.
-        is_reusable = not (spill / "spill").exists()
+        has_spilled = (spill / "spill").exists()
+        is_reusable = not has_spilled and _held_bytes(worker.database) <= _MOST_IDLE_BYTES
     finally:
         if is_reusable:
             _idle.append(worker)
@@ -105,6 +109,11 @@ def failure(what: str, error: Exception) -> CohabitError:
         return StoreError(f"{what} needs more memory than it may use", "raise --memory-limit")
     kind = StoreError if str(error).startswith("IO Error") else UsageError
     return kind(f"{what}: {first_line(error)}")
+
+
+def _held_bytes(database: Connection) -> int:
+    query = "SELECT memory_usage_bytes FROM duckdb_memory() WHERE tag = 'OBJECT_CACHE'"
+    return int(run(database, query)[0][0])
 
 
 @cache

@@ -8,7 +8,7 @@ from typing import Any
 import duckdb
 
 from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Bound, create_like
+from cohabit.query.duck.binder import Bound
 from cohabit.query.duck.functions import is_aggregate, volatile_in
 from cohabit.query.duck.syntax import Node, fold
 from cohabit.query.sql import outputs
@@ -105,7 +105,7 @@ class Pushdown:
         if syntax.of_class(split.part, "COLLATE") or not all(map(_is_sendable, part.types)):
             return "a collation, or a column's type, cannot be sent from a task"
         try:
-            create_like(self._binder.connection, name, part)
+            self._binder.declare_like(name, part)
         except duckdb.Error:
             return "its parts cannot be stored"
         merged = self._binder.bind(statement.standalone(split.merge))

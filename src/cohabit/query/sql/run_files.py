@@ -1,5 +1,6 @@
 """Lets DuckDB's Parquet reader scan stored files, through the reader that verifies them."""
 
+import os
 import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,6 +9,7 @@ from typing import Any
 
 import fsspec
 import pyarrow as pa
+import xxhash
 
 from cohabit.catalog.records import StoredFile
 from cohabit.files.checksums import BLOCK_BYTES
@@ -15,7 +17,7 @@ from cohabit.files.reader import Reader
 from cohabit.query.duck.databases import Connection
 from cohabit.query.duck.streams import Faults
 
-_PROTOCOL = "cohabit-run"
+_PREFIX = "cohabit-run-"
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _MOST_TAILS = 128
 _offered: dict[str, "_Offer"] = {}
@@ -26,11 +28,9 @@ def offered(
     connection: Connection, reader: Reader, files: Sequence[StoredFile], faults: Faults
 ) -> Iterator[list[str]]:
     """The paths under which DuckDB finds the files meanwhile."""
-    if not connection.filesystem_is_registered(_PROTOCOL):
-        connection.register_filesystem(_Files())
-    token = secrets.token_hex(8)
+    protocol = _protocol(connection)
     offers = {
-        f"{_PROTOCOL}://{token}/{index}": _Offer(reader, file, faults, index < _MOST_TAILS)
+        f"{protocol}://{_digest(file)}": _Offer(reader, file, faults, index < _MOST_TAILS)
         for index, file in enumerate(files)
     }
     _offered.update(offers)
@@ -39,6 +39,21 @@ def offered(
     finally:
         for path in offers:
             del _offered[path]
+
+
+def _protocol(connection: Connection) -> str:
+    """One for each database, as tasks that run at once may offer the same file."""
+    protocol = next((n for n in connection.list_filesystems() if n.startswith(_PREFIX)), None)
+    if protocol is None:
+        files = _Files()
+        files.protocol = protocol = _PREFIX + secrets.token_hex(8)
+        connection.register_filesystem(files)
+    return str(protocol)
+
+
+def _digest(file: StoredFile) -> str:
+    """DuckDB keeps footers by their paths, so a path stands for one content in any store."""
+    return xxhash.xxh3_128_hexdigest(os.fsencode(file.path) + file.checksums)
 
 
 class _Offer:
@@ -84,7 +99,7 @@ class _Handle:
 
 
 class _Files(fsspec.AbstractFileSystem):  # type: ignore[misc]
-    protocol = _PROTOCOL
+    cachable = False
 
     def glob(self, path: str, **_: Any) -> list[str]:
         return [path]

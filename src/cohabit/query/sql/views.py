@@ -18,6 +18,7 @@ from cohabit.query.sql.run_files import offered
 from cohabit.tables.scan import Scan, read_pieces
 from cohabit.tables.slices import slice_bytes
 
+_MOST_FOOTERS_TO_PLAN = 128
 _TIMESTAMPS = {"ms": "TIMESTAMP_MS", "ns": "TIMESTAMP_NS"}
 
 
@@ -43,8 +44,16 @@ def create_view(
         connection.register(view.name, Stream(view.schema, partial(_tables, view, context), faults))
         return
     paths = stack.enter_context(offered(connection, context.reader, [r.file for r in runs], faults))
-    # Parquet's statistics leave out NaN, which DuckDB has above all numbers.
-    options = "can_have_nan := true, hive_partitioning := false"
+    if len(runs) > _MOST_FOOTERS_TO_PLAN:
+        # A task that is run again needs the same plan, whichever footers its DuckDB has seen.
+        run(connection, "SET SESSION parquet_metadata_cache = false")
+    options = (
+        # Parquet's statistics leave out NaN, which DuckDB has above all numbers.
+        "can_have_nan := true, hive_partitioning := false,"
+        # Otherwise DuckDB plans its joins from the first file alone.
+        f" explicit_cardinality := {sum(each.rows for each in runs)},"
+        f" maximum_files_for_stats := {_MOST_FOOTERS_TO_PLAN}"
+    )
     files = f"read_parquet([{', '.join(map(literal, paths))}], {options})"
     columns = ", ".join(map(_column, view.schema))
     run(connection, f"CREATE TEMP VIEW {quoted(view.name)} AS SELECT {columns} FROM {files}")
