@@ -112,14 +112,11 @@ def _bits(booleans: Mask) -> pa.Buffer:
     return pa.py_buffer(np.packbits(booleans, bitorder="little"))
 
 
-def write_ipc(table: pa.Table, sink: pa.NativeFile, compression: str | None) -> None:
+def to_ipc(table: pa.Table, compression: str | None) -> pa.Buffer:
+    sink = pa.BufferOutputStream()
     options = pa.ipc.IpcWriteOptions(compression=compression, use_threads=False)
     with pa.ipc.new_stream(sink, table.schema, options=options) as writer:
         writer.write_table(table)
-
-
-def to_ipc(table: pa.Table, compression: str | None) -> pa.Buffer:
-    write_ipc(table, sink := pa.BufferOutputStream(), compression)
     return sink.getvalue()
 
 

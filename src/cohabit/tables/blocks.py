@@ -1,10 +1,10 @@
 """Some rows of a batch, grouped by bucket: the unit in which they wait to be sorted."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Protocol
 
-import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays
@@ -64,14 +64,13 @@ def grouped(tables: list[pa.Table], key: Sequence[str], buckets: int) -> tuple[p
     return table, Block(bounds, arrays.decoded_bytes(table) / table.num_rows)
 
 
-def serialized(table: pa.Table, block: Block, compression: str | None) -> tuple[pa.Buffer, Int64s]:
-    """An Arrow stream for each bucket, one after another, and their bounds."""
-    sink, ends = pa.BufferOutputStream(), [0]
-    for start, stop in zip(block.bounds[:-1].tolist(), block.bounds[1:].tolist(), strict=True):
+def bucket_streams(
+    table: pa.Table, block: Block, compression: str | None
+) -> Iterator[tuple[int, pa.Buffer]]:
+    """An Arrow stream for each bucket that has rows."""
+    for bucket, (start, stop) in enumerate(pairwise(block.bounds.tolist())):
         if start < stop:
-            arrays.write_ipc(table[start:stop], sink, compression)
-        ends.append(sink.tell())
-    return sink.getvalue(), np.array(ends)
+            yield bucket, arrays.to_ipc(table[start:stop], compression)
 
 
 def _affordable(column: pa.ChunkedArray, buckets: int) -> pa.Array:

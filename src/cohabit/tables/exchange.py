@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays
@@ -17,7 +18,7 @@ from cohabit.files.commit import SHUFFLE_DIRECTORY, begin_commit
 from cohabit.files.destination import PREFIX
 from cohabit.files.tasks import TaskContext
 from cohabit.storage.interface import Range, Storage
-from cohabit.tables.blocks import Block, grouped, serialized
+from cohabit.tables.blocks import Block, bucket_streams, grouped
 from cohabit.tables.slices import slice_bytes
 
 BLOCK_BYTES = 32 * MIB
@@ -53,12 +54,14 @@ class Stash:
 
     def _written(self, tables: list[pa.Table], context: TaskContext) -> Stashed:
         table, block = grouped(tables, self.key, self.buckets)
-        data, file_bounds = serialized(table, block, self.compression)
+        streams = dict(bucket_streams(table, block, self.compression))
+        file_bounds = np.cumsum([0, *(len(streams.get(b, b"")) for b in range(self.buckets))])
+        data = memoryview(b"".join(streams.values()))
         path = f"{SHUFFLE_DIRECTORY}/{PREFIX}{self.token}-{secrets.token_hex(8)}.arrows"
         failures = []
         for node in sorted(context.live, key=lambda node: node != context.node):
             try:
-                context.storage.write([node], path, [memoryview(data).cast("B")], sync=False)
+                context.storage.write([node], path, [data], sync=False)
                 return Stashed(block.bounds, block.bytes_a_row, node, path, file_bounds)
             except NodeError as failure:
                 failures.append(failure)

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import IO
 
+import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays
@@ -17,7 +18,7 @@ from cohabit.common.units import MIB
 from cohabit.engine.threads import map_in_order
 from cohabit.errors import StoreError
 from cohabit.storage.interface import Storage
-from cohabit.tables.blocks import Block, grouped, serialized
+from cohabit.tables.blocks import Block, bucket_streams, grouped
 
 BUFFER_BYTES = 256 * MIB
 _BLOCK_BYTES = 16 * MIB
@@ -27,7 +28,8 @@ _SLICE_BYTES = MIB // 8
 @dataclass
 class _Held(Block):
     table: pa.Table | None
-    file_bounds: Int64s | None = None
+    in_file: Int64s | None = None
+    """For each bucket, where its rows start in the temporary file, and their bytes."""
 
 
 @dataclass(frozen=True)
@@ -88,9 +90,9 @@ class Partitioner:
         block = self.blocks[index]
         if block.table is not None:
             return block.table[block.bounds[bucket] : block.bounds[bucket + 1]]
-        assert self._file is not None and block.file_bounds is not None
-        start, stop = block.file_bounds[bucket : bucket + 2].tolist()
-        data = pa.allocate_buffer(stop - start)
+        assert self._file is not None and block.in_file is not None
+        start, size = block.in_file[bucket].tolist()
+        data = pa.allocate_buffer(size)
         if os.preadv(self._file.fileno(), [memoryview(data)], start) != data.size:
             raise StoreError(f"a temporary file in {self._scratch} was cut short")
         return arrays.from_ipc(data)
@@ -129,8 +131,11 @@ class Partitioner:
         table, block = grouped(tables, self._key, self.buckets)
         if not spill:
             return _Held(block.bounds, block.bytes_a_row, table)
-        data, file_bounds = serialized(table, block, None)
-        return _Held(block.bounds, block.bytes_a_row, None, self._write(data) + file_bounds)
+        in_file = np.zeros((self.buckets, 2), np.int64)
+        # A slice at a time, which is written while the processor's cache still has it.
+        for bucket, data in bucket_streams(table, block, None):
+            in_file[bucket] = self._write(data), data.size
+        return _Held(block.bounds, block.bytes_a_row, None, in_file)
 
     def _write(self, data: pa.Buffer) -> int:
         assert self._file is not None
