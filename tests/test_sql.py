@@ -243,6 +243,13 @@ def test_a_store_made_again_shares_no_footers_with_the_old_one(tmp_path):
             check(store, "SELECT count(*), max(n), max(amount) FROM events", 3, tables)
 
 
+@pytest.mark.parametrize("column, pairs", [("k", 100), ("next", 99)])
+def test_a_table_under_two_spellings_that_duckdb_tells_apart(store, column, pairs):
+    store.load("été", pa.table({"k": range(100), "next": range(1, 101)}), key="k", buckets=4)
+    sql = f"SELECT count(*) AS pairs FROM été a JOIN ÉTÉ b ON a.{column} = b.k"
+    assert store.sql(sql).to_arrow().to_pylist() == [{"pairs": pairs}]
+
+
 @pytest.mark.parametrize("buckets", [4, 150])
 def test_values_that_the_files_statistics_leave_out(store, buckets):
     keys = range(2000)

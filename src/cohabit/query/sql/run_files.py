@@ -29,13 +29,16 @@ def offered(
 ) -> Iterator[list[str]]:
     """The paths under which DuckDB finds the files meanwhile."""
     protocol = _protocol(connection)
+    paths = [f"{protocol}://{_digest(file)}" for file in files]
     offers = {
-        f"{protocol}://{_digest(file)}": _Offer(reader, file, faults, index < _MOST_TAILS)
-        for index, file in enumerate(files)
+        path: _Offer(reader, file, faults, index < _MOST_TAILS)
+        for index, (path, file) in enumerate(zip(paths, files, strict=True))
+        # An earlier view of the same table outlasts this one.
+        if path not in _offered
     }
     _offered.update(offers)
     try:
-        yield list(offers)
+        yield paths
     finally:
         for path in offers:
             del _offered[path]
