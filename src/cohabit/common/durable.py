@@ -1,11 +1,15 @@
 """File-system steps that survive a crash."""
 
+import errno
+import fcntl
 import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+_NOT_SUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY)
 
 
 @contextmanager
@@ -17,7 +21,7 @@ def replacing(path: Path, *, sync: bool) -> Iterator[BinaryIO]:
             yield file
             if sync:
                 file.flush()
-                os.fsync(file.fileno())
+                sync_file(file.fileno())
         partial.replace(path)
     except BaseException:
         partial.unlink(missing_ok=True)
@@ -28,10 +32,24 @@ def partial_path(path: Path, attempt: str) -> Path:
     return path.with_name(f".{path.name[:48]}.{attempt}.tmp")
 
 
+def sync_file(fd: int) -> None:
+    """Put an open file or directory on the disk. On macOS, fsync stops at the drive's cache."""
+    full_sync = getattr(fcntl, "F_FULLFSYNC", None)
+    if full_sync is not None:
+        try:
+            fcntl.fcntl(fd, full_sync)
+            return
+        except OSError as error:
+            # Some network file systems lack it. Any other error means that data may be lost.
+            if error.errno not in _NOT_SUPPORTED:
+                raise
+    os.fsync(fd)
+
+
 def sync_directory(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
+        sync_file(descriptor)
     finally:
         os.close(descriptor)
 

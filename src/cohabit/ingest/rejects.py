@@ -1,14 +1,13 @@
 """What becomes of bad rows: they stop the load, or are kept in a file with their reasons."""
 
 import csv
-import os
 import shutil
 import tempfile
 from pathlib import Path
 from typing import IO
 
 from cohabit.common import names
-from cohabit.common.durable import sync_directory
+from cohabit.common.durable import sync_directory, sync_file
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest.chunk import BadRow, Chunk
 
@@ -77,7 +76,7 @@ class Rejects:
                 shutil.copyfileobj(self._pending, file)
                 file.flush()
                 if self.path.is_file():
-                    os.fsync(file.fileno())
+                    sync_file(file.fileno())
                     sync_directory(self.path.absolute().parent)
         except OSError as error:
             raise InputError(

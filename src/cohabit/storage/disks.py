@@ -150,7 +150,7 @@ class DiskStorage:
                     _make_read_only(file)
                 if is_last and sync:
                     file.flush()
-                    os.fsync(file.fileno())
+                    durable.sync_file(file.fileno())
             if is_last:
                 partial.replace(target)
 
