@@ -9,6 +9,7 @@ from functools import partial
 from itertools import islice
 from typing import Generic, TypeVar
 
+from cohabit.common import cgroups
 from cohabit.common.units import MIB
 from cohabit.errors import UsageError
 
@@ -23,9 +24,8 @@ def thread_count() -> int:
         if not setting.isdecimal() or int(setting) < 1:
             raise UsageError(f"COHABIT_THREADS is {setting!r}", "set it to a positive number")
         return int(setting)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, cgroups.cpu_limit() or cores or 1)
 
 
 def stream_in_order(

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import duckdb
 
+from cohabit.common import cgroups
 from cohabit.common.units import MIB, parse_bytes
 from cohabit.errors import CohabitError, StoreError, UsageError
 
@@ -25,6 +26,8 @@ _SETTINGS: dict[str, Any] = {
 }
 _MOST_IDLE_BYTES = 32 * MIB
 """An idle instance holds the footers of the files that it has read."""
+_SHARE_OF_MEMORY = 0.8
+"""As DuckDB takes of a machine's."""
 _starting = threading.Lock()
 
 
@@ -82,9 +85,11 @@ def working(
 
 @cache
 def machine_memory() -> int:
-    """What DuckDB would allow itself here, which respects a container's limit."""
+    """What DuckDB would allow itself here, within the limit of every enclosing cgroup."""
     with sealed() as connection:
-        return parse_bytes(run(connection, "SELECT current_setting('memory_limit')")[0][0])
+        allowed = parse_bytes(run(connection, "SELECT current_setting('memory_limit')")[0][0])
+    limit = cgroups.memory_limit()
+    return allowed if limit is None else min(allowed, int(limit * _SHARE_OF_MEMORY))
 
 
 def run(connection: Connection, sql: str, parameters: object = None) -> list[tuple[Any, ...]]:
