@@ -9,15 +9,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from cohabit.common.permissions import create_like
+
 _NOT_SUPPORTED = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, errno.ENOTTY)
 
 
 @contextmanager
 def replacing(path: Path, *, sync: bool) -> Iterator[BinaryIO]:
-    """Write a file that appears whole or not at all. Syncing its directory is the caller's job."""
+    """Write a file that appears whole or not at all. Syncing its directory is the caller's job.
+
+    It takes the permissions of the file that it replaces.
+    """
     partial = partial_path(path, secrets.token_hex(4))
     try:
-        with partial.open("xb") as file:
+        with create_like(partial, path) as file:
             yield file
             if sync:
                 file.flush()

@@ -236,7 +236,8 @@ class DiskStorage:
 def _make_read_only(file: BinaryIO) -> None:
     # A file system that has no modes may refuse this.
     with suppress(OSError):
-        os.fchmod(file.fileno(), os.fstat(file.fileno()).st_mode & 0o444)
+        # It may have the mode of a replica that is being replaced because nobody could read it.
+        os.fchmod(file.fileno(), os.fstat(file.fileno()).st_mode & 0o444 | 0o400)
 
 
 def _walk(directory: str | Path) -> Iterator[os.DirEntry[str]]:
