@@ -20,6 +20,7 @@ from cohabit.common.feedback import notice
 from cohabit.errors import NameTakenError
 from cohabit.files.cluster import open_cluster, scratch_directory, store_exists
 from cohabit.files.get import reader_for
+from cohabit.files.listing import open_to_list
 from cohabit.files.selection import tidy
 from cohabit.files.view import viewing
 from cohabit.store import Store
@@ -162,7 +163,7 @@ class CohabitFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def _catalog(self, name: str) -> Iterator[Transaction]:
         if not store_exists(self.store.path):
             raise _not_found(f"{name} (there is no store at {self.store.path})")
-        with open_cluster(self.store.path).catalog.read() as db:
+        with open_to_list(self.store.path).catalog.read() as db:
             yield db
 
 

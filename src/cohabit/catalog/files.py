@@ -8,9 +8,13 @@ from typing import Any
 
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.nodes import set_setting, setting
-from cohabit.catalog.records import StoredFile
+from cohabit.catalog.records import PUT_FILES, StoredFile
 
 FILE_COLUMNS = "name, path, locator, data_set, files.bytes, checksums, nodes, files.id"
+LIVE_AT = (
+    "(added_by <= :commit AND (retired_by IS NULL OR retired_by > :commit) OR files.id IN"
+    " (SELECT file_id FROM earlier_lives WHERE added_by <= :commit AND retired_by > :commit))"
+)
 
 
 def stored_file(row: Sequence[Any]) -> StoredFile:
@@ -80,8 +84,35 @@ def are_live(db: Transaction, files: Iterable[StoredFile]) -> bool:
     return all(db.execute(query, [file.id, file.path]).fetchone() for file in files)
 
 
-def retired_by(db: Transaction, commit: int) -> list[StoredFile]:
-    return list(_select(db, "retired_by = ?", commit))
+def retired_files(db: Transaction) -> list[StoredFile]:
+    return list(_select(db, "retired_by IS NOT NULL"))
+
+
+def put_files_at(db: Transaction, name: str, commit: int) -> list[StoredFile]:
+    """The file of this name, or those below the directory, as of a commit."""
+    query = f"SELECT {FILE_COLUMNS} FROM files WHERE {_PUT_BELOW} AND {LIVE_AT} ORDER BY name"
+    return list(map(stored_file, db.execute(query, _below(name) | {"commit": commit})))
+
+
+def lives_of_put_files(db: Transaction, name: str) -> list[tuple[str, int, int | None, bool]]:
+    """Each file's name, the commits that added and retired it, and whether an undo added it."""
+    lives = (
+        "SELECT id AS file_id, added_by, retired_by FROM files"
+        " UNION ALL SELECT file_id, added_by, retired_by FROM earlier_lives"
+    )
+    query = (
+        "SELECT name, life.added_by, life.retired_by, EXISTS (SELECT 1 FROM earlier_lives"
+        " WHERE file_id = files.id AND added_by < life.added_by)"
+        f" FROM ({lives}) AS life JOIN files ON files.id = life.file_id WHERE {_PUT_BELOW}"
+    )
+    return db.execute(query, _below(name)).fetchall()
+
+
+_PUT_BELOW = "data_set = :put AND (:name IN ('', name) OR name >= :first AND name < :past)"
+
+
+def _below(name: str) -> dict[str, object]:
+    return {"put": PUT_FILES, "name": name, "first": f"{name}/", "past": past_directory(name)}
 
 
 def files_on(db: Transaction, node: str) -> list[StoredFile]:
@@ -95,6 +126,10 @@ def history(db: Transaction) -> Iterator[tuple[StoredFile, int | None, int]]:
     return ((stored_file(row), row[-2], row[-1]) for row in db.execute(query))
 
 
+def added_by(db: Transaction, file: StoredFile) -> int:
+    return int(db.execute("SELECT added_by FROM files WHERE id = ?", [file.id]).fetchone()[0])
+
+
 def added_at(db: Transaction, file: StoredFile) -> datetime:
     query = "SELECT committed_at FROM commits WHERE id = (SELECT added_by FROM files WHERE id = ?)"
     return datetime.fromisoformat(db.execute(query, [file.id]).fetchone()[0])
@@ -104,8 +139,34 @@ def commit_count(db: Transaction) -> int:
     return int(db.execute("SELECT coalesce(max(id), 0) FROM commits").fetchone()[0])
 
 
+def last_file_id(db: Transaction) -> int:
+    return int(db.execute("SELECT coalesce(max(id), 0) FROM files").fetchone()[0])
+
+
+def commit_at(db: Transaction, time: datetime) -> int:
+    """The last one made by then, or 0. A clock that was set back cannot make it a later one."""
+    query = "SELECT min(id) FROM commits WHERE committed_at > ?"
+    (later,) = db.execute(query, [_timestamp(time)]).fetchone()
+    return commit_count(db) if later is None else int(later) - 1
+
+
+def commit_record(db: Transaction, commit: int) -> tuple[str, str] | None:
+    """Its token and time, which tell it from another branch's commit of the same number."""
+    query = "SELECT token, committed_at FROM commits WHERE id = ?"
+    return db.execute(query, [commit]).fetchone()  # type: ignore[no-any-return]
+
+
+def commit_token(db: Transaction, commit: int) -> str | None:
+    record = commit_record(db, commit)
+    return None if record is None else record[0]
+
+
+def commit_tokens(db: Transaction) -> set[str]:
+    return {token for (token,) in db.execute("SELECT token FROM commits")}
+
+
 def add_commit(db: Transaction, token: str) -> int:
-    now = datetime.now(UTC).isoformat(timespec="seconds")
+    now = _timestamp(datetime.now(UTC))
     commit = db.execute("INSERT INTO commits VALUES (NULL, ?, ?)", [token, now]).lastrowid
     assert commit is not None
     return commit
@@ -126,6 +187,21 @@ def retire(db: Transaction, files: Iterable[StoredFile], commit: int) -> None:
     db.executemany("UPDATE files SET retired_by = ? WHERE id = ?", ((commit, f.id) for f in files))
 
 
+def revive(db: Transaction, files: Iterable[StoredFile], commit: int) -> None:
+    """Make retired files live again, with the locators and data sets that they are given."""
+    for file in files:
+        for statement in (
+            "INSERT INTO earlier_lives SELECT NULL, id, added_by, retired_by FROM files",
+            "INSERT OR IGNORE INTO origins SELECT id, added_by, added_by FROM files",
+        ):
+            db.execute(f"{statement} WHERE id = ?", [file.id])
+        db.execute(
+            "UPDATE files SET added_by = ?, retired_by = NULL, locator = ?, data_set = ?"
+            " WHERE id = ?",
+            [commit, file.locator, file.data_set, file.id],
+        )
+
+
 def set_nodes(db: Transaction, file: StoredFile, nodes: Iterable[str], commit: int) -> None:
     query = "UPDATE files SET nodes = ?, moved_by = ? WHERE id = ?"
     db.execute(query, [_json(nodes), commit, file.id])
@@ -137,12 +213,15 @@ def set_locator(db: Transaction, file: StoredFile, locator: str) -> None:
     )
 
 
-def forget_retired(db: Transaction, through: int, since: int = 0) -> None:
-    retired = "FROM files WHERE retired_by BETWEEN ? AND ?"
-    newest = db.execute(f"SELECT max(retired_by) {retired}", [since, through]).fetchone()[0]
-    if newest is not None:
-        db.execute(f"DELETE {retired}", [since, through])
-        oldest_whole = max(newest, int(setting(db, "oldest_whole_commit") or 0))
+def forget(db: Transaction, files: Iterable[StoredFile]) -> None:
+    """Delete the rows of retired files."""
+    oldest_whole = before = int(setting(db, "oldest_whole_commit") or 0)
+    query = "DELETE FROM files WHERE id = ? AND retired_by IS NOT NULL"
+    for file in files:
+        found = db.execute("SELECT retired_by FROM files WHERE id = ?", [file.id]).fetchone()
+        oldest_whole = max(oldest_whole, (found and found[0]) or 0)
+        db.execute(query, [file.id])
+    if oldest_whole > before:
         set_setting(db, "oldest_whole_commit", oldest_whole)
 
 
@@ -174,6 +253,10 @@ def _select(db: Transaction, condition: str, *values: object) -> Iterator[Stored
     return map(
         stored_file, db.execute(f"SELECT {FILE_COLUMNS} FROM files WHERE {condition}", values)
     )
+
+
+def _timestamp(time: datetime) -> str:
+    return time.astimezone(UTC).isoformat(timespec="microseconds")
 
 
 def _json(nodes: Iterable[str]) -> str:

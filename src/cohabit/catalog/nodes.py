@@ -77,3 +77,4 @@ def remove_node(db: Transaction, node: str) -> None:
     (path,) = db.execute("SELECT path FROM nodes WHERE name = ?", [node]).fetchone()
     set_setting(db, f"removed {node}", path)
     db.execute("DELETE FROM nodes WHERE name = ?", [node])
+    db.execute("DELETE FROM heads WHERE node = ?", [node])

@@ -1,7 +1,7 @@
 """What the catalog holds, as plain values."""
 
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from cohabit.common.geometry import Box
 from cohabit.placement.rules import EVERYWHERE, Rules
@@ -66,6 +66,20 @@ class Run:
     bounds: Box | None = None
     to_sort_by: tuple[str, ...] = ()
     """An adopted file may be in any order, and is sorted by these columns as it is read."""
+    loads: tuple[int, int] | None = None
+    """The versions of the first and last load that it has rows of. With none, its own commit."""
+
+
+class Hole(NamedTuple):
+    """A lost run that was given up. Loading its input again can still fill it."""
+
+    group: str
+    """The name of the table's group, while the hole can be filled."""
+    bucket: int
+    rows: int
+    position: int
+    first_load: int
+    last_load: int
 
 
 Cuts: TypeAlias = "int | tuple[int, float, Cuts, Cuts]"

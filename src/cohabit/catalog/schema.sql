@@ -1,3 +1,5 @@
+-- The tables of format 1. format_2.sql adds to them.
+--
 -- Every table with a column `id` is journaled: its changes are copied to the nodes, and `recover`
 -- rebuilds it from them. The others hold passing state, or sums that triggers keep.
 
@@ -56,7 +58,7 @@ CREATE TABLE tables (
     time_column TEXT,
     colocate INTEGER NOT NULL,
     arrow_schema BLOB NOT NULL,  -- Arrow IPC
-    extents TEXT NOT NULL,  -- JSON: the least and greatest value of integer and time columns
+    extents TEXT NOT NULL,  -- JSON: the order of magnitude of integer and time columns
     batches INTEGER NOT NULL,  -- the loads that have added rows
     shape_options TEXT NOT NULL,  -- JSON: where a layer found the shapes in a plain table
     adopted_from TEXT
@@ -120,8 +122,8 @@ CREATE TABLE reservations (
     bytes INTEGER NOT NULL
 );
 
--- The journal: the rows changed in this transaction, the number of the last entry, and the
--- entries that are not on the nodes yet.
+-- The journal: the rows changed in this transaction, the number of the last entry (which format 2
+-- moves to `lineage`), and the entries that are not on the nodes yet.
 CREATE TABLE changes (owner TEXT, changed INTEGER, PRIMARY KEY (owner, changed)) WITHOUT ROWID;
 CREATE TABLE journal (epoch INTEGER NOT NULL, sequence INTEGER NOT NULL);
 INSERT INTO journal VALUES (1, 0);

@@ -1,22 +1,27 @@
 """The table layer's part of the catalog: groups, tables, their runs and their loaded input."""
 
 import json
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import astuple, replace
 from operator import attrgetter
 from typing import Any
 
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.files import FILE_COLUMNS, stored_file
-from cohabit.catalog.records import Content, Group, Run, Space, TableRecord
+from cohabit.catalog.files import FILE_COLUMNS, LIVE_AT, stored_file
+from cohabit.catalog.formats import DEFINITION, TABLES_AND_GROUPS
+from cohabit.catalog.records import Content, Group, Run, Space, StoredFile, TableRecord
 from cohabit.common import names
 from cohabit.common.geometry import Box
 
 _TABLE_ID = "(SELECT id FROM tables WHERE folded_name = ?)"
 _RUNS_AT_COMMIT = (
-    "FROM runs JOIN files USING (id)"
-    " WHERE table_id = ?1 AND added_by <= ?2 AND (retired_by IS NULL OR retired_by > ?2)"
+    "FROM runs JOIN files USING (id) LEFT JOIN origins USING (id)"
+    f" WHERE table_id = :table AND {LIVE_AT}"
 )
+_MAGNITUDES = [(0, 0), (2**53 + 1, 10**16)] + [
+    (2**63 * 10**n, 10 ** (19 + n)) for n in (0, 3, 6, 9)
+]
+"""Where a widening of types stops being exact, and a round number beyond each such bound."""
 
 
 def table_names(db: Transaction) -> list[str]:
@@ -24,41 +29,27 @@ def table_names(db: Transaction) -> list[str]:
 
 
 def find_table(db: Transaction, name: str) -> TableRecord | None:
-    row = db.execute(
-        "SELECT name, group_name, key_columns, time_column, colocate, arrow_schema, extents,"
-        " batches, shape_options, adopted_from, id FROM tables WHERE folded_name = ?",
-        [names.fold(name)],
-    ).fetchone()
-    if row is None:
-        return None
-    (
-        name,
-        group_name,
-        key,
-        time,
-        colocate,
-        schema,
-        extents,
-        batches,
-        shape_options,
-        adopted_from,
-        table_id,
-    ) = row
-    group = find_group(db, group_name)
-    assert group is not None
-    ranges = {column: (low, high) for column, (low, high) in json.loads(extents).items()}
+    query = f"SELECT {DEFINITION} FROM {TABLES_AND_GROUPS} WHERE folded_name = ?"
+    row = db.execute(query, [names.fold(name)]).fetchone()
+    return None if row is None else table_record(row)
+
+
+def table_record(row: Sequence[Any]) -> TableRecord:
+    """From the columns of `DEFINITION`."""
+    name, group, key, time, colocate, schema, extents, batches, shape_options = row[:9]
+    adopted_from, table_id, partitioning, region = row[9:]
     return TableRecord(
-        name,
-        group,
-        tuple(json.loads(key)),
-        time,
-        bool(colocate),
-        schema,
-        ranges,
-        batches,
-        json.loads(shape_options),
-        adopted_from,
-        table_id,
+        name=name,
+        group=_group(group, partitioning, region),
+        key=tuple(json.loads(key)),
+        time=time,
+        colocate=bool(colocate),
+        arrow_schema=schema,
+        extents={column: (low, high) for column, (low, high) in json.loads(extents).items()},
+        batches=batches,
+        shape_options=json.loads(shape_options),
+        adopted_from=adopted_from,
+        id=table_id,
     )
 
 
@@ -69,13 +60,15 @@ def get_table(db: Transaction, name: str) -> TableRecord:
 
 def find_group(db: Transaction, name: str) -> Group | None:
     row = db.execute("SELECT partitioning, region FROM groups WHERE name = ?", [name]).fetchone()
-    if row is None:
-        return None
-    partitioning = json.loads(row[0])
+    return None if row is None else _group(name, *row)
+
+
+def _group(name: str, stored: str, region: str | None) -> Group:
+    partitioning = json.loads(stored)
     everywhere = partitioning["kind"] == "everywhere"
     space = _space(partitioning["space"]) if partitioning["kind"] == "space" else None
     key_kinds, buckets = tuple(partitioning["key"]), partitioning["buckets"]
-    return Group(name, key_kinds, buckets, everywhere, space, row[1])
+    return Group(name, key_kinds, buckets, everywhere, space, region)
 
 
 def _space(stored: dict[str, Any]) -> Space:
@@ -103,12 +96,13 @@ def save_table(db: Transaction, table: TableRecord) -> None:
         partitioning["space"] = vars(group.space)
     db.execute(
         "INSERT INTO groups VALUES (NULL, ?1, ?2, ?3)"
-        " ON CONFLICT (name) DO UPDATE SET region = ?3 WHERE region IS NOT ?3",
+        " ON CONFLICT (name) DO UPDATE SET partitioning = ?2, region = ?3"
+        " WHERE (partitioning, region) IS NOT (?2, ?3)",
         [group.name, json.dumps(partitioning), group.region],
     )
     db.execute(
-        "INSERT INTO tables VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)"
-        " ON CONFLICT (folded_name) DO UPDATE SET group_name = ?3, key_columns = ?4,"
+        "INSERT INTO tables VALUES (?12, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)"
+        " ON CONFLICT (id) DO UPDATE SET name = ?1, group_name = ?3, key_columns = ?4,"
         " time_column = ?5, colocate = ?6, arrow_schema = ?7, extents = ?8, batches = ?9,"
         " shape_options = ?10, adopted_from = ?11",
         [
@@ -119,13 +113,48 @@ def save_table(db: Transaction, table: TableRecord) -> None:
             table.time,
             table.colocate,
             table.arrow_schema,
-            json.dumps(table.extents),
+            _magnitudes(table.extents),
             table.batches,
             json.dumps(table.shape_options),
             table.adopted_from,
+            _table_id(db, table.name),
         ],
     )
     _forget_unused_groups(db)
+
+
+def _table_id(db: Transaction, name: str) -> int:
+    """A name keeps its id after a drop, and so the runs of its earlier versions."""
+    query = """
+        SELECT coalesce(
+            (SELECT id FROM tables WHERE folded_name = ?1),
+            (SELECT table_id FROM versions WHERE folded_name = ?1),
+            1 + max(
+                (SELECT coalesce(max(id), 0) FROM tables),
+                (SELECT coalesce(max(table_id), 0) FROM versions)
+            )
+        )
+    """
+    return int(db.execute(query, [names.fold(name)]).fetchone()[0])
+
+
+def _magnitudes(extents: Mapping[str, Sequence[int]]) -> str:
+    """No value of a table is kept in the catalog, where it would outlive its deletion."""
+    sizes = {column: max(map(abs, extent)) for column, extent in extents.items()}
+    return json.dumps(
+        {
+            column: (0, max(rounded for bound, rounded in _MAGNITUDES if bound <= size))
+            for column, size in sizes.items()
+        }
+    )
+
+
+def round_extents(db: Transaction) -> None:
+    """Format 1 kept the exact least and greatest value."""
+    for owner in ("tables", "definitions"):
+        for row, stored in db.execute(f"SELECT id, extents FROM {owner}").fetchall():
+            if (rounded := _magnitudes(json.loads(stored))) != stored:
+                db.execute(f"UPDATE {owner} SET extents = ? WHERE id = ?", [rounded, row])
 
 
 def drop_table(db: Transaction, table: str, commit: int) -> None:
@@ -151,29 +180,36 @@ def runs(
     only += "" if with_copies else " AND NOT is_copy"
     rows = db.execute(
         f"SELECT {FILE_COLUMNS}, bucket, row_count, memory_bytes, first_second, last_second,"
-        f" schema_digest, position, is_copy, bounds, to_sort_by {_RUNS_AT_COMMIT}{only}"
+        f" schema_digest, position, is_copy, bounds, to_sort_by, coalesce(first_load, added_by),"
+        f" coalesce(last_load, added_by) {_RUNS_AT_COMMIT}{only}"
         " ORDER BY bucket, position, runs.id",
-        [table.id, commit],
+        {"table": table.id, "commit": commit},
     )
     return list(map(_run, rows))
 
 
 def _run(row: Any) -> Run:
-    is_copy, bounds, order = row[-3:]
+    is_copy, bounds, order = row[-5:-2]
     box, to_sort_by = bounds and Box(*json.loads(bounds)), tuple(json.loads(order)) if order else ()
-    described: Any = (*row[8:-3], bool(is_copy), box, to_sort_by)
+    described: Any = (*row[8:-5], bool(is_copy), box, to_sort_by, row[-2:])
     return Run(stored_file(row), *described)
 
 
 def crowded_buckets(db: Transaction, table: TableRecord, commit: int, runs: int) -> list[int]:
     """Those with at least this many runs."""
-    query = f"SELECT bucket {_RUNS_AT_COMMIT} GROUP BY bucket HAVING count(*) >= ?3"
-    return [bucket for (bucket,) in db.execute(query, [table.id, commit, runs])]
+    query = f"SELECT bucket {_RUNS_AT_COMMIT} GROUP BY bucket HAVING count(*) >= :runs"
+    values = {"table": table.id, "commit": commit, "runs": runs}
+    return [bucket for (bucket,) in db.execute(query, values)]
 
 
 def memory_bytes(db: Transaction, table: TableRecord, commit: int) -> int:
     query = f"SELECT total(memory_bytes) {_RUNS_AT_COMMIT}"
-    return int(db.execute(query, [table.id, commit]).fetchone()[0])
+    return int(db.execute(query, {"table": table.id, "commit": commit}).fetchone()[0])
+
+
+def row_count(db: Transaction, table_id: int | None, commit: int) -> int:
+    query = f"SELECT coalesce(sum(row_count), 0) {_RUNS_AT_COMMIT} AND NOT is_copy"
+    return int(db.execute(query, {"table": table_id, "commit": commit}).fetchone()[0])
 
 
 def run_of(db: Transaction, file_id: int | None) -> tuple[str, int, int, int, int] | None:
@@ -185,7 +221,7 @@ def run_of(db: Transaction, file_id: int | None) -> tuple[str, int, int, int, in
     return db.execute(query, [file_id]).fetchone()  # type: ignore[no-any-return]
 
 
-def add_runs(db: Transaction, table: str, added: Iterable[Run]) -> None:
+def add_runs(db: Transaction, table: str, added: Sequence[Run]) -> None:
     folded = names.fold(table)
     described = attrgetter(
         "bucket", "rows", "memory_bytes", "first_second", "last_second", "schema_digest", "position"
@@ -205,11 +241,28 @@ def add_runs(db: Transaction, table: str, added: Iterable[Run]) -> None:
             for run in added
         ],
     )
+    db.executemany(
+        "INSERT INTO origins SELECT id, ?, ? FROM files WHERE name = ? AND retired_by IS NULL",
+        [(*run.loads, run.file.name) for run in added if run.loads is not None],
+    )
+
+
+def with_loads_of(sources: Sequence[Run], written: Iterable[Run]) -> list[Run]:
+    """For runs that were written from the rows of others."""
+    numbers = [number for run in sources for number in run.loads or ()]
+    loads = (min(numbers), max(numbers)) if numbers else None
+    return [replace(run, loads=loads) for run in written]
+
+
+def in_group(file: StoredFile, group: Group) -> StoredFile:
+    """A run's file, as it is known in a group of the same partitioning and another name."""
+    locator = file.locator and f"{group.name}/{file.locator.rpartition('/')[2]}"
+    return replace(file, locator=locator, data_set=group.data_set)
 
 
 def empty_table(db: Transaction, table: str, commit: int) -> None:
     retire_runs(db, table, commit)
-    db.execute(f"DELETE FROM contents WHERE table_id = {_TABLE_ID}", [names.fold(table)])
+    set_contents(db, table, ())
 
 
 def retire_runs(db: Transaction, table: str, commit: int) -> None:
@@ -228,6 +281,11 @@ def contents(db: Transaction, table: str) -> list[Content]:
         [names.fold(table)],
     )
     return [Content(*row) for row in rows]
+
+
+def set_contents(db: Transaction, table: str, loaded: Iterable[Content]) -> None:
+    db.execute(f"DELETE FROM contents WHERE table_id = {_TABLE_ID}", [names.fold(table)])
+    add_contents(db, table, loaded)
 
 
 def add_contents(db: Transaction, table: str, added: Iterable[Content]) -> None:

@@ -96,8 +96,8 @@ def status(as_json: JsonFlag = False, store: StoreOption = None) -> None:
             print("", *map(printable, advice), sep="\n")
     if put := found["put_files"]:
         print(f"\n{counted(put, 'file')} in no table, {format_bytes(found['put_bytes'])}")
-    if replaced := found["replaced_bytes"]:
-        print(f"\nreplaced files take {format_bytes(replaced)}, until `cohabit vacuum`")
+    if replaced := found["history_bytes"]:
+        print(f"\nhistory takes {format_bytes(replaced)} in replaced files, until `cohabit vacuum`")
 
 
 def _summary(found: "Status") -> str:

@@ -25,6 +25,7 @@ Escape = Annotated[
 ]
 IntoKey = Annotated[Text, option("--key", "COLUMN,...", "The key of the --into table.")]
 IntoTime = Annotated[Text, option("--time", "COLUMN", "The time of the --into table.")]
+AsOf = Annotated[Text, option("--as-of", "VERSION|TIME", "Read the tables as they were then.")]
 MemoryLimit = Annotated[
     Text, option("--memory-limit", "SIZE", "Use no more than this, such as 2GB.")
 ]

@@ -113,6 +113,8 @@ def load(
         else ""
     )
     rejected = f"; {counted(report.rejected_rows, 'bad row')} kept in {rejects}"
+    if report.restored_rows:
+        say(f"restored {counted(report.restored_rows, 'lost row')} of {report.table}")
     say(
         f"loaded {counted(report.rows, 'row')} into {report.table}{written}"
         f" in {report.seconds:.2f} s{rejected if report.rejected_rows else ''}"

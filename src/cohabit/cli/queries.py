@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from cohabit.cli.delivery import (
+    AsOf,
     Delivery,
     Escape,
     Into,
@@ -48,13 +49,20 @@ def sessionize(
     replace: Replace = False,
     escape_formulas: Escape = False,
     memory_limit: MemoryLimit = None,
+    as_of: AsOf = None,
     store: StoreOption = None,
 ) -> None:
     """Cut each key's events into sessions."""
     deliver(
         store,
         lambda target: target.sessionize(
-            tables, gap=gap, agg=agg or (), label=label, where=where, memory_limit=memory_limit
+            tables,
+            gap=gap,
+            agg=agg or (),
+            label=label,
+            where=where,
+            memory_limit=memory_limit,
+            as_of=as_of,
         ),
         Delivery(output, into, replace, escape_formulas),
     )
@@ -88,6 +96,7 @@ def join(
     replace: Replace = False,
     escape_formulas: Escape = False,
     memory_limit: MemoryLimit = None,
+    as_of: AsOf = None,
     store: StoreOption = None,
 ) -> None:
     """Join two tables on their keys."""
@@ -104,6 +113,7 @@ def join(
             right_where=right_where,
             suffix=suffix,
             memory_limit=memory_limit,
+            as_of=as_of,
         ),
         Delivery(output, into, replace, escape_formulas),
     )
@@ -124,6 +134,7 @@ def sql(
     replace: Replace = False,
     escape_formulas: Escape = False,
     memory_limit: MemoryLimit = None,
+    as_of: AsOf = None,
     store: StoreOption = None,
 ) -> None:
     """Run a SELECT over the tables."""
@@ -133,10 +144,14 @@ def sql(
         raise UsageError("--json goes with --explain", "-o FILE.jsonl writes the rows as JSON")
     if not explain:
         delivery = Delivery(output, into, replace, escape_formulas, key, time)
-        deliver(store, lambda s: s.sql(text, parameters, memory_limit=memory_limit), delivery)
+        deliver(
+            store,
+            lambda s: s.sql(text, parameters, memory_limit=memory_limit, as_of=as_of),
+            delivery,
+        )
         return
     with opened(store) as target:
-        plan = target.sql(text, parameters, memory_limit=memory_limit).explain()
+        plan = target.sql(text, parameters, memory_limit=memory_limit, as_of=as_of).explain()
     print(json.dumps(asdict(plan), indent=2) if as_json else plan)
 
 

@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from cohabit.cli.delivery import (
+    AsOf,
     Delivery,
     Escape,
     Into,
@@ -48,6 +49,7 @@ def sjoin(
     replace: Replace = False,
     escape_formulas: Escape = False,
     memory_limit: MemoryLimit = None,
+    as_of: AsOf = None,
     store: StoreOption = None,
 ) -> None:
     """Join two layers by how their shapes lie."""
@@ -62,6 +64,7 @@ def sjoin(
             where=where,
             suffix=suffix,
             memory_limit=memory_limit,
+            as_of=as_of,
         ),
         Delivery(output, into, replace, escape_formulas, key),
     )
@@ -81,13 +84,14 @@ def extract(
     replace: Replace = False,
     escape_formulas: Escape = False,
     memory_limit: MemoryLimit = None,
+    as_of: AsOf = None,
     store: StoreOption = None,
 ) -> None:
     """Give a layer's rows, or those in a box."""
     deliver(
         store,
         lambda target: target.extract(
-            layer, bbox, columns=columns, where=where, memory_limit=memory_limit
+            layer, bbox, columns=columns, where=where, memory_limit=memory_limit, as_of=as_of
         ),
         Delivery(output, into, replace, escape_formulas, key),
     )

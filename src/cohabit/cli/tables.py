@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 _VACUUM = "the old files stay on the disks until `cohabit vacuum`"
+_UNDO = "`cohabit undo` takes it back, as the old files stay until `cohabit vacuum`"
 
 
 @app.command()
@@ -48,7 +49,7 @@ def delete(
     say(
         f"{'would delete' if dry_run else 'deleted'} {counted(report.rows, 'row')}"
         f" from {counted(report.replaced_files, 'file')} of {report.tables[0]}"
-        + f"; {_VACUUM}"
+        + f"; {_UNDO}"
         * bool(report.rows and not dry_run)
     )
 
@@ -61,7 +62,7 @@ def drop(
     """Remove tables."""
     with opened(store) as target:
         report = target.drop(tables)
-    say(f"dropped {', '.join(report.tables)}, with {counted(report.rows, 'row')}; {_VACUUM}")
+    say(f"dropped {', '.join(report.tables)}, with {counted(report.rows, 'row')}; {_UNDO}")
 
 
 @app.command()

@@ -15,6 +15,7 @@ from cohabit.errors import CohabitError
 if TYPE_CHECKING:
     from cohabit.files.upkeep.check import Problem
     from cohabit.files.upkeep.repair import MoveReport
+    from cohabit.tables.give_up import GivenUp
 
 app = typer.Typer()
 
@@ -40,7 +41,7 @@ class _Monitored(TyperCommand):
     def invoke(self, context: Any) -> Any:
         try:
             return super().invoke(context)
-        except CohabitError as error:
+        except (CohabitError, OSError) as error:
             say(f"error: {error}")
             raise typer.Exit(EXIT_CODES["unknown"]) from error
 
@@ -61,8 +62,9 @@ def check(quick: Quick = False, as_json: JsonFlag = False, store: StoreOption = 
         counts = f"{counted(report['files'], 'file')}, {counted(report['replicas'], 'replica')}"
         print(f"{report['state']}: {counts}, {counted(len(report['problems']), 'problem')}{down}")
         _print_problems(report["problems"])
-        if any(problem["kind"] not in ("lost", "missed") for problem in report["problems"]):
+        if _is_repair_due(report["problems"]):
             say("hint: `cohabit repair` mends what it can")
+        _hint_if_lost(report["state"])
     raise typer.Exit(EXIT_CODES[report["state"]])
 
 
@@ -71,16 +73,47 @@ def repair(
     dry_run: DryRun = False,
     quick: Quick = False,
     limit: Limit = 2,
+    give_up: Annotated[
+        bool, flag("--give-up", "Drop the files that cannot be read, and say what they had.")
+    ] = False,
     as_json: JsonFlag = False,
     store: StoreOption = None,
 ) -> None:
     """Restore replicas, safety and colocation. Exits as `check` would afterwards."""
     with opened(store) as target:
-        report = target.repair(dry_run=dry_run, quick=quick, limit=limit)
+        report = target.repair(dry_run=dry_run, quick=quick, limit=limit, give_up=give_up)
+    if not as_json:
+        _print_given_up(report["given_up"], dry_run)
     show_moves(report, dry_run, as_json)
-    if report["state"] == "degraded" and any(p["kind"] != "missed" for p in report["problems"]):
+    if report["state"] == "degraded" and _is_repair_due(report["problems"]):
         say("too few nodes are up and have room; a later `cohabit repair` finishes the work")
+    _hint_if_lost(report["state"])
     raise typer.Exit(EXIT_CODES[report["state"]])
+
+
+def _is_repair_due(problems: "Sequence[Problem]") -> bool:
+    return any(problem["kind"] not in ("lost", "fork", "missed") for problem in problems)
+
+
+def _hint_if_lost(state: str) -> None:
+    if state == "lost":
+        say(
+            "hint: bring back the nodes that are down, or load or put the lost input again;"
+            " `cohabit repair --give-up` goes on without it"
+        )
+
+
+def _print_given_up(given_up: "Sequence[GivenUp]", dry_run: bool) -> None:
+    verb = "would give up" if dry_run else "gave up"
+    for each in given_up:
+        if each["table"] is None:
+            print(printable(f"{verb} the file {each['name']}"))
+        else:
+            rows, inputs = counted(each["rows"] or 0, "row"), ", ".join(each["inputs"])
+            where = f"bucket {each['bucket']} of {each['table']}"
+            print(printable(f"{verb} {rows} in {where}" + (f", from {inputs}" if inputs else "")))
+    if rows_in_all := sum(each["rows"] or 0 for each in given_up):
+        say(f"{verb} {counted(rows_in_all, 'row')} in all; loading their input again restores them")
 
 
 @app.command()
@@ -97,16 +130,19 @@ def rebalance(
 
 @app.command()
 def vacuum(
+    keep: Annotated[
+        str | None, option("--keep", "DURATION", "Spare this much history, such as 7d.")
+    ] = None,
     dry_run: DryRun = False,
     force: Annotated[
-        bool, flag("--force", "Also orphans that the catalog may have missed.")
+        bool, flag("--force", "Also the files of changes that a recovery may have left out.")
     ] = False,
     as_json: JsonFlag = False,
     store: StoreOption = None,
 ) -> None:
-    """Delete replaced files and orphans."""
+    """End history, and delete replaced files and orphans."""
     with opened(store) as target:
-        report = target.vacuum(dry_run=dry_run, force=force)
+        report = target.vacuum(dry_run=dry_run, force=force, keep=keep)
     if as_json:
         print_json(report)
     elif dry_run and report["removed"]:
@@ -129,7 +165,7 @@ def recover(
     force: Annotated[bool, flag("--force", "Even if the last changes may be missing.")] = False,
     store: StoreOption = None,
 ) -> None:
-    """Rebuild a lost catalog from the nodes."""
+    """Rebuild a lost or stale catalog from the nodes, and bring back what it lacks."""
     with opened(store) as target:
         report = target.recover(config=config, force=force)
     say(f"recovered {counted(len(report['tables']), 'table')}, {counted(report['files'], 'file')}")

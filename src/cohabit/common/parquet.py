@@ -4,6 +4,7 @@ import base64
 from collections.abc import Sequence
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyarrow import types
 
@@ -36,6 +37,9 @@ def encode(
     if geo:
         schema = pa.schema(zip(schema.names, schema.types, strict=True), geo)
         table = pa.Table.from_arrays(table.columns, names=table.column_names)
+    table = pa.Table.from_arrays(
+        list(map(_without_unused_values, table.columns)), table.column_names
+    )
     for field in table.schema:
         if types.is_timestamp(field.type):
             # BYTE_STREAM_SPLIT decodes a little faster, but Spark's vectorized reader lacks it.
@@ -68,6 +72,20 @@ def encode(
             writer.write_table(table, row_group_size=-(-table.num_rows // groups))
         writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(schema.serialize()), **geo})
     return sink.getvalue()
+
+
+def _without_unused_values(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Parquet stores all of a dictionary, and with it the values of rows that were deleted."""
+    if not types.is_dictionary(column.type):
+        return column
+    chunks = []
+    for chunk in column.chunks:
+        used = pc.unique(chunk.indices).drop_null()
+        if len(used) < len(chunk.dictionary):
+            indices = pc.index_in(chunk.indices, used).cast(chunk.indices.type)
+            chunk = pa.DictionaryArray.from_arrays(indices, chunk.dictionary.take(used))
+        chunks.append(chunk)
+    return pa.chunked_array(chunks, column.type)
 
 
 def repetitive_columns(file: pq.ParquetFile) -> list[str]:

@@ -30,19 +30,32 @@ _QUANTITY = r"\s*(\d+(?:\.\d+)?)\s*([a-z]+)\s*"
 
 
 def parse_gap_nanoseconds(gap: str | timedelta) -> int:
-    nanoseconds = 0
-    if isinstance(gap, timedelta):
-        nanoseconds = gap // timedelta(microseconds=1) * 1000
-    elif isinstance(gap, str) and re.fullmatch(f"(?:{_QUANTITY})+", gap.lower()):
-        parts = re.findall(_QUANTITY, gap.lower())
-        if all(unit in _DURATION_NANOSECONDS for _, unit in parts):
-            nanoseconds = int(sum(Fraction(n) * _DURATION_NANOSECONDS[unit] for n, unit in parts))
-    if nanoseconds <= 0:
+    nanoseconds = _nanoseconds(gap)
+    if nanoseconds is None or nanoseconds <= 0:
         raise UsageError(
             f"the gap {gap!r} is not a positive duration",
             "give a number and a unit, such as 30m, 90s, 1h30m or 2d",
         )
     return nanoseconds
+
+
+def parse_retention(keep: str | timedelta) -> timedelta:
+    nanoseconds = 0 if keep == "0" else _nanoseconds(keep)
+    if nanoseconds is None or nanoseconds < 0:
+        raise UsageError(
+            f"--keep {keep!r} is not a duration", "give a number and a unit, such as 7d or 12h"
+        )
+    return timedelta(seconds=min(nanoseconds / 10**9, 10**12))
+
+
+def _nanoseconds(duration: str | timedelta) -> int | None:
+    if isinstance(duration, timedelta):
+        return duration // timedelta(microseconds=1) * 1000
+    if isinstance(duration, str) and re.fullmatch(f"(?:{_QUANTITY})+", duration.lower()):
+        parts = re.findall(_QUANTITY, duration.lower())
+        if all(unit in _DURATION_NANOSECONDS for _, unit in parts):
+            return int(sum(Fraction(n) * _DURATION_NANOSECONDS[unit] for n, unit in parts))
+    return None
 
 
 def parse_bytes(size: str | int) -> int:

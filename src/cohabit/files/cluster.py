@@ -1,11 +1,13 @@
 """An open store, as the file layer sees it: a catalog, a storage and an engine."""
 
+import os
+import tempfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
-from cohabit.catalog.database import RECOVER_HINT, Catalog
+from cohabit.catalog.database import LOCK_NAME, RECOVER_HINT, RESERVE_NAME, Catalog
 from cohabit.catalog.nodes import read_config
 from cohabit.catalog.records import StoreConfig
 from cohabit.engine.interface import Engine
@@ -42,9 +44,9 @@ class Cluster:
             )
         return {node.name: node for node in self.config.nodes if node.name in states}
 
-    def working_nodes(self) -> list[Node]:
+    def working_nodes(self, states: Mapping[str, NodeState] | None = None) -> list[Node]:
         """Those that are up and not draining; or all that are up, if there is no other."""
-        live = list(self.live_nodes().values())
+        live = list(self.live_nodes(states).values())
         return [node for node in live if node.name not in self.config.draining] or live
 
     @property
@@ -53,7 +55,7 @@ class Cluster:
 
     def own_paths(self) -> list[Path]:
         """What no output may be written to."""
-        names = [NODE_LIST_NAME, "locks", *self.config.paths.values()]
+        names = [NODE_LIST_NAME, LOCK_NAME, RESERVE_NAME, "locks", *self.config.paths.values()]
         names += [f"{self.catalog.path.name}{suffix}" for suffix in ("", "-wal", "-shm")]
         return [(self.directory / name).resolve() for name in names]
 
@@ -100,4 +102,5 @@ def connect(directory: Path, config: StoreConfig) -> Cluster:
 
 def scratch_directory(directory: Path) -> Path:
     """Where to spill: on the store's disk, which unlike /tmp is seldom small or in memory."""
-    return next(path for path in (directory, *directory.parents) if path.is_dir())
+    nearest = next(path for path in (directory, *directory.parents) if path.is_dir())
+    return nearest if os.access(nearest, os.W_OK) else Path(tempfile.gettempdir())

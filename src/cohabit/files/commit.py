@@ -4,6 +4,7 @@ A writer holds a file lock for as long as its intent stands. The kernel drops th
 process dies, which is how the next writer knows that it may remove what was left behind.
 """
 
+import os
 import secrets
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
@@ -20,18 +21,16 @@ from cohabit.common.feedback import notice
 from cohabit.common.names import listing
 from cohabit.common.units import counted, format_bytes
 from cohabit.errors import NodeError, StoreError
-from cohabit.files import journal
+from cohabit.files import continuity, journal
 from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster
 from cohabit.files.destination import Destination
 from cohabit.files.locks import is_writing, writer_lock
 from cohabit.files.placing import placer_for
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
-from cohabit.storage.interface import SCRATCH, Storage, with_own_directories
+from cohabit.storage.interface import FILES, SCRATCH, TABLES, Storage, with_own_directories
 
 Written = TypeVar("Written")
-
-SHUFFLE_DIRECTORY = f"{SCRATCH}/shuffle"
 
 
 @dataclass(frozen=True)
@@ -61,12 +60,12 @@ class Commit:
         self.token = token
         self._region = region
         self._cluster = cluster
-        self._directory = directory
+        self.directory = directory
         # A query's working files are not synced, and have a spare only where a node can die.
         self._working_replicas = min(
             cluster.config.rules.replicas, 1 + cluster.engine.is_distributed
         )
-        self._is_durable = not directory.startswith(SCRATCH)
+        self._is_durable = directory.startswith((TABLES, FILES))
         self._failures: dict[str, str] = {}
         self._spilled: set[str] = set()
 
@@ -77,7 +76,7 @@ class Commit:
     def record_intent(self) -> None:
         """For one whose tasks write files with its token by themselves."""
         with self._cluster.catalog.write() as db:
-            catalog.add_intent(db, self.token, self._directory)
+            catalog.add_intent(db, self.token, self.directory)
 
     def least_room(self) -> int:
         """The bytes that the fullest node can still take."""
@@ -118,9 +117,7 @@ class Commit:
 
         Some of them may have been written by `others`, which end with this one.
         """
-        states = self._cluster.probe()
         with journal.changing(self._cluster) as db:
-            journal.check_current(db, states)
             dead = [c.token for c in (self, *others) if not catalog.remove_intent(db, c.token)]
             if any(token in file.path for token in dead for file in files):
                 raise StoreError(
@@ -135,11 +132,11 @@ class Commit:
     def _reserve(self, data_set: str, pieces: Sequence[Piece[Written]]) -> list[Destination]:
         states = self._cluster.probe()
         self._cluster.live_nodes(states)
+        continuity.verify(self._cluster, states)
         chosen: dict[int, tuple[str, ...]] = {}
         # One write transaction, so that concurrent first files of a locator agree on its nodes.
         with self._cluster.catalog.write() as db:
-            journal.check_current(db, states)
-            catalog.add_intent(db, self.token, self._directory)
+            catalog.add_intent(db, self.token, self.directory)
             placer = placer_for(
                 db,
                 states,
@@ -158,15 +155,20 @@ class Commit:
                 if not chosen[index]:
                     raise self._no_room(size)
                 catalog.reserve(db, self.token, locator, data_set, chosen[index], size)
-        place = partial(
-            Destination,
-            self._directory,
-            self.token,
-            data_set,
-            self._is_durable,
-            self._cluster.has_one_directory,
+        return [self._destination(data_set, piece, chosen[i]) for i, piece in enumerate(pieces)]
+
+    def _destination(
+        self, data_set: str, piece: Piece[Written], nodes: tuple[str, ...]
+    ) -> Destination:
+        return Destination(
+            directory=self.directory,
+            token=self.token,
+            data_set=data_set,
+            is_durable=self._is_durable,
+            is_hidden=self._cluster.has_one_directory,
+            locator=piece.locator,
+            nodes=nodes,
         )
-        return [place(piece.locator, chosen[index]) for index, piece in enumerate(pieces)]
 
     def _drop_failed(self, done: dict[int, _Outcome[Written]]) -> None:
         """Note the nodes that have failed, and undo the pieces that they have spoiled."""
@@ -174,7 +176,7 @@ class Commit:
         unsynced = []
         if self._is_durable:
             nodes = {node for o in done.values() for file in o.files for node in file.nodes}
-            unsynced = self._cluster.storage.sync_directories(nodes, self._directory)
+            unsynced = self._cluster.storage.sync_directories(nodes, self.directory)
         self._failures |= {failure.node: failure.reason for failure in (*unsynced, *failures)}
         lost = {failure.node for failure in unsynced}
         for index, outcome in list(done.items()):
@@ -233,7 +235,7 @@ def begin_commit(
     `region` keeps one replica of each of its files.
     """
     roll_back_dead_writers(cluster)
-    token = secrets.token_hex(8)
+    token, owner = secrets.token_hex(8), os.getpid()
     with writer_lock(cluster.directory, token):
         try:
             place = directory(token) if callable(directory) else directory
@@ -241,7 +243,8 @@ def begin_commit(
         finally:
             # If this fails too, the intent stays, and the next writer cleans up.
             with suppress(OSError, StoreError):
-                _roll_back(cluster, token)
+                if os.getpid() == owner:
+                    _roll_back(cluster, token)
 
 
 def roll_back_dead_writers(cluster: Cluster) -> None:
@@ -259,12 +262,15 @@ def _roll_back(cluster: Cluster, token: str) -> None:
     if directory is None:
         return
     states = cluster.probe()
+    # A catalog that was copied during a write has its intent, though another branch published it.
+    may_be_published = bool(continuity.verify(cluster, states)) and not directory.startswith(
+        SCRATCH
+    )
     with cluster.catalog.read() as db:
-        journal.check_current(db, states)
         # A recovery may have replaced the catalog meanwhile.
         if token not in catalog.intents(db):
             return
-    for node in with_own_directories(cluster.storage, states):
+    for node in with_own_directories(cluster.storage, () if may_be_published else states):
         # What stays on a node that is down is an orphan, for `vacuum`.
         with suppress(NodeError):
             cluster.storage.delete_matching(node, directory, token)

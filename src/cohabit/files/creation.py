@@ -27,6 +27,7 @@ def create_store(directory: Path, config: StoreConfig) -> bool:
             with cluster.catalog.building() as db:
                 save_config(db, config)
                 changes.seal_all(db)
+            (directory / "locks").mkdir(exist_ok=True)
             write_node_list(cluster)
             journal.ship(cluster)
             return True

@@ -1,6 +1,7 @@
 """What `ls` and `locate` say, as plain values that are also their JSON."""
 
 import json
+from pathlib import Path
 from typing import Any, TypedDict
 
 from cohabit.catalog import attributes, tables
@@ -8,8 +9,10 @@ from cohabit.catalog import files as catalog
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import StoredFile
 from cohabit.common import names
-from cohabit.errors import UsageError
-from cohabit.files.cluster import Cluster
+from cohabit.common.feedback import notice
+from cohabit.errors import StoreError, UsageError
+from cohabit.files.cluster import Cluster, open_cluster
+from cohabit.files.continuity import StaleCatalogError, announce
 from cohabit.files.selection import Only, narrowed, select, with_locator
 from cohabit.files.upkeep.shared import located
 
@@ -36,6 +39,18 @@ class ReplicaInfo(TypedDict):
     location: str
     up: bool
     path: str
+
+
+def open_to_list(directory: Path) -> Cluster:
+    """Names can be listed while Ray is not running, though the catalog cannot be verified then."""
+    cluster = open_cluster(directory)
+    try:
+        announce(cluster)
+    except StaleCatalogError:
+        raise
+    except StoreError as error:
+        notice(f"cannot tell whether the catalog is up to date: {error.message}")
+    return cluster
 
 
 def list_files(

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import xxhash
 
+from cohabit.catalog.database import UnwritableError
 from cohabit.common import names
 from cohabit.common.feedback import notice
 from cohabit.errors import StoreError
@@ -27,9 +28,12 @@ class Lease:
     """While it is referenced, the files that were live at a commit stay where they were."""
 
     def __init__(self, path: Path) -> None:
-        # Who cannot write to the store reads without one, and fails by name if a file goes.
-        with suppress(OSError):
-            weakref.finalize(self, _release, path, _acquire(path, fcntl.LOCK_SH), os.getpid())
+        try:
+            weakref.finalize(self, _end_lease, path, _acquire(path, fcntl.LOCK_SH))
+        except OSError:
+            # Who cannot name the commit locks the directory, which stands for all commits.
+            with suppress(OSError):
+                weakref.finalize(self, os.close, _lock_directory(path.parent, fcntl.LOCK_SH))
 
 
 def lease(store: Path, commit: int) -> Lease:
@@ -41,8 +45,23 @@ def lease(store: Path, commit: int) -> Lease:
         return held
 
 
+def _after_fork() -> None:
+    """The thread that held the lock is not in the child."""
+    global _leasing
+    _leasing = threading.RLock()
+
+
+os.register_at_fork(after_in_child=_after_fork)
+
+
 def oldest_reader(store: Path) -> int | None:
     """The earliest commit that is being read."""
+    try:
+        os.close(_lock_directory(store / "locks", fcntl.LOCK_EX | fcntl.LOCK_NB))
+    except BlockingIOError:
+        return 0
+    except FileNotFoundError:
+        return None
     paths = (store / "locks").glob(f"{_READER}*")
     commits = [int(path.name.removeprefix(_READER)) for path in paths if _is_held(path)]
     return min(commits, default=None)
@@ -78,12 +97,24 @@ def rewriting_lock(store: Path, tables: Iterable[str], *, wait: bool = True) -> 
 @contextmanager
 def catalog_lock(store: Path, *, shared: bool = False) -> Iterator[None]:
     """Shared by those who commit to the catalog, and held alone by one who makes a new one."""
-    descriptor = os.open(store, os.O_RDONLY)
+    descriptor, owner = (
+        _lock_directory(store, fcntl.LOCK_SH if shared else fcntl.LOCK_EX),
+        os.getpid(),
+    )
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_SH if shared else fcntl.LOCK_EX)
         yield
     finally:
+        _unlock(descriptor, owner)
+
+
+def _lock_directory(path: Path, mode: int) -> int:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, mode)
+    except BaseException:
         os.close(descriptor)
+        raise
+    return descriptor
 
 
 @contextmanager
@@ -101,11 +132,12 @@ def _exclusive(path: Path, wait: bool = True) -> Iterator[None]:
     except BlockingIOError as error:
         raise BusyError(f"{path} is locked") from error
     except OSError as error:
-        raise StoreError(f"cannot write to the store: {error}") from error
+        raise UnwritableError(f"cannot write to the store: {error}") from error
+    owner = os.getpid()
     try:
         yield
     finally:
-        _release(path, descriptor, os.getpid())
+        _release(path, descriptor, owner)
 
 
 def _acquire(path: Path, mode: int) -> int:
@@ -124,13 +156,26 @@ def _acquire(path: Path, mode: int) -> int:
 
 
 def _release(path: Path, descriptor: int, owner: int) -> None:
-    # A forked child shares the lock with its parent, and must leave it be.
+    """Of a lock that is held alone."""
     with suppress(OSError):
-        if owner == os.getpid():
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            if os.fstat(descriptor).st_nlink:
-                path.unlink()
+        if owner == os.getpid() and os.fstat(descriptor).st_nlink:
+            path.unlink()
+    _unlock(descriptor, owner)
+
+
+def _unlock(descriptor: int, owner: int) -> None:
+    """A forked child shares the descriptor. It neither ends the lock nor keeps it alive."""
+    if owner == os.getpid():
+        fcntl.flock(descriptor, fcntl.LOCK_UN)
     os.close(descriptor)
+
+
+def _end_lease(path: Path, descriptor: int) -> None:
+    """It lasts until a forked child has closed the descriptor too. The last one tidies up."""
+    os.close(descriptor)
+    with suppress(StoreError):
+        if path.exists():
+            _is_held(path)
 
 
 def _is_held(path: Path) -> bool:
@@ -139,6 +184,6 @@ def _is_held(path: Path) -> bool:
     except BlockingIOError:
         return True
     except OSError as error:
-        raise StoreError(f"cannot write to the store: {error}") from error
+        raise UnwritableError(f"cannot write to the store: {error}") from error
     _release(path, descriptor, os.getpid())
     return False

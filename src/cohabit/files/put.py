@@ -1,6 +1,7 @@
 """Stores files as they are, and removes them. Each call is one commit."""
 
 import re
+import secrets
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -79,7 +80,9 @@ def put(
 
 def remove(cluster: Cluster, given: Sequence[str], recursive: bool) -> FileReport:
     started = time.perf_counter()
-    with begin_commit(cluster, FILES) as commit, commit.publishing([]) as (db, commit_id):
+    cluster.catalog.use_reserve()
+    with journal.changing(cluster) as db:
+        commit_id = catalog.add_commit(db, secrets.token_hex(8))
         files = {file.id: file for name in given for file in _removable(db, name, recursive)}
         catalog.retire(db, files.values(), commit_id)
     size = sum(file.size for file in files.values())
@@ -111,9 +114,13 @@ def _commit(
 
 
 def _write(number: int, file: LocalFile, destination: Destination, task: TaskContext) -> StoredFile:
-    recognisable = re.sub(r"[^A-Za-z0-9_.-]+", "_", PurePosixPath(file.name).name)
-    suffix = f"{number}-{recognisable[-_NAME_CHARACTERS_ON_DISK:]}"
+    suffix = name_on_disk(number, file.name)
     return destination.write(task.storage, suffix, file.chunks(), file.name)
+
+
+def name_on_disk(number: int, name: str) -> str:
+    recognisable = re.sub(r"[^A-Za-z0-9_.-]+", "_", PurePosixPath(name).name)
+    return f"{number}-{recognisable[-_NAME_CHARACTERS_ON_DISK:]}"
 
 
 def _make_way(

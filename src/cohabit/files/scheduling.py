@@ -7,7 +7,6 @@ from contextlib import contextmanager
 
 from cohabit.catalog.records import StoredFile
 from cohabit.files.cluster import Cluster
-from cohabit.files.journal import check_current
 from cohabit.files.reader import unreadable
 from cohabit.placement.topology import Node
 
@@ -16,8 +15,6 @@ class Scheduler:
     def __init__(self, cluster: Cluster, files: Sequence[StoredFile]) -> None:
         """Fails before any row is given, if a file is only on nodes that are down."""
         states = cluster.probe()
-        with cluster.catalog.read() as db:
-            check_current(db, states)
         for file in () if cluster.storage.shared else files:
             if states.keys().isdisjoint(file.nodes):
                 raise unreadable(file, {})

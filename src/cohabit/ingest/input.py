@@ -2,8 +2,9 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -26,7 +27,7 @@ from cohabit.ingest.geo.declared import Declared, declared_in
 from cohabit.ingest.knowledge import Knowledge
 from cohabit.ingest.options import Expected, ReadOptions
 from cohabit.ingest.planning import Part, Planner
-from cohabit.ingest.rejects import Rejects
+from cohabit.ingest.rejects import IgnoredRejects, Rejects
 from cohabit.ingest.sources import Source, Spool, downloaded, find_sources
 from cohabit.ingest.survey import Ledger
 from cohabit.ingest.unpack import reading
@@ -65,6 +66,8 @@ class Input:
         self.spool = Spool(scratch)
         self.frame: Any = None
         self.sources: list[Source] = []
+        self.known: list[Content] = []
+        """What the table had of it already, when a batch was last made of it."""
         listed = [given] if isinstance(given, str | os.PathLike) else given
         if not isinstance(listed, list | tuple):
             self.frame = given
@@ -81,6 +84,13 @@ class Input:
     def is_one_shot(self) -> bool:
         """Whether this is a stream, which reading uses up."""
         return self.frame is not None and not hasattr(self.frame, "__getitem__")
+
+    def as_read(self, stored: Mapping[str, Any] | None) -> "Input":
+        """The same files with an earlier load's options. That load has dealt with the bad rows."""
+        other = copy(self)
+        other.options = self.options if stored is None else ReadOptions.from_stored(stored)
+        other.rejects = IgnoredRejects(None, Path())
+        return other
 
     def add_remote(self, file: RemoteFile) -> None:
         self.sources.append(downloaded(file, self.spool))
@@ -101,8 +111,9 @@ class Batch:
         *,
         is_replacing: bool,
         shaper: "Shaper | None" = None,
+        only: Sequence[Content] | None = None,
     ) -> None:
-        """With a `shaper`, it is for a layer."""
+        """With a `shaper`, it is for a layer. With `only`, it repeats the load of those."""
         self._input = given
         self._shaper = shaper
         sources = shapefiles.gathered(given.sources) if shaper else given.sources
@@ -123,12 +134,14 @@ class Batch:
             given.spool,
             is_replacing,
             bool(shaper),
+            only,
         )
         # A log and its grown copy may come in one load; the shorter has to be seen first.
         by_size = sorted(sources, key=_size)
         planned = {id(source): planner.parts(source) for source in by_size}
         self._parts = [part for source in sources for part in planned[id(source)]]
         self.skipped = planner.skipped
+        given.known = planner.known
 
     @property
     def contents(self) -> list[Content]:

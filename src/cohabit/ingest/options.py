@@ -1,5 +1,6 @@
 """What a user can say about the input, and what the table expects of it."""
 
+import base64
 import codecs
 import os
 import re
@@ -90,6 +91,26 @@ class ReadOptions:
         xy = self.xy and ",".join(names.split(self.xy))
         given = {"xy": xy, "geometry": self.geometry, "crs": self.crs}
         return {name: str(value) for name, value in given.items() if value is not None}
+
+    def stored(self) -> dict[str, Any]:
+        """As JSON, so that a load can be repeated. Only what differs from the defaults."""
+        given = {
+            each.name: value
+            for each in fields(self)
+            if (value := getattr(self, each.name)) != each.default and each.name != "rejects"
+        }
+        if self.types:
+            schema = pa.schema(self.column_types.items()).serialize()
+            given["types"] = base64.b64encode(schema).decode()
+        return given | self.of_shapes
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any]) -> "ReadOptions":
+        types = {}
+        if stored.get("types"):
+            schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored["types"])))
+            types = {field.name: field.type for field in schema}
+        return cls(**{**stored, "types": types})
 
     def remembered(self, before: Mapping[str, str]) -> dict[str, str]:
         places = {"xy", "geometry"}

@@ -2,8 +2,8 @@
 
 import re
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -22,7 +22,7 @@ from cohabit.ingest.geo import geojson, shapefiles
 from cohabit.ingest.geo.declared import Declared
 from cohabit.ingest.options import Expected, ReadOptions
 from cohabit.ingest.sources import Source, Spool
-from cohabit.ingest.survey import Ledger, Prefix, Survey, digest_of, survey
+from cohabit.ingest.survey import Ledger, Prefix, Survey, digest_of, head_digest, survey
 from cohabit.ingest.text import Text, find_line_end
 from cohabit.ingest.unpack import binary_format, reading, seekable, unpack
 
@@ -62,7 +62,11 @@ class Planner:
     spool: Spool
     is_replacing: bool
     is_spatial: bool = False
+    only: Sequence[Content] | None = None
+    """The contents of a load that is repeated. Whatever else the files have is passed over."""
     skipped: int = 0
+    known: list[Content] = field(default_factory=list)
+    """What the ledger had of the files."""
 
     def parts(self, packed: Source) -> list[Part]:
         with reading(packed.name):
@@ -80,10 +84,17 @@ class Planner:
         for source in sources:
             with reading(source.name):
                 part = self._part(source)
-            if part is not None:
+            if part is not None and self._is_wanted(part.content):
                 parts.append(replace(part, content=replace(part.content, packed_digest=digest)))
                 self.ledger.add(parts[-1].content)
         return parts
+
+    def _may_be_wanted(self, source: Source) -> bool:
+        """It spares reading all of a file."""
+        return self.only is None or bool(Ledger(self.only).possible_prefixes(head_digest(source)))
+
+    def _is_wanted(self, content: Content) -> bool:
+        return self.only is None or any(each.digest == content.digest for each in self.only)
 
     def _part(self, source: Source) -> Part | None:
         given = self.options.format
@@ -147,6 +158,8 @@ class Planner:
         )
 
     def _new_content(self, source: Source) -> Content | None:
+        if not self._may_be_wanted(source):
+            return None
         surveyed = survey(source, self._known, None)
         if surveyed.loaded is not None and surveyed.loaded.size == surveyed.whole.size:
             self._skip(source, surveyed.loaded)
@@ -165,6 +178,8 @@ class Planner:
         kind = "log" if self.options.pattern else self.options.format or _text_format(head)
         is_whole = kind == "json" and is_document(head)
         line_end = None if is_whole else find_line_end(head, marked or "utf-8")
+        if not self._may_be_wanted(source):
+            return None
         surveyed = survey(source, self._known, line_end)
         start = surveyed.loaded.size if surveyed.loaded else 0
         if surveyed.loaded is not None and start == surveyed.whole.size:
@@ -187,8 +202,15 @@ class Planner:
         if reader is None:
             notice(f"{source.name} is empty")
             return None
-        end = self._end(source, surveyed, reader, name)
-        self._report_overlap(source, surveyed, start < end.size)
+        if self.only is None:
+            end = self._end(source, surveyed, reader, name)
+            self._report_overlap(source, surveyed, start < end.size)
+        elif then := survey(source, Ledger(self.only), line_end).loaded:
+            end = Prefix(then.size, then.digest)
+        else:
+            return None
+        if surveyed.loaded is not None:
+            self.known.append(surveyed.loaded)
         if end.size <= start:
             return None
         jobs = partial(reader.jobs, Text(source, name, line_end, start, end))
@@ -239,6 +261,9 @@ class Planner:
 
     def _skip(self, source: Source, known: Content) -> None:
         self.skipped += 1
+        self.known.append(known)
+        if self.only is not None:
+            return
         as_other = "" if known.source == source.name else f", as {known.source}"
         notice(f"skipped {source.name}: it is already loaded{as_other}; --again loads it twice")
 

@@ -89,6 +89,13 @@ class Rejects:
         self._pending, self.count = None, 0
 
 
+class IgnoredRejects(Rejects):
+    """For input that is read a second time."""
+
+    def add(self, chunk: Chunk) -> None:
+        pass
+
+
 def _check_target(path: Path) -> None:
     if path.is_dir() or not path.absolute().parent.is_dir():
         raise UsageError(f"--rejects cannot be {path}", "name a file in a directory that exists")

@@ -87,13 +87,23 @@ def digest_of(source: Source) -> bytes:
     return hasher.digest()
 
 
+def head_digest(source: Source) -> bytes:
+    with source.open() as stream:
+        return _head_digest(source, stream.read(_HEAD_BYTES))
+
+
+def _head_digest(source: Source, data: bytes) -> bytes:
+    hasher = new_hash(source)
+    hasher.update(data[:_HEAD_BYTES])
+    return hasher.digest()
+
+
 def survey(source: Source, ledger: Ledger, line_end: bytes | None) -> Survey:
     """`line_end` is None for input that is not made of lines."""
     with source.open() as stream:
         data = stream.read(READ_BYTES)
-        head = new_hash(source)
-        head.update(data[:_HEAD_BYTES])
-        prefixes = _Prefixes(source, ledger.possible_prefixes(head.digest()))
+        head = _head_digest(source, data)
+        prefixes = _Prefixes(source, ledger.possible_prefixes(head))
         checker = _Utf8Checker()
         tail = b""
         while data:
@@ -108,7 +118,7 @@ def survey(source: Source, ledger: Ledger, line_end: bytes | None) -> Survey:
     prefixes.update(tail)
     # A writer may have stopped inside a character.
     checker.update(tail.rstrip(bytes(range(128, 256))) if lines.size else tail, b"\n")
-    return Survey(head.digest(), prefixes.so_far(), lines, tail, prefixes.longest, checker.foreign)
+    return Survey(head, prefixes.so_far(), lines, tail, prefixes.longest, checker.foreign)
 
 
 def split_at_last_line(data: bytes, line_end: bytes | None) -> tuple[bytes, bytes]:

@@ -13,9 +13,9 @@ from cohabit.common.key_kinds import KEY_TYPES, kind_of, to_key, without_nan
 from cohabit.errors import UsageError
 from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster
-from cohabit.files.commit import SHUFFLE_DIRECTORY, begin_commit
 from cohabit.files.retrying import retrying
 from cohabit.files.tasks import Tally
+from cohabit.files.working_files import SHUFFLE_DIRECTORY, working_files
 from cohabit.query.plan import SHUFFLED_BYTES, Side
 from cohabit.tables.bucket_count import choose_buckets
 from cohabit.tables.bucket_hash import buckets_of
@@ -147,7 +147,7 @@ def _shuffle(
         wanted, convert = table.selected(side.selection), partial(as_key, table.owner)
         reads = redistribute(cluster, rows, table, wanted, layout, convert, on_progress, budget)
         runs = write_runs(
-            stack.enter_context(begin_commit(cluster, SHUFFLE_DIRECTORY)),
+            stack.enter_context(working_files(cluster)),
             SHUFFLE_DIRECTORY,
             rows,
             layout,

@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from cohabit.catalog import versions
 from cohabit.catalog.records import Run
+from cohabit.catalog.versions import Change
 from cohabit.common import arrays
 from cohabit.common.feedback import Progress
 from cohabit.errors import UsageError
@@ -44,6 +46,7 @@ def _attempt(
     record, condition = table.record, Filter.checked("--where", where, table.schema)
     if volatile := volatile_in(condition.condition):
         raise UsageError(f"--where cannot use {volatile}(), which gives another value each time")
+    condition.check_deliberate(table.schema)
     selection = selection_of(table, condition.pins([table.schema.field(k) for k in record.key]))
     if record.time is not None:
         selection &= condition.times(table.schema.field(record.time))
@@ -55,9 +58,12 @@ def _attempt(
     hits = list(run_tasks(cluster, tasks, Tally(), partial(progress, "matching")))
     old, keep = [run for run, _ in hits], partial(_others, condition)
     new: list[Run] = []
-    if hits and not dry_run:
+    with table.view.read() as db:
+        last = versions.latest(db, name)
+    # Rows that were given up may be among the deleted ones, and must then never come back.
+    if not dry_run and (hits or (last and any(hole.group for hole in last.holes))):
         rewrites = [Rewrite([run], keep) for run, count in hits if count < run.rows]
-        new, _ = rewrite(cluster, table, old, rewrites, partial(progress, "writing"))
+        new = rewrite(cluster, table, old, rewrites, partial(progress, "writing"), Change("delete"))
     elif not dry_run:
         journal.settle(cluster)
     return report_of([record.name], sum(n for run, n in hits if not run.is_copy), old, new)

@@ -44,6 +44,24 @@ class Filter:
         _try(option, sql, schema, checked.columns)
         return checked
 
+    def check_deliberate(self, schema: pa.Schema) -> None:
+        """Refuse what SQL takes for a condition only by accident, such as `k = 1 OR 2`."""
+        for part in _operands(self.condition):
+            text = _text([part]).removeprefix("SELECT ").rpartition(" FROM ")[0]
+            (kind,) = _try("--where", _text([part]), schema, self.columns)[1]
+            if kind != "BOOLEAN":
+                raise UsageError(
+                    f"--where: {text} is {kind.lower()}, not a boolean condition",
+                    "compare it with something, as in id = 42; --where true means every row",
+                )
+            if part["type"] == "COMPARE_EQUAL":
+                left, right = (syntax.bare_name(part[side]) for side in ("left", "right"))
+                if left is not None and left == right:
+                    raise UsageError(
+                        f"--where: {text} compares a column with itself",
+                        "text goes in single quotes; --where true means every row",
+                    )
+
     def pins(self, key: Sequence[pa.Field]) -> list[list[pa.Array]]:
         """The keys that the condition allows, if it lists them."""
         parts = [(partial(_is_named, field.name), field.type) for field in key]
@@ -106,6 +124,12 @@ class Aggregates:
                 "--agg: a sum does not fit a 64-bit integer",
                 "cast it, as in sum(x)::decimal(38, 0)",
             ) from error
+
+
+def _operands(condition: Node) -> list[Node]:
+    if condition["class"] == "CONJUNCTION" or condition["type"] == "OPERATOR_NOT":
+        return [part for child in condition["children"] for part in _operands(child)]
+    return [condition]
 
 
 def _is_named(name: str, node: Node) -> bool:

@@ -53,6 +53,8 @@ def store_result(
         time = names.resolve(time, shape.schema.names, "column", _RESULT)
         if not pa.types.is_timestamp(shape.schema.field(time).type):
             raise UsageError(f"{names.show(time)} of the result is not a timestamp")
+    if shape.beside is not None and not shape.beside.has_present_group:
+        shape = replace(shape, beside=None)
     beside = None if shape.beside is None or shape.beside.is_everywhere else shape.beside.record
     size = 0 if beside else sum(each.memory_bytes for each in shape.inputs)
     request = Request(
@@ -80,12 +82,13 @@ def store_layer(
     time: str | None,
 ) -> None:
     """The rows pass through the calling process, which finds the cells of their shapes."""
-    from cohabit.spatial.load import load_layer
+    from cohabit.spatial.load import load_layer, write_layer
     from cohabit.tables.load import load
 
     shape = execution.shape
     schema = with_distinct_names(shape.schema)
-    beside = next((each.record for each in shape.inputs if each.record.group.space), None)
+    layers = (each for each in shape.inputs if each.record.group.space and each.has_present_group)
+    beside = next((each.record for each in layers), None)
     kept = beside and beside.time and names.find(beside.time, schema.names)
     time = time or (kept if kept and pa.types.is_timestamp(schema.field(kept).type) else "")
     request = Request(
@@ -100,7 +103,8 @@ def store_layer(
     options = ReadOptions(crs=None if next(iter(shape_columns(schema).values())) else "none")
     renamed = (batch.rename_columns(schema.names) for batch in batches)
     rows = pa.RecordBatchReader.from_batches(schema, renamed)
-    load(execution.cluster.directory, request, rows, options, False, execution.progress, load_layer)
+    directory, progress = execution.cluster.directory, execution.progress
+    load(directory, request, rows, options, False, progress, load_layer, write_layer)
 
 
 def _keyed_by(shape: Shape, key: Names) -> Shape:

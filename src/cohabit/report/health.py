@@ -20,6 +20,8 @@ _KINDS = {
     "draining": ("Replicas on a node that is draining", "", _REPAIR),
     "scattered": ("Locators that are not colocated", "", _REPAIR),
     "journal": ("The journal has too few copies", "", _REPAIR),
+    "outdated": ("Disks that are old copies", "", _REPAIR),
+    "fork": ("The journal has forked", "To bring the other branch back,", "cohabit recover"),
     "missed": ("Changes that a recovery left out", "To give them up,", "cohabit vacuum --force"),
 }
 _MOST_LISTED = 20

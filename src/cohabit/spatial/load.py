@@ -1,16 +1,19 @@
 """Adds one batch to a layer: read and sample it all, write it by place, publish it at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from cohabit.catalog.records import Content, Run, Space
+import pyarrow as pa
+
+from cohabit.catalog.records import Content, Run, Space, TableRecord
 from cohabit.common import crs
 from cohabit.common.extras import need_geo
 from cohabit.common.feedback import Progress
 from cohabit.errors import InputError, UsageError
+from cohabit.files.cluster import scratch_directory
 from cohabit.files.retrying import retrying
 from cohabit.ingest.input import Batch, Input
 from cohabit.spatial.held import Held
@@ -19,7 +22,7 @@ from cohabit.tables.drift import Drift
 from cohabit.tables.layer_rules import LAYOUTS, PARTITIONINGS
 from cohabit.tables.publish import LoadReport, Publisher
 from cohabit.tables.run_writer import Layout
-from cohabit.tables.snapshot import Tables
+from cohabit.tables.snapshot import Tables, schema_of
 from cohabit.tables.writes import Writes
 
 
@@ -84,6 +87,7 @@ def _read(
             progress("reading", piece.share_done or 0)
         if batch.is_final():
             shaper.report()
+            publisher.check_rows(rows.sample.bytes > 0, source.rejects)
             return _Read(rows, drift, shaper.crs, batch.contents, batch.skipped)
         rows.close()
 
@@ -107,6 +111,18 @@ def _publish(
         return writer.write(read.rows, sample, _blocks_of(writes))
 
     return publisher.publish_with(write, cells, space, read.drift, read.contents, before_commit)
+
+
+def write_layer(
+    writes: Writes, record: TableRecord, tables: Iterable[pa.Table], progress: Progress
+) -> list[Run]:
+    need_geo("a spatial layer")
+    layout, on_progress = Layout(schema_of(record), (), record.time), partial(progress, "writing")
+    with closing(Held(scratch_directory(writes.cluster.directory))) as rows:
+        for table in tables:
+            rows.add(table)
+        writer = LayerWriter(writes, record.name, layout, record.colocate, on_progress)
+        return writer.write(rows, rows.sample, _blocks_of(writes))
 
 
 def _settings(publisher: Publisher, in_crs: str | None) -> Space:

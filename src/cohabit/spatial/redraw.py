@@ -19,10 +19,9 @@ from cohabit.spatial.sample import Sample
 from cohabit.tables.bucket_count import check_buckets
 from cohabit.tables.layer_rules import check_space_options
 from cohabit.tables.regroup import Write, regroup
-from cohabit.tables.rewrite import RewriteReport, changed_meanwhile
+from cohabit.tables.rewrite import RewriteReport, changed_meanwhile, rows_of
 from cohabit.tables.run_writer import Layout
-from cohabit.tables.scan import Scan, read_pieces, read_whole
-from cohabit.tables.slices import slice_bytes
+from cohabit.tables.scan import Scan, read_whole
 from cohabit.tables.snapshot import Snapshot
 from cohabit.tables.writes import Writes
 
@@ -57,8 +56,7 @@ def _write(
     record, cluster = table.record, writes.cluster
     sample = _sampled(cluster, runs, progress) if writes.group.has_blocks else Sample()
     layout, on_progress = Layout(table.schema, (), record.time), partial(progress, "writing")
-    tasks = [Task(partial(_rows, Scan([run], table.schema, ())), [run.file]) for run in runs]
-    with closing(run_tasks(cluster, tasks, Tally(), partial(progress, "reading"))) as tables:
+    with closing(rows_of(cluster, table, runs, progress)) as tables:
         writer = LayerWriter(writes, record.name, layout, record.colocate, on_progress)
         new = writer.write(tables, sample, written)
     written += new
@@ -77,7 +75,3 @@ def _sample_of(run: Run, task: TaskContext) -> Iterator[Sample]:
     sample = Sample()
     sample.add_rows(shapes, max(0, run.memory_bytes - shapes.nbytes) / run.rows)
     yield sample
-
-
-def _rows(scan: Scan, task: TaskContext) -> Iterator[pa.Table]:
-    return read_pieces(task.reader, scan, slice_bytes(task) // 4)

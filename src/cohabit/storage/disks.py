@@ -97,7 +97,7 @@ class DiskStorage:
     def read_into(self, node: str, path: str, offset: int, target: memoryview) -> None:
         # No descriptor stays open between reads, so a bucket may have any number of files.
         with blaming(node):
-            root = self._directories[node]
+            root = "" if path.startswith("/") else self._directories[node]
             descriptor = under_either_name(
                 lambda name: os.open(f"{root}/{name}", os.O_RDONLY), path
             )

@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 
 from cohabit.common.feedback import Progress, no_progress
 from cohabit.common.paths import user_path
-from cohabit.files.cluster import Cluster, open_cluster
+from cohabit.files.cluster import Cluster, open_cluster, store_exists
+from cohabit.files.continuity import announce
 
 StrPath = str | os.PathLike[str]
 
@@ -16,7 +18,16 @@ class Base:
         self._progress = progress or no_progress
 
     def _cluster(self) -> Cluster:
-        return open_cluster(self.path)
+        """The store, once its catalog has been compared with its nodes."""
+        cluster = open_cluster(self.path)
+        announce(cluster)
+        return cluster
+
+    def _directory(self) -> Path:
+        """For work that opens the store by itself, and may create it."""
+        if store_exists(self.path):
+            self._cluster()
+        return self.path
 
 
 def flat(given: Sequence[str | Sequence[str]]) -> list[str]:

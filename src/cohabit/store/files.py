@@ -42,14 +42,14 @@ class Files(Base):
         check_locator(locator)
         with local_files(source, name, prefix, locator, self.path) as files:
             if plan is None and attributes is None:
-                return put(open_or_create(self.path), files, replace, self._progress)
+                return put(open_or_create(self._directory()), files, replace, self._progress)
             if locator is not None:
                 raise UsageError("a plan gives each file its locator", "leave out --locator")
             from cohabit.grouping.putting import put_planned
 
             is_whole = has_directory(source) and not partial and attributes is None
             return put_planned(
-                self.path, files, plan, attributes, replace, is_whole, self._progress
+                self._directory(), files, plan, attributes, replace, is_whole, self._progress
             )
 
     def plan(
@@ -142,9 +142,9 @@ class Files(Base):
         self, name: str | None = None, *, locator: str | None = None, where: str | None = None
     ) -> "list[FileInfo]":
         """All files, or those of a table, of a directory, with a locator or with attributes."""
-        from cohabit.files.listing import list_files
+        from cohabit.files.listing import list_files, open_to_list
 
-        return list_files(self._cluster(), name, locator, _only(where))
+        return list_files(open_to_list(self.path), name, locator, _only(where))
 
 
 def _only(where: str | None) -> "Only | None":

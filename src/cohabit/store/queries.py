@@ -13,9 +13,12 @@ from cohabit.store.base import Base, flat, listed
 if TYPE_CHECKING:
     from cohabit.query.result import MapResult, Result
     from cohabit.query.sql.result import SqlResult
+    from cohabit.tables.as_of import AsOf
 
 
 class Queries(Base):
+    """With `as_of`, a version or a time, a query reads the tables as they were then."""
+
     def sessionize(
         self,
         *tables: str | Sequence[str],
@@ -24,6 +27,7 @@ class Queries(Base):
         label: bool = False,
         where: str | None = None,
         memory_limit: str | int | None = None,
+        as_of: "AsOf | None" = None,
     ) -> "Result":
         """One row for each session; with `label`, each event with its session's number.
 
@@ -36,7 +40,7 @@ class Queries(Base):
         from cohabit.tables.snapshot import snapshots
 
         gap_nanoseconds, cluster = parse_gap_nanoseconds(gap), self._cluster()
-        found = snapshots(cluster, flat(tables))
+        found = snapshots(cluster, flat(tables), as_of)
         plan = plan_sessions(found, gap_nanoseconds, listed(agg), label, where)
         return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
 
@@ -53,6 +57,7 @@ class Queries(Base):
         right_where: str | None = None,
         suffix: str = "_right",
         memory_limit: str | int | None = None,
+        as_of: "AsOf | None" = None,
     ) -> "Result":
         """Join two tables on their keys, or `on` other columns.
 
@@ -64,7 +69,7 @@ class Queries(Base):
         from cohabit.tables.snapshot import snapshots
 
         cluster = self._cluster()
-        first, second = snapshots(cluster, [left, right])
+        first, second = snapshots(cluster, [left, right], as_of)
         options = JoinOptions(how, on, columns, where, left_where, right_where, suffix)
         plan = plan_join(first, second, options)
         return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
@@ -80,6 +85,7 @@ class Queries(Base):
         where: str | None = None,
         suffix: str = "_right",
         memory_limit: str | int | None = None,
+        as_of: "AsOf | None" = None,
     ) -> "Result":
         """Join two layers: a row for each pair in which the left shape `predicate` the right."""
         need_geo("sjoin")
@@ -88,7 +94,7 @@ class Queries(Base):
         from cohabit.tables.snapshot import snapshots
 
         cluster, budget = self._cluster(), Budget.of(memory_limit)
-        layers = snapshots(cluster, [left, right])
+        layers = snapshots(cluster, [left, right], as_of)
         plan = plan_sjoin(layers[0], layers[1], predicate, how, columns, where, suffix)
         return Result(SpatialJoinExecution(cluster, layers, plan, self._progress, budget))
 
@@ -100,6 +106,7 @@ class Queries(Base):
         columns: Names | None = None,
         where: str | None = None,
         memory_limit: str | int | None = None,
+        as_of: "AsOf | None" = None,
     ) -> "Result":
         """A layer's rows; with `bbox` (xmin, ymin, xmax, ymax), those whose shapes meet it."""
         need_geo("extract")
@@ -109,7 +116,7 @@ class Queries(Base):
         from cohabit.tables.snapshot import snapshots
 
         cluster = self._cluster()
-        plan = plan_extract(snapshots(cluster, [layer])[0], bbox, columns, where)
+        plan = plan_extract(snapshots(cluster, [layer], as_of)[0], bbox, columns, where)
         return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
 
     def sql(
@@ -118,6 +125,7 @@ class Queries(Base):
         parameters: Sequence[object] | Mapping[str, object] | None = None,
         *,
         memory_limit: str | int | None = None,
+        as_of: "AsOf | None" = None,
     ) -> "SqlResult":
         """Run a DuckDB SELECT over the store's tables, bucket by bucket as far as it can be.
 
@@ -127,9 +135,11 @@ class Queries(Base):
         from cohabit.query.sql.result import SqlResult
 
         cluster, budget = self._cluster(), Budget.of(memory_limit)
-        return SqlResult(SqlExecution(cluster, query, parameters, self._progress, budget))
+        return SqlResult(SqlExecution(cluster, query, parameters, self._progress, budget, as_of))
 
-    def map_buckets(self, function: Callable[..., Any], *tables: str) -> "MapResult":
+    def map_buckets(
+        self, function: Callable[..., Any], *tables: str, as_of: "AsOf | None" = None
+    ) -> "MapResult":
         """Call `function` for each bucket that has rows, with one sorted Arrow table a table."""
         from cohabit.query.execution import BucketExecution
         from cohabit.query.map_buckets import plan_map
@@ -137,5 +147,5 @@ class Queries(Base):
         from cohabit.tables.snapshot import snapshots
 
         cluster = self._cluster()
-        plan = plan_map(function, snapshots(cluster, tables))
+        plan = plan_map(function, snapshots(cluster, tables, as_of))
         return MapResult(BucketExecution(cluster, plan, self._progress))

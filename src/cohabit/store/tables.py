@@ -10,8 +10,11 @@ from cohabit.store.base import Base, flat
 
 if TYPE_CHECKING:
     from cohabit.tables.adopt import AdoptReport
+    from cohabit.tables.as_of import AsOf
+    from cohabit.tables.history import ChangeInfo
     from cohabit.tables.publish import LoadReport
     from cohabit.tables.rewrite import RewriteReport
+    from cohabit.tables.undo import UndoReport
 
 
 class Tables(Base):
@@ -41,7 +44,7 @@ class Tables(Base):
         `source` is a file, glob, directory or URL, a list of those, or an Arrow-compatible frame.
         """
         from cohabit.ingest.options import ReadOptions
-        from cohabit.spatial.load import load_layer
+        from cohabit.spatial.load import load_layer, write_layer
         from cohabit.tables.load import load
         from cohabit.tables.request import Request
 
@@ -62,7 +65,8 @@ class Tables(Base):
             _size(block_size),
         )
         options = ReadOptions.checked(read_options)
-        return load(self.path, request, source, options, compact, self._progress, load_layer)
+        directory, progress = self._directory(), self._progress
+        return load(directory, request, source, options, compact, progress, load_layer, write_layer)
 
     def adopt(
         self,
@@ -90,19 +94,32 @@ class Tables(Base):
         """Merge each bucket's small files, in these tables or else in all."""
         from cohabit.tables.compaction import compact
 
-        return compact(self.path, flat(tables), self._progress)
+        return compact(self._directory(), flat(tables), self._progress)
 
     def delete(self, table: str, where: str, *, dry_run: bool = False) -> "RewriteReport":
         """Delete the rows for which an SQL condition holds, all of them or none."""
         from cohabit.query.delete import delete
 
-        return delete(self.path, table, where, dry_run, self._progress)
+        return delete(self._directory(), table, where, dry_run, self._progress)
 
     def drop(self, *tables: str | Sequence[str]) -> "RewriteReport":
         """Remove tables, all of them or none."""
         from cohabit.tables.drop import drop
 
         return drop(self._cluster(), flat(tables))
+
+    def history(self, table: str | None = None) -> "list[ChangeInfo]":
+        """Each change to a table, a file or a directory, or else to all of them, oldest first."""
+        from cohabit.tables.history import history
+
+        return history(self._cluster(), table)
+
+    def undo(self, table: str, *, to: "AsOf | None" = None) -> "UndoReport":
+        """Take back the last change to a table, file or directory, or go back `to` a version."""
+        from cohabit.spatial.load import write_layer
+        from cohabit.tables.undo import undo
+
+        return undo(self.path, table, to, write_layer, self._progress)
 
     def rebucket(
         self,

@@ -2,11 +2,15 @@
 
 import os
 from collections.abc import Sequence
+from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from cohabit.common.paths import user_path
+from cohabit.common.units import parse_retention
 from cohabit.errors import UsageError
+from cohabit.files.cluster import open_cluster
 from cohabit.store.base import Base, StrPath
 
 if TYPE_CHECKING:
@@ -17,6 +21,7 @@ if TYPE_CHECKING:
     from cohabit.files.upkeep.vacuum import VacuumReport
     from cohabit.placement.simulation import Simulation
     from cohabit.tables.describe import Status
+    from cohabit.tables.give_up import RepairReport
 
 
 class Upkeep(Base):
@@ -125,13 +130,19 @@ class Upkeep(Base):
         """Verify replicas, safety and colocation. `quick` looks at sizes, not at checksums."""
         from cohabit.files.upkeep.check import check
 
-        return check(self._cluster(), quick, self._progress)
+        return check(open_cluster(self.path), quick, self._progress)
 
-    def repair(self, *, dry_run: bool = False, quick: bool = False, limit: int = 2) -> "MoveReport":
-        """Mend what `check` finds, with at most `limit` copies at once from one node."""
-        from cohabit.files.upkeep.repair import repair
+    def repair(
+        self, *, dry_run: bool = False, quick: bool = False, limit: int = 2, give_up: bool = False
+    ) -> "RepairReport":
+        """Mend what `check` finds, with at most `limit` copies at once from one node.
 
-        return repair(self.path, dry_run, quick, limit, self._progress)
+        `give_up` drops the files that cannot be read, so that their tables can be used again.
+        """
+        from cohabit.spatial.load import write_layer
+        from cohabit.tables.give_up import repair
+
+        return repair(self.path, dry_run, quick, limit, give_up, write_layer, self._progress)
 
     def rebalance(self, *, dry_run: bool = False, limit: int = 2) -> "MoveReport":
         """Move whole locators, until each node's bytes suit its speed."""
@@ -139,18 +150,26 @@ class Upkeep(Base):
 
         return rebalance(self.path, dry_run, limit, self._progress)
 
-    def vacuum(self, *, dry_run: bool = False, force: bool = False) -> "VacuumReport":
-        """Delete replaced files and orphans that no running reader or writer needs."""
+    def vacuum(
+        self, *, dry_run: bool = False, force: bool = False, keep: str | timedelta | None = None
+    ) -> "VacuumReport":
+        """End history but for the last `keep`, and delete the files that nothing needs."""
         from cohabit.files.upkeep.vacuum import vacuum
 
-        return vacuum(self.path, dry_run, force, self._progress)
+        spared = None if keep is None else parse_retention(keep)
+        return vacuum(self.path, dry_run, force, spared, self._progress)
 
     def recover(self, *, config: StrPath | None = None, force: bool = False) -> "RecoverReport":
-        """Rebuild a lost catalog from the nodes. `config` says where they are, if need be."""
+        """Rebuild a lost or stale catalog from the nodes, and bring back other branches' changes.
+
+        `config` says where the nodes are, if need be.
+        """
         from cohabit.files.config import read_config
         from cohabit.files.upkeep.recover import recover
+        from cohabit.tables.branches import bring_back
 
-        return recover(self.path, None if config is None else read_config(Path(config)), force)
+        nodes = None if config is None else read_config(Path(config))
+        return recover(self.path, nodes, force, partial(bring_back, force, self._progress))
 
     def node_add(
         self,

@@ -9,8 +9,10 @@ from typing import TypedDict
 
 from cohabit.catalog import files as file_catalog
 from cohabit.catalog import tables as catalog
+from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import PUT_FILES, Group, StoredFile, TableRecord
+from cohabit.catalog.versions import Change
 from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import kind_of
@@ -161,4 +163,6 @@ def _add_table(
     record = TableRecord(name, group, table.key, table.time, True, stored, {}, 1, adopted_from=path)
     catalog.save_table(db, record)
     catalog.add_runs(db, name, runs)
+    rows = sum(run.rows for run in runs)
+    versions.record(db, name, commit, Change("adopt", rows, starts_over=True))
     return group, [run.file for run in runs]

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Protocol
 
+import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays
@@ -57,11 +59,22 @@ def grouped(tables: list[pa.Table], key: Sequence[str], buckets: int) -> tuple[p
         order, bounds = order_by(arrays.integers(table[SLOT]), buckets)
         table = table.drop_columns(SLOT)
     else:
-        columns = [table[n] if n in table.schema.names else pa.nulls(table.num_rows) for n in key]
-        order, bounds = order_by_bucket(columns or [pa.nulls(table.num_rows)], buckets)
+        order, bounds = order_by_bucket(_key_columns(table, key), buckets)
     columns = [_affordable(column, buckets).take(arrays.arrow(order)) for column in table.columns]
     table = pa.Table.from_arrays(columns, names=table.column_names)
     return table, Block(bounds, arrays.decoded_bytes(table) / table.num_rows)
+
+
+def bucket_numbers(table: pa.Table, key: Sequence[str], buckets: int) -> Int64s:
+    order, bounds = order_by_bucket(_key_columns(table, key), buckets)
+    numbers = np.empty(table.num_rows, np.int64)
+    numbers[order] = np.repeat(np.arange(buckets), np.diff(bounds))
+    return numbers
+
+
+def _key_columns(table: pa.Table, key: Sequence[str]) -> list[pa.Array | pa.ChunkedArray]:
+    nulls = partial(pa.nulls, table.num_rows)
+    return [table[name] if name in table.schema.names else nulls() for name in key] or [nulls()]
 
 
 def bucket_streams(

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from cohabit.catalog import tables as catalog
+from cohabit.catalog import versions
 from cohabit.catalog.records import Run
 from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
@@ -35,7 +36,7 @@ def compact(directory: Path, tables: Sequence[str], progress: Progress) -> Rewri
     new: list[Run] = []
     for name in found:
         with rewriting_lock(directory, [name]):
-            merged, written, _ = retrying(partial(_merge, cluster, name, as_few, 2, progress))
+            merged, written = retrying(partial(_merge, cluster, name, as_few, 2, progress))
         old += merged
         new += written
     if not old:
@@ -51,11 +52,8 @@ def compact_after_load(directory: Path, table: str, progress: Progress) -> None:
         with rewriting_lock(directory, [table], wait=False):
             if len(cluster.probe().keys() - cluster.config.draining) < replicas:
                 return
-            _, new, commit = _merge(cluster, table, in_tiers, FEWEST_RUNS, progress)
-        if new and all(len(run.file.nodes) >= replicas for run in new):
-            from cohabit.files.upkeep.vacuum import discard
-
-            discard(cluster, commit)
+            _merge(cluster, table, in_tiers, FEWEST_RUNS, progress)
+        _discard_merged(cluster, table)
     except (BusyError, ConflictError):
         pass
     except CohabitError as error:
@@ -99,11 +97,11 @@ def _starts(runs: Sequence[Run], stop: int) -> Iterator[int]:
 
 def _merge(
     cluster: Cluster, name: str, policy: Policy, fewest: int, progress: Progress
-) -> tuple[list[Run], list[Run], int]:
+) -> tuple[list[Run], list[Run]]:
     (table,) = snapshots(cluster, [name])
     # Merged blocks would overlap more of the others, and an adopted table is not ours to write.
     if table.record.group.has_blocks or table.record.adopted_from is not None:
-        return [], [], 0
+        return [], []
     with table.view.read() as db:
         buckets = catalog.crowded_buckets(db, table.record, table.view.commit, fewest)
     stored = table.runs(buckets, with_copies=True)
@@ -112,5 +110,15 @@ def _merge(
     rewrites = [Rewrite(sources) for runs in crowded for sources in policy(runs)]
     old = [run for each in rewrites for run in each.sources]
     if not old:
-        return [], [], 0
-    return old, *rewrite(cluster, table, old, rewrites, partial(progress, "compacting"))
+        return [], []
+    return old, rewrite(cluster, table, old, rewrites, partial(progress, "compacting"))
+
+
+def _discard_merged(cluster: Cluster, table: str) -> None:
+    with cluster.catalog.read() as db:
+        last = versions.latest(db, table)
+        has_any = last is not None and versions.merged_away(db, last)
+    if has_any:
+        from cohabit.files.upkeep.discard import discard_merged
+
+        discard_merged(cluster, table)

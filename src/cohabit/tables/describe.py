@@ -6,14 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypedDict
 
+from cohabit.catalog import changes, usage
 from cohabit.catalog import files as file_catalog
 from cohabit.catalog import tables as catalog
-from cohabit.catalog import usage
-from cohabit.catalog.database import FORMAT_VERSION
 from cohabit.catalog.records import Group, Run, Space, TableRecord
 from cohabit.common.column_types import describe
 from cohabit.files.cluster import Cluster
-from cohabit.files.journal import check_current
 from cohabit.files.upkeep.shared import located
 from cohabit.tables.balance import HotBucket, buckets_due, hot_buckets
 from cohabit.tables.rewrite import own_rows
@@ -77,13 +75,15 @@ class Status(TypedDict):
     put_files: int
     put_bytes: int
     replaced_bytes: int
+    """The same as `history_bytes`."""
+    history_bytes: int
+    """What all replicas of the files take that only `undo` and `--as-of` need."""
 
 
 def status(cluster: Cluster) -> Status:
     states, config = cluster.probe(), cluster.config
     with cluster.catalog.read() as db:
-        check_current(db, states)
-        commit = file_catalog.commit_count(db)
+        commit, stored_format = file_catalog.commit_count(db), changes.format_of(db)
         records = [catalog.get_table(db, name) for name in catalog.table_names(db)]
         tables = [
             (record, catalog.runs(db, record, commit, with_copies=True)) for record in records
@@ -113,7 +113,7 @@ def status(cluster: Cluster) -> Status:
     due = {group: buckets_due(group, runs, len(nodes)) for group, runs in runs_of.items()}
     return Status(
         store=str(cluster.directory),
-        format=FORMAT_VERSION,
+        format=stored_format,
         engine=config.engine,
         storage=config.storage,
         replicas=config.rules.replicas,
@@ -125,6 +125,7 @@ def status(cluster: Cluster) -> Status:
         put_files=put_files,
         put_bytes=put_bytes,
         replaced_bytes=replaced,
+        history_bytes=replaced,
     )
 
 

@@ -14,9 +14,9 @@ from cohabit.common.compiled import Int64s
 from cohabit.common.units import MIB
 from cohabit.errors import LostWorkError, NodeError, StoreError
 from cohabit.files.cluster import Cluster
-from cohabit.files.commit import SHUFFLE_DIRECTORY, begin_commit
 from cohabit.files.destination import PREFIX
 from cohabit.files.tasks import TaskContext
+from cohabit.files.working_files import working_files
 from cohabit.storage.interface import Range, Storage
 from cohabit.tables.blocks import Block, bucket_streams, grouped
 from cohabit.tables.slices import slice_bytes
@@ -35,6 +35,7 @@ class Stashed(Block):
 class Stash:
     """A task's end of an exchange."""
 
+    directory: str
     token: str
     key: Sequence[str]
     buckets: int
@@ -57,7 +58,7 @@ class Stash:
         streams = dict(bucket_streams(table, block, self.compression))
         file_bounds = np.cumsum([0, *(len(streams.get(b, b"")) for b in range(self.buckets))])
         data = memoryview(b"".join(streams.values()))
-        path = f"{SHUFFLE_DIRECTORY}/{PREFIX}{self.token}-{secrets.token_hex(8)}.arrows"
+        path = f"{self.directory}/{PREFIX}{self.token}-{secrets.token_hex(8)}.arrows"
         failures = []
         for node in sorted(context.live, key=lambda node: node != context.node):
             try:
@@ -92,10 +93,9 @@ def exchanging(
     cluster: Cluster, key: Sequence[str], buckets: int, *, crosses_nodes: bool = True
 ) -> Iterator[Exchange]:
     """Its files are removed on exit; or by the next writer, if this process dies."""
-    with begin_commit(cluster, SHUFFLE_DIRECTORY) as commit:
-        commit.record_intent()
+    with working_files(cluster) as commit:
         compression = "lz4" if crosses_nodes and cluster.engine.is_distributed else None
-        yield Exchange(Stash(commit.token, key, buckets, compression))
+        yield Exchange(Stash(commit.directory, commit.token, key, buckets, compression))
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """Adds one batch to a table: read it all, write its runs, publish them at once."""
 
 import time
-from collections.abc import Callable, Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from cohabit.catalog.records import Content
 from cohabit.common.column_types import conform
 from cohabit.common.feedback import Progress
 from cohabit.common.key_kinds import kind_of
@@ -23,7 +24,9 @@ from cohabit.tables.bucket_count import choose_buckets
 from cohabit.tables.compaction import compact_after_load
 from cohabit.tables.partitioner import Partitioner
 from cohabit.tables.publish import LoadReport, Publisher
+from cohabit.tables.refill import OpenInput, refill
 from cohabit.tables.request import Request
+from cohabit.tables.rewrite import WriteLayer
 
 
 def load(
@@ -34,8 +37,9 @@ def load(
     compact: bool,
     progress: Progress,
     load_layer: Callable[[Callable[[], Publisher], Input, Path, Progress], LoadReport],
+    write_layer: WriteLayer,
 ) -> LoadReport:
-    """`load_layer` takes over if the table is a spatial one."""
+    """`load_layer` and `write_layer` take over if the table is a spatial one."""
     started, scratch = time.perf_counter(), scratch_directory(directory)
     # Other upserts may have come between, so a file that the table has had is applied again.
     options = replace(options, again=options.again or request.upsert)
@@ -44,16 +48,30 @@ def load(
     spatial = request.spatial or any((*of_layer, options.layer, request.block_bytes))
     request = replace(request, key_kinds=kinds, spatial=spatial)
     begin = partial(Publisher, directory, request, options, progress)
+
+    def open_input() -> AbstractContextManager[Input]:
+        return closing(Input(given, options, scratch, [directory]))
+
+    def refilled(report: LoadReport, known: Sequence[Content], reopen: OpenInput) -> LoadReport:
+        if not known:
+            return report
+        # Beside new input, the old is usually there by habit, and only sizes are checked.
+        is_thorough = not report.files
+        rows = refill(directory, report.table, known, reopen, is_thorough, write_layer, progress)
+        return replace(report, restored_rows=rows)
+
     # A wrong argument shows before standard input is used up, or anything is downloaded.
     is_layer = begin().target.is_layer
     urls = [] if is_layer else shared_urls(given)
     if urls and store_exists(directory) and open_cluster(directory).engine.is_distributed:
         from cohabit.tables.load_on_nodes import load_on_nodes
 
-        report = retrying(lambda: load_on_nodes(directory, begin(), urls, options, progress))
+        report, known = retrying(lambda: load_on_nodes(directory, begin(), urls, options, progress))
+        report = refilled(report, known, open_input)
     else:
-        with closing(Input(given, options, scratch, [directory])) as source:
+        with open_input() as source:
             report = (load_layer if is_layer else _load_table)(begin, source, scratch, progress)
+            report = refilled(report, source.known, lambda: nullcontext(source))
     if compact and report.files:
         compact_after_load(directory, report.table, progress)
     return replace(report, seconds=time.perf_counter() - started)
@@ -85,6 +103,7 @@ def _attempt(publisher: Publisher, source: Input, scratch: Path, progress: Progr
         if batch.is_final():
             break
         rows.close()
+    publisher.check_rows(rows.rows > 0, source.rejects)
     rows.finish()
     try:
         report = publisher.publish(rows, drift, batch.contents, source.rejects.save)

@@ -33,7 +33,8 @@ Step = Callable[[TaskContext], Iterator[Any]]
 
 def load_on_nodes(
     directory: Path, publisher: Publisher, urls: list[str], options: ReadOptions, progress: Progress
-) -> LoadReport:
+) -> tuple[LoadReport, list[Content]]:
+    """Also gives the part of the input that the table has had before."""
     cluster, target = open_cluster(directory), publisher.target
     files = [file for url in urls for file in remote_files(url)]
     with ExitStack() as stack:
@@ -44,15 +45,17 @@ def load_on_nodes(
         plans = _planned(shares, publisher.loaded)
         contents = [content for plan in plans.values() for content in plan.contents]
         skipped = sum(plan.skipped for plan in plans.values())
+        known = [content for plan in plans.values() for content in plan.known]
         if not contents:
-            return publisher.nothing_new(skipped)
+            return publisher.nothing_new(skipped), known
         size = sum(plan.memory_bytes for plan in plans.values())
         buckets = target.buckets or choose_buckets(size, publisher.nodes)
         rows = stack.enter_context(exchanging(cluster, target.expected.key, buckets))
         drift = _read(shares, rows, publisher, rejects)
         shares.close()
+        publisher.check_rows(rows.rows > 0, rejects)
         report = publisher.publish(rows, drift, contents, rejects.save)
-        return replace(report, rejected_rows=rejects.count, skipped_inputs=skipped)
+        return replace(report, rejected_rows=rejects.count, skipped_inputs=skipped), known
 
 
 class _Shares:

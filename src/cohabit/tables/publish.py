@@ -12,8 +12,10 @@ from pathlib import Path
 import pyarrow as pa
 
 from cohabit.catalog import tables as catalog
+from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import Content, Group, Run, Space, TableRecord
+from cohabit.catalog.versions import Action, Change
 from cohabit.common import names
 from cohabit.common.column_types import is_text
 from cohabit.common.feedback import Progress, notice
@@ -24,6 +26,7 @@ from cohabit.files.budget import Budget
 from cohabit.files.cluster import open_cluster, store_exists
 from cohabit.files.creation import open_or_create
 from cohabit.ingest.options import ReadOptions
+from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.survey import Ledger
 from cohabit.tables.blocks import Bucketed
 from cohabit.tables.drift import Drift
@@ -49,6 +52,8 @@ class LoadReport:
     seconds: float = 0.0
     replaced_rows: int = 0
     """The rows that an upsert has taken the place of."""
+    restored_rows: int = 0
+    """The rows of lost files that came back, as their input was loaded again."""
 
 
 class Publisher:
@@ -82,6 +87,16 @@ class Publisher:
             raise InputError(f"there is nothing to load into {names.show(self.target.name)}")
         journal.settle(open_cluster(self._directory))
         return LoadReport(self.target.name, skipped_inputs=skipped)
+
+    def check_rows(self, has_rows: bool, rejects: Rejects) -> None:
+        """An input with no rows may empty a table, but not one whose rows are all bad."""
+        if self.request.replace and rejects.count and not has_rows:
+            rejects.save()
+            raise InputError(
+                f"every row of the input is bad ({rejects.count:,}), so --replace would leave"
+                f" table {names.show(self.target.name)} empty",
+                f"nothing was changed; {rejects.path} has the rows and the reasons",
+            )
 
     def publish(
         self,
@@ -132,11 +147,17 @@ class Publisher:
                     displaced.record(db, commit)
                 self._record(db, commit, now, runs, drift)
                 catalog.add_contents(db, target.name, contents)
+                versions.record(db, target.name, commit, self._change(runs, contents))
                 before_commit()
         if target.group is not None and target.group.region != group.region:
             notice(f"`cohabit repair` brings the group's earlier files to {group.region} too")
         size, replaced = sum(run.file.size for run in runs), displaced.rows if displaced else 0
         return LoadReport(target.name, own_rows(runs), len(runs), size, replaced_rows=replaced)
+
+    def _change(self, runs: Sequence[Run], contents: Sequence[Content]) -> Change:
+        request, options = self.request, self._options.stored() if contents else None
+        action: Action = "replace" if request.replace else "upsert" if request.upsert else "append"
+        return Change(action, own_rows(runs), contents, options, starts_over=request.replace)
 
     def _drift_from(self, table: TableRecord | None) -> Drift:
         drift = Drift({name for name, kind in self._options.column_types.items() if is_text(kind)})

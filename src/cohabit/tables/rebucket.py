@@ -43,12 +43,14 @@ def rebucket(
             size = sum(each.memory_bytes for each in members)
             count = choose_buckets(size, len(cluster.config.nodes))
         wanted = replace(old, key_kinds=_kinds(key_type, old), buckets=count or old.buckets)
-        return wanted, partial(_write, progress)
+        return wanted, partial(write_in_group, progress)
 
     return regroup(directory, table, plan)
 
 
-def _write(progress: Progress, writes: Writes, table: Snapshot, runs: list[Run]) -> list[Run]:
+def write_in_group(
+    progress: Progress, writes: Writes, table: Snapshot, runs: list[Run]
+) -> list[Run]:
     cluster, group = writes.cluster, writes.group
     record, convert = moved(table.record, group), partial(_converted, table.owner)
     layout = Layout(schema_of(record), record.key, record.time)

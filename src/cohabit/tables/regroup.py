@@ -11,8 +11,10 @@ from pathlib import Path
 import pyarrow as pa
 
 from cohabit.catalog import tables as catalog
+from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import Group, Run, TableRecord
+from cohabit.catalog.versions import Change
 from cohabit.common import names
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
 from cohabit.files import journal
@@ -81,7 +83,7 @@ class _Regrouping:
             if table.record.group != self._old:
                 raise changed_meanwhile(table.record.name)
             if runs := [run for run in table.runs() if run.file.path not in self._read]:
-                written = self._write(self._writes, table, runs)
+                written = catalog.with_loads_of(runs, self._write(self._writes, table, runs))
                 self._written.setdefault(table.record.name, []).extend(written)
                 self._read.update((run.file.path, run) for run in runs)
         return len(self._read) > before
@@ -94,6 +96,7 @@ class _Regrouping:
                 catalog.retire_runs(db, record.name, commit)
                 catalog.save_table(db, moved(record, self._writes.group))
                 catalog.add_runs(db, record.name, self._written.get(record.name, []))
+                versions.record(db, record.name, commit, Change("rebucket"))
         tables, old = [record.name for record in records], list(self._read.values())
         return report_of(tables, own_rows(new), old, new)
 

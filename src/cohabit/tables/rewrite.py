@@ -1,6 +1,6 @@
 """Replaces runs by others in the same bucket, and so on the same nodes."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,18 +8,25 @@ import pyarrow as pa
 
 from cohabit.catalog import files as file_catalog
 from cohabit.catalog import tables as catalog
+from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.records import Run
+from cohabit.catalog.records import Run, TableRecord
+from cohabit.catalog.versions import Change
 from cohabit.common import names
+from cohabit.common.feedback import Progress
 from cohabit.errors import ConflictError
 from cohabit.files.cluster import Cluster
 from cohabit.files.commit import Piece
 from cohabit.files.destination import Destination
-from cohabit.files.tasks import TaskContext
+from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.tables.run_writer import Layout, write_run
-from cohabit.tables.scan import Scan, read_whole
+from cohabit.tables.scan import Scan, read_pieces, read_whole
+from cohabit.tables.slices import slice_bytes
 from cohabit.tables.snapshot import Snapshot
 from cohabit.tables.writes import Writes, writing
+
+WriteLayer = Callable[[Writes, TableRecord, Iterable[pa.Table], Progress], list[Run]]
+"""Writes a layer's rows into its cells, with their copies. The spatial layer provides it."""
 
 
 @dataclass(frozen=True)
@@ -59,13 +66,27 @@ def rewrite(
     old: Sequence[Run],
     rewrites: Sequence[Rewrite],
     on_progress: Callable[[float], None],
-) -> tuple[list[Run], int]:
-    """Put the rewritten runs in the place of `old`. Returns them, and the commit that did."""
+    change: Change | None = None,
+) -> list[Run]:
+    """Put the rewritten runs in the place of `old`. With no `change`, the rows are the same."""
     with writing(cluster, table.record.group) as writes:
         new = write_rewrites(writes, table, rewrites, on_progress)
         with writes.publishing(new) as (db, commit):
             swap(db, commit, table.record.name, old, new)
-    return new, commit
+            if change is not None:
+                versions.record(db, table.record.name, commit, change)
+    return new
+
+
+def rows_of(
+    cluster: Cluster, table: Snapshot, runs: Sequence[Run], progress: Progress
+) -> Generator[pa.Table, None, None]:
+    tasks = [Task(partial(_rows, Scan([run], table.schema, ())), [run.file]) for run in runs]
+    return run_tasks(cluster, tasks, Tally(), partial(progress, "reading"))
+
+
+def _rows(scan: Scan, task: TaskContext) -> Iterator[pa.Table]:
+    return read_pieces(task.reader, scan, slice_bytes(task) // 4)
 
 
 def write_rewrites(
@@ -112,4 +133,5 @@ def _write(
     if job.keep is not None:
         tables = [job.keep(table, task) for table in tables]
     written = write_run(tables, layout, first.bucket, label, destination, task.storage)
-    return replace(written, position=first.position, is_copy=first.is_copy)
+    written = replace(written, position=first.position, is_copy=first.is_copy)
+    return catalog.with_loads_of(job.sources, [written])[0]

@@ -24,6 +24,7 @@ class Planned(NamedTuple):
     contents: list[Content]
     skipped: int
     memory_bytes: int
+    known: list[Content]
 
 
 class Rejected(NamedTuple):
@@ -38,7 +39,8 @@ class Share:
 
     def plan(self, loaded: Sequence[Content], context: TaskContext) -> Iterator[Planned]:
         self._batch = Batch(self._source, self._expected, loaded, is_replacing=False)
-        yield Planned(self._batch.contents, self._batch.skipped, self._batch.memory_bytes)
+        batch = self._batch
+        yield Planned(batch.contents, batch.skipped, batch.memory_bytes, self._source.known)
 
     def read(
         self, stash: Stash, drift: Drift, context: TaskContext

@@ -2,18 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from dataclasses import dataclass, replace
+from functools import cached_property, partial, reduce
 
 import pyarrow as pa
 
 from cohabit.catalog import tables as catalog
+from cohabit.catalog import versions
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.files import commit_count
 from cohabit.catalog.records import Run, Space, TableRecord
+from cohabit.catalog.versions import Version
 from cohabit.common import names
 from cohabit.common.geometry import GEOMETRY, Box, shape_field
 from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster
 from cohabit.files.view import View, viewing
+from cohabit.tables.as_of import AsOf, commit_of, expired
 from cohabit.tables.selection import Selection
 
 
@@ -23,6 +28,8 @@ class Snapshot:
 
     record: TableRecord
     view: View
+    has_present_group: bool = True
+    """False for an earlier version of a table that has been dropped or rebucketed since."""
 
     @cached_property
     def schema(self) -> pa.Schema:
@@ -63,21 +70,47 @@ class Snapshot:
 class Tables:
     """All the tables of a store, at one commit."""
 
-    def __init__(self, cluster: Cluster) -> None:
-        with viewing(cluster) as (db, self.view):
-            self.names = catalog.table_names(db)
-            self._records = {names.fold(n): catalog.get_table(db, n) for n in self.names}
+    def __init__(self, cluster: Cluster, as_of: AsOf | None = None) -> None:
+        self._found: dict[str, Snapshot | Version] = {}
+        """By folded name. A version stands for a table that can no longer be read."""
+        self._owner = "the store" if as_of is None else f"the store as of {as_of}"
+        commit = commit_count if as_of is None else partial(commit_of, given=as_of)
+        with viewing(cluster, commit) as (db, self.view):
+            if as_of is None:
+                for name in catalog.table_names(db):
+                    self._found[names.fold(name)] = Snapshot(catalog.get_table(db, name), self.view)
+            else:
+                self._add_versions(db)
+        readable = (each for each in self._found.values() if isinstance(each, Snapshot))
+        self.names = [each.record.name for each in readable]
 
     def find(self, name: str) -> Snapshot | None:
-        record = self._records.get(names.fold(name))
-        return None if record is None else Snapshot(record, self.view)
+        found = self._found.get(names.fold(name))
+        if isinstance(found, Version):
+            raise expired(found)
+        return found
 
     def get(self, name: str) -> Snapshot:
-        return self.find(name) or self.get(names.resolve(name, self.names, "table", "the store"))
+        return self.find(name) or self.get(names.resolve(name, self.names, "table", self._owner))
+
+    def _add_versions(self, db: Transaction) -> None:
+        for name in versions.table_names(db):
+            version = versions.latest(db, name, self.view.commit)
+            if version is None or version.group is None:
+                continue
+            record, now = versions.definition(db, version), catalog.find_table(db, name)
+            if record is None:
+                self._found[names.fold(name)] = version
+            else:
+                view = replace(self.view, commit=version.last_commit(db), version=version)
+                is_present = now is not None and now.group == record.group
+                self._found[names.fold(name)] = Snapshot(record, view, is_present)
 
 
-def snapshots(cluster: Cluster, tables: Sequence[str]) -> list[Snapshot]:
+def snapshots(cluster: Cluster, tables: Sequence[str], as_of: AsOf | None = None) -> list[Snapshot]:
     """All at one commit, so that no load shows in one of them and not in another."""
+    if as_of is not None:
+        return list(map(Tables(cluster, as_of).get, tables))
     with viewing(cluster) as (db, view):
         return [Snapshot(catalog.get_table(db, name), view) for name in tables]
 

@@ -1,25 +1,40 @@
 """Verifies replicas, safety, colocation and the journal. It changes nothing."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, TypedDict
 
-from cohabit.catalog import changes
 from cohabit.catalog import files as catalog
+from cohabit.catalog import versions
+from cohabit.catalog.changes import Position
 from cohabit.catalog.records import StoreConfig, StoredFile
+from cohabit.common import names
 from cohabit.common.feedback import Progress
 from cohabit.common.units import counted
-from cohabit.files import journal
+from cohabit.files import continuity
 from cohabit.files.cluster import Cluster
+from cohabit.files.entries import Entries
 from cohabit.files.reader import unreadable
 from cohabit.files.upkeep.inspection import Findings, inspect
 from cohabit.files.upkeep.shared import located
+from cohabit.files.upkeep.unknown import describe, unknown_files
 from cohabit.files.view import viewing
 from cohabit.placement.regions import has_region
 from cohabit.placement.rules import EVERYWHERE
 from cohabit.placement.safety import Spread, spread
 
-Kind = Literal["lost", "replica", "short", "unsafe", "draining", "scattered", "journal", "missed"]
+Kind = Literal[
+    "lost",
+    "replica",
+    "short",
+    "unsafe",
+    "draining",
+    "scattered",
+    "journal",
+    "outdated",
+    "fork",
+    "missed",
+]
 State = Literal["healthy", "degraded", "lost"]
 
 
@@ -41,15 +56,13 @@ class CheckReport(TypedDict):
 
 def check(cluster: Cluster, quick: bool, progress: Progress) -> CheckReport:
     states = cluster.probe()
+    continuity.verify(cluster, states)
     with viewing(cluster) as (db, _view):
-        journal.check_current(db, states)
         cluster.catalog.check_integrity(db)
         files = catalog.live_files(db)
     files = located(cluster, files)
     found = list(problems(cluster.config, files, inspect(cluster, files, progress, quick=quick)))
-    # Twice, as a vacuum may have replaced the entries while they were read.
-    found += journal_problems(cluster) and journal_problems(cluster)
-    found += missed_changes(cluster)
+    found += journal_problems(cluster) + outdated_disks(cluster) + other_branches(cluster)
     return CheckReport(
         state=state_of(found),
         files=len(files),
@@ -102,31 +115,56 @@ def problems(
 
 def journal_problems(cluster: Cluster) -> list[Problem]:
     """The entries that `recover` needs, and that too few nodes have."""
-    config, live = cluster.config, cluster.probe()
-    with cluster.catalog.read() as db:
-        end, unshipped = changes.position(db), {number for number, _ in changes.outbox(db)}
-    entries = journal.find_entries(cluster.storage, live)
+    config = cluster.config
     wanted = min(config.rules.replicas, len(config.nodes) - len(config.draining))
     wanted = 1 if cluster.storage.shared else wanted
-    copies = [
-        sum(bool(journal.read_entry(cluster.storage, n, entry)) for n in entries.get(entry, ()))
-        for entry in journal.chain(entries, end)
-        if entry.position.sequence not in unshipped
-    ]
-    if min(copies, default=wanted) >= wanted:
+    # Twice, as a checkpoint may have replaced the entries while they were read.
+    for _ in range(2):
+        with cluster.catalog.read() as db:
+            entries = Entries(cluster.storage, cluster.probe())
+            fewest = min(map(entries.whole_copies, entries.needed_for(db)), default=wanted)
+        if fewest >= wanted:
+            return []
+    detail = f"some of it has {fewest} of {wanted} replicas"
+    return [_problem("journal", "journal", detail if fewest else f"it has a gap: {detail}")]
+
+
+def outdated_disks(cluster: Cluster) -> list[Problem]:
+    detail = "the disk is an old copy: it has lost changes that it was given"
+    nodes = continuity.outdated_nodes(cluster, cluster.probe())
+    return [_problem("outdated", "journal", detail, node) for node in nodes]
+
+
+def other_branches(cluster: Cluster) -> list[Problem]:
+    states = cluster.probe()
+    foreign = continuity.search(cluster, states)
+    if not foreign:
         return []
-    return [_problem("journal", "journal", f"some of it has {min(copies)} of {wanted} replicas")]
+    changed: set[str] = set()
+    unread = foreign.positions
+    for other, passed in continuity.branches(Entries(cluster.storage, states), foreign.positions):
+        unread -= passed
+        with cluster.catalog.read() as db:
+            changed |= {version.table for version in versions.only_in(other, db)}
+    detail = f" to {names.listing(sorted(changed))}" if changed else ""
+    if unread:
+        detail += "; the nodes that are up do not have all of them"
+    if unknown := unknown_files(cluster, states):
+        detail += f"; the nodes keep {describe(unknown)}"
+    found = []
+    if foreign.forked:
+        forked = f"it has forked, and the other branch has changes{detail}"
+        hint = "`cohabit recover` brings them back"
+        found.append(_problem("fork", "journal", f"{forked}; {hint}", _node(foreign.forked)))
+    if foreign.missed:
+        missed = f"`recover` left out changes{detail}"
+        hint = "`cohabit recover` brings back what it can, and `cohabit vacuum --force` gives up"
+        found.append(_problem("missed", "journal", f"{missed}; {hint}", _node(foreign.missed)))
+    return found
 
 
-def missed_changes(cluster: Cluster) -> list[Problem]:
-    nodes = Counter(node for found in journal.missed_entries(cluster).values() for node in found)
-    kept = "their files stay on the nodes until `cohabit vacuum --force`"
-    return [
-        _problem(
-            "missed", "journal", f"`recover` left out {counted(count, 'change')}; {kept}", node
-        )
-        for node, count in nodes.items()
-    ]
+def _node(told_by: Mapping[Position, list[str]]) -> str:
+    return told_by[max(told_by)][0]
 
 
 def _shortfall(covered: Spread, required: Spread) -> str:

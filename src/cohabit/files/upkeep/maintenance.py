@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from cohabit.catalog.database import UnwritableError
 from cohabit.errors import StoreError
-from cohabit.files import journal
+from cohabit.files import continuity, journal
 from cohabit.files.cluster import Cluster, open_cluster
 from cohabit.files.commit import roll_back_dead_writers
 from cohabit.files.locks import maintenance_lock
@@ -18,20 +19,13 @@ def maintaining(directory: Path, *, dry_run: bool = False) -> Iterator[Cluster]:
     with maintenance_lock(directory):
         # Whoever had the lock may have changed the nodes.
         cluster = open_cluster(directory)
-        states = cluster.probe()
-        with cluster.catalog.read() as db:
-            journal.check_current(db, states)
+        continuity.announce(cluster)
         if not dry_run:
-            roll_back_dead_writers(cluster)
-            # On full disks this fails, and the work at hand may be what makes room.
+            # On full disks these fail, and the work at hand may be what makes room.
+            with suppress(UnwritableError):
+                roll_back_dead_writers(cluster)
             with suppress(StoreError):
                 journal.ship(cluster)
             if add_new_data_nodes(cluster):
                 cluster = open_cluster(directory)
         yield cluster
-
-
-def checkpoint(cluster: Cluster) -> None:
-    with cluster.catalog.read() as db:
-        cluster.catalog.check_integrity(db)
-        journal.write_checkpoint(cluster, db)

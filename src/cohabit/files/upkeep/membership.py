@@ -18,15 +18,15 @@ from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import MIB, counted
 from cohabit.errors import NodeError, StoreError, UsageError
-from cohabit.files import journal
+from cohabit.files import continuity, journal
 from cohabit.files.cluster import Cluster, connect, open_cluster
 from cohabit.files.config import check_directories_apart, node_and_path
 from cohabit.files.creation import create_nodes, write_node_list
 from cohabit.files.destination import PREFIX
 from cohabit.files.upkeep.inspection import inspect
-from cohabit.files.upkeep.maintenance import checkpoint, maintaining
-from cohabit.files.upkeep.repair import COPIES_PER_SOURCE, MoveReport, mend
-from cohabit.files.upkeep.vacuum import Removed, delete, judge
+from cohabit.files.upkeep.maintenance import maintaining
+from cohabit.files.upkeep.repair import COPIES_PER_SOURCE, MoveReport, mend, mend_history
+from cohabit.files.upkeep.vacuum import Removed, delete, doubt_of, judge
 from cohabit.placement.rules import EVERYWHERE
 from cohabit.storage.interface import SCRATCH, Storage
 
@@ -91,7 +91,10 @@ def drain(
             files = [] if cancel else catalog.live_files(db)
         locators = {file.locator for file in files if name in file.nodes} - {None}
         moving = [file for file in files if name in file.nodes or file.locator in locators]
-        return mend(cluster, moving, dry_run, True, COPIES_PER_SOURCE, progress)
+        report = mend(cluster, moving, dry_run, True, COPIES_PER_SOURCE, progress)
+        if not dry_run and not cancel:
+            mend_history(cluster, COPIES_PER_SOURCE, progress)
+        return report
 
 
 def remove(directory: Path, given: str, force: bool, progress: Progress) -> None:
@@ -106,10 +109,12 @@ def remove(directory: Path, given: str, force: bool, progress: Progress) -> None
         with before.catalog.read() as db:
             held = _held(db, name)
         _check_dispensable(before, name, held, force, progress)
+        leaving = replace(before, config=replace(config, draining=config.draining | {name}))
+        mend_history(leaving, COPIES_PER_SOURCE, progress)
         leftovers = [] if force or before.storage.shared else _leftovers(before, name, progress)
         # The journal must be whole on the others before this node's part of it is given up.
-        checkpoint(replace(before, config=replace(config, draining=config.draining | {name})))
-        with before.catalog.write() as db:
+        journal.checkpoint(leaving)
+        with before.catalog.write(journaled=True) as db:
             if any(name in nodes for nodes in usage.reserved_sets(db)) or _held(db, name) - held:
                 raise StoreError(
                     f"{name} is being written to", f"`cohabit node drain {name}` first"
@@ -181,7 +186,12 @@ def _as_stored(path: Path, store: Path) -> str:
 
 
 def _leftovers(cluster: Cluster, node: str, progress: Progress) -> list[Removed]:
-    needless, kept, _ = judge(cluster, False, progress)
+    states = cluster.probe()
+    doubt = doubt_of(cluster, states, continuity.search(cluster, states), force=False)
+    with cluster.catalog.read() as db:
+        # The other nodes have the history by now, but not that of another branch.
+        horizon = 0 if doubt and doubt.covers_retired else catalog.commit_count(db)
+    needless, kept, _ = judge(cluster, horizon, doubt, progress)
     if any(found["node"] == node for found in kept):
         raise StoreError(
             f"{node} has files that a running query, or the repair of a bad file, may need",

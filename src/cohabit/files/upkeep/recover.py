@@ -2,27 +2,29 @@
 
 import json
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TypedDict
 
-from cohabit.catalog import changes, tables
+from cohabit.catalog import changes, formats, tables, versions
 from cohabit.catalog import files as catalog
-from cohabit.catalog.changes import Position
-from cohabit.catalog.database import Catalog, DamagedCatalogError, Transaction
-from cohabit.catalog.nodes import read_config, save_config, save_node, set_setting
+from cohabit.catalog.database import Catalog, DamagedCatalogError, Transaction, in_memory
+from cohabit.catalog.nodes import read_config, save_config, save_node, set_setting, setting
 from cohabit.catalog.records import StoreConfig
-from cohabit.common import durable
+from cohabit.common import durable, names
 from cohabit.common.feedback import notice
-from cohabit.common.units import counted
 from cohabit.errors import StoreError, UsageError
-from cohabit.files import journal
+from cohabit.files import continuity, journal
 from cohabit.files.cluster import NODE_LIST_NAME, Cluster, connect, open_cluster
+from cohabit.files.continuity import StaleCatalogError
 from cohabit.files.creation import write_node_list
-from cohabit.files.journal import StaleCatalogError
+from cohabit.files.entries import Entries, Entry
 from cohabit.files.locks import catalog_lock, maintenance_lock
 from cohabit.files.showing import show_live_files
+from cohabit.files.upkeep.unknown import describe, unknown_files
+from cohabit.files.upkeep.vacuum import FORCED_RECOVERY
 from cohabit.placement.rules import Rules
 from cohabit.placement.topology import Node
 
@@ -42,38 +44,48 @@ class _MoreNodesError(Exception):
         self.paths = paths
 
 
-def recover(directory: Path, config: StoreConfig | None, force: bool) -> RecoverReport:
-    cluster = _find_nodes(directory, config or _known_nodes(directory))
+def recover(
+    directory: Path, config: StoreConfig | None, force: bool, bring_back: Callable[[Cluster], None]
+) -> RecoverReport:
+    """`bring_back` adds the changes of other branches to the catalog that has been rebuilt."""
+    found = _find_nodes(directory, config or _known_nodes(directory))
     durable.make_directories(directory)
     with maintenance_lock(directory):
-        is_good = _has_good_catalog(directory)
-        if is_good and not force:
-            return _follow_moved_nodes(open_cluster(directory), cluster)
-        with catalog_lock(directory):
-            if is_good:
-                journal.ship(open_cluster(directory))
-            while True:
-                try:
-                    return _rebuild(cluster, force)
-                except _MoreNodesError as more:
-                    cluster = connect(directory, _with_paths(cluster.config, more.paths))
+        good = _with_good_catalog(directory)
+        if good is None or force or not _follow_moved_nodes(good, found):
+            with catalog_lock(directory):
+                _rebuild_from_all_nodes(found, good, force)
+        bring_back(open_cluster(directory))
+        cluster = open_cluster(directory)
+        states = cluster.probe()
+        with cluster.catalog.read() as db:
+            report = _report(db, [node for node in cluster.config.paths if node not in states])
+            is_forced = setting(db, FORCED_RECOVERY)
+        is_doubtful = is_forced or continuity.search(cluster, states)
+        if is_doubtful and (unknown := unknown_files(cluster, states)):
+            notice(f"the catalog does not know {describe(unknown)}; `cohabit vacuum` keeps them")
+    return report
 
 
-def _follow_moved_nodes(known: Cluster, found: Cluster) -> RecoverReport:
+def _follow_moved_nodes(known: Cluster, found: Cluster) -> bool:
+    """Whether that is all that there is to do."""
     is_same_store = known.config.store_id == found.config.store_id
     moved = (found.probe().keys() & known.config.paths.keys()) - known.probe().keys()
-    if not moved or not is_same_store:
+    if moved and is_same_store:
+        paths = known.config.paths | {node: found.config.paths[node] for node in moved}
+        cluster = connect(known.directory, replace(known.config, paths=paths))
+        with journal.changing(cluster) as db:
+            save_config(db, cluster.config)
+        write_node_list(cluster)
+        return True
+    foreign = continuity.search(known, known.probe())
+    if not foreign or not is_same_store:
         raise UsageError(
             f"the catalog of {known.directory} is in order, so there is nothing to recover",
             "`cohabit check` verifies the files; --force rebuilds it anyway",
         )
-    paths = known.config.paths | {node: found.config.paths[node] for node in moved}
-    cluster = connect(known.directory, replace(known.config, paths=paths))
-    with journal.changing(cluster) as db:
-        save_config(db, cluster.config)
-        report = _report(db, sorted(paths.keys() - cluster.probe().keys()))
-    write_node_list(cluster)
-    return report
+    # A fork needs a new epoch, so that no later recovery takes the other branch for this one.
+    return not foreign.forked
 
 
 def _report(db: Transaction, down: list[str]) -> RecoverReport:
@@ -117,28 +129,41 @@ def _find_nodes(directory: Path, config: StoreConfig) -> Cluster:
     return connect(directory, replace(config, store_id=store_id))
 
 
-def _has_good_catalog(directory: Path) -> bool:
+def _with_good_catalog(directory: Path) -> Cluster | None:
     if not Catalog(directory).exists():
-        return False
+        return None
     try:
         cluster = open_cluster(directory)
-        states = cluster.probe()
         with cluster.catalog.read() as db:
             cluster.catalog.check_integrity(db)
-            journal.check_current(db, states)
+        continuity.search(cluster, cluster.probe())
     except (DamagedCatalogError, StaleCatalogError):
-        return False
-    return True
+        return None
+    return cluster
 
 
-def _rebuild(found: Cluster, force: bool) -> RecoverReport:
+def _rebuild_from_all_nodes(found: Cluster, good: Cluster | None, force: bool) -> None:
+    if good is not None:
+        with suppress(StoreError):
+            journal.ship(good)
+    while True:
+        try:
+            return _rebuild(found, good, force)
+        except _MoreNodesError as more:
+            found = connect(found.directory, _with_paths(found.config, more.paths))
+
+
+def _rebuild(found: Cluster, good: Cluster | None, force: bool) -> None:
     states = found.probe()
-    entries = journal.find_entries(found.storage, states)
-    heads = [head for state in states.values() if (head := journal.head_of(state))]
-    end = max([*heads, *(entry.position for entry in entries)], default=None)
+    entries = Entries(found.storage, states)
+    told = entries.positions(states)
     with found.catalog.building() as db:
-        gap = _replay(found, db, entries, end)
-        config = read_config(db)
+        if good is None:
+            entries.replay(db, _longest_chain(entries))
+        else:
+            _copy(good, entries, db)
+        formats.add_first_versions(db)
+        config, end = read_config(db), changes.position(db)
         if more := {n: path for n, path in config.paths.items() if n not in found.config.paths}:
             raise _MoreNodesError(more)
         for node in (node for node in config.nodes if node.name in states):
@@ -147,41 +172,56 @@ def _rebuild(found: Cluster, force: bool) -> RecoverReport:
         set_setting(db, "storage", found.config.storage)
         set_setting(db, "engine", found.config.engine)
         set_setting(db, "ray_address", found.config.ray_address or config.ray_address)
+        if force:
+            set_setting(db, FORCED_RECOVERY, True)
         cluster = connect(found.directory, read_config(db))
+        foreign = {at for at in told if at.epoch >= end.epoch and changes.is_foreign(db, at)}
+        foreign -= {at for _, passed in continuity.branches(entries, foreign) for at in passed}
         down = [node.name for node in config.nodes if node.name not in states]
-        _check_complete(gap, [] if found.storage.shared else down, config.rules.replicas, force)
-        assert end is not None
-        changes.begin_epoch(db, Position(end.epoch, end.sequence - gap))
+        down = [] if found.storage.shared or good is not None else down
+        _check_complete(bool(foreign), down, config.rules.replicas, force)
+        changes.begin_epoch(db, max(at.epoch for at in (end, *told)) + 1)
         journal.write_checkpoint(cluster, db)
-        report = _report(db, down)
     write_node_list(cluster)
     show_live_files(cluster)
-    return report
 
 
-def _replay(
-    found: Cluster, db: Transaction, entries: dict[journal.Entry, list[str]], end: Position | None
-) -> int:
-    """Return how many entries could not be applied, as the first of them is missing."""
-    needed = journal.chain(entries, end) if end else []
-    applied = 0
-    for entry in needed:
-        copies = (journal.read_entry(found.storage, node, entry) for node in entries.get(entry, ()))
-        if (data := next(filter(None, copies), None)) is None:
-            break
-        changes.replay(db, data)
-        applied += 1
-    if not applied:
+def _longest_chain(entries: Entries) -> list[Entry]:
+    ends = sorted({entry.position for entry in entries.holders}, reverse=True)
+    chain = next(filter(None, map(entries.chain, ends)), None)
+    if chain is None:
         raise StoreError(
             "the nodes that are up do not have the start of the journal",
             "bring back more of the nodes, or list them with --config",
         )
-    return len(needed) - applied
+    return chain
 
 
-def _check_complete(gap: int, down: list[str], replicas: int, force: bool) -> None:
-    if gap:
-        doubt = f"the journal has a gap, so the last {counted(gap, 'change')} cannot be applied"
+def _copy(good: Cluster, entries: Entries, db: Transaction) -> None:
+    """A sound catalog is never given up for a journal that has less."""
+    with good.catalog.read() as old:
+        end = changes.position(old)
+        if chain := entries.chain(end):
+            entries.replay(db, chain)
+            return
+        changes.replay(db, changes.checkpoint(old), end, True)
+        kept = sorted(
+            (at for at, _ in entries.holders if changes.has_passed(old, at)), reverse=True
+        )
+        with closing(in_memory()) as journaled:
+            entries.replay(journaled, next(filter(None, map(entries.chain, kept)), []))
+            lacking = sorted({version.table for version in versions.only_in(old, journaled)})
+    notice(
+        "the journal on the nodes lacks the latest changes"
+        + (f" to {names.listing(lacking)}" if lacking else "")
+        + ", so they were taken from the catalog; `cohabit check` verifies their files"
+    )
+
+
+def _check_complete(has_gap: bool, down: list[str], replicas: int, force: bool) -> None:
+    if has_gap:
+        doubt = "the journal has a gap, so some changes cannot be applied"
+        doubt += f"; {', '.join(down)} may have them" if down else ""
     elif len(down) >= replicas:
         doubt = f"the nodes that are down ({', '.join(down)}) may have changes that no other has"
     else:
@@ -190,4 +230,4 @@ def _check_complete(gap: int, down: list[str], replicas: int, force: bool) -> No
         return
     if not force:
         raise StoreError(doubt, _FORCE_HINT)
-    notice(f"{doubt}; such changes are left out")
+    notice(f"{doubt}; such changes are left out, and their files are kept")

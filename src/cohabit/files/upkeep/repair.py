@@ -5,22 +5,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypedDict
 
+from cohabit.catalog import changes
 from cohabit.catalog import files as catalog
-from cohabit.catalog.records import StoredFile
+from cohabit.catalog.records import PUT_FILES, StoredFile
 from cohabit.common.feedback import Progress, notice
 from cohabit.errors import StoreError, UsageError
+from cohabit.files import journal
 from cohabit.files.cluster import Cluster
 from cohabit.files.placing import placer_for
 from cohabit.files.upkeep.check import (
     Problem,
     State,
     journal_problems,
-    missed_changes,
+    other_branches,
+    outdated_disks,
     problems,
     state_of,
 )
 from cohabit.files.upkeep.inspection import inspect
-from cohabit.files.upkeep.maintenance import checkpoint, maintaining
+from cohabit.files.upkeep.maintenance import maintaining
 from cohabit.files.upkeep.mover import Copy, Mover
 from cohabit.files.upkeep.shared import located
 from cohabit.files.upkeep.shared_mover import SharedMover
@@ -44,14 +47,28 @@ class MoveReport(TypedDict):
     """What is left."""
 
 
-def repair(
-    directory: Path, dry_run: bool, quick: bool, limit: int, progress: Progress
+def repair_all(
+    cluster: Cluster, dry_run: bool, quick: bool, limit: int, progress: Progress
 ) -> MoveReport:
+    """The caller holds the lock for maintenance."""
     _check_limit(limit)
-    with maintaining(directory, dry_run=dry_run) as cluster:
-        with cluster.catalog.read() as db:
-            files = catalog.live_files(db)
-        return mend(cluster, files, dry_run, quick, limit, progress)
+    with cluster.catalog.read() as db:
+        cluster.catalog.check_integrity(db)
+        files = catalog.live_files(db)
+    if not cluster.probe():
+        notice("every node is down; `cohabit status` lists their directories")
+        mover = new_mover(cluster, files, progress, quick=True, dry_run=True)
+        return _report(cluster, mover, journal_problems(cluster))
+    outdated = [problem["node"] or "" for problem in outdated_disks(cluster)]
+    mover = _mended(cluster, files, dry_run, quick and not outdated, limit, progress)
+    if not dry_run:
+        mend_history(cluster, limit, progress)
+        if outdated:
+            journal.checkpoint(cluster)
+            with cluster.catalog.write() as db:
+                changes.set_outdated(db, cluster.probe(), False)
+    left = _journal_mended(cluster, dry_run) + ([] if dry_run else outdated_disks(cluster))
+    return _report(cluster, mover, left)
 
 
 def mend(
@@ -64,6 +81,34 @@ def mend(
 ) -> MoveReport:
     """`files` has all the files of each of its locators."""
     cluster.live_nodes()
+    mover = _mended(cluster, files, dry_run, quick, limit, progress)
+    return _report(cluster, mover, _journal_mended(cluster, dry_run))
+
+
+def mend_history(cluster: Cluster, limit: int, progress: Progress) -> None:
+    """Retired files stay safe for `undo`. Only that gathers them with their locators."""
+    if cluster.storage.shared:
+        return
+    with cluster.catalog.read() as db:
+        files = [replace(f, locator=None, data_set=PUT_FILES) for f in catalog.retired_files(db)]
+    found, config = inspect(cluster, files, progress, quick=True), cluster.config
+    endangered = [
+        file
+        for file in files
+        if len(set(found.good(file)) - config.draining) < config.rules.replicas
+    ]
+    if endangered:
+        _mended(cluster, endangered, False, False, limit, progress)
+
+
+def _mended(
+    cluster: Cluster,
+    files: Sequence[StoredFile],
+    dry_run: bool,
+    quick: bool,
+    limit: int,
+    progress: Progress,
+) -> Mover:
     mover = new_mover(cluster, files, progress, quick=quick, dry_run=dry_run)
     # A pass is followed by another if it has freed room, or learned of a node to go round.
     for _ in range(len(cluster.config.nodes) + _MORE_PASSES):
@@ -76,7 +121,7 @@ def mend(
         mover.run(moves, limit, whole_locators=False)
         if dry_run or before == (mover.files, len(mover.refused)):
             break
-    return _report(cluster, mover, dry_run)
+    return mover
 
 
 def rebalance(directory: Path, dry_run: bool, limit: int, progress: Progress) -> MoveReport:
@@ -92,7 +137,7 @@ def rebalance(directory: Path, dry_run: bool, limit: int, progress: Progress) ->
         moves = _verified(cluster, mover, moves, progress)
         stuck = {file.locator for file in files if file.path in findings.lost} - {None}
         mover.run([m for m in moves if m.file.locator not in stuck], limit, whole_locators=True)
-        report = _report(cluster, mover, dry_run)
+        report = _report(cluster, mover, _journal_mended(cluster, dry_run))
     if mover.refused:
         raise StoreError("some locators stay where they were", "run it again when all nodes work")
     return report
@@ -153,14 +198,22 @@ def _verified(cluster: Cluster, mover: Mover, moves: list[Move], progress: Progr
     ]
 
 
-def _report(cluster: Cluster, mover: Mover, dry_run: bool) -> MoveReport:
+def _journal_mended(cluster: Cluster, dry_run: bool) -> list[Problem]:
+    """What is left. A checkpoint has as many copies as there are nodes to take one."""
+    found = journal_problems(cluster)
+    if found and not dry_run:
+        journal.checkpoint(cluster)
+        return journal_problems(cluster)
+    config = cluster.config
+    wanted = min(config.rules.replicas, len(config.nodes) - len(config.draining))
+    return found if len(cluster.working_nodes()) < wanted else []
+
+
+def _report(cluster: Cluster, mover: Mover, of_journal: list[Problem]) -> MoveReport:
     for node, reason in {node: why for (_, node), why in mover.refused.items()}.items():
         notice(f"cannot copy to {node}: {reason}")
     left = list(problems(cluster.config, list(mover.files.values()), mover.findings))
-    if not dry_run and journal_problems(cluster):
-        checkpoint(cluster)
-        left += journal_problems(cluster)
-    left += missed_changes(cluster)
+    left += of_journal + other_branches(cluster)
     return MoveReport(
         state=state_of(left),
         copies=mover.copies,

@@ -40,6 +40,5 @@ def configure(directory: Path, settings: dict[str, Any]) -> None:
                 "nothing was changed; `cohabit status` shows where it should be",
             )
         with journal.changing(cluster) as db:
-            journal.check_current(db, states)
             save_config(db, cluster.config)
         write_node_list(cluster)

@@ -1,152 +1,170 @@
-"""Deletes replaced files and orphans, but nothing that a running reader or writer needs."""
+"""Ends history, and deletes the files that are proved unwanted. Any doubt keeps a file."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple, TypedDict
 
-from cohabit.catalog import changes
+from cohabit.catalog import changes, tables, versions
 from cohabit.catalog import files as catalog
+from cohabit.catalog.database import Transaction, UnwritableError
+from cohabit.catalog.nodes import set_setting, setting
+from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import Progress, notice
 from cohabit.errors import NodeError
-from cohabit.files import journal
+from cohabit.files import continuity, journal
 from cohabit.files.cluster import Cluster
-from cohabit.files.destination import PREFIX
 from cohabit.files.lending import LENT
-from cohabit.files.locks import BusyError, maintenance_lock, oldest_reader
+from cohabit.files.locks import catalog_lock, oldest_reader
 from cohabit.files.upkeep.inspection import inspect
-from cohabit.files.upkeep.maintenance import checkpoint, maintaining
-from cohabit.storage.interface import DIRECTORIES, JOURNAL, with_own_directories
+from cohabit.files.upkeep.maintenance import maintaining
+from cohabit.files.upkeep.unknown import Replica, describe, replicas_on_disk, token_of
+from cohabit.storage.interface import JOURNAL, SCRATCH
 
-_WRITTEN = re.compile(rf"[^/]+/[^/]+/\.?{PREFIX}(?P<token>[0-9a-f]{{16}})-[^/]*")
+FORCED_RECOVERY = "forced_recovery"
+"""A setting: the catalog may lack changes of which no node tells."""
+KEEP_SECONDS = "keep_seconds"
+"""A setting: how much history the last `vacuum` spared. Loads spare as much."""
+
 _BORROWED = re.compile(rf"{LENT}/(?P<commit>\d+)-.*", re.DOTALL)
-_HALF_A_CHECKPOINT = re.compile(rf"{JOURNAL}/\.[^/]*checkpoint[^/]*\.tmp")
+_HALF_WRITTEN = re.compile(rf"{JOURNAL}/\.[^/]*\.tmp")
 
-
-class Removed(TypedDict):
-    node: str
-    path: str
-    bytes: int
+Removed = Replica
 
 
 class VacuumReport(TypedDict):
     removed: list[Removed]
     bytes: int
     kept_bytes: int
-    """What a running reader may need, and spare copies of files that have a bad replica."""
+    """What history or a running reader needs, and what cannot be proved unwanted."""
 
 
 class Verdict(NamedTuple):
+    """Of all that the nodes hold beyond the replicas of live files."""
+
     needless: list[Removed]
     kept: list[Removed]
-    through: int
-    """No reader needs what this commit or an earlier one has retired."""
+    retired: list[StoredFile]
+    """The needless files that the catalog still has rows for."""
 
 
-def vacuum(directory: Path, dry_run: bool, force: bool, progress: Progress) -> VacuumReport:
+@dataclass(frozen=True)
+class Doubt:
+    """Why the catalog may lack changes, and so which files it cannot judge."""
+
+    reason: str
+    hint: str
+    covers_retired: bool
+    """Whether another branch is known, in which a file that is retired here may be live."""
+
+
+def vacuum(
+    directory: Path, dry_run: bool, force: bool, keep: timedelta | None, progress: Progress
+) -> VacuumReport:
     with maintaining(directory, dry_run=dry_run) as cluster:
-        removed, kept, through = judge(cluster, force, progress)
+        states = cluster.probe()
+        foreign = continuity.search(cluster, states)
+        doubt = doubt_of(cluster, states, foreign, force)
+        with cluster.catalog.read() as db:
+            # A damaged index could make a live file look like an orphan.
+            cluster.catalog.check_integrity(db)
+            horizon = horizon_for(db, keep)
+        if doubt is not None and doubt.covers_retired:
+            horizon = 0
+        if not dry_run:
+            cluster.catalog.use_reserve()
+            # First, so that nobody begins to read what is about to go. A full disk cannot wait.
+            with suppress(UnwritableError):
+                _end_history(cluster, horizon, keep)
+        verdict = judge(cluster, horizon, doubt, progress)
+        removed = verdict.needless
         if not dry_run:
             removed = delete(cluster, removed)
-            # The rows go after the files, as a full disk has no room for a change till then.
+            _end_history(cluster, horizon, keep)
             with journal.changing(cluster) as db:
-                catalog.forget_retired(db, through)
-            checkpoint(cluster)
-    return VacuumReport(removed=removed, bytes=_size(removed), kept_bytes=_size(kept))
+                catalog.forget(db, verdict.retired)
+                tables.round_extents(db)
+                if force and doubt is None:
+                    changes.mark_settled(db, map(str, foreign.positions))
+                    set_setting(db, FORCED_RECOVERY, None)
+            _erase_traces(cluster, doubt)
+    return VacuumReport(removed=removed, bytes=_size(removed), kept_bytes=_size(verdict.kept))
 
 
-def discard(cluster: Cluster, commit: int) -> None:
-    """Delete what one commit has retired, unless that needs any waiting. Then `vacuum` will."""
-    with suppress(BusyError), maintenance_lock(cluster.directory, wait=False):
-        with cluster.catalog.read() as db:
-            # Until the journal has the commit, `recover` would want the old files.
-            files = [] if changes.outbox(db) else catalog.retired_by(db, commit)
-        reader = oldest_reader(cluster.directory)
-        if files and (reader is None or reader >= commit):
-            doomed = [Removed(node=n, path=f.path, bytes=f.size) for f in files for n in f.nodes]
-            delete(cluster, doomed)
-            with journal.changing(cluster) as db:
-                catalog.forget_retired(db, commit, since=commit)
+def horizon_for(db: Transaction, keep: timedelta | None) -> int:
+    """The last commit that is too old to be undone."""
+    if not keep:
+        return catalog.commit_count(db)
+    now = datetime.now(UTC)
+    return catalog.commit_at(db, now - min(keep, timedelta(seconds=now.timestamp())))
 
 
-def judge(cluster: Cluster, force: bool, progress: Progress) -> Verdict:
-    """Of all that the nodes hold beyond the replicas of live files."""
-    # The disks first: a file that is seen there has its intent or its row by now.
-    on_disk = _listings(cluster)
+def doubt_of(
+    cluster: Cluster, states: continuity.States, foreign: continuity.Foreign, force: bool
+) -> Doubt | None:
+    may_hide = continuity.may_hide_changes(cluster, states)
+    if foreign.forked:
+        return Doubt(
+            "the journal has forked", "`cohabit recover` brings the other branch back", True
+        )
+    if foreign.missed and may_hide:
+        return Doubt("`recover` left some out", "bring back the nodes that are down", True)
+    if force:
+        return None
+    hint = "`cohabit vacuum --force` deletes them"
+    if foreign.missed:
+        return Doubt("`recover` left some out", f"`cohabit recover` tries again, and {hint}", True)
+    if may_hide:
+        return Doubt("too many nodes are down to tell", hint, False)
     with cluster.catalog.read() as db:
-        # A damaged index could make a live file look like an orphan.
-        cluster.catalog.check_integrity(db)
+        return (
+            Doubt("its recovery was forced", hint, False) if setting(db, FORCED_RECOVERY) else None
+        )
+
+
+def judge(cluster: Cluster, horizon: int, doubt: Doubt | None, progress: Progress) -> Verdict:
+    """History keeps what was retired after the commit `horizon`."""
+    # The disks first: a file that is seen there has its intent or its row by now.
+    on_disk = replicas_on_disk(cluster, cluster.live_nodes())
+    with cluster.catalog.read() as db:
         commit, writing = catalog.commit_count(db), catalog.intents(db)
-        known = {file.path: (file, retired, moved) for file, retired, moved in catalog.history(db)}
+        rows = list(catalog.history(db))
+    known = {file.path: (file, retired, moved) for file, retired, moved in rows}
     reader = oldest_reader(cluster.directory)
-    through = commit if reader is None else min(commit, reader)
-    missed = {entry.path for entry in journal.missed_entries(cluster)}
-    needless, kept, spare, orphans = [], [], [], []
+    unread = commit if reader is None else min(commit, reader)
+    through = min(horizon, unread)
+    needless, kept, spare, unknown = (list[Removed]() for _ in range(4))
     for found in on_disk:
         path, node = found["path"], found["node"]
         if path not in known:
-            if path in missed or _is_orphan(path, writing):
-                orphans.append(found)
-            elif _is_scratch(path, reader):
+            # Whatever else someone keeps here stays.
+            if token_of(path) not in (None, *writing):
+                (unknown if doubt and not path.startswith(SCRATCH) else needless).append(found)
+            elif _is_unborrowed(path, reader):
                 needless.append(found)
             continue
         file, retired, moved = known[path]
-        if retired is not None and retired <= through:
-            needless.append(found)
-        elif retired is None and cluster.storage.shared:
-            continue
-        elif retired is not None or (node not in file.nodes and moved > through):
-            kept.append(found)
-        elif node not in file.nodes:
-            spare.append(found)
-    files, replicas = (
-        [known[p][0] for p in {s["path"] for s in spare}],
-        cluster.config.rules.replicas,
-    )
-    findings = inspect(cluster, files, progress)
+        if retired is not None:
+            (needless if retired <= through else kept).append(found)
+        elif node not in file.nodes and not cluster.storage.shared:
+            is_needed = moved > unread or (doubt is not None and doubt.covers_retired)
+            (kept if is_needed else spare).append(found)
+    findings = inspect(cluster, [known[p][0] for p in sorted({s["path"] for s in spare})], progress)
     for found in spare:
-        is_short = len(findings.good(known[found["path"]][0])) < replicas
+        is_short = len(findings.good(known[found["path"]][0])) < cluster.config.rules.replicas
         (kept if is_short else needless).append(found)
-    down = 0 if cluster.storage.shared else len(cluster.config.nodes) - len(cluster.probe())
-    is_doubtful = missed or down >= replicas
-    if orphans and is_doubtful and not force:
-        notice(
-            "files that the catalog does not know are kept, as it may lack some changes:"
-            f" {'`recover` left some out' if missed else 'too many nodes are down to tell'};"
-            " `cohabit vacuum --force` deletes them"
-        )
-        return Verdict(needless, kept + orphans, through)
-    return Verdict(needless + orphans, kept, through)
+    if doubt is not None and (unknown or doubt.covers_retired):
+        what = describe(found["path"] for found in unknown)
+        what = f"files that the catalog does not know ({what})" if unknown else "history"
+        notice(f"kept {what}, as the catalog may lack some changes: {doubt.reason}; {doubt.hint}")
+    gone = [file for file, retired, _ in rows if retired is not None and retired <= through]
+    return Verdict(needless, kept + unknown, gone)
 
 
-def _size(files: list[Removed]) -> int:
-    return sum(file["bytes"] for file in files)
-
-
-def _listings(cluster: Cluster) -> list[Removed]:
-    found = []
-    for node in with_own_directories(cluster.storage, cluster.live_nodes()):
-        for directory in DIRECTORIES:
-            with suppress(NodeError):
-                sizes = cluster.storage.listing(node, directory).items()
-                found += [Removed(node=node, path=path, bytes=size) for path, size in sorted(sizes)]
-    return found
-
-
-def _is_orphan(path: str, writing: Collection[str]) -> bool:
-    """Only what has a name that Cohabit gives: whatever else someone keeps here stays."""
-    match = _WRITTEN.fullmatch(path)
-    return match is not None and match["token"] not in writing
-
-
-def _is_scratch(path: str, reader: int | None) -> bool:
-    if match := _BORROWED.fullmatch(path):
-        return reader is None or int(match["commit"]) < reader
-    return bool(_HALF_A_CHECKPOINT.fullmatch(path))
-
-
-def delete(cluster: Cluster, doomed: list[Removed]) -> list[Removed]:
+def delete(cluster: Cluster, doomed: Sequence[Removed]) -> list[Removed]:
     removed = []
     for node in cluster.config.paths:
         own = [found for found in doomed if found["node"] == node]
@@ -157,3 +175,44 @@ def delete(cluster: Cluster, doomed: list[Removed]) -> list[Removed]:
         except NodeError as error:
             notice(f"cannot delete on {error}")
     return removed
+
+
+def _end_history(cluster: Cluster, horizon: int, keep: timedelta | None) -> None:
+    seconds = keep.total_seconds() if keep else None
+    with cluster.catalog.read() as db:
+        if versions.horizon(db) >= horizon and setting(db, KEEP_SECONDS) == seconds:
+            return
+    with journal.changing(cluster) as db:
+        versions.end_history(db, horizon)
+        set_setting(db, KEEP_SECONDS, seconds)
+
+
+def _erase_traces(cluster: Cluster, doubt: Doubt | None) -> None:
+    """A deleted value may still be in the journal, or in old pages and copies of the catalog."""
+    # Alone, as a writer's unfinished entry looks like one that a crash has left.
+    with catalog_lock(cluster.directory):
+        is_pruned = journal.checkpoint(cluster)
+        on_disk = replicas_on_disk(cluster, cluster.probe(), [JOURNAL])
+        delete(cluster, [found for found in on_disk if _HALF_WRITTEN.fullmatch(found["path"])])
+    if doubt is None:
+        for path in cluster.catalog.earlier_copies():
+            path.unlink(missing_ok=True)
+    try:
+        is_scrubbed = cluster.catalog.scrub()
+    except UnwritableError:
+        is_scrubbed = False
+    cluster.catalog.keep_reserve()
+    if down := sorted(cluster.config.paths.keys() - cluster.probe().keys()):
+        if not cluster.storage.shared:
+            notice(f"nothing is erased on {', '.join(down)}; run it again when all nodes are up")
+    elif not (is_pruned and is_scrubbed) and doubt is None:
+        notice("the journal or the catalog's log still has old entries; run it again to erase them")
+
+
+def _size(files: Sequence[Removed]) -> int:
+    return sum(file["bytes"] for file in files)
+
+
+def _is_unborrowed(path: str, reader: int | None) -> bool:
+    match = _BORROWED.fullmatch(path)
+    return match is not None and (reader is None or int(match["commit"]) < reader)

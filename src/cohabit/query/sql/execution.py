@@ -34,6 +34,7 @@ from cohabit.query.sql.tasks import (
     whole_view,
 )
 from cohabit.query.sql.views import create_view
+from cohabit.tables.as_of import AsOf
 from cohabit.tables.snapshot import Tables
 
 _INSERT_BYTES = 8 * MIB
@@ -48,9 +49,10 @@ class SqlExecution(Execution):
         parameters: Parameters,
         progress: Progress,
         budget: Budget | None,
+        as_of: AsOf | None = None,
     ) -> None:
         super().__init__(cluster, Shape(None, []), progress, budget)
-        tables = Tables(cluster)
+        tables = Tables(cluster, as_of)
         self._view = tables.view
         statement = prepare(text, parameters, tables)
         with statement.binder.connection:
