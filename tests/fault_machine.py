@@ -1,24 +1,25 @@
 """Random work and faults against a model: `python tests/fault_machine.py DIR SEED FAULTS`.
 
-Between two repairs, at most r - 1 nodes are harmed, which is what a store promises to survive.
-A crash is a real kill -9 of a forked process, at a random one of its steps.
+Half of the faults are a machine's. Between two repairs they harm at most r - 1 nodes, which is what
+a store promises to survive, so its contents must match the model after every step. The other half
+are an operator's, and are in fault_operator.py. One seed always gives one run.
 """
 
+import argparse
 import errno
 import io
 import itertools
 import logging
 import os
 import shutil
-import signal
 import sys
-import traceback
 from collections import Counter, defaultdict
 from contextlib import contextmanager
 from pathlib import Path
-from random import Random
 
 import pyarrow as pa
+from fault_harness import Harness
+from fault_operator import MISTAKES, Episode
 from helpers import (
     config_of,
     files_in_catalog,
@@ -37,12 +38,11 @@ from cohabit.common import durable
 LOCATIONS = ["/a/h1", "/a/h1", "/a/h2", "/a/h3", "/b/h4", "/b/h5", "/b/h6", "/b/h6"]
 NODES = {f"n{number}": location for number, location in enumerate(LOCATIONS, 1)}
 TABLES = ("events", "users")
-STEPS = {"os.rename", "os.remove", "sqlite3.connect", "fcntl.flock"}
 
 
 class Machine:
-    def __init__(self, directory, seed):
-        self.random = Random(seed)
+    def __init__(self, harness, directory):
+        self.harness, self.random, self.faults = harness, harness.random, harness.faults
         (directory / "cluster.toml").write_text(config_of(LOCATIONS))
         self.store = cohabit.open(directory / "store").init(config=directory / "cluster.toml")
         self.model = {}
@@ -52,7 +52,8 @@ class Machine:
         self.unheard = set()
         """Down during a recovery. Such a node may have a change whose writer was killed."""
         self.reader = None
-        self.faults = Counter()
+        self.versions = {}
+        """What each table had at each of its versions."""
         self.serial = itertools.count()
         self.fill_disks_on_demand()
         self.store.load("events", pa.table({"k": [0], "v": [0]}), key="k", buckets=3)
@@ -65,6 +66,8 @@ class Machine:
             self.rewrite: 4,
             self.put: 4,
             self.rm: 1,
+            self.undo: 3,
+            self.look_back: 1,
             self.upkeep: 4,
             self.lose_node: 2,
             self.flip_bytes: 4,
@@ -74,8 +77,11 @@ class Machine:
             self.heal: 1,
         }
         while self.faults.total() < faults:
-            self.random.choices(list(weights), list(weights.values()))[0]()
+            for name in TABLES:
+                self.versions[name, self.store.history(name)[-1]["version"]] = self.model[name]
+            self.harness.step(weights)
             assert self.observed() == self.model
+            self.harness.note(self.store.ls())
         self.heal()
 
     def observed(self):
@@ -131,6 +137,26 @@ class Machine:
             after = {key: value for key, value in self.model.items() if key != name}
             self.change(lambda: self.store.rm(name), after)
 
+    def undo(self):
+        if (chosen := self.earlier_version()) is not None:
+            name, version, is_last = chosen
+            after = self.model | {name: self.versions[name, version]}
+            self.change(lambda: self.store.undo(name, to=None if is_last else version), after)
+
+    def look_back(self):
+        if (chosen := self.earlier_version()) is not None:
+            name, version, _ = chosen
+            found = self.store.map_buckets(lambda bucket: bucket, name, as_of=version)
+            assert rows(found) == self.versions[name, version]
+
+    def earlier_version(self):
+        name = self.random.choice(TABLES)
+        earlier = self.store.history(name)[:-1]
+        if restorable := [change for change in earlier if change["restorable"]]:
+            change = self.random.choice([restorable[-1], self.random.choice(restorable)])
+            return name, change["version"], change == earlier[-1]
+        return None
+
     def upkeep(self):
         store, node = self.store, self.random.choice(list(NODES))
 
@@ -138,10 +164,7 @@ class Machine:
             store.node_drain(node)
 
         work = self.random.choice([store.repair, store.rebalance, store.vacuum, drain])
-        try:
-            self.perhaps_crashing(work)
-        except cohabit.StoreError as error:
-            assert self.full and "stay where they were" in error.message
+        self.perhaps_crashing(work)
         if work is drain:
             store.node_drain(node, cancel=True)
 
@@ -153,33 +176,10 @@ class Machine:
             self.model = after
 
     def perhaps_crashing(self, work):
-        """Return whether the work was acknowledged."""
-        if self.random.random() < 0.3:
-            work()
-            return True
-        fatal_step = int(self.random.random() ** 2 * 120)
-        if (child := os.fork()) == 0:
-            self.in_child(work, fatal_step)
-        code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-        assert code in (0, -signal.SIGKILL)
-        self.faults["crash"] += code != 0
-        return code == 0
+        def is_for_lack_of_room(error):
+            return self.full and "stay where they were" in str(error)
 
-    def in_child(self, work, fatal_step):
-        steps = itertools.count()
-
-        def step(event, arguments):
-            if event in STEPS and next(steps) == fatal_step:
-                os.kill(os.getpid(), signal.SIGKILL)
-
-        sys.addaudithook(step)
-        try:
-            work()
-        except BaseException as error:
-            if not (self.full and "stay where they were" in str(error)):
-                traceback.print_exc()
-                os._exit(1)
-        os._exit(0)
+        return self.harness.perhaps_crashing(work, self.store, is_for_lack_of_room)
 
     def victim(self):
         choices = sorted(self.harmed if len(self.harmed) == 2 else NODES)
@@ -197,7 +197,7 @@ class Machine:
     def flip_bytes(self):
         """A disk decays, in any of its files: replicas, orphans or the journal."""
         paths = (self.store.path / "nodes" / self.victim()).glob("*/**/*")
-        files = sorted(p for p in paths if p.is_file() and p.stat().st_size and p.name != "head")
+        files = sorted(p for p in paths if p.is_file() and p.stat().st_size)
         for path in self.random.sample(files, min(len(files), self.random.randint(1, 16))):
             if self.random.random() < 0.2:
                 path.unlink()
@@ -246,7 +246,7 @@ class Machine:
         self.full = set()
         mount(self.store, *sorted(self.down - self.wiped))
         left = {(each["kind"], each["node"]) for each in self.store.repair()["problems"]}
-        assert left <= {("missed", node) for node in self.unheard}, left
+        assert left <= {("missed", node) for node in NODES if self.unheard}, left
         for node in sorted(self.wiped):
             self.store.node_remove(node)
             shutil.rmtree(self.store.path.parent / f"disk-{node}")
@@ -258,6 +258,9 @@ class Machine:
         self.unacknowledged, self.unheard = [], set()
         assert self.store.check()["problems"] == []
         self.look_at_every_replica()
+        self.harness.power.forget()
+        for node in NODES:
+            self.harness.power.sync_all(self.store.path / "nodes" / node)
 
     def read_old_snapshot(self):
         self.store.vacuum()
@@ -277,10 +280,31 @@ class Machine:
         assert {len(used) for used in sets.values()} == {1}
 
 
-if __name__ == "__main__":
+def main(directory, seed, faults, mistakes):
     logging.disable(logging.WARNING)
-    print("seed", sys.argv[2], flush=True)
-    Path(sys.argv[1]).mkdir(exist_ok=True)
-    machine = Machine(Path(sys.argv[1]), int(sys.argv[2]))
-    machine.run(int(sys.argv[3]))
-    print(f"survived {machine.faults.total()} faults:", dict(machine.faults))
+    print("seed", seed, flush=True)
+    directory.mkdir(exist_ok=True)
+    harness, outcomes = Harness(directory, seed), Counter()
+    if not mistakes:
+        Machine(harness, directory).run(faults // 2)
+    while harness.faults.total() < faults:
+        harness.power.forget()
+        outcomes[Episode(harness, directory / "operated", mistakes or MISTAKES).run()] += 1
+    print(f"survived {harness.faults.total()} faults:", dict(sorted(harness.faults.items())))
+    print("the operator's stores ended", dict(outcomes))
+    print("trace", harness.trace.hexdigest()[:16])
+
+
+if __name__ == "__main__":
+    # Sets of names, and the steps of threads, must come in the same order each time.
+    fixed = {"PYTHONHASHSEED": "0", "COHABIT_THREADS": "1"}
+    if not os.environ.items() >= fixed.items():
+        os.execve(sys.executable, [sys.executable, *sys.argv], os.environ | fixed)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("directory", type=lambda path: Path(path).resolve())
+    parser.add_argument("seed", type=int)
+    parser.add_argument("faults", type=int)
+    parser.add_argument(
+        "--mistakes", nargs="+", choices=MISTAKES, help="only these, by an operator"
+    )
+    main(**vars(parser.parse_args()))

@@ -4,13 +4,22 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
-@pytest.mark.parametrize("seed", [1, 2])
-def test_nothing_acknowledged_is_lost_and_nothing_is_half_visible(tmp_path, seed):
+
+def run(directory, seed, faults):
     """In a process of its own, as it forks."""
     script = Path(__file__).with_name("fault_machine.py")
     done = subprocess.run(
-        [sys.executable, script, tmp_path, str(seed), "100"], capture_output=True, text=True
+        [sys.executable, script, directory, str(seed), str(faults)], capture_output=True, text=True
     )
     assert "survived" in done.stdout, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_nothing_acknowledged_is_lost_and_nothing_is_half_visible(tmp_path):
+    assert "'old catalog'" in run(tmp_path, 1, 200)
+
+
+def test_a_seed_fixes_a_run(tmp_path):
+    assert run(tmp_path / "first", 2, 60) == run(tmp_path / "again", 2, 60)

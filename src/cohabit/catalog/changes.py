@@ -86,6 +86,10 @@ def is_settled(db: sqlite3.Connection, name: str) -> bool:
     return db.execute("SELECT 1 FROM settled WHERE name = ?", [name]).fetchone() is not None
 
 
+def settled(db: sqlite3.Connection) -> list[str]:
+    return [name for (name,) in db.execute("SELECT name FROM settled")]
+
+
 def mark_settled(db: sqlite3.Connection, names: Iterable[str]) -> None:
     db.executemany("INSERT OR IGNORE INTO settled VALUES (NULL, ?)", zip(names))
 

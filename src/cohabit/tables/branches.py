@@ -40,7 +40,9 @@ def bring_back(force: bool, progress: Progress, cluster: Cluster) -> None:
     failures: list[StoreError] = []
     for other, passed in continuity.branches(Entries(cluster.storage, states), foreign):
         cluster = branches.with_nodes_of(cluster, other)
-        with cluster.catalog.read() as db:
+        with journal.changing(cluster) as db:
+            # What the other branch has brought back from a third one must not come twice.
+            changes.mark_settled(db, changes.settled(other))
             theirs = defaultdict(list)
             for version in versions.only_in(other, db):
                 theirs[names.fold(version.table)].append(version)

@@ -93,7 +93,7 @@ def drain(
         moving = [file for file in files if name in file.nodes or file.locator in locators]
         report = mend(cluster, moving, dry_run, True, COPIES_PER_SOURCE, progress)
         if not dry_run and not cancel:
-            mend_history(cluster, COPIES_PER_SOURCE, progress)
+            mend_history(cluster, True, COPIES_PER_SOURCE, progress)
         return report
 
 
@@ -110,7 +110,7 @@ def remove(directory: Path, given: str, force: bool, progress: Progress) -> None
             held = _held(db, name)
         _check_dispensable(before, name, held, force, progress)
         leaving = replace(before, config=replace(config, draining=config.draining | {name}))
-        mend_history(leaving, COPIES_PER_SOURCE, progress)
+        mend_history(leaving, True, COPIES_PER_SOURCE, progress)
         leftovers = [] if force or before.storage.shared else _leftovers(before, name, progress)
         # The journal must be whole on the others before this node's part of it is given up.
         journal.checkpoint(leaving)

@@ -62,7 +62,7 @@ def repair_all(
     outdated = [problem["node"] or "" for problem in outdated_disks(cluster)]
     mover = _mended(cluster, files, dry_run, quick and not outdated, limit, progress)
     if not dry_run:
-        mend_history(cluster, limit, progress)
+        mend_history(cluster, quick, limit, progress)
         if outdated:
             journal.checkpoint(cluster)
             with cluster.catalog.write() as db:
@@ -85,13 +85,13 @@ def mend(
     return _report(cluster, mover, _journal_mended(cluster, dry_run))
 
 
-def mend_history(cluster: Cluster, limit: int, progress: Progress) -> None:
+def mend_history(cluster: Cluster, quick: bool, limit: int, progress: Progress) -> None:
     """Retired files stay safe for `undo`. Only that gathers them with their locators."""
     if cluster.storage.shared:
         return
     with cluster.catalog.read() as db:
         files = [replace(f, locator=None, data_set=PUT_FILES) for f in catalog.retired_files(db)]
-    found, config = inspect(cluster, files, progress, quick=True), cluster.config
+    found, config = inspect(cluster, files, progress, quick=quick), cluster.config
     endangered = [
         file
         for file in files
