@@ -61,3 +61,53 @@ def test_it_takes_changes(frozen, write):
     frozen.rebucket("events", buckets=3)
     assert frozen.vacuum()["removed"]
     assert_whole(frozen)
+
+
+def test_reading_it_changes_nothing(frozen):
+    def stored():
+        paths = [frozen.path / "catalog.sqlite", *frozen.path.glob("nodes/*/journal/*")]
+        return {path: path.read_bytes() for path in paths}
+
+    before = stored()
+    assert_whole(frozen)
+    assert frozen.join("users", "users", on="name").stats.rows
+    (first,) = frozen.history("users")
+    assert (first["action"], first["rows"], first["inputs"]) == ("earlier", 2, ["users.csv"])
+    assert frozen.sql("from users", as_of=first["version"]).stats.rows == 2
+    assert frozen.status()["format"] == 1 and stored() == before
+
+
+@pytest.mark.parametrize("is_recovered", [False, True])
+def test_its_first_change_can_be_undone(frozen, write, is_recovered):
+    with pytest.raises(cohabit.UsageError, match="begins with"):
+        frozen.undo("users")
+    frozen.drop("users", "parks")
+    frozen.rm("notes/a.txt")
+    assert frozen.status()["format"] == 2
+    if is_recovered:
+        lose_catalog(frozen)
+        frozen.recover()
+    for name in ("users", "parks", "notes/a.txt"):
+        frozen.undo(name)
+    assert frozen.load("users", write("u.csv", "k,name\n1,ann\n2,bob\n")).skipped_inputs == 1
+    assert_whole(frozen)
+
+
+def test_its_own_catalog_is_stale_once_it_has_changed(frozen):
+    old = (frozen.path / "catalog.sqlite").read_bytes()
+    frozen.put(b"1", name="new")
+    for _ in ("with entries", "with a checkpoint"):
+        lose_catalog(frozen)
+        (frozen.path / "catalog.sqlite").write_bytes(old)
+        with pytest.raises(cohabit.StoreError, match="older than the data"):
+            frozen.ls()
+        frozen.recover()
+        assert frozen.ls("new")
+
+
+def test_a_vacuum_erases_the_values_that_it_kept_in_its_statistics(frozen):
+    nanoseconds = b"1709251200000000000"
+    assert nanoseconds in (frozen.path / "catalog.sqlite").read_bytes()
+    frozen.vacuum()
+    for path in (frozen.path / "catalog.sqlite", *frozen.path.glob("nodes/*/journal/*.gz")):
+        assert nanoseconds not in pa.input_stream(path).read()

@@ -8,6 +8,7 @@ from cohabit.catalog import changes, formats
 from cohabit.catalog.changes import Position
 from cohabit.catalog.database import RECOVER_HINT, Transaction, in_memory
 from cohabit.common.feedback import notice
+from cohabit.common.mounts import network_file_system
 from cohabit.errors import StoreError
 from cohabit.files.cluster import Cluster
 from cohabit.files.entries import Entries, head_of
@@ -68,6 +69,11 @@ def search(cluster: Cluster, states: States) -> Foreign:
 
 def announce(cluster: Cluster) -> None:
     """The start of every command: refuse a stale catalog, and tell of any other break."""
+    if kind := network_file_system(cluster.directory):
+        notice(
+            f"the store's directory is on {kind}, where its catalog and locks are not safe;"
+            " keep it on a local disk, and only the nodes elsewhere"
+        )
     states = cluster.probe()
     foreign = verify(cluster, states)
     if foreign.forked:

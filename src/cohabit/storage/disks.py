@@ -163,7 +163,10 @@ class DiskStorage:
         for node in nodes:
             try:
                 with blaming(node):
-                    durable.sync_directory(self._mounted(node) / directory)
+                    root = self._mounted(node)
+                    # Its parents too: whoever made it may have died before syncing them.
+                    for each in (Path(directory), *Path(directory).parents):
+                        durable.sync_directory(root / each)
             except NodeError as failure:
                 failures.append(failure)
         return failures

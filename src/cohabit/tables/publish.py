@@ -69,6 +69,7 @@ class Publisher:
         self.loaded: list[Content] = []
         self.is_replacing = request.replace or request.upsert
         self.nodes = 1
+        self._replaced: TableRecord | None = None
         if not store_exists(directory):
             self.target = resolve(None, request)
             return
@@ -78,11 +79,19 @@ class Publisher:
             self.target = resolve(db, request)
             if self.target.appends_to is not None:
                 self.loaded = catalog.contents(db, request.table)
+            elif request.replace:
+                self._replaced = catalog.find_table(db, request.table)
 
     def new_drift(self) -> Drift:
         return self._drift_from(self.target.appends_to)
 
     def nothing_new(self, skipped: int) -> LoadReport:
+        """Empty files still replace a table, which keeps its columns."""
+        old, target = self._replaced, self.target
+        if old is not None and target.is_layer == (old.group.space is not None):
+            group, drift = target.group or old.group, self._drift_from(old)
+            buckets = group.buckets if target.is_layer else target.buckets or group.buckets
+            return self.publish_with(lambda *_: [], buckets, group.space, drift, (), lambda: None)
         if self.target.appends_to is None:
             raise InputError(f"there is nothing to load into {names.show(self.target.name)}")
         journal.settle(open_cluster(self._directory))
@@ -168,6 +177,9 @@ class Publisher:
     def _key_kind(self, drift: Drift, name: str) -> str:
         field = drift.fields.get(names.fold(name))
         kind = self.request.key_kinds.get(names.fold(name)) or (field and kind_of(field.type))
+        if not kind and (old := self._replaced) is not None:
+            kinds = zip(map(names.fold, old.key), old.group.key_kinds, strict=True)
+            kind = dict(kinds).get(names.fold(name))
         if not kind:
             raise InputError(
                 f"the key {names.show(name)} has no values, so its type is unknown",

@@ -18,7 +18,7 @@ from cohabit.catalog import tables as catalog
 from cohabit.catalog import versions
 from cohabit.catalog.records import Content, Hole, Run
 from cohabit.catalog.versions import Change, Version
-from cohabit.common import arrays, names
+from cohabit.common import arrays
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import counted
 from cohabit.files.cluster import Cluster, open_cluster, scratch_directory
@@ -164,8 +164,8 @@ class _Refill:
             not load.contents and (load.added_rows or load.action == "earlier") for load in loads
         ):
             reason = "their files also had rows from a frame or a query"
-        elif missing := [c.source for load in loads for c in self._missing(load)]:
-            listed = names.listing(list(dict.fromkeys(missing))[:_MOST_NAMED])
+        elif missing := list({c.source: None for load in loads for c in self._missing(load)}):
+            listed = ", ".join(missing[:_MOST_NAMED])
             more = " and more, which `cohabit history` lists" if missing[_MOST_NAMED:] else ""
             reason = f"their files also had rows of {listed}{more}; load those with it"
         else:

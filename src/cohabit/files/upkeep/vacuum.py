@@ -21,7 +21,13 @@ from cohabit.files.lending import LENT
 from cohabit.files.locks import catalog_lock, oldest_reader
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import maintaining
-from cohabit.files.upkeep.unknown import Replica, describe, replicas_on_disk, token_of
+from cohabit.files.upkeep.unknown import (
+    Replica,
+    describe,
+    replicas_on_disk,
+    token_of,
+    unknown_files,
+)
 from cohabit.storage.interface import JOURNAL, SCRATCH
 
 FORCED_RECOVERY = "forced_recovery"
@@ -87,7 +93,7 @@ def vacuum(
             with journal.changing(cluster) as db:
                 catalog.forget(db, verdict.retired)
                 tables.round_extents(db)
-                if force and doubt is None:
+                if doubt is None:
                     changes.mark_settled(db, map(str, foreign.positions))
                     set_setting(db, FORCED_RECOVERY, None)
             _erase_traces(cluster, doubt)
@@ -111,18 +117,21 @@ def doubt_of(
             "the journal has forked", "`cohabit recover` brings the other branch back", True
         )
     if foreign.missed and may_hide:
-        return Doubt("`recover` left some out", "bring back the nodes that are down", True)
+        return Doubt("`recover` left changes out", "bring back the nodes that are down", True)
     if force:
         return None
     hint = "`cohabit vacuum --force` deletes them"
     if foreign.missed:
-        return Doubt("`recover` left some out", f"`cohabit recover` tries again, and {hint}", True)
+        return Doubt(
+            "`recover` left changes out", f"`cohabit recover` tries again, and {hint}", True
+        )
     if may_hide:
         return Doubt("too many nodes are down to tell", hint, False)
     with cluster.catalog.read() as db:
-        return (
-            Doubt("its recovery was forced", hint, False) if setting(db, FORCED_RECOVERY) else None
-        )
+        is_forced = setting(db, FORCED_RECOVERY)
+    if is_forced and (len(states) < len(cluster.config.nodes) or unknown_files(cluster, states)):
+        return Doubt("a recovery was forced", hint, False)
+    return None
 
 
 def judge(cluster: Cluster, horizon: int, doubt: Doubt | None, progress: Progress) -> Verdict:
@@ -194,9 +203,11 @@ def _erase_traces(cluster: Cluster, doubt: Doubt | None) -> None:
         is_pruned = journal.checkpoint(cluster)
         on_disk = replicas_on_disk(cluster, cluster.probe(), [JOURNAL])
         delete(cluster, [found for found in on_disk if _HALF_WRITTEN.fullmatch(found["path"])])
-    if doubt is None:
-        for path in cluster.catalog.earlier_copies():
+    for path in cluster.catalog.earlier_copies():
+        if doubt is None:
             path.unlink(missing_ok=True)
+        elif path.suffix == ".sqlite":
+            notice(f"kept the old catalog {path.name}, as {doubt.reason}")
     try:
         is_scrubbed = cluster.catalog.scrub()
     except UnwritableError:
