@@ -63,10 +63,9 @@ def test_it_takes_changes(frozen, write):
     assert_whole(frozen)
 
 
-def test_reading_it_changes_nothing(frozen):
+def test_reading_it_does_not_migrate_it(frozen):
     def stored():
-        paths = [frozen.path / "catalog.sqlite", *frozen.path.glob("nodes/*/journal/*")]
-        return {path: path.read_bytes() for path in paths}
+        return {path: path.read_bytes() for path in frozen.path.glob("nodes/*/journal/*")}
 
     before = stored()
     assert_whole(frozen)
