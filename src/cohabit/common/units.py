@@ -26,7 +26,7 @@ _DURATION_NANOSECONDS = {
     ]
     for spelling in spellings.split()
 }
-_QUANTITY = r"\s*(\d+(?:\.\d+)?)\s*([a-z]+)\s*"
+_QUANTITY = r"\s*(\d+(?:\.\d+)?)\s*([a-z]+)\s*+"
 
 
 def parse_gap_nanoseconds(gap: str | timedelta) -> int:

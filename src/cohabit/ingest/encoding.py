@@ -47,7 +47,7 @@ def legacy_encoding(source: str, sample: bytes, line: int, follows_utf8: bool) -
     text = sample.decode("cp1252", errors="replace")
     if follows_utf8 or _UTF8_SEQUENCE.search(sample) or _NOT_WESTERN.search(text):
         return "utf-8"
-    word = re.search(r"\w*[^\x00-\x7f]\w*", text)
+    word = re.search(r"(?<!\w)\w*[^\x00-\x7f]\w*", text)
     notice(
         f"{source}, line {line}: not UTF-8, so read as Windows-1252, which gives"
         f" {names.show(word[0] if word else '')}; --encoding names another code page"

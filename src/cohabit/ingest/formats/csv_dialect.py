@@ -1,10 +1,9 @@
 """Works out a CSV file's delimiter and header from its first lines."""
 
-import csv
 import re
-from contextlib import suppress
+from bisect import bisect_left
 from dataclasses import dataclass
-from itertools import islice
+from itertools import accumulate
 
 from cohabit.ingest import limits
 from cohabit.ingest.formats.header import (
@@ -19,7 +18,7 @@ from cohabit.ingest.options import Expected, ReadOptions
 
 _DELIMITERS = ",;\t|"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
-_LINE = re.compile(r"[^\r\n]*(?:\r\n|\n|\r)")
+_LINE = re.compile(r"[^\r\n]*+(?:\r\n|\n|\r)")
 
 
 @dataclass(frozen=True)
@@ -35,7 +34,7 @@ class Dialect:
 
 def sniff(source: str, head: str, options: ReadOptions, expected: Expected) -> Dialect | None:
     """None if the file has nothing but blank lines."""
-    lines = [match[0] for match in islice(_LINE.finditer(head), 10 * ROWS_SEARCHED)]
+    lines = _first_lines(head)
     hint = _EXCEL_HINT.match(lines[0]) if lines else None
     if hint:
         lines[0] = "\n"
@@ -70,28 +69,43 @@ def sniff(source: str, head: str, options: ReadOptions, expected: Expected) -> D
     return Dialect(delimiter, cells, columns, line_numbers[header.row], padded)
 
 
+def _first_lines(head: str) -> list[str]:
+    """Those that are whole. A search would start again at each character of an unended one."""
+    lines: list[str] = []
+    position = 0
+    while len(lines) < 10 * ROWS_SEARCHED and (line := _LINE.match(head, position)):
+        lines.append(line[0])
+        position = line.end()
+    return lines
+
+
 def _first_rows(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
-    """Rows, and the line on which each ends."""
+    """Rows, and the line on which each ends.
+
+    They are split as the csv module would, but its limit on a field is small, and process-wide.
+    """
+    text, line_ends = "".join(lines), list(accumulate(map(len, lines)))
+    plain = f"[^{re.escape(delimiter)}\\r\\n]*+"
+    padding = "" if delimiter == " " else " *+"
+    field = re.compile(f'{padding}(?:"((?:[^"]++|"")*+)"?)?({plain})(\\r\\n|.|)', re.DOTALL)
     rows: list[list[str]] = []
     line_numbers: list[int] = []
-    reader = csv.reader(
-        (_bounded(line, delimiter) for line in lines),
-        delimiter=delimiter,
-        skipinitialspace=delimiter != " ",
-    )
-    # The module refuses a very long field; the rows before it are enough.
-    with suppress(csv.Error):
-        for row in islice(reader, ROWS_SEARCHED):
-            rows.append(row)
-            line_numbers.append(reader.line_num)
+    position = 0
+    while position < len(text) and len(rows) < ROWS_SEARCHED:
+        row: list[str] = []
+        for match in field.finditer(text, position):
+            quoted, rest, end = match.groups("")
+            row.append(quoted.replace('""', '"') + rest)
+            # Of millions of fields, keep only what shows that there are too many.
+            if end != delimiter or len(row) > limits.COLUMNS:
+                break
+        if not end and not all(map(is_blank, rows)):
+            break  # The lines stop inside its quotes, so its width is not known.
+        index = bisect_left(line_ends, match.end())
+        rows.append([] if text[position] in "\r\n" else row)
+        line_numbers.append(index + 1)
+        position = line_ends[index]
     return rows, line_numbers
-
-
-def _bounded(line: str, delimiter: str) -> str:
-    """Cut a line of millions of fields to what shows that it has too many."""
-    if '"' in line or line.count(delimiter) <= limits.COLUMNS:
-        return line
-    return delimiter.join(line.split(delimiter, limits.COLUMNS + 1)[:-1])
 
 
 def _first_filled(rows: list[list[str]]) -> Header | None:

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from cohabit.common.arrays import arrow
 
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\n|\r)")
+_OPEN_QUOTE = re.compile(rb'"(?:[^"]++|"")*+\Z')
 
 
 class Record(NamedTuple):
@@ -33,10 +34,8 @@ class Grammar:
         end = r"(?:\r\n|\n|\r)"
         self._width = width
         self._one_line_records = f"^(?:{one_line_field}[{separator}\\r\\n])*$"
-        self._field = re.compile(f"{field}(?:{separator}|{end})".encode())
+        self._field = re.compile(f"{field}(?:{separator}|({end}))".encode())
         self._good = re.compile(f"{field}(?:{separator}{field}){{{width - 1}}}{end}".encode())
-        self._any_width = re.compile(f"{field}(?:{separator}{field})*+{end}".encode())
-        self._open_quote = re.compile(f'(?:{field}{separator})*+"(?:[^"]++|"")*+\\Z'.encode())
         self._blank = re.compile(f"[ \\t{separator}]*{end}".encode())
 
     def is_simple(self, data: bytes) -> bool:
@@ -45,7 +44,7 @@ class Grammar:
 
     def records(self, data: bytes, line: int, *, is_last: bool) -> Iterator[Record]:
         """Every record but blank ones. Unless `is_last`, stop at one that needs more data."""
-        position = 0
+        position, visited = 0, bytearray(len(data) + 1)
         while position < len(data):
             fault = None
             match = self._good.match(data, position)
@@ -53,21 +52,35 @@ class Grammar:
                 if blank := self._blank.match(data, position):
                     position, line = blank.end(), line + 1
                     continue
-                if not is_last and self._open_quote.match(data, position):
+                match, fault, is_open = self._diagnose(data, position, visited)
+                if is_open and not is_last:
                     yield Record(line, position, position, None)
                     return
-                match, fault = self._diagnose(data, position)
             yield Record(line, position, match.end(), fault)
             line += max(1, data.count(b"\n", position, match.end()))
             position = match.end()
 
-    def _diagnose(self, data: bytes, position: int) -> tuple[re.Match[bytes], str]:
-        if match := self._any_width.match(data, position):
-            count = sum(1 for _ in self._field.finditer(data, position, match.end()))
-            return match, f"expected {self._width} fields, found {count}"
-        line = _LINE.match(data, position)
+    def _diagnose(
+        self, data: bytes, start: int, visited: bytearray
+    ) -> tuple[re.Match[bytes], str, bool]:
+        """A match that ends where the bad record does, its fault, and if more data may mend it.
+
+        `visited` marks where fields have begun. A record that comes to such a place fails as the
+        earlier one did, so stray quotes on every line do not each lead to the end of the data.
+        """
+        position, count, is_open = start, 0, False
+        while not visited[position]:
+            visited[position] = True
+            field = self._field.match(data, position)
+            if field is None:
+                is_open = bool(_OPEN_QUOTE.match(data, position))
+                break
+            position, count = field.end(), count + 1
+            if field[1]:
+                return field, f"expected {self._width} fields, found {count}", False
+        line = _LINE.match(data, start)
         assert line is not None
-        return line, "a quoted field is not closed, or text follows its closing quote"
+        return line, "a quoted field is not closed, or text follows its closing quote", is_open
 
 
 def matches(data: bytes, pattern: str) -> bool:

@@ -54,7 +54,9 @@ def is_json(head: str) -> bool:
 
 def is_document(head: str) -> bool:
     """Whether records may span lines, or share one."""
-    return bool(re.match(r"\s*(\[|\{\s*[\r\n]|\{[^\r\n]*[\[{,]\s*[\r\n]\s*[^{\s])", head))
+    line_end = r"[^\S\r\n]*+[\r\n]"
+    goes_on = rf"[^\r\n]*[\[{{,]{line_end}\s*+[^{{]"
+    return bool(re.match(rf"\s*+(\[|\{{{line_end}|\{{{goes_on})", head))
 
 
 class JsonReader:

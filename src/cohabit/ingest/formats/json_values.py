@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from decimal import Decimal
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -166,18 +167,33 @@ def _check_depth(value: Any, depth: int) -> None:
 def _common_type(data_types: list[pa.DataType | None]) -> pa.DataType | None:
     if any(each is None for each in data_types):
         return None
-    return widen_all(dict.fromkeys(data_types))
+    kinds: list[Any] = [each for each in dict.fromkeys(data_types) if not types.is_null(each)]
+    if len(kinds) > 1 and all(map(types.is_list, kinds)):
+        return _list_of(_common_type([each.value_type for each in kinds]))
+    if len(kinds) > 1 and all(map(types.is_struct, kinds)):
+        # Widening two at a time would copy all the fields so far for each new object.
+        by_name: dict[str, list[pa.DataType | None]] = {}
+        for field in chain.from_iterable(kinds):
+            by_name.setdefault(field.name, []).append(field.type)
+        return _struct_of({name: _common_type(each) for name, each in by_name.items()})
+    return widen_all(kinds)
+
+
+def _list_of(item: pa.DataType | None) -> pa.DataType | None:
+    return None if item is None or item.num_fields > limits.COLUMNS else pa.list_(item)
+
+
+def _struct_of(fields: dict[str, pa.DataType | None]) -> pa.DataType | None:
+    return pa.struct(fields) if fields and all(t is not None for t in fields.values()) else None
 
 
 def _type_of(value: Any) -> pa.DataType | None:
     if value is None:
         return pa.null()
     if type(value) is list:
-        item = _common_type([_type_of(each) for each in value])
-        return None if item is None or item.num_fields > limits.COLUMNS else pa.list_(item)
+        return _list_of(_common_type([_type_of(each) for each in value]))
     if type(value) is dict:
-        fields = {name: _type_of(each) for name, each in value.items()}
-        return pa.struct(fields) if fields and all(t is not None for t in fields.values()) else None
+        return _struct_of({name: _type_of(each) for name, each in value.items()})
     # An integer in a list may later share its column with fractions, so it has to fit a float.
     if type(value) is Integer and abs(Decimal(value)) > 2**53:
         return None

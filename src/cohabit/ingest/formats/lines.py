@@ -98,7 +98,7 @@ class WebLogReader(PatternReader):
         if match is None:
             return Ending.CUT
         if self._is_combined or match["combined"]:
-            is_closed = re.search(rf'" +"{_QUOTED}"{re.escape(match["extra"])}$', tail)
+            is_closed = re.search(rf'" +"{_QUOTED}"$', tail.removesuffix(match["extra"]))
             return Ending.PLAUSIBLE if is_closed else Ending.CUT
         return Ending.PLAUSIBLE
 

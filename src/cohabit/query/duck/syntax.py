@@ -37,7 +37,10 @@ def parse(connection: Connection, sql: str) -> list[Node]:
 
 def statements(sql: str) -> list[str]:
     """The text between semicolons that are not in a string, a quoted name or a comment."""
-    ends = [match.start() for match in _SKIPPED_OR_END.finditer(sql) if match[0] == ";"]
+    # From each comment that is never closed, the search would run to the end of the text.
+    before, closing, after = sql.rpartition("*/")
+    searched = before + closing + after.replace("/*", "  ")
+    ends = [match.start() for match in _SKIPPED_OR_END.finditer(searched) if match[0] == ";"]
     parts = (sql[start + 1 : stop] for start, stop in pairwise([-1, *ends, len(sql)]))
     return [part for part in parts if part.strip()]
 
