@@ -151,6 +151,7 @@ class OpenFile(io.RawIOBase):
         self._reader = reader
         self._file = file
         self._position = 0
+        self._blocks, self._blocks_start = pa.py_buffer(b""), 0
 
     def readable(self) -> bool:
         return True
@@ -168,7 +169,15 @@ class OpenFile(io.RawIOBase):
     def read_buffer(self, size: int = -1) -> pa.Buffer:
         start = min(self._position, self._file.size)
         self._position = self._file.size if size < 0 else min(start + size, self._file.size)
-        return self._reader.read(self._file, start, self._position)
+        stop = self._position
+        if not 0 < stop - start < BLOCK_BYTES:
+            return self._reader.read(self._file, start, stop)
+        # Small reads share their blocks, or each column of a wide table would hold a copy.
+        if start < self._blocks_start or stop > self._blocks_start + self._blocks.size:
+            first, end = start - start % BLOCK_BYTES, stop + -stop % BLOCK_BYTES
+            self._blocks = self._reader.read(self._file, first, min(end, self._file.size))
+            self._blocks_start = first
+        return self._blocks.slice(start - self._blocks_start, stop - start)
 
     def read(self, size: int = -1) -> bytes:
         return bytes(self.read_buffer(size))
