@@ -35,13 +35,13 @@ class Converter:
         self._lock = threading.Lock()
 
     def convert(self, chunk: Chunk) -> Chunk:
-        table = chunk.table
-        columns = [self._column(name, chunk.source) for name in table.column_names]
+        given_names = chunk.table.column_names
+        columns = [self._column(name, chunk.source) for name in given_names]
         converted: dict[int, Column] = {}
         misfits: Misfits = {}
 
         def convert_column(index: int) -> None:
-            column, literal = columns[index], chunk.untyped.get(table.column_names[index])
+            column, literal = columns[index], chunk.untyped.get(given_names[index])
             values, given, kind = column.convert(chunk.table[index], literal, chunk)
             converted[index] = values
             if values.null_count > given.null_count:
