@@ -13,7 +13,7 @@ from cohabit.common.geometry import Box, geoparquet_metadata, shape_columns
 from cohabit.common.units import KIB, MIB
 
 _ROW_GROUP_ROWS = 256 * KIB
-_ROW_GROUP_BYTES = 32 * MIB
+ROW_GROUP_BYTES = 32 * MIB
 # A column that outgrows its dictionary goes on in plain encoding; a small limit finds out early.
 _DICTIONARY_BYTES = 512 * KIB
 _PAGE_ROWS = 64 * KIB
@@ -67,7 +67,7 @@ def encode(
         store_schema=False,
         store_decimal_as_integer=True,
     ) as writer:
-        groups = 1 + max(table.num_rows // _ROW_GROUP_ROWS, table.nbytes // _ROW_GROUP_BYTES)
+        groups = 1 + max(table.num_rows // _ROW_GROUP_ROWS, table.nbytes // ROW_GROUP_BYTES)
         if table.num_rows:
             writer.write_table(table, row_group_size=-(-table.num_rows // groups))
         writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(schema.serialize()), **geo})

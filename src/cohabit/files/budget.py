@@ -1,20 +1,30 @@
 """Shares out a query's memory limit among its tasks."""
 
+import resource
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-from cohabit.common.units import MIB, format_bytes, parse_bytes
+from cohabit.common.feedback import notice
+from cohabit.common.units import KIB, MIB, format_bytes, parse_bytes
 from cohabit.errors import UsageError
 
 _PROGRAM_BYTES = 200 * MIB
 """Python and the libraries, before they hold any row."""
 _SMALLEST_TASK_BYTES = 160 * MIB
 SMALLEST_LIMIT = 400_000_000
+FEWEST_ROW_BYTES = 32 * MIB
+"""What a task needs for its rows, however small its slices."""
+_ROUND_LIMIT = 50_000_000
 
 
 @dataclass(frozen=True)
 class Budget:
     bytes: int
     """For the rows of all tasks together."""
+    task_bytes: int = _SMALLEST_TASK_BYTES
+    """Tasks run side by side only if each gets this much."""
 
     @classmethod
     def of(cls, limit: str | int | None) -> "Budget | None":
@@ -29,4 +39,41 @@ class Budget:
 
     def tasks(self, slots: int) -> int:
         """How many may be under way at once."""
-        return max(1, min(slots, self.bytes // _SMALLEST_TASK_BYTES))
+        return max(1, min(slots, self.bytes // self.task_bytes))
+
+    def with_larger_tasks(self, extra_bytes: int) -> "Budget":
+        return Budget(self.bytes, self.task_bytes + extra_bytes)
+
+    def reserving(self, held_bytes: int, slots: int, what: str, remedy: str) -> "Budget":
+        """What is left for rows if each task holds `held_bytes` besides them."""
+        if self.bytes < held_bytes + FEWEST_ROW_BYTES:
+            needed = _PROGRAM_BYTES + held_bytes + FEWEST_ROW_BYTES
+            raise UsageError(
+                f"a query of {what} cannot keep to a memory limit"
+                f" of {_megabytes(self.bytes + _PROGRAM_BYTES)}",
+                f"give at least {_megabytes(needed + -needed % _ROUND_LIMIT)}, or {remedy}",
+            )
+        tasks = self.with_larger_tasks(held_bytes).tasks(slots)
+        left = self.bytes - tasks * held_bytes
+        return Budget(left, left // tasks)
+
+
+@contextmanager
+def reporting_excess(budget: Budget | None) -> Iterator[None]:
+    """A budget rests on estimates. Says so if the process passes its limit meanwhile."""
+    before = _peak_bytes()
+    yield
+    if budget and before <= (limit := budget.bytes + _PROGRAM_BYTES) < (peak := _peak_bytes()):
+        notice(
+            f"the query could not keep to its memory limit of {_megabytes(limit)}:"
+            f" the process took {_megabytes(peak)}"
+        )
+
+
+def _peak_bytes() -> int:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else peak * KIB
+
+
+def _megabytes(size: int) -> str:
+    return f"{size // 10**6}MB"

@@ -15,6 +15,7 @@ from cohabit.common.units import counted
 from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster, open_cluster
 from cohabit.files.tasks import BYTES_ACROSS_REGIONS, Tally, Task, TaskContext, run_tasks
+from cohabit.query import wide_tables
 from cohabit.query.align import aligned, anchor
 from cohabit.query.plan import IGNORED_ROWS, SHUFFLED_BYTES, Plan
 from cohabit.tables.scan import Scan
@@ -100,16 +101,23 @@ class BucketExecution(Execution):
     def _outputs(self, finish: Finish[Output], tally: Tally) -> Iterator[Output]:
         plan, cluster = self._plan, self.cluster
         with aligned(cluster, plan.sides, tally, self.progress, self.budget) as buckets:
+            wanted = [
+                scans
+                for scans in buckets.values()
+                if plan.has_output([bool(scan.runs) for scan in scans])
+            ]
+            budget = self.budget and wide_tables.for_buckets(
+                self.budget, plan, wanted, cluster.engine.slots()
+            )
             tasks = [
                 Task(
                     partial(_run, plan.compute, scans, finish),
                     [run.file for scan in scans for run in scan.runs],
                 )
-                for scans in buckets.values()
-                if plan.has_output([bool(scan.runs) for scan in scans])
+                for scans in wanted
             ]
             on_progress = partial(self.progress, plan.name)
-            yield from run_tasks(cluster, tasks, tally, on_progress, self.budget)
+            yield from run_tasks(cluster, tasks, tally, on_progress, budget)
 
 
 def stats_of(tally: Tally, rows: int, seconds: float) -> Stats:

@@ -42,7 +42,8 @@ def plan_extract(
         selection &= condition.times(schema.field(time))
     side = Side(layer, pa.schema(f for f in schema if f.name in used), (), selection)
     compute = partial(_extracted, box, condition, chosen)
-    return Plan("extracting", [side], compute, pa.schema(map(schema.field, chosen)), (), time)
+    result = pa.schema(map(schema.field, chosen))
+    return Plan("extracting", [side], compute, result, (), time, merges_runs=False)
 
 
 def _box(given: str | Sequence[float] | None) -> Box | None:

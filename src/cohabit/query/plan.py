@@ -41,3 +41,5 @@ class Plan:
     time: str | None = None
     has_output: Callable[[Sequence[bool]], bool] = any
     """Whether a bucket is worth a task, given which sides have rows in it."""
+    merges_runs: bool = True
+    """Whether a task reads all the runs of its bucket at once, rather than one after another."""

@@ -14,6 +14,7 @@ from cohabit.common.geometry import shape_columns
 from cohabit.common.names import Names
 from cohabit.common.paths import user_path
 from cohabit.errors import UsageError
+from cohabit.files.budget import reporting_excess
 from cohabit.files.tasks import TaskContext
 from cohabit.query.execution import ROWS, Execution, Output, Stats
 from cohabit.query.map_buckets import Returned
@@ -95,7 +96,8 @@ class Result:
         protected = self._execution.cluster.own_paths()
         where = user_path(target) if isinstance(target, str | os.PathLike) else target
         key, schema = self._execution.shape.key, self._file_schema
-        write(self._file_stream, schema, key, where, format, escape_formulas, protected)
+        with reporting_excess(self._execution.budget):
+            write(self._file_stream, schema, key, where, format, escape_formulas, protected)
         return self.stats
 
     def into(
@@ -117,7 +119,8 @@ class Result:
             with closing(self.batches()) as batches:
                 store_layer(self._execution, batches, table, replace, time)
         else:
-            store_result(self._execution, self._frame_of(), table, replace, key, time)
+            with reporting_excess(self._execution.budget):
+                store_result(self._execution, self._frame_of(), table, replace, key, time)
         return self.stats
 
     def to_ray(self) -> Any:

@@ -1,7 +1,8 @@
 """Reads the runs of one bucket."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -13,6 +14,10 @@ from cohabit.common.parquet import repetitive_columns
 from cohabit.common.units import KIB
 from cohabit.files.reader import Reader
 from cohabit.tables.ordering import key_codes, stable_order
+
+COLUMNS_AT_ONCE = 64
+"""A scan of more is wide. An open column holds several copies of its page and its dictionary."""
+_ONE_PAGE_BYTES = 512 * KIB
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,7 @@ class Scan:
 
 def read_whole(reader: Reader, run: Run, scan: Scan) -> pa.Table:
     file, columns = _open(reader, run, scan, buffered=False)
-    table = file.read(list(dict.fromkeys([*columns, *run.to_sort_by])), use_threads=False)
+    table = _read_columns(file.read, list(dict.fromkeys([*columns, *run.to_sort_by])))
     if run.to_sort_by:
         order = stable_order(key_codes([table[name] for name in run.to_sort_by]))
         table = table.take(arrays.arrow(order))
@@ -59,11 +64,31 @@ def read_range(reader: Reader, run: Run, scan: Scan, rows: range, step: int) -> 
         first, at = at, at + file.metadata.row_group(group).num_rows
         if first >= rows.stop or at <= rows.start:
             continue
-        for batch in file.iter_batches(step, [group], columns, use_threads=False):
+        group_bytes = run.memory_bytes * scan.share_of_columns * (at - first) / run.rows
+        if len(columns) > COLUMNS_AT_ONCE and group_bytes <= len(columns) * _ONE_PAGE_BYTES:
+            batches = _in_steps(_read_columns(partial(file.read_row_group, group), columns), step)
+        else:
+            batches = file.iter_batches(step, [group], columns, use_threads=False)
+        for batch in batches:
             wanted = batch[max(0, rows.start - first) : max(0, rows.stop - first)]
             first += batch.num_rows
             if wanted.num_rows:
                 yield _conformed(pa.Table.from_batches([wanted]), scan)
+
+
+def _read_columns(read: Callable[..., pa.Table], columns: list[str]) -> pa.Table:
+    if len(columns) <= COLUMNS_AT_ONCE:
+        return read(columns, use_threads=False)
+    values = []
+    for start in range(0, len(columns), COLUMNS_AT_ONCE):
+        some = columns[start : start + COLUMNS_AT_ONCE]
+        values += read(some, use_threads=False).select(some).columns
+    return pa.Table.from_arrays(values, names=columns)
+
+
+def _in_steps(table: pa.Table, step: int) -> Iterator[pa.RecordBatch]:
+    for start in range(0, table.num_rows, step):
+        yield from table.slice(start, step).to_batches()
 
 
 def _open(

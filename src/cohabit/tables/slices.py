@@ -16,6 +16,8 @@ from cohabit.tables.scan import Scan, read_range, read_whole
 
 SLICE_BYTES = 96 * MIB
 _FEWEST_ROWS = 256
+_FEWEST_ROWS_BYTES = MIB
+"""Where `_FEWEST_ROWS` would take more than this, a step has fewer."""
 _WORKING_COPIES = 16
 """Merging, gathering and encoding a slice takes up to this many times its size."""
 
@@ -63,9 +65,11 @@ class HotKey:
 
 
 def slice_bytes(context: TaskContext) -> int:
-    if context.memory_bytes is None:
-        return SLICE_BYTES
-    return min(SLICE_BYTES, context.memory_bytes // _WORKING_COPIES)
+    return SLICE_BYTES if context.memory_bytes is None else slice_within(context.memory_bytes)
+
+
+def slice_within(memory_bytes: int) -> int:
+    return min(SLICE_BYTES, memory_bytes // _WORKING_COPIES)
 
 
 def key_slices(context: TaskContext, scans: Sequence[Scan]) -> Iterator[Slice | HotKey]:
@@ -103,10 +107,11 @@ class _Cursor:
         self, reader: Reader, run: Run, rows: range, scan: Scan, by: Sequence[str], share: float
     ) -> None:
         self.run = run
-        self._step = max(int(len(rows) * share), _FEWEST_ROWS)
+        self._row_bytes = _row_bytes(run, scan)
+        fewest = min(_FEWEST_ROWS, 1 + int(_FEWEST_ROWS_BYTES / self._row_bytes))
+        self._step = max(int(len(rows) * share), fewest)
         self._batches = read_range(reader, run, scan, rows, self._step)
         self._by = by
-        self._row_bytes = _row_bytes(run, scan)
         self._taken = rows.start
         self.pending = next(self._batches)
         self.rows_unread = len(rows) - self.pending.num_rows

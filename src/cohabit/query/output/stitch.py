@@ -3,14 +3,19 @@
 pyarrow encodes a file on one core. This way every task encodes its own row groups.
 """
 
+import secrets
+import shutil
 from collections.abc import Iterable
+from tempfile import SpooledTemporaryFile
 from typing import BinaryIO
 
 import pyarrow as pa
 
+from cohabit.common.units import MIB
 from cohabit.query.output import thrift
 
 _MAGIC = b"PAR1"
+_FOOTER_BYTES_IN_MEMORY = 8 * MIB
 
 # Field ids from parquet.thrift.
 _FILE_ROWS, _FILE_ROW_GROUPS = 3, 4
@@ -23,20 +28,32 @@ _PAGE_OFFSETS = (9, 10, 11)
 def stitch(empty: pa.Buffer, files: Iterable[pa.Buffer], sink: BinaryIO) -> None:
     """`empty` is a file with no rows, which gives the schema."""
     sink.write(_MAGIC)
-    position, rows, groups = len(_MAGIC), 0, []
-    for file in files:
-        body, footer = _split(file)
-        for group in footer[_FILE_ROW_GROUPS][1][1]:
-            _move(group, position - len(_MAGIC))
-            rows += group[_GROUP_ROWS][1]
-            groups.append(thrift.encode(thrift.STRUCT, group))
-        sink.write(body)
-        position += body.size
+    position, rows, count = len(_MAGIC), 0, 0
+    # The footer describes each column of each row group, so that of a wide result is large.
+    with SpooledTemporaryFile(_FOOTER_BYTES_IN_MEMORY) as groups:
+        for file in files:
+            body, footer = _split(file)
+            for group in footer[_FILE_ROW_GROUPS][1][1]:
+                _move(group, position - len(_MAGIC))
+                rows, count = rows + group[_GROUP_ROWS][1], count + 1
+                groups.write(thrift.encode(thrift.STRUCT, group))
+            sink.write(body)
+            position += body.size
+        before, after = _footer_around_groups(empty, rows, count)
+        size = len(before) + groups.tell() + len(after)
+        sink.write(before)
+        groups.seek(0)
+        shutil.copyfileobj(groups, sink)
+    sink.write(after + size.to_bytes(4, "little") + _MAGIC)
+
+
+def _footer_around_groups(empty: pa.Buffer, rows: int, count: int) -> tuple[bytes, bytes]:
     _, footer = _split(empty)
+    mark = secrets.token_bytes(16)
     footer[_FILE_ROWS] = [thrift.I64, rows]
-    footer[_FILE_ROW_GROUPS] = [thrift.LIST, (thrift.STRUCT, groups)]
-    encoded = thrift.encode(thrift.STRUCT, footer)
-    sink.write(encoded + len(encoded).to_bytes(4, "little") + _MAGIC)
+    footer[_FILE_ROW_GROUPS] = [thrift.LIST, (thrift.STRUCT, [mark] * count)]
+    parts = thrift.encode(thrift.STRUCT, footer).split(mark)
+    return parts[0], b"".join(parts[1:])
 
 
 def _split(file: pa.Buffer) -> tuple[pa.Buffer, thrift.Struct]:

@@ -13,6 +13,7 @@ from cohabit.engine.threads import thread_count
 from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster
 from cohabit.files.tasks import Tally, Task, TaskContext, as_task, run_tasks
+from cohabit.query import wide_tables
 from cohabit.query.align import aligned
 from cohabit.query.duck.binder import by_position, create_like
 from cohabit.query.duck.databases import Connection, quoted, run
@@ -90,7 +91,9 @@ class SqlExecution(Execution):
         plan, budget, faults = self.plan, self.budget, Faults()
         if budget is not None and plan.fragments:
             budget = Budget(budget.bytes // 2)
-        threads = budget.tasks(thread_count()) if budget else thread_count()
+        threads = thread_count()
+        if budget is not None:
+            threads = _for_reads(budget, plan.last_reads).tasks(threads)
         views = list(map(whole_view, plan.last_reads))
         with ExitStack() as stack:
             work = as_task(self.cluster, files_of(views), tally, budget.bytes if budget else None)
@@ -130,6 +133,7 @@ class SqlExecution(Execution):
                 fragment, scans, is_last=self.plan.last is None, slots=self.slots_to_fill()
             )
             tasks = [Task(partial(_finished, job, finish), job.files) for job in jobs]
+            budget = budget and _for_reads(budget, fragment.reads)
             yield from run_tasks(
                 self.cluster, tasks, tally, partial(self.progress, "querying"), budget
             )
@@ -146,6 +150,10 @@ class SqlExecution(Execution):
 
 def rows_are_far(cluster: Cluster) -> bool:
     return cluster.engine.is_distributed
+
+
+def _for_reads(budget: Budget, reads: list[Read]) -> Budget:
+    return wide_tables.for_duckdb(budget, sum(len(read.schema) for read in reads))
 
 
 def _finished(job: FragmentTask, finish: Finish[Output], context: TaskContext) -> Iterator[Output]:

@@ -26,6 +26,7 @@ ByBucket = dict[int, list[Scan]]
 
 _BATCH_ROWS = 64 * 1024
 _LIMITED_BATCH_ROWS = 8 * 1024
+_LIMITED_BATCH_CELLS = 512 * 1024
 _SUMMARY_SLICES = 3
 """A summary needs few working copies, so it can take a bucket of several slices."""
 
@@ -59,9 +60,12 @@ class FragmentTask:
 def results(
     sql: Sql, connection: Connection, context: TaskContext, faults: Faults
 ) -> Iterator[pa.Table]:
-    rows = _BATCH_ROWS if context.memory_bytes is None else _LIMITED_BATCH_ROWS
-    with faults.raised("the query"), closing(sql.on(connection).to_arrow_reader(rows)) as batches:
-        yield from (pa.Table.from_batches([batch]) for batch in batches if batch.num_rows)
+    with faults.raised("the query"):
+        relation, rows = sql.on(connection), _BATCH_ROWS
+        if context.memory_bytes is not None:
+            rows = min(_LIMITED_BATCH_ROWS, 1 + _LIMITED_BATCH_CELLS // len(relation.columns))
+        with closing(relation.to_arrow_reader(rows)) as batches:
+            yield from (pa.Table.from_batches([batch]) for batch in batches if batch.num_rows)
 
 
 def files_of(views: Sequence[View]) -> list[StoredFile]:
