@@ -31,14 +31,14 @@ class Episode:
         self.harness, self.random, self.mistakes = harness, harness.random, mistakes
         shutil.rmtree(directory, ignore_errors=True)
         directory.mkdir()
-        self.replicas = self.random.choice([1, 2, 2, 3])
+        self.replicas = self.random.choice([1, 1, 2, 2, 3])
         self.nodes = [f"n{n + 1}" for n in range(self.replicas + self.random.randint(1, 2))]
         self.store = cohabit.open(directory / "store").init(len(self.nodes), self.replicas)
         self.serial = itertools.count()
         self.owed = {}
         """The name and key of each acknowledged value that nobody has asked to be removed."""
         self.away, self.catalogs, self.disks = set(), [], []
-        self.backed_up = self.random.choice(self.nodes[:2])
+        self.backed_up = self.random.choice(["n1", "n1", *self.nodes])
         """The one disk that goes back. No store could tell that all of its disks have."""
 
     def run(self):
@@ -211,6 +211,8 @@ class Episode:
         self.harness.faults["old disk"] += 1
         # What only that disk had, the operator has destroyed with no help from the store.
         self.owed = {value: self.owed[value] for value in self.owed.keys() & self.on_disks()}
+        if self.random.random() < 0.5:
+            self.recover()
 
     def take_nodes_away(self):
         present = sorted(set(self.nodes) - self.away)

@@ -176,3 +176,11 @@ def test_a_repaired_replica_can_be_read_again(tmp_path, write):
     path.chmod(0)
     store.repair()
     assert mode_of(path) & 0o600 == 0o400 and path.read_text() == "right"
+
+
+@pytest.mark.embedded
+def test_a_recovery_keeps_the_mode_of_the_catalog(store):
+    catalog = store.init().path / "catalog.sqlite"
+    catalog.chmod(0o600)
+    store.recover(force=True)
+    assert catalog.stat().st_mode & 0o777 == 0o600

@@ -12,6 +12,7 @@ from pathlib import Path
 from cohabit.catalog import changes, formats
 from cohabit.catalog.formats import FORMAT_VERSION
 from cohabit.common.durable import sync_directory
+from cohabit.common.permissions import create_like
 from cohabit.common.units import MIB, format_bytes
 from cohabit.errors import StoreError
 
@@ -73,6 +74,7 @@ class Catalog:
         for leftover in self.path.parent.glob(f"{partial.name}*"):
             leftover.unlink()
         try:
+            create_like(partial, self.path).close()
             with self._explaining(), closing(sqlite3.connect(partial, isolation_level=None)) as db:
                 _configure(db)
                 formats.create(db)
