@@ -78,8 +78,8 @@ class Execution(ABC):
         # Nodes may have come and gone since the result was made.
         self.cluster = open_cluster(self.cluster.directory)
         yield from self._outputs(finish, tally)
-        if ignored := tally.counts[IGNORED_ROWS]:
-            notice(f"in no session, for a null key or time: {counted(ignored, 'row')}")
+        for where, ignored in _ignored_rows(tally).items():
+            notice(f"{where}, for a null key or time: {counted(ignored, 'row')}")
         self.stats = stats_of(tally, tally.counts[ROWS], time.perf_counter() - started)
 
     @abstractmethod
@@ -122,16 +122,20 @@ class BucketExecution(Execution):
 
 def stats_of(tally: Tally, rows: int, seconds: float) -> Stats:
     return Stats(
-        rows,
-        tally.tasks,
-        tally.local_tasks,
-        tally.bytes_local,
-        tally.bytes_remote,
-        tally.counts[SHUFFLED_BYTES],
-        tally.counts[IGNORED_ROWS],
-        seconds,
-        tally.counts[BYTES_ACROSS_REGIONS],
+        rows=rows,
+        tasks=tally.tasks,
+        local_tasks=tally.local_tasks,
+        bytes_local=tally.bytes_local,
+        bytes_remote=tally.bytes_remote,
+        bytes_shuffled=tally.counts[SHUFFLED_BYTES],
+        ignored_rows=sum(_ignored_rows(tally).values()),
+        seconds=seconds,
+        bytes_across_regions=tally.counts[BYTES_ACROSS_REGIONS],
     )
+
+
+def _ignored_rows(tally: Tally) -> dict[str, int]:
+    return {name: n for name, n in tally.counts.items() if name.startswith(IGNORED_ROWS) and n}
 
 
 def _run(

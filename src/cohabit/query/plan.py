@@ -11,7 +11,8 @@ from cohabit.tables.scan import Scan
 from cohabit.tables.selection import ALL, Selection
 from cohabit.tables.snapshot import Snapshot
 
-IGNORED_ROWS = "ignored rows"
+IGNORED_ROWS = "in no "
+"""Followed by an operator's unit, it counts the events with a null key or time."""
 SHUFFLED_BYTES = "shuffled bytes"
 
 

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from cohabit.common.extras import need_geo
 from cohabit.common.names import Names
-from cohabit.common.units import parse_gap_nanoseconds
 from cohabit.files.budget import Budget
 from cohabit.store.base import Base, flat, listed
 
@@ -34,14 +33,25 @@ class Queries(Base):
         `agg` adds SQL aggregates over a session's events, such as `"sum(amount) as spent"`.
         `where` keeps only some events.
         """
+        options = {"gap": gap, "agg": listed(agg), "label": label}
+        return self._operate("sessionize", flat(tables), where, options, memory_limit, as_of)
+
+    def _operate(
+        self,
+        operator: str,
+        tables: Sequence[str],
+        where: str | None,
+        options: Mapping[str, Any],
+        memory_limit: str | int | None,
+        as_of: "AsOf | None",
+    ) -> "Result":
         from cohabit.query.execution import BucketExecution
+        from cohabit.query.operators.planning import plan_operator
         from cohabit.query.result import Result
-        from cohabit.query.sessionize import plan_sessions
         from cohabit.tables.snapshot import snapshots
 
-        gap_nanoseconds, cluster = parse_gap_nanoseconds(gap), self._cluster()
-        found = snapshots(cluster, flat(tables), as_of)
-        plan = plan_sessions(found, gap_nanoseconds, listed(agg), label, where)
+        cluster = self._cluster()
+        plan = plan_operator(operator, snapshots(cluster, tables, as_of), where, options)
         return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
 
     def join(

@@ -139,10 +139,10 @@ class SqlExecution(Execution):
             )
 
     def _scans(self, read: Read, stack: ExitStack, tally: Tally, budget: Budget | None) -> ByBucket:
-        if read.source.sessions is None:
+        if read.source.operator is None:
             return stored_scans(read)
         buckets = read.selection.buckets
-        found = aligned(self.cluster, read.source.sessions.sides, tally, self.progress, budget)
+        found = aligned(self.cluster, read.source.operator.sides, tally, self.progress, budget)
         return {
             b: s for b, s in stack.enter_context(found).items() if buckets is None or b in buckets
         }

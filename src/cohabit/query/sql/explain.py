@@ -94,11 +94,11 @@ def explain(cluster: Cluster, plan: QueryPlan, slots: int | None) -> Explanation
 
 
 def _scans(read: Read) -> ByBucket:
-    """Sessions of tables that would be shuffled count with their files where they are now."""
-    if read.source.sessions is None:
+    """An operator's tables that would be shuffled count with their files where they are now."""
+    if read.source.operator is None:
         return stored_scans(read)
     scans: ByBucket = {}
-    for side in read.source.sessions.sides:
+    for side in read.source.operator.sides:
         for bucket, runs in by_bucket(side.table.selected(side.selection & read.selection)).items():
             home = bucket % read.source.table.record.group.buckets
             scans.setdefault(home, []).append(stored_scan(side, runs))
@@ -107,14 +107,14 @@ def _scans(read: Read) -> ByBucket:
 
 def _tables(read: Read) -> list[TableRead]:
     source, wanted = read.source, [(read.source.table, read.selection)]
-    if source.sessions is not None:
+    if source.operator is not None:
         buckets = source.table.record.group.buckets
         wanted = [
             (
                 side.table,
                 side.selection & read.selection if stays(side, buckets) else side.selection,
             )
-            for side in source.sessions.sides
+            for side in source.operator.sides
         ]
     found = []
     for table, selection in wanted:

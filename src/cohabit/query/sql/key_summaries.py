@@ -38,7 +38,7 @@ def key_summary(
             (t, statement.sources.get(fold(t["table_name"])))
             for t in kept_tables(select["from_table"])
         ]
-        stored = [(t, s) for t, s in tables if s and s.partitioning and s.key and not s.sessions]
+        stored = [(t, s) for t, s in tables if s and s.partitioning and s.key and not s.operator]
         for table, source in sorted(stored, key=lambda each: -each[1].table.memory_bytes)[:1]:
             measures: list[Measure] = []
             if changed := _summarized(select, scope, table, source, measures):

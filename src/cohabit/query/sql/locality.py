@@ -148,7 +148,7 @@ class Locality:
         binder = self._statement.binder
         for column in columns:
             use, field = column.stored or (None, None)
-            if use and field and not use.source.sessions and field.name == use.source.time:
+            if use and field and not use.source.operator and field.name == use.source.time:
                 is_time = partial(_is_column, scope, [column])
                 use.selection &= pruning.times(binder, condition, is_time, field.type)
         roles = [(column, column.role) for column in columns if column.role]

@@ -91,13 +91,13 @@ def _finishing(
     last_reads: list[Read],
     statement: Statement,
 ) -> QueryPlan:
-    """Only tasks find sessions, so those that the last DuckDB reads become fragments."""
-    for read in (read for read in last_reads if read.source.sessions):
+    """Only tasks run operators, so those that the last DuckDB reads become fragments."""
+    for read in (read for read in last_reads if read.source.operator):
         columns = list(map(syntax.column, read.schema.names))
         bound = statement.binder.bind(syntax.select(columns, syntax.table(read.source.name)))
         assert bound is not None
         fragments.append(Fragment(read.source.name, bound, [read], keeps_names=True))
-    stored = [read for read in last_reads if not read.source.sessions]
+    stored = [read for read in last_reads if not read.source.operator]
     return QueryPlan(tier, refusals, fragments, last, stored)
 
 

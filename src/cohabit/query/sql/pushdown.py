@@ -117,7 +117,7 @@ class Pushdown:
     def _table(self, table: Node, select: Node) -> Node | None:
         """Tasks filter a table, and send only the columns that are used."""
         source = self._statement.sources.get(fold(table["table_name"]))
-        if not (source and source.partitioning and self._rows_are_far) or source.sessions:
+        if not (source and source.partitioning and self._rows_are_far) or source.operator:
             return None
         used = syntax.mentioned(self._statement.standalone(select))
         wanted = [n for n in source.schema.names if used is None or fold(n) in used] or [

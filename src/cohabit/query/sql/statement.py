@@ -15,7 +15,8 @@ from cohabit.query.duck.binder import Binder, Bound, Sql
 from cohabit.query.duck.databases import first_line, sealed
 from cohabit.query.duck.functions import at_one_time
 from cohabit.query.duck.syntax import Node, fold
-from cohabit.query.sql.sources import Source, sessions_of
+from cohabit.query.operators.registry import OPERATORS
+from cohabit.query.sql.sources import Source, operator_call
 from cohabit.tables.snapshot import Tables
 
 Parameters = Sequence[object] | Mapping[str, object] | None
@@ -94,17 +95,17 @@ def _prepared(text: str, given: dict[str, object], binder: Binder, tables: Table
         return _opaque(whole, binder, tables, {}, _PIVOT)
     if any(syntax.is_query(n) and n["type"] not in _QUERY_NODES for n in syntax.walk(query)):
         raise _ONLY_SELECT
-    sessions: dict[str, Source] = {}
-    query = syntax.rewritten(query, lambda node: _as_table(node, sessions, tables, binder))
-    sql = binder.sql(query) if sessions else Sql(text, given)
+    calls: dict[str, Source] = {}
+    query = syntax.rewritten(query, lambda node: _as_table(node, calls, tables, binder))
+    sql = binder.sql(query) if calls else Sql(text, given)
     if reason := _why_opaque(query):
-        return _opaque(sql, binder, tables, sessions, reason)
+        return _opaque(sql, binder, tables, calls, reason)
     query = _Renamer(tables).renamed(query, {})
     ctes = _definitions_by_name(query)
-    sources = dict(sessions)
-    for name in sorted(table_names(query) - ctes.keys() - sessions.keys()):
+    sources = dict(calls)
+    for name in sorted(table_names(query) - ctes.keys() - calls.keys()):
         if (table := tables.find(name)) is None:
-            return _opaque(sql, binder, tables, sessions, f"{names.show(name)} is DuckDB's own")
+            return _opaque(sql, binder, tables, calls, f"{names.show(name)} is DuckDB's own")
         sources[name] = Source(name, table)
     bound = _bound(sql, binder, sources)
     in_use = {fold(name) for source in sources.values() for name in source.schema.names}
@@ -118,10 +119,10 @@ def _prepared(text: str, given: dict[str, object], binder: Binder, tables: Table
 
 
 def _opaque(
-    sql: Sql, binder: Binder, tables: Tables, sessions: dict[str, Source], reason: str
+    sql: Sql, binder: Binder, tables: Tables, calls: dict[str, Source], reason: str
 ) -> Statement:
     stored = (Source(name, tables.get(name)) for name in tables.names)
-    sources = {fold(each.name): each for each in stored if not _too_wide(each)} | sessions
+    sources = {fold(each.name): each for each in stored if not _too_wide(each)} | calls
     try:
         bound = _bound(sql, binder, sources)
     except duckdb.Error as error:
@@ -166,18 +167,17 @@ def _why_opaque(query: Node) -> str | None:
     return None
 
 
-def _as_table(
-    node: Node, sessions: dict[str, Source], tables: Tables, binder: Binder
-) -> Node | None:
+def _as_table(node: Node, calls: dict[str, Source], tables: Tables, binder: Binder) -> Node | None:
+    """The call of an operator becomes a table of its own."""
     call = node["function"] if node.get("type") == "TABLE_FUNCTION" else {}
-    if fold(call.get("function_name", "")) != "sessionize":
+    if (operator := fold(call.get("function_name", ""))) not in OPERATORS:
         return None
     if node["with_ordinality"] != "WITHOUT_ORDINALITY":
-        raise UsageError("sessionize has no ordinality", "use its session_number")
-    name = f"sessionize #{len(sessions) + 1}"
-    sessions[name] = sessions_of(name, call, tables, binder)
+        raise UsageError(f"{operator} has no ordinality", "number its rows with row_number()")
+    name = f"{operator} #{len(calls) + 1}"
+    calls[name] = operator_call(name, call, tables, binder)
     kept = {part: node[part] for part in ("sample", "column_name_alias")}
-    return syntax.table(name, node["alias"] or "sessionize") | kept
+    return syntax.table(name, node["alias"] or operator) | kept
 
 
 class _Renamer:

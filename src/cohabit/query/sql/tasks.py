@@ -97,7 +97,7 @@ def fragment_tasks(
         views = [_view(r, _in(own, bundle if r.source.partitioning else [0])) for r, own in paired]
         return FragmentTask(fragment.bound.sql, fragment.shortcut, views, commit, is_last)
 
-    if is_last or slots is None or any(read.source.sessions for read in fragment.reads):
+    if is_last or slots is None or any(read.source.operator for read in fragment.reads):
         return [task([bucket]) for bucket in buckets or [0] * fragment.is_single]
     in_all = {b: [scan for own in bucketed for scan in _in(own, [b])] for b in buckets}
     most_bytes = HELD_BYTES if fragment.shortcut else STREAMED_BYTES
@@ -114,8 +114,8 @@ def _scan(read: Read, runs: Sequence[Run]) -> Scan:
 
 def _view(read: Read, scans: list[Scan]) -> View:
     source = read.source
-    if source.sessions and scans:
-        return View(source.name, read.schema, scans, compute=source.sessions.compute)
+    if source.operator and scans:
+        return View(source.name, read.schema, scans, compute=source.operator.compute)
     return View(source.name, read.schema, scans or [_scan(read, [])], schema_digest(source.schema))
 
 

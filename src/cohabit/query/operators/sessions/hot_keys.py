@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cohabit.query.merge_kernel import Sessions
+from cohabit.query.operators.sessions.kernel import Sessions
 
 
 class Numbering:

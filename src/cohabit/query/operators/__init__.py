@@ -1,0 +1,1 @@
+"""What a task computes from its bucket. Each operator has its planning, task and kernel here."""

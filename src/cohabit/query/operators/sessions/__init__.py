@@ -1,0 +1,1 @@
+"""Sessions: a key's events, cut where they pause for longer than a gap."""

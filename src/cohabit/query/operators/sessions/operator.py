@@ -1,0 +1,139 @@
+"""The options of `sessionize`, the columns of its result, and what its task does."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pyarrow as pa
+
+from cohabit.common import arrays, names
+from cohabit.common.compiled import Int64s
+from cohabit.common.units import NANOSECONDS, parse_gap_nanoseconds
+from cohabit.files.tasks import TaskContext
+from cohabit.query.operators.interface import Events, Operator, OperatorTask
+from cohabit.query.operators.sessions.hot_keys import Numbering, whole_sessions
+from cohabit.query.operators.sessions.kernel import Sessions, merge_sessions
+from cohabit.query.segments import segments
+from cohabit.tables.slices import HotKey
+
+if TYPE_CHECKING:
+    from cohabit.query.expressions import Aggregates
+
+
+class Sessionize(Operator):
+    """One row for each session; with `label`, each event with its session's number."""
+
+    name = "sessionize"
+    activity = "sessionizing"
+    unit = "session"
+    defaults: ClassVar[Mapping[str, Any]] = {"gap": "30m", "agg": [], "label": False}
+
+    def __init__(self, available: pa.Schema, options: Mapping[str, Any]) -> None:
+        self.gap_nanoseconds = parse_gap_nanoseconds(options["gap"])
+        self.label = bool(options["label"])
+        self.aggregates: Aggregates | None = None
+        if options["agg"]:
+            from cohabit.query import expressions
+
+            self.aggregates = expressions.Aggregates.checked(options["agg"], available)
+        in_aggregates = self.aggregates.columns if self.aggregates else []
+        self.columns = available.names if self.label else in_aggregates
+
+    def bind(self, events: Events) -> OperatorTask:
+        return _SessionTask(self, events)
+
+
+class _SessionTask(OperatorTask):
+    """Merges each key's runs, and cuts them at the gaps."""
+
+    def __init__(self, options: Sessionize, events: Events) -> None:
+        self.events, self.label, self.aggregates = events, options.label, options.aggregates
+        time_type = events.schema.field(events.time).type
+        self.gap = options.gap_nanoseconds // NANOSECONDS[time_type.unit]
+        fields = list(events.schema if self.label else map(events.schema.field, events.key))
+        fields.append(pa.field("session_number", pa.int64()))
+        if not self.label:
+            fields += [pa.field("session_start", time_type), pa.field("session_end", time_type)]
+            fields.append(pa.field("event_count", pa.int64()))
+        fields += self.aggregates.schema if self.aggregates else []
+        unique = names.distinct(field.name for field in fields)
+        self.schema = pa.schema(map(pa.Field.with_name, fields, unique))
+        self.time = events.time if self.label else unique[len(events.key) + 1]
+
+    def of_keys(self, runs: list[pa.Table]) -> pa.Table:
+        with_events = self.label or self.aggregates is not None
+        keys, found = self._merged(runs, with_events)
+        if not with_events:
+            return self._summary(keys, found, [])
+        events, session_of_event = self._in_order(runs, found)
+        totals = self.aggregates.of_sessions(events, session_of_event) if self.aggregates else []
+        if not self.label:
+            return self._summary(keys, found, totals)
+        return self._labelled(events, found.number.take(session_of_event), totals, session_of_event)
+
+    def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
+        """With aggregates its events are read twice, as a session may be too long to hold."""
+        keys: list[pa.Table] = []
+
+        def stretches(
+            counts: Counter[str], order: bool
+        ) -> Iterator[tuple[list[pa.Table], Sessions]]:
+            numbered = Numbering(self.gap)
+            for runs in self.events.stretches(hot, counts):
+                key, found = self._merged(runs, order)
+                keys[:] = [key]
+                yield runs, numbered(found)
+
+        def numbered_events(counts: Counter[str]) -> Iterator[tuple[pa.Table, Int64s]]:
+            for runs, found in stretches(counts, True):
+                events, session_of_event = self._in_order(runs, found)
+                yield events, found.number.take(session_of_event)
+
+        totals = []
+        if self.aggregates is not None:
+            from cohabit.query.duck.in_task import task_database
+
+            with task_database(context, self.events.commit) as connection:
+                pieces = partial(numbered_events, Counter[str]())
+                totals = self.aggregates.of_pieces(connection, self.events.schema, pieces)
+        if self.label:
+            for events, numbers in numbered_events(context.counts):
+                yield self._labelled(events, numbers, totals, numbers - 1)
+            return
+        for found in whole_sessions(found for _, found in stretches(context.counts, False)):
+            own = [total.take(arrays.arrow(found.number - 1)) for total in totals]
+            yield self._summary(keys[0], found, own)
+
+    def _merged(self, runs: list[pa.Table], with_order: bool) -> tuple[pa.Table, Sessions]:
+        by_key = segments([run.select(self.events.key) for run in runs])
+        times = arrays.integers(arrays.concatenate([r.select([self.events.time]) for r in runs])[0])
+        return by_key.keys, merge_sessions(times, by_key, self.gap, with_order=with_order)
+
+    def _in_order(self, runs: list[pa.Table], found: Sessions) -> tuple[pa.Table, Int64s]:
+        """The events, and the session of each."""
+        wanted = self.events.schema.names
+        if self.aggregates is not None and not self.label:
+            wanted = self.aggregates.columns or [self.events.time]
+        events = arrays.concatenate([run.select(wanted) for run in runs])
+        session_of_event = np.repeat(np.arange(len(found.count)), found.count)
+        return events.take(arrays.arrow(found.order)), session_of_event
+
+    def _labelled(
+        self, events: pa.Table, numbers: Int64s, totals: list[arrays.Column], rows: Int64s
+    ) -> pa.Table:
+        totals = [total.take(arrays.arrow(rows)) for total in totals]
+        columns = [*events.columns, arrays.arrow(numbers), *totals]
+        return pa.Table.from_arrays(columns, names=self.schema.names)
+
+    def _summary(self, keys: pa.Table, found: Sessions, totals: list[arrays.Column]) -> pa.Table:
+        time_type = self.events.schema.field(self.events.time).type
+        columns = [
+            *keys.take(arrays.arrow(found.key)).columns,
+            arrays.arrow(found.number),
+            arrays.arrow(found.start, time_type),
+            arrays.arrow(found.end, time_type),
+            arrays.arrow(found.count),
+        ]
+        return pa.Table.from_arrays([*columns, *totals], names=self.schema.names)
