@@ -52,7 +52,7 @@ class Episode:
             self.recover: 2,
             self.back_up: 3,
             self.put_catalog_back: 3 * ("old-catalog" in self.mistakes),
-            self.put_disk_back: 1.5 * ("old-disk" in self.mistakes),
+            self.put_disk_back: 3 * ("old-disk" in self.mistakes),
             self.take_nodes_away: 3 * ("nodes-away" in self.mistakes),
             self.bring_nodes_back: 2,
             self.lose_the_catalog: "lost-catalog" in self.mistakes,

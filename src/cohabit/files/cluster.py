@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -51,7 +51,13 @@ class Cluster:
 
     @property
     def has_one_directory(self) -> bool:
-        return self.storage.shared is not None or len(self.config.nodes) == 1
+        return len(self.storage.volumes(self.config.paths)) == 1
+
+    def volumes_down(self, live: Iterable[str]) -> list[str]:
+        """The nodes whose directories cannot be reached through any of the `live` ones."""
+        up = self.storage.volumes(live)
+        others = [node for node in self.config.paths if node not in up]
+        return self.storage.volumes([*up, *others])[len(up) :]
 
     def own_paths(self) -> list[Path]:
         """What no output may be written to."""

@@ -28,7 +28,7 @@ from cohabit.files.destination import Destination
 from cohabit.files.locks import is_writing, writer_lock
 from cohabit.files.placing import placer_for
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
-from cohabit.storage.interface import FILES, SCRATCH, TABLES, Storage, with_own_directories
+from cohabit.storage.interface import FILES, SCRATCH, TABLES, Storage
 
 Written = TypeVar("Written")
 
@@ -270,7 +270,7 @@ def _roll_back(cluster: Cluster, token: str) -> None:
         # A recovery may have replaced the catalog meanwhile.
         if token not in catalog.intents(db):
             return
-    for node in with_own_directories(cluster.storage, () if may_be_published else states):
+    for node in cluster.storage.volumes(() if may_be_published else states):
         # What stays on a node that is down is an orphan, for `vacuum`.
         with suppress(NodeError):
             cluster.storage.delete_matching(node, directory, token)

@@ -78,7 +78,7 @@ def _build(settings: dict[str, Any]) -> StoreConfig:
     elif not entries or not isinstance(entries, list) or {type(e) for e in entries} != {dict}:
         raise UsageError("there are no nodes", "add a [[nodes]] section for each")
     else:
-        found = [node_and_path(entry, on_hdfs=storage is not None) for entry in entries]
+        found = [node_and_path(entry, storage) for entry in entries]
     nodes, paths = [], {}
     for node, path in found:
         if node.name in paths:
@@ -151,9 +151,13 @@ def checked_rules(settings: dict[str, Any], nodes: int) -> Rules:
     return Rules(replicas, policy, float(headroom), sets)
 
 
-def node_and_path(entry: dict[str, Any], *, on_hdfs: bool) -> tuple[Node, str]:
+def node_and_path(entry: dict[str, Any], storage: str | None) -> tuple[Node, str]:
+    """With a `storage`, the node is one of its own, and has an address instead of a path."""
+    has_address = storage is not None
     _check_settings(
-        entry, ["name", "address" if on_hdfs else "path", "location", "speed", "capacity"], "a node"
+        entry,
+        ["name", "address" if has_address else "path", "location", "speed", "capacity"],
+        "a node",
     )
     name = entry.get("name")
     if not isinstance(name, str) or not _NODE_NAME.fullmatch(name):
@@ -164,7 +168,7 @@ def node_and_path(entry: dict[str, Any], *, on_hdfs: bool) -> tuple[Node, str]:
     address = entry.get("address", f"{name}:{_DATA_NODE_PORT}")
     if not re.fullmatch(r"[\w.-]+:\d{1,5}", str(address)):
         raise UsageError(f"node {name} has the address {address!r}", "write it like dn1:9866")
-    usual = f"/default-rack/{address.partition(':')[0]}" if on_hdfs else _THIS_MACHINE
+    usual = f"/default-rack/{address.partition(':')[0]}" if has_address else _THIS_MACHINE
     location = entry.get("location", usual)
     if not isinstance(location, str) or not is_location(location):
         raise UsageError(
@@ -178,13 +182,12 @@ def node_and_path(entry: dict[str, Any], *, on_hdfs: bool) -> tuple[Node, str]:
     path = entry.get("path", f"nodes/{name}")
     if not isinstance(path, str) or not path:
         raise UsageError(f"the path of node {name} is not a directory name")
-    return Node(name, location, float(speed), capacity), address if on_hdfs else str(
-        user_path(path)
-    )
+    node = Node(name, location, float(speed), capacity)
+    return node, address if has_address else str(user_path(path))
 
 
 def _check_settings(given: dict[str, Any], known: list[str], owner: str) -> None:
-    for name in given.keys() - known:
+    if (name := min(given.keys() - known, default=None)) is not None:
         hint = names.suggest(name, known, "setting")
         raise UsageError(f"{owner} has no setting {names.show(name)}", hint)
 

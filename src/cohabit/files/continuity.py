@@ -12,7 +12,7 @@ from cohabit.common.mounts import network_file_system
 from cohabit.errors import StoreError
 from cohabit.files.cluster import Cluster
 from cohabit.files.entries import Entries, head_of
-from cohabit.storage.interface import NodeState, with_own_directories
+from cohabit.storage.interface import NodeState
 
 States = Mapping[str, NodeState]
 
@@ -106,7 +106,7 @@ def outdated_nodes(cluster: Cluster, states: States) -> list[str]:
     # A change may have been shipped since they were probed.
     behind = behind_their_heads(given, states) and behind_their_heads(given, cluster.probe())
     found = (node for node in states if node in marked or node in behind)
-    return with_own_directories(cluster.storage, found)
+    return cluster.storage.volumes(found)
 
 
 def behind_their_heads(given: Mapping[str, int], states: States) -> list[str]:
@@ -119,8 +119,7 @@ def behind_their_heads(given: Mapping[str, int], states: States) -> list[str]:
 
 def may_hide_changes(cluster: Cluster, states: States) -> bool:
     """Whether so many nodes are down that all copies of a change may be on them."""
-    down = len(cluster.config.nodes) - len(states)
-    return not cluster.storage.shared and down >= cluster.config.rules.replicas
+    return len(cluster.volumes_down(states)) >= cluster.config.rules.replicas
 
 
 def branches(
@@ -144,7 +143,7 @@ def _includes(ancestor: Position, here: Position) -> bool:
 
 def _has_gap(cluster: Cluster, states: States) -> bool:
     """While a node is down, what the others lack may be there."""
-    if len(states) < len(cluster.config.nodes):
+    if cluster.volumes_down(states):
         return False
     with cluster.catalog.read() as db:
         # The first node seldom lacks an entry, which spares listing the others.

@@ -63,7 +63,7 @@ def _check_unused(cluster: Cluster, node: str) -> None:
     """Inside the store's directory, a marker with no data is from a creation that was cut off."""
     marker, path = cluster.storage.marker(node), Path(cluster.config.paths[node])
     is_outside = path.is_absolute() or ".." in path.parts
-    if cluster.config.storage is not None:
+    if cluster.storage.replicates_itself:
         if marker not in (None, (cluster.config.store_id, node)) or not cluster.storage.is_empty(
             node
         ):

@@ -41,11 +41,10 @@ class Destination:
         nodes, written = self.nodes, hidden(path) if self.is_hidden else path
         try:
             storage.write(nodes, written, summed(), sync=self.is_durable)
-            if storage.shared is not None:
-                # The nodes were only a wish.
-                nodes = found if (found := storage.shared.holders(written)) is not None else nodes
-                if self.locator is not None and self.is_durable:
-                    storage.shared.set_locator(written, self.locator)
+            # For a storage that places replicas itself, the nodes were only a wish.
+            nodes = found if (found := storage.holders(written)) is not None else nodes
+            if self.locator is not None and self.is_durable:
+                storage.set_locator(written, self.locator)
         except NodeError:
             for node in self.nodes:
                 with suppress(NodeError):

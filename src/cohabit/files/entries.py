@@ -12,7 +12,7 @@ from cohabit.catalog import changes
 from cohabit.catalog.changes import START, Position
 from cohabit.catalog.database import Transaction
 from cohabit.errors import NodeError
-from cohabit.storage.interface import JOURNAL, NodeState, Storage, with_own_directories
+from cohabit.storage.interface import JOURNAL, NodeState, Storage
 
 _PATH = re.compile(rf"{JOURNAL}/(\d+)-(\d+)(?:-(\w+))?\.(checkpoint|changes)\.jsonl\.gz")
 _HEAD_LINE = re.compile(rb"((\d+) (\d+) (\w*)) ([0-9a-f]{8})")
@@ -61,7 +61,7 @@ class Entries:
         self._storage = storage
         self._read: dict[Entry, bytes | None] = {}
         found = defaultdict(list)
-        for node in with_own_directories(storage, nodes):
+        for node in storage.volumes(nodes):
             with suppress(NodeError):
                 for entry in filter(None, map(entry_at, storage.listing(node, JOURNAL))):
                     found[entry].append(node)

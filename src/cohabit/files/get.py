@@ -70,8 +70,7 @@ def reader_for(
 ) -> Reader:
     """For reading outside of a task."""
     nodes = {node.name: node for node in cluster.config.nodes if node.name in live}
-    holders = [node for node in file.nodes if node in nodes]
-    holders = holders or list(nodes) * bool(cluster.storage.shared)
+    holders = cluster.storage.servers(file.nodes, nodes)
     if not holders:
         raise unreadable(file, {})
     return Reader(cluster.storage, nodes, min(holders, key=lambda node: node not in preferred))

@@ -77,7 +77,7 @@ def gather(cluster: Cluster, revived: Sequence[StoredFile], progress: Progress) 
         files = [file for file in files if file.locator is None]
         files += [file for each in locators for file in catalog.files_with_locator(db, each)]
     now = located(cluster, files)
-    found = problems(cluster.config, now, inspect(cluster, now, progress, quick=True))
+    found = problems(cluster, now, inspect(cluster, now, progress, quick=True))
     # Nodes that are down are for `repair` to judge.
     if len(cluster.probe()) == len(cluster.config.nodes) and any(found):
         mend(cluster, files, False, True, COPIES_PER_SOURCE, progress)

@@ -20,7 +20,7 @@ from cohabit.files.entries import Entries, Entry, encode_head, head_of
 from cohabit.files.locks import catalog_lock
 from cohabit.files.showing import show_live_files
 from cohabit.placement.safety import pick_safely, required_spread
-from cohabit.storage.interface import HEAD, JOURNAL, Storage, with_own_directories
+from cohabit.storage.interface import HEAD, JOURNAL, Storage
 
 _FEWEST_ENTRIES_A_CHECKPOINT = 128
 _FILES_AN_ENTRY = 100
@@ -97,21 +97,23 @@ def _prune(cluster: Cluster, db: Transaction, newest: Entry, keepers: list[str])
     """Another branch, seen or not, needs the entries that it has in common with this one."""
     config, states = cluster.config, cluster.probe()
     entries = Entries(cluster.storage, states)
+    staying = cluster.storage.volumes(node for node in states if node not in config.draining)
     if (
-        len(keepers) < min(config.rules.replicas, len(states.keys() - config.draining))
+        len(keepers) < min(config.rules.replicas, len(staying))
         or continuity.may_hide_changes(cluster, states)
         or any(changes.is_foreign(db, at) for at in entries.positions(states))
     ):
         return False
     is_pruned = True
-    for node in with_own_directories(cluster.storage, states):
+    for node in cluster.storage.volumes(states):
+        is_spare = node not in keepers and set(keepers) <= set(entries.holders.get(newest, ()))
         held = (entry for entry, holders in entries.holders.items() if node in holders)
         old = [
             entry.path
             for entry in held
             if changes.is_settled(db, str(entry.position))
             or entry < newest
-            or (entry == newest and node not in keepers)
+            or (entry == newest and is_spare)
         ]
         try:
             cluster.storage.delete(node, old)
@@ -122,13 +124,8 @@ def _prune(cluster: Cluster, db: Transaction, newest: Entry, keepers: list[str])
 
 def _keep(cluster: Cluster, states: States, entries: Mapping[Entry, bytes]) -> list[str]:
     """Write to the first safe set of nodes that takes them, and return it."""
-    eligible = cluster.working_nodes(states)
-    if cluster.storage.shared:
-        try:
-            _write(cluster.storage, eligible[0].name, entries)
-        except NodeError as error:
-            raise StoreError(f"cannot write the journal: {error.reason}") from error
-        return [node.name for node in cluster.config.nodes]
+    working = {node.name: node for node in cluster.working_nodes(states)}
+    eligible = [working[name] for name in cluster.storage.volumes(working)]
     kept: list[str] = []
     reason = ""
     while eligible:
@@ -147,20 +144,20 @@ def _keep(cluster: Cluster, states: States, entries: Mapping[Entry, bytes]) -> l
 def _write(storage: Storage, node: str, entries: Mapping[Entry, bytes]) -> None:
     for entry, data in entries.items():
         storage.write([node], entry.path, [memoryview(data)], sync=True)
-    for failure in storage.sync_directories([node], JOURNAL):
-        raise failure
+    if failures := storage.sync_directories([node], JOURNAL):
+        raise failures[0]
 
 
 def _write_heads(cluster: Cluster, states: States, db: Transaction) -> None:
     """A head keeps naming the other branches that its node has seen."""
     changes.set_outdated(db, continuity.behind_their_heads(changes.given_heads(db), states), True)
     here, alike = changes.position(db), defaultdict(list)
-    for node in with_own_directories(cluster.storage, states):
+    for node in cluster.storage.volumes(states):
         others = [at for at in head_of(states[node]) if changes.is_foreign(db, at)]
         alike[encode_head([here, *others])].append(node)
     written = [node for head, nodes in alike.items() for node in _put_head(cluster, head, nodes)]
     failed = {failure.node for failure in cluster.storage.sync_directories(written, JOURNAL)}
-    changes.give_heads(db, states if written and cluster.storage.shared else set(written) - failed)
+    changes.give_heads(db, set(written) - failed)
 
 
 def _put_head(cluster: Cluster, head: bytes, nodes: list[str]) -> list[str]:

@@ -69,16 +69,13 @@ def locate(cluster: Cluster, name: str | None, locator: str | None) -> list[Repl
     states, nodes = cluster.probe(), {node.name: node for node in cluster.config.nodes}
     with cluster.catalog.read() as db:
         files = located(cluster, _selected(db, name, locator))
-    shared = cluster.storage.shared
     return [
         ReplicaInfo(
             name=file.name,
             node=node,
             location=nodes[node].location,
             up=node in states,
-            path=shared.url(file.path)
-            if shared
-            else str(cluster.storage.local_path(node, file.path)),
+            path=cluster.storage.url(node, file.path),
         )
         for file in files
         for node in file.nodes

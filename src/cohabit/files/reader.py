@@ -54,15 +54,14 @@ class Reader:
                     faults = {
                         node: why for (f, node), why in self._faults.items() if f == file.name
                     }
-                    raise unreadable(
-                        replace(file, nodes=tuple(faults)) if self._storage.shared else file, faults
-                    )
+                    tried = tuple(faults) if self._storage.replicates_itself else file.nodes
+                    raise unreadable(replace(file, nodes=tried), faults)
         return blocks.slice(start - first, stop - start)
 
     def is_whole_here(self, file: StoredFile) -> bool:
         """Verify the replica on the task's own node."""
         is_whole = replica_fault(self._storage, self._node.name, file) is None
-        self.bytes_local += file.size * is_whole
+        self.bytes_local += file.size if is_whole else 0
         return is_whole
 
     def report_faults(self) -> None:
@@ -85,7 +84,7 @@ class Reader:
             if not blocks_match(target, offset, file.checksums):
                 self._faults[file.name, node] = WRONG_CHECKSUM
                 continue
-            node = self._served_by(file) if self._storage.shared else node
+            node = self._served_by(file) if self._storage.replicates_itself else node
             if node == self._node.name:
                 self.bytes_local += len(target)
             else:
@@ -97,15 +96,15 @@ class Reader:
 
     def _served_by(self, file: StoredFile) -> str:
         """A shared storage reads from the nearest node that has the file now."""
-        if file.path not in self._sources and self._storage.shared:
-            holders = self._live_nodes.keys() & (self._storage.shared.holders(file.path) or ())
+        if file.path not in self._sources:
+            holders = self._live_nodes.keys() & (self._storage.holders(file.path) or ())
             self._sources[file.path] = min(
                 holders, key=lambda name: distance(self._node, self._live_nodes[name]), default=""
             )
         return self._sources[file.path]
 
     def _nearest_first(self, file: StoredFile, source: str | None) -> list[str]:
-        if self._storage.shared:
+        if self._storage.replicates_itself:
             return [self._node.name]
         # A replica with one bad block comes last, but may still be the one with another intact.
         return sorted(

@@ -15,8 +15,8 @@ class Scheduler:
     def __init__(self, cluster: Cluster, files: Sequence[StoredFile]) -> None:
         """Fails before any row is given, if a file is only on nodes that are down."""
         states = cluster.probe()
-        for file in () if cluster.storage.shared else files:
-            if states.keys().isdisjoint(file.nodes):
+        for nodes, file in {file.nodes: file for file in reversed(files)}.items():
+            if not cluster.storage.servers(nodes, states):
                 raise unreadable(file, {})
         self.live = cluster.live_nodes(states)
         self._cluster = cluster

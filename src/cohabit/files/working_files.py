@@ -10,7 +10,7 @@ from cohabit.errors import NodeError
 from cohabit.files.cluster import Cluster
 from cohabit.files.commit import Commit, Piece, Written, begin_commit
 from cohabit.files.destination import Destination
-from cohabit.storage.interface import SCRATCH, with_own_directories
+from cohabit.storage.interface import SCRATCH
 
 SHUFFLE_DIRECTORY = f"{SCRATCH}/shuffle"
 
@@ -46,13 +46,13 @@ class _Unrecorded(Commit):
 @contextmanager
 def _unrecorded(cluster: Cluster) -> Iterator[Commit]:
     token = secrets.token_hex(8)
-    if not cluster.engine.is_distributed and not cluster.storage.shared:
+    if not cluster.engine.is_distributed and not cluster.storage.replicates_itself:
         with tempfile.TemporaryDirectory(prefix="cohabit-") as directory:
             yield _Unrecorded(cluster, directory, token, None)
         return
     try:
         yield _Unrecorded(cluster, SHUFFLE_DIRECTORY, token, None)
     finally:
-        for node in with_own_directories(cluster.storage, cluster.probe()):
+        for node in cluster.storage.volumes(cluster.probe()):
             with suppress(NodeError):
                 cluster.storage.delete_matching(node, SHUFFLE_DIRECTORY, token)

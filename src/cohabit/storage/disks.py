@@ -19,6 +19,7 @@ from cohabit.storage.interface import (
     Marker,
     NodeState,
     Range,
+    Storage,
     blaming,
     read_each,
 )
@@ -35,13 +36,11 @@ def read_marker(directory: Path) -> Marker | None:
         return None
 
 
-class DiskStorage:
+class DiskStorage(Storage):
     """A node is up while its directory holds its marker.
 
     An unmounted disk leaves an empty mount point with no marker, so nothing is written there.
     """
-
-    shared = None
 
     def __init__(self, store_id: str, directories: Mapping[str, Path]) -> None:
         self._store_id = store_id

@@ -5,7 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from cohabit.errors import NodeError
+from cohabit.errors import NodeError, UsageError
+from cohabit.placement.topology import Node
 
 JOURNAL, TABLES, FILES, SCRATCH = DIRECTORIES = ("journal", "tables", "files", "scratch")
 """All that Cohabit keeps on a node is below these."""
@@ -24,6 +25,14 @@ class NodeState(NamedTuple):
     journal_head: bytes
 
 
+class OutsideFile(NamedTuple):
+    """A file that another program has written, outside the store's directories."""
+
+    path: str
+    size: int
+    locator: str | None
+
+
 class Marker(NamedTuple):
     """What a node's directory says that it is."""
 
@@ -31,18 +40,47 @@ class Marker(NamedTuple):
     node: str
 
 
-class Shared(Protocol):
-    """A storage whose nodes have one directory, and which replicates and moves files by itself.
+class Storage(Protocol):
+    """The nodes' files. Paths are below a node's directory, and failures are `NodeError`s.
 
-    What is read, listed or deleted there is the same whichever node is named.
+    The defaults here suit nodes that each have a directory of their own, in which Cohabit keeps
+    the replicas. A storage that keeps the replicas itself overrides them.
     """
 
-    def url(self, path: str) -> str: ...
+    replicates_itself: bool = False
+    """Whether it copies, moves and mends replicas unasked. Then only `rewrite` can move a file."""
+
+    def volumes(self, nodes: Iterable[str]) -> list[str]:
+        """One node for each directory among these. Listing or deleting there reaches all of it."""
+        return list(nodes)
+
+    def servers(self, holders: Iterable[str], nodes: Collection[str]) -> list[str]:
+        """Those of `nodes` through which a file that is on `holders` can be read."""
+        return [node for node in holders if node in nodes]
 
     def holders(self, path: str) -> tuple[str, ...] | None:
-        """The nodes that have all of a file now. None if it is empty or missing."""
+        """The nodes that have all of a file now. None if the catalog knows as well."""
+        return None
 
-    def set_locator(self, path: str, locator: str) -> None: ...
+    def address(self, node: str) -> str:
+        """Where a node is, for people to read."""
+        return str(self.local_path(node, ""))
+
+    def url(self, node: str, path: str) -> str:
+        """Where other programs find a file."""
+        return str(self.local_path(node, path))
+
+    def set_locator(self, path: str, locator: str) -> None:
+        """Tell the storage, if it places files too."""
+        return
+
+    def discover(self, known: Collection[str]) -> list[tuple[Node, str]]:
+        """The nodes, each with its address, that it has beside those at the `known` addresses."""
+        return []
+
+    def outside_files(self, given: str) -> tuple[str, list[OutsideFile]]:
+        """The absolute path that a user means, and the finished files at or below it."""
+        raise UsageError("only a store on HDFS can adopt files", "`cohabit put` copies files in")
 
     def rewrite(
         self,
@@ -56,13 +94,7 @@ class Shared(Protocol):
 
         Not if the file has another `size`, or another program writes to it.
         """
-
-
-class Storage(Protocol):
-    """Paths are below a node's directory. Failures are raised as `NodeError`."""
-
-    @property
-    def shared(self) -> Shared | None: ...
+        raise NodeError(nodes[0], "its replicas are copied one by one")
 
     def probe(self, nodes: Iterable[str]) -> dict[str, NodeState]:
         """Those of the nodes that are up."""
@@ -115,11 +147,6 @@ class Storage(Protocol):
 
     def read_speed(self, node: str, path: str, seconds: float) -> float:
         """Bytes a second."""
-
-
-def with_own_directories(storage: Storage, nodes: Iterable[str]) -> list[str]:
-    """One node stands for all that share theirs."""
-    return list(nodes)[: 1 if storage.shared else None]
 
 
 def read_each(storage: Storage, node: str, ranges: Sequence[Range]) -> list[bytearray]:

@@ -9,7 +9,7 @@ from typing import Protocol, TypeVar
 from cohabit.common.units import MIB
 from cohabit.errors import NodeError
 from cohabit.storage.disks import DiskStorage
-from cohabit.storage.interface import Marker, NodeState, Range
+from cohabit.storage.interface import Marker, NodeState, Range, Storage
 
 Result = TypeVar("Result")
 
@@ -29,8 +29,8 @@ class Machines(Protocol):
         """Call each function on its node."""
 
 
-class RemoteStorage:
-    shared = None
+class RemoteStorage(Storage):
+    """Each node's disk, reached through that node's worker. The driver touches none itself."""
 
     def __init__(self, disks: DiskStorage, machines: Machines) -> None:
         self._disks = disks
@@ -91,8 +91,8 @@ class RemoteStorage:
                     is_last=following is None,
                     sync=sync,
                 )
-                for failure in self._failures({node: partial(append, node) for node in nodes}):
-                    raise failure
+                if failures := self._failures({node: partial(append, node) for node in nodes}):
+                    raise failures[0]
                 offset, part = offset + len(part), following
         except BaseException:
             self._failures({n: partial(self._disks.discard_parts, path, attempt, n) for n in nodes})

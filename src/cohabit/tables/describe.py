@@ -97,9 +97,7 @@ def status(cluster: Cluster) -> Status:
             up=node.name in states,
             draining=node.name in config.draining,
             location=node.location,
-            path=config.paths[node.name]
-            if config.storage
-            else str(cluster.directory / config.paths[node.name]),
+            path=cluster.storage.address(node.name),
             speed=node.speed,
             bytes=used.get(node.name, 0),
             capacity=node.capacity_bytes,
@@ -130,10 +128,11 @@ def status(cluster: Cluster) -> Status:
 
 
 def _located(cluster: Cluster, runs: list[Run]) -> list[Run]:
-    if cluster.storage.shared is None:
-        return runs
     files = located(cluster, [run.file for run in runs])
-    return [replace(run, file=file) for run, file in zip(runs, files, strict=True)]
+    return [
+        run if file is run.file else replace(run, file=file)
+        for run, file in zip(runs, files, strict=True)
+    ]
 
 
 def _homes(tables: Sequence[tuple[TableRecord, list[Run]]], live: Iterable[str]) -> _Homes:

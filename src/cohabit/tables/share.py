@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from cohabit.catalog.records import Content
-from cohabit.errors import LostWorkError
+from cohabit.errors import LostWorkError, NodeError
 from cohabit.files.tasks import TaskContext
 from cohabit.ingest.chunk import BadRow
 from cohabit.ingest.input import Batch, Input
@@ -87,8 +87,10 @@ def download(
     expected: Expected,
     context: TaskContext,
 ) -> Iterator[None]:
-    is_shared = context.storage.shared is not None
-    scratch = Path(gettempdir()) if is_shared else context.storage.local_path(context.node, "")
+    try:
+        scratch = context.storage.local_path(context.node, "")
+    except NodeError:
+        scratch = Path(gettempdir())
     rejects = _Forwarded(None, scratch) if options.rejects else Rejects(None, scratch)
     source = Input(None, options, scratch, [], rejects)
     _held[name] = Share(source, expected)

@@ -38,7 +38,7 @@ def spark_ddl(cluster: Cluster, name: str) -> str:
             "use a store on HDFS, or one with a single node",
         )
     (table,) = snapshots(cluster, [name])
-    record, shared = table.record, cluster.storage.shared
+    record = table.record
     if record.adopted_from is not None:
         raise UsageError(f"{table.owner} is Spark's own, at {record.adopted_from}")
     journal.ship(cluster)
@@ -52,9 +52,8 @@ def spark_ddl(cluster: Cluster, name: str) -> str:
         )
     directory = directory_of(record.name)
     node = cluster.config.nodes[0].name
-    place = (
-        shared.url(directory) if shared else f"file:{cluster.storage.local_path(node, directory)}"
-    )
+    place = cluster.storage.url(node, directory)
+    place = f"file:{place}" if place.startswith("/") else place
     lines = [f"CREATE TABLE {_quoted(record.name)} ("]
     lines += [",\n".join(f"  {_quoted(n)} {kind}" for n, kind in columns.items() if kind), ")"]
     lines.append("USING parquet")

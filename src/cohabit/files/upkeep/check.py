@@ -7,7 +7,7 @@ from typing import Literal, TypedDict
 from cohabit.catalog import files as catalog
 from cohabit.catalog import versions
 from cohabit.catalog.changes import Position
-from cohabit.catalog.records import StoreConfig, StoredFile
+from cohabit.catalog.records import StoredFile
 from cohabit.common import names
 from cohabit.common.feedback import Progress
 from cohabit.common.units import counted
@@ -61,7 +61,7 @@ def check(cluster: Cluster, quick: bool, progress: Progress) -> CheckReport:
         cluster.catalog.check_integrity(db)
         files = catalog.live_files(db)
     files = located(cluster, files)
-    found = list(problems(cluster.config, files, inspect(cluster, files, progress, quick=quick)))
+    found = list(problems(cluster, files, inspect(cluster, files, progress, quick=quick)))
     found += journal_problems(cluster) + outdated_disks(cluster) + other_branches(cluster)
     return CheckReport(
         state=state_of(found),
@@ -78,14 +78,13 @@ def state_of(found: Sequence[Problem]) -> State:
     return "degraded" if found else "healthy"
 
 
-def problems(
-    config: StoreConfig, files: Sequence[StoredFile], found: Findings
-) -> Iterator[Problem]:
+def problems(cluster: Cluster, files: Sequence[StoredFile], found: Findings) -> Iterator[Problem]:
+    config = cluster.config
     nodes, replicas = {node.name: node for node in config.nodes}, config.rules.replicas
     required = config.required_spread
     staying = [node for node in config.nodes if node.name not in config.draining]
     # HDFS may have all replicas of each block, and yet fewer nodes with all the blocks.
-    sets, whole = defaultdict(set), "whole " * bool(config.storage)
+    sets, whole = defaultdict(set), "whole " if cluster.storage.replicates_itself else ""
     for file in files:
         if file.path in found.lost:
             yield _problem("lost", file.name, unreadable(file, found.of(file)).message)
@@ -115,9 +114,7 @@ def problems(
 
 def journal_problems(cluster: Cluster) -> list[Problem]:
     """The entries that `recover` needs, and that too few nodes have."""
-    config = cluster.config
-    wanted = min(config.rules.replicas, len(config.nodes) - len(config.draining))
-    wanted = 1 if cluster.storage.shared else wanted
+    wanted = wanted_copies(cluster)
     # Twice, as a checkpoint may have replaced the entries while they were read.
     for _ in range(2):
         with cluster.catalog.read() as db:
@@ -127,6 +124,12 @@ def journal_problems(cluster: Cluster) -> list[Problem]:
             return []
     detail = f"some of it has {fewest} of {wanted} replicas"
     return [_problem("journal", "journal", detail if fewest else f"it has a gap: {detail}")]
+
+
+def wanted_copies(cluster: Cluster) -> int:
+    """Of the journal."""
+    staying = (node for node in cluster.config.paths if node not in cluster.config.draining)
+    return min(cluster.config.rules.replicas, len(cluster.storage.volumes(staying)))
 
 
 def outdated_disks(cluster: Cluster) -> list[Problem]:

@@ -51,12 +51,11 @@ def inspect(
     live = cluster.probe()
     found = Findings(live=frozenset(live))
     by_node = defaultdict(list)
-    is_shared = cluster.storage.shared is not None
+    is_shared = cluster.storage.replicates_itself
     for file in files:
         found.faults.update(((file.path, node), DOWN) for node in file.nodes if node not in live)
-        readers = [node for node in file.nodes if node in live]
         # A shared storage chooses the replica to read, and looks after the others itself.
-        for node in [*readers, *live][:1] if is_shared else readers:
+        for node in cluster.storage.volumes(cluster.storage.servers(file.nodes, live)):
             by_node[node].append(file)
     tasks = [
         [Task(partial(_verify, node, part, quick), near=[node]) for part in _parts(held)]

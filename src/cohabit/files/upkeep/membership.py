@@ -42,7 +42,7 @@ class Speed(TypedDict):
 def add(directory: Path, settings: dict[str, Any], progress: Progress) -> None:
     with maintaining(directory) as before:
         config, given = before.config, {k: v for k, v in settings.items() if v is not None}
-        node, path = node_and_path(given, on_hdfs=config.storage is not None)
+        node, path = node_and_path(given, config.storage)
         if names.find(node.name, config.paths):
             raise UsageError(f"the store has a node {node.name} already")
         if settings["location"] is None and any(n.location != node.location for n in config.nodes):
@@ -111,7 +111,9 @@ def remove(directory: Path, given: str, force: bool, progress: Progress) -> None
         _check_dispensable(before, name, held, force, progress)
         leaving = replace(before, config=replace(config, draining=config.draining | {name}))
         mend_history(leaving, True, COPIES_PER_SOURCE, progress)
-        leftovers = [] if force or before.storage.shared else _leftovers(before, name, progress)
+        leftovers = (
+            [] if force or before.storage.replicates_itself else _leftovers(before, name, progress)
+        )
         # The journal must be whole on the others before this node's part of it is given up.
         journal.checkpoint(leaving)
         with before.catalog.write(journaled=True) as db:

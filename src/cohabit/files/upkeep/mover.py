@@ -98,11 +98,9 @@ class Mover:
             commit = catalog.add_commit(db, secrets.token_hex(8))
             for file in changed:
                 catalog.set_nodes(db, file, file.nodes, commit)
-        if self._cluster.storage.shared:
-            return
         dropped = defaultdict(list)
         for old, new in zip(before, changed, strict=True):
-            for node in set(old.nodes) - set(new.nodes):
+            for node in set(old.nodes) - set(self._cluster.storage.servers(new.nodes, old.nodes)):
                 dropped[node].append(old)
         reader = oldest_reader(self._cluster.directory)
         for node, files in dropped.items():

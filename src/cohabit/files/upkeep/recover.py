@@ -177,8 +177,9 @@ def _rebuild(found: Cluster, good: Cluster | None, force: bool) -> None:
         cluster = connect(found.directory, read_config(db))
         foreign = {at for at in told if at.epoch >= end.epoch and changes.is_foreign(db, at)}
         foreign -= {at for _, passed in continuity.branches(entries, foreign) for at in passed}
-        down = [node.name for node in config.nodes if node.name not in states]
-        down = [] if found.storage.shared or good is not None else down
+        down = (
+            [] if good is not None else cluster.volumes_down(n for n in states if n in config.paths)
+        )
         _check_complete(bool(foreign), down, config.rules.replicas, force)
         changes.begin_epoch(db, max(at.epoch for at in (end, *told)) + 1)
         journal.write_checkpoint(cluster, db)

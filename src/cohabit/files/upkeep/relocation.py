@@ -51,9 +51,8 @@ def relocate(
         with journal.changing(cluster) as db:
             for file in arrived:
                 catalog.set_locator(db, file, changes[file])
-        if shared := cluster.storage.shared:
-            for file in arrived:
-                shared.set_locator(file.path, changes[file])
+        for file in arrived:
+            cluster.storage.set_locator(file.path, changes[file])
     if len(arrived) < len(changes):
         raise StoreError("some files stay where they were", _REPAIR)
     return sum(copy["bytes"] for copy in mover.copies)

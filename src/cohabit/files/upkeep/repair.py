@@ -21,6 +21,7 @@ from cohabit.files.upkeep.check import (
     outdated_disks,
     problems,
     state_of,
+    wanted_copies,
 )
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import maintaining
@@ -87,7 +88,7 @@ def mend(
 
 def mend_history(cluster: Cluster, quick: bool, limit: int, progress: Progress) -> None:
     """Retired files stay safe for `undo`. Only that gathers them with their locators."""
-    if cluster.storage.shared:
+    if cluster.storage.replicates_itself:
         return
     with cluster.catalog.read() as db:
         files = [replace(f, locator=None, data_set=PUT_FILES) for f in catalog.retired_files(db)]
@@ -113,8 +114,7 @@ def _mended(
     # A pass is followed by another if it has freed room, or learned of a node to go round.
     for _ in range(len(cluster.config.nodes) + _MORE_PASSES):
         before = dict(mover.files), len(mover.refused)
-        if cluster.storage.shared is None:
-            _adopt_strays(cluster, mover, progress)
+        _adopt_strays(cluster, mover, progress)
         placer = _placer(cluster, files, {node for _, node in mover.refused})
         moves = plan_recovery(_placed(mover), placer)
         moves = _verified(cluster, mover, moves, progress) if quick else moves
@@ -148,7 +148,7 @@ def new_mover(
 ) -> Mover:
     """It begins by recording where a shared storage has moved the files."""
     now = located(cluster, files)
-    kind = SharedMover if cluster.storage.shared else Mover
+    kind = SharedMover if cluster.storage.replicates_itself else Mover
     mover = kind(
         cluster, files, inspect(cluster, now, progress, quick=quick), progress, dry_run=dry_run
     )
@@ -175,8 +175,11 @@ def _placed(mover: Mover) -> Iterable[Placed]:
 def _adopt_strays(cluster: Cluster, mover: Mover, progress: Progress) -> None:
     """A node that was given up, and has come back, may have the last replica of a lost file."""
     lost, live = [mover.files[path] for path in sorted(mover.findings.lost)], cluster.probe()
-    elsewhere = [replace(file, nodes=tuple(live.keys() - set(file.nodes))) for file in lost]
-    found = inspect(cluster, elsewhere, progress)
+    elsewhere = [
+        replace(file, nodes=tuple(live.keys() - set(cluster.storage.servers(file.nodes, live))))
+        for file in lost
+    ]
+    found = inspect(cluster, [file for file in elsewhere if file.nodes], progress)
     adopted = [
         replace(file, nodes=tuple(sorted({*file.nodes, *found.good(stray)})))
         for file, stray in zip(lost, elsewhere, strict=True)
@@ -204,15 +207,13 @@ def _journal_mended(cluster: Cluster, dry_run: bool) -> list[Problem]:
     if found and not dry_run:
         journal.checkpoint(cluster)
         return journal_problems(cluster)
-    config = cluster.config
-    wanted = min(config.rules.replicas, len(config.nodes) - len(config.draining))
-    return found if len(cluster.working_nodes()) < wanted else []
+    return found if len(cluster.working_nodes()) < wanted_copies(cluster) else []
 
 
 def _report(cluster: Cluster, mover: Mover, of_journal: list[Problem]) -> MoveReport:
     for node, reason in {node: why for (_, node), why in mover.refused.items()}.items():
         notice(f"cannot copy to {node}: {reason}")
-    left = list(problems(cluster.config, list(mover.files.values()), mover.findings))
+    left = list(problems(cluster, list(mover.files.values()), mover.findings))
     left += of_journal + other_branches(cluster)
     return MoveReport(
         state=state_of(left),

@@ -20,11 +20,12 @@ _FILES_A_JOB = 64
 
 def located(cluster: Cluster, files: Sequence[StoredFile]) -> list[StoredFile]:
     """With the nodes that have all of each file now, whatever the catalog says."""
-    if (shared := cluster.storage.shared) is None:
+    storage = cluster.storage
+    if not storage.replicates_itself:
         return list(files)
 
     def of_some(start: int) -> list[StoredFile]:
-        found = ((file, shared.holders(file.path)) for file in files[start : start + _FILES_A_JOB])
+        found = ((file, storage.holders(file.path)) for file in files[start : start + _FILES_A_JOB])
         return [file if nodes is None else replace(file, nodes=nodes) for file, nodes in found]
 
     parts = map_in_order(of_some, range(0, len(files), _FILES_A_JOB))
@@ -34,14 +35,13 @@ def located(cluster: Cluster, files: Sequence[StoredFile]) -> list[StoredFile]:
 def add_new_data_nodes(cluster: Cluster) -> bool:
     """Whether there were any. A store whose config listed its nodes keeps to those."""
     config = cluster.config
-    if config.storage is None or not config.discovers_nodes:
+    if not config.discovers_nodes:
         return False
-    from cohabit.storage.hdfs.nodes import discovered, resolved
-
     with cluster.catalog.read() as db:
-        known = set(map(resolved, [*config.paths.values(), *node_catalog.removed_paths(db)]))
-    found = discovered(config.storage) or ()
-    new = [(n, at) for n, at in found if resolved(at) not in known and n.name not in config.paths]
+        known = [*config.paths.values(), *node_catalog.removed_paths(db)]
+    new = [
+        (node, at) for node, at in cluster.storage.discover(known) if node.name not in config.paths
+    ]
     if new:
         with journal.changing(cluster) as db:
             for node, address in new:
@@ -55,18 +55,17 @@ def rewritten(
     file: StoredFile, targets: tuple[str, ...], context: TaskContext
 ) -> Iterator[tuple[StoredFile, NodeError | None]]:
     """A verified copy on `targets` takes the file's place in one step. Gives where it is then."""
-    shared, found = context.storage.shared, list[tuple[str, ...]]()
-    assert shared is not None
+    storage, found = context.storage, list[tuple[str, ...]]()
 
     def accept(copy: str) -> bool:
-        holders = shared.holders(copy)
+        holders = storage.holders(copy)
         found.append(targets if holders is None else holders)
         if refused := [node for node in targets if node not in found[0]]:
             raise NodeError(refused[0], "HDFS chose another node")
         return replica_fault(context.storage, context.node, replace(file, path=copy)) is None
 
     try:
-        is_moved = shared.rewrite(
+        is_moved = storage.rewrite(
             file.path, file.size, targets, context.reader.chunks(file), accept
         )
     except NodeError as error:

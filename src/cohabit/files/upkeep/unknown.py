@@ -11,7 +11,7 @@ from cohabit.common.units import counted
 from cohabit.errors import NodeError
 from cohabit.files.cluster import Cluster
 from cohabit.files.destination import PREFIX
-from cohabit.storage.interface import DIRECTORIES, FILES, TABLES, with_own_directories
+from cohabit.storage.interface import DIRECTORIES, FILES, TABLES
 
 _WRITTEN = re.compile(rf"[^/]+/[^/]+/\.?{PREFIX}(?P<token>[0-9a-f]{{16}})-[^/]*")
 _MOST_NAMED = 10
@@ -27,7 +27,7 @@ def replicas_on_disk(
     cluster: Cluster, nodes: Iterable[str], directories: Sequence[str] = DIRECTORIES
 ) -> list[Replica]:
     found = []
-    for node in with_own_directories(cluster.storage, nodes):
+    for node in cluster.storage.volumes(nodes):
         for directory in directories:
             with suppress(NodeError):
                 sizes = cluster.storage.listing(node, directory).items()

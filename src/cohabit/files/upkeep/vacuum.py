@@ -129,7 +129,7 @@ def doubt_of(
         return Doubt("too many nodes are down to tell", hint, False)
     with cluster.catalog.read() as db:
         is_forced = setting(db, FORCED_RECOVERY)
-    if is_forced and (len(states) < len(cluster.config.nodes) or unknown_files(cluster, states)):
+    if is_forced and (cluster.volumes_down(states) or unknown_files(cluster, states)):
         return Doubt("a recovery was forced", hint, False)
     return None
 
@@ -158,7 +158,7 @@ def judge(cluster: Cluster, horizon: int, doubt: Doubt | None, progress: Progres
         file, retired, moved = known[path]
         if retired is not None:
             (needless if retired <= through else kept).append(found)
-        elif node not in file.nodes and not cluster.storage.shared:
+        elif not cluster.storage.servers(file.nodes, [node]):
             is_needed = moved > unread or (doubt is not None and doubt.covers_retired)
             (kept if is_needed else spare).append(found)
     findings = inspect(cluster, [known[p][0] for p in sorted({s["path"] for s in spare})], progress)
@@ -213,9 +213,8 @@ def _erase_traces(cluster: Cluster, doubt: Doubt | None) -> None:
     except UnwritableError:
         is_scrubbed = False
     cluster.catalog.keep_reserve()
-    if down := sorted(cluster.config.paths.keys() - cluster.probe().keys()):
-        if not cluster.storage.shared:
-            notice(f"nothing is erased on {', '.join(down)}; run it again when all nodes are up")
+    if down := cluster.volumes_down(cluster.probe()):
+        notice(f"nothing is erased on {', '.join(down)}; run it again when all nodes are up")
     elif not (is_pruned and is_scrubbed) and doubt is None:
         notice("the journal or the catalog's log still has old entries; run it again to erase them")
 

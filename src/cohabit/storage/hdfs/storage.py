@@ -9,10 +9,11 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import NoReturn
 
-from cohabit.errors import NodeError, StoreError, UsageError
+from cohabit.errors import InputError, NodeError, StoreError, UsageError
+from cohabit.placement.topology import Node
 from cohabit.storage.hdfs.client import Client, client
 from cohabit.storage.hdfs.java import HdfsError
-from cohabit.storage.hdfs.nodes import answers, host_and_port, resolved, split_url
+from cohabit.storage.hdfs.nodes import answers, discovered, host_and_port, resolved, split_url
 from cohabit.storage.hiding import hidden, is_adopted, shown, under_either_name
 from cohabit.storage.interface import (
     DIRECTORIES,
@@ -20,7 +21,9 @@ from cohabit.storage.interface import (
     JOURNAL,
     Marker,
     NodeState,
+    OutsideFile,
     Range,
+    Storage,
     blaming,
     read_each,
 )
@@ -38,7 +41,11 @@ _OF_NO_NODE = {
 _UNKNOWN_ROOM = 1 << 60
 
 
-class HdfsStorage:
+class HdfsStorage(Storage):
+    """All nodes have one directory: what is read or deleted there is the same for each."""
+
+    replicates_itself = True
+
     def __init__(
         self,
         store_id: str,
@@ -52,9 +59,45 @@ class HdfsStorage:
         self._system, self._root = split_url(url)
         self._machines = machines
 
-    @property
-    def shared(self) -> "HdfsStorage":
-        return self
+    def volumes(self, nodes: Iterable[str]) -> list[str]:
+        return list(nodes)[:1]
+
+    def servers(self, holders: Iterable[str], nodes: Collection[str]) -> list[str]:
+        """Any node can read any file. Those that hold it come first."""
+        return list(dict.fromkeys([*(node for node in holders if node in nodes), *nodes]))
+
+    def address(self, node: str) -> str:
+        return self._addresses[node]
+
+    def discover(self, known: Collection[str]) -> list[tuple[Node, str]]:
+        seen = set(map(resolved, known))
+        return [
+            (node, at) for node, at in discovered(self._url("")) or () if resolved(at) not in seen
+        ]
+
+    def outside_files(self, given: str) -> tuple[str, list[OutsideFile]]:
+        """Those that Spark would read there."""
+        is_url = given.startswith("hdfs://")
+        system, path = split_url(given) if is_url else (self._system, given.rstrip("/"))
+        is_absolute = path.startswith("/") and ".." not in path.split("/")
+        if system not in (self._system, "hdfs:///") or not is_absolute:
+            raise UsageError(f"{given} is not an absolute path on {self._system}")
+        base, hdfs, found = PurePosixPath("/", path.lstrip("/")), self._client, []
+        if base.is_relative_to(self._root or "/") or PurePosixPath(self._root).is_relative_to(base):
+            raise UsageError(f"{given} overlaps the store's own directory")
+        try:
+            for each, size in sorted(hdfs.files_below(str(base))):
+                below = PurePosixPath(each).relative_to(base)
+                if any(part.startswith((".", "_")) for part in below.parts):
+                    continue
+                if hdfs.is_erasure_coded(each):
+                    raise InputError(f"{each} is erasure coded, so no node has all of it")
+                if not hdfs.is_closed(each):
+                    raise InputError(f"{each} is still being written", "adopt it once it is closed")
+                found.append(OutsideFile(each, size, hdfs.locator(each)))
+        except OSError as error:
+            raise InputError(f"cannot read {given}: {error}") from error
+        return str(base), found
 
     def probe(self, nodes: Iterable[str]) -> dict[str, NodeState]:
         nodes = list(nodes)
@@ -63,7 +106,7 @@ class HdfsStorage:
                 return {}
             head, live = self._head(), self._client.data_nodes()
         except OSError as error:
-            raise StoreError(f"cannot use {self.url('')}: {error}") from error
+            raise StoreError(f"cannot use {self._url('')}: {error}") from error
         if live is None:
             with ThreadPoolExecutor(32) as pool:
                 up = pool.map(answers, map(self._addresses.__getitem__, nodes))
@@ -79,7 +122,7 @@ class HdfsStorage:
 
     def require(self, nodes: Collection[str]) -> None:
         # HDFS would silently take a random node for one whose address does not resolve.
-        for node in (node for node in nodes if resolved(self._addresses[node]) is None):
+        if node := next((node for node in nodes if resolved(self._addresses[node]) is None), None):
             raise UsageError(f"the address {self._addresses[node]} of node {node} does not resolve")
         if self._machines is not None:
             self._machines.require(nodes)
@@ -164,7 +207,10 @@ class HdfsStorage:
     def read_speed(self, node: str, path: str, seconds: float) -> float:
         self.write_test_file(node, path, 0)
 
-    def url(self, path: str) -> str:
+    def url(self, node: str, path: str) -> str:
+        return self._url(path)
+
+    def _url(self, path: str) -> str:
         return self._system + self._full(path)[1:]
 
     def holders(self, path: str) -> tuple[str, ...] | None:
@@ -232,7 +278,7 @@ class HdfsStorage:
                     is_renamed = True
             except HdfsError as error:
                 if error.kind in _OF_NO_NODE:
-                    raise StoreError(f"cannot write {self.url(path)}: {error}") from error
+                    raise StoreError(f"cannot write {self._url(path)}: {error}") from error
                 raise
             finally:
                 if not is_renamed:
@@ -256,7 +302,7 @@ class HdfsStorage:
         except (FileNotFoundError, ValueError, LookupError, TypeError):
             return None
         except OSError as error:
-            raise StoreError(f"cannot read {self.url(_MARKER)}: {error}") from error
+            raise StoreError(f"cannot read {self._url(_MARKER)}: {error}") from error
 
     def _head(self) -> bytes:
         with suppress(FileNotFoundError):
