@@ -3,9 +3,9 @@
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
-from cohabit.cli.options import flag, option
+from cohabit.cli.options import StoreOption, Text, flag, option
 from cohabit.cli.terminal import opened, say
 from cohabit.common.units import counted, format_bytes
 from cohabit.errors import UsageError
@@ -14,50 +14,52 @@ if TYPE_CHECKING:
     from cohabit.query.result import Result
     from cohabit.store import Store
 
-Text = str | None
-Output = Annotated[
-    Text, option("--output", "FILE", "Write .parquet, .csv, .jsonl, .geojson or .gpkg.", "-o")
-]
-Into = Annotated[Text, option("--into", "TABLE", "Store the result, beside its inputs.")]
-Replace = Annotated[bool, flag("--replace", "Let --into replace a table.")]
-Escape = Annotated[
-    bool, flag("--escape-formulas", "Put ' before CSV cells that a spreadsheet would run.")
-]
 IntoKey = Annotated[Text, option("--key", "COLUMN,...", "The key of the --into table.")]
 IntoTime = Annotated[Text, option("--time", "COLUMN", "The time of the --into table.")]
-AsOf = Annotated[Text, option("--as-of", "VERSION|TIME", "Read the tables as they were then.")]
-MemoryLimit = Annotated[
-    Text, option("--memory-limit", "SIZE", "Use no more than this, such as 2GB.")
-]
 
 
 @dataclass(frozen=True)
-class Delivery:
-    output: str | None
-    into: str | None
-    replace: bool
-    escape_formulas: bool
-    key: str | None = None
-    time: str | None = None
+class QueryOptions:
+    """What every query takes: where its result goes, its memory, and the version that it reads."""
+
+    output: Annotated[
+        Text, option("--output", "FILE", "Write .parquet, .csv, .jsonl, .geojson or .gpkg.", "-o")
+    ] = None
+    into: Annotated[Text, option("--into", "TABLE", "Store the result, beside its inputs.")] = None
+    replace: Annotated[bool, flag("--replace", "Let --into replace a table.")] = False
+    escape_formulas: Annotated[
+        bool, flag("--escape-formulas", "Put ' before CSV cells that a spreadsheet would run.")
+    ] = False
+    memory_limit: Annotated[
+        Text, option("--memory-limit", "SIZE", "Use no more than this, such as 2GB.")
+    ] = None
+    as_of: Annotated[
+        Text, option("--as-of", "VERSION|TIME", "Read the tables as they were then.")
+    ] = None
+    store: StoreOption = None
+
+    def arguments(self) -> dict[str, Any]:
+        """Those that the `Store` method takes."""
+        return {"memory_limit": self.memory_limit, "as_of": self.as_of}
 
 
-def deliver(store: str | None, query: "Callable[[Store], Result]", delivery: Delivery) -> None:
-    if delivery.output is not None and delivery.into is not None:
+def deliver(
+    query: "Callable[[Store], Result]", options: QueryOptions, key: Text = None, time: Text = None
+) -> None:
+    if options.output is not None and options.into is not None:
         raise UsageError("-o and --into both say where the result goes", "give one of them")
-    of_table = {"--replace": delivery.replace, "--key": delivery.key, "--time": delivery.time}
-    for name in (name for name, given in of_table.items() if given and delivery.into is None):
-        raise UsageError(f"{name} goes with --into")
+    of_table = {"--replace": options.replace, "--key": key, "--time": time}
+    if options.into is None and (given := [name for name in of_table if of_table[name]]):
+        raise UsageError(f"{given[0]} goes with --into")
     preview = None
-    with opened(store) as target:
+    with opened(options.store) as target:
         result = query(target)
-        if delivery.into is not None:
-            result.into(
-                delivery.into, replace=delivery.replace, key=delivery.key, time=delivery.time
-            )
-        elif delivery.output not in (None, "-"):
-            result.write(str(delivery.output), escape_formulas=delivery.escape_formulas)
-        elif delivery.output == "-" or not sys.stdout.isatty():
-            result.write(sys.stdout.buffer, escape_formulas=delivery.escape_formulas)
+        if options.into is not None:
+            result.into(options.into, replace=options.replace, key=key, time=time)
+        elif options.output not in (None, "-"):
+            result.write(str(options.output), escape_formulas=options.escape_formulas)
+        elif options.output == "-" or not sys.stdout.isatty():
+            result.write(sys.stdout.buffer, escape_formulas=options.escape_formulas)
         else:
             from cohabit.cli.preview import Preview
 
@@ -68,10 +70,8 @@ def deliver(store: str | None, query: "Callable[[Store], Result]", delivery: Del
     sys.stdout.flush()
     # Rounded down, so that 100% means every task.
     local = 100 * stats.local_tasks // stats.tasks if stats.tasks else 100
-    crossed = f", {format_bytes(stats.bytes_across_regions)} across regions"
-    say(
-        f"{counted(stats.rows, 'row')} in {stats.seconds:.2f} s,"
-        f" {local}% of {counted(stats.tasks, 'task')} local"
-        + crossed
-        * bool(stats.bytes_across_regions)
-    )
+    summary = f"{counted(stats.rows, 'row')} in {stats.seconds:.2f} s"
+    summary += f", {local}% of {counted(stats.tasks, 'task')} local"
+    if stats.bytes_across_regions:
+        summary += f", {format_bytes(stats.bytes_across_regions)} across regions"
+    say(summary)

@@ -4,8 +4,7 @@ from typing import Annotated
 
 import typer
 
-from cohabit.cli.options import JsonFlag, StoreOption, argument, flag, option
-from cohabit.cli.reading import Text
+from cohabit.cli.options import JsonFlag, StoreOption, Text, argument, flag, option
 from cohabit.cli.terminal import opened, print_json, say
 from cohabit.common.units import counted, format_bytes
 

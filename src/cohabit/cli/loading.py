@@ -4,9 +4,19 @@ from typing import Annotated
 
 import typer
 
-from cohabit.cli import reading
-from cohabit.cli.options import BlockSize, Layout, Partitioning, StoreOption, argument, flag, option
-from cohabit.cli.reading import Text, Texts
+from cohabit.cli.options import (
+    BlockSize,
+    Layout,
+    Partitioning,
+    StoreOption,
+    Text,
+    Texts,
+    argument,
+    flag,
+    grouped,
+    option,
+)
+from cohabit.cli.reading import InputOptions
 from cohabit.cli.terminal import opened, say
 from cohabit.common.units import counted, format_bytes
 
@@ -14,6 +24,7 @@ app = typer.Typer()
 
 
 @app.command()
+@grouped
 def load(
     table: Annotated[str, argument("TABLE", "The table to create or append to.")],
     sources: Annotated[
@@ -47,24 +58,14 @@ def load(
     partitioning: Partitioning = None,
     block_size: BlockSize = None,
     again: Annotated[bool, flag("--again", "Load content that the table already has.")] = False,
-    rejects: reading.Rejects = None,
-    types: reading.Types = None,
-    null: reading.Null = None,
-    timezone: reading.Timezone = None,
-    time_format: reading.TimeFormat = None,
+    *,
+    reading: InputOptions,
     dst: Annotated[
         Text, option("--dst", "earlier|later", "For the hour in which clocks change.")
     ] = None,
-    format: reading.Format = None,
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.Decimal = None,
-    no_header: reading.NoHeader = False,
-    names: reading.Names = None,
     pattern: Annotated[
         Text, option("--pattern", "REGEX", "Read lines by its named groups.")
     ] = None,
-    sheet: reading.Sheet = None,
     store: StoreOption = None,
 ) -> None:
     """Add a batch of files to a table."""
@@ -92,32 +93,18 @@ def load(
             partitioning=partitioning,
             block_size=block_size,
             again=again,
-            rejects=rejects,
-            types=reading.by_column(types),
-            null=null,
-            timezone=timezone,
-            time_format=time_format,
             dst=dst,
-            format=format,
-            encoding=encoding,
-            delimiter=delimiter,
-            decimal=decimal,
-            header=not no_header,
-            names=names,
             pattern=pattern,
-            sheet=sheet,
+            **reading.arguments(),
         )
-    written = (
-        f" as {counted(report.files, 'file')}, {format_bytes(report.bytes)},"
-        if report.files
-        else ""
-    )
-    rejected = f"; {counted(report.rejected_rows, 'bad row')} kept in {rejects}"
     if report.restored_rows:
         say(f"restored {counted(report.restored_rows, 'lost row')} of {report.table}")
-    say(
-        f"loaded {counted(report.rows, 'row')} into {report.table}{written}"
-        f" in {report.seconds:.2f} s{rejected if report.rejected_rows else ''}"
-        + f"; replaced {counted(report.replaced_rows, 'row')}"
-        * upsert
-    )
+    summary = f"loaded {counted(report.rows, 'row')} into {report.table}"
+    if report.files:
+        summary += f" as {counted(report.files, 'file')}, {format_bytes(report.bytes)},"
+    summary += f" in {report.seconds:.2f} s"
+    if report.rejected_rows:
+        summary += f"; {counted(report.rejected_rows, 'bad row')} kept in {reading.rejects}"
+    if upsert:
+        summary += f"; replaced {counted(report.replaced_rows, 'row')}"
+    say(summary)

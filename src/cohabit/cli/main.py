@@ -5,9 +5,10 @@ import io
 import os
 import signal
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 import cohabit
 from cohabit.cli import (
@@ -29,7 +30,34 @@ from cohabit.cli.options import StoreOption
 from cohabit.cli.terminal import OnlyOurOutput, say
 from cohabit.errors import CohabitError, UsageError
 
+_PURPOSES = {
+    "Load and query": "demo load sql sessionize join sjoin extract status",
+    "Change tables, and take changes back": "delete drop history undo compact rebucket vacuum",
+    "Store any files": "put get ls rm locate plan replan",
+    "Keep a store healthy": "check repair recover rebalance report",
+    "Set up nodes and clusters": "init configure node simulate adopt spark-ddl",
+}
+
+
+class _Commands(TyperGroup):
+    """Lists the commands by purpose, the everyday ones first."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        width = max(map(len, self.commands))
+        for purpose, names in _PURPOSES.items():
+            rows = [
+                (
+                    name.ljust(width),
+                    self.commands[name].get_short_help_str(formatter.width - 6 - width),
+                )
+                for name in names.split()
+            ]
+            with formatter.section(purpose):
+                formatter.write_dl(rows)
+
+
 app = typer.Typer(
+    cls=_Commands,
     add_completion=True,
     no_args_is_help=True,
     rich_markup_mode=None,

@@ -1,8 +1,15 @@
 """The options that several commands share."""
 
+import inspect
+from collections.abc import Callable
+from dataclasses import is_dataclass
+from functools import wraps
 from typing import Annotated, Any
 
 import typer
+
+Text = str | None
+Texts = list[str] | None
 
 
 def option(name: str, metavar: str, description: str, *more_names: str) -> Any:
@@ -29,3 +36,22 @@ Partitioning = Annotated[
 ]
 BlockSize = Annotated[str | None, option("--block-size", "SIZE", "Of blocks; 8MiB unless given.")]
 JsonFlag = Annotated[bool, flag("--json", "Print JSON.")]
+
+
+def grouped(command: Callable[..., None]) -> Callable[..., None]:
+    """Lets a command take a dataclass of options, whose fields Typer then sees as its own."""
+    declared = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {p.name: p.annotation for p in declared if is_dataclass(p.annotation)}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @wraps(command)
+    def call(**given: Any) -> None:
+        for name, group in groups.items():
+            given[name] = group(**{member: given.pop(member) for member in members[name]})
+        command(**given)
+
+    flat = [each for p in declared for each in members.get(p.name, {p.name: p}).values()]
+    flat = [each.replace(kind=each.KEYWORD_ONLY) for each in flat]
+    call.__annotations__ = {each.name: each.annotation for each in flat}
+    vars(call)["__signature__"] = inspect.Signature(flat)
+    return call

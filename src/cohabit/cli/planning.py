@@ -4,9 +4,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cohabit.cli import reading
-from cohabit.cli.options import DryRun, JsonFlag, StoreOption, argument, option
-from cohabit.cli.reading import Text, Texts
+from cohabit.cli.options import (
+    DryRun,
+    JsonFlag,
+    StoreOption,
+    Text,
+    Texts,
+    argument,
+    grouped,
+    option,
+)
+from cohabit.cli.reading import InputOptions
 from cohabit.cli.terminal import opened, print_json, print_table, printable, say
 from cohabit.common.units import counted, format_bytes
 
@@ -22,6 +30,7 @@ Queries = Annotated[Text, option("--queries", "FILE", "Take the subspaces from t
 
 
 @app.command()
+@grouped
 def plan(
     sources: Annotated[list[str], argument("INPUT...", "A table with a row for each file.")],
     id: Annotated[str, option("--id", "COLUMN", "The column that names the file.")],
@@ -38,18 +47,8 @@ def plan(
         Text, option("--output", "FILE", "Write .parquet, .csv or .jsonl.", "-o")
     ] = None,
     as_json: JsonFlag = False,
-    rejects: reading.Rejects = None,
-    types: reading.Types = None,
-    null: reading.Null = None,
-    timezone: reading.Timezone = None,
-    time_format: reading.TimeFormat = None,
-    format: reading.Format = None,
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.Decimal = None,
-    no_header: reading.NoHeader = False,
-    names: reading.Names = None,
-    sheet: reading.Sheet = None,
+    *,
+    reading: InputOptions,
     store: StoreOption = None,
 ) -> None:
     """Work out which files to keep together."""
@@ -64,18 +63,7 @@ def plan(
             nodes=nodes,
             locator_size=locator_size,
             name=name,
-            types=reading.by_column(types),
-            rejects=rejects,
-            null=null,
-            timezone=timezone,
-            time_format=time_format,
-            format=format,
-            encoding=encoding,
-            delimiter=delimiter,
-            decimal=decimal,
-            header=not no_header,
-            names=names,
-            sheet=sheet,
+            **reading.arguments(),
         )
         if output is not None:
             found.write(output)

@@ -8,20 +8,8 @@ from typing import Annotated
 
 import typer
 
-from cohabit.cli.delivery import (
-    AsOf,
-    Delivery,
-    Escape,
-    Into,
-    IntoKey,
-    IntoTime,
-    MemoryLimit,
-    Output,
-    Replace,
-    Text,
-    deliver,
-)
-from cohabit.cli.options import StoreOption, argument, flag, option
+from cohabit.cli.delivery import IntoKey, IntoTime, QueryOptions, deliver
+from cohabit.cli.options import Text, argument, flag, grouped, option
 from cohabit.cli.terminal import opened
 from cohabit.common.text import decoded_text
 from cohabit.errors import UsageError
@@ -30,6 +18,7 @@ app = typer.Typer()
 
 
 @app.command()
+@grouped
 def sessionize(
     tables: Annotated[list[str], argument("TABLE...", "One or more tables of events.")],
     gap: Annotated[
@@ -44,31 +33,25 @@ def sessionize(
     where: Annotated[
         Text, option("--where", "SQL", "Use only the events for which this holds.")
     ] = None,
-    output: Output = None,
-    into: Into = None,
-    replace: Replace = False,
-    escape_formulas: Escape = False,
-    memory_limit: MemoryLimit = None,
-    as_of: AsOf = None,
-    store: StoreOption = None,
+    *,
+    options: QueryOptions,
 ) -> None:
     """Cut each key's events into sessions."""
     deliver(
-        store,
         lambda target: target.sessionize(
             tables,
             gap=gap,
             agg=agg or (),
             label=label,
             where=where,
-            memory_limit=memory_limit,
-            as_of=as_of,
+            **options.arguments(),
         ),
-        Delivery(output, into, replace, escape_formulas),
+        options,
     )
 
 
 @app.command()
+@grouped
 def join(
     left: Annotated[str, argument("LEFT", "A table.")],
     right: Annotated[str, argument("RIGHT", "Another, or the same.")],
@@ -91,17 +74,11 @@ def join(
     suffix: Annotated[
         str, option("--suffix", "TEXT", "For RIGHT's clashing names; _right unless given.")
     ] = "_right",
-    output: Output = None,
-    into: Into = None,
-    replace: Replace = False,
-    escape_formulas: Escape = False,
-    memory_limit: MemoryLimit = None,
-    as_of: AsOf = None,
-    store: StoreOption = None,
+    *,
+    options: QueryOptions,
 ) -> None:
     """Join two tables on their keys."""
     deliver(
-        store,
         lambda target: target.join(
             left,
             right,
@@ -112,14 +89,14 @@ def join(
             left_where=left_where,
             right_where=right_where,
             suffix=suffix,
-            memory_limit=memory_limit,
-            as_of=as_of,
+            **options.arguments(),
         ),
-        Delivery(output, into, replace, escape_formulas),
+        options,
     )
 
 
 @app.command()
+@grouped
 def sql(
     query: Annotated[str, argument("QUERY", "A DuckDB SELECT; - reads it from standard input.")],
     param: Annotated[
@@ -127,15 +104,10 @@ def sql(
     ] = None,
     explain: Annotated[bool, flag("--explain", "Show the plan instead of running it.")] = False,
     as_json: Annotated[bool, flag("--json", "Show the plan as JSON.")] = False,
-    output: Output = None,
-    into: Into = None,
     key: IntoKey = None,
     time: IntoTime = None,
-    replace: Replace = False,
-    escape_formulas: Escape = False,
-    memory_limit: MemoryLimit = None,
-    as_of: AsOf = None,
-    store: StoreOption = None,
+    *,
+    options: QueryOptions,
 ) -> None:
     """Run a SELECT over the tables."""
     text = _query_text(query)
@@ -143,15 +115,10 @@ def sql(
     if as_json and not explain:
         raise UsageError("--json goes with --explain", "-o FILE.jsonl writes the rows as JSON")
     if not explain:
-        delivery = Delivery(output, into, replace, escape_formulas, key, time)
-        deliver(
-            store,
-            lambda s: s.sql(text, parameters, memory_limit=memory_limit, as_of=as_of),
-            delivery,
-        )
+        deliver(lambda s: s.sql(text, parameters, **options.arguments()), options, key, time)
         return
-    with opened(store) as target:
-        plan = target.sql(text, parameters, memory_limit=memory_limit, as_of=as_of).explain()
+    with opened(options.store) as target:
+        plan = target.sql(text, parameters, **options.arguments()).explain()
     print(json.dumps(asdict(plan), indent=2) if as_json else plan)
 
 

@@ -1,46 +1,41 @@
 """The options that say how to read a table, for all commands that take one."""
 
-from typing import Annotated
+from dataclasses import dataclass
+from typing import Annotated, Any
 
-from cohabit.cli.options import flag, option
+from cohabit.cli.options import Text, Texts, flag, option
 from cohabit.errors import UsageError
 
-Text = str | None
-Texts = list[str] | None
-
-Types = Annotated[
-    Texts,
-    option(
-        "--type",
-        "COLUMN=TYPE",
-        "text, integer, float, decimal(P,S), boolean, date or timestamp.",
-    ),
-]
-Null = Annotated[Texts, option("--null", "[COLUMN=]TEXT", "A spelling of null.")]
-TimeFormat = Annotated[
-    Text,
-    option(
-        "--time-format",
-        "FORMAT",
-        "Like '%d/%m/%Y %H:%M'; day-first, month-first; epoch_s, _ms, _us, _ns; excel.",
-    ),
-]
-Format = Annotated[
-    Text,
-    option("--format", "FORMAT", "csv, json, log, parquet, arrow or xlsx; else by content."),
-]
-Encoding = Annotated[Text, option("--encoding", "NAME", "Such as cp1250 or shift_jis.")]
-Delimiter = Annotated[Text, option("--delimiter", "CHAR", "One character, or tab.")]
-Decimal = Annotated[Text, option("--decimal", ".|,", "The decimal mark.")]
-NoHeader = Annotated[bool, flag("--no-header", "The first row is data.")]
-Names = Annotated[Text, option("--names", "A,B,...", "Names for the columns.")]
-Timezone = Annotated[Text, option("--timezone", "ZONE", "The zone of times that name none.")]
-Rejects = Annotated[Text, option("--rejects", "FILE", "Keep bad rows here, and read the rest.")]
-Sheet = Annotated[Text, option("--sheet", "NAME", "The sheet of a workbook.")]
+_TYPES = "text, integer, float, decimal(P,S), boolean, date or timestamp."
+_TIME_FORMATS = "Like '%d/%m/%Y %H:%M'; day-first, month-first; epoch_s, _ms, _us, _ns; excel."
+_FORMATS = "csv, json, log, parquet, arrow or xlsx; else by content."
 
 
-def by_column(types: Texts) -> dict[str, str]:
-    return dict(map(_column_and_type, types or []))
+@dataclass(frozen=True)
+class InputOptions:
+    """They become keyword arguments of `Store.load` and `Store.plan`."""
+
+    rejects: Annotated[
+        Text, option("--rejects", "FILE", "Keep bad rows here, and read the rest.")
+    ] = None
+    types: Annotated[Texts, option("--type", "COLUMN=TYPE", _TYPES)] = None
+    null: Annotated[Texts, option("--null", "[COLUMN=]TEXT", "A spelling of null.")] = None
+    timezone: Annotated[Text, option("--timezone", "ZONE", "The zone of times that name none.")] = (
+        None
+    )
+    time_format: Annotated[Text, option("--time-format", "FORMAT", _TIME_FORMATS)] = None
+    format: Annotated[Text, option("--format", "FORMAT", _FORMATS)] = None
+    encoding: Annotated[Text, option("--encoding", "NAME", "Such as cp1250 or shift_jis.")] = None
+    delimiter: Annotated[Text, option("--delimiter", "CHAR", "One character, or tab.")] = None
+    decimal: Annotated[Text, option("--decimal", ".|,", "The decimal mark.")] = None
+    no_header: Annotated[bool, flag("--no-header", "The first row is data.")] = False
+    names: Annotated[Text, option("--names", "A,B,...", "Names for the columns.")] = None
+    sheet: Annotated[Text, option("--sheet", "NAME", "The sheet of a workbook.")] = None
+
+    def arguments(self) -> dict[str, Any]:
+        given = {name: value for name, value in vars(self).items() if name != "no_header"}
+        types = dict(map(_column_and_type, self.types or []))
+        return given | {"types": types, "header": not self.no_header}
 
 
 def _column_and_type(given: str) -> tuple[str, str]:

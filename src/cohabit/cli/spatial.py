@@ -4,19 +4,8 @@ from typing import Annotated
 
 import typer
 
-from cohabit.cli.delivery import (
-    AsOf,
-    Delivery,
-    Escape,
-    Into,
-    IntoKey,
-    MemoryLimit,
-    Output,
-    Replace,
-    Text,
-    deliver,
-)
-from cohabit.cli.options import StoreOption, argument, option
+from cohabit.cli.delivery import IntoKey, QueryOptions, deliver
+from cohabit.cli.options import Text, argument, grouped, option
 
 app = typer.Typer()
 
@@ -25,6 +14,7 @@ Where = Annotated[Text, option("--where", "SQL", "Give only the rows for which t
 
 
 @app.command()
+@grouped
 def sjoin(
     left: Annotated[str, argument("LEFT", "A layer. The result has its shapes.")],
     right: Annotated[str, argument("RIGHT", "Another, or the same.")],
@@ -43,18 +33,12 @@ def sjoin(
         str,
         option("--suffix", "TEXT", "For the right layer's clashing names; _right unless given."),
     ] = "_right",
-    output: Output = None,
-    into: Into = None,
     key: IntoKey = None,
-    replace: Replace = False,
-    escape_formulas: Escape = False,
-    memory_limit: MemoryLimit = None,
-    as_of: AsOf = None,
-    store: StoreOption = None,
+    *,
+    options: QueryOptions,
 ) -> None:
     """Join two layers by how their shapes lie."""
     deliver(
-        store,
         lambda target: target.sjoin(
             left,
             right,
@@ -63,14 +47,15 @@ def sjoin(
             columns=columns,
             where=where,
             suffix=suffix,
-            memory_limit=memory_limit,
-            as_of=as_of,
+            **options.arguments(),
         ),
-        Delivery(output, into, replace, escape_formulas, key),
+        options,
+        key,
     )
 
 
 @app.command()
+@grouped
 def extract(
     layer: Annotated[str, argument("LAYER", "A spatial layer.")],
     bbox: Annotated[
@@ -78,20 +63,15 @@ def extract(
     ] = None,
     columns: Columns = None,
     where: Where = None,
-    output: Output = None,
-    into: Into = None,
     key: IntoKey = None,
-    replace: Replace = False,
-    escape_formulas: Escape = False,
-    memory_limit: MemoryLimit = None,
-    as_of: AsOf = None,
-    store: StoreOption = None,
+    *,
+    options: QueryOptions,
 ) -> None:
     """Give a layer's rows, or those in a box."""
     deliver(
-        store,
         lambda target: target.extract(
-            layer, bbox, columns=columns, where=where, memory_limit=memory_limit, as_of=as_of
+            layer, bbox, columns=columns, where=where, **options.arguments()
         ),
-        Delivery(output, into, replace, escape_formulas, key),
+        options,
+        key,
     )

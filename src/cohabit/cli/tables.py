@@ -77,7 +77,7 @@ def rebucket(
     block_size: BlockSize = None,
     store: StoreOption = None,
 ) -> None:
-    """Change a group's bucket count or key type, or redraw its cells."""
+    """Change a group's buckets, key type or cells."""
     with opened(store) as target:
         report = target.rebucket(
             table,

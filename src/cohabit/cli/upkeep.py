@@ -165,7 +165,7 @@ def recover(
     force: Annotated[bool, flag("--force", "Even if the last changes may be missing.")] = False,
     store: StoreOption = None,
 ) -> None:
-    """Rebuild a lost or stale catalog from the nodes, and bring back what it lacks."""
+    """Rebuild a lost or stale catalog from the nodes."""
     with opened(store) as target:
         report = target.recover(config=config, force=force)
     say(f"recovered {counted(len(report['tables']), 'table')}, {counted(report['files'], 'file')}")
