@@ -47,7 +47,7 @@ def test_against_shapely(store, layout, seed):
 
 
 def test_cells_that_are_larger_than_memory(store, tiny_buffers, monkeypatch):
-    monkeypatch.setattr("cohabit.spatial.held.HELD_BYTES", 2000)
+    monkeypatch.setattr("cohabit.spatial.load.MEMORY_BYTES", 2000)
     monkeypatch.setattr("cohabit.spatial.sweep.MOST_PAIRS", 5)
     monkeypatch.setattr("cohabit.query.sjoin_task._PIECE_BYTES", 20)
     left, right = random_layer(1, 120), random_layer(2, 70)

@@ -66,8 +66,6 @@ class Input:
         self.spool = Spool(scratch)
         self.frame: Any = None
         self.sources: list[Source] = []
-        self.known: list[Content] = []
-        """What the table had of it already, when a batch was last made of it."""
         listed = [given] if isinstance(given, str | os.PathLike) else given
         if not isinstance(listed, list | tuple):
             self.frame = given
@@ -127,21 +125,21 @@ class Batch:
         known_text = {names.fold(field.name) for field in expected.schema if is_text(field.type)}
         self._shape = Shape(as_text | known_text)
         planner = Planner(
-            given.options,
-            expected,
-            Ledger(loaded),
-            self._shape,
-            given.spool,
-            is_replacing,
-            bool(shaper),
-            only,
+            options=given.options,
+            expected=expected,
+            ledger=Ledger(loaded),
+            shape=self._shape,
+            spool=given.spool,
+            is_replacing=is_replacing,
+            is_spatial=bool(shaper),
+            only=only,
         )
         # A log and its grown copy may come in one load; the shorter has to be seen first.
         by_size = sorted(sources, key=_size)
         planned = {id(source): planner.parts(source) for source in by_size}
         self._parts = [part for source in sources for part in planned[id(source)]]
         self.skipped = planner.skipped
-        given.known = planner.known
+        self.known = planner.known
 
     @property
     def contents(self) -> list[Content]:

@@ -25,6 +25,7 @@ from cohabit.tables.drift import Drift
 from cohabit.tables.exchange import Stash, Stashed, exchanging
 from cohabit.tables.publish import Publisher
 from cohabit.tables.request import Request
+from cohabit.tables.staging import HashedRows
 
 _RESULT = "the result"
 
@@ -82,7 +83,7 @@ def store_layer(
     time: str | None,
 ) -> None:
     """The rows pass through the calling process, which finds the cells of their shapes."""
-    from cohabit.spatial.load import load_layer, write_layer
+    from cohabit.spatial.load import LayerBuffer
     from cohabit.tables.load import load
 
     shape = execution.shape
@@ -98,13 +99,13 @@ def store_layer(
         beside.name if beside else None,
         replacing,
         spatial=True,
+        compact=False,
         must_be_new=True,
     )
     options = ReadOptions(crs=None if next(iter(shape_columns(schema).values())) else "none")
     renamed = (batch.rename_columns(schema.names) for batch in batches)
     rows = pa.RecordBatchReader.from_batches(schema, renamed)
-    directory, progress = execution.cluster.directory, execution.progress
-    load(directory, request, rows, options, False, progress, load_layer, write_layer)
+    load(execution.cluster.directory, request, rows, options, execution.progress, LayerBuffer)
 
 
 def _keyed_by(shape: Shape, key: Names) -> Shape:
@@ -147,7 +148,7 @@ def _attempt(
         time = drift.fields.get(names.fold(shape.time or ""))
         is_timed = time is not None and pa.types.is_timestamp(time.type)
         publisher = begin(replace(request, time=shape.time if is_timed else ""))
-        publisher.publish(rows, drift, budget=execution.budget)
+        publisher.publish(HashedRows(rows, execution.budget), drift)
 
 
 def _stashed(

@@ -1,136 +1,101 @@
-"""Adds one batch to a layer: read and sample it all, write it by place, publish it at once."""
+"""Stages a batch for a layer. All of it is sampled before any of it is divided by place."""
 
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import IO
 
 import pyarrow as pa
 
-from cohabit.catalog.records import Content, Run, Space, TableRecord
-from cohabit.common import crs
+from cohabit.catalog.records import Group, Run, Space
+from cohabit.common import arrays, crs
 from cohabit.common.extras import need_geo
 from cohabit.common.feedback import Progress
-from cohabit.errors import InputError, UsageError
-from cohabit.files.cluster import scratch_directory
-from cohabit.files.retrying import retrying
-from cohabit.ingest.input import Batch, Input
-from cohabit.spatial.held import Held
+from cohabit.common.units import MIB
+from cohabit.errors import InputError, StoreError, UsageError
+from cohabit.ingest.sources import Spool
 from cohabit.spatial.layouts import LayerWriter, new_space
-from cohabit.tables.drift import Drift
+from cohabit.spatial.sample import Sample
 from cohabit.tables.layer_rules import LAYOUTS, PARTITIONINGS
-from cohabit.tables.publish import LoadReport, Publisher
+from cohabit.tables.request import Request
 from cohabit.tables.run_writer import Layout
-from cohabit.tables.snapshot import Tables, schema_of
+from cohabit.tables.snapshot import Tables
+from cohabit.tables.staging import Division
+from cohabit.tables.target import Target
 from cohabit.tables.writes import Writes
 
-
-@dataclass(frozen=True)
-class _Read:
-    rows: Held
-    drift: Drift
-    crs: str | None
-    contents: list[Content]
-    skipped: int
+MEMORY_BYTES = 256 * MIB
 
 
-def load_layer(
-    begin: Callable[[], Publisher], source: Input, scratch: Path, progress: Progress
-) -> LoadReport:
-    need_geo("a spatial layer")
-    read: _Read | None = None
+class LayerBuffer:
+    """A layer's rows in their order: in memory while they fit, and in a file beyond that."""
 
-    def attempt() -> LoadReport:
-        nonlocal read
-        publisher = begin()
-        # A stream cannot be read again.
-        if read is None or not source.is_one_shot:
-            stack.close()
-            source.rejects.clear()
-            found = _read(
-                publisher, source, lambda: stack.enter_context(closing(Held(scratch))), progress
+    def __init__(self, scratch: Path) -> None:
+        need_geo("a spatial layer")
+        self._sample = Sample()
+        self._scratch, self._spool = scratch, Spool(scratch)
+        self._tables: list[pa.Table | Callable[[], IO[bytes]]] = []
+        self._crs: str | None = None
+
+    @property
+    def has_rows(self) -> bool:
+        return bool(self._tables)
+
+    def add(self, table: pa.Table, share_done: float | None) -> None:
+        if not table.num_rows:
+            return
+        self._sample.add_rows(table)
+        if self._sample.bytes <= MEMORY_BYTES:
+            self._tables.append(table)
+            return
+        try:
+            self._tables.append(self._spool.add(pa.BufferReader(arrays.to_ipc(table, None))))
+        except OSError as error:
+            raise StoreError(
+                f"cannot write a temporary file in {self._scratch}: {error.strerror}",
+                "nothing was committed",
+            ) from error
+
+    def finish(self, crs: str | None) -> None:
+        self._crs = crs
+
+    def division(self, target: Target, request: Request) -> Division:
+        if target.group is not None and target.group.space is not None:
+            space, cells = target.group.space, target.group.buckets
+        else:
+            space, cells = new_space(
+                self._sample, self._settings(target.replaces, request), target.buckets, target.nodes
             )
-            if isinstance(found, LoadReport):
-                return found
-            read = found
-        report = _publish(publisher, read, source.rejects.save, progress)
-        return replace(report, rejected_rows=source.rejects.count, skipped_inputs=read.skipped)
+        if not crs.is_same(space.crs, self._crs):
+            raise InputError("the layer was given another CRS meanwhile", "nothing was committed")
+        return Division(cells, space)
 
-    with ExitStack() as stack:
-        return retrying(attempt)
+    def write(
+        self, writes: Writes, table: str, layout: Layout, colocate: bool, progress: Progress
+    ) -> list[Run]:
+        writer = LayerWriter(writes, table, layout, colocate, partial(progress, "writing"))
+        return writer.write(self._rows(), self._sample, _blocks_of(writes))
 
+    def as_input(self, schema: pa.Schema) -> None:
+        """They are not divided yet, so they fit whatever cells the layer has by now."""
 
-def _read(
-    publisher: Publisher, source: Input, new_held: Callable[[], Held], progress: Progress
-) -> _Read | LoadReport:
-    from cohabit.ingest.geo.shaper import Shaper
+    def close(self) -> None:
+        self._tables = []
+        self._spool.close()
 
-    target = publisher.target
-    space = target.group and target.group.space
-    shaper = Shaper(source.options, target.expected, [space.crs] if space else [])
-    progress("checking", 0)
-    batch = Batch(
-        source,
-        target.expected,
-        publisher.loaded,
-        is_replacing=publisher.is_replacing,
-        shaper=shaper,
-    )
-    if batch.is_empty:
-        return publisher.nothing_new(batch.skipped)
-    while True:
-        drift, rows = publisher.new_drift(), new_held()
-        for piece in batch.pieces():
-            drift.add_rows(piece.table, piece.source)
-            rows.add(piece.table)
-            progress("reading", piece.share_done or 0)
-        if batch.is_final():
-            shaper.report()
-            publisher.check_rows(rows.sample.bytes > 0, source.rejects)
-            return _Read(rows, drift, shaper.crs, batch.contents, batch.skipped)
-        rows.close()
+    def _rows(self) -> Iterator[pa.Table]:
+        for each in self._tables:
+            if isinstance(each, pa.Table):
+                yield each
+            else:
+                with each() as stream:
+                    yield arrays.from_ipc(pa.py_buffer(stream.read()))
 
-
-def _publish(
-    publisher: Publisher, read: _Read, before_commit: Callable[[], None], progress: Progress
-) -> LoadReport:
-    target, sample = publisher.target, read.rows.sample
-    if target.group is None or target.group.space is None:
-        space, cells = new_space(
-            sample, _settings(publisher, read.crs), target.buckets, publisher.nodes
-        )
-    else:
-        space, cells = target.group.space, target.group.buckets
-    if not crs.is_same(space.crs, read.crs):
-        raise InputError("the layer was given another CRS meanwhile", "nothing was committed")
-
-    def write(writes: Writes, layout: Layout) -> list[Run]:
-        on_progress = partial(progress, "writing")
-        writer = LayerWriter(writes, target.name, layout, target.colocate, on_progress)
-        return writer.write(read.rows, sample, _blocks_of(writes))
-
-    return publisher.publish_with(write, cells, space, read.drift, read.contents, before_commit)
-
-
-def write_layer(
-    writes: Writes, record: TableRecord, tables: Iterable[pa.Table], progress: Progress
-) -> list[Run]:
-    need_geo("a spatial layer")
-    layout, on_progress = Layout(schema_of(record), (), record.time), partial(progress, "writing")
-    with closing(Held(scratch_directory(writes.cluster.directory))) as rows:
-        for table in tables:
-            rows.add(table)
-        writer = LayerWriter(writes, record.name, layout, record.colocate, on_progress)
-        return writer.write(rows, rows.sample, _blocks_of(writes))
-
-
-def _settings(publisher: Publisher, in_crs: str | None) -> Space:
-    request, replaced = publisher.request, publisher.target.replaces
-    before = (replaced and replaced.space) or Space(LAYOUTS[0], PARTITIONINGS[0], None, 0)
-    return changed(
-        replace(before, crs=in_crs), request.layout, request.partitioning, request.block_bytes
-    )
+    def _settings(self, replaced: Group | None, request: Request) -> Space:
+        before = (replaced and replaced.space) or Space(LAYOUTS[0], PARTITIONINGS[0], None, 0)
+        before = replace(before, crs=self._crs)
+        return changed(before, request.layout, request.partitioning, request.block_bytes)
 
 
 def changed(

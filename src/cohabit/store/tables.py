@@ -44,29 +44,29 @@ class Tables(Base):
         `source` is a file, glob, directory or URL, a list of those, or an Arrow-compatible frame.
         """
         from cohabit.ingest.options import ReadOptions
-        from cohabit.spatial.load import load_layer, write_layer
+        from cohabit.spatial.load import LayerBuffer
         from cohabit.tables.load import load
         from cohabit.tables.request import Request
 
         request = Request(
-            table,
-            key,
-            time,
-            colocate_with,
-            replace,
-            buckets,
-            colocate,
-            everywhere,
-            upsert,
-            region,
-            spatial,
-            layout,
-            partitioning,
-            _size(block_size),
+            table=table,
+            key=key,
+            time=time,
+            colocate_with=colocate_with,
+            replace=replace,
+            buckets=buckets,
+            colocate=colocate,
+            everywhere=everywhere,
+            upsert=upsert,
+            region=region,
+            spatial=spatial,
+            layout=layout,
+            partitioning=partitioning,
+            block_bytes=_size(block_size),
+            compact=compact,
         )
         options = ReadOptions.checked(read_options)
-        directory, progress = self._directory(), self._progress
-        return load(directory, request, source, options, compact, progress, load_layer, write_layer)
+        return load(self._directory(), request, source, options, self._progress, LayerBuffer)
 
     def adopt(
         self,
@@ -116,10 +116,10 @@ class Tables(Base):
 
     def undo(self, table: str, *, to: "AsOf | None" = None) -> "UndoReport":
         """Take back the last change to a table, file or directory, or go back `to` a version."""
-        from cohabit.spatial.load import write_layer
+        from cohabit.spatial.load import LayerBuffer
         from cohabit.tables.undo import undo
 
-        return undo(self.path, table, to, write_layer, self._progress)
+        return undo(self.path, table, to, LayerBuffer, self._progress)
 
     def rebucket(
         self,

@@ -139,10 +139,10 @@ class Upkeep(Base):
 
         `give_up` drops the files that cannot be read, so that their tables can be used again.
         """
-        from cohabit.spatial.load import write_layer
+        from cohabit.spatial.load import LayerBuffer
         from cohabit.tables.give_up import repair
 
-        return repair(self.path, dry_run, quick, limit, give_up, write_layer, self._progress)
+        return repair(self.path, dry_run, quick, limit, give_up, LayerBuffer, self._progress)
 
     def rebalance(self, *, dry_run: bool = False, limit: int = 2) -> "MoveReport":
         """Move whole locators, until each node's bytes suit its speed."""

@@ -18,8 +18,9 @@ from cohabit.files.locks import rewriting_lock
 from cohabit.files.upkeep.check import state_of
 from cohabit.files.upkeep.maintenance import maintaining
 from cohabit.files.upkeep.repair import MoveReport, repair_all
-from cohabit.tables.rewrite import WriteLayer, rows_of, swap
+from cohabit.tables.rewrite import rows_of, swap
 from cohabit.tables.snapshot import Snapshot, Tables
+from cohabit.tables.staging import NewLayerBuffer, write_layer
 from cohabit.tables.writes import writing
 
 
@@ -42,7 +43,7 @@ def repair(
     quick: bool,
     limit: int,
     give_up: bool,
-    write_layer: WriteLayer,
+    new_buffer: NewLayerBuffer,
     progress: Progress,
 ) -> RepairReport:
     with maintaining(directory, dry_run=dry_run) as cluster:
@@ -54,7 +55,7 @@ def repair(
             return RepairReport(**report, given_up=[])
         if down := sorted(cluster.config.paths.keys() - cluster.probe().keys()):
             notice(f"if {', '.join(down)} should come back before a `vacuum`, `undo` restores them")
-        given_up = _give_up(cluster, lost, dry_run, write_layer, progress)
+        given_up = _give_up(cluster, lost, dry_run, new_buffer, progress)
         left = [each for each in report["problems"] if each["kind"] != "lost"]
         if not dry_run:
             left = repair_all(cluster, False, True, limit, progress)["problems"]
@@ -63,7 +64,7 @@ def repair(
 
 
 def _give_up(
-    cluster: Cluster, lost: set[str], dry_run: bool, write_layer: WriteLayer, progress: Progress
+    cluster: Cluster, lost: set[str], dry_run: bool, new_buffer: NewLayerBuffer, progress: Progress
 ) -> list[GivenUp]:
     with cluster.catalog.read() as db:
         files = [file for name in sorted(lost) if (file := file_catalog.find_file(db, name))]
@@ -81,7 +82,7 @@ def _give_up(
             runs = [run for run in table.runs(with_copies=True) if run.file.name in names]
             found += _described(table, runs)
             if runs and not dry_run:
-                _drop_runs(cluster, table, runs, write_layer, progress)
+                _drop_runs(cluster, table, runs, new_buffer, progress)
     return found
 
 
@@ -114,7 +115,11 @@ def _described(table: Snapshot, runs: Sequence[Run]) -> list[GivenUp]:
 
 
 def _drop_runs(
-    cluster: Cluster, table: Snapshot, lost: list[Run], write_layer: WriteLayer, progress: Progress
+    cluster: Cluster,
+    table: Snapshot,
+    lost: list[Run],
+    new_buffer: NewLayerBuffer,
+    progress: Progress,
 ) -> None:
     record, old, new = table.record, lost, []
     holes = [
@@ -128,7 +133,9 @@ def _drop_runs(
             old = table.runs(with_copies=True)
             kept = [run for run in old if run not in lost and not run.is_copy]
             rows = rows_of(cluster, table, kept, progress)
-            new = catalog.with_loads_of(kept, write_layer(writes, record, rows, progress))
+            new = catalog.with_loads_of(
+                kept, write_layer(new_buffer, writes, record, rows, progress)
+            )
         with writes.publishing(new) as (db, commit):
             swap(db, commit, record.name, old, new)
             last = versions.latest(db, record.name)

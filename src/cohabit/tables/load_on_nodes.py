@@ -4,12 +4,11 @@ The shares follow each other as the files do, so rows keep the order that one re
 """
 
 import secrets
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, suppress
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from cohabit.catalog.records import Content
 from cohabit.common.feedback import Progress
@@ -17,7 +16,7 @@ from cohabit.errors import StoreError
 from cohabit.files.cluster import Cluster, open_cluster
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.ingest.knowledge import pooled
-from cohabit.ingest.options import ReadOptions
+from cohabit.ingest.options import Expected, ReadOptions
 from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.survey import Ledger
 from cohabit.ingest.urls import RemoteFile, remote_files
@@ -25,63 +24,73 @@ from cohabit.tables import share
 from cohabit.tables.bucket_count import choose_buckets
 from cohabit.tables.drift import Drift
 from cohabit.tables.exchange import Exchange, Stashed, exchanging
-from cohabit.tables.publish import LoadReport, Publisher
-from cohabit.tables.share import Planned, Rejected
+from cohabit.tables.publish import Publisher
+from cohabit.tables.readers import StagedBatch
+from cohabit.tables.share import Planned, Rejected, Share
+from cohabit.tables.staging import HashedRows
 
-Step = Callable[[TaskContext], Iterator[Any]]
+Output = TypeVar("Output")
+Step = Callable[[Share, TaskContext], Iterable[Output]]
+"""Runs on a node, with that node's share."""
 
 
-def load_on_nodes(
-    directory: Path, publisher: Publisher, urls: list[str], options: ReadOptions, progress: Progress
-) -> tuple[LoadReport, list[Content]]:
-    """Also gives the part of the input that the table has had before."""
-    cluster, target = open_cluster(directory), publisher.target
-    files = [file for url in urls for file in remote_files(url)]
-    with ExitStack() as stack:
-        rejects = Rejects(Path(options.rejects) if options.rejects else None, directory)
-        stack.callback(rejects.clear)
-        shares = stack.enter_context(closing(_Shares(cluster, files, progress)))
-        shares.download(options, publisher)
-        plans = _planned(shares, publisher.loaded)
-        contents = [content for plan in plans.values() for content in plan.contents]
-        skipped = sum(plan.skipped for plan in plans.values())
-        known = [content for plan in plans.values() for content in plan.known]
-        if not contents:
-            return publisher.nothing_new(skipped), known
-        size = sum(plan.memory_bytes for plan in plans.values())
-        buckets = target.buckets or choose_buckets(size, publisher.nodes)
-        rows = stack.enter_context(exchanging(cluster, target.expected.key, buckets))
-        drift = _read(shares, rows, publisher, rejects)
-        shares.close()
-        publisher.check_rows(rows.rows > 0, rejects)
-        report = publisher.publish(rows, drift, contents, rejects.save)
-        return replace(report, rejected_rows=rejects.count, skipped_inputs=skipped), known
+class NodeReader:
+    """Reads URLs on the nodes, and leaves their rows there until they are written."""
+
+    def __init__(
+        self, directory: Path, urls: list[str], options: ReadOptions, progress: Progress
+    ) -> None:
+        self.known: list[Content] = []
+        self._directory, self._urls = directory, urls
+        self._options, self._progress = options, progress
+
+    @contextmanager
+    def staged(self, publisher: Publisher) -> Iterator[StagedBatch]:
+        cluster, target, options = open_cluster(self._directory), publisher.target, self._options
+        files = [file for url in self._urls for file in remote_files(url)]
+        with ExitStack() as stack:
+            rejects = Rejects(Path(options.rejects) if options.rejects else None, self._directory)
+            stack.callback(rejects.clear)
+            shares = stack.enter_context(closing(_Shares(cluster, files, self._progress)))
+            shares.download(options, target.expected)
+            plans = _planned(shares, publisher.loaded).values()
+            contents = [content for plan in plans for content in plan.contents]
+            self.known = [content for plan in plans for content in plan.known]
+            staged, drift = None, publisher.new_drift()
+            if contents:
+                size = sum(plan.memory_bytes for plan in plans)
+                buckets = target.buckets or choose_buckets(size, target.nodes)
+                rows = stack.enter_context(exchanging(cluster, target.expected.key, buckets))
+                staged, drift = HashedRows(rows), _read(shares, rows, publisher, rejects)
+            shares.close()
+            yield StagedBatch(staged, drift, contents, sum(p.skipped for p in plans), rejects)
 
 
 class _Shares:
+    """The driver's handle on the nodes' shares of one load."""
+
     def __init__(self, cluster: Cluster, files: Sequence[RemoteFile], progress: Progress) -> None:
         self._cluster = cluster
         self._progress = progress
         self._name = secrets.token_hex(8)
         self.files = _divided(files, cluster)
 
-    def download(self, options: ReadOptions, publisher: Publisher) -> None:
-        expected = publisher.target.expected
-        start = partial(share.download, self._name)
-        steps = {
-            node: partial(start, files, options, expected) for node, files in self.files.items()
-        }
-        list(self._run("downloading", steps))
+    def download(self, options: ReadOptions, expected: Expected) -> None:
+        start = partial(share.download, self._name, options, expected)
+        list(self._run("downloading", {n: partial(start, own) for n, own in self.files.items()}))
 
-    def call(
-        self, stage: str, method: str, arguments: Mapping[str, Sequence[object]]
-    ) -> Iterator[tuple[str, Any]]:
-        """The outputs of a method of `Share`, on each node that has arguments."""
-        steps = {n: partial(share.in_share, self._name, method, a) for n, a in arguments.items()}
-        return self._run(stage, steps)
+    def stream(self, stage: str, steps: Mapping[str, Step[Output]]) -> Iterator[tuple[str, Output]]:
+        """The outputs of each node's step, with that node."""
+        in_share = {node: partial(share.in_share, self._name, step) for node, step in steps.items()}
+        return self._run(stage, in_share)
 
-    def call_all(self, stage: str, method: str, *arguments: object) -> dict[str, Any]:
-        return dict(self.call(stage, method, dict.fromkeys(self.files, arguments)))
+    def ask(
+        self, stage: str, question: Callable[[Share], Output], nodes: Iterable[str] | None = None
+    ) -> dict[str, Output]:
+        def step(own: Share, context: TaskContext) -> list[Output]:
+            return [question(own)]
+
+        return dict(self.stream(stage, dict.fromkeys(self.files if nodes is None else nodes, step)))
 
     def close(self) -> None:
         for node in self.files:
@@ -89,13 +98,17 @@ class _Shares:
                 list(self._run("reading", {node: partial(share.drop, self._name)}))
         self.files = {}
 
-    def _run(self, stage: str, steps: Mapping[str, Step]) -> Iterator[tuple[str, Any]]:
-        tasks = [Task(partial(_tagged, step), only_on=node) for node, step in steps.items()]
+    def _run(
+        self, stage: str, work: Mapping[str, Callable[[TaskContext], Iterator[Output]]]
+    ) -> Iterator[tuple[str, Output]]:
+        tasks = [Task(partial(_tagged, each), only_on=node) for node, each in work.items()]
         return run_tasks(self._cluster, tasks, Tally(), partial(self._progress, stage))
 
 
-def _tagged(step: Step, context: TaskContext) -> Iterator[tuple[str, Any]]:
-    return ((context.node, output) for output in step(context))
+def _tagged(
+    work: Callable[[TaskContext], Iterator[Output]], context: TaskContext
+) -> Iterator[tuple[str, Output]]:
+    return ((context.node, output) for output in work(context))
 
 
 def _divided(files: Sequence[RemoteFile], cluster: Cluster) -> dict[str, list[RemoteFile]]:
@@ -117,8 +130,8 @@ def _divided(files: Sequence[RemoteFile], cluster: Cluster) -> dict[str, list[Re
 
 def _planned(shares: _Shares, loaded: list[Content]) -> dict[str, Planned]:
     """A file may be a copy, or a grown copy, of one in another share. Then it is planned again."""
-    plans: dict[str, Planned] = shares.call_all("checking", "plan", loaded)
-    again: dict[str, Sequence[object]] = {}
+    plans = shares.ask("checking", partial(Share.plan, loaded=loaded))
+    again: dict[str, Planned] = {}
     earlier: set[bytes] = set()
     for node, plan in plans.items():
         # Of equal files, the first share's is loaded.
@@ -132,9 +145,11 @@ def _planned(shares: _Shares, loaded: list[Content]) -> dict[str, Planned]:
             if prefix.size <= content.size
         }
         if prefixes:
-            again[node] = [[*loaded, *prefixes]]
+            again |= shares.ask(
+                "checking", partial(Share.plan, loaded=[*loaded, *prefixes]), [node]
+            )
         earlier |= its_own
-    return plans | dict(shares.call("checking", "plan", again))
+    return plans | again
 
 
 def _read(shares: _Shares, rows: Exchange, publisher: Publisher, rejects: Rejects) -> Drift:
@@ -148,19 +163,20 @@ def _read(shares: _Shares, rows: Exchange, publisher: Publisher, rejects: Reject
             for node in stale:
                 blocks[node], rejected[node] = [], rejects.part()
                 stack.callback(rejected[node].clear)
-            arguments = {node: (rows.stash, publisher.new_drift()) for node in stale}
-            for node, output in shares.call("reading", "read", arguments):
+            read = partial(Share.read, stash=rows.stash, drift=publisher.new_drift())
+            for node, output in shares.stream("reading", dict.fromkeys(stale, read)):
                 if isinstance(output, Stashed):
                     blocks[node].append(output)
                 elif isinstance(output, Rejected):
                     rejected[node].keep(*output)
                 else:
                     drifts[node] = output
-            before, known = known, pooled(shares.call_all("reading", "tell").values())
+            before, known = known, pooled(shares.ask("reading", Share.tell).values())
             if not stale and known == before:
                 break
-            stale = [n for n, again in shares.call_all("reading", "learn", known).items() if again]
-        shares.call_all("reading", "finish")
+            answers = shares.ask("reading", partial(Share.learn, knowledge=known))
+            stale = [node for node, must_read_again in answers.items() if must_read_again]
+        shares.ask("reading", Share.finish)
         drift = publisher.new_drift()
         for node, files in shares.files.items():
             rows.blocks += blocks[node]

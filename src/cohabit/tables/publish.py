@@ -6,7 +6,6 @@ was written for, and starts over if another load has changed that.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -14,7 +13,7 @@ import pyarrow as pa
 from cohabit.catalog import tables as catalog
 from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.records import Content, Group, Run, Space, TableRecord
+from cohabit.catalog.records import Content, Group, Run, TableRecord
 from cohabit.catalog.versions import Action, Change
 from cohabit.common import names
 from cohabit.common.column_types import is_text
@@ -22,21 +21,20 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
 from cohabit.errors import ConflictError, InputError
 from cohabit.files import journal
-from cohabit.files.budget import Budget
 from cohabit.files.cluster import open_cluster, store_exists
 from cohabit.files.creation import open_or_create
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.survey import Ledger
-from cohabit.tables.blocks import Bucketed
 from cohabit.tables.drift import Drift
 from cohabit.tables.request import Request
 from cohabit.tables.rewrite import own_rows
-from cohabit.tables.run_writer import Layout, write_runs
+from cohabit.tables.run_writer import Layout
 from cohabit.tables.snapshot import marked, schema_of
+from cohabit.tables.staging import Division, StagedRows
 from cohabit.tables.target import new_group, resolve
 from cohabit.tables.upsert import Displaced, displace
-from cohabit.tables.writes import Writes, writing
+from cohabit.tables.writes import writing
 
 
 @dataclass(frozen=True)
@@ -68,13 +66,11 @@ class Publisher:
         self._progress = progress
         self.loaded: list[Content] = []
         self.is_replacing = request.replace or request.upsert
-        self.nodes = 1
         self._replaced: TableRecord | None = None
         if not store_exists(directory):
             self.target = resolve(None, request)
             return
         cluster = open_cluster(directory)
-        self.nodes = len(cluster.config.nodes)
         with cluster.catalog.read() as db:
             self.target = resolve(db, request)
             if self.target.appends_to is not None:
@@ -91,7 +87,7 @@ class Publisher:
         if old is not None and target.is_layer == (old.group.space is not None):
             group, drift = target.group or old.group, self._drift_from(old)
             buckets = group.buckets if target.is_layer else target.buckets or group.buckets
-            return self.publish_with(lambda *_: [], buckets, group.space, drift, (), lambda: None)
+            return self._publish(None, Division(buckets, group.space), drift, (), lambda: None)
         if self.target.appends_to is None:
             raise InputError(f"there is nothing to load into {names.show(self.target.name)}")
         journal.settle(open_cluster(self._directory))
@@ -109,29 +105,24 @@ class Publisher:
 
     def publish(
         self,
-        rows: Bucketed,
+        rows: StagedRows,
         drift: Drift,
         contents: Sequence[Content] = (),
         before_commit: Callable[[], None] = lambda: None,
-        budget: Budget | None = None,
     ) -> LoadReport:
-        def write(writes: Writes, layout: Layout) -> list[Run]:
-            group, commit = writes.group, writes.to(self.target.name)
-            locator_of = group.locator if self.target.colocate else lambda _: None
-            on_progress = partial(self._progress, "writing")
-            return write_runs(commit, group.data_set, rows, layout, locator_of, on_progress, budget)
+        return self._publish(
+            rows, rows.division(self.target, self.request), drift, contents, before_commit
+        )
 
-        return self.publish_with(write, rows.buckets, None, drift, contents, before_commit)
-
-    def publish_with(
+    def _publish(
         self,
-        write: Callable[[Writes, Layout], list[Run]],
-        buckets: int,
-        space: Space | None,
+        rows: StagedRows | None,
+        division: Division,
         drift: Drift,
         contents: Sequence[Content],
         before_commit: Callable[[], None],
     ) -> LoadReport:
+        buckets, space = division
         target, expected = self.target, self.target.expected
         key_kinds = expected.key_kinds or tuple(self._key_kind(drift, n) for n in expected.key)
         key_schema = pa.schema(zip(expected.key, map(KEY_TYPES.get, key_kinds), strict=True))
@@ -145,7 +136,11 @@ class Publisher:
         with cluster.catalog.read() as db:
             group = self._group(db, wanted, contents)
         with writing(cluster, group) as writes:
-            runs = write(writes, layout)
+            runs = (
+                rows.write(writes, target.name, layout, target.colocate, self._progress)
+                if rows
+                else []
+            )
             displaced: Displaced | None = None
             if self.request.upsert:
                 displaced = displace(writes, target, runs, layout, self._progress)
@@ -217,15 +212,15 @@ class Publisher:
         expected, schema = now.expected, drift.schema.serialize().to_pybytes()
         batches = (now.appends_to.batches if now.appends_to else 0) + bool(runs)
         record = TableRecord(
-            now.name,
-            group,
-            expected.key,
-            expected.time,
-            now.colocate,
-            schema,
-            drift.extents,
-            batches,
-            {} if group.space is None else self._options.remembered(expected.shape_options),
+            name=now.name,
+            group=group,
+            key=expected.key,
+            time=expected.time,
+            colocate=now.colocate,
+            arrow_schema=schema,
+            extents=drift.extents,
+            batches=batches,
+            shape_options=self._options.remembered(expected.shape_options) if group.space else {},
         )
         catalog.save_table(db, record)
         if self.request.replace:

@@ -5,8 +5,8 @@ away. So if reading those loads again gives as many rows as the runs had, they a
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -19,24 +19,24 @@ from cohabit.catalog import versions
 from cohabit.catalog.records import Content, Hole, Run
 from cohabit.catalog.versions import Change, Version
 from cohabit.common import arrays
-from cohabit.common.feedback import Progress, notice
+from cohabit.common.feedback import notice
 from cohabit.common.units import counted
 from cohabit.files.cluster import Cluster, open_cluster, scratch_directory
 from cohabit.files.locks import rewriting_lock
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.view import viewing
-from cohabit.ingest.input import Batch, Input
+from cohabit.ingest.input import Batch
 from cohabit.ingest.options import Expected
 from cohabit.tables.blocks import SLOT, bucket_numbers
 from cohabit.tables.partitioner import Partitioner
-from cohabit.tables.rewrite import WriteLayer, changed_meanwhile, own_rows, swap
+from cohabit.tables.readers import LocalReader
+from cohabit.tables.rewrite import changed_meanwhile, own_rows, swap
 from cohabit.tables.run_writer import Layout, write_runs
 from cohabit.tables.snapshot import Snapshot
+from cohabit.tables.staging import write_layer
 from cohabit.tables.writes import Writes, writing
 
 _MOST_NAMED = 5
-
-OpenInput = Callable[[], AbstractContextManager[Input]]
 
 
 @dataclass
@@ -60,13 +60,7 @@ class _Span:
 
 
 def refill(
-    directory: Path,
-    name: str,
-    known: Sequence[Content],
-    open_input: OpenInput,
-    is_thorough: bool,
-    write_layer: WriteLayer,
-    progress: Progress,
+    directory: Path, name: str, known: Sequence[Content], reader: LocalReader, is_thorough: bool
 ) -> int:
     """The rows that came back. `known` is the part of the input that the table has had before."""
     cluster = open_cluster(directory)
@@ -79,15 +73,15 @@ def refill(
     spans = _spans(table, last.holes, loads[0].number) if given else []
     spans = [span for span in spans if any(map(span.covers, given))]
     files = [run.file for span in spans for run in span.runs]
-    lost = inspect(cluster, files, progress, quick=not is_thorough).lost
+    lost = inspect(cluster, files, reader.progress, quick=not is_thorough).lost
     for span in spans:
         gone = [run for run in span.runs if run.file.path in lost]
         span.lost_rows = own_rows(gone) + sum(hole.rows for hole in span.holes)
         span.is_damaged = bool(gone or span.holes)
     if not (damaged := [span for span in spans if span.is_damaged]):
         return 0
-    with rewriting_lock(directory, [name]), open_input() as source:
-        return _Refill(cluster, table, loads, source, progress).run(damaged, write_layer)
+    with rewriting_lock(directory, [name]):
+        return _Refill(cluster, table, loads, reader).run(damaged)
 
 
 def _has_any(load: Version, known: Sequence[Content]) -> bool:
@@ -123,14 +117,14 @@ class _Refill:
         cluster: Cluster,
         table: Snapshot,
         loads: Sequence[Version],
-        source: Input,
-        progress: Progress,
+        reader: LocalReader,
     ) -> None:
         self._cluster = cluster
         self._table = table
         self._loads = loads
-        self._source = source
-        self._progress = progress
+        self._source = reader.input
+        self._new_layer_buffer = reader.new_layer_buffer
+        self._progress = reader.progress
         record = table.record
         self._expected = Expected(
             record.key, record.time, record.group.key_kinds, table.schema, record.shape_options
@@ -139,13 +133,13 @@ class _Refill:
         self._inexact: dict[str, int] = defaultdict(int)
         """The rows that stay lost, by the reason."""
 
-    def run(self, damaged: list[_Span], write_layer: WriteLayer) -> int:
+    def run(self, damaged: list[_Span]) -> int:
         spans = [span for span in damaged if self._can_be_read(span)]
         with writing(self._cluster, self._table.record.group) as writes:
             if self._table.record.group.space is None:
                 written = self._write_buckets(writes, spans)
             else:
-                written = self._write_layer(writes, spans, write_layer)
+                written = self._write_layer(writes, spans)
             if written:
                 self._publish(writes, written)
         for reason, rows in self._inexact.items():
@@ -240,13 +234,13 @@ class _Refill:
             written.append((span, own))
         return written
 
-    def _write_layer(
-        self, writes: Writes, spans: list[_Span], write_layer: WriteLayer
-    ) -> list[tuple[_Span, list[Run]]]:
+    def _write_layer(self, writes: Writes, spans: list[_Span]) -> list[tuple[_Span, list[Run]]]:
         if not spans:
             return []
         tables = (table for _, table in self._rows(spans))
-        runs = write_layer(writes, self._table.record, tables, self._progress)
+        runs = write_layer(
+            self._new_layer_buffer, writes, self._table.record, tables, self._progress
+        )
         return [(spans[0], runs)] if self._is_exact(spans[0], own_rows(runs)) else []
 
     def _is_exact(self, span: _Span, rows: int) -> bool:

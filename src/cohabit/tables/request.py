@@ -23,6 +23,7 @@ class Request:
     layout: str | None = None
     partitioning: str | None = None
     block_bytes: int | None = None
+    compact: bool = True
     must_be_new: bool = False
     key_kinds: Mapping[str, str | None] = field(default_factory=dict)
     """The kind of key that each column with a given type would be, by folded name."""

@@ -1,6 +1,6 @@
 """Replaces runs by others in the same bucket, and so on the same nodes."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,7 +10,7 @@ from cohabit.catalog import files as file_catalog
 from cohabit.catalog import tables as catalog
 from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.records import Run, TableRecord
+from cohabit.catalog.records import Run
 from cohabit.catalog.versions import Change
 from cohabit.common import names
 from cohabit.common.feedback import Progress
@@ -24,9 +24,6 @@ from cohabit.tables.scan import Scan, read_pieces, read_whole
 from cohabit.tables.slices import slice_bytes
 from cohabit.tables.snapshot import Snapshot
 from cohabit.tables.writes import Writes, writing
-
-WriteLayer = Callable[[Writes, TableRecord, Iterable[pa.Table], Progress], list[Run]]
-"""Writes a layer's rows into its cells, with their copies. The spatial layer provides it."""
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """One node's share of a load from URLs. It lasts from one of the load's tasks to the next."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from tempfile import gettempdir
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import pyarrow as pa
 
@@ -18,6 +18,8 @@ from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.urls import RemoteFile
 from cohabit.tables.drift import Drift
 from cohabit.tables.exchange import Stash, Stashed
+
+Output = TypeVar("Output")
 
 
 class Planned(NamedTuple):
@@ -37,13 +39,13 @@ class Share:
         self._source = source
         self._expected = expected
 
-    def plan(self, loaded: Sequence[Content], context: TaskContext) -> Iterator[Planned]:
+    def plan(self, loaded: Sequence[Content]) -> Planned:
         self._batch = Batch(self._source, self._expected, loaded, is_replacing=False)
         batch = self._batch
-        yield Planned(batch.contents, batch.skipped, batch.memory_bytes, self._source.known)
+        return Planned(batch.contents, batch.skipped, batch.memory_bytes, batch.known)
 
     def read(
-        self, stash: Stash, drift: Drift, context: TaskContext
+        self, context: TaskContext, stash: Stash, drift: Drift
     ) -> Iterator[Stashed | Rejected | Drift]:
         def tables() -> Iterator[pa.Table]:
             for piece in self._batch.pieces():
@@ -56,17 +58,16 @@ class Share:
         yield from self._take_rejected()
         yield drift
 
-    def tell(self, context: TaskContext) -> Iterator[Knowledge]:
-        yield self._batch.knowledge()
+    def tell(self) -> Knowledge:
+        return self._batch.knowledge()
 
-    def learn(self, knowledge: Knowledge, context: TaskContext) -> Iterator[bool]:
+    def learn(self, knowledge: Knowledge) -> bool:
         """Whether what it has read must be read again."""
         self._batch.learn(knowledge)
-        yield self._batch.must_read_again()
+        return self._batch.must_read_again()
 
-    def finish(self, context: TaskContext) -> Iterator[None]:
+    def finish(self) -> None:
         self._batch.finish()
-        yield None
 
     def close(self) -> None:
         self._source.close()
@@ -82,9 +83,9 @@ _held: dict[str, Share] = {}
 
 def download(
     name: str,
-    files: list[RemoteFile],
     options: ReadOptions,
     expected: Expected,
+    files: list[RemoteFile],
     context: TaskContext,
 ) -> Iterator[None]:
     try:
@@ -100,11 +101,11 @@ def download(
 
 
 def in_share(
-    name: str, method: str, arguments: Sequence[object], context: TaskContext
-) -> Iterator[object]:
+    name: str, step: Callable[[Share, TaskContext], Iterable[Output]], context: TaskContext
+) -> Iterator[Output]:
     if name not in _held:
         raise LostWorkError(f"the worker on {context.node} was restarted")
-    yield from getattr(_held[name], method)(*arguments, context)
+    yield from step(_held[name], context)
 
 
 def drop(name: str, context: TaskContext) -> Iterator[None]:

@@ -36,14 +36,16 @@ class Target:
     region: str | None = None
     replaces: Group | None = None
     """The group that the table leaves, whose settings a new one starts from."""
+    nodes: int = 1
+    """How many the store has, which a new group's bucket count depends on."""
 
 
 def directory_of(table: str) -> str:
     """Any name is safe here: only letters, digits and a hash of it reach the disk."""
     folded = names.fold(table)
     slug = re.sub(r"[^a-z0-9_]+", "-", folded).strip("-_")[:40]
-    digest = f"{'-' * bool(slug)}{xxhash.xxh3_64_hexdigest(folded.encode())}"
-    return f"{TABLES}/{slug}{'' if slug == folded else digest}"
+    digest = xxhash.xxh3_64_hexdigest(folded.encode())
+    return f"{TABLES}/{slug if slug == folded else f'{slug}-{digest}'.lstrip('-')}"
 
 
 def resolve(db: Transaction | None, request: Request) -> Target:
@@ -51,7 +53,9 @@ def resolve(db: Transaction | None, request: Request) -> Target:
     target = _target(db, request)
     before = target.group or target.replaces
     region = before.region if before else None
-    return replace(target, region=region if request.region is None else _region(db, request.region))
+    region = region if request.region is None else _region(db, request.region)
+    nodes = len(read_config(db).nodes) if db else 1
+    return replace(target, region=region, nodes=nodes)
 
 
 def _region(db: Transaction | None, given: str) -> str:
@@ -197,14 +201,14 @@ def _appending(table: TableRecord, partner: TableRecord | None, request: Request
     expected = Expected(table.key, table.time, table.group.key_kinds, schema, table.shape_options)
     group = table.group
     return Target(
-        table.name,
-        expected,
-        group,
-        group.buckets,
-        table.colocate,
-        table,
-        group.everywhere,
-        group.space is not None,
+        name=table.name,
+        expected=expected,
+        group=group,
+        buckets=group.buckets,
+        colocate=table.colocate,
+        appends_to=table,
+        everywhere=group.everywhere,
+        is_layer=group.space is not None,
     )
 
 

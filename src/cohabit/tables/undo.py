@@ -25,8 +25,9 @@ from cohabit.tables.as_of import AsOf, commit_of, expired
 from cohabit.tables.history import unknown_name
 from cohabit.tables.rebucket import write_in_group
 from cohabit.tables.regroup import moved
-from cohabit.tables.rewrite import WriteLayer, changed_meanwhile, own_rows, rows_of
+from cohabit.tables.rewrite import changed_meanwhile, own_rows, rows_of
 from cohabit.tables.snapshot import Snapshot
+from cohabit.tables.staging import NewLayerBuffer, write_layer
 from cohabit.tables.target import new_group
 from cohabit.tables.writes import writing
 
@@ -58,7 +59,7 @@ class _Step:
 
 
 def undo(
-    directory: Path, name: str, to: AsOf | None, write_layer: WriteLayer, progress: Progress
+    directory: Path, name: str, to: AsOf | None, new_buffer: NewLayerBuffer, progress: Progress
 ) -> UndoReport:
     # No vacuum may delete what is about to be live again.
     with maintaining(directory) as cluster:
@@ -72,7 +73,7 @@ def undo(
         if last is None or (of_files and of_files[-1].commit > last.number and last.group is None):
             return _undo_files(cluster, tidy(name), commit, progress)
         with rewriting_lock(directory, [name]):
-            return _undo_table(cluster, name, commit, write_layer, progress)
+            return _undo_table(cluster, name, commit, new_buffer, progress)
 
 
 def _undo_files(cluster: Cluster, name: str, to: int | None, progress: Progress) -> UndoReport:
@@ -99,7 +100,7 @@ def _undo_files(cluster: Cluster, name: str, to: int | None, progress: Progress)
 
 
 def _undo_table(
-    cluster: Cluster, name: str, to: int | None, write_layer: WriteLayer, progress: Progress
+    cluster: Cluster, name: str, to: int | None, new_buffer: NewLayerBuffer, progress: Progress
 ) -> UndoReport:
     with viewing(cluster) as (db, view):
         step = _step(db, name, to)
@@ -114,7 +115,7 @@ def _undo_table(
     if successor is not None:
         assert step.record is not None
         table = Snapshot(step.record, view)
-        return _rewrite(cluster, step, table, successor, len(live), write_layer, progress)
+        return _rewrite(cluster, step, table, successor, len(live), new_buffer, progress)
     with journal.changing(cluster) as db:
         commit = file_catalog.add_commit(db, secrets.token_hex(8))
         group = None if step.record is None else _free_group(db, step.record)
@@ -191,7 +192,7 @@ def _rewrite(
     table: Snapshot,
     group: Group,
     live: int,
-    write_layer: WriteLayer,
+    new_buffer: NewLayerBuffer,
     progress: Progress,
 ) -> UndoReport:
     record, own = moved(table.record, group), [run for run in step.runs if not run.is_copy]
@@ -200,7 +201,9 @@ def _rewrite(
         if group.space is None:
             new = write_in_group(progress, writes, table, own)
         else:
-            new = write_layer(writes, record, rows_of(cluster, table, own, progress), progress)
+            new = write_layer(
+                new_buffer, writes, record, rows_of(cluster, table, own, progress), progress
+            )
         with writes.publishing(new) as (db, commit):
             if catalog.find_group(db, group.name) != group:
                 raise changed_meanwhile(record.name)
