@@ -20,7 +20,16 @@ LIVE_AT = (
 def stored_file(row: Sequence[Any]) -> StoredFile:
     """From a row that starts with `FILE_COLUMNS`."""
     name, path, locator, data_set, size, checksums, nodes, file_id = row[:8]
-    return StoredFile(name, path, locator, data_set, size, checksums, node_set(nodes), file_id)
+    return StoredFile(
+        name=name,
+        path=path,
+        locator=locator,
+        data_set=data_set,
+        size=size,
+        checksums=checksums,
+        nodes=node_set(nodes),
+        id=file_id,
+    )
 
 
 @lru_cache(4096)

@@ -76,7 +76,7 @@ def configure(
             engine=engine,
             ray_address=ray_address,
         )
-    say("changed" + "; `cohabit repair` adds or drops replicas" * (replicas is not None))
+    say("changed" + ("; `cohabit repair` adds or drops replicas" if replicas is not None else ""))
 
 
 @app.command()
@@ -125,7 +125,7 @@ def _print_nodes(found: "Status") -> None:
     rows = [
         (
             node["name"],
-            ("up" if node["up"] else "DOWN") + ", draining" * node["draining"],
+            ("up" if node["up"] else "DOWN") + (", draining" if node["draining"] else ""),
             node["location"],
             f"{node['speed']:.3g}",
             format_bytes(node["bytes"]),

@@ -37,7 +37,7 @@ def adopt(
     if as_json:
         print_json(report)
         return
-    tables = f", as {', '.join(report['tables'])}" * bool(report["tables"])
+    tables = f", as {', '.join(report['tables'])}" if report["tables"] else ""
     say(f"adopted {counted(report['files'], 'file')}, {format_bytes(report['bytes'])}{tables}")
     if report["locators"]:
         share = f"{int(100 * report['colocated'])}% of {counted(report['locators'], 'locator')}"

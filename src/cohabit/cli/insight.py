@@ -114,4 +114,4 @@ def _sampled(loss: "LossFigures") -> str:
 
 
 def _loss(probability: float, files: float) -> str:
-    return format_chance(probability) + f" ({files:,.1f})" * bool(files)
+    return format_chance(probability) + (f" ({files:,.1f})" if files else "")

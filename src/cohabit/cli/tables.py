@@ -49,8 +49,7 @@ def delete(
     say(
         f"{'would delete' if dry_run else 'deleted'} {counted(report.rows, 'row')}"
         f" from {counted(report.replaced_files, 'file')} of {report.tables[0]}"
-        + f"; {_UNDO}"
-        * bool(report.rows and not dry_run)
+        + (f"; {_UNDO}" if report.rows and not dry_run else "")
     )
 
 

@@ -148,8 +148,10 @@ def vacuum(
     elif dry_run and report["removed"]:
         rows = [(r["node"], r["path"], format_bytes(r["bytes"])) for r in report["removed"]]
         print_table(["node", "path", "size"], rows, right=[2])
-    kept = f"; {format_bytes(report['kept_bytes'])} may still be needed" * bool(
-        report["kept_bytes"]
+    kept = (
+        f"; {format_bytes(report['kept_bytes'])} may still be needed"
+        if report["kept_bytes"]
+        else ""
     )
     say(
         f"{'would delete' if dry_run else 'deleted'} {counted(len(report['removed']), 'replica')},"

@@ -52,13 +52,13 @@ class Destination:
             raise
         self.written.append(
             StoredFile(
-                name or path,
-                path,
-                self.locator,
-                self.data_set,
-                sum(sizes),
-                b"".join(sums),
-                nodes,
+                name=name or path,
+                path=path,
+                locator=self.locator,
+                data_set=self.data_set,
+                size=sum(sizes),
+                checksums=b"".join(sums),
+                nodes=nodes,
             )
         )
         return self.written[-1]

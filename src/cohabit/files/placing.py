@@ -27,9 +27,8 @@ def placer_for(
     nodes = []
     for node in config.nodes:
         if node.name in states and node.name not in config.draining and node.name not in avoid:
-            on_disk = used.get(node.name, 0) + states[node.name].free_bytes * (
-                node.name not in full
-            )
+            free = 0 if node.name in full else states[node.name].free_bytes
+            on_disk = used.get(node.name, 0) + free
             capacity = on_disk if node.capacity_bytes is None else min(node.capacity_bytes, on_disk)
             nodes.append(replace(node, capacity_bytes=capacity))
     rules = config.rules

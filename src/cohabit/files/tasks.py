@@ -113,9 +113,9 @@ def as_task(
         yield context
     reader.report_faults()
     context.counts[BYTES_ACROSS_REGIONS] += reader.bytes_across_regions
-    local = reader.bytes_local * is_on_node
+    local = reader.bytes_local if is_on_node else 0
     remote, count = reader.bytes_local + reader.bytes_remote - local, int(bool(reads))
-    tally.add(Tally(count, count * (remote == 0), local, remote, context.counts))
+    tally.add(Tally(count, 0 if remote else count, local, remote, context.counts))
 
 
 def _attempts(

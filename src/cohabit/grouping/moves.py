@@ -99,5 +99,6 @@ class Shifter:
         for locator, sign in ((self._at[unit], -1), (target, 1)):
             self._counts[self._queries[unit], locator] += sign
             self._held[locator] += sign * self._sizes[unit]
-            self._spent += sign * self._sizes[unit] * (locator != self._present[unit])
+            if locator != self._present[unit]:
+                self._spent += sign * self._sizes[unit]
         self._at[unit] = target

@@ -48,7 +48,8 @@ def hot_subspaces(log: Path, table: pa.Table, id_column: str) -> list[Subspace]:
             for name, is_range in filters:
                 if found := names.find(name, known):
                     ranges[found] = ranges.get(found, False) or is_range
-            skipped += repeats * (not ranges)
+            if not ranges:
+                skipped += repeats
             counts[tuple((n, width(n, ranges[n])) for n in known if n in ranges)] += repeats
     del counts[()]
     if not counts:

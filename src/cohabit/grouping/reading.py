@@ -27,7 +27,8 @@ def read_table(given: Any, id_column: str | None, options: ReadOptions, store: P
             drift, tables = Drift(()), []
             for piece in batch.pieces():
                 drift.add_rows(piece.table, piece.source)
-                tables += [piece.table] * bool(piece.table.num_rows)
+                if piece.table.num_rows:
+                    tables.append(piece.table)
             if batch.is_final():
                 break
         source.rejects.save()

@@ -55,7 +55,9 @@ def _in_block(classes: Classes, labels: Int32s, steps: int, most: int, block: In
     for index in np.flatnonzero(classes.sizes > len(block)).tolist():
         codes[:, index] = np.unique(codes[:, index], return_inverse=True)[1]
     sizes = codes.max(axis=0) + 1
-    heat = _HEAT * float(classes.weights @ classes.alphas) * (steps >= _FEWEST_STEPS_TO_HEAT)
+    heat = (
+        _HEAT * float(classes.weights @ classes.alphas) if steps >= _FEWEST_STEPS_TO_HEAT else 0.0
+    )
     cells = codes + (np.cumsum(sizes) - sizes).astype(np.int32)
     counts, weights = (
         classes.counts.take(block),

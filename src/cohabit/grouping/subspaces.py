@@ -29,8 +29,8 @@ class Subspace:
     weight: float = 1.0
 
     def __str__(self) -> str:
-        parts = (name + f":{width}" * bool(width) for name, width in self.columns)
-        return ",".join(parts) + f"@{self.weight:.12g}" * (self.weight != 1)
+        parts = (name + (f":{width}" if width else "") for name, width in self.columns)
+        return ",".join(parts) + (f"@{self.weight:.12g}" if self.weight != 1 else "")
 
 
 def parse_all(given: str | Sequence[Names], schema: pa.Schema, owner: str) -> list[Subspace]:

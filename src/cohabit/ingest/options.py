@@ -58,7 +58,8 @@ class ReadOptions:
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> "ReadOptions":
         known = [each.name for each in fields(cls)]
-        for name in given.keys() - known:
+        if unknown := sorted(given.keys() - known):
+            name = unknown[0]
             raise UsageError(f"there is no option {name!r}", names.suggest(name, known, "option"))
         options = cls(**given)
         _check_choice("--format", options.format, FORMATS)

@@ -128,7 +128,15 @@ class _Trial:
                 locator = str(bucket) if policy.has_locators else None
                 on = placer.place(sizes[bucket], locator)
                 self._files.append(
-                    Placed(f"{table}/{bucket}", sizes[bucket], locator, "", on, on, on)
+                    Placed(
+                        key=f"{table}/{bucket}",
+                        size=sizes[bucket],
+                        locator=locator,
+                        data_set="",
+                        nodes=on,
+                        sources=on,
+                        good=on,
+                    )
                 )
         self._used = placer.usage.used
 

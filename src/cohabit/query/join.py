@@ -73,18 +73,26 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> Plan:
         else:
             stored = pa.schema(map(table.schema.field, schema.names))
             sides.append(Side(table, stored, record.key, selection, index == broadcast))
-    job = JoinTask(how, used, available, chosen, where, tasks_sides, broadcast)
+    job = JoinTask(
+        how=how,
+        sources=used,
+        available=available,
+        chosen=chosen,
+        where=where,
+        sides=tasks_sides,
+        broadcast=broadcast,
+    )
     stays = 1 if broadcast == 0 else 0
     named = {source[stays]: name for name, source in reversed(sources.items())}
     time = named.get(sides[stays].table.record.time or "")
     return Plan(
-        "joining",
-        sides,
-        job.run,
-        pa.schema(map(available.field, chosen)),
-        tuple(named[name] for name in sides[stays].key),
-        time if time in chosen else None,
-        job.has_output,
+        name="joining",
+        sides=sides,
+        compute=job.run,
+        schema=pa.schema(map(available.field, chosen)),
+        key=tuple(named[name] for name in sides[stays].key),
+        time=time if time in chosen else None,
+        has_output=job.has_output,
     )
 
 
@@ -108,8 +116,8 @@ def _keys(
     left: Snapshot, right: Snapshot, on: Names | None
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     if on is None:
-        for table in (table for table in (left, right) if not table.record.key):
-            raise UsageError(f"{table.owner} has no key", "name the columns to join on with --on")
+        if keyless := [table.owner for table in (left, right) if not table.record.key]:
+            raise UsageError(f"{keyless[0]} has no key", "name the columns to join on with --on")
         if len(left.record.key) != len(right.record.key):
             raise UsageError(
                 f"{left.owner} has the key {names.listing(left.record.key)},"

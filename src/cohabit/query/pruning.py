@@ -68,7 +68,7 @@ def times(binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType)
             seconds = _seconds(binder.values(constants, pa.date32() if is_day else kind))
             # A constant may be rounded to the column's unit, hence the second to spare.
             if len(seconds) == len(constants):
-                first, last = seconds[0] - 1, seconds[-1] + 1 + _DAY * is_day
+                first, last = seconds[0] - 1, seconds[-1] + 1 + (_DAY if is_day else 0)
                 found &= Selection(None, (first if is_lower else -inf, last if is_upper else inf))
     return found
 

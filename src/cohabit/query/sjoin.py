@@ -50,7 +50,13 @@ def plan_sjoin(
         for side, layer in enumerate(layers)
     )
     job = SpatialJoin(
-        predicate, how == "left", (first, second), used, chosen, condition, reprojection
+        predicate=predicate,
+        keeps_left=how == "left",
+        reads=(first, second),
+        sources=used,
+        chosen=chosen,
+        where=condition,
+        reprojection=reprojection,
     )
     return job, pa.schema(map(fields.get, chosen))
 

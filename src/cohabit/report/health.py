@@ -78,8 +78,7 @@ def _findings(facts: Facts) -> Iterator[tuple[Markup, Markup]]:
     for kind, problems in by_kind.items():
         title, before, command = _KINDS[kind]
         lines = [
-            f"{p['name']}{' on ' * bool(p['node'])}{p['node'] or ''}: {p['detail']}"
-            for p in problems
+            f"{' on '.join(filter(None, (p['name'], p['node'])))}: {p['detail']}" for p in problems
         ]
         yield _listed(title, lines), fix(command, before)
     if down := facts.health["nodes_down"]:
@@ -99,7 +98,7 @@ def _findings(facts: Facts) -> Iterator[tuple[Markup, Markup]]:
 
 def _listed(title: str, lines: list[str]) -> Markup:
     more = [f"and {len(lines) - _MOST_LISTED:,} more, which cohabit check --json lists"]
-    shown = lines[:_MOST_LISTED] + more * (len(lines) > _MOST_LISTED)
+    shown = lines[:_MOST_LISTED] + (more if len(lines) > _MOST_LISTED else [])
     return tag(
         "details",
         tag("summary", f"{title}: {len(lines):,}"),

@@ -98,8 +98,10 @@ def locator_map(facts: Facts) -> Markup:
                 )
             )
     summary = f"Broken: {len(broken):,} of {counted(len(held), 'locator')}."
-    summary += f" The first {len(shown)} are shown, the broken ones first." * (
-        len(shown) < len(held)
+    summary += (
+        f" The first {len(shown)} are shown, the broken ones first."
+        if len(shown) < len(held)
+        else ""
     )
     size = {"width": _LABELS + width + 50, "height": _HEAD + _ROW * len(shown)}
     key = legend(up="has all of its files", part="has only some", down="is down")

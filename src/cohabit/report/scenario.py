@@ -49,14 +49,14 @@ def scenario_of(store: Path, asked: Question) -> Scenario:
         raise UsageError(f"--skew must be from 0 to 5, not {asked.skew}")
     usual = range(rules.replicas, min(rules.replicas + 2, len(nodes)) + 1)
     return Scenario(
-        nodes,
-        rules,
-        tables,
-        _within("--buckets", buckets, _MOST_FILES // tables),
-        asked.skew,
-        [_within("--fail", each, len(nodes)) for each in asked.fail or usual],
-        _within("--trials", asked.trials, 10**7),
-        asked.seed,
+        nodes=nodes,
+        rules=rules,
+        tables=tables,
+        buckets=_within("--buckets", buckets, _MOST_FILES // tables),
+        skew=asked.skew,
+        failures=[_within("--fail", each, len(nodes)) for each in asked.fail or usual],
+        trials=_within("--trials", asked.trials, 10**7),
+        seed=asked.seed,
     )
 
 

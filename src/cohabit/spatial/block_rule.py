@@ -40,7 +40,7 @@ def assign(
         entry = table[number]
         if entry.blocks < seeds or not (roomy := _with_room(entry, size, placer)):
             # The store's own policy chooses new nodes, for a seed as for an entry that is full.
-            locator = entry.name + f".{len(entry.locators)}" * bool(entry.locators)
+            locator = entry.name + (f".{len(entry.locators)}" if entry.locators else "")
             entry.locators.append(locator)
         else:
             locator = min(roomy, key=lambda each: _load(each, placer))

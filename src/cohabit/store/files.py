@@ -74,7 +74,16 @@ class Files(Base):
         from cohabit.ingest.options import ReadOptions
 
         cap = None if locator_size is None else parse_bytes(locator_size)
-        request = PlanRequest(id, subspaces, queries, size, method, nodes, cap, name)
+        request = PlanRequest(
+            id=id,
+            subspaces=subspaces,
+            queries=queries,
+            size=size,
+            method=method,
+            nodes=nodes,
+            locator_bytes=cap,
+            name=name,
+        )
         return make_plan(
             self.path, source, request, ReadOptions.checked(read_options), self._progress
         )

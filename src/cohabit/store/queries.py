@@ -80,7 +80,15 @@ class Queries(Base):
 
         cluster = self._cluster()
         first, second = snapshots(cluster, [left, right], as_of)
-        options = JoinOptions(how, on, columns, where, left_where, right_where, suffix)
+        options = JoinOptions(
+            how=how,
+            on=on,
+            columns=columns,
+            where=where,
+            left_where=left_where,
+            right_where=right_where,
+            suffix=suffix,
+        )
         plan = plan_join(first, second, options)
         return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
 

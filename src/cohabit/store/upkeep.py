@@ -111,18 +111,18 @@ class Upkeep(Base):
             [fail] if isinstance(fail, int) else fail,
         )
         asked = Question(
-            nodes,
-            hosts,
-            racks,
-            path,
-            replicas,
-            replica_sets,
-            tables,
-            buckets,
-            skew,
-            failures,
-            trials,
-            seed,
+            nodes=nodes,
+            hosts=hosts,
+            racks=racks,
+            config=path,
+            replicas=replicas,
+            replica_sets=replica_sets,
+            tables=tables,
+            buckets=buckets,
+            skew=skew,
+            fail=failures,
+            trials=trials,
+            seed=seed,
         )
         return simulate(scenario_of(self.path, asked), lambda done: self._progress("placing", done))
 

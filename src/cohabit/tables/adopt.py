@@ -128,8 +128,8 @@ def _add(db: Transaction, path: str, files: list[StoredFile], replacing: bool, c
     if earlier and not replacing:
         raise UsageError(f"{earlier[0].path} is adopted already", "--replace adopts it anew")
     file_catalog.retire(db, earlier, commit)
-    for file in (file for file in files if in_place_of(db, file.name)):
-        raise UsageError(f"the store has a file {names.show(file.name)} already")
+    if taken := [file.name for file in files if in_place_of(db, file.name)]:
+        raise UsageError(f"the store has a file {names.show(taken[0])} already")
     file_catalog.add_files(db, files, commit)
 
 
@@ -160,7 +160,17 @@ def _add_table(
     ]
     _add(db, path, [run.file for run in runs], replacing, commit)
     stored = schema.serialize().to_pybytes()
-    record = TableRecord(name, group, table.key, table.time, True, stored, {}, 1, adopted_from=path)
+    record = TableRecord(
+        name=name,
+        group=group,
+        key=table.key,
+        time=table.time,
+        colocate=True,
+        arrow_schema=stored,
+        extents={},
+        batches=1,
+        adopted_from=path,
+    )
     catalog.save_table(db, record)
     catalog.add_runs(db, name, runs)
     rows = sum(run.rows for run in runs)

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import count
+from typing import NamedTuple
 
 from cohabit.catalog import changes, nodes, versions
 from cohabit.catalog import files as file_catalog
@@ -31,6 +32,16 @@ from cohabit.tables.rewrite import Rewrite, changed_meanwhile, own_rows, write_r
 from cohabit.tables.snapshot import Snapshot, schema_of
 from cohabit.tables.target import new_group
 from cohabit.tables.writes import writing
+
+
+class _Copy(NamedTuple):
+    """Runs of the other branch, and the table of this one that they are to go to."""
+
+    table: Snapshot
+    runs: Sequence[Run]
+    contents: Sequence[Content]
+    is_added: bool
+    """Otherwise they take the place of the table's rows."""
 
 
 def bring_back(force: bool, progress: Progress, cluster: Cluster) -> None:
@@ -94,7 +105,7 @@ def _bring_table(
         (target, runs, contents), is_added = appended, True
     else:
         target, is_added = replace(record, name=_free_name(cluster, name)), False
-    _copy(cluster, Snapshot(target, view), runs, contents, last, is_added, settled, progress)
+    _copy(cluster, _Copy(Snapshot(target, view), runs, contents, is_added), last, settled, progress)
     rows = counted(own_rows(runs), "row")
     if target.name == record.name or is_added:
         notice(f"brought back {rows} of table {names.show(name)} from the other branch")
@@ -154,15 +165,12 @@ def _free_name(cluster: Cluster, name: str) -> str:
 
 def _copy(
     cluster: Cluster,
-    table: Snapshot,
-    runs: Sequence[Run],
-    contents: Sequence[Content],
+    copy: _Copy,
     last: Version | None,
-    is_added: bool,
     settled: Sequence[str],
     progress: Progress,
 ) -> None:
-    """Make `runs` all of the table's rows, or with `is_added` more of them."""
+    table, runs, contents, is_added = copy
     name, group = table.record.name, table.record.group
     with cluster.catalog.read() as db:
         taken = catalog.find_group(db, group.name)

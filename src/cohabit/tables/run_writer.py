@@ -110,7 +110,16 @@ def write_run(
     file = destination.write(storage, suffix, [memoryview(data).cast("B")])
     first, last = seconds_of(table[layout.time]) if layout.time else (None, None)
     digest = schema_digest(layout.schema)
-    return Run(file, bucket, table.num_rows, size, first, last, digest, bounds=bounds)
+    return Run(
+        file=file,
+        bucket=bucket,
+        rows=table.num_rows,
+        memory_bytes=size,
+        first_second=first,
+        last_second=last,
+        schema_digest=digest,
+        bounds=bounds,
+    )
 
 
 def _encode(tables: list[pa.Table], layout: Layout) -> tuple[pa.Table, pa.Buffer, Box | None]:

@@ -102,4 +102,16 @@ def _examined(
             raise InputError(f"{names.show(time)} of {file.path} is not a timestamp")
         first, last = seconds_of(times)
     size = arrays.decoded_bytes(table)
-    yield Run(file, bucket or 0, table.num_rows, size, first, last, 0), table.schema, fitting
+    yield (
+        Run(
+            file=file,
+            bucket=bucket or 0,
+            rows=table.num_rows,
+            memory_bytes=size,
+            first_second=first,
+            last_second=last,
+            schema_digest=0,
+        ),
+        table.schema,
+        fitting,
+    )

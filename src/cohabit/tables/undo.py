@@ -96,7 +96,15 @@ def _undo_files(cluster: Cluster, name: str, to: int | None, progress: Progress)
     journal.settle(cluster)
     gather(cluster, revived, progress)
     restored = target if then else None
-    return UndoReport((), last.action, present, restored, 0, len(revived), len(retired))
+    return UndoReport(
+        tables=(),
+        undone=last.action,
+        version=present,
+        restored_version=restored,
+        rows=0,
+        restored_files=len(revived),
+        removed_files=len(retired),
+    )
 
 
 def _undo_table(

@@ -19,7 +19,7 @@ class Writes:
 
     def to(self, table: str, *, copies: bool = False) -> Commit:
         """A layer's copies lie apart, so that whoever reads its directory sees each shape once."""
-        directory = directory_of(table) + ".copies" * copies
+        directory = directory_of(table) + (".copies" if copies else "")
         commit = begin_commit(self.cluster, directory, self.group.region)
         self._commits.append(self._stack.enter_context(commit))
         return self._commits[-1]

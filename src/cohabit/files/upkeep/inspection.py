@@ -40,7 +40,13 @@ class Findings:
         # An empty file is written again without reading anything.
         sources = sources if file.size else file.nodes
         return Placed(
-            file.path, file.size, file.locator, file.data_set, file.nodes, sources, self.good(file)
+            key=file.path,
+            size=file.size,
+            locator=file.locator,
+            data_set=file.data_set,
+            nodes=file.nodes,
+            sources=sources,
+            good=self.good(file),
         )
 
 

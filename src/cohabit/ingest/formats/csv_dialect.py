@@ -47,7 +47,8 @@ def sniff(source: str, head: str, options: ReadOptions, expected: Expected) -> D
         if header is not None:
             is_table = header.fits_rows and header.width > 1
             # Without a header, decimal commas can outnumber semicolons; the reverse is rare.
-            preference = header.width if has_names else candidates.index(delimiter) * is_table
+            rank = candidates.index(delimiter) if is_table else 0
+            preference = header.width if has_names else rank
             found.append(((header.required_found, is_table, preference), delimiter, header))
     if not found:
         return None

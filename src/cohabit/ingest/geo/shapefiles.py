@@ -41,9 +41,9 @@ def gathered(sources: Sequence[Source]) -> list[Source]:
 
 def check_whole(source: Source) -> None:
     """GDAL would read what is left of a shapefile as rows with no shape, or no columns."""
-    for ending in (ending for ending in (".shx", ".dbf") if ending not in source.parts):
+    if missing := [ending for ending in (".shx", ".dbf") if ending not in source.parts]:
         raise InputError(
-            f"{source.name} comes without its {ending} file",
+            f"{source.name} comes without its {missing[0]} file",
             "put it beside the .shp file, or load a zip of them all",
         )
     counts = []
@@ -54,7 +54,8 @@ def check_whole(source: Source) -> None:
         wanted = 0
         if ending in (".shp", ".shx"):
             wanted = max(100, 2 * int.from_bytes(head[24:28], "big"))
-            counts += [(size - 100) // 8] * (ending == ".shx")
+            if ending == ".shx":
+                counts.append((size - 100) // 8)
         elif ending == ".dbf":
             rows, start, width = (int.from_bytes(head[a:b], "little") for a, b in _DBF_HEADER)
             wanted = max(32, start + rows * width)

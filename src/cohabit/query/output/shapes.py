@@ -22,8 +22,8 @@ from cohabit.query.output.text import Lines, as_text, feature_lines
 
 def main_shapes(schema: pa.Schema, purpose: str) -> tuple[str, Any]:
     """The column and its CRS."""
-    for found in shape_columns(schema).items():
-        return found
+    if found := shape_columns(schema):
+        return next(iter(found.items()))
     raise UsageError(f"{purpose} needs shapes, and the result has none", "keep its `geometry`")
 
 

@@ -137,6 +137,6 @@ def _described(read: TableRead) -> str:
     is_listed = 0 < len(buckets) <= _MOST_LISTED and len(buckets) < read["all_buckets"]
     return (
         f"  reads {read['table']}: {len(buckets):,} of {counted(read['all_buckets'], 'bucket')}"
-        + f" ({', '.join(map(str, buckets))})" * is_listed
+        + (f" ({', '.join(map(str, buckets))})" if is_listed else "")
         + f", {read['files']:,} of {counted(read['all_files'], 'file')}"
     )

@@ -68,7 +68,7 @@ class _Splitter:
             items,
             syntax.table(self._table),
             group_expressions=[part_column(self._table, index) for index in range(count)],
-            group_sets=query["group_sets"] or [list(range(count))] * bool(count),
+            group_sets=query["group_sets"] or ([list(range(count))] if count else []),
             having=self._later(query["having"]),
             qualify=self._later(query["qualify"]),
             modifiers=[self._modifier(each) for each in query["modifiers"]],
@@ -81,7 +81,7 @@ class _Splitter:
             self._columns,
             query["from_table"],
             group_expressions=self._part_groups,
-            group_sets=[list(range(len(self._part_groups)))] * bool(self._part_groups),
+            group_sets=([list(range(len(self._part_groups)))] if self._part_groups else []),
             **rows,
         )
         inputs = [syntax.constant(1), *self._part_groups]

@@ -98,7 +98,7 @@ def fragment_tasks(
         return FragmentTask(fragment.bound.sql, fragment.shortcut, views, commit, is_last)
 
     if is_last or slots is None or any(read.source.operator for read in fragment.reads):
-        return [task([bucket]) for bucket in buckets or [0] * fragment.is_single]
+        return [task([bucket]) for bucket in buckets or ([0] if fragment.is_single else [])]
     in_all = {b: [scan for own in bucketed for scan in _in(own, [b])] for b in buckets}
     most_bytes = HELD_BYTES if fragment.shortcut else STREAMED_BYTES
     return list(map(task, bundles(in_all, slots, most_bytes)))

@@ -50,7 +50,7 @@ def _named(found: Sequence[DataNode]) -> list[tuple[Node, str]]:
     on_host, nodes = Counter(each.host for each in found), []
     for each in found:
         name = each.host if len(each.host) < 56 else each.ip
-        name = re.sub(r"[^\w.-]", "-", name) + f"-{each.port}" * (on_host[each.host] > 1)
+        name = re.sub(r"[^\w.-]", "-", name) + (f"-{each.port}" if on_host[each.host] > 1 else "")
         # Block pinning works only for a hint that is the DataNode's own name for itself.
         address = f"{each.host}:{each.port}"
         if each.host != each.ip and resolved(address) != f"{each.ip}:{each.port}":
