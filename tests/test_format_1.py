@@ -110,3 +110,26 @@ def test_a_vacuum_erases_the_values_that_it_kept_in_its_statistics(frozen):
     frozen.vacuum()
     for path in (frozen.path / "catalog.sqlite", *frozen.path.glob("nodes/*/journal/*.gz")):
         assert nanoseconds not in pa.input_stream(path).read()
+
+
+@pytest.mark.parametrize("first", ["nothing", "put", "recover"])
+def test_files_of_a_fork_that_its_journal_cannot_show_are_kept(frozen, write, first):
+    run = next(frozen.path.glob("nodes/n1/tables/*/*.parquet")).read_bytes()
+    unknown = write(f"format-1/nodes/n1/tables/b/part-{'ab' * 8}-0_00000.parquet", run)
+    if first == "put":
+        frozen.put(b"1", name="new")
+    elif first == "recover":
+        lose_catalog(frozen)
+        frozen.recover()
+    frozen.vacuum()
+    assert unknown.exists() and "of table b" in frozen.check()["problems"][0]["detail"]
+    frozen.vacuum(force=True)
+    assert not unknown.exists()
+    assert_whole(frozen)
+
+
+def test_its_lost_runs_are_not_guessed_from_their_input(frozen, write, caplog):
+    for replica in frozen.locate("users"):
+        Path(replica["path"]).unlink()
+    assert frozen.load("users", write("u.csv", "k,name\n1,ann\n2,bob\n")).restored_rows == 0
+    assert "format 1" in caplog.text

@@ -344,3 +344,13 @@ def test_the_commands(store, cli, write):
     assert "nothing to undo" in cli("undo", "t", "--to", "3").stderr
     cli("vacuum", "--keep", "7d")
     assert [c["restorable"] for c in json.loads(cli("history", "--json").stdout)] == [True] * 3
+
+
+@pytest.mark.embedded
+def test_partners_that_come_back_one_by_one_are_colocated_again(store):
+    version = last_version(fill(store), "u")
+    store.drop("t", "u")
+    store.load("t", pa.table({"k": [1]}), key="k", buckets=7)
+    store.undo("u")
+    store.undo("t", to=version)
+    assert_colocated(store)

@@ -96,11 +96,13 @@ def test_a_merged_run_needs_all_of_its_inputs(store, write, caplog, rewrite):
 
 
 @pytest.mark.embedded
-@pytest.mark.parametrize("cause", ["delete", "frame"])
+@pytest.mark.parametrize("cause", ["delete", "frame", "text"])
 def test_where_it_cannot_be_exact_nothing_is_guessed(store, write, caplog, cause):
     load(store, source := day(write, 1))
     if cause == "delete":
         store.delete("t", "v = 1")
+    elif cause == "text":
+        load(store, day(write, 2), types={"v": "text"})
     else:
         load(store, table_of(store, "t"))
         store.compact()

@@ -384,3 +384,52 @@ def test_a_catalog_on_a_network_file_system_gets_a_warning(store, write, monkeyp
     assert not caplog.text
     cohabit.open(shared / "store").init().ls()
     assert "is on nfs4" in caplog.text
+
+
+@pytest.mark.embedded
+def test_a_log_that_both_branches_have_loaded_is_not_doubled(four, write):
+    def load_log(lines):
+        four.load("a", write("log.csv", "k\n" + "".join(f"{n}\n" for n in range(10, 10 + lines))))
+
+    fork(four, lambda: load_log(5), lambda: load_log(9))
+    four.recover()
+    assert keys(four, "a") == [1, 2, 3, *range(10, 19)]
+    assert keys(four, "a_recovered") == [1, 2, 3, *range(10, 15)]
+
+
+@pytest.mark.embedded
+def test_a_branch_that_has_merged_and_deleted_the_common_files(four):
+    def lost():
+        load(four, "a", 4, 5)
+        four.compact()
+        four.vacuum()
+
+    fork(four, lost, lambda: load(four, "a", 6))
+    four.recover()
+    assert keys(four, "a") == [1, 2, 3, 4, 5, 6] and four.repair()["state"] == "healthy"
+
+
+@pytest.mark.embedded
+def test_a_dropped_table_does_not_return_under_its_name(four):
+    fork(four, lambda: load(four, "a", 4), lambda: four.drop("a"))
+    assert four.recover()["tables"] == ["a_recovered"]
+
+
+@pytest.mark.embedded
+def test_a_branch_outlives_the_other_ones_vacuum(four):
+    fork(four, lambda: (load(four, "b", 1), four.vacuum()), lambda: load(four, "c", 2))
+    lose_catalog(four)
+    assert four.recover()["tables"] == ["a", "b", "c"]
+
+
+@pytest.mark.embedded
+def test_a_change_on_one_node_outlives_a_recovery_without_it(four):
+    unmount(four, "n1", "n2", "n3")
+    load(four, "b", 1)
+    mount(four, "n1", "n2", "n3")
+    unmount(four, "n4")
+    lose_catalog(four)
+    assert four.recover()["tables"] == ["a"]
+    four.vacuum()
+    mount(four, "n4")
+    assert four.recover()["tables"] == ["a", "b"]

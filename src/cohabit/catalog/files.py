@@ -103,15 +103,14 @@ def put_files_at(db: Transaction, name: str, commit: int) -> list[StoredFile]:
     return list(map(stored_file, db.execute(query, _below(name) | {"commit": commit})))
 
 
-def lives_of_put_files(db: Transaction, name: str) -> list[tuple[str, int, int | None, bool]]:
-    """Each file's name, the commits that added and retired it, and whether an undo added it."""
+def lives_of_put_files(db: Transaction, name: str) -> list[tuple[str, int, int | None]]:
+    """For each time that a file was live: its name, and the commits that added and retired it."""
     lives = (
         "SELECT id AS file_id, added_by, retired_by FROM files"
         " UNION ALL SELECT file_id, added_by, retired_by FROM earlier_lives"
     )
     query = (
-        "SELECT name, life.added_by, life.retired_by, EXISTS (SELECT 1 FROM earlier_lives"
-        " WHERE file_id = files.id AND added_by < life.added_by)"
+        "SELECT name, life.added_by, life.retired_by"
         f" FROM ({lives}) AS life JOIN files ON files.id = life.file_id WHERE {_PUT_BELOW}"
     )
     return db.execute(query, _below(name)).fetchall()

@@ -33,6 +33,7 @@ CREATE TABLE versions (
     contents TEXT NOT NULL,  -- JSON: the input that it loaded
     read_options TEXT,  -- JSON: how that was read
     holes TEXT NOT NULL,  -- JSON: the lost runs that were given up
+    retypes INTEGER NOT NULL,  -- earlier input would now be read as other values
     UNIQUE (folded_name, number)
 );
 

@@ -9,6 +9,11 @@ from cohabit.catalog import changes
 FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"CoHa")
 
+UNPROVEN = "unproven"
+"""A setting: why the catalog may lack changes of which the journal does not tell."""
+FORMAT_1 = "its journal of format 1 cannot show a fork"
+FORCED = "a recovery was forced"
+
 DEFINITION = (
     "tables.name, group_name, key_columns, time_column, colocate, arrow_schema, extents, batches,"
     " shape_options, adopted_from, tables.id, partitioning, region"
@@ -26,7 +31,7 @@ _FIRST_VERSIONS = """
                 source, bytes, hex(digest), hex(head_digest), hex(packed_digest)
             )) FROM contents WHERE table_id = tables.id
         ),
-        NULL, '[]'
+        NULL, '[]', 0
     FROM tables LEFT JOIN runs ON table_id = tables.id LEFT JOIN files ON files.id = runs.id
     WHERE folded_name NOT IN (SELECT folded_name FROM versions)
     GROUP BY tables.id
@@ -45,6 +50,7 @@ def migrate(db: sqlite3.Connection) -> None:
     _add_format_2(db)
     changes.start_recording(db)
     add_first_versions(db)
+    db.execute("INSERT INTO settings VALUES (NULL, ?, ?)", [UNPROVEN, FORMAT_1])
 
 
 def emulate(db: sqlite3.Connection) -> None:

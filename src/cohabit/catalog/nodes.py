@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, fields
 
+from cohabit.catalog import changes, formats
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import StoreConfig
 from cohabit.placement.rules import Rules
@@ -45,6 +46,13 @@ def save_config(db: Transaction, config: StoreConfig) -> None:
 def setting(db: Transaction, name: str) -> int | str | None:
     row = db.execute("SELECT value FROM settings WHERE name = ?", [name]).fetchone()
     return row[0] if row else None
+
+
+def unproven(db: Transaction) -> str | None:
+    """Why the catalog may lack changes of which the journal does not tell."""
+    is_old = changes.format_of(db) < formats.FORMAT_VERSION
+    reason = formats.FORMAT_1 if is_old else setting(db, formats.UNPROVEN)
+    return None if reason is None else str(reason)
 
 
 def set_setting(db: Transaction, name: str, value: object) -> None:

@@ -53,6 +53,8 @@ class Change:
     holes: Sequence[Hole] | None = None
     """If not given, those of the version that it builds on."""
     restores: "Version | None" = None
+    retypes: bool = False
+    """Whether a column has become text, or the key has another type."""
     starts_over: bool = False
     """Whether none of the table's earlier rows and input is left."""
 
@@ -75,6 +77,7 @@ class Version:
     contents: list[Content]
     read_options: dict[str, Any] | None
     holes: list[Hole]
+    retypes: bool
     token: str
     time: datetime
     ended_by: int | None
@@ -89,6 +92,10 @@ class Version:
     @property
     def is_load(self) -> bool:
         return self.action in ("append", "replace", "upsert", "adopt", "bring back", "earlier")
+
+    def is_in(self, db: Transaction) -> bool:
+        """Whether that catalog, which may be another branch's, has its commit."""
+        return file_catalog.commit_token(db, self.number) == self.token
 
     def last_commit(self, db: Transaction) -> int:
         return file_catalog.commit_count(db) if self.ended_by is None else self.ended_by - 1
@@ -125,6 +132,7 @@ def record(db: Transaction, table: str, commit: int, change: Change) -> None:
         "contents": json.dumps(list(map(_content_row, change.contents))),
         "read_options": None if options is None else json.dumps(options, default=list),
         "holes": json.dumps(holes),
+        "retypes": change.retypes,
     }
     query = f"INSERT INTO versions ({', '.join(row)}) VALUES ({', '.join('?' * len(row))})"
     version = db.execute(query, list(row.values())).lastrowid
@@ -144,9 +152,7 @@ def only_in(other: Transaction, db: Transaction) -> list[Version]:
     return [
         version
         for version in every_version(other)
-        if file_catalog.commit_record(other, version.number)
-        != file_catalog.commit_record(db, version.number)
-        and not changes.is_settled(db, version.identity)
+        if not version.is_in(db) and not changes.is_settled(db, version.identity)
     ]
 
 
@@ -249,7 +255,8 @@ def _select(db: Transaction, condition: str, *values: object) -> list[Version]:
     _emulate(db)
     query = f"""
         SELECT versions.id, name, table_id, number, action, group_name, row_count, added_rows,
-            removed_rows, base, contents, read_options, holes, token, committed_at, {_NEXT},
+            removed_rows, base, contents, read_options, holes, retypes, token, committed_at,
+            {_NEXT},
             EXISTS (SELECT 1 FROM definitions WHERE id = versions.id) AS defined
         FROM versions JOIN commits ON commits.id = number WHERE {condition}
     """
@@ -257,12 +264,13 @@ def _select(db: Transaction, condition: str, *values: object) -> list[Version]:
 
 
 def _version(row: Sequence[Any]) -> Version:
-    contents, options, holes, token, time, ended_by, is_defined = row[10:]
+    contents, options, holes, retypes, token, time, ended_by, is_defined = row[10:]
     fields: Any = (
         *row[:10],
         list(map(_content, json.loads(contents))),
         options and json.loads(options),
         [Hole(*each) for each in json.loads(holes)],
+        bool(retypes),
         token,
         datetime.fromisoformat(time),
         ended_by,

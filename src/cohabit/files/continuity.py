@@ -86,7 +86,7 @@ def announce(cluster: Cluster) -> None:
     if outdated := outdated_nodes(cluster, states):
         notice(f"the disk of {', '.join(outdated)} is an old copy; `cohabit repair` renews it")
     # Twice, as a checkpoint may have replaced the entries while they were listed.
-    elif _has_gap(cluster, states) and _has_gap(cluster, states):
+    elif not foreign and _has_gap(cluster, states) and _has_gap(cluster, states):
         notice("the journal has a gap, so `recover` would fail; `cohabit repair` closes it")
 
 

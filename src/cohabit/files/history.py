@@ -17,6 +17,9 @@ from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.repair import COPIES_PER_SOURCE, mend
 from cohabit.files.upkeep.shared import located
 
+UNDO = "undo "
+"""Begins the token of a commit that takes a change to files back."""
+
 
 @dataclass(frozen=True)
 class FileChange:
@@ -29,16 +32,14 @@ class FileChange:
 
 def file_changes(db: Transaction, name: str) -> list[FileChange]:
     """To a file, or below a directory, as far as `vacuum` has left their rows."""
-    added, retired, undos = defaultdict(set), defaultdict(set), set()
-    for file, added_by, retired_by, is_revived in catalog.lives_of_put_files(db, name):
+    added, retired = defaultdict(set), defaultdict(set)
+    for file, added_by, retired_by in catalog.lives_of_put_files(db, name):
         added[added_by].add(file)
         if retired_by is not None:
             retired[retired_by].add(file)
-        if is_revived:
-            undos.add(added_by)
 
     def action(commit: int) -> str:
-        if commit in undos:
+        if str(catalog.commit_token(db, commit)).startswith(UNDO):
             return "undo"
         return "put" if not retired[commit] else "replace" if added[commit] else "rm"
 

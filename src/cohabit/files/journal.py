@@ -30,10 +30,12 @@ _FILES_AN_ENTRY = 100
 def changing(cluster: Cluster) -> Iterator[Transaction]:
     """A write transaction, which is on the nodes too when it ends."""
     with catalog_lock(cluster.directory, shared=True):
-        continuity.verify(cluster, cluster.probe())
+        states = cluster.probe()
+        foreign = continuity.verify(cluster, states)
         with cluster.catalog.write(journaled=True) as db:
             yield db
-            is_checkpoint_due = _is_checkpoint_due(db)
+            position = changes.position(db)
+            is_due = _is_checkpoint_due(db) and not cluster.volumes_down(states)
         try:
             ship(cluster)
         except StoreError as error:
@@ -42,7 +44,8 @@ def changing(cluster: Cluster) -> Iterator[Transaction]:
         # The change is safe, and the next one does what is left undone here.
         with suppress(StoreError):
             show_live_files(cluster)
-            if is_checkpoint_due:
+            # The other branch may have deleted the entries that this one builds on.
+            if is_due or (foreign and not Entries(cluster.storage, states).chain(position)):
                 checkpoint(cluster)
 
 
@@ -100,7 +103,7 @@ def _prune(cluster: Cluster, db: Transaction, newest: Entry, keepers: list[str])
     staying = cluster.storage.volumes(node for node in states if node not in config.draining)
     if (
         len(keepers) < min(config.rules.replicas, len(staying))
-        or continuity.may_hide_changes(cluster, states)
+        or cluster.volumes_down(states)
         or any(changes.is_foreign(db, at) for at in entries.positions(states))
     ):
         return False

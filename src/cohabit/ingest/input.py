@@ -83,10 +83,10 @@ class Input:
         """Whether this is a stream, which reading uses up."""
         return self.frame is not None and not hasattr(self.frame, "__getitem__")
 
-    def as_read(self, stored: Mapping[str, Any] | None) -> "Input":
+    def as_read(self, stored: Mapping[str, Any]) -> "Input":
         """The same files with an earlier load's options. That load has dealt with the bad rows."""
         other = copy(self)
-        other.options = self.options if stored is None else ReadOptions.from_stored(stored)
+        other.options = ReadOptions.from_stored(stored)
         other.rejects = IgnoredRejects(None, Path())
         return other
 

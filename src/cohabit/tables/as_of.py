@@ -19,7 +19,7 @@ def commit_of(db: Transaction, given: AsOf) -> int:
             db, given if isinstance(given, datetime) else datetime.combine(given, time())
         )
     text = str(given).strip()
-    if re.fullmatch(r"-?\d+", text, re.ASCII):
+    if re.fullmatch(r"-?\d{1,18}", text, re.ASCII):
         if not 1 <= int(text) <= catalog.commit_count(db):
             raise UsageError(f"the store has no version {text}", "`cohabit history` lists them")
         return int(text)

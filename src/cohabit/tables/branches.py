@@ -25,7 +25,9 @@ from cohabit.errors import ConflictError, InputError, StoreError
 from cohabit.files import branches, continuity, journal
 from cohabit.files.cluster import Cluster
 from cohabit.files.entries import Entries
-from cohabit.files.view import viewing
+from cohabit.files.upkeep.inspection import inspect
+from cohabit.files.view import View, viewing
+from cohabit.ingest.survey import Ledger
 from cohabit.tables.drift import Drift
 from cohabit.tables.drop import drop
 from cohabit.tables.rewrite import Rewrite, changed_meanwhile, own_rows, write_rewrites
@@ -34,10 +36,19 @@ from cohabit.tables.target import new_group
 from cohabit.tables.writes import writing
 
 
-class _Copy(NamedTuple):
-    """Runs of the other branch, and the table of this one that they are to go to."""
+class _Side(NamedTuple):
+    """A table as one branch has it, with the versions that only that branch has."""
 
-    table: Snapshot
+    record: TableRecord
+    runs: list[Run]
+    contents: list[Content]
+    changed: Sequence[Version]
+
+
+class _Copy(NamedTuple):
+    """Runs of either branch, and the table of this one that they are to go to."""
+
+    record: TableRecord
     runs: Sequence[Run]
     contents: Sequence[Content]
     is_added: bool
@@ -80,63 +91,78 @@ def bring_back(force: bool, progress: Progress, cluster: Cluster) -> None:
 
 
 def _bring_table(
-    cluster: Cluster, other: Transaction, theirs: Sequence[Version], progress: Progress
+    cluster: Cluster, other: Transaction, changed: Sequence[Version], progress: Progress
 ) -> None:
-    name, record = theirs[-1].table, catalog.find_table(other, theirs[-1].table)
-    settled = [version.identity for version in theirs]
+    name, settled = changed[-1].table, [version.identity for version in changed]
+    theirs = _side(other, name, changed)
     with viewing(cluster) as (db, view):
-        ours, last = catalog.find_table(db, name), versions.latest(db, name)
-        is_untouched = last is None or file_catalog.commit_token(other, last.number) == last.token
-        loaded = catalog.contents(db, name)
-    if record is None or record.adopted_from is not None:
-        if record is None and ours is not None and is_untouched:
+        last = versions.latest(db, name)
+        own = [version for version in versions.of_table(db, name) if not version.is_in(other)]
+        ours = _side(db, name, own)
+    if theirs is None or theirs.record.adopted_from is not None:
+        if theirs is None and ours is not None and not own:
             drop(cluster, [name])
-        elif ours is not None or record is not None:
-            done = "dropped" if record is None else f"adopted from {record.adopted_from} as"
+        elif ours is not None or theirs is not None:
+            done = "dropped" if theirs is None else f"adopted {theirs.record.adopted_from} as"
             notice(f"the other branch {done} {names.show(name)}; do that again if it is wanted")
         with journal.changing(cluster) as db:
             changes.mark_settled(db, settled)
         return
-    runs = catalog.runs(other, record, file_catalog.commit_count(other), with_copies=True)
-    contents = catalog.contents(other, name)
-    if is_untouched or ours is None:
-        target, is_added = record, False
-    elif (appended := _appended(other, theirs, record, ours, loaded)) is not None:
-        (target, runs, contents), is_added = appended, True
-    else:
-        target, is_added = replace(record, name=_free_name(cluster, name)), False
-    _copy(cluster, _Copy(Snapshot(target, view), runs, contents, is_added), last, settled, progress)
-    rows = counted(own_rows(runs), "row")
-    if target.name == record.name or is_added:
+    copy = _Copy(theirs.record, theirs.runs, theirs.contents, is_added=False)
+    if own:
+        renamed = copy._replace(record=replace(theirs.record, name=_free_name(cluster, name)))
+        copy = (ours and _merged(cluster, ours, theirs, progress)) or renamed
+    _copy(cluster, view, copy, last, settled, progress)
+    rows = counted(own_rows(copy.runs), "row")
+    if names.fold(copy.record.name) == names.fold(name):
         notice(f"brought back {rows} of table {names.show(name)} from the other branch")
         return
     notice(
         f"both branches have changed table {names.show(name)}, so the other one's {rows} are now"
-        f" the table {names.show(target.name)}"
+        f" the table {names.show(copy.record.name)}"
     )
 
 
-def _appended(
-    other: Transaction,
-    theirs: Sequence[Version],
-    record: TableRecord,
-    ours: TableRecord,
-    loaded: Sequence[Content],
-) -> tuple[TableRecord, list[Run], list[Content]] | None:
-    """Our table with their batches, and the runs and input of those. None if they do not fit."""
-    is_alike = (record.group, record.key, record.time) == (ours.group, ours.key, ours.time)
-    if not is_alike or any(version.action != "append" for version in theirs):
+def _side(db: Transaction, name: str, changed: Sequence[Version]) -> _Side | None:
+    if (record := catalog.find_table(db, name)) is None:
         return None
-    digests, heads = {c.digest for c in loaded}, {c.head_digest for c in loaded}
-    new = [v for v in theirs if not v.contents or any(c.digest not in digests for c in v.contents)]
+    runs = catalog.runs(db, record, file_catalog.commit_count(db), with_copies=True)
+    return _Side(record, runs, catalog.contents(db, name), changed)
+
+
+def _merged(cluster: Cluster, ours: _Side, theirs: _Side, progress: Progress) -> _Copy | None:
+    """One side's batches on top of the other's table, if that side has only appended."""
+    # The other branch may have merged the files that both had, and deleted them.
+    is_whole = not inspect(cluster, [run.file for run in ours.runs], progress, quick=True).lost
+    if is_whole and (added := _appended(theirs, ours)):
+        return added
+    if added := _appended(ours, theirs):
+        runs, contents = [*theirs.runs, *added.runs], [*theirs.contents, *added.contents]
+        return _Copy(added.record, runs, contents, is_added=False)
+    return None
+
+
+def _appended(side: _Side, base: _Side) -> _Copy | None:
+    """The batches of `side` that `base` lacks, in a table that fits both. None if there is none."""
+    record, table = side.record, base.record
+    is_alike = (record.group, record.key, record.time) == (table.group, table.key, table.time)
+    if not is_alike or any(version.action != "append" for version in side.changed):
+        return None
+    had, have = {c.digest for c in base.contents}, {c.digest for c in side.contents}
+    new = [v for v in side.changed if not v.contents or {c.digest for c in v.contents} - had]
     contents = [content for version in new for content in version.contents]
-    # Input that begins like some of ours may share rows with it.
-    if any(content.head_digest in heads or content.digest in digests for content in contents):
+    # Input that begins like some of the other side's may share rows with it.
+    others = [content for content in base.contents if content.digest not in have]
+    if any(content.digest in had for content in contents) or any(
+        Ledger(first).possible_prefixes(content.head_digest)
+        for first, second in ((others, contents), (contents, others))
+        for content in second
+    ):
         return None
-    numbers, skipped = {v.number for v in new}, {v.number for v in theirs if v not in new}
+    numbers, skipped = {v.number for v in new}, {v.number for v in side.changed if v not in new}
     runs = [
-        replace(run, position=None)
-        for run in catalog.runs(other, record, file_catalog.commit_count(other), with_copies=True)
+        run
+        for run in side.runs
         if run.loads
         and numbers.issuperset(run.loads)
         and not any(run.loads[0] < number < run.loads[1] for number in skipped)
@@ -145,16 +171,13 @@ def _appended(
         return None
     drift = Drift(())
     try:
-        for each in (ours, record):
+        for each in (table, record):
             drift.add(schema_of(each), each.extents, each.name)
     except InputError:
         return None
-    schema, batches = drift.schema.serialize().to_pybytes(), ours.batches + len(new)
-    return (
-        replace(ours, arrow_schema=schema, extents=drift.extents, batches=batches),
-        runs,
-        contents,
-    )
+    schema, batches = drift.schema.serialize().to_pybytes(), table.batches + len(new)
+    merged = replace(table, arrow_schema=schema, extents=drift.extents, batches=batches)
+    return _Copy(merged, runs, contents, is_added=True)
 
 
 def _free_name(cluster: Cluster, name: str) -> str:
@@ -165,19 +188,20 @@ def _free_name(cluster: Cluster, name: str) -> str:
 
 def _copy(
     cluster: Cluster,
+    view: View,
     copy: _Copy,
     last: Version | None,
     settled: Sequence[str],
     progress: Progress,
 ) -> None:
-    table, runs, contents, is_added = copy
-    name, group = table.record.name, table.record.group
+    record, runs, contents, is_added = copy
+    name, group = record.name, record.group
     with cluster.catalog.read() as db:
         taken = catalog.find_group(db, group.name)
         group = taken if taken == group and not group.everywhere else new_group(db, group, name)
         if group.region not in {node.region for node in nodes.read_config(db).nodes}:
             group = replace(group, region=None)
-    record = replace(table.record, group=group)
+    record = replace(record, group=group)
     files = branches.found_on_nodes(cluster, [run.file for run in runs], progress)
     sources = [
         replace(run, file=catalog.in_group(file, group), position=None, loads=None)
@@ -185,7 +209,7 @@ def _copy(
     ]
     with writing(cluster, group) as writes:
         rewrites, on_progress = [Rewrite([run]) for run in sources], partial(progress, "copying")
-        new = write_rewrites(writes, replace(table, record=record), rewrites, on_progress)
+        new = write_rewrites(writes, Snapshot(record, view), rewrites, on_progress)
         with writes.publishing(new) as (db, commit):
             if last is not None and versions.latest(db, last.table) != last:
                 raise changed_meanwhile(name)

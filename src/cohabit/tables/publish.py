@@ -149,9 +149,10 @@ class Publisher:
                     raise self._conflict()
                 if displaced is not None:
                     displaced.record(db, commit)
-                self._record(db, commit, now, runs, drift)
+                retypes = self._record(db, commit, now, runs, drift)
                 catalog.add_contents(db, target.name, contents)
-                versions.record(db, target.name, commit, self._change(runs, contents))
+                change = replace(self._change(runs, contents), retypes=retypes)
+                versions.record(db, target.name, commit, change)
                 before_commit()
         if target.group is not None and target.group.region != group.region:
             notice(f"`cohabit repair` brings the group's earlier files to {group.region} too")
@@ -202,7 +203,8 @@ class Publisher:
 
     def _record(
         self, db: Transaction, commit: int, group: Group, runs: list[Run], of_batch: Drift
-    ) -> None:
+    ) -> bool:
+        """Returns whether a column with values of another type has become text."""
         now = resolve(db, self.request)
         drift = self._drift_from(now.appends_to)
         try:
@@ -226,6 +228,11 @@ class Publisher:
         if self.request.replace:
             catalog.empty_table(db, now.name, commit)
         catalog.add_runs(db, now.name, runs)
+        return any(
+            not (is_text(old.type) or pa.types.is_null(old.type))
+            and is_text(drift.fields[names.fold(old.name)].type)
+            for old in (schema_of(now.appends_to) if now.appends_to else ())
+        )
 
     def _conflict(self) -> ConflictError:
         return ConflictError(

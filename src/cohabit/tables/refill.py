@@ -68,7 +68,8 @@ def refill(
         record, last = catalog.find_table(db, name), versions.latest(db, name)
         if record is None or last is None:
             return 0
-        loads = [each for each in versions.lineage(db, last) if each.is_load]
+        lineage = versions.lineage(db, last)
+    loads = [each for each in lineage if each.is_load]
     table, given = Snapshot(record, view), [each for each in loads if _has_any(each, known)]
     spans = _spans(table, last.holes, loads[0].number) if given else []
     spans = [span for span in spans if any(map(span.covers, given))]
@@ -81,7 +82,7 @@ def refill(
     if not (damaged := [span for span in spans if span.is_damaged]):
         return 0
     with rewriting_lock(directory, [name]):
-        return _Refill(cluster, table, loads, reader).run(damaged)
+        return _Refill(cluster, table, lineage, reader).run(damaged)
 
 
 def _has_any(load: Version, known: Sequence[Content]) -> bool:
@@ -116,12 +117,13 @@ class _Refill:
         self,
         cluster: Cluster,
         table: Snapshot,
-        loads: Sequence[Version],
+        lineage: Sequence[Version],
         reader: LocalReader,
     ) -> None:
         self._cluster = cluster
         self._table = table
-        self._loads = loads
+        self._loads = [each for each in lineage if each.is_load]
+        self._retyped_by = max((each.number for each in lineage if each.retypes), default=0)
         self._source = reader.input
         self._new_layer_buffer = reader.new_layer_buffer
         self._progress = reader.progress
@@ -154,10 +156,12 @@ class _Refill:
         loads = [load for load in self._loads if span.covers(load)]
         if any(hole.group != self._table.record.group.name for hole in span.holes):
             reason = "the table has had a delete, upsert or rebucket since they were given up"
-        elif any(
-            not load.contents and (load.added_rows or load.action == "earlier") for load in loads
-        ):
+        elif any(load.action in ("earlier", "bring back") for load in loads):
+            reason = "how they were loaded is not known, as that was in format 1 or another branch"
+        elif any(not load.contents and load.added_rows for load in loads):
             reason = "their files also had rows from a frame or a query"
+        elif any(load.number < self._retyped_by for load in loads):
+            reason = "a column has become text, or the key has changed its type, since their load"
         elif missing := list({c.source: None for load in loads for c in self._missing(load)}):
             listed = ", ".join(missing[:_MOST_NAMED])
             more = " and more, which `cohabit history` lists" if missing[_MOST_NAMED:] else ""
@@ -178,7 +182,10 @@ class _Refill:
     def _batch(self, load: Version) -> Batch:
         if load.number not in self._batches:
             before = [c for each in self._loads if each.number < load.number for c in each.contents]
-            space, source = self._table.record.group.space, self._source.as_read(load.read_options)
+            space, source = (
+                self._table.record.group.space,
+                self._source.as_read(load.read_options or {}),
+            )
             shaper = None
             if space is not None:
                 from cohabit.ingest.geo.shaper import Shaper

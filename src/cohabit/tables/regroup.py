@@ -96,7 +96,8 @@ class _Regrouping:
                 catalog.retire_runs(db, record.name, commit)
                 catalog.save_table(db, moved(record, self._writes.group))
                 catalog.add_runs(db, record.name, self._written.get(record.name, []))
-                versions.record(db, record.name, commit, Change("rebucket"))
+                retypes = record.group.key_kinds != self._writes.group.key_kinds
+                versions.record(db, record.name, commit, Change("rebucket", retypes=retypes))
         tables, old = [record.name for record in records], list(self._read.values())
         return report_of(tables, own_rows(new), old, new)
 

@@ -73,7 +73,7 @@ class Tables:
     def __init__(self, cluster: Cluster, as_of: AsOf | None = None) -> None:
         self._found: dict[str, Snapshot | Version] = {}
         """By folded name. A version stands for a table that can no longer be read."""
-        self._owner = "the store" if as_of is None else f"the store as of {as_of}"
+        self.owner = "the store" if as_of is None else f"the store as of {as_of}"
         commit = commit_count if as_of is None else partial(commit_of, given=as_of)
         with viewing(cluster, commit) as (db, self.view):
             if as_of is None:
@@ -91,7 +91,7 @@ class Tables:
         return found
 
     def get(self, name: str) -> Snapshot:
-        return self.find(name) or self.get(names.resolve(name, self.names, "table", self._owner))
+        return self.find(name) or self.get(names.resolve(name, self.names, "table", self.owner))
 
     def _add_versions(self, db: Transaction) -> None:
         for name in versions.table_names(db):

@@ -16,7 +16,7 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.errors import StoreError, UsageError
 from cohabit.files import journal
 from cohabit.files.cluster import Cluster
-from cohabit.files.history import exchange, file_changes, gather, require_readable
+from cohabit.files.history import UNDO, exchange, file_changes, gather, require_readable
 from cohabit.files.locks import rewriting_lock
 from cohabit.files.selection import tidy
 from cohabit.files.upkeep.maintenance import maintaining
@@ -91,7 +91,7 @@ def _undo_files(cluster: Cluster, name: str, to: int | None, progress: Progress)
         with journal.changing(cluster) as db:
             if file_changes(db, name)[-1] != last:
                 raise StoreError(f"{names.show(name)} has changed meanwhile", "nothing was undone")
-            present = file_catalog.add_commit(db, secrets.token_hex(8))
+            present = file_catalog.add_commit(db, UNDO + secrets.token_hex(8))
             exchange(db, present, retired, revived)
     journal.settle(cluster)
     gather(cluster, revived, progress)
@@ -219,18 +219,18 @@ def _rewrite(
             catalog.retire_runs(db, record.name, commit)
             catalog.save_table(db, record)
             catalog.add_runs(db, record.name, catalog.with_loads_of(own, new))
-            _finish(db, commit, step)
+            _finish(db, commit, step, retypes=group.key_kinds != table.record.group.key_kinds)
     return _report([step], commit, len(new), live)
 
 
-def _finish(db: Transaction, commit: int, step: _Step) -> None:
+def _finish(db: Transaction, commit: int, step: _Step, *, retypes: bool = False) -> None:
     name = step.last.table
     if step.record is None or step.target is None:
         catalog.drop_table(db, name, commit)
     else:
         loads = versions.lineage(db, step.target)
         catalog.set_contents(db, name, [content for each in loads for content in each.contents])
-    versions.record(db, name, commit, Change("undo", restores=step.target))
+    versions.record(db, name, commit, Change("undo", restores=step.target, retypes=retypes))
 
 
 def _still_last(db: Transaction, step: _Step) -> Version:
@@ -248,10 +248,13 @@ def _live_runs(db: Transaction, last: Version) -> list[Run]:
 
 
 def _free_group(db: Transaction, record: TableRecord) -> Group:
-    """Its own, unless other tables have taken that name for another partitioning."""
+    """Its own, unless other tables have taken that name, or its partners have had to leave it."""
     taken = catalog.find_group(db, record.group.name)
-    if taken == record.group:
-        return taken
+    for name in [record.group.name, *catalog.group_names(db)]:
+        found = catalog.find_group(db, name)
+        is_kin = name.partition("~")[0] == record.group.name.partition("~")[0]
+        if is_kin and found is not None and found == replace(record.group, name=name):
+            return found
     members = [] if taken is None else catalog.group_members(db, taken)
     is_free = set(map(names.fold, members)) <= {names.fold(record.name)}
     return record.group if is_free else new_group(db, record.group)

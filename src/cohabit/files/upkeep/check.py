@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Literal, TypedDict
 
 from cohabit.catalog import files as catalog
-from cohabit.catalog import versions
+from cohabit.catalog import formats, versions
 from cohabit.catalog.changes import Position
+from cohabit.catalog.nodes import unproven
 from cohabit.catalog.records import StoredFile
 from cohabit.common import names
 from cohabit.common.feedback import Progress
@@ -142,7 +143,7 @@ def other_branches(cluster: Cluster) -> list[Problem]:
     states = cluster.probe()
     foreign = continuity.search(cluster, states)
     if not foreign:
-        return []
+        return _unknown_since_format_1(cluster, states)
     changed: set[str] = set()
     unread = foreign.positions
     for other, passed in continuity.branches(Entries(cluster.storage, states), foreign.positions):
@@ -151,7 +152,7 @@ def other_branches(cluster: Cluster) -> list[Problem]:
             changed |= {version.table for version in versions.only_in(other, db)}
     detail = f" to {names.listing(sorted(changed))}" if changed else ""
     if unread:
-        detail += "; the nodes that are up do not have all of them"
+        detail += "; some of their journal entries are lost, or on nodes that are down"
     if unknown := unknown_files(cluster, states):
         detail += f"; the nodes keep {describe(unknown)}"
     found = []
@@ -164,6 +165,15 @@ def other_branches(cluster: Cluster) -> list[Problem]:
         hint = "`cohabit recover` brings back what it can, and `cohabit vacuum --force` gives up"
         found.append(_problem("missed", "journal", f"{missed}; {hint}", _node(foreign.missed)))
     return found
+
+
+def _unknown_since_format_1(cluster: Cluster, states: continuity.States) -> list[Problem]:
+    with cluster.catalog.read() as db:
+        is_unproven = unproven(db) == formats.FORMAT_1
+    if not is_unproven or not (unknown := unknown_files(cluster, states)):
+        return []
+    detail = f"the nodes keep {describe(unknown)}, which the catalog does not know"
+    return [_problem("missed", "journal", f"{detail}; `cohabit vacuum --force` gives them up")]
 
 
 def _node(told_by: Mapping[Position, list[str]]) -> str:

@@ -11,7 +11,7 @@ from typing import TypedDict
 from cohabit.catalog import changes, formats, tables, versions
 from cohabit.catalog import files as catalog
 from cohabit.catalog.database import Catalog, DamagedCatalogError, Transaction, in_memory
-from cohabit.catalog.nodes import read_config, save_config, save_node, set_setting, setting
+from cohabit.catalog.nodes import read_config, save_config, save_node, set_setting, unproven
 from cohabit.catalog.records import StoreConfig
 from cohabit.common import durable, names
 from cohabit.common.feedback import notice
@@ -24,11 +24,10 @@ from cohabit.files.entries import Entries, Entry
 from cohabit.files.locks import catalog_lock, maintenance_lock
 from cohabit.files.showing import show_live_files
 from cohabit.files.upkeep.unknown import describe, unknown_files
-from cohabit.files.upkeep.vacuum import FORCED_RECOVERY
 from cohabit.placement.rules import Rules
 from cohabit.placement.topology import Node
 
-_FORCE_HINT = "bring those nodes back if you can; --force recovers what there is"
+_FORCE_HINT = "bring back any node that is down; --force recovers what there is"
 
 
 class RecoverReport(TypedDict):
@@ -60,8 +59,8 @@ def recover(
         states = cluster.probe()
         with cluster.catalog.read() as db:
             report = _report(db, [node for node in cluster.config.paths if node not in states])
-            is_forced = setting(db, FORCED_RECOVERY)
-        is_doubtful = is_forced or continuity.search(cluster, states)
+            is_unproven = unproven(db)
+        is_doubtful = is_unproven or continuity.search(cluster, states)
         if is_doubtful and (unknown := unknown_files(cluster, states)):
             notice(f"the catalog does not know {describe(unknown)}; `cohabit vacuum` keeps them")
     return report
@@ -172,8 +171,10 @@ def _rebuild(found: Cluster, good: Cluster | None, force: bool) -> None:
         set_setting(db, "storage", found.config.storage)
         set_setting(db, "engine", found.config.engine)
         set_setting(db, "ray_address", found.config.ray_address or config.ray_address)
-        if force:
-            set_setting(db, FORCED_RECOVERY, True)
+        if not end.digest:
+            set_setting(db, formats.UNPROVEN, formats.FORMAT_1)
+        elif force and not unproven(db):
+            set_setting(db, formats.UNPROVEN, formats.FORCED)
         cluster = connect(found.directory, read_config(db))
         foreign = {at for at in told if at.epoch >= end.epoch and changes.is_foreign(db, at)}
         foreign -= {at for _, passed in continuity.branches(entries, foreign) for at in passed}

@@ -8,10 +8,10 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple, TypedDict
 
-from cohabit.catalog import changes, tables, versions
+from cohabit.catalog import changes, formats, tables, versions
 from cohabit.catalog import files as catalog
 from cohabit.catalog.database import Transaction, UnwritableError
-from cohabit.catalog.nodes import set_setting, setting
+from cohabit.catalog.nodes import set_setting, setting, unproven
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import Progress, notice
 from cohabit.errors import NodeError
@@ -30,8 +30,6 @@ from cohabit.files.upkeep.unknown import (
 )
 from cohabit.storage.interface import JOURNAL, SCRATCH
 
-FORCED_RECOVERY = "forced_recovery"
-"""A setting: the catalog may lack changes of which no node tells."""
 KEEP_SECONDS = "keep_seconds"
 """A setting: how much history the last `vacuum` spared. Loads spare as much."""
 
@@ -95,7 +93,7 @@ def vacuum(
                 tables.round_extents(db)
                 if doubt is None:
                     changes.mark_settled(db, map(str, foreign.positions))
-                    set_setting(db, FORCED_RECOVERY, None)
+                    set_setting(db, formats.UNPROVEN, None)
             _erase_traces(cluster, doubt)
     return VacuumReport(removed=removed, bytes=_size(removed), kept_bytes=_size(verdict.kept))
 
@@ -128,9 +126,9 @@ def doubt_of(
     if may_hide:
         return Doubt("too many nodes are down to tell", hint, False)
     with cluster.catalog.read() as db:
-        is_forced = setting(db, FORCED_RECOVERY)
-    if is_forced and (cluster.volumes_down(states) or unknown_files(cluster, states)):
-        return Doubt("a recovery was forced", hint, False)
+        reason = unproven(db)
+    if reason and (cluster.volumes_down(states) or unknown_files(cluster, states)):
+        return Doubt(reason, hint, False)
     return None
 
 

@@ -254,5 +254,5 @@ def _explained(error: duckdb.Error, tables: Tables) -> UsageError:
         return UsageError("a query reads only the store's tables", "`cohabit load` the file first")
     if missing:
         hint = names.suggest(missing[1], tables.names, "table")
-        return UsageError(f"the store has no table {names.show(missing[1])}", hint)
+        return UsageError(f"{tables.owner} has no table {names.show(missing[1])}", hint)
     return UsageError("\n".join([message, *str(error).splitlines()[1:]]).strip())
