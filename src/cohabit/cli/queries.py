@@ -11,7 +11,7 @@ import typer
 from cohabit.cli.delivery import IntoKey, IntoTime, QueryOptions, deliver
 from cohabit.cli.options import Text, argument, flag, grouped, option
 from cohabit.cli.terminal import opened
-from cohabit.common.text import decoded_text
+from cohabit.common.paths import decoded_text
 from cohabit.errors import UsageError
 
 app = typer.Typer()

@@ -9,9 +9,8 @@ from pathlib import PurePosixPath
 from cohabit.catalog.records import PUT_FILES, StoredFile
 from cohabit.common.feedback import Progress
 from cohabit.errors import InputError, NodeError
-from cohabit.files.checksums import checksums
 from cohabit.files.cluster import Cluster
-from cohabit.files.reader import CHUNK_BYTES
+from cohabit.files.reader import CHUNK_BYTES, checksums
 from cohabit.files.selection import checked_name
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.files.upkeep.shared import located

@@ -7,15 +7,17 @@ process dies, which is how the next writer knows that it may remove what was lef
 import os
 import secrets
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from random import Random
 from typing import Generic, TypeVar
 
+from cohabit.catalog import files, usage
 from cohabit.catalog import files as catalog
-from cohabit.catalog import usage
 from cohabit.catalog.database import Transaction
+from cohabit.catalog.nodes import read_config
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import notice
 from cohabit.common.names import listing
@@ -26,9 +28,9 @@ from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster
 from cohabit.files.destination import Destination
 from cohabit.files.locks import is_writing, writer_lock
-from cohabit.files.placing import placer_for
 from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
-from cohabit.storage.interface import FILES, SCRATCH, TABLES, Storage
+from cohabit.placement.placer import Placer
+from cohabit.storage.interface import FILES, SCRATCH, TABLES, NodeState, Storage
 
 Written = TypeVar("Written")
 
@@ -303,3 +305,34 @@ def _write(
         yield _Outcome(index, destination.written, piece.write(destination, context))
     except NodeError as failure:
         yield _Outcome(index, destination.written, failure)
+
+
+def placer_for(
+    db: Transaction,
+    states: Mapping[str, NodeState],
+    data_sets: Iterable[str] = (),
+    locators: Iterable[str] = (),
+    *,
+    avoid: Collection[str] = (),
+    full: Collection[str] = (),
+    replicas: int | None = None,
+    regions: Mapping[str, str] | None = None,
+) -> Placer:
+    """A node's capacity is the lesser of its setting and what its disk leaves it."""
+    config, used = read_config(db), usage.used_bytes(db)
+    nodes = []
+    for node in config.nodes:
+        if node.name in states and node.name not in config.draining and node.name not in avoid:
+            free = 0 if node.name in full else states[node.name].free_bytes
+            on_disk = used.get(node.name, 0) + free
+            capacity = on_disk if node.capacity_bytes is None else min(node.capacity_bytes, on_disk)
+            nodes.append(replace(node, capacity_bytes=capacity))
+    rules = config.rules
+    if replicas is not None:
+        rules = replace(rules, replicas=replicas, replica_sets=None)
+    sets = [*usage.live_sets(db), *usage.reserved_sets(db)] if rules.replica_sets else []
+    # A larger set is that of a table which is everywhere.
+    sets = [nodes for nodes in sets if len(nodes) <= config.rules.replicas]
+    random = Random(files.commit_count(db))
+    held = usage.usage(db, data_sets, locators)
+    return Placer(nodes, rules, random, held, sets, {**config.regions, **(regions or {})})

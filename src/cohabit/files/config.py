@@ -11,8 +11,7 @@ from typing import Any
 
 from cohabit.catalog.records import StoreConfig
 from cohabit.common import names
-from cohabit.common.paths import user_path
-from cohabit.common.text import decoded_text
+from cohabit.common.paths import decoded_text, user_path
 from cohabit.common.units import counted, parse_bytes
 from cohabit.errors import UsageError
 from cohabit.placement.rules import POLICIES, Rules

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from cohabit.catalog.records import StoredFile
 from cohabit.errors import NodeError
-from cohabit.files.checksums import checksums
+from cohabit.files.reader import checksums
 from cohabit.storage.hiding import hidden
 from cohabit.storage.interface import Storage
 

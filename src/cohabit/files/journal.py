@@ -18,8 +18,8 @@ from cohabit.files.cluster import Cluster
 from cohabit.files.continuity import States
 from cohabit.files.entries import Entries, Entry, encode_head, head_of
 from cohabit.files.locks import catalog_lock
-from cohabit.files.showing import show_live_files
 from cohabit.placement.safety import pick_safely, required_spread
+from cohabit.storage.hiding import hidden
 from cohabit.storage.interface import HEAD, JOURNAL, Storage
 
 _FEWEST_ENTRIES_A_CHECKPOINT = 128
@@ -172,3 +172,22 @@ def _put_head(cluster: Cluster, head: bytes, nodes: list[str]) -> list[str]:
         except NodeError as error:
             nodes = [node for node in nodes if node != error.node] if error.node in nodes else []
     return nodes
+
+
+def show_live_files(cluster: Cluster) -> None:
+    """Make each table's directory show just its live files, where Spark can read that directory.
+
+    What a dead writer has left undone is done with the next change.
+    """
+    if not cluster.has_one_directory:
+        return
+    # In a write transaction, so that one caller does not show what another has hidden.
+    with cluster.catalog.write() as db, suppress(NodeError):
+        # Until the journal has a commit, `recover` would go back to the files before it.
+        if changes.outbox(db):
+            return
+        gone, live = catalog.changed_since_shown(db)
+        pairs = [(path, hidden(path)) for path in gone] + [(hidden(path), path) for path in live]
+        if pairs := [(source, target) for source, target in pairs if source != target]:
+            cluster.storage.rename(cluster.config.nodes[0].name, pairs)
+        catalog.mark_shown(db)

@@ -17,11 +17,11 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import counted
 from cohabit.errors import NameTakenError, UsageError
 from cohabit.files import journal
-from cohabit.files.checksums import checksums
 from cohabit.files.cluster import Cluster
 from cohabit.files.commit import Piece, begin_commit
 from cohabit.files.destination import Destination
 from cohabit.files.local_files import LocalFile
+from cohabit.files.reader import checksums
 from cohabit.files.selection import select, tidy
 from cohabit.files.tasks import TaskContext
 from cohabit.files.upkeep.inspection import inspect

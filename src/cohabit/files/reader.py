@@ -6,18 +6,33 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import pyarrow as pa
+import xxhash
 
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import notice
-from cohabit.common.units import MIB
+from cohabit.common.units import KIB, MIB
 from cohabit.errors import DOWN, NodeError, StoreError
-from cohabit.files.checksums import BLOCK_BYTES, blocks_match
 from cohabit.placement.topology import Node, distance
 from cohabit.storage.interface import Storage
 
+BLOCK_BYTES = 64 * KIB
+_DIGEST_BYTES = 8
 CHUNK_BYTES = 4 * MIB
 MISSING = "it is missing"
 WRONG_CHECKSUM = "its checksum is wrong"
+
+
+def checksums(data: memoryview) -> bytes:
+    """One XXH3-64 digest a block, so that a reader verifies only what it reads."""
+    return b"".join(
+        xxhash.xxh3_64_digest(data[start : start + BLOCK_BYTES])
+        for start in range(0, len(data), BLOCK_BYTES)
+    )
+
+
+def blocks_match(blocks: memoryview, offset: int, expected: bytes) -> bool:
+    """Whether the whole blocks read at `offset` are those of the file with these checksums."""
+    return expected.startswith(checksums(blocks), offset // BLOCK_BYTES * _DIGEST_BYTES)
 
 
 class Reader:

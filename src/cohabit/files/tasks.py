@@ -1,5 +1,6 @@
-"""Runs tasks on the nodes that hold their files."""
+"""Runs tasks on the nodes that hold their files, and starts work over that was spoiled."""
 
+import threading
 from collections import Counter
 from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
@@ -13,17 +14,21 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import notice
 from cohabit.engine.interface import WorkerLostError
 from cohabit.engine.threads import stream_in_order, thread_count
-from cohabit.errors import LostWorkError, StoreError
+from cohabit.errors import ConflictError, LostWorkError, StoreError
 from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster
-from cohabit.files.reader import Reader
-from cohabit.files.scheduling import Scheduler
+from cohabit.files.reader import Reader, unreadable
 from cohabit.placement.topology import Node
 from cohabit.storage.interface import Storage
 
 Output = TypeVar("Output")
 
 BYTES_ACROSS_REGIONS = "bytes across regions"
+Result = TypeVar("Result")
+
+# An attempt fails only because another load has succeeded, so this is seldom approached.
+_CONFLICTS = 50
+_LOSSES = 5
 
 
 @dataclass
@@ -71,6 +76,61 @@ class Tally:
         self.bytes_local += other.bytes_local
         self.bytes_remote += other.bytes_remote
         self.counts.update(other.counts)
+
+
+class Scheduler:
+    """Chooses a task's node when the task starts, so that a slow or busy node gets fewer."""
+
+    def __init__(self, cluster: Cluster, files: Sequence[StoredFile]) -> None:
+        """Fails before any row is given, if a file is only on nodes that are down."""
+        states = cluster.probe()
+        for nodes, file in {file.nodes: file for file in reversed(files)}.items():
+            if not cluster.storage.servers(nodes, states):
+                raise unreadable(file, {})
+        self.live = cluster.live_nodes(states)
+        self._cluster = cluster
+        self._lock = threading.Lock()
+        self._running: Counter[str] = Counter()
+        self._assigned: Counter[str] = Counter()
+
+    @contextmanager
+    def node_for(
+        self, reads: Sequence[StoredFile], near: Sequence[str], preferred: Collection[str] = ()
+    ) -> Iterator[tuple[str, dict[str, Node]]]:
+        """Where most of the bytes are; among equals, the node that would finish first."""
+        local_bytes: Counter[str] = Counter()
+        for file in reads:
+            for name in file.nodes:
+                local_bytes[name] += file.size
+        size = sum(file.size for file in reads) + 1
+        with self._lock:
+            # A node that was lost may only have lost its process, and be back.
+            if not self.live or any(self.live.keys().isdisjoint(file.nodes) for file in reads):
+                self.live = self._cluster.live_nodes()
+            live = self.live
+            chosen = min(
+                [name for name in (*local_bytes, *near) if name in live] or live,
+                key=lambda name: (
+                    -local_bytes[name],
+                    name not in preferred,
+                    (self._running[name] + 1) / live[name].speed,
+                    (self._assigned[name] + size) / live[name].speed,
+                ),
+            )
+            self._running[chosen] += 1
+            self._assigned[chosen] += size
+        try:
+            yield chosen, live
+        finally:
+            with self._lock:
+                self._running[chosen] -= 1
+
+    def lose(self, node: str) -> bool:
+        """Return whether this is news."""
+        with self._lock:
+            is_news = node in self.live
+            self.live = {name: each for name, each in self.live.items() if name != node}
+            return is_news
 
 
 def run_tasks(
@@ -161,3 +221,18 @@ def _run(
     context.counts[BYTES_ACROSS_REGIONS] += reader.bytes_across_regions
     is_local = reader.bytes_remote == 0
     yield Tally(1, int(is_local), reader.bytes_local, reader.bytes_remote, context.counts)
+
+
+def retrying(attempt: Callable[[], Result]) -> Result:
+    """Start over after another writer, or the death of a node, has spoiled an attempt."""
+    conflicts = losses = 0
+    while True:
+        try:
+            return attempt()
+        except LostWorkError as error:
+            if (losses := losses + 1) == _LOSSES:
+                raise
+            notice(f"starting over, as {error.message}")
+        except ConflictError:
+            if (conflicts := conflicts + 1) == _CONFLICTS:
+                raise

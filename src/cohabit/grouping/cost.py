@@ -13,7 +13,7 @@ import numpy as np
 
 from cohabit.common.compiled import Float64s, Int32s, Int64s, kernel
 from cohabit.grouping.classes import Classes, Codes
-from cohabit.tables.scatter import order_by
+from cohabit.tables.bucket_hash import order_by
 
 _LARGEST_TABLE = 1 << 24
 _CHUNK = 1 << 17

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from cohabit.common import arrays, names
 from cohabit.common.column_types import is_number
 from cohabit.common.feedback import notice
-from cohabit.common.text import decoded_text
+from cohabit.common.paths import decoded_text
 from cohabit.common.units import counted
 from cohabit.errors import InputError
 from cohabit.grouping.subspaces import Subspace

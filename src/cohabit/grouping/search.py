@@ -11,7 +11,7 @@ import numpy as np
 from cohabit.common.compiled import Int32s
 from cohabit.grouping.classes import Classes, by_first_member
 from cohabit.grouping.search_kernel import anneal
-from cohabit.tables.scatter import order_by
+from cohabit.tables.bucket_hash import order_by
 
 _STEPS_IN_ALL = 1_200_000_000
 _STEPS_A_CLASS = 10_000

@@ -13,8 +13,7 @@ from cohabit.common.key_kinds import KEY_TYPES, kind_of, to_key, without_nan
 from cohabit.errors import UsageError
 from cohabit.files.budget import Budget
 from cohabit.files.cluster import Cluster
-from cohabit.files.retrying import retrying
-from cohabit.files.tasks import Tally
+from cohabit.files.tasks import Tally, retrying
 from cohabit.files.working_files import SHUFFLE_DIRECTORY, working_files
 from cohabit.query.plan import SHUFFLED_BYTES, Side
 from cohabit.tables.bucket_count import choose_buckets

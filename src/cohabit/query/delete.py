@@ -16,8 +16,7 @@ from cohabit.errors import UsageError
 from cohabit.files import journal
 from cohabit.files.cluster import open_cluster
 from cohabit.files.locks import rewriting_lock
-from cohabit.files.retrying import retrying
-from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.tasks import Tally, Task, TaskContext, retrying, run_tasks
 from cohabit.query.align import selection_of
 from cohabit.query.duck.functions import volatile_in
 from cohabit.query.expressions import Filter

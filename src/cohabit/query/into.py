@@ -15,8 +15,7 @@ from cohabit.common.key_kinds import kind_of
 from cohabit.common.names import Names
 from cohabit.errors import UsageError
 from cohabit.files.cluster import open_cluster
-from cohabit.files.retrying import retrying
-from cohabit.files.tasks import TaskContext
+from cohabit.files.tasks import TaskContext, retrying
 from cohabit.ingest.input import typed_tables
 from cohabit.ingest.options import Expected, ReadOptions
 from cohabit.query.execution import ROWS, Execution, Shape

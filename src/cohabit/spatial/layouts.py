@@ -15,14 +15,14 @@ from cohabit.common.geometry import GEOMETRY, Box
 from cohabit.common.units import MIB
 from cohabit.engine.threads import map_in_order
 from cohabit.files.cluster import scratch_directory
-from cohabit.files.placing import placer_for
+from cohabit.files.commit import placer_for
 from cohabit.spatial import block_rule, partitionings
 from cohabit.spatial.cells import cell_of, centres, locator_rectangles, rectangles, touched
 from cohabit.spatial.sample import Sample
 from cohabit.tables.blocks import SLOT
 from cohabit.tables.bucket_count import choose_buckets
-from cohabit.tables.layer_rules import MOST_CELLS
 from cohabit.tables.partitioner import Partitioner
+from cohabit.tables.request import MOST_CELLS
 from cohabit.tables.run_writer import Layout, write_runs
 from cohabit.tables.writes import Writes
 

@@ -17,8 +17,7 @@ from cohabit.errors import InputError, StoreError, UsageError
 from cohabit.ingest.sources import Spool
 from cohabit.spatial.layouts import LayerWriter, new_space
 from cohabit.spatial.sample import Sample
-from cohabit.tables.layer_rules import LAYOUTS, PARTITIONINGS
-from cohabit.tables.request import Request
+from cohabit.tables.request import LAYOUTS, PARTITIONINGS, Request
 from cohabit.tables.run_writer import Layout
 from cohabit.tables.snapshot import Tables
 from cohabit.tables.staging import Division

@@ -17,8 +17,8 @@ from cohabit.spatial.layouts import LayerWriter, new_space
 from cohabit.spatial.load import changed
 from cohabit.spatial.sample import Sample
 from cohabit.tables.bucket_count import check_buckets
-from cohabit.tables.layer_rules import check_space_options
 from cohabit.tables.regroup import Write, regroup
+from cohabit.tables.request import check_space_options
 from cohabit.tables.rewrite import RewriteReport, changed_meanwhile, rows_of
 from cohabit.tables.run_writer import Layout
 from cohabit.tables.scan import Scan, read_whole

@@ -12,7 +12,7 @@ from cohabit.store.base import Base, flat, listed
 if TYPE_CHECKING:
     from cohabit.query.result import MapResult, Result
     from cohabit.query.sql.result import SqlResult
-    from cohabit.tables.as_of import AsOf
+    from cohabit.tables.snapshot import AsOf
 
 
 class Queries(Base):

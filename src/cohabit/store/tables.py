@@ -10,10 +10,10 @@ from cohabit.store.base import Base, flat
 
 if TYPE_CHECKING:
     from cohabit.tables.adopt import AdoptReport
-    from cohabit.tables.as_of import AsOf
     from cohabit.tables.history import ChangeInfo
     from cohabit.tables.publish import LoadReport
     from cohabit.tables.rewrite import RewriteReport
+    from cohabit.tables.snapshot import AsOf
     from cohabit.tables.undo import UndoReport
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 from cohabit.common import arrays
 from cohabit.common.compiled import Int64s
 from cohabit.storage.interface import Storage
-from cohabit.tables.scatter import order_by, order_by_bucket
+from cohabit.tables.bucket_hash import order_by, order_by_bucket
 
 SLOT = " slot"
 """As a key, this column has each row's bucket itself. No user's column starts with a space."""

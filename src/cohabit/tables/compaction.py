@@ -13,7 +13,7 @@ from cohabit.errors import CohabitError, ConflictError
 from cohabit.files import journal
 from cohabit.files.cluster import Cluster, open_cluster
 from cohabit.files.locks import BusyError, rewriting_lock
-from cohabit.files.retrying import retrying
+from cohabit.files.tasks import retrying
 from cohabit.tables import run_writer
 from cohabit.tables.rewrite import Rewrite, RewriteReport, own_rows, report_of, rewrite
 from cohabit.tables.snapshot import by_bucket, snapshots

@@ -14,7 +14,7 @@ from typing import Any
 from cohabit.common.feedback import Progress
 from cohabit.common.key_kinds import kind_of
 from cohabit.files.cluster import open_cluster, store_exists
-from cohabit.files.retrying import retrying
+from cohabit.files.tasks import retrying
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.urls import shared_urls
 from cohabit.tables.compaction import compact_after_load

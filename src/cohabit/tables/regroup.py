@@ -20,7 +20,7 @@ from cohabit.common.key_kinds import KEY_TYPES, kind_of
 from cohabit.files import journal
 from cohabit.files.cluster import Cluster, open_cluster
 from cohabit.files.locks import rewriting_lock
-from cohabit.files.retrying import retrying
+from cohabit.files.tasks import retrying
 from cohabit.files.view import viewing
 from cohabit.tables.rewrite import RewriteReport, changed_meanwhile, own_rows, report_of
 from cohabit.tables.snapshot import Snapshot, check_writable

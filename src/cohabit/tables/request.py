@@ -1,9 +1,16 @@
-"""What a user asks of a load, other than how to read its input."""
+"""What a user asks of a load other than how to read its input, and which loads are for a layer."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from cohabit.catalog.records import TableRecord
+from cohabit.common import names
 from cohabit.common.names import Names
+from cohabit.errors import UsageError
+
+LAYOUTS = ("cells", "blocks")
+PARTITIONINGS = ("disjoint", "rtree", "grid")
+MOST_CELLS = 4096
 
 
 @dataclass(frozen=True)
@@ -27,3 +34,50 @@ class Request:
     must_be_new: bool = False
     key_kinds: Mapping[str, str | None] = field(default_factory=dict)
     """The kind of key that each column with a given type would be, by folded name."""
+
+
+def is_for_layer(request: Request, model: TableRecord | None, is_bound: bool) -> bool:
+    """`model` is the table that it goes beside or into. Only a replaced one `is_bound` to none."""
+    keyed = {"--key": request.key, "--everywhere": request.everywhere, "--upsert": request.upsert}
+    clashing = [option for option, given in keyed.items() if given]
+    follows = model is not None and model.group.space is not None and (is_bound or not clashing)
+    if not (request.spatial or follows):
+        return False
+    if clashing:
+        raise UsageError(f"a spatial layer is divided by its shapes, and takes no {clashing[0]}")
+    check_space_options(request.buckets, request.layout, request.partitioning, request.block_bytes)
+    return True
+
+
+def check_space_options(
+    cells: int | None, layout: str | None, partitioning: str | None, block_bytes: int | None
+) -> None:
+    for option, given, choices in (
+        ("--layout", layout, LAYOUTS),
+        ("--partitioning", partitioning, PARTITIONINGS),
+    ):
+        if given is not None and given not in choices:
+            raise UsageError(f"{option} cannot be {given!r}", f"use {names.listing(choices)}")
+    if cells is not None and cells > MOST_CELLS:
+        raise UsageError(f"layers have at most {MOST_CELLS:,} buckets")
+    if block_bytes is not None and block_bytes < 1:
+        raise UsageError("--block-size must be above zero")
+
+
+def check_space_fits(table: TableRecord, request: Request) -> None:
+    name, space = names.show(table.name), table.group.space
+    if space is None:
+        raise UsageError(
+            f"table {name} is no spatial layer", "load it again with --spatial --replace"
+        )
+    for option, given, has in (
+        ("--layout", request.layout, space.layout),
+        ("--partitioning", request.partitioning, space.partitioning),
+        ("--buckets", request.buckets, table.group.buckets),
+        ("--block-size", request.block_bytes, space.block_bytes),
+    ):
+        if given not in (None, has):
+            raise UsageError(
+                f"the group of {name} has {f'{option} {has}' if has else f'no {option}'}",
+                "leave the option out; `cohabit rebucket` changes it for the whole group",
+            )

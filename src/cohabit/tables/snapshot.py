@@ -1,8 +1,10 @@
-"""A table as it stood at one moment."""
+"""Tables as they stood at one commit: the last one, or one that the user names."""
 
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
+from datetime import date, datetime, time, timedelta
 from functools import cached_property, partial, reduce
 
 import pyarrow as pa
@@ -10,7 +12,7 @@ import pyarrow as pa
 from cohabit.catalog import tables as catalog
 from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.files import commit_count
+from cohabit.catalog.files import commit_at, commit_count
 from cohabit.catalog.records import Run, Space, TableRecord
 from cohabit.catalog.versions import Version
 from cohabit.common import names
@@ -18,8 +20,10 @@ from cohabit.common.geometry import GEOMETRY, Box, shape_field
 from cohabit.errors import UsageError
 from cohabit.files.cluster import Cluster
 from cohabit.files.view import View, viewing
-from cohabit.tables.as_of import AsOf, commit_of, expired
 from cohabit.tables.selection import Selection
+
+AsOf = int | str | date
+"""A version, or a time. One with no zone is in this machine's."""
 
 
 @dataclass(frozen=True)
@@ -144,3 +148,40 @@ def by_bucket(runs: Iterable[Run]) -> dict[int, list[Run]]:
     for run in runs:
         grouped[run.bucket].append(run)
     return dict(grouped)
+
+
+def commit_of(db: Transaction, given: AsOf) -> int:
+    if isinstance(given, date):
+        return _commit_at(
+            db, given if isinstance(given, datetime) else datetime.combine(given, time())
+        )
+    text = str(given).strip()
+    if re.fullmatch(r"-?\d{1,18}", text, re.ASCII):
+        if not 1 <= int(text) <= commit_count(db):
+            raise UsageError(f"the store has no version {text}", "`cohabit history` lists them")
+        return int(text)
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise UsageError(
+            f"{names.show(given)} is neither a version nor a time",
+            "give a number from `cohabit history`, or a time such as '2025-03-01 14:30'",
+        ) from None
+    # `history` prints whole seconds, and such a time includes the change beside which it stands.
+    is_whole_second = re.search(r"[ T]\d\d:\d\d:\d\d(?![.,])", text)
+    return _commit_at(db, moment + timedelta(microseconds=999_999 if is_whole_second else 0))
+
+
+def expired(version: Version) -> UsageError:
+    return UsageError(
+        f"version {version.number} of table {names.show(version.table)} is gone, as its files"
+        " were deleted by a `vacuum` or after a merge",
+        "`cohabit history` shows which versions can be restored",
+    )
+
+
+def _commit_at(db: Transaction, moment: datetime) -> int:
+    try:
+        return commit_at(db, moment)
+    except (OverflowError, ValueError):
+        raise UsageError(f"the time {moment} is out of range") from None

@@ -8,7 +8,7 @@ from cohabit.common.feedback import notice
 from cohabit.errors import UsageError
 from cohabit.files import journal
 from cohabit.files.cluster import Cluster
-from cohabit.files.showing import show_live_files
+from cohabit.files.journal import show_live_files
 from cohabit.tables.run_writer import schema_digest
 from cohabit.tables.snapshot import snapshots
 from cohabit.tables.target import directory_of

@@ -15,8 +15,7 @@ from cohabit.errors import UsageError
 from cohabit.ingest.options import Expected
 from cohabit.storage.interface import TABLES
 from cohabit.tables.bucket_count import check_buckets
-from cohabit.tables.layer_rules import check_space_fits, is_for_layer
-from cohabit.tables.request import Request
+from cohabit.tables.request import Request, check_space_fits, is_for_layer
 from cohabit.tables.snapshot import check_writable, schema_of
 
 _LONGEST_NAME = 255

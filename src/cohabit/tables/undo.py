@@ -21,12 +21,11 @@ from cohabit.files.locks import rewriting_lock
 from cohabit.files.selection import tidy
 from cohabit.files.upkeep.maintenance import maintaining
 from cohabit.files.view import viewing
-from cohabit.tables.as_of import AsOf, commit_of, expired
 from cohabit.tables.history import unknown_name
 from cohabit.tables.rebucket import write_in_group
 from cohabit.tables.regroup import moved
 from cohabit.tables.rewrite import changed_meanwhile, own_rows, rows_of
-from cohabit.tables.snapshot import Snapshot
+from cohabit.tables.snapshot import AsOf, Snapshot, commit_of, expired
 from cohabit.tables.staging import NewLayerBuffer, write_layer
 from cohabit.tables.target import new_group
 from cohabit.tables.writes import writing

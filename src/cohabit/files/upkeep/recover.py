@@ -21,8 +21,8 @@ from cohabit.files.cluster import NODE_LIST_NAME, Cluster, connect, open_cluster
 from cohabit.files.continuity import StaleCatalogError
 from cohabit.files.creation import write_node_list
 from cohabit.files.entries import Entries, Entry
+from cohabit.files.journal import show_live_files
 from cohabit.files.locks import catalog_lock, maintenance_lock
-from cohabit.files.showing import show_live_files
 from cohabit.files.upkeep.unknown import describe, unknown_files
 from cohabit.placement.rules import Rules
 from cohabit.placement.topology import Node

@@ -9,9 +9,9 @@ import pyarrow.csv
 
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Origin
-from cohabit.ingest.formats.cells import tidy
 from cohabit.ingest.formats.csv_dialect import Dialect
 from cohabit.ingest.formats.csv_records import Grammar, Record
+from cohabit.ingest.formats.header import tidy
 from cohabit.ingest.text import Block, Text
 
 

@@ -16,13 +16,13 @@ from cohabit.common.units import MIB
 from cohabit.errors import InputError, missing_extra
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import Chunk, Job, Origin
-from cohabit.ingest.formats.cells import tidy
 from cohabit.ingest.formats.header import (
     ROWS_SEARCHED,
     column_names,
     find_header,
     is_blank,
     report_title,
+    tidy,
 )
 from cohabit.ingest.options import Expected, ReadOptions
 from cohabit.ingest.sources import Source

@@ -6,8 +6,10 @@ from functools import partial
 
 import pyarrow as pa
 
-from cohabit.common import arrays
+from cohabit.common import arrays, names
+from cohabit.common.column_types import with_distinct_names
 from cohabit.common.feedback import Progress
+from cohabit.common.key_kinds import KEY_TYPES
 from cohabit.common.units import MIB
 from cohabit.engine.threads import thread_count
 from cohabit.files.budget import Budget
@@ -23,8 +25,8 @@ from cohabit.query.execution import Execution, Finish, Output, Shape
 from cohabit.query.plan import SHUFFLED_BYTES
 from cohabit.query.sql.fragments import Fragment, Read
 from cohabit.query.sql.planner import QueryPlan, plan_query
+from cohabit.query.sql.scope import Relation
 from cohabit.query.sql.statement import Parameters, Statement, prepare
-from cohabit.query.sql.storing import stored_shape
 from cohabit.query.sql.tasks import (
     ByBucket,
     FragmentTask,
@@ -35,8 +37,7 @@ from cohabit.query.sql.tasks import (
     whole_view,
 )
 from cohabit.query.sql.views import create_view
-from cohabit.tables.as_of import AsOf
-from cohabit.tables.snapshot import Tables
+from cohabit.tables.snapshot import AsOf, Tables
 
 _INSERT_BYTES = 8 * MIB
 _ARRIVING = "rows that arrive"
@@ -182,3 +183,26 @@ def _in_batches(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
             waiting, size = [], 0
     if waiting:
         yield pa.concat_tables(waiting)
+
+
+def stored_shape(schema: pa.Schema, statement: Statement, relation: Relation | None) -> Shape:
+    """Where the result would be stored: by the key that it has kept, beside its tables."""
+    sources = list(statement.sources.values())
+    inputs, unique = [source.table for source in sources], with_distinct_names(schema).names
+    parts: dict[int, int] = {}
+    if relation is not None and relation.is_local:
+        sources = [relation.homes[0].uses[0].source, *sources]
+        roles = [(index, column.role) for index, column in enumerate(relation.columns)]
+        parts = {role.part: index for index, role in reversed(roles) if role}
+    for source in (source for source in sources if source.partitioning and source.key):
+        kinds = source.table.record.group.key_kinds
+        key = [
+            unique[parts[part]] if part in parts else names.find(name, unique)
+            for part, name in enumerate(source.key)
+        ]
+        found = [schema.types[unique.index(name)] if name else None for name in key]
+        if found == [KEY_TYPES[kind] for kind in kinds]:
+            time = names.find(source.time or "", unique)
+            return Shape(schema, inputs, tuple(map(str, key)), kinds, source.table, time)
+        parts = {}
+    return Shape(schema, inputs)

@@ -12,8 +12,7 @@ import pyarrow as pa
 import xxhash
 
 from cohabit.catalog.records import StoredFile
-from cohabit.files.checksums import BLOCK_BYTES
-from cohabit.files.reader import Reader
+from cohabit.files.reader import BLOCK_BYTES, Reader
 from cohabit.query.duck.databases import Connection
 from cohabit.query.duck.streams import Faults
 

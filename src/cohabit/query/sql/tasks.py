@@ -1,18 +1,20 @@
 """The tasks of a fragment, and what each does."""
 
-from collections.abc import Generator, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from math import ceil
 
 import pyarrow as pa
 
 from cohabit.catalog.records import Run, StoredFile
+from cohabit.common.units import MIB
 from cohabit.files.tasks import TaskContext
 from cohabit.query.duck.binder import Sql
 from cohabit.query.duck.databases import Connection
 from cohabit.query.duck.in_task import task_database
 from cohabit.query.duck.streams import Faults, Stream
-from cohabit.query.sql.bundles import HELD_BYTES, STREAMED_BYTES, bundles
 from cohabit.query.sql.fragments import Fragment, Read, Shortcut
 from cohabit.query.sql.key_summaries import SUMMARY
 from cohabit.query.sql.summary_kernel import TooLargeSumError, new_values, summarize, summary_schema
@@ -29,6 +31,9 @@ _LIMITED_BATCH_ROWS = 8 * 1024
 _LIMITED_BATCH_CELLS = 512 * 1024
 _SUMMARY_SLICES = 3
 """A summary needs few working copies, so it can take a bucket of several slices."""
+STREAMED_BYTES = 1024 * MIB
+HELD_BYTES = 256 * MIB
+"""For rows that are held outside DuckDB, and so cannot spill."""
 
 
 @dataclass(frozen=True)
@@ -149,3 +154,25 @@ def _bucket_summary(shortcut: Shortcut, scan: Scan, context: TaskContext) -> pa.
     for measure in distinct:
         summary = summary.append_column(measure.name, new_values(held, key, str(measure.column)))
     return summary.select(summary_schema(scan.schema, key, measures).names).combine_chunks()
+
+
+def bundles(buckets: Mapping[int, Sequence[Scan]], slots: int, most_bytes: int) -> list[list[int]]:
+    """Small buckets share a task, as DuckDB takes some 10 ms to start on a query.
+
+    The bundles are of about equal size, and only buckets on the same nodes go together.
+    """
+    sizes = {b: sum(scan.memory_bytes for scan in scans) + 1 for b, scans in buckets.items()}
+    total = sum(sizes.values())
+    wanted = total / (slots * ceil(total / (slots * most_bytes))) if total else 0
+    by_nodes = defaultdict(list)
+    for bucket, scans in buckets.items():
+        nodes = {frozenset(run.file.nodes) for scan in scans for run in scan.runs}
+        by_nodes[frozenset(nodes)].append(bucket)
+    found: list[list[int]] = []
+    for together in by_nodes.values():
+        parts, before = defaultdict(list), 0.0
+        for bucket in together:
+            parts[(before + sizes[bucket] / 2) // wanted].append(bucket)
+            before += sizes[bucket]
+        found += parts.values()
+    return sorted(found)
