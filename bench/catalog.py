@@ -13,8 +13,8 @@ import pyarrow as pa
 import cohabit
 from bench.workload import Workload
 from cohabit.catalog import files, tables
-from cohabit.files.cluster import open_cluster
-from cohabit.tables.bucket_hash import buckets_of
+from cohabit.files.runtime.cluster import open_cluster
+from cohabit.tables.layout.bucket_hash import buckets_of
 
 _BUCKETS, _KEY = 1000, 42
 

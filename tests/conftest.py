@@ -92,7 +92,7 @@ def engine(request):
         pytest.fail("the driver touched a node's directory")
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("cohabit.files.config.DEFAULT_ENGINE", "ray")
+        patch.setattr("cohabit.files.runtime.config.DEFAULT_ENGINE", "ray")
         # Every method of the disks goes through one of these.
         patch.setattr("cohabit.storage.disks.blaming", forbidden)
         patch.setattr("cohabit.storage.disks.read_marker", forbidden)
@@ -140,9 +140,9 @@ def data():
 @pytest.fixture
 def tiny_buffers(monkeypatch):
     """Small inputs take the paths of large ones: many blocks, spilling, several runs, slices."""
-    monkeypatch.setattr("cohabit.tables.partitioner.BUFFER_BYTES", 4000)
-    monkeypatch.setattr("cohabit.tables.run_writer.RUN_BYTES", 3000)
-    monkeypatch.setattr("cohabit.tables.slices.SLICE_BYTES", 1500)
-    monkeypatch.setattr("cohabit.tables.slices._FEWEST_ROWS", 3)
+    monkeypatch.setattr("cohabit.tables.shuffle.partitioner.BUFFER_BYTES", 4000)
+    monkeypatch.setattr("cohabit.tables.write.run_writer.RUN_BYTES", 3000)
+    monkeypatch.setattr("cohabit.tables.read.slices.SLICE_BYTES", 1500)
+    monkeypatch.setattr("cohabit.tables.read.slices._FEWEST_ROWS", 3)
     monkeypatch.setattr("cohabit.ingest.formats.columnar._CHUNK_ROWS", 50)
-    monkeypatch.setattr("cohabit.query.join_task._PIECE_ROWS", 97)
+    monkeypatch.setattr("cohabit.query.operators.join.task._PIECE_ROWS", 97)

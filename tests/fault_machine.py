@@ -33,7 +33,7 @@ from helpers import (
 )
 
 import cohabit
-from cohabit.common import durable
+from cohabit.common.system import durable
 
 LOCATIONS = ["/a/h1", "/a/h1", "/a/h2", "/a/h3", "/b/h4", "/b/h5", "/b/h6", "/b/h6"]
 NODES = {f"n{number}": location for number, location in enumerate(LOCATIONS, 1)}

@@ -352,7 +352,9 @@ def main(count, seed=0):
         store = cohabit.open(directory)
         database = fill(store)
         while tiers.total() - tiers[None] < count:
-            with patch("cohabit.query.sql.execution.rows_are_far", return_value=seed % 2 == 1):
+            with patch(
+                "cohabit.query.sql.execute.execution.rows_are_far", return_value=seed % 2 == 1
+            ):
                 try:
                     tiers[compare(store, database, seed)] += 1
                 except AssertionError as error:

@@ -6,8 +6,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cohabit.tables.bucket_hash import spark_hashes
-from cohabit.tables.ordering import key_codes, stable_order
+from cohabit.tables.layout.bucket_hash import spark_hashes
+from cohabit.tables.layout.ordering import key_codes, stable_order
 
 TYPES = {"bigint": pa.int64(), "string": pa.string(), "date": pa.date32()}
 PARSERS = {

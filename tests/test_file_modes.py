@@ -11,7 +11,7 @@ import shapely
 from helpers import replicas
 
 import cohabit
-from cohabit.common.durable import replacing
+from cohabit.common.system.durable import replacing
 
 ACL = "system.posix_acl_access"
 OTHER_ID = 54321

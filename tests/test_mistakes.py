@@ -379,7 +379,7 @@ def test_a_catalog_on_a_network_file_system_gets_a_warning(store, write, monkeyp
     mounts = (
         f"/dev/a / ext4 rw 0 0\nhost:/x {escaped} nfs4 rw 0 0\n/dev/b {escaped}/own xfs rw 0 0\n"
     )
-    monkeypatch.setattr("cohabit.common.mounts._MOUNTS", write("mounts", mounts))
+    monkeypatch.setattr("cohabit.common.system.mounts._MOUNTS", write("mounts", mounts))
     cohabit.open(shared / "own" / "store").init().ls()
     assert not caplog.text
     cohabit.open(shared / "store").init().ls()

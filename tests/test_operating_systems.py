@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import cohabit
-from cohabit.common import cgroups, durable
+from cohabit.common.system import cgroups, durable
 from cohabit.engine.threads import thread_count
 from cohabit.query.duck.databases import machine_memory
 

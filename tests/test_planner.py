@@ -9,9 +9,9 @@ import pyarrow as pa
 import pytest
 
 import cohabit
-from cohabit.grouping import methods, paper, search
-from cohabit.grouping.classes import classes_of, combined
-from cohabit.grouping.cost import cost, unplanned_cost
+from cohabit.grouping.partition import methods, paper, search
+from cohabit.grouping.partition.classes import classes_of, combined
+from cohabit.grouping.partition.cost import cost, unplanned_cost
 from cohabit.placement.cover import fewest_nodes
 
 
@@ -103,7 +103,7 @@ def test_the_distance_from_the_optimum():
 
 def test_a_search_in_blocks_and_threads(monkeypatch):
     monkeypatch.setattr(search, "_TABLE_CELLS", 1)
-    monkeypatch.setattr("cohabit.grouping.classes._WORTH_THREADS", 1)
+    monkeypatch.setattr("cohabit.grouping.partition.classes._WORTH_THREADS", 1)
     random = np.random.default_rng(0)
     subspaces = [combined([random.integers(0, k, 700)]) for k in (3, 9, 8, 200)]
     by_method = found(subspaces, [1] * 4)

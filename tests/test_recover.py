@@ -188,7 +188,7 @@ def test_a_repeat_that_finds_its_work_done_makes_it_last(store, write, monkeypat
 
     before = store.ls()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("cohabit.files.journal.ship", killed)
+        patch.setattr("cohabit.files.commit.journal.ship", killed)
         work()
     work()
     acknowledged = store.ls()

@@ -9,7 +9,7 @@ import pytest
 from helpers import at, bag, files_in_catalog, files_on_disk, lose_catalog, rows, table_of, types
 
 import cohabit
-from cohabit.tables import regroup
+from cohabit.tables.maintain import regroup
 
 
 def day(number, keys=range(12)):

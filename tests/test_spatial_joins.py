@@ -10,7 +10,7 @@ from shapes import layer, pairs, plain_join, random_layer
 
 import cohabit.filesystem
 from cohabit.common import wkb
-from cohabit.query.sjoin import PREDICATES
+from cohabit.query.operators.spatial_join.operator import PREDICATES
 
 LAYOUTS = [{}, {"layout": "blocks", "block_size": 300}]
 layouts = pytest.mark.parametrize("layout", LAYOUTS, ids=["cells", "blocks"])
@@ -49,7 +49,7 @@ def test_against_shapely(store, layout, seed):
 def test_cells_that_are_larger_than_memory(store, tiny_buffers, monkeypatch):
     monkeypatch.setattr("cohabit.spatial.load.MEMORY_BYTES", 2000)
     monkeypatch.setattr("cohabit.spatial.sweep.MOST_PAIRS", 5)
-    monkeypatch.setattr("cohabit.query.sjoin_task._PIECE_BYTES", 20)
+    monkeypatch.setattr("cohabit.query.operators.spatial_join.task._PIECE_BYTES", 20)
     left, right = random_layer(1, 120), random_layer(2, 70)
     load(store, left, right, buckets=3)
     assert pairs(store, how="left") == plain_join(left, right, how="left")

@@ -13,8 +13,8 @@ from helpers import rows
 from bench.measure import whole
 from cohabit import UsageError
 from cohabit.common.units import MIB
-from cohabit.files import budget
-from cohabit.files.budget import Budget
+from cohabit.files.runtime import budget
+from cohabit.files.runtime.budget import Budget
 from cohabit.query import wide_tables
 
 pytestmark = pytest.mark.embedded
@@ -62,8 +62,8 @@ def test_a_limit_that_is_too_low_is_refused_with_one_that_is_kept(store, tmp_pat
 def test_wide_runs_read_in_slices_give_all_their_rows(store, monkeypatch):
     """With a hot key, several row groups, and a name that is also the path of a nested field."""
     monkeypatch.setattr("cohabit.common.parquet._ROW_GROUP_ROWS", 70)
-    monkeypatch.setattr("cohabit.tables.slices.SLICE_BYTES", 40_000)
-    monkeypatch.setattr("cohabit.tables.slices._FEWEST_ROWS_BYTES", 10_000)
+    monkeypatch.setattr("cohabit.tables.read.slices.SLICE_BYTES", 40_000)
+    monkeypatch.setattr("cohabit.tables.read.slices._FEWEST_ROWS_BYTES", 10_000)
     monkeypatch.setattr("cohabit.query.output.stitch._FOOTER_BYTES_IN_MEMORY", 100)
     table = wide([*range(100), *[7] * 100], 130)
     table = table.add_column(1, "a", pa.array([{"b": n, "c": 1} for n in range(200)]))

@@ -18,11 +18,11 @@ from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import notice
 from cohabit.errors import NameTakenError
-from cohabit.files.cluster import open_cluster, scratch_directory, store_exists
 from cohabit.files.get import reader_for
 from cohabit.files.listing import open_to_list
-from cohabit.files.selection import tidy
-from cohabit.files.view import viewing
+from cohabit.files.namespace import tidy
+from cohabit.files.runtime.cluster import open_cluster, scratch_directory, store_exists
+from cohabit.files.runtime.read_view import viewing
 from cohabit.store import Store
 from cohabit.store.base import StrPath
 

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from cohabit.catalog import changes, formats
 from cohabit.catalog.formats import FORMAT_VERSION
-from cohabit.common.durable import sync_directory
-from cohabit.common.permissions import create_like
+from cohabit.common.system.durable import sync_directory
+from cohabit.common.system.permissions import create_like
 from cohabit.common.units import MIB, format_bytes
 from cohabit.errors import StoreError
 

@@ -11,7 +11,7 @@ import typer
 from typer.core import TyperGroup
 
 import cohabit
-from cohabit.cli import (
+from cohabit.cli.commands import (
     admin,
     demo,
     files,

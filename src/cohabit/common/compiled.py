@@ -23,7 +23,7 @@ import numpy as np
 import xxhash
 from numpy.typing import NDArray
 
-from cohabit.common.durable import replacing
+from cohabit.common.system.durable import replacing
 
 Int64s = NDArray[np.int64]
 Int32s = NDArray[np.int32]

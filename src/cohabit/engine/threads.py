@@ -9,7 +9,7 @@ from functools import partial
 from itertools import islice
 from typing import Generic, TypeVar
 
-from cohabit.common import cgroups
+from cohabit.common.system import cgroups
 from cohabit.common.units import MIB
 from cohabit.errors import UsageError
 

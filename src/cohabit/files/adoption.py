@@ -9,11 +9,11 @@ from pathlib import PurePosixPath
 from cohabit.catalog.records import PUT_FILES, StoredFile
 from cohabit.common.feedback import Progress
 from cohabit.errors import InputError, NodeError
-from cohabit.files.cluster import Cluster
-from cohabit.files.reader import CHUNK_BYTES, checksums
-from cohabit.files.selection import checked_name
-from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
-from cohabit.files.upkeep.shared import located
+from cohabit.files.namespace import checked_name
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.reader import CHUNK_BYTES, checksums
+from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.upkeep.self_replicating import located
 
 _BUCKETED = re.compile(r"part-.*_(\d{5})(\..*)?")
 

@@ -13,15 +13,15 @@ from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import counted
 from cohabit.errors import ConflictError, UsageError
-from cohabit.files import journal
-from cohabit.files.cluster import Cluster, open_cluster
-from cohabit.files.commit import Piece, begin_commit
-from cohabit.files.creation import write_node_list
-from cohabit.files.destination import Destination
+from cohabit.files.commit import journal
+from cohabit.files.commit.creation import write_node_list
+from cohabit.files.commit.destination import Destination
+from cohabit.files.commit.write import Piece, begin_commit
 from cohabit.files.history import file_changes
 from cohabit.files.put import in_place_of, name_on_disk
-from cohabit.files.reader import unreadable
-from cohabit.files.tasks import TaskContext
+from cohabit.files.runtime.cluster import Cluster, open_cluster
+from cohabit.files.runtime.reader import unreadable
+from cohabit.files.runtime.tasks import TaskContext
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.storage.hiding import is_adopted
 from cohabit.storage.interface import FILES

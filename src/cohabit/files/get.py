@@ -9,14 +9,14 @@ from typing import BinaryIO
 from cohabit.catalog.records import StoredFile
 from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
-from cohabit.common.paths import user_path
+from cohabit.common.user_input import user_path
 from cohabit.errors import UsageError
-from cohabit.files.cluster import Cluster
-from cohabit.files.outside import writing_outside
+from cohabit.files.namespace import Only, narrowed, select, tidy
+from cohabit.files.output_files import writing_outside
 from cohabit.files.put import FileReport
-from cohabit.files.reader import Reader, unreadable
-from cohabit.files.selection import Only, narrowed, select, tidy
-from cohabit.files.view import viewing
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.read_view import viewing
+from cohabit.files.runtime.reader import Reader, unreadable
 from cohabit.placement.cover import fewest_nodes
 
 

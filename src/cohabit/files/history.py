@@ -9,13 +9,13 @@ from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import Progress
 from cohabit.errors import ConflictError, StoreError
-from cohabit.files.cluster import Cluster
 from cohabit.files.put import in_place_of
-from cohabit.files.reader import unreadable
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.reader import unreadable
 from cohabit.files.upkeep.check import problems
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.repair import COPIES_PER_SOURCE, mend
-from cohabit.files.upkeep.shared import located
+from cohabit.files.upkeep.self_replicating import located
 
 UNDO = "undo "
 """Begins the token of a commit that takes a change to files back."""

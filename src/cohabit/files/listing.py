@@ -11,10 +11,10 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common import names
 from cohabit.common.feedback import notice
 from cohabit.errors import StoreError, UsageError
-from cohabit.files.cluster import Cluster, open_cluster
-from cohabit.files.continuity import StaleCatalogError, announce
-from cohabit.files.selection import Only, narrowed, select, with_locator
-from cohabit.files.upkeep.shared import located
+from cohabit.files.commit.continuity import StaleCatalogError, announce
+from cohabit.files.namespace import Only, narrowed, select, with_locator
+from cohabit.files.runtime.cluster import Cluster, open_cluster
+from cohabit.files.upkeep.self_replicating import located
 
 
 class FileInfo(TypedDict):

@@ -14,11 +14,11 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from cohabit.common import names
-from cohabit.common.paths import user_path
+from cohabit.common.user_input import user_path
 from cohabit.errors import InputError, UsageError
-from cohabit.files.cluster import scratch_directory
-from cohabit.files.reader import CHUNK_BYTES
-from cohabit.files.selection import checked_name
+from cohabit.files.namespace import checked_name
+from cohabit.files.runtime.cluster import scratch_directory
+from cohabit.files.runtime.reader import CHUNK_BYTES
 
 
 @dataclass(frozen=True)

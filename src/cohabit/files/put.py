@@ -16,14 +16,14 @@ from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import counted
 from cohabit.errors import NameTakenError, UsageError
-from cohabit.files import journal
-from cohabit.files.cluster import Cluster
-from cohabit.files.commit import Piece, begin_commit
-from cohabit.files.destination import Destination
+from cohabit.files.commit import journal
+from cohabit.files.commit.destination import Destination
+from cohabit.files.commit.write import Piece, begin_commit
 from cohabit.files.local_files import LocalFile
-from cohabit.files.reader import checksums
-from cohabit.files.selection import select, tidy
-from cohabit.files.tasks import TaskContext
+from cohabit.files.namespace import select, tidy
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.reader import checksums
+from cohabit.files.runtime.tasks import TaskContext
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.storage.interface import FILES, TABLES
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 from cohabit.common import arrays
 from cohabit.common.column_types import conform, stored_type
 from cohabit.common.compiled import Int32s
-from cohabit.common.paths import user_path
+from cohabit.common.user_input import user_path
 from cohabit.engine.threads import map_in_order
 
 GROUP, LOCATOR, PLAN = RESERVED = ("group", "locator", "plan")

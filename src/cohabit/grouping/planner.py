@@ -14,12 +14,12 @@ from cohabit.common import names
 from cohabit.common.column_types import is_text, stored_type
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.names import Names
-from cohabit.common.paths import user_path
 from cohabit.common.units import counted
+from cohabit.common.user_input import user_path
 from cohabit.errors import UsageError
-from cohabit.files.cluster import open_cluster, store_exists
-from cohabit.grouping import methods, packing
-from cohabit.grouping.cost import unplanned_cost
+from cohabit.files.runtime.cluster import open_cluster, store_exists
+from cohabit.grouping.partition import methods, packing
+from cohabit.grouping.partition.cost import unplanned_cost
 from cohabit.grouping.plan import RESERVED, FilePlan, MethodFigures, PlanSummary, Spec
 from cohabit.grouping.problem import Problem
 from cohabit.grouping.reading import OWNER, check_ids, read_table, sizes_of

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from cohabit.common.compiled import Float64s, Int32s
-from cohabit.grouping import packing
-from cohabit.grouping.classes import classes_of, combined, totals
-from cohabit.grouping.methods import splitting_order
+from cohabit.grouping.partition import packing
+from cohabit.grouping.partition.classes import classes_of, combined, totals
+from cohabit.grouping.partition.methods import splitting_order
 from cohabit.grouping.subspaces import Subspace, codes_of
 
 

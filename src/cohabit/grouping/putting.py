@@ -16,16 +16,16 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common import names
 from cohabit.common.column_types import conform, is_text
 from cohabit.common.feedback import Progress, notice
-from cohabit.common.paths import user_path
 from cohabit.common.units import counted
+from cohabit.common.user_input import user_path
 from cohabit.errors import InputError, UsageError
-from cohabit.files.cluster import open_cluster, store_exists
-from cohabit.files.creation import open_or_create
+from cohabit.files.commit.creation import open_or_create
 from cohabit.files.local_files import LocalFile
+from cohabit.files.namespace import tidy
 from cohabit.files.put import FileReport, check_locator, put
-from cohabit.files.selection import tidy
+from cohabit.files.runtime.cluster import open_cluster, store_exists
 from cohabit.grouping import stored
-from cohabit.grouping.newcomers import closest
+from cohabit.grouping.partition.newcomers import closest
 from cohabit.grouping.plan import GROUP, LOCATOR, PLAN, RESERVED, FilePlan, Spec
 from cohabit.grouping.reading import check_ids, read_table
 from cohabit.grouping.subspaces import parse_all

@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 from cohabit.common import arrays, names
 from cohabit.common.column_types import is_number
 from cohabit.common.feedback import notice
-from cohabit.common.paths import decoded_text
 from cohabit.common.units import counted
+from cohabit.common.user_input import decoded_text
 from cohabit.errors import InputError
 from cohabit.grouping.subspaces import Subspace
 from cohabit.query.duck import syntax

@@ -12,10 +12,10 @@ from cohabit.common import arrays, names
 from cohabit.common.column_types import conform, is_number, is_text
 from cohabit.common.compiled import Float64s
 from cohabit.errors import InputError
-from cohabit.files.cluster import scratch_directory
+from cohabit.files.runtime.cluster import scratch_directory
 from cohabit.ingest.input import Batch, Input
 from cohabit.ingest.options import Expected, ReadOptions
-from cohabit.tables.drift import Drift
+from cohabit.tables.layout.schema_evolution import Drift
 
 OWNER = "the table of files"
 

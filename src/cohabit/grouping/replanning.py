@@ -12,12 +12,12 @@ from cohabit.catalog import attributes as catalog
 from cohabit.common.compiled import Int32s
 from cohabit.common.feedback import Progress
 from cohabit.common.names import Names
-from cohabit.files import journal
+from cohabit.files.commit import journal
 from cohabit.files.upkeep.maintenance import maintaining
 from cohabit.files.upkeep.relocation import relocate
-from cohabit.grouping import methods, packing
-from cohabit.grouping.classes import combined, totals
-from cohabit.grouping.moves import Shifter, matched
+from cohabit.grouping.partition import methods, packing
+from cohabit.grouping.partition.classes import combined, totals
+from cohabit.grouping.partition.moves import Shifter, matched
 from cohabit.grouping.planner import chosen_subspaces
 from cohabit.grouping.problem import Problem
 from cohabit.grouping.stored import get_plan

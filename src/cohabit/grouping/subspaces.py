@@ -14,7 +14,7 @@ from cohabit.common.column_types import describe, is_number
 from cohabit.common.names import Names
 from cohabit.engine.threads import map_in_order
 from cohabit.errors import UsageError
-from cohabit.grouping.classes import Codes, combined
+from cohabit.grouping.partition.classes import Codes, combined
 
 PERIODS = ("year", "quarter", "month", "week", "day", "hour", "minute")
 MOST_SUBSPACES = 64

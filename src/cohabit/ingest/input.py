@@ -24,12 +24,12 @@ from cohabit.ingest.formats.columnar import frame_batches, frame_jobs
 from cohabit.ingest.formats.json_values import Shape
 from cohabit.ingest.geo import shapefiles
 from cohabit.ingest.geo.declared import Declared, declared_in
-from cohabit.ingest.knowledge import Knowledge
 from cohabit.ingest.options import Expected, ReadOptions
-from cohabit.ingest.planning import Part, Planner
+from cohabit.ingest.parts import Part, Planner
 from cohabit.ingest.rejects import IgnoredRejects, Rejects
 from cohabit.ingest.sources import Source, Spool, downloaded, find_sources
 from cohabit.ingest.survey import Ledger
+from cohabit.ingest.type_evidence import Knowledge
 from cohabit.ingest.unpack import reading
 from cohabit.ingest.urls import RemoteFile
 from cohabit.ingest.values.converter import Converter

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import IO
 
 from cohabit.common import names
-from cohabit.common.durable import sync_directory, sync_file
+from cohabit.common.system.durable import sync_directory, sync_file
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest.chunk import BadRow, Chunk
 

@@ -13,8 +13,8 @@ from typing import IO, Any
 from urllib.parse import unquote
 
 from cohabit.common import names
-from cohabit.common.paths import user_path
 from cohabit.common.units import MIB
+from cohabit.common.user_input import user_path
 from cohabit.errors import UsageError
 from cohabit.ingest.urls import RemoteFile, is_hidden, is_url, remote_files
 

@@ -11,19 +11,19 @@ from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import KEY_TYPES, kind_of, to_key, without_nan
 from cohabit.errors import UsageError
-from cohabit.files.budget import Budget
-from cohabit.files.cluster import Cluster
-from cohabit.files.tasks import Tally, retrying
-from cohabit.files.working_files import SHUFFLE_DIRECTORY, working_files
+from cohabit.files.commit.working_files import SHUFFLE_DIRECTORY, working_files
+from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.tasks import Tally, retrying
 from cohabit.query.plan import SHUFFLED_BYTES, Side
-from cohabit.tables.bucket_count import choose_buckets
-from cohabit.tables.bucket_hash import buckets_of
-from cohabit.tables.exchange import exchanging
-from cohabit.tables.redistribution import redistribute
-from cohabit.tables.run_writer import Layout, write_runs
-from cohabit.tables.scan import Scan
-from cohabit.tables.selection import ALL, Selection
-from cohabit.tables.snapshot import Snapshot, by_bucket
+from cohabit.tables.layout.bucket_count import choose_buckets
+from cohabit.tables.layout.bucket_hash import buckets_of
+from cohabit.tables.read.run_filter import ALL, Selection
+from cohabit.tables.read.scan import Scan
+from cohabit.tables.read.snapshot import Snapshot, by_bucket
+from cohabit.tables.shuffle.exchange import exchanging
+from cohabit.tables.write.redistribution import redistribute
+from cohabit.tables.write.run_writer import Layout, write_runs
 
 
 def keyed_side(

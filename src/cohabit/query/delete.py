@@ -13,16 +13,16 @@ from cohabit.catalog.versions import Change
 from cohabit.common import arrays
 from cohabit.common.feedback import Progress
 from cohabit.errors import UsageError
-from cohabit.files import journal
-from cohabit.files.cluster import open_cluster
-from cohabit.files.locks import rewriting_lock
-from cohabit.files.tasks import Tally, Task, TaskContext, retrying, run_tasks
+from cohabit.files.commit import journal
+from cohabit.files.runtime.cluster import open_cluster
+from cohabit.files.runtime.locks import rewriting_lock
+from cohabit.files.runtime.tasks import Tally, Task, TaskContext, retrying, run_tasks
 from cohabit.query.align import selection_of
 from cohabit.query.duck.functions import volatile_in
 from cohabit.query.expressions import Filter
+from cohabit.tables.read.scan import Scan, read_whole
+from cohabit.tables.read.snapshot import by_bucket, check_writable, snapshots
 from cohabit.tables.rewrite import Rewrite, RewriteReport, report_of, rewrite
-from cohabit.tables.scan import Scan, read_whole
-from cohabit.tables.snapshot import by_bucket, check_writable, snapshots
 
 
 def delete(

@@ -12,14 +12,14 @@ import pyarrow as pa
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import kind_of
 from cohabit.common.units import counted
-from cohabit.files.budget import Budget
-from cohabit.files.cluster import Cluster, open_cluster
-from cohabit.files.tasks import BYTES_ACROSS_REGIONS, Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.cluster import Cluster, open_cluster
+from cohabit.files.runtime.tasks import BYTES_ACROSS_REGIONS, Tally, Task, TaskContext, run_tasks
 from cohabit.query import wide_tables
 from cohabit.query.align import aligned, anchor
 from cohabit.query.plan import IGNORED_ROWS, SHUFFLED_BYTES, Plan
-from cohabit.tables.scan import Scan
-from cohabit.tables.snapshot import Snapshot
+from cohabit.tables.read.scan import Scan
+from cohabit.tables.read.snapshot import Snapshot
 
 Output = TypeVar("Output")
 Finish = Callable[[Iterator[Any], TaskContext], Iterator[Output]]

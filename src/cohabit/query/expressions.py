@@ -18,7 +18,7 @@ from cohabit.query.duck.databases import Connection, first_line, sealed
 from cohabit.query.duck.functions import at_one_time, is_expanding
 from cohabit.query.duck.streams import Faults, Stream
 from cohabit.query.duck.syntax import Node
-from cohabit.tables.selection import Selection
+from cohabit.tables.read.run_filter import Selection
 
 _NUMBER = "cohabit row"
 _ROWS = "cohabit rows"

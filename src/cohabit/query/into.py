@@ -14,17 +14,17 @@ from cohabit.common.geometry import shape_columns
 from cohabit.common.key_kinds import kind_of
 from cohabit.common.names import Names
 from cohabit.errors import UsageError
-from cohabit.files.cluster import open_cluster
-from cohabit.files.tasks import TaskContext, retrying
+from cohabit.files.runtime.cluster import open_cluster
+from cohabit.files.runtime.tasks import TaskContext, retrying
 from cohabit.ingest.input import typed_tables
 from cohabit.ingest.options import Expected, ReadOptions
 from cohabit.query.execution import ROWS, Execution, Shape
-from cohabit.tables.bucket_count import choose_buckets
-from cohabit.tables.drift import Drift
-from cohabit.tables.exchange import Stash, Stashed, exchanging
+from cohabit.tables.layout.bucket_count import choose_buckets
+from cohabit.tables.layout.schema_evolution import Drift
 from cohabit.tables.publish import Publisher
-from cohabit.tables.request import Request
-from cohabit.tables.staging import HashedRows
+from cohabit.tables.shuffle.exchange import Stash, Stashed, exchanging
+from cohabit.tables.write.request import Request
+from cohabit.tables.write.staging import HashedRows
 
 _RESULT = "the result"
 
@@ -83,7 +83,7 @@ def store_layer(
 ) -> None:
     """The rows pass through the calling process, which finds the cells of their shapes."""
     from cohabit.spatial.load import LayerBuffer
-    from cohabit.tables.load import load
+    from cohabit.tables.load.pipeline import load
 
     shape = execution.shape
     schema = with_distinct_names(shape.schema)

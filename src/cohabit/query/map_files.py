@@ -12,14 +12,14 @@ from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import PUT_FILES, StoredFile
 from cohabit.common.feedback import Progress
 from cohabit.errors import UsageError
-from cohabit.files.cluster import Cluster
-from cohabit.files.lending import lent
-from cohabit.files.selection import Only, narrowed, select, with_locator
-from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
-from cohabit.files.view import viewing
+from cohabit.files.namespace import Only, narrowed, select, with_locator
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.read_view import viewing
+from cohabit.files.runtime.scratch import lent
+from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.placement.cover import fewest_nodes
 from cohabit.query.execution import Stats, stats_of
-from cohabit.query.map_buckets import Returned
+from cohabit.query.operators.map_buckets import Returned
 
 
 class LocalPaths(list[Path]):

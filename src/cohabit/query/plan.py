@@ -6,10 +6,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from cohabit.files.tasks import TaskContext
-from cohabit.tables.scan import Scan
-from cohabit.tables.selection import ALL, Selection
-from cohabit.tables.snapshot import Snapshot
+from cohabit.files.runtime.tasks import TaskContext
+from cohabit.tables.read.run_filter import ALL, Selection
+from cohabit.tables.read.scan import Scan
+from cohabit.tables.read.snapshot import Snapshot
 
 IGNORED_ROWS = "in no "
 """Followed by an operator's unit, it counts the events with a null key or time."""

@@ -16,7 +16,7 @@ from cohabit.common import arrays
 from cohabit.common.units import NANOSECONDS
 from cohabit.query.duck.binder import Binder
 from cohabit.query.duck.syntax import Node
-from cohabit.tables.selection import ALL, Selection
+from cohabit.tables.read.run_filter import ALL, Selection
 
 IsColumn = Callable[[Node], bool]
 

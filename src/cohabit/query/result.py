@@ -12,12 +12,12 @@ import pyarrow as pa
 from cohabit.common.column_types import conform, with_distinct_names
 from cohabit.common.geometry import shape_columns
 from cohabit.common.names import Names
-from cohabit.common.paths import user_path
+from cohabit.common.user_input import user_path
 from cohabit.errors import UsageError
-from cohabit.files.budget import reporting_excess
-from cohabit.files.tasks import TaskContext
+from cohabit.files.runtime.budget import reporting_excess
+from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.execution import ROWS, Execution, Output, Stats
-from cohabit.query.map_buckets import Returned
+from cohabit.query.operators.map_buckets import Returned
 
 
 class Result:
@@ -180,7 +180,7 @@ class MapResult(Result):
     def _collected(self) -> pa.Table:
         """The types are known only once every call has returned, so the rows are held in memory."""
         from cohabit.ingest.formats.columnar import frame_batches
-        from cohabit.tables.drift import Drift
+        from cohabit.tables.layout.schema_evolution import Drift
 
         if self._table is None:
             tables, drift = [], Drift(())

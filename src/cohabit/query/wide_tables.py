@@ -7,10 +7,10 @@ from collections.abc import Sequence
 
 from cohabit.common.parquet import ROW_GROUP_BYTES
 from cohabit.common.units import KIB, counted
-from cohabit.files.budget import FEWEST_ROW_BYTES, Budget
+from cohabit.files.runtime.budget import FEWEST_ROW_BYTES, Budget
 from cohabit.query.plan import Plan
-from cohabit.tables.scan import COLUMNS_AT_ONCE, Scan
-from cohabit.tables.slices import slice_within
+from cohabit.tables.read.scan import COLUMNS_AT_ONCE, Scan
+from cohabit.tables.read.slices import slice_within
 
 _FOOTER_BYTES = 5 * KIB
 """For each column of an open file, whether or not it is read."""

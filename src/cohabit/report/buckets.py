@@ -9,7 +9,7 @@ from cohabit.common.units import counted, format_bytes
 from cohabit.report.facts import Facts
 from cohabit.report.markup import Markup, joined, legend, table, tag
 from cohabit.spatial.cells import rectangles
-from cohabit.tables.snapshot import bounds_of
+from cohabit.tables.read.snapshot import bounds_of
 
 _MOST_BARS, _BARS_WIDTH, _BARS_HEIGHT = 160, 480, 34
 _MAP_WIDTH, _MAP_HEIGHT = 520, 340

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from cohabit.catalog import files as catalog
 from cohabit.catalog.records import Run, StoredFile, TableRecord
 from cohabit.common.feedback import Progress
-from cohabit.files.cluster import Cluster
+from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.upkeep.check import CheckReport, check
-from cohabit.files.upkeep.shared import located
+from cohabit.files.upkeep.self_replicating import located
 from cohabit.tables.describe import Status, status
-from cohabit.tables.snapshot import Tables
+from cohabit.tables.read.snapshot import Tables
 
 
 @dataclass(frozen=True)

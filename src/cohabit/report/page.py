@@ -6,8 +6,8 @@ from pathlib import Path
 
 from cohabit.common.feedback import Progress
 from cohabit.common.units import counted, format_bytes
-from cohabit.files.cluster import Cluster
-from cohabit.files.outside import writing_outside
+from cohabit.files.output_files import writing_outside
+from cohabit.files.runtime.cluster import Cluster
 from cohabit.report import buckets, health, placement
 from cohabit.report.facts import Facts, gather
 from cohabit.report.markup import Markup, tag

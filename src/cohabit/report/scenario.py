@@ -5,8 +5,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from cohabit.errors import UsageError
-from cohabit.files.cluster import open_cluster, store_exists
-from cohabit.files.config import checked_rules, read_config
+from cohabit.files.runtime.cluster import open_cluster, store_exists
+from cohabit.files.runtime.config import checked_rules, read_config
 from cohabit.placement.simulation import Scenario
 from cohabit.placement.topology import Node
 

@@ -14,17 +14,17 @@ from cohabit.common import arrays, wkb
 from cohabit.common.geometry import GEOMETRY, Box
 from cohabit.common.units import MIB
 from cohabit.engine.threads import map_in_order
-from cohabit.files.cluster import scratch_directory
-from cohabit.files.commit import placer_for
+from cohabit.files.commit.write import placer_for
+from cohabit.files.runtime.cluster import scratch_directory
 from cohabit.spatial import block_rule, partitionings
 from cohabit.spatial.cells import cell_of, centres, locator_rectangles, rectangles, touched
 from cohabit.spatial.sample import Sample
-from cohabit.tables.blocks import SLOT
-from cohabit.tables.bucket_count import choose_buckets
-from cohabit.tables.partitioner import Partitioner
-from cohabit.tables.request import MOST_CELLS
-from cohabit.tables.run_writer import Layout, write_runs
-from cohabit.tables.writes import Writes
+from cohabit.tables.layout.bucket_count import choose_buckets
+from cohabit.tables.shuffle.blocks import SLOT
+from cohabit.tables.shuffle.partitioner import Partitioner
+from cohabit.tables.write.request import MOST_CELLS
+from cohabit.tables.write.run_writer import Layout, write_runs
+from cohabit.tables.write.writes import Writes
 
 BLOCK_BYTES = 8 * MIB
 

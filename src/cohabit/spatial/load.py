@@ -17,12 +17,12 @@ from cohabit.errors import InputError, StoreError, UsageError
 from cohabit.ingest.sources import Spool
 from cohabit.spatial.layouts import LayerWriter, new_space
 from cohabit.spatial.sample import Sample
-from cohabit.tables.request import LAYOUTS, PARTITIONINGS, Request
-from cohabit.tables.run_writer import Layout
-from cohabit.tables.snapshot import Tables
-from cohabit.tables.staging import Division
-from cohabit.tables.target import Target
-from cohabit.tables.writes import Writes
+from cohabit.tables.read.snapshot import Tables
+from cohabit.tables.write.request import LAYOUTS, PARTITIONINGS, Request
+from cohabit.tables.write.run_writer import Layout
+from cohabit.tables.write.staging import Division
+from cohabit.tables.write.target import Target
+from cohabit.tables.write.writes import Writes
 
 MEMORY_BYTES = 256 * MIB
 

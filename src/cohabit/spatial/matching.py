@@ -13,7 +13,7 @@ from cohabit.common import arrays, wkb
 from cohabit.common.compiled import Int64s, Mask
 from cohabit.common.geometry import PLANE, Box
 from cohabit.spatial.sweep import overlapping
-from cohabit.tables.ordering import float_order
+from cohabit.tables.layout.ordering import float_order
 
 _SYMMETRIC = ("intersects", "touches", "overlaps")
 

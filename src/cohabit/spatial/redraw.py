@@ -11,19 +11,19 @@ import pyarrow as pa
 from cohabit.catalog.records import Group, Run
 from cohabit.common.feedback import Progress
 from cohabit.common.geometry import GEOMETRY
-from cohabit.files.cluster import Cluster
-from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.spatial.layouts import LayerWriter, new_space
 from cohabit.spatial.load import changed
 from cohabit.spatial.sample import Sample
-from cohabit.tables.bucket_count import check_buckets
-from cohabit.tables.regroup import Write, regroup
-from cohabit.tables.request import check_space_options
+from cohabit.tables.layout.bucket_count import check_buckets
+from cohabit.tables.maintain.regroup import Write, regroup
+from cohabit.tables.read.scan import Scan, read_whole
+from cohabit.tables.read.snapshot import Snapshot
 from cohabit.tables.rewrite import RewriteReport, changed_meanwhile, rows_of
-from cohabit.tables.run_writer import Layout
-from cohabit.tables.scan import Scan, read_whole
-from cohabit.tables.snapshot import Snapshot
-from cohabit.tables.writes import Writes
+from cohabit.tables.write.request import check_space_options
+from cohabit.tables.write.run_writer import Layout
+from cohabit.tables.write.writes import Writes
 
 
 def redraw(

@@ -8,7 +8,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from cohabit.common import durable
+from cohabit.common.system import durable
 from cohabit.common.units import MIB
 from cohabit.errors import DOWN, NodeError
 from cohabit.storage.hiding import hidden, shown, under_either_name

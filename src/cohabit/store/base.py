@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cohabit.common.feedback import Progress, no_progress
-from cohabit.common.paths import user_path
-from cohabit.files.cluster import Cluster, open_cluster, store_exists
-from cohabit.files.continuity import announce
+from cohabit.common.user_input import user_path
+from cohabit.files.commit.continuity import announce
+from cohabit.files.runtime.cluster import Cluster, open_cluster, store_exists
 
 StrPath = str | os.PathLike[str]
 

@@ -10,8 +10,8 @@ from cohabit.store.base import Base, StrPath, flat, listed
 
 if TYPE_CHECKING:
     from cohabit.files.listing import FileInfo, ReplicaInfo
+    from cohabit.files.namespace import Only
     from cohabit.files.put import FileReport
-    from cohabit.files.selection import Only
     from cohabit.grouping.plan import FilePlan
     from cohabit.grouping.replanning import ReplanReport
     from cohabit.query.map_files import LocalPaths, Mapped
@@ -35,7 +35,7 @@ class Files(Base):
         `source` is a file, glob or directory, a list of those, or bytes or a stream with a `name`.
         A `plan` gives each file its locator and attributes; `attributes` is a table of new ones'.
         """
-        from cohabit.files.creation import open_or_create
+        from cohabit.files.commit.creation import open_or_create
         from cohabit.files.local_files import has_directory, local_files
         from cohabit.files.put import check_locator, put
 

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from cohabit.common.extras import need_geo
 from cohabit.common.names import Names
-from cohabit.files.budget import Budget
+from cohabit.files.runtime.budget import Budget
 from cohabit.store.base import Base, flat, listed
 
 if TYPE_CHECKING:
     from cohabit.query.result import MapResult, Result
     from cohabit.query.sql.result import SqlResult
-    from cohabit.tables.snapshot import AsOf
+    from cohabit.tables.read.snapshot import AsOf
 
 
 class Queries(Base):
@@ -48,7 +48,7 @@ class Queries(Base):
         from cohabit.query.execution import BucketExecution
         from cohabit.query.operators.planning import plan_operator
         from cohabit.query.result import Result
-        from cohabit.tables.snapshot import snapshots
+        from cohabit.tables.read.snapshot import snapshots
 
         cluster = self._cluster()
         plan = plan_operator(operator, snapshots(cluster, tables, as_of), where, options)
@@ -74,9 +74,9 @@ class Queries(Base):
         `where` filters the joined rows; `left_where` and `right_where` filter a side beforehand.
         """
         from cohabit.query.execution import BucketExecution
-        from cohabit.query.join import JoinOptions, plan_join
+        from cohabit.query.operators.join.operator import JoinOptions, plan_join
         from cohabit.query.result import Result
-        from cohabit.tables.snapshot import snapshots
+        from cohabit.tables.read.snapshot import snapshots
 
         cluster = self._cluster()
         first, second = snapshots(cluster, [left, right], as_of)
@@ -107,9 +107,9 @@ class Queries(Base):
     ) -> "Result":
         """Join two layers: a row for each pair in which the left shape `predicate` the right."""
         need_geo("sjoin")
+        from cohabit.query.operators.spatial_join.operator import SpatialJoinExecution, plan_sjoin
         from cohabit.query.result import Result
-        from cohabit.query.sjoin import SpatialJoinExecution, plan_sjoin
-        from cohabit.tables.snapshot import snapshots
+        from cohabit.tables.read.snapshot import snapshots
 
         cluster, budget = self._cluster(), Budget.of(memory_limit)
         layers = snapshots(cluster, [left, right], as_of)
@@ -129,9 +129,9 @@ class Queries(Base):
         """A layer's rows; with `bbox` (xmin, ymin, xmax, ymax), those whose shapes meet it."""
         need_geo("extract")
         from cohabit.query.execution import BucketExecution
-        from cohabit.query.extract import plan_extract
+        from cohabit.query.operators.extract import plan_extract
         from cohabit.query.result import Result
-        from cohabit.tables.snapshot import snapshots
+        from cohabit.tables.read.snapshot import snapshots
 
         cluster = self._cluster()
         plan = plan_extract(snapshots(cluster, [layer], as_of)[0], bbox, columns, where)
@@ -149,7 +149,7 @@ class Queries(Base):
 
         `parameters` is a list for `?` and `$1`, or a dict for `$name`.
         """
-        from cohabit.query.sql.execution import SqlExecution
+        from cohabit.query.sql.execute.execution import SqlExecution
         from cohabit.query.sql.result import SqlResult
 
         cluster, budget = self._cluster(), Budget.of(memory_limit)
@@ -160,9 +160,9 @@ class Queries(Base):
     ) -> "MapResult":
         """Call `function` for each bucket that has rows, with one sorted Arrow table a table."""
         from cohabit.query.execution import BucketExecution
-        from cohabit.query.map_buckets import plan_map
+        from cohabit.query.operators.map_buckets import plan_map
         from cohabit.query.result import MapResult
-        from cohabit.tables.snapshot import snapshots
+        from cohabit.tables.read.snapshot import snapshots
 
         cluster = self._cluster()
         plan = plan_map(function, snapshots(cluster, tables, as_of))

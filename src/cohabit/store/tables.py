@@ -11,10 +11,10 @@ from cohabit.store.base import Base, flat
 if TYPE_CHECKING:
     from cohabit.tables.adopt import AdoptReport
     from cohabit.tables.history import ChangeInfo
+    from cohabit.tables.maintain.undo import UndoReport
     from cohabit.tables.publish import LoadReport
+    from cohabit.tables.read.snapshot import AsOf
     from cohabit.tables.rewrite import RewriteReport
-    from cohabit.tables.snapshot import AsOf
-    from cohabit.tables.undo import UndoReport
 
 
 class Tables(Base):
@@ -45,8 +45,8 @@ class Tables(Base):
         """
         from cohabit.ingest.options import ReadOptions
         from cohabit.spatial.load import LayerBuffer
-        from cohabit.tables.load import load
-        from cohabit.tables.request import Request
+        from cohabit.tables.load.pipeline import load
+        from cohabit.tables.write.request import Request
 
         request = Request(
             table=table,
@@ -86,13 +86,13 @@ class Tables(Base):
 
     def spark_ddl(self, table: str) -> str:
         """The statement that declares a table to Spark, as bucketed."""
-        from cohabit.tables.spark_ddl import spark_ddl
+        from cohabit.tables.spark.ddl import spark_ddl
 
         return spark_ddl(self._cluster(), table)
 
     def compact(self, *tables: str | Sequence[str]) -> "RewriteReport":
         """Merge each bucket's small files, in these tables or else in all."""
-        from cohabit.tables.compaction import compact
+        from cohabit.tables.maintain.compaction import compact
 
         return compact(self._directory(), flat(tables), self._progress)
 
@@ -104,7 +104,7 @@ class Tables(Base):
 
     def drop(self, *tables: str | Sequence[str]) -> "RewriteReport":
         """Remove tables, all of them or none."""
-        from cohabit.tables.drop import drop
+        from cohabit.tables.maintain.drop import drop
 
         return drop(self._cluster(), flat(tables))
 
@@ -117,7 +117,7 @@ class Tables(Base):
     def undo(self, table: str, *, to: "AsOf | None" = None) -> "UndoReport":
         """Take back the last change to a table, file or directory, or go back `to` a version."""
         from cohabit.spatial.load import LayerBuffer
-        from cohabit.tables.undo import undo
+        from cohabit.tables.maintain.undo import undo
 
         return undo(self.path, table, to, LayerBuffer, self._progress)
 
@@ -136,8 +136,8 @@ class Tables(Base):
         A group of layers gets new cells.
         """
         from cohabit.spatial.redraw import redraw
-        from cohabit.tables.rebucket import rebucket
-        from cohabit.tables.snapshot import snapshots
+        from cohabit.tables.maintain.rebucket import rebucket
+        from cohabit.tables.read.snapshot import snapshots
 
         (found,) = snapshots(self._cluster(), [table])
         of_layers = (layout, partitioning, _size(block_size))

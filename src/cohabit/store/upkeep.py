@@ -7,10 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from cohabit.common.paths import user_path
 from cohabit.common.units import parse_retention
+from cohabit.common.user_input import user_path
 from cohabit.errors import UsageError
-from cohabit.files.cluster import open_cluster
+from cohabit.files.runtime.cluster import open_cluster
 from cohabit.store.base import Base, StrPath
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from cohabit.files.upkeep.vacuum import VacuumReport
     from cohabit.placement.simulation import Simulation
     from cohabit.tables.describe import Status
-    from cohabit.tables.give_up import RepairReport
+    from cohabit.tables.maintain.give_up import RepairReport
 
 
 class Upkeep(Base):
@@ -36,8 +36,8 @@ class Upkeep(Base):
         replica_sets: int | None = None,
     ) -> Self:
         """Create the store, with nodes inside its directory or those of a TOML file."""
-        from cohabit.files.config import local_config, read_config
-        from cohabit.files.creation import create_store
+        from cohabit.files.commit.creation import create_store
+        from cohabit.files.runtime.config import local_config, read_config
 
         rules = {"policy": policy, "headroom": headroom, "replica_sets": replica_sets}
         if config is None:
@@ -140,7 +140,7 @@ class Upkeep(Base):
         `give_up` drops the files that cannot be read, so that their tables can be used again.
         """
         from cohabit.spatial.load import LayerBuffer
-        from cohabit.tables.give_up import repair
+        from cohabit.tables.maintain.give_up import repair
 
         return repair(self.path, dry_run, quick, limit, give_up, LayerBuffer, self._progress)
 
@@ -164,9 +164,9 @@ class Upkeep(Base):
 
         `config` says where the nodes are, if need be.
         """
-        from cohabit.files.config import read_config
+        from cohabit.files.runtime.config import read_config
         from cohabit.files.upkeep.recover import recover
-        from cohabit.tables.branches import bring_back
+        from cohabit.tables.maintain.branches import bring_back
 
         nodes = None if config is None else read_config(Path(config))
         return recover(self.path, nodes, force, partial(bring_back, force, self._progress))

@@ -19,14 +19,14 @@ from cohabit.common.key_kinds import kind_of
 from cohabit.common.names import Names
 from cohabit.errors import UsageError
 from cohabit.files.adoption import bucket_in_name, found_at, with_checksums
-from cohabit.files.cluster import Cluster
-from cohabit.files.commit import begin_commit
+from cohabit.files.commit.write import begin_commit
 from cohabit.files.put import check_locator, in_place_of
-from cohabit.files.upkeep.shared import located
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.upkeep.self_replicating import located
 from cohabit.storage.interface import FILES
-from cohabit.tables.bucket_count import check_buckets
-from cohabit.tables.spark_tables import NotATableError, SparkTable, described
-from cohabit.tables.target import new_group
+from cohabit.tables.layout.bucket_count import check_buckets
+from cohabit.tables.spark.bucketed import NotATableError, SparkTable, described
+from cohabit.tables.write.target import new_group
 
 
 @dataclass(frozen=True)

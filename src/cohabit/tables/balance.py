@@ -7,7 +7,7 @@ from typing import TypedDict
 
 from cohabit.catalog.records import Group, Run
 from cohabit.common.units import MIB
-from cohabit.tables.bucket_count import choose_buckets
+from cohabit.tables.layout.bucket_count import choose_buckets
 
 DUE_BYTES = 256 * MIB
 _HOT_FACTOR = 3

@@ -11,11 +11,11 @@ from cohabit.catalog import files as file_catalog
 from cohabit.catalog import tables as catalog
 from cohabit.catalog.records import Group, Run, Space, TableRecord
 from cohabit.common.column_types import describe
-from cohabit.files.cluster import Cluster
-from cohabit.files.upkeep.shared import located
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.upkeep.self_replicating import located
 from cohabit.tables.balance import HotBucket, buckets_due, hot_buckets
+from cohabit.tables.read.snapshot import bounds_of, schema_of
 from cohabit.tables.rewrite import own_rows
-from cohabit.tables.snapshot import bounds_of, schema_of
 
 _Homes = Mapping[tuple[str, int], set[str]]
 

@@ -10,11 +10,11 @@ from cohabit.catalog.database import Transaction
 from cohabit.catalog.versions import Version
 from cohabit.common import names
 from cohabit.errors import UsageError
-from cohabit.files import continuity
-from cohabit.files.cluster import Cluster
-from cohabit.files.entries import Entries
+from cohabit.files.commit import continuity
+from cohabit.files.commit.entries import Entries
 from cohabit.files.history import FileChange, file_changes
-from cohabit.files.selection import tidy
+from cohabit.files.namespace import tidy
+from cohabit.files.runtime.cluster import Cluster
 
 
 class ChangeInfo(TypedDict):

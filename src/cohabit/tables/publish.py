@@ -20,21 +20,21 @@ from cohabit.common.column_types import is_text
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
 from cohabit.errors import ConflictError, InputError
-from cohabit.files import journal
-from cohabit.files.cluster import open_cluster, store_exists
-from cohabit.files.creation import open_or_create
+from cohabit.files.commit import journal
+from cohabit.files.commit.creation import open_or_create
+from cohabit.files.runtime.cluster import open_cluster, store_exists
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.survey import Ledger
-from cohabit.tables.drift import Drift
-from cohabit.tables.request import Request
+from cohabit.tables.layout.schema_evolution import Drift
+from cohabit.tables.read.snapshot import marked, schema_of
 from cohabit.tables.rewrite import own_rows
-from cohabit.tables.run_writer import Layout
-from cohabit.tables.snapshot import marked, schema_of
-from cohabit.tables.staging import Division, StagedRows
-from cohabit.tables.target import new_group, resolve
 from cohabit.tables.upsert import Displaced, displace
-from cohabit.tables.writes import writing
+from cohabit.tables.write.request import Request
+from cohabit.tables.write.run_writer import Layout
+from cohabit.tables.write.staging import Division, StagedRows
+from cohabit.tables.write.target import new_group, resolve
+from cohabit.tables.write.writes import writing
 
 
 @dataclass(frozen=True)

@@ -15,15 +15,15 @@ from cohabit.catalog.versions import Change
 from cohabit.common import names
 from cohabit.common.feedback import Progress
 from cohabit.errors import ConflictError
-from cohabit.files.cluster import Cluster
-from cohabit.files.commit import Piece
-from cohabit.files.destination import Destination
-from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
-from cohabit.tables.run_writer import Layout, write_run
-from cohabit.tables.scan import Scan, read_pieces, read_whole
-from cohabit.tables.slices import slice_bytes
-from cohabit.tables.snapshot import Snapshot
-from cohabit.tables.writes import Writes, writing
+from cohabit.files.commit.destination import Destination
+from cohabit.files.commit.write import Piece
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.tables.read.scan import Scan, read_pieces, read_whole
+from cohabit.tables.read.slices import slice_bytes
+from cohabit.tables.read.snapshot import Snapshot
+from cohabit.tables.write.run_writer import Layout, write_run
+from cohabit.tables.write.writes import Writes, writing
 
 
 @dataclass(frozen=True)

@@ -14,15 +14,15 @@ from cohabit.common import arrays, names
 from cohabit.common.compiled import Int64s, Mask
 from cohabit.common.feedback import Progress
 from cohabit.errors import InputError
-from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
-from cohabit.files.view import viewing
-from cohabit.tables.ordering import changes, key_codes, stable_order
+from cohabit.files.runtime.read_view import viewing
+from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.tables.layout.ordering import changes, key_codes, stable_order
+from cohabit.tables.read.scan import Scan, joined, read_whole
+from cohabit.tables.read.snapshot import Snapshot, by_bucket
 from cohabit.tables.rewrite import Rewrite, changed_meanwhile, swap, write_rewrites
-from cohabit.tables.run_writer import Layout
-from cohabit.tables.scan import Scan, joined, read_whole
-from cohabit.tables.snapshot import Snapshot, by_bucket
-from cohabit.tables.target import Target
-from cohabit.tables.writes import Writes
+from cohabit.tables.write.run_writer import Layout
+from cohabit.tables.write.target import Target
+from cohabit.tables.write.writes import Writes
 
 
 @dataclass(frozen=True)

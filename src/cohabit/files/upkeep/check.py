@@ -12,14 +12,14 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common import names
 from cohabit.common.feedback import Progress
 from cohabit.common.units import counted
-from cohabit.files import continuity
-from cohabit.files.cluster import Cluster
-from cohabit.files.entries import Entries
-from cohabit.files.reader import unreadable
+from cohabit.files.commit import continuity
+from cohabit.files.commit.entries import Entries
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.read_view import viewing
+from cohabit.files.runtime.reader import unreadable
 from cohabit.files.upkeep.inspection import Findings, inspect
-from cohabit.files.upkeep.shared import located
-from cohabit.files.upkeep.unknown import describe, unknown_files
-from cohabit.files.view import viewing
+from cohabit.files.upkeep.orphans import describe, unknown_files
+from cohabit.files.upkeep.self_replicating import located
 from cohabit.placement.regions import has_region
 from cohabit.placement.rules import EVERYWHERE
 from cohabit.placement.safety import Spread, spread

@@ -12,9 +12,9 @@ from cohabit.catalog.database import Transaction
 from cohabit.catalog.nodes import setting
 from cohabit.catalog.records import StoredFile
 from cohabit.catalog.versions import Version
-from cohabit.files import continuity, journal
-from cohabit.files.cluster import Cluster
-from cohabit.files.locks import BusyError, maintenance_lock, oldest_reader
+from cohabit.files.commit import continuity, journal
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.locks import BusyError, maintenance_lock, oldest_reader
 from cohabit.files.upkeep.vacuum import KEEP_SECONDS, Removed, delete, horizon_for
 
 

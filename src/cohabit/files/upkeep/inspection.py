@@ -11,9 +11,9 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import Progress
 from cohabit.common.units import MIB
 from cohabit.errors import DOWN, StoreError
-from cohabit.files.cluster import Cluster
-from cohabit.files.reader import MISSING, replica_fault
-from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.reader import MISSING, replica_fault
+from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.placement.recovery import Placed
 
 _TASK_BYTES = 256 * MIB

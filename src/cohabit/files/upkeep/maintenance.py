@@ -6,11 +6,11 @@ from pathlib import Path
 
 from cohabit.catalog.database import UnwritableError
 from cohabit.errors import StoreError
-from cohabit.files import continuity, journal
-from cohabit.files.cluster import Cluster, open_cluster
-from cohabit.files.commit import roll_back_dead_writers
-from cohabit.files.locks import maintenance_lock
-from cohabit.files.upkeep.shared import add_new_data_nodes
+from cohabit.files.commit import continuity, journal
+from cohabit.files.commit.write import roll_back_dead_writers
+from cohabit.files.runtime.cluster import Cluster, open_cluster
+from cohabit.files.runtime.locks import maintenance_lock
+from cohabit.files.upkeep.self_replicating import add_new_data_nodes
 
 
 @contextmanager

@@ -18,11 +18,11 @@ from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import MIB, counted
 from cohabit.errors import NodeError, StoreError, UsageError
-from cohabit.files import continuity, journal
-from cohabit.files.cluster import Cluster, connect, open_cluster
-from cohabit.files.config import check_directories_apart, node_and_path
-from cohabit.files.creation import create_nodes, write_node_list
-from cohabit.files.destination import PREFIX
+from cohabit.files.commit import continuity, journal
+from cohabit.files.commit.creation import create_nodes, write_node_list
+from cohabit.files.commit.destination import PREFIX
+from cohabit.files.runtime.cluster import Cluster, connect, open_cluster
+from cohabit.files.runtime.config import check_directories_apart, node_and_path
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import maintaining
 from cohabit.files.upkeep.repair import COPIES_PER_SOURCE, MoveReport, mend, mend_history

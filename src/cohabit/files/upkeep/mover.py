@@ -16,11 +16,11 @@ from cohabit.catalog import files as catalog
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import Progress
 from cohabit.errors import NodeError, StoreError
-from cohabit.files import journal
-from cohabit.files.cluster import Cluster
-from cohabit.files.locks import oldest_reader
-from cohabit.files.reader import replica_fault
-from cohabit.files.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.commit import journal
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.locks import oldest_reader
+from cohabit.files.runtime.reader import replica_fault
+from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
 from cohabit.files.upkeep.inspection import Findings
 from cohabit.placement.recovery import Move, schedule
 from cohabit.placement.safety import spread

@@ -13,17 +13,18 @@ from cohabit.catalog import files as catalog
 from cohabit.catalog.database import Catalog, DamagedCatalogError, Transaction, in_memory
 from cohabit.catalog.nodes import read_config, save_config, save_node, set_setting, unproven
 from cohabit.catalog.records import StoreConfig
-from cohabit.common import durable, names
+from cohabit.common import names
 from cohabit.common.feedback import notice
+from cohabit.common.system import durable
 from cohabit.errors import StoreError, UsageError
-from cohabit.files import continuity, journal
-from cohabit.files.cluster import NODE_LIST_NAME, Cluster, connect, open_cluster
-from cohabit.files.continuity import StaleCatalogError
-from cohabit.files.creation import write_node_list
-from cohabit.files.entries import Entries, Entry
-from cohabit.files.journal import show_live_files
-from cohabit.files.locks import catalog_lock, maintenance_lock
-from cohabit.files.upkeep.unknown import describe, unknown_files
+from cohabit.files.commit import continuity, journal
+from cohabit.files.commit.continuity import StaleCatalogError
+from cohabit.files.commit.creation import write_node_list
+from cohabit.files.commit.entries import Entries, Entry
+from cohabit.files.commit.journal import show_live_files
+from cohabit.files.runtime.cluster import NODE_LIST_NAME, Cluster, connect, open_cluster
+from cohabit.files.runtime.locks import catalog_lock, maintenance_lock
+from cohabit.files.upkeep.orphans import describe, unknown_files
 from cohabit.placement.rules import Rules
 from cohabit.placement.topology import Node
 

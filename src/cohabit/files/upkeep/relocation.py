@@ -11,8 +11,8 @@ from cohabit.catalog import usage
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import Progress
 from cohabit.errors import StoreError
-from cohabit.files import journal
-from cohabit.files.cluster import Cluster
+from cohabit.files.commit import journal
+from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.upkeep.repair import COPIES_PER_SOURCE, new_mover
 from cohabit.placement.recovery import Move
 

@@ -10,9 +10,9 @@ from cohabit.catalog import files as catalog
 from cohabit.catalog.records import PUT_FILES, StoredFile
 from cohabit.common.feedback import Progress, notice
 from cohabit.errors import StoreError, UsageError
-from cohabit.files import journal
-from cohabit.files.cluster import Cluster
-from cohabit.files.commit import placer_for
+from cohabit.files.commit import journal
+from cohabit.files.commit.write import placer_for
+from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.upkeep.check import (
     Problem,
     State,
@@ -26,7 +26,7 @@ from cohabit.files.upkeep.check import (
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import maintaining
 from cohabit.files.upkeep.mover import Copy, Mover
-from cohabit.files.upkeep.shared import SharedMover, located
+from cohabit.files.upkeep.self_replicating import SharedMover, located
 from cohabit.placement.placer import Placer
 from cohabit.placement.rebalancing import plan_rebalance
 from cohabit.placement.recovery import Move, Placed, plan_recovery

@@ -6,11 +6,11 @@ from typing import Any
 
 from cohabit.catalog.nodes import save_config
 from cohabit.errors import StoreError, UsageError
-from cohabit.files import journal
-from cohabit.files.cluster import connect, open_cluster
-from cohabit.files.config import checked_engine, checked_rules
-from cohabit.files.creation import write_node_list
-from cohabit.files.locks import maintenance_lock
+from cohabit.files.commit import journal
+from cohabit.files.commit.creation import write_node_list
+from cohabit.files.runtime.cluster import connect, open_cluster
+from cohabit.files.runtime.config import checked_engine, checked_rules
+from cohabit.files.runtime.locks import maintenance_lock
 
 
 def configure(directory: Path, settings: dict[str, Any]) -> None:

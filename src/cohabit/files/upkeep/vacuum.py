@@ -15,13 +15,13 @@ from cohabit.catalog.nodes import set_setting, setting, unproven
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import Progress, notice
 from cohabit.errors import NodeError
-from cohabit.files import continuity, journal
-from cohabit.files.cluster import Cluster
-from cohabit.files.lending import LENT
-from cohabit.files.locks import catalog_lock, oldest_reader
+from cohabit.files.commit import continuity, journal
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.locks import catalog_lock, oldest_reader
+from cohabit.files.runtime.scratch import LENT
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import maintaining
-from cohabit.files.upkeep.unknown import (
+from cohabit.files.upkeep.orphans import (
     Replica,
     describe,
     replicas_on_disk,

@@ -15,8 +15,8 @@ from cohabit.common.feedback import notice
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import BadRow, Chunk, Origin
-from cohabit.ingest.knowledge import ColumnKnowledge
 from cohabit.ingest.options import Expected, ReadOptions
+from cohabit.ingest.type_evidence import ColumnKnowledge
 from cohabit.ingest.values.candidates import FLOAT
 from cohabit.ingest.values.columns import ColumnConverter
 from cohabit.ingest.values.reading import TEXT

@@ -16,7 +16,7 @@ from cohabit.common import arrays, names
 from cohabit.common.column_types import is_number, only
 from cohabit.errors import InputError
 from cohabit.ingest.chunk import Chunk, Literal
-from cohabit.ingest.knowledge import ColumnKnowledge
+from cohabit.ingest.type_evidence import ColumnKnowledge
 from cohabit.ingest.values import numbers
 from cohabit.ingest.values.candidates import BOOLEAN, DECIMAL, FLOAT, INTEGER
 from cohabit.ingest.values.reading import TEXT, Reading, Rival

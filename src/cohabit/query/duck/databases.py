@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import duckdb
 
-from cohabit.common import cgroups
+from cohabit.common.system import cgroups
 from cohabit.common.units import MIB, parse_bytes
 from cohabit.errors import CohabitError, StoreError, UsageError
 

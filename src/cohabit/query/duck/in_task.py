@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from cohabit.engine.threads import thread_count
-from cohabit.files.lending import scratch
-from cohabit.files.tasks import TaskContext
+from cohabit.files.runtime.scratch import scratch
+from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.duck.databases import Connection, machine_memory, working
 
 _COUNTED_SHARE = 0.5

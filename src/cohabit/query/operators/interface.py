@@ -12,9 +12,9 @@ import pyarrow.compute as pc
 
 from cohabit.common import arrays
 from cohabit.common.column_types import conform
-from cohabit.files.tasks import TaskContext
+from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.plan import IGNORED_ROWS
-from cohabit.tables.slices import HotKey, Slice
+from cohabit.tables.read.slices import HotKey, Slice
 
 if TYPE_CHECKING:
     from cohabit.query.expressions import Filter

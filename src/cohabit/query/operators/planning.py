@@ -9,15 +9,15 @@ import pyarrow as pa
 from cohabit.common import names
 from cohabit.common.column_types import describe, widen_all
 from cohabit.errors import UsageError
-from cohabit.files.tasks import TaskContext
+from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.align import check_keys_match, keyed_side, selection_of
 from cohabit.query.operators.interface import Events, OperatorTask
 from cohabit.query.operators.registry import OPERATORS
 from cohabit.query.plan import Plan
-from cohabit.tables.scan import Scan
-from cohabit.tables.selection import ALL
-from cohabit.tables.slices import HotKey, key_slices
-from cohabit.tables.snapshot import Snapshot
+from cohabit.tables.read.run_filter import ALL
+from cohabit.tables.read.scan import Scan
+from cohabit.tables.read.slices import HotKey, key_slices
+from cohabit.tables.read.snapshot import Snapshot
 
 _TABLE_COLUMN = "source_table"
 

@@ -15,7 +15,7 @@ from cohabit.common.feedback import notice
 from cohabit.common.geometry import shape_columns
 from cohabit.common.units import counted
 from cohabit.errors import UsageError
-from cohabit.files.outside import writing_outside
+from cohabit.files.output_files import writing_outside
 from cohabit.query.output import shapes
 from cohabit.query.output.stitch import stitch
 from cohabit.query.output.text import csv_lines, json_lines

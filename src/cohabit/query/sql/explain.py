@@ -6,12 +6,18 @@ from typing import TypedDict
 
 from cohabit.catalog.records import StoredFile
 from cohabit.common.units import counted
-from cohabit.files.cluster import Cluster
+from cohabit.files.runtime.cluster import Cluster
 from cohabit.query.align import stays, stored_scan
-from cohabit.query.sql.fragments import Read
-from cohabit.query.sql.planner import QueryPlan
-from cohabit.query.sql.tasks import ByBucket, files_of, fragment_tasks, stored_scans, whole_view
-from cohabit.tables.snapshot import by_bucket
+from cohabit.query.sql.execute.tasks import (
+    ByBucket,
+    files_of,
+    fragment_tasks,
+    stored_scans,
+    whole_view,
+)
+from cohabit.query.sql.rules.fragments import Read
+from cohabit.query.sql.rules.planner import QueryPlan
+from cohabit.tables.read.snapshot import by_bucket
 
 TIERS = {
     1: "only the buckets that the key is pinned to",

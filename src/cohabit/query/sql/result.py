@@ -1,8 +1,8 @@
 """The result of an SQL query."""
 
-from cohabit.files.cluster import open_cluster
+from cohabit.files.runtime.cluster import open_cluster
 from cohabit.query.result import Result
-from cohabit.query.sql.execution import SqlExecution
+from cohabit.query.sql.execute.execution import SqlExecution
 from cohabit.query.sql.explain import Explanation, explain
 
 

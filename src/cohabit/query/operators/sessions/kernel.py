@@ -11,7 +11,7 @@ import numpy as np
 
 from cohabit.common import arrays
 from cohabit.common.compiled import Int64s, kernel
-from cohabit.query.segments import Segments
+from cohabit.query.operators.segments import Segments
 
 _SIGN = -(2**63)
 _SLOTS_AN_EVENT = 4

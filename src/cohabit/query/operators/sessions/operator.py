@@ -12,11 +12,11 @@ import pyarrow as pa
 from cohabit.common import arrays, names
 from cohabit.common.compiled import Int64s
 from cohabit.common.units import NANOSECONDS, parse_gap_nanoseconds
-from cohabit.files.tasks import TaskContext
+from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.operators.interface import Events, Operator, OperatorTask
+from cohabit.query.operators.segments import segments
 from cohabit.query.operators.sessions.kernel import Sessions, merge_sessions
-from cohabit.query.segments import segments
-from cohabit.tables.slices import HotKey
+from cohabit.tables.read.slices import HotKey
 
 if TYPE_CHECKING:
     from cohabit.query.expressions import Aggregates

@@ -1,0 +1,1 @@
+"""The commands. Each parses its options, calls one `Store` method, and prints the result."""

@@ -1,0 +1,110 @@
+"""The `load` command."""
+
+from typing import Annotated
+
+import typer
+
+from cohabit.cli.input_options import InputOptions
+from cohabit.cli.options import (
+    BlockSize,
+    Layout,
+    Partitioning,
+    StoreOption,
+    Text,
+    Texts,
+    argument,
+    flag,
+    grouped,
+    option,
+)
+from cohabit.cli.terminal import opened, say
+from cohabit.common.units import counted, format_bytes
+
+app = typer.Typer()
+
+
+@app.command()
+@grouped
+def load(
+    table: Annotated[str, argument("TABLE", "The table to create or append to.")],
+    sources: Annotated[
+        list[str], argument("INPUT...", "Files, globs, directories, URLs, or - for standard input.")
+    ],
+    key: Annotated[
+        Texts, option("--key", "COLUMNS", "The columns to partition and sort by.")
+    ] = None,
+    time: Annotated[Text, option("--time", "COLUMN", "The column with each event's time.")] = None,
+    colocate_with: Annotated[Text, option("--with", "TABLE", "Keep it beside this table.")] = None,
+    replace: Annotated[
+        bool, flag("--replace", "Swap the table's rows for these, atomically.")
+    ] = False,
+    buckets: Annotated[int | None, option("--buckets", "N", "Else chosen from the data.")] = None,
+    no_colocate: Annotated[
+        bool, flag("--no-colocate", "Partition, but place without locators.")
+    ] = False,
+    everywhere: Annotated[
+        bool, flag("--everywhere", "A small table, with a copy on every node.")
+    ] = False,
+    upsert: Annotated[bool, flag("--upsert", "Replace the rows that have the same keys.")] = False,
+    no_compact: Annotated[bool, flag("--no-compact", "Leave small files unmerged.")] = False,
+    region: Annotated[Text, option("--region", "NAME", "Keep one replica in this region.")] = None,
+    spatial: Annotated[bool, flag("--spatial", "A layer of shapes, divided by place.")] = False,
+    xy: Annotated[Text, option("--xy", "LON,LAT", "Make points of these two columns.")] = None,
+    geometry: Annotated[Text, option("--geometry", "COLUMN", "The column of WKT or WKB.")] = None,
+    crs: Annotated[Text, option("--crs", "CRS", "That of the input, such as EPSG:4326.")] = None,
+    layer: Annotated[Text, option("--layer", "NAME", "The layer of a GeoPackage.")] = None,
+    make_valid: Annotated[bool, flag("--make-valid", "Repair shapes that are not valid.")] = False,
+    layout: Layout = None,
+    partitioning: Partitioning = None,
+    block_size: BlockSize = None,
+    again: Annotated[bool, flag("--again", "Load content that the table already has.")] = False,
+    *,
+    reading: InputOptions,
+    dst: Annotated[
+        Text, option("--dst", "earlier|later", "For the hour in which clocks change.")
+    ] = None,
+    pattern: Annotated[
+        Text, option("--pattern", "REGEX", "Read lines by its named groups.")
+    ] = None,
+    store: StoreOption = None,
+) -> None:
+    """Add a batch of files to a table."""
+    with opened(store) as target:
+        report = target.load(
+            table,
+            sources,
+            key=key[0] if key and len(key) == 1 else key,
+            time=time,
+            colocate_with=colocate_with,
+            replace=replace,
+            buckets=buckets,
+            colocate=False if no_colocate else None,
+            everywhere=everywhere or None,
+            upsert=upsert,
+            compact=not no_compact,
+            region=region,
+            spatial=spatial,
+            xy=xy,
+            geometry=geometry,
+            crs=crs,
+            layer=layer,
+            make_valid=make_valid,
+            layout=layout,
+            partitioning=partitioning,
+            block_size=block_size,
+            again=again,
+            dst=dst,
+            pattern=pattern,
+            **reading.arguments(),
+        )
+    if report.restored_rows:
+        say(f"restored {counted(report.restored_rows, 'lost row')} of {report.table}")
+    summary = f"loaded {counted(report.rows, 'row')} into {report.table}"
+    if report.files:
+        summary += f" as {counted(report.files, 'file')}, {format_bytes(report.bytes)},"
+    summary += f" in {report.seconds:.2f} s"
+    if report.rejected_rows:
+        summary += f"; {counted(report.rejected_rows, 'bad row')} kept in {reading.rejects}"
+    if upsert:
+        summary += f"; replaced {counted(report.replaced_rows, 'row')}"
+    say(summary)

@@ -1,0 +1,1 @@
+"""What differs between operating systems, file systems and containers."""

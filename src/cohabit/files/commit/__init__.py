@@ -1,0 +1,1 @@
+"""Atomic writes, and the journal that makes them outlive the catalog."""

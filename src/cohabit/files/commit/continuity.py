@@ -1,0 +1,154 @@
+"""Whether the catalog and the nodes tell one story. docs/protocol.md has the reasoning."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import closing
+from dataclasses import dataclass
+
+from cohabit.catalog import changes, formats
+from cohabit.catalog.changes import Position
+from cohabit.catalog.database import RECOVER_HINT, Transaction, in_memory
+from cohabit.common.feedback import notice
+from cohabit.common.system.mounts import network_file_system
+from cohabit.errors import StoreError
+from cohabit.files.commit.entries import Entries, head_of
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.storage.interface import NodeState
+
+States = Mapping[str, NodeState]
+
+
+class StaleCatalogError(StoreError):
+    """The nodes have the changes that follow the catalog's last one."""
+
+
+@dataclass(frozen=True)
+class Foreign:
+    """The changes on the nodes that the catalog lacks, with the nodes that tell of each."""
+
+    forked: dict[Position, list[str]]
+    """Made beside the catalog's own, as after an old catalog was put back."""
+    missed: dict[Position, list[str]]
+    """Left out by a recovery."""
+
+    def __bool__(self) -> bool:
+        return bool(self.forked or self.missed)
+
+    @property
+    def positions(self) -> set[Position]:
+        return {*self.forked, *self.missed}
+
+
+def verify(cluster: Cluster, states: States) -> Foreign:
+    """Refuse a stale catalog. Only the nodes' heads are read while they agree with it."""
+    with cluster.catalog.read() as db:
+        if not foreign_in_heads(db, states):
+            return Foreign({}, {})
+    return search(cluster, states)
+
+
+def search(cluster: Cluster, states: States) -> Foreign:
+    """As `verify`, but it also finds entries that no head tells of."""
+    # The nodes first: a change that is seen there has been committed by now.
+    entries = Entries(cluster.storage, states)
+    with cluster.catalog.read() as db:
+        here, told = changes.position(db), foreign_in_heads(db, states)
+        foreign = [entry for entry in entries.holders if changes.is_foreign(db, entry.position)]
+    for entry in foreign:
+        if any(_includes(ancestor, here) for ancestor in entries.ancestors(entry)):
+            raise StaleCatalogError(
+                f"the catalog is older than the data on node {entries.holders[entry][0]},"
+                " as if from a backup",
+                RECOVER_HINT,
+            )
+        told[entry.position] = sorted({*told.get(entry.position, ()), *entries.holders[entry]})
+    return Foreign(
+        forked={at: nodes for at, nodes in told.items() if at.epoch >= here.epoch},
+        missed={at: nodes for at, nodes in told.items() if at.epoch < here.epoch},
+    )
+
+
+def announce(cluster: Cluster) -> None:
+    """The start of every command: refuse a stale catalog, and tell of any other break."""
+    if kind := network_file_system(cluster.directory):
+        notice(
+            f"the store's directory is on {kind}, where its catalog and locks are not safe;"
+            " keep it on a local disk, and only the nodes elsewhere"
+        )
+    states = cluster.probe()
+    foreign = verify(cluster, states)
+    if foreign.forked:
+        notice(
+            "the journal has forked: the nodes know of changes that this catalog lacks, so data"
+            " may be missing; `cohabit check` says more, and `cohabit recover` brings them back"
+        )
+    elif foreign.missed:
+        notice("a recovery has left out some changes; `cohabit check` says more")
+    if outdated := outdated_nodes(cluster, states):
+        notice(f"the disk of {', '.join(outdated)} is an old copy; `cohabit repair` renews it")
+    # Twice, as a checkpoint may have replaced the entries while they were listed.
+    elif not foreign and _has_gap(cluster, states) and _has_gap(cluster, states):
+        notice("the journal has a gap, so `recover` would fail; `cohabit repair` closes it")
+
+
+def foreign_in_heads(db: Transaction, states: States) -> dict[Position, list[str]]:
+    """The nodes must be probed before `db` is read."""
+    found: dict[Position, list[str]] = {}
+    for node, state in states.items():
+        for position in head_of(state):
+            found.setdefault(position, []).append(node)
+    return {at: nodes for at, nodes in found.items() if changes.is_foreign(db, at)}
+
+
+def outdated_nodes(cluster: Cluster, states: States) -> list[str]:
+    """Those that have lost what they were given, as a disk from an old copy has."""
+    with cluster.catalog.read() as db:
+        given, marked = changes.given_heads(db), changes.outdated_nodes(db)
+    # A change may have been shipped since they were probed.
+    behind = behind_their_heads(given, states) and behind_their_heads(given, cluster.probe())
+    found = (node for node in states if node in marked or node in behind)
+    return cluster.storage.volumes(found)
+
+
+def behind_their_heads(given: Mapping[str, int], states: States) -> list[str]:
+    return [
+        node
+        for node, state in states.items()
+        if max((at.sequence for at in head_of(state)), default=0) < given.get(node, 0)
+    ]
+
+
+def may_hide_changes(cluster: Cluster, states: States) -> bool:
+    """Whether so many nodes are down that all copies of a change may be on them."""
+    return len(cluster.volumes_down(states)) >= cluster.config.rules.replicas
+
+
+def branches(
+    entries: Entries, foreign: Iterable[Position]
+) -> Iterator[tuple[Transaction, set[Position]]]:
+    """Each other branch's catalog, as far as it can be rebuilt, and the positions that it has."""
+    left = set(foreign)
+    for end in sorted(left, reverse=True):
+        if end in left and (chain := entries.chain(end)):
+            with closing(in_memory()) as db:
+                entries.replay(db, chain)
+                formats.add_first_versions(db)
+                passed = {position for position in left if changes.has_passed(db, position)}
+                left -= passed
+                yield db, passed | {end}
+
+
+def _includes(ancestor: Position, here: Position) -> bool:
+    return ancestor == here or (not ancestor.digest and not here.digest and ancestor > here)
+
+
+def _has_gap(cluster: Cluster, states: States) -> bool:
+    """While a node is down, what the others lack may be there."""
+    if cluster.volumes_down(states):
+        return False
+    with cluster.catalog.read() as db:
+        # The first node seldom lacks an entry, which spares listing the others.
+        for nodes in (list(states)[:1], states):
+            entries = Entries(cluster.storage, nodes)
+            if entries.holders.keys() >= set(entries.needed_for(db)):
+                return False
+    return True

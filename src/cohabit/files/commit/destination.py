@@ -1,0 +1,64 @@
+"""Where a task may write files for a commit."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from cohabit.catalog.records import StoredFile
+from cohabit.errors import NodeError
+from cohabit.files.runtime.reader import checksums
+from cohabit.storage.hiding import hidden
+from cohabit.storage.interface import Storage
+
+PREFIX = "part-"
+
+
+@dataclass(frozen=True)
+class Destination:
+    directory: str
+    token: str
+    data_set: str
+    is_durable: bool
+    is_hidden: bool
+    """Until the commit is published."""
+    locator: str | None
+    nodes: tuple[str, ...]
+    written: list[StoredFile] = field(default_factory=list)
+
+    def write(
+        self, storage: Storage, suffix: str, chunks: Iterable[memoryview], name: str | None = None
+    ) -> StoredFile:
+        """Each chunk but the last is a whole number of checksum blocks."""
+        path = f"{self.directory}/{PREFIX}{self.token}-{suffix}"
+        sums, sizes = [], []
+
+        def summed() -> Iterator[memoryview]:
+            for chunk in chunks:
+                sums.append(checksums(chunk))
+                sizes.append(len(chunk))
+                yield chunk
+
+        nodes, written = self.nodes, hidden(path) if self.is_hidden else path
+        try:
+            storage.write(nodes, written, summed(), sync=self.is_durable)
+            # For a storage that places replicas itself, the nodes were only a wish.
+            nodes = found if (found := storage.holders(written)) is not None else nodes
+            if self.locator is not None and self.is_durable:
+                storage.set_locator(written, self.locator)
+        except NodeError:
+            for node in self.nodes:
+                with suppress(NodeError):
+                    storage.delete(node, [path])
+            raise
+        self.written.append(
+            StoredFile(
+                name=name or path,
+                path=path,
+                locator=self.locator,
+                data_set=self.data_set,
+                size=sum(sizes),
+                checksums=b"".join(sums),
+                nodes=nodes,
+            )
+        )
+        return self.written[-1]

@@ -1,0 +1,58 @@
+"""A query's working files, which it can write even where it cannot write to the store."""
+
+import secrets
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+
+from cohabit.catalog.database import UnwritableError
+from cohabit.errors import NodeError
+from cohabit.files.commit.destination import Destination
+from cohabit.files.commit.write import Commit, Piece, Written, begin_commit
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.storage.interface import SCRATCH
+
+SHUFFLE_DIRECTORY = f"{SCRATCH}/shuffle"
+
+
+@contextmanager
+def working_files(cluster: Cluster) -> Iterator[Commit]:
+    """They are removed on exit; or by the next writer or `vacuum`, if this process dies."""
+    with ExitStack() as stack:
+        try:
+            commit = stack.enter_context(begin_commit(cluster, SHUFFLE_DIRECTORY))
+            commit.record_intent()
+        except UnwritableError:
+            commit = stack.enter_context(_unrecorded(cluster))
+        yield commit
+
+
+class _Unrecorded(Commit):
+    """It leaves the catalog alone, and so takes the nodes in turn."""
+
+    def least_room(self) -> int:
+        return 1 << 62
+
+    def _reserve(self, data_set: str, pieces: Sequence[Piece[Written]]) -> list[Destination]:
+        nodes = [node for node in self._cluster.live_nodes() if node not in self._failures]
+        if not nodes:
+            raise self._no_room(0)
+        return [
+            self._destination(data_set, piece, (nodes[index % len(nodes)],))
+            for index, piece in enumerate(pieces)
+        ]
+
+
+@contextmanager
+def _unrecorded(cluster: Cluster) -> Iterator[Commit]:
+    token = secrets.token_hex(8)
+    if not cluster.engine.is_distributed and not cluster.storage.replicates_itself:
+        with tempfile.TemporaryDirectory(prefix="cohabit-") as directory:
+            yield _Unrecorded(cluster, directory, token, None)
+        return
+    try:
+        yield _Unrecorded(cluster, SHUFFLE_DIRECTORY, token, None)
+    finally:
+        for node in cluster.storage.volumes(cluster.probe()):
+            with suppress(NodeError):
+                cluster.storage.delete_matching(node, SHUFFLE_DIRECTORY, token)

@@ -1,0 +1,112 @@
+"""An open store, as the file layer sees it: a catalog, a storage and an engine."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from importlib.util import find_spec
+from pathlib import Path
+
+from cohabit.catalog.database import LOCK_NAME, RECOVER_HINT, RESERVE_NAME, Catalog
+from cohabit.catalog.nodes import read_config
+from cohabit.catalog.records import StoreConfig
+from cohabit.engine.interface import Engine
+from cohabit.engine.local import LocalEngine
+from cohabit.errors import StoreError, missing_extra
+from cohabit.files.runtime.config import node_directories
+from cohabit.placement.topology import Node
+from cohabit.storage.disks import DiskStorage
+from cohabit.storage.interface import JOURNAL, NodeState, Storage
+from cohabit.storage.remote import RemoteStorage
+
+NODE_LIST_NAME = "nodes.json"
+"""Beside the catalog: where `recover` looks for the nodes."""
+
+
+@dataclass(frozen=True)
+class Cluster:
+    directory: Path
+    config: StoreConfig
+    catalog: Catalog
+    storage: Storage
+    engine: Engine
+
+    def probe(self) -> dict[str, NodeState]:
+        """The nodes that are up."""
+        return self.storage.probe(node.name for node in self.config.nodes)
+
+    def live_nodes(self, states: Mapping[str, NodeState] | None = None) -> dict[str, Node]:
+        """The nodes that are up. Raises if there is none."""
+        states = self.probe() if states is None else states
+        if not states:
+            raise StoreError(
+                "every node is down", "`cohabit status` lists their directories; are they mounted?"
+            )
+        return {node.name: node for node in self.config.nodes if node.name in states}
+
+    def working_nodes(self, states: Mapping[str, NodeState] | None = None) -> list[Node]:
+        """Those that are up and not draining; or all that are up, if there is no other."""
+        live = list(self.live_nodes(states).values())
+        return [node for node in live if node.name not in self.config.draining] or live
+
+    @property
+    def has_one_directory(self) -> bool:
+        return len(self.storage.volumes(self.config.paths)) == 1
+
+    def volumes_down(self, live: Iterable[str]) -> list[str]:
+        """The nodes whose directories cannot be reached through any of the `live` ones."""
+        up = self.storage.volumes(live)
+        others = [node for node in self.config.paths if node not in up]
+        return self.storage.volumes([*up, *others])[len(up) :]
+
+    def own_paths(self) -> list[Path]:
+        """What no output may be written to."""
+        names = [NODE_LIST_NAME, LOCK_NAME, RESERVE_NAME, "locks", *self.config.paths.values()]
+        names += [f"{self.catalog.path.name}{suffix}" for suffix in ("", "-wal", "-shm")]
+        return [(self.directory / name).resolve() for name in names]
+
+
+def store_exists(directory: Path) -> bool:
+    """Raises if there was one, and its catalog is lost."""
+    # In this order, as the catalog of a new store is there before the rest.
+    had_store = (directory / NODE_LIST_NAME).exists() or any(directory.glob(f"nodes/*/{JOURNAL}"))
+    if Catalog(directory).exists():
+        return True
+    if had_store:
+        raise StoreError(f"the store at {directory} has lost its catalog", RECOVER_HINT)
+    return False
+
+
+def open_cluster(directory: Path) -> Cluster:
+    catalog = Catalog(directory)
+    if not catalog.exists() and not store_exists(directory):
+        raise StoreError(
+            f"there is no store at {directory}",
+            "`cohabit load` creates one; name another with --store or COHABIT_STORE",
+        )
+    with catalog.read() as db:
+        return connect(directory, read_config(db))
+
+
+def connect(directory: Path, config: StoreConfig) -> Cluster:
+    machines = None
+    if config.engine == "ray":
+        if find_spec("ray") is None:
+            raise missing_extra("a store on Ray", "ray")
+        from cohabit.engine.ray.engine import RayEngine
+
+        machines = RayEngine(config.ray_address, list(config.paths))
+    disks = DiskStorage(config.store_id, node_directories(config, directory))
+    storage: Storage = disks if machines is None else RemoteStorage(disks, machines)
+    if config.storage is not None:
+        from cohabit.storage.hdfs.storage import HdfsStorage
+
+        replicas = config.rules.replicas
+        storage = HdfsStorage(config.store_id, config.storage, config.paths, replicas, machines)
+    return Cluster(directory, config, Catalog(directory), storage, machines or LocalEngine())
+
+
+def scratch_directory(directory: Path) -> Path:
+    """Where to spill: on the store's disk, which unlike /tmp is seldom small or in memory."""
+    nearest = next(path for path in (directory, *directory.parents) if path.is_dir())
+    return nearest if os.access(nearest, os.W_OK) else Path(tempfile.gettempdir())

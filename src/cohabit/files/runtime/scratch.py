@@ -1,0 +1,62 @@
+"""Gives a user's function stored files as local paths, and a task room to spill."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from cohabit.catalog.records import StoredFile
+from cohabit.errors import StoreError
+from cohabit.files.runtime.tasks import TaskContext
+from cohabit.storage.interface import SCRATCH
+
+LENT = f"{SCRATCH}/lent"
+"""Each directory in it starts with the commit that its borrower reads, which tells `vacuum`."""
+
+
+@contextmanager
+def lent(context: TaskContext, files: Sequence[StoredFile], commit: int) -> Iterator[list[Path]]:
+    with scratch(context, commit) as directory:
+        paths = [directory / file.name for file in files]
+        for file, path in zip(files, paths, strict=True):
+            _lend(context, file, path)
+        yield paths
+
+
+@contextmanager
+def scratch(context: TaskContext, commit: int) -> Iterator[Path]:
+    directory = _directory(context, commit) if context.is_on_node else _elsewhere()
+    try:
+        yield directory
+    finally:
+        shutil.rmtree(directory, ignore_errors=True)
+
+
+def _directory(context: TaskContext, commit: int) -> Path:
+    """On the node's own disk if it can be written to, as only there can replicas be linked."""
+    with suppress(OSError):
+        parent = context.storage.local_path(context.node, LENT)
+        parent.parent.mkdir(exist_ok=True)
+        parent.mkdir(exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix=f"{commit}-", dir=parent))
+    return _elsewhere()
+
+
+def _elsewhere() -> Path:
+    return Path(tempfile.mkdtemp(prefix="cohabit-"))
+
+
+def _lend(context: TaskContext, file: StoredFile, path: Path) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # A function that could write to a link would change the replica, so that one gets a copy.
+        with suppress(OSError):
+            replica = context.storage.local_path(context.node, file.path)
+            if not os.access(replica, os.W_OK) and context.reader.is_whole_here(file):
+                return path.hardlink_to(replica)
+        with path.open("xb") as copy:
+            copy.writelines(context.reader.chunks(file))
+    except OSError as error:
+        raise StoreError(f"cannot copy {file.name} to {path}: {error.strerror}") from error

@@ -1,0 +1,1 @@
+"""The algorithms that divide files into groups and pack those into locators."""

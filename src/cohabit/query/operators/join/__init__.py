@@ -1,0 +1,1 @@
+"""The equijoin of two tables, as a merge of their sorted runs."""

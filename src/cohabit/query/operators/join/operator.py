@@ -1,0 +1,180 @@
+"""Joins two tables bucket by bucket, on equal keys."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from cohabit.common import names
+from cohabit.common.names import Names
+from cohabit.errors import UsageError
+from cohabit.query.align import check_keys_match, keyed_side, selection_of
+from cohabit.query.operators.join.columns import (
+    Source,
+    checked_filter,
+    chosen_columns,
+    column_sources,
+)
+from cohabit.query.operators.join.kernel import KINDS
+from cohabit.query.operators.join.task import JoinSide, JoinTask
+from cohabit.query.plan import Plan, Side
+from cohabit.tables.read.run_filter import ALL, Selection
+from cohabit.tables.read.snapshot import Snapshot
+from cohabit.tables.write.run_writer import Layout
+
+if TYPE_CHECKING:
+    from cohabit.query.expressions import Filter
+
+# The side that may be broadcast is one whose unmatched rows do not appear.
+_BROADCAST = {"inner": (1, 0), "left": (1,), "semi": (1,), "anti": (1,), "right": (0,), "full": ()}
+
+
+@dataclass(frozen=True)
+class JoinOptions:
+    how: str
+    on: Names | None
+    columns: Names | None
+    where: str | None
+    left_where: str | None
+    right_where: str | None
+    suffix: str
+
+
+def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> Plan:
+    how = names.resolve(options.how, KINDS, "join kind", "Cohabit")
+    left_key, right_key = _keys(left, right, options.on)
+    whole = [
+        keyed_side(t, list(t.schema), key) for t, key in ((left, left_key), (right, right_key))
+    ]
+    check_keys_match(whole)
+    sources = column_sources(
+        left, right, dict(zip(left_key, right_key, strict=True)), how, options.suffix
+    )
+    available = pa.schema(
+        whole[s.taken[0]].schema.field(s.taken[1]).with_name(name) for name, s in sources.items()
+    )
+    chosen = chosen_columns(options.columns, sources, left, right, right_key)
+    where = checked_filter("--where", options.where, available)
+    before = [
+        checked_filter("--left-where", options.left_where, whole[0].schema),
+        checked_filter("--right-where", options.right_where, whole[1].schema),
+    ]
+    used = {name: sources[name] for name in [*chosen, *(where.columns if where else [])]}
+    pinned = _pinned(how, whole, sources, available, where, before)
+    broadcast = _broadcast(how, whole)
+    sides, tasks_sides = [], []
+    for index, (side, condition) in enumerate(zip(whole, before, strict=True)):
+        table, record = side.table, side.table.record
+        read = {source[index] for source in used.values()} | set(side.key)
+        read |= set(condition.columns if condition else [])
+        schema = pa.schema(field for field in side.schema if field.name in read)
+        selection = selection_of(table, pinned[index] if side.key == record.key else [])
+        if record.time is not None:
+            selection &= _period(side, index, sources, where, condition)
+        tasks_sides.append(JoinSide(table.owner, Layout(schema, side.key, None), condition))
+        if broadcast is None:
+            sides.append(Side(table, schema, side.key, selection))
+        else:
+            stored = pa.schema(map(table.schema.field, schema.names))
+            sides.append(Side(table, stored, record.key, selection, index == broadcast))
+    job = JoinTask(
+        how=how,
+        sources=used,
+        available=available,
+        chosen=chosen,
+        where=where,
+        sides=tasks_sides,
+        broadcast=broadcast,
+    )
+    stays = 1 if broadcast == 0 else 0
+    named = {source[stays]: name for name, source in reversed(sources.items())}
+    time = named.get(sides[stays].table.record.time or "")
+    return Plan(
+        name="joining",
+        sides=sides,
+        compute=job.run,
+        schema=pa.schema(map(available.field, chosen)),
+        key=tuple(named[name] for name in sides[stays].key),
+        time=time if time in chosen else None,
+        has_output=job.has_output,
+    )
+
+
+def _broadcast(how: str, sides: Sequence[Side]) -> int | None:
+    return next((index for index in _BROADCAST[how] if sides[index].table.is_everywhere), None)
+
+
+def _period(
+    side: Side, index: int, sources: dict[str, Source], where: "Filter | None", own: "Filter | None"
+) -> Selection:
+    """A row whose time fails `where` can be left out: the null in its place would fail too."""
+    time = side.schema.field(side.table.record.time)
+    selection = own.times(time) if own else ALL
+    for name, source in sources.items():
+        if where is not None and source[index] == time.name:
+            selection &= where.times(time.with_name(name))
+    return selection
+
+
+def _keys(
+    left: Snapshot, right: Snapshot, on: Names | None
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    if on is None:
+        if keyless := [table.owner for table in (left, right) if not table.record.key]:
+            raise UsageError(f"{keyless[0]} has no key", "name the columns to join on with --on")
+        if len(left.record.key) != len(right.record.key):
+            raise UsageError(
+                f"{left.owner} has the key {names.listing(left.record.key)},"
+                f" and {right.owner} has {names.listing(right.record.key)}",
+                "name the columns to join on with --on",
+            )
+        # Two keys with the same names in another order are matched by name.
+        by_name = [names.find(name, right.record.key) for name in left.record.key]
+        same_group = left.record.group == right.record.group
+        is_by_name = None not in by_name and not same_group
+        return left.record.key, tuple(map(str, by_name)) if is_by_name else right.record.key
+    matched = []
+    for entry in names.split(on, left.schema.names):
+        ours, _, theirs = (
+            (entry, "", "") if names.find(entry, left.schema.names) else entry.partition("=")
+        )
+        matched.append(
+            (
+                names.resolve(ours, left.schema.names, "column", left.owner),
+                names.resolve(theirs or ours, right.schema.names, "column", right.owner),
+            )
+        )
+    if not matched or any(len(set(side)) < len(matched) for side in zip(*matched, strict=True)):
+        raise UsageError("--on must name one or more columns, each once")
+    # In a table's own order, its key needs no shuffle.
+    for index, key in enumerate((left.record.key, right.record.key)):
+        if {pair[index] for pair in matched} == set(key):
+            matched = [pair for name in key for pair in matched if pair[index] == name]
+            break
+    left_key, right_key = zip(*matched, strict=True)
+    return left_key, right_key
+
+
+def _pinned(
+    how: str,
+    sides: Sequence[Side],
+    sources: dict[str, Source],
+    available: pa.Schema,
+    where: "Filter | None",
+    before: Sequence["Filter | None"],
+) -> list[list[list[pa.Array]]]:
+    """A side's own filter also prunes the other side, unless that one's unmatched rows appear."""
+    left, right = (
+        condition.pins([side.schema.field(name) for name in side.key]) if condition else []
+        for side, condition in zip(sides, before, strict=True)
+    )
+    both = []
+    if where is not None:
+        of_right = {source.right: name for name, source in sources.items()}
+        for key in (sides[0].key, [of_right[name] for name in sides[1].key]):
+            both += where.pins([available.field(name) for name in key])
+    return [
+        [*both, *left, *(right if how in ("inner", "right", "semi") else [])],
+        [*both, *right, *(left if how not in ("right", "full") else [])],
+    ]

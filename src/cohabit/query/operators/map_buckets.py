@@ -1,0 +1,65 @@
+"""The user's own map-only job: a function called with each bucket of some tables."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from cohabit.common import arrays
+from cohabit.common.column_types import conform
+from cohabit.errors import UsageError
+from cohabit.files.runtime.tasks import TaskContext
+from cohabit.query.align import check_keys_match, keyed_side
+from cohabit.query.plan import Plan, Side
+from cohabit.tables.layout.ordering import key_codes, stable_order
+from cohabit.tables.read.scan import Scan, joined, read_whole
+from cohabit.tables.read.snapshot import Snapshot
+
+
+def plan_map(function: Callable[..., Any], tables: Sequence[Snapshot]) -> Plan:
+    if not callable(function) or not tables:
+        raise UsageError("map_buckets takes a function, and then the names of one or more tables")
+    first = next((table for table in tables if not table.is_everywhere), tables[0])
+    sides = [
+        Side(
+            table,
+            table.schema,
+            table.record.key,
+            is_broadcast=table.is_everywhere and table is not first,
+        )
+        if table.is_everywhere or _is_beside(table, first)
+        else keyed_side(table, list(table.schema), table.record.key)
+        for table in tables
+    ]
+    check_keys_match([side for side in sides if not side.is_broadcast])
+    times = [table.record.time for table in tables]
+    call = partial(_call, function, times)
+    return Plan("mapping", sides, call, None, first.record.key, first.record.time)
+
+
+def _is_beside(layer: Snapshot, first: Snapshot) -> bool:
+    return layer.record.group.space is not None and layer.record.group == first.record.group
+
+
+def _call(
+    function: Callable[..., Any],
+    times: Sequence[str | None],
+    context: TaskContext,
+    scans: Sequence[Scan],
+) -> Iterator[Any]:
+    tables = []
+    for scan, time in zip(scans, times, strict=True):
+        table = joined([read_whole(context.reader, run, scan) for run in scan.runs], scan.schema)
+        sorted_by = [table[name] for name in (*scan.key, time) if name is not None]
+        if len(scan.runs) > 1 and sorted_by:
+            table = table.take(arrays.arrow(stable_order(key_codes(sorted_by))))
+        tables.append(conform(table, scan.schema))
+    yield Returned(function(*tables))
+
+
+class Returned:
+    """Wraps what the function gave, which may be of any type."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        size = getattr(value, "nbytes", 0)
+        self.nbytes = size if isinstance(size, int) else 0

@@ -1,0 +1,1 @@
+"""Binds a query, and proves which parts of it stay within buckets."""

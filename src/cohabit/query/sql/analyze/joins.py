@@ -1,0 +1,165 @@
+"""When a join stays within buckets: its condition equates the whole keys of both sides."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+from cohabit.common import names
+from cohabit.common.units import counted
+from cohabit.query.duck import syntax
+from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.sql.analyze.scope import Column, Home, Relation, Role, Scope
+
+Link = tuple[Role | None, Role | None]
+"""Two columns that are equal in every row that is kept."""
+
+_KINDS = ("INNER", "LEFT", "RIGHT", "FULL", "SEMI", "ANTI")
+
+
+def links(conditions: Iterable[Node], scope: Scope) -> Iterator[Link]:
+    for condition in conditions:
+        if condition["type"] in ("COMPARE_EQUAL", "COMPARE_NOT_DISTINCT_FROM"):
+            left, right = scope.role(condition["left"]), scope.role(condition["right"])
+            is_strong = left and right and left.is_strong and right.is_strong
+            if is_strong or condition["type"] == "COMPARE_EQUAL":
+                yield left, right
+
+
+def tied(found: Iterable[Link]) -> Iterator[tuple[Home, Home]]:
+    """The pairs of homes whose keys are equal in all their parts."""
+    parts = defaultdict(set)
+    for left, right in found:
+        if left and right and left.part == right.part:
+            ours, theirs = left.home.root, right.home.root
+            if ours is not theirs and ours.partitioning == theirs.partitioning:
+                parts[ours, theirs].add(left.part)
+                parts[theirs, ours].add(left.part)
+    return (pair for pair, of in parts.items() if len(of) == len(pair[0].partitioning.key_kinds))
+
+
+def merged(homes: Sequence[Home], found: Sequence[Link]) -> list[Home]:
+    """The homes that are left after an inner join, or a filter, with these equalities."""
+    while pair := next(tied(found), None):
+        pair[0].restrict(pair[1].selection)
+        _merge(*pair)
+    return [home for home in homes if home.merged_into is None]
+
+
+def apart(homes: Sequence[Home]) -> str:
+    first, second = (home.uses[0].source for home in homes[:2])
+    both = f"{names.show(first.name)} and {names.show(second.name)}"
+    ours, theirs = (home.partitioning for home in homes[:2])
+    if ours.key_kinds != theirs.key_kinds:
+        return f"{both} have different kinds of key"
+    if ours != theirs:
+        return f"{both} have {ours.buckets:,} and {counted(theirs.buckets, 'bucket')}"
+    return f"{both} are not matched on their whole keys, as they are stored"
+
+
+def join(
+    node: Node,
+    left: Relation,
+    right: Relation,
+    outer: Scope | None,
+    inspect: Callable[[Scope, Sequence[Column]], str | None],
+) -> Relation:
+    """`inspect` looks at the condition, which may filter the given columns, for a refusal."""
+    kind, how = node["join_type"], node["ref_type"]
+    is_open = left.is_open or right.is_open
+    shared = _shared(node, left, right)
+    if kind not in _KINDS or how not in ("REGULAR", "CROSS", "NATURAL", "ASOF") or shared is None:
+        columns = [column.unknown() for column in (*left.columns, *right.columns)]
+        refusal = inspect(Scope(Relation(columns, is_open=True), outer), [])
+        own = "a join of this kind needs all rows" if left.homes or right.homes else refusal
+        return Relation([], [], left.refusal or right.refusal or own, is_open=True)
+    if how == "ASOF":
+        # Which row is the nearest depends on all the others, so none may be left out for its time.
+        right = replace(right, columns=[replace(c, stored=None) for c in right.columns])
+        shared = _shared(node, left, right) or []
+    scope = Scope(Relation([*left.columns, *right.columns], is_open=is_open), outer)
+    found = [(a.role, b.role) for a, b in shared[: len(shared) - (how == "ASOF")]]
+    found += links(syntax.conjuncts(node["condition"]), scope)
+    filtered = {"INNER": scope.relation.columns, "RIGHT": left.columns, "FULL": []}
+    refusal = inspect(scope, [] if how == "ASOF" else filtered.get(kind, right.columns))
+    own = None
+    if kind == "INNER" and how != "ASOF":
+        homes = merged([*left.homes, *right.homes], found)
+    else:
+        homes, own = _outer_homes(kind, how, left, right, found)
+    columns = _columns(kind, left, right, shared)
+    if own and how == "ASOF":
+        columns = [column.unknown() for column in columns]
+    refusal = left.refusal or right.refusal or refusal or own
+    return Relation(columns, homes, refusal, is_open, left.is_open or right.has_gaps)
+
+
+def _outer_homes(
+    kind: str, how: str, left: Relation, right: Relation, found: Sequence[Link]
+) -> tuple[list[Home], str | None]:
+    homes, name = [*left.homes, *right.homes], "ASOF" if how == "ASOF" else kind
+    if not homes or (not right.homes and kind not in ("RIGHT", "FULL")):
+        return homes, None
+    if not left.homes and kind == "RIGHT" and how != "ASOF":
+        return homes, None
+    if not left.homes or not right.homes:
+        return homes, f"its {name} join needs all buckets for each row of the unbucketed side"
+    if len(homes) > 2 or left.refusal or right.refusal or (homes[0], homes[1]) not in tied(found):
+        crowded = next((side.homes for side in (left, right) if len(side.homes) > 1), homes)
+        return homes, apart(crowded)
+    kept, other = homes[::-1] if kind == "RIGHT" else homes
+    if kind == "FULL":
+        kept.selection |= other.selection
+        kept.uses += other.uses
+        other.merged_into = kept
+    else:
+        _merge(kept, other)
+    return [kept], None
+
+
+def _merge(kept: Home, other: Home) -> None:
+    kept.serve(other)
+    other.merged_into = kept
+
+
+def _shared(node: Node, left: Relation, right: Relation) -> list[tuple[Column, Column]] | None:
+    """The pairs of columns that USING or NATURAL matches, if they can be told."""
+    wanted = list(map(fold, node["using_columns"]))
+    if node["ref_type"] == "NATURAL":
+        ours, theirs = ([c.name for c in r.columns if not c.needs_table] for r in (left, right))
+        if left.is_open or right.is_open or None in ours or None in theirs:
+            return None
+        wanted = [str(name) for name in ours if name in theirs]
+    pairs = []
+    for name in wanted:
+        a, b = (Scope(side).own(syntax.column(name)) for side in (left, right))
+        if a is None or b is None:
+            return None
+        pairs.append((a, b))
+    return pairs
+
+
+def _columns(
+    kind: str, left: Relation, right: Relation, shared: Sequence[tuple[Column, Column]]
+) -> list[Column]:
+    if kind in ("SEMI", "ANTI"):
+        return left.columns
+    partners, columns = dict(shared), []
+    for side, is_weak in (left, kind in ("RIGHT", "FULL")), (right, kind in ("LEFT", "FULL")):
+        for given in side.columns:
+            column = given.weakened() if is_weak else given
+            if given in partners and kind in ("RIGHT", "FULL"):
+                columns.append(_either(kind, given, partners[given]))
+                column = replace(column, needs_table=True)
+            elif given in partners.values():
+                column = replace(column, needs_table=True)
+            columns.append(column)
+    return columns
+
+
+def _either(kind: str, left: Column, right: Column) -> Column:
+    """The column that USING makes of two."""
+    ours, theirs = left.role, right.role
+    if not (ours and theirs and (ours.home.root, ours.part) == (theirs.home.root, theirs.part)):
+        return Column(left.name)
+    is_strong = theirs.is_strong and (ours.is_strong or kind == "RIGHT")
+    return Column(left.name, replace(ours, is_strong=is_strong))

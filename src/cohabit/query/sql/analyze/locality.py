@@ -1,0 +1,256 @@
+"""Proves that a query can be computed bucket by bucket, or says why it cannot.
+
+On the way it finds which buckets and times can matter to each mention of a table. What it does not
+understand, it refuses.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from operator import or_
+from typing import Any
+
+from cohabit.common.key_kinds import KEY_TYPES
+from cohabit.query import pruning
+from cohabit.query.duck import syntax
+from cohabit.query.duck.functions import is_aggregate, volatile_in
+from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.sql.analyze import joins, outputs
+from cohabit.query.sql.analyze.outputs import refused
+from cohabit.query.sql.analyze.scope import Column, Home, Relation, Role, Scope, Use, has_whole_key
+from cohabit.query.sql.analyze.sources import Source
+from cohabit.query.sql.analyze.statement import Statement
+from cohabit.tables.layout.bucket_hash import buckets_of
+from cohabit.tables.read.run_filter import Selection
+
+_UNKNOWN = Relation([], is_open=True)
+_MOST_USES = 1000
+"""CTEs that each use the one before them twice would take forever to follow."""
+
+
+class TooLargeError(Exception):
+    """The query mentions its tables too many times to be analysed."""
+
+
+class Locality:
+    def __init__(self, statement: Statement, query: Node) -> None:
+        self._statement = statement
+        self._recursing: set[str] = set()
+        self._mentions = 0
+        self._scopes: dict[int, Scope] = {}
+        self.uses: list[Use] = []
+        self.relation = self._query(query, None)
+
+    def scope_of(self, select: Node) -> Scope | None:
+        return self._scopes.get(id(select))
+
+    def selection(self, source: Source) -> Selection:
+        selections = [use.selection for use in self.uses if use.source is source]
+        return reduce(or_, selections) if selections else Selection(frozenset())
+
+    def _query(self, query: Node, outer: Scope | None) -> Relation:
+        if query["type"] == "SELECT_NODE":
+            relation = self._select(query, outer)
+        elif query["type"] == "SET_OPERATION_NODE":
+            relation = self._set_operation(query, outer)
+        else:
+            self._visit([query["left"], query["right"]])
+            return replace(_UNKNOWN, refusal="a recursive CTE may lead from one bucket to another")
+        for kind, words in ("LIMIT", "LIMIT counts"), ("ORDER", "ORDER BY sorts"):
+            if relation.homes and syntax.modifier(query, kind):
+                return refused(relation, f"{words} the rows of all buckets")
+        if relation.homes or relation.refusal:
+            return relation
+        return replace(relation, columns=[column.unknown() for column in relation.columns])
+
+    def _select(self, query: Node, outer: Scope | None) -> Relation:
+        source = self._from(query["from_table"], outer)
+        scope = self._scopes[id(query)] = Scope(source, outer, frozenset(outputs.aliases(query)))
+        conditions = syntax.conjuncts(query["where_clause"])
+        homes = joins.merged(source.homes, list(joins.links(conditions, scope)))
+        # The rows are sampled before they are filtered.
+        if not query["sample"]:
+            self._prune(query["where_clause"], scope, source.columns)
+        later = [*query["group_expressions"], *outputs.after_filter(query)]
+        refusals = [
+            source.refusal,
+            self._conditions(conditions, scope),
+            self._expressions(later, scope),
+            "a sample is drawn from all rows" if query["sample"] else None,
+        ]
+        refusal = next(filter(None, refusals), None)
+        if refusal is None and homes and self._is_anchored(homes, conditions, scope):
+            homes = []
+        if refusal is None and len(homes) > 1:
+            refusal = joins.apart(homes)
+        scope = replace(scope, relation=replace(source, homes=homes))
+        if refusal is not None:
+            return refused(outputs.selected(query, scope), refusal)
+        return (
+            outputs.local_select(query, scope, homes[0])
+            if homes
+            else outputs.selected(query, scope)
+        )
+
+    def _is_anchored(self, homes: list[Home], conditions: list[Node], scope: Scope) -> bool:
+        """A subquery that asks for the key of the row around it needs only that bucket."""
+        found = []
+        for condition in (each for each in conditions if each["type"] == "COMPARE_EQUAL"):
+            sides = condition["left"], condition["right"]
+            for inner, around in sides, sides[::-1]:
+                column = scope.enclosing(around)
+                found.append((scope.role(inner), column.role if column else None))
+        anchors = dict(joins.tied(found))
+        if not all(home in anchors for home in homes):
+            return False
+        for home in homes:
+            anchors[home].serve(home)
+        return True
+
+    def _conditions(self, conditions: list[Node], scope: Scope) -> str | None:
+        """Here null is as good as false, so `key IN (...)` need not know of nulls elsewhere."""
+        refusals = []
+        for condition in conditions:
+            is_in = condition["class"] == "SUBQUERY" and condition["subquery_type"] == "ANY"
+            role = (
+                is_in
+                and condition["comparison_type"] == "COMPARE_EQUAL"
+                and scope.role(condition["child"])
+            )
+            if not role:
+                refusals.append(self._expressions(condition, scope))
+                continue
+            inner = self._query(condition["subquery"]["node"], scope)
+            theirs = inner.columns[0].role if inner.is_local and inner.columns else None
+            if theirs and any(joins.tied([(role, theirs)])):
+                role.home.root.serve(theirs.home.root)
+            else:
+                refusals.append(_as_subquery(inner))
+        return next(filter(None, refusals), None)
+
+    def _expressions(self, tree: Any, scope: Scope) -> str | None:
+        refusals = []
+        for node in syntax.own(tree):
+            if syntax.is_query(node):
+                refusals.append(_as_subquery(self._query(node, scope)))
+            elif scope.outer is not None and is_aggregate(node):
+                used = syntax.of_class(node, "COLUMN_REF")
+                if used and not any(map(scope.own, used)):
+                    refusals.append("an aggregate may belong to the query around it")
+        if volatile := volatile_in(tree):
+            refusals.append(f"{volatile}() may differ from one task to the next")
+        return next(filter(None, refusals), None)
+
+    def _prune(self, condition: Node | None, scope: Scope, columns: Sequence[Column]) -> None:
+        """The comparisons that count fail for null, so an outer join does not mind them."""
+        if condition is None:
+            return
+        binder = self._statement.binder
+        for column in columns:
+            use, field = column.stored or (None, None)
+            if use and field and not use.source.operator and field.name == use.source.time:
+                is_time = partial(_is_column, scope, [column])
+                use.selection &= pruning.times(binder, condition, is_time, field.type)
+        roles = [(column, column.role) for column in columns if column.role]
+        for home in {role.home.root for _, role in roles}:
+            key = []
+            for part, kind in enumerate(home.partitioning.key_kinds):
+                own = [c for c, role in roles if role.home.root is home and role.part == part]
+                key.append((partial(_is_column, scope, own), KEY_TYPES[kind]))
+            if (keys := pruning.pinned_keys(binder, condition, key)) is not None:
+                home.restrict(Selection(frozenset(buckets_of(keys, home.partitioning.buckets))))
+
+    def _from(self, node: Node, outer: Scope | None) -> Relation:
+        kind, given = node["type"], node.get("column_name_alias", [])
+        if kind == "JOIN":
+            left = self._from(node["left"], outer)
+            right = self._from(node["right"], Scope(left, outer))
+            relation = joins.join(node, left, right, outer, partial(self._join_condition, node))
+        elif kind == "BASE_TABLE":
+            relation = self._table(fold(node["table_name"]))
+        elif kind == "SUBQUERY":
+            relation = self._query(node["subquery"]["node"], outer)
+        elif kind in ("TABLE_FUNCTION", "EXPRESSION_LIST", "EMPTY"):
+            refusal = self._expressions(node, Scope(Relation([]), outer))
+            relation = Relation([], refusal=refusal, is_open=kind != "EMPTY")
+        else:
+            self._visit(list(syntax.children(node)))
+            relation = replace(_UNKNOWN, refusal=f"{kind} is not taken apart")
+        if node["sample"]:
+            relation = refused(relation, "a sample is drawn from all rows")
+        if kind == "JOIN":
+            return refused(_UNKNOWN, "a join has a name") if node["alias"] else relation
+        return relation.named(node["alias"] or node.get("table_name", ""), given)
+
+    def _join_condition(self, node: Node, scope: Scope, filtered: Sequence[Column]) -> str | None:
+        self._prune(node["condition"], scope, filtered)
+        return self._expressions([node["condition"], node.get("ranking_expression")], scope)
+
+    def _table(self, name: str) -> Relation:
+        self._mentions += 1
+        if self._mentions > _MOST_USES:
+            raise TooLargeError
+        if name in self._recursing:
+            return _UNKNOWN
+        if name in self._statement.ctes:
+            cte = self._statement.ctes[name]["value"]
+            self._recursing.add(name)
+            relation = self._query(cte["query_node"], None).named(name, cte["aliases"])
+            self._recursing.remove(name)
+            return relation
+        source = self._statement.sources[name]
+        self.uses.append(use := Use(source))
+        homes = [Home(source.partitioning, [use])] if source.partitioning else []
+        roles = {name: Role(home, part) for home in homes for part, name in enumerate(source.key)}
+        return Relation(
+            [Column(fold(f.name), roles.get(f.name), (use, f)) for f in source.schema], homes
+        )
+
+    def _set_operation(self, query: Node, outer: Scope | None) -> Relation:
+        parts = [self._query(child, outer) for child in query["children"]]
+        first, name = parts[0], query["setop_type"].replace("_", " ")
+        refusal = self._expressions(query["modifiers"], Scope(_UNKNOWN, outer))
+        refusal = next((part.refusal for part in parts if part.refusal), refusal)
+        homes = [home for part in parts for home in part.homes]
+        if name == "UNION BY NAME":
+            first = _UNKNOWN
+        if refusal or not homes:
+            return replace(refused(first, ""), refusal=refusal)
+        if len(homes) < len(parts):
+            return refused(first, f"every task would give the unbucketed side of {name}")
+        if unlike := [home for home in homes if home.partitioning != homes[0].partitioning]:
+            return refused(first, joins.apart([homes[0], unlike[0]]))
+        selection = reduce(or_, [home.selection for home in homes])
+        home = Home(homes[0].partitioning, [use for each in homes for use in each.uses], selection)
+        columns = []
+        for index, column in enumerate(first.columns):
+            roles = [p.columns[index].role if index < len(p.columns) else None for p in parts]
+            known = [
+                role for role in roles if role and column.role and role.part == column.role.part
+            ]
+            role = None
+            if len(known) == len(roles):
+                role = Role(home, known[0].part, all(each.is_strong for each in known))
+            columns.append(Column(column.name, role))
+        is_plain = name.startswith("UNION") and query["setop_all"]
+        if not is_plain and not has_whole_key(home, [column.role for column in columns]):
+            return refused(first, f"the sides of {name} do not have their keys in the same columns")
+        return Relation(columns, [home], None, first.is_open)
+
+    def _visit(self, tree: Any) -> None:
+        """Take note of the tables in what is not understood."""
+        for node in syntax.own(tree):
+            if syntax.is_query(node):
+                self._query(node, None)
+            elif node.get("type") == "BASE_TABLE":
+                self._table(fold(node["table_name"]))
+
+
+def _as_subquery(relation: Relation) -> str | None:
+    if relation.homes:
+        return "a subquery is not tied to the key of the row around it, and so needs all buckets"
+    return relation.refusal and f"in a subquery, {relation.refusal}"
+
+
+def _is_column(scope: Scope, columns: Sequence[Column], node: Node) -> bool:
+    return scope.own(node) in columns

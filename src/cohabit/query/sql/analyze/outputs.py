@@ -1,0 +1,171 @@
+"""The columns that a select list gives, and whether its SELECT stays within buckets."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from cohabit.common import names
+from cohabit.query.duck import syntax
+from cohabit.query.duck.functions import is_aggregate, is_expanding
+from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.sql.analyze.scope import Column, Home, Relation, Role, Scope, has_whole_key
+
+_ALL = "it aggregates over all buckets"
+
+
+def after_filter(query: Node) -> list[Node]:
+    """The parts of a SELECT that are evaluated after WHERE and GROUP BY."""
+    parts = [*query["select_list"], query["having"], query["qualify"], *query["modifiers"]]
+    return [part for part in parts if part]
+
+
+def is_aggregated(query: Node) -> bool:
+    return bool(
+        query["group_sets"]
+        or query["having"]
+        or is_grouped_by_all(query)
+        or any(map(is_aggregate, syntax.own(after_filter(query))))
+    )
+
+
+def is_grouped_by_all(query: Node) -> bool:
+    return bool(query["aggregate_handling"] == "FORCE_AGGREGATES")
+
+
+def aliases(query: Node) -> dict[str, list[Node]]:
+    """The expressions that each alias of the select list names, if not the column of that name."""
+    found: dict[str, list[Node]] = {}
+    for item in query["select_list"]:
+        if item["alias"] and syntax.bare_name(item) != fold(item["alias"]):
+            found.setdefault(fold(item["alias"]), []).append(item)
+        for name, value in _star_aliases(item):
+            found.setdefault(name, []).append(value)
+    return found
+
+
+def selected(query: Node, scope: Scope) -> Relation:
+    """With the homes and the refusal of the rows that it is selected from."""
+    columns: list[Column] = []
+    for item in query["select_list"]:
+        expanded = _expanded(item, scope)
+        columns += expanded or []
+        if expanded is None or (item["class"] == "STAR" and scope.relation.is_open):
+            return replace(scope.relation, columns=columns, is_open=True, has_gaps=False)
+    return replace(scope.relation, columns=columns, is_open=False)
+
+
+def local_select(query: Node, scope: Scope, home: Home) -> Relation:
+    """Groups, windows and DISTINCT are local if they go by the whole key."""
+    key = names.listing(home.uses[0].source.key) or "(a layer has none)"
+    output, is_plain = selected(query, scope), True
+    if is_aggregated(query):
+        is_plain = False
+        sets = _grouping_sets(query, scope, output)
+        if not all(has_whole_key(home, [role for _, role in each]) for each in sets):
+            grouped = query["group_sets"] or is_grouped_by_all(query)
+            return refused(output, f"its groups do not all have the key {key}" if grouped else _ALL)
+        if len(sets) > 1:
+            always = set.intersection(*({column for column, _ in each} for each in sets))
+            columns = [c if c in always else c.weakened() for c in scope.relation.columns]
+            scope = replace(scope, relation=replace(scope.relation, columns=columns))
+            output = selected(query, scope)
+    for node in syntax.own(after_filter(query)):
+        if node.get("class") == "WINDOW":
+            is_plain = False
+            if not has_whole_key(home, [_role(each, query, scope) for each in node["partitions"]]):
+                return refused(output, f"a window is not partitioned by the key {key}")
+    if distinct := syntax.modifier(query, "DISTINCT"):
+        is_plain = False
+        targets = [
+            _at(t, output) or _role(t, query, scope) for t in distinct["distinct_on_targets"]
+        ]
+        if not has_whole_key(home, targets or [column.role for column in output.columns]):
+            return refused(output, f"DISTINCT does not include the key {key}")
+    if is_plain:
+        return output
+    return replace(output, columns=[replace(column, stored=None) for column in output.columns])
+
+
+def groups_by_key(query: Node, scope: Scope) -> bool:
+    """Whether it has one grouping set, and that has the whole key."""
+    sets, homes = _grouping_sets(query, scope, selected(query, scope)), scope.relation.homes
+    return len(sets) == len(homes) == 1 and has_whole_key(homes[0], [r for _, r in sets[0]])
+
+
+def refused(relation: Relation, refusal: str) -> Relation:
+    columns = [column.unknown() for column in relation.columns]
+    return Relation(columns, [], refusal, relation.is_open, relation.has_gaps)
+
+
+def _grouping_sets(
+    query: Node, scope: Scope, output: Relation
+) -> list[list[tuple[Column | None, Role | None]]]:
+    if is_grouped_by_all(query):
+        return [[(None, column.role) for column in output.columns]]
+    has_star = bool(syntax.of_class(query["select_list"], "STAR")) or output.is_open
+    groups = []
+    for group in query["group_expressions"]:
+        position, named = (
+            syntax.integer(group),
+            aliases(query).get(syntax.bare_name(group) or "", []),
+        )
+        if position is not None and not has_star and 0 < position <= len(query["select_list"]):
+            group = query["select_list"][position - 1]
+        elif len(named) == 1 and is_no_column(group, scope):
+            group = named[0]
+        groups.append((scope.own(group), scope.role(group)))
+    return [[groups[index] for index in each] for each in query["group_sets"] or [[]]]
+
+
+def _role(expression: Node, query: Node, scope: Scope) -> Role | None:
+    """A name may be a column's or an alias. If it is both, they have to agree."""
+    used = map(syntax.bare_name, syntax.of_class(expression, "COLUMN_REF"))
+    named = [item for name in used for item in aliases(query).get(name or "", [])]
+    if not named:
+        return scope.role(expression)
+    if len(named) > 1 or syntax.bare_name(expression) is None:
+        return None
+    role = scope.role(named[0])
+    return role if is_no_column(expression, scope) or role == scope.role(expression) else None
+
+
+def is_no_column(name: Node, scope: Scope) -> bool:
+    known = {column.name for column in scope.relation.columns}
+    return not scope.relation.is_open and syntax.bare_name(name) not in known
+
+
+def _at(ordinal: Node, output: Relation) -> Role | None:
+    position = syntax.integer(ordinal) or 0
+    return output.columns[position - 1].role if 0 < position <= len(output.columns) else None
+
+
+def _star_aliases(item: Node) -> Iterator[tuple[str, Node]]:
+    if item["class"] == "STAR":
+        yield from ((fold(each["key"]), item) for each in item["replace_list"])
+        yield from ((fold(each["value"]), item) for each in item["rename_list"])
+
+
+def _expanded(item: Node, scope: Scope) -> list[Column] | None:
+    """None if it may be any number of columns."""
+    if item["class"] == "STAR":
+        return _star(item, scope.relation)
+    if any(n.get("class") == "STAR" or is_expanding(n) for n in syntax.own(item)):
+        return None
+    column = scope.own(item)
+    name = item["alias"] or (item["column_names"][-1] if item["class"] == "COLUMN_REF" else None)
+    if name is None and item["class"] == "POSITIONAL_REFERENCE":
+        return None
+    return [Column(name and fold(name), scope.role(item), column.stored if column else None)]
+
+
+def _star(star: Node, relation: Relation) -> list[Column] | None:
+    if star["columns"] or star["expr"] or star["qualified_exclude_list"] or star["rename_list"]:
+        return None
+    table = fold(star["relation_name"])
+    columns = [c for c in relation.columns if (c.table == table if table else not c.needs_table)]
+    left_out = set(map(fold, star["exclude_list"]))
+    replaced = {fold(each["key"]) for each in star["replace_list"]}
+    if not columns or (relation.has_gaps and not table):
+        return None
+    if (left_out or replaced) and len({c.name for c in columns} - {None}) < len(columns):
+        return None
+    return [c.unknown() if c.name in replaced else c for c in columns if c.name not in left_out]

@@ -1,0 +1,178 @@
+"""What is known of a relation's columns, and which of them a name in a query means.
+
+Each row of a bucketed relation has a home: a key whose bucket's task produces the row.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import pyarrow as pa
+
+from cohabit.query.duck import syntax
+from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.sql.analyze.sources import Partitioning, Source
+from cohabit.tables.read.run_filter import ALL, Selection
+
+
+@dataclass(eq=False)
+class Use:
+    """One mention of a table, and the runs that can matter to it."""
+
+    source: Source
+    selection: Selection = ALL
+
+
+@dataclass(eq=False)
+class Home:
+    """The rows of some tables that are known to meet only within a bucket."""
+
+    partitioning: Partitioning
+    uses: list[Use]
+    selection: Selection = ALL
+    merged_into: "Home | None" = None
+
+    @property
+    def root(self) -> "Home":
+        return self if self.merged_into is None else self.merged_into.root
+
+    def restrict(self, selection: Selection) -> None:
+        """Rows in other buckets will be thrown away."""
+        self.selection &= selection
+        for use in self.uses:
+            use.selection &= selection
+
+    def serve(self, other: "Home") -> None:
+        """`other` is looked into only for the rows of this, and only in their bucket."""
+        other.restrict(self.selection)
+        self.uses += other.uses
+
+
+@dataclass(frozen=True)
+class Role:
+    """A column holds one part of its row's home key."""
+
+    home: Home
+    part: int
+    is_strong: bool = True
+    """A weak one may be null instead, as an outer join or a ROLLUP makes it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str | None
+    """Folded. None if only DuckDB knows it."""
+    role: Role | None = None
+    stored: tuple[Use, pa.Field] | None = None
+    """Set while a filter on it could as well be applied to the table."""
+    table: str = ""
+    needs_table: bool = False
+    """USING has put another column in its place, for its bare name and for `*`."""
+
+    def weakened(self) -> "Column":
+        return replace(self, role=self.role and replace(self.role, is_strong=False))
+
+    def unknown(self) -> "Column":
+        return replace(self, role=None, stored=None)
+
+
+@dataclass(frozen=True)
+class Relation:
+    columns: list[Column]
+    homes: list[Home] = field(default_factory=list)
+    """With none, every task can compute all of it. Several have yet to be joined on their key."""
+    refusal: str | None = None
+    """Why it cannot be computed bucket by bucket."""
+    is_open: bool = False
+    """It has columns that are not listed. Those that are listed are its first ones."""
+    has_gaps: bool = False
+    """They are not, as it is a join whose left side is open."""
+
+    @property
+    def is_local(self) -> bool:
+        return self.refusal is None and len(self.homes) == 1
+
+    def named(self, table: str, given: Sequence[str] = ()) -> "Relation":
+        """As it appears in a FROM clause. DuckDB numbers the names that are there twice."""
+        columns: list[Column] = []
+        seen: set[str | None] = set()
+        has_repeats = has_unnamed = False
+        for index, column in enumerate(self.columns):
+            name = fold(given[index]) if index < len(given) else column.name
+            seen_before = name is not None and name in seen
+            has_repeats |= seen_before
+            seen.add(name)
+            if name and (
+                seen_before
+                or (has_repeats and re.search(r"\d$", name))
+                or (has_unnamed and not name.isidentifier())
+            ):
+                name = None
+            has_unnamed |= name is None
+            columns.append(replace(column, name=name, table=fold(table), needs_table=False))
+        return replace(self, columns=columns, is_open=self.is_open or has_repeats)
+
+
+@dataclass(frozen=True)
+class Scope:
+    relation: Relation
+    outer: "Scope | None" = None
+    aliases: frozenset[str] = frozenset()
+    """Those of the select list, which hide the outer scopes."""
+
+    def own(self, node: Node) -> Column | None:
+        """The column of this scope's FROM clause that `node` surely is."""
+        if node["class"] != "COLUMN_REF" or len(node["column_names"]) > 2:
+            return None
+        *table, name = map(fold, node["column_names"])
+        found = [
+            column
+            for column in self.relation.columns
+            if column.name == name
+            and (column.table == table[0] if table else not column.needs_table)
+        ]
+        return found[0] if len(found) == 1 else None
+
+    def enclosing(self, node: Node) -> Column | None:
+        """The column of an outer scope that `node` surely is."""
+        if node["class"] != "COLUMN_REF" or self.outer is None or self.relation.is_open:
+            return None
+        first = fold(node["column_names"][0])
+        taken = {name for column in self.relation.columns for name in (column.name, column.table)}
+        if first in taken or first in self.aliases or not first.isidentifier():
+            return None
+        # From a subquery, a name that is both a column and an alias could be either.
+        if first in self.outer.aliases and len(node["column_names"]) == 1:
+            return None
+        return self.outer.own(node) or self.outer.enclosing(node)
+
+    def role(self, node: Node) -> Role | None:
+        """Also of `coalesce(a.key, b.key)`, which is null or the key."""
+        if node["type"] == "OPERATOR_COALESCE":
+            roles = [self.role(child) for child in node["children"]]
+            first = roles[0]
+            if first and all(
+                r and (r.home.root, r.part) == (first.home.root, first.part) for r in roles
+            ):
+                return first
+            return None
+        column = self.own(node)
+        return column.role if column else None
+
+    def identity(self, expression: Node) -> Node:
+        """A tree that equals another's just if both are the same expression."""
+
+        def plain(node: Node) -> Node | None:
+            if node.get("class") != "COLUMN_REF":
+                return None
+            column = self.own(node)
+            return {"column": id(column) if column else list(map(fold, node["column_names"]))}
+
+        found: Node = syntax.rewritten(syntax.aliased(expression, ""), plain)
+        return found
+
+
+def has_whole_key(home: Home, roles: Iterable[Role | None]) -> bool:
+    """Whether rows that agree on these columns, nulls included, are in one bucket."""
+    parts = {r.part for r in roles if r and r.is_strong and r.home.root is home.root}
+    return len(parts) == len(home.partitioning.key_kinds)

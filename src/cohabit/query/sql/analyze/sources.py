@@ -1,0 +1,98 @@
+"""What a name in a FROM clause stands for: a stored table, or an operator over some."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import duckdb
+import pyarrow as pa
+
+from cohabit.common import names
+from cohabit.errors import UsageError
+from cohabit.query.align import anchor
+from cohabit.query.duck import syntax
+from cohabit.query.duck.binder import Binder
+from cohabit.query.duck.databases import first_line
+from cohabit.query.duck.syntax import Node
+from cohabit.query.operators.planning import plan_operator
+from cohabit.query.operators.registry import OPERATORS
+from cohabit.query.plan import Plan
+from cohabit.tables.read.snapshot import Snapshot, Tables
+
+_NO_KEY = ("place",)
+"""A layer's buckets go by no column, so no group or join has their whole key."""
+
+
+class Partitioning(NamedTuple):
+    """Tables that agree on this have each key in the same bucket, in one group or not."""
+
+    key_kinds: tuple[str, ...]
+    buckets: int
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    name: str
+    table: Snapshot
+    """For an operator, the table in whose buckets it runs."""
+    operator: Plan | None = None
+
+    @property
+    def schema(self) -> pa.Schema:
+        return self.table.schema if self.operator is None else self.operator.schema
+
+    @property
+    def key(self) -> tuple[str, ...]:
+        return (self.operator or self.table.record).key
+
+    @property
+    def time(self) -> str | None:
+        return (self.operator or self.table.record).time
+
+    @property
+    def partitioning(self) -> Partitioning | None:
+        """None if every task can have all of it."""
+        group = self.table.record.group
+        is_whole = group.everywhere and self.operator is None
+        return None if is_whole else Partitioning(group.key_kinds or _NO_KEY, group.buckets)
+
+
+def operator_call(name: str, call: Node, tables: Tables, binder: Binder) -> Source:
+    """For `operator('table', ..., option := value, ..., filter := 'a condition')`."""
+    operator = syntax.fold(call["function_name"])
+    defaults = OPERATORS[operator].defaults
+    given, options = [], {**defaults, "filter": None}
+    for argument in call["arguments"]:
+        option, value = argument["name"], argument["expression"]
+        if not option and value["type"] == "COMPARE_EQUAL":
+            option, value = syntax.bare_name(value["left"]), value["right"]
+        if option:
+            option = names.resolve(option, list(options), "option", operator)
+            options[option] = _constant(operator, value, binder)
+        else:
+            named = syntax.bare_name(value) or _constant(operator, value, binder)
+            given += _texts(operator, "a table", named)
+    if not isinstance(where := options.pop("filter"), str | None):
+        raise UsageError(f"{operator} takes filter := 'a condition'")
+    for option, default in defaults.items():
+        if isinstance(default, list):
+            options[option] = _texts(operator, option, options[option])
+        elif isinstance(default, bool) and not isinstance(options[option], bool):
+            raise UsageError(f"{operator} takes {option} := true or false")
+    plan = plan_operator(operator, [tables.get(each) for each in given], where, options)
+    table = anchor(plan.sides)
+    assert table is not None
+    return Source(name, table, plan)
+
+
+def _constant(operator: str, node: Node, binder: Binder) -> object:
+    try:
+        return binder.sql(syntax.select([node])).on(binder.connection).fetchall()[0][0]
+    except duckdb.Error as error:
+        raise UsageError(f"{operator} takes constants: {first_line(error)}") from error
+
+
+def _texts(operator: str, what: str, value: object) -> list[str]:
+    values = value if isinstance(value, list) else [value]
+    if not all(isinstance(each, str) for each in values):
+        raise UsageError(f"{operator} needs text for {what}, not {names.show(value)}")
+    return list(map(str, values))

@@ -1,0 +1,1 @@
+"""Runs a planned query's fragments in tasks, and the rest on the coordinator."""

@@ -1,0 +1,116 @@
+"""Lets DuckDB's Parquet reader scan stored files, through the reader that verifies them."""
+
+import os
+import secrets
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from typing import Any
+
+import fsspec
+import pyarrow as pa
+import xxhash
+
+from cohabit.catalog.records import StoredFile
+from cohabit.files.runtime.reader import BLOCK_BYTES, Reader
+from cohabit.query.duck.databases import Connection
+from cohabit.query.duck.streams import Faults
+
+_PREFIX = "cohabit-run-"
+_EPOCH = datetime.fromtimestamp(0, UTC)
+_MOST_TAILS = 128
+_offered: dict[str, "_Offer"] = {}
+
+
+@contextmanager
+def offered(
+    connection: Connection, reader: Reader, files: Sequence[StoredFile], faults: Faults
+) -> Iterator[list[str]]:
+    """The paths under which DuckDB finds the files meanwhile."""
+    protocol = _protocol(connection)
+    paths = [f"{protocol}://{_digest(file)}" for file in files]
+    offers = {
+        path: _Offer(reader, file, faults, index < _MOST_TAILS)
+        for index, (path, file) in enumerate(zip(paths, files, strict=True))
+        # An earlier view of the same table outlasts this one.
+        if path not in _offered
+    }
+    _offered.update(offers)
+    try:
+        yield paths
+    finally:
+        for path in offers:
+            del _offered[path]
+
+
+def _protocol(connection: Connection) -> str:
+    """One for each database, as tasks that run at once may offer the same file."""
+    protocol = next((n for n in connection.list_filesystems() if n.startswith(_PREFIX)), None)
+    if protocol is None:
+        files = _Files()
+        files.protocol = protocol = _PREFIX + secrets.token_hex(8)
+        connection.register_filesystem(files)
+    return str(protocol)
+
+
+def _digest(file: StoredFile) -> str:
+    """DuckDB keeps footers by their paths, so a path stands for one content in any store."""
+    return xxhash.xxh3_128_hexdigest(os.fsencode(file.path) + file.checksums)
+
+
+class _Offer:
+    """DuckDB reads a footer several times, and in small pieces, so a file's end is kept."""
+
+    def __init__(self, reader: Reader, file: StoredFile, faults: Faults, keeps_tail: bool) -> None:
+        self.file = file
+        self._reader = reader
+        self._faults = faults
+        self._tail_start = max(0, file.size - BLOCK_BYTES // 4) // BLOCK_BYTES * BLOCK_BYTES
+        self._keeps_tail = keeps_tail
+        self._tail: pa.Buffer | None = None
+
+    def read(self, start: int, stop: int) -> memoryview:
+        with self._faults.kept():
+            if start < self._tail_start or not self._keeps_tail:
+                return memoryview(self._reader.read(self.file, start, stop))
+            if self._tail is None:
+                self._tail = self._reader.read(self.file, self._tail_start, self.file.size)
+            return memoryview(self._tail)[start - self._tail_start : stop - self._tail_start]
+
+
+class _Handle:
+    closed = False
+
+    def __init__(self, offer: _Offer) -> None:
+        self._offer = offer
+        self._position = 0
+
+    def seek(self, position: int) -> int:
+        self._position = position
+        return position
+
+    def tell(self) -> int:
+        return self._position
+
+    def read(self, size: int) -> memoryview:
+        start, self._position = self._position, min(self._position + size, self._offer.file.size)
+        return self._offer.read(start, self._position)
+
+    def close(self) -> None:
+        self.closed = True
+
+
+class _Files(fsspec.AbstractFileSystem):  # type: ignore[misc]
+    cachable = False
+
+    def glob(self, path: str, **_: Any) -> list[str]:
+        return [path]
+
+    def info(self, path: str, **_: Any) -> dict[str, object]:
+        return {"name": path, "type": "file", "size": _offered[path].file.size}
+
+    def modified(self, path: str) -> datetime:
+        return _EPOCH
+
+    def open(self, path: str, *_: Any, **__: Any) -> _Handle:
+        return _Handle(_offered[path])

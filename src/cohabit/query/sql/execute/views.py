@@ -1,0 +1,82 @@
+"""Shows a task's rows to its DuckDB, under the names that the query uses."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain
+
+import pyarrow as pa
+from pyarrow import types
+
+from cohabit.common.column_types import conform, is_bytes
+from cohabit.common.geometry import shape_columns
+from cohabit.files.runtime.tasks import TaskContext
+from cohabit.query.duck.databases import Connection, literal, quoted, run
+from cohabit.query.duck.streams import Faults, Stream
+from cohabit.query.sql.execute.run_files import offered
+from cohabit.tables.read.scan import Scan, read_pieces
+from cohabit.tables.read.slices import slice_bytes
+
+_MOST_FOOTERS_TO_PLAN = 128
+_TIMESTAMPS = {"ms": "TIMESTAMP_MS", "ns": "TIMESTAMP_NS"}
+
+
+@dataclass(frozen=True)
+class View:
+    name: str
+    schema: pa.Schema
+    scans: Sequence[Scan]
+    digest: int = 0
+    """That of the table's schema. Runs with another need their columns widened or added."""
+    compute: Callable[[TaskContext, Sequence[Scan]], Iterator[pa.Table]] | None = None
+    """Makes the rows from the scans, if they are not those of the scans."""
+
+
+def create_view(
+    view: View, connection: Connection, context: TaskContext, faults: Faults, stack: ExitStack
+) -> None:
+    """DuckDB reads the files itself where that gives what Arrow would, as it is much faster."""
+    runs = [run for scan in view.scans for run in scan.runs]
+    is_plain = view.compute is None and all(_reads_alike(field.type) for field in view.schema)
+    is_plain = is_plain and not shape_columns(view.schema)
+    if not (runs and is_plain and all(each.schema_digest == view.digest for each in runs)):
+        connection.register(view.name, Stream(view.schema, partial(_tables, view, context), faults))
+        return
+    paths = stack.enter_context(offered(connection, context.reader, [r.file for r in runs], faults))
+    if len(runs) > _MOST_FOOTERS_TO_PLAN:
+        # A task that is run again needs the same plan, whichever footers its DuckDB has seen.
+        run(connection, "SET SESSION parquet_metadata_cache = false")
+    options = (
+        # Parquet's statistics leave out NaN, which DuckDB has above all numbers.
+        "can_have_nan := true, hive_partitioning := false,"
+        # Otherwise DuckDB plans its joins from the first file alone.
+        f" explicit_cardinality := {sum(each.rows for each in runs)},"
+        f" maximum_files_for_stats := {_MOST_FOOTERS_TO_PLAN}"
+    )
+    files = f"read_parquet([{', '.join(map(literal, paths))}], {options})"
+    columns = ", ".join(map(_column, view.schema))
+    run(connection, f"CREATE TEMP VIEW {quoted(view.name)} AS SELECT {columns} FROM {files}")
+
+
+def _tables(view: View, context: TaskContext) -> Iterator[pa.Table]:
+    if view.compute is None:
+        size = slice_bytes(context) // 4
+        tables: Iterator[pa.Table] = chain.from_iterable(
+            read_pieces(context.reader, scan, size) for scan in view.scans
+        )
+    else:
+        tables = view.compute(context, view.scans)
+    return (conform(table, view.schema) for table in tables)
+
+
+def _column(field: pa.Field) -> str:
+    cast = _TIMESTAMPS.get(field.type.unit) if types.is_timestamp(field.type) else None
+    return f"{quoted(field.name)}::{cast} AS {quoted(field.name)}" if cast else quoted(field.name)
+
+
+def _reads_alike(kind: pa.DataType) -> bool:
+    if types.is_timestamp(kind):
+        return kind.tz is None or kind.unit == "us"
+    simple = types.is_integer, types.is_boolean, types.is_date32, types.is_decimal128, is_bytes
+    return kind in (pa.float32(), pa.float64()) or any(test(kind) for test in simple)

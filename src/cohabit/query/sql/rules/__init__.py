@@ -1,0 +1,1 @@
+"""Splits a query between the tasks and the coordinator. `planner` gives the rules' order."""

@@ -1,0 +1,206 @@
+"""Splits an aggregation over local rows: each bucket aggregates its own, and those are merged.
+
+It is safe for the aggregates listed here, which do not depend on the order of their rows.
+"""
+
+import pyarrow as pa
+
+from cohabit.query.duck import syntax
+from cohabit.query.duck.functions import is_aggregate
+from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.sql.analyze import outputs
+from cohabit.query.sql.analyze.scope import Scope
+from cohabit.query.sql.rules.split import Split, part_column
+
+COUNTS = {"count", "count_star"}
+_OF_THEMSELVES = {"sum", "min", "max", "bool_and", "bool_or", "bit_and", "bit_or", "bit_xor"}
+_BY_STATE = {
+    *("avg", "mean", "corr", "covar_pop", "covar_samp", "count_if", "countif"),
+    *("stddev", "stddev_pop", "stddev_samp", "var_pop", "var_samp", "variance"),
+    *("arg_min", "arg_max", "min_by", "max_by", "argmin", "argmax"),
+}
+
+
+class _RefusedError(Exception):
+    pass
+
+
+def partial_aggregates(query: Node, names: list[str], scope: Scope, table: str) -> Split | str:
+    """Text is the reason why there is no split."""
+    try:
+        return _Splitter(query, scope, table).split(names)
+    except _RefusedError as refusal:
+        return str(refusal)
+
+
+def total(counts: Node) -> Node:
+    return syntax.cast(syntax.coalesce(syntax.call("sum", counts), syntax.constant(0)), "BIGINT")
+
+
+class _Splitter:
+    def __init__(self, query: Node, scope: Scope, table: str) -> None:
+        self._query = query
+        self._scope = scope
+        self._table = table
+        self._groups = self._resolved_groups()
+        self._identities = [scope.identity(group) for group in self._groups]
+        self._columns = list(self._groups)
+        self._part_groups = list(self._groups)
+        self._aliases = {
+            name: items
+            for name, items in outputs.aliases(query).items()
+            if any(scope.identity(item) != scope.identity(syntax.column(name)) for item in items)
+        }
+
+    def split(self, names: list[str]) -> Split:
+        query = self._query
+        if len(names) != len(query["select_list"]) or query["sample"]:
+            raise _RefusedError("its select list cannot be taken apart")
+        is_repeated = any(self._identities.count(each) > 1 for each in self._identities)
+        if is_repeated and len(query["group_sets"]) > 1:
+            raise _RefusedError("its grouping sets have one column in two spellings")
+        items = [
+            syntax.aliased(self._merged(i), n)
+            for i, n in zip(query["select_list"], names, strict=True)
+        ]
+        count = len(self._groups)
+        merge = syntax.select(
+            items,
+            syntax.table(self._table),
+            group_expressions=[part_column(self._table, index) for index in range(count)],
+            group_sets=query["group_sets"] or ([list(range(count))] if count else []),
+            having=self._later(query["having"]),
+            qualify=self._later(query["qualify"]),
+            modifiers=[self._modifier(each) for each in query["modifiers"]],
+            cte_map=query["cte_map"],
+        )
+        if not count and len(self._columns) == 0:
+            raise _RefusedError("it has nothing to aggregate")
+        rows = {part: query[part] for part in ("cte_map", "where_clause")}
+        part = syntax.select(
+            self._columns,
+            query["from_table"],
+            group_expressions=self._part_groups,
+            group_sets=([list(range(len(self._part_groups)))] if self._part_groups else []),
+            **rows,
+        )
+        inputs = [syntax.constant(1), *self._part_groups]
+        for call in (column for column in self._columns if is_aggregate(column)):
+            inputs += filter(None, [*syntax.arguments(call), call["filter"]])
+        return Split(part, merge, syntax.select(inputs, query["from_table"], **rows))
+
+    def _resolved_groups(self) -> list[Node]:
+        query, items = self._query, self._query["select_list"]
+        if any(node.get("class") == "STAR" for node in syntax.own(items)):
+            raise _RefusedError("it aggregates and selects *")
+        groups = []
+        if outputs.is_grouped_by_all(query):
+            for item in items:
+                inner = list(syntax.own(item))
+                if any(map(syntax.is_query, inner)) or syntax.of_class(item, "WINDOW"):
+                    raise _RefusedError("it is not clear what GROUP BY ALL groups by")
+                if not any(map(is_aggregate, inner)) and syntax.of_class(item, "COLUMN_REF"):
+                    groups.append(item)
+        for group in query["group_expressions"]:
+            named = outputs.aliases(query).get(syntax.bare_name(group) or "", [])
+            if (position := syntax.integer(group)) is not None:
+                group = items[position - 1]
+            elif named and not self._scope.own(group):
+                if len(named) > 1 or not outputs.is_no_column(group, self._scope):
+                    raise _RefusedError("GROUP BY has a name that may be an alias or a column")
+                group = named[0]
+            if not syntax.of_class(group, "COLUMN_REF"):
+                raise _RefusedError("it groups by a constant")
+            groups.append(group)
+        return [syntax.aliased(group, "") for group in groups]
+
+    def _modifier(self, modifier: Node) -> Node:
+        if modifier["type"] == "ORDER_MODIFIER":
+            orders = [o | {"expression": self._term(o["expression"])} for o in modifier["orders"]]
+            return modifier | {"orders": orders}
+        if modifier["type"] == "DISTINCT_MODIFIER":
+            return modifier | {
+                "distinct_on_targets": list(map(self._term, modifier["distinct_on_targets"]))
+            }
+        return modifier
+
+    def _term(self, term: Node) -> Node | None:
+        """Alone in ORDER BY, a name is first of all an alias."""
+        return term if syntax.bare_name(term) in outputs.aliases(self._query) else self._later(term)
+
+    def _later(self, expression: Node | None) -> Node | None:
+        for node in syntax.walk(expression, lambda node: not is_aggregate(node)):
+            is_alias = node.get("class") == "COLUMN_REF" and syntax.bare_name(node) in self._aliases
+            if is_alias and self._scope.identity(node) in self._identities:
+                raise _RefusedError(f"{node['column_names'][0]} is both an alias and a group")
+        return expression and self._merged(expression)
+
+    def _merged(self, expression: Node) -> Node:
+        def change(node: Node) -> Node | None:
+            if syntax.is_query(node):
+                return node
+            if "class" not in node or node["class"] == "TYPE":
+                return None
+            if (identity := self._scope.identity(node)) in self._identities:
+                found = part_column(self._table, self._identities.index(identity))
+            elif is_aggregate(node):
+                found = self._aggregate(syntax.aliased(node, ""))
+            elif len(path := node.get("qualified_name", {}).get("path", ())) > 1 and (
+                fold(path[0]) in self._aliases
+            ):
+                raise _RefusedError(f"{path[0]} may be an alias or a column")
+            else:
+                return None
+            return syntax.aliased(found, node["alias"])
+
+        merged: Node = syntax.rewritten(expression, change)
+        return merged
+
+    def _aggregate(self, call: Node) -> Node:
+        name, given = fold(call["function_name"]), syntax.arguments(call)
+        is_ordered = bool(call["order_bys"]["orders"])
+        if is_ordered or call["export_state"] or len(call["qualified_name"]["path"]) > 1:
+            raise _RefusedError(f"{name}() depends on the order of all rows")
+        if call["distinct"]:
+            if len(given) != 1 or call["filter"] or name not in COUNTS | _OF_THEMSELVES | {"avg"}:
+                raise _RefusedError(f"{name}(DISTINCT) cannot be merged from parts")
+            if name == "count" and self._counts_keys(given[0]):
+                return total(self._column(call))
+            if given[0] not in self._part_groups:
+                self._part_groups.append(given[0])
+            return syntax.call(name, self._column(given[0])) | {"distinct": True}
+        if name in COUNTS:
+            return total(self._column(call))
+        if name in _OF_THEMSELVES and len(given) == 1:
+            return syntax.call(name, self._column(call))
+        if name == "avg" and self._is_double(given[0]):
+            sums, counts = (
+                syntax.call(n, *given) | {"filter": call["filter"]} for n in ("sum", "count")
+            )
+            return syntax.call("/", self._aggregate(sums), self._aggregate(counts))
+        if name in _BY_STATE and len(given) < 3:
+            states = self._column(call | {"export_state": True})
+            return syntax.call("finalize", syntax.call("combine_aggr", states))
+        raise _RefusedError(f"{name}() cannot be merged from parts")
+
+    def _counts_keys(self, argument: Node) -> bool:
+        """No key is in two buckets, so these counts add up, unless a bucket's are split further."""
+        role = self._scope.role(argument)
+        calls = filter(is_aggregate, syntax.own(outputs.after_filter(self._query)))
+        distinct = [syntax.arguments(call) for call in calls if call["distinct"]]
+        return (
+            role is not None
+            and len(role.home.partitioning.key_kinds) == 1
+            and len(self._query["group_sets"]) < 2
+            and all(len(self._groups) == len(each) for each in self._query["group_sets"])
+            and all(each == [argument] for each in distinct)
+        )
+
+    def _is_double(self, argument: Node) -> bool:
+        column = self._scope.own(argument)
+        return bool(column and column.stored and column.stored[1].type == pa.float64())
+
+    def _column(self, expression: Node) -> Node:
+        if expression not in self._columns:
+            self._columns.append(expression)
+        return part_column(self._table, self._columns.index(expression))

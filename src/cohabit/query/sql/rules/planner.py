@@ -1,0 +1,106 @@
+"""Chooses the cheapest tier that a query provably fits.
+
+1. Its filters pin the key, and tasks on those buckets give the whole result.
+2. One task a bucket gives the whole result.
+3. One task a bucket gives partial aggregates or its first rows, which are merged.
+4. Tasks do the parts that are local, and one DuckDB does the rest.
+"""
+
+from dataclasses import dataclass, field
+
+from cohabit.common import names
+from cohabit.query.duck import syntax
+from cohabit.query.duck.binder import Sql
+from cohabit.query.duck.functions import volatile_in
+from cohabit.query.duck.syntax import Node
+from cohabit.query.sql.analyze.locality import Locality, TooLargeError
+from cohabit.query.sql.analyze.scope import Relation
+from cohabit.query.sql.analyze.statement import Statement
+from cohabit.query.sql.rules.fragments import Fragment, Read, fragment, reads
+from cohabit.query.sql.rules.pushdown import Pushdown
+from cohabit.tables.read.run_filter import ALL
+
+
+@dataclass(frozen=True)
+class QueryPlan:
+    tier: int
+    refusals: dict[int, str]
+    """Why each cheaper tier was not taken."""
+    fragments: list[Fragment]
+    last: Sql | None = None
+    """What one DuckDB runs over the rows of the fragments. None if they are the result."""
+    last_reads: list[Read] = field(default_factory=list)
+    relation: Relation | None = None
+
+
+def plan_query(statement: Statement, *, rows_are_far: bool) -> QueryPlan:
+    if statement.query is None:
+        return _whole(statement, statement.opaque)
+    try:
+        return _planned(statement, statement.query, rows_are_far)
+    except TooLargeError:
+        return _whole(statement, "it mentions its tables too many times to be analysed")
+
+
+def _planned(statement: Statement, query: Node, rows_are_far: bool) -> QueryPlan:
+    whole, bound = Locality(statement, query), statement.binder.bind(query)
+    relation, bucketed = whole.relation, [u for u in whole.uses if u.source.partitioning]
+    assert bound is not None
+    if not whole.uses:
+        return QueryPlan(4, dict.fromkeys((1, 2, 3), "it reads no table"), [], bound.sql)
+    loose = [use.source.name for use in bucketed if use.selection.buckets is None]
+    buckets = {bucket for use in bucketed for bucket in use.selection.buckets or ()}
+    is_pinned = bool(bucketed) and not loose
+    unpinned = f"no filter pins the key of {names.show((loose or [whole.uses[0].source.name])[0])}"
+    is_single = not loose and len(buckets) <= 1 and _is_repeatable(query)
+    if relation.is_local or is_single:
+        only = fragment(statement, whole, "result", query, bound, is_single=is_single)
+        tier, refusals = (1, {}) if is_pinned else (2, {1: unpinned})
+        return QueryPlan(tier, refusals, [only], relation=relation)
+    not_local = relation.refusal or "it reads no bucketed table"
+    refusals = {1: not_local if is_pinned else unpinned, 2: not_local}
+    pushdown = Pushdown(statement, whole, rows_are_far=rows_are_far)
+    merge = pushdown.split_top(query)
+    rest = pushdown.pushed_inside(query if isinstance(merge, str) else merge)
+    last_reads = reads(statement, rest, [whole])
+    if isinstance(merge, str):
+        refusals[3] = merge
+    elif len(pushdown.fragments) > 1 or any(read.source.partitioning for read in last_reads):
+        refusals[3] = "a subquery at its top needs other buckets"
+    again, fragments = statement.binder.bind(rest), pushdown.fragments
+    if again is None or not again.has_types_of(bound):
+        refusals[3] = "taking it apart would change its columns"
+        again, fragments, last_reads = bound, [], reads(statement, query, [whole])
+    return _finishing(
+        4 if 3 in refusals else 3, refusals, fragments, again.sql, last_reads, statement
+    )
+
+
+def _whole(statement: Statement, reason: str) -> QueryPlan:
+    everything = [Read(source, ALL, source.schema) for source in statement.sources.values()]
+    return _finishing(
+        4, dict.fromkeys((1, 2, 3), reason), [], statement.bound.sql, everything, statement
+    )
+
+
+def _finishing(
+    tier: int,
+    refusals: dict[int, str],
+    fragments: list[Fragment],
+    last: Sql,
+    last_reads: list[Read],
+    statement: Statement,
+) -> QueryPlan:
+    """Only tasks run operators, so those that the last DuckDB reads become fragments."""
+    for read in (read for read in last_reads if read.source.operator):
+        columns = list(map(syntax.column, read.schema.names))
+        bound = statement.binder.bind(syntax.select(columns, syntax.table(read.source.name)))
+        assert bound is not None
+        fragments.append(Fragment(read.source.name, bound, [read], keeps_names=True))
+    stored = [read for read in last_reads if not read.source.operator]
+    return QueryPlan(tier, refusals, fragments, last, stored)
+
+
+def _is_repeatable(query: Node) -> bool:
+    """A task that is run again has to give the same rows."""
+    return not volatile_in(query) and not any(node.get("sample") for node in syntax.walk(query))

@@ -1,0 +1,1 @@
+"""Takes a user's input into a table. `pipeline` is the place to start."""

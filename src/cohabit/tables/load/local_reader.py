@@ -1,0 +1,127 @@
+"""Reads a load's input, and stages its rows. Here it is done in the calling process."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Protocol
+
+from cohabit.catalog.records import Content
+from cohabit.common.extras import need_geo
+from cohabit.common.feedback import Progress
+from cohabit.errors import ConflictError
+from cohabit.files.runtime.cluster import scratch_directory
+from cohabit.ingest.input import Batch, Input
+from cohabit.ingest.options import ReadOptions
+from cohabit.ingest.rejects import Rejects
+from cohabit.tables.layout.schema_evolution import Drift
+from cohabit.tables.publish import Publisher
+from cohabit.tables.write.staging import HashBuffer, NewLayerBuffer, RowBuffer, StagedRows
+
+
+@dataclass(frozen=True)
+class StagedBatch:
+    """What reading an input has given."""
+
+    rows: StagedRows | None
+    """None if the table has all of the input already."""
+    drift: Drift
+    contents: Sequence[Content]
+    skipped: int
+    rejects: Rejects
+
+
+class BatchReader(Protocol):
+    """Reads one load's input. If another writer changes the table first, it is asked again."""
+
+    known: list[Content]
+    """The part of the input that the table has had before."""
+
+    def staged(self, publisher: Publisher) -> AbstractContextManager[StagedBatch]: ...
+
+
+class LocalReader:
+    """Reads files, URLs, standard input or a frame on this machine's cores."""
+
+    def __init__(
+        self,
+        directory: Path,
+        given: Any,
+        options: ReadOptions,
+        new_layer_buffer: NewLayerBuffer,
+        progress: Progress,
+    ) -> None:
+        self.known: list[Content] = []
+        self.new_layer_buffer = new_layer_buffer
+        self.progress = progress
+        self._directory, self._scratch = directory, scratch_directory(directory)
+        self._given, self._options = given, options
+        self._stack = ExitStack()
+        self._kept: tuple[StagedBatch, RowBuffer] | None = None
+        """A stream's rows from the last attempt, if they need no reading again."""
+
+    @cached_property
+    def input(self) -> Input:
+        source = Input(self._given, self._options, self._scratch, [self._directory])
+        return self._stack.enter_context(closing(source))
+
+    @contextmanager
+    def staged(self, publisher: Publisher) -> Iterator[StagedBatch]:
+        batch, rows = self._kept or self._read(publisher)
+        try:
+            yield batch
+        except ConflictError:
+            if not self.input.is_one_shot:
+                self.input.rejects.clear()
+                rows.close()
+            # A stream's rows are now only in the buffer.
+            elif (frame := rows.as_input(batch.drift.schema)) is not None:
+                self.input.frame = frame
+            else:
+                self._kept = batch, rows
+            raise
+        rows.close()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def _read(self, publisher: Publisher) -> tuple[StagedBatch, RowBuffer]:
+        target, shaper = publisher.target, None
+        if target.is_layer:
+            need_geo("a spatial layer")
+            from cohabit.ingest.geo.shaper import Shaper
+
+            space = target.group and target.group.space
+            shaper = Shaper(self._options, target.expected, [space.crs] if space else [])
+        source = self.input
+        self.progress("checking", 0)
+        batch = Batch(
+            source,
+            target.expected,
+            publisher.loaded,
+            is_replacing=publisher.is_replacing,
+            shaper=shaper,
+        )
+        self.known = batch.known
+        while True:
+            drift = publisher.new_drift()
+            rows = (
+                self.new_layer_buffer(self._scratch)
+                if shaper
+                else HashBuffer(target, self._scratch)
+            )
+            self._stack.callback(rows.close)
+            if batch.is_empty:
+                return StagedBatch(None, drift, [], batch.skipped, source.rejects), rows
+            for piece in batch.pieces():
+                drift.add_rows(piece.table, piece.source)
+                rows.add(piece.table, piece.share_done)
+                self.progress("reading", piece.share_done or 0)
+            if batch.is_final():
+                break
+            rows.close()
+        if shaper is not None:
+            shaper.report()
+        rows.finish(None if shaper is None else shaper.crs)
+        return StagedBatch(rows, drift, batch.contents, batch.skipped, source.rejects), rows

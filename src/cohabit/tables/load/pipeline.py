@@ -1,0 +1,68 @@
+"""The load pipeline: plan what is new, read and stage it all, then write and publish it at once.
+
+It varies in two places. A `BatchReader` reads here or on the nodes, and the `StagedRows` that it
+gives are divided by key or by place.
+"""
+
+import time
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from cohabit.common.feedback import Progress
+from cohabit.common.key_kinds import kind_of
+from cohabit.files.runtime.cluster import open_cluster, store_exists
+from cohabit.files.runtime.tasks import retrying
+from cohabit.ingest.options import ReadOptions
+from cohabit.ingest.urls import shared_urls
+from cohabit.tables.load.local_reader import BatchReader, LocalReader
+from cohabit.tables.load.refill import refill
+from cohabit.tables.maintain.compaction import compact_after_load
+from cohabit.tables.publish import LoadReport, Publisher
+from cohabit.tables.write.request import Request
+from cohabit.tables.write.staging import NewLayerBuffer
+
+
+def load(
+    directory: Path,
+    request: Request,
+    given: Any,
+    options: ReadOptions,
+    progress: Progress,
+    new_layer_buffer: NewLayerBuffer,
+) -> LoadReport:
+    started = time.perf_counter()
+    # Other upserts may have come between, so a file that the table has had is applied again.
+    options = replace(options, again=options.again or request.upsert)
+    kinds = {name: kind_of(data_type) for name, data_type in options.column_types.items()}
+    of_layer = (options.of_shapes, options.make_valid, request.layout, request.partitioning)
+    spatial = request.spatial or any((*of_layer, options.layer, request.block_bytes))
+    request = replace(request, key_kinds=kinds, spatial=spatial)
+    begin = partial(Publisher, directory, request, options, progress)
+    # A wrong argument shows before standard input is used up, or anything is downloaded.
+    urls = [] if begin().target.is_layer else shared_urls(given)
+    with closing(LocalReader(directory, given, options, new_layer_buffer, progress)) as local:
+        reader: BatchReader = local
+        if urls and store_exists(directory) and open_cluster(directory).engine.is_distributed:
+            from cohabit.tables.load.node_reader import NodeReader
+
+            reader = NodeReader(directory, urls, options, progress)
+        report = retrying(lambda: _attempt(begin(), reader))
+        if reader.known:
+            # Beside new input, the old is usually there by habit, and only sizes are checked.
+            restored = refill(directory, report.table, reader.known, local, not report.files)
+            report = replace(report, restored_rows=restored)
+    if request.compact and report.files:
+        compact_after_load(directory, report.table, progress)
+    return replace(report, seconds=time.perf_counter() - started)
+
+
+def _attempt(publisher: Publisher, reader: BatchReader) -> LoadReport:
+    with reader.staged(publisher) as batch:
+        if batch.rows is None:
+            return publisher.nothing_new(batch.skipped)
+        publisher.check_rows(batch.rows.has_rows, batch.rejects)
+        report = publisher.publish(batch.rows, batch.drift, batch.contents, batch.rejects.save)
+        return replace(report, rejected_rows=batch.rejects.count, skipped_inputs=batch.skipped)

@@ -1,0 +1,1 @@
+"""Changes to what a table has stored: merging, regrouping, dropping, and going back."""

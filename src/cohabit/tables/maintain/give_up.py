@@ -1,0 +1,143 @@
+"""`repair --give-up`: goes on without the files that cannot be read."""
+
+import secrets
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypedDict
+
+from cohabit.catalog import files as file_catalog
+from cohabit.catalog import tables as catalog
+from cohabit.catalog import versions
+from cohabit.catalog.records import PUT_FILES, Hole, Run, StoredFile
+from cohabit.catalog.versions import Change
+from cohabit.common.feedback import Progress, notice
+from cohabit.files.commit import journal
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.locks import rewriting_lock
+from cohabit.files.upkeep.check import state_of
+from cohabit.files.upkeep.maintenance import maintaining
+from cohabit.files.upkeep.repair import MoveReport, repair_all
+from cohabit.tables.read.snapshot import Snapshot, Tables
+from cohabit.tables.rewrite import rows_of, swap
+from cohabit.tables.write.staging import NewLayerBuffer, write_layer
+from cohabit.tables.write.writes import writing
+
+
+class GivenUp(TypedDict):
+    name: str
+    table: str | None
+    bucket: int | None
+    rows: int | None
+    inputs: list[str]
+    """The loaded files that its rows came from."""
+
+
+class RepairReport(MoveReport):
+    given_up: list[GivenUp]
+
+
+def repair(
+    directory: Path,
+    dry_run: bool,
+    quick: bool,
+    limit: int,
+    give_up: bool,
+    new_buffer: NewLayerBuffer,
+    progress: Progress,
+) -> RepairReport:
+    with maintaining(directory, dry_run=dry_run) as cluster:
+        if give_up:
+            cluster.live_nodes()
+        report = repair_all(cluster, dry_run, quick, limit, progress)
+        lost = {each["name"] for each in report["problems"] if each["kind"] == "lost"}
+        if not give_up or not lost:
+            return RepairReport(**report, given_up=[])
+        if down := sorted(cluster.config.paths.keys() - cluster.probe().keys()):
+            notice(f"if {', '.join(down)} should come back before a `vacuum`, `undo` restores them")
+        given_up = _give_up(cluster, lost, dry_run, new_buffer, progress)
+        left = [each for each in report["problems"] if each["kind"] != "lost"]
+        if not dry_run:
+            left = repair_all(cluster, False, True, limit, progress)["problems"]
+    report["problems"], report["state"] = left, state_of(left)
+    return RepairReport(**report, given_up=given_up)
+
+
+def _give_up(
+    cluster: Cluster, lost: set[str], dry_run: bool, new_buffer: NewLayerBuffer, progress: Progress
+) -> list[GivenUp]:
+    with cluster.catalog.read() as db:
+        files = [file for name in sorted(lost) if (file := file_catalog.find_file(db, name))]
+        of_table: dict[str, set[str]] = defaultdict(set)
+        for file in files:
+            if run := catalog.run_of(db, file.id):
+                of_table[run[0]].add(file.name)
+    put = [file for file in files if file.data_set == PUT_FILES]
+    found = [GivenUp(name=f.name, table=None, bucket=None, rows=None, inputs=[]) for f in put]
+    if put and not dry_run:
+        _remove(cluster, put)
+    for name, names in of_table.items():
+        with rewriting_lock(cluster.directory, [] if dry_run else [name]):
+            table = Tables(cluster).get(name)
+            runs = [run for run in table.runs(with_copies=True) if run.file.name in names]
+            found += _described(table, runs)
+            if runs and not dry_run:
+                _drop_runs(cluster, table, runs, new_buffer, progress)
+    return found
+
+
+def _remove(cluster: Cluster, files: Sequence[StoredFile]) -> None:
+    with journal.changing(cluster) as db:
+        live = [file for file in files if file_catalog.are_live(db, [file])]
+        file_catalog.retire(db, live, file_catalog.add_commit(db, secrets.token_hex(8)))
+
+
+def _described(table: Snapshot, runs: Sequence[Run]) -> list[GivenUp]:
+    with table.view.read() as db:
+        last = versions.latest(db, table.record.name)
+        loads = [] if last is None else [v for v in versions.lineage(db, last) if v.is_load]
+
+    def inputs(run: Run) -> list[str]:
+        first, final = (max(number, loads[0].number) for number in run.loads or ())
+        covered = (load for load in loads if first <= load.number <= final)
+        return list(dict.fromkeys(each.source for load in covered for each in load.contents))
+
+    return [
+        GivenUp(
+            name=run.file.name,
+            table=table.record.name,
+            bucket=run.bucket,
+            rows=0 if run.is_copy else run.rows,
+            inputs=[] if run.is_copy else inputs(run),
+        )
+        for run in runs
+    ]
+
+
+def _drop_runs(
+    cluster: Cluster,
+    table: Snapshot,
+    lost: list[Run],
+    new_buffer: NewLayerBuffer,
+    progress: Progress,
+) -> None:
+    record, old, new = table.record, lost, []
+    holes = [
+        Hole(record.group.name, run.bucket, run.rows, run.position or 0, *run.loads)
+        for run in lost
+        if run.loads and not run.is_copy
+    ]
+    with writing(cluster, record.group) as writes:
+        # Other cells have copies of the lost shapes, and the lost copies' shapes are elsewhere.
+        if record.group.space is not None and not record.group.has_blocks:
+            old = table.runs(with_copies=True)
+            kept = [run for run in old if run not in lost and not run.is_copy]
+            rows = rows_of(cluster, table, kept, progress)
+            new = catalog.with_loads_of(
+                kept, write_layer(new_buffer, writes, record, rows, progress)
+            )
+        with writes.publishing(new) as (db, commit):
+            swap(db, commit, record.name, old, new)
+            last = versions.latest(db, record.name)
+            assert last is not None
+            versions.record(db, record.name, commit, Change("give up", holes=last.holes + holes))

@@ -1,0 +1,96 @@
+"""Gives a group another number of buckets, or type of key."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.catalog.records import Group, Run
+from cohabit.common import arrays, names
+from cohabit.common.column_types import cast_or_null
+from cohabit.common.feedback import Progress
+from cohabit.common.key_kinds import KEY_TYPES, kind_of
+from cohabit.common.names import Names
+from cohabit.common.units import counted
+from cohabit.errors import InputError, UsageError
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.tables.layout.bucket_count import check_buckets, choose_buckets
+from cohabit.tables.maintain.regroup import Write, moved, regroup
+from cohabit.tables.read.snapshot import Snapshot, schema_of
+from cohabit.tables.rewrite import RewriteReport
+from cohabit.tables.shuffle.exchange import exchanging
+from cohabit.tables.write.redistribution import redistribute
+from cohabit.tables.write.run_writer import Layout, write_runs
+from cohabit.tables.write.writes import Writes
+
+
+def rebucket(
+    directory: Path, table: str, buckets: int | None, key_type: Names | None, progress: Progress
+) -> RewriteReport:
+    """With neither `buckets` nor `key_type`, the count is chosen for the group's size."""
+    check_buckets(buckets)
+
+    def plan(cluster: Cluster, members: list[Snapshot]) -> tuple[Group, Write]:
+        old, count = members[0].record.group, buckets
+        if old.everywhere:
+            raise UsageError(
+                f"{members[0].owner} is everywhere, and has no buckets",
+                "load it again with --replace",
+            )
+        if buckets is None and key_type is None:
+            size = sum(each.memory_bytes for each in members)
+            count = choose_buckets(size, len(cluster.config.nodes))
+        wanted = replace(old, key_kinds=_kinds(key_type, old), buckets=count or old.buckets)
+        return wanted, partial(write_in_group, progress)
+
+    return regroup(directory, table, plan)
+
+
+def write_in_group(
+    progress: Progress, writes: Writes, table: Snapshot, runs: list[Run]
+) -> list[Run]:
+    cluster, group = writes.cluster, writes.group
+    record, convert = moved(table.record, group), partial(_converted, table.owner)
+    layout = Layout(schema_of(record), record.key, record.time)
+    with exchanging(cluster, record.key, group.buckets) as rows:
+        reading = partial(progress, f"reading {record.name}")
+        redistribute(cluster, rows, table, runs, layout, convert, reading)
+        return write_runs(
+            writes.to(record.name),
+            group.data_set,
+            rows,
+            layout,
+            group.locator if record.colocate else lambda _: None,
+            partial(progress, f"writing {record.name}"),
+        )
+
+
+def _kinds(given: Names | None, group: Group) -> tuple[str, ...]:
+    if given is None:
+        return group.key_kinds
+    kinds = [names.resolve(k, list(KEY_TYPES), "key type", "Cohabit") for k in names.split(given)]
+    if len(kinds) != len(group.key_kinds):
+        raise UsageError(
+            f"the key has {counted(len(group.key_kinds), 'column')}, so it needs as many types",
+            f"they are {','.join(group.key_kinds)} now",
+        )
+    return tuple(kinds)
+
+
+def _converted(owner: str, name: str, column: pa.ChunkedArray, key_type: pa.DataType) -> pa.Array:
+    """Through text, and only if the way back gives the same value: `007` is no integer key."""
+    values = arrays.contiguous(column)
+    if values.type == key_type:
+        return values
+    key = cast_or_null(cast_or_null(values, pa.string()), key_type)
+    back = cast_or_null(cast_or_null(key, pa.string()), values.type)
+    lost = values.filter(pc.invert(pc.fill_null(pc.equal(back, values), False))).drop_null()
+    if len(lost):
+        raise InputError(
+            f"{names.show(name)} of {owner} has the value {names.show(lost[0].as_py())},"
+            f" which the type {kind_of(key_type)} cannot hold as it is",
+            "nothing was changed",
+        )
+    return key

@@ -1,0 +1,119 @@
+"""Writes all tables of a group again, divided in another way.
+
+Loads go on meanwhile. What they add is rewritten too, until a pass finds nothing new.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import pyarrow as pa
+
+from cohabit.catalog import tables as catalog
+from cohabit.catalog import versions
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import Group, Run, TableRecord
+from cohabit.catalog.versions import Change
+from cohabit.common import names
+from cohabit.common.key_kinds import KEY_TYPES, kind_of
+from cohabit.files.commit import journal
+from cohabit.files.runtime.cluster import Cluster, open_cluster
+from cohabit.files.runtime.locks import rewriting_lock
+from cohabit.files.runtime.read_view import viewing
+from cohabit.files.runtime.tasks import retrying
+from cohabit.tables.read.snapshot import Snapshot, check_writable
+from cohabit.tables.rewrite import RewriteReport, changed_meanwhile, own_rows, report_of
+from cohabit.tables.write.target import new_group
+from cohabit.tables.write.writes import Writes, writing
+
+Write = Callable[[Writes, Snapshot, list[Run]], list[Run]]
+"""Writes some of a table's runs into the new group."""
+Plan = Callable[[Cluster, list[Snapshot]], tuple[Group, Write]]
+
+
+def regroup(directory: Path, table: str, plan: Plan) -> RewriteReport:
+    members = [each.record.name for each in _members(open_cluster(directory), table)]
+    with rewriting_lock(directory, members):
+        return retrying(partial(_attempt, directory, table, plan))
+
+
+def moved(record: TableRecord, group: Group) -> TableRecord:
+    schema, extents = pa.ipc.read_schema(pa.py_buffer(record.arrow_schema)), dict(record.extents)
+    for name, kind in zip(record.key, group.key_kinds, strict=True):
+        index = schema.get_field_index(str(names.find(name, schema.names)))
+        if kind_of(schema.field(index).type) != kind:
+            schema = schema.set(index, schema.field(index).with_type(KEY_TYPES[kind]))
+            extents.pop(names.fold(name), None)
+    serialized = schema.serialize().to_pybytes()
+    return replace(record, group=group, arrow_schema=serialized, extents=extents)
+
+
+def _attempt(directory: Path, table: str, plan: Plan) -> RewriteReport:
+    cluster = open_cluster(directory)
+    members = _members(cluster, table)
+    for member in members:
+        check_writable(member.record)
+    old, (wanted, write) = members[0].record.group, plan(cluster, members)
+    if wanted == old and not old.has_blocks:
+        journal.settle(cluster)
+        return RewriteReport(tuple(each.record.name for each in members))
+    # A new name gives new locators, which are spread over the nodes afresh.
+    with cluster.catalog.read() as db:
+        group = new_group(db, replace(wanted, name=members[0].record.name))
+    with writing(cluster, group) as writes:
+        work = _Regrouping(writes, old, write)
+        while work.catch_up(members):
+            members = _members(cluster, table)
+        return work.publish()
+
+
+class _Regrouping:
+    def __init__(self, writes: Writes, old: Group, write: Write) -> None:
+        self._writes = writes
+        self._old = old
+        self._write = write
+        self._read: dict[str, Run] = {}
+        self._written: dict[str, list[Run]] = {}
+
+    def catch_up(self, members: list[Snapshot]) -> bool:
+        """Whether there were runs that had not been rewritten yet."""
+        before = len(self._read)
+        for table in members:
+            if table.record.group != self._old:
+                raise changed_meanwhile(table.record.name)
+            if runs := [run for run in table.runs() if run.file.path not in self._read]:
+                written = catalog.with_loads_of(runs, self._write(self._writes, table, runs))
+                self._written.setdefault(table.record.name, []).extend(written)
+                self._read.update((run.file.path, run) for run in runs)
+        return len(self._read) > before
+
+    def publish(self) -> RewriteReport:
+        new = [run for runs in self._written.values() for run in runs]
+        with self._writes.publishing(new) as (db, commit):
+            records = self._unchanged(db, commit)
+            for record in records:
+                catalog.retire_runs(db, record.name, commit)
+                catalog.save_table(db, moved(record, self._writes.group))
+                catalog.add_runs(db, record.name, self._written.get(record.name, []))
+                retypes = record.group.key_kinds != self._writes.group.key_kinds
+                versions.record(db, record.name, commit, Change("rebucket", retypes=retypes))
+        tables, old = [record.name for record in records], list(self._read.values())
+        return report_of(tables, own_rows(new), old, new)
+
+    def _unchanged(self, db: Transaction, commit: int) -> list[TableRecord]:
+        records = [catalog.get_table(db, name) for name in catalog.group_members(db, self._old)]
+        live = {run.file.path for each in records for run in catalog.runs(db, each, commit)}
+        if (
+            catalog.find_group(db, self._old.name) != self._old
+            or catalog.find_group(db, self._writes.group.name) is not None
+            or live != self._read.keys()
+        ):
+            raise changed_meanwhile(self._old.name)
+        return records
+
+
+def _members(cluster: Cluster, table: str) -> list[Snapshot]:
+    with viewing(cluster) as (db, view):
+        members = catalog.group_members(db, catalog.get_table(db, table).group)
+        return [Snapshot(catalog.get_table(db, name), view) for name in members]

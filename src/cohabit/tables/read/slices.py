@@ -1,0 +1,165 @@
+"""Reads a bucket that may not fit in memory, a range of keys at a time."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from cohabit.catalog.records import Run
+from cohabit.common.units import MIB
+from cohabit.files.runtime.reader import Reader
+from cohabit.files.runtime.tasks import TaskContext
+from cohabit.tables.read.scan import Scan, read_range, read_whole
+
+SLICE_BYTES = 96 * MIB
+_FEWEST_ROWS = 256
+_FEWEST_ROWS_BYTES = MIB
+"""Where `_FEWEST_ROWS` would take more than this, a step has fewer."""
+_WORKING_COPIES = 16
+"""Merging, gathering and encoding a slice takes up to this many times its size."""
+
+Slice = list[list[pa.Table]]
+"""For each scan, a sorted table from some of its runs."""
+_Key = tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class HotKey:
+    """A key whose rows do not fit in a slice. They can be read, in pieces, again and again."""
+
+    reader: Reader
+    scans: Sequence[Scan]
+    places: list[list[tuple[Run, range]]]
+    most_bytes: int
+
+    def pieces(self, index: int) -> Iterator[pa.Table]:
+        """The rows of one scan."""
+        scan = self.scans[index]
+        for run, rows in self.places[index]:
+            step = int(self.most_bytes / 4 / _row_bytes(run, scan)) + 1
+            yield from read_range(self.reader, run, scan, rows, step)
+
+    def by_time(self, times: Sequence[str]) -> Iterator[Slice]:
+        """In the order of each scan's time column; at one time, in the order of the runs."""
+        size = sum(
+            len(rows) * _row_bytes(run, scan)
+            for scan, places in zip(self.scans, self.places, strict=True)
+            for run, rows in places
+        )
+        cursors = [
+            [_Cursor(self.reader, *at, scan, (time,), self.most_bytes / 2 / size) for at in places]
+            for scan, places, time in zip(self.scans, self.places, times, strict=True)
+        ]
+        everyone = [cursor for of_scan in cursors for cursor in of_scan]
+        while unfinished := [cursor for cursor in everyone if cursor.rows_unread]:
+            first = min(unfinished, key=_Cursor.last_key)
+            bound, with_ties = first.last_key(), set(everyone[: everyone.index(first) + 1])
+            yield [[c.take(bound, c in with_ties) for c in of_scan] for of_scan in cursors]
+            for cursor in unfinished:
+                if cursor.is_low:
+                    cursor.read_more()
+        yield [[cursor.pending for cursor in of_scan] for of_scan in cursors]
+
+
+def slice_bytes(context: TaskContext) -> int:
+    return SLICE_BYTES if context.memory_bytes is None else slice_within(context.memory_bytes)
+
+
+def slice_within(memory_bytes: int) -> int:
+    return min(SLICE_BYTES, memory_bytes // _WORKING_COPIES)
+
+
+def key_slices(context: TaskContext, scans: Sequence[Scan]) -> Iterator[Slice | HotKey]:
+    """All the rows of one key are in one of these. A bucket that fits in memory is one slice."""
+    reader, most_bytes = context.reader, slice_bytes(context)
+    size = sum(scan.memory_bytes for scan in scans)
+    if size <= most_bytes:
+        yield [[read_whole(reader, run, scan) for run in scan.runs] for scan in scans]
+        return
+    # Each run is read in steps of the same share, so that all move through the keys together.
+    share = most_bytes / 2 / size
+    cursors = [
+        [_Cursor(reader, run, range(run.rows), scan, scan.key, share) for run in scan.runs]
+        for scan in scans
+    ]
+    everyone = [cursor for of_scan in cursors for cursor in of_scan]
+    while unfinished := [cursor for cursor in everyone if cursor.rows_unread]:
+        bound = min(cursor.last_key() for cursor in unfinished)
+        tables = [[t for c in of_scan if (t := c.take(bound)).num_rows] for of_scan in cursors]
+        if any(tables):
+            yield tables
+        if sum(c.pending_bytes for c in unfinished if c.last_key() == bound) > most_bytes:
+            places = [[(c.run, rows) for c in of if (rows := c.skip(bound))] for of in cursors]
+            yield HotKey(reader, scans, places, most_bytes)
+        for cursor in unfinished:
+            if cursor.rows_unread and (cursor.is_low or cursor.last_key() == bound):
+                cursor.read_more()
+    yield [[cursor.pending for cursor in of_scan if cursor.pending.num_rows] for of_scan in cursors]
+
+
+class _Cursor:
+    """Some rows of a run, which are sorted by the columns `by`."""
+
+    def __init__(
+        self, reader: Reader, run: Run, rows: range, scan: Scan, by: Sequence[str], share: float
+    ) -> None:
+        self.run = run
+        self._row_bytes = _row_bytes(run, scan)
+        fewest = min(_FEWEST_ROWS, 1 + int(_FEWEST_ROWS_BYTES / self._row_bytes))
+        self._step = max(int(len(rows) * share), fewest)
+        self._batches = read_range(reader, run, scan, rows, self._step)
+        self._by = by
+        self._taken = rows.start
+        self.pending = next(self._batches)
+        self.rows_unread = len(rows) - self.pending.num_rows
+
+    @property
+    def is_low(self) -> bool:
+        return bool(self.pending.num_rows < self._step)
+
+    @property
+    def pending_bytes(self) -> float:
+        return float(self.pending.num_rows * self._row_bytes)
+
+    def read_more(self) -> None:
+        batch = next(self._batches)
+        self.rows_unread -= batch.num_rows
+        self.pending = pa.concat_tables([self.pending, batch]) if self.pending else batch
+
+    def last_key(self) -> _Key:
+        return _key_at(self.pending, self._by, self.pending.num_rows - 1)
+
+    def take(self, bound: _Key, with_ties: bool = False) -> pa.Table:
+        """The pending rows below `bound`."""
+        key_at, search = partial(_key_at, self.pending, self._by), (bisect_left, bisect_right)
+        cut = search[with_ties](range(self.pending.num_rows), bound, key=key_at)
+        taken, self.pending = self.pending[:cut], self.pending[cut:]
+        self._taken += cut
+        return taken
+
+    def skip(self, key: _Key) -> range:
+        """Pass over the rows of the next key, and say which they were."""
+        start = self._taken
+        self.take(key, with_ties=True)
+        while self.rows_unread and not self.pending.num_rows:
+            self.read_more()
+            self.take(key, with_ties=True)
+        return range(start, self._taken)
+
+
+def _row_bytes(run: Run, scan: Scan) -> float:
+    return max(1, run.memory_bytes * scan.share_of_columns / run.rows)
+
+
+def _key_at(table: pa.Table, key: Sequence[str], row: int) -> _Key:
+    """Python compares these as the runs are sorted: nulls first, and text by code point."""
+    values = (table[name][row] for name in key)
+    return tuple(
+        (value.value if pa.types.is_temporal(value.type) else value.as_py(),)
+        if value.is_valid
+        else ()
+        for value in values
+    )

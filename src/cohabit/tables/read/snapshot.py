@@ -1,0 +1,187 @@
+"""Tables as they stood at one commit: the last one, or one that the user names."""
+
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from datetime import date, datetime, time, timedelta
+from functools import cached_property, partial, reduce
+
+import pyarrow as pa
+
+from cohabit.catalog import tables as catalog
+from cohabit.catalog import versions
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.files import commit_at, commit_count
+from cohabit.catalog.records import Run, Space, TableRecord
+from cohabit.catalog.versions import Version
+from cohabit.common import names
+from cohabit.common.geometry import GEOMETRY, Box, shape_field
+from cohabit.errors import UsageError
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.read_view import View, viewing
+from cohabit.tables.read.run_filter import Selection
+
+AsOf = int | str | date
+"""A version, or a time. One with no zone is in this machine's."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Its files are looked up when a query runs, so it pays only for the buckets that it reads."""
+
+    record: TableRecord
+    view: View
+    has_present_group: bool = True
+    """False for an earlier version of a table that has been dropped or rebucketed since."""
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        return schema_of(self.record)
+
+    @cached_property
+    def memory_bytes(self) -> int:
+        with self.view.read() as db:
+            return catalog.memory_bytes(db, self.record, self.view.commit)
+
+    @property
+    def is_everywhere(self) -> bool:
+        return self.record.group.everywhere
+
+    @property
+    def space(self) -> Space:
+        if self.record.group.space is None:
+            raise UsageError(
+                f"{self.owner} is no spatial layer", "load it again with --spatial --replace"
+            )
+        return self.record.group.space
+
+    @property
+    def owner(self) -> str:
+        return f"table {names.show(self.record.name)}"
+
+    def runs(
+        self, buckets: Collection[int] | None = None, *, with_copies: bool = False
+    ) -> list[Run]:
+        with self.view.read() as db:
+            return catalog.runs(db, self.record, self.view.commit, buckets, with_copies=with_copies)
+
+    def selected(self, selection: Selection, *, with_copies: bool = False) -> list[Run]:
+        runs = self.runs(selection.buckets, with_copies=with_copies)
+        return [run for run in runs if selection.has(run)]
+
+
+class Tables:
+    """All the tables of a store, at one commit."""
+
+    def __init__(self, cluster: Cluster, as_of: AsOf | None = None) -> None:
+        self._found: dict[str, Snapshot | Version] = {}
+        """By folded name. A version stands for a table that can no longer be read."""
+        self.owner = "the store" if as_of is None else f"the store as of {as_of}"
+        commit = commit_count if as_of is None else partial(commit_of, given=as_of)
+        with viewing(cluster, commit) as (db, self.view):
+            if as_of is None:
+                for name in catalog.table_names(db):
+                    self._found[names.fold(name)] = Snapshot(catalog.get_table(db, name), self.view)
+            else:
+                self._add_versions(db)
+        readable = (each for each in self._found.values() if isinstance(each, Snapshot))
+        self.names = [each.record.name for each in readable]
+
+    def find(self, name: str) -> Snapshot | None:
+        found = self._found.get(names.fold(name))
+        if isinstance(found, Version):
+            raise expired(found)
+        return found
+
+    def get(self, name: str) -> Snapshot:
+        return self.find(name) or self.get(names.resolve(name, self.names, "table", self.owner))
+
+    def _add_versions(self, db: Transaction) -> None:
+        for name in versions.table_names(db):
+            version = versions.latest(db, name, self.view.commit)
+            if version is None or version.group is None:
+                continue
+            record, now = versions.definition(db, version), catalog.find_table(db, name)
+            if record is None:
+                self._found[names.fold(name)] = version
+            else:
+                view = replace(self.view, commit=version.last_commit(db), version=version)
+                is_present = now is not None and now.group == record.group
+                self._found[names.fold(name)] = Snapshot(record, view, is_present)
+
+
+def snapshots(cluster: Cluster, tables: Sequence[str], as_of: AsOf | None = None) -> list[Snapshot]:
+    """All at one commit, so that no load shows in one of them and not in another."""
+    if as_of is not None:
+        return list(map(Tables(cluster, as_of).get, tables))
+    with viewing(cluster) as (db, view):
+        return [Snapshot(catalog.get_table(db, name), view) for name in tables]
+
+
+def check_writable(record: TableRecord) -> None:
+    if record.adopted_from is not None:
+        raise UsageError(
+            f"table {names.show(record.name)} is adopted, so only Spark writes to it",
+            "after a change there, `cohabit adopt --replace`; --into makes a table of our own",
+        )
+
+
+def schema_of(record: TableRecord) -> pa.Schema:
+    return marked(pa.ipc.read_schema(pa.py_buffer(record.arrow_schema)), record.group.space)
+
+
+def marked(schema: pa.Schema, space: Space | None) -> pa.Schema:
+    """A layer's schema says which column has the shapes, and in which CRS."""
+    if space is None:
+        return schema
+    return schema.set(schema.get_field_index(GEOMETRY), shape_field(GEOMETRY, space.crs))
+
+
+def bounds_of(runs: Iterable[Run]) -> Box | None:
+    boxes = [run.bounds for run in runs if run.bounds]
+    return reduce(Box.around, boxes) if boxes else None
+
+
+def by_bucket(runs: Iterable[Run]) -> dict[int, list[Run]]:
+    grouped = defaultdict(list)
+    for run in runs:
+        grouped[run.bucket].append(run)
+    return dict(grouped)
+
+
+def commit_of(db: Transaction, given: AsOf) -> int:
+    if isinstance(given, date):
+        return _commit_at(
+            db, given if isinstance(given, datetime) else datetime.combine(given, time())
+        )
+    text = str(given).strip()
+    if re.fullmatch(r"-?\d{1,18}", text, re.ASCII):
+        if not 1 <= int(text) <= commit_count(db):
+            raise UsageError(f"the store has no version {text}", "`cohabit history` lists them")
+        return int(text)
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise UsageError(
+            f"{names.show(given)} is neither a version nor a time",
+            "give a number from `cohabit history`, or a time such as '2025-03-01 14:30'",
+        ) from None
+    # `history` prints whole seconds, and such a time includes the change beside which it stands.
+    is_whole_second = re.search(r"[ T]\d\d:\d\d:\d\d(?![.,])", text)
+    return _commit_at(db, moment + timedelta(microseconds=999_999 if is_whole_second else 0))
+
+
+def expired(version: Version) -> UsageError:
+    return UsageError(
+        f"version {version.number} of table {names.show(version.table)} is gone, as its files"
+        " were deleted by a `vacuum` or after a merge",
+        "`cohabit history` shows which versions can be restored",
+    )
+
+
+def _commit_at(db: Transaction, moment: datetime) -> int:
+    try:
+        return commit_at(db, moment)
+    except (OverflowError, ValueError):
+        raise UsageError(f"the time {moment} is out of range") from None

@@ -1,0 +1,1 @@
+"""Groups rows by bucket, in this process or on the nodes."""

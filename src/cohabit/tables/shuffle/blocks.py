@@ -1,0 +1,95 @@
+"""Some rows of a batch, grouped by bucket: the unit in which they wait to be sorted."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from cohabit.common import arrays
+from cohabit.common.compiled import Int64s
+from cohabit.storage.interface import Storage
+from cohabit.tables.layout.bucket_hash import order_by, order_by_bucket
+
+SLOT = " slot"
+"""As a key, this column has each row's bucket itself. No user's column starts with a space."""
+
+
+@dataclass
+class Block:
+    bounds: Int64s
+    """Where each bucket's rows begin, and where the last one's end."""
+    bytes_a_row: float
+
+
+class Slices(Protocol):
+    """One bucket's rows in some blocks. It can be sent to the node that is to sort them."""
+
+    @property
+    def node(self) -> str | None:
+        """The node that has most of them, if any has."""
+
+    def read(self, storage: Storage) -> list[pa.Table]: ...
+
+
+class Bucketed(Protocol):
+    """All rows of a batch. Its blocks may differ in their columns and types, except the key's."""
+
+    buckets: int
+    is_on_driver: bool
+
+    @property
+    def rows(self) -> int: ...
+
+    @property
+    def blocks(self) -> Sequence[Block]:
+        """In the order in which their rows came."""
+
+    def slices(self, bucket: int, blocks: Sequence[int]) -> Slices: ...
+
+
+def grouped(tables: list[pa.Table], key: Sequence[str], buckets: int) -> tuple[pa.Table, Block]:
+    """`tables` have one schema. The list is emptied, to free its memory early."""
+    table = pa.concat_tables(tables)
+    tables.clear()
+    if SLOT in key:
+        order, bounds = order_by(arrays.integers(table[SLOT]), buckets)
+        table = table.drop_columns(SLOT)
+    else:
+        order, bounds = order_by_bucket(_key_columns(table, key), buckets)
+    columns = [_affordable(column, buckets).take(arrays.arrow(order)) for column in table.columns]
+    table = pa.Table.from_arrays(columns, names=table.column_names)
+    return table, Block(bounds, arrays.decoded_bytes(table) / table.num_rows)
+
+
+def bucket_numbers(table: pa.Table, key: Sequence[str], buckets: int) -> Int64s:
+    order, bounds = order_by_bucket(_key_columns(table, key), buckets)
+    numbers = np.empty(table.num_rows, np.int64)
+    numbers[order] = np.repeat(np.arange(buckets), np.diff(bounds))
+    return numbers
+
+
+def _key_columns(table: pa.Table, key: Sequence[str]) -> list[pa.Array | pa.ChunkedArray]:
+    nulls = partial(pa.nulls, table.num_rows)
+    return [table[name] if name in table.schema.names else nulls() for name in key] or [nulls()]
+
+
+def bucket_streams(
+    table: pa.Table, block: Block, compression: str | None
+) -> Iterator[tuple[int, pa.Buffer]]:
+    """An Arrow stream for each bucket that has rows."""
+    for bucket, (start, stop) in enumerate(pairwise(block.bounds.tolist())):
+        if start < stop:
+            yield bucket, arrays.to_ipc(table[start:stop], compression)
+
+
+def _affordable(column: pa.ChunkedArray, buckets: int) -> pa.Array:
+    """Each bucket's slice carries the whole dictionary, so only a small one is kept."""
+    if not pa.types.is_dictionary(column.type):
+        return arrays.contiguous(column)
+    values = arrays.contiguous(column.cast(pa.dictionary(pa.int32(), column.type.value_type)))
+    is_small = len(values.dictionary) * buckets * 2 <= len(values)
+    return values if is_small else arrays.decoded(values)

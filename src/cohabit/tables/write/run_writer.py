@@ -1,0 +1,168 @@
+"""Sorts each bucket of a batch, and writes it as Parquet to the bucket's nodes."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import xxhash
+
+from cohabit.catalog.records import Run
+from cohabit.common import arrays, parquet, wkb
+from cohabit.common.column_types import conform
+from cohabit.common.geometry import GEOMETRY, Box, shape_columns
+from cohabit.common.units import KIB, MIB, NANOSECONDS
+from cohabit.files.commit.destination import Destination
+from cohabit.files.commit.write import Commit, Piece
+from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.tasks import TaskContext
+from cohabit.storage.interface import Storage
+from cohabit.tables.layout.ordering import float_order, key_codes, stable_order
+from cohabit.tables.shuffle.blocks import Bucketed, Slices
+
+RUN_BYTES = 96 * MIB
+"""The most that is sorted at once. A larger bucket becomes several runs."""
+
+_USUAL_RATIO = 0.5
+_MOST_OVERHEAD = 64 * KIB
+_MARGIN = 1.1
+
+
+@dataclass(frozen=True)
+class Layout:
+    schema: pa.Schema
+    key: tuple[str, ...]
+    time: str | None
+
+    @property
+    def is_spatial(self) -> bool:
+        return not self.key and GEOMETRY in shape_columns(self.schema)
+
+
+def schema_digest(schema: pa.Schema) -> int:
+    return xxhash.xxh3_64_intdigest(schema.serialize()) >> 1
+
+
+@dataclass(frozen=True)
+class _Unsorted:
+    slot: int
+    bucket: int
+    label: str
+    size: int
+    slices: Slices
+
+
+def write_runs(
+    commit: Commit,
+    data_set: str,
+    rows: Bucketed,
+    layout: Layout,
+    locator_of: Callable[[int], str | None],
+    on_progress: Callable[[float], None],
+    budget: Budget | None = None,
+    slots: Mapping[int, int] | None = None,
+) -> list[Run]:
+    """With `slots`, only those buckets of `rows` are written, each to the bucket that it names."""
+    planned = list(_in_runs(rows, RUN_BYTES if budget is None else RUN_BYTES // 4, slots))
+    ratio, overhead = _USUAL_RATIO, 1
+    if planned and commit.least_room() < sum(2 * run.size + _MOST_OVERHEAD for run in planned):
+        ratio, overhead = _measured(commit.storage, max(planned, key=lambda run: run.size), layout)
+    pieces = [
+        Piece(
+            locator_of(run.slot),
+            int(run.size * ratio) + overhead,
+            partial(_write_run, run, layout),
+            takes_from_driver=rows.is_on_driver,
+            near=run.slices.node,
+        )
+        for run in planned
+    ]
+    return commit.write(data_set, pieces, on_progress, budget)
+
+
+def _measured(storage: Storage, run: _Unsorted, layout: Layout) -> tuple[float, int]:
+    """Where room is short, one run is encoded to learn how large the files will be."""
+    table, data, _ = _encode(run.slices.read(storage), layout)
+    overhead = _encode([table[:1]], layout)[1].size
+    return max(0, data.size - overhead) / max(1, run.size) * _MARGIN, int(overhead * _MARGIN)
+
+
+def _write_run(run: _Unsorted, layout: Layout, destination: Destination, task: TaskContext) -> Run:
+    tables = run.slices.read(task.storage)
+    return write_run(tables, layout, run.bucket, run.label, destination, task.storage)
+
+
+def write_run(
+    tables: list[pa.Table],
+    layout: Layout,
+    bucket: int,
+    label: str,
+    destination: Destination,
+    storage: Storage,
+) -> Run:
+    """`label` sets it apart from the commit's other runs of this bucket."""
+    size = sum(map(arrays.decoded_bytes, tables))
+    table, data, bounds = _encode(tables, layout)
+    # Spark takes a file's bucket from the digits after the last underscore.
+    suffix = f"{label}_{bucket:05d}.parquet"
+    file = destination.write(storage, suffix, [memoryview(data).cast("B")])
+    first, last = seconds_of(table[layout.time]) if layout.time else (None, None)
+    digest = schema_digest(layout.schema)
+    return Run(
+        file=file,
+        bucket=bucket,
+        rows=table.num_rows,
+        memory_bytes=size,
+        first_second=first,
+        last_second=last,
+        schema_digest=digest,
+        bounds=bounds,
+    )
+
+
+def _encode(tables: list[pa.Table], layout: Layout) -> tuple[pa.Table, pa.Buffer, Box | None]:
+    """The sorted rows, their file and their bounds. `tables` is emptied, to free memory."""
+    sorted_by = [*layout.key, *([layout.time] if layout.time else [])]
+    table = arrays.concatenate([conform(t, layout.schema, keep_dictionaries=True) for t in tables])
+    tables.clear()
+    if layout.is_spatial:
+        boxes = wkb.boxes(table[GEOMETRY])
+        table, bounds = table.take(arrays.arrow(float_order(boxes[0]))), wkb.bounds(boxes)
+        return table, parquet.encode(table, layout.schema, bounds=bounds), bounds
+    if sorted_by:
+        table = table.take(arrays.arrow(stable_order(key_codes([table[n] for n in sorted_by]))))
+    return table, parquet.encode(table, layout.schema, key=layout.key, sorted_by=sorted_by), None
+
+
+def _in_runs(
+    rows: Bucketed, most_bytes: int, slots: Mapping[int, int] | None
+) -> Iterator[_Unsorted]:
+    if not rows.blocks:
+        return
+    counts = np.diff(np.stack([block.bounds for block in rows.blocks]))
+    bytes_a_row = np.array([block.bytes_a_row for block in rows.blocks])
+    for bucket in np.flatnonzero(counts.any(axis=0)).tolist():
+        if slots is not None and bucket not in slots:
+            continue
+        sizes = (counts[:, bucket] * bytes_a_row).tolist()
+        runs: list[list[int]] = []
+        total = float("inf")
+        for index in np.flatnonzero(counts[:, bucket]).tolist():
+            if total + sizes[index] > most_bytes:
+                runs.append([])
+                total = 0
+            runs[-1].append(index)
+            total += sizes[index]
+        for number, blocks in enumerate(runs):
+            size = int(sum(sizes[index] for index in blocks))
+            home, label = (slots[bucket], f"{bucket}-{number}") if slots else (bucket, str(number))
+            yield _Unsorted(bucket, home, label, size, rows.slices(bucket, blocks))
+
+
+def seconds_of(times: pa.ChunkedArray) -> Sequence[int | None]:
+    if times.null_count == len(times):
+        return [None, None]
+    unit = NANOSECONDS[times.type.unit]
+    return [bound.value * unit // 10**9 for bound in pc.min_max(times).values()]

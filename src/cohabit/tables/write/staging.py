@@ -1,0 +1,137 @@
+"""A batch's rows between their reading and their writing, as they wait to be divided up."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import pyarrow as pa
+
+from cohabit.catalog.records import Run, Space, TableRecord
+from cohabit.common.column_types import conform
+from cohabit.common.feedback import Progress
+from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.cluster import scratch_directory
+from cohabit.tables.layout.bucket_count import choose_buckets
+from cohabit.tables.read.snapshot import schema_of
+from cohabit.tables.shuffle.blocks import Bucketed
+from cohabit.tables.shuffle.partitioner import Partitioner
+from cohabit.tables.write.request import Request
+from cohabit.tables.write.run_writer import Layout, write_runs
+from cohabit.tables.write.target import Target
+from cohabit.tables.write.writes import Writes
+
+
+class Division(NamedTuple):
+    """How a group divides its rows: by the hash of their key, or with a `space` by place."""
+
+    buckets: int
+    space: Space | None = None
+
+
+class StagedRows(Protocol):
+    """All rows of a batch, wherever they wait."""
+
+    @property
+    def has_rows(self) -> bool: ...
+
+    def division(self, target: Target, request: Request) -> Division:
+        """That of the target's group; for a new group, one that suits these rows."""
+
+    def write(
+        self, writes: Writes, table: str, layout: Layout, colocate: bool, progress: Progress
+    ) -> list[Run]: ...
+
+
+class RowBuffer(StagedRows, Protocol):
+    """Rows that wait in the calling process, in memory or in a temporary file."""
+
+    def add(self, table: pa.Table, share_done: float | None) -> None: ...
+
+    def finish(self, crs: str | None) -> None:
+        """All rows have come. Their shapes, if they have any, are in this CRS."""
+
+    def as_input(self, schema: pa.Schema) -> pa.RecordBatchReader | None:
+        """For a stream whose table has changed meanwhile. None if they fit any such change."""
+
+    def close(self) -> None: ...
+
+
+NewLayerBuffer = Callable[[Path], RowBuffer]
+"""Makes the buffer for a layer's rows, given a directory. The spatial layer provides it."""
+
+
+class HashedRows:
+    """Rows that are grouped by bucket already, here or on the nodes."""
+
+    def __init__(self, rows: Bucketed, budget: Budget | None = None) -> None:
+        self._rows = rows
+        self._budget = budget
+
+    @property
+    def has_rows(self) -> bool:
+        return self._rows.rows > 0
+
+    def division(self, target: Target, request: Request) -> Division:
+        return Division(self._rows.buckets)
+
+    def write(
+        self, writes: Writes, table: str, layout: Layout, colocate: bool, progress: Progress
+    ) -> list[Run]:
+        return write_runs(
+            writes.to(table),
+            writes.group.data_set,
+            self._rows,
+            layout,
+            locator_of=writes.group.locator if colocate else lambda _: None,
+            on_progress=partial(progress, "writing"),
+            budget=self._budget,
+        )
+
+
+class HashBuffer(HashedRows):
+    """The buffer for a table with a key. It groups the rows by bucket as they come."""
+
+    def __init__(self, target: Target, scratch: Path) -> None:
+        self._partitioner = Partitioner(
+            target.expected.key,
+            lambda size: target.buckets or choose_buckets(size, target.nodes),
+            scratch,
+        )
+        super().__init__(self._partitioner)
+
+    def add(self, table: pa.Table, share_done: float | None) -> None:
+        self._partitioner.add(table, share_done)
+
+    def finish(self, crs: str | None) -> None:
+        self._partitioner.finish()
+
+    def as_input(self, schema: pa.Schema) -> pa.RecordBatchReader:
+        """The table may have another key type or bucket count now."""
+
+        def batches(rows: Partitioner) -> Iterator[pa.RecordBatch]:
+            for bucket in range(rows.buckets):
+                for index, block in enumerate(rows.blocks):
+                    if block.bounds[bucket] < block.bounds[bucket + 1]:
+                        yield from conform(rows.read(bucket, index), schema).to_batches()
+
+        return pa.RecordBatchReader.from_batches(schema, batches(self._partitioner))
+
+    def close(self) -> None:
+        self._partitioner.close()
+
+
+def write_layer(
+    new_buffer: NewLayerBuffer,
+    writes: Writes,
+    record: TableRecord,
+    tables: Iterable[pa.Table],
+    progress: Progress,
+) -> list[Run]:
+    """Write rows into the cells of an existing layer, with their copies."""
+    with closing(new_buffer(scratch_directory(writes.cluster.directory))) as rows:
+        for table in tables:
+            rows.add(table, None)
+        layout = Layout(schema_of(record), (), record.time)
+        return rows.write(writes, record.name, layout, record.colocate, progress)
