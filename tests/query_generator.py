@@ -353,7 +353,7 @@ def main(count, seed=0):
         database = fill(store)
         while tiers.total() - tiers[None] < count:
             with patch(
-                "cohabit.query.sql.execute.execution.rows_are_far", return_value=seed % 2 == 1
+                "cohabit.query.sql.execute.execution.is_distributed", return_value=seed % 2 == 1
             ):
                 try:
                     tiers[compare(store, database, seed)] += 1

@@ -17,7 +17,7 @@ from cohabit.placement.placer import Placer
 from cohabit.placement.rules import Rules
 from cohabit.placement.topology import Node
 from cohabit.spatial import partitionings
-from cohabit.spatial.block_rule import Entry, assign, choose_entry
+from cohabit.spatial.block_rule import LocatorEntry, assign, choose_entry
 from cohabit.spatial.cells import cell_of, centres, rectangles
 from cohabit.spatial.sample import Sample
 
@@ -31,7 +31,7 @@ def placer(count=12, capacity=None):
 
 def halves(*blocks):
     sides = Box(0, -10, 10, 10), Box(-10, -10, 0, 10)
-    return [Entry(f"L{n + 1}", sides[n], count) for n, count in enumerate(blocks)]
+    return [LocatorEntry(f"L{n + 1}", sides[n], count) for n, count in enumerate(blocks)]
 
 
 def test_the_papers_worked_example():
@@ -51,7 +51,7 @@ def test_which_entry_a_block_takes():
     assert entry(Box(-9, 0, 1, 1), halves(0, 9), full=["L2"]) == "L1"
     assert entry(Box(-9, 0, 1, 1), halves(0, 9), full=["L1", "L2"]) == "L2"
     assert entry(Box(-3, 2, -3, 2), halves(0, 9)) == "L2"
-    assert entry(Box(1, 1, 2, 2), [*halves(5, 0), Entry("L3", PLANE, 4)]) == "L3"
+    assert entry(Box(1, 1, 2, 2), [*halves(5, 0), LocatorEntry("L3", PLANE, 4)]) == "L3"
 
 
 def test_the_first_twentieth_of_the_blocks_seed_the_nodes():

@@ -102,7 +102,7 @@ def test_the_tiers_on_a_cluster(cluster):
 @pytest.mark.parametrize("far", [False, True])
 @pytest.mark.parametrize("count", [25, pytest.param(250, marks=pytest.mark.slow)])
 def test_generated_queries(tmp_path, monkeypatch, far, count):
-    monkeypatch.setattr("cohabit.query.sql.execute.execution.rows_are_far", lambda cluster: far)
+    monkeypatch.setattr("cohabit.query.sql.execute.execution.is_distributed", lambda cluster: far)
     store = cohabit.open(tmp_path)
     database, first = query_generator.fill(store), count * (2 + far)
     tiers = {query_generator.compare(store, database, seed) for seed in range(first, first + count)}

@@ -14,7 +14,7 @@ from bench.measure import whole
 from cohabit import UsageError
 from cohabit.common.units import MIB
 from cohabit.files.runtime import budget
-from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.query import wide_tables
 
 pytestmark = pytest.mark.embedded
@@ -82,13 +82,13 @@ def test_small_reads_do_not_each_fetch_a_block(store):
 
 
 def test_what_a_task_holds_leaves_fewer_tasks_and_less_for_rows():
-    plain = Budget(1000 * MIB)
+    plain = MemoryBudget(1000 * MIB)
     left = plain.reserving(300 * MIB, 8, "", "")
     assert (plain.tasks(8), left.tasks(8), left.bytes) == (6, 2, 400 * MIB)
 
 
 def test_duckdb_runs_fewer_tasks_on_wide_tables_only():
-    tasks = [wide_tables.for_duckdb(Budget(1000 * MIB), n).tasks(8) for n in (10, 1024, 4096)]
+    tasks = [wide_tables.for_duckdb(MemoryBudget(1000 * MIB), n).tasks(8) for n in (10, 1024, 4096)]
     assert tasks == [6, 3, 1]
 
 

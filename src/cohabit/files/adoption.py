@@ -12,7 +12,7 @@ from cohabit.errors import InputError, NodeError
 from cohabit.files.namespace import checked_name
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.reader import CHUNK_BYTES, checksums
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.files.upkeep.self_replicating import located
 
 _BUCKETED = re.compile(r"part-.*_(\d{5})(\..*)?")
@@ -48,7 +48,7 @@ def with_checksums(
     cluster: Cluster, files: Sequence[StoredFile], progress: Progress
 ) -> list[StoredFile]:
     tasks = [Task(partial(_summed, file), near=file.nodes) for file in files]
-    return list(run_tasks(cluster, tasks, Tally(), partial(progress, "reading")))
+    return list(run_tasks(cluster, tasks, TaskMetrics(), partial(progress, "reading")))
 
 
 def _summed(file: StoredFile, context: TaskContext) -> Iterator[StoredFile]:

@@ -16,7 +16,7 @@ from cohabit.errors import ConflictError, UsageError
 from cohabit.files.commit import journal
 from cohabit.files.commit.creation import write_node_list
 from cohabit.files.commit.destination import Destination
-from cohabit.files.commit.write import Piece, begin_commit
+from cohabit.files.commit.write import WriteJob, begin_commit
 from cohabit.files.history import file_changes
 from cohabit.files.put import in_place_of, name_on_disk
 from cohabit.files.runtime.cluster import Cluster, open_cluster
@@ -74,7 +74,7 @@ def bring_files(cluster: Cluster, other: Transaction, progress: Progress) -> Non
         named = [(file, name) for file in theirs if (name := _name_for(db, other, file))]
     sources = found_on_nodes(cluster, [file for file, _ in named], progress)
     pieces = [
-        Piece(file.locator, file.size, partial(_copy, number, file, name))
+        WriteJob(file.locator, file.size, partial(_copy, number, file, name))
         for number, (file, (_, name)) in enumerate(zip(sources, named, strict=True))
     ]
     if not pieces:

@@ -18,7 +18,7 @@ from cohabit.common.units import counted
 from cohabit.errors import NameTakenError, UsageError
 from cohabit.files.commit import journal
 from cohabit.files.commit.destination import Destination
-from cohabit.files.commit.write import Piece, begin_commit
+from cohabit.files.commit.write import WriteJob, begin_commit
 from cohabit.files.local_files import LocalFile
 from cohabit.files.namespace import select, tidy
 from cohabit.files.runtime.cluster import Cluster
@@ -97,7 +97,7 @@ def _commit(
     record: Record | None,
 ) -> list[StoredFile]:
     pieces = [
-        Piece(file.locator, file.size, partial(_write, number, file), on_driver=True)
+        WriteJob(file.locator, file.size, partial(_write, number, file), on_driver=True)
         for number, file in enumerate(files)
     ]
     with begin_commit(cluster, lambda token: f"{FILES}/{token[:2]}") as commit:

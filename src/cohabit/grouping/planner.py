@@ -21,7 +21,7 @@ from cohabit.files.runtime.cluster import open_cluster, store_exists
 from cohabit.grouping.partition import methods, packing
 from cohabit.grouping.partition.cost import unplanned_cost
 from cohabit.grouping.plan import RESERVED, FilePlan, MethodFigures, PlanSummary, Spec
-from cohabit.grouping.problem import Problem
+from cohabit.grouping.problem import PlanningProblem
 from cohabit.grouping.reading import OWNER, check_ids, read_table, sizes_of
 from cohabit.grouping.subspaces import Subspace, parse_all
 from cohabit.ingest.options import ReadOptions
@@ -60,7 +60,7 @@ def make_plan(
             f"over --locator-size, and so each in a locator of its own: {counted(large, 'file')}"
         )
     progress("grouping", 0)
-    problem = Problem(table, subspaces, sizes)
+    problem = PlanningProblem(table, subspaces, sizes)
     base, partitions = methods.partitions(problem.classes, with_search=method == "search")
     figures = {
         "unplanned": MethodFigures(

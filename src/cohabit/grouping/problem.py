@@ -13,7 +13,7 @@ from cohabit.grouping.partition.methods import splitting_order
 from cohabit.grouping.subspaces import Subspace, codes_of
 
 
-class Problem:
+class PlanningProblem:
     def __init__(self, table: pa.Table, subspaces: Sequence[Subspace], sizes: Float64s) -> None:
         codes = codes_of(subspaces, table)
         order = splitting_order(codes, [each.weight for each in subspaces])

@@ -14,19 +14,21 @@ from cohabit.common.compiled import Float64s
 from cohabit.errors import InputError
 from cohabit.files.runtime.cluster import scratch_directory
 from cohabit.ingest.input import Batch, Input
-from cohabit.ingest.options import Expected, ReadOptions
-from cohabit.tables.layout.schema_evolution import Drift
+from cohabit.ingest.options import ReadOptions, TableConstraints
+from cohabit.tables.layout.schema_evolution import SchemaEvolution
 
 OWNER = "the table of files"
 
 
 def read_table(given: Any, id_column: str | None, options: ReadOptions, store: Path) -> pa.Table:
     with closing(Input(given, options, scratch_directory(store), [store])) as source:
-        batch = Batch(source, Expected((id_column,) if id_column else ()), (), is_replacing=True)
+        batch = Batch(
+            source, TableConstraints((id_column,) if id_column else ()), (), is_replacing=True
+        )
         while True:
-            drift, tables = Drift(()), []
+            evolution, tables = SchemaEvolution(()), []
             for piece in batch.pieces():
-                drift.add_rows(piece.table, piece.source)
+                evolution.add_rows(piece.table, piece.source)
                 if piece.table.num_rows:
                     tables.append(piece.table)
             if batch.is_final():
@@ -34,7 +36,7 @@ def read_table(given: Any, id_column: str | None, options: ReadOptions, store: P
         source.rejects.save()
     if not tables:
         raise InputError(f"{OWNER} has no rows")
-    return pa.concat_tables(conform(table, drift.schema) for table in tables)
+    return pa.concat_tables(conform(table, evolution.schema) for table in tables)
 
 
 def check_ids(ids: pa.ChunkedArray, column: str) -> None:

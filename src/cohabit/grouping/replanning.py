@@ -17,9 +17,9 @@ from cohabit.files.upkeep.maintenance import maintaining
 from cohabit.files.upkeep.relocation import relocate
 from cohabit.grouping.partition import methods, packing
 from cohabit.grouping.partition.classes import combined, totals
-from cohabit.grouping.partition.moves import Shifter, matched
+from cohabit.grouping.partition.moves import MoveChooser, matched
 from cohabit.grouping.planner import chosen_subspaces
-from cohabit.grouping.problem import Problem
+from cohabit.grouping.problem import PlanningProblem
 from cohabit.grouping.stored import get_plan
 
 
@@ -53,7 +53,7 @@ def replan(
         subspaces = chosen_subspaces(plan.table, plan.spec.id, given, queries)
         progress("grouping", 0)
         copies = cluster.config.rules.replicas
-        problem = Problem(
+        problem = PlanningProblem(
             plan.table, subspaces, np.array([f.size * copies for f in plan.files], float)
         )
         labels = methods.partitions(problem.classes, with_search=True)[1]["search"].labels
@@ -91,7 +91,7 @@ def replan(
 
 
 def _options(
-    problem: Problem, labels: Int32s, present: Int32s, budget: int, cap: int | None
+    problem: PlanningProblem, labels: Int32s, present: Int32s, budget: int, cap: int | None
 ) -> list[Int32s]:
     """Each file's locator: as it is, by a full plan, and by steps within the budget."""
     count = int(present.max()) + 1
@@ -102,7 +102,7 @@ def _options(
         return [present, full]
     unit_of = combined([problem.class_of, present])
     firsts, sizes = np.unique(unit_of, return_index=True)[1], totals(unit_of, problem.sizes)
-    shifter = Shifter(problem.classes, problem.class_of[firsts], present[firsts], sizes, cap)
+    shifter = MoveChooser(problem.classes, problem.class_of[firsts], present[firsts], sizes, cap)
     options = [present, shifter.within(budget, None).take(unit_of)]
     if full is not None:
         options += [full, shifter.within(budget, full[firsts]).take(unit_of)]

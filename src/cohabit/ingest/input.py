@@ -21,27 +21,27 @@ from cohabit.engine.threads import stream_in_order
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest.chunk import Chunk, Job, Literal
 from cohabit.ingest.formats.columnar import frame_batches, frame_jobs
-from cohabit.ingest.formats.json_values import Shape
+from cohabit.ingest.formats.json_values import JsonStructure
 from cohabit.ingest.geo import shapefiles
-from cohabit.ingest.geo.declared import Declared, declared_in
-from cohabit.ingest.options import Expected, ReadOptions
-from cohabit.ingest.parts import Part, Planner
+from cohabit.ingest.geo.declared import GeometryMetadata, declared_in
+from cohabit.ingest.options import ReadOptions, TableConstraints
+from cohabit.ingest.parts import Part, PartFinder
 from cohabit.ingest.rejects import IgnoredRejects, Rejects
-from cohabit.ingest.sources import Source, Spool, downloaded, find_sources
+from cohabit.ingest.sources import InputFile, Spool, downloaded, find_sources
 from cohabit.ingest.survey import Ledger
-from cohabit.ingest.type_evidence import Knowledge
+from cohabit.ingest.type_evidence import TypeEvidence
 from cohabit.ingest.unpack import reading
 from cohabit.ingest.urls import RemoteFile
 from cohabit.ingest.values.converter import Converter
 
 if TYPE_CHECKING:
-    from cohabit.ingest.geo.shaper import Shaper
+    from cohabit.ingest.geo.shaper import GeometryConverter
 
 _FRAME = "the frame"
 
 
 @dataclass(frozen=True)
-class Piece:
+class TypedChunk:
     table: pa.Table
     source: str
     share_done: float | None
@@ -65,7 +65,7 @@ class Input:
         )
         self.spool = Spool(scratch)
         self.frame: Any = None
-        self.sources: list[Source] = []
+        self.sources: list[InputFile] = []
         listed = [given] if isinstance(given, str | os.PathLike) else given
         if not isinstance(listed, list | tuple):
             self.frame = given
@@ -104,18 +104,18 @@ class Batch:
     def __init__(
         self,
         given: Input,
-        expected: Expected,
+        expected: TableConstraints,
         loaded: Iterable[Content],
         *,
         is_replacing: bool,
-        shaper: "Shaper | None" = None,
+        geometry_converter: "GeometryConverter | None" = None,
         only: Sequence[Content] | None = None,
     ) -> None:
-        """With a `shaper`, it is for a layer. With `only`, it repeats the load of those."""
+        """A layer has a `geometry_converter`. With `only`, it repeats the load of those."""
         self._input = given
-        self._shaper = shaper
-        sources = shapefiles.gathered(given.sources) if shaper else given.sources
-        if shaper is not None:
+        self._geometry_converter = geometry_converter
+        sources = shapefiles.gathered(given.sources) if geometry_converter else given.sources
+        if geometry_converter is not None:
             # The input's shapes need not have the type of the table's.
             kept = [field for field in expected.schema if field.name != GEOMETRY]
             expected = replace(expected, schema=pa.schema(kept))
@@ -123,15 +123,15 @@ class Batch:
         self._converter = Converter(given.options, expected)
         as_text = {name for name, kind in given.options.column_types.items() if is_text(kind)}
         known_text = {names.fold(field.name) for field in expected.schema if is_text(field.type)}
-        self._shape = Shape(as_text | known_text)
-        planner = Planner(
+        self._shape = JsonStructure(as_text | known_text)
+        planner = PartFinder(
             options=given.options,
             expected=expected,
             ledger=Ledger(loaded),
             shape=self._shape,
             spool=given.spool,
             is_replacing=is_replacing,
-            is_spatial=bool(shaper),
+            is_spatial=bool(geometry_converter),
             only=only,
         )
         # A log and its grown copy may come in one load; the shorter has to be seen first.
@@ -154,20 +154,20 @@ class Batch:
         """A guess, for use before anything is read."""
         return sum(part.size * part.expansion for part in self._parts)
 
-    def pieces(self, threads: int | None = None) -> Iterator[Piece]:
+    def pieces(self, threads: int | None = None) -> Iterator[TypedChunk]:
         """One pass over the input. What it gave counts only if `is_final` is true afterwards."""
         total: float | None = sum(part.size for part in self._parts)
         jobs = self._file_jobs()
         declared = self._parts[0].declared if self._parts else None
         if self._input.frame is not None:
             batches, total = frame_batches(self._input.frame)
-            if self._shaper is not None:
+            if self._geometry_converter is not None:
                 first = next(batches := iter(batches))
                 declared = declared_in(_FRAME, first.schema, self._input.options.geometry)
                 batches = chain([first], batches)
             jobs = (partial(self._run, job, None, declared) for job in frame_jobs(batches))
-        if self._shaper is not None:
-            self._shaper.begin(declared)
+        if self._geometry_converter is not None:
+            self._geometry_converter.begin(declared)
         self._converter.restart()
         done = 0.0
         seen: dict[str, dict[str, None]] = {}
@@ -181,7 +181,7 @@ class Batch:
                     )
                 # The rest of a stale pass serves only to settle the types.
                 is_stale = self._converter.is_stale or self._shape.is_stale
-                yield Piece(
+                yield TypedChunk(
                     pa.Table.from_arrays([]) if is_stale else chunk.table,
                     chunk.source,
                     min(1, done / total) if total else None,
@@ -189,12 +189,12 @@ class Batch:
         for source, columns in seen.items():
             self._check_required(source, list(columns))
 
-    def knowledge(self) -> Knowledge:
-        return Knowledge(self._converter.knowledge(), *self._shape.knowledge())
+    def evidence(self) -> TypeEvidence:
+        return TypeEvidence(self._converter.evidence(), *self._shape.evidence())
 
-    def learn(self, knowledge: Knowledge) -> None:
-        self._converter.learn(knowledge.columns)
-        self._shape.learn(knowledge.kept_whole, knowledge.json_types)
+    def learn(self, evidence: TypeEvidence) -> None:
+        self._converter.learn(evidence.columns)
+        self._shape.learn(evidence.kept_whole, evidence.json_types)
 
     def must_read_again(self) -> bool:
         is_stale = self._converter.must_read_again() or self._shape.is_stale
@@ -222,7 +222,9 @@ class Batch:
                 for job in part.jobs():
                     yield partial(self._run, job, part, part.declared)
 
-    def _run(self, job: Job, part: Part | None, declared: Declared | None) -> Iterator[Chunk]:
+    def _run(
+        self, job: Job, part: Part | None, declared: GeometryMetadata | None
+    ) -> Iterator[Chunk]:
         name = part.source.name if part else _FRAME
         with reading(name):
             for chunk in job():
@@ -233,7 +235,11 @@ class Batch:
                 if part is None or part.names_its_columns:
                     self._check_required(name, chunk.table.column_names)
                 chunk = self._converter.convert(chunk)
-                yield self._shaper.shaped(chunk, declared) if self._shaper else chunk
+                yield (
+                    self._geometry_converter.shaped(chunk, declared)
+                    if self._geometry_converter
+                    else chunk
+                )
 
     def _check_required(self, source: str, columns: list[str]) -> None:
         for name in self._expected.required:
@@ -244,7 +250,7 @@ class Batch:
                 raise UsageError(f"{source} has no column {names.show(name)}", hint)
 
 
-def typed_tables(frame: Any, expected: Expected) -> Iterator[pa.Table]:
+def typed_tables(frame: Any, expected: TableConstraints) -> Iterator[pa.Table]:
     """The rows of a frame in memory, as a table is to take them."""
     source = Input(None, ReadOptions(), Path(), [])
     source.frame = frame
@@ -253,7 +259,7 @@ def typed_tables(frame: Any, expected: Expected) -> Iterator[pa.Table]:
     batch.finish()
 
 
-def _size(source: Source) -> int:
+def _size(source: InputFile) -> int:
     return source.path.stat().st_size if source.path and source.path.exists() else 0
 
 

@@ -139,7 +139,7 @@ class ReadOptions:
 
 
 @dataclass(frozen=True)
-class Expected:
+class TableConstraints:
     """What the table already fixes about a batch."""
 
     key: tuple[str, ...]

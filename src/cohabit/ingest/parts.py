@@ -15,13 +15,13 @@ from cohabit.ingest.chunk import Ending, Job
 from cohabit.ingest.formats import columnar, csv_dialect
 from cohabit.ingest.formats.csv import CsvReader
 from cohabit.ingest.formats.json import JsonReader, is_document, is_json
-from cohabit.ingest.formats.json_values import Shape
+from cohabit.ingest.formats.json_values import JsonStructure
 from cohabit.ingest.formats.lines import PatternReader, WebLogReader, is_web_log
 from cohabit.ingest.formats.workbook import WorkbookReader
 from cohabit.ingest.geo import geojson, shapefiles
-from cohabit.ingest.geo.declared import Declared
-from cohabit.ingest.options import Expected, ReadOptions
-from cohabit.ingest.sources import Source, Spool
+from cohabit.ingest.geo.declared import GeometryMetadata
+from cohabit.ingest.options import ReadOptions, TableConstraints
+from cohabit.ingest.sources import InputFile, Spool
 from cohabit.ingest.survey import Ledger, Prefix, Survey, digest_of, head_digest, survey
 from cohabit.ingest.text import Text, find_line_end
 from cohabit.ingest.unpack import binary_format, reading, seekable, unpack
@@ -40,7 +40,7 @@ class TextReader(Protocol):
 class Part:
     """The new part of one file."""
 
-    source: Source
+    source: InputFile
     size: int
     jobs: Callable[[], Iterator[Job]]
     content: Content
@@ -48,17 +48,17 @@ class Part:
     """False for JSON, where a record leaves out the fields that are null."""
     expansion: int = 1
     """About how many times its size its rows take in memory."""
-    declared: Declared | None = None
+    declared: GeometryMetadata | None = None
     unit: str | None = None
     """What messages call a line, if it was none in the user's file."""
 
 
 @dataclass
-class Planner:
+class PartFinder:
     options: ReadOptions
-    expected: Expected
+    expected: TableConstraints
     ledger: Ledger
-    shape: Shape
+    shape: JsonStructure
     spool: Spool
     is_replacing: bool
     is_spatial: bool = False
@@ -68,7 +68,7 @@ class Planner:
     known: list[Content] = field(default_factory=list)
     """What the ledger had of the files."""
 
-    def parts(self, packed: Source) -> list[Part]:
+    def parts(self, packed: InputFile) -> list[Part]:
         with reading(packed.name):
             sources = list(unpack(packed, self.spool))
             sources = shapefiles.gathered(sources) if self.is_spatial else sources
@@ -89,14 +89,14 @@ class Planner:
                 self.ledger.add(parts[-1].content)
         return parts
 
-    def _may_be_wanted(self, source: Source) -> bool:
+    def _may_be_wanted(self, source: InputFile) -> bool:
         """It spares reading all of a file."""
         return self.only is None or bool(Ledger(self.only).possible_prefixes(head_digest(source)))
 
     def _is_wanted(self, content: Content) -> bool:
         return self.only is None or any(each.digest == content.digest for each in self.only)
 
-    def _part(self, source: Source) -> Part | None:
+    def _part(self, source: InputFile) -> Part | None:
         given = self.options.format
         if self.is_spatial and given is None:
             from cohabit.ingest.geo.vector_files import vector_ending
@@ -112,7 +112,7 @@ class Planner:
             return self._binary_part(source, found)
         return self._text_part(source)
 
-    def _binary_part(self, source: Source, kind: str) -> Part | None:
+    def _binary_part(self, source: InputFile, kind: str) -> Part | None:
         source = seekable(source, self.spool)
         # Each sheet of a workbook is a content of its own.
         workbook = WorkbookReader(source, self.options, self.expected) if kind == "xlsx" else None
@@ -131,7 +131,7 @@ class Planner:
         expansion = 1 if kind == "arrow" else 3
         return Part(source, size, jobs, content, expansion=expansion, declared=declared)
 
-    def _vector_part(self, source: Source, ending: str) -> Part | None:
+    def _vector_part(self, source: InputFile, ending: str) -> Part | None:
         from cohabit.ingest.geo.vector_files import VectorReader
 
         reader = VectorReader(source, ending, self.options)
@@ -143,7 +143,7 @@ class Planner:
         jobs = partial(reader.jobs, content.size)
         return Part(source, content.size, jobs, content, declared=reader.declared)
 
-    def _geojson_part(self, source: Source, code_page: str) -> Part | None:
+    def _geojson_part(self, source: InputFile, code_page: str) -> Part | None:
         if (content := self._new_content(source)) is None:
             return None
         with source.open() as stream:
@@ -157,7 +157,7 @@ class Planner:
             source, end.size, jobs, content, False, declared=features.declared, unit="feature"
         )
 
-    def _new_content(self, source: Source) -> Content | None:
+    def _new_content(self, source: InputFile) -> Content | None:
         if not self._may_be_wanted(source):
             return None
         surveyed = survey(source, self._known, None)
@@ -166,7 +166,7 @@ class Planner:
             return None
         return _content(source, surveyed, surveyed.whole)
 
-    def _text_part(self, source: Source) -> Part | None:
+    def _text_part(self, source: InputFile) -> Part | None:
         raw_head = _head(source)
         marked = encoding.marked_encoding(raw_head, self.options.encoding)
         head = _decoded(raw_head, marked or "utf-8")
@@ -217,7 +217,7 @@ class Planner:
         return Part(source, end.size - start, jobs, _content(source, surveyed, end), kind != "json")
 
     def _text_reader(
-        self, source: Source, kind: str, head: str, *, is_whole: bool
+        self, source: InputFile, kind: str, head: str, *, is_whole: bool
     ) -> TextReader | None:
         if kind == "json":
             return JsonReader(source.name, self.shape)
@@ -228,7 +228,7 @@ class Planner:
         dialect = csv_dialect.sniff(source.name, lines, self.options, self.expected)
         return CsvReader(source.name, dialect) if dialect else None
 
-    def _end(self, source: Source, surveyed: Survey, reader: TextReader, name: str) -> Prefix:
+    def _end(self, source: InputFile, surveyed: Survey, reader: TextReader, name: str) -> Prefix:
         """A last line without a line end waits for the next load, if it may still be written to."""
         tail = surveyed.tail.decode(name, "replace")
         if not tail.strip() or source.path is None or self.is_replacing or not surveyed.lines.size:
@@ -246,7 +246,7 @@ class Planner:
             return surveyed.lines
         return surveyed.whole
 
-    def _report_overlap(self, source: Source, surveyed: Survey, has_new: bool) -> None:
+    def _report_overlap(self, source: InputFile, surveyed: Survey, has_new: bool) -> None:
         if surveyed.loaded is not None and has_new:
             notice(f"{source.name} has grown since it was loaded; only its new lines are added")
         elif surveyed.loaded is None and (alike := self._known.starting_like(surveyed.head_digest)):
@@ -259,7 +259,7 @@ class Planner:
     def _known(self) -> Ledger:
         return Ledger([]) if self.options.again else self.ledger
 
-    def _skip(self, source: Source, known: Content) -> None:
+    def _skip(self, source: InputFile, known: Content) -> None:
         self.skipped += 1
         self.known.append(known)
         if self.only is not None:
@@ -268,12 +268,12 @@ class Planner:
         notice(f"skipped {source.name}: it is already loaded{as_other}; --again loads it twice")
 
 
-def _content(source: Source, surveyed: Survey, end: Prefix) -> Content:
+def _content(source: InputFile, surveyed: Survey, end: Prefix) -> Content:
     name = source.name.encode(errors="backslashreplace").decode()
     return Content(name, end.size, end.digest, surveyed.head_digest, None)
 
 
-def _head(source: Source) -> bytes:
+def _head(source: InputFile) -> bytes:
     """Enough of the start to hold the header and some rows."""
     with source.open() as stream:
         head = stream.read(_HEAD_BYTES)

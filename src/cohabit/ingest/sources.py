@@ -22,7 +22,7 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
-class Source:
+class InputFile:
     """Bytes that can be read any number of times."""
 
     name: str
@@ -31,7 +31,7 @@ class Source:
     """The values of the Hive-style `column=value` folders that it stands in."""
     path: Path | None = None
     """Set if the bytes are exactly those of a local file, which a program may still append to."""
-    parts: dict[str, "Source"] = field(default_factory=dict)
+    parts: dict[str, "InputFile"] = field(default_factory=dict)
     """A shapefile's other files, by their endings."""
 
 
@@ -56,11 +56,13 @@ class Spool:
             self._file.close()
 
 
-def find_sources(given: Iterable[str], spool: Spool, ignored: Sequence[Path]) -> Iterator[Source]:
+def find_sources(
+    given: Iterable[str], spool: Spool, ignored: Sequence[Path]
+) -> Iterator[InputFile]:
     """`ignored` are the files and directories that a glob or a directory must not bring in."""
     for name in given:
         if name == "-":
-            yield Source("standard input", spool.add(sys.stdin.buffer))
+            yield InputFile("standard input", spool.add(sys.stdin.buffer))
         elif is_url(name):
             yield from (downloaded(file, spool) for file in remote_files(name))
         else:
@@ -103,17 +105,17 @@ def _walk(directory: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
             yield path
 
 
-def _local(path: Path, spool: Spool) -> Source:
+def _local(path: Path, spool: Spool) -> InputFile:
     if not path.is_file():
         with path.open("rb") as pipe:
-            return Source(str(path), spool.add(pipe))
+            return InputFile(str(path), spool.add(pipe))
     folders = _folder_values(path.absolute().parts[:-1])
-    return Source(str(path), lambda: path.open("rb"), folders, path)
+    return InputFile(str(path), lambda: path.open("rb"), folders, path)
 
 
-def downloaded(file: RemoteFile, spool: Spool) -> Source:
+def downloaded(file: RemoteFile, spool: Spool) -> InputFile:
     with file.open() as stream:
-        return Source(file.name, spool.add(stream), _folder_values(file.name.split("/")[:-1]))
+        return InputFile(file.name, spool.add(stream), _folder_values(file.name.split("/")[:-1]))
 
 
 def _folder_values(folders: Sequence[str]) -> dict[str, str | None]:

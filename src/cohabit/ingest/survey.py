@@ -10,7 +10,7 @@ import xxhash
 from cohabit.catalog.records import Content
 from cohabit.common.units import KIB, MIB
 from cohabit.ingest import limits
-from cohabit.ingest.sources import Source
+from cohabit.ingest.sources import InputFile
 
 READ_BYTES = 4 * MIB
 _HEAD_BYTES = 4 * KIB
@@ -74,12 +74,12 @@ class Ledger:
         return [*self._shorter_than_head, *self.starting_like(head_digest)]
 
 
-def new_hash(source: Source) -> xxhash.xxh3_128:
+def new_hash(source: InputFile) -> xxhash.xxh3_128:
     # The same bytes under another day=... folder are other rows.
     return xxhash.xxh3_128(repr(sorted(source.folders.items())).encode())
 
 
-def digest_of(source: Source) -> bytes:
+def digest_of(source: InputFile) -> bytes:
     hasher = new_hash(source)
     with source.open() as stream:
         while data := stream.read(READ_BYTES):
@@ -87,18 +87,18 @@ def digest_of(source: Source) -> bytes:
     return hasher.digest()
 
 
-def head_digest(source: Source) -> bytes:
+def head_digest(source: InputFile) -> bytes:
     with source.open() as stream:
         return _head_digest(source, stream.read(_HEAD_BYTES))
 
 
-def _head_digest(source: Source, data: bytes) -> bytes:
+def _head_digest(source: InputFile, data: bytes) -> bytes:
     hasher = new_hash(source)
     hasher.update(data[:_HEAD_BYTES])
     return hasher.digest()
 
 
-def survey(source: Source, ledger: Ledger, line_end: bytes | None) -> Survey:
+def survey(source: InputFile, ledger: Ledger, line_end: bytes | None) -> Survey:
     """`line_end` is None for input that is not made of lines."""
     with source.open() as stream:
         data = stream.read(READ_BYTES)
@@ -135,7 +135,7 @@ def split_at_last_line(data: bytes, line_end: bytes | None) -> tuple[bytes, byte
 class _Prefixes:
     """Hashes a stream, pausing at the size of each known content to see if that is a prefix."""
 
-    def __init__(self, source: Source, candidates: list[Content]) -> None:
+    def __init__(self, source: InputFile, candidates: list[Content]) -> None:
         self.longest: Content | None = None
         self._hash = new_hash(source)
         self._size = 0

@@ -10,7 +10,7 @@ from cohabit.common.arrays import arrow
 from cohabit.errors import InputError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import BadRow, Origin
-from cohabit.ingest.sources import Source
+from cohabit.ingest.sources import InputFile
 from cohabit.ingest.survey import READ_BYTES, Prefix, count_lines, new_hash, split_at_last_line
 
 _BYTE_ORDER_MARK = "\ufeff".encode()
@@ -18,7 +18,7 @@ _DOS_END_OF_FILE = b"\x1a"
 
 
 @dataclass
-class Block:
+class LineBlock:
     data: bytes
     first_line: int
     input_bytes: int
@@ -36,7 +36,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Text:
-    source: Source
+    source: InputFile
     encoding: str
     line_end: bytes | None
     """In the file's encoding. None for a JSON document, which may be all on one line."""
@@ -44,7 +44,7 @@ class Text:
     """Where the new part begins."""
     end: Prefix
 
-    def blocks(self, *, escape_bad_bytes: bool = False) -> Iterator[Block]:
+    def blocks(self, *, escape_bad_bytes: bool = False) -> Iterator[LineBlock]:
         """The new part. Every block of lines ends with a line feed."""
         line, position, tail = 1, 0, b""
         for data in self.raw():
@@ -74,7 +74,7 @@ class Text:
         if hasher.digest() != self.end.digest:
             raise InputError(f"{self.source.name} changed while it was read", "load it again")
 
-    def _decode(self, raw: bytes, line: int, escape_bad_bytes: bool) -> Block:
+    def _decode(self, raw: bytes, line: int, escape_bad_bytes: bool) -> LineBlock:
         bad_rows: list[BadRow] = []
         try:
             is_ready = self.encoding == "utf-8" and raw.isascii()
@@ -85,7 +85,7 @@ class Text:
         if self.line_end is not None and self.line_end.strip(b"\0") == b"\r":
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         data = data.removeprefix(_BYTE_ORDER_MARK).removesuffix(_DOS_END_OF_FILE)
-        return Block(data if data.endswith(b"\n") else data + b"\n", line, len(raw), bad_rows)
+        return LineBlock(data if data.endswith(b"\n") else data + b"\n", line, len(raw), bad_rows)
 
     def _decode_each_line(self, raw: bytes, first_line: int, bad_rows: list[BadRow]) -> bytes:
         line_end = self.line_end or b"\n"
@@ -104,7 +104,7 @@ class Text:
                 )
         return line_end.decode(self.encoding).join(lines).encode()
 
-    def _reject_continued_line(self, block: Block, before: bytes) -> None:
+    def _reject_continued_line(self, block: LineBlock, before: bytes) -> None:
         """The last load took an unended line for whole. If that line went on, it was not."""
         if not before or before.endswith(self.line_end or b""):
             return

@@ -11,15 +11,15 @@ import pyarrow as pa
 
 
 @dataclass(frozen=True)
-class ColumnKnowledge:
+class ColumnEvidence:
     """Readings are numbered by their place among the column's candidates."""
 
     struck: frozenset[int] = frozenset()
     rivals_refuted: frozenset[int] = frozenset()
     has_values: bool = False
 
-    def __or__(self, other: "ColumnKnowledge") -> "ColumnKnowledge":
-        return ColumnKnowledge(
+    def __or__(self, other: "ColumnEvidence") -> "ColumnEvidence":
+        return ColumnEvidence(
             self.struck | other.struck,
             self.rivals_refuted | other.rivals_refuted,
             self.has_values or other.has_values,
@@ -27,18 +27,18 @@ class ColumnKnowledge:
 
 
 @dataclass
-class Knowledge:
-    columns: dict[str, ColumnKnowledge] = field(default_factory=dict)
+class TypeEvidence:
+    columns: dict[str, ColumnEvidence] = field(default_factory=dict)
     kept_whole: set[str] = field(default_factory=set)
     """The JSON fields that are stored as text."""
     json_types: set[tuple[str, pa.DataType]] = field(default_factory=set)
 
 
-def pooled(parts: Iterable[Knowledge]) -> Knowledge:
-    whole = Knowledge()
+def pooled(parts: Iterable[TypeEvidence]) -> TypeEvidence:
+    whole = TypeEvidence()
     for part in parts:
         for name, column in part.columns.items():
-            whole.columns[name] = whole.columns.get(name, ColumnKnowledge()) | column
+            whole.columns[name] = whole.columns.get(name, ColumnEvidence()) | column
         whole.kept_whole |= part.kept_whole
         whole.json_types |= part.json_types
     return whole

@@ -16,7 +16,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from cohabit.errors import CohabitError, InputError
-from cohabit.ingest.sources import Source, Spool
+from cohabit.ingest.sources import InputFile, Spool
 from cohabit.ingest.urls import is_hidden
 
 _MOST_LAYERS = 3
@@ -56,17 +56,17 @@ def reading(name: str) -> Iterator[None]:
         raise InputError(f"cannot read {name}: {cause}") from error
 
 
-def head_of(source: Source) -> bytes:
+def head_of(source: InputFile) -> bytes:
     with source.open() as stream:
         return stream.read(_HEAD_BYTES)
 
 
-def binary_format(source: Source) -> str | None:
+def binary_format(source: InputFile) -> str | None:
     head = head_of(source)
     return next((f for f, magic in _BINARY_FORMATS.items() if re.match(magic, head, re.S)), None)
 
 
-def unpack(source: Source, spool: Spool, layers: int = 0) -> Iterator[Source]:
+def unpack(source: InputFile, spool: Spool, layers: int = 0) -> Iterator[InputFile]:
     """The plain contents of `source`: itself, if it is not packed."""
     if layers > _MOST_LAYERS:
         raise InputError(f"{source.name} is packed more than {_MOST_LAYERS} times over")
@@ -92,10 +92,10 @@ def unpack(source: Source, spool: Spool, layers: int = 0) -> Iterator[Source]:
             continue
         name = f"{source.name}:{member.filename}"
         opener = partial(_open_through, source.open, partial(_open_member, name, member))
-        yield from unpack(Source(name, opener, source.folders), spool, layers + 1)
+        yield from unpack(InputFile(name, opener, source.folders), spool, layers + 1)
 
 
-def seekable(source: Source, spool: Spool) -> Source:
+def seekable(source: InputFile, spool: Spool) -> InputFile:
     with source.open() as stream:
         return source if stream.seekable() else replace(source, open=spool.add(stream))
 

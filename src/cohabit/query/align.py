@@ -12,23 +12,23 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import KEY_TYPES, kind_of, to_key, without_nan
 from cohabit.errors import UsageError
 from cohabit.files.commit.working_files import SHUFFLE_DIRECTORY, working_files
-from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Tally, retrying
-from cohabit.query.plan import SHUFFLED_BYTES, Side
+from cohabit.files.runtime.tasks import TaskMetrics, retrying
+from cohabit.query.plan import SHUFFLED_BYTES, PlanInput
 from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.layout.bucket_hash import buckets_of
-from cohabit.tables.read.run_filter import ALL, Selection
+from cohabit.tables.read.run_filter import ALL, RunFilter
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.snapshot import Snapshot, by_bucket
 from cohabit.tables.shuffle.exchange import exchanging
 from cohabit.tables.write.redistribution import redistribute
-from cohabit.tables.write.run_writer import Layout, write_runs
+from cohabit.tables.write.run_writer import RunLayout, write_runs
 
 
 def keyed_side(
-    table: Snapshot, columns: Sequence[pa.Field], key: Sequence[str], selection: Selection = ALL
-) -> Side:
+    table: Snapshot, columns: Sequence[pa.Field], key: Sequence[str], selection: RunFilter = ALL
+) -> PlanInput:
     """A side that has `columns`, and `key` in the types that keys are hashed in."""
     if not key:
         raise UsageError(f"{table.owner} has no key", "load it again with --replace --key COLUMN")
@@ -41,20 +41,20 @@ def keyed_side(
                 "a key is an integer, text, binary or a date",
             )
         fields[name] = pa.field(name, KEY_TYPES[kind])
-    return Side(table, pa.schema(fields.values()), tuple(key), selection)
+    return PlanInput(table, pa.schema(fields.values()), tuple(key), selection)
 
 
-def selection_of(table: Snapshot, pinned: Sequence[Sequence[pa.Array]]) -> Selection:
+def selection_of(table: Snapshot, pinned: Sequence[Sequence[pa.Array]]) -> RunFilter:
     """The buckets of those values of the table's key that are in each of `pinned`."""
     each = [frozenset(buckets_of(keys, table.record.group.buckets)) for keys in pinned]
-    return Selection(frozenset.intersection(*each)) if each else ALL
+    return RunFilter(frozenset.intersection(*each)) if each else ALL
 
 
-def check_keys_match(sides: Sequence[Side]) -> None:
-    def kinds(side: Side) -> list[str]:
+def check_keys_match(sides: Sequence[PlanInput]) -> None:
+    def kinds(side: PlanInput) -> list[str]:
         return [str(kind_of(side.schema.field(name).type)) for name in side.key]
 
-    def described(side: Side) -> str:
+    def described(side: PlanInput) -> str:
         return f"{names.listing(side.key)} of {side.table.owner} ({', '.join(kinds(side))})"
 
     for side in sides[1:]:
@@ -65,7 +65,7 @@ def check_keys_match(sides: Sequence[Side]) -> None:
             )
 
 
-def anchor(sides: Sequence[Side]) -> Snapshot | None:
+def anchor(sides: Sequence[PlanInput]) -> Snapshot | None:
     """The largest table that is bucketed by the query's key. It stays where it is."""
     keyed = [s.table for s in sides if s.key == s.table.record.key and not s.is_broadcast]
     if len(sides) > 1 and not all(side.table.is_everywhere for side in sides):
@@ -75,24 +75,28 @@ def anchor(sides: Sequence[Side]) -> Snapshot | None:
     return max(keyed, key=lambda table: table.memory_bytes, default=None)
 
 
-def bucket_count(cluster: Cluster, sides: Sequence[Side]) -> int:
+def bucket_count(cluster: Cluster, sides: Sequence[PlanInput]) -> int:
     if fixed := anchor(sides):
         return fixed.record.group.buckets
     return choose_buckets(sum(side.table.memory_bytes for side in sides), len(cluster.config.nodes))
 
 
-def stays(side: Side, buckets: int) -> bool:
+def stays(side: PlanInput, buckets: int) -> bool:
     record = side.table.record
     return side.is_broadcast or (side.key == record.key and record.group.buckets == buckets)
 
 
-def stored_scan(side: Side, runs: Sequence[Run]) -> Scan:
+def stored_scan(side: PlanInput, runs: Sequence[Run]) -> Scan:
     return Scan(runs, side.schema, side.key, len(side.schema) / len(side.table.schema))
 
 
 @contextmanager
 def aligned(
-    cluster: Cluster, sides: Sequence[Side], tally: Tally, progress: Progress, budget: Budget | None
+    cluster: Cluster,
+    sides: Sequence[PlanInput],
+    metrics: TaskMetrics,
+    progress: Progress,
+    budget: MemoryBudget | None,
 ) -> Iterator[dict[int, list[Scan]]]:
     """For each bucket, a scan of each side. The shuffled files are removed on exit."""
     fixed, buckets = anchor(sides), bucket_count(cluster, sides)
@@ -106,9 +110,9 @@ def aligned(
             shuffle = partial(_shuffle, cluster, stack, side, fixed, buckets, progress, budget)
             shuffled, reads = retrying(shuffle)
             runs.append(by_bucket(shuffled))
-            tally.add(reads)
+            metrics.add(reads)
 
-        def scan(side: Side, of_side: dict[int, list[Run]], bucket: int) -> Scan:
+        def scan(side: PlanInput, of_side: dict[int, list[Run]], bucket: int) -> Scan:
             own = of_side.get(0 if side.is_broadcast else bucket, [])
             return (
                 stored_scan(side, own) if stays(side, buckets) else Scan(own, side.schema, side.key)
@@ -133,15 +137,15 @@ def as_key(owner: str, name: str, column: pa.ChunkedArray, key_type: pa.DataType
 def _shuffle(
     cluster: Cluster,
     stack: ExitStack,
-    side: Side,
+    side: PlanInput,
     fixed: Snapshot | None,
     buckets: int,
     progress: Progress,
-    budget: Budget | None,
-) -> tuple[list[Run], Tally]:
+    budget: MemoryBudget | None,
+) -> tuple[list[Run], TaskMetrics]:
     table, on_progress = side.table, partial(progress, "shuffling")
     time = table.record.time
-    layout = Layout(side.schema, side.key, time if time in side.schema.names else None)
+    layout = RunLayout(side.schema, side.key, time if time in side.schema.names else None)
     with exchanging(cluster, side.key, buckets) as rows:
         wanted, convert = table.selected(side.selection), partial(as_key, table.owner)
         reads = redistribute(cluster, rows, table, wanted, layout, convert, on_progress, budget)

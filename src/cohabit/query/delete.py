@@ -16,7 +16,7 @@ from cohabit.errors import UsageError
 from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, retrying, run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying, run_tasks
 from cohabit.query.align import selection_of
 from cohabit.query.duck.functions import volatile_in
 from cohabit.query.expressions import Filter
@@ -54,7 +54,7 @@ def _attempt(
         Task(partial(_count, condition, read, runs), [run.file for run in runs])
         for runs in by_bucket(table.selected(selection, with_copies=True)).values()
     ]
-    hits = list(run_tasks(cluster, tasks, Tally(), partial(progress, "matching")))
+    hits = list(run_tasks(cluster, tasks, TaskMetrics(), partial(progress, "matching")))
     old, keep = [run for run, _ in hits], partial(_others, condition)
     new: list[Run] = []
     with table.view.read() as db:

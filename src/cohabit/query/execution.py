@@ -12,12 +12,18 @@ import pyarrow as pa
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import kind_of
 from cohabit.common.units import counted
-from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster, open_cluster
-from cohabit.files.runtime.tasks import BYTES_ACROSS_REGIONS, Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.tasks import (
+    BYTES_ACROSS_REGIONS,
+    Task,
+    TaskContext,
+    TaskMetrics,
+    run_tasks,
+)
 from cohabit.query import wide_tables
 from cohabit.query.align import aligned, anchor
-from cohabit.query.plan import IGNORED_ROWS, SHUFFLED_BYTES, Plan
+from cohabit.query.plan import IGNORED_ROWS, SHUFFLED_BYTES, BucketPlan
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.snapshot import Snapshot
 
@@ -49,7 +55,7 @@ class Stats:
 
 
 @dataclass(frozen=True)
-class Shape:
+class ResultLayout:
     """What is known of a result before it runs."""
 
     schema: pa.Schema | None
@@ -65,42 +71,50 @@ class Shape:
 
 class Execution(ABC):
     def __init__(
-        self, cluster: Cluster, shape: Shape, progress: Progress, budget: Budget | None
+        self,
+        cluster: Cluster,
+        layout: ResultLayout,
+        progress: Progress,
+        budget: MemoryBudget | None,
     ) -> None:
         self.cluster = cluster
-        self.shape = shape
+        self.layout = layout
         self.progress = progress
         self.budget = budget
         self.stats: Stats | None = None
 
     def stream(self, finish: Finish[Output]) -> Generator[Output, None, None]:
-        started, tally = time.perf_counter(), Tally()
+        started, metrics = time.perf_counter(), TaskMetrics()
         # Nodes may have come and gone since the result was made.
         self.cluster = open_cluster(self.cluster.directory)
-        yield from self._outputs(finish, tally)
-        for where, ignored in _ignored_rows(tally).items():
+        yield from self._outputs(finish, metrics)
+        for where, ignored in _ignored_rows(metrics).items():
             notice(f"{where}, for a null key or time: {counted(ignored, 'row')}")
-        self.stats = stats_of(tally, tally.counts[ROWS], time.perf_counter() - started)
+        self.stats = stats_of(metrics, metrics.counts[ROWS], time.perf_counter() - started)
 
     @abstractmethod
-    def _outputs(self, finish: Finish[Output], tally: Tally) -> Iterator[Output]: ...
+    def _outputs(self, finish: Finish[Output], metrics: TaskMetrics) -> Iterator[Output]: ...
 
 
 class BucketExecution(Execution):
     def __init__(
-        self, cluster: Cluster, plan: Plan, progress: Progress, budget: Budget | None = None
+        self,
+        cluster: Cluster,
+        plan: BucketPlan,
+        progress: Progress,
+        budget: MemoryBudget | None = None,
     ) -> None:
         side = next(side for side in plan.sides if not side.is_broadcast)
         known = side.table.schema if side.key == side.table.record.key else side.schema
         kinds = tuple(str(kind_of(known.field(name).type)) for name in side.key)
         inputs, beside = [side.table for side in plan.sides], anchor(plan.sides)
-        shape = Shape(plan.schema, inputs, plan.key, kinds, beside, plan.time)
-        super().__init__(cluster, shape, progress, budget)
+        layout = ResultLayout(plan.schema, inputs, plan.key, kinds, beside, plan.time)
+        super().__init__(cluster, layout, progress, budget)
         self._plan = plan
 
-    def _outputs(self, finish: Finish[Output], tally: Tally) -> Iterator[Output]:
+    def _outputs(self, finish: Finish[Output], metrics: TaskMetrics) -> Iterator[Output]:
         plan, cluster = self._plan, self.cluster
-        with aligned(cluster, plan.sides, tally, self.progress, self.budget) as buckets:
+        with aligned(cluster, plan.sides, metrics, self.progress, self.budget) as buckets:
             wanted = [
                 scans
                 for scans in buckets.values()
@@ -117,25 +131,25 @@ class BucketExecution(Execution):
                 for scans in wanted
             ]
             on_progress = partial(self.progress, plan.name)
-            yield from run_tasks(cluster, tasks, tally, on_progress, budget)
+            yield from run_tasks(cluster, tasks, metrics, on_progress, budget)
 
 
-def stats_of(tally: Tally, rows: int, seconds: float) -> Stats:
+def stats_of(metrics: TaskMetrics, rows: int, seconds: float) -> Stats:
     return Stats(
         rows=rows,
-        tasks=tally.tasks,
-        local_tasks=tally.local_tasks,
-        bytes_local=tally.bytes_local,
-        bytes_remote=tally.bytes_remote,
-        bytes_shuffled=tally.counts[SHUFFLED_BYTES],
-        ignored_rows=sum(_ignored_rows(tally).values()),
+        tasks=metrics.tasks,
+        local_tasks=metrics.local_tasks,
+        bytes_local=metrics.bytes_local,
+        bytes_remote=metrics.bytes_remote,
+        bytes_shuffled=metrics.counts[SHUFFLED_BYTES],
+        ignored_rows=sum(_ignored_rows(metrics).values()),
         seconds=seconds,
-        bytes_across_regions=tally.counts[BYTES_ACROSS_REGIONS],
+        bytes_across_regions=metrics.counts[BYTES_ACROSS_REGIONS],
     )
 
 
-def _ignored_rows(tally: Tally) -> dict[str, int]:
-    return {name: n for name, n in tally.counts.items() if name.startswith(IGNORED_ROWS) and n}
+def _ignored_rows(metrics: TaskMetrics) -> dict[str, int]:
+    return {name: n for name, n in metrics.counts.items() if name.startswith(IGNORED_ROWS) and n}
 
 
 def _run(

@@ -16,9 +16,9 @@ from cohabit.query.duck import syntax
 from cohabit.query.duck.binder import Binder
 from cohabit.query.duck.databases import Connection, first_line, sealed
 from cohabit.query.duck.functions import at_one_time, is_expanding
-from cohabit.query.duck.streams import Faults, Stream
+from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.duck.syntax import Node
-from cohabit.tables.read.run_filter import Selection
+from cohabit.tables.read.run_filter import RunFilter
 
 _NUMBER = "cohabit row"
 _ROWS = "cohabit rows"
@@ -68,14 +68,14 @@ class Filter:
         keys = pruning.pinned_keys(Binder(), self.condition, parts)
         return [] if keys is None else [keys]
 
-    def times(self, time: pa.Field) -> Selection:
+    def times(self, time: pa.Field) -> RunFilter:
         return pruning.times(Binder(), self.condition, partial(_is_named, time.name), time.type)
 
     def rows(self, table: pa.Table, count: int) -> Int64s:
         """The numbers of the rows that pass, in order."""
         numbered = _numbered(table, self.columns, np.arange(count))
-        with Faults().raised("the filter"), sealed() as connection:
-            return arrays.integers(_run(connection, self.sql, Stream.of(numbered))[0])
+        with DeferredErrors().raised("the filter"), sealed() as connection:
+            return arrays.integers(_run(connection, self.sql, ArrowStream.of(numbered))[0])
 
     def apply(self, table: pa.Table) -> pa.Table:
         return table.take(arrays.arrow(self.rows(table, table.num_rows)))
@@ -114,9 +114,12 @@ class Aggregates:
         def tables() -> Iterable[pa.Table]:
             return (_numbered(events, self.columns, numbers) for events, numbers in pieces())
 
-        empty, faults = _numbered(arrays.empty_table(schema), self.columns, np.arange(0)), Faults()
+        empty, faults = (
+            _numbered(arrays.empty_table(schema), self.columns, np.arange(0)),
+            DeferredErrors(),
+        )
         with faults.raised("--agg"):
-            found = _run(connection, self.sql, Stream(empty.schema, tables, faults))
+            found = _run(connection, self.sql, ArrowStream(empty.schema, tables, faults))
         try:
             return [c.cast(field.type) for c, field in zip(found.columns, self.schema, strict=True)]
         except pa.ArrowInvalid as error:
@@ -175,7 +178,7 @@ def _try(
     empty = _numbered(arrays.empty_table(schema), columns, np.arange(0))
     try:
         with sealed() as connection:
-            relation = connection.register(_ROWS, Stream.of(empty)).sql(sql)
+            relation = connection.register(_ROWS, ArrowStream.of(empty)).sql(sql)
             return relation.to_arrow_table().schema, [str(kind) for kind in relation.types]
     except duckdb.Error as error:
         message = first_line(error)
@@ -190,7 +193,7 @@ def _try(
         raise UsageError(f"{option}: {message}") from error
 
 
-def _run(connection: Connection, sql: str, rows: Stream) -> pa.Table:
+def _run(connection: Connection, sql: str, rows: ArrowStream) -> pa.Table:
     return connection.register(_ROWS, rows).sql(sql).to_arrow_table()
 
 

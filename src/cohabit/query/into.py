@@ -17,13 +17,13 @@ from cohabit.errors import UsageError
 from cohabit.files.runtime.cluster import open_cluster
 from cohabit.files.runtime.tasks import TaskContext, retrying
 from cohabit.ingest.input import typed_tables
-from cohabit.ingest.options import Expected, ReadOptions
-from cohabit.query.execution import ROWS, Execution, Shape
+from cohabit.ingest.options import ReadOptions, TableConstraints
+from cohabit.query.execution import ROWS, Execution, ResultLayout
 from cohabit.tables.layout.bucket_count import choose_buckets
-from cohabit.tables.layout.schema_evolution import Drift
+from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.publish import Publisher
-from cohabit.tables.shuffle.exchange import Stash, Stashed, exchanging
-from cohabit.tables.write.request import Request
+from cohabit.tables.shuffle.exchange import ShuffleBlock, ShuffleWriter, exchanging
+from cohabit.tables.write.request import LoadRequest
 from cohabit.tables.write.staging import HashedRows
 
 _RESULT = "the result"
@@ -38,28 +38,28 @@ def store_result(
     time: str | None,
 ) -> None:
     """`frame_of` gives the rows of one of the query's outputs, or None."""
-    shape = execution.shape
-    if shape.schema is not None:
-        shape = replace(shape, schema=with_distinct_names(shape.schema))
-    shape = shape if key is None else _keyed_by(shape, key)
-    if not shape.key:
+    layout = execution.layout
+    if layout.schema is not None:
+        layout = replace(layout, schema=with_distinct_names(layout.schema))
+    layout = layout if key is None else _keyed_by(layout, key)
+    if not layout.key:
         raise UsageError("a table needs a key", "name one of the result's columns with --key")
-    if shape.schema is not None and (missing := set(shape.key) - set(shape.schema.names)):
+    if layout.schema is not None and (missing := set(layout.key) - set(layout.schema.names)):
         raise UsageError(
             f"a table needs its key, but the result has no column {names.listing(sorted(missing))}",
             "add it to the columns, or name another with --key",
         )
-    if time is not None and shape.schema is not None:
-        time = names.resolve(time, shape.schema.names, "column", _RESULT)
-        if not pa.types.is_timestamp(shape.schema.field(time).type):
+    if time is not None and layout.schema is not None:
+        time = names.resolve(time, layout.schema.names, "column", _RESULT)
+        if not pa.types.is_timestamp(layout.schema.field(time).type):
             raise UsageError(f"{names.show(time)} of the result is not a timestamp")
-    if shape.beside is not None and not shape.beside.has_present_group:
-        shape = replace(shape, beside=None)
-    beside = None if shape.beside is None or shape.beside.is_everywhere else shape.beside.record
-    size = 0 if beside else sum(each.memory_bytes for each in shape.inputs)
-    request = Request(
+    if layout.beside is not None and not layout.beside.has_present_group:
+        layout = replace(layout, beside=None)
+    beside = None if layout.beside is None or layout.beside.is_everywhere else layout.beside.record
+    size = 0 if beside else sum(each.memory_bytes for each in layout.inputs)
+    request = LoadRequest(
         table,
-        shape.key,
+        layout.key,
         "",
         beside.name if beside else None,
         replacing,
@@ -67,10 +67,10 @@ def store_result(
         if beside
         else choose_buckets(size, len(execution.cluster.config.nodes)),
         must_be_new=True,
-        key_kinds=dict(zip(map(names.fold, shape.key), shape.key_kinds, strict=True)),
+        key_kinds=dict(zip(map(names.fold, layout.key), layout.key_kinds, strict=True)),
     )
     retrying(
-        partial(_attempt, execution, replace(shape, time=time or shape.time), frame_of, request)
+        partial(_attempt, execution, replace(layout, time=time or layout.time), frame_of, request)
     )
 
 
@@ -85,13 +85,13 @@ def store_layer(
     from cohabit.spatial.load import LayerBuffer
     from cohabit.tables.load.pipeline import load
 
-    shape = execution.shape
-    schema = with_distinct_names(shape.schema)
-    layers = (each for each in shape.inputs if each.record.group.space and each.has_present_group)
+    layout = execution.layout
+    schema = with_distinct_names(layout.schema)
+    layers = (each for each in layout.inputs if each.record.group.space and each.has_present_group)
     beside = next((each.record for each in layers), None)
     kept = beside and beside.time and names.find(beside.time, schema.names)
     time = time or (kept if kept and pa.types.is_timestamp(schema.field(kept).type) else "")
-    request = Request(
+    request = LoadRequest(
         table,
         None,
         time,
@@ -107,64 +107,64 @@ def store_layer(
     load(execution.cluster.directory, request, rows, options, execution.progress, LayerBuffer)
 
 
-def _keyed_by(shape: Shape, key: Names) -> Shape:
-    if shape.schema is None:
+def _keyed_by(layout: ResultLayout, key: Names) -> ResultLayout:
+    if layout.schema is None:
         raise UsageError("the result of map_buckets keeps the key of its first table")
-    columns = tuple(names.resolve_columns(key, shape.schema.names, _RESULT))
-    kinds = [kind_of(stored_type(shape.schema.field(name).type)) for name in columns]
+    columns = tuple(names.resolve_columns(key, layout.schema.names, _RESULT))
+    kinds = [kind_of(stored_type(layout.schema.field(name).type)) for name in columns]
     if None in kinds:
         raise UsageError(
             f"{names.show(columns[kinds.index(None)])} of the result cannot be a key",
             "a key is an integer, text, binary or a date",
         )
-    if columns == shape.key:
-        return shape
-    return replace(shape, key=columns, key_kinds=tuple(map(str, kinds)), beside=None)
+    if columns == layout.key:
+        return layout
+    return replace(layout, key=columns, key_kinds=tuple(map(str, kinds)), beside=None)
 
 
 def _attempt(
-    execution: Execution, shape: Shape, frame_of: Callable[[Any], Any], request: Request
+    execution: Execution, layout: ResultLayout, frame_of: Callable[[Any], Any], request: LoadRequest
 ) -> None:
-    cluster, drift = open_cluster(execution.cluster.directory), Drift(())
-    expected = Expected(shape.key, None, shape.key_kinds)
+    cluster, evolution = open_cluster(execution.cluster.directory), SchemaEvolution(())
+    expected = TableConstraints(layout.key, None, layout.key_kinds)
     begin = partial(
         Publisher, cluster.directory, options=ReadOptions(), progress=execution.progress
     )
     begin(request)
-    if shape.schema is not None:
-        for empty in typed_tables(arrays.empty_table(shape.schema), expected):
-            drift.add_rows(empty, _RESULT)
+    if layout.schema is not None:
+        for empty in typed_tables(arrays.empty_table(layout.schema), expected):
+            evolution.add_rows(empty, _RESULT)
     assert request.buckets is not None
-    with exchanging(cluster, shape.key, request.buckets, crosses_nodes=not shape.beside) as rows:
+    with exchanging(cluster, layout.key, request.buckets, crosses_nodes=not layout.beside) as rows:
         with closing(
-            execution.stream(partial(_stashed, rows.stash, frame_of, expected))
+            execution.stream(partial(_shuffled, rows.shuffle_writer, frame_of, expected))
         ) as outputs:
             for output in outputs:
-                if isinstance(output, Stashed):
+                if isinstance(output, ShuffleBlock):
                     rows.blocks.append(output)
                 else:
-                    drift.add(output.schema, output.extents, _RESULT)
-        time = drift.fields.get(names.fold(shape.time or ""))
+                    evolution.add(output.schema, output.extents, _RESULT)
+        time = evolution.fields.get(names.fold(layout.time or ""))
         is_timed = time is not None and pa.types.is_timestamp(time.type)
-        publisher = begin(replace(request, time=shape.time if is_timed else ""))
-        publisher.publish(HashedRows(rows, execution.budget), drift)
+        publisher = begin(replace(request, time=layout.time if is_timed else ""))
+        publisher.publish(HashedRows(rows, execution.budget), evolution)
 
 
-def _stashed(
-    stash: Stash,
+def _shuffled(
+    shuffle_writer: ShuffleWriter,
     frame_of: Callable[[Any], Any],
-    expected: Expected,
+    expected: TableConstraints,
     outputs: Iterable[Any],
     context: TaskContext,
-) -> Iterator[Stashed | Drift]:
-    drift = Drift(())
+) -> Iterator[ShuffleBlock | SchemaEvolution]:
+    evolution = SchemaEvolution(())
 
     def tables() -> Iterator[pa.Table]:
         for frame in (frame for frame in map(frame_of, outputs) if frame is not None):
             for table in typed_tables(frame, expected):
-                drift.add_rows(table, _RESULT)
+                evolution.add_rows(table, _RESULT)
                 context.counts[ROWS] += table.num_rows
                 yield table
 
-    yield from stash(tables(), context)
-    yield drift
+    yield from shuffle_writer(tables(), context)
+    yield evolution

@@ -15,11 +15,11 @@ from cohabit.errors import UsageError
 from cohabit.files.namespace import Only, narrowed, select, with_locator
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.read_view import viewing
-from cohabit.files.runtime.scratch import lent
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.scratch import as_local_paths
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.placement.cover import fewest_nodes
 from cohabit.query.execution import Stats, stats_of
-from cohabit.query.operators.map_buckets import Returned
+from cohabit.query.operators.map_buckets import ReturnValue
 
 
 class LocalPaths(list[Path]):
@@ -53,7 +53,7 @@ def map_files(
 ) -> Mapped:
     if not callable(function):
         raise UsageError("map_files takes a function, and then any names of files or directories")
-    started, tally = time.perf_counter(), Tally()
+    started, metrics = time.perf_counter(), TaskMetrics()
     with viewing(cluster) as (db, view):
         chosen = narrowed(db, _chosen(db, names, locators), only)
     groups: dict[tuple[bool, str], list[StoredFile]] = {}
@@ -62,10 +62,10 @@ def map_files(
     calls = [groups[key] for key in sorted(groups)]
     few = fewest_nodes((file.nodes for file in chosen), cluster.probe()) if only else set()
     tasks = [Task(partial(_call, function, own, view.commit), own, preferred=few) for own in calls]
-    with closing(run_tasks(cluster, tasks, tally, partial(progress, "mapping"))) as outputs:
+    with closing(run_tasks(cluster, tasks, metrics, partial(progress, "mapping"))) as outputs:
         found = list(outputs)
     values, nodes = [returned.value for returned, _ in found], [node for _, node in found]
-    stats = stats_of(tally, len(values), time.perf_counter() - started)
+    stats = stats_of(metrics, len(values), time.perf_counter() - started)
     return Mapped(values, [files[0].locator for files in calls], nodes, stats)
 
 
@@ -83,7 +83,7 @@ def _chosen(
 
 def _call(
     function: Callable[[LocalPaths], Any], files: list[StoredFile], commit: int, task: TaskContext
-) -> Iterator[tuple[Returned, str]]:
-    with lent(task, files, commit) as paths:
+) -> Iterator[tuple[ReturnValue, str]]:
+    with as_local_paths(task, files, commit) as paths:
         value = function(LocalPaths(paths, [file.name for file in files], files[0].locator))
-    yield Returned(value), task.node
+    yield ReturnValue(value), task.node

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.tables.read.run_filter import ALL, Selection
+from cohabit.tables.read.run_filter import ALL, RunFilter
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.snapshot import Snapshot
 
@@ -17,23 +17,23 @@ SHUFFLED_BYTES = "shuffled bytes"
 
 
 @dataclass(frozen=True)
-class Side:
+class PlanInput:
     """What a query needs of one table."""
 
     table: Snapshot
     schema: pa.Schema
     key: tuple[str, ...]
     """The columns that it has to be bucketed and sorted by."""
-    selection: Selection = ALL
+    selection: RunFilter = ALL
     """The runs that matter."""
     is_broadcast: bool = False
     """Every task gets all of it, as it is everywhere."""
 
 
 @dataclass(frozen=True)
-class Plan:
+class BucketPlan:
     name: str
-    sides: Sequence[Side]
+    sides: Sequence[PlanInput]
     compute: Callable[[TaskContext, Sequence[Scan]], Iterator[Any]]
     schema: pa.Schema | None
     """None if only running the query can tell."""

@@ -16,7 +16,7 @@ from cohabit.common import arrays
 from cohabit.common.units import NANOSECONDS
 from cohabit.query.duck.binder import Binder
 from cohabit.query.duck.syntax import Node
-from cohabit.tables.read.run_filter import ALL, Selection
+from cohabit.tables.read.run_filter import ALL, RunFilter
 
 IsColumn = Callable[[Node], bool]
 
@@ -44,7 +44,7 @@ def pinned_keys(
     return [pa.array([row[at] for row in rows], kind) for at, (_, kind) in enumerate(key)]
 
 
-def times(binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType) -> Selection:
+def times(binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType) -> RunFilter:
     if not pa.types.is_timestamp(kind):
         return ALL
     if condition["class"] == "CONJUNCTION":
@@ -69,7 +69,7 @@ def times(binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType)
             # A constant may be rounded to the column's unit, hence the second to spare.
             if len(seconds) == len(constants):
                 first, last = seconds[0] - 1, seconds[-1] + 1 + (_DAY if is_day else 0)
-                found &= Selection(None, (first if is_lower else -inf, last if is_upper else inf))
+                found &= RunFilter(None, (first if is_lower else -inf, last if is_upper else inf))
     return found
 
 

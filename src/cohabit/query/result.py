@@ -17,7 +17,7 @@ from cohabit.errors import UsageError
 from cohabit.files.runtime.budget import reporting_excess
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.execution import ROWS, Execution, Output, Stats
-from cohabit.query.operators.map_buckets import Returned
+from cohabit.query.operators.map_buckets import ReturnValue
 
 
 class Result:
@@ -28,7 +28,7 @@ class Result:
 
     @property
     def schema(self) -> pa.Schema:
-        schema = self._execution.shape.schema
+        schema = self._execution.layout.schema
         assert schema is not None
         return schema
 
@@ -95,7 +95,7 @@ class Result:
 
         protected = self._execution.cluster.own_paths()
         where = user_path(target) if isinstance(target, str | os.PathLike) else target
-        key, schema = self._execution.shape.key, self._file_schema
+        key, schema = self._execution.layout.key, self._file_schema
         with reporting_excess(self._execution.budget):
             write(self._file_stream, schema, key, where, format, escape_formulas, protected)
         return self.stats
@@ -114,7 +114,7 @@ class Result:
         """
         from cohabit.query.into import store_layer, store_result
 
-        shape = self._execution.shape
+        shape = self._execution.layout
         if key is None and not shape.key and shape.schema and shape_columns(shape.schema):
             with closing(self.batches()) as batches:
                 store_layer(self._execution, batches, table, replace, time)
@@ -130,7 +130,7 @@ class Result:
         return engine.dataset(kept, self._file_schema)
 
     def __repr__(self) -> str:
-        schema = self._execution.shape.schema
+        schema = self._execution.layout.schema
         return f"<{type(self).__name__}{'' if schema is None else ': ' + ', '.join(schema.names)}>"
 
     @property
@@ -180,14 +180,14 @@ class MapResult(Result):
     def _collected(self) -> pa.Table:
         """The types are known only once every call has returned, so the rows are held in memory."""
         from cohabit.ingest.formats.columnar import frame_batches
-        from cohabit.tables.layout.schema_evolution import Drift
+        from cohabit.tables.layout.schema_evolution import SchemaEvolution
 
         if self._table is None:
-            tables, drift = [], Drift(())
+            tables, evolution = [], SchemaEvolution(())
             for value in (value for value in self if value is not None):
                 tables.append(pa.Table.from_batches(frame_batches(value)[0]))
-                drift.add_rows(tables[-1], "the function's result")
-            parts = [conform(table, drift.schema) for table in tables]
+                evolution.add_rows(tables[-1], "the function's result")
+            parts = [conform(table, evolution.schema) for table in tables]
             self._table = pa.concat_tables(parts) if parts else pa.table({})
         return self._table
 
@@ -212,7 +212,7 @@ def _kept(keep: Callable[[pa.Table], Any], schema: pa.Schema, table: pa.Table) -
     return keep(conform(table, schema))
 
 
-def _counted(outputs: Iterator[Returned], context: TaskContext) -> Iterator[Returned]:
+def _counted(outputs: Iterator[ReturnValue], context: TaskContext) -> Iterator[ReturnValue]:
     for returned in outputs:
         shape = getattr(returned.value, "shape", None)
         context.counts[ROWS] += shape[0] if shape else returned.value is not None

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 from cohabit.common.parquet import ROW_GROUP_BYTES
 from cohabit.common.units import KIB, counted
-from cohabit.files.runtime.budget import FEWEST_ROW_BYTES, Budget
-from cohabit.query.plan import Plan
+from cohabit.files.runtime.budget import FEWEST_ROW_BYTES, MemoryBudget
+from cohabit.query.plan import BucketPlan
 from cohabit.tables.read.scan import COLUMNS_AT_ONCE, Scan
 from cohabit.tables.read.slices import slice_within
 
@@ -23,8 +23,8 @@ _DUCKDB_BYTES = 128 * KIB
 
 
 def for_buckets(
-    budget: Budget, plan: Plan, buckets: Sequence[Sequence[Scan]], slots: int
-) -> Budget:
+    budget: MemoryBudget, plan: BucketPlan, buckets: Sequence[Sequence[Scan]], slots: int
+) -> MemoryBudget:
     """Fewer tasks and smaller slices. Raises if not even one task fits."""
     merges = plan.merges_runs and not any(side.is_broadcast for side in plan.sides)
     fullest = max(buckets, key=lambda scans: _held_bytes(scans, merges), default=())
@@ -38,7 +38,7 @@ def for_buckets(
     return budget.reserving(_held_bytes(fullest, merges), slots, what, remedy)
 
 
-def for_duckdb(budget: Budget, columns: int) -> Budget:
+def for_duckdb(budget: MemoryBudget, columns: int) -> MemoryBudget:
     """Fewer tasks. DuckDB itself fails if its share is still too small."""
     return budget.with_larger_tasks(max(0, columns - COLUMNS_AT_ONCE) * _DUCKDB_BYTES)
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from cohabit.catalog.records import Group, Run, Space
 from cohabit.common.geometry import Box
 from cohabit.common.units import counted, format_bytes
-from cohabit.report.facts import Facts
+from cohabit.report.facts import ReportData
 from cohabit.report.markup import Markup, joined, legend, table, tag
 from cohabit.spatial.cells import rectangles
 from cohabit.tables.read.snapshot import bounds_of
@@ -15,7 +15,7 @@ _MOST_BARS, _BARS_WIDTH, _BARS_HEIGHT = 160, 480, 34
 _MAP_WIDTH, _MAP_HEIGHT = 520, 340
 
 
-def skew(facts: Facts) -> Markup:
+def skew(facts: ReportData) -> Markup:
     hot = {t["name"]: {each["bucket"] for each in t["hot_buckets"]} for t in facts.status["tables"]}
     rows = []
     for record, runs in (each for each in facts.tables if not each[0].group.everywhere):
@@ -32,7 +32,7 @@ def skew(facts: Facts) -> Markup:
     return joined([legend(up="a bucket", part="a hot bucket"), table(header, rows, numbers=(1, 2))])
 
 
-def cell_maps(facts: Facts) -> list[Markup]:
+def cell_maps(facts: ReportData) -> list[Markup]:
     runs: dict[Group, list[Run]] = defaultdict(list)
     for record, own in facts.tables:
         runs[record.group] += own

@@ -9,11 +9,11 @@ from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.upkeep.check import CheckReport, check
 from cohabit.files.upkeep.self_replicating import located
 from cohabit.tables.describe import Status, status
-from cohabit.tables.read.snapshot import Tables
+from cohabit.tables.read.snapshot import StoreSnapshot
 
 
 @dataclass(frozen=True)
-class Facts:
+class ReportData:
     status: Status
     health: CheckReport
     is_quick: bool
@@ -21,9 +21,9 @@ class Facts:
     tables: list[tuple[TableRecord, list[Run]]]
 
 
-def gather(cluster: Cluster, quick: bool, progress: Progress) -> Facts:
-    health, tables = check(cluster, quick, progress), Tables(cluster)
+def gather(cluster: Cluster, quick: bool, progress: Progress) -> ReportData:
+    health, tables = check(cluster, quick, progress), StoreSnapshot(cluster)
     with cluster.catalog.read() as db:
         files = catalog.live_files(db)
     runs = [(each.record, each.runs(with_copies=True)) for each in map(tables.get, tables.names)]
-    return Facts(status(cluster), health, quick, located(cluster, files), runs)
+    return ReportData(status(cluster), health, quick, located(cluster, files), runs)

@@ -8,7 +8,7 @@ from random import Random
 from cohabit.common.units import counted, format_bytes, format_chance
 from cohabit.files.upkeep.check import Problem
 from cohabit.placement.risk import sampled_loss
-from cohabit.report.facts import Facts
+from cohabit.report.facts import ReportData
 from cohabit.report.markup import Markup, joined, table, tag
 
 _REPAIR = "cohabit repair"
@@ -28,7 +28,7 @@ _MOST_LISTED = 20
 _TRIALS = 2000
 
 
-def health(facts: Facts) -> Markup:
+def health(facts: ReportData) -> Markup:
     report, rows = facts.health, list(_findings(facts))
     checked = "sizes" if facts.is_quick else "checksums"
     counts = f"{counted(report['files'], 'file')}, {counted(report['replicas'], 'replica')}"
@@ -41,7 +41,7 @@ def health(facts: Facts) -> Markup:
     return joined([verdict, table(["Finding", "What mends it"], rows) if rows else ""])
 
 
-def risk(facts: Facts) -> Markup:
+def risk(facts: ReportData) -> Markup:
     """Of the replicas that are good now."""
     bad = {
         (each["name"], each["node"])
@@ -68,7 +68,7 @@ def risk(facts: Facts) -> Markup:
     return joined([tag("p", about), table(header, rows, numbers=(0, 1, 2))])
 
 
-def _findings(facts: Facts) -> Iterator[tuple[Markup, Markup]]:
+def _findings(facts: ReportData) -> Iterator[tuple[Markup, Markup]]:
     def fix(command: str, before: str = "") -> Markup:
         return joined([f"{before} ", tag("code", command)])
 

@@ -9,7 +9,7 @@ from cohabit.common.units import counted, format_bytes
 from cohabit.files.output_files import writing_outside
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.report import buckets, health, placement
-from cohabit.report.facts import Facts, gather
+from cohabit.report.facts import ReportData, gather
 from cohabit.report.markup import Markup, tag
 
 _HEAD = Markup(
@@ -27,7 +27,7 @@ def report(cluster: Cluster, output: Path | None, quick: bool, progress: Progres
     return text
 
 
-def page(facts: Facts) -> str:
+def page(facts: ReportData) -> str:
     status, maps = facts.status, buckets.cell_maps(facts)
     sections = {
         "Health": health.health(facts),

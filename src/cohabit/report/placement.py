@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from itertools import groupby
 
 from cohabit.common.units import counted, format_bytes
-from cohabit.report.facts import Facts
+from cohabit.report.facts import ReportData
 from cohabit.report.markup import Markup, joined, legend, tag
 from cohabit.tables.describe import NodeInfo
 
@@ -13,7 +13,7 @@ _MOST_ROWS = 80
 _LABELS, _WIDTH, _ROW, _HEAD = 190, 900, 13, 70
 
 
-def node_bytes(facts: Facts) -> Markup:
+def node_bytes(facts: ReportData) -> Markup:
     nodes = _in_order(facts)
     most, is_named = max(node["bytes"] for node in nodes) or 1, len(nodes) <= _MOST_NAMED
 
@@ -49,7 +49,7 @@ def node_bytes(facts: Facts) -> Markup:
     return joined([key, tag("div", *racks, class_="racks named" if is_named else "racks dense")])
 
 
-def locator_map(facts: Facts) -> Markup:
+def locator_map(facts: ReportData) -> Markup:
     """A row for each locator, the broken ones first, and a column for each node."""
     held: dict[str, Counter[str]] = defaultdict(Counter)
     files: Counter[str] = Counter()
@@ -131,7 +131,7 @@ def _column_heads(nodes: list[NodeInfo], step: float, height: int) -> list[Marku
     return marks
 
 
-def _in_order(facts: Facts) -> list[NodeInfo]:
+def _in_order(facts: ReportData) -> list[NodeInfo]:
     return sorted(facts.status["nodes"], key=lambda n: (len(_rack(n)), _rack(n), n["location"]))
 
 

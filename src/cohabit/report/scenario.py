@@ -16,7 +16,7 @@ _HOSTS_A_RACK = 10
 
 
 @dataclass(frozen=True)
-class Question:
+class SimulationRequest:
     nodes: int | None
     hosts: int | None
     racks: int | None
@@ -31,7 +31,7 @@ class Question:
     seed: int
 
 
-def scenario_of(store: Path, asked: Question) -> Scenario:
+def scenario_of(store: Path, asked: SimulationRequest) -> Scenario:
     if asked.nodes is not None and asked.config is None:
         nodes, settings = _made_up(asked.nodes, asked.hosts, asked.racks), {}
     elif (asked.nodes, asked.hosts, asked.racks) != (None, None, None):

@@ -18,7 +18,7 @@ SEED_SHARE = 0.05
 
 
 @dataclass
-class Entry:
+class LocatorEntry:
     name: str
     rectangle: Box
     blocks: int = 0
@@ -26,14 +26,17 @@ class Entry:
 
 
 def assign(
-    blocks: Sequence[tuple[Box | None, int]], table: Sequence[Entry], placer: Placer, data_set: str
+    blocks: Sequence[tuple[Box | None, int]],
+    table: Sequence[LocatorEntry],
+    placer: Placer,
+    data_set: str,
 ) -> list[tuple[int, str]]:
     """An entry and a locator for each box and size. `placer` foresees where they will land."""
     seeds = ceil(SEED_SHARE * len(blocks) / len(table))
     chosen = []
     for box, size in blocks:
 
-        def has_room(entry: Entry, size: int = size) -> bool:
+        def has_room(entry: LocatorEntry, size: int = size) -> bool:
             return not entry.locators or bool(_with_room(entry, size, placer))
 
         number = choose_entry(box, table, has_room)
@@ -50,7 +53,9 @@ def assign(
     return chosen
 
 
-def choose_entry(box: Box | None, table: Sequence[Entry], has_room: Callable[[Entry], bool]) -> int:
+def choose_entry(
+    box: Box | None, table: Sequence[LocatorEntry], has_room: Callable[[LocatorEntry], bool]
+) -> int:
     """A block of shapes that are all null or empty has no box, and fits everywhere."""
     shares = [covered_share(box, entry.rectangle) if box else 1.0 for entry in table]
     by_share = sorted(range(len(table)), key=lambda number: -shares[number])
@@ -70,7 +75,7 @@ def covered_share(box: Box, by: Box) -> float:
     return share
 
 
-def _with_room(entry: Entry, size: int, placer: Placer) -> list[str]:
+def _with_room(entry: LocatorEntry, size: int, placer: Placer) -> list[str]:
     return [locator for locator in entry.locators if not placer.is_crowded_out(locator, size)]
 
 

@@ -23,8 +23,8 @@ from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.shuffle.blocks import SLOT
 from cohabit.tables.shuffle.partitioner import Partitioner
 from cohabit.tables.write.request import MOST_CELLS
-from cohabit.tables.write.run_writer import Layout, write_runs
-from cohabit.tables.write.writes import Writes
+from cohabit.tables.write.run_writer import RunLayout, write_runs
+from cohabit.tables.write.writes import GroupWrite
 
 BLOCK_BYTES = 8 * MIB
 
@@ -43,9 +43,9 @@ def new_space(sample: Sample, settings: Space, cells: int | None, nodes: int) ->
 class LayerWriter:
     def __init__(
         self,
-        writes: Writes,
+        writes: GroupWrite,
         name: str,
-        layout: Layout,
+        layout: RunLayout,
         colocate: bool,
         on_progress: Callable[[float], None],
     ) -> None:
@@ -138,9 +138,11 @@ def _with_copies(cuts: Cuts, table: pa.Table) -> pa.Table:
     return table.append_column(SLOT, arrays.arrow(np.concatenate([slots, *copy_slots])))
 
 
-def _locator_table(group: Group, space: Space, present: Sequence[Run]) -> list[block_rule.Entry]:
+def _locator_table(
+    group: Group, space: Space, present: Sequence[Run]
+) -> list[block_rule.LocatorEntry]:
     table = [
-        block_rule.Entry(group.locator(number), rectangle)
+        block_rule.LocatorEntry(group.locator(number), rectangle)
         for number, rectangle in enumerate(locator_rectangles(space))
     ]
     for run in present:

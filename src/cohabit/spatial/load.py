@@ -17,12 +17,12 @@ from cohabit.errors import InputError, StoreError, UsageError
 from cohabit.ingest.sources import Spool
 from cohabit.spatial.layouts import LayerWriter, new_space
 from cohabit.spatial.sample import Sample
-from cohabit.tables.read.snapshot import Tables
-from cohabit.tables.write.request import LAYOUTS, PARTITIONINGS, Request
-from cohabit.tables.write.run_writer import Layout
-from cohabit.tables.write.staging import Division
-from cohabit.tables.write.target import Target
-from cohabit.tables.write.writes import Writes
+from cohabit.tables.read.snapshot import StoreSnapshot
+from cohabit.tables.write.request import LAYOUTS, PARTITIONINGS, LoadRequest
+from cohabit.tables.write.run_writer import RunLayout
+from cohabit.tables.write.staging import Bucketing
+from cohabit.tables.write.target import LoadTarget
+from cohabit.tables.write.writes import GroupWrite
 
 MEMORY_BYTES = 256 * MIB
 
@@ -59,7 +59,7 @@ class LayerBuffer:
     def finish(self, crs: str | None) -> None:
         self._crs = crs
 
-    def division(self, target: Target, request: Request) -> Division:
+    def bucketing(self, target: LoadTarget, request: LoadRequest) -> Bucketing:
         if target.group is not None and target.group.space is not None:
             space, cells = target.group.space, target.group.buckets
         else:
@@ -68,10 +68,10 @@ class LayerBuffer:
             )
         if not crs.is_same(space.crs, self._crs):
             raise InputError("the layer was given another CRS meanwhile", "nothing was committed")
-        return Division(cells, space)
+        return Bucketing(cells, space)
 
     def write(
-        self, writes: Writes, table: str, layout: Layout, colocate: bool, progress: Progress
+        self, writes: GroupWrite, table: str, layout: RunLayout, colocate: bool, progress: Progress
     ) -> list[Run]:
         writer = LayerWriter(writes, table, layout, colocate, partial(progress, "writing"))
         return writer.write(self._rows(), self._sample, _blocks_of(writes))
@@ -91,7 +91,7 @@ class LayerBuffer:
                 with each() as stream:
                     yield arrays.from_ipc(pa.py_buffer(stream.read()))
 
-    def _settings(self, replaced: Group | None, request: Request) -> Space:
+    def _settings(self, replaced: Group | None, request: LoadRequest) -> Space:
         before = (replaced and replaced.space) or Space(LAYOUTS[0], PARTITIONINGS[0], None, 0)
         before = replace(before, crs=self._crs)
         return changed(before, request.layout, request.partitioning, request.block_bytes)
@@ -110,7 +110,7 @@ def changed(
     )
 
 
-def _blocks_of(writes: Writes) -> list[Run]:
-    tables = Tables(writes.cluster)
+def _blocks_of(writes: GroupWrite) -> list[Run]:
+    tables = StoreSnapshot(writes.cluster)
     members = (t for t in map(tables.get, tables.names) if t.record.group == writes.group)
     return [run for table in members for run in table.runs()] if writes.group.has_blocks else []

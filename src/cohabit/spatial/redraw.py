@@ -12,18 +12,18 @@ from cohabit.catalog.records import Group, Run
 from cohabit.common.feedback import Progress
 from cohabit.common.geometry import GEOMETRY
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.spatial.layouts import LayerWriter, new_space
 from cohabit.spatial.load import changed
 from cohabit.spatial.sample import Sample
 from cohabit.tables.layout.bucket_count import check_buckets
-from cohabit.tables.maintain.regroup import Write, regroup
+from cohabit.tables.maintain.regroup import WriteRuns, regroup
 from cohabit.tables.read.scan import Scan, read_whole
 from cohabit.tables.read.snapshot import Snapshot
 from cohabit.tables.rewrite import RewriteReport, changed_meanwhile, rows_of
 from cohabit.tables.write.request import check_space_options
-from cohabit.tables.write.run_writer import Layout
-from cohabit.tables.write.writes import Writes
+from cohabit.tables.write.run_writer import RunLayout
+from cohabit.tables.write.writes import GroupWrite
 
 
 def redraw(
@@ -38,7 +38,7 @@ def redraw(
     check_buckets(cells)
     check_space_options(cells, layout, partitioning, block_bytes)
 
-    def plan(cluster: Cluster, members: list[Snapshot]) -> tuple[Group, Write]:
+    def plan(cluster: Cluster, members: list[Snapshot]) -> tuple[Group, WriteRuns]:
         old = members[0].record.group
         if old.space is None:
             raise changed_meanwhile(table)
@@ -51,11 +51,11 @@ def redraw(
 
 
 def _write(
-    written: list[Run], progress: Progress, writes: Writes, table: Snapshot, runs: list[Run]
+    written: list[Run], progress: Progress, writes: GroupWrite, table: Snapshot, runs: list[Run]
 ) -> list[Run]:
     record, cluster = table.record, writes.cluster
     sample = _sampled(cluster, runs, progress) if writes.group.has_blocks else Sample()
-    layout, on_progress = Layout(table.schema, (), record.time), partial(progress, "writing")
+    layout, on_progress = RunLayout(table.schema, (), record.time), partial(progress, "writing")
     with closing(rows_of(cluster, table, runs, progress)) as tables:
         writer = LayerWriter(writes, record.name, layout, record.colocate, on_progress)
         new = writer.write(tables, sample, written)
@@ -65,7 +65,7 @@ def _write(
 
 def _sampled(cluster: Cluster, runs: Sequence[Run], progress: Progress) -> Sample:
     whole, tasks = Sample(), [Task(partial(_sample_of, run), [run.file]) for run in runs]
-    for part in run_tasks(cluster, tasks, Tally(), partial(progress, "sampling")):
+    for part in run_tasks(cluster, tasks, TaskMetrics(), partial(progress, "sampling")):
         whole.add(part.boxes, part.weights, part.bytes)
     return whole
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from cohabit.common.extras import need_geo
 from cohabit.common.names import Names
-from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.store.base import Base, flat, listed
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ class Queries(Base):
 
         cluster = self._cluster()
         plan = plan_operator(operator, snapshots(cluster, tables, as_of), where, options)
-        return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
+        return Result(BucketExecution(cluster, plan, self._progress, MemoryBudget.of(memory_limit)))
 
     def join(
         self,
@@ -90,7 +90,7 @@ class Queries(Base):
             suffix=suffix,
         )
         plan = plan_join(first, second, options)
-        return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
+        return Result(BucketExecution(cluster, plan, self._progress, MemoryBudget.of(memory_limit)))
 
     def sjoin(
         self,
@@ -111,7 +111,7 @@ class Queries(Base):
         from cohabit.query.result import Result
         from cohabit.tables.read.snapshot import snapshots
 
-        cluster, budget = self._cluster(), Budget.of(memory_limit)
+        cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
         layers = snapshots(cluster, [left, right], as_of)
         plan = plan_sjoin(layers[0], layers[1], predicate, how, columns, where, suffix)
         return Result(SpatialJoinExecution(cluster, layers, plan, self._progress, budget))
@@ -135,7 +135,7 @@ class Queries(Base):
 
         cluster = self._cluster()
         plan = plan_extract(snapshots(cluster, [layer], as_of)[0], bbox, columns, where)
-        return Result(BucketExecution(cluster, plan, self._progress, Budget.of(memory_limit)))
+        return Result(BucketExecution(cluster, plan, self._progress, MemoryBudget.of(memory_limit)))
 
     def sql(
         self,
@@ -152,7 +152,7 @@ class Queries(Base):
         from cohabit.query.sql.execute.execution import SqlExecution
         from cohabit.query.sql.result import SqlResult
 
-        cluster, budget = self._cluster(), Budget.of(memory_limit)
+        cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
         return SqlResult(SqlExecution(cluster, query, parameters, self._progress, budget, as_of))
 
     def map_buckets(

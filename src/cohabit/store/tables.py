@@ -46,9 +46,9 @@ class Tables(Base):
         from cohabit.ingest.options import ReadOptions
         from cohabit.spatial.load import LayerBuffer
         from cohabit.tables.load.pipeline import load
-        from cohabit.tables.write.request import Request
+        from cohabit.tables.write.request import LoadRequest
 
-        request = Request(
+        request = LoadRequest(
             table=table,
             key=key,
             time=time,
@@ -79,9 +79,9 @@ class Tables(Base):
         replace: bool = False,
     ) -> "AdoptReport":
         """Register files and Spark's bucketed tables that are on the store's HDFS already."""
-        from cohabit.tables.adopt import Adoption, adopt
+        from cohabit.tables.adopt import AdoptRequest, adopt
 
-        wanted = Adoption(locator, colocate_with, key, time, buckets, replace)
+        wanted = AdoptRequest(locator, colocate_with, key, time, buckets, replace)
         return adopt(self._cluster(), flat(paths), wanted, self._progress)
 
     def spark_ddl(self, table: str) -> str:

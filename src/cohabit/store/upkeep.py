@@ -104,13 +104,13 @@ class Upkeep(Base):
     ) -> "Simulation":
         """Compare placement policies on the store's nodes, a config's, or `nodes` made-up ones."""
         from cohabit.placement.simulation import simulate
-        from cohabit.report.scenario import Question, scenario_of
+        from cohabit.report.scenario import SimulationRequest, scenario_of
 
         path, failures = (
             None if config is None else Path(config),
             [fail] if isinstance(fail, int) else fail,
         )
-        asked = Question(
+        asked = SimulationRequest(
             nodes=nodes,
             hosts=hosts,
             racks=racks,

@@ -30,7 +30,7 @@ from cohabit.tables.write.target import new_group
 
 
 @dataclass(frozen=True)
-class Adoption:
+class AdoptRequest:
     locator: str | None
     colocate_with: str | None
     key: Names | None
@@ -49,7 +49,7 @@ class AdoptReport(TypedDict):
 
 
 def adopt(
-    cluster: Cluster, paths: Sequence[str], wanted: Adoption, progress: Progress
+    cluster: Cluster, paths: Sequence[str], wanted: AdoptRequest, progress: Progress
 ) -> AdoptReport:
     """All paths or none. Bucket j of all of them gets one locator."""
     check_locator(wanted.locator)
@@ -94,7 +94,7 @@ def adopt(
 
 
 def _table(
-    cluster: Cluster, path: str, files: list[StoredFile], wanted: Adoption, progress: Progress
+    cluster: Cluster, path: str, files: list[StoredFile], wanted: AdoptRequest, progress: Progress
 ) -> SparkTable | None:
     with cluster.catalog.read() as db:
         known = catalog.find_table(db, PurePosixPath(path).name)
@@ -136,7 +136,7 @@ def _add(db: Transaction, path: str, files: list[StoredFile], replacing: bool, c
 def _add_table(
     db: Transaction, path: str, table: SparkTable, group: Group | None, replacing: bool, commit: int
 ) -> tuple[Group, list[StoredFile]]:
-    name, schema = PurePosixPath(path).name, table.drift.schema
+    name, schema = PurePosixPath(path).name, table.evolution.schema
     if existing := catalog.find_table(db, name):
         if not replacing or existing.adopted_from is None:
             hint = "--replace adopts it anew" if existing.adopted_from else "drop that one first"

@@ -11,7 +11,7 @@ from cohabit.catalog.versions import Version
 from cohabit.common import names
 from cohabit.errors import UsageError
 from cohabit.files.commit import continuity
-from cohabit.files.commit.entries import Entries
+from cohabit.files.commit.entries import JournalListing
 from cohabit.files.history import FileChange, file_changes
 from cohabit.files.namespace import tidy
 from cohabit.files.runtime.cluster import Cluster
@@ -70,7 +70,7 @@ def _of_other_branches(cluster: Cluster, name: str | None) -> Iterator[ChangeInf
     states = cluster.probe()
     if not (foreign := continuity.verify(cluster, states)):
         return
-    for other, _ in continuity.branches(Entries(cluster.storage, states), foreign.positions):
+    for other, _ in continuity.branches(JournalListing(cluster.storage, states), foreign.positions):
         with cluster.catalog.read() as db:
             theirs, ours = versions.only_in(other, db), file_catalog.commit_tokens(db)
         found = [_table_change(other, each) for each in _versions(other, name) if each in theirs]

@@ -26,13 +26,13 @@ from cohabit.files.runtime.cluster import open_cluster, store_exists
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.survey import Ledger
-from cohabit.tables.layout.schema_evolution import Drift
+from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.read.snapshot import marked, schema_of
 from cohabit.tables.rewrite import own_rows
 from cohabit.tables.upsert import Displaced, displace
-from cohabit.tables.write.request import Request
-from cohabit.tables.write.run_writer import Layout
-from cohabit.tables.write.staging import Division, StagedRows
+from cohabit.tables.write.request import LoadRequest
+from cohabit.tables.write.run_writer import RunLayout
+from cohabit.tables.write.staging import Bucketing, StagedRows
 from cohabit.tables.write.target import new_group, resolve
 from cohabit.tables.write.writes import writing
 
@@ -58,7 +58,7 @@ class Publisher:
     """One attempt: the table as it was when the attempt began."""
 
     def __init__(
-        self, directory: Path, request: Request, options: ReadOptions, progress: Progress
+        self, directory: Path, request: LoadRequest, options: ReadOptions, progress: Progress
     ) -> None:
         self._directory = directory
         self.request = request
@@ -78,16 +78,16 @@ class Publisher:
             elif request.replace:
                 self._replaced = catalog.find_table(db, request.table)
 
-    def new_drift(self) -> Drift:
-        return self._drift_from(self.target.appends_to)
+    def new_evolution(self) -> SchemaEvolution:
+        return self._evolution_from(self.target.appends_to)
 
     def nothing_new(self, skipped: int) -> LoadReport:
         """Empty files still replace a table, which keeps its columns."""
         old, target = self._replaced, self.target
         if old is not None and target.is_layer == (old.group.space is not None):
-            group, drift = target.group or old.group, self._drift_from(old)
+            group, evolution = target.group or old.group, self._evolution_from(old)
             buckets = group.buckets if target.is_layer else target.buckets or group.buckets
-            return self._publish(None, Division(buckets, group.space), drift, (), lambda: None)
+            return self._publish(None, Bucketing(buckets, group.space), evolution, (), lambda: None)
         if self.target.appends_to is None:
             raise InputError(f"there is nothing to load into {names.show(self.target.name)}")
         journal.settle(open_cluster(self._directory))
@@ -106,30 +106,30 @@ class Publisher:
     def publish(
         self,
         rows: StagedRows,
-        drift: Drift,
+        evolution: SchemaEvolution,
         contents: Sequence[Content] = (),
         before_commit: Callable[[], None] = lambda: None,
     ) -> LoadReport:
         return self._publish(
-            rows, rows.division(self.target, self.request), drift, contents, before_commit
+            rows, rows.bucketing(self.target, self.request), evolution, contents, before_commit
         )
 
     def _publish(
         self,
         rows: StagedRows | None,
-        division: Division,
-        drift: Drift,
+        bucketing: Bucketing,
+        evolution: SchemaEvolution,
         contents: Sequence[Content],
         before_commit: Callable[[], None],
     ) -> LoadReport:
-        buckets, space = division
+        buckets, space = bucketing
         target, expected = self.target, self.target.expected
-        key_kinds = expected.key_kinds or tuple(self._key_kind(drift, n) for n in expected.key)
+        key_kinds = expected.key_kinds or tuple(self._key_kind(evolution, n) for n in expected.key)
         key_schema = pa.schema(zip(expected.key, map(KEY_TYPES.get, key_kinds), strict=True))
-        drift.add(key_schema, {}, "the group")
+        evolution.add(key_schema, {}, "the group")
         if expected.time is not None:
-            drift.add(pa.schema([(expected.time, pa.null())]), {}, "the table")
-        layout = Layout(marked(drift.schema, space), expected.key, expected.time)
+            evolution.add(pa.schema([(expected.time, pa.null())]), {}, "the table")
+        layout = RunLayout(marked(evolution.schema, space), expected.key, expected.time)
         wanted = Group(target.name, key_kinds, buckets, target.everywhere, space)
         # Only now, so that a first load that fails leaves no store behind.
         cluster = open_or_create(self._directory)
@@ -149,7 +149,7 @@ class Publisher:
                     raise self._conflict()
                 if displaced is not None:
                     displaced.record(db, commit)
-                retypes = self._record(db, commit, now, runs, drift)
+                retypes = self._record(db, commit, now, runs, evolution)
                 catalog.add_contents(db, target.name, contents)
                 change = replace(self._change(runs, contents), retypes=retypes)
                 versions.record(db, target.name, commit, change)
@@ -164,14 +164,16 @@ class Publisher:
         action: Action = "replace" if request.replace else "upsert" if request.upsert else "append"
         return Change(action, own_rows(runs), contents, options, starts_over=request.replace)
 
-    def _drift_from(self, table: TableRecord | None) -> Drift:
-        drift = Drift({name for name, kind in self._options.column_types.items() if is_text(kind)})
+    def _evolution_from(self, table: TableRecord | None) -> SchemaEvolution:
+        evolution = SchemaEvolution(
+            {name for name, kind in self._options.column_types.items() if is_text(kind)}
+        )
         if table is not None:
-            drift.add(schema_of(table), table.extents, "the table")
-        return drift
+            evolution.add(schema_of(table), table.extents, "the table")
+        return evolution
 
-    def _key_kind(self, drift: Drift, name: str) -> str:
-        field = drift.fields.get(names.fold(name))
+    def _key_kind(self, evolution: SchemaEvolution, name: str) -> str:
+        field = evolution.fields.get(names.fold(name))
         kind = self.request.key_kinds.get(names.fold(name)) or (field and kind_of(field.type))
         if not kind and (old := self._replaced) is not None:
             kinds = zip(map(names.fold, old.key), old.group.key_kinds, strict=True)
@@ -202,16 +204,16 @@ class Publisher:
         return replace(group, region=now.region)
 
     def _record(
-        self, db: Transaction, commit: int, group: Group, runs: list[Run], of_batch: Drift
+        self, db: Transaction, commit: int, group: Group, runs: list[Run], of_batch: SchemaEvolution
     ) -> bool:
         """Returns whether a column with values of another type has become text."""
         now = resolve(db, self.request)
-        drift = self._drift_from(now.appends_to)
+        evolution = self._evolution_from(now.appends_to)
         try:
-            drift.add(of_batch.schema, of_batch.extents, "the batch")
+            evolution.add(of_batch.schema, of_batch.extents, "the batch")
         except InputError as error:
             raise self._conflict() from error
-        expected, schema = now.expected, drift.schema.serialize().to_pybytes()
+        expected, schema = now.expected, evolution.schema.serialize().to_pybytes()
         batches = (now.appends_to.batches if now.appends_to else 0) + bool(runs)
         record = TableRecord(
             name=now.name,
@@ -220,7 +222,7 @@ class Publisher:
             time=expected.time,
             colocate=now.colocate,
             arrow_schema=schema,
-            extents=drift.extents,
+            extents=evolution.extents,
             batches=batches,
             shape_options=self._options.remembered(expected.shape_options) if group.space else {},
         )
@@ -230,7 +232,7 @@ class Publisher:
         catalog.add_runs(db, now.name, runs)
         return any(
             not (is_text(old.type) or pa.types.is_null(old.type))
-            and is_text(drift.fields[names.fold(old.name)].type)
+            and is_text(evolution.fields[names.fold(old.name)].type)
             for old in (schema_of(now.appends_to) if now.appends_to else ())
         )
 

@@ -16,14 +16,14 @@ from cohabit.common import names
 from cohabit.common.feedback import Progress
 from cohabit.errors import ConflictError
 from cohabit.files.commit.destination import Destination
-from cohabit.files.commit.write import Piece
+from cohabit.files.commit.write import WriteJob
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.tables.read.scan import Scan, read_pieces, read_whole
 from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.read.snapshot import Snapshot
-from cohabit.tables.write.run_writer import Layout, write_run
-from cohabit.tables.write.writes import Writes, writing
+from cohabit.tables.write.run_writer import RunLayout, write_run
+from cohabit.tables.write.writes import GroupWrite, writing
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def rows_of(
     cluster: Cluster, table: Snapshot, runs: Sequence[Run], progress: Progress
 ) -> Generator[pa.Table, None, None]:
     tasks = [Task(partial(_rows, Scan([run], table.schema, ())), [run.file]) for run in runs]
-    return run_tasks(cluster, tasks, Tally(), partial(progress, "reading"))
+    return run_tasks(cluster, tasks, TaskMetrics(), partial(progress, "reading"))
 
 
 def _rows(scan: Scan, task: TaskContext) -> Iterator[pa.Table]:
@@ -87,15 +87,15 @@ def _rows(scan: Scan, task: TaskContext) -> Iterator[pa.Table]:
 
 
 def write_rewrites(
-    writes: Writes,
+    writes: GroupWrite,
     table: Snapshot,
     rewrites: Sequence[Rewrite],
     on_progress: Callable[[float], None],
 ) -> list[Run]:
-    layout, written = Layout(table.schema, table.record.key, table.record.time), []
+    layout, written = RunLayout(table.schema, table.record.key, table.record.time), []
     for copies in sorted({each.sources[0].is_copy for each in rewrites}):
         pieces = [
-            Piece(
+            WriteJob(
                 each.sources[0].file.locator,
                 sum(run.file.size for run in each.sources),
                 partial(_write, each, f"r{number}", layout),
@@ -123,7 +123,7 @@ def changed_meanwhile(table: str) -> ConflictError:
 
 
 def _write(
-    job: Rewrite, label: str, layout: Layout, destination: Destination, task: TaskContext
+    job: Rewrite, label: str, layout: RunLayout, destination: Destination, task: TaskContext
 ) -> Run:
     scan, first = Scan(job.sources, layout.schema, layout.key), job.sources[0]
     tables = [read_whole(task.reader, run, scan) for run in job.sources]

@@ -15,14 +15,14 @@ from cohabit.common.compiled import Int64s, Mask
 from cohabit.common.feedback import Progress
 from cohabit.errors import InputError
 from cohabit.files.runtime.read_view import viewing
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.tables.layout.ordering import changes, key_codes, stable_order
 from cohabit.tables.read.scan import Scan, joined, read_whole
 from cohabit.tables.read.snapshot import Snapshot, by_bucket
 from cohabit.tables.rewrite import Rewrite, changed_meanwhile, swap, write_rewrites
-from cohabit.tables.write.run_writer import Layout
-from cohabit.tables.write.target import Target
-from cohabit.tables.write.writes import Writes
+from cohabit.tables.write.run_writer import RunLayout
+from cohabit.tables.write.target import LoadTarget
+from cohabit.tables.write.writes import GroupWrite
 
 
 @dataclass(frozen=True)
@@ -45,10 +45,10 @@ class Displaced:
 
 
 def displace(
-    writes: Writes,
-    target: Target,
+    writes: GroupWrite,
+    target: LoadTarget,
     batch: Sequence[Run],
-    layout: Layout,
+    layout: RunLayout,
     progress: Progress,
 ) -> Displaced:
     """Write the table's runs that share a key with `batch` again, without those keys."""
@@ -69,7 +69,7 @@ def displace(
         )
         for bucket, scan in scans.items()
     ]
-    hits = list(run_tasks(cluster, tasks, Tally(), partial(progress, "matching")))
+    hits = list(run_tasks(cluster, tasks, TaskMetrics(), partial(progress, "matching")))
     rewrites = [
         Rewrite([run], partial(_unmatched, scans[run.bucket]))
         for run, count in hits

@@ -9,17 +9,17 @@ import ray
 from cohabit.errors import UsageError
 
 
-class Kept(NamedTuple):
+class BlockReference(NamedTuple):
     reference: Any
     rows: int
     size: int
 
 
-def keep(table: pa.Table) -> Kept:
-    return Kept(ray.put(table), table.num_rows, table.nbytes)
+def keep(table: pa.Table) -> BlockReference:
+    return BlockReference(ray.put(table), table.num_rows, table.nbytes)
 
 
-def dataset(kept: Sequence[Kept], schema: pa.Schema) -> Any:
+def dataset(kept: Sequence[BlockReference], schema: pa.Schema) -> Any:
     try:
         from ray import data
     except ImportError as error:
@@ -31,7 +31,7 @@ def dataset(kept: Sequence[Kept], schema: pa.Schema) -> Any:
         return data.from_arrow_refs([each.reference for each in kept])
 
 
-def _from_known_blocks(kept: Sequence[Kept], schema: pa.Schema) -> Any:
+def _from_known_blocks(kept: Sequence[BlockReference], schema: pa.Schema) -> Any:
     """`from_arrow_refs` measures each block in a task, which may pull it to another node.
 
     Leaving that out takes classes that are not public, so a later Ray may need the slower way.

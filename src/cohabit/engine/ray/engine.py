@@ -15,7 +15,7 @@ from ray.exceptions import RayError
 from cohabit.common.feedback import notice
 from cohabit.engine.interface import Output, WorkerLostError
 from cohabit.engine.ray import datasets, worker
-from cohabit.engine.ray.roster import LABEL, NAMESPACE, Worker, roster
+from cohabit.engine.ray.pool import LABEL, NAMESPACE, Worker, pool
 from cohabit.engine.ray.wire import Message, pack, unpack
 from cohabit.errors import DOWN, NodeError, StoreError, UsageError
 
@@ -34,23 +34,23 @@ class RayEngine:
         """In a worker: the names of the other nodes' actors."""
 
     def __getstate__(self) -> dict[str, Any]:
-        peers = {node: each.name for node, each in roster.ready.items() if not each.has_failed}
+        peers = {node: each.name for node, each in pool.ready.items() if not each.has_failed}
         return {**self.__dict__, "_peers": peers if self._peers is None else self._peers}
 
     def refresh(self) -> None:
         if self._peers is None:
-            roster.refresh(self._address, self._nodes)
+            pool.refresh(self._address, self._nodes)
 
     def require(self, nodes: Collection[str]) -> None:
         self.refresh()
-        for node in (node for node in nodes if node not in roster.ready):
-            if node in roster.labels:
+        if node := next((node for node in nodes if node not in pool.ready), None):
+            if node in pool.labels:
                 raise StoreError(
                     f"the worker on node {node} does not start", "see Ray's logs there"
                 )
             raise StoreError(
                 f"no live Ray node has the label {LABEL}={node}"
-                f" (found: {', '.join(roster.labels) or 'none'})",
+                f" (found: {', '.join(pool.labels) or 'none'})",
                 f"start that machine with: ray start --address HOST:PORT --labels {LABEL}={node}",
             )
 
@@ -59,7 +59,7 @@ class RayEngine:
 
     def slots(self) -> int:
         # Twice the cores, so that a node has its next task at hand while one sends or waits.
-        cores = sum(each.cores for node, each in roster.ready.items() if node in self._nodes)
+        cores = sum(each.cores for node, each in pool.ready.items() if node in self._nodes)
         return max(1, min(2 * cores, _MOST_SLOTS))
 
     def call_each(self, calls: Mapping[str, Callable[[], Output]]) -> dict[str, Output | NodeError]:
@@ -84,7 +84,7 @@ class RayEngine:
     def run(
         self, node: str, function: Callable[[], Iterator[Output]], cancelled: Event
     ) -> Iterator[Output]:
-        target, task = roster.ready.get(node), secrets.token_hex(8)
+        target, task = pool.ready.get(node), secrets.token_hex(8)
         if target is None or target.has_failed:
             raise WorkerLostError
         request, is_done = _packed_task(partial(worker.step, task, function)), False
@@ -109,13 +109,13 @@ class RayEngine:
             with suppress(KeyError, ValueError):
                 return _named(self._peers[node])
             return None
-        known = roster.ready.get(node)
+        known = pool.ready.get(node)
         return None if known is None or known.has_failed else known.actor
 
     def _give_up(self, node: str, actor: Any) -> None:
         if self._peers is not None:
             self._peers.pop(node, None)
-        elif (known := roster.ready.get(node)) is not None and known.actor is actor:
+        elif (known := pool.ready.get(node)) is not None and known.actor is actor:
             _dismiss(known)
 
 

@@ -10,7 +10,7 @@ from cohabit.catalog.database import RECOVER_HINT, Transaction, in_memory
 from cohabit.common.feedback import notice
 from cohabit.common.system.mounts import network_file_system
 from cohabit.errors import StoreError
-from cohabit.files.commit.entries import Entries, head_of
+from cohabit.files.commit.entries import JournalListing, head_of
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.storage.interface import NodeState
 
@@ -22,7 +22,7 @@ class StaleCatalogError(StoreError):
 
 
 @dataclass(frozen=True)
-class Foreign:
+class ForeignChanges:
     """The changes on the nodes that the catalog lacks, with the nodes that tell of each."""
 
     forked: dict[Position, list[str]]
@@ -38,18 +38,18 @@ class Foreign:
         return {*self.forked, *self.missed}
 
 
-def verify(cluster: Cluster, states: States) -> Foreign:
+def verify(cluster: Cluster, states: States) -> ForeignChanges:
     """Refuse a stale catalog. Only the nodes' heads are read while they agree with it."""
     with cluster.catalog.read() as db:
         if not foreign_in_heads(db, states):
-            return Foreign({}, {})
+            return ForeignChanges({}, {})
     return search(cluster, states)
 
 
-def search(cluster: Cluster, states: States) -> Foreign:
+def search(cluster: Cluster, states: States) -> ForeignChanges:
     """As `verify`, but it also finds entries that no head tells of."""
     # The nodes first: a change that is seen there has been committed by now.
-    entries = Entries(cluster.storage, states)
+    entries = JournalListing(cluster.storage, states)
     with cluster.catalog.read() as db:
         here, told = changes.position(db), foreign_in_heads(db, states)
         foreign = [entry for entry in entries.holders if changes.is_foreign(db, entry.position)]
@@ -61,7 +61,7 @@ def search(cluster: Cluster, states: States) -> Foreign:
                 RECOVER_HINT,
             )
         told[entry.position] = sorted({*told.get(entry.position, ()), *entries.holders[entry]})
-    return Foreign(
+    return ForeignChanges(
         forked={at: nodes for at, nodes in told.items() if at.epoch >= here.epoch},
         missed={at: nodes for at, nodes in told.items() if at.epoch < here.epoch},
     )
@@ -123,7 +123,7 @@ def may_hide_changes(cluster: Cluster, states: States) -> bool:
 
 
 def branches(
-    entries: Entries, foreign: Iterable[Position]
+    entries: JournalListing, foreign: Iterable[Position]
 ) -> Iterator[tuple[Transaction, set[Position]]]:
     """Each other branch's catalog, as far as it can be rebuilt, and the positions that it has."""
     left = set(foreign)
@@ -148,7 +148,7 @@ def _has_gap(cluster: Cluster, states: States) -> bool:
     with cluster.catalog.read() as db:
         # The first node seldom lacks an entry, which spares listing the others.
         for nodes in (list(states)[:1], states):
-            entries = Entries(cluster.storage, nodes)
+            entries = JournalListing(cluster.storage, nodes)
             if entries.holders.keys() >= set(entries.needed_for(db)):
                 return False
     return True

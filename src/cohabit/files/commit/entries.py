@@ -54,7 +54,7 @@ def encode_head(positions: Iterable[Position]) -> bytes:
     return b"".join(b"%s %08x\n" % (line, zlib.crc32(line)) for line in lines)
 
 
-class Entries:
+class JournalListing:
     """What the journal directories of some nodes held when they were listed."""
 
     def __init__(self, storage: Storage, nodes: Iterable[str]) -> None:

@@ -15,7 +15,7 @@ from cohabit.common.feedback import notice
 from cohabit.errors import NodeError, StoreError
 from cohabit.files.commit import continuity
 from cohabit.files.commit.continuity import States
-from cohabit.files.commit.entries import Entries, Entry, encode_head, head_of
+from cohabit.files.commit.entries import Entry, JournalListing, encode_head, head_of
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.locks import catalog_lock
 from cohabit.placement.safety import pick_safely, required_spread
@@ -45,7 +45,7 @@ def changing(cluster: Cluster) -> Iterator[Transaction]:
         with suppress(StoreError):
             show_live_files(cluster)
             # The other branch may have deleted the entries that this one builds on.
-            if is_due or (foreign and not Entries(cluster.storage, states).chain(position)):
+            if is_due or (foreign and not JournalListing(cluster.storage, states).chain(position)):
                 checkpoint(cluster)
 
 
@@ -99,7 +99,7 @@ def _is_checkpoint_due(db: Transaction) -> bool:
 def _prune(cluster: Cluster, db: Transaction, newest: Entry, keepers: list[str]) -> bool:
     """Another branch, seen or not, needs the entries that it has in common with this one."""
     config, states = cluster.config, cluster.probe()
-    entries = Entries(cluster.storage, states)
+    entries = JournalListing(cluster.storage, states)
     staying = cluster.storage.volumes(node for node in states if node not in config.draining)
     if (
         len(keepers) < min(config.rules.replicas, len(staying))

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from cohabit.catalog.database import UnwritableError
 from cohabit.errors import NodeError
 from cohabit.files.commit.destination import Destination
-from cohabit.files.commit.write import Commit, Piece, Written, begin_commit
+from cohabit.files.commit.write import Commit, WriteJob, Written, begin_commit
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.storage.interface import SCRATCH
 
@@ -33,7 +33,7 @@ class _Unrecorded(Commit):
     def least_room(self) -> int:
         return 1 << 62
 
-    def _reserve(self, data_set: str, pieces: Sequence[Piece[Written]]) -> list[Destination]:
+    def _reserve(self, data_set: str, pieces: Sequence[WriteJob[Written]]) -> list[Destination]:
         nodes = [node for node in self._cluster.live_nodes() if node not in self._failures]
         if not nodes:
             raise self._no_room(0)

@@ -25,10 +25,10 @@ from cohabit.common.units import counted, format_bytes
 from cohabit.errors import NodeError, StoreError
 from cohabit.files.commit import continuity, journal
 from cohabit.files.commit.destination import Destination
-from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.locks import is_writing, writer_lock
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.placement.placer import Placer
 from cohabit.storage.interface import FILES, SCRATCH, TABLES, NodeState, Storage
 
@@ -36,7 +36,7 @@ Written = TypeVar("Written")
 
 
 @dataclass(frozen=True)
-class Piece(Generic[Written]):
+class WriteJob(Generic[Written]):
     """Some files that go to one set of nodes."""
 
     locator: str | None
@@ -69,7 +69,7 @@ class Commit:
         )
         self._is_durable = directory.startswith((TABLES, FILES))
         self._failures: dict[str, str] = {}
-        self._spilled: set[str] = set()
+        self._overflowed: set[str] = set()
 
     @property
     def storage(self) -> Storage:
@@ -92,9 +92,9 @@ class Commit:
     def write(
         self,
         data_set: str,
-        pieces: Sequence[Piece[Written]],
+        pieces: Sequence[WriteJob[Written]],
         on_progress: Callable[[float], None],
-        budget: Budget | None = None,
+        budget: MemoryBudget | None = None,
     ) -> list[Written]:
         """Write each piece on the nodes that placement gives it, going round those that fail."""
         done: dict[int, _Outcome[Written]] = {}
@@ -104,7 +104,7 @@ class Commit:
                 _task(index, pieces[index], destination)
                 for index, destination in zip(left, destinations, strict=True)
             ]
-            outcomes = run_tasks(self._cluster, tasks, Tally(), on_progress, budget)
+            outcomes = run_tasks(self._cluster, tasks, TaskMetrics(), on_progress, budget)
             done.update((outcome.index, outcome) for outcome in outcomes)
             self._drop_failed(done)
         self._report([file for outcome in done.values() for file in outcome.files])
@@ -131,7 +131,7 @@ class Commit:
             self._check_capacity(db, {node for file in files for node in file.nodes})
             yield db, commit
 
-    def _reserve(self, data_set: str, pieces: Sequence[Piece[Written]]) -> list[Destination]:
+    def _reserve(self, data_set: str, pieces: Sequence[WriteJob[Written]]) -> list[Destination]:
         states = self._cluster.probe()
         self._cluster.live_nodes(states)
         continuity.verify(self._cluster, states)
@@ -152,7 +152,7 @@ class Commit:
             for index in _largest_first(pieces):
                 locator, size = pieces[index].locator, pieces[index].size
                 if locator is not None and placer.is_crowded_out(locator, size):
-                    self._spilled.add(locator)
+                    self._overflowed.add(locator)
                 chosen[index] = placer.place(size, locator, data_set)
                 if not chosen[index]:
                     raise self._no_room(size)
@@ -160,7 +160,7 @@ class Commit:
         return [self._destination(data_set, piece, chosen[i]) for i, piece in enumerate(pieces)]
 
     def _destination(
-        self, data_set: str, piece: Piece[Written], nodes: tuple[str, ...]
+        self, data_set: str, piece: WriteJob[Written], nodes: tuple[str, ...]
     ) -> Destination:
         return Destination(
             directory=self.directory,
@@ -204,10 +204,10 @@ class Commit:
             notice(f"wrote to other nodes in place of {node}: {reason}")
         if not self._is_durable:
             return
-        if self._spilled:
+        if self._overflowed:
             notice(
-                f"{counted(len(self._spilled), 'locator')} spilled from full nodes to others"
-                f" ({listing(sorted(self._spilled)[:3])}); `cohabit repair` gathers what it can"
+                f"{counted(len(self._overflowed), 'locator')} spilled from full nodes to others"
+                f" ({listing(sorted(self._overflowed)[:3])}); `cohabit repair` gathers what it can"
             )
         replicas = self._cluster.config.rules.replicas
         if short := sum(len(file.nodes) < replicas for file in files):
@@ -280,7 +280,7 @@ def _roll_back(cluster: Cluster, token: str) -> None:
         catalog.remove_intent(db, token)
 
 
-def _largest_first(pieces: Sequence[Piece[Written]]) -> list[int]:
+def _largest_first(pieces: Sequence[WriteJob[Written]]) -> list[int]:
     """A locator's pieces come together, so that the next locator sees all that it takes."""
     units: dict[str | int, list[int]] = defaultdict(list)
     for index in sorted(range(len(pieces)), key=lambda index: -pieces[index].size):
@@ -289,7 +289,9 @@ def _largest_first(pieces: Sequence[Piece[Written]]) -> list[int]:
     return [index for unit in by_size for index in unit]
 
 
-def _task(index: int, piece: Piece[Written], destination: Destination) -> Task[_Outcome[Written]]:
+def _task(
+    index: int, piece: WriteJob[Written], destination: Destination
+) -> Task[_Outcome[Written]]:
     return Task(
         partial(_write, index, piece, destination),
         near=destination.nodes if piece.near is None else [piece.near],
@@ -299,7 +301,7 @@ def _task(index: int, piece: Piece[Written], destination: Destination) -> Task[_
 
 
 def _write(
-    index: int, piece: Piece[Written], destination: Destination, context: TaskContext
+    index: int, piece: WriteJob[Written], destination: Destination, context: TaskContext
 ) -> Iterator[_Outcome[Written]]:
     try:
         yield _Outcome(index, destination.written, piece.write(destination, context))

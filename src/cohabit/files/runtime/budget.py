@@ -20,14 +20,14 @@ _ROUND_LIMIT = 50_000_000
 
 
 @dataclass(frozen=True)
-class Budget:
+class MemoryBudget:
     bytes: int
     """For the rows of all tasks together."""
     task_bytes: int = _SMALLEST_TASK_BYTES
     """Tasks run side by side only if each gets this much."""
 
     @classmethod
-    def of(cls, limit: str | int | None) -> "Budget | None":
+    def of(cls, limit: str | int | None) -> "MemoryBudget | None":
         if limit is None:
             return None
         if parse_bytes(limit) < SMALLEST_LIMIT:
@@ -41,10 +41,10 @@ class Budget:
         """How many may be under way at once."""
         return max(1, min(slots, self.bytes // self.task_bytes))
 
-    def with_larger_tasks(self, extra_bytes: int) -> "Budget":
-        return Budget(self.bytes, self.task_bytes + extra_bytes)
+    def with_larger_tasks(self, extra_bytes: int) -> "MemoryBudget":
+        return MemoryBudget(self.bytes, self.task_bytes + extra_bytes)
 
-    def reserving(self, held_bytes: int, slots: int, what: str, remedy: str) -> "Budget":
+    def reserving(self, held_bytes: int, slots: int, what: str, remedy: str) -> "MemoryBudget":
         """What is left for rows if each task holds `held_bytes` besides them."""
         if self.bytes < held_bytes + FEWEST_ROW_BYTES:
             needed = _PROGRAM_BYTES + held_bytes + FEWEST_ROW_BYTES
@@ -55,11 +55,11 @@ class Budget:
             )
         tasks = self.with_larger_tasks(held_bytes).tasks(slots)
         left = self.bytes - tasks * held_bytes
-        return Budget(left, left // tasks)
+        return MemoryBudget(left, left // tasks)
 
 
 @contextmanager
-def reporting_excess(budget: Budget | None) -> Iterator[None]:
+def reporting_excess(budget: MemoryBudget | None) -> Iterator[None]:
     """A budget rests on estimates. Says so if the process passes its limit meanwhile."""
     before = _peak_bytes()
     yield

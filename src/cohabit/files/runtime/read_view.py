@@ -14,7 +14,7 @@ from cohabit.files.runtime.locks import Lease, lease
 
 
 @dataclass(frozen=True)
-class View:
+class ReadView:
     """While it is referenced, `vacuum` keeps its files."""
 
     catalog: Catalog
@@ -40,9 +40,9 @@ class View:
 @contextmanager
 def viewing(
     cluster: Cluster, commit_of: Callable[[Transaction], int] = catalog.commit_count
-) -> Iterator[tuple[Transaction, View]]:
+) -> Iterator[tuple[Transaction, ReadView]]:
     # A vacuum that misses the lease has chosen its files before the second transaction begins.
     with cluster.catalog.read() as db:
         held = lease(cluster.directory, commit_of(db))
     with cluster.catalog.read() as db:
-        yield db, View(cluster.catalog, commit_of(db), held)
+        yield db, ReadView(cluster.catalog, commit_of(db), held)

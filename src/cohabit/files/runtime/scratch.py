@@ -12,16 +12,18 @@ from cohabit.errors import StoreError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.storage.interface import SCRATCH
 
-LENT = f"{SCRATCH}/lent"
+TASK_DIRECTORIES = f"{SCRATCH}/lent"
 """Each directory in it starts with the commit that its borrower reads, which tells `vacuum`."""
 
 
 @contextmanager
-def lent(context: TaskContext, files: Sequence[StoredFile], commit: int) -> Iterator[list[Path]]:
+def as_local_paths(
+    context: TaskContext, files: Sequence[StoredFile], commit: int
+) -> Iterator[list[Path]]:
     with scratch(context, commit) as directory:
         paths = [directory / file.name for file in files]
         for file, path in zip(files, paths, strict=True):
-            _lend(context, file, path)
+            _link_or_copy(context, file, path)
         yield paths
 
 
@@ -37,7 +39,7 @@ def scratch(context: TaskContext, commit: int) -> Iterator[Path]:
 def _directory(context: TaskContext, commit: int) -> Path:
     """On the node's own disk if it can be written to, as only there can replicas be linked."""
     with suppress(OSError):
-        parent = context.storage.local_path(context.node, LENT)
+        parent = context.storage.local_path(context.node, TASK_DIRECTORIES)
         parent.parent.mkdir(exist_ok=True)
         parent.mkdir(exist_ok=True)
         return Path(tempfile.mkdtemp(prefix=f"{commit}-", dir=parent))
@@ -48,7 +50,7 @@ def _elsewhere() -> Path:
     return Path(tempfile.mkdtemp(prefix="cohabit-"))
 
 
-def _lend(context: TaskContext, file: StoredFile, path: Path) -> None:
+def _link_or_copy(context: TaskContext, file: StoredFile, path: Path) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         # A function that could write to a link would change the replica, so that one gets a copy.

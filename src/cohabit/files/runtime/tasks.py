@@ -15,7 +15,7 @@ from cohabit.common.feedback import notice
 from cohabit.engine.interface import WorkerLostError
 from cohabit.engine.threads import stream_in_order, thread_count
 from cohabit.errors import ConflictError, LostWorkError, StoreError
-from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.reader import Reader, unreadable
 from cohabit.placement.topology import Node
@@ -63,14 +63,14 @@ class Task(Generic[Output]):
 
 
 @dataclass
-class Tally:
+class TaskMetrics:
     tasks: int = 0
     local_tasks: int = 0
     bytes_local: int = 0
     bytes_remote: int = 0
     counts: Counter[str] = field(default_factory=Counter)
 
-    def add(self, other: "Tally") -> None:
+    def add(self, other: "TaskMetrics") -> None:
         self.tasks += other.tasks
         self.local_tasks += other.local_tasks
         self.bytes_local += other.bytes_local
@@ -136,11 +136,11 @@ class Scheduler:
 def run_tasks(
     cluster: Cluster,
     tasks: Sequence[Task[Output]],
-    tally: Tally,
+    metrics: TaskMetrics,
     on_progress: Callable[[float], None],
-    budget: Budget | None = None,
+    budget: MemoryBudget | None = None,
 ) -> Generator[Output, None, None]:
-    """Yield the tasks' outputs in order, adding each finished task to `tally`."""
+    """Yield the tasks' outputs in order, adding each finished task to `metrics`."""
     scheduler = Scheduler(cluster, [file for task in tasks for file in task.reads])
     slots, cancelled, finished = cluster.engine.slots(), Event(), 0
     if any(task.takes_from_driver for task in tasks):
@@ -153,8 +153,8 @@ def run_tasks(
     on_progress(0)
     with closing(stream_in_order(jobs, slots, cancelled, share and share // 16)) as outputs:
         for output in outputs:
-            if isinstance(output, Tally):
-                tally.add(output)
+            if isinstance(output, TaskMetrics):
+                metrics.add(output)
                 finished += 1
                 on_progress(finished / len(tasks))
             else:
@@ -163,7 +163,7 @@ def run_tasks(
 
 @contextmanager
 def as_task(
-    cluster: Cluster, reads: Sequence[StoredFile], tally: Tally, memory_bytes: int | None
+    cluster: Cluster, reads: Sequence[StoredFile], metrics: TaskMetrics, memory_bytes: int | None
 ) -> Iterator[TaskContext]:
     """For work on the caller's own thread. It counts as a task if it reads any file."""
     is_on_node = not cluster.engine.is_distributed
@@ -175,12 +175,12 @@ def as_task(
     context.counts[BYTES_ACROSS_REGIONS] += reader.bytes_across_regions
     local = reader.bytes_local if is_on_node else 0
     remote, count = reader.bytes_local + reader.bytes_remote - local, int(bool(reads))
-    tally.add(Tally(count, 0 if remote else count, local, remote, context.counts))
+    metrics.add(TaskMetrics(count, 0 if remote else count, local, remote, context.counts))
 
 
 def _attempts(
     cluster: Cluster, scheduler: Scheduler, task: Task[Output], share: int | None, cancelled: Event
-) -> Iterator[Output | Tally]:
+) -> Iterator[Output | TaskMetrics]:
     """A task gives the same outputs wherever it runs, so a retry leaves out those it has given."""
     given, near = 0, task.near if task.only_on is None else [task.only_on]
     for _ in range(cluster.config.rules.replicas + 2):
@@ -192,7 +192,7 @@ def _attempts(
                 for output in run() if task.on_driver else cluster.engine.run(node, run, cancelled):
                     given += 1
                     yield output
-                    if isinstance(output, Tally):
+                    if isinstance(output, TaskMetrics):
                         break
                 return
             except WorkerLostError:
@@ -213,14 +213,14 @@ def _run(
     node: str,
     share: int | None,
     given: int,
-) -> Iterator[Output | Tally]:
+) -> Iterator[Output | TaskMetrics]:
     reader = Reader(storage, live, node)
     context = TaskContext(node, reader, storage, list(live), share)
     yield from islice(run(context), given, None)
     reader.report_faults()
     context.counts[BYTES_ACROSS_REGIONS] += reader.bytes_across_regions
     is_local = reader.bytes_remote == 0
-    yield Tally(1, int(is_local), reader.bytes_local, reader.bytes_remote, context.counts)
+    yield TaskMetrics(1, int(is_local), reader.bytes_local, reader.bytes_remote, context.counts)
 
 
 def retrying(attempt: Callable[[], Result]) -> Result:

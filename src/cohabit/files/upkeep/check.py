@@ -13,11 +13,11 @@ from cohabit.common import names
 from cohabit.common.feedback import Progress
 from cohabit.common.units import counted
 from cohabit.files.commit import continuity
-from cohabit.files.commit.entries import Entries
+from cohabit.files.commit.entries import JournalListing
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.read_view import viewing
 from cohabit.files.runtime.reader import unreadable
-from cohabit.files.upkeep.inspection import Findings, inspect
+from cohabit.files.upkeep.inspection import ReplicaHealth, inspect
 from cohabit.files.upkeep.orphans import describe, unknown_files
 from cohabit.files.upkeep.self_replicating import located
 from cohabit.placement.regions import has_region
@@ -79,7 +79,9 @@ def state_of(found: Sequence[Problem]) -> State:
     return "degraded" if found else "healthy"
 
 
-def problems(cluster: Cluster, files: Sequence[StoredFile], found: Findings) -> Iterator[Problem]:
+def problems(
+    cluster: Cluster, files: Sequence[StoredFile], found: ReplicaHealth
+) -> Iterator[Problem]:
     config = cluster.config
     nodes, replicas = {node.name: node for node in config.nodes}, config.rules.replicas
     required = config.required_spread
@@ -119,7 +121,7 @@ def journal_problems(cluster: Cluster) -> list[Problem]:
     # Twice, as a checkpoint may have replaced the entries while they were read.
     for _ in range(2):
         with cluster.catalog.read() as db:
-            entries = Entries(cluster.storage, cluster.probe())
+            entries = JournalListing(cluster.storage, cluster.probe())
             fewest = min(map(entries.whole_copies, entries.needed_for(db)), default=wanted)
         if fewest >= wanted:
             return []
@@ -146,7 +148,9 @@ def other_branches(cluster: Cluster) -> list[Problem]:
         return _unknown_since_format_1(cluster, states)
     changed: set[str] = set()
     unread = foreign.positions
-    for other, passed in continuity.branches(Entries(cluster.storage, states), foreign.positions):
+    for other, passed in continuity.branches(
+        JournalListing(cluster.storage, states), foreign.positions
+    ):
         unread -= passed
         with cluster.catalog.read() as db:
             changed |= {version.table for version in versions.only_in(other, db)}

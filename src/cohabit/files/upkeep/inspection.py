@@ -13,7 +13,7 @@ from cohabit.common.units import MIB
 from cohabit.errors import DOWN, StoreError
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.reader import MISSING, replica_fault
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.placement.recovery import Placed
 
 _TASK_BYTES = 256 * MIB
@@ -21,7 +21,7 @@ _TASK_FILES = 1000
 
 
 @dataclass
-class Findings:
+class ReplicaHealth:
     faults: dict[tuple[str, str], str] = field(default_factory=dict)
     """What is wrong, by a file's path and a node."""
     lost: set[str] = field(default_factory=set)
@@ -52,10 +52,10 @@ class Findings:
 
 def inspect(
     cluster: Cluster, files: Sequence[StoredFile], progress: Progress, *, quick: bool = False
-) -> Findings:
+) -> ReplicaHealth:
     """`quick` looks at sizes, and reads only the files of which no replica has the right one."""
     live = cluster.probe()
-    found = Findings(live=frozenset(live))
+    found = ReplicaHealth(live=frozenset(live))
     by_node = defaultdict(list)
     is_shared = cluster.storage.replicates_itself
     for file in files:
@@ -69,7 +69,9 @@ def inspect(
     ]
     in_turns = [task for turn in zip_longest(*tasks) for task in turn if task is not None]
     if in_turns:
-        with closing(run_tasks(cluster, in_turns, Tally(), partial(progress, "checking"))) as parts:
+        with closing(
+            run_tasks(cluster, in_turns, TaskMetrics(), partial(progress, "checking"))
+        ) as parts:
             for faults in parts:
                 found.faults.update(faults)
     if is_shared:
@@ -105,7 +107,7 @@ def _verify(
 def _readable(cluster: Cluster, files: Sequence[StoredFile]) -> set[str]:
     live = cluster.probe()
     tasks = [Task(partial(_read, f), [f]) for f in files if any(node in live for node in f.nodes)]
-    return set(run_tasks(cluster, tasks, Tally(), lambda share: None)) if tasks else set()
+    return set(run_tasks(cluster, tasks, TaskMetrics(), lambda share: None)) if tasks else set()
 
 
 def _read(file: StoredFile, context: TaskContext) -> Iterator[str]:

@@ -20,8 +20,8 @@ from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.locks import oldest_reader
 from cohabit.files.runtime.reader import replica_fault
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
-from cohabit.files.upkeep.inspection import Findings
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.upkeep.inspection import ReplicaHealth
 from cohabit.placement.recovery import Move, schedule
 from cohabit.placement.safety import spread
 
@@ -46,7 +46,7 @@ class Mover:
         self,
         cluster: Cluster,
         files: Iterable[StoredFile],
-        findings: Findings,
+        findings: ReplicaHealth,
         progress: Progress,
         *,
         dry_run: bool,
@@ -121,7 +121,7 @@ class Mover:
             def on_progress(share: float) -> None:
                 self._progress("copying", (number + share) / rounds)
 
-            with closing(run_tasks(self._cluster, tasks, Tally(), on_progress)) as outputs:
+            with closing(run_tasks(self._cluster, tasks, TaskMetrics(), on_progress)) as outputs:
                 outcomes = list(outputs)
         for (source, target, files), failures in zip(jobs, outcomes, strict=True):
             for file, failure in zip(files, failures, strict=True):

@@ -20,7 +20,7 @@ from cohabit.errors import StoreError, UsageError
 from cohabit.files.commit import continuity, journal
 from cohabit.files.commit.continuity import StaleCatalogError
 from cohabit.files.commit.creation import write_node_list
-from cohabit.files.commit.entries import Entries, Entry
+from cohabit.files.commit.entries import Entry, JournalListing
 from cohabit.files.commit.journal import show_live_files
 from cohabit.files.runtime.cluster import NODE_LIST_NAME, Cluster, connect, open_cluster
 from cohabit.files.runtime.locks import catalog_lock, maintenance_lock
@@ -155,7 +155,7 @@ def _rebuild_from_all_nodes(found: Cluster, good: Cluster | None, force: bool) -
 
 def _rebuild(found: Cluster, good: Cluster | None, force: bool) -> None:
     states = found.probe()
-    entries = Entries(found.storage, states)
+    entries = JournalListing(found.storage, states)
     told = entries.positions(states)
     with found.catalog.building() as db:
         if good is None:
@@ -189,7 +189,7 @@ def _rebuild(found: Cluster, good: Cluster | None, force: bool) -> None:
     show_live_files(cluster)
 
 
-def _longest_chain(entries: Entries) -> list[Entry]:
+def _longest_chain(entries: JournalListing) -> list[Entry]:
     ends = sorted({entry.position for entry in entries.holders}, reverse=True)
     chain = next(filter(None, map(entries.chain, ends)), None)
     if chain is None:
@@ -200,7 +200,7 @@ def _longest_chain(entries: Entries) -> list[Entry]:
     return chain
 
 
-def _copy(good: Cluster, entries: Entries, db: Transaction) -> None:
+def _copy(good: Cluster, entries: JournalListing, db: Transaction) -> None:
     """A sound catalog is never given up for a journal that has less."""
     with good.catalog.read() as old:
         end = changes.position(old)

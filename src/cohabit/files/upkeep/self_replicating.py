@@ -16,7 +16,7 @@ from cohabit.files.commit import journal
 from cohabit.files.commit.creation import write_node_list
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.reader import replica_fault
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.files.upkeep.mover import Copy, Mover
 from cohabit.placement.recovery import Move
 from cohabit.storage.hiding import hidden
@@ -109,7 +109,9 @@ class SharedMover(Mover):
         outcomes = [(replace(file, nodes=targets), None) for file, targets in pairs]
         if not self._dry_run:
             tasks = [Task(partial(rewritten, file, to), near=to) for file, to in pairs]
-            with closing(run_tasks(self._cluster, tasks, Tally(), lambda share: None)) as outputs:
+            with closing(
+                run_tasks(self._cluster, tasks, TaskMetrics(), lambda share: None)
+            ) as outputs:
                 outcomes = list(outputs)  # type: ignore[arg-type]
         changed = []
         for old, (new, refusal) in zip(before, outcomes, strict=True):

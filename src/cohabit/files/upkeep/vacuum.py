@@ -18,7 +18,7 @@ from cohabit.errors import NodeError
 from cohabit.files.commit import continuity, journal
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.locks import catalog_lock, oldest_reader
-from cohabit.files.runtime.scratch import LENT
+from cohabit.files.runtime.scratch import TASK_DIRECTORIES
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import maintaining
 from cohabit.files.upkeep.orphans import (
@@ -33,7 +33,7 @@ from cohabit.storage.interface import JOURNAL, SCRATCH
 KEEP_SECONDS = "keep_seconds"
 """A setting: how much history the last `vacuum` spared. Loads spare as much."""
 
-_BORROWED = re.compile(rf"{LENT}/(?P<commit>\d+)-.*", re.DOTALL)
+_BORROWED = re.compile(rf"{TASK_DIRECTORIES}/(?P<commit>\d+)-.*", re.DOTALL)
 _HALF_WRITTEN = re.compile(rf"{JOURNAL}/\.[^/]*\.tmp")
 
 Removed = Replica
@@ -107,7 +107,7 @@ def horizon_for(db: Transaction, keep: timedelta | None) -> int:
 
 
 def doubt_of(
-    cluster: Cluster, states: continuity.States, foreign: continuity.Foreign, force: bool
+    cluster: Cluster, states: continuity.States, foreign: continuity.ForeignChanges, force: bool
 ) -> Doubt | None:
     may_hide = continuity.may_hide_changes(cluster, states)
     if foreign.forked:

@@ -30,7 +30,7 @@ def matched(wanted: Int32s, present: Int32s, sizes: Float64s) -> Int32s:
     return numbers.take(wanted)
 
 
-class Shifter:
+class MoveChooser:
     """Of units: the files of one class in one locator."""
 
     def __init__(

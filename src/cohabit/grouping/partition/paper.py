@@ -20,7 +20,7 @@ _NOTHING = 1e-7
 
 
 @dataclass(frozen=True)
-class Change:
+class Adjustment:
     """Takes the files with one value in a subspace out of some base groups, and joins them.
 
     With one base group it is a split. With more it is a merge, and the splits that it depends on.
@@ -59,7 +59,7 @@ def improved(classes: Classes, base: int) -> Int32s:
     return by_first_member(labels)
 
 
-def suggestions(classes: Classes, base: int, subspace: int) -> list[Change]:
+def suggestions(classes: Classes, base: int, subspace: int) -> list[Adjustment]:
     """Each base group's best split by this subspace, and the merges that gain more."""
     pieces = _Pieces(classes, base, subspace)
     by_gain = np.lexsort((-pieces.gains, pieces.bases))
@@ -119,11 +119,13 @@ class _Pieces:
             rest = (whole - self._files + size - 1) * by_rest
             self.gains += weight * ((whole + size - 1) * by_base - rest) - own
 
-    def change(self, pieces: Sequence[int], merging_gain: float) -> Change:
+    def change(self, pieces: Sequence[int], merging_gain: float) -> Adjustment:
         gain, bases = self.gains[pieces].sum() + merging_gain, self.bases[pieces].tolist()
-        return Change(float(gain), self._subspace, int(self.values[pieces[0]]), frozenset(bases))
+        return Adjustment(
+            float(gain), self._subspace, int(self.values[pieces[0]]), frozenset(bases)
+        )
 
-    def merges(self, pieces: list[int]) -> Iterator[Change | None]:
+    def merges(self, pieces: list[int]) -> Iterator[Adjustment | None]:
         """Ever larger sets of them. None stands for one that loses, and so is not extended."""
         touched = {
             piece: [
@@ -151,13 +153,13 @@ def _positions(keys: Int64s, wanted: Int64s) -> Int32s:
     return table.take(wanted)
 
 
-def _orthogonal(changes: list[Change]) -> list[Change]:
+def _orthogonal(changes: list[Adjustment]) -> list[Adjustment]:
     """No two on one base group. It is exact over the best merges, and takes the others greedily."""
-    splits: dict[frozenset[int], Change] = {}
+    splits: dict[frozenset[int], Adjustment] = {}
     for change in sorted((c for c in changes if len(c.bases) == 1), key=lambda c: -c.gain):
         splits.setdefault(change.bases, change)
 
-    def surplus(merge: Change) -> float:
+    def surplus(merge: Adjustment) -> float:
         given_up = (splits.get(frozenset([base])) for base in merge.bases)
         return merge.gain - sum(split.gain for split in given_up if split)
 
@@ -172,7 +174,7 @@ def _orthogonal(changes: list[Change]) -> list[Change]:
     return chosen
 
 
-def _heaviest(merges: list[tuple[float, Change]]) -> tuple[float, list[Change]]:
+def _heaviest(merges: list[tuple[float, Adjustment]]) -> tuple[float, list[Adjustment]]:
     if not merges:
         return 0.0, []
     (gain, first), *rest = merges

@@ -19,14 +19,14 @@ from cohabit.common.units import MIB
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import Chunk, Job, Origin
-from cohabit.ingest.geo.declared import Declared, declared_in
-from cohabit.ingest.sources import Source
+from cohabit.ingest.geo.declared import GeometryMetadata, declared_in
+from cohabit.ingest.sources import InputFile
 
 _CHUNK_BYTES = 16 * MIB
 _CHUNK_ROWS = 512 * 1024
 
 
-def parquet_jobs(source: Source, size: int) -> Iterator[Job]:
+def parquet_jobs(source: InputFile, size: int) -> Iterator[Job]:
     with _open(source) as stream:
         unit = _unit_of_old_times(stream)
         file = pq.ParquetFile(stream, coerce_int96_timestamp_unit=unit)
@@ -70,7 +70,7 @@ def _unit_of_old_times(stream: pa.NativeFile) -> str:
     return "ns"
 
 
-def arrow_jobs(source: Source, size: int) -> Iterator[Job]:
+def arrow_jobs(source: InputFile, size: int) -> Iterator[Job]:
     def read() -> Iterator[Chunk]:
         with _open(source) as stream:
             reader = _ipc_reader(stream)
@@ -141,7 +141,7 @@ def _from_geopandas(frame: Any) -> pa.Table:
     return _from_pandas(frame.to_wkb()).replace_schema_metadata({"geo": json.dumps(geo)})
 
 
-def declared_shapes(source: Source, kind: str, wanted: str | None) -> Declared | None:
+def declared_shapes(source: InputFile, kind: str, wanted: str | None) -> GeometryMetadata | None:
     with _open(source) as stream:
         if kind == "parquet":
             file = pq.ParquetFile(stream)
@@ -155,7 +155,7 @@ def _ipc_reader(stream: pa.NativeFile) -> Any:
     return pa.ipc.open_file(stream) if is_file else pa.ipc.open_stream(stream)
 
 
-def _open(source: Source) -> pa.NativeFile:
+def _open(source: InputFile) -> pa.NativeFile:
     return pa.OSFile(str(source.path)) if source.path else pa.PythonFile(source.open(), "r")
 
 

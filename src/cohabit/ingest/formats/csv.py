@@ -12,7 +12,7 @@ from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Origin
 from cohabit.ingest.formats.csv_dialect import Dialect
 from cohabit.ingest.formats.csv_records import Grammar, Record
 from cohabit.ingest.formats.header import tidy
-from cohabit.ingest.text import Block, Text
+from cohabit.ingest.text import LineBlock, Text
 
 
 class CsvReader:
@@ -31,7 +31,7 @@ class CsvReader:
         return Ending.PLAUSIBLE
 
     def jobs(self, text: Text) -> Iterator[Job]:
-        unfinished: Block | None = None
+        unfinished: LineBlock | None = None
         nothing_read = True
         for block in text.blocks():
             self._drop_header(block)
@@ -44,16 +44,16 @@ class CsvReader:
                 records = list(self._grammar.records(block.data, block.first_line, is_last=False))
                 if records and records[-1].start == records[-1].stop:
                     open_record = records.pop()
-                    unfinished = Block(block.data[open_record.start :], open_record.line, 0)
+                    unfinished = LineBlock(block.data[open_record.start :], open_record.line, 0)
                     if len(unfinished.data) > limits.LINE_BYTES:
                         raise limits.line_too_long(self._name, open_record.line)
             nothing_read = False
             yield partial(self._parse, block, records)
         if unfinished is not None or nothing_read:
-            block = unfinished or Block(b"", 1, 0)
+            block = unfinished or LineBlock(b"", 1, 0)
             yield partial(self._parse, block, self._records(block))
 
-    def _drop_header(self, block: Block) -> None:
+    def _drop_header(self, block: LineBlock) -> None:
         count = self._dialect.lines_before_data - block.first_line + 1
         if count > 0:
             header = re.match(rb"(?:[^\r\n]*(?:\r\n|\n|\r)){0,%d}" % count, block.data)
@@ -66,10 +66,10 @@ class CsvReader:
         # The first branch passes over quoted text, so that spaces inside it stay.
         return re.sub(rb'("[^"]*")|(%s) +' % delimiter, lambda m: m[1] or m[2], data)
 
-    def _records(self, block: Block) -> list[Record]:
+    def _records(self, block: LineBlock) -> list[Record]:
         return list(self._grammar.records(block.data, block.first_line, is_last=True))
 
-    def _parse(self, block: Block, records: list[Record] | None) -> Iterator[Chunk]:
+    def _parse(self, block: LineBlock, records: list[Record] | None) -> Iterator[Chunk]:
         table = None
         if records is None:
             try:
@@ -108,5 +108,5 @@ class CsvReader:
         )
 
 
-def _origin(block: Block, record: Record) -> Origin:
+def _origin(block: LineBlock, record: Record) -> Origin:
     return Origin(record.line, block.data[record.start : record.stop].decode().rstrip("\r\n"))

@@ -14,7 +14,7 @@ from cohabit.ingest.formats.header import (
     is_blank,
     report_title,
 )
-from cohabit.ingest.options import Expected, ReadOptions
+from cohabit.ingest.options import ReadOptions, TableConstraints
 
 _DELIMITERS = ",;\t|"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
@@ -32,7 +32,9 @@ class Dialect:
     """Whether a space follows each delimiter, as people type them."""
 
 
-def sniff(source: str, head: str, options: ReadOptions, expected: Expected) -> Dialect | None:
+def sniff(
+    source: str, head: str, options: ReadOptions, expected: TableConstraints
+) -> Dialect | None:
     """None if the file has nothing but blank lines."""
     lines = _first_lines(head)
     hint = _EXCEL_HINT.match(lines[0]) if lines else None

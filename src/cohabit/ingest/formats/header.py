@@ -14,7 +14,7 @@ from cohabit.common.feedback import notice
 from cohabit.common.units import counted
 from cohabit.errors import InputError
 from cohabit.ingest.chunk import Chunk, Origin, all_untyped
-from cohabit.ingest.options import Expected, ReadOptions
+from cohabit.ingest.options import ReadOptions, TableConstraints
 
 ROWS_SEARCHED = 100
 
@@ -34,7 +34,7 @@ def is_blank(row: Iterable[str]) -> bool:
     return not any(cell.strip() for cell in row)
 
 
-def find_header(rows: Rows, expected: Expected) -> Header | None:
+def find_header(rows: Rows, expected: TableConstraints) -> Header | None:
     """The first row that names the key and time columns; failing that, the first full one."""
     filled = [(index, row) for index, row in enumerate(rows) if not is_blank(row)]
     if not filled:

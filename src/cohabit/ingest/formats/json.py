@@ -24,14 +24,14 @@ from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Origin
 from cohabit.ingest.formats.csv_records import matches
 from cohabit.ingest.formats.json_values import (
     DECODER,
+    JsonStructure,
     Path,
     RecordError,
-    Shape,
     TooDeepError,
     literal_of,
 )
 from cohabit.ingest.survey import count_lines
-from cohabit.ingest.text import Block, Text
+from cohabit.ingest.text import LineBlock, Text
 
 _CELLS_A_CHUNK = 1_000_000
 _LEARNING_BYTES = 64 * 1024
@@ -60,7 +60,7 @@ def is_document(head: str) -> bool:
 
 
 class JsonReader:
-    def __init__(self, name: str, shape: Shape) -> None:
+    def __init__(self, name: str, shape: JsonStructure) -> None:
         self._name = name
         self._shape = shape
 
@@ -85,20 +85,20 @@ class JsonReader:
                 continue
             # What the first lines teach is often enough to read the rest quickly.
             cut = block.data.find(b"\n", _LEARNING_BYTES) + 1 or len(block.data)
-            first = Block(block.data[:cut], block.first_line, 0, block.bad_rows)
+            first = LineBlock(block.data[:cut], block.first_line, 0, block.bad_rows)
             yield from self._read_carefully(first)
             line = block.first_line + count_lines(first.data)
-            rest = Block(block.data[cut:], line, block.input_bytes - len(first.data))
+            rest = LineBlock(block.data[cut:], line, block.input_bytes - len(first.data))
             if rest.data:
                 chunk = self._read_known(rest)
                 yield from [chunk] if chunk else self._read_carefully(rest)
 
-    def _read_carefully(self, block: Block) -> Iterator[Chunk]:
+    def _read_carefully(self, block: LineBlock) -> Iterator[Chunk]:
         lines = enumerate(block.data.decode().split("\n"), block.first_line)
         records = ((Origin(n, line.rstrip("\r")), None) for n, line in lines if line.strip())
         return self._chunks(records, list(block.bad_rows))
 
-    def _read_known(self, block: Block) -> Chunk | None:
+    def _read_known(self, block: LineBlock) -> Chunk | None:
         """None if pyarrow might not read this block exactly."""
         data, known = block.data, self._shape.field_types
         line_count = count_lines(data)

@@ -52,7 +52,7 @@ _SCALAR_TYPES = {Integer: pa.int64(), Fraction: pa.float64(), str: pa.string(), 
 Path = tuple[str, ...]
 
 
-class Shape:
+class JsonStructure:
     """What a load has learned about its JSON fields. It lasts from one reading to the next."""
 
     def __init__(self, kept_whole: set[str]) -> None:
@@ -100,7 +100,7 @@ class Shape:
             self.field_types[path] = pa.string() if wide is None else wide
         return pa.table(columns), untyped
 
-    def knowledge(self) -> tuple[set[str], set[tuple[str, pa.DataType]]]:
+    def evidence(self) -> tuple[set[str], set[tuple[str, pa.DataType]]]:
         seen = {(self._columns[path][1], kind) for path, kind in self.field_types.items()}
         return set(self.kept_whole), seen
 

@@ -12,7 +12,7 @@ from cohabit.common import arrays, names
 from cohabit.common.column_types import only
 from cohabit.errors import UsageError
 from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Literal, Origin, all_untyped
-from cohabit.ingest.text import Block, Text
+from cohabit.ingest.text import LineBlock, Text
 
 _QUOTED = r'(?:[^"\\]|\\.)*'
 _START = r"^(?P<host>\S+(?:, \S+)*) (?P<ident>\S+) (?P<user>.+?) \[(?P<time>\d[^\]]+)\] +"
@@ -63,7 +63,7 @@ class PatternReader:
         table = pa.table({name: _dash_as_null(values) for name, values in groups.items()})
         return table, all_untyped(table)
 
-    def _parse(self, block: Block) -> Iterator[Chunk]:
+    def _parse(self, block: LineBlock) -> Iterator[Chunk]:
         lines = pc.ascii_rtrim(block.lines(), "\r\n")
         matches = self._match(lines)
         filled = arrays.mask(pc.match_substring_regex(lines, r"\S"))

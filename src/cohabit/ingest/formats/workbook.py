@@ -24,8 +24,8 @@ from cohabit.ingest.formats.header import (
     report_title,
     tidy,
 )
-from cohabit.ingest.options import Expected, ReadOptions
-from cohabit.ingest.sources import Source
+from cohabit.ingest.options import ReadOptions, TableConstraints
+from cohabit.ingest.sources import InputFile
 
 _CELLS_A_CHUNK = 1_000_000
 _GROUPED_BY_POINT = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
@@ -36,7 +36,7 @@ _FORMULA_WITHOUT_VALUE = re.compile(
 
 
 class WorkbookReader:
-    def __init__(self, source: Source, options: ReadOptions, expected: Expected) -> None:
+    def __init__(self, source: InputFile, options: ReadOptions, expected: TableConstraints) -> None:
         try:
             import python_calamine
         except ImportError as error:
@@ -53,7 +53,7 @@ class WorkbookReader:
         self.sheet_name: str = self._sheet.name
         rows = _first_rows(self._sheet)
         has_names = options.header and options.names is None
-        header = find_header(rows, expected if has_names else Expected(()))
+        header = find_header(rows, expected if has_names else TableConstraints(()))
         self._header: list[str] | None = None
         self._columns: list[str] = []
         self._first_row = 0
@@ -89,7 +89,7 @@ class WorkbookReader:
                 return
             first_row += step
 
-    def _choose_sheet(self, workbook: Any, options: ReadOptions, expected: Expected) -> Any:
+    def _choose_sheet(self, workbook: Any, options: ReadOptions, expected: TableConstraints) -> Any:
         if options.sheet is not None:
             name = names.resolve(options.sheet, workbook.sheet_names, "sheet", self._name)
             return workbook.get_sheet_by_name(name)

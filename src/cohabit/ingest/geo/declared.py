@@ -14,7 +14,7 @@ from cohabit.errors import InputError, UsageError
 
 
 @dataclass(frozen=True)
-class Declared:
+class GeometryMetadata:
     column: str
     crs: str | None
     encoding: str = "wkb"
@@ -25,7 +25,7 @@ class Declared:
 
 def declared_in(
     source: str, schema: pa.Schema, wanted: str | None, file: pq.ParquetFile | None = None
-) -> Declared | None:
+) -> GeometryMetadata | None:
     """Of the main column of shapes, or of the `wanted` one."""
     try:
         columns = _columns(schema, file)
@@ -41,7 +41,7 @@ def declared_in(
             )
         helpers = {path[0] for path in about.get("covering", {}).get("bbox", {}).values()}
         found = None if about["crs"] is None else crs.parsed(about["crs"])
-        return Declared(str(name), found, about["encoding"].lower(), tuple(helpers))
+        return GeometryMetadata(str(name), found, about["encoding"].lower(), tuple(helpers))
     except (UsageError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"{source}: its description of the shapes is damaged: {error}") from error
 

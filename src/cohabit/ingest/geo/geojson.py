@@ -12,7 +12,7 @@ from typing import IO, Any
 from cohabit.common import crs, names
 from cohabit.common.units import MIB
 from cohabit.errors import InputError, UsageError
-from cohabit.ingest.geo.declared import Declared
+from cohabit.ingest.geo.declared import GeometryMetadata
 
 SHAPES = "GeoJSON geometry"
 
@@ -48,13 +48,13 @@ class Features(io.RawIOBase):
             ) from error
 
     @property
-    def declared(self) -> Declared:
+    def declared(self) -> GeometryMetadata:
         try:
             given = self._crs["properties"] if self._crs else {"name": crs.LONGITUDE_LATITUDE}
             found = crs.parsed(given["name"] if "name" in given else f"EPSG:{given['code']}")
         except (LookupError, TypeError, UsageError):
             found = None
-        return Declared(SHAPES, found, "geojson")
+        return GeometryMetadata(SHAPES, found, "geojson")
 
     def _converted(self) -> Iterator[str]:
         """A collection, or else features that follow each other."""

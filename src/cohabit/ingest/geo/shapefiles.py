@@ -9,7 +9,7 @@ from pathlib import Path, PurePosixPath
 
 from cohabit.common.units import MIB
 from cohabit.errors import InputError
-from cohabit.ingest.sources import Source
+from cohabit.ingest.sources import InputFile
 
 _PARTS = (".shx", ".dbf", ".prj", ".cpg")
 _DBF_HEADER = (4, 8), (8, 10), (10, 12)
@@ -17,17 +17,17 @@ _OWN_DATA = re.compile(r"\.(shp|csv|tsv|\w*json\w*|\w*parquet|gpkg|zip|gz|xlsx)$
 _NOTES = re.compile(r"readme|licen[cs]e|copying|version", re.IGNORECASE)
 
 
-def is_main(source: Source) -> bool:
+def is_main(source: InputFile) -> bool:
     return source.name.lower().endswith(".shp")
 
 
-def gathered(sources: Sequence[Source]) -> list[Source]:
+def gathered(sources: Sequence[InputFile]) -> list[InputFile]:
     """Each shapefile with its parts, and without the indexes and notes that come with one."""
     mains = [source for source in sources if is_main(source)]
     stems = tuple(main.name[:-3].lower() for main in mains)
     by_name = {source.name.lower(): source for source in sources}
 
-    def is_extra(source: Source) -> bool:
+    def is_extra(source: InputFile) -> bool:
         is_note = _NOTES.match(PurePosixPath(source.name.replace(":", "/")).name)
         is_beside = bool(mains) and bool(is_note or source.name.lower().startswith(stems))
         return is_beside and not _OWN_DATA.search(source.name)
@@ -39,7 +39,7 @@ def gathered(sources: Sequence[Source]) -> list[Source]:
     ]
 
 
-def check_whole(source: Source) -> None:
+def check_whole(source: InputFile) -> None:
     """GDAL would read what is left of a shapefile as rows with no shape, or no columns."""
     if missing := [ending for ending in (".shx", ".dbf") if ending not in source.parts]:
         raise InputError(
@@ -66,7 +66,7 @@ def check_whole(source: Source) -> None:
         raise InputError(f"{source.name} has {counts[0]:,} shapes, but {counts[1]:,} rows")
 
 
-def guessed_encoding(source: Source) -> str | None:
+def guessed_encoding(source: InputFile) -> str | None:
     """None if the shapefile names its own, which GDAL then follows."""
     if ".cpg" in source.parts:
         return None
@@ -83,7 +83,7 @@ def guessed_encoding(source: Source) -> str | None:
     return "utf-8"
 
 
-def _parts(main: Source, by_name: dict[str, Source]) -> dict[str, Source]:
+def _parts(main: InputFile, by_name: dict[str, InputFile]) -> dict[str, InputFile]:
     found = {}
     for ending in _PARTS:
         if part := by_name.get(main.name[:-4].lower() + ending):
@@ -91,5 +91,5 @@ def _parts(main: Source, by_name: dict[str, Source]) -> dict[str, Source]:
         elif main.path is not None:
             beside = map(main.path.with_suffix, (ending, ending.upper()))
             for path in filter(Path.is_file, beside):
-                found[ending] = Source(str(path), partial(path.open, "rb"), path=path)  # type: ignore[arg-type]
+                found[ending] = InputFile(str(path), partial(path.open, "rb"), path=path)  # type: ignore[arg-type]
     return found

@@ -17,9 +17,9 @@ from cohabit.common.geometry import GEOMETRY
 from cohabit.common.units import counted
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest.chunk import Chunk
-from cohabit.ingest.geo.declared import Declared
+from cohabit.ingest.geo.declared import GeometryMetadata
 from cohabit.ingest.geo.decoding import Shapes, decoded
-from cohabit.ingest.options import Expected, ReadOptions
+from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.values.converter import Misfits, without
 
 _USUAL_NAMES = (GEOMETRY, "geom", "wkt", "the_geom", "wkb_geometry")
@@ -28,11 +28,11 @@ _NO_PLACE = "its coordinates are not finite, or have no place in the group's CRS
 _CHECK_AXES = "check --crs, and that longitude comes before latitude"
 
 
-class Shaper:
+class GeometryConverter:
     """`shaped` may be called from several threads."""
 
     def __init__(
-        self, options: ReadOptions, expected: Expected, group_crs: list[str | None]
+        self, options: ReadOptions, expected: TableConstraints, group_crs: list[str | None]
     ) -> None:
         """`group_crs` is empty for a new group, which takes that of the first input."""
         self._options = options
@@ -46,12 +46,12 @@ class Shaper:
     def crs(self) -> str | None:
         return self._target[0]
 
-    def begin(self, first: Declared | None) -> None:
+    def begin(self, first: GeometryMetadata | None) -> None:
         self._repaired = {}
         if not self._target:
             self._target = [self._stated(first)]
 
-    def shaped(self, chunk: Chunk, declared: Declared | None) -> Chunk:
+    def shaped(self, chunk: Chunk, declared: GeometryMetadata | None) -> Chunk:
         table, misfits = chunk.table, Misfits()
         xy, column = self._located(chunk, declared)
         source = self._source_crs(chunk.source, None if xy else declared)
@@ -79,7 +79,9 @@ class Shaper:
     def _is_in_degrees(self) -> bool:
         return crs.is_in_degrees(self.crs)
 
-    def _located(self, chunk: Chunk, declared: Declared | None) -> tuple[list[str], str | None]:
+    def _located(
+        self, chunk: Chunk, declared: GeometryMetadata | None
+    ) -> tuple[list[str], str | None]:
         """The columns of x and y, or else the column of shapes."""
         columns, given = chunk.table.column_names, self._options.of_shapes
         if not given.keys() & {"xy", "geometry"}:
@@ -97,15 +99,15 @@ class Shaper:
             "name the coordinates with --xy LON,LAT, or a column of WKT or WKB with --geometry",
         )
 
-    def _given_crs(self, declared: Declared | None) -> str | None:
+    def _given_crs(self, declared: GeometryMetadata | None) -> str | None:
         return self._options.of_shapes.get("crs", None if declared else self._remembered.get("crs"))
 
-    def _stated(self, declared: Declared | None) -> str | None:
+    def _stated(self, declared: GeometryMetadata | None) -> str | None:
         if (given := self._given_crs(declared)) is None:
             return declared.crs if declared else None
         return None if names.fold(given) == "none" else crs.parsed(given)
 
-    def _source_crs(self, source: str, declared: Declared | None) -> str | None:
+    def _source_crs(self, source: str, declared: GeometryMetadata | None) -> str | None:
         """None if nothing is to be reprojected."""
         with self._lock:
             stated = self._stated(declared)
@@ -127,7 +129,12 @@ class Shaper:
             return stated
 
     def _from_column(
-        self, chunk: Chunk, name: str, declared: Declared | None, source: str | None, bad: Misfits
+        self,
+        chunk: Chunk,
+        name: str,
+        declared: GeometryMetadata | None,
+        source: str | None,
+        bad: Misfits,
     ) -> pa.Array:
         values = arrays.contiguous(arrays.decoded(chunk.table[name]))
         encoding = declared.encoding if declared else "wkb"

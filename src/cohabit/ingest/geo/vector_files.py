@@ -19,16 +19,16 @@ from cohabit.errors import InputError, UsageError
 from cohabit.ingest.chunk import Chunk, Job, Literal
 from cohabit.ingest.formats.columnar import frame_jobs, no_rows
 from cohabit.ingest.geo import shapefiles
-from cohabit.ingest.geo.declared import Declared
+from cohabit.ingest.geo.declared import GeometryMetadata
 from cohabit.ingest.options import ReadOptions
-from cohabit.ingest.sources import Source
+from cohabit.ingest.sources import InputFile
 
 _BATCH_ROWS = 16 * 1024
 _PLAIN_IDS = ("", "fid", "ogc_fid")
 _GDAL_ERRORS = pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, UnicodeError
 
 
-def vector_ending(source: Source, head: bytes) -> str | None:
+def vector_ending(source: InputFile, head: bytes) -> str | None:
     """GDAL gets only these two formats, as some of its others can name further files."""
     if shapefiles.is_main(source):
         return ".shp"
@@ -36,7 +36,7 @@ def vector_ending(source: Source, head: bytes) -> str | None:
 
 
 class VectorReader:
-    def __init__(self, source: Source, ending: str, options: ReadOptions) -> None:
+    def __init__(self, source: InputFile, ending: str, options: ReadOptions) -> None:
         self._source, self._ending = source, ending
         self._encoding = None
         if ending == ".shp":
@@ -54,7 +54,7 @@ class VectorReader:
         kinds = zip(info["fields"], info["ogr_types"], strict=True)
         self._times = {name: Literal.STRING for name, kind in kinds if kind == "OFTDateTime"}
         column = names.distinct([*info["fields"], info["geometry_name"] or "geometry"])[-1]
-        self.declared = Declared(column, crs.parsed(info["crs"]) if info["crs"] else None)
+        self.declared = GeometryMetadata(column, crs.parsed(info["crs"]) if info["crs"] else None)
 
     def jobs(self, size: int) -> Iterator[Job]:
         def with_times(job: Job) -> Iterator[Chunk]:
@@ -108,7 +108,7 @@ class VectorReader:
             notice(f"{self._source.name}: {message}")
 
 
-def _stage(source: Source, path: Path) -> None:
+def _stage(source: InputFile, path: Path) -> None:
     if source.path is not None:
         path.symlink_to(source.path.absolute())
         return

@@ -20,7 +20,7 @@ from cohabit.common.column_types import (
 from cohabit.common.key_kinds import KEY_TYPES, kind_of, to_key, without_nan
 from cohabit.errors import InputError
 from cohabit.ingest.chunk import Chunk, Literal
-from cohabit.ingest.options import Expected, ReadOptions
+from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.values import candidates, times
 from cohabit.ingest.values.inference import Inference
 from cohabit.ingest.values.reading import Reading
@@ -34,7 +34,7 @@ class Converted(NamedTuple):
 
 
 class ColumnConverter:
-    def __init__(self, name: str, options: ReadOptions, expected: Expected) -> None:
+    def __init__(self, name: str, options: ReadOptions, expected: TableConstraints) -> None:
         known = names.find(name, expected.schema.names)
         self.name = known or names.find(name, expected.required) or name
         key = names.find(name, expected.key)

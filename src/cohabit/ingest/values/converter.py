@@ -15,8 +15,8 @@ from cohabit.common.feedback import notice
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import BadRow, Chunk, Origin
-from cohabit.ingest.options import Expected, ReadOptions
-from cohabit.ingest.type_evidence import ColumnKnowledge
+from cohabit.ingest.options import ReadOptions, TableConstraints
+from cohabit.ingest.type_evidence import ColumnEvidence
 from cohabit.ingest.values.candidates import FLOAT
 from cohabit.ingest.values.columns import ColumnConverter
 from cohabit.ingest.values.reading import TEXT
@@ -28,7 +28,7 @@ Misfits = dict[int, tuple[str, str]]
 class Converter:
     """`convert` may be called from several threads."""
 
-    def __init__(self, options: ReadOptions, expected: Expected) -> None:
+    def __init__(self, options: ReadOptions, expected: TableConstraints) -> None:
         self._options = options
         self._expected = expected
         self._columns: dict[str, ColumnConverter] = {}
@@ -78,12 +78,12 @@ class Converter:
         for column in self._columns.values():
             column.inference.restart()
 
-    def knowledge(self) -> dict[str, ColumnKnowledge]:
-        return {column.name: column.inference.knowledge() for column in self._columns.values()}
+    def evidence(self) -> dict[str, ColumnEvidence]:
+        return {column.name: column.inference.evidence() for column in self._columns.values()}
 
-    def learn(self, columns: Mapping[str, ColumnKnowledge]) -> None:
-        for name, knowledge in columns.items():
-            self._column(name, "the input").inference.learn(knowledge)
+    def learn(self, columns: Mapping[str, ColumnEvidence]) -> None:
+        for name, evidence in columns.items():
+            self._column(name, "the input").inference.learn(evidence)
 
     def finish(self) -> None:
         """Refuse what the whole input has left in doubt, and tell the user what may surprise."""

@@ -16,7 +16,7 @@ from cohabit.common import arrays, names
 from cohabit.common.column_types import is_number, only
 from cohabit.errors import InputError
 from cohabit.ingest.chunk import Chunk, Literal
-from cohabit.ingest.type_evidence import ColumnKnowledge
+from cohabit.ingest.type_evidence import ColumnEvidence
 from cohabit.ingest.values import numbers
 from cohabit.ingest.values.candidates import BOOLEAN, DECIMAL, FLOAT, INTEGER
 from cohabit.ingest.values.reading import TEXT, Reading, Rival
@@ -143,20 +143,20 @@ class Inference:
     def restart(self) -> None:
         self._used.clear()
 
-    def knowledge(self) -> ColumnKnowledge:
+    def evidence(self) -> ColumnEvidence:
         numbered = list(enumerate(self._candidates))
-        return ColumnKnowledge(
+        return ColumnEvidence(
             frozenset(number for number, reading in numbered if reading not in self._readings),
             frozenset(number for number, reading in numbered if reading.rival in self._refuted),
             self._has_values,
         )
 
-    def learn(self, knowledge: ColumnKnowledge) -> None:
-        struck = [self._candidates[number] for number in knowledge.struck]
+    def learn(self, evidence: ColumnEvidence) -> None:
+        struck = [self._candidates[number] for number in evidence.struck]
         self._strike(lambda reading: reading in struck)
-        rivals = (self._candidates[number].rival for number in knowledge.rivals_refuted)
+        rivals = (self._candidates[number].rival for number in evidence.rivals_refuted)
         self._refuted.update(rival for rival in rivals if rival is not None)
-        self._has_values |= knowledge.has_values
+        self._has_values |= evidence.has_values
 
     def check_unambiguous(self, marks: set[str]) -> None:
         rival, example = self.reading.rival, self._doubt()

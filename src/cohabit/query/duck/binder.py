@@ -12,7 +12,7 @@ from cohabit.common import arrays
 from cohabit.query.duck import syntax
 from cohabit.query.duck.databases import Connection, quoted, run, sealed
 from cohabit.query.duck.functions import volatile_in
-from cohabit.query.duck.streams import Stream
+from cohabit.query.duck.streams import ArrowStream
 from cohabit.query.duck.syntax import Node
 
 _BESIDE = "cohabit constant"
@@ -46,7 +46,7 @@ class Binder:
 
     def declare(self, name: str, schema: pa.Schema) -> None:
         self._bound.clear()
-        self.connection.register(name, Stream.of(arrays.empty_table(schema)))
+        self.connection.register(name, ArrowStream.of(arrays.empty_table(schema)))
 
     def declare_like(self, name: str, bound: Bound) -> None:
         self._bound.clear()
@@ -82,7 +82,7 @@ class Binder:
         return self._values[key]
 
     def _evaluated(self, constants: Sequence[Node], beside: pa.DataType) -> pa.Array | None:
-        self.connection.register(_BESIDE, Stream.of(pa.table([pa.nulls(1, beside)], ["null"])))
+        self.connection.register(_BESIDE, ArrowStream.of(pa.table([pa.nulls(1, beside)], ["null"])))
         listed = syntax.call("list_value", syntax.column("null"), *constants)
         try:
             found = self.sql(syntax.select([listed], syntax.table(_BESIDE))).on(self.connection)

@@ -32,12 +32,12 @@ _starting = threading.Lock()
 
 
 @dataclass
-class Worker:
+class TaskDatabase:
     database: Connection
     settings: dict[str, object] = field(default_factory=dict)
 
 
-_idle: list[Worker] = []
+_idle: list[TaskDatabase] = []
 
 
 def sealed() -> Connection:
@@ -48,7 +48,7 @@ def sealed() -> Connection:
 
 @contextmanager
 def working(
-    spill: Path, memory_bytes: int, threads: int = 1, *, lossless: bool = False
+    directory: Path, memory_bytes: int, threads: int = 1, *, lossless: bool = False
 ) -> Iterator[Connection]:
     """A connection to an instance that nobody else uses meanwhile.
 
@@ -57,10 +57,10 @@ def working(
     try:
         worker = _idle.pop()
     except IndexError:
-        worker = Worker(_connect({}))
+        worker = TaskDatabase(_connect({}))
         run(worker.database, "SET GLOBAL parquet_metadata_cache = true")
     wanted = {
-        "temp_directory": str(spill / "spill"),
+        "temp_directory": str(directory / "spill"),
         "memory_limit": f"{memory_bytes}B",
         "threads": threads,
         "arrow_lossless_conversion": lossless,
@@ -74,7 +74,7 @@ def working(
         with worker.database.cursor() as connection:
             yield connection
         # One that has spilled cannot be given another directory.
-        has_spilled = (spill / "spill").exists()
+        has_spilled = (directory / "spill").exists()
         is_reusable = not has_spilled and _held_bytes(worker.database) <= _MOST_IDLE_BYTES
     finally:
         if is_reusable:

@@ -21,7 +21,7 @@ def task_database(
     if context.memory_bytes is not None:
         memory_bytes = int(context.memory_bytes * _COUNTED_SHARE)
     with (
-        scratch(context, commit) as spill,
-        working(spill, memory_bytes, threads, lossless=lossless) as connection,
+        scratch(context, commit) as directory,
+        working(directory, memory_bytes, threads, lossless=lossless) as connection,
     ):
         yield connection

@@ -13,7 +13,7 @@ from cohabit.query.duck.databases import failure
 _FROM_DUCKDB = re.compile(r"[\w ]+ Error: ")
 
 
-class Faults:
+class DeferredErrors:
     """DuckDB turns what a callback raises into text. This keeps the error itself."""
 
     def __init__(self) -> None:
@@ -40,21 +40,21 @@ class Faults:
             raise self._first or failure(what, error) from None
 
 
-class Stream:
+class ArrowStream:
     """It can be scanned any number of times."""
 
     def __init__(
         self,
         schema: pa.Schema,
         tables: Callable[[], Iterable[pa.Table]],
-        faults: Faults | None = None,
+        faults: DeferredErrors | None = None,
     ) -> None:
         self._schema = schema
         self._tables = tables
-        self._faults = faults or Faults()
+        self._faults = faults or DeferredErrors()
 
     @classmethod
-    def of(cls, table: pa.Table) -> "Stream":
+    def of(cls, table: pa.Table) -> "ArrowStream":
         return cls(table.schema, lambda: [table])
 
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:

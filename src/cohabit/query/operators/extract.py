@@ -14,8 +14,8 @@ from cohabit.common.names import Names
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.operators.join.columns import checked_filter
-from cohabit.query.plan import Plan, Side
-from cohabit.tables.read.run_filter import Selection
+from cohabit.query.plan import BucketPlan, PlanInput
+from cohabit.tables.read.run_filter import RunFilter
 from cohabit.tables.read.scan import Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.read.snapshot import Snapshot, marked
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 def plan_extract(
     layer: Snapshot, bbox: str | Sequence[float] | None, columns: Names | None, where: str | None
-) -> Plan:
+) -> BucketPlan:
     schema, time = marked(layer.schema, layer.space), layer.record.time
     box, condition = _box(bbox), checked_filter("--where", where, schema)
     chosen = (
@@ -37,13 +37,13 @@ def plan_extract(
     if not chosen:
         raise UsageError("--columns names no column")
     used = {*chosen, *(condition.columns if condition else []), *([GEOMETRY] if box else [])}
-    selection = Selection(box=box)
+    selection = RunFilter(box=box)
     if condition is not None and time is not None:
         selection &= condition.times(schema.field(time))
-    side = Side(layer, pa.schema(f for f in schema if f.name in used), (), selection)
+    side = PlanInput(layer, pa.schema(f for f in schema if f.name in used), (), selection)
     compute = partial(_extracted, box, condition, chosen)
     result = pa.schema(map(schema.field, chosen))
-    return Plan("extracting", [side], compute, result, (), time, merges_runs=False)
+    return BucketPlan("extracting", [side], compute, result, (), time, merges_runs=False)
 
 
 def _box(given: str | Sequence[float] | None) -> Box | None:

@@ -9,18 +9,18 @@ from cohabit.common.column_types import conform
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.align import check_keys_match, keyed_side
-from cohabit.query.plan import Plan, Side
+from cohabit.query.plan import BucketPlan, PlanInput
 from cohabit.tables.layout.ordering import key_codes, stable_order
 from cohabit.tables.read.scan import Scan, joined, read_whole
 from cohabit.tables.read.snapshot import Snapshot
 
 
-def plan_map(function: Callable[..., Any], tables: Sequence[Snapshot]) -> Plan:
+def plan_map(function: Callable[..., Any], tables: Sequence[Snapshot]) -> BucketPlan:
     if not callable(function) or not tables:
         raise UsageError("map_buckets takes a function, and then the names of one or more tables")
     first = next((table for table in tables if not table.is_everywhere), tables[0])
     sides = [
-        Side(
+        PlanInput(
             table,
             table.schema,
             table.record.key,
@@ -33,7 +33,7 @@ def plan_map(function: Callable[..., Any], tables: Sequence[Snapshot]) -> Plan:
     check_keys_match([side for side in sides if not side.is_broadcast])
     times = [table.record.time for table in tables]
     call = partial(_call, function, times)
-    return Plan("mapping", sides, call, None, first.record.key, first.record.time)
+    return BucketPlan("mapping", sides, call, None, first.record.key, first.record.time)
 
 
 def _is_beside(layer: Snapshot, first: Snapshot) -> bool:
@@ -53,10 +53,10 @@ def _call(
         if len(scan.runs) > 1 and sorted_by:
             table = table.take(arrays.arrow(stable_order(key_codes(sorted_by))))
         tables.append(conform(table, scan.schema))
-    yield Returned(function(*tables))
+    yield ReturnValue(function(*tables))
 
 
-class Returned:
+class ReturnValue:
     """Wraps what the function gave, which may be of any type."""
 
     def __init__(self, value: Any) -> None:

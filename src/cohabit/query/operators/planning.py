@@ -13,7 +13,7 @@ from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.align import check_keys_match, keyed_side, selection_of
 from cohabit.query.operators.interface import Events, OperatorTask
 from cohabit.query.operators.registry import OPERATORS
-from cohabit.query.plan import Plan
+from cohabit.query.plan import BucketPlan
 from cohabit.tables.read.run_filter import ALL
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.slices import HotKey, key_slices
@@ -24,7 +24,7 @@ _TABLE_COLUMN = "source_table"
 
 def plan_operator(
     name: str, tables: Sequence[Snapshot], where: str | None, options: Mapping[str, Any]
-) -> Plan:
+) -> BucketPlan:
     kind = OPERATORS[name]
     _check_tables(name, tables)
     check_keys_match([keyed_side(table, [], table.record.key) for table in tables])
@@ -73,7 +73,9 @@ def plan_operator(
         commit=tables[0].view.commit,
     )
     task = operator.bind(events)
-    return Plan(kind.activity, sides, partial(_run, events, task), task.schema, key, task.time)
+    return BucketPlan(
+        kind.activity, sides, partial(_run, events, task), task.schema, key, task.time
+    )
 
 
 def _run(

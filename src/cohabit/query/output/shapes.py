@@ -37,10 +37,10 @@ def with_wkt(columns: Sequence[str], table: pa.Table) -> pa.Table:
 def spelled(shapes: Column, function: str = "st_astext") -> pa.Array:
     """By DuckDB, which keeps every digit."""
     from cohabit.query.duck.databases import sealed
-    from cohabit.query.duck.streams import Faults, Stream
+    from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 
-    rows = Stream.of(pa.table([arrays.decoded(shapes).cast(pa.binary())], ["shape"]))
-    with Faults().raised("a shape"), sealed() as connection:
+    rows = ArrowStream.of(pa.table([arrays.decoded(shapes).cast(pa.binary())], ["shape"]))
+    with DeferredErrors().raised("a shape"), sealed() as connection:
         sql = f"SELECT {function}(st_geomfromwkb(shape))::text FROM shapes"
         return arrays.contiguous(connection.register("shapes", rows).sql(sql).to_arrow_table()[0])
 

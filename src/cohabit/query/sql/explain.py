@@ -15,7 +15,7 @@ from cohabit.query.sql.execute.tasks import (
     stored_scans,
     whole_view,
 )
-from cohabit.query.sql.rules.fragments import Read
+from cohabit.query.sql.rules.fragments import TableScan
 from cohabit.query.sql.rules.planner import QueryPlan
 from cohabit.tables.read.snapshot import by_bucket
 
@@ -72,24 +72,26 @@ def explain(cluster: Cluster, plan: QueryPlan, slots: int | None) -> Explanation
 
     for fragment in plan.fragments:
         scans = list(map(_scans, fragment.reads))
-        tasks = fragment_tasks(fragment, scans, is_last=plan.last is None, slots=slots)
+        tasks = fragment_tasks(
+            fragment, scans, is_final=plan.coordinator_query is None, slots=slots
+        )
         steps.append(
             Step(
                 name=f"{fragment.name}, in {counted(len(tasks), 'task')}",
-                sql=(fragment.shortcut or fragment.bound).sql.text,
+                sql=(fragment.summary_query or fragment.bound).sql.text,
                 tasks=len(tasks),
                 local_tasks=sum(is_local(task.files) for task in tasks),
                 reads=[each for read in fragment.reads for each in _tables(read)],
             )
         )
-    if plan.last is not None:
-        files = files_of(list(map(whole_view, plan.last_reads)))
+    if plan.coordinator_query is not None:
+        files = files_of(list(map(whole_view, plan.coordinator_scans)))
         is_here = bool(files) and is_local(files) and not cluster.engine.is_distributed
-        reads = [each for read in plan.last_reads for each in _tables(read)]
+        reads = [each for read in plan.coordinator_scans for each in _tables(read)]
         steps.append(
             Step(
                 name="result",
-                sql=plan.last.text,
+                sql=plan.coordinator_query.text,
                 tasks=int(bool(files)),
                 local_tasks=int(is_here),
                 reads=reads,
@@ -99,7 +101,7 @@ def explain(cluster: Cluster, plan: QueryPlan, slots: int | None) -> Explanation
     return Explanation(plan.tier, plan.refusals, tasks_in_all, local, steps)
 
 
-def _scans(read: Read) -> ByBucket:
+def _scans(read: TableScan) -> ByBucket:
     """An operator's tables that would be shuffled count with their files where they are now."""
     if read.source.operator is None:
         return stored_scans(read)
@@ -111,7 +113,7 @@ def _scans(read: Read) -> ByBucket:
     return scans
 
 
-def _tables(read: Read) -> list[TableRead]:
+def _tables(read: TableScan) -> list[TableRead]:
     source, wanted = read.source, [(read.source.table, read.selection)]
     if source.operator is not None:
         buckets = source.table.record.group.buckets

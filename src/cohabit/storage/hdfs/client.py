@@ -24,7 +24,7 @@ class DataNode(NamedTuple):
     free_bytes: int
 
 
-class Status(NamedTuple):
+class FileStatus(NamedTuple):
     size: int
     version: tuple[int, int]
     """It changes when the file does."""
@@ -69,10 +69,10 @@ class Client:
                 return None
             raise
 
-    def status(self, path: str) -> Status:
+    def status(self, path: str) -> FileStatus:
         with self._asking():
             found = self._fs.getFileStatus(_path(path))
-            return Status(
+            return FileStatus(
                 int(found.getLen()), (int(found.getModificationTime()), int(found.getFileId()))
             )
 

@@ -19,7 +19,7 @@ _NANOSECONDS_A_DAY = 86_400 * 10**9
 
 
 @dataclass
-class Drift:
+class SchemaEvolution:
     """Two widenings hold only within a range: integers to floats, and times to finer units.
 
     So the least and greatest value of each such column is kept, times in nanoseconds.

@@ -15,7 +15,7 @@ from cohabit.files.runtime.cluster import scratch_directory
 from cohabit.ingest.input import Batch, Input
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.rejects import Rejects
-from cohabit.tables.layout.schema_evolution import Drift
+from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.publish import Publisher
 from cohabit.tables.write.staging import HashBuffer, NewLayerBuffer, RowBuffer, StagedRows
 
@@ -26,7 +26,7 @@ class StagedBatch:
 
     rows: StagedRows | None
     """None if the table has all of the input already."""
-    drift: Drift
+    evolution: SchemaEvolution
     contents: Sequence[Content]
     skipped: int
     rejects: Rejects
@@ -76,7 +76,7 @@ class LocalReader:
                 self.input.rejects.clear()
                 rows.close()
             # A stream's rows are now only in the buffer.
-            elif (frame := rows.as_input(batch.drift.schema)) is not None:
+            elif (frame := rows.as_input(batch.evolution.schema)) is not None:
                 self.input.frame = frame
             else:
                 self._kept = batch, rows
@@ -87,13 +87,15 @@ class LocalReader:
         self._stack.close()
 
     def _read(self, publisher: Publisher) -> tuple[StagedBatch, RowBuffer]:
-        target, shaper = publisher.target, None
+        target, geometry_converter = publisher.target, None
         if target.is_layer:
             need_geo("a spatial layer")
-            from cohabit.ingest.geo.shaper import Shaper
+            from cohabit.ingest.geo.shaper import GeometryConverter
 
             space = target.group and target.group.space
-            shaper = Shaper(self._options, target.expected, [space.crs] if space else [])
+            geometry_converter = GeometryConverter(
+                self._options, target.expected, [space.crs] if space else []
+            )
         source = self.input
         self.progress("checking", 0)
         batch = Batch(
@@ -101,27 +103,27 @@ class LocalReader:
             target.expected,
             publisher.loaded,
             is_replacing=publisher.is_replacing,
-            shaper=shaper,
+            geometry_converter=geometry_converter,
         )
         self.known = batch.known
         while True:
-            drift = publisher.new_drift()
+            evolution = publisher.new_evolution()
             rows = (
                 self.new_layer_buffer(self._scratch)
-                if shaper
+                if geometry_converter
                 else HashBuffer(target, self._scratch)
             )
             self._stack.callback(rows.close)
             if batch.is_empty:
-                return StagedBatch(None, drift, [], batch.skipped, source.rejects), rows
+                return StagedBatch(None, evolution, [], batch.skipped, source.rejects), rows
             for piece in batch.pieces():
-                drift.add_rows(piece.table, piece.source)
+                evolution.add_rows(piece.table, piece.source)
                 rows.add(piece.table, piece.share_done)
                 self.progress("reading", piece.share_done or 0)
             if batch.is_final():
                 break
             rows.close()
-        if shaper is not None:
-            shaper.report()
-        rows.finish(None if shaper is None else shaper.crs)
-        return StagedBatch(rows, drift, batch.contents, batch.skipped, source.rejects), rows
+        if geometry_converter is not None:
+            geometry_converter.report()
+        rows.finish(None if geometry_converter is None else geometry_converter.crs)
+        return StagedBatch(rows, evolution, batch.contents, batch.skipped, source.rejects), rows

@@ -14,23 +14,23 @@ from cohabit.catalog.records import Content
 from cohabit.common.feedback import Progress
 from cohabit.errors import StoreError
 from cohabit.files.runtime.cluster import Cluster, open_cluster
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
-from cohabit.ingest.options import Expected, ReadOptions
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.survey import Ledger
 from cohabit.ingest.type_evidence import pooled
 from cohabit.ingest.urls import RemoteFile, remote_files
 from cohabit.tables.layout.bucket_count import choose_buckets
-from cohabit.tables.layout.schema_evolution import Drift
+from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.load import node_share
 from cohabit.tables.load.local_reader import StagedBatch
-from cohabit.tables.load.node_share import Planned, Rejected, Share
+from cohabit.tables.load.node_share import NodeShare, RejectedRows, SharePlan
 from cohabit.tables.publish import Publisher
-from cohabit.tables.shuffle.exchange import Exchange, Stashed, exchanging
+from cohabit.tables.shuffle.exchange import Exchange, ShuffleBlock, exchanging
 from cohabit.tables.write.staging import HashedRows
 
 Output = TypeVar("Output")
-Step = Callable[[Share, TaskContext], Iterable[Output]]
+Step = Callable[[NodeShare, TaskContext], Iterable[Output]]
 """Runs on a node, with that node's share."""
 
 
@@ -56,14 +56,14 @@ class NodeReader:
             plans = _planned(shares, publisher.loaded).values()
             contents = [content for plan in plans for content in plan.contents]
             self.known = [content for plan in plans for content in plan.known]
-            staged, drift = None, publisher.new_drift()
+            staged, evolution = None, publisher.new_evolution()
             if contents:
                 size = sum(plan.memory_bytes for plan in plans)
                 buckets = target.buckets or choose_buckets(size, target.nodes)
                 rows = stack.enter_context(exchanging(cluster, target.expected.key, buckets))
-                staged, drift = HashedRows(rows), _read(shares, rows, publisher, rejects)
+                staged, evolution = HashedRows(rows), _read(shares, rows, publisher, rejects)
             shares.close()
-            yield StagedBatch(staged, drift, contents, sum(p.skipped for p in plans), rejects)
+            yield StagedBatch(staged, evolution, contents, sum(p.skipped for p in plans), rejects)
 
 
 class _Shares:
@@ -75,7 +75,7 @@ class _Shares:
         self._name = secrets.token_hex(8)
         self.files = _divided(files, cluster)
 
-    def download(self, options: ReadOptions, expected: Expected) -> None:
+    def download(self, options: ReadOptions, expected: TableConstraints) -> None:
         start = partial(node_share.download, self._name, options, expected)
         list(self._run("downloading", {n: partial(start, own) for n, own in self.files.items()}))
 
@@ -87,9 +87,12 @@ class _Shares:
         return self._run(stage, in_share)
 
     def ask(
-        self, stage: str, question: Callable[[Share], Output], nodes: Iterable[str] | None = None
+        self,
+        stage: str,
+        question: Callable[[NodeShare], Output],
+        nodes: Iterable[str] | None = None,
     ) -> dict[str, Output]:
-        def step(own: Share, context: TaskContext) -> list[Output]:
+        def step(own: NodeShare, context: TaskContext) -> list[Output]:
             return [question(own)]
 
         return dict(self.stream(stage, dict.fromkeys(self.files if nodes is None else nodes, step)))
@@ -104,7 +107,7 @@ class _Shares:
         self, stage: str, work: Mapping[str, Callable[[TaskContext], Iterator[Output]]]
     ) -> Iterator[tuple[str, Output]]:
         tasks = [Task(partial(_tagged, each), only_on=node) for node, each in work.items()]
-        return run_tasks(self._cluster, tasks, Tally(), partial(self._progress, stage))
+        return run_tasks(self._cluster, tasks, TaskMetrics(), partial(self._progress, stage))
 
 
 def _tagged(
@@ -130,10 +133,10 @@ def _divided(files: Sequence[RemoteFile], cluster: Cluster) -> dict[str, list[Re
     return shares
 
 
-def _planned(shares: _Shares, loaded: list[Content]) -> dict[str, Planned]:
+def _planned(shares: _Shares, loaded: list[Content]) -> dict[str, SharePlan]:
     """A file may be a copy, or a grown copy, of one in another share. Then it is planned again."""
-    plans = shares.ask("checking", partial(Share.plan, loaded=loaded))
-    again: dict[str, Planned] = {}
+    plans = shares.ask("checking", partial(NodeShare.plan, loaded=loaded))
+    again: dict[str, SharePlan] = {}
     earlier: set[bytes] = set()
     for node, plan in plans.items():
         # Of equal files, the first share's is loaded.
@@ -148,16 +151,18 @@ def _planned(shares: _Shares, loaded: list[Content]) -> dict[str, Planned]:
         }
         if prefixes:
             again |= shares.ask(
-                "checking", partial(Share.plan, loaded=[*loaded, *prefixes]), [node]
+                "checking", partial(NodeShare.plan, loaded=[*loaded, *prefixes]), [node]
             )
         earlier |= its_own
     return plans | again
 
 
-def _read(shares: _Shares, rows: Exchange, publisher: Publisher, rejects: Rejects) -> Drift:
+def _read(
+    shares: _Shares, rows: Exchange, publisher: Publisher, rejects: Rejects
+) -> SchemaEvolution:
     """Pool what the nodes have learned about the types, until none has to read again."""
-    blocks: dict[str, list[Stashed]] = {}
-    drifts: dict[str, Drift] = {}
+    blocks: dict[str, list[ShuffleBlock]] = {}
+    evolutions: dict[str, SchemaEvolution] = {}
     stale, known = list(shares.files), None
     with ExitStack() as stack:
         rejected: dict[str, Rejects] = {}
@@ -165,23 +170,27 @@ def _read(shares: _Shares, rows: Exchange, publisher: Publisher, rejects: Reject
             for node in stale:
                 blocks[node], rejected[node] = [], rejects.part()
                 stack.callback(rejected[node].clear)
-            read = partial(Share.read, stash=rows.stash, drift=publisher.new_drift())
+            read = partial(
+                NodeShare.read,
+                shuffle_writer=rows.shuffle_writer,
+                evolution=publisher.new_evolution(),
+            )
             for node, output in shares.stream("reading", dict.fromkeys(stale, read)):
-                if isinstance(output, Stashed):
+                if isinstance(output, ShuffleBlock):
                     blocks[node].append(output)
-                elif isinstance(output, Rejected):
+                elif isinstance(output, RejectedRows):
                     rejected[node].keep(*output)
                 else:
-                    drifts[node] = output
-            before, known = known, pooled(shares.ask("reading", Share.tell).values())
+                    evolutions[node] = output
+            before, known = known, pooled(shares.ask("reading", NodeShare.tell).values())
             if not stale and known == before:
                 break
-            answers = shares.ask("reading", partial(Share.learn, knowledge=known))
+            answers = shares.ask("reading", partial(NodeShare.learn, evidence=known))
             stale = [node for node, must_read_again in answers.items() if must_read_again]
-        shares.ask("reading", Share.finish)
-        drift = publisher.new_drift()
+        shares.ask("reading", NodeShare.finish)
+        evolution = publisher.new_evolution()
         for node, files in shares.files.items():
             rows.blocks += blocks[node]
-            drift.add(drifts[node].schema, drifts[node].extents, files[0].name)
+            evolution.add(evolutions[node].schema, evolutions[node].extents, files[0].name)
             rejects.append(rejected[node])
-    return drift
+    return evolution

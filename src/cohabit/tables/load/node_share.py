@@ -12,58 +12,58 @@ from cohabit.errors import LostWorkError, NodeError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.ingest.chunk import BadRow
 from cohabit.ingest.input import Batch, Input
-from cohabit.ingest.options import Expected, ReadOptions
+from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.rejects import Rejects
-from cohabit.ingest.type_evidence import Knowledge
+from cohabit.ingest.type_evidence import TypeEvidence
 from cohabit.ingest.urls import RemoteFile
-from cohabit.tables.layout.schema_evolution import Drift
-from cohabit.tables.shuffle.exchange import Stash, Stashed
+from cohabit.tables.layout.schema_evolution import SchemaEvolution
+from cohabit.tables.shuffle.exchange import ShuffleBlock, ShuffleWriter
 
 Output = TypeVar("Output")
 
 
-class Planned(NamedTuple):
+class SharePlan(NamedTuple):
     contents: list[Content]
     skipped: int
     memory_bytes: int
     known: list[Content]
 
 
-class Rejected(NamedTuple):
+class RejectedRows(NamedTuple):
     source: str
     rows: list[BadRow]
 
 
-class Share:
-    def __init__(self, source: Input, expected: Expected) -> None:
+class NodeShare:
+    def __init__(self, source: Input, expected: TableConstraints) -> None:
         self._source = source
         self._expected = expected
 
-    def plan(self, loaded: Sequence[Content]) -> Planned:
+    def plan(self, loaded: Sequence[Content]) -> SharePlan:
         self._batch = Batch(self._source, self._expected, loaded, is_replacing=False)
         batch = self._batch
-        return Planned(batch.contents, batch.skipped, batch.memory_bytes, batch.known)
+        return SharePlan(batch.contents, batch.skipped, batch.memory_bytes, batch.known)
 
     def read(
-        self, context: TaskContext, stash: Stash, drift: Drift
-    ) -> Iterator[Stashed | Rejected | Drift]:
+        self, context: TaskContext, shuffle_writer: ShuffleWriter, evolution: SchemaEvolution
+    ) -> Iterator[ShuffleBlock | RejectedRows | SchemaEvolution]:
         def tables() -> Iterator[pa.Table]:
             for piece in self._batch.pieces():
-                drift.add_rows(piece.table, piece.source)
+                evolution.add_rows(piece.table, piece.source)
                 yield piece.table
 
-        for block in stash(tables(), context):
+        for block in shuffle_writer(tables(), context):
             yield block
             yield from self._take_rejected()
         yield from self._take_rejected()
-        yield drift
+        yield evolution
 
-    def tell(self) -> Knowledge:
-        return self._batch.knowledge()
+    def tell(self) -> TypeEvidence:
+        return self._batch.evidence()
 
-    def learn(self, knowledge: Knowledge) -> bool:
+    def learn(self, evidence: TypeEvidence) -> bool:
         """Whether what it has read must be read again."""
-        self._batch.learn(knowledge)
+        self._batch.learn(evidence)
         return self._batch.must_read_again()
 
     def finish(self) -> None:
@@ -72,19 +72,19 @@ class Share:
     def close(self) -> None:
         self._source.close()
 
-    def _take_rejected(self) -> list[Rejected]:
+    def _take_rejected(self) -> list[RejectedRows]:
         rejects = self._source.rejects
-        return rejects.take() if isinstance(rejects, _Forwarded) else []
+        return rejects.take() if isinstance(rejects, _ForwardedRejects) else []
 
 
-_held: dict[str, Share] = {}
+_shares: dict[str, NodeShare] = {}
 """The shares of the loads that are under way in this process."""
 
 
 def download(
     name: str,
     options: ReadOptions,
-    expected: Expected,
+    expected: TableConstraints,
     files: list[RemoteFile],
     context: TaskContext,
 ) -> Iterator[None]:
@@ -92,42 +92,42 @@ def download(
         scratch = context.storage.local_path(context.node, "")
     except NodeError:
         scratch = Path(gettempdir())
-    rejects = _Forwarded(None, scratch) if options.rejects else Rejects(None, scratch)
+    rejects = _ForwardedRejects(None, scratch) if options.rejects else Rejects(None, scratch)
     source = Input(None, options, scratch, [], rejects)
-    _held[name] = Share(source, expected)
+    _shares[name] = NodeShare(source, expected)
     for file in files:
         source.add_remote(file)
         yield None
 
 
 def in_share(
-    name: str, step: Callable[[Share, TaskContext], Iterable[Output]], context: TaskContext
+    name: str, step: Callable[[NodeShare, TaskContext], Iterable[Output]], context: TaskContext
 ) -> Iterator[Output]:
-    if name not in _held:
+    if name not in _shares:
         raise LostWorkError(f"the worker on {context.node} was restarted")
-    yield from step(_held[name], context)
+    yield from step(_shares[name], context)
 
 
 def drop(name: str, context: TaskContext) -> Iterator[None]:
-    if name in _held:
-        _held.pop(name).close()
+    if name in _shares:
+        _shares.pop(name).close()
     yield None
 
 
-class _Forwarded(Rejects):
+class _ForwardedRejects(Rejects):
     """The file of bad rows is on the driver."""
 
     def __init__(self, path: Path | None, scratch: Path) -> None:
         super().__init__(path, scratch)
-        self._waiting: list[Rejected] = []
+        self._waiting: list[RejectedRows] = []
 
     def keep(self, source: str, rows: list[BadRow]) -> None:
-        self._waiting.append(Rejected(source, rows))
+        self._waiting.append(RejectedRows(source, rows))
 
     @property
     def is_keeping(self) -> bool:
         return True
 
-    def take(self) -> list[Rejected]:
+    def take(self) -> list[RejectedRows]:
         taken, self._waiting = self._waiting, []
         return taken

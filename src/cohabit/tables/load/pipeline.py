@@ -21,13 +21,13 @@ from cohabit.tables.load.local_reader import BatchReader, LocalReader
 from cohabit.tables.load.refill import refill
 from cohabit.tables.maintain.compaction import compact_after_load
 from cohabit.tables.publish import LoadReport, Publisher
-from cohabit.tables.write.request import Request
+from cohabit.tables.write.request import LoadRequest
 from cohabit.tables.write.staging import NewLayerBuffer
 
 
 def load(
     directory: Path,
-    request: Request,
+    request: LoadRequest,
     given: Any,
     options: ReadOptions,
     progress: Progress,
@@ -64,5 +64,5 @@ def _attempt(publisher: Publisher, reader: BatchReader) -> LoadReport:
         if batch.rows is None:
             return publisher.nothing_new(batch.skipped)
         publisher.check_rows(batch.rows.has_rows, batch.rejects)
-        report = publisher.publish(batch.rows, batch.drift, batch.contents, batch.rejects.save)
+        report = publisher.publish(batch.rows, batch.evolution, batch.contents, batch.rejects.save)
         return replace(report, rejected_rows=batch.rejects.count, skipped_inputs=batch.skipped)

@@ -26,15 +26,15 @@ from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.read_view import viewing
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.ingest.input import Batch
-from cohabit.ingest.options import Expected
+from cohabit.ingest.options import TableConstraints
 from cohabit.tables.load.local_reader import LocalReader
 from cohabit.tables.read.snapshot import Snapshot
 from cohabit.tables.rewrite import changed_meanwhile, own_rows, swap
 from cohabit.tables.shuffle.blocks import SLOT, bucket_numbers
 from cohabit.tables.shuffle.partitioner import Partitioner
-from cohabit.tables.write.run_writer import Layout, write_runs
+from cohabit.tables.write.run_writer import RunLayout, write_runs
 from cohabit.tables.write.staging import write_layer
-from cohabit.tables.write.writes import Writes, writing
+from cohabit.tables.write.writes import GroupWrite, writing
 
 _MOST_NAMED = 5
 
@@ -128,7 +128,7 @@ class _Refill:
         self._new_layer_buffer = reader.new_layer_buffer
         self._progress = reader.progress
         record = table.record
-        self._expected = Expected(
+        self._expected = TableConstraints(
             record.key, record.time, record.group.key_kinds, table.schema, record.shape_options
         )
         self._batches: dict[int, Batch] = {}
@@ -186,13 +186,18 @@ class _Refill:
                 self._table.record.group.space,
                 self._source.as_read(load.read_options or {}),
             )
-            shaper = None
+            geometry_converter = None
             if space is not None:
-                from cohabit.ingest.geo.shaper import Shaper
+                from cohabit.ingest.geo.shaper import GeometryConverter
 
-                shaper = Shaper(source.options, self._expected, [space.crs])
+                geometry_converter = GeometryConverter(source.options, self._expected, [space.crs])
             self._batches[load.number] = Batch(
-                source, self._expected, before, is_replacing=True, shaper=shaper, only=load.contents
+                source,
+                self._expected,
+                before,
+                is_replacing=True,
+                geometry_converter=geometry_converter,
+                only=load.contents,
             )
         return self._batches[load.number]
 
@@ -205,7 +210,9 @@ class _Refill:
                     self._progress("reading", 0)
                 yield from ((load, piece.table) for piece in batch.pieces() if piece.table.num_rows)
 
-    def _write_buckets(self, writes: Writes, spans: list[_Span]) -> list[tuple[_Span, list[Run]]]:
+    def _write_buckets(
+        self, writes: GroupWrite, spans: list[_Span]
+    ) -> list[tuple[_Span, list[Run]]]:
         record, counts = self._table.record, Counter[int]()
         scratch = scratch_directory(self._cluster.directory)
         with closing(Partitioner([SLOT], lambda _: max(1, len(spans)), scratch)) as rows:
@@ -219,7 +226,7 @@ class _Refill:
                 table = table.append_column(SLOT, arrays.arrow(slots))
                 rows.add(table.filter(arrays.arrow(slots >= 0)), None)
             rows.finish()
-            layout = Layout(self._table.schema, record.key, record.time)
+            layout = RunLayout(self._table.schema, record.key, record.time)
             exact = {n: span for n, span in enumerate(spans) if self._is_exact(span, counts[n])}
             if not exact:
                 return []
@@ -241,7 +248,7 @@ class _Refill:
             written.append((span, own))
         return written
 
-    def _write_layer(self, writes: Writes, spans: list[_Span]) -> list[tuple[_Span, list[Run]]]:
+    def _write_layer(self, writes: GroupWrite, spans: list[_Span]) -> list[tuple[_Span, list[Run]]]:
         if not spans:
             return []
         tables = (table for _, table in self._rows(spans))
@@ -256,7 +263,7 @@ class _Refill:
             self._inexact[reason] += span.lost_rows
         return rows == span.rows
 
-    def _publish(self, writes: Writes, written: list[tuple[_Span, list[Run]]]) -> None:
+    def _publish(self, writes: GroupWrite, written: list[tuple[_Span, list[Run]]]) -> None:
         name, new = self._table.record.name, []
         for span, runs in written:
             places = [*(run.position or 0 for run in span.runs), *(h.position for h in span.holes)]

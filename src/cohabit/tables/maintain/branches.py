@@ -24,12 +24,12 @@ from cohabit.common.units import counted
 from cohabit.errors import ConflictError, InputError, StoreError
 from cohabit.files import branches
 from cohabit.files.commit import continuity, journal
-from cohabit.files.commit.entries import Entries
+from cohabit.files.commit.entries import JournalListing
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.read_view import View, viewing
+from cohabit.files.runtime.read_view import ReadView, viewing
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.ingest.survey import Ledger
-from cohabit.tables.layout.schema_evolution import Drift
+from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.maintain.drop import drop
 from cohabit.tables.read.snapshot import Snapshot, schema_of
 from cohabit.tables.rewrite import Rewrite, changed_meanwhile, own_rows, write_rewrites
@@ -37,7 +37,7 @@ from cohabit.tables.write.target import new_group
 from cohabit.tables.write.writes import writing
 
 
-class _Side(NamedTuple):
+class _BranchTable(NamedTuple):
     """A table as one branch has it, with the versions that only that branch has."""
 
     record: TableRecord
@@ -46,7 +46,7 @@ class _Side(NamedTuple):
     changed: Sequence[Version]
 
 
-class _Copy(NamedTuple):
+class _RunsToCopy(NamedTuple):
     """Runs of either branch, and the table of this one that they are to go to."""
 
     record: TableRecord
@@ -61,7 +61,7 @@ def bring_back(force: bool, progress: Progress, cluster: Cluster) -> None:
     states = cluster.probe()
     foreign = continuity.search(cluster, states).positions
     failures: list[StoreError] = []
-    for other, passed in continuity.branches(Entries(cluster.storage, states), foreign):
+    for other, passed in continuity.branches(JournalListing(cluster.storage, states), foreign):
         cluster = branches.with_nodes_of(cluster, other)
         with journal.changing(cluster) as db:
             # What the other branch has brought back from a third one must not come twice.
@@ -109,7 +109,7 @@ def _bring_table(
         with journal.changing(cluster) as db:
             changes.mark_settled(db, settled)
         return
-    copy = _Copy(theirs.record, theirs.runs, theirs.contents, is_added=False)
+    copy = _RunsToCopy(theirs.record, theirs.runs, theirs.contents, is_added=False)
     if own:
         renamed = copy._replace(record=replace(theirs.record, name=_free_name(cluster, name)))
         copy = (ours and _merged(cluster, ours, theirs, progress)) or renamed
@@ -124,14 +124,16 @@ def _bring_table(
     )
 
 
-def _side(db: Transaction, name: str, changed: Sequence[Version]) -> _Side | None:
+def _side(db: Transaction, name: str, changed: Sequence[Version]) -> _BranchTable | None:
     if (record := catalog.find_table(db, name)) is None:
         return None
     runs = catalog.runs(db, record, file_catalog.commit_count(db), with_copies=True)
-    return _Side(record, runs, catalog.contents(db, name), changed)
+    return _BranchTable(record, runs, catalog.contents(db, name), changed)
 
 
-def _merged(cluster: Cluster, ours: _Side, theirs: _Side, progress: Progress) -> _Copy | None:
+def _merged(
+    cluster: Cluster, ours: _BranchTable, theirs: _BranchTable, progress: Progress
+) -> _RunsToCopy | None:
     """One side's batches on top of the other's table, if that side has only appended."""
     # The other branch may have merged the files that both had, and deleted them.
     is_whole = not inspect(cluster, [run.file for run in ours.runs], progress, quick=True).lost
@@ -139,11 +141,11 @@ def _merged(cluster: Cluster, ours: _Side, theirs: _Side, progress: Progress) ->
         return added
     if added := _appended(ours, theirs):
         runs, contents = [*theirs.runs, *added.runs], [*theirs.contents, *added.contents]
-        return _Copy(added.record, runs, contents, is_added=False)
+        return _RunsToCopy(added.record, runs, contents, is_added=False)
     return None
 
 
-def _appended(side: _Side, base: _Side) -> _Copy | None:
+def _appended(side: _BranchTable, base: _BranchTable) -> _RunsToCopy | None:
     """The batches of `side` that `base` lacks, in a table that fits both. None if there is none."""
     record, table = side.record, base.record
     is_alike = (record.group, record.key, record.time) == (table.group, table.key, table.time)
@@ -170,15 +172,15 @@ def _appended(side: _Side, base: _Side) -> _Copy | None:
     ]
     if own_rows(runs) != sum(version.added_rows for version in new):
         return None
-    drift = Drift(())
+    evolution = SchemaEvolution(())
     try:
         for each in (table, record):
-            drift.add(schema_of(each), each.extents, each.name)
+            evolution.add(schema_of(each), each.extents, each.name)
     except InputError:
         return None
-    schema, batches = drift.schema.serialize().to_pybytes(), table.batches + len(new)
-    merged = replace(table, arrow_schema=schema, extents=drift.extents, batches=batches)
-    return _Copy(merged, runs, contents, is_added=True)
+    schema, batches = evolution.schema.serialize().to_pybytes(), table.batches + len(new)
+    merged = replace(table, arrow_schema=schema, extents=evolution.extents, batches=batches)
+    return _RunsToCopy(merged, runs, contents, is_added=True)
 
 
 def _free_name(cluster: Cluster, name: str) -> str:
@@ -189,8 +191,8 @@ def _free_name(cluster: Cluster, name: str) -> str:
 
 def _copy(
     cluster: Cluster,
-    view: View,
-    copy: _Copy,
+    view: ReadView,
+    copy: _RunsToCopy,
     last: Version | None,
     settled: Sequence[str],
     progress: Progress,

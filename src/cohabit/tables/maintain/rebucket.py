@@ -17,13 +17,13 @@ from cohabit.common.units import counted
 from cohabit.errors import InputError, UsageError
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.tables.layout.bucket_count import check_buckets, choose_buckets
-from cohabit.tables.maintain.regroup import Write, moved, regroup
+from cohabit.tables.maintain.regroup import WriteRuns, moved, regroup
 from cohabit.tables.read.snapshot import Snapshot, schema_of
 from cohabit.tables.rewrite import RewriteReport
 from cohabit.tables.shuffle.exchange import exchanging
 from cohabit.tables.write.redistribution import redistribute
-from cohabit.tables.write.run_writer import Layout, write_runs
-from cohabit.tables.write.writes import Writes
+from cohabit.tables.write.run_writer import RunLayout, write_runs
+from cohabit.tables.write.writes import GroupWrite
 
 
 def rebucket(
@@ -32,7 +32,7 @@ def rebucket(
     """With neither `buckets` nor `key_type`, the count is chosen for the group's size."""
     check_buckets(buckets)
 
-    def plan(cluster: Cluster, members: list[Snapshot]) -> tuple[Group, Write]:
+    def plan(cluster: Cluster, members: list[Snapshot]) -> tuple[Group, WriteRuns]:
         old, count = members[0].record.group, buckets
         if old.everywhere:
             raise UsageError(
@@ -49,11 +49,11 @@ def rebucket(
 
 
 def write_in_group(
-    progress: Progress, writes: Writes, table: Snapshot, runs: list[Run]
+    progress: Progress, writes: GroupWrite, table: Snapshot, runs: list[Run]
 ) -> list[Run]:
     cluster, group = writes.cluster, writes.group
     record, convert = moved(table.record, group), partial(_converted, table.owner)
-    layout = Layout(schema_of(record), record.key, record.time)
+    layout = RunLayout(schema_of(record), record.key, record.time)
     with exchanging(cluster, record.key, group.buckets) as rows:
         reading = partial(progress, f"reading {record.name}")
         redistribute(cluster, rows, table, runs, layout, convert, reading)

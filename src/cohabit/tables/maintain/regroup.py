@@ -25,14 +25,14 @@ from cohabit.files.runtime.tasks import retrying
 from cohabit.tables.read.snapshot import Snapshot, check_writable
 from cohabit.tables.rewrite import RewriteReport, changed_meanwhile, own_rows, report_of
 from cohabit.tables.write.target import new_group
-from cohabit.tables.write.writes import Writes, writing
+from cohabit.tables.write.writes import GroupWrite, writing
 
-Write = Callable[[Writes, Snapshot, list[Run]], list[Run]]
+WriteRuns = Callable[[GroupWrite, Snapshot, list[Run]], list[Run]]
 """Writes some of a table's runs into the new group."""
-Plan = Callable[[Cluster, list[Snapshot]], tuple[Group, Write]]
+ChooseGroup = Callable[[Cluster, list[Snapshot]], tuple[Group, WriteRuns]]
 
 
-def regroup(directory: Path, table: str, plan: Plan) -> RewriteReport:
+def regroup(directory: Path, table: str, plan: ChooseGroup) -> RewriteReport:
     members = [each.record.name for each in _members(open_cluster(directory), table)]
     with rewriting_lock(directory, members):
         return retrying(partial(_attempt, directory, table, plan))
@@ -49,7 +49,7 @@ def moved(record: TableRecord, group: Group) -> TableRecord:
     return replace(record, group=group, arrow_schema=serialized, extents=extents)
 
 
-def _attempt(directory: Path, table: str, plan: Plan) -> RewriteReport:
+def _attempt(directory: Path, table: str, plan: ChooseGroup) -> RewriteReport:
     cluster = open_cluster(directory)
     members = _members(cluster, table)
     for member in members:
@@ -69,7 +69,7 @@ def _attempt(directory: Path, table: str, plan: Plan) -> RewriteReport:
 
 
 class _Regrouping:
-    def __init__(self, writes: Writes, old: Group, write: Write) -> None:
+    def __init__(self, writes: GroupWrite, old: Group, write: WriteRuns) -> None:
         self._writes = writes
         self._old = old
         self._write = write

@@ -48,7 +48,7 @@ class UndoReport:
 
 
 @dataclass(frozen=True)
-class _Step:
+class _Rollback:
     """One table's way back. With no `record`, it leads to no table."""
 
     last: Version
@@ -141,7 +141,7 @@ def _undo_table(
     return _report(steps, commit, len(revived), retired)
 
 
-def _step(db: Transaction, name: str, to: int | None) -> _Step:
+def _step(db: Transaction, name: str, to: int | None) -> _Rollback:
     last = versions.latest(db, name)
     assert last is not None
     target = versions.latest(db, name, last.number - 1 if to is None else to)
@@ -157,14 +157,14 @@ def _step(db: Transaction, name: str, to: int | None) -> _Step:
         raise expired(target)
     record = None if target is None else versions.definition(db, target)
     if target is None or record is None:
-        return _Step(last, target, None, [])
+        return _Rollback(last, target, None, [])
     runs = catalog.runs(db, record, target.last_commit(db), with_copies=True)
     if own_rows(runs) != target.rows:
         raise expired(target)
-    return _Step(last, target, record, runs)
+    return _Rollback(last, target, record, runs)
 
 
-def _rest_of_rebucket(db: Transaction, step: _Step, to: int | None) -> list[_Step]:
+def _rest_of_rebucket(db: Transaction, step: _Rollback, to: int | None) -> list[_Rollback]:
     """A change that moved a whole group is taken back whole, if none of it has changed since."""
     if step.target is None or step.target.ended_by != step.last.number or step.record is None:
         return []
@@ -177,7 +177,7 @@ def _rest_of_rebucket(db: Transaction, step: _Step, to: int | None) -> list[_Ste
     return [_step(db, version.table, to) for version in others]
 
 
-def _successor(db: Transaction, step: _Step) -> Group | None:
+def _successor(db: Transaction, step: _Rollback) -> Group | None:
     """The group that the table's partners have been moved to since, if they have."""
     if step.record is None or step.target is None:
         return None
@@ -195,7 +195,7 @@ def _successor(db: Transaction, step: _Step) -> Group | None:
 
 def _rewrite(
     cluster: Cluster,
-    step: _Step,
+    step: _Rollback,
     table: Snapshot,
     group: Group,
     live: int,
@@ -222,7 +222,7 @@ def _rewrite(
     return _report([step], commit, len(new), live)
 
 
-def _finish(db: Transaction, commit: int, step: _Step, *, retypes: bool = False) -> None:
+def _finish(db: Transaction, commit: int, step: _Rollback, *, retypes: bool = False) -> None:
     name = step.last.table
     if step.record is None or step.target is None:
         catalog.drop_table(db, name, commit)
@@ -232,7 +232,7 @@ def _finish(db: Transaction, commit: int, step: _Step, *, retypes: bool = False)
     versions.record(db, name, commit, Change("undo", restores=step.target, retypes=retypes))
 
 
-def _still_last(db: Transaction, step: _Step) -> Version:
+def _still_last(db: Transaction, step: _Rollback) -> Version:
     """It is not tried again, as that would take back another change than the user meant."""
     if versions.latest(db, step.last.table) != step.last:
         raise StoreError(
@@ -264,7 +264,7 @@ def _without(files: Sequence[StoredFile], others: Sequence[StoredFile]) -> list[
     return [file for file in files if file.id not in ids]
 
 
-def _report(steps: Sequence[_Step], version: int, restored: int, removed: int) -> UndoReport:
+def _report(steps: Sequence[_Rollback], version: int, restored: int, removed: int) -> UndoReport:
     first = steps[0]
     return UndoReport(
         tables=tuple(step.last.table for step in steps),

@@ -8,7 +8,7 @@ from cohabit.common.geometry import Box
 
 
 @dataclass(frozen=True)
-class Selection:
+class RunFilter:
     buckets: frozenset[int] | None = None
     """None is all of them."""
     seconds: tuple[float, float] | None = None
@@ -16,18 +16,18 @@ class Selection:
     box: Box | None = None
     """What a run's shapes must be able to meet."""
 
-    def __and__(self, other: "Selection") -> "Selection":
+    def __and__(self, other: "RunFilter") -> "RunFilter":
         buckets = [each for each in (self.buckets, other.buckets) if each is not None]
         (first, last), (other_first, other_last) = (s.seconds or (-inf, inf) for s in (self, other))
-        return Selection(
+        return RunFilter(
             frozenset.intersection(*buckets) if buckets else None,
             (self.seconds or other.seconds) and (max(first, other_first), min(last, other_last)),
             self.box or other.box,
         )
 
-    def __or__(self, other: "Selection") -> "Selection":
+    def __or__(self, other: "RunFilter") -> "RunFilter":
         ours, theirs = self.seconds, other.seconds
-        return Selection(
+        return RunFilter(
             None if self.buckets is None or other.buckets is None else self.buckets | other.buckets,
             ours and theirs and (min(ours[0], theirs[0]), max(ours[1], theirs[1])),
         )
@@ -42,4 +42,4 @@ class Selection:
         return run.first_second <= self.seconds[1] and run.last_second >= self.seconds[0]
 
 
-ALL = Selection()
+ALL = RunFilter()

@@ -19,8 +19,8 @@ from cohabit.common import names
 from cohabit.common.geometry import GEOMETRY, Box, shape_field
 from cohabit.errors import UsageError
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.read_view import View, viewing
-from cohabit.tables.read.run_filter import Selection
+from cohabit.files.runtime.read_view import ReadView, viewing
+from cohabit.tables.read.run_filter import RunFilter
 
 AsOf = int | str | date
 """A version, or a time. One with no zone is in this machine's."""
@@ -31,7 +31,7 @@ class Snapshot:
     """Its files are looked up when a query runs, so it pays only for the buckets that it reads."""
 
     record: TableRecord
-    view: View
+    view: ReadView
     has_present_group: bool = True
     """False for an earlier version of a table that has been dropped or rebucketed since."""
 
@@ -66,12 +66,12 @@ class Snapshot:
         with self.view.read() as db:
             return catalog.runs(db, self.record, self.view.commit, buckets, with_copies=with_copies)
 
-    def selected(self, selection: Selection, *, with_copies: bool = False) -> list[Run]:
+    def selected(self, selection: RunFilter, *, with_copies: bool = False) -> list[Run]:
         runs = self.runs(selection.buckets, with_copies=with_copies)
         return [run for run in runs if selection.has(run)]
 
 
-class Tables:
+class StoreSnapshot:
     """All the tables of a store, at one commit."""
 
     def __init__(self, cluster: Cluster, as_of: AsOf | None = None) -> None:
@@ -114,7 +114,7 @@ class Tables:
 def snapshots(cluster: Cluster, tables: Sequence[str], as_of: AsOf | None = None) -> list[Snapshot]:
     """All at one commit, so that no load shows in one of them and not in another."""
     if as_of is not None:
-        return list(map(Tables(cluster, as_of).get, tables))
+        return list(map(StoreSnapshot(cluster, as_of).get, tables))
     with viewing(cluster) as (db, view):
         return [Snapshot(catalog.get_table(db, name), view) for name in tables]
 

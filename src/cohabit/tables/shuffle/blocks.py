@@ -25,7 +25,7 @@ class Block:
     bytes_a_row: float
 
 
-class Slices(Protocol):
+class BucketSlices(Protocol):
     """One bucket's rows in some blocks. It can be sent to the node that is to sort them."""
 
     @property
@@ -35,7 +35,7 @@ class Slices(Protocol):
     def read(self, storage: Storage) -> list[pa.Table]: ...
 
 
-class Bucketed(Protocol):
+class BucketedRows(Protocol):
     """All rows of a batch. Its blocks may differ in their columns and types, except the key's."""
 
     buckets: int
@@ -48,7 +48,7 @@ class Bucketed(Protocol):
     def blocks(self) -> Sequence[Block]:
         """In the order in which their rows came."""
 
-    def slices(self, bucket: int, blocks: Sequence[int]) -> Slices: ...
+    def slices(self, bucket: int, blocks: Sequence[int]) -> BucketSlices: ...
 
 
 def grouped(tables: list[pa.Table], key: Sequence[str], buckets: int) -> tuple[pa.Table, Block]:

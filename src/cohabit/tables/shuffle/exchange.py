@@ -25,14 +25,14 @@ BLOCK_BYTES = 32 * MIB
 
 
 @dataclass
-class Stashed(Block):
+class ShuffleBlock(Block):
     node: str
     path: str
     file_bounds: Int64s
 
 
 @dataclass(frozen=True)
-class Stash:
+class ShuffleWriter:
     """A task's end of an exchange."""
 
     directory: str
@@ -41,7 +41,7 @@ class Stash:
     buckets: int
     compression: str | None
 
-    def __call__(self, tables: Iterable[pa.Table], context: TaskContext) -> Iterator[Stashed]:
+    def __call__(self, tables: Iterable[pa.Table], context: TaskContext) -> Iterator[ShuffleBlock]:
         waiting: list[pa.Table] = []
         size, most_bytes = 0, min(BLOCK_BYTES, slice_bytes(context))
         for table in (table for table in tables if table.num_rows):
@@ -53,7 +53,7 @@ class Stash:
         if waiting:
             yield self._written(waiting, context)
 
-    def _written(self, tables: list[pa.Table], context: TaskContext) -> Stashed:
+    def _written(self, tables: list[pa.Table], context: TaskContext) -> ShuffleBlock:
         table, block = grouped(tables, self.key, self.buckets)
         streams = dict(bucket_streams(table, block, self.compression))
         file_bounds = np.cumsum([0, *(len(streams.get(b, b"")) for b in range(self.buckets))])
@@ -63,7 +63,7 @@ class Stash:
         for node in sorted(context.live, key=lambda node: node != context.node):
             try:
                 context.storage.write([node], path, [data], sync=False)
-                return Stashed(block.bounds, block.bytes_a_row, node, path, file_bounds)
+                return ShuffleBlock(block.bounds, block.bytes_a_row, node, path, file_bounds)
             except NodeError as failure:
                 failures.append(failure)
         raise StoreError(f"no node can take a temporary file ({failures[0]})")
@@ -72,18 +72,18 @@ class Stash:
 class Exchange:
     is_on_driver = False
 
-    def __init__(self, stash: Stash) -> None:
-        self.stash = stash
-        self.buckets = stash.buckets
-        self.blocks: list[Stashed] = []
+    def __init__(self, shuffle_writer: ShuffleWriter) -> None:
+        self.shuffle_writer = shuffle_writer
+        self.buckets = shuffle_writer.buckets
+        self.blocks: list[ShuffleBlock] = []
 
     @property
     def rows(self) -> int:
         return sum(int(block.bounds[-1]) for block in self.blocks)
 
-    def slices(self, bucket: int, blocks: Sequence[int]) -> "_Slices":
+    def slices(self, bucket: int, blocks: Sequence[int]) -> "_RemoteSlices":
         chosen = (self.blocks[index] for index in blocks)
-        return _Slices(
+        return _RemoteSlices(
             [(b.node, Range(b.path, *b.file_bounds[bucket : bucket + 2].tolist())) for b in chosen]
         )
 
@@ -95,11 +95,11 @@ def exchanging(
     """Its files are removed on exit; or by the next writer, if this process dies."""
     with working_files(cluster) as commit:
         compression = "lz4" if crosses_nodes and cluster.engine.is_distributed else None
-        yield Exchange(Stash(commit.directory, commit.token, key, buckets, compression))
+        yield Exchange(ShuffleWriter(commit.directory, commit.token, key, buckets, compression))
 
 
 @dataclass(frozen=True)
-class _Slices:
+class _RemoteSlices:
     places: list[tuple[str, Range]]
 
     @property

@@ -26,14 +26,14 @@ _SLICE_BYTES = MIB // 8
 
 
 @dataclass
-class _Held(Block):
+class _BufferedBlock(Block):
     table: pa.Table | None
     in_file: Int64s | None = None
     """For each bucket, where its rows start in the temporary file, and their bytes."""
 
 
 @dataclass(frozen=True)
-class _Slices:
+class _LocalSlices:
     """They are read when they are sent or sorted, not before."""
 
     tables: Callable[[], list[pa.Table]]
@@ -43,7 +43,7 @@ class _Slices:
         return self.tables()
 
     def __reduce__(self) -> tuple[type, tuple[Callable[[], list[pa.Table]]]]:
-        return _Slices, (partial(_taken, self.tables()),)
+        return _LocalSlices, (partial(_taken, self.tables()),)
 
 
 def _taken(tables: list[pa.Table]) -> list[pa.Table]:
@@ -65,7 +65,7 @@ class Partitioner:
         self._scratch = scratch
         self._waiting: list[tuple[pa.Table, int]] = []
         self._waiting_bytes = 0
-        self.blocks: list[_Held] = []
+        self.blocks: list[_BufferedBlock] = []
         self._file: IO[bytes] | None = None
         self._file_size = 0
         self._lock = threading.Lock()
@@ -83,8 +83,8 @@ class Partitioner:
     def finish(self) -> None:
         self._partition(1, spill=False)
 
-    def slices(self, bucket: int, blocks: Sequence[int]) -> _Slices:
-        return _Slices(lambda: [self.read(bucket, index) for index in blocks])
+    def slices(self, bucket: int, blocks: Sequence[int]) -> _LocalSlices:
+        return _LocalSlices(lambda: [self.read(bucket, index) for index in blocks])
 
     def read(self, bucket: int, index: int) -> pa.Table:
         block = self.blocks[index]
@@ -127,15 +127,15 @@ class Partitioner:
                 tables.append(waiting.pop()[0])
             yield tables
 
-    def _block(self, tables: list[pa.Table], spill: bool) -> _Held:
+    def _block(self, tables: list[pa.Table], spill: bool) -> _BufferedBlock:
         table, block = grouped(tables, self._key, self.buckets)
         if not spill:
-            return _Held(block.bounds, block.bytes_a_row, table)
+            return _BufferedBlock(block.bounds, block.bytes_a_row, table)
         in_file = np.zeros((self.buckets, 2), np.int64)
         # A slice at a time, which is written while the processor's cache still has it.
         for bucket, data in bucket_streams(table, block, None):
             in_file[bucket] = self._write(data), data.size
-        return _Held(block.bounds, block.bytes_a_row, None, in_file)
+        return _BufferedBlock(block.bounds, block.bytes_a_row, None, in_file)
 
     def _write(self, data: pa.Buffer) -> int:
         assert self._file is not None

@@ -16,9 +16,9 @@ from cohabit.common.names import Names
 from cohabit.errors import InputError
 from cohabit.files.adoption import bucket_in_name
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.tables.layout.bucket_hash import buckets_of
-from cohabit.tables.layout.schema_evolution import Drift
+from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.write.run_writer import seconds_of
 
 _FEWEST_KEYS = 20
@@ -34,7 +34,7 @@ class SparkTable:
     key: tuple[str, ...]
     time: str | None
     buckets: int
-    drift: Drift
+    evolution: SchemaEvolution
     runs: list[Run]
 
 
@@ -49,9 +49,11 @@ def described(
     """The key and the number of buckets are only in Spark's metastore, so they are tried."""
     count = buckets or 1 + max(bucket_in_name(file) or 0 for file in files)
     tasks = [Task(partial(_examined, file, key, time, count), [file]) for file in files]
-    drift, runs, fitting, distinct = Drift(()), [], [], 0
-    for run, schema, keys in run_tasks(cluster, tasks, Tally(), partial(progress, "checking")):
-        drift.add(schema, {}, run.file.path)
+    evolution, runs, fitting, distinct = SchemaEvolution(()), [], [], 0
+    for run, schema, keys in run_tasks(
+        cluster, tasks, TaskMetrics(), partial(progress, "checking")
+    ):
+        evolution.add(schema, {}, run.file.path)
         if run.rows:
             runs.append(run)
             fitting.append(keys.keys())
@@ -63,10 +65,10 @@ def described(
             f"{what} of type bigint, string, binary or date is hashed into these {count} buckets",
             "give its --key and --buckets",
         )
-    (columns,), clock = common, time and names.find(time, drift.schema.names)
+    (columns,), clock = common, time and names.find(time, evolution.schema.names)
     order = (*columns, *([clock] if clock else []))
     return SparkTable(
-        columns, clock, count, drift, [replace(run, to_sort_by=order) for run in runs]
+        columns, clock, count, evolution, [replace(run, to_sort_by=order) for run in runs]
     )
 
 

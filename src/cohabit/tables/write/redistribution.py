@@ -8,14 +8,14 @@ import pyarrow as pa
 from cohabit.catalog.records import Run
 from cohabit.common import arrays
 from cohabit.common.column_types import conform
-from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.tables.read.scan import Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.read.snapshot import Snapshot, by_bucket
-from cohabit.tables.shuffle.exchange import Exchange, Stash, Stashed
-from cohabit.tables.write.run_writer import Layout
+from cohabit.tables.shuffle.exchange import Exchange, ShuffleBlock, ShuffleWriter
+from cohabit.tables.write.run_writer import RunLayout
 
 ToKey = Callable[[str, pa.ChunkedArray, pa.DataType], pa.Array]
 """Brings a named column to a key's type."""
@@ -26,22 +26,22 @@ def redistribute(
     rows: Exchange,
     table: Snapshot,
     runs: Sequence[Run],
-    layout: Layout,
+    layout: RunLayout,
     to_key: ToKey,
     on_progress: Callable[[float], None],
-    budget: Budget | None = None,
-) -> Tally:
-    stored, tally = pa.schema(map(table.schema.field, layout.schema.names)), Tally()
-    scatter = partial(_scatter, rows.stash, stored, layout, to_key)
+    budget: MemoryBudget | None = None,
+) -> TaskMetrics:
+    stored, metrics = pa.schema(map(table.schema.field, layout.schema.names)), TaskMetrics()
+    scatter = partial(_scatter, rows.shuffle_writer, stored, layout, to_key)
     tasks = [
         Task(partial(scatter, of_bucket), [run.file for run in of_bucket])
         for of_bucket in by_bucket(runs).values()
     ]
-    rows.blocks += run_tasks(cluster, tasks, tally, on_progress, budget)
-    return tally
+    rows.blocks += run_tasks(cluster, tasks, metrics, on_progress, budget)
+    return metrics
 
 
-def keyed(table: pa.Table, layout: Layout, to_key: ToKey) -> pa.Table:
+def keyed(table: pa.Table, layout: RunLayout, to_key: ToKey) -> pa.Table:
     for name in layout.key:
         key = to_key(name, arrays.decoded(table[name]), layout.schema.field(name).type)
         table = table.set_column(table.schema.get_field_index(name), name, key)
@@ -49,12 +49,12 @@ def keyed(table: pa.Table, layout: Layout, to_key: ToKey) -> pa.Table:
 
 
 def _scatter(
-    stash: Stash,
+    shuffle_writer: ShuffleWriter,
     stored: pa.Schema,
-    layout: Layout,
+    layout: RunLayout,
     to_key: ToKey,
     runs: list[Run],
     task: TaskContext,
-) -> Iterator[Stashed]:
+) -> Iterator[ShuffleBlock]:
     tables = read_pieces(task.reader, Scan(runs, stored, ()), slice_bytes(task))
-    return stash((keyed(table, layout, to_key) for table in tables), task)
+    return shuffle_writer((keyed(table, layout, to_key) for table in tables), task)

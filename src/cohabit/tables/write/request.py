@@ -14,7 +14,7 @@ MOST_CELLS = 4096
 
 
 @dataclass(frozen=True)
-class Request:
+class LoadRequest:
     table: str
     key: Names | None = None
     time: str | None = None
@@ -36,7 +36,7 @@ class Request:
     """The kind of key that each column with a given type would be, by folded name."""
 
 
-def is_for_layer(request: Request, model: TableRecord | None, is_bound: bool) -> bool:
+def is_for_layer(request: LoadRequest, model: TableRecord | None, is_bound: bool) -> bool:
     """`model` is the table that it goes beside or into. Only a replaced one `is_bound` to none."""
     keyed = {"--key": request.key, "--everywhere": request.everywhere, "--upsert": request.upsert}
     clashing = [option for option, given in keyed.items() if given]
@@ -64,7 +64,7 @@ def check_space_options(
         raise UsageError("--block-size must be above zero")
 
 
-def check_space_fits(table: TableRecord, request: Request) -> None:
+def check_space_fits(table: TableRecord, request: LoadRequest) -> None:
     name, space = names.show(table.name), table.group.space
     if space is None:
         raise UsageError(

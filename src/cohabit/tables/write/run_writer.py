@@ -15,12 +15,12 @@ from cohabit.common.column_types import conform
 from cohabit.common.geometry import GEOMETRY, Box, shape_columns
 from cohabit.common.units import KIB, MIB, NANOSECONDS
 from cohabit.files.commit.destination import Destination
-from cohabit.files.commit.write import Commit, Piece
-from cohabit.files.runtime.budget import Budget
+from cohabit.files.commit.write import Commit, WriteJob
+from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.storage.interface import Storage
 from cohabit.tables.layout.ordering import float_order, key_codes, stable_order
-from cohabit.tables.shuffle.blocks import Bucketed, Slices
+from cohabit.tables.shuffle.blocks import BucketedRows, BucketSlices
 
 RUN_BYTES = 96 * MIB
 """The most that is sorted at once. A larger bucket becomes several runs."""
@@ -31,7 +31,7 @@ _MARGIN = 1.1
 
 
 @dataclass(frozen=True)
-class Layout:
+class RunLayout:
     schema: pa.Schema
     key: tuple[str, ...]
     time: str | None
@@ -46,22 +46,22 @@ def schema_digest(schema: pa.Schema) -> int:
 
 
 @dataclass(frozen=True)
-class _Unsorted:
+class _PlannedRun:
     slot: int
     bucket: int
     label: str
     size: int
-    slices: Slices
+    slices: BucketSlices
 
 
 def write_runs(
     commit: Commit,
     data_set: str,
-    rows: Bucketed,
-    layout: Layout,
+    rows: BucketedRows,
+    layout: RunLayout,
     locator_of: Callable[[int], str | None],
     on_progress: Callable[[float], None],
-    budget: Budget | None = None,
+    budget: MemoryBudget | None = None,
     slots: Mapping[int, int] | None = None,
 ) -> list[Run]:
     """With `slots`, only those buckets of `rows` are written, each to the bucket that it names."""
@@ -70,7 +70,7 @@ def write_runs(
     if planned and commit.least_room() < sum(2 * run.size + _MOST_OVERHEAD for run in planned):
         ratio, overhead = _measured(commit.storage, max(planned, key=lambda run: run.size), layout)
     pieces = [
-        Piece(
+        WriteJob(
             locator_of(run.slot),
             int(run.size * ratio) + overhead,
             partial(_write_run, run, layout),
@@ -82,21 +82,23 @@ def write_runs(
     return commit.write(data_set, pieces, on_progress, budget)
 
 
-def _measured(storage: Storage, run: _Unsorted, layout: Layout) -> tuple[float, int]:
+def _measured(storage: Storage, run: _PlannedRun, layout: RunLayout) -> tuple[float, int]:
     """Where room is short, one run is encoded to learn how large the files will be."""
     table, data, _ = _encode(run.slices.read(storage), layout)
     overhead = _encode([table[:1]], layout)[1].size
     return max(0, data.size - overhead) / max(1, run.size) * _MARGIN, int(overhead * _MARGIN)
 
 
-def _write_run(run: _Unsorted, layout: Layout, destination: Destination, task: TaskContext) -> Run:
+def _write_run(
+    run: _PlannedRun, layout: RunLayout, destination: Destination, task: TaskContext
+) -> Run:
     tables = run.slices.read(task.storage)
     return write_run(tables, layout, run.bucket, run.label, destination, task.storage)
 
 
 def write_run(
     tables: list[pa.Table],
-    layout: Layout,
+    layout: RunLayout,
     bucket: int,
     label: str,
     destination: Destination,
@@ -122,7 +124,7 @@ def write_run(
     )
 
 
-def _encode(tables: list[pa.Table], layout: Layout) -> tuple[pa.Table, pa.Buffer, Box | None]:
+def _encode(tables: list[pa.Table], layout: RunLayout) -> tuple[pa.Table, pa.Buffer, Box | None]:
     """The sorted rows, their file and their bounds. `tables` is emptied, to free memory."""
     sorted_by = [*layout.key, *([layout.time] if layout.time else [])]
     table = arrays.concatenate([conform(t, layout.schema, keep_dictionaries=True) for t in tables])
@@ -137,8 +139,8 @@ def _encode(tables: list[pa.Table], layout: Layout) -> tuple[pa.Table, pa.Buffer
 
 
 def _in_runs(
-    rows: Bucketed, most_bytes: int, slots: Mapping[int, int] | None
-) -> Iterator[_Unsorted]:
+    rows: BucketedRows, most_bytes: int, slots: Mapping[int, int] | None
+) -> Iterator[_PlannedRun]:
     if not rows.blocks:
         return
     counts = np.diff(np.stack([block.bounds for block in rows.blocks]))
@@ -158,7 +160,7 @@ def _in_runs(
         for number, blocks in enumerate(runs):
             size = int(sum(sizes[index] for index in blocks))
             home, label = (slots[bucket], f"{bucket}-{number}") if slots else (bucket, str(number))
-            yield _Unsorted(bucket, home, label, size, rows.slices(bucket, blocks))
+            yield _PlannedRun(bucket, home, label, size, rows.slices(bucket, blocks))
 
 
 def seconds_of(times: pa.ChunkedArray) -> Sequence[int | None]:

@@ -11,19 +11,19 @@ import pyarrow as pa
 from cohabit.catalog.records import Run, Space, TableRecord
 from cohabit.common.column_types import conform
 from cohabit.common.feedback import Progress
-from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import scratch_directory
 from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.read.snapshot import schema_of
-from cohabit.tables.shuffle.blocks import Bucketed
+from cohabit.tables.shuffle.blocks import BucketedRows
 from cohabit.tables.shuffle.partitioner import Partitioner
-from cohabit.tables.write.request import Request
-from cohabit.tables.write.run_writer import Layout, write_runs
-from cohabit.tables.write.target import Target
-from cohabit.tables.write.writes import Writes
+from cohabit.tables.write.request import LoadRequest
+from cohabit.tables.write.run_writer import RunLayout, write_runs
+from cohabit.tables.write.target import LoadTarget
+from cohabit.tables.write.writes import GroupWrite
 
 
-class Division(NamedTuple):
+class Bucketing(NamedTuple):
     """How a group divides its rows: by the hash of their key, or with a `space` by place."""
 
     buckets: int
@@ -36,11 +36,11 @@ class StagedRows(Protocol):
     @property
     def has_rows(self) -> bool: ...
 
-    def division(self, target: Target, request: Request) -> Division:
+    def bucketing(self, target: LoadTarget, request: LoadRequest) -> Bucketing:
         """That of the target's group; for a new group, one that suits these rows."""
 
     def write(
-        self, writes: Writes, table: str, layout: Layout, colocate: bool, progress: Progress
+        self, writes: GroupWrite, table: str, layout: RunLayout, colocate: bool, progress: Progress
     ) -> list[Run]: ...
 
 
@@ -65,7 +65,7 @@ NewLayerBuffer = Callable[[Path], RowBuffer]
 class HashedRows:
     """Rows that are grouped by bucket already, here or on the nodes."""
 
-    def __init__(self, rows: Bucketed, budget: Budget | None = None) -> None:
+    def __init__(self, rows: BucketedRows, budget: MemoryBudget | None = None) -> None:
         self._rows = rows
         self._budget = budget
 
@@ -73,11 +73,11 @@ class HashedRows:
     def has_rows(self) -> bool:
         return self._rows.rows > 0
 
-    def division(self, target: Target, request: Request) -> Division:
-        return Division(self._rows.buckets)
+    def bucketing(self, target: LoadTarget, request: LoadRequest) -> Bucketing:
+        return Bucketing(self._rows.buckets)
 
     def write(
-        self, writes: Writes, table: str, layout: Layout, colocate: bool, progress: Progress
+        self, writes: GroupWrite, table: str, layout: RunLayout, colocate: bool, progress: Progress
     ) -> list[Run]:
         return write_runs(
             writes.to(table),
@@ -93,7 +93,7 @@ class HashedRows:
 class HashBuffer(HashedRows):
     """The buffer for a table with a key. It groups the rows by bucket as they come."""
 
-    def __init__(self, target: Target, scratch: Path) -> None:
+    def __init__(self, target: LoadTarget, scratch: Path) -> None:
         self._partitioner = Partitioner(
             target.expected.key,
             lambda size: target.buckets or choose_buckets(size, target.nodes),
@@ -124,7 +124,7 @@ class HashBuffer(HashedRows):
 
 def write_layer(
     new_buffer: NewLayerBuffer,
-    writes: Writes,
+    writes: GroupWrite,
     record: TableRecord,
     tables: Iterable[pa.Table],
     progress: Progress,
@@ -133,5 +133,5 @@ def write_layer(
     with closing(new_buffer(scratch_directory(writes.cluster.directory))) as rows:
         for table in tables:
             rows.add(table, None)
-        layout = Layout(schema_of(record), (), record.time)
+        layout = RunLayout(schema_of(record), (), record.time)
         return rows.write(writes, record.name, layout, record.colocate, progress)

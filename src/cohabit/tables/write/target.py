@@ -12,19 +12,19 @@ from cohabit.catalog.records import Group, TableRecord
 from cohabit.common import names
 from cohabit.common.units import counted
 from cohabit.errors import UsageError
-from cohabit.ingest.options import Expected
+from cohabit.ingest.options import TableConstraints
 from cohabit.storage.interface import TABLES
 from cohabit.tables.layout.bucket_count import check_buckets
 from cohabit.tables.read.snapshot import check_writable, schema_of
-from cohabit.tables.write.request import Request, check_space_fits, is_for_layer
+from cohabit.tables.write.request import LoadRequest, check_space_fits, is_for_layer
 
 _LONGEST_NAME = 255
 
 
 @dataclass(frozen=True)
-class Target:
+class LoadTarget:
     name: str
-    expected: Expected
+    expected: TableConstraints
     group: Group | None
     """None if the load starts a group."""
     buckets: int | None
@@ -47,7 +47,7 @@ def directory_of(table: str) -> str:
     return f"{TABLES}/{slug if slug == folded else f'{slug}-{digest}'.lstrip('-')}"
 
 
-def resolve(db: Transaction | None, request: Request) -> Target:
+def resolve(db: Transaction | None, request: LoadRequest) -> LoadTarget:
     """`db` is None if there is no store yet."""
     target = _target(db, request)
     before = target.group or target.replaces
@@ -66,7 +66,7 @@ def _region(db: Transaction | None, given: str) -> str:
     return f"/{names.resolve(given.strip('/'), known, 'region', 'the store')}"
 
 
-def _target(db: Transaction | None, request: Request) -> Target:
+def _target(db: Transaction | None, request: LoadRequest) -> LoadTarget:
     _check_name(request.table)
     check_buckets(request.buckets)
     _check_options(request)
@@ -93,7 +93,7 @@ def _target(db: Transaction | None, request: Request) -> Target:
         raise UsageError(f"{names.show(time)} cannot be both a key and the time")
     name = existing.name if existing else request.table.strip()
     if everywhere:
-        return Target(name, Expected(key, time), None, 1, True, None, everywhere=True)
+        return LoadTarget(name, TableConstraints(key, time), None, 1, True, None, everywhere=True)
     group = partner.group if partner else None
     if partner is not None:
         _check_fits(partner, key, request.buckets)
@@ -101,9 +101,9 @@ def _target(db: Transaction | None, request: Request) -> Target:
         group = existing.group
     inherited = existing.colocate if existing else partner.colocate if partner else True
     before = existing.group.buckets if existing and not existing.group.everywhere else None
-    return Target(
+    return LoadTarget(
         name,
-        Expected(key, time, group.key_kinds if group else None),
+        TableConstraints(key, time, group.key_kinds if group else None),
         group,
         group.buckets if group else request.buckets or before,
         inherited if request.colocate is None else request.colocate,
@@ -116,17 +116,17 @@ def _new_layer(
     db: Transaction | None,
     existing: TableRecord | None,
     partner: TableRecord | None,
-    request: Request,
-) -> Target:
+    request: LoadRequest,
+) -> LoadTarget:
     has_company = db and existing and len(catalog.group_members(db, existing.group)) > 1
     model = partner or (existing if has_company and existing and existing.group.space else None)
     if model is not None:
         check_space_fits(model, request)
     time = (existing.time if existing else None) if request.time is None else request.time or None
     inherited = existing or partner
-    return Target(
+    return LoadTarget(
         existing.name if existing else request.table.strip(),
-        Expected((), time, (), shape_options=existing.shape_options if existing else {}),
+        TableConstraints((), time, (), shape_options=existing.shape_options if existing else {}),
         model.group if model else None,
         model.group.buckets if model else request.buckets,
         (not inherited or inherited.colocate) if request.colocate is None else request.colocate,
@@ -147,18 +147,18 @@ def new_group(db: Transaction, wanted: Group, table: str | None = None) -> Group
     return group
 
 
-def _goes_everywhere(existing: TableRecord | None, request: Request) -> bool:
+def _goes_everywhere(existing: TableRecord | None, request: LoadRequest) -> bool:
     if request.everywhere is not None:
         return request.everywhere
     was = existing is not None and existing.group.everywhere
     return was and not _asks_for_buckets(request)
 
 
-def _asks_for_buckets(request: Request) -> bool:
+def _asks_for_buckets(request: LoadRequest) -> bool:
     return bool(request.colocate_with or request.buckets or request.colocate is False)
 
 
-def _check_options(request: Request) -> None:
+def _check_options(request: LoadRequest) -> None:
     if request.everywhere and _asks_for_buckets(request):
         raise UsageError(
             "a table that is --everywhere is beside all others, and has no buckets",
@@ -168,7 +168,7 @@ def _check_options(request: Request) -> None:
         raise UsageError("--upsert replaces some rows, and --replace all", "give one of them")
 
 
-def _appending(table: TableRecord, partner: TableRecord | None, request: Request) -> Target:
+def _appending(table: TableRecord, partner: TableRecord | None, request: LoadRequest) -> LoadTarget:
     def refuse(fact: str) -> UsageError:
         return UsageError(
             f"table {names.show(table.name)} {fact}",
@@ -197,9 +197,11 @@ def _appending(table: TableRecord, partner: TableRecord | None, request: Request
         raise refuse(f"is not colocated with {names.show(partner.name)}")
     if request.colocate not in (None, table.colocate):
         raise refuse("is colocated" if table.colocate else "was loaded with --no-colocate")
-    expected = Expected(table.key, table.time, table.group.key_kinds, schema, table.shape_options)
+    expected = TableConstraints(
+        table.key, table.time, table.group.key_kinds, schema, table.shape_options
+    )
     group = table.group
-    return Target(
+    return LoadTarget(
         name=table.name,
         expected=expected,
         group=group,
@@ -220,7 +222,7 @@ def _partner(db: Transaction | None, name: str | None) -> TableRecord | None:
 
 
 def _stays_in_group(
-    db: Transaction, table: TableRecord, key: tuple[str, ...], request: Request
+    db: Transaction, table: TableRecord, key: tuple[str, ...], request: LoadRequest
 ) -> bool:
     """A table that has its group to itself takes the key types of its new data."""
     group = table.group
@@ -248,7 +250,7 @@ def _check_fits(partner: TableRecord, key: tuple[str, ...], buckets: int | None)
         )
 
 
-def _check_key(key: tuple[str, ...], request: Request, tables: list[str]) -> None:
+def _check_key(key: tuple[str, ...], request: LoadRequest, tables: list[str]) -> None:
     if not key:
         hint = "name the column to partition by with --key, or a table to go beside with --with"
         close = names.near_miss(request.table, tables)

@@ -10,7 +10,7 @@ from cohabit.files.runtime.cluster import Cluster
 from cohabit.tables.write.target import directory_of
 
 
-class Writes:
+class GroupWrite:
     def __init__(self, cluster: Cluster, group: Group, stack: ExitStack) -> None:
         self.cluster = cluster
         self.group = group
@@ -30,6 +30,6 @@ class Writes:
 
 
 @contextmanager
-def writing(cluster: Cluster, group: Group) -> Iterator[Writes]:
+def writing(cluster: Cluster, group: Group) -> Iterator[GroupWrite]:
     with ExitStack() as stack:
-        yield Writes(cluster, group, stack)
+        yield GroupWrite(cluster, group, stack)

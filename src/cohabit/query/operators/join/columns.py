@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from cohabit.query.expressions import Filter
 
 
-class Source(NamedTuple):
+class ColumnOrigin(NamedTuple):
     """Where a column of the result comes from. A key comes from whichever side has the row."""
 
     left: str | None
@@ -28,8 +28,8 @@ class Source(NamedTuple):
 
 def column_sources(
     left: Snapshot, right: Snapshot, keys: dict[str, str], how: str, suffix: str
-) -> dict[str, Source]:
-    sources = {name: Source(name, keys.get(name)) for name in left.schema.names}
+) -> dict[str, ColumnOrigin]:
+    sources = {name: ColumnOrigin(name, keys.get(name)) for name in left.schema.names}
     if how in ("semi", "anti"):
         return sources
     for own in right.schema.names:
@@ -40,13 +40,13 @@ def column_sources(
             )
         while names.find(name, sources) or (name != own and names.find(name, right.schema.names)):
             name += suffix or "_right"
-        sources[name] = Source(None, own)
+        sources[name] = ColumnOrigin(None, own)
     return sources
 
 
 def chosen_columns(
     columns: Names | None,
-    sources: dict[str, Source],
+    sources: dict[str, ColumnOrigin],
     left: Snapshot,
     right: Snapshot,
     right_key: Sequence[str],

@@ -11,17 +11,17 @@ from cohabit.common.names import Names
 from cohabit.errors import UsageError
 from cohabit.query.align import check_keys_match, keyed_side, selection_of
 from cohabit.query.operators.join.columns import (
-    Source,
+    ColumnOrigin,
     checked_filter,
     chosen_columns,
     column_sources,
 )
 from cohabit.query.operators.join.kernel import KINDS
 from cohabit.query.operators.join.task import JoinSide, JoinTask
-from cohabit.query.plan import Plan, Side
-from cohabit.tables.read.run_filter import ALL, Selection
+from cohabit.query.plan import BucketPlan, PlanInput
+from cohabit.tables.read.run_filter import ALL, RunFilter
 from cohabit.tables.read.snapshot import Snapshot
-from cohabit.tables.write.run_writer import Layout
+from cohabit.tables.write.run_writer import RunLayout
 
 if TYPE_CHECKING:
     from cohabit.query.expressions import Filter
@@ -41,7 +41,7 @@ class JoinOptions:
     suffix: str
 
 
-def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> Plan:
+def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> BucketPlan:
     how = names.resolve(options.how, KINDS, "join kind", "Cohabit")
     left_key, right_key = _keys(left, right, options.on)
     whole = [
@@ -72,12 +72,12 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> Plan:
         selection = selection_of(table, pinned[index] if side.key == record.key else [])
         if record.time is not None:
             selection &= _period(side, index, sources, where, condition)
-        tasks_sides.append(JoinSide(table.owner, Layout(schema, side.key, None), condition))
+        tasks_sides.append(JoinSide(table.owner, RunLayout(schema, side.key, None), condition))
         if broadcast is None:
-            sides.append(Side(table, schema, side.key, selection))
+            sides.append(PlanInput(table, schema, side.key, selection))
         else:
             stored = pa.schema(map(table.schema.field, schema.names))
-            sides.append(Side(table, stored, record.key, selection, index == broadcast))
+            sides.append(PlanInput(table, stored, record.key, selection, index == broadcast))
     job = JoinTask(
         how=how,
         sources=used,
@@ -90,7 +90,7 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> Plan:
     stays = 1 if broadcast == 0 else 0
     named = {source[stays]: name for name, source in reversed(sources.items())}
     time = named.get(sides[stays].table.record.time or "")
-    return Plan(
+    return BucketPlan(
         name="joining",
         sides=sides,
         compute=job.run,
@@ -101,13 +101,17 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> Plan:
     )
 
 
-def _broadcast(how: str, sides: Sequence[Side]) -> int | None:
+def _broadcast(how: str, sides: Sequence[PlanInput]) -> int | None:
     return next((index for index in _BROADCAST[how] if sides[index].table.is_everywhere), None)
 
 
 def _period(
-    side: Side, index: int, sources: dict[str, Source], where: "Filter | None", own: "Filter | None"
-) -> Selection:
+    side: PlanInput,
+    index: int,
+    sources: dict[str, ColumnOrigin],
+    where: "Filter | None",
+    own: "Filter | None",
+) -> RunFilter:
     """A row whose time fails `where` can be left out: the null in its place would fail too."""
     time = side.schema.field(side.table.record.time)
     selection = own.times(time) if own else ALL
@@ -158,8 +162,8 @@ def _keys(
 
 def _pinned(
     how: str,
-    sides: Sequence[Side],
-    sources: dict[str, Source],
+    sides: Sequence[PlanInput],
+    sources: dict[str, ColumnOrigin],
     available: pa.Schema,
     where: "Filter | None",
     before: Sequence["Filter | None"],

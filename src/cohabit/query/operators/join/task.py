@@ -12,12 +12,12 @@ from cohabit.common.compiled import Int64s
 from cohabit.common.units import KIB
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.align import as_key
-from cohabit.query.operators.join.columns import Source
+from cohabit.query.operators.join.columns import ColumnOrigin
 from cohabit.query.operators.join.kernel import NO_ROW, pairs
 from cohabit.tables.read.scan import Scan, joined, read_pieces
 from cohabit.tables.read.slices import HotKey, Slice, key_slices, slice_bytes
 from cohabit.tables.write.redistribution import keyed
-from cohabit.tables.write.run_writer import Layout
+from cohabit.tables.write.run_writer import RunLayout
 
 if TYPE_CHECKING:
     from cohabit.query.expressions import Filter
@@ -28,7 +28,7 @@ _PIECE_ROWS = 256 * KIB
 @dataclass(frozen=True)
 class JoinSide:
     owner: str
-    layout: Layout
+    layout: RunLayout
     """Its key is what the side is joined on."""
     condition: "Filter | None"
 
@@ -39,7 +39,7 @@ class JoinSide:
 @dataclass(frozen=True)
 class JoinTask:
     how: str
-    sources: dict[str, Source]
+    sources: dict[str, ColumnOrigin]
     available: pa.Schema
     chosen: list[str]
     where: "Filter | None"

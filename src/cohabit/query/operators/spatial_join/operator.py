@@ -13,12 +13,12 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.common.geometry import GEOMETRY
 from cohabit.common.names import Names
 from cohabit.errors import UsageError
-from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, run_tasks
-from cohabit.query.execution import Execution, Finish, Output, Shape
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.query.execution import Execution, Finish, Output, ResultLayout
 from cohabit.query.operators.join.columns import checked_filter, chosen_columns, column_sources
-from cohabit.query.operators.spatial_join.task import Meeting, SpatialJoin
+from cohabit.query.operators.spatial_join.task import RunPairing, SpatialJoin
 from cohabit.spatial.cells import rectangles
 from cohabit.tables.read.snapshot import Snapshot, bounds_of, by_bucket
 
@@ -68,55 +68,55 @@ class SpatialJoinExecution(Execution):
         layers: Sequence[Snapshot],
         plan: tuple[SpatialJoin, pa.Schema],
         progress: Progress,
-        budget: Budget | None,
+        budget: MemoryBudget | None,
     ) -> None:
         self._job, schema = plan
         self._left, self._right = layers
         super().__init__(
-            cluster, Shape(schema, layers, time=self._left.record.time), progress, budget
+            cluster, ResultLayout(schema, layers, time=self._left.record.time), progress, budget
         )
 
-    def _outputs(self, finish: Finish[Output], tally: Tally) -> Iterator[Output]:
+    def _outputs(self, finish: Finish[Output], metrics: TaskMetrics) -> Iterator[Output]:
         group = self._left.record.group
         if group == self._right.record.group and not group.has_blocks:
-            meetings = self._in_cells(self._left.space, tally)
+            pairings = self._in_cells(self._left.space, metrics)
         else:
-            meetings = list(self._where_runs_overlap())
-        tasks = [_task(partial(_finished, self._job, each, finish), each) for each in meetings]
+            pairings = list(self._where_runs_overlap())
+        tasks = [_task(partial(_finished, self._job, each, finish), each) for each in pairings]
         on_progress = partial(self.progress, "joining")
-        yield from run_tasks(self.cluster, tasks, tally, on_progress, self.budget)
+        yield from run_tasks(self.cluster, tasks, metrics, on_progress, self.budget)
 
-    def _in_cells(self, space: Space, tally: Tally) -> list[Meeting]:
+    def _in_cells(self, space: Space, metrics: TaskMetrics) -> list[RunPairing]:
         left, right = (by_bucket(each.runs(with_copies=True)) for each in (self._left, self._right))
-        cells, meetings = rectangles(space.cuts), {}
+        cells, pairings = rectangles(space.cuts), {}
         for cell, runs in left.items():
             others = _meeting(right.get(cell, []), runs)
             met = _meeting(runs, others)
             if kept := [r for r in runs if r in met or (self._job.keeps_left and not r.is_copy)]:
-                meetings[cell] = Meeting(kept, others, cells[cell])
+                pairings[cell] = RunPairing(kept, others, cells[cell])
         if not self._job.keeps_left:
-            return list(meetings.values())
+            return list(pairings.values())
         # A row is alone only if its copies find nothing either, so they are tried first.
-        copies = [replace(m, left=[r for r in m.left if r.is_copy]) for m in meetings.values()]
+        copies = [replace(m, left=[r for r in m.left if r.is_copy]) for m in pairings.values()]
         tasks = [
             _task(partial(self._job.matched_copies, space.cuts, m), m) for m in copies if m.left
         ]
         matched = defaultdict(set)
         on_progress = partial(self.progress, "matching")
-        for found in run_tasks(self.cluster, tasks, tally, on_progress, self.budget):
+        for found in run_tasks(self.cluster, tasks, metrics, on_progress, self.budget):
             for cell, digest in found:
                 matched[cell].add(digest)
-        return [replace(m, matched_elsewhere=frozenset(matched[c])) for c, m in meetings.items()]
+        return [replace(m, matched_elsewhere=frozenset(matched[c])) for c, m in pairings.items()]
 
-    def _where_runs_overlap(self) -> Iterator[Meeting]:
+    def _where_runs_overlap(self) -> Iterator[RunPairing]:
         """A task for each pair of blocks, as in the paper. A left join needs all pairs of one."""
         others = _units(self._right)
         for unit in _units(self._left):
             met = others if self._job.reprojection else [_meeting(each, unit) for each in others]
             if self._job.keeps_left:
-                yield Meeting(unit, [run for each in met for run in each])
+                yield RunPairing(unit, [run for each in met for run in each])
             else:
-                yield from (Meeting(unit, each) for each in met if each)
+                yield from (RunPairing(unit, each) for each in met if each)
 
 
 def _reprojection(left: Snapshot, right: Snapshot) -> tuple[str, str] | None:
@@ -140,11 +140,11 @@ def _meeting(runs: Sequence[Run], others: Sequence[Run]) -> list[Run]:
     return [run for run in runs if around and run.bounds and run.bounds.overlaps(around)]
 
 
-def _task(run: "partial[Iterator[Output]]", meeting: Meeting) -> Task[Output]:
-    return Task(run, [each.file for each in (*meeting.left, *meeting.right)])
+def _task(run: "partial[Iterator[Output]]", pairing: RunPairing) -> Task[Output]:
+    return Task(run, [each.file for each in (*pairing.left, *pairing.right)])
 
 
 def _finished(
-    job: SpatialJoin, meeting: Meeting, finish: Finish[Output], context: TaskContext
+    job: SpatialJoin, pairing: RunPairing, finish: Finish[Output], context: TaskContext
 ) -> Iterator[Output]:
-    return finish(job.run(meeting, context), context)
+    return finish(job.run(pairing, context), context)

@@ -16,7 +16,7 @@ from cohabit.common.compiled import Int64s, Mask
 from cohabit.common.geometry import GEOMETRY, PLANE, Box
 from cohabit.common.units import MIB
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.operators.join.columns import Source
+from cohabit.query.operators.join.columns import ColumnOrigin
 from cohabit.spatial.cells import cell_of
 from cohabit.spatial.matching import Shapes, matches
 from cohabit.tables.read.scan import Scan, read_pieces
@@ -32,7 +32,7 @@ _Part = tuple[pa.Table, Shapes]
 
 
 @dataclass(frozen=True)
-class Meeting:
+class RunPairing:
     left: Sequence[Run]
     right: Sequence[Run]
     cell: Box = PLANE
@@ -45,47 +45,47 @@ class SpatialJoin:
     predicate: str
     keeps_left: bool
     reads: tuple[pa.Schema, pa.Schema]
-    sources: Mapping[str, Source]
+    sources: Mapping[str, ColumnOrigin]
     chosen: list[str]
     where: "Filter | None"
     reprojection: tuple[str, str] | None
     """From the right layer's CRS to the left's."""
 
-    def run(self, meeting: Meeting, context: TaskContext) -> Iterator[pa.Table]:
-        for table in self._joined(meeting, context):
+    def run(self, pairing: RunPairing, context: TaskContext) -> Iterator[pa.Table]:
+        for table in self._joined(pairing, context):
             table = self.where.apply(table) if self.where else table
             if table.num_rows:
                 yield table.select(self.chosen)
 
     def matched_copies(
-        self, cuts: Cuts, meeting: Meeting, context: TaskContext
+        self, cuts: Cuts, pairing: RunPairing, context: TaskContext
     ) -> Iterator[list[tuple[int, bytes]]]:
         """The own cell and the digest of each left shape that has a match here.
 
         Equal shapes have equal matches, so a digest of the shape stands for the row.
         """
         job = replace(self, reads=(_SHAPES_ALONE, _SHAPES_ALONE))
-        for (_, shapes), others in job._pairings(meeting.left, meeting.right, context):
+        for (_, shapes), others in job._pairings(pairing.left, pairing.right, context):
             is_matched = np.zeros(len(shapes.values), np.bool_)
             for _, other in others:
-                for ours, _ in matches(shapes, other, self.predicate, meeting.cell):
+                for ours, _ in matches(shapes, other, self.predicate, pairing.cell):
                     is_matched[ours] = True
             rows = np.flatnonzero(is_matched)
             homes = cell_of(cuts, shapes.boxes[:2, rows]).tolist()
             yield list(zip(homes, _digests(shapes, rows), strict=True))
 
-    def _joined(self, meeting: Meeting, context: TaskContext) -> Iterator[pa.Table]:
-        own = sum(run.rows for run in meeting.left if not run.is_copy)
-        runs = sorted(meeting.left, key=lambda run: run.is_copy)
-        for (left, shapes), others in self._pairings(runs, meeting.right, context):
+    def _joined(self, pairing: RunPairing, context: TaskContext) -> Iterator[pa.Table]:
+        own = sum(run.rows for run in pairing.left if not run.is_copy)
+        runs = sorted(pairing.left, key=lambda run: run.is_copy)
+        for (left, shapes), others in self._pairings(runs, pairing.right, context):
             is_alone = np.arange(left.num_rows) < own
             own -= left.num_rows
             for right, other in others:
-                for ours, theirs in matches(shapes, other, self.predicate, meeting.cell):
+                for ours, theirs in matches(shapes, other, self.predicate, pairing.cell):
                     is_alone[ours] = False
                     yield from self._gathered([(left, shapes), (right, other)], [ours, theirs])
             if self.keeps_left:
-                _strike_matched_elsewhere(is_alone, shapes, meeting)
+                _strike_matched_elsewhere(is_alone, shapes, pairing)
                 yield self._rows([left, None], [np.flatnonzero(is_alone)])
 
     def _pairings(
@@ -142,13 +142,13 @@ def _in_parts(tables: Iterable[pa.Table], most_bytes: int) -> Iterator[pa.Table]
         yield arrays.concatenate(waiting)
 
 
-def _strike_matched_elsewhere(is_alone: Mask, shapes: Shapes, meeting: Meeting) -> None:
-    if meeting.matched_elsewhere:
-        reaches_out = (shapes.boxes[2] >= meeting.cell.xmax) | (
-            shapes.boxes[3] >= meeting.cell.ymax
+def _strike_matched_elsewhere(is_alone: Mask, shapes: Shapes, pairing: RunPairing) -> None:
+    if pairing.matched_elsewhere:
+        reaches_out = (shapes.boxes[2] >= pairing.cell.xmax) | (
+            shapes.boxes[3] >= pairing.cell.ymax
         )
         rows = np.flatnonzero(is_alone & reaches_out)
-        is_alone[rows] = [each not in meeting.matched_elsewhere for each in _digests(shapes, rows)]
+        is_alone[rows] = [each not in pairing.matched_elsewhere for each in _digests(shapes, rows)]
 
 
 def _digests(shapes: Shapes, rows: Int64s) -> list[bytes]:

@@ -8,9 +8,9 @@ from cohabit.common import names
 from cohabit.common.units import counted
 from cohabit.query.duck import syntax
 from cohabit.query.duck.syntax import Node, fold
-from cohabit.query.sql.analyze.scope import Column, Home, Relation, Role, Scope
+from cohabit.query.sql.analyze.scope import Column, CopartitionedSet, KeyPart, Relation, Scope
 
-Link = tuple[Role | None, Role | None]
+Link = tuple[KeyPart | None, KeyPart | None]
 """Two columns that are equal in every row that is kept."""
 
 _KINDS = ("INNER", "LEFT", "RIGHT", "FULL", "SEMI", "ANTI")
@@ -19,36 +19,38 @@ _KINDS = ("INNER", "LEFT", "RIGHT", "FULL", "SEMI", "ANTI")
 def links(conditions: Iterable[Node], scope: Scope) -> Iterator[Link]:
     for condition in conditions:
         if condition["type"] in ("COMPARE_EQUAL", "COMPARE_NOT_DISTINCT_FROM"):
-            left, right = scope.role(condition["left"]), scope.role(condition["right"])
+            left, right = scope.key_part(condition["left"]), scope.key_part(condition["right"])
             is_strong = left and right and left.is_strong and right.is_strong
             if is_strong or condition["type"] == "COMPARE_EQUAL":
                 yield left, right
 
 
-def tied(found: Iterable[Link]) -> Iterator[tuple[Home, Home]]:
+def tied(found: Iterable[Link]) -> Iterator[tuple[CopartitionedSet, CopartitionedSet]]:
     """The pairs of homes whose keys are equal in all their parts."""
     parts = defaultdict(set)
     for left, right in found:
         if left and right and left.part == right.part:
-            ours, theirs = left.home.root, right.home.root
+            ours, theirs = left.copartition.root, right.copartition.root
             if ours is not theirs and ours.partitioning == theirs.partitioning:
                 parts[ours, theirs].add(left.part)
                 parts[theirs, ours].add(left.part)
     return (pair for pair, of in parts.items() if len(of) == len(pair[0].partitioning.key_kinds))
 
 
-def merged(homes: Sequence[Home], found: Sequence[Link]) -> list[Home]:
+def merged(
+    copartitions: Sequence[CopartitionedSet], found: Sequence[Link]
+) -> list[CopartitionedSet]:
     """The homes that are left after an inner join, or a filter, with these equalities."""
     while pair := next(tied(found), None):
         pair[0].restrict(pair[1].selection)
         _merge(*pair)
-    return [home for home in homes if home.merged_into is None]
+    return [copartition for copartition in copartitions if copartition.merged_into is None]
 
 
-def apart(homes: Sequence[Home]) -> str:
-    first, second = (home.uses[0].source for home in homes[:2])
+def apart(copartitions: Sequence[CopartitionedSet]) -> str:
+    first, second = (copartition.uses[0].source for copartition in copartitions[:2])
     both = f"{names.show(first.name)} and {names.show(second.name)}"
-    ours, theirs = (home.partitioning for home in homes[:2])
+    ours, theirs = (copartition.partitioning for copartition in copartitions[:2])
     if ours.key_kinds != theirs.key_kinds:
         return f"{both} have different kinds of key"
     if ours != theirs:
@@ -70,43 +72,61 @@ def join(
     if kind not in _KINDS or how not in ("REGULAR", "CROSS", "NATURAL", "ASOF") or shared is None:
         columns = [column.unknown() for column in (*left.columns, *right.columns)]
         refusal = inspect(Scope(Relation(columns, is_open=True), outer), [])
-        own = "a join of this kind needs all rows" if left.homes or right.homes else refusal
+        own = (
+            "a join of this kind needs all rows"
+            if left.copartitions or right.copartitions
+            else refusal
+        )
         return Relation([], [], left.refusal or right.refusal or own, is_open=True)
     if how == "ASOF":
         # Which row is the nearest depends on all the others, so none may be left out for its time.
         right = replace(right, columns=[replace(c, stored=None) for c in right.columns])
         shared = _shared(node, left, right) or []
     scope = Scope(Relation([*left.columns, *right.columns], is_open=is_open), outer)
-    found = [(a.role, b.role) for a, b in shared[: len(shared) - (how == "ASOF")]]
+    found = [(a.key_part, b.key_part) for a, b in shared[: len(shared) - (how == "ASOF")]]
     found += links(syntax.conjuncts(node["condition"]), scope)
     filtered = {"INNER": scope.relation.columns, "RIGHT": left.columns, "FULL": []}
     refusal = inspect(scope, [] if how == "ASOF" else filtered.get(kind, right.columns))
     own = None
     if kind == "INNER" and how != "ASOF":
-        homes = merged([*left.homes, *right.homes], found)
+        copartitions = merged([*left.copartitions, *right.copartitions], found)
     else:
-        homes, own = _outer_homes(kind, how, left, right, found)
+        copartitions, own = _outer_homes(kind, how, left, right, found)
     columns = _columns(kind, left, right, shared)
     if own and how == "ASOF":
         columns = [column.unknown() for column in columns]
     refusal = left.refusal or right.refusal or refusal or own
-    return Relation(columns, homes, refusal, is_open, left.is_open or right.has_gaps)
+    return Relation(columns, copartitions, refusal, is_open, left.is_open or right.has_gaps)
 
 
 def _outer_homes(
     kind: str, how: str, left: Relation, right: Relation, found: Sequence[Link]
-) -> tuple[list[Home], str | None]:
-    homes, name = [*left.homes, *right.homes], "ASOF" if how == "ASOF" else kind
-    if not homes or (not right.homes and kind not in ("RIGHT", "FULL")):
-        return homes, None
-    if not left.homes and kind == "RIGHT" and how != "ASOF":
-        return homes, None
-    if not left.homes or not right.homes:
-        return homes, f"its {name} join needs all buckets for each row of the unbucketed side"
-    if len(homes) > 2 or left.refusal or right.refusal or (homes[0], homes[1]) not in tied(found):
-        crowded = next((side.homes for side in (left, right) if len(side.homes) > 1), homes)
-        return homes, apart(crowded)
-    kept, other = homes[::-1] if kind == "RIGHT" else homes
+) -> tuple[list[CopartitionedSet], str | None]:
+    copartitions, name = (
+        [*left.copartitions, *right.copartitions],
+        "ASOF" if how == "ASOF" else kind,
+    )
+    if not copartitions or (not right.copartitions and kind not in ("RIGHT", "FULL")):
+        return copartitions, None
+    if not left.copartitions and kind == "RIGHT" and how != "ASOF":
+        return copartitions, None
+    if not left.copartitions or not right.copartitions:
+        return (
+            copartitions,
+            f"its {name} join needs all buckets for each row of the unbucketed side",
+        )
+    if (
+        len(copartitions) > 2
+        or left.refusal
+        or right.refusal
+        or (copartitions[0], copartitions[1]) not in tied(found)
+    ):
+        crowded = next(
+            (side.copartitions for side in (left, right) if len(side.copartitions) > 1),
+            copartitions,
+        )
+        return copartitions, apart(crowded)
+    kept, other = copartitions[::-1] if kind == "RIGHT" else copartitions
     if kind == "FULL":
         kept.selection |= other.selection
         kept.uses += other.uses
@@ -116,7 +136,7 @@ def _outer_homes(
     return [kept], None
 
 
-def _merge(kept: Home, other: Home) -> None:
+def _merge(kept: CopartitionedSet, other: CopartitionedSet) -> None:
     kept.serve(other)
     other.merged_into = kept
 
@@ -158,8 +178,12 @@ def _columns(
 
 def _either(kind: str, left: Column, right: Column) -> Column:
     """The column that USING makes of two."""
-    ours, theirs = left.role, right.role
-    if not (ours and theirs and (ours.home.root, ours.part) == (theirs.home.root, theirs.part)):
+    ours, theirs = left.key_part, right.key_part
+    if not (
+        ours
+        and theirs
+        and (ours.copartition.root, ours.part) == (theirs.copartition.root, theirs.part)
+    ):
         return Column(left.name)
     is_strong = theirs.is_strong and (ours.is_strong or kind == "RIGHT")
     return Column(left.name, replace(ours, is_strong=is_strong))

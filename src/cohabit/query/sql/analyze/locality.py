@@ -17,11 +17,19 @@ from cohabit.query.duck.functions import is_aggregate, volatile_in
 from cohabit.query.duck.syntax import Node, fold
 from cohabit.query.sql.analyze import joins, outputs
 from cohabit.query.sql.analyze.outputs import refused
-from cohabit.query.sql.analyze.scope import Column, Home, Relation, Role, Scope, Use, has_whole_key
-from cohabit.query.sql.analyze.sources import Source
+from cohabit.query.sql.analyze.scope import (
+    Column,
+    CopartitionedSet,
+    KeyPart,
+    Relation,
+    Scope,
+    TableUse,
+    has_whole_key,
+)
+from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Statement
 from cohabit.tables.layout.bucket_hash import buckets_of
-from cohabit.tables.read.run_filter import Selection
+from cohabit.tables.read.run_filter import RunFilter
 
 _UNKNOWN = Relation([], is_open=True)
 _MOST_USES = 1000
@@ -38,15 +46,15 @@ class Locality:
         self._recursing: set[str] = set()
         self._mentions = 0
         self._scopes: dict[int, Scope] = {}
-        self.uses: list[Use] = []
+        self.uses: list[TableUse] = []
         self.relation = self._query(query, None)
 
     def scope_of(self, select: Node) -> Scope | None:
         return self._scopes.get(id(select))
 
-    def selection(self, source: Source) -> Selection:
+    def selection(self, source: TableSource) -> RunFilter:
         selections = [use.selection for use in self.uses if use.source is source]
-        return reduce(or_, selections) if selections else Selection(frozenset())
+        return reduce(or_, selections) if selections else RunFilter(frozenset())
 
     def _query(self, query: Node, outer: Scope | None) -> Relation:
         if query["type"] == "SELECT_NODE":
@@ -57,9 +65,9 @@ class Locality:
             self._visit([query["left"], query["right"]])
             return replace(_UNKNOWN, refusal="a recursive CTE may lead from one bucket to another")
         for kind, words in ("LIMIT", "LIMIT counts"), ("ORDER", "ORDER BY sorts"):
-            if relation.homes and syntax.modifier(query, kind):
+            if relation.copartitions and syntax.modifier(query, kind):
                 return refused(relation, f"{words} the rows of all buckets")
-        if relation.homes or relation.refusal:
+        if relation.copartitions or relation.refusal:
             return relation
         return replace(relation, columns=[column.unknown() for column in relation.columns])
 
@@ -67,7 +75,7 @@ class Locality:
         source = self._from(query["from_table"], outer)
         scope = self._scopes[id(query)] = Scope(source, outer, frozenset(outputs.aliases(query)))
         conditions = syntax.conjuncts(query["where_clause"])
-        homes = joins.merged(source.homes, list(joins.links(conditions, scope)))
+        copartitions = joins.merged(source.copartitions, list(joins.links(conditions, scope)))
         # The rows are sampled before they are filtered.
         if not query["sample"]:
             self._prune(query["where_clause"], scope, source.columns)
@@ -79,32 +87,34 @@ class Locality:
             "a sample is drawn from all rows" if query["sample"] else None,
         ]
         refusal = next(filter(None, refusals), None)
-        if refusal is None and homes and self._is_anchored(homes, conditions, scope):
-            homes = []
-        if refusal is None and len(homes) > 1:
-            refusal = joins.apart(homes)
-        scope = replace(scope, relation=replace(source, homes=homes))
+        if refusal is None and copartitions and self._is_anchored(copartitions, conditions, scope):
+            copartitions = []
+        if refusal is None and len(copartitions) > 1:
+            refusal = joins.apart(copartitions)
+        scope = replace(scope, relation=replace(source, copartitions=copartitions))
         if refusal is not None:
             return refused(outputs.selected(query, scope), refusal)
         return (
-            outputs.local_select(query, scope, homes[0])
-            if homes
+            outputs.local_select(query, scope, copartitions[0])
+            if copartitions
             else outputs.selected(query, scope)
         )
 
-    def _is_anchored(self, homes: list[Home], conditions: list[Node], scope: Scope) -> bool:
+    def _is_anchored(
+        self, copartitions: list[CopartitionedSet], conditions: list[Node], scope: Scope
+    ) -> bool:
         """A subquery that asks for the key of the row around it needs only that bucket."""
         found = []
         for condition in (each for each in conditions if each["type"] == "COMPARE_EQUAL"):
             sides = condition["left"], condition["right"]
             for inner, around in sides, sides[::-1]:
                 column = scope.enclosing(around)
-                found.append((scope.role(inner), column.role if column else None))
+                found.append((scope.key_part(inner), column.key_part if column else None))
         anchors = dict(joins.tied(found))
-        if not all(home in anchors for home in homes):
+        if not all(copartition in anchors for copartition in copartitions):
             return False
-        for home in homes:
-            anchors[home].serve(home)
+        for copartition in copartitions:
+            anchors[copartition].serve(copartition)
         return True
 
     def _conditions(self, conditions: list[Node], scope: Scope) -> str | None:
@@ -112,18 +122,18 @@ class Locality:
         refusals = []
         for condition in conditions:
             is_in = condition["class"] == "SUBQUERY" and condition["subquery_type"] == "ANY"
-            role = (
+            key_part = (
                 is_in
                 and condition["comparison_type"] == "COMPARE_EQUAL"
-                and scope.role(condition["child"])
+                and scope.key_part(condition["child"])
             )
-            if not role:
+            if not key_part:
                 refusals.append(self._expressions(condition, scope))
                 continue
             inner = self._query(condition["subquery"]["node"], scope)
-            theirs = inner.columns[0].role if inner.is_local and inner.columns else None
-            if theirs and any(joins.tied([(role, theirs)])):
-                role.home.root.serve(theirs.home.root)
+            theirs = inner.columns[0].key_part if inner.is_local and inner.columns else None
+            if theirs and any(joins.tied([(key_part, theirs)])):
+                key_part.copartition.root.serve(theirs.copartition.root)
             else:
                 refusals.append(_as_subquery(inner))
         return next(filter(None, refusals), None)
@@ -151,14 +161,20 @@ class Locality:
             if use and field and not use.source.operator and field.name == use.source.time:
                 is_time = partial(_is_column, scope, [column])
                 use.selection &= pruning.times(binder, condition, is_time, field.type)
-        roles = [(column, column.role) for column in columns if column.role]
-        for home in {role.home.root for _, role in roles}:
+        key_parts = [(column, column.key_part) for column in columns if column.key_part]
+        for copartition in {key_part.copartition.root for _, key_part in key_parts}:
             key = []
-            for part, kind in enumerate(home.partitioning.key_kinds):
-                own = [c for c, role in roles if role.home.root is home and role.part == part]
+            for part, kind in enumerate(copartition.partitioning.key_kinds):
+                own = [
+                    c
+                    for c, key_part in key_parts
+                    if key_part.copartition.root is copartition and key_part.part == part
+                ]
                 key.append((partial(_is_column, scope, own), KEY_TYPES[kind]))
             if (keys := pruning.pinned_keys(binder, condition, key)) is not None:
-                home.restrict(Selection(frozenset(buckets_of(keys, home.partitioning.buckets))))
+                copartition.restrict(
+                    RunFilter(frozenset(buckets_of(keys, copartition.partitioning.buckets)))
+                )
 
     def _from(self, node: Node, outer: Scope | None) -> Relation:
         kind, given = node["type"], node.get("column_name_alias", [])
@@ -199,11 +215,16 @@ class Locality:
             self._recursing.remove(name)
             return relation
         source = self._statement.sources[name]
-        self.uses.append(use := Use(source))
-        homes = [Home(source.partitioning, [use])] if source.partitioning else []
-        roles = {name: Role(home, part) for home in homes for part, name in enumerate(source.key)}
+        self.uses.append(use := TableUse(source))
+        copartitions = [CopartitionedSet(source.partitioning, [use])] if source.partitioning else []
+        key_parts = {
+            name: KeyPart(copartition, part)
+            for copartition in copartitions
+            for part, name in enumerate(source.key)
+        }
         return Relation(
-            [Column(fold(f.name), roles.get(f.name), (use, f)) for f in source.schema], homes
+            [Column(fold(f.name), key_parts.get(f.name), (use, f)) for f in source.schema],
+            copartitions,
         )
 
     def _set_operation(self, query: Node, outer: Scope | None) -> Relation:
@@ -211,31 +232,45 @@ class Locality:
         first, name = parts[0], query["setop_type"].replace("_", " ")
         refusal = self._expressions(query["modifiers"], Scope(_UNKNOWN, outer))
         refusal = next((part.refusal for part in parts if part.refusal), refusal)
-        homes = [home for part in parts for home in part.homes]
+        copartitions = [copartition for part in parts for copartition in part.copartitions]
         if name == "UNION BY NAME":
             first = _UNKNOWN
-        if refusal or not homes:
+        if refusal or not copartitions:
             return replace(refused(first, ""), refusal=refusal)
-        if len(homes) < len(parts):
+        if len(copartitions) < len(parts):
             return refused(first, f"every task would give the unbucketed side of {name}")
-        if unlike := [home for home in homes if home.partitioning != homes[0].partitioning]:
-            return refused(first, joins.apart([homes[0], unlike[0]]))
-        selection = reduce(or_, [home.selection for home in homes])
-        home = Home(homes[0].partitioning, [use for each in homes for use in each.uses], selection)
+        if unlike := [
+            copartition
+            for copartition in copartitions
+            if copartition.partitioning != copartitions[0].partitioning
+        ]:
+            return refused(first, joins.apart([copartitions[0], unlike[0]]))
+        selection = reduce(or_, [copartition.selection for copartition in copartitions])
+        copartition = CopartitionedSet(
+            copartitions[0].partitioning,
+            [use for each in copartitions for use in each.uses],
+            selection,
+        )
         columns = []
         for index, column in enumerate(first.columns):
-            roles = [p.columns[index].role if index < len(p.columns) else None for p in parts]
-            known = [
-                role for role in roles if role and column.role and role.part == column.role.part
+            key_parts = [
+                p.columns[index].key_part if index < len(p.columns) else None for p in parts
             ]
-            role = None
-            if len(known) == len(roles):
-                role = Role(home, known[0].part, all(each.is_strong for each in known))
-            columns.append(Column(column.name, role))
+            known = [
+                key_part
+                for key_part in key_parts
+                if key_part and column.key_part and key_part.part == column.key_part.part
+            ]
+            key_part = None
+            if len(known) == len(key_parts):
+                key_part = KeyPart(
+                    copartition, known[0].part, all(each.is_strong for each in known)
+                )
+            columns.append(Column(column.name, key_part))
         is_plain = name.startswith("UNION") and query["setop_all"]
-        if not is_plain and not has_whole_key(home, [column.role for column in columns]):
+        if not is_plain and not has_whole_key(copartition, [column.key_part for column in columns]):
             return refused(first, f"the sides of {name} do not have their keys in the same columns")
-        return Relation(columns, [home], None, first.is_open)
+        return Relation(columns, [copartition], None, first.is_open)
 
     def _visit(self, tree: Any) -> None:
         """Take note of the tables in what is not understood."""
@@ -247,7 +282,7 @@ class Locality:
 
 
 def _as_subquery(relation: Relation) -> str | None:
-    if relation.homes:
+    if relation.copartitions:
         return "a subquery is not tied to the key of the row around it, and so needs all buckets"
     return relation.refusal and f"in a subquery, {relation.refusal}"
 

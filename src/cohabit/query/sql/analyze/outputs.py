@@ -7,7 +7,14 @@ from cohabit.common import names
 from cohabit.query.duck import syntax
 from cohabit.query.duck.functions import is_aggregate, is_expanding
 from cohabit.query.duck.syntax import Node, fold
-from cohabit.query.sql.analyze.scope import Column, Home, Relation, Role, Scope, has_whole_key
+from cohabit.query.sql.analyze.scope import (
+    Column,
+    CopartitionedSet,
+    KeyPart,
+    Relation,
+    Scope,
+    has_whole_key,
+)
 
 _ALL = "it aggregates over all buckets"
 
@@ -53,14 +60,14 @@ def selected(query: Node, scope: Scope) -> Relation:
     return replace(scope.relation, columns=columns, is_open=False)
 
 
-def local_select(query: Node, scope: Scope, home: Home) -> Relation:
+def local_select(query: Node, scope: Scope, copartition: CopartitionedSet) -> Relation:
     """Groups, windows and DISTINCT are local if they go by the whole key."""
-    key = names.listing(home.uses[0].source.key) or "(a layer has none)"
+    key = names.listing(copartition.uses[0].source.key) or "(a layer has none)"
     output, is_plain = selected(query, scope), True
     if is_aggregated(query):
         is_plain = False
         sets = _grouping_sets(query, scope, output)
-        if not all(has_whole_key(home, [role for _, role in each]) for each in sets):
+        if not all(has_whole_key(copartition, [key_part for _, key_part in each]) for each in sets):
             grouped = query["group_sets"] or is_grouped_by_all(query)
             return refused(output, f"its groups do not all have the key {key}" if grouped else _ALL)
         if len(sets) > 1:
@@ -71,14 +78,18 @@ def local_select(query: Node, scope: Scope, home: Home) -> Relation:
     for node in syntax.own(after_filter(query)):
         if node.get("class") == "WINDOW":
             is_plain = False
-            if not has_whole_key(home, [_role(each, query, scope) for each in node["partitions"]]):
+            if not has_whole_key(
+                copartition, [_role(each, query, scope) for each in node["partitions"]]
+            ):
                 return refused(output, f"a window is not partitioned by the key {key}")
     if distinct := syntax.modifier(query, "DISTINCT"):
         is_plain = False
         targets = [
             _at(t, output) or _role(t, query, scope) for t in distinct["distinct_on_targets"]
         ]
-        if not has_whole_key(home, targets or [column.role for column in output.columns]):
+        if not has_whole_key(
+            copartition, targets or [column.key_part for column in output.columns]
+        ):
             return refused(output, f"DISTINCT does not include the key {key}")
     if is_plain:
         return output
@@ -87,8 +98,13 @@ def local_select(query: Node, scope: Scope, home: Home) -> Relation:
 
 def groups_by_key(query: Node, scope: Scope) -> bool:
     """Whether it has one grouping set, and that has the whole key."""
-    sets, homes = _grouping_sets(query, scope, selected(query, scope)), scope.relation.homes
-    return len(sets) == len(homes) == 1 and has_whole_key(homes[0], [r for _, r in sets[0]])
+    sets, copartitions = (
+        _grouping_sets(query, scope, selected(query, scope)),
+        scope.relation.copartitions,
+    )
+    return len(sets) == len(copartitions) == 1 and has_whole_key(
+        copartitions[0], [r for _, r in sets[0]]
+    )
 
 
 def refused(relation: Relation, refusal: str) -> Relation:
@@ -98,9 +114,9 @@ def refused(relation: Relation, refusal: str) -> Relation:
 
 def _grouping_sets(
     query: Node, scope: Scope, output: Relation
-) -> list[list[tuple[Column | None, Role | None]]]:
+) -> list[list[tuple[Column | None, KeyPart | None]]]:
     if is_grouped_by_all(query):
-        return [[(None, column.role) for column in output.columns]]
+        return [[(None, column.key_part) for column in output.columns]]
     has_star = bool(syntax.of_class(query["select_list"], "STAR")) or output.is_open
     groups = []
     for group in query["group_expressions"]:
@@ -112,20 +128,24 @@ def _grouping_sets(
             group = query["select_list"][position - 1]
         elif len(named) == 1 and is_no_column(group, scope):
             group = named[0]
-        groups.append((scope.own(group), scope.role(group)))
+        groups.append((scope.own(group), scope.key_part(group)))
     return [[groups[index] for index in each] for each in query["group_sets"] or [[]]]
 
 
-def _role(expression: Node, query: Node, scope: Scope) -> Role | None:
+def _role(expression: Node, query: Node, scope: Scope) -> KeyPart | None:
     """A name may be a column's or an alias. If it is both, they have to agree."""
     used = map(syntax.bare_name, syntax.of_class(expression, "COLUMN_REF"))
     named = [item for name in used for item in aliases(query).get(name or "", [])]
     if not named:
-        return scope.role(expression)
+        return scope.key_part(expression)
     if len(named) > 1 or syntax.bare_name(expression) is None:
         return None
-    role = scope.role(named[0])
-    return role if is_no_column(expression, scope) or role == scope.role(expression) else None
+    key_part = scope.key_part(named[0])
+    return (
+        key_part
+        if is_no_column(expression, scope) or key_part == scope.key_part(expression)
+        else None
+    )
 
 
 def is_no_column(name: Node, scope: Scope) -> bool:
@@ -133,9 +153,9 @@ def is_no_column(name: Node, scope: Scope) -> bool:
     return not scope.relation.is_open and syntax.bare_name(name) not in known
 
 
-def _at(ordinal: Node, output: Relation) -> Role | None:
+def _at(ordinal: Node, output: Relation) -> KeyPart | None:
     position = syntax.integer(ordinal) or 0
-    return output.columns[position - 1].role if 0 < position <= len(output.columns) else None
+    return output.columns[position - 1].key_part if 0 < position <= len(output.columns) else None
 
 
 def _star_aliases(item: Node) -> Iterator[tuple[str, Node]]:
@@ -154,7 +174,7 @@ def _expanded(item: Node, scope: Scope) -> list[Column] | None:
     name = item["alias"] or (item["column_names"][-1] if item["class"] == "COLUMN_REF" else None)
     if name is None and item["class"] == "POSITIONAL_REFERENCE":
         return None
-    return [Column(name and fold(name), scope.role(item), column.stored if column else None)]
+    return [Column(name and fold(name), scope.key_part(item), column.stored if column else None)]
 
 
 def _star(star: Node, relation: Relation) -> list[Column] | None:

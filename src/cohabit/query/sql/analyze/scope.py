@@ -11,48 +11,48 @@ import pyarrow as pa
 
 from cohabit.query.duck import syntax
 from cohabit.query.duck.syntax import Node, fold
-from cohabit.query.sql.analyze.sources import Partitioning, Source
-from cohabit.tables.read.run_filter import ALL, Selection
+from cohabit.query.sql.analyze.sources import Partitioning, TableSource
+from cohabit.tables.read.run_filter import ALL, RunFilter
 
 
 @dataclass(eq=False)
-class Use:
+class TableUse:
     """One mention of a table, and the runs that can matter to it."""
 
-    source: Source
-    selection: Selection = ALL
+    source: TableSource
+    selection: RunFilter = ALL
 
 
 @dataclass(eq=False)
-class Home:
+class CopartitionedSet:
     """The rows of some tables that are known to meet only within a bucket."""
 
     partitioning: Partitioning
-    uses: list[Use]
-    selection: Selection = ALL
-    merged_into: "Home | None" = None
+    uses: list[TableUse]
+    selection: RunFilter = ALL
+    merged_into: "CopartitionedSet | None" = None
 
     @property
-    def root(self) -> "Home":
+    def root(self) -> "CopartitionedSet":
         return self if self.merged_into is None else self.merged_into.root
 
-    def restrict(self, selection: Selection) -> None:
+    def restrict(self, selection: RunFilter) -> None:
         """Rows in other buckets will be thrown away."""
         self.selection &= selection
         for use in self.uses:
             use.selection &= selection
 
-    def serve(self, other: "Home") -> None:
+    def serve(self, other: "CopartitionedSet") -> None:
         """`other` is looked into only for the rows of this, and only in their bucket."""
         other.restrict(self.selection)
         self.uses += other.uses
 
 
 @dataclass(frozen=True)
-class Role:
+class KeyPart:
     """A column holds one part of its row's home key."""
 
-    home: Home
+    copartition: CopartitionedSet
     part: int
     is_strong: bool = True
     """A weak one may be null instead, as an outer join or a ROLLUP makes it."""
@@ -62,24 +62,24 @@ class Role:
 class Column:
     name: str | None
     """Folded. None if only DuckDB knows it."""
-    role: Role | None = None
-    stored: tuple[Use, pa.Field] | None = None
+    key_part: KeyPart | None = None
+    stored: tuple[TableUse, pa.Field] | None = None
     """Set while a filter on it could as well be applied to the table."""
     table: str = ""
     needs_table: bool = False
     """USING has put another column in its place, for its bare name and for `*`."""
 
     def weakened(self) -> "Column":
-        return replace(self, role=self.role and replace(self.role, is_strong=False))
+        return replace(self, key_part=self.key_part and replace(self.key_part, is_strong=False))
 
     def unknown(self) -> "Column":
-        return replace(self, role=None, stored=None)
+        return replace(self, key_part=None, stored=None)
 
 
 @dataclass(frozen=True)
 class Relation:
     columns: list[Column]
-    homes: list[Home] = field(default_factory=list)
+    copartitions: list[CopartitionedSet] = field(default_factory=list)
     """With none, every task can compute all of it. Several have yet to be joined on their key."""
     refusal: str | None = None
     """Why it cannot be computed bucket by bucket."""
@@ -90,7 +90,7 @@ class Relation:
 
     @property
     def is_local(self) -> bool:
-        return self.refusal is None and len(self.homes) == 1
+        return self.refusal is None and len(self.copartitions) == 1
 
     def named(self, table: str, given: Sequence[str] = ()) -> "Relation":
         """As it appears in a FROM clause. DuckDB numbers the names that are there twice."""
@@ -146,18 +146,19 @@ class Scope:
             return None
         return self.outer.own(node) or self.outer.enclosing(node)
 
-    def role(self, node: Node) -> Role | None:
+    def key_part(self, node: Node) -> KeyPart | None:
         """Also of `coalesce(a.key, b.key)`, which is null or the key."""
         if node["type"] == "OPERATOR_COALESCE":
-            roles = [self.role(child) for child in node["children"]]
-            first = roles[0]
+            key_parts = [self.key_part(child) for child in node["children"]]
+            first = key_parts[0]
             if first and all(
-                r and (r.home.root, r.part) == (first.home.root, first.part) for r in roles
+                r and (r.copartition.root, r.part) == (first.copartition.root, first.part)
+                for r in key_parts
             ):
                 return first
             return None
         column = self.own(node)
-        return column.role if column else None
+        return column.key_part if column else None
 
     def identity(self, expression: Node) -> Node:
         """A tree that equals another's just if both are the same expression."""
@@ -172,7 +173,9 @@ class Scope:
         return found
 
 
-def has_whole_key(home: Home, roles: Iterable[Role | None]) -> bool:
+def has_whole_key(copartition: CopartitionedSet, key_parts: Iterable[KeyPart | None]) -> bool:
     """Whether rows that agree on these columns, nulls included, are in one bucket."""
-    parts = {r.part for r in roles if r and r.is_strong and r.home.root is home.root}
-    return len(parts) == len(home.partitioning.key_kinds)
+    parts = {
+        r.part for r in key_parts if r and r.is_strong and r.copartition.root is copartition.root
+    }
+    return len(parts) == len(copartition.partitioning.key_kinds)

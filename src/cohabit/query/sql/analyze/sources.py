@@ -15,8 +15,8 @@ from cohabit.query.duck.databases import first_line
 from cohabit.query.duck.syntax import Node
 from cohabit.query.operators.planning import plan_operator
 from cohabit.query.operators.registry import OPERATORS
-from cohabit.query.plan import Plan
-from cohabit.tables.read.snapshot import Snapshot, Tables
+from cohabit.query.plan import BucketPlan
+from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 
 _NO_KEY = ("place",)
 """A layer's buckets go by no column, so no group or join has their whole key."""
@@ -30,11 +30,11 @@ class Partitioning(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class TableSource:
     name: str
     table: Snapshot
     """For an operator, the table in whose buckets it runs."""
-    operator: Plan | None = None
+    operator: BucketPlan | None = None
 
     @property
     def schema(self) -> pa.Schema:
@@ -56,7 +56,7 @@ class Source:
         return None if is_whole else Partitioning(group.key_kinds or _NO_KEY, group.buckets)
 
 
-def operator_call(name: str, call: Node, tables: Tables, binder: Binder) -> Source:
+def operator_call(name: str, call: Node, tables: StoreSnapshot, binder: Binder) -> TableSource:
     """For `operator('table', ..., option := value, ..., filter := 'a condition')`."""
     operator = syntax.fold(call["function_name"])
     defaults = OPERATORS[operator].defaults
@@ -81,7 +81,7 @@ def operator_call(name: str, call: Node, tables: Tables, binder: Binder) -> Sour
     plan = plan_operator(operator, [tables.get(each) for each in given], where, options)
     table = anchor(plan.sides)
     assert table is not None
-    return Source(name, table, plan)
+    return TableSource(name, table, plan)
 
 
 def _constant(operator: str, node: Node, binder: Binder) -> object:

@@ -16,8 +16,8 @@ from cohabit.query.duck.databases import first_line, sealed
 from cohabit.query.duck.functions import at_one_time
 from cohabit.query.duck.syntax import Node, fold
 from cohabit.query.operators.registry import OPERATORS
-from cohabit.query.sql.analyze.sources import Source, operator_call
-from cohabit.tables.read.snapshot import Tables
+from cohabit.query.sql.analyze.sources import TableSource, operator_call
+from cohabit.tables.read.snapshot import StoreSnapshot
 
 Parameters = Sequence[object] | Mapping[str, object] | None
 
@@ -35,7 +35,7 @@ _ONLY_SELECT = UsageError(
 @dataclass(frozen=True)
 class Statement:
     binder: Binder
-    sources: dict[str, Source]
+    sources: dict[str, TableSource]
     """By folded name, as are `ctes`. No two of either have the same name."""
     ctes: dict[str, Node]
     query: Node | None
@@ -50,7 +50,7 @@ class Statement:
         around = [cte for name, cte in self.ctes.items() if name in needed]
         return query | {"cte_map": {"map": around + syntax.ctes(query)}}
 
-    def sources_of(self, query: Node) -> list[Source]:
+    def sources_of(self, query: Node) -> list[TableSource]:
         reached = self._reached(query)
         return [source for name, source in self.sources.items() if name in reached]
 
@@ -64,7 +64,7 @@ class Statement:
         return reached
 
 
-def prepare(text: str, parameters: Parameters, tables: Tables) -> Statement:
+def prepare(text: str, parameters: Parameters, tables: StoreSnapshot) -> Statement:
     given = _by_name(parameters)
     binder = Binder(given)
     try:
@@ -79,7 +79,9 @@ def table_names(tree: Any) -> set[str]:
     return {fold(n["table_name"]) for n in syntax.walk(tree) if n.get("type") == "BASE_TABLE"}
 
 
-def _prepared(text: str, given: dict[str, object], binder: Binder, tables: Tables) -> Statement:
+def _prepared(
+    text: str, given: dict[str, object], binder: Binder, tables: StoreSnapshot
+) -> Statement:
     if not isinstance(text, str):
         raise _ONLY_SELECT
     syntax.check_text("the query", text)
@@ -95,7 +97,7 @@ def _prepared(text: str, given: dict[str, object], binder: Binder, tables: Table
         return _opaque(whole, binder, tables, {}, _PIVOT)
     if any(syntax.is_query(n) and n["type"] not in _QUERY_NODES for n in syntax.walk(query)):
         raise _ONLY_SELECT
-    calls: dict[str, Source] = {}
+    calls: dict[str, TableSource] = {}
     query = syntax.rewritten(query, lambda node: _as_table(node, calls, tables, binder))
     sql = binder.sql(query) if calls else Sql(text, given)
     if reason := _why_opaque(query):
@@ -106,7 +108,7 @@ def _prepared(text: str, given: dict[str, object], binder: Binder, tables: Table
     for name in sorted(table_names(query) - ctes.keys() - calls.keys()):
         if (table := tables.find(name)) is None:
             return _opaque(sql, binder, tables, calls, f"{names.show(name)} is DuckDB's own")
-        sources[name] = Source(name, table)
+        sources[name] = TableSource(name, table)
     bound = _bound(sql, binder, sources)
     in_use = {fold(name) for source in sources.values() for name in source.schema.names}
     for node in syntax.walk(query):
@@ -119,9 +121,9 @@ def _prepared(text: str, given: dict[str, object], binder: Binder, tables: Table
 
 
 def _opaque(
-    sql: Sql, binder: Binder, tables: Tables, calls: dict[str, Source], reason: str
+    sql: Sql, binder: Binder, tables: StoreSnapshot, calls: dict[str, TableSource], reason: str
 ) -> Statement:
-    stored = (Source(name, tables.get(name)) for name in tables.names)
+    stored = (TableSource(name, tables.get(name)) for name in tables.names)
     sources = {fold(each.name): each for each in stored if not _too_wide(each)} | calls
     try:
         bound = _bound(sql, binder, sources)
@@ -133,7 +135,7 @@ def _opaque(
     return Statement(binder, sources, {}, None, bound, reason)
 
 
-def _bound(sql: Sql, binder: Binder, sources: dict[str, Source]) -> Bound:
+def _bound(sql: Sql, binder: Binder, sources: dict[str, TableSource]) -> Bound:
     for source in sources.values():
         if column := _too_wide(source):
             raise UsageError(
@@ -144,7 +146,7 @@ def _bound(sql: Sql, binder: Binder, sources: dict[str, Source]) -> Bound:
     return binder.bind_text(sql)
 
 
-def _too_wide(source: Source) -> str | None:
+def _too_wide(source: TableSource) -> str | None:
     return next((f.name for f in source.schema if pa.types.is_decimal256(f.type)), None)
 
 
@@ -167,7 +169,9 @@ def _why_opaque(query: Node) -> str | None:
     return None
 
 
-def _as_table(node: Node, calls: dict[str, Source], tables: Tables, binder: Binder) -> Node | None:
+def _as_table(
+    node: Node, calls: dict[str, TableSource], tables: StoreSnapshot, binder: Binder
+) -> Node | None:
     """The call of an operator becomes a table of its own."""
     call = node["function"] if node.get("type") == "TABLE_FUNCTION" else {}
     if (operator := fold(call.get("function_name", ""))) not in OPERATORS:
@@ -183,7 +187,7 @@ def _as_table(node: Node, calls: dict[str, Source], tables: Tables, binder: Bind
 class _Renamer:
     """Gives each CTE a name that no other CTE and no table has."""
 
-    def __init__(self, tables: Tables) -> None:
+    def __init__(self, tables: StoreSnapshot) -> None:
         self._taken = set(map(fold, tables.names))
 
     def renamed(self, tree: Any, visible: Mapping[str, str]) -> Any:
@@ -247,7 +251,7 @@ def _check_parameters(wanted: set[str], given: Mapping[str, object]) -> None:
         raise UsageError(f"the query has no parameter ${min(have - used)}")
 
 
-def _explained(error: duckdb.Error, tables: Tables) -> UsageError:
+def _explained(error: duckdb.Error, tables: StoreSnapshot) -> UsageError:
     message = first_line(error)
     missing = re.match(r'Table with name "?(.*?)"? does not exist', message)
     if isinstance(error, duckdb.PermissionException) or (missing and "." in missing[1]):

@@ -1,4 +1,4 @@
-"""Runs a planned query: its fragments as tasks, and then the last DuckDB on the caller's thread."""
+"""Runs a planned query: its fragments as tasks, and then the coordinator on the caller's thread."""
 
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -12,16 +12,16 @@ from cohabit.common.feedback import Progress
 from cohabit.common.key_kinds import KEY_TYPES
 from cohabit.common.units import MIB
 from cohabit.engine.threads import thread_count
-from cohabit.files.runtime.budget import Budget
+from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Tally, Task, TaskContext, as_task, run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, as_task, run_tasks
 from cohabit.query import wide_tables
 from cohabit.query.align import aligned
 from cohabit.query.duck.binder import by_position, create_like
 from cohabit.query.duck.databases import Connection, quoted, run
 from cohabit.query.duck.in_task import task_database
-from cohabit.query.duck.streams import Faults, Stream
-from cohabit.query.execution import Execution, Finish, Output, Shape
+from cohabit.query.duck.streams import ArrowStream, DeferredErrors
+from cohabit.query.execution import Execution, Finish, Output, ResultLayout
 from cohabit.query.plan import SHUFFLED_BYTES
 from cohabit.query.sql.analyze.scope import Relation
 from cohabit.query.sql.analyze.statement import Parameters, Statement, prepare
@@ -35,9 +35,9 @@ from cohabit.query.sql.execute.tasks import (
     whole_view,
 )
 from cohabit.query.sql.execute.views import create_view
-from cohabit.query.sql.rules.fragments import Fragment, Read
+from cohabit.query.sql.rules.fragments import Fragment, TableScan
 from cohabit.query.sql.rules.planner import QueryPlan, plan_query
-from cohabit.tables.read.snapshot import AsOf, Tables
+from cohabit.tables.read.snapshot import AsOf, StoreSnapshot
 
 _INSERT_BYTES = 8 * MIB
 _ARRIVING = "rows that arrive"
@@ -50,17 +50,17 @@ class SqlExecution(Execution):
         text: str,
         parameters: Parameters,
         progress: Progress,
-        budget: Budget | None,
+        budget: MemoryBudget | None,
         as_of: AsOf | None = None,
     ) -> None:
-        super().__init__(cluster, Shape(None, []), progress, budget)
-        tables = Tables(cluster, as_of)
+        super().__init__(cluster, ResultLayout(None, []), progress, budget)
+        tables = StoreSnapshot(cluster, as_of)
         self._view = tables.view
         statement = prepare(text, parameters, tables)
         with statement.binder.connection:
-            self.plan: QueryPlan = plan_query(statement, rows_are_far=rows_are_far(cluster))
+            self.plan: QueryPlan = plan_query(statement, is_distributed=is_distributed(cluster))
             self._schema = self._schema_of(statement)
-        self.shape = stored_shape(self._schema, statement, self.plan.relation)
+        self.layout = stored_layout(self._schema, statement, self.plan.relation)
 
     def slots_to_fill(self) -> int | None:
         """None under a memory limit, where each bucket keeps a task of its own."""
@@ -68,92 +68,109 @@ class SqlExecution(Execution):
 
     def _schema_of(self, statement: Statement) -> pa.Schema:
         sql = statement.bound.sql
-        with ExitStack() as stack, Faults().raised("the query"):
+        with ExitStack() as stack, DeferredErrors().raised("the query"):
             connection = statement.binder.connection
             if statement.query is None:
                 # The columns of a PIVOT depend on the rows.
-                connection, _, faults = stack.enter_context(self._last(Tally()))
+                connection, _, faults = stack.enter_context(self._coordinator(TaskMetrics()))
                 stack.enter_context(faults.raised("the query"))
             relation = sql.on(connection)
             fields = relation.limit(0).to_arrow_table().schema
             return pa.schema(map(pa.Field.with_name, fields, relation.columns))
 
-    def _outputs(self, finish: Finish[Output], tally: Tally) -> Iterator[Output]:
+    def _outputs(self, finish: Finish[Output], metrics: TaskMetrics) -> Iterator[Output]:
         finish = partial(_named, self._schema, finish)
-        if self.plan.last is None:
-            yield from self._run(self.plan.fragments[0], finish, tally, self.budget)
+        if self.plan.coordinator_query is None:
+            yield from self._run(self.plan.fragments[0], finish, metrics, self.budget)
             return
-        with self._last(tally) as (connection, context, faults):
-            yield from finish(results(self.plan.last, connection, context, faults), context)
+        with self._coordinator(metrics) as (connection, context, faults):
+            yield from finish(
+                results(self.plan.coordinator_query, connection, context, faults), context
+            )
 
     @contextmanager
-    def _last(self, tally: Tally) -> Iterator[tuple[Connection, TaskContext, Faults]]:
+    def _coordinator(
+        self, metrics: TaskMetrics
+    ) -> Iterator[tuple[Connection, TaskContext, DeferredErrors]]:
         """A DuckDB that has the rows of the fragments, and can scan the other tables."""
-        plan, budget, faults = self.plan, self.budget, Faults()
+        plan, budget, faults = self.plan, self.budget, DeferredErrors()
         if budget is not None and plan.fragments:
-            budget = Budget(budget.bytes // 2)
+            budget = MemoryBudget(budget.bytes // 2)
         threads = thread_count()
         if budget is not None:
-            threads = _for_reads(budget, plan.last_reads).tasks(threads)
-        views = list(map(whole_view, plan.last_reads))
+            threads = _for_reads(budget, plan.coordinator_scans).tasks(threads)
+        views = list(map(whole_view, plan.coordinator_scans))
         with ExitStack() as stack:
-            work = as_task(self.cluster, files_of(views), tally, budget.bytes if budget else None)
+            work = as_task(self.cluster, files_of(views), metrics, budget.bytes if budget else None)
             context = stack.enter_context(work)
             connection = stack.enter_context(task_database(context, self._view.commit, threads))
             with faults.raised("the query"):
                 for fragment in plan.fragments:
-                    self._gather(fragment, connection, tally, budget)
+                    self._gather(fragment, connection, metrics, budget)
                 for view in views:
                     create_view(view, connection, context, faults, stack)
             yield connection, context, faults
 
     def _gather(
-        self, fragment: Fragment, connection: Connection, tally: Tally, budget: Budget | None
+        self,
+        fragment: Fragment,
+        connection: Connection,
+        metrics: TaskMetrics,
+        budget: MemoryBudget | None,
     ) -> None:
         bound, table = fragment.bound, f"{fragment.name}, gathered"
         for read in fragment.reads:
-            connection.register(read.source.name, Stream.of(arrays.empty_table(read.schema)))
+            connection.register(read.source.name, ArrowStream.of(arrays.empty_table(read.schema)))
         create_like(connection, table, bound, fragment.keeps_names)
         for read in fragment.reads:
             connection.unregister(read.source.name)
-        with closing(self._run(fragment, _unchanged, tally, budget)) as tables:
+        with closing(self._run(fragment, _unchanged, metrics, budget)) as tables:
             for rows in _in_batches(tables):
-                tally.counts[SHUFFLED_BYTES] += rows.nbytes
+                metrics.counts[SHUFFLED_BYTES] += rows.nbytes
                 rows = rows.rename_columns(list(map(by_position, range(rows.num_columns))))
-                connection.register(_ARRIVING, Stream.of(rows))
+                connection.register(_ARRIVING, ArrowStream.of(rows))
                 run(connection, f"INSERT INTO {quoted(table)} FROM {quoted(_ARRIVING)}")
                 connection.unregister(_ARRIVING)
         run(connection, f"CREATE TEMP VIEW {quoted(fragment.name)} AS FROM {quoted(table)}")
 
     def _run(
-        self, fragment: Fragment, finish: Finish[Output], tally: Tally, budget: Budget | None
+        self,
+        fragment: Fragment,
+        finish: Finish[Output],
+        metrics: TaskMetrics,
+        budget: MemoryBudget | None,
     ) -> Generator[Output, None, None]:
         with ExitStack() as stack:
-            scans = [self._scans(read, stack, tally, budget) for read in fragment.reads]
+            scans = [self._scans(read, stack, metrics, budget) for read in fragment.reads]
             jobs = fragment_tasks(
-                fragment, scans, is_last=self.plan.last is None, slots=self.slots_to_fill()
+                fragment,
+                scans,
+                is_final=self.plan.coordinator_query is None,
+                slots=self.slots_to_fill(),
             )
             tasks = [Task(partial(_finished, job, finish), job.files) for job in jobs]
             budget = budget and _for_reads(budget, fragment.reads)
             yield from run_tasks(
-                self.cluster, tasks, tally, partial(self.progress, "querying"), budget
+                self.cluster, tasks, metrics, partial(self.progress, "querying"), budget
             )
 
-    def _scans(self, read: Read, stack: ExitStack, tally: Tally, budget: Budget | None) -> ByBucket:
+    def _scans(
+        self, read: TableScan, stack: ExitStack, metrics: TaskMetrics, budget: MemoryBudget | None
+    ) -> ByBucket:
         if read.source.operator is None:
             return stored_scans(read)
         buckets = read.selection.buckets
-        found = aligned(self.cluster, read.source.operator.sides, tally, self.progress, budget)
+        found = aligned(self.cluster, read.source.operator.sides, metrics, self.progress, budget)
         return {
             b: s for b, s in stack.enter_context(found).items() if buckets is None or b in buckets
         }
 
 
-def rows_are_far(cluster: Cluster) -> bool:
+def is_distributed(cluster: Cluster) -> bool:
     return cluster.engine.is_distributed
 
 
-def _for_reads(budget: Budget, reads: list[Read]) -> Budget:
+def _for_reads(budget: MemoryBudget, reads: list[TableScan]) -> MemoryBudget:
     return wide_tables.for_duckdb(budget, sum(len(read.schema) for read in reads))
 
 
@@ -185,15 +202,17 @@ def _in_batches(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
         yield pa.concat_tables(waiting)
 
 
-def stored_shape(schema: pa.Schema, statement: Statement, relation: Relation | None) -> Shape:
+def stored_layout(
+    schema: pa.Schema, statement: Statement, relation: Relation | None
+) -> ResultLayout:
     """Where the result would be stored: by the key that it has kept, beside its tables."""
     sources = list(statement.sources.values())
     inputs, unique = [source.table for source in sources], with_distinct_names(schema).names
     parts: dict[int, int] = {}
     if relation is not None and relation.is_local:
-        sources = [relation.homes[0].uses[0].source, *sources]
-        roles = [(index, column.role) for index, column in enumerate(relation.columns)]
-        parts = {role.part: index for index, role in reversed(roles) if role}
+        sources = [relation.copartitions[0].uses[0].source, *sources]
+        key_parts = [(index, column.key_part) for index, column in enumerate(relation.columns)]
+        parts = {key_part.part: index for index, key_part in reversed(key_parts) if key_part}
     for source in (source for source in sources if source.partitioning and source.key):
         kinds = source.table.record.group.key_kinds
         key = [
@@ -203,6 +222,6 @@ def stored_shape(schema: pa.Schema, statement: Statement, relation: Relation | N
         found = [schema.types[unique.index(name)] if name else None for name in key]
         if found == [KEY_TYPES[kind] for kind in kinds]:
             time = names.find(source.time or "", unique)
-            return Shape(schema, inputs, tuple(map(str, key)), kinds, source.table, time)
+            return ResultLayout(schema, inputs, tuple(map(str, key)), kinds, source.table, time)
         parts = {}
-    return Shape(schema, inputs)
+    return ResultLayout(schema, inputs)

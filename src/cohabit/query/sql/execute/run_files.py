@@ -14,7 +14,7 @@ import xxhash
 from cohabit.catalog.records import StoredFile
 from cohabit.files.runtime.reader import BLOCK_BYTES, Reader
 from cohabit.query.duck.databases import Connection
-from cohabit.query.duck.streams import Faults
+from cohabit.query.duck.streams import DeferredErrors
 
 _PREFIX = "cohabit-run-"
 _EPOCH = datetime.fromtimestamp(0, UTC)
@@ -24,7 +24,7 @@ _offered: dict[str, "_Offer"] = {}
 
 @contextmanager
 def offered(
-    connection: Connection, reader: Reader, files: Sequence[StoredFile], faults: Faults
+    connection: Connection, reader: Reader, files: Sequence[StoredFile], faults: DeferredErrors
 ) -> Iterator[list[str]]:
     """The paths under which DuckDB finds the files meanwhile."""
     protocol = _protocol(connection)
@@ -61,7 +61,9 @@ def _digest(file: StoredFile) -> str:
 class _Offer:
     """DuckDB reads a footer several times, and in small pieces, so a file's end is kept."""
 
-    def __init__(self, reader: Reader, file: StoredFile, faults: Faults, keeps_tail: bool) -> None:
+    def __init__(
+        self, reader: Reader, file: StoredFile, faults: DeferredErrors, keeps_tail: bool
+    ) -> None:
         self.file = file
         self._reader = reader
         self._faults = faults

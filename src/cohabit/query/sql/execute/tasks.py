@@ -14,15 +14,15 @@ from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.duck.binder import Sql
 from cohabit.query.duck.databases import Connection
 from cohabit.query.duck.in_task import task_database
-from cohabit.query.duck.streams import Faults, Stream
+from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.operators.key_summary import (
     TooLargeSumError,
     new_values,
     summarize,
     summary_schema,
 )
-from cohabit.query.sql.execute.views import View, create_view
-from cohabit.query.sql.rules.fragments import Fragment, Read, Shortcut
+from cohabit.query.sql.execute.views import TaskView, create_view
+from cohabit.query.sql.rules.fragments import Fragment, SummaryQuery, TableScan
 from cohabit.query.sql.rules.key_summaries import SUMMARY
 from cohabit.tables.read.scan import Scan, read_whole
 from cohabit.tables.read.slices import slice_bytes
@@ -44,31 +44,34 @@ HELD_BYTES = 256 * MIB
 @dataclass(frozen=True)
 class FragmentTask:
     sql: Sql
-    shortcut: Shortcut | None
-    views: list[View]
+    summary_query: SummaryQuery | None
+    views: list[TaskView]
     commit: int
-    is_last: bool
+    is_final: bool
 
     @property
     def files(self) -> list[StoredFile]:
         return files_of(self.views)
 
     def run(self, context: TaskContext) -> Generator[pa.Table, None, None]:
-        sql, views, faults = self.sql, self.views, Faults()
-        summary = self.shortcut and _summary(self.shortcut, views, context)
+        sql, views, faults = self.sql, self.views, DeferredErrors()
+        summary = self.summary_query and _summary(self.summary_query, views, context)
         with ExitStack() as stack, faults.raised("the query"):
-            database = task_database(context, self.commit, lossless=not self.is_last)
+            database = task_database(context, self.commit, lossless=not self.is_final)
             connection = stack.enter_context(database)
-            if self.shortcut and summary is not None:
-                connection.register(SUMMARY, Stream.of(summary))
-                sql, views = self.shortcut.sql, [v for v in views if v.name in self.shortcut.tables]
+            if self.summary_query and summary is not None:
+                connection.register(SUMMARY, ArrowStream.of(summary))
+                sql, views = (
+                    self.summary_query.sql,
+                    [v for v in views if v.name in self.summary_query.tables],
+                )
             for view in views:
                 create_view(view, connection, context, faults, stack)
             yield from results(sql, connection, context, faults)
 
 
 def results(
-    sql: Sql, connection: Connection, context: TaskContext, faults: Faults
+    sql: Sql, connection: Connection, context: TaskContext, faults: DeferredErrors
 ) -> Iterator[pa.Table]:
     with faults.raised("the query"):
         relation, rows = sql.on(connection), _BATCH_ROWS
@@ -78,21 +81,21 @@ def results(
             yield from (pa.Table.from_batches([batch]) for batch in batches if batch.num_rows)
 
 
-def files_of(views: Sequence[View]) -> list[StoredFile]:
+def files_of(views: Sequence[TaskView]) -> list[StoredFile]:
     return [run.file for view in views for scan in view.scans for run in scan.runs]
 
 
-def stored_scans(read: Read) -> ByBucket:
+def stored_scans(read: TableScan) -> ByBucket:
     runs = by_bucket(read.source.table.selected(read.selection))
     return {bucket: [_scan(read, own)] for bucket, own in runs.items()}
 
 
-def whole_view(read: Read) -> View:
+def whole_view(read: TableScan) -> TaskView:
     return _view(read, [_scan(read, read.source.table.selected(read.selection))])
 
 
 def fragment_tasks(
-    fragment: Fragment, scans: Sequence[ByBucket], *, is_last: bool, slots: int | None
+    fragment: Fragment, scans: Sequence[ByBucket], *, is_final: bool, slots: int | None
 ) -> list[FragmentTask]:
     """`scans` has an entry for each read. A bucket with no rows in any of them gives none.
 
@@ -105,12 +108,12 @@ def fragment_tasks(
 
     def task(bundle: list[int]) -> FragmentTask:
         views = [_view(r, _in(own, bundle if r.source.partitioning else [0])) for r, own in paired]
-        return FragmentTask(fragment.bound.sql, fragment.shortcut, views, commit, is_last)
+        return FragmentTask(fragment.bound.sql, fragment.summary_query, views, commit, is_final)
 
-    if is_last or slots is None or any(read.source.operator for read in fragment.reads):
+    if is_final or slots is None or any(read.source.operator for read in fragment.reads):
         return [task([bucket]) for bucket in buckets or ([0] if fragment.is_single else [])]
     in_all = {b: [scan for own in bucketed for scan in _in(own, [b])] for b in buckets}
-    most_bytes = HELD_BYTES if fragment.shortcut else STREAMED_BYTES
+    most_bytes = HELD_BYTES if fragment.summary_query else STREAMED_BYTES
     return list(map(task, bundles(in_all, slots, most_bytes)))
 
 
@@ -118,29 +121,35 @@ def _in(scans: ByBucket, buckets: list[int]) -> list[Scan]:
     return [scan for bucket in buckets for scan in scans.get(bucket, ())]
 
 
-def _scan(read: Read, runs: Sequence[Run]) -> Scan:
+def _scan(read: TableScan, runs: Sequence[Run]) -> Scan:
     return Scan(runs, read.schema, read.source.key, len(read.schema) / len(read.source.schema))
 
 
-def _view(read: Read, scans: list[Scan]) -> View:
+def _view(read: TableScan, scans: list[Scan]) -> TaskView:
     source = read.source
     if source.operator and scans:
-        return View(source.name, read.schema, scans, compute=source.operator.compute)
-    return View(source.name, read.schema, scans or [_scan(read, [])], schema_digest(source.schema))
+        return TaskView(source.name, read.schema, scans, compute=source.operator.compute)
+    return TaskView(
+        source.name, read.schema, scans or [_scan(read, [])], schema_digest(source.schema)
+    )
 
 
-def _summary(shortcut: Shortcut, views: Sequence[View], context: TaskContext) -> pa.Table | None:
+def _summary(
+    summary_query: SummaryQuery, views: Sequence[TaskView], context: TaskContext
+) -> pa.Table | None:
     """None where the plain query has to do."""
     parts = []
-    for scan in next(view.scans for view in views if view.name == shortcut.source_name):
-        if (part := _bucket_summary(shortcut, scan, context)) is None:
+    for scan in next(view.scans for view in views if view.name == summary_query.source_name):
+        if (part := _bucket_summary(summary_query, scan, context)) is None:
             return None
         parts.append(part)
     return pa.concat_tables(parts)
 
 
-def _bucket_summary(shortcut: Shortcut, scan: Scan, context: TaskContext) -> pa.Table | None:
-    key, measures = shortcut.key, shortcut.measures
+def _bucket_summary(
+    summary_query: SummaryQuery, scan: Scan, context: TaskContext
+) -> pa.Table | None:
+    key, measures = summary_query.key, summary_query.measures
     wanted = dict.fromkeys([*key, *(measure.column for measure in measures if measure.column)])
     if not wanted.keys() <= set(scan.schema.names):
         return None

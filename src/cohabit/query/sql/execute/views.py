@@ -13,7 +13,7 @@ from cohabit.common.column_types import conform, is_bytes
 from cohabit.common.geometry import shape_columns
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.duck.databases import Connection, literal, quoted, run
-from cohabit.query.duck.streams import Faults, Stream
+from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.sql.execute.run_files import offered
 from cohabit.tables.read.scan import Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
@@ -23,7 +23,7 @@ _TIMESTAMPS = {"ms": "TIMESTAMP_MS", "ns": "TIMESTAMP_NS"}
 
 
 @dataclass(frozen=True)
-class View:
+class TaskView:
     name: str
     schema: pa.Schema
     scans: Sequence[Scan]
@@ -34,14 +34,20 @@ class View:
 
 
 def create_view(
-    view: View, connection: Connection, context: TaskContext, faults: Faults, stack: ExitStack
+    view: TaskView,
+    connection: Connection,
+    context: TaskContext,
+    faults: DeferredErrors,
+    stack: ExitStack,
 ) -> None:
     """DuckDB reads the files itself where that gives what Arrow would, as it is much faster."""
     runs = [run for scan in view.scans for run in scan.runs]
     is_plain = view.compute is None and all(_reads_alike(field.type) for field in view.schema)
     is_plain = is_plain and not shape_columns(view.schema)
     if not (runs and is_plain and all(each.schema_digest == view.digest for each in runs)):
-        connection.register(view.name, Stream(view.schema, partial(_tables, view, context), faults))
+        connection.register(
+            view.name, ArrowStream(view.schema, partial(_tables, view, context), faults)
+        )
         return
     paths = stack.enter_context(offered(connection, context.reader, [r.file for r in runs], faults))
     if len(runs) > _MOST_FOOTERS_TO_PLAN:
@@ -59,7 +65,7 @@ def create_view(
     run(connection, f"CREATE TEMP VIEW {quoted(view.name)} AS SELECT {columns} FROM {files}")
 
 
-def _tables(view: View, context: TaskContext) -> Iterator[pa.Table]:
+def _tables(view: TaskView, context: TaskContext) -> Iterator[pa.Table]:
     if view.compute is None:
         size = slice_bytes(context) // 4
         tables: Iterator[pa.Table] = chain.from_iterable(

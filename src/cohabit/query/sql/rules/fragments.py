@@ -9,22 +9,22 @@ from cohabit.query.duck.binder import Bound, Sql
 from cohabit.query.duck.syntax import Node
 from cohabit.query.operators.key_summary import Measure, summary_schema
 from cohabit.query.sql.analyze.locality import Locality
-from cohabit.query.sql.analyze.sources import Source
+from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Statement
 from cohabit.query.sql.rules.key_summaries import SUMMARY, key_summary
-from cohabit.tables.read.run_filter import ALL, Selection
+from cohabit.tables.read.run_filter import ALL, RunFilter
 
 
 @dataclass(frozen=True)
-class Read:
-    source: Source
-    selection: Selection
+class TableScan:
+    source: TableSource
+    selection: RunFilter
     schema: pa.Schema
     """The columns that the query may use."""
 
 
 @dataclass(frozen=True)
-class Shortcut:
+class SummaryQuery:
     """The same query over a summary of one table, for a bucket that fits in memory."""
 
     sql: Sql
@@ -41,11 +41,11 @@ class Fragment:
 
     name: str
     bound: Bound
-    reads: list[Read]
+    reads: list[TableScan]
     is_single: bool = False
-    shortcut: Shortcut | None = None
+    summary_query: SummaryQuery | None = None
     keeps_names: bool = False
-    """Otherwise the last DuckDB knows its columns by their positions."""
+    """Otherwise the coordinator knows its columns by their positions."""
 
 
 def fragment(
@@ -60,10 +60,10 @@ def fragment(
     """`whole` is the analysis of the statement, whose filters may leave out more than `query`'s."""
     own = Locality(statement, query)
     found = reads(statement, query, [whole, own])
-    return Fragment(name, bound, found, is_single, _shortcut(statement, query, own, bound))
+    return Fragment(name, bound, found, is_single, _summary_query(statement, query, own, bound))
 
 
-def reads(statement: Statement, query: Node, analyses: list[Locality]) -> list[Read]:
+def reads(statement: Statement, query: Node, analyses: list[Locality]) -> list[TableScan]:
     used, found = syntax.mentioned(query), []
     for source in statement.sources_of(query):
         fields = [f for f in source.schema if used is None or syntax.fold(f.name) in used]
@@ -72,11 +72,13 @@ def reads(statement: Statement, query: Node, analyses: list[Locality]) -> list[R
             selection &= analysis.selection(source)
         # Rows that are only counted still need a column.
         fields = fields or [source.schema.field(source.key[0] if source.key else 0)]
-        found.append(Read(source, selection, pa.schema(fields)))
+        found.append(TableScan(source, selection, pa.schema(fields)))
     return found
 
 
-def _shortcut(statement: Statement, query: Node, own: Locality, bound: Bound) -> Shortcut | None:
+def _summary_query(
+    statement: Statement, query: Node, own: Locality, bound: Bound
+) -> SummaryQuery | None:
     found = key_summary(statement, query, own)
     if found is None:
         return None
@@ -86,4 +88,4 @@ def _shortcut(statement: Statement, query: Node, own: Locality, bound: Bound) ->
     if again is None or not again.has_types_of(bound):
         return None
     others = frozenset(each.name for each in statement.sources_of(changed))
-    return Shortcut(again.sql, source.name, source.key, measures, others)
+    return SummaryQuery(again.sql, source.name, source.key, measures, others)

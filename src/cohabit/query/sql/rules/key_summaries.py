@@ -15,7 +15,7 @@ from cohabit.query.operators.key_summary import Measure, can_measure
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.locality import Locality
 from cohabit.query.sql.analyze.scope import Scope
-from cohabit.query.sql.analyze.sources import Source
+from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Statement
 from cohabit.query.sql.rules.partial_aggregates import COUNTS, total
 
@@ -24,7 +24,7 @@ SUMMARY = "summary by key"
 
 def key_summary(
     statement: Statement, query: Node, locality: Locality
-) -> tuple[Node, Source, list[Measure]] | None:
+) -> tuple[Node, TableSource, list[Measure]] | None:
     """The query, with one mention of a table replaced by the table `SUMMARY`."""
     for select in (n for n in syntax.walk(query) if n.get("type") == "SELECT_NODE"):
         scope = locality.scope_of(select)
@@ -71,7 +71,7 @@ def _replaced(tree: Node, old: Node, new: Node) -> Node:
 
 
 def _summarized(
-    select: Node, scope: Scope, table: Node, source: Source, measures: list[Measure]
+    select: Node, scope: Scope, table: Node, source: TableSource, measures: list[Measure]
 ) -> Node | None:
     alias, is_alone = fold(table["alias"] or table["table_name"]), select["from_table"] is table
     is_by_key = is_alone and outputs.groups_by_key(select, scope)

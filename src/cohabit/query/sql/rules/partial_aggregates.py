@@ -185,12 +185,12 @@ class _Splitter:
 
     def _counts_keys(self, argument: Node) -> bool:
         """No key is in two buckets, so these counts add up, unless a bucket's are split further."""
-        role = self._scope.role(argument)
+        key_part = self._scope.key_part(argument)
         calls = filter(is_aggregate, syntax.own(outputs.after_filter(self._query)))
         distinct = [syntax.arguments(call) for call in calls if call["distinct"]]
         return (
-            role is not None
-            and len(role.home.partitioning.key_kinds) == 1
+            key_part is not None
+            and len(key_part.copartition.partitioning.key_kinds) == 1
             and len(self._query["group_sets"]) < 2
             and all(len(self._groups) == len(each) for each in self._query["group_sets"])
             and all(each == [argument] for each in distinct)

@@ -16,7 +16,7 @@ from cohabit.query.duck.syntax import Node
 from cohabit.query.sql.analyze.locality import Locality, TooLargeError
 from cohabit.query.sql.analyze.scope import Relation
 from cohabit.query.sql.analyze.statement import Statement
-from cohabit.query.sql.rules.fragments import Fragment, Read, fragment, reads
+from cohabit.query.sql.rules.fragments import Fragment, TableScan, fragment, reads
 from cohabit.query.sql.rules.pushdown import Pushdown
 from cohabit.tables.read.run_filter import ALL
 
@@ -27,22 +27,22 @@ class QueryPlan:
     refusals: dict[int, str]
     """Why each cheaper tier was not taken."""
     fragments: list[Fragment]
-    last: Sql | None = None
-    """What one DuckDB runs over the rows of the fragments. None if they are the result."""
-    last_reads: list[Read] = field(default_factory=list)
+    coordinator_query: Sql | None = None
+    """What the coordinator runs over the rows of the fragments. None if they are the result."""
+    coordinator_scans: list[TableScan] = field(default_factory=list)
     relation: Relation | None = None
 
 
-def plan_query(statement: Statement, *, rows_are_far: bool) -> QueryPlan:
+def plan_query(statement: Statement, *, is_distributed: bool) -> QueryPlan:
     if statement.query is None:
         return _whole(statement, statement.opaque)
     try:
-        return _planned(statement, statement.query, rows_are_far)
+        return _planned(statement, statement.query, is_distributed)
     except TooLargeError:
         return _whole(statement, "it mentions its tables too many times to be analysed")
 
 
-def _planned(statement: Statement, query: Node, rows_are_far: bool) -> QueryPlan:
+def _planned(statement: Statement, query: Node, is_distributed: bool) -> QueryPlan:
     whole, bound = Locality(statement, query), statement.binder.bind(query)
     relation, bucketed = whole.relation, [u for u in whole.uses if u.source.partitioning]
     assert bound is not None
@@ -59,25 +59,25 @@ def _planned(statement: Statement, query: Node, rows_are_far: bool) -> QueryPlan
         return QueryPlan(tier, refusals, [only], relation=relation)
     not_local = relation.refusal or "it reads no bucketed table"
     refusals = {1: not_local if is_pinned else unpinned, 2: not_local}
-    pushdown = Pushdown(statement, whole, rows_are_far=rows_are_far)
+    pushdown = Pushdown(statement, whole, is_distributed=is_distributed)
     merge = pushdown.split_top(query)
     rest = pushdown.pushed_inside(query if isinstance(merge, str) else merge)
-    last_reads = reads(statement, rest, [whole])
+    coordinator_scans = reads(statement, rest, [whole])
     if isinstance(merge, str):
         refusals[3] = merge
-    elif len(pushdown.fragments) > 1 or any(read.source.partitioning for read in last_reads):
+    elif len(pushdown.fragments) > 1 or any(read.source.partitioning for read in coordinator_scans):
         refusals[3] = "a subquery at its top needs other buckets"
     again, fragments = statement.binder.bind(rest), pushdown.fragments
     if again is None or not again.has_types_of(bound):
         refusals[3] = "taking it apart would change its columns"
-        again, fragments, last_reads = bound, [], reads(statement, query, [whole])
+        again, fragments, coordinator_scans = bound, [], reads(statement, query, [whole])
     return _finishing(
-        4 if 3 in refusals else 3, refusals, fragments, again.sql, last_reads, statement
+        4 if 3 in refusals else 3, refusals, fragments, again.sql, coordinator_scans, statement
     )
 
 
 def _whole(statement: Statement, reason: str) -> QueryPlan:
-    everything = [Read(source, ALL, source.schema) for source in statement.sources.values()]
+    everything = [TableScan(source, ALL, source.schema) for source in statement.sources.values()]
     return _finishing(
         4, dict.fromkeys((1, 2, 3), reason), [], statement.bound.sql, everything, statement
     )
@@ -87,18 +87,18 @@ def _finishing(
     tier: int,
     refusals: dict[int, str],
     fragments: list[Fragment],
-    last: Sql,
-    last_reads: list[Read],
+    coordinator_query: Sql,
+    coordinator_scans: list[TableScan],
     statement: Statement,
 ) -> QueryPlan:
-    """Only tasks run operators, so those that the last DuckDB reads become fragments."""
-    for read in (read for read in last_reads if read.source.operator):
+    """Only tasks run operators, so those that the coordinator reads become fragments."""
+    for read in (read for read in coordinator_scans if read.source.operator):
         columns = list(map(syntax.column, read.schema.names))
         bound = statement.binder.bind(syntax.select(columns, syntax.table(read.source.name)))
         assert bound is not None
         fragments.append(Fragment(read.source.name, bound, [read], keeps_names=True))
-    stored = [read for read in last_reads if not read.source.operator]
-    return QueryPlan(tier, refusals, fragments, last, stored)
+    stored = [read for read in coordinator_scans if not read.source.operator]
+    return QueryPlan(tier, refusals, fragments, coordinator_query, stored)
 
 
 def _is_repeatable(query: Node) -> bool:

@@ -26,12 +26,12 @@ _UNSENDABLE = {"null", "variant", "union", "geometry", "type", "unknown"}
 
 
 class Pushdown:
-    def __init__(self, statement: Statement, whole: Locality, *, rows_are_far: bool) -> None:
-        """Where `rows_are_far`, the last DuckDB does not scan a bucketed table itself."""
+    def __init__(self, statement: Statement, whole: Locality, *, is_distributed: bool) -> None:
+        """Where `is_distributed`, the coordinator does not scan a bucketed table itself."""
         self._statement = statement
         self._whole = whole
         self._binder = statement.binder
-        self._rows_are_far = rows_are_far
+        self._is_distributed = is_distributed
         self.fragments: list[Fragment] = []
 
     def split_top(self, query: Node) -> Node | str:
@@ -81,7 +81,7 @@ class Pushdown:
             or query["type"] == "RECURSIVE_CTE_NODE"
         ):
             return False
-        return self._rows_are_far or any(
+        return self._is_distributed or any(
             node.get("type") in ("JOIN", "DISTINCT_MODIFIER", "LIMIT_MODIFIER")
             or node.get("class") in ("WINDOW", "SUBQUERY")
             or node.get("group_sets")
@@ -117,7 +117,7 @@ class Pushdown:
     def _table(self, table: Node, select: Node) -> Node | None:
         """Tasks filter a table, and send only the columns that are used."""
         source = self._statement.sources.get(fold(table["table_name"]))
-        if not (source and source.partitioning and self._rows_are_far) or source.operator:
+        if not (source and source.partitioning and self._is_distributed) or source.operator:
             return None
         used = syntax.mentioned(self._statement.standalone(select))
         wanted = [n for n in source.schema.names if used is None or fold(n) in used] or [

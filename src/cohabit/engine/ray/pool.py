@@ -40,7 +40,7 @@ class Worker:
     has_failed: bool = False
 
 
-class Roster:
+class WorkerPool:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._job: tuple[str, str] | None = None
@@ -70,7 +70,7 @@ class Roster:
             self.ready = ready
 
 
-roster = Roster()
+pool = WorkerPool()
 
 
 def _start(node: dict[str, Any]) -> Worker:
