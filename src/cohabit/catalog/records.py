@@ -14,6 +14,8 @@ PUT_FILES = ""
 
 @dataclass(frozen=True)
 class StoreConfig:
+    """A store's nodes and rules, as they were when the store was opened."""
+
     store_id: str
     rules: Rules
     engine: str
@@ -37,6 +39,8 @@ class StoreConfig:
 
 @dataclass(frozen=True, slots=True)
 class StoredFile:
+    """A file that never changes, with the nodes that the catalog has it on."""
+
     name: str
     path: str
     """Below each node's directory. For a table's file, this is also its name."""
@@ -102,6 +106,8 @@ class Space:
 
 @dataclass(frozen=True)
 class Group:
+    """Tables that share a partitioning. Bucket j of all of them has one locator."""
+
     name: str
     key_kinds: tuple[str, ...]
     buckets: int
@@ -124,6 +130,8 @@ class Group:
 
 @dataclass(frozen=True)
 class TableRecord:
+    """A table's definition. Its files are looked up apart from it."""
+
     name: str
     group: Group
     key: tuple[str, ...]

@@ -14,6 +14,8 @@ _WKB = "geoarrow.wkb"
 
 
 class Box(NamedTuple):
+    """A rectangle with sides along the axes. It includes its edges."""
+
     xmin: float
     ymin: float
     xmax: float

@@ -15,6 +15,8 @@ class WorkerLostError(Exception):
 
 
 class Engine(Protocol):
+    """Runs a task's function on a node. It knows nothing of files or tables."""
+
     is_distributed: bool
 
     def slots(self) -> int:

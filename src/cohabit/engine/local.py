@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 
 class LocalEngine:
+    """Runs tasks on this process's threads, whichever node they belong to."""
+
     is_distributed = False
 
     def slots(self) -> int:

@@ -18,6 +18,8 @@ from cohabit.files.upkeep.self_replicating import located
 
 
 class FileInfo(TypedDict):
+    """One line of `ls`. The fields about rows are None for a file that was put."""
+
     name: str
     table: str | None
     locator: str | None
@@ -34,6 +36,8 @@ class FileInfo(TypedDict):
 
 
 class ReplicaInfo(TypedDict):
+    """One line of `locate`."""
+
     name: str
     node: str
     location: str

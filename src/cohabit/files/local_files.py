@@ -23,6 +23,8 @@ from cohabit.files.runtime.reader import CHUNK_BYTES
 
 @dataclass(frozen=True)
 class LocalFile:
+    """A file that is to be put, with the name that it will have in the store."""
+
     name: str
     path: Path
     size: int

@@ -22,6 +22,8 @@ _PIECE_ROWS = 256 * 1024
 
 @dataclass(frozen=True)
 class Spec:
+    """What a plan was made for. It is stored with the plan's files."""
+
     name: str
     id: str
     subspaces: list[str]
@@ -35,6 +37,8 @@ class Spec:
 
 
 class MethodFigures(TypedDict):
+    """How well one method has done."""
+
     cost: float
     groups: int
     nodes_per_query: float
@@ -43,6 +47,8 @@ class MethodFigures(TypedDict):
 
 
 class PlanSummary(TypedDict):
+    """What `plan` prints: the plan's figures, beside those of the other methods."""
+
     name: str
     method: str
     files: int
@@ -58,6 +64,8 @@ class PlanSummary(TypedDict):
 
 
 class FilePlan:
+    """A group and a locator for each file. Making one stores nothing."""
+
     def __init__(
         self,
         spec: Spec,

@@ -32,6 +32,8 @@ _USUAL_NODES = 16
 
 @dataclass(frozen=True)
 class PlanRequest:
+    """The arguments of `Store.plan`, other than how to read its input."""
+
     id: str
     subspaces: str | Sequence[Names]
     queries: str | os.PathLike[str] | None

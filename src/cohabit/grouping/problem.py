@@ -14,6 +14,8 @@ from cohabit.grouping.subspaces import Subspace, codes_of
 
 
 class PlanningProblem:
+    """Some files, with their values in each subspace and their sizes."""
+
     def __init__(self, table: pa.Table, subspaces: Sequence[Subspace], sizes: Float64s) -> None:
         codes = codes_of(subspaces, table)
         order = splitting_order(codes, [each.weight for each in subspaces])

@@ -24,6 +24,8 @@ from cohabit.grouping.stored import get_plan
 
 
 class ReplanReport(TypedDict):
+    """What `replan` has moved, and how many locators a query touches before and after."""
+
     name: str
     subspaces: list[str]
     files: int

@@ -20,6 +20,8 @@ from cohabit.query.output.text import as_text, json_lines
 
 @dataclass(frozen=True)
 class StoredPlan:
+    """A plan's live files, with their groups and attributes in the same order."""
+
     spec: Spec
     files: list[StoredFile]
     groups: list[int]

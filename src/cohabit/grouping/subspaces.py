@@ -24,6 +24,8 @@ _SYNTAX = "write it like genre,rating or year:10 or taken:month, and end it in @
 
 @dataclass(frozen=True)
 class Subspace:
+    """Columns that queries select files by together, and how much that counts."""
+
     columns: tuple[tuple[str, str], ...]
     """Each with the width or period of its bins, or else an empty text."""
     weight: float = 1.0

@@ -9,12 +9,16 @@ import pyarrow as pa
 
 
 class Origin(NamedTuple):
+    """Where a row stood in its file, for messages."""
+
     line: int
     """The line of a text file, or the row of any other input; from 1."""
     text: str
 
 
 class BadRow(NamedTuple):
+    """A row that cannot be loaded, and why."""
+
     origin: Origin
     reason: str
     hint: str | None = None
@@ -33,6 +37,8 @@ class Literal(Enum):
 
 @dataclass
 class Chunk:
+    """Some consecutive rows of one input. Its `untyped` columns are still text."""
+
     table: pa.Table
     origins: Callable[[Sequence[int]], list[Origin]]
     """The origins of some rows of `table`, in ascending order. Only messages need them."""

@@ -23,7 +23,7 @@ from cohabit.ingest.chunk import Chunk, Job, Literal
 from cohabit.ingest.formats.columnar import frame_batches, frame_jobs
 from cohabit.ingest.formats.json_values import JsonStructure
 from cohabit.ingest.geo import shapefiles
-from cohabit.ingest.geo.declared import GeometryMetadata, declared_in
+from cohabit.ingest.geo.metadata import GeometryMetadata, declared_in
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.parts import Part, PartFinder
 from cohabit.ingest.rejects import IgnoredRejects, Rejects
@@ -35,13 +35,15 @@ from cohabit.ingest.urls import RemoteFile
 from cohabit.ingest.values.converter import Converter
 
 if TYPE_CHECKING:
-    from cohabit.ingest.geo.shaper import GeometryConverter
+    from cohabit.ingest.geo.converter import GeometryConverter
 
 _FRAME = "the frame"
 
 
 @dataclass(frozen=True)
 class TypedChunk:
+    """Some rows of an input, with the types that the table is to store."""
+
     table: pa.Table
     source: str
     share_done: float | None
@@ -123,12 +125,12 @@ class Batch:
         self._converter = Converter(given.options, expected)
         as_text = {name for name, kind in given.options.column_types.items() if is_text(kind)}
         known_text = {names.fold(field.name) for field in expected.schema if is_text(field.type)}
-        self._shape = JsonStructure(as_text | known_text)
+        self._structure = JsonStructure(as_text | known_text)
         planner = PartFinder(
             options=given.options,
             expected=expected,
             ledger=Ledger(loaded),
-            shape=self._shape,
+            structure=self._structure,
             spool=given.spool,
             is_replacing=is_replacing,
             is_spatial=bool(geometry_converter),
@@ -180,7 +182,7 @@ class Batch:
                         dict.fromkeys(chunk.table.column_names)
                     )
                 # The rest of a stale pass serves only to settle the types.
-                is_stale = self._converter.is_stale or self._shape.is_stale
+                is_stale = self._converter.is_stale or self._structure.is_stale
                 yield TypedChunk(
                     pa.Table.from_arrays([]) if is_stale else chunk.table,
                     chunk.source,
@@ -190,15 +192,15 @@ class Batch:
             self._check_required(source, list(columns))
 
     def evidence(self) -> TypeEvidence:
-        return TypeEvidence(self._converter.evidence(), *self._shape.evidence())
+        return TypeEvidence(self._converter.evidence(), *self._structure.evidence())
 
     def learn(self, evidence: TypeEvidence) -> None:
         self._converter.learn(evidence.columns)
-        self._shape.learn(evidence.kept_whole, evidence.json_types)
+        self._structure.learn(evidence.kept_whole, evidence.json_types)
 
     def must_read_again(self) -> bool:
-        is_stale = self._converter.must_read_again() or self._shape.is_stale
-        self._shape.is_stale = False
+        is_stale = self._converter.must_read_again() or self._structure.is_stale
+        self._structure.is_stale = False
         return is_stale
 
     def finish(self) -> None:

@@ -19,7 +19,7 @@ from cohabit.ingest.formats.json_values import JsonStructure
 from cohabit.ingest.formats.lines import PatternReader, WebLogReader, is_web_log
 from cohabit.ingest.formats.workbook import WorkbookReader
 from cohabit.ingest.geo import geojson, shapefiles
-from cohabit.ingest.geo.declared import GeometryMetadata
+from cohabit.ingest.geo.metadata import GeometryMetadata
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.sources import InputFile, Spool
 from cohabit.ingest.survey import Ledger, Prefix, Survey, digest_of, head_digest, survey
@@ -31,6 +31,8 @@ _STILL_WRITTEN_SECONDS = 24 * 3600
 
 
 class TextReader(Protocol):
+    """A format of text files. Its jobs may run at once, and their chunks come in order."""
+
     def ending(self, tail: str) -> Ending: ...
 
     def jobs(self, text: Text) -> Iterator[Job]: ...
@@ -55,10 +57,12 @@ class Part:
 
 @dataclass
 class PartFinder:
+    """Finds each file's format, and the part of it that the table does not have yet."""
+
     options: ReadOptions
     expected: TableConstraints
     ledger: Ledger
-    shape: JsonStructure
+    structure: JsonStructure
     spool: Spool
     is_replacing: bool
     is_spatial: bool = False
@@ -151,7 +155,7 @@ class PartFinder:
             lines = replace(source, open=self.spool.add(features), path=None)
         end = survey(lines, Ledger([]), b"\n").whole
         jobs = partial(
-            JsonReader(source.name, self.shape).jobs, Text(lines, "utf-8", b"\n", 0, end)
+            JsonReader(source.name, self.structure).jobs, Text(lines, "utf-8", b"\n", 0, end)
         )
         return Part(
             source, end.size, jobs, content, False, declared=features.declared, unit="feature"
@@ -220,7 +224,7 @@ class PartFinder:
         self, source: InputFile, kind: str, head: str, *, is_whole: bool
     ) -> TextReader | None:
         if kind == "json":
-            return JsonReader(source.name, self.shape)
+            return JsonReader(source.name, self.structure)
         if kind == "log":
             pattern = self.options.pattern
             return PatternReader(pattern) if pattern else WebLogReader(head)

@@ -36,6 +36,8 @@ class ForeignText:
 
 @dataclass
 class Survey:
+    """The fingerprints of one input, from a single pass over its bytes."""
+
     head_digest: bytes
     whole: Prefix
     lines: Prefix
@@ -158,6 +160,8 @@ class _Prefixes:
 
 
 class _Utf8Checker:
+    """Finds the first line of a stream that is not UTF-8."""
+
     def __init__(self) -> None:
         self.lines = 0
         self.foreign: ForeignText | None = None

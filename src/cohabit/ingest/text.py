@@ -19,6 +19,8 @@ _DOS_END_OF_FILE = b"\x1a"
 
 @dataclass
 class LineBlock:
+    """Whole lines of an input, in UTF-8."""
+
     data: bytes
     first_line: int
     input_bytes: int
@@ -36,6 +38,8 @@ class LineBlock:
 
 @dataclass(frozen=True)
 class Text:
+    """The new part of a text file, from `start` to `end`."""
+
     source: InputFile
     encoding: str
     line_end: bytes | None

@@ -28,6 +28,8 @@ class ColumnEvidence:
 
 @dataclass
 class TypeEvidence:
+    """All that reading has ruled out so far, for an input's columns and JSON fields."""
+
     columns: dict[str, ColumnEvidence] = field(default_factory=dict)
     kept_whole: set[str] = field(default_factory=set)
     """The JSON fields that are stored as text."""

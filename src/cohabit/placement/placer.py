@@ -17,6 +17,8 @@ from cohabit.placement.usage import Usage
 
 
 class _Request(NamedTuple):
+    """What one file asks of its nodes."""
+
     size: int
     data_set: str
     held: Mapping[str, int]
@@ -25,6 +27,8 @@ class _Request(NamedTuple):
 
 
 class Placer:
+    """Chooses nodes for one file after another, and counts each choice towards the next."""
+
     def __init__(
         self,
         nodes: Sequence[Node],

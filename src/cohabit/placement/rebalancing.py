@@ -30,6 +30,8 @@ _size = attrgetter("size")
 
 @dataclass(eq=False)
 class _Unit:
+    """Files that move together: those of a locator, or one that has none."""
+
     files: list[Placed]
     size: int
     data_set: str
@@ -65,6 +67,8 @@ def plan_rebalance(
 
 
 class _Balance:
+    """The nodes' loads, as the moves that are chosen so far would leave them."""
+
     def __init__(self, files: list[Placed], units: list[_Unit], placer: Placer) -> None:
         self._placer = placer
         self._worth = _WORTH_MOVING_A_SET if placer.rules.replica_sets else _WORTH_MOVING

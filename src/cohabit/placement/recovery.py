@@ -32,6 +32,8 @@ class Placed:
 
 
 class Move(NamedTuple):
+    """A file, and all the nodes that it is to be on afterwards."""
+
     file: Placed
     targets: NodeSet
 
@@ -61,12 +63,12 @@ def plan_recovery(files: Iterable[Placed], placer: Placer) -> list[Move]:
     units.sort(key=lambda unit: (min(len(f.good) for f in unit), -sum(f.size for f in unit)))
     moves = []
     for unit in units:
-        home = _choose(unit, placer)
+        together = _choose(unit, placer)
         is_everywhere = unit[0].data_set == EVERYWHERE
-        is_safe = _is_safe(home, placer)
+        is_safe = _is_safe(together, placer)
         for file in unit:
             # Where no safe set has room for all of a locator, each file's safety comes first.
-            targets = home if is_safe else _choose([file], placer)
+            targets = together if is_safe else _choose([file], placer)
             if targets != file.nodes or targets != file.good:
                 moves.append(Move(file, targets))
                 # Old replicas are deleted last, so their room is not counted on.
@@ -118,14 +120,14 @@ def _streams_by_source(
 
 
 def _is_settled(unit: Sequence[Placed], placer: Placer) -> bool:
-    home = unit[0].nodes
+    together = unit[0].nodes
     wanted = len(placer.nodes) if unit[0].data_set == EVERYWHERE else placer.required.nodes
     return (
-        all(file.nodes == file.good == home for file in unit)
-        and len(home) == wanted
-        and all(name in placer.nodes for name in home)
-        and _is_safe(home, placer)
-        and placer.keeps_region(home, unit[0].data_set)
+        all(file.nodes == file.good == together for file in unit)
+        and len(together) == wanted
+        and all(name in placer.nodes for name in together)
+        and _is_safe(together, placer)
+        and placer.keeps_region(together, unit[0].data_set)
     )
 
 

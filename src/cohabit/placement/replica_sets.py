@@ -17,6 +17,8 @@ NodeSet = tuple[str, ...]
 
 
 class ReplicaSets:
+    """The distinct sets of nodes that are in use. Their number stays within a bound."""
+
     def __init__(self, most: int, in_use: Iterable[NodeSet], nodes: Mapping[str, Node]) -> None:
         self._most = most
         self._nodes = nodes

@@ -11,6 +11,8 @@ from cohabit.placement.replica_sets import NodeSet
 
 
 class Loss(NamedTuple):
+    """What a simultaneous failure of some nodes would lose."""
+
     probability: float
     files: float
     """How many are lost on average, when any is."""

@@ -10,6 +10,8 @@ EVERYWHERE = " everywhere"
 
 @dataclass(frozen=True)
 class Rules:
+    """A store's settings for placement."""
+
     replicas: int
     policy: str = "balanced"
     headroom: float = 0.1

@@ -23,6 +23,8 @@ _NEW = " new"
 
 
 class Policy(NamedTuple):
+    """One of the ways of placing files that a simulation compares."""
+
     base: str
     has_locators: bool
     knows_hosts: bool
@@ -38,6 +40,8 @@ POLICIES = {
 
 @dataclass(frozen=True)
 class Scenario:
+    """The nodes, tables and failures to simulate. Its seed fixes the result."""
+
     nodes: Sequence[Node]
     rules: Rules
     tables: int
@@ -49,6 +53,8 @@ class Scenario:
 
 
 class LossFigures(TypedDict):
+    """The loss when this many nodes fail: as sampled, and by CoHadoop's formula."""
+
     failed: int
     probability: float
     error: float
@@ -58,6 +64,8 @@ class LossFigures(TypedDict):
 
 
 class PolicyFigures(TypedDict):
+    """How one policy has done in a simulation."""
+
     local_tasks: float
     """The share of the buckets for which one node has the files of all tables."""
     bytes_variation: float
@@ -78,6 +86,8 @@ class PolicyFigures(TypedDict):
 
 
 class Simulation(TypedDict):
+    """What `simulate` returns."""
+
     nodes: int
     hosts: int
     racks: int
@@ -110,6 +120,8 @@ def simulate(scenario: Scenario, on_progress: Callable[[float], None]) -> Simula
 
 
 class _Trial:
+    """One policy's placement of a scenario's files."""
+
     def __init__(self, scenario: Scenario, policy: Policy, rules: Rules) -> None:
         self._scenario, self._policy, self._rules = scenario, policy, rules
         self._random = Random(scenario.seed)
@@ -211,8 +223,10 @@ class _Trial:
         return copied / sum(self._used.values())
 
     def _local_share(self, moves: Sequence[Move]) -> float:
-        moved, homes = {file.key: to for file, to in moves}, dict[str, set[str]]()
+        moved, locator_nodes = {file.key: to for file, to in moves}, dict[str, set[str]]()
         for file in self._files:
             nodes = moved.get(file.key, file.nodes)
-            homes.setdefault(file.key.partition("/")[2], set(nodes)).intersection_update(nodes)
-        return sum(map(bool, homes.values())) / len(homes)
+            locator_nodes.setdefault(file.key.partition("/")[2], set(nodes)).intersection_update(
+                nodes
+            )
+        return sum(map(bool, locator_nodes.values())) / len(locator_nodes)

@@ -36,6 +36,8 @@ ROWS = "rows"
 
 @dataclass(frozen=True)
 class Stats:
+    """The figures of one complete run of a query."""
+
     rows: int
     tasks: int
     local_tasks: int
@@ -70,6 +72,8 @@ class ResultLayout:
 
 
 class Execution(ABC):
+    """A query that is ready to run. Each `stream` runs it again, on the same snapshot."""
+
     def __init__(
         self,
         cluster: Cluster,
@@ -97,6 +101,8 @@ class Execution(ABC):
 
 
 class BucketExecution(Execution):
+    """Runs one function on each bucket, after shuffling the tables that need it."""
+
     def __init__(
         self,
         cluster: Cluster,

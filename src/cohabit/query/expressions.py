@@ -25,11 +25,13 @@ _ROWS = "cohabit rows"
 
 
 class UnknownColumnError(UsageError):
-    pass
+    """An SQL fragment names a column that the table lacks."""
 
 
 @dataclass(frozen=True)
 class Filter:
+    """A condition that is known to be valid for a schema, and to need one row at a time."""
+
     sql: str
     columns: list[str]
     condition: Node
@@ -83,6 +85,8 @@ class Filter:
 
 @dataclass(frozen=True)
 class Aggregates:
+    """The expressions of `--agg`, known to be valid, with the columns that they give."""
+
     sql: str
     columns: list[str]
     schema: pa.Schema

@@ -32,6 +32,8 @@ class PlanInput:
 
 @dataclass(frozen=True)
 class BucketPlan:
+    """A query that is one function of each bucket's rows, and so needs no other bucket."""
+
     name: str
     sides: Sequence[PlanInput]
     compute: Callable[[TaskContext, Sequence[Scan]], Iterator[Any]]

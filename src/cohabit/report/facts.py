@@ -14,6 +14,8 @@ from cohabit.tables.read.snapshot import StoreSnapshot
 
 @dataclass(frozen=True)
 class ReportData:
+    """All that the page shows. Drawing it reads nothing more."""
+
     status: Status
     health: CheckReport
     is_quick: bool

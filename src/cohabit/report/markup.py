@@ -8,7 +8,7 @@ _CONTROL = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\u202a-\u202e\u206
 
 
 class Markup(str):
-    pass
+    """Text that is HTML already, and so is not escaped again."""
 
 
 def tag(name: str, /, *children: object, **attributes: object) -> Markup:

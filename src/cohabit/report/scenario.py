@@ -17,6 +17,8 @@ _HOSTS_A_RACK = 10
 
 @dataclass(frozen=True)
 class SimulationRequest:
+    """The arguments of `Store.simulate`."""
+
     nodes: int | None
     hosts: int | None
     racks: int | None

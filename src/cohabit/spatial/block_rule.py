@@ -19,6 +19,8 @@ SEED_SHARE = 0.05
 
 @dataclass
 class LocatorEntry:
+    """A row of the paper's locator table: a rectangle, and the locators of its blocks."""
+
     name: str
     rectangle: Box
     blocks: int = 0

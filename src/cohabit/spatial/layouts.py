@@ -41,6 +41,8 @@ def new_space(sample: Sample, settings: Space, cells: int | None, nodes: int) ->
 
 
 class LayerWriter:
+    """Writes rows of one layer as runs of its group's cells, or as blocks."""
+
     def __init__(
         self,
         writes: GroupWrite,

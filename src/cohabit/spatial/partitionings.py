@@ -28,11 +28,13 @@ def draw(sample: Sample, cells: int, partitioning: str) -> Cuts:
 
 def extents(sample: Sample, cuts: Cuts, cells: int) -> tuple[Box | None, ...]:
     """The leaves of an R-tree: the box around the shapes whose centres each cell has."""
-    homes = cell_of(cuts, centres(sample.boxes))
-    return tuple(wkb.bounds(sample.boxes[:, homes == cell]) for cell in range(cells))
+    own_cells = cell_of(cuts, centres(sample.boxes))
+    return tuple(wkb.bounds(sample.boxes[:, own_cells == cell]) for cell in range(cells))
 
 
 class _Drawing:
+    """The ways to cut one sample's part of the plane."""
+
     def __init__(self, sample: Sample) -> None:
         self._boxes, self._weights = sample.boxes, sample.weights
         self._centres = centres(sample.boxes)

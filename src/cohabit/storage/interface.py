@@ -15,12 +15,16 @@ HEAD = f"{JOURNAL}/head"
 
 
 class Range(NamedTuple):
+    """Some bytes of one file, from `start` up to `stop`."""
+
     path: str
     start: int
     stop: int
 
 
 class NodeState(NamedTuple):
+    """What a node that is up says when it is probed."""
+
     free_bytes: int
     journal_head: bytes
 

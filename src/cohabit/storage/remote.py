@@ -17,6 +17,8 @@ _PART_BYTES = 8 * MIB
 
 
 class Machines(Protocol):
+    """A way to call a function on the machine of each node."""
+
     def refresh(self) -> None:
         """Find out which nodes are there."""
 

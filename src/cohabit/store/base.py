@@ -13,6 +13,8 @@ StrPath = str | os.PathLike[str]
 
 
 class Base:
+    """A store's directory. It opens the store anew for each call, and so needs no closing."""
+
     def __init__(self, path: StrPath | None = None, *, progress: Progress | None = None) -> None:
         self.path = user_path(path or os.environ.get("COHABIT_STORE") or ".cohabit").absolute()
         self._progress = progress or no_progress

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class Files(Base):
+    """The part of `Store` that keeps any files."""
+
     def put(
         self,
         source: Any,

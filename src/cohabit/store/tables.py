@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class Tables(Base):
+    """The part of `Store` that loads and changes tables."""
+
     def load(
         self,
         table: str,

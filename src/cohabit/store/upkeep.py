@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 
 
 class Upkeep(Base):
+    """The part of `Store` that sets it up, describes it and mends it."""
+
     def init(
         self,
         nodes: int | None = None,

@@ -31,6 +31,8 @@ from cohabit.tables.write.target import new_group
 
 @dataclass(frozen=True)
 class AdoptRequest:
+    """The arguments of `Store.adopt`, other than the paths."""
+
     locator: str | None
     colocate_with: str | None
     key: Names | None
@@ -40,6 +42,8 @@ class AdoptRequest:
 
 
 class AdoptReport(TypedDict):
+    """What `adopt` has registered."""
+
     tables: list[str]
     files: int
     bytes: int

@@ -15,6 +15,8 @@ _FEWEST_HOT_ROWS = 500
 
 
 class HotBucket(TypedDict):
+    """A bucket with far more rows than the others of its table."""
+
     bucket: int
     rows: int
     share: float

@@ -17,10 +17,12 @@ from cohabit.tables.balance import HotBucket, buckets_due, hot_buckets
 from cohabit.tables.read.snapshot import bounds_of, schema_of
 from cohabit.tables.rewrite import own_rows
 
-_Homes = Mapping[tuple[str, int], set[str]]
+_Holders = Mapping[tuple[str, int], set[str]]
 
 
 class NodeInfo(TypedDict):
+    """One node, as `status` shows it."""
+
     name: str
     up: bool
     draining: bool
@@ -32,6 +34,8 @@ class NodeInfo(TypedDict):
 
 
 class SpaceInfo(TypedDict):
+    """How a layer is divided, as `status` shows it."""
+
     layout: str
     partitioning: str
     crs: str | None
@@ -41,6 +45,8 @@ class SpaceInfo(TypedDict):
 
 
 class TableInfo(TypedDict):
+    """One table, as `status` shows it."""
+
     name: str
     group: str
     key: list[str]
@@ -62,6 +68,8 @@ class TableInfo(TypedDict):
 
 
 class Status(TypedDict):
+    """What `status` returns."""
+
     store: str
     format: int
     engine: str
@@ -104,7 +112,7 @@ def status(cluster: Cluster) -> Status:
         )
         for node in config.nodes
     ]
-    homes = _homes(tables, states)
+    holders = _holders(tables, states)
     runs_of: dict[Group, list[Run]] = defaultdict(list)
     for record, runs in tables:
         runs_of[record.group] += runs
@@ -119,7 +127,7 @@ def status(cluster: Cluster) -> Status:
         headroom=config.rules.headroom,
         replica_sets=config.rules.replica_sets,
         nodes=nodes,
-        tables=[_table_info(record, runs, homes, due[record.group]) for record, runs in tables],
+        tables=[_table_info(record, runs, holders, due[record.group]) for record, runs in tables],
         put_files=put_files,
         put_bytes=put_bytes,
         replaced_bytes=replaced,
@@ -135,17 +143,19 @@ def _located(cluster: Cluster, runs: list[Run]) -> list[Run]:
     ]
 
 
-def _homes(tables: Sequence[tuple[TableRecord, list[Run]]], live: Iterable[str]) -> _Homes:
+def _holders(tables: Sequence[tuple[TableRecord, list[Run]]], live: Iterable[str]) -> _Holders:
     """For each group and bucket, the live nodes that have all of its files."""
-    homes: dict[tuple[str, int], set[str]] = defaultdict(lambda: set(live))
+    holders: dict[tuple[str, int], set[str]] = defaultdict(lambda: set(live))
     for record, runs in tables:
         for run in runs:
-            homes[record.group.name, run.bucket].intersection_update(run.file.nodes)
-    return homes
+            holders[record.group.name, run.bucket].intersection_update(run.file.nodes)
+    return holders
 
 
-def _table_info(record: TableRecord, runs: list[Run], homes: _Homes, due: int | None) -> TableInfo:
-    together = [bool(homes[record.group.name, bucket]) for bucket in {run.bucket for run in runs}]
+def _table_info(
+    record: TableRecord, runs: list[Run], holders: _Holders, due: int | None
+) -> TableInfo:
+    together = [bool(holders[record.group.name, bucket]) for bucket in {run.bucket for run in runs}]
     return TableInfo(
         name=record.name,
         group=record.group.name,

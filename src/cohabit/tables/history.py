@@ -18,6 +18,8 @@ from cohabit.files.runtime.cluster import Cluster
 
 
 class ChangeInfo(TypedDict):
+    """One change, as `history` shows it."""
+
     table: str | None
     """None for files that were put."""
     version: int

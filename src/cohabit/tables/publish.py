@@ -39,6 +39,8 @@ from cohabit.tables.write.writes import writing
 
 @dataclass(frozen=True)
 class LoadReport:
+    """What a load has added."""
+
     table: str
     rows: int = 0
     files: int = 0

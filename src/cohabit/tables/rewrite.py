@@ -28,6 +28,8 @@ from cohabit.tables.write.writes import GroupWrite, writing
 
 @dataclass(frozen=True)
 class RewriteReport:
+    """What `compact`, `delete`, `drop` or `rebucket` has done."""
+
     tables: tuple[str, ...]
     rows: int = 0
     """Those that were deleted, by `delete` and `drop`; otherwise those that were rewritten."""

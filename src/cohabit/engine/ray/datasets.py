@@ -10,6 +10,8 @@ from cohabit.errors import UsageError
 
 
 class BlockReference(NamedTuple):
+    """A table that stays in Ray's object store, on the node that produced it."""
+
     reference: Any
     rows: int
     size: int

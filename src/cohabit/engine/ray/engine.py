@@ -25,6 +25,8 @@ _MOST_SLOTS = 512
 
 
 class RayEngine:
+    """Runs tasks in the nodes' workers. It can be pickled, so that they can call each other."""
+
     is_distributed = True
 
     def __init__(self, address: str | None, nodes: Collection[str]) -> None:

@@ -30,6 +30,8 @@ _CALLS_AT_ONCE = 256
 
 @dataclass
 class Worker:
+    """The driver's handle on one node's actor. Once it has failed, it is never used again."""
+
     node: str
     name: str
     """The actor's, by which the other workers find it."""
@@ -41,6 +43,8 @@ class Worker:
 
 
 class WorkerPool:
+    """At most one ready worker for each node. All stores of a process share it."""
+
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._job: tuple[str, str] | None = None
@@ -132,6 +136,8 @@ def _survivor(first: Worker, second: Worker) -> Worker:
 def _actor_class() -> Any:
     # Defined here, it travels by value, and so can answer on a node that lacks Cohabit.
     class CohabitWorker:
+        """The actor on a node. It only passes requests on to `worker`."""
+
         def greet(self, node: str, cores: int) -> tuple[str | None, str | None]:
             version = None
             try:

@@ -29,6 +29,8 @@ def unpack(message: Message) -> Any:
 
 
 class _Pickler(cloudpickle.CloudPickler):  # type: ignore[misc]
+    """Compresses tables, and leaves Ray's references outside the pickle."""
+
     references: list[Any]
 
     def persistent_id(self, value: Any) -> int | None:
@@ -44,6 +46,8 @@ class _Pickler(cloudpickle.CloudPickler):  # type: ignore[misc]
 
 
 class _Unpickler(pickle.Unpickler):
+    """Puts back the references that `_Pickler` has left out."""
+
     references: list[Any]
 
     def persistent_load(self, index: int) -> Any:

@@ -29,6 +29,8 @@ _serving = threading.local()
 
 @dataclass
 class Reply:
+    """A worker's answer: a value or an error, and the notices that came on the way."""
+
     value: Any = None
     error: BaseException | None = None
     notices: list[str] = field(default_factory=list)
@@ -102,5 +104,7 @@ def _portable(error: BaseException) -> BaseException:
 
 
 class _Forwarder(logging.Handler):
+    """Collects the notices of the request that this thread serves."""
+
     def emit(self, record: logging.LogRecord) -> None:
         getattr(_serving, "notices", []).append(record.getMessage())

@@ -15,6 +15,8 @@ PREFIX = "part-"
 
 @dataclass(frozen=True)
 class Destination:
+    """The nodes and the directory that one job of a commit writes to."""
+
     directory: str
     token: str
     data_set: str

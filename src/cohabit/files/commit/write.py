@@ -52,12 +52,16 @@ class WriteJob(Generic[Written]):
 
 @dataclass(frozen=True)
 class _Outcome(Generic[Written]):
+    """The files that one job has written, and its result or the failure of a node."""
+
     index: int
     files: list[StoredFile]
     result: Written | NodeError
 
 
 class Commit:
+    """One write in progress. None of its files is visible before `publishing` ends."""
+
     def __init__(self, cluster: Cluster, directory: str, token: str, region: str | None) -> None:
         self.token = token
         self._region = region

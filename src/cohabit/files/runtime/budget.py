@@ -21,6 +21,8 @@ _ROUND_LIMIT = 50_000_000
 
 @dataclass(frozen=True)
 class MemoryBudget:
+    """A query's memory limit, which its running tasks share equally."""
+
     bytes: int
     """For the rows of all tasks together."""
     task_bytes: int = _SMALLEST_TASK_BYTES

@@ -25,6 +25,8 @@ NODE_LIST_NAME = "nodes.json"
 
 @dataclass(frozen=True)
 class Cluster:
+    """An open store: its catalog, its storage and its engine. It holds nothing open."""
+
     directory: Path
     config: StoreConfig
     catalog: Catalog

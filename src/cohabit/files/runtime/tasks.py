@@ -49,6 +49,8 @@ class TaskContext:
 
 @dataclass(frozen=True)
 class Task(Generic[Output]):
+    """Work for one node. It may be run again elsewhere, and must then give the same outputs."""
+
     run: Callable[[TaskContext], Iterator[Output]]
     reads: Sequence[StoredFile] = ()
     near: Sequence[str] = ()
@@ -64,6 +66,8 @@ class Task(Generic[Output]):
 
 @dataclass
 class TaskMetrics:
+    """What some tasks have read and counted, summed."""
+
     tasks: int = 0
     local_tasks: int = 0
     bytes_local: int = 0

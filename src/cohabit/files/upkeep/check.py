@@ -40,6 +40,8 @@ State = Literal["healthy", "degraded", "lost"]
 
 
 class Problem(TypedDict):
+    """One thing that is wrong with a store."""
+
     kind: Kind
     name: str
     """Of a file; for the kind `scattered`, of a locator."""
@@ -48,6 +50,8 @@ class Problem(TypedDict):
 
 
 class CheckReport(TypedDict):
+    """What `check` has found. The state is `healthy` just if there is no problem."""
+
     state: State
     files: int
     replicas: int

@@ -22,6 +22,8 @@ _TASK_FILES = 1000
 
 @dataclass
 class ReplicaHealth:
+    """What an inspection has found. A replica with no fault here is good."""
+
     faults: dict[tuple[str, str], str] = field(default_factory=dict)
     """What is wrong, by a file's path and a node."""
     lost: set[str] = field(default_factory=set)

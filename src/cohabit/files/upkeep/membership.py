@@ -34,6 +34,8 @@ _TEST_FILE_BYTES = 64 * MIB
 
 
 class Speed(TypedDict):
+    """A node's measured rate of reading, and its speed relative to the others."""
+
     node: str
     bytes_per_second: float
     speed: float

@@ -27,6 +27,8 @@ from cohabit.placement.safety import spread
 
 
 class Copy(TypedDict):
+    """One replica that was copied, or in a dry run would be."""
+
     name: str
     locator: str | None
     source: str
@@ -35,6 +37,8 @@ class Copy(TypedDict):
 
 
 class _Failure(NamedTuple):
+    """Why a copy failed, and whether another target might do."""
+
     reason: str
     is_the_targets: bool
 

@@ -18,6 +18,8 @@ _MOST_NAMED = 10
 
 
 class Replica(TypedDict):
+    """One file on one node's disk."""
+
     node: str
     path: str
     bytes: int

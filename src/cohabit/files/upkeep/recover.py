@@ -32,6 +32,8 @@ _FORCE_HINT = "bring back any node that is down; --force recovers what there is"
 
 
 class RecoverReport(TypedDict):
+    """What the catalog has after a recovery."""
+
     tables: list[str]
     files: int
     nodes_down: list[str]

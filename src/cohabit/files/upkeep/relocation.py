@@ -24,14 +24,16 @@ def relocate(
 ) -> int:
     """The bytes that were copied. The caller holds the lock for maintenance."""
     with cluster.catalog.read() as db:
-        homes = {
+        locator_nodes = {
             locator: Counter(f.nodes for f in catalog.files_with_locator(db, locator)).most_common(
                 1
             )
             for locator in set(changes.values())
         }
         used = Counter(usage.used_bytes(db))
-    targets = {f: homes[to][0][0] if homes[to] else f.nodes for f, to in changes.items()}
+    targets = {
+        f: locator_nodes[to][0][0] if locator_nodes[to] else f.nodes for f, to in changes.items()
+    }
     mover = new_mover(cluster, list(changes), progress, quick=False, dry_run=dry_run)
     findings, usable = mover.findings, cluster.probe().keys() - cluster.config.draining
     if findings.lost or any(not usable.issuperset(nodes) for nodes in targets.values()):

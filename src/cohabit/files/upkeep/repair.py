@@ -36,6 +36,8 @@ _MORE_PASSES = 5
 
 
 class MoveReport(TypedDict):
+    """What a repair, rebalance or drain has copied, and what it has left."""
+
     state: State
     """Afterwards; in a dry run, as it would be."""
     copies: list[Copy]

@@ -88,6 +88,8 @@ def rewritten(
 
 
 class SharedMover(Mover):
+    """Carries out moves where the only way to choose a file's nodes is to write it again."""
+
     def run(self, moves: Sequence[Move], limit: int, *, whole_locators: bool) -> None:
         """The most endangered first. With too few targets, a file keeps its replicas."""
         replicas = self._cluster.config.rules.replicas

@@ -40,6 +40,8 @@ Removed = Replica
 
 
 class VacuumReport(TypedDict):
+    """What `vacuum` has deleted, or in a dry run would delete."""
+
     removed: list[Removed]
     bytes: int
     kept_bytes: int

@@ -22,6 +22,8 @@ _WORTH_THREADS = 50_000
 
 @dataclass(frozen=True)
 class Classes:
+    """The distinct combinations of the files' values, each with its number of files."""
+
     codes: Sequence[Int32s]
     """For each subspace, each class's group in it."""
     counts: Int64s

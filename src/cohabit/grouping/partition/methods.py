@@ -16,6 +16,8 @@ _SAMPLE_FILES = 50_000
 
 
 class Partition(NamedTuple):
+    """A group for each class, and the cost of grouping them so."""
+
     labels: Int32s
     cost: float
 

@@ -19,7 +19,7 @@ from cohabit.common.units import MIB
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import Chunk, Job, Origin
-from cohabit.ingest.geo.declared import GeometryMetadata, declared_in
+from cohabit.ingest.geo.metadata import GeometryMetadata, declared_in
 from cohabit.ingest.sources import InputFile
 
 _CHUNK_BYTES = 16 * MIB

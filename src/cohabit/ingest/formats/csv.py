@@ -16,6 +16,8 @@ from cohabit.ingest.text import LineBlock, Text
 
 
 class CsvReader:
+    """Reads one delimited file, in blocks that end with whole records."""
+
     def __init__(self, name: str, dialect: Dialect) -> None:
         self._name = name
         self._dialect = dialect

@@ -23,6 +23,8 @@ _LINE = re.compile(r"[^\r\n]*+(?:\r\n|\n|\r)")
 
 @dataclass(frozen=True)
 class Dialect:
+    """How one CSV file is written."""
+
     delimiter: str
     header: list[str] | None
     """The header's cells as written; blank for a column that has no name."""

@@ -19,6 +19,8 @@ _OPEN_QUOTE = re.compile(rb'"(?:[^"]++|"")*+\Z')
 
 
 class Record(NamedTuple):
+    """The place of one CSV record in its block, and what is wrong with its quoting."""
+
     line: int
     start: int
     stop: int
@@ -26,6 +28,8 @@ class Record(NamedTuple):
 
 
 class Grammar:
+    """The quoting rules for one delimiter."""
+
     def __init__(self, delimiter: str, width: int) -> None:
         separator = f"\\x{ord(delimiter):02x}"
         plain = f'(?:[^"{separator}\\r\\n][^{separator}\\r\\n]*)?'

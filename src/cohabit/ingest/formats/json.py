@@ -60,9 +60,11 @@ def is_document(head: str) -> bool:
 
 
 class JsonReader:
-    def __init__(self, name: str, shape: JsonStructure) -> None:
+    """Reads one file of JSON Lines, or one document with an array of records."""
+
+    def __init__(self, name: str, structure: JsonStructure) -> None:
         self._name = name
-        self._shape = shape
+        self._structure = structure
 
     def ending(self, tail: str) -> Ending:
         try:
@@ -100,7 +102,7 @@ class JsonReader:
 
     def _read_known(self, block: LineBlock) -> Chunk | None:
         """None if pyarrow might not read this block exactly."""
-        data, known = block.data, self._shape.field_types
+        data, known = block.data, self._structure.field_types
         line_count = count_lines(data)
         if not known or line_count * len(known) > 16 * _CELLS_A_CHUNK:
             return None
@@ -156,7 +158,7 @@ class JsonReader:
                 )
             except RecordError as error:
                 bad_rows.append(BadRow(origin, str(error)))
-            if len(rows) * self._shape.field_count > _CELLS_A_CHUNK or size > limits.LINE_BYTES:
+            if len(rows) * self._structure.field_count > _CELLS_A_CHUNK or size > limits.LINE_BYTES:
                 yield self._chunk(rows, origins, bad_rows, size)
                 rows, origins, bad_rows, size = [], [], [], 0
         yield self._chunk(rows, origins, bad_rows, size)
@@ -164,11 +166,11 @@ class JsonReader:
     def _row(self, origin: Origin, record: Any) -> dict[str, tuple[Path, Any]]:
         try:
             record = DECODER.decode(origin.text) if record is None else record
-            row = self._shape.flatten(record)
+            row = self._structure.flatten(record)
         except (TooDeepError, RecursionError):
             raise limits.too_deep(f"{self._name}, line {origin.line}") from None
-        if self._shape.field_count > limits.COLUMNS:
-            limits.check_columns(self._shape.field_count, f"{self._name}, line {origin.line}")
+        if self._structure.field_count > limits.COLUMNS:
+            limits.check_columns(self._structure.field_count, f"{self._name}, line {origin.line}")
         if _SURROGATE_ESCAPE.search(origin.text):
             try:
                 json.dumps(record, ensure_ascii=False).encode()
@@ -181,7 +183,7 @@ class JsonReader:
     def _chunk(
         self, rows: list[Any], origins: list[Origin], bad_rows: list[BadRow], size: int
     ) -> Chunk:
-        table, untyped = self._shape.columns(rows)
+        table, untyped = self._structure.columns(rows)
         return Chunk(table, lambda wanted: [origins[i] for i in wanted], size, untyped, bad_rows)
 
     def _document(self, text: Text) -> Iterator[tuple[Origin, Any]]:

@@ -33,7 +33,7 @@ class RecordError(ValueError):
 
 
 class TooDeepError(Exception):
-    pass
+    """A record is nested beyond the limit."""
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -36,6 +36,8 @@ _FORMULA_WITHOUT_VALUE = re.compile(
 
 
 class WorkbookReader:
+    """Reads one sheet of one workbook."""
+
     def __init__(self, source: InputFile, options: ReadOptions, expected: TableConstraints) -> None:
         try:
             import python_calamine

@@ -12,7 +12,7 @@ from typing import IO, Any
 from cohabit.common import crs, names
 from cohabit.common.units import MIB
 from cohabit.errors import InputError, UsageError
-from cohabit.ingest.geo.declared import GeometryMetadata
+from cohabit.ingest.geo.metadata import GeometryMetadata
 
 SHAPES = "GeoJSON geometry"
 

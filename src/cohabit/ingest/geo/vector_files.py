@@ -19,7 +19,7 @@ from cohabit.errors import InputError, UsageError
 from cohabit.ingest.chunk import Chunk, Job, Literal
 from cohabit.ingest.formats.columnar import frame_jobs, no_rows
 from cohabit.ingest.geo import shapefiles
-from cohabit.ingest.geo.declared import GeometryMetadata
+from cohabit.ingest.geo.metadata import GeometryMetadata
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.sources import InputFile
 
@@ -36,6 +36,8 @@ def vector_ending(source: InputFile, head: bytes) -> str | None:
 
 
 class VectorReader:
+    """Reads one layer of a Shapefile or GeoPackage."""
+
     def __init__(self, source: InputFile, ending: str, options: ReadOptions) -> None:
         self._source, self._ending = source, ending
         self._encoding = None

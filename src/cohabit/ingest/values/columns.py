@@ -27,6 +27,8 @@ from cohabit.ingest.values.reading import Reading
 
 
 class Converted(NamedTuple):
+    """A column's typed values, beside those that it was given."""
+
     values: Column
     given: Column
     """A row that is null in `values` but not here did not fit."""
@@ -34,6 +36,8 @@ class Converted(NamedTuple):
 
 
 class ColumnConverter:
+    """Gives one column its type, the same in all chunks of a load."""
+
     def __init__(self, name: str, options: ReadOptions, expected: TableConstraints) -> None:
         known = names.find(name, expected.schema.names)
         self.name = known or names.find(name, expected.required) or name

@@ -22,6 +22,8 @@ class Rival:
 
 @dataclass(frozen=True, eq=False)
 class Reading:
+    """A type, and how to parse text as it. A value that does not fit becomes null."""
+
     kind: str
     """What each value is, as a message would say it: "an integer"."""
     parse: Parse

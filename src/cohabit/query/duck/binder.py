@@ -20,6 +20,8 @@ _BESIDE = "cohabit constant"
 
 @dataclass(frozen=True)
 class Sql:
+    """A query's text, with the values of its parameters."""
+
     text: str
     parameters: Mapping[str, object]
 
@@ -29,6 +31,8 @@ class Sql:
 
 @dataclass(frozen=True)
 class Bound:
+    """A query that DuckDB accepts, with the names and types of its columns."""
+
     sql: Sql
     names: list[str]
     types: list[Any]
@@ -38,6 +42,8 @@ class Bound:
 
 
 class Binder:
+    """A DuckDB that has empty tables in place of the store's."""
+
     def __init__(self, parameters: Mapping[str, object] | None = None) -> None:
         self.connection = sealed()
         self._parameters = parameters or {}

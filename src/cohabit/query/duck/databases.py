@@ -33,6 +33,8 @@ _starting = threading.Lock()
 
 @dataclass
 class TaskDatabase:
+    """A DuckDB instance that one task at a time uses, with its present settings."""
+
     database: Connection
     settings: dict[str, object] = field(default_factory=dict)
 

@@ -26,6 +26,8 @@ _OF_THE_SESSION = {"current_setting", "txid_current", *_CLOCK_TYPES}
 
 
 class _Catalog(NamedTuple):
+    """The names of DuckDB's functions, by what a planner must know of them."""
+
     aggregates: set[str]
     volatile: set[str]
     expanding: set[str]

@@ -16,6 +16,8 @@ from cohabit.query.operators.segments import key_starts, segments
 
 
 class Measure(NamedTuple):
+    """One aggregate that a summary has for each key."""
+
     kind: str
     """`count`, `sum`, `min`, `max`, or `distinct`: the values that the key's earlier runs lack."""
     column: str | None

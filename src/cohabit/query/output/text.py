@@ -21,6 +21,8 @@ _SIGNED_NUMBER = r"^[-+]\d+(?:[.,]\d+)?$"
 
 @dataclass(frozen=True)
 class Lines:
+    """Some rows as text, and how many of their cells a spreadsheet would run."""
+
     data: pa.Buffer
     formulas: int = 0
 

@@ -10,6 +10,8 @@ Struct = dict[int, list[Any]]
 
 
 class Decoder:
+    """Reads Thrift structures from a buffer, one after another."""
+
     def __init__(self, data: bytes) -> None:
         self._data = data
         self._at = 0

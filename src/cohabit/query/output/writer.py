@@ -77,6 +77,8 @@ def _with_wkt(columns: list[str], encode: Callable[[pa.Table], Any], table: pa.T
 
 @dataclass(frozen=True)
 class _Encoded:
+    """Some rows as a Parquet file in memory."""
+
     file: pa.Buffer
     nbytes: int
 

@@ -29,6 +29,8 @@ _MOST_LISTED = 8
 
 
 class TableRead(TypedDict):
+    """How much of one table a step reads."""
+
     table: str
     buckets: list[int]
     all_buckets: int
@@ -37,6 +39,8 @@ class TableRead(TypedDict):
 
 
 class Step(TypedDict):
+    """One fragment of a plan, or the coordinator's query."""
+
     name: str
     sql: str
     tasks: int
@@ -46,6 +50,8 @@ class Step(TypedDict):
 
 @dataclass(frozen=True)
 class Explanation:
+    """A query's plan, and why no cheaper one would do. Print it to see all."""
+
     tier: int
     refusals: dict[int, str]
     """Why each cheaper tier was not taken."""
@@ -108,8 +114,8 @@ def _scans(read: TableScan) -> ByBucket:
     scans: ByBucket = {}
     for side in read.source.operator.sides:
         for bucket, runs in by_bucket(side.table.selected(side.selection & read.selection)).items():
-            home = bucket % read.source.table.record.group.buckets
-            scans.setdefault(home, []).append(stored_scan(side, runs))
+            target = bucket % read.source.table.record.group.buckets
+            scans.setdefault(target, []).append(stored_scan(side, runs))
     return scans
 
 

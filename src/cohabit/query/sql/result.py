@@ -7,6 +7,8 @@ from cohabit.query.sql.explain import Explanation, explain
 
 
 class SqlResult(Result):
+    """A `Result` that can also explain its plan."""
+
     _execution: SqlExecution
 
     def explain(self) -> Explanation:

@@ -17,6 +17,8 @@ _MOST_OPEN = 256
 
 
 class DataNode(NamedTuple):
+    """A DataNode, as the NameNode reports it."""
+
     host: str
     ip: str
     port: int
@@ -25,6 +27,8 @@ class DataNode(NamedTuple):
 
 
 class FileStatus(NamedTuple):
+    """A file's size, and what tells it from a later file of the same path."""
+
     size: int
     version: tuple[int, int]
     """It changes when the file does."""
@@ -37,6 +41,8 @@ def client(url: str) -> "Client":
 
 
 class Client:
+    """One NameNode's file system. Threads may share it."""
+
     def __init__(self, url: str) -> None:
         self._url = url
         self._streams: dict[str, Any] = {}

@@ -27,6 +27,8 @@ _starting = threading.Lock()
 
 
 class HdfsError(OSError):
+    """An exception of the Java client, with the name of its class."""
+
     def __init__(self, reason: str, kind: str) -> None:
         super().__init__(reason)
         self.kind = kind

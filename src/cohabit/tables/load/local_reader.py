@@ -90,7 +90,7 @@ class LocalReader:
         target, geometry_converter = publisher.target, None
         if target.is_layer:
             need_geo("a spatial layer")
-            from cohabit.ingest.geo.shaper import GeometryConverter
+            from cohabit.ingest.geo.converter import GeometryConverter
 
             space = target.group and target.group.space
             geometry_converter = GeometryConverter(

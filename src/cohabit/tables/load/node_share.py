@@ -23,6 +23,8 @@ Output = TypeVar("Output")
 
 
 class SharePlan(NamedTuple):
+    """What one node has found to be new in its files."""
+
     contents: list[Content]
     skipped: int
     memory_bytes: int
@@ -30,11 +32,15 @@ class SharePlan(NamedTuple):
 
 
 class RejectedRows(NamedTuple):
+    """Bad rows on their way to the driver, which has the file for them."""
+
     source: str
     rows: list[BadRow]
 
 
 class NodeShare:
+    """The files of one load that one node has downloaded, and what it has read of them."""
+
     def __init__(self, source: Input, expected: TableConstraints) -> None:
         self._source = source
         self._expected = expected

@@ -113,6 +113,8 @@ def _spans(table: Snapshot, holes: Sequence[Hole], earliest: int) -> list[_Span]
 
 
 class _Refill:
+    """Writes the damaged spans of one table again, as far as that can be proved exact."""
+
     def __init__(
         self,
         cluster: Cluster,
@@ -188,7 +190,7 @@ class _Refill:
             )
             geometry_converter = None
             if space is not None:
-                from cohabit.ingest.geo.shaper import GeometryConverter
+                from cohabit.ingest.geo.converter import GeometryConverter
 
                 geometry_converter = GeometryConverter(source.options, self._expected, [space.crs])
             self._batches[load.number] = Batch(

@@ -25,6 +25,8 @@ from cohabit.tables.write.writes import writing
 
 
 class GivenUp(TypedDict):
+    """One lost file that was dropped."""
+
     name: str
     table: str | None
     bucket: int | None
@@ -34,6 +36,8 @@ class GivenUp(TypedDict):
 
 
 class RepairReport(MoveReport):
+    """What `repair` has copied and given up, and what it has left."""
+
     given_up: list[GivenUp]
 
 

@@ -69,6 +69,8 @@ def _attempt(directory: Path, table: str, plan: ChooseGroup) -> RewriteReport:
 
 
 class _Regrouping:
+    """The runs that have been rewritten for a new group so far. None is visible yet."""
+
     def __init__(self, writes: GroupWrite, old: Group, write: WriteRuns) -> None:
         self._writes = writes
         self._old = old

@@ -33,6 +33,8 @@ from cohabit.tables.write.writes import writing
 
 @dataclass(frozen=True)
 class UndoReport:
+    """What `undo` has done."""
+
     tables: tuple[str, ...]
     """Empty if the change was to files that were put."""
     undone: str

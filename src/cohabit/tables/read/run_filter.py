@@ -9,6 +9,8 @@ from cohabit.common.geometry import Box
 
 @dataclass(frozen=True)
 class RunFilter:
+    """The buckets, times and places that can matter. A run outside them has no wanted row."""
+
     buckets: frozenset[int] | None = None
     """None is all of them."""
     seconds: tuple[float, float] | None = None

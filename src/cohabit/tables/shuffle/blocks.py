@@ -20,6 +20,8 @@ SLOT = " slot"
 
 @dataclass
 class Block:
+    """Some rows that are grouped by bucket, and keep their order within each."""
+
     bounds: Int64s
     """Where each bucket's rows begin, and where the last one's end."""
     bytes_a_row: float

@@ -26,6 +26,8 @@ BLOCK_BYTES = 32 * MIB
 
 @dataclass
 class ShuffleBlock(Block):
+    """A block in a working file on a node, with an Arrow stream for each bucket."""
+
     node: str
     path: str
     file_bounds: Int64s
@@ -70,6 +72,8 @@ class ShuffleWriter:
 
 
 class Exchange:
+    """The blocks that the tasks of one shuffle have left on the nodes."""
+
     is_on_driver = False
 
     def __init__(self, shuffle_writer: ShuffleWriter) -> None:
@@ -100,6 +104,8 @@ def exchanging(
 
 @dataclass(frozen=True)
 class _RemoteSlices:
+    """One bucket's ranges in some shuffle blocks, each with its node."""
+
     places: list[tuple[str, Range]]
 
     @property

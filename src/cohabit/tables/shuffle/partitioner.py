@@ -27,6 +27,8 @@ _SLICE_BYTES = MIB // 8
 
 @dataclass
 class _BufferedBlock(Block):
+    """A block that is either in memory or in the temporary file."""
+
     table: pa.Table | None
     in_file: Int64s | None = None
     """For each bucket, where its rows start in the temporary file, and their bytes."""

@@ -31,6 +31,8 @@ class NotATableError(InputError):
 
 @dataclass(frozen=True)
 class SparkTable:
+    """A directory that has been verified to be a table in Spark's buckets."""
+
     key: tuple[str, ...]
     time: str | None
     buckets: int

@@ -15,6 +15,8 @@ MOST_CELLS = 4096
 
 @dataclass(frozen=True)
 class LoadRequest:
+    """The arguments of `Store.load`, as given. A `LoadTarget` is what they come to."""
+
     table: str
     key: Names | None = None
     time: str | None = None

@@ -32,6 +32,8 @@ _MARGIN = 1.1
 
 @dataclass(frozen=True)
 class RunLayout:
+    """The columns of a table's runs, and those that they are sorted by."""
+
     schema: pa.Schema
     key: tuple[str, ...]
     time: str | None
@@ -47,6 +49,8 @@ def schema_digest(schema: pa.Schema) -> int:
 
 @dataclass(frozen=True)
 class _PlannedRun:
+    """The rows that are to become one run. They are few enough to be sorted at once."""
+
     slot: int
     bucket: int
     label: str
@@ -159,8 +163,10 @@ def _in_runs(
             total += sizes[index]
         for number, blocks in enumerate(runs):
             size = int(sum(sizes[index] for index in blocks))
-            home, label = (slots[bucket], f"{bucket}-{number}") if slots else (bucket, str(number))
-            yield _PlannedRun(bucket, home, label, size, rows.slices(bucket, blocks))
+            target, label = (
+                (slots[bucket], f"{bucket}-{number}") if slots else (bucket, str(number))
+            )
+            yield _PlannedRun(bucket, target, label, size, rows.slices(bucket, blocks))
 
 
 def seconds_of(times: pa.ChunkedArray) -> Sequence[int | None]:

@@ -23,6 +23,8 @@ _LONGEST_NAME = 255
 
 @dataclass(frozen=True)
 class LoadTarget:
+    """The table that a load writes to, once its arguments are checked against the catalog."""
+
     name: str
     expected: TableConstraints
     group: Group | None

@@ -11,6 +11,8 @@ from cohabit.tables.write.target import directory_of
 
 
 class GroupWrite:
+    """A write to the tables of one group, which is published as one commit."""
+
     def __init__(self, cluster: Cluster, group: Group, stack: ExitStack) -> None:
         self.cluster = cluster
         self.group = group

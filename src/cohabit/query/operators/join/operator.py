@@ -32,6 +32,8 @@ _BROADCAST = {"inner": (1, 0), "left": (1,), "semi": (1,), "anti": (1,), "right"
 
 @dataclass(frozen=True)
 class JoinOptions:
+    """The arguments of `Store.join`, other than the tables."""
+
     how: str
     on: Names | None
     columns: Names | None

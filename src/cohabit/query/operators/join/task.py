@@ -27,6 +27,8 @@ _PIECE_ROWS = 256 * KIB
 
 @dataclass(frozen=True)
 class JoinSide:
+    """One table of a join, with the filter that is applied to it first."""
+
     owner: str
     layout: RunLayout
     """Its key is what the side is joined on."""
@@ -38,6 +40,8 @@ class JoinSide:
 
 @dataclass(frozen=True)
 class JoinTask:
+    """Joins one bucket of two tables. It is sent to the nodes, and keeps no state."""
+
     how: str
     sources: dict[str, ColumnOrigin]
     available: pa.Schema

@@ -19,6 +19,8 @@ _SLOTS_AN_EVENT = 4
 
 @dataclass(frozen=True)
 class Sessions:
+    """Sessions as columns, in the order of their keys and then of time."""
+
     key: Int64s
     """A row of the segments' keys."""
     number: Int64s

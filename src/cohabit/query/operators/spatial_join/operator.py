@@ -62,6 +62,8 @@ def plan_sjoin(
 
 
 class SpatialJoinExecution(Execution):
+    """Runs a spatial join, as one task for each pairing of runs."""
+
     def __init__(
         self,
         cluster: Cluster,

@@ -33,6 +33,8 @@ _Part = tuple[pa.Table, Shapes]
 
 @dataclass(frozen=True)
 class RunPairing:
+    """Runs of the two layers whose shapes may meet, and the cell in which their pairs count."""
+
     left: Sequence[Run]
     right: Sequence[Run]
     cell: Box = PLANE
@@ -42,6 +44,8 @@ class RunPairing:
 
 @dataclass(frozen=True)
 class SpatialJoin:
+    """Joins the runs of one pairing. It is sent to the nodes, and keeps no state."""
+
     predicate: str
     keeps_left: bool
     reads: tuple[pa.Schema, pa.Schema]
@@ -71,8 +75,8 @@ class SpatialJoin:
                 for ours, _ in matches(shapes, other, self.predicate, pairing.cell):
                     is_matched[ours] = True
             rows = np.flatnonzero(is_matched)
-            homes = cell_of(cuts, shapes.boxes[:2, rows]).tolist()
-            yield list(zip(homes, _digests(shapes, rows), strict=True))
+            own_cells = cell_of(cuts, shapes.boxes[:2, rows]).tolist()
+            yield list(zip(own_cells, _digests(shapes, rows), strict=True))
 
     def _joined(self, pairing: RunPairing, context: TaskContext) -> Iterator[pa.Table]:
         own = sum(run.rows for run in pairing.left if not run.is_copy)

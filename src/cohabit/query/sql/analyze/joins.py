@@ -26,7 +26,7 @@ def links(conditions: Iterable[Node], scope: Scope) -> Iterator[Link]:
 
 
 def tied(found: Iterable[Link]) -> Iterator[tuple[CopartitionedSet, CopartitionedSet]]:
-    """The pairs of homes whose keys are equal in all their parts."""
+    """The pairs of co-partitioned sets whose keys are equal in all their parts."""
     parts = defaultdict(set)
     for left, right in found:
         if left and right and left.part == right.part:
@@ -40,7 +40,7 @@ def tied(found: Iterable[Link]) -> Iterator[tuple[CopartitionedSet, Copartitione
 def merged(
     copartitions: Sequence[CopartitionedSet], found: Sequence[Link]
 ) -> list[CopartitionedSet]:
-    """The homes that are left after an inner join, or a filter, with these equalities."""
+    """The co-partitioned sets that remain after an inner join or filter with these equalities."""
     while pair := next(tied(found), None):
         pair[0].restrict(pair[1].selection)
         _merge(*pair)

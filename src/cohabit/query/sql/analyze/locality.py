@@ -41,6 +41,8 @@ class TooLargeError(Exception):
 
 
 class Locality:
+    """The analysis of one query: whether it is local, and which runs it can need."""
+
     def __init__(self, statement: Statement, query: Node) -> None:
         self._statement = statement
         self._recursing: set[str] = set()

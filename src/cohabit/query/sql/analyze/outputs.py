@@ -50,7 +50,7 @@ def aliases(query: Node) -> dict[str, list[Node]]:
 
 
 def selected(query: Node, scope: Scope) -> Relation:
-    """With the homes and the refusal of the rows that it is selected from."""
+    """With the co-partitioned sets and the refusal of the rows that it is selected from."""
     columns: list[Column] = []
     for item in query["select_list"]:
         expanded = _expanded(item, scope)

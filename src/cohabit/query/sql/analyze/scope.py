@@ -1,6 +1,6 @@
 """What is known of a relation's columns, and which of them a name in a query means.
 
-Each row of a bucketed relation has a home: a key whose bucket's task produces the row.
+Each row of a bucketed relation has a partition key, whose bucket's task produces the row.
 """
 
 import re
@@ -50,7 +50,7 @@ class CopartitionedSet:
 
 @dataclass(frozen=True)
 class KeyPart:
-    """A column holds one part of its row's home key."""
+    """A column holds one part of its row's partition key."""
 
     copartition: CopartitionedSet
     part: int
@@ -60,6 +60,8 @@ class KeyPart:
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """What is known of one column of a relation."""
+
     name: str | None
     """Folded. None if only DuckDB knows it."""
     key_part: KeyPart | None = None
@@ -78,6 +80,8 @@ class Column:
 
 @dataclass(frozen=True)
 class Relation:
+    """What is known of a table, a join or a subquery, without running it."""
+
     columns: list[Column]
     copartitions: list[CopartitionedSet] = field(default_factory=list)
     """With none, every task can compute all of it. Several have yet to be joined on their key."""
@@ -115,6 +119,8 @@ class Relation:
 
 @dataclass(frozen=True)
 class Scope:
+    """The columns that the names in one SELECT can mean."""
+
     relation: Relation
     outer: "Scope | None" = None
     aliases: frozenset[str] = frozenset()

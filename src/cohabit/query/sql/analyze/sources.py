@@ -31,6 +31,8 @@ class Partitioning(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class TableSource:
+    """A stored table or the call of an operator, under the name that the query knows it by."""
+
     name: str
     table: Snapshot
     """For an operator, the table in whose buckets it runs."""

@@ -34,6 +34,8 @@ _ONLY_SELECT = UsageError(
 
 @dataclass(frozen=True)
 class Statement:
+    """A query that DuckDB has bound, with its tables at one commit."""
+
     binder: Binder
     sources: dict[str, TableSource]
     """By folded name, as are `ctes`. No two of either have the same name."""

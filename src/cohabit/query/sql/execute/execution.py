@@ -44,6 +44,8 @@ _ARRIVING = "rows that arrive"
 
 
 class SqlExecution(Execution):
+    """A planned SQL query. Tasks run its fragments, and the coordinator runs the rest."""
+
     def __init__(
         self,
         cluster: Cluster,
@@ -193,7 +195,7 @@ def _in_batches(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
     waiting: list[pa.Table] = []
     size = 0
     for table in tables:
-        # A task that took a shortcut names its columns in its own way.
+        # A task that used a summary names its columns in its own way.
         waiting.append(table.rename_columns(waiting[0].column_names) if waiting else table)
         if (size := size + table.nbytes) >= _INSERT_BYTES:
             yield pa.concat_tables(waiting)

@@ -81,6 +81,8 @@ class _Offer:
 
 
 class _Handle:
+    """A stored file that DuckDB has opened."""
+
     closed = False
 
     def __init__(self, offer: _Offer) -> None:
@@ -103,6 +105,8 @@ class _Handle:
 
 
 class _Files(fsspec.AbstractFileSystem):  # type: ignore[misc]
+    """The file system through which DuckDB reads just the files that it was offered."""
+
     cachable = False
 
     def glob(self, path: str, **_: Any) -> list[str]:

@@ -43,6 +43,8 @@ HELD_BYTES = 256 * MIB
 
 @dataclass(frozen=True)
 class FragmentTask:
+    """Runs one fragment over one bucket, or over a bundle of them, in a DuckDB of its own."""
+
     sql: Sql
     summary_query: SummaryQuery | None
     views: list[TaskView]

@@ -24,6 +24,8 @@ _TIMESTAMPS = {"ms": "TIMESTAMP_MS", "ns": "TIMESTAMP_NS"}
 
 @dataclass(frozen=True)
 class TaskView:
+    """One table of a query, as much of it as one task sees."""
+
     name: str
     schema: pa.Schema
     scans: Sequence[Scan]

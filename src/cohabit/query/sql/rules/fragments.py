@@ -17,6 +17,8 @@ from cohabit.tables.read.run_filter import ALL, RunFilter
 
 @dataclass(frozen=True)
 class TableScan:
+    """The runs and columns of one table that a query can need."""
+
     source: TableSource
     selection: RunFilter
     schema: pa.Schema

@@ -22,7 +22,7 @@ _BY_STATE = {
 
 
 class _RefusedError(Exception):
-    pass
+    """An aggregation cannot be split. Its message says why."""
 
 
 def partial_aggregates(query: Node, names: list[str], scope: Scope, table: str) -> Split | str:
@@ -38,6 +38,8 @@ def total(counts: Node) -> Node:
 
 
 class _Splitter:
+    """Rewrites one aggregation as partial aggregates and their merge."""
+
     def __init__(self, query: Node, scope: Scope, table: str) -> None:
         self._query = query
         self._scope = scope

@@ -23,6 +23,8 @@ from cohabit.tables.read.run_filter import ALL
 
 @dataclass(frozen=True)
 class QueryPlan:
+    """The fragments that tasks run, and the query that the coordinator runs over their rows."""
+
     tier: int
     refusals: dict[int, str]
     """Why each cheaper tier was not taken."""

@@ -26,6 +26,8 @@ _UNSENDABLE = {"null", "variant", "union", "geometry", "type", "unknown"}
 
 
 class Pushdown:
+    """Turns the local parts of one query into `fragments`."""
+
     def __init__(self, statement: Statement, whole: Locality, *, is_distributed: bool) -> None:
         """Where `is_distributed`, the coordinator does not scan a bucketed table itself."""
         self._statement = statement

@@ -9,6 +9,8 @@ from cohabit.query.duck.syntax import Node
 
 @dataclass(frozen=True)
 class Split:
+    """A query as a part for each bucket and a merge of those."""
+
     part: Node
     """Runs on each bucket."""
     merge: Node

@@ -17,8 +17,8 @@ from cohabit.common.geometry import GEOMETRY
 from cohabit.common.units import counted
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest.chunk import Chunk
-from cohabit.ingest.geo.declared import GeometryMetadata
 from cohabit.ingest.geo.decoding import Shapes, decoded
+from cohabit.ingest.geo.metadata import GeometryMetadata
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.values.converter import Misfits, without
 

@@ -15,6 +15,8 @@ from cohabit.errors import InputError, UsageError
 
 @dataclass(frozen=True)
 class GeometryMetadata:
+    """Which column an input says has its shapes, and in which encoding and CRS."""
+
     column: str
     crs: str | None
     encoding: str = "wkb"
