@@ -76,7 +76,8 @@ def flights(workload: Workload) -> None:
 
 
 def optimum(workload: Workload) -> None:
-    sys.path.append(str(Path(__file__).parent.parent / "tests"))
+    tests = Path(__file__).parent.parent / "tests"
+    sys.path += [str(tests), str(tests / "grouping")]
     from test_planner import distances
 
     print("\n100 inputs of 8 files, against all 4,140 partitions")

@@ -89,6 +89,28 @@ def hdfs_files(url):
     return list(hdfs(url).files_below(urlsplit(url).path))
 
 
+def path_of(store, name):
+    return store.locate(name)[0]["path"]
+
+
+def block_sets(store):
+    """For each locator, the distinct sets of DataNodes of its blocks, as the NameNode says."""
+    found = {}
+    for file in store.ls():
+        url = path_of(store, file["name"])
+        blocks = hdfs(url).blocks(urlsplit(url).path)
+        found.setdefault(file["locator"], set()).update(map(frozenset, blocks))
+    return found
+
+
+def is_replicated(store):
+    return all(len(nodes) == 3 for sets in block_sets(store).values() for nodes in sets)
+
+
+def is_colocated(store):
+    return is_replicated(store) and all(len(sets) == 1 for sets in block_sets(store).values())
+
+
 def files_in_catalog(store):
     if store.status()["storage"]:
         return sorted({replica["path"] for replica in store.locate("")})

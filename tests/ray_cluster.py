@@ -67,7 +67,8 @@ class RayCluster:
         return self._cluster.address
 
     def start(self, name, label=None, python_path=()):
-        paths = [*python_path, TESTS / "ray_support", TESTS, TESTS.parent / "src"]
+        folders = sorted({path.parent for path in TESTS.rglob("test_*.py")})
+        paths = [*python_path, TESTS / "ray_support", *folders, TESTS.parent / "src"]
         environment = {
             "GUARDED_NODE": label or name,
             "BREACHES": str(self.breaches),

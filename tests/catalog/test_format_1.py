@@ -15,7 +15,7 @@ import cohabit
 
 @pytest.fixture
 def frozen(tmp_path):
-    with tarfile.open(Path(__file__).parent / "fixtures" / "format-1.tar.gz") as archive:
+    with tarfile.open(Path(__file__).parents[1] / "fixtures" / "format-1.tar.gz") as archive:
         archive.extractall(tmp_path, filter="data")
     return cohabit.open(tmp_path / "format-1")
 

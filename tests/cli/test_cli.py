@@ -14,7 +14,7 @@ import pytest
 
 from cohabit.cli.terminal import OnlyOurOutput
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 EVENTS = (
     "user,ts,amount\n1,2024-03-01 10:00:00,5\n1,2024-03-01 10:10:00,6\n2,2024-03-01 11:00:00,7\n"
 )

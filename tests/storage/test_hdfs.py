@@ -11,7 +11,16 @@ from urllib.parse import urlsplit
 import pyarrow as pa
 import pytest
 from hdfs_cluster import BLOCK_BYTES, CLASSPATH
-from helpers import files_in_catalog, files_on_disk, hdfs, lose_catalog, rows
+from helpers import (
+    files_in_catalog,
+    files_on_disk,
+    hdfs,
+    is_colocated,
+    is_replicated,
+    lose_catalog,
+    path_of,
+    rows,
+)
 from ray_cluster import wait_until
 
 import cohabit
@@ -27,28 +36,6 @@ def fill(store):
     for _ in range(2):
         store.load("events", pa.table({"k": range(60), "v": range(60)}), key="k", buckets=6)
     store.load("users", pa.table({"k": range(60), "w": range(60)}), colocate_with="events")
-
-
-def path_of(store, name):
-    return store.locate(name)[0]["path"]
-
-
-def block_sets(store):
-    """For each locator, the distinct sets of DataNodes of its blocks, as the NameNode says."""
-    found = {}
-    for file in store.ls():
-        url = path_of(store, file["name"])
-        blocks = hdfs(url).blocks(urlsplit(url).path)
-        found.setdefault(file["locator"], set()).update(map(frozenset, blocks))
-    return found
-
-
-def is_replicated(store):
-    return all(len(nodes) == 3 for sets in block_sets(store).values() for nodes in sets)
-
-
-def is_colocated(store):
-    return is_replicated(store) and all(len(sets) == 1 for sets in block_sets(store).values())
 
 
 def content(store, name):

@@ -8,8 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 from hdfs_cluster import BLOCK_BYTES
-from helpers import at, bag, hdfs, oracle, rows
-from test_hdfs import is_colocated
+from helpers import at, bag, hdfs, is_colocated, oracle, rows
 
 import cohabit
 from cohabit.storage.hdfs.java import hadoop
