@@ -68,6 +68,14 @@ class Catalog:
             db.execute("COMMIT")
 
     @contextmanager
+    def kept_open(self) -> Iterator[None]:
+        """For several transactions in a row: the last connection to close tears the log down."""
+        with self._explaining():
+            db = self._connect_to_read()
+        with closing(db):
+            yield
+
+    @contextmanager
     def building(self) -> Iterator[Transaction]:
         """Fill a new catalog aside, and rename it into place. The caller holds the store's lock."""
         partial = self.path.with_name(f".{CATALOG_NAME}.tmp")

@@ -75,6 +75,19 @@ def announce(cluster: Cluster) -> None:
             " keep it on a local disk, and only the nodes elsewhere"
         )
     states = cluster.probe()
+    with cluster.catalog.read() as db:
+        is_in_order = not (
+            foreign_in_heads(db, states)
+            or changes.outdated_nodes(db)
+            or behind_their_heads(changes.given_heads(db), states)
+            or _has_gap(cluster, db, states)
+        )
+    if not is_in_order:
+        _tell_of_breaks(cluster, states)
+
+
+def _tell_of_breaks(cluster: Cluster, states: States) -> None:
+    """It looks again, as a commit or a checkpoint at that moment can seem to be one."""
     foreign = verify(cluster, states)
     if foreign.forked:
         notice(
@@ -85,9 +98,10 @@ def announce(cluster: Cluster) -> None:
         notice("a recovery has left out some changes; `cohabit check` says more")
     if outdated := outdated_nodes(cluster, states):
         notice(f"the disk of {', '.join(outdated)} is an old copy; `cohabit repair` renews it")
-    # Twice, as a checkpoint may have replaced the entries while they were listed.
-    elif not foreign and _has_gap(cluster, states) and _has_gap(cluster, states):
-        notice("the journal has a gap, so `recover` would fail; `cohabit repair` closes it")
+    elif not foreign:
+        with cluster.catalog.read() as db:
+            if _has_gap(cluster, db, states):
+                notice("the journal has a gap, so `recover` would fail; `cohabit repair` closes it")
 
 
 def foreign_in_heads(db: Transaction, states: States) -> dict[Position, list[str]]:
@@ -141,14 +155,13 @@ def _includes(ancestor: Position, here: Position) -> bool:
     return ancestor == here or (not ancestor.digest and not here.digest and ancestor > here)
 
 
-def _has_gap(cluster: Cluster, states: States) -> bool:
+def _has_gap(cluster: Cluster, db: Transaction, states: States) -> bool:
     """While a node is down, what the others lack may be there."""
     if cluster.volumes_down(states):
         return False
-    with cluster.catalog.read() as db:
-        # The first node seldom lacks an entry, which spares listing the others.
-        for nodes in (list(states)[:1], states):
-            entries = JournalListing(cluster.storage, nodes)
-            if entries.holders.keys() >= set(entries.needed_for(db)):
-                return False
+    # The first node seldom lacks an entry, which spares listing the others.
+    for nodes in (list(states)[:1], states):
+        entries = JournalListing(cluster.storage, nodes)
+        if entries.holders.keys() >= set(entries.needed_for(db)):
+            return False
     return True

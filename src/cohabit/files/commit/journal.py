@@ -29,7 +29,7 @@ _FILES_AN_ENTRY = 100
 @contextmanager
 def changing(cluster: Cluster) -> Iterator[Transaction]:
     """A write transaction, which is on the nodes too when it ends."""
-    with catalog_lock(cluster.directory, shared=True):
+    with catalog_lock(cluster.directory, shared=True), cluster.catalog.kept_open():
         states = cluster.probe()
         foreign = continuity.verify(cluster, states)
         with cluster.catalog.write(journaled=True) as db:
@@ -76,6 +76,9 @@ def checkpoint(cluster: Cluster) -> bool:
         newest, data = Entry(changes.position(db), True), changes.checkpoint(db)
     keepers = _keep(cluster, states, {newest: data})
     with cluster.catalog.write() as db:
+        # A head never names a change whose entry is not on the nodes.
+        if pending := {Entry(at, False): entry for at, entry in changes.outbox(db).items()}:
+            _keep(cluster, states, pending)
         _write_heads(cluster, cluster.probe(), db)
         return _prune(cluster, db, newest, keepers)
 
