@@ -1,66 +1,18 @@
-"""A store of format 1, frozen. Every later release has to open it, whole."""
+"""What becomes of a store of format 1, which had no history and no chain in its journal."""
 
-import io
-import tarfile
-from datetime import date
-from decimal import Decimal
 from pathlib import Path
 
 import pyarrow as pa
 import pytest
-from helpers import bag, lose_catalog, rows
+from frozen_stores import assert_whole, unpacked
+from helpers import lose_catalog
 
 import cohabit
 
 
 @pytest.fixture
 def frozen(tmp_path):
-    with tarfile.open(Path(__file__).parents[1] / "fixtures" / "format-1.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return cohabit.open(tmp_path / "format-1")
-
-
-def assert_whole(store):
-    assert store.check()["problems"] == []
-    sessions = store.sessionize("events", agg="sum(v)").to_arrow().select([0, 4, 5])
-    assert rows(sessions) == bag((1, 1, 0), (1, 2, 5), (2, 2, 1.5))
-    named = (
-        "SELECT name, land, max(tags) FROM events JOIN users USING (k) LEFT JOIN lands USING (name)"
-    )
-    assert store.sql(f"{named} GROUP BY ALL ORDER BY 1").to_arrow().to_pydict() == {
-        "name": ["ann", "bo"],
-        "land": ["Peru", None],
-        "max(tags)": [None, ["a"]],
-    }
-    pinned = store.sql("FROM prices WHERE item = 'é' AND day = '2024-01-02'")
-    assert rows(pinned) == bag(("é", date(2024, 1, 2), Decimal("1.50")))
-    assert rows(store.sql("FROM loose WHERE k = '\\x00'::blob")) == bag((b"\0",))
-    for layer in ("parks", "plots"):
-        pairs = store.sjoin("trees", layer, "left", columns="tree,park")
-        assert rows(pairs) == bag(("oak", "big"), ("elm", "well"), ("ash", None))
-    assert store.extract("parks").to_geopandas().crs == "EPSG:4326"
-    store.get("notes/a.txt", sink := io.BytesIO())
-    assert sink.getvalue() == b"hello"
-    assert [file["name"] for file in store.ls(where="genre = 'jazz'")] == ["a.mp4"]
-
-
-def test_it_opens(frozen):
-    assert_whole(frozen)
-
-
-def test_its_journal_rebuilds_it(frozen):
-    lose_catalog(frozen)
-    frozen.recover()
-    assert_whole(frozen)
-
-
-def test_it_takes_changes(frozen, write):
-    assert frozen.load("users", write("u.csv", "k,name\n1,ann\n2,bob\n")).skipped_inputs == 1
-    frozen.load("users", pa.table({"k": [7], "name": ["cy"]}))
-    frozen.compact()
-    frozen.rebucket("events", buckets=3)
-    assert frozen.vacuum()["removed"]
-    assert_whole(frozen)
+    return unpacked(1, tmp_path)
 
 
 def test_reading_it_does_not_migrate_it(frozen):

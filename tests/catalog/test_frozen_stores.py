@@ -1,0 +1,48 @@
+"""A frozen store of each format. Every later release has to open them, whole."""
+
+import io
+
+import pyarrow as pa
+import pytest
+from frozen_stores import assert_whole, unpacked
+from helpers import bag, lose_catalog, rows
+
+
+@pytest.fixture(params=[1, 2])
+def frozen(tmp_path, request):
+    return unpacked(request.param, tmp_path)
+
+
+def test_it_opens(frozen):
+    assert_whole(frozen)
+
+
+def test_its_journal_rebuilds_it(frozen):
+    lose_catalog(frozen)
+    frozen.recover()
+    assert_whole(frozen)
+
+
+def test_it_takes_changes(frozen, write):
+    assert frozen.load("users", write("u.csv", "k,name\n1,ann\n2,bob\n")).skipped_inputs == 1
+    frozen.load("users", pa.table({"k": [7], "name": ["cy"]}))
+    frozen.compact()
+    frozen.rebucket("events", buckets=3)
+    assert frozen.vacuum()["removed"]
+    assert_whole(frozen)
+
+
+@pytest.mark.parametrize("is_recovered", [False, True])
+def test_the_history_of_format_2_can_be_read_and_restored(tmp_path, is_recovered):
+    store = unpacked(2, tmp_path)
+    if is_recovered:
+        lose_catalog(store)
+        store.recover()
+    found = store.history("users")
+    assert [change["action"] for change in found] == ["append", "upsert", "delete", "undo"]
+    assert rows(store.sql("from users", as_of=found[0]["version"])) == bag((1, "ann"), (2, "bob"))
+    for name in ("gone", "notes/b.txt"):
+        store.undo(name)
+    store.get("notes/b.txt", sink := io.BytesIO())
+    assert sink.getvalue() == b"draft" and rows(store.sql("from gone")) == bag((5,))
+    assert_whole(store)
