@@ -11,7 +11,9 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import typer
 
+from cohabit.cli.main import app
 from cohabit.cli.terminal import OnlyOurOutput
 
 ROOT = Path(__file__).parents[2]
@@ -130,3 +132,9 @@ def test_what_other_threads_print_stays_out_of_the_data(capsys):
     warning.join()
     print("data", file=output)
     assert capsys.readouterr() == ("data\n", "a node died\n")
+
+
+def test_the_help_lists_every_command_once(cli):
+    listed = re.findall(r"^  ([a-z][\w-]+)  ", cli("--help").stdout, re.MULTILINE)
+    assert sorted(listed) == sorted(typer.main.get_command(app).commands)
+    assert listed.index("load") < listed.index("check") < listed.index("init")

@@ -129,7 +129,7 @@ def _read_cached(paths: list[Path]) -> bytes | None:
     for path in paths:
         with suppress(OSError):
             content = path.read_bytes()
-            if xxhash.xxh3_128_digest(content[_DIGEST_BYTES:]) == content[:_DIGEST_BYTES]:
+            if _digest(path, content[_DIGEST_BYTES:]) == content[:_DIGEST_BYTES]:
                 return content[_DIGEST_BYTES:]
     return None
 
@@ -139,5 +139,10 @@ def _write_cached(paths: list[Path], code: bytes) -> None:
         with suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
             with replacing(path, sync=False) as file:
-                file.write(xxhash.xxh3_128_digest(code) + code)
+                file.write(_digest(path, code) + code)
             return
+
+
+def _digest(path: Path, code: bytes) -> bytes:
+    """It covers the name too, which says what the code was compiled from, and for."""
+    return xxhash.xxh3_128_digest(path.name.encode() + code)
