@@ -110,3 +110,10 @@ def test_the_examples_run(page, tmp_path, write, monkeypatch):
             script = re.sub("^make .*", "", code, flags=re.MULTILINE)
             done = subprocess.run(["bash", "-ec", script], capture_output=True, text=True)
             assert done.returncode == 0, done.stderr
+
+
+def test_the_modules_that_the_architecture_names_exist():
+    source, page = ROOT / "src" / "cohabit", (ROOT / "docs" / "architecture.md").read_text()
+    named = re.findall(r"`([a-z_/]+(?:\.py|/))`", page)
+    assert len(named) > 50
+    assert [path for path in named if not any(source.glob(f"**/{path}"))] == []
