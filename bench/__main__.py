@@ -7,13 +7,15 @@ import signal
 from importlib.metadata import version
 from pathlib import Path
 
-from bench import catalog, cluster, lasting, placement, planning, spark, spatial, sql, tables
+from bench import catalog, cluster, lasting, month, placement, planning, spark, spatial, sql, tables
 from bench.measure import record
 from bench.workload import Workload
 
 SUITES = {
     suite.__name__: suite
     for suite in (
+        month.month,
+        month.variants,
         tables.load,
         tables.csv,
         tables.sessionize,

@@ -1,6 +1,7 @@
 """Times contenders, each in a process of its own, and checks that they give the same rows."""
 
 import json
+import pkgutil
 import statistics
 import subprocess
 import sys
@@ -26,7 +27,7 @@ class Measured:
 
 def warm(job: Callable[..., object], *arguments: object, repeats: int = 3) -> Measured:
     """The median of `repeats` runs that follow an untimed one. With none, that one is timed."""
-    return _in_own_process(job.__name__, arguments, repeats)
+    return _in_own_process(f"{job.__module__}:{job.__name__}", arguments, repeats)
 
 
 def whole(command: Sequence[object], output: Path | None, repeats: int = 3) -> Measured:
@@ -79,10 +80,19 @@ def fingerprint_of(result: object) -> list[int]:
         else database.from_arrow(result)
     )
     columns = [
-        f'"{name}"::BIGINT' if "INT" in str(kind) else f'"{name}"'
+        _comparable(f'"{name}"', str(kind))
         for name, kind in sorted(zip(rows.columns, rows.types, strict=True))
     ]
     return list(rows.aggregate(f"count(*), sum(hash({', '.join(columns)}))").fetchall()[0])
+
+
+def _comparable(column: str, kind: str) -> str:
+    """Systems differ in their widths of integers, their time zones and their order of adding."""
+    if kind.startswith("TIMESTAMP"):
+        return f"epoch_us({column})"
+    if kind == "DOUBLE":
+        return f"round({column}, 3)"
+    return f"{column}::BIGINT" if "INT" in kind else column
 
 
 def _peak_bytes(of_children: bool) -> int:
@@ -102,10 +112,8 @@ def _command(command: list[str], output: str | None) -> str | None:
 
 
 def _main() -> None:
-    from bench import contenders
-
     name, arguments, repeats = json.loads(sys.argv[1])
-    job, seconds = getattr(contenders, name) if name else _command, []
+    job, seconds = pkgutil.resolve_name(name) if name else _command, []
     for _ in range(repeats + 1):
         result = None
         started = time.perf_counter()

@@ -1,0 +1,233 @@
+"""The main benchmark: a month of clicks, against ClickHouse and DuckDB with the data loaded.
+
+Each peer has the events twice, sorted by key and time, and divided by day. It gets the fastest of
+its tables and formulations for each job, and only the first table counts for its load.
+"""
+
+import shutil
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pyarrow.parquet as pq
+
+from bench.clicks import FIRST_DAY, Clicks
+from bench.measure import Measured, compare, warm
+from bench.workload import Workload
+
+_GAP = 1800 * 10**6
+_IN_ORDER = " SETTINGS optimize_aggregation_in_order = 1"
+_CLICKHOUSE_SESSIONS = f"""
+    SELECT user_id, session_number, fromUnixTimestamp64Micro(visit[1]) AS session_start,
+        fromUnixTimestamp64Micro(visit[-1]) AS session_end, length(visit) AS event_count
+    FROM (
+        SELECT user_id, arraySort(groupArray(toUnixTimestamp64Micro(ts))) AS times,
+            arraySplit((t, pause) -> pause > {_GAP}, times, arrayDifference(times)) AS visits
+        FROM events GROUP BY user_id
+    ) ARRAY JOIN visits AS visit, arrayEnumerate(visits) AS session_number"""
+_CLICKHOUSE_AGGREGATES = f"""
+    SELECT user_id, session_number, fromUnixTimestamp64Micro(visit[1].1) AS session_start,
+        fromUnixTimestamp64Micro(visit[-1].1) AS session_end, length(visit) AS event_count,
+        arrayReduce('sum', visit.2) AS spent, visit[1].3 AS entry
+    FROM (
+        SELECT user_id,
+            arraySort(row -> row.1, groupArray((toUnixTimestamp64Micro(ts), amount, page))) AS rows,
+            arraySplit((row, pause) -> pause > {_GAP}, rows, arrayDifference(rows.1)) AS visits
+        FROM events GROUP BY user_id
+    ) ARRAY JOIN visits AS visit, arrayEnumerate(visits) AS session_number"""
+_CLICKHOUSE_COLUMNS = """ts DateTime64(6, 'UTC'), event LowCardinality(String),
+    page LowCardinality(String), referrer LowCardinality(String), agent LowCardinality(String),
+    amount Nullable(Float64), load_ms Int32"""
+_SUMS_FIRST = """
+    SELECT country, sum(spent) AS spent
+    FROM (SELECT user_id, sum(amount) AS spent FROM events GROUP BY user_id) AS sums
+    JOIN users USING (user_id) GROUP BY country"""
+_DAYS_FIRST = """
+    SELECT day, count() AS users
+    FROM (SELECT user_id, arrayJoin(groupUniqArray(toDate(ts))) AS day FROM events GROUP BY user_id)
+    GROUP BY day"""
+
+
+class Job(NamedTuple):
+    title: str
+    goal: str
+    sql: str
+    """What Cohabit runs. The peers run it too, unless it calls an operator."""
+    clickhouse: tuple[str, ...] = ()
+    """Further formulations."""
+    duckdb: tuple[str, ...] = ()
+
+
+def month(workload: Workload) -> None:
+    _run(Clicks(workload.root, workload.scale), "")
+
+
+def variants(workload: Workload) -> None:
+    usual = Clicks(workload.root, workload.scale)
+    _run(replace(usual, has_integer_keys=True), ", integer keys")
+    _run(replace(usual, late_share=0.05), ", 5% late")
+    _run(replace(usual, hours_a_batch=1), ", hourly")
+
+
+def jobs(clicks: Clicks) -> list[Job]:
+    someone = pq.read_table(clicks.batches[-1], columns=["user_id"])[0][0].as_py()
+    return [
+        Job("sessions", "5 times ClickHouse", "FROM sessionize('events')", (_CLICKHOUSE_SESSIONS,)),
+        Job(
+            "sessions with a sum and a first page",
+            "5 times ClickHouse",
+            "FROM sessionize('events', agg := ['sum(amount) AS spent', 'first(page) AS entry'])",
+            (_CLICKHOUSE_AGGREGATES,),
+        ),
+        Job(
+            "join with users, sum by country",
+            "2 times DuckDB",
+            "SELECT country, sum(amount) AS spent FROM events JOIN users USING (user_id)"
+            " GROUP BY country",
+            (_SUMS_FIRST,),
+            (_SUMS_FIRST,),
+        ),
+        Job(
+            "count, sum and last time of each user",
+            "level with DuckDB",
+            "SELECT user_id, count(*) AS events, sum(amount) AS spent, max(ts) AS seen"
+            " FROM events GROUP BY user_id",
+        ),
+        Job(
+            "distinct users each day",
+            "2 times DuckDB",
+            "SELECT CAST(ts AS DATE) AS day, count(DISTINCT user_id) AS users FROM events"
+            " GROUP BY day",
+            (_DAYS_FIRST,),
+        ),
+        Job(
+            "top pages",
+            "within 2 times of the faster",
+            "SELECT page, count(*) AS views FROM events GROUP BY page ORDER BY 2 DESC, 1 LIMIT 10",
+        ),
+        Job(
+            "the last day, by event",
+            "within 2 times of the faster",
+            "SELECT event, count(*) AS events FROM events"
+            f" WHERE ts >= '{FIRST_DAY + clicks.days - 1} 00:00:00' GROUP BY event",
+        ),
+        Job(
+            "one user's events",
+            "within 2 times of the faster",
+            f"SELECT * FROM events WHERE user_id = {someone!r}",
+        ),
+        Job("count(*)", "within 5 times of the faster", "SELECT count(*) AS events FROM events"),
+    ]
+
+
+def _run(clicks: Clicks, label: str) -> None:
+    clicks.generate()
+    loaders = {"Cohabit": cohabit_load, "ClickHouse": clickhouse_load, "DuckDB": duckdb_load}
+    homes, loads = {name: clicks.directory / name.lower() for name in loaders}, {}
+    for name, load in loaders.items():
+        shutil.rmtree(homes[name], ignore_errors=True)
+        homes[name].mkdir()
+        loads[name] = warm(load, homes[name], clicks.batches, clicks.users, repeats=0)
+    compare(f"load{label}", loads, "no slower than ClickHouse")
+    sizes = (f"{name} {_size(home) / 1e6:,.0f} MB" for name, home in homes.items())
+    print(f"  on disk: {', '.join(sizes)}")
+    warm(clickhouse_by_day, homes["ClickHouse"], repeats=0)
+    warm(duckdb_by_day, homes["DuckDB"], clicks.batches, repeats=0)
+    for job in jobs(clicks):
+        plain = () if "sessionize" in job.sql else (job.sql,)
+        of_clickhouse = [sql + way for sql in (*plain, *job.clickhouse) for way in ("", _IN_ORDER)]
+        results = {
+            "Cohabit": warm(cohabit_query, homes["Cohabit"], job.sql, repeats=5),
+            "ClickHouse": _fastest(clickhouse_query, homes["ClickHouse"], of_clickhouse),
+        }
+        if plain:
+            results["DuckDB"] = _fastest(duckdb_query, homes["DuckDB"], [*plain, *job.duckdb])
+        compare(job.title + label, results, job.goal)
+
+
+def _fastest(query: Any, home: Path, formulations: list[str]) -> Measured:
+    both = [
+        sql.replace("FROM events", f"FROM {table}")
+        for sql in formulations
+        for table in ("events", "by_day")
+    ]
+    best = min(both, key=lambda sql: warm(query, home, sql, repeats=1).seconds)
+    return warm(query, home, best, repeats=5)
+
+
+def _size(directory: Path) -> int:
+    return sum(path.stat().st_size for path in directory.rglob("*") if path.is_file())
+
+
+def cohabit_load(home: str, batches: list[str], users: str) -> Any:
+    import cohabit
+
+    store = cohabit.open(home)
+    for batch in batches:
+        store.load("events", batch, key="user_id", time="ts")
+    store.load("users", users, colocate_with="events")
+    return cohabit_query(home, "SELECT count(*) AS events FROM events")
+
+
+def cohabit_query(home: str, sql: str) -> Any:
+    import cohabit
+
+    return cohabit.open(home).sql(sql).to_arrow()
+
+
+def clickhouse_load(home: str, batches: list[str], users: str) -> Any:
+    run = _clickhouse(home).query
+    key = "String" if pq.read_schema(users).types[0] == "string" else "Int64"
+    # Merged parts would otherwise stay on the disk for some minutes.
+    table = "ENGINE = MergeTree ORDER BY (user_id, ts) SETTINGS old_parts_lifetime = 0"
+    run(f"CREATE TABLE events (user_id {key}, {_CLICKHOUSE_COLUMNS}) {table}")
+    run(f"CREATE TABLE users (user_id {key}, country LowCardinality(String)) ORDER BY user_id")
+    for batch in batches:
+        run(f"INSERT INTO events SELECT * FROM file('{batch}')")
+    run(f"INSERT INTO users SELECT * FROM file('{users}')")
+    run("OPTIMIZE TABLE events FINAL")
+    return clickhouse_query(home, "SELECT count(*) AS events FROM events")
+
+
+def clickhouse_by_day(home: str) -> None:
+    run = _clickhouse(home).query
+    layout = "ENGINE = MergeTree PARTITION BY toDate(ts) ORDER BY (user_id, ts)"
+    run(f"CREATE TABLE by_day AS events {layout}")
+    run("INSERT INTO by_day SELECT * FROM events")
+    run("OPTIMIZE TABLE by_day FINAL")
+
+
+def clickhouse_query(home: str, sql: str) -> Any:
+    return _clickhouse(home).query(sql, "ArrowTable")
+
+
+@cache
+def _clickhouse(home: str) -> Any:
+    from chdb.session import Session
+
+    session = Session(home)
+    session.query("SET session_timezone = 'UTC', output_format_arrow_compression_method = 'none'")
+    return session
+
+
+def duckdb_load(home: str, batches: list[str], users: str) -> Any:
+    database = _duckdb(home)
+    database.execute(f"CREATE TABLE events AS FROM read_parquet({batches}) ORDER BY user_id, ts")
+    database.execute(f"CREATE TABLE users AS FROM '{users}' ORDER BY user_id; CHECKPOINT")
+    return duckdb_query(home, "SELECT count(*) AS events FROM events")
+
+
+def duckdb_by_day(home: str, batches: list[str]) -> None:
+    _duckdb(home).execute(f"CREATE TABLE by_day AS FROM read_parquet({batches}); CHECKPOINT")
+
+
+def duckdb_query(home: str, sql: str) -> Any:
+    return _duckdb(home).sql(sql).to_arrow_table()
+
+
+@cache
+def _duckdb(home: str) -> Any:
+    import duckdb
+
+    return duckdb.connect(f"{home}/clicks.duckdb")
