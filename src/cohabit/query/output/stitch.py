@@ -12,7 +12,7 @@ from typing import BinaryIO
 import pyarrow as pa
 
 from cohabit.common.units import MIB
-from cohabit.query.output import thrift
+from cohabit.common import thrift
 
 _MAGIC = b"PAR1"
 _FOOTER_BYTES_IN_MEMORY = 8 * MIB
