@@ -52,8 +52,8 @@ _DAYS_FIRST = """
 class Job(NamedTuple):
     title: str
     goal: str
-    sql: str
-    """What Cohabit runs. The peers run it too, unless it calls an operator."""
+    sql: str | list[str]
+    """What all contenders run; or for sessions, the aggregates that Cohabit is asked for."""
     clickhouse: tuple[str, ...] = ()
     """Further formulations."""
     duckdb: tuple[str, ...] = ()
@@ -73,11 +73,11 @@ def variants(workload: Workload) -> None:
 def jobs(clicks: Clicks) -> list[Job]:
     someone = pq.read_table(clicks.batches[-1], columns=["user_id"])[0][0].as_py()
     return [
-        Job("sessions", "5 times ClickHouse", "FROM sessionize('events')", (_CLICKHOUSE_SESSIONS,)),
+        Job("sessions", "5 times ClickHouse", [], (_CLICKHOUSE_SESSIONS,)),
         Job(
             "sessions with a sum and a first page",
             "5 times ClickHouse",
-            "FROM sessionize('events', agg := ['sum(amount) AS spent', 'first(page) AS entry'])",
+            ["sum(amount) AS spent", "first(page) AS entry"],
             (_CLICKHOUSE_AGGREGATES,),
         ),
         Job(
@@ -130,12 +130,14 @@ def _run(clicks: Clicks, label: str) -> None:
         homes[name].mkdir()
         loads[name] = warm(load, homes[name], clicks.batches, clicks.users, repeats=0)
     compare(f"load{label}", loads, "no slower than ClickHouse")
+    # ClickHouse has deleted the parts that it merged once it has been opened again.
+    warm(clickhouse_query, homes["ClickHouse"], "SELECT sleep(2)", repeats=0)
     sizes = (f"{name} {_size(home) / 1e6:,.0f} MB" for name, home in homes.items())
     print(f"  on disk: {', '.join(sizes)}")
     warm(clickhouse_by_day, homes["ClickHouse"], repeats=0)
     warm(duckdb_by_day, homes["DuckDB"], clicks.batches, repeats=0)
     for job in jobs(clicks):
-        plain = () if "sessionize" in job.sql else (job.sql,)
+        plain = (job.sql,) if isinstance(job.sql, str) else ()
         of_clickhouse = [sql + way for sql in (*plain, *job.clickhouse) for way in ("", _IN_ORDER)]
         results = {
             "Cohabit": warm(cohabit_query, homes["Cohabit"], job.sql, repeats=5),
@@ -170,10 +172,12 @@ def cohabit_load(home: str, batches: list[str], users: str) -> Any:
     return cohabit_query(home, "SELECT count(*) AS events FROM events")
 
 
-def cohabit_query(home: str, sql: str) -> Any:
+def cohabit_query(home: str, sql: str | list[str]) -> Any:
     import cohabit
 
-    return cohabit.open(home).sql(sql).to_arrow()
+    store = cohabit.open(home)
+    result = store.sql(sql) if isinstance(sql, str) else store.sessionize("events", agg=sql)
+    return result.to_arrow()
 
 
 def clickhouse_load(home: str, batches: list[str], users: str) -> Any:

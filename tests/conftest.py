@@ -144,5 +144,6 @@ def tiny_buffers(monkeypatch):
     monkeypatch.setattr("cohabit.tables.write.run_writer.RUN_BYTES", 3000)
     monkeypatch.setattr("cohabit.tables.read.slices.SLICE_BYTES", 1500)
     monkeypatch.setattr("cohabit.tables.read.slices._FEWEST_ROWS", 3)
+    monkeypatch.setattr("cohabit.tables.read.sorted_text.FEWEST_ROWS", 1)
     monkeypatch.setattr("cohabit.ingest.formats.columnar._CHUNK_ROWS", 50)
     monkeypatch.setattr("cohabit.query.operators.join.task._PIECE_ROWS", 97)

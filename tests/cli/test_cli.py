@@ -108,12 +108,13 @@ def test_a_closed_pipe_ends_the_command_quietly(cli, store):
     [
         ("--help", "pyarrow numpy rich"),
         ("sessionize events -o out.parquet", "numba pandas duckdb shapely"),
+        ("sql from/**/events", "numba pandas shapely"),
     ],
 )
 def test_commands_import_only_what_they_need(cli, store, loaded, arguments, unwanted):
     assert store.sessionize("events").stats.rows == 2
     cli.environment["PYTHONPROFILEIMPORTTIME"] = "1"
-    imported = set(re.findall(r"\| +(\w+)$", cli(*arguments.split()).stderr, re.M))
+    imported = set(re.findall(r"\| +(\w+)\.[\w.]+$", cli(*arguments.split()).stderr, re.M))
     assert "typer" in imported and not imported & set(unwanted.split())
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 from cohabit.cli.options import StoreOption, Text, flag, option
+from cohabit.cli.startup import keep_arrow_from_pandas
 from cohabit.cli.terminal import opened, say
 from cohabit.common.units import counted, format_bytes
 from cohabit.errors import UsageError
@@ -51,6 +52,7 @@ def deliver(
     of_table = {"--replace": options.replace, "--key": key, "--time": time}
     if options.into is None and (given := [name for name in of_table if of_table[name]]):
         raise UsageError(f"{given[0]} goes with --into")
+    keep_arrow_from_pandas()
     preview = None
     with opened(options.store) as target:
         result = query(target)

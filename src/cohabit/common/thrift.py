@@ -1,4 +1,4 @@
-"""Just enough of Thrift's compact protocol to move the offsets in a Parquet footer."""
+"""Just enough of Thrift's compact protocol for Parquet's page headers and footers."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ class Decoder:
 
     def __init__(self, data: bytes) -> None:
         self._data = data
-        self._at = 0
+        self.position = 0
 
     def struct(self) -> Struct:
         fields: Struct = {}
@@ -49,8 +49,8 @@ class Decoder:
                 return value
 
     def _take(self, count: int) -> bytes:
-        self._at += count
-        return self._data[self._at - count : self._at]
+        self.position += count
+        return self._data[self.position - count : self.position]
 
 
 def encode(kind: int, value: Any) -> bytes:

@@ -18,6 +18,7 @@ from cohabit.query.duck.databases import Connection, first_line, sealed
 from cohabit.query.duck.functions import at_one_time, is_expanding
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.duck.syntax import Node
+from cohabit.query.measures import Measure, can_measure
 from cohabit.tables.read.run_filter import RunFilter
 
 _NUMBER = "cohabit row"
@@ -90,6 +91,8 @@ class Aggregates:
     sql: str
     columns: list[str]
     schema: pa.Schema
+    measures: list[Measure] | None
+    """If all of them are so common that they need no DuckDB."""
 
     @classmethod
     def checked(cls, given: Sequence[str], schema: pa.Schema) -> "Aggregates":
@@ -102,7 +105,10 @@ class Aggregates:
             (name, pa.int64() if kind == "HUGEINT" else field.type)
             for name, field, kind in zip(names.distinct(found[0].names), *found, strict=True)
         ]
-        return cls(sql, columns, pa.schema(fields))
+        measures = [measure for node in parsed if (measure := _measure(node, schema))]
+        return cls(
+            sql, columns, pa.schema(fields), measures if len(measures) == len(parsed) else None
+        )
 
     def of_sessions(self, events: pa.Table, session_of_event: Int64s) -> list[pa.ChunkedArray]:
         """The events are in time order, and stay so: `first(page)` is where a session began."""
@@ -131,6 +137,19 @@ class Aggregates:
                 "--agg: a sum does not fit a 64-bit integer",
                 "cast it, as in sum(x)::decimal(38, 0)",
             ) from error
+
+
+def _measure(node: Node, schema: pa.Schema) -> Measure | None:
+    if node["class"] != "FUNCTION" or len(node["qualified_name"]["path"]) != 1:
+        return None
+    if node["distinct"] or node["filter"] or node["order_bys"]["orders"] or node["export_state"]:
+        return None
+    kind, given = syntax.fold(node["function_name"]), syntax.arguments(node)
+    if kind == "count_star":
+        return Measure("count", None)
+    fields = [field for field in schema if len(given) == 1 and _is_named(field.name, given[0])]
+    is_common = len(fields) == 1 and kind != "distinct" and can_measure(kind, fields[0].type)
+    return Measure(kind, fields[0].name) if is_common else None
 
 
 def _operands(condition: Node) -> list[Node]:

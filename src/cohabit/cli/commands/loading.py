@@ -17,6 +17,7 @@ from cohabit.cli.options import (
     grouped,
     option,
 )
+from cohabit.cli.startup import keep_arrow_from_pandas
 from cohabit.cli.terminal import opened, say
 from cohabit.common.units import counted, format_bytes
 
@@ -69,6 +70,7 @@ def load(
     store: StoreOption = None,
 ) -> None:
     """Add a batch of files to a table."""
+    keep_arrow_from_pandas()
     with opened(store) as target:
         report = target.load(
             table,

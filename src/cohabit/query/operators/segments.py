@@ -29,10 +29,8 @@ def segments(runs: Sequence[pa.Table]) -> Segments:
     """`runs` hold only the key columns, and at least one row among them."""
     starts, heads, rows = [], [], 0
     for run in (run for run in runs if run.num_rows):
-        firsts = key_starts(run)
-        indices = arrays.arrow(firsts)
-        columns = [arrays.decoded(arrays.contiguous(c).take(indices)) for c in run.columns]
-        heads.append(pa.Table.from_arrays(columns, names=runs[0].column_names))
+        own, firsts = key_heads(run)
+        heads.append(own)
         starts.append(firsts + rows)
         rows += run.num_rows
     keys, bounds = arrays.concatenate(heads), np.concatenate([*starts, [rows]])
@@ -43,9 +41,20 @@ def segments(runs: Sequence[pa.Table]) -> Segments:
     return Segments(bounds.take(order), bounds.take(order + 1), is_new_key, distinct)
 
 
-def key_starts(run: pa.Table) -> Int64s:
-    """The first row of each key."""
-    return np.flatnonzero(_key_changes(run))
+def key_heads(run: pa.Table) -> tuple[pa.Table, Int64s]:
+    """Each key of a run that has only its key columns, and the first row of each."""
+    firsts = np.flatnonzero(_key_changes(run))
+    columns = [_values_at(arrays.contiguous(column), firsts) for column in run.columns]
+    return pa.Table.from_arrays(columns, names=run.column_names), firsts
+
+
+def _values_at(column: pa.Array, rows: Int64s) -> pa.Array:
+    if pa.types.is_dictionary(column.type) and not column.null_count:
+        indices = arrays.integers(column.indices).take(rows)
+        # The dictionary of a sorted column is usually the answer already.
+        if len(indices) and (np.diff(indices) == 1).all():
+            return column.dictionary[indices[0] : indices[-1] + 1]
+    return arrays.decoded(column.take(arrays.arrow(rows)))
 
 
 def _key_changes(run: pa.Table) -> Mask:

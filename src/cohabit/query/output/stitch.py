@@ -11,8 +11,8 @@ from typing import BinaryIO
 
 import pyarrow as pa
 
-from cohabit.common.units import MIB
 from cohabit.common import thrift
+from cohabit.common.units import MIB
 
 _MAGIC = b"PAR1"
 _FOOTER_BYTES_IN_MEMORY = 8 * MIB

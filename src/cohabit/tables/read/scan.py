@@ -14,6 +14,7 @@ from cohabit.common.parquet import repetitive_columns
 from cohabit.common.units import KIB
 from cohabit.files.runtime.reader import Reader
 from cohabit.tables.layout.ordering import key_codes, stable_order
+from cohabit.tables.read.sorted_text import sorted_text
 
 COLUMNS_AT_ONCE = 64
 """A scan of more is wide. An open column holds several copies of its page and its dictionary."""
@@ -36,6 +37,10 @@ class Scan:
 
 def read_whole(reader: Reader, run: Run, scan: Scan) -> pa.Table:
     file, columns = _open(reader, run, scan, buffered=False)
+    key = None if run.to_sort_by or not scan.key else names.find(scan.key[0], columns)
+    if key is not None and (keys := sorted_text(reader, run.file, file, key)) is not None:
+        others = _read_columns(file.read, [name for name in columns if name != key])
+        return _conformed(pa.table([keys, *others.columns], [key, *others.column_names]), scan)
     table = _read_columns(file.read, list(dict.fromkeys([*columns, *run.to_sort_by])))
     if run.to_sort_by:
         order = stable_order(key_codes([table[name] for name in run.to_sort_by]))

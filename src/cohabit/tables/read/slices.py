@@ -20,6 +20,8 @@ _FEWEST_ROWS_BYTES = MIB
 """Where `_FEWEST_ROWS` would take more than this, a step has fewer."""
 _WORKING_COPIES = 16
 """Merging, gathering and encoding a slice takes up to this many times its size."""
+_REPETITIVE = 5
+_SLICES_OF_DICTIONARIES = 3
 
 Slice = list[list[pa.Table]]
 """For each scan, a sorted table from some of its runs."""
@@ -76,7 +78,7 @@ def key_slices(context: TaskContext, scans: Sequence[Scan]) -> Iterator[Slice | 
     """All the rows of one key are in one of these. A bucket that fits in memory is one slice."""
     reader, most_bytes = context.reader, slice_bytes(context)
     size = sum(scan.memory_bytes for scan in scans)
-    if size <= most_bytes:
+    if size <= most_bytes or (context.memory_bytes is None and _is_small_as_stored(scans, size)):
         yield [[read_whole(reader, run, scan) for run in scan.runs] for scan in scans]
         return
     # Each run is read in steps of the same share, so that all move through the keys together.
@@ -98,6 +100,13 @@ def key_slices(context: TaskContext, scans: Sequence[Scan]) -> Iterator[Slice | 
             if cursor.rows_unread and (cursor.is_low or cursor.last_key() == bound):
                 cursor.read_more()
     yield [[cursor.pending for cursor in of_scan if cursor.pending.num_rows] for of_scan in cursors]
+
+
+def _is_small_as_stored(scans: Sequence[Scan], size: float) -> bool:
+    """Repetitive text stays in its dictionaries, and takes a fraction of what the catalog says."""
+    runs = [run for scan in scans for run in scan.runs]
+    stored, decoded = sum(run.file.size for run in runs), sum(run.memory_bytes for run in runs)
+    return size <= _SLICES_OF_DICTIONARIES * SLICE_BYTES and stored * _REPETITIVE <= decoded
 
 
 class _Cursor:

@@ -13,6 +13,7 @@ from cohabit.common import arrays, names
 from cohabit.common.compiled import Int64s
 from cohabit.common.units import NANOSECONDS, parse_gap_nanoseconds
 from cohabit.files.runtime.tasks import TaskContext
+from cohabit.query.measures import TooLargeSumError, measured
 from cohabit.query.operators.interface import Events, Operator, OperatorTask
 from cohabit.query.operators.segments import segments
 from cohabit.query.operators.sessions.kernel import Sessions, merge_sessions
@@ -67,11 +68,33 @@ class _SessionTask(OperatorTask):
         keys, found = self._merged(runs, with_events)
         if not with_events:
             return self._summary(keys, found, [])
+        totals = self._measured(runs, found)
+        if totals is not None and not self.label:
+            return self._summary(keys, found, totals)
         events, session_of_event = self._in_order(runs, found)
-        totals = self.aggregates.of_sessions(events, session_of_event) if self.aggregates else []
+        if totals is None:
+            totals = (
+                self.aggregates.of_sessions(events, session_of_event) if self.aggregates else []
+            )
         if not self.label:
             return self._summary(keys, found, totals)
         return self._labelled(events, found.number.take(session_of_event), totals, session_of_event)
+
+    def _measured(self, runs: list[pa.Table], found: Sessions) -> list[arrays.Column] | None:
+        """The aggregates, unless they need DuckDB."""
+        if self.aggregates is None or self.aggregates.measures is None:
+            return None
+        events = arrays.concatenate([run.select(self.aggregates.columns) for run in runs])
+        bounds, totals = np.append(0, np.cumsum(found.count)), []
+        for (kind, name), field in zip(
+            self.aggregates.measures, self.aggregates.schema, strict=True
+        ):
+            try:
+                total = measured(kind, events[name] if name else None, bounds, found.order)
+            except TooLargeSumError:
+                return None
+            totals.append(total.cast(field.type))
+        return totals
 
     def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
         """With aggregates its events are read twice, as a session may be too long to hold."""

@@ -15,12 +15,8 @@ from cohabit.query.duck.binder import Sql
 from cohabit.query.duck.databases import Connection
 from cohabit.query.duck.in_task import task_database
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
-from cohabit.query.operators.key_summary import (
-    TooLargeSumError,
-    new_values,
-    summarize,
-    summary_schema,
-)
+from cohabit.query.measures import TooLargeSumError
+from cohabit.query.operators.key_summary import new_values, summarize, summary_schema
 from cohabit.query.sql.execute.views import TaskView, create_view
 from cohabit.query.sql.rules.fragments import Fragment, SummaryQuery, TableScan
 from cohabit.query.sql.rules.key_summaries import SUMMARY

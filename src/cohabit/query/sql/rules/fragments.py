@@ -7,7 +7,8 @@ import pyarrow as pa
 from cohabit.query.duck import syntax
 from cohabit.query.duck.binder import Bound, Sql
 from cohabit.query.duck.syntax import Node
-from cohabit.query.operators.key_summary import Measure, summary_schema
+from cohabit.query.measures import Measure
+from cohabit.query.operators.key_summary import summary_schema
 from cohabit.query.sql.analyze.locality import Locality
 from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Statement

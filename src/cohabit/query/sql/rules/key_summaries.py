@@ -11,7 +11,7 @@ import pyarrow as pa
 from cohabit.query.duck import syntax
 from cohabit.query.duck.functions import is_aggregate
 from cohabit.query.duck.syntax import Node, fold
-from cohabit.query.operators.key_summary import Measure, can_measure
+from cohabit.query.measures import Measure, can_measure
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.locality import Locality
 from cohabit.query.sql.analyze.scope import Scope
@@ -100,6 +100,8 @@ def _summarized(
             is_unmoved = name in ("min", "max") or (name == "count" and call["distinct"])
             return call if is_unmoved and len(given) == 1 else None
         kind = "distinct" if call["distinct"] else "sum" if name == "avg" else name
+        if kind in ("first", "last"):
+            return None
         if (call["distinct"] and not (is_by_key and name == "count")) or not can_measure(
             kind, field.type
         ):
