@@ -10,8 +10,6 @@ import pytest
 from helpers import flip, hdfs, lose_catalog, rows, table_of
 from pyarrow import csv
 
-from cohabit import StoreError
-
 
 def day(write, number, count=40):
     lines = (f"{n % 13},2024-01-{number:02d} 10:00:{n % 7:02d},{n % 2}\n" for n in range(count))
@@ -37,8 +35,7 @@ def test_exactly_the_lost_rows_come_back_once(store, write):
         load(store, each)
     whole, lost = table_of(store, "t"), store.ls("t")[1]
     lose(store, lost)
-    with pytest.raises(StoreError):
-        table_of(store, "t")
+    assert store.check()["state"] == "lost"
     lose_catalog(store)
     store.recover()
     assert [load(store, each).restored_rows for each in days] == [0, lost["rows"], 0]
