@@ -130,10 +130,6 @@ def _run(clicks: Clicks, label: str) -> None:
         homes[name].mkdir()
         loads[name] = warm(load, homes[name], clicks.batches, clicks.users, repeats=0)
     compare(f"load{label}", loads, "no slower than ClickHouse")
-    # ClickHouse has deleted the parts that it merged once it has been opened again.
-    warm(clickhouse_query, homes["ClickHouse"], "SELECT sleep(2)", repeats=0)
-    sizes = (f"{name} {_size(home) / 1e6:,.0f} MB" for name, home in homes.items())
-    print(f"  on disk: {', '.join(sizes)}")
     warm(clickhouse_by_day, homes["ClickHouse"], repeats=0)
     warm(duckdb_by_day, homes["DuckDB"], clicks.batches, repeats=0)
     for job in jobs(clicks):
@@ -158,10 +154,6 @@ def _fastest(query: Any, home: Path, formulations: list[str]) -> Measured:
     return warm(query, home, best, repeats=5)
 
 
-def _size(directory: Path) -> int:
-    return sum(path.stat().st_size for path in directory.rglob("*") if path.is_file())
-
-
 def cohabit_load(home: str, batches: list[str], users: str) -> Any:
     import cohabit
 
@@ -183,7 +175,7 @@ def cohabit_query(home: str, sql: str | list[str]) -> Any:
 def clickhouse_load(home: str, batches: list[str], users: str) -> Any:
     run = _clickhouse(home).query
     key = "String" if pq.read_schema(users).types[0] == "string" else "Int64"
-    # Merged parts would otherwise stay on the disk for some minutes.
+    # Merged parts need not stay on the disk.
     table = "ENGINE = MergeTree ORDER BY (user_id, ts) SETTINGS old_parts_lifetime = 0"
     run(f"CREATE TABLE events (user_id {key}, {_CLICKHOUSE_COLUMNS}) {table}")
     run(f"CREATE TABLE users (user_id {key}, country LowCardinality(String)) ORDER BY user_id")

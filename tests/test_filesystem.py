@@ -58,6 +58,7 @@ def system(cluster):
     return fsspec.filesystem("cohabit", store=cluster.path)
 
 
+@pytest.mark.slow
 def test_pandas_polars_and_duckdb_read_stored_files(cluster, system, monkeypatch):
     frame = pd.DataFrame({"k": range(50_000), "v": 1.5})
     frame.to_parquet("cohabit://d/a.parquet", storage_options={"store": cluster.path})

@@ -261,6 +261,7 @@ def test_repair_and_check_exit_alike(four, cli):
 
 
 @pytest.mark.embedded
+@pytest.mark.slow
 def test_the_journal_stays_short_with_no_upkeep(store):
     for number in range(140):
         store.put(b"", name=str(number))

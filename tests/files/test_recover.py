@@ -147,6 +147,7 @@ def test_an_old_catalog_is_not_trusted_while_the_journal_is_out_of_reach(store, 
     assert store.vacuum()["removed"] == []
 
 
+@pytest.mark.slow
 def test_a_forced_recovery_loses_no_write_that_is_acknowledged_meanwhile(cluster):
     def put(number):
         with suppress(StoreError):

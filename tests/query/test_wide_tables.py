@@ -59,6 +59,7 @@ def test_a_limit_that_is_too_low_is_refused_with_one_that_is_kept(store, tmp_pat
     assert pq.read_metadata(output).num_rows == 120
 
 
+@pytest.mark.slow
 def test_wide_runs_read_in_slices_give_all_their_rows(store, monkeypatch):
     """With a hot key, several row groups, and a name that is also the path of a nested field."""
     monkeypatch.setattr("cohabit.common.parquet._ROW_GROUP_ROWS", 70)

@@ -122,6 +122,7 @@ def test_a_shape_counts_once_everywhere(store, layout, tmp_path):
 
 
 @layouts
+@pytest.mark.slow
 def test_upkeep_of_layers(cluster, layout):
     left, right = random_layer(8, 60), random_layer(9, 50)
     load(cluster, left[:40], right, buckets=4, **layout)

@@ -176,6 +176,7 @@ def test_an_undone_input_is_loaded_again_and_a_restored_one_is_not(store, write)
 
 
 @pytest.mark.embedded
+@pytest.mark.slow
 def test_a_load_that_merges_can_be_undone_and_so_can_a_mistake_long_ago(store):
     def append(number):
         store.load("t", pa.table({"k": [1, 2], "n": [number] * 2}), key="k", buckets=2)
@@ -313,6 +314,7 @@ def test_vacuum_spares_what_it_is_told_to_keep(cluster):
 
 
 @pytest.mark.embedded
+@pytest.mark.slow
 def test_loads_spare_as_much_history_as_the_last_vacuum(store):
     fill(store).vacuum(keep="1d")
     for number in range(20):
