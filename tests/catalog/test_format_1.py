@@ -9,6 +9,8 @@ from helpers import lose_catalog
 
 import cohabit
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def frozen(tmp_path):

@@ -22,6 +22,8 @@ from shapes import layer
 
 from cohabit import StoreError, UsageError
 
+pytestmark = pytest.mark.slow
+
 FIRST = bag((1, "a"), (2, "b"), (3, "c"))
 CHANGES = {
     "append": lambda store: store.load("t", pa.table({"k": [4], "v": ["d"], "more": [1.5]})),

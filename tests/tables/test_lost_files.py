@@ -10,6 +10,8 @@ import pytest
 from helpers import flip, hdfs, lose_catalog, rows, table_of
 from pyarrow import csv
 
+pytestmark = pytest.mark.slow
+
 
 def day(write, number, count=40):
     lines = (f"{n % 13},2024-01-{number:02d} 10:00:{n % 7:02d},{n % 2}\n" for n in range(count))
