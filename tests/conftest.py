@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 from hdfs_cluster import CLASSPATH, HdfsCluster
-from helpers import Command
+from helpers import TINY_BUFFERS, Command
 from ray_cluster import RayCluster
 
 import cohabit
@@ -140,10 +140,5 @@ def data():
 @pytest.fixture
 def tiny_buffers(monkeypatch):
     """Small inputs take the paths of large ones: many blocks, spilling, several runs, slices."""
-    monkeypatch.setattr("cohabit.tables.shuffle.partitioner.BUFFER_BYTES", 4000)
-    monkeypatch.setattr("cohabit.tables.write.run_writer.RUN_BYTES", 3000)
-    monkeypatch.setattr("cohabit.tables.read.slices.SLICE_BYTES", 1500)
-    monkeypatch.setattr("cohabit.tables.read.slices._FEWEST_ROWS", 3)
-    monkeypatch.setattr("cohabit.tables.read.sorted_text.FEWEST_ROWS", 1)
-    monkeypatch.setattr("cohabit.ingest.formats.columnar._CHUNK_ROWS", 50)
-    monkeypatch.setattr("cohabit.query.operators.join.task._PIECE_ROWS", 97)
+    for name, value in TINY_BUFFERS.items():
+        monkeypatch.setattr(name, value)

@@ -15,7 +15,9 @@ import shutil
 import sys
 from collections import Counter, defaultdict
 from contextlib import contextmanager
+from datetime import datetime, timedelta
 from pathlib import Path
+from unittest.mock import patch
 
 import pyarrow as pa
 from fault_harness import Harness
@@ -27,6 +29,7 @@ from helpers import (
     flip,
     lose_catalog,
     mount,
+    oracle,
     rows,
     table_of,
     unmount,
@@ -38,6 +41,21 @@ from cohabit.common.system import durable
 LOCATIONS = ["/a/h1", "/a/h1", "/a/h2", "/a/h3", "/b/h4", "/b/h5", "/b/h6", "/b/h6"]
 NODES = {f"n{number}": location for number, location in enumerate(LOCATIONS, 1)}
 TABLES = ("events", "users")
+START = datetime(2024, 3, 1)
+SCHEMA = pa.schema({"k": pa.int64(), "v": pa.int64(), "ts": pa.timestamp("us")})
+# A merge of a dozen rows then streams, finds a hot key, and writes several runs.
+SMALL_RUNS = {
+    "cohabit.tables.layout.key_directory.MARK_ROWS": 2,
+    "cohabit.tables.maintain.merge_policy.SMALL_BYTES": 50,
+    "cohabit.tables.read.slices._FEWEST_ROWS": 2,
+    "cohabit.tables.write.run_writer.RUN_BYTES": 200,
+}
+
+
+def as_table(listed):
+    return pa.Table.from_pylist(
+        [dict(zip(SCHEMA.names, row, strict=True)) for row in listed], SCHEMA
+    )
 
 
 class Machine:
@@ -56,9 +74,10 @@ class Machine:
         """What each table had at each of its versions."""
         self.serial = itertools.count()
         self.fill_disks_on_demand()
-        self.store.load("events", pa.table({"k": [0], "v": [0]}), key="k", buckets=3)
-        self.store.load("users", pa.table({"k": [0], "v": [0]}), colocate_with="events")
-        self.model = {name: Counter([(0, 0)]) for name in TABLES}
+        first = [(0, 0, START)]
+        self.store.load("events", as_table(first), key="k", time="ts", buckets=3)
+        self.store.load("users", as_table(first), colocate_with="events", time="ts")
+        self.model = {name: Counter(first) for name in TABLES}
 
     def run(self, faults):
         weights = {
@@ -68,6 +87,7 @@ class Machine:
             self.rm: 1,
             self.undo: 3,
             self.look_back: 1,
+            self.query: 2,
             self.upkeep: 4,
             self.lose_node: 2,
             self.flip_bytes: 4,
@@ -94,18 +114,37 @@ class Machine:
 
     def load(self):
         name, replace = self.random.choice(TABLES), self.random.random() < 0.35
-        batch = [(self.random.randrange(20), next(self.serial)) for _ in range(4)]
-        table = pa.table(list(zip(*batch, strict=True)), names=["k", "v"])
+        batch = [self.row(self.random.choice([None, *[7] * 8, *range(20)])) for _ in range(8)]
+        table = as_table(batch)
         after = Counter(batch) + (Counter() if replace else self.model[name])
         self.change(
             lambda: self.store.load(name, table, replace=replace), self.model | {name: after}
         )
 
+    def row(self, key):
+        """Some come late."""
+        number = next(self.serial)
+        return key, number, START + timedelta(hours=number - self.random.choice([0, 0, 0, 99]))
+
+    def query(self):
+        """The paths through key directories, which `observed` does not take."""
+        key = self.random.randrange(20)
+        sql = self.random.choice(
+            [
+                "SELECT k, count(*), sum(v), max(ts) FROM events GROUP BY k",
+                "SELECT u.v, sum(e.v) FROM events e JOIN users u USING (k) GROUP BY 1",
+                "SELECT count(*), min(ts), max(ts) FROM events",
+                f"FROM events WHERE k = {key}",
+            ]
+        )
+        tables = {name: as_table(self.model[name].elements()) for name in TABLES}
+        assert rows(self.store.sql(sql)) == rows(oracle(sql, **tables)), sql
+
     def rewrite(self):
         store, name, key = self.store, self.random.choice(TABLES), self.random.randrange(20)
-        before, row, buckets = self.model[name], (key, next(self.serial)), self.random.randint(2, 4)
+        before, row, buckets = self.model[name], self.row(key), self.random.randint(2, 4)
         others = Counter({each: count for each, count in before.items() if each[0] != key})
-        batch = pa.table({"k": [key], "v": [row[1]]})
+        batch = as_table([row])
         work, after = self.random.choice(
             [
                 (lambda: store.compact(name), before),
@@ -285,6 +324,8 @@ def main(directory, seed, faults, mistakes):
     print("seed", seed, flush=True)
     directory.mkdir(exist_ok=True)
     harness, outcomes = Harness(directory, seed), Counter()
+    for name, value in SMALL_RUNS.items():
+        patch(name, value).start()
     if not mistakes:
         Machine(harness, directory).run(faults // 2)
     while harness.faults.total() < faults:

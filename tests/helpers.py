@@ -9,6 +9,22 @@ from urllib.parse import urlsplit
 import duckdb
 import pyarrow as pa
 
+TINY_BUFFERS = {
+    "cohabit.common.parquet._PAGE_ROWS": 6,
+    "cohabit.common.parquet._ROW_GROUP_ROWS": 23,
+    "cohabit.ingest.formats.columnar._CHUNK_ROWS": 50,
+    "cohabit.query.operators.join.task._PIECE_ROWS": 97,
+    "cohabit.tables.layout.key_directory.MARK_ROWS": 3,
+    "cohabit.tables.maintain.merge_policy.SMALL_BYTES": 100,
+    "cohabit.tables.read.key_ranges.LEAST_TASK_BYTES": 2000,
+    "cohabit.tables.read.key_ranges.MOST_TASK_BYTES": 4000,
+    "cohabit.tables.read.slices._FEWEST_ROWS": 3,
+    "cohabit.tables.read.slices.SLICE_BYTES": 1500,
+    "cohabit.tables.shuffle.partitioner.BUFFER_BYTES": 4000,
+    "cohabit.tables.write.run_writer.RUN_BYTES": 3000,
+}
+"""With these limits, a few hundred rows take the paths of many millions."""
+
 
 class Command:
     """Runs the real command in a process of its own."""

@@ -7,6 +7,7 @@ import math
 import sys
 import tempfile
 from collections import Counter
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from random import Random
@@ -14,6 +15,7 @@ from unittest.mock import patch
 
 import duckdb
 import pyarrow as pa
+from helpers import TINY_BUFFERS
 
 import cohabit
 
@@ -62,6 +64,44 @@ def fill(store):
     return database
 
 
+def age(store, database):
+    """Give the tables a past: late events, a hot key, merges, deletes, upserts and undos."""
+    random = Random(2)
+
+    def batch(count, keys, first_day=0):
+        def values(make):
+            return [None if random.random() < 0.1 else make() for _ in range(count)]
+
+        # Times are all different, so that each ASOF join has one answer.
+        def time():
+            return START + timedelta(days=first_day, microseconds=random.randrange(86_400 * 10**6))
+
+        return pa.table(
+            {
+                "k": pa.array(keys, pa.int64()),
+                "j": pa.array(values(lambda: random.randrange(4)), pa.int64()),
+                "x": pa.array(values(lambda: random.randrange(-3, 9)), pa.int32()),
+                "f": pa.array(values(lambda: random.randrange(-8, 40) / 4), pa.float64()),
+                "s": pa.array(values(lambda: random.choice("aAbBcdefg")), pa.string()),
+                "ts": pa.array(values(time), pa.timestamp("us")),
+            }
+        )
+
+    for name in ("a", "pair", "word"):
+        for day in (1, 2, 0, 2, 1, 2, 2):
+            keys = [random.choice([3, None, *range(24)]) for _ in range(14)] + [3] * 8
+            store.load(name, rows := batch(len(keys), keys, day))
+            database.from_arrow(rows).insert_into(name)
+        store.delete(name, "x = 1")
+        store.undo(name)
+        store.delete(name, "x = 2 AND j = 1")
+        database.execute(f"DELETE FROM {name} WHERE x = 2 AND j = 1")
+    store.load("b", rows := batch(3, [1, 3, 40]), upsert=True)
+    database.execute("DELETE FROM b WHERE k IN (1, 3, 40)")
+    database.from_arrow(rows).insert_into("b")
+    store.compact("word")
+
+
 @dataclass
 class Relation:
     sql: str
@@ -79,6 +119,8 @@ class Generator:
 
     def statement(self):
         """The query, and whether the order of its rows is settled."""
+        if self.chance(0.3):
+            return self.summary(), False
         definitions = []
         while self.chance(0.17):
             body = self.query(1)
@@ -89,6 +131,47 @@ class Generator:
         self.is_ordered = False
         query = self.query(2, is_top=True)
         return f"WITH {', '.join(definitions)} " * bool(definitions) + query.sql, self.is_ordered
+
+    def summary(self):
+        """An aggregation of the kind that tasks compute in kernels, or a near miss."""
+        name = self.pick(["a", "a", "a", "b", "pair", "word"])
+        key, source = {"word": "e.s"}.get(name, "e.k"), f"{name} e"
+        periods = [
+            "e.ts::date",
+            "date_trunc('hour', e.ts)",
+            "date_trunc('month', e.ts)",
+            "hour(e.ts)",
+        ]
+        groups = self.pick([[], [key], [key], ["e.s"], [self.pick(periods)], [key, periods[0]]])
+        groups = ["e.k", "e.j"] if name == "pair" and self.chance(0.5) else groups
+        if name in ("a", "b") and self.chance(0.35):
+            kind, other = self.pick(["", "", "LEFT", "FULL"]), self.pick(["a", "b", "few", "twin"])
+            source += f" {kind} JOIN {other} u {self.pick(['USING (k)', 'ON e.k = u.k'])}"
+            groups = self.pick([["u.s"], ["u.j", periods[0]], groups])
+        numbers = [f"{f}(e.{c})" for f in ("sum", "min", "max", "count", "avg") for c in "xf"]
+        common = ["count(*)", f"count(DISTINCT {key})", "min(e.ts)", "max(e.ts)"]
+        rare = ["count(DISTINCT e.s)", "count(DISTINCT e.ts::date)", f"max({key})", "count(e.s)"]
+        totals = self.random.sample([*common * 5, *numbers, *rare], self.pick([1, 1, 2, 3]))
+        items = groups + [f"round({t} + 1e-7, 4)" if "avg" in t else t for t in totals]
+        day, value = (
+            f"'2024-03-0{self.pick('123')} {self.pick(['00', '13'])}:00'",
+            self.pick([3, 5, 99]),
+        )
+        conditions = [
+            f"e.ts {self.pick(['<', '<=', '>', '>='])} {day}",
+            f"e.ts BETWEEN '2024-03-01 09:00' AND {day}",
+            f"{key} = 'b'" if name == "word" else f"{key} IN ({value}, 7)",
+        ]
+        where = self.random.sample(conditions, self.pick([0, 0, 0, 1, 1, 2]))
+        tail = f" WHERE {' AND '.join(where)}" if where else ""
+        if groups and self.chance(0.1):
+            return f"SELECT DISTINCT {', '.join(groups)} FROM {source}{tail}"
+        if groups:
+            listed = ", ".join(groups)
+            tail += f" GROUP BY {self.pick(['ALL', listed, listed, f'ROLLUP ({listed})'])}"
+            tail += " HAVING count(*) > 2" if self.chance(0.15) else ""
+        named = ", ".join(f"{item} AS c{number}" for number, item in enumerate(items))
+        return f"SELECT {named} FROM {source}{tail}"
 
     def query(self, depth, is_top=False):
         if depth and self.chance(0.14):
@@ -345,22 +428,41 @@ def compare(store, database, seed):
     return result._execution.plan.tier
 
 
-def main(count, seed=0):
-    """Every other query is planned as on a cluster, where more is pushed down."""
-    tiers = Counter()
-    with tempfile.TemporaryDirectory() as directory:
+@contextmanager
+def aged(directory):
+    """A store with a past, in which buckets are divided as those of large tables are."""
+    with ExitStack() as stack:
+        shares = {
+            f"cohabit.tables.read.key_ranges.{end}_TASK_BYTES": 600 for end in ("LEAST", "MOST")
+        }
+        for name, value in (TINY_BUFFERS | shares).items():
+            stack.enter_context(patch(name, value))
         store = cohabit.open(directory)
-        database = fill(store)
-        while tiers.total() - tiers[None] < count:
-            with patch(
-                "cohabit.query.sql.execute.execution.is_distributed", return_value=seed % 2 == 1
-            ):
-                try:
-                    tiers[compare(store, database, seed)] += 1
-                except AssertionError as error:
-                    tiers["differences"] += 1
-                    print(error, end="\n\n", flush=True)
-            seed += 1
+        age(store, database := fill(store))
+        yield store, database
+
+
+@contextmanager
+def new(directory):
+    store = cohabit.open(directory)
+    yield store, fill(store)
+
+
+def main(count, seed=0):
+    """Half are on an aged store. Every other one is planned as on a cluster, which pushes more."""
+    tiers = Counter()
+    for kind, wanted in (new, count // 2), (aged, count):
+        with tempfile.TemporaryDirectory() as directory, kind(directory) as (store, database):
+            while tiers.total() - tiers[None] < wanted:
+                with patch(
+                    "cohabit.query.sql.execute.execution.is_distributed", return_value=seed % 2 == 1
+                ):
+                    try:
+                        tiers[compare(store, database, seed)] += 1
+                    except AssertionError as error:
+                        tiers["differences"] += 1
+                        print(error, end="\n\n", flush=True)
+                seed += 1
     print(*(f"tier {tier}: {tiers[tier]}" for tier in (1, 2, 3, 4)), sep=", ")
     print(f"differences: {tiers['differences']}; refused by DuckDB, and left out: {tiers[None]}")
     return bool(tiers["differences"])

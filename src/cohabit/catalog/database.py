@@ -4,6 +4,7 @@ import fcntl
 import os
 import shutil
 import sqlite3
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from datetime import UTC, datetime
@@ -37,8 +38,18 @@ class UnwritableError(StoreError):
     """The catalog's disk is full, or this user may only read it."""
 
 
+class _Kept(threading.local):
+    """The connections that one thread keeps open, by their catalog."""
+
+    def __init__(self) -> None:
+        self.connections: dict[Path, sqlite3.Connection] = {}
+
+
+_kept = _Kept()
+
+
 class Catalog:
-    """Each transaction has its own connection, so threads and processes share nothing."""
+    """No connection outlasts a call, so threads and processes share nothing."""
 
     def __init__(self, directory: Path) -> None:
         self.path = directory / CATALOG_NAME
@@ -49,8 +60,12 @@ class Catalog:
     @contextmanager
     def read(self) -> Iterator[Transaction]:
         """A snapshot, which no writer blocks or changes."""
-        with self._explaining(), closing(self._connect_to_read()) as db:
+        with self._explaining(), ExitStack() as stack:
+            db = _kept.connections.get(self.path)
+            if db is None or db.in_transaction:
+                db = stack.enter_context(closing(self._connect_to_read()[0]))
             db.execute("BEGIN")
+            stack.callback(db.rollback)
             if self._format(db) < FORMAT_VERSION:
                 formats.emulate(db)
             yield db
@@ -69,11 +84,22 @@ class Catalog:
 
     @contextmanager
     def kept_open(self) -> Iterator[None]:
-        """For several transactions in a row: the last connection to close tears the log down."""
-        with self._explaining():
-            db = self._connect_to_read()
-        with closing(db):
+        """This thread's reads share a connection meanwhile, as opening one takes most of a read.
+
+        It must be brief: until the last connection closes, the catalog is not all in one file.
+        """
+        if self.path in _kept.connections or not self.exists():
             yield
+            return
+        with self._explaining():
+            db, is_copy = self._connect_to_read()
+        with closing(db):
+            try:
+                if not is_copy:
+                    _kept.connections[self.path] = db
+                yield
+            finally:
+                _kept.connections.pop(self.path, None)
 
     @contextmanager
     def building(self) -> Iterator[Transaction]:
@@ -185,20 +211,20 @@ class Catalog:
         uri = f"{self.path.as_uri()}?{parameters}"
         return sqlite3.connect(uri, uri=True, timeout=_BUSY_SECONDS, isolation_level=None)
 
-    def _connect_to_read(self) -> sqlite3.Connection:
-        """Even to read, SQLite needs to create its log. Where it cannot, a copy is read."""
+    def _connect_to_read(self) -> tuple[sqlite3.Connection, bool]:
+        """Even to read, SQLite needs to create its log. Where it cannot, this is a copy."""
         while True:
             try:
                 with ExitStack() as stack:
                     db = stack.enter_context(closing(self._connect("mode=rw")))
                     db.execute("SELECT 1 FROM sqlite_master LIMIT 1").fetchall()
                     stack.pop_all()
-                    return db
+                    return db, False
             except sqlite3.Error as error:
                 if not _is_one_of(error, _NO_WRITING):
                     raise
             if (copy := self._copy_in_memory()) is not None:
-                return copy
+                return copy, True
 
     def _copy_in_memory(self) -> sqlite3.Connection | None:
         """Taken without locks, so it counts only if the files have not changed meanwhile."""

@@ -144,6 +144,8 @@ class TableRecord:
     adopted_from: str | None = None
     """The directory of a table that Spark writes, and Cohabit only reads."""
     id: int | None = None
+    compression: str | None = None
+    """That of the runs that are written from now on. None is the default."""
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,8 @@ def table_record(row: Sequence[Any]) -> TableRecord:
     """From the columns of `DEFINITION`."""
     name, group, key, time, colocate, schema, extents, batches, shape_options = row[:9]
     adopted_from, table_id, partitioning, region = row[9:]
+    options = json.loads(shape_options)
+    compression = options.pop("compression", None)
     return TableRecord(
         name=name,
         group=_group(group, partitioning, region),
@@ -47,7 +49,8 @@ def table_record(row: Sequence[Any]) -> TableRecord:
         arrow_schema=schema,
         extents={column: (low, high) for column, (low, high) in json.loads(extents).items()},
         batches=batches,
-        shape_options=json.loads(shape_options),
+        shape_options=options,
+        compression=compression,
         adopted_from=adopted_from,
         id=table_id,
     )
@@ -89,7 +92,10 @@ def group_members(db: Transaction, group: Group) -> list[str]:
 
 
 def save_table(db: Transaction, table: TableRecord) -> None:
-    group = table.group
+    group, compression = (
+        table.group,
+        {"compression": table.compression} if table.compression else {},
+    )
     kind = "everywhere" if group.everywhere else "space" if group.space else "hash"
     partitioning: dict[str, Any] = {"kind": kind, "key": group.key_kinds, "buckets": group.buckets}
     if group.space is not None:
@@ -115,7 +121,7 @@ def save_table(db: Transaction, table: TableRecord) -> None:
             table.arrow_schema,
             _magnitudes(table.extents),
             table.batches,
-            json.dumps(table.shape_options),
+            json.dumps(table.shape_options | compression),
             table.adopted_from,
             _table_id(db, table.name),
         ],

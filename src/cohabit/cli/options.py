@@ -28,6 +28,10 @@ StoreOption = Annotated[
     str | None, option("--store", "DIR", "The store; else COHABIT_STORE, else ./.cohabit.")
 ]
 DryRun = Annotated[bool, flag("--dry-run", "Show what would be done, and change nothing.")]
+Compression = Annotated[
+    str | None,
+    option("--compression", "CODEC", "Of Parquet: snappy unless zstd, lz4, gzip or none."),
+]
 Layout = Annotated[
     str | None, option("--layout", "cells|blocks", "How layers are stored; cells unless given.")
 ]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
-from cohabit.cli.options import StoreOption, Text, flag, option
+from cohabit.cli.options import Compression, StoreOption, Text, flag, option
 from cohabit.cli.startup import keep_arrow_from_pandas
 from cohabit.cli.terminal import opened, say
 from cohabit.common.units import counted, format_bytes
@@ -31,6 +31,7 @@ class QueryOptions:
     escape_formulas: Annotated[
         bool, flag("--escape-formulas", "Put ' before CSV cells that a spreadsheet would run.")
     ] = False
+    compression: Compression = None
     memory_limit: Annotated[
         Text, option("--memory-limit", "SIZE", "Use no more than this, such as 2GB.")
     ] = None
@@ -52,14 +53,26 @@ def deliver(
     of_table = {"--replace": options.replace, "--key": key, "--time": time}
     if options.into is None and (given := [name for name in of_table if of_table[name]]):
         raise UsageError(f"{given[0]} goes with --into")
+    if options.compression and options.into is None and options.output in (None, "-"):
+        raise UsageError("--compression goes with --into, or with -o and a Parquet file")
     keep_arrow_from_pandas()
     preview = None
     with opened(options.store) as target:
         result = query(target)
         if options.into is not None:
-            result.into(options.into, replace=options.replace, key=key, time=time)
+            result.into(
+                options.into,
+                replace=options.replace,
+                key=key,
+                time=time,
+                compression=options.compression,
+            )
         elif options.output not in (None, "-"):
-            result.write(str(options.output), escape_formulas=options.escape_formulas)
+            result.write(
+                str(options.output),
+                escape_formulas=options.escape_formulas,
+                compression=options.compression,
+            )
         elif options.output == "-" or not sys.stdout.isatty():
             result.write(sys.stdout.buffer, escape_formulas=options.escape_formulas)
         else:

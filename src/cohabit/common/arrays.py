@@ -14,6 +14,9 @@ from cohabit.common.compiled import Bytes, Int32s, Int64s, Mask
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 
+SLACK_BYTES = 64
+_LARGE_BYTES = 128 * 1024
+
 
 def contiguous(column: Column) -> pa.Array:
     if isinstance(column, pa.Array):
@@ -24,15 +27,55 @@ def contiguous(column: Column) -> pa.Array:
 
 
 def decoded(column: Column) -> Column:
-    """The column's values, whether or not it is dictionary-encoded."""
+    """The column's values, however they are encoded."""
+    column = by_row(column)
     return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
+
+
+def by_row(column: Column) -> Column:
+    """Arrow cannot filter or gather a run-end encoded column. Its text becomes a dictionary."""
+    if not pa.types.is_run_end_encoded(column.type):
+        return column
+    chunks = []
+    for chunk in chunks_of(column):
+        values, ends = run_ends(chunk)
+        lengths = np.diff(ends, prepend=0)
+        if pa.types.is_primitive(values.type):
+            chunks.append(arrow(np.repeat(integers(values), lengths), values.type))
+        else:
+            indices = arrow(np.repeat(np.arange(len(ends), dtype=np.int32), lengths))
+            chunks.append(pa.DictionaryArray.from_arrays(indices, values, safe=False))
+    return pa.chunked_array(chunks)
+
+
+def by_rows(table: pa.Table) -> pa.Table:
+    if not any(map(pa.types.is_run_end_encoded, table.schema.types)):
+        return table
+    return pa.Table.from_arrays(list(map(by_row, table.columns)), names=table.column_names)
+
+
+def run_end_encoded(values: pa.Array, ends: Int32s) -> pa.RunEndEncodedArray:
+    kind, rows = pa.run_end_encoded(pa.int32(), values.type), int(ends[-1]) if len(ends) else 0
+    return pa.Array.from_buffers(kind, rows, [None], 0, children=[arrow(ends, pa.int32()), values])
+
+
+def run_ends(array: pa.RunEndEncodedArray) -> tuple[pa.Array, Int32s]:
+    """The value of each stretch, and the row after it, also for a slice of an array."""
+    first, count = array.find_physical_offset(), array.find_physical_length()
+    ends = integers(array.run_ends)[first : first + count] - array.offset
+    ends[-1:] = len(array)
+    return array.values.slice(first, count), ends
+
+
+def chunks_of(column: Column) -> list[pa.Array]:
+    return column.chunks if isinstance(column, pa.ChunkedArray) else [column]
 
 
 def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
     """Tables with the same columns. A column stays a dictionary if it is one in all of them."""
     columns = []
     for index in range(tables[0].num_columns):
-        parts = [table[index] for table in tables]
+        parts = [by_row(table[index]) for table in tables]
         if any(part.type != parts[0].type for part in parts):
             parts = [decoded(part) for part in parts]
         chunks = [chunk for part in parts for chunk in part.chunks]
@@ -47,9 +90,9 @@ def decoded_bytes(table: pa.Table | pa.RecordBatch) -> int:
         if not pa.types.is_dictionary(column.type):
             size += column.nbytes
             continue
-        for chunk in column.chunks if isinstance(column, pa.ChunkedArray) else [column]:
+        for chunk in chunks_of(column):
             values = chunk.dictionary
-            size += len(chunk) * values.get_total_buffer_size() // max(1, len(values))
+            size += len(chunk) * values.nbytes // max(1, len(values))
     return size
 
 
@@ -92,8 +135,15 @@ def arrow(
 
 
 def scratch(length: int) -> Int64s:
-    """Uninitialized memory from Arrow's pool, which reuses pages where numpy faults in new ones."""
+    """Uninitialized memory. Arrow's pool reuses large blocks where numpy faults in new ones."""
+    if length * 8 < _LARGE_BYTES:
+        return np.empty(length, np.int64)
     return np.frombuffer(pa.allocate_buffer(length * 8), np.int64)
+
+
+def scratch_bytes(length: int) -> Bytes:
+    """As `scratch`, with room for a kernel to read or write a few words past the end."""
+    return scratch((length + SLACK_BYTES + 7) // 8).view(np.uint8)
 
 
 def ranges(starts: Int64s, stops: Int64s) -> Int64s:

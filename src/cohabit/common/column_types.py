@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from cohabit.common import names
-from cohabit.common.arrays import Column, contiguous
+from cohabit.common.arrays import Column, chunks_of, contiguous
 from cohabit.common.units import NANOSECONDS
 
 MOST_DECIMAL_DIGITS = 38
@@ -106,8 +106,7 @@ def cast(column: Column, data_type: pa.DataType) -> Column:
         return cast(pc.run_end_decode(column), data_type)
     if types.is_dictionary(column.type) and column.type.value_type != data_type:
         # Arrow cannot take from a dictionary of string views, so convert the dictionary first.
-        chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
-        plain = [cast(chunk.dictionary, data_type).take(chunk.indices) for chunk in chunks]
+        plain = [cast(c.dictionary, data_type).take(c.indices) for c in chunks_of(column)]
         return pa.chunked_array(plain, data_type)
     if types.is_integer(column.type) and types.is_decimal(data_type):
         column = column.cast(pa.decimal128(20, 0))
@@ -143,7 +142,8 @@ def conform(table: pa.Table, schema: pa.Schema, *, keep_dictionaries: bool = Fal
     for field in schema:
         position = positions.get(names.fold(field.name))
         column = pa.nulls(table.num_rows, field.type) if position is None else table[position]
-        is_encoded = types.is_dictionary(column.type) and column.type.value_type == field.type
+        is_encoded = types.is_dictionary(column.type) or types.is_run_end_encoded(column.type)
+        is_encoded = is_encoded and column.type.value_type == field.type
         columns.append(column if keep_dictionaries and is_encoded else cast(column, field.type))
     return pa.Table.from_arrays(columns, names=schema.names)
 

@@ -6,7 +6,7 @@ with llvmlite alone. Calls go through ctypes, which releases the GIL.
 
 A kernel takes integers and arrays and returns an integer. Arrays arrive as bare pointers: it
 may index them, with no bounds check, and may not allocate or raise. It may call the plain
-functions of its own module.
+functions of its own module, and those of `words`.
 """
 
 import ctypes
@@ -20,9 +20,11 @@ from pathlib import Path
 from typing import Any, ParamSpec
 
 import numpy as np
+import pyarrow as pa
 import xxhash
 from numpy.typing import NDArray
 
+from cohabit.common import words
 from cohabit.common.system.durable import replacing
 
 Int64s = NDArray[np.int64]
@@ -31,11 +33,13 @@ Float64s = NDArray[np.float64]
 Bytes = NDArray[np.uint8]
 Mask = NDArray[np.bool_]
 
-_ELEMENT_TYPES: dict[object, str] = {
-    Int64s: "int64",
-    Int32s: "int32",
-    Float64s: "float64",
-    Bytes: "uint8",
+_Element = np.dtype[Any] | None
+_ELEMENT_TYPES: dict[object, _Element] = {
+    int: None,
+    Int64s: np.dtype("int64"),
+    Int32s: np.dtype("int32"),
+    Float64s: np.dtype("float64"),
+    Bytes: np.dtype("uint8"),
 }
 _DIGEST_BYTES = 16
 
@@ -49,7 +53,7 @@ Arguments = ParamSpec("Arguments")
 def kernel(function: Callable[Arguments, int]) -> Callable[Arguments, int]:
     """Run `function` as machine code, compiled or loaded at its first call."""
     parameters = inspect.signature(function).parameters.values()
-    elements = [None if p.annotation is int else _ELEMENT_TYPES[p.annotation] for p in parameters]
+    elements = [_ELEMENT_TYPES[parameter.annotation] for parameter in parameters]
     loaded: list[Callable[..., int]] = []
 
     @wraps(function)
@@ -58,20 +62,21 @@ def kernel(function: Callable[Arguments, int]) -> Callable[Arguments, int]:
             with _llvm_lock:
                 if not loaded:
                     loaded.append(_load(function, elements))
-        return loaded[0](*(_raw(a, e) for a, e in zip(arguments, elements, strict=True)))
+        return loaded[0](*map(_raw, arguments, elements))
 
     return call
 
 
-def _raw(argument: Any, element: str | None) -> int:
+def _raw(argument: Any, element: _Element) -> int:
     if element is None:
         return int(argument)
     if argument.dtype != element or not argument.flags.c_contiguous:
         raise TypeError(f"a kernel needs a contiguous array of {element}, not {argument.dtype}")
-    return int(argument.ctypes.data)
+    # Several times as fast as numpy's own `ctypes.data`.
+    return int(pa.py_buffer(argument).address)
 
 
-def _load(function: Callable[..., int], elements: list[str | None]) -> Callable[..., int]:
+def _load(function: Callable[..., int], elements: list[_Element]) -> Callable[..., int]:
     import llvmlite
     import llvmlite.binding as llvm
 
@@ -85,6 +90,7 @@ def _load(function: Callable[..., int], elements: list[str | None]) -> Callable[
     version = xxhash.xxh3_64_hexdigest(
         source.read_bytes()
         + Path(__file__).read_bytes()
+        + Path(words.__file__).read_bytes()
         + f"{processor} {features} {llvmlite.__version__}".encode()
     )
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111 - Path.home() raises where there is no home
@@ -99,21 +105,24 @@ def _load(function: Callable[..., int], elements: list[str | None]) -> Callable[
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     _engines.append(engine)
-    c_types = [ctypes.c_void_p if element else ctypes.c_int64 for element in elements]
+    c_types = [ctypes.c_int64 if each is None else ctypes.c_void_p for each in elements]
     address = engine.get_function_address(f"cohabit_{function.__name__}")
     return ctypes.CFUNCTYPE(ctypes.c_int64, *c_types)(address)
 
 
-def _compile(function: Callable[..., int], elements: list[str | None]) -> Any:
+def _compile(function: Callable[..., int], elements: list[_Element]) -> Any:
     """The kernel as an LLVM module that needs nothing from numba or Python to run."""
     import llvmlite.binding as llvm
     import numba
     from numba.extending import register_jitable
 
+    words.teach_numba()
     for helper in function.__globals__.values():
         if inspect.isfunction(helper) and helper.__globals__ is function.__globals__:
             register_jitable(forceinline=True, error_model="numpy")(helper)
-    types = [numba.types.CPointer(getattr(numba, e)) if e else numba.int64 for e in elements]
+    types = [
+        numba.int64 if e is None else numba.types.CPointer(numba.from_dtype(e)) for e in elements
+    ]
     # Only once it is inlined into its C wrapper does the wrapper's handling of errors vanish.
     compiled = numba.cfunc(numba.int64(*types), error_model="numpy", forceinline=True)(function)
     module = llvm.parse_assembly(compiled.inspect_llvm())

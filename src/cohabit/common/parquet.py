@@ -2,21 +2,40 @@
 
 import base64
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.parquet as pq
 from pyarrow import types
 
+from cohabit.common import arrays
 from cohabit.common.column_types import is_bytes
 from cohabit.common.geometry import Box, geoparquet_metadata, shape_columns
+from cohabit.common.names import listing
 from cohabit.common.units import KIB, MIB
+from cohabit.errors import UsageError
 
-_ROW_GROUP_ROWS = 256 * KIB
+if TYPE_CHECKING:
+    from pyarrow.parquet import ParquetFile
+
+_ROW_GROUP_ROWS = 512 * KIB
 ROW_GROUP_BYTES = 32 * MIB
 # A column that outgrows its dictionary goes on in plain encoding; a small limit finds out early.
 _DICTIONARY_BYTES = 512 * KIB
-_PAGE_ROWS = 64 * KIB
+_PAGE_ROWS = 32 * KIB
+
+DEFAULT_COMPRESSION = "snappy"
+COMPRESSIONS = ("snappy", "zstd", "lz4", "gzip", "none")
+
+
+def check_compression(compression: str | None) -> None:
+    if compression is not None and compression not in COMPRESSIONS:
+        raise UsageError(f"--compression cannot be {compression!r}", f"use {listing(COMPRESSIONS)}")
+
+
+def rows_a_group(table: pa.Table) -> int:
+    groups = 1 + max(table.num_rows // _ROW_GROUP_ROWS, table.nbytes // ROW_GROUP_BYTES)
+    return max(1, -(-table.num_rows // groups))
 
 
 def encode(
@@ -25,21 +44,30 @@ def encode(
     *,
     key: Sequence[str] = (),
     sorted_by: Sequence[str] = (),
-    compression: str = "lz4",
+    compression: str = DEFAULT_COMPRESSION,
     bounds: Box | None = None,
+    group_rows: int | None = None,
+    is_key_raw: bool = False,
 ) -> pa.Buffer:
     """A Parquet file that reads back as `schema`, though `table` may hold dictionaries.
 
-    With shapes it is GeoParquet, and `bounds` is the box around them.
+    With shapes it is GeoParquet, and `bounds` is the box around them. With `group_rows`, a
+    dictionary in the first column of `sorted_by` is written as it is, a chunk to each row group.
+    With `is_key_raw`, that column is not compressed.
     """
+    import pyarrow.parquet as pq
+
     encodings, geo = {}, geoparquet_metadata(schema, bounds)
     shapes = shape_columns(schema)
     if geo:
         schema = pa.schema(zip(schema.names, schema.types, strict=True), geo)
         table = pa.Table.from_arrays(table.columns, names=table.column_names)
-    table = pa.Table.from_arrays(
-        list(map(_without_unused_values, table.columns)), table.column_names
-    )
+    kept = sorted_by[:1] if group_rows else ()
+    columns = [
+        column if name in kept else _with_small_dictionary(column)
+        for name, column in zip(table.column_names, table.columns, strict=True)
+    ]
+    table = pa.Table.from_arrays(columns, table.column_names)
     for field in table.schema:
         if types.is_timestamp(field.type):
             # BYTE_STREAM_SPLIT decodes a little faster, but Spark's vectorized reader lacks it.
@@ -47,11 +75,14 @@ def encode(
         elif field.name in key and types.is_integer(field.type):
             encodings[field.name] = "PLAIN"
     ordering = [pq.SortingColumn(_leaf_index(schema, name), nulls_first=True) for name in sorted_by]
+    codecs: str | dict[str, str] = compression
+    if is_key_raw:
+        codecs = dict.fromkeys(_leaf_paths(table.schema), compression) | {sorted_by[0]: "none"}
     sink = pa.BufferOutputStream()
     with pq.ParquetWriter(
         sink,
         table.schema,
-        compression=compression,
+        compression=codecs,
         use_dictionary=[n for n in table.column_names if n not in encodings and n not in shapes],
         column_encoding=encodings,
         # For repetitive text they would triple the cost of writing, and exclude nothing.
@@ -61,34 +92,38 @@ def encode(
             if field.name in key or not (types.is_dictionary(field.type) or field.name in shapes)
         ],
         dictionary_pagesize_limit=_DICTIONARY_BYTES,
-        write_batch_size=_PAGE_ROWS // 4,
+        write_batch_size=_PAGE_ROWS // 2,
         max_rows_per_page=_PAGE_ROWS,
         sorting_columns=ordering or None,
         store_schema=False,
         store_decimal_as_integer=True,
     ) as writer:
-        groups = 1 + max(table.num_rows // _ROW_GROUP_ROWS, table.nbytes // ROW_GROUP_BYTES)
         if table.num_rows:
-            writer.write_table(table, row_group_size=-(-table.num_rows // groups))
+            writer.write_table(table, row_group_size=group_rows or rows_a_group(table))
         writer.add_key_value_metadata({"ARROW:schema": base64.b64encode(schema.serialize()), **geo})
     return sink.getvalue()
 
 
-def _without_unused_values(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Parquet stores all of a dictionary, and with it the values of rows that were deleted."""
+def _with_small_dictionary(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Each row group stores all of a dictionary, with the values of rows that were deleted."""
     if not types.is_dictionary(column.type):
         return column
     chunks = []
     for chunk in column.chunks:
-        used = pc.unique(chunk.indices).drop_null()
-        if len(used) < len(chunk.dictionary):
-            indices = pc.index_in(chunk.indices, used).cast(chunk.indices.type)
-            chunk = pa.DictionaryArray.from_arrays(indices, chunk.dictionary.take(used))
+        indices = chunk.indices.cast(pa.int32())
+        is_used = np.zeros(len(chunk.dictionary), np.bool_)
+        is_used[arrays.integers(indices.drop_null())] = True
+        if not is_used.all():
+            places = arrays.arrow(np.cumsum(is_used) - 1).cast(chunk.indices.type, safe=False)
+            values = chunk.dictionary.filter(arrays.arrow(is_used))
+            chunk = pa.DictionaryArray.from_arrays(places.take(indices), values)
         chunks.append(chunk)
-    return pa.chunked_array(chunks, column.type)
+    column = pa.chunked_array(chunks, column.type)
+    is_small = all(chunk.dictionary.nbytes <= _DICTIONARY_BYTES for chunk in chunks)
+    return column if is_small else arrays.decoded(column)
 
 
-def repetitive_columns(file: pq.ParquetFile) -> list[str]:
+def repetitive_columns(file: "ParquetFile") -> list[str]:
     """Text and binary columns that are much faster to read as dictionaries."""
     if file.num_row_groups == 0:
         return []
@@ -103,6 +138,15 @@ def repetitive_columns(file: pq.ParquetFile) -> list[str]:
         # A plain value takes four bytes for its length alone.
         and chunk.total_uncompressed_size < 4 * chunk.num_values
     ]
+
+
+def _leaf_paths(schema: pa.Schema) -> list[str]:
+    import pyarrow.parquet as pq
+
+    sink = pa.BufferOutputStream()
+    pq.write_metadata(schema, sink)
+    leaves = pq.read_metadata(pa.BufferReader(sink.getvalue())).schema
+    return [leaves.column(index).path for index in range(len(leaves))]
 
 
 def _leaf_index(schema: pa.Schema, name: str) -> int:

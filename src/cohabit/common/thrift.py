@@ -12,7 +12,7 @@ Struct = dict[int, list[Any]]
 class Decoder:
     """Reads Thrift structures from a buffer, one after another."""
 
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: bytes | memoryview) -> None:
         self._data = data
         self.position = 0
 
@@ -48,7 +48,7 @@ class Decoder:
             if byte < 128:
                 return value
 
-    def _take(self, count: int) -> bytes:
+    def _take(self, count: int) -> bytes | memoryview:
         self.position += count
         return self._data[self.position - count : self.position]
 

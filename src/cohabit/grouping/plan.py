@@ -99,14 +99,14 @@ class FilePlan:
         self, target: str | os.PathLike[str] | BinaryIO, *, format: str | None = None
     ) -> None:
         """Write `parquet`, `csv` or `jsonl`, by the file's ending unless `format` says."""
-        from cohabit.query.output.writer import write
+        from cohabit.query.output.writer import Encoding, write
 
         def stream(convert: Callable[[pa.Table], Any]) -> Generator[Any, None, None]:
             starts = range(0, self._table.num_rows, _PIECE_ROWS)
             return map_in_order(convert, (self._table.slice(at, _PIECE_ROWS) for at in starts))
 
         where = user_path(target) if isinstance(target, str | os.PathLike) else target
-        write(stream, self._schema, (), where, format, False, self._protected)
+        write(stream, self._schema, (), where, Encoding(format, False, None), self._protected)
 
     def __repr__(self) -> str:
         return "<FilePlan {name}: {files:,} files in {locators:,} locators>".format(**self.summary)

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import partial, reduce
+from operator import and_
 
 import pyarrow as pa
 
@@ -17,8 +18,7 @@ from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import TaskMetrics, retrying
 from cohabit.query.plan import SHUFFLED_BYTES, PlanInput
 from cohabit.tables.layout.bucket_count import choose_buckets
-from cohabit.tables.layout.bucket_hash import buckets_of
-from cohabit.tables.read.run_filter import ALL, RunFilter
+from cohabit.tables.read.run_filter import ALL, RunFilter, of_keys
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.snapshot import Snapshot, by_bucket
 from cohabit.tables.shuffle.exchange import exchanging
@@ -46,8 +46,7 @@ def keyed_side(
 
 def selection_of(table: Snapshot, pinned: Sequence[Sequence[pa.Array]]) -> RunFilter:
     """The buckets of those values of the table's key that are in each of `pinned`."""
-    each = [frozenset(buckets_of(keys, table.record.group.buckets)) for keys in pinned]
-    return RunFilter(frozenset.intersection(*each)) if each else ALL
+    return reduce(and_, (of_keys(keys, table.record.group.buckets) for keys in pinned), ALL)
 
 
 def check_keys_match(sides: Sequence[PlanInput]) -> None:
@@ -87,7 +86,8 @@ def stays(side: PlanInput, buckets: int) -> bool:
 
 
 def stored_scan(side: PlanInput, runs: Sequence[Run]) -> Scan:
-    return Scan(runs, side.schema, side.key, len(side.schema) / len(side.table.schema))
+    share = len(side.schema) / len(side.table.schema)
+    return Scan(runs, side.schema, side.key, share, side.selection.keys)
 
 
 @contextmanager

@@ -3,8 +3,10 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import Any, TypeVar
 
 import pyarrow as pa
@@ -24,6 +26,7 @@ from cohabit.files.runtime.tasks import (
 from cohabit.query import wide_tables
 from cohabit.query.align import aligned, anchor
 from cohabit.query.plan import IGNORED_ROWS, SHUFFLED_BYTES, BucketPlan
+from cohabit.tables.read.key_ranges import Share, in_share, shares
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.snapshot import Snapshot
 
@@ -89,15 +92,23 @@ class Execution(ABC):
 
     def stream(self, finish: Finish[Output]) -> Generator[Output, None, None]:
         started, metrics = time.perf_counter(), TaskMetrics()
-        # Nodes may have come and gone since the result was made.
-        self.cluster = open_cluster(self.cluster.directory)
-        yield from self._outputs(finish, metrics)
+        outputs = self._outputs(finish, metrics)
+        with self.cluster.catalog.kept_open():
+            # Nodes may have come and gone since the result was made.
+            self.cluster = open_cluster(self.cluster.directory)
+            first = list(islice(outputs, 1))
+        with closing(outputs):
+            if first:
+                yield first.pop()
+            yield from outputs
         for where, ignored in _ignored_rows(metrics).items():
             notice(f"{where}, for a null key or time: {counted(ignored, 'row')}")
         self.stats = stats_of(metrics, metrics.counts[ROWS], time.perf_counter() - started)
 
     @abstractmethod
-    def _outputs(self, finish: Finish[Output], metrics: TaskMetrics) -> Iterator[Output]: ...
+    def _outputs(
+        self, finish: Finish[Output], metrics: TaskMetrics
+    ) -> Generator[Output, None, None]: ...
 
 
 class BucketExecution(Execution):
@@ -118,7 +129,9 @@ class BucketExecution(Execution):
         super().__init__(cluster, layout, progress, budget)
         self._plan = plan
 
-    def _outputs(self, finish: Finish[Output], metrics: TaskMetrics) -> Iterator[Output]:
+    def _outputs(
+        self, finish: Finish[Output], metrics: TaskMetrics
+    ) -> Generator[Output, None, None]:
         plan, cluster = self._plan, self.cluster
         with aligned(cluster, plan.sides, metrics, self.progress, self.budget) as buckets:
             wanted = [
@@ -129,12 +142,17 @@ class BucketExecution(Execution):
             budget = self.budget and wide_tables.for_buckets(
                 self.budget, plan, wanted, cluster.engine.slots()
             )
+            sizes = {
+                index: sum(scan.wanted_bytes for scan in scans) if plan.is_by_key else 0
+                for index, scans in enumerate(wanted)
+            }
             tasks = [
                 Task(
-                    partial(_run, plan.compute, scans, finish),
-                    [run.file for scan in scans for run in scan.runs],
+                    partial(_run, plan.compute, wanted[index], share, finish),
+                    [run.file for scan in wanted[index] for run in scan.runs],
                 )
-                for scans in wanted
+                for index, of_bucket in shares(sizes, cluster.engine.slots()).items()
+                for share in of_bucket
             ]
             on_progress = partial(self.progress, plan.name)
             yield from run_tasks(cluster, tasks, metrics, on_progress, budget)
@@ -161,7 +179,9 @@ def _ignored_rows(metrics: TaskMetrics) -> dict[str, int]:
 def _run(
     compute: Callable[[TaskContext, Sequence[Scan]], Iterator[Any]],
     scans: Sequence[Scan],
+    share: Share,
     finish: Finish[Output],
     context: TaskContext,
 ) -> Iterator[Output]:
-    return finish(compute(context, scans), context)
+    own = in_share(context.reader, scans, share)
+    return finish(iter(()) if own is None else compute(context, own), context)

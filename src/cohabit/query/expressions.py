@@ -81,7 +81,7 @@ class Filter:
             return arrays.integers(_run(connection, self.sql, ArrowStream.of(numbered))[0])
 
     def apply(self, table: pa.Table) -> pa.Table:
-        return table.take(arrays.arrow(self.rows(table, table.num_rows)))
+        return arrays.by_rows(table).take(arrays.arrow(self.rows(table, table.num_rows)))
 
 
 @dataclass(frozen=True)

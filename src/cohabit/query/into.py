@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -29,16 +29,20 @@ from cohabit.tables.write.staging import HashedRows
 _RESULT = "the result"
 
 
+class NewTable(NamedTuple):
+    """What `--into` asks for, but for the key."""
+
+    name: str
+    replace: bool
+    time: str | None
+    compression: str | None
+
+
 def store_result(
-    execution: Execution,
-    frame_of: Callable[[Any], Any],
-    table: str,
-    replacing: bool,
-    key: Names | None,
-    time: str | None,
+    execution: Execution, frame_of: Callable[[Any], Any], table: NewTable, key: Names | None
 ) -> None:
     """`frame_of` gives the rows of one of the query's outputs, or None."""
-    layout = execution.layout
+    layout, time = execution.layout, table.time
     if layout.schema is not None:
         layout = replace(layout, schema=with_distinct_names(layout.schema))
     layout = layout if key is None else _keyed_by(layout, key)
@@ -58,14 +62,15 @@ def store_result(
     beside = None if layout.beside is None or layout.beside.is_everywhere else layout.beside.record
     size = 0 if beside else sum(each.memory_bytes for each in layout.inputs)
     request = LoadRequest(
-        table,
+        table.name,
         layout.key,
         "",
         beside.name if beside else None,
-        replacing,
+        table.replace,
         beside.group.buckets
         if beside
         else choose_buckets(size, len(execution.cluster.config.nodes)),
+        compression=table.compression,
         must_be_new=True,
         key_kinds=dict(zip(map(names.fold, layout.key), layout.key_kinds, strict=True)),
     )
@@ -74,13 +79,7 @@ def store_result(
     )
 
 
-def store_layer(
-    execution: Execution,
-    batches: Iterator[pa.RecordBatch],
-    table: str,
-    replacing: bool,
-    time: str | None,
-) -> None:
+def store_layer(execution: Execution, batches: Iterator[pa.RecordBatch], table: NewTable) -> None:
     """The rows pass through the calling process, which finds the cells of their shapes."""
     from cohabit.spatial.load import LayerBuffer
     from cohabit.tables.load.pipeline import load
@@ -90,15 +89,16 @@ def store_layer(
     layers = (each for each in layout.inputs if each.record.group.space and each.has_present_group)
     beside = next((each.record for each in layers), None)
     kept = beside and beside.time and names.find(beside.time, schema.names)
-    time = time or (kept if kept and pa.types.is_timestamp(schema.field(kept).type) else "")
+    time = table.time or (kept if kept and pa.types.is_timestamp(schema.field(kept).type) else "")
     request = LoadRequest(
-        table,
+        table.name,
         None,
         time,
         beside.name if beside else None,
-        replacing,
+        table.replace,
         spatial=True,
         compact=False,
+        compression=table.compression,
         must_be_new=True,
     )
     options = ReadOptions(crs=None if next(iter(shape_columns(schema).values())) else "none")

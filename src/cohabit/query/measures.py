@@ -9,21 +9,24 @@ from pyarrow import types
 
 from cohabit.common import arrays
 from cohabit.common.column_types import is_bytes
-from cohabit.common.compiled import Bytes, Float64s, Int64s, kernel
+from cohabit.common.compiled import Bytes, Float64s, Int32s, Int64s, kernel
+from cohabit.common.words import lowest_one, word
 
-_SUM, _MIN, _MAX = 0, 1, 2
+_SUM, _MIN, _MAX, _COUNT = range(4)
+_BITS_A_WORD = 56
+_EACH_ROW = np.arange(65_537)
 
 
 class Measure(NamedTuple):
     """One aggregate of one column, or the count of all rows."""
 
     kind: str
-    """Besides SQL's, `distinct` counts the values of a key that its earlier runs lack."""
+    """Besides SQL's, `distinct` counts the different values of a key."""
     column: str | None
 
     @property
     def name(self) -> str:
-        return f"{self.kind} of {self.column}" if self.column else "count of all rows"
+        return f"{self.kind} of {self.column or 'all rows'}"
 
 
 class TooLargeSumError(Exception):
@@ -46,114 +49,130 @@ def can_measure(kind: str, data_type: pa.DataType) -> bool:
     return allowed.get(kind, False)
 
 
-def measured(
-    kind: str, column: arrays.Column | None, bounds: Int64s, order: Int64s | None = None
-) -> pa.Array:
-    """A value for each stretch from one of `bounds` to the next. No stretch is empty.
+class Accumulator:
+    """One aggregate for each of some groups, other than `first`, `last` and `distinct`."""
 
-    With an `order`, the stretches are of that list of the column's rows.
-    """
-    if column is None:
-        return arrays.arrow(np.diff(bounds))
-    array = arrays.contiguous(column)
-    if kind in ("first", "last"):
-        rows = bounds[:-1] if kind == "first" else bounds[1:] - 1
-        return arrays.decoded(array.take(arrays.arrow(rows if order is None else order.take(rows))))
-    if kind == "count":
-        present = arrays.valid(array) if order is None else arrays.valid(array).take(order)
-        return arrays.arrow(np.diff(np.cumsum(present).take(bounds[1:] - 1), prepend=0))
-    is_double = types.is_floating(array.type)
-    found, counts = _folded({"min": _MIN, "max": _MAX}.get(kind, _SUM), array, bounds, order)
-    has_values = counts > 0 if array.null_count else None
-    if kind == "avg":
-        return arrays.arrow(found / np.maximum(counts, 1), None, has_values)
-    if kind == "sum" or is_double:
-        return arrays.arrow(found, None, has_values)
-    return arrays.arrow(
-        found.astype(f"i{array.type.byte_width}", copy=False), array.type, has_values
-    )
+    def __init__(self, kind: str, data_type: pa.DataType | None, groups: int) -> None:
+        self._kind = kind
+        self._type = data_type
+        self._found = np.zeros(0 if kind == "count" else groups, np.int64)
+        self._counts = np.zeros(groups, np.int64)
+        """Of the values that are not null."""
+
+    def add(self, array: pa.Array | None, bounds: Int64s, groups: Int64s) -> None:
+        """The rows from each of `bounds` to the next are in one of `groups`."""
+        how = {"count": _COUNT, "min": _MIN, "max": _MAX}.get(self._kind, _SUM)
+        values, validity, first_bit = np.empty(0, np.int64), np.empty(0, np.uint8), -1
+        if array is not None and array.null_count:
+            validity, first_bit = _validity(array)
+        if array is not None and how != _COUNT:
+            values = arrays.integers(array).astype(np.int64, copy=False)
+        is_double = array is not None and how != _COUNT and types.is_floating(array.type)
+        # fmt: off
+        if _fold(
+            how, is_double, values, values.view(np.float64), validity, first_bit,
+            bounds, groups, len(groups), self._found, self._found.view(np.float64), self._counts,
+        ):
+            raise TooLargeSumError
+        # fmt: on
+
+    def add_rows(self, array: pa.Array, groups: Int32s) -> None:
+        """With a group for each row."""
+        for start in range(0, len(array), len(_EACH_ROW) - 1):
+            own = groups[start : start + len(_EACH_ROW) - 1].astype(np.int64)
+            self.add(array.slice(start, len(own)), _EACH_ROW[: len(own) + 1], own)
+
+    def result(self) -> pa.Array:
+        if self._kind == "count" or self._type is None:
+            return arrays.arrow(self._counts)
+        is_double, has_values = types.is_floating(self._type), self._counts > 0
+        found: NDArray[Any] = self._found.view(np.float64) if is_double else self._found
+        present = None if has_values.all() else has_values
+        if self._kind == "avg":
+            return arrays.arrow(found / np.maximum(self._counts, 1), None, present)
+        if self._kind == "sum" or is_double:
+            return arrays.arrow(found, None, present)
+        narrow = found.astype(f"i{self._type.byte_width}", copy=False)
+        return arrays.arrow(narrow, self._type, present)
 
 
-def _folded(
-    how: int, array: pa.Array, bounds: Int64s, order: Int64s | None
-) -> tuple[NDArray[Any], Int64s]:
-    """Each stretch's sum, least or greatest value, and its number of values that are not null."""
-    stretches, values = len(bounds) - 1, arrays.integers(array)
-    found, counts = arrays.scratch(stretches), arrays.scratch(stretches)
-    validity = np.frombuffer(array.buffers()[0] if array.null_count else b"", np.uint8)
-    nulls = (validity, array.offset if array.null_count else -1)
-    rows = (bounds, stretches, bounds if order is None else order, order is not None)
-    if types.is_floating(array.type):
-        _fold_floats(how, values.view(np.float64), *nulls, *rows, found.view(np.float64), counts)
-        return found.view(np.float64), counts
-    if _fold_integers(how, values.astype(np.int64, copy=False), *nulls, *rows, found, counts):
-        raise TooLargeSumError
-    return found, counts
-
-
-@kernel
-def _fold_floats(
-    how: int,
-    values: Float64s,
-    validity: Bytes,
-    first_bit: int,
-    bounds: Int64s,
-    stretches: int,
-    order: Int64s,
-    is_ordered: int,
-    found: Float64s,
-    counts: Int64s,
-) -> int:
-    for stretch in range(stretches):
-        so_far, count = 0.0, 0
-        for at in range(bounds[stretch], bounds[stretch + 1]):
-            row = order[at] if is_ordered else at
-            if _is_valid(validity, first_bit, row):
-                value = values[row]
-                # DuckDB has NaN above all numbers.
-                is_above = so_far == so_far and (value != value or value > so_far)
-                is_below = value == value and (so_far != so_far or value < so_far)
-                if how == _SUM:
-                    so_far += value
-                elif count == 0 or (is_above if how == _MAX else is_below):
-                    so_far = value
-                count += 1
-        found[stretch], counts[stretch] = so_far, count
-    return 0
+def _validity(array: pa.Array) -> tuple[Bytes, int]:
+    """The bitmap with slack after it, and the array's first bit there."""
+    first, stop = array.offset // 8, (array.offset + len(array) + 7) // 8
+    bits = array.buffers()[0][first:stop].to_pybytes() + bytes(8)
+    return np.frombuffer(bits, np.uint8), array.offset % 8
 
 
 @kernel
-def _fold_integers(
+def _fold(
     how: int,
-    values: Int64s,
+    is_double: int,
+    integers: Int64s,
+    doubles: Float64s,
     validity: Bytes,
     first_bit: int,
     bounds: Int64s,
+    groups: Int64s,
     stretches: int,
-    order: Int64s,
-    is_ordered: int,
     found: Int64s,
+    found_doubles: Float64s,
     counts: Int64s,
 ) -> int:
-    """Returns 1 if a sum may have overflowed."""
-    for stretch in range(stretches):
-        so_far, count, bits = 0, 0, 0
-        for at in range(bounds[stretch], bounds[stretch + 1]):
-            row = order[at] if is_ordered else at
-            if _is_valid(validity, first_bit, row):
-                value = values[row]
-                if how == _SUM:
-                    so_far += value
-                    bits |= value ^ value >> 63
-                elif count == 0 or (value > so_far if how == _MAX else value < so_far):
-                    so_far = value
-                count += 1
-        if (bits + 1.0) * count >= 2.0**62:
-            return 1
-        found[stretch], counts[stretch] = so_far, count
-    return 0
+    """Returns 1 if a sum may have overflowed. `first_bit` is -1 if there are no nulls."""
+    overflow = 0
+    if first_bit < 0:
+        for stretch in range(stretches):
+            group, start, stop = groups[stretch], bounds[stretch], bounds[stretch + 1]
+            if how != _COUNT and is_double:
+                _fold_doubles(how, doubles, start, stop, found_doubles, group, counts[group])
+            elif how != _COUNT:
+                overflow |= _fold_integers(how, integers, start, stop, found, group, counts[group])
+            counts[group] += stop - start
+        return overflow < 0
+    # Only the values are visited, as many columns of a log are mostly null.
+    stretch, end = 0, bounds[stretches]
+    for first in range(0, end, _BITS_A_WORD):
+        bits = word(validity, first >> 3) >> first_bit & (1 << min(_BITS_A_WORD, end - first)) - 1
+        while bits:
+            row, bits = first + lowest_one(bits), bits & bits - 1
+            while bounds[stretch + 1] <= row:
+                stretch += 1
+            group = groups[stretch]
+            if how != _COUNT and is_double:
+                _fold_doubles(how, doubles, row, row + 1, found_doubles, group, counts[group])
+            elif how != _COUNT:
+                overflow |= _fold_integers(how, integers, row, row + 1, found, group, counts[group])
+            counts[group] += 1
+    return overflow < 0
 
 
-def _is_valid(validity: Bytes, first_bit: int, row: int) -> bool:
-    """With no nulls there is no bitmap, and `first_bit` is -1."""
-    return first_bit < 0 or validity[first_bit + row >> 3] >> (first_bit + row & 7) & 1 == 1
+def _fold_doubles(
+    how: int, values: Float64s, start: int, stop: int, found: Float64s, group: int, count: int
+) -> None:
+    so_far, row = found[group] if count or how == _SUM else values[start], start
+    while row < stop:
+        value, row = values[row], row + 1
+        if how == _SUM:
+            so_far += value
+        # DuckDB has NaN above all numbers.
+        elif how == _MAX:
+            so_far = value if value != value or value > so_far else so_far
+        else:
+            so_far = value if so_far != so_far or value < so_far else so_far
+    found[group] = so_far
+
+
+def _fold_integers(
+    how: int, values: Int64s, start: int, stop: int, found: Int64s, group: int, count: int
+) -> int:
+    """The result is negative if a sum may have overflowed."""
+    so_far, row = found[group] if count or how == _SUM else values[start], start
+    bits = so_far ^ so_far >> 63
+    while row < stop:
+        value, row = values[row], row + 1
+        if how == _SUM:
+            so_far, bits = so_far + value, bits | value ^ value >> 63
+        else:
+            so_far = max(so_far, value) if how == _MAX else min(so_far, value)
+    found[group] = so_far
+    return -1 if how == _SUM and (bits + 1.0) * (stop - start + 1) >= 2.0**62 else 0

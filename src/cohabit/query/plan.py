@@ -46,3 +46,5 @@ class BucketPlan:
     """Whether a bucket is worth a task, given which sides have rows in it."""
     merges_runs: bool = True
     """Whether a task reads all the runs of its bucket at once, rather than one after another."""
+    is_by_key: bool = False
+    """Whether it looks at one key at a time, so that a bucket can be divided among tasks."""

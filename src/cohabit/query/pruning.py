@@ -50,18 +50,10 @@ def times(binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType)
     if condition["class"] == "CONJUNCTION":
         parts = (times(binder, child, is_time, kind) for child in condition["children"])
         return reduce(and_ if condition["type"] == "CONJUNCTION_AND" else or_, parts)
-    comparisons = []
-    if condition["type"] == "COMPARE_BETWEEN":
-        comparisons = [(condition["input"], [condition["lower"], condition["upper"]], True, True)]
-    elif condition["class"] == "COMPARISON" and condition["type"] in _BOUNDS:
-        left, right, (lower, upper) = (
-            condition["left"],
-            condition["right"],
-            _BOUNDS[condition["type"]],
-        )
-        comparisons = [(left, [right], lower, upper), (right, [left], upper, lower)]
+    if exact := exact_times(binder, condition, is_time, kind):
+        return RunFilter(None, (exact[0] // 10**6, exact[1] // 10**6))
     found = ALL
-    for column, constants, is_lower, is_upper in comparisons:
+    for column, constants, is_lower, is_upper in _comparisons(condition):
         is_day = column["class"] == "CAST" and _type_name(column) == "date"
         if is_time(column["child"] if is_day else column):
             # The bounds of BETWEEN are cast together: one with a zone makes the other's count.
@@ -71,6 +63,31 @@ def times(binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType)
                 first, last = seconds[0] - 1, seconds[-1] + 1 + (_DAY if is_day else 0)
                 found &= RunFilter(None, (first if is_lower else -inf, last if is_upper else inf))
     return found
+
+
+def exact_times(
+    binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType
+) -> tuple[int, int] | None:
+    """The first and last microsecond that pass, if that is all that the condition says."""
+    for column, constants, is_lower, is_upper in _comparisons(condition):
+        values = binder.values(constants, kind) if is_time(column) else None
+        if values is None or len(values) < len(constants):
+            continue
+        if all(pa.types.is_timestamp(each) and each.unit == "us" for each in (kind, values.type)):
+            bounds, is_strict = arrays.integers(values).tolist(), condition["type"].endswith("THAN")
+            first, last = bounds[0] + is_strict, bounds[-1] - is_strict
+            return first if is_lower else -(2**63), last if is_upper else 2**63 - 1
+    return None
+
+
+def _comparisons(condition: Node) -> list[tuple[Node, list[Node], bool, bool]]:
+    """Each way to read it as a value and its bounds, with whether those are lower and upper."""
+    if condition["type"] == "COMPARE_BETWEEN":
+        return [(condition["input"], [condition["lower"], condition["upper"]], True, True)]
+    if condition["class"] != "COMPARISON" or condition["type"] not in _BOUNDS:
+        return []
+    left, right, (lower, upper) = condition["left"], condition["right"], _BOUNDS[condition["type"]]
+    return [(left, [right], lower, upper), (right, [left], upper, lower)]
 
 
 def _type_name(cast: Node) -> str:

@@ -12,6 +12,7 @@ import pyarrow as pa
 from cohabit.common.column_types import conform, with_distinct_names
 from cohabit.common.geometry import shape_columns
 from cohabit.common.names import Names
+from cohabit.common.parquet import check_compression
 from cohabit.common.user_input import user_path
 from cohabit.errors import UsageError
 from cohabit.files.runtime.budget import reporting_excess
@@ -86,18 +87,26 @@ class Result:
         *,
         format: str | None = None,
         escape_formulas: bool = False,
+        compression: str | None = None,
     ) -> Stats:
         """Write `parquet`, `csv`, `jsonl`, `geojson` or `gpkg`, by the ending or by `format`.
 
-        A file appears whole or not at all.
+        A file appears whole or not at all. Parquet has Snappy, or another `compression`.
         """
-        from cohabit.query.output.writer import write
+        from cohabit.query.output.writer import Encoding, write
 
         protected = self._execution.cluster.own_paths()
         where = user_path(target) if isinstance(target, str | os.PathLike) else target
         key, schema = self._execution.layout.key, self._file_schema
         with reporting_excess(self._execution.budget):
-            write(self._file_stream, schema, key, where, format, escape_formulas, protected)
+            write(
+                self._file_stream,
+                schema,
+                key,
+                where,
+                Encoding(format, escape_formulas, compression),
+                protected,
+            )
         return self.stats
 
     def into(
@@ -107,20 +116,22 @@ class Result:
         replace: bool = False,
         key: Names | None = None,
         time: str | None = None,
+        compression: str | None = None,
     ) -> Stats:
         """Store the rows as a new table, colocated with the tables that they came from.
 
         `key` and `time` name its key and time columns, where those tables do not.
         """
-        from cohabit.query.into import store_layer, store_result
+        from cohabit.query.into import NewTable, store_layer, store_result
 
-        shape = self._execution.layout
+        shape, new = self._execution.layout, NewTable(table, replace, time, compression)
+        check_compression(compression)
         if key is None and not shape.key and shape.schema and shape_columns(shape.schema):
             with closing(self.batches()) as batches:
-                store_layer(self._execution, batches, table, replace, time)
+                store_layer(self._execution, batches, new)
         else:
             with reporting_excess(self._execution.budget):
-                store_result(self._execution, self._frame_of(), table, replace, key, time)
+                store_result(self._execution, self._frame_of(), new, key)
         return self.stats
 
     def to_ray(self) -> Any:

@@ -9,7 +9,8 @@ from cohabit.common.parquet import ROW_GROUP_BYTES
 from cohabit.common.units import KIB, counted
 from cohabit.files.runtime.budget import FEWEST_ROW_BYTES, MemoryBudget
 from cohabit.query.plan import BucketPlan
-from cohabit.tables.read.scan import COLUMNS_AT_ONCE, Scan
+from cohabit.tables.read.arrow_files import COLUMNS_AT_ONCE
+from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.slices import slice_within
 
 _FOOTER_BYTES = 5 * KIB

@@ -55,7 +55,7 @@ def _write(
 ) -> list[Run]:
     record, cluster = table.record, writes.cluster
     sample = _sampled(cluster, runs, progress) if writes.group.has_blocks else Sample()
-    layout, on_progress = RunLayout(table.schema, (), record.time), partial(progress, "writing")
+    layout, on_progress = RunLayout.of(record), partial(progress, "writing")
     with closing(rows_of(cluster, table, runs, progress)) as tables:
         writer = LayerWriter(writes, record.name, layout, record.colocate, on_progress)
         new = writer.write(tables, sample, written)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any
 
+from cohabit.catalog.database import Catalog
 from cohabit.common.extras import need_geo
 from cohabit.common.names import Names
 from cohabit.files.runtime.budget import MemoryBudget
@@ -50,8 +51,9 @@ class Queries(Base):
         from cohabit.query.result import Result
         from cohabit.tables.read.snapshot import snapshots
 
-        cluster = self._cluster()
-        plan = plan_operator(operator, snapshots(cluster, tables, as_of), where, options)
+        with Catalog(self.path).kept_open():
+            cluster = self._cluster()
+            plan = plan_operator(operator, snapshots(cluster, tables, as_of), where, options)
         return Result(BucketExecution(cluster, plan, self._progress, MemoryBudget.of(memory_limit)))
 
     def join(
@@ -152,8 +154,11 @@ class Queries(Base):
         from cohabit.query.sql.execute.execution import SqlExecution
         from cohabit.query.sql.result import SqlResult
 
-        cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
-        return SqlResult(SqlExecution(cluster, query, parameters, self._progress, budget, as_of))
+        with Catalog(self.path).kept_open():
+            cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
+            return SqlResult(
+                SqlExecution(cluster, query, parameters, self._progress, budget, as_of)
+            )
 
     def map_buckets(
         self, function: Callable[..., Any], *tables: str, as_of: "AsOf | None" = None

@@ -39,6 +39,7 @@ class Tables(Base):
         layout: str | None = None,
         partitioning: str | None = None,
         block_size: str | int | None = None,
+        compression: str | None = None,
         **read_options: Any,
     ) -> "LoadReport":
         """Add one batch to a table, all of it or nothing, creating the store and table if need be.
@@ -66,6 +67,7 @@ class Tables(Base):
             partitioning=partitioning,
             block_bytes=_size(block_size),
             compact=compact,
+            compression=compression,
         )
         options = ReadOptions.checked(read_options)
         return load(self._directory(), request, source, options, self._progress, LayerBuffer)

@@ -19,6 +19,7 @@ from cohabit.common import names
 from cohabit.common.column_types import is_text
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
+from cohabit.common.parquet import DEFAULT_COMPRESSION
 from cohabit.errors import ConflictError, InputError
 from cohabit.files.commit import journal
 from cohabit.files.commit.creation import open_or_create
@@ -131,7 +132,10 @@ class Publisher:
         evolution.add(key_schema, {}, "the group")
         if expected.time is not None:
             evolution.add(pa.schema([(expected.time, pa.null())]), {}, "the table")
-        layout = RunLayout(marked(evolution.schema, space), expected.key, expected.time)
+        compression = self._compression(target.appends_to) or DEFAULT_COMPRESSION
+        layout = RunLayout(
+            marked(evolution.schema, space), expected.key, expected.time, compression
+        )
         wanted = Group(target.name, key_kinds, buckets, target.everywhere, space)
         # Only now, so that a first load that fails leaves no store behind.
         cluster = open_or_create(self._directory)
@@ -165,6 +169,10 @@ class Publisher:
         request, options = self.request, self._options.stored() if contents else None
         action: Action = "replace" if request.replace else "upsert" if request.upsert else "append"
         return Change(action, own_rows(runs), contents, options, starts_over=request.replace)
+
+    def _compression(self, appends_to: TableRecord | None) -> str | None:
+        table = appends_to or self._replaced
+        return self.request.compression or (table.compression if table else None)
 
     def _evolution_from(self, table: TableRecord | None) -> SchemaEvolution:
         evolution = SchemaEvolution(
@@ -227,6 +235,7 @@ class Publisher:
             extents=evolution.extents,
             batches=batches,
             shape_options=self._options.remembered(expected.shape_options) if group.space else {},
+            compression=self._compression(now.appends_to),
         )
         catalog.save_table(db, record)
         if self.request.replace:

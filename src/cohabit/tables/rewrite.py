@@ -12,7 +12,7 @@ from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import Run
 from cohabit.catalog.versions import Change
-from cohabit.common import names
+from cohabit.common import arrays, names
 from cohabit.common.feedback import Progress
 from cohabit.errors import ConflictError
 from cohabit.files.commit.destination import Destination
@@ -20,8 +20,9 @@ from cohabit.files.commit.write import WriteJob
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.tables.read.scan import Scan, read_pieces, read_whole
-from cohabit.tables.read.slices import slice_bytes
+from cohabit.tables.read.slices import HotKey, key_slices, slice_bytes
 from cohabit.tables.read.snapshot import Snapshot
+from cohabit.tables.write import run_writer
 from cohabit.tables.write.run_writer import RunLayout, write_run
 from cohabit.tables.write.writes import GroupWrite, writing
 
@@ -42,7 +43,7 @@ class RewriteReport:
 
 @dataclass(frozen=True)
 class Rewrite:
-    """Neighbouring runs of one bucket that become one."""
+    """Neighbouring runs of one bucket that are merged. A large result is divided by key."""
 
     sources: Sequence[Run]
     keep: Callable[[pa.Table, TaskContext], pa.Table] | None = None
@@ -94,7 +95,7 @@ def write_rewrites(
     rewrites: Sequence[Rewrite],
     on_progress: Callable[[float], None],
 ) -> list[Run]:
-    layout, written = RunLayout(table.schema, table.record.key, table.record.time), []
+    layout, written = RunLayout.of(table.record), []
     for copies in sorted({each.sources[0].is_copy for each in rewrites}):
         pieces = [
             WriteJob(
@@ -106,7 +107,8 @@ def write_rewrites(
             if each.sources[0].is_copy == copies
         ]
         commit = writes.to(table.record.name, copies=copies)
-        written += commit.write(table.record.group.data_set, pieces, on_progress)
+        for runs in commit.write(table.record.group.data_set, pieces, on_progress):
+            written += runs
     return written
 
 
@@ -126,11 +128,48 @@ def changed_meanwhile(table: str) -> ConflictError:
 
 def _write(
     job: Rewrite, label: str, layout: RunLayout, destination: Destination, task: TaskContext
-) -> Run:
-    scan, first = Scan(job.sources, layout.schema, layout.key), job.sources[0]
-    tables = [read_whole(task.reader, run, scan) for run in job.sources]
-    if job.keep is not None:
-        tables = [job.keep(table, task) for table in tables]
-    written = write_run(tables, layout, first.bucket, label, destination, task.storage)
-    written = replace(written, position=first.position, is_copy=first.is_copy)
-    return catalog.with_loads_of(job.sources, [written])[0]
+) -> list[Run]:
+    first, written = job.sources[0], list[Run]()
+    for tables in _in_runs(_rows_in_order(job, layout, task)):
+        number = len(written)
+        run = write_run(
+            tables, layout, first.bucket, f"{label}-{number}", destination, task.storage
+        )
+        # Each has a place of its own if it can, which it keeps when it is rewritten.
+        position = job.sources[min(number, len(job.sources) - 1)].position
+        written.append(replace(run, position=position, is_copy=first.is_copy))
+    return catalog.with_loads_of(job.sources, written)
+
+
+def _rows_in_order(job: Rewrite, layout: RunLayout, task: TaskContext) -> Iterator[list[pa.Table]]:
+    """Each list, once it is sorted, follows the one before it."""
+    scan = Scan(job.sources, layout.schema, layout.key)
+    if job.keep is not None or not layout.key:
+        tables = (read_whole(task.reader, run, scan) for run in job.sources)
+        yield [job.keep(table, task) if job.keep else table for table in tables]
+        return
+    for part in key_slices(task, [scan], run_writer.RUN_BYTES):
+        if not isinstance(part, HotKey):
+            yield part.pop()
+        elif layout.time is None:
+            yield from ([table] for table in part.pieces(0))
+        else:
+            yield from (tables for (tables,) in part.by_time([layout.time]))
+
+
+def _in_runs(parts: Iterator[list[pa.Table]]) -> Iterator[list[pa.Table]]:
+    """Small parts are joined. Whoever takes a list may empty it."""
+    waiting, size = list[pa.Table](), 0
+    for part in parts:
+        tables = [arrays.by_rows(table) for table in part if table.num_rows]
+        added = sum(map(arrays.decoded_bytes, tables))
+        if waiting and size + added > run_writer.RUN_BYTES:
+            yield waiting
+            waiting, size = [], 0
+        waiting, size = waiting + tables, size + added
+        del part[:], tables
+        if size > run_writer.RUN_BYTES / 2:
+            yield waiting
+            waiting, size = [], 0
+    if waiting:
+        yield waiting

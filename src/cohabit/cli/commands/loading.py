@@ -7,6 +7,7 @@ import typer
 from cohabit.cli.input_options import InputOptions
 from cohabit.cli.options import (
     BlockSize,
+    Compression,
     Layout,
     Partitioning,
     StoreOption,
@@ -48,6 +49,7 @@ def load(
     ] = False,
     upsert: Annotated[bool, flag("--upsert", "Replace the rows that have the same keys.")] = False,
     no_compact: Annotated[bool, flag("--no-compact", "Leave small files unmerged.")] = False,
+    compression: Compression = None,
     region: Annotated[Text, option("--region", "NAME", "Keep one replica in this region.")] = None,
     spatial: Annotated[bool, flag("--spatial", "A layer of shapes, divided by place.")] = False,
     xy: Annotated[Text, option("--xy", "LON,LAT", "Make points of these two columns.")] = None,
@@ -84,6 +86,7 @@ def load(
             everywhere=everywhere or None,
             upsert=upsert,
             compact=not no_compact,
+            compression=compression,
             region=region,
             spatial=spatial,
             xy=xy,

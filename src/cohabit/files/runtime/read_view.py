@@ -19,7 +19,8 @@ class ReadView:
 
     catalog: Catalog
     commit: int
-    lease: Lease
+    lease: Lease | None
+    """None where the lease is held elsewhere."""
     version: Version | None = None
     """With it, the view is of that version's table alone, and may lie far in the past."""
 

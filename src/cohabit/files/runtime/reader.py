@@ -183,7 +183,9 @@ class OpenFile(io.RawIOBase):
     def read_buffer(self, size: int = -1) -> pa.Buffer:
         start = min(self._position, self._file.size)
         self._position = self._file.size if size < 0 else min(start + size, self._file.size)
-        stop = self._position
+        return self.between(start, self._position)
+
+    def between(self, start: int, stop: int) -> pa.Buffer:
         if not 0 < stop - start < BLOCK_BYTES:
             return self._reader.read(self._file, start, stop)
         # Small reads share their blocks, or each column of a wide table would hold a copy.

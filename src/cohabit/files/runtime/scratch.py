@@ -1,11 +1,12 @@
 """Gives a user's function stored files as local paths, and a task room to spill."""
 
 import os
+import secrets
 import shutil
-import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from cohabit.catalog.records import StoredFile
 from cohabit.errors import StoreError
@@ -21,6 +22,7 @@ def as_local_paths(
     context: TaskContext, files: Sequence[StoredFile], commit: int
 ) -> Iterator[list[Path]]:
     with scratch(context, commit) as directory:
+        directory.mkdir(0o700)
         paths = [directory / file.name for file in files]
         for file, path in zip(files, paths, strict=True):
             _link_or_copy(context, file, path)
@@ -29,25 +31,28 @@ def as_local_paths(
 
 @contextmanager
 def scratch(context: TaskContext, commit: int) -> Iterator[Path]:
-    directory = _directory(context, commit) if context.is_on_node else _elsewhere()
-    try:
+    """The name for a new directory, which is removed on exit if it has been made.
+
+    It is on the node's own disk if that can be written to, as only there can replicas be linked.
+    """
+    with ExitStack() as stack:
+        parent = _on_node(context) or Path(
+            stack.enter_context(TemporaryDirectory(prefix="cohabit-"))
+        )
+        directory = parent / f"{commit}-{secrets.token_hex(8)}"
+        stack.callback(shutil.rmtree, directory, ignore_errors=True)
         yield directory
-    finally:
-        shutil.rmtree(directory, ignore_errors=True)
 
 
-def _directory(context: TaskContext, commit: int) -> Path:
-    """On the node's own disk if it can be written to, as only there can replicas be linked."""
+def _on_node(context: TaskContext) -> Path | None:
     with suppress(OSError):
-        parent = context.storage.local_path(context.node, TASK_DIRECTORIES)
-        parent.parent.mkdir(exist_ok=True)
-        parent.mkdir(exist_ok=True)
-        return Path(tempfile.mkdtemp(prefix=f"{commit}-", dir=parent))
-    return _elsewhere()
-
-
-def _elsewhere() -> Path:
-    return Path(tempfile.mkdtemp(prefix="cohabit-"))
+        if context.is_on_node:
+            parent = context.storage.local_path(context.node, TASK_DIRECTORIES)
+            if not parent.is_dir():
+                parent.parent.mkdir(exist_ok=True)
+                parent.mkdir(exist_ok=True)
+            return parent if os.access(parent, os.W_OK) else None
+    return None
 
 
 def _link_or_copy(context: TaskContext, file: StoredFile, path: Path) -> None:

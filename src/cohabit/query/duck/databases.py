@@ -54,7 +54,8 @@ def working(
 ) -> Iterator[Connection]:
     """A connection to an instance that nobody else uses meanwhile.
 
-    `lossless` makes its Arrow results fit to go into another DuckDB, rather than to a user.
+    It makes `directory` if it has to spill. `lossless` makes its Arrow results fit to go into
+    another DuckDB, rather than to a user.
     """
     try:
         worker = _idle.pop()
@@ -62,7 +63,7 @@ def working(
         worker = TaskDatabase(_connect({}))
         run(worker.database, "SET GLOBAL parquet_metadata_cache = true")
     wanted = {
-        "temp_directory": str(directory / "spill"),
+        "temp_directory": str(directory),
         "memory_limit": f"{memory_bytes}B",
         "threads": threads,
         "arrow_lossless_conversion": lossless,
@@ -76,8 +77,11 @@ def working(
         with worker.database.cursor() as connection:
             yield connection
         # One that has spilled cannot be given another directory.
-        has_spilled = (directory / "spill").exists()
-        is_reusable = not has_spilled and _held_bytes(worker.database) <= _MOST_IDLE_BYTES
+        has_spilled = directory.exists()
+        has_read_files = bool(worker.database.list_filesystems())
+        is_reusable = not has_spilled and (
+            not has_read_files or _held_bytes(worker.database) <= _MOST_IDLE_BYTES
+        )
     finally:
         if is_reusable:
             _idle.append(worker)

@@ -64,7 +64,7 @@ class Events:
         before = run.num_rows
         for name in (*self.key, self.time):
             if run[name].null_count:
-                run = run.filter(pc.is_valid(run[name]))
+                run = arrays.by_rows(run).filter(pc.is_valid(run[name]))
         counts[IGNORED_ROWS + self.unit] += before - run.num_rows
         return run
 
@@ -76,6 +76,8 @@ class OperatorTask(ABC):
     """Of its result, which has the key columns. A result row belongs to its key's bucket."""
     time: str | None
     """The column of the result by which it would be stored, if any."""
+    takes_run_ends: ClassVar[bool] = False
+    """Whether the key may come run-end encoded, which spares decoding it for each row."""
 
     @abstractmethod
     def of_keys(self, runs: list[pa.Table]) -> pa.Table:

@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from cohabit.common import names
+from cohabit.common import arrays, names
 from cohabit.common.column_types import describe, widen_all
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
@@ -73,9 +73,8 @@ def plan_operator(
         commit=tables[0].view.commit,
     )
     task = operator.bind(events)
-    return BucketPlan(
-        kind.activity, sides, partial(_run, events, task), task.schema, key, task.time
-    )
+    compute = partial(_run, events, task)
+    return BucketPlan(kind.activity, sides, compute, task.schema, key, task.time, is_by_key=True)
 
 
 def _run(
@@ -85,7 +84,7 @@ def _run(
         if isinstance(part, HotKey):
             yield from task.of_hot_key(part, context)
         elif runs := events.runs(part, context.counts):
-            yield task.of_keys(runs)
+            yield task.of_keys(runs if task.takes_run_ends else list(map(arrays.by_rows, runs)))
 
 
 def _check_tables(operator: str, tables: Sequence[Snapshot]) -> None:

@@ -1,7 +1,9 @@
 """Lines up the keys of sorted runs, looking at each key once a run rather than once a row."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence, Sized
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -9,65 +11,272 @@ import pyarrow.compute as pc
 
 from cohabit.common import arrays
 from cohabit.common.column_types import is_bytes
-from cohabit.common.compiled import Int64s, Mask
+from cohabit.common.compiled import Bytes, Int32s, Int64s, Mask, kernel
+from cohabit.common.words import copy, swapped, word
 from cohabit.tables.layout.ordering import changes, key_codes, stable_order
+
+_SIGN = -(2**63)
+_HEAD_BYTES = 7
 
 
 @dataclass(frozen=True)
 class Segments:
-    """A segment is the rows of one key in one run. They are sorted by key, and then by run."""
+    """A segment is neighbouring rows of one run with one key. They are by key, and then by run."""
 
-    starts: Int64s
-    """Row numbers, counted through all of the runs."""
-    stops: Int64s
+    bounds: Int64s
+    """Where each begins, and the last one ends, in the order of the runs and counted through."""
+    order: Int64s
     is_new_key: Mask
-    keys: pa.Table
-    """One row for each distinct key."""
+    heads: pa.Table
+    """The key of each, in the order of the runs."""
+
+    @cached_property
+    def starts(self) -> Int64s:
+        return self.bounds.take(self.order)
+
+    @cached_property
+    def stops(self) -> Int64s:
+        return self.bounds[1:].take(self.order)
+
+    @cached_property
+    def key_bounds(self) -> Int64s:
+        """Each key's first segment, and the count of all."""
+        return np.append(np.flatnonzero(self.is_new_key), len(self.order))
+
+    @cached_property
+    def key_numbers(self) -> Int64s:
+        """For each segment in the order of the runs, its row of `keys`."""
+        numbers = arrays.scratch(len(self.order))
+        _number_keys(self.order, self.is_new_key.view(np.uint8), len(numbers), numbers)
+        return numbers
+
+    @cached_property
+    def keys(self) -> pa.Table:
+        """One row for each distinct key."""
+        return gathered(self.heads, self.order.take(self.key_bounds[:-1]))
 
 
-def segments(runs: Sequence[pa.Table]) -> Segments:
-    """`runs` hold only the key columns, and at least one row among them."""
-    starts, heads, rows = [], [], 0
-    for run in (run for run in runs if run.num_rows):
-        own, firsts = key_heads(run)
+def batches_of(runs: Sequence[pa.Table]) -> list[pa.RecordBatch]:
+    return [part for run in runs for part in run.to_batches() if part.num_rows]
+
+
+def segments(parts: Sequence[pa.RecordBatch]) -> Segments:
+    """There is at least one. Each is sorted, has rows, and holds only the key columns."""
+    heads, bounds, rows = [], [np.zeros(1, np.int64)], 0
+    for part in parts:
+        own, ends = _key_ends(part)
         heads.append(own)
-        starts.append(firsts + rows)
-        rows += run.num_rows
-    keys, bounds = arrays.concatenate(heads), np.concatenate([*starts, [rows]])
-    codes = key_codes(keys.columns)
-    order = stable_order(codes)
-    is_new_key = changes([code.take(order) for code in codes])
-    distinct = keys.take(arrays.arrow(order[is_new_key]))
-    return Segments(bounds.take(order), bounds.take(order + 1), is_new_key, distinct)
+        bounds.append(np.add(ends, rows, dtype=np.int64))
+        rows += part.num_rows
+    keys = arrays.concatenate(heads)
+    if keys.num_columns == 1 and not keys[0].null_count:
+        order, is_new_key = _merged(arrays.contiguous(keys[0]))
+    else:
+        codes = key_codes(keys.columns)
+        order = stable_order(codes)
+        is_new_key = changes([code.take(order) for code in codes])
+    return Segments(np.concatenate(bounds), order, is_new_key, keys)
 
 
-def key_heads(run: pa.Table) -> tuple[pa.Table, Int64s]:
-    """Each key of a run that has only its key columns, and the first row of each."""
-    firsts = np.flatnonzero(_key_changes(run))
-    columns = [_values_at(arrays.contiguous(column), firsts) for column in run.columns]
-    return pa.Table.from_arrays(columns, names=run.column_names), firsts
+def of_parts(bounds: Int64s, parts: Sequence[Sized]) -> Iterator[tuple[slice, Int64s]]:
+    """For each batch: which stretches of `bounds` are in it, and their bounds among its rows."""
+    rows = np.cumsum([0, *map(len, parts)])
+    for index, (first, stop) in enumerate(pairwise(np.searchsorted(bounds, rows).tolist())):
+        yield slice(first, stop), bounds[first : stop + 1] - rows[index]
 
 
-def _values_at(column: pa.Array, rows: Int64s) -> pa.Array:
+def gathered(table: pa.Table, rows: Int64s) -> pa.Table:
+    columns = [decoded_at(arrays.contiguous(column), rows) for column in table.columns]
+    return pa.Table.from_arrays(columns, names=table.column_names)
+
+
+def decoded_at(column: pa.Array, rows: Int64s) -> pa.Array:
+    """As `take`, but several times as fast for short text."""
     if pa.types.is_dictionary(column.type) and not column.null_count:
-        indices = arrays.integers(column.indices).take(rows)
-        # The dictionary of a sorted column is usually the answer already.
-        if len(indices) and (np.diff(indices) == 1).all():
-            return column.dictionary[indices[0] : indices[-1] + 1]
+        column, rows = (
+            column.dictionary,
+            arrays.integers(column.indices).take(rows).astype(np.int64),
+        )
+    if is_bytes(column.type) and not column.null_count:
+        offsets, data = arrays.offsets_and_bytes(column)
+        places = arrays.scratch_bytes(4 * len(rows)).view(np.int32)[: len(rows) + 1]
+        if (size := _text_offsets(offsets, rows, len(rows), places)) < 2**31:
+            text = arrays.scratch_bytes(size)
+            _gather_text(offsets, data, len(data), rows, len(rows), places, text)
+            buffers = [None, pa.py_buffer(places), pa.py_buffer(text[:size])]
+            return pa.Array.from_buffers(column.type, len(rows), buffers, 0)
     return arrays.decoded(column.take(arrays.arrow(rows)))
 
 
-def _key_changes(run: pa.Table) -> Mask:
-    differs = None
-    for column in map(arrays.contiguous, run.columns):
-        # A dictionary has each value once, so its indices change just where the values do.
-        values = column.indices if pa.types.is_dictionary(column.type) else column
-        if values.null_count:
-            changed = changes(key_codes([values]))
-        elif is_bytes(values.type):
-            changed = np.append(True, arrays.mask(pc.not_equal(values[1:], values[:-1])))
+def _key_ends(part: pa.RecordBatch) -> tuple[pa.Table, Int32s | Int64s]:
+    """Each key of some sorted rows, and the row after its last."""
+    if part.num_columns == 1 and pa.types.is_run_end_encoded(part[0].type):
+        keys, ends = arrays.run_ends(part[0])
+        return pa.Table.from_arrays([keys], names=part.column_names), ends
+    columns = [arrays.contiguous(arrays.by_row(column)) for column in part.columns]
+    firsts = np.flatnonzero(np.logical_or.reduce(list(map(_changes, columns))))
+    values = [arrays.decoded(column.take(arrays.arrow(firsts))) for column in columns]
+    return pa.Table.from_arrays(values, names=part.column_names), np.append(firsts[1:], len(part))
+
+
+def _changes(column: pa.Array) -> Mask:
+    # Equal indices are equal values. If equal values have two, a key only gets two segments.
+    values = column.indices if pa.types.is_dictionary(column.type) else column
+    if values.null_count:
+        return changes(key_codes([values]))
+    if is_bytes(values.type):
+        return np.append(True, arrays.mask(pc.not_equal(values[1:], values[:-1])))
+    return changes([arrays.integers(values)])
+
+
+def _merged(keys: pa.Array) -> tuple[Int64s, Mask]:
+    """The stable order of keys that come in sorted stretches, and where it has a new one."""
+    count, is_text = len(keys), is_bytes(keys.type)
+    heads, spare_heads, spare_order, bounds, depths = arrays.scratch(5 * count + 10).reshape(5, -1)
+    offsets, data = np.empty(0, np.int32), np.empty(0, np.uint8)
+    if is_text:
+        offsets, data = arrays.offsets_and_bytes(keys)
+    else:
+        heads[:count] = arrays.integers(keys)
+    order, is_new = arrays.scratch(count), np.zeros(count + 1, np.uint8)
+    # fmt: off
+    _merge_keys(
+        is_text, offsets, data, len(data), count,
+        heads, spare_heads, order, spare_order, bounds, depths, is_new,
+    )
+    # fmt: on
+    return order, is_new[:count].view(np.bool_)
+
+
+@kernel
+def _merge_keys(
+    is_text: int,
+    offsets: Int32s,
+    data: Bytes,
+    size: int,
+    count: int,
+    heads: Int64s,
+    spare_heads: Int64s,
+    order: Int64s,
+    spare_order: Int64s,
+    bounds: Int64s,
+    depths: Int64s,
+    is_new: Bytes,
+) -> int:
+    """Text is merged by its first bytes. Keys that tie and are not equal go on to the next ones."""
+    for key in range(count):
+        order[key] = key
+    is_new[0], is_new[count], depths[0], low = 1, 1, 0, 0
+    while low < count:
+        high, differs = low + 1, False
+        while not is_new[high]:
+            differs = differs or not is_text or _differ(offsets, data, order[low], order[high])
+            high += 1
+        if not differs:
+            low = high
+            continue
+        depth = depths[low]
+        for at in range(low, high if is_text else low):
+            heads[at] = _head(data, size, offsets[order[at]] + depth, offsets[order[at] + 1])
+        _merge_heads(heads, spare_heads, order, spare_order, bounds, low, high)
+        depths[low] = depth + _HEAD_BYTES
+        for at in range(low + 1, high):
+            is_new[at], depths[at] = heads[at] != heads[at - 1], depth + _HEAD_BYTES
+        low = low if is_text else high
+    return 0
+
+
+def _merge_heads(
+    heads: Int64s,
+    spare_heads: Int64s,
+    order: Int64s,
+    spare_order: Int64s,
+    bounds: Int64s,
+    low: int,
+    high: int,
+) -> None:
+    """A stable merge of the sorted stretches, in pairs."""
+    stretches, is_swapped, bounds[0] = 1, False, low
+    for at in range(low + 1, high):
+        bounds[stretches] = at
+        stretches += heads[at] < heads[at - 1]
+    while stretches > 1:
+        bounds[stretches], bounds[stretches + 1] = high, high
+        stretches = (stretches + 1) // 2
+        for pair in range(stretches):
+            left, middle, stop = bounds[2 * pair], bounds[2 * pair + 1], bounds[2 * pair + 2]
+            right, at, bounds[pair] = middle, left, left
+            while left < middle and right < stop:
+                # Arithmetic stands in for a branch, which would be mispredicted half of the time.
+                takes_right = heads[right] < heads[left]
+                spare_heads[at] = min(heads[left], heads[right])
+                spare_order[at] = order[left + (right - left) * takes_right]
+                left, right, at = left + 1 - takes_right, right + takes_right, at + 1
+            rest = left if left < middle else right
+            copy(spare_heads, at, heads, rest, 8 * (stop - at))
+            copy(spare_order, at, order, rest, 8 * (stop - at))
+        heads, spare_heads, order, spare_order = spare_heads, heads, spare_order, order
+        is_swapped = not is_swapped
+    if is_swapped:
+        copy(spare_heads, low, heads, low, 8 * (high - low))
+        copy(spare_order, low, order, low, 8 * (high - low))
+
+
+def _head(data: Bytes, size: int, start: int, stop: int) -> int:
+    """Up to seven bytes, filled with zeros, and their count, as a number that sorts as they do."""
+    length, bits = min(stop - start, _HEAD_BYTES), 0
+    if start + 8 <= size:
+        bits = word(data, start) & (1 << 8 * length) - 1
+    else:
+        for at in range(length):
+            bits |= int(np.int64(data[start + at])) << 8 * at
+    return (swapped(bits) | length) ^ _SIGN
+
+
+def _differ(offsets: Int32s, data: Bytes, first: int, second: int) -> bool:
+    ours, theirs, length = offsets[first], offsets[second], offsets[first + 1] - offsets[first]
+    if length != offsets[second + 1] - theirs:
+        return True
+    if length < 8:
+        at = 0
+        while at < length and data[ours + at] == data[theirs + at]:
+            at += 1
+        return bool(at < length)
+    bits = word(data, ours + length - 8) ^ word(data, theirs + length - 8)
+    at = 0
+    while at + 8 < length and not bits:
+        bits, at = word(data, ours + at) ^ word(data, theirs + at), at + 8
+    return bits != 0
+
+
+@kernel
+def _number_keys(order: Int64s, is_new_key: Bytes, count: int, numbers: Int64s) -> int:
+    key = -1
+    for index in range(count):
+        key += is_new_key[index]
+        numbers[order[index]] = key
+    return 0
+
+
+@kernel
+def _text_offsets(offsets: Int32s, rows: Int64s, count: int, places: Int32s) -> int:
+    size = 0
+    for index in range(count):
+        places[index] = size
+        size += offsets[rows[index] + 1] - offsets[rows[index]]
+    places[count] = size
+    return size
+
+
+@kernel
+def _gather_text(
+    offsets: Int32s, data: Bytes, size: int, rows: Int64s, count: int, places: Int32s, text: Bytes
+) -> int:
+    for index in range(count):
+        start, length = offsets[rows[index]], places[index + 1] - places[index]
+        # A copy of a fixed size is a few instructions, and the excess is written over.
+        if length <= 48 and start + 48 <= size:
+            copy(text, places[index], data, start, 48)
         else:
-            changed = changes([arrays.integers(values)])
-        differs = changed if differs is None else differs | changed
-    assert differs is not None
-    return differs
+            copy(text, places[index], data, start, length)
+    return 0

@@ -5,7 +5,7 @@ from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import pyarrow as pa
 
@@ -28,15 +28,23 @@ _FORMATS = {name: name for name in ("parquet", "csv", "jsonl", "geojson", "gpkg"
 }
 
 
+class Encoding(NamedTuple):
+    """How a result is written. With no `format`, the target's ending says which."""
+
+    format: str | None
+    escape_formulas: bool
+    compression: str | None
+
+
 def write(
     stream: Stream,
     schema: pa.Schema,
     key: Sequence[str],
     target: Path | BinaryIO,
-    format: str | None,
-    escape_formulas: bool,
+    encoding: Encoding,
     protected: Sequence[Path],
 ) -> None:
+    format, escape_formulas, compression = encoding
     given = format or (target.suffix[1:] if isinstance(target, Path) else "csv")
     kind = _FORMATS.get(given.lower())
     if kind is None:
@@ -44,6 +52,9 @@ def write(
             f"cannot write {names.show(format or str(target))}",
             "end the file's name in .parquet, .csv, .jsonl, .geojson or .gpkg",
         )
+    parquet.check_compression(compression)
+    if compression is not None and kind != "parquet":
+        raise UsageError(f"--compression is for Parquet, not for {kind}")
     with_shapes = list(shape_columns(schema))
 
     def as_text(encode: Callable[[pa.Table], Any]) -> Generator[Any, None, None]:
@@ -55,7 +66,7 @@ def write(
         else nullcontext(target) as sink
     ):
         if kind == "parquet":
-            _write_parquet(stream, schema, key, sink)
+            _write_parquet(stream, schema, key, compression or parquet.DEFAULT_COMPRESSION, sink)
         elif kind == "csv":
             _write_csv(as_text, schema, sink, escape_formulas)
         elif kind == "jsonl":
@@ -83,17 +94,19 @@ class _Encoded:
     nbytes: int
 
 
-def _write_parquet(stream: Stream, schema: pa.Schema, key: Sequence[str], sink: BinaryIO) -> None:
+def _write_parquet(
+    stream: Stream, schema: pa.Schema, key: Sequence[str], compression: str, sink: BinaryIO
+) -> None:
     try:
         empty = parquet.encode(arrays.empty_table(schema), schema)
     except pa.ArrowNotImplementedError as error:
         raise UsageError(f"Parquet cannot hold this result: {error}", "cast that column") from error
-    with closing(stream(partial(_encode, schema, key))) as pieces:
+    with closing(stream(partial(_encode, schema, key, compression))) as pieces:
         stitch(empty, (piece.file for piece in pieces), sink)
 
 
-def _encode(schema: pa.Schema, key: Sequence[str], table: pa.Table) -> _Encoded:
-    file = parquet.encode(table, schema, key=key)
+def _encode(schema: pa.Schema, key: Sequence[str], compression: str, table: pa.Table) -> _Encoded:
+    file = parquet.encode(table, schema, key=key, compression=compression)
     return _Encoded(file, file.size)
 
 

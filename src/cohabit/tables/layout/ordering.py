@@ -19,8 +19,10 @@ def codes(column: Column) -> list[Int64s]:
     """Integers that sort as the column does. Where there are nulls, a first array says which."""
     if column.null_count == len(column):
         return [np.zeros(len(column), np.int64)]
-    column = arrays.decoded(column)
-    values = _ranks(arrays.contiguous(column)) if is_bytes(column.type) else arrays.integers(column)
+    column = arrays.contiguous(arrays.by_row(column))
+    if not (pa.types.is_dictionary(column.type) and _has_plain_text(column.dictionary)):
+        column = arrays.decoded(column)
+    values = arrays.integers(column) if pa.types.is_primitive(column.type) else _ranks(column)
     if column.null_count == 0:
         return [values.astype(np.int64, copy=False)]
     present = arrays.valid(column)
@@ -52,6 +54,16 @@ def stable_order(fields: Sequence[Int64s]) -> Int64s:
         packed &= np.uint64((1 << position_bits) - 1)
         order = packed.view(np.int64) if order is None else order.take(packed.view(np.int64))
     return positions.view(np.int64) if order is None else order
+
+
+def order_by_leading(leading: Sequence[Int64s], rest: Sequence[Int64s]) -> Int64s:
+    """As `stable_order` of all fields. Runs that follow one another in time need only `leading`."""
+    if len(rest) != 1 or (rest[0][1:] >= rest[0][:-1]).all():
+        return stable_order([*leading, *rest])
+    order = stable_order(leading)
+    times = rest[0].take(order)
+    is_in_order = changes([field.take(order) for field in leading])[1:] | (times[1:] >= times[:-1])
+    return order if is_in_order.all() else stable_order([*leading, *rest])
 
 
 def float_order(values: Float64s) -> Int64s:
@@ -92,7 +104,13 @@ def _digits(fields: Sequence[Int64s], width: int) -> Iterator[Digits]:
         yield digits
 
 
+def _has_plain_text(values: pa.Array) -> bool:
+    return is_bytes(values.type) and not values.null_count
+
+
 def _ranks(values: pa.Array) -> Int64s:
+    if pa.types.is_dictionary(values.type):
+        return _ranks(values.dictionary).take(arrays.integers(values.indices), mode="clip")
     encoded = pc.dictionary_encode(values, null_encoding="encode")
     ranks = np.empty(len(encoded.dictionary), np.int64)
     ranks[arrays.integers(pc.array_sort_indices(encoded.dictionary))] = np.arange(len(ranks))

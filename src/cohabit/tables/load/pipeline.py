@@ -13,6 +13,7 @@ from typing import Any
 
 from cohabit.common.feedback import Progress
 from cohabit.common.key_kinds import kind_of
+from cohabit.common.parquet import check_compression
 from cohabit.files.runtime.cluster import open_cluster, store_exists
 from cohabit.files.runtime.tasks import retrying
 from cohabit.ingest.options import ReadOptions
@@ -34,6 +35,7 @@ def load(
     new_layer_buffer: NewLayerBuffer,
 ) -> LoadReport:
     started = time.perf_counter()
+    check_compression(request.compression)
     # Other upserts may have come between, so a file that the table has had is applied again.
     options = replace(options, again=options.again or request.upsert)
     kinds = {name: kind_of(data_type) for name, data_type in options.column_types.items()}

@@ -228,7 +228,7 @@ class _Refill:
                 table = table.append_column(SLOT, arrays.arrow(slots))
                 rows.add(table.filter(arrays.arrow(slots >= 0)), None)
             rows.finish()
-            layout = RunLayout(self._table.schema, record.key, record.time)
+            layout = RunLayout.of(record)
             exact = {n: span for n, span in enumerate(spans) if self._is_exact(span, counts[n])}
             if not exact:
                 return []

@@ -1,6 +1,6 @@
-"""Merges a bucket's small runs. Only neighbours merge, so equal rows keep the order of loading."""
+"""Merges runs: after each load, and for `compact`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -13,18 +13,12 @@ from cohabit.errors import CohabitError, ConflictError
 from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import Cluster, open_cluster
 from cohabit.files.runtime.locks import BusyError, rewriting_lock
-from cohabit.files.runtime.tasks import retrying
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying, run_tasks
+from cohabit.tables.maintain.merge_policy import FEWEST, Generations, Policy, as_few, in_tiers
+from cohabit.tables.read.directories import directory_of
 from cohabit.tables.read.snapshot import by_bucket, snapshots
 from cohabit.tables.rewrite import Rewrite, RewriteReport, own_rows, report_of, rewrite
-from cohabit.tables.write import run_writer
-
-FEWEST_RUNS = 8
-"""A load leaves fewer small runs than this alone."""
-
-GROWTH = 5
-"""A load's merge gives a run this many times its largest source, so a row is seldom rewritten."""
-
-Policy = Callable[[Sequence[Run]], Iterator[Sequence[Run]]]
+from cohabit.tables.write.run_writer import RunLayout
 
 
 def compact(directory: Path, tables: Sequence[str], progress: Progress) -> RewriteReport:
@@ -36,7 +30,7 @@ def compact(directory: Path, tables: Sequence[str], progress: Progress) -> Rewri
     new: list[Run] = []
     for name in found:
         with rewriting_lock(directory, [name]):
-            merged, written = retrying(partial(_merge, cluster, name, as_few, 2, progress))
+            merged, written = retrying(partial(_merge, cluster, name, as_few, 1, progress))
         old += merged
         new += written
     if not old:
@@ -52,7 +46,7 @@ def compact_after_load(directory: Path, table: str, progress: Progress) -> None:
         with rewriting_lock(directory, [table], wait=False):
             if len(cluster.probe().keys() - cluster.config.draining) < replicas:
                 return
-            _merge(cluster, table, in_tiers, FEWEST_RUNS, progress)
+            _merge(cluster, table, in_tiers, FEWEST, progress)
         _discard_merged(cluster, table)
     except (BusyError, ConflictError):
         pass
@@ -60,58 +54,41 @@ def compact_after_load(directory: Path, table: str, progress: Progress) -> None:
         notice(f"loaded, but the small files of {names.show(table)} stay apart: {error.message}")
 
 
-def as_few(runs: Sequence[Run]) -> Iterator[Sequence[Run]]:
-    """Every stretch of neighbours that fits in one run."""
-    stop = len(runs)
-    while stop > 1:
-        start = min(_starts(runs, stop), default=stop - 1)
-        if stop - start > 1:
-            yield runs[start:stop]
-        stop = start
-
-
-def in_tiers(runs: Sequence[Run]) -> Iterator[Sequence[Run]]:
-    """From the newest back, the longest stretches that are worth merging."""
-    stop = len(runs)
-    while stop >= FEWEST_RUNS:
-        total, largest, chosen = 0, 0, None
-        for start in _starts(runs, stop):
-            total += runs[start].memory_bytes
-            largest = max(largest, runs[start].memory_bytes)
-            if stop - start >= FEWEST_RUNS and total >= GROWTH * largest:
-                chosen = start
-        if chosen is not None:
-            yield runs[chosen:stop]
-        stop = stop - 1 if chosen is None else chosen
-
-
-def _starts(runs: Sequence[Run], stop: int) -> Iterator[int]:
-    """Where a stretch that ends before `stop` can begin, going back."""
-    total = 0
-    for start in reversed(range(stop)):
-        total += runs[start].memory_bytes
-        if total > run_writer.RUN_BYTES:
-            return
-        yield start
-
-
 def _merge(
     cluster: Cluster, name: str, policy: Policy, fewest: int, progress: Progress
 ) -> tuple[list[Run], list[Run]]:
     (table,) = snapshots(cluster, [name])
+    record = table.record
     # Merged blocks would overlap more of the others, and an adopted table is not ours to write.
-    if table.record.group.has_blocks or table.record.adopted_from is not None:
+    if record.group.has_blocks or record.adopted_from is not None:
         return [], []
     with table.view.read() as db:
-        buckets = catalog.crowded_buckets(db, table.record, table.view.commit, fewest)
+        buckets = catalog.crowded_buckets(db, record, table.view.commit, fewest)
     stored = table.runs(buckets, with_copies=True)
     kinds = ([run for run in stored if run.is_copy == copies] for copies in (False, True))
-    crowded = [runs for of_kind in kinds for runs in by_bucket(of_kind).values()]
-    rewrites = [Rewrite(sources) for runs in crowded for sources in policy(runs)]
-    old = [run for each in rewrites for run in each.sources]
+    crowded = [Generations.of(record, runs) for kind in kinds for runs in by_bucket(kind).values()]
+    stretches = [runs for generations in crowded for runs in policy(generations)]
+    alone = [runs for runs in stretches if len(Generations.of(record, runs).runs) == 1]
+    tasks = [
+        Task(partial(_if_out_of_shape, RunLayout.of(record), runs), [run.file for run in runs])
+        for runs in (alone if record.key else ())
+    ]
+    stretches = [runs for runs in stretches if len(Generations.of(record, runs).runs) > 1]
+    if tasks:
+        stretches += run_tasks(cluster, tasks, TaskMetrics(), partial(progress, "inspecting"))
+    old, rewrites = [run for runs in stretches for run in runs], list(map(Rewrite, stretches))
     if not old:
         return [], []
     return old, rewrite(cluster, table, old, rewrites, partial(progress, "compacting"))
+
+
+def _if_out_of_shape(layout: RunLayout, runs: list[Run], task: TaskContext) -> Iterator[list[Run]]:
+    """A generation should be as a merge leaves it: in key order, with directories and one codec."""
+    found = [directory_of(task.reader, run) for run in runs]
+    directories = [each for each in found if each and each.compression == layout.compression]
+    keys = [key for directory in directories for key in directory.mark_keys]
+    if len(directories) < len(runs) or keys != sorted(keys):
+        yield runs
 
 
 def _discard_merged(cluster: Cluster, table: str) -> None:

@@ -18,7 +18,7 @@ from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.upkeep.check import state_of
 from cohabit.files.upkeep.maintenance import maintaining
 from cohabit.files.upkeep.repair import MoveReport, repair_all
-from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
+from cohabit.tables.read.snapshot import Snapshot, snapshots
 from cohabit.tables.rewrite import rows_of, swap
 from cohabit.tables.write.staging import NewLayerBuffer, write_layer
 from cohabit.tables.write.writes import writing
@@ -82,7 +82,7 @@ def _give_up(
         _remove(cluster, put)
     for name, names in of_table.items():
         with rewriting_lock(cluster.directory, [] if dry_run else [name]):
-            table = StoreSnapshot(cluster).get(name)
+            (table,) = snapshots(cluster, [name])
             runs = [run for run in table.runs(with_copies=True) if run.file.name in names]
             found += _described(table, runs)
             if runs and not dry_run:

@@ -18,7 +18,7 @@ from cohabit.errors import InputError, UsageError
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.tables.layout.bucket_count import check_buckets, choose_buckets
 from cohabit.tables.maintain.regroup import WriteRuns, moved, regroup
-from cohabit.tables.read.snapshot import Snapshot, schema_of
+from cohabit.tables.read.snapshot import Snapshot
 from cohabit.tables.rewrite import RewriteReport
 from cohabit.tables.shuffle.exchange import exchanging
 from cohabit.tables.write.redistribution import redistribute
@@ -53,7 +53,7 @@ def write_in_group(
 ) -> list[Run]:
     cluster, group = writes.cluster, writes.group
     record, convert = moved(table.record, group), partial(_converted, table.owner)
-    layout = RunLayout(schema_of(record), record.key, record.time)
+    layout = RunLayout.of(record)
     with exchanging(cluster, record.key, group.buckets) as rows:
         reading = partial(progress, f"reading {record.name}")
         redistribute(cluster, rows, table, runs, layout, convert, reading)

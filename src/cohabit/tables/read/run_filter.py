@@ -1,10 +1,18 @@
 """Which of a table's runs can hold the rows that a filter keeps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
+from typing import TypeVar
+
+import pyarrow as pa
 
 from cohabit.catalog.records import Run
 from cohabit.common.geometry import Box
+from cohabit.tables.layout.bucket_hash import buckets_of
+from cohabit.tables.layout.key_directory import Key, ordered
+
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -17,25 +25,32 @@ class RunFilter:
     """The first and last second of the time column, since 1970. None also keeps null times."""
     box: Box | None = None
     """What a run's shapes must be able to meet."""
+    keys: frozenset[Key] | None = None
+    """The values that the key's first column can have. None is all of them."""
+    file_ids: frozenset[int | None] | None = None
 
     def __and__(self, other: "RunFilter") -> "RunFilter":
-        buckets = [each for each in (self.buckets, other.buckets) if each is not None]
         (first, last), (other_first, other_last) = (s.seconds or (-inf, inf) for s in (self, other))
         return RunFilter(
-            frozenset.intersection(*buckets) if buckets else None,
+            _both(self.buckets, other.buckets),
             (self.seconds or other.seconds) and (max(first, other_first), min(last, other_last)),
             self.box or other.box,
+            _both(self.keys, other.keys),
+            _both(self.file_ids, other.file_ids),
         )
 
     def __or__(self, other: "RunFilter") -> "RunFilter":
         ours, theirs = self.seconds, other.seconds
         return RunFilter(
-            None if self.buckets is None or other.buckets is None else self.buckets | other.buckets,
+            _either(self.buckets, other.buckets),
             ours and theirs and (min(ours[0], theirs[0]), max(ours[1], theirs[1])),
+            keys=_either(self.keys, other.keys),
         )
 
     def has(self, run: Run) -> bool:
         if self.buckets is not None and run.bucket not in self.buckets:
+            return False
+        if self.file_ids is not None and run.file.id not in self.file_ids:
             return False
         if self.box is not None and not (run.bounds and run.bounds.overlaps(self.box)):
             return False
@@ -45,3 +60,19 @@ class RunFilter:
 
 
 ALL = RunFilter()
+
+
+def of_keys(keys: Sequence[pa.Array], buckets: int) -> RunFilter:
+    """`keys` has a column for each of the key's."""
+    firsts = frozenset(ordered(keys[0]).to_pylist())
+    return RunFilter(frozenset(buckets_of(keys, buckets)), keys=firsts)
+
+
+def _both(first: frozenset[Item] | None, second: frozenset[Item] | None) -> frozenset[Item] | None:
+    return second if first is None else first if second is None else first & second
+
+
+def _either(
+    first: frozenset[Item] | None, second: frozenset[Item] | None
+) -> frozenset[Item] | None:
+    return None if first is None or second is None else first | second

@@ -1,24 +1,41 @@
-"""Reads the runs of one bucket."""
+"""Reads the runs of one bucket: through their key directories, and with Arrow where those end."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from cohabit.catalog.records import Run
 from cohabit.common import arrays, names
-from cohabit.common.column_types import conform, is_bytes
-from cohabit.common.parquet import repetitive_columns
-from cohabit.common.units import KIB
+from cohabit.common.column_types import conform
+from cohabit.common.units import MIB
 from cohabit.files.runtime.reader import Reader
-from cohabit.tables.layout.ordering import key_codes, stable_order
-from cohabit.tables.read.sorted_text import sorted_text
+from cohabit.tables.layout.key_directory import Key, KeyDirectory
+from cohabit.tables.read.arrow_files import COLUMNS_AT_ONCE, read_all, read_steps
+from cohabit.tables.read.directories import DirectoryReader, directory_of
 
-COLUMNS_AT_ONCE = 64
-"""A scan of more is wide. An open column holds several copies of its page and its dictionary."""
-_ONE_PAGE_BYTES = 512 * KIB
+MOST_LOOK_UPS = 16
+"""For more keys, reading their buckets whole is as fast."""
+_FEWEST_STEP_BYTES = MIB
+_SMALL_STEP = 16_384
+
+
+class KeyRange(NamedTuple):
+    """The rows whose key's first column is from `low` on, and below `high`."""
+
+    low: Key | None = None
+    """None includes the nulls."""
+    high: Key | None = None
+
+    def has(self, key: Key) -> bool:
+        is_below = self.low is not None and key < self.low  # type: ignore[operator]
+        return not is_below and (self.high is None or key < self.high)  # type: ignore[operator]
+
+    def of_keys(self, keys: Iterable[Key]) -> list["KeyRange"]:
+        """A range for each of them that is in this one."""
+        inside = sorted(filter(self.has, set(keys)))
+        return [KeyRange(key, key + b"\0" if isinstance(key, bytes) else key + 1) for key in inside]
 
 
 @dataclass(frozen=True)
@@ -29,90 +46,126 @@ class Scan:
     schema: pa.Schema
     key: tuple[str, ...]
     share_of_columns: float = 1.0
+    keys: frozenset[Key] | None = None
+    """Rows whose key begins with none of these may be left out."""
+    key_range: KeyRange = KeyRange()  # noqa: RUF009 - it is a tuple
+    """Rows outside it must be. It is narrowed only where all runs have directories."""
 
     @property
     def memory_bytes(self) -> float:
         return sum(run.memory_bytes for run in self.runs) * self.share_of_columns
 
+    @property
+    def has_few_keys(self) -> bool:
+        return self.keys is not None and len(self.keys) <= MOST_LOOK_UPS
+
+    @property
+    def wanted_bytes(self) -> float:
+        """For sharing out work, where a look-up counts for nothing."""
+        return 0 if self.has_few_keys else self.memory_bytes
+
+    def row_bytes(self, run: Run) -> float:
+        return max(1, run.memory_bytes * self.share_of_columns / run.rows)
+
+    def is_look_up(self, reader: Reader) -> bool:
+        return self.has_few_keys and all(sorted_directory(reader, run, self) for run in self.runs)
+
+
+def sorted_directory(reader: Reader, run: Run, scan: Scan) -> KeyDirectory | None:
+    """The run's directory, if it is one of the scan's key."""
+    directory = directory_of(reader, run) if scan.key else None
+    is_of_key = directory and names.fold(directory.key.name) == names.fold(scan.key[0])
+    return directory if is_of_key else None
+
+
+class RunReader:
+    """Reads stretches of one run. That is fastest if each begins where the last one ended."""
+
+    def __init__(self, reader: Reader, run: Run, scan: Scan) -> None:
+        self.run = run
+        self.scan = scan
+        self._reader = reader
+        directory = directory_of(reader, run)
+        self._indexed = DirectoryReader(reader, run, directory) if directory else None
+        is_narrow = len(scan.schema) <= COLUMNS_AT_ONCE
+        self._own = [
+            name
+            for name in scan.schema.names
+            if is_narrow and self._indexed and self._indexed.has(name)
+        ]
+        self._others = [field for field in scan.schema if field.name not in self._own]
+        self._has_types = directory is not None and all(
+            directory.columns[names.fold(field.name)].type == field.type
+            for field in scan.schema
+            if field.name in self._own
+        )
+        self._steps: Iterator[pa.Table] = iter(())
+        self._pending: pa.Table = None
+        self._next_row = -1
+
+    def rows_in(self, keys: KeyRange) -> range:
+        if keys == KeyRange():
+            return range(self.run.rows)
+        assert self._indexed is not None
+        start = 0 if keys.low is None else self._indexed.first_row(keys.low)
+        return range(
+            start, self.run.rows if keys.high is None else self._indexed.first_row(keys.high)
+        )
+
+    def read(self, rows: range) -> pa.Table:
+        """The key's first column may be run-end encoded, with an entry for each key."""
+        columns = [self._indexed.column(name, rows) for name in self._own if self._indexed]
+        if columns and not self._others:
+            table = pa.Table.from_arrays(columns, self._own)
+            return table if self._has_types else _conformed(table, self.scan)
+        others = self._by_arrow(rows)
+        if not columns:
+            return _conformed(others, self.scan)
+        table = pa.Table.from_arrays(
+            [*columns, *others.columns], [*self._own, *others.column_names]
+        )
+        return _conformed(table, self.scan)
+
+    def _by_arrow(self, rows: range) -> pa.Table:
+        schema = pa.schema(self._others)
+        if len(rows) == self.run.rows:
+            return read_all(self._reader, self.run, schema)
+        if rows.start != self._next_row:
+            rest, row_bytes = range(rows.start, self.run.rows), self.scan.row_bytes(self.run)
+            step = max(len(rows), _fewest_rows(row_bytes))
+            self._steps = read_steps(self._reader, self.run, schema, rest, step, row_bytes)
+            self._pending = next(self._steps)
+        parts = [self._pending]
+        while sum(map(len, parts)) < len(rows):
+            parts.append(next(self._steps))
+        table = pa.concat_tables(parts)
+        self._pending, self._next_row = table[len(rows) :], rows.stop
+        return table[: len(rows)]
+
 
 def read_whole(reader: Reader, run: Run, scan: Scan) -> pa.Table:
-    file, columns = _open(reader, run, scan, buffered=False)
-    key = None if run.to_sort_by or not scan.key else names.find(scan.key[0], columns)
-    if key is not None and (keys := sorted_text(reader, run.file, file, key)) is not None:
-        others = _read_columns(file.read, [name for name in columns if name != key])
-        return _conformed(pa.table([keys, *others.columns], [key, *others.column_names]), scan)
-    table = _read_columns(file.read, list(dict.fromkeys([*columns, *run.to_sort_by])))
-    if run.to_sort_by:
-        order = stable_order(key_codes([table[name] for name in run.to_sort_by]))
-        table = table.take(arrays.arrow(order))
-    return _conformed(table, scan)
+    """All rows of the run, whatever keys the scan is narrowed to."""
+    return arrays.by_rows(RunReader(reader, run, scan).read(range(run.rows)))
 
 
 def read_pieces(reader: Reader, scan: Scan, piece_bytes: int) -> Iterator[pa.Table]:
-    """All the rows, in order. No piece has rows of two runs."""
+    """The rows, in order. No piece has rows of two runs."""
+    is_look_up = scan.is_look_up(reader)
+    ranges = scan.key_range.of_keys(scan.keys or ()) if is_look_up else [scan.key_range]
     for run in scan.runs:
-        pieces = run.memory_bytes * scan.share_of_columns / piece_bytes
-        if pieces <= 1:
-            yield read_whole(reader, run, scan)
-        else:
-            yield from read_range(reader, run, scan, range(run.rows), 1 + int(run.rows / pieces))
+        source, step = RunReader(reader, run, scan), 1 + int(piece_bytes / scan.row_bytes(run))
+        for rows in filter(None, map(source.rows_in, ranges)):
+            if step < min(len(rows), _SMALL_STEP):
+                yield from read_range(reader, run, scan, rows, step)
+                continue
+            for start in range(0, len(rows), step):
+                yield arrays.by_rows(source.read(rows[start : start + step]))
 
 
 def read_range(reader: Reader, run: Run, scan: Scan, rows: range, step: int) -> Iterator[pa.Table]:
-    if run.to_sort_by:
-        table = read_whole(reader, run, scan)[rows.start : rows.stop]
-        yield from (table.slice(start, step) for start in range(0, table.num_rows, step))
-        return
-    file, columns = _open(reader, run, scan, buffered=True)
-    at = 0
-    for group in range(file.num_row_groups):
-        first, at = at, at + file.metadata.row_group(group).num_rows
-        if first >= rows.stop or at <= rows.start:
-            continue
-        group_bytes = run.memory_bytes * scan.share_of_columns * (at - first) / run.rows
-        if len(columns) > COLUMNS_AT_ONCE and group_bytes <= len(columns) * _ONE_PAGE_BYTES:
-            batches = _in_steps(_read_columns(partial(file.read_row_group, group), columns), step)
-        else:
-            batches = file.iter_batches(step, [group], columns, use_threads=False)
-        for batch in batches:
-            wanted = batch[max(0, rows.start - first) : max(0, rows.stop - first)]
-            first += batch.num_rows
-            if wanted.num_rows:
-                yield _conformed(pa.Table.from_batches([wanted]), scan)
-
-
-def _read_columns(read: Callable[..., pa.Table], columns: list[str]) -> pa.Table:
-    if len(columns) <= COLUMNS_AT_ONCE:
-        return read(columns, use_threads=False)
-    values = []
-    for start in range(0, len(columns), COLUMNS_AT_ONCE):
-        some = columns[start : start + COLUMNS_AT_ONCE]
-        values += read(some, use_threads=False).select(some).columns
-    return pa.Table.from_arrays(values, names=columns)
-
-
-def _in_steps(table: pa.Table, step: int) -> Iterator[pa.RecordBatch]:
-    for start in range(0, table.num_rows, step):
-        yield from table.slice(start, step).to_batches()
-
-
-def _open(
-    reader: Reader, run: Run, scan: Scan, *, buffered: bool
-) -> tuple[pq.ParquetFile, list[str]]:
-    source = pa.PythonFile(reader.open(run.file), "r")
-    options: dict[str, object] = {"pre_buffer": False, "buffer_size": 256 * KIB if buffered else 0}
-    # Spark's times are microseconds, and some are beyond the range of nanoseconds.
-    options |= {"coerce_int96_timestamp_unit": "us"}
-    file = pq.ParquetFile(source, **options)
-    wanted = {names.fold(name) for name in scan.schema.names}
-    columns = [name for name in file.schema_arrow.names if names.fold(name) in wanted]
-    if any(is_bytes(field.type) for field in scan.schema):
-        dictionaries = [name for name in repetitive_columns(file) if name in columns]
-        if dictionaries:
-            file = pq.ParquetFile(
-                source, metadata=file.metadata, read_dictionary=dictionaries, **options
-            )
-    return file, columns
+    """For small steps, of which a page has many."""
+    tables = read_steps(reader, run, scan.schema, rows, step, scan.row_bytes(run))
+    return (_conformed(table, scan) for table in tables)
 
 
 def _conformed(table: pa.Table, scan: Scan) -> pa.Table:
@@ -122,3 +175,8 @@ def _conformed(table: pa.Table, scan: Scan) -> pa.Table:
 def joined(tables: Sequence[pa.Table], schema: pa.Schema) -> pa.Table:
     """The tables of a slice, one after another."""
     return arrays.concatenate(tables) if tables else arrays.empty_table(schema)
+
+
+def _fewest_rows(row_bytes: float) -> int:
+    """A step of Arrow's reader should be worth its call."""
+    return 1 + int(_FEWEST_STEP_BYTES / row_bytes)

@@ -12,7 +12,8 @@ from cohabit.catalog.records import Run
 from cohabit.common.units import MIB
 from cohabit.files.runtime.reader import Reader
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.tables.read.scan import Scan, read_range, read_whole
+from cohabit.tables.read.key_ranges import slice_ranges
+from cohabit.tables.read.scan import RunReader, Scan, read_range
 
 SLICE_BYTES = 96 * MIB
 _FEWEST_ROWS = 256
@@ -26,6 +27,8 @@ _SLICES_OF_DICTIONARIES = 3
 Slice = list[list[pa.Table]]
 """For each scan, a sorted table from some of its runs."""
 _Key = tuple[Any, ...]
+_Places = list[list[tuple[Run, range]]]
+"""For each scan, some rows of some of its runs."""
 
 
 @dataclass(frozen=True)
@@ -34,20 +37,20 @@ class HotKey:
 
     reader: Reader
     scans: Sequence[Scan]
-    places: list[list[tuple[Run, range]]]
+    places: _Places
     most_bytes: int
 
     def pieces(self, index: int) -> Iterator[pa.Table]:
         """The rows of one scan."""
         scan = self.scans[index]
         for run, rows in self.places[index]:
-            step = int(self.most_bytes / 4 / _row_bytes(run, scan)) + 1
+            step = int(self.most_bytes / 4 / scan.row_bytes(run)) + 1
             yield from read_range(self.reader, run, scan, rows, step)
 
     def by_time(self, times: Sequence[str]) -> Iterator[Slice]:
         """In the order of each scan's time column; at one time, in the order of the runs."""
         size = sum(
-            len(rows) * _row_bytes(run, scan)
+            len(rows) * scan.row_bytes(run)
             for scan, places in zip(self.scans, self.places, strict=True)
             for run, rows in places
         )
@@ -74,18 +77,38 @@ def slice_within(memory_bytes: int) -> int:
     return min(SLICE_BYTES, memory_bytes // _WORKING_COPIES)
 
 
-def key_slices(context: TaskContext, scans: Sequence[Scan]) -> Iterator[Slice | HotKey]:
-    """All the rows of one key are in one of these. A bucket that fits in memory is one slice."""
-    reader, most_bytes = context.reader, slice_bytes(context)
-    size = sum(scan.memory_bytes for scan in scans)
-    if size <= most_bytes or (context.memory_bytes is None and _is_small_as_stored(scans, size)):
-        yield [[read_whole(reader, run, scan) for run in scan.runs] for scan in scans]
-        return
+def key_slices(
+    context: TaskContext, scans: Sequence[Scan], most_bytes: int | None = None
+) -> Iterator[Slice | HotKey]:
+    """All the rows of one key are in one of these. The key may be run-end encoded."""
+    reader, is_limited = context.reader, bool(most_bytes or context.memory_bytes)
+    most_bytes = most_bytes or slice_bytes(context)
+    if not is_limited and _is_repetitive(scans):
+        most_bytes *= _SLICES_OF_DICTIONARIES
+    unfinished = [[RunReader(reader, run, scan) for run in scan.runs] for scan in scans]
+    for keys in slice_ranges(reader, scans, most_bytes):
+        spans = [[(source, source.rows_in(keys)) for source in of_scan] for of_scan in unfinished]
+        unfinished = [
+            [source for source, rows in of if rows.stop < source.run.rows] for of in spans
+        ]
+        spans = [[(source, rows) for source, rows in of_scan if rows] for of_scan in spans]
+        size = sum(len(rows) * s.scan.row_bytes(s.run) for of_scan in spans for s, rows in of_scan)
+        if size <= most_bytes:
+            yield [[source.read(rows) for source, rows in of_scan] for of_scan in spans]
+        else:
+            places = [[(source.run, rows) for source, rows in of_scan] for of_scan in spans]
+            yield from _by_cursors(reader, scans, places, size, most_bytes)
+
+
+def _by_cursors(
+    reader: Reader, scans: Sequence[Scan], places: _Places, size: float, most_bytes: int
+) -> Iterator[Slice | HotKey]:
+    """For rows that the directories could not divide. It finds the keys as it reads."""
     # Each run is read in steps of the same share, so that all move through the keys together.
     share = most_bytes / 2 / size
     cursors = [
-        [_Cursor(reader, run, range(run.rows), scan, scan.key, share) for run in scan.runs]
-        for scan in scans
+        [_Cursor(reader, run, rows, scan, scan.key, share) for run, rows in of_scan]
+        for scan, of_scan in zip(scans, places, strict=True)
     ]
     everyone = [cursor for of_scan in cursors for cursor in of_scan]
     while unfinished := [cursor for cursor in everyone if cursor.rows_unread]:
@@ -102,11 +125,11 @@ def key_slices(context: TaskContext, scans: Sequence[Scan]) -> Iterator[Slice | 
     yield [[cursor.pending for cursor in of_scan if cursor.pending.num_rows] for of_scan in cursors]
 
 
-def _is_small_as_stored(scans: Sequence[Scan], size: float) -> bool:
+def _is_repetitive(scans: Sequence[Scan]) -> bool:
     """Repetitive text stays in its dictionaries, and takes a fraction of what the catalog says."""
     runs = [run for scan in scans for run in scan.runs]
     stored, decoded = sum(run.file.size for run in runs), sum(run.memory_bytes for run in runs)
-    return size <= _SLICES_OF_DICTIONARIES * SLICE_BYTES and stored * _REPETITIVE <= decoded
+    return stored * _REPETITIVE <= decoded
 
 
 class _Cursor:
@@ -116,7 +139,7 @@ class _Cursor:
         self, reader: Reader, run: Run, rows: range, scan: Scan, by: Sequence[str], share: float
     ) -> None:
         self.run = run
-        self._row_bytes = _row_bytes(run, scan)
+        self._row_bytes = scan.row_bytes(run)
         fewest = min(_FEWEST_ROWS, 1 + int(_FEWEST_ROWS_BYTES / self._row_bytes))
         self._step = max(int(len(rows) * share), fewest)
         self._batches = read_range(reader, run, scan, rows, self._step)
@@ -157,10 +180,6 @@ class _Cursor:
             self.read_more()
             self.take(key, with_ties=True)
         return range(start, self._taken)
-
-
-def _row_bytes(run: Run, scan: Scan) -> float:
-    return max(1, run.memory_bytes * scan.share_of_columns / run.rows)
 
 
 def _key_at(table: pa.Table, key: Sequence[str], row: int) -> _Key:

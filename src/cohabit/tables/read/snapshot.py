@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
 from functools import cached_property, partial, reduce
@@ -12,7 +12,7 @@ import pyarrow as pa
 from cohabit.catalog import tables as catalog
 from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.files import commit_at, commit_count
+from cohabit.catalog.files import commit_at, commit_count, commit_record
 from cohabit.catalog.records import Run, Space, TableRecord
 from cohabit.catalog.versions import Version
 from cohabit.common import names
@@ -44,6 +44,11 @@ class Snapshot:
         with self.view.read() as db:
             return catalog.memory_bytes(db, self.record, self.view.commit)
 
+    @cached_property
+    def rows(self) -> int:
+        with self.view.read() as db:
+            return catalog.row_count(db, self.record.id, self.view.commit)
+
     @property
     def is_everywhere(self) -> bool:
         return self.record.group.everywhere
@@ -67,22 +72,28 @@ class Snapshot:
             return catalog.runs(db, self.record, self.view.commit, buckets, with_copies=with_copies)
 
     def selected(self, selection: RunFilter, *, with_copies: bool = False) -> list[Run]:
+        if selection.buckets == frozenset():
+            return []
         runs = self.runs(selection.buckets, with_copies=with_copies)
         return [run for run in runs if selection.has(run)]
 
 
 class StoreSnapshot:
-    """All the tables of a store, at one commit."""
+    """All the tables of a store, at one commit. Keep it, or its `view`, while they are read."""
 
     def __init__(self, cluster: Cluster, as_of: AsOf | None = None) -> None:
+        self.identity: Hashable = None
+        """Snapshots with the same one have the same tables. None for an earlier version."""
         self._found: dict[str, Snapshot | Version] = {}
         """By folded name. A version stands for a table that can no longer be read."""
         self.owner = "the store" if as_of is None else f"the store as of {as_of}"
         commit = commit_count if as_of is None else partial(commit_of, given=as_of)
         with viewing(cluster, commit) as (db, self.view):
             if as_of is None:
+                view = replace(self.view, lease=None)
                 for name in catalog.table_names(db):
-                    self._found[names.fold(name)] = Snapshot(catalog.get_table(db, name), self.view)
+                    self._found[names.fold(name)] = Snapshot(catalog.get_table(db, name), view)
+                self.identity = (cluster.directory, view.commit, commit_record(db, view.commit))
             else:
                 self._add_versions(db)
         readable = (each for each in self._found.values() if isinstance(each, Snapshot))

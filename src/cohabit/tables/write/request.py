@@ -33,6 +33,8 @@ class LoadRequest:
     partitioning: str | None = None
     block_bytes: int | None = None
     compact: bool = True
+    compression: str | None = None
+    """None keeps what the table has."""
     must_be_new: bool = False
     key_kinds: Mapping[str, str | None] = field(default_factory=dict)
     """The kind of key that each column with a given type would be, by folded name."""

@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import xxhash
 
-from cohabit.catalog.records import Run
+from cohabit.catalog.records import Run, TableRecord
 from cohabit.common import arrays, parquet, wkb
-from cohabit.common.column_types import conform
+from cohabit.common.column_types import conform, is_bytes
 from cohabit.common.geometry import GEOMETRY, Box, shape_columns
 from cohabit.common.units import KIB, MIB, NANOSECONDS
 from cohabit.files.commit.destination import Destination
@@ -19,7 +19,9 @@ from cohabit.files.commit.write import Commit, WriteJob
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.storage.interface import Storage
-from cohabit.tables.layout.ordering import float_order, key_codes, stable_order
+from cohabit.tables.layout.key_directory import SortedKeys
+from cohabit.tables.layout.ordering import codes, float_order, key_codes, order_by_leading
+from cohabit.tables.read.snapshot import schema_of
 from cohabit.tables.shuffle.blocks import BucketedRows, BucketSlices
 
 RUN_BYTES = 96 * MIB
@@ -32,11 +34,17 @@ _MARGIN = 1.1
 
 @dataclass(frozen=True)
 class RunLayout:
-    """The columns of a table's runs, and those that they are sorted by."""
+    """The columns of a table's runs, those that they are sorted by, and their codec."""
 
     schema: pa.Schema
     key: tuple[str, ...]
     time: str | None
+    compression: str = parquet.DEFAULT_COMPRESSION
+
+    @classmethod
+    def of(cls, table: TableRecord) -> "RunLayout":
+        compression = table.compression or parquet.DEFAULT_COMPRESSION
+        return cls(schema_of(table), table.key, table.time, compression)
 
     @property
     def is_spatial(self) -> bool:
@@ -133,13 +141,32 @@ def _encode(tables: list[pa.Table], layout: RunLayout) -> tuple[pa.Table, pa.Buf
     sorted_by = [*layout.key, *([layout.time] if layout.time else [])]
     table = arrays.concatenate([conform(t, layout.schema, keep_dictionaries=True) for t in tables])
     tables.clear()
+    encode = partial(
+        parquet.encode, schema=layout.schema, key=layout.key, compression=layout.compression
+    )
     if layout.is_spatial:
         boxes = wkb.boxes(table[GEOMETRY])
         table, bounds = table.take(arrays.arrow(float_order(boxes[0]))), wkb.bounds(boxes)
-        return table, parquet.encode(table, layout.schema, bounds=bounds), bounds
-    if sorted_by:
-        table = table.take(arrays.arrow(stable_order(key_codes([table[n] for n in sorted_by]))))
-    return table, parquet.encode(table, layout.schema, key=layout.key, sorted_by=sorted_by), None
+        return table, encode(table, bounds=bounds), bounds
+    if not sorted_by:
+        return table, encode(table), None
+    if layout.key and is_bytes(table[layout.key[0]].type):
+        table = _with_column(table, layout.key[0], pc.dictionary_encode(table[layout.key[0]]))
+    first = codes(table[sorted_by[0]])
+    order = order_by_leading(first, key_codes([table[name] for name in sorted_by[1:]]))
+    table, encode = table.take(arrays.arrow(order)), partial(encode, sorted_by=sorted_by)
+    if not layout.key:
+        return table, encode(table), None
+    name, group_rows = layout.key[0], parquet.rows_a_group(table)
+    column = arrays.contiguous(table[name])
+    keys = SortedKeys(column, first[-1].take(order), group_rows, layout.compression)
+    stored = _with_column(table, name, keys.for_parquet())
+    file = encode(stored, group_rows=group_rows, is_key_raw=keys.is_raw)
+    return table, keys.added_to(file, layout.schema, name), None
+
+
+def _with_column(table: pa.Table, name: str, column: arrays.Column) -> pa.Table:
+    return table.set_column(table.schema.get_field_index(name), name, column)
 
 
 def _in_runs(

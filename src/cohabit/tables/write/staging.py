@@ -14,7 +14,6 @@ from cohabit.common.feedback import Progress
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import scratch_directory
 from cohabit.tables.layout.bucket_count import choose_buckets
-from cohabit.tables.read.snapshot import schema_of
 from cohabit.tables.shuffle.blocks import BucketedRows
 from cohabit.tables.shuffle.partitioner import Partitioner
 from cohabit.tables.write.request import LoadRequest
@@ -133,5 +132,5 @@ def write_layer(
     with closing(new_buffer(scratch_directory(writes.cluster.directory))) as rows:
         for table in tables:
             rows.add(table, None)
-        layout = RunLayout(schema_of(record), (), record.time)
+        layout = RunLayout.of(record)
         return rows.write(writes, record.name, layout, record.colocate, progress)

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from cohabit.common import arrays
 from cohabit.common.compiled import Int64s, Mask
-from cohabit.query.operators.segments import segments
+from cohabit.query.operators.segments import batches_of, segments
 
 KINDS = ("inner", "left", "right", "full", "semi", "anti")
 NO_ROW = -1
@@ -23,7 +23,7 @@ def pairs(
     left_rows = sum(run.num_rows for run in left)
     if left_rows + sum(run.num_rows for run in right) == 0:
         return
-    found = segments([*left, *right])
+    found = segments(batches_of([*left, *right]))
     key_of = np.cumsum(found.is_new_key) - 1
     lengths, is_left = found.stops - found.starts, found.starts < left_rows
     can_match = np.logical_and.reduce([arrays.valid(column) for column in found.keys.columns])

@@ -100,6 +100,7 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> BucketPl
         key=tuple(named[name] for name in sides[stays].key),
         time=time if time in chosen else None,
         has_output=job.has_output,
+        is_by_key=broadcast is None,
     )
 
 

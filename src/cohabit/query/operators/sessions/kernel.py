@@ -1,20 +1,35 @@
 """CoHadoop's sessionization (section 4): merge a key's sorted runs, and cut them at the gaps.
 
-The k runs of a key are merged in pairs, which takes log k passes. Runs that follow one another
-in time, as daily batches do, need no pass at all. Nor do dense ones, if only the sessions are
-wanted and not the order of their events: see `_merge_by_slots`.
+Each run is cut first, into visits: stretches with no long pause. They are far fewer than the
+events, and a session is some visits that touch. The k runs of a key are merged in pairs, which
+takes log k passes. Runs that follow one another in time, as daily batches do, need no pass at all.
+Nor do dense ones, if the order of the visits is not wanted: see `_merge_by_slots`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from cohabit.common import arrays
 from cohabit.common.compiled import Int64s, kernel
-from cohabit.query.operators.segments import Segments
+from cohabit.query.operators.segments import Segments, of_parts
 
 _SIGN = -(2**63)
-_SLOTS_AN_EVENT = 4
+_SLOTS_A_VISIT = 4
+
+
+class Visits(NamedTuple):
+    """Neighbouring rows of one segment that are in one session, in the order of the runs."""
+
+    start: Int64s
+    end: Int64s
+    bounds: Int64s
+    """The first row of each, counted through the runs, and the count of all rows."""
+    of_segments: Int64s
+    """Each segment's first visit, and the count of all."""
 
 
 @dataclass(frozen=True)
@@ -28,47 +43,137 @@ class Sessions:
     end: Int64s
     count: Int64s
     order: Int64s
-    """The events' rows by session, then time, then run. Empty unless it was asked for."""
+    """The visits by session, then start, then run. Empty unless it was asked for."""
 
 
-def merge_sessions(times: Int64s, segments: Segments, gap: int, *, with_order: bool) -> Sessions:
+def single_events(times: Sequence[pa.Array], segments: Segments) -> Visits:
+    """Each event as a visit of its own, for finding their order."""
+    values = arrays.integers(pa.chunked_array(times))
+    return Visits(values, values, np.arange(len(values) + 1), segments.bounds)
+
+
+def visits_of(times: Sequence[pa.Array], segments: Segments, gap: int) -> Visits:
+    start, end, bounds = arrays.scratch(3 * (int(segments.bounds[-1]) + 2)).reshape(3, -1)
+    firsts, count, row = arrays.scratch(len(segments.bounds)), 0, 0
+    for part, (own, rows) in zip(times, of_parts(segments.bounds, times), strict=True):
+        # fmt: off
+        count = _cut(
+            arrays.integers(part), rows, len(rows) - 1, row, _signed(gap),
+            count, start, end, bounds, firsts[own],
+        )
+        # fmt: on
+        row += len(part)
+    bounds[count], firsts[-1] = row, count
+    return Visits(start[:count], end[:count], bounds[: count + 1], firsts)
+
+
+def merge_sessions(visits: Visits, segments: Segments, gap: int, *, with_order: bool) -> Sessions:
     """A pause of exactly `gap` stays within a session."""
-    firsts = np.append(np.flatnonzero(segments.is_new_key), len(segments.starts))
-    longest = int(np.add.reduceat(segments.stops - segments.starts, firsts[:-1]).max())
-    merged, spare, rows, spare_rows = arrays.scratch(4 * longest).reshape(4, -1)
-    slots = arrays.scratch(0 if with_order else 3 * _SLOTS_AN_EVENT * longest)
-    bounds = arrays.scratch(len(segments.starts) + 2)
-    order = arrays.scratch(len(times) if with_order else 0)
-    found = arrays.scratch(5 * (len(times) + 1)).reshape(5, -1)
-    key, number, start, end, count = found
+    firsts, total = segments.key_bounds, len(visits.start)
+    longest = _longest(visits.of_segments, segments.order, firsts, len(firsts) - 1)
+    merged, spare, places, spare_places = arrays.scratch(4 * longest).reshape(4, -1)
+    slots = arrays.scratch(0 if with_order else 3 * _SLOTS_A_VISIT * longest)
+    stretches = arrays.scratch(len(segments.order) + 2)
+    order = arrays.scratch(total if with_order else 0)
+    key, number, start, end, count = columns = [arrays.scratch(total + 1) for _ in range(5)]
     # fmt: off
     sessions = _sessionize(
-        times, segments.starts, segments.stops, firsts, len(firsts) - 1,
-        min(gap, 2**64 - 1) + _SIGN, with_order,
-        merged, spare, rows, spare_rows, slots, bounds,
+        *visits, segments.order, firsts, len(firsts) - 1, _signed(gap), with_order,
+        merged, spare, places, spare_places, slots, stretches,
         key, number, start, end, count, order,
     )
     # fmt: on
-    kept = arrays.scratch(5 * sessions).reshape(5, -1)
-    kept[:] = found[:, :sessions]
-    return Sessions(kept[0], kept[1], kept[2], kept[3], kept[4], order)
+    # A result should not hold on to much unused memory.
+    is_loose = sessions < total * 0.75
+    key, number, start, end, count = (
+        c[:sessions].copy() if is_loose else c[:sessions] for c in columns
+    )
+    return Sessions(key, number, start, end, count, order)
+
+
+class Membership(NamedTuple):
+    """What aggregates need to know of some sessions."""
+
+    session_of_visit: Int64s
+    first_row: Int64s
+    last_row: Int64s
+
+
+def membership(visits: Visits, found: Sessions) -> Membership:
+    """Of events at one time, that of the earlier run comes first."""
+    first, last = arrays.scratch(2 * len(found.count)).reshape(2, -1)
+    sessions = arrays.scratch(len(visits.start))
+    _members(visits.end, visits.bounds, found.order, found.count, len(first), sessions, first, last)
+    return Membership(sessions, first, last)
+
+
+def _signed(gap: int) -> int:
+    return min(gap, 2**64 - 1) + _SIGN
+
+
+def _is_pause(before: int, after: int, signed_gap: int) -> bool:
+    # Flipping the sign bit compares as unsigned, so that no difference can overflow.
+    return (after - before) ^ _SIGN > signed_gap
+
+
+@kernel
+def _cut(
+    times: Int64s,
+    segment_bounds: Int64s,
+    segments: int,
+    first_row: int,
+    signed_gap: int,
+    count: int,
+    start: Int64s,
+    end: Int64s,
+    bounds: Int64s,
+    firsts: Int64s,
+) -> int:
+    """Appends the visits of one batch, and returns their count so far."""
+    before = count
+    for segment in range(segments):
+        row, stop = segment_bounds[segment], segment_bounds[segment + 1]
+        firsts[segment], bounds[count], count = count, row, count + 1
+        # A branch would often be mispredicted. So each row is written down as a visit's first,
+        # and the next row overwrites that unless it is one.
+        while (row := row + 1) < stop:
+            bounds[count] = row
+            count += _is_pause(times[row - 1], times[row], signed_gap)
+    bounds[count] = segment_bounds[segments]
+    for visit in range(before, count):
+        start[visit], end[visit] = times[bounds[visit]], times[bounds[visit + 1] - 1]
+        bounds[visit] += first_row
+    return count
+
+
+@kernel
+def _longest(of_segments: Int64s, segments: Int64s, first_segments: Int64s, keys: int) -> int:
+    longest = 0
+    for key in range(keys):
+        visits = 0
+        for at in range(first_segments[key], first_segments[key + 1]):
+            visits += of_segments[segments[at] + 1] - of_segments[segments[at]]
+        longest = max(longest, visits)
+    return longest
 
 
 @kernel
 def _sessionize(
-    times: Int64s,
     starts: Int64s,
-    stops: Int64s,
+    ends: Int64s,
+    bounds: Int64s,
+    of_segments: Int64s,
+    segments: Int64s,
     first_segments: Int64s,
     keys: int,
     signed_gap: int,
     with_order: int,
     merged: Int64s,
     spare: Int64s,
-    rows: Int64s,
-    spare_rows: Int64s,
+    places: Int64s,
+    spare_places: Int64s,
     slots: Int64s,
-    bounds: Int64s,
+    stretches: Int64s,
     key_of: Int64s,
     number: Int64s,
     start: Int64s,
@@ -76,42 +181,45 @@ def _sessionize(
     count: Int64s,
     order: Int64s,
 ) -> int:
-    sessions, ordered = 0, 0
+    at, ordered = -1, 0
     for key in range(keys):
-        low, high = first_segments[key], first_segments[key + 1]
-        first_session = sessions
-        if not with_order:
-            sessions = _merge_by_slots(
-                times, starts, stops, low, high, signed_gap, slots, start, end, count, sessions
-            )
-        if sessions == first_session:
-            events, runs = 0, 0
-            for segment in range(low, high):
-                if events == 0 or times[starts[segment]] < merged[events - 1]:
-                    bounds[runs] = events
-                    runs += 1
-                for row in range(starts[segment], stops[segment]):
-                    merged[events], rows[events] = times[row], row
-                    events += 1
-            while runs > 1:
-                bounds[runs], bounds[runs + 1] = events, events
-                runs = (runs + 1) // 2
-                for pair in range(runs):
-                    _merge_pair(merged, rows, bounds, 2 * pair, spare, spare_rows)
-                    bounds[pair] = bounds[2 * pair]
-                merged, spare, rows, spare_rows = spare, merged, spare_rows, rows
-            sessions = _cut(merged, events, signed_gap, start, end, count, sessions)
-            for event in range(events if with_order else 0):
-                order[ordered + event] = rows[event]
-            ordered += events
-        for session in range(first_session, sessions):
-            key_of[session], number[session] = key, session - first_session + 1
-    return sessions
-
-
-def _is_pause(before: int, after: int, signed_gap: int) -> bool:
-    # Flipping the sign bit compares as unsigned, so that no difference can overflow.
-    return (after - before) ^ _SIGN > signed_gap
+        visits, runs, earliest, latest = 0, 0, 2**63 - 1, _SIGN
+        for index in range(first_segments[key], first_segments[key + 1]):
+            visit, stop = of_segments[segments[index]], of_segments[segments[index] + 1]
+            stretches[runs] = visits
+            runs += visits == 0 or starts[visit] < merged[visits - 1]
+            earliest, latest = min(earliest, starts[visit]), max(latest, starts[stop - 1])
+            while visit < stop:
+                merged[visits], places[visits] = starts[visit], visit
+                visits, visit = visits + 1, visit + 1
+        shift = _slot_shift(signed_gap, latest - earliest, visits) if runs > 2 else -1
+        if shift >= 0 and not with_order:
+            last_slot, first = (latest - earliest) >> shift, at + 1
+            _fill_slots(starts, ends, bounds, places, visits, earliest, shift, last_slot, slots)
+            at = _merge_by_slots(slots, last_slot, signed_gap ^ _SIGN, start, end, count, first)
+            for session in range(first, at + 1):
+                key_of[session], number[session] = key, session - first + 1
+            continue
+        while runs > 1:
+            stretches[runs], stretches[runs + 1] = visits, visits
+            runs = (runs + 1) // 2
+            for pair in range(runs):
+                _merge_pair(merged, places, stretches, 2 * pair, spare, spare_places)
+                stretches[pair] = stretches[2 * pair]
+            merged, spare, places, spare_places = spare, merged, spare_places, places
+        before, last, index = at, 0, 0
+        while index < visits:
+            visit, time = places[index], merged[index]
+            if index == 0 or (time > last and _is_pause(last, time, signed_gap)):
+                at, last = at + 1, time
+                key_of[at], number[at], start[at], count[at] = key, at - before, time, 0
+            last = max(last, ends[visit])
+            end[at], count[at] = last, count[at] + bounds[visit + 1] - bounds[visit]
+            if with_order:
+                order[ordered + index] = visit
+            index += 1
+        ordered += visits
+    return at + 1
 
 
 def _merge_pair(
@@ -132,63 +240,72 @@ def _merge_pair(
         rest, at = rest + 1, at + 1
 
 
-def _cut(
-    merged: Int64s, events: int, signed_gap: int, start: Int64s, end: Int64s, count: Int64s, at: int
-) -> int:
-    first = 0
-    for event in range(1, events + 1):
-        if event == events or _is_pause(merged[event - 1], merged[event], signed_gap):
-            start[at], end[at], count[at] = merged[first], merged[event - 1], event - first
-            first, at = event, at + 1
-    return at
+def _slot_shift(signed_gap: int, span: int, visits: int) -> int:
+    """Slots are 2 ** shift long, and no longer than the gap. -1 if they would be too many."""
+    gap, shift = signed_gap ^ _SIGN, 0
+    if gap < 0 or span < 0:
+        return -1
+    for step in (32, 16, 8, 4, 2, 1):
+        shift += step * (gap >> (shift + step) > 0)
+    return shift if span >> shift < _SLOTS_A_VISIT * visits else -1
+
+
+def _fill_slots(
+    starts: Int64s,
+    ends: Int64s,
+    bounds: Int64s,
+    places: Int64s,
+    visits: int,
+    earliest: int,
+    shift: int,
+    last_slot: int,
+    slots: Int64s,
+) -> None:
+    """The visits that start in a slot are in one session: it needs their start, end and events."""
+    for slot in range(0, 3 * last_slot + 3, 3):
+        slots[slot], slots[slot + 1], slots[slot + 2] = 2**63 - 1, earliest, 0
+    for index in range(visits):
+        visit = places[index]
+        slot = 3 * ((starts[visit] - earliest) >> shift)
+        slots[slot] = min(slots[slot], starts[visit])
+        slots[slot + 1] = max(slots[slot + 1], ends[visit])
+        slots[slot + 2] += bounds[visit + 1] - bounds[visit]
 
 
 def _merge_by_slots(
-    times: Int64s,
-    starts: Int64s,
-    stops: Int64s,
-    low: int,
-    high: int,
-    signed_gap: int,
-    slots: Int64s,
-    start: Int64s,
-    end: Int64s,
-    count: Int64s,
-    at: int,
+    slots: Int64s, last_slot: int, gap: int, start: Int64s, end: Int64s, count: Int64s, at: int
 ) -> int:
-    """Merge in one pass, or return `at` unchanged if that would not pay.
-
-    Time is cut into slots no longer than the gap. A slot's events are then all in one session,
-    so the slot needs only their first time, their last time and their count.
-    """
-    earliest, latest, events, overlaps = times[starts[low]], times[starts[low]], 0, False
-    for segment in range(low, high):
-        overlaps |= times[starts[segment]] < latest
-        earliest = min(earliest, times[starts[segment]])
-        latest = max(latest, times[stops[segment] - 1])
-        events += stops[segment] - starts[segment]
-    gap, shift = signed_gap ^ _SIGN, 0
-    if not overlaps or gap < 0 or latest - earliest < 0:
-        return at
-    for step in (32, 16, 8, 4, 2, 1):
-        shift += step * (gap >> (shift + step) > 0)
-    last_slot = (latest - earliest) >> shift
-    if last_slot >= _SLOTS_AN_EVENT * events:
-        return at
-    for slot in range(0, 3 * last_slot + 3, 3):
-        slots[slot], slots[slot + 1], slots[slot + 2] = latest, earliest, 0
-    for segment in range(low, high):
-        for row in range(starts[segment], stops[segment]):
-            time = times[row]
-            slot = 3 * ((time - earliest) >> shift)
-            slots[slot], slots[slot + 1] = min(slots[slot], time), max(slots[slot + 1], time)
-            slots[slot + 2] += 1
-    start[at], last, so_far = earliest, earliest, 0
+    """Returns the place of the last session."""
+    start[at], last, so_far = slots[0], slots[0], 0
     for slot in range(0, 3 * last_slot + 3, 3):
         # Without branches again: the next session's start is written whether it begins or not.
-        is_new = (slots[slot + 2] > 0) & (slots[slot] - last > gap)
+        is_new = (slots[slot + 2] > 0) & (slots[slot] > last) & (slots[slot] - last > gap)
         start[at + 1] = slots[slot]
         at += is_new
         last, so_far = max(last, slots[slot + 1]), so_far * (1 - is_new) + slots[slot + 2]
         end[at], count[at] = last, so_far
-    return at + 1
+    return at
+
+
+@kernel
+def _members(
+    ends: Int64s,
+    bounds: Int64s,
+    order: Int64s,
+    count: Int64s,
+    sessions: int,
+    session_of_visit: Int64s,
+    first_row: Int64s,
+    last_row: Int64s,
+) -> int:
+    at = 0
+    for session in range(sessions):
+        events, last = 0, order[at]
+        first_row[session] = bounds[last]
+        while events < count[session]:
+            visit, at = order[at], at + 1
+            session_of_visit[visit], events = session, events + bounds[visit + 1] - bounds[visit]
+            if ends[visit] > ends[last] or (ends[visit] == ends[last] and visit > last):
+                last = visit
+        last_row[session] = bounds[last + 1] - 1
+    return 0

@@ -13,10 +13,18 @@ from cohabit.common import arrays, names
 from cohabit.common.compiled import Int64s
 from cohabit.common.units import NANOSECONDS, parse_gap_nanoseconds
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.measures import TooLargeSumError, measured
+from cohabit.query.measures import Accumulator, Measure, TooLargeSumError
 from cohabit.query.operators.interface import Events, Operator, OperatorTask
-from cohabit.query.operators.segments import segments
-from cohabit.query.operators.sessions.kernel import Sessions, merge_sessions
+from cohabit.query.operators.segments import batches_of, decoded_at, gathered, of_parts, segments
+from cohabit.query.operators.sessions.kernel import (
+    Membership,
+    Sessions,
+    Visits,
+    membership,
+    merge_sessions,
+    single_events,
+    visits_of,
+)
 from cohabit.tables.read.slices import HotKey
 
 if TYPE_CHECKING:
@@ -49,6 +57,8 @@ class Sessionize(Operator):
 class _SessionTask(OperatorTask):
     """Merges each key's runs, and cuts them at the gaps."""
 
+    takes_run_ends = True
+
     def __init__(self, options: Sessionize, events: Events) -> None:
         self.events, self.label, self.aggregates = events, options.label, options.aggregates
         time_type = events.schema.field(events.time).type
@@ -64,37 +74,41 @@ class _SessionTask(OperatorTask):
         self.time = events.time if self.label else unique[len(events.key) + 1]
 
     def of_keys(self, runs: list[pa.Table]) -> pa.Table:
-        with_events = self.label or self.aggregates is not None
-        keys, found = self._merged(runs, with_events)
-        if not with_events:
-            return self._summary(keys, found, [])
-        totals = self._measured(runs, found)
-        if totals is not None and not self.label:
-            return self._summary(keys, found, totals)
+        if self.aggregates is None and not self.label:
+            return self._summary(*self._merged(runs, False), [])
+        measured = self._measured(runs)
+        if measured is not None and not self.label:
+            return self._summary(*measured)
+        keys, found = self._merged(runs, True)
         events, session_of_event = self._in_order(runs, found)
-        if totals is None:
-            totals = (
-                self.aggregates.of_sessions(events, session_of_event) if self.aggregates else []
-            )
+        totals = measured[2] if measured else []
+        if self.aggregates is not None and measured is None:
+            totals = self.aggregates.of_sessions(events, session_of_event)
         if not self.label:
             return self._summary(keys, found, totals)
         return self._labelled(events, found.number.take(session_of_event), totals, session_of_event)
 
-    def _measured(self, runs: list[pa.Table], found: Sessions) -> list[arrays.Column] | None:
-        """The aggregates, unless they need DuckDB."""
+    def _measured(
+        self, runs: list[pa.Table]
+    ) -> tuple[pa.Table, Sessions, list[arrays.Column]] | None:
+        """The sessions with their aggregates, unless those need DuckDB."""
         if self.aggregates is None or self.aggregates.measures is None:
             return None
-        events = arrays.concatenate([run.select(self.aggregates.columns) for run in runs])
-        bounds, totals = np.append(0, np.cumsum(found.count)), []
-        for (kind, name), field in zip(
-            self.aggregates.measures, self.aggregates.schema, strict=True
-        ):
-            try:
-                total = measured(kind, events[name] if name else None, bounds, found.order)
-            except TooLargeSumError:
-                return None
-            totals.append(total.cast(field.type))
-        return totals
+        parts = batches_of(runs)
+        by_key = segments([part.select(self.events.key) for part in parts])
+        visits = visits_of([part[self.events.time] for part in parts], by_key, self.gap)
+        found = merge_sessions(visits, by_key, self.gap, with_order=True)
+        members = membership(visits, found)
+        try:
+            totals = [
+                _total(measure, parts, visits, members).cast(field.type)
+                for measure, field in zip(
+                    self.aggregates.measures, self.aggregates.schema, strict=True
+                )
+            ]
+        except TooLargeSumError:
+            return None
+        return by_key.keys, found, totals
 
     def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
         """With aggregates its events are read twice, as a session may be too long to hold."""
@@ -130,9 +144,12 @@ class _SessionTask(OperatorTask):
             yield self._summary(keys[0], found, own)
 
     def _merged(self, runs: list[pa.Table], with_order: bool) -> tuple[pa.Table, Sessions]:
-        by_key = segments([run.select(self.events.key) for run in runs])
-        times = arrays.integers(arrays.concatenate([r.select([self.events.time]) for r in runs])[0])
-        return by_key.keys, merge_sessions(times, by_key, self.gap, with_order=with_order)
+        """With `with_order`, the sessions have the order of their events' rows."""
+        parts = batches_of(runs)
+        by_key = segments([part.select(self.events.key) for part in parts])
+        times = [part[self.events.time] for part in parts]
+        visits = single_events(times, by_key) if with_order else visits_of(times, by_key, self.gap)
+        return by_key.keys, merge_sessions(visits, by_key, self.gap, with_order=with_order)
 
     def _in_order(self, runs: list[pa.Table], found: Sessions) -> tuple[pa.Table, Int64s]:
         """The events, and the session of each."""
@@ -153,13 +170,28 @@ class _SessionTask(OperatorTask):
     def _summary(self, keys: pa.Table, found: Sessions, totals: list[arrays.Column]) -> pa.Table:
         time_type = self.events.schema.field(self.events.time).type
         columns = [
-            *keys.take(arrays.arrow(found.key)).columns,
+            *gathered(keys, found.key).columns,
             arrays.arrow(found.number),
             arrays.arrow(found.start, time_type),
             arrays.arrow(found.end, time_type),
             arrays.arrow(found.count),
         ]
         return pa.Table.from_arrays([*columns, *totals], names=self.schema.names)
+
+
+def _total(
+    measure: Measure, parts: list[pa.RecordBatch], visits: Visits, members: Membership
+) -> arrays.Column:
+    kind, name = measure
+    if kind in ("first", "last"):
+        column = arrays.concatenate([pa.Table.from_batches([p.select([name])]) for p in parts])[0]
+        rows = members.first_row if kind == "first" else members.last_row
+        return decoded_at(arrays.contiguous(column), rows)
+    columns = [arrays.contiguous(arrays.by_row(part[name])) if name else None for part in parts]
+    total = Accumulator(kind, columns[0].type if columns[0] else None, len(members.first_row))
+    for column, (own, bounds) in zip(columns, of_parts(visits.bounds, parts), strict=True):
+        total.add(column, bounds, members.session_of_visit[own])
+    return total.result()
 
 
 class Numbering:

@@ -1,7 +1,7 @@
 """Joins two layers by how their shapes lie to each other."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -78,7 +78,9 @@ class SpatialJoinExecution(Execution):
             cluster, ResultLayout(schema, layers, time=self._left.record.time), progress, budget
         )
 
-    def _outputs(self, finish: Finish[Output], metrics: TaskMetrics) -> Iterator[Output]:
+    def _outputs(
+        self, finish: Finish[Output], metrics: TaskMetrics
+    ) -> Generator[Output, None, None]:
         group = self._left.record.group
         if group == self._right.record.group and not group.has_blocks:
             pairings = self._in_cells(self._left.space, metrics)

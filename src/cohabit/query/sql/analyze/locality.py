@@ -28,8 +28,7 @@ from cohabit.query.sql.analyze.scope import (
 )
 from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Statement
-from cohabit.tables.layout.bucket_hash import buckets_of
-from cohabit.tables.read.run_filter import RunFilter
+from cohabit.tables.read.run_filter import RunFilter, of_keys
 
 _UNKNOWN = Relation([], is_open=True)
 _MOST_USES = 1000
@@ -174,9 +173,7 @@ class Locality:
                 ]
                 key.append((partial(_is_column, scope, own), KEY_TYPES[kind]))
             if (keys := pruning.pinned_keys(binder, condition, key)) is not None:
-                copartition.restrict(
-                    RunFilter(frozenset(buckets_of(keys, copartition.partitioning.buckets)))
-                )
+                copartition.restrict(of_keys(keys, copartition.partitioning.buckets))
 
     def _from(self, node: Node, outer: Scope | None) -> Relation:
         kind, given = node["type"], node.get("column_name_alias", [])

@@ -44,6 +44,8 @@ class Statement:
     """None if it cannot be taken apart. `opaque` then says why."""
     bound: Bound
     opaque: str = ""
+    is_lasting: bool = False
+    """Whether it means the same later: it has neither the clock in it nor an operator's options."""
 
     def standalone(self, query: Node) -> Node:
         """With the definitions of the CTEs that it takes from around it."""
@@ -115,11 +117,18 @@ def _prepared(
     in_use = {fold(name) for source in sources.values() for name in source.schema.names}
     for node in syntax.walk(query):
         in_use.update(map(fold, [node.get("alias", ""), *node.get("column_name_alias", ())]))
-    query = at_one_time(query, in_use)
+    given_query, query = query, at_one_time(query, in_use)
     again = binder.bind(query)
     if again is None or not again.has_types_of(bound) or not _is_faithful(again.sql.text):
         return Statement(binder, sources, {}, None, bound, "DuckDB cannot write it out again")
-    return Statement(binder, sources, _definitions_by_name(query), query, bound)
+    return Statement(
+        binder,
+        sources,
+        _definitions_by_name(query),
+        query,
+        bound,
+        is_lasting=query == given_query and not calls,
+    )
 
 
 def _opaque(

@@ -25,6 +25,7 @@ from cohabit.query.execution import Execution, Finish, Output, ResultLayout
 from cohabit.query.plan import SHUFFLED_BYTES
 from cohabit.query.sql.analyze.scope import Relation
 from cohabit.query.sql.analyze.statement import Parameters, Statement, prepare
+from cohabit.query.sql.execute.plan_cache import Planned, planned
 from cohabit.query.sql.execute.tasks import (
     ByBucket,
     FragmentTask,
@@ -58,11 +59,16 @@ class SqlExecution(Execution):
         super().__init__(cluster, ResultLayout(None, []), progress, budget)
         tables = StoreSnapshot(cluster, as_of)
         self._view = tables.view
+        make = partial(self._planned, text, parameters, tables)
+        self.plan: QueryPlan
+        self.plan, self.layout, _ = planned(text, parameters, tables, is_distributed(cluster), make)
+
+    def _planned(self, text: str, parameters: Parameters, tables: StoreSnapshot) -> Planned:
         statement = prepare(text, parameters, tables)
         with statement.binder.connection:
-            self.plan: QueryPlan = plan_query(statement, is_distributed=is_distributed(cluster))
-            self._schema = self._schema_of(statement)
-        self.layout = stored_layout(self._schema, statement, self.plan.relation)
+            self.plan = plan_query(statement, is_distributed=is_distributed(self.cluster))
+            layout = stored_layout(self._schema_of(statement), statement, self.plan.relation)
+        return Planned(self.plan, layout, statement.is_lasting)
 
     def slots_to_fill(self) -> int | None:
         """None under a memory limit, where each bucket keeps a task of its own."""
@@ -80,8 +86,10 @@ class SqlExecution(Execution):
             fields = relation.limit(0).to_arrow_table().schema
             return pa.schema(map(pa.Field.with_name, fields, relation.columns))
 
-    def _outputs(self, finish: Finish[Output], metrics: TaskMetrics) -> Iterator[Output]:
-        finish = partial(_named, self._schema, finish)
+    def _outputs(
+        self, finish: Finish[Output], metrics: TaskMetrics
+    ) -> Generator[Output, None, None]:
+        finish = partial(_named, self.layout.schema, finish)
         if self.plan.coordinator_query is None:
             yield from self._run(self.plan.fragments[0], finish, metrics, self.budget)
             return

@@ -15,13 +15,11 @@ from cohabit.query.duck.binder import Sql
 from cohabit.query.duck.databases import Connection
 from cohabit.query.duck.in_task import task_database
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
-from cohabit.query.measures import TooLargeSumError
-from cohabit.query.operators.key_summary import new_values, summarize, summary_schema
+from cohabit.query.sql.execute.summaries import summarized
 from cohabit.query.sql.execute.views import TaskView, create_view
 from cohabit.query.sql.rules.fragments import Fragment, SummaryQuery, TableScan
-from cohabit.query.sql.rules.key_summaries import SUMMARY
-from cohabit.tables.read.scan import Scan, read_whole
-from cohabit.tables.read.slices import slice_bytes
+from cohabit.tables.read.key_ranges import WHOLE, Share, in_share, shares
+from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.snapshot import by_bucket
 from cohabit.tables.write.run_writer import schema_digest
 
@@ -30,8 +28,6 @@ ByBucket = dict[int, list[Scan]]
 _BATCH_ROWS = 64 * 1024
 _LIMITED_BATCH_ROWS = 8 * 1024
 _LIMITED_BATCH_CELLS = 512 * 1024
-_SUMMARY_SLICES = 3
-"""A summary needs few working copies, so it can take a bucket of several slices."""
 STREAMED_BYTES = 1024 * MIB
 HELD_BYTES = 256 * MIB
 """For rows that are held outside DuckDB, and so cannot spill."""
@@ -39,33 +35,47 @@ HELD_BYTES = 256 * MIB
 
 @dataclass(frozen=True)
 class FragmentTask:
-    """Runs one fragment over one bucket, or over a bundle of them, in a DuckDB of its own."""
+    """Runs one fragment over a bucket, a share of one or a bundle of them, in its own DuckDB."""
 
     sql: Sql
     summary_query: SummaryQuery | None
     views: list[TaskView]
     commit: int
     is_final: bool
+    share: Share = WHOLE
 
     @property
     def files(self) -> list[StoredFile]:
         return files_of(self.views)
 
     def run(self, context: TaskContext) -> Generator[pa.Table, None, None]:
-        sql, views, faults = self.sql, self.views, DeferredErrors()
-        summary = self.summary_query and _summary(self.summary_query, views, context)
+        sql, views, faults = self.sql, self._own_views(context), DeferredErrors()
+        if views is None:
+            return
+        query = self.summary_query
+        scans = {view.name: view.scans for view in views}
+        tables = None if query is None else summarized(query, scans, context)
         with ExitStack() as stack, faults.raised("the query"):
             database = task_database(context, self.commit, lossless=not self.is_final)
             connection = stack.enter_context(database)
-            if self.summary_query and summary is not None:
-                connection.register(SUMMARY, ArrowStream.of(summary))
-                sql, views = (
-                    self.summary_query.sql,
-                    [v for v in views if v.name in self.summary_query.tables],
-                )
+            if query is not None and tables is not None:
+                for name, table in tables.items():
+                    connection.register(name, ArrowStream.of(table))
+                sql, views = query.sql, [view for view in views if view.name in query.tables]
             for view in views:
                 create_view(view, connection, context, faults, stack)
             yield from results(sql, connection, context, faults)
+
+    def _own_views(self, context: TaskContext) -> list[TaskView] | None:
+        """None if the task's share of its bucket is empty."""
+        bucketed = [scan for view in self.views if view.is_bucketed for scan in view.scans]
+        if (scans := in_share(context.reader, bucketed, self.share)) is None:
+            return None
+        left = iter(scans)
+        return [
+            replace(view, scans=[next(left) for _ in view.scans]) if view.is_bucketed else view
+            for view in self.views
+        ]
 
 
 def results(
@@ -89,7 +99,7 @@ def stored_scans(read: TableScan) -> ByBucket:
 
 
 def whole_view(read: TableScan) -> TaskView:
-    return _view(read, [_scan(read, read.source.table.selected(read.selection))])
+    return _view(read, {0: [_scan(read, read.source.table.selected(read.selection))]}, [0])
 
 
 def fragment_tasks(
@@ -104,15 +114,22 @@ def fragment_tasks(
     buckets = sorted({bucket for own in bucketed for bucket in own})
     commit = fragment.reads[0].source.table.view.commit
 
-    def task(bundle: list[int]) -> FragmentTask:
-        views = [_view(r, _in(own, bundle if r.source.partitioning else [0])) for r, own in paired]
-        return FragmentTask(fragment.bound.sql, fragment.summary_query, views, commit, is_final)
+    def task(bundle: list[int], share: Share = WHOLE) -> FragmentTask:
+        views = [_view(r, own, bundle if r.source.partitioning else [0]) for r, own in paired]
+        query = fragment.bound.sql, fragment.summary_query
+        return FragmentTask(*query, views, commit, is_final, share)
 
-    if is_final or slots is None or any(read.source.operator for read in fragment.reads):
-        return [task([bucket]) for bucket in buckets or ([0] if fragment.is_single else [])]
+    if fragment.is_single:
+        return [task([bucket]) for bucket in buckets or [0]]
     in_all = {b: [scan for own in bucketed for scan in _in(own, [b])] for b in buckets}
+    is_by_key = all(read.source.key for read in fragment.reads if read.source.partitioning)
+    sizes = {b: sum(scan.wanted_bytes for scan in in_all[b]) if is_by_key else 0 for b in buckets}
+    divided, small = shares(sizes, slots or 1), {}
+    if not (is_final or slots is None or any(read.source.operator for read in fragment.reads)):
+        small = {bucket: in_all[bucket] for bucket in buckets if divided[bucket] == [WHOLE]}
     most_bytes = HELD_BYTES if fragment.summary_query else STREAMED_BYTES
-    return list(map(task, bundles(in_all, slots, most_bytes)))
+    alone = [task([b], share) for b in buckets if b not in small for share in divided[b]]
+    return alone + list(map(task, bundles(small, slots or 1, most_bytes)))
 
 
 def _in(scans: ByBucket, buckets: list[int]) -> list[Scan]:
@@ -120,52 +137,18 @@ def _in(scans: ByBucket, buckets: list[int]) -> list[Scan]:
 
 
 def _scan(read: TableScan, runs: Sequence[Run]) -> Scan:
-    return Scan(runs, read.schema, read.source.key, len(read.schema) / len(read.source.schema))
+    share = len(read.schema) / len(read.source.schema)
+    return Scan(runs, read.schema, read.source.key, share, read.selection.keys)
 
 
-def _view(read: TableScan, scans: list[Scan]) -> TaskView:
+def _view(read: TableScan, scans: ByBucket, buckets: list[int]) -> TaskView:
+    """A stored table has a scan for each of the buckets, even if that has no runs."""
     source = read.source
-    if source.operator and scans:
-        return TaskView(source.name, read.schema, scans, compute=source.operator.compute)
-    return TaskView(
-        source.name, read.schema, scans or [_scan(read, [])], schema_digest(source.schema)
-    )
-
-
-def _summary(
-    summary_query: SummaryQuery, views: Sequence[TaskView], context: TaskContext
-) -> pa.Table | None:
-    """None where the plain query has to do."""
-    parts = []
-    for scan in next(view.scans for view in views if view.name == summary_query.source_name):
-        if (part := _bucket_summary(summary_query, scan, context)) is None:
-            return None
-        parts.append(part)
-    return pa.concat_tables(parts)
-
-
-def _bucket_summary(
-    summary_query: SummaryQuery, scan: Scan, context: TaskContext
-) -> pa.Table | None:
-    key, measures = summary_query.key, summary_query.measures
-    wanted = dict.fromkeys([*key, *(measure.column for measure in measures if measure.column)])
-    if not wanted.keys() <= set(scan.schema.names):
-        return None
-    share = scan.share_of_columns * len(wanted) / len(scan.schema)
-    scan = replace(scan, schema=pa.schema(map(scan.schema.field, wanted)), share_of_columns=share)
-    if not scan.runs or scan.memory_bytes > _SUMMARY_SLICES * slice_bytes(context):
-        return None
-    distinct = [measure for measure in measures if measure.kind == "distinct"]
-    plain = [measure for measure in measures if measure not in distinct]
-    runs = (read_whole(context.reader, run, scan) for run in scan.runs)
-    held = list(runs) if distinct else []
-    try:
-        summary = pa.concat_tables(summarize(run, key, plain) for run in held or runs)
-    except TooLargeSumError:
-        return None
-    for measure in distinct:
-        summary = summary.append_column(measure.name, new_values(held, key, str(measure.column)))
-    return summary.select(summary_schema(scan.schema, key, measures).names).combine_chunks()
+    view = TaskView(source.name, read.schema, [], is_bucketed=source.partitioning is not None)
+    if source.operator and (inputs := _in(scans, buckets)):
+        return replace(view, scans=inputs, compute=source.operator.compute)
+    own = [scan for bucket in buckets for scan in scans.get(bucket, [_scan(read, [])])]
+    return replace(view, scans=own, digest=schema_digest(source.schema))
 
 
 def bundles(buckets: Mapping[int, Sequence[Scan]], slots: int, most_bytes: int) -> list[list[int]]:

@@ -9,13 +9,16 @@ from itertools import chain
 import pyarrow as pa
 from pyarrow import types
 
-from cohabit.common.column_types import conform, is_bytes
+from cohabit.catalog.records import Run
+from cohabit.common.column_types import conform, is_bytes, is_text
 from cohabit.common.geometry import shape_columns
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.duck.databases import Connection, literal, quoted, run
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.sql.execute.run_files import offered
-from cohabit.tables.read.scan import Scan, read_pieces
+from cohabit.tables.layout.key_directory import Key
+from cohabit.tables.read.directories import directory_of
+from cohabit.tables.read.scan import KeyRange, RunReader, Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
 
 _MOST_FOOTERS_TO_PLAN = 128
@@ -33,6 +36,7 @@ class TaskView:
     """That of the table's schema. Runs with another need their columns widened or added."""
     compute: Callable[[TaskContext, Sequence[Scan]], Iterator[pa.Table]] | None = None
     """Makes the rows from the scans, if they are not those of the scans."""
+    is_bucketed: bool = False
 
 
 def create_view(
@@ -46,11 +50,15 @@ def create_view(
     runs = [run for scan in view.scans for run in scan.runs]
     is_plain = view.compute is None and all(_reads_alike(field.type) for field in view.schema)
     is_plain = is_plain and not shape_columns(view.schema)
+    is_plain = is_plain and not all(scan.is_look_up(context.reader) for scan in view.scans)
     if not (runs and is_plain and all(each.schema_digest == view.digest for each in runs)):
         connection.register(
             view.name, ArrowStream(view.schema, partial(_tables, view, context), faults)
         )
         return
+    keys, where = view.scans[0].key_range, ""
+    if keys != KeyRange():
+        runs, where = _in_range(view.scans[0], context)
     paths = stack.enter_context(offered(connection, context.reader, [r.file for r in runs], faults))
     if len(runs) > _MOST_FOOTERS_TO_PLAN:
         # A task that is run again needs the same plan, whichever footers its DuckDB has seen.
@@ -64,7 +72,28 @@ def create_view(
     )
     files = f"read_parquet([{', '.join(map(literal, paths))}], {options})"
     columns = ", ".join(map(_column, view.schema))
-    run(connection, f"CREATE TEMP VIEW {quoted(view.name)} AS SELECT {columns} FROM {files}")
+    rows = f"SELECT {columns} FROM {files} {where}"
+    run(connection, f"CREATE TEMP VIEW {quoted(view.name)} AS {rows}")
+
+
+def _in_range(scan: Scan, context: TaskContext) -> tuple[list[Run], str]:
+    """The runs that a task's share of its bucket reaches, at least one, and a WHERE clause."""
+    readers = [RunReader(context.reader, each, scan) for each in scan.runs]
+    runs = [reader.run for reader in readers if reader.rows_in(scan.key_range)]
+    directory = directory_of(context.reader, scan.runs[0])
+    assert directory is not None
+    name, (low, high) = quoted(scan.key[0]), scan.key_range
+    conditions = [] if low is None else [f"{name} >= {_constant(low, directory.key.type)}"]
+    if high is not None:
+        or_null = f" OR {name} IS NULL" if low is None else ""
+        conditions.append(f"({name} < {_constant(high, directory.key.type)}{or_null})")
+    return runs or [scan.runs[0]], f"WHERE {' AND '.join(conditions)}"
+
+
+def _constant(key: Key, kind: pa.DataType) -> str:
+    if isinstance(key, bytes):
+        return f"decode(unhex('{key.hex()}'))" if is_text(kind) else f"unhex('{key.hex()}')"
+    return f"DATE '1970-01-01' + {key}" if types.is_date(kind) else f"'{key}'::BIGINT"
 
 
 def _tables(view: TaskView, context: TaskContext) -> Iterator[pa.Table]:

@@ -1,18 +1,18 @@
 """The pieces of a planned query."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from cohabit.query.duck import syntax
 from cohabit.query.duck.binder import Bound, Sql
 from cohabit.query.duck.syntax import Node
-from cohabit.query.measures import Measure
-from cohabit.query.operators.key_summary import summary_schema
+from cohabit.query.operators.summaries.interface import PARTNER, SUMMARY, Summary
 from cohabit.query.sql.analyze.locality import Locality
 from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Statement
-from cohabit.query.sql.rules.key_summaries import SUMMARY, key_summary
+from cohabit.query.sql.rules.summaries import with_summary
 from cohabit.tables.read.run_filter import ALL, RunFilter
 
 
@@ -26,14 +26,24 @@ class TableScan:
     """The columns that the query may use."""
 
 
+class Partner(NamedTuple):
+    """A table that is joined with a summary, and gets the same numbers for its keys."""
+
+    name: str
+    columns: list[str]
+    """Its key comes first."""
+
+
 @dataclass(frozen=True)
 class SummaryQuery:
-    """The same query over a summary of one table, for a bucket that fits in memory."""
+    """The same query over a summary of one table, for a task that has room for it."""
 
     sql: Sql
     source_name: str
-    key: tuple[str, ...]
-    measures: list[Measure]
+    summary: Summary
+    partner: Partner | None
+    schemas: dict[str, pa.Schema]
+    """Of the tables that the task makes for it."""
     tables: frozenset[str]
     """The other tables that it reads."""
 
@@ -63,7 +73,9 @@ def fragment(
     """`whole` is the analysis of the statement, whose filters may leave out more than `query`'s."""
     own = Locality(statement, query)
     found = reads(statement, query, [whole, own])
-    return Fragment(name, bound, found, is_single, _summary_query(statement, query, own, bound))
+    return Fragment(
+        name, bound, found, is_single, _summary_query(statement, query, own, bound, found)
+    )
 
 
 def reads(statement: Statement, query: Node, analyses: list[Locality]) -> list[TableScan]:
@@ -80,15 +92,23 @@ def reads(statement: Statement, query: Node, analyses: list[Locality]) -> list[T
 
 
 def _summary_query(
-    statement: Statement, query: Node, own: Locality, bound: Bound
+    statement: Statement, query: Node, own: Locality, bound: Bound, scans: list[TableScan]
 ) -> SummaryQuery | None:
-    found = key_summary(statement, query, own)
+    found = with_summary(statement, query, own)
     if found is None:
         return None
-    changed, source, measures = found
-    statement.binder.declare(SUMMARY, summary_schema(source.schema, source.key, measures))
-    again = statement.binder.bind(changed)
+    read = {scan.source: scan.schema for scan in scans}
+    if not set(found.summary.columns) <= set(read[found.source].names):
+        return None
+    schemas, partner = {SUMMARY: found.summary.schema(found.source.schema)}, None
+    if found.partner is not None:
+        key = pa.field(found.partner.key[0], pa.int64())
+        schemas[PARTNER] = pa.schema([key, *(f for f in read[found.partner] if f.name != key.name)])
+        partner = Partner(found.partner.name, schemas[PARTNER].names)
+    for name, schema in schemas.items():
+        statement.binder.declare(name, schema)
+    again = statement.binder.bind(found.query)
     if again is None or not again.has_types_of(bound):
         return None
-    others = frozenset(each.name for each in statement.sources_of(changed))
-    return SummaryQuery(again.sql, source.name, source.key, measures, others)
+    others = frozenset(each.name for each in statement.sources_of(found.query))
+    return SummaryQuery(again.sql, found.source.name, found.summary, partner, schemas, others)

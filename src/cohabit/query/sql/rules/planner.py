@@ -2,11 +2,12 @@
 
 1. Its filters pin the key, and tasks on those buckets give the whole result.
 2. One task a bucket gives the whole result.
-3. One task a bucket gives partial aggregates or its first rows, which are merged.
+3. One task a bucket gives partial aggregates or its first rows, which are merged. The catalog
+   may have the aggregates already.
 4. Tasks do the parts that are local, and one DuckDB does the rest.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from cohabit.common import names
 from cohabit.query.duck import syntax
@@ -16,6 +17,7 @@ from cohabit.query.duck.syntax import Node
 from cohabit.query.sql.analyze.locality import Locality, TooLargeError
 from cohabit.query.sql.analyze.scope import Relation
 from cohabit.query.sql.analyze.statement import Statement
+from cohabit.query.sql.rules.catalog_totals import catalog_totals
 from cohabit.query.sql.rules.fragments import Fragment, TableScan, fragment, reads
 from cohabit.query.sql.rules.pushdown import Pushdown
 from cohabit.tables.read.run_filter import ALL
@@ -61,6 +63,9 @@ def _planned(statement: Statement, query: Node, is_distributed: bool) -> QueryPl
         return QueryPlan(tier, refusals, [only], relation=relation)
     not_local = relation.refusal or "it reads no bucketed table"
     refusals = {1: not_local if is_pinned else unpinned, 2: not_local}
+    if (totals := catalog_totals(statement, query)) and (again := statement.binder.bind(totals[0])):
+        scans = [replace(read, selection=totals[1]) for read in reads(statement, query, [])]
+        return QueryPlan(3, refusals, [], again.sql, scans)
     pushdown = Pushdown(statement, whole, is_distributed=is_distributed)
     merge = pushdown.split_top(query)
     rest = pushdown.pushed_inside(query if isinstance(merge, str) else merge)

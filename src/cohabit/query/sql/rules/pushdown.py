@@ -16,9 +16,9 @@ from cohabit.query.sql.analyze.locality import Locality
 from cohabit.query.sql.analyze.scope import Scope
 from cohabit.query.sql.analyze.statement import Statement, table_names
 from cohabit.query.sql.rules.fragments import Fragment, fragment
-from cohabit.query.sql.rules.key_summaries import kept_tables
 from cohabit.query.sql.rules.partial_aggregates import partial_aggregates
 from cohabit.query.sql.rules.split import Split, all_columns
+from cohabit.query.sql.rules.summaries import kept_tables
 from cohabit.query.sql.rules.top_rows import top_rows
 
 # Arrow does not carry these from one DuckDB to another as they are.

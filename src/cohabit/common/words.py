@@ -1,0 +1,83 @@
+"""Lets a kernel work on bytes eight at a time. Each function compiles to one instruction or call.
+
+A word is a little-endian int64 at any offset. The caller sees to it that its array has eight
+bytes there.
+"""
+
+import inspect
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+from numpy.typing import NDArray
+
+Bytes = NDArray[Any]
+"""In a kernel it may have wider elements. Offsets then count those, and lengths still bytes."""
+
+
+def word(data: Bytes, at: int) -> int:
+    return int.from_bytes(data[at : at + 8].tobytes(), "little", signed=True)
+
+
+def put_word(data: Bytes, at: int, value: int) -> None:
+    data[at : at + 8] = list(value.to_bytes(8, "little", signed=True))
+
+
+def copy(target: Bytes, at: int, source: Bytes, start: int, length: int) -> None:
+    """The two stretches must not overlap."""
+    target[at : at + length] = source[start : start + length]
+
+
+def swapped(value: int) -> int:
+    """With its bytes in reverse order."""
+    return int.from_bytes(value.to_bytes(8, "little", signed=True), "big", signed=True)
+
+
+def ones(value: int) -> int:
+    return (value % 2**64).bit_count()
+
+
+def lowest_one(value: int) -> int:
+    """The place of the lowest bit that is set. One must be."""
+    return (value & -value).bit_length() - 1
+
+
+@cache
+def teach_numba() -> None:
+    """Give each function above its machine code."""
+    from llvmlite import ir
+    from numba import int64, none
+    from numba.core import cgutils
+    from numba.extending import lower_builtin, type_callable
+    from numba.types import Any as AnyType
+    from numba.types import VarArg
+
+    def lower(function: Callable[..., Any], result: Any, emit: Callable[..., Any]) -> None:
+        def typer(*arguments: Any) -> Any:
+            return result
+
+        typer.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
+        type_callable(function)(lambda context: typer)
+
+        @lower_builtin(function, VarArg(AnyType))  # type: ignore[untyped-decorator]
+        def _(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            widened = [
+                value if value.type.is_pointer else context.cast(builder, value, kind, int64)
+                for value, kind in zip(values, signature.args, strict=True)
+            ]
+            emitted = emit(builder, *widened)
+            return context.get_dummy_value() if result is none else emitted
+
+    def address(builder: Any, data: Any, at: Any) -> Any:
+        return builder.bitcast(builder.gep(data, [at]), ir.IntType(64).as_pointer())
+
+    def memcpy(builder: Any, target: Any, at: Any, source: Any, start: Any, length: Any) -> None:
+        places = builder.gep(target, [at]), builder.gep(source, [start])
+        cgutils.raw_memcpy(builder, *places, length, 1)
+
+    lower(word, int64, lambda b, data, at: b.load(address(b, data, at), align=1))
+    lower(put_word, none, lambda b, data, at, value: b.store(value, address(b, data, at), align=1))
+    lower(copy, none, memcpy)
+    lower(swapped, int64, lambda b, value: b.bswap(value))
+    lower(ones, int64, lambda b, value: b.ctpop(value))
+    lower(lowest_one, int64, lambda b, value: b.cttz(value, ir.Constant(ir.IntType(1), 1)))

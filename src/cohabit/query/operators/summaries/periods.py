@@ -1,0 +1,106 @@
+"""Cuts each key's events where a period, such as a day, ends."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.common import arrays
+from cohabit.common.compiled import Bytes, Int64s, kernel
+from cohabit.query.operators.segments import Segments
+
+_NO_TIME = -(2**63)
+_FAR = 2**62
+"""Times beyond it, such as DuckDB's infinities, are left as they are."""
+
+
+class Periods(NamedTuple):
+    """The pieces of a batch's segments. Each is within one period."""
+
+    bounds: Int64s
+    firsts: Int64s
+    """Each segment's first piece, and the count of all."""
+    starts: pa.Array
+    """Of each piece's period."""
+
+
+def periods_of(times: pa.Array, key_bounds: Int64s, period: int) -> Periods:
+    values = arrays.integers(times)
+    if times.null_count:
+        values = np.where(arrays.valid(times), values, _NO_TIME)
+    bounds, starts = arrays.scratch(2 * len(times) + 2).reshape(2, -1)
+    firsts = arrays.scratch(len(key_bounds))
+    count = _cut(values, key_bounds, len(key_bounds) - 1, period, bounds, firsts, starts)
+    present = starts[:count] != _NO_TIME if times.null_count else None
+    return Periods(
+        bounds[: count + 1].copy(), firsts, arrays.arrow(starts[:count].copy(), times.type, present)
+    )
+
+
+def count_keys(
+    parts: Sequence[Periods], found: Segments
+) -> tuple[pa.Array, list[Int64s], pa.Array]:
+    """The periods, each piece's place among them, and the keys in each that are not null."""
+    encoded = pc.dictionary_encode(
+        pa.concat_arrays([p.starts for p in parts]), null_encoding="encode"
+    )
+    codes, before = (
+        arrays.integers(encoded.indices).astype(np.int64),
+        np.cumsum([0, *(len(p.starts) for p in parts)]),
+    )
+    firsts = np.concatenate(
+        [*(p.firsts[:-1] + n for p, n in zip(parts, before, strict=False)), before[-1:]]
+    )
+    seen, counts = np.zeros((2, len(encoded.dictionary)), np.int64)
+    skipped = found.key_bounds[1] if found.heads[0].null_count else 0
+    is_new_key = found.is_new_key.view(np.uint8)
+    _count_keys(codes, firsts, found.order, is_new_key, skipped, len(found.order), seen, counts)
+    return encoded.dictionary, np.split(codes, before[1:-1]), arrays.arrow(counts)
+
+
+@kernel
+def _cut(
+    times: Int64s,
+    key_bounds: Int64s,
+    keys: int,
+    period: int,
+    bounds: Int64s,
+    firsts: Int64s,
+    starts: Int64s,
+) -> int:
+    count = 0
+    for key in range(keys):
+        row, stop, firsts[key] = key_bounds[key], key_bounds[key + 1], count
+        while row < stop:
+            first, last = times[row], times[row]
+            if -_FAR < first < _FAR:
+                first -= first % period
+                last = first + period - 1
+            bounds[count], starts[count] = row, first
+            count, row = count + 1, stop if times[stop - 1] <= last else row + 1
+            while row < stop and times[row] <= last:
+                row += 1
+    bounds[count], firsts[keys] = key_bounds[keys], count
+    return count
+
+
+@kernel
+def _count_keys(
+    codes: Int64s,
+    firsts: Int64s,
+    order: Int64s,
+    is_new_key: Bytes,
+    skipped: int,
+    segments: int,
+    seen: Int64s,
+    counts: Int64s,
+) -> int:
+    key = 0
+    for index in range(skipped, segments):
+        key += is_new_key[index]
+        for piece in range(firsts[order[index]], firsts[order[index] + 1]):
+            counts[codes[piece]] += seen[codes[piece]] != key
+            seen[codes[piece]] = key
+    return 0

@@ -1,0 +1,51 @@
+"""Keeps the plans of recent queries, as planning takes longer than a short query runs."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Mapping
+from datetime import date, datetime
+from typing import NamedTuple
+
+from cohabit.query.execution import ResultLayout
+from cohabit.query.sql.analyze.statement import Parameters
+from cohabit.query.sql.rules.planner import QueryPlan
+from cohabit.tables.read.snapshot import StoreSnapshot
+
+_MOST_PLANS = 64
+_PLAIN_VALUES = (type(None), bool, int, float, str, bytes, date, datetime)
+
+
+class Planned(NamedTuple):
+    """A plan and its result's layout. They hold no lease, so they keep no file from `vacuum`."""
+
+    plan: QueryPlan
+    layout: ResultLayout
+    is_lasting: bool
+    """Whether it stays right until the store changes."""
+
+
+_plans: OrderedDict[Hashable, Planned] = OrderedDict()
+_lock = threading.Lock()
+
+
+def planned(
+    text: str,
+    parameters: Parameters,
+    tables: StoreSnapshot,
+    is_distributed: bool,
+    make: Callable[[], Planned],
+) -> Planned:
+    given = parameters.values() if isinstance(parameters, Mapping) else parameters or ()
+    is_plain = isinstance(text, str) and isinstance(parameters, dict | list | tuple | None)
+    if not (is_plain and tables.identity and all(type(each) in _PLAIN_VALUES for each in given)):
+        return make()
+    key = (text, repr(parameters), tables.identity, is_distributed)
+    with _lock:
+        found = _plans.pop(key, None)
+    found = found or make()
+    with _lock:
+        if found.is_lasting:
+            _plans[key] = found
+        if len(_plans) > _MOST_PLANS:
+            _plans.popitem(last=False)
+    return found

@@ -1,0 +1,257 @@
+"""A run's key directory: its distinct keys with their rows, and the pages of each column.
+
+It lies inside the run's file, between the last row group and the footer, where Parquet's readers
+never look. So it is replicated, verified, repaired and erased with the run. A run without one is
+read through Arrow. docs/stored-format.md has the layout.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from pyarrow import types
+
+from cohabit.common import arrays, names, thrift
+from cohabit.common.column_types import is_bytes
+from cohabit.common.compiled import Int32s, Int64s
+from cohabit.tables.layout.ordering import changes
+
+MAGIC = b"COHABKD1"
+MARK_ROWS = 8192
+MOST_COLUMNS = 256
+"""A wider run lists only the pages of its key."""
+
+PAGE_FIELDS = 6
+OFFSET, STORED_BYTES, PLAIN_BYTES, FIRST_ROW, VALUES, ENCODING = range(PAGE_FIELDS)
+DICTIONARY, PLAIN, DELTA, INDICES = -1, 0, 5, 8
+"""Parquet's numbers for the encodings, and one of our own for a dictionary page."""
+
+Key = bytes | int
+"""A value of the key's first column, in a form that Python orders as runs do."""
+
+_SAMPLE_BYTES = 16_384
+_WORTH_COMPRESSING = 0.7
+_DICTIONARY_PAGE = 2
+_PHYSICAL_TYPES = {"INT32": 4, "INT64": 8, "FLOAT": 4, "DOUBLE": 8, "BYTE_ARRAY": 0}
+
+
+class KeyGroup(NamedTuple):
+    """The keys of one row group. One key may end a group and begin the next."""
+
+    start: int
+    """The first row whose key is not null."""
+    stop: int
+    keys: int
+    offset: int
+    """Of an int32 for each key: its end, counted from `start`. Keys that are numbers follow."""
+
+
+class ColumnPages:
+    """Where the pages of one column are."""
+
+    def __init__(self, data_type: pa.DataType, pages: Int64s) -> None:
+        self.type = data_type
+        self._pages = pages
+
+    @cached_property
+    def listed(self) -> list[list[int]]:
+        """Those with rows. The numbers are found by `OFFSET` and its like."""
+        return [page for page in self._pages.tolist() if page[ENCODING] != DICTIONARY]
+
+    @cached_property
+    def dictionaries(self) -> dict[int, list[int]]:
+        """By the first row of their row group."""
+        return {
+            page[FIRST_ROW]: page for page in self._pages.tolist() if page[ENCODING] == DICTIONARY
+        }
+
+    @cached_property
+    def has_plain_text(self) -> bool:
+        return is_bytes(self.type) and any(page[ENCODING] == PLAIN for page in self.listed)
+
+
+@dataclass(frozen=True)
+class KeyDirectory:
+    """The part of a directory that is kept in memory. The keys are read a group at a time."""
+
+    key: pa.Field
+    compression: str
+    key_compression: str
+    group_rows: int
+    groups: list[KeyGroup]
+    mark_rows: list[int]
+    """Evenly spaced rows, and the first and last of each group. None has a null key."""
+    mark_keys: list[Key]
+    columns: dict[str, ColumnPages]
+    """By folded name, those that kernels can decode."""
+
+
+class SortedKeys:
+    """The first key column of a sorted run that is about to be written."""
+
+    def __init__(self, column: pa.Array, codes: Int64s, group_rows: int, compression: str) -> None:
+        """`codes` are equal just where the keys are."""
+        self.group_rows = group_rows
+        self._compression = compression
+        self._column = column
+        self._type = arrays.decoded(column[:0]).type
+        self._groups: list[tuple[range, pa.Array, Int32s]] = []
+        for first in range(0, len(column), group_rows):
+            stop = min(first + group_rows, len(column))
+            start = min(max(first, column.null_count), stop)
+            heads = np.flatnonzero(changes([codes[start:stop]]))
+            keys = arrays.decoded(column.take(arrays.arrow(heads + start)))
+            ends = np.append(heads, stop - start)[1:].astype(np.int32)
+            self._groups.append((range(start, stop), keys, ends))
+        self.is_raw = compression == "snappy" and is_bytes(self._type) and self._look_random()
+
+    def _look_random(self) -> bool:
+        """Snappy saves little on ids such as UUIDs, and takes longer than all other decoding."""
+        sample = self._groups[-1][1].buffers()[2][:_SAMPLE_BYTES]
+        return bool(pa.compress(sample, "snappy").size > _WORTH_COMPRESSING * sample.size)
+
+    def for_parquet(self) -> arrays.Column:
+        """Text has a dictionary for each row group, which doubles as the list of its keys."""
+        if not is_bytes(self._type):
+            return self._column
+        chunks = []
+        for number, (rows, keys, ends) in enumerate(self._groups):
+            nulls = pa.nulls(rows.start - number * self.group_rows, pa.int32())
+            indices = np.repeat(np.arange(len(ends), dtype=np.int32), np.diff(ends, prepend=0))
+            both = pa.concat_arrays([nulls, arrays.arrow(indices)])
+            chunks.append(pa.DictionaryArray.from_arrays(both, keys, safe=False))
+        return pa.chunked_array(chunks)
+
+    def added_to(self, file: pa.Buffer, schema: pa.Schema, key: str) -> pa.Buffer:
+        """The Parquet file with its directory."""
+        columns = _columns(file, schema, key)
+        if is_bytes(self._type) and not self._has_dictionaries(columns.get(key)):
+            return file
+        footer = footer_start(file[file.size - 8 :].to_pybytes(), file.size)
+        sink, groups = pa.BufferOutputStream(), list[int]()
+        sink.write(file[:footer])
+        for rows, keys, ends in self._groups:
+            groups += KeyGroup(rows.start, rows.stop, len(ends), sink.tell())
+            sink.write(ends)
+            if not is_bytes(self._type):
+                sink.write(arrays.integers(keys))
+        marks = np.array(
+            sorted({row for rows, *_ in self._groups for row in (*rows[::MARK_ROWS], *rows[-1:])}),
+            np.int64,
+        )
+        lists = {
+            "groups": arrays.arrow(np.array(groups, np.int64)),
+            "mark rows": arrays.arrow(marks),
+            "mark keys": arrays.decoded(self._column.take(arrays.arrow(marks))),
+            # An empty list is enough to tell a column's name and type.
+            **{f"type of {name}": pa.nulls(0, schema.field(name).type) for name in columns},
+            **{f"pages of {name}": arrays.arrow(pages.ravel()) for name, pages in columns.items()},
+        }
+        settings = {
+            "key": key,
+            "compression": self._compression,
+            "key compression": "none" if self.is_raw else self._compression,
+            "group rows": str(self.group_rows),
+        }
+        row = pa.Table.from_arrays(list(map(_as_list, lists.values())), names=list(lists))
+        index = arrays.to_ipc(row.replace_schema_metadata(settings), None)
+        for part in (index, index.size.to_bytes(4, "little"), MAGIC, file[footer:]):
+            sink.write(part)
+        return sink.getvalue()
+
+    def _has_dictionaries(self, pages: Int64s | None) -> bool:
+        """Whether Arrow has written them as they were given."""
+        if pages is None or (pages[:, ENCODING] == PLAIN).any():
+            return False
+        entries = pages[pages[:, ENCODING] == DICTIONARY, VALUES].tolist()
+        return bool(entries == [len(ends) for _, _, ends in self._groups])
+
+
+def footer_start(end: bytes, file_size: int) -> int:
+    """Given at least the file's last eight bytes."""
+    return file_size - 8 - int.from_bytes(end[-8:-4], "little")
+
+
+def parse(index: pa.Buffer) -> KeyDirectory:
+    row = arrays.from_ipc(index)
+    lists = {name: row[name].chunk(0).values for name in row.column_names}
+    settings = {name.decode(): value.decode() for name, value in row.schema.metadata.items()}
+    listed = (name.removeprefix("pages of ") for name in lists if name.startswith("pages of "))
+    groups = arrays.integers(lists["groups"]).reshape(-1, len(KeyGroup._fields))
+    return KeyDirectory(
+        key=pa.field(settings["key"], lists["mark keys"].type),
+        compression=settings["compression"],
+        key_compression=settings["key compression"],
+        group_rows=int(settings["group rows"]),
+        groups=[KeyGroup(*group) for group in groups.tolist()],
+        mark_rows=lists["mark rows"].to_pylist(),
+        mark_keys=ordered(lists["mark keys"]).to_pylist(),
+        columns={
+            names.fold(name): ColumnPages(
+                lists[f"type of {name}"].type,
+                arrays.integers(lists[f"pages of {name}"]).reshape(-1, PAGE_FIELDS),
+            )
+            for name in listed
+        },
+    )
+
+
+def ordered(keys: pa.Array) -> pa.Array:
+    """In the type whose values are `Key`s."""
+    if types.is_date32(keys.type):
+        return keys.view(pa.int32())
+    return keys.view(pa.binary()) if is_bytes(keys.type) else keys
+
+
+def stored_width(data_type: pa.DataType) -> int | None:
+    """The bytes of a value in Parquet, or 0 for text. None if kernels do not decode the type."""
+    if is_bytes(data_type):
+        return 0
+    is_time = types.is_timestamp(data_type) or types.is_date32(data_type)
+    is_float = data_type in (pa.float32(), pa.float64())
+    is_decoded = is_time or is_float or types.is_signed_integer(data_type)
+    return max(4, data_type.byte_width) if is_decoded else None
+
+
+def _as_list(values: pa.Array) -> pa.Array:
+    return pa.ListArray.from_arrays(arrays.arrow(np.array([0, len(values)], np.int32)), values)
+
+
+def _columns(file: pa.Buffer, schema: pa.Schema, key: str) -> dict[str, Int64s]:
+    import pyarrow.parquet as pq
+
+    metadata = pq.read_metadata(pa.BufferReader(file))
+    groups, found = list(map(metadata.row_group, range(metadata.num_row_groups))), {}
+    wanted = set(schema.names) if len(schema) <= MOST_COLUMNS else {key}
+    for index, column in enumerate(map(metadata.schema.column, range(metadata.num_columns))):
+        if column.name != column.path or column.name not in wanted:
+            continue
+        width = stored_width(schema.field(column.name).type)
+        if width == _PHYSICAL_TYPES.get(column.physical_type, -1) and column.max_definition_level:
+            pages = np.array(list(_pages(file, [group.column(index) for group in groups])))
+            if set(pages[:, ENCODING].tolist()) <= {DICTIONARY, PLAIN, DELTA, INDICES}:
+                found[column.name] = pages
+    return found
+
+
+def _pages(file: pa.Buffer, chunks: Sequence[Any]) -> Iterator[tuple[int, ...]]:
+    """The numbers are field ids of Parquet's `PageHeader`."""
+    row = 0
+    for chunk in chunks:
+        at = chunk.dictionary_page_offset if chunk.has_dictionary_page else chunk.data_page_offset
+        end = at + chunk.total_compressed_size
+        while at < end:
+            decoder = thrift.Decoder(memoryview(file).cast("B")[at:end])
+            header = decoder.struct()
+            kind, plain_bytes, stored_bytes = (header[field][1] for field in (1, 2, 3))
+            at += decoder.position
+            if kind == _DICTIONARY_PAGE:
+                yield at, stored_bytes, plain_bytes, row, header[7][1][1][1], DICTIONARY
+            else:
+                values, encoding = (header[5][1][field][1] for field in (1, 2))
+                yield at, stored_bytes, plain_bytes, row, values, encoding
+                row += values
+            at += stored_bytes

@@ -1,0 +1,94 @@
+"""Divides a bucket by the first column of its key, into tasks and into slices that fit in memory.
+
+The cuts come from the marks in the runs' key directories. Files never change, so each task of a
+bucket finds the same ones, on any node.
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from math import ceil
+from typing import NamedTuple
+
+from cohabit.common.units import MIB
+from cohabit.files.runtime.reader import Reader
+from cohabit.tables.layout.key_directory import Key
+from cohabit.tables.read.scan import KeyRange, Scan, sorted_directory
+
+LEAST_TASK_BYTES = 64 * MIB
+MOST_TASK_BYTES = 512 * MIB
+_TASKS_A_SLOT = 2
+_FILL = 0.85
+"""The marks give only about the size of a slice, and it must not come out too large."""
+
+
+class Share(NamedTuple):
+    """One of a bucket's key ranges, which are of about equal size."""
+
+    number: int = 0
+    of: int = 1
+
+
+WHOLE = Share()
+
+
+def shares(sizes: Mapping[int, float], slots: int) -> dict[int, list[Share]]:
+    """For each bucket: several if it is large, or if there are too few buckets for the slots."""
+    wanted = sum(sizes.values()) / (_TASKS_A_SLOT * slots)
+    wanted = min(max(wanted, LEAST_TASK_BYTES), MOST_TASK_BYTES)
+    counts = {bucket: max(1, round(size / wanted)) for bucket, size in sizes.items()}
+    return {bucket: [Share(n, count) for n in range(count)] for bucket, count in counts.items()}
+
+
+def in_share(reader: Reader, scans: Sequence[Scan], share: Share) -> list[Scan] | None:
+    """None if the share is empty. If some run has no directory, the first share is everything."""
+    if share == WHOLE:
+        return list(scans)
+    ranges = _divided(reader, scans, KeyRange(), share.of) or [KeyRange()]
+    if share.number >= len(ranges):
+        return None
+    return [replace(scan, key_range=ranges[share.number]) for scan in scans]
+
+
+def slice_ranges(reader: Reader, scans: Sequence[Scan], most_bytes: int) -> list[KeyRange]:
+    """Each is below `most_bytes`, except where a key is hot or a run has no directory."""
+    whole = scans[0].key_range
+    if all(scan.is_look_up(reader) for scan in scans):
+        return whole.of_keys(key for scan in scans for key in scan.keys or ())
+    if sum(scan.memory_bytes for scan in scans) <= most_bytes:
+        return [whole]
+    size = sum(weight for _, weight in _marks(reader, scans, whole) or ())
+    return _divided(reader, scans, whole, ceil(size / most_bytes / _FILL)) or [whole]
+
+
+def _divided(reader: Reader, scans: Sequence[Scan], whole: KeyRange, count: int) -> list[KeyRange]:
+    """At most `count` ranges."""
+    marks = sorted(_marks(reader, scans, whole) or ())
+    if not marks:
+        return []
+    step, below = sum(weight for _, weight in marks) / count, 0.0
+    cuts: list[Key] = []
+    for (before, weight), (key, _) in pairwise(marks):
+        below += weight
+        is_due = below >= step * (len(cuts) + 1) and len(cuts) + 1 < count
+        if is_due and key != before:
+            cuts.append(key)
+    return [KeyRange(*bounds) for bounds in pairwise([whole.low, *cuts, whole.high])]
+
+
+def _marks(
+    reader: Reader, scans: Sequence[Scan], whole: KeyRange
+) -> Iterable[tuple[Key, float]] | None:
+    """Keys in the range, each with the bytes from it to its run's next one."""
+    found = []
+    for scan in scans:
+        for run in scan.runs:
+            if (directory := sorted_directory(reader, run, scan)) is None:
+                return None
+            row_bytes, spans = scan.row_bytes(run), pairwise([*directory.mark_rows, run.rows])
+            found += [
+                (key, (stop - start) * row_bytes)
+                for key, (start, stop) in zip(directory.mark_keys, spans, strict=True)
+                if whole.has(key)
+            ]
+    return found

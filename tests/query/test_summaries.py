@@ -1,0 +1,116 @@
+"""Queries that kernels or the catalog answer take those paths, and give DuckDB's rows."""
+
+from datetime import datetime, timedelta
+from random import Random
+
+import pyarrow as pa
+import pytest
+import query_generator
+from helpers import oracle, rows
+
+from cohabit.query.sql.execute import tasks
+
+
+def events(day, count=300):
+    random = Random(day)
+
+    def values(make):
+        return [None if random.random() < 0.1 else make() for _ in range(count)]
+
+    start = datetime(1969, 12, 30) + timedelta(days=day)
+    return pa.table(
+        {
+            "k": values(lambda: f"user {random.randrange(40)}"),
+            "ts": values(lambda: start + timedelta(hours=random.randrange(-5, 24))),
+            "page": values(lambda: random.choice("abc")),
+            "x": values(lambda: random.randrange(100)),
+        }
+    )
+
+
+EVENTS = pa.concat_tables(map(events, range(4)))
+USERS = pa.table({"k": [None, *(f"user {n}" for n in range(20, 60))], "land": ["x", *"ab" * 20]})
+SUMMARIES = {
+    "SELECT k, count(*), sum(x), avg(x), max(ts) FROM e GROUP BY k": "k",
+    "SELECT k, count(DISTINCT ts::date) FROM e GROUP BY k": "k ts",
+    "SELECT DISTINCT k FROM e WHERE ts > '1970-01-01' AND ts <= '1970-01-02'": "k",
+    "SELECT count(DISTINCT k) FROM e": "number",
+    "SELECT ts::date AS day, count(DISTINCT k), sum(x) FROM e GROUP BY day": "ts",
+    "SELECT date_trunc('month', ts), count(DISTINCT k) FROM e GROUP BY 1": "number ts",
+    "SELECT land, sum(x), count(DISTINCT k) FROM e LEFT JOIN u USING (k) GROUP BY 1": "number",
+    "SELECT k, land, min(x) FROM e JOIN u USING (k) GROUP BY ALL": "k",
+    "SELECT page, count(*), max(x) FROM e WHERE ts >= '1970-01-01' GROUP BY page": "page",
+    "SELECT k, page, count(*) FROM e GROUP BY ALL": None,
+    "SELECT k, count(*) FROM e WHERE ts >= '1970-01-01' OR x > 3 GROUP BY k": None,
+}
+
+
+def fill(store):
+    for day in range(4):
+        store.load("e", events(day), key="k", time="ts", buckets=2)
+    store.load("u", USERS, colocate_with="e")
+    return store
+
+
+def test_each_kind_of_summary_is_used(store, monkeypatch):
+    fill(store)
+    summarized, groups = tasks.summarized, set()
+
+    def watched(*arguments):
+        found = summarized(*arguments)
+        fields = [field for field in next(iter(found.values())).schema if " of " not in field.name]
+        groups.add(" ".join("number" if f.type == pa.int64() else f.name for f in fields))
+        return found
+
+    monkeypatch.setattr(tasks, "summarized", watched)
+    for query, expected in SUMMARIES.items():
+        groups.clear()
+        store.sql(query).to_arrow()
+        assert groups == ({expected} if expected else set()), query
+
+
+@pytest.mark.also_on_hdfs
+def test_they_give_duckdbs_rows(cluster):
+    fill(cluster)
+    for query in SUMMARIES:
+        ours, theirs = cluster.sql(query).to_arrow(), oracle(query, e=EVENTS, u=USERS)
+        assert query_generator.difference(ours, theirs) is None, query
+
+
+def test_counts_and_time_bounds_come_from_the_catalog(store):
+    fill(store)
+    counted = store.sql("SELECT count(*) FROM e")
+    assert rows(counted) == rows(oracle("SELECT count(*) FROM e", e=EVENTS))
+    assert counted.stats.bytes_local + counted.stats.bytes_remote == 0
+    query = "SELECT count(*) + 1, min(ts), max(ts) FROM e"
+    (read,) = store.sql(query).explain().steps[0]["reads"]
+    assert read["files"] <= 4 < read["all_files"]
+    assert rows(store.sql(query)) == rows(oracle(query, e=EVENTS))
+    before = store.history("e")[-1]["version"]
+    store.delete("e", "ts < '1970-01-01'")
+    left = oracle("FROM e WHERE ts IS NULL OR ts >= '1970-01-01'", e=EVENTS)
+    assert rows(store.sql(query)) == rows(oracle(query, e=left))
+    assert rows(store.sql(query, as_of=before)) == rows(oracle(query, e=EVENTS))
+
+
+@pytest.mark.embedded
+def test_a_kept_plan_follows_parameters_and_the_clock_and_holds_no_file(store):
+    fill(store)
+    for value in (1, 1.0, True, "1"):
+        assert store.sql("SELECT ? FROM u LIMIT 1", [value]).to_arrow().to_pylist() == [
+            {"$1": value}
+        ]
+        assert type(store.sql("SELECT ? FROM u LIMIT 1", [value]).to_arrow()[0][0].as_py()) is type(
+            value
+        )
+    clock = "SELECT max(now()) FROM u"
+    assert rows(store.sql(clock)) != rows(store.sql(clock))
+    store.drop("u")
+    assert store.vacuum()["kept_bytes"] == 0
+
+
+@pytest.mark.slow
+def test_random_queries_on_tables_with_a_past(tmp_path):
+    with query_generator.aged(tmp_path) as (store, database):
+        tiers = {query_generator.compare(store, database, seed) for seed in range(150)}
+    assert tiers >= {1, 2, 3, 4}
