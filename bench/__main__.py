@@ -15,17 +15,19 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         month.month,
-        month.variants,
+        month.integers,
+        month.late,
+        month.hourly,
+        lasting.year,
+        lasting.tenfold,
         tables.load,
         tables.csv,
         tables.sessionize,
         tables.text,
         tables.join,
         tables.startup,
-        tables.scale,
         sql.sql,
         sql.tpch,
-        lasting.daily,
         lasting.skew,
         spatial.spatial,
         spatial.regions,
@@ -61,4 +63,5 @@ def main() -> None:
             record()
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -1,51 +1,70 @@
-"""Tables that last: a year of daily loads, and a key that holds half of the rows."""
+"""Tables that last: a year of daily loads, ten times the data, and a key that holds half of the rows."""
 
 import shutil
+from dataclasses import replace
+from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 import cohabit
-from bench import contenders
-from bench.measure import compare, warm, whole
+from bench import contenders, month
+from bench.clicks import Clicks
+from bench.measure import Measured, warm, whole
 from bench.tables import COMMAND
 from bench.workload import Workload
 
-_DAYS = 365
-_DAY = 86_400 * 10**6
 _LIMIT_BYTES = 600_000_000
 
 
-def daily(workload: Workload) -> None:
-    """The workload's events, spread over a year."""
-    events = pq.read_table(workload.generate().batches)
-    size = -(-events.num_rows // _DAYS)
-    times = events["ts"].cast(pa.int64()).to_numpy() + np.arange(events.num_rows) // size * _DAY
-    events = events.set_column(1, "ts", pa.array(times, pa.timestamp("us")))
-    directory = workload.directory / "daily"
-    shutil.rmtree(directory, ignore_errors=True)
-    once, by_day = cohabit.open(directory / "once"), cohabit.open(directory / "by day")
-    options = {"key": "account_id", "time": "ts", "buckets": workload.buckets}
-    once.load("events", events, **options)
-    seconds, rewritten, before = 0.0, 0, {}
-    for day in range(_DAYS):
-        seconds += by_day.load("events", events.slice(day * size, size), **options).seconds
-        after = {file["name"]: file for file in by_day.ls("events")}
-        merged = {before[name]["bucket"] for name in before.keys() - after.keys()}
-        new = (after[name] for name in after.keys() - before.keys())
-        rewritten += sum(file["rows"] for file in new if file["bucket"] in merged)
-        before = after
-    results = {
-        "one load": warm(contenders.cohabit_sessions, once.path, repeats=9),
-        f"{_DAYS} loads": warm(contenders.cohabit_sessions, by_day.path, repeats=9),
-    }
-    compare("sessionize after daily loads", results, "at most 1.5 times")
+def year(workload: Workload) -> None:
+    """As many events as the month has, spread over 365 daily loads."""
+    usual = Clicks(workload.root, workload.scale)
+    stores = {"30 loads": _loaded(usual), "365 loads": _loaded(replace(usual, days=365))}
+    print("\nsessions after daily loads")
+    times = []
+    for name, (home, load) in stores.items():
+        times.append(warm(month.cohabit_query, home, [], repeats=9).seconds)
+        files = cohabit.open(home).ls("events")
+        print(
+            f"  {name:9} {times[-1]:6.3f} s {times[-1] / times[0]:5.2f} x; the loads took"
+            f" {load.seconds:.0f} s and left {len(files):,} files"
+        )
+    print("  target: at most 1.3 times")
+
+
+def tenfold(workload: Workload) -> None:
+    """The month, against one with ten times the users and events. Results are streamed."""
+    sizes = [Clicks(workload.root, workload.scale * times) for times in (1, 10)]
+    homes, loads = zip(*map(_loaded, sizes), strict=True)
+    print("\nten times the data")
+    _print_growth("load", *loads)
+    for jobs in zip(*map(month.jobs, sizes), strict=True):
+        small, large = (
+            warm(streamed, home, job.sql) for home, job in zip(homes, jobs, strict=True)
+        )
+        _print_growth(jobs[0].title, small, large)
+    print("  target: at most 12 times as long, and under 1,000 MB")
+
+
+def streamed(home: str, sql: str | list[str]) -> None:
+    if not sum(batch.num_rows for batch in month.cohabit_result(home, sql).batches()):
+        raise SystemExit(f"no rows: {sql}")
+
+
+def _loaded(clicks: Clicks) -> tuple[Path, Measured]:
+    home = clicks.generate().directory / "cohabit"
+    shutil.rmtree(home, ignore_errors=True)
+    return home, warm(month.cohabit_load, home, clicks.batches, clicks.users, repeats=0)
+
+
+def _print_growth(title: str, small: Measured, large: Measured) -> None:
     print(
-        f"  the loads took {seconds:.0f} s, rewrote a row {rewritten / events.num_rows:.1f} times"
-        f" and left {len(before) / workload.buckets:.0f} files a bucket"
+        f"  {title:46} {small.seconds:7.3f} s -> {large.seconds:7.3f} s"
+        f" {large.seconds / small.seconds:5.1f} x"
+        f" {small.peak_bytes / 1e6:6,.0f} MB -> {large.peak_bytes / 1e6:6,.0f} MB",
+        flush=True,
     )
-    shutil.rmtree(directory)
 
 
 def skew(workload: Workload) -> None:

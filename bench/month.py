@@ -5,8 +5,10 @@ its tables and formulations for each job, and only the first table counts for it
 """
 
 import shutil
-from dataclasses import replace
+import time
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +18,7 @@ from bench.clicks import FIRST_DAY, Clicks
 from bench.measure import Measured, compare, warm
 from bench.workload import Workload
 
+_UNSEEN = "another comment each time"
 _GAP = 1800 * 10**6
 _IN_ORDER = " SETTINGS optimize_aggregation_in_order = 1"
 _CLICKHOUSE_SESSIONS = f"""
@@ -63,11 +66,16 @@ def month(workload: Workload) -> None:
     _run(Clicks(workload.root, workload.scale), "")
 
 
-def variants(workload: Workload) -> None:
-    usual = Clicks(workload.root, workload.scale)
-    _run(replace(usual, has_integer_keys=True), ", integer keys")
-    _run(replace(usual, late_share=0.05), ", 5% late")
-    _run(replace(usual, hours_a_batch=1), ", hourly")
+def integers(workload: Workload) -> None:
+    _run(Clicks(workload.root, workload.scale, has_integer_keys=True), ", integer keys")
+
+
+def late(workload: Workload) -> None:
+    _run(Clicks(workload.root, workload.scale, late_share=0.05), ", 5% late")
+
+
+def hourly(workload: Workload) -> None:
+    _run(Clicks(workload.root, workload.scale, hours_a_batch=1), ", hourly")
 
 
 def jobs(clicks: Clicks) -> list[Job]:
@@ -117,6 +125,11 @@ def jobs(clicks: Clicks) -> list[Job]:
             "within 2 times of the faster",
             f"SELECT * FROM events WHERE user_id = {someone!r}",
         ),
+        Job(
+            "one user's events, in a query not seen before",
+            "within 2 times of the faster",
+            f"SELECT * FROM events WHERE user_id = {someone!r} /* {_UNSEEN} */",
+        ),
         Job("count(*)", "within 5 times of the faster", "SELECT count(*) AS events FROM events"),
     ]
 
@@ -130,6 +143,7 @@ def _run(clicks: Clicks, label: str) -> None:
         homes[name].mkdir()
         loads[name] = warm(load, homes[name], clicks.batches, clicks.users, repeats=0)
     compare(f"load{label}", loads, "no slower than ClickHouse")
+    _compare_sizes(homes["Cohabit"], homes["ClickHouse"])
     warm(clickhouse_by_day, homes["ClickHouse"], repeats=0)
     warm(duckdb_by_day, homes["DuckDB"], clicks.batches, repeats=0)
     for job in jobs(clicks):
@@ -144,6 +158,21 @@ def _run(clicks: Clicks, label: str) -> None:
         compare(job.title + label, results, job.goal)
 
 
+def _compare_sizes(ours: Path, theirs: Path) -> None:
+    import cohabit
+
+    size = sum(file["bytes"] for file in cohabit.open(ours).ls())
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        peer = pool.submit(clickhouse_size, str(theirs)).result()
+    print(f"  the tables take {size / 1e6:,.0f} MB, and {peer / 1e6:,.0f} MB in ClickHouse")
+    print("  target: at most 1.25 times as much")
+
+
+def clickhouse_size(home: str) -> int:
+    sizes = "SELECT sum(bytes_on_disk) FROM system.parts WHERE active AND database = 'default'"
+    return clickhouse_query(home, sizes)[0][0].as_py()
+
+
 def _fastest(query: Any, home: Path, formulations: list[str]) -> Measured:
     both = [
         sql.replace("FROM events", f"FROM {table}")
@@ -152,6 +181,10 @@ def _fastest(query: Any, home: Path, formulations: list[str]) -> Measured:
     ]
     best = min(both, key=lambda sql: warm(query, home, sql, repeats=1).seconds)
     return warm(query, home, best, repeats=5)
+
+
+def _anew(sql: str) -> str:
+    return sql.replace(_UNSEEN, str(time.time_ns()))
 
 
 def cohabit_load(home: str, batches: list[str], users: str) -> Any:
@@ -165,11 +198,14 @@ def cohabit_load(home: str, batches: list[str], users: str) -> Any:
 
 
 def cohabit_query(home: str, sql: str | list[str]) -> Any:
+    return cohabit_result(home, sql).to_arrow()
+
+
+def cohabit_result(home: str, sql: str | list[str]) -> Any:
     import cohabit
 
     store = cohabit.open(home)
-    result = store.sql(sql) if isinstance(sql, str) else store.sessionize("events", agg=sql)
-    return result.to_arrow()
+    return store.sql(_anew(sql)) if isinstance(sql, str) else store.sessionize("events", agg=sql)
 
 
 def clickhouse_load(home: str, batches: list[str], users: str) -> Any:
@@ -195,7 +231,7 @@ def clickhouse_by_day(home: str) -> None:
 
 
 def clickhouse_query(home: str, sql: str) -> Any:
-    return _clickhouse(home).query(sql, "ArrowTable")
+    return _clickhouse(home).query(_anew(sql), "ArrowTable")
 
 
 @cache
@@ -219,7 +255,7 @@ def duckdb_by_day(home: str, batches: list[str]) -> None:
 
 
 def duckdb_query(home: str, sql: str) -> Any:
-    return _duckdb(home).sql(sql).to_arrow_table()
+    return _duckdb(home).sql(_anew(sql)).to_arrow_table()
 
 
 @cache

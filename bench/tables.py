@@ -1,15 +1,22 @@
 """Load, sessionize and join, against DuckDB and Polars on the raw files."""
 
+import compileall
 import shutil
 import sys
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
+
+import pyarrow as pa
 
 import cohabit
 from bench import contenders
-from bench.measure import Measured, as_script, compare, warm, whole
+from bench.measure import as_script, compare, warm, whole
 from bench.workload import Workload
 
+_IMPORTS = (
+    "import duckdb, llvmlite.binding, pyarrow.compute, typer; from pydantic import TypeAdapter"
+)
 COMMAND = Path(sys.executable).with_name("cohabit")
 
 
@@ -63,26 +70,23 @@ def join(workload: Workload) -> None:
     output.unlink()
 
 
-def scale(workload: Workload) -> None:
-    small, large = (
-        _all_jobs(each) for each in (workload, replace(workload, scale=workload.scale * 10))
-    )
-    print("\nten times the rows and buckets")
-    for name, after in large.items():
-        before = small[name]
-        print(
-            f"  {name:10} {before.seconds:7.2f} s -> {after.seconds:7.2f} s"
-            f" {after.seconds / before.seconds:5.1f} x {before.peak_bytes / 1e6:6,.0f} MB ->"
-            f" {after.peak_bytes / 1e6:6,.0f} MB ({after.rows[0]:,} rows)"
-        )
-    if large["join"].rows[0] != large["load"].rows[0]:
-        raise SystemExit("the join lost or made rows")
-    print("  target: at most 12 times the time, and under 2,000 MB")
-
-
 def startup(workload: Workload) -> None:
-    print(f"\ncohabit --help  {whole([COMMAND, '--help'], None, repeats=9).seconds:.3f} s")
-    print("  target: under 0.3 s")
+    """Whole commands on a table of one row, with the source compiled as an install leaves it."""
+    compileall.compile_dir(Path(cohabit.__file__).parent, quiet=1)
+    store = cohabit.open(workload.root / "one row")
+    store.load(
+        "t", pa.table({"k": ["a"], "ts": [datetime(2026, 1, 1)]}), key="k", time="ts", replace=True
+    )
+    commands = {
+        "--help": [COMMAND, "--help"],
+        "sessionize": [COMMAND, "--store", store.path, "sessionize", "t"],
+        "sql": [COMMAND, "--store", store.path, "sql", "SELECT k, count(*) FROM t GROUP BY k"],
+        "just importing the libraries": [sys.executable, "-c", _IMPORTS],
+    }
+    print("\nwhole commands on one row")
+    for name, command in commands.items():
+        print(f"  {name:28} {whole(command, None, repeats=9).seconds:.2f} s")
+    print("  target: 0.4 s")
 
 
 def _loads(title: str, workload: Workload, files: list[str], target: str) -> None:
@@ -109,19 +113,3 @@ def fill_store(workload: Workload) -> None:
     workload.generate()
     contenders.cohabit_load(workload.batches, str(workload.store), workload.buckets)
     cohabit.open(workload.store).load("accounts", workload.accounts, colocate_with="events")
-
-
-def _all_jobs(workload: Workload) -> dict[str, Measured]:
-    workload.generate()
-    output = workload.directory / "output.parquet"
-    loaded = warm(
-        contenders.cohabit_load, workload.batches, workload.store, workload.buckets, repeats=1
-    )
-    cohabit.open(workload.store).load("accounts", workload.accounts, colocate_with="events")
-    results = {
-        "load": loaded,
-        "sessionize": warm(contenders.cohabit_sessions, workload.store, output),
-        "join": warm(contenders.cohabit_join, workload.store, output, repeats=1),
-    }
-    output.unlink()
-    return results

@@ -42,7 +42,7 @@ class _Kept(threading.local):
     """The connections that one thread keeps open, by their catalog."""
 
     def __init__(self) -> None:
-        self.connections: dict[Path, sqlite3.Connection] = {}
+        self.connections: dict[Path, tuple[sqlite3.Connection, object]] = {}
 
 
 _kept = _Kept()
@@ -61,8 +61,8 @@ class Catalog:
     def read(self) -> Iterator[Transaction]:
         """A snapshot, which no writer blocks or changes."""
         with self._explaining(), ExitStack() as stack:
-            db = _kept.connections.get(self.path)
-            if db is None or db.in_transaction:
+            db, opened_as = _kept.connections.get(self.path, (None, None))
+            if db is None or opened_as != self._identity() or db.in_transaction:
                 db = stack.enter_context(closing(self._connect_to_read()[0]))
             db.execute("BEGIN")
             stack.callback(db.rollback)
@@ -91,12 +91,13 @@ class Catalog:
         if self.path in _kept.connections or not self.exists():
             yield
             return
+        identity = self._identity()
         with self._explaining():
             db, is_copy = self._connect_to_read()
         with closing(db):
             try:
                 if not is_copy:
-                    _kept.connections[self.path] = db
+                    _kept.connections[self.path] = db, identity
                 yield
             finally:
                 _kept.connections.pop(self.path, None)
@@ -152,6 +153,12 @@ class Catalog:
         if self._free_bytes() < _RESERVE_BYTES:
             with suppress(OSError):
                 self.path.with_name(RESERVE_NAME).unlink()
+
+    def _identity(self) -> tuple[int, int] | None:
+        """It changes with a recovery or a fork, after which a connection must not be used."""
+        with suppress(OSError):
+            return self.path.stat().st_ino, os.getpid()
+        return None
 
     def _free_bytes(self) -> int:
         return shutil.disk_usage(self.path.parent).free

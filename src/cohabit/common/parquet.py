@@ -143,6 +143,8 @@ def repetitive_columns(file: "ParquetFile") -> list[str]:
 def _leaf_paths(schema: pa.Schema) -> list[str]:
     import pyarrow.parquet as pq
 
+    if not any(map(types.is_nested, schema.types)):
+        return list(schema.names)
     sink = pa.BufferOutputStream()
     pq.write_metadata(schema, sink)
     leaves = pq.read_metadata(pa.BufferReader(sink.getvalue())).schema

@@ -59,7 +59,7 @@ class Accumulator:
         self._counts = np.zeros(groups, np.int64)
         """Of the values that are not null."""
 
-    def add(self, array: pa.Array | None, bounds: Int64s, groups: Int64s) -> None:
+    def add(self, array: pa.Array | None, bounds: Int64s, groups: Int32s | Int64s) -> None:
         """The rows from each of `bounds` to the next are in one of `groups`."""
         how = {"count": _COUNT, "min": _MIN, "max": _MAX}.get(self._kind, _SUM)
         values, validity, first_bit = np.empty(0, np.int64), np.empty(0, np.uint8), -1
@@ -71,7 +71,8 @@ class Accumulator:
         # fmt: off
         if _fold(
             how, is_double, values, values.view(np.float64), validity, first_bit,
-            bounds, groups, len(groups), self._found, self._found.view(np.float64), self._counts,
+            bounds, groups.astype(np.int64, copy=False), len(groups),
+            self._found, self._found.view(np.float64), self._counts,
         ):
             raise TooLargeSumError
         # fmt: on
@@ -79,7 +80,7 @@ class Accumulator:
     def add_rows(self, array: pa.Array, groups: Int32s) -> None:
         """With a group for each row."""
         for start in range(0, len(array), len(_EACH_ROW) - 1):
-            own = groups[start : start + len(_EACH_ROW) - 1].astype(np.int64)
+            own = groups[start : start + len(_EACH_ROW) - 1]
             self.add(array.slice(start, len(own)), _EACH_ROW[: len(own) + 1], own)
 
     def result(self) -> pa.Array:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from cohabit.catalog.database import Catalog
 from cohabit.common.feedback import Progress, no_progress
 from cohabit.common.user_input import user_path
 from cohabit.files.commit.continuity import announce
@@ -21,8 +22,9 @@ class Base:
 
     def _cluster(self) -> Cluster:
         """The store, once its catalog has been compared with its nodes."""
-        cluster = open_cluster(self.path)
-        announce(cluster)
+        with Catalog(self.path).kept_open():
+            cluster = open_cluster(self.path)
+            announce(cluster)
         return cluster
 
     def _directory(self) -> Path:

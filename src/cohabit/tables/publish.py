@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from cohabit.catalog import tables as catalog
 from cohabit.catalog import versions
-from cohabit.catalog.database import Transaction
+from cohabit.catalog.database import Catalog, Transaction
 from cohabit.catalog.records import Content, Group, Run, TableRecord
 from cohabit.catalog.versions import Action, Change
 from cohabit.common import names
@@ -113,9 +113,9 @@ class Publisher:
         contents: Sequence[Content] = (),
         before_commit: Callable[[], None] = lambda: None,
     ) -> LoadReport:
-        return self._publish(
-            rows, rows.bucketing(self.target, self.request), evolution, contents, before_commit
-        )
+        bucketing = rows.bucketing(self.target, self.request)
+        with Catalog(self._directory).kept_open():
+            return self._publish(rows, bucketing, evolution, contents, before_commit)
 
     def _publish(
         self,

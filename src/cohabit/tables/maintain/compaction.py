@@ -6,6 +6,7 @@ from pathlib import Path
 
 from cohabit.catalog import tables as catalog
 from cohabit.catalog import versions
+from cohabit.catalog.database import Catalog
 from cohabit.catalog.records import Run
 from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
@@ -41,13 +42,14 @@ def compact(directory: Path, tables: Sequence[str], progress: Progress) -> Rewri
 def compact_after_load(directory: Path, table: str, progress: Progress) -> None:
     """The load is committed, so nothing here may fail it. The next load tries again."""
     try:
-        cluster = open_cluster(directory)
-        replicas = cluster.config.rules.replicas
-        with rewriting_lock(directory, [table], wait=False):
-            if len(cluster.probe().keys() - cluster.config.draining) < replicas:
-                return
-            _merge(cluster, table, in_tiers, FEWEST, progress)
-        _discard_merged(cluster, table)
+        with Catalog(directory).kept_open():
+            cluster = open_cluster(directory)
+            replicas = cluster.config.rules.replicas
+            with rewriting_lock(directory, [table], wait=False):
+                if len(cluster.probe().keys() - cluster.config.draining) < replicas:
+                    return
+                _merge(cluster, table, in_tiers, FEWEST, progress)
+            _discard_merged(cluster, table)
     except (BusyError, ConflictError):
         pass
     except CohabitError as error:

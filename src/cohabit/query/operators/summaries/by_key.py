@@ -32,7 +32,7 @@ class _Part(NamedTuple):
 
     rows: pa.RecordBatch
     bounds: Int64s
-    groups: Int64s
+    groups: Int32s | Int64s
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cohabit.common import arrays
-from cohabit.common.compiled import Bytes, Int64s, kernel
+from cohabit.common.compiled import Bytes, Int32s, Int64s, kernel
 from cohabit.query.operators.segments import Segments
 
 _NO_TIME = -(2**63)
@@ -33,30 +33,31 @@ def periods_of(times: pa.Array, key_bounds: Int64s, period: int) -> Periods:
     bounds, starts = arrays.scratch(2 * len(times) + 2).reshape(2, -1)
     firsts = arrays.scratch(len(key_bounds))
     count = _cut(values, key_bounds, len(key_bounds) - 1, period, bounds, firsts, starts)
-    present = starts[:count] != _NO_TIME if times.null_count else None
-    return Periods(
-        bounds[: count + 1].copy(), firsts, arrays.arrow(starts[:count].copy(), times.type, present)
-    )
+    kept = arrays.scratch(2 * count + 2).reshape(2, -1)
+    kept[0], kept[1] = bounds[: count + 1], starts[: count + 1]
+    present = kept[1, :count] != _NO_TIME if times.null_count else None
+    return Periods(kept[0], firsts, arrays.arrow(kept[1, :count], times.type, present))
 
 
 def count_keys(
     parts: Sequence[Periods], found: Segments
-) -> tuple[pa.Array, list[Int64s], pa.Array]:
+) -> tuple[pa.Array, list[Int32s], pa.Array]:
     """The periods, each piece's place among them, and the keys in each that are not null."""
-    encoded = pc.dictionary_encode(
-        pa.concat_arrays([p.starts for p in parts]), null_encoding="encode"
-    )
+    starts = pa.concat_arrays([part.starts for part in parts])
+    encoded = pc.dictionary_encode(starts, null_encoding="encode")
     codes, before = (
-        arrays.integers(encoded.indices).astype(np.int64),
+        arrays.integers(encoded.indices),
         np.cumsum([0, *(len(p.starts) for p in parts)]),
     )
-    firsts = np.concatenate(
-        [*(p.firsts[:-1] + n for p, n in zip(parts, before, strict=False)), before[-1:]]
-    )
+    firsts = [part.firsts[:-1] + pieces for part, pieces in zip(parts, before, strict=False)]
     seen, counts = np.zeros((2, len(encoded.dictionary)), np.int64)
     skipped = found.key_bounds[1] if found.heads[0].null_count else 0
-    is_new_key = found.is_new_key.view(np.uint8)
-    _count_keys(codes, firsts, found.order, is_new_key, skipped, len(found.order), seen, counts)
+    # fmt: off
+    _count_keys(
+        codes, np.concatenate([*firsts, before[-1:]]), found.order, found.is_new_key.view(np.uint8),
+        skipped, len(found.order), seen, counts,
+    )
+    # fmt: on
     return encoded.dictionary, np.split(codes, before[1:-1]), arrays.arrow(counts)
 
 
@@ -88,7 +89,7 @@ def _cut(
 
 @kernel
 def _count_keys(
-    codes: Int64s,
+    codes: Int32s,
     firsts: Int64s,
     order: Int64s,
     is_new_key: Bytes,

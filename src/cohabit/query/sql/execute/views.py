@@ -15,7 +15,6 @@ from cohabit.common.geometry import shape_columns
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.duck.databases import Connection, literal, quoted, run
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
-from cohabit.query.sql.execute.run_files import offered
 from cohabit.tables.layout.key_directory import Key
 from cohabit.tables.read.directories import directory_of
 from cohabit.tables.read.scan import KeyRange, RunReader, Scan, read_pieces
@@ -56,6 +55,9 @@ def create_view(
             view.name, ArrowStream(view.schema, partial(_tables, view, context), faults)
         )
         return
+    # It imports fsspec, which many short queries can do without.
+    from cohabit.query.sql.execute.run_files import offered
+
     keys, where = view.scans[0].key_range, ""
     if keys != KeyRange():
         runs, where = _in_range(view.scans[0], context)
