@@ -1,4 +1,4 @@
-"""Tables that last: a year of daily loads, ten times the data, and a key that holds half of the rows."""
+"""Tables that last: a year of daily loads, ten times the data, and a very hot key."""
 
 import shutil
 from dataclasses import replace

@@ -18,6 +18,11 @@ Output = TypeVar("Output")
 
 _WAITING_BYTES_PER_JOB = 48 * MIB
 
+_idle_pools: dict[int, ThreadPoolExecutor] = {}
+"""By their size. Arrow's allocator gives up a thread's memory when it ends, and a short query
+would spend a tenth of its time faulting that in again."""
+os.register_at_fork(after_in_child=_idle_pools.clear)
+
 
 def thread_count() -> int:
     if setting := os.environ.get("COHABIT_THREADS"):
@@ -40,10 +45,11 @@ def stream_in_order(
     `most_waiting`, that many bytes may wait for each job, and no job starts ahead of its turn.
     """
     threads = threads or thread_count()
-    waiting_bytes = max(MIB, _WAITING_BYTES_PER_JOB * min(threads, thread_count()) // threads)
+    cores = thread_count()
+    waiting_bytes = max(MIB, _WAITING_BYTES_PER_JOB * min(threads, cores) // threads)
     waiting_bytes = min(waiting_bytes, most_waiting or waiting_bytes)
     most_started = threads if most_waiting else 2 * threads
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="cohabit")
+    pool = _idle_pools.pop(threads, None) or ThreadPoolExecutor(threads, "cohabit")
     upcoming = iter(jobs)
     started: deque[_Job[Output]] = deque()
     try:
@@ -62,7 +68,9 @@ def stream_in_order(
         # Waiting matters: a caller that cleans up must not race with a job that still writes.
         # Only the garbage collector can end a stream on one of the pool's own threads.
         on_worker = any(job.thread is threading.current_thread() for job in started)
-        pool.shutdown(wait=not on_worker, cancel_futures=True)
+        is_reusable = not started and threads <= cores
+        if not (is_reusable and _idle_pools.setdefault(threads, pool) is pool):
+            pool.shutdown(wait=not on_worker, cancel_futures=True)
         for job in () if on_worker else started:
             job.close()
 

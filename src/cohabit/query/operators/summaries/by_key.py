@@ -123,7 +123,7 @@ class KeySummary(Summary):
 
     def _by_key_and_period(self, part: _Part, keys: list[pa.Array]) -> list[pa.Array]:
         bounds, firsts, starts = periods_of(part.rows[self.time], part.bounds, self.period)
-        numbers = np.repeat(part.groups, np.diff(firsts))
+        numbers = np.repeat(part.groups.astype(np.int64, copy=False), np.diff(firsts))
         pieces = [_Part(part.rows, bounds, np.arange(len(starts)))]
         totals = [self._total(measure, pieces, len(starts)) for measure in self.measures]
         return [*(decoded_at(column, numbers) for column in keys), starts, *totals]
