@@ -4,8 +4,9 @@ import io
 
 import pyarrow as pa
 import pytest
+from fixtures.key_directories import KEYS, rows_of
 from frozen_stores import assert_whole, unpacked
-from helpers import bag, lose_catalog, rows
+from helpers import bag, lose_catalog, oracle, rows
 
 
 @pytest.fixture(params=[1, 2])
@@ -46,3 +47,16 @@ def test_the_history_of_format_2_can_be_read_and_restored(tmp_path, is_recovered
     store.get("notes/b.txt", sink := io.BytesIO())
     assert sink.getvalue() == b"draft" and rows(store.sql("from gone")) == bag((5,))
     assert_whole(store)
+
+
+@pytest.mark.parametrize("table", KEYS)
+def test_the_key_directories_of_format_2_are_read(tmp_path, table):
+    store, given = unpacked("2-keys", tmp_path), rows_of(table)
+    assert rows(store.map_buckets(lambda bucket: bucket, table)) == rows(given)
+    totals = f"SELECT k, count(page), sum(amount), max(ts) FROM {table} GROUP BY k"
+    assert rows(store.sql(totals)) == rows(oracle(totals, **{table: given}))
+    key = given["k"][33]
+    found = store.sql(f"FROM {table} WHERE k = ?", [key.as_py()])
+    assert rows(found) == rows(given.filter(pa.compute.equal(given["k"], key)))
+    # It would write a run again if that had no directory, or not the table's codec.
+    assert store.compact(table).files == 0
