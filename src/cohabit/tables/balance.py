@@ -9,7 +9,8 @@ from cohabit.catalog.records import Group, Run
 from cohabit.common.units import MIB
 from cohabit.tables.layout.bucket_count import choose_buckets
 
-DUE_BYTES = 256 * MIB
+DUE_BYTES = 64 * 1024 * MIB
+"""Tasks divide a bucket of any size, but placement moves only whole ones."""
 _HOT_FACTOR = 3
 _FEWEST_HOT_ROWS = 500
 
