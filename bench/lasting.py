@@ -4,6 +4,7 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -22,13 +23,16 @@ def year(workload: Workload) -> None:
     usual = Clicks(workload.root, workload.scale)
     stores = {"30 loads": _loaded(usual), "365 loads": _loaded(replace(usual, days=365))}
     print("\nsessions after daily loads")
-    times = []
-    for name, (home, load) in stores.items():
-        times.append(warm(month.cohabit_query, home, [], repeats=9).seconds)
-        files = cohabit.open(home).ls("events")
+    # In turns, as the machine's speed drifts.
+    rounds = [
+        [warm(month.cohabit_query, home, [], repeats=5).seconds for home, _ in stores.values()]
+        for _ in range(7)
+    ]
+    times = np.median(rounds, axis=0)
+    for seconds, (name, (home, load)) in zip(times, stores.items(), strict=True):
         print(
-            f"  {name:9} {times[-1]:6.3f} s {times[-1] / times[0]:5.2f} x; the loads took"
-            f" {load.seconds:.0f} s and left {len(files):,} files"
+            f"  {name:9} {seconds:6.3f} s {seconds / times[0]:5.2f} x; the loads took"
+            f" {load.seconds:.0f} s and left {len(cohabit.open(home).ls('events')):,} files"
         )
     print("  target: at most 1.3 times")
 

@@ -12,6 +12,7 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 from bench.clicks import FIRST_DAY, Clicks
@@ -19,6 +20,7 @@ from bench.measure import Measured, compare, warm
 from bench.workload import Workload
 
 _UNSEEN = "another comment each time"
+_answers: list[Any] = []
 _GAP = 1800 * 10**6
 _IN_ORDER = " SETTINGS optimize_aggregation_in_order = 1"
 _CLICKHOUSE_SESSIONS = f"""
@@ -79,7 +81,9 @@ def hourly(workload: Workload) -> None:
 
 
 def jobs(clicks: Clicks) -> list[Job]:
-    someone = pq.read_table(clicks.batches[-1], columns=["user_id"])[0][0].as_py()
+    someone = pq.read_table(clicks.batches[len(clicks.batches) // 2], columns=["user_id"])[0][
+        0
+    ].as_py()
     return [
         Job("sessions", "5 times ClickHouse", [], (_CLICKHOUSE_SESSIONS,)),
         Job(
@@ -231,7 +235,10 @@ def clickhouse_by_day(home: str) -> None:
 
 
 def clickhouse_query(home: str, sql: str) -> Any:
-    return _clickhouse(home).query(_anew(sql), "ArrowTable")
+    # The table points into the answer's memory, which chdb frees with the answer.
+    _answers.clear()
+    _answers.append(_clickhouse(home).query(_anew(sql), "Arrow"))
+    return pa.ipc.open_file(_answers[0].get_memview().view()).read_all()
 
 
 @cache
