@@ -127,9 +127,9 @@ def test_bad_targets(result, tmp_path, name):
 def test_a_stream_runs_only_a_little_ahead_and_stops_when_closed(store, monkeypatch):
     monkeypatch.setenv("COHABIT_THREADS", "2")
     store.load("t", pa.table({"k": range(5000)}), key="k", buckets=64)
-    calls = []
+    calls, idle = [], set(threading.enumerate())
     stream = iter(store.map_buckets(calls.append, "t"))
     next(stream)
     del stream
     assert 1 <= len(calls) <= 5
-    assert not [thread for thread in threading.enumerate() if thread.name.startswith("cohabit")]
+    assert not [t for t in set(threading.enumerate()) - idle if t.name.startswith("cohabit")]

@@ -104,3 +104,28 @@ def test_a_bucket_beyond_one_run_is_merged_and_divided_on_the_nodes(cluster):
     result = cluster.sessionize("t", agg="first(v)")
     assert result.stats.rows == 150_000 and result.stats.tasks > 1 and result.stats.local_share == 1
     assert cluster.check()["problems"] == []
+
+
+@pytest.mark.parametrize("key", ["k", "j"])
+def test_new_columns_and_batches_of_nulls_are_merged(store, tiny_buffers, monkeypatch, key):
+    monkeypatch.setattr("cohabit.tables.maintain.merge_policy.MOST_AT_ONCE", 3)
+    monkeypatch.setattr("cohabit.tables.maintain.compaction.MOST_AT_ONCE", 3)
+    monkeypatch.setattr("cohabit.tables.read.scan._SMALL_STEP", 1)
+    batches = [day(number, key)[0].select(["k", "j", "n"]) for number in range(7)]
+    batches[2] = batches[2].take(pa.nulls(40, pa.int64()))
+    batches[5] = day(5, key)[0].append_column("nothing", pa.nulls(40))
+    for batch in batches:
+        store.load("t", batch, key=key, time="", buckets=1, compact=False)
+    whole = pa.concat_tables(batches, promote_options="default")
+    queries = [
+        "SELECT odd FROM t",
+        f"SELECT {key}, count(odd), count(t.nothing), max(ts) FROM t GROUP BY 1",
+    ]
+    for _ in range(2):
+        for query in queries:
+            assert rows(store.sql(query)) == rows(oracle(query, t=whole)), query
+        assert rows(store.join("t", "t", "semi", columns="n,odd")) == rows(
+            oracle(f"SELECT n, odd FROM t WHERE {key} IS NOT NULL", t=whole)
+        )
+        rewritten = store.compact().rows
+    assert rewritten == 0

@@ -63,6 +63,8 @@ class Accumulator:
         """The rows from each of `bounds` to the next are in one of `groups`."""
         how = {"count": _COUNT, "min": _MIN, "max": _MAX}.get(self._kind, _SUM)
         values, validity, first_bit = np.empty(0, np.int64), np.empty(0, np.uint8), -1
+        if array is not None and array.null_count == len(array):
+            return
         if array is not None and array.null_count:
             validity, first_bit = _validity(array)
         if array is not None and how != _COUNT:

@@ -15,7 +15,14 @@ from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import Cluster, open_cluster
 from cohabit.files.runtime.locks import BusyError, rewriting_lock
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying, run_tasks
-from cohabit.tables.maintain.merge_policy import FEWEST, Generations, Policy, as_few, in_tiers
+from cohabit.tables.maintain.merge_policy import (
+    FEWEST,
+    MOST_AT_ONCE,
+    Generations,
+    Policy,
+    as_few,
+    in_tiers,
+)
 from cohabit.tables.read.directories import directory_of
 from cohabit.tables.read.snapshot import by_bucket, snapshots
 from cohabit.tables.rewrite import Rewrite, RewriteReport, own_rows, report_of, rewrite
@@ -23,7 +30,7 @@ from cohabit.tables.write.run_writer import RunLayout
 
 
 def compact(directory: Path, tables: Sequence[str], progress: Progress) -> RewriteReport:
-    """All tables, if none is named. Each is a commit of its own."""
+    """All tables, if none is named. Each has commits of its own."""
     cluster = open_cluster(directory)
     with cluster.catalog.read() as db:
         found = [catalog.get_table(db, name).name for name in tables] or catalog.table_names(db)
@@ -31,12 +38,29 @@ def compact(directory: Path, tables: Sequence[str], progress: Progress) -> Rewri
     new: list[Run] = []
     for name in found:
         with rewriting_lock(directory, [name]):
-            merged, written = retrying(partial(_merge, cluster, name, as_few, 1, progress))
-        old += merged
-        new += written
+            for merged, written in _passes(cluster, name, progress):
+                old, new = old + _without(merged, new), _without(new, merged) + written
     if not old:
         journal.settle(cluster)
     return report_of(found, own_rows(new), old, new)
+
+
+def _passes(
+    cluster: Cluster, name: str, progress: Progress
+) -> Iterator[tuple[list[Run], list[Run]]]:
+    """A merge that has read as many generations as it may leaves more to do."""
+    while True:
+        merged, written = retrying(partial(_merge, cluster, name, as_few, 1, progress))
+        yield merged, written
+        if all(
+            len({run.loads for run in runs}) < MOST_AT_ONCE for runs in by_bucket(merged).values()
+        ):
+            return
+
+
+def _without(runs: list[Run], others: list[Run]) -> list[Run]:
+    paths = {run.file.path for run in others}
+    return [run for run in runs if run.file.path not in paths]
 
 
 def compact_after_load(directory: Path, table: str, progress: Progress) -> None:

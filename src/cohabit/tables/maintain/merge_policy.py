@@ -20,6 +20,9 @@ SMALL_BYTES = 8 * MIB
 OLDER_TO_NEWER = 5
 """A merged generation is at most this many times the size of all that came after it."""
 
+MOST_AT_ONCE = 32
+"""A merge holds a few pages of each generation that it reads."""
+
 FEWEST, GROWTH = 4, 3
 FEWEST_SMALL, GROWTH_OF_SMALL = 8, 5
 """A load merges so many generations, if that gives one so many times as large as any of them."""
@@ -52,7 +55,7 @@ class Generations:
             most = run_writer.RUN_BYTES
         elif self.table.time is not None:
             most = max(SMALL_BYTES, OLDER_TO_NEWER * self.size(stop, len(self.runs)))
-        for start in reversed(range(stop)):
+        for start in reversed(range(max(0, stop - MOST_AT_ONCE), stop)):
             if (most := most - self.size(start, start + 1)) < 0:
                 return
             yield start

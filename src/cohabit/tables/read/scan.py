@@ -135,6 +135,10 @@ class RunReader:
             step = max(len(rows), _fewest_rows(row_bytes))
             self._steps = read_steps(self._reader, self.run, schema, rest, step, row_bytes)
             self._pending = next(self._steps)
+        if not self._pending.num_columns:
+            # The run is older than these columns, and a table with none loses count of its rows.
+            self._next_row = rows.stop
+            return pa.table({schema.names[0]: pa.nulls(len(rows))})
         parts = [self._pending]
         while sum(map(len, parts)) < len(rows):
             parts.append(next(self._steps))

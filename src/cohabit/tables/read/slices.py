@@ -22,7 +22,7 @@ _FEWEST_ROWS_BYTES = MIB
 _WORKING_COPIES = 16
 """Merging, gathering and encoding a slice takes up to this many times its size."""
 _REPETITIVE = 5
-_SLICES_OF_DICTIONARIES = 3
+_SLICES_OF_DICTIONARIES = 2
 
 Slice = list[list[pa.Table]]
 """For each scan, a sorted table from some of its runs."""

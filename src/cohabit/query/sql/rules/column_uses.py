@@ -66,16 +66,17 @@ def groups_by_period(select: Node, scope: Scope, seconds: int) -> bool:
             group = select["select_list"][position - 1]
         elif len(named := outputs.aliases(select).get(syntax.bare_name(group) or "", [])) == 1:
             group = named[0] if outputs.is_no_column(group, scope) else group
-        if _is_start_of(group, seconds):
+        if _is_start_of(group, scope, seconds):
             return True
     return outputs.is_grouped_by_all(select) and any(
-        _is_start_of(item, seconds) for item in select["select_list"]
+        _is_start_of(item, scope, seconds) for item in select["select_list"]
     )
 
 
-def _is_start_of(node: Node, seconds: int) -> bool:
+def _is_start_of(node: Node, scope: Scope, seconds: int) -> bool:
+    """The only column that it can round is the time, as the query uses no other."""
     rounded, own = _rounding(node)
-    if rounded is None or rounded["class"] != "COLUMN_REF" or own != seconds:
+    if rounded is None or scope.own(rounded) is None or own != seconds:
         return False
     given = syntax.arguments(node) if node["class"] == "FUNCTION" else None
     return given is None or (
