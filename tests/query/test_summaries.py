@@ -40,6 +40,7 @@ SUMMARIES = {
     "SELECT land, sum(x), count(DISTINCT k) FROM e LEFT JOIN u USING (k) GROUP BY 1": "number",
     "SELECT k, land, min(x) FROM e JOIN u USING (k) GROUP BY ALL": "k",
     "SELECT page, count(*), max(x) FROM e WHERE ts >= '1970-01-01' GROUP BY page": "page",
+    "SELECT k, count(*) FROM e GROUP BY k, unnest([1, 2])": None,
     "SELECT k, page, count(*) FROM e GROUP BY ALL": None,
     "SELECT k, count(*) FROM e WHERE ts >= '1970-01-01' OR x > 3 GROUP BY k": None,
 }

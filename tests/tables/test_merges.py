@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from helpers import at, oracle, rows, table_of
+from helpers import at, lose_catalog, oracle, rows, table_of
 
 from cohabit.catalog.records import Run
 from cohabit.common.units import MIB
@@ -129,3 +129,18 @@ def test_new_columns_and_batches_of_nulls_are_merged(store, tiny_buffers, monkey
         )
         rewritten = store.compact().rows
     assert rewritten == 0
+
+
+def test_ties_across_the_runs_of_a_merge_keep_their_order_through_a_delete(store, tiny_buffers):
+    for first in range(0, 480, 120):
+        numbers = range(first, first + 120)
+        batch = pa.table({"k": [1] * 120, "ts": [at("10:00")] * 120, "n": numbers})
+        store.load("t", batch, key="k", time="ts", buckets=1, compact=False)
+    report = store.compact()
+    assert report.files > report.replaced_files
+    deleted = [50, 200, 290]
+    for number in deleted:
+        store.delete("t", f"n = {number}")
+    lose_catalog(store)
+    store.recover()
+    assert table_of(store, "t")["n"].to_pylist() == [n for n in range(480) if n not in deleted]

@@ -63,7 +63,7 @@ class Run:
     first_second: int | None
     last_second: int | None
     schema_digest: int
-    position: int | None = None
+    position: float | None = None
     """Its place among its bucket's runs. With none, it goes last."""
     is_copy: bool = False
     """Its shapes belong to other cells, and reach into this one. Only `sjoin` reads them."""
@@ -81,7 +81,7 @@ class Hole(NamedTuple):
     """The name of the table's group, while the hole can be filled."""
     bucket: int
     rows: int
-    position: int
+    position: float
     first_load: int
     last_load: int
 

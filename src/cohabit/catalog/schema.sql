@@ -74,7 +74,7 @@ CREATE TABLE runs (
     first_second INTEGER,  -- of the time column, since 1970, rounded down
     last_second INTEGER,
     schema_digest INTEGER NOT NULL,  -- equal for runs with the same columns and types
-    position INTEGER NOT NULL,  -- orders a bucket's runs as they were loaded, also after a rewrite
+    position INTEGER NOT NULL,  -- orders a bucket's runs as they were loaded; merges give fractions
     is_copy INTEGER NOT NULL,  -- it has shapes that belong to other cells, and reach into this one
     bounds TEXT,  -- JSON: the box around its shapes
     to_sort_by TEXT  -- JSON: for an adopted file, which may be in any order

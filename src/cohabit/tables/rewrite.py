@@ -3,6 +3,7 @@
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from math import floor
 
 import pyarrow as pa
 
@@ -135,10 +136,20 @@ def _write(
         run = write_run(
             tables, layout, first.bucket, f"{label}-{number}", destination, task.storage
         )
-        # Each has a place of its own if it can, which it keeps when it is rewritten.
-        position = job.sources[min(number, len(job.sources) - 1)].position
-        written.append(replace(run, position=position, is_copy=first.is_copy))
-    return catalog.with_loads_of(job.sources, written)
+        written.append(replace(run, is_copy=first.is_copy))
+    places = [run.position or 0 for run in job.sources]
+    return catalog.with_loads_of(job.sources, in_place_of(places, written))
+
+
+def in_place_of(places: Sequence[float], runs: Sequence[Run]) -> list[Run]:
+    """Each gets a position of its own, so that it keeps its place when it is rewritten alone.
+
+    Loads have whole positions, so the next generation begins no earlier than the next of those.
+    """
+    first, stop = min(places), floor(max(places)) + 1
+    return [
+        replace(run, position=first + (stop - first) * n / len(runs)) for n, run in enumerate(runs)
+    ]
 
 
 def _rows_in_order(job: Rewrite, layout: RunLayout, task: TaskContext) -> Iterator[list[pa.Table]]:

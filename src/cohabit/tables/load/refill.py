@@ -29,7 +29,7 @@ from cohabit.ingest.input import Batch
 from cohabit.ingest.options import TableConstraints
 from cohabit.tables.load.local_reader import LocalReader
 from cohabit.tables.read.snapshot import Snapshot
-from cohabit.tables.rewrite import changed_meanwhile, own_rows, swap
+from cohabit.tables.rewrite import changed_meanwhile, in_place_of, own_rows, swap
 from cohabit.tables.shuffle.blocks import SLOT, bucket_numbers
 from cohabit.tables.shuffle.partitioner import Partitioner
 from cohabit.tables.write.run_writer import RunLayout, write_runs
@@ -270,7 +270,7 @@ class _Refill:
         for span, runs in written:
             places = [*(run.position or 0 for run in span.runs), *(h.position for h in span.holes)]
             loads = (span.first, span.last)
-            new += [replace(run, position=min(places), loads=loads) for run in runs]
+            new += [replace(run, loads=loads) for run in in_place_of(places, runs)]
         filled = Counter(hole for span, _ in written for hole in span.holes)
         with writes.publishing(new) as (db, commit):
             last = versions.latest(db, name)

@@ -12,7 +12,7 @@ from cohabit.common.compiled import Bytes, Int32s, Int64s, kernel
 from cohabit.query.operators.segments import Segments
 
 _NO_TIME = -(2**63)
-_FAR = 2**62
+_FAR = 2**63 - 2**38
 """Times beyond it, such as DuckDB's infinities, are left as they are."""
 
 

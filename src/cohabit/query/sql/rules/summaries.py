@@ -19,7 +19,7 @@ from cohabit.common.column_types import is_bytes
 from cohabit.common.units import NANOSECONDS
 from cohabit.query.duck import syntax
 from cohabit.query.duck.binder import Binder
-from cohabit.query.duck.functions import is_aggregate
+from cohabit.query.duck.functions import is_aggregate, is_expanding
 from cohabit.query.duck.syntax import Node, fold
 from cohabit.query.measures import Measure, can_measure
 from cohabit.query.operators.summaries.by_key import KeySummary
@@ -88,6 +88,8 @@ def _merges_rows(select: Node) -> bool:
 def _is_simple(select: Node) -> bool:
     parts = [value for name, value in select.items() if name != "cte_map"]
     has_subquery = any(map(syntax.is_query, syntax.own(parts)))
+    if any(map(is_expanding, syntax.own(parts))):
+        return False
     return not has_subquery and not select["sample"] and syntax.mentioned(parts) is not None
 
 
