@@ -90,6 +90,7 @@ def small_pages(monkeypatch):
         *zip(KEYS, (0, 0.02, 0.5, 0.3, 0.97), parquet.COMPRESSIONS, strict=True),
         ("random text", 0.4, "snappy"),
         ("integer", 0, "snappy"),
+        ("integer", 0.9, "snappy"),
         ("text", 0.97, "snappy"),
     ],
 )

@@ -32,6 +32,7 @@ DICTIONARY, PLAIN, DELTA, INDICES = -1, 0, 5, 8
 Key = bytes | int
 """A value of the key's first column, in a form that Python orders as runs do."""
 
+_FEWEST_ROWS_A_KEY = 5
 _SAMPLE_BYTES = 16_384
 _WORTH_COMPRESSING = 0.7
 _DICTIONARY_PAGE = 2
@@ -46,7 +47,10 @@ class KeyGroup(NamedTuple):
     stop: int
     keys: int
     offset: int
-    """Of an int32 for each key: its end, counted from `start`. Keys that are numbers follow."""
+    """Of an int32 for each key: its end, counted from `start`. Keys that are numbers follow.
+
+    It is 0 for numbers that seldom repeat, whose column is no larger than such a list.
+    """
 
 
 class ColumnPages:
@@ -134,9 +138,11 @@ class SortedKeys:
         sink, groups = pa.BufferOutputStream(), list[int]()
         sink.write(file[:footer])
         for rows, keys, ends in self._groups:
-            groups += KeyGroup(rows.start, rows.stop, len(ends), sink.tell())
-            sink.write(ends)
-            if not is_bytes(self._type):
+            is_listed = is_bytes(self._type) or len(ends) * _FEWEST_ROWS_A_KEY <= len(rows)
+            groups += KeyGroup(rows.start, rows.stop, len(ends), sink.tell() if is_listed else 0)
+            if is_listed:
+                sink.write(ends)
+            if is_listed and not is_bytes(self._type):
                 sink.write(arrays.integers(keys))
         marks = np.array(
             sorted({row for rows, *_ in self._groups for row in (*rows[::MARK_ROWS], *rows[-1:])}),

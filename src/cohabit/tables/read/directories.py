@@ -11,6 +11,7 @@ import pyarrow as pa
 from cohabit.catalog.records import Run, StoredFile
 from cohabit.common import arrays, names
 from cohabit.common.column_types import is_bytes
+from cohabit.common.compiled import Int32s
 from cohabit.errors import StoreError
 from cohabit.files.runtime.reader import OpenFile, Reader
 from cohabit.tables.layout import key_directory
@@ -23,6 +24,7 @@ from cohabit.tables.layout.key_directory import (
     Key,
     KeyDirectory,
 )
+from cohabit.tables.layout.ordering import changes
 from cohabit.tables.read.pages import DamagedPageError, Pages
 
 _MOST_KEPT = 2048
@@ -110,22 +112,26 @@ class DirectoryReader:
         return pa.chunked_array([pa.nulls(nulls, self.directory.key.type), *plain])
 
     def _keys_of(self, number: int) -> pa.RunEndEncodedArray:
-        if number in self._groups:
-            return self._groups[number]
+        if number not in self._groups:
+            self._groups[number] = arrays.run_end_encoded(*self._read_keys(number))
+        return self._groups[number]
+
+    def _read_keys(self, number: int) -> tuple[pa.Array, Int32s]:
         group, kind = self.directory.groups[number], self.directory.key.type
+        column = self.directory.columns[names.fold(self.directory.key.name)]
+        if not group.offset:
+            values = arrays.integers(self._values(column, range(group.start, group.stop)))
+            firsts = np.flatnonzero(changes([values]))
+            ends = np.append(firsts[1:], len(values)).astype(np.int32)
+            return arrays.arrow(values.take(firsts), kind), ends
         width = 0 if is_bytes(kind) else kind.byte_width
         stored = self._source.between(group.offset, group.offset + group.keys * (4 + width))
         ends = np.frombuffer(stored, np.int32, group.keys).copy()
         if width:
-            keys = arrays.arrow(
-                np.frombuffer(stored, f"i{width}", offset=4 * group.keys).copy(), kind
-            )
-        else:
-            column = self.directory.columns[names.fold(self.directory.key.name)]
-            page = column.dictionaries[number * self.directory.group_rows]
-            keys = self._decoded(Pages([page], kind, self.directory.key_compression)).dictionary
-        self._groups[number] = arrays.run_end_encoded(keys, ends)
-        return self._groups[number]
+            numbers = np.frombuffer(stored, f"i{width}", offset=4 * group.keys)
+            return arrays.arrow(numbers.copy(), kind), ends
+        page = column.dictionaries[number * self.directory.group_rows]
+        return self._decoded(Pages([page], kind, self.directory.key_compression)).dictionary, ends
 
     def _values(self, column: ColumnPages, rows: range) -> pa.Array:
         """`rows` are in one row group."""

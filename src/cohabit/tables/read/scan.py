@@ -99,6 +99,10 @@ class RunReader:
             for field in scan.schema
             if field.name in self._own
         )
+        self.close()
+
+    def close(self) -> None:
+        """Let go of what Arrow has read ahead. A later read opens the file again."""
         self._steps: Iterator[pa.Table] = iter(())
         self._pending: pa.Table = None
         self._next_row = -1

@@ -4,6 +4,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -12,6 +13,7 @@ from cohabit.catalog.records import Run
 from cohabit.common.units import MIB
 from cohabit.files.runtime.reader import Reader
 from cohabit.files.runtime.tasks import TaskContext
+from cohabit.tables.read.arrow_files import COLUMNS_AT_ONCE
 from cohabit.tables.read.key_ranges import slice_ranges
 from cohabit.tables.read.scan import RunReader, Scan, read_range
 
@@ -86,7 +88,9 @@ def key_slices(
     if not is_limited and _is_repetitive(scans):
         most_bytes *= _SLICES_OF_DICTIONARIES
     unfinished = [[RunReader(reader, run, scan) for run in scan.runs] for scan in scans]
-    for keys in slice_ranges(reader, scans, most_bytes):
+    # The memory of a wide scan is mostly that of its open files, which cursors open just once.
+    is_tight = context.memory_bytes and any(len(scan.schema) > COLUMNS_AT_ONCE for scan in scans)
+    for keys in [scans[0].key_range] if is_tight else slice_ranges(reader, scans, most_bytes):
         spans = [[(source, source.rows_in(keys)) for source in of_scan] for of_scan in unfinished]
         unfinished = [
             [source for source, rows in of if rows.stop < source.run.rows] for of in spans
@@ -97,6 +101,8 @@ def key_slices(
             yield [[source.read(rows) for source, rows in of_scan] for of_scan in spans]
         else:
             places = [[(source.run, rows) for source, rows in of_scan] for of_scan in spans]
+            for source, _ in chain.from_iterable(spans):
+                source.close()
             yield from _by_cursors(reader, scans, places, size, most_bytes)
 
 
