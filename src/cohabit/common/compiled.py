@@ -16,6 +16,7 @@ import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
+from itertools import starmap
 from pathlib import Path
 from typing import Any, ParamSpec
 
@@ -62,7 +63,7 @@ def kernel(function: Callable[Arguments, int]) -> Callable[Arguments, int]:
             with _llvm_lock:
                 if not loaded:
                     loaded.append(_load(function, elements))
-        return loaded[0](*map(_raw, arguments, elements))
+        return loaded[0](*starmap(_raw, zip(arguments, elements, strict=True)))
 
     return call
 

@@ -35,9 +35,10 @@ def planned(
     is_distributed: bool,
     make: Callable[[], Planned],
 ) -> Planned:
+    if not (isinstance(text, str) and isinstance(parameters, dict | list | tuple | None)):
+        return make()
     given = parameters.values() if isinstance(parameters, Mapping) else parameters or ()
-    is_plain = isinstance(text, str) and isinstance(parameters, dict | list | tuple | None)
-    if not (is_plain and tables.identity and all(type(each) in _PLAIN_VALUES for each in given)):
+    if not (tables.identity and all(type(each) in _PLAIN_VALUES for each in given)):
         return make()
     key = (text, repr(parameters), tables.identity, is_distributed)
     with _lock:
