@@ -92,10 +92,8 @@ def group_members(db: Transaction, group: Group) -> list[str]:
 
 
 def save_table(db: Transaction, table: TableRecord) -> None:
-    group, compression = (
-        table.group,
-        {"compression": table.compression} if table.compression else {},
-    )
+    group = table.group
+    compression = {"compression": table.compression} if table.compression else {}
     kind = "everywhere" if group.everywhere else "space" if group.space else "hash"
     partitioning: dict[str, Any] = {"kind": kind, "key": group.key_kinds, "buckets": group.buckets}
     if group.space is not None:

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from cohabit.common import thrift
 from cohabit.common.units import MIB
+from cohabit.tables.layout.key_directory import footer_start
 
 _MAGIC = b"PAR1"
 _FOOTER_BYTES_IN_MEMORY = 8 * MIB
@@ -58,7 +59,7 @@ def _footer_around_groups(empty: pa.Buffer, rows: int, count: int) -> tuple[byte
 
 def _split(file: pa.Buffer) -> tuple[pa.Buffer, thrift.Struct]:
     end = file.size - 8
-    start = end - int.from_bytes(file[end : end + 4].to_pybytes(), "little")
+    start = footer_start(file[end:].to_pybytes(), file.size)
     return file[len(_MAGIC) : start], thrift.Decoder(file[start:end].to_pybytes()).struct()
 
 

@@ -103,9 +103,8 @@ class DirectoryReader:
             nulls += max(0, min(start, part.stop) - part.start)
             if part.stop > start:
                 chunks.append(self._keys_of(number)[max(0, part.start - start) : part.stop - start])
-            self._groups.pop(
-                number if part.stop == self.directory.groups[number].stop else -1, None
-            )
+            if part.stop == self.directory.groups[number].stop:
+                self._groups.pop(number, None)
         if not nulls:
             return _chunked(chunks)
         plain = [arrays.contiguous(arrays.decoded(chunk)) for chunk in chunks]

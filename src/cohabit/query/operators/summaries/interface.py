@@ -13,6 +13,7 @@ from cohabit.common import arrays
 from cohabit.common.compiled import Int64s
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.measures import Measure
+from cohabit.query.operators.segments import batches_of
 from cohabit.tables.read.scan import Scan
 
 SUMMARY, PARTNER = "summary of a table", "partner with numbered keys"
@@ -72,7 +73,7 @@ class Summary(ABC):
         return pa.schema(fields)
 
     def in_window(self, runs: Sequence[pa.Table]) -> list[pa.RecordBatch]:
-        parts = (part for run in runs for part in run.to_batches() if part.num_rows)
+        parts = batches_of(runs)
         return list(parts if self.window is None else filter(len, map(self._in_window, parts)))
 
     def _in_window(self, part: pa.RecordBatch) -> pa.RecordBatch:

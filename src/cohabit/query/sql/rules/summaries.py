@@ -87,10 +87,9 @@ def _merges_rows(select: Node) -> bool:
 
 def _is_simple(select: Node) -> bool:
     parts = [value for name, value in select.items() if name != "cte_map"]
-    has_subquery = any(map(syntax.is_query, syntax.own(parts)))
-    if any(map(is_expanding, syntax.own(parts))):
+    if any(syntax.is_query(node) or is_expanding(node) for node in syntax.own(parts)):
         return False
-    return not has_subquery and not select["sample"] and syntax.mentioned(parts) is not None
+    return not select["sample"] and syntax.mentioned(parts) is not None
 
 
 def _replaced(tree: Node, old: Node, new: Node) -> Node:
