@@ -105,6 +105,8 @@ def _serve(directory):
     ports = [int(node.getXferPort()) for node in cluster.getDataNodes()]
     print(json.dumps([f"hdfs://127.0.0.1:{cluster.getNameNodePort()}", ports]), flush=True)
 
+    live = hadoop.hdfs.protocol.HdfsConstants.DatanodeReportType.LIVE
+
     def described(port):
         return next(node for node in files.getDataNodeStats() if node.getXferPort() == port)
 
@@ -113,7 +115,9 @@ def _serve(directory):
             case ["stop", port]:
                 node = described(port)
                 stopped[port] = cluster.stopDataNode(node.getXferAddr())
-                cluster.setDataNodeDead(node)
+                # A heartbeat that was under way may bring the node back to life.
+                while port in map(int, (n.getXferPort() for n in files.getDataNodeStats(live))):
+                    cluster.setDataNodeDead(node)
             case ["start", port]:
                 cluster.restartDataNode(stopped.pop(port), True)
                 cluster.waitActive()

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pytest
 from hdfs_cluster import BLOCK_BYTES, CLASSPATH
 from helpers import (
+    block_sets,
     files_in_catalog,
     files_on_disk,
     hdfs,
@@ -52,6 +53,19 @@ def stopped(hdfs_cluster, node):
         hdfs_cluster.start(node)
 
 
+def move_a_replica(store, hdfs_cluster, name, avoiding=None):
+    """That of the last block, within its rack. Returns the node that had it."""
+    home = store.ls(name)[0]["nodes"]
+    source, target = next(
+        (s, t)
+        for s in home
+        for n in range(1, 7)
+        if (t := f"n{n}") not in (*home, avoiding) and n % 2 == int(s[1]) % 2
+    )
+    hdfs_cluster.move_a_block(urlsplit(path_of(store, name)).path, source, target)
+    return source
+
+
 @pytest.mark.also_on_hdfs
 def test_every_block_of_a_locator_is_on_its_nodes(store):
     fill(store)
@@ -78,7 +92,13 @@ def test_a_lost_data_node(store, hdfs_cluster):
     with stopped(hdfs_cluster, "n1"):
         assert rows(store.join("events", "users")) == EXPECTED
         wait_until(lambda: is_replicated(store), "HDFS to replicate")
-        assert "scattered" in {problem["kind"] for problem in store.check()["problems"]}
+        # HDFS chooses at random, and may happen to keep every locator's files together.
+        if is_colocated(store):
+            move_a_replica(store, hdfs_cluster, store.ls()[0]["name"], avoiding="n1")
+            wait_until(lambda: is_replicated(store) and not is_colocated(store), "the move")
+        apart = {locator for locator, sets in block_sets(store).items() if len(sets) > 1}
+        problems = store.check()["problems"]
+        assert {each["name"] for each in problems if each["kind"] == "scattered"} == apart != set()
         assert store.repair()["state"] == store.check()["state"] == "healthy"
         assert is_colocated(store)
         store.load("users", pa.table({"k": range(100, 130)}))
@@ -101,13 +121,7 @@ def test_a_block_that_the_balancer_has_moved(store, hdfs_cluster):
     for name in ("a", "b"):
         store.put(BIG, name=name, locator="x")
     home = store.ls("a")[0]["nodes"]
-    source, target = next(
-        (s, t)
-        for s in home
-        for n in range(1, 7)
-        if (t := f"n{n}") not in home and n % 2 == int(s[1]) % 2
-    )
-    hdfs_cluster.move_a_block(urlsplit(path_of(store, "a")).path, source, target)
+    source = move_a_replica(store, hdfs_cluster, "a")
     wait_until(lambda: source not in store.ls("a")[0]["nodes"], "the old replica to go")
     assert {problem["kind"] for problem in store.check()["problems"]} == {"short", "scattered"}
     assert store.repair(dry_run=True)["copies"] and not is_colocated(store)
