@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from cohabit.catalog.records import Group, Run, Space
 from cohabit.common.geometry import Box
+from cohabit.common.markup import Markup, joined, legend, table, tag
 from cohabit.common.units import counted, format_bytes
 from cohabit.report.facts import ReportData
-from cohabit.report.markup import Markup, joined, legend, table, tag
 from cohabit.spatial.cells import rectangles
 from cohabit.tables.read.snapshot import bounds_of
 

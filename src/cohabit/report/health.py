@@ -5,11 +5,11 @@ from collections import defaultdict
 from collections.abc import Iterator
 from random import Random
 
+from cohabit.common.markup import Markup, joined, table, tag
 from cohabit.common.units import counted, format_bytes, format_chance
 from cohabit.files.upkeep.check import Problem
 from cohabit.placement.risk import sampled_loss
 from cohabit.report.facts import ReportData
-from cohabit.report.markup import Markup, joined, table, tag
 
 _REPAIR = "cohabit repair"
 _KINDS = {

@@ -5,18 +5,12 @@ from importlib.resources import files
 from pathlib import Path
 
 from cohabit.common.feedback import Progress
+from cohabit.common.markup import Markup, document, tag
 from cohabit.common.units import counted, format_bytes
 from cohabit.files.output_files import writing_outside
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.report import buckets, health, placement
 from cohabit.report.facts import ReportData, gather
-from cohabit.report.markup import Markup, tag
-
-_HEAD = Markup(
-    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    '<meta http-equiv="Content-Security-Policy"'
-    " content=\"default-src 'none'; style-src 'unsafe-inline'\">"
-)
 
 
 def report(cluster: Cluster, output: Path | None, quick: bool, progress: Progress) -> str:
@@ -46,6 +40,4 @@ def page(facts: ReportData) -> str:
     )
     style = Markup(files("cohabit.report").joinpath("style.css").read_text())
     body = (tag("section", tag("h2", name), content) for name, content in sections.items())
-    head = tag("head", _HEAD, tag("title", title), tag("style", style))
-    whole = tag("html", head, tag("body", tag("h1", title), tag("p", summary), *body), lang="en")
-    return f"<!doctype html>\n{whole}\n"
+    return document(title, style, tag("h1", title), tag("p", summary), *body)

@@ -3,9 +3,9 @@
 from collections import Counter, defaultdict
 from itertools import groupby
 
+from cohabit.common.markup import Markup, joined, legend, tag
 from cohabit.common.units import counted, format_bytes
 from cohabit.report.facts import ReportData
-from cohabit.report.markup import Markup, joined, legend, tag
 from cohabit.tables.describe import NodeInfo
 
 _MOST_NAMED = 48

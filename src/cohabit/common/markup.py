@@ -11,6 +11,19 @@ class Markup(str):
     """Text that is HTML already, and so is not escaped again."""
 
 
+_HEAD = Markup(
+    '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
+    '<meta http-equiv="Content-Security-Policy"'
+    " content=\"default-src 'none'; style-src 'unsafe-inline'\">"
+)
+
+
+def document(title: str, style: Markup, *body: object) -> str:
+    """A whole page, which the browser lets neither run a script nor fetch anything."""
+    head = tag("head", _HEAD, tag("title", title), tag("style", style))
+    return f"<!doctype html>\n{tag('html', head, tag('body', *body), lang='en')}\n"
+
+
 def tag(name: str, /, *children: object, **attributes: object) -> Markup:
     """In an attribute's name, `_` stands for `-`, and a last one is left out."""
     named = ((key.rstrip("_").replace("_", "-"), value) for key, value in attributes.items())

@@ -1,0 +1,35 @@
+"""What every chart can do."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import pyarrow as pa
+
+from cohabit.common.markup import Markup, document
+from cohabit.query.charts.labels import label
+
+# A fragment takes its colours from what surrounds it, so a page has to supply them.
+_PAGE_STYLE = Markup(
+    ":root { color-scheme: light dark; } body { margin: 0 auto; padding: 16px; max-width: 1280px; }"
+)
+
+
+@dataclass(frozen=True)
+class Chart(ABC):
+    """A picture of a result. It depends on the rows alone, and shows users' text only as text."""
+
+    title: str
+    most_rows: ClassVar[int | None] = None
+    """How many leading rows the chart needs. None means all of them."""
+
+    @abstractmethod
+    def text(self, rows: pa.Table, width: int, *, colour: bool) -> str | None:
+        """Lines of at most `width` columns, or None if the ordinary table should be shown."""
+
+    @abstractmethod
+    def fragment(self, rows: pa.Table) -> str:
+        """HTML for a notebook, whose styles apply to nothing outside it."""
+
+    def page(self, rows: pa.Table) -> str:
+        return document(label(self.title), _PAGE_STYLE, Markup(self.fragment(rows)))
