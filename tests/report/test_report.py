@@ -1,45 +1,27 @@
-"""The report, in a real browser. COHABIT_SCREENSHOTS names a directory to keep pictures in."""
-
-import os
-import shutil
-from pathlib import Path
+"""The report, in a real browser."""
 
 import numpy as np
 import pyarrow as pa
 import pytest
 import shapely
+from browser import chromium, visit
 from helpers import config_of, mount, unmount
 from shapes import layer
 
 pytestmark = [pytest.mark.slow, pytest.mark.embedded]
 
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
-QUIET += ["--disable-quic", "--no-first-run", "--host-resolver-rules=MAP * ~NOTFOUND"]
 NASTY = "<img src=x onerror=alert(1)>\"'&</style>"
 
 
 @pytest.fixture
 def opened(store, tmp_path):
-    from playwright.sync_api import sync_playwright
-
-    if (chromium := shutil.which("chromium")) is None and not os.environ.get("CI"):
-        pytest.skip("the report's tests need chromium on the PATH")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=QUIET)
+    with chromium() as browser:
 
         def open_report(name):
             store.report(path := tmp_path / "report.html")
-            page, requests = browser.new_page(viewport={"width": 1200, "height": 800}), []
-            page.on("request", lambda request: requests.append(request.url))
-            page.goto(path.as_uri())
-            assert requests == [path.as_uri()]
-            assert page.evaluate("document.documentElement.scrollWidth") <= 1200
-            if directory := os.environ.get("COHABIT_SCREENSHOTS"):
-                page.screenshot(path=Path(directory, f"{name}.png"), full_page=True)
-            return page
+            return visit(browser, path, name)
 
         yield open_report
-        browser.close()
 
 
 def clicks(count, buckets):

@@ -1,0 +1,39 @@
+"""The parts of a result that have one breakdown value each."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from cohabit.query.charts.labels import label, texts
+
+
+@dataclass(frozen=True)
+class Group:
+    """The rows of one breakdown value. With no breakdown, they are all rows and have no heading."""
+
+    heading: str | None
+    rows: pa.Table
+
+
+def largest(
+    rows: pa.Table, by: str | None, firsts: NDArray[np.intp], size: str, most: int
+) -> tuple[list[Group], int]:
+    """The largest groups in descending order, and the number of other ones.
+
+    A group begins at one of the rows `firsts`. Its size is the sum of the column `size` in those.
+    """
+    if by is None or not len(firsts):
+        return [Group(None, rows)] if rows.num_rows else [], 0
+    values = texts(rows[by].take(firsts))
+    changes = [at for at in range(len(values)) if at == 0 or values[at] != values[at - 1]]
+    sizes = np.add.reduceat(rows[size].to_numpy()[firsts], changes)
+    bounds = [*firsts[changes].tolist(), rows.num_rows]
+    # Python has no object for some Arrow values, so only the heading keeps the breakdown's.
+    rest = rows.drop_columns([by])
+    groups = [
+        Group(f"{label(by)}: {label(values[changes[at]])}", rest[bounds[at] : bounds[at + 1]])
+        for at in np.argsort(-sizes, kind="stable")[:most]
+    ]
+    return groups, len(changes) - len(groups)
