@@ -21,6 +21,7 @@ TINY_BUFFERS = {
     "cohabit.tables.read.slices._FEWEST_ROWS": 3,
     "cohabit.tables.read.slices.SLICE_BYTES": 1500,
     "cohabit.tables.shuffle.partitioner.BUFFER_BYTES": 4000,
+    "cohabit.tables.write.run_writer.LEAST_DIVIDED_BYTES": 100,
     "cohabit.tables.write.run_writer.RUN_BYTES": 3000,
 }
 """With these limits, a few hundred rows take the paths of many millions."""

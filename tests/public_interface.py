@@ -24,6 +24,7 @@ RETURNED = {
     "files.upkeep.vacuum": "Removed VacuumReport",
     "grouping.plan": "FilePlan MethodFigures PlanSummary",
     "grouping.replanning": "ReplanReport",
+    "query.derived.refresh": "RefreshReport",
     "query.execution": "Stats",
     "query.map_files": "LocalPaths Mapped",
     "query.result": "MapResult Result",

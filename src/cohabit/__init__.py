@@ -9,6 +9,7 @@ from cohabit.errors import CohabitError, ConflictError, InputError, StoreError, 
 if TYPE_CHECKING:
     from cohabit.common.feedback import Progress
     from cohabit.grouping.plan import FilePlan
+    from cohabit.query.derived.refresh import RefreshReport
     from cohabit.query.execution import Stats
     from cohabit.query.result import MapResult, Result
     from cohabit.query.sql.explain import Explanation
@@ -27,6 +28,7 @@ __all__ = [
     "InputError",
     "LoadReport",
     "MapResult",
+    "RefreshReport",
     "Result",
     "RewriteReport",
     "SqlResult",
@@ -43,6 +45,7 @@ _HOMES = {
     "FilePlan": "cohabit.grouping.plan",
     "LoadReport": "cohabit.tables.publish",
     "MapResult": "cohabit.query.result",
+    "RefreshReport": "cohabit.query.derived.refresh",
     "Result": "cohabit.query.result",
     "RewriteReport": "cohabit.tables.rewrite",
     "SqlResult": "cohabit.query.sql.result",

@@ -10,7 +10,7 @@ import pytest
 from helpers import column, records
 
 from cohabit import InputError, UsageError
-from cohabit.common.units import parse_gap_nanoseconds
+from cohabit.common.units import parse_nanoseconds
 from cohabit.ingest.formats import csv_dialect
 from cohabit.ingest.formats.json import is_document
 from cohabit.query.duck.syntax import statements
@@ -124,4 +124,4 @@ def test_a_query_log_with_comments_that_are_never_closed():
 
 def test_a_gap_of_many_parts_with_a_fault_at_its_end():
     with pytest.raises(UsageError):
-        parse_gap_nanoseconds("1s " * 60 + "?")
+        parse_nanoseconds("1s " * 60 + "?")

@@ -7,7 +7,7 @@ import pytest
 from helpers import oracle, rows
 
 from cohabit import UsageError
-from cohabit.query.operators.interface import Operator, OperatorTask
+from cohabit.query.operators.interface import KeyRows, Operator, OperatorTask
 from cohabit.query.operators.registry import OPERATORS
 
 EVENTS = pa.table(
@@ -36,14 +36,14 @@ class LatestTask(OperatorTask):
         self.events, self.column, self.time = events, column, None
         self.schema = pa.schema(map(events.schema.field, [*events.key, column]))
 
-    def of_keys(self, runs):
-        ordered = pa.concat_tables(runs).sort_by(self.events.time)
+    def of_keys(self, rows):
+        ordered = pa.concat_tables(rows.runs).sort_by(self.events.time)
         by_key = ordered.group_by(self.events.key, use_threads=False)
         return by_key.aggregate([(self.column, "last")]).rename_columns(self.schema.names)
 
     def of_hot_key(self, hot, context):
         stretches = list(self.events.stretches(hot, context.counts))
-        yield from map(self.of_keys, stretches[-1:])
+        yield from map(self.of_keys, map(KeyRows, stretches[-1:]))
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 """What the catalog holds, as plain values."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from cohabit.common.geometry import Box
 from cohabit.placement.rules import EVERYWHERE, Rules
@@ -128,6 +128,30 @@ class Group:
         return f"{self.name}/{bucket:05d}"
 
 
+class InputVersion(NamedTuple):
+    """A table as a query read it."""
+
+    number: int
+    token: str
+    """That of the commit, which tells branches apart."""
+    layout: int
+    """A digest of its columns, key and buckets."""
+
+
+class Derivation(NamedTuple):
+    """The query that a table was made by, and what that read."""
+
+    method: str
+    """Of the `Store`."""
+    arguments: dict[str, Any]
+    """As JSON has them."""
+    key: list[str] | None
+    time: str | None
+    """These two are as `--into` was given them."""
+    inputs: dict[str, InputVersion]
+    is_repeatable: bool
+
+
 @dataclass(frozen=True)
 class TableRecord:
     """A table's definition. Its files are looked up apart from it."""
@@ -146,6 +170,7 @@ class TableRecord:
     id: int | None = None
     compression: str | None = None
     """That of the runs that are written from now on. None is the default."""
+    derivation: Derivation | None = None
 
 
 @dataclass(frozen=True)

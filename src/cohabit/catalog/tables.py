@@ -9,7 +9,16 @@ from typing import Any
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.files import FILE_COLUMNS, LIVE_AT, stored_file
 from cohabit.catalog.formats import DEFINITION, TABLES_AND_GROUPS
-from cohabit.catalog.records import Content, Group, Run, Space, StoredFile, TableRecord
+from cohabit.catalog.records import (
+    Content,
+    Derivation,
+    Group,
+    InputVersion,
+    Run,
+    Space,
+    StoredFile,
+    TableRecord,
+)
 from cohabit.common import names
 from cohabit.common.geometry import Box
 
@@ -40,6 +49,7 @@ def table_record(row: Sequence[Any]) -> TableRecord:
     adopted_from, table_id, partitioning, region = row[9:]
     options = json.loads(shape_options)
     compression = options.pop("compression", None)
+    derivation = options.pop("derivation", None)
     return TableRecord(
         name=name,
         group=_group(group, partitioning, region),
@@ -53,7 +63,13 @@ def table_record(row: Sequence[Any]) -> TableRecord:
         compression=compression,
         adopted_from=adopted_from,
         id=table_id,
+        derivation=derivation and _derivation(derivation),
     )
+
+
+def _derivation(stored: dict[str, Any]) -> Derivation:
+    inputs = {name: InputVersion(*version) for name, version in stored["inputs"].items()}
+    return Derivation(**stored)._replace(inputs=inputs)
 
 
 def get_table(db: Transaction, name: str) -> TableRecord:
@@ -93,7 +109,8 @@ def group_members(db: Transaction, group: Group) -> list[str]:
 
 def save_table(db: Transaction, table: TableRecord) -> None:
     group = table.group
-    compression = {"compression": table.compression} if table.compression else {}
+    derivation = table.derivation and table.derivation._asdict()
+    given = {"compression": table.compression, "derivation": derivation}
     kind = "everywhere" if group.everywhere else "space" if group.space else "hash"
     partitioning: dict[str, Any] = {"kind": kind, "key": group.key_kinds, "buckets": group.buckets}
     if group.space is not None:
@@ -119,7 +136,7 @@ def save_table(db: Transaction, table: TableRecord) -> None:
             table.arrow_schema,
             _magnitudes(table.extents),
             table.batches,
-            json.dumps(table.shape_options | compression),
+            json.dumps(table.shape_options | {name: given[name] for name in given if given[name]}),
             table.adopted_from,
             _table_id(db, table.name),
         ],

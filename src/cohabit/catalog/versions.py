@@ -30,6 +30,7 @@ Action = Literal[
     "undo",
     "give up",
     "refill",
+    "refresh",
     "bring back",
     "earlier",
 ]
@@ -91,7 +92,8 @@ class Version:
 
     @property
     def is_load(self) -> bool:
-        return self.action in ("append", "replace", "upsert", "adopt", "bring back", "earlier")
+        loads = ("append", "replace", "upsert", "refresh", "adopt", "bring back", "earlier")
+        return self.action in loads
 
     def is_in(self, db: Transaction) -> bool:
         """Whether that catalog, which may be another branch's, has its commit."""
@@ -158,6 +160,11 @@ def only_in(other: Transaction, db: Transaction) -> list[Version]:
 
 def of_table(db: Transaction, table: str) -> list[Version]:
     return _select(db, "folded_name = ? ORDER BY number", names.fold(table))
+
+
+def between(db: Transaction, table: str, first: int, last: int) -> list[Version]:
+    condition = "folded_name = ? AND number BETWEEN ? AND ? ORDER BY number"
+    return _select(db, condition, names.fold(table), first, last)
 
 
 def latest(db: Transaction, table: str, through: int = 2**62) -> Version | None:

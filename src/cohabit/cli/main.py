@@ -14,6 +14,7 @@ import cohabit
 from cohabit.cli.commands import (
     admin,
     demo,
+    events,
     files,
     hadoop,
     history,
@@ -31,8 +32,9 @@ from cohabit.cli.terminal import OnlyOurOutput, say
 from cohabit.errors import CohabitError, UsageError
 
 _PURPOSES = {
-    "Load and query": "demo load sql sessionize join sjoin extract status",
-    "Change tables, and take changes back": "delete drop history undo compact rebucket vacuum",
+    "Load and query": "demo load sql sessionize funnel retention paths join status",
+    "Query spatial layers": "sjoin extract",
+    "Change tables, and undo changes": "refresh delete drop history undo compact rebucket vacuum",
     "Store any files": "put get ls rm locate plan replan",
     "Keep a store healthy": "check repair recover rebalance report",
     "Set up nodes and clusters": "init configure node simulate adopt spark-ddl",
@@ -66,6 +68,7 @@ app = typer.Typer(
 )
 for commands in (
     loading,
+    events,
     queries,
     spatial,
     tables,

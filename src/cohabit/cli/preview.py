@@ -1,5 +1,6 @@
 """The first rows of a result, for a terminal."""
 
+import os
 import re
 import shutil
 
@@ -11,6 +12,7 @@ from cohabit.common.geometry import shape_columns
 from cohabit.common.units import counted
 from cohabit.query.output.shapes import spelled
 from cohabit.query.output.text import as_text
+from cohabit.query.output.writer import leading_rows
 from cohabit.query.result import Result
 
 _ROWS = 20
@@ -21,12 +23,13 @@ class Preview:
     """Runs the whole query, so that the closing line counts all of its rows."""
 
     def __init__(self, result: Result) -> None:
-        head, self._rows = [], 0
-        for batch in result.batches():
-            if self._rows < _ROWS:
-                head.append(batch[: _ROWS - self._rows])
-            self._rows += batch.num_rows
-        table = pa.Table.from_batches(head, result.schema)
+        chart = result._execution.layout.chart
+        table = leading_rows(result._stream, result.schema, chart.most_rows if chart else _ROWS)
+        self._rows, self._chart = result.stats.rows, None
+        if chart is not None:
+            has_colour = not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+            self._chart = chart.text(table, shutil.get_terminal_size().columns, colour=has_colour)
+        table = table[:_ROWS]
         columns = [
             spelled(column) if shape_columns(pa.schema([field])) else column
             for field, column in zip(table.schema, table.columns, strict=True)
@@ -34,6 +37,9 @@ class Preview:
         self._table = pa.Table.from_arrays(columns, names=table.column_names)
 
     def show(self) -> None:
+        if self._chart is not None:
+            print(self._chart)
+            return
         table, room = self._table, shutil.get_terminal_size().columns + 2
         columns: list[list[str]] = []
         for name, values in zip(table.column_names, table.columns, strict=True):

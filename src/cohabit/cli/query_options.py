@@ -24,7 +24,8 @@ class QueryOptions:
     """What every query takes: where its result goes, its memory, and the version that it reads."""
 
     output: Annotated[
-        Text, option("--output", "FILE", "Write .parquet, .csv, .jsonl, .geojson or .gpkg.", "-o")
+        Text,
+        option("--output", "FILE", "Write .parquet, .csv, .jsonl, .geojson, .gpkg or .html.", "-o"),
     ] = None
     into: Annotated[Text, option("--into", "TABLE", "Store the result, beside its inputs.")] = None
     replace: Annotated[bool, flag("--replace", "Let --into replace a table.")] = False

@@ -54,6 +54,36 @@ def by_rows(table: pa.Table) -> pa.Table:
     return pa.Table.from_arrays(list(map(by_row, table.columns)), names=table.column_names)
 
 
+def at_rows(table: pa.Table, rows: Int64s) -> pa.Table:
+    """As `take`, for rows in ascending order. A run-end encoded column stays so."""
+    columns = []
+    for column in table.columns:
+        if not pa.types.is_run_end_encoded(column.type):
+            columns.append(column.take(arrow(rows)))
+            continue
+        chunks, first = [], 0
+        for chunk in column.chunks:
+            values, ends = run_ends(chunk)
+            below = np.searchsorted(rows, np.append(0, ends) + first)
+            kept, first = np.flatnonzero(np.diff(below)), first + len(chunk)
+            new_ends = (below[1:].take(kept) - below[0]).astype(np.int32)
+            chunks.append(run_end_encoded(values.take(arrow(kept)), new_ends))
+        columns.append(pa.chunked_array(chunks, column.type))
+    return pa.Table.from_arrays(columns, names=table.column_names)
+
+
+def dictionary_codes(column: pa.Array) -> tuple[pa.Array, Int32s] | None:
+    """Its values and each row's place among them, if that is at hand. Nulls are after the last."""
+    if column.null_count == len(column):
+        return decoded(column[:0]), np.zeros(len(column), np.int32)
+    if not pa.types.is_dictionary(column.type):
+        return None
+    codes = integers(column.indices).astype(np.int32, copy=False)
+    if column.indices.null_count:
+        codes = np.where(valid(column.indices), codes, np.int32(len(column.dictionary)))
+    return column.dictionary, codes
+
+
 def run_end_encoded(values: pa.Array, ends: Int32s) -> pa.RunEndEncodedArray:
     kind, rows = pa.run_end_encoded(pa.int32(), values.type), int(ends[-1]) if len(ends) else 0
     return pa.Array.from_buffers(kind, rows, [None], 0, children=[arrow(ends, pa.int32()), values])

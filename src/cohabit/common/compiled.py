@@ -5,8 +5,8 @@ events. So a kernel is compiled to a C function once, and later processes load t
 with llvmlite alone. Calls go through ctypes, which releases the GIL.
 
 A kernel takes integers and arrays and returns an integer. Arrays arrive as bare pointers: it
-may index them, with no bounds check, and may not allocate or raise. It may call the plain
-functions of its own module, and those of `words`.
+may index them, with no bounds check, and may not allocate or raise. It may call plain functions
+that keep to the same rules, and those of `words`.
 """
 
 import ctypes
@@ -47,6 +47,7 @@ _DIGEST_BYTES = 16
 _llvm_lock = threading.Lock()
 # The machine code lives only as long as the engine that loaded it.
 _engines: list[Any] = []
+_registered: set[Callable[..., Any]] = set()
 
 Arguments = ParamSpec("Arguments")
 
@@ -88,10 +89,9 @@ def _load(function: Callable[..., int], elements: list[_Element]) -> Callable[..
         cpu=processor, features=features, opt=3, jit=True
     )
     source = Path(inspect.getfile(function))
+    files = {str(source), __file__, words.__file__, *map(inspect.getfile, _helpers(function))}
     version = xxhash.xxh3_64_hexdigest(
-        source.read_bytes()
-        + Path(__file__).read_bytes()
-        + Path(words.__file__).read_bytes()
+        b"".join(Path(file).read_bytes() for file in sorted(files))
         + f"{processor} {features} {llvmlite.__version__}".encode()
     )
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111 - Path.home() raises where there is no home
@@ -118,9 +118,9 @@ def _compile(function: Callable[..., int], elements: list[_Element]) -> Any:
     from numba.extending import register_jitable
 
     words.teach_numba()
-    for helper in function.__globals__.values():
-        if inspect.isfunction(helper) and helper.__globals__ is function.__globals__:
-            register_jitable(forceinline=True, error_model="numpy")(helper)
+    for helper in _helpers(function) - _registered:
+        register_jitable(forceinline=True, error_model="numpy")(helper)
+        _registered.add(helper)
     types = [
         numba.int64 if e is None else numba.types.CPointer(numba.from_dtype(e)) for e in elements
     ]
@@ -133,6 +133,15 @@ def _compile(function: Callable[..., int], elements: list[_Element]) -> Any:
     if outside := [name for name in needed if not name.startswith("llvm.")]:
         raise TypeError(f"the kernel {function.__name__} allocates or raises: it needs {outside}")
     return module
+
+
+def _helpers(function: Callable[..., Any]) -> set[Callable[..., Any]]:
+    """The functions that it calls, and those that they call."""
+    named = map(function.__globals__.get, function.__code__.co_names)
+    called: list[Any] = [
+        f for f in named if inspect.isfunction(f) and f.__module__ != words.__name__
+    ]
+    return {helper for each in called for helper in (each, *_helpers(each))}
 
 
 def _read_cached(paths: list[Path]) -> bytes | None:

@@ -29,11 +29,11 @@ _DURATION_NANOSECONDS = {
 _QUANTITY = r"\s*(\d+(?:\.\d+)?)\s*([a-z]+)\s*+"
 
 
-def parse_gap_nanoseconds(gap: str | timedelta) -> int:
-    nanoseconds = _nanoseconds(gap)
+def parse_nanoseconds(duration: str | timedelta, what: str = "the gap") -> int:
+    nanoseconds = _nanoseconds(duration)
     if nanoseconds is None or nanoseconds <= 0:
         raise UsageError(
-            f"the gap {gap!r} is not a positive duration",
+            f"{what} {duration!r} is not a positive duration",
             "give a number and a unit, such as 30m, 90s, 1h30m or 2d",
         )
     return nanoseconds

@@ -85,6 +85,14 @@ def stays(side: PlanInput, buckets: int) -> bool:
     return side.is_broadcast or (side.key == record.key and record.group.buckets == buckets)
 
 
+def local_inputs(sides: Sequence[PlanInput]) -> frozenset[str]:
+    """The tables that are read bucket by bucket, unless any has to be shuffled."""
+    fixed = anchor(sides)
+    if fixed is None or not all(stays(side, fixed.record.group.buckets) for side in sides):
+        return frozenset()
+    return frozenset(side.table.record.name for side in sides if not side.table.is_everywhere)
+
+
 def stored_scan(side: PlanInput, runs: Sequence[Run]) -> Scan:
     share = len(side.schema) / len(side.table.schema)
     return Scan(runs, side.schema, side.key, share, side.selection.keys)

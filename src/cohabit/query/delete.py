@@ -42,10 +42,9 @@ def _attempt(
     cluster = open_cluster(directory)
     (table,) = snapshots(cluster, [name])
     check_writable(table.record)
-    record, condition = table.record, Filter.checked("--where", where, table.schema)
+    record, condition = table.record, Filter.deliberate("--where", where, table.schema)
     if volatile := volatile_in(condition.condition):
         raise UsageError(f"--where cannot use {volatile}(), which gives another value each time")
-    condition.check_deliberate(table.schema)
     selection = selection_of(table, condition.pins([table.schema.field(k) for k in record.key]))
     if record.time is not None:
         selection &= condition.times(table.schema.field(record.time))

@@ -2,12 +2,12 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pyarrow as pa
 
@@ -24,11 +24,14 @@ from cohabit.files.runtime.tasks import (
     run_tasks,
 )
 from cohabit.query import wide_tables
-from cohabit.query.align import aligned, anchor
-from cohabit.query.plan import IGNORED_ROWS, SHUFFLED_BYTES, BucketPlan
+from cohabit.query.align import aligned, anchor, local_inputs
+from cohabit.query.plan import IGNORED_ROWS, SHUFFLED_BYTES, BucketPlan, Compute
 from cohabit.tables.read.key_ranges import Share, in_share, shares
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from cohabit.query.charts.interface import Chart
 
 Output = TypeVar("Output")
 Finish = Callable[[Iterator[Any], TaskContext], Iterator[Output]]
@@ -72,6 +75,11 @@ class ResultLayout:
     beside: Snapshot | None = None
     """The table that it would be colocated with."""
     time: str | None = None
+    local_inputs: frozenset[str] = frozenset()
+    """The tables whose bucket j has a bearing on the result's bucket j alone."""
+    open_rows: tuple[str, int] | None = None
+    """The column with a row's last time, and for how long after that later events can change it."""
+    chart: "Chart | None" = None
 
 
 class Execution(ABC):
@@ -89,6 +97,8 @@ class Execution(ABC):
         self.progress = progress
         self.budget = budget
         self.stats: Stats | None = None
+        self.buckets: Collection[int] | None = None
+        """A refresh runs only these."""
 
     def stream(self, finish: Finish[Output]) -> Generator[Output, None, None]:
         started, metrics = time.perf_counter(), TaskMetrics()
@@ -125,37 +135,61 @@ class BucketExecution(Execution):
         known = side.table.schema if side.key == side.table.record.key else side.schema
         kinds = tuple(str(kind_of(known.field(name).type)) for name in side.key)
         inputs, beside = [side.table for side in plan.sides], anchor(plan.sides)
-        layout = ResultLayout(plan.schema, inputs, plan.key, kinds, beside, plan.time)
+        layout = ResultLayout(
+            plan.schema,
+            inputs,
+            plan.key,
+            kinds,
+            beside,
+            plan.time,
+            local_inputs(plan.sides),
+            plan.open_rows,
+        )
         super().__init__(cluster, layout, progress, budget)
-        self._plan = plan
+        self.plan = plan
+        self.computes: dict[int, Compute] = {}
+        """For some buckets, what a refresh runs in place of the plan's function."""
 
     def _outputs(
         self, finish: Finish[Output], metrics: TaskMetrics
     ) -> Generator[Output, None, None]:
-        plan, cluster = self._plan, self.cluster
-        with aligned(cluster, plan.sides, metrics, self.progress, self.budget) as buckets:
-            wanted = [
-                scans
-                for scans in buckets.values()
+        return self.of_buckets(finish, metrics, self.budget)
+
+    def of_buckets(
+        self, finish: Finish[Output], metrics: TaskMetrics, budget: MemoryBudget | None
+    ) -> Generator[Output, None, None]:
+        plan, cluster = self.plan, self.cluster
+        with aligned(cluster, plan.sides, metrics, self.progress, budget) as buckets:
+            wanted = {
+                bucket: scans
+                for bucket, scans in buckets.items()
+                if self.buckets is None or bucket in self.buckets
                 if plan.has_output([bool(scan.runs) for scan in scans])
-            ]
-            budget = self.budget and wide_tables.for_buckets(
-                self.budget, plan, wanted, cluster.engine.slots()
+            }
+            budget = budget and wide_tables.for_buckets(
+                budget, plan, list(wanted.values()), cluster.engine.slots()
             )
+            is_divided = plan.is_by_key and not self.computes
             sizes = {
-                index: sum(scan.wanted_bytes for scan in scans) if plan.is_by_key else 0
-                for index, scans in enumerate(wanted)
+                bucket: sum(scan.wanted_bytes for scan in scans) if is_divided else 0
+                for bucket, scans in wanted.items()
             }
             tasks = [
                 Task(
-                    partial(_run, plan.compute, wanted[index], share, finish),
-                    [run.file for scan in wanted[index] for run in scan.runs],
+                    partial(
+                        _run, self.computes.get(bucket, plan.compute), wanted[bucket], share, finish
+                    ),
+                    [run.file for scan in wanted[bucket] for run in scan.runs],
                 )
-                for index, of_bucket in shares(sizes, cluster.engine.slots()).items()
+                for bucket, of_bucket in shares(sizes, cluster.engine.slots()).items()
                 for share in of_bucket
             ]
             on_progress = partial(self.progress, plan.name)
             yield from run_tasks(cluster, tasks, metrics, on_progress, budget)
+
+
+def unchanged(tables: Iterator[pa.Table], context: TaskContext) -> Iterator[pa.Table]:
+    return tables
 
 
 def stats_of(metrics: TaskMetrics, rows: int, seconds: float) -> Stats:
@@ -177,7 +211,7 @@ def _ignored_rows(metrics: TaskMetrics) -> dict[str, int]:
 
 
 def _run(
-    compute: Callable[[TaskContext, Sequence[Scan]], Iterator[Any]],
+    compute: Compute,
     scans: Sequence[Scan],
     share: Share,
     finish: Finish[Output],

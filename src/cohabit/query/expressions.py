@@ -1,21 +1,24 @@
 """Evaluates a user's SQL fragments, filters and aggregates, with DuckDB on the task's thread."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
+from itertools import compress
 
 import duckdb
 import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays, names
-from cohabit.common.compiled import Int64s
+from cohabit.common.column_types import is_bytes
+from cohabit.common.compiled import Int64s, Mask
 from cohabit.errors import UsageError
 from cohabit.query import pruning
 from cohabit.query.duck import syntax
 from cohabit.query.duck.binder import Binder
 from cohabit.query.duck.databases import Connection, first_line, sealed
-from cohabit.query.duck.functions import at_one_time, is_expanding
+from cohabit.query.duck.functions import at_one_time, is_expanding, volatile_in
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.duck.syntax import Node
 from cohabit.query.measures import Measure, can_measure
@@ -23,6 +26,7 @@ from cohabit.tables.read.run_filter import RunFilter
 
 _NUMBER = "cohabit row"
 _ROWS = "cohabit rows"
+_MOST_REMEMBERED = 256
 
 
 class UnknownColumnError(UsageError):
@@ -33,37 +37,55 @@ class UnknownColumnError(UsageError):
 class Filter:
     """A condition that is known to be valid for a schema, and to need one row at a time."""
 
+    option: str
     sql: str
     columns: list[str]
     condition: Node
+    of_text: dict[str, str]
+    """For some columns of text, the SQL of the conjuncts that depend on that column alone."""
+    is_all_of_text: bool
 
     @classmethod
     def checked(cls, option: str, condition: str, schema: pa.Schema) -> "Filter":
         parsed = _parse(option, condition, schema)
         if len(parsed) != 1 or parsed[0]["alias"]:
             raise UsageError(f"{option} takes one condition", "join several with AND")
-        sql = _text([syntax.column(_NUMBER)], where_clause=parsed[0])
-        checked = cls(sql, _columns(parsed, schema), parsed[0])
-        _try(option, sql, schema, checked.columns)
-        return checked
+        sql, columns = _passing(parsed), _columns(parsed, schema)
+        _try(option, sql, schema, columns)
+        conjuncts, by_column = syntax.conjuncts(parsed[0]), defaultdict(list)
+        for part in conjuncts:
+            own = _columns([part], schema)
+            if len(own) == 1 and is_bytes(schema.field(own[0]).type) and not volatile_in(part):
+                by_column[own[0]].append(part)
+        is_all = sum(map(len, by_column.values())) == len(conjuncts)
+        of_text = {
+            name: sql if len(parts) == len(conjuncts) else _passing(parts)
+            for name, parts in by_column.items()
+        }
+        return cls(option, sql, columns, parsed[0], of_text, is_all)
 
-    def check_deliberate(self, schema: pa.Schema) -> None:
-        """Refuse what SQL takes for a condition only by accident, such as `k = 1 OR 2`."""
-        for part in _operands(self.condition):
-            text = _text([part]).removeprefix("SELECT ").rpartition(" FROM ")[0]
-            (kind,) = _try("--where", _text([part]), schema, self.columns)[1]
-            if kind != "BOOLEAN":
-                raise UsageError(
-                    f"--where: {text} is {kind.lower()}, not a boolean condition",
-                    "compare it with something, as in id = 42; --where true means every row",
-                )
+    @classmethod
+    def deliberate(cls, option: str, condition: str, schema: pa.Schema) -> "Filter":
+        """Refuses what SQL takes for a condition only by accident, such as `k = 1 OR 2`."""
+        checked = cls.checked(option, condition, schema)
+        for part in _operands(checked.condition):
             if part["type"] == "COMPARE_EQUAL":
                 left, right = (syntax.bare_name(part[side]) for side in ("left", "right"))
                 if left is not None and left == right:
                     raise UsageError(
-                        f"--where: {text} compares a column with itself",
-                        "text goes in single quotes; --where true means every row",
+                        f"{option}: {_spelled(part)} compares a column with itself",
+                        f"text goes in single quotes; {option} true means every row",
                     )
+            elif (kind := _try(option, _text([part]), schema, checked.columns)[1][0]) != "BOOLEAN":
+                raise UsageError(
+                    f"{option}: {_spelled(part)} is {kind.lower()}, not a boolean condition",
+                    f"compare it with something, as in id = 42; {option} true means every row",
+                )
+        return checked
+
+    @property
+    def is_of_one_text(self) -> bool:
+        return self.is_all_of_text and len(self.columns) == 1
 
     def pins(self, key: Sequence[pa.Field]) -> list[list[pa.Array]]:
         """The keys that the condition allows, if it lists them."""
@@ -75,10 +97,33 @@ class Filter:
         return pruning.times(Binder(), self.condition, partial(_is_named, time.name), time.type)
 
     def rows(self, table: pa.Table, count: int) -> Int64s:
-        """The numbers of the rows that pass, in order."""
-        numbered = _numbered(table, self.columns, np.arange(count))
-        with DeferredErrors().raised("the filter"), sealed() as connection:
-            return arrays.integers(_run(connection, self.sql, ArrowStream.of(numbered))[0])
+        """The numbers of the rows that pass, in order. Dictionaries spare DuckDB most rows."""
+        masks = []
+        for name in self.of_text:
+            coded = arrays.dictionary_codes(arrays.contiguous(arrays.by_row(table[name])))
+            if coded and (verdicts := self.verdicts(name, coded[0])) is not None:
+                masks.append(verdicts.take(coded[1]))
+        numbers = np.flatnonzero(np.logical_and.reduce(masks)) if masks else np.arange(count)
+        if self.is_all_of_text and len(masks) == len(self.of_text):
+            return numbers
+        if masks:
+            table = arrays.at_rows(table.select(self.columns), numbers)
+        with DeferredErrors().raised("the filter" if self.option == "--where" else self.option):
+            return _numbers(self.sql, _numbered(table, self.columns, numbers))
+
+    def verdicts(self, column: str, values: pa.Array) -> Mask | None:
+        """Whether each value, and then a null, passes that column's part of the condition.
+
+        None if it fails for one, which no row that matters need have.
+        """
+        try:
+            if len(values) > _MOST_REMEMBERED or values.nbytes > 64 * _MOST_REMEMBERED:
+                return _verdicts(self.of_text[column], column, values)
+            listed = [*values.to_pylist(), None]
+            passing = _passing_values(self.of_text[column], column, values.type, frozenset(listed))
+            return np.array([value in passing for value in listed])
+        except (duckdb.Error, pa.ArrowException, OSError):
+            return None
 
     def apply(self, table: pa.Table) -> pa.Table:
         return arrays.by_rows(table).take(arrays.arrow(self.rows(table, table.num_rows)))
@@ -163,6 +208,8 @@ def _is_named(name: str, node: Node) -> bool:
 
 
 def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
+    if not isinstance(text, str):
+        raise UsageError(f"{option} takes SQL as text, not {names.show(text)}")
     syntax.check_text(option, text)
     try:
         with sealed() as connection:
@@ -187,6 +234,37 @@ def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
 def _text(items: Sequence[Node], **clauses: Node) -> str:
     with sealed() as connection:
         return syntax.unparse(connection, syntax.select(items, syntax.table(_ROWS), **clauses))
+
+
+def _passing(conjuncts: list[Node]) -> str:
+    condition = syntax.all_of(conjuncts)
+    assert condition is not None
+    return _text([syntax.column(_NUMBER)], where_clause=condition)
+
+
+def _spelled(part: Node) -> str:
+    return _text([part]).removeprefix("SELECT ").rpartition(" FROM ")[0]
+
+
+def _verdicts(sql: str, column: str, values: pa.Array) -> Mask:
+    table = pa.table([pa.concat_arrays([values, pa.nulls(1, values.type)])], [column])
+    passes = np.zeros(len(table), np.bool_)
+    passes[_numbers(sql, _numbered(table, [column], np.arange(len(table))))] = True
+    return passes
+
+
+@lru_cache(256)
+def _passing_values(
+    sql: str, column: str, kind: pa.DataType, values: frozenset[str | bytes | None]
+) -> set[str | bytes | None]:
+    """The runs of a table mostly have the same few kinds of event, each in another order."""
+    present = list(values - {None})
+    return set(compress([*present, None], _verdicts(sql, column, pa.array(present, kind))))
+
+
+def _numbers(sql: str, numbered: pa.Table) -> Int64s:
+    with sealed() as connection:
+        return arrays.integers(_run(connection, sql, ArrowStream.of(numbered))[0])
 
 
 def _columns(parsed: list[Node], schema: pa.Schema) -> list[str]:

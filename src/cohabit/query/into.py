@@ -9,40 +9,79 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 from cohabit.common import arrays, names
-from cohabit.common.column_types import stored_type, with_distinct_names
+from cohabit.common.column_types import conform, stored_type, with_distinct_names
 from cohabit.common.geometry import shape_columns
 from cohabit.common.key_kinds import kind_of
 from cohabit.common.names import Names
+from cohabit.common.units import NANOSECONDS
 from cohabit.errors import UsageError
 from cohabit.files.runtime.cluster import open_cluster
 from cohabit.files.runtime.tasks import TaskContext, retrying
 from cohabit.ingest.input import typed_tables
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.query.execution import ROWS, Execution, ResultLayout
+from cohabit.query.recipe import Recipe
 from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.publish import Publisher
 from cohabit.tables.shuffle.exchange import ShuffleBlock, ShuffleWriter, exchanging
+from cohabit.tables.upsert import Displaced
 from cohabit.tables.write.request import LoadRequest
+from cohabit.tables.write.run_writer import Recent
 from cohabit.tables.write.staging import HashedRows
+from cohabit.tables.write.writes import GroupWrite
 
 _RESULT = "the result"
 
 
 class NewTable(NamedTuple):
-    """What `--into` asks for, but for the key."""
+    """What `--into` asks for, or a refresh."""
 
     name: str
     replace: bool
+    key: Names | None
     time: str | None
     compression: str | None
+    recipe: Recipe | None = None
+    refreshes: int | None = None
+    """The table's version that a refresh began with."""
+    displace: Callable[[GroupWrite], Displaced] | None = None
+    """For a refresh that keeps some of the table's rows."""
 
 
-def store_result(
-    execution: Execution, frame_of: Callable[[Any], Any], table: NewTable, key: Names | None
+def store(
+    execution: Execution, table: NewTable, frame_of: Callable[[Any], Any] | None = None
 ) -> None:
-    """`frame_of` gives the rows of one of the query's outputs, or None."""
-    layout, time = execution.layout, table.time
+    """`frame_of` gives the rows of one of the query's outputs, or None, if those are no tables."""
+    layout = execution.layout
+    if table.key is None and not layout.key and layout.schema and shape_columns(layout.schema):
+        _store_layer(execution, table)
+        return
+    schema = layout.schema and with_distinct_names(layout.schema)
+    _store_result(execution, frame_of or partial(_conformed, schema), table)
+
+
+def _conformed(schema: pa.Schema, table: pa.Table) -> pa.Table:
+    return conform(table.rename_columns(schema.names), schema, keep_dictionaries=True)
+
+
+def _request(execution: Execution, table: NewTable, **fields: Any) -> LoadRequest:
+    key = None if table.key is None else list(fields["key"])
+    inputs = execution.layout.inputs
+    derivation = table.recipe and table.recipe.derivation(table.name, inputs, key, table.time)
+    return LoadRequest(
+        table.name,
+        replace=table.replace,
+        compression=table.compression,
+        must_be_new=True,
+        derivation=derivation,
+        refreshes=table.refreshes,
+        **fields,
+    )
+
+
+def _store_result(execution: Execution, frame_of: Callable[[Any], Any], table: NewTable) -> None:
+    layout, key, time = execution.layout, table.key, table.time
     if layout.schema is not None:
         layout = replace(layout, schema=with_distinct_names(layout.schema))
     layout = layout if key is None else _keyed_by(layout, key)
@@ -61,25 +100,25 @@ def store_result(
         layout = replace(layout, beside=None)
     beside = None if layout.beside is None or layout.beside.is_everywhere else layout.beside.record
     size = 0 if beside else sum(each.memory_bytes for each in layout.inputs)
-    request = LoadRequest(
-        table.name,
-        layout.key,
-        "",
-        beside.name if beside else None,
-        table.replace,
-        beside.group.buckets
-        if beside
-        else choose_buckets(size, len(execution.cluster.config.nodes)),
-        compression=table.compression,
-        must_be_new=True,
+    nodes = len(execution.cluster.config.nodes)
+    request = _request(
+        execution,
+        table,
+        key=layout.key,
+        colocate_with=beside.name if beside else None,
+        buckets=beside.group.buckets if beside else choose_buckets(size, nodes),
         key_kinds=dict(zip(map(names.fold, layout.key), layout.key_kinds, strict=True)),
     )
-    retrying(
-        partial(_attempt, execution, replace(layout, time=time or layout.time), frame_of, request)
-    )
+    layout = replace(layout, time=time or layout.time)
+    attempt = partial(_attempt, execution, layout, frame_of, request, table.displace)
+    # A refresh that has lost a race has to look at the tables again.
+    if table.refreshes is None:
+        retrying(attempt)
+    else:
+        attempt()
 
 
-def store_layer(execution: Execution, batches: Iterator[pa.RecordBatch], table: NewTable) -> None:
+def _store_layer(execution: Execution, table: NewTable) -> None:
     """The rows pass through the calling process, which finds the cells of their shapes."""
     from cohabit.spatial.load import LayerBuffer
     from cohabit.tables.load.pipeline import load
@@ -90,21 +129,22 @@ def store_layer(execution: Execution, batches: Iterator[pa.RecordBatch], table: 
     beside = next((each.record for each in layers), None)
     kept = beside and beside.time and names.find(beside.time, schema.names)
     time = table.time or (kept if kept and pa.types.is_timestamp(schema.field(kept).type) else "")
-    request = LoadRequest(
-        table.name,
-        None,
-        time,
-        beside.name if beside else None,
-        table.replace,
-        spatial=True,
-        compact=False,
-        compression=table.compression,
-        must_be_new=True,
+    partner = beside.name if beside else None
+    request = _request(
+        execution, table, time=time, colocate_with=partner, spatial=True, compact=False
     )
     options = ReadOptions(crs=None if next(iter(shape_columns(schema).values())) else "none")
-    renamed = (batch.rename_columns(schema.names) for batch in batches)
-    rows = pa.RecordBatchReader.from_batches(schema, renamed)
-    load(execution.cluster.directory, request, rows, options, execution.progress, LayerBuffer)
+    with closing(execution.stream(partial(_batches, schema))) as batches:
+        rows = pa.RecordBatchReader.from_batches(schema, batches)
+        load(execution.cluster.directory, request, rows, options, execution.progress, LayerBuffer)
+
+
+def _batches(
+    schema: pa.Schema, tables: Iterator[pa.Table], context: TaskContext
+) -> Iterator[pa.RecordBatch]:
+    for table in tables:
+        context.counts[ROWS] += table.num_rows
+        yield from conform(table.rename_columns(schema.names), schema).to_batches()
 
 
 def _keyed_by(layout: ResultLayout, key: Names) -> ResultLayout:
@@ -123,12 +163,20 @@ def _keyed_by(layout: ResultLayout, key: Names) -> ResultLayout:
 
 
 def _attempt(
-    execution: Execution, layout: ResultLayout, frame_of: Callable[[Any], Any], request: LoadRequest
+    execution: Execution,
+    layout: ResultLayout,
+    frame_of: Callable[[Any], Any],
+    request: LoadRequest,
+    displace: Callable[[GroupWrite], Displaced] | None,
 ) -> None:
     cluster, evolution = open_cluster(execution.cluster.directory), SchemaEvolution(())
     expected = TableConstraints(layout.key, None, layout.key_kinds)
     begin = partial(
-        Publisher, cluster.directory, options=ReadOptions(), progress=execution.progress
+        Publisher,
+        cluster.directory,
+        options=ReadOptions(),
+        progress=execution.progress,
+        displace=displace,
     )
     begin(request)
     if layout.schema is not None:
@@ -147,7 +195,21 @@ def _attempt(
         time = evolution.fields.get(names.fold(layout.time or ""))
         is_timed = time is not None and pa.types.is_timestamp(time.type)
         publisher = begin(replace(request, time=layout.time if is_timed else ""))
-        publisher.publish(HashedRows(rows, execution.budget), evolution)
+        recent = _recent(layout) if request.derivation else None
+        publisher.publish(HashedRows(rows, execution.budget, recent), evolution)
+
+
+def _recent(layout: ResultLayout) -> Recent | None:
+    """The next batch of events is taken to reach back no further than the last one has."""
+    if layout.open_rows is None or layout.schema is None or layout.beside is None:
+        return None
+    column, pause = layout.open_rows
+    ticks = 10**9 // NANOSECONDS[layout.schema.field(column).type.unit]
+    runs = [run for run in layout.beside.runs() if run.loads and run.first_second is not None]
+    newest = max((run.loads[1] for run in runs if run.loads), default=0)
+    first = min((r.first_second or 0 for r in runs if r.loads and r.loads[1] == newest), default=0)
+    # A refresh knows of changes to the second.
+    return Recent(column, max(-(2**63), first * ticks - pause), pause + ticks)
 
 
 def _shuffled(

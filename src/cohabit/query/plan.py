@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
@@ -11,9 +11,28 @@ from cohabit.tables.read.run_filter import ALL, RunFilter
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.snapshot import Snapshot
 
+if TYPE_CHECKING:
+    from cohabit.query.charts.interface import Chart
+
 IGNORED_ROWS = "in no "
 """Followed by an operator's unit, it counts the events with a null key or time."""
 SHUFFLED_BYTES = "shuffled bytes"
+PARTIAL_ROWS = "cohabit_partial_rows"
+
+Compute = Callable[[TaskContext, Sequence[Scan]], Iterator[Any]]
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The last step of a query whose result is about all keys together."""
+
+    query: str
+    """A SELECT from `PARTIAL_ROWS`, which has the rows of all tasks."""
+    schema: pa.Schema
+    """It names the query's columns, in their order."""
+    key: str
+    """The column by which the result would be stored."""
+    chart: "Chart"
 
 
 @dataclass(frozen=True)
@@ -36,7 +55,7 @@ class BucketPlan:
 
     name: str
     sides: Sequence[PlanInput]
-    compute: Callable[[TaskContext, Sequence[Scan]], Iterator[Any]]
+    compute: Compute
     schema: pa.Schema | None
     """None if only running the query can tell."""
     key: tuple[str, ...]
@@ -48,3 +67,5 @@ class BucketPlan:
     """Whether a task reads all the runs of its bucket at once, rather than one after another."""
     is_by_key: bool = False
     """Whether it looks at one key at a time, so that a bucket can be divided among tasks."""
+    totals: Totals | None = None
+    open_rows: tuple[str, int] | None = None

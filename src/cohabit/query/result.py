@@ -5,7 +5,7 @@ from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
 from operator import attrgetter
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import pyarrow as pa
 
@@ -20,9 +20,15 @@ from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.execution import ROWS, Execution, Output, Stats
 from cohabit.query.operators.map_buckets import ReturnValue
 
+if TYPE_CHECKING:
+    from cohabit.query.recipe import Recipe
+
 
 class Result:
     """It keeps to the snapshot of its tables that it was made from. Each use runs it again."""
+
+    _frame_of: Callable[[Any], Any] | None = None
+    _recipe: "Recipe | None" = None
 
     def __init__(self, execution: Execution) -> None:
         self._execution = execution
@@ -91,22 +97,17 @@ class Result:
     ) -> Stats:
         """Write `parquet`, `csv`, `jsonl`, `geojson` or `gpkg`, by the ending or by `format`.
 
-        A file appears whole or not at all. Parquet has Snappy, or another `compression`.
+        A file appears whole or not at all. Parquet has Snappy, or another `compression`. A funnel,
+        retention or paths can also be written as `html`.
         """
         from cohabit.query.output.writer import Encoding, write
 
         protected = self._execution.cluster.own_paths()
         where = user_path(target) if isinstance(target, str | os.PathLike) else target
-        key, schema = self._execution.layout.key, self._file_schema
+        layout, schema = self._execution.layout, self._file_schema
+        encoding = Encoding(format, escape_formulas, compression, layout.chart)
         with reporting_excess(self._execution.budget):
-            write(
-                self._file_stream,
-                schema,
-                key,
-                where,
-                Encoding(format, escape_formulas, compression),
-                protected,
-            )
+            write(self._file_stream, schema, layout.key, where, encoding, protected)
         return self.stats
 
     def into(
@@ -120,18 +121,15 @@ class Result:
     ) -> Stats:
         """Store the rows as a new table, colocated with the tables that they came from.
 
-        `key` and `time` name its key and time columns, where those tables do not.
+        `key` and `time` name its key and time columns, where those tables do not. The table
+        remembers the query, for `Store.refresh`.
         """
-        from cohabit.query.into import NewTable, store_layer, store_result
+        from cohabit.query.into import NewTable, store
 
-        shape, new = self._execution.layout, NewTable(table, replace, time, compression)
         check_compression(compression)
-        if key is None and not shape.key and shape.schema and shape_columns(shape.schema):
-            with closing(self.batches()) as batches:
-                store_layer(self._execution, batches, new)
-        else:
-            with reporting_excess(self._execution.budget):
-                store_result(self._execution, self._frame_of(), new, key)
+        new = NewTable(table, replace, key, time, compression, self._recipe)
+        with reporting_excess(self._execution.budget):
+            store(self._execution, new, self._frame_of)
         return self.stats
 
     def to_ray(self) -> Any:
@@ -140,6 +138,14 @@ class Result:
         kept = list(self._file_stream(partial(_kept, engine.keep, self._file_schema)))
         return engine.dataset(kept, self._file_schema)
 
+    def _repr_html_(self) -> str | None:
+        """A notebook shows the chart, if there is one."""
+        from cohabit.query.output.writer import leading_rows
+
+        if (chart := self._execution.layout.chart) is None:
+            return None
+        return chart.fragment(leading_rows(self._file_stream, self.schema, chart.most_rows))
+
     def __repr__(self) -> str:
         schema = self._execution.layout.schema
         return f"<{type(self).__name__}{'' if schema is None else ': ' + ', '.join(schema.names)}>"
@@ -147,10 +153,6 @@ class Result:
     @property
     def _file_schema(self) -> pa.Schema:
         return with_distinct_names(self.schema)
-
-    def _frame_of(self) -> Callable[[Any], Any]:
-        convert = partial(conform, schema=self._file_schema, keep_dictionaries=True)
-        return partial(_renamed, self._file_schema.names, convert)
 
     def _file_stream(self, convert: Callable[[pa.Table], Output]) -> Generator[Output, None, None]:
         return self._stream(partial(_renamed, self._file_schema.names, convert))
@@ -165,6 +167,7 @@ class MapResult(Result):
     If they are tables or frames, it is also a `Result` of their rows.
     """
 
+    _frame_of = attrgetter("value")
     _table: pa.Table | None = None
 
     def __iter__(self) -> Iterator[Any]:
@@ -184,9 +187,6 @@ class MapResult(Result):
     def _stream(self, convert: Callable[[pa.Table], Output]) -> Generator[Output, None, None]:
         for batch in self._collected().to_batches(256 * 1024):
             yield convert(pa.Table.from_batches([batch]))
-
-    def _frame_of(self) -> Callable[[Any], Any]:
-        return attrgetter("value")
 
     def _collected(self) -> pa.Table:
         """The types are known only once every call has returned, so the rows are held in memory."""

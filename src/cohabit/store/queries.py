@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any
+from functools import wraps
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from cohabit.catalog.database import Catalog
 from cohabit.common.extras import need_geo
@@ -11,20 +12,55 @@ from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.store.base import Base, flat, listed
 
 if TYPE_CHECKING:
+    from cohabit.query.derived.refresh import RefreshReport
+    from cohabit.query.execution import Execution
+    from cohabit.query.recipe import Recipe
     from cohabit.query.result import MapResult, Result
     from cohabit.query.sql.result import SqlResult
     from cohabit.tables.read.snapshot import AsOf
+
+Arguments = ParamSpec("Arguments")
+Rows = TypeVar("Rows", bound="Result")
+
+
+def _remembered(method: Callable[Arguments, Rows]) -> Callable[Arguments, Rows]:
+    """The result knows its call, which a table that is made from it can repeat."""
+
+    @wraps(method)
+    def query(*given: Arguments.args, **named: Arguments.kwargs) -> Rows:
+        from cohabit.query.recipe import Recipe
+
+        result = method(*given, **named)
+        # A table that was made from the past is meant to stay there.
+        if named.get("as_of") is None:
+            result._recipe = Recipe(method.__name__, _copied({"*": given[1:], **named}))
+        return result
+
+    return query
+
+
+def _copied(value: Any) -> Any:
+    """The caller may go on to change its lists."""
+    if isinstance(value, Mapping):
+        return {key: _copied(item) for key, item in value.items()}
+    return list(map(_copied, value)) if isinstance(value, list | tuple) else value
 
 
 class Queries(Base):
     """With `as_of`, a version or a time, a query reads the tables as they were then."""
 
+    @_remembered
     def sessionize(
         self,
         *tables: str | Sequence[str],
         gap: str | timedelta = "30m",
         agg: str | Sequence[str] = (),
         label: bool = False,
+        max_length: str | timedelta | None = None,
+        split_days: str | None = None,
+        split_on: str | None = None,
+        start_when: str | None = None,
+        end_when: str | None = None,
         where: str | None = None,
         memory_limit: str | int | None = None,
         as_of: "AsOf | None" = None,
@@ -32,10 +68,125 @@ class Queries(Base):
         """One row for each session; with `label`, each event with its session's number.
 
         `agg` adds SQL aggregates over a session's events, such as `"sum(amount) as spent"`.
-        `where` keeps only some events.
+        `where` keeps only some events. Besides a pause, a session is ended by a `max_length`, by
+        midnight in the zone `split_days`, by a new value of the column `split_on`, and by the
+        conditions `start_when` and `end_when`.
         """
-        options = {"gap": gap, "agg": listed(agg), "label": label}
+        options = {
+            "gap": gap,
+            "agg": listed(agg),
+            "label": label,
+            "max_length": max_length,
+            "split_days": split_days,
+            "split_on": split_on,
+            "start_when": start_when,
+            "end_when": end_when,
+        }
         return self._operate("sessionize", flat(tables), where, options, memory_limit, as_of)
+
+    @_remembered
+    def funnel(
+        self,
+        tables: str | Sequence[str],
+        steps: str | Sequence[str],
+        *,
+        within: str | timedelta | None = None,
+        order: str = "sequential",
+        exclude: str | Sequence[str] | None = None,
+        by: str | None = None,
+        per_key: bool = False,
+        where: str | None = None,
+        memory_limit: str | int | None = None,
+        as_of: "AsOf | None" = None,
+    ) -> "Result":
+        """For each of some SQL conditions, the keys whose events meet all of them up to that one.
+
+        `order` is `sequential`, `strict` or `any`. `by` names a column of the first step's event,
+        or of a colocated table. `per_key` gives each key's steps in place of the totals.
+        """
+        options = {
+            "steps": listed(steps),
+            "within": within,
+            "order": order,
+            "exclude": listed(exclude),
+            "by": by,
+            "per_key": per_key,
+        }
+        return self._operate("funnel", listed(tables), where, options, memory_limit, as_of)
+
+    @_remembered
+    def retention(
+        self,
+        *tables: str | Sequence[str],
+        first: str | None = None,
+        then: str | None = None,
+        period: str = "day",
+        timezone: str | None = None,
+        by: str | None = None,
+        where: str | None = None,
+        memory_limit: str | int | None = None,
+        as_of: "AsOf | None" = None,
+    ) -> "Result":
+        """For each cohort and each `day`, `week` or `month` since, the keys that were active.
+
+        A key's cohort is the period of its earliest event that meets `first`. It is active in the
+        periods with an event that meets `then`. Periods are those of `timezone`, or else of UTC.
+        """
+        options = {"first": first, "then": then, "period": period, "timezone": timezone, "by": by}
+        return self._operate("retention", flat(tables), where, options, memory_limit, as_of)
+
+    @_remembered
+    def paths(
+        self,
+        tables: str | Sequence[str],
+        column: str,
+        *,
+        from_: object = None,
+        to: object = None,
+        length: int = 5,
+        gap: str | timedelta = "30m",
+        fold_repeats: bool = False,
+        top: int | None = None,
+        where: str | None = None,
+        memory_limit: str | int | None = None,
+        as_of: "AsOf | None" = None,
+    ) -> "Result":
+        """The sequences of a column's values in sessions, the most frequent first.
+
+        A path has up to `length` values: a session's first, those `from_` a value on, or those up
+        `to` one. `top` gives only that many paths.
+        """
+        options = {
+            "column": column,
+            "from": from_,
+            "to": to,
+            "length": length,
+            "gap": gap,
+            "fold_repeats": fold_repeats,
+            "top": top,
+        }
+        return self._operate("paths", listed(tables), where, options, memory_limit, as_of)
+
+    def refresh(
+        self,
+        *tables: str | Sequence[str],
+        full: bool = False,
+        memory_limit: str | int | None = None,
+    ) -> "list[RefreshReport]":
+        """Bring tables that were made with `into` up to date: these, or else all of them.
+
+        Those that they are derived from come first. `full` runs their whole queries again.
+        """
+        from cohabit.query.derived.refresh import refresh
+
+        def plan(recipe: "Recipe") -> "Execution":
+            limit = {} if memory_limit is None else {"memory_limit": memory_limit}
+            arguments = {**recipe.arguments, **limit}
+            result: Result = getattr(self, recipe.method)(*arguments.pop("*"), **arguments)
+            return result._execution
+
+        MemoryBudget.of(memory_limit)
+        return refresh(self._cluster().directory, flat(tables), plan, full, self._progress)
 
     def _operate(
         self,
@@ -49,13 +200,18 @@ class Queries(Base):
         from cohabit.query.execution import BucketExecution
         from cohabit.query.operators.planning import plan_operator
         from cohabit.query.result import Result
-        from cohabit.tables.read.snapshot import snapshots
+        from cohabit.tables.read.snapshot import StoreSnapshot
 
         with Catalog(self.path).kept_open():
-            cluster = self._cluster()
-            plan = plan_operator(operator, snapshots(cluster, tables, as_of), where, options)
-        return Result(BucketExecution(cluster, plan, self._progress, MemoryBudget.of(memory_limit)))
+            cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
+            plan = plan_operator(operator, StoreSnapshot(cluster, as_of), tables, where, options)
+        if plan.totals is None:
+            return Result(BucketExecution(cluster, plan, self._progress, budget))
+        from cohabit.query.sql.execute.totals import TotalsExecution
 
+        return Result(TotalsExecution(cluster, plan, plan.totals, self._progress, budget))
+
+    @_remembered
     def join(
         self,
         left: str,
@@ -94,6 +250,7 @@ class Queries(Base):
         plan = plan_join(first, second, options)
         return Result(BucketExecution(cluster, plan, self._progress, MemoryBudget.of(memory_limit)))
 
+    @_remembered
     def sjoin(
         self,
         left: str,
@@ -118,6 +275,7 @@ class Queries(Base):
         plan = plan_sjoin(layers[0], layers[1], predicate, how, columns, where, suffix)
         return Result(SpatialJoinExecution(cluster, layers, plan, self._progress, budget))
 
+    @_remembered
     def extract(
         self,
         layer: str,
@@ -139,6 +297,7 @@ class Queries(Base):
         plan = plan_extract(snapshots(cluster, [layer], as_of)[0], bbox, columns, where)
         return Result(BucketExecution(cluster, plan, self._progress, MemoryBudget.of(memory_limit)))
 
+    @_remembered
     def sql(
         self,
         query: str,

@@ -14,6 +14,7 @@ from cohabit.common.column_types import describe
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.upkeep.self_replicating import located
 from cohabit.tables.balance import HotBucket, buckets_due, hot_buckets
+from cohabit.tables.derived import staleness
 from cohabit.tables.read.snapshot import bounds_of, schema_of
 from cohabit.tables.rewrite import own_rows
 
@@ -65,6 +66,10 @@ class TableInfo(TypedDict):
     """The number of buckets that its group should have, if a `rebucket` is due."""
     region: str | None
     space: SpaceInfo | None
+    derived_from: list[str] | None
+    """If it remembers the query that made it, the tables which that reads."""
+    stale: bool
+    stale_reason: str | None
 
 
 class Status(TypedDict):
@@ -96,6 +101,7 @@ def status(cluster: Cluster) -> Status:
         tables = [
             (record, catalog.runs(db, record, commit, with_copies=True)) for record in records
         ]
+        stale = {record.name: staleness(db, record) for record in records}
         used, replaced = usage.used_bytes(db), usage.retired_bytes(db)
         put_files, put_bytes = usage.put_files(db)
     tables = [(record, _located(cluster, runs)) for record, runs in tables]
@@ -127,7 +133,10 @@ def status(cluster: Cluster) -> Status:
         headroom=config.rules.headroom,
         replica_sets=config.rules.replica_sets,
         nodes=nodes,
-        tables=[_table_info(record, runs, holders, due[record.group]) for record, runs in tables],
+        tables=[
+            _table_info(record, runs, holders, due[record.group], stale[record.name])
+            for record, runs in tables
+        ],
         put_files=put_files,
         put_bytes=put_bytes,
         replaced_bytes=replaced,
@@ -153,7 +162,7 @@ def _holders(tables: Sequence[tuple[TableRecord, list[Run]]], live: Iterable[str
 
 
 def _table_info(
-    record: TableRecord, runs: list[Run], holders: _Holders, due: int | None
+    record: TableRecord, runs: list[Run], holders: _Holders, due: int | None, stale: str | None
 ) -> TableInfo:
     together = [bool(holders[record.group.name, bucket]) for bucket in {run.bucket for run in runs}]
     return TableInfo(
@@ -173,6 +182,9 @@ def _table_info(
         rebucket_to=due,
         region=record.group.region,
         space=_space_info(record.group.space, runs) if record.group.space else None,
+        derived_from=list(record.derivation.inputs) if record.derivation else None,
+        stale=stale is not None,
+        stale_reason=stale,
     )
 
 

@@ -35,7 +35,7 @@ from cohabit.tables.write.request import LoadRequest
 from cohabit.tables.write.run_writer import RunLayout
 from cohabit.tables.write.staging import Bucketing, StagedRows
 from cohabit.tables.write.target import new_group, resolve
-from cohabit.tables.write.writes import writing
+from cohabit.tables.write.writes import GroupWrite, writing
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,15 @@ class Publisher:
     """One attempt: the table as it was when the attempt began."""
 
     def __init__(
-        self, directory: Path, request: LoadRequest, options: ReadOptions, progress: Progress
+        self,
+        directory: Path,
+        request: LoadRequest,
+        options: ReadOptions,
+        progress: Progress,
+        displace: Callable[[GroupWrite], Displaced] | None = None,
     ) -> None:
+        """`displace` writes what stays of the runs that the batch takes rows from."""
+        self._displace = displace
         self._directory = directory
         self.request = request
         self._options = options
@@ -147,7 +154,7 @@ class Publisher:
                 if rows
                 else []
             )
-            displaced: Displaced | None = None
+            displaced = self._displace(writes) if self._displace else None
             if self.request.upsert:
                 displaced = displace(writes, target, runs, layout, self._progress)
             with writes.publishing([*runs, *(displaced.new if displaced else ())]) as (db, commit):
@@ -160,6 +167,9 @@ class Publisher:
                 change = replace(self._change(runs, contents), retypes=retypes)
                 versions.record(db, target.name, commit, change)
                 before_commit()
+        before = target.appends_to or self._replaced
+        if before and before.derivation and not self.request.must_be_new:
+            notice(f"{names.show(target.name)} has loaded rows now, and so has forgotten its query")
         if target.group is not None and target.group.region != group.region:
             notice(f"`cohabit repair` brings the group's earlier files to {group.region} too")
         size, replaced = sum(run.file.size for run in runs), displaced.rows if displaced else 0
@@ -168,6 +178,7 @@ class Publisher:
     def _change(self, runs: Sequence[Run], contents: Sequence[Content]) -> Change:
         request, options = self.request, self._options.stored() if contents else None
         action: Action = "replace" if request.replace else "upsert" if request.upsert else "append"
+        action = action if request.refreshes is None else "refresh"
         return Change(action, own_rows(runs), contents, options, starts_over=request.replace)
 
     def _compression(self, appends_to: TableRecord | None) -> str | None:
@@ -198,6 +209,10 @@ class Publisher:
     def _group(self, db: Transaction, wanted: Group, contents: Sequence[Content]) -> Group:
         """The group that the batch goes to. Raises if it was read for a table that is no more."""
         ours, now = self.target, resolve(db, self.request)
+        if self.request.refreshes is not None:
+            last = versions.latest(db, now.name)
+            if last is None or last.number != self.request.refreshes:
+                raise self._conflict()
         wanted = replace(wanted, name=now.name)
         group = now.group or new_group(db, wanted, now.name)
         present = set(catalog.contents(db, now.name))
@@ -236,6 +251,7 @@ class Publisher:
             batches=batches,
             shape_options=self._options.remembered(expected.shape_options) if group.space else {},
             compression=self._compression(now.appends_to),
+            derivation=self.request.derivation,
         )
         catalog.save_table(db, record)
         if self.request.replace:

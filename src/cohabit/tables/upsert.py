@@ -27,7 +27,7 @@ from cohabit.tables.write.writes import GroupWrite
 
 @dataclass(frozen=True)
 class Displaced:
-    """The runs that an upsert takes rows from, and those that it has written in their place."""
+    """The runs that a batch takes rows from, and those that it has written in their place."""
 
     table: str
     buckets: set[int]

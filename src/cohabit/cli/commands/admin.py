@@ -108,6 +108,11 @@ def _summary(found: "Status") -> str:
 def _advice(found: "Status") -> Iterator[str]:
     advised = set()
     for table in found["tables"]:
+        if table["stale"]:
+            yield (
+                f"{table['name']} is stale, as {table['stale_reason']};"
+                f" `cohabit refresh {shlex.quote(table['name'])}` brings it up to date"
+            )
         for hot in table["hot_buckets"][:3]:
             yield (
                 f"hot bucket {hot['bucket']} has {hot['share']:.0%} of the rows of {table['name']};"

@@ -1,4 +1,4 @@
-"""The `sessionize`, `join` and `sql` commands."""
+"""The `join` and `sql` commands."""
 
 import json
 import re
@@ -15,39 +15,6 @@ from cohabit.common.user_input import decoded_text
 from cohabit.errors import UsageError
 
 app = typer.Typer()
-
-
-@app.command()
-@grouped
-def sessionize(
-    tables: Annotated[list[str], argument("TABLE...", "One or more tables of events.")],
-    gap: Annotated[
-        str, option("--gap", "DURATION", "A longer pause ends a session; 30m unless given.")
-    ] = "30m",
-    agg: Annotated[
-        list[str] | None, option("--agg", "SQL", 'Such as "sum(amount) as spent".')
-    ] = None,
-    label: Annotated[
-        bool, flag("--label", "Give the events, each with its session's number.")
-    ] = False,
-    where: Annotated[
-        Text, option("--where", "SQL", "Use only the events for which this holds.")
-    ] = None,
-    *,
-    options: QueryOptions,
-) -> None:
-    """Cut each key's events into sessions."""
-    deliver(
-        lambda target: target.sessionize(
-            tables,
-            gap=gap,
-            agg=agg or (),
-            label=label,
-            where=where,
-            **options.arguments(),
-        ),
-        options,
-    )
 
 
 @app.command()

@@ -11,8 +11,10 @@ from cohabit.cli.options import (
     Partitioning,
     StoreOption,
     argument,
+    flag,
     option,
 )
+from cohabit.cli.startup import keep_arrow_from_pandas
 from cohabit.cli.terminal import opened, say
 from cohabit.common.units import counted, format_bytes
 
@@ -23,6 +25,32 @@ app = typer.Typer()
 
 _VACUUM = "the old files stay on the disks until `cohabit vacuum`"
 _UNDO = "`cohabit undo` takes it back, as the old files stay until `cohabit vacuum`"
+
+
+@app.command()
+def refresh(
+    tables: Annotated[list[str] | None, argument("[TABLE...]", "All, unless given.")] = None,
+    full: Annotated[bool, flag("--full", "Run the whole query again.")] = False,
+    memory_limit: Annotated[
+        str | None, option("--memory-limit", "SIZE", "Use no more than this, such as 2GB.")
+    ] = None,
+    store: StoreOption = None,
+) -> None:
+    """Bring the tables that were made with --into up to date."""
+    keep_arrow_from_pandas()
+    with opened(store) as target:
+        reports = target.refresh(tables or [], full=full, memory_limit=memory_limit)
+    for report in reports:
+        if report.how == "current":
+            say(f"{report.table} is up to date")
+        else:
+            say(
+                f"refreshed {report.table} {'in part' if report.how == 'part' else 'whole'}:"
+                f" {counted(report.rows, 'row')} in place of {report.replaced_rows:,},"
+                f" in {report.seconds:.2f} s"
+            )
+    if not reports:
+        say("there is nothing to refresh, as no table was made with --into")
 
 
 @app.command()

@@ -19,7 +19,7 @@ _LISTED = 20
 _LINES_OF_A_PATH = 3
 _LONGEST_VALUE = 60
 _EMPTY = "No session has such a path."
-_ALL = "A CSV or Parquet output has all paths."
+_ALL = "A CSV or Parquet output has every row."
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,13 @@ def volatile_in(tree: Any) -> str | None:
     return None
 
 
+def may_vary(sql: str) -> bool:
+    """Whether any text may give other values when it is run again. It errs towards yes."""
+    called = set(re.findall(r'\b(\w+)"?\s*(?:\(|/\*|--)', sql.lower()))
+    words = set(re.findall(r"\w+", sql.lower())) & {*_KEYWORDS, "sample", "tablesample"}
+    return bool(words or called & {*_catalog().volatile, "age", "ago"})
+
+
 def at_one_time(tree: Any, column_names: set[str]) -> Any:
     """With the present time in the place of `now()` and its kin, so that all tasks agree on it."""
     now = syntax.cast(syntax.constant(datetime.now(UTC).isoformat()), "TIMESTAMPTZ")

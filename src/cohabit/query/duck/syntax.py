@@ -3,9 +3,11 @@
 import json
 import re
 import string
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import pairwise
 from typing import Any, TypeAlias
+
+import duckdb
 
 from cohabit.errors import UsageError
 from cohabit.query.duck.databases import Connection, run
@@ -13,6 +15,7 @@ from cohabit.query.duck.databases import Connection, run
 Node: TypeAlias = dict[str, Any]
 
 _SKIPPED_OR_END = re.compile(r"""'[^']*'|"[^"]*"|--[^\n]*|/\*.*?\*/|\$\$.*?\$\$|;""", re.DOTALL)
+_OPTION = re.compile(rb"\w+(?=\s*(?::=|=>))")
 _LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
 
@@ -43,6 +46,19 @@ def statements(sql: str) -> list[str]:
     ends = [match.start() for match in _SKIPPED_OR_END.finditer(searched) if match[0] == ";"]
     parts = (sql[start + 1 : stop] for start, stop in pairwise([-1, *ends, len(sql)]))
     return [part for part in parts if part.strip()]
+
+
+def with_quoted_options(sql: str, options: Collection[str]) -> str:
+    """`order := 'any'` is a syntax error as it stands, because ORDER is a reserved word."""
+    if ":=" not in sql and "=>" not in sql:
+        return sql
+    data, pieces, done = sql.encode(), [], 0
+    for start, kind in duckdb.tokenize(sql):
+        match = _OPTION.match(data, start) if kind == duckdb.token_type.keyword else None
+        if match and match[0].decode().lower() in options:
+            pieces += [data[done:start], b'"%b"' % match[0]]
+            done = match.end()
+    return b"".join([*pieces, data[done:]]).decode()
 
 
 def unparse(connection: Connection, query: Node) -> str:

@@ -2,22 +2,51 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from cohabit.common import arrays
+from cohabit.common import arrays, names
 from cohabit.common.column_types import conform
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.plan import IGNORED_ROWS
+from cohabit.query.plan import IGNORED_ROWS, Totals
 from cohabit.tables.read.slices import HotKey, Slice
 
 if TYPE_CHECKING:
     from cohabit.query.expressions import Filter
+
+
+class Breakdown(NamedTuple):
+    """The column by whose value keys are counted apart."""
+
+    field: pa.Field
+    table: str | None = None
+    """If it is not one of the events' columns, the table that has it for each key."""
+
+
+class KeyRows(NamedTuple):
+    """All rows of some keys."""
+
+    runs: list[pa.Table]
+    """Each is sorted by key and time, and has rows. No key or time in them is null."""
+    attributes: Sequence[pa.Table] = ()
+    """Sorted runs of the breakdown's table: the key, and then its column."""
+
+
+class Restart(NamedTuple):
+    """After a long pause, an operator goes on as if the key were new, but for a count."""
+
+    pause: int
+    """It must be longer than this many ticks of the time column."""
+    counter: str
+    """The column of the result that counts from 1 for each key."""
+    last_time: str
+    """The column of the result that has the time of a row's last event."""
+    has_row_each: bool
+    """Whether each count has one row, so that a key's last count is its number of rows."""
 
 
 @dataclass(frozen=True)
@@ -36,20 +65,36 @@ class Events:
     """With several tables, the column that says which one an event is from."""
     unit: str
     commit: int
+    by: Breakdown | None = None
+    """The scan of its table, if it has one, follows those of the events."""
+    since: Callable[[pa.Table], pa.Table] | None = None
+    """Leaves out the events of a run that a refresh does not need."""
 
-    def runs(self, part: Slice, counts: Counter[str]) -> list[pa.Table]:
-        """Each is sorted by key and time, and has rows. No key or time in them is null."""
+    def rows(self, part: Slice, counts: Counter[str]) -> KeyRows:
         runs = [
             self._filtered(self._renamed(run, index), counts)
-            for index, of_table in enumerate(part)
+            for index, of_table in enumerate(part[: len(self.tables)])
             for run in of_table
         ]
-        return [run for run in runs if run.num_rows]
+        attributes = [
+            _without_nulls(run.rename_columns([*self.key, ""]), self.key)
+            for run in (part[-1] if self.by and self.by.table else ())
+        ]
+        return KeyRows([run for run in runs if run.num_rows], attributes)
+
+    def broken_down(self, columns: Mapping[str, pa.DataType]) -> tuple[pa.Schema, str | None]:
+        """These columns after that of the breakdown, and the name that it has among them."""
+        if self.by is None:
+            return pa.schema(columns), None
+        name = names.distinct([*columns, self.by.field.name])[-1]
+        return pa.schema({name: self.by.field.type, **columns}), name
 
     def stretches(self, hot: HotKey, counts: Counter[str]) -> Iterator[list[pa.Table]]:
         """The runs of one key, a stretch of time after another. It can be called again."""
         times = [{new: own for own, new in each.items()}[self.time] for each in self.renames]
-        return filter(None, (self.runs(part, counts) for part in hot.by_time(times)))
+        own = replace(hot, scans=hot.scans[: len(times)], places=hot.places[: len(times)])
+        events = replace(self, by=None)
+        return filter(None, (events.rows(part, counts).runs for part in own.by_time(times)))
 
     def _renamed(self, run: pa.Table, index: int) -> pa.Table:
         run = run.rename_columns([self.renames[index][name] for name in run.column_names])
@@ -60,27 +105,35 @@ class Events:
         return conform(run, self.schema, keep_dictionaries=True)
 
     def _filtered(self, run: pa.Table, counts: Counter[str]) -> pa.Table:
-        run = self.condition.apply(run) if self.condition else run
-        before = run.num_rows
-        for name in (*self.key, self.time):
-            if run[name].null_count:
-                run = arrays.by_rows(run).filter(pc.is_valid(run[name]))
-        counts[IGNORED_ROWS + self.unit] += before - run.num_rows
-        return run
+        if self.condition is not None:
+            run = arrays.at_rows(run, self.condition.rows(run, run.num_rows))
+        whole = _without_nulls(run, (*self.key, self.time))
+        counts[IGNORED_ROWS + self.unit] += run.num_rows - whole.num_rows
+        return self.since(whole) if self.since and whole.num_rows else whole
+
+
+def _without_nulls(run: pa.Table, columns: Sequence[str]) -> pa.Table:
+    for name in columns:
+        if run[name].null_count:
+            run = arrays.at_rows(run, np.flatnonzero(arrays.valid(run[name])))
+    return run
 
 
 class OperatorTask(ABC):
     """An operator that is bound to its events. It is sent to the nodes, and keeps no state."""
 
     schema: pa.Schema
-    """Of its result, which has the key columns. A result row belongs to its key's bucket."""
+    """Of its rows. Unless they are only for `totals`, they have the key, and are the result."""
     time: str | None
     """The column of the result by which it would be stored, if any."""
+    totals: Totals | None = None
+    restart: Restart | None = None
+    """With it, a refresh need not go back further than each key's last long pause."""
     takes_run_ends: ClassVar[bool] = False
     """Whether the key may come run-end encoded, which spares decoding it for each row."""
 
     @abstractmethod
-    def of_keys(self, runs: list[pa.Table]) -> pa.Table:
+    def of_keys(self, rows: KeyRows) -> pa.Table:
         """The result for some keys, given all of their events."""
 
     @abstractmethod
@@ -102,6 +155,8 @@ class Operator(ABC):
 
     columns: Sequence[str]
     """Those that it reads, in the order in which it wants them."""
+    by: str | None = None
+    """The column of a breakdown, as the user has named it."""
 
     @abstractmethod
     def __init__(self, available: pa.Schema, options: Mapping[str, Any]) -> None: ...

@@ -1,6 +1,7 @@
 """Plans any operator over events: lines up the tables' columns, filters, and prunes their runs."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,21 +12,52 @@ from cohabit.common.column_types import describe, widen_all
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.align import check_keys_match, keyed_side, selection_of
-from cohabit.query.operators.interface import Events, OperatorTask
+from cohabit.query.operators.interface import Breakdown, Events, Operator, OperatorTask
+from cohabit.query.operators.options import plain_column
 from cohabit.query.operators.registry import OPERATORS
 from cohabit.query.plan import BucketPlan
 from cohabit.tables.read.run_filter import ALL
 from cohabit.tables.read.scan import Scan
-from cohabit.tables.read.slices import HotKey, key_slices
-from cohabit.tables.read.snapshot import Snapshot
+from cohabit.tables.read.slices import HotKey, Slice, key_slices
+from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 
 _TABLE_COLUMN = "source_table"
 
 
+@dataclass(frozen=True)
+class OperatorRun:
+    """The function of a bucket that an operator's plan has."""
+
+    operator: Operator
+    events: Events
+    task: OperatorTask
+
+    def __call__(self, context: TaskContext, scans: Sequence[Scan]) -> Iterator[pa.Table]:
+        for part in key_slices(context, scans):
+            yield from self.of_part(part, context)
+
+    def of_part(self, part: Slice | HotKey, context: TaskContext) -> Iterator[pa.Table]:
+        if isinstance(part, HotKey):
+            yield from self.task.of_hot_key(part, context)
+        elif (rows := self.events.rows(part, context.counts)).runs:
+            if not self.task.takes_run_ends:
+                rows = rows._replace(runs=list(map(arrays.by_rows, rows.runs)))
+            yield self.task.of_keys(rows)
+
+    def over(self, **changes: Any) -> "OperatorRun":
+        """The same operator, over events that differ in some fields."""
+        events = replace(self.events, **changes)
+        return OperatorRun(self.operator, events, self.operator.bind(events))
+
+
 def plan_operator(
-    name: str, tables: Sequence[Snapshot], where: str | None, options: Mapping[str, Any]
+    name: str,
+    store: StoreSnapshot,
+    table_names: Sequence[str],
+    where: str | None,
+    options: Mapping[str, Any],
 ) -> BucketPlan:
-    kind = OPERATORS[name]
+    kind, tables = OPERATORS[name], list(map(store.get, table_names))
     _check_tables(name, tables)
     check_keys_match([keyed_side(table, [], table.record.key) for table in tables])
     key, time = tables[0].record.key, str(tables[0].record.time)
@@ -40,9 +72,12 @@ def plan_operator(
         from cohabit.query.expressions import Filter
 
         condition = Filter.checked("--where", where, available)
-    needed = dict.fromkeys(
-        [*operator.columns, *key, time, *(condition.columns if condition else ())]
-    )
+    by, partner = _breakdown(operator.by, available, store, tables)
+    used = [
+        *(condition.columns if condition else ()),
+        *([by.field.name] if by and not partner else ()),
+    ]
+    needed = dict.fromkeys([*operator.columns, *key, time, *used])
     schema = pa.schema(
         (column, _common_type(column, candidates[column], time)) for column in needed
     )
@@ -61,6 +96,10 @@ def plan_operator(
         )
         for table, renamed in zip(tables, renames, strict=True)
     ]
+    if by and partner:
+        fields = [*map(partner.schema.field, partner.record.key), by.field]
+        sides.append(keyed_side(partner, fields, partner.record.key, selection_of(partner, pinned)))
+        check_keys_match(sides)
     events = Events(
         key=key,
         time=time,
@@ -71,20 +110,69 @@ def plan_operator(
         table_column=table_column,
         unit=kind.unit,
         commit=tables[0].view.commit,
+        by=by,
     )
     task = operator.bind(events)
-    compute = partial(_run, events, task)
-    return BucketPlan(kind.activity, sides, compute, task.schema, key, task.time, is_by_key=True)
+    return BucketPlan(
+        kind.activity,
+        sides,
+        OperatorRun(operator, events, task),
+        task.schema,
+        () if task.totals else key,
+        task.time,
+        has_output=partial(_has_events, len(tables)),
+        is_by_key=True,
+        totals=task.totals,
+        open_rows=task.restart and (task.restart.last_time, task.restart.pause),
+    )
 
 
-def _run(
-    events: Events, task: OperatorTask, context: TaskContext, scans: Sequence[Scan]
-) -> Iterator[pa.Table]:
-    for part in key_slices(context, scans):
-        if isinstance(part, HotKey):
-            yield from task.of_hot_key(part, context)
-        elif runs := events.runs(part, context.counts):
-            yield task.of_keys(runs if task.takes_run_ends else list(map(arrays.by_rows, runs)))
+def _has_events(tables: int, has_rows: Sequence[bool]) -> bool:
+    return any(has_rows[:tables])
+
+
+def _breakdown(
+    given: str | None, available: pa.Schema, store: StoreSnapshot, tables: Sequence[Snapshot]
+) -> tuple[Breakdown | None, Snapshot | None]:
+    """A column of the events; else `table.column`, or a column of one other table of the group."""
+    if given is None:
+        return None, None
+    owner, _, column = str(given).partition(".")
+    if names.find(str(given), available.names):
+        return Breakdown(available.field(plain_column("--by", given, available))), None
+    if column and (partner := store.find(owner)):
+        if any(partner.record.name == table.record.name for table in tables):
+            return Breakdown(available.field(plain_column("--by", column, available))), None
+    else:
+        partner, column = _only_table_with(str(given), available, store, tables[0]), str(given)
+    field = partner.schema.field(plain_column("--by", column, partner.schema))
+    if field.name in partner.record.key:
+        return Breakdown(
+            available.field(tables[0].record.key[partner.record.key.index(field.name)])
+        ), None
+    return Breakdown(field, partner.record.name), partner
+
+
+def _only_table_with(
+    column: str, available: pa.Schema, store: StoreSnapshot, events: Snapshot
+) -> Snapshot:
+    group = [
+        each for each in map(store.get, store.names) if each.record.group == events.record.group
+    ]
+    having = [table for table in group if names.find(column, table.schema.names)]
+    # A stored result may have the column because it was broken down by it.
+    having = [table for table in having if table.record.derivation is None] or having
+    if not having:
+        known = [*available.names, *(name for table in group for name in table.schema.names)]
+        hint = names.suggest(column, list(dict.fromkeys(known)), "column")
+        raise UsageError(f"--by: there is no column {names.show(column)}", hint)
+    if len(having) > 1:
+        raise UsageError(
+            f"--by: the tables {names.listing(table.record.name for table in having)} all have"
+            f" a column {names.show(column)}",
+            f"name one, as in --by {having[0].record.name}.{column}",
+        )
+    return having[0]
 
 
 def _check_tables(operator: str, tables: Sequence[Snapshot]) -> None:

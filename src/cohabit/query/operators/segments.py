@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from cohabit.common import arrays
 from cohabit.common.column_types import is_bytes
 from cohabit.common.compiled import Bytes, Int32s, Int64s, Mask, kernel
+from cohabit.common.merging import merge_stretches
 from cohabit.common.words import copy, swapped, word
 from cohabit.tables.layout.ordering import changes, key_codes, stable_order
 
@@ -178,48 +179,12 @@ def _merge_keys(
         depth = depths[low]
         for at in range(low, high if is_text else low):
             heads[at] = _head(data, size, offsets[order[at]] + depth, offsets[order[at] + 1])
-        _merge_heads(heads, spare_heads, order, spare_order, bounds, low, high)
+        merge_stretches(heads, spare_heads, order, spare_order, bounds, low, high)
         depths[low] = depth + _HEAD_BYTES
         for at in range(low + 1, high):
             is_new[at], depths[at] = heads[at] != heads[at - 1], depth + _HEAD_BYTES
         low = low if is_text else high
     return 0
-
-
-def _merge_heads(
-    heads: Int64s,
-    spare_heads: Int64s,
-    order: Int64s,
-    spare_order: Int64s,
-    bounds: Int64s,
-    low: int,
-    high: int,
-) -> None:
-    """A stable merge of the sorted stretches, in pairs."""
-    stretches, is_swapped, bounds[0] = 1, False, low
-    for at in range(low + 1, high):
-        bounds[stretches] = at
-        stretches += heads[at] < heads[at - 1]
-    while stretches > 1:
-        bounds[stretches], bounds[stretches + 1] = high, high
-        stretches = (stretches + 1) // 2
-        for pair in range(stretches):
-            left, middle, stop = bounds[2 * pair], bounds[2 * pair + 1], bounds[2 * pair + 2]
-            right, at, bounds[pair] = middle, left, left
-            while left < middle and right < stop:
-                # Arithmetic stands in for a branch, which would be mispredicted half of the time.
-                takes_right = heads[right] < heads[left]
-                spare_heads[at] = min(heads[left], heads[right])
-                spare_order[at] = order[left + (right - left) * takes_right]
-                left, right, at = left + 1 - takes_right, right + takes_right, at + 1
-            rest = left if left < middle else right
-            copy(spare_heads, at, heads, rest, 8 * (stop - at))
-            copy(spare_order, at, order, rest, 8 * (stop - at))
-        heads, spare_heads, order, spare_order = spare_heads, heads, spare_order, order
-        is_swapped = not is_swapped
-    if is_swapped:
-        copy(spare_heads, low, heads, low, 8 * (high - low))
-        copy(spare_order, low, order, low, 8 * (high - low))
 
 
 def _head(data: Bytes, size: int, start: int, stop: int) -> int:

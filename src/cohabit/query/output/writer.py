@@ -5,7 +5,7 @@ from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import pyarrow as pa
 
@@ -20,9 +20,13 @@ from cohabit.query.output import shapes
 from cohabit.query.output.stitch import stitch
 from cohabit.query.output.text import csv_lines, json_lines
 
+if TYPE_CHECKING:
+    from cohabit.query.charts.interface import Chart
+
 Stream = Callable[[Callable[[pa.Table], Any]], Generator[Any, None, None]]
 
-_FORMATS = {name: name for name in ("parquet", "csv", "jsonl", "geojson", "gpkg")} | {
+_FORMATS = {name: name for name in ("parquet", "csv", "jsonl", "geojson", "gpkg", "html")} | {
+    "htm": "html",
     "ndjson": "jsonl",
     "geoparquet": "parquet",
 }
@@ -34,6 +38,7 @@ class Encoding(NamedTuple):
     format: str | None
     escape_formulas: bool
     compression: str | None
+    chart: "Chart | None" = None
 
 
 def write(
@@ -44,13 +49,14 @@ def write(
     encoding: Encoding,
     protected: Sequence[Path],
 ) -> None:
-    format, escape_formulas, compression = encoding
+    format, escape_formulas, compression, chart = encoding
     given = format or (target.suffix[1:] if isinstance(target, Path) else "csv")
     kind = _FORMATS.get(given.lower())
-    if kind is None:
+    if kind is None or (kind == "html" and chart is None):
         raise UsageError(
             f"cannot write {names.show(format or str(target))}",
-            "end the file's name in .parquet, .csv, .jsonl, .geojson or .gpkg",
+            "end the file's name in .parquet, .csv, .jsonl, .geojson or .gpkg;"
+            " .html is for funnel, retention and paths",
         )
     parquet.check_compression(compression)
     if compression is not None and kind != "parquet":
@@ -67,6 +73,8 @@ def write(
     ):
         if kind == "parquet":
             _write_parquet(stream, schema, key, compression or parquet.DEFAULT_COMPRESSION, sink)
+        elif kind == "html" and chart is not None:
+            sink.write(chart.page(leading_rows(stream, schema, chart.most_rows)).encode())
         elif kind == "csv":
             _write_csv(as_text, schema, sink, escape_formulas)
         elif kind == "jsonl":
@@ -80,6 +88,16 @@ def write(
             layer = target.stem if isinstance(target, Path) else "result"
             with closing(stream(partial(conform, schema=schema))) as tables:
                 shapes.write_geopackage(tables, schema, layer, sink)
+
+
+def leading_rows(stream: Stream, schema: pa.Schema, most: int | None) -> pa.Table:
+    """It runs the whole query, so that its figures count all rows."""
+    head = arrays.empty_table(schema)
+    with closing(stream(partial(conform, schema=schema))) as tables:
+        for table in tables:
+            if most is None or head.num_rows < most:
+                head = pa.concat_tables([head, table])[:most]
+    return head
 
 
 def _with_wkt(columns: list[str], encode: Callable[[pa.Table], Any], table: pa.Table) -> Any:

@@ -93,6 +93,9 @@ def _merge(
     stored = table.runs(buckets, with_copies=True)
     kinds = ([run for run in stored if run.is_copy == copies] for copies in (False, True))
     crowded = [Generations.of(record, runs) for kind in kinds for runs in by_bucket(kind).values()]
+    if record.derivation is not None and record.time is not None:
+        # The next refresh replaces some of the newest rows, which must stay in small runs.
+        crowded = [Generations(record, each.runs[:-1]) for each in crowded]
     stretches = [runs for generations in crowded for runs in policy(generations)]
     alone = [runs for runs in stretches if len(Generations.of(record, runs).runs) == 1]
     tasks = [

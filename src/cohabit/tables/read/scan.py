@@ -158,6 +158,11 @@ def read_whole(reader: Reader, run: Run, scan: Scan) -> pa.Table:
 
 def read_pieces(reader: Reader, scan: Scan, piece_bytes: int) -> Iterator[pa.Table]:
     """The rows, in order. No piece has rows of two runs."""
+    return map(arrays.by_rows, encoded_pieces(reader, scan, piece_bytes))
+
+
+def encoded_pieces(reader: Reader, scan: Scan, piece_bytes: int) -> Iterator[pa.Table]:
+    """As `read_pieces`, but the key may be run-end encoded."""
     is_look_up = scan.is_look_up(reader)
     ranges = scan.key_range.of_keys(scan.keys or ()) if is_look_up else [scan.key_range]
     for run in scan.runs:
@@ -167,7 +172,7 @@ def read_pieces(reader: Reader, scan: Scan, piece_bytes: int) -> Iterator[pa.Tab
                 yield from read_range(reader, run, scan, rows, step)
                 continue
             for start in range(0, len(rows), step):
-                yield arrays.by_rows(source.read(rows[start : start + step]))
+                yield source.read(rows[start : start + step])
 
 
 def read_range(reader: Reader, run: Run, scan: Scan, rows: range, step: int) -> Iterator[pa.Table]:

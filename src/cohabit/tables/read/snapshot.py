@@ -79,9 +79,10 @@ class Snapshot:
 
 
 class StoreSnapshot:
-    """All the tables of a store, at one commit. Keep it, or its `view`, while they are read."""
+    """All the tables of a store, at one commit."""
 
-    def __init__(self, cluster: Cluster, as_of: AsOf | None = None) -> None:
+    def __init__(self, cluster: Cluster, as_of: AsOf | None = None, *, lends: bool = False) -> None:
+        """If it `lends` its tables, they may be cached. Keep its `view` while they are read."""
         self.identity: Hashable = None
         """Snapshots with the same one have the same tables. None for an earlier version."""
         self._found: dict[str, Snapshot | Version] = {}
@@ -90,7 +91,7 @@ class StoreSnapshot:
         commit = commit_count if as_of is None else partial(commit_of, given=as_of)
         with viewing(cluster, commit) as (db, self.view):
             if as_of is None:
-                view = replace(self.view, lease=None)
+                view = replace(self.view, lease=None) if lends else self.view
                 for name in catalog.table_names(db):
                     self._found[names.fold(name)] = Snapshot(catalog.get_table(db, name), view)
                 self.identity = (cluster.directory, view.commit, commit_record(db, view.commit))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from cohabit.catalog.records import TableRecord
+from cohabit.catalog.records import Derivation, TableRecord
 from cohabit.common import names
 from cohabit.common.names import Names
 from cohabit.errors import UsageError
@@ -38,6 +38,9 @@ class LoadRequest:
     must_be_new: bool = False
     key_kinds: Mapping[str, str | None] = field(default_factory=dict)
     """The kind of key that each column with a given type would be, by folded name."""
+    derivation: Derivation | None = None
+    refreshes: int | None = None
+    """The version of a derived table that it takes the place of, which must still be the last."""
 
 
 def is_for_layer(request: LoadRequest, model: TableRecord | None, is_bound: bool) -> bool:

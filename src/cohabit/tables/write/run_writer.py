@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +27,8 @@ from cohabit.tables.shuffle.blocks import BucketedRows, BucketSlices
 
 RUN_BYTES = 96 * MIB
 """The most that is sorted at once. A larger bucket becomes several runs."""
+
+LEAST_DIVIDED_BYTES = 256 * KIB
 
 _USUAL_RATIO = 0.5
 _MOST_OVERHEAD = 64 * KIB
@@ -55,6 +58,23 @@ def schema_digest(schema: pa.Schema) -> int:
     return xxhash.xxh3_64_intdigest(schema.serialize()) >> 1
 
 
+class Recent(NamedTuple):
+    """The rows that a refresh is likely to replace. They get small runs of their own."""
+
+    column: str
+    since: int
+    """Late events may come from this time on."""
+    pause: int
+    """Rows that are no further than this from the last one may still grow."""
+
+    def divided(self, table: pa.Table) -> list[pa.Table]:
+        times = arrays.integers(table[self.column])
+        still_open = max(-(2**63), int(times.max()) - self.pause)
+        ages = (times >= min(self.since, still_open)).astype(np.int8) + (times >= still_open)
+        parts = (table.filter(arrays.arrow(ages == age)) for age in range(3))
+        return [part for part in parts if part.num_rows]
+
+
 @dataclass(frozen=True)
 class _PlannedRun:
     """The rows that are to become one run. They are few enough to be sorted at once."""
@@ -75,6 +95,7 @@ def write_runs(
     on_progress: Callable[[float], None],
     budget: MemoryBudget | None = None,
     slots: Mapping[int, int] | None = None,
+    recent: Recent | None = None,
 ) -> list[Run]:
     """With `slots`, only those buckets of `rows` are written, each to the bucket that it names."""
     planned = list(_in_runs(rows, RUN_BYTES if budget is None else RUN_BYTES // 4, slots))
@@ -85,13 +106,13 @@ def write_runs(
         WriteJob(
             locator_of(run.slot),
             int(run.size * ratio) + overhead,
-            partial(_write_run, run, layout),
+            partial(_write_run, run, layout, recent),
             takes_from_driver=rows.is_on_driver,
             near=run.slices.node,
         )
         for run in planned
     ]
-    return commit.write(data_set, pieces, on_progress, budget)
+    return [run for runs in commit.write(data_set, pieces, on_progress, budget) for run in runs]
 
 
 def _measured(storage: Storage, run: _PlannedRun, layout: RunLayout) -> tuple[float, int]:
@@ -102,10 +123,20 @@ def _measured(storage: Storage, run: _PlannedRun, layout: RunLayout) -> tuple[fl
 
 
 def _write_run(
-    run: _PlannedRun, layout: RunLayout, destination: Destination, task: TaskContext
-) -> Run:
-    tables = run.slices.read(task.storage)
-    return write_run(tables, layout, run.bucket, run.label, destination, task.storage)
+    run: _PlannedRun,
+    layout: RunLayout,
+    recent: Recent | None,
+    destination: Destination,
+    task: TaskContext,
+) -> list[Run]:
+    parts = {run.label: run.slices.read(task.storage)}
+    if recent is not None and run.size >= LEAST_DIVIDED_BYTES:
+        divided = recent.divided(arrays.concatenate(parts.pop(run.label)))
+        parts = {f"{run.label}-t{age}": [divided.pop(0)] for age in range(len(divided))}
+    return [
+        write_run(tables, layout, run.bucket, label, destination, task.storage)
+        for label, tables in parts.items()
+    ]
 
 
 def write_run(

@@ -17,7 +17,7 @@ from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.shuffle.blocks import BucketedRows
 from cohabit.tables.shuffle.partitioner import Partitioner
 from cohabit.tables.write.request import LoadRequest
-from cohabit.tables.write.run_writer import RunLayout, write_runs
+from cohabit.tables.write.run_writer import Recent, RunLayout, write_runs
 from cohabit.tables.write.target import LoadTarget
 from cohabit.tables.write.writes import GroupWrite
 
@@ -64,7 +64,10 @@ NewLayerBuffer = Callable[[Path], RowBuffer]
 class HashedRows:
     """Rows that are grouped by bucket already, here or on the nodes."""
 
-    def __init__(self, rows: BucketedRows, budget: MemoryBudget | None = None) -> None:
+    def __init__(
+        self, rows: BucketedRows, budget: MemoryBudget | None = None, recent: Recent | None = None
+    ) -> None:
+        self._recent = recent
         self._rows = rows
         self._budget = budget
 
@@ -86,6 +89,7 @@ class HashedRows:
             locator_of=writes.group.locator if colocate else lambda _: None,
             on_progress=partial(progress, "writing"),
             budget=self._budget,
+            recent=self._recent,
         )
 
 

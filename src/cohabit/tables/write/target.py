@@ -74,7 +74,7 @@ def _target(db: Transaction | None, request: LoadRequest) -> LoadTarget:
     _check_options(request)
     existing = catalog.find_table(db, request.table) if db else None
     partner = _partner(db, request.colocate_with)
-    if existing is not None and request.must_be_new and not request.replace:
+    if existing is not None and request.must_be_new and not (request.replace or request.refreshes):
         raise UsageError(
             f"there is a table {names.show(existing.name)} already", "--replace replaces it"
         )

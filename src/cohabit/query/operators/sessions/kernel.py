@@ -15,6 +15,7 @@ import pyarrow as pa
 
 from cohabit.common import arrays
 from cohabit.common.compiled import Int64s, kernel
+from cohabit.common.merging import as_limit, is_beyond, merge_stretches
 from cohabit.query.operators.segments import Segments, of_parts
 
 _SIGN = -(2**63)
@@ -58,7 +59,7 @@ def visits_of(times: Sequence[pa.Array], segments: Segments, gap: int) -> Visits
     for part, (own, rows) in zip(times, of_parts(segments.bounds, times), strict=True):
         # fmt: off
         count = _cut(
-            arrays.integers(part), rows, len(rows) - 1, row, _signed(gap),
+            arrays.integers(part), rows, len(rows) - 1, row, as_limit(gap),
             count, start, end, bounds, firsts[own],
         )
         # fmt: on
@@ -73,12 +74,12 @@ def merge_sessions(visits: Visits, segments: Segments, gap: int, *, with_order: 
     longest = _longest(visits.of_segments, segments.order, firsts, len(firsts) - 1)
     merged, spare, places, spare_places = arrays.scratch(4 * longest).reshape(4, -1)
     slots = arrays.scratch(0 if with_order else 3 * _SLOTS_A_VISIT * longest)
-    stretches = arrays.scratch(len(segments.order) + 2)
+    stretches = arrays.scratch(longest + 2)
     order = arrays.scratch(total if with_order else 0)
     key, number, start, end, count = columns = [arrays.scratch(total + 1) for _ in range(5)]
     # fmt: off
     sessions = _sessionize(
-        *visits, segments.order, firsts, len(firsts) - 1, _signed(gap), with_order,
+        *visits, segments.order, firsts, len(firsts) - 1, as_limit(gap), with_order,
         merged, spare, places, spare_places, slots, stretches,
         key, number, start, end, count, order,
     )
@@ -107,15 +108,6 @@ def membership(visits: Visits, found: Sessions) -> Membership:
     return Membership(sessions, first, last)
 
 
-def _signed(gap: int) -> int:
-    return min(gap, 2**64 - 1) + _SIGN
-
-
-def _is_pause(before: int, after: int, signed_gap: int) -> bool:
-    # Flipping the sign bit compares as unsigned, so that no difference can overflow.
-    return (after - before) ^ _SIGN > signed_gap
-
-
 @kernel
 def _cut(
     times: Int64s,
@@ -138,7 +130,7 @@ def _cut(
         # and the next row overwrites that unless it is one.
         while (row := row + 1) < stop:
             bounds[count] = row
-            count += _is_pause(times[row - 1], times[row], signed_gap)
+            count += is_beyond(times[row - 1], times[row], signed_gap)
     bounds[count] = segment_bounds[segments]
     for visit in range(before, count):
         start[visit], end[visit] = times[bounds[visit]], times[bounds[visit + 1] - 1]
@@ -186,7 +178,6 @@ def _sessionize(
         visits, runs, earliest, latest = 0, 0, 2**63 - 1, _SIGN
         for index in range(first_segments[key], first_segments[key + 1]):
             visit, stop = of_segments[segments[index]], of_segments[segments[index] + 1]
-            stretches[runs] = visits
             runs += visits == 0 or starts[visit] < merged[visits - 1]
             earliest, latest = min(earliest, starts[visit]), max(latest, starts[stop - 1])
             while visit < stop:
@@ -200,17 +191,12 @@ def _sessionize(
             for session in range(first, at + 1):
                 key_of[session], number[session] = key, session - first + 1
             continue
-        while runs > 1:
-            stretches[runs], stretches[runs + 1] = visits, visits
-            runs = (runs + 1) // 2
-            for pair in range(runs):
-                _merge_pair(merged, places, stretches, 2 * pair, spare, spare_places)
-                stretches[pair] = stretches[2 * pair]
-            merged, spare, places, spare_places = spare, merged, spare_places, places
+        if runs > 1:
+            merge_stretches(merged, spare, places, spare_places, stretches, 0, visits)
         before, last, index = at, 0, 0
         while index < visits:
             visit, time = places[index], merged[index]
-            if index == 0 or (time > last and _is_pause(last, time, signed_gap)):
+            if index == 0 or (time > last and is_beyond(last, time, signed_gap)):
                 at, last = at + 1, time
                 key_of[at], number[at], start[at], count[at] = key, at - before, time, 0
             last = max(last, ends[visit])
@@ -220,24 +206,6 @@ def _sessionize(
             index += 1
         ordered += visits
     return at + 1
-
-
-def _merge_pair(
-    times: Int64s, rows: Int64s, bounds: Int64s, run: int, to: Int64s, to_rows: Int64s
-) -> None:
-    left, middle, high = bounds[run], bounds[run + 1], bounds[run + 2]
-    right, at = middle, left
-    while left < middle and right < high:
-        # On a tie the earlier run goes first, so that equal times always come in one order.
-        # Arithmetic stands in for a branch, which would be mispredicted half of the time.
-        takes_right = times[right] < times[left]
-        to[at] = min(times[left], times[right])
-        to_rows[at] = rows[left + (right - left) * takes_right]
-        left, right, at = left + 1 - takes_right, right + takes_right, at + 1
-    rest = left if left < middle else right
-    while at < high:
-        to[at], to_rows[at] = times[rest], rows[rest]
-        rest, at = rest + 1, at + 1
 
 
 def _slot_shift(signed_gap: int, span: int, visits: int) -> int:

@@ -4,18 +4,26 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays, names
 from cohabit.common.compiled import Int64s
-from cohabit.common.units import NANOSECONDS, parse_gap_nanoseconds
+from cohabit.common.units import parse_nanoseconds
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.measures import Accumulator, Measure, TooLargeSumError
-from cohabit.query.operators.interface import Events, Operator, OperatorTask
-from cohabit.query.operators.segments import batches_of, decoded_at, gathered, of_parts, segments
+from cohabit.query.operators.interface import Events, KeyRows, Operator, OperatorTask, Restart
+from cohabit.query.operators.options import in_ticks
+from cohabit.query.operators.segments import (
+    Segments,
+    batches_of,
+    decoded_at,
+    gathered,
+    of_parts,
+    segments,
+)
 from cohabit.query.operators.sessions.kernel import (
     Membership,
     Sessions,
@@ -25,6 +33,7 @@ from cohabit.query.operators.sessions.kernel import (
     single_events,
     visits_of,
 )
+from cohabit.query.operators.sessions.rules import RULES, RuleCutter, Rules
 from cohabit.tables.read.slices import HotKey
 
 if TYPE_CHECKING:
@@ -37,10 +46,15 @@ class Sessionize(Operator):
     name = "sessionize"
     activity = "sessionizing"
     unit = "session"
-    defaults: ClassVar[Mapping[str, Any]] = {"gap": "30m", "agg": [], "label": False}
+    defaults: ClassVar[Mapping[str, Any]] = {
+        "gap": "30m",
+        "agg": [],
+        "label": False,
+        **dict.fromkeys(RULES),
+    }
 
     def __init__(self, available: pa.Schema, options: Mapping[str, Any]) -> None:
-        self.gap_nanoseconds = parse_gap_nanoseconds(options["gap"])
+        self.gap_nanoseconds = parse_nanoseconds(options["gap"])
         self.label = bool(options["label"])
         self.aggregates: Aggregates | None = None
         if options["agg"]:
@@ -48,10 +62,23 @@ class Sessionize(Operator):
 
             self.aggregates = expressions.Aggregates.checked(options["agg"], available)
         in_aggregates = self.aggregates.columns if self.aggregates else []
-        self.columns = available.names if self.label else in_aggregates
+        has_rules = any(options[rule] is not None for rule in RULES)
+        self.rules = Rules.checked(available, options) if has_rules else None
+        in_rules = self.rules.columns if self.rules else []
+        self.columns = available.names if self.label else [*in_aggregates, *in_rules]
 
     def bind(self, events: Events) -> OperatorTask:
         return _SessionTask(self, events)
+
+
+class _Cut(NamedTuple):
+    """Some keys' events, and their sessions."""
+
+    parts: list[pa.RecordBatch]
+    by_key: Segments
+    visits: Visits | None
+    """If the sessions' order is not one of single events."""
+    found: Sessions
 
 
 class _SessionTask(OperatorTask):
@@ -62,7 +89,7 @@ class _SessionTask(OperatorTask):
     def __init__(self, options: Sessionize, events: Events) -> None:
         self.events, self.label, self.aggregates = events, options.label, options.aggregates
         time_type = events.schema.field(events.time).type
-        self.gap = options.gap_nanoseconds // NANOSECONDS[time_type.unit]
+        self.gap, self.rules = in_ticks(options.gap_nanoseconds, time_type), options.rules
         fields = list(events.schema if self.label else map(events.schema.field, events.key))
         fields.append(pa.field("session_number", pa.int64()))
         if not self.label:
@@ -72,43 +99,40 @@ class _SessionTask(OperatorTask):
         unique = names.distinct(field.name for field in fields)
         self.schema = pa.schema(map(pa.Field.with_name, fields, unique))
         self.time = events.time if self.label else unique[len(events.key) + 1]
+        number = unique[len(events.schema if self.label else events.key)]
+        last_time = events.time if self.label else unique[len(events.key) + 2]
+        self.restart = Restart(self.gap, number, last_time, has_row_each=not self.label)
 
-    def of_keys(self, runs: list[pa.Table]) -> pa.Table:
-        if self.aggregates is None and not self.label:
-            return self._summary(*self._merged(runs, False), [])
-        measured = self._measured(runs)
-        if measured is not None and not self.label:
-            return self._summary(*measured)
-        keys, found = self._merged(runs, True)
-        events, session_of_event = self._in_order(runs, found)
-        totals = measured[2] if measured else []
-        if self.aggregates is not None and measured is None:
-            totals = self.aggregates.of_sessions(events, session_of_event)
+    def of_keys(self, rows: KeyRows) -> pa.Table:
+        aggregates, runs = self.aggregates, rows.runs
+        is_measured = aggregates is not None and aggregates.measures is not None
+        needs_events = self.label or (aggregates is not None and not is_measured)
+        cut = self._cut(runs, self._cutter(), needs_events or is_measured, needs_events)
+        totals = self._measured(cut) if is_measured else None if aggregates else []
+        if totals is not None and not self.label:
+            return self._summary(cut.by_key.keys, cut.found, totals)
+        if cut.visits is not None:
+            cut = self._cut(runs, None, True, True)
+        events, session_of_event = self._in_order(runs, cut.found)
+        if aggregates is not None and totals is None:
+            totals = aggregates.of_sessions(events, session_of_event)
+        assert totals is not None
         if not self.label:
-            return self._summary(keys, found, totals)
-        return self._labelled(events, found.number.take(session_of_event), totals, session_of_event)
+            return self._summary(cut.by_key.keys, cut.found, totals)
+        numbers = cut.found.number.take(session_of_event)
+        return self._labelled(events, numbers, totals, session_of_event)
 
-    def _measured(
-        self, runs: list[pa.Table]
-    ) -> tuple[pa.Table, Sessions, list[arrays.Column]] | None:
-        """The sessions with their aggregates, unless those need DuckDB."""
-        if self.aggregates is None or self.aggregates.measures is None:
-            return None
-        parts = batches_of(runs)
-        by_key = segments([part.select(self.events.key) for part in parts])
-        visits = visits_of([part[self.events.time] for part in parts], by_key, self.gap)
-        found = merge_sessions(visits, by_key, self.gap, with_order=True)
-        members = membership(visits, found)
+    def _measured(self, cut: _Cut) -> list[arrays.Column] | None:
+        """The common aggregates, unless a sum is so large that it needs DuckDB."""
+        assert self.aggregates is not None and self.aggregates.measures is not None
+        times = [part[self.events.time] for part in cut.parts]
+        visits = cut.visits or single_events(times, cut.by_key)
+        members = membership(visits, cut.found)
+        pairs = zip(self.aggregates.measures, self.aggregates.schema.types, strict=True)
         try:
-            totals = [
-                _total(measure, parts, visits, members).cast(field.type)
-                for measure, field in zip(
-                    self.aggregates.measures, self.aggregates.schema, strict=True
-                )
-            ]
+            return [_total(each, cut.parts, visits, members).cast(kind) for each, kind in pairs]
         except TooLargeSumError:
             return None
-        return by_key.keys, found, totals
 
     def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
         """With aggregates its events are read twice, as a session may be too long to hold."""
@@ -117,11 +141,11 @@ class _SessionTask(OperatorTask):
         def stretches(
             counts: Counter[str], order: bool
         ) -> Iterator[tuple[list[pa.Table], Sessions]]:
-            numbered = Numbering(self.gap)
+            numbered, cutter = Numbering(self.gap), self._cutter()
             for runs in self.events.stretches(hot, counts):
-                key, found = self._merged(runs, order)
-                keys[:] = [key]
-                yield runs, numbered(found)
+                cut = self._cut(runs, cutter, order, order)
+                keys[:] = [cut.by_key.keys]
+                yield runs, cut.found if cutter else numbered(cut.found)
 
         def numbered_events(counts: Counter[str]) -> Iterator[tuple[pa.Table, Int64s]]:
             for runs, found in stretches(counts, True):
@@ -143,13 +167,20 @@ class _SessionTask(OperatorTask):
             own = [total.take(arrays.arrow(found.number - 1)) for total in totals]
             yield self._summary(keys[0], found, own)
 
-    def _merged(self, runs: list[pa.Table], with_order: bool) -> tuple[pa.Table, Sessions]:
-        """With `with_order`, the sessions have the order of their events' rows."""
+    def _cutter(self) -> RuleCutter | None:
+        return None if self.rules is None else RuleCutter(self.rules, self.gap)
+
+    def _cut(
+        self, runs: list[pa.Table], cutter: RuleCutter | None, with_order: bool, by_event: bool
+    ) -> _Cut:
         parts = batches_of(runs)
         by_key = segments([part.select(self.events.key) for part in parts])
+        if cutter is not None:
+            return _Cut(parts, by_key, None, cutter(parts, self.events.time, by_key))
         times = [part[self.events.time] for part in parts]
-        visits = single_events(times, by_key) if with_order else visits_of(times, by_key, self.gap)
-        return by_key.keys, merge_sessions(visits, by_key, self.gap, with_order=with_order)
+        visits = single_events(times, by_key) if by_event else visits_of(times, by_key, self.gap)
+        found = merge_sessions(visits, by_key, self.gap, with_order=with_order)
+        return _Cut(parts, by_key, None if by_event else visits, found)
 
     def _in_order(self, runs: list[pa.Table], found: Sessions) -> tuple[pa.Table, Int64s]:
         """The events, and the session of each."""

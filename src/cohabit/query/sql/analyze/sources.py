@@ -19,7 +19,7 @@ from cohabit.query.plan import BucketPlan
 from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 
 _NO_KEY = ("place",)
-"""A layer's buckets go by no column, so no group or join has their whole key."""
+"""A layer, or an operator's partial rows, go by no column: no group or join has their key."""
 
 
 class Partitioning(NamedTuple):
@@ -55,7 +55,8 @@ class TableSource:
         """None if every task can have all of it."""
         group = self.table.record.group
         is_whole = group.everywhere and self.operator is None
-        return None if is_whole else Partitioning(group.key_kinds or _NO_KEY, group.buckets)
+        kinds = group.key_kinds if self.key else _NO_KEY
+        return None if is_whole else Partitioning(kinds, group.buckets)
 
 
 def operator_call(name: str, call: Node, tables: StoreSnapshot, binder: Binder) -> TableSource:
@@ -80,7 +81,7 @@ def operator_call(name: str, call: Node, tables: StoreSnapshot, binder: Binder) 
             options[option] = _texts(operator, option, options[option])
         elif isinstance(default, bool) and not isinstance(options[option], bool):
             raise UsageError(f"{operator} takes {option} := true or false")
-    plan = plan_operator(operator, [tables.get(each) for each in given], where, options)
+    plan = plan_operator(operator, tables, given, where, options)
     table = anchor(plan.sides)
     assert table is not None
     return TableSource(name, table, plan)

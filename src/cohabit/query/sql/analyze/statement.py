@@ -12,10 +12,11 @@ from cohabit.common import names
 from cohabit.errors import UsageError
 from cohabit.query.duck import syntax
 from cohabit.query.duck.binder import Binder, Bound, Sql
-from cohabit.query.duck.databases import first_line, sealed
+from cohabit.query.duck.databases import first_line, quoted, sealed
 from cohabit.query.duck.functions import at_one_time
 from cohabit.query.duck.syntax import Node, fold
 from cohabit.query.operators.registry import OPERATORS
+from cohabit.query.plan import PARTIAL_ROWS
 from cohabit.query.sql.analyze.sources import TableSource, operator_call
 from cohabit.tables.read.snapshot import StoreSnapshot
 
@@ -25,6 +26,7 @@ ROW_FUNCTIONS = {"range", "generate_series", "unnest", "json_each", "json_tree"}
 """The table functions that depend on their arguments alone."""
 
 _QUERY_NODES = ("SELECT_NODE", "SET_OPERATION_NODE", "RECURSIVE_CTE_NODE")
+_OPTIONS = {option for operator in OPERATORS.values() for option in operator.defaults}
 _PIVOT = "a PIVOT finds its columns in all of the rows"
 _ONLY_SELECT = UsageError(
     "sql takes one SELECT statement",
@@ -89,6 +91,7 @@ def _prepared(
     if not isinstance(text, str):
         raise _ONLY_SELECT
     syntax.check_text("the query", text)
+    text = syntax.with_quoted_options(text, _OPTIONS)
     found = binder.connection.extract_statements(text)
     if len(found) != 1 or found[0].type.name not in ("SELECT", "MULTI"):
         raise _ONLY_SELECT
@@ -192,7 +195,17 @@ def _as_table(
     name = f"{operator} #{len(calls) + 1}"
     calls[name] = operator_call(name, call, tables, binder)
     kept = {part: node[part] for part in ("sample", "column_name_alias")}
-    return syntax.table(name, node["alias"] or operator) | kept
+    plan, alias = calls[name].operator, node["alias"] or operator
+    if plan is None or plan.totals is None:
+        return syntax.table(name, alias) | kept
+    columns = ", ".join(map(quoted, plan.totals.schema.names))
+    text = f"FROM (FROM ({plan.totals.query}) AS totals({columns}))"
+    partial_rows = syntax.table(name, PARTIAL_ROWS)
+    subquery: Node = syntax.rewritten(
+        syntax.parse(binder.connection, text)[0]["from_table"],
+        lambda inner: partial_rows if inner.get("table_name") == PARTIAL_ROWS else None,
+    )
+    return subquery | {"alias": alias} | kept
 
 
 class _Renamer:

@@ -16,14 +16,15 @@ from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, as_task, run_tasks
 from cohabit.query import wide_tables
-from cohabit.query.align import aligned
+from cohabit.query.align import aligned, local_inputs
 from cohabit.query.duck.binder import by_position, create_like
-from cohabit.query.duck.databases import Connection, quoted, run
+from cohabit.query.duck.databases import Connection, literal, quoted, run
 from cohabit.query.duck.in_task import task_database
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
-from cohabit.query.execution import Execution, Finish, Output, ResultLayout
+from cohabit.query.execution import Execution, Finish, Output, ResultLayout, unchanged
 from cohabit.query.plan import SHUFFLED_BYTES
 from cohabit.query.sql.analyze.scope import Relation
+from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Parameters, Statement, prepare
 from cohabit.query.sql.execute.plan_cache import Planned, planned
 from cohabit.query.sql.execute.tasks import (
@@ -38,7 +39,7 @@ from cohabit.query.sql.execute.tasks import (
 from cohabit.query.sql.execute.views import create_view
 from cohabit.query.sql.rules.fragments import Fragment, TableScan
 from cohabit.query.sql.rules.planner import QueryPlan, plan_query
-from cohabit.tables.read.snapshot import AsOf, StoreSnapshot
+from cohabit.tables.read.snapshot import AsOf, Snapshot, StoreSnapshot
 
 _INSERT_BYTES = 8 * MIB
 _ARRIVING = "rows that arrive"
@@ -57,7 +58,7 @@ class SqlExecution(Execution):
         as_of: AsOf | None = None,
     ) -> None:
         super().__init__(cluster, ResultLayout(None, []), progress, budget)
-        tables = StoreSnapshot(cluster, as_of)
+        tables = StoreSnapshot(cluster, as_of, lends=True)
         self._view = tables.view
         make = partial(self._planned, text, parameters, tables)
         self.plan: QueryPlan
@@ -134,7 +135,7 @@ class SqlExecution(Execution):
         create_like(connection, table, bound, fragment.keeps_names)
         for read in fragment.reads:
             connection.unregister(read.source.name)
-        with closing(self._run(fragment, _unchanged, metrics, budget)) as tables:
+        with closing(self._run(fragment, unchanged, metrics, budget)) as tables:
             for rows in _in_batches(tables):
                 metrics.counts[SHUFFLED_BYTES] += rows.nbytes
                 rows = rows.rename_columns(list(map(by_position, range(rows.num_columns))))
@@ -152,6 +153,11 @@ class SqlExecution(Execution):
     ) -> Generator[Output, None, None]:
         with ExitStack() as stack:
             scans = [self._scans(read, stack, metrics, budget) for read in fragment.reads]
+            if (only := self.buckets) is not None:
+                scans = [
+                    {b: own[b] for b in own if b in only or not read.source.partitioning}
+                    for read, own in zip(fragment.reads, scans, strict=True)
+                ]
             jobs = fragment_tasks(
                 fragment,
                 scans,
@@ -189,10 +195,6 @@ def _finished(job: FragmentTask, finish: Finish[Output], context: TaskContext) -
         yield from finish(tables, context)
 
 
-def _unchanged(tables: Iterator[pa.Table], context: TaskContext) -> Iterator[pa.Table]:
-    return tables
-
-
 def _named(
     schema: pa.Schema, finish: Finish[Output], tables: Iterator[pa.Table], context: TaskContext
 ) -> Iterator[Output]:
@@ -217,12 +219,14 @@ def stored_layout(
 ) -> ResultLayout:
     """Where the result would be stored: by the key that it has kept, beside its tables."""
     sources = list(statement.sources.values())
-    inputs, unique = [source.table for source in sources], with_distinct_names(schema).names
+    inputs, unique = _inputs(statement), with_distinct_names(schema).names
     parts: dict[int, int] = {}
+    strong: set[int] = set()
     if relation is not None and relation.is_local:
         sources = [relation.copartitions[0].uses[0].source, *sources]
         key_parts = [(index, column.key_part) for index, column in enumerate(relation.columns)]
         parts = {key_part.part: index for index, key_part in reversed(key_parts) if key_part}
+        strong = {index for index, key_part in key_parts if key_part and key_part.is_strong}
     for source in (source for source in sources if source.partitioning and source.key):
         kinds = source.table.record.group.key_kinds
         key = [
@@ -232,6 +236,36 @@ def stored_layout(
         found = [schema.types[unique.index(name)] if name else None for name in key]
         if found == [KEY_TYPES[kind] for kind in kinds]:
             time = names.find(source.time or "", unique)
-            return ResultLayout(schema, inputs, tuple(map(str, key)), kinds, source.table, time)
+            is_local = len(parts) == len(key) and strong.issuperset(parts.values())
+            local = _local_inputs(sources) if is_local else frozenset[str]()
+            return ResultLayout(
+                schema, inputs, tuple(map(str, key)), kinds, source.table, time, local
+            )
         parts = {}
     return ResultLayout(schema, inputs)
+
+
+def _inputs(statement: Statement) -> list[Snapshot]:
+    """A query that cannot be analysed is offered all tables, and can read those that it names."""
+    text, found = names.fold(statement.bound.sql.text), {}
+    for source in statement.sources.values():
+        for table in (
+            [side.table for side in source.operator.sides] if source.operator else [source.table]
+        ):
+            name = table.record.name
+            is_named = any(names.fold(each)[1:-1] in text for each in (quoted(name), literal(name)))
+            if statement.query is not None or source.operator or is_named:
+                found[name] = table
+    return list(found.values())
+
+
+def _local_inputs(sources: list[TableSource]) -> frozenset[str]:
+    found: set[str] = set()
+    for source in sources:
+        if source.operator is None:
+            found.update([source.table.record.name] if source.partitioning else [])
+        elif own := local_inputs(source.operator.sides):
+            found |= own
+        else:
+            return frozenset()
+    return frozenset(found)

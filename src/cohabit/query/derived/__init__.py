@@ -1,0 +1,1 @@
+"""Tables that remember the query that made them, and are refreshed from what has changed."""

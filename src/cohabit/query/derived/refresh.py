@@ -1,0 +1,210 @@
+"""Brings derived tables up to date: by time, by bucket, or by running the query again."""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Literal
+
+from cohabit.catalog import tables as catalog
+from cohabit.catalog import versions
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import Derivation, Run
+from cohabit.common import names
+from cohabit.common.feedback import Progress, notice
+from cohabit.errors import CohabitError, UsageError
+from cohabit.files.commit import journal
+from cohabit.files.runtime.budget import reporting_excess
+from cohabit.files.runtime.cluster import open_cluster
+from cohabit.files.runtime.locks import rewriting_lock
+from cohabit.files.runtime.tasks import Task, TaskMetrics, retrying, run_tasks
+from cohabit.query.align import stored_scan
+from cohabit.query.derived.resume import Resumer
+from cohabit.query.execution import BucketExecution, Execution
+from cohabit.query.into import NewTable, store
+from cohabit.query.operators.planning import OperatorRun
+from cohabit.query.recipe import Recipe
+from cohabit.tables.derived import Changed, Unknown, changes_since, staleness, why_not_in_part
+from cohabit.tables.maintain.compaction import compact_after_load
+from cohabit.tables.read.scan import Scan
+from cohabit.tables.read.snapshot import Snapshot, by_bucket, snapshots
+from cohabit.tables.rewrite import Rewrite, write_rewrites
+from cohabit.tables.upsert import Displaced
+from cohabit.tables.write.writes import GroupWrite
+
+Plan = Callable[[Recipe], Execution]
+
+
+@dataclass(frozen=True)
+class RefreshReport:
+    """What `refresh` has done to one table."""
+
+    table: str
+    how: Literal["current", "part", "whole"]
+    reason: str | None = None
+    """Why the whole query was run again."""
+    rows: int = 0
+    """Those that were computed."""
+    replaced_rows: int = 0
+    bytes_read: int = 0
+    seconds: float = 0.0
+
+
+def refresh(
+    directory: Path, tables: Sequence[str], plan: Plan, is_full: bool, progress: Progress
+) -> list[RefreshReport]:
+    """Each table has a commit of its own, after those that it is derived from."""
+    with open_cluster(directory).catalog.read() as db:
+        wanted = [catalog.get_table(db, name) for name in tables or catalog.table_names(db)]
+        if plain := [table.name for table in wanted if tables and table.derivation is None]:
+            raise UsageError(
+                f"table {names.show(plain[0])} has no query to refresh it by",
+                "a table that is made with --into remembers its query",
+            )
+        order: list[str] = []
+        for table in wanted:
+            _add_in_order(db, table.name, order, [])
+    named, reports, failures = {table.name for table in wanted}, [], {}
+    for name in order:
+        try:
+            with rewriting_lock(directory, [name]):
+                attempt = partial(_attempt, directory, name, plan, is_full and name in named)
+                reports.append(retrying(partial(attempt, progress)))
+        except CohabitError as error:
+            # One table whose query no longer runs must not keep the others stale.
+            failures[name] = error
+            continue
+        if reports[-1].how == "part":
+            compact_after_load(directory, name, progress)
+    if failures:
+        (name, first), *others = failures.items()
+        for other, failure in others:
+            notice(f"cannot refresh {names.show(other)}: {failure.message}")
+        raise type(first)(f"cannot refresh {names.show(name)}: {first.message}", first.hint)
+    return reports
+
+
+def _add_in_order(db: Transaction, name: str, order: list[str], above: list[str]) -> None:
+    table = catalog.find_table(db, name)
+    if table is not None and table.derivation is not None and table.name not in (*order, *above):
+        for source in table.derivation.inputs:
+            _add_in_order(db, source, order, [*above, table.name])
+        order.append(table.name)
+
+
+def _attempt(
+    directory: Path, name: str, plan: Plan, is_full: bool, progress: Progress
+) -> RefreshReport:
+    started, cluster = time.perf_counter(), open_cluster(directory)
+    (table,) = snapshots(cluster, [name])
+    if (derivation := table.record.derivation) is None:
+        raise UsageError("a load has changed it meanwhile, and so it has no query")
+    with table.view.read() as db:
+        version = versions.latest(db, name, table.view.commit)
+        is_current = not is_full and staleness(db, table.record) is None
+        reason = "that was asked for" if is_full else why_not_in_part(db, table.record)
+    if is_current or version is None:
+        journal.settle(cluster)
+        return RefreshReport(name, "current")
+    recipe = Recipe.of(derivation)
+    execution = plan(recipe)
+    new = NewTable(name, True, derivation.key, derivation.time, None, recipe, version.number)
+    changed = Unknown(reason) if reason else _changes(table, derivation, execution)
+    metrics, replaced = TaskMetrics(), table.rows
+    if isinstance(changed, Unknown):
+        notice(f"{names.show(name)} is computed again whole, as {changed.reason}")
+        reason = changed.reason
+    else:
+        displaced, rewrites = _narrow(table, execution, changed, metrics)
+        displace = partial(_displace, table, displaced, rewrites, progress)
+        new, replaced = new._replace(replace=False, displace=displace), displaced.rows
+    with reporting_excess(execution.budget):
+        store(execution, new)
+    stats = execution.stats
+    assert stats is not None
+    return RefreshReport(
+        table=name,
+        how="part" if reason is None else "whole",
+        reason=reason,
+        rows=stats.rows,
+        replaced_rows=replaced,
+        bytes_read=sum(each.bytes_local + each.bytes_remote for each in (stats, metrics)),
+        seconds=time.perf_counter() - started,
+    )
+
+
+def _changes(table: Snapshot, derivation: Derivation, execution: Execution) -> Changed | Unknown:
+    layout, group = execution.layout, table.record.group
+    beside = layout.beside.record.group if layout.beside else None
+    if not layout.local_inputs or beside is None:
+        return Unknown("its rows depend on more than one bucket")
+    if (table.record.key, group) != (layout.key, beside) or group.everywhere:
+        return Unknown("it is not bucketed as its query's tables are")
+    if {each.record.name for each in layout.inputs} != derivation.inputs.keys():
+        return Unknown("its query reads other tables now")
+    found: Changed = {}
+    for source in layout.inputs:
+        changed = changes_since(source, derivation.inputs[source.record.name])
+        if isinstance(changed, Unknown):
+            return changed
+        if changed and source.record.name not in layout.local_inputs:
+            return Unknown(f"all of its buckets depend on {names.show(source.record.name)}")
+        found |= {bucket: min(first, found.get(bucket, first)) for bucket, first in changed.items()}
+    return found
+
+
+def _narrow(
+    table: Snapshot, execution: Execution, changed: Changed, metrics: TaskMetrics
+) -> tuple[Displaced, list[Rewrite]]:
+    """Has `execution` give only the new rows. Returns the runs that lose rows, and what stays."""
+    stored = table.runs(changed.keys()) if changed else []
+    execution.buckets = changed.keys()
+    hits: list[tuple[Run, int]] = [(run, run.rows) for run in stored]
+    rewrites: list[Rewrite] = []
+    if isinstance(execution, BucketExecution) and (resumer := _resumer(table, execution, stored)):
+        sides = [(s, by_bucket(s.table.selected(s.selection))) for s in execution.plan.sides]
+        tasks = []
+        for bucket, second in sorted(changed.items()):
+            scans = [stored_scan(side, runs.get(bucket, [])) for side, runs in sides]
+            files = [run.file for scan in (*scans, resumer(bucket).stored) for run in scan.runs]
+            tasks.append(Task(partial(resumer(bucket).find, bucket, second, scans), files))
+        on_progress = partial(execution.progress, "matching")
+        found = list(run_tasks(execution.cluster, tasks, metrics, on_progress, execution.budget))
+        execution.computes = {
+            each.bucket: partial(resumer(each.bucket).compute, each) for each in found
+        }
+        hits = [hit for each in found for hit in each.displaced]
+        rewrites = [
+            Rewrite([run], each.since.earlier)
+            for each in found
+            for run, count in each.displaced
+            if count < run.rows
+        ]
+    seen, old = {run.file.path for run in stored}, [run for run, _ in hits]
+    displaced = Displaced(table.record.name, set(changed), seen, old, [], sum(n for _, n in hits))
+    return displaced, rewrites
+
+
+def _resumer(
+    table: Snapshot, execution: BucketExecution, stored: Sequence[Run]
+) -> Callable[[int], Resumer] | None:
+    run, time, runs = execution.plan.compute, table.record.time, by_bucket(stored)
+    if not isinstance(run, OperatorRun) or time is None or time != run.task.time:
+        return None
+    if (restart := run.task.restart) is None:
+        return None
+    key = table.record.key
+    return lambda bucket: Resumer(run, restart, time, Scan(runs.get(bucket, []), table.schema, key))
+
+
+def _displace(
+    table: Snapshot,
+    displaced: Displaced,
+    rewrites: Sequence[Rewrite],
+    progress: Progress,
+    writes: GroupWrite,
+) -> Displaced:
+    return replace(
+        displaced, new=write_rewrites(writes, table, rewrites, partial(progress, "writing"))
+    )

@@ -1,0 +1,138 @@
+"""Calendar days, weeks and months in a time zone, for kernels. Times with no zone are UTC."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
+from zoneinfo import ZoneInfo, available_timezones
+
+import numpy as np
+import pyarrow as pa
+
+from cohabit.common import arrays, names
+from cohabit.common.compiled import Int64s
+from cohabit.common.units import NANOSECONDS
+from cohabit.errors import UsageError
+
+PERIODS = ("day", "week", "month")
+
+_DAY = 86_400
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_SPAN = 256 * _DAY
+"""A zone's changes are found for this many seconds at a time."""
+_SPANS = range(-2_800, 11_450)
+"""Those within the years that Python knows."""
+_FEW_SPANS = 16
+_MAX = 2**63 - 1
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """Numbers the periods from the one that has 1 January 1970. Weeks begin on Monday."""
+
+    zone: tzinfo
+    period: str = "day"
+
+    def table(self, times: list[pa.Array]) -> Int64s:
+        """What `period_at` needs to know for these times.
+
+        That is the kind of period, the ticks in a second and the count of offsets, and then for
+        each offset the second from which it holds, and itself.
+        """
+        ticks = 10**9 // NANOSECONDS[times[0].type.unit]
+        spans = [] if isinstance(self.zone, timezone) else _spans(times, ticks)
+        offsets = [(-_MAX, _offset(self.zone, spans[0] * _SPAN if spans else 0))]
+        for change in (change for span in spans for change in _changes(self.zone, span)):
+            if change[1] != offsets[-1][1]:
+                offsets.append(change)
+        return np.append([PERIODS.index(self.period), ticks, len(offsets)], offsets)
+
+    def now(self) -> int:
+        days = (datetime.now(self.zone).date() - date(1970, 1, 1)).days
+        return _period_of_day(days, PERIODS.index(self.period))
+
+    def first_date(self, number: str) -> str:
+        """SQL for the date on which the period with this number begins."""
+        distances = {
+            "day": f"({number})::INTEGER",
+            "week": f"(7 * {number} - 3)::INTEGER",
+            "month": f"to_months(({number})::INTEGER)",
+        }
+        return f"(DATE '1970-01-01' + {distances[self.period]})::DATE"
+
+
+def zone_named(option: str, name: object) -> tzinfo:
+    """`UTC+8` is eight hours ahead, as people mean it, and not as POSIX does."""
+    text = str(name).strip()
+    if text.upper() in ("UTC", "GMT", "Z"):
+        return UTC
+    if match := re.fullmatch(r"(?:UTC|GMT)?([-+])([01]?\d)(?::?([0-5]\d))?", text.upper()):
+        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        return timezone(offset if match[1] == "+" else -offset)
+    try:
+        return ZoneInfo(text)
+    except (KeyError, ValueError, OSError):
+        known = sorted(available_timezones())
+    if found := names.find(text, known):
+        return ZoneInfo(found)
+    hint = names.near_miss(text, known) or "give a name such as Europe/Paris, or an offset: +05:30"
+    raise UsageError(f"{option}: there is no time zone {names.show(text)}", hint)
+
+
+def period_at(table: Int64s, time: int) -> tuple[int, int]:
+    """The number of a time's period, and a time up to which later ones are surely in it too."""
+    ticks, low, high = table[1], 0, table[2]
+    second = time // ticks
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (middle, high) if table[3 + 2 * middle] <= second else (low, middle)
+    local = second + table[4 + 2 * low]
+    day = local // _DAY
+    seconds = (day + 1) * _DAY - local
+    if high < table[2]:
+        seconds = min(seconds, table[3 + 2 * high] - second)
+    rest = seconds * ticks - (time - second * ticks) - 1
+    return _period_of_day(day, table[0]), min(time, _MAX - rest) + rest
+
+
+def _period_of_day(day: int, period: int) -> int:
+    if period == 0:
+        return day
+    if period == 1:
+        return (day + 3) // 7
+    # Counted from 1 March of the year 0, a leap day is its year's last, and 400 years repeat.
+    era, rest = (day + 719_468) // 146_097, (day + 719_468) % 146_097
+    year = (rest - rest // 1460 + rest // 36_524 - rest // 146_096) // 365
+    month = (5 * (rest - (365 * year + year // 4 - year // 100)) + 2) // 153
+    return (400 * era + year - 1970) * 12 + month + 2
+
+
+def _spans(times: list[pa.Array], ticks: int) -> list[int]:
+    """Those that the times are in. A stray time in the year 9999 adds one, and not thousands."""
+    found: set[int] = set()
+    for values in map(arrays.integers, times):
+        first, last = (int(bound) // ticks // _SPAN for bound in (values.min(), values.max()))
+        is_close = last - first < _FEW_SPANS
+        found.update(range(first, last + 1) if is_close else np.unique(values // (ticks * _SPAN)))
+    return sorted({min(max(int(span), _SPANS[0]), _SPANS[-1]) for span in found})
+
+
+@lru_cache(1024)
+def _changes(zone: tzinfo, span: int) -> list[tuple[int, int]]:
+    """The offset at the span's start, and each later one with its first second."""
+    found = [(span * _SPAN, _offset(zone, span * _SPAN))]
+    for end in range(span * _SPAN + _DAY, (span + 1) * _SPAN + 1, _DAY):
+        if _offset(zone, end) != found[-1][1]:
+            low, high = end - _DAY, end
+            while high - low > 1:
+                middle = (low + high) // 2
+                low, high = (
+                    (middle, high) if _offset(zone, middle) == found[-1][1] else (low, middle)
+                )
+            found.append((high, _offset(zone, high)))
+    return found
+
+
+def _offset(zone: tzinfo, second: int) -> int:
+    offset = (_EPOCH + timedelta(seconds=second)).astimezone(zone).utcoffset()
+    return int(offset.total_seconds()) if offset else 0

@@ -1,0 +1,1 @@
+"""Funnels: how far each key gets through some steps, within a time."""

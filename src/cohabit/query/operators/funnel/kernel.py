@@ -1,0 +1,233 @@
+"""Finds each key's longest chain: distinct events that meet the first steps, within a window.
+
+Of the longest chains it keeps the one that ends first, and of those the one that starts last.
+Events at one time count in any order, so they are matched with steps as a bipartite graph.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cohabit.common.compiled import Int64s, kernel
+from cohabit.common.merging import as_limit, is_beyond
+from cohabit.common.words import lowest_one
+from cohabit.query.operators.timeline import CODE_BITS, Timeline
+
+MOST_STEPS = 24
+"""Bit i of an event's code says that it meets step i + 1."""
+EXCLUDED = 1 << MOST_STEPS
+OTHER = EXCLUDED << 1
+"""Keeps the events that meet no step, for a strict order."""
+
+_MIN = -(2**63)
+
+
+class Chains(NamedTuple):
+    """The longest chain of each key."""
+
+    lengths: Int64s
+    records: Int64s
+    """A row for each key: the mark of its first step's event, and then the time of each step."""
+
+    @property
+    def first_rows(self) -> Int64s:
+        return self.records[:, 0] >> CODE_BITS
+
+    def times(self, step: int) -> Int64s:
+        return self.records[:, step + 1]
+
+
+class Search:
+    """A search through some keys; or through one, whose timeline comes in several stretches."""
+
+    def __init__(self, steps: int, order: str, within: int | None, keys: int) -> None:
+        self._steps, self._order, self._limit = steps, order, as_limit(within)
+        self._state = np.zeros((steps + 1) ** 2, np.int64)
+        self._recent = np.empty((2, 2 * steps * steps), np.int64)
+        self._has_begun = False
+        self.chains = Chains(np.zeros(keys, np.int64), np.zeros((keys, steps + 1), np.int64))
+
+    def add(self, line: Timeline) -> Chains:
+        """No instant may be divided between two stretches."""
+        work, state = np.empty(3 * self._steps, np.int64), self._state
+        given = (*line.arguments, self._steps, self._limit, self._has_begun, state, work)
+        if self._order == "any":
+            _in_any_order(*given, self._recent[0], self._recent[1], *self.chains)
+        else:
+            _in_order(*given, self._order == "strict", *self.chains)
+        self._has_begun = True
+        return self.chains
+
+
+@kernel
+def _in_order(
+    times: Int64s,
+    marks: Int64s,
+    starts: Int64s,
+    stops: Int64s,
+    keys: int,
+    steps: int,
+    limit: int,
+    goes_on: int,
+    state: Int64s,
+    work: Int64s,
+    is_strict: int,
+    lengths: Int64s,
+    records: Int64s,
+) -> int:
+    """Of the chains of one length that can still grow, only that with the last start matters.
+
+    Row n of `state` is that chain for the length n, and bit n of `alive` says that there is one.
+    """
+    width = steps + 1
+    for key in range(keys):
+        alive, longest, record = state[0] if goes_on else 1, lengths[key], key * width
+        at, stop = starts[key], stops[key]
+        while at < stop and longest < steps:
+            time, met, end = times[at], marks[at], at + 1
+            while end < stop and times[end] == time:
+                met, end = met | marks[end], end + 1
+            kept = 1 if is_strict or met & EXCLUDED else alive
+            growing, before = alive & met & (1 << steps) - 1, longest
+            if growing == 1 and end == at + 1 and longest:
+                # By far the most common case: an event that only starts another chain.
+                state[width], state[width + 1], kept, growing = met, time, kept | 2, 0
+            length = longest + 1
+            # Longer chains go first, so that none grows twice at one instant.
+            while growing:
+                length -= 1
+                if not growing >> length & 1:
+                    continue
+                growing, chain = growing ^ 1 << length, length * width
+                start = state[chain + 1] if length else time
+                if is_beyond(start, time, limit):
+                    kept &= ~(1 << length)
+                    continue
+                new = length
+                while new < steps and _serve(marks, at, end, 1, length, new, steps, work):
+                    new += 1
+                    first = state[chain] if length else marks[work[0]]
+                    if new > longest or (new == longest > before and start > records[record + 1]):
+                        _extend(state, chain, length, first, time, new, records, record)
+                        longest = new
+                    is_cut = met & EXCLUDED or (is_strict and new - length < end - at)
+                    is_later = not kept >> new & 1 or start > state[new * width + 1]
+                    if is_later and not (length and is_cut):
+                        _extend(state, chain, length, first, time, new, state, new * width)
+                        kept |= 1 << new
+            alive, at = kept, end
+        state[0], lengths[key] = alive, longest
+    return 0
+
+
+def _extend(
+    chains: Int64s, chain: int, length: int, first: int, time: int, new: int, to: Int64s, at: int
+) -> None:
+    to[at], step = first, 1
+    while step <= new:
+        to[at + step] = chains[chain + step] if step <= length else time
+        step += 1
+
+
+@kernel
+def _in_any_order(
+    times: Int64s,
+    marks: Int64s,
+    starts: Int64s,
+    stops: Int64s,
+    keys: int,
+    steps: int,
+    limit: int,
+    goes_on: int,
+    state: Int64s,
+    work: Int64s,
+    recent_times: Int64s,
+    recent_marks: Int64s,
+    lengths: Int64s,
+    records: Int64s,
+) -> int:
+    """Keeps a few recent events, and after each instant tries them for one step more.
+
+    `state` has their count, the steps that they meet, and the time of the last excluded event.
+    """
+    for key in range(keys):
+        count, met, floor = (state[0], state[1], state[2]) if goes_on else (0, 0, _MIN)
+        longest, at, stop = lengths[key], starts[key], stops[key]
+        while at < stop and longest < steps:
+            time, now = times[at], 0
+            while at < stop and times[at] == time:
+                if count == 2 * steps * steps:
+                    count = _thin_out(recent_times, recent_marks, count, steps, work)
+                recent_times[count], recent_marks[count] = time, marks[at]
+                count, now, at = count + 1, now | marks[at], at + 1
+            met, low = met | now, 0
+            while longest < steps and now & (2 << longest) - 1 and lowest_one(~met) > longest:
+                while recent_times[low] < floor or is_beyond(recent_times[low], time, limit):
+                    low += 1
+                latest = low
+                while _serves_all(recent_marks, latest, count, longest + 1, steps, work):
+                    record = key * (steps + 1)
+                    records[record] = recent_marks[work[0]]
+                    for step in range(longest + 1):
+                        records[record + step + 1] = recent_times[work[step]]
+                    latest += 1
+                if latest == low:
+                    break
+                longest += 1
+            floor = time if now & EXCLUDED else floor
+        state[0], state[1], state[2], lengths[key] = count, met, floor, longest
+    return 0
+
+
+def _thin_out(times: Int64s, marks: Int64s, count: int, steps: int, seen: Int64s) -> int:
+    """With n steps, only the last n events of each can be needed. Returns how many are left."""
+    for step in range(steps):
+        seen[step] = 0
+    kept = count
+    for at in range(count - 1, -1, -1):
+        is_needed = False
+        for step in range(steps):
+            seen[step] += marks[at] >> step & 1
+            is_needed = is_needed or (marks[at] >> step & 1 == 1 and seen[step] <= steps)
+        if is_needed:
+            kept -= 1
+            times[kept], marks[kept] = times[at], marks[at]
+    for at in range(count - kept):
+        times[at], marks[at] = times[kept + at], marks[kept + at]
+    return count - kept
+
+
+def _serves_all(marks: Int64s, low: int, high: int, length: int, steps: int, work: Int64s) -> bool:
+    step = 0
+    while step < length and _serve(marks, high - 1, low - 1, -1, 0, step, steps, work):
+        step += 1
+    return step == length
+
+
+def _serve(
+    marks: Int64s, start: int, stop: int, way: int, first: int, step: int, steps: int, work: Int64s
+) -> bool:
+    """Finds an event for `step`, though the steps from `first` on may have to take others.
+
+    The three parts of `work` have each step's event, the step that wants that event, and the
+    steps that are looking for one.
+    """
+    wanted_by, queue = steps, 2 * steps
+    work[queue], taken, queued, asked = step, 0, 1, 0
+    while taken < queued:
+        seeker, taken, event = work[queue + taken], taken + 1, start
+        while event != stop:
+            if marks[event] >> seeker & 1:
+                holder = first
+                while holder < step and work[holder] != event:
+                    holder += 1
+                if holder == step:
+                    while seeker != step:
+                        work[seeker], event, seeker = event, work[seeker], work[wanted_by + seeker]
+                    work[step] = event
+                    return True
+                if not asked >> holder & 1:
+                    work[wanted_by + holder], work[queue + queued] = seeker, holder
+                    queued, asked = queued + 1, asked | 1 << holder
+            event += way
+    return False

@@ -1,0 +1,1 @@
+"""Paths: the sequences of values that sessions go through most often."""

@@ -1,0 +1,144 @@
+"""The options of `paths`, the columns of its result, and what its task does."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.common import arrays, names
+from cohabit.common.column_types import describe
+from cohabit.common.compiled import Int32s
+from cohabit.common.units import parse_nanoseconds
+from cohabit.errors import UsageError
+from cohabit.files.runtime.tasks import TaskContext
+from cohabit.query.operators.breakdown import Keyed
+from cohabit.query.operators.interface import Events, KeyRows, Operator, OperatorTask
+from cohabit.query.operators.options import count, in_ticks, plain_column
+from cohabit.query.operators.paths.kernel import ABSENT, ANYWHERE, NULL, Shape, Walk, counted
+from cohabit.query.operators.timeline import Timeline, numbered, timeline
+from cohabit.query.plan import PARTIAL_ROWS, Totals
+from cohabit.tables.read.slices import HotKey
+
+_LONGEST = 50
+
+
+class Paths(Operator):
+    """One row for each distinct path, the most frequent first. A session has at most one."""
+
+    name = "paths"
+    activity = "following paths"
+    unit = "path"
+    defaults: ClassVar[Mapping[str, Any]] = {
+        "column": None,
+        "from": None,
+        "to": None,
+        "length": 5,
+        "gap": "30m",
+        "fold_repeats": False,
+        "top": None,
+    }
+
+    def __init__(self, available: pa.Schema, options: Mapping[str, Any]) -> None:
+        if options["column"] is None:
+            raise UsageError("paths needs a column", "name one, as in --column page")
+        self.columns = [plain_column("--column", options["column"], available)]
+        field = available.field(self.columns[0])
+        self.ends = [_value(f"--{end}", options[end], field) for end in ("from", "to")]
+        self.length = count("--length", options["length"], _LONGEST)
+        if self.length == 1 and None not in self.ends:
+            raise UsageError("a path with --from and --to has a --length of at least 2")
+        self.gap, self.folds = parse_nanoseconds(options["gap"]), bool(options["fold_repeats"])
+        self.top = None if options["top"] is None else count("--top", options["top"], 2**62)
+
+    def bind(self, events: Events) -> OperatorTask:
+        return _PathTask(self, events)
+
+
+class _PathTask(OperatorTask):
+    """Counts the sessions of each path, which has a column for each place in it."""
+
+    takes_run_ends = True
+
+    def __init__(self, options: Paths, events: Events) -> None:
+        self.events, self.ends, self.time = events, options.ends, None
+        self.field = events.schema.field(options.columns[0])
+        gap = in_ticks(options.gap, events.schema.field(events.time).type)
+        self.shape = Shape(gap, options.length, options.folds)
+        places = [self.field.with_name(f"place_{n}") for n in range(options.length)]
+        self.schema = pa.schema([*places, pa.field("sessions", pa.int64())])
+        self.totals = self._totals(options.top)
+
+    def of_keys(self, rows: KeyRows) -> pa.Table:
+        walk = Walk(self.shape)
+        values, line = self._timeline(rows, walk, pa.nulls(0, self.field.type))
+        return self._walked(walk, line, values, is_last=True)
+
+    def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
+        walk, values = Walk(self.shape), pa.nulls(0, self.field.type)
+        for runs in self.events.stretches(hot, context.counts):
+            values, line = self._timeline(KeyRows(runs), walk, values)
+            yield self._walked(walk, line, values, is_last=False)
+        nothing = np.empty(0, np.int64)
+        yield self._walked(walk, Timeline.of_one_key(nothing, nothing), values, is_last=True)
+
+    def _timeline(self, rows: KeyRows, walk: Walk, before: pa.Array) -> tuple[pa.Array, Timeline]:
+        """The values have new codes, which the walk's unfinished path is given too."""
+        keyed = Keyed.of(self.events, rows)
+        pending = before.take(arrays.arrow(walk.pending - NULL - 1))
+        columns = [part[self.field.name] for part in keyed.parts]
+        values, (own, *codes) = numbered([pending, *columns], NULL)
+        walk.pending[:] = own.by_row()
+        return values, timeline(keyed.times, codes, keyed.segments)
+
+    def _walked(self, walk: Walk, line: Timeline, values: pa.Array, *, is_last: bool) -> pa.Table:
+        first, last = (_code(end, values) for end in self.ends)
+        paths, sessions = counted(walk.add(line, first, last, is_last=is_last))
+        columns = [_column(codes, values) for codes in paths.T]
+        return pa.Table.from_arrays([*columns, arrays.arrow(sessions)], self.schema.names)
+
+    def _totals(self, top: int | None) -> Totals:
+        from cohabit.query.charts.paths import PathsChart
+
+        places = self.schema.names[:-1]
+        listed, length = ", ".join(places), " + ".join(f"({p} IS NOT NULL)::INT" for p in places)
+        order = f"total DESC, {', '.join(f'{place} NULLS FIRST' for place in places)}"
+        query = f"""
+            SELECT row_number() OVER () AS rank, [{listed}][:{length}] AS path, total AS sessions,
+                total / (SELECT sum(sessions) FROM {PARTIAL_ROWS}) AS share
+            FROM (
+                SELECT {listed}, sum(sessions)::BIGINT AS total FROM {PARTIAL_ROWS}
+                GROUP BY ALL ORDER BY {order} {"" if top is None else f"LIMIT {top}"}
+            )
+        """
+        kinds = pa.int64(), pa.list_(self.field.type), pa.int64(), pa.float64()
+        schema = pa.schema(zip(("rank", "path", "sessions", "share"), kinds, strict=True))
+        title = f"Paths by {self.field.name} in {', '.join(self.events.tables)}"
+        is_to_end = self.ends[0] is None and self.ends[1] is not None
+        return Totals(query, schema, "rank", PathsChart(title, is_to_end))
+
+
+def _value(option: str, given: object, field: pa.Field) -> pa.Array | None:
+    """The command gives every value as text."""
+    if given is None:
+        return None
+    try:
+        return pa.array([given]).cast(field.type)
+    except (pa.ArrowException, TypeError, OverflowError, UnicodeError):
+        raise UsageError(
+            f"{option}: {names.show(given)} is no value of {names.show(field.name)},"
+            f" which is {describe(field.type)}"
+        ) from None
+
+
+def _code(value: pa.Array | None, values: pa.Array) -> int:
+    if value is None:
+        return ANYWHERE
+    place = pc.index_in(value, values)[0].as_py()
+    return ABSENT if place is None else int(place) + NULL + 1
+
+
+def _column(codes: Int32s, values: pa.Array) -> pa.Array:
+    indices = arrays.arrow(np.maximum(codes - NULL - 1, 0), None, codes != NULL)
+    return pa.DictionaryArray.from_arrays(indices, values, safe=False)

@@ -1,0 +1,135 @@
+"""Sessions that end for other reasons than a pause. Each event has to be looked at, in order."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pyarrow as pa
+
+from cohabit.common import arrays
+from cohabit.common.compiled import Int32s, Int64s, kernel
+from cohabit.common.merging import as_limit, is_beyond
+from cohabit.common.units import parse_nanoseconds
+from cohabit.query.operators.calendar import Calendar, period_at, zone_named
+from cohabit.query.operators.options import in_ticks, plain_column
+from cohabit.query.operators.segments import Segments
+from cohabit.query.operators.sessions.kernel import Sessions
+from cohabit.query.operators.timeline import CODE_BITS, flags, numbered, timeline
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping
+
+    from cohabit.query.expressions import Filter
+
+RULES = ("max_length", "split_days", "split_on", "start_when", "end_when")
+
+_STARTS, _ENDS, _EVENT = 1, 2, 4
+_NUMBER, _START, _LAST, _DAY, _VALUE, _HAS_ENDED = range(6)
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Each looks only at the events of the session so far, so a pause always starts afresh."""
+
+    longest: int | None
+    """In nanoseconds."""
+    calendar: Calendar | None
+    column: str | None
+    conditions: "list[tuple[Filter, int]]"
+
+    @classmethod
+    def checked(cls, available: pa.Schema, options: "Mapping[str, Any]") -> Self:
+        longest, zone, column, starts, ends = map(options.__getitem__, RULES)
+        conditions = []
+        for option, given, bit in (("--start-when", starts, _STARTS), ("--end-when", ends, _ENDS)):
+            if given is not None:
+                from cohabit.query import expressions
+
+                conditions.append((expressions.Filter.deliberate(option, given, available), bit))
+        return cls(
+            None if longest is None else parse_nanoseconds(longest, "--max-length"),
+            None if zone is None else Calendar(zone_named("--split-days", zone)),
+            None if column is None else plain_column("--split-on", column, available),
+            conditions,
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        named = [name for condition, _ in self.conditions for name in condition.columns]
+        return named if self.column is None else [*named, self.column]
+
+
+class RuleCutter:
+    """Cuts some keys' events; or those of one, which come in several stretches."""
+
+    def __init__(self, rules: Rules, gap: int) -> None:
+        self._rules, self._gap = rules, gap
+        self._state = np.zeros(6, np.int64)
+        self._value: list[pa.Array] = []
+        """That of the last session, if it has one."""
+
+    def __call__(self, parts: list[pa.RecordBatch], time: str, by_key: Segments) -> Sessions:
+        rules, times, state = self._rules, [part[time] for part in parts], self._state
+        line = timeline(times, (flags(rules.conditions, p, _EVENT) for p in parts), by_key)
+        calendar = rules.calendar.table(times) if rules.calendar else np.zeros(2, np.int64)
+        values, codes = pa.nulls(0), np.empty(0, np.int32)
+        if rules.column is not None:
+            values, coded = numbered([*(part[rules.column] for part in parts), *self._value], 0)
+            codes = np.concatenate([each.by_row() for each in coded])
+            state[_VALUE] = codes[-1] if self._value else 0
+        longest = rules.longest and in_ticks(rules.longest, times[0].type)
+        key, number, start, end, count = columns = arrays.scratch(5 * len(line.times)).reshape(
+            5, -1
+        )
+        # fmt: off
+        sessions = _cut_by_rules(
+            *line.arguments, as_limit(self._gap), as_limit(longest), calendar, codes, len(codes),
+            state, key, number, start, end, count,
+        )
+        # fmt: on
+        self._value = [values.slice(state[_VALUE] - 1, 1)] if state[_VALUE] else []
+        key, number, start, end, count = columns[:, :sessions].copy()
+        return Sessions(key, number, start, end, count, line.marks >> CODE_BITS)
+
+
+@kernel
+def _cut_by_rules(
+    times: Int64s,
+    marks: Int64s,
+    starts: Int64s,
+    stops: Int64s,
+    keys: int,
+    gap: int,
+    longest: int,
+    calendar: Int64s,
+    values: Int32s,
+    has_values: int,
+    state: Int64s,
+    key_of: Int64s,
+    numbers: Int64s,
+    start: Int64s,
+    end: Int64s,
+    count: Int64s,
+) -> int:
+    """The first key goes on from `state`. A null value keeps that of its session."""
+    found, number, first, last = -1, state[_NUMBER], state[_START], state[_LAST]
+    day, value, has_ended = state[_DAY], state[_VALUE], state[_HAS_ENDED]
+    for key in range(keys):
+        number, today, until = number if key == 0 else 0, 0, 0
+        for at in range(starts[key], stops[key]):
+            time, mark = times[at], marks[at]
+            if calendar[1] and (at == starts[key] or time > until):
+                today, until = period_at(calendar, time)
+            own = values[mark >> CODE_BITS] if has_values else 0
+            is_new = number == 0 or has_ended or mark & _STARTS or today != day
+            is_new = is_new or is_beyond(last, time, gap) or is_beyond(first, time, longest)
+            if is_new or (own and own != value):
+                number, first, value = number + 1, time, own
+            if at == starts[key] or number != numbers[found]:
+                found += 1
+                key_of[found], numbers[found], start[found], count[found] = key, number, time, 0
+            end[found], count[found] = time, count[found] + 1
+            last, day, has_ended = time, today, mark & _ENDS
+    state[_NUMBER], state[_START], state[_LAST] = number, first, last
+    state[_DAY], state[_VALUE], state[_HAS_ENDED] = day, value, has_ended
+    return found + 1

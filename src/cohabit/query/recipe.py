@@ -1,0 +1,97 @@
+"""A call of a query method, in the form in which a derived table remembers it."""
+
+import base64
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+from cohabit.catalog import tables as catalog
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import Derivation
+from cohabit.common import arrays, names
+from cohabit.common.feedback import notice
+from cohabit.tables.derived import input_version
+from cohabit.tables.read.snapshot import Snapshot
+
+_MAY_VARY = re.compile(r"\(|current_|localtime|sample", re.IGNORECASE)
+
+
+class Recipe(NamedTuple):
+    """A method of the `Store`, and the arguments that it was given."""
+
+    method: str
+    arguments: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, derivation: Derivation) -> "Recipe":
+        return cls(derivation.method, _from_json(derivation.arguments))
+
+    def derivation(
+        self, table: str, inputs: Sequence[Snapshot], key: list[str] | None, time: str | None
+    ) -> Derivation | None:
+        """None, with a notice, if the query cannot be run again."""
+        try:
+            arguments = _to_json(self.arguments)
+        except (pa.ArrowException, TypeError, ValueError, OverflowError):
+            notice(f"{names.show(table)} cannot be refreshed, as a parameter cannot be stored")
+            return None
+        for source in inputs:
+            with source.view.read() as db:
+                if names.fold(table) in _sources(db, source.record.name, set()):
+                    notice(f"{names.show(table)} cannot be refreshed, as it is made from itself")
+                    return None
+        read = {each.record.name: input_version(each) for each in inputs}
+        is_repeatable = not any(map(_may_vary, _texts(self.arguments)))
+        return Derivation(self.method, arguments, key, time, read, is_repeatable)
+
+
+def _sources(db: Transaction, name: str, found: set[str]) -> set[str]:
+    """The folded names of a table, and of all that it is derived from."""
+    if names.fold(name) not in found:
+        found.add(names.fold(name))
+        table = catalog.find_table(db, name)
+        for source in table.derivation.inputs if table and table.derivation else ():
+            _sources(db, source, found)
+    return found
+
+
+def _texts(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(item)
+
+
+def _may_vary(text: str) -> bool:
+    """It errs towards yes, which only makes a refresh do more."""
+    if not _MAY_VARY.search(text):
+        return False
+    from cohabit.query.duck.functions import may_vary
+
+    return may_vary(text)
+
+
+def _to_json(value: Any) -> Any:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, list | tuple):
+        return list(map(_to_json, value))
+    if isinstance(value, Mapping):
+        return {"items": [[_to_json(key), _to_json(item)] for key, item in value.items()]}
+    column = pa.array([value])
+    if column[0].as_py() != value:
+        raise ValueError(value)
+    return {"arrow": base64.b64encode(arrays.to_ipc(pa.table([column], [""]), None)).decode()}
+
+
+def _from_json(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(map(_from_json, value))
+    if not isinstance(value, dict):
+        return value
+    if "items" in value:
+        return {_from_json(key): _from_json(item) for key, item in value["items"]}
+    return arrays.from_ipc(bytearray(base64.b64decode(value["arrow"])))[0][0].as_py()

@@ -1,0 +1,106 @@
+"""How a table that was made by a query stands to the tables that the query read."""
+
+from collections.abc import Iterable
+from itertools import pairwise
+from math import inf
+from typing import NamedTuple
+
+import xxhash
+
+from cohabit.catalog import tables as catalog
+from cohabit.catalog import versions
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import InputVersion, Run, TableRecord
+from cohabit.catalog.versions import Version
+from cohabit.common import names
+from cohabit.tables.read.snapshot import Snapshot
+
+Changed = dict[int, float]
+"""For each bucket whose rows may have changed, the first second that such a row can have."""
+
+
+class Unknown(NamedTuple):
+    """Why the rows that have changed cannot be told."""
+
+    reason: str
+
+
+def input_version(table: Snapshot) -> InputVersion:
+    with table.view.read() as db:
+        version = versions.latest(db, table.record.name, table.view.commit)
+    assert version is not None
+    return InputVersion(version.number, version.token, _layout_digest(table.record))
+
+
+def staleness(db: Transaction, table: TableRecord, below: Iterable[str] = ()) -> str | None:
+    """Why a derived table may differ from its query's result. None if it does not."""
+    if (derivation := table.derivation) is None or table.name in below:
+        return None
+    if reason := why_not_in_part(db, table):
+        return reason
+    for name, read in derivation.inputs.items():
+        source, last = catalog.find_table(db, name), versions.latest(db, name)
+        if source is None or last is None:
+            return f"{names.show(name)} is gone"
+        if (last.number, last.token) != (read.number, read.token):
+            return f"{names.show(name)} has changed"
+        if staleness(db, source, [*below, table.name]):
+            return f"{names.show(name)} is stale"
+    return None
+
+
+def why_not_in_part(db: Transaction, table: TableRecord) -> str | None:
+    """Why none of a derived table's rows can be trusted, whatever its inputs have done."""
+    assert table.derivation is not None
+    if not table.derivation.is_repeatable:
+        return "its query depends on the clock or on chance"
+    version = versions.latest(db, table.name)
+    while version is not None and version.action == "undo" and version.base is not None:
+        version = versions.latest(db, table.name, version.base)
+    # A load makes a table forget its query, so these three were made by that query.
+    if version is None or version.action in ("append", "replace", "refresh"):
+        return None
+    return f"it was changed itself, by {version.action}"
+
+
+def changes_since(table: Snapshot, read: InputVersion) -> Changed | Unknown:
+    """It may name more than has changed, as a merge mixes new rows with old ones."""
+    name = names.show(table.record.name)
+    with table.view.read() as db:
+        history = versions.between(db, table.record.name, read.number, table.view.commit)
+        if not history or (history[0].number, history[0].token) != (read.number, read.token):
+            return Unknown(f"{name} was recovered from another history")
+        if _layout_digest(table.record) != read.layout:
+            return Unknown(f"the columns or buckets of {name} have changed")
+        changed: list[Run] = []
+        for before, after in pairwise(history):
+            if after.action == "append":
+                continue
+            old, new = (_runs_of(db, table, version) for version in (before, after))
+            if old is None or new is None:
+                return Unknown(f"{name} no longer has the history of its {after.action}")
+            changed += [(old | new)[file] for file in old.keys() ^ new.keys()]
+    if len(history) > 1:
+        changed += [run for run in table.runs() if run.loads and run.loads[1] > read.number]
+    found: Changed = {}
+    for run in changed:
+        first = -inf if run.first_second is None else run.first_second
+        found[run.bucket] = min(first, found.get(run.bucket, inf))
+    return found
+
+
+def _runs_of(db: Transaction, table: Snapshot, version: Version) -> dict[str, Run] | None:
+    """By path. None if they are gone, or were not laid out as the table is now."""
+    record = versions.definition(db, version)
+    if record is None or _layout_digest(record) != _layout_digest(table.record):
+        return None
+    commit = min(version.last_commit(db), table.view.commit)
+    runs = catalog.runs(db, record, commit)
+    is_whole = sum(run.rows for run in runs) == version.rows
+    return {run.file.path: run for run in runs} if is_whole else None
+
+
+def _layout_digest(table: TableRecord) -> int:
+    group = table.group
+    placed = repr((table.key, table.time, group.key_kinds, group.buckets, group.everywhere))
+    return xxhash.xxh3_64_intdigest(table.arrow_schema + placed.encode())
