@@ -84,6 +84,20 @@ def dictionary_codes(column: pa.Array) -> tuple[pa.Array, Int32s] | None:
     return column.dictionary, codes
 
 
+def possible_values(column: pa.Array) -> tuple[pa.Array, Int32s] | None:
+    """As `dictionary_codes`, also for integers that lie close together, with those between them."""
+    if column.null_count == len(column) or not pa.types.is_signed_integer(column.type):
+        return dictionary_codes(column)
+    numbers, present = integers(column), valid(column) if column.null_count else None
+    known = numbers if present is None else numbers[present]
+    low, high = int(known.min()), int(known.max())
+    if 4 * (high - low) > len(column):
+        return None
+    codes = np.subtract(numbers, low, dtype=np.int64).astype(np.int32)
+    codes = codes if present is None else np.where(present, codes, np.int32(high - low + 1))
+    return arrow((np.arange(high - low + 1) + low).astype(numbers.dtype)), codes
+
+
 def run_end_encoded(values: pa.Array, ends: Int32s) -> pa.RunEndEncodedArray:
     kind, rows = pa.run_end_encoded(pa.int32(), values.type), int(ends[-1]) if len(ends) else 0
     return pa.Array.from_buffers(kind, rows, [None], 0, children=[arrow(ends, pa.int32()), values])

@@ -74,8 +74,12 @@ def _raw(argument: Any, element: _Element) -> int:
         return int(argument)
     if argument.dtype != element or not argument.flags.c_contiguous:
         raise TypeError(f"a kernel needs a contiguous array of {element}, not {argument.dtype}")
+    return address_of(argument)
+
+
+def address_of(array: NDArray[Any]) -> int:
     # Several times as fast as numpy's own `ctypes.data`.
-    return int(pa.py_buffer(argument).address)
+    return int(pa.py_buffer(array).address)
 
 
 def _load(function: Callable[..., int], elements: list[_Element]) -> Callable[..., int]:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Bytes = NDArray[Any]
@@ -26,6 +27,15 @@ def put_word(data: Bytes, at: int, value: int) -> None:
 def copy(target: Bytes, at: int, source: Bytes, start: int, length: int) -> None:
     """The two stretches must not overlap."""
     target[at : at + length] = source[start : start + length]
+
+
+def int64s_at(address: int) -> NDArray[np.int64]:
+    """Lets a kernel reach any number of arrays. The caller keeps them alive."""
+    raise NotImplementedError("only a kernel can follow an address")
+
+
+def int32s_at(address: int) -> NDArray[np.int32]:
+    raise NotImplementedError("only a kernel can follow an address")
 
 
 def swapped(value: int) -> int:
@@ -46,11 +56,11 @@ def lowest_one(value: int) -> int:
 def teach_numba() -> None:
     """Give each function above its machine code."""
     from llvmlite import ir
-    from numba import int64, none
+    from numba import int32, int64, none
     from numba.core import cgutils
     from numba.extending import lower_builtin, type_callable
     from numba.types import Any as AnyType
-    from numba.types import VarArg
+    from numba.types import CPointer, VarArg
 
     def lower(function: Callable[..., Any], result: Any, emit: Callable[..., Any]) -> None:
         def typer(*arguments: Any) -> Any:
@@ -78,6 +88,8 @@ def teach_numba() -> None:
     lower(word, int64, lambda b, data, at: b.load(address(b, data, at), align=1))
     lower(put_word, none, lambda b, data, at, value: b.store(value, address(b, data, at), align=1))
     lower(copy, none, memcpy)
+    lower(int64s_at, CPointer(int64), lambda b, at: b.inttoptr(at, ir.IntType(64).as_pointer()))
+    lower(int32s_at, CPointer(int32), lambda b, at: b.inttoptr(at, ir.IntType(32).as_pointer()))
     lower(swapped, int64, lambda b, value: b.bswap(value))
     lower(ones, int64, lambda b, value: b.ctpop(value))
     lower(lowest_one, int64, lambda b, value: b.cttz(value, ir.Constant(ir.IntType(1), 1)))

@@ -13,19 +13,21 @@ import pyarrow as pa
 
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import kind_of
-from cohabit.common.units import counted
+from cohabit.common.units import MIB, counted
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster, open_cluster
+from cohabit.files.runtime.scratch import scratch
 from cohabit.files.runtime.tasks import (
     BYTES_ACROSS_REGIONS,
     Task,
     TaskContext,
     TaskMetrics,
+    as_task,
     run_tasks,
 )
 from cohabit.query import wide_tables
 from cohabit.query.align import aligned, anchor, local_inputs
-from cohabit.query.plan import IGNORED_ROWS, SHUFFLED_BYTES, BucketPlan, Compute
+from cohabit.query.plan import IGNORED_ROWS, SHUFFLED_BYTES, BucketPlan, Compute, Workspace
 from cohabit.tables.read.key_ranges import Share, in_share, shares
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.snapshot import Snapshot
@@ -38,6 +40,8 @@ Finish = Callable[[Iterator[Any], TaskContext], Iterator[Output]]
 """Turns a task's outputs into what the consumer wants, while still on the task's core."""
 
 ROWS = "rows"
+HELD_BYTES = 96 * MIB
+"""Of the rows that wait to be added up, where the others can wait on a disk."""
 
 
 @dataclass(frozen=True)
@@ -102,7 +106,7 @@ class Execution(ABC):
 
     def stream(self, finish: Finish[Output]) -> Generator[Output, None, None]:
         started, metrics = time.perf_counter(), TaskMetrics()
-        outputs = self._outputs(finish, metrics)
+        outputs = self.outputs(finish, metrics)
         with self.cluster.catalog.kept_open():
             # Nodes may have come and gone since the result was made.
             self.cluster = open_cluster(self.cluster.directory)
@@ -116,7 +120,7 @@ class Execution(ABC):
         self.stats = stats_of(metrics, metrics.counts[ROWS], time.perf_counter() - started)
 
     @abstractmethod
-    def _outputs(
+    def outputs(
         self, finish: Finish[Output], metrics: TaskMetrics
     ) -> Generator[Output, None, None]: ...
 
@@ -145,17 +149,30 @@ class BucketExecution(Execution):
             local_inputs(plan.sides),
             plan.open_rows,
         )
+        if (totals := plan.totals) is not None and plan.schema is not None:
+            kinds = (str(kind_of(plan.schema.field(totals.key).type)),)
+            layout = ResultLayout(plan.schema, inputs, (totals.key,), kinds, chart=totals.chart)
         super().__init__(cluster, layout, progress, budget)
         self.plan = plan
         self.computes: dict[int, Compute] = {}
         """For some buckets, what a refresh runs in place of the plan's function."""
 
-    def _outputs(
+    def outputs(
         self, finish: Finish[Output], metrics: TaskMetrics
     ) -> Generator[Output, None, None]:
-        return self.of_buckets(finish, metrics, self.budget)
+        if self.plan.totals is None:
+            yield from self._of_buckets(finish, metrics, self.budget)
+            return
+        held = min(HELD_BYTES, self.budget.bytes // 8) if self.budget else HELD_BYTES
+        budget = self.budget and MemoryBudget(self.budget.bytes - 2 * held)
+        with (
+            as_task(self.cluster, [], metrics, None) as context,
+            scratch(context, self.layout.inputs[0].view.commit) as directory,
+            closing(self._of_buckets(_sent, metrics, budget)) as tables,
+        ):
+            yield from finish(self.plan.totals.add_up(tables, Workspace(held, directory)), context)
 
-    def of_buckets(
+    def _of_buckets(
         self, finish: Finish[Output], metrics: TaskMetrics, budget: MemoryBudget | None
     ) -> Generator[Output, None, None]:
         plan, cluster = self.plan, self.cluster
@@ -190,6 +207,12 @@ class BucketExecution(Execution):
 
 def unchanged(tables: Iterator[pa.Table], context: TaskContext) -> Iterator[pa.Table]:
     return tables
+
+
+def _sent(tables: Iterator[pa.Table], context: TaskContext) -> Iterator[pa.Table]:
+    for table in tables:
+        context.counts[SHUFFLED_BYTES] += table.nbytes
+        yield table
 
 
 def stats_of(metrics: TaskMetrics, rows: int, seconds: float) -> Stats:

@@ -41,9 +41,9 @@ class Filter:
     sql: str
     columns: list[str]
     condition: Node
-    of_text: dict[str, str]
-    """For some columns of text, the SQL of the conjuncts that depend on that column alone."""
-    is_all_of_text: bool
+    of_column: dict[str, str]
+    """For some columns of text or integers, the SQL of the conjuncts on that column alone."""
+    is_all_by_column: bool
 
     @classmethod
     def checked(cls, option: str, condition: str, schema: pa.Schema) -> "Filter":
@@ -55,14 +55,14 @@ class Filter:
         conjuncts, by_column = syntax.conjuncts(parsed[0]), defaultdict(list)
         for part in conjuncts:
             own = _columns([part], schema)
-            if len(own) == 1 and is_bytes(schema.field(own[0]).type) and not volatile_in(part):
+            if len(own) == 1 and _repeats(schema.field(own[0]).type) and not volatile_in(part):
                 by_column[own[0]].append(part)
         is_all = sum(map(len, by_column.values())) == len(conjuncts)
-        of_text = {
+        of_column = {
             name: sql if len(parts) == len(conjuncts) else _passing(parts)
             for name, parts in by_column.items()
         }
-        return cls(option, sql, columns, parsed[0], of_text, is_all)
+        return cls(option, sql, columns, parsed[0], of_column, is_all)
 
     @classmethod
     def deliberate(cls, option: str, condition: str, schema: pa.Schema) -> "Filter":
@@ -84,8 +84,8 @@ class Filter:
         return checked
 
     @property
-    def is_of_one_text(self) -> bool:
-        return self.is_all_of_text and len(self.columns) == 1
+    def is_of_one_column(self) -> bool:
+        return self.is_all_by_column and len(self.columns) == 1
 
     def pins(self, key: Sequence[pa.Field]) -> list[list[pa.Array]]:
         """The keys that the condition allows, if it lists them."""
@@ -99,12 +99,12 @@ class Filter:
     def rows(self, table: pa.Table, count: int) -> Int64s:
         """The numbers of the rows that pass, in order. Dictionaries spare DuckDB most rows."""
         masks = []
-        for name in self.of_text:
-            coded = arrays.dictionary_codes(arrays.contiguous(arrays.by_row(table[name])))
+        for name in self.of_column:
+            coded = arrays.possible_values(arrays.contiguous(arrays.by_row(table[name])))
             if coded and (verdicts := self.verdicts(name, coded[0])) is not None:
                 masks.append(verdicts.take(coded[1]))
         numbers = np.flatnonzero(np.logical_and.reduce(masks)) if masks else np.arange(count)
-        if self.is_all_of_text and len(masks) == len(self.of_text):
+        if self.is_all_by_column and len(masks) == len(self.of_column):
             return numbers
         if masks:
             table = arrays.at_rows(table.select(self.columns), numbers)
@@ -118,9 +118,11 @@ class Filter:
         """
         try:
             if len(values) > _MOST_REMEMBERED or values.nbytes > 64 * _MOST_REMEMBERED:
-                return _verdicts(self.of_text[column], column, values)
+                return _verdicts(self.of_column[column], column, values)
             listed = [*values.to_pylist(), None]
-            passing = _passing_values(self.of_text[column], column, values.type, frozenset(listed))
+            passing = _passing_values(
+                self.of_column[column], column, values.type, frozenset(listed)
+            )
             return np.array([value in passing for value in listed])
         except (duckdb.Error, pa.ArrowException, OSError):
             return None
@@ -236,6 +238,10 @@ def _text(items: Sequence[Node], **clauses: Node) -> str:
         return syntax.unparse(connection, syntax.select(items, syntax.table(_ROWS), **clauses))
 
 
+def _repeats(kind: pa.DataType) -> bool:
+    return is_bytes(kind) or pa.types.is_signed_integer(kind)
+
+
 def _passing(conjuncts: list[Node]) -> str:
     condition = syntax.all_of(conjuncts)
     assert condition is not None
@@ -255,8 +261,8 @@ def _verdicts(sql: str, column: str, values: pa.Array) -> Mask:
 
 @lru_cache(256)
 def _passing_values(
-    sql: str, column: str, kind: pa.DataType, values: frozenset[str | bytes | None]
-) -> set[str | bytes | None]:
+    sql: str, column: str, kind: pa.DataType, values: frozenset[object]
+) -> set[object]:
     """The runs of a table mostly have the same few kinds of event, each in another order."""
     present = list(values - {None})
     return set(compress([*present, None], _verdicts(sql, column, pa.array(present, kind))))

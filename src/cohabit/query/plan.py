@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
@@ -17,19 +18,24 @@ if TYPE_CHECKING:
 IGNORED_ROWS = "in no "
 """Followed by an operator's unit, it counts the events with a null key or time."""
 SHUFFLED_BYTES = "shuffled bytes"
-PARTIAL_ROWS = "cohabit_partial_rows"
 
 Compute = Callable[[TaskContext, Sequence[Scan]], Iterator[Any]]
+
+
+class Workspace(NamedTuple):
+    """What the last step of a query may use."""
+
+    memory_bytes: int
+    directory: Path
+    """For what does not fit. It has yet to be made."""
 
 
 @dataclass(frozen=True)
 class Totals:
     """The last step of a query whose result is about all keys together."""
 
-    query: str
-    """A SELECT from `PARTIAL_ROWS`, which has the rows of all tasks."""
-    schema: pa.Schema
-    """It names the query's columns, in their order."""
+    add_up: Callable[[Iterator[pa.Table], Workspace], Iterator[pa.Table]]
+    """Turns the rows of all tasks into the result, in the calling process."""
     key: str
     """The column by which the result would be stored."""
     chart: "Chart"

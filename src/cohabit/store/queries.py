@@ -205,11 +205,7 @@ class Queries(Base):
         with Catalog(self.path).kept_open():
             cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
             plan = plan_operator(operator, StoreSnapshot(cluster, as_of), tables, where, options)
-        if plan.totals is None:
-            return Result(BucketExecution(cluster, plan, self._progress, budget))
-        from cohabit.query.sql.execute.totals import TotalsExecution
-
-        return Result(TotalsExecution(cluster, plan, plan.totals, self._progress, budget))
+        return Result(BucketExecution(cluster, plan, self._progress, budget))
 
     @_remembered
     def join(

@@ -75,6 +75,19 @@ def hot_values(events: Events, hot: HotKey, key: pa.Table, row: int) -> list[pa.
     return [_at([part[by.field.name]], np.array([row]), by.field.type)]
 
 
+def groups_of(tables: Sequence[pa.Table]) -> tuple[pa.Array | None, Int64s]:
+    """The distinct values of the tasks' column `value`, sorted with null last, and each row's."""
+    if not tables or "value" not in tables[0].column_names:
+        return None, np.zeros(sum(map(len, tables)), np.int64)
+    columns = [arrays.contiguous(table["value"]) for table in tables]
+    values, codes = numbered(columns, null=-1, is_sorted=True)
+    groups = np.concatenate([each.by_row() for each in codes]).astype(np.int64)
+    if (groups < 0).any():
+        groups[groups < 0] = len(values)
+        values = pa.concat_arrays([values, pa.nulls(1, values.type)])
+    return values, groups
+
+
 def _at(columns: Sequence[pa.Array], rows: Int64s, kind: pa.DataType) -> pa.Array:
     """The rows are counted through the columns, which need not be joined for this."""
     order, firsts = np.argsort(rows), np.cumsum([0, *map(len, columns)])

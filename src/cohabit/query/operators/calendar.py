@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays, names
-from cohabit.common.compiled import Int64s
+from cohabit.common.compiled import Int32s, Int64s
 from cohabit.common.units import NANOSECONDS
 from cohabit.errors import UsageError
 
@@ -51,14 +51,11 @@ class Calendar:
         days = (datetime.now(self.zone).date() - date(1970, 1, 1)).days
         return _period_of_day(days, PERIODS.index(self.period))
 
-    def first_date(self, number: str) -> str:
-        """SQL for the date on which the period with this number begins."""
-        distances = {
-            "day": f"({number})::INTEGER",
-            "week": f"(7 * {number} - 3)::INTEGER",
-            "month": f"to_months(({number})::INTEGER)",
-        }
-        return f"(DATE '1970-01-01' + {distances[self.period]})::DATE"
+    def first_days(self, periods: Int64s) -> Int32s:
+        days = 7 * periods - 3 if self.period == "week" else periods
+        if self.period == "month":
+            days = periods.astype("datetime64[M]").astype("datetime64[D]")
+        return days.astype(np.int32)
 
 
 def zone_named(option: str, name: object) -> tzinfo:

@@ -123,7 +123,7 @@ class OperatorTask(ABC):
     """An operator that is bound to its events. It is sent to the nodes, and keeps no state."""
 
     schema: pa.Schema
-    """Of its rows. Unless they are only for `totals`, they have the key, and are the result."""
+    """Of its result. Unless that comes from `totals`, a row has its key, and is in its bucket."""
     time: str | None
     """The column of the result by which it would be stored, if any."""
     totals: Totals | None = None
@@ -134,7 +134,7 @@ class OperatorTask(ABC):
 
     @abstractmethod
     def of_keys(self, rows: KeyRows) -> pa.Table:
-        """The result for some keys, given all of their events."""
+        """The result for some keys, given all of their events; or what `totals` needs of them."""
 
     @abstractmethod
     def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:

@@ -56,6 +56,10 @@ class Segments:
         """One row for each distinct key."""
         return gathered(self.heads, self.order.take(self.key_bounds[:-1]))
 
+    def most_a_key(self, bounds: Int64s) -> int:
+        """Of any items, such as rows, given each segment's first in the order of the runs."""
+        return _longest(self.key_bounds, self.order, bounds, len(self.key_bounds) - 1)
+
 
 def batches_of(runs: Sequence[pa.Table]) -> list[pa.RecordBatch]:
     return [part for run in runs for part in run.to_batches() if part.num_rows]
@@ -71,7 +75,7 @@ def segments(parts: Sequence[pa.RecordBatch]) -> Segments:
         rows += part.num_rows
     keys = arrays.concatenate(heads)
     if keys.num_columns == 1 and not keys[0].null_count:
-        order, is_new_key = _merged(arrays.contiguous(keys[0]))
+        order, is_new_key = in_key_order(arrays.contiguous(keys[0]))
     else:
         codes = key_codes(keys.columns)
         order = stable_order(codes)
@@ -130,7 +134,7 @@ def _changes(column: pa.Array) -> Mask:
     return changes([arrays.integers(values)])
 
 
-def _merged(keys: pa.Array) -> tuple[Int64s, Mask]:
+def in_key_order(keys: pa.Array) -> tuple[Int64s, Mask]:
     """The stable order of keys that come in sorted stretches, and where it has a new one."""
     count, is_text = len(keys), is_bytes(keys.type)
     heads, spare_heads, spare_order, bounds, depths = arrays.scratch(5 * count + 10).reshape(5, -1)
@@ -212,6 +216,17 @@ def _differ(offsets: Int32s, data: Bytes, first: int, second: int) -> bool:
     while at + 8 < length and not bits:
         bits, at = word(data, ours + at) ^ word(data, theirs + at), at + 8
     return bits != 0
+
+
+@kernel
+def _longest(key_bounds: Int64s, order: Int64s, bounds: Int64s, keys: int) -> int:
+    longest = 0
+    for key in range(keys):
+        rows = 0
+        for at in range(key_bounds[key], key_bounds[key + 1]):
+            rows += bounds[order[at] + 1] - bounds[order[at]]
+        longest = max(longest, rows)
+    return longest
 
 
 @kernel

@@ -1,17 +1,22 @@
-"""Puts each key's events in time order, as two arrays that a kernel can go through."""
+"""Gives a kernel each key's events in time order, one key after another.
+
+They are gathered from the runs as the kernel asks for them, into buffers that stay in the cache.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from cohabit.common import arrays
-from cohabit.common.compiled import Bytes, Int32s, Int64s, kernel
+from cohabit.common.compiled import Int32s, Int64s, address_of, kernel
 from cohabit.common.merging import merge_stretches
-from cohabit.query.operators.segments import Segments, of_parts
+from cohabit.common.words import int32s_at, int64s_at
+from cohabit.query.operators.segments import Segments
 
 if TYPE_CHECKING:
     from cohabit.query.expressions import Filter
@@ -19,6 +24,9 @@ if TYPE_CHECKING:
 CODE_BITS = 27
 CODE = (1 << CODE_BITS) - 1
 """An event's mark has its code in these bits, and its row above them."""
+
+_TIMES, _MARKS, _ROWS, _SPARE, _LONGEST, _KEY_BOUNDS, _ORDER, _BOUNDS, _PART_OF, _PARTS = range(10)
+"""The places in a timeline's handle. From the last on, it has three addresses for each batch."""
 
 
 class Codes(NamedTuple):
@@ -34,75 +42,126 @@ class Codes(NamedTuple):
 
 @dataclass(frozen=True)
 class Timeline:
-    """Key k's events are from `starts[k]` to `stops[k]`. At one time they are in stored order."""
+    """A kernel takes its `handle`, and passes that to `events_of`."""
 
-    times: Int64s
-    marks: Int64s
-    starts: Int64s
-    stops: Int64s
+    handle: Int64s
+    keys: int
+    rows: int
+    """No fewer than its events."""
+    held: Sequence[NDArray[Any]]
+    """The arrays whose addresses are in the handle. The first two get a key's times and marks."""
+
+    @classmethod
+    def of(cls, times: Sequence[pa.Array], codes: Iterable[Codes], by_key: Segments) -> "Timeline":
+        """Each has an item for each batch. `by_key` may go on with batches that are no events."""
+        firsts = np.cumsum([0, *map(len, times)])
+        keys, counts = len(by_key.key_bounds) - 1, np.diff(np.searchsorted(by_key.bounds, firsts))
+        part_of = np.repeat(np.arange(len(times), dtype=np.int32), counts)
+        lined_up: list[NDArray[Any]] = [by_key.key_bounds, by_key.order, by_key.bounds, part_of]
+        longest = by_key.most_a_key(by_key.bounds) + 2
+        buffers = arrays.scratch(5 * longest).reshape(5, -1)
+        held: list[NDArray[Any]] = [*buffers, *lined_up]
+        handle = [*map(address_of, buffers[:2]), firsts[-1], address_of(buffers[2]), longest]
+        handle += map(address_of, lined_up)
+        for part, (numbers, meanings), first in zip(times, codes, firsts.tolist(), strict=False):
+            held += [
+                own := arrays.integers(part),
+                numbers,
+                *([] if meanings is None else [meanings]),
+            ]
+            # So that rows which are counted through all batches find their place.
+            handle += [address_of(own) - 8 * first, address_of(numbers) - 4 * first]
+            handle.append(0 if meanings is None else address_of(meanings))
+        return cls(np.array(handle, np.int64), keys, int(firsts[-1]), held)
 
     @classmethod
     def of_one_key(cls, times: Int64s, marks: Int64s) -> "Timeline":
-        return cls(times, marks, np.zeros(1, np.int64), np.array([len(times)]))
+        handle = np.array([address_of(times), address_of(marks), len(times), 0], np.int64)
+        return cls(handle, 1, len(times), [times, marks])
 
-    @property
-    def arguments(self) -> tuple[Int64s, Int64s, Int64s, Int64s, int]:
-        """With which a kernel over a timeline begins."""
-        return self.times, self.marks, self.starts, self.stops, len(self.starts)
-
-
-def timeline(times: Sequence[pa.Array], codes: Iterable[Codes], by_key: Segments) -> Timeline:
-    """Each has an item for each batch. `by_key` may go on with batches that are no events."""
-    rows, keys = sum(map(len, times)), len(by_key.key_bounds) - 1
-    starts, stops = np.zeros(keys + 1, np.int64), np.empty(keys, np.int64)
-    _make_room(by_key.bounds, by_key.key_numbers, rows, keys, starts, stops)
-    line = Timeline(arrays.scratch(rows), arrays.scratch(rows), starts[:-1], stops)
-    overlaps, row = np.zeros(keys, np.uint8), 0
-    for part, (numbers, meanings), (own, bounds) in zip(
-        times, codes, of_parts(by_key.bounds, times), strict=True
-    ):
-        # fmt: off
-        _scatter(
-            arrays.integers(part), numbers, numbers if meanings is None else meanings,
-            meanings is not None, row, bounds, by_key.key_numbers[own], len(bounds) - 1,
-            line.times, line.marks, starts, stops, overlaps,
-        )
-        # fmt: on
-        row += len(part)
-    if overlaps.any():
-        longest = int((stops - line.starts).max())
-        spare_times, spare_marks, bounds = arrays.scratch(3 * (rows + 2)).reshape(3, -1)
-        _merge(*line.arguments, overlaps, spare_times, spare_marks, bounds[: longest + 2])
-    return line
+    def only_key(self, first_row: int) -> tuple[Int64s, Int64s]:
+        """Its times and marks, with the rows counted on from `first_row`."""
+        count = _gather_first(self.handle)
+        return self.held[0][:count], self.held[1][:count] + (first_row << CODE_BITS)
 
 
-def whole_instants(lines: Iterable[tuple[Timeline, int]]) -> Iterator[Timeline]:
-    """One key's stretches, each with its count of rows. Rows are then counted through them all.
+def events_of(line: Int64s, key: int) -> tuple[Int64s, Int64s, int]:
+    """For a kernel: a key's times and marks, and their count. Ties are in their stored order."""
+    (times, marks), count, overlaps = buffers_of(line), 0, False
+    if not line[_SPARE]:
+        return times, marks, line[_ROWS]
+    low, high = segments_of(line, key)
+    for index in range(low, high):
+        (own, numbers, meanings, row, stop), before = segment_at(line, index), count
+        while row < stop:
+            code = code_at(numbers, meanings, row)
+            # A branch would often be mispredicted, so an unwanted event is written over.
+            times[count], marks[count] = own[row], row << CODE_BITS | code
+            count, row = count + (code != 0), row + 1
+        overlaps |= 0 < before < count and times[before] < times[before - 1]
+    if overlaps:
+        sort(line, count)
+    return times, marks, count
+
+
+def buffers_of(line: Int64s) -> tuple[Int64s, Int64s]:
+    return int64s_at(line[_TIMES]), int64s_at(line[_MARKS])
+
+
+def segments_of(line: Int64s, key: int) -> tuple[int, int]:
+    return int64s_at(line[_KEY_BOUNDS])[key], int64s_at(line[_KEY_BOUNDS])[key + 1]
+
+
+def segment_at(line: Int64s, index: int) -> tuple[Int64s, Int32s, int, int, int]:
+    """Its batch's times, what `code_at` needs, and its rows. One that is no events has none."""
+    segment, bounds = int64s_at(line[_ORDER])[index], int64s_at(line[_BOUNDS])
+    start, stop = bounds[segment], min(bounds[segment + 1], line[_ROWS])
+    part = _PARTS + 3 * int32s_at(line[_PART_OF])[segment if start < stop else 0]
+    return int64s_at(line[part]), int32s_at(line[part + 1]), line[part + 2], start, stop
+
+
+def code_at(numbers: Int32s, meanings: int, row: int) -> int:
+    return int(int32s_at(meanings)[numbers[row]] if meanings else numbers[row])
+
+
+def sort(line: Int64s, count: int) -> None:
+    """The buffers, by the first of them."""
+    (times, marks), spare, size = buffers_of(line), line[_SPARE], 8 * line[_LONGEST]
+    bounds = int64s_at(spare + 2 * size)
+    merge_stretches(times, int64s_at(spare), marks, int64s_at(spare + size), bounds, 0, count)
+
+
+def whole_instants(lines: Iterable[Timeline]) -> Iterator[Timeline]:
+    """One key's stretches, with the rows counted through them all.
 
     The events of a stretch's last instant wait for the next one, which may have more of it.
     """
-    times, marks, first_row = np.empty(0, np.int64), np.empty(0, np.int64), 0
-    for line, rows in lines:
-        stop = int(line.stops[0])
-        times = np.append(times, line.times[:stop])
-        marks = np.append(marks, line.marks[:stop] + (first_row << CODE_BITS))
+    events, first_row = np.empty((2, 0), np.int64), 0
+    for line in lines:
+        times, marks = events = np.append(events, np.stack(line.only_key(first_row)), axis=1)
         if cut := int(np.searchsorted(times, times[-1])) if len(times) else 0:
             yield Timeline.of_one_key(times[:cut], marks[:cut])
-        times, marks, first_row = times[cut:], marks[cut:], first_row + rows
-    yield Timeline.of_one_key(times, marks)
+        events, first_row = events[:, cut:], first_row + line.rows
+    yield Timeline.of_one_key(*events)
 
 
 def flags(conditions: "Sequence[tuple[Filter, int]]", part: pa.RecordBatch, always: int) -> Codes:
     """An event has the bit of each condition that it meets, and those of `always`."""
+    if not conditions:
+        # Memory that is never written to costs nothing.
+        return Codes(np.zeros(len(part), np.int32), np.array([always], np.int32))
     by_column: dict[str, tuple[Int32s, Int32s]] = {}
+    coded: dict[str, tuple[pa.Array, Int32s] | None] = {}
     others = []
     for condition, bit in conditions:
-        name = condition.columns[0] if condition.is_of_one_text else ""
-        coded = arrays.dictionary_codes(part[name]) if name else None
-        if coded is None or (verdicts := condition.verdicts(name, coded[0])) is None:
+        name = condition.columns[0] if condition.is_of_one_column else None
+        if name is not None and name not in coded:
+            coded[name] = arrays.possible_values(part[name])
+        own = None if name is None else coded[name]
+        if name is None or own is None or (verdicts := condition.verdicts(name, own[0])) is None:
             others.append((condition, bit))
             continue
-        _, meanings = by_column.setdefault(name, (coded[1], np.full(len(verdicts), always, "i4")))
+        _, meanings = by_column.setdefault(name, (own[1], np.full(len(verdicts), always, "i4")))
         meanings[verdicts] |= bit
     if len(by_column) == 1 and not others:
         return Codes(*by_column.popitem()[1])
@@ -114,13 +173,20 @@ def flags(conditions: "Sequence[tuple[Filter, int]]", part: pa.RecordBatch, alwa
     return Codes(by_row)
 
 
-def numbered(columns: Sequence[pa.Array], null: int) -> tuple[pa.Array, list[Codes]]:
+def numbered(
+    columns: Sequence[pa.Array], null: int, *, is_sorted: bool = False
+) -> tuple[pa.Array, list[Codes]]:
     """The distinct values of some batches, and codes for them that follow `null`."""
     coded = [arrays.dictionary_codes(column) or _encoded(column) for column in columns]
-    together = pc.dictionary_encode(pa.concat_arrays([values for values, _ in coded]))
-    codes = np.where(arrays.valid(together), arrays.integers(together.indices) + null + 1, null)
+    together = pa.concat_arrays([values for values, _ in coded])
+    distinct, places = _encoded(together)
+    codes = np.append(np.arange(len(distinct)) + null + 1, null)
+    if is_sorted:
+        order = pc.sort_indices(distinct)
+        distinct, codes[arrays.integers(order)] = distinct.take(order), codes[:-1].copy()
+    codes = codes.take(places)
     parts = np.split(codes, np.cumsum([len(values) for values, _ in coded[:-1]], dtype=np.int64))
-    return together.dictionary, [
+    return distinct, [
         Codes(numbers, np.append(meanings, null).astype(np.int32))
         for (_, numbers), meanings in zip(coded, parts, strict=True)
     ]
@@ -133,63 +199,5 @@ def _encoded(column: pa.Array) -> tuple[pa.Array, Int32s]:
 
 
 @kernel
-def _make_room(
-    bounds: Int64s, key_numbers: Int64s, rows: int, keys: int, starts: Int64s, stops: Int64s
-) -> int:
-    segment = 0
-    while bounds[segment] < rows:
-        starts[key_numbers[segment] + 1] += bounds[segment + 1] - bounds[segment]
-        segment += 1
-    for key in range(keys):
-        starts[key + 1] += starts[key]
-        stops[key] = starts[key]
-    return 0
-
-
-@kernel
-def _scatter(
-    times: Int64s,
-    numbers: Int32s,
-    meanings: Int32s,
-    has_meanings: int,
-    first_row: int,
-    bounds: Int64s,
-    key_numbers: Int64s,
-    segments: int,
-    to_times: Int64s,
-    to_marks: Int64s,
-    starts: Int64s,
-    stops: Int64s,
-    overlaps: Bytes,
-) -> int:
-    """Appends each segment of a batch to its key's events."""
-    for segment in range(segments):
-        key, row, stop = key_numbers[segment], bounds[segment], bounds[segment + 1]
-        at = before = stops[key]
-        while row < stop:
-            code = meanings[numbers[row]] if has_meanings else numbers[row]
-            # A branch would often be mispredicted, so an unwanted event is written over.
-            to_times[at], to_marks[at] = times[row], (first_row + row) << CODE_BITS | code
-            at, row = at + (code != 0), row + 1
-        if starts[key] < before < at and to_times[before] < to_times[before - 1]:
-            overlaps[key] = 1
-        stops[key] = at
-    return 0
-
-
-@kernel
-def _merge(
-    times: Int64s,
-    marks: Int64s,
-    starts: Int64s,
-    stops: Int64s,
-    keys: int,
-    overlaps: Bytes,
-    spare_times: Int64s,
-    spare_marks: Int64s,
-    bounds: Int64s,
-) -> int:
-    for key in range(keys):
-        if overlaps[key]:
-            merge_stretches(times, spare_times, marks, spare_marks, bounds, starts[key], stops[key])
-    return 0
+def _gather_first(line: Int64s) -> int:
+    return events_of(line, 0)[2]

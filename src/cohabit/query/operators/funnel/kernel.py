@@ -11,7 +11,7 @@ import numpy as np
 from cohabit.common.compiled import Int64s, kernel
 from cohabit.common.merging import as_limit, is_beyond
 from cohabit.common.words import lowest_one
-from cohabit.query.operators.timeline import CODE_BITS, Timeline
+from cohabit.query.operators.timeline import CODE, CODE_BITS, Timeline, events_of
 
 MOST_STEPS = 24
 """Bit i of an event's code says that it meets step i + 1."""
@@ -50,7 +50,7 @@ class Search:
     def add(self, line: Timeline) -> Chains:
         """No instant may be divided between two stretches."""
         work, state = np.empty(3 * self._steps, np.int64), self._state
-        given = (*line.arguments, self._steps, self._limit, self._has_begun, state, work)
+        given = (line.handle, line.keys, self._steps, self._limit, self._has_begun, state, work)
         if self._order == "any":
             _in_any_order(*given, self._recent[0], self._recent[1], *self.chains)
         else:
@@ -61,10 +61,7 @@ class Search:
 
 @kernel
 def _in_order(
-    times: Int64s,
-    marks: Int64s,
-    starts: Int64s,
-    stops: Int64s,
+    line: Int64s,
     keys: int,
     steps: int,
     limit: int,
@@ -82,8 +79,10 @@ def _in_order(
     width = steps + 1
     for key in range(keys):
         alive, longest, record = state[0] if goes_on else 1, lengths[key], key * width
-        at, stop = starts[key], stops[key]
+        (times, marks, stop), at = events_of(line, key), 0
         while at < stop and longest < steps:
+            if longest and not is_strict:
+                at = _last_start(times, marks, at, stop)
             time, met, end = times[at], marks[at], at + 1
             while end < stop and times[end] == time:
                 met, end = met | marks[end], end + 1
@@ -120,6 +119,17 @@ def _in_order(
     return 0
 
 
+def _last_start(times: Int64s, marks: Int64s, at: int, stop: int) -> int:
+    """Passes over events that only start a chain, if another such follows at a later time."""
+    first = at
+    while at < stop and marks[at] & CODE == 1:
+        at += 1
+    at = max(first, at - 1)
+    while at > first and times[at - 1] == times[at]:
+        at -= 1
+    return at
+
+
 def _extend(
     chains: Int64s, chain: int, length: int, first: int, time: int, new: int, to: Int64s, at: int
 ) -> None:
@@ -131,10 +141,7 @@ def _extend(
 
 @kernel
 def _in_any_order(
-    times: Int64s,
-    marks: Int64s,
-    starts: Int64s,
-    stops: Int64s,
+    line: Int64s,
     keys: int,
     steps: int,
     limit: int,
@@ -152,7 +159,7 @@ def _in_any_order(
     """
     for key in range(keys):
         count, met, floor = (state[0], state[1], state[2]) if goes_on else (0, 0, _MIN)
-        longest, at, stop = lengths[key], starts[key], stops[key]
+        (times, marks, stop), at, longest = events_of(line, key), 0, lengths[key]
         while at < stop and longest < steps:
             time, now = times[at], 0
             while at < stop and times[at] == time:

@@ -5,18 +5,22 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from cohabit.common import arrays, names
+from cohabit.common.compiled import Float64s, Int64s
 from cohabit.common.units import NANOSECONDS, parse_nanoseconds
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.operators.breakdown import Keyed, hot_values
+from cohabit.query.charts.funnel import FunnelChart
+from cohabit.query.operators.breakdown import Keyed, groups_of, hot_values
 from cohabit.query.operators.funnel.kernel import EXCLUDED, MOST_STEPS, OTHER, Chains, Search
 from cohabit.query.operators.interface import Events, KeyRows, Operator, OperatorTask
 from cohabit.query.operators.options import choice, in_ticks
 from cohabit.query.operators.segments import gathered
-from cohabit.query.operators.timeline import Codes, Timeline, flags, timeline, whole_instants
-from cohabit.query.plan import PARTIAL_ROWS, Totals
+from cohabit.query.operators.timeline import Codes, Timeline, flags, whole_instants
+from cohabit.query.plan import Totals, Workspace
+from cohabit.tables.layout.ordering import stable_order
 from cohabit.tables.read.slices import HotKey
 
 _COLUMNS = {
@@ -73,9 +77,9 @@ class _FunnelTask(OperatorTask):
         self.time_type, steps = events.schema.field(events.time).type, range(len(options.steps))
         by = [events.by.field] if events.by else []
         if not options.per_key:
-            fields = [pa.field(f"to step {step + 1}", pa.int64()) for step in steps]
-            self.schema = pa.schema([*(field.with_name("value") for field in by), *fields])
-            self.totals = self._totals()
+            self.schema, name = events.broken_down(_COLUMNS)
+            chart = FunnelChart(f"Funnel of {', '.join(events.tables)}", name)
+            self.totals = Totals(self._add_up, "step", chart)
             return
         fields = [*map(events.schema.field, events.key), pa.field("steps_reached", pa.int64())]
         fields += [*(pa.field(f"step_{step + 1}_time", self.time_type) for step in steps), *by]
@@ -85,7 +89,7 @@ class _FunnelTask(OperatorTask):
     def of_keys(self, rows: KeyRows) -> pa.Table:
         keyed = Keyed.of(self.events, rows)
         line = self._timeline(keyed)
-        chains = self._search(len(line.starts)).add(line)
+        chains = self._search(line.keys).add(line)
         keys = np.flatnonzero(chains.lengths)
         chains = Chains(chains.lengths.take(keys), chains.records.take(keys, axis=0))
         named = gathered(keyed.segments.keys, keys) if self.options.per_key else None
@@ -94,11 +98,11 @@ class _FunnelTask(OperatorTask):
     def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
         search, keys = self._search(1), list[pa.Table]()
 
-        def lines() -> Iterator[tuple[Timeline, int]]:
+        def lines() -> Iterator[Timeline]:
             for runs in self.events.stretches(hot, context.counts):
                 keyed = Keyed.of(self.events, KeyRows(runs))
                 keys[:] = [keyed.segments.keys]
-                yield self._timeline(keyed), sum(map(len, runs))
+                yield self._timeline(keyed)
 
         for line in whole_instants(lines()):
             search.add(line)
@@ -112,7 +116,7 @@ class _FunnelTask(OperatorTask):
         return Search(len(options.steps), options.order, within, keys)
 
     def _timeline(self, keyed: Keyed) -> Timeline:
-        return timeline(keyed.times, map(self._codes, keyed.parts), keyed.segments)
+        return Timeline.of(keyed.times, map(self._codes, keyed.parts), keyed.segments)
 
     def _codes(self, part: pa.RecordBatch) -> Codes:
         options = self.options
@@ -129,35 +133,57 @@ class _FunnelTask(OperatorTask):
             ]
             columns = [*keys.columns, arrays.arrow(chains.lengths), *times, *values]
             return pa.Table.from_arrays(columns, names=self.schema.names)
+        found = {"value": values[0]} if values else {}
+        found["reached"] = arrays.arrow(chains.lengths.astype(np.int8))
         first = last = chains.times(0)
-        for step in steps:
+        for step in steps[1:]:
             # In any order, an earlier step may be the later event.
             first, last = (
                 np.minimum(first, chains.times(step)),
                 np.maximum(last, chains.times(step)),
             )
-            values.append(arrays.arrow(last - first, None, chains.lengths > step))
-        return pa.Table.from_arrays(values, names=self.schema.names)
+            found[str(step)] = arrays.arrow(last - first)
+        return pa.table(found)
 
-    def _totals(self) -> Totals:
-        from cohabit.query.charts.funnel import FunnelChart
-        from cohabit.query.duck.databases import literal, quoted
+    def _add_up(self, partial_rows: Iterator[pa.Table], room: Workspace) -> Iterator[pa.Table]:
+        """An exact median needs every key's durations."""
+        tables, labels = [table for table in partial_rows if table.num_rows], self.options.labels
+        values, groups = groups_of(tables)
+        if self.events.by is not None and values is None:
+            return
+        shape = (1 if values is None else len(values), len(labels))
+        keys, medians, reached = np.zeros(shape, np.int64), np.zeros(shape), _all(tables, "reached")
+        for step in range(len(labels)):
+            own = groups[reached > step]
+            keys[:, step] = np.bincount(own, minlength=shape[0])
+            if step and len(own):
+                durations = _all(tables, str(step))[reached > step].view(np.uint64)
+                medians[:, step] = _medians(durations, own, keys[:, step])
+        group, steps = np.indices(shape).reshape(2, -1)
+        counts, entered = keys.ravel(), keys[:, 0].take(group)
+        medians = np.rint(medians.ravel() * NANOSECONDS[self.time_type.unit] / 1000)
+        columns = [
+            *([] if values is None else [values.take(arrays.arrow(group))]),
+            arrays.arrow(steps + 1),
+            pa.array(labels * shape[0], pa.string()),
+            arrays.arrow(counts),
+            arrays.arrow(counts / np.maximum(entered, 1), None, entered > 0),
+            arrays.arrow(medians.astype(np.int64), pa.duration("us"), (counts > 0) & (steps > 0)),
+        ]
+        yield pa.Table.from_arrays(columns, schema=self.schema)
 
-        labels, columns = self.options.labels, list(map(quoted, self.schema.names))
-        schema, by = self.events.broken_down(_COLUMNS)
-        value, columns = ("value,", columns[1:]) if by else ("", columns)
-        microseconds = NANOSECONDS[self.time_type.unit] / 1000
-        medians = ["NULL::DOUBLE", *(f"median({column})" for column in columns[1:])]
-        query = f"""
-            SELECT {value} step, [{", ".join(map(literal, labels))}][step] AS label,
-                counts[step] AS keys, counts[step] / nullif(counts[1], 0) AS conversion,
-                to_microseconds((medians[step] * {microseconds})::BIGINT) AS median_time
-            FROM (
-                SELECT {value} [{", ".join(f"count({column})" for column in columns)}] AS counts,
-                    [{", ".join(medians)}] AS medians
-                FROM {PARTIAL_ROWS} GROUP BY ALL
-            ), range(1, {len(labels) + 1}) AS steps(step)
-            ORDER BY {value} step
-        """
-        chart = FunnelChart(f"Funnel of {', '.join(self.events.tables)}", by)
-        return Totals(query, schema, "step", chart)
+
+def _all(tables: list[pa.Table], column: str) -> Int64s:
+    return np.concatenate([arrays.integers(t[column]) for t in tables] or [np.empty(0, np.int64)])
+
+
+def _medians(values: NDArray[np.uint64], groups: Int64s, counts: Int64s) -> Float64s:
+    """That of a group with no values is any number."""
+    if len(counts) == 1:
+        values.sort()
+    else:
+        order = np.argsort(values)
+        values = values.take(order.take(stable_order([groups.take(order)])))
+    firsts = np.cumsum(counts) - counts
+    low, high = (values.take(firsts + n // 2, mode="clip") for n in (counts - 1, counts))
+    return low.astype(np.float64) + (high - low) / 2

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohabit.common import arrays
 from cohabit.common.compiled import Int32s, Int64s, kernel
 from cohabit.common.merging import as_limit, is_beyond
-from cohabit.query.operators.timeline import CODE, Timeline
+from cohabit.query.operators.timeline import CODE, Timeline, events_of
 
 NULL = 1
 """The code of an event with no value. It keeps its session going, and fills up a short path."""
@@ -39,42 +38,20 @@ class Walk:
     def add(self, line: Timeline, first: int, last: int, *, is_last: bool) -> Int32s:
         """A row for each path that is finished."""
         gap, length, folds = self._shape
-        sessions = _count_sessions(*line.arguments, as_limit(gap)) + 1
-        paths = arrays.scratch_bytes(4 * length * sessions).view(np.int32)
+        # Memory is taken only as it is written to.
+        paths = np.empty(length * (line.rows + 1), np.int32)
         # fmt: off
         count = _walk(
-            *line.arguments, as_limit(gap), length, folds, first, last, is_last,
+            line.handle, line.keys, as_limit(gap), length, folds, first, last, is_last,
             self._state, self._recent, paths,
         )
         # fmt: on
         return paths[: count * length].reshape(count, length)
 
 
-def counted(paths: Int32s) -> tuple[Int32s, Int64s]:
-    """Each distinct path, and how often it occurs. `paths` is overwritten."""
-    slots = np.full(1 << (2 * len(paths)).bit_length(), -1, np.int32)
-    counts = np.zeros(len(paths), np.int64)
-    distinct = _count_paths(paths, len(paths), paths.shape[1], slots, len(slots) - 1, counts)
-    return paths[:distinct], counts[:distinct]
-
-
-@kernel
-def _count_sessions(
-    times: Int64s, marks: Int64s, starts: Int64s, stops: Int64s, keys: int, gap: int
-) -> int:
-    sessions = keys
-    for key in range(keys):
-        for at in range(starts[key] + 1, stops[key]):
-            sessions += is_beyond(times[at - 1], times[at], gap)
-    return sessions
-
-
 @kernel
 def _walk(
-    times: Int64s,
-    marks: Int64s,
-    starts: Int64s,
-    stops: Int64s,
+    line: Int64s,
     keys: int,
     gap: int,
     length: int,
@@ -89,7 +66,8 @@ def _walk(
     """`recent` has the path so far; or, for paths up to a value, the session's last values."""
     found, before, is_done, count = 0, state[0], state[1], state[2]
     for key in range(keys):
-        for at in range(starts[key], stops[key]):
+        times, marks, stop = events_of(line, key)
+        for at in range(stop):
             if is_beyond(before, times[at], gap):
                 if count and last == ANYWHERE:
                     found = _emit(recent, 0, count, length, paths, found)
@@ -124,29 +102,3 @@ def _emit(recent: Int32s, start: int, stop: int, length: int, paths: Int32s, fou
     for place in range(length):
         paths[found * length + place] = recent[start + place] if start + place < stop else NULL
     return found + 1
-
-
-@kernel
-def _count_paths(
-    paths: Int32s, count: int, length: int, slots: Int32s, mask: int, counts: Int64s
-) -> int:
-    """A hash table with linear probing. The distinct paths move to the front."""
-    distinct = 0
-    for path in range(0, count * length, length):
-        slot = 0
-        for place in range(length):
-            slot = (slot ^ paths[path + place]) * 0x2545F4914F6CDD1D
-            slot ^= slot >> 32
-        while (other := slots[slot & mask]) >= 0:
-            place = 0
-            while place < length and paths[other * length + place] == paths[path + place]:
-                place += 1
-            if place == length:
-                break
-            slot += 1
-        if other < 0:
-            for place in range(length):
-                paths[distinct * length + place] = paths[path + place]
-            slots[slot & mask], other, distinct = distinct, distinct, distinct + 1
-        counts[other] += 1
-    return distinct

@@ -1,6 +1,7 @@
 """The options of `paths`, the columns of its result, and what its task does."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,16 +10,17 @@ import pyarrow.compute as pc
 
 from cohabit.common import arrays, names
 from cohabit.common.column_types import describe
-from cohabit.common.compiled import Int32s
 from cohabit.common.units import parse_nanoseconds
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
+from cohabit.query.charts.paths import PathsChart
 from cohabit.query.operators.breakdown import Keyed
 from cohabit.query.operators.interface import Events, KeyRows, Operator, OperatorTask
 from cohabit.query.operators.options import count, in_ticks, plain_column
-from cohabit.query.operators.paths.kernel import ABSENT, ANYWHERE, NULL, Shape, Walk, counted
-from cohabit.query.operators.timeline import Timeline, numbered, timeline
-from cohabit.query.plan import PARTIAL_ROWS, Totals
+from cohabit.query.operators.paths.kernel import ABSENT, ANYWHERE, NULL, Shape, Walk
+from cohabit.query.operators.paths.ranking import added_up, as_table, code_type, ranked
+from cohabit.query.operators.timeline import Timeline, numbered
+from cohabit.query.plan import Totals
 from cohabit.tables.read.slices import HotKey
 
 _LONGEST = 50
@@ -57,7 +59,7 @@ class Paths(Operator):
 
 
 class _PathTask(OperatorTask):
-    """Counts the sessions of each path, which has a column for each place in it."""
+    """Counts the sessions of each path among its keys."""
 
     takes_run_ends = True
 
@@ -66,9 +68,14 @@ class _PathTask(OperatorTask):
         self.field = events.schema.field(options.columns[0])
         gap = in_ticks(options.gap, events.schema.field(events.time).type)
         self.shape = Shape(gap, options.length, options.folds)
-        places = [self.field.with_name(f"place_{n}") for n in range(options.length)]
-        self.schema = pa.schema([*places, pa.field("sessions", pa.int64())])
-        self.totals = self._totals(options.top)
+        path = pa.list_(self.field.type)
+        kinds = {"rank": pa.int64(), "path": path, "sessions": pa.int64(), "share": pa.float64()}
+        title = f"Paths by {self.field.name} in {', '.join(events.tables)}"
+        chart = PathsChart(title, self.ends[0] is None and self.ends[1] is not None)
+        self.schema, self.totals = (
+            pa.schema(kinds),
+            Totals(partial(ranked, options.top), "rank", chart),
+        )
 
     def of_keys(self, rows: KeyRows) -> pa.Table:
         walk = Walk(self.shape)
@@ -88,35 +95,14 @@ class _PathTask(OperatorTask):
         keyed = Keyed.of(self.events, rows)
         pending = before.take(arrays.arrow(walk.pending - NULL - 1))
         columns = [part[self.field.name] for part in keyed.parts]
-        values, (own, *codes) = numbered([pending, *columns], NULL)
+        values, (own, *codes) = numbered([pending, *columns], NULL, is_sorted=True)
         walk.pending[:] = own.by_row()
-        return values, timeline(keyed.times, codes, keyed.segments)
+        return values, Timeline.of(keyed.times, codes, keyed.segments)
 
     def _walked(self, walk: Walk, line: Timeline, values: pa.Array, *, is_last: bool) -> pa.Table:
         first, last = (_code(end, values) for end in self.ends)
-        paths, sessions = counted(walk.add(line, first, last, is_last=is_last))
-        columns = [_column(codes, values) for codes in paths.T]
-        return pa.Table.from_arrays([*columns, arrays.arrow(sessions)], self.schema.names)
-
-    def _totals(self, top: int | None) -> Totals:
-        from cohabit.query.charts.paths import PathsChart
-
-        places = self.schema.names[:-1]
-        listed, length = ", ".join(places), " + ".join(f"({p} IS NOT NULL)::INT" for p in places)
-        order = f"total DESC, {', '.join(f'{place} NULLS FIRST' for place in places)}"
-        query = f"""
-            SELECT row_number() OVER () AS rank, [{listed}][:{length}] AS path, total AS sessions,
-                total / (SELECT sum(sessions) FROM {PARTIAL_ROWS}) AS share
-            FROM (
-                SELECT {listed}, sum(sessions)::BIGINT AS total FROM {PARTIAL_ROWS}
-                GROUP BY ALL ORDER BY {order} {"" if top is None else f"LIMIT {top}"}
-            )
-        """
-        kinds = pa.int64(), pa.list_(self.field.type), pa.int64(), pa.float64()
-        schema = pa.schema(zip(("rank", "path", "sessions", "share"), kinds, strict=True))
-        title = f"Paths by {self.field.name} in {', '.join(self.events.tables)}"
-        is_to_end = self.ends[0] is None and self.ends[1] is not None
-        return Totals(query, schema, "rank", PathsChart(title, is_to_end))
+        paths = walk.add(line, first, last, is_last=is_last).astype(code_type(values))
+        return as_table(added_up(paths, np.ones(len(paths), np.int64)), values)
 
 
 def _value(option: str, given: object, field: pa.Field) -> pa.Array | None:
@@ -137,8 +123,3 @@ def _code(value: pa.Array | None, values: pa.Array) -> int:
         return ANYWHERE
     place = pc.index_in(value, values)[0].as_py()
     return ABSENT if place is None else int(place) + NULL + 1
-
-
-def _column(codes: Int32s, values: pa.Array) -> pa.Array:
-    indices = arrays.arrow(np.maximum(codes - NULL - 1, 0), None, codes != NULL)
-    return pa.DictionaryArray.from_arrays(indices, values, safe=False)

@@ -1,4 +1,4 @@
-"""Finds each key's cohort, and the periods from it on in which the key is active."""
+"""Finds each key's cohort, and the periods in which it is active. Neither needs a merge of runs."""
 
 from typing import NamedTuple
 
@@ -7,82 +7,110 @@ import numpy as np
 from cohabit.common import arrays
 from cohabit.common.compiled import Int64s, kernel
 from cohabit.query.operators.calendar import period_at
-from cohabit.query.operators.timeline import CODE_BITS, Timeline
+from cohabit.query.operators.timeline import (
+    Timeline,
+    buffers_of,
+    code_at,
+    segment_at,
+    segments_of,
+    sort,
+)
 
 FIRST, THEN = 1, 2
+NO_ROW = -1
+
+_MIN = -(2**63)
 
 
 class Activity(NamedTuple):
-    """Of the keys that have a cohort."""
+    """Of each key."""
 
-    keys: Int64s
     first_rows: Int64s
+    """Its earliest event that meets the first condition, or `NO_ROW`."""
     cohorts: Int64s
-    counts: Int64s
-    """Of each key's active periods."""
+    bounds: Int64s
     periods: Int64s
-    """Those of all keys, one key after another, each counted from its cohort."""
+    """Those in which it is active, in ascending order, from its bound to the next."""
 
 
 def activity(line: Timeline, calendar: Int64s) -> Activity:
-    keys, rows, cohorts, counts = np.empty((4, len(line.starts)), np.int64)
-    periods = arrays.scratch(len(line.times) + 1)
-    found = _activity(*line.arguments, calendar, keys, rows, cohorts, counts, periods)
-    counts = counts[:found]
-    return Activity(keys[:found], rows[:found], cohorts[:found], counts, periods[: counts.sum()])
+    rows, cohorts = np.empty((2, line.keys), np.int64)
+    bounds, periods = np.zeros(line.keys + 1, np.int64), arrays.scratch(line.rows + 1)
+    _activity(line.handle, line.keys, calendar, rows, cohorts, bounds, periods)
+    return Activity(rows, cohorts, bounds, periods[: bounds[-1]])
 
 
-def periods_at(times: Int64s, calendar: Int64s) -> Int64s:
-    """For times in ascending order."""
-    periods = arrays.scratch(len(times))
-    _periods(times, len(times), calendar, periods)
-    return periods
+def cells_of(found: Activity, keys: Int64s, firsts: Int64s) -> Int64s:
+    """For some keys, each one's `first`, and after it 1 + each period since its cohort."""
+    cells = arrays.scratch(len(keys) + len(found.periods))
+    return cells[: _cells(keys, firsts, len(keys), *found[1:], cells)]
+
+
+def period_of(time: int, calendar: Int64s) -> int:
+    return _period_of(calendar, time)
 
 
 @kernel
 def _activity(
-    times: Int64s,
-    marks: Int64s,
-    starts: Int64s,
-    stops: Int64s,
+    line: Int64s,
     keys: int,
     calendar: Int64s,
-    found_keys: Int64s,
     first_rows: Int64s,
     cohorts: Int64s,
-    counts: Int64s,
+    bounds: Int64s,
     periods: Int64s,
 ) -> int:
-    found, total = 0, 0
+    found, total = buffers_of(line)[0], 0
     for key in range(keys):
-        at, stop = starts[key], stops[key]
-        while at < stop and not marks[at] & FIRST:
-            at += 1
-        if at == stop:
-            continue
-        cohort, before = period_at(calendar, times[at])[0], total
-        found_keys[found], first_rows[found], cohorts[found] = key, marks[at] >> CODE_BITS, cohort
-        at, last, second_last = starts[key], -1, -1
-        while at < stop:
-            if not marks[at] & THEN:
-                at += 1
-                continue
-            period, until = period_at(calendar, times[at])
-            period -= cohort
-            # A clock that goes back just after midnight returns to the day before.
-            if period >= 0 and period != last and period != second_last:
-                periods[total], total, last, second_last = period, total + 1, period, last
-            while at < stop and times[at] <= until:
-                at += 1
-        counts[found], found = total - before, found + 1
-    return found
+        (low, high), count, first_row, first_time = segments_of(line, key), 0, NO_ROW, 0
+        is_sorted = True
+        for index in range(low, high):
+            times, numbers, meanings, start, stop = segment_at(line, index)
+            row = start
+            while row < stop and (first_row == NO_ROW or times[row] < first_time):
+                if code_at(numbers, meanings, row) & FIRST:
+                    first_row, first_time = row, times[row]
+                row += 1
+            row = start
+            while row < stop:
+                if not code_at(numbers, meanings, row) & THEN:
+                    row += 1
+                    continue
+                found[count], until = period_at(calendar, times[row])
+                is_sorted &= count == 0 or found[count - 1] <= found[count]
+                count += 1
+                while row < stop and times[row] <= until:
+                    row += 1
+        if not is_sorted:
+            sort(line, count)
+        last = _MIN
+        for at in range(count):
+            periods[total], total, last = found[at], total + (found[at] != last), found[at]
+        first_rows[key], cohorts[key] = first_row, period_at(calendar, first_time)[0]
+        bounds[key + 1] = total
+    return 0
 
 
 @kernel
-def _periods(times: Int64s, count: int, calendar: Int64s, periods: Int64s) -> int:
-    period, until = 0, 0
-    for at in range(count):
-        if at == 0 or times[at] > until:
-            period, until = period_at(calendar, times[at])
-        periods[at] = period
-    return 0
+def _cells(
+    keys: Int64s,
+    firsts: Int64s,
+    count: int,
+    cohorts: Int64s,
+    bounds: Int64s,
+    periods: Int64s,
+    cells: Int64s,
+) -> int:
+    total = 0
+    for index in range(count):
+        key, first = keys[index], firsts[index]
+        cells[total], total = first, total + 1
+        for at in range(bounds[key], bounds[key + 1]):
+            cells[total] = first + 1 + periods[at] - cohorts[key]
+            total += periods[at] >= cohorts[key]
+    return total
+
+
+@kernel
+def _period_of(calendar: Int64s, time: int) -> int:
+    return period_at(calendar, time)[0]

@@ -7,15 +7,24 @@ import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays
-from cohabit.common.compiled import Int64s
+from cohabit.common.compiled import Int32s, Int64s
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.operators.breakdown import Keyed, hot_values
+from cohabit.query.charts.retention import RetentionChart
+from cohabit.query.operators.breakdown import Keyed, groups_of, hot_values
 from cohabit.query.operators.calendar import PERIODS, Calendar, zone_named
 from cohabit.query.operators.interface import Events, KeyRows, Operator, OperatorTask
 from cohabit.query.operators.options import choice
-from cohabit.query.operators.retention.kernel import FIRST, THEN, Activity, activity, periods_at
-from cohabit.query.operators.timeline import CODE, CODE_BITS, Timeline, flags, numbered, timeline
-from cohabit.query.plan import PARTIAL_ROWS, Totals
+from cohabit.query.operators.retention.kernel import (
+    FIRST,
+    NO_ROW,
+    THEN,
+    Activity,
+    activity,
+    cells_of,
+    period_of,
+)
+from cohabit.query.operators.timeline import Timeline, flags, numbered
+from cohabit.query.plan import Totals, Workspace
 from cohabit.tables.read.slices import HotKey
 
 _COLUMNS = {
@@ -69,100 +78,106 @@ class _RetentionTask(OperatorTask):
 
     def __init__(self, options: Retention, events: Events) -> None:
         self.events, self.calendar, self.conditions = events, options.calendar, options.conditions
-        by = [events.by.field.with_name("value")] if events.by else []
-        counts = [pa.field(name, pa.int64()) for name in ("cohort", "period", "keys", "latest")]
-        self.schema, self.time, self.totals = pa.schema([*by, *counts]), None, self._totals()
+        self.time, (self.schema, by) = None, events.broken_down(_COLUMNS)
+        chart = RetentionChart(f"Retention of {', '.join(events.tables)}", by, self.calendar.period)
+        self.totals = Totals(self._add_up, "cohort", chart)
 
     def of_keys(self, rows: KeyRows) -> pa.Table:
         keyed = Keyed.of(self.events, rows)
         calendar = self.calendar.table(keyed.times)
         found = activity(self._timeline(keyed), calendar)
-        values = keyed.values(found.keys, found.first_rows)
-        return self._counted(found, values, _latest(keyed, calendar))
+        keys = np.flatnonzero(found.first_rows != NO_ROW)
+        values = keyed.values(keys, found.first_rows.take(keys))
+        return _counted(found, keys, values, _latest(keyed, calendar))
 
     def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
-        """Of the events of one period that meet the same conditions, only the first is kept."""
-        kept, rows, latest = np.empty((2, 0), np.int64), 0, []
+        periods, rows, latest = np.empty(0, np.int64), 0, []
+        first, values = None, list[pa.Array]()
         for runs in self.events.stretches(hot, context.counts):
             keyed = Keyed.of(self.events, KeyRows(runs))
             line, calendar = self._timeline(keyed), self.calendar.table(keyed.times)
-            times, marks = line.times[: line.stops[0]], line.marks[: line.stops[0]]
-            kinds = periods_at(times, calendar) * 4 + (marks & CODE)
-            firsts = np.sort(np.unique(kinds, return_index=True)[1])
-            own = np.stack([times.take(firsts), marks.take(firsts) + (rows << CODE_BITS)])
-            kept, rows = np.append(kept, own, axis=1), rows + sum(map(len, runs))
+            found = activity(line, calendar)
+            if first is None and found.first_rows[0] != NO_ROW:
+                first, row = found, rows + int(found.first_rows[0])
+                values = hot_values(self.events, hot, keyed.segments.keys, row)
+            periods, rows = np.union1d(periods, found.periods), rows + line.rows
             latest.append(_latest(keyed, calendar))
-        if not latest:
-            return
-        if kept.size:
-            calendar = self.calendar.table([arrays.arrow(kept[0], keyed.times[0].type)])
-        found, key = activity(Timeline.of_one_key(*kept), calendar), keyed.segments.keys
-        values = keyed.values(found.keys[:0], found.keys[:0])
-        for row in found.first_rows.tolist():
-            values = hot_values(self.events, hot, key, row)
-        yield self._counted(found, values, max(latest))
+        if latest:
+            whole = (first or found)._replace(bounds=np.array([0, len(periods)]), periods=periods)
+            yield _counted(whole, np.flatnonzero(whole.first_rows != NO_ROW), values, max(latest))
 
     def _timeline(self, keyed: Keyed) -> Timeline:
         always = (FIRST | THEN) - sum(bit for _, bit in self.conditions)
         codes = (flags(self.conditions, part, always) for part in keyed.parts)
-        return timeline(keyed.times, codes, keyed.segments)
+        return Timeline.of(keyed.times, codes, keyed.segments)
 
-    def _counted(self, found: Activity, values: list[pa.Array], latest: int) -> pa.Table:
-        if not len(found.keys):
-            nulls = [pa.nulls(1, kind) for kind in self.schema.types[:-1]]
-            return pa.Table.from_arrays(
-                [*nulls, arrays.arrow(np.array([latest]))], self.schema.names
-            )
-        cohorts = found.cohorts - found.cohorts.min()
-        if values:
-            cohorts += numbered(values, null=0)[1][0].by_row() * (cohorts.max() + 1)
-        _, members, groups = np.unique(cohorts, return_index=True, return_inverse=True)
-        width = int(found.periods.max(initial=0)) + 2
-        active = np.repeat(groups * width + 1, found.counts)
-        active += found.periods
-        cells, keys = _counts(np.append(groups * width, active), len(members) * width)
-        members = members.take(cells // width)
-        numbers = (
-            found.cohorts.take(members),
-            cells % width + _SIZE,
-            keys,
-            np.full(len(keys), latest),
+    def _add_up(self, partial_rows: Iterator[pa.Table], room: Workspace) -> Iterator[pa.Table]:
+        everything = list(partial_rows)
+        if not (tables := [table for table in everything if "keys" in table.column_names]):
+            return
+        last = min(self.calendar.now(), max(table["latest"][0].as_py() for table in everything))
+        numbers, periods, keys = (
+            np.concatenate([arrays.integers(table[name]) for table in tables])
+            for name in ("cohort", "period", "keys")
         )
+        values, groups = groups_of(tables)
+        members, cohorts = _cohorts(groups, numbers)
+        is_size, numbers = periods == _SIZE, numbers.take(members)
+        sizes = np.bincount(cohorts[is_size], keys[is_size]).astype(np.int64)
+        # Each period that has begun gets a row, also if nobody came.
+        begun = np.maximum(last - numbers, 0) + 1
+        width = int(max(begun.max(), periods.max() + 1))
+        firsts = np.arange(len(members)) * width
+        active = (cohorts * width + periods)[~is_size]
+        cells = np.union1d(arrays.ranges(firsts, firsts + begun), active)
+        counts = np.bincount(np.searchsorted(cells, active), keys[~is_size], len(cells))
+        own = cells // width
         columns = [
-            *(each.take(arrays.arrow(members)) for each in values),
-            *map(arrays.arrow, numbers),
+            *(
+                []
+                if values is None
+                else [values.take(arrays.arrow(groups.take(members.take(own))))]
+            ),
+            arrays.arrow(self.calendar.first_days(numbers).take(own), pa.date32()),
+            arrays.arrow(cells % width),
+            arrays.arrow(counts.astype(np.int64)),
+            arrays.arrow(counts / sizes.take(own)),
+            arrays.arrow(sizes.take(own)),
         ]
-        return pa.Table.from_arrays(columns, self.schema.names)
+        yield pa.Table.from_arrays(columns, schema=self.schema)
 
-    def _totals(self) -> Totals:
-        from cohabit.query.charts.retention import RetentionChart
 
-        schema, by = self.events.broken_down(_COLUMNS)
-        value, calendar = "value," if by else "", self.calendar
-        # A cohort's size gives a row of nobody for each period that has begun.
-        query = f"""
-            SELECT {value} {calendar.first_date("number")} AS cohort, since AS period,
-                sum(active)::BIGINT AS keys, sum(active) / size AS share, size AS cohort_keys
-            FROM (
-                SELECT {value} cohort AS number, size, if(period = {_SIZE}, 0, keys) AS active,
-                    unnest(if(period = {_SIZE}, range(greatest(0, last - cohort) + 1), [period]))
-                    AS since
-                FROM (
-                    SELECT {value} cohort, period, sum(keys) AS keys,
-                        max(if(period = {_SIZE}, sum(keys), 0))
-                            OVER (PARTITION BY {value} cohort)::BIGINT AS size,
-                        least({calendar.now()}, max(max(latest)) OVER ()) AS last
-                    FROM {PARTIAL_ROWS} GROUP BY {value} cohort, period
-                ) WHERE cohort IS NOT NULL
-            ) GROUP BY {value} number, since, size ORDER BY {value} number, since
-        """
-        title = f"Retention of {', '.join(self.events.tables)}"
-        return Totals(query, schema, "cohort", RetentionChart(title, by, calendar.period))
+def _counted(found: Activity, keys: Int64s, values: list[pa.Array], latest: int) -> pa.Table:
+    """`keys` are those that have a cohort."""
+    if not len(keys):
+        return pa.table({"latest": arrays.arrow(np.array([latest]))})
+    groups, numbers = numbered(values, null=0)[1][0].by_row() if values else 0, found.cohorts[keys]
+    members, cohorts = _cohorts(groups, numbers)
+    width = int(found.periods.max(initial=numbers.min()) - numbers.min()) + 2
+    cells, counts = _counts(cells_of(found, keys, cohorts * width), len(members) * width)
+    members = members.take(cells // width)
+    counted = {
+        "cohort": numbers.take(members),
+        "period": cells % width + _SIZE,
+        "keys": counts,
+        "latest": np.full(len(counts), latest),
+    }
+    columns = {"value": values[0].take(arrays.arrow(members))} if values else {}
+    return pa.table(columns | {name: arrays.arrow(each) for name, each in counted.items()})
+
+
+def _cohorts(groups: Int32s | Int64s | int, periods: Int64s) -> tuple[Int64s, Int64s]:
+    """A member of each distinct pair, in their order, and the place of each member's pair."""
+    since = periods - periods.min()
+    pairs = groups * (since.max() + 1) + since
+    distinct = _counts(pairs, int(pairs.max()))[0]
+    places, members = np.searchsorted(distinct, pairs), np.empty(len(distinct), np.int64)
+    members[places] = np.arange(len(pairs))
+    return members, places
 
 
 def _latest(keyed: Keyed, calendar: Int64s) -> int:
-    last = max(arrays.integers(times).max() for times in keyed.times)
-    return int(periods_at(np.array([last]), calendar)[0])
+    return period_of(max(arrays.integers(times).max() for times in keyed.times), calendar)
 
 
 def _counts(cells: Int64s, most: int) -> tuple[Int64s, Int64s]:

@@ -71,7 +71,7 @@ def visits_of(times: Sequence[pa.Array], segments: Segments, gap: int) -> Visits
 def merge_sessions(visits: Visits, segments: Segments, gap: int, *, with_order: bool) -> Sessions:
     """A pause of exactly `gap` stays within a session."""
     firsts, total = segments.key_bounds, len(visits.start)
-    longest = _longest(visits.of_segments, segments.order, firsts, len(firsts) - 1)
+    longest = segments.most_a_key(visits.of_segments)
     merged, spare, places, spare_places = arrays.scratch(4 * longest).reshape(4, -1)
     slots = arrays.scratch(0 if with_order else 3 * _SLOTS_A_VISIT * longest)
     stretches = arrays.scratch(longest + 2)
@@ -136,17 +136,6 @@ def _cut(
         start[visit], end[visit] = times[bounds[visit]], times[bounds[visit + 1] - 1]
         bounds[visit] += first_row
     return count
-
-
-@kernel
-def _longest(of_segments: Int64s, segments: Int64s, first_segments: Int64s, keys: int) -> int:
-    longest = 0
-    for key in range(keys):
-        visits = 0
-        for at in range(first_segments[key], first_segments[key + 1]):
-            visits += of_segments[segments[at] + 1] - of_segments[segments[at]]
-        longest = max(longest, visits)
-    return longest
 
 
 @kernel

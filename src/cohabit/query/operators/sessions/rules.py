@@ -14,7 +14,7 @@ from cohabit.query.operators.calendar import Calendar, period_at, zone_named
 from cohabit.query.operators.options import in_ticks, plain_column
 from cohabit.query.operators.segments import Segments
 from cohabit.query.operators.sessions.kernel import Sessions
-from cohabit.query.operators.timeline import CODE_BITS, flags, numbered, timeline
+from cohabit.query.operators.timeline import CODE_BITS, Timeline, events_of, flags, numbered
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
@@ -70,7 +70,7 @@ class RuleCutter:
 
     def __call__(self, parts: list[pa.RecordBatch], time: str, by_key: Segments) -> Sessions:
         rules, times, state = self._rules, [part[time] for part in parts], self._state
-        line = timeline(times, (flags(rules.conditions, p, _EVENT) for p in parts), by_key)
+        line = Timeline.of(times, (flags(rules.conditions, p, _EVENT) for p in parts), by_key)
         calendar = rules.calendar.table(times) if rules.calendar else np.zeros(2, np.int64)
         values, codes = pa.nulls(0), np.empty(0, np.int32)
         if rules.column is not None:
@@ -78,26 +78,22 @@ class RuleCutter:
             codes = np.concatenate([each.by_row() for each in coded])
             state[_VALUE] = codes[-1] if self._value else 0
         longest = rules.longest and in_ticks(rules.longest, times[0].type)
-        key, number, start, end, count = columns = arrays.scratch(5 * len(line.times)).reshape(
-            5, -1
-        )
+        key, number, start, end, count = columns = arrays.scratch(5 * line.rows).reshape(5, -1)
+        order = arrays.scratch(line.rows)
         # fmt: off
         sessions = _cut_by_rules(
-            *line.arguments, as_limit(self._gap), as_limit(longest), calendar, codes, len(codes),
-            state, key, number, start, end, count,
+            line.handle, line.keys, as_limit(self._gap), as_limit(longest), calendar,
+            codes, len(codes), state, key, number, start, end, count, order,
         )
         # fmt: on
         self._value = [values.slice(state[_VALUE] - 1, 1)] if state[_VALUE] else []
         key, number, start, end, count = columns[:, :sessions].copy()
-        return Sessions(key, number, start, end, count, line.marks >> CODE_BITS)
+        return Sessions(key, number, start, end, count, order)
 
 
 @kernel
 def _cut_by_rules(
-    times: Int64s,
-    marks: Int64s,
-    starts: Int64s,
-    stops: Int64s,
+    line: Int64s,
     keys: int,
     gap: int,
     longest: int,
@@ -110,22 +106,26 @@ def _cut_by_rules(
     start: Int64s,
     end: Int64s,
     count: Int64s,
+    order: Int64s,
 ) -> int:
     """The first key goes on from `state`. A null value keeps that of its session."""
     found, number, first, last = -1, state[_NUMBER], state[_START], state[_LAST]
     day, value, has_ended = state[_DAY], state[_VALUE], state[_HAS_ENDED]
+    ordered = 0
     for key in range(keys):
         number, today, until = number if key == 0 else 0, 0, 0
-        for at in range(starts[key], stops[key]):
+        times, marks, stop = events_of(line, key)
+        for at in range(stop):
             time, mark = times[at], marks[at]
-            if calendar[1] and (at == starts[key] or time > until):
+            order[ordered], ordered = mark >> CODE_BITS, ordered + 1
+            if calendar[1] and (at == 0 or time > until):
                 today, until = period_at(calendar, time)
             own = values[mark >> CODE_BITS] if has_values else 0
             is_new = number == 0 or has_ended or mark & _STARTS or today != day
             is_new = is_new or is_beyond(last, time, gap) or is_beyond(first, time, longest)
             if is_new or (own and own != value):
                 number, first, value = number + 1, time, own
-            if at == starts[key] or number != numbers[found]:
+            if at == 0 or number != numbers[found]:
                 found += 1
                 key_of[found], numbers[found], start[found], count[found] = key, number, time, 0
             end[found], count[found] = time, count[found] + 1

@@ -78,7 +78,7 @@ class SpatialJoinExecution(Execution):
             cluster, ResultLayout(schema, layers, time=self._left.record.time), progress, budget
         )
 
-    def _outputs(
+    def outputs(
         self, finish: Finish[Output], metrics: TaskMetrics
     ) -> Generator[Output, None, None]:
         group = self._left.record.group

@@ -19,7 +19,7 @@ from cohabit.query.plan import BucketPlan
 from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 
 _NO_KEY = ("place",)
-"""A layer, or an operator's partial rows, go by no column: no group or join has their key."""
+"""A layer's buckets go by no column, so no group or join has their whole key."""
 
 
 class Partitioning(NamedTuple):
@@ -55,8 +55,7 @@ class TableSource:
         """None if every task can have all of it."""
         group = self.table.record.group
         is_whole = group.everywhere and self.operator is None
-        kinds = group.key_kinds if self.key else _NO_KEY
-        return None if is_whole else Partitioning(kinds, group.buckets)
+        return None if is_whole else Partitioning(group.key_kinds or _NO_KEY, group.buckets)
 
 
 def operator_call(name: str, call: Node, tables: StoreSnapshot, binder: Binder) -> TableSource:

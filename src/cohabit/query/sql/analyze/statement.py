@@ -12,11 +12,10 @@ from cohabit.common import names
 from cohabit.errors import UsageError
 from cohabit.query.duck import syntax
 from cohabit.query.duck.binder import Binder, Bound, Sql
-from cohabit.query.duck.databases import first_line, quoted, sealed
+from cohabit.query.duck.databases import first_line, sealed
 from cohabit.query.duck.functions import at_one_time
 from cohabit.query.duck.syntax import Node, fold
 from cohabit.query.operators.registry import OPERATORS
-from cohabit.query.plan import PARTIAL_ROWS
 from cohabit.query.sql.analyze.sources import TableSource, operator_call
 from cohabit.tables.read.snapshot import StoreSnapshot
 
@@ -195,17 +194,7 @@ def _as_table(
     name = f"{operator} #{len(calls) + 1}"
     calls[name] = operator_call(name, call, tables, binder)
     kept = {part: node[part] for part in ("sample", "column_name_alias")}
-    plan, alias = calls[name].operator, node["alias"] or operator
-    if plan is None or plan.totals is None:
-        return syntax.table(name, alias) | kept
-    columns = ", ".join(map(quoted, plan.totals.schema.names))
-    text = f"FROM (FROM ({plan.totals.query}) AS totals({columns}))"
-    partial_rows = syntax.table(name, PARTIAL_ROWS)
-    subquery: Node = syntax.rewritten(
-        syntax.parse(binder.connection, text)[0]["from_table"],
-        lambda inner: partial_rows if inner.get("table_name") == PARTIAL_ROWS else None,
-    )
-    return subquery | {"alias": alias} | kept
+    return syntax.table(name, node["alias"] or operator) | kept
 
 
 class _Renamer:

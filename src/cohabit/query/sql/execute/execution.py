@@ -21,7 +21,14 @@ from cohabit.query.duck.binder import by_position, create_like
 from cohabit.query.duck.databases import Connection, literal, quoted, run
 from cohabit.query.duck.in_task import task_database
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
-from cohabit.query.execution import Execution, Finish, Output, ResultLayout, unchanged
+from cohabit.query.execution import (
+    BucketExecution,
+    Execution,
+    Finish,
+    Output,
+    ResultLayout,
+    unchanged,
+)
 from cohabit.query.plan import SHUFFLED_BYTES
 from cohabit.query.sql.analyze.scope import Relation
 from cohabit.query.sql.analyze.sources import TableSource
@@ -87,7 +94,7 @@ class SqlExecution(Execution):
             fields = relation.limit(0).to_arrow_table().schema
             return pa.schema(map(pa.Field.with_name, fields, relation.columns))
 
-    def _outputs(
+    def outputs(
         self, finish: Finish[Output], metrics: TaskMetrics
     ) -> Generator[Output, None, None]:
         finish = partial(_named, self.layout.schema, finish)
@@ -135,7 +142,13 @@ class SqlExecution(Execution):
         create_like(connection, table, bound, fragment.keeps_names)
         for read in fragment.reads:
             connection.unregister(read.source.name)
-        with closing(self._run(fragment, unchanged, metrics, budget)) as tables:
+        operator = fragment.reads[0].source.operator
+        if operator is not None and operator.totals is not None:
+            execution = BucketExecution(self.cluster, operator, self.progress, budget)
+            outputs = execution.outputs(unchanged, metrics)
+        else:
+            outputs = self._run(fragment, unchanged, metrics, budget)
+        with closing(outputs) as tables:
             for rows in _in_batches(tables):
                 metrics.counts[SHUFFLED_BYTES] += rows.nbytes
                 rows = rows.rename_columns(list(map(by_position, range(rows.num_columns))))

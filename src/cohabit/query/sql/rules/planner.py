@@ -40,6 +40,9 @@ class QueryPlan:
 def plan_query(statement: Statement, *, is_distributed: bool) -> QueryPlan:
     if statement.query is None:
         return _whole(statement, statement.opaque)
+    for source in statement.sources.values():
+        if source.operator and source.operator.totals:
+            return _whole(statement, f"the rows of {source.name} are about all keys together")
     try:
         return _planned(statement, statement.query, is_distributed)
     except TooLargeError:
