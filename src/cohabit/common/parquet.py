@@ -82,6 +82,9 @@ def encode(
     with pq.ParquetWriter(
         sink,
         table.schema,
+        # Part of the stored format, so not left to Arrow, whose defaults differ between releases.
+        version="2.6",
+        data_page_version="1.0",
         compression=codecs,
         use_dictionary=[n for n in table.column_names if n not in encodings and n not in shapes],
         column_encoding=encodings,
