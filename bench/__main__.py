@@ -7,7 +7,19 @@ import signal
 from importlib.metadata import version
 from pathlib import Path
 
-from bench import catalog, cluster, lasting, month, placement, planning, spark, spatial, sql, tables
+from bench import (
+    catalog,
+    cluster,
+    events,
+    lasting,
+    month,
+    placement,
+    planning,
+    spark,
+    spatial,
+    sql,
+    tables,
+)
 from bench.measure import record
 from bench.workload import Workload
 
@@ -18,6 +30,8 @@ SUITES = {
         month.integers,
         month.late,
         month.hourly,
+        events.funnels,
+        events.refresh,
         lasting.year,
         lasting.tenfold,
         tables.load,

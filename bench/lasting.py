@@ -2,14 +2,14 @@
 
 import shutil
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 import cohabit
-from bench import contenders, month
+from bench import contenders, events, month
 from bench.clicks import Clicks
 from bench.measure import Measured, warm, whole
 from bench.tables import COMMAND
@@ -21,7 +21,7 @@ _LIMIT_BYTES = 600_000_000
 def year(workload: Workload) -> None:
     """As many events as the month has, spread over 365 daily loads."""
     usual = Clicks(workload.root, workload.scale)
-    stores = {"30 loads": _loaded(usual), "365 loads": _loaded(replace(usual, days=365))}
+    stores = {f"{n} loads": month.loaded(replace(usual, days=n), "Cohabit") for n in (30, 365)}
     print("\nsessions after daily loads")
     # In turns, as the machine's speed drifts.
     rounds = [
@@ -40,7 +40,7 @@ def year(workload: Workload) -> None:
 def tenfold(workload: Workload) -> None:
     """The month, against one with ten times the users and events. Results are streamed."""
     sizes = [Clicks(workload.root, workload.scale * times) for times in (1, 10)]
-    homes, loads = zip(*map(_loaded, sizes), strict=True)
+    homes, loads = zip(*(month.loaded(clicks, "Cohabit") for clicks in sizes), strict=True)
     print("\nten times the data")
     _print_growth("load", *loads)
     for jobs in zip(*map(month.jobs, sizes), strict=True):
@@ -48,6 +48,9 @@ def tenfold(workload: Workload) -> None:
             warm(streamed, home, job.sql) for home, job in zip(homes, jobs, strict=True)
         )
         _print_growth(jobs[0].title, small, large)
+    for job in events.JOBS:
+        small, large = (warm(streamed_operator, h, job.method, job.arguments) for h in homes)
+        _print_growth(job.title, small, large)
     print("  target: at most 12 times as long, and under 1,000 MB")
 
 
@@ -56,10 +59,10 @@ def streamed(home: str, sql: str | list[str]) -> None:
         raise SystemExit(f"no rows: {sql}")
 
 
-def _loaded(clicks: Clicks) -> tuple[Path, Measured]:
-    home = clicks.generate().directory / "cohabit"
-    shutil.rmtree(home, ignore_errors=True)
-    return home, warm(month.cohabit_load, home, clicks.batches, clicks.users, repeats=0)
+def streamed_operator(home: str, method: str, arguments: dict[str, Any]) -> None:
+    result = getattr(cohabit.open(home), method)("events", **arguments)
+    if not sum(batch.num_rows for batch in result.batches()):
+        raise SystemExit(f"no rows: {method}")
 
 
 def _print_growth(title: str, small: Measured, large: Measured) -> None:
@@ -77,11 +80,11 @@ def skew(workload: Workload) -> None:
     shutil.rmtree(directory, ignore_errors=True)
     (directory / "raw").mkdir(parents=True)
     for number, path in enumerate(workload.batches):
-        events = pq.read_table(path)
-        accounts = events["account_id"].to_numpy().copy()
+        rows = pq.read_table(path)
+        accounts = rows["account_id"].to_numpy().copy()
         accounts[::2] = 7
-        events = events.set_column(0, "account_id", pa.array(accounts))
-        pq.write_table(events, directory / "raw" / f"{number}.parquet")
+        rows = rows.set_column(0, "account_id", pa.array(accounts))
+        pq.write_table(rows, directory / "raw" / f"{number}.parquet")
     store, output = cohabit.open(directory / "store"), directory / "output.parquet"
     raw = [str(path) for path in (directory / "raw").iterdir()]
     load = ["load", "events", directory / "raw", "--key", "account_id", "--time", "ts", "--replace"]
@@ -100,6 +103,13 @@ def skew(workload: Workload) -> None:
         results[name] = whole([COMMAND, "--store", store.path, *limited], output, repeats=1)
         if results[name].rows != warm(*peer, repeats=0).rows:
             raise SystemExit(f"{name}: the rows differ from DuckDB's")
+    for command in (
+        ["funnel", "events", "--step", "amount < 10", "--step", "amount < 0", "--within", "1h"],
+        ["retention", "events"],
+        ["paths", "events", "--column", "page", "--top", "20"],
+    ):
+        limited = [*command, "--memory-limit", str(_LIMIT_BYTES), "-o", output]
+        results[command[0]] = whole([COMMAND, "--store", store.path, *limited], output, repeats=1)
     (hot,) = next(t for t in store.status()["tables"] if t["name"] == "events")["hot_buckets"]
     print(f"\none key with half of the rows; bucket {hot['bucket']} has {hot['share']:.0%}")
     for name, result in results.items():

@@ -21,14 +21,14 @@ from bench.workload import Workload
 
 _UNSEEN = "another comment each time"
 _answers: list[Any] = []
-_GAP = 1800 * 10**6
+GAP = 1800 * 10**6
 _IN_ORDER = " SETTINGS optimize_aggregation_in_order = 1"
 _CLICKHOUSE_SESSIONS = f"""
     SELECT user_id, session_number, fromUnixTimestamp64Micro(visit[1]) AS session_start,
         fromUnixTimestamp64Micro(visit[-1]) AS session_end, length(visit) AS event_count
     FROM (
         SELECT user_id, arraySort(groupArray(toUnixTimestamp64Micro(ts))) AS times,
-            arraySplit((t, pause) -> pause > {_GAP}, times, arrayDifference(times)) AS visits
+            arraySplit((t, pause) -> pause > {GAP}, times, arrayDifference(times)) AS visits
         FROM events GROUP BY user_id
     ) ARRAY JOIN visits AS visit, arrayEnumerate(visits) AS session_number"""
 _CLICKHOUSE_AGGREGATES = f"""
@@ -38,7 +38,7 @@ _CLICKHOUSE_AGGREGATES = f"""
     FROM (
         SELECT user_id,
             arraySort(row -> row.1, groupArray((toUnixTimestamp64Micro(ts), amount, page))) AS rows,
-            arraySplit((row, pause) -> pause > {_GAP}, rows, arrayDifference(rows.1)) AS visits
+            arraySplit((row, pause) -> pause > {GAP}, rows, arrayDifference(rows.1)) AS visits
         FROM events GROUP BY user_id
     ) ARRAY JOIN visits AS visit, arrayEnumerate(visits) AS session_number"""
 _CLICKHOUSE_COLUMNS = """ts DateTime64(6, 'UTC'), event LowCardinality(String),
@@ -139,27 +139,30 @@ def jobs(clicks: Clicks) -> list[Job]:
 
 
 def _run(clicks: Clicks, label: str) -> None:
-    clicks.generate()
-    loaders = {"Cohabit": cohabit_load, "ClickHouse": clickhouse_load, "DuckDB": duckdb_load}
-    homes, loads = {name: clicks.directory / name.lower() for name in loaders}, {}
-    for name, load in loaders.items():
-        shutil.rmtree(homes[name], ignore_errors=True)
-        homes[name].mkdir()
-        loads[name] = warm(load, homes[name], clicks.batches, clicks.users, repeats=0)
+    homes, loads = {}, {}
+    for name in ("Cohabit", "ClickHouse", "DuckDB"):
+        homes[name], loads[name] = loaded(clicks, name)
     compare(f"load{label}", loads, "no slower than ClickHouse")
     _compare_sizes(homes["Cohabit"], homes["ClickHouse"])
     warm(clickhouse_by_day, homes["ClickHouse"], repeats=0)
     warm(duckdb_by_day, homes["DuckDB"], clicks.batches, repeats=0)
     for job in jobs(clicks):
         plain = (job.sql,) if isinstance(job.sql, str) else ()
-        of_clickhouse = [sql + way for sql in (*plain, *job.clickhouse) for way in ("", _IN_ORDER)]
         results = {
             "Cohabit": warm(cohabit_query, homes["Cohabit"], job.sql, repeats=5),
-            "ClickHouse": _fastest(clickhouse_query, homes["ClickHouse"], of_clickhouse),
+            "ClickHouse": fastest_clickhouse(homes["ClickHouse"], [*plain, *job.clickhouse]),
         }
         if plain:
             results["DuckDB"] = _fastest(duckdb_query, homes["DuckDB"], [*plain, *job.duckdb])
         compare(job.title + label, results, job.goal)
+
+
+def loaded(clicks: Clicks, contender: str) -> tuple[Path, Measured]:
+    load = {"Cohabit": cohabit_load, "ClickHouse": clickhouse_load, "DuckDB": duckdb_load}
+    home = clicks.generate().directory / contender.lower()
+    shutil.rmtree(home, ignore_errors=True)
+    home.mkdir()
+    return home, warm(load[contender], home, clicks.batches, clicks.users, repeats=0)
 
 
 def _compare_sizes(ours: Path, theirs: Path) -> None:
@@ -175,6 +178,11 @@ def _compare_sizes(ours: Path, theirs: Path) -> None:
 def clickhouse_size(home: str) -> int:
     sizes = "SELECT sum(bytes_on_disk) FROM system.parts WHERE active AND database = 'default'"
     return clickhouse_query(home, sizes)[0][0].as_py()
+
+
+def fastest_clickhouse(home: Path, formulations: list[str]) -> Measured:
+    ways = [sql + way for sql in formulations for way in ("", _IN_ORDER)]
+    return _fastest(clickhouse_query, home, ways)
 
 
 def _fastest(query: Any, home: Path, formulations: list[str]) -> Measured:

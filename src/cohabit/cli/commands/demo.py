@@ -23,7 +23,6 @@ _TOUR = [
         "Six days of clicks, bucketed by user and sorted by time.",
         "load clicks 'logs/clicks-2026-03-0[2-7].csv.gz' --key user_id --time ts",
     ),
-    ("The next night: only the new day is written.", "load clicks logs/clicks-2026-03-08.csv.gz"),
     (
         "Each user's row goes to the nodes that have the clicks.",
         "load users users.csv --with clicks",
@@ -32,6 +31,8 @@ _TOUR = [
         "Sessions, merged from the sorted runs with no shuffle.",
         "sessionize clicks --gap 30m --agg 'sum(amount) as spent' --into sessions",
     ),
+    ("The next night: only the new day is written.", "load clicks logs/clicks-2026-03-08.csv.gz"),
+    ("The sessions are computed again from that day alone.", "refresh"),
     (
         "The sessions lie beside the users, so this join is local too.",
         "join sessions users --where 'spent > 230' --columns user_id,country,event_count,spent",
@@ -41,8 +42,15 @@ _TOUR = [
         "SQL finds out by itself that it needs no shuffle.",
         "sql 'select country, count(*) from clicks join users using (user_id) group by 1'",
     ),
+    ("Who came back?", "retention clicks"),
+    ("What did they do next?", "paths clicks --column page --from /product -o paths.html"),
     ("Where everything is.", "status"),
     ("The same as a page, with the store's health.", "report -o report.html"),
+    (
+        "Who bought, on each plan?",
+        """funnel clicks --step "page = '/product'" --step "page = '/cart'" """
+        """--step "page = '/checkout'" --within 1h --by plan""",
+    ),
 ]
 
 
@@ -52,7 +60,7 @@ def demo(
         Path, argument("[DIR]", "Where to work; cohabit-demo unless given.")
     ] = Path("cohabit-demo"),
 ) -> None:
-    """Load, sessionize and join a week of generated click logs."""
+    """Go from a week of generated click logs to sessions and a funnel."""
     from cohabit.cli.commands.demo_data import write_week
 
     _make_room(directory)

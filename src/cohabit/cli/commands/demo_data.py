@@ -10,6 +10,17 @@ import pyarrow.csv
 _USERS = 20_000
 _VISITS_A_DAY = 25_000
 _PAGES = np.array(["/", "/search", "/product", "/reviews", "/cart", "/checkout"])
+_NEXT = np.array(
+    [
+        [0.05, 0.55, 0.4, 0, 0, 0],
+        [0.1, 0.2, 0.7, 0, 0, 0],
+        [0.05, 0.25, 0.25, 0.25, 0.2, 0],
+        [0.05, 0.2, 0.45, 0, 0.3, 0],
+        [0.05, 0.15, 0.3, 0, 0, 0.5],
+        [0.7, 0.3, 0, 0, 0, 0],
+    ]
+)
+"""For each page, the chance that each page follows it."""
 _UNQUOTED = pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none")
 
 
@@ -27,11 +38,14 @@ def write_week(directory: Path) -> None:
 
 
 def _clicks(random: np.random.Generator, day: np.datetime64) -> pa.Table:
-    visit = np.repeat(np.arange(_VISITS_A_DAY), random.geometric(1 / 6, _VISITS_A_DAY))
-    seconds = random.integers(0, 85_000, _VISITS_A_DAY)[visit] + random.integers(
-        0, 1400, len(visit)
-    )
-    page = random.choice(_PAGES, len(visit), p=[0.25, 0.25, 0.3, 0.1, 0.07, 0.03])
+    lengths = random.geometric(1 / 6, _VISITS_A_DAY)
+    visit = np.repeat(np.arange(_VISITS_A_DAY), lengths)
+    place = np.arange(len(visit)) - (np.cumsum(lengths) - lengths)[visit]
+    pages, draws = random.integers(0, 3, len(visit)), random.random((len(visit), 1))
+    for rows in (np.flatnonzero(place == each) for each in range(1, lengths.max())):
+        pages[rows] = (draws[rows] < _NEXT.cumsum(axis=1)[pages[rows - 1]]).argmax(axis=1)
+    starts = random.integers(0, 80_000, _VISITS_A_DAY)
+    seconds, page = starts[visit] + 60 * place + random.integers(0, 60, len(visit)), _PAGES[pages]
     clicks = {
         "ts": day + seconds.astype("timedelta64[s]"),
         "user_id": random.integers(1, _USERS + 1, _VISITS_A_DAY)[visit],

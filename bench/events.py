@@ -1,0 +1,152 @@
+"""Funnels, retention and paths on the month of clicks, and the refresh of a table of sessions."""
+
+import shutil
+import statistics
+import time
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+import cohabit
+from bench import month
+from bench.clicks import FIRST_DAY, Clicks
+from bench.measure import compare, fingerprint_of, warm
+from bench.workload import Workload
+
+_STEPS = ["event = 'view'", "event = 'cart'", "event = 'buy'"]
+_LEVELS = f"""
+    SELECT user_id, windowFunnel({86400 * 10**6})(
+        toUInt64(toUnixTimestamp64Micro(ts)), {", ".join(_STEPS)}) AS level
+    FROM events {{}} GROUP BY user_id"""
+_LEVELS_BOTH_WAYS = [_LEVELS.format(w) for w in ("", "WHERE event IN ('view', 'cart', 'buy')")]
+_EACH_STEP = "ARRAY JOIN range(1, level + 1) AS step"
+_BY_DAYS = """
+    SELECT cohort, day - cohort AS period, count() AS keys
+    FROM (
+        SELECT groupUniqArray(toDate(ts)) AS days, arrayMin(days) AS cohort
+        FROM events GROUP BY user_id
+    ) ARRAY JOIN days AS day GROUP BY cohort, period"""
+# This one holds no more than 64 days.
+_BY_BITS = f"""
+    SELECT toDate('{FIRST_DAY}') + days[1] AS cohort, day - days[1] AS period, count() AS keys
+    FROM (
+        SELECT bitPositionsToArray(groupBitOr(
+            bitShiftLeft(toUInt64(1), toDate(ts) - toDate('{FIRST_DAY}')))) AS days
+        FROM events GROUP BY user_id
+    ) ARRAY JOIN days AS day GROUP BY cohort, period"""
+_PATHS = f"""
+    SELECT arraySlice(visit, 1, 5) AS path, count() AS sessions
+    FROM (
+        SELECT arraySort(row -> row.1, groupArray((toUnixTimestamp64Micro(ts), {{}}))) AS rows,
+            arraySplit((value, pause) -> pause > {month.GAP}, rows.2, arrayDifference(rows.1))
+                AS visits
+        FROM events GROUP BY user_id
+    ) ARRAY JOIN visits AS visit GROUP BY path"""
+_COMPARED = ("country", "step", "cohort", "period", "keys", "path", "sessions")
+_REFRESHES = 7
+
+
+class Job(NamedTuple):
+    title: str
+    times: int
+    """The goal, as a multiple of ClickHouse's speed."""
+    method: str
+    arguments: dict[str, Any]
+    clickhouse: list[str]
+
+
+JOBS = [
+    Job(
+        "funnel of three steps",
+        5,
+        "funnel",
+        {"steps": _STEPS, "within": "1d"},
+        [
+            f"SELECT step, count() AS keys FROM ({levels}) {_EACH_STEP} GROUP BY step"
+            for levels in _LEVELS_BOTH_WAYS
+        ],
+    ),
+    Job(
+        "the same by country",
+        5,
+        "funnel",
+        {"steps": _STEPS, "within": "1d", "by": "country"},
+        [
+            f"SELECT country, step, count() AS keys FROM ({levels}) AS levels"
+            f" JOIN users USING (user_id) {_EACH_STEP} GROUP BY country, step"
+            for levels in _LEVELS_BOTH_WAYS
+        ],
+    ),
+    Job("retention by day", 3, "retention", {"period": "day"}, [_BY_DAYS, _BY_BITS]),
+    Job("all paths of five pages", 3, "paths", {"column": "page"}, [_PATHS.format("page")]),
+    Job(
+        "the top 20 of them",
+        3,
+        "paths",
+        {"column": "page", "top": 20},
+        [_PATHS.format("page") + " ORDER BY sessions DESC, path LIMIT 20"],
+    ),
+    Job("paths of five events", 3, "paths", {"column": "event"}, [_PATHS.format("event")]),
+]
+
+
+def funnels(workload: Workload) -> None:
+    clicks = Clicks(workload.root, workload.scale)
+    ours, theirs = (month.loaded(clicks, name)[0] for name in ("Cohabit", "ClickHouse"))
+    warm(month.clickhouse_by_day, theirs, repeats=0)
+    for job in JOBS:
+        peer = month.fastest_clickhouse(theirs, job.clickhouse)
+        own = warm(cohabit_query, ours, job.method, job.arguments, repeats=5)
+        compare(job.title, {"Cohabit": own, "ClickHouse": peer}, f"{job.times} times ClickHouse")
+
+
+def cohabit_query(home: str, method: str, arguments: dict[str, Any]) -> Any:
+    """The peer leaves out the times to convert, the shares and the rows that count no key."""
+    rows = getattr(cohabit.open(home), method)("events", **arguments).to_arrow()
+    rows = rows.select([name for name in rows.column_names if name in _COMPARED])
+    return rows.filter(pc.greater(rows["keys"], 0)) if "keys" in rows.column_names else rows
+
+
+def refresh(workload: Workload) -> None:
+    """The month is loaded again and again, 30 days later each time, until a year has passed."""
+    clicks = Clicks(workload.root, workload.scale).generate()
+    home = clicks.directory / "refreshed"
+    shutil.rmtree(home, ignore_errors=True)
+    store, first = cohabit.open(home), 0
+    print("\nrefreshing sessions after one more day")
+    for name, days in {"a month": clicks.days, "a year": 365}.items():
+        for day in range(first, days - _REFRESHES):
+            _load_day(store, clicks, day)
+        store.sessionize("events").into("sessions", replace=True)
+        refreshes, first = [], days
+        for day in range(days - _REFRESHES, days):
+            _load_day(store, clicks, day)
+            refreshes.append(_seconds(store.refresh, "sessions"))
+        anew = statistics.median(
+            _seconds(store.sessionize("events").into, "anew", replace=True) for _ in range(3)
+        )
+        rows = [fingerprint_of(store.sql(f"FROM {table}")) for table in ("sessions", "anew")]
+        if rows[0] != rows[1]:
+            raise SystemExit(f"{name}: the refreshed table differs from one that is made anew")
+        middle = statistics.median(refreshes)
+        print(
+            f"  after {name:8} {middle:6.2f} s, at most {max(refreshes):.2f} s; making its"
+            f" {rows[0][0]:,} rows anew takes {anew:.2f} s, {anew / middle:.1f} x",
+            flush=True,
+        )
+    print("  target: 5 times as fast as making it anew, and no longer after a year")
+    shutil.rmtree(home)
+
+
+def _load_day(store: cohabit.Store, clicks: Clicks, day: int) -> None:
+    rows = pq.read_table(clicks.batches[day % clicks.days])
+    times = pc.add(rows["ts"], timedelta(day - day % clicks.days))
+    store.load("events", rows.set_column(1, "ts", times), key="user_id", time="ts")
+
+
+def _seconds(work: Any, *arguments: object, **options: object) -> float:
+    started = time.perf_counter()
+    work(*arguments, **options)
+    return time.perf_counter() - started
