@@ -3,6 +3,7 @@
 import difflib
 import unicodedata
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 from cohabit.errors import UsageError
 
@@ -12,6 +13,7 @@ _MOST_LISTED = 12
 _LONGEST_SHOWN = 60
 
 
+@lru_cache(4096)
 def fold(name: str) -> str:
     """The form in which two names are compared: no outer spaces, no letter case."""
     return unicodedata.normalize("NFC", name).strip().casefold()

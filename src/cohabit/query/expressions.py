@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from itertools import compress
+from itertools import accumulate, compress, pairwise
 
 import duckdb
 import numpy as np
@@ -83,9 +83,10 @@ class Filter:
                 )
         return checked
 
-    @property
-    def is_of_one_column(self) -> bool:
-        return self.is_all_by_column and len(self.columns) == 1
+    @classmethod
+    def any_of(cls, filters: "Sequence[Filter]", schema: pa.Schema) -> "Filter":
+        either = " OR ".join(f"({_spelled(each.condition)})" for each in filters)
+        return filters[0] if len(filters) == 1 else cls.checked(filters[0].option, either, schema)
 
     def pins(self, key: Sequence[pa.Field]) -> list[list[pa.Array]]:
         """The keys that the condition allows, if it lists them."""
@@ -101,8 +102,8 @@ class Filter:
         masks = []
         for name in self.of_column:
             coded = arrays.possible_values(arrays.contiguous(arrays.by_row(table[name])))
-            if coded and (verdicts := self.verdicts(name, coded[0])) is not None:
-                masks.append(verdicts.take(coded[1]))
+            if coded and (verdicts := self.verdicts(name, [coded[0]])):
+                masks.append(verdicts[0].take(coded[1]))
         numbers = np.flatnonzero(np.logical_and.reduce(masks)) if masks else np.arange(count)
         if self.is_all_by_column and len(masks) == len(self.of_column):
             return numbers
@@ -111,21 +112,23 @@ class Filter:
         with DeferredErrors().raised("the filter" if self.option == "--where" else self.option):
             return _numbers(self.sql, _numbered(table, self.columns, numbers))
 
-    def verdicts(self, column: str, values: pa.Array) -> Mask | None:
-        """Whether each value, and then a null, passes that column's part of the condition.
+    def verdicts(self, column: str, lists: Sequence[pa.Array]) -> list[Mask] | None:
+        """For each list, whether each value, and then a null, passes that column's conjuncts.
 
-        None if it fails for one, which no row that matters need have.
+        None if they fail for one, which no row that matters need have.
         """
+        sql, values = self.of_column[column], pa.concat_arrays(lists)
         try:
             if len(values) > _MOST_REMEMBERED or values.nbytes > 64 * _MOST_REMEMBERED:
-                return _verdicts(self.of_column[column], column, values)
-            listed = [*values.to_pylist(), None]
-            passing = _passing_values(
-                self.of_column[column], column, values.type, frozenset(listed)
-            )
-            return np.array([value in passing for value in listed])
+                passes = _verdicts(sql, column, values)
+            else:
+                listed = [*values.to_pylist(), None]
+                passing = _passing_values(sql, column, values.type, frozenset(listed))
+                passes = np.array([value in passing for value in listed])
         except (duckdb.Error, pa.ArrowException, OSError):
             return None
+        bounds = pairwise(accumulate(map(len, lists), initial=0))
+        return [np.append(passes[start:stop], passes[-1]) for start, stop in bounds]
 
     def apply(self, table: pa.Table) -> pa.Table:
         return arrays.by_rows(table).take(arrays.arrow(self.rows(table, table.num_rows)))

@@ -53,7 +53,7 @@ class Keyed:
         if len(torn := np.intersect1d(owners[of_key.take(owners) != by_row], keys)):
             raise _several(self.events, self.segments.keys.slice(torn[0], 1))
         own = of_key.take(keys)
-        return [values.take(arrays.arrow(own, None, own >= 0))]
+        return [pa.DictionaryArray.from_arrays(arrays.arrow(own, None, own >= 0), values)]
 
 
 def hot_values(events: Events, hot: HotKey, key: pa.Table, row: int) -> list[pa.Array]:
@@ -75,15 +75,15 @@ def hot_values(events: Events, hot: HotKey, key: pa.Table, row: int) -> list[pa.
     return [_at([part[by.field.name]], np.array([row]), by.field.type)]
 
 
-def groups_of(tables: Sequence[pa.Table]) -> tuple[pa.Array | None, Int64s]:
+def groups_of(tables: Sequence[pa.Table]) -> tuple[pa.Array | None, list[Int64s]]:
     """The distinct values of the tasks' column `value`, sorted with null last, and each row's."""
     if not tables or "value" not in tables[0].column_names:
-        return None, np.zeros(sum(map(len, tables)), np.int64)
+        return None, []
     columns = [arrays.contiguous(table["value"]) for table in tables]
     values, codes = numbered(columns, null=-1, is_sorted=True)
-    groups = np.concatenate([each.by_row() for each in codes]).astype(np.int64)
-    if (groups < 0).any():
-        groups[groups < 0] = len(values)
+    groups = [each.by_row().astype(np.int64) for each in codes]
+    if any(own.min() < 0 for own in groups):
+        groups = [np.where(own < 0, len(values), own) for own in groups]
         values = pa.concat_arrays([values, pa.nulls(1, values.type)])
     return values, groups
 

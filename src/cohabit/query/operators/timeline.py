@@ -5,6 +5,7 @@ They are gathered from the runs as the kernel asks for them, into buffers that s
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -145,32 +146,49 @@ def whole_instants(lines: Iterable[Timeline]) -> Iterator[Timeline]:
     yield Timeline.of_one_key(*events)
 
 
-def flags(conditions: "Sequence[tuple[Filter, int]]", part: pa.RecordBatch, always: int) -> Codes:
-    """An event has the bit of each condition that it meets, and those of `always`."""
-    if not conditions:
-        # Memory that is never written to costs nothing.
-        return Codes(np.zeros(len(part), np.int32), np.array([always], np.int32))
-    by_column: dict[str, tuple[Int32s, Int32s]] = {}
-    coded: dict[str, tuple[pa.Array, Int32s] | None] = {}
-    others = []
-    for condition, bit in conditions:
-        name = condition.columns[0] if condition.is_of_one_column else None
-        if name is not None and name not in coded:
-            coded[name] = arrays.possible_values(part[name])
-        own = None if name is None else coded[name]
-        if name is None or own is None or (verdicts := condition.verdicts(name, own[0])) is None:
-            others.append((condition, bit))
-            continue
-        _, meanings = by_column.setdefault(name, (own[1], np.full(len(verdicts), always, "i4")))
-        meanings[verdicts] |= bit
-    if len(by_column) == 1 and not others:
-        return Codes(*by_column.popitem()[1])
-    by_row = np.full(len(part), always, np.int32)
-    for numbers, meanings in by_column.values():
-        by_row |= meanings.take(numbers)
-    for condition, bit in others:
-        by_row[condition.rows(pa.Table.from_batches([part]), len(part))] |= bit
-    return Codes(by_row)
+def flags(
+    conditions: "Sequence[tuple[Filter, int]]", parts: Sequence[pa.RecordBatch], always: int
+) -> list[Codes]:
+    """An event has the bit of each condition that it meets, and those of `always`.
+
+    No two conditions share a bit. Each column is asked which bits its values still allow.
+    """
+    everything = always | sum(bit for _, bit in conditions)
+    others = [each for each in conditions if not each[0].is_all_by_column]
+    by_column = [each for each in conditions if each[0].is_all_by_column]
+    allowed: list[list[Codes]] = []
+    for name in dict.fromkeys(name for condition, _ in by_column for name in condition.columns):
+        coded = list(filter(None, (arrays.possible_values(part[name]) for part in parts)))
+        meanings = [np.full(len(values) + 1, everything, np.int32) for values, _ in coded]
+        for condition, bit in (each for each in by_column if name in each[0].columns):
+            verdicts = len(coded) == len(parts) and condition.verdicts(name, [v for v, _ in coded])
+            if verdicts:
+                for own, passes in zip(meanings, verdicts, strict=True):
+                    own[~passes] &= ~bit
+            elif (condition, bit) not in others:
+                others.append((condition, bit))
+        if len(coded) == len(parts):
+            allowed.append([Codes(c, own) for (_, c), own in zip(coded, meanings, strict=True)])
+    if not others and len(allowed) == 1:
+        return allowed[0]
+    if not others and not allowed:
+        zeros = _zeros(1 << max(map(len, parts)).bit_length())
+        return [Codes(zeros[: len(part)], np.array([everything], np.int32)) for part in parts]
+    found = []
+    for part, *of_columns in zip(parts, *allowed, strict=True):
+        by_row = arrays.scratch_bytes(4 * len(part)).view(np.int32)[: len(part)]
+        by_row[:] = everything - sum(bit for _, bit in others)
+        for codes in of_columns:
+            _allow_only(codes.numbers, codes.meanings, len(part), by_row)
+        for condition, bit in others:
+            by_row[condition.rows(pa.Table.from_batches([part]), len(part))] |= bit
+        found.append(Codes(by_row))
+    return found
+
+
+@lru_cache(2)
+def _zeros(length: int) -> Int32s:
+    return np.zeros(length, np.int32)
 
 
 def numbered(
@@ -196,6 +214,13 @@ def _encoded(column: pa.Array) -> tuple[pa.Array, Int32s]:
     coded = arrays.dictionary_codes(pc.dictionary_encode(arrays.contiguous(arrays.decoded(column))))
     assert coded is not None
     return coded
+
+
+@kernel
+def _allow_only(numbers: Int32s, meanings: Int32s, count: int, codes: Int32s) -> int:
+    for row in range(count):
+        codes[row] &= meanings[numbers[row]]
+    return 0
 
 
 @kernel

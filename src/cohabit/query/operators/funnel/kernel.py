@@ -219,6 +219,9 @@ def _serve(
     The three parts of `work` have each step's event, the step that wants that event, and the
     steps that are looking for one.
     """
+    if stop == start + way:
+        work[first] = start
+        return step == first and marks[start] >> step & 1 == 1
     wanted_by, queue = steps, 2 * steps
     work[queue], taken, queued, asked = step, 0, 1, 0
     while taken < queued:

@@ -18,9 +18,8 @@ from cohabit.query.operators.funnel.kernel import EXCLUDED, MOST_STEPS, OTHER, C
 from cohabit.query.operators.interface import Events, KeyRows, Operator, OperatorTask
 from cohabit.query.operators.options import choice, in_ticks
 from cohabit.query.operators.segments import gathered
-from cohabit.query.operators.timeline import Codes, Timeline, flags, whole_instants
+from cohabit.query.operators.timeline import Timeline, flags, whole_instants
 from cohabit.query.plan import Totals, Workspace
-from cohabit.tables.layout.ordering import stable_order
 from cohabit.tables.read.slices import HotKey
 
 _COLUMNS = {
@@ -58,23 +57,30 @@ class Funnel(Operator):
             )
         self.within = None if within is None else parse_nanoseconds(within, "--within")
         self.order = choice("--order", options["order"], ["sequential", "strict", "any"])
-        self.steps = [Filter.deliberate("--step", step, available) for step in self.labels]
-        self.exclusions = [Filter.deliberate("--exclude", e, available) for e in options["exclude"]]
+        self.conditions = [
+            (Filter.deliberate("--step", step, available), 1 << number)
+            for number, step in enumerate(self.labels)
+        ]
+        if excluded := [Filter.deliberate("--exclude", e, available) for e in options["exclude"]]:
+            self.conditions.append((Filter.any_of(excluded, available), EXCLUDED))
         self.by, self.per_key = options["by"], bool(options["per_key"])
-        self.columns = [name for each in (*self.steps, *self.exclusions) for name in each.columns]
+        self.columns = [name for each, _ in self.conditions for name in each.columns]
 
     def bind(self, events: Events) -> OperatorTask:
         return _FunnelTask(self, events)
 
 
 class _FunnelTask(OperatorTask):
-    """Gives a row for each key: with its steps' times, or for the totals with their durations."""
+    """Gives a row for each key: with its steps' times, or for the totals with their durations.
+
+    The latter come with the longest chains first, so each step's keys are a table's first rows.
+    """
 
     takes_run_ends = True
 
     def __init__(self, options: Funnel, events: Events) -> None:
         self.options, self.events, self.time = options, events, None
-        self.time_type, steps = events.schema.field(events.time).type, range(len(options.steps))
+        self.time_type, steps = events.schema.field(events.time).type, range(len(options.labels))
         by = [events.by.field] if events.by else []
         if not options.per_key:
             self.schema, name = events.broken_down(_COLUMNS)
@@ -90,7 +96,11 @@ class _FunnelTask(OperatorTask):
         keyed = Keyed.of(self.events, rows)
         line = self._timeline(keyed)
         chains = self._search(line.keys).add(line)
-        keys = np.flatnonzero(chains.lengths)
+        if self.options.per_key:
+            keys = np.flatnonzero(chains.lengths)
+        else:
+            by_length = np.argsort(-chains.lengths.astype(np.int8), kind="stable")
+            keys = by_length[: np.count_nonzero(chains.lengths)]
         chains = Chains(chains.lengths.take(keys), chains.records.take(keys, axis=0))
         named = gathered(keyed.segments.keys, keys) if self.options.per_key else None
         return self._rows(named, chains, keyed.values(keys, chains.first_rows))
@@ -113,25 +123,21 @@ class _FunnelTask(OperatorTask):
     def _search(self, keys: int) -> Search:
         options = self.options
         within = options.within and in_ticks(options.within, self.time_type)
-        return Search(len(options.steps), options.order, within, keys)
+        return Search(len(options.labels), options.order, within, keys)
 
     def _timeline(self, keyed: Keyed) -> Timeline:
-        return Timeline.of(keyed.times, map(self._codes, keyed.parts), keyed.segments)
-
-    def _codes(self, part: pa.RecordBatch) -> Codes:
-        options = self.options
-        bits = [1 << step for step in range(len(options.steps))]
-        bits += [EXCLUDED] * len(options.exclusions)
-        conditions = zip([*options.steps, *options.exclusions], bits, strict=True)
-        return flags(list(conditions), part, OTHER if options.order == "strict" else 0)
+        always = OTHER if self.options.order == "strict" else 0
+        codes = flags(self.options.conditions, keyed.parts, always)
+        return Timeline.of(keyed.times, codes, keyed.segments)
 
     def _rows(self, keys: pa.Table | None, chains: Chains, values: list[pa.Array]) -> pa.Table:
-        steps = range(len(self.options.steps))
+        steps = range(len(self.options.labels))
         if keys is not None:
             times = [
                 arrays.arrow(chains.times(n), self.time_type, chains.lengths > n) for n in steps
             ]
-            columns = [*keys.columns, arrays.arrow(chains.lengths), *times, *values]
+            columns = [*keys.columns, arrays.arrow(chains.lengths), *times]
+            columns += map(arrays.decoded, values)
             return pa.Table.from_arrays(columns, names=self.schema.names)
         found = {"value": values[0]} if values else {}
         found["reached"] = arrays.arrow(chains.lengths.astype(np.int8))
@@ -152,13 +158,14 @@ class _FunnelTask(OperatorTask):
         if self.events.by is not None and values is None:
             return
         shape = (1 if values is None else len(values), len(labels))
-        keys, medians, reached = np.zeros(shape, np.int64), np.zeros(shape), _all(tables, "reached")
+        keys, medians = np.zeros(shape, np.int64), np.zeros(shape)
         for step in range(len(labels)):
-            own = groups[reached > step]
-            keys[:, step] = np.bincount(own, minlength=shape[0])
-            if step and len(own):
-                durations = _all(tables, str(step))[reached > step].view(np.uint64)
-                medians[:, step] = _medians(durations, own, keys[:, step])
+            ends = [int(np.count_nonzero(arrays.integers(t["reached"]) > step)) for t in tables]
+            own = None if values is None else _first_rows(groups, ends)
+            keys[:, step] = sum(ends) if own is None else np.bincount(own, minlength=shape[0])
+            if step and any(ends):
+                durations = _first_rows([arrays.integers(t[str(step)]) for t in tables], ends)
+                medians[:, step] = _medians(durations.view(np.uint64), own, keys[:, step])
         group, steps = np.indices(shape).reshape(2, -1)
         counts, entered = keys.ravel(), keys[:, 0].take(group)
         medians = np.rint(medians.ravel() * NANOSECONDS[self.time_type.unit] / 1000)
@@ -173,17 +180,20 @@ class _FunnelTask(OperatorTask):
         yield pa.Table.from_arrays(columns, schema=self.schema)
 
 
-def _all(tables: list[pa.Table], column: str) -> Int64s:
-    return np.concatenate([arrays.integers(t[column]) for t in tables] or [np.empty(0, np.int64)])
+def _first_rows(columns: list[Int64s], counts: list[int]) -> Int64s:
+    return np.concatenate([column[:n] for column, n in zip(columns, counts, strict=True)])
 
 
-def _medians(values: NDArray[np.uint64], groups: Int64s, counts: Int64s) -> Float64s:
+def _medians(values: NDArray[np.uint64], groups: Int64s | None, counts: Int64s) -> Float64s:
     """That of a group with no values is any number."""
-    if len(counts) == 1:
+    if groups is None:
         values.sort()
+    elif (bits := int(values.max()).bit_length()) + len(counts).bit_length() <= 64:
+        values |= groups.astype(np.uint64) << np.uint64(bits)
+        values.sort()
+        values &= np.uint64((1 << bits) - 1)
     else:
-        order = np.argsort(values)
-        values = values.take(order.take(stable_order([groups.take(order)])))
+        values = values.take(np.lexsort([values, groups]))
     firsts = np.cumsum(counts) - counts
     low, high = (values.take(firsts + n // 2, mode="clip") for n in (counts - 1, counts))
     return low.astype(np.float64) + (high - low) / 2

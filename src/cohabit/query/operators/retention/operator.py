@@ -23,6 +23,7 @@ from cohabit.query.operators.retention.kernel import (
     cells_of,
     period_of,
 )
+from cohabit.query.operators.segments import of_parts
 from cohabit.query.operators.timeline import Timeline, flags, numbered
 from cohabit.query.plan import Totals, Workspace
 from cohabit.tables.read.slices import HotKey
@@ -108,8 +109,7 @@ class _RetentionTask(OperatorTask):
 
     def _timeline(self, keyed: Keyed) -> Timeline:
         always = (FIRST | THEN) - sum(bit for _, bit in self.conditions)
-        codes = (flags(self.conditions, part, always) for part in keyed.parts)
-        return Timeline.of(keyed.times, codes, keyed.segments)
+        return Timeline.of(keyed.times, flags(self.conditions, keyed.parts, always), keyed.segments)
 
     def _add_up(self, partial_rows: Iterator[pa.Table], room: Workspace) -> Iterator[pa.Table]:
         everything = list(partial_rows)
@@ -120,7 +120,8 @@ class _RetentionTask(OperatorTask):
             np.concatenate([arrays.integers(table[name]) for table in tables])
             for name in ("cohort", "period", "keys")
         )
-        values, groups = groups_of(tables)
+        values, of_tables = groups_of(tables)
+        groups = np.concatenate(of_tables or [np.zeros_like(numbers)])
         members, cohorts = _cohorts(groups, numbers)
         is_size, numbers = periods == _SIZE, numbers.take(members)
         sizes = np.bincount(cohorts[is_size], keys[is_size]).astype(np.int64)
@@ -162,7 +163,7 @@ def _counted(found: Activity, keys: Int64s, values: list[pa.Array], latest: int)
         "keys": counts,
         "latest": np.full(len(counts), latest),
     }
-    columns = {"value": values[0].take(arrays.arrow(members))} if values else {}
+    columns = {"value": arrays.decoded(values[0].take(arrays.arrow(members)))} if values else {}
     return pa.table(columns | {name: arrays.arrow(each) for name, each in counted.items()})
 
 
@@ -177,7 +178,9 @@ def _cohorts(groups: Int32s | Int64s | int, periods: Int64s) -> tuple[Int64s, In
 
 
 def _latest(keyed: Keyed, calendar: Int64s) -> int:
-    return period_of(max(arrays.integers(times).max() for times in keyed.times), calendar)
+    """A segment is in time order, so only its last row counts."""
+    own = zip(keyed.times, of_parts(keyed.segments.bounds, keyed.parts), strict=True)
+    return period_of(max(arrays.integers(t).take(b[1:] - 1).max() for t, (_, b) in own), calendar)
 
 
 def _counts(cells: Int64s, most: int) -> tuple[Int64s, Int64s]:

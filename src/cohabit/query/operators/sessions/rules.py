@@ -70,7 +70,7 @@ class RuleCutter:
 
     def __call__(self, parts: list[pa.RecordBatch], time: str, by_key: Segments) -> Sessions:
         rules, times, state = self._rules, [part[time] for part in parts], self._state
-        line = Timeline.of(times, (flags(rules.conditions, p, _EVENT) for p in parts), by_key)
+        line = Timeline.of(times, flags(rules.conditions, parts, _EVENT), by_key)
         calendar = rules.calendar.table(times) if rules.calendar else np.zeros(2, np.int64)
         values, codes = pa.nulls(0), np.empty(0, np.int32)
         if rules.column is not None:
