@@ -45,11 +45,12 @@ class Since:
     """If `usual` is never, the first columns of `keys`."""
 
     def has(self, rows: pa.Table) -> Mask:
+        times = arrays.integers(rows[self.time])
         limits: Int64s | int = self.usual
-        if len(self.times) and rows.num_rows:
-            bounds, places = _places(self.keys, rows)
+        if len(self.times) and len(times) and times.min() <= self.times.max(initial=self.usual):
+            bounds, places = _places(self.keys, [rows])
             limits = np.repeat(np.append(self.times, self.usual).take(places), np.diff(bounds))
-        return (arrays.integers(rows[self.time]) >= limits) & (limits != _MAX)
+        return (times >= limits) & (limits != _MAX)
 
     def later(self, rows: pa.Table) -> pa.Table:
         is_later = self.has(rows)
@@ -198,25 +199,52 @@ class Resumer:
         few = frozenset(firsts.to_pylist()) if len(firsts) <= MOST_LOOK_UPS else None
         # The last one is for the keys that have no new rows.
         counts = np.zeros(own.keys.num_rows + 1, np.int64)
-        for run in scan.runs:
-            is_cut = since.reaches(run, self.ticks)
-            columns = [self.time] * is_cut + [restart.counter] * (not restart.has_row_each)
-            narrow = replace(self._stored(*columns), runs=[run], keys=few)
-            for stored in _pieces(context, replace(narrow, key_range=KeyRange(low, high))):
-                if (stored := since.earlier(stored) if is_cut else stored).num_rows:
-                    bounds, places = _places(own.keys, stored)
-                    if restart.has_row_each:
-                        np.add.at(counts, places, np.diff(bounds))
-                    else:
-                        numbers = arrays.integers(stored[restart.counter])
-                        np.maximum.at(counts, places, np.maximum.reduceat(numbers, bounds[:-1]))
+        narrow = replace(scan, keys=few, key_range=KeyRange(low, high))
+        for stored in _in_lists(self._kept(since, narrow, context), slice_bytes(context) // 2):
+            bounds, places = _places(own.keys, stored)
+            if restart.has_row_each:
+                counts += np.bincount(places % len(counts), np.diff(bounds), len(counts)).astype(
+                    int
+                )
+            else:
+                numbers = np.concatenate(
+                    [arrays.integers(each[restart.counter]) for each in stored]
+                )
+                np.maximum.at(counts, places, np.maximum.reduceat(numbers, bounds[:-1]))
         return np.repeat(counts.take(own.key_numbers), np.diff(own.bounds))
 
+    def _kept(self, since: Since, scan: Scan, context: TaskContext) -> Iterator[pa.Table]:
+        """The stored rows that stay. Mostly their keys suffice, which the directories have."""
+        for run in scan.runs:
+            is_cut = since.reaches(run, self.ticks)
+            columns = [self.time] * is_cut + [self.restart.counter] * (
+                not self.restart.has_row_each
+            )
+            own = replace(self._stored(*columns), keys=scan.keys, key_range=scan.key_range)
+            for stored in _pieces(context, replace(own, runs=[run])):
+                if (stored := since.earlier(stored) if is_cut else stored).num_rows:
+                    yield stored
 
-def _places(keys: pa.Table, rows: pa.Table) -> tuple[Int64s, Int64s]:
-    """The bounds of the rows' segments, and the row of `keys` that each has, or else -1."""
-    own = rows.select(keys.column_names)
-    lined_up = segments(batches_of([keys, own]))
+
+def _in_lists(tables: Iterator[pa.Table], most_bytes: int) -> Iterator[list[pa.Table]]:
+    waiting, size = [], 0
+    for table in tables:
+        waiting.append(table)
+        if (size := size + table.get_total_buffer_size()) > most_bytes:
+            yield waiting
+            waiting, size = [], 0
+    if waiting:
+        yield waiting
+
+
+def _places(keys: pa.Table, tables: Sequence[pa.Table]) -> tuple[Int64s, Int64s]:
+    """The bounds of the tables' segments, and the row of `keys` that each has, or else -1."""
+    names = keys.column_names
+    if len(names) == 1:
+        # They are distinct, which need not be found out again.
+        ends = np.arange(1, len(keys) + 1, dtype=np.int32)
+        keys = pa.table([arrays.run_end_encoded(arrays.contiguous(keys[0]), ends)], names)
+    lined_up = segments(batches_of([keys, *(table.select(names) for table in tables)]))
     numbers, places = lined_up.key_numbers, np.full(len(lined_up.key_bounds), -1)
     places[numbers[: len(keys)]] = np.arange(len(keys))
     return lined_up.bounds[len(keys) :] - len(keys), places.take(numbers[len(keys) :])
