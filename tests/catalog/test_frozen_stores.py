@@ -4,6 +4,7 @@ import io
 
 import pyarrow as pa
 import pytest
+from fixtures.derived_tables import QUERIES
 from fixtures.key_directories import KEYS, rows_of
 from frozen_stores import assert_whole, unpacked
 from helpers import bag, lose_catalog, oracle, rows
@@ -60,3 +61,13 @@ def test_the_key_directories_of_format_2_are_read(tmp_path, table):
     assert rows(found) == rows(given.filter(pa.compute.equal(given["k"], key)))
     # It would write a run again if that had no directory, or not the table's codec.
     assert store.compact(table).files == 0
+
+
+def test_the_derived_tables_of_format_2_are_refreshed(tmp_path):
+    store = unpacked("2-derived", tmp_path)
+    assert {report.table for report in store.refresh() if report.how != "current"} == set(QUERIES)
+    for name, query in QUERIES.items():
+        stored, afresh = (
+            r.to_arrow().to_pylist() for r in (store.sql(f"FROM {name}"), query(store))
+        )
+        assert sorted(map(str, stored)) == sorted(map(str, afresh)), name

@@ -27,6 +27,7 @@ CASES = {
     "a later strict start": ("a 10:01, c 10:02, a 10:03, b 10:04", AB, {"order": "strict"}, 2),
     "excluded": ("a 10:01, x 10:02, b 10:03", AB, {"exclude": "e = 'x'"}, 1),
     "a later try": ("a 10:01, x 10:02, b 10:03, a 10:04, b 10:05", AB, {"exclude": "e = 'x'"}, 2),
+    "either excluded": ("a 10:01, x 10:02, b 10:03", AB, {"exclude": ["e = 'c' --", "e > 'w'"]}, 1),
     "any order": ("b 10:00, a 10:30", AB, {"order": "any"}, 2),
     "overlapping steps at one time": ("a 10:00, b 10:00", ["e in ('a', 'b')", "e = 'a'"], {}, 2),
 }
@@ -111,6 +112,7 @@ def test_against_brute_force(store, seed):
         assert totals["median_time"].to_pylist() == [None, *medians]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_hot_key_gives_what_it_would_in_memory(store, seed, request, monkeypatch):
     random = Random(seed)

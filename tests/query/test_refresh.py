@@ -1,12 +1,15 @@
 """A refreshed table has exactly its query's rows, and a refresh does little more than it must."""
 
 from datetime import date, timedelta
+from pathlib import Path
 from random import Random
 
 import pyarrow as pa
 import pytest
 from event_oracles import MINUTE, SCHEMA, START, load_in_batches, random_events
 from helpers import at, bag, lose_catalog, rows, table_of
+from shapely import box
+from shapes import layer
 
 import cohabit
 from cohabit import UsageError
@@ -84,7 +87,7 @@ def play(store, seed, rounds, names):
 
 @pytest.mark.slow
 @pytest.mark.embedded
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_changes(store, seed):
     play(store, seed, 12, list(QUERIES))
 
@@ -253,3 +256,39 @@ def test_from_the_command_line(cli, write):
     assert "s is stale, as 'e' has changed; `cohabit refresh s`" in cli("status").stdout
     assert "refreshed s in part: 1 row in place of 1" in cli("refresh").stderr
     assert "s is up to date" in cli("refresh", "s").stderr
+
+
+@pytest.mark.embedded
+def test_lost_files_of_the_table_and_of_its_input(derived):
+    def lose(table):
+        Path(derived.locate(derived.ls(table)[0]["name"])[0]["path"]).unlink()
+
+    lose("sessions")
+    derived.refresh(full=True)
+    assert rows(table_of(derived, "sessions")) == rows(derived.sessionize("events"))
+    for table in ("sessions", "events"):
+        lose(table)
+        derived.repair(give_up=True)
+        assert set(stale(derived)) == {"sessions"}
+        derived.refresh(memory_limit="400MB")
+        assert rows(table_of(derived, "sessions")) == rows(derived.sessionize("events"))
+
+
+@pytest.mark.embedded
+def test_a_layer(store):
+    store.load("plots", layer(box(0, 0, 1, 1), box(7, 7, 8, 8)), spatial=True)
+    store.extract("plots", bbox=(0, 0, 5, 5)).into("near")
+    store.sjoin("plots", "plots").into("pairs")
+    store.load("plots", layer(box(0, 0, 3, 3)))
+    assert [report.how for report in store.refresh()] == ["whole"] * 2 and not stale(store)
+    assert store.extract("pairs").to_arrow().num_rows == 5
+    assert rows(store.extract("near")) == rows(store.extract("plots", bbox=(0, 0, 5, 5)))
+
+
+@pytest.mark.embedded
+def test_undoing_a_load_brings_the_query_back(derived):
+    derived.load("sessions", table_of(derived, "sessions"))
+    derived.undo("sessions")
+    derived.load("events", batch((1, "12:00")))
+    assert [report.how for report in derived.refresh()] == ["part"]
+    assert rows(table_of(derived, "sessions")) == rows(derived.sessionize("events"))

@@ -123,6 +123,7 @@ def _store_layer(execution: Execution, table: NewTable) -> None:
     from cohabit.spatial.load import LayerBuffer
     from cohabit.tables.load.pipeline import load
 
+    assert table.displace is None
     layout = execution.layout
     schema = with_distinct_names(layout.schema)
     layers = (each for each in layout.inputs if each.record.group.space and each.has_present_group)

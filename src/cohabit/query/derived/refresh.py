@@ -137,6 +137,8 @@ def _attempt(
 def _changes(table: Snapshot, derivation: Derivation, execution: Execution) -> Changed | Unknown:
     layout, group = execution.layout, table.record.group
     beside = layout.beside.record.group if layout.beside else None
+    if group.space is not None:
+        return Unknown("it is a layer")
     if not layout.local_inputs or beside is None:
         return Unknown("its rows depend on more than one bucket")
     if (table.record.key, group) != (layout.key, beside) or group.everywhere:
