@@ -221,7 +221,7 @@ def cohabit_result(home: str, sql: str | list[str]) -> Any:
 
 
 def clickhouse_load(home: str, batches: list[str], users: str) -> Any:
-    run = _clickhouse(home).query
+    run = clickhouse(home).query
     key = "String" if pq.read_schema(users).types[0] == "string" else "Int64"
     # Merged parts need not stay on the disk.
     table = "ENGINE = MergeTree ORDER BY (user_id, ts) SETTINGS old_parts_lifetime = 0"
@@ -235,7 +235,7 @@ def clickhouse_load(home: str, batches: list[str], users: str) -> Any:
 
 
 def clickhouse_by_day(home: str) -> None:
-    run = _clickhouse(home).query
+    run = clickhouse(home).query
     layout = "ENGINE = MergeTree PARTITION BY toDate(ts) ORDER BY (user_id, ts)"
     run(f"CREATE TABLE by_day AS events {layout}")
     run("INSERT INTO by_day SELECT * FROM events")
@@ -245,12 +245,12 @@ def clickhouse_by_day(home: str) -> None:
 def clickhouse_query(home: str, sql: str) -> Any:
     # The table points into the answer's memory, which chdb frees with the answer.
     _answers.clear()
-    _answers.append(_clickhouse(home).query(_anew(sql), "Arrow"))
+    _answers.append(clickhouse(home).query(_anew(sql), "Arrow"))
     return pa.ipc.open_file(_answers[0].get_memview().view()).read_all()
 
 
 @cache
-def _clickhouse(home: str) -> Any:
+def clickhouse(home: str) -> Any:
     from chdb.session import Session
 
     session = Session(home)

@@ -60,6 +60,7 @@ def write_inputs(write):
     pq.write_table(pa.table({"id": [42], "country": ["Peru"]}), "users.parquet")
     for name in ("users.csv", "changes.csv"):
         write(name, "user_id,country\n42,Peru\n")
+    write("access.log", '::1 - - [01/Mar/2024:10:00:00 +0000] "GET / HTTP/1.1" 200 5 "-" "-"\n')
     write("report.sql", "from clicks")
     write("last-month.sql", "select * from videos where year > 2000")
     write("trees.csv", "lon,lat\n13.4,52.5\n")

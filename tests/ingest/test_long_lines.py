@@ -12,7 +12,7 @@ from helpers import column, records
 from cohabit import InputError, UsageError
 from cohabit.common.units import parse_nanoseconds
 from cohabit.ingest.formats import csv_dialect
-from cohabit.ingest.formats.json import is_document
+from cohabit.ingest.formats.json_documents import _SPANS_LINES
 from cohabit.query.duck.syntax import statements
 
 pytestmark = pytest.mark.embedded
@@ -97,7 +97,11 @@ def test_json_lines_of_a_megabyte(store, write):
 
 def test_json_with_a_long_run_of_blank_lines():
     start = '{"k": [' + "\n" * SIZE
-    assert is_document(start + "1]}") and not is_document(start) and not is_document(start + "{")
+    assert [bool(_SPANS_LINES.match(start + end)) for end in ("1]}", "", "{")] == [
+        True,
+        False,
+        False,
+    ]
 
 
 @pytest.mark.slow

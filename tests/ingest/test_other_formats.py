@@ -68,9 +68,7 @@ def test_json_loses_nothing_to_a_late_change(store, write, monkeypatch, usual, l
     assert column(store, "t", "v") == [expected[0]] * 999 + [expected[1]]
 
 
-@pytest.mark.parametrize(
-    "line", ['{"k": 2', "[1]", '{"k": 2, "k": 3}', '{"k": 2} x', '{"k": 2, "v": "\\ud800"}']
-)
+@pytest.mark.parametrize("line", ['{"k": 2', "[1]", '{"k": 2, "k": 3}', '{"k": 2} x', "{}"])
 def test_a_bad_json_line(store, write, tmp_path, line):
     path = write("a.jsonl", f'{{"k": 1}}\n{line}\n{{"k": 3}}\n')
     with pytest.raises(InputError, match="line 2"):
@@ -220,7 +218,7 @@ def test_a_missing_extra_gives_the_install_command(store, workbook, monkeypatch)
 @pytest.mark.embedded
 @pytest.mark.parametrize(("unit", "number"), [("us", 253_402_214_400 * 10**6), ("ns", 123_456_789)])
 def test_old_parquet_times_keep_their_range_and_digits(store, tmp_path, unit, number):
-    table = pa.table({"k": [1], "t": pa.array([number], pa.timestamp(unit))})
+    table = pa.table({"k": [1], "t": pa.array([number], pa.timestamp(unit, "UTC"))})
     pq.write_table(table, tmp_path / "t", use_deprecated_int96_timestamps=True, store_schema=False)
     store.load("t", tmp_path / "t", key="k")
     assert store.sql("FROM t").to_arrow() == table

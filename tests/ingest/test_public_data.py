@@ -84,3 +84,32 @@ def _plain(column):
         return column.is_valid(), column.type.names, [_plain(child) for child in column.flatten()]
     # As text, NaN equals itself, and a negative zero is not a zero.
     return repr(column.to_pylist())
+
+
+EXPORTS = {
+    ("host", "time", "path"): """vhost-combined.log forwarded-for.log truncated-in-place.log
+        kubernetes.log iis.log cloudfront.gz load-balancer.log haproxy.log logs.tar.gz docker-json.log""",
+    ("ip", "ts", "path"): """delta-table spark-output/**/*.parquet compact-times.csv logfmt.log
+        run-together.json wrapped-records.json odd-escapes.jsonl keys-by-case.jsonl unquoted.tsv
+        events.orc events.avro""",
+    ("id.orig_h", "ts", "uri"): "zeek-http.log",
+    ("ip", "date,clock", "path"): "date-and-time.csv",
+}
+
+
+@pytest.mark.also_on_hdfs
+@pytest.mark.parametrize("columns", EXPORTS, ids="-".join)
+def test_exports(store, data, columns):
+    key, time, page = columns
+    for name in EXPORTS[columns].split():
+        given = "log" if name == "docker-json.log" else None
+        store.load(name, f"{data}/exports/{name}", key=key, time=time, format=given, buckets=2)
+        found = store.sessionize(name, agg=f"string_agg({page})").to_arrow().to_pylist()
+        sessions = [
+            (own, f"{start:%F %R}", pages) for own, _, start, *_, pages in map(dict.values, found)
+        ]
+        assert sorted(sessions) == [
+            ("192.0.2.10", "2026-03-02 10:00", "/,/pricing"),
+            ("192.0.2.10", "2026-03-02 11:35", "/signup"),
+            ("198.51.100.7", "2026-03-02 10:04", "/docs"),
+        ], name

@@ -8,7 +8,7 @@ from cohabit.errors import UsageError
 
 _TYPES = "text, integer, float, decimal(P,S), boolean, date or timestamp."
 _TIME_FORMATS = "Like '%d/%m/%Y %H:%M'; day-first, month-first; epoch_s, _ms, _us, _ns; excel."
-_FORMATS = "csv, json, log, parquet, arrow or xlsx; else by content."
+_FORMATS = "csv, json, log, parquet, arrow, orc, avro or xlsx; else by content."
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,14 @@ class InputOptions:
     delimiter: Annotated[Text, option("--delimiter", "CHAR", "One character, or tab.")] = None
     decimal: Annotated[Text, option("--decimal", ".|,", "The decimal mark.")] = None
     no_header: Annotated[bool, flag("--no-header", "The first row is data.")] = False
+    no_quotes: Annotated[bool, flag("--no-quotes", "Quotes do not enclose fields.")] = False
     names: Annotated[Text, option("--names", "A,B,...", "Names for the columns.")] = None
     sheet: Annotated[Text, option("--sheet", "NAME", "The sheet of a workbook.")] = None
 
     def arguments(self) -> dict[str, Any]:
-        given = {name: value for name, value in vars(self).items() if name != "no_header"}
+        given = {name: value for name, value in vars(self).items() if not name.startswith("no_")}
         types = dict(map(_column_and_type, self.types or []))
-        return given | {"types": types, "header": not self.no_header}
+        return given | {"types": types, "header": not self.no_header, "quotes": not self.no_quotes}
 
 
 def _column_and_type(given: str) -> tuple[str, str]:

@@ -3,17 +3,22 @@
 import os
 import re
 import shutil
+import sys
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from cohabit.cli.terminal import print_table, printable, say
-from cohabit.common.column_types import is_number
+from cohabit.common.column_types import describe, is_number
 from cohabit.common.geometry import shape_columns
 from cohabit.common.units import counted
 from cohabit.query.output.shapes import spelled
 from cohabit.query.output.text import as_text
 from cohabit.query.output.writer import leading_rows
 from cohabit.query.result import Result
+
+if TYPE_CHECKING:
+    from cohabit.tables.publish import LoadReport
 
 _ROWS = 20
 _CELL_WIDTH = 40
@@ -29,35 +34,59 @@ class Preview:
         if chart is not None:
             has_colour = not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
             self._chart = chart.text(table, shutil.get_terminal_size().columns, colour=has_colour)
-        table = table[:_ROWS]
-        columns = [
-            spelled(column) if shape_columns(pa.schema([field])) else column
-            for field, column in zip(table.schema, table.columns, strict=True)
-        ]
-        self._table = pa.Table.from_arrays(columns, names=table.column_names)
+        self._table = table[:_ROWS]
 
     def show(self) -> None:
         if self._chart is not None:
             print(self._chart)
-            return
-        table, room = self._table, shutil.get_terminal_size().columns + 2
-        columns: list[list[str]] = []
-        for name, values in zip(table.column_names, table.columns, strict=True):
-            cells = [_shortened(cell) for cell in (name, *_cells(values))]
-            room -= max(map(len, cells)) + 2
-            if columns and room < 0:
-                break
-            columns.append(cells)
-        header, *rows = zip(*columns, strict=True)
-        print_table(
-            header, rows, right=[i for i, kind in enumerate(table.schema.types) if is_number(kind)]
-        )
-        hidden = [
-            (self._rows - table.num_rows, "more row"),
-            (table.num_columns - len(columns), "more column"),
-        ]
-        if more := [counted(count, noun) for count, noun in hidden if count]:
-            say(f"... and {' and '.join(more)}; -o FILE or a pipe gets everything")
+        elif more := _print_rows(self._table, self._rows):
+            say(f"... and {more}; -o FILE or a pipe gets everything")
+
+
+def show_dry_run(report: "LoadReport") -> None:
+    """Each column gets a line too, as logs have more of them than a terminal has room for."""
+    table = report.first_rows
+    if report.formats:
+        print(f"format: {', '.join(report.formats)}\n")
+    if table is not None and table.num_columns:
+        firsts = ("".join(_cells(values.drop_null()[:1])) for values in _with_spelled_shapes(table))
+        kinds = map(describe, table.schema.types)
+        lines = zip(table.column_names, kinds, map(_shortened, firsts), strict=True)
+        print_table(["column", "type", "example"], list(lines))
+        print()
+        _print_rows(table, table.num_rows, is_cut=sys.stdout.isatty())
+    bad = (
+        f" and set aside {counted(report.rejected_rows, 'bad row')}" if report.rejected_rows else ""
+    )
+    say(f"would load {counted(report.rows, 'row')} into {report.table}{bad}; nothing was stored")
+
+
+def _print_rows(table: pa.Table, count: int, *, is_cut: bool = True) -> str:
+    """Returns what is not shown of them, and of a `count` of rows."""
+    room = shutil.get_terminal_size().columns + 2
+    columns: list[list[str]] = []
+    for name, values in zip(table.column_names, _with_spelled_shapes(table), strict=True):
+        cells = [_shortened(cell) for cell in (name, *_cells(values))]
+        room -= max(map(len, cells)) + 2
+        if columns and room < 0 and is_cut:
+            break
+        columns.append(cells)
+    header, *rows = zip(*columns, strict=True)
+    print_table(
+        header, rows, right=[i for i, kind in enumerate(table.schema.types) if is_number(kind)]
+    )
+    hidden = [
+        (count - table.num_rows, "more row"),
+        (table.num_columns - len(columns), "more column"),
+    ]
+    return " and ".join(counted(number, noun) for number, noun in hidden if number)
+
+
+def _with_spelled_shapes(table: pa.Table) -> list[pa.ChunkedArray]:
+    return [
+        spelled(column) if shape_columns(pa.schema([field])) else column
+        for field, column in zip(table.schema, table.columns, strict=True)
+    ]
 
 
 def _cells(values: pa.ChunkedArray) -> list[str]:

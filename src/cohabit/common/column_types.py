@@ -1,7 +1,8 @@
 """The types that a table's columns can have, and how two of them widen without loss."""
 
+import json
 from collections.abc import Callable, Iterable, Iterator
-from functools import reduce
+from functools import partial, reduce
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -108,6 +109,9 @@ def cast(column: Column, data_type: pa.DataType) -> Column:
         # Arrow cannot take from a dictionary of string views, so convert the dictionary first.
         plain = [cast(c.dictionary, data_type).take(c.indices) for c in chunks_of(column)]
         return pa.chunked_array(plain, data_type)
+    if types.is_nested(column.type) and is_text(data_type):
+        spell = partial(json.dumps, default=str, ensure_ascii=False, separators=(",", ":"))
+        return pa.array([None if v is None else spell(v) for v in column.to_pylist()], data_type)
     if types.is_integer(column.type) and types.is_decimal(data_type):
         column = column.cast(pa.decimal128(20, 0))
     return column.cast(data_type)

@@ -7,6 +7,11 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+OTHER_LINES = (
+    "--log-format takes the log_format or LogFormat line of a server's configuration,"
+    " and --pattern a regular expression with named groups"
+)
+
 
 class Origin(NamedTuple):
     """Where a row stood in its file, for messages."""
@@ -51,6 +56,8 @@ class Chunk:
     unit: str = "line"
     points_may_group: bool = False
     """Whether it looks to come from where 1.234 is over a thousand, as semicolons do."""
+    may_retype: bool = False
+    """Whether a value that does not fit the table's column makes that column text."""
 
     @property
     def nbytes(self) -> int:

@@ -57,13 +57,13 @@ def legacy_encoding(source: str, sample: bytes, line: int, follows_utf8: bool) -
 
 def is_binary(head: str) -> bool:
     """A stray control character is text still, as are the zeros that a crash leaves in a log."""
-    sample = re.sub("\0{64,}", "", head[:65536])[:4096]
+    sample = re.sub("(?m)^\0{4,}|\0{64,}", "", head[:65536])[:4096]
     return len(re.findall("[\0-\x08\x0e-\x19]", sample)) > max(4, len(sample) // 25)
 
 
 def not_text(source: str) -> InputError:
     return InputError(
         f"{source} is neither text nor a format that Cohabit reads",
-        "it reads CSV, JSON, web logs, Parquet, Arrow IPC and xlsx, plain or compressed;"
+        "it reads CSV, JSON, logs, Parquet, Arrow IPC, ORC, Avro and xlsx, plain or compressed;"
         " with --spatial also Shapefile and GeoPackage",
     )

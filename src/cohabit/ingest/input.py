@@ -33,6 +33,7 @@ from cohabit.ingest.type_evidence import TypeEvidence
 from cohabit.ingest.unpack import reading
 from cohabit.ingest.urls import RemoteFile
 from cohabit.ingest.values.converter import Converter
+from cohabit.ingest.values.joined_times import with_joined_time
 
 if TYPE_CHECKING:
     from cohabit.ingest.geo.converter import GeometryConverter
@@ -78,7 +79,9 @@ class Input:
             ignored = [*ignored, self.rejects.path]
         with reading("the input"):
             real = [path.resolve() for path in ignored]
-            self.sources = list(find_sources(map(os.fspath, listed), self.spool, real))
+            self.sources = list(
+                find_sources(map(os.fspath, listed), self.spool, real, as_files=options.is_of_files)
+            )
 
     @property
     def is_one_shot(self) -> bool:
@@ -125,7 +128,9 @@ class Batch:
         self._converter = Converter(given.options, expected)
         as_text = {name for name, kind in given.options.column_types.items() if is_text(kind)}
         known_text = {names.fold(field.name) for field in expected.schema if is_text(field.type)}
-        self._structure = JsonStructure(as_text | known_text)
+        self._structure = JsonStructure(
+            as_text | known_text, [*expected.schema.names, *expected.required]
+        )
         planner = PartFinder(
             options=given.options,
             expected=expected,
@@ -146,6 +151,15 @@ class Batch:
     @property
     def contents(self) -> list[Content]:
         return [part.content for part in self._parts]
+
+    @property
+    def formats(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(part.format for part in self._parts))
+
+    @property
+    def made_text(self) -> set[str]:
+        """The folded names of the table's columns that the next pass reads as text."""
+        return set(self._converter.made_text)
 
     @property
     def is_empty(self) -> bool:
@@ -173,9 +187,11 @@ class Batch:
         self._converter.restart()
         done = 0.0
         seen: dict[str, dict[str, None]] = {}
+        whole = {part.source.name: part.format for part in self._parts if not part.is_continued}
         with closing(stream_in_order(jobs, threads)) as chunks:
             for chunk in chunks:
-                self._input.rejects.add(chunk)
+                is_first = chunk.source not in seen and not chunk.table.num_rows
+                self._input.rejects.add(chunk, whole.get(chunk.source) if is_first else None)
                 done += chunk.input_bytes
                 if chunk.table.num_rows:
                     seen.setdefault(chunk.source, {}).update(
@@ -192,13 +208,15 @@ class Batch:
             self._check_required(source, list(columns))
 
     def evidence(self) -> TypeEvidence:
-        return TypeEvidence(self._converter.evidence(), *self._structure.evidence())
+        of_json = *self._structure.evidence(), set(self._structure.twins)
+        return TypeEvidence(self._converter.evidence(), *of_json, self.made_text)
 
     def learn(self, evidence: TypeEvidence) -> None:
-        self._converter.learn(evidence.columns)
-        self._structure.learn(evidence.kept_whole, evidence.json_types)
+        self._converter.learn(evidence.columns, evidence.made_text)
+        self._structure.learn(evidence.kept_whole, evidence.json_types, evidence.twins)
 
     def must_read_again(self) -> bool:
+        self._structure.learn(self.made_text, set(), set())
         is_stale = self._converter.must_read_again() or self._structure.is_stale
         self._structure.is_stale = False
         return is_stale
@@ -234,7 +252,10 @@ class Batch:
                     replace(chunk, source=name, unit=(part and part.unit) or chunk.unit), part
                 )
                 chunk.table = _with_struct_fields(chunk.table, self._expected.required)
-                if part is None or part.names_its_columns:
+                chunk = with_joined_time(chunk, self._expected.time)
+                if part is not None and not part.has_fixed_columns:
+                    chunk.may_retype = self._input.options.rejects is None
+                elif part is None or chunk.table.num_columns:
                     self._check_required(name, chunk.table.column_names)
                 chunk = self._converter.convert(chunk)
                 yield (

@@ -6,6 +6,7 @@ from cohabit.errors import InputError
 LINE_BYTES = 16 * MIB
 COLUMNS = 4096
 NESTING = 32
+TOO_DEEP = f"values are nested deeper than the limit of {NESTING} levels"
 SHEET_CELLS = 50_000_000
 SHEET_BYTES = 2048 * MIB
 
@@ -26,4 +27,4 @@ def check_columns(count: int, where: str) -> None:
 
 
 def too_deep(where: str) -> InputError:
-    return InputError(f"{where}: values are nested deeper than the limit of {NESTING} levels")
+    return InputError(f"{where}: {TOO_DEEP}")

@@ -16,7 +16,7 @@ from cohabit.common import names
 from cohabit.common.column_types import MOST_DECIMAL_DIGITS, stored_type
 from cohabit.errors import UsageError
 
-FORMATS = ("csv", "json", "log", "parquet", "arrow", "xlsx")
+FORMATS = ("csv", "json", "log", "parquet", "arrow", "orc", "avro", "xlsx")
 
 _TYPES = {
     **dict.fromkeys(["text", "string", "varchar"], pa.string()),
@@ -54,6 +54,8 @@ class ReadOptions:
     crs: Any = None
     layer: str | None = None
     make_valid: bool = False
+    log_format: str | None = None
+    quotes: bool = True
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> "ReadOptions":
@@ -71,6 +73,10 @@ class ReadOptions:
             raise UsageError(
                 f"the delimiter {options.delimiter!r} is not one ASCII character",
                 "give one, such as ';', or the word tab",
+            )
+        if options.pattern is not None and options.log_format is not None:
+            raise UsageError(
+                "--pattern and --log-format both describe the lines", "give one of them"
             )
         if options.encoding is not None:
             _check_encoding(options.encoding)
@@ -117,6 +123,11 @@ class ReadOptions:
         places = {"xy", "geometry"}
         replaced = places if self.of_shapes.keys() & places else set()
         return {name: before[name] for name in before.keys() - replaced} | self.of_shapes
+
+    @property
+    def is_of_files(self) -> bool:
+        """Whether the files of a Delta or Iceberg table are wanted as they are."""
+        return self.format in ("parquet", "orc", "avro")
 
     @property
     def separator(self) -> str | None:

@@ -1,41 +1,44 @@
 """Decides, for each input file, which format it has and which part of it is new."""
 
+import io
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from cohabit.catalog.records import Content
 from cohabit.common.feedback import notice
 from cohabit.common.units import KIB, MIB
+from cohabit.errors import InputError
 from cohabit.ingest import encoding, limits
 from cohabit.ingest.chunk import Ending, Job
-from cohabit.ingest.formats import columnar, csv_dialect
+from cohabit.ingest.formats import avro, columnar, csv_dialect, detection, orc
 from cohabit.ingest.formats.csv import CsvReader
-from cohabit.ingest.formats.json import JsonReader, is_document, is_json
+from cohabit.ingest.formats.interface import Sample, TextReader
+from cohabit.ingest.formats.json import JsonLines
 from cohabit.ingest.formats.json_values import JsonStructure
-from cohabit.ingest.formats.lines import PatternReader, WebLogReader, is_web_log
 from cohabit.ingest.formats.workbook import WorkbookReader
 from cohabit.ingest.geo import geojson, shapefiles
 from cohabit.ingest.geo.metadata import GeometryMetadata
+from cohabit.ingest.lakes import LakeTable
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.sources import InputFile, Spool
-from cohabit.ingest.survey import Ledger, Prefix, Survey, digest_of, head_digest, survey
+from cohabit.ingest.survey import HOLE, Ledger, Prefix, Survey, digest_of, head_digest, survey
 from cohabit.ingest.text import Text, find_line_end
 from cohabit.ingest.unpack import binary_format, reading, seekable, unpack
 
 _HEAD_BYTES = 256 * KIB
 _STILL_WRITTEN_SECONDS = 24 * 3600
-
-
-class TextReader(Protocol):
-    """A format of text files. Its jobs may run at once, and their chunks come in order."""
-
-    def ending(self, tail: str) -> Ending: ...
-
-    def jobs(self, text: Text) -> Iterator[Job]: ...
+_BINARY_FORMATS = {
+    "parquet": "Parquet",
+    "arrow": "Arrow IPC",
+    "orc": "ORC",
+    "avro": "Avro",
+    "xlsx": "xlsx",
+}
 
 
 @dataclass(frozen=True)
@@ -46,13 +49,16 @@ class Part:
     size: int
     jobs: Callable[[], Iterator[Job]]
     content: Content
-    names_its_columns: bool = True
+    format: str
+    has_fixed_columns: bool = True
     """False for JSON, where a record leaves out the fields that are null."""
     expansion: int = 1
     """About how many times its size its rows take in memory."""
     declared: GeometryMetadata | None = None
     unit: str | None = None
     """What messages call a line, if it was none in the user's file."""
+    is_continued: bool = False
+    """Whether the table has the file's earlier lines."""
 
 
 @dataclass
@@ -102,6 +108,8 @@ class PartFinder:
 
     def _part(self, source: InputFile) -> Part | None:
         given = self.options.format
+        if source.table is not None:
+            return self._lake_part(source, source.table)
         if self.is_spatial and given is None:
             from cohabit.ingest.geo.vector_files import vector_ending
 
@@ -112,7 +120,7 @@ class PartFinder:
             if geojson.is_geojson(_decoded(head, code_page)):
                 return self._geojson_part(source, code_page)
         found = binary_format(source) if given is None else given
-        if found in ("parquet", "arrow", "xlsx"):
+        if found in _BINARY_FORMATS:
             return self._binary_part(source, found)
         return self._text_part(source)
 
@@ -128,12 +136,40 @@ class PartFinder:
         if (content := self._new_content(identity)) is None:
             return None
         size, declared = content.size, None
-        if self.is_spatial and not workbook:
+        if self.is_spatial and kind in ("parquet", "arrow"):
             declared = columnar.declared_shapes(source, kind, self.options.geometry)
-        read = columnar.parquet_jobs if kind == "parquet" else columnar.arrow_jobs
-        jobs = partial(workbook.jobs, size) if workbook else partial(read, source, size)
+        readers: dict[str, Callable[[InputFile, int], Iterator[Job]]] = {
+            "parquet": partial(columnar.parquet_jobs, known=self.expected.schema),
+            "arrow": columnar.arrow_jobs,
+            "orc": orc.jobs,
+            "avro": avro.jobs,
+        }
+        jobs = partial(workbook.jobs, size) if workbook else partial(readers[kind], source, size)
         expansion = 1 if kind == "arrow" else 3
-        return Part(source, size, jobs, content, expansion=expansion, declared=declared)
+        return Part(
+            source,
+            size,
+            jobs,
+            content,
+            _BINARY_FORMATS[kind],
+            expansion=expansion,
+            declared=declared,
+        )
+
+    def _lake_part(self, source: InputFile, table: LakeTable) -> Part | None:
+        """Its content is its id, which fills the head by which inputs are alike, and its version."""
+        version = table.open(source.name)
+        identity = version.table_id.ljust(4 * KIB) + version.version.rjust(32)
+        content = self._new_content(replace(source, open=partial(io.BytesIO, identity.encode())))
+        if content is None:
+            return None
+        if self.only is None and self._known.starting_like(content.head_digest):
+            raise InputError(
+                f"the {table.kind} table {source.name} has changed since it was loaded",
+                "--replace swaps in its present rows, and --again adds all of them",
+            )
+        jobs = partial(columnar.lake_jobs, source, table, version)
+        return Part(source, version.bytes, jobs, content, f"a table of {table.kind}", expansion=3)
 
     def _vector_part(self, source: InputFile, ending: str) -> Part | None:
         from cohabit.ingest.geo.vector_files import VectorReader
@@ -145,7 +181,7 @@ class PartFinder:
         if (content := self._new_content(replace(source, folders=source.folders | marks))) is None:
             return None
         jobs = partial(reader.jobs, content.size)
-        return Part(source, content.size, jobs, content, declared=reader.declared)
+        return Part(source, content.size, jobs, content, ending, declared=reader.declared)
 
     def _geojson_part(self, source: InputFile, code_page: str) -> Part | None:
         if (content := self._new_content(source)) is None:
@@ -155,10 +191,17 @@ class PartFinder:
             lines = replace(source, open=self.spool.add(features), path=None)
         end = survey(lines, Ledger([]), b"\n").whole
         jobs = partial(
-            JsonReader(source.name, self.structure).jobs, Text(lines, "utf-8", b"\n", 0, end)
+            JsonLines(source.name, self.structure).jobs, Text(lines, "utf-8", b"\n", 0, end)
         )
         return Part(
-            source, end.size, jobs, content, False, declared=features.declared, unit="feature"
+            source,
+            end.size,
+            jobs,
+            content,
+            "GeoJSON",
+            False,
+            declared=features.declared,
+            unit="feature",
         )
 
     def _new_content(self, source: InputFile) -> Content | None:
@@ -179,9 +222,8 @@ class PartFinder:
         if not head.strip():
             notice(f"{source.name} is empty")
             return None
-        kind = "log" if self.options.pattern else self.options.format or _text_format(head)
-        is_whole = kind == "json" and is_document(head)
-        line_end = None if is_whole else find_line_end(head, marked or "utf-8")
+        reader = detection.reader_for(self._sample(source, head))
+        line_end = None if reader and reader.is_document else find_line_end(head, marked or "utf-8")
         if not self._may_be_wanted(source):
             return None
         surveyed = survey(source, self._known, line_end)
@@ -195,13 +237,13 @@ class PartFinder:
                 source.name, foreign.sample, foreign.line, foreign.follows_utf8
             )
             head = _decoded(raw_head, name)
-            if kind == "log" and name == "utf-8":
+            if reader and reader.keeps_any_bytes and name == "utf-8":
                 notice(
                     f"{source.name}, line {foreign.line}: bytes that are not UTF-8 are kept as"
                     " \\xNN; --encoding names another code page"
                 )
-        reader = self._text_reader(
-            source, kind, head, is_whole=len(raw_head) == surveyed.whole.size
+        reader = reader or self._csv_reader(
+            source, head, is_whole=len(raw_head) == surveyed.whole.size
         )
         if reader is None:
             notice(f"{source.name} is empty")
@@ -218,16 +260,24 @@ class PartFinder:
         if end.size <= start:
             return None
         jobs = partial(reader.jobs, Text(source, name, line_end, start, end))
-        return Part(source, end.size - start, jobs, _content(source, surveyed, end), kind != "json")
+        if reader.remark and self.only is None:
+            notice(f"{source.name}: {reader.remark}")
+        content = _content(source, surveyed, end)
+        return Part(
+            source,
+            end.size - start,
+            jobs,
+            content,
+            reader.name,
+            reader.has_fixed_columns,
+            is_continued=start > 0,
+        )
 
-    def _text_reader(
-        self, source: InputFile, kind: str, head: str, *, is_whole: bool
-    ) -> TextReader | None:
-        if kind == "json":
-            return JsonReader(source.name, self.structure)
-        if kind == "log":
-            pattern = self.options.pattern
-            return PatternReader(pattern) if pattern else WebLogReader(head)
+    def _sample(self, source: InputFile, head: str) -> Sample:
+        modified = datetime.fromtimestamp(source.modified)
+        return Sample(source.name, head, modified, self.options, self.expected, self.structure)
+
+    def _csv_reader(self, source: InputFile, head: str, *, is_whole: bool) -> CsvReader | None:
         lines = f"{head}\n" if is_whole else head
         dialect = csv_dialect.sniff(source.name, lines, self.options, self.expected)
         return CsvReader(source.name, dialect) if dialect else None
@@ -281,6 +331,10 @@ def _head(source: InputFile) -> bytes:
     """Enough of the start to hold the header and some rows."""
     with source.open() as stream:
         head = stream.read(_HEAD_BYTES)
+        if head.startswith(HOLE):
+            while head and not head.strip(b"\0"):
+                head = stream.read(_HEAD_BYTES)
+            head = head.lstrip(b"\0")
         while len(head) < 4 * MIB and head.count(b"\n") + head.count(b"\r") < 20:
             if not (more := stream.read(len(head) + 1)):
                 break
@@ -292,7 +346,3 @@ def _head(source: InputFile) -> bytes:
 
 def _decoded(raw: bytes, name: str) -> str:
     return raw.decode(name, "replace").removeprefix("\ufeff")
-
-
-def _text_format(head: str) -> str:
-    return "json" if is_json(head) else "log" if is_web_log(head) else "csv"

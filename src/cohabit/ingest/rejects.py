@@ -9,7 +9,7 @@ from typing import IO
 from cohabit.common import names
 from cohabit.common.system.durable import sync_directory, sync_file
 from cohabit.errors import InputError, UsageError
-from cohabit.ingest.chunk import BadRow, Chunk
+from cohabit.ingest.chunk import OTHER_LINES, BadRow, Chunk
 
 _HEADER = "file,line,reason,text\r\n"
 
@@ -25,7 +25,8 @@ class Rejects:
         if path is not None:
             _check_target(path)
 
-    def add(self, chunk: Chunk) -> None:
+    def add(self, chunk: Chunk, read_as: str | None = None) -> None:
+        """`read_as` is the file's format, if none of its rows has been good so far."""
         if not chunk.bad_rows:
             return
         bad_rows = sorted(chunk.bad_rows, key=lambda row: row.origin.line)
@@ -33,6 +34,9 @@ class Rejects:
             origin, reason, hint = bad_rows[0]
             rest = "--rejects FILE loads the other rows, and keeps the bad ones there"
             shown = "" if hint else f": {names.show(origin.text)}"
+            if read_as is not None:
+                rest = f"{'No' if hint else 'no'} row so far can be read as {read_as}, so the format may be wrong"
+                rest += "" if hint else f": --format names another, {OTHER_LINES}"
             raise InputError(
                 f"{chunk.where(origin)}: {reason}{shown}", f"{hint}. {rest}" if hint else rest
             )
@@ -92,7 +96,7 @@ class Rejects:
 class IgnoredRejects(Rejects):
     """For input that is read a second time."""
 
-    def add(self, chunk: Chunk) -> None:
+    def add(self, chunk: Chunk, read_as: str | None = None) -> None:
         pass
 
 

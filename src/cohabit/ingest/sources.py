@@ -6,6 +6,7 @@ import os
 import shutil
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,7 +17,8 @@ from cohabit.common import names
 from cohabit.common.units import MIB
 from cohabit.common.user_input import user_path
 from cohabit.errors import UsageError
-from cohabit.ingest.urls import RemoteFile, is_hidden, is_url, remote_files
+from cohabit.ingest.lakes import LakeTable, TableFinder
+from cohabit.ingest.urls import RemoteFile, is_hidden, is_hidden_match, is_url, remote_files
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
@@ -33,6 +35,10 @@ class InputFile:
     """Set if the bytes are exactly those of a local file, which a program may still append to."""
     parts: dict[str, "InputFile"] = field(default_factory=dict)
     """A shapefile's other files, by their endings."""
+    modified: float = field(default_factory=time.time)
+    """The present, if it is not known."""
+    table: LakeTable | None = None
+    """Set if it stands for a table's folder, and so has no bytes."""
 
 
 class Spool:
@@ -57,20 +63,34 @@ class Spool:
 
 
 def find_sources(
-    given: Iterable[str], spool: Spool, ignored: Sequence[Path]
+    given: Iterable[str], spool: Spool, ignored: Sequence[Path], *, as_files: bool = False
 ) -> Iterator[InputFile]:
-    """`ignored` are the files and directories that a glob or a directory must not bring in."""
+    """`ignored` are the files and directories that a glob or a directory must not bring in.
+
+    `as_files` is for reading the files of a Delta or Iceberg table as they are.
+    """
+    tables = TableFinder(_names_in, is_blind=as_files)
     for name in given:
         if name == "-":
             yield InputFile("standard input", spool.add(sys.stdin.buffer))
         elif is_url(name):
-            yield from (downloaded(file, spool) for file in remote_files(name))
+            yield from (downloaded(file, spool) for file in remote_files(name, as_files=as_files))
         else:
-            for path in _local_paths(name, ignored):
-                yield _local(path, spool)
+            for path in _local_paths(name, ignored, tables):
+                table = tables.checked(os.path.abspath(path), str(path), is_folder=path.is_dir())  # noqa: PTH100 - links stay
+                yield (
+                    InputFile(str(path), io.BytesIO, table=table) if table else _local(path, spool)
+                )
 
 
-def _local_paths(name: str, ignored: Sequence[Path]) -> list[Path]:
+def _names_in(folder: str) -> list[str]:
+    try:
+        return [path.name for path in Path(folder).iterdir()]
+    except OSError:
+        return []
+
+
+def _local_paths(name: str, ignored: Sequence[Path], tables: TableFinder) -> list[Path]:
     path = user_path(name)
     if not name:
         raise UsageError("an input's name is empty")
@@ -81,7 +101,7 @@ def _local_paths(name: str, ignored: Sequence[Path]) -> list[Path]:
         hint = names.suggest(path.name, siblings, "file") if siblings else None
         raise UsageError(f"there is no file {name}", hint)
     roots = [path] if path.is_dir() else _glob(str(path))
-    found = (each for root in roots for each in (_walk(root) if root.is_dir() else [root]))
+    found = (each for root in roots for each in (_walk(root, tables) if root.is_dir() else [root]))
     paths = [p for p in dict.fromkeys(found) if not any(map(p.resolve().is_relative_to, ignored))]
     if not paths:
         raise UsageError(f"no file matches {name}")
@@ -90,17 +110,20 @@ def _local_paths(name: str, ignored: Sequence[Path]) -> list[Path]:
 
 def _glob(pattern: str) -> list[Path]:
     matches = map(Path, sorted(glob.glob(pattern, recursive=True)))  # noqa: PTH207 - may be absolute
-    return [m for m in matches if not is_hidden(m.name) or is_hidden(Path(pattern).name)]
+    return [m for m in matches if not is_hidden_match(str(m), pattern)]
 
 
-def _walk(directory: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+def _walk(directory: Path, tables: TableFinder, above: tuple[Path, ...] = ()) -> Iterator[Path]:
     if directory.resolve() in above:
+        return
+    if tables.at(str(directory.absolute())):
+        yield directory
         return
     for path in sorted(directory.iterdir()):
         if is_hidden(path.name):
             continue
         if path.is_dir():
-            yield from _walk(path, (*above, directory.resolve()))
+            yield from _walk(path, tables, (*above, directory.resolve()))
         else:
             yield path
 
@@ -110,10 +133,14 @@ def _local(path: Path, spool: Spool) -> InputFile:
         with path.open("rb") as pipe:
             return InputFile(str(path), spool.add(pipe))
     folders = _folder_values(path.absolute().parts[:-1])
-    return InputFile(str(path), lambda: path.open("rb"), folders, path)
+    return InputFile(
+        str(path), lambda: path.open("rb"), folders, path, modified=path.stat().st_mtime
+    )
 
 
 def downloaded(file: RemoteFile, spool: Spool) -> InputFile:
+    if file.table is not None:
+        return InputFile(file.name, io.BytesIO, table=file.table)
     with file.open() as stream:
         return InputFile(file.name, spool.add(stream), _folder_values(file.name.split("/")[:-1]))
 

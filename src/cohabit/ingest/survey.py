@@ -13,6 +13,9 @@ from cohabit.ingest import limits
 from cohabit.ingest.sources import InputFile
 
 READ_BYTES = 4 * MIB
+HOLE = bytes(4)
+"""A log that is truncated while it is open goes on after as many zeros as it had bytes."""
+_LONG_HOLE = bytes(MIB)
 _HEAD_BYTES = 4 * KIB
 _SAMPLE_BYTES = 256 * KIB
 
@@ -131,6 +134,10 @@ def split_at_last_line(data: bytes, line_end: bytes | None) -> tuple[bytes, byte
     while position > 0 and position % len(line_end):
         position = data.rfind(line_end, 0, position + len(line_end) - 1)
     cut = position + len(line_end) if position >= 0 else 0
+    if data.startswith(_LONG_HOLE, cut):
+        zeros = len(data) - cut - len(data[cut:].lstrip(b"\0"))
+        # It may be longer than any line. Some of it stays, to be known as a hole by itself.
+        cut += zeros - zeros % len(HOLE) - len(HOLE)
     return data[:cut], data[cut:]
 
 

@@ -1,7 +1,8 @@
 """A text input as blocks of whole lines in UTF-8, whatever its encoding and line ends."""
 
+import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,7 +12,14 @@ from cohabit.errors import InputError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import BadRow, Origin
 from cohabit.ingest.sources import InputFile
-from cohabit.ingest.survey import READ_BYTES, Prefix, count_lines, new_hash, split_at_last_line
+from cohabit.ingest.survey import (
+    HOLE,
+    READ_BYTES,
+    Prefix,
+    count_lines,
+    new_hash,
+    split_at_last_line,
+)
 
 _BYTE_ORDER_MARK = "\ufeff".encode()
 _DOS_END_OF_FILE = b"\x1a"
@@ -26,6 +34,7 @@ class LineBlock:
     input_bytes: int
     bad_rows: list[BadRow] = field(default_factory=list)
     """Lines that could not be decoded. Each is left in `data` as a blank line."""
+    is_loaded: bool = False
 
     def lines(self) -> pa.Array:
         """Each line, with its line end."""
@@ -48,8 +57,10 @@ class Text:
     """Where the new part begins."""
     end: Prefix
 
-    def blocks(self, *, escape_bad_bytes: bool = False) -> Iterator[LineBlock]:
-        """The new part. Every block of lines ends with a line feed."""
+    def blocks(
+        self, *, escape_bad_bytes: bool = False, with_loaded: bool = False
+    ) -> Iterator[LineBlock]:
+        """The new part, or also what is before it. Every block of lines ends with a line feed."""
         line, position, tail = 1, 0, b""
         for data in self.raw():
             raw, tail = split_at_last_line(tail + data, self.line_end)
@@ -58,10 +69,12 @@ class Text:
             if position + len(raw) + len(tail) == self.end.size:
                 raw += tail
             skipped = max(0, self.start - position)
+            if with_loaded and skipped:
+                yield replace(self._decode(raw[:skipped], line, True), is_loaded=True)
             line += count_lines(raw[:skipped], self.line_end or b"\n")
             if new := raw[skipped:]:
                 block = self._decode(new, line, escape_bad_bytes)
-                line += count_lines(block.data)
+                line += count_lines(block.data) - (1 if new.endswith(HOLE) else 0)
                 if position + skipped == self.start and self.start:
                     self._reject_continued_line(block, raw[:skipped])
                 yield block
@@ -88,6 +101,8 @@ class Text:
             data = self._decode_each_line(raw, line, bad_rows)
         if self.line_end is not None and self.line_end.strip(b"\0") == b"\r":
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if b"\0" in data:
+            data = re.sub(rb"(?m)^%s\0*" % HOLE, b"", data)
         data = data.removeprefix(_BYTE_ORDER_MARK).removesuffix(_DOS_END_OF_FILE)
         return LineBlock(data if data.endswith(b"\n") else data + b"\n", line, len(raw), bad_rows)
 
@@ -110,7 +125,7 @@ class Text:
 
     def _reject_continued_line(self, block: LineBlock, before: bytes) -> None:
         """The last load took an unended line for whole. If that line went on, it was not."""
-        if not before or before.endswith(self.line_end or b""):
+        if not before or before.endswith((self.line_end or b"", HOLE)):
             return
         rest, _, others = block.data.partition(b"\n")
         if rest.strip():

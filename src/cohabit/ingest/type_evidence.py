@@ -34,6 +34,9 @@ class TypeEvidence:
     kept_whole: set[str] = field(default_factory=set)
     """The JSON fields that are stored as text."""
     json_types: set[tuple[str, pa.DataType]] = field(default_factory=set)
+    twins: set[str] = field(default_factory=set)
+    made_text: set[str] = field(default_factory=set)
+    """The table's columns that a value of another type has made text."""
 
 
 def pooled(parts: Iterable[TypeEvidence]) -> TypeEvidence:
@@ -43,4 +46,6 @@ def pooled(parts: Iterable[TypeEvidence]) -> TypeEvidence:
             whole.columns[name] = whole.columns.get(name, ColumnEvidence()) | column
         whole.kept_whole |= part.kept_whole
         whole.json_types |= part.json_types
+        whole.twins |= part.twins
+        whole.made_text |= part.made_text
     return whole

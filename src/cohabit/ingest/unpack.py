@@ -5,12 +5,14 @@ import gzip
 import io
 import lzma
 import re
+import tarfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import IO, Any
 
 import pyarrow as pa
@@ -18,6 +20,8 @@ import pyarrow as pa
 from cohabit.errors import CohabitError, InputError
 from cohabit.ingest.sources import InputFile, Spool
 from cohabit.ingest.urls import is_hidden
+
+Opener = Callable[[], IO[bytes]]
 
 _MOST_LAYERS = 3
 _HEAD_BYTES = 512
@@ -32,6 +36,8 @@ _ZIP = rb"PK(\x03\x04|\x05\x06)"
 _BINARY_FORMATS = {
     "parquet": rb"PAR1[\x00-\x08\x15]|PAR1.{0,64}[\x00-\x08]",
     "arrow": rb"ARROW1\x00|\xff\xff\xff\xff",
+    "orc": rb"ORC.{0,64}[\x00-\x08]",
+    "avro": rb"Obj\x01",
     "xlsx": _ZIP + rb"|\xd0\xcf\x11\xe0",
 }
 _READ_ERRORS = (
@@ -40,6 +46,7 @@ _READ_ERRORS = (
     zlib.error,
     lzma.LZMAError,
     zipfile.BadZipFile,
+    tarfile.TarError,
     pa.ArrowException,
 )
 
@@ -72,7 +79,8 @@ def unpack(source: InputFile, spool: Spool, layers: int = 0) -> Iterator[InputFi
         raise InputError(f"{source.name} is packed more than {_MOST_LAYERS} times over")
     head = head_of(source)
     if head[257:262] == b"ustar" and b"\0" in head:
-        raise InputError(f"{source.name} is a tar archive", "unpack it, and load the directory")
+        yield from _members(source, _in_tar(seekable(source, spool)), spool, layers)
+        return
     for magic, codec in _CODECS.items():
         if re.match(magic, head):
             opener = partial(_open_through, source.open, codec)
@@ -87,12 +95,44 @@ def unpack(source: InputFile, spool: Spool, layers: int = 0) -> Iterator[InputFi
     if any(m.filename in ("[Content_Types].xml", "mimetype") for m in members):
         yield source
         return
-    for member in members:
-        if member.is_dir() or any(is_hidden(p) for p in member.filename.split("/") if p.strip(".")):
-            continue
-        name = f"{source.name}:{member.filename}"
-        opener = partial(_open_through, source.open, partial(_open_member, name, member))
-        yield from unpack(InputFile(name, opener, source.folders), spool, layers + 1)
+    openers: list[tuple[str, Opener]] = [
+        (m.filename, partial(_open_through, source.open, partial(_open_member, source.name, m)))
+        for m in members
+        if not m.is_dir()
+    ]
+    yield from _members(source, openers, spool, layers)
+
+
+def _members(
+    archive: InputFile, members: list[tuple[str, Opener]], spool: Spool, layers: int
+) -> Iterator[InputFile]:
+    for path, _ in members:
+        if re.search(r"(^|/)(_delta_log/|\.hoodie/|metadata/[^/]*\.metadata\.json$)", path):
+            raise InputError(
+                f"{archive.name} holds a Delta, Iceberg or Hudi table",
+                "unpack it, and load its folder",
+            )
+    for path, opener in sorted(members, key=itemgetter(0)):
+        if not any(is_hidden(part) for part in path.split("/") if part.strip(".")):
+            member = InputFile(
+                f"{archive.name}:{path}", opener, archive.folders, modified=archive.modified
+            )
+            yield from unpack(member, spool, layers + 1)
+
+
+def _in_tar(source: InputFile) -> list[tuple[str, Opener]]:
+    """Links are passed over. What they lead to is in the archive, or is not its content."""
+
+    def extracted(member: tarfile.TarInfo, stream: IO[bytes]) -> IO[bytes] | None:
+        return tarfile.TarFile(fileobj=stream).extractfile(member)
+
+    with source.open() as stream, tarfile.TarFile(fileobj=stream) as archive:
+        members = [member for member in archive if member.isfile()]
+        # tarfile takes a damaged or missing header for the end.
+        stream.seek(archive.offset)
+        if stream.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+            raise InputError(f"cannot read {source.name}: the archive is damaged or cut short")
+    return [(m.name, partial(_open_through, source.open, partial(extracted, m))) for m in members]
 
 
 def seekable(source: InputFile, spool: Spool) -> InputFile:
@@ -105,11 +145,11 @@ def _open_member(name: str, member: zipfile.ZipInfo, stream: IO[bytes]) -> IO[by
         return zipfile.ZipFile(stream).open(member)
     except RuntimeError as error:
         raise InputError(
-            f"{name} is encrypted, or compressed in a rare way", "unzip it first"
+            f"{name}:{member.filename} is encrypted, or compressed in a rare way", "unzip it first"
         ) from error
 
 
-def _open_through(opener: Callable[[], IO[bytes]], codec: Callable[[IO[bytes]], Any]) -> IO[bytes]:
+def _open_through(opener: Opener, codec: Callable[[IO[bytes]], Any]) -> IO[bytes]:
     with ExitStack() as stack:
         decoder = stack.enter_context(codec(stack.enter_context(opener())))
         return io.BufferedReader(_Unpacked(decoder, stack.pop_all()))

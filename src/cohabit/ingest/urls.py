@@ -3,15 +3,19 @@
 import glob
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import PurePosixPath
 from typing import IO, Any
 
-from cohabit.errors import InputError, UsageError
+from cohabit.errors import CohabitError, InputError, UsageError
+from cohabit.ingest.lakes import LakeTable, TableFinder
 
 _URL = re.compile(r"[a-z][a-z0-9+]*://|[a-z0-9]+::")
+_TABLE_MARK = re.compile(r"(.*?)/(?:_delta_log|\.hoodie|metadata)/")
 _OF_THIS_PROCESS = re.compile(r"(^|::)(memory|cohabit)://")
 
 
@@ -24,6 +28,7 @@ class RemoteFile:
     name: str
     size: int
     """0 if unknown."""
+    table: LakeTable | None = None
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -41,6 +46,15 @@ def is_hidden(name: str) -> bool:
     return name.startswith((".", "_", "~$")) and "=" not in name
 
 
+def is_hidden_match(path: str, pattern: str) -> bool:
+    """Whether a wildcard has led into such a name, which the pattern does not ask for."""
+    asked = [part for part in pattern.split("/") if is_hidden(part)]
+    hidden = filter(is_hidden, path.split("/"))
+    return not all(
+        any(part == each or fnmatchcase(part, each) for each in asked) for part in hidden
+    )
+
+
 def shared_urls(given: Any) -> list[str]:
     """The input of a load, if all of it is at URLs that mean the same on other machines."""
     listed = list(given) if isinstance(given, list | tuple) else [given]
@@ -48,13 +62,23 @@ def shared_urls(given: Any) -> list[str]:
     return listed if all(shared) else []
 
 
-def remote_files(url: str) -> list[RemoteFile]:
+def remote_files(url: str, *, as_files: bool = False) -> list[RemoteFile]:
     with _reaching(url) as (system, root):
-        sizes = {root: 0} if _is_web(url) else _sizes(system, root)
-        return [
-            RemoteFile(url, path, _without_secrets(system.unstrip_protocol(path)), size)
-            for path, size in sorted(sizes.items())
-        ]
+        tables = TableFinder(partial(_names_in, system), is_blind=as_files or _is_web(url))
+        sizes, files = {root: 0} if _is_web(url) else _sizes(system, root, tables), []
+        for path, size in sorted(sizes.items()):
+            name = _without_secrets(system.unstrip_protocol(path))
+            table = tables.checked(path, name, is_folder=size is None)
+            table = table and table._replace(location=system.unstrip_protocol(table.location))
+            files.append(RemoteFile(url, path, name, size or 0, table))
+        return files
+
+
+def _names_in(system: Any, folder: str) -> list[str]:
+    try:
+        return [path.rstrip("/").rpartition("/")[2] for path in system.ls(folder, detail=False)]
+    except OSError:
+        return []
 
 
 @contextmanager
@@ -64,6 +88,8 @@ def _reaching(url: str) -> Iterator[tuple[Any, str]]:
     shown = _without_secrets(url)
     try:
         yield fsspec.core.url_to_fs(url)
+    except CohabitError:
+        raise
     except ImportError as error:
         raise UsageError(f"reading {shown} needs another package", str(error)) from error
     except FileNotFoundError as error:
@@ -76,15 +102,19 @@ def _is_web(url: str) -> bool:
     return url.startswith(("http://", "https://"))
 
 
-def _sizes(system: Any, root: str) -> dict[str, int]:
+def _sizes(system: Any, root: str, tables: TableFinder) -> Mapping[str, int | None]:
+    """A table's folder stands for all of its files, and has no size."""
     if system.isfile(root):
         return {root: system.size(root) or 0}
-    sizes = {}
+    sizes: dict[str, int | None] = {}
     for match in system.glob(root) if glob.has_magic(root) else [root]:
-        for path, info in system.find(match, detail=True).items():
-            below = PurePosixPath(path.removeprefix(match)).parts or [PurePosixPath(path).name]
-            if not any(map(is_hidden, below)):
-                sizes[path] = info.get("size") or 0
+        found = {} if is_hidden_match(match, root) else system.find(match, detail=True)
+        marks = filter(None, (_TABLE_MARK.match(path, len(match)) for path in found))
+        folders = {folder for mark in marks if tables.at(folder := match + mark[1])}
+        for path, info in found.items():
+            own = next((folder for folder in folders if path.startswith(f"{folder}/")), None)
+            if not any(map(is_hidden, PurePosixPath((own or path).removeprefix(match)).parts)):
+                sizes[own or path] = None if own else info.get("size") or 0
     if not sizes:
         raise FileNotFoundError(root)
     return sizes

@@ -26,7 +26,7 @@ class Tables(Base):
         source: Any,
         *,
         key: Names | None = None,
-        time: str | None = None,
+        time: Names | None = None,
         colocate_with: str | None = None,
         replace: bool = False,
         buckets: int | None = None,
@@ -40,6 +40,7 @@ class Tables(Base):
         partitioning: str | None = None,
         block_size: str | int | None = None,
         compression: str | None = None,
+        dry_run: bool = False,
         **read_options: Any,
     ) -> "LoadReport":
         """Add one batch to a table, all of it or nothing, creating the store and table if need be.
@@ -54,7 +55,7 @@ class Tables(Base):
         request = LoadRequest(
             table=table,
             key=key,
-            time=time,
+            time=time if time is None or isinstance(time, str) else ",".join(time),
             colocate_with=colocate_with,
             replace=replace,
             buckets=buckets,
@@ -68,6 +69,7 @@ class Tables(Base):
             block_bytes=_size(block_size),
             compact=compact,
             compression=compression,
+            is_dry_run=dry_run,
         )
         options = ReadOptions.checked(read_options)
         return load(self._directory(), request, source, options, self._progress, LayerBuffer)

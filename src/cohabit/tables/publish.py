@@ -55,6 +55,10 @@ class LoadReport:
     """The rows that an upsert has taken the place of."""
     restored_rows: int = 0
     """The rows of lost files that came back, as their input was loaded again."""
+    formats: tuple[str, ...] = ()
+    """After a dry run, what the files were read as."""
+    first_rows: pa.Table | None = None
+    """After a dry run, some rows with the types that they would have."""
 
 
 class Publisher:
@@ -105,13 +109,18 @@ class Publisher:
 
     def check_rows(self, has_rows: bool, rejects: Rejects) -> None:
         """An input with no rows may empty a table, but not one whose rows are all bad."""
-        if self.request.replace and rejects.count and not has_rows:
-            rejects.save()
-            raise InputError(
-                f"every row of the input is bad ({rejects.count:,}), so --replace would leave"
-                f" table {names.show(self.target.name)} empty",
-                f"nothing was changed; {rejects.path} has the rows and the reasons",
-            )
+        if has_rows or not rejects.count:
+            return
+        fault = f"every row of the input is bad ({rejects.count:,})"
+        if self.target.appends_to is not None:
+            notice(f"{fault}, so it may be in another format; --again reads it once more")
+            return
+        rejects.save()
+        emptied = f", so --replace would leave table {names.show(self.target.name)} empty"
+        raise InputError(
+            fault + (emptied if self._replaced else ", so it is probably in another format"),
+            f"nothing was changed; {rejects.path} has the rows and the reasons",
+        )
 
     def publish(
         self,
@@ -233,7 +242,7 @@ class Publisher:
     ) -> bool:
         """Returns whether a column with values of another type has become text."""
         now = resolve(db, self.request)
-        evolution = self._evolution_from(now.appends_to)
+        evolution = self._evolution_from(now.appends_to).allowing(of_batch.may_become_text)
         try:
             evolution.add(of_batch.schema, of_batch.extents, "the batch")
         except InputError as error:

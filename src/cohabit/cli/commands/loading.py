@@ -35,7 +35,9 @@ def load(
     key: Annotated[
         Texts, option("--key", "COLUMNS", "The columns to partition and sort by.")
     ] = None,
-    time: Annotated[Text, option("--time", "COLUMN", "The column with each event's time.")] = None,
+    time: Annotated[
+        Text, option("--time", "COLUMN", "The column with each event's time, or two: DATE,CLOCK.")
+    ] = None,
     colocate_with: Annotated[Text, option("--with", "TABLE", "Keep it beside this table.")] = None,
     replace: Annotated[
         bool, flag("--replace", "Swap the table's rows for these, atomically.")
@@ -69,6 +71,10 @@ def load(
     pattern: Annotated[
         Text, option("--pattern", "REGEX", "Read lines by its named groups.")
     ] = None,
+    log_format: Annotated[
+        Text, option("--log-format", "LINE", "The format from nginx's or Apache's configuration.")
+    ] = None,
+    dry_run: Annotated[bool, flag("--dry-run", "Show how it is read, and store nothing.")] = False,
     store: StoreOption = None,
 ) -> None:
     """Add a batch of files to a table."""
@@ -100,8 +106,15 @@ def load(
             again=again,
             dst=dst,
             pattern=pattern,
+            log_format=log_format,
+            dry_run=dry_run,
             **reading.arguments(),
         )
+    if dry_run:
+        from cohabit.cli.preview import show_dry_run
+
+        show_dry_run(report)
+        return
     if report.restored_rows:
         say(f"restored {counted(report.restored_rows, 'lost row')} of {report.table}")
     summary = f"loaded {counted(report.rows, 'row')} into {report.table}"

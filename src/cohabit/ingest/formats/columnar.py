@@ -13,33 +13,35 @@ import pyarrow.parquet as pq
 
 from cohabit.common import names
 from cohabit.common.arrays import decoded_bytes
-from cohabit.common.column_types import leaf_columns
+from cohabit.common.column_types import leaf_columns, map_children
 from cohabit.common.parquet import repetitive_columns
 from cohabit.common.units import MIB
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import Chunk, Job, Origin
 from cohabit.ingest.geo.metadata import GeometryMetadata, declared_in
+from cohabit.ingest.lakes import LakeTable, LakeVersion
 from cohabit.ingest.sources import InputFile
 
 _CHUNK_BYTES = 16 * MIB
 _CHUNK_ROWS = 512 * 1024
 
 
-def parquet_jobs(source: InputFile, size: int) -> Iterator[Job]:
-    with _open(source) as stream:
+def parquet_jobs(source: InputFile, size: int, known: pa.Schema) -> Iterator[Job]:
+    with opened(source) as stream:
         unit = _unit_of_old_times(stream)
         file = pq.ParquetFile(stream, coerce_int96_timestamp_unit=unit)
         metadata, dictionaries = file.metadata, repetitive_columns(file)
-        _check_schema(file.schema_arrow, source.name)
-        yield partial(_chunks, [no_rows(file.schema_arrow)], 1, 0)
+        check_schema(file.schema_arrow, source.name)
+        zoned = _with_instants(file, known)
+        yield partial(chunks_of, [no_rows(zoned or file.schema_arrow)], 1, 0)
     bytes_a_row = size / max(1, metadata.num_rows)
 
     def read(index: int, first_row: int) -> Iterator[Chunk]:
         group = metadata.row_group(index)
         # Encoded sizes understate repeated values, so assume eight bytes a value at least.
         row_bytes = max(group.total_byte_size // max(1, group.num_rows), 8 * group.num_columns)
-        with _open(source) as stream:
+        with opened(source) as stream:
             file = pq.ParquetFile(
                 stream,
                 metadata=metadata,
@@ -50,12 +52,32 @@ def parquet_jobs(source: InputFile, size: int) -> Iterator[Job]:
                 page_checksum_verification=True,
             )
             batches = file.iter_batches(1 + _CHUNK_BYTES // row_bytes, [index], use_threads=False)
-            yield from _chunks(batches, first_row, bytes_a_row)
+            if zoned:
+                batches = (batch.cast(zoned) for batch in batches)
+            yield from chunks_of(batches, first_row, bytes_a_row)
 
     first_row = 1
     for index in range(metadata.num_row_groups):
         yield partial(read, index, first_row)
         first_row += metadata.row_group(index).num_rows
+
+
+def _with_instants(file: pq.ParquetFile, known: pa.Schema) -> pa.Schema | None:
+    """The schema with INT96 as UTC, as Spark means it, unless the table's column has no zone."""
+    old = [each.path for each in file.schema if each.physical_type == "INT96"]
+
+    def zoned(kind: pa.DataType) -> pa.DataType:
+        is_time = pa.types.is_timestamp(kind)
+        return pa.timestamp(kind.unit, kind.tz or "UTC") if is_time else map_children(kind, zoned)
+
+    def is_instant(name: str) -> bool:
+        stored = names.find(name, known.names)
+        if stored and zoned(known.field(stored).type) != known.field(stored).type:
+            return False
+        return any(path == name or path.startswith(f"{name}.") for path in old)
+
+    fields = (f.with_type(zoned(f.type)) if is_instant(f.name) else f for f in file.schema_arrow)
+    return pa.schema(fields) if old else None
 
 
 def _unit_of_old_times(stream: pa.NativeFile) -> str:
@@ -72,21 +94,29 @@ def _unit_of_old_times(stream: pa.NativeFile) -> str:
 
 def arrow_jobs(source: InputFile, size: int) -> Iterator[Job]:
     def read() -> Iterator[Chunk]:
-        with _open(source) as stream:
+        with opened(source) as stream:
             reader = _ipc_reader(stream)
             is_file = isinstance(reader, pa.ipc.RecordBatchFileReader)
-            _check_schema(reader.schema, source.name)
-            yield from _chunks([no_rows(reader.schema)], 1, 0)
+            check_schema(reader.schema, source.name)
+            yield from chunks_of([no_rows(reader.schema)], 1, 0)
             batches = map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader
             first_row, position = 1, 0
             for batch in batches:
                 # The reader trusts the offsets in the file, and the kernels trust the reader.
                 batch.validate(full=True)
                 done = min(size, position + batch.nbytes)
-                yield from _chunks([batch], first_row, (done - position) / max(1, batch.num_rows))
+                yield from chunks_of([batch], first_row, (done - position) / max(1, batch.num_rows))
                 first_row, position = first_row + batch.num_rows, done
 
     yield read
+
+
+def lake_jobs(source: InputFile, table: LakeTable, version: LakeVersion) -> Iterator[Job]:
+    with table.reading(source.name):
+        reader = version.batches()
+        check_schema(reader.schema, source.name)
+        batches = chain([no_rows(reader.schema)], reader)
+        yield from frame_jobs(batches, version.bytes / max(1, version.rows))
 
 
 def frame_batches(frame: Any) -> tuple[Iterable[pa.RecordBatch], int | None]:
@@ -112,13 +142,13 @@ def frame_batches(frame: Any) -> tuple[Iterable[pa.RecordBatch], int | None]:
     reader = frame.to_reader() if isinstance(frame, pa.Table) else frame
     if not isinstance(reader, pa.RecordBatchReader):
         reader = pa.RecordBatchReader.from_stream(frame)
-    _check_schema(reader.schema, "the frame")
+    check_schema(reader.schema, "the frame")
     return chain([no_rows(reader.schema)], reader), rows
 
 
 def frame_jobs(batches: Iterable[pa.RecordBatch], bytes_a_row: float = 1) -> Iterator[Job]:
     # A stream may call back into its producer, which expects the caller's thread.
-    return (partial(iter, [chunk]) for chunk in _chunks(batches, 1, bytes_a_row))
+    return (partial(iter, [chunk]) for chunk in chunks_of(batches, 1, bytes_a_row))
 
 
 def no_rows(schema: pa.Schema) -> pa.RecordBatch:
@@ -142,7 +172,7 @@ def _from_geopandas(frame: Any) -> pa.Table:
 
 
 def declared_shapes(source: InputFile, kind: str, wanted: str | None) -> GeometryMetadata | None:
-    with _open(source) as stream:
+    with opened(source) as stream:
         if kind == "parquet":
             file = pq.ParquetFile(stream)
             return declared_in(source.name, file.schema_arrow, wanted, file)
@@ -155,11 +185,11 @@ def _ipc_reader(stream: pa.NativeFile) -> Any:
     return pa.ipc.open_file(stream) if is_file else pa.ipc.open_stream(stream)
 
 
-def _open(source: InputFile) -> pa.NativeFile:
+def opened(source: InputFile) -> pa.NativeFile:
     return pa.OSFile(str(source.path)) if source.path else pa.PythonFile(source.open(), "r")
 
 
-def _chunks(
+def chunks_of(
     batches: Iterable[pa.RecordBatch], first_row: int, bytes_a_row: float
 ) -> Iterator[Chunk]:
     for batch in batches:
@@ -188,7 +218,7 @@ def _origins(table: pa.Table, first_row: int, rows: Sequence[int]) -> list[Origi
     return [Origin(first_row + row, text(row)) for row in rows]
 
 
-def _check_schema(schema: pa.Schema, source: str) -> None:
+def check_schema(schema: pa.Schema, source: str) -> None:
     def check(column: str, data_type: pa.DataType, depth: int) -> None:
         if depth > limits.NESTING:
             raise limits.too_deep(source)

@@ -7,24 +7,30 @@ from functools import partial
 import pyarrow as pa
 import pyarrow.csv
 
+from cohabit.common.feedback import notice
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Origin
 from cohabit.ingest.formats.csv_dialect import Dialect
-from cohabit.ingest.formats.csv_records import Grammar, Record
+from cohabit.ingest.formats.csv_records import Grammar, Record, matches
 from cohabit.ingest.formats.header import tidy
+from cohabit.ingest.formats.interface import TextReader
 from cohabit.ingest.text import LineBlock, Text
 
+_OPENING = r'(?:^|[\t\n])"'
+_DOUBLED = r'[\t\n]"[^"\t\n]*""[^\t\n]*"[\t\r\n]'
 
-class CsvReader:
+
+class CsvReader(TextReader):
     """Reads one delimited file, in blocks that end with whole records."""
 
     def __init__(self, name: str, dialect: Dialect) -> None:
         self._name = name
         self._dialect = dialect
-        self._grammar = Grammar(dialect.delimiter, len(dialect.columns))
+        self._grammar = Grammar(dialect.delimiter, len(dialect.columns), dialect.has_quotes)
+        self.name = "TSV" if dialect.delimiter == "\t" else "CSV"
 
     def ending(self, tail: str) -> Ending:
-        if tail.count('"') % 2 and tail.rstrip().endswith('"'):
+        if self._grammar.has_quotes and tail.count('"') % 2 and tail.rstrip().endswith('"'):
             return Ending.PLAUSIBLE  # It may close a field that began on an earlier line.
         records = self._grammar.records(f"{tail}\n".encode(), 1, is_last=True)
         is_short = tail.count(self._dialect.delimiter) < len(self._dialect.columns)
@@ -34,9 +40,12 @@ class CsvReader:
 
     def jobs(self, text: Text) -> Iterator[Job]:
         unfinished: LineBlock | None = None
-        nothing_read = True
+        nothing_read, may_lack_quotes = True, self._dialect.may_lack_quotes
         for block in text.blocks():
             self._drop_header(block)
+            if may_lack_quotes and self._grammar.has_quotes and matches(block.data, _OPENING):
+                may_lack_quotes = False
+                self._settle_quotes(block)
             if self._dialect.padded:
                 block.data = self._without_padding(block.data)
             if unfinished is not None:
@@ -54,6 +63,19 @@ class CsvReader:
         if unfinished is not None or nothing_read:
             block = unfinished or LineBlock(b"", 1, 0)
             yield partial(self._parse, block, self._records(block))
+
+    def _settle_quotes(self, block: LineBlock) -> None:
+        """By the first block in which they matter. Many programs write TSV and quote nothing."""
+        plain = Grammar("\t", len(self._dialect.columns), has_quotes=False)
+        if self._grammar.is_simple(block.data) or matches(block.data, _DOUBLED):
+            return
+        faults = [
+            sum(bool(record.fault) for record in grammar.records(block.data, 1, is_last=True))
+            for grammar in (plain, self._grammar)
+        ]
+        if faults[0] == 0 or faults[0] < faults[1]:
+            notice(f"{self._name}: its quotes do not enclose fields, and are kept as they are")
+            self._grammar = plain
 
     def _drop_header(self, block: LineBlock) -> None:
         count = self._dialect.lines_before_data - block.first_line + 1
@@ -99,7 +121,11 @@ class CsvReader:
             pyarrow.csv.ReadOptions(
                 column_names=self._dialect.columns, use_threads=False, block_size=len(data) + 2
             ),
-            pyarrow.csv.ParseOptions(delimiter=self._dialect.delimiter, newlines_in_values=True),
+            pyarrow.csv.ParseOptions(
+                delimiter=self._dialect.delimiter,
+                quote_char='"' if self._grammar.has_quotes else False,
+                newlines_in_values=True,
+            ),
             pyarrow.csv.ConvertOptions(
                 default_column_type=pa.string(),
                 null_values=[""],

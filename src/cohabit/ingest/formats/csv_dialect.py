@@ -5,7 +5,10 @@ from bisect import bisect_left
 from dataclasses import dataclass
 from itertools import accumulate
 
+from cohabit.common import names
+from cohabit.errors import InputError
 from cohabit.ingest import limits
+from cohabit.ingest.chunk import OTHER_LINES
 from cohabit.ingest.formats.header import (
     ROWS_SEARCHED,
     Header,
@@ -32,6 +35,9 @@ class Dialect:
     lines_before_data: int
     padded: bool
     """Whether a space follows each delimiter, as people type them."""
+    has_quotes: bool
+    may_lack_quotes: bool
+    """Whether only the rows can show if quotes enclose fields."""
 
 
 def sniff(
@@ -46,7 +52,7 @@ def sniff(
     has_names = options.header and options.names is None
     found: list[tuple[tuple[int, bool, int], str, Header]] = []
     for delimiter in candidates:
-        rows, _ = _first_rows(lines, delimiter)
+        rows, _ = _first_rows(lines, delimiter, options.quotes)
         header = find_header(rows, expected) if has_names else _first_filled(rows)
         if header is not None:
             is_table = header.fits_rows and header.width > 1
@@ -58,12 +64,15 @@ def sniff(
         return None
     _, delimiter, header = max(found, key=lambda entry: entry[0])
     limits.check_columns(header.width, source)
-    rows, line_numbers = _first_rows(lines, delimiter)
+    rows, line_numbers = _first_rows(lines, delimiter, options.quotes)
     cells, data = rows[header.row], [row for row in rows[header.row + 1 :] if not is_blank(row)]
+    line = lines[line_numbers[header.row] - 1]
+    quotes = options.quotes, delimiter == "\t" and '"' not in line
     if not options.header:
-        return Dialect(
-            delimiter, None, column_names(source, cells, options), int(bool(hint)), False
-        )
+        columns = column_names(source, cells, options)
+        return Dialect(delimiter, None, columns, int(bool(hint)), False, *quotes)
+    if has_names and options.format is None and options.separator is None:
+        _refuse_other_lines(source, line, header, expected)
     report_title(source, rows[: header.row])
     unquoted = re.sub(r'"[^"]*"', "x", "".join(lines[line_numbers[header.row] - 1 :]))
     padded = len(cells) > 1 and not re.search(f"{re.escape(delimiter)}[^ \\r\\n]", unquoted)
@@ -71,7 +80,20 @@ def sniff(
     if data and all(len(row) == len(cells) + 1 and not row[-1] for row in data):
         cells = [*cells, ""]
     columns = column_names(source, cells, options)
-    return Dialect(delimiter, cells, columns, line_numbers[header.row], padded)
+    return Dialect(delimiter, cells, columns, line_numbers[header.row], padded, *quotes)
+
+
+def _refuse_other_lines(source: str, line: str, header: Header, expected: TableConstraints) -> None:
+    """A log's first line would otherwise be offered as the names of columns."""
+    if header.required_found:
+        return
+    words = len(line.split())
+    is_prose = words > 2 * header.width and re.search(r"\d\d:\d\d", line)
+    if is_prose or (expected.required and (words > 3 * header.width or header.width == 1 < words)):
+        raise InputError(
+            f"{source} is in an unknown format, with lines such as {names.show(line.strip())}",
+            f"{OTHER_LINES}; for a table, give --delimiter",
+        )
 
 
 def _first_lines(head: str) -> list[str]:
@@ -84,7 +106,9 @@ def _first_lines(head: str) -> list[str]:
     return lines
 
 
-def _first_rows(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
+def _first_rows(
+    lines: list[str], delimiter: str, has_quotes: bool = True
+) -> tuple[list[list[str]], list[int]]:
     """Rows, and the line on which each ends.
 
     They are split as the csv module would, but its limit on a field is small, and process-wide.
@@ -92,7 +116,8 @@ def _first_rows(lines: list[str], delimiter: str) -> tuple[list[list[str]], list
     text, line_ends = "".join(lines), list(accumulate(map(len, lines)))
     plain = f"[^{re.escape(delimiter)}\\r\\n]*+"
     padding = "" if delimiter == " " else " *+"
-    field = re.compile(f'{padding}(?:"((?:[^"]++|"")*+)"?)?({plain})(\\r\\n|.|)', re.DOTALL)
+    enclosed = '(?:"((?:[^"]++|"")*+)"?)?' if has_quotes else "()"
+    field = re.compile(f"{padding}{enclosed}({plain})(\\r\\n|.|)", re.DOTALL)
     rows: list[list[str]] = []
     line_numbers: list[int] = []
     position = 0

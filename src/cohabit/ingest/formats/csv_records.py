@@ -30,11 +30,14 @@ class Record(NamedTuple):
 class Grammar:
     """The quoting rules for one delimiter."""
 
-    def __init__(self, delimiter: str, width: int) -> None:
+    def __init__(self, delimiter: str, width: int, has_quotes: bool = True) -> None:
         separator = f"\\x{ord(delimiter):02x}"
         plain = f'(?:[^"{separator}\\r\\n][^{separator}\\r\\n]*)?'
         one_line_field = f'(?:"(?:[^"\\r\\n]|"")*"|{plain})'
         field = f'(?>"(?:[^"]++|"")*+"|{plain})'
+        if not has_quotes:
+            one_line_field = field = f"[^{separator}\\r\\n]*"
+        self.has_quotes = has_quotes
         end = r"(?:\r\n|\n|\r)"
         self._width = width
         self._one_line_records = f"^(?:{one_line_field}[{separator}\\r\\n])*$"
@@ -44,7 +47,7 @@ class Grammar:
 
     def is_simple(self, data: bytes) -> bool:
         """Whether every quoted field is well formed and within one line. This check is fast."""
-        return b'"' not in data or matches(data, self._one_line_records)
+        return not self.has_quotes or b'"' not in data or matches(data, self._one_line_records)
 
     def records(self, data: bytes, line: int, *, is_last: bool) -> Iterator[Record]:
         """Every record but blank ones. Unless `is_last`, stop at one that needs more data."""

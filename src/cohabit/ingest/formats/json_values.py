@@ -1,9 +1,12 @@
 """Turns JSON records into columns, losing no digit of any number."""
 
 import json
-from collections.abc import Iterator
+import re
+import threading
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
-from itertools import chain
+from itertools import chain, count
 from typing import Any
 
 import pyarrow as pa
@@ -50,12 +53,23 @@ DECODER = json.JSONDecoder(
 _SCALAR_TYPES = {Integer: pa.int64(), Fraction: pa.float64(), str: pa.string(), bool: pa.bool_()}
 
 Path = tuple[str, ...]
+Row = dict[str, tuple[Path, Any]]
+"""A record's fields by folded column name. A nested field's name has dots."""
 
 
 class JsonStructure:
-    """What a load has learned about its JSON fields. It lasts from one reading to the next."""
+    """What a load has learned about its JSON fields. It lasts from one reading to the next.
 
-    def __init__(self, kept_whole: set[str]) -> None:
+    Several threads may read records at once.
+    """
+
+    def __init__(self, kept_whole: set[str], known_names: Sequence[str] = ()) -> None:
+        self.twins: set[str] = set()
+        """The names that share a record with one that differs only in case."""
+        self._known_names = known_names
+        self._lock = threading.RLock()
+        self._quoted: set[str] = set()
+        """The fields that are text, though they have had numbers."""
         self.kept_whole = kept_whole
         """Folded names of the columns whose objects and lists are stored as JSON text."""
         self.is_stale = False
@@ -65,19 +79,36 @@ class JsonStructure:
         self.field_types: dict[Path, pa.DataType] = {}
         """The type that each field had when last seen, for pyarrow's reader to try."""
 
-    def flatten(self, record: Any) -> dict[str, tuple[Path, Any]]:
-        """A record's fields by folded column name. A nested field's name has dots."""
+    def flatten(self, record: Any) -> Row:
         if not isinstance(record, dict):
             raise RecordError("the record is not a JSON object")
-        fields = list(self._fields(record, ()))
-        row = {self._columns[path][1]: (path, value) for path, value in fields}
-        if len(row) < len(fields):
-            raise RecordError("two fields have the same column name")
+        with self._lock:
+            fields = list(self._fields(record, ()))
+            row = {self._columns[path][1]: (path, value) for path, value in fields}
+            if len(row) < len(fields):
+                spelled = [_spelled(path) for path, _ in fields]
+                if len(set(spelled)) < len(spelled):
+                    raise RecordError("two fields have the same column name")
+                counts = Counter(map(names.fold, spelled))
+                self._add_twins({name for name in spelled if counts[names.fold(name)] > 1})
+                row = {self._columns[path][1]: (path, value) for path, value in fields}
+        if not row:
+            raise RecordError("the record has no fields")
         return row
 
-    def columns(
-        self, rows: list[dict[str, tuple[Path, Any]]]
-    ) -> tuple[pa.Table, dict[str, Literal]]:
+    def name_of(self, path: Path) -> str:
+        return self._columns[path][0]
+
+    def known(self) -> tuple[dict[Path, pa.DataType], set[str]]:
+        """The types for pyarrow's reader to try, and the fields whose numbers need quotes for it."""
+        with self._lock:
+            return dict(self.field_types), set(self._quoted)
+
+    def columns(self, rows: list[Row]) -> tuple[dict[str, pa.Array], dict[str, Literal]]:
+        with self._lock:
+            return self._columns_of(rows)
+
+    def _columns_of(self, rows: list[Row]) -> tuple[dict[str, pa.Array], dict[str, Literal]]:
         paths = {folded: field[0] for row in rows for folded, field in row.items()}
         columns, untyped = {}, {}
         for folded, path in paths.items():
@@ -97,15 +128,22 @@ class JsonStructure:
             untyped[name] = literal_of([_SCALAR_TYPES.get(kind, pa.string()) for kind in kinds])
             known = [self.field_types.get(path, pa.null()), *map(_SCALAR_TYPES.get, kinds)]
             wide = None if None in known else widen_all(known)
-            self.field_types[path] = pa.string() if wide is None else wide
-        return pa.table(columns), untyped
+            # pyarrow would not keep the spelling of a number.
+            if wide is None or (folded in self.kept_whole and types.is_floating(wide)):
+                wide = pa.string()
+                self._quoted.update(path[-1:] if kinds & {Integer, Fraction, bool} else ())
+            self.field_types[path] = wide
+        return columns, untyped
 
     def evidence(self) -> tuple[set[str], set[tuple[str, pa.DataType]]]:
         seen = {(self._columns[path][1], kind) for path, kind in self.field_types.items()}
         return set(self.kept_whole), seen
 
-    def learn(self, kept_whole: set[str], seen: set[tuple[str, pa.DataType]]) -> None:
+    def learn(
+        self, kept_whole: set[str], seen: set[tuple[str, pa.DataType]], twins: set[str]
+    ) -> None:
         """A field is kept whole if no one type holds its lists and its values elsewhere."""
+        self._add_twins(twins)
         listed = {folded for folded, kind in seen if types.is_list(kind)}
         clashing = {f for f in listed if _common_type([k for n, k in seen if n == f]) is None}
         if news := (kept_whole | clashing) - self.kept_whole:
@@ -114,14 +152,36 @@ class JsonStructure:
             self.field_types.clear()
             self.is_stale = True
 
+    def _add_twins(self, twins: set[str]) -> None:
+        if twins <= self.twins:
+            return
+        before, self.twins = dict(self._columns), self.twins | twins
+        for path in before:
+            self._name(path)
+        self.is_stale |= self._columns != before
+
+    def _name(self, path: Path) -> None:
+        """Of twins, one keeps its name and the others get a number, the same in every load."""
+        name = _spelled(path)
+        alike = sorted(each for each in self.twins if names.fold(each) == names.fold(name))
+        stored = (re.fullmatch(r"(.*)~\d+", known) for known in self._known_names if "~" in known)
+        numbered = {match[1]: match[0] for match in stored if match}
+        if name in alike and name not in numbered:
+            new = [each for each in alike if each not in numbered]
+            new.remove(next((each for each in new if each in self._known_names), new[0]))
+            taken = set(map(names.fold, numbered.values()))
+            free = (number for number in count(2) if names.fold(f"{name}~{number}") not in taken)
+            numbered |= {each: f"{each}~{number}" for each, number in zip(new, free, strict=False)}
+        name = numbered.get(name, name)
+        self._columns[path] = name, names.fold(name)
+
     def _fields(self, record: dict[str, Any], parent: Path) -> Iterator[tuple[Path, Any]]:
         if len(parent) >= limits.NESTING:
             raise TooDeepError
         for name, value in record.items():
             path = (*parent, name)
             if path not in self._columns:
-                column = ".".join(part.strip() for part in path) or "column_1"
-                self._columns[path] = column, names.fold(column)
+                self._name(path)
             if type(value) is dict and self._columns[path][1] not in self.kept_whole:
                 yield from self._fields(value, path)
             else:
@@ -148,6 +208,10 @@ class JsonStructure:
             return None
         self._list_types[folded] = data_type
         return pa.array([_plain(value) for value in values], data_type)
+
+
+def _spelled(path: Path) -> str:
+    return ".".join(part.strip() for part in path) or "column_1"
 
 
 def literal_of(data_types: list[pa.DataType]) -> Literal:

@@ -1,169 +1,147 @@
-"""Reads one record a line: web logs, and any format that a pattern describes."""
+"""Formats with one record on each line. A line becomes a row or a bad row, unless it is blank."""
 
-import re
-from collections.abc import Iterator, Sequence
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cohabit.common import arrays, names
-from cohabit.common.column_types import only
-from cohabit.errors import UsageError
-from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Literal, Origin, all_untyped
+from cohabit.common import arrays
+from cohabit.common.compiled import Int64s
+from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Literal, Origin
+from cohabit.ingest.formats.interface import Sample, TextReader
+from cohabit.ingest.formats.templates import Cut, Templates
 from cohabit.ingest.text import LineBlock, Text
 
-_QUOTED = r'(?:[^"\\]|\\.)*'
-_START = r"^(?P<host>\S+(?:, \S+)*) (?P<ident>\S+) (?P<user>.+?) \[(?P<time>\d[^\]]+)\] +"
-_COMMON = _START + r'"(?P<request>.*?)" +(?P<status>\d{3}|-) +(?P<bytes>\d{1,18}|-)'
-# The last quote is optional, as servers cut long lines. Whatever follows the known fields is kept.
-_WEB_LOG = (
-    _COMMON
-    + rf'(?: +(?P<combined>")(?P<referer>{_QUOTED})'
-    + rf'(?:"(?: +"(?P<user_agent>{_QUOTED})(?:"|\\?$))?|\\?$))?'
-    + r"(?P<extra>.*)$"
-)
-# Nearly every line is of this form, which RE2 matches in one pass and several times faster.
-_TIDY_WEB_LOG = (
-    r'^(?P<host>[^ ]+) (?P<ident>[^ ]+) (?P<user>[^ ]+) \[(?P<time>\d[^\]]+)\] "(?P<request>[^"]*)"'
-    r" (?P<status>\d\d\d) (?P<bytes>\d{1,18}|-)"
-    r'(?: (?P<combined>")(?P<referer>[^"\\]*)" "(?P<user_agent>[^"\\]*)")?(?P<extra>)$'
-)
-_REQUEST = r"^(?P<method>[A-Z][A-Z_-]*) +(?P<path>\S.*?)(?: +(?P<protocol>HTTP/\S*))? *$"
-_TIDY_REQUEST = r"^(?P<method>[A-Z]+) (?P<path>[^ ]+) (?P<protocol>HTTP/[^ ]*)$"
+MOST_CELLS = 2_000_000
 
 
-def is_web_log(head: str) -> bool:
-    lines = [line[:1000] for line in head.splitlines()[:20] if line.strip()]
-    return any(re.match(_START + '"', line) for line in lines[:1]) or (
-        sum(bool(re.match(_START + '"', line)) for line in lines) * 2 >= len(lines) > 0
-    )
+class Rows(NamedTuple):
+    """Some of the lines that a format was given, as rows."""
+
+    lines: Int64s
+    """The place of each row's line, ascending."""
+    columns: dict[str, pa.Array]
+    untyped: Mapping[str, Literal]
+    faults: Mapping[int, str] = {}
+    """For some of the lines that gave no row, what is wrong with them."""
+
+    def at(self, rows: Int64s) -> "Rows":
+        if np.array_equal(rows, np.arange(len(self.lines))):
+            return self
+        columns = {name: each.take(arrays.arrow(rows)) for name, each in self.columns.items()}
+        return Rows(self.lines.take(rows), columns, self.untyped)
 
 
-class PatternReader:
-    """A column for each named group. A group that is empty or `-` is null."""
+class LineFormat(TextReader):
+    """It need only say how lines become rows."""
 
-    fault = "the line does not match --pattern"
+    # Clients send any bytes, and Apache itself writes the unprintable ones as \xNN.
+    keeps_any_bytes = True
 
-    def __init__(self, pattern: str) -> None:
-        self._pattern = _only_named_groups(pattern)
+    @abstractmethod
+    def parse(self, lines: pa.Array) -> Iterator[Rows]:
+        """The lines that are not in this format are left out."""
+
+    @property
+    def fault(self) -> str:
+        return f"the line is not in the format of {self.name}"
+
+    def count(self, lines: pa.Array) -> int:
+        return sum(len(rows.lines) for rows in self.parse(lines))
+
+    def fits(self, sample: Sample) -> bool:
+        """A file may begin with half a line, and may have few lines of its own format."""
+        lines = sample.first_lines
+        return len(lines) > 0 and (self.count(lines[:1]) > 0 or 2 * self.count(lines) >= len(lines))
 
     def ending(self, tail: str) -> Ending:
-        return Ending.PLAUSIBLE if self._match(pa.array([tail]))[0].is_valid else Ending.CUT
+        return Ending.PLAUSIBLE if self.count(pa.array([tail])) else Ending.CUT
 
     def jobs(self, text: Text) -> Iterator[Job]:
-        # Clients send any bytes, and Apache itself writes the unprintable ones as \xNN.
-        return (partial(self._parse, block) for block in text.blocks(escape_bad_bytes=True))
+        blocks = text.blocks(escape_bad_bytes=self.keeps_any_bytes)
+        return (partial(self.read, block) for block in blocks)
 
-    def _match(self, lines: pa.Array) -> pa.Array:
-        return pc.extract_regex(lines, self._pattern)
+    def read(self, block: LineBlock) -> Iterator[Chunk]:
+        lines = Lines.of(block)
+        return lines.chunks(self.parse(lines.text), self.fault)
 
-    def _columns(self, groups: dict[str, pa.Array]) -> tuple[pa.Table, dict[str, Literal]]:
-        table = pa.table({name: _dash_as_null(values) for name, values in groups.items()})
-        return table, all_untyped(table)
 
-    def _parse(self, block: LineBlock) -> Iterator[Chunk]:
-        lines = pc.ascii_rtrim(block.lines(), "\r\n")
-        matches = self._match(lines)
-        filled = arrays.mask(pc.match_substring_regex(lines, r"\S"))
-        matched = arrays.valid(matches) & filled
-        kept = np.flatnonzero(matched)
+class TemplateFormat(LineFormat):
+    """A format that cuts its lines by templates."""
 
-        def origin(index: int) -> Origin:
-            return Origin(block.first_line + int(index), lines[int(index)].as_py())
+    templates: Templates
+    untyped: Mapping[str, Literal] = {"time": Literal.STRING}
 
-        def origins(rows: Sequence[int]) -> list[Origin]:
-            return [origin(kept[row]) for row in rows]
+    def finished(self, cut: Cut) -> Cut:
+        """Makes the columns of the fields, and may find more lines not to match."""
+        return cut
 
-        if len(kept) < len(lines):
-            matches = matches.take(arrays.arrow(kept))
-        table, untyped = self._columns(_groups(matches))
-        unmatched = [
-            BadRow(origin(i), self.fault) for i in np.flatnonzero(filled & ~matched).tolist()
+    def parse(self, lines: pa.Array) -> Iterator[Rows]:
+        step = 1 + MOST_CELLS // (len(self.templates.kinds) + 1)
+        for start in range(0, len(lines), step):
+            if not (cut := self.templates.cut(lines[start : start + step])).matched.any():
+                continue
+            matched, columns = self.finished(cut)
+            untyped = {name: self.untyped[name] for name in self.untyped.keys() & columns}
+            if matched.any():
+                rows = Rows(np.arange(len(matched)) + start, columns, untyped)
+                yield rows.at(np.flatnonzero(matched))
+
+
+class Lines(NamedTuple):
+    """The lines of a block that are not blank."""
+
+    block: LineBlock
+    text: pa.Array
+    numbers: Int64s
+
+    @classmethod
+    def of(cls, block: LineBlock) -> "Lines":
+        text = pc.ascii_rtrim(block.lines(), "\r\n")
+        filled = np.flatnonzero(arrays.mask(pc.match_substring_regex(text, r"\S")))
+        text = text if len(filled) == len(text) else text.take(arrays.arrow(filled))
+        return cls(block, text, filled + block.first_line)
+
+    def chunks(
+        self, parsed: Iterable[Rows], fault: str, accounted_for: Sequence[int] = ()
+    ) -> Iterator[Chunk]:
+        """The last one has the lines that gave no row, as bad rows."""
+        is_left = np.ones(len(self.text), np.bool_)
+        is_left[list(accounted_for)] = False
+        chunk, faults = None, dict[int, str]()
+        for rows in parsed:
+            yield from [chunk] if chunk else []
+            is_left[rows.lines] = False
+            faults |= rows.faults
+            origins = partial(self._origins, rows.lines)
+            chunk = Chunk(pa.table(rows.columns), origins, 0, dict(rows.untyped))
+        chunk = chunk or Chunk(pa.table({}), lambda rows: [], 0)
+        left = np.flatnonzero(is_left)
+        bad_rows = [
+            BadRow(origin, faults.get(place, fault))
+            for place, origin in zip(
+                left.tolist(), self._origins(left, range(len(left))), strict=True
+            )
         ]
-        yield Chunk(table, origins, block.input_bytes, untyped, block.bad_rows + unmatched)
+        chunk.input_bytes, chunk.bad_rows = self.block.input_bytes, self.block.bad_rows + bad_rows
+        yield chunk
+
+    def _origins(self, places: Int64s, rows: Sequence[int]) -> list[Origin]:
+        own = places.take(np.array(rows, np.int64))
+        texts = self.text.take(arrays.arrow(own)).to_pylist()
+        return list(map(Origin, self.numbers.take(own).tolist(), texts))
 
 
-class WebLogReader(PatternReader):
-    """The Common and Combined Log Formats of Apache and nginx."""
-
-    fault = "the line is not in the Common or Combined Log Format"
-
-    def __init__(self, head: str) -> None:
-        self._is_combined = head.partition("\n")[0].count('"') >= 6
-
-    def ending(self, tail: str) -> Ending:
-        match = self._match(pa.array([tail]))[0].as_py()
-        if match is None:
-            return Ending.CUT
-        if self._is_combined or match["combined"]:
-            is_closed = re.search(rf'" +"{_QUOTED}"$', tail.removesuffix(match["extra"]))
-            return Ending.PLAUSIBLE if is_closed else Ending.CUT
-        return Ending.PLAUSIBLE
-
-    def _match(self, lines: pa.Array) -> pa.Array:
-        return _extract(lines, _TIDY_WEB_LOG, _WEB_LOG)
-
-    def _columns(self, groups: dict[str, pa.Array]) -> tuple[pa.Table, dict[str, Literal]]:
-        request = _groups(_extract(groups["request"], _TIDY_REQUEST, _REQUEST))
-        # A request line that names no method is kept whole, as the path.
-        request["path"] = pc.coalesce(request["path"], groups["request"])
-        columns = {name: groups[name] for name in ("host", "ident", "user", "time")} | request
-        columns |= {name: groups[name] for name in ("status", "bytes")}
-        if pc.any(pc.not_equal(groups["combined"], "")).as_py():
-            columns |= {name: groups[name] for name in ("referer", "user_agent")}
-        extra = pc.ascii_trim_whitespace(groups["extra"])
-        if pc.any(pc.not_equal(extra, "")).as_py():
-            columns["extra"] = extra
-        columns = {name: _dash_as_null(values) for name, values in columns.items()}
-        for name in columns.keys() & {"path", "referer", "user_agent"}:
-            columns[name] = _unescaped(columns[name])
-        for name in ("status", "bytes"):
-            columns[name] = columns[name].cast(pa.int64())
-        return pa.table(columns), {"time": Literal.STRING}
+def other_lines(count: int, parsed: Iterable[Rows]) -> Int64s:
+    is_left = np.ones(count, np.bool_)
+    for rows in parsed:
+        is_left[rows.lines] = False
+    return np.flatnonzero(is_left)
 
 
-def _extract(texts: pa.Array, usual: str, general: str) -> pa.Array:
-    matches = pc.extract_regex(texts, usual)
-    if matches.null_count == 0:
-        return matches
-    odd = np.flatnonzero(~arrays.valid(matches))
-    order = np.arange(len(texts))
-    order[odd] = len(texts) + np.arange(len(odd))
-    others = pc.extract_regex(texts.take(arrays.arrow(odd)), general)
-    return pa.concat_arrays([matches, others]).take(arrays.arrow(order))
-
-
-def _groups(matches: pa.StructArray) -> dict[str, pa.Array]:
-    return dict(zip((field.name for field in matches.type), matches.flatten(), strict=True))
-
-
-def _dash_as_null(values: pa.Array) -> pa.Array:
-    return only(values, pc.and_(pc.not_equal(values, "-"), pc.not_equal(values, "")))
-
-
-def _unescaped(values: pa.Array) -> pa.Array:
-    if ord("\\") not in arrays.offsets_and_bytes(values)[1]:
-        return values
-    return pc.replace_substring_regex(values, r'\\(["\\])', r"\1")
-
-
-def _only_named_groups(pattern: str) -> str:
-    """Check a user's pattern, and make its unnamed groups non-capturing, as Arrow demands."""
-    skipped = r"\\.|\[\^?\]?(?:\\.|\[:\w+:\]|[^\]\\])*\]"
-    converted = re.sub(
-        rf"{skipped}|(\((?!\?))|(\(\?<(?=\w))",
-        lambda match: "(?:" if match[1] else "(?P<" if match[2] else match[0],
-        pattern,
-    )
-    try:
-        groups = [field.name for field in pc.extract_regex(pa.array([""]), converted).type]
-    except pa.ArrowInvalid as error:
-        raise UsageError(f"--pattern is not valid: {error}", "it uses RE2's syntax") from error
-    if not groups or groups != names.distinct(groups):
-        raise UsageError(
-            "--pattern needs a group with a name of its own for each column",
-            r"for example: '(?P<time>\S+) (?P<user>\S+) (?P<message>.*)'",
-        )
-    return converted
+def no_text(cut: Cut) -> pa.Array:
+    return pa.nulls(len(cut.matched), pa.string())

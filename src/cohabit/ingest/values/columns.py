@@ -3,8 +3,8 @@
 import re
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from pyarrow import types
 
 from cohabit.common import arrays, names
@@ -13,15 +13,17 @@ from cohabit.common.column_types import (
     cast,
     cast_or_null,
     describe,
+    is_bytes,
     is_number,
     is_text,
     stored_type,
+    widen,
 )
 from cohabit.common.key_kinds import KEY_TYPES, kind_of, to_key, without_nan
 from cohabit.errors import InputError
 from cohabit.ingest.chunk import Chunk, Literal
 from cohabit.ingest.options import ReadOptions, TableConstraints
-from cohabit.ingest.values import candidates, times
+from cohabit.ingest.values import candidates, epochs, times
 from cohabit.ingest.values.inference import Inference
 from cohabit.ingest.values.reading import Reading
 
@@ -74,6 +76,16 @@ class ColumnConverter:
         values = column if is_repetitive else self._as_known(cast(column, data_type))
         return Converted(values, values)
 
+    def first_of_other_type(self, values: Column, given: Column) -> int | None:
+        """The first row that only text would hold, if the table's column may become that."""
+        known = self._known_type
+        is_fixed = self.is_key or self.is_time or self._given_type is not None
+        if is_fixed or types.is_null(known) or is_bytes(known):
+            return None
+        fits = arrays.valid(values) & (widen(known, values.type) is not None)
+        rows = np.flatnonzero(arrays.valid(given) & ~fits)
+        return int(rows[0]) if len(rows) else None
+
     def hint(self, kind: str) -> str:
         """What to do about a value that is not of this kind."""
         as_text = f"--type {self.name}=text"
@@ -111,7 +123,9 @@ class ColumnConverter:
     def _may_be_any_type(self, data_type: pa.DataType) -> bool:
         """pandas gives a column of nothing but nulls the type float."""
         is_fixed = self._key_kind is not None or not types.is_null(self._known_type)
-        is_doubtful = (self.is_key or self.is_time) and types.is_floating(data_type)
+        is_doubtful = self.is_key and types.is_floating(data_type)
+        # Only the values show whether numbers are counts, which have a zone, or spell dates.
+        is_doubtful |= self.is_time and is_number(data_type)
         return is_fixed or is_doubtful or types.is_null(data_type)
 
     def _note_small_epochs(self, given: pa.Array) -> None:
@@ -166,12 +180,8 @@ class ColumnConverter:
         known, zone = self._known_type, times.zone_of(self._options)
         wants_wall = types.is_timestamp(known) and known.tz is None
         if is_number(given.type):
-            if (
-                types.is_integer(given.type)
-                and _spell_dates(given)
-                and not self._options.time_format
-            ):
-                return self.convert(given.cast(pa.string()), Literal.TEXT, chunk)
+            if (digits := _as_digits(given, self._options.time_format)) is not None:
+                return self.convert(digits, Literal.TEXT, chunk)
             self._note_small_epochs(given)
             values = times.from_numbers(given, self._options, as_wall=wants_wall)
             return Converted(values, given, times.INSTANT)
@@ -187,7 +197,15 @@ class ColumnConverter:
         return Converted(values, given, times.INSTANT)
 
 
-def _spell_dates(integers: pa.Array) -> bool:
-    """Whether these look like 20240131 or 20240131235959, rather than counts since 1970."""
-    low, high = (bound.as_py() or 0 for bound in pc.min_max(integers).values())
-    return any(19_000_000 * n <= low <= high < 21_000_000 * n for n in (1, 10**6))
+def _as_digits(numbers: pa.Array, time_format: str | None) -> pa.Array | None:
+    """Their text, if they are written as 20240131 or 202401312359 is, and count nothing."""
+    if time_format in (*epochs.UNITS, epochs.SERIAL_DAYS):
+        return None
+    try:
+        whole = numbers.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return None
+    is_spelled = "%" in (time_format or "") or times.are_compact(
+        times.some_of(whole).cast(pa.string())
+    )
+    return whole.cast(pa.string()) if is_spelled else None

@@ -33,6 +33,9 @@ class Converter:
         self._expected = expected
         self._columns: dict[str, ColumnConverter] = {}
         self._lock = threading.Lock()
+        self.made_text: dict[str, str | None] = {}
+        """By folded name, each with the value that made it so, if that was found here."""
+        self._has_retyped = False
 
     def convert(self, chunk: Chunk) -> Chunk:
         given_names = chunk.table.column_names
@@ -44,7 +47,10 @@ class Converter:
             column, literal = columns[index], chunk.untyped.get(given_names[index])
             values, given, kind = column.convert(chunk.table[index], literal, chunk)
             converted[index] = values
-            if values.null_count > given.null_count:
+            if chunk.may_retype and (row := column.first_of_other_type(values, given)) is not None:
+                where, value = chunk.where(chunk.origins([row])[0]), names.show(given[row].as_py())
+                self._make_text(column.name, f"{value} ({where})")
+            elif values.null_count > given.null_count:
                 for row in np.flatnonzero(arrays.valid(given) & ~arrays.valid(values)).tolist():
                     value = names.show(given[row].as_py())
                     reason = f"{value} in column {names.show(column.name)} is not {kind}"
@@ -64,7 +70,7 @@ class Converter:
     @property
     def is_stale(self) -> bool:
         with self._lock:
-            return any(column.inference.is_stale for column in self._columns.values())
+            return self._has_retyped or any(c.inference.is_stale for c in self._columns.values())
 
     def must_read_again(self) -> bool:
         """Call after each pass over the input."""
@@ -75,15 +81,19 @@ class Converter:
         return self.is_stale
 
     def restart(self) -> None:
+        self._has_retyped = False
         for column in self._columns.values():
             column.inference.restart()
 
     def evidence(self) -> dict[str, ColumnEvidence]:
         return {column.name: column.inference.evidence() for column in self._columns.values()}
 
-    def learn(self, columns: Mapping[str, ColumnEvidence]) -> None:
+    def learn(self, columns: Mapping[str, ColumnEvidence], made_text: set[str]) -> None:
+        for name in made_text:
+            self._make_text(name, None)
         for name, evidence in columns.items():
-            self._column(name, "the input").inference.learn(evidence)
+            if names.fold(name) not in made_text:
+                self._column(name, "the input").inference.learn(evidence)
 
     def finish(self) -> None:
         """Refuse what the whole input has left in doubt, and tell the user what may surprise."""
@@ -110,10 +120,25 @@ class Converter:
                 )
         self._report()
 
+    def _make_text(self, name: str, cause: str | None) -> None:
+        with self._lock:
+            if (folded := names.fold(name)) not in self.made_text:
+                fields = (
+                    f.with_type(pa.string()) if names.fold(f.name) == folded else f
+                    for f in self._expected.schema
+                )
+                self._expected = replace(self._expected, schema=pa.schema(fields))
+                self._columns[folded] = ColumnConverter(name, self._options, self._expected)
+                self.made_text[folded], self._has_retyped = cause, True
+
     def _proven_marks(self) -> set[str]:
         return {mark for each in self._columns.values() if (mark := each.inference.proven_mark)}
 
     def _report(self) -> None:
+        for folded, cause in self.made_text.items():
+            if cause is not None:
+                name = names.show(self._columns[folded].name)
+                notice(f"column {name} becomes text, in its earlier rows too, because of {cause}")
         inferences = [column.inference for column in self._columns.values()]
         nulled = {
             s for each in inferences if each.reading is not TEXT for s in each.usual_nulls_seen

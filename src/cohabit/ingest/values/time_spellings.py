@@ -36,10 +36,13 @@ UNAMBIGUOUS = [
 ]
 DAY_FIRST = rf"{_DAY}[-/.]{_MONTH}[-/.]{_YEAR}{_TIME}"
 MONTH_FIRST = rf"{_MONTH}[-/.]{_DAY}[-/.]{_YEAR}{_TIME}"
-COMPACT = (
-    r"(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)"
-    rf"(?:t?(?P<hour>\d\d)(?P<minute>\d\d){_SECOND}{_ZONE}?)?"
+_COMPACT_DAY = r"(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)"
+COMPACT = rf"{_COMPACT_DAY}(?:[t _-]?(?P<hour>\d\d):?(?P<minute>\d\d)(?::?{_SECOND})?{_ZONE}?)?"
+COMPACT_MILLISECONDS = (
+    rf"{_COMPACT_DAY}(?P<hour>\d\d)(?P<minute>\d\d)(?P<second>\d\d)(?P<fraction>\d{{3}})"
 )
+COMPACT_HOUR = rf"{_COMPACT_DAY}(?P<hour>[01]\d|2[0-3])"
+"""As seconds since 1970, such a number is in the 2030s."""
 
 _DIRECTIVES = {
     "Y": _YEAR,

@@ -1,5 +1,6 @@
 """Reads dates and times from text. Day-first and month-first are never guessed between."""
 
+import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -10,10 +11,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cohabit.common import arrays
+from cohabit.common.column_types import cast_or_null, only
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.values import epochs, time_spellings
-from cohabit.ingest.values.reading import Reading, Rival
-from cohabit.ingest.values.time_spellings import COMPACT, DAY_FIRST, MONTH_FIRST, UNAMBIGUOUS
+from cohabit.ingest.values.reading import Parse, Reading, Rival
+from cohabit.ingest.values.time_spellings import (
+    COMPACT,
+    COMPACT_HOUR,
+    COMPACT_MILLISECONDS,
+    DAY_FIRST,
+    MONTH_FIRST,
+    UNAMBIGUOUS,
+)
 from cohabit.ingest.values.zones import Zone
 
 DATE = "a date"
@@ -21,6 +30,11 @@ WALL_TIME = "a time without a zone"
 INSTANT = "a time with a zone"
 
 _ORDERS = {"day-first": DAY_FIRST, "month-first": MONTH_FIRST}
+_SAMPLED = 100
+_PLAUSIBLE_SECONDS_AHEAD = 5 * 365 * 86_400
+_MONTH_NAMES = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()  # noqa: SIM905
+_WEB_MONTHS = np.array([f"/{name}/" for name in sorted(_MONTH_NAMES)], "S5")
+_ISO_MONTHS = np.array([f"-{_MONTH_NAMES.index(n) + 1:02d}-" for n in sorted(_MONTH_NAMES)], "S4")
 _MOST_SECONDS_IN_NANOSECONDS = 2**63 // 10**9 - 86_400
 
 
@@ -33,7 +47,10 @@ def readings(kinds: Sequence[str], options: ReadOptions, *, from_digits: bool) -
         serial = Reading(kinds[-1], partial(_serial_days, zone if INSTANT in kinds else None))
         return [*spelled, serial] if from_digits and list(kinds) != [DATE] else spelled
     unit = epochs.UNITS.get(given or "")
-    always = [*UNAMBIGUOUS, *([COMPACT] if from_digits and unit is None else [])]
+    always = [
+        *UNAMBIGUOUS,
+        *([COMPACT, COMPACT_MILLISECONDS] if from_digits and unit is None else []),
+    ]
     found = []
     for kind in kinds:
         parse = partial(_parse, kind, zone)
@@ -53,8 +70,41 @@ def readings(kinds: Sequence[str], options: ReadOptions, *, from_digits: bool) -
             found.append(Reading(kind, month_first))
     if from_digits and list(kinds) != [DATE]:
         as_wall = INSTANT not in kinds
-        found.append(Reading(kinds[-1], partial(_epoch, epochs.from_text, unit, zone, as_wall)))
+        counted = partial(_epoch, epochs.from_text, unit, zone, as_wall)
+        if unit is None:
+            rival = Rival(
+                partial(_if_soon, counted, kinds[0] == INSTANT),
+                "may be a date and an hour, or seconds since 1970",
+                "say which, with --time-format %Y%m%d%H or --time-format epoch_s",
+            )
+            found.append(
+                Reading(kinds[0], partial(_parse, kinds[0], zone, [COMPACT_HOUR], False), rival)
+            )
+            counted = partial(_unless_compact, counted)
+        found.append(Reading(kinds[-1], counted))
     return found
+
+
+def some_of(values: pa.Array) -> pa.Array:
+    present = values.drop_null()
+    return present.take(arrays.arrow(np.arange(0, len(present), 1 + len(present) // _SAMPLED)))
+
+
+def are_compact(text: pa.Array) -> bool:
+    """Whether most of them spell dates. Then the others are mistakes, and no counts either."""
+    valid = time_spellings.moments(text, [COMPACT, COMPACT_MILLISECONDS, COMPACT_HOUR]).valid
+    return 2 * int(valid.sum()) >= len(text) > 0
+
+
+def _unless_compact(counted: Parse, text: pa.Array) -> pa.Array:
+    return counted(pa.nulls(len(text), text.type) if are_compact(some_of(text)) else text)
+
+
+def _if_soon(counted: Parse, has_zone: bool, text: pa.Array) -> pa.Array:
+    """Counts that lie years ahead are no rival."""
+    seconds = cast_or_null(text, pa.int64())
+    instants = counted(only(text, pc.less(seconds, int(time.time()) + _PLAUSIBLE_SECONDS_AHEAD)))
+    return instants if has_zone else instants.cast(pa.timestamp(instants.type.unit))
 
 
 def zone_of(options: ReadOptions) -> Zone | None:
@@ -87,7 +137,7 @@ def _epoch(
 def _parse(
     kind: str, zone: Zone | None, patterns: Sequence[str], takes_iso: bool, text: pa.Array
 ) -> pa.Array:
-    if takes_iso and (quick := _iso(kind, zone, text)) is not None:
+    if takes_iso and (quick := _iso(kind, zone, _web_times_as_iso(text))) is not None:
         return quick
     found = time_spellings.moments(text, patterns)
     if kind == DATE:
@@ -104,6 +154,26 @@ def _parse(
     if kind == WALL_TIME:
         return pc.coalesce(wall, zone.to_wall(instants))
     return pc.coalesce(instants, zone.to_utc(wall))
+
+
+def _web_times_as_iso(text: pa.Array) -> pa.Array:
+    """If all are written like 02/Mar/2026:10:00:00 +0000. Otherwise they are left as they are."""
+    offsets, data = arrays.offsets_and_bytes(text)
+    width = int(offsets[1] - offsets[0]) if len(text) else 0
+    if width < 20 or data[offsets[0] + 2] != ord("/") or (np.diff(offsets) != width).any():
+        return text
+    web = data[offsets[0] : offsets[-1]].reshape(-1, width)
+    named = np.ascontiguousarray(web[:, 2:7]).view("S5").ravel()
+    months = np.searchsorted(_WEB_MONTHS, named).clip(max=len(_WEB_MONTHS) - 1)
+    if text.null_count or (_WEB_MONTHS[months] != named).any() or (web[:, 11] != ord(":")).any():
+        return text
+    clock = [at for at in range(12, width) if at != width - 6 or (web[:, at] != ord(" ")).any()]
+    iso = web.take([7, 8, 9, 10, 0, 0, 0, 0, 0, 1, 0, *clock], axis=1)
+    iso[:, 4:8], iso[:, 10] = _ISO_MONTHS.take(months).view(np.uint8).reshape(-1, 4), ord("T")
+    ends = np.arange(0, iso.size + 1, iso.shape[1], dtype=np.int32)
+    return pa.Array.from_buffers(
+        pa.string(), len(text), [None, pa.py_buffer(ends), pa.py_buffer(iso)]
+    )
 
 
 def _iso(kind: str, zone: Zone | None, text: pa.Array) -> pa.Array | None:

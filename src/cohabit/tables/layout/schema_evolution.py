@@ -26,13 +26,17 @@ class SchemaEvolution:
     """
 
     may_become_text: Collection[str]
-    """Folded names of the columns that the user has asked to be text."""
+    """Folded names of the columns that the user has asked to be text, or the input has made so."""
     fields: dict[str, pa.Field] = field(default_factory=dict)
     extents: Extents = field(default_factory=dict)
 
     @property
     def schema(self) -> pa.Schema:
         return pa.schema(self.fields.values())
+
+    def allowing(self, as_text: Collection[str]) -> "SchemaEvolution":
+        may_become_text = {*self.may_become_text, *as_text}
+        return SchemaEvolution(may_become_text, dict(self.fields), dict(self.extents))
 
     def add_rows(self, table: pa.Table, source: str) -> None:
         extents = {}
@@ -58,7 +62,7 @@ class SchemaEvolution:
             old = self.fields.get(folded) or pa.field(new.name, pa.null())
             wide = column_types.widen(old.type, new_type)
             if wide is None and folded in self.may_become_text and is_text(new_type):
-                wide = None if types.is_nested(old.type) or types.is_binary(old.type) else new_type
+                wide = None if types.is_binary(old.type) else new_type
             if wide is None or not self._holds_all(folded, wide):
                 raise _clash(source, old, new_type)
             self.fields[folded] = pa.field(old.name, wide)

@@ -5,9 +5,13 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
+
+import pyarrow as pa
 
 from cohabit.catalog.records import Content
+from cohabit.common import arrays
+from cohabit.common.column_types import conform
 from cohabit.common.extras import need_geo
 from cohabit.common.feedback import Progress
 from cohabit.errors import ConflictError
@@ -16,8 +20,13 @@ from cohabit.ingest.input import Batch, Input
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.rejects import Rejects
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
-from cohabit.tables.publish import Publisher
+from cohabit.tables.publish import LoadReport, Publisher
 from cohabit.tables.write.staging import HashBuffer, NewLayerBuffer, RowBuffer, StagedRows
+
+if TYPE_CHECKING:
+    from cohabit.ingest.geo.converter import GeometryConverter
+
+_SHOWN_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -83,10 +92,32 @@ class LocalReader:
             raise
         rows.close()
 
+    def tried(self, publisher: Publisher) -> LoadReport:
+        """Reads all of the input as a load would, and keeps only its first rows."""
+        batch, _ = self._batch(publisher)
+        while True:
+            evolution = publisher.new_evolution().allowing(batch.made_text)
+            first, count = list[pa.Table](), 0
+            for table, _ in self._pieces(batch, evolution):
+                if table.num_rows and count < _SHOWN_ROWS:
+                    first.append(table[: _SHOWN_ROWS - count])
+                count += table.num_rows
+            if batch.is_final():
+                break
+        rows = [conform(table, evolution.schema) for table in first]
+        return LoadReport(
+            publisher.target.name,
+            count,
+            rejected_rows=self.input.rejects.count,
+            skipped_inputs=batch.skipped,
+            formats=batch.formats,
+            first_rows=pa.concat_tables([arrays.empty_table(evolution.schema), *rows]),
+        )
+
     def close(self) -> None:
         self._stack.close()
 
-    def _read(self, publisher: Publisher) -> tuple[StagedBatch, RowBuffer]:
+    def _batch(self, publisher: Publisher) -> tuple[Batch, "GeometryConverter | None"]:
         target, geometry_converter = publisher.target, None
         if target.is_layer:
             need_geo("a spatial layer")
@@ -106,8 +137,21 @@ class LocalReader:
             geometry_converter=geometry_converter,
         )
         self.known = batch.known
+        return batch, geometry_converter
+
+    def _pieces(
+        self, batch: Batch, evolution: SchemaEvolution
+    ) -> Iterator[tuple[pa.Table, float | None]]:
+        for piece in batch.pieces():
+            evolution.add_rows(piece.table, piece.source)
+            yield piece.table, piece.share_done
+            self.progress("reading", piece.share_done or 0)
+
+    def _read(self, publisher: Publisher) -> tuple[StagedBatch, RowBuffer]:
+        target, source = publisher.target, self.input
+        batch, geometry_converter = self._batch(publisher)
         while True:
-            evolution = publisher.new_evolution()
+            evolution = publisher.new_evolution().allowing(batch.made_text)
             rows = (
                 self.new_layer_buffer(self._scratch)
                 if geometry_converter
@@ -116,10 +160,8 @@ class LocalReader:
             self._stack.callback(rows.close)
             if batch.is_empty:
                 return StagedBatch(None, evolution, [], batch.skipped, source.rejects), rows
-            for piece in batch.pieces():
-                evolution.add_rows(piece.table, piece.source)
-                rows.add(piece.table, piece.share_done)
-                self.progress("reading", piece.share_done or 0)
+            for table, share_done in self._pieces(batch, evolution):
+                rows.add(table, share_done)
             if batch.is_final():
                 break
             rows.close()

@@ -47,7 +47,9 @@ class NodeReader:
     @contextmanager
     def staged(self, publisher: Publisher) -> Iterator[StagedBatch]:
         cluster, target, options = open_cluster(self._directory), publisher.target, self._options
-        files = [file for url in self._urls for file in remote_files(url)]
+        files = [
+            file for url in self._urls for file in remote_files(url, as_files=options.is_of_files)
+        ]
         with ExitStack() as stack:
             rejects = Rejects(Path(options.rejects) if options.rejects else None, self._directory)
             stack.callback(rejects.clear)
@@ -188,7 +190,7 @@ def _read(
             answers = shares.ask("reading", partial(NodeShare.learn, evidence=known))
             stale = [node for node, must_read_again in answers.items() if must_read_again]
         shares.ask("reading", NodeShare.finish)
-        evolution = publisher.new_evolution()
+        evolution = publisher.new_evolution().allowing(known.made_text)
         for node, files in shares.files.items():
             rows.blocks += blocks[node]
             evolution.add(evolutions[node].schema, evolutions[node].extents, files[0].name)

@@ -53,6 +53,8 @@ class NodeShare:
     def read(
         self, context: TaskContext, shuffle_writer: ShuffleWriter, evolution: SchemaEvolution
     ) -> Iterator[ShuffleBlock | RejectedRows | SchemaEvolution]:
+        evolution = evolution.allowing(self._batch.made_text)
+
         def tables() -> Iterator[pa.Table]:
             for piece in self._batch.pieces():
                 evolution.add_rows(piece.table, piece.source)

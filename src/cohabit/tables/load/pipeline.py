@@ -46,6 +46,8 @@ def load(
     # A wrong argument shows before standard input is used up, or anything is downloaded.
     urls = [] if begin().target.is_layer else shared_urls(given)
     with closing(LocalReader(directory, given, options, new_layer_buffer, progress)) as local:
+        if request.is_dry_run:
+            return replace(local.tried(begin()), seconds=time.perf_counter() - started)
         reader: BatchReader = local
         if urls and store_exists(directory) and open_cluster(directory).engine.is_distributed:
             from cohabit.tables.load.node_reader import NodeReader

@@ -36,6 +36,7 @@ class LoadRequest:
     compression: str | None = None
     """None keeps what the table has."""
     must_be_new: bool = False
+    is_dry_run: bool = False
     key_kinds: Mapping[str, str | None] = field(default_factory=dict)
     """The kind of key that each column with a given type would be, by folded name."""
     derivation: Derivation | None = None

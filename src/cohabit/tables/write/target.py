@@ -13,6 +13,7 @@ from cohabit.common import names
 from cohabit.common.units import counted
 from cohabit.errors import UsageError
 from cohabit.ingest.options import TableConstraints
+from cohabit.ingest.values.joined_times import joined_name
 from cohabit.storage.interface import TABLES
 from cohabit.tables.layout.bucket_count import check_buckets
 from cohabit.tables.read.snapshot import check_writable, schema_of
@@ -51,12 +52,23 @@ def directory_of(table: str) -> str:
 
 def resolve(db: Transaction | None, request: LoadRequest) -> LoadTarget:
     """`db` is None if there is no store yet."""
-    target = _target(db, request)
+    target = _target(db, _with_one_time(db, request))
     before = target.group or target.replaces
     region = before.region if before else None
     region = region if request.region is None else _region(db, request.region)
     nodes = len(read_config(db).nodes) if db else 1
     return replace(target, region=region, nodes=nodes)
+
+
+def _with_one_time(db: Transaction | None, request: LoadRequest) -> LoadRequest:
+    if request.time is None or "," not in request.time or request.must_be_new:
+        return request
+    existing = (
+        catalog.find_table(db, request.table) if db and names.is_plain(request.table) else None
+    )
+    if existing and names.find(request.time, [existing.time or ""]):
+        return request
+    return replace(request, time=joined_name(request.time))
 
 
 def _region(db: Transaction | None, given: str) -> str:
@@ -88,7 +100,7 @@ def _target(db: Transaction | None, request: LoadRequest) -> LoadTarget:
     model = existing if existing and existing.key else partner
     key = tuple(names.split(request.key)) if request.key is not None else model.key if model else ()
     everywhere = _goes_everywhere(existing, request)
-    if key or not everywhere or request.upsert:
+    if key or request.upsert or not (everywhere or request.is_dry_run):
         _check_key(key, request, catalog.table_names(db) if db else [])
     time = (existing.time if existing else None) if request.time is None else request.time or None
     if time is not None and names.find(time, key):

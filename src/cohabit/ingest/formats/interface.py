@@ -1,0 +1,59 @@
+"""What a format of text files is shown to know its own, and the reader that it gives for one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import datetime
+from functools import cached_property
+
+import pyarrow as pa
+
+from cohabit.ingest.chunk import Ending, Job
+from cohabit.ingest.formats.json_values import JsonStructure
+from cohabit.ingest.options import ReadOptions, TableConstraints
+from cohabit.ingest.text import Text
+
+_FIRST_LINES = 20
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The start of a file, and what the load knows besides."""
+
+    source: str
+    head: str
+    modified: datetime
+    options: ReadOptions
+    expected: TableConstraints
+    structure: JsonStructure
+
+    @cached_property
+    def lines(self) -> list[str]:
+        """Those that are not blank. The last one may be cut."""
+        return [line for line in self.head.replace("\r", "\n").split("\n") if line.strip()]
+
+    @property
+    def first_lines(self) -> pa.Array:
+        return pa.array(self.lines[:_FIRST_LINES], pa.string())
+
+
+class TextReader(ABC):
+    """Reads one text file. Its jobs may run at once, and their chunks come in order."""
+
+    name: str
+    """The format, as in "it is read as a web log"."""
+    has_fixed_columns = True
+    """Otherwise each record names its fields, and may leave out those that are null."""
+    is_document = False
+    """Whether records have nothing to do with lines."""
+    keeps_any_bytes = False
+    """Whether bytes that are not text are kept as escapes."""
+    remark: str | None = None
+    """What the user is told when the file is loaded."""
+
+    @abstractmethod
+    def ending(self, tail: str) -> Ending:
+        """What a last line is that has no line end."""
+
+    @abstractmethod
+    def jobs(self, text: Text) -> Iterator[Job]: ...

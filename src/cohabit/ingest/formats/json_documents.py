@@ -1,0 +1,234 @@
+"""Reads JSON whose records span lines or share one: arrays, and objects that wrap one."""
+
+import codecs
+import json
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import pyarrow as pa
+
+from cohabit.common import names
+from cohabit.common.feedback import notice
+from cohabit.errors import InputError
+from cohabit.ingest import limits
+from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Origin
+from cohabit.ingest.formats.interface import Sample, TextReader
+from cohabit.ingest.formats.json import CELLS_A_CHUNK, JsonLines
+from cohabit.ingest.formats.json_escapes import mended
+from cohabit.ingest.formats.json_values import DECODER, RecordError, Row, TooDeepError
+from cohabit.ingest.text import Text
+
+_BETWEEN_VALUES = re.compile(r"[\s,]*")
+_LINE_END = r"[^\S\r\n]*+[\r\n]"
+_SPANS_LINES = re.compile(rf"\s*+(\[|\{{{_LINE_END}|\{{[^\r\n]*[\[{{,]{_LINE_END}\s*+[^{{])")
+
+
+def detect(sample: Sample) -> TextReader | None:
+    head, lines = sample.head, sample.lines[:20]
+    is_mostly_objects = sum(line.startswith('{"') for line in lines) * 2 > len(lines) > 2
+    begins_as_json = re.match(r'\s*(\{\s*["}]|\[\s*(\{\s*["}]|\]\s*$))', head)
+    if not (is_mostly_objects or begins_as_json or sample.options.format == "json"):
+        return None
+    wrapper = _wrapper(sample)
+    # With no line end in sight, they could be longer than a line may be.
+    is_run_together = len(head) > limits.LINE_BYTES // 4 and len(lines) == 1
+    if wrapper is not None or is_run_together or _SPANS_LINES.match(head):
+        return JsonDocument(sample, wrapper)
+    return JsonLines(sample.source, sample.structure)
+
+
+def _wrapper(sample: Sample) -> str | None:
+    """The field with the records, if the key is not to be found outside it."""
+    scanner, fields, lists = _Scanner(sample.source, iter([sample.head])), [], []
+    with suppress(InputError):
+        for name in scanner.fields() if scanner.take("{") else ():
+            fields.append(name)
+            if not scanner.take("["):
+                scanner.value()
+                continue
+            for number, (_, item) in enumerate(scanner.items()):
+                if number == 0 and isinstance(item, dict):
+                    lists.append((name, item))
+    wanted = {
+        names.fold(n).partition(sep)[0] if sep else names.fold(n)
+        for n in sample.expected.key
+        for sep in ("", ".")
+    }
+    if wanted & set(map(names.fold, fields)) or any(
+        names.find(n, sample.expected.schema.names) for n, _ in lists
+    ):
+        return None
+    if len(fields) == 1 and (lists or re.match(r'\s*\{\s*"[^"]*"\s*:\s*\[\s*\]', sample.head)):
+        return fields[0]
+    return next((name for name, item in lists if wanted & set(map(names.fold, item))), None)
+
+
+class JsonDocument(TextReader):
+    """It never holds more than a chunk of the document."""
+
+    has_fixed_columns = False
+    is_document = True
+
+    def __init__(self, sample: Sample, wrapper: str | None) -> None:
+        self.name = (
+            "JSON" if wrapper is None else f"JSON with its records under {names.show(wrapper)}"
+        )
+        self._source, self._structure, self._wrapper = sample.source, sample.structure, wrapper
+        self._left_out: set[str] = set()
+
+    def ending(self, tail: str) -> Ending:
+        return Ending.COMPLETE
+
+    def jobs(self, text: Text) -> Iterator[Job]:
+        rows: list[Row] = []
+        origins, bad_rows, size = list[Origin](), list[BadRow](), 0
+        for origin, record in self._records(_Scanner(self._source, self._decoded(text))):
+            size += len(origin.text) + 1
+            try:
+                rows.append(self._structure.flatten(record))
+                origins.append(origin)
+            except RecordError as error:
+                bad_rows.append(BadRow(origin, str(error)))
+            except (TooDeepError, RecursionError):
+                raise limits.too_deep(f"{self._source}, line {origin.line}") from None
+            limits.check_columns(self._structure.field_count, self._source)
+            if len(rows) * self._structure.field_count > CELLS_A_CHUNK or size > limits.LINE_BYTES:
+                yield self._job(rows, origins, bad_rows, size)
+                rows, origins, bad_rows, size = [], [], [], 0
+        yield self._job(rows, origins, bad_rows, size)
+
+    def _job(
+        self, rows: list[Row], origins: list[Origin], bad_rows: list[BadRow], size: int
+    ) -> Job:
+        def origins_of(wanted: Sequence[int]) -> list[Origin]:
+            return [origins[row] for row in wanted]
+
+        columns, untyped = self._structure.columns(rows)
+        return partial(iter, [Chunk(pa.table(columns), origins_of, size, untyped, bad_rows)])
+
+    def _records(self, scanner: "_Scanner") -> Iterator[tuple[Origin, Any]]:
+        while not scanner.is_done():
+            if scanner.take("["):
+                yield from scanner.items()
+            elif self._wrapper is not None and scanner.take("{"):
+                yield from self._wrapped(scanner)
+            else:
+                yield scanner.value()
+
+    def _wrapped(self, scanner: "_Scanner") -> Iterator[tuple[Origin, Any]]:
+        line, has_records = scanner.line, False
+        for name in scanner.fields():
+            if name == self._wrapper and scanner.take("["):
+                has_records = True
+                yield from scanner.items()
+                continue
+            scanner.value()
+            if name not in self._left_out:
+                self._left_out.add(name)
+                notice(
+                    f"{self._source}: {names.show(name)} is outside the records, and is not loaded"
+                )
+        if not has_records:
+            raise InputError(
+                f"{self._source}, line {line}: this object has no list {names.show(self._wrapper)}"
+            )
+
+    def _decoded(self, text: Text) -> Iterator[str]:
+        decoder = codecs.getincrementaldecoder(text.encoding)()
+        skip, line = text.start, 1
+        for data in text.raw():
+            try:
+                piece = decoder.decode(data[skip:])
+            except UnicodeDecodeError as error:
+                line += data.count(b"\n", 0, error.start)
+                raise InputError(
+                    f"{self._source}, line {line}: the text is not valid {text.encoding.upper()}",
+                    "name the file's encoding, as in --encoding cp1252",
+                ) from None
+            yield piece.lstrip("\ufeff\0") if line == 1 else piece
+            skip, line = max(0, skip - len(data)), line + piece.count("\n")
+
+
+class _Scanner:
+    """Goes through the outer brackets of a text that comes in pieces, and parses what is in them."""
+
+    def __init__(self, source: str, pieces: Iterator[str]) -> None:
+        self.line = 1
+        self._source, self._pieces = source, _mended(pieces)
+        self._buffer, self._position = "", 0
+
+    def is_done(self) -> bool:
+        while True:
+            self._go_to(_BETWEEN_VALUES.match(self._buffer, self._position).end())  # type: ignore[union-attr]
+            if self._position < len(self._buffer):
+                return False
+            if not self._read_more():
+                return True
+
+    def take(self, mark: str) -> bool:
+        if is_next := not self.is_done() and self._buffer[self._position] == mark:
+            self._position += 1
+        return is_next
+
+    def items(self) -> Iterator[tuple[Origin, Any]]:
+        """Of the array that has just begun."""
+        while not self.take("]"):
+            if self.is_done():
+                raise self._invalid("the array is not closed")
+            yield self.value()
+
+    def fields(self) -> Iterator[str]:
+        """Of the object that has just begun. The caller takes each one's value."""
+        while not self.take("}"):
+            if type(name := self.value()[1]) is not str or not self.take(":"):
+                raise self._invalid("expected a field's name and a colon")
+            yield name
+
+    def value(self) -> tuple[Origin, Any]:
+        self.is_done()
+        while True:
+            buffer, start = self._buffer, self._position
+            try:
+                value, end = DECODER.raw_decode(buffer, start)
+            except json.JSONDecodeError as error:
+                is_long = len(buffer) - start > limits.LINE_BYTES
+                if is_long and (error.pos > len(buffer) - 64 or "Unterminated" in error.msg):
+                    raise limits.line_too_long(self._source, self.line) from None
+                if not is_long and self._read_more():
+                    continue
+                self._go_to(error.pos)
+                raise self._invalid(error.msg) from None
+            except RecursionError:
+                raise limits.too_deep(f"{self._source}, line {self.line}") from None
+            except RecordError as error:
+                raise InputError(f"{self._source}, line {self.line}: {error}") from None
+            origin = Origin(self.line, buffer[start:end])
+            self._go_to(end)
+            return origin, value
+
+    def _go_to(self, position: int) -> None:
+        self.line += self._buffer.count("\n", self._position, position)
+        self._position = position
+
+    def _read_more(self) -> bool:
+        if (more := next(self._pieces, None)) is not None:
+            self._buffer, self._position = self._buffer[self._position :] + more, 0
+        return more is not None
+
+    def _invalid(self, cause: str) -> InputError:
+        return InputError(f"{self._source}, line {self.line}: not valid JSON: {cause}")
+
+
+def _mended(pieces: Iterator[str]) -> Iterator[str]:
+    """Each ends where no number or escape can go on."""
+    rest = ""
+    for piece in pieces:
+        cut = max(map(piece.rfind, '" ,\n')) + 1
+        if cut or len(rest) > limits.LINE_BYTES:
+            yield mended(rest + piece[:cut])
+            rest = ""
+        rest += piece[cut:]
+    yield mended(rest)

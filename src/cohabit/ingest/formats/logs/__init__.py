@@ -1,0 +1,1 @@
+"""The logs that servers write, a module for each format."""

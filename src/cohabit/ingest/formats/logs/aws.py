@@ -1,0 +1,83 @@
+"""The access logs of AWS's load balancers and of S3. New versions add fields at the end."""
+
+import pyarrow.compute as pc
+
+from cohabit.ingest.formats.interface import Sample, TextReader
+from cohabit.ingest.formats.lines import TemplateFormat
+from cohabit.ingest.formats.logs.requests import (
+    client_columns,
+    in_usual_order,
+    request_columns,
+    unescaped,
+    without_site,
+)
+from cohabit.ingest.formats.templates import Cut, Field, Templates, template
+
+_BALANCED = (
+    "{time:iso} {elb} {client:address} {target:address} {request_processing_time:float}"
+    " {target_processing_time:float} {response_processing_time:float} {status:integer}"
+    " {target_status:integer} {received_bytes:integer} {bytes:integer} {request!e:quotable}"
+)
+_OF_CLASSIC = "user_agent ssl_cipher ssl_protocol"
+_OF_APPLICATION = f"""{_OF_CLASSIC} target_group_arn trace_id domain_name chosen_cert_arn
+    matched_rule_priority request_creation_time actions_executed redirect_url error_reason
+    target_list target_status_list classification classification_reason conn_trace_id
+    transformed_host transformed_uri request_transform_status"""
+_NETWORK = (
+    "{type} {version} {time:iso} {elb} {listener} {client:address} {destination:address}"
+    " {connection_time:float} {tls_handshake_time:float} {received_bytes:integer} {bytes:integer}"
+)
+_OF_NETWORK = """incoming_tls_alert chosen_cert_arn chosen_cert_serial ssl_cipher ssl_protocol
+    tls_named_group domain_name alpn_fe_protocol alpn_be_protocol alpn_client_preference_list
+    tls_connection_creation_time"""
+_S3 = (
+    "{bucket_owner} {bucket} [{time:time}] {host:address} {user} {request_id} {operation} {key}"
+    " {request:quotable} {status:integer} {error_code} {bytes:integer} {object_size:integer}"
+    " {total_time:integer} {turn_around_time:integer}"
+)
+_OF_S3 = """referer user_agent version_id host_id signature_version ssl_cipher authentication_type
+    vhost ssl_protocol access_point_arn acl_required source_region"""
+
+
+def detect(sample: Sample) -> TextReader | None:
+    return next((each for each in (LoadBalancerLog(), S3Log()) if each.fits(sample)), None)
+
+
+def _with_later(first: str, later: str) -> list[Field]:
+    return template(first + "".join(f" {{{n}!e:quotable}}" for n in later.split()) + " {extra:any}")
+
+
+class _AccessLog(TemplateFormat):
+    """Its request is in one field, and has a whole URL."""
+
+    def finished(self, cut: Cut) -> Cut:
+        columns = cut.columns
+        if "client" in columns:
+            columns |= client_columns(columns.pop("client"))
+        if "request" in columns:
+            columns |= request_columns(columns.pop("request"))
+            columns = without_site(columns)
+        for name in columns.keys() & {"referer", "user_agent"}:
+            columns[name] = unescaped(columns[name])
+        if "listener" in columns:
+            # Only these leave out that their times are UTC.
+            columns["time"] = pc.replace_substring_regex(columns["time"], r"(T[\d:.]+)$", r"\1Z")
+        return Cut(cut.matched, in_usual_order(columns))
+
+
+class LoadBalancerLog(_AccessLog):
+    """That of an Application, Classic or Network Load Balancer."""
+
+    name = "an AWS load balancer's log"
+    templates = Templates(
+        _with_later("{type} " + _BALANCED, _OF_APPLICATION),
+        _with_later(_BALANCED, _OF_CLASSIC),
+        _with_later(_NETWORK, _OF_NETWORK),
+    )
+
+
+class S3Log(_AccessLog):
+    """The requester is its `user`."""
+
+    name = "an S3 access log"
+    templates = Templates(_with_later(_S3, _OF_S3))

@@ -1,0 +1,64 @@
+"""Logs whose lines with `#` say what fields the following lines have. That may change halfway."""
+
+import re
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+from cohabit.ingest import limits
+from cohabit.ingest.chunk import Chunk, Ending, Job
+from cohabit.ingest.formats.interface import Sample, TextReader
+from cohabit.ingest.formats.lines import LineFormat, Lines
+from cohabit.ingest.survey import count_lines
+from cohabit.ingest.text import LineBlock, Text
+
+_DIRECTIVE = re.compile(r"#([\w-]+):?[ \t]?(.*)")
+_DIRECTIVE_LINE = re.compile(rb"\n(#[^\r\n]*)")
+
+
+class DirectedLog(TextReader):
+    """A grown file is gone through from its start, for the directives that still hold."""
+
+    keeps_any_bytes = True
+
+    def __init__(self, sample: Sample) -> None:
+        self._source = sample.source
+        self._in_head = directives_of(sample.lines)
+
+    @abstractmethod
+    def format_of(self, directives: dict[str, str]) -> LineFormat | None:
+        """By their names in lower case. None if they do not list the fields."""
+
+    def ending(self, tail: str) -> Ending:
+        lines = self._format(self._in_head)
+        return Ending.PLAUSIBLE if tail.startswith("#") or not lines else lines.ending(tail)
+
+    def jobs(self, text: Text) -> Iterator[Job]:
+        directives: dict[str, str] = {}
+        for block in text.blocks(escape_bad_bytes=True, with_loaded=True):
+            start, line = 0, block.first_line
+            marks = _DIRECTIVE_LINE.finditer(b"\n" + block.data) if b"#" in block.data else ()
+            for mark in (*marks, None):
+                data = block.data[start : mark.start() if mark else None]
+                if not block.is_loaded and (mark is None or data.strip()):
+                    part = LineBlock(data, line, 0)
+                    part = part if mark else replace(block, data=data, first_line=line)
+                    yield partial(self._read, dict(directives), part)
+                if mark:
+                    directives |= directives_of([mark[1].decode()])
+                    start, line = mark.end() - 1, line + count_lines(data)
+
+    def _format(self, directives: dict[str, str]) -> LineFormat | None:
+        limits.check_columns(len(directives.get("fields", "").split()), self._source)
+        return self.format_of(directives)
+
+    def _read(self, directives: dict[str, str], block: LineBlock) -> Iterator[Chunk]:
+        if lines := self._format(directives):
+            return lines.read(block)
+        return Lines.of(block).chunks([], "no line before it lists the fields")
+
+
+def directives_of(lines: list[str]) -> dict[str, str]:
+    found = filter(None, map(_DIRECTIVE.match, lines))
+    return {match[1].lower(): match[2] for match in found}

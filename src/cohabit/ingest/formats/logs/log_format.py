@@ -1,0 +1,271 @@
+"""Lines that the user describes with the format from an nginx or Apache configuration."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.common import arrays, names
+from cohabit.errors import UsageError
+from cohabit.ingest.chunk import Literal
+from cohabit.ingest.formats.interface import Sample
+from cohabit.ingest.formats.json import JsonLines
+from cohabit.ingest.formats.lines import LineFormat, TemplateFormat, no_text
+from cohabit.ingest.formats.logs.requests import request_columns, unescaped
+from cohabit.ingest.formats.logs.web import without_ports
+from cohabit.ingest.formats.templates import (
+    KINDS,
+    WORD,
+    Cut,
+    Field,
+    Kind,
+    Templates,
+    dash_as_null,
+    literally,
+)
+from cohabit.ingest.values import epochs
+
+_OF_NGINX = {
+    "remote_addr": "host",
+    "remote_port": "client_port",
+    "remote_user": "user",
+    "time_local": "time",
+    "time_iso8601": "time",
+    "request_method": "method",
+    "request_uri": "path",
+    "server_protocol": "protocol",
+    "body_bytes_sent": "bytes",
+    "host": "vhost",
+    "http_referer": "referer",
+    "http_user_agent": "user_agent",
+    "http_x_forwarded_for": "forwarded_for",
+    "proxy_add_x_forwarded_for": "forwarded_for",
+}
+_OF_APACHE = dict(
+    pair.split(":")
+    for pair in [
+        "a:host",
+        "A:server_addr",
+        "b:bytes",
+        "B:bytes",
+        "D:request_us",
+        "f:filename",
+        "h:host",
+        "H:protocol",
+        "I:request_length",
+        "k:keepalive_requests",
+        "l:ident",
+        "L:log_id",
+        "m:method",
+        "O:bytes_sent",
+        "p:server_port",
+        "P:pid",
+        "q:query",
+        "r:request",
+        "R:handler",
+        "s:status",
+        "S:bytes_transferred",
+        "t:time",
+        "T:request_time",
+        "u:user",
+        "U:uri",
+        "v:vhost",
+        "V:vhost",
+        "X:connection_status",
+        "^FB:first_byte_us",
+    ]
+)
+_APACHE_PREFIXES = {
+    "i": "http_",
+    "o": "sent_http_",
+    "C": "cookie_",
+    "e": "",
+    "n": "",
+    "x": "",
+    "c": "",
+}
+_STAND_INS = {
+    "path": ["uri"],
+    "bytes": ["bytes_sent"],
+    "time": ["msec"],
+    "vhost": ["http_host", "server_name"],
+}
+"""The variables that give a column of the web log, if the format has none that does."""
+_EPOCHS = {"sec": "s", "msec": "ms", "usec": "us"}
+_NUMBERS = re.compile(r".*(_time|_us|_length|_port|_requests|_status)|bytes_.*|msec|pid|connection")
+_LIST = r"[^ ,]*(?:(?:, ?| : )[^ ,]+)*"
+_NGINX_VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))")
+_APACHE_DIRECTIVE = re.compile(r"%(?:[<>]|!?[\d,]+)*(?:\{([^}]*)\})?[<>]?(\^\w\w|[a-zA-Z%])")
+
+
+class _Variable(NamedTuple):
+    """A place in the format."""
+
+    name: str
+    unit: str | None = None
+    """Set if it counts time since 1970."""
+
+
+def given(sample: Sample) -> LineFormat | None:
+    if sample.options.log_format is None:
+        return None
+    text = _unquoted(sample.options.log_format.strip())
+    if re.match(r'\s*\{\s*"', text):
+        return JsonLines(sample.source, sample.structure)
+    return Configured(_merged(_nginx(text) if _NGINX_VARIABLE.search(text) else _apache(text)))
+
+
+class Configured(TemplateFormat):
+    """Variables have the web log's names where they mean the same, and otherwise their own."""
+
+    name = "lines in --log-format"
+    fault = "the line does not match --log-format"
+
+    def __init__(self, pieces: list[str | _Variable]) -> None:
+        """Fixed text and variables take turns, and the first and last are text."""
+        variables = [piece for piece in pieces if isinstance(piece, _Variable)]
+        texts = [piece for piece in pieces if isinstance(piece, str)]
+        self._names = _column_names([variable.name for variable in variables])
+        self._units = {n: v.unit for n, v in zip(self._names, variables, strict=True) if v.unit}
+        fields, pattern = [Field(None, Kind(b""), texts[0])], f"^{literally(texts[0])}"
+        for number, (name, then) in enumerate(zip(self._names, texts[1:], strict=True)):
+            kind, expression = _kind(name, texts[number], then)
+            fields.append(Field(f"f{number}", kind, then))
+            pattern += f"(?P<f{number}>{expression}){literally(then)}"
+        self.templates = Templates(fields, patterns=[pattern + "$"])
+        self.untyped = {
+            n: Literal.ANY for n in self._names if _NUMBERS.fullmatch(n) and "upstream" not in n
+        }
+        self.untyped |= {n: Literal.STRING for n in self._names if re.fullmatch(r"time(_\d+)?", n)}
+        self.untyped = {n: each for n, each in self.untyped.items() if n not in self._units}
+
+    def finished(self, cut: Cut) -> Cut:
+        matched, columns = cut.matched, dict[str, pa.Array]()
+        for number, name in enumerate(self._names):
+            values = cut.columns.get(f"f{number}", no_text(cut))
+            if name == "request":
+                columns |= {
+                    n: v for n, v in request_columns(values).items() if n not in self._names
+                }
+            elif name in self._units:
+                columns[name] = epochs.from_text(values, self._units[name])
+                matched &= arrays.valid(columns[name]) == arrays.valid(values)
+            elif name in ("status", "bytes"):
+                columns[name] = values.cast(pa.int64())
+            else:
+                columns[name] = unescaped(values)
+        if "host" not in columns and "forwarded_for" in columns:
+            first = pc.replace_substring_regex(columns["forwarded_for"], ",.*", "")
+            columns = {"host": dash_as_null(first), **columns}
+        if "host" in columns:
+            is_host = pc.match_substring_regex(columns["host"], r"[.:\d]|^(localhost|unknown)$")
+            matched &= arrays.mask(pc.fill_null(is_host, True))
+            columns = (client := without_ports(columns["host"])) | columns
+            columns["host"] = client.get("host", columns["host"])
+        return Cut(matched, columns)
+
+
+def _kind(name: str, before: str, after: str) -> tuple[Kind, str]:
+    """For the template, and as a pattern for the lines that do not fit that."""
+    if name in ("status", "bytes"):
+        return KINDS["integer"], r"\d{1,18}|-"
+    if before.endswith('"') and after.startswith('"'):
+        return KINDS["quoted"], ".*?"
+    if name == "host":
+        return KINDS["address"], r"[^\x00-\x20,]+?"
+    if before.endswith("[") and after.startswith("]"):
+        return Kind(), ".*?"
+    if after.startswith(" ") or not after:
+        has_spaces = name in ("user", "user_agent", "request") or name.startswith(("time", "http_"))
+        return Kind(WORD.allowed), ".*?" if has_spaces else _LIST
+    return Kind(bytes(set(range(256)) - {after.encode()[0]})), ".*?"
+
+
+def _unquoted(line: str) -> str:
+    """The format itself, if the whole directive was given."""
+    directive = re.match(r"(?i)(log_format\s+\S+(?:\s+escape=\w+)?|logformat)\s", line)
+    quoted = r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|#.*|(;)|([^\s'";]+)"""
+    if directive is None:
+        is_quoted = line.startswith("'") and line.rstrip(";").endswith("'")
+        return _unquoted(f"log_format x {line}") if is_quoted else _unescaped(line)
+    strings = []
+    for single, double, end, bare in re.findall(
+        quoted, line[directive.end() :].replace("\\\n", "")
+    ):
+        if end:
+            break
+        strings.append(single or double or bare)
+    return _unescaped("".join(strings if directive[1][3] == "_" else strings[:1]))
+
+
+def _unescaped(text: str) -> str:
+    return re.sub(r"""\\(["'\\t])""", lambda match: "\t" if match[1] == "t" else match[1], text)
+
+
+def _nginx(text: str) -> Iterator[str | _Variable]:
+    pieces = _NGINX_VARIABLE.split(text)
+    yield pieces[0]
+    for braced, plain, then in zip(pieces[1::3], pieces[2::3], pieces[3::3], strict=True):
+        name = (braced or plain).lower()
+        yield from (_Variable(_OF_NGINX.get(name, name), "s" if name == "msec" else None), then)
+
+
+def _apache(text: str) -> Iterator[str | _Variable]:
+    pieces = _APACHE_DIRECTIVE.split(text)
+    yield pieces[0]
+    for argument, letter, then in zip(pieces[1::3], pieces[2::3], pieces[3::3], strict=True):
+        argument = (
+            re.sub("^(begin|end):?", "", argument) if argument and letter == "t" else argument
+        )
+        if letter == "%":
+            yield "%"
+        elif letter == "t" and not argument:
+            yield from ("[", _Variable("time"), "]")
+        elif letter == "t":
+            yield _Variable("time", _EPOCHS.get(argument))
+        elif letter in _APACHE_PREFIXES and argument:
+            name = _APACHE_PREFIXES[letter] + re.sub(r"\W", "_", argument.lower())
+            yield _Variable(_OF_NGINX.get(name, name))
+        elif (letter, argument) == ("p", "remote"):
+            yield _Variable("client_port")
+        elif letter == "T" and argument in ("ms", "us"):
+            yield _Variable(f"request_{argument}")
+        elif letter in _OF_APACHE:
+            yield _Variable(_OF_APACHE[letter])
+        else:
+            raise UsageError(f"--log-format: Apache has no %{letter}", "--pattern reads any lines")
+        yield then
+
+
+def _merged(pieces: Iterator[str | _Variable]) -> list[str | _Variable]:
+    """Variables with nothing between them are one field, as are the parts of a time."""
+    merged: list[str | _Variable] = [""]
+    for piece in pieces:
+        text, before = merged[-1], merged[-2] if len(merged) > 1 else None
+        assert isinstance(text, str)
+        if isinstance(piece, str):
+            merged[-1] = text + piece
+        elif isinstance(before, _Variable) and not text:
+            is_path = before.name in ("uri", "path") or piece.name in ("uri", "path")
+            is_url = is_path and before.name not in ("uri", "path", "method")
+            merged[-2] = _Variable("url" if is_url else "path" if is_path else before.name)
+        elif not (before == piece == _Variable("time") and text in (".", ",", " ", "T")):
+            merged += [piece, ""]
+        else:
+            merged[-1] = ""
+    if len(merged) == 1:
+        raise UsageError(
+            "--log-format has no variables such as $remote_addr or %h",
+            "put it in single quotes, so that the shell leaves each $ alone",
+        )
+    return merged
+
+
+def _column_names(variables: list[str]) -> list[str]:
+    has = {*variables, *(["path"] if "request" in variables else [])}
+    for name, stand_ins in _STAND_INS.items():
+        if name not in has and (found := next((n for n in stand_ins if n in has), None)):
+            variables[variables.index(found)] = name
+    return names.distinct(variables)

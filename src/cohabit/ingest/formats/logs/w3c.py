@@ -1,0 +1,100 @@
+"""The W3C's Extended Log File Format, which IIS and CloudFront write. Its times are UTC."""
+
+import re
+from functools import lru_cache
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.common import names
+from cohabit.ingest.chunk import Literal
+from cohabit.ingest.formats.interface import Sample, TextReader
+from cohabit.ingest.formats.lines import LineFormat, TemplateFormat
+from cohabit.ingest.formats.logs.directives import DirectedLog, directives_of
+from cohabit.ingest.formats.logs.requests import in_usual_order, without_site
+from cohabit.ingest.formats.templates import KINDS, Cut, Field, Kind, Templates, all_but
+
+_NAMES = {
+    "c-ip": "host",
+    "c-port": "client_port",
+    "cs-username": "user",
+    "cs-method": "method",
+    "cs-uri-stem": "path",
+    "cs-uri-query": "query",
+    "cs-version": "protocol",
+    "cs-protocol-version": "protocol",
+    "cs-host": "vhost",
+    "cs(host)": "vhost",
+    "sc-status": "status",
+    "sc-bytes": "bytes",
+    "cs(referer)": "referer",
+    "cs(referrer)": "referer",
+    "cs(user-agent)": "user_agent",
+    "cs(cookie)": "cookie",
+}
+_CHECKED = {
+    "host": KINDS["address"],
+    "date": Kind(b"-0123456789", 10),
+    "time": Kind(b"-:.0123456789", 5),
+    **dict.fromkeys(["status", "bytes", "client_port", "s_port", "cs_bytes"], KINDS["integer"]),
+}
+_NUMBERS = re.compile(r"time_taken|time_to_first_byte|sc_\w*(status|len|start|end)")
+
+
+def detect(sample: Sample) -> TextReader | None:
+    """With commas between its fields, it is CSV with a title."""
+    fields = directives_of([line for line in sample.lines if line.startswith("#Fields:")])
+    return W3cLog(sample) if "," not in fields.get("fields", ",") else None
+
+
+class W3cLog(DirectedLog):
+    """Spaces or tabs are between its fields."""
+
+    name = "a W3C extended log"
+
+    def format_of(self, directives: dict[str, str]) -> LineFormat | None:
+        fields = tuple(directives.get("fields", "").split())
+        day = None if "date" in fields else directives.get("date", "").partition(" ")[0]
+        return _entries(fields, day) if fields else None
+
+
+class _Entries(TemplateFormat):
+    """The lines after one list of fields."""
+
+    name = W3cLog.name
+    fault = "the line does not have the fields that #Fields lists"
+
+    def __init__(self, fields: tuple[str, ...], day: str | None) -> None:
+        known = _NAMES if "cs-uri-stem" in fields else _NAMES | {"cs-uri": "path"}
+        plain = (re.sub(r"\W+", "_", field.lower()).strip("_") for field in fields)
+        columns = names.distinct(map(known.get, map(str.lower, fields), plain))
+        ways = [
+            (" ", "", KINDS["quotable"]),
+            ("\t", "", Kind(all_but("\t"))),
+            (" ", "", KINDS[""]),
+            (" ", " ", KINDS["quotable"]),
+        ]
+        self.templates = Templates(
+            *(
+                [
+                    Field(n, _CHECKED.get(n, kind), end if n == columns[-1] else then)
+                    for n in columns
+                ]
+                for then, end, kind in ways
+            )
+        )
+        self.untyped = dict.fromkeys(filter(_NUMBERS.fullmatch, columns), Literal.ANY)
+        self.untyped |= {"time": Literal.STRING, "date": Literal.STRING}
+        self._day = day
+
+    def finished(self, cut: Cut) -> Cut:
+        columns = cut.columns
+        if "time" in columns and (self._day or "date" in columns):
+            day = columns.pop("date", pa.scalar(self._day))
+            columns["time"] = pc.binary_join_element_wise(day, " ", columns["time"], "Z", "")
+        if "path" in columns:
+            columns = without_site(columns)
+        return Cut(cut.matched, in_usual_order(columns))
+
+
+_entries = lru_cache(16)(_Entries)

@@ -1,0 +1,43 @@
+"""A time that an input has in two columns, such as a date and a clock."""
+
+import re
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cohabit.common import arrays, names
+from cohabit.ingest.chunk import Chunk, Literal
+
+
+def joined_name(given: str) -> str:
+    """The table's column for `--time date,clock`. Later loads find the two by this name."""
+    return re.sub(r"\s*,\s*", "_", given)
+
+
+def with_joined_time(chunk: Chunk, time: str | None) -> Chunk:
+    """The two columns stay. The time is null if either is."""
+    columns = chunk.table.column_names
+    if time is None or "_" not in time or names.find(time, columns):
+        return chunk
+    for cut in (match.start() for match in re.finditer("_", time)):
+        day, clock = (names.find(part, columns) for part in (time[:cut], time[cut + 1 :]))
+        if day and clock:
+            parts = _day(chunk.table[day]), _text(chunk.table[clock])
+            chunk.table = chunk.table.append_column(time, pc.binary_join_element_wise(*parts, " "))
+            chunk.untyped = {**chunk.untyped, time: Literal.STRING}
+            return chunk
+    # One column may have the comma in its own name.
+    if own := next((name for name in columns if names.find(joined_name(name), [time])), None):
+        chunk.table = chunk.table.append_column(time, chunk.table[own])
+        if own in chunk.untyped:
+            chunk.untyped = {**chunk.untyped, time: chunk.untyped[own]}
+    return chunk
+
+
+def _day(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """A workbook's dates are midnights."""
+    return pc.replace_substring_regex(_text(values), r"[T ]00:00:00(\.0*)?$", "")
+
+
+def _text(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    return pc.utf8_trim_whitespace(arrays.decoded(values).cast(pa.string()))
