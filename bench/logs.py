@@ -33,14 +33,17 @@ _FORMATS: dict[str, tuple[str, str, dict[str, str]]] = {
     "with a site": ("", f"shop.example:443 {_WEB}", {}),
     "--log-format": ("", f"{_WEB} 0.<load_ms>", {"log_format": _NGINX}),
     "W3C": (
-        "#Fields: date time c-ip cs-method cs-uri-stem sc-status sc-bytes cs(Referer) cs(User-Agent)",
-        "<iso[:10]> <iso[12:19]> <ip> GET <page> <status> <bytes> <referrer> <agent.replace(' ', '+')>",
+        "#Fields: date time c-ip cs-method cs-uri-stem sc-status sc-bytes"
+        " cs(Referer) cs(User-Agent)",
+        "<iso[:10]> <iso[12:19]> <ip> GET <page> <status> <bytes> <referrer>"
+        " <agent.replace(' ', '+')>",
         {},
     ),
     "load balancer": (
         "",
-        "https <iso> app/shop/50dc <ip>:<bytes % 60000> 10.0.0.1:80 0.001 0.<load_ms> 0.000 <status>"
-        ' <status> 34 <bytes> "GET https://shop.example:443<page> HTTP/1.1" "<agent>" ECDHE-RSA'
+        "https <iso> app/shop/50dc <ip>:<bytes % 60000> 10.0.0.1:80 0.001 0.<load_ms> 0.000"
+        ' <status> <status> 34 <bytes> "GET https://shop.example:443<page> HTTP/1.1"'
+        ' "<agent>" ECDHE-RSA'
         ' TLSv1.2 arn:aws:shop "Root=1-<load_ms>" "shop.example" "-" 0 <iso> "forward" "-" "-"',
         {},
     ),
@@ -52,7 +55,8 @@ _FORMATS: dict[str, tuple[str, str, dict[str, str]]] = {
     ),
     "HAProxy": (
         "",
-        "<bsd> lb haproxy[8]: <ip>:<bytes % 60000> [<clf>.<iso[21:23]>] web app/s1 0/0/1/<load_ms>/<load_ms>"
+        "<bsd> lb haproxy[8]: <ip>:<bytes % 60000> [<clf>.<iso[21:23]>] web app/s1"
+        " 0/0/1/<load_ms>/<load_ms>"
         ' <status> <bytes> - - ---- 1/1/0/0/0 0/0 "GET <page> HTTP/1.1"',
         {},
     ),
@@ -79,7 +83,9 @@ _FORMATS: dict[str, tuple[str, str, dict[str, str]]] = {
         {"format": "log"},
     ),
 }
-_TOTALS = "SELECT status, count(*) AS events, count(DISTINCT host) AS hosts, max(time) AS last FROM log GROUP BY 1"
+_TOTALS = """
+    SELECT status, count(*) AS events, count(DISTINCT host) AS hosts, max(time) AS last
+    FROM log GROUP BY 1"""
 _COLUMNS = """host String, time DateTime64(6, 'UTC'), path LowCardinality(String), status UInt16,
     referer LowCardinality(String), user_agent LowCardinality(String)"""
 # As CSV with spaces it is several times as fast as with a regular expression.
@@ -88,10 +94,12 @@ _CLICKHOUSE = {
         "ident LowCardinality(String), user LowCardinality(String), method LowCardinality(String),"
         " protocol LowCardinality(String), bytes UInt32",
         """SELECT host, parseDateTime(concat(day, zone), '[%d/%b/%Y:%H:%i:%S%z]', 'UTC'),
-            (splitByChar(' ', request) AS r)[2], status, referer, agent, ident, user, r[1], r[3], bytes
+            (splitByChar(' ', request) AS r)[2], status, referer, agent,
+            ident, user, r[1], r[3], bytes
         FROM file('{}', CSV, 'host String, ident String, user String, day String, zone String,
             request String, status UInt16, bytes UInt32, referer String, agent String')
-        SETTINGS format_csv_delimiter = ' ', input_format_csv_allow_whitespace_or_tab_as_delimiter = 1""",
+        SETTINGS format_csv_delimiter = ' ',
+            input_format_csv_allow_whitespace_or_tab_as_delimiter = 1""",
     ),
     "JSON Lines": (
         "event LowCardinality(String), amount Float64",

@@ -79,14 +79,15 @@ def test_the_web_logs_templates_agree_with_its_pattern():
     random = Random(1)
     lines = [damaged(random, WEB).encode(errors="replace").decode() for _ in range(20_000)]
     # The pattern would take the start of such a number for all of it.
-    lines = pa.array([line for line in lines if not re.search(r" \d{3,} ([-\d]+-|\d{19})", line)])
+    odd_bytes = re.compile(r" \d{3,} ([-\d]+-|-\d|\d{19})")
+    lines = pa.array([line for line in lines if not odd_bytes.search(line)])
     quick = WebLog.templates.cut(lines)
     plain = Templates(patterns=[_ANY_LINE], kinds=WebLog.templates.kinds).cut(lines)
     both = pa.array(quick.matched & plain.matched)
     assert both.true_count > 5000 and not (plain.matched & ~quick.matched).any()
     for name in ("time", "request", "status", "referer", "user_agent"):
         same = (cut.columns[name].filter(both).to_pylist() for cut in (quick, plain))
-        assert [row for row in zip(lines.filter(both), *same, strict=True) if row[1] != row[2]] == []
+        assert next(same) == next(same), name
 
 
 def test_logfmt_agrees_with_a_plain_reading():

@@ -88,7 +88,8 @@ def _plain(column):
 
 EXPORTS = {
     ("host", "time", "path"): """vhost-combined.log forwarded-for.log truncated-in-place.log
-        kubernetes.log iis.log cloudfront.gz load-balancer.log haproxy.log logs.tar.gz docker-json.log""",
+        kubernetes.log iis.log cloudfront.gz load-balancer.log haproxy.log logs.tar.gz
+        docker-json.log""",
     ("ip", "ts", "path"): """delta-table spark-output/**/*.parquet compact-times.csv logfmt.log
         run-together.json wrapped-records.json odd-escapes.jsonl keys-by-case.jsonl unquoted.tsv
         events.orc events.avro""",

@@ -252,7 +252,8 @@ def test_dockers_file_is_json_unless_it_is_called_a_log(store, write, caplog):
 FORMATS = {
     "nginx": (
         """log_format timed escape=default '$remote_addr - $remote_user [$time_local] ' # who
-            '"$request" $status $body_bytes_sent $upstream_addr "$http_user_agent" rt=$request_time';""",
+            '"$request" $status $body_bytes_sent $upstream_addr '
+            '"$http_user_agent" rt=$request_time';""",
         '192.0.2.1 - bo b [02/Mar/2026:10:00:00 +0000] "GET /a?b=1 HTTP/1.1" 200 5'
         r' 10.0.0.1:80, 10.0.0.2:80 "A \"1\"" rt=0.250',
         REQUEST

@@ -1,4 +1,4 @@
-"""Delta and Iceberg tables. Their folders also hold deleted rows, so their own libraries read them."""
+"""Delta and Iceberg tables. Their folders also hold deleted rows, so their libraries read them."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator

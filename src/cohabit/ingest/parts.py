@@ -157,7 +157,7 @@ class PartFinder:
         )
 
     def _lake_part(self, source: InputFile, table: LakeTable) -> Part | None:
-        """Its content is its id, which fills the head by which inputs are alike, and its version."""
+        """Its content is its id and its version. The id fills the head, so versions start alike."""
         version = table.open(source.name)
         identity = version.table_id.ljust(4 * KIB) + version.version.rjust(32)
         content = self._new_content(replace(source, open=partial(io.BytesIO, identity.encode())))

@@ -35,8 +35,8 @@ class Rejects:
             rest = "--rejects FILE loads the other rows, and keeps the bad ones there"
             shown = "" if hint else f": {names.show(origin.text)}"
             if read_as is not None:
-                rest = f"{'No' if hint else 'no'} row so far can be read as {read_as}, so the format may be wrong"
-                rest += "" if hint else f": --format names another, {OTHER_LINES}"
+                doubt = f"row so far can be read as {read_as}, so the format may be wrong"
+                rest = f"No {doubt}" if hint else f"no {doubt}: --format names one, {OTHER_LINES}"
             raise InputError(
                 f"{chunk.where(origin)}: {reason}{shown}", f"{hint}. {rest}" if hint else rest
             )

@@ -153,7 +153,7 @@ class JsonDocument(TextReader):
 
 
 class _Scanner:
-    """Goes through the outer brackets of a text that comes in pieces, and parses what is in them."""
+    """Goes through the outer brackets of a text that comes in pieces, and parses their items."""
 
     def __init__(self, source: str, pieces: Iterator[str]) -> None:
         self.line = 1

@@ -100,7 +100,7 @@ class JsonStructure:
         return self._columns[path][0]
 
     def known(self) -> tuple[dict[Path, pa.DataType], set[str]]:
-        """The types for pyarrow's reader to try, and the fields whose numbers need quotes for it."""
+        """The types for pyarrow's reader to try, and the fields whose numbers it needs quoted."""
         with self._lock:
             return dict(self.field_types), set(self._quoted)
 

@@ -75,12 +75,14 @@ class TemplateFormat(LineFormat):
 
     templates: Templates
     untyped: Mapping[str, Literal] = {"time": Literal.STRING}
+    ignores_last_spaces = False
 
     def finished(self, cut: Cut) -> Cut:
         """Makes the columns of the fields, and may find more lines not to match."""
         return cut
 
     def parse(self, lines: pa.Array) -> Iterator[Rows]:
+        lines = pc.ascii_rtrim(lines, " ") if self.ignores_last_spaces else lines
         step = 1 + MOST_CELLS // (len(self.templates.kinds) + 1)
         for start in range(0, len(lines), step):
             if not (cut := self.templates.cut(lines[start : start + step])).matched.any():

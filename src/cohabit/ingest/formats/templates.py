@@ -254,7 +254,7 @@ def _clear(spans: Int32s, row: int, width: int) -> None:
 def _field(
     data: Bytes, at: int, stop: int, steps: Int64s, number: int, tables: Bytes, texts: Bytes
 ) -> tuple[int, int, int]:
-    """Its start and end, and the next one's start: -1 if it does not fit, and past `stop` if done."""
+    """Its start and end, and the next one's start: -1 for a misfit, and past `stop` if done."""
     step = number * _STEP
     quotes = 1 if steps[step + _IS_QUOTABLE] and at < stop and data[at] == _QUOTE else 0
     table, start = 0 if quotes else 256 * (number + 1), at + quotes

@@ -50,6 +50,8 @@ def _with_later(first: str, later: str) -> list[Field]:
 class _AccessLog(TemplateFormat):
     """Its request is in one field, and has a whole URL."""
 
+    ignores_last_spaces = True
+
     def finished(self, cut: Cut) -> Cut:
         columns = cut.columns
         if "client" in columns:

@@ -85,7 +85,7 @@ def _enveloped(sample: Sample, envelope: LineFormat) -> "Enveloped":
 
 
 def _inner(inside: Sample, is_syslog: bool) -> LineFormat | None:
-    """The format of the most messages. All programs write to syslog, so a few records are chance."""
+    """The format of the most messages. In syslog, which all programs share, a few are chance."""
     if given := log_format.given(inside):
         return given
     messages, least = (

@@ -52,6 +52,7 @@ class Connections(TemplateFormat):
     """The lines that tell of a client."""
 
     name = "HAProxy's log"
+    ignores_last_spaces = True
     templates = Templates(*(template(line, signed=_SIGNED) for line in _LINES))
 
     def finished(self, cut: Cut) -> Cut:

@@ -134,6 +134,7 @@ class Configured(TemplateFormat):
             kind, expression = _kind(name, texts[number], then)
             fields.append(Field(f"f{number}", kind, then))
             pattern += f"(?P<f{number}>{expression}){literally(then)}"
+        self.ignores_last_spaces = bool(texts[-1]) and not texts[-1].endswith(" ")
         self.templates = Templates(fields, patterns=[pattern + "$"])
         self.untyped = {
             n: Literal.ANY for n in self._names if _NUMBERS.fullmatch(n) and "upstream" not in n
