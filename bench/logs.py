@@ -149,7 +149,7 @@ def _write(clicks: Clicks, path: Path, header: str, line: str, size: float) -> N
     query = f"SELECT concat({parts}) FROM ({_EVENTS})"
     with path.open("w") as file, duckdb.connect() as database:
         file.write(header and f"{header}\n")
-        for batch in database.execute(query, {"files": clicks.batches}).to_arrow_reader(20_000):
+        for batch in database.sql(query, params={"files": clicks.batches}).to_arrow_reader(20_000):
             file.write("\n".join(batch[0].to_pylist()) + "\n")
             if file.tell() >= size:
                 return

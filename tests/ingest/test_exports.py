@@ -51,6 +51,53 @@ def test_a_list_beside_the_key_is_a_column(store, write):
 
 
 @embedded
+def test_records_with_a_list_are_no_wrappers(store, write):
+    store.load("t", write("x.jsonl", lines({"items": [{"k": 7}]}, {"k": 2, "items": []})), key="k")
+    assert column(store, "t", "k", by="k") == [2, None]
+    with pytest.raises(InputError, match="each of 'errors', 'data'"):
+        store.load("t", write("y.json", lines({"errors": [{"k": 9}], "data": [{"k": 1}]})))
+
+
+@embedded
+@pytest.mark.parametrize(
+    ("first", "second", "expected"),
+    [
+        (9.1, "9.30", ["9.1", "9.30"]),
+        (9.1, "9.3", [9.1, 9.3]),
+        (2**60, 1.5, [str(2**60), "1.5"]),
+        ("2026-03-02", 5, ["2026-03-02", "5"]),
+    ],
+)
+def test_a_later_value_is_not_forced_into_the_column(store, write, first, second, expected):
+    for key, value in enumerate((first, second)):
+        store.load("t", write(f"{key}.jsonl", lines({"k": key, "v": value})), key="k")
+    assert column(store, "t", "v") == expected
+
+
+@embedded
+@pytest.mark.parametrize("values", ["13032026", "260302100000", "20260302 0 0"])
+def test_other_dates_in_digits_are_refused(store, write, values):
+    with pytest.raises(InputError, match="--time-format"):
+        store.load(
+            "t",
+            write("x", "ts,k\n" + "".join(f"{v},1\n" for v in values.split())),
+            key="k",
+            time="ts",
+        )
+
+
+@embedded
+def test_digits_as_pandas_and_databases_write_them(store, write):
+    content = "k,d,c\n1,20260302.0,103000\n2,99991231,1530\n"
+    store.load("t", write("x", content), key="k", time="d")
+    assert [str(day.date()) for day in column(store, "t", "d")] == ["2026-03-02", "9999-12-31"]
+    store.load(
+        "u", write("y", content.replace(".0", "").replace("9999", "2026")), key="k", time="d,c"
+    )
+    assert [str(each.time()) for each in column(store, "u", "d_c")] == ["10:30:00", "00:15:30"]
+
+
+@embedded
 @pytest.mark.parametrize("around", ["{}\n", "[{}]"])
 def test_escapes_that_json_lacks(store, write, around):
     record = r'{"k": 1, "v": "\x22\x5C \xC3\xA9 \xFF \\x41 \ud83d \ud83d\ude00"}'
@@ -205,7 +252,7 @@ def test_a_tar_archive_with_orc(store, tmp_path):
     orc.write_table(pa.table({"k": [1, 2]}), stripes := io.BytesIO())
     members = {
         "b/x": stripes.getvalue(),
-        "a.csv": b"k\n3\n",
+        "day=5/a.csv": b"k\n3\n",
         "._a.csv": b"\0",
         "_tmp/c.csv": b"k\n4\n",
     }
@@ -217,7 +264,7 @@ def test_a_tar_archive_with_orc(store, tmp_path):
                 archive.addfile(member, io.BytesIO(content))
     store.load("t", tmp_path / "x.tgz", key="k")
     assert store.load("t", tmp_path / "x.tar").skipped_inputs == 2
-    assert rows(table_of(store, "t")) == bag((1,), (2,), (3,))
+    assert rows(table_of(store, "t")) == bag((1, None), (2, None), (3, 5))
     (tmp_path / "x.tar").write_bytes((tmp_path / "x.tar").read_bytes()[:1024])
     with pytest.raises(InputError, match="cut short"):
         store.load("t", tmp_path / "x.tar")

@@ -142,12 +142,27 @@ def test_a_line(store, write, name):
 
 
 @pytest.mark.parametrize(
-    "prefix", ["10.0.0.1 ", "- ", "INFO access ", "2026-03-02 10:00:00 ", "a.example - ", "\0"]
+    "prefix",
+    ["10.0.0.1 ", "- ", "INFO access ", "2026-03-02 10:00:00 ", "a.example - ", "\0", "a.log:"],
 )
 def test_a_prefix_that_could_mean_anything_is_refused(store, write, prefix):
     with pytest.raises(InputError, match=r"line 1: .*Combined(?s:.*)--log-format") as error:
         store.load("t", write("x.log", f"{prefix}{WEB}\n" * 3), key="host")
     assert "--rejects" not in str(error.value)
+
+
+@pytest.mark.parametrize(
+    ("line", "given"),
+    [
+        (f"a.example:443 {WEB}", r'%h %l %u %t "%r" %>s %b "%{Referer}i" "%{User-agent}i"'),
+        (f'{WEB} "10.0.0.1"', r'%h %l %u %t "%r" %>s %b "%{Referer}i" "%{User-agent}i"'),
+        (S3.format(request="-").replace("Agent/1 (X)", 'a "b" c') + " id SigV4", None),
+    ],
+)
+def test_fields_that_have_slipped_are_bad(store, write, line, given):
+    first = WEB if given else S3.format(request="-")
+    with pytest.raises(InputError, match="line 2"):
+        store.load("t", write("x.log", f"{first}\n{line}\n"), key="host", log_format=given)
 
 
 def test_a_log_that_was_truncated_after_more_bytes_than_a_line_may_have(store, write):
@@ -208,6 +223,32 @@ def test_syslog_gets_the_year_before_the_files_last_change(store, write, caplog)
     assert "no year" in caplog.text
 
 
+def test_syslog_with_no_host_and_with_remarks(store, write):
+    lines = [
+        "-- Boot 1 --",
+        "<13>Mar  2 10:00:00 sshd[1]: error: x",
+        "Mar  2 10:00:00 h a: b=1 c=2",
+    ]
+    rows = read(store, write("x", "\n".join([*lines, lines[2], lines[2], ""])), key="hostname")
+    assert [(row["hostname"], row["app"], row["message"]) for row in rows[:3]] == [
+        (None, None, "Boot 1"),
+        (None, "sshd", "error: x"),
+        ("h", "a", "b=1 c=2"),
+    ]
+
+
+def test_w3c_past_midnight_on_a_local_clock(store, write):
+    header = "#Time Format: Local\n#Date: 2026-03-01 23:59:00\n#Fields: time c-ip\n"
+    rows = read(store, write("x", header + "23:59:30 ::1\n10:00:00 ::1\n"), time="time")
+    assert [row["time"] for row in rows] == [datetime(2026, 3, 1, 23, 59, 30), WALL]
+
+
+@pytest.mark.parametrize("key", ["id", None])
+def test_csv_with_a_line_of_a_log_in_a_cell(store, write, key):
+    line = "192.0.2.1:4000 [02/Mar/2026:10:00:00.000] db db/s1 0/0/5007 212 -- 0/0/0/0/3 0/0"
+    assert read(store, write("x", f"line,id\n{line},1\n"), key=key) == [{"line": line, "id": 1}]
+
+
 def test_syslog_of_rfc_5424(store, write):
     data = r'[a@1 b="c\] d"][e@1 f="g"]'
     lines = [f"<165>1 2026-03-02T11:00:00+01:00 h app 7 ID {data}{end}" for end in ("", " \ufeff-")]
@@ -244,6 +285,16 @@ def test_split_lines_are_joined(store, write, monkeypatch, line, wrap, block_byt
     ]
 
 
+@pytest.mark.parametrize("wrap", [kubernetes, docker])
+def test_a_containers_log_that_grows(store, write, wrap):
+    parts = [("stdout", WEB, True), ("stdout", WEB[:-5], False), ("stdout", WEB[-5:], True)]
+    parts.append(("stderr", "a quiet night", True))
+    for count, added in ((2, 1), (3, 1), (4, 1)):
+        path = write("0.log", "".join(wrap(*part) for part in parts[:count]))
+        assert store.load("t", path, key="host", time="time", format="log").rows == added
+    assert set(table_of(store, "t")["user_agent"].to_pylist()) == {"Agent/1 (X)", None}
+
+
 def test_dockers_file_is_json_unless_it_is_called_a_log(store, write, caplog):
     (row,) = read(store, write("c-json.log", docker("stdout", WEB, True)))
     assert list(row) == ["log", "stream", "time"] and "--format log" in caplog.text
@@ -274,6 +325,21 @@ FORMATS = {
         "%{%Y-%m-%d %H:%M:%S}t.%{msec_frac}t %{c}a %m %U%q %s 100%% %{id}C",
         "2026-03-02 10:00:00.000 192.0.2.1 GET /a?b=1 200 100% x",
         REQUEST | {"time": WALL, "cookie_id": "x"},
+    ),
+    "with no brackets": (
+        "$remote_addr:$remote_port $time_local $request $status",
+        "2001:db8::1:4000 02/Mar/2026:11:00:00 +0100 GET /a?b=1 HTTP/1.1 200",
+        REQUEST | {"host": "2001:db8::1", "client_port": 4000},
+    ),
+    "with a time in parts": (
+        r"%{c}a %a %{%Y-%m-%d}t\t%{%H:%M:%S}t %r",
+        "10.0.0.1 192.0.2.1 2026-03-02\t10:00:00 GET /a HTTP/1.1",
+        {"host": "192.0.2.1", "peer_addr": "10.0.0.1", "time": WALL, "path": "/a"},
+    ),
+    "with seconds and their fraction": (
+        "%h %{sec}t.%{msec_frac}t",
+        "::1 1772445600.250",
+        {"time": TIME.replace(microsecond=250_000)},
     ),
     "within an envelope": (
         "$remote_addr $time_iso8601 $request_uri",

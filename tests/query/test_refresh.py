@@ -248,6 +248,53 @@ def test_composite_keys_and_times_in_milliseconds(store):
     assert reports[0].how == "part"
 
 
+@pytest.mark.embedded
+@pytest.mark.parametrize(
+    ("query", "parameters"),
+    [
+        ("from query_table(?)", ["events"]),
+        ("from query_table('eve' || 'nts')", None),
+        ("pivot events on year(ts) using count(ts) as made group by k", None),
+        ("from events where ts::text <> '/free-sample'", None),
+    ],
+)
+def test_the_tables_that_a_query_really_reads(derived, query, parameters):
+    derived.sql(query, parameters).into("made", key="k")
+    for key in (3, 4):
+        derived.load("events", batch((key, "12:00")))
+        derived.refresh("made")
+        assert rows(table_of(derived, "made")) == rows(derived.sql(query, parameters))
+    (made,) = (table for table in derived.status()["tables"] if table["name"] == "made")
+    assert made["derived_from"] == ["events"] and not made["stale"]
+
+
+@pytest.mark.embedded
+def test_a_breakdown_keeps_to_its_table(derived):
+    derived.sql("select k, count(*) > 1 as heavy from events group by k").into("kinds")
+    derived.funnel("events", iter(["true"]), by="heavy", per_key=True).into("reached")
+    call = "funnel('events', steps := ['true'], by := 'heavy')"
+    derived.sql(f"select heavy, step, keys from {call}").into("sums", key="step")
+    derived.load("events", batch((1, "12:00")))
+    derived.refresh()
+    derived.load("other", pa.table({"k": [1], "heavy": [False]}), colocate_with="events")
+    derived.refresh("reached", full=True)
+    assert rows(derived.sql("select k, heavy from reached")) == bag((1, True), (2, False))
+    with pytest.raises(UsageError, match=r"'kinds', and would now read .*'other'"):
+        derived.refresh("sums", full=True)
+
+
+@pytest.mark.embedded
+def test_a_whole_refresh_keeps_the_group_and_a_delete_names_the_table(derived, caplog):
+    derived.sql("select hour(ts) as h, count(*) from events group by 1").into("hours", key="h")
+    derived.load("notes", pa.table({"h": [8]}), colocate_with="hours")
+    derived.rebucket("hours", buckets=7)
+    derived.delete("events", "k = 2")
+    assert "stays in 'hours', 'sessions' until `cohabit refresh`" in caplog.text
+    derived.refresh()
+    tables = {table["name"]: table for table in derived.status()["tables"]}
+    assert (tables["hours"]["buckets"], tables["hours"]["group"]) == (7, tables["notes"]["group"])
+
+
 def test_from_the_command_line(cli, write):
     cli("load", "e", write("1.csv", "k,ts\n1,2024-03-01 10:00\n"), "--key", "k", "--time", "ts")
     assert "nothing to refresh" in cli("refresh").stderr

@@ -204,8 +204,12 @@ class Batch:
                     chunk.source,
                     min(1, done / total) if total else None,
                 )
+        # A quiet night's log may have no request, and so no key.
+        quiet = {part.source.name for part in self._parts if part.keeps_messages}
+        elsewhere = [*self._expected.schema.names, *chain.from_iterable(seen.values())]
         for source, columns in seen.items():
-            self._check_required(source, list(columns))
+            is_quiet = source in quiet and "message" in columns
+            self._check_required(source, elsewhere if is_quiet else list(columns))
 
     def evidence(self) -> TypeEvidence:
         of_json = *self._structure.evidence(), set(self._structure.twins)

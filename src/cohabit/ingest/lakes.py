@@ -62,9 +62,11 @@ def _table_at(path: str, listing: Listing) -> LakeTable | None:
     matches = filter(None, map(_METADATA.fullmatch, listing(f"{path}/metadata")))
     if not (versions := sorted((int(match[1]), match[0]) for match in matches)):
         return None
-    if len(versions) > 1 and versions[-1][0] == versions[-2][0]:
+    numbers = [number for number, _ in versions]
+    # Two first versions are two tables, one of which was dropped.
+    if twice := [n for n in (numbers[0], numbers[-1]) if numbers.count(n) > 1]:
         raise UsageError(
-            f"an Iceberg table has two metadata files of its last version, {versions[-1][1]}",
+            f"an Iceberg table has two metadata files of version {twice[0]}",
             "name the one that its catalog points to, in place of the folder",
         )
     return LakeTable("Iceberg", f"{path}/metadata/{versions[-1][1]}")

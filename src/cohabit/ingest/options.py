@@ -158,6 +158,8 @@ class TableConstraints:
     key_kinds: tuple[str, ...] | None = None
     schema: pa.Schema = field(default_factory=lambda: pa.schema([]))
     shape_options: Mapping[str, str] = field(default_factory=dict)
+    large_integers: frozenset[str] = frozenset()
+    """The folded names of the columns with integers that no float holds."""
 
     @property
     def required(self) -> list[str]:

@@ -59,6 +59,7 @@ class Part:
     """What messages call a line, if it was none in the user's file."""
     is_continued: bool = False
     """Whether the table has the file's earlier lines."""
+    keeps_messages: bool = False
 
 
 @dataclass
@@ -271,6 +272,7 @@ class PartFinder:
             reader.name,
             reader.has_fixed_columns,
             is_continued=start > 0,
+            keeps_messages=reader.keeps_messages,
         )
 
     def _sample(self, source: InputFile, head: str) -> Sample:
@@ -283,16 +285,20 @@ class PartFinder:
         return CsvReader(source.name, dialect) if dialect else None
 
     def _end(self, source: InputFile, surveyed: Survey, reader: TextReader, name: str) -> Prefix:
-        """A last line without a line end waits for the next load, if it may still be written to."""
-        tail = surveyed.tail.decode(name, "replace")
-        if not tail.strip() or source.path is None or self.is_replacing or not surveyed.lines.size:
+        """A last line that is not whole waits for the next load, if it may still be written to."""
+        if source.path is None or self.is_replacing or not surveyed.lines.size:
             return surveyed.whole
         is_fresh = time.time() - source.path.stat().st_mtime < _STILL_WRITTEN_SECONDS
+        if is_fresh and reader.keeps_messages and (end := _before_parts(source, surveyed, reader)):
+            notice(
+                f"{source.name}: its last line is split and unfinished, and waits for a later load"
+            )
+            return end
+        if not (tail := surveyed.tail.decode(name, "replace")).strip():
+            return surveyed.whole
         has_grown = surveyed.loaded is not None
         ending = reader.ending(tail)
-        if (ending is Ending.CUT and is_fresh) or (
-            ending is Ending.PLAUSIBLE and is_fresh and has_grown
-        ):
+        if is_fresh and (ending is Ending.CUT or (ending is Ending.PLAUSIBLE and has_grown)):
             notice(
                 f"{source.name}: its last line has no line end and may be half written,"
                 " so it is left for a later load"
@@ -320,6 +326,18 @@ class PartFinder:
             return
         as_other = "" if known.source == source.name else f", as {known.source}"
         notice(f"skipped {source.name}: it is already loaded{as_other}; --again loads it twice")
+
+
+def _before_parts(source: InputFile, surveyed: Survey, reader: TextReader) -> Prefix | None:
+    """None unless the whole lines end with some that are only parts of one."""
+    size = surveyed.lines.size
+    with source.open() as stream:
+        start = stream.seek(max(0, size - MIB))
+        for line in reversed(stream.read(size - start).splitlines(keepends=True)):
+            if not reader.is_unfinished(line.decode(errors="replace").rstrip("\r\n")):
+                break
+            size -= len(line)
+    return Prefix(size, digest_of(source, size)) if size < surveyed.lines.size else None
 
 
 def _content(source: InputFile, surveyed: Survey, end: Prefix) -> Content:

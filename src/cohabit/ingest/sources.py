@@ -77,7 +77,7 @@ def find_sources(
             yield from (downloaded(file, spool) for file in remote_files(name, as_files=as_files))
         else:
             for path in _local_paths(name, ignored, tables):
-                table = tables.checked(os.path.abspath(path), str(path), is_folder=path.is_dir())  # noqa: PTH100 - links stay
+                table = tables.checked(str(path.resolve()), str(path), is_folder=path.is_dir())
                 yield (
                     InputFile(str(path), io.BytesIO, table=table) if table else _local(path, spool)
                 )
@@ -132,7 +132,7 @@ def _local(path: Path, spool: Spool) -> InputFile:
     if not path.is_file():
         with path.open("rb") as pipe:
             return InputFile(str(path), spool.add(pipe))
-    folders = _folder_values(path.absolute().parts[:-1])
+    folders = folder_values(path.absolute().parts[:-1])
     return InputFile(
         str(path), lambda: path.open("rb"), folders, path, modified=path.stat().st_mtime
     )
@@ -142,10 +142,10 @@ def downloaded(file: RemoteFile, spool: Spool) -> InputFile:
     if file.table is not None:
         return InputFile(file.name, io.BytesIO, table=file.table)
     with file.open() as stream:
-        return InputFile(file.name, spool.add(stream), _folder_values(file.name.split("/")[:-1]))
+        return InputFile(file.name, spool.add(stream), folder_values(file.name.split("/")[:-1]))
 
 
-def _folder_values(folders: Sequence[str]) -> dict[str, str | None]:
+def folder_values(folders: Sequence[str]) -> dict[str, str | None]:
     values: dict[str, str | None] = {}
     for folder in reversed(folders):
         column, _, value = folder.partition("=")

@@ -84,11 +84,12 @@ def new_hash(source: InputFile) -> xxhash.xxh3_128:
     return xxhash.xxh3_128(repr(sorted(source.folders.items())).encode())
 
 
-def digest_of(source: InputFile) -> bytes:
+def digest_of(source: InputFile, most_bytes: int = 2**63) -> bytes:
     hasher = new_hash(source)
     with source.open() as stream:
-        while data := stream.read(READ_BYTES):
+        while data := stream.read(min(READ_BYTES, most_bytes)):
             hasher.update(data)
+            most_bytes -= len(data)
     return hasher.digest()
 
 

@@ -18,7 +18,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from cohabit.errors import CohabitError, InputError
-from cohabit.ingest.sources import InputFile, Spool
+from cohabit.ingest.sources import InputFile, Spool, folder_values
 from cohabit.ingest.urls import is_hidden
 
 Opener = Callable[[], IO[bytes]]
@@ -95,16 +95,16 @@ def unpack(source: InputFile, spool: Spool, layers: int = 0) -> Iterator[InputFi
     if any(m.filename in ("[Content_Types].xml", "mimetype") for m in members):
         yield source
         return
-    openers: list[tuple[str, Opener]] = [
-        (m.filename, partial(_open_through, source.open, partial(_open_member, source.name, m)))
-        for m in members
-        if not m.is_dir()
+    openers = ((m, partial(_open_member, source.name, m)) for m in members if not m.is_dir())
+    inside = [
+        (m.filename, replace(source, open=partial(_open_through, source.open, own)))
+        for m, own in openers
     ]
-    yield from _members(source, openers, spool, layers)
+    yield from _members(source, inside, spool, layers)
 
 
 def _members(
-    archive: InputFile, members: list[tuple[str, Opener]], spool: Spool, layers: int
+    archive: InputFile, members: list[tuple[str, InputFile]], spool: Spool, layers: int
 ) -> Iterator[InputFile]:
     for path, _ in members:
         if re.search(r"(^|/)(_delta_log/|\.hoodie/|metadata/[^/]*\.metadata\.json$)", path):
@@ -112,19 +112,24 @@ def _members(
                 f"{archive.name} holds a Delta, Iceberg or Hudi table",
                 "unpack it, and load its folder",
             )
-    for path, opener in sorted(members, key=itemgetter(0)):
+    for path, member in sorted(members, key=itemgetter(0)):
         if not any(is_hidden(part) for part in path.split("/") if part.strip(".")):
-            member = InputFile(
-                f"{archive.name}:{path}", opener, archive.folders, modified=archive.modified
+            yield from unpack(
+                replace(member, name=f"{archive.name}:{path}", path=None), spool, layers + 1
             )
-            yield from unpack(member, spool, layers + 1)
 
 
-def _in_tar(source: InputFile) -> list[tuple[str, Opener]]:
+def _in_tar(source: InputFile) -> list[tuple[str, InputFile]]:
     """Links are passed over. What they lead to is in the archive, or is not its content."""
 
     def extracted(member: tarfile.TarInfo, stream: IO[bytes]) -> IO[bytes] | None:
         return tarfile.TarFile(fileobj=stream).extractfile(member)
+
+    def as_file(member: tarfile.TarInfo) -> InputFile:
+        opener = partial(_open_through, source.open, partial(extracted, member))
+        folders = source.folders | folder_values(member.name.split("/")[:-1])
+        changed = member.mtime if 0 < member.mtime < source.modified else source.modified
+        return InputFile(member.name, opener, folders, modified=changed)
 
     with source.open() as stream, tarfile.TarFile(fileobj=stream) as archive:
         members = [member for member in archive if member.isfile()]
@@ -132,7 +137,7 @@ def _in_tar(source: InputFile) -> list[tuple[str, Opener]]:
         stream.seek(archive.offset)
         if stream.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
             raise InputError(f"cannot read {source.name}: the archive is damaged or cut short")
-    return [(m.name, partial(_open_through, source.open, partial(extracted, m))) for m in members]
+    return [(member.name, as_file(member)) for member in members]
 
 
 def seekable(source: InputFile, spool: Spool) -> InputFile:

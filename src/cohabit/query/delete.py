@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from cohabit.catalog import tables as catalog
 from cohabit.catalog import versions
 from cohabit.catalog.records import Run
 from cohabit.catalog.versions import Change
-from cohabit.common import arrays
-from cohabit.common.feedback import Progress
+from cohabit.common import arrays, names
+from cohabit.common.feedback import Progress, notice
 from cohabit.errors import UsageError
 from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import open_cluster
@@ -21,7 +22,7 @@ from cohabit.query.align import selection_of
 from cohabit.query.duck.functions import volatile_in
 from cohabit.query.expressions import Filter
 from cohabit.tables.read.scan import Scan, read_whole
-from cohabit.tables.read.snapshot import by_bucket, check_writable, snapshots
+from cohabit.tables.read.snapshot import Snapshot, by_bucket, check_writable, snapshots
 from cohabit.tables.rewrite import Rewrite, RewriteReport, report_of, rewrite
 
 
@@ -64,7 +65,20 @@ def _attempt(
         new = rewrite(cluster, table, old, rewrites, partial(progress, "writing"), Change("delete"))
     elif not dry_run:
         journal.settle(cluster)
+    if hits and not dry_run:
+        _name_derived_tables(table)
     return report_of([record.name], sum(n for run, n in hits if not run.is_copy), old, new)
+
+
+def _name_derived_tables(table: Snapshot) -> None:
+    with table.view.read() as db:
+        records = [catalog.get_table(db, name) for name in catalog.table_names(db)]
+    if own := [
+        r.name for r in records if r.derivation and table.record.name in r.derivation.inputs
+    ]:
+        notice(
+            f"what was made from these rows stays in {names.listing(own)} until `cohabit refresh`"
+        )
 
 
 def _count(

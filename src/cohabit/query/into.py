@@ -47,6 +47,8 @@ class NewTable(NamedTuple):
     """The table's version that a refresh began with."""
     displace: Callable[[GroupWrite], Displaced] | None = None
     """For a refresh that keeps some of the table's rows."""
+    buckets: int | None = None
+    """Those that the table has, for a result that is beside none of its inputs."""
 
 
 def store(
@@ -69,6 +71,8 @@ def _request(execution: Execution, table: NewTable, **fields: Any) -> LoadReques
     key = None if table.key is None else list(fields["key"])
     inputs = execution.layout.inputs
     derivation = table.recipe and table.recipe.derivation(table.name, inputs, key, table.time)
+    if table.refreshes is not None and derivation is None:
+        raise UsageError("its query would now read the table itself")
     return LoadRequest(
         table.name,
         replace=table.replace,
@@ -106,7 +110,7 @@ def _store_result(execution: Execution, frame_of: Callable[[Any], Any], table: N
         table,
         key=layout.key,
         colocate_with=beside.name if beside else None,
-        buckets=beside.group.buckets if beside else choose_buckets(size, nodes),
+        buckets=beside.group.buckets if beside else table.buckets or choose_buckets(size, nodes),
         key_kinds=dict(zip(map(names.fold, layout.key), layout.key_kinds, strict=True)),
     )
     layout = replace(layout, time=time or layout.time)

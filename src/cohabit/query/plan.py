@@ -1,7 +1,7 @@
 """A query, as one function to run on each bucket."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -74,4 +74,6 @@ class BucketPlan:
     is_by_key: bool = False
     """Whether it looks at one key at a time, so that a bucket can be divided among tasks."""
     totals: Totals | None = None
+    settled: Mapping[str, str] = field(default_factory=dict)
+    """Options spelled so that they mean the same when more tables have come."""
     open_rows: tuple[str, int] | None = None

@@ -1,7 +1,7 @@
 """The result of a query: nothing runs until its rows are asked for, and then they stream."""
 
 import os
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
 from functools import partial
 from operator import attrgetter
@@ -29,6 +29,7 @@ class Result:
 
     _frame_of: Callable[[Any], Any] | None = None
     _recipe: "Recipe | None" = None
+    _settled: Mapping[str, str] = {}
 
     def __init__(self, execution: Execution) -> None:
         self._execution = execution

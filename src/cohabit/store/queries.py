@@ -1,9 +1,10 @@
 """The methods that query tables."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import timedelta
 from functools import wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from zoneinfo import ZoneInfo
 
 from cohabit.catalog.database import Catalog
 from cohabit.common.extras import need_geo
@@ -30,13 +31,25 @@ def _remembered(method: Callable[Arguments, Rows]) -> Callable[Arguments, Rows]:
     def query(*given: Arguments.args, **named: Arguments.kwargs) -> Rows:
         from cohabit.query.recipe import Recipe
 
+        if method.__name__ != "sql":
+            given, named = _plain(given), {name: _plain(item) for name, item in named.items()}  # type: ignore[assignment]
         result = method(*given, **named)
         # A table that was made from the past is meant to stay there.
         if named.get("as_of") is None:
-            result._recipe = Recipe(method.__name__, _copied({"*": given[1:], **named}))
+            result._recipe = Recipe(
+                method.__name__, _copied({"*": given[1:], **named, **result._settled})
+            )
         return result
 
     return query
+
+
+def _plain(value: Any) -> Any:
+    """Such an argument means the same as a list or a name, and only those can be stored."""
+    if isinstance(value, ZoneInfo):
+        return str(value)
+    is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+    return list(map(_plain, value)) if is_list else value
 
 
 def _copied(value: Any) -> Any:
@@ -205,7 +218,9 @@ class Queries(Base):
         with Catalog(self.path).kept_open():
             cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
             plan = plan_operator(operator, StoreSnapshot(cluster, as_of), tables, where, options)
-        return Result(BucketExecution(cluster, plan, self._progress, budget))
+        result = Result(BucketExecution(cluster, plan, self._progress, budget))
+        result._settled = plan.settled
+        return result
 
     @_remembered
     def join(

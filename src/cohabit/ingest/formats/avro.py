@@ -120,6 +120,8 @@ def _declared(schema: dict[str, Any], named: dict[str, _Type]) -> _Type:
 
 
 def _text(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
     return value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)
 
 

@@ -88,7 +88,7 @@ def _refuse_other_lines(source: str, line: str, header: Header, expected: TableC
     if header.required_found:
         return
     words = len(line.split())
-    is_prose = words > 2 * header.width and re.search(r"\d\d:\d\d", line)
+    is_prose = words > 2 * header.width and re.search(r"\d\d:\d\d:\d\d", line)
     if is_prose or (expected.required and (words > 3 * header.width or header.width == 1 < words)):
         raise InputError(
             f"{source} is in an unknown format, with lines such as {names.show(line.strip())}",

@@ -39,6 +39,11 @@ def reader_for(sample: Sample) -> TextReader | None:
 
 
 def _has_header(sample: Sample) -> bool:
-    cells = [cell.strip('" ') for line in sample.lines[:1] for cell in re.split("[,;\t|]", line)]
-    has_key = any(names.find(name, cells) for name in sample.expected.key)
-    return has_key and not cells[0].startswith("#")
+    """One of its first lines names the key; with no key, the first has several plain names."""
+    if not sample.expected.key:
+        return any(
+            re.fullmatch(r'[\w" .]+(?:[,;\t|][\w" .]+)+', line[:1000]) for line in sample.lines[:1]
+        )
+    lines = (line for line in sample.lines[:5] if not line.startswith("#"))
+    cells = [cell.strip('" ') for line in lines for cell in re.split("[,;\t|]", line[:100_000])]
+    return any(names.find(name, cells) for name in sample.expected.key)

@@ -48,12 +48,18 @@ class TextReader(ABC):
     """Whether records have nothing to do with lines."""
     keeps_any_bytes = False
     """Whether bytes that are not text are kept as escapes."""
+    keeps_messages = False
+    """Whether lines that are no records are rows, so that a whole file may lack the key."""
     remark: str | None = None
     """What the user is told when the file is loaded."""
 
     @abstractmethod
     def ending(self, tail: str) -> Ending:
         """What a last line is that has no line end."""
+
+    def is_unfinished(self, line: str) -> bool:
+        """Whether a later line has the rest of this one."""
+        return False
 
     @abstractmethod
     def jobs(self, text: Text) -> Iterator[Job]: ...

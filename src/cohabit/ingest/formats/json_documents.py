@@ -41,29 +41,38 @@ def detect(sample: Sample) -> TextReader | None:
 
 
 def _wrapper(sample: Sample) -> str | None:
-    """The field with the records, if the key is not to be found outside it."""
-    scanner, fields, lists = _Scanner(sample.source, iter([sample.head])), [], []
+    """The field with the records, if no object of the sample has the key outside it."""
+    scanner, wanted = _Scanner(sample.source, iter([sample.head])), _key_fields(sample)
+    # For those with lists, the folded names in their records.
+    fields: dict[str, set[str] | None] = {}
     with suppress(InputError):
-        for name in scanner.fields() if scanner.take("{") else ():
-            fields.append(name)
-            if not scanner.take("["):
-                scanner.value()
-                continue
-            for number, (_, item) in enumerate(scanner.items()):
-                if number == 0 and isinstance(item, dict):
-                    lists.append((name, item))
-    wanted = {
-        names.fold(n).partition(sep)[0] if sep else names.fold(n)
-        for n in sample.expected.key
-        for sep in ("", ".")
-    }
-    if wanted & set(map(names.fold, fields)) or any(
-        names.find(n, sample.expected.schema.names) for n, _ in lists
-    ):
+        while scanner.take("{"):
+            for name in scanner.fields():
+                if names.fold(name) in wanted:
+                    return None
+                if not scanner.take("["):
+                    fields[name] = None
+                    scanner.value()
+                    continue
+                inside = fields[name] = fields.get(name) or set()
+                for _, item in scanner.items():
+                    inside.update(map(names.fold, item) if isinstance(item, dict) else [""])
+    lists = {name: own for name, own in fields.items() if own is not None and "" not in own}
+    if any(names.find(name, sample.expected.schema.names) for name in lists):
         return None
-    if len(fields) == 1 and (lists or re.match(r'\s*\{\s*"[^"]*"\s*:\s*\[\s*\]', sample.head)):
-        return fields[0]
-    return next((name for name, item in lists if wanted & set(map(names.fold, item))), None)
+    having = [name for name, own in lists.items() if own & wanted]
+    if len(having) > 1:
+        raise InputError(
+            f"{sample.source} has records with the key under each of {names.listing(having)}",
+            f"take out the list that you want, as with jq .{having[-1]}",
+        )
+    is_alone = len(fields) == len(lists) == 1 and not (wanted and any(lists.values()))
+    return next(iter(lists if is_alone else having), None)
+
+
+def _key_fields(sample: Sample) -> set[str]:
+    folded = set(map(names.fold, sample.expected.key))
+    return folded | {name.partition(".")[0] for name in folded}
 
 
 class JsonDocument(TextReader):
@@ -77,7 +86,7 @@ class JsonDocument(TextReader):
             "JSON" if wrapper is None else f"JSON with its records under {names.show(wrapper)}"
         )
         self._source, self._structure, self._wrapper = sample.source, sample.structure, wrapper
-        self._left_out: set[str] = set()
+        self._key_fields, self._left_out = _key_fields(sample), set[str]()
 
     def ending(self, tail: str) -> Ending:
         return Ending.COMPLETE
@@ -125,6 +134,11 @@ class JsonDocument(TextReader):
                 has_records = True
                 yield from scanner.items()
                 continue
+            if names.fold(name) in self._key_fields:
+                raise InputError(
+                    f"{self._source}, line {line}: the key is outside {names.show(self._wrapper)}"
+                    " here, and was only within it before"
+                )
             scanner.value()
             if name not in self._left_out:
                 self._left_out.add(name)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import types
 
 from cohabit.common import arrays, names
@@ -50,6 +51,7 @@ class ColumnConverter:
         self._options = options
         self._given_type = options.column_types.get(names.fold(name))
         self._known_type = expected.schema.field(known).type if known else pa.null()
+        self._has_large_integers = names.fold(name) in expected.large_integers
         self._key_kind = None
         if key is not None and expected.key_kinds is not None:
             self._key_kind = expected.key_kinds[expected.key.index(key)]
@@ -76,13 +78,26 @@ class ColumnConverter:
         values = column if is_repetitive else self._as_known(cast(column, data_type))
         return Converted(values, values)
 
-    def first_of_other_type(self, values: Column, given: Column) -> int | None:
+    def first_of_other_type(
+        self, values: Column, given: Column, literal: Literal | None
+    ) -> int | None:
         """The first row that only text would hold, if the table's column may become that."""
         known = self._known_type
         is_fixed = self.is_key or self.is_time or self._given_type is not None
         if is_fixed or types.is_null(known) or is_bytes(known):
             return None
-        fits = arrays.valid(values) & (widen(known, values.type) is not None)
+        wide = widen(known, values.type)
+        is_float = wide is not None and types.is_floating(wide)
+        fits = arrays.valid(values) & (
+            wide is not None and not (is_float and self._has_large_integers)
+        )
+        if is_float and literal is Literal.STRING:
+            # The string "9.30" says more than the number 9.3.
+            is_respelled = pc.not_equal(values.cast(pa.string()), given)
+            fits &= ~arrays.mask(pc.fill_null(is_respelled, False))
+        elif types.is_temporal(known) and literal is not None:
+            is_small = pc.match_substring_regex(given, r"^-?\d{1,7}(\.|$)")
+            fits &= ~arrays.mask(pc.fill_null(is_small, False))
         rows = np.flatnonzero(arrays.valid(given) & ~fits)
         return int(rows[0]) if len(rows) else None
 

@@ -47,7 +47,8 @@ class Converter:
             column, literal = columns[index], chunk.untyped.get(given_names[index])
             values, given, kind = column.convert(chunk.table[index], literal, chunk)
             converted[index] = values
-            if chunk.may_retype and (row := column.first_of_other_type(values, given)) is not None:
+            row = column.first_of_other_type(values, given, literal) if chunk.may_retype else None
+            if row is not None:
                 where, value = chunk.where(chunk.origins([row])[0]), names.show(given[row].as_py())
                 self._make_text(column.name, f"{value} ({where})")
             elif values.null_count > given.null_count:

@@ -22,7 +22,7 @@ def with_joined_time(chunk: Chunk, time: str | None) -> Chunk:
     for cut in (match.start() for match in re.finditer("_", time)):
         day, clock = (names.find(part, columns) for part in (time[:cut], time[cut + 1 :]))
         if day and clock:
-            parts = _day(chunk.table[day]), _text(chunk.table[clock])
+            parts = _day(chunk.table[day]), _clock(chunk.table[clock])
             chunk.table = chunk.table.append_column(time, pc.binary_join_element_wise(*parts, " "))
             chunk.untyped = {**chunk.untyped, time: Literal.STRING}
             return chunk
@@ -37,6 +37,17 @@ def with_joined_time(chunk: Chunk, time: str | None) -> Chunk:
 def _day(values: pa.ChunkedArray) -> pa.ChunkedArray:
     """A workbook's dates are midnights."""
     return pc.replace_substring_regex(_text(values), r"[T ]00:00:00(\.0*)?$", "")
+
+
+def _clock(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Among numbers such as 103000, 1530 is a quarter past midnight."""
+    text = _text(values)
+    digits = 6 if pc.any(pc.match_substring_regex(text, r"^\d{5,6}$")).as_py() else 4
+    is_number = pc.match_substring_regex(text, r"^\d{1,6}$" if digits == 6 else r"^\d{3,4}$")
+    if not pc.any(is_number).as_py():
+        return text
+    padded = pc.replace_substring_regex(pc.utf8_lpad(text, digits, "0"), r"(\d\d)", r":\1")
+    return pc.if_else(is_number, pc.utf8_ltrim(padded, ":"), text)
 
 
 def _text(values: pa.ChunkedArray) -> pa.ChunkedArray:

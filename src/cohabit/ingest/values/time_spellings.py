@@ -37,12 +37,20 @@ UNAMBIGUOUS = [
 DAY_FIRST = rf"{_DAY}[-/.]{_MONTH}[-/.]{_YEAR}{_TIME}"
 MONTH_FIRST = rf"{_MONTH}[-/.]{_DAY}[-/.]{_YEAR}{_TIME}"
 _COMPACT_DAY = r"(?P<year>(?:19|20)\d\d)(?P<month>\d\d)(?P<day>\d\d)"
-COMPACT = rf"{_COMPACT_DAY}(?:[t _-]?(?P<hour>\d\d):?(?P<minute>\d\d)(?::?{_SECOND})?{_ZONE}?)?"
+COMPACT = rf"{_COMPACT_DAY}(?:[t _-]?(?P<hour>\d\d):?(?P<minute>\d\d)(?::?{_SECOND}|\.0)?{_ZONE}?)?"
 COMPACT_MILLISECONDS = (
     rf"{_COMPACT_DAY}(?P<hour>\d\d)(?P<minute>\d\d)(?P<second>\d\d)(?P<fraction>\d{{3}})"
 )
-COMPACT_HOUR = rf"{_COMPACT_DAY}(?P<hour>[01]\d|2[0-3])"
+COMPACT_HOUR = rf"{_COMPACT_DAY}(?P<hour>[01]\d|2[0-3])(?:\.0)?"
 """As seconds since 1970, such a number is in the 2030s."""
+
+COMPACT_DATE = r"(?P<year>(?:1[89]|20|99)\d\d)(?P<month>\d\d)(?P<day>\d\d)(?:\.0)?"
+OTHER_DIGITS = [
+    r"(?P<day>\d\d)(?P<month>\d\d)(?P<year>(?:19|20)\d\d)",
+    r"(?P<month>\d\d)(?P<day>\d\d)(?P<year>(?:19|20)\d\d)",
+    r"(?P<short_year>\d\d)(?P<month>\d\d)(?P<day>\d\d)(?P<hour>\d\d)(?P<minute>\d\d)(?P<second>\d\d)",
+]
+"""These need --time-format. As counts since 1970 they would be far less likely still."""
 
 _DIRECTIVES = {
     "Y": _YEAR,

@@ -17,10 +17,12 @@ from cohabit.ingest.values import epochs, time_spellings
 from cohabit.ingest.values.reading import Parse, Reading, Rival
 from cohabit.ingest.values.time_spellings import (
     COMPACT,
+    COMPACT_DATE,
     COMPACT_HOUR,
     COMPACT_MILLISECONDS,
     DAY_FIRST,
     MONTH_FIRST,
+    OTHER_DIGITS,
     UNAMBIGUOUS,
 )
 from cohabit.ingest.values.zones import Zone
@@ -30,6 +32,7 @@ WALL_TIME = "a time without a zone"
 INSTANT = "a time with a zone"
 
 _ORDERS = {"day-first": DAY_FIRST, "month-first": MONTH_FIRST}
+_COMPACT = [COMPACT, COMPACT_DATE, COMPACT_MILLISECONDS]
 _SAMPLED = 100
 _PLAUSIBLE_SECONDS_AHEAD = 5 * 365 * 86_400
 _MONTH_NAMES = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()  # noqa: SIM905
@@ -49,7 +52,7 @@ def readings(kinds: Sequence[str], options: ReadOptions, *, from_digits: bool) -
     unit = epochs.UNITS.get(given or "")
     always = [
         *UNAMBIGUOUS,
-        *([COMPACT, COMPACT_MILLISECONDS] if from_digits and unit is None else []),
+        *(_COMPACT if from_digits and unit is None else []),
     ]
     found = []
     for kind in kinds:
@@ -92,7 +95,9 @@ def some_of(values: pa.Array) -> pa.Array:
 
 def are_compact(text: pa.Array) -> bool:
     """Whether most of them spell dates. Then the others are mistakes, and no counts either."""
-    valid = time_spellings.moments(text, [COMPACT, COMPACT_MILLISECONDS, COMPACT_HOUR]).valid
+    # Exports write 0 or -1 for no date.
+    text = text.filter(pc.greater(pc.binary_length(text), 2))
+    valid = time_spellings.moments(text, [*_COMPACT, COMPACT_HOUR, *OTHER_DIGITS]).valid
     return 2 * int(valid.sum()) >= len(text) > 0
 
 

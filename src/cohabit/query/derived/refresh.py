@@ -109,7 +109,9 @@ def _attempt(
         return RefreshReport(name, "current")
     recipe = Recipe.of(derivation)
     execution = plan(recipe)
+    _check_inputs(derivation, execution)
     new = NewTable(name, True, derivation.key, derivation.time, None, recipe, version.number)
+    new = new._replace(buckets=table.record.group.buckets)
     changed = Unknown(reason) if reason else _changes(table, derivation, execution)
     metrics, replaced = TaskMetrics(), table.rows
     if isinstance(changed, Unknown):
@@ -134,6 +136,16 @@ def _attempt(
     )
 
 
+def _check_inputs(derivation: Derivation, execution: Execution) -> None:
+    """A column's name may lead to another table by now, which would give other rows."""
+    before, now = derivation.inputs, [each.record.name for each in execution.layout.inputs]
+    if set(map(names.fold, before)) != set(map(names.fold, now)):
+        raise UsageError(
+            f"its query read {names.listing(before)}, and would now read {names.listing(now)}",
+            "if that is right, run the query again with --into and --replace",
+        )
+
+
 def _changes(table: Snapshot, derivation: Derivation, execution: Execution) -> Changed | Unknown:
     layout, group = execution.layout, table.record.group
     beside = layout.beside.record.group if layout.beside else None
@@ -143,11 +155,10 @@ def _changes(table: Snapshot, derivation: Derivation, execution: Execution) -> C
         return Unknown("its rows depend on more than one bucket")
     if (table.record.key, group) != (layout.key, beside) or group.everywhere:
         return Unknown("it is not bucketed as its query's tables are")
-    if {each.record.name for each in layout.inputs} != derivation.inputs.keys():
-        return Unknown("its query reads other tables now")
     found: Changed = {}
     for source in layout.inputs:
-        changed = changes_since(source, derivation.inputs[source.record.name])
+        read = names.resolve(source.record.name, list(derivation.inputs), "input", "its query")
+        changed = changes_since(source, derivation.inputs[read])
         if isinstance(changed, Unknown):
             return changed
         if changed and source.record.name not in layout.local_inputs:

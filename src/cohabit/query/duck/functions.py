@@ -56,8 +56,9 @@ def volatile_in(tree: Any) -> str | None:
 def may_vary(sql: str) -> bool:
     """Whether any text may give other values when it is run again. It errs towards yes."""
     called = set(re.findall(r'\b(\w+)"?\s*(?:\(|/\*|--)', sql.lower()))
-    words = set(re.findall(r"\w+", sql.lower())) & {*_KEYWORDS, "sample", "tablesample"}
-    return bool(words or called & {*_catalog().volatile, "age", "ago"})
+    words = set(re.findall(r"\w+", sql.lower())) & {*_KEYWORDS, "tablesample"}
+    is_sampled = re.search(r"(?is)\busing\b.*\bsample\b", sql)
+    return bool(words or is_sampled or called & {*_catalog().volatile, "age", "ago"})
 
 
 def at_one_time(tree: Any, column_names: set[str]) -> Any:

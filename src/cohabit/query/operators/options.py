@@ -1,6 +1,7 @@
 """Checks of an operator's options, which Python and SQL can give in any type."""
 
 from collections.abc import Sequence
+from numbers import Integral
 
 import pyarrow as pa
 
@@ -16,8 +17,8 @@ def choice(option: str, given: object, choices: Sequence[str]) -> str:
 
 
 def count(option: str, given: object, most: int) -> int:
-    if isinstance(given, int) and not isinstance(given, bool) and 1 <= given <= most:
-        return given
+    if isinstance(given, Integral) and not isinstance(given, bool) and 1 <= int(given) <= most:
+        return int(given)
     raise UsageError(f"{option} is a whole number from 1 to {most:,}, not {names.show(given)}")
 
 

@@ -123,6 +123,9 @@ def plan_operator(
         has_output=partial(_has_events, len(tables)),
         is_by_key=True,
         totals=task.totals,
+        settled={"by": f"{by.table}.{by.field.name}"}
+        if by and by.table and "." not in by.table
+        else {},
         open_rows=task.restart and (task.restart.last_time, task.restart.pause),
     )
 
@@ -142,6 +145,7 @@ def _breakdown(
         return Breakdown(available.field(plain_column("--by", given, available))), None
     if column and (partner := store.find(owner)):
         if any(partner.record.name == table.record.name for table in tables):
+            plain_column("--by", column, partner.schema)
             return Breakdown(available.field(plain_column("--by", column, available))), None
     else:
         partner, column = _only_table_with(str(given), available, store, tables[0]), str(given)
@@ -153,6 +157,11 @@ def _breakdown(
     return Breakdown(field, partner.record.name), partner
 
 
+def _is_derived_from(table: Snapshot, others: Sequence[Snapshot]) -> bool:
+    derivation = table.record.derivation
+    return bool(derivation and any(other.record.name in derivation.inputs for other in others))
+
+
 def _only_table_with(
     column: str, available: pa.Schema, store: StoreSnapshot, events: Snapshot
 ) -> Snapshot:
@@ -161,7 +170,8 @@ def _only_table_with(
     ]
     having = [table for table in group if names.find(column, table.schema.names)]
     # A stored result may have the column because it was broken down by it.
-    having = [table for table in having if table.record.derivation is None] or having
+    originals = [table for table in having if not _is_derived_from(table, having)]
+    having = [table for table in having if table.record.derivation is None] or originals
     if not having:
         known = [*available.names, *(name for table in group for name in table.schema.names)]
         hint = names.suggest(column, list(dict.fromkeys(known)), "column")

@@ -14,7 +14,7 @@ from cohabit.errors import InputError
 
 Extents = dict[str, tuple[int, int]]
 
-_EXACT_IN_FLOAT = 2**53
+EXACT_IN_FLOAT = 2**53
 _NANOSECONDS_A_DAY = 86_400 * 10**9
 
 
@@ -70,7 +70,7 @@ class SchemaEvolution:
     def _holds_all(self, folded: str, data_type: pa.DataType) -> bool:
         for path, leaf in leaf_types(folded, data_type):
             size = max(map(abs, self.extents.get(path, (0, 0))))
-            if types.is_floating(leaf) and size > _EXACT_IN_FLOAT:
+            if types.is_floating(leaf) and size > EXACT_IN_FLOAT:
                 return False
             if types.is_temporal(leaf) and size // (_unit(leaf) or 1) >= 2**63:
                 return False

@@ -16,6 +16,7 @@ from cohabit.ingest.options import TableConstraints
 from cohabit.ingest.values.joined_times import joined_name
 from cohabit.storage.interface import TABLES
 from cohabit.tables.layout.bucket_count import check_buckets
+from cohabit.tables.layout.schema_evolution import EXACT_IN_FLOAT
 from cohabit.tables.read.snapshot import check_writable, schema_of
 from cohabit.tables.write.request import LoadRequest, check_space_fits, is_for_layer
 
@@ -211,8 +212,9 @@ def _appending(table: TableRecord, partner: TableRecord | None, request: LoadReq
         raise refuse(f"is not colocated with {names.show(partner.name)}")
     if request.colocate not in (None, table.colocate):
         raise refuse("is colocated" if table.colocate else "was loaded with --no-colocate")
+    large = (n for n, bounds in table.extents.items() if max(map(abs, bounds)) > EXACT_IN_FLOAT)
     expected = TableConstraints(
-        table.key, table.time, table.group.key_kinds, schema, table.shape_options
+        table.key, table.time, table.group.key_kinds, schema, table.shape_options, frozenset(large)
     )
     group = table.group
     return LoadTarget(

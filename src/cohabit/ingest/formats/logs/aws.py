@@ -11,7 +11,7 @@ from cohabit.ingest.formats.logs.requests import (
     unescaped,
     without_site,
 )
-from cohabit.ingest.formats.templates import Cut, Field, Templates, template
+from cohabit.ingest.formats.templates import Cut, Field, Kind, Templates, all_but, template
 
 _BALANCED = (
     "{time:iso} {elb} {client:address} {target:address} {request_processing_time:float}"
@@ -44,7 +44,13 @@ def detect(sample: Sample) -> TextReader | None:
 
 
 def _with_later(first: str, later: str) -> list[Field]:
-    return template(first + "".join(f" {{{n}!e:quotable}}" for n in later.split()) + " {extra:any}")
+    """A client may put quotes in its agent. A stray one shows that the fields have slipped."""
+    fields = (
+        f" {{{name}!e:{'' if name.endswith('preference_list') else 'later'}}}"
+        for name in later.split()
+    )
+    kind = Kind(all_but(' "'), 1, is_quotable=True)
+    return template(first + "".join(fields) + " {extra:any}", later=kind)
 
 
 class _AccessLog(TemplateFormat):

@@ -39,6 +39,7 @@ class PrefixedLines(TemplateFormat):
     name = "a container's log"
     templates = Templates(
         template("{time:iso} {message:verbatim}"),
+        template("{message:remark}", remark=Kind(prefix="Attaching to ")),
         template("[{container}] {time:iso} {message:verbatim}"),
         template("[{container}] {message:verbatim}"),
         template("{container} {:spaces}| {time:iso} {message:verbatim}", spaces=Kind(b" ")),

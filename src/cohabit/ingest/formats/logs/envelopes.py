@@ -16,7 +16,12 @@ from cohabit.ingest.formats.interface import Sample, TextReader
 from cohabit.ingest.formats.json import JsonLines
 from cohabit.ingest.formats.lines import LineFormat, Lines, Rows, other_lines
 from cohabit.ingest.formats.logs import haproxy, log_format, logfmt, syslog
-from cohabit.ingest.formats.logs.containers import DockerLines, KubernetesLines, PrefixedLines
+from cohabit.ingest.formats.logs.containers import (
+    GOES_ON,
+    DockerLines,
+    KubernetesLines,
+    PrefixedLines,
+)
 from cohabit.ingest.formats.logs.split_lines import SplitLines
 from cohabit.ingest.formats.logs.web import WebLog
 from cohabit.ingest.text import Text
@@ -81,7 +86,12 @@ def _enveloped(sample: Sample, envelope: LineFormat) -> "Enveloped":
         and not isinstance(envelope, PrefixedLines)
     ):
         inner = WebLog(inside)
-    return Enveloped(sample.source, envelope, inner, inside)
+    found = Enveloped(sample.source, envelope, inner, inside)
+    if sample.options.log_format and not found.has_records:
+        found.remark = (
+            f"it is read as {envelope.name}, and its first messages do not match --log-format"
+        )
+    return found
 
 
 def _inner(inside: Sample, is_syslog: bool) -> LineFormat | None:
@@ -92,11 +102,16 @@ def _inner(inside: Sample, is_syslog: bool) -> LineFormat | None:
         pa.array(inside.lines, pa.string()),
         len(inside.lines) // 2 if is_syslog else 0,
     )
+    # A table by the sender must not change its meaning with the day's busiest program.
+    key, known = inside.expected.key, inside.expected.schema.names
+    is_plain = is_syslog and bool(key) and all(names.find(name, syslog.COLUMNS) for name in key)
+    if is_plain and known and "logged_at" not in known:
+        return None
     requests = [WebLog(inside), haproxy.Connections()]
     counts: dict[LineFormat, int] = {each: each.count(messages) for each in requests}
-    if (objects := sum(line.startswith('{"') for line in inside.lines)) > least:
+    if (objects := sum(line.startswith('{"') for line in inside.lines)) > least and not is_plain:
         counts[JsonLines(inside.source, inside.structure)] = objects
-    if (pairs := logfmt.count_in(inside.lines)) > least:
+    if (pairs := logfmt.count_in(inside.lines)) > least and not is_plain:
         counts[logfmt.Logfmt(inside.source)] = pairs
     if (
         is_syslog
@@ -112,6 +127,7 @@ class Enveloped(TextReader):
 
     has_fixed_columns = False
     keeps_any_bytes = True
+    keeps_messages = True
 
     def __init__(
         self, source: str, envelope: LineFormat, inner: LineFormat | None, inside: Sample
@@ -127,13 +143,15 @@ class Enveloped(TextReader):
         if inner is None:
             return
         if not inner.has_fixed_columns:
-            self._has_own_time = bool(re.search(r'(?i)"time"\s*:|(?:^|\s)time=', inside.head))
+            own = re.search(r'(?i)(?:"time"\s*:\s*|(?:^|\s)time=)"?([^"\s]*)', inside.head)
+            self._has_own_time = bool(own)
+            if own and re.match(r"\d{4}-\d\d-\d\dT", own[1]):
+                self._zone = _zone_of(own[1])
             return
         self._has_own_time, self._zone = True, "" if isinstance(inner, haproxy.Connections) else "Z"
         rows = next(inner.parse(pa.array(inside.lines, pa.string())), None)
         if rows and "time" in rows.untyped and (time := rows.columns["time"][:1])[0].is_valid:
-            zone, moment = re.search(_ZONE, time[0].as_py()), moments(time, UNAMBIGUOUS)
-            self._zone = zone[0].strip() if zone else ""
+            self._zone, moment = _zone_of(time[0].as_py()), moments(time, UNAMBIGUOUS)
             if moment.valid[0] and 0 < moment.seconds[0] < 2**36:
                 self.first_time = datetime(1970, 1, 1) + timedelta(seconds=int(moment.seconds[0]))
 
@@ -146,6 +164,10 @@ class Enveloped(TextReader):
             return Ending.CUT
         is_cut = self.inner and self.inner.ending(_messages(rows)[0].as_py()) is Ending.CUT
         return Ending.CUT if is_cut else Ending.PLAUSIBLE
+
+    def is_unfinished(self, line: str) -> bool:
+        parsed = self._envelope.parse(pa.array([line]))
+        return any(GOES_ON in rows.columns and rows.columns[GOES_ON].true_count for rows in parsed)
 
     def jobs(self, text: Text) -> Iterator[Job]:
         split, position = SplitLines(self._source), text.start
@@ -204,6 +226,10 @@ class Enveloped(TextReader):
             return pc.replace_substring_regex(times, _ZONE, "")
         with_zone = pc.binary_join_element_wise(times, self._zone, "")
         return pc.if_else(pc.match_substring_regex(times, _ZONE), times, with_zone)
+
+
+def _zone_of(time: str) -> str:
+    return zone[0].strip() if (zone := re.search(_ZONE, time)) else ""
 
 
 def _messages(rows: Rows) -> pa.Array:

@@ -15,7 +15,7 @@ from cohabit.ingest.formats.logs.requests import (
 )
 from cohabit.ingest.formats.templates import KINDS, Cut, Templates, template
 
-_START = "{client} [{time:time}] {frontend} {backend}/{server} "
+_START = "{client:address} [{time:time}] {frontend} {backend}/{server} "
 _COUNTS = (
     " {termination_state} {active_connections:integer}/{frontend_connections:integer}"
     "/{backend_connections:integer}/{server_connections:integer}/{retries:signed}"
@@ -68,6 +68,7 @@ class HaproxyLog(Connections):
     """As it is written to standard output, where notices have no time."""
 
     has_fixed_columns = False
+    keeps_messages = True
 
     def parse(self, lines: pa.Array) -> Iterator[Rows]:
         yield from (parsed := list(super().parse(lines)))

@@ -13,7 +13,7 @@ from cohabit.ingest.chunk import Literal
 from cohabit.ingest.formats.interface import Sample
 from cohabit.ingest.formats.json import JsonLines
 from cohabit.ingest.formats.lines import LineFormat, TemplateFormat, no_text
-from cohabit.ingest.formats.logs.requests import request_columns, unescaped
+from cohabit.ingest.formats.logs.requests import ADDRESS, request_columns, unescaped
 from cohabit.ingest.formats.logs.web import without_ports
 from cohabit.ingest.formats.templates import (
     KINDS,
@@ -44,38 +44,13 @@ _OF_NGINX = {
     "proxy_add_x_forwarded_for": "forwarded_for",
 }
 _OF_APACHE = dict(
-    pair.split(":")
-    for pair in [
-        "a:host",
-        "A:server_addr",
-        "b:bytes",
-        "B:bytes",
-        "D:request_us",
-        "f:filename",
-        "h:host",
-        "H:protocol",
-        "I:request_length",
-        "k:keepalive_requests",
-        "l:ident",
-        "L:log_id",
-        "m:method",
-        "O:bytes_sent",
-        "p:server_port",
-        "P:pid",
-        "q:query",
-        "r:request",
-        "R:handler",
-        "s:status",
-        "S:bytes_transferred",
-        "t:time",
-        "T:request_time",
-        "u:user",
-        "U:uri",
-        "v:vhost",
-        "V:vhost",
-        "X:connection_status",
-        "^FB:first_byte_us",
-    ]
+    re.findall(
+        r"(\S+):(\S+)",
+        """a:host A:server_addr b:bytes B:bytes D:request_us f:filename h:host H:protocol
+        I:request_length k:keepalive_requests l:ident L:log_id m:method O:bytes_sent p:server_port
+        P:pid q:query r:request R:handler s:status S:bytes_transferred T:request_time u:user U:uri
+        v:vhost V:vhost X:connection_status ^FB:first_byte_us""",
+    )
 )
 _APACHE_PREFIXES = {
     "i": "http_",
@@ -87,6 +62,7 @@ _APACHE_PREFIXES = {
     "c": "",
 }
 _STAND_INS = {
+    "host": ["peer_addr"],
     "path": ["uri"],
     "bytes": ["bytes_sent"],
     "time": ["msec"],
@@ -106,6 +82,10 @@ class _Variable(NamedTuple):
     name: str
     unit: str | None = None
     """Set if it counts time since 1970."""
+    spaces: int = 0
+    """Those within a time."""
+    is_part: bool = False
+    """Whether it may be no whole time."""
 
 
 def given(sample: Sample) -> LineFormat | None:
@@ -114,7 +94,7 @@ def given(sample: Sample) -> LineFormat | None:
     text = _unquoted(sample.options.log_format.strip())
     if re.match(r'\s*\{\s*"', text):
         return JsonLines(sample.source, sample.structure)
-    return Configured(_merged(_nginx(text) if _NGINX_VARIABLE.search(text) else _apache(text)))
+    return Configured(text)
 
 
 class Configured(TemplateFormat):
@@ -123,17 +103,18 @@ class Configured(TemplateFormat):
     name = "lines in --log-format"
     fault = "the line does not match --log-format"
 
-    def __init__(self, pieces: list[str | _Variable]) -> None:
-        """Fixed text and variables take turns, and the first and last are text."""
+    def __init__(self, line: str) -> None:
+        pieces = _merged(_nginx(line) if _NGINX_VARIABLE.search(line) else _apache(line))
         variables = [piece for piece in pieces if isinstance(piece, _Variable)]
         texts = [piece for piece in pieces if isinstance(piece, str)]
         self._names = _column_names([variable.name for variable in variables])
         self._units = {n: v.unit for n, v in zip(self._names, variables, strict=True) if v.unit}
         fields, pattern = [Field(None, Kind(b""), texts[0])], f"^{literally(texts[0])}"
         for number, (name, then) in enumerate(zip(self._names, texts[1:], strict=True)):
-            kind, expression = _kind(name, texts[number], then)
+            kind, expression = _kind(variables[number]._replace(name=name), texts[number], then)
             fields.append(Field(f"f{number}", kind, then))
             pattern += f"(?P<f{number}>{expression}){literally(then)}"
+        self._has_tabs = any(variable.spaces for variable in variables) and "\t" in line
         self.ignores_last_spaces = bool(texts[-1]) and not texts[-1].endswith(" ")
         self.templates = Templates(fields, patterns=[pattern + "$"])
         self.untyped = {
@@ -155,8 +136,15 @@ class Configured(TemplateFormat):
                 matched &= arrays.valid(columns[name]) == arrays.valid(values)
             elif name in ("status", "bytes"):
                 columns[name] = values.cast(pa.int64())
+            elif name == "time":
+                columns[name] = (
+                    pc.replace_substring(values, "\t", " ") if self._has_tabs else values
+                )
             else:
                 columns[name] = unescaped(values)
+        if "ident" in columns:
+            is_address = pc.match_substring_regex(columns["ident"], f"^{ADDRESS}$")
+            matched &= ~arrays.mask(pc.fill_null(is_address, False))
         if "host" not in columns and "forwarded_for" in columns:
             first = pc.replace_substring_regex(columns["forwarded_for"], ",.*", "")
             columns = {"host": dash_as_null(first), **columns}
@@ -168,18 +156,23 @@ class Configured(TemplateFormat):
         return Cut(matched, columns)
 
 
-def _kind(name: str, before: str, after: str) -> tuple[Kind, str]:
+def _kind(variable: _Variable, before: str, after: str) -> tuple[Kind, str]:
     """For the template, and as a pattern for the lines that do not fit that."""
+    name = variable.name
     if name in ("status", "bytes"):
         return KINDS["integer"], r"\d{1,18}|-"
     if before.endswith('"') and after.startswith('"'):
-        return KINDS["quoted"], ".*?"
+        return KINDS["quoted"], ".*?" if name == "request" else r'(?:[^"\\]|\\.)*'
+    if name == "host" and after.startswith(":"):
+        return Kind(b".0123456789", 7), r"[^\x00-\x20,]+"
     if name == "host":
         return KINDS["address"], r"[^\x00-\x20,]+?"
     if before.endswith("[") and after.startswith("]"):
         return Kind(), ".*?"
+    if variable.spaces:
+        return Kind(b""), rf"\S+?(?:\s+\S+?){{{variable.spaces}}}"
     if after.startswith(" ") or not after:
-        has_spaces = name in ("user", "user_agent", "request") or name.startswith(("time", "http_"))
+        has_spaces = name in ("user", "user_agent", "request") or name.startswith("http_")
         return Kind(WORD.allowed), ".*?" if has_spaces else _LIST
     return Kind(bytes(set(range(256)) - {after.encode()[0]})), ".*?"
 
@@ -210,7 +203,8 @@ def _nginx(text: str) -> Iterator[str | _Variable]:
     yield pieces[0]
     for braced, plain, then in zip(pieces[1::3], pieces[2::3], pieces[3::3], strict=True):
         name = (braced or plain).lower()
-        yield from (_Variable(_OF_NGINX.get(name, name), "s" if name == "msec" else None), then)
+        unit, spaces = "s" if name == "msec" else None, 1 if name == "time_local" else 0
+        yield from (_Variable(_OF_NGINX.get(name, name), unit, spaces), then)
 
 
 def _apache(text: str) -> Iterator[str | _Variable]:
@@ -225,12 +219,14 @@ def _apache(text: str) -> Iterator[str | _Variable]:
         elif letter == "t" and not argument:
             yield from ("[", _Variable("time"), "]")
         elif letter == "t":
-            yield _Variable("time", _EPOCHS.get(argument))
+            yield _Variable("time", _EPOCHS.get(argument), len(argument.split()) - 1, True)
         elif letter in _APACHE_PREFIXES and argument:
             name = _APACHE_PREFIXES[letter] + re.sub(r"\W", "_", argument.lower())
             yield _Variable(_OF_NGINX.get(name, name))
         elif (letter, argument) == ("p", "remote"):
             yield _Variable("client_port")
+        elif (letter, argument) == ("a", "c"):
+            yield _Variable("peer_addr")
         elif letter == "T" and argument in ("ms", "us"):
             yield _Variable(f"request_{argument}")
         elif letter in _OF_APACHE:
@@ -241,7 +237,10 @@ def _apache(text: str) -> Iterator[str | _Variable]:
 
 
 def _merged(pieces: Iterator[str | _Variable]) -> list[str | _Variable]:
-    """Variables with nothing between them are one field, as are the parts of a time."""
+    """Variables with nothing between them are one field, as are the parts of a time.
+
+    Fixed text and variables take turns in the result, and the first and last are text.
+    """
     merged: list[str | _Variable] = [""]
     for piece in pieces:
         text, before = merged[-1], merged[-2] if len(merged) > 1 else None
@@ -252,16 +251,26 @@ def _merged(pieces: Iterator[str | _Variable]) -> list[str | _Variable]:
             is_path = before.name in ("uri", "path") or piece.name in ("uri", "path")
             is_url = is_path and before.name not in ("uri", "path", "method")
             merged[-2] = _Variable("url" if is_url else "path" if is_path else before.name)
-        elif not (before == piece == _Variable("time") and text in (".", ",", " ", "T")):
-            merged += [piece, ""]
+        elif (
+            isinstance(before, _Variable)
+            and before.name == piece.name == "time"
+            and _is_rest(piece, text)
+        ):
+            spaces = before.spaces + piece.spaces + (1 if text.isspace() else 0)
+            merged[-2:] = [before._replace(spaces=spaces), ""]
         else:
-            merged[-1] = ""
+            merged += [piece, ""]
     if len(merged) == 1:
         raise UsageError(
             "--log-format has no variables such as $remote_addr or %h",
             "put it in single quotes, so that the shell leaves each $ alone",
         )
     return merged
+
+
+def _is_rest(time: _Variable, between: str) -> bool:
+    """Whether it goes on with the time before it, as a clock or a fraction does."""
+    return time.unit is None and time.is_part and between in (".", ",", " ", "\t", "T")
 
 
 def _column_names(variables: list[str]) -> list[str]:

@@ -8,34 +8,42 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cohabit.common import arrays
-from cohabit.ingest.formats.lines import TemplateFormat
+from cohabit.ingest.formats.lines import TemplateFormat, no_text
 from cohabit.ingest.formats.templates import KINDS, WORD, Cut, Kind, Templates, all_but, template
+
+COLUMNS = ("hostname", "app", "pid", "facility", "severity", "msgid")
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _KINDS = {
     "day": Kind((string.ascii_letters + string.digits + " ").encode(), 5),
     "tag": Kind(bytes(set(WORD.allowed) - set(b"[:")), 1),
     "clock": Kind(b":.0123456789", 8),
-    "digits": Kind(b"0123456789", 1),
+    "pid": Kind(all_but(" ]"), 1),
     "structured": Kind(all_but(""), prefix="[", has_escapes=True),
     "rfc3339": KINDS["iso"]._replace(least=1),
     "count": Kind(b"0123456789", 1, type=pa.int64()),
 }
 _OF_5424 = "<{priority:count}>1 {time:rfc3339} {hostname} {app} {pid} {msgid} "
-_BODIES = ["{app:tag}[{pid:digits}]: {message:verbatim}", "{app:tag}: {message:verbatim}"]
+_BODIES = ["{app:tag}[{pid:pid}]: {message:verbatim}", "{app:tag}: {message:verbatim}"]
 _HEADERS = [
     priority + time
     for priority in ("", "<{priority:count}>")
     for time in ("{day:day} {clock:clock} ", "{time:iso} ")
 ]
 _LINES = [
-    *(header + "{hostname} " + body for header in _HEADERS for body in _BODIES),
+    # A program that writes to the local socket leaves out the host.
+    *(
+        header + host + body
+        for header in _HEADERS
+        for host in ("", "{hostname} ")
+        for body in _BODIES
+    ),
     _OF_5424 + "{!e:dash} {message:verbatim}",
     _OF_5424 + "{structured_data:structured}] {message:verbatim}",
     _OF_5424 + "{structured_data:structured}]",
-    # A program that writes to the local socket leaves out the host.
-    *(header + body for header in _HEADERS for body in _BODIES),
     *(header + "{hostname!e} {message:verbatim}" for header in _HEADERS),
+    # journalctl's remarks.
+    "-- {message:verbatim} --",
 ]
 _DAY = r"(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec) [ \d]?\d \d\d:\d\d:\d\d[.\d]*"
 _LEVEL = r"(?i:trace|debug|info|notice|warn|warning|error|fatal|critical) "
@@ -72,10 +80,10 @@ class Syslog(TemplateFormat):
             columns["structured_data"] = pc.binary_join_element_wise(
                 columns["structured_data"], "]", ""
             )
-        messages = columns.pop("message", pa.nulls(len(matched), pa.string()))
+        messages = columns.pop("message", no_text(cut))
         if "msgid" in columns:
             messages = pc.utf8_ltrim(messages, "\ufeff")
-        return Cut(matched, {"time": columns["time"], **columns, "message": messages})
+        return Cut(matched, {"time": no_text(cut), **columns, "message": messages})
 
     def _date(self, day: str) -> str | None:
         month, _, number = day.lower().partition(" ")

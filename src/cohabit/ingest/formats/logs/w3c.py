@@ -1,6 +1,7 @@
 """The W3C's Extended Log File Format, which IIS and CloudFront write. Its times are UTC."""
 
 import re
+from datetime import date, timedelta
 from functools import lru_cache
 
 import pyarrow as pa
@@ -54,8 +55,9 @@ class W3cLog(DirectedLog):
 
     def format_of(self, directives: dict[str, str]) -> LineFormat | None:
         fields = tuple(directives.get("fields", "").split())
-        day = None if "date" in fields else directives.get("date", "").partition(" ")[0]
-        return _entries(fields, day) if fields else None
+        begun = "" if "date" in fields else directives.get("date", "").strip()
+        is_local = directives.get("time", "").lower().split() == ["format:", "local"]
+        return _entries(fields, begun, "" if is_local else "Z") if fields else None
 
 
 class _Entries(TemplateFormat):
@@ -64,7 +66,7 @@ class _Entries(TemplateFormat):
     name = W3cLog.name
     fault = "the line does not have the fields that #Fields lists"
 
-    def __init__(self, fields: tuple[str, ...], day: str | None) -> None:
+    def __init__(self, fields: tuple[str, ...], begun: str, zone: str) -> None:
         known = _NAMES if "cs-uri-stem" in fields else _NAMES | {"cs-uri": "path"}
         plain = (re.sub(r"\W+", "_", field.lower()).strip("_") for field in fields)
         columns = names.distinct(map(known.get, map(str.lower, fields), plain))
@@ -85,16 +87,27 @@ class _Entries(TemplateFormat):
         )
         self.untyped = dict.fromkeys(filter(_NUMBERS.fullmatch, columns), Literal.ANY)
         self.untyped |= {"time": Literal.STRING, "date": Literal.STRING}
-        self._day = day
+        self._begun, self._zone = begun, zone
 
     def finished(self, cut: Cut) -> Cut:
         columns = cut.columns
-        if "time" in columns and (self._day or "date" in columns):
-            day = columns.pop("date", pa.scalar(self._day))
-            columns["time"] = pc.binary_join_element_wise(day, " ", columns["time"], "Z", "")
+        if "time" in columns and (self._begun or "date" in columns):
+            days = columns.pop("date") if "date" in columns else self._days(columns["time"])
+            columns["time"] = pc.binary_join_element_wise(
+                days, " ", columns["time"], self._zone, ""
+            )
         if "path" in columns:
             columns = without_site(columns)
         return Cut(cut.matched, in_usual_order(columns))
+
+    def _days(self, clocks: pa.Array) -> pa.Array | str:
+        """A clock that is in an earlier hour than that of #Date has passed midnight."""
+        day, _, clock = self._begun.partition(" ")
+        try:
+            following = date.fromisoformat(day) + timedelta(days=1)
+        except (ValueError, OverflowError):
+            return day
+        return pc.if_else(pc.less(clocks, clock[:2]), following.isoformat(), day)
 
 
 _entries = lru_cache(16)(_Entries)

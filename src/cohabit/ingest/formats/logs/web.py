@@ -62,7 +62,7 @@ _WHO = Templates(
         rf"^(?P<host>{_CLIENT}) (?P<vhost>\S*\.\S*[a-zA-Z](?::\d+)?) - (?P<user>\S+)$",
         rf"^(?P<host>{_CLIENT}) (?P<ident>{_NO_ADDRESS}) (?P<user>.+)$",
         rf"^(?P<host>{_WORD}) (?P<ident>\S+) (?P<user>\S+)$",
-        rf"^(?P<host>{_WORD}) - (?P<user>[^\s-]\S*(?: [^\s\d:-][^\s:]*)+)$",
+        rf"^(?P<host>{_WORD}) - (?P<user>[^\s-]\S*(?: [^\s\d:-][^\s:]*| \d+[a-z]\w*)+)$",
     ],
 )
 
@@ -110,6 +110,9 @@ class WebLog(TemplateFormat):
         if pc.any(pc.not_equal(extra, "")).as_py():
             columns["extra"] = dash_as_null(extra)
         columns |= who
+        if ord(":") in arrays.offsets_and_bytes(columns["host"])[1]:
+            is_host = pc.match_substring_regex(columns["host"], rf"^(?:{_CLIENT}|[^:]*(?::\d*)?)$")
+            is_known &= arrays.mask(pc.fill_null(is_host, True))
         columns |= without_ports(columns["host"])
         return Cut(is_known, in_usual_order(columns))
 

@@ -80,6 +80,27 @@ def prepare(text: str, parameters: Parameters, tables: StoreSnapshot) -> Stateme
         raise UsageError("the query is nested too deeply") from None
 
 
+def read_sources(statement: Statement) -> list[TableSource]:
+    """A query that cannot be analysed is offered all tables. It reads those that DuckDB misses."""
+    if statement.query is not None:
+        return list(statement.sources.values())
+    binder, left, found = Binder(), dict(statement.sources), list[TableSource]()
+    with binder.connection:
+        while True:
+            try:
+                binder.bind_text(statement.bound.sql)
+                return found
+            except duckdb.Error as error:
+                missing = re.search(r'Table with name "?(.*?)"? does not exist', str(error))
+            if missing is None or fold(missing[1]) not in left:
+                # A PIVOT of no rows may fail before the other tables are looked up.
+                text = fold(statement.bound.sql.text)
+                named = (n for n in left if re.search(rf"(?<!\w){re.escape(n)}(?!\w)", text))
+                return [*found, *(left[name] for name in named)]
+            found.append(left.pop(fold(missing[1])))
+            binder.declare(found[-1].name, found[-1].schema)
+
+
 def table_names(tree: Any) -> set[str]:
     return {fold(n["table_name"]) for n in syntax.walk(tree) if n.get("type") == "BASE_TABLE"}
 

@@ -18,7 +18,7 @@ from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, as_task,
 from cohabit.query import wide_tables
 from cohabit.query.align import aligned, local_inputs
 from cohabit.query.duck.binder import by_position, create_like
-from cohabit.query.duck.databases import Connection, literal, quoted, run
+from cohabit.query.duck.databases import Connection, quoted, run
 from cohabit.query.duck.in_task import task_database
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.execution import (
@@ -32,7 +32,7 @@ from cohabit.query.execution import (
 from cohabit.query.plan import SHUFFLED_BYTES
 from cohabit.query.sql.analyze.scope import Relation
 from cohabit.query.sql.analyze.sources import TableSource
-from cohabit.query.sql.analyze.statement import Parameters, Statement, prepare
+from cohabit.query.sql.analyze.statement import Parameters, Statement, prepare, read_sources
 from cohabit.query.sql.execute.plan_cache import Planned, planned
 from cohabit.query.sql.execute.tasks import (
     ByBucket,
@@ -259,16 +259,10 @@ def stored_layout(
 
 
 def _inputs(statement: Statement) -> list[Snapshot]:
-    """A query that cannot be analysed is offered all tables, and can read those that it names."""
-    text, found = names.fold(statement.bound.sql.text), {}
-    for source in statement.sources.values():
-        for table in (
-            [side.table for side in source.operator.sides] if source.operator else [source.table]
-        ):
-            name = table.record.name
-            is_named = any(names.fold(each)[1:-1] in text for each in (quoted(name), literal(name)))
-            if statement.query is not None or source.operator or is_named:
-                found[name] = table
+    found: dict[str, Snapshot] = {}
+    for source in read_sources(statement):
+        sides = [side.table for side in source.operator.sides] if source.operator else None
+        found |= {table.record.name: table for table in sides or [source.table]}
     return list(found.values())
 
 
