@@ -38,6 +38,7 @@ def sample_of(name):
 
 
 @pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.slow
 def test_every_line_is_accounted_for(store, write, tmp_path, name):
     (header, line, options), random = sample_of(name), Random(name)
     lines = [line] * 20 + [damaged(random, line) for _ in range(400)]

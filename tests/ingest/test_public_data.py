@@ -100,6 +100,7 @@ EXPORTS = {
 
 @pytest.mark.also_on_hdfs
 @pytest.mark.parametrize("columns", EXPORTS, ids="-".join)
+@pytest.mark.slow
 def test_exports(store, data, columns):
     key, time, page = columns
     for name in EXPORTS[columns].split():

@@ -111,6 +111,7 @@ def prose(text):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
+@pytest.mark.slow
 def test_text_fits_and_cannot_steer_the_terminal(name):
     chart, rows = EXAMPLES[name]()
     for width in (*range(40, 90, 3), 80, 200):

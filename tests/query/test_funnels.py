@@ -84,6 +84,7 @@ def span(times):
 
 @pytest.mark.embedded
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_against_brute_force(store, seed):
     random = Random(seed)
     events = random_events(random, 330, [*map(str, range(55)), None], range(3 + 3 * seed))

@@ -62,6 +62,7 @@ def test_against_brute_force(store, check):
 
 
 @pytest.mark.parametrize("check", [check_paths, check_rules])
+@pytest.mark.slow
 def test_with_a_hot_key(store, tiny_buffers, check):
     random = Random(1)
     load_in_batches(store, events := random_events(random, 400, HOT, range(200)), 3, buckets=2)

@@ -124,6 +124,7 @@ def test_known_cases(cluster):
 
 
 @pytest.mark.embedded
+@pytest.mark.slow
 def test_one_more_day_touches_little_else(store):
     random = Random(0)
     keys = [f"user {n}" for n in range(3000)]

@@ -66,6 +66,7 @@ def test_against_brute_force(store, seed):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_with_a_hot_key(store, tiny_buffers, seed):
     random = Random(seed)
     events, plans = filled(store, random, ["hot"] * 9 + list("1234567"))

@@ -26,6 +26,7 @@ def load(store, left, right, **options):
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 9))]
 )
+@pytest.mark.slow
 def test_against_shapely(store, layout, seed):
     left = random_layer(seed, 50, [0, 8] if seed % 4 == 1 else range(9))
     right = random_layer(seed + 100, 60, [0, 7] if seed % 4 == 2 else range(9))

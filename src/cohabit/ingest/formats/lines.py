@@ -104,6 +104,9 @@ class Lines(NamedTuple):
     @classmethod
     def of(cls, block: LineBlock) -> "Lines":
         text = pc.ascii_rtrim(block.lines(), "\r\n")
+        offsets, data = arrays.offsets_and_bytes(text)
+        if len(text) and np.diff(offsets).all() and data.take(offsets[:-1]).min() > ord(" "):
+            return cls(block, text, np.arange(len(text)) + block.first_line)
         filled = np.flatnonzero(arrays.mask(pc.match_substring_regex(text, r"\S")))
         text = text if len(filled) == len(text) else text.take(arrays.arrow(filled))
         return cls(block, text, filled + block.first_line)
