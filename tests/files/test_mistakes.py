@@ -25,6 +25,8 @@ import cohabit
 from cohabit import InputError, StoreError, UsageError
 from cohabit.filesystem import CohabitFileSystem
 
+pytestmark = pytest.mark.slow
+
 
 def load(store, name, *keys, **options):
     return store.load(name, pa.table({"k": keys}), key="k", buckets=2, **options)
@@ -261,7 +263,6 @@ def test_repair_and_check_exit_alike(four, cli):
 
 
 @pytest.mark.embedded
-@pytest.mark.slow
 def test_the_journal_stays_short_with_no_upkeep(store):
     for number in range(140):
         store.put(b"", name=str(number))

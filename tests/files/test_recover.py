@@ -13,6 +13,8 @@ from helpers import column, config_of, files_on_disk, flip, lose_catalog, mount,
 import cohabit
 from cohabit import StoreError, UsageError
 
+pytestmark = pytest.mark.slow
+
 
 def fill(store, write):
     store.load("t", write("day1.csv", "k,ts\n1,2024-01-01 10:00\n"), key="k", time="ts", buckets=4)
@@ -147,7 +149,6 @@ def test_an_old_catalog_is_not_trusted_while_the_journal_is_out_of_reach(store, 
     assert store.vacuum()["removed"] == []
 
 
-@pytest.mark.slow
 def test_a_forced_recovery_loses_no_write_that_is_acknowledged_meanwhile(cluster):
     def put(number):
         with suppress(StoreError):

@@ -15,7 +15,7 @@ from cohabit.ingest.formats import csv_dialect
 from cohabit.ingest.formats.json_documents import _SPANS_LINES
 from cohabit.query.duck.syntax import statements
 
-pytestmark = pytest.mark.embedded
+pytestmark = [pytest.mark.embedded, pytest.mark.slow]
 
 SIZE = 1_000_000
 LONG = "x" * SIZE
@@ -80,7 +80,6 @@ def test_windows_1252_after_a_long_word(store, write):
     assert column(store, "t", "v")[0][SIZE:] == " café"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("last", ["", '"x\n'])
 def test_stray_quotes_on_every_line(store, write, tmp_path, last):
     path = write("t.csv", "k,v\n" + "1,a\n" * 200 + 'a","b\n' * 100_000 + last)
@@ -104,7 +103,6 @@ def test_json_with_a_long_run_of_blank_lines():
     ]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("lines", [1, 500])
 def test_json_lists_with_data_in_their_field_names_are_kept_as_text(store, write, lines):
     lists = [[{f"f{k}_{n}": 1} for n in range(50_000 // lines)] for k in range(lines)]

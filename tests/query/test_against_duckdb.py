@@ -7,6 +7,8 @@ import pyarrow as pa
 import pytest
 from helpers import oracle, rows
 
+pytestmark = pytest.mark.slow
+
 KEYS = {
     "integer": lambda n: {"k": pa.array(n * 1_000_003 - 5_000_000)},
     "text": lambda n: {"k": pa.array([f"ü{v}" * (v % 3) for v in n.tolist()], pa.string())},

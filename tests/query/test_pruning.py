@@ -8,6 +8,8 @@ from helpers import at, oracle, rows
 
 import cohabit
 
+pytestmark = pytest.mark.slow
+
 LEFT = pa.table({"k": [*range(-5, 40), None], "v": range(46), "ts": [at("10:00")] * 46})
 RIGHT = pa.table({"id": [*range(20, 60), None], "w": range(41)})
 

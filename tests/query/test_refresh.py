@@ -14,6 +14,8 @@ from shapes import layer
 import cohabit
 from cohabit import UsageError
 
+pytestmark = pytest.mark.slow
+
 KEYS = [*map(str, range(14)), None]
 STEPS = ["e = 'a'", "e = 'b'"]
 QUERIES = {
@@ -85,14 +87,12 @@ def play(store, seed, rounds, names):
     assert in_part == set(names) - {"weak", "totals"}
 
 
-@pytest.mark.slow
 @pytest.mark.embedded
 @pytest.mark.parametrize("seed", range(2))
 def test_random_changes(store, seed):
     play(store, seed, 12, list(QUERIES))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3, 5))
 def test_random_changes_with_small_runs_and_hot_keys(store, tiny_buffers, seed):
     play(store, seed, 8, ["plain", "measured", "labelled", "ruled", "chained"])
@@ -124,7 +124,6 @@ def test_known_cases(cluster):
 
 
 @pytest.mark.embedded
-@pytest.mark.slow
 def test_one_more_day_touches_little_else(store):
     random = Random(0)
     keys = [f"user {n}" for n in range(3000)]

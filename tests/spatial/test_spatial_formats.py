@@ -17,7 +17,7 @@ from shapes import layer, pairs, random_layer
 
 import cohabit
 
-pytestmark = pytest.mark.embedded
+pytestmark = [pytest.mark.embedded, pytest.mark.slow]
 
 BOWTIE = "POLYGON ((0 0, 2 2, 2 0, 0 2, 0 0))"
 PLACES = layer("POINT (13.123456789012345 52.5)", "POINT (0.1 -3)", None, crs=4326).assign(

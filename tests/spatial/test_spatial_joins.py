@@ -12,6 +12,8 @@ import cohabit.filesystem
 from cohabit.common import wkb
 from cohabit.query.operators.spatial_join.operator import PREDICATES
 
+pytestmark = pytest.mark.slow
+
 LAYOUTS = [{}, {"layout": "blocks", "block_size": 300}]
 layouts = pytest.mark.parametrize("layout", LAYOUTS, ids=["cells", "blocks"])
 
@@ -26,7 +28,6 @@ def load(store, left, right, **options):
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 9))]
 )
-@pytest.mark.slow
 def test_against_shapely(store, layout, seed):
     left = random_layer(seed, 50, [0, 8] if seed % 4 == 1 else range(9))
     right = random_layer(seed + 100, 60, [0, 7] if seed % 4 == 2 else range(9))
@@ -123,7 +124,6 @@ def test_a_shape_counts_once_everywhere(store, layout, tmp_path):
 
 
 @layouts
-@pytest.mark.slow
 def test_upkeep_of_layers(cluster, layout):
     left, right = random_layer(8, 60), random_layer(9, 50)
     load(cluster, left[:40], right, buckets=4, **layout)
@@ -193,7 +193,6 @@ def test_the_boxes_of_wkb_are_shapelys():
     np.testing.assert_array_equal(wkb.boxes(values[3:]).T, shapely.bounds(shapes[3:]))
 
 
-@pytest.mark.slow
 @pytest.mark.embedded
 @pytest.mark.parametrize(
     ("layout", "cells", "partitioning"),

@@ -15,6 +15,8 @@ from cohabit.common.units import MIB
 from cohabit.tables.maintain.merge_policy import OLDER_TO_NEWER, Generations, in_tiers
 from cohabit.tables.write import run_writer
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("loads", "size"), [(365, 15 * MIB), (365, 900 * MIB), (5000, MIB // 2)])
 def test_generations_stay_few_and_recent_ones_small(loads, size):
@@ -90,7 +92,6 @@ def test_a_large_bucket_is_divided_among_tasks(store, tiny_buffers, key):
     assert rows(sessions) == rows(oracle(totals, t=whole)) and sessions.stats.tasks > 1
 
 
-@pytest.mark.slow
 @pytest.mark.also_on_hdfs
 def test_a_bucket_beyond_one_run_is_merged_and_divided_on_the_nodes(cluster):
     keys, text = pa.array(range(30_000)), pa.repeat("x" * 1000, 30_000)
