@@ -88,7 +88,7 @@ _TOTALS = """
     FROM log GROUP BY 1"""
 _COLUMNS = """host String, time DateTime64(6, 'UTC'), path LowCardinality(String), status UInt16,
     referer LowCardinality(String), user_agent LowCardinality(String)"""
-# As CSV with spaces it is several times as fast as with a regular expression.
+# Its CSV reader takes a web log, which spares it a regular expression.
 _CLICKHOUSE = {
     "combined log": (
         "ident LowCardinality(String), user LowCardinality(String), method LowCardinality(String),"
