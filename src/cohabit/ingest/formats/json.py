@@ -118,6 +118,7 @@ class JsonLines(LineFormat):
                     explicit_schema=pa.schema(_struct(known)), unexpected_field_behavior="error"
                 ),
             )
+            table.validate(full=True)
         except pa.ArrowException:
             return None
         columns: dict[str, pa.Array] = {}
