@@ -32,6 +32,9 @@ Compression = Annotated[
     str | None,
     option("--compression", "CODEC", "Of Parquet: snappy unless zstd, lz4, gzip or none."),
 ]
+MemoryLimit = Annotated[
+    str | None, option("--memory-limit", "SIZE", "Use no more than this, such as 2GB.")
+]
 Layout = Annotated[
     str | None, option("--layout", "cells|blocks", "How layers are stored; cells unless given.")
 ]

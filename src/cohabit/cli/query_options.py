@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
-from cohabit.cli.options import Compression, StoreOption, Text, flag, option
+from cohabit.cli.options import Compression, MemoryLimit, StoreOption, Text, flag, option
 from cohabit.cli.startup import keep_arrow_from_pandas
 from cohabit.cli.terminal import opened, say
 from cohabit.common.units import counted, format_bytes
@@ -33,9 +33,7 @@ class QueryOptions:
         bool, flag("--escape-formulas", "Put ' before CSV cells that a spreadsheet would run.")
     ] = False
     compression: Compression = None
-    memory_limit: Annotated[
-        Text, option("--memory-limit", "SIZE", "Use no more than this, such as 2GB.")
-    ] = None
+    memory_limit: MemoryLimit = None
     as_of: Annotated[
         Text, option("--as-of", "VERSION|TIME", "Read the tables as they were then.")
     ] = None

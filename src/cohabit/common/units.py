@@ -11,6 +11,7 @@ KIB = 1 << 10
 MIB = 1 << 20
 
 NANOSECONDS = {"ns": 1, "us": 10**3, "ms": 10**6, "s": 10**9}
+TICKS_A_SECOND = {unit: 10**9 // nanoseconds for unit, nanoseconds in NANOSECONDS.items()}
 
 _DURATION_NANOSECONDS = {
     spelling: nanoseconds

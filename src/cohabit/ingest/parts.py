@@ -15,7 +15,7 @@ from cohabit.common.units import KIB, MIB
 from cohabit.errors import InputError
 from cohabit.ingest import encoding, limits
 from cohabit.ingest.chunk import Ending, Job
-from cohabit.ingest.formats import avro, columnar, csv_dialect, detection, orc
+from cohabit.ingest.formats import avro, columnar, csv_dialect, orc
 from cohabit.ingest.formats.csv import CsvReader
 from cohabit.ingest.formats.interface import Sample, TextReader
 from cohabit.ingest.formats.json import JsonLines
@@ -26,7 +26,16 @@ from cohabit.ingest.geo.metadata import GeometryMetadata
 from cohabit.ingest.lakes import LakeTable
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.sources import InputFile, Spool
-from cohabit.ingest.survey import HOLE, Ledger, Prefix, Survey, digest_of, head_digest, survey
+from cohabit.ingest.survey import (
+    DIGESTED_HEAD_BYTES,
+    HOLE,
+    Ledger,
+    Prefix,
+    Survey,
+    digest_of,
+    head_digest,
+    survey,
+)
 from cohabit.ingest.text import Text, find_line_end
 from cohabit.ingest.unpack import binary_format, reading, seekable, unpack
 
@@ -160,7 +169,7 @@ class PartFinder:
     def _lake_part(self, source: InputFile, table: LakeTable) -> Part | None:
         """Its content is its id and its version. The id fills the head, so versions start alike."""
         version = table.open(source.name)
-        identity = version.table_id.ljust(4 * KIB) + version.version.rjust(32)
+        identity = version.table_id.ljust(DIGESTED_HEAD_BYTES) + version.version.rjust(32)
         content = self._new_content(replace(source, open=partial(io.BytesIO, identity.encode())))
         if content is None:
             return None
@@ -215,6 +224,8 @@ class PartFinder:
         return _content(source, surveyed, surveyed.whole)
 
     def _text_part(self, source: InputFile) -> Part | None:
+        from cohabit.ingest.formats import detection
+
         raw_head = _head(source)
         marked = encoding.marked_encoding(raw_head, self.options.encoding)
         head = _decoded(raw_head, marked or "utf-8")

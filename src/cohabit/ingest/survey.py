@@ -16,7 +16,7 @@ READ_BYTES = 4 * MIB
 HOLE = bytes(4)
 """A log that is truncated while it is open goes on after as many zeros as it had bytes."""
 _LONG_HOLE = bytes(MIB)
-_HEAD_BYTES = 4 * KIB
+DIGESTED_HEAD_BYTES = 4 * KIB
 _SAMPLE_BYTES = 256 * KIB
 
 
@@ -64,7 +64,7 @@ class Ledger:
 
     def add(self, content: Content) -> None:
         self._by_head[content.head_digest].append(content)
-        if content.size < _HEAD_BYTES:
+        if content.size < DIGESTED_HEAD_BYTES:
             self._shorter_than_head.append(content)
         if content.packed_digest is not None:
             self._by_packed[content.packed_digest] = content
@@ -95,12 +95,12 @@ def digest_of(source: InputFile, most_bytes: int = 2**63) -> bytes:
 
 def head_digest(source: InputFile) -> bytes:
     with source.open() as stream:
-        return _head_digest(source, stream.read(_HEAD_BYTES))
+        return _head_digest(source, stream.read(DIGESTED_HEAD_BYTES))
 
 
 def _head_digest(source: InputFile, data: bytes) -> bytes:
     hasher = new_hash(source)
-    hasher.update(data[:_HEAD_BYTES])
+    hasher.update(data[:DIGESTED_HEAD_BYTES])
     return hasher.digest()
 
 

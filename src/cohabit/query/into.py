@@ -13,7 +13,7 @@ from cohabit.common.column_types import conform, stored_type, with_distinct_name
 from cohabit.common.geometry import shape_columns
 from cohabit.common.key_kinds import kind_of
 from cohabit.common.names import Names
-from cohabit.common.units import NANOSECONDS
+from cohabit.common.units import TICKS_A_SECOND
 from cohabit.errors import UsageError
 from cohabit.files.runtime.cluster import open_cluster
 from cohabit.files.runtime.tasks import TaskContext, retrying
@@ -209,7 +209,7 @@ def _recent(layout: ResultLayout) -> Recent | None:
     if layout.open_rows is None or layout.schema is None or layout.beside is None:
         return None
     column, pause = layout.open_rows
-    ticks = 10**9 // NANOSECONDS[layout.schema.field(column).type.unit]
+    ticks = TICKS_A_SECOND[layout.schema.field(column).type.unit]
     runs = [run for run in layout.beside.runs() if run.loads and run.first_second is not None]
     newest = max((run.loads[1] for run in runs if run.loads), default=0)
     first = min((r.first_second or 0 for r in runs if r.loads and r.loads[1] == newest), default=0)

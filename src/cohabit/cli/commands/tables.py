@@ -8,6 +8,7 @@ from cohabit.cli.options import (
     BlockSize,
     DryRun,
     Layout,
+    MemoryLimit,
     Partitioning,
     StoreOption,
     argument,
@@ -31,9 +32,7 @@ _UNDO = "`cohabit undo` takes it back, as the old files stay until `cohabit vacu
 def refresh(
     tables: Annotated[list[str] | None, argument("[TABLE...]", "All, unless given.")] = None,
     full: Annotated[bool, flag("--full", "Run the whole query again.")] = False,
-    memory_limit: Annotated[
-        str | None, option("--memory-limit", "SIZE", "Use no more than this, such as 2GB.")
-    ] = None,
+    memory_limit: MemoryLimit = None,
     store: StoreOption = None,
 ) -> None:
     """Bring the tables that were made with --into up to date."""

@@ -1,5 +1,6 @@
 """What a format of text files is shown to know its own, and the reader that it gives for one."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from cohabit.ingest.formats.json_values import JsonStructure
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.text import Text
 
-_FIRST_LINES = 20
+FIRST_LINES = 20
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,12 @@ class Sample:
 
     @property
     def first_lines(self) -> pa.Array:
-        return pa.array(self.lines[:_FIRST_LINES], pa.string())
+        return pa.array(self.lines[:FIRST_LINES], pa.string())
+
+    def looks_like(self, pattern: str) -> bool:
+        """Whether the first line begins with a regular expression, or half of the first lines."""
+        alike = [bool(re.match(pattern, line[:1000])) for line in self.lines[:FIRST_LINES]]
+        return bool(alike) and (alike[0] or 2 * sum(alike) >= len(alike))
 
 
 class TextReader(ABC):

@@ -15,7 +15,7 @@ from cohabit.common.feedback import notice
 from cohabit.errors import InputError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Origin
-from cohabit.ingest.formats.interface import Sample, TextReader
+from cohabit.ingest.formats.interface import FIRST_LINES, Sample, TextReader
 from cohabit.ingest.formats.json import CELLS_A_CHUNK, JsonLines
 from cohabit.ingest.formats.json_escapes import mended
 from cohabit.ingest.formats.json_values import DECODER, RecordError, Row, TooDeepError
@@ -27,7 +27,7 @@ _SPANS_LINES = re.compile(rf"\s*+(\[|\{{{_LINE_END}|\{{[^\r\n]*[\[{{,]{_LINE_END
 
 
 def detect(sample: Sample) -> TextReader | None:
-    head, lines = sample.head, sample.lines[:20]
+    head, lines = sample.head, sample.lines[:FIRST_LINES]
     is_mostly_objects = sum(line.startswith('{"') for line in lines) * 2 > len(lines) > 2
     begins_as_json = re.match(r'\s*(\{\s*["}]|\[\s*(\{\s*["}]|\]\s*$))', head)
     if not (is_mostly_objects or begins_as_json or sample.options.format == "json"):

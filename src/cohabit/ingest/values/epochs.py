@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from cohabit.common import arrays
 from cohabit.common.column_types import cast_or_null, only
 from cohabit.common.compiled import Int64s, Mask
-from cohabit.common.units import NANOSECONDS
+from cohabit.common.units import NANOSECONDS, TICKS_A_SECOND
 from cohabit.ingest.values.reading import matching
 
 SERIAL_DAYS = "excel"
@@ -63,13 +63,15 @@ def _times(
     sizes = np.abs(wholes)
     if unit is None:
         usual = np.median(sizes[valid][:: 1 + len(sizes) // 1000]) if valid.any() else 0
-        unit = next((u for u in ("s", "ms", "us") if usual < _MOST_SECONDS * _a_second(u)), "ns")
+        unit = next(
+            (u for u in ("s", "ms", "us") if usual < _MOST_SECONDS * TICKS_A_SECOND[u]), "ns"
+        )
         # A value that is a time of this century in a coarser unit is not guessed at.
         for coarser in (u for u in NANOSECONDS if NANOSECONDS[u] > NANOSECONDS[unit]):
-            low, high = (bound * _a_second(coarser) for bound in _THIS_CENTURY)
+            low, high = (bound * TICKS_A_SECOND[coarser] for bound in _THIS_CENTURY)
             valid = valid & ((sizes < low) | (sizes > high))
     if unit != "ns":
-        valid = valid & (sizes < _MOST_SECONDS * _a_second(unit))
+        valid = valid & (sizes < _MOST_SECONDS * TICKS_A_SECOND[unit])
     extra = np.zeros(1, np.int64) if billionths is None else billionths * NANOSECONDS[unit] // 10**9
     is_fine = unit == "ns" or (finest == "ns" and bool(np.any((extra % 1000 != 0) & valid)))
     stored = "ns" if is_fine else "us"
@@ -77,7 +79,3 @@ def _times(
     valid = valid & (sizes < (2**63 - 1) // factor)
     values = wholes * factor + extra // NANOSECONDS[stored]
     return arrays.arrow(values, pa.timestamp(stored, "UTC"), valid)
-
-
-def _a_second(unit: str) -> int:
-    return 10**9 // NANOSECONDS[unit]

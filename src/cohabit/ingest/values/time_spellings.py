@@ -14,6 +14,7 @@ from cohabit.common.compiled import Int64s, Mask
 from cohabit.errors import UsageError
 
 _MONTHS = "january february march april may june july august september october november december"
+SHORT_MONTHS = [month[:3].title() for month in _MONTHS.split()]
 _MONTH_NUMBERS = {
     spelling: number
     for number, month in enumerate(_MONTHS.split(), 1)

@@ -23,6 +23,7 @@ from cohabit.ingest.values.time_spellings import (
     DAY_FIRST,
     MONTH_FIRST,
     OTHER_DIGITS,
+    SHORT_MONTHS,
     UNAMBIGUOUS,
 )
 from cohabit.ingest.values.zones import Zone
@@ -35,9 +36,8 @@ _ORDERS = {"day-first": DAY_FIRST, "month-first": MONTH_FIRST}
 _COMPACT = [COMPACT, COMPACT_DATE, COMPACT_MILLISECONDS]
 _SAMPLED = 100
 _PLAUSIBLE_SECONDS_AHEAD = 5 * 365 * 86_400
-_MONTH_NAMES = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split()  # noqa: SIM905
-_WEB_MONTHS = np.array([f"/{name}/" for name in sorted(_MONTH_NAMES)], "S5")
-_ISO_MONTHS = np.array([f"-{_MONTH_NAMES.index(n) + 1:02d}-" for n in sorted(_MONTH_NAMES)], "S4")
+_WEB_MONTHS = np.array([f"/{name}/" for name in sorted(SHORT_MONTHS)], "S5")
+_ISO_MONTHS = np.array([f"-{SHORT_MONTHS.index(n) + 1:02d}-" for n in sorted(SHORT_MONTHS)], "S4")
 _MOST_SECONDS_IN_NANOSECONDS = 2**63 // 10**9 - 86_400
 
 

@@ -16,7 +16,7 @@ import pyarrow as pa
 from cohabit.catalog.records import Run
 from cohabit.common import arrays
 from cohabit.common.compiled import Int64s, Mask
-from cohabit.common.units import NANOSECONDS
+from cohabit.common.units import TICKS_A_SECOND
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.operators.interface import Restart
 from cohabit.query.operators.planning import OperatorRun
@@ -92,7 +92,7 @@ class Resumer:
     @property
     def ticks(self) -> int:
         events = self.run.events
-        return 10**9 // NANOSECONDS[events.schema.field(events.time).type.unit]
+        return TICKS_A_SECOND[events.schema.field(events.time).type.unit]
 
     def find(
         self, bucket: int, second: float, scans: Sequence[Scan], context: TaskContext
@@ -217,9 +217,9 @@ class Resumer:
         """The stored rows that stay. Mostly their keys suffice, which the directories have."""
         for run in scan.runs:
             is_cut = since.reaches(run, self.ticks)
-            columns = [self.time] * is_cut + [self.restart.counter] * (
-                not self.restart.has_row_each
-            )
+            columns = [self.time] if is_cut else []
+            if not self.restart.has_row_each:
+                columns.append(self.restart.counter)
             own = replace(self._stored(*columns), keys=scan.keys, key_range=scan.key_range)
             for stored in _pieces(context, replace(own, runs=[run])):
                 if (stored := since.earlier(stored) if is_cut else stored).num_rows:

@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from cohabit.common import arrays, names
 from cohabit.common.compiled import Int32s, Int64s
-from cohabit.common.units import NANOSECONDS
+from cohabit.common.units import TICKS_A_SECOND
 from cohabit.errors import UsageError
 
 PERIODS = ("day", "week", "month")
@@ -39,7 +39,7 @@ class Calendar:
         That is the kind of period, the ticks in a second and the count of offsets, and then for
         each offset the second from which it holds, and itself.
         """
-        ticks = 10**9 // NANOSECONDS[times[0].type.unit]
+        ticks = TICKS_A_SECOND[times[0].type.unit]
         spans = [] if isinstance(self.zone, timezone) else _spans(times, ticks)
         offsets = [(-_MAX, _offset(self.zone, spans[0] * _SPAN if spans else 0))]
         for change in (change for span in spans for change in _changes(self.zone, span)):

@@ -42,8 +42,7 @@ def detect(sample: Sample) -> TextReader | None:
         return None
     if KubernetesLines().fits(sample):
         return _enveloped(sample, KubernetesLines())
-    alike = [bool(re.match(syslog.LOOKS_LIKE, line[:1000])) for line in sample.lines[:20]]
-    if alike[0] or 2 * sum(alike) >= len(alike):
+    if sample.looks_like(syslog.LOOKS_LIKE):
         found = _enveloped(sample, syslog.Syslog(sample.modified))
         if found.first_time is not None:
             # Requests have their year, which is surer than that of a file that was copied.
@@ -194,18 +193,15 @@ class Enveloped(TextReader):
             yield rows
             return
         parsed = list(self.inner.parse(_messages(rows)))
-        around = {name: each for name, each in rows.columns.items() if name != "message"}
         for own in parsed:
-            yield self._together(rows._replace(columns=around).at(own.lines), own)
+            yield self._together(_without_messages(rows).at(own.lines), own)
         if len(left := other_lines(len(rows.lines), parsed)):
             others = rows.at(left)
             columns = {"message": _messages(others)}
             if self._zone is not None and "time" in others.columns:
                 columns = {"time": self._as_requests_do(others.columns["time"]), **columns}
             untyped = dict.fromkeys(columns.keys() & {"time"}, Literal.STRING)
-            yield self._together(
-                rows._replace(columns=around).at(left), Rows(left, columns, untyped)
-            )
+            yield self._together(_without_messages(others), Rows(left, columns, untyped))
 
     def _together(self, around: Rows, own: Rows) -> Rows:
         columns, untyped = dict(own.columns), dict(own.untyped)
@@ -230,6 +226,11 @@ class Enveloped(TextReader):
 
 def _zone_of(time: str) -> str:
     return zone[0].strip() if (zone := re.search(_ZONE, time)) else ""
+
+
+def _without_messages(rows: Rows) -> Rows:
+    columns = {name: each for name, each in rows.columns.items() if name != "message"}
+    return rows._replace(columns=columns)
 
 
 def _messages(rows: Rows) -> pa.Array:

@@ -12,7 +12,7 @@ from cohabit.common import arrays, names
 from cohabit.common.compiled import Bytes, Int32s, Int64s, kernel
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import Literal
-from cohabit.ingest.formats.interface import Sample, TextReader
+from cohabit.ingest.formats.interface import FIRST_LINES, Sample, TextReader
 from cohabit.ingest.formats.json_escapes import mended
 from cohabit.ingest.formats.lines import MOST_CELLS, LineFormat, Rows
 from cohabit.ingest.formats.templates import gathered
@@ -25,7 +25,7 @@ _PLAIN, _BARE, _ESCAPED = range(3)
 
 
 def detect(sample: Sample) -> TextReader | None:
-    lines = sample.lines[:20]
+    lines = sample.lines[:FIRST_LINES]
     return Logfmt(sample.source) if lines and 2 * count_in(lines) >= len(lines) else None
 
 

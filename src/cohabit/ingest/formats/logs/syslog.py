@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 from cohabit.common import arrays
 from cohabit.ingest.formats.lines import TemplateFormat, no_text
 from cohabit.ingest.formats.templates import KINDS, WORD, Cut, Kind, Templates, all_but, template
+from cohabit.ingest.values.time_spellings import SHORT_MONTHS
 
 COLUMNS = ("hostname", "app", "pid", "facility", "severity", "msgid")
 
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _KINDS = {
     "day": Kind((string.ascii_letters + string.digits + " ").encode(), 5),
     "tag": Kind(bytes(set(WORD.allowed) - set(b"[:")), 1),
@@ -45,7 +45,7 @@ _LINES = [
     # journalctl's remarks.
     "-- {message:verbatim} --",
 ]
-_DAY = r"(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec) [ \d]?\d \d\d:\d\d:\d\d[.\d]*"
+_DAY = rf"(?:{'|'.join(SHORT_MONTHS)}) [ \d]?\d \d\d:\d\d:\d\d[.\d]*"
 _LEVEL = r"(?i:trace|debug|info|notice|warn|warning|error|fatal|critical) "
 LOOKS_LIKE = (
     rf"<\d{{1,3}}>1 (?:\d{{4}}-|- )|(?:<\d{{1,3}}>)?"
@@ -86,10 +86,11 @@ class Syslog(TemplateFormat):
         return Cut(matched, {"time": no_text(cut), **columns, "message": messages})
 
     def _date(self, day: str) -> str | None:
-        month, _, number = day.lower().partition(" ")
+        month, _, number = day.title().partition(" ")
         # Going back eight years finds a leap day.
         for year in range(self._latest.year, self._latest.year - 9, -1):
             with suppress(ValueError, OverflowError):
-                if (date := datetime(year, _MONTHS.index(month) + 1, int(number))) <= self._latest:
+                date = datetime(year, SHORT_MONTHS.index(month) + 1, int(number))
+                if date <= self._latest:
                     return date.date().isoformat()
         return None

@@ -28,7 +28,7 @@ from cohabit.ingest.formats.templates import (
     template,
 )
 
-_LOOKS_LIKE = re.compile(r'\S+ \S+ .+? \[\d[^\]]+\] +"')
+_LOOKS_LIKE = r'\S+ \S+ .+? \[\d[^\]]+\] +"'
 _QUOTED = r'(?:[^"\\]|\\.)*'
 _COMMON = '{who:any} [{time:time}] "{request:quoted}" {status:status} {bytes:integer}'
 _COMBINED = _COMMON + ' "{referer:quoted}" "{user_agent:quoted}"'
@@ -69,8 +69,7 @@ _WHO = Templates(
 
 def detect(sample: Sample) -> TextReader | None:
     """Also if its lines only look like those of one, so that they are refused as such."""
-    alike = [bool(_LOOKS_LIKE.match(line[:1000])) for line in sample.lines[:20]]
-    return WebLog(sample) if alike and (alike[0] or 2 * sum(alike) >= len(alike)) else None
+    return WebLog(sample) if sample.looks_like(_LOOKS_LIKE) else None
 
 
 class WebLog(TemplateFormat):

@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from cohabit.common import arrays, names
+from cohabit.common import arrays
+from cohabit.common.column_types import with_distinct_names
 from cohabit.common.compiled import Float64s, Int64s
 from cohabit.common.units import NANOSECONDS, parse_nanoseconds
 from cohabit.errors import UsageError
@@ -89,8 +90,7 @@ class _FunnelTask(OperatorTask):
             return
         fields = [*map(events.schema.field, events.key), pa.field("steps_reached", pa.int64())]
         fields += [*(pa.field(f"step_{step + 1}_time", self.time_type) for step in steps), *by]
-        unique = names.distinct(field.name for field in fields)
-        self.schema = pa.schema(map(pa.Field.with_name, fields, unique))
+        self.schema = with_distinct_names(pa.schema(fields))
 
     def of_keys(self, rows: KeyRows) -> pa.Table:
         keyed = Keyed.of(self.events, rows)
