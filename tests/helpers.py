@@ -80,10 +80,13 @@ def types(store, name):
     return next(t["columns"] for t in store.status()["tables"] if t["name"] == name)
 
 
-def oracle(sql, **tables):
+def oracle(sql, is_native=False, **tables):
     database = duckdb.connect(config={"threads": 1})
     for name, table in tables.items():
-        database.register(name, table)
+        if not is_native:
+            database.register(name, table)
+        elif name in sql:
+            database.from_arrow(table).create(name)
     return database.execute("SET TimeZone = 'UTC'").sql(sql).to_arrow_table()
 
 

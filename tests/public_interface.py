@@ -51,7 +51,7 @@ def lines():
         for name in names.split():
             found = getattr(import_module(f"cohabit.{module}"), name)
             yield from _described(f"cohabit.{module}.{name}", found)
-    modules = ["cohabit.errors", "cohabit.filesystem", "cohabit.store"]
+    modules = ["cohabit.dbapi", "cohabit.errors", "cohabit.filesystem", "cohabit.store"]
     modules += [
         m.name for m in pkgutil.iter_modules(cohabit.placement.__path__, "cohabit.placement.")
     ]
@@ -63,7 +63,9 @@ def lines():
 
 def _commands(command, name):
     options = [each for each in command.params if each.opts[0].startswith("-")]
-    yield " ".join([name, *(each.metavar for each in command.params if each not in options)])
+    usage = " ".join([name, *(each.metavar for each in command.params if each not in options)])
+    # An argument that has become optional can still be given.
+    yield from (usage, usage.replace("[", "").replace("]", ""))
     yield from (f"{name} {flag}" for each in options for flag in each.opts)
     for word, inner in getattr(command, "commands", {}).items():
         yield from _commands(inner, f"{name} {word}")

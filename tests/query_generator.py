@@ -3,6 +3,7 @@
 `python tests/query_generator.py COUNT [FIRST_SEED]` runs many, and says which tiers they took.
 """
 
+import logging
 import math
 import sys
 import tempfile
@@ -12,6 +13,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from random import Random
 from unittest.mock import patch
+from uuid import UUID
 
 import duckdb
 import pyarrow as pa
@@ -34,6 +36,50 @@ TABLES = [
     ("small", 6, 8, {"everywhere": True}),
 ]
 WEIGHTS = [12, 9, 3, 1, 1, 1.5, 1, 1, 3]
+
+
+IDS = [str(UUID(int=Random(number).getrandbits(128))) for number in range(8)]
+TYPED = """
+    SELECT n::BIGINT AS n, (CASE WHEN n % 11 > 0 THEN $ids[1 + n % 7] END)::UUID AS u,
+        (n % 5)::INTEGER AS x, ['age', 'age', 'city'][1 + n % 3] AS name,
+        CASE WHEN n % 3 = 2 THEN 'Oslo' ELSE (n % 4 * 10)::VARCHAR END AS value,
+        CASE WHEN n % 9 > 0 THEN json_object('a', n % 3, 'b', ['x', n::VARCHAR]) END AS js,
+        (CASE WHEN n % 8 > 0 THEN [n % 2, n % 3] END)::FLOAT[2] AS v,
+        (CASE WHEN n % 7 > 0 THEN (8 + n % 4) || ':30:00+0' || n % 3 END)::TIMETZ AS tz,
+        CASE WHEN n % 6 > 0 THEN {'a': n % 4, 'id': $ids[1 + n % 3]::UUID} END AS st,
+        range(n % 4) AS l, TIMESTAMPTZ '2024-03-30 20:00:00+00' + to_minutes(97 * n) AS ts,
+        (n / 4)::DECIMAL(9, 2) AS d
+    FROM range(48) r(n)
+"""
+# Each is keyed on `u`. `spelled` has the ids of `typed` as text, and `shouted` some in upper case.
+TYPED_TABLES = {
+    "typed": TYPED,
+    "spelled": "SELECT $ids[1 + n % 8] AS u, n % 3 AS j FROM range(12) r(n)",
+    "shouted": "SELECT if(n % 2 = 0, upper($ids[1 + n]), $ids[1 + n]) AS u, n % 3 AS j"
+    " FROM range(8) r(n)",
+}
+STORED_SQL = [
+    "CREATE VIEW ages AS SELECT u, n, x, value FROM typed WHERE name = 'age'",
+    "CREATE MACRO twice(x, k := 2) AS list_sum(list_transform([x], lambda n: n * k))",
+    "CREATE MACRO spread(x) AS max(x) - min(x)",
+    "CREATE MACRO rows_of(id) AS (SELECT count(*) FROM spelled WHERE u = id)",
+    "CREATE MACRO above(least) AS TABLE SELECT u, n, x, value FROM typed WHERE n > least",
+]
+
+
+def fill_typed(store, database):
+    database.execute("SET TimeZone = 'UTC'").fetchall()
+    source = duckdb.connect(config={"arrow_lossless_conversion": True, "threads": 1})
+    for name, query in TYPED_TABLES.items():
+        rows = source.execute("SET TimeZone = 'UTC'").sql(query, params={"ids": IDS})
+        table = rows.to_arrow_table()
+        options = {"key": "u", "time": "ts", "buckets": 4}
+        for batch in table.to_batches(20):
+            store.load(name, batch, **options if name == "typed" else {"colocate_with": "typed"})
+        database.from_arrow(table).create(name)
+    for statement in STORED_SQL:
+        store.sql(statement)
+        database.execute(statement).fetchall()
 
 
 def fill(store):
@@ -61,6 +107,7 @@ def fill(store):
         for batch in table.to_batches(max(3, count // 3)):
             store.load(name, batch, **options)
         database.from_arrow(table).create(name)
+    fill_typed(store, database)
     return database
 
 
@@ -119,6 +166,8 @@ class Generator:
 
     def statement(self):
         """The query, and whether the order of its rows is settled."""
+        if self.chance(0.35):
+            return self.pick([self.typed, self.typed, self.scoped, self.fallible])()
         if self.chance(0.3):
             return self.summary(), False
         definitions = []
@@ -131,6 +180,88 @@ class Generator:
         self.is_ordered = False
         query = self.query(2, is_top=True)
         return f"WITH {', '.join(definitions)} " * bool(definitions) + query.sql, self.is_ordered
+
+    def typed(self):
+        """Every logical type: grouped, compared, joined and nested."""
+        one, other = self.pick(IDS), self.pick(IDS)
+        columns = ["t.u", "t.js", "t.v", "t.tz", "t.st", "t.l", "t.d", "t.x", "t.ts::date"]
+        parts = ["t.st.id", "t.st.a", "t.js->>'a'", "t.js->'b'", "t.v[1]", "[t.u]", "{'z': t.tz}"]
+        values = self.random.sample(columns + parts, self.pick([1, 2, 3]))
+        values = [self.pick([*[v] * 3, f"({v})::varchar", f"typeof({v})"]) for v in values]
+        source = "typed t"
+        if self.chance(0.45):
+            kind = self.pick(["", "", "LEFT", "FULL", "SEMI"])
+            table = self.pick(["spelled", "shouted", "typed", "ages", "above(30)"])
+            on = self.pick(["USING (u)", "ON t.u = o.u", "ON o.u = t.st.id", "ON t.u::text = o.u"])
+            source += f" {kind} JOIN {table} o {on}"
+        conditions = [
+            f"t.u = '{self.pick([one, one.upper(), one.replace('-', '')])}'",
+            f"t.u IN ('{one}', '{other.upper()}')",
+            f"t.u {self.pick('<>')} '{one}'::uuid",
+            f"{self.pick(['o.u', 't.st.id']) if 'o ' in source else 't.st.id'} = '{one}'::uuid",
+            "t.tz > '09:00+01'",
+            "t.js->>'a' = '1'",
+            "array_distance(t.v, [0, 1]::float[2]) < 1.1",
+            f"t.ts::date = '2024-0{self.pick(['3-30', '3-31', '4-01'])}'",
+            f"t.ts {self.pick(['<', '>='])} '2024-03-31 {self.pick(['02', '23'])}:00'",
+        ]
+        where = self.random.sample(conditions, self.pick([0, 1, 1, 2]))
+        tail = f" FROM {source}" + f" WHERE {' AND '.join(where)}" * bool(where)
+        if self.chance(0.45):
+            return f"SELECT {self.pick(['', 'DISTINCT'])} {', '.join(values)}{tail}", False
+        ordered = self.pick(["t.u", "t.tz", "t.js", "t.st", "t.v"])
+        totals = ["count(*)", "sum(t.x)", f"max({ordered})", f"count(DISTINCT {ordered})"]
+        groups = self.pick([values, values, ["t.u"], []])
+        items = ", ".join([*groups, *self.random.sample(totals, 2)])
+        return f"SELECT {items}{tail} GROUP BY ALL", False
+
+    def scoped(self):
+        """Lambdas, methods, structs and macros, whose names are also those of columns."""
+        name, group = self.pick(["x", "n", "u", "g", "t"]), self.pick(["x % 2", "x", "t.x", "name"])
+        inside = self.pick([f"{name} % 2", name, f"{name}.abs()", f"struct_pack({name})"])
+        values = [
+            f"list_transform([1, -2], lambda {name}: {inside})",
+            f"list_transform([1, -2], lambda {name}: {inside})::varchar",
+            f"[[{name} + x for x in [3]] for {name} in [1, 2] if {name} > 1]",
+            f"list_transform([{{'x': 5}}], lambda {name}: {name}.x)",
+            f"list_transform([1, 2], lambda {name}: [{name}, length(({group})::varchar)])",
+            f"list_filter(list(x ORDER BY n), lambda {name}: {name} % 2 = 0)",
+            "to_json(struct_pack(x))",
+            "struct_insert({'a': 1}, name)::varchar",
+            "name.upper().lower()",
+            "x.sum()",
+            "t.n.max()",
+            "twice(x)",
+            "twice(sum(n), k := 3)",
+            "spread(twice(n))",
+            "max(rows_of(u))",
+            "(SELECT max(j) FROM spelled)",
+        ]
+        alias = self.pick(["", " AS g", " AS n", ' AS "column #0"', ' AS "sum of x"'])
+        listed = ", ".join([f"{group}{alias}", *self.random.sample(values, self.pick([1, 2]))])
+        query = f"SELECT {listed}, sum(x) FROM typed t GROUP BY {self.pick(['1', 'ALL', group])}"
+        around = ["{}", "{}", "FROM ({})", "SELECT to_json(whole) FROM ({}) whole"]
+        return self.pick(around).format(query), False
+
+    def fallible(self):
+        """A cast that fails for the rows, groups or columns that the query then leaves out."""
+        number = self.pick(["value::int", "CAST(value AS double)", "value::int + x"])
+        group = self.pick(["name", "name, u", "name, x"])
+        totals = f"SELECT {group}, sum({number}) AS total FROM typed GROUP BY {group}"
+        cases = [
+            f"{totals} HAVING name = 'age'",
+            f"FROM ({totals}) WHERE name = 'age'",
+            f"WITH c AS ({totals}) SELECT median(total) FROM c WHERE name <> 'city'",
+            f"SELECT {self.pick(['name', 'count(*)', 'median(length(name))'])} FROM ({totals})",
+            f"SELECT {number} FROM typed ORDER BY n LIMIT 2",
+            f"SELECT n FROM (SELECT n, {number} FROM typed ORDER BY n DESC LIMIT 9)",
+            f"SELECT median(y) FROM (SELECT DISTINCT name, {number} AS y FROM typed)"
+            " WHERE name = 'age'",
+            f"SELECT sum({number}) FROM ages JOIN {self.pick(['spelled', 'shouted'])} USING (u)",
+            f"SELECT u, sum(CASE WHEN name = 'age' THEN {number} END) FROM typed GROUP BY u",
+            f"SELECT sum(TRY({number})) FROM typed",
+        ]
+        return self.pick(cases), False
 
     def summary(self):
         """An aggregation of the kind that tasks compute in kernels, or a near miss."""
@@ -415,12 +546,13 @@ def _is_same(ours, theirs):
 def compare(store, database, seed):
     """The tier that the seed's query took, or None if DuckDB itself refuses the query."""
     sql, is_ordered = Generator(seed).statement()
+    zone = "Asia/Kolkata" if seed % 5 == 0 else "UTC"
     try:
-        expected = database.sql(sql).to_arrow_table()
+        expected = database.execute(f"SET TimeZone = '{zone}'").sql(sql).to_arrow_table()
     except (duckdb.Error, OSError):
         return None
     try:
-        result = store.sql(sql)
+        result = store.sql(sql, timezone=zone)
         problem = difference(result.to_arrow(), expected, is_ordered)
     except Exception as error:
         problem = repr(error)
@@ -451,6 +583,7 @@ def new(directory):
 def main(count, seed=0):
     """Half are on an aged store. Every other one is planned as on a cluster, which pushes more."""
     tiers = Counter()
+    logging.getLogger("cohabit").setLevel(logging.ERROR)
     for kind, wanted in (new, count // 2), (aged, count):
         with tempfile.TemporaryDirectory() as directory, kind(directory) as (store, database):
             while tiers.total() - tiers[None] < wanted:

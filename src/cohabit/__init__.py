@@ -67,6 +67,8 @@ def open(
 
 
 def __getattr__(name: str) -> Any:
+    if name == "dbapi":
+        return import_module("cohabit.dbapi")
     if name not in _HOMES:
         raise AttributeError(f"module 'cohabit' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)

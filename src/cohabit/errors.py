@@ -21,6 +21,10 @@ class NameTakenError(UsageError):
     """The store has another file of this name."""
 
 
+class EvaluationError(UsageError):
+    """An SQL expression fails for one of the values that it is given."""
+
+
 class InputError(CohabitError, ValueError):
     """The data given to a load is unreadable, ambiguous, or does not fit the table."""
 

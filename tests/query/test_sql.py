@@ -4,15 +4,21 @@ import json
 import shutil
 from datetime import date, timedelta
 from decimal import Decimal
+from uuid import UUID
 
 import duckdb
+import pandas
+import polars
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 import query_generator
+import sql_cases
 from helpers import at, bag, flip, oracle, replicas, rows, unmount
 from query_generator import difference
 
 import cohabit
+from cohabit.query.duck import syntax
 
 NUMBERS = range(240)
 EVENTS = pa.table(
@@ -27,7 +33,23 @@ EVENTS = pa.table(
 )
 USERS = pa.table({"k": [*range(10, 50), None], "land": [n % 3 for n in range(41)]})
 LANDS = pa.table({"land": [0, 1, 7], "name": ["Chad", "Peru", "Fiji"]})
+FACTS = pa.table(
+    {
+        "k": [1, 2, 3],
+        "name": ["age", "age", "city"],
+        "value": ["30", "40", "Oslo"],
+        "n": pa.array([1, 2, 3], pa.int32()),
+    }
+)
+ID = "0f0e0d0c-0b0a-4908-8706-0504030201"
+IDS = pa.table({"u": pa.array([UUID(f"{ID}0{n}").bytes for n in "abc"], pa.uuid()), "n": [1, 2, 3]})
+TEXTS = {
+    "lower_ids": pa.table({"u": [f"{ID}0a", f"{ID}0c"]}),
+    "upper_ids": pa.table({"u": [f"{ID}0{n}".upper() for n in "abc"]}),
+}
+NESTED = pa.table({"k": [1, 2], "a": [{"b": 1}, {"b": 2}], "a.b": ["x", "y"]})
 TABLES = {"events": EVENTS, "users": USERS, "lands": LANDS, "others": USERS}
+TABLES |= {"facts": FACTS, "ids": IDS, "nested": NESTED, **TEXTS}
 
 
 def filled(store):
@@ -36,6 +58,11 @@ def filled(store):
     store.load("users", USERS, colocate_with="events")
     store.load("others", USERS, key="k", buckets=3)
     store.load("lands", LANDS, everywhere=True)
+    store.load("facts", FACTS, key="k", buckets=2)
+    store.load("nested", NESTED, colocate_with="facts")
+    store.load("ids", IDS, key="u", buckets=4)
+    for name, table in TEXTS.items():
+        store.load(name, table, colocate_with="ids")
     return store
 
 
@@ -46,55 +73,27 @@ def shop(tmp_path_factory):
 
 def check(store, sql, tier, tables=TABLES):
     result = store.sql(sql)
-    assert difference(result.to_arrow(), oracle(sql, **tables), "LIMIT" in sql) is None
+    assert (
+        difference(result.to_arrow(), oracle(sql, is_native=True, **tables), "LIMIT" in sql) is None
+    )
     plan = result.explain()
     assert plan.tier == tier, str(plan)
     assert sorted(plan.refusals) == list(range(1, tier))
     return result
 
 
-PLANS = [
-    (1, "FROM events WHERE k = 7"),
-    (1, "SELECT median(n), count(*) FROM events WHERE k = 7"),
-    (1, "FROM events JOIN users USING (k) WHERE k IN (11, 12, 13)"),
-    (2, "SELECT k, count(DISTINCT page), sum(price), max(amount) FROM events GROUP BY k"),
-    (2, "FROM events LEFT JOIN users USING (k) LEFT JOIN lands USING (land)"),
-    (2, "SELECT n, lag(n) OVER (PARTITION BY k ORDER BY ts, n), 1 + 1 FROM events"),
-    (2, "SELECT DISTINCT k, page FROM events"),
-    (2, "SELECT a.n, b.n FROM events a ASOF JOIN events b ON a.k = b.k AND a.n > b.n"),
-    (2, "FROM users u WHERE NOT EXISTS (FROM events e WHERE e.k = u.k)"),
-    (2, "SELECT k FROM events EXCEPT SELECT k FROM users"),
-    (2, "SELECT n FROM events WHERE amount > 1e9"),
-    (3, "SELECT land, avg(price), sum(n), count(*) FROM events JOIN users USING (k) GROUP BY 1"),
-    (3, "SELECT count(*), min(n) FROM events WHERE n < 0"),
-    (3, "SELECT page, count(DISTINCT k) FROM events GROUP BY page"),
-    (3, "FROM events ORDER BY n DESC LIMIT 5 OFFSET 2"),
-    (4, "SELECT page, median(n) FROM events GROUP BY page"),
-    (4, "SELECT n, rank() OVER (PARTITION BY page ORDER BY n) AS place FROM events"),
-    (4, "FROM lands LEFT JOIN users USING (land)"),
-    (4, "FROM events JOIN others USING (k)"),
-    (4, "PIVOT (SELECT k, page FROM events WHERE page <> 'B') ON page USING count(*)"),
-    (4, "SELECT 42"),
-    (3, "SELECT page, n % 5, count(*) AS c1 FROM events GROUP BY 1, 2 HAVING c1 > 1"),
-    (4, "SELECT page || 'xx' AS page, page.length(), count(*) FROM events GROUP BY page"),
-    (4, "SELECT e.k, k, count(*) FROM events e GROUP BY ROLLUP (e.k, k)"),
-    (2, "SELECT to_json(x) FROM (SELECT k, sum(n) FROM events GROUP BY k) x"),
-    (2, "SELECT n FROM events WHERE ts BETWEEN '2024-03-01 20:00:00+14' AND now()"),
-]
-
-
-@pytest.mark.parametrize(("tier", "sql"), PLANS)
-def test_each_query_takes_its_tier(shop, tier, sql):
-    check(shop, sql, tier)
+@pytest.mark.parametrize("case", sql_cases.read(), ids=lambda case: case.place)
+def test_each_case_takes_its_tier_and_gives_its_rows(shop, case):
+    assert case.differences(check(shop, case.sql, case.tier).to_arrow()) is None
 
 
 @pytest.mark.slow
 @pytest.mark.also_on_hdfs
-def test_the_tiers_on_a_cluster(cluster):
+def test_the_cases_on_a_cluster(cluster):
     filled(cluster)
-    for tier, sql in PLANS:
-        result = check(cluster, sql, tier)
-        if tier < 4:
+    for case in sql_cases.read():
+        result = check(cluster, case.sql, case.tier)
+        if case.tier < 4 and case.place.startswith("tiers"):
             assert result.stats.local_share == 1 and result.stats.bytes_remote == 0
             assert result.explain().local_tasks == result.stats.tasks
 
@@ -202,7 +201,15 @@ def test_batches_with_different_columns(store):
         ("FROM evnts", "no table 'evnts'"),
         ("SELECT nope FROM events", "nope"),
         ("SELEC 1", "syntax error"),
-        ("DELETE FROM events", "one SELECT"),
+        ("DELETE FROM events", "cohabit delete"),
+        ("INSERT INTO events FROM events", "cohabit load"),
+        ("WITH c AS (SELECT 1) UPDATE events SET n = 1", "--upsert"),
+        ("CREATE TABLE t AS FROM events", "--into"),
+        ("CREATE TEMP VIEW v AS FROM events", "leave out TEMP"),
+        ("DROP TABLE events", "cohabit drop"),
+        ("COPY events TO 'x.csv'", "-o FILE"),
+        ("SET TimeZone = 'Asia/Tokyo'", "--timezone"),
+        ("EXPLAIN DELETE FROM events", "cohabit delete"),
         ("SELECT 1; SELECT 2", "one SELECT"),
         ("", "one SELECT"),
         ("FROM 'pyproject.csv'", "only the store's tables"),
@@ -215,6 +222,66 @@ def test_batches_with_different_columns(store):
 def test_mistakes(shop, sql, message):
     with pytest.raises(cohabit.UsageError, match=message):
         shop.sql(sql).to_arrow()
+
+
+def test_a_syntax_node_that_is_not_known_is_refused(shop, monkeypatch):
+    monkeypatch.setattr(syntax, "_EXPRESSIONS", syntax._EXPRESSIONS - {"COLLATE"})
+    with pytest.raises(cohabit.StoreError, match="COLLATE, which this Cohabit does not know"):
+        shop.sql("SELECT page COLLATE nocase FROM events")
+
+
+def test_a_field_of_nested_json_needs_no_quotes(store, write):
+    lines = '{"k": 1, "device": {"kind": "phone"}}\n{"k": 2, "device": {"kind": "tv"}}\n'
+    store.load("t", write("t.jsonl", lines), key="k")
+    for spelling in ("device.kind", '"device.kind"', "t.device.kind", "device.kind.lower()"):
+        assert rows(store.sql(f"SELECT {spelling} FROM t WHERE k = 1")) == bag(("phone",))
+    assert store.delete("t", "device.kind = 'tv'").rows == 1
+
+
+@pytest.mark.slow
+@pytest.mark.embedded
+def test_more_than_two_gigabytes_of_text_in_a_batch(store):
+    store.load("t", pa.table({"k": [1] * 22_000}), key="k")
+    batches = store.sql("SELECT repeat('x', 99_999 + k) FROM t").batches()
+    sizes = [(batch.schema.types, pc.sum(pc.binary_length(batch[0])).as_py()) for batch in batches]
+    assert sum(size for _, size in sizes) == 2_200_000_000
+    assert all(kinds == [pa.string()] for kinds, _ in sizes)
+
+
+def test_every_type_of_duckdb_arrives_as_it_gives_it(shop):
+    query = "SELECT * EXCLUDE (time_tz) FROM test_all_types() JOIN lands ON land = 0"
+    ours, theirs = shop.sql(query).to_arrow(), oracle(query, lands=LANDS)
+    assert ours.schema == theirs.schema
+    assert [n for n in ours.column_names if str(ours[n]) != str(theirs[n])] == []
+
+
+def test_a_time_zone_for_one_query(store):
+    times = pa.array([at("2024-03-01 23:30"), at("2024-03-02 10:00")], pa.timestamp("us", "UTC"))
+    for row in range(2):
+        store.load("t", pa.table({"k": [1], "ts": times[row : row + 1]}), key="k", time="ts")
+    query = "SELECT ts::date, count(DISTINCT k), count(*) FROM t WHERE ts::date > '2024-03-01' GROUP BY 1"
+    assert rows(store.sql(query, timezone="Asia/Tokyo")) == bag((date(2024, 3, 2), 1, 2))
+    assert rows(store.sql(query)) == bag((date(2024, 3, 2), 1, 1))
+    with pytest.raises(cohabit.UsageError, match="not a time zone"):
+        store.sql(query, timezone="Mars/Olympus")
+
+
+@pytest.mark.also_on_hdfs
+def test_a_frame_or_a_file_is_joined_without_a_load(store, write, caplog):
+    store.load("users", USERS, key="k", buckets=4)
+    frame = pandas.DataFrame({"k": [10, 11, 99], "note": ["a", "b", "c"]})
+    for mine in (frame, polars.from_pandas(frame), write("mine.csv", frame.to_csv(index=False))):
+        result = store.sql("FROM users JOIN mine USING (k)", tables={"mine": mine})
+        assert rows(result) == bag((10, 0, "a"), (11, 1, "b"))
+        assert result.explain().tier == 2
+    for query, count in ("FROM mine", 3), ("FROM mine ANTI JOIN users USING (k)", 1):
+        assert rows(store.sql(f"SELECT count(*) {query}", tables={"mine": frame})) == bag((count,))
+    result.into("noted")
+    assert "cannot be refreshed" in caplog.text
+    with pytest.raises(cohabit.UsageError, match="no table 'mine'"):
+        store.sql("FROM users JOIN mine USING (k)")
+    with pytest.raises(cohabit.UsageError, match="already"):
+        store.sql("FROM users", tables={"USERS": frame})
 
 
 def test_bad_replicas_and_a_lost_node_change_no_answer(cluster):
@@ -291,4 +358,9 @@ def test_the_command(cli, store):
     )
     assert cli("sql", "FROM users", "--explain").stdout.startswith("tier 2")
     assert json.loads(cli("sql", "FROM users", "--explain", "--json").stdout)["tasks"] == 8
+    (cli.directory / "mine.csv").write_text("k\n10\n")
+    joined = cli("sql", "FROM users JOIN mine USING (k)", "--table", "mine=mine.csv")
+    assert joined.stdout == "k,land\n10,0\n"
+    assert "created the view 'v'" in cli("sql", stdin="CREATE VIEW v AS FROM users").stderr
+    assert cli("sql", "EXPLAIN FROM v").stdout.startswith("tier 2")
     assert "did you mean 'users'" in cli("sql", "FROM user", code=2).stderr

@@ -1,5 +1,6 @@
 """What the catalog holds, as plain values."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
@@ -150,6 +151,8 @@ class Derivation(NamedTuple):
     """These two are as `--into` was given them."""
     inputs: dict[str, InputVersion]
     is_repeatable: bool
+    stored_sql: Mapping[str, str] = {}
+    """The text of each view and macro that it used, by its key."""
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from dataclasses import astuple, replace
 from operator import attrgetter
 from typing import Any
 
+from cohabit.catalog import stored_sql
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.files import FILE_COLUMNS, LIVE_AT, stored_file
 from cohabit.catalog.formats import DEFINITION, TABLES_AND_GROUPS
@@ -74,6 +75,8 @@ def _derivation(stored: dict[str, Any]) -> Derivation:
 
 def get_table(db: Transaction, name: str) -> TableRecord:
     table = find_table(db, name)
+    if table is None and stored_sql.find(db, "view", name):
+        raise stored_sql.is_view(name)
     return table or get_table(db, names.resolve(name, table_names(db), "table", "the store"))
 
 

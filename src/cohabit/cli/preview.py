@@ -1,7 +1,6 @@
 """The first rows of a result, for a terminal."""
 
 import os
-import re
 import shutil
 import sys
 from typing import TYPE_CHECKING
@@ -9,18 +8,16 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from cohabit.cli.terminal import print_table, printable, say
-from cohabit.common.column_types import describe, is_number
-from cohabit.common.geometry import shape_columns
+from cohabit.common.column_types import is_number
+from cohabit.common.logical_types import described
 from cohabit.common.units import counted
-from cohabit.query.output.shapes import spelled
-from cohabit.query.output.text import as_text
+from cohabit.query.output.preview import PREVIEW_ROWS, cells_of, with_spelled_shapes
 from cohabit.query.output.writer import leading_rows
 from cohabit.query.result import Result
 
 if TYPE_CHECKING:
     from cohabit.tables.publish import LoadReport
 
-_ROWS = 20
 _CELL_WIDTH = 40
 
 
@@ -29,12 +26,14 @@ class Preview:
 
     def __init__(self, result: Result) -> None:
         chart = result._execution.layout.chart
-        table = leading_rows(result._stream, result.schema, chart.most_rows if chart else _ROWS)
+        table = leading_rows(
+            result._stream, result._plain_schema, chart.most_rows if chart else PREVIEW_ROWS
+        )
         self._rows, self._chart = result.stats.rows, None
         if chart is not None:
             has_colour = not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
             self._chart = chart.text(table, shutil.get_terminal_size().columns, colour=has_colour)
-        self._table = table[:_ROWS]
+        self._table = table[:PREVIEW_ROWS]
 
     def show(self) -> None:
         if self._chart is not None:
@@ -49,8 +48,10 @@ def show_dry_run(report: "LoadReport") -> None:
     if report.formats:
         print(f"format: {', '.join(report.formats)}\n")
     if table is not None and table.num_columns:
-        firsts = ("".join(_cells(values.drop_null()[:1])) for values in _with_spelled_shapes(table))
-        kinds = map(describe, table.schema.types)
+        firsts = (
+            "".join(cells_of(values.drop_null()[:1])) for values in with_spelled_shapes(table)
+        )
+        kinds = map(described, table.schema)
         lines = zip(table.column_names, kinds, map(_shortened, firsts), strict=True)
         print_table(["column", "type", "example"], list(lines))
         print()
@@ -65,8 +66,8 @@ def _print_rows(table: pa.Table, count: int, *, is_cut: bool = True) -> str:
     """Returns what is not shown of them, and of a `count` of rows."""
     room = shutil.get_terminal_size().columns + 2
     columns: list[list[str]] = []
-    for name, values in zip(table.column_names, _with_spelled_shapes(table), strict=True):
-        cells = [_shortened(cell) for cell in (name, *_cells(values))]
+    for name, values in zip(table.column_names, with_spelled_shapes(table), strict=True):
+        cells = [_shortened(cell) for cell in (name, *cells_of(values))]
         room -= max(map(len, cells)) + 2
         if columns and room < 0 and is_cut:
             break
@@ -80,20 +81,6 @@ def _print_rows(table: pa.Table, count: int, *, is_cut: bool = True) -> str:
         (table.num_columns - len(columns), "more column"),
     ]
     return " and ".join(counted(number, noun) for number, noun in hidden if number)
-
-
-def _with_spelled_shapes(table: pa.Table) -> list[pa.ChunkedArray]:
-    return [
-        spelled(column) if shape_columns(pa.schema([field])) else column
-        for field, column in zip(table.schema, table.columns, strict=True)
-    ]
-
-
-def _cells(values: pa.ChunkedArray) -> list[str]:
-    cells = [cell or "" for cell in as_text(values).to_pylist()]
-    if pa.types.is_timestamp(values.type):
-        return [re.sub(r"\.0+(?!\d)", "", cell) for cell in cells]
-    return cells
 
 
 def _shortened(cell: str) -> str:

@@ -59,6 +59,23 @@ def shape_columns(schema: pa.Schema) -> dict[str, Any]:
     return dict(sorted(found.items(), key=lambda item: item[0] != GEOMETRY))
 
 
+def crs_name(crs: Any) -> str | None:
+    """Such as EPSG:4326, from PROJJSON that has been parsed."""
+    if not isinstance(crs, dict):
+        return None if crs is None else str(crs)
+    return "{authority}:{code}".format(**crs["id"]) if "id" in crs else crs.get("name")
+
+
+def with_brief_crs(schema: pa.Schema) -> pa.Schema:
+    """For showing: each CRS has nothing but its name."""
+    for name, crs in shape_columns(schema).items():
+        brief = shape_field(
+            name, crs and json.dumps({"type": "EngineeringCRS", "name": crs_name(crs)})
+        )
+        schema = schema.set(schema.get_field_index(name), brief)
+    return schema
+
+
 def geoparquet_metadata(schema: pa.Schema, bounds: Box | None) -> dict[str, str]:
     columns = {
         name: {"encoding": "WKB", "geometry_types": [], "crs": _as_projjson(crs)}

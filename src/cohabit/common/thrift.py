@@ -3,7 +3,7 @@
 from typing import Any
 
 I16, I32, I64, BINARY, LIST, STRUCT = 4, 5, 6, 8, 9, 12
-_TRUE, _FALSE, _BYTE, _DOUBLE = 1, 2, 3, 7
+TRUE, _FALSE, _BYTE, _DOUBLE = 1, 2, 3, 7
 
 Struct = dict[int, list[Any]]
 """By field id, the type and the value. A list's value is the type of its items, and the items."""
@@ -23,7 +23,7 @@ class Decoder:
             kind = header & 15
             field = field + (header >> 4) if header >> 4 else self._value(I16)
             # A boolean field has its value in its type.
-            fields[field] = [kind, b"" if kind in (_TRUE, _FALSE) else self._value(kind)]
+            fields[field] = [kind, b"" if kind in (TRUE, _FALSE) else self._value(kind)]
         return fields
 
     def _value(self, kind: int) -> Any:
@@ -37,7 +37,7 @@ class Decoder:
             count = header >> 4 if header >> 4 < 15 else self._varint()
             return header & 15, [self._value(header & 15) for _ in range(count)]
         return self._take(
-            self._varint() if kind == BINARY else {_TRUE: 1, _FALSE: 1, _BYTE: 1, _DOUBLE: 8}[kind]
+            self._varint() if kind == BINARY else {TRUE: 1, _FALSE: 1, _BYTE: 1, _DOUBLE: 8}[kind]
         )
 
     def _varint(self) -> int:

@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from typing import Generic, TypeVar
@@ -22,6 +23,7 @@ _idle_pools: dict[int, ThreadPoolExecutor] = {}
 """By their size. Arrow's allocator gives up a thread's memory when it ends, and a short query
 would spend a tenth of its time faulting that in again."""
 os.register_at_fork(after_in_child=_idle_pools.clear)
+_running = threading.local()
 
 
 def thread_count() -> int:
@@ -65,6 +67,8 @@ def stream_in_order(
             job.cancelled = True
         if cancelled is not None:
             cancelled.set()
+        for job in started:
+            job.interrupt()
         # Waiting matters: a caller that cleans up must not race with a job that still writes.
         # Only the garbage collector can end a stream on one of the pool's own threads.
         on_worker = any(job.thread is threading.current_thread() for job in started)
@@ -73,6 +77,17 @@ def stream_in_order(
             pool.shutdown(wait=not on_worker, cancel_futures=True)
         for job in () if on_worker else started:
             job.close()
+
+
+@contextmanager
+def interruptible(interrupt: Callable[[], None]) -> Iterator[None]:
+    """In a job: `interrupt` ends a long step meanwhile, if the job's stream is given up."""
+    interrupts = getattr(_running, "interrupts", [])
+    interrupts.append(interrupt)
+    try:
+        yield
+    finally:
+        interrupts.remove(interrupt)
 
 
 def map_in_order(
@@ -103,6 +118,7 @@ class _Job(Generic[Output]):
         self._waiting_bytes = 0
         self._paused = False
         self._finished = False
+        self._interrupts: list[Callable[[], None]] = []
         self._error: BaseException | None = None
         pool.submit(self._advance)
 
@@ -123,6 +139,16 @@ class _Job(Generic[Output]):
         if self._error is not None:
             raise self._error
 
+    def interrupt(self) -> None:
+        """Again and again, as a step that has only just begun may not notice."""
+        while self.thread is not threading.current_thread():
+            with self._changed:
+                if self._paused or self._finished or not self._interrupts:
+                    return
+                for interrupt in list(self._interrupts):
+                    interrupt()
+                self._changed.wait(0.02)
+
     def close(self) -> None:
         self._steps.close()
 
@@ -132,15 +158,16 @@ class _Job(Generic[Output]):
 
     def _advance(self) -> None:
         self.thread = threading.current_thread()
+        _running.interrupts = self._interrupts
         try:
             for output in self._steps:
                 size = getattr(output, "nbytes", 0)
                 with self._changed:
                     self._waiting.append((output, size))
                     self._waiting_bytes += size
-                    self._paused = self._waiting_bytes >= self._most_bytes
+                    self._paused = self.cancelled or self._waiting_bytes >= self._most_bytes
                     self._changed.notify()
-                    if self._paused or self.cancelled:
+                    if self._paused:
                         return
         except BaseException as error:
             self._error = error

@@ -1,6 +1,5 @@
 """Reads a table of the files' attributes, and checks their ids and sizes."""
 
-from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -9,34 +8,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cohabit.common import arrays, names
-from cohabit.common.column_types import conform, is_number, is_text
+from cohabit.common.column_types import is_number, is_text
 from cohabit.common.compiled import Float64s
+from cohabit.common.logical_types import without_marks
 from cohabit.errors import InputError
-from cohabit.files.runtime.cluster import scratch_directory
-from cohabit.ingest.input import Batch, Input
-from cohabit.ingest.options import ReadOptions, TableConstraints
-from cohabit.tables.layout.schema_evolution import SchemaEvolution
+from cohabit.ingest.options import ReadOptions
+from cohabit.tables.load.in_memory import read_in_memory
 
 OWNER = "the table of files"
 
 
 def read_table(given: Any, id_column: str | None, options: ReadOptions, store: Path) -> pa.Table:
-    with closing(Input(given, options, scratch_directory(store), [store])) as source:
-        batch = Batch(
-            source, TableConstraints((id_column,) if id_column else ()), (), is_replacing=True
-        )
-        while True:
-            evolution, tables = SchemaEvolution(()), []
-            for piece in batch.pieces():
-                evolution.add_rows(piece.table, piece.source)
-                if piece.table.num_rows:
-                    tables.append(piece.table)
-            if batch.is_final():
-                break
-        source.rejects.save()
-    if not tables:
+    table = read_in_memory(given, (id_column,) if id_column else (), options, store)
+    if not table.num_rows:
         raise InputError(f"{OWNER} has no rows")
-    return pa.concat_tables(conform(table, evolution.schema) for table in tables)
+    return table.cast(without_marks(table.schema))
 
 
 def check_ids(ids: pa.ChunkedArray, column: str) -> None:

@@ -64,7 +64,7 @@ def record(
         text, schema = found[0], united(_schema(found[1]), schema)
     catalog.save_plan(db, spec.name, text, schema.serialize().to_pybytes())
     named = pa.schema(f.with_name(names.find(f.name, schema.names)) for f in table.schema)
-    cells = json_lines(conform(table, named)).data.to_pybytes().decode().split("\n")[:-1]
+    cells = json_lines(named, conform(table, named)).data.to_pybytes().decode().split("\n")[:-1]
     catalog.add(db, spec.name, zip(files, groups, cells, strict=True))
 
 

@@ -14,6 +14,8 @@ import pyarrow.compute as pc
 
 from cohabit.common import names
 from cohabit.common.column_types import MOST_DECIMAL_DIGITS, stored_type
+from cohabit.common.logical_types import FOR_DUCKDB, converted_field, declared_marks, with_marks
+from cohabit.common.zoned_times import TIMETZ_TYPE
 from cohabit.errors import UsageError
 
 FORMATS = ("csv", "json", "log", "parquet", "arrow", "orc", "avro", "xlsx")
@@ -27,6 +29,9 @@ _TYPES = {
     "date": pa.date32(),
     "timestamp": pa.timestamp("us"),
     "binary": pa.binary(),
+    "uuid": pa.uuid(),
+    "json": pa.json_(),
+    "timetz": TIMETZ_TYPE,
 }
 
 
@@ -107,7 +112,7 @@ class ReadOptions:
             if (value := getattr(self, each.name)) != each.default and each.name != "rejects"
         }
         if self.types:
-            schema = pa.schema(self.column_types.items()).serialize()
+            schema = pa.schema(self.column_fields.values()).serialize()
             given["types"] = base64.b64encode(schema).decode()
         return given | self.of_shapes
 
@@ -116,7 +121,7 @@ class ReadOptions:
         types = {}
         if stored.get("types"):
             schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored["types"])))
-            types = {field.name: field.type for field in schema}
+            types = {field.name: converted_field(field, FOR_DUCKDB).type for field in schema}
         return cls(**{**stored, "types": types})
 
     def remembered(self, before: Mapping[str, str]) -> dict[str, str]:
@@ -136,7 +141,13 @@ class ReadOptions:
     @cached_property
     def column_types(self) -> dict[str, pa.DataType]:
         """The overridden types, by folded column name."""
-        return {names.fold(name): _parse_type(kind) for name, kind in (self.types or {}).items()}
+        return {name: field.type for name, field in self.column_fields.items()}
+
+    @cached_property
+    def column_fields(self) -> dict[str, pa.Field]:
+        """The same, with the marks of their logical types."""
+        given = {names.fold(name): _parse_type(kind) for name, kind in (self.types or {}).items()}
+        return {name: _as_held(pa.field(name, kind)) for name, kind in given.items()}
 
     def null_spellings(self, column: str) -> list[str] | None:
         """What the user said is null in this column, if they said anything about it."""
@@ -166,9 +177,16 @@ class TableConstraints:
         return [*self.key, *([self.time] if self.time else [])]
 
 
+def _as_held(field: pa.Field) -> pa.Field:
+    mark = declared_marks(field).get("")
+    if isinstance(mark, str):
+        return with_marks(field.with_type(pa.string()), {"": mark})
+    return field.with_type(stored_type(field.type))
+
+
 def _parse_type(spelling: str | pa.DataType) -> pa.DataType:
     if isinstance(spelling, pa.DataType):
-        return stored_type(spelling)
+        return spelling
     if match := re.fullmatch(r"decimal\((\d+), *(\d+)\)", names.fold(spelling)):
         precision, scale = int(match[1]), int(match[2])
         if scale <= precision and 1 <= precision <= MOST_DECIMAL_DIGITS:
@@ -176,7 +194,8 @@ def _parse_type(spelling: str | pa.DataType) -> pa.DataType:
     if names.fold(spelling) not in _TYPES:
         raise UsageError(
             f"{names.show(spelling)} is not a type",
-            "use text, integer, float, decimal(18,2), boolean, date, timestamp or binary",
+            "use text, integer, float, decimal(18,2), boolean, date, timestamp, uuid, json"
+            " or binary",
         )
     return _TYPES[names.fold(spelling)]
 

@@ -11,6 +11,7 @@ from cohabit.catalog.records import Run
 from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import KEY_TYPES, kind_of, to_key, without_nan
+from cohabit.common.logical_types import UUID, mark_of, marks_of, with_marks
 from cohabit.errors import UsageError
 from cohabit.files.commit.working_files import SHUFFLE_DIRECTORY, working_files
 from cohabit.files.runtime.budget import MemoryBudget
@@ -40,7 +41,8 @@ def keyed_side(
                 f"{names.show(name)} of {table.owner} has the type {data_type}",
                 "a key is an integer, text, binary or a date",
             )
-        fields[name] = pa.field(name, KEY_TYPES[kind])
+        marks = marks_of(fields.get(name, table.schema.field(name)))
+        fields[name] = with_marks(pa.field(name, KEY_TYPES[kind]), marks)
     return PlanInput(table, pa.schema(fields.values()), tuple(key), selection)
 
 
@@ -62,6 +64,14 @@ def check_keys_match(sides: Sequence[PlanInput]) -> None:
                 f"the key {described(side)} cannot match {described(sides[0])}",
                 "load one table --with the other, which brings its key to the same type",
             )
+    for parts in zip(*([(side.table, name) for name in side.key] for side in sides), strict=True):
+        is_uuid = any(mark_of(table.schema.field(name)) == UUID for table, name in parts)
+        for table, name in parts if is_uuid else ():
+            if not table.holds_uuids(name):
+                notice(
+                    f"{names.show(name)} of {table.owner} is text, which matches a UUID only in"
+                    f" lower case with hyphens; loading it with --type {name}=uuid lifts that"
+                )
 
 
 def anchor(sides: Sequence[PlanInput]) -> Snapshot | None:

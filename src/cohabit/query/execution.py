@@ -2,9 +2,9 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Generator, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -84,6 +84,10 @@ class ResultLayout:
     open_rows: tuple[str, int] | None = None
     """The column with a row's last time, and for how long after that later events can change it."""
     chart: "Chart | None" = None
+    stored_sql: Mapping[str, str] = field(default_factory=dict)
+    """The text of each view and macro that it uses, by its key."""
+    sql_types: Sequence[str] = ()
+    """Of an SQL query's columns, as DuckDB names them."""
 
 
 class Execution(ABC):
@@ -118,6 +122,10 @@ class Execution(ABC):
         for where, ignored in _ignored_rows(metrics).items():
             notice(f"{where}, for a null key or time: {counted(ignored, 'row')}")
         self.stats = stats_of(metrics, metrics.counts[ROWS], time.perf_counter() - started)
+
+    def for_preview(self, rows: int) -> "Execution":
+        """One that gives at least the first `rows` rows, with as little work as it can."""
+        return self
 
     @abstractmethod
     def outputs(

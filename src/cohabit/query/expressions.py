@@ -13,12 +13,14 @@ import pyarrow as pa
 from cohabit.common import arrays, names
 from cohabit.common.column_types import is_bytes
 from cohabit.common.compiled import Int64s, Mask
+from cohabit.common.logical_types import FOR_DUCKDB, converted_field, marked_like, marks_of
 from cohabit.errors import UsageError
 from cohabit.query import pruning
-from cohabit.query.duck import syntax
+from cohabit.query.duck import results, syntax
 from cohabit.query.duck.binder import Binder
 from cohabit.query.duck.databases import Connection, first_line, sealed
 from cohabit.query.duck.functions import at_one_time, is_expanding, volatile_in
+from cohabit.query.duck.normalize import normalized
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.duck.syntax import Node
 from cohabit.query.measures import Measure, can_measure
@@ -44,6 +46,8 @@ class Filter:
     of_column: dict[str, str]
     """For some columns of text or integers, the SQL of the conjuncts on that column alone."""
     is_all_by_column: bool
+    schema: pa.Schema
+    """That of its columns, with their logical types."""
 
     @classmethod
     def checked(cls, option: str, condition: str, schema: pa.Schema) -> "Filter":
@@ -55,14 +59,14 @@ class Filter:
         conjuncts, by_column = syntax.conjuncts(parsed[0]), defaultdict(list)
         for part in conjuncts:
             own = _columns([part], schema)
-            if len(own) == 1 and _repeats(schema.field(own[0]).type) and not volatile_in(part):
+            if len(own) == 1 and _repeats(schema.field(own[0])) and not volatile_in(part):
                 by_column[own[0]].append(part)
         is_all = sum(map(len, by_column.values())) == len(conjuncts)
         of_column = {
             name: sql if len(parts) == len(conjuncts) else _passing(parts)
             for name, parts in by_column.items()
         }
-        return cls(option, sql, columns, parsed[0], of_column, is_all)
+        return cls(option, sql, columns, parsed[0], of_column, is_all, _fields(schema, columns))
 
     @classmethod
     def deliberate(cls, option: str, condition: str, schema: pa.Schema) -> "Filter":
@@ -90,7 +94,7 @@ class Filter:
 
     def pins(self, key: Sequence[pa.Field]) -> list[list[pa.Array]]:
         """The keys that the condition allows, if it lists them."""
-        parts = [(partial(_is_named, field.name), field.type) for field in key]
+        parts = [(partial(_is_named, field.name), _logical(field)) for field in key]
         keys = pruning.pinned_keys(Binder(), self.condition, parts)
         return [] if keys is None else [keys]
 
@@ -110,7 +114,7 @@ class Filter:
         if masks:
             table = arrays.at_rows(table.select(self.columns), numbers)
         with DeferredErrors().raised("the filter" if self.option == "--where" else self.option):
-            return _numbers(self.sql, _numbered(table, self.columns, numbers))
+            return _numbers(self.sql, _numbered(table, self.schema, numbers))
 
     def verdicts(self, column: str, lists: Sequence[pa.Array]) -> list[Mask] | None:
         """For each list, whether each value, and then a null, passes that column's conjuncts.
@@ -139,7 +143,7 @@ class Aggregates:
     """The expressions of `--agg`, known to be valid, with the columns that they give."""
 
     sql: str
-    columns: list[str]
+    inputs: pa.Schema
     schema: pa.Schema
     measures: list[Measure] | None
     """If all of them are so common that they need no DuckDB."""
@@ -152,13 +156,16 @@ class Aggregates:
         found = _try("--agg", sql, schema, columns)
         # DuckDB sums integers in 128 bits, which every reader would show as decimals.
         fields = [
-            (name, pa.int64() if kind == "HUGEINT" else field.type)
+            pa.field(name, pa.int64()) if kind == "HUGEINT" else field.with_name(name)
             for name, field, kind in zip(names.distinct(found[0].names), *found, strict=True)
         ]
         measures = [measure for node in parsed if (measure := _measure(node, schema))]
-        return cls(
-            sql, columns, pa.schema(fields), measures if len(measures) == len(parsed) else None
-        )
+        common = measures if len(measures) == len(parsed) else None
+        return cls(sql, _fields(schema, columns), pa.schema(fields), common)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self.inputs.names)
 
     def of_sessions(self, events: pa.Table, session_of_event: Int64s) -> list[pa.ChunkedArray]:
         """The events are in time order, and stay so: `first(page)` is where a session began."""
@@ -172,10 +179,10 @@ class Aggregates:
         pieces: Callable[[], Iterable[tuple[pa.Table, Int64s]]],
     ) -> list[pa.ChunkedArray]:
         def tables() -> Iterable[pa.Table]:
-            return (_numbered(events, self.columns, numbers) for events, numbers in pieces())
+            return (_numbered(events, self.inputs, numbers) for events, numbers in pieces())
 
         empty, faults = (
-            _numbered(arrays.empty_table(schema), self.columns, np.arange(0)),
+            _numbered(arrays.empty_table(schema), self.inputs, np.arange(0)),
             DeferredErrors(),
         )
         with faults.raised("--agg"):
@@ -233,7 +240,13 @@ def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
             raise UsageError(f"{option} cannot use window functions, unnest or other tables")
         if node.get("class") in ("STAR", "POSITIONAL_REFERENCE"):
             raise UsageError(f"{option} cannot use *, COLUMNS or #1", "name each column")
-    return list(at_one_time(parsed, set(map(syntax.fold, schema.names))))
+    columns = set(map(syntax.fold, schema.names))
+    if any("." in name for name in columns):
+        with sealed() as connection:
+            # Only an aggregate needs the name that its first spelling gives it.
+            whole = normalized(connection, statements[0] if option == "--agg" else parsed, columns)
+        parsed = whole["select_list"] if option == "--agg" else whole
+    return list(at_one_time(parsed, columns))
 
 
 def _text(items: Sequence[Node], **clauses: Node) -> str:
@@ -241,8 +254,16 @@ def _text(items: Sequence[Node], **clauses: Node) -> str:
         return syntax.unparse(connection, syntax.select(items, syntax.table(_ROWS), **clauses))
 
 
-def _repeats(kind: pa.DataType) -> bool:
-    return is_bytes(kind) or pa.types.is_signed_integer(kind)
+def _repeats(field: pa.Field) -> bool:
+    return not marks_of(field) and (is_bytes(field.type) or pa.types.is_signed_integer(field.type))
+
+
+def _logical(field: pa.Field) -> pa.DataType:
+    return converted_field(field, FOR_DUCKDB).type
+
+
+def _fields(schema: pa.Schema, columns: Sequence[str]) -> pa.Schema:
+    return pa.schema(map(schema.field, columns))
 
 
 def _passing(conjuncts: list[Node]) -> str:
@@ -252,13 +273,14 @@ def _passing(conjuncts: list[Node]) -> str:
 
 
 def _spelled(part: Node) -> str:
-    return _text([part]).removeprefix("SELECT ").rpartition(" FROM ")[0]
+    with sealed() as connection:
+        return syntax.spelled(connection, part)
 
 
 def _verdicts(sql: str, column: str, values: pa.Array) -> Mask:
     table = pa.table([pa.concat_arrays([values, pa.nulls(1, values.type)])], [column])
     passes = np.zeros(len(table), np.bool_)
-    passes[_numbers(sql, _numbered(table, [column], np.arange(len(table))))] = True
+    passes[_numbers(sql, _numbered(table, table.schema, np.arange(len(table))))] = True
     return passes
 
 
@@ -285,11 +307,11 @@ def _try(
     option: str, sql: str, schema: pa.Schema, columns: list[str]
 ) -> tuple[pa.Schema, list[str]]:
     """Run on no rows, so that a mistake shows before any work does."""
-    empty = _numbered(arrays.empty_table(schema), columns, np.arange(0))
+    empty = _numbered(arrays.empty_table(schema), _fields(schema, columns), np.arange(0))
     try:
         with sealed() as connection:
             relation = connection.register(_ROWS, ArrowStream.of(empty)).sql(sql)
-            return relation.to_arrow_table().schema, [str(kind) for kind in relation.types]
+            return results.schema_of(relation), [str(kind) for kind in relation.types]
     except duckdb.Error as error:
         message = first_line(error)
         if "Referenced column" in message:
@@ -304,9 +326,10 @@ def _try(
 
 
 def _run(connection: Connection, sql: str, rows: ArrowStream) -> pa.Table:
-    return connection.register(_ROWS, rows).sql(sql).to_arrow_table()
+    return results.plain(connection.register(_ROWS, rows).sql(sql)).to_arrow_table()
 
 
-def _numbered(table: pa.Table, columns: list[str], numbers: Int64s) -> pa.Table:
-    values = [arrays.decoded(table[name]) for name in columns]
-    return pa.Table.from_arrays([*values, arrays.arrow(numbers)], names=[*columns, _NUMBER])
+def _numbered(table: pa.Table, columns: pa.Schema, numbers: Int64s) -> pa.Table:
+    values = [*(arrays.decoded(table[name]) for name in columns.names), arrays.arrow(numbers)]
+    rows = pa.Table.from_arrays(values, names=[*columns.names, _NUMBER])
+    return marked_like(rows, columns.append(rows.schema.field(_NUMBER)))

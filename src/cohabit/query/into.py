@@ -12,6 +12,7 @@ from cohabit.common import arrays, names
 from cohabit.common.column_types import conform, stored_type, with_distinct_names
 from cohabit.common.geometry import shape_columns
 from cohabit.common.key_kinds import kind_of
+from cohabit.common.logical_types import marked_like
 from cohabit.common.names import Names
 from cohabit.common.units import TICKS_A_SECOND
 from cohabit.errors import UsageError
@@ -64,13 +65,14 @@ def store(
 
 
 def _conformed(schema: pa.Schema, table: pa.Table) -> pa.Table:
-    return conform(table.rename_columns(schema.names), schema, keep_dictionaries=True)
+    rows = conform(table.rename_columns(schema.names), schema, keep_dictionaries=True)
+    return marked_like(rows, schema)
 
 
 def _request(execution: Execution, table: NewTable, **fields: Any) -> LoadRequest:
     key = None if table.key is None else list(fields["key"])
-    inputs = execution.layout.inputs
-    derivation = table.recipe and table.recipe.derivation(table.name, inputs, key, table.time)
+    layout = execution.layout
+    derivation = table.recipe and table.recipe.derivation(table.name, layout, key, table.time)
     if table.refreshes is not None and derivation is None:
         raise UsageError("its query would now read the table itself")
     return LoadRequest(

@@ -41,7 +41,8 @@ def pinned_keys(
     if not key or len(known) < len(key) or prod(map(len, known)) > _MOST_KEYS:
         return None
     rows = list(product(*known))
-    return [pa.array([row[at] for row in rows], kind) for at, (_, kind) in enumerate(key)]
+    kinds = [pa.string() if kind == pa.uuid() else kind for _, kind in key]
+    return [pa.array([row[at] for row in rows], kind) for at, kind in enumerate(kinds)]
 
 
 def times(binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType) -> RunFilter:
@@ -61,6 +62,8 @@ def times(binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType)
             # A constant may be rounded to the column's unit, hence the second to spare.
             if len(seconds) == len(constants):
                 first, last = seconds[0] - 1, seconds[-1] + 1 + (_DAY if is_day else 0)
+                # No zone is further than a day from UTC.
+                first, last = (first - _DAY, last + _DAY) if binder.timezone else (first, last)
                 found &= RunFilter(None, (first if is_lower else -inf, last if is_upper else inf))
     return found
 
@@ -74,6 +77,8 @@ def exact_times(
         if values is None or len(values) < len(constants):
             continue
         if all(pa.types.is_timestamp(each) and each.unit == "us" for each in (kind, values.type)):
+            if binder.timezone and (kind.tz is None) != (values.type.tz is None):
+                continue
             bounds, is_strict = arrays.integers(values).tolist(), condition["type"].endswith("THAN")
             first, last = bounds[0] + is_strict, bounds[-1] - is_strict
             return first if is_lower else -(2**63), last if is_upper else 2**63 - 1
@@ -126,7 +131,7 @@ def _values(
 def _as_keys(binder: Binder, constants: list[Node], kind: pa.DataType) -> set[object] | None:
     """Only if DuckDB casts the constants to the key's type, and not the key to theirs."""
     values = binder.values(constants, kind)
-    if values is None or values.type != kind:
+    if values is None or values.type != (pa.string() if kind == pa.uuid() else kind):
         return None
     if pa.types.is_string(kind):
         alone = binder.values(constants, pa.null())

@@ -2,8 +2,8 @@
 
 import base64
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
@@ -13,7 +13,9 @@ from cohabit.catalog.records import Derivation
 from cohabit.common import arrays, names
 from cohabit.common.feedback import notice
 from cohabit.tables.derived import input_version
-from cohabit.tables.read.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from cohabit.query.execution import ResultLayout
 
 _MAY_VARY = re.compile(r"\(|current_|localtime|sample", re.IGNORECASE)
 
@@ -29,9 +31,13 @@ class Recipe(NamedTuple):
         return cls(derivation.method, _from_json(derivation.arguments))
 
     def derivation(
-        self, table: str, inputs: Sequence[Snapshot], key: list[str] | None, time: str | None
+        self, table: str, layout: "ResultLayout", key: list[str] | None, time: str | None
     ) -> Derivation | None:
         """None, with a notice, if the query cannot be run again."""
+        inputs = layout.inputs
+        if self.arguments.get("tables") and self.method == "sql":
+            notice(f"{names.show(table)} cannot be refreshed, as a table came with its query")
+            return None
         try:
             arguments = _to_json(self.arguments)
         except (pa.ArrowException, TypeError, ValueError, OverflowError):
@@ -43,8 +49,8 @@ class Recipe(NamedTuple):
                     notice(f"{names.show(table)} cannot be refreshed, as it is made from itself")
                     return None
         read = {each.record.name: input_version(each) for each in inputs}
-        is_repeatable = not any(map(_may_vary, _texts(self.arguments)))
-        return Derivation(self.method, arguments, key, time, read, is_repeatable)
+        is_repeatable = not any(map(_may_vary, _texts([self.arguments, layout.stored_sql])))
+        return Derivation(self.method, arguments, key, time, read, is_repeatable, layout.stored_sql)
 
 
 def _sources(db: Transaction, name: str, found: set[str]) -> set[str]:

@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from cohabit.common.column_types import conform, with_distinct_names
 from cohabit.common.geometry import shape_columns
+from cohabit.common.logical_types import FOR_ARROW, converted_table, for_users
 from cohabit.common.names import Names
 from cohabit.common.parquet import check_compression
 from cohabit.common.user_input import user_path
@@ -36,6 +37,11 @@ class Result:
 
     @property
     def schema(self) -> pa.Schema:
+        return for_users(self._plain_schema)
+
+    @property
+    def _plain_schema(self) -> pa.Schema:
+        """That of the rows as the tasks give them."""
         schema = self._execution.layout.schema
         assert schema is not None
         return schema
@@ -50,7 +56,7 @@ class Result:
         return self._execution.stats
 
     def batches(self) -> Generator[pa.RecordBatch, None, None]:
-        with closing(self._stream(partial(conform, schema=self.schema))) as tables:
+        with closing(self._stream(partial(_for_users, self._plain_schema, self.schema))) as tables:
             for table in tables:
                 yield from table.to_batches()
 
@@ -140,12 +146,13 @@ class Result:
         return engine.dataset(kept, self._file_schema)
 
     def _repr_html_(self) -> str | None:
-        """A notebook shows the chart, if there is one."""
+        """A notebook shows the chart, or else the first rows."""
+        from cohabit.query.output.preview import first_rows_as_html
         from cohabit.query.output.writer import leading_rows
 
         if (chart := self._execution.layout.chart) is None:
-            return None
-        return chart.fragment(leading_rows(self._file_stream, self.schema, chart.most_rows))
+            return first_rows_as_html(self._execution, self._plain_schema)
+        return chart.fragment(leading_rows(self._file_stream, self._plain_schema, chart.most_rows))
 
     def __repr__(self) -> str:
         schema = self._execution.layout.schema
@@ -153,7 +160,7 @@ class Result:
 
     @property
     def _file_schema(self) -> pa.Schema:
-        return with_distinct_names(self.schema)
+        return with_distinct_names(self._plain_schema)
 
     def _file_stream(self, convert: Callable[[pa.Table], Output]) -> Generator[Output, None, None]:
         return self._stream(partial(_renamed, self._file_schema.names, convert))
@@ -171,11 +178,14 @@ class MapResult(Result):
     _frame_of = attrgetter("value")
     _table: pa.Table | None = None
 
+    def _repr_html_(self) -> None:
+        """Showing it must not call the user's function."""
+
     def __iter__(self) -> Iterator[Any]:
         return (returned.value for returned in self._execution.stream(_counted))
 
     @property
-    def schema(self) -> pa.Schema:
+    def _plain_schema(self) -> pa.Schema:
         return self._collected().schema
 
     @property
@@ -210,6 +220,11 @@ def _converted(
     for table in tables:
         context.counts[ROWS] += table.num_rows
         yield convert(table)
+
+
+def _for_users(plain: pa.Schema, wanted: pa.Schema, table: pa.Table) -> pa.Table:
+    rows = converted_table(conform(table, plain), plain, FOR_ARROW)
+    return pa.Table.from_arrays(rows.columns, schema=wanted) if plain != wanted else rows
 
 
 def _named(names: list[str], table: pa.Table) -> pa.Table:

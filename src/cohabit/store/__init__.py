@@ -1,5 +1,6 @@
 """The public object. Each method imports what it needs, so that a command loads no more."""
 
+from cohabit.errors import StoreError
 from cohabit.store.files import Files
 from cohabit.store.queries import Queries
 from cohabit.store.tables import Tables
@@ -11,3 +12,12 @@ class Store(Tables, Queries, Files, Upkeep):
 
     def __repr__(self) -> str:
         return f"Store({str(self.path)!r})"
+
+    def _repr_html_(self) -> str | None:
+        """A notebook shows the tables."""
+        from cohabit.report.notebook import store_as_html
+
+        try:
+            return store_as_html(self.status())
+        except StoreError:
+            return None

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cohabit.catalog.database import Catalog
-from cohabit.common.feedback import Progress, no_progress
+from cohabit.common.feedback import Progress
+from cohabit.common.notebook import default_progress
 from cohabit.common.user_input import user_path
 from cohabit.files.commit.continuity import announce
 from cohabit.files.runtime.cluster import Cluster, open_cluster, store_exists
@@ -18,7 +19,7 @@ class Base:
 
     def __init__(self, path: StrPath | None = None, *, progress: Progress | None = None) -> None:
         self.path = user_path(path or os.environ.get("COHABIT_STORE") or ".cohabit").absolute()
-        self._progress = progress or no_progress
+        self._progress = progress or default_progress()
 
     def _cluster(self) -> Cluster:
         """The store, once its catalog has been compared with its nodes."""

@@ -1,7 +1,7 @@
 """The methods that query tables."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from datetime import timedelta
+from datetime import timedelta, tzinfo
 from functools import wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 from zoneinfo import ZoneInfo
@@ -33,6 +33,8 @@ def _remembered(method: Callable[Arguments, Rows]) -> Callable[Arguments, Rows]:
 
         if method.__name__ != "sql":
             given, named = _plain(given), {name: _plain(item) for name, item in named.items()}  # type: ignore[assignment]
+        elif isinstance(named.get("timezone"), tzinfo):
+            named["timezone"] = str(named["timezone"])
         result = method(*given, **named)
         # A table that was made from the past is meant to stay there.
         if named.get("as_of") is None:
@@ -316,18 +318,21 @@ class Queries(Base):
         *,
         memory_limit: str | int | None = None,
         as_of: "AsOf | None" = None,
+        tables: Mapping[str, Any] | None = None,
+        timezone: str | tzinfo | None = None,
     ) -> "SqlResult":
         """Run a DuckDB SELECT over the store's tables, bucket by bucket as far as it can be.
 
-        `parameters` is a list for `?` and `$1`, or a dict for `$name`.
+        `parameters` is a list for `?` and `$1`, or a dict for `$name`. `tables` has frames or
+        files that the query may read too, by name. A CREATE or DROP of a view or a macro is
+        carried out at once.
         """
-        from cohabit.query.sql.execute.execution import SqlExecution
-        from cohabit.query.sql.result import SqlResult
+        from cohabit.query.sql.result import run_sql
 
         with Catalog(self.path).kept_open():
             cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
-            return SqlResult(
-                SqlExecution(cluster, query, parameters, self._progress, budget, as_of)
+            return run_sql(
+                cluster, query, parameters, timezone, tables, as_of, self._progress, budget
             )
 
     def map_buckets(

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import xxhash
 
+from cohabit.catalog import stored_sql, versions
 from cohabit.catalog import tables as catalog
-from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import InputVersion, Run, TableRecord
 from cohabit.catalog.versions import Version
@@ -54,6 +54,10 @@ def why_not_in_part(db: Transaction, table: TableRecord) -> str | None:
     assert table.derivation is not None
     if not table.derivation.is_repeatable:
         return "its query depends on the clock or on chance"
+    now = {key: each.text for key, each in stored_sql.everything(db).items()}
+    for key, text in table.derivation.stored_sql.items():
+        if now.get(key) != text:
+            return f"the {key.removeprefix('sql ')} has changed"
     version = versions.latest(db, table.name)
     while version is not None and version.action == "undo" and version.base is not None:
         version = versions.latest(db, table.name, version.base)

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypedDict
 
-from cohabit.catalog import changes, usage
+from cohabit.catalog import changes, stored_sql, usage
 from cohabit.catalog import files as file_catalog
 from cohabit.catalog import tables as catalog
 from cohabit.catalog.records import Group, Run, Space, TableRecord
-from cohabit.common.column_types import describe
+from cohabit.common.geometry import crs_name
+from cohabit.common.logical_types import described
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.upkeep.self_replicating import located
 from cohabit.tables.balance import HotBucket, buckets_due, hot_buckets
@@ -85,6 +86,9 @@ class Status(TypedDict):
     replica_sets: int | None
     nodes: list[NodeInfo]
     tables: list[TableInfo]
+    views: dict[str, str]
+    macros: dict[str, str]
+    """These two have the statement that would create each."""
     put_files: int
     put_bytes: int
     replaced_bytes: int
@@ -102,6 +106,7 @@ def status(cluster: Cluster) -> Status:
             (record, catalog.runs(db, record, commit, with_copies=True)) for record in records
         ]
         stale = {record.name: staleness(db, record) for record in records}
+        stored = stored_sql.everything(db).values()
         used, replaced = usage.used_bytes(db), usage.retired_bytes(db)
         put_files, put_bytes = usage.put_files(db)
     tables = [(record, _located(cluster, runs)) for record, runs in tables]
@@ -137,6 +142,8 @@ def status(cluster: Cluster) -> Status:
             _table_info(record, runs, holders, due[record.group], stale[record.name])
             for record, runs in tables
         ],
+        views={each.name: each.text for each in stored if each.kind == "view"},
+        macros={each.name: each.text for each in stored if each.kind == "macro"},
         put_files=put_files,
         put_bytes=put_bytes,
         replaced_bytes=replaced,
@@ -170,7 +177,7 @@ def _table_info(
         group=record.group.name,
         key=list(record.key),
         time=record.time,
-        columns={field.name: describe(field.type) for field in schema_of(record)},
+        columns={field.name: described(field) for field in schema_of(record)},
         rows=own_rows(runs),
         buckets=record.group.buckets,
         batches=record.batches,
@@ -193,7 +200,7 @@ def _space_info(space: Space, runs: list[Run]) -> SpaceInfo:
     return SpaceInfo(
         layout=space.layout,
         partitioning=space.partitioning,
-        crs="{authority}:{code}".format(**crs["id"]) if "id" in crs else crs.get("name"),
+        crs=crs_name(crs),
         bounds=list(bounds) if bounds else None,
         copied_bytes=sum(run.file.size for run in runs if run.is_copy),
     )

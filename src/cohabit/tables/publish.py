@@ -144,8 +144,10 @@ class Publisher:
         buckets, space = bucketing
         target, expected = self.target, self.target.expected
         key_kinds = expected.key_kinds or tuple(self._key_kind(evolution, n) for n in expected.key)
-        key_schema = pa.schema(zip(expected.key, map(KEY_TYPES.get, key_kinds), strict=True))
-        evolution.add(key_schema, {}, "the group")
+        for name, kind in zip(expected.key, key_kinds, strict=True):
+            field = evolution.fields.get(names.fold(name))
+            if field is None or field.type != KEY_TYPES[kind]:
+                evolution.add(pa.schema([(name, KEY_TYPES[kind])]), {}, "the group")
         if expected.time is not None:
             evolution.add(pa.schema([(expected.time, pa.null())]), {}, "the table")
         compression = self._compression(target.appends_to) or DEFAULT_COMPRESSION

@@ -94,6 +94,9 @@ def status(as_json: JsonFlag = False, store: StoreOption = None) -> None:
         _print_tables(found)
         if advice := list(_advice(found)):
             print("", *map(printable, advice), sep="\n")
+    for kind, stored in ("views", found["views"]), ("macros", found["macros"]):
+        if stored:
+            print(f"\n{kind}: {printable(', '.join(stored))}")
     if put := found["put_files"]:
         print(f"\n{counted(put, 'file')} in no table, {format_bytes(found['put_bytes'])}")
     if replaced := found["history_bytes"]:

@@ -4,15 +4,20 @@ import json
 import re
 import sys
 from dataclasses import asdict
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+import cohabit
 from cohabit.cli.options import Text, argument, flag, grouped, option
 from cohabit.cli.query_options import IntoKey, IntoTime, QueryOptions, deliver
-from cohabit.cli.terminal import opened
+from cohabit.cli.terminal import opened, say
 from cohabit.common.user_input import decoded_text
 from cohabit.errors import UsageError
+
+if TYPE_CHECKING:
+    from cohabit.query.sql.result import SqlResult
+    from cohabit.store import Store
 
 app = typer.Typer()
 
@@ -65,9 +70,17 @@ def join(
 @app.command()
 @grouped
 def sql(
-    query: Annotated[str, argument("QUERY", "A DuckDB SELECT; - reads it from standard input.")],
+    query: Annotated[
+        Text, argument("[QUERY]", "A DuckDB SELECT; - reads standard input. With none, a shell.")
+    ] = None,
     param: Annotated[
         list[str] | None, option("--param", "[NAME=]VALUE", "The value of $NAME, or of the next ?.")
+    ] = None,
+    table: Annotated[
+        list[str] | None, option("--table", "NAME=FILE", "Read a file as a table, unloaded.")
+    ] = None,
+    timezone: Annotated[
+        Text, option("--timezone", "ZONE", "The query's; UTC unless given.")
     ] = None,
     explain: Annotated[bool, flag("--explain", "Show the plan instead of running it.")] = False,
     as_json: Annotated[bool, flag("--json", "Show the plan as JSON.")] = False,
@@ -76,17 +89,50 @@ def sql(
     *,
     options: QueryOptions,
 ) -> None:
-    """Run a SELECT over the tables."""
-    text = _query_text(query)
-    parameters = _parameters(param or [], text)
+    """Run a SELECT over the tables, or open a shell."""
     if as_json and not explain:
         raise UsageError("--json goes with --explain", "-o FILE.jsonl writes the rows as JSON")
-    if not explain:
-        deliver(lambda s: s.sql(text, parameters, **options.arguments()), options, key, time)
-        return
-    with opened(options.store) as target:
-        plan = target.sql(text, parameters, **options.arguments()).explain()
-    print(json.dumps(asdict(plan), indent=2) if as_json else plan)
+    lent = _lent_tables(table or [])
+
+    def execute(text: str) -> None:
+        from cohabit.query.sql.commands import Definition, command_of
+
+        def result(target: "Store") -> "SqlResult":
+            given = {"tables": lent or None, "timezone": timezone, **options.arguments()}
+            return target.sql(text, _parameters(param or [], text), **given)
+
+        command, has_target = command_of(text), (options.output, options.into) != (None, None)
+        if isinstance(command, Definition) and (explain or has_target):
+            raise UsageError("a view or a macro has no rows or plan, for -o, --into or --explain")
+        if not explain and (command is None or has_target):
+            deliver(result, options, key, time)
+            return
+        with opened(options.store) as target:
+            if isinstance(command, Definition):
+                say(str(target.sql(text, param, as_of=options.as_of)._outcome))
+            elif explain:
+                plan = result(target).explain()
+                print(json.dumps(asdict(plan), indent=2) if as_json else plan)
+            else:
+                print(result(target).to_arrow()["explain_value"][0].as_py())
+
+    if query is not None or not sys.stdin.isatty():
+        execute(_query_text("-" if query is None else query))
+    elif param or options.output or options.into:
+        raise UsageError("--param, -o and --into go with one query", "give it after `cohabit sql`")
+    else:
+        from cohabit.cli.shell import shell
+
+        shell(cohabit.open(options.store), lent, execute)
+
+
+def _lent_tables(given: list[str]) -> dict[str, str]:
+    pairs = [each.partition("=") for each in given]
+    if not all(name and file for name, _, file in pairs):
+        raise UsageError("--table takes NAME=FILE", "as in --table mine=mine.csv")
+    if len({name for name, _, _ in pairs}) < len(pairs):
+        raise UsageError("--table has one name twice", "a glob gives a table several files")
+    return {name: file for name, _, file in pairs}
 
 
 def _query_text(query: str) -> str:

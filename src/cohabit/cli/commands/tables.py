@@ -96,7 +96,7 @@ def rebucket(
     table: Annotated[str, argument("TABLE", "Any table of the group.")],
     buckets: Annotated[int | None, option("--buckets", "N", "Else chosen from the data.")] = None,
     key_type: Annotated[
-        str | None, option("--key-type", "TYPE,...", "integer, text, binary or date.")
+        str | None, option("--key-type", "TYPE,...", "integer, text, uuid, binary or date.")
     ] = None,
     layout: Layout = None,
     partitioning: Partitioning = None,

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from cohabit.common import names
 from cohabit.common.arrays import decoded_bytes
 from cohabit.common.column_types import leaf_columns, map_children
+from cohabit.common.logical_types import TIMETZ, marked_like, with_marks
 from cohabit.common.parquet import repetitive_columns
 from cohabit.common.units import MIB
 from cohabit.errors import InputError, UsageError
@@ -34,7 +35,8 @@ def parquet_jobs(source: InputFile, size: int, known: pa.Schema) -> Iterator[Job
         metadata, dictionaries = file.metadata, repetitive_columns(file)
         check_schema(file.schema_arrow, source.name)
         zoned = _with_instants(file, known)
-        yield partial(chunks_of, [no_rows(zoned or file.schema_arrow)], 1, 0)
+        marked = _with_zoned_times(file)
+        yield partial(chunks_of, [no_rows(zoned or file.schema_arrow)], 1, 0, marked)
     bytes_a_row = size / max(1, metadata.num_rows)
 
     def read(index: int, first_row: int) -> Iterator[Chunk]:
@@ -54,7 +56,7 @@ def parquet_jobs(source: InputFile, size: int, known: pa.Schema) -> Iterator[Job
             batches = file.iter_batches(1 + _CHUNK_BYTES // row_bytes, [index], use_threads=False)
             if zoned:
                 batches = (batch.cast(zoned) for batch in batches)
-            yield from chunks_of(batches, first_row, bytes_a_row)
+            yield from chunks_of(batches, first_row, bytes_a_row, marked)
 
     first_row = 1
     for index in range(metadata.num_row_groups):
@@ -78,6 +80,19 @@ def _with_instants(file: pq.ParquetFile, known: pa.Schema) -> pa.Schema | None:
 
     fields = (f.with_type(zoned(f.type)) if is_instant(f.name) else f for f in file.schema_arrow)
     return pa.schema(fields) if old else None
+
+
+def _with_zoned_times(file: pq.ParquetFile) -> pa.Schema:
+    """Marks the times of day that are in UTC. Arrow's writer has said that of all its times."""
+    schema = file.schema_arrow
+    if b"ARROW:schema" in (file.metadata.metadata or {}):
+        return schema
+    for leaf in file.schema:
+        about = leaf.logical_type
+        is_zoned = about.type == "TIME" and json.loads(about.to_json())["isAdjustedToUTC"]
+        if is_zoned and (index := schema.get_field_index(leaf.path)) >= 0:
+            schema = schema.set(index, with_marks(schema.field(index), {"": TIMETZ}))
+    return schema
 
 
 def _unit_of_old_times(stream: pa.NativeFile) -> str:
@@ -190,10 +205,14 @@ def opened(source: InputFile) -> pa.NativeFile:
 
 
 def chunks_of(
-    batches: Iterable[pa.RecordBatch], first_row: int, bytes_a_row: float
+    batches: Iterable[pa.RecordBatch],
+    first_row: int,
+    bytes_a_row: float,
+    marked: pa.Schema | None = None,
 ) -> Iterator[Chunk]:
     for batch in batches:
         table = pa.Table.from_arrays(batch.columns, names=names.distinct(batch.schema.names))
+        table = marked_like(table, marked or batch.schema)
         step = min(
             _CHUNK_ROWS, 1 + 2 * _CHUNK_BYTES * batch.num_rows // max(1, decoded_bytes(batch))
         )

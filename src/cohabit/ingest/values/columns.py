@@ -26,6 +26,7 @@ from cohabit.ingest.chunk import Chunk, Literal
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.values import candidates, epochs, times
 from cohabit.ingest.values.inference import Inference
+from cohabit.ingest.values.logical import LogicalColumn
 from cohabit.ingest.values.reading import Reading
 
 
@@ -55,6 +56,12 @@ class ColumnConverter:
         self._key_kind = None
         if key is not None and expected.key_kinds is not None:
             self._key_kind = expected.key_kinds[expected.key.index(key)]
+        held = KEY_TYPES[self._key_kind] if self._key_kind else pa.null()
+        self.logical = LogicalColumn(
+            expected.schema.field(known) if known else pa.field(self.name, held),
+            options.column_fields.get(names.fold(name)),
+            is_key=self.is_key,
+        )
         self.inference = Inference(self.name, self._readings(), options.null_spellings(name))
 
     def convert(self, column: Column, literal: Literal | None, chunk: Chunk) -> Converted:
@@ -109,7 +116,7 @@ class ColumnConverter:
                 "--time-format gives another spelling, --timezone the zone of times that name none,"
                 " and --dst earlier|later settles the hour in which clocks change"
             )
-        if self._key_kind is not None:
+        if self._key_kind is not None and kind != self.logical.kind:
             return (
                 f"the group has {self._key_kind} keys; for text keys, run"
                 " `cohabit rebucket TABLE --key-type text` first"

@@ -12,6 +12,7 @@ from cohabit.common import arrays, names
 from cohabit.common.arrays import Column
 from cohabit.common.column_types import conform, stored_type
 from cohabit.common.feedback import notice
+from cohabit.common.logical_types import Marks, declared_marks, with_marks
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import BadRow, Chunk, Origin
@@ -41,12 +42,15 @@ class Converter:
         given_names = chunk.table.column_names
         columns = [self._column(name, chunk.source) for name in given_names]
         converted: dict[int, Column] = {}
+        marks: list[Marks] = list(map(declared_marks, chunk.table.schema))
         misfits: Misfits = {}
 
         def convert_column(index: int) -> None:
             column, literal = columns[index], chunk.untyped.get(given_names[index])
-            values, given, kind = column.convert(chunk.table[index], literal, chunk)
-            converted[index] = values
+            plain, own = column.logical.plain(chunk.table[index], marks[index])
+            values, given, kind = column.convert(plain, literal, chunk)
+            values, marks[index] = column.logical.fitted(values, own)
+            converted[index], kind = values, column.logical.kind or kind
             row = column.first_of_other_type(values, given, literal) if chunk.may_retype else None
             if row is not None:
                 where, value = chunk.where(chunk.origins([row])[0]), names.show(given[row].as_py())
@@ -66,6 +70,9 @@ class Converter:
             convert_column(index)
         chunk, converted = without(misfits, chunk, converted)
         typed = pa.table({column.name: converted[i] for i, column in enumerate(columns)})
+        if any(marks):
+            schema = pa.schema(map(with_marks, typed.schema, marks))
+            typed = pa.Table.from_arrays(typed.columns, schema=schema)
         return replace(chunk, table=typed, untyped={})
 
     @property
@@ -125,7 +132,7 @@ class Converter:
         with self._lock:
             if (folded := names.fold(name)) not in self.made_text:
                 fields = (
-                    f.with_type(pa.string()) if names.fold(f.name) == folded else f
+                    pa.field(f.name, pa.string()) if names.fold(f.name) == folded else f
                     for f in self._expected.schema
                 )
                 self._expected = replace(self._expected, schema=pa.schema(fields))

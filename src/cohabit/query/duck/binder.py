@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from cohabit.common import arrays
 from cohabit.query.duck import syntax
-from cohabit.query.duck.databases import Connection, quoted, run, sealed
+from cohabit.query.duck.databases import Connection, literal, quoted, run, sealed
 from cohabit.query.duck.functions import volatile_in
 from cohabit.query.duck.streams import ArrowStream
 from cohabit.query.duck.syntax import Node
@@ -24,8 +24,12 @@ class Sql:
 
     text: str
     parameters: Mapping[str, object]
+    timezone: str | None = None
+    """None is UTC."""
 
     def on(self, connection: Connection) -> duckdb.DuckDBPyRelation:
+        if self.timezone is not None:
+            run(connection, f"SET SESSION TimeZone = {literal(self.timezone)}")
         return connection.sql(self.text, params=dict(self.parameters) or None)
 
 
@@ -44,8 +48,11 @@ class Bound:
 class Binder:
     """A DuckDB that has empty tables in place of the store's."""
 
-    def __init__(self, parameters: Mapping[str, object] | None = None) -> None:
+    def __init__(
+        self, parameters: Mapping[str, object] | None = None, timezone: str | None = None
+    ) -> None:
         self.connection = sealed()
+        self.timezone = timezone
         self._parameters = parameters or {}
         self._values: dict[str, pa.Array | None] = {}
         self._bound: dict[str, Bound | None] = {}
@@ -61,7 +68,7 @@ class Binder:
     def sql(self, query: Node) -> Sql:
         used = {syntax.fold(node["identifier"]) for node in syntax.of_class(query, "PARAMETER")}
         given = {name: v for name, v in self._parameters.items() if syntax.fold(name) in used}
-        return Sql(syntax.unparse(self.connection, query), given)
+        return Sql(syntax.unparse(self.connection, query), given, self.timezone)
 
     def bind(self, query: Node) -> Bound | None:
         """None if the query means nothing by itself, as a correlated one does not."""
@@ -94,6 +101,10 @@ class Binder:
             found = self.sql(syntax.select([listed], syntax.table(_BESIDE))).on(self.connection)
             table = found.to_arrow_table()
         except duckdb.Error:
+            return None
+        # Arrow gets these as text, though they are not compared as that.
+        kind = str(found.types[0]).removesuffix("[]")
+        if kind == "JSON" or (kind == "UUID") != (beside == pa.uuid()):
             return None
         return table[0][0].values.drop_null() if table.num_rows == 1 else None
 

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -12,7 +12,8 @@ import duckdb
 
 from cohabit.common.system import cgroups
 from cohabit.common.units import MIB, parse_bytes
-from cohabit.errors import CohabitError, StoreError, UsageError
+from cohabit.engine.threads import interruptible
+from cohabit.errors import CohabitError, EvaluationError, StoreError, UsageError
 
 Connection: TypeAlias = duckdb.DuckDBPyConnection
 
@@ -74,7 +75,7 @@ def working(
             if worker.settings.get(name) != value:
                 run(worker.database, f"SET GLOBAL {name} = {literal(str(value))}")
         worker.settings = wanted
-        with worker.database.cursor() as connection:
+        with worker.database.cursor() as connection, interrupted_with_job(connection):
             yield connection
         # One that has spilled cannot be given another directory.
         has_spilled = directory.exists()
@@ -87,6 +88,15 @@ def working(
             _idle.append(worker)
         else:
             worker.database.close()
+
+
+def interrupted_with_job(connection: Connection) -> AbstractContextManager[None]:
+    def interrupt() -> None:
+        # The job may have closed it just now.
+        with suppress(duckdb.Error):
+            connection.interrupt()
+
+    return interruptible(interrupt)
 
 
 @cache
@@ -118,7 +128,9 @@ def failure(what: str, error: Exception) -> CohabitError:
     """What to raise for a query that failed while it ran."""
     if str(error).startswith("Out of Memory"):
         return StoreError(f"{what} needs more memory than it may use", "raise --memory-limit")
-    kind = StoreError if str(error).startswith("IO Error") else UsageError
+    kind: type[CohabitError] = StoreError if str(error).startswith("IO Error") else UsageError
+    if str(error).startswith(("Conversion Error", "Out of Range Error", "Invalid Input Error")):
+        kind = EvaluationError
     return kind(f"{what}: {first_line(error)}")
 
 

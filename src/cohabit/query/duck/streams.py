@@ -8,6 +8,7 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
+from cohabit.common.logical_types import FOR_DUCKDB, converted_schema, converted_table
 from cohabit.query.duck.databases import failure
 
 _FROM_DUCKDB = re.compile(r"[\w ]+ Error: ")
@@ -41,7 +42,7 @@ class DeferredErrors:
 
 
 class ArrowStream:
-    """It can be scanned any number of times."""
+    """It can be scanned any number of times. Columns get the logical types of `schema`."""
 
     def __init__(
         self,
@@ -49,7 +50,8 @@ class ArrowStream:
         tables: Callable[[], Iterable[pa.Table]],
         faults: DeferredErrors | None = None,
     ) -> None:
-        self._schema = schema
+        self._plain = schema
+        self._schema = converted_schema(schema, FOR_DUCKDB)
         self._tables = tables
         self._faults = faults or DeferredErrors()
 
@@ -67,4 +69,6 @@ class ArrowStream:
     def _batches(self) -> Iterator[pa.RecordBatch]:
         with self._faults.kept():
             for table in self._tables():
+                if self._schema is not self._plain:
+                    table = converted_table(table, self._plain, FOR_DUCKDB)
                 yield from table.to_batches()

@@ -5,11 +5,11 @@ import re
 import string
 from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import pairwise
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import duckdb
 
-from cohabit.errors import UsageError
+from cohabit.errors import StoreError, UsageError
 from cohabit.query.duck.databases import Connection, run
 
 Node: TypeAlias = dict[str, Any]
@@ -17,6 +17,32 @@ Node: TypeAlias = dict[str, Any]
 _SKIPPED_OR_END = re.compile(r"""'[^']*'|"[^"]*"|--[^\n]*|/\*.*?\*/|\$\$.*?\$\$|;""", re.DOTALL)
 _OPTION = re.compile(rb"\w+(?=\s*(?::=|=>))")
 _LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
+_WORD = re.compile(r'"(?:[^"]|"")*"|\w+|:=|=>|.', re.DOTALL)
+
+QUERIES = {"SELECT_NODE", "SET_OPERATION_NODE", "RECURSIVE_CTE_NODE"}
+_CHANGES = {f"{kind}_QUERY_NODE" for kind in ("INSERT", "UPDATE", "DELETE", "MERGE", "COPY")}
+_EXPRESSIONS = {
+    *("BETWEEN", "CASE", "CAST", "COLLATE", "COLUMN_REF", "COMPARISON", "CONJUNCTION", "CONSTANT"),
+    *("DEFAULT", "FUNCTION", "LAMBDA", "OPERATOR", "PARAMETER", "POSITIONAL_REFERENCE", "STAR"),
+    *("SUBQUERY", "TYPE", "WINDOW"),
+}
+_TABLES = {
+    *("BASE_TABLE", "EMPTY", "EXPRESSION_LIST", "JOIN", "PIVOT", "SHOW_REF", "SUBQUERY"),
+    "TABLE_FUNCTION",
+}
+_MODIFIERS = {f"{kind}_MODIFIER" for kind in ("DISTINCT", "LIMIT", "ORDER")}
+
+
+class Token(NamedTuple):
+    """A word or sign of a statement."""
+
+    start: int
+    word: str
+    """Folded. Of a string or an operator, only the start."""
+    text: str
+    """With the spaces and comments after it."""
+    depth: int
+    """The number of brackets around it."""
 
 
 class NotParsedError(Exception):
@@ -32,7 +58,7 @@ def check_text(what: str, sql: str) -> None:
 def parse(connection: Connection, sql: str) -> list[Node]:
     """A query node for each statement."""
     text = run(connection, "SELECT json_serialize_sql($1)", [sql])[0][0]
-    tree = json.loads(text, object_hook=_without_location)
+    tree = json.loads(text, object_hook=_checked)
     if tree["error"]:
         raise NotParsedError(tree["error_message"])
     return [statement["node"] for statement in tree["statements"]]
@@ -46,6 +72,28 @@ def statements(sql: str) -> list[str]:
     ends = [match.start() for match in _SKIPPED_OR_END.finditer(searched) if match[0] == ";"]
     parts = (sql[start + 1 : stop] for start, stop in pairwise([-1, *ends, len(sql)]))
     return [part for part in parts if part.strip()]
+
+
+def tokens(sql: str) -> list[Token]:
+    data, found, depth = sql.encode(), list[Token](), 0
+    starts = [start for start, _ in duckdb.tokenize(sql)]
+    position = len(data[: starts[0]].decode()) if starts else 0
+    for start, stop in pairwise([*starts, len(data)]):
+        text = data[start:stop].decode()
+        if not text or text.startswith(("--", "/*")):
+            if found:
+                found[-1] = found[-1]._replace(text=found[-1].text + text)
+        else:
+            depth -= text[0] in ")]}"
+            found.append(Token(position, fold(_WORD.findall(text[:300])[0]), text, depth))
+            depth += text[0] in "([{"
+        position += len(text)
+    return found
+
+
+def unquoted(token: str) -> str:
+    name = str(_WORD.findall(token)[0])
+    return name[1:-1].replace('""', '"') if name.startswith('"') else name
 
 
 def with_quoted_options(sql: str, options: Collection[str]) -> str:
@@ -64,6 +112,11 @@ def with_quoted_options(sql: str, options: Collection[str]) -> str:
 def unparse(connection: Connection, query: Node) -> str:
     tree = {"error": False, "statements": [{"node": query, "named_param_map": []}]}
     return str(run(connection, "SELECT json_deserialize_sql($1)", [json.dumps(tree)])[0][0])
+
+
+def spelled(connection: Connection, expression: Node) -> str:
+    """Also the name that DuckDB gives it as a column."""
+    return unparse(connection, select([aliased(expression, "")])).removeprefix("SELECT ")
 
 
 def fold(name: str) -> str:
@@ -225,6 +278,22 @@ def table(name: str, alias: str = "") -> Node:
     }
 
 
+def limited(query: Node, rows: int) -> Node:
+    parts = {"limit": constant(rows), "offset": None, "limit_type": "ROW_COUNT"}
+    return query | {"modifiers": [*query["modifiers"], {"type": "LIMIT_MODIFIER", **parts}]}
+
+
+def subquery(query: Node, alias: str) -> Node:
+    statement = {"node": query, "named_param_map": []}
+    kept: Node = {"sample": None, "column_name_alias": []}
+    return {"type": "SUBQUERY", "alias": alias, "subquery": statement} | kept
+
+
+def scalar(query: Node) -> Node:
+    parts = {"subquery_type": "SCALAR", "child": None, "comparison_type": "INVALID"}
+    return _expression("SUBQUERY", "SUBQUERY", subquery=subquery(query, "")["subquery"], **parts)
+
+
 def select(items: Sequence[Node], source: Node | None = None, **clauses: Any) -> Node:
     return {
         "type": "SELECT_NODE",
@@ -246,7 +315,23 @@ def _expression(kind: str, subtype: str, **fields: Any) -> Node:
     return {"class": kind, "type": subtype, "alias": "", **fields}
 
 
-def _without_location(node: Node) -> Node:
+def _checked(node: Node) -> Node:
+    """A node that is not known might read or compute anything, so no plan of it can be trusted."""
+    if "class" in node:
+        kind, known = node["class"], _EXPRESSIONS
+    elif "cte_map" in node:
+        kind, known = node["type"], QUERIES | _CHANGES
+    elif "sample" in node:
+        kind, known = node["type"], _TABLES
+    else:
+        is_modifier = str(node.get("type")).endswith("_MODIFIER")
+        kind, known = node["type"] if is_modifier else None, _MODIFIERS
+    if kind is not None and kind not in known:
+        raise StoreError(
+            f"DuckDB {duckdb.__version__} has parsed the SQL into a {kind},"
+            " which this Cohabit does not know",
+            "write it in another way, or install the DuckDB that Cohabit requires",
+        )
     node.pop("query_location", None)
     node.pop("query_location_length", None)
     return node

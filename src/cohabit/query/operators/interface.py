@@ -87,7 +87,7 @@ class Events:
         if self.by is None:
             return pa.schema(columns), None
         name = names.distinct([*columns, self.by.field.name])[-1]
-        return pa.schema({name: self.by.field.type, **columns}), name
+        return pa.schema([self.by.field.with_name(name), *columns.items()]), name
 
     def stretches(self, hot: HotKey, counts: Counter[str]) -> Iterator[list[pa.Table]]:
         """The runs of one key, a stretch of time after another. It can be called again."""

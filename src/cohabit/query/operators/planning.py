@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from cohabit.common import arrays, names
 from cohabit.common.column_types import describe, widen_all
+from cohabit.common.logical_types import common_marks, marks_of, with_marks
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.align import check_keys_match, keyed_side, selection_of
@@ -65,8 +66,8 @@ def plan_operator(
     candidates = _event_types(tables, renames)
     table_column = names.distinct([*candidates, _TABLE_COLUMN])[-1] if len(tables) > 1 else None
     if table_column is not None:
-        candidates[table_column] = [pa.string()]
-    available = pa.schema((n, widen_all(kinds) or kinds[0]) for n, kinds in candidates.items())
+        candidates[table_column] = [pa.field(table_column, pa.string())]
+    available = pa.schema(_widened(fields) or fields[0] for fields in candidates.values())
     operator, condition = kind(available, {**kind.defaults, **options}), None
     if where is not None:
         from cohabit.query.expressions import Filter
@@ -78,19 +79,13 @@ def plan_operator(
         *([by.field.name] if by and not partner else ()),
     ]
     needed = dict.fromkeys([*operator.columns, *key, time, *used])
-    schema = pa.schema(
-        (column, _common_type(column, candidates[column], time)) for column in needed
-    )
+    schema = pa.schema(_common_field(candidates[column], time) for column in needed)
     pinned = condition.pins([schema.field(column) for column in key]) if condition else []
     period = condition.times(schema.field(time)) if condition else ALL
     sides = [
         keyed_side(
             table,
-            [
-                pa.field(own, schema.field(new).type)
-                for own, new in renamed.items()
-                if new in needed
-            ],
+            [schema.field(new).with_name(own) for own, new in renamed.items() if new in needed],
             table.record.key,
             selection_of(table, pinned) & period,
         )
@@ -207,24 +202,36 @@ def _renames(table: Snapshot, leading: list[str]) -> dict[str, str]:
 
 def _event_types(
     tables: Sequence[Snapshot], renames: list[dict[str, str]]
-) -> dict[str, list[pa.DataType]]:
+) -> dict[str, list[pa.Field]]:
     """The types that each column has in the tables. Also settles on one letter case for it."""
-    found: dict[str, list[pa.DataType]] = {}
+    found: dict[str, list[pa.Field]] = {}
     for table, renamed in zip(tables, renames, strict=True):
         for field in table.schema:
             name = renamed[field.name] = (
                 names.find(renamed[field.name], found) or renamed[field.name]
             )
-            found.setdefault(name, []).append(field.type)
+            found.setdefault(name, []).append(
+                with_marks(pa.field(name, field.type), marks_of(field))
+            )
     return found
 
 
-def _common_type(name: str, kinds: list[pa.DataType], time: str) -> pa.DataType:
-    common = widen_all(kinds)
+def _widened(fields: Sequence[pa.Field]) -> pa.Field | None:
+    if (wide := widen_all(field.type for field in fields)) is None:
+        return None
+    common = fields[0]
+    for field in fields:
+        common = with_marks(common.with_type(wide), common_marks(common, field, wide))
+    return common
+
+
+def _common_field(fields: Sequence[pa.Field], time: str) -> pa.Field:
+    name, kinds, common = fields[0].name, [field.type for field in fields], _widened(fields)
     if common is None:
         raise UsageError(
             f"column {names.show(name)} is {' in one table and '.join(map(describe, kinds[:2]))}"
             " in another",
             "load them again alike, with " + ("--timezone" if name == time else "--type"),
         )
-    return pa.timestamp("us") if name == time and pa.types.is_null(common) else common
+    is_untimed = name == time and pa.types.is_null(common.type)
+    return common.with_type(pa.timestamp("us")) if is_untimed else common

@@ -5,7 +5,7 @@ pyarrow encodes a file on one core. This way every task encodes its own row grou
 
 import secrets
 import shutil
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from tempfile import SpooledTemporaryFile
 from typing import BinaryIO
 
@@ -19,15 +19,21 @@ _MAGIC = b"PAR1"
 _FOOTER_BYTES_IN_MEMORY = 8 * MIB
 
 # Field ids from parquet.thrift.
-_FILE_ROWS, _FILE_ROW_GROUPS = 3, 4
+_FILE_SCHEMA, _FILE_ROWS, _FILE_ROW_GROUPS = 2, 3, 4
+_PHYSICAL_TYPE, _LOGICAL_TYPE, _TIME, _IS_ADJUSTED_TO_UTC = 1, 10, 7, 1
 _GROUP_COLUMNS, _GROUP_ROWS, _GROUP_OFFSET, _GROUP_ORDINAL = 1, 3, 5, 7
 _CHUNK_OFFSET, _CHUNK_METADATA = 2, 3
 _CHUNK_INDEXES = (4, 5, 6, 7)
 _PAGE_OFFSETS = (9, 10, 11)
 
 
-def stitch(empty: pa.Buffer, files: Iterable[pa.Buffer], sink: BinaryIO) -> None:
-    """`empty` is a file with no rows, which gives the schema."""
+def stitch(
+    empty: pa.Buffer, files: Iterable[pa.Buffer], sink: BinaryIO, zoned: Collection[int] = ()
+) -> None:
+    """`empty` is a file with no rows, which gives the schema.
+
+    The leaves with the numbers in `zoned` are times of day in UTC. Arrow says that of all or none.
+    """
     sink.write(_MAGIC)
     position, rows, count = len(_MAGIC), 0, 0
     # The footer describes each column of each row group, so that of a wide result is large.
@@ -40,7 +46,7 @@ def stitch(empty: pa.Buffer, files: Iterable[pa.Buffer], sink: BinaryIO) -> None
                 groups.write(thrift.encode(thrift.STRUCT, group))
             sink.write(body)
             position += body.size
-        before, after = _footer_around_groups(empty, rows, count)
+        before, after = _footer_around_groups(empty, rows, count, zoned)
         size = len(before) + groups.tell() + len(after)
         sink.write(before)
         groups.seek(0)
@@ -48,8 +54,13 @@ def stitch(empty: pa.Buffer, files: Iterable[pa.Buffer], sink: BinaryIO) -> None
     sink.write(after + size.to_bytes(4, "little") + _MAGIC)
 
 
-def _footer_around_groups(empty: pa.Buffer, rows: int, count: int) -> tuple[bytes, bytes]:
+def _footer_around_groups(
+    empty: pa.Buffer, rows: int, count: int, zoned: Collection[int]
+) -> tuple[bytes, bytes]:
     _, footer = _split(empty)
+    leaves = [element for element in footer[_FILE_SCHEMA][1][1] if _PHYSICAL_TYPE in element]
+    for index in zoned:
+        leaves[index][_LOGICAL_TYPE][1][_TIME][1][_IS_ADJUSTED_TO_UTC] = [thrift.TRUE, b""]
     mark = secrets.token_bytes(16)
     footer[_FILE_ROWS] = [thrift.I64, rows]
     footer[_FILE_ROW_GROUPS] = [thrift.LIST, (thrift.STRUCT, [mark] * count)]

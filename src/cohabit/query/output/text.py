@@ -12,6 +12,7 @@ from pyarrow import types
 from cohabit.common import arrays
 from cohabit.common.arrays import Column
 from cohabit.common.column_types import is_number, is_text
+from cohabit.common.logical_types import FOR_DUCKDB, JSON, converted_table
 from cohabit.errors import UsageError
 
 # What spreadsheets would run. A signed number is only a number to them.
@@ -55,7 +56,9 @@ def csv_lines(table: pa.Table, *, escape_formulas: bool) -> Lines:
     )
 
 
-def json_lines(table: pa.Table) -> Lines:
+def json_lines(schema: pa.Schema, table: pa.Table) -> Lines:
+    """A value that `schema` marks as JSON is written as that, and not as a string."""
+    table = converted_table(table, schema, {JSON: FOR_DUCKDB[JSON]})
     columns = [arrays.contiguous(column) for column in table.columns]
     return Lines(_as_lines(_json(pa.StructArray.from_arrays(columns, table.column_names))))
 
@@ -143,6 +146,9 @@ def _json(column: pa.Array) -> pa.Array:
         offsets = arrays.arrow(np.append(0, np.cumsum(lengths)).astype(np.int32))
         items = pa.ListArray.from_arrays(offsets, _json(lists.flatten()))
         text = _concat("[", pc.binary_join(items, ","), "]")
+    elif data_type == pa.json_():
+        # Valid JSON has line ends only where a space would do.
+        text = pc.replace_substring_regex(values.storage, "[\r\n]", " ")
     elif types.is_floating(data_type):
         # JSON has no number for infinity or NaN.
         text = as_text(values)

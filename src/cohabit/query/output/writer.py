@@ -10,9 +10,16 @@ from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 import pyarrow as pa
 
 from cohabit.common import arrays, names, parquet
-from cohabit.common.column_types import conform
+from cohabit.common.column_types import conform, leaf_types, stored_type
 from cohabit.common.feedback import notice
 from cohabit.common.geometry import shape_columns
+from cohabit.common.logical_types import (
+    FOR_PARQUET,
+    TIMETZ,
+    converted_schema,
+    converted_table,
+    marks_of,
+)
 from cohabit.common.units import counted
 from cohabit.errors import UsageError
 from cohabit.files.output_files import writing_outside
@@ -78,7 +85,7 @@ def write(
         elif kind == "csv":
             _write_csv(as_text, schema, sink, escape_formulas)
         elif kind == "jsonl":
-            with closing(as_text(json_lines)) as pieces:
+            with closing(as_text(partial(json_lines, schema))) as pieces:
                 sink.writelines(lines.data for lines in pieces)
         elif kind == "geojson":
             main, crs = shapes.main_shapes(schema, "GeoJSON")
@@ -116,15 +123,23 @@ def _write_parquet(
     stream: Stream, schema: pa.Schema, key: Sequence[str], compression: str, sink: BinaryIO
 ) -> None:
     try:
-        empty = parquet.encode(arrays.empty_table(schema), schema)
+        empty = _encode(schema, key, compression, arrays.empty_table(schema)).file
     except pa.ArrowNotImplementedError as error:
         raise UsageError(f"Parquet cannot hold this result: {error}", "cast that column") from error
     with closing(stream(partial(_encode, schema, key, compression))) as pieces:
-        stitch(empty, (piece.file for piece in pieces), sink)
+        stitch(empty, (piece.file for piece in pieces), sink, _zoned_leaves(schema))
+
+
+def _zoned_leaves(schema: pa.Schema) -> set[int]:
+    marks = [
+        marks_of(f).get(path) for f in schema for path, _ in leaf_types("", stored_type(f.type))
+    ]
+    return {index for index, mark in enumerate(marks) if mark == TIMETZ}
 
 
 def _encode(schema: pa.Schema, key: Sequence[str], compression: str, table: pa.Table) -> _Encoded:
-    file = parquet.encode(table, schema, key=key, compression=compression)
+    rows, typed = converted_table(table, schema, FOR_PARQUET), converted_schema(schema, FOR_PARQUET)
+    file = parquet.encode(rows, typed, key=key, compression=compression)
     return _Encoded(file, file.size)
 
 

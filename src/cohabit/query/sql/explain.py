@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TypedDict
 
 from cohabit.catalog.records import StoredFile
+from cohabit.common import markup
 from cohabit.common.units import counted
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.query.align import stays, stored_scan
@@ -69,6 +70,20 @@ class Explanation:
             lines += ["", f"{step['name']}: {step['sql']}", *map(_described, step["reads"])]
         return "\n".join(lines)
 
+    def _repr_html_(self) -> str:
+        """A notebook shows the steps as a table."""
+        summary = str(self).partition("\n\n")[0].splitlines()
+        rows = [
+            (
+                step["name"],
+                "; ".join(_described(read).strip() for read in step["reads"]),
+                step["sql"],
+            )
+            for step in self.steps
+        ]
+        lines = (markup.tag("div", line) for line in summary)
+        return markup.tag("div", *lines, markup.table(["step", "tables", "SQL"], rows))
+
 
 def explain(cluster: Cluster, plan: QueryPlan, slots: int | None) -> Explanation:
     live, steps = set(cluster.probe()), []
@@ -121,6 +136,8 @@ def _scans(read: TableScan) -> ByBucket:
 
 def _tables(read: TableScan) -> list[TableRead]:
     source, wanted = read.source, [(read.source.table, read.selection)]
+    if source.given is not None:
+        return []
     if source.operator is not None:
         buckets = source.table.record.group.buckets
         wanted = [

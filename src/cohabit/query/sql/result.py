@@ -1,18 +1,99 @@
-"""The result of an SQL query."""
+"""Turns a statement into its result."""
 
-from cohabit.files.runtime.cluster import open_cluster
+from collections.abc import Mapping
+from datetime import tzinfo
+from typing import Any
+
+import duckdb
+
+from cohabit.common import names
+from cohabit.common.feedback import Progress
+from cohabit.common.units import counted, format_bytes
+from cohabit.errors import UsageError
+from cohabit.files.runtime.budget import MemoryBudget
+from cohabit.files.runtime.cluster import Cluster, open_cluster
+from cohabit.query.duck.databases import literal, run, sealed
 from cohabit.query.result import Result
+from cohabit.query.sql.analyze.statement import Parameters
+from cohabit.query.sql.commands import Definition, command_of, define
 from cohabit.query.sql.execute.execution import SqlExecution
+from cohabit.query.sql.execute.plan_cache import SqlRequest
 from cohabit.query.sql.explain import Explanation, explain
+from cohabit.tables.read.snapshot import AsOf, StoreSnapshot
 
 
 class SqlResult(Result):
     """A `Result` that can also explain its plan."""
 
     _execution: SqlExecution
+    _plan: Explanation | None = None
+    """Of an EXPLAIN, the plan that its row has as text."""
+    _outcome: str | None = None
+    """Of a CREATE or DROP, what it has done."""
 
     def explain(self) -> Explanation:
         """The plan, and why no cheaper one would do. No row is read. Print it to see all."""
         execution = self._execution
         cluster = open_cluster(execution.cluster.directory)
-        return explain(cluster, execution.plan, execution.slots_to_fill())
+        return self._plan or explain(cluster, execution.plan, execution.slots_to_fill())
+
+    def _repr_html_(self) -> str | None:
+        return self._plan._repr_html_() if self._plan else super()._repr_html_()
+
+
+def run_sql(
+    cluster: Cluster,
+    text: str,
+    parameters: Parameters,
+    timezone: str | tzinfo | None,
+    given: Mapping[str, Any] | None,
+    as_of: AsOf | None,
+    progress: Progress,
+    budget: MemoryBudget | None,
+) -> SqlResult:
+    command, tables = command_of(text), StoreSnapshot(cluster, as_of, lends=True)
+
+    def result_of(request: SqlRequest) -> SqlResult:
+        return SqlResult(SqlExecution(cluster, request, tables, progress, budget))
+
+    if isinstance(command, Definition):
+        if parameters or given or as_of is not None:
+            raise UsageError("a view or a macro takes no parameters, --table or --as-of")
+        outcome = define(cluster, command)
+        result = result_of(SqlRequest("SELECT $1 AS outcome", [outcome]))
+        result._outcome = outcome
+        return result
+    if given is not None:
+        from cohabit.query.sql.given import add_given
+
+        add_given(tables, given, cluster.directory)
+    inner = result_of(SqlRequest(command.query if command else text, parameters, _zone(timezone)))
+    if command is None:
+        return inner
+    plan = inner.explain()
+    described = f"{plan}\n\n{_figures(inner)}" if command.is_analyzed else str(plan)
+    result = result_of(SqlRequest("SELECT 'plan' AS explain_key, $1 AS explain_value", [described]))
+    result._plan = plan
+    return result
+
+
+def _figures(result: Result) -> str:
+    stats = result.stats
+    return (
+        f"{counted(stats.rows, 'row')} in {stats.seconds:.2f} s;"
+        f" read {format_bytes(stats.bytes_local)} locally and {format_bytes(stats.bytes_remote)}"
+        f" remotely, and sent on {format_bytes(stats.bytes_shuffled)}"
+    )
+
+
+def _zone(given: str | tzinfo | None) -> str | None:
+    if given is None or str(given).upper() == "UTC":
+        return None
+    try:
+        with sealed() as connection:
+            run(connection, f"SET SESSION TimeZone = {literal(str(given))}")
+            return str(run(connection, "SELECT current_setting('TimeZone')")[0][0])
+    except duckdb.Error:
+        raise UsageError(
+            f"{names.show(given)} is not a time zone", "use a name such as Europe/Berlin"
+        ) from None

@@ -9,6 +9,7 @@ from pyarrow import types
 
 from cohabit.common import column_types, names
 from cohabit.common.column_types import describe, is_text, leaf_columns, leaf_types, stored_type
+from cohabit.common.logical_types import common_marks, with_marks
 from cohabit.common.units import NANOSECONDS
 from cohabit.errors import InputError
 
@@ -65,7 +66,7 @@ class SchemaEvolution:
                 wide = None if types.is_binary(old.type) else new_type
             if wide is None or not self._holds_all(folded, wide):
                 raise _clash(source, old, new_type)
-            self.fields[folded] = pa.field(old.name, wide)
+            self.fields[folded] = with_marks(pa.field(old.name, wide), common_marks(old, new, wide))
 
     def _holds_all(self, folded: str, data_type: pa.DataType) -> bool:
         for path, leaf in leaf_types(folded, data_type):

@@ -1,5 +1,6 @@
 """Gives a group another number of buckets, or type of key."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -8,10 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cohabit.catalog.records import Group, Run
-from cohabit.common import arrays, names
+from cohabit.common import arrays, names, uuids
 from cohabit.common.column_types import cast_or_null
 from cohabit.common.feedback import Progress
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
+from cohabit.common.logical_types import UUID, mark_of
 from cohabit.common.names import Names
 from cohabit.common.units import counted
 from cohabit.errors import InputError, UsageError
@@ -31,6 +33,8 @@ def rebucket(
 ) -> RewriteReport:
     """With neither `buckets` nor `key_type`, the count is chosen for the group's size."""
     check_buckets(buckets)
+    given = [] if key_type is None else names.split(key_type)
+    key_types = [names.resolve(each, [*KEY_TYPES, UUID], "key type", "Cohabit") for each in given]
 
     def plan(cluster: Cluster, members: list[Snapshot]) -> tuple[Group, WriteRuns]:
         old, count = members[0].record.group, buckets
@@ -42,18 +46,23 @@ def rebucket(
         if buckets is None and key_type is None:
             size = sum(each.memory_bytes for each in members)
             count = choose_buckets(size, len(cluster.config.nodes))
-        wanted = replace(old, key_kinds=_kinds(key_type, old), buckets=count or old.buckets)
-        return wanted, partial(write_in_group, progress)
+        wanted = replace(old, key_kinds=_kinds(key_types, old), buckets=count or old.buckets)
+        return wanted, partial(write_in_group, progress, key_types=key_types)
 
-    return regroup(directory, table, plan)
+    return regroup(directory, table, plan, key_types)
 
 
 def write_in_group(
-    progress: Progress, writes: GroupWrite, table: Snapshot, runs: list[Run]
+    progress: Progress,
+    writes: GroupWrite,
+    table: Snapshot,
+    runs: list[Run],
+    key_types: Sequence[str] = (),
 ) -> list[Run]:
     cluster, group = writes.cluster, writes.group
-    record, convert = moved(table.record, group), partial(_converted, table.owner)
+    record = moved(table.record, group, key_types)
     layout = RunLayout.of(record)
+    convert = partial(_converted, table.owner, layout.schema)
     with exchanging(cluster, record.key, group.buckets) as rows:
         reading = partial(progress, f"reading {record.name}")
         redistribute(cluster, rows, table, runs, layout, convert, reading)
@@ -67,10 +76,8 @@ def write_in_group(
         )
 
 
-def _kinds(given: Names | None, group: Group) -> tuple[str, ...]:
-    if given is None:
-        return group.key_kinds
-    kinds = [names.resolve(k, list(KEY_TYPES), "key type", "Cohabit") for k in names.split(given)]
+def _kinds(key_types: Sequence[str], group: Group) -> tuple[str, ...]:
+    kinds = ["text" if each == UUID else each for each in key_types or group.key_kinds]
     if len(kinds) != len(group.key_kinds):
         raise UsageError(
             f"the key has {counted(len(group.key_kinds), 'column')}, so it needs as many types",
@@ -79,18 +86,24 @@ def _kinds(given: Names | None, group: Group) -> tuple[str, ...]:
     return tuple(kinds)
 
 
-def _converted(owner: str, name: str, column: pa.ChunkedArray, key_type: pa.DataType) -> pa.Array:
+def _converted(
+    owner: str, schema: pa.Schema, name: str, column: pa.ChunkedArray, key_type: pa.DataType
+) -> pa.Array:
     """Through text, and only if the way back gives the same value: `007` is no integer key."""
-    values = arrays.contiguous(column)
-    if values.type == key_type:
+    values, is_uuid = arrays.contiguous(column), mark_of(schema.field(name)) == UUID
+    if is_uuid:
+        key = uuids.canonical(values)
+        is_kept = key.is_valid()
+    elif values.type == key_type:
         return values
-    key = cast_or_null(cast_or_null(values, pa.string()), key_type)
-    back = cast_or_null(cast_or_null(key, pa.string()), values.type)
-    lost = values.filter(pc.invert(pc.fill_null(pc.equal(back, values), False))).drop_null()
-    if len(lost):
+    else:
+        key = cast_or_null(cast_or_null(values, pa.string()), key_type)
+        back = cast_or_null(cast_or_null(key, pa.string()), values.type)
+        is_kept = pc.fill_null(pc.equal(back, values), False)
+    if len(lost := values.filter(pc.invert(is_kept)).drop_null()):
         raise InputError(
             f"{names.show(name)} of {owner} has the value {names.show(lost[0].as_py())},"
-            f" which the type {kind_of(key_type)} cannot hold as it is",
+            f" which the type {UUID if is_uuid else kind_of(key_type)} cannot hold as it is",
             "nothing was changed",
         )
     return key

@@ -3,9 +3,10 @@
 Loads go on meanwhile. What they add is rewritten too, until a pass finds nothing new.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 
 import pyarrow as pa
@@ -17,6 +18,7 @@ from cohabit.catalog.records import Group, Run, TableRecord
 from cohabit.catalog.versions import Change
 from cohabit.common import names
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
+from cohabit.common.logical_types import UUID, UUID_TEXT, mark_of, with_marks
 from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import Cluster, open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
@@ -32,30 +34,40 @@ WriteRuns = Callable[[GroupWrite, Snapshot, list[Run]], list[Run]]
 ChooseGroup = Callable[[Cluster, list[Snapshot]], tuple[Group, WriteRuns]]
 
 
-def regroup(directory: Path, table: str, plan: ChooseGroup) -> RewriteReport:
+def regroup(
+    directory: Path, table: str, plan: ChooseGroup, key_types: Sequence[str] = ()
+) -> RewriteReport:
+    """`key_types` are those that the user has named: the group's kinds, or `uuid` for text."""
     members = [each.record.name for each in _members(open_cluster(directory), table)]
     with rewriting_lock(directory, members):
-        return retrying(partial(_attempt, directory, table, plan))
+        return retrying(partial(_attempt, directory, table, plan, key_types))
 
 
-def moved(record: TableRecord, group: Group) -> TableRecord:
+def moved(record: TableRecord, group: Group, key_types: Sequence[str] = ()) -> TableRecord:
     schema, extents = pa.ipc.read_schema(pa.py_buffer(record.arrow_schema)), dict(record.extents)
-    for name, kind in zip(record.key, group.key_kinds, strict=True):
+    for name, kind, named in zip_longest(record.key, group.key_kinds, key_types):
         index = schema.get_field_index(str(names.find(name, schema.names)))
-        if kind_of(schema.field(index).type) != kind:
-            schema = schema.set(index, schema.field(index).with_type(KEY_TYPES[kind]))
+        field = schema.field(index)
+        if kind_of(field.type) != kind:
+            field = pa.field(field.name, KEY_TYPES[kind])
             extents.pop(names.fold(name), None)
+        if named == UUID or (named and mark_of(field) == UUID):
+            field = with_marks(field, {"": UUID if named == UUID else UUID_TEXT})
+        schema = schema.set(index, field)
     serialized = schema.serialize().to_pybytes()
     return replace(record, group=group, arrow_schema=serialized, extents=extents)
 
 
-def _attempt(directory: Path, table: str, plan: ChooseGroup) -> RewriteReport:
+def _attempt(
+    directory: Path, table: str, plan: ChooseGroup, key_types: Sequence[str]
+) -> RewriteReport:
     cluster = open_cluster(directory)
     members = _members(cluster, table)
     for member in members:
         check_writable(member.record)
     old, (wanted, write) = members[0].record.group, plan(cluster, members)
-    if wanted == old and not old.has_blocks:
+    is_same = all(moved(each.record, wanted, key_types) == each.record for each in members)
+    if is_same and not old.has_blocks:
         journal.settle(cluster)
         return RewriteReport(tuple(each.record.name for each in members))
     # A new name gives new locators, which are spread over the nodes afresh.
@@ -65,7 +77,7 @@ def _attempt(directory: Path, table: str, plan: ChooseGroup) -> RewriteReport:
         work = _Regrouping(writes, old, write)
         while work.catch_up(members):
             members = _members(cluster, table)
-        return work.publish()
+        return work.publish(key_types)
 
 
 class _Regrouping:
@@ -90,15 +102,17 @@ class _Regrouping:
                 self._read.update((run.file.path, run) for run in runs)
         return len(self._read) > before
 
-    def publish(self) -> RewriteReport:
+    def publish(self, key_types: Sequence[str]) -> RewriteReport:
         new = [run for runs in self._written.values() for run in runs]
         with self._writes.publishing(new) as (db, commit):
             records = self._unchanged(db, commit)
             for record in records:
                 catalog.retire_runs(db, record.name, commit)
-                catalog.save_table(db, moved(record, self._writes.group))
+                catalog.save_table(db, moved(record, self._writes.group, key_types))
                 catalog.add_runs(db, record.name, self._written.get(record.name, []))
-                retypes = record.group.key_kinds != self._writes.group.key_kinds
+                retypes = (
+                    UUID in key_types or record.group.key_kinds != self._writes.group.key_kinds
+                )
                 versions.record(db, record.name, commit, Change("rebucket", retypes=retypes))
         tables, old = [record.name for record in records], list(self._read.values())
         return report_of(tables, own_rows(new), old, new)

@@ -9,14 +9,15 @@ from functools import cached_property, partial, reduce
 
 import pyarrow as pa
 
+from cohabit.catalog import stored_sql, versions
 from cohabit.catalog import tables as catalog
-from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.files import commit_at, commit_count, commit_record
-from cohabit.catalog.records import Run, Space, TableRecord
+from cohabit.catalog.records import Group, Run, Space, TableRecord
 from cohabit.catalog.versions import Version
 from cohabit.common import names
 from cohabit.common.geometry import GEOMETRY, Box, shape_field
+from cohabit.common.logical_types import UUID, UUID_TEXT, mark_of, without_marks
 from cohabit.errors import UsageError
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.read_view import ReadView, viewing
@@ -37,7 +38,11 @@ class Snapshot:
 
     @cached_property
     def schema(self) -> pa.Schema:
-        return schema_of(self.record)
+        return without_marks(schema_of(self.record), UUID_TEXT)
+
+    def holds_uuids(self, column: str) -> bool:
+        """Whether it is of that type, or is a text key with nothing but canonical UUIDs."""
+        return mark_of(schema_of(self.record).field(column)) in (UUID, UUID_TEXT)
 
     @cached_property
     def memory_bytes(self) -> int:
@@ -78,8 +83,20 @@ class Snapshot:
         return [run for run in runs if selection.has(run)]
 
 
+@dataclass(frozen=True)
+class GivenTable(Snapshot):
+    """Rows that came with a query. Like a table that is everywhere, each task has all of them."""
+
+    given: pa.Table = None
+
+    def runs(
+        self, buckets: Collection[int] | None = None, *, with_copies: bool = False
+    ) -> list[Run]:
+        return []
+
+
 class StoreSnapshot:
-    """All the tables of a store, at one commit."""
+    """All the tables of a store at one commit, with the views and macros that it has now."""
 
     def __init__(self, cluster: Cluster, as_of: AsOf | None = None, *, lends: bool = False) -> None:
         """If it `lends` its tables, they may be cached. Keep its `view` while they are read."""
@@ -90,15 +107,22 @@ class StoreSnapshot:
         self.owner = "the store" if as_of is None else f"the store as of {as_of}"
         commit = commit_count if as_of is None else partial(commit_of, given=as_of)
         with viewing(cluster, commit) as (db, self.view):
+            self.stored_sql = stored_sql.everything(db)
             if as_of is None:
                 view = replace(self.view, lease=None) if lends else self.view
                 for name in catalog.table_names(db):
                     self._found[names.fold(name)] = Snapshot(catalog.get_table(db, name), view)
-                self.identity = (cluster.directory, view.commit, commit_record(db, view.commit))
+                self.identity = (
+                    cluster.directory,
+                    view.commit,
+                    commit_record(db, view.commit),
+                    *self.stored_sql.values(),
+                )
             else:
                 self._add_versions(db)
         readable = (each for each in self._found.values() if isinstance(each, Snapshot))
         self.names = [each.record.name for each in readable]
+        self.views = [each.name for each in self.stored_sql.values() if each.kind == "view"]
 
     def find(self, name: str) -> Snapshot | None:
         found = self._found.get(names.fold(name))
@@ -106,7 +130,14 @@ class StoreSnapshot:
             raise expired(found)
         return found
 
+    def add(self, name: str, rows: pa.Table) -> None:
+        self._found[names.fold(name)] = given_table(name, rows, self.view)
+        self.names.append(name)
+        self.identity = None
+
     def get(self, name: str) -> Snapshot:
+        if not self.find(name) and stored_sql.key_of("view", name) in self.stored_sql:
+            raise stored_sql.is_view(name)
         return self.find(name) or self.get(names.resolve(name, self.names, "table", self.owner))
 
     def _add_versions(self, db: Transaction) -> None:
@@ -121,6 +152,11 @@ class StoreSnapshot:
                 view = replace(self.view, commit=version.last_commit(db), version=version)
                 is_present = now is not None and now.group == record.group
                 self._found[names.fold(name)] = Snapshot(record, view, is_present)
+
+
+def given_table(name: str, rows: pa.Table, view: ReadView) -> GivenTable:
+    group, schema = Group(name, (), 1, everywhere=True), rows.schema.serialize().to_pybytes()
+    return GivenTable(TableRecord(name, group, (), None, True, schema, {}, 0), view, given=rows)
 
 
 def snapshots(cluster: Cluster, tables: Sequence[str], as_of: AsOf | None = None) -> list[Snapshot]:

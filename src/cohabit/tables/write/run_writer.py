@@ -14,6 +14,7 @@ from cohabit.catalog.records import Run, TableRecord
 from cohabit.common import arrays, parquet, wkb
 from cohabit.common.column_types import conform, is_bytes
 from cohabit.common.geometry import GEOMETRY, Box, shape_columns
+from cohabit.common.logical_types import without_marks
 from cohabit.common.units import KIB, MIB, NANOSECONDS
 from cohabit.files.commit.destination import Destination
 from cohabit.files.commit.write import Commit, WriteJob
@@ -55,7 +56,7 @@ class RunLayout:
 
 
 def schema_digest(schema: pa.Schema) -> int:
-    return xxhash.xxh3_64_intdigest(schema.serialize()) >> 1
+    return xxhash.xxh3_64_intdigest(without_marks(schema).serialize()) >> 1
 
 
 class Recent(NamedTuple):

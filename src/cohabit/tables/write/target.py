@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import xxhash
 
+from cohabit.catalog import stored_sql
 from cohabit.catalog import tables as catalog
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.nodes import read_config
@@ -86,6 +87,8 @@ def _target(db: Transaction | None, request: LoadRequest) -> LoadTarget:
     check_buckets(request.buckets)
     _check_options(request)
     existing = catalog.find_table(db, request.table) if db else None
+    if existing is None and db and stored_sql.find(db, "view", request.table):
+        raise stored_sql.is_view(request.table)
     partner = _partner(db, request.colocate_with)
     if existing is not None and request.must_be_new and not (request.replace or request.refreshes):
         raise UsageError(

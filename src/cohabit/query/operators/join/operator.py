@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from cohabit.common import names
+from cohabit.common.logical_types import with_marks
 from cohabit.common.names import Names
 from cohabit.errors import UsageError
 from cohabit.query.align import check_keys_match, keyed_side, selection_of
@@ -53,9 +54,7 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> BucketPl
     sources = column_sources(
         left, right, dict(zip(left_key, right_key, strict=True)), how, options.suffix
     )
-    available = pa.schema(
-        whole[s.taken[0]].schema.field(s.taken[1]).with_name(name) for name, s in sources.items()
-    )
+    available = pa.schema(_field(whole, how, s).with_name(name) for name, s in sources.items())
     chosen = chosen_columns(options.columns, sources, left, right, right_key)
     where = checked_filter("--where", options.where, available)
     before = [
@@ -102,6 +101,14 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> BucketPl
         has_output=job.has_output,
         is_by_key=broadcast is None,
     )
+
+
+def _field(sides: Sequence[PlanInput], how: str, origin: ColumnOrigin) -> pa.Field:
+    """A key of UUIDs becomes text if it may get other values from the right."""
+    field = sides[origin.taken[0]].schema.field(origin.taken[1])
+    if origin.left is None or origin.right is None or how not in ("right", "full"):
+        return field
+    return field if sides[1].table.holds_uuids(origin.right) else with_marks(field, {})
 
 
 def _broadcast(how: str, sides: Sequence[PlanInput]) -> int | None:

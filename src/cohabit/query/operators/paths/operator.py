@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cohabit.common import arrays, names
+from cohabit.common import arrays, names, uuids
 from cohabit.common.column_types import describe
+from cohabit.common.logical_types import UUID, mark_of, marks_of, with_marks
 from cohabit.common.units import parse_nanoseconds
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
@@ -69,11 +70,13 @@ class _PathTask(OperatorTask):
         gap = in_ticks(options.gap, events.schema.field(events.time).type)
         self.shape = Shape(gap, options.length, options.folds)
         path = pa.list_(self.field.type)
-        kinds = {"rank": pa.int64(), "path": path, "sessions": pa.int64(), "share": pa.float64()}
+        marks = {f"\0{inner}": mark for inner, mark in marks_of(self.field).items()}
+        fields = [("rank", pa.int64()), with_marks(pa.field("path", path), marks)]
+        fields += [("sessions", pa.int64()), ("share", pa.float64())]
         title = f"Paths by {self.field.name} in {', '.join(events.tables)}"
         chart = PathsChart(title, self.ends[0] is None and self.ends[1] is not None)
         self.schema, self.totals = (
-            pa.schema(kinds),
+            pa.schema(fields),
             Totals(partial(ranked, options.top), "rank", chart),
         )
 
@@ -109,6 +112,8 @@ def _value(option: str, given: object, field: pa.Field) -> pa.Array | None:
     """The command gives every value as text."""
     if given is None:
         return None
+    if mark_of(field) == UUID:
+        given = uuids.canonical(pa.array([str(given)]))[0].as_py() or given
     try:
         return pa.array([given]).cast(field.type)
     except (pa.ArrowException, TypeError, OverflowError, UnicodeError):

@@ -51,6 +51,8 @@ def apart(copartitions: Sequence[CopartitionedSet]) -> str:
     first, second = (copartition.uses[0].source for copartition in copartitions[:2])
     both = f"{names.show(first.name)} and {names.show(second.name)}"
     ours, theirs = (copartition.partitioning for copartition in copartitions[:2])
+    if {*ours.key_kinds} ^ {*theirs.key_kinds} == {"uuid", "text"}:
+        return f"one of {both} has UUID keys, and the other text that may spell them differently"
     if ours.key_kinds != theirs.key_kinds:
         return f"{both} have different kinds of key"
     if ours != theirs:

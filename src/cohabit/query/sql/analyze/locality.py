@@ -10,6 +10,8 @@ from functools import partial, reduce
 from operator import or_
 from typing import Any
 
+import pyarrow as pa
+
 from cohabit.common.key_kinds import KEY_TYPES
 from cohabit.query import pruning
 from cohabit.query.duck import syntax
@@ -171,7 +173,7 @@ class Locality:
                     for c, key_part in key_parts
                     if key_part.copartition.root is copartition and key_part.part == part
                 ]
-                key.append((partial(_is_column, scope, own), KEY_TYPES[kind]))
+                key.append((partial(_is_column, scope, own), KEY_TYPES.get(kind, pa.uuid())))
             if (keys := pruning.pinned_keys(binder, condition, key)) is not None:
                 copartition.restrict(of_keys(keys, copartition.partitioning.buckets))
 

@@ -1,12 +1,14 @@
 """What a name in a FROM clause stands for: a stored table, or an operator over some."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import duckdb
 import pyarrow as pa
 
 from cohabit.common import names
+from cohabit.common.logical_types import UUID, mark_of
 from cohabit.errors import UsageError
 from cohabit.query.align import anchor
 from cohabit.query.duck import syntax
@@ -16,7 +18,7 @@ from cohabit.query.duck.syntax import Node
 from cohabit.query.operators.planning import plan_operator
 from cohabit.query.operators.registry import OPERATORS
 from cohabit.query.plan import BucketPlan
-from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
+from cohabit.tables.read.snapshot import GivenTable, Snapshot, StoreSnapshot
 
 _NO_KEY = ("place",)
 """A layer's buckets go by no column, so no group or join has their whole key."""
@@ -37,6 +39,8 @@ class TableSource:
     table: Snapshot
     """For an operator, the table in whose buckets it runs."""
     operator: BucketPlan | None = None
+    meets_uuids: bool = False
+    """Whether the query has a table with a UUID key, to which DuckDB would cast text."""
 
     @property
     def schema(self) -> pa.Schema:
@@ -50,12 +54,30 @@ class TableSource:
     def time(self) -> str | None:
         return (self.operator or self.table.record).time
 
-    @property
+    @cached_property
     def partitioning(self) -> Partitioning | None:
         """None if every task can have all of it."""
         group = self.table.record.group
         is_whole = group.everywhere and self.operator is None
-        return None if is_whole else Partitioning(group.key_kinds or _NO_KEY, group.buckets)
+        kinds = tuple(map(self._kind, range(len(group.key_kinds)), group.key_kinds))
+        return None if is_whole else Partitioning(kinds or _NO_KEY, group.buckets)
+
+    @property
+    def has_uuid_key(self) -> bool:
+        return any(mark_of(self.schema.field(name)) == UUID for name in self.key)
+
+    @property
+    def given(self) -> pa.Table | None:
+        """Its rows, if they came with the query."""
+        return self.table.given if isinstance(self.table, GivenTable) else None
+
+    def _kind(self, part: int, kind: str) -> str:
+        """Text that equals a UUID is in that UUID's bucket only if it is spelled canonically."""
+        if not self.meets_uuids or kind != "text":
+            return kind
+        sides = [(s.table, s.key) for s in self.operator.sides] if self.operator else None
+        keys = sides or [(self.table, self.key)]
+        return UUID if all(table.holds_uuids(key[part]) for table, key in keys) else kind
 
 
 def operator_call(name: str, call: Node, tables: StoreSnapshot, binder: Binder) -> TableSource:
@@ -80,6 +102,8 @@ def operator_call(name: str, call: Node, tables: StoreSnapshot, binder: Binder) 
             options[option] = _texts(operator, option, options[option])
         elif isinstance(default, bool) and not isinstance(options[option], bool):
             raise UsageError(f"{operator} takes {option} := true or false")
+    if loose := [each for each in given if isinstance(tables.find(each), GivenTable)]:
+        raise UsageError(f"{operator} needs a stored table", f"`cohabit load` {loose[0]} first")
     plan = plan_operator(operator, tables, given, where, options)
     table = anchor(plan.sides)
     assert table is not None

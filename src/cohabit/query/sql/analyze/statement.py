@@ -1,36 +1,41 @@
 """A user's query, checked by DuckDB and brought to a form in which its parts can be moved."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from copy import copy
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import duckdb
 import pyarrow as pa
 
-from cohabit.common import names
+from cohabit.common import arrays, names
+from cohabit.common.column_types import with_distinct_names
+from cohabit.common.geometry import shape_columns, with_brief_crs
 from cohabit.errors import UsageError
 from cohabit.query.duck import syntax
 from cohabit.query.duck.binder import Binder, Bound, Sql
-from cohabit.query.duck.databases import first_line, sealed
+from cohabit.query.duck.databases import first_line, literal, quoted, sealed
 from cohabit.query.duck.functions import at_one_time
+from cohabit.query.duck.normalize import with_names
+from cohabit.query.duck.results import schema_of
 from cohabit.query.duck.syntax import Node, fold
 from cohabit.query.operators.registry import OPERATORS
+from cohabit.query.sql.analyze.ctes import Renamer, definitions_by_name
+from cohabit.query.sql.analyze.expansion import Expansion, with_ctes
+from cohabit.query.sql.analyze.refusals import refusal
 from cohabit.query.sql.analyze.sources import TableSource, operator_call
-from cohabit.tables.read.snapshot import StoreSnapshot
+from cohabit.tables.read.snapshot import StoreSnapshot, given_table
 
 Parameters = Sequence[object] | Mapping[str, object] | None
 
 ROW_FUNCTIONS = {"range", "generate_series", "unnest", "json_each", "json_tree"}
 """The table functions that depend on their arguments alone."""
 
-_QUERY_NODES = ("SELECT_NODE", "SET_OPERATION_NODE", "RECURSIVE_CTE_NODE")
 _OPTIONS = {option for operator in OPERATORS.values() for option in operator.defaults}
+_BRIEF_CRS = r'\{"type": ?"EngineeringCRS", ?"name": ?"(.*?)"\}'
+"""DuckDB keeps a CRS only if it is JSON."""
 _PIVOT = "a PIVOT finds its columns in all of the rows"
-_ONLY_SELECT = UsageError(
-    "sql takes one SELECT statement",
-    "tables are changed by `cohabit load`, `delete` and `drop`, and made by --into",
-)
 
 
 @dataclass(frozen=True)
@@ -47,11 +52,15 @@ class Statement:
     opaque: str = ""
     is_lasting: bool = False
     """Whether it means the same later: it has neither the clock in it nor an operator's options."""
+    is_about_catalog: bool = False
+    """Whether it asks only for the names and types of tables."""
+    stored_sql: Mapping[str, str] = field(default_factory=dict)
+    """The text of each view and macro that it uses, by its key."""
 
     def standalone(self, query: Node) -> Node:
         """With the definitions of the CTEs that it takes from around it."""
         needed = self._reached(query)
-        needed -= _definitions_by_name(query).keys()
+        needed -= definitions_by_name(query).keys()
         around = [cte for name, cte in self.ctes.items() if name in needed]
         return query | {"cte_map": {"map": around + syntax.ctes(query)}}
 
@@ -69,15 +78,43 @@ class Statement:
         return reached
 
 
-def prepare(text: str, parameters: Parameters, tables: StoreSnapshot) -> Statement:
-    given = _by_name(parameters)
-    binder = Binder(given)
+def prepare(
+    text: str, parameters: Parameters, tables: StoreSnapshot, timezone: str | None = None
+) -> Statement:
+    binder = Binder(_by_name(parameters), timezone)
+    expansion = Expansion(binder.connection, tables)
     try:
-        return _prepared(text, given, binder, tables)
+        sql = Sql(check_statement(text, ("SELECT", "MULTI")), _by_name(parameters), timezone)
+        statement = _prepared(sql, binder, tables, expansion)
     except duckdb.Error as error:
         raise _explained(error, tables) from None
     except RecursionError:
         raise UsageError("the query is nested too deeply") from None
+    return replace(statement, stored_sql={key: each.text for key, each in expansion.used.items()})
+
+
+def check_statement(text: str, kinds: Sequence[str]) -> str:
+    """The text as DuckDB takes it, if that is one statement of such a kind."""
+    if not isinstance(text, str):
+        raise refusal("")
+    syntax.check_text("the query", text)
+    text = syntax.with_quoted_options(text, _OPTIONS)
+    try:
+        with sealed() as connection:
+            found = connection.extract_statements(text)
+    except duckdb.ParserException as error:
+        raise UsageError(_message(error)) from None
+    except duckdb.Error:
+        raise refusal(text) from None
+    if len(found) != 1 or found[0].type.name not in kinds:
+        raise refusal(text if len(found) == 1 else "")
+    # DuckDB's relations put the text in brackets, where it may have no semicolon.
+    ends = (
+        [token.start for token in syntax.tokens(text) if token.word == ";"] if ";" in text else []
+    )
+    for end in ends:
+        text = f"{text[:end]} {text[end + 1 :]}"
+    return text
 
 
 def read_sources(statement: Statement) -> list[TableSource]:
@@ -105,60 +142,77 @@ def table_names(tree: Any) -> set[str]:
     return {fold(n["table_name"]) for n in syntax.walk(tree) if n.get("type") == "BASE_TABLE"}
 
 
-def _prepared(
-    text: str, given: dict[str, object], binder: Binder, tables: StoreSnapshot
-) -> Statement:
-    if not isinstance(text, str):
-        raise _ONLY_SELECT
-    syntax.check_text("the query", text)
-    text = syntax.with_quoted_options(text, _OPTIONS)
-    found = binder.connection.extract_statements(text)
-    if len(found) != 1 or found[0].type.name not in ("SELECT", "MULTI"):
-        raise _ONLY_SELECT
-    _check_parameters(found[0].named_parameters, given)
+def _prepared(sql: Sql, binder: Binder, tables: StoreSnapshot, expansion: Expansion) -> Statement:
+    connection, calls = binder.connection, dict[str, TableSource]()
+    _check_parameters(connection.extract_statements(sql.text)[0].named_parameters, sql.parameters)
+
+    def with_tables(tree: Any) -> Any:
+        return syntax.rewritten(tree, lambda node: _as_table(node, calls, tables, binder))
+
+    def with_views(inner: Sql) -> Sql:
+        if views := with_tables(expansion.views):
+            around = syntax.unparse(
+                connection, with_ctes(syntax.select([syntax.constant(1)]), views)
+            )
+            inner = replace(
+                inner, text=f"{around.removesuffix('SELECT 1')} {_enclosed(inner.text)}"
+            )
+        return inner
+
+    def opaque(inner: Sql, reason: str) -> Statement:
+        expansion.add_views_in(inner.text)
+        return _opaque(with_views(inner), binder, tables, calls, reason)
+
     try:
-        (query,) = syntax.parse(binder.connection, text)
+        (given,) = syntax.parse(connection, sql.text)
     except syntax.NotParsedError:
-        # Inside brackets, only a query is valid.
-        whole = Sql(f"FROM (\n{syntax.statements(text)[0]}\n)", given)
-        return _opaque(whole, binder, tables, {}, _PIVOT)
-    if any(syntax.is_query(n) and n["type"] not in _QUERY_NODES for n in syntax.walk(query)):
-        raise _ONLY_SELECT
-    calls: dict[str, TableSource] = {}
-    query = syntax.rewritten(query, lambda node: _as_table(node, calls, tables, binder))
-    sql = binder.sql(query) if calls else Sql(text, given)
-    if reason := _why_opaque(query):
-        return _opaque(sql, binder, tables, calls, reason)
-    query = _Renamer(tables).renamed(query, {})
-    ctes = _definitions_by_name(query)
-    sources = dict(calls)
-    for name in sorted(table_names(query) - ctes.keys() - calls.keys()):
-        if (table := tables.find(name)) is None:
-            return _opaque(sql, binder, tables, calls, f"{names.show(name)} is DuckDB's own")
-        sources[name] = TableSource(name, table)
-    bound = _bound(sql, binder, sources)
+        return opaque(replace(sql, text=_enclosed(sql.text)), _PIVOT)
+    if any(syntax.is_query(n) and n["type"] not in syntax.QUERIES for n in syntax.walk(given)):
+        raise refusal(sql.text)
+    own = with_tables(expansion.expanded(given))
+    views = with_tables(expansion.views)
+    query = Renamer(tables.names).renamed(with_ctes(own, views), {})
+    ctes = definitions_by_name(query)
+    stored = {
+        name: tables.find(name) for name in sorted(table_names(query) - ctes.keys() - calls.keys())
+    }
+    sources = calls | {name: TableSource(name, table) for name, table in stored.items() if table}
+    has_dots = any("." in name for source in sources.values() for name in source.schema.names)
+    # DuckDB's messages quote the text, so that stays the user's where it can.
+    is_changed = bool(calls or expansion.used or (has_dots and own != given))
+    foreign = [f"{names.show(name)} is DuckDB's own" for name in stored if not stored[name]]
+    if reason := _why_opaque(query) or expansion.unmovable or next(iter(foreign), None):
+        inner = binder.sql(own) if is_changed else sql
+        if not _is_about_catalog(query, sources):
+            return opaque(inner, reason)
+        lists_views = any(node.get("show_type") != "DESCRIBE" for node in _questions(query))
+        return _about_catalog(with_views(inner), binder, tables, calls, lists_views)
+    if any(source.has_uuid_key for source in sources.values()):
+        sources = {name: replace(source, meets_uuids=True) for name, source in sources.items()}
+    bound = _bound(binder.sql(query) if is_changed else sql, binder, sources)
     in_use = {fold(name) for source in sources.values() for name in source.schema.names}
     for node in syntax.walk(query):
         in_use.update(map(fold, [node.get("alias", ""), *node.get("column_name_alias", ())]))
-    given_query, query = query, at_one_time(query, in_use)
+    is_lasting = at_one_time(query, in_use) == query
+    if not is_lasting:
+        query = with_names(connection, query, lambda item: at_one_time(item, in_use) != item)
+        query = at_one_time(query, in_use)
     again = binder.bind(query)
     if again is None or not again.has_types_of(bound) or not _is_faithful(again.sql.text):
         return Statement(binder, sources, {}, None, bound, "DuckDB cannot write it out again")
-    return Statement(
-        binder,
-        sources,
-        _definitions_by_name(query),
-        query,
-        bound,
-        is_lasting=query == given_query and not calls,
-    )
+    ctes = definitions_by_name(query)
+    return Statement(binder, sources, ctes, query, bound, is_lasting=is_lasting and not calls)
+
+
+def _enclosed(text: str) -> str:
+    """Inside brackets, only a query is valid."""
+    return f"FROM (\n{text}\n)"
 
 
 def _opaque(
     sql: Sql, binder: Binder, tables: StoreSnapshot, calls: dict[str, TableSource], reason: str
 ) -> Statement:
-    stored = (TableSource(name, tables.get(name)) for name in tables.names)
-    sources = {fold(each.name): each for each in stored if not _too_wide(each)} | calls
+    sources = _all_sources(tables) | calls
     try:
         bound = _bound(sql, binder, sources)
     except duckdb.Error as error:
@@ -167,6 +221,76 @@ def _opaque(
             raise
         bound = Bound(sql, [], [])
     return Statement(binder, sources, {}, None, bound, reason)
+
+
+def _all_sources(tables: StoreSnapshot) -> dict[str, TableSource]:
+    stored = (TableSource(name, tables.get(name)) for name in tables.names)
+    return {fold(each.name): each for each in stored if not _too_wide(each)}
+
+
+def _is_about_catalog(query: Node, sources: Mapping[str, TableSource]) -> bool:
+    """Whether it asks DuckDB about tables, and reads none of their rows."""
+    ctes, waiting = definitions_by_name(query), [query]
+    while waiting:
+        parts = [part for name, part in waiting.pop().items() if name != "cte_map"]
+        for node in syntax.walk(parts, lambda each: each.get("show_type") != "DESCRIBE"):
+            name = fold(node["table_name"]) if node.get("type") == "BASE_TABLE" else None
+            is_other = "function" in node and not _is_question(node) and not _gives_rows(node)
+            if name in sources or is_other or node.get("show_type") == "SUMMARY":
+                return False
+            waiting += [ctes.pop(name)] if name in ctes else []
+    return bool(_questions(query))
+
+
+def _questions(query: Node) -> list[Node]:
+    return list(filter(_is_question, syntax.walk(query)))
+
+
+def _is_question(node: Node) -> bool:
+    if node.get("type") == "TABLE_FUNCTION":
+        return fold(node["function"].get("function_name", "")).startswith(("duckdb_", "pragma_"))
+    is_own = fold(node.get("schema_name", "")) in ("information_schema", "pg_catalog")
+    return is_own or node.get("type") == "SHOW_REF"
+
+
+def _gives_rows(call: Node) -> bool:
+    return fold(call["function"].get("function_name", "")) in ROW_FUNCTIONS
+
+
+def _about_catalog(
+    sql: Sql,
+    binder: Binder,
+    tables: StoreSnapshot,
+    calls: dict[str, TableSource],
+    lists_views: bool,
+) -> Statement:
+    """Empty tables stand for the store's tables and views."""
+    schemas = {each.name: each.schema for each in (_all_sources(tables) | calls).values()}
+    if lists_views:
+        schemas = {name: view_schema(name, tables) for name in tables.views} | schemas
+    empty = {name: arrays.empty_table(with_brief_crs(own)) for name, own in schemas.items()}
+    sources = {fold(n): TableSource(n, given_table(n, empty[n], tables.view)) for n in empty}
+    bound = _bound(sql, binder, sources)
+    has_shapes = any(map(shape_columns, schemas.values()))
+    for name in {"column_type", "data_type"} & set(bound.names if has_shapes else ()):
+        brief = f"regexp_replace({name}, {literal(_BRIEF_CRS)}, '\\1', 'g') AS {name}"
+        bound = binder.bind_text(
+            replace(sql, text=f"SELECT * REPLACE ({brief}) {_enclosed(sql.text)}")
+        )
+    return Statement(binder, sources, {}, None, bound, is_about_catalog=True)
+
+
+def view_schema(name: str, tables: StoreSnapshot) -> pa.Schema:
+    """A view whose tables are gone has one column, which is called `broken`."""
+    # A view may list the views, itself among them.
+    others = copy(tables)
+    others.views = []
+    try:
+        statement = prepare(f"FROM {quoted(name)}", None, others)
+    except UsageError:
+        return pa.schema({"broken": pa.string()})
+    with statement.binder.connection as connection:
+        return with_distinct_names(schema_of(statement.bound.sql.on(connection)))
 
 
 def _bound(sql: Sql, binder: Binder, sources: dict[str, TableSource]) -> Bound:
@@ -218,57 +342,6 @@ def _as_table(
     return syntax.table(name, node["alias"] or operator) | kept
 
 
-class _Renamer:
-    """Gives each CTE a name that no other CTE and no table has."""
-
-    def __init__(self, tables: StoreSnapshot) -> None:
-        self._taken = set(map(fold, tables.names))
-
-    def renamed(self, tree: Any, visible: Mapping[str, str]) -> Any:
-        return syntax.rewritten(tree, lambda node: self._changed(node, visible))
-
-    def _changed(self, node: Node, visible: Mapping[str, str]) -> Node | None:
-        if node.get("type") == "BASE_TABLE" and not node["schema_name"]:
-            name = visible.get(fold(node["table_name"]), node["table_name"])
-            named = {"table_name": name, "qualified_name": {"path": [name]}}
-            return node | named | {"alias": node["alias"] or node["table_name"]}
-        if not syntax.is_query(node) or not syntax.ctes(node):
-            return None
-        visible, ctes = dict(visible), []
-        for cte in syntax.ctes(node):
-            name = cte["key"]
-            while fold(name) in self._taken:
-                name += "'"
-            self._taken.add(fold(name))
-            body, after = cte["value"]["query_node"], visible | {fold(cte["key"]): name}
-            if body["type"] == "RECURSIVE_CTE_NODE":
-                left, right = (
-                    self.renamed(body["left"], visible),
-                    self.renamed(body["right"], after),
-                )
-                body = body | {"cte_name": name, "left": left, "right": right}
-            else:
-                body = self.renamed(body, visible)
-            ctes.append({"key": name, "value": cte["value"] | {"query_node": body}})
-            visible = after
-        rest: Node = self.renamed(node | {"cte_map": {"map": []}}, visible)
-        return rest | {"cte_map": {"map": ctes}}
-
-
-def _definitions(tree: Any) -> Iterator[Node]:
-    """Each after those that it may use."""
-    for node in syntax.own(tree):
-        if syntax.is_query(node):
-            for cte in syntax.ctes(node):
-                yield from _definitions(cte)
-                yield cte
-            yield from _definitions([value for name, value in node.items() if name != "cte_map"])
-
-
-def _definitions_by_name(query: Node) -> dict[str, Node]:
-    return {fold(cte["key"]): cte for cte in _definitions(query)}
-
-
 def _by_name(parameters: Parameters) -> dict[str, object]:
     if isinstance(parameters, Mapping):
         return {str(name): value for name, value in parameters.items()}
@@ -289,8 +362,15 @@ def _explained(error: duckdb.Error, tables: StoreSnapshot) -> UsageError:
     message = first_line(error)
     missing = re.match(r'Table with name "?(.*?)"? does not exist', message)
     if isinstance(error, duckdb.PermissionException) or (missing and "." in missing[1]):
-        return UsageError("a query reads only the store's tables", "`cohabit load` the file first")
+        return UsageError(
+            "a query reads only the store's tables",
+            "`cohabit load` the file first, or join it with --table NAME=FILE",
+        )
     if missing:
-        hint = names.suggest(missing[1], tables.names, "table")
+        hint = names.suggest(missing[1], [*tables.names, *tables.views], "table")
         return UsageError(f"{tables.owner} has no table {names.show(missing[1])}", hint)
-    return UsageError("\n".join([message, *str(error).splitlines()[1:]]).strip())
+    return UsageError(_message(error))
+
+
+def _message(error: duckdb.Error) -> str:
+    return "\n".join([first_line(error), *str(error).splitlines()[1:]]).strip()

@@ -1,27 +1,33 @@
-"""Runs a planned query: its fragments as tasks, and then the coordinator on the caller's thread."""
+"""Runs a planned query: its fragments as tasks, and then the coordinator in the caller's process."""
 
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from copy import copy
+from dataclasses import replace
 from functools import partial
 
 import pyarrow as pa
 
 from cohabit.common import arrays, names
 from cohabit.common.column_types import with_distinct_names
-from cohabit.common.feedback import Progress
+from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import KEY_TYPES
 from cohabit.common.units import MIB
-from cohabit.engine.threads import thread_count
+from cohabit.engine.threads import stream_in_order, thread_count
+from cohabit.errors import EvaluationError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, as_task, run_tasks
 from cohabit.query import wide_tables
 from cohabit.query.align import aligned, local_inputs
-from cohabit.query.duck.binder import by_position, create_like
-from cohabit.query.duck.databases import Connection, quoted, run
+from cohabit.query.duck import syntax
+from cohabit.query.duck.binder import Sql, by_position, create_like
+from cohabit.query.duck.databases import Connection, interrupted_with_job, quoted, run
 from cohabit.query.duck.in_task import task_database
+from cohabit.query.duck.results import schema_of
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.execution import (
+    ROWS,
     BucketExecution,
     Execution,
     Finish,
@@ -32,8 +38,8 @@ from cohabit.query.execution import (
 from cohabit.query.plan import SHUFFLED_BYTES
 from cohabit.query.sql.analyze.scope import Relation
 from cohabit.query.sql.analyze.sources import TableSource
-from cohabit.query.sql.analyze.statement import Parameters, Statement, prepare, read_sources
-from cohabit.query.sql.execute.plan_cache import Planned, planned
+from cohabit.query.sql.analyze.statement import Statement, prepare, read_sources
+from cohabit.query.sql.execute.plan_cache import Planned, SqlRequest, planned
 from cohabit.query.sql.execute.tasks import (
     ByBucket,
     FragmentTask,
@@ -43,10 +49,10 @@ from cohabit.query.sql.execute.tasks import (
     stored_scans,
     whole_view,
 )
-from cohabit.query.sql.execute.views import create_view
+from cohabit.query.sql.execute.views import create_table, create_view
 from cohabit.query.sql.rules.fragments import Fragment, TableScan
-from cohabit.query.sql.rules.planner import QueryPlan, plan_query
-from cohabit.tables.read.snapshot import AsOf, Snapshot, StoreSnapshot
+from cohabit.query.sql.rules.planner import QueryPlan, plan_in_one_place, plan_query
+from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 
 _INSERT_BYTES = 8 * MIB
 _ARRIVING = "rows that arrive"
@@ -58,53 +64,95 @@ class SqlExecution(Execution):
     def __init__(
         self,
         cluster: Cluster,
-        text: str,
-        parameters: Parameters,
+        request: SqlRequest,
+        tables: StoreSnapshot,
         progress: Progress,
         budget: MemoryBudget | None,
-        as_of: AsOf | None = None,
     ) -> None:
         super().__init__(cluster, ResultLayout(None, []), progress, budget)
-        tables = StoreSnapshot(cluster, as_of, lends=True)
+        self._request = request
+        self._tables = tables
         self._view = tables.view
-        make = partial(self._planned, text, parameters, tables)
         self.plan: QueryPlan
-        self.plan, self.layout, _ = planned(text, parameters, tables, is_distributed(cluster), make)
+        found = planned(request, tables, is_distributed(cluster), self._planned)
+        self.plan, self.layout, _, self._is_analysed = found
 
-    def _planned(self, text: str, parameters: Parameters, tables: StoreSnapshot) -> Planned:
-        statement = prepare(text, parameters, tables)
+    def _prepared(self) -> Statement:
+        text, parameters, timezone = self._request
+        return prepare(text, parameters, self._tables, timezone)
+
+    def _planned(self) -> Planned:
+        statement = self._prepared()
         with statement.binder.connection:
             self.plan = plan_query(statement, is_distributed=is_distributed(self.cluster))
-            layout = stored_layout(self._schema_of(statement), statement, self.plan.relation)
-        return Planned(self.plan, layout, statement.is_lasting)
+            schema, kinds = self._columns_of(statement)
+            layout = stored_layout(schema, statement, self.plan.relation)
+        layout = replace(layout, stored_sql=statement.stored_sql, sql_types=kinds)
+        return Planned(self.plan, layout, statement.is_lasting, statement.query is not None)
+
+    def for_preview(self, rows: int) -> Execution:
+        """The coordinator waits for all rows of its tasks, which a LIMIT makes few."""
+        if self.plan.coordinator_query is None or not self._is_analysed:
+            return self
+        statement, limited = self._prepared(), copy(self)
+        with statement.binder.connection:
+            assert statement.query is not None
+            if syntax.modifier(statement.query, "LIMIT") is None:
+                statement = replace(statement, query=syntax.limited(statement.query, rows))
+                limited.plan = plan_query(statement, is_distributed=is_distributed(self.cluster))
+        return limited
 
     def slots_to_fill(self) -> int | None:
         """None under a memory limit, where each bucket keeps a task of its own."""
         return None if self.budget else self.cluster.engine.slots()
 
-    def _schema_of(self, statement: Statement) -> pa.Schema:
-        sql = statement.bound.sql
+    def _columns_of(self, statement: Statement) -> tuple[pa.Schema, list[str]]:
         with ExitStack() as stack, DeferredErrors().raised("the query"):
             connection = statement.binder.connection
-            if statement.query is None:
+            if statement.query is None and not statement.is_about_catalog:
                 # The columns of a PIVOT depend on the rows.
                 connection, _, faults = stack.enter_context(self._coordinator(TaskMetrics()))
                 stack.enter_context(faults.raised("the query"))
-            relation = sql.on(connection)
-            fields = relation.limit(0).to_arrow_table().schema
-            return pa.schema(map(pa.Field.with_name, fields, relation.columns))
+            relation = statement.bound.sql.on(connection)
+            return schema_of(relation), list(map(str, relation.types))
 
     def outputs(
         self, finish: Finish[Output], metrics: TaskMetrics
     ) -> Generator[Output, None, None]:
-        finish = partial(_named, self.layout.schema, finish)
+        finish, has_begun = partial(_named, self.layout.schema, finish), False
+        try:
+            with closing(self._outputs(finish, metrics)) as outputs:
+                for output in outputs:
+                    has_begun = True
+                    yield output
+            return
+        except EvaluationError as error:
+            if has_begun or self.buckets is not None or not self._is_analysed:
+                raise
+            failure = error
+        # It may have failed for a row or a column that does not count.
+        statement, again = self._prepared(), copy(self)
+        with statement.binder.connection:
+            again.plan = plan_in_one_place(statement)
+        if not (self.plan.fragments or again.plan.copies_tables):
+            raise failure
+        metrics.counts[ROWS] = 0
+        yield from again._outputs(finish, metrics)
+        notice(
+            "the query ran again in one place, as a task met a value that does not count"
+            f" ({failure.message.partition(': ')[2]}); TRY_CAST or TRY() avoids that"
+        )
+
+    def _outputs(
+        self, finish: Finish[Output], metrics: TaskMetrics
+    ) -> Generator[Output, None, None]:
         if self.plan.coordinator_query is None:
             yield from self._run(self.plan.fragments[0], finish, metrics, self.budget)
             return
         with self._coordinator(metrics) as (connection, context, faults):
-            yield from finish(
-                results(self.plan.coordinator_query, connection, context, faults), context
-            )
+            job = partial(_coordinated, self.plan.coordinator_query, connection, context, faults)
+            with closing(stream_in_order([job], 1, most_waiting=1)) as tables:
+                yield from finish(tables, context)
 
     @contextmanager
     def _coordinator(
@@ -126,7 +174,10 @@ class SqlExecution(Execution):
                 for fragment in plan.fragments:
                     self._gather(fragment, connection, metrics, budget)
                 for view in views:
-                    create_view(view, connection, context, faults, stack)
+                    if plan.copies_tables:
+                        create_table(view, connection, context, faults, stack)
+                    else:
+                        create_view(view, connection, context, faults, stack)
             yield connection, context, faults
 
     def _gather(
@@ -203,6 +254,14 @@ def _for_reads(budget: MemoryBudget, reads: list[TableScan]) -> MemoryBudget:
     return wide_tables.for_duckdb(budget, sum(len(read.schema) for read in reads))
 
 
+def _coordinated(
+    sql: Sql, connection: Connection, context: TaskContext, faults: DeferredErrors
+) -> Iterator[pa.Table]:
+    """It has a thread of its own, as Ctrl-C cannot reach one that waits for DuckDB's rows."""
+    with interrupted_with_job(connection):
+        yield from results(sql, connection, context, faults)
+
+
 def _finished(job: FragmentTask, finish: Finish[Output], context: TaskContext) -> Iterator[Output]:
     with closing(job.run(context)) as tables:
         yield from finish(tables, context)
@@ -260,7 +319,7 @@ def stored_layout(
 
 def _inputs(statement: Statement) -> list[Snapshot]:
     found: dict[str, Snapshot] = {}
-    for source in read_sources(statement):
+    for source in (each for each in read_sources(statement) if each.given is None):
         sides = [side.table for side in source.operator.sides] if source.operator else None
         found |= {table.record.name: table for table in sides or [source.table]}
     return list(found.values())

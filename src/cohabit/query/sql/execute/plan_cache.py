@@ -15,6 +15,14 @@ _MOST_PLANS = 64
 _PLAIN_VALUES = (type(None), bool, int, float, str, bytes, date, datetime)
 
 
+class SqlRequest(NamedTuple):
+    """A query as the user gave it."""
+
+    text: str
+    parameters: Parameters = None
+    timezone: str | None = None
+
+
 class Planned(NamedTuple):
     """A plan and its result's layout. They hold no lease, so they keep no file from `vacuum`."""
 
@@ -22,6 +30,7 @@ class Planned(NamedTuple):
     layout: ResultLayout
     is_lasting: bool
     """Whether it stays right until the store changes."""
+    is_analysed: bool
 
 
 _plans: OrderedDict[Hashable, Planned] = OrderedDict()
@@ -29,18 +38,18 @@ _lock = threading.Lock()
 
 
 def planned(
-    text: str,
-    parameters: Parameters,
+    request: SqlRequest,
     tables: StoreSnapshot,
     is_distributed: bool,
     make: Callable[[], Planned],
 ) -> Planned:
+    text, parameters, timezone = request
     if not (isinstance(text, str) and isinstance(parameters, dict | list | tuple | None)):
         return make()
     given = parameters.values() if isinstance(parameters, Mapping) else parameters or ()
     if not (tables.identity and all(type(each) in _PLAIN_VALUES for each in given)):
         return make()
-    key = (text, repr(parameters), tables.identity, is_distributed)
+    key = (text, repr(parameters), timezone, tables.identity, is_distributed)
     with _lock:
         found = _plans.pop(key, None)
     found = found or make()

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Generator, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from math import ceil
 
@@ -14,6 +14,7 @@ from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.duck.binder import Sql
 from cohabit.query.duck.databases import Connection
 from cohabit.query.duck.in_task import task_database
+from cohabit.query.duck.results import pieces, plain
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.sql.execute.summaries import summarized
 from cohabit.query.sql.execute.views import TaskView, create_view
@@ -64,7 +65,7 @@ class FragmentTask:
                 sql, views = query.sql, [view for view in views if view.name in query.tables]
             for view in views:
                 create_view(view, connection, context, faults, stack)
-            yield from results(sql, connection, context, faults)
+            yield from results(sql, connection, context, faults, is_final=self.is_final)
 
     def _own_views(self, context: TaskContext) -> list[TaskView] | None:
         """None if the task's share of its bucket is empty."""
@@ -79,14 +80,18 @@ class FragmentTask:
 
 
 def results(
-    sql: Sql, connection: Connection, context: TaskContext, faults: DeferredErrors
+    sql: Sql,
+    connection: Connection,
+    context: TaskContext,
+    faults: DeferredErrors,
+    *,
+    is_final: bool = True,
 ) -> Iterator[pa.Table]:
     with faults.raised("the query"):
         relation, rows = sql.on(connection), _BATCH_ROWS
         if context.memory_bytes is not None:
             rows = min(_LIMITED_BATCH_ROWS, 1 + _LIMITED_BATCH_CELLS // len(relation.columns))
-        with closing(relation.to_arrow_reader(rows)) as batches:
-            yield from (pa.Table.from_batches([batch]) for batch in batches if batch.num_rows)
+        yield from pieces(connection, plain(relation) if is_final else relation, rows)
 
 
 def files_of(views: Sequence[TaskView]) -> list[StoredFile]:
@@ -145,6 +150,8 @@ def _view(read: TableScan, scans: ByBucket, buckets: list[int]) -> TaskView:
     """A stored table has a scan for each of the buckets, even if that has no runs."""
     source = read.source
     view = TaskView(source.name, read.schema, [], is_bucketed=source.partitioning is not None)
+    if source.given is not None:
+        return replace(view, rows=source.given.select(read.schema.names))
     if source.operator and (inputs := _in(scans, buckets)):
         return replace(view, scans=inputs, compute=source.operator.compute)
     own = [scan for bucket in buckets for scan in scans.get(bucket, [_scan(read, [])])]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 
@@ -12,6 +12,7 @@ from pyarrow import types
 from cohabit.catalog.records import Run
 from cohabit.common.column_types import conform, is_bytes, is_text
 from cohabit.common.geometry import shape_columns
+from cohabit.common.logical_types import UUID, mark_of, marks_of
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.duck.databases import Connection, literal, quoted, run
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
@@ -36,6 +37,8 @@ class TaskView:
     compute: Callable[[TaskContext, Sequence[Scan]], Iterator[pa.Table]] | None = None
     """Makes the rows from the scans, if they are not those of the scans."""
     is_bucketed: bool = False
+    rows: pa.Table | None = None
+    """Those of a table that came with the query."""
 
 
 def create_view(
@@ -46,8 +49,11 @@ def create_view(
     stack: ExitStack,
 ) -> None:
     """DuckDB reads the files itself where that gives what Arrow would, as it is much faster."""
+    if view.rows is not None:
+        connection.register(view.name, ArrowStream.of(view.rows))
+        return
     runs = [run for scan in view.scans for run in scan.runs]
-    is_plain = view.compute is None and all(_reads_alike(field.type) for field in view.schema)
+    is_plain = view.compute is None and all(map(_reads_alike, view.schema))
     is_plain = is_plain and not shape_columns(view.schema)
     is_plain = is_plain and not all(scan.is_look_up(context.reader) for scan in view.scans)
     if not (runs and is_plain and all(each.schema_digest == view.digest for each in runs)):
@@ -76,6 +82,19 @@ def create_view(
     columns = ", ".join(map(_column, view.schema))
     rows = f"SELECT {columns} FROM {files} {where}"
     run(connection, f"CREATE TEMP VIEW {quoted(view.name)} AS {rows}")
+
+
+def create_table(
+    view: TaskView,
+    connection: Connection,
+    context: TaskContext,
+    faults: DeferredErrors,
+    stack: ExitStack,
+) -> None:
+    """As `create_view`, with a copy of the rows in DuckDB's own storage."""
+    scanned = replace(view, name=f"{view.name} #0")
+    create_view(scanned, connection, context, faults, stack)
+    run(connection, f"CREATE TEMP TABLE {quoted(view.name)} AS FROM {quoted(scanned.name)}")
 
 
 def _in_range(scan: Scan, context: TaskContext) -> tuple[list[Run], str]:
@@ -110,11 +129,14 @@ def _tables(view: TaskView, context: TaskContext) -> Iterator[pa.Table]:
 
 
 def _column(field: pa.Field) -> str:
-    cast = _TIMESTAMPS.get(field.type.unit) if types.is_timestamp(field.type) else None
+    cast = _TIMESTAMPS.get(field.type.unit) if types.is_timestamp(field.type) else mark_of(field)
     return f"{quoted(field.name)}::{cast} AS {quoted(field.name)}" if cast else quoted(field.name)
 
 
-def _reads_alike(kind: pa.DataType) -> bool:
+def _reads_alike(field: pa.Field) -> bool:
+    kind = field.type
+    if marks_of(field):
+        return mark_of(field) == UUID
     if types.is_timestamp(kind):
         return kind.tz is None or kind.unit == "us"
     simple = types.is_integer, types.is_boolean, types.is_date32, types.is_decimal128, is_bytes

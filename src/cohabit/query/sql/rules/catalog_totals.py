@@ -39,7 +39,7 @@ def catalog_totals(statement: Statement, query: Node) -> tuple[Node, RunFilter] 
         return None
     kinds = {_kind(call, source.time) for call in calls}
     # Only reading its files shows that Spark has changed an adopted table.
-    if None in kinds or source.table.record.adopted_from is not None:
+    if None in kinds or source.table.record.adopted_from is not None or source.given is not None:
         return None
     bounding = _bounding(source.table.runs(), kinds) if kinds != {"count"} else []
     if len(bounding) > _MOST_RUNS:

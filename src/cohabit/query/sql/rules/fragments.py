@@ -97,6 +97,10 @@ def _summary_query(
     found = with_summary(statement, query, own)
     if found is None:
         return None
+    made_up = {syntax.fold(measure.name) for measure in found.summary.measures} | {SUMMARY, PARTNER}
+    aliases = (syntax.fold(node.get("alias", "")) for node in syntax.walk(query))
+    if made_up & {*aliases, *(syntax.mentioned(query) or ()), *statement.sources}:
+        return None
     read = {scan.source: scan.schema for scan in scans}
     if not set(found.summary.columns) <= set(read[found.source].names):
         return None

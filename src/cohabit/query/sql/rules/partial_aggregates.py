@@ -99,7 +99,13 @@ class _Splitter:
         if outputs.is_grouped_by_all(query):
             for item in items:
                 inner = list(syntax.own(item))
-                if any(map(syntax.is_query, inner)) or syntax.of_class(item, "WINDOW"):
+                columns = map(self._scope.own, syntax.of_class(item, "COLUMN_REF"))
+                may_be_constant = syntax.of_class(item, "LAMBDA") and not any(columns)
+                if (
+                    any(map(syntax.is_query, inner))
+                    or syntax.of_class(item, "WINDOW")
+                    or may_be_constant
+                ):
                     raise _RefusedError("it is not clear what GROUP BY ALL groups by")
                 if not any(map(is_aggregate, inner)) and syntax.of_class(item, "COLUMN_REF"):
                     groups.append(item)

@@ -20,7 +20,7 @@ from cohabit.query.sql.analyze.statement import Statement
 from cohabit.query.sql.rules.catalog_totals import catalog_totals
 from cohabit.query.sql.rules.fragments import Fragment, TableScan, fragment, reads
 from cohabit.query.sql.rules.pushdown import Pushdown
-from cohabit.tables.read.run_filter import ALL
+from cohabit.tables.read.run_filter import ALL, RunFilter
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,13 @@ class QueryPlan:
     """What the coordinator runs over the rows of the fragments. None if they are the result."""
     coordinator_scans: list[TableScan] = field(default_factory=list)
     relation: Relation | None = None
+    copies_tables: bool = False
+    """Whether the coordinator puts what it scans into tables of DuckDB's own first."""
 
 
 def plan_query(statement: Statement, *, is_distributed: bool) -> QueryPlan:
+    if statement.is_about_catalog:
+        return _whole(statement, "it reads no rows", RunFilter(frozenset()))
     if statement.query is None:
         return _whole(statement, statement.opaque)
     for source in statement.sources.values():
@@ -47,6 +51,21 @@ def plan_query(statement: Statement, *, is_distributed: bool) -> QueryPlan:
         return _planned(statement, statement.query, is_distributed)
     except TooLargeError:
         return _whole(statement, "it mentions its tables too many times to be analysed")
+
+
+def plan_in_one_place(statement: Statement) -> QueryPlan:
+    """Tasks may evaluate an expression on rows that DuckDB would have left out. This does not."""
+    assert statement.query is not None
+    bound = statement.binder.bind(statement.query)
+    assert bound is not None
+    try:
+        scans = reads(statement, statement.query, [Locality(statement, statement.query)])
+    except TooLargeError:
+        scans = reads(statement, statement.query, [])
+    plan = _finishing(4, {}, [], bound.sql, scans, statement)
+    # Only in its own tables does DuckDB find the rows of a LIMIT before their other columns.
+    has_limit = any(node.get("type") == "LIMIT_MODIFIER" for node in syntax.walk(statement.query))
+    return replace(plan, copies_tables=has_limit)
 
 
 def _planned(statement: Statement, query: Node, is_distributed: bool) -> QueryPlan:
@@ -86,8 +105,10 @@ def _planned(statement: Statement, query: Node, is_distributed: bool) -> QueryPl
     )
 
 
-def _whole(statement: Statement, reason: str) -> QueryPlan:
-    everything = [TableScan(source, ALL, source.schema) for source in statement.sources.values()]
+def _whole(statement: Statement, reason: str, selection: RunFilter = ALL) -> QueryPlan:
+    everything = [
+        TableScan(source, selection, source.schema) for source in statement.sources.values()
+    ]
     return _finishing(
         4, dict.fromkeys((1, 2, 3), reason), [], statement.bound.sql, everything, statement
     )

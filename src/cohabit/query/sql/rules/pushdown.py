@@ -131,8 +131,7 @@ class Pushdown:
             found = self.split_top(scan | {"where_clause": condition})
             if not isinstance(found, str):
                 kept = {part: table[part] for part in ("sample", "column_name_alias")}
-                subquery = {"node": found, "named_param_map": []}
-                return {"type": "SUBQUERY", "alias": alias, "subquery": subquery} | kept
+                return syntax.subquery(found, alias) | kept
         return None
 
     def _filter(self, table: Node, select: Node) -> Node | None:

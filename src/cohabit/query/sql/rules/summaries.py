@@ -122,7 +122,12 @@ def _summarized(
         return WithSummary(rows or changed, source, replace(summary, has_keys_once=bool(rows)))
     kind = source.schema.field(source.time).type
     is_plain = pa.types.is_timestamp(kind) and kind.unit != "ns"
-    if not is_plain or any(measure.kind == "distinct" for measure in measures):
+    # The periods of a summary are those of UTC.
+    if (
+        not is_plain
+        or (kind.tz and binder.timezone)
+        or any(measure.kind == "distinct" for measure in measures)
+    ):
         return None
     summary = replace(summary, period=min(uses.seconds) * 10**9 // NANOSECONDS[kind.unit])
     if is_alone and numbers_keys and groups_by_period(select, scope, min(uses.seconds)):

@@ -1,0 +1,82 @@
+"""Rows as tuples of the Python values that DuckDB's own cursor gives."""
+
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from datetime import date, datetime, time, timedelta
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import types
+
+from cohabit.common.logical_types import TIMETZ, UUID, Marks, marks_of
+
+_STEP_ROWS = 2048
+_DAYS_A_MONTH = 30
+
+Convert = Callable[[Any], Any]
+
+
+def python_rows(
+    table: pa.Table, schema: pa.Schema, sql_types: Sequence[str]
+) -> Iterator[tuple[Any, ...]]:
+    for batch in table.to_batches(_STEP_ROWS):
+        columns = []
+        for column, field, sql_type in zip(batch.columns, schema, sql_types, strict=True):
+            values = _listed(column)
+            is_whole = sql_type in ("HUGEINT", "UHUGEINT")
+            convert = int if is_whole else _converter(field.type, "", marks_of(field))
+            columns.append(values if convert is None else [_applied(convert, v) for v in values])
+        yield from zip(*columns, strict=True)
+
+
+def _listed(column: pa.Array) -> list[Any]:
+    """Python's times have no nanoseconds, and no infinity."""
+    kind = column.type
+    if getattr(kind, "unit", None) == "ns":
+        coarse = pa.timestamp("us", kind.tz) if types.is_timestamp(kind) else pa.time64("us")
+        column = column.cast(coarse, safe=False)
+    try:
+        return list(column.to_pylist())
+    except (OverflowError, ValueError):
+        if not (types.is_timestamp(kind) or types.is_date(kind)):
+            raise
+    return list(map(_within_range, column))
+
+
+def _within_range(value: pa.Scalar) -> Any:
+    try:
+        return value.as_py()
+    except (OverflowError, ValueError):
+        kind = date if types.is_date(value.type) else datetime
+        return kind.max if value.value > 0 else kind.min
+
+
+def _converter(kind: pa.DataType, path: str, marks: Marks) -> Convert | None:
+    if types.is_struct(kind):
+        inner = {
+            field.name: _converter(field.type, f"{path}\0{field.name}", marks) for field in kind
+        }
+        return lambda value: {name: _applied(inner[name], value[name]) for name in inner}
+    if types.is_map(kind):
+        key = _converter(kind.key_type, f"{path}\0\0key", marks)
+        item = _converter(kind.item_type, f"{path}\0\0value", marks)
+        if types.is_nested(kind.key_type):
+            return None
+        return lambda pairs: {_applied(key, k): _applied(item, v) for k, v in pairs}
+    if types.is_nested(kind) and not types.is_union(kind):
+        item = _converter(kind.value_type, f"{path}\0", marks)
+        collect = tuple if types.is_fixed_size_list(kind) else list
+        return lambda values: collect(_applied(item, value) for value in values)
+    if types.is_interval(kind):
+        return _as_timedelta
+    by_mark: dict[object, Convert] = {UUID: uuid.UUID, TIMETZ: time.fromisoformat}
+    return by_mark.get(marks.get(path))
+
+
+def _applied(convert: Convert | None, value: Any) -> Any:
+    return value if convert is None or value is None else convert(value)
+
+
+def _as_timedelta(interval: pa.MonthDayNano) -> timedelta:
+    days = interval.months * _DAYS_A_MONTH + interval.days
+    return timedelta(days, microseconds=interval.nanoseconds // 1000)

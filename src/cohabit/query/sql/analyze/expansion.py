@@ -1,0 +1,118 @@
+"""Makes a query stand alone: its views become CTEs, and its macros their bodies."""
+
+import re
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from cohabit.catalog.stored_sql import Kind, StoredSql, key_of
+from cohabit.common import names
+from cohabit.errors import UsageError
+from cohabit.query.duck import syntax
+from cohabit.query.duck.databases import Connection
+from cohabit.query.duck.normalize import normalized, why_unmovable, with_names
+from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.sql.analyze.macros import inlined, parse_macro
+from cohabit.tables.read.snapshot import StoreSnapshot
+
+
+class Expansion:
+    """What one query takes from the store's views and macros."""
+
+    def __init__(self, connection: Connection, tables: StoreSnapshot) -> None:
+        self.used: dict[str, StoredSql] = {}
+        self.unmovable: str | None = None
+        """Why the query must not be taken apart."""
+        self._connection = connection
+        self._tables = tables
+        self._views: dict[str, Node] = {}
+        """As CTEs, each after those that it reads."""
+        self._open: list[StoredSql] = []
+
+    @property
+    def views(self) -> list[Node]:
+        return list(self._views.values())
+
+    def expanded(self, tree: Node, salt: str = "") -> Node:
+        """Normalized, and with no macro. The views that it names are then among `views`."""
+        self.unmovable = self.unmovable or why_unmovable(tree)
+        paths = (node["column_names"] for node in syntax.of_class(tree, "COLUMN_REF"))
+        has_dots = any(len(path) > 1 for path in paths) or any(
+            len(node["qualified_name"]["path"]) > 1 for node in syntax.of_class(tree, "FUNCTION")
+        )
+        found: Node = normalized(self._connection, tree, self._columns if has_dots else (), salt)
+        if not self._tables.stored_sql:
+            return found
+        found = with_names(self._connection, found, self._has_macro)
+        found = dict(syntax.rewritten(found, self._changed))
+        ctes = {fold(cte["key"]) for cte in syntax.ctes(found)} if syntax.is_query(found) else ()
+        for node in syntax.walk(found):
+            # A view may have the name of one of its own CTEs.
+            name = fold(node.get("table_name", ""))
+            if name and not (name in ctes and any(fold(s.name) == name for s in self._open)):
+                self._add_view(name)
+        return found
+
+    def add_views_in(self, text: str) -> None:
+        """For a query that may name them in any way."""
+        for stored in self._tables.stored_sql.values():
+            if re.search(rf"(?<!\w){re.escape(fold(stored.name))}(?!\w)", fold(text)):
+                self._add_view(stored.name)
+
+    @cached_property
+    def _columns(self) -> set[str]:
+        tables = map(self._tables.get, self._tables.names)
+        return {fold(name) for table in tables for name in table.schema.names}
+
+    def _find(self, kind: Kind, name: str) -> StoredSql | None:
+        if kind == "view" and names.find(name, self._tables.names):
+            return None
+        return self._tables.stored_sql.get(key_of(kind, name))
+
+    def _has_macro(self, item: Node) -> bool:
+        calls = syntax.of_class(item, "FUNCTION")
+        return any(self._find("macro", call["function_name"]) for call in calls)
+
+    def _changed(self, node: Node) -> Node | None:
+        is_table = node.get("type") == "TABLE_FUNCTION"
+        if node.get("type") == "BASE_TABLE" and fold(node["schema_name"]) == "main":
+            is_view = self._find("view", node["table_name"]) is not None
+            unqualified = {"schema_name": "", "qualified_name": {"path": [node["table_name"]]}}
+            return node | unqualified if is_view else None
+        call = node["function"] if is_table else node
+        if call.get("class") != "FUNCTION":
+            return None
+        if (stored := self._find("macro", call["function_name"])) is None:
+            return None
+        call = call | {"arguments": syntax.rewritten(call["arguments"], self._changed)}
+        macro = parse_macro(self._connection, stored)
+        if macro.is_table != is_table:
+            place = "FROM" if macro.is_table else "an expression"
+            raise UsageError(f"the macro {macro.name} belongs in {place}")
+        salt = f"m{list(self._tables.stored_sql).index(stored.key)}_"
+        macro = macro._replace(body=self._inside(stored, macro.body, salt))
+        body = inlined(macro, call, self._columns)
+        if not is_table:
+            return syntax.aliased(body, node["alias"])
+        kept = {part: node[part] for part in ("sample", "column_name_alias")}
+        return syntax.subquery(body, node["alias"] or stored.name) | kept
+
+    def _add_view(self, name: str) -> None:
+        if (stored := self._find("view", name)) is not None and stored.key not in self._views:
+            text = f"WITH {stored.header} AS NOT MATERIALIZED ({stored.body}\n) SELECT 1"
+            (cte,) = syntax.ctes(syntax.parse(self._connection, text)[0])
+            body = self._inside(stored, cte["value"]["query_node"], "")
+            self._views[stored.key] = cte | {"value": cte["value"] | {"query_node": body}}
+
+    def _inside(self, stored: StoredSql, body: Node, salt: str) -> Node:
+        if stored in self._open:
+            raise UsageError(f"the {stored.kind} {names.show(stored.name)} would use itself")
+        self.used[stored.key] = stored
+        self._open.append(stored)
+        found = self.expanded(body, salt)
+        self._open.pop()
+        return found
+
+
+def with_ctes(query: Node, first: Sequence[Any]) -> Node:
+    return query | {"cte_map": {"map": [*first, *syntax.ctes(query)]}}
