@@ -10,6 +10,8 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto -q -m 'not java'
 	@echo "Left out, as they need Java and Maven: the tests of HDFS and Spark (make test-hdfs)."
+	@test -x .venv/seaweedfs/bin/weed || command -v weed >/dev/null || echo "Skipped, as they need" \
+	"SeaweedFS: the tests of S3. Get it with: micromamba create -y -p .venv/seaweedfs -c conda-forge seaweedfs"
 
 # Here a missing Java is a failure, not a reason to skip.
 test-hdfs: .venv/installed-dev $(POLICY)

@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from bench import (
+    backup,
     catalog,
     cluster,
     events,
@@ -34,6 +35,8 @@ SUITES = {
         events.funnels,
         events.refresh,
         logs.logs,
+        backup.backup,
+        backup.nightly,
         lasting.year,
         lasting.tenfold,
         tables.load,

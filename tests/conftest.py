@@ -9,6 +9,7 @@ import pytest
 from hdfs_cluster import CLASSPATH, HdfsCluster
 from helpers import TINY_BUFFERS, Command
 from ray_cluster import RayCluster
+from s3_server import S3Server, find_weed
 
 import cohabit
 
@@ -78,6 +79,22 @@ def hdfs_cluster(java, tmp_path_factory):
     ):
         patch.setenv("HADOOP_CONF_DIR", str(cluster.site))
         yield cluster
+
+
+@pytest.fixture(scope="session")
+def s3_server(tmp_path_factory):
+    if not (os.environ.get("CI") or find_weed()):
+        pytest.skip("the tests of S3 need SeaweedFS; `make test` says how to get it")
+    with closing(S3Server(tmp_path_factory.mktemp("s3"))) as server:
+        yield server
+
+
+@pytest.fixture
+def s3(s3_server, monkeypatch):
+    """A proxy in front of a real S3 server, with the URL of an empty folder there."""
+    for name, value in s3_server.environment.items():
+        monkeypatch.setenv(name, value)
+    return s3_server.fresh()
 
 
 @pytest.fixture

@@ -69,7 +69,7 @@ class Machine:
         self.harmed, self.down, self.wiped, self.full = set(), set(), set(), set()
         self.unheard = set()
         """Down during a recovery. Such a node may have a change whose writer was killed."""
-        self.reader = None
+        self.reader = self.backed_up = None
         self.versions = {}
         """What each table had at each of its versions."""
         self.serial = itertools.count()
@@ -94,6 +94,7 @@ class Machine:
             self.fill_disk: 1,
             self.lose_the_catalog: 1,
             self.start_reader: 1,
+            self.back_up: 2,
             self.heal: 1,
         }
         while self.faults.total() < faults:
@@ -104,11 +105,12 @@ class Machine:
             self.harness.note(self.store.ls())
         self.heal()
 
-    def observed(self):
-        found = {name: rows(table_of(self.store, name)) for name in TABLES}
-        for file in self.store.ls():
+    def observed(self, store=None):
+        store = store or self.store
+        found = {name: rows(table_of(store, name)) for name in TABLES}
+        for file in store.ls():
             if file["table"] is None:
-                self.store.get(file["name"], sink := io.BytesIO())
+                store.get(file["name"], sink := io.BytesIO())
                 found[file["name"]] = sink.getvalue()
         return found
 
@@ -206,6 +208,30 @@ class Machine:
         self.perhaps_crashing(work)
         if work is drain:
             store.node_drain(node, cancel=True)
+
+    def back_up(self):
+        """Other work goes on at a random moment of it, and it may be killed."""
+        place, before = self.store.path.parent / "backup", self.model
+        if self.random.random() < 0.5:
+            moment, steps = self.random.randrange(3), itertools.count()
+
+            def meanwhile(stage, share):
+                if next(steps) == moment:
+                    self.random.choice([self.load, self.rewrite, self.put])()
+                    self.perhaps_crashing(self.store.vacuum)
+
+            is_done = cohabit.open(self.store.path, progress=meanwhile).backup(place, keep="0")
+        else:
+            is_done = self.perhaps_crashing(lambda: self.store.backup(place, keep="0"))
+        if not list(place.glob("manifests/[0-9]*")):
+            assert not is_done
+            return
+        shutil.rmtree(copy := self.store.path.parent / "restored", ignore_errors=True)
+        cohabit.open(copy).restore(place)
+        found = self.observed(cohabit.open(copy))
+        assert found == before or (not is_done and found == self.backed_up)
+        self.backed_up = found
+        self.harness.note("restored", bool(is_done))
 
     def change(self, work, after):
         if self.perhaps_crashing(work):

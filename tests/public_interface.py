@@ -14,6 +14,8 @@ import cohabit.store
 from cohabit.cli.main import app
 
 RETURNED = {
+    "backup.restoring": "RestoreReport",
+    "backup.saving": "BackupReport",
     "files.listing": "FileInfo ReplicaInfo",
     "files.put": "FileReport",
     "files.upkeep.check": "CheckReport Problem",
@@ -32,7 +34,7 @@ RETURNED = {
     "query.sql.result": "SqlResult",
     "tables.adopt": "AdoptReport",
     "tables.balance": "HotBucket",
-    "tables.describe": "NodeInfo SpaceInfo Status TableInfo",
+    "tables.describe": "BackupInfo NodeInfo SpaceInfo Status TableInfo",
     "tables.history": "ChangeInfo",
     "tables.maintain.give_up": "GivenUp RepairReport",
     "tables.maintain.undo": "UndoReport",

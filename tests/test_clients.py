@@ -71,8 +71,8 @@ def test_a_cursor_follows_pep_249(path):
 def test_a_cursor_gives_the_values_that_duckdbs_does(path):
     query = """
         SELECT sum(1), 1.5, DATE 'infinity', TIMESTAMP_NS '2024-01-01 00:00:00.000000001',
-            TIMETZ '10:00:00+02', INTERVAL '1 month 2 hours', MAP {1: [$1::uuid, NULL]}, [1, 2]::int[2],
-            {'a': '[1]'::json}, 'a'::blob, NULL
+            TIMETZ '10:00:00+02', INTERVAL '1 month 2 hours', MAP {1: [$1::uuid, NULL]},
+            [1, 2]::int[2], md5_number('b'), {'a': '[1]'::json}, 'a'::blob, NULL
     """
     ours = dbapi.connect(path).execute(query, [UUID(int=7)]).fetchall()
     assert repr(ours) == repr(duckdb.execute(query, [UUID(int=7)]).fetchall())
@@ -101,6 +101,9 @@ def test_reflection(path):
     query = sqlalchemy.select(events.c.order).where(events.c["user id"] == UUID(int=1))
     with engine.connect() as connection:
         assert connection.scalars(query.order_by(events.c.ts).offset(8)).all() == [25, 28]
+        parity = (events.c.order % 2).label("parity")
+        totals = sqlalchemy.select(parity, sqlalchemy.func.count()).group_by(parity)
+        assert sorted(connection.execute(totals)) == [(0, 15), (1, 15)]
         assert connection.exec_driver_sql("SELECT hour(to_timestamp(0))").scalar() == 9
 
 

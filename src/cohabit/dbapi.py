@@ -255,6 +255,12 @@ def _rows_of(result: "SqlResult") -> Generator[_Row, None, None]:
                 has_begun = True
                 yield ()
             yield from python_rows(table, result._plain_schema, layout.sql_types)
+    except (OverflowError, ValueError) as error:
+        if isinstance(error, errors.CohabitError):
+            raise
+        raise errors.EvaluationError(
+            f"Python has no such value: {error}", "cast it to text"
+        ) from error
     finally:
         tables.close()
     if not has_begun:

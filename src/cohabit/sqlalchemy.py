@@ -172,7 +172,8 @@ class CohabitDialect(default.DefaultDialect):
     def __init__(
         self, json_serializer: Any = None, json_deserializer: Any = None, **options: Any
     ) -> None:
-        super().__init__(**options)
+        # With numbers, DuckDB can see that an expression in GROUP BY is one that is selected.
+        super().__init__(**{"paramstyle": "numeric_dollar", **options})
         self._json_serializer, self._json_deserializer = json_serializer, json_deserializer
 
     @classmethod

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 import pytest
 from helpers import column, config_of, files_in_catalog, files_on_disk, records, rows, types
 from ray_cluster import wait_until
+from s3_server import KEY, SECRET
 
 import cohabit
 from cohabit import InputError, StoreError, UsageError
@@ -300,3 +301,26 @@ def test_measure_and_recover(trio):
         path.unlink()
     trio.recover()
     assert trio.status()["engine"] == "ray" and rows(trio.join("t", "t")) == before
+
+
+@pytest.mark.on_ray
+def test_the_nodes_themselves_load_from_a_bucket_and_back_up_to_it(
+    cluster, ray_cluster, s3, tmp_path, monkeypatch
+):
+    settings = Path(ray_cluster.environment["HOME"]) / ".aws" / "config"
+    settings.parent.mkdir(exist_ok=True)
+    # The nodes go round the proxy, which therefore sees just what the driver asks for.
+    settings.write_text(
+        f"[default]\nendpoint_url = {s3.endpoint}\nregion = us-east-1\n"
+        f"aws_access_key_id = {KEY}\naws_secret_access_key = {SECRET}\n"
+    )
+    s3.files.pipe({f"{s3.url}/in/{n}.csv": b"k\n%d\n" % n for n in range(3)})
+    assert cluster.load("t", f"{s3.url}/in/*.csv", key="k", buckets=2).rows == 3
+    s3.files.pipe_file(f"{s3.url}/in/new.csv", b"k\n9\n")
+    assert cluster.load("t", f"{s3.url}/in/*.csv").skipped_inputs == 3
+    assert cluster.load("t", f"{s3.url}/in/*.csv").skipped_inputs == 4
+    assert cluster.backup(f"{s3.url}/backup").copied_files > 0
+    (new := cohabit.open(tmp_path / "new").init(nodes=2)).restore(f"{s3.url}/backup")
+    assert new.sql("FROM t").stats.rows == 4
+    assert not s3.proxy.of_objects("PUT", "part-") + s3.proxy.of_objects("GET", "part-")
+    assert not s3.proxy.of_objects("GET", ".csv")

@@ -25,7 +25,7 @@ def test_pages_and_notebooks(cli, write, tmp_path):
     cli("load", "clicks", write("log.csv", LOG), "--key", "k", "--time", "ts")
     store = cohabit.open(tmp_path / "store")
     cell = write("cell.html", store.funnel("clicks", STEPS, within="1h")._repr_html_())
-    assert store.sessionize("clicks")._repr_html_() is None
+    assert "<table>" in store.sessionize("clicks")._repr_html_()
     with chromium() as browser:
         assert MARKUP in visit(browser, cell, "cell").inner_text("body")
         for name, (options, texts) in COMMANDS.items():

@@ -104,6 +104,20 @@ def test_later_text_has_to_fit_the_type(store, write):
     assert [types(store, "t")[name] for name in ("u", "j")] == ["uuid", "text"]
 
 
+def test_json_lines_keep_the_values_of_a_json_column(store, write, caplog):
+    store.load("t", typed(), key="u")
+    values = ['"12"', "12", '"hi"', '{"a":[1]}']
+    store.load("t", write("t.jsonl", "".join(f'{{"u": "{C}", "j": {v}}}\n' for v in values)))
+    assert rows(store.sql(f"SELECT j FROM t WHERE u = '{C}'")) == bag(*zip(values))
+    store.load("t", pa.table({"u": [C], "v": [[1.0]]}))
+    assert "column 'v' is now list<item: double>" in caplog.text
+
+
+def test_a_time_with_a_zone_as_a_key_is_found_in_any_spelling(store):
+    store.load("t", typed(), key="tz", buckets=64)
+    assert rows(store.sql("SELECT u FROM t WHERE tz = '10:00:00.50+02:00'")) == bag((A,))
+
+
 def test_uuids_that_are_stored_as_bytes_stay_so_until_they_are_converted(store, tmp_path, caplog):
     as_bytes = pa.array([UUID(each).bytes for each in (A, B)], pa.binary(16))
     store.load("t", pa.table({"u": as_bytes, "other": as_bytes}), key="u", buckets=4)

@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from datetime import date, timedelta
+from datetime import date, timedelta, timezone
 from decimal import Decimal
 from uuid import UUID
 
@@ -259,11 +259,15 @@ def test_a_time_zone_for_one_query(store):
     times = pa.array([at("2024-03-01 23:30"), at("2024-03-02 10:00")], pa.timestamp("us", "UTC"))
     for row in range(2):
         store.load("t", pa.table({"k": [1], "ts": times[row : row + 1]}), key="k", time="ts")
-    query = "SELECT ts::date, count(DISTINCT k), count(*) FROM t WHERE ts::date > '2024-03-01' GROUP BY 1"
+    query = "SELECT ts::date d, count(DISTINCT k), count(*) FROM t"
+    query += " WHERE ts::date > '2024-03-01' GROUP BY d"
     assert rows(store.sql(query, timezone="Asia/Tokyo")) == bag((date(2024, 3, 2), 1, 2))
     assert rows(store.sql(query)) == bag((date(2024, 3, 2), 1, 1))
-    with pytest.raises(cohabit.UsageError, match="not a time zone"):
-        store.sql(query, timezone="Mars/Olympus")
+    offset = timezone(timedelta(hours=9), "CST")
+    assert rows(store.sql("SELECT hour(to_timestamp(0))", timezone=offset)) == bag((9,))
+    for zone in ("Mars/Olympus", "UTC+05:30", timezone(timedelta(minutes=330))):
+        with pytest.raises(cohabit.UsageError, match="not a time zone"):
+            store.sql(query, timezone=zone)
 
 
 @pytest.mark.also_on_hdfs

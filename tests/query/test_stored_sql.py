@@ -21,12 +21,14 @@ EVENTS = pa.table(
 )
 DEFINITIONS = [
     "CREATE VIEW large AS FROM events WHERE n > 9",
-    '/* ü */ create or replace view "Per Key"(id, total) as select k, sum(n) from large group by k;',
+    '/*ü*/ create or replace view "Per Key"(id, total) as select k, sum(n) from large group by k;',
     "CREATE MACRO scaled(x, factor := 2) AS x * factor -- twice",
     "CREATE FUNCTION halved(x DECIMAL(9, 2)) AS (x / 2)::text",
     "CREATE MACRO spread(x) AS scaled(max(x) - min(x))",
     "CREATE MACRO first_of(pair) AS pair.a.upper()",
     "CREATE MACRO count_of(id) AS (SELECT count(*) FROM large WHERE k = id)",
+    "CREATE MACRO one() AS 1",
+    "CREATE MACRO above(events) AS (SELECT max(events.n) FROM events) - events",
     "CREATE MACRO of_key(id) AS TABLE SELECT n FROM events WHERE k = id",
 ]
 
@@ -54,6 +56,9 @@ def defined(tmp_path_factory):
         (2, "SELECT e.n, count_of(e.k) FROM events e"),
         (4, "SELECT n, count_of(n) FROM events"),
         (1, "FROM of_key(3) AS own(number)"),
+        (2, "WITH large AS (SELECT 1 AS z) FROM main.large"),
+        (3, "SELECT n FROM events ORDER BY one(), n DESC LIMIT 2"),
+        (4, "SELECT count(*), above(3) FROM events GROUP BY one()"),
         (4, "PIVOT large ON k USING sum(n) GROUP BY ts"),
         (4, "FROM query_table('large')"),
         (4, 'DESCRIBE "Per Key"'),

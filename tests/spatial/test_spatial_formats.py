@@ -287,3 +287,12 @@ def test_a_code_page_that_shows_in_a_name_alone(store, tmp_path):
     (tmp_path / "a.cpg").unlink()
     store.load("a", tmp_path / "a.shp", spatial=True)
     assert "höhe" in frame(store)
+
+
+def test_geojson_has_outer_rings_counter_clockwise_and_holes_clockwise(store, tmp_path):
+    clockwise, hole = shapely.box(0, 0, 9, 9, ccw=False), shapely.box(1, 1, 2, 2)
+    holed = shapely.Polygon(clockwise.exterior, [hole.exterior])
+    store.load("t", layer(holed, shapely.MultiPolygon([holed]), crs=4326), spatial=True)
+    store.extract("t").write(path := tmp_path / "t.geojson")
+    parts = shapely.get_parts(shapely.get_parts(shapely.from_geojson(path.read_text())))
+    assert [(p.exterior.is_ccw, p.interiors[0].is_ccw) for p in parts] == [(True, False)] * 2

@@ -47,6 +47,11 @@ def of_plan(db: Transaction, plan: str) -> list[tuple[StoredFile, int, str]]:
     return [(stored_file(row), row[-2], row[-1]) for row in db.execute(query, [plan])]
 
 
-def of_file(db: Transaction, file: StoredFile) -> tuple[int, str] | None:
-    query = "SELECT file_group, cells FROM attributes WHERE id = ?"
+def with_plan(db: Transaction, file: StoredFile) -> tuple[str, int, str] | None:
+    query = "SELECT plan, file_group, cells FROM attributes WHERE id = ?"
     return db.execute(query, [file.id]).fetchone()  # type: ignore[no-any-return]
+
+
+def of_file(db: Transaction, file: StoredFile) -> tuple[int, str] | None:
+    found = with_plan(db, file)
+    return found and found[1:]

@@ -170,7 +170,7 @@ def replay(db: sqlite3.Connection, entry: bytes, at: Position, is_checkpoint: bo
         db.executemany(f"DELETE FROM {table} WHERE id = ?", zip(line.get("delete", ())))
         if rows := line.get("rows"):
             marks = ", ".join("?" * len(rows[0]))
-            values = ([_from_json(value) for value in row] for row in rows)
+            values = ([from_json(value) for value in row] for row in rows)
             db.executemany(f"INSERT INTO {table} VALUES ({marks})", values)
     _advance(db, ancestors(entry, at, True) if is_checkpoint else [at])
 
@@ -215,13 +215,13 @@ def _encoded(header: dict[str, Any], lines: Iterable[dict[str, Any]]) -> bytes:
     sink = io.BytesIO()
     with gzip.GzipFile(fileobj=sink, mode="wb", compresslevel=1, mtime=0) as packed:
         for line in chain([header], lines):
-            packed.write(f"{json.dumps(line, separators=(',', ':'), default=_to_json)}\n".encode())
+            packed.write(f"{json.dumps(line, separators=(',', ':'), default=to_json)}\n".encode())
     return sink.getvalue()
 
 
-def _to_json(blob: bytes) -> dict[str, str]:
+def to_json(blob: bytes) -> dict[str, str]:
     return {"base64": base64.b64encode(blob).decode()}
 
 
-def _from_json(value: Any) -> Any:
+def from_json(value: Any) -> Any:
     return base64.b64decode(value["base64"]) if isinstance(value, dict) else value

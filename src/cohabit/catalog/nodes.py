@@ -10,7 +10,9 @@ from cohabit.placement.topology import Node
 
 
 def read_config(db: Transaction) -> StoreConfig:
-    settings = dict(db.execute("SELECT name, value FROM settings"))
+    # A store may remember a million objects, which sort between these two names.
+    query = "SELECT name, value FROM settings WHERE name"
+    settings = dict(db.execute(f"{query} < 'object ' UNION ALL {query} > 'object!'"))
     rows = db.execute(
         "SELECT path, draining, name, location, speed, capacity_bytes FROM nodes ORDER BY id"
     ).fetchall()

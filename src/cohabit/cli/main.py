@@ -13,6 +13,7 @@ from typer.core import TyperGroup
 import cohabit
 from cohabit.cli.commands import (
     admin,
+    backups,
     demo,
     events,
     files,
@@ -36,7 +37,7 @@ _PURPOSES = {
     "Query spatial layers": "sjoin extract",
     "Change tables, and undo changes": "refresh delete drop history undo compact rebucket vacuum",
     "Store any files": "put get ls rm locate plan replan",
-    "Keep a store healthy": "check repair recover rebalance report",
+    "Keep a store healthy": "backup restore check repair recover rebalance report",
     "Set up nodes and clusters": "init configure node simulate adopt spark-ddl",
 }
 
@@ -77,6 +78,7 @@ for commands in (
     planning,
     admin,
     upkeep,
+    backups,
     nodes,
     insight,
     hadoop,

@@ -76,6 +76,12 @@ def format_bytes(size: float) -> str:
     return f"{size:.0f} B" if unit == "B" else f"{size:.1f} {unit}"
 
 
+def format_age(seconds: float) -> str:
+    units = (("day", 86_400), ("hour", 3600), ("minute", 60), ("second", 1))
+    unit, size = next((each for each in units if seconds >= 2 * each[1]), units[-1])
+    return counted(int(seconds // size), unit)
+
+
 def format_chance(share: float | None) -> str:
     """Only all is 100%, and only nothing 0%."""
     if share is None or share in (0, 1):

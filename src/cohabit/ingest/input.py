@@ -17,6 +17,7 @@ from cohabit.catalog.records import Content
 from cohabit.common import names
 from cohabit.common.column_types import is_text
 from cohabit.common.geometry import GEOMETRY
+from cohabit.common.logical_types import JSON, mark_of
 from cohabit.engine.threads import stream_in_order
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest.chunk import Chunk, Job, Literal
@@ -27,6 +28,7 @@ from cohabit.ingest.geo.metadata import GeometryMetadata, declared_in
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.parts import Part, PartFinder
 from cohabit.ingest.rejects import IgnoredRejects, Rejects
+from cohabit.ingest.seen_objects import NONE_SEEN, SeenObjects, report_unread
 from cohabit.ingest.sources import InputFile, Spool, downloaded, find_sources
 from cohabit.ingest.survey import Ledger
 from cohabit.ingest.type_evidence import TypeEvidence
@@ -68,7 +70,10 @@ class Input:
         )
         self.spool = Spool(scratch)
         self.frame: Any = None
-        self.sources: list[InputFile] = []
+        self.files: list[InputFile | RemoteFile] = []
+        self._versions: dict[RemoteFile, str | None] = {}
+        """Of the web's files that were left unread."""
+        self._downloads: dict[RemoteFile, InputFile] = {}
         listed = [given] if isinstance(given, str | os.PathLike) else given
         if not isinstance(listed, list | tuple):
             self.frame = given
@@ -79,7 +84,7 @@ class Input:
             ignored = [*ignored, self.rejects.path]
         with reading("the input"):
             real = [path.resolve() for path in ignored]
-            self.sources = list(
+            self.files = list(
                 find_sources(map(os.fspath, listed), self.spool, real, as_files=options.is_of_files)
             )
 
@@ -95,8 +100,31 @@ class Input:
         other.rejects = IgnoredRejects(None, Path())
         return other
 
-    def add_remote(self, file: RemoteFile) -> None:
-        self.sources.append(downloaded(file, self.spool))
+    def fetch(self, seen: SeenObjects) -> Iterator[float]:
+        """Downloads what the table may lack, and gives the share that is done after each file."""
+        remote = (file for file in self.files if isinstance(file, RemoteFile))
+        wanted = [
+            f
+            for f in dict.fromkeys(remote)
+            if f not in self._downloads and not seen.has(self._version(f))
+        ]
+        for number, source in enumerate(downloaded(wanted, self.spool, seen.has)):
+            if seen.has(source.version):
+                self._versions[wanted[number]] = source.version
+            else:
+                self._downloads[wanted[number]] = source
+            yield (number + 1) / len(wanted)
+
+    def sources(self, seen: SeenObjects) -> tuple[list[InputFile], list[list[Content]]]:
+        """The files to read, and the contents of each remote one that needs no reading."""
+        for _ in self.fetch(seen):
+            pass
+        found = [self._downloads.get(f, f) if isinstance(f, RemoteFile) else f for f in self.files]
+        unread = [seen.contents(self._version(f)) or [] for f in found if isinstance(f, RemoteFile)]
+        return [file for file in found if isinstance(file, InputFile)], unread
+
+    def _version(self, file: RemoteFile) -> str | None:
+        return self._versions.get(file, file.version)
 
     def close(self) -> None:
         self.spool.close()
@@ -115,11 +143,14 @@ class Batch:
         is_replacing: bool,
         geometry_converter: "GeometryConverter | None" = None,
         only: Sequence[Content] | None = None,
+        seen: SeenObjects = NONE_SEEN,
     ) -> None:
         """A layer has a `geometry_converter`. With `only`, it repeats the load of those."""
         self._input = given
         self._geometry_converter = geometry_converter
-        sources = shapefiles.gathered(given.sources) if geometry_converter else given.sources
+        sources, unread = given.sources(seen)
+        report_unread(len(unread))
+        sources = shapefiles.gathered(sources) if geometry_converter else sources
         if geometry_converter is not None:
             # The input's shapes need not have the type of the table's.
             kept = [field for field in expected.schema if field.name != GEOMETRY]
@@ -128,8 +159,12 @@ class Batch:
         self._converter = Converter(given.options, expected)
         as_text = {name for name, kind in given.options.column_types.items() if is_text(kind)}
         known_text = {names.fold(field.name) for field in expected.schema if is_text(field.type)}
+        fields = {
+            names.fold(field.name): field for field in expected.schema
+        } | given.options.column_fields
+        as_json = {name for name, field in fields.items() if mark_of(field) == JSON}
         self._structure = JsonStructure(
-            as_text | known_text, [*expected.schema.names, *expected.required]
+            as_text | known_text, [*expected.schema.names, *expected.required], as_json
         )
         planner = PartFinder(
             options=given.options,
@@ -143,10 +178,18 @@ class Batch:
         )
         # A log and its grown copy may come in one load; the shorter has to be seen first.
         by_size = sorted(sources, key=_size)
-        planned = {id(source): planner.parts(source) for source in by_size}
-        self._parts = [part for source in sources for part in planned[id(source)]]
-        self.skipped = planner.skipped
-        self.known = planner.known
+        planned: dict[int, list[Part]] = {}
+        self.objects: dict[str, list[str]] = {}
+        """The digests of what each remote object holds, for `SeenObjects`."""
+        for source in by_size:
+            before = len(planner.known)
+            planned[id(source)] = planned.get(id(source), []) + planner.parts(source)
+            held = [*planner.known[before:], *(part.content for part in planned[id(source)])]
+            if source.version and not geometry_converter:
+                self.objects[seen.key(source.version)] = [content.digest.hex() for content in held]
+        self._parts = [part for source in sources for part in planned.pop(id(source), [])]
+        self.skipped = planner.skipped + len(unread)
+        self.known = [*planner.known, *chain.from_iterable(unread)]
 
     @property
     def contents(self) -> list[Content]:

@@ -8,18 +8,27 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 from urllib.parse import unquote
 
 from cohabit.common import names
+from cohabit.common.remote import is_url
 from cohabit.common.units import MIB
 from cohabit.common.user_input import user_path
+from cohabit.engine.threads import stream_in_order
 from cohabit.errors import UsageError
+from cohabit.ingest.downloads import download
 from cohabit.ingest.lakes import LakeTable, TableFinder
-from cohabit.ingest.urls import RemoteFile, is_hidden, is_hidden_match, is_url, remote_files
+from cohabit.ingest.urls import RemoteFile, is_hidden, is_hidden_match, remote_files
 
+Written = TypeVar("Written")
+
+_SMALL_BYTES = 4 * MIB
+_DOWNLOADS_AT_ONCE = 8
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -39,6 +48,8 @@ class InputFile:
     """The present, if it is not known."""
     table: LakeTable | None = None
     """Set if it stands for a table's folder, and so has no bytes."""
+    version: str | None = None
+    """That of the remote object which it is a copy of."""
 
 
 class Spool:
@@ -49,13 +60,19 @@ class Spool:
         self._file: IO[bytes] | None = None
 
     def add(self, stream: IO[bytes]) -> Callable[[], IO[bytes]]:
+        return self.filled(lambda sink: shutil.copyfileobj(stream, sink, MIB))[0]
+
+    def filled(
+        self, write: Callable[[IO[bytes]], Written]
+    ) -> tuple[Callable[[], IO[bytes]], Written]:
+        """Opens what `write` appends, and has what that returns."""
         if self._file is None:
             self._file = tempfile.TemporaryFile(dir=self._directory)  # noqa: SIM115 - see close()
         start = self._file.tell()
-        shutil.copyfileobj(stream, self._file, MIB)
+        written = write(self._file)
         self._file.flush()
         descriptor, size = self._file.fileno(), self._file.tell() - start
-        return lambda: io.BufferedReader(_Window(descriptor, start, size))
+        return lambda: io.BufferedReader(_Window(descriptor, start, size)), written
 
     def close(self) -> None:
         if self._file is not None:
@@ -64,7 +81,7 @@ class Spool:
 
 def find_sources(
     given: Iterable[str], spool: Spool, ignored: Sequence[Path], *, as_files: bool = False
-) -> Iterator[InputFile]:
+) -> Iterator[InputFile | RemoteFile]:
     """`ignored` are the files and directories that a glob or a directory must not bring in.
 
     `as_files` is for reading the files of a Delta or Iceberg table as they are.
@@ -74,7 +91,7 @@ def find_sources(
         if name == "-":
             yield InputFile("standard input", spool.add(sys.stdin.buffer))
         elif is_url(name):
-            yield from (downloaded(file, spool) for file in remote_files(name, as_files=as_files))
+            yield from remote_files(name, as_files=as_files)
         else:
             for path in _local_paths(name, ignored, tables):
                 table = tables.checked(str(path.resolve()), str(path), is_folder=path.is_dir())
@@ -138,11 +155,30 @@ def _local(path: Path, spool: Spool) -> InputFile:
     )
 
 
-def downloaded(file: RemoteFile, spool: Spool) -> InputFile:
-    if file.table is not None:
-        return InputFile(file.name, io.BytesIO, table=file.table)
-    with file.open() as stream:
-        return InputFile(file.name, spool.add(stream), folder_values(file.name.split("/")[:-1]))
+def downloaded(
+    files: Sequence[RemoteFile], spool: Spool, is_known: Callable[[str], bool]
+) -> Iterator[InputFile]:
+    """Small ones are fetched several at a time. One whose version `is_known` may be left empty."""
+
+    def early(file: RemoteFile) -> Iterator[tuple[io.BytesIO, str | None] | None]:
+        if file.table is None and file.version and file.size <= _SMALL_BYTES:
+            yield (data := io.BytesIO()), download(file, data, is_known)
+        else:
+            yield None
+
+    jobs = (partial(early, file) for file in files)
+    with closing(stream_in_order(jobs, _DOWNLOADS_AT_ONCE)) as fetched:
+        for file, small in zip(files, fetched, strict=True):
+            if file.table is not None:
+                yield InputFile(file.name, io.BytesIO, table=file.table)
+                continue
+            if small is None:
+                opener, version = spool.filled(partial(download, file, is_known=is_known))
+            else:
+                small[0].seek(0)
+                opener, version = spool.add(small[0]), small[1]
+            folders = folder_values(file.name.split("/")[:-1])
+            yield InputFile(file.name, opener, folders, version=version)
 
 
 def folder_values(folders: Sequence[str]) -> dict[str, str | None]:

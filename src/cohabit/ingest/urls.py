@@ -1,26 +1,28 @@
-"""Lists and opens the files that a URL stands for, through fsspec."""
+"""Lists the files that a URL stands for, through fsspec."""
 
 import glob
-import os
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from fnmatch import fnmatchcase
-from functools import partial
+from functools import cache, partial
 from pathlib import PurePosixPath
-from typing import IO, Any
+from typing import Any, NamedTuple
 
-from cohabit.errors import CohabitError, InputError, UsageError
+import xxhash
+
+from cohabit.common import remote
+from cohabit.common.remote import is_url, is_web, without_secrets
+from cohabit.errors import InputError
 from cohabit.ingest.lakes import LakeTable, TableFinder
 
-_URL = re.compile(r"[a-z][a-z0-9+]*://|[a-z0-9]+::")
 _TABLE_MARK = re.compile(r"(.*?)/(?:_delta_log|\.hoodie|metadata)/")
 _OF_THIS_PROCESS = re.compile(r"(^|::)(memory|cohabit)://")
 
+Info = Mapping[str, Any]
 
-@dataclass(frozen=True)
-class RemoteFile:
+
+class RemoteFile(NamedTuple):
     """It is no more than names, so that another machine can open it."""
 
     url: str
@@ -28,17 +30,12 @@ class RemoteFile:
     name: str
     size: int
     """0 if unknown."""
+    version: str | None = None
+    """It is another for any other bytes. None if the listing does not tell."""
     table: LakeTable | None = None
 
-    @contextmanager
-    def open(self) -> Iterator[IO[bytes]]:
-        options = {"block_size": 0} if _is_web(self.url) else {}
-        with _reaching(self.url) as (system, _), system.open(self.path, "rb", **options) as stream:
-            yield stream
-
-
-def is_url(name: str) -> bool:
-    return bool(_URL.match(name)) and not os.path.lexists(name)
+    def __repr__(self) -> str:
+        return f"RemoteFile({self.name!r})"
 
 
 def is_hidden(name: str) -> bool:
@@ -63,64 +60,64 @@ def shared_urls(given: Any) -> list[str]:
 
 
 def remote_files(url: str, *, as_files: bool = False) -> list[RemoteFile]:
-    with _reaching(url) as (system, root):
-        tables = TableFinder(partial(_names_in, system), is_blind=as_files or _is_web(url))
-        sizes, files = {root: 0} if _is_web(url) else _sizes(system, root, tables), []
-        for path, size in sorted(sizes.items()):
-            name = _without_secrets(system.unstrip_protocol(path))
-            table = tables.checked(path, name, is_folder=size is None)
+    with remote.reaching(url, "read", InputError):
+        system, root = remote.file_system(url)
+        if is_web(url):
+            return [RemoteFile(url, root, without_secrets(url), 0)]
+        base = re.split(r"[*?\[]", root)[0].rpartition("/")[0] if glob.has_magic(root) else root
+        tables = TableFinder(
+            partial(_names_in, cache(partial(_listed, system)), base), is_blind=as_files
+        )
+        files = []
+        for path, info in sorted(remote.retried(lambda: _matches(system, root, tables)).items()):
+            name = without_secrets(system.unstrip_protocol(path))
+            table = tables.checked(path, name, is_folder=info is None)
             table = table and table._replace(location=system.unstrip_protocol(table.location))
-            files.append(RemoteFile(url, path, name, size or 0, table))
+            size, version = (info.get("size") or 0, version_of(name, info)) if info else (0, None)
+            files.append(RemoteFile(url, path, name, size, version, table))
         return files
 
 
-def _names_in(system: Any, folder: str) -> list[str]:
+def version_of(name: str, info: Info) -> str | None:
+    """A time is not enough, as a file can change twice within its precision."""
+    etag = str(info.get("ETag") or info.get("etag") or "").strip('"')
+    described = f"{name} {info.get('size')} {etag}".encode(errors="replace")
+    return xxhash.xxh3_128_hexdigest(described) if etag else None
+
+
+def _names_in(listed: Callable[[str], list[str]], base: str, folder: str) -> list[str]:
+    """Below `base`, the listing that has found the files tells which folders there are."""
+    parent, _, name = folder.rpartition("/")
+    return [] if parent.startswith(f"{base}/") and name not in listed(parent) else listed(folder)
+
+
+def _listed(system: Any, folder: str) -> list[str]:
     try:
-        return [path.rstrip("/").rpartition("/")[2] for path in system.ls(folder, detail=False)]
-    except OSError:
+        paths = remote.retried(lambda: system.ls(folder, detail=False))
+    except (FileNotFoundError, NotADirectoryError, PermissionError):
         return []
+    return [path.rstrip("/").rpartition("/")[2] for path in paths]
 
 
-@contextmanager
-def _reaching(url: str) -> Iterator[tuple[Any, str]]:
-    import fsspec
-
-    shown = _without_secrets(url)
-    try:
-        yield fsspec.core.url_to_fs(url)
-    except CohabitError:
-        raise
-    except ImportError as error:
-        raise UsageError(f"reading {shown} needs another package", str(error)) from error
-    except FileNotFoundError as error:
-        raise UsageError(f"no file matches {shown}, or it cannot be reached") from error
-    except Exception as error:  # Each file system has errors of its own.
-        raise InputError(f"cannot read {shown}: {str(error).replace(url, shown)}") from error
-
-
-def _is_web(url: str) -> bool:
-    return url.startswith(("http://", "https://"))
-
-
-def _sizes(system: Any, root: str, tables: TableFinder) -> Mapping[str, int | None]:
-    """A table's folder stands for all of its files, and has no size."""
-    if system.isfile(root):
-        return {root: system.size(root) or 0}
-    sizes: dict[str, int | None] = {}
-    for match in system.glob(root) if glob.has_magic(root) else [root]:
-        found = {} if is_hidden_match(match, root) else system.find(match, detail=True)
+def _matches(system: Any, root: str, tables: TableFinder) -> dict[str, Info | None]:
+    """A table's folder stands for all of its files, and has no info."""
+    system.invalidate_cache()
+    with suppress(FileNotFoundError):
+        if (info := system.info(root))["type"] == "file":
+            return {root: info}
+    matches = system.glob(root, detail=True) if glob.has_magic(root) else {root: {}}
+    files: dict[str, Info | None] = {}
+    for match, info in matches.items():
+        if is_hidden_match(match, root):
+            continue
+        found = {match: info} if info.get("type") == "file" else system.find(match, detail=True)
         marks = filter(None, (_TABLE_MARK.match(path, len(match)) for path in found))
         folders = {folder for mark in marks if tables.at(folder := match + mark[1])}
-        for path, info in found.items():
+        # A key that ends in a slash only marks a folder.
+        for path in (path for path in found if not path.endswith("/")):
             own = next((folder for folder in folders if path.startswith(f"{folder}/")), None)
             if not any(map(is_hidden, PurePosixPath((own or path).removeprefix(match)).parts)):
-                sizes[own or path] = None if own else info.get("size") or 0
-    if not sizes:
+                files[own or path] = None if own else found[path]
+    if not files:
         raise FileNotFoundError(root)
-    return sizes
-
-
-def _without_secrets(url: str) -> str:
-    """Names go into messages and the catalog; passwords and signatures must not."""
-    url = re.sub(r"(?<=://)[^/@]*@", "", url)
-    return url.partition("?")[0] if url.startswith("http") else url
+    return files

@@ -60,10 +60,10 @@ def check_keys_match(sides: Sequence[PlanInput]) -> None:
 
     for side in sides[1:]:
         if kinds(side) != kinds(sides[0]):
-            raise UsageError(
-                f"the key {described(side)} cannot match {described(sides[0])}",
-                "load one table --with the other, which brings its key to the same type",
-            )
+            hint = "load one table --with the other, which brings its key to the same type"
+            if {*kinds(side)} ^ {*kinds(sides[0])} == {"binary", "text"}:
+                hint += "; `cohabit rebucket TABLE --key-type uuid` converts UUIDs that are bytes"
+            raise UsageError(f"the key {described(side)} cannot match {described(sides[0])}", hint)
     for parts in zip(*([(side.table, name) for name in side.key] for side in sides), strict=True):
         is_uuid = any(mark_of(table.schema.field(name)) == UUID for table, name in parts)
         for table, name in parts if is_uuid else ():

@@ -10,6 +10,7 @@ from cohabit.common.units import counted, format_bytes, format_chance
 from cohabit.files.upkeep.check import Problem
 from cohabit.placement.risk import sampled_loss
 from cohabit.report.facts import ReportData
+from cohabit.tables.describe import backup_summary
 
 _REPAIR = "cohabit repair"
 _KINDS = {
@@ -38,7 +39,9 @@ def health(facts: ReportData) -> Markup:
         f" {counts}; their {checked} were checked",
         class_=f"verdict {report['state']}",
     )
-    return joined([verdict, table(["Finding", "What mends it"], rows) if rows else ""])
+    backup = backup_summary(facts.status)
+    about = tag("p", f"{backup[0].upper()}{backup[1:].replace('`', '')}.") if backup else ""
+    return joined([verdict, about, table(["Finding", "What mends it"], rows) if rows else ""])
 
 
 def risk(facts: ReportData) -> Markup:

@@ -1,7 +1,7 @@
 """The methods that query tables."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from datetime import timedelta, tzinfo
+from datetime import timedelta, timezone, tzinfo
 from functools import wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 from zoneinfo import ZoneInfo
@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 from cohabit.catalog.database import Catalog
 from cohabit.common.extras import need_geo
 from cohabit.common.names import Names
+from cohabit.errors import UsageError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.store.base import Base, flat, listed
 
@@ -22,10 +23,13 @@ if TYPE_CHECKING:
 
 Arguments = ParamSpec("Arguments")
 Rows = TypeVar("Rows", bound="Result")
+_REMEMBERED: set[str] = set()
 
 
 def _remembered(method: Callable[Arguments, Rows]) -> Callable[Arguments, Rows]:
     """The result knows its call, which a table that is made from it can repeat."""
+
+    _REMEMBERED.add(method.__name__)
 
     @wraps(method)
     def query(*given: Arguments.args, **named: Arguments.kwargs) -> Rows:
@@ -34,7 +38,7 @@ def _remembered(method: Callable[Arguments, Rows]) -> Callable[Arguments, Rows]:
         if method.__name__ != "sql":
             given, named = _plain(given), {name: _plain(item) for name, item in named.items()}  # type: ignore[assignment]
         elif isinstance(named.get("timezone"), tzinfo):
-            named["timezone"] = str(named["timezone"])
+            named["timezone"] = _zone_name(named["timezone"])
         result = method(*given, **named)
         # A table that was made from the past is meant to stay there.
         if named.get("as_of") is None:
@@ -44,6 +48,14 @@ def _remembered(method: Callable[Arguments, Rows]) -> Callable[Arguments, Rows]:
         return result
 
     return query
+
+
+def _zone_name(zone: Any) -> str:
+    """A fixed offset's own name, such as CST, may be that of quite another zone."""
+    if not isinstance(zone, timezone):
+        return str(zone)
+    hours, rest = divmod(zone.utcoffset(None), timedelta(hours=1))
+    return str(timezone(zone.utcoffset(None))) if rest else f"Etc/GMT{-hours:+}"
 
 
 def _plain(value: Any) -> Any:
@@ -195,6 +207,11 @@ class Queries(Base):
         from cohabit.query.derived.refresh import refresh
 
         def plan(recipe: "Recipe") -> "Execution":
+            # It may have come from a backup that somebody else has written.
+            if recipe.method not in _REMEMBERED or (
+                recipe.arguments.get("tables", ()) and recipe.method == "sql"
+            ):
+                raise UsageError(f"{recipe.method!r} is not a query of the store's tables")
             limit = {} if memory_limit is None else {"memory_limit": memory_limit}
             arguments = {**recipe.arguments, **limit}
             result: Result = getattr(self, recipe.method)(*arguments.pop("*"), **arguments)

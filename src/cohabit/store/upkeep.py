@@ -135,16 +135,27 @@ class Upkeep(Base):
         return check(open_cluster(self.path), quick, self._progress)
 
     def repair(
-        self, *, dry_run: bool = False, quick: bool = False, limit: int = 2, give_up: bool = False
+        self,
+        *,
+        dry_run: bool = False,
+        quick: bool = False,
+        limit: int = 2,
+        give_up: bool = False,
+        from_: StrPath | None = None,
     ) -> "RepairReport":
         """Mend what `check` finds, with at most `limit` copies at once from one node.
 
-        `give_up` drops the files that cannot be read, so that their tables can be used again.
+        `from_` is a backup, which gives the files that cannot be read.
+        `give_up` drops those that are left, so that their tables can be used again.
         """
+        from cohabit.backup.fetching import fetch
+        from cohabit.backup.places import place_of
         from cohabit.spatial.load import LayerBuffer
-        from cohabit.tables.maintain.give_up import repair
+        from cohabit.tables.maintain.give_up import RepairOptions, repair
 
-        return repair(self.path, dry_run, quick, limit, give_up, LayerBuffer, self._progress)
+        source = None if from_ is None else partial(fetch, place_of(from_), self._progress)
+        options = RepairOptions(dry_run, quick, limit, give_up, source)
+        return repair(self.path, options, LayerBuffer, self._progress)
 
     def rebalance(self, *, dry_run: bool = False, limit: int = 2) -> "MoveReport":
         """Move whole locators, until each node's bytes suit its speed."""

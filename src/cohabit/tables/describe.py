@@ -4,14 +4,16 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from datetime import UTC, datetime
 from typing import TypedDict
 
-from cohabit.catalog import changes, stored_sql, usage
+from cohabit.catalog import backups, changes, stored_sql, usage
 from cohabit.catalog import files as file_catalog
 from cohabit.catalog import tables as catalog
 from cohabit.catalog.records import Group, Run, Space, TableRecord
 from cohabit.common.geometry import crs_name
 from cohabit.common.logical_types import described
+from cohabit.common.units import format_age
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.upkeep.self_replicating import located
 from cohabit.tables.balance import HotBucket, buckets_due, hot_buckets
@@ -73,6 +75,15 @@ class TableInfo(TypedDict):
     stale_reason: str | None
 
 
+class BackupInfo(TypedDict):
+    """The last backup, as `status` shows it."""
+
+    destination: str
+    time: str
+    age_seconds: float
+    version: int
+
+
 class Status(TypedDict):
     """What `status` returns."""
 
@@ -89,6 +100,9 @@ class Status(TypedDict):
     views: dict[str, str]
     macros: dict[str, str]
     """These two have the statement that would create each."""
+    backup: BackupInfo | None
+    unprotected: bool
+    """Whether it has files, but neither a second replica of them nor a backup."""
     put_files: int
     put_bytes: int
     replaced_bytes: int
@@ -106,7 +120,7 @@ def status(cluster: Cluster) -> Status:
             (record, catalog.runs(db, record, commit, with_copies=True)) for record in records
         ]
         stale = {record.name: staleness(db, record) for record in records}
-        stored = stored_sql.everything(db).values()
+        stored, backup = stored_sql.everything(db).values(), backups.last(db)
         used, replaced = usage.used_bytes(db), usage.retired_bytes(db)
         put_files, put_bytes = usage.put_files(db)
     tables = [(record, _located(cluster, runs)) for record, runs in tables]
@@ -144,10 +158,33 @@ def status(cluster: Cluster) -> Status:
         ],
         views={each.name: each.text for each in stored if each.kind == "view"},
         macros={each.name: each.text for each in stored if each.kind == "macro"},
+        backup=backup and _backup_info(backup),
+        unprotected=config.rules.replicas == 1 and not backup and any(used.values()),
         put_files=put_files,
         put_bytes=put_bytes,
         replaced_bytes=replaced,
         history_bytes=replaced,
+    )
+
+
+def backup_summary(found: Status) -> str | None:
+    """A sentence for `status` and the report."""
+    if backup := found["backup"]:
+        return (
+            f"the last backup is {format_age(backup['age_seconds'])} old:"
+            f" version {backup['version']}, in {backup['destination']}"
+        )
+    if found["unprotected"]:
+        return (
+            "the store has neither a second replica nor a backup; `cohabit backup DEST` makes one"
+        )
+    return None
+
+
+def _backup_info(backup: backups.LastBackup) -> BackupInfo:
+    age = max(0, (datetime.now(UTC) - datetime.fromisoformat(backup.time)).total_seconds())
+    return BackupInfo(
+        destination=backup.destination, time=backup.time, age_seconds=age, version=backup.version
     )
 
 

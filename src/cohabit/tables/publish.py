@@ -4,14 +4,15 @@ Loads take no lock on their table. Each checks, as it publishes, that the table 
 was written for, and starts over if another load has changed that.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import pyarrow as pa
 
+from cohabit.catalog import objects, versions
 from cohabit.catalog import tables as catalog
-from cohabit.catalog import versions
 from cohabit.catalog.database import Catalog, Transaction
 from cohabit.catalog.records import Content, Group, Run, TableRecord
 from cohabit.catalog.versions import Action, Change
@@ -19,13 +20,15 @@ from cohabit.common import names
 from cohabit.common.column_types import is_text
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
+from cohabit.common.logical_types import UUID_TEXT, described, marks_of, without_marks
 from cohabit.common.parquet import DEFAULT_COMPRESSION
-from cohabit.errors import ConflictError, InputError
+from cohabit.errors import ConflictError, InputError, StoreError
 from cohabit.files.commit import journal
 from cohabit.files.commit.creation import open_or_create
 from cohabit.files.runtime.cluster import open_cluster, store_exists
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.rejects import Rejects
+from cohabit.ingest.seen_objects import SeenObjects
 from cohabit.ingest.survey import Ledger
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.read.snapshot import marked, schema_of
@@ -91,6 +94,19 @@ class Publisher:
                 self.loaded = catalog.contents(db, request.table)
             elif request.replace:
                 self._replaced = catalog.find_table(db, request.table)
+
+    def seen_objects(self) -> SeenObjects:
+        """A layer knows none, as a shapefile is several objects that are read together."""
+        if self.target.appends_to is None or self.target.is_layer:
+            return SeenObjects({}, (), self._options)
+        with Catalog(self._directory).read() as db:
+            return SeenObjects(objects.seen(db), self.loaded, self._options)
+
+    def remember(self, read: Mapping[str, Sequence[str]]) -> None:
+        """The load has succeeded by now, and this only spares the next one some downloads."""
+        if read:
+            with suppress(StoreError), journal.changing(open_cluster(self._directory)) as db:
+                objects.remember(db, read)
 
     def new_evolution(self) -> SchemaEvolution:
         return self._evolution_from(self.target.appends_to)
@@ -181,6 +197,14 @@ class Publisher:
         before = target.appends_to or self._replaced
         if before and before.derivation and not self.request.must_be_new:
             notice(f"{names.show(target.name)} has loaded rows now, and so has forgotten its query")
+        for old in (
+            without_marks(schema_of(target.appends_to), UUID_TEXT) if target.appends_to else ()
+        ):
+            new = evolution.fields[names.fold(old.name)]
+            if marks_of(old).items() - marks_of(new).items():
+                notice(
+                    f"column {names.show(old.name)} is now {described(new)}, as the batch has it so"
+                )
         if target.group is not None and target.group.region != group.region:
             notice(f"`cohabit repair` brings the group's earlier files to {group.region} too")
         size, replaced = sum(run.file.size for run in runs), displaced.rows if displaced else 0

@@ -82,6 +82,8 @@ def configure(
 @app.command()
 def status(as_json: JsonFlag = False, store: StoreOption = None) -> None:
     """Show the nodes and tables."""
+    from cohabit.tables.describe import backup_summary
+
     with opened(store) as target:
         found = target.status()
     if as_json:
@@ -99,6 +101,8 @@ def status(as_json: JsonFlag = False, store: StoreOption = None) -> None:
             print(f"\n{kind}: {printable(', '.join(stored))}")
     if put := found["put_files"]:
         print(f"\n{counted(put, 'file')} in no table, {format_bytes(found['put_bytes'])}")
+    if backup := backup_summary(found):
+        print(f"\n{printable(backup)}")
     if replaced := found["history_bytes"]:
         print(f"\nhistory takes {format_bytes(replaced)} in replaced files, until `cohabit vacuum`")
 

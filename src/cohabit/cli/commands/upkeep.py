@@ -73,6 +73,9 @@ def repair(
     dry_run: DryRun = False,
     quick: Quick = False,
     limit: Limit = 2,
+    source: Annotated[
+        str | None, option("--from", "BACKUP", "Fetch the files that cannot be read from there.")
+    ] = None,
     give_up: Annotated[
         bool, flag("--give-up", "Drop the files that cannot be read, and say what they had.")
     ] = False,
@@ -81,7 +84,12 @@ def repair(
 ) -> None:
     """Restore replicas, safety and colocation. Exits as `check` would afterwards."""
     with opened(store) as target:
-        report = target.repair(dry_run=dry_run, quick=quick, limit=limit, give_up=give_up)
+        report = target.repair(
+            dry_run=dry_run, quick=quick, limit=limit, give_up=give_up, from_=source
+        )
+    if fetched := report["fetched"]:
+        verb = "would fetch" if dry_run else "fetched"
+        say(f"{verb} {counted(len(fetched), 'file')} from the backup")
     if not as_json:
         _print_given_up(report["given_up"], dry_run)
     show_moves(report, dry_run, as_json)
@@ -98,7 +106,8 @@ def _is_repair_due(problems: "Sequence[Problem]") -> bool:
 def _hint_if_lost(state: str) -> None:
     if state == "lost":
         say(
-            "hint: bring back the nodes that are down, or load or put the lost input again;"
+            "hint: bring back the nodes that are down, run `cohabit repair --from BACKUP`,"
+            " or load or put the lost input again;"
             " `cohabit repair --give-up` goes on without it"
         )
 

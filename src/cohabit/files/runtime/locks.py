@@ -85,6 +85,16 @@ def maintenance_lock(store: Path, *, wait: bool = True) -> Iterator[None]:
 
 
 @contextmanager
+def backup_lock(store: Path) -> Iterator[None]:
+    """One backup at a time, as each ends by deleting the files that no manifest has."""
+    with ExitStack() as stack:
+        # Who may only read the store is still kept from others by a claim in the backup's place.
+        with suppress(UnwritableError):
+            stack.enter_context(_in_turn(store / "locks" / "backup", "another backup", True))
+        yield
+
+
+@contextmanager
 def rewriting_lock(store: Path, tables: Iterable[str], *, wait: bool = True) -> Iterator[None]:
     """It only saves work: of two that rewrite one file, the second would have to start over."""
     with ExitStack() as stack:

@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import NamedTuple, TypedDict
 
-from cohabit.catalog import changes, formats, tables, versions
+from cohabit.catalog import changes, formats, objects, tables, versions
 from cohabit.catalog import files as catalog
 from cohabit.catalog.database import Transaction, UnwritableError
 from cohabit.catalog.nodes import set_setting, setting, unproven
@@ -93,6 +93,7 @@ def vacuum(
             with journal.changing(cluster) as db:
                 catalog.forget(db, verdict.retired)
                 tables.round_extents(db)
+                objects.forget_unloaded(db)
                 if doubt is None:
                     changes.mark_settled(db, map(str, foreign.positions))
                     set_setting(db, formats.UNPROVEN, None)

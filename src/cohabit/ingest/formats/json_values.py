@@ -4,7 +4,7 @@ import json
 import re
 import threading
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from decimal import Decimal
 from itertools import chain, count
 from typing import Any
@@ -63,7 +63,11 @@ class JsonStructure:
     Several threads may read records at once.
     """
 
-    def __init__(self, kept_whole: set[str], known_names: Sequence[str] = ()) -> None:
+    def __init__(
+        self, kept_whole: set[str], known_names: Sequence[str] = (), as_json: Collection[str] = ()
+    ) -> None:
+        """`as_json` has the folded names of the columns whose type is JSON."""
+        self._as_json = as_json
         self.twins: set[str] = set()
         """The names that share a record with one that differs only in case."""
         self._known_names = known_names
@@ -114,6 +118,11 @@ class JsonStructure:
         for folded, path in paths.items():
             name = self._columns[path][0]
             values = [row[folded][1] if folded in row else None for row in rows]
+            if folded in self._as_json:
+                # With no entry in `field_types`, as pyarrow would drop the quotes of a string.
+                texts = [None if value is None else _text(value) for value in values]
+                columns[name], untyped[name] = pa.array(texts, pa.string()), Literal.STRING
+                continue
             kinds = set(map(type, values)) - {type(None)}
             if kinds and (list in kinds or folded in self._list_types):
                 lists = self._lists(folded, values) if kinds == {list} else None

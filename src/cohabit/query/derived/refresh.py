@@ -12,6 +12,7 @@ from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import Derivation, Run
 from cohabit.common import names
+from cohabit.common.column_types import stored_type, widen
 from cohabit.common.feedback import Progress, notice
 from cohabit.errors import CohabitError, UsageError
 from cohabit.files.commit import journal
@@ -155,6 +156,10 @@ def _changes(table: Snapshot, derivation: Derivation, execution: Execution) -> C
         return Unknown("its rows depend on more than one bucket")
     if (table.record.key, group) != (layout.key, beside) or group.everywhere:
         return Unknown("it is not bucketed as its query's tables are")
+    for field in layout.schema or ():
+        stored = names.find(field.name, table.schema.names)
+        if stored and widen(table.schema.field(stored).type, stored_type(field.type)) is None:
+            return Unknown(f"its column {names.show(stored)} has another type now")
     found: Changed = {}
     for source in layout.inputs:
         read = names.resolve(source.record.name, list(derivation.inputs), "input", "its query")

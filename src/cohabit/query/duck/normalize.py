@@ -74,7 +74,9 @@ class _Normalizer:
         self._columns = columns
         self._salt = salt
         self._tables = _table_names(tree)
-        self._aliases = {fold(node.get("alias", "")) for node in syntax.walk(tree)}
+        self._aliases = {
+            fold(n.get("alias", "")) for n in syntax.walk(tree) if n.get("class") != "COLUMN_REF"
+        }
 
     def visit(self, tree: Any, parameters: Parameters) -> Any:
         return syntax.rewritten(tree, lambda node: self._changed(node, parameters))

@@ -15,6 +15,9 @@ _DAYS_A_MONTH = 30
 
 Convert = Callable[[Any], Any]
 
+_WHOLE: dict[str, Convert] = {"HUGEINT": int, "UHUGEINT": lambda value: int(value) % 2**128}
+"""Arrow has these as signed decimals."""
+
 
 def python_rows(
     table: pa.Table, schema: pa.Schema, sql_types: Sequence[str]
@@ -23,8 +26,7 @@ def python_rows(
         columns = []
         for column, field, sql_type in zip(batch.columns, schema, sql_types, strict=True):
             values = _listed(column)
-            is_whole = sql_type in ("HUGEINT", "UHUGEINT")
-            convert = int if is_whole else _converter(field.type, "", marks_of(field))
+            convert = _WHOLE.get(sql_type) or _converter(field.type, "", marks_of(field))
             columns.append(values if convert is None else [_applied(convert, v) for v in values])
         yield from zip(*columns, strict=True)
 

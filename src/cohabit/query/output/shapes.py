@@ -5,10 +5,12 @@ import shutil
 import tempfile
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cohabit.common import arrays, crs, names
 from cohabit.common.arrays import Column
@@ -18,6 +20,8 @@ from cohabit.common.feedback import notice
 from cohabit.common.geometry import shape_columns
 from cohabit.errors import StoreError, UsageError
 from cohabit.query.output.text import Lines, as_text, feature_lines
+
+_MOST_POINT_BYTES = 37
 
 
 def main_shapes(schema: pa.Schema, purpose: str) -> tuple[str, Any]:
@@ -47,7 +51,22 @@ def spelled(shapes: Column, function: str = "st_astext") -> pa.Array:
 
 def features(main: str, others: Sequence[str], table: pa.Table) -> Lines:
     properties = with_wkt(others, table).drop_columns(main)
-    return feature_lines(properties, spelled(table[main], "st_asgeojson"))
+    return feature_lines(properties, spelled(_oriented(table[main]), "st_asgeojson"))
+
+
+def _oriented(shapes: Column) -> Column:
+    """RFC 7946 has outer rings run counter-clockwise, and holes clockwise."""
+    values = arrays.contiguous(arrays.decoded(shapes).cast(pa.binary()))
+    if (pc.max(pc.binary_length(values)).as_py() or 0) <= _MOST_POINT_BYTES or not find_spec(
+        "shapely"
+    ):
+        return values
+    import shapely
+
+    parsed = shapely.from_wkb(values.to_numpy(zero_copy_only=False), on_invalid="ignore")
+    has_rings = shapely.get_dimensions(parsed) == 2
+    turned = shapely.to_wkb(shapely.orient_polygons(parsed[has_rings]), flavor="iso")
+    return pc.replace_with_mask(values, arrays.arrow(has_rings), pa.array(turned, pa.binary()))
 
 
 def write_geojson(pieces: Iterable[Lines], in_crs: Any, sink: BinaryIO) -> None:

@@ -44,7 +44,7 @@ def command_of(text: object) -> Explain | Definition | None:
     syntax.check_text("the query", text)
     words = [token.word for token in syntax.tokens(text)]
     if words[:1] == ["explain"]:
-        rest = syntax.tokens(text)[1 + (is_analyzed := words[1:2] == ["analyze"]) :]
+        rest = syntax.tokens(text)[1 + (is_analyzed := words[1:2] in (["analyze"], ["analyse"])) :]
         return Explain("".join(token.text for token in rest), is_analyzed)
     start = 3 if words[:3] == ["create", "or", "replace"] else 1
     if words[:1] not in (["create"], ["drop"]) or not _KINDS.keys() & words[start : start + 1]:

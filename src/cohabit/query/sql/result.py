@@ -1,6 +1,7 @@
 """Turns a statement into its result."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import tzinfo
 from typing import Any
 
@@ -89,11 +90,9 @@ def _figures(result: Result) -> str:
 def _zone(given: str | tzinfo | None) -> str | None:
     if given is None or str(given).upper() == "UTC":
         return None
-    try:
-        with sealed() as connection:
+    # DuckDB would drop the minutes of an offset.
+    if ":" not in str(given):
+        with suppress(duckdb.Error), sealed() as connection:
             run(connection, f"SET SESSION TimeZone = {literal(str(given))}")
             return str(run(connection, "SELECT current_setting('TimeZone')")[0][0])
-    except duckdb.Error:
-        raise UsageError(
-            f"{names.show(given)} is not a time zone", "use a name such as Europe/Berlin"
-        ) from None
+    raise UsageError(f"{names.show(given)} is not a time zone", "use a name such as Asia/Kolkata")

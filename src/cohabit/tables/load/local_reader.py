@@ -1,6 +1,6 @@
 """Reads a load's input, and stages its rows. Here it is done in the calling process."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,6 +19,8 @@ from cohabit.files.runtime.cluster import scratch_directory
 from cohabit.ingest.input import Batch, Input
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.rejects import Rejects
+from cohabit.ingest.seen_objects import NONE_SEEN
+from cohabit.ingest.urls import RemoteFile
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.publish import LoadReport, Publisher
 from cohabit.tables.write.staging import HashBuffer, NewLayerBuffer, RowBuffer, StagedRows
@@ -46,6 +48,8 @@ class BatchReader(Protocol):
 
     known: list[Content]
     """The part of the input that the table has had before."""
+    objects: Mapping[str, Sequence[str]]
+    """The digests of what each remote object that was read holds."""
 
     def staged(self, publisher: Publisher) -> AbstractContextManager[StagedBatch]: ...
 
@@ -62,6 +66,7 @@ class LocalReader:
         progress: Progress,
     ) -> None:
         self.known: list[Content] = []
+        self.objects: Mapping[str, Sequence[str]] = {}
         self.new_layer_buffer = new_layer_buffer
         self.progress = progress
         self._directory, self._scratch = directory, scratch_directory(directory)
@@ -128,6 +133,10 @@ class LocalReader:
                 self._options, target.expected, [space.crs] if space else []
             )
         source = self.input
+        is_remote = any(isinstance(file, RemoteFile) for file in source.files)
+        seen = publisher.seen_objects() if is_remote else NONE_SEEN
+        for share in source.fetch(seen):
+            self.progress("downloading", share)
         self.progress("checking", 0)
         batch = Batch(
             source,
@@ -135,8 +144,9 @@ class LocalReader:
             publisher.loaded,
             is_replacing=publisher.is_replacing,
             geometry_converter=geometry_converter,
+            seen=seen,
         )
-        self.known = batch.known
+        self.known, self.objects = batch.known, batch.objects
         return batch, geometry_converter
 
     def _pieces(

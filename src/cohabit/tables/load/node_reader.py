@@ -17,6 +17,7 @@ from cohabit.files.runtime.cluster import Cluster, open_cluster
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.rejects import Rejects
+from cohabit.ingest.seen_objects import SeenObjects, report_unread
 from cohabit.ingest.survey import Ledger
 from cohabit.ingest.type_evidence import pooled
 from cohabit.ingest.urls import RemoteFile, remote_files
@@ -41,6 +42,7 @@ class NodeReader:
         self, directory: Path, urls: list[str], options: ReadOptions, progress: Progress
     ) -> None:
         self.known: list[Content] = []
+        self.objects: Mapping[str, Sequence[str]] = {}
         self._directory, self._urls = directory, urls
         self._options, self._progress = options, progress
 
@@ -50,14 +52,20 @@ class NodeReader:
         files = [
             file for url in self._urls for file in remote_files(url, as_files=options.is_of_files)
         ]
+        seen = publisher.seen_objects()
+        unread = [seen.contents(file.version) or [] for file in files if seen.has(file.version)]
+        files = [file for file in files if not seen.has(file.version)]
+        report_unread(len(unread))
         with ExitStack() as stack:
             rejects = Rejects(Path(options.rejects) if options.rejects else None, self._directory)
             stack.callback(rejects.clear)
             shares = stack.enter_context(closing(_Shares(cluster, files, self._progress)))
-            shares.download(options, target.expected)
+            shares.download(options, target.expected, seen)
             plans = _planned(shares, publisher.loaded).values()
             contents = [content for plan in plans for content in plan.contents]
-            self.known = [content for plan in plans for content in plan.known]
+            self.known = [c for own in (*unread, *(plan.known for plan in plans)) for c in own]
+            self.objects = {key: held for plan in plans for key, held in plan.objects.items()}
+            skipped = len(unread) + sum(plan.skipped for plan in plans)
             staged, evolution = None, publisher.new_evolution()
             if contents:
                 size = sum(plan.memory_bytes for plan in plans)
@@ -65,7 +73,7 @@ class NodeReader:
                 rows = stack.enter_context(exchanging(cluster, target.expected.key, buckets))
                 staged, evolution = HashedRows(rows), _read(shares, rows, publisher, rejects)
             shares.close()
-            yield StagedBatch(staged, evolution, contents, sum(p.skipped for p in plans), rejects)
+            yield StagedBatch(staged, evolution, contents, skipped, rejects)
 
 
 class _Shares:
@@ -77,8 +85,8 @@ class _Shares:
         self._name = secrets.token_hex(8)
         self.files = _divided(files, cluster)
 
-    def download(self, options: ReadOptions, expected: TableConstraints) -> None:
-        start = partial(node_share.download, self._name, options, expected)
+    def download(self, options: ReadOptions, expected: TableConstraints, seen: SeenObjects) -> None:
+        start = partial(node_share.download, self._name, options, expected, seen)
         list(self._run("downloading", {n: partial(start, own) for n, own in self.files.items()}))
 
     def stream(self, stage: str, steps: Mapping[str, Step[Output]]) -> Iterator[tuple[str, Output]]:

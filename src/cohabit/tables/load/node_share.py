@@ -14,6 +14,7 @@ from cohabit.ingest.chunk import BadRow
 from cohabit.ingest.input import Batch, Input
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.rejects import Rejects
+from cohabit.ingest.seen_objects import SeenObjects
 from cohabit.ingest.type_evidence import TypeEvidence
 from cohabit.ingest.urls import RemoteFile
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
@@ -29,6 +30,7 @@ class SharePlan(NamedTuple):
     skipped: int
     memory_bytes: int
     known: list[Content]
+    objects: dict[str, list[str]]
 
 
 class RejectedRows(NamedTuple):
@@ -41,14 +43,19 @@ class RejectedRows(NamedTuple):
 class NodeShare:
     """The files of one load that one node has downloaded, and what it has read of them."""
 
-    def __init__(self, source: Input, expected: TableConstraints) -> None:
+    def __init__(self, source: Input, expected: TableConstraints, seen: SeenObjects) -> None:
+        self._seen = seen
         self._source = source
         self._expected = expected
 
     def plan(self, loaded: Sequence[Content]) -> SharePlan:
-        self._batch = Batch(self._source, self._expected, loaded, is_replacing=False)
+        self._batch = Batch(
+            self._source, self._expected, loaded, is_replacing=False, seen=self._seen
+        )
         batch = self._batch
-        return SharePlan(batch.contents, batch.skipped, batch.memory_bytes, batch.known)
+        return SharePlan(
+            batch.contents, batch.skipped, batch.memory_bytes, batch.known, batch.objects
+        )
 
     def read(
         self, context: TaskContext, shuffle_writer: ShuffleWriter, evolution: SchemaEvolution
@@ -93,6 +100,7 @@ def download(
     name: str,
     options: ReadOptions,
     expected: TableConstraints,
+    seen: SeenObjects,
     files: list[RemoteFile],
     context: TaskContext,
 ) -> Iterator[None]:
@@ -102,9 +110,9 @@ def download(
         scratch = Path(gettempdir())
     rejects = _ForwardedRejects(None, scratch) if options.rejects else Rejects(None, scratch)
     source = Input(None, options, scratch, [], rejects)
-    _shares[name] = NodeShare(source, expected)
-    for file in files:
-        source.add_remote(file)
+    _shares[name] = NodeShare(source, expected, seen)
+    source.files += files
+    for _ in source.fetch(seen):
         yield None
 
 

@@ -66,7 +66,14 @@ def load(
 def _attempt(publisher: Publisher, reader: BatchReader) -> LoadReport:
     with reader.staged(publisher) as batch:
         if batch.rows is None:
-            return publisher.nothing_new(batch.skipped)
-        publisher.check_rows(batch.rows.has_rows, batch.rejects)
-        report = publisher.publish(batch.rows, batch.evolution, batch.contents, batch.rejects.save)
-        return replace(report, rejected_rows=batch.rejects.count, skipped_inputs=batch.skipped)
+            report = publisher.nothing_new(batch.skipped)
+        else:
+            publisher.check_rows(batch.rows.has_rows, batch.rejects)
+            report = publisher.publish(
+                batch.rows, batch.evolution, batch.contents, batch.rejects.save
+            )
+            report = replace(
+                report, rejected_rows=batch.rejects.count, skipped_inputs=batch.skipped
+            )
+    publisher.remember(reader.objects)
+    return report

@@ -70,7 +70,7 @@ def refill(
             return 0
         lineage = versions.lineage(db, last)
     loads = [each for each in lineage if each.is_load]
-    table, given = Snapshot(record, view), [each for each in loads if _has_any(each, known)]
+    table, given = Snapshot(record, view), _with_any(loads, known)
     spans = _spans(table, last.holes, loads[0].number) if given else []
     spans = [span for span in spans if any(map(span.covers, given))]
     files = [run.file for span in spans for run in span.runs]
@@ -85,10 +85,14 @@ def refill(
         return _Refill(cluster, table, lineage, reader).run(damaged)
 
 
-def _has_any(load: Version, known: Sequence[Content]) -> bool:
+def _with_any(loads: Sequence[Version], known: Sequence[Content]) -> list[Version]:
     """A log that has grown is known by its longest part, which begins as the others do."""
     heads, sources = {each.head_digest for each in known}, {each.source for each in known}
-    return any(each.head_digest in heads or each.source in sources for each in load.contents)
+    return [
+        load
+        for load in loads
+        if any(each.head_digest in heads or each.source in sources for each in load.contents)
+    ]
 
 
 def _spans(table: Snapshot, holes: Sequence[Hole], earliest: int) -> list[_Span]:

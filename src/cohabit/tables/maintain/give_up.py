@@ -2,9 +2,9 @@
 
 import secrets
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TypedDict
+from typing import NamedTuple, TypedDict
 
 from cohabit.catalog import files as file_catalog
 from cohabit.catalog import tables as catalog
@@ -39,24 +39,42 @@ class RepairReport(MoveReport):
     """What `repair` has copied and given up, and what it has left."""
 
     given_up: list[GivenUp]
+    fetched: list[str]
+    """The files that came from a backup."""
+
+
+class RepairOptions(NamedTuple):
+    """The arguments of `Store.repair`."""
+
+    dry_run: bool
+    quick: bool
+    limit: int
+    give_up: bool
+    fetch: Callable[[Cluster, Sequence[StoredFile], bool], list[str]] | None
+    """Brings lost files from a backup to a node, and returns the names of those that it had."""
 
 
 def repair(
-    directory: Path,
-    dry_run: bool,
-    quick: bool,
-    limit: int,
-    give_up: bool,
-    new_buffer: NewLayerBuffer,
-    progress: Progress,
+    directory: Path, options: RepairOptions, new_buffer: NewLayerBuffer, progress: Progress
 ) -> RepairReport:
+    dry_run, quick, limit, give_up, fetch = options
     with maintaining(directory, dry_run=dry_run) as cluster:
-        if give_up:
+        if give_up or fetch:
             cluster.live_nodes()
-        report = repair_all(cluster, dry_run, quick, limit, progress)
-        lost = {each["name"] for each in report["problems"] if each["kind"] == "lost"}
-        if not give_up or not lost:
-            return RepairReport(**report, given_up=[])
+        report, fetched = repair_all(cluster, dry_run, quick, limit, progress), []
+        if fetch is not None:
+            fetched = fetch(cluster, _files(cluster, _lost(report)), dry_run)
+        if fetched and dry_run:
+            report["problems"] = [
+                each for each in report["problems"] if each["name"] not in fetched
+            ]
+            report["state"] = state_of(report["problems"])
+        elif fetched:
+            before, report = report, repair_all(cluster, False, quick, limit, progress)
+            report["copies"][:0] = before["copies"]
+            report["bytes"] += before["bytes"]
+        if not give_up or not (lost := _lost(report)):
+            return RepairReport(**report, given_up=[], fetched=fetched)
         if down := sorted(cluster.config.paths.keys() - cluster.probe().keys()):
             notice(f"if {', '.join(down)} should come back before a `vacuum`, `undo` restores them")
         given_up = _give_up(cluster, lost, dry_run, new_buffer, progress)
@@ -64,14 +82,23 @@ def repair(
         if not dry_run:
             left = repair_all(cluster, False, True, limit, progress)["problems"]
     report["problems"], report["state"] = left, state_of(left)
-    return RepairReport(**report, given_up=given_up)
+    return RepairReport(**report, given_up=given_up, fetched=fetched)
+
+
+def _lost(report: MoveReport) -> set[str]:
+    return {each["name"] for each in report["problems"] if each["kind"] == "lost"}
+
+
+def _files(cluster: Cluster, names: set[str]) -> list[StoredFile]:
+    with cluster.catalog.read() as db:
+        return [file for name in sorted(names) if (file := file_catalog.find_file(db, name))]
 
 
 def _give_up(
     cluster: Cluster, lost: set[str], dry_run: bool, new_buffer: NewLayerBuffer, progress: Progress
 ) -> list[GivenUp]:
+    files = _files(cluster, lost)
     with cluster.catalog.read() as db:
-        files = [file for name in sorted(lost) if (file := file_catalog.find_file(db, name))]
         of_table: dict[str, set[str]] = defaultdict(set)
         for file in files:
             if run := catalog.run_of(db, file.id):

@@ -74,16 +74,19 @@ def _attempt(
     with cluster.catalog.read() as db:
         group = new_group(db, replace(wanted, name=members[0].record.name))
     with writing(cluster, group) as writes:
-        work = _Regrouping(writes, old, write)
+        work = _Regrouping(writes, old, write, key_types)
         while work.catch_up(members):
             members = _members(cluster, table)
-        return work.publish(key_types)
+        return work.publish()
 
 
 class _Regrouping:
     """The runs that have been rewritten for a new group so far. None is visible yet."""
 
-    def __init__(self, writes: GroupWrite, old: Group, write: WriteRuns) -> None:
+    def __init__(
+        self, writes: GroupWrite, old: Group, write: WriteRuns, key_types: Sequence[str]
+    ) -> None:
+        self._key_types = key_types
         self._writes = writes
         self._old = old
         self._write = write
@@ -102,16 +105,17 @@ class _Regrouping:
                 self._read.update((run.file.path, run) for run in runs)
         return len(self._read) > before
 
-    def publish(self, key_types: Sequence[str]) -> RewriteReport:
+    def publish(self) -> RewriteReport:
         new = [run for runs in self._written.values() for run in runs]
         with self._writes.publishing(new) as (db, commit):
             records = self._unchanged(db, commit)
             for record in records:
                 catalog.retire_runs(db, record.name, commit)
-                catalog.save_table(db, moved(record, self._writes.group, key_types))
+                catalog.save_table(db, moved(record, self._writes.group, self._key_types))
                 catalog.add_runs(db, record.name, self._written.get(record.name, []))
                 retypes = (
-                    UUID in key_types or record.group.key_kinds != self._writes.group.key_kinds
+                    UUID in self._key_types
+                    or record.group.key_kinds != self._writes.group.key_kinds
                 )
                 versions.record(db, record.name, commit, Change("rebucket", retypes=retypes))
         tables, old = [record.name for record in records], list(self._read.values())

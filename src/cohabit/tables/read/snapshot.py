@@ -199,14 +199,19 @@ def by_bucket(runs: Iterable[Run]) -> dict[int, list[Run]]:
 
 
 def commit_of(db: Transaction, given: AsOf) -> int:
+    moment = moment_of(given)
+    if isinstance(moment, datetime):
+        return _commit_at(db, moment)
+    if not 1 <= moment <= commit_count(db):
+        raise UsageError(f"the store has no version {moment}", "`cohabit history` lists them")
+    return moment
+
+
+def moment_of(given: AsOf) -> int | datetime:
     if isinstance(given, date):
-        return _commit_at(
-            db, given if isinstance(given, datetime) else datetime.combine(given, time())
-        )
+        return given if isinstance(given, datetime) else datetime.combine(given, time())
     text = str(given).strip()
     if re.fullmatch(r"-?\d{1,18}", text, re.ASCII):
-        if not 1 <= int(text) <= commit_count(db):
-            raise UsageError(f"the store has no version {text}", "`cohabit history` lists them")
         return int(text)
     try:
         moment = datetime.fromisoformat(text)
@@ -217,7 +222,7 @@ def commit_of(db: Transaction, given: AsOf) -> int:
         ) from None
     # `history` prints whole seconds, and such a time includes the change beside which it stands.
     is_whole_second = re.search(r"[ T]\d\d:\d\d:\d\d(?![.,])", text)
-    return _commit_at(db, moment + timedelta(microseconds=999_999 if is_whole_second else 0))
+    return moment + timedelta(microseconds=999_999 if is_whole_second else 0)
 
 
 def expired(version: Version) -> UsageError:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 from cohabit.catalog.stored_sql import Kind, StoredSql, key_of
@@ -36,11 +35,7 @@ class Expansion:
     def expanded(self, tree: Node, salt: str = "") -> Node:
         """Normalized, and with no macro. The views that it names are then among `views`."""
         self.unmovable = self.unmovable or why_unmovable(tree)
-        paths = (node["column_names"] for node in syntax.of_class(tree, "COLUMN_REF"))
-        has_dots = any(len(path) > 1 for path in paths) or any(
-            len(node["qualified_name"]["path"]) > 1 for node in syntax.of_class(tree, "FUNCTION")
-        )
-        found: Node = normalized(self._connection, tree, self._columns if has_dots else (), salt)
+        found: Node = normalized(self._connection, tree, self._columns_in(tree), salt)
         if not self._tables.stored_sql:
             return found
         found = with_names(self._connection, found, self._has_macro)
@@ -59,10 +54,15 @@ class Expansion:
             if re.search(rf"(?<!\w){re.escape(fold(stored.name))}(?!\w)", fold(text)):
                 self._add_view(stored.name)
 
-    @cached_property
-    def _columns(self) -> set[str]:
-        tables = map(self._tables.get, self._tables.names)
-        return {fold(name) for table in tables for name in table.schema.names}
+    def _columns_in(self, tree: Node) -> set[str]:
+        """The folded names of the columns of its tables, and of those that its views mention."""
+        named = {fold(node["table_name"]) for node in syntax.walk(tree) if "table_name" in node}
+        has_views = any(self._find("view", name) for name in named)
+        texts = " ".join(each.body for each in self._tables.stored_sql.values() if has_views)
+        read = (
+            name for name in self._tables.names if fold(name) in named or fold(name) in fold(texts)
+        )
+        return {fold(name) for table in map(self._tables.get, read) for name in table.schema.names}
 
     def _find(self, kind: Kind, name: str) -> StoredSql | None:
         if kind == "view" and names.find(name, self._tables.names):
@@ -76,9 +76,16 @@ class Expansion:
     def _changed(self, node: Node) -> Node | None:
         is_table = node.get("type") == "TABLE_FUNCTION"
         if node.get("type") == "BASE_TABLE" and fold(node["schema_name"]) == "main":
-            is_view = self._find("view", node["table_name"]) is not None
-            unqualified = {"schema_name": "", "qualified_name": {"path": [node["table_name"]]}}
-            return node | unqualified if is_view else None
+            if self._find("view", name := node["table_name"]) is None:
+                return None
+            # Under a name that no CTE of the user's hides.
+            self._add_view(name, f"{name} #main")
+            kept = {part: node[part] for part in ("sample", "column_name_alias")}
+            return syntax.table(f"{name} #main", node["alias"] or name) | kept
+        if syntax.is_query(node):
+            return _without_positions(
+                node, {n: syntax.rewritten(node[n], self._changed) for n in node}
+            )
         call = node["function"] if is_table else node
         if call.get("class") != "FUNCTION":
             return None
@@ -91,18 +98,20 @@ class Expansion:
             raise UsageError(f"the macro {macro.name} belongs in {place}")
         salt = f"m{list(self._tables.stored_sql).index(stored.key)}_"
         macro = macro._replace(body=self._inside(stored, macro.body, salt))
-        body = inlined(macro, call, self._columns)
+        body = inlined(macro, call, self._columns_in(macro.body))
         if not is_table:
             return syntax.aliased(body, node["alias"])
         kept = {part: node[part] for part in ("sample", "column_name_alias")}
         return syntax.subquery(body, node["alias"] or stored.name) | kept
 
-    def _add_view(self, name: str) -> None:
-        if (stored := self._find("view", name)) is not None and stored.key not in self._views:
+    def _add_view(self, name: str, known_as: str | None = None) -> None:
+        key = fold(known_as or name)
+        if (stored := self._find("view", name)) is not None and key not in self._views:
             text = f"WITH {stored.header} AS NOT MATERIALIZED ({stored.body}\n) SELECT 1"
             (cte,) = syntax.ctes(syntax.parse(self._connection, text)[0])
             body = self._inside(stored, cte["value"]["query_node"], "")
-            self._views[stored.key] = cte | {"value": cte["value"] | {"query_node": body}}
+            value = cte["value"] | {"query_node": body}
+            self._views[key] = {"key": known_as or cte["key"], "value": value}
 
     def _inside(self, stored: StoredSql, body: Node, salt: str) -> Node:
         if stored in self._open:
@@ -112,6 +121,22 @@ class Expansion:
         found = self.expanded(body, salt)
         self._open.pop()
         return found
+
+
+def _without_positions(before: Node, after: Node) -> Node:
+    """A macro that gives a number is a constant in ORDER BY and GROUP BY, not a column's place."""
+
+    def constant(old: Node, new: Node) -> Node:
+        return syntax.coalesce(new) if old != new and new["class"] == "CONSTANT" else new
+
+    if groups := after.get("group_expressions"):
+        after["group_expressions"] = list(map(constant, before["group_expressions"], groups))
+    orders = (
+        (syntax.modifier(query, "ORDER") or {}).get("orders", []) for query in (before, after)
+    )
+    for old, new in zip(*orders, strict=True):
+        new["expression"] = constant(old["expression"], new["expression"])
+    return after
 
 
 def with_ctes(query: Node, first: Sequence[Any]) -> Node:

@@ -13,6 +13,7 @@ from typing import Any
 import pyarrow as pa
 
 from cohabit.common.key_kinds import KEY_TYPES
+from cohabit.common.logical_types import UUID
 from cohabit.query import pruning
 from cohabit.query.duck import syntax
 from cohabit.query.duck.functions import is_aggregate, volatile_in
@@ -33,6 +34,8 @@ from cohabit.query.sql.analyze.statement import Statement
 from cohabit.tables.read.run_filter import RunFilter, of_keys
 
 _UNKNOWN = Relation([], is_open=True)
+_PINNED_AS = KEY_TYPES | {UUID: pa.uuid()}
+"""No constant pins a key of another logical type, which may have several spellings."""
 _MOST_USES = 1000
 """CTEs that each use the one before them twice would take forever to follow."""
 
@@ -173,7 +176,7 @@ class Locality:
                     for c, key_part in key_parts
                     if key_part.copartition.root is copartition and key_part.part == part
                 ]
-                key.append((partial(_is_column, scope, own), KEY_TYPES.get(kind, pa.uuid())))
+                key.append((partial(_is_column, scope, own), _PINNED_AS.get(kind, pa.null())))
             if (keys := pruning.pinned_keys(binder, condition, key)) is not None:
                 copartition.restrict(of_keys(keys, copartition.partitioning.buckets))
 

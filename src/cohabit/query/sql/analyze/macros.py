@@ -109,12 +109,17 @@ def _may_be_captured(value: Node, macro: Macro, columns: Collection[str]) -> boo
 
 
 def _substituted(body: Node, values: dict[str, Node]) -> Node:
+    inner = (node for node in syntax.walk(body) if "column_name_alias" in node)
+    tables = {fold(node["alias"] or node.get("table_name", "")) for node in inner}
+
     def change(node: Node) -> Any:
         if node.get("type") == "SELECT_NODE":
             parts = {name: syntax.rewritten(part, change) for name, part in node.items()}
             pairs = zip(node["select_list"], parts["select_list"], strict=True)
             return parts | {"select_list": [_named(old, new) for old, new in pairs]}
         if node.get("class") != "COLUMN_REF" or fold(node["column_names"][0]) not in values:
+            return None
+        if len(node["column_names"]) > 1 and fold(node["column_names"][0]) in tables:
             return None
         value = values[fold(node["column_names"][0])]
         for field in node["column_names"][1:]:

@@ -59,7 +59,7 @@ class TableSource:
         """None if every task can have all of it."""
         group = self.table.record.group
         is_whole = group.everywhere and self.operator is None
-        kinds = tuple(map(self._kind, range(len(group.key_kinds)), group.key_kinds))
+        kinds = tuple(map(self._kind, range(len(self.key)), group.key_kinds)) or group.key_kinds
         return None if is_whole else Partitioning(kinds or _NO_KEY, group.buckets)
 
     @property
@@ -73,6 +73,8 @@ class TableSource:
 
     def _kind(self, part: int, kind: str) -> str:
         """Text that equals a UUID is in that UUID's bucket only if it is spelled canonically."""
+        if (mark := mark_of(self.schema.field(self.key[part]))) not in (None, UUID):
+            return str(mark)
         if not self.meets_uuids or kind != "text":
             return kind
         sides = [(s.table, s.key) for s in self.operator.sides] if self.operator else None

@@ -1,4 +1,4 @@
-"""Runs a planned query: its fragments as tasks, and then the coordinator in the caller's process."""
+"""Runs a planned query: its fragments as tasks, and then the coordinator in this process."""
 
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager

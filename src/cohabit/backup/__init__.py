@@ -1,0 +1,1 @@
+"""Copies of a whole store in a directory or an object store, and the ways back from them."""

@@ -1,0 +1,56 @@
+"""The methods that back a store up, and restore it."""
+
+from collections.abc import Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cohabit.common.feedback import notice
+from cohabit.common.units import parse_retention
+from cohabit.files.runtime.cluster import store_exists
+from cohabit.store.base import Base, StrPath, listed
+
+if TYPE_CHECKING:
+    from cohabit.backup.restoring import RestoreReport
+    from cohabit.backup.saving import BackupReport
+    from cohabit.tables.read.snapshot import AsOf
+
+
+class Backups(Base):
+    """The part of `Store` that copies it to a directory or an fsspec URL, and back."""
+
+    def backup(
+        self, dest: StrPath, *, keep: str | timedelta | None = None, verify: bool = False
+    ) -> "BackupReport":
+        """Copy the present version to `dest`, sending only the files that it lacks.
+
+        An earlier backup goes once it has been superseded for `keep`. `verify` reads all of the
+        backup, and raises if it could not be restored. With no store, it does only that.
+        """
+        from cohabit.backup.places import place_of
+        from cohabit.backup.saving import backup, verify_only
+
+        place, kept = place_of(dest), None if keep is None else parse_retention(keep)
+        if verify and not store_exists(self.path):
+            notice(f"there is no store at {self.path}, so no new backup is made")
+            return verify_only(place, self.path, self._progress)
+        return backup(self._cluster(), place, kept, verify, self._progress)
+
+    def restore(
+        self,
+        dest: StrPath,
+        *,
+        config: StrPath | None = None,
+        tables: str | Sequence[str] | None = None,
+        as_of: "AsOf | None" = None,
+    ) -> "RestoreReport":
+        """Fill this new store from the last backup in `dest`, or from the one `as_of` a version.
+
+        `config` lists its nodes. With `tables`, only those come back.
+        """
+        from cohabit.backup.places import place_of
+        from cohabit.backup.restoring import restore
+        from cohabit.files.runtime.config import read_config
+
+        nodes = None if config is None else read_config(Path(config))
+        return restore(self.path, place_of(dest), nodes, listed(tables), as_of, self._progress)
