@@ -41,6 +41,15 @@ class LostWorkError(ConflictError):
     """A node has died with rows that were not stored yet."""
 
 
+class LostRowsError(LostWorkError):
+    """Those on `node`, which may be made again without starting over."""
+
+    def __init__(self, node: str, reason: str) -> None:
+        super().__init__(f"rows that were waiting on {node} are gone: {reason}")
+        self.node = node
+        self.args = node, reason
+
+
 DOWN = "the node is down"
 
 

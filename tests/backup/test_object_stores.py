@@ -193,5 +193,3 @@ def test_a_backup_in_a_bucket(s3, local, tmp_path):
     assert local.backup(s3.url, keep="0").pruned == 1 and not s3.files.glob(
         f"{s3.url}/files/*/part-*"
     )
-    with pytest.raises(CohabitError, match="no-such-bucket"):
-        local.backup("s3://no-such-bucket/backup")

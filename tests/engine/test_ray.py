@@ -191,19 +191,82 @@ def test_a_task_that_has_given_some_rows_gives_the_rest_from_another_replica(tri
     assert np.array_equal(numbers, np.arange(2500**2))
 
 
-@pytest.mark.parametrize("scheme", ["", "file://"])
-def test_a_node_that_dies_in_a_load(trio, kill, write, scheme):
-    paths = [write(f"{n}.csv", lines("k", *map(str, KEYS[n::3]))) for n in range(3)]
-    store = killing(trio, kill, "n3", "writing")
-    store.load("u", [f"{scheme}{path}" for path in paths], key="k", buckets=60)
-    assert column(trio, "u", "k") == KEYS
+@pytest.mark.parametrize(
+    ("scheme", "stage"), [("", "writing"), ("file://", "reading"), ("file://", "writing")]
+)
+def test_a_node_that_dies_in_a_load_costs_only_its_part(
+    trio, kill, write, tmp_path, caplog, scheme, stage
+):
+    texts = [lines("k", *map(str, KEYS[n::3]), "1,2") for n in range(3)]
+    paths = [f"{scheme}{write(f'{n}.csv', text)}" for n, text in enumerate(texts)]
+    store = killing(trio, kill, "n3", stage)
+    report = store.load("u", paths, key="k", buckets=60, rejects=tmp_path / "bad.csv")
+    assert column(trio, "u", "k") == KEYS and report.rejected_rows == 3
+    assert "starting over" not in caplog.text
+    assert caplog.text.count("reads 1 file for n3") == bool(scheme)
     assert trio.repair()["state"] == "healthy"
 
 
-def test_a_node_that_dies_in_a_shuffle(trio, kill):
+def test_a_load_starts_over_if_a_lost_nodes_file_has_changed(trio, kill, write, caplog):
+    paths = [write(f"{n}.csv", lines("k", *map(str, KEYS[n::3]))) for n in range(3)]
+
+    def change_and_kill(node):
+        paths[2].write_text(lines("k", *(str(-key) for key in KEYS[2::3])))
+        kill(node)
+
+    store = killing(trio, change_and_kill, "n3", "writing")
+    store.load("u", [f"file://{path}" for path in paths], key="k", buckets=60)
+    assert column(trio, "u", "k") == sorted(-k if k % 3 == 2 else k for k in KEYS)
+    assert "starting over" in caplog.text
+
+
+def test_a_node_that_dies_in_a_shuffle_costs_only_its_part(trio, kill, caplog):
     trio.load("u", pa.table({"k": KEYS, "v": KEYS}), key="v", buckets=30)
-    result = killing(trio, kill, "n1", "shuffling").join("t", "u", on="k", columns="v")
+
+    def progress(stage, share):
+        if stage == "shuffling" and share > 0.8:
+            kill("n1")
+
+    result = cohabit.open(trio.path, progress=progress).join("t", "u", on="k", columns="v")
     assert sorted(result.to_arrow()["v"].to_pylist()) == KEYS
+    assert "waiting on n1" in caplog.text and "starting over" not in caplog.text
+    assert 30 + 12 < result.stats.tasks < 2 * 30
+
+
+def large_input(kind, path):
+    """Some 14 MB, which are read in four blocks. Only the last rows show what `v` is."""
+    count, pad = 70_000, "x" * 180
+    values = [*map(str, range(count - 1)), "0.5"]
+    if kind == "parquet":
+        table = pa.table({"k": np.arange(count) % 7, "v": values})
+        return pq.write_table(table, path, row_group_size=9000)
+    line = {
+        "csv": '{k},{v},"{pad}\n""{v}"""\n',
+        "jsonl": '{{"k":{k},"v":{v},"pad":"{pad}"}}\n',
+        "log": '::1 - {k} [10/Oct/2026:13:55:36 +0000] "GET /{v} HTTP/1.1" 200 1 "-" "{pad}"\n',
+    }[kind]
+    made = [line.format(k=n % 7, v=value, pad=pad) for n, value in enumerate(values)]
+    made[60_000] = "bad,bad,bad,bad\n"
+    return path.write_text("".join(["k,v,pad\n"] * (kind == "csv") + made))
+
+
+@pytest.mark.parametrize("kind", ["csv", "jsonl", "log", "parquet"])
+def test_one_large_input_is_divided_among_the_nodes(store, tmp_path, monkeypatch, kind):
+    from cohabit.tables.load import node_reader, shares
+
+    large_input(kind, path := tmp_path / f"large.{kind}")
+    store.init(nodes=3)
+    key, origins, origin = "user" if kind == "log" else "k", [], node_reader.Origin
+    monkeypatch.setattr(shares, "LEAST_SLICE_BYTES", 1000)
+    monkeypatch.setattr(node_reader, "Origin", lambda *own: origins.append(own) or origin(*own))
+    store.load("one", path, key=key, buckets=2, rejects=tmp_path / "one.csv")
+    store.load("many", f"file://{path}", key=key, buckets=2, rejects=tmp_path / "many.csv")
+    assert {block.node for blocks, _ in origins for block in blocks} == {"n1", "n2", "n3"}
+    assert store.sql("FROM many").to_arrow().equals(store.sql("FROM one").to_arrow())
+    assert store.load("many", f"file://{path}").skipped_inputs == 1
+    if kind != "parquet":
+        kept = (tmp_path / "many.csv").read_text().replace("file://", "")
+        assert kept == (tmp_path / "one.csv").read_text() and "bad" in kept
 
 
 def test_a_node_that_dies_in_a_repair(trio, kill):

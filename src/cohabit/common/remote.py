@@ -63,6 +63,11 @@ def file_system(url: str) -> tuple[Any, str]:
     return system, path
 
 
+def forget_credentials() -> None:
+    """The next use reads them afresh."""
+    _s3.cache_clear()
+
+
 @contextmanager
 def reaching(url: str, doing: str, kind: type[CohabitError]) -> Iterator[None]:
     """Reports any failure as one of `kind`. Its cause is dropped, as that may show the URL."""

@@ -11,7 +11,17 @@ Output = TypeVar("Output")
 
 
 class WorkerLostError(Exception):
-    """The node that a task ran on has died, or the process on it."""
+    """The node that a task ran on has died or fallen silent, or the process on it."""
+
+    def __init__(self, node: str) -> None:
+        super().__init__(node)
+        self.node = node
+
+
+Attempt = tuple[str, Callable[[], Iterator[Output]]]
+"""A node, and the function that does a task there."""
+SecondAttempt = Callable[[], Attempt[Output] | None]
+"""Asked now and then while a task has given nothing, until it names another way to run it."""
 
 
 class Engine(Protocol):
@@ -22,10 +32,20 @@ class Engine(Protocol):
     def slots(self) -> int:
         """How many tasks should be under way at once."""
 
+    def cores(self, node: str) -> int:
+        """How many tasks that node works on at once, if nodes differ in that."""
+
     def run(
-        self, node: str, function: Callable[[], Iterator[Output]], cancelled: Event
+        self,
+        node: str,
+        function: Callable[[], Iterator[Output]],
+        cancelled: Event,
+        second: SecondAttempt[Output] | None = None,
     ) -> Iterator[Output]:
-        """The outputs of `function`, which runs on the node and only as far as they are taken."""
+        """The outputs of `function`, which runs on the node and only as far as they are taken.
+
+        Of two attempts, the one that answers first gives all outputs.
+        """
 
     def keep(self, table: "pa.Table") -> Any:
         """In a task: leave a table on this node, and return what stands for it."""

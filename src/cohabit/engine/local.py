@@ -6,7 +6,7 @@ from importlib import import_module
 from threading import Event
 from typing import TYPE_CHECKING, Any
 
-from cohabit.engine.interface import Output
+from cohabit.engine.interface import Output, SecondAttempt
 from cohabit.engine.threads import thread_count
 from cohabit.errors import UsageError
 
@@ -22,8 +22,15 @@ class LocalEngine:
     def slots(self) -> int:
         return thread_count()
 
+    def cores(self, node: str) -> int:
+        return 1
+
     def run(
-        self, node: str, function: Callable[[], Iterator[Output]], cancelled: Event
+        self,
+        node: str,
+        function: Callable[[], Iterator[Output]],
+        cancelled: Event,
+        second: SecondAttempt[Output] | None = None,
     ) -> Iterator[Output]:
         return function()
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
@@ -51,6 +51,13 @@ class TypedChunk:
     source: str
     share_done: float | None
     """How much of the input has been read, if its size is known."""
+
+
+class JobSlice(NamedTuple):
+    """Which of an input's jobs one reader does, where several have the same input."""
+
+    own: range
+    total: int
 
 
 class Input:
@@ -148,6 +155,7 @@ class Batch:
         """A layer has a `geometry_converter`. With `only`, it repeats the load of those."""
         self._input = given
         self._geometry_converter = geometry_converter
+        self.slice: JobSlice | None = None
         sources, unread = given.sources(seen)
         report_unread(len(unread))
         sources = shapefiles.gathered(sources) if geometry_converter else sources
@@ -254,6 +262,9 @@ class Batch:
             is_quiet = source in quiet and "message" in columns
             self._check_required(source, elsewhere if is_quiet else list(columns))
 
+    def count_jobs(self) -> int:
+        return sum(1 for _ in self._file_jobs())
+
     def evidence(self) -> TypeEvidence:
         of_json = *self._structure.evidence(), set(self._structure.twins)
         return TypeEvidence(self._converter.evidence(), *of_json, self.made_text)
@@ -284,10 +295,18 @@ class Batch:
         return False
 
     def _file_jobs(self) -> Iterator[Callable[[], Iterator[Chunk]]]:
+        count = 0
         for part in self._parts:
             with reading(part.source.name):
                 for job in part.jobs():
-                    yield partial(self._run, job, part, part.declared)
+                    if self.slice is None or count in self.slice.own:
+                        yield partial(self._run, job, part, part.declared)
+                    count += 1
+        if self.slice is not None and count != self.slice.total:
+            raise InputError(
+                f"the nodes do not divide {self._parts[0].source.name} alike",
+                "do all of them have the same version of pyarrow?",
+            )
 
     def _run(
         self, job: Job, part: Part | None, declared: GeometryMetadata | None

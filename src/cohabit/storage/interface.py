@@ -27,6 +27,8 @@ class NodeState(NamedTuple):
 
     free_bytes: int
     journal_head: bytes
+    learnt_speed: float | None = None
+    """The file layer adds it, where tasks have shown that the set speeds are wrong."""
 
 
 class OutsideFile(NamedTuple):

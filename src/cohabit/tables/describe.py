@@ -15,6 +15,7 @@ from cohabit.common.geometry import crs_name
 from cohabit.common.logical_types import described
 from cohabit.common.units import format_age
 from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.upkeep.gain import RebalanceGain, rebalance_gain
 from cohabit.files.upkeep.self_replicating import located
 from cohabit.tables.balance import HotBucket, buckets_due, hot_buckets
 from cohabit.tables.derived import staleness
@@ -33,6 +34,8 @@ class NodeInfo(TypedDict):
     location: str
     path: str
     speed: float
+    learnt_speed: float | None
+    """What is used in its place, once tasks have shown that the set speeds are wrong."""
     bytes: int
     capacity: int | None
 
@@ -103,6 +106,8 @@ class Status(TypedDict):
     backup: BackupInfo | None
     unprotected: bool
     """Whether it has files, but neither a second replica of them nor a backup."""
+    rebalance: RebalanceGain | None
+    """None unless it would pay."""
     put_files: int
     put_bytes: int
     replaced_bytes: int
@@ -132,6 +137,7 @@ def status(cluster: Cluster) -> Status:
             location=node.location,
             path=cluster.storage.address(node.name),
             speed=node.speed,
+            learnt_speed=states[node.name].learnt_speed if node.name in states else None,
             bytes=used.get(node.name, 0),
             capacity=node.capacity_bytes,
         )
@@ -160,6 +166,7 @@ def status(cluster: Cluster) -> Status:
         macros={each.name: each.text for each in stored if each.kind == "macro"},
         backup=backup and _backup_info(backup),
         unprotected=config.rules.replicas == 1 and not backup and any(used.values()),
+        rebalance=rebalance_gain(cluster, states),
         put_files=put_files,
         put_bytes=put_bytes,
         replaced_bytes=replaced,

@@ -101,6 +101,11 @@ def status(as_json: JsonFlag = False, store: StoreOption = None) -> None:
             print(f"\n{kind}: {printable(', '.join(stored))}")
     if put := found["put_files"]:
         print(f"\n{counted(put, 'file')} in no table, {format_bytes(found['put_bytes'])}")
+    if gain := found["rebalance"]:
+        print(
+            f"\n`cohabit rebalance` would pay: it moves {format_bytes(gain['bytes'])}, and the"
+            f" slowest node then needs {gain['time_saved']:.0%} less time to read what it holds"
+        )
     if backup := backup_summary(found):
         print(f"\n{printable(backup)}")
     if replaced := found["history_bytes"]:
@@ -139,7 +144,9 @@ def _print_nodes(found: "Status") -> None:
             node["name"],
             ("up" if node["up"] else "DOWN") + (", draining" if node["draining"] else ""),
             node["location"],
-            f"{node['speed']:.3g}",
+            f"{learnt:.3g} (set: {node['speed']:.3g})"
+            if (learnt := node["learnt_speed"])
+            else f"{node['speed']:.3g}",
             format_bytes(node["bytes"]),
             "-" if node["capacity"] is None else format_bytes(node["capacity"]),
             node["path"].removeprefix(f"{found['store']}/"),

@@ -9,14 +9,16 @@ import threading
 
 import ray
 
+from cohabit.engine.ray.pulse import Address, listening_ports
 from cohabit.errors import StoreError, UsageError
 
 _CONNECT_SECONDS = 10
 
 
-def connect(configured: str | None) -> None:
+def connect(configured: str | None) -> Address | None:
+    """Where Ray now answers for this process, if this call is what has connected it."""
     if ray.is_initialized():
-        return
+        return None
     address = os.environ.get("RAY_ADDRESS") or configured
     if not address or address == "local" or "://" in address:
         raise UsageError(
@@ -25,12 +27,12 @@ def connect(configured: str | None) -> None:
         )
     # Ray itself would go on trying for minutes.
     match = re.fullmatch(r"\[?(.+?)\]?:(\d+)", address)
-    if match and (reason := knock(match[1], int(match[2]), _CONNECT_SECONDS)):
+    if match and (reason := _knock(match[1], int(match[2]), _CONNECT_SECONDS)):
         raise StoreError(
             f"nothing answers at {address}: {reason}",
             "is the head running? `ray start --head` prints its address",
         )
-    on_termination = signal.getsignal(signal.SIGTERM)
+    on_termination, earlier = signal.getsignal(signal.SIGTERM), listening_ports()
     try:
         ray.init(address, log_to_driver=False, configure_logging=True, logging_level=logging.ERROR)
     except Exception as error:  # Ray raises many kinds, some of them not public.
@@ -43,9 +45,11 @@ def connect(configured: str | None) -> None:
         # Ray's own handler would exit without the clean-up that Ctrl-C gets.
         if threading.current_thread() is threading.main_thread() and on_termination is not None:
             signal.signal(signal.SIGTERM, on_termination)
+    ports = listening_ports() - earlier
+    return (ray.util.get_node_ip_address(), ports.pop()) if len(ports) == 1 else None
 
 
-def knock(host: str, port: int, seconds: float) -> str | None:
+def _knock(host: str, port: int, seconds: float) -> str | None:
     """Why nothing answers there, or None if something does."""
     try:
         socket.create_connection((host, port), seconds).close()

@@ -13,13 +13,12 @@ import ray
 from ray.exceptions import RayError
 
 from cohabit.common.feedback import notice
-from cohabit.engine.interface import Output, WorkerLostError
+from cohabit.engine.interface import Output, SecondAttempt, WorkerLostError
 from cohabit.engine.ray import datasets, worker
-from cohabit.engine.ray.pool import LABEL, NAMESPACE, Worker, pool
+from cohabit.engine.ray.pool import LABEL, NAMESPACE, POLL_SECONDS, Contact, Worker, pool
 from cohabit.engine.ray.wire import Message, pack, unpack
 from cohabit.errors import DOWN, NodeError, StoreError, UsageError
 
-_POLL_SECONDS = 0.2
 _GRACE_SECONDS = 5
 _MOST_SLOTS = 512
 
@@ -32,11 +31,11 @@ class RayEngine:
     def __init__(self, address: str | None, nodes: Collection[str]) -> None:
         self._address = address
         self._nodes = nodes
-        self._peers: dict[str, str] | None = None
-        """In a worker: the names of the other nodes' actors."""
+        self._peers: dict[str, Contact] | None = None
+        """In a worker: the other nodes' workers."""
 
     def __getstate__(self) -> dict[str, Any]:
-        peers = {node: each.name for node, each in pool.ready.items() if not each.has_failed}
+        peers = {node: each.contact for node, each in pool.ready.items() if not each.has_failed}
         return {**self.__dict__, "_peers": peers if self._peers is None else self._peers}
 
     def refresh(self) -> None:
@@ -64,41 +63,63 @@ class RayEngine:
         cores = sum(each.cores for node, each in pool.ready.items() if node in self._nodes)
         return max(1, min(2 * cores, _MOST_SLOTS))
 
+    def cores(self, node: str) -> int:
+        return pool.ready[node].cores if node in pool.ready else 1
+
     def call_each(self, calls: Mapping[str, Callable[[], Output]]) -> dict[str, Output | NodeError]:
         """All at once. They take no core from the tasks, which may be waiting for them."""
         results: dict[str, Output | NodeError] = {node: NodeError(node, DOWN) for node in calls}
-        sent = {}
+        sent: dict[Any, tuple[str, Contact]] = {}
         for node, call in calls.items():
-            if node != worker.node and (actor := self._actor(node)) is not None:
-                sent[node] = actor, actor.serve.remote(pack(call))
-        for node in sorted(calls, key=lambda node: node != worker.node):
+            if node != worker.node and (found := self._worker(node)) is not None:
+                sent[found[1].serve.remote(pack(call))] = node, found[0]
+        if worker.node is not None and worker.node in calls:
             try:
-                if node == worker.node:
-                    results[node] = calls[node]()
-                elif node in sent:
-                    results[node] = _result(ray.get(sent[node][1]))
+                results[worker.node] = calls[worker.node]()
             except NodeError as error:
-                results[node] = error
-            except RayError:
-                self._give_up(node, sent[node][0])
+                results[worker.node] = error
+        while sent:
+            ready, late = ray.wait(list(sent), num_returns=len(sent), timeout=POLL_SECONDS)
+            for reply in ready:
+                node, contact = sent.pop(reply)
+                try:
+                    results[node] = _result(ray.get(reply))
+                except NodeError as error:
+                    results[node] = error
+                except RayError:
+                    self._give_up(node, contact)
+            for reply in late:
+                if sent[reply][1].has_stopped():
+                    self._give_up(*sent.pop(reply))
         return results
 
     def run(
-        self, node: str, function: Callable[[], Iterator[Output]], cancelled: Event
+        self,
+        node: str,
+        function: Callable[[], Iterator[Output]],
+        cancelled: Event,
+        second: SecondAttempt[Output] | None = None,
     ) -> Iterator[Output]:
-        target, task = pool.ready.get(node), secrets.token_hex(8)
-        if target is None or target.has_failed:
-            raise WorkerLostError
-        request, is_done = _packed_task(partial(worker.step, task, function)), False
+        attempts = [] if cancelled.is_set() else [_Attempt(node, function)]
         try:
-            while not is_done and not cancelled.is_set():
-                outputs, is_done = _result(_awaited(target, request, cancelled))
-                request = pack(partial(worker.step, task, None))
+            while attempts:
+                winner, reply = _first_reply(attempts, cancelled, second)
+                for loser in (each for each in attempts if each is not winner):
+                    loser.abandon()
+                attempts, second = [winner], None
+                outputs, is_done = _result(reply)
+                if is_done:
+                    attempts = []
                 yield from outputs
+                if is_done or cancelled.is_set():
+                    return
+                winner.ask(None)
         finally:
-            if not is_done and not target.has_failed and ray.is_initialized():
-                with suppress(RayError):
-                    ray.get(target.actor.serve.remote(pack(partial(worker.abandon, task))))
+            # Waiting matters: the caller may remove what a task that is being closed still writes.
+            for attempt in attempts:
+                with suppress(WorkerLostError):
+                    if attempt.abandon():
+                        _first_reply([attempt], cancelled, None)
 
     def keep(self, table: pa.Table) -> Any:
         return datasets.keep(table)
@@ -106,19 +127,41 @@ class RayEngine:
     def dataset(self, kept: Sequence[Any], schema: pa.Schema) -> Any:
         return datasets.dataset(kept, schema)
 
-    def _actor(self, node: str) -> Any:
+    def _worker(self, node: str) -> tuple[Contact, Any] | None:
         if self._peers is not None:
             with suppress(KeyError, ValueError):
-                return _named(self._peers[node])
+                return self._peers[node], _named(self._peers[node].name)
             return None
         known = pool.ready.get(node)
-        return None if known is None or known.has_failed else known.actor
+        return None if known is None or known.has_failed else (known.contact, known.actor)
 
-    def _give_up(self, node: str, actor: Any) -> None:
+    def _give_up(self, node: str, contact: Contact) -> None:
         if self._peers is not None:
             self._peers.pop(node, None)
-        elif (known := pool.ready.get(node)) is not None and known.actor is actor:
-            _dismiss(known)
+        elif (known := pool.ready.get(node)) is not None and known.contact == contact:
+            known.dismiss()
+
+
+class _Attempt:
+    """A task on one worker, and the reply that it is to give next."""
+
+    def __init__(self, node: str, function: Callable[[], Iterator[Any]]) -> None:
+        if (target := pool.ready.get(node)) is None or target.has_failed:
+            raise WorkerLostError(node)
+        self.target: Worker = target
+        self._task = secrets.token_hex(8)
+        self.ask(function)
+
+    def ask(self, function: Callable[[], Iterator[Any]] | None) -> None:
+        self._send(_packed_task(partial(worker.step, self._task, function)))
+
+    def abandon(self) -> bool:
+        if can_hear := not self.target.has_failed and ray.is_initialized():
+            self._send(pack(partial(worker.abandon, self._task)))
+        return can_hear
+
+    def _send(self, request: Message) -> None:
+        self.reply = self.target.actor.serve.remote(request)
 
 
 @cache
@@ -136,30 +179,32 @@ def _packed_task(step: Callable[[], Any]) -> Message:
         ) from error
 
 
-def _awaited(target: Worker, request: Message, cancelled: Event) -> Message:
+def _first_reply(
+    attempts: list[_Attempt], cancelled: Event, second: SecondAttempt[Any] | None
+) -> tuple[_Attempt, Message]:
     """A thread cannot be stopped, so a step that outlasts its cancellation ends the worker."""
-    try:
-        reply, deadline = target.actor.serve.remote(request), float("inf")
-        while not ray.wait([reply], timeout=_POLL_SECONDS)[0]:
-            if cancelled.is_set():
-                deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
-            if target.has_failed or time.monotonic() > deadline:
-                break
-        else:
-            message: Message = ray.get(reply)
-            return message
-    except RayError:
-        pass
-    _dismiss(target)
-    raise WorkerLostError
-
-
-def _dismiss(target: Worker) -> None:
-    """One that is only out of reach must not go on with work that is given to another."""
-    if not target.has_failed:
-        target.has_failed = True
-        with suppress(RayError, ValueError):
-            ray.kill(target.actor)
+    deadline = float("inf")
+    while True:
+        ready = ray.wait([each.reply for each in attempts], timeout=POLL_SECONDS)[0]
+        if cancelled.is_set():
+            deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
+        for attempt in list(attempts):
+            target = attempt.target
+            if attempt.reply in ready:
+                with suppress(RayError):
+                    return attempt, ray.get(attempt.reply)
+            elif ready or not (
+                target.has_failed or target.contact.has_stopped() or time.monotonic() > deadline
+            ):
+                continue
+            target.dismiss()
+            attempts.remove(attempt)
+            if not attempts:
+                raise WorkerLostError(target.node)
+        if second is not None and not cancelled.is_set() and (other := second()) is not None:
+            second = None
+            with suppress(WorkerLostError):
+                attempts.append(_Attempt(*other))
 
 
 def _result(message: Message) -> Any:

@@ -12,6 +12,7 @@ from typing import Any
 
 from cohabit.common.feedback import logger
 from cohabit.common.units import MIB
+from cohabit.engine.ray.pulse import listening_ports
 from cohabit.engine.ray.wire import Message, pack, unpack
 from cohabit.errors import CohabitError, UsageError
 
@@ -24,6 +25,11 @@ node: str | None = None
 # Always the same few threads, not Ray's many: each keeps the memory that it has used.
 _cores = ThreadPoolExecutor(1)
 _tasks: dict[str, Iterator[Any]] = {}
+_stepping: set[str] = set()
+"""The tasks that are in a step, or wait for a core."""
+_abandoned: set[str] = set()
+_lock = threading.Lock()
+_has_erred = threading.Event()
 _serving = threading.local()
 
 
@@ -36,10 +42,17 @@ class Reply:
     notices: list[str] = field(default_factory=list)
 
 
-def start(name: str, cores: int) -> None:
+def start(name: str, cores: int) -> int | None:
+    """Returns the port at which Ray answers for this process, if that is plain."""
     global node, _cores
     node, _cores = name, ThreadPoolExecutor(cores, "cohabit")
     logger.addHandler(_Forwarder())
+    return ports.pop() if len(ports := listening_ports()) == 1 else None
+
+
+def is_as_new() -> bool:
+    """After an error it is not: the user will mend a setting that this process may have kept."""
+    return not (_tasks or _stepping or _has_erred.is_set())
 
 
 def serve(request: Message) -> Message:
@@ -49,6 +62,7 @@ def serve(request: Message) -> Message:
         reply.value = _function(request)()
         return _packed(reply)
     except BaseException as error:
+        _has_erred.set()
         if not isinstance(error, CohabitError | OSError):
             error.add_note(f"on node {node}:\n{''.join(traceback.format_tb(error.__traceback__))}")
         return pack(Reply(error=_portable(error), notices=reply.notices))
@@ -56,13 +70,23 @@ def serve(request: Message) -> Message:
 
 def step(task: str, function: Callable[[], Iterator[Any]] | None) -> tuple[list[Any], bool]:
     """Some outputs, and whether they are the last. The first step brings the function."""
-    return _cores.submit(_advance, task, function, _serving.notices).result()
+    _stepping.add(task)
+    try:
+        return _cores.submit(_advance, task, function, _serving.notices).result()
+    finally:
+        with _lock:
+            _stepping.discard(task)
+            if task in _abandoned:
+                _abandoned.discard(task)
+                _tasks.pop(task, None)
 
 
 def _advance(
     task: str, function: Callable[[], Iterator[Any]] | None, notices: list[str]
 ) -> tuple[list[Any], bool]:
     """A task that waits for its consumer holds no thread, so it cannot block another."""
+    if task in _abandoned:
+        return [], True
     _serving.notices = notices
     steps = _tasks.pop(task) if function is None else function()
     outputs, size, began = [], 0, time.monotonic()
@@ -76,7 +100,11 @@ def _advance(
 
 
 def abandon(task: str) -> None:
-    _tasks.pop(task, None)
+    with _lock:
+        if task in _stepping:
+            _abandoned.add(task)
+        else:
+            _tasks.pop(task, None)
 
 
 def _function(request: Message) -> Any:

@@ -1,8 +1,9 @@
 """Where a task may write files for a commit."""
 
+import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from cohabit.catalog.records import StoredFile
 from cohabit.errors import NodeError
@@ -26,12 +27,18 @@ class Destination:
     locator: str | None
     nodes: tuple[str, ...]
     written: list[StoredFile] = field(default_factory=list)
+    mark: str = ""
+
+    def renamed(self) -> "Destination":
+        """For a second try. A worker that was only stopped may go on with the first, and must
+        then neither replace nor remove what has been published since."""
+        return replace(self, mark=f"{secrets.token_hex(4)}-")
 
     def write(
         self, storage: Storage, suffix: str, chunks: Iterable[memoryview], name: str | None = None
     ) -> StoredFile:
         """Each chunk but the last is a whole number of checksum blocks."""
-        path = f"{self.directory}/{PREFIX}{self.token}-{suffix}"
+        path = f"{self.directory}/{PREFIX}{self.token}-{self.mark}{suffix}"
         sums, sizes = [], []
 
         def summed() -> Iterator[memoryview]:

@@ -22,11 +22,11 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import notice
 from cohabit.common.names import listing
 from cohabit.common.units import counted, format_bytes
-from cohabit.errors import NodeError, StoreError
+from cohabit.errors import LostRowsError, NodeError, StoreError
 from cohabit.files.commit import continuity, journal
 from cohabit.files.commit.destination import Destination
 from cohabit.files.runtime.budget import MemoryBudget
-from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.cluster import Cluster, as_found
 from cohabit.files.runtime.locks import is_writing, writer_lock
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.placement.placer import Placer
@@ -56,7 +56,7 @@ class _Outcome(Generic[Written]):
 
     index: int
     files: list[StoredFile]
-    result: Written | NodeError
+    result: Written | NodeError | LostRowsError
 
 
 class Commit:
@@ -74,6 +74,7 @@ class Commit:
         self._is_durable = directory.startswith((TABLES, FILES))
         self._failures: dict[str, str] = {}
         self._overflowed: set[str] = set()
+        self._is_retry = False
 
     @property
     def storage(self) -> Storage:
@@ -99,8 +100,12 @@ class Commit:
         pieces: Sequence[WriteJob[Written]],
         on_progress: Callable[[float], None],
         budget: MemoryBudget | None = None,
+        make_again: Callable[[set[str]], bool] | None = None,
     ) -> list[Written]:
-        """Write each piece on the nodes that placement gives it, going round those that fail."""
+        """Write each piece on the nodes that placement gives it, going round those that fail.
+
+        `make_again` replaces the input that was waiting on some nodes, and says if it could.
+        """
         done: dict[int, _Outcome[Written]] = {}
         while left := [index for index in range(len(pieces)) if index not in done]:
             destinations = self._reserve(data_set, [pieces[index] for index in left])
@@ -110,10 +115,14 @@ class Commit:
             ]
             outcomes = run_tasks(self._cluster, tasks, TaskMetrics(), on_progress, budget)
             done.update((outcome.index, outcome) for outcome in outcomes)
+            lost = [o.result for o in done.values() if isinstance(o.result, LostRowsError)]
             self._drop_failed(done)
+            if lost and not (make_again and make_again({error.node for error in lost})):
+                raise lost[0]
+            self._is_retry = self._is_retry or len(done) < len(pieces)
         self._report([file for outcome in done.values() for file in outcome.files])
         results = (done[index].result for index in range(len(pieces)))
-        return [result for result in results if not isinstance(result, NodeError)]
+        return [result for result in results if not isinstance(result, NodeError | LostRowsError)]
 
     @contextmanager
     def publishing(
@@ -166,7 +175,7 @@ class Commit:
     def _destination(
         self, data_set: str, piece: WriteJob[Written], nodes: tuple[str, ...]
     ) -> Destination:
-        return Destination(
+        destination = Destination(
             directory=self.directory,
             token=self.token,
             data_set=data_set,
@@ -175,6 +184,8 @@ class Commit:
             locator=piece.locator,
             nodes=nodes,
         )
+        is_at_risk = self._is_retry and self._cluster.engine.is_distributed
+        return destination.renamed() if is_at_risk else destination
 
     def _drop_failed(self, done: dict[int, _Outcome[Written]]) -> None:
         """Note the nodes that have failed, and undo the pieces that they have spoiled."""
@@ -187,7 +198,7 @@ class Commit:
         lost = {failure.node for failure in unsynced}
         for index, outcome in list(done.items()):
             is_spoiled = any(lost.intersection(file.nodes) for file in outcome.files)
-            if is_spoiled or isinstance(outcome.result, NodeError):
+            if is_spoiled or isinstance(outcome.result, NodeError | LostRowsError):
                 del done[index]
                 for file in outcome.files:
                     for node in file.nodes:
@@ -307,9 +318,11 @@ def _task(
 def _write(
     index: int, piece: WriteJob[Written], destination: Destination, context: TaskContext
 ) -> Iterator[_Outcome[Written]]:
+    if context.is_retry:
+        destination = destination.renamed()
     try:
         yield _Outcome(index, destination.written, piece.write(destination, context))
-    except NodeError as failure:
+    except (NodeError, LostRowsError) as failure:
         yield _Outcome(index, destination.written, failure)
 
 
@@ -332,7 +345,7 @@ def placer_for(
             free = 0 if node.name in full else states[node.name].free_bytes
             on_disk = used.get(node.name, 0) + free
             capacity = on_disk if node.capacity_bytes is None else min(node.capacity_bytes, on_disk)
-            nodes.append(replace(node, capacity_bytes=capacity))
+            nodes.append(replace(as_found(node, states[node.name]), capacity_bytes=capacity))
     rules = config.rules
     if replicas is not None:
         rules = replace(rules, replicas=replicas, replica_sets=None)

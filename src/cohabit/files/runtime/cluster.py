@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from cohabit.engine.interface import Engine
 from cohabit.engine.local import LocalEngine
 from cohabit.errors import StoreError, missing_extra
 from cohabit.files.runtime.config import node_directories
+from cohabit.files.runtime.speeds import SPEEDS_NAME, learnt_speeds
 from cohabit.placement.topology import Node
 from cohabit.storage.disks import DiskStorage
 from cohabit.storage.interface import JOURNAL, NodeState, Storage
@@ -35,7 +36,9 @@ class Cluster:
 
     def probe(self) -> dict[str, NodeState]:
         """The nodes that are up."""
-        return self.storage.probe(node.name for node in self.config.nodes)
+        states = self.storage.probe(node.name for node in self.config.nodes)
+        speeds = learnt_speeds(self.directory, self.config.nodes)
+        return {name: each._replace(learnt_speed=speeds.get(name)) for name, each in states.items()}
 
     def live_nodes(self, states: Mapping[str, NodeState] | None = None) -> dict[str, Node]:
         """The nodes that are up. Raises if there is none."""
@@ -44,7 +47,7 @@ class Cluster:
             raise StoreError(
                 "every node is down", "`cohabit status` lists their directories; are they mounted?"
             )
-        return {node.name: node for node in self.config.nodes if node.name in states}
+        return {n.name: as_found(n, states[n.name]) for n in self.config.nodes if n.name in states}
 
     def working_nodes(self, states: Mapping[str, NodeState] | None = None) -> list[Node]:
         """Those that are up and not draining; or all that are up, if there is no other."""
@@ -63,9 +66,14 @@ class Cluster:
 
     def own_paths(self) -> list[Path]:
         """What no output may be written to."""
-        names = [NODE_LIST_NAME, LOCK_NAME, RESERVE_NAME, "locks", *self.config.paths.values()]
+        names = [NODE_LIST_NAME, LOCK_NAME, RESERVE_NAME, SPEEDS_NAME, "locks"]
+        names += self.config.paths.values()
         names += [f"{self.catalog.path.name}{suffix}" for suffix in ("", "-wal", "-shm")]
         return [(self.directory / name).resolve() for name in names]
+
+
+def as_found(node: Node, state: NodeState) -> Node:
+    return node if state.learnt_speed is None else replace(node, speed=state.learnt_speed)
 
 
 def store_exists(directory: Path) -> bool:

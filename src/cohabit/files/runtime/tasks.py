@@ -1,23 +1,25 @@
 """Runs tasks on the nodes that hold their files, and starts work over that was spoiled."""
 
-import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
 from threading import Event
-from typing import Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import notice
-from cohabit.engine.interface import WorkerLostError
+from cohabit.engine.interface import Attempt, WorkerLostError
 from cohabit.engine.threads import stream_in_order, thread_count
 from cohabit.errors import ConflictError, LostWorkError, StoreError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.reader import Reader, unreadable
+from cohabit.files.runtime.reader import Reader
+from cohabit.files.runtime.scheduler import Scheduler
+from cohabit.files.runtime.speeds import learn
 from cohabit.placement.topology import Node
 from cohabit.storage.interface import Storage
 
@@ -45,6 +47,8 @@ class TaskContext:
     """False on a cluster's driver, for which `node` only stands in."""
     counts: Counter[str] = field(default_factory=Counter)
     """Whatever the task wants summed over all tasks."""
+    is_retry: bool = False
+    """The worker of an earlier run may only have been stopped, and may yet go on."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,7 @@ class Task(Generic[Output]):
     preferred: Collection[str] = ()
     """The nodes to choose from, among those that have as much of its files."""
     only_on: str | None = None
+    """If that node or its worker is lost, the task's last output is `Lost`."""
     takes_from_driver: bool = False
     """Its input is sent with it, so only a few may be under way."""
     on_driver: bool = False
@@ -82,59 +87,20 @@ class TaskMetrics:
         self.counts.update(other.counts)
 
 
-class Scheduler:
-    """Chooses a task's node when the task starts, so that a slow or busy node gets fewer."""
+@dataclass(frozen=True)
+class Lost:
+    """What a task that is bound to a node gives, in place of its remaining outputs."""
 
-    def __init__(self, cluster: Cluster, files: Sequence[StoredFile]) -> None:
-        """Fails before any row is given, if a file is only on nodes that are down."""
-        states = cluster.probe()
-        for nodes, file in {file.nodes: file for file in reversed(files)}.items():
-            if not cluster.storage.servers(nodes, states):
-                raise unreadable(file, {})
-        self.live = cluster.live_nodes(states)
-        self._cluster = cluster
-        self._lock = threading.Lock()
-        self._running: Counter[str] = Counter()
-        self._assigned: Counter[str] = Counter()
+    task: Task[Any]
 
-    @contextmanager
-    def node_for(
-        self, reads: Sequence[StoredFile], near: Sequence[str], preferred: Collection[str] = ()
-    ) -> Iterator[tuple[str, dict[str, Node]]]:
-        """Where most of the bytes are; among equals, the node that would finish first."""
-        local_bytes: Counter[str] = Counter()
-        for file in reads:
-            for name in file.nodes:
-                local_bytes[name] += file.size
-        size = sum(file.size for file in reads) + 1
-        with self._lock:
-            # A node that was lost may only have lost its process, and be back.
-            if not self.live or any(self.live.keys().isdisjoint(file.nodes) for file in reads):
-                self.live = self._cluster.live_nodes()
-            live = self.live
-            chosen = min(
-                [name for name in (*local_bytes, *near) if name in live] or live,
-                key=lambda name: (
-                    -local_bytes[name],
-                    name not in preferred,
-                    (self._running[name] + 1) / live[name].speed,
-                    (self._assigned[name] + size) / live[name].speed,
-                ),
-            )
-            self._running[chosen] += 1
-            self._assigned[chosen] += size
-        try:
-            yield chosen, live
-        finally:
-            with self._lock:
-                self._running[chosen] -= 1
 
-    def lose(self, node: str) -> bool:
-        """Return whether this is news."""
-        with self._lock:
-            is_news = node in self.live
-            self.live = {name: each for name, each in self.live.items() if name != node}
-            return is_news
+class _Ended(NamedTuple):
+    """What a task gives last."""
+
+    metrics: TaskMetrics
+    node: str
+    seconds: float
+    """Without those in which it waited for a core, or for its outputs to be taken."""
 
 
 def run_tasks(
@@ -157,12 +123,13 @@ def run_tasks(
     on_progress(0)
     with closing(stream_in_order(jobs, slots, cancelled, share and share // 16)) as outputs:
         for output in outputs:
-            if isinstance(output, TaskMetrics):
-                metrics.add(output)
+            if isinstance(output, _Ended):
+                metrics.add(output.metrics)
                 finished += 1
                 on_progress(finished / len(tasks))
             else:
                 yield output
+    learn(cluster.directory, cluster.config.nodes, scheduler.rates())
 
 
 @contextmanager
@@ -184,30 +151,79 @@ def as_task(
 
 def _attempts(
     cluster: Cluster, scheduler: Scheduler, task: Task[Output], share: int | None, cancelled: Event
-) -> Iterator[Output | TaskMetrics]:
+) -> Iterator[Any]:
     """A task gives the same outputs wherever it runs, so a retry leaves out those it has given."""
-    given, near = 0, task.near if task.only_on is None else [task.only_on]
-    for _ in range(cluster.config.rules.replicas + 2):
-        with scheduler.node_for(task.reads, near, task.preferred) as (node, live):
-            if task.only_on not in (None, node):
-                raise LostWorkError(f"node {task.only_on} is down")
-            run = partial(_run, task.run, cluster.storage, live, node, share, given)
-            try:
-                for output in run() if task.on_driver else cluster.engine.run(node, run, cancelled):
-                    given += 1
-                    yield output
-                    if isinstance(output, TaskMetrics):
-                        break
+    given = 0
+    for number in range(cluster.config.rules.replicas + 2):
+        attempt = _Attempt(cluster, scheduler, task, share, given, number)
+        try:
+            for output in attempt.outputs(cancelled):
+                given += 1
+                yield output
+            return
+        except LostWorkError:
+            if task.only_on is None:
+                raise
+            yield Lost(task)
+            return
+        except WorkerLostError as error:
+            if cancelled.is_set():
                 return
-            except WorkerLostError:
-                if cancelled.is_set():
-                    return
-                if scheduler.lose(node):
-                    notice(f"lost the worker on {node}; its tasks run again")
+            if scheduler.lose(error.node):
+                notice(f"lost the worker on {error.node}; its tasks run again")
+            if task.only_on is not None:
+                yield Lost(task)
+                return
     raise StoreError(
         "a task's worker died each time that it ran",
         "it may need more memory than a node has; Ray's logs on the nodes say why",
     )
+
+
+@dataclass
+class _Attempt(Generic[Output]):
+    """One run of a task, and a second beside it if the first straggles."""
+
+    cluster: Cluster
+    scheduler: Scheduler
+    task: Task[Output]
+    share: int | None
+    given: int
+    number: int
+
+    def outputs(self, cancelled: Event) -> Iterator[Output | _Ended]:
+        task, scheduler = self.task, self.scheduler
+        with ExitStack() as self._held:
+            near = task.near if task.only_on is None else [task.only_on]
+            node, run = self._placed(task.reads, near)
+            if task.only_on not in (None, node):
+                raise LostWorkError(f"node {task.only_on} is down")
+            began, waited = time.perf_counter(), None
+            # Outputs of two runs are mixed only after a fault: a function may not be repeatable.
+            second = None if self.given else partial(self._second, node, began)
+            engine = self.cluster.engine
+            for output in run() if task.on_driver else engine.run(node, run, cancelled, second):
+                if waited is None:
+                    scheduler.answered(task.reads, waited := time.perf_counter() - began)
+                if isinstance(output, _Ended) and not task.on_driver:
+                    scheduler.worked(task.reads, output.node, output.seconds)
+                    if output.node != node:
+                        scheduler.worked(task.reads, node, waited)
+                yield output
+                if isinstance(output, _Ended):
+                    return
+
+    def _second(self, node: str, began: float) -> Attempt[Output | _Ended] | None:
+        seconds = time.perf_counter() - began
+        others = self.scheduler.others_for_straggler(self.task.reads, node, seconds)
+        return self._placed((), others) if others else None
+
+    def _placed(self, reads: Sequence[StoredFile], near: Sequence[str]) -> Attempt[Output | _Ended]:
+        task, storage = self.task, self.cluster.storage
+        node, live = self._held.enter_context(self.scheduler.node_for(reads, near, task.preferred))
+        return node, partial(
+            _run, task.run, storage, live, node, self.share, self.given, self.number > 0
+        )
 
 
 def _run(
@@ -217,14 +233,21 @@ def _run(
     node: str,
     share: int | None,
     given: int,
-) -> Iterator[Output | TaskMetrics]:
+    is_retry: bool,
+) -> Iterator[Output | _Ended]:
     reader = Reader(storage, live, node)
-    context = TaskContext(node, reader, storage, list(live), share)
-    yield from islice(run(context), given, None)
+    context = TaskContext(node, reader, storage, list(live), share, is_retry=is_retry)
+    seconds, resumed = 0.0, time.perf_counter()
+    for output in islice(run(context), given, None):
+        seconds += time.perf_counter() - resumed
+        yield output
+        del output
+        resumed = time.perf_counter()
     reader.report_faults()
     context.counts[BYTES_ACROSS_REGIONS] += reader.bytes_across_regions
     is_local = reader.bytes_remote == 0
-    yield TaskMetrics(1, int(is_local), reader.bytes_local, reader.bytes_remote, context.counts)
+    metrics = TaskMetrics(1, int(is_local), reader.bytes_local, reader.bytes_remote, context.counts)
+    yield _Ended(metrics, node, seconds + time.perf_counter() - resumed)
 
 
 def retrying(attempt: Callable[[], Result]) -> Result:

@@ -74,7 +74,7 @@ class JsonLines(LineFormat):
         jobs = super().jobs(text)
         # The first block teaches the fields, and in their order, so no other may race with it.
         if not self._structure.field_types and (first := next(jobs, None)):
-            yield from (partial(iter, [chunk]) for chunk in first())
+            yield partial(iter, list(first()))
         yield from jobs
 
     def parse(self, lines: pa.Array) -> Iterator[Rows]:

@@ -3,36 +3,32 @@
 The shares follow each other as the files do, so rows keep the order that one reader would give.
 """
 
-import secrets
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
+from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import TypeVar
 
 from cohabit.catalog.records import Content
-from cohabit.common.feedback import Progress
-from cohabit.errors import StoreError
-from cohabit.files.runtime.cluster import Cluster, open_cluster
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
-from cohabit.ingest.options import ReadOptions, TableConstraints
+from cohabit.common.feedback import Progress, without_repeats
+from cohabit.files.runtime.cluster import open_cluster
+from cohabit.files.runtime.tasks import Lost
+from cohabit.ingest.input import JobSlice
+from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.rejects import Rejects
-from cohabit.ingest.seen_objects import SeenObjects, report_unread
+from cohabit.ingest.seen_objects import report_unread
 from cohabit.ingest.survey import Ledger
 from cohabit.ingest.type_evidence import pooled
-from cohabit.ingest.urls import RemoteFile, remote_files
+from cohabit.ingest.urls import remote_files
 from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.load import node_share
 from cohabit.tables.load.local_reader import StagedBatch
 from cohabit.tables.load.node_share import NodeShare, RejectedRows, SharePlan
+from cohabit.tables.load.shares import Share, Shares, divided
 from cohabit.tables.publish import Publisher
-from cohabit.tables.shuffle.exchange import Exchange, ShuffleBlock, exchanging
+from cohabit.tables.shuffle.exchange import Exchange, Origin, ShuffleBlock, exchanging
 from cohabit.tables.write.staging import HashedRows
-
-Output = TypeVar("Output")
-Step = Callable[[NodeShare, TaskContext], Iterable[Output]]
-"""Runs on a node, with that node's share."""
 
 
 class NodeReader:
@@ -59,9 +55,13 @@ class NodeReader:
         with ExitStack() as stack:
             rejects = Rejects(Path(options.rejects) if options.rejects else None, self._directory)
             stack.callback(rejects.clear)
-            shares = stack.enter_context(closing(_Shares(cluster, files, self._progress)))
-            shares.download(options, target.expected, seen)
-            plans = _planned(shares, publisher.loaded).values()
+            stack.enter_context(without_repeats())
+            download = partial(node_share.download, options, target.expected, seen)
+            shares = Shares(
+                cluster, divided(files, cluster.working_nodes()), download, self._progress
+            )
+            stack.enter_context(closing(shares)).open(shares.all)
+            plans = _planned(shares, publisher.loaded)
             contents = [content for plan in plans for content in plan.contents]
             self.known = [c for own in (*unread, *(plan.known for plan in plans)) for c in own]
             self.objects = {key: held for plan in plans for key, held in plan.objects.items()}
@@ -71,87 +71,28 @@ class NodeReader:
                 size = sum(plan.memory_bytes for plan in plans)
                 buckets = target.buckets or choose_buckets(size, target.nodes)
                 rows = stack.enter_context(exchanging(cluster, target.expected.key, buckets))
-                staged, evolution = HashedRows(rows), _read(shares, rows, publisher, rejects)
+                staged, evolution = HashedRows(rows), _Reading(shares, rows, publisher).run(rejects)
             shares.close()
             yield StagedBatch(staged, evolution, contents, skipped, rejects)
 
 
-class _Shares:
-    """The driver's handle on the nodes' shares of one load."""
-
-    def __init__(self, cluster: Cluster, files: Sequence[RemoteFile], progress: Progress) -> None:
-        self._cluster = cluster
-        self._progress = progress
-        self._name = secrets.token_hex(8)
-        self.files = _divided(files, cluster)
-
-    def download(self, options: ReadOptions, expected: TableConstraints, seen: SeenObjects) -> None:
-        start = partial(node_share.download, self._name, options, expected, seen)
-        list(self._run("downloading", {n: partial(start, own) for n, own in self.files.items()}))
-
-    def stream(self, stage: str, steps: Mapping[str, Step[Output]]) -> Iterator[tuple[str, Output]]:
-        """The outputs of each node's step, with that node."""
-        in_share = {
-            node: partial(node_share.in_share, self._name, step) for node, step in steps.items()
-        }
-        return self._run(stage, in_share)
-
-    def ask(
-        self,
-        stage: str,
-        question: Callable[[NodeShare], Output],
-        nodes: Iterable[str] | None = None,
-    ) -> dict[str, Output]:
-        def step(own: NodeShare, context: TaskContext) -> list[Output]:
-            return [question(own)]
-
-        return dict(self.stream(stage, dict.fromkeys(self.files if nodes is None else nodes, step)))
-
-    def close(self) -> None:
-        for node in self.files:
-            with suppress(StoreError):
-                list(self._run("reading", {node: partial(node_share.drop, self._name)}))
-        self.files = {}
-
-    def _run(
-        self, stage: str, work: Mapping[str, Callable[[TaskContext], Iterator[Output]]]
-    ) -> Iterator[tuple[str, Output]]:
-        tasks = [Task(partial(_tagged, each), only_on=node) for node, each in work.items()]
-        return run_tasks(self._cluster, tasks, TaskMetrics(), partial(self._progress, stage))
-
-
-def _tagged(
-    work: Callable[[TaskContext], Iterator[Output]], context: TaskContext
-) -> Iterator[tuple[str, Output]]:
-    return ((context.node, output) for output in work(context))
-
-
-def _divided(files: Sequence[RemoteFile], cluster: Cluster) -> dict[str, list[RemoteFile]]:
-    """Runs of files, in proportion to the nodes' speeds."""
-    nodes = cluster.working_nodes()
-    known = [file.size for file in files if file.size]
-    sizes = [file.size or (sum(known) / len(known) if known else 1) for file in files]
-    per_speed = sum(sizes) / sum(node.speed for node in nodes)
-    shares: dict[str, list[RemoteFile]] = {}
-    index, done, limit = 0, 0.0, nodes[0].speed * per_speed
-    for file, size in zip(files, sizes, strict=True):
-        while done + size / 2 > limit and index + 1 < len(nodes):
-            index += 1
-            limit += nodes[index].speed * per_speed
-        shares.setdefault(nodes[index].name, []).append(file)
-        done += size
-    return shares
-
-
-def _planned(shares: _Shares, loaded: list[Content]) -> dict[str, SharePlan]:
+def _planned(shares: Shares, loaded: list[Content]) -> list[SharePlan]:
     """A file may be a copy, or a grown copy, of one in another share. Then it is planned again."""
-    plans = shares.ask("checking", partial(NodeShare.plan, loaded=loaded))
-    again: dict[str, SharePlan] = {}
+
+    def planned(chosen: list[Share], loaded: list[Content]) -> dict[Share, SharePlan]:
+        found = shares.ask("checking", question := partial(NodeShare.plan, loaded=loaded), chosen)
+        for share, plan in found.items():
+            share.history["plan"] = question, plan
+        return found
+
+    final = planned(shares.all, loaded)
+    followers = {follower for share in shares.all for follower in share.followers}
+    plans = {share: plan for share, plan in final.items() if share not in followers}
     earlier: set[bytes] = set()
-    for node, plan in plans.items():
+    for share, plan in plans.items():
         # Of equal files, the first share's is loaded.
         its_own = {content.digest for content in plan.contents} - earlier
-        others = (c for other in plans.keys() - {node} for c in plans[other].contents)
+        others = (c for other in plans.keys() - {share} for c in plans[other].contents)
         ledger = Ledger(content for content in others if content.digest not in its_own)
         prefixes = {
             prefix
@@ -160,47 +101,92 @@ def _planned(shares: _Shares, loaded: list[Content]) -> dict[str, SharePlan]:
             if prefix.size <= content.size
         }
         if prefixes:
-            again |= shares.ask(
-                "checking", partial(NodeShare.plan, loaded=[*loaded, *prefixes]), [node]
-            )
+            final |= planned([share, *share.followers], [*loaded, *prefixes])
         earlier |= its_own
-    return plans | again
+    for share in plans:
+        if share.followers:
+            _slice(shares, share, final)
+    return [final[share] for share in plans]
 
 
-def _read(
-    shares: _Shares, rows: Exchange, publisher: Publisher, rejects: Rejects
-) -> SchemaEvolution:
-    """Pool what the nodes have learned about the types, until none has to read again."""
-    blocks: dict[str, list[ShuffleBlock]] = {}
-    evolutions: dict[str, SchemaEvolution] = {}
-    stale, known = list(shares.files), None
-    with ExitStack() as stack:
-        rejected: dict[str, Rejects] = {}
-        while True:
-            for node in stale:
-                blocks[node], rejected[node] = [], rejects.part()
-                stack.callback(rejected[node].clear)
-            read = partial(
-                NodeShare.read,
-                shuffle_writer=rows.shuffle_writer,
-                evolution=publisher.new_evolution(),
-            )
-            for node, output in shares.stream("reading", dict.fromkeys(stale, read)):
-                if isinstance(output, ShuffleBlock):
-                    blocks[node].append(output)
-                elif isinstance(output, RejectedRows):
-                    rejected[node].keep(*output)
-                else:
-                    evolutions[node] = output
-            before, known = known, pooled(shares.ask("reading", NodeShare.tell).values())
-            if not stale and known == before:
-                break
-            answers = shares.ask("reading", partial(NodeShare.learn, evidence=known))
-            stale = [node for node, must_read_again in answers.items() if must_read_again]
-        shares.ask("reading", NodeShare.finish)
-        evolution = publisher.new_evolution().allowing(known.made_text)
-        for node, files in shares.files.items():
-            rows.blocks += blocks[node]
-            evolution.add(evolutions[node].schema, evolutions[node].extents, files[0].name)
-            rejects.append(rejected[node])
-    return evolution
+def _slice(shares: Shares, first: Share, plans: Mapping[Share, SharePlan]) -> None:
+    """Only nodes that have got the same bytes can divide them: a file may grow meanwhile."""
+    contents = plans[first].contents
+    unlike = [each for each in first.followers if not contents or plans[each].contents != contents]
+    shares.close(unlike)
+    shares.all = [share for share in shares.all if share not in unlike]
+    slices = [first, *(each for each in first.followers if each not in unlike)]
+    if len(slices) == 1:
+        return
+    total = shares.ask("checking", NodeShare.count_jobs, [first])[first]
+    ends = list(accumulate((share.weight or 0 for share in slices), initial=0.0))
+    for share, (start, stop) in zip(slices, pairwise(ends), strict=True):
+        own = range(round(total * start / ends[-1]), round(total * stop / ends[-1]))
+        share.history["slice"] = partial(NodeShare.keep_to, jobs=JobSlice(own, total)), None
+        shares.ask("checking", share.history["slice"][0], [share])
+
+
+class _Reading:
+    """Pools what the nodes have learned about the types, until none has to read again."""
+
+    def __init__(self, shares: Shares, rows: Exchange, publisher: Publisher) -> None:
+        self._shares, self._rows, self._publisher = shares, rows, publisher
+        self._blocks: dict[Share, list[ShuffleBlock]] = {}
+        self._evolutions: dict[Share, SchemaEvolution] = {}
+
+    def run(self, rejects: Rejects) -> SchemaEvolution:
+        shares, known = self._shares, None
+        with ExitStack() as stack:
+            rejected: dict[Share, Rejects] = {}
+            while True:
+                stale = [share for share in shares.all if not share.is_read]
+                rejected |= {share: rejects.part() for share in stale}
+                for share in stale:
+                    stack.callback(rejected[share].clear)
+                self._read(stale, rejected)
+                told = shares.ask("reading", NodeShare.tell, shares.all)
+                before, known = known, pooled(told.values())
+                if not stale and known == before and self._are_all_read():
+                    shares.ask("reading", NodeShare.finish, shares.all)
+                    if self._are_all_read():
+                        break
+                learn = partial(NodeShare.learn, evidence=known)
+                for share, must_read_again in shares.ask("reading", learn, shares.all).items():
+                    share.is_read &= not must_read_again
+                    share.history["learn"] = learn, None
+            evolution = self._publisher.new_evolution().allowing(known.made_text)
+            for share in shares.all:
+                own = self._evolutions[share]
+                evolution.add(own.schema, own.extents, share.files[0].name)
+                rejects.append(rejected[share])
+        self._rows.add([Origin(self._blocks[share], share) for share in shares.all], self._again)
+        return evolution
+
+    def _are_all_read(self) -> bool:
+        return all(share.is_read for share in self._shares.all)
+
+    def _again(self, lost: list[Share]) -> list[list[ShuffleBlock]]:
+        """For rows that were lost while they waited to be written."""
+        self._shares.move(lost)
+        while unread := [share for share in lost if not share.is_read]:
+            self._read(unread, {})
+        learn = lost[0].history["learn"][0]
+        is_stale = self._shares.ask("reading", learn, lost)
+        self._shares.close()
+        return [[] if is_stale[share] else self._blocks[share] for share in lost]
+
+    def _read(self, stale: list[Share], rejected: Mapping[Share, Rejects]) -> None:
+        self._blocks |= {share: [] for share in stale}
+        read = partial(
+            NodeShare.read,
+            shuffle_writer=self._rows.shuffle_writer,
+            evolution=self._publisher.new_evolution(),
+        )
+        for share, output in self._shares.stream("reading", read, stale):
+            if isinstance(output, ShuffleBlock):
+                self._blocks[share].append(output)
+            elif isinstance(output, RejectedRows):
+                if share in rejected:
+                    rejected[share].keep(*output)
+            elif not isinstance(output, Lost):
+                self._evolutions[share], share.is_read = output, True

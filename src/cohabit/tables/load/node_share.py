@@ -11,7 +11,7 @@ from cohabit.catalog.records import Content
 from cohabit.errors import LostWorkError, NodeError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.ingest.chunk import BadRow
-from cohabit.ingest.input import Batch, Input
+from cohabit.ingest.input import Batch, Input, JobSlice
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.seen_objects import SeenObjects
@@ -57,6 +57,12 @@ class NodeShare:
             batch.contents, batch.skipped, batch.memory_bytes, batch.known, batch.objects
         )
 
+    def count_jobs(self) -> int:
+        return self._batch.count_jobs()
+
+    def keep_to(self, jobs: JobSlice) -> None:
+        self._batch.slice = jobs
+
     def read(
         self, context: TaskContext, shuffle_writer: ShuffleWriter, evolution: SchemaEvolution
     ) -> Iterator[ShuffleBlock | RejectedRows | SchemaEvolution]:
@@ -97,10 +103,10 @@ _shares: dict[str, NodeShare] = {}
 
 
 def download(
-    name: str,
     options: ReadOptions,
     expected: TableConstraints,
     seen: SeenObjects,
+    name: str,
     files: list[RemoteFile],
     context: TaskContext,
 ) -> Iterator[None]:

@@ -52,6 +52,9 @@ class BucketedRows(Protocol):
 
     def slices(self, bucket: int, blocks: Sequence[int]) -> BucketSlices: ...
 
+    def make_again(self, nodes: set[str]) -> bool:
+        """Replace the blocks that these nodes have lost, and return whether that was possible."""
+
 
 def grouped(tables: list[pa.Table], key: Sequence[str], buckets: int) -> tuple[pa.Table, Block]:
     """`tables` have one schema. The list is emptied, to free its memory early."""

@@ -2,17 +2,19 @@
 
 import secrets
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays
 from cohabit.common.compiled import Int64s
+from cohabit.common.feedback import notice
 from cohabit.common.units import MIB
-from cohabit.errors import LostWorkError, NodeError, StoreError
+from cohabit.errors import LostRowsError, NodeError, StoreError
 from cohabit.files.commit.destination import PREFIX
 from cohabit.files.commit.working_files import working_files
 from cohabit.files.runtime.cluster import Cluster
@@ -22,6 +24,7 @@ from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.shuffle.blocks import Block, bucket_streams, grouped
 
 BLOCK_BYTES = 32 * MIB
+_MOST_REMAKES = 4
 
 
 @dataclass
@@ -71,6 +74,13 @@ class ShuffleWriter:
         raise StoreError(f"no node can take a temporary file ({failures[0]})")
 
 
+class Origin(NamedTuple):
+    """Some blocks, and what would make them once more."""
+
+    blocks: list[ShuffleBlock]
+    source: Any
+
+
 class Exchange:
     """The blocks that the tasks of one shuffle have left on the nodes."""
 
@@ -80,16 +90,37 @@ class Exchange:
         self.shuffle_writer = shuffle_writer
         self.buckets = shuffle_writer.buckets
         self.blocks: list[ShuffleBlock] = []
+        self._origins: list[Origin] = []
+        self._remake: Callable[[list[Any]], list[list[ShuffleBlock]]] | None = None
+        self._remakes = 0
 
     @property
     def rows(self) -> int:
         return sum(int(block.bounds[-1]) for block in self.blocks)
 
-    def slices(self, bucket: int, blocks: Sequence[int]) -> "_RemoteSlices":
-        chosen = (self.blocks[index] for index in blocks)
-        return _RemoteSlices(
-            [(b.node, Range(b.path, *b.file_bounds[bucket : bucket + 2].tolist())) for b in chosen]
-        )
+    def add(
+        self, origins: list[Origin], remake: Callable[[list[Any]], list[list[ShuffleBlock]]]
+    ) -> None:
+        """`remake` gives the same rows again, for each of the sources that it is given."""
+        self.blocks += [block for origin in origins for block in origin.blocks]
+        self._origins, self._remake = origins, remake
+
+    def slices(self, bucket: int, blocks: Sequence[int]) -> "_SlicesOfBlocks":
+        return _SlicesOfBlocks([self.blocks[index] for index in blocks], bucket)
+
+    def make_again(self, nodes: set[str]) -> bool:
+        lost = [each for each in self._origins if any(b.node in nodes for b in each.blocks)]
+        self._remakes += 1
+        if not lost or self._remake is None or self._remakes > _MOST_REMAKES:
+            return False
+        notice(f"making the rows again that were waiting on {', '.join(sorted(nodes))}")
+        for origin, blocks in zip(lost, self._remake([each.source for each in lost]), strict=True):
+            # The runs have been planned by these bounds, and some are written.
+            if [b.bounds.tolist() for b in blocks] != [b.bounds.tolist() for b in origin.blocks]:
+                return False
+            for old, new in zip(origin.blocks, blocks, strict=True):
+                old.node, old.path, old.file_bounds = new.node, new.path, new.file_bounds
+        return True
 
 
 @contextmanager
@@ -103,17 +134,35 @@ def exchanging(
 
 
 @dataclass(frozen=True)
-class _RemoteSlices:
-    """One bucket's ranges in some shuffle blocks, each with its node."""
+class _SlicesOfBlocks:
+    """One bucket's rows in some blocks, wherever those are by the time that it is used."""
 
-    places: list[tuple[str, Range]]
+    blocks: list[ShuffleBlock]
+    bucket: int
 
     @property
     def node(self) -> str | None:
         sizes: Counter[str] = Counter()
-        for node, place in self.places:
+        for node, place in self._places():
             sizes[node] += place.stop - place.start
         return next((node for node, size in sizes.items() if size > 0.75 * sizes.total()), None)
+
+    def read(self, storage: Storage) -> list[pa.Table]:
+        return _RemoteSlices(self._places()).read(storage)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _RemoteSlices, (self._places(),)
+
+    def _places(self) -> list[tuple[str, Range]]:
+        at = slice(self.bucket, self.bucket + 2)
+        return [(b.node, Range(b.path, *b.file_bounds[at].tolist())) for b in self.blocks]
+
+
+@dataclass(frozen=True)
+class _RemoteSlices:
+    """What a task is sent of those: ranges of files, each with its node."""
+
+    places: list[tuple[str, Range]]
 
     def read(self, storage: Storage) -> list[pa.Table]:
         by_node = defaultdict(list)
@@ -122,7 +171,5 @@ class _RemoteSlices:
         try:
             data = {node: iter(storage.read_ranges(node, by_node[node])) for node in by_node}
         except NodeError as error:
-            raise LostWorkError(
-                f"rows that were waiting on {error.node} are gone: {error.reason}"
-            ) from error
+            raise LostRowsError(error.node, error.reason) from error
         return [arrays.from_ipc(next(data[node])) for node, _ in self.places]

@@ -85,6 +85,10 @@ class Partitioner:
     def finish(self) -> None:
         self._partition(1, spill=False)
 
+    def make_again(self, nodes: set[str]) -> bool:
+        """No node has any of them."""
+        return False
+
     def slices(self, bucket: int, blocks: Sequence[int]) -> _LocalSlices:
         return _LocalSlices(lambda: [self.read(bucket, index) for index in blocks])
 

@@ -14,7 +14,7 @@ from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_task
 from cohabit.tables.read.scan import Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.read.snapshot import Snapshot, by_bucket
-from cohabit.tables.shuffle.exchange import Exchange, ShuffleBlock, ShuffleWriter
+from cohabit.tables.shuffle.exchange import Exchange, Origin, ShuffleBlock, ShuffleWriter
 from cohabit.tables.write.run_writer import RunLayout
 
 ToKey = Callable[[str, pa.ChunkedArray, pa.DataType], pa.Array]
@@ -33,11 +33,13 @@ def redistribute(
 ) -> TaskMetrics:
     stored, metrics = pa.schema(map(table.schema.field, layout.schema.names)), TaskMetrics()
     scatter = partial(_scatter, rows.shuffle_writer, stored, layout, to_key)
-    tasks = [
-        Task(partial(scatter, of_bucket), [run.file for run in of_bucket])
-        for of_bucket in by_bucket(runs).values()
-    ]
-    rows.blocks += run_tasks(cluster, tasks, metrics, on_progress, budget)
+
+    def scattered(parts: list[list[Run]]) -> list[list[ShuffleBlock]]:
+        tasks = [Task(partial(scatter, own), [run.file for run in own]) for own in parts]
+        return list(run_tasks(cluster, tasks, metrics, on_progress, budget))
+
+    parts = list(by_bucket(runs).values())
+    rows.add(list(map(Origin, scattered(parts), parts)), scattered)
     return metrics
 
 
@@ -55,6 +57,6 @@ def _scatter(
     to_key: ToKey,
     runs: list[Run],
     task: TaskContext,
-) -> Iterator[ShuffleBlock]:
+) -> Iterator[list[ShuffleBlock]]:
     tables = read_pieces(task.reader, Scan(runs, stored, ()), slice_bytes(task))
-    return shuffle_writer((keyed(table, layout, to_key) for table in tables), task)
+    yield list(shuffle_writer((keyed(table, layout, to_key) for table in tables), task))

@@ -113,7 +113,8 @@ def write_runs(
         )
         for run in planned
     ]
-    return [run for runs in commit.write(data_set, pieces, on_progress, budget) for run in runs]
+    written = commit.write(data_set, pieces, on_progress, budget, rows.make_again)
+    return [run for runs in written for run in runs]
 
 
 def _measured(storage: Storage, run: _PlannedRun, layout: RunLayout) -> tuple[float, int]:

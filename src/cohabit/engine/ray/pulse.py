@@ -1,0 +1,74 @@
+"""Tells a process of Ray's that has stopped, or is cut off, from one that is only busy.
+
+A call to it could not, as its answer waits for Python's lock, which a user's function may hold
+for minutes. The server inside the process needs no such lock to greet a new connection.
+"""
+
+import socket
+import threading
+import time
+from contextlib import suppress
+from functools import cache
+from importlib import import_module
+
+Address = tuple[str, int]
+
+SILENT_SECONDS = 5
+_BETWEEN_KNOCKS_SECONDS = 0.5
+_HTTP2_PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
+
+
+def listening_ports() -> set[int]:
+    """Those of this process. Ray does not say which one it has chosen."""
+    psutil = import_module("psutil")  # Ray brings its own.
+    with suppress(psutil.Error, AttributeError):
+        found = psutil.Process().net_connections("tcp")
+        return {each.laddr.port for each in found if each.status == psutil.CONN_LISTEN}
+    return set()
+
+
+def failure(address: Address, seconds: float = SILENT_SECONDS) -> OSError | None:
+    """None if the process there answers in any way. With TLS, it does by hanging up."""
+    try:
+        connection = socket.create_connection(address, seconds)
+    except OSError as error:
+        return error
+    with connection:
+        try:
+            connection.sendall(_HTTP2_PREFACE)
+            connection.recv(1)
+        except TimeoutError as error:
+            return error
+        except OSError:
+            pass
+    return None
+
+
+class Pulse:
+    """Knocks at one process in the background, for as long as somebody asks about it."""
+
+    def __init__(self, address: Address) -> None:
+        self._address = address
+        self._knocking = threading.Lock()
+        self._failed_at = float("-inf")
+
+    def has_stopped(self) -> bool:
+        """It never waits, so the answer may be a moment late."""
+        if self._knocking.acquire(blocking=False):
+            threading.Thread(target=self._knock, daemon=True).start()
+        return time.monotonic() - self._failed_at < 2 * SILENT_SECONDS
+
+    def _knock(self) -> None:
+        try:
+            # Twice, as it may be this process that was stopped while it waited.
+            has_failed = all(failure(self._address, SILENT_SECONDS / 2) for _ in range(2))
+            self._failed_at = time.monotonic() if has_failed else float("-inf")
+            time.sleep(_BETWEEN_KNOCKS_SECONDS)
+        finally:
+            self._knocking.release()
+
+
+@cache
+def pulse_of(actor_name: str, address: Address) -> Pulse:
+    """By name too, as a later worker may get the port of a dead one."""
+    return Pulse(address)

@@ -1,0 +1,114 @@
+"""Chooses the node of each task of a job, and knows how long the job's tasks take."""
+
+import threading
+from collections import Counter, defaultdict, deque
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from statistics import median, median_high
+
+from cohabit.catalog.records import StoredFile
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.reader import unreadable
+from cohabit.placement.topology import Node
+
+_LEAST_LATE_SECONDS = 3
+_LATE_FACTOR = 4
+_RECENT_TASKS = 64
+_LEAST_TIMED_SECONDS = 0.02
+"""A shorter task shows the interpreter's turns, not the node."""
+
+
+class Scheduler:
+    """Chooses a task's node when the task starts, so that a slow or busy node gets fewer."""
+
+    def __init__(self, cluster: Cluster, files: Sequence[StoredFile]) -> None:
+        """Fails before any row is given, if a file is only on nodes that are down."""
+        states = cluster.probe()
+        for nodes, file in {file.nodes: file for file in reversed(files)}.items():
+            if not cluster.storage.servers(nodes, states):
+                raise unreadable(file, {})
+        self.live = cluster.live_nodes(states)
+        self._cluster = cluster
+        self._lock = threading.Lock()
+        self._running: Counter[str] = Counter()
+        self._assigned: Counter[str] = Counter()
+        self._waits: deque[tuple[int, float]] = deque(maxlen=_RECENT_TASKS)
+        self._timings: dict[str, list[tuple[int, float]]] = defaultdict(list)
+
+    @contextmanager
+    def node_for(
+        self, reads: Sequence[StoredFile], near: Sequence[str], preferred: Collection[str] = ()
+    ) -> Iterator[tuple[str, dict[str, Node]]]:
+        """Where most of the bytes are; among equals, the node that would finish first."""
+        local_bytes: Counter[str] = Counter()
+        for file in reads:
+            for name in file.nodes:
+                local_bytes[name] += file.size
+        size = size_of(reads)
+        with self._lock:
+            # A node that was lost may only have lost its process, and be back.
+            if not self.live or any(self.live.keys().isdisjoint(file.nodes) for file in reads):
+                self.live = self._cluster.live_nodes()
+            live = self.live
+            chosen = min(
+                [name for name in (*local_bytes, *near) if name in live] or live,
+                key=lambda name: (
+                    -local_bytes[name],
+                    name not in preferred,
+                    (self._running[name] + 1) / live[name].speed,
+                    (self._assigned[name] + size) / live[name].speed,
+                ),
+            )
+            self._running[chosen] += 1
+            self._assigned[chosen] += size
+        try:
+            yield chosen, live
+        finally:
+            with self._lock:
+                self._running[chosen] -= 1
+
+    def lose(self, node: str) -> bool:
+        """Return whether this is news."""
+        with self._lock:
+            is_news = node in self.live
+            self.live = {name: each for name, each in self.live.items() if name != node}
+            return is_news
+
+    def answered(self, reads: Sequence[StoredFile], seconds: float) -> None:
+        """A task has given its first output after this long."""
+        with self._lock:
+            self._waits.append((size_of(reads), seconds))
+
+    def others_for_straggler(
+        self, reads: Sequence[StoredFile], node: str, seconds: float
+    ) -> list[str]:
+        """The other nodes that have all of its files, once it is far later than its peers were."""
+        with self._lock:
+            if not reads or not self._waits or seconds < _LEAST_LATE_SECONDS:
+                return []
+            size = size_of(reads)
+            usual = median(waited * max(1, size / other) for other, waited in self._waits)
+            others = set(self.live).intersection(*(file.nodes for file in reads)) - {node}
+        return sorted(others) if seconds > _LATE_FACTOR * usual else []
+
+    def worked(self, reads: Sequence[StoredFile], node: str, seconds: float) -> None:
+        if reads and all(node in file.nodes for file in reads):
+            with self._lock:
+                self._timings[node].append((size_of(reads), seconds))
+
+    def rates(self) -> dict[str, float]:
+        """Bytes a second, of the nodes that have had enough work to tell. A median, as one
+        bucket with a hot key says nothing about its node."""
+        seconds = [each for timings in self._timings.values() for _, each in timings]
+        if not seconds or median(seconds) < _LEAST_TIMED_SECONDS:
+            return {}
+        cores = self._cluster.engine.cores
+        return {
+            node: cores(node) * median_high(size / max(taken, 1e-6) for size, taken in timings)
+            for node, timings in self._timings.items()
+            if len(timings) > 1
+        }
+
+
+def size_of(reads: Sequence[StoredFile]) -> int:
+    return sum(file.size for file in reads) + 1

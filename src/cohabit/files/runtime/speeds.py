@@ -1,0 +1,68 @@
+"""The nodes' speeds, as the tasks that ran on them have shown them.
+
+They are kept beside the catalog, not in it: a query must not need its lock, and a store that has
+lost them learns them again.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from math import exp, isfinite, log
+from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple
+
+from cohabit.common.system import durable
+from cohabit.placement.topology import Node
+
+SPEEDS_NAME = "speeds.json"
+
+_WEIGHT = 0.3
+"""That of the newest job."""
+_LEAST_JOBS = 3
+_LEAST_FACTOR = 1.4
+"""Smaller differences are mostly noise, and would move data for nothing."""
+
+
+class _Estimate(NamedTuple):
+    set_speed: float
+    """An estimate holds only until the operator sets another speed."""
+    speed: float
+    jobs: int
+
+
+def learnt_speeds(directory: Path, nodes: Sequence[Node]) -> dict[str, float]:
+    """Empty until some node has clearly proved faster or slower than it is set to be."""
+    known = {n: e for n, e in _estimates(directory, nodes).items() if e.jobs >= _LEAST_JOBS}
+    factors = [each.speed / each.set_speed for each in known.values()]
+    if not factors or max(factors) < _LEAST_FACTOR * min(factors):
+        return {}
+    return {name: float(f"{each.speed:.2g}") for name, each in known.items()}
+
+
+def learn(directory: Path, nodes: Sequence[Node], rates: Mapping[str, float]) -> None:
+    """`rates` are of one job. Jobs differ, so only the ratios between the nodes count."""
+    if len(rates) < 2:
+        return
+    estimates = {node.name: _Estimate(node.speed, node.speed, 0) for node in nodes}
+    estimates |= _estimates(directory, nodes)
+    shift = fmean(log(estimates[name].speed / rate) for name, rate in rates.items())
+    for name, rate in rates.items():
+        set_speed, speed, jobs = estimates[name]
+        smoothed = (1 - _WEIGHT) * log(speed) + _WEIGHT * (log(rate) + shift)
+        estimates[name] = _Estimate(set_speed, exp(smoothed), jobs + 1)
+    with suppress(OSError), durable.replacing(directory / SPEEDS_NAME, sync=False) as file:
+        file.write(json.dumps(estimates).encode())
+
+
+def _estimates(directory: Path, nodes: Sequence[Node]) -> dict[str, _Estimate]:
+    try:
+        stored = json.loads((directory / SPEEDS_NAME).read_bytes())
+        found = [(node, _Estimate(*stored[node.name])) for node in nodes if node.name in stored]
+        return {
+            node.name: each._replace(jobs=int(each.jobs))
+            for node, each in found
+            if each.set_speed == node.speed and isfinite(each.speed) and each.speed > 0
+        }
+    except (OSError, ValueError, TypeError, OverflowError):
+        return {}

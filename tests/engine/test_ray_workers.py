@@ -1,0 +1,166 @@
+"""Workers that stop, straggle, or outlive their driver."""
+
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import pyarrow as pa
+import pytest
+from helpers import column
+from ray_cluster import wait_until
+
+import cohabit
+
+pytestmark = pytest.mark.on_ray
+
+KEYS = list(range(2000))
+
+
+def here():
+    return os.environ["GUARDED_NODE"]
+
+
+def is_running(pid):
+    with suppress(FileNotFoundError, ProcessLookupError):
+        return "zombie" not in Path(f"/proc/{pid}/status").read_text()
+    return False
+
+
+@pytest.fixture
+def trio(store):
+    store.init(nodes=3, replicas=2).load("t", pa.table({"k": KEYS}), key="k", buckets=12)
+    return store
+
+
+@pytest.fixture
+def stop(trio):
+    """Stops the worker of n2, and returns its process."""
+    pid = dict(trio.map_buckets(lambda _: (here(), os.getpid()), "t"))["n2"]
+    yield lambda: os.kill(pid, signal.SIGSTOP) or pid
+    with suppress(ProcessLookupError):
+        os.kill(pid, signal.SIGCONT)
+    wait_until(lambda: not is_running(pid), "the stopped worker to end", 30)
+
+
+def at(store, stage, action):
+    waiting = [action]
+
+    def progress(now, share):
+        if now == stage and share > 0 and waiting:
+            waiting.pop()()
+
+    return cohabit.open(store.path, progress=progress)
+
+
+def test_a_worker_that_stops_in_a_query_holds_nothing_up_and_is_replaced(trio, stop):
+    result = at(trio, "mapping", stop).map_buckets(lambda t: time.sleep(0.2) or t, "t")
+    assert sorted(result.to_arrow()["k"].to_pylist()) == KEYS
+    wait_until(lambda: "n2" in trio.map_buckets(lambda _: here(), "t"), "a new worker")
+
+
+def test_a_worker_that_stops_in_a_load_holds_nothing_up(trio, stop, write):
+    paths = [write(f"{n}.csv", "\n".join(map(str, ["k", *KEYS[n::3], ""]))) for n in range(3)]
+    at(trio, "writing", stop).load("u", [f"file://{path}" for path in paths], key="k", buckets=40)
+    assert column(trio, "u", "k") == KEYS
+    assert trio.repair()["state"] == "healthy"
+
+
+def test_a_write_that_runs_again_shares_no_path_with_the_first_run(trio, monkeypatch):
+    from cohabit.engine.interface import WorkerLostError
+    from cohabit.engine.ray.engine import RayEngine
+
+    run, abandoned = RayEngine.run, []
+
+    def lost_after_its_work(self, node, *arguments):
+        for output in run(self, node, *arguments):
+            if not abandoned and getattr(output, "files", None):
+                abandoned.extend(file.path for file in output.files)
+                raise WorkerLostError(node)
+            yield output
+
+    monkeypatch.setattr(RayEngine, "run", lost_after_its_work)
+    trio.load("u", pa.table({"k": KEYS}), key="k", buckets=1)
+    assert abandoned and not {file["name"] for file in trio.ls("u")} & set(abandoned)
+    assert column(trio, "u", "k") == KEYS
+
+
+def test_a_straggler_runs_again_on_another_replica_and_counts_once(trio, tmp_path):
+    def straggling(table):
+        if here() == "n2":
+            (tmp_path / "began").touch()
+            wait_until((tmp_path / "over").exists, "the query to end without this")
+        return table.append_column("node", pa.array([here()] * len(table)))
+
+    try:
+        result = trio.map_buckets(straggling, "t")
+        found = result.to_arrow()
+    finally:
+        (tmp_path / "over").touch()
+    assert (tmp_path / "began").exists() and "n2" not in found["node"].to_pylist()
+    assert sorted(found["k"].to_pylist()) == KEYS and result.stats.tasks == 12
+
+
+def test_a_function_that_keeps_pythons_lock_is_not_taken_for_stopped(store, caplog):
+    from cohabit.engine.ray.pulse import SILENT_SECONDS
+
+    store.init(nodes=1).load("t", pa.table({"k": [1]}), key="k")
+    seconds = SILENT_SECONDS + 2
+    assert list(store.map_buckets(lambda _: ctypes.PyDLL(None).sleep(seconds), "t")) == [0]
+    assert "lost" not in caplog.text
+
+
+PROGRAM = """
+import sys, cohabit, mine
+print(*cohabit.open(sys.argv[1]).map_buckets(getattr(mine, sys.argv[2]), "t"))
+"""
+MODULE = """
+import os, pathlib, time
+def pid(_):
+    return f"{os.getpid()} %s"
+def endless(_):
+    pathlib.Path(__file__).with_name(f"pid-{os.getpid()}").touch()
+    time.sleep(600)
+"""
+
+
+@pytest.fixture
+def program(store, write):
+    """Starts a program, whose function is in a module of its own."""
+    store.init(nodes=1).load("t", pa.table({"k": [1]}), key="k")
+    script = write("code/program.py", PROGRAM)
+    write("code/mine.py", MODULE % "old")
+
+    def start(function, idle_seconds):
+        return subprocess.Popen(
+            [sys.executable, script, store.path, function],
+            env=os.environ | {"COHABIT_IDLE_SECONDS": str(idle_seconds)},
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+
+    return start
+
+
+def test_a_worker_serves_the_next_program_until_its_code_changes_or_it_is_idle(program, write):
+    def served_by(idle_seconds):
+        return program("pid", idle_seconds).communicate()[0].split()
+
+    first = served_by(120)
+    assert first[1] == "old" and served_by(120) == first
+    write("code/mine.py", MODULE % "newer")
+    second = served_by(1)
+    assert second[0] != first[0] and second[1] == "newer"
+    wait_until(lambda: not is_running(first[0]) and not is_running(second[0]), "their end", 30)
+
+
+def test_the_tasks_of_a_driver_that_is_killed_end(program, tmp_path):
+    with program("endless", 120) as driver:
+        wait_until(lambda: list(tmp_path.glob("code/pid-*")), "a task")
+        driver.kill()
+    (path,) = tmp_path.glob("code/pid-*")
+    wait_until(lambda: not is_running(path.name[4:]), "the task to end", 30)
