@@ -5,14 +5,20 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 from cohabit.common.units import MIB
 from cohabit.errors import StoreError
+from cohabit.storage.hdfs import login
 from cohabit.storage.hdfs.java import HdfsError, hadoop, java_class, jpype, translated
 
 LOCATOR_ATTRIBUTE = "user.cohabit.locator"
 
-_UNREACHABLE = {"ConnectException", "ConnectTimeoutException", "UnknownHostException"}
+_UNREACHABLE = {"ConnectException", "ConnectTimeoutException", "NoRouteToHostException"}
+_NOT_AUTHENTICATED = {"GSSException", "KerberosAuthException"}
+_SITE_HINT = (
+    "set HADOOP_CONF_DIR to the directory with the cluster's core-site.xml and hdfs-site.xml"
+)
 _MOST_OPEN = 256
 
 
@@ -41,19 +47,20 @@ def client(url: str) -> "Client":
 
 
 class Client:
-    """One NameNode's file system. Threads may share it."""
+    """The file system of one NameNode or nameservice. Threads may share it."""
 
     def __init__(self, url: str) -> None:
         self._url = url
         self._streams: dict[str, Any] = {}
         self._lock = threading.Lock()
+        self._user: Any = None
+        self._fs: Any = None
         try:
             with translated():
                 self._configuration = hadoop("hdfs.HdfsConfiguration")()
-                uri = java_class("java.net.URI")(url)
-                self._fs = hadoop("fs.FileSystem").get(uri, self._configuration)
+                self._connect()
         except HdfsError as error:
-            raise StoreError(f"cannot use {url}: {error}") from error
+            raise self._explained(error) or StoreError(f"cannot use {url}: {error}") from error
 
     def data_nodes(self) -> list[DataNode] | None:
         """The live ones. None if the NameNode tells only a superuser, and this is none."""
@@ -111,6 +118,7 @@ class Client:
     def read_into(self, path: str, offset: int, target: memoryview) -> None:
         """HDFS takes the nearest replica, and goes round those that fail."""
         buffer = jpype().nio.convertToDirectBuffer(target)
+        self._connect()
         if stream := self._streams.get(path):
             # It may be of blocks that a repair has replaced since.
             with suppress(OSError), translated():
@@ -154,6 +162,8 @@ class Client:
                     self._copy_settings(_path(like), _path(path))
                 for chunk in chunks:
                     for start in range(0, len(chunk), 4 * MIB):
+                        # The next block may need a newer ticket than the first.
+                        login.current_user()
                         stream.write(bytes(chunk[start : start + 4 * MIB]))
             except BaseException:
                 with suppress(OSError), translated():
@@ -208,17 +218,60 @@ class Client:
         if (old.getOwner(), old.getGroup()) != (new.getOwner(), new.getGroup()):
             self._fs.setOwner(target, old.getOwner(), old.getGroup())
 
+    def _connect(self) -> None:
+        """A file system belongs to the user who opened it, so a new login needs a new one."""
+        if (user := login.current_user()) is not self._user:
+            with translated():
+                uri = java_class("java.net.URI")(self._url)
+                self._fs = hadoop("fs.FileSystem").get(uri, self._configuration)
+            self._user = user
+
     @contextmanager
     def _asking(self) -> Iterator[None]:
         try:
+            self._connect()
             with translated():
                 yield
         except HdfsError as error:
-            if error.kind in _UNREACHABLE:
-                raise StoreError(
-                    f"cannot reach {self._url}: {error}", "is its NameNode up?"
-                ) from None
+            if explained := self._explained(error):
+                raise explained from None
             raise
+
+    def _explained(self, error: HdfsError) -> StoreError | None:
+        """For a failure of the whole file system, for which no DataNode or file is to blame."""
+        url, kinds, reason = self._url, {error.kind, *error.causes}, str(error)
+        # Hadoop has one exception for these two and for a permission that is denied.
+        if "SIMPLE authentication is not enabled" in reason and not login.is_configured():
+            return StoreError(f"{url} needs Kerberos, which is off in this client", _SITE_HINT)
+        if "Client cannot authenticate via" in reason:
+            login.refused()
+            problem = f"{url} needs a Kerberos ticket, and there is none or it has expired"
+            return StoreError(problem, login.hint())
+        if kinds & _NOT_AUTHENTICATED or "GSS initiate failed" in reason:
+            login.refused()
+            return StoreError(f"cannot authenticate to {url}: {reason}", login.hint())
+        if "UnknownHostException" in (kinds if self._fs is None else {error.kind}):
+            return StoreError(f"cannot reach {url}: {reason}", f"for a nameservice, {_SITE_HINT}")
+        # As a cause, a refused connection may be a DataNode's.
+        if error.kind not in _UNREACHABLE and "StandbyException" not in kinds:
+            return None
+        if self._is_nameservice():
+            return StoreError(
+                f"cannot reach {url}: it has no active NameNode",
+                "`hdfs haadmin -getAllServiceState` shows them; try again when one is active",
+            )
+        if "StandbyException" in kinds:
+            return StoreError(
+                f"the NameNode {url} is a standby",
+                "name the nameservice instead of one NameNode, as in hdfs://mycluster/warehouse",
+            )
+        return StoreError(f"cannot reach {url}: {reason}", "is its NameNode up?")
+
+    def _is_nameservice(self) -> bool:
+        name = (
+            urlsplit(self._url).netloc or urlsplit(self._configuration.get("fs.defaultFS")).netloc
+        )
+        return self._configuration.get(f"dfs.ha.namenodes.{name}") is not None
 
 
 def _path(path: str) -> Any:

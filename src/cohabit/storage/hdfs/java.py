@@ -29,13 +29,15 @@ _starting = threading.Lock()
 class HdfsError(OSError):
     """An exception of the Java client, with the name of its class."""
 
-    def __init__(self, reason: str, kind: str) -> None:
+    def __init__(self, reason: str, kind: str, causes: tuple[str, ...] = ()) -> None:
         super().__init__(reason)
         self.kind = kind
         """The Java exception's simple name."""
+        self.causes = causes
+        """The simple names of the exceptions that it wraps, the outermost first."""
 
-    def __reduce__(self) -> tuple[type, tuple[str, str]]:
-        return HdfsError, (str(self), self.kind)
+    def __reduce__(self) -> tuple[type, tuple[str, str, tuple[str, ...]]]:
+        return HdfsError, (str(self), self.kind, self.causes)
 
 
 @cache
@@ -61,13 +63,19 @@ def translated() -> Iterator[None]:
     try:
         yield
     except exception as error:
-        name = (
-            error.getClassName() if hasattr(error, "getClassName") else error.getClass().getName()
-        )
-        kind, reason = str(name).rpartition(".")[2], str(error.getMessage()).partition("\n")[0]
+        kind, *causes = _kinds(error)
+        reason = str(error.getMessage()).partition("\n")[0]
         if kind == "FileNotFoundException":
             raise FileNotFoundError(2, "No such file or directory") from None
-        raise HdfsError(reason.partition("; For more details")[0], kind) from None
+        raise HdfsError(reason.partition("; For more details")[0], kind, tuple(causes)) from None
+
+
+def _kinds(error: Any) -> Iterator[str]:
+    while error is not None:
+        is_remote = hasattr(error, "getClassName")
+        name = error.getClassName() if is_remote else error.getClass().getName()
+        yield str(name).rpartition(".")[2]
+        error = error.getCause()
 
 
 @cache
@@ -77,7 +85,11 @@ def _started() -> Any:
     import jpype
 
     if not jpype.isJVMStarted():
-        options = [*_OPTIONS, *os.environ.get("HADOOP_CLIENT_OPTS", "").split()]
+        options = [
+            *_OPTIONS,
+            *_kerberos_options(),
+            *os.environ.get("HADOOP_CLIENT_OPTS", "").split(),
+        ]
         classpath = _classpath()
         try:
             jpype.startJVM(*options, classpath=classpath, convertStrings=True, interrupt=False)
@@ -96,6 +108,12 @@ def _started() -> Any:
     except (TypeError, jpype.JException) as error:
         raise _no_jars() from error
     return jpype
+
+
+def _kerberos_options() -> list[str]:
+    """Java ignores the variable that tells kinit where its settings are, and reads one file."""
+    paths = os.environ.get("KRB5_CONFIG", "").split(os.pathsep)
+    return [f"-Djava.security.krb5.conf={path}" for path in paths if Path(path).is_file()][:1]
 
 
 def _classpath() -> list[str]:

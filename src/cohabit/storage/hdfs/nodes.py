@@ -22,7 +22,11 @@ def split_url(url: str) -> tuple[str, str]:
 
 def discovered(url: str) -> list[tuple[Node, str]] | None:
     """With their addresses. None if the NameNode does not tell this user."""
-    found = client(split_url(url)[0]).data_nodes()
+    hdfs = client(split_url(url)[0])
+    # A standby lists DataNodes too, but only those it has heard from. This finds the active one.
+    with suppress(OSError):
+        hdfs.status("/")
+    found = hdfs.data_nodes()
     return None if found is None else _named(sorted(found))
 
 
