@@ -12,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,11 +22,13 @@ DRIVER = "driver"
 HEAD = "10.77.0.1:6379"
 
 _HOSTS = [DRIVER, *WORKERS]
+_ROOT = Path(__file__).parent.parent
 
 
 @dataclass(frozen=True)
 class Network:
     name: str
+    hosts: tuple[str, ...] = tuple(_HOSTS)
 
     def inside(self, host: str) -> list[str]:
         return ["ip", "netns", "exec", f"{self.name}-{host}"]
@@ -34,9 +36,38 @@ class Network:
     def shape(self, rate: str) -> None:
         """Each link, in both directions."""
         limit = f"root tbf rate {rate} burst 256kb latency 100ms"
-        for host in _HOSTS:
+        for host in self.hosts:
             _run(f"tc -n {self.name}-{host} qdisc replace dev eth0 {limit}")
             _run(f"tc -n {self.name}-switch qdisc replace dev {host} {limit}")
+
+    def delay(self, name: str, ports: Sequence[str], milliseconds: str, scratch: Path) -> str:
+        """Puts hosts behind one link with a delay such as `5+1` each way, until the network ends.
+
+        Returns that link's port, which can go behind another. It needs vde-switch and
+        vde-wirefilter, which unlike netem work on every kernel.
+        """
+        ip, inner, outer = f"ip -n {self.name}-switch", f"{name}-in", f"{name}-out"
+        _run(f"{ip} link add {name} up type bridge")
+        for tap, bridge in ((inner, name), (outer, "switch")):
+            _run(f"{ip} tuntap add {tap} mode tap")
+            _run(f"{ip} link set {tap} up master {bridge}")
+        hub, log = scratch / name, scratch / f"{name}.log"
+        wire = 'sleep infinity | wirefilter -v "$0" -d "$1"'
+        with log.open("wb") as output:
+            for command in (
+                ["vde_switch", "--daemon", "--hub", "--tap", inner, "--sock", hub],
+                ["setsid", "-f", "sh", "-c", wire, f"{hub}:tap://{outer}", milliseconds],
+            ):
+                streams = {"stdin": subprocess.DEVNULL, "stdout": output, "stderr": output}
+                subprocess.run([*self.inside("switch"), *command], check=True, **streams)
+        deadline = time.monotonic() + 20
+        while not all("state forwarding" in _run(f"{ip} -d link show {t}") for t in (inner, outer)):
+            if time.monotonic() > deadline:
+                raise SystemExit(f"the delayed link does not come up: {log.read_text()}")
+            time.sleep(0.1)
+        for port in ports:
+            _run(f"{ip} link set {port} master {name}")
+        return outer
 
     def bytes_sent(self) -> int:
         """By all hosts, as the switch's ports have counted them."""
@@ -54,16 +85,16 @@ class Network:
 
 
 @contextmanager
-def hosts(disks: Path) -> Iterator[tuple[Network, dict[str, str]]]:
+def hosts(disks: Path, workers: int = len(WORKERS)) -> Iterator[tuple[Network, dict[str, str]]]:
     """Each host sees a directory of its own at `disks / "own"`. Gives the driver's environment."""
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ray-", dir="/tmp")))
         (disks / "own").mkdir(parents=True)
         stack.callback(shutil.rmtree, disks)
-        network = stack.enter_context(wired())
+        network = stack.enter_context(wired(workers))
         environment = _private_environment(scratch)
         # One by one, or they would choose the same names for their sockets.
-        for host in _HOSTS:
+        for host in network.hosts:
             process, log = _start_ray(network, host, disks, environment, stack)
             while "Ray runtime started" not in log.read_text():
                 if process.poll() is not None:
@@ -73,9 +104,11 @@ def hosts(disks: Path) -> Iterator[tuple[Network, dict[str, str]]]:
 
 
 @contextmanager
-def wired() -> Iterator[Network]:
+def wired(workers: int = len(WORKERS)) -> Iterator[Network]:
     with ExitStack() as stack:
-        _wire(network := Network(f"cohabit{secrets.token_hex(3)}"), stack)
+        network = Network(f"cohabit{secrets.token_hex(3)}", (DRIVER, *WORKERS[:workers]))
+        _wire(network, stack)
+        stack.callback(network.power_off, "switch")
         yield network
 
 
@@ -85,11 +118,11 @@ def address_of(host: str) -> str:
 
 def _wire(network: Network, stack: ExitStack) -> None:
     switch = f"{network.name}-switch"
-    for namespace in (switch, *(f"{network.name}-{host}" for host in _HOSTS)):
+    for namespace in (switch, *(f"{network.name}-{host}" for host in network.hosts)):
         _run(f"ip netns add {namespace}")
         stack.callback(_run, f"ip netns delete {namespace}")
     _run(f"ip -n {switch} link add switch up type bridge")
-    for host in _HOSTS:
+    for host in network.hosts:
         own = f"{network.name}-{host}"
         _run(
             f"ip -n {switch} link add {host} up master switch type veth peer name eth0 netns {own}"
@@ -111,7 +144,7 @@ def _private_environment(scratch: Path) -> dict[str, str]:
         "RAY_AUTH_TOKEN": secrets.token_hex(32),
         # Ray Data then finds its processes warm, as Cohabit does.
         "RAY_kill_idle_workers_interval_ms": "0",
-        "PYTHONPATH": str(Path(__file__).parent.parent),
+        "PYTHONPATH": os.pathsep.join([str(_ROOT), str(_ROOT / "src")]),
         "PYTHONUNBUFFERED": "1",
     }
 

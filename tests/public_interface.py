@@ -19,7 +19,7 @@ RETURNED = {
     "files.listing": "FileInfo ReplicaInfo",
     "files.put": "FileReport",
     "files.upkeep.check": "CheckReport Problem",
-    "files.upkeep.membership": "Speed",
+    "files.upkeep.membership": "Measurements Speed",
     "files.upkeep.mover": "Copy",
     "files.upkeep.recover": "RecoverReport",
     "files.upkeep.repair": "MoveReport",

@@ -10,6 +10,7 @@ from helpers import column, config_of, flip, replicas, unmount
 
 import cohabit
 from cohabit import StoreError, UsageError
+from cohabit.placement.inference import Proposal
 
 
 def nodes(store):
@@ -108,6 +109,28 @@ def test_measure_as_a_dry_run(store, cli):
     found = json.loads(cli("node", "measure", "--seconds", "0.1", "--dry-run", "--json").stdout)
     assert [each["node"] for each in found if each["bytes_per_second"] > 0] == ["n1", "n2"]
     assert {node["speed"] for node in nodes(store).values()} == {1}
+
+
+def test_an_embedded_store_has_no_round_trips(store, cli):
+    before = nodes(store.init(nodes=3))
+    done = cli("node", "measure", "--seconds", "0.01", "--set-locations")
+    assert "no round trips between nodes to time" in done.stderr
+    assert all(node["location"] == before[name]["location"] for name, node in nodes(store).items())
+
+
+def test_locations_are_set_only_for_all_nodes_and_not_in_a_dry_run(store, monkeypatch):
+    def all_on_one_host(cluster, live):
+        return Proposal("made up", dict.fromkeys(live, "/r/h"))
+
+    monkeypatch.setattr("cohabit.files.upkeep.membership._TEST_FILE_BYTES", 1 << 20)
+    monkeypatch.setattr("cohabit.files.upkeep.membership.infer_locations", all_on_one_host)
+    store.init(nodes=3)
+    found = store.node_measure(seconds=0.01, set_locations=True, dry_run=True)
+    assert found.relocated == ["n1", "n2", "n3"]
+    unmount(store, "n3")
+    with pytest.raises(StoreError, match=r"n3.* could not be timed"):
+        store.node_measure(seconds=0.01, set_locations=True)
+    assert all(node["speed"] == 1 and node["location"] != "/r/h" for node in nodes(store).values())
 
 
 def test_the_bound_on_replica_sets_holds_across_commits(store, cli):

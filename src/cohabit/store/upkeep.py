@@ -15,7 +15,7 @@ from cohabit.store.base import Base, StrPath
 
 if TYPE_CHECKING:
     from cohabit.files.upkeep.check import CheckReport
-    from cohabit.files.upkeep.membership import Speed
+    from cohabit.files.upkeep.membership import Measurements
     from cohabit.files.upkeep.recover import RecoverReport
     from cohabit.files.upkeep.repair import MoveReport
     from cohabit.files.upkeep.vacuum import VacuumReport
@@ -213,8 +213,13 @@ class Upkeep(Base):
 
         remove(self.path, name, force, self._progress)
 
-    def node_measure(self, *, seconds: float = 2, dry_run: bool = False) -> "list[Speed]":
-        """Measure read speed on all nodes at once, and record it for placement."""
+    def node_measure(
+        self, *, seconds: float = 2, dry_run: bool = False, set_locations: bool = False
+    ) -> "Measurements":
+        """Measure read speed on all nodes at once, and record it for placement.
+
+        On Ray it also infers hosts and racks from round trips, which `set_locations` records.
+        """
         from cohabit.files.upkeep.membership import measure
 
-        return measure(self.path, seconds, dry_run)
+        return measure(self.path, seconds, dry_run, set_locations)

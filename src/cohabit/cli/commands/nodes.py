@@ -1,13 +1,17 @@
 """The `node` commands."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from cohabit.cli.commands.upkeep import EXIT_CODES, show_moves
 from cohabit.cli.options import DryRun, JsonFlag, StoreOption, argument, flag, option
 from cohabit.cli.terminal import opened, print_json, print_table, say
-from cohabit.common.units import format_bytes
+from cohabit.common.units import counted, format_bytes
+
+if TYPE_CHECKING:
+    from cohabit.files.upkeep.membership import Measurements
+    from cohabit.placement.inference import Proposal
 
 app = typer.Typer(name="node", help="Add, drain, remove and measure nodes.", no_args_is_help=True)
 
@@ -70,15 +74,60 @@ def remove(
 @app.command()
 def measure(
     seconds: Annotated[float, option("--seconds", "S", "How long to read; 2 unless given.")] = 2,
+    set_locations: Annotated[
+        bool, flag("--set-locations", "Record the hosts and racks that it proposes.")
+    ] = False,
     dry_run: DryRun = False,
     as_json: JsonFlag = False,
     store: StoreOption = None,
 ) -> None:
-    """Measure read speed on all nodes at once, and record it."""
+    """Measure and record read speeds, and infer hosts and racks."""
     with opened(store) as target:
-        speeds = target.node_measure(seconds=seconds, dry_run=dry_run)
+        found = target.node_measure(seconds=seconds, dry_run=dry_run, set_locations=set_locations)
+    proposal = found.proposal
+    # On HDFS there are locations, but no speeds.
+    nodes: list[dict[str, Any]] = [dict(speed) for speed in found]
+    nodes = nodes or [{"node": name} for name in proposal.locations]
     if as_json:
-        print_json(speeds)
+        for node in nodes:
+            node["proposed_location"] = proposal.locations.get(node["node"])
+            node["confidence"] = proposal.confidence
+        print_json(nodes)
+    elif nodes:
+        _print_measured(found)
+    _explain(proposal)
+    if found.relocated:
+        verb = "would change" if dry_run else "changed"
+        say(
+            f"{verb} the location of {counted(len(found.relocated), 'node')};"
+            " `cohabit repair` then spreads the replicas that share a host"
+        )
+    elif proposal.locations and not set_locations:
+        say("no location was changed; --set-locations records the proposal")
+
+
+def _print_measured(found: "Measurements") -> None:
+    speeds = {s["node"]: [f"{format_bytes(s['bytes_per_second'])}/s", s["speed"]] for s in found}
+    locations = found.proposal.locations
+    rows = [
+        [name, *speeds.get(name, ["", ""]), locations.get(name, "")]
+        for name in dict.fromkeys([*locations, *speeds])
+    ]
+    header = ["node", "reads", "speed", "proposed location" if locations else ""]
+    print_table(header, rows, right=[1, 2])
+
+
+def _explain(proposal: "Proposal") -> None:
+    if not proposal.locations:
+        say(f"no locations are proposed: {proposal.reason}")
         return
-    rows = [(s["node"], f"{format_bytes(s['bytes_per_second'])}/s", s["speed"]) for s in speeds]
-    print_table(["node", "reads", "speed"], rows, right=[1, 2])
+    say(proposal.reason)
+    for level in proposal.levels:
+        say(
+            f"  {counted(len(level.groups), level.kind)}: {level.within_seconds * 1000:.3f} ms"
+            f" within one, at least {level.between_seconds * 1000:.3f} ms between two"
+        )
+    say(
+        f"confidence is {proposal.confidence}: {proposal.agreeing_rounds} of {proposal.rounds}"
+        " rounds give these groups"
+    )

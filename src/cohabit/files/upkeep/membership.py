@@ -1,6 +1,7 @@
 """Adds, drains, removes and measures nodes."""
 
 import secrets
+from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
@@ -24,10 +25,13 @@ from cohabit.files.commit.destination import PREFIX
 from cohabit.files.runtime.cluster import Cluster, connect, open_cluster
 from cohabit.files.runtime.config import check_directories_apart, node_and_path
 from cohabit.files.upkeep.inspection import inspect
+from cohabit.files.upkeep.locations import NOTHING_TO_TIME, infer_locations
 from cohabit.files.upkeep.maintenance import maintaining
 from cohabit.files.upkeep.repair import COPIES_PER_SOURCE, MoveReport, mend, mend_history
 from cohabit.files.upkeep.vacuum import Removed, delete, doubt_of, judge
+from cohabit.placement.inference import Proposal
 from cohabit.placement.rules import EVERYWHERE
+from cohabit.placement.topology import Node
 from cohabit.storage.interface import SCRATCH, Storage
 
 _TEST_FILE_BYTES = 64 * MIB
@@ -39,6 +43,16 @@ class Speed(TypedDict):
     node: str
     bytes_per_second: float
     speed: float
+
+
+class Measurements(list[Speed]):
+    """The nodes' speeds, and what their round trips say about their locations."""
+
+    def __init__(self, speeds: Iterable[Speed], proposal: Proposal, relocated: list[str]) -> None:
+        super().__init__(speeds)
+        self.proposal = proposal
+        self.relocated = relocated
+        """The nodes that were given another location; in a dry run, that would be."""
 
 
 def add(directory: Path, settings: dict[str, Any], progress: Progress) -> None:
@@ -137,25 +151,51 @@ def remove(directory: Path, given: str, force: bool, progress: Progress) -> None
         notice(f"{counted(len(held), 'file')} lost a replica; `cohabit repair` restores them")
 
 
-def measure(directory: Path, seconds: float, dry_run: bool) -> list[Speed]:
-    """Speeds are relative. Their mean is kept, so that a node that is down stays comparable."""
+def measure(directory: Path, seconds: float, dry_run: bool, set_locations: bool) -> Measurements:
     if not 0 < seconds <= 3600:
         raise UsageError(f"cannot measure for {seconds} seconds", "give up to 3600")
     with maintaining(directory, dry_run=dry_run) as cluster:
-        live = cluster.live_nodes()
-        rates = _read_speeds(cluster.storage, list(live), seconds)
-        if not rates:
-            raise StoreError("no node can hold a test file")
-        if skipped := [name for name in cluster.config.paths if name not in rates]:
-            notice(f"down or full, and so not measured: {', '.join(skipped)}")
-        scale = fmean(live[name].speed for name in rates) / fmean(rates.values())
-        speeds = {name: float(f"{rate * scale:.3g}") for name, rate in rates.items()}
-        if not dry_run:
+        live, has_disks = cluster.live_nodes(), not cluster.storage.replicates_itself
+        if not has_disks and not cluster.engine.is_distributed:
+            raise UsageError(
+                f"{NOTHING_TO_TIME}, and a DataNode's disks cannot be measured from outside",
+                "give each node's speed and location in the config",
+            )
+        # Before the test files, whose writing would disturb the times.
+        proposal = infer_locations(cluster, live)
+        locations = proposal.locations if set_locations else {}
+        if locations and (untimed := [n for n in cluster.config.paths if n not in locations]):
+            raise StoreError(
+                f"{names.listing(untimed)} could not be timed, and may share a host with any node",
+                "nothing was changed; bring all nodes up, or remove those that are gone",
+            )
+        speeds = _speeds(cluster, live, seconds) if has_disks else []
+        if not has_disks:
+            notice("a DataNode's disks cannot be measured from outside, so the speeds stay")
+        nodes = {node.name: node for node in cluster.config.nodes}
+        moved = [name for name, place in locations.items() if place != nodes[name].location]
+        changed = {s["node"]: replace(nodes[s["node"]], speed=s["speed"]) for s in speeds}
+        for name in moved:
+            changed[name] = replace(changed.get(name, nodes[name]), location=locations[name])
+        if changed and not dry_run:
             with journal.changing(cluster) as db:
-                for name, speed in speeds.items():
-                    node = replace(live[name], speed=speed)
+                for name, node in changed.items():
                     node_catalog.save_node(db, node, cluster.config.paths[name])
-    return [Speed(node=n, bytes_per_second=rates[n], speed=speed) for n, speed in speeds.items()]
+    return Measurements(speeds, proposal, moved)
+
+
+def _speeds(cluster: Cluster, live: Mapping[str, Node], seconds: float) -> list[Speed]:
+    """Speeds are relative. Their mean is kept, so that a node that is down stays comparable."""
+    rates = _read_speeds(cluster.storage, list(live), seconds)
+    if not rates:
+        raise StoreError("no node can hold a test file")
+    if skipped := [name for name in cluster.config.paths if name not in rates]:
+        notice(f"down or full, and so not measured: {', '.join(skipped)}")
+    scale = fmean(live[name].speed for name in rates) / fmean(rates.values())
+    return [
+        Speed(node=name, bytes_per_second=rate, speed=float(f"{rate * scale:.3g}"))
+        for name, rate in rates.items()
+    ]
 
 
 def _read_speeds(storage: Storage, nodes: list[str], seconds: float) -> dict[str, float]:
