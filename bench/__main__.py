@@ -13,14 +13,17 @@ from bench import (
     cluster,
     events,
     lasting,
+    ldbas,
     logs,
     month,
     placement,
     planning,
+    retrieval,
     spark,
     spatial,
     sql,
     tables,
+    thousand,
 )
 from bench.measure import record
 from bench.workload import Workload
@@ -55,7 +58,10 @@ SUITES = {
         planning.optimum,
         placement.placement,
         catalog.catalog,
+        thousand.thousand,
         cluster.cluster,
+        ldbas.ldbas,
+        retrieval.retrieval,
         spark.spark,
     )
 }
