@@ -63,14 +63,15 @@ class Experiment:
             f" {len(_SUBSPACES)} subspaces, {len(WORKERS)} nodes, r = 1, 1gbit"
             f"\n  a run is {len(self.queries)} queries, which retrieve {wanted:,} files,"
             f" or {wanted * _FILE_BYTES / 1e6:.1f} MB"
-            f"\n  {'':18} {'cost':>8}  nodes a query  tasks a query"
+            f"\n  {'':18} {'cost':>8}  nodes a query  tasks a query  nodes, all queries"
         )
         for name, contender in contenders.items():
             mapped = [contender.store.map_files(len, where=where) for where in self.queries]
             nodes = statistics.mean(len(set(each.nodes)) for each in mapped)
             tasks = statistics.mean(map(len, mapped))
             cost = "" if contender.cost is None else f"{contender.cost:,.0f}"
-            print(f"  {name:18} {cost:>8} {nodes:14.2f} {tasks:14.2f}")
+            overall = _nodes_a_query(contender.store)
+            print(f"  {name:18} {cost:>8} {nodes:14.2f} {tasks:14.2f} {overall:14.2f}")
         self.network.shape("1gbit")
         for title, retrieve in (("get", self.get), ("map_files", self.map_files)):
             for clients in (1, _CLIENTS):
@@ -150,6 +151,14 @@ def _regrouped(plan: cohabit.FilePlan, groups: np.ndarray) -> pa.Table:
     for name, values in (("group", groups), ("locator", [f"files-{n:03}" for n in groups])):
         table = table.set_column(table.column_names.index(name), name, pa.array(values))
     return table
+
+
+def _nodes_a_query(store: cohabit.Store) -> float:
+    needed: dict[tuple[str, int], set[str]] = {}
+    for file in store.ls():
+        for column in _SUBSPACES:
+            needed.setdefault((column, file["attributes"][column]), set()).update(file["nodes"])
+    return statistics.mean(map(len, needed.values()))
 
 
 def _digests(paths: Sequence[Path]) -> Digests:

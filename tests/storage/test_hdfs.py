@@ -195,3 +195,16 @@ def test_a_name_node_that_is_not_there(engine, write, tmp_path, hdfs_cluster):
     config = write("c.toml", 'storage = "hdfs://127.0.0.1:9/x"')
     with pytest.raises(cohabit.StoreError, match="cannot reach"):
         cohabit.open(tmp_path / "store").init(config=config)
+
+
+@pytest.mark.also_on_hdfs
+def test_measure_times_round_trips_but_no_disks(store, engine):
+    if engine == "hdfs":
+        with pytest.raises(cohabit.UsageError, match="no round trips between nodes to time"):
+            store.node_measure()
+        return
+    before = store.status()["nodes"]
+    found = store.node_measure(set_locations=True)
+    # All are on loopback.
+    assert found == [] and "do not separate" in found.proposal.reason
+    assert store.status()["nodes"] == before
