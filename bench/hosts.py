@@ -69,6 +69,10 @@ class Network:
             _run(f"{ip} link set {port} master {name}")
         return outer
 
+    def cut_off(self, host: str) -> None:
+        """Its packets are dropped in both directions, and its sockets stay open."""
+        _run(f"ip -n {self.name}-switch link set {host} nomaster")
+
     def bytes_sent(self) -> int:
         """By all hosts, as the switch's ports have counted them."""
         links = json.loads(_run(f"ip -n {self.name}-switch -statistics -json link"))
@@ -95,11 +99,7 @@ def hosts(disks: Path, workers: int = len(WORKERS)) -> Iterator[tuple[Network, d
         environment = _private_environment(scratch)
         # One by one, or they would choose the same names for their sockets.
         for host in network.hosts:
-            process, log = _start_ray(network, host, disks, environment, stack)
-            while "Ray runtime started" not in log.read_text():
-                if process.poll() is not None:
-                    raise SystemExit(log.read_text())
-                time.sleep(0.2)
+            start_ray(network, host, disks, environment, stack)
         yield network, environment | {"RAY_ADDRESS": HEAD}
 
 
@@ -149,10 +149,10 @@ def _private_environment(scratch: Path) -> dict[str, str]:
     }
 
 
-def _start_ray(
+def start_ray(
     network: Network, host: str, disks: Path, environment: dict[str, str], stack: ExitStack
-) -> tuple[subprocess.Popen, Path]:
-    (disks / host).mkdir()
+) -> None:
+    (disks / host).mkdir(exist_ok=True)
     role = f"--address={HEAD} --num-cpus=1 --labels=cohabit-node={host}"
     if host == DRIVER:
         role = "--head --port=6379 --num-cpus=0 --include-dashboard=false"
@@ -175,7 +175,10 @@ def _start_ray(
         process = subprocess.Popen(command, env=environment, stdout=output, stderr=output)
     stack.callback(process.wait)
     stack.callback(network.power_off, host)
-    return process, log
+    while "Ray runtime started" not in log.read_text():
+        if process.poll() is not None:
+            raise SystemExit(log.read_text())
+        time.sleep(0.2)
 
 
 def _run(command: str) -> str:

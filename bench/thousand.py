@@ -16,7 +16,6 @@ from functools import partial
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from threading import Event
 from unittest import mock
 
 import pyarrow as pa
@@ -68,7 +67,7 @@ class PicklingEngine(LocalEngine):
     def __init__(self) -> None:
         self.numbers, self.sizes, self.seconds = count(), [], []
 
-    def run(self, node: str, function: Callable[[], Iterator], cancelled: Event) -> Iterator:
+    def run(self, node: str, function: Callable[[], Iterator], *_: object) -> Iterator:
         if next(self.numbers) % _PICKLED_ONE_IN == 0:
             started = time.thread_time()
             self.sizes.append(len(pickle.dumps(function, pickle.HIGHEST_PROTOCOL)))

@@ -1,4 +1,4 @@
-"""What the suites `ldbas`, `retrieval` and `thousand` share: repeated runs, and their spread."""
+"""What the suites on a cluster share: their driver, repeated runs, and the spread of those."""
 
 import logging
 import os
@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TypeVar
 
 import cohabit
-from bench.hosts import DRIVER, Network, hosts
+from bench.hosts import DRIVER, WORKERS, Network, hosts
 from bench.workload import Workload
 from cohabit.placement.topology import Node
 
@@ -53,10 +53,12 @@ def can_make_hosts(suite: str) -> bool:
     return False
 
 
-def run_on_driver(module: str, workload: Workload, *arguments: object) -> None:
+def run_on_driver(
+    module: str, workload: Workload, *arguments: object, workers: int = len(WORKERS)
+) -> None:
     """Starts the hosts, and the module on the driver's. It begins with `as_driver`."""
     disks = workload.root / f"disks-{os.getpid()}"
-    with hosts(disks) as (network, environment):
+    with hosts(disks, workers) as (network, environment):
         given = [network.name, workload.root, workload.scale, disks, *arguments]
         # `ip netns exec` would mount a new /sys, which has no cgroups.
         inside = ["nsenter", f"--net=/var/run/netns/{network.name}-{DRIVER}"]
