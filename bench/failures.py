@@ -1,6 +1,7 @@
 """CoHadoop's section 5.3: what a job loses when a node is killed halfway."""
 
 import os
+import signal
 import statistics
 import threading
 import time
@@ -17,6 +18,7 @@ from bench.workload import Workload
 from cohabit.placement.topology import Node
 
 _VICTIM, _RUNS = WORKERS[-1], 3
+_PATIENCE_SECONDS = 90
 
 
 def failures(workload: Workload) -> None:
@@ -61,25 +63,24 @@ class Experiment:
         return store
 
     def compare(self, title: str, job: Callable[[], int]) -> int:
-        whole, killed, failed = Trials(self.network), Trials(self.network), []
-        for _ in range(_RUNS):
+        whole, killed, outcome = Trials(self.network), Trials(self.network), ""
+        while len(killed.seconds) < _RUNS and not outcome:
             rows = job()  # It warms the processes of the node that has just come back.
             whole.run(job)
             timer = threading.Timer(whole.seconds[-1] / 2, self.network.power_off, [_VICTIM])
             timer.start()
+            signal.alarm(_PATIENCE_SECONDS)
             try:
                 if killed.run(job) != rows:
                     raise SystemExit(f"{title}: the rows differ after the kill")
-            except cohabit.CohabitError:
-                raise
-            except Exception as error:
-                failed.append(type(error).__name__)
+            except TimeoutError:
+                outcome = f"no result within {_PATIENCE_SECONDS} s"
+            signal.alarm(0)
             timer.join()
             self.restart()
-        outcome = f"{len(failed)} of {_RUNS} runs fail with {failed[0]}" if failed else ""
-        if killed.seconds:
+        if not outcome:
             ratio = statistics.median(killed.seconds) / statistics.median(whole.seconds)
-            outcome = f"{spread(killed.seconds)} s, {ratio - 1:+.0%} {outcome}"
+            outcome = f"{spread(killed.seconds)} s, {ratio - 1:+.0%}"
         print(f"  {title:24} {spread(whole.seconds)} s; killed: {outcome}")
         return rows
 
@@ -97,6 +98,11 @@ def _sessions(store: cohabit.Store) -> int:
     return store.sessionize("events").stats.rows
 
 
+def _give_up(*_: object) -> None:
+    raise TimeoutError
+
+
 if __name__ == "__main__":
+    signal.signal(signal.SIGALRM, _give_up)
     with as_driver() as (network, workload, disks, _), ExitStack() as stack:
         Experiment(network, workload, disks, stack).run()

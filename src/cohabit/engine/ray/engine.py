@@ -15,7 +15,8 @@ from ray.exceptions import RayError
 from cohabit.common.feedback import notice
 from cohabit.engine.interface import Output, SecondAttempt, WorkerLostError
 from cohabit.engine.ray import datasets, worker
-from cohabit.engine.ray.pool import LABEL, NAMESPACE, POLL_SECONDS, Contact, Worker, pool
+from cohabit.engine.ray.pool import LABEL, NAMESPACE, Contact, Worker, pool
+from cohabit.engine.ray.pulse import pauses
 from cohabit.engine.ray.wire import Message, pack, unpack
 from cohabit.errors import DOWN, NodeError, StoreError, UsageError
 
@@ -78,8 +79,9 @@ class RayEngine:
                 results[worker.node] = calls[worker.node]()
             except NodeError as error:
                 results[worker.node] = error
+        waits = pauses()
         while sent:
-            ready, late = ray.wait(list(sent), num_returns=len(sent), timeout=POLL_SECONDS)
+            ready, late = ray.wait(list(sent), num_returns=len(sent), timeout=next(waits))
             for reply in ready:
                 node, contact = sent.pop(reply)
                 try:
@@ -183,9 +185,9 @@ def _first_reply(
     attempts: list[_Attempt], cancelled: Event, second: SecondAttempt[Any] | None
 ) -> tuple[_Attempt, Message]:
     """A thread cannot be stopped, so a step that outlasts its cancellation ends the worker."""
-    deadline = float("inf")
+    deadline, waits = float("inf"), pauses()
     while True:
-        ready = ray.wait([each.reply for each in attempts], timeout=POLL_SECONDS)[0]
+        ready = ray.wait([each.reply for each in attempts], timeout=next(waits))[0]
         if cancelled.is_set():
             deadline = min(deadline, time.monotonic() + _GRACE_SECONDS)
         for attempt in list(attempts):

@@ -33,7 +33,6 @@ from cohabit.errors import StoreError, UsageError
 
 LABEL = "cohabit-node"
 NAMESPACE = "cohabit"
-POLL_SECONDS = 0.2
 
 _START_SECONDS = 120
 _ANSWER_SECONDS = 3
@@ -41,6 +40,7 @@ _CLAIM_SECONDS = 1
 _IDLE_SECONDS = 300
 _CALLS_AT_ONCE = 256
 _NODES_AT_ONCE = 64
+_POLL_SECONDS = 0.2
 
 
 class Contact(NamedTuple):
@@ -218,7 +218,7 @@ def _has_started(worker: Worker) -> bool:
 
 
 def _patience(worker: Worker) -> float:
-    return max(0, min(POLL_SECONDS, worker.deadline - time.monotonic()))
+    return max(0, min(_POLL_SECONDS, worker.deadline - time.monotonic()))
 
 
 def _survivor(first: Worker, second: Worker) -> Worker:

@@ -7,9 +7,13 @@ for minutes. The server inside the process needs no such lock to greet a new con
 import socket
 import threading
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
+from itertools import chain, repeat
+
+from cohabit.common.units import KIB
 
 Address = tuple[str, int]
 
@@ -27,8 +31,11 @@ def listening_ports() -> set[int]:
     return set()
 
 
-def failure(address: Address, seconds: float = SILENT_SECONDS) -> OSError | None:
-    """None if the process there answers in any way. With TLS, it does by hanging up."""
+def failure(address: Address, seconds: float = SILENT_SECONDS, stay: float = 0) -> OSError | None:
+    """None if the process there answers in any way. With TLS, it does by hanging up.
+
+    It returns `stay` seconds after the answer, or as soon as the process hangs up or dies.
+    """
     try:
         connection = socket.create_connection(address, seconds)
     except OSError as error:
@@ -36,12 +43,20 @@ def failure(address: Address, seconds: float = SILENT_SECONDS) -> OSError | None
     with connection:
         try:
             connection.sendall(_HTTP2_PREFACE)
-            connection.recv(1)
-        except TimeoutError as error:
-            return error
-        except OSError:
-            pass
+            answer = connection.recv(KIB)
+        except OSError as error:
+            return error if isinstance(error, TimeoutError) else None
+        with suppress(OSError):
+            connection.settimeout(stay)
+            while answer:
+                answer = connection.recv(KIB)
     return None
+
+
+def pauses() -> Iterator[float]:
+    """How long to wait for a reply between two looks at a pulse. A short task must not wait long
+    for the news, and hundreds of long ones must not keep the driver busy."""
+    return chain(repeat(0.04, 25), repeat(0.2))
 
 
 class Pulse:
@@ -60,12 +75,19 @@ class Pulse:
 
     def _knock(self) -> None:
         try:
-            # Twice, as it may be this process that was stopped while it waited.
-            has_failed = all(failure(self._address, SILENT_SECONDS / 2) for _ in range(2))
+            began = time.monotonic()
+            has_failed = self._fails(_BETWEEN_KNOCKS_SECONDS)
+            # Again after a failure, as it may be this process that was stopped while it waited;
+            # and after a hang-up, which is the first sign of a death.
+            if has_failed or time.monotonic() - began < _BETWEEN_KNOCKS_SECONDS:
+                has_failed = self._fails(0)
             self._failed_at = time.monotonic() if has_failed else float("-inf")
-            time.sleep(_BETWEEN_KNOCKS_SECONDS)
+            time.sleep(max(0, began + _BETWEEN_KNOCKS_SECONDS - time.monotonic()))
         finally:
             self._knocking.release()
+
+    def _fails(self, stay: float) -> bool:
+        return failure(self._address, SILENT_SECONDS / 2, stay) is not None
 
 
 @cache

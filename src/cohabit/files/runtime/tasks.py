@@ -64,7 +64,7 @@ class Task(Generic[Output]):
     only_on: str | None = None
     """If that node or its worker is lost, the task's last output is `Lost`."""
     takes_from_driver: bool = False
-    """Its input is sent with it, so only a few may be under way."""
+    """Its input or its output waits on the driver, so only a few may be under way."""
     on_driver: bool = False
     """It needs what only the calling process has, such as that machine's files."""
 

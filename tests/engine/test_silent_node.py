@@ -1,0 +1,58 @@
+"""A Ray node whose packets are dropped while its sockets stay open, in network namespaces."""
+
+import logging
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pyarrow as pa
+import pytest
+
+import cohabit
+from bench.hosts import DRIVER, Network, hosts
+
+KEYS = list(range(2000))
+
+
+@pytest.mark.slow
+def test_a_silent_node_is_given_up_long_before_ray_notices(tmp_path):
+    if not (os.environ.get("CI") or (shutil.which("ip") and os.geteuid() == 0)):
+        pytest.skip("network namespaces need root and iproute2")
+    with hosts(tmp_path / "disks", 2) as (network, environment):
+        command = [*network.inside(DRIVER), sys.executable, __file__, network.name, tmp_path]
+        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    assert "lost the worker on n2" in done.stderr or "in place of n2" in done.stderr
+
+
+def on_the_driver(network, directory):
+    import ray
+
+    nodes = (f'[[nodes]]\nname = "n{n}"\npath = "{directory}/disks/own/s"\n' for n in (1, 2))
+    (directory / "config.toml").write_text('engine = "ray"\nreplicas = 2\n' + "".join(nodes))
+    store = cohabit.open(directory / "store").init(config=directory / "config.toml")
+    store.load("t", pa.table({"k": KEYS}), key="k", buckets=12)
+    victims, alive = ["n2"], []
+
+    def cut_off(stage, share):
+        if stage == "mapping" and share > 0 and victims:
+            network.cut_off(victims.pop())
+
+    class Watch(logging.Handler):
+        def emit(self, record):
+            alive.append(sum(node["Alive"] for node in ray.nodes()))
+            print(record.getMessage(), file=sys.stderr)
+
+    logging.getLogger("cohabit").addHandler(Watch())
+    watched = cohabit.open(store.path, progress=cut_off)
+    watched.map_buckets(lambda table: time.sleep(0.1) or table, "t").into("u")
+    assert not victims and alive[0] == 3
+    assert sorted(store.sql("FROM u").to_arrow()["k"].to_pylist()) == KEYS
+    assert store.check()["nodes_down"] == ["n2"]
+
+
+if __name__ == "__main__":
+    on_the_driver(Network(sys.argv[1]), Path(sys.argv[2]))
