@@ -13,7 +13,7 @@ from cohabit.placement.topology import Node
 NODES = [Node(name, f"/rack/{name}") for name in "abc"]
 
 
-def test_speeds_follow_the_ratios_within_jobs_and_forget_a_bad_moment(tmp_path):
+def test_speeds_follow_the_ratios_within_jobs_and_forget_a_bad_moment(tmp_path, monkeypatch):
     for scale in (1, 1000, 0.01, 5, 70, 3):
         learn(tmp_path, NODES, {"a": scale, "b": 1.1 * scale, "c": 0.9 * scale})
     learn(tmp_path, NODES, {"a": 1, "b": 2, "c": 2})
@@ -24,10 +24,12 @@ def test_speeds_follow_the_ratios_within_jobs_and_forget_a_bad_moment(tmp_path):
     assert [found[name] / found["a"] for name in "bc"] == pytest.approx([4, 4], rel=0.1)
     # The operator's word counts anew.
     assert learnt_speeds(tmp_path, [Node("a", "/rack/a", 0.3), *NODES[1:]]) == {}
+    monkeypatch.setattr(time, "time", lambda now=time.time(): now + 8 * 24 * 3600)  # noqa: B008
+    assert learnt_speeds(tmp_path, NODES) == {}
 
 
 @pytest.mark.parametrize(
-    "text", ["", "[]", "7", '{"a": 1}', '{"a": [1, NaN, 9], "b": [1, "x", 9]}']
+    "text", ["", "[]", "7", '{"a": 1}', '{"a": [1, NaN, 9, 1e12], "b": [1, "x", 9, 1e12]}']
 )
 def test_a_damaged_file_of_speeds_is_no_error(tmp_path, text):
     (tmp_path / SPEEDS_NAME).write_text(text)

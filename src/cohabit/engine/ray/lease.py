@@ -19,6 +19,7 @@ from cohabit.engine.ray import worker
 from cohabit.engine.ray.pulse import Address, failure
 
 _WATCH_SECONDS = 0.5
+_STAY_SECONDS = 5
 _MOST_SILENT_SECONDS = 600
 
 
@@ -52,10 +53,11 @@ class Lease:
             self._holder, self._deadline = terms, time.monotonic() + _MOST_SILENT_SECONDS
             return True
 
-    def release(self) -> None:
+    def release(self, terms: Terms) -> None:
         with self._lock:
-            if self._holder is not None:
-                self._deadline = time.monotonic() + self._holder.idle_seconds
+            if self._holder != terms:
+                return
+            self._deadline = time.monotonic() + terms.idle_seconds
             self._holder, self._is_over = None, not worker.is_as_new()
         remote.forget_credentials()
         pa.default_memory_pool().release_unused()
@@ -64,7 +66,7 @@ class Lease:
         while not self._is_over:
             time.sleep(_WATCH_SECONDS)
             holder = self._holder
-            error = holder and failure(holder.driver)
+            error = holder and failure(holder.driver, stay=_STAY_SECONDS)
             with self._lock:
                 if holder is not self._holder:
                     continue

@@ -36,7 +36,7 @@ NAMESPACE = "cohabit"
 
 _START_SECONDS = 120
 _ANSWER_SECONDS = 3
-_CLAIM_SECONDS = 1
+_ANSWER_AGAIN_SECONDS = 1
 _IDLE_SECONDS = 300
 _CALLS_AT_ONCE = 256
 _NODES_AT_ONCE = 64
@@ -134,8 +134,9 @@ class WorkerPool:
     def _release(self, job: tuple[str, str], owner: int) -> None:
         if self._job == job and os.getpid() == owner and ray.is_initialized():
             with suppress(RayError, ValueError):
-                sent = [w.actor.release.remote() for w in self._by_id.values() if not w.has_failed]
-                ray.wait(sent, num_returns=len(sent), timeout=_CLAIM_SECONDS)
+                held = [worker for worker in self._by_id.values() if not worker.has_failed]
+                sent = [worker.actor.release.remote(self._terms) for worker in held]
+                ray.wait(sent, num_returns=len(sent), timeout=_ANSWER_SECONDS)
 
 
 pool = WorkerPool()
@@ -161,12 +162,9 @@ def _hire(
     label, cores = node["Labels"][LABEL], max(1, int(node["Resources"].get("CPU", 1)))
     host = node["NodeManagerAddress"]
     # Ray takes a while to notice that a node has died, and until then would let us wait for it.
-    seconds = _CLAIM_SECONDS if has_failed else _ANSWER_SECONDS
+    seconds = _ANSWER_AGAIN_SECONDS if has_failed else _ANSWER_SECONDS
     is_silent = failure(raylet := (host, node["NodeManagerPort"]), seconds)
-    claims = (
-        (name, _claimed(name, terms)) for name in ([] if is_silent or has_failed else waiting)
-    )
-    name, actor = next((each for each in claims if each[1] is not None), ("", None))
+    name, actor = _claimed([] if is_silent or has_failed else waiting, terms)
     if actor is None:
         name = f"{stem}-{secrets.token_hex(8)}"
         placed = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
@@ -178,12 +176,23 @@ def _hire(
     return Worker(label, Contact(name, raylet), actor, cores, actor.greet.remote(), deadline)
 
 
-def _claimed(name: str, terms: Terms | None) -> Any:
-    with suppress(RayError, ValueError):
-        actor = ray.get_actor(name, NAMESPACE)
-        if ray.get(actor.claim.remote(terms), timeout=_CLAIM_SECONDS):
-            return actor
-    return None
+def _claimed(waiting: list[str], terms: Terms | None) -> tuple[str, Any]:
+    """All are asked at once, as some may be stopped, or busy for another driver."""
+    asked, deadline = {}, time.monotonic() + _ANSWER_SECONDS
+    for name in waiting:
+        with suppress(ValueError):
+            actor = ray.get_actor(name, NAMESPACE)
+            asked[actor.claim.remote(terms)] = name, actor
+    found: tuple[str, Any] = "", None
+    while asked and found[1] is None:
+        if not (ready := ray.wait(list(asked), timeout=max(0, deadline - time.monotonic()))[0]):
+            break
+        candidate = asked.pop(ready[0])
+        with suppress(RayError):
+            found = candidate if ray.get(ready[0]) else found
+    for _, actor in asked.values():
+        actor.release.remote(terms)
+    return found
 
 
 def _has_started(worker: Worker) -> bool:
@@ -261,8 +270,8 @@ def _actor_class() -> Any:
         def claim(self, terms: Any) -> bool:
             return self._port is not None and bool(self._lease.claim(terms))
 
-        def release(self) -> None:
-            self._lease.release()
+        def release(self, terms: Any) -> None:
+            self._lease.release(terms)
 
         def serve(self, request: Any) -> Any:
             return self._worker.serve(request)

@@ -5,6 +5,7 @@ lost them learns them again.
 """
 
 import json
+import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from math import exp, isfinite, log
@@ -22,6 +23,8 @@ _WEIGHT = 0.3
 _LEAST_JOBS = 3
 _LEAST_FACTOR = 1.4
 """Smaller differences are mostly noise, and would move data for nothing."""
+_MOST_AGE_SECONDS = 7 * 24 * 3600
+"""A node that was very slow gets no tasks, and so could never show that it has recovered."""
 
 
 class _Estimate(NamedTuple):
@@ -29,6 +32,7 @@ class _Estimate(NamedTuple):
     """An estimate holds only until the operator sets another speed."""
     speed: float
     jobs: int
+    timed_at: float
 
 
 def learnt_speeds(directory: Path, nodes: Sequence[Node]) -> dict[str, float]:
@@ -44,13 +48,13 @@ def learn(directory: Path, nodes: Sequence[Node], rates: Mapping[str, float]) ->
     """`rates` are of one job. Jobs differ, so only the ratios between the nodes count."""
     if len(rates) < 2:
         return
-    estimates = {node.name: _Estimate(node.speed, node.speed, 0) for node in nodes}
+    estimates = {node.name: _Estimate(node.speed, node.speed, 0, 0) for node in nodes}
     estimates |= _estimates(directory, nodes)
     shift = fmean(log(estimates[name].speed / rate) for name, rate in rates.items())
     for name, rate in rates.items():
-        set_speed, speed, jobs = estimates[name]
+        set_speed, speed, jobs, _ = estimates[name]
         smoothed = (1 - _WEIGHT) * log(speed) + _WEIGHT * (log(rate) + shift)
-        estimates[name] = _Estimate(set_speed, exp(smoothed), jobs + 1)
+        estimates[name] = _Estimate(set_speed, exp(smoothed), jobs + 1, time.time())
     with suppress(OSError), durable.replacing(directory / SPEEDS_NAME, sync=False) as file:
         file.write(json.dumps(estimates).encode())
 
@@ -63,6 +67,7 @@ def _estimates(directory: Path, nodes: Sequence[Node]) -> dict[str, _Estimate]:
             node.name: each._replace(jobs=int(each.jobs))
             for node, each in found
             if each.set_speed == node.speed and isfinite(each.speed) and each.speed > 0
+            if time.time() - each.timed_at < _MOST_AGE_SECONDS
         }
     except (OSError, ValueError, TypeError, OverflowError):
         return {}
