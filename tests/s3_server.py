@@ -77,6 +77,8 @@ class _Forwarder(BaseHTTPRequestHandler):
         self.close_connection |= fault == "cut"
         if fault != "cut" or data:
             self.answer(reply.status, headers, data[: len(data) // 2] if fault == "cut" else data)
+        # aiohttp drops what it has buffered when a connection breaks, so the client gets a moment.
+        time.sleep(0.4 if fault == "cut" else 0)
         return None
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = forward

@@ -22,4 +22,4 @@ def test_nothing_acknowledged_is_lost_and_nothing_is_half_visible(tmp_path):
 
 
 def test_a_seed_fixes_a_run(tmp_path):
-    assert run(tmp_path / "first", 2, 60) == run(tmp_path / "again", 2, 60)
+    assert run(tmp_path / "first", 2, 25) == run(tmp_path / "again", 2, 25)

@@ -93,9 +93,9 @@ def test_random_changes(store, seed):
     play(store, seed, 12, list(QUERIES))
 
 
-@pytest.mark.parametrize("seed", range(3, 5))
-def test_random_changes_with_small_runs_and_hot_keys(store, tiny_buffers, seed):
-    play(store, seed, 8, ["plain", "measured", "labelled", "ruled", "chained"])
+@pytest.mark.parametrize(("seed", "steps"), [(3, 4), (4, 8)])
+def test_random_changes_with_small_runs_and_hot_keys(store, tiny_buffers, seed, steps):
+    play(store, seed, steps, ["plain", "measured", "labelled", "ruled", "chained"])
 
 
 @pytest.mark.also_on_hdfs

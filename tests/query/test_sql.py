@@ -99,7 +99,7 @@ def test_the_cases_on_a_cluster(cluster):
 
 
 @pytest.mark.parametrize("far", [False, True])
-@pytest.mark.parametrize("count", [25, pytest.param(250, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [150])
 @pytest.mark.slow
 def test_generated_queries(tmp_path, monkeypatch, far, count):
     monkeypatch.setattr("cohabit.query.sql.execute.execution.is_distributed", lambda cluster: far)

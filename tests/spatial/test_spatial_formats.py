@@ -57,6 +57,8 @@ def test_results(store, tmp_path, ending):
     shapes = random_layer(0, 60).assign(fid=7, geom="x")
     store.load("a", shapes, spatial=True, buckets=4)
     read = geopandas.read_parquet if ending == "parquet" else geopandas.read_file
+    if ending == "geojson":  # RFC 7946 has outer rings run counterclockwise.
+        shapes = shapes.set_geometry(shapes.orient_polygons())
     for result in (store.extract("a"), store.sql("FROM a")):
         result.write(path := tmp_path / f"out.{ending}")
         found = read(path).sort_values("id").reset_index(drop=True)
