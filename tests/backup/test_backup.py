@@ -18,6 +18,8 @@ import cohabit
 from cohabit import StoreError, UsageError
 from cohabit.backup.places import Directory
 
+pytestmark = pytest.mark.slow
+
 
 def day(number):
     times = [datetime(2024, 3, 1) + timedelta(days=number, minutes=n) for n in range(12)]
@@ -90,7 +92,6 @@ def test_a_store_goes_from_a_laptop_to_a_cluster_and_back(cluster, tmp_path, wri
     assert back.vacuum()["removed"] == []
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["format-1", "format-2"])
 def test_every_kind_of_table_of_every_format(tmp_path, place, restored, write, name):
     with tarfile.open(Path(__file__).parent.parent / "fixtures" / f"{name}.tar.gz") as archive:

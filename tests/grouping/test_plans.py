@@ -11,6 +11,8 @@ from helpers import files_in_catalog, files_on_disk, lose_catalog, oracle, unmou
 
 import cohabit
 
+pytestmark = pytest.mark.slow
+
 COUNT = 72
 VIDEOS = pa.table(
     {

@@ -20,6 +20,8 @@ from query_generator import difference
 import cohabit
 from cohabit.query.duck import syntax
 
+pytestmark = pytest.mark.slow
+
 NUMBERS = range(240)
 EVENTS = pa.table(
     {
@@ -87,7 +89,6 @@ def test_each_case_takes_its_tier_and_gives_its_rows(shop, case):
     assert case.differences(check(shop, case.sql, case.tier).to_arrow()) is None
 
 
-@pytest.mark.slow
 @pytest.mark.also_on_hdfs
 def test_the_cases_on_a_cluster(cluster):
     filled(cluster)
@@ -100,7 +101,6 @@ def test_the_cases_on_a_cluster(cluster):
 
 @pytest.mark.parametrize("far", [False, True])
 @pytest.mark.parametrize("count", [150])
-@pytest.mark.slow
 def test_generated_queries(tmp_path, monkeypatch, far, count):
     monkeypatch.setattr("cohabit.query.sql.execute.execution.is_distributed", lambda cluster: far)
     store = cohabit.open(tmp_path)
@@ -238,7 +238,6 @@ def test_a_field_of_nested_json_needs_no_quotes(store, write):
     assert store.delete("t", "device.kind = 'tv'").rows == 1
 
 
-@pytest.mark.slow
 @pytest.mark.embedded
 def test_more_than_two_gigabytes_of_text_in_a_batch(store):
     store.load("t", pa.table({"k": [1] * 22_000}), key="k")

@@ -11,6 +11,8 @@ from helpers import at, bag, files_in_catalog, files_on_disk, lose_catalog, rows
 import cohabit
 from cohabit.tables.maintain import regroup
 
+pytestmark = pytest.mark.slow
+
 
 def day(number, keys=range(12)):
     time = at("2024-03-01") + timedelta(days=number)
