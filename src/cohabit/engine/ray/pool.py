@@ -15,7 +15,7 @@ from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -168,10 +168,11 @@ def _hire(
     if actor is None:
         name = f"{stem}-{secrets.token_hex(8)}"
         placed = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
-        options = partial(_actor_class().options, lifetime="detached" if terms else None)
-        actor = options(name=name, namespace=NAMESPACE, scheduling_strategy=placed).remote(
-            import_module("cohabit").__version__, label, cores, terms and tuple(terms)
+        lifetime, version = "detached" if terms else None, import_module("cohabit").__version__
+        actor_class = _actor_class().options(
+            name=name, namespace=NAMESPACE, scheduling_strategy=placed, lifetime=lifetime
         )
+        actor = actor_class.remote(version, label, cores, terms and tuple(terms))
     deadline = time.monotonic() + (0 if is_silent else _START_SECONDS)
     return Worker(label, Contact(name, raylet), actor, cores, actor.greet.remote(), deadline)
 

@@ -13,8 +13,7 @@ from functools import partial
 import ray
 
 from cohabit.engine.ray.engine import RayEngine
-
-Address = tuple[str, int]
+from cohabit.engine.ray.pulse import Address
 
 _ROUNDS = 5
 _PROBES_A_ROUND = 8

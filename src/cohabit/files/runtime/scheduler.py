@@ -44,7 +44,7 @@ class Scheduler:
         for file in reads:
             for name in file.nodes:
                 local_bytes[name] += file.size
-        size = size_of(reads)
+        size = _size_of(reads)
         with self._lock:
             # A node that was lost may only have lost its process, and be back.
             if not self.live or any(self.live.keys().isdisjoint(file.nodes) for file in reads):
@@ -77,7 +77,7 @@ class Scheduler:
     def answered(self, reads: Sequence[StoredFile], seconds: float) -> None:
         """A task has given its first output after this long."""
         with self._lock:
-            self._waits.append((size_of(reads), seconds))
+            self._waits.append((_size_of(reads), seconds))
 
     def others_for_straggler(
         self, reads: Sequence[StoredFile], node: str, seconds: float
@@ -86,7 +86,7 @@ class Scheduler:
         with self._lock:
             if not reads or not self._waits or seconds < _LEAST_LATE_SECONDS:
                 return []
-            size = size_of(reads)
+            size = _size_of(reads)
             usual = median(waited * max(1, size / other) for other, waited in self._waits)
             others = set(self.live).intersection(*(file.nodes for file in reads)) - {node}
         return sorted(others) if seconds > _LATE_FACTOR * usual else []
@@ -94,7 +94,7 @@ class Scheduler:
     def worked(self, reads: Sequence[StoredFile], node: str, seconds: float) -> None:
         if reads and all(node in file.nodes for file in reads):
             with self._lock:
-                self._timings[node].append((size_of(reads), seconds))
+                self._timings[node].append((_size_of(reads), seconds))
 
     def rates(self) -> dict[str, float]:
         """Bytes a second, of the nodes that have had enough work to tell. A median, as one
@@ -110,5 +110,5 @@ class Scheduler:
         }
 
 
-def size_of(reads: Sequence[StoredFile]) -> int:
+def _size_of(reads: Sequence[StoredFile]) -> int:
     return sum(file.size for file in reads) + 1

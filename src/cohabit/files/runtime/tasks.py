@@ -155,7 +155,7 @@ def _attempts(
     """A task gives the same outputs wherever it runs, so a retry leaves out those it has given."""
     given = 0
     for number in range(cluster.config.rules.replicas + 2):
-        attempt = _Attempt(cluster, scheduler, task, share, given, number)
+        attempt = _Attempt(cluster, scheduler, task, share, given, is_retry=number > 0)
         try:
             for output in attempt.outputs(cancelled):
                 given += 1
@@ -189,7 +189,7 @@ class _Attempt(Generic[Output]):
     task: Task[Output]
     share: int | None
     given: int
-    number: int
+    is_retry: bool
 
     def outputs(self, cancelled: Event) -> Iterator[Output | _Ended]:
         task, scheduler = self.task, self.scheduler
@@ -222,7 +222,7 @@ class _Attempt(Generic[Output]):
         task, storage = self.task, self.cluster.storage
         node, live = self._held.enter_context(self.scheduler.node_for(reads, near, task.preferred))
         return node, partial(
-            _run, task.run, storage, live, node, self.share, self.given, self.number > 0
+            _run, task.run, storage, live, node, self.share, self.given, self.is_retry
         )
 
 
