@@ -1,12 +1,17 @@
-"""Reaches URLs through fsspec: it retries what may pass, and keeps credentials out of messages."""
+"""Reaches and lists URLs through fsspec, with retries, and keeps credentials out of messages.
+
+fsspec's own `walk`, `find`, `glob`, `exists` and `isdir` take an error for "nothing there".
+The listings here raise every error but the answer that a path does not exist.
+"""
 
 import errno
 import os
 import random
 import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from fnmatch import fnmatchcase
 from functools import lru_cache
 from importlib.util import find_spec
 from typing import Any, TypeVar
@@ -15,6 +20,8 @@ from urllib.parse import unquote
 from cohabit.errors import CohabitError, UsageError, missing_extra
 
 Result = TypeVar("Result")
+Info = Mapping[str, Any]
+"""fsspec's description of a file or a folder, with at least `name`, `type` and `size`."""
 
 FIRST_PAUSE_SECONDS = 0.25
 _ATTEMPTS = 7
@@ -28,6 +35,7 @@ _QUERY = re.compile(
 )
 _EXTRAS = {"s3": "s3fs", "http": "aiohttp"}
 _PACKAGES = {"gs": "gcsfs", "gcs": "gcsfs", "abfs": "adlfs", "abfss": "adlfs", "az": "adlfs"}
+_OBJECT_STORES = {"s3", "gs", "abfs"}
 _PASSING_STATUSES = {408, 429, 500, 502, 503, 504}
 _PASSING_NUMBERS = {errno.EBUSY, errno.ETIMEDOUT, getattr(errno, "EREMOTEIO", errno.EBUSY)}
 _PASSING_CLASSES = re.compile(
@@ -44,12 +52,12 @@ def is_web(url: str) -> bool:
 
 
 def without_secrets(text: str) -> str:
-    """Names go into messages and the catalog; passwords and signatures must not."""
+    """Remove passwords and signatures from the URLs in a text for messages or the catalog."""
     return _QUERY.sub(r"\1", _USER.sub("", text))
 
 
 def file_system(url: str) -> tuple[Any, str]:
-    """With the URL's path there. It has no listing left from earlier calls."""
+    """Return a URL's file system, with no cached listings, and the URL's path in it."""
     import fsspec
 
     _check_installed(url)
@@ -64,13 +72,13 @@ def file_system(url: str) -> tuple[Any, str]:
 
 
 def forget_credentials() -> None:
-    """The next use reads them afresh."""
+    """Drop the cached S3 clients, so that the next request reads its credentials again."""
     _s3.cache_clear()
 
 
 @contextmanager
 def reaching(url: str, doing: str, kind: type[CohabitError]) -> Iterator[None]:
-    """Reports any failure as one of `kind`. Its cause is dropped, as that may show the URL."""
+    """Report any failure as an error of `kind`, without its cause, which may show the URL."""
     shown = without_secrets(url)
     try:
         yield
@@ -99,14 +107,14 @@ def retried(step: Callable[[], Result]) -> Result:
 
 
 class Pauses:
-    """Those between the attempts at one step. Each is about twice as long as the last."""
+    """The pauses between the attempts at one step, each about twice as long as the last."""
 
     def __init__(self) -> None:
         self._failures = 0
         self._since = 0.0
 
     def after(self, error: Exception) -> None:
-        """Raises the error, if it will not pass or has lasted too long."""
+        """Wait before the next attempt, or raise an error that will not pass or has lasted."""
         self._since = self._since or time.monotonic()
         self._failures += 1
         is_spent = self._failures >= _ATTEMPTS or time.monotonic() - self._since > _PATIENCE_SECONDS
@@ -117,8 +125,43 @@ class Pauses:
         time.sleep(min(max(pause, int(asked) if asked.isdigit() else 0), _LONGEST_PAUSE_SECONDS))
 
 
+def info_of(system: Any, path: str) -> Info | None:
+    """Describe a file or a folder, or return None if it does not exist."""
+    return _unless_absent(system, lambda: system.info(path))
+
+
+def entries_of(system: Any, folder: str) -> dict[str, Info] | None:
+    """List the files and folders directly in a folder by path, or return None if it is absent."""
+    listed = _unless_absent(system, lambda: system.ls(folder, detail=True))
+    return None if listed is None else _by_path(listed, folder)
+
+
+def files_below(
+    system: Any, folder: str, skips: Callable[[str], bool] = lambda path: False
+) -> dict[str, Info] | None:
+    """List the files at any depth below a folder by path, or return None if it is absent.
+
+    A folder whose path `skips` accepts need not be entered. An object store has no empty folders.
+    """
+    tree = _tree(system, folder, skips)
+    return tree and {path: info for path, info in tree.items() if not is_folder(info)}
+
+
+def matches_of(
+    system: Any, pattern: str, skips: Callable[[str], bool] = lambda path: False
+) -> dict[str, Info]:
+    """List the files and folders that match a glob, by path. `skips` is as in `files_below`."""
+    folder, slash, _ = _before_wildcard(pattern).rpartition("/")
+    parts = pattern[len(folder + slash) :].split("/")
+    return dict(sorted(_matches(system, folder or slash, parts, skips)))
+
+
+def is_folder(info: Info) -> bool:
+    return bool(info["type"] == "directory")
+
+
 def status_of(error: BaseException | None) -> int | None:
-    """HTTP's, as aiohttp, botocore and Azure's and Google's libraries give it."""
+    """Return the HTTP status in an error of aiohttp, botocore, or Azure's or Google's library."""
     if error is None:
         return None
     response = getattr(error, "response", None)
@@ -126,6 +169,98 @@ def status_of(error: BaseException | None) -> int | None:
     given = [getattr(error, name, None) for name in ("status", "status_code", "code")]
     found = (each for each in (*given, of_boto.get("HTTPStatusCode")) if isinstance(each, int))
     return next(found, None) or status_of(error.__cause__)
+
+
+def _matches(
+    system: Any, folder: str, parts: list[str], skips: Callable[[str], bool], is_seen: bool = False
+) -> Iterator[tuple[str, Info]]:
+    from fsspec.utils import glob_translate
+
+    part, *rest = parts
+    if part == "**":
+        expression = re.compile(glob_translate("/".join(parts)))
+        for path, info in (_tree(system, folder, skips, is_seen) or {}).items():
+            if expression.match(path.removeprefix(folder).lstrip("/")):
+                yield path, info
+        return
+    if _is_object_store(system) and folder and (prefix := _before_wildcard(part)):
+        entries = _found(system, folder, maxdepth=1, prefix=prefix)
+    else:
+        entries = _entries(system, folder, is_seen)
+    for path, info in (entries or {}).items():
+        if not fnmatchcase(path.rpartition("/")[2], part):
+            continue
+        if not rest:
+            yield path, info
+        elif is_folder(info) and not skips(path):
+            yield from _matches(system, path, rest, skips, is_seen=True)
+
+
+def _tree(
+    system: Any, folder: str, skips: Callable[[str], bool], is_seen: bool = False
+) -> dict[str, Info] | None:
+    """List the files and folders at any depth below a folder."""
+    if _is_object_store(system):
+        return _found(system, folder) or None
+    entries = _entries(system, folder, is_seen)
+    if entries is None:
+        return None
+    tree = dict(entries)
+    for path, info in entries.items():
+        if is_folder(info) and not skips(path):
+            tree |= _tree(system, path, skips, is_seen=True) or {}
+    return tree
+
+
+def _entries(system: Any, folder: str, is_seen: bool) -> dict[str, Info] | None:
+    """List a folder. One that `is_seen` in its parent is absent only if it has left that too."""
+    entries = entries_of(system, folder)
+    # Some clients, such as FTP's, report any failure as a missing file.
+    is_doubtful = entries is None and is_seen and not _is_object_store(system)
+    if is_doubtful and folder in (entries_of(system, system._parent(folder)) or {}):
+        raise OSError(f"the folder {folder} cannot be listed")
+    return entries
+
+
+def _found(system: Any, folder: str, **options: Any) -> dict[str, Info] | None:
+    """List an object store by prefix, which needs no request for each folder and hides no error."""
+    found = _unless_absent(
+        system, lambda: system.find(folder, withdirs=True, detail=True, **options)
+    )
+    return None if found is None else _by_path(found.values(), folder)
+
+
+def _by_path(listed: Iterable[Info], folder: str) -> dict[str, Info]:
+    # A listing may hold the folder itself, and a key that ends in a slash only marks a folder.
+    return {
+        info["name"].rstrip("/"): info
+        for info in listed
+        if info["name"].strip("/") != folder.strip("/")
+        and (is_folder(info) or not info["name"].endswith("/"))
+    }
+
+
+def _unless_absent(system: Any, ask: Callable[[], Result]) -> Result | None:
+    def afresh() -> Result:
+        system.invalidate_cache()
+        try:
+            return ask()
+        finally:
+            system.invalidate_cache()
+
+    try:
+        return retried(afresh)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+
+
+def _is_object_store(system: Any) -> bool:
+    protocols = [system.protocol] if isinstance(system.protocol, str) else system.protocol
+    return not _OBJECT_STORES.isdisjoint(protocols)
+
+
+def _before_wildcard(pattern: str) -> str:
+    return re.split(r"[*?\[]", pattern)[0]
 
 
 def _may_pass(error: BaseException) -> bool:
@@ -163,14 +298,15 @@ def _check_installed(url: str) -> None:
 
 @lru_cache(4)
 def _s3(settings: str) -> Any:
-    """fsspec's own cache would keep a client whose keys or endpoint have been changed since."""
+    """Return the S3 client for these settings."""
     import fsspec
 
+    # fsspec's own cache would keep a client whose keys or endpoint have been changed since.
     return fsspec.filesystem("s3", skip_instance_cache=True)
 
 
 def _web_options(url: str) -> dict[str, Any]:
-    """By itself, aiohttp ends any request after five minutes, and uses no proxy."""
+    """Return the options that make aiohttp use proxies and allow requests of any length."""
     if not (match := re.search(r"(?:^|::)(https?)://", url)):
         return {}
     import aiohttp
