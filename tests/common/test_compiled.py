@@ -1,6 +1,10 @@
 """Kernels give Python's answers, and no cache can make them give others."""
 
 import importlib.util
+import os
+import subprocess
+import sys
+from types import ModuleType
 
 import numpy as np
 import pytest
@@ -49,7 +53,7 @@ def assert_right(total, factor=2):
     assert total(VALUES, len(VALUES)) == factor * sum(VALUES.tolist())
 
 
-def test_it_is_compiled_once_for_each_source(load):
+def test_a_kernel_is_compiled_once_for_each_source(load):
     assert_right(load())
     assert_right(load())
     assert load.compilations == 1
@@ -83,6 +87,104 @@ def test_the_code_of_another_processor_is_not_run(load, monkeypatch):
     monkeypatch.setattr("llvmlite.binding.get_host_cpu_name", lambda: "generic")
     assert_right(load())
     assert load.compilations == 2
+
+
+def test_a_source_that_is_upgraded_after_its_import_gets_code_of_its_own(load):
+    old, new = load(factor=2), load(factor=3)
+    assert_right(old, 2)
+    assert_right(new, 3)
+    assert_right(load(factor=3), 3)
+    assert load.compilations == 2
+
+
+@pytest.mark.parametrize(
+    ("statement", "factor"),
+    [("from settings import FACTOR", "FACTOR"), ("import settings", "settings.FACTOR")],
+)
+def test_an_imported_constant_is_part_of_the_code(load, monkeypatch, statement, factor):
+    monkeypatch.setitem(sys.modules, "settings", settings := ModuleType("settings"))
+    for settings.FACTOR in (2, 3, 2):
+        assert_right(load(factor, statement + SOURCE), settings.FACTOR)
+    assert load.compilations == 2
+
+
+def test_a_shared_helper_does_not_keep_an_old_constant(load, monkeypatch):
+    monkeypatch.setitem(sys.modules, "shared", shared := ModuleType("shared"))
+    exec("def scaled(value): return value * FACTOR", vars(shared))
+    source = "from shared import scaled" + SOURCE.replace("+= _scaled", "+= scaled")
+    for shared.FACTOR in (2, 3):
+        assert_right(load(source=source), shared.FACTOR)
+
+
+def test_the_code_of_another_compiler_is_not_run(load, monkeypatch):
+    assert_right(load())
+    monkeypatch.setattr("numba.__version__", "0.1")
+    assert_right(load())
+    assert load.compilations == 2
+
+
+def run(script, **environment):
+    command = [sys.executable, str(script)]
+    done = subprocess.run(
+        command, env=os.environ | environment, capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.splitlines()
+
+
+@pytest.mark.slow
+def test_another_process_loads_the_code_without_numba(tmp_path):
+    use = "import sys, numpy\nprint(total(numpy.arange(4), 4), 'numba' in sys.modules)"
+    (script := tmp_path / "kernels.py").write_text(SOURCE.format(factor=2) + use)
+    assert run(script, PYTHONHASHSEED="1") == ["12 True"]
+    assert run(script, PYTHONHASHSEED="2") == ["12 False"]
+
+
+CHECKED = """
+import numpy as np
+from cohabit.common.compiled import Bytes, Int64s, kernel
+from cohabit.common.pointers import OutOfBoundsError, address_of
+from cohabit.common.words import copy, int64s_at, put_word, word
+
+def _item(values, at):
+    return values[at]
+
+@kernel
+def touch(how: int, at: int, values: Int64s, data: Bytes, address: int) -> int:
+    if how == 1:
+        values[at] = 1
+    elif how == 3:
+        put_word(data, at, 1)
+    elif how == 4:
+        copy(data, at, values, 0, 8)
+    elif how == 5:
+        copy(data, 0, values, at, 16)
+    elif how == 6:
+        return int64s_at(address)[at]
+    return _item(values, at) if how == 0 else word(data, at) if how == 2 else 0
+
+values, data, far = np.zeros(9, np.int64)[2:6], np.zeros(40, np.uint8)[8:28], np.zeros(3, np.int64)
+for how in range(7):
+    allowed = []
+    for at in [*range(-3, 30), 2**61, -(2**63)]:
+        try:
+            touch(how, at, values, data, address_of(far, 10))
+            allowed.append(at)
+        except OutOfBoundsError as error:
+            last = error
+    print(min(allowed), max(allowed), len(allowed), str(last).partition(", at")[0])
+"""
+
+
+@pytest.mark.slow
+def test_the_checked_mode_stops_each_kind_of_access_at_the_ends_of_its_array(tmp_path):
+    (script := tmp_path / "kernels.py").write_text(CHECKED)
+    assert run(script, COHABIT_CHECK_BOUNDS="1") == [
+        *["0 3 4 touch has left `values`, of 4 items"] * 2,
+        *["0 12 13 touch has left `data`, of 20 items"] * 3,
+        "0 2 3 touch has left `values`, of 4 items",
+        "10 12 3 touch has left an array that it reached by its address",
+    ]
 
 
 def test_the_users_cache_serves_where_the_package_cannot_be_written(load, tmp_path):

@@ -6,26 +6,30 @@ with llvmlite alone. Calls go through ctypes, which releases the GIL.
 
 A kernel takes integers and arrays and returns an integer. Arrays arrive as bare pointers: it
 may index them, with no bounds check, and may not allocate or raise. It may call plain functions
-that keep to the same rules, and those of `words`.
+that keep to the same rules, and those of `words`. Whatever comes from a file must be validated
+before a kernel indexes with it. `pointers` has a mode that checks every access.
 """
 
 import ctypes
 import inspect
 import os
+import re
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from functools import wraps
+from functools import cache, wraps
+from importlib.util import find_spec
 from itertools import starmap
 from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, ParamSpec
 
 import numpy as np
-import pyarrow as pa
 import xxhash
 from numpy.typing import NDArray
 
-from cohabit.common import words
+from cohabit.common import pointers, words
 from cohabit.common.system.durable import replacing
 
 Int64s = NDArray[np.int64]
@@ -44,20 +48,21 @@ _ELEMENT_TYPES: dict[object, _Element] = {
 }
 _DIGEST_BYTES = 16
 _OF_LIBM = {"asin", "sqrt"}
-"""Python itself uses these, so they are always loaded."""
+"""The functions of the C library that kernels may call. Python itself has loaded them."""
 
 _llvm_lock = threading.Lock()
 # The machine code lives only as long as the engine that loaded it.
 _engines: list[Any] = []
-_registered: set[Callable[..., Any]] = set()
+_helpers: dict[str, Callable[..., Any]] = {}
+"""The copies that numba knows, by their digests."""
 
 Arguments = ParamSpec("Arguments")
 
 
 def kernel(function: Callable[Arguments, int]) -> Callable[Arguments, int]:
     """Run `function` as machine code, compiled or loaded at its first call."""
-    parameters = inspect.signature(function).parameters.values()
-    elements = [_ELEMENT_TYPES[parameter.annotation] for parameter in parameters]
+    parameters = inspect.signature(function).parameters
+    elements = [_ELEMENT_TYPES[parameter.annotation] for parameter in parameters.values()]
     loaded: list[Callable[..., int]] = []
 
     @wraps(function)
@@ -66,7 +71,15 @@ def kernel(function: Callable[Arguments, int]) -> Callable[Arguments, int]:
             with _llvm_lock:
                 if not loaded:
                     loaded.append(_load(function, elements))
-        return loaded[0](*starmap(_raw, zip(arguments, elements, strict=True)))
+        raw = starmap(_raw, zip(arguments, elements, strict=True))
+        if not pointers.ARE_CHECKED:
+            return loaded[0](*raw)
+        result, exception = ctypes.c_int64(), ctypes.c_void_p()
+        if loaded[0](ctypes.byref(result), ctypes.byref(exception), *raw):
+            raise pointers.violation(
+                function.__name__, dict(zip(parameters, arguments, strict=True))
+            )
+        return result.value
 
     return call
 
@@ -76,12 +89,7 @@ def _raw(argument: Any, element: _Element) -> int:
         return int(argument)
     if argument.dtype != element or not argument.flags.c_contiguous:
         raise TypeError(f"a kernel needs a contiguous array of {element}, not {argument.dtype}")
-    return address_of(argument)
-
-
-def address_of(array: NDArray[Any]) -> int:
-    # Several times as fast as numpy's own `ctypes.data`.
-    return int(pa.py_buffer(array).address)
+    return pointers.address_of(argument)
 
 
 def _load(function: Callable[..., int], elements: list[_Element]) -> Callable[..., int]:
@@ -94,46 +102,51 @@ def _load(function: Callable[..., int], elements: list[_Element]) -> Callable[..
     machine = llvm.Target.from_triple(llvm.get_process_triple()).create_target_machine(
         cpu=processor, features=features, opt=3, jit=True
     )
-    source = Path(inspect.getfile(function))
-    files = {str(source), __file__, words.__file__, *map(inspect.getfile, _helpers(function))}
-    version = xxhash.xxh3_64_hexdigest(
-        b"".join(Path(file).read_bytes() for file in sorted(files))
-        + f"{processor} {features} {llvmlite.__version__}".encode()
-    )
     user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111 - Path.home() raises where there is no home
-    name = f"{function.__name__}-{version}.o"
-    paths = [source.parent / "__pycache__" / name, user_cache / "cohabit" / name]
+    folders = [Path(inspect.getfile(function)).parent / "__pycache__", user_cache / "cohabit"]
 
-    code = _read_cached(paths)
+    def paths() -> list[Path]:
+        target = processor, features, pointers.ARE_CHECKED, [each and each.str for each in elements]
+        tools = _own_digest(), _numba_version(), llvmlite.__version__, np.__version__, sys.version
+        version = _hashed((_function_digest(function), target, tools))
+        return [folder / f"{function.__name__}-{version}.o" for folder in folders]
+
+    code = _read_cached(paths())
     if code is None:
         code = machine.emit_object(_compile(function, elements))
-        _write_cached(paths, code)
+        # Only now is it certain which numba has done the work.
+        _write_cached(paths(), code)
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     _engines.append(engine)
     c_types = [ctypes.c_int64 if each is None else ctypes.c_void_p for each in elements]
     address = engine.get_function_address(f"cohabit_{function.__name__}")
+    if pointers.ARE_CHECKED:
+        # numba's own convention: the result and the exception come first, and a status is returned.
+        return ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, *c_types)(address)
     return ctypes.CFUNCTYPE(ctypes.c_int64, *c_types)(address)
 
 
 def _compile(function: Callable[..., int], elements: list[_Element]) -> Any:
-    """The kernel as an LLVM module that needs nothing from numba or Python to run."""
+    """Compile a kernel to an LLVM module that needs nothing from numba or Python to run."""
     import llvmlite.binding as llvm
     import numba
-    from numba.extending import register_jitable
 
     words.teach_numba()
-    for helper in _helpers(function) - _registered:
-        register_jitable(forceinline=True, error_model="numpy")(helper)
-        _registered.add(helper)
-    types = [
-        numba.int64 if e is None else numba.types.CPointer(numba.from_dtype(e)) for e in elements
-    ]
-    # Only once it is inlined into its C wrapper does the wrapper's handling of errors vanish.
-    compiled = numba.cfunc(numba.int64(*types), error_model="numpy", forceinline=True)(function)
-    module = llvm.parse_assembly(compiled.inspect_llvm())
-    module.get_function(compiled.native_name).name = f"cohabit_{function.__name__}"
+    pointer = pointers.pointer_type()
+    types = [numba.int64 if e is None else pointer(numba.from_dtype(e)) for e in elements]
+    signature, frozen = numba.int64(*types), _frozen(function)
+    if pointers.ARE_CHECKED:
+        bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+        (result,) = numba.njit(signature, error_model="numpy", **bare)(frozen).overloads.values()
+        text, name = result.library.get_llvm_str(), result.fndesc.mangled_name
+    else:
+        # Only once it is inlined into its C wrapper does the wrapper's handling of errors vanish.
+        compiled = numba.cfunc(signature, error_model="numpy", forceinline=True)(frozen)
+        text, name = compiled.inspect_llvm(), compiled.native_name
+    module = llvm.parse_assembly(text)
+    module.get_function(name).name = f"cohabit_{function.__name__}"
     # LLVM aborts the process on a symbol that it cannot resolve, so look before loading.
     needed = [f.name for f in module.functions if f.is_declaration and f.name not in _OF_LIBM]
     if outside := [name for name in needed if not name.startswith("llvm.")]:
@@ -141,13 +154,95 @@ def _compile(function: Callable[..., int], elements: list[_Element]) -> Any:
     return module
 
 
-def _helpers(function: Callable[..., Any]) -> set[Callable[..., Any]]:
-    """The functions that it calls, and those that they call."""
-    named = map(function.__globals__.get, function.__code__.co_names)
-    called: list[Any] = [
-        f for f in named if inspect.isfunction(f) and f.__module__ != words.__name__
-    ]
-    return {helper for each in called for helper in (each, *_helpers(each))}
+def _frozen(function: Any) -> Callable[..., Any]:
+    """Copy a function for numba, with its globals as they are now and copies of its helpers.
+
+    numba compiles a helper only once, and would keep the constants that it saw at that time.
+    """
+    from numba.extending import register_jitable
+
+    scope = dict(function.__globals__)
+    for name in _names(function.__code__):
+        if _is_helper(helper := scope.get(name)):
+            if (digest := _function_digest(helper)) not in _helpers:
+                jitable = register_jitable(forceinline=True, error_model="numpy")
+                _helpers[digest] = jitable(_frozen(helper))
+            scope[name] = _helpers[digest]
+    return FunctionType(function.__code__, scope, None, function.__defaults__, function.__closure__)
+
+
+def _is_helper(value: object) -> bool:
+    return inspect.isfunction(value) and value.__module__ != words.__name__
+
+
+def _names(code: CodeType) -> list[str]:
+    """List the globals and attributes that some code names, also in its nested functions."""
+    nested = (_names(each) for each in code.co_consts if isinstance(each, CodeType))
+    return sorted(set(code.co_names).union(*nested))
+
+
+def _function_digest(function: Any) -> str:
+    """Hash a loaded function with all the constants and helpers that it uses.
+
+    Its source is no guide: an upgrade may have replaced the file since it was imported.
+    """
+    names = _names(function.__code__)
+
+    def used(scope: Any, seen: tuple[object, ...]) -> Iterator[object]:
+        for name, value in ((name, scope[name]) for name in names if name in scope):
+            if not isinstance(value, ModuleType | type):
+                yield name, _described(value)
+            elif value not in seen:
+                # What numpy has is told by its version, and depends on what was imported so far.
+                inner = () if value is np else used(vars(value), (*seen, value))
+                yield name, value.__name__, list(inner)
+
+    cells = tuple(cell.cell_contents for cell in function.__closure__ or ())
+    own = _described((function.__code__, function.__defaults__, cells))
+    return _hashed((own, list(used(function.__globals__, ()))))
+
+
+def _described(value: Any) -> object:
+    """Reduce a value to one whose `repr` is complete, and the same in every process."""
+    if isinstance(value, CodeType):
+        shape = value.co_argcount, value.co_varnames, value.co_freevars, value.co_names
+        return value.co_name, shape, value.co_code, _described(value.co_consts)
+    if inspect.isfunction(value):
+        return _function_digest(value) if _is_helper(value) else value.__name__
+    if isinstance(value, np.ndarray):
+        return value.dtype.str, value.shape, value.tobytes()
+    if isinstance(value, frozenset):
+        return sorted(map(repr, value))
+    return tuple(map(_described, value)) if type(value) is tuple else value
+
+
+@cache
+def _own_digest() -> str:
+    """Hash the loaded code that turns a function into machine code, and its numbers."""
+    values = [v for scope in (globals(), vars(words), vars(pointers)) for v in scope.values()]
+    functions = [inspect.unwrap(each) for each in values if inspect.isroutine(each)]
+    modules = (__name__, words.__name__, pointers.__name__)
+    codes = tuple(each.__code__ for each in functions if each.__module__ in modules)
+    return _hashed((_described(codes), [each for each in values if type(each) is int]))
+
+
+def _numba_version() -> str:
+    """Return the version of the numba that is loaded, or else of the one that would be."""
+    if version := getattr(sys.modules.get("numba"), "__version__", None):
+        return str(version)
+    # This takes a hundredth of the time that importing `importlib.metadata` does.
+    origin = getattr(find_spec("numba"), "origin", None) or "numba"
+    with suppress(OSError):
+        text = Path(origin).with_name("_version.py").read_bytes()
+        if found := re.search(rb'"version": "(.+?)"', text):
+            return found[1].decode()
+    from importlib import metadata
+
+    return metadata.version("numba")
+
+
+def _hashed(value: object) -> str:
+    return xxhash.xxh3_128_hexdigest(repr(value).encode())
 
 
 def _read_cached(paths: list[Path]) -> bytes | None:
@@ -169,5 +264,5 @@ def _write_cached(paths: list[Path], code: bytes) -> None:
 
 
 def _digest(path: Path, code: bytes) -> bytes:
-    """It covers the name too, which says what the code was compiled from, and for."""
+    """Hash machine code with its file's name, which says what it was compiled from and for."""
     return xxhash.xxh3_128_digest(path.name.encode() + code)

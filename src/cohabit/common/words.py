@@ -6,14 +6,16 @@ bytes there.
 
 import inspect
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cohabit.common import pointers
+
 Bytes = NDArray[Any]
-"""In a kernel it may have wider elements. Offsets then count those, and lengths still bytes."""
+"""A kernel may pass wider items too. Offsets then count those, and lengths still count bytes."""
 
 
 def word(data: Bytes, at: int) -> int:
@@ -25,12 +27,12 @@ def put_word(data: Bytes, at: int, value: int) -> None:
 
 
 def copy(target: Bytes, at: int, source: Bytes, start: int, length: int) -> None:
-    """The two stretches must not overlap."""
+    """Copy `length` bytes between two places that do not overlap."""
     target[at : at + length] = source[start : start + length]
 
 
 def int64s_at(address: int) -> NDArray[np.int64]:
-    """Lets a kernel reach any number of arrays. The caller keeps them alive."""
+    """Follow an address from `pointers.address_of`, so a kernel can reach any number of arrays."""
     raise NotImplementedError("only a kernel can follow an address")
 
 
@@ -39,7 +41,7 @@ def int32s_at(address: int) -> NDArray[np.int32]:
 
 
 def swapped(value: int) -> int:
-    """With its bytes in reverse order."""
+    """Reverse the bytes of a word."""
     return int.from_bytes(value.to_bytes(8, "little", signed=True), "big", signed=True)
 
 
@@ -48,7 +50,7 @@ def ones(value: int) -> int:
 
 
 def lowest_one(value: int) -> int:
-    """The place of the lowest bit that is set. One must be."""
+    """Return the place of the lowest bit that is set, in a value other than 0."""
     return (value & -value).bit_length() - 1
 
 
@@ -60,7 +62,7 @@ def teach_numba() -> None:
     from numba.core import cgutils
     from numba.extending import lower_builtin, type_callable
     from numba.types import Any as AnyType
-    from numba.types import CPointer, VarArg
+    from numba.types import VarArg
 
     def lower(function: Callable[..., Any], result: Any, emit: Callable[..., Any]) -> None:
         def typer(*arguments: Any) -> Any:
@@ -71,25 +73,28 @@ def teach_numba() -> None:
 
         @lower_builtin(function, VarArg(AnyType))  # type: ignore[untyped-decorator]
         def _(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            widened = [
-                value if value.type.is_pointer else context.cast(builder, value, kind, int64)
+            # An array becomes a function from an index and a size to their address.
+            arguments = [
+                partial(pointers.emit_place, context, builder, kind, value)
+                if value.type.is_pointer
+                else context.cast(builder, value, kind, int64)
                 for value, kind in zip(values, signature.args, strict=True)
             ]
-            emitted = emit(builder, *widened)
+            emitted = emit(builder, *arguments)
             return context.get_dummy_value() if result is none else emitted
 
     def address(builder: Any, data: Any, at: Any) -> Any:
-        return builder.bitcast(builder.gep(data, [at]), ir.IntType(64).as_pointer())
+        return builder.bitcast(data(at, at.type(8)), at.type.as_pointer())
 
     def memcpy(builder: Any, target: Any, at: Any, source: Any, start: Any, length: Any) -> None:
-        places = builder.gep(target, [at]), builder.gep(source, [start])
-        cgutils.raw_memcpy(builder, *places, length, 1)
+        cgutils.raw_memcpy(builder, target(at, length), source(start, length), length, 1)
 
+    pointer = pointers.pointer_type()
     lower(word, int64, lambda b, data, at: b.load(address(b, data, at), align=1))
     lower(put_word, none, lambda b, data, at, value: b.store(value, address(b, data, at), align=1))
     lower(copy, none, memcpy)
-    lower(int64s_at, CPointer(int64), lambda b, at: b.inttoptr(at, ir.IntType(64).as_pointer()))
-    lower(int32s_at, CPointer(int32), lambda b, at: b.inttoptr(at, ir.IntType(32).as_pointer()))
+    lower(int64s_at, pointer(int64), lambda b, at: b.inttoptr(at, ir.IntType(64).as_pointer()))
+    lower(int32s_at, pointer(int32), lambda b, at: b.inttoptr(at, ir.IntType(32).as_pointer()))
     lower(swapped, int64, lambda b, value: b.bswap(value))
     lower(ones, int64, lambda b, value: b.ctpop(value))
     lower(lowest_one, int64, lambda b, value: b.cttz(value, ir.Constant(ir.IntType(1), 1)))

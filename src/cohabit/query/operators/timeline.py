@@ -14,8 +14,9 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from cohabit.common import arrays
-from cohabit.common.compiled import Int32s, Int64s, address_of, kernel
+from cohabit.common.compiled import Int32s, Int64s, kernel
 from cohabit.common.merging import merge_stretches
+from cohabit.common.pointers import address_of
 from cohabit.common.words import int32s_at, int64s_at
 from cohabit.query.operators.segments import Segments
 
@@ -26,7 +27,8 @@ CODE_BITS = 27
 CODE = (1 << CODE_BITS) - 1
 """An event's mark has its code in these bits, and its row above them."""
 
-_TIMES, _MARKS, _ROWS, _SPARE, _LONGEST, _KEY_BOUNDS, _ORDER, _BOUNDS, _PART_OF, _PARTS = range(10)
+_ROWS, _TIMES, _MARKS, _SPARE, _SPARE_MARKS, _STRETCHES = range(6)
+_KEY_BOUNDS, _ORDER, _BOUNDS, _PART_OF, _PARTS = range(6, 11)
 """The places in a timeline's handle. From the last on, it has three addresses for each batch."""
 
 
@@ -62,8 +64,7 @@ class Timeline:
         longest = by_key.most_a_key(by_key.bounds) + 2
         buffers = arrays.scratch(5 * longest).reshape(5, -1)
         held: list[NDArray[Any]] = [*buffers, *lined_up]
-        handle = [*map(address_of, buffers[:2]), firsts[-1], address_of(buffers[2]), longest]
-        handle += map(address_of, lined_up)
+        handle = [firsts[-1], *map(address_of, held)]
         for part, (numbers, meanings), first in zip(times, codes, firsts.tolist(), strict=False):
             held += [
                 own := arrays.integers(part),
@@ -71,13 +72,13 @@ class Timeline:
                 *([] if meanings is None else [meanings]),
             ]
             # So that rows which are counted through all batches find their place.
-            handle += [address_of(own) - 8 * first, address_of(numbers) - 4 * first]
+            handle += [address_of(own, first), address_of(numbers, first)]
             handle.append(0 if meanings is None else address_of(meanings))
         return cls(np.array(handle, np.int64), keys, int(firsts[-1]), held)
 
     @classmethod
     def of_one_key(cls, times: Int64s, marks: Int64s) -> "Timeline":
-        handle = np.array([address_of(times), address_of(marks), len(times), 0], np.int64)
+        handle = np.array([len(times), address_of(times), address_of(marks), 0], np.int64)
         return cls(handle, 1, len(times), [times, marks])
 
     def only_key(self, first_row: int) -> tuple[Int64s, Int64s]:
@@ -127,9 +128,9 @@ def code_at(numbers: Int32s, meanings: int, row: int) -> int:
 
 def sort(line: Int64s, count: int) -> None:
     """The buffers, by the first of them."""
-    (times, marks), spare, size = buffers_of(line), line[_SPARE], 8 * line[_LONGEST]
-    bounds = int64s_at(spare + 2 * size)
-    merge_stretches(times, int64s_at(spare), marks, int64s_at(spare + size), bounds, 0, count)
+    (times, marks), bounds = buffers_of(line), int64s_at(line[_STRETCHES])
+    spare_times, spare_marks = int64s_at(line[_SPARE]), int64s_at(line[_SPARE_MARKS])
+    merge_stretches(times, spare_times, marks, spare_marks, bounds, 0, count)
 
 
 def whole_instants(lines: Iterable[Timeline]) -> Iterator[Timeline]:
