@@ -65,7 +65,7 @@ class Run:
     last_second: int | None
     schema_digest: int
     position: float | None = None
-    """Its place among its bucket's runs. With none, it goes last."""
+    """Its place among its bucket's runs of the same loads. With none, it goes last."""
     is_copy: bool = False
     """Its shapes belong to other cells, and reach into this one. Only `sjoin` reads them."""
     bounds: Box | None = None

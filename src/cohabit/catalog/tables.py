@@ -28,6 +28,11 @@ _RUNS_AT_COMMIT = (
     "FROM runs JOIN files USING (id) LEFT JOIN origins USING (id)"
     f" WHERE table_id = :table AND {LIVE_AT}"
 )
+_LAST_OF_FORMAT_1 = (
+    "coalesce((SELECT number * (action = 'earlier') FROM versions"
+    " WHERE folded_name = :name ORDER BY number LIMIT 1), :commit)"
+)
+"""Format 1 did not record a merged run's loads, so all of its commits count as this one."""
 _MAGNITUDES = [(0, 0), (2**53 + 1, 10**16)] + [
     (2**63 * 10**n, 10 ** (19 + n)) for n in (0, 3, 6, 9)
 ]
@@ -202,12 +207,15 @@ def runs(
     """A table's files as of a commit, by bucket and then in the order of their loading."""
     only = "" if buckets is None else f" AND bucket IN ({', '.join(map(str, buckets))})"
     only += "" if with_copies else " AND NOT is_copy"
+    # Positions come from the ids of files, which start over after a restore and are used again
+    # after a vacuum. So they only order the runs that hold the same loads.
     rows = db.execute(
         f"SELECT {FILE_COLUMNS}, bucket, row_count, memory_bytes, first_second, last_second,"
-        f" schema_digest, position, is_copy, bounds, to_sort_by, coalesce(first_load, added_by),"
-        f" coalesce(last_load, added_by) {_RUNS_AT_COMMIT}{only}"
-        " ORDER BY bucket, position, runs.id",
-        {"table": table.id, "commit": commit},
+        " schema_digest, position, is_copy, bounds, to_sort_by,"
+        " coalesce(first_load, added_by) AS oldest, coalesce(last_load, added_by) AS newest"
+        f" {_RUNS_AT_COMMIT}{only} ORDER BY bucket, max(oldest, {_LAST_OF_FORMAT_1}),"
+        f" max(newest, {_LAST_OF_FORMAT_1}), position, runs.id",
+        {"table": table.id, "name": names.fold(table.name), "commit": commit},
     )
     return list(map(_run, rows))
 
