@@ -5,7 +5,8 @@
     for call in disk.each_call("once"):     # the next run meets the fault at that call
         job()
 
-The plan and the calls are kept in files, so that other processes, such as Ray's, share them.
+The plan and the calls are kept in files, so that other processes share them. Ray's nodes find the
+protocol through the entry point in `ray_support`.
 Set `cohabit.common.remote.FIRST_PAUSE_SECONDS` to 0, or each retry waits.
 """
 

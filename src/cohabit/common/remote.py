@@ -133,17 +133,28 @@ def info_of(system: Any, path: str) -> Info | None:
 def entries_of(system: Any, folder: str) -> dict[str, Info] | None:
     """List the files and folders directly in a folder by path, or return None if it is absent."""
     listed = _unless_absent(system, lambda: system.ls(folder, detail=True))
-    return None if listed is None else _by_path(listed, folder)
+    if listed is None:
+        return None
+    # A listing does not say whether a link leads to a folder.
+    return {
+        path: (info["type"] not in ("file", "directory") and info_of(system, path)) or info
+        for path, info in _by_path(listed, folder).items()
+    }
 
 
 def files_below(
-    system: Any, folder: str, skips: Callable[[str], bool] = lambda path: False
+    system: Any,
+    folder: str,
+    skips: Callable[[str], bool] = lambda path: False,
+    *,
+    is_seen: bool = False,
 ) -> dict[str, Info] | None:
     """List the files at any depth below a folder by path, or return None if it is absent.
 
     A folder whose path `skips` accepts need not be entered. An object store has no empty folders.
+    A folder that `is_seen` in a listing of its parent is absent only if it has left that too.
     """
-    tree = _tree(system, folder, skips)
+    tree = _tree(system, folder, skips, is_seen)
     return tree and {path: info for path, info in tree.items() if not is_folder(info)}
 
 
@@ -213,7 +224,6 @@ def _tree(
 
 
 def _entries(system: Any, folder: str, is_seen: bool) -> dict[str, Info] | None:
-    """List a folder. One that `is_seen` in its parent is absent only if it has left that too."""
     entries = entries_of(system, folder)
     # Some clients, such as FTP's, report any failure as a missing file.
     is_doubtful = entries is None and is_seen and not _is_object_store(system)

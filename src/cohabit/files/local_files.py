@@ -1,6 +1,5 @@
 """Finds and reads the files that are given to `put`."""
 
-import glob
 import io
 import os
 import shutil
@@ -14,7 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from cohabit.common import names
-from cohabit.common.user_input import user_path
+from cohabit.common.user_input import is_folder, matching_paths, user_path
 from cohabit.errors import InputError, UsageError
 from cohabit.files.namespace import checked_name
 from cohabit.files.runtime.cluster import scratch_directory
@@ -49,7 +48,7 @@ class LocalFile:
 def local_files(
     given: Any, name: str | None, prefix: str, locator: str | None, store: Path
 ) -> Iterator[list[LocalFile]]:
-    """`given` is a path, a glob, bytes, a binary stream or `-`, or a list of paths and globs."""
+    """Find the files of a path, a glob, bytes, a binary stream, `-` or a list of paths."""
     is_one = isinstance(given, str | bytes | os.PathLike) or hasattr(given, "read")
     with ExitStack() as stack:
         try:
@@ -93,9 +92,9 @@ def _find(source: Any, store: Path, stack: ExitStack) -> Iterator[tuple[str, Pat
     if not isinstance(source, str | os.PathLike) or not source:
         raise UsageError(f"cannot put {names.show(source)}", "give a path, bytes or a stream")
     path = user_path(source)
-    matches = [] if os.path.lexists(path) else sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
-    for each in map(Path, matches or [str(path)]):
-        if each.is_dir():
+    matches = [] if os.path.lexists(path) else matching_paths(path)
+    for each in matches or [path]:
+        if is_folder(each):
             yield from ((str(p.relative_to(each)), p) for p in _walk(each, [store.resolve()]))
         elif each.is_file():
             yield each.name, each
@@ -105,7 +104,7 @@ def _find(source: Any, store: Path, stack: ExitStack) -> Iterator[tuple[str, Pat
 
 
 def _walk(directory: Path, avoided: list[Path]) -> Iterator[Path]:
-    """Follows links, but not into the store or in a circle."""
+    """List the files below a directory, following links but not into the store or in a circle."""
     if (real := directory.resolve()) in avoided:
         return
     for path in sorted(directory.iterdir()):
@@ -119,7 +118,7 @@ def _walk(directory: Path, avoided: list[Path]) -> Iterator[Path]:
 
 
 def _spooled(stream: Any, store: Path, stack: ExitStack) -> Path:
-    """Placement needs its size, and a write that a node fails needs it again."""
+    """Copy a stream to a temporary file, so that its size is known and it can be read again."""
     spool = stack.enter_context(tempfile.TemporaryFile(dir=scratch_directory(store)))  # noqa: SIM115
     shutil.copyfileobj(stream, spool, CHUNK_BYTES)
     spool.flush()

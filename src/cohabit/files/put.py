@@ -37,10 +37,10 @@ class FileReport:
     files: int
     bytes: int
     skipped_files: int
-    """Those that the store had already, with the same bytes and locator."""
+    """The files that the store had already, with the same bytes and locator."""
     seconds: float
     nodes: tuple[str, ...] = ()
-    """Those that `get` read from."""
+    """The nodes that `get` read from."""
 
 
 Record = Callable[[Transaction, Sequence[StoredFile]], None]
@@ -126,7 +126,8 @@ def name_on_disk(number: int, name: str) -> str:
 def _make_way(
     db: Transaction, files: Sequence[StoredFile], replace: bool, commit: int
 ) -> list[StoredFile]:
-    """Returns those that it retired. Another writer may have taken a name since it was checked."""
+    """Retire and return the stored files whose names the new files take."""
+    # Another writer may have taken a name since it was checked.
     retired = []
     for file in files:
         if (old := in_place_of(db, file.name)) and old.path != file.path:
@@ -138,7 +139,7 @@ def _make_way(
 
 
 def in_place_of(db: Transaction, name: str) -> StoredFile | None:
-    """The file that has this name. Raises if the name cannot be given to another one."""
+    """Return the file that has a name, and raise if the name cannot be given to another one."""
     if name == TABLES:
         raise UsageError(f"the name {TABLES} is kept for the tables' files", "give a --prefix")
     for parent in PurePosixPath(name).parents[:-1]:

@@ -187,7 +187,7 @@ class Batch:
             only=only,
         )
         # A log and its grown copy may come in one load; the shorter has to be seen first.
-        by_size = sorted(sources, key=_size)
+        by_size = sorted(sources, key=lambda source: source.listed_size)
         planned: dict[int, list[Part]] = {}
         self.objects: dict[str, list[str]] = {}
         """The digests of what each remote object holds, for `SeenObjects`."""
@@ -365,10 +365,6 @@ def typed_tables(
     batch = Batch(source, expected, (), is_replacing=False)
     yield from (piece.table for piece in batch.pieces(threads=1))
     batch.finish()
-
-
-def _size(source: InputFile) -> int:
-    return source.path.stat().st_size if source.path and source.path.exists() else 0
 
 
 def _with_folders(chunk: Chunk, part: Part | None) -> Chunk:

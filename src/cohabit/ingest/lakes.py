@@ -2,18 +2,19 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from cohabit.common.feedback import notice
 from cohabit.errors import CohabitError, InputError, UsageError, missing_extra
 
 _METADATA = re.compile(r"v?(\d+)(?:-[\w-]+)?(?:\.gz)?\.metadata\.json(?:\.gz)?")
 
 Listing = Callable[[str], Iterable[str]]
-"""The names in a folder; none if there is no such folder."""
+"""Gives the names in a folder, and none if it is absent. Any other failure is an error."""
 
 
 class LakeVersion(NamedTuple):
@@ -27,7 +28,7 @@ class LakeVersion(NamedTuple):
 
 
 class LakeTable(NamedTuple):
-    """It is no more than names, so that another machine can open it."""
+    """A table's format and place, as plain values so that another machine can open it."""
 
     kind: str
     location: str
@@ -78,6 +79,7 @@ class TableFinder:
     def __init__(self, listing: Listing, *, is_blind: bool) -> None:
         self._listing, self._is_blind = listing, is_blind
         self._found: dict[str, LakeTable | None] = {}
+        self._has_doubted = False
 
     def at(self, folder: str) -> LakeTable | None:
         if folder not in self._found:
@@ -85,18 +87,37 @@ class TableFinder:
         return self._found[folder]
 
     def checked(self, path: str, name: str, *, is_folder: bool) -> LakeTable | None:
-        """The table that a path stands for. Refuses a path that is a part of one."""
+        """Return the table that a path stands for, and refuse a path that is a part of one."""
         if _METADATA.fullmatch(path.rpartition("/")[2]) and not self._is_blind:
             return LakeTable("Iceberg", path)
         if is_folder:
             return self.at(path)
         folder = path if path.endswith((".parquet", ".orc", ".avro")) else ""
         while folder := folder.rpartition("/")[0]:
-            if table := self.at(folder):
+            if table := self._around(folder, name):
                 raise UsageError(
                     f"{name} belongs to a table of {table.kind}, and may hold deleted rows",
                     "name the table's folder; --format parquet reads the files as they are",
                 )
+        return None
+
+    def _around(self, folder: str, name: str) -> LakeTable | None:
+        """Look for a table in a folder above a file, which the user may have no right to list."""
+        try:
+            return self.at(folder)
+        except PermissionError:
+            with suppress(PermissionError):
+                if not {"_delta_log", ".hoodie"}.isdisjoint(self._listing(folder)):
+                    raise InputError(
+                        f"{name} belongs to a table whose log may not be listed",
+                        "--format parquet reads the files as they are, with any deleted rows",
+                    ) from None
+        if not self._has_doubted:
+            notice(
+                f"a folder above {name} may not be listed, so the file is taken to be no part of"
+                " a Delta or Iceberg table; --format spares this check"
+            )
+        self._found[folder], self._has_doubted = None, True
         return None
 
 

@@ -18,7 +18,7 @@ from urllib.parse import unquote
 from cohabit.common import names
 from cohabit.common.remote import is_url
 from cohabit.common.units import MIB
-from cohabit.common.user_input import user_path
+from cohabit.common.user_input import is_folder, matching_paths, names_in, user_path
 from cohabit.engine.threads import stream_in_order
 from cohabit.errors import UsageError
 from cohabit.ingest.downloads import download
@@ -45,11 +45,13 @@ class InputFile:
     parts: dict[str, "InputFile"] = field(default_factory=dict)
     """A shapefile's other files, by their endings."""
     modified: float = field(default_factory=time.time)
-    """The present, if it is not known."""
+    """When the file last changed, or the present if that is not known."""
     table: LakeTable | None = None
-    """Set if it stands for a table's folder, and so has no bytes."""
+    """The lake table whose folder this stands for. Such an input has no bytes."""
     version: str | None = None
-    """That of the remote object which it is a copy of."""
+    """The version of the remote object that this is a copy of."""
+    listed_size: int = 0
+    """The size that the file had when it was found, before any unpacking, or 0 if unknown."""
 
 
 class Spool:
@@ -65,7 +67,7 @@ class Spool:
     def filled(
         self, write: Callable[[IO[bytes]], Written]
     ) -> tuple[Callable[[], IO[bytes]], Written]:
-        """Opens what `write` appends, and has what that returns."""
+        """Let `write` append to the spool, and return an opener of those bytes and its result."""
         if self._file is None:
             self._file = tempfile.TemporaryFile(dir=self._directory)  # noqa: SIM115 - see close()
         start = self._file.tell()
@@ -82,11 +84,11 @@ class Spool:
 def find_sources(
     given: Iterable[str], spool: Spool, ignored: Sequence[Path], *, as_files: bool = False
 ) -> Iterator[InputFile | RemoteFile]:
-    """`ignored` are the files and directories that a glob or a directory must not bring in.
+    """Find the files that names stand for, but for those in `ignored` that a glob would bring.
 
-    `as_files` is for reading the files of a Delta or Iceberg table as they are.
+    With `as_files`, the files of a Delta or Iceberg table are read as they are.
     """
-    tables = TableFinder(_names_in, is_blind=as_files)
+    tables = TableFinder(names_in, is_blind=as_files)
     for name in given:
         if name == "-":
             yield InputFile("standard input", spool.add(sys.stdin.buffer))
@@ -100,13 +102,6 @@ def find_sources(
                 )
 
 
-def _names_in(folder: str) -> list[str]:
-    try:
-        return [path.name for path in Path(folder).iterdir()]
-    except OSError:
-        return []
-
-
 def _local_paths(name: str, ignored: Sequence[Path], tables: TableFinder) -> list[Path]:
     path = user_path(name)
     if not name:
@@ -117,17 +112,17 @@ def _local_paths(name: str, ignored: Sequence[Path], tables: TableFinder) -> lis
         siblings = [each.name for each in path.parent.glob("*")]
         hint = names.suggest(path.name, siblings, "file") if siblings else None
         raise UsageError(f"there is no file {name}", hint)
-    roots = [path] if path.is_dir() else _glob(str(path))
-    found = (each for root in roots for each in (_walk(root, tables) if root.is_dir() else [root]))
+    is_unwanted = partial(_is_unwanted, pattern=str(path))
+    roots = [path] if is_folder(path) else matching_paths(path, is_unwanted)
+    found = (each for at in roots for each in (_walk(at, tables) if is_folder(at) else [at]))
     paths = [p for p in dict.fromkeys(found) if not any(map(p.resolve().is_relative_to, ignored))]
     if not paths:
         raise UsageError(f"no file matches {name}")
     return paths
 
 
-def _glob(pattern: str) -> list[Path]:
-    matches = map(Path, sorted(glob.glob(pattern, recursive=True)))  # noqa: PTH207 - may be absolute
-    return [m for m in matches if not is_hidden_match(str(m), pattern)]
+def _is_unwanted(path: Path, pattern: str) -> bool:
+    return is_hidden(path.name) and is_hidden_match(str(path), pattern)
 
 
 def _walk(directory: Path, tables: TableFinder, above: tuple[Path, ...] = ()) -> Iterator[Path]:
@@ -139,7 +134,7 @@ def _walk(directory: Path, tables: TableFinder, above: tuple[Path, ...] = ()) ->
     for path in sorted(directory.iterdir()):
         if is_hidden(path.name):
             continue
-        if path.is_dir():
+        if is_folder(path):
             yield from _walk(path, tables, (*above, directory.resolve()))
         else:
             yield path
@@ -149,19 +144,25 @@ def _local(path: Path, spool: Spool) -> InputFile:
     if not path.is_file():
         with path.open("rb") as pipe:
             return InputFile(str(path), spool.add(pipe))
-    folders = folder_values(path.absolute().parts[:-1])
+    folders, status = folder_values(path.absolute().parts[:-1]), path.stat()
+    opener = partial(path.open, "rb")
     return InputFile(
-        str(path), lambda: path.open("rb"), folders, path, modified=path.stat().st_mtime
+        str(path), opener, folders, path, modified=status.st_mtime, listed_size=status.st_size
     )
 
 
 def downloaded(
     files: Sequence[RemoteFile], spool: Spool, is_known: Callable[[str], bool]
 ) -> Iterator[InputFile]:
-    """Small ones are fetched several at a time. One whose version `is_known` may be left empty."""
+    """Download files, several small ones at a time. One whose version `is_known` may be empty."""
 
     def early(file: RemoteFile) -> Iterator[tuple[io.BytesIO, str | None] | None]:
-        if file.table is None and file.version and file.size <= _SMALL_BYTES:
+        if (
+            file.table is None
+            and file.version
+            and file.size <= _SMALL_BYTES
+            and not file.is_encoded
+        ):
             yield (data := io.BytesIO()), download(file, data, is_known)
         else:
             yield None
@@ -178,7 +179,9 @@ def downloaded(
                 small[0].seek(0)
                 opener, version = spool.add(small[0]), small[1]
             folders = folder_values(file.name.split("/")[:-1])
-            yield InputFile(file.name, opener, folders, version=version)
+            with opener() as stream:
+                size = stream.seek(0, os.SEEK_END)
+            yield InputFile(file.name, opener, folders, version=version, listed_size=size)
 
 
 def folder_values(folders: Sequence[str]) -> dict[str, str | None]:

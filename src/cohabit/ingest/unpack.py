@@ -60,7 +60,8 @@ def reading(name: str) -> Iterator[None]:
         raise
     except _READ_ERRORS as error:
         cause = getattr(error, "strerror", None) or str(error).partition("\n")[0]
-        raise InputError(f"cannot read {name}: {cause}") from error
+        path = getattr(error, "filename", None)
+        raise InputError(f"cannot read {path or name}: {cause}") from error
 
 
 def head_of(source: InputFile) -> bytes:
@@ -74,7 +75,7 @@ def binary_format(source: InputFile) -> str | None:
 
 
 def unpack(source: InputFile, spool: Spool, layers: int = 0) -> Iterator[InputFile]:
-    """The plain contents of `source`: itself, if it is not packed."""
+    """Yield the plain files in a compressed file or an archive, or else the file itself."""
     if layers > _MOST_LAYERS:
         raise InputError(f"{source.name} is packed more than {_MOST_LAYERS} times over")
     head = head_of(source)
@@ -120,7 +121,7 @@ def _members(
 
 
 def _in_tar(source: InputFile) -> list[tuple[str, InputFile]]:
-    """Links are passed over. What they lead to is in the archive, or is not its content."""
+    """List the ordinary files of a tar archive by name, without its links."""
 
     def extracted(member: tarfile.TarInfo, stream: IO[bytes]) -> IO[bytes] | None:
         return tarfile.TarFile(fileobj=stream).extractfile(member)
