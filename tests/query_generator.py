@@ -1,4 +1,4 @@
-"""Seeded random queries over a small store, compared with plain DuckDB on the same rows.
+"""Seeded random queries over stores of random layouts, compared with DuckDB on the same rows.
 
 `python tests/query_generator.py COUNT [FIRST_SEED]` runs many, and says which tiers they took.
 """
@@ -8,145 +8,18 @@ import math
 import sys
 import tempfile
 from collections import Counter
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from itertools import groupby
+from pathlib import Path
 from random import Random
-from unittest.mock import patch
-from uuid import UUID
 
 import duckdb
-import pyarrow as pa
-from helpers import TINY_BUFFERS
+from column_types import TypeQueries
+from layouts import IDS, KINDS, TABLES, Layout
 
-import cohabit
-
-START = datetime(2024, 3, 1)
-KINDS = {"k": "int", "j": "int", "x": "int", "f": "float", "s": "text", "ts": "time"}
-# Name, rows, the keys' range, and how it is loaded. `few` leaves most buckets empty.
-TABLES = [
-    ("a", 60, 12, {"key": "k", "time": "ts", "buckets": 4}),
-    ("b", 40, 15, {"colocate_with": "a", "time": "ts"}),
-    ("few", 3, 2, {"colocate_with": "a"}),
-    ("twin", 20, 12, {"key": "k", "buckets": 4}),
-    ("odd", 20, 12, {"key": "k", "buckets": 3}),
-    ("pair", 30, 4, {"key": "k,j", "buckets": 4}),
-    ("pair2", 20, 4, {"colocate_with": "pair"}),
-    ("word", 20, 12, {"key": "s", "buckets": 4}),
-    ("small", 6, 8, {"everywhere": True}),
-]
 WEIGHTS = [12, 9, 3, 1, 1, 1.5, 1, 1, 3]
-
-
-IDS = [str(UUID(int=Random(number).getrandbits(128))) for number in range(8)]
-TYPED = """
-    SELECT n::BIGINT AS n, (CASE WHEN n % 11 > 0 THEN $ids[1 + n % 7] END)::UUID AS u,
-        (n % 5)::INTEGER AS x, ['age', 'age', 'city'][1 + n % 3] AS name,
-        CASE WHEN n % 3 = 2 THEN 'Oslo' ELSE (n % 4 * 10)::VARCHAR END AS value,
-        CASE WHEN n % 9 > 0 THEN json_object('a', n % 3, 'b', ['x', n::VARCHAR]) END AS js,
-        (CASE WHEN n % 8 > 0 THEN [n % 2, n % 3] END)::FLOAT[2] AS v,
-        (CASE WHEN n % 7 > 0 THEN (8 + n % 4) || ':30:00+0' || n % 3 END)::TIMETZ AS tz,
-        CASE WHEN n % 6 > 0 THEN {'a': n % 4, 'id': $ids[1 + n % 3]::UUID} END AS st,
-        range(n % 4) AS l, TIMESTAMPTZ '2024-03-30 20:00:00+00' + to_minutes(97 * n) AS ts,
-        (n / 4)::DECIMAL(9, 2) AS d
-    FROM range(48) r(n)
-"""
-# Each is keyed on `u`. `spelled` has the ids of `typed` as text, and `shouted` some in upper case.
-TYPED_TABLES = {
-    "typed": TYPED,
-    "spelled": "SELECT $ids[1 + n % 8] AS u, n % 3 AS j FROM range(12) r(n)",
-    "shouted": "SELECT if(n % 2 = 0, upper($ids[1 + n]), $ids[1 + n]) AS u, n % 3 AS j"
-    " FROM range(8) r(n)",
-}
-STORED_SQL = [
-    "CREATE VIEW ages AS SELECT u, n, x, value FROM typed WHERE name = 'age'",
-    "CREATE MACRO twice(x, k := 2) AS list_sum(list_transform([x], lambda n: n * k))",
-    "CREATE MACRO spread(x) AS max(x) - min(x)",
-    "CREATE MACRO rows_of(id) AS (SELECT count(*) FROM spelled WHERE u = id)",
-    "CREATE MACRO above(least) AS TABLE SELECT u, n, x, value FROM typed WHERE n > least",
-]
-
-
-def fill_typed(store, database):
-    database.execute("SET TimeZone = 'UTC'").fetchall()
-    source = duckdb.connect(config={"arrow_lossless_conversion": True, "threads": 1})
-    for name, query in TYPED_TABLES.items():
-        rows = source.execute("SET TimeZone = 'UTC'").sql(query, params={"ids": IDS})
-        table = rows.to_arrow_table()
-        options = {"key": "u", "time": "ts", "buckets": 4}
-        for batch in table.to_batches(20):
-            store.load(name, batch, **options if name == "typed" else {"colocate_with": "typed"})
-        database.from_arrow(table).create(name)
-    for statement in STORED_SQL:
-        store.sql(statement)
-        database.execute(statement).fetchall()
-
-
-def fill(store):
-    """Load the tables, in batches that are a day apart, and return a DuckDB with their rows."""
-    random, database = Random(1), duckdb.connect(config={"threads": 1})
-    for name, count, keys, options in TABLES:
-
-        def values(make, count=count):
-            return [None if random.random() < 0.12 else make() for _ in range(count)]
-
-        minutes = iter(sorted(random.sample(range(3 * 1440), count)))
-        table = pa.table(
-            {
-                "k": pa.array(values(lambda keys=keys: random.randrange(keys)), pa.int64()),
-                "j": pa.array(values(lambda: random.randrange(4)), pa.int64()),
-                "x": pa.array(values(lambda: random.randrange(-3, 9)), pa.int32()),
-                "f": pa.array(values(lambda: random.randrange(-8, 40) / 4), pa.float64()),
-                "s": pa.array(values(lambda: random.choice("aAbBc")), pa.string()),
-                "ts": pa.array(
-                    values(lambda minutes=minutes: START + timedelta(minutes=next(minutes))),
-                    pa.timestamp("us"),
-                ),
-            }
-        )
-        for batch in table.to_batches(max(3, count // 3)):
-            store.load(name, batch, **options)
-        database.from_arrow(table).create(name)
-    fill_typed(store, database)
-    return database
-
-
-def age(store, database):
-    """Give the tables a past: late events, a hot key, merges, deletes, upserts and undos."""
-    random = Random(2)
-
-    def batch(count, keys, first_day=0):
-        def values(make):
-            return [None if random.random() < 0.1 else make() for _ in range(count)]
-
-        # Times are all different, so that each ASOF join has one answer.
-        def time():
-            return START + timedelta(days=first_day, microseconds=random.randrange(86_400 * 10**6))
-
-        return pa.table(
-            {
-                "k": pa.array(keys, pa.int64()),
-                "j": pa.array(values(lambda: random.randrange(4)), pa.int64()),
-                "x": pa.array(values(lambda: random.randrange(-3, 9)), pa.int32()),
-                "f": pa.array(values(lambda: random.randrange(-8, 40) / 4), pa.float64()),
-                "s": pa.array(values(lambda: random.choice("aAbBcdefg")), pa.string()),
-                "ts": pa.array(values(time), pa.timestamp("us")),
-            }
-        )
-
-    for name in ("a", "pair", "word"):
-        for day in (1, 2, 0, 2, 1, 2, 2):
-            keys = [random.choice([3, None, *range(24)]) for _ in range(14)] + [3] * 8
-            store.load(name, rows := batch(len(keys), keys, day))
-            database.from_arrow(rows).insert_into(name)
-        store.delete(name, "x = 1")
-        store.undo(name)
-        store.delete(name, "x = 2 AND j = 1")
-        database.execute(f"DELETE FROM {name} WHERE x = 2 AND j = 1")
-    store.load("b", rows := batch(3, [1, 3, 40]), upsert=True)
-    database.execute("DELETE FROM b WHERE k IN (1, 3, 40)")
-    database.from_arrow(rows).insert_into("b")
-    store.compact("word")
+ZONES = ["UTC", "UTC", "UTC", "Asia/Kolkata", "Europe/Berlin"]
+QUERIES_A_LAYOUT = 200
 
 
 @dataclass
@@ -166,6 +39,8 @@ class Generator:
 
     def statement(self):
         """The query, and whether the order of its rows is settled."""
+        if self.chance(0.35):
+            return TypeQueries(self.random).statement(), False
         if self.chance(0.35):
             return self.pick([self.typed, self.typed, self.scoped, self.fallible])()
         if self.chance(0.3):
@@ -540,62 +415,44 @@ def _sort_key(row):
 def _is_same(ours, theirs):
     if isinstance(ours, float) and isinstance(theirs, float):
         return math.isclose(ours, theirs, rel_tol=1e-9) or (math.isnan(ours) and math.isnan(theirs))
+    if isinstance(ours, list) and isinstance(theirs, list):
+        return len(ours) == len(theirs) and all(map(_is_same, ours, theirs))
     return ours == theirs
 
 
-def compare(store, database, seed):
+def compare(layout, store, database, seed):
     """The tier that the seed's query took, or None if DuckDB itself refuses the query."""
     sql, is_ordered = Generator(seed).statement()
-    zone = "Asia/Kolkata" if seed % 5 == 0 else "UTC"
+    sql, same = (sql, sql) if isinstance(sql, str) else sql
+    if "sessionize" in sql and "every" in layout.everywhere:
+        return None
+    zone = ZONES[seed % len(ZONES)] if sql == same else ZONES[-1]
     try:
-        expected = database.execute(f"SET TimeZone = '{zone}'").sql(sql).to_arrow_table()
+        expected = database.execute(f"SET TimeZone = '{zone}'").sql(same).to_arrow_table()
     except (duckdb.Error, OSError):
         return None
     try:
-        result = store.sql(sql, timezone=zone)
+        result = store.sql(sql, timezone=zone, memory_limit=layout.memory_limit)
         problem = difference(result.to_arrow(), expected, is_ordered)
     except Exception as error:
         problem = repr(error)
-    assert problem is None, f"seed {seed}: {problem}\n{sql}"
-    return result._execution.plan.tier
+    assert problem is None, f"seed {seed}, in {zone}: {problem:.500}\n{sql}"
+    return result.explain().tier
 
 
-@contextmanager
-def aged(directory):
-    """A store with a past, in which buckets are divided as those of large tables are."""
-    with ExitStack() as stack:
-        shares = {
-            f"cohabit.tables.read.key_ranges.{end}_TASK_BYTES": 600 for end in ("LEAST", "MOST")
-        }
-        for name, value in (TINY_BUFFERS | shares).items():
-            stack.enter_context(patch(name, value))
-        store = cohabit.open(directory)
-        age(store, database := fill(store))
-        yield store, database
-
-
-@contextmanager
-def new(directory):
-    store = cohabit.open(directory)
-    yield store, fill(store)
-
-
-def main(count, seed=0):
-    """Half are on an aged store. Every other one is planned as on a cluster, which pushes more."""
-    tiers = Counter()
+def main(count, first_seed=0):
+    """A query's seed also decides its layout, so `1 SEED` repeats a difference."""
+    tiers, seeds = Counter(), range(first_seed, first_seed + count)
     logging.getLogger("cohabit").setLevel(logging.ERROR)
-    for kind, wanted in (new, count // 2), (aged, count):
-        with tempfile.TemporaryDirectory() as directory, kind(directory) as (store, database):
-            while tiers.total() - tiers[None] < wanted:
-                with patch(
-                    "cohabit.query.sql.execute.execution.is_distributed", return_value=seed % 2 == 1
-                ):
-                    try:
-                        tiers[compare(store, database, seed)] += 1
-                    except AssertionError as error:
-                        tiers["differences"] += 1
-                        print(error, end="\n\n", flush=True)
-                seed += 1
+    for number, own in groupby(seeds, lambda seed: seed // QUERIES_A_LAYOUT):
+        print(layout := Layout.random(number), flush=True)
+        with tempfile.TemporaryDirectory() as directory, layout.stored(Path(directory)) as pair:
+            for seed in own:
+                try:
+                    tiers[compare(layout, *pair, seed)] += 1
+                except AssertionError as error:
+                    tiers["differences"] += 1
+                    print(error, end="\n\n", flush=True)
     print(*(f"tier {tier}: {tiers[tier]}" for tier in (1, 2, 3, 4)), sep=", ")
     print(f"differences: {tiers['differences']}; refused by DuckDB, and left out: {tiers[None]}")
     return bool(tiers["differences"])

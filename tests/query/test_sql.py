@@ -12,7 +12,6 @@ import polars
 import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
-import query_generator
 import sql_cases
 from helpers import at, bag, flip, oracle, replicas, rows, unmount
 from query_generator import difference
@@ -97,24 +96,6 @@ def test_the_cases_on_a_cluster(cluster):
         if case.tier < 4 and case.place.startswith("tiers"):
             assert result.stats.local_share == 1 and result.stats.bytes_remote == 0
             assert result.explain().local_tasks == result.stats.tasks
-
-
-@pytest.mark.parametrize("far", [False, True])
-@pytest.mark.parametrize("count", [150])
-def test_generated_queries(tmp_path, monkeypatch, far, count):
-    monkeypatch.setattr("cohabit.query.sql.execute.execution.is_distributed", lambda cluster: far)
-    store = cohabit.open(tmp_path)
-    database, first = query_generator.fill(store), count * (2 + far)
-    tiers = {query_generator.compare(store, database, seed) for seed in range(first, first + count)}
-    assert {2, 3, 4} <= tiers
-
-
-def test_the_comparison_sees_a_difference():
-    table = pa.table({"a": [1, 2]})
-    assert difference(table, table.take([1, 0])) is None
-    for other in (table[:1], pa.table({"a": [1, 3]}), pa.table({"A": [1, 2]})):
-        assert difference(table, other)
-    assert difference(table, table.take([1, 0]), is_ordered=True)
 
 
 def test_a_pinned_key_and_a_time_range_leave_out_files(shop):

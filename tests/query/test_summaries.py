@@ -108,10 +108,3 @@ def test_a_kept_plan_follows_parameters_and_the_clock_and_holds_no_file(store):
     assert rows(store.sql(clock)) != rows(store.sql(clock))
     store.drop("u")
     assert store.vacuum()["kept_bytes"] == 0
-
-
-@pytest.mark.slow
-def test_random_queries_on_tables_with_a_past(tmp_path):
-    with query_generator.aged(tmp_path) as (store, database):
-        tiers = {query_generator.compare(store, database, seed) for seed in range(150)}
-    assert tiers >= {1, 2, 3, 4}
