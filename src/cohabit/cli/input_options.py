@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Annotated, Any
 
 from cohabit.cli.options import Text, Texts, flag, option
+from cohabit.cli.repeats import by_name
 from cohabit.errors import UsageError
 
 _TYPES = "text, integer, float, decimal(P,S), boolean, date or timestamp."
@@ -35,7 +36,7 @@ class InputOptions:
 
     def arguments(self) -> dict[str, Any]:
         given = {name: value for name, value in vars(self).items() if not name.startswith("no_")}
-        types = dict(map(_column_and_type, self.types or []))
+        types = by_name("--type", map(_column_and_type, self.types or []))
         return given | {"types": types, "header": not self.no_header, "quotes": not self.no_quotes}
 
 

@@ -8,7 +8,6 @@ import sys
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperGroup
 
 import cohabit
 from cohabit.cli.commands import (
@@ -29,6 +28,7 @@ from cohabit.cli.commands import (
     upkeep,
 )
 from cohabit.cli.options import StoreOption
+from cohabit.cli.repeats import Group
 from cohabit.cli.terminal import OnlyOurOutput, say
 from cohabit.errors import CohabitError, UsageError
 
@@ -42,7 +42,7 @@ _PURPOSES = {
 }
 
 
-class _Commands(TyperGroup):
+class _Commands(Group):
     """Lists the commands by purpose, the everyday ones first."""
 
     def format_commands(self, ctx: Any, formatter: Any) -> None:

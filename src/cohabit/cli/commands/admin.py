@@ -4,16 +4,15 @@ import shlex
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from cohabit.cli.options import JsonFlag, StoreOption, option
+from cohabit.cli.repeats import App
 from cohabit.cli.terminal import opened, print_json, print_table, printable, say
 from cohabit.common.units import counted, format_bytes
 
 if TYPE_CHECKING:
     from cohabit.tables.describe import Status
 
-app = typer.Typer()
+app = App()
 
 Replicas = Annotated[
     int | None, option("--replicas", "R", "Copies of each file; at first up to 3.")

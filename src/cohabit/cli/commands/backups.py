@@ -3,13 +3,12 @@
 from dataclasses import asdict
 from typing import Annotated
 
-import typer
-
 from cohabit.cli.options import JsonFlag, StoreOption, Text, Texts, argument, flag, option
+from cohabit.cli.repeats import App
 from cohabit.cli.terminal import opened, print_json, say
 from cohabit.common.units import counted, format_bytes
 
-app = typer.Typer()
+app = App()
 
 Dest = Annotated[str, argument("DEST", "A directory, or a URL such as s3://bucket/backup.")]
 

@@ -8,13 +8,12 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from cohabit.cli.options import argument
+from cohabit.cli.repeats import App
 from cohabit.cli.terminal import say
 from cohabit.errors import CohabitError, UsageError
 
-app = typer.Typer()
+app = App()
 
 _MARKER = ".made-by-cohabit-demo"
 _TOUR = [

@@ -2,12 +2,11 @@
 
 from typing import Annotated
 
-import typer
-
 from cohabit.cli.options import Text, argument, flag, grouped, option
 from cohabit.cli.query_options import QueryOptions, deliver
+from cohabit.cli.repeats import App
 
-app = typer.Typer()
+app = App()
 
 Tables = Annotated[list[str], argument("TABLE...", "One or more tables of events.")]
 Where = Annotated[Text, option("--where", "SQL", "Use only the events for which this holds.")]

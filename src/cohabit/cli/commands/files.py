@@ -3,9 +3,8 @@
 import sys
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from cohabit.cli.options import JsonFlag, StoreOption, argument, flag, option
+from cohabit.cli.repeats import App
 from cohabit.cli.terminal import opened, print_json, print_table, say
 from cohabit.common.units import counted, format_bytes
 from cohabit.errors import UsageError
@@ -15,7 +14,7 @@ if TYPE_CHECKING:
     from cohabit.files.put import FileReport
     from cohabit.store import Store
 
-app = typer.Typer()
+app = App()
 
 Text = str | None
 Name = Annotated[Text, argument("[NAME]", "A table, a file or a directory.")]

@@ -2,13 +2,12 @@
 
 from typing import Annotated
 
-import typer
-
 from cohabit.cli.options import JsonFlag, StoreOption, Text, argument, flag, option
+from cohabit.cli.repeats import App
 from cohabit.cli.terminal import opened, print_json, say
 from cohabit.common.units import counted, format_bytes
 
-app = typer.Typer()
+app = App()
 
 
 @app.command()

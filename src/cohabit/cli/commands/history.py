@@ -3,16 +3,15 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from cohabit.cli.options import JsonFlag, StoreOption, argument, option
+from cohabit.cli.repeats import App
 from cohabit.cli.terminal import opened, print_json, print_table, say
 from cohabit.common.units import counted
 
 if TYPE_CHECKING:
     from cohabit.tables.history import ChangeInfo
 
-app = typer.Typer()
+app = App()
 
 _SHOWN_INPUTS = 2
 

@@ -2,18 +2,17 @@
 
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from cohabit.cli.commands.admin import Replicas, ReplicaSets
 from cohabit.cli.commands.upkeep import Quick
 from cohabit.cli.options import JsonFlag, StoreOption, option
+from cohabit.cli.repeats import App
 from cohabit.cli.terminal import opened, print_json, print_table, say
 from cohabit.common.units import counted, format_chance
 
 if TYPE_CHECKING:
     from cohabit.placement.simulation import LossFigures, Simulation
 
-app = typer.Typer()
+app = App()
 
 Count = int | None
 _ROWS = {

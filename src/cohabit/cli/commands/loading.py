@@ -2,8 +2,6 @@
 
 from typing import Annotated
 
-import typer
-
 from cohabit.cli.input_options import InputOptions
 from cohabit.cli.options import (
     BlockSize,
@@ -18,11 +16,12 @@ from cohabit.cli.options import (
     grouped,
     option,
 )
+from cohabit.cli.repeats import App
 from cohabit.cli.startup import keep_arrow_from_pandas
 from cohabit.cli.terminal import opened, say
 from cohabit.common.units import counted, format_bytes
 
-app = typer.Typer()
+app = App()
 
 
 @app.command()

@@ -6,6 +6,7 @@ import typer
 
 from cohabit.cli.commands.upkeep import EXIT_CODES, show_moves
 from cohabit.cli.options import DryRun, JsonFlag, StoreOption, argument, flag, option
+from cohabit.cli.repeats import App
 from cohabit.cli.terminal import opened, print_json, print_table, say
 from cohabit.common.units import counted, format_bytes
 
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
     from cohabit.files.upkeep.membership import Measurements
     from cohabit.placement.inference import Proposal
 
-app = typer.Typer(name="node", help="Add, drain, remove and measure nodes.", no_args_is_help=True)
+app = App(name="node", help="Add, drain, remove and measure nodes.", no_args_is_help=True)
 
 Text = str | None
 Name = Annotated[str, argument("NAME", "The node.")]

@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from cohabit.cli.input_options import InputOptions
 from cohabit.cli.options import (
     DryRun,
@@ -15,13 +13,14 @@ from cohabit.cli.options import (
     grouped,
     option,
 )
+from cohabit.cli.repeats import App
 from cohabit.cli.terminal import opened, print_json, print_table, printable, say
 from cohabit.common.units import counted, format_bytes
 
 if TYPE_CHECKING:
     from cohabit.grouping.plan import PlanSummary
 
-app = typer.Typer()
+app = App()
 
 Subspaces = Annotated[
     Texts, option("--subspace", "A,B", "Columns that files are read by, such as genre,year:10@2.")

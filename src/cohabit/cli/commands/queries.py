@@ -6,11 +6,10 @@ import sys
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 import cohabit
 from cohabit.cli.options import Text, argument, flag, grouped, option
 from cohabit.cli.query_options import IntoKey, IntoTime, QueryOptions, deliver
+from cohabit.cli.repeats import App, by_name
 from cohabit.cli.terminal import opened, say
 from cohabit.common.user_input import decoded_text
 from cohabit.errors import UsageError
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
     from cohabit.query.sql.result import SqlResult
     from cohabit.store import Store
 
-app = typer.Typer()
+app = App()
 
 
 @app.command()
@@ -130,9 +129,7 @@ def _lent_tables(given: list[str]) -> dict[str, str]:
     pairs = [each.partition("=") for each in given]
     if not all(name and file for name, _, file in pairs):
         raise UsageError("--table takes NAME=FILE", "as in --table mine=mine.csv")
-    if len({name for name, _, _ in pairs}) < len(pairs):
-        raise UsageError("--table has one name twice", "a glob gives a table several files")
-    return {name: file for name, _, file in pairs}
+    return by_name("--table", ((name, file) for name, _, file in pairs))
 
 
 def _query_text(query: str) -> str:
@@ -149,5 +146,5 @@ def _parameters(given: list[str], query: str) -> dict[str, str]:
     pattern = r"(\w+)=(.*)" if re.search(r"\$\w", query) else "(?!)"
     named = [re.fullmatch(pattern, each, re.DOTALL) for each in given]
     others = [each for each, match in zip(given, named, strict=True) if match is None]
-    numbered = {str(number): value for number, value in enumerate(others, 1)}
-    return numbered | {match[1]: match[2] for match in named if match}
+    numbered = [(str(number), value) for number, value in enumerate(others, 1)]
+    return by_name("--param", [*numbered, *((match[1], match[2]) for match in named if match)])

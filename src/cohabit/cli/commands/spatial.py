@@ -2,12 +2,11 @@
 
 from typing import Annotated
 
-import typer
-
 from cohabit.cli.options import Text, argument, grouped, option
 from cohabit.cli.query_options import IntoKey, QueryOptions, deliver
+from cohabit.cli.repeats import App
 
-app = typer.Typer()
+app = App()
 
 Columns = Annotated[Text, option("--columns", "A,B,...", "Give only these columns.")]
 Where = Annotated[Text, option("--where", "SQL", "Give only the rows for which this holds.")]

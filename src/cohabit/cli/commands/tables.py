@@ -2,8 +2,6 @@
 
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from cohabit.cli.options import (
     BlockSize,
     DryRun,
@@ -15,6 +13,7 @@ from cohabit.cli.options import (
     flag,
     option,
 )
+from cohabit.cli.repeats import App
 from cohabit.cli.startup import keep_arrow_from_pandas
 from cohabit.cli.terminal import opened, say
 from cohabit.common.units import counted, format_bytes
@@ -22,7 +21,7 @@ from cohabit.common.units import counted, format_bytes
 if TYPE_CHECKING:
     from cohabit.tables.rewrite import RewriteReport
 
-app = typer.Typer()
+app = App()
 
 _VACUUM = "the old files stay on the disks until `cohabit vacuum`"
 _UNDO = "`cohabit undo` takes it back, as the old files stay until `cohabit vacuum`"

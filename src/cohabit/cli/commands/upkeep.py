@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
-from typer.core import TyperCommand
 
 from cohabit.cli.options import DryRun, JsonFlag, StoreOption, flag, option
+from cohabit.cli.repeats import App, Command
 from cohabit.cli.terminal import opened, print_json, print_table, printable, say
 from cohabit.common.units import counted, format_bytes
 from cohabit.errors import CohabitError
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from cohabit.files.upkeep.repair import MoveReport
     from cohabit.tables.maintain.give_up import GivenUp
 
-app = typer.Typer()
+app = App()
 
 # As monitoring plugins have them.
 EXIT_CODES = {"healthy": 0, "degraded": 1, "lost": 2, "unknown": 3}
@@ -27,7 +27,7 @@ Quick = Annotated[bool, flag("--quick", "Look at the replicas' sizes, not at the
 Limit = Annotated[int, option("--limit", "N", "Copies at once from one node; 2 unless given.")]
 
 
-class _Monitored(TyperCommand):
+class _Monitored(Command):
     """Its exit codes 1 and 2 say how the store is, so they cannot stand for its own failure."""
 
     def parse_args(self, context: Any, arguments: list[str]) -> list[str]:
