@@ -101,7 +101,7 @@ class Episode:
         found = set()
         disks = (self.store.path.parent / f"disk-{node}" for node in self.away)
         for disk in (*self.store.path.glob("nodes/*"), *disks):
-            for path in disk.glob("tables/*/*.parquet"):
+            for path in (*disk.glob("tables/*/*.parquet"), *disk.glob("tables/*/*.hidden")):
                 found.update(pq.ParquetFile(path).read(["v"])["v"].to_pylist())
             found.update(int(path.read_bytes()) for path in disk.glob("files/*/part-*"))
         return found

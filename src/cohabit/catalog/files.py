@@ -53,16 +53,22 @@ def adopted_at(db: Transaction, path: str) -> list[StoredFile]:
     return [file for file in found if f"{file.path}/".startswith(f"{path}/")]
 
 
-def changed_since_shown(db: Transaction) -> tuple[list[str], list[str]]:
-    """The paths that have been retired, and those that have become live."""
-    since = "> (SELECT through FROM shown)"
-    gone = db.execute(f"SELECT path FROM files WHERE retired_by {since}")
-    live = db.execute(f"SELECT path FROM files WHERE added_by {since} AND +retired_by IS NULL")
+def last_shown(db: Transaction) -> int:
+    """Return the last commit whose live files the tables' directories are known to show."""
+    # The table `shown` counts a dot alone as hidden, so a catalog that has only that starts afresh.
+    db.execute("CREATE TABLE IF NOT EXISTS shown_to_globs AS SELECT 0 AS through")
+    return int(db.execute("SELECT through FROM shown_to_globs").fetchone()[0])
+
+
+def changed_since(db: Transaction, commit: int) -> tuple[list[str], list[str]]:
+    """Return the paths that have been retired, and those that have become live."""
+    gone = db.execute("SELECT path FROM files WHERE retired_by > ?", [commit])
+    live = db.execute("SELECT path FROM files WHERE added_by > ? AND +retired_by IS NULL", [commit])
     return [path for (path,) in gone], [path for (path,) in live]
 
 
 def mark_shown(db: Transaction) -> None:
-    db.execute("UPDATE shown SET through = ?1 WHERE through <> ?1", [commit_count(db)])
+    db.execute("UPDATE shown_to_globs SET through = ?1 WHERE through <> ?1", [commit_count(db)])
 
 
 def files_below(db: Transaction, directory: str, start: str = "") -> Iterator[StoredFile]:

@@ -129,7 +129,7 @@ CREATE TABLE journal (epoch INTEGER NOT NULL, sequence INTEGER NOT NULL);
 INSERT INTO journal VALUES (1, 0);
 CREATE TABLE outbox (sequence INTEGER PRIMARY KEY, entry BLOB NOT NULL);
 
--- The last commit whose live files the tables' directories are known to show.
+-- Earlier releases keep here what `last_shown` in files.py keeps in a table of its own.
 CREATE TABLE shown (through INTEGER NOT NULL);
 INSERT INTO shown VALUES (0);
 

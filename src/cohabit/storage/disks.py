@@ -11,7 +11,7 @@ from typing import BinaryIO
 from cohabit.common.system import durable
 from cohabit.common.units import MIB
 from cohabit.errors import DOWN, NodeError
-from cohabit.storage.hiding import hidden, shown, under_either_name
+from cohabit.storage.hiding import all_names, shown, under_any_name
 from cohabit.storage.interface import (
     DIRECTORIES,
     HEAD,
@@ -83,9 +83,7 @@ class DiskStorage(Storage):
     def size(self, node: str, path: str) -> int | None:
         with blaming(node):
             try:
-                return under_either_name(
-                    lambda name: self.local_path(node, name).stat(), path
-                ).st_size
+                return under_any_name(lambda name: self.local_path(node, name).stat(), path).st_size
             except FileNotFoundError:
                 return None
 
@@ -97,9 +95,7 @@ class DiskStorage(Storage):
         # No descriptor stays open between reads, so a bucket may have any number of files.
         with blaming(node):
             root = "" if path.startswith("/") else self._directories[node]
-            descriptor = under_either_name(
-                lambda name: os.open(f"{root}/{name}", os.O_RDONLY), path
-            )
+            descriptor = under_any_name(lambda name: os.open(f"{root}/{name}", os.O_RDONLY), path)
             try:
                 done = 0
                 while done < len(target):
@@ -184,7 +180,7 @@ class DiskStorage(Storage):
         with blaming(node):
             root = self._mounted(node)
             for path in paths:
-                for name in dict.fromkeys([path, hidden(path)]):
+                for name in all_names(path):
                     (root / name).unlink(missing_ok=True)
                 # A writer may be about to use a shallower directory, so those stay.
                 with suppress(OSError):

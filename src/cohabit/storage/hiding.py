@@ -1,6 +1,7 @@
-"""A table's file has a dot before its name while it is not live, so that Spark passes it over.
+"""Renames a table's file while it is not live, so that other readers of its directory skip it.
 
-The catalog knows it by its plain name throughout, and a storage finds it under either.
+Spark skips a name that starts with a dot, and a glob such as `*.parquet` one with another ending.
+The catalog knows the file by its plain name throughout, and a storage finds it under any.
 """
 
 from collections.abc import Callable
@@ -11,26 +12,38 @@ from cohabit.storage.interface import TABLES
 
 Result = TypeVar("Result")
 
+_ENDING = ".hidden"
+
 
 def is_adopted(path: str) -> bool:
-    """Such a file is outside the store's directories."""
+    """Whether the file is outside the store's directories."""
     return path.startswith("/")
 
 
 def hidden(path: str) -> str:
+    return f"{dotted(path)}{_ENDING}" if _can_hide(path) else path
+
+
+def dotted(path: str) -> str:
+    """Return the hidden name that a store may have from an earlier release."""
     directory, _, name = path.rpartition("/")
     return f"{directory}/.{name}" if _can_hide(path) and not name.startswith(".") else path
 
 
 def shown(path: str) -> str:
-    directory, _, name = path.rpartition("/")
-    return f"{directory}/{name[1:]}" if _can_hide(path) and name.startswith(".part-") else path
+    directory, _, name = (plain := path.removesuffix(_ENDING)).rpartition("/")
+    return f"{directory}/{name[1:]}" if _can_hide(plain) and name.startswith(".part-") else path
 
 
-def under_either_name(use: Callable[[str], Result], path: str) -> Result:
-    """It may be renamed between two tries."""
-    if hidden(path) != path:
-        for name in (path, hidden(path), path):
+def all_names(path: str) -> list[str]:
+    return list(dict.fromkeys([path, hidden(path), dotted(path)]))
+
+
+def under_any_name(use: Callable[[str], Result], path: str) -> Result:
+    """Call `use` with the name that the file has now."""
+    if _can_hide(path):
+        # The file may be renamed between two tries.
+        for name in (*all_names(path), path):
             with suppress(FileNotFoundError):
                 return use(name)
     return use(hidden(path))

@@ -19,7 +19,7 @@ from cohabit.files.commit.entries import Entry, JournalListing, encode_head, hea
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.locks import catalog_lock
 from cohabit.placement.safety import pick_safely, required_spread
-from cohabit.storage.hiding import hidden
+from cohabit.storage.hiding import dotted, hidden
 from cohabit.storage.interface import HEAD, JOURNAL, Storage
 
 _FEWEST_ENTRIES_A_CHECKPOINT = 128
@@ -189,8 +189,10 @@ def show_live_files(cluster: Cluster) -> None:
         # Until the journal has a commit, `recover` would go back to the files before it.
         if changes.outbox(db):
             return
-        gone, live = catalog.changed_since_shown(db)
+        gone, live = catalog.changed_since(db, since := catalog.last_shown(db))
         pairs = [(path, hidden(path)) for path in gone] + [(hidden(path), path) for path in live]
+        if since == 0:
+            pairs += [(dotted(p), hidden(p)) for p in gone] + [(dotted(p), p) for p in live]
         if pairs := [(source, target) for source, target in pairs if source != target]:
             cluster.storage.rename(cluster.config.nodes[0].name, pairs)
         catalog.mark_shown(db)

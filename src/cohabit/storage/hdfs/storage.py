@@ -14,7 +14,7 @@ from cohabit.placement.topology import Node
 from cohabit.storage.hdfs.client import Client, client
 from cohabit.storage.hdfs.java import HdfsError
 from cohabit.storage.hdfs.nodes import answers, discovered, host_and_port, resolved, split_url
-from cohabit.storage.hiding import hidden, is_adopted, shown, under_either_name
+from cohabit.storage.hiding import all_names, is_adopted, shown, under_any_name
 from cohabit.storage.interface import (
     DIRECTORIES,
     HEAD,
@@ -146,9 +146,9 @@ class HdfsStorage(Storage):
 
     def size(self, node: str, path: str) -> int | None:
         with blaming(node), suppress(FileNotFoundError):
-            for name in (path, hidden(path)):
+            for name in all_names(path):
                 self._client.forget(self._full(name))
-            return under_either_name(lambda name: self._client.status(self._full(name)), path).size
+            return under_any_name(lambda name: self._client.status(self._full(name)), path).size
         return None
 
     def read(self, node: str, path: str) -> bytes:
@@ -158,7 +158,7 @@ class HdfsStorage(Storage):
     def read_into(self, node: str, path: str, offset: int, target: memoryview) -> None:
         with blaming(node):
             if target:
-                under_either_name(
+                under_any_name(
                     lambda n: self._client.read_into(self._full(n), offset, target), path
                 )
 
@@ -186,7 +186,7 @@ class HdfsStorage(Storage):
         """For all nodes. An adopted file is not ours to delete."""
         with blaming(node):
             for path in (path for path in paths if not is_adopted(path)):
-                for name in dict.fromkeys([path, hidden(path)]):
+                for name in all_names(path):
                     self._client.delete(self._full(name))
 
     def delete_matching(self, node: str, directory: str, token: str) -> None:
@@ -216,7 +216,7 @@ class HdfsStorage(Storage):
     def holders(self, path: str) -> tuple[str, ...] | None:
         names = self._names()
         with blaming("HDFS"), suppress(FileNotFoundError):
-            blocks = under_either_name(lambda name: self._client.blocks(self._full(name)), path)
+            blocks = under_any_name(lambda name: self._client.blocks(self._full(name)), path)
             if blocks:
                 return tuple(
                     sorted(names[each] for each in set.intersection(*blocks) & names.keys())
@@ -225,9 +225,7 @@ class HdfsStorage(Storage):
 
     def set_locator(self, path: str, locator: str) -> None:
         with blaming("HDFS"):
-            under_either_name(
-                lambda name: self._client.set_locator(self._full(name), locator), path
-            )
+            under_any_name(lambda name: self._client.set_locator(self._full(name), locator), path)
 
     def rewrite(
         self,
@@ -239,7 +237,7 @@ class HdfsStorage(Storage):
     ) -> bool:
         hdfs = self._client
         with blaming(nodes[0]):
-            name, before = under_either_name(lambda n: (n, hdfs.status(self._full(n))), path)
+            name, before = under_any_name(lambda n: (n, hdfs.status(self._full(n))), path)
             hdfs.forget(full := self._full(name))
 
             def is_ready(copy: str) -> bool:
