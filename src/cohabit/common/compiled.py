@@ -15,7 +15,6 @@ import inspect
 import os
 import re
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, wraps
@@ -31,6 +30,7 @@ from numpy.typing import NDArray
 
 from cohabit.common import pointers, words
 from cohabit.common.system.durable import replacing
+from cohabit.common.system.forks import process_lock
 
 Int64s = NDArray[np.int64]
 Int32s = NDArray[np.int32]
@@ -50,7 +50,7 @@ _DIGEST_BYTES = 16
 _OF_LIBM = {"asin", "sqrt"}
 """The functions of the C library that kernels may call. Python itself has loaded them."""
 
-_llvm_lock = threading.Lock()
+_llvm_lock = process_lock()
 # The machine code lives only as long as the engine that loaded it.
 _engines: list[Any] = []
 _helpers: dict[str, Callable[..., Any]] = {}

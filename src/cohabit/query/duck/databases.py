@@ -1,7 +1,7 @@
 """DuckDB instances, which take 25 ms to start and are therefore used again."""
 
+import os
 import re
-import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import duckdb
 
 from cohabit.common.system import cgroups
+from cohabit.common.system.forks import leak, process_lock
 from cohabit.common.units import MIB, parse_bytes
 from cohabit.engine.threads import interruptible
 from cohabit.errors import CohabitError, EvaluationError, StoreError, UsageError
@@ -32,7 +33,7 @@ _SHARE_OF_MEMORY = 0.8
 """As DuckDB takes of a machine's."""
 _CLUTTER = re.compile(r"Python exception occurred .*?UDF: \w+: |(?<=GEOMETRY)\('\{.*?\}'\)")
 """What wraps the error of a spatial function, and the whole definition of a shape's CRS."""
-_starting = threading.Lock()
+_starting = process_lock()
 
 
 @dataclass
@@ -44,6 +45,20 @@ class TaskDatabase:
 
 
 _idle: list[TaskDatabase] = []
+_instances: set[Connection] = set()
+"""All that this process has started, and not yet closed."""
+
+
+def _after_fork() -> None:
+    """Abandon the parent's instances. Using or closing one would wait for threads that are gone."""
+    for database in _instances:
+        leak(database)
+    _instances.clear()
+    _idle.clear()
+    _sealed_database.cache_clear()
+
+
+os.register_at_fork(after_in_child=_after_fork)
 
 
 def sealed() -> Connection:
@@ -89,9 +104,11 @@ def working(
             not has_read_files or _held_bytes(worker.database) <= _MOST_IDLE_BYTES
         )
     finally:
-        if is_reusable:
+        is_inherited = worker.database not in _instances
+        if is_reusable and not is_inherited:
             _idle.append(worker)
-        else:
+        elif not is_inherited:
+            _instances.remove(worker.database)
             worker.database.close()
 
 
@@ -151,6 +168,6 @@ def _sealed_database() -> Connection:
 
 
 def _connect(settings: dict[str, Any]) -> Connection:
-    database = duckdb.connect(config=_SETTINGS | settings)
+    _instances.add(database := duckdb.connect(config=_SETTINGS | settings))
     run(database, "SET GLOBAL TimeZone = 'UTC'")
     return database

@@ -5,11 +5,12 @@ over once, while the query is planned, and the rows carry only a short name for 
 """
 
 import inspect
+import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ import xxhash
 
 from cohabit.common import arrays, crs, wkb
 from cohabit.common.extras import need_geo
+from cohabit.common.system.forks import process_lock
 from cohabit.engine.threads import thread_count
 from cohabit.errors import CohabitError, UsageError
 from cohabit.query.duck.spatial.calls import DISTANCES
@@ -47,9 +49,8 @@ _MOST_KEPT = 1024
 
 _systems: list[str | None] = [None]
 _kept: OrderedDict[bytes, pa.Array] = OrderedDict()
-_lock = threading.Lock()
+_lock = process_lock()
 _in_thread = threading.local()
-_for_proj = ThreadPoolExecutor(thread_count(), "cohabit-proj")
 
 
 @lru_cache(64)
@@ -109,7 +110,13 @@ def _add(
 
 def _with_proj(function: Callable[..., Any]) -> Callable[..., Any]:
     """pyproj crashes on DuckDB's own threads, whose Python state ends with each call."""
-    return lambda *values: _for_proj.submit(function, *values).result()
+    return lambda *values: _proj_threads(os.getpid()).submit(function, *values).result()
+
+
+@cache
+def _proj_threads(process: int) -> ThreadPoolExecutor:
+    """Return a pool for each process, as a forked child lacks its parent's threads."""
+    return ThreadPoolExecutor(thread_count(), "cohabit-proj")
 
 
 def _by_shapely(name: str, signature: str, function: Callable[..., Any] | str) -> None:

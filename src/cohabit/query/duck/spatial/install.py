@@ -1,15 +1,15 @@
 """Gives a DuckDB the spatial functions, when it first meets a query that may call one."""
 
 import re
-import threading
 from typing import Any
 
 import duckdb
 
+from cohabit.common.system.forks import process_lock
 from cohabit.query.duck.databases import Connection, run
 
 _CALL = re.compile(r'(?i)\b(?:cohabit_\w*)?st_\w+"?\s*[(/-]')
-_installing = threading.Lock()
+_installing = process_lock()
 
 
 def prepare_for(connection: Connection, sql: str) -> None:

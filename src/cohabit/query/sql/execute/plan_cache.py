@@ -1,11 +1,11 @@
 """Keeps the plans of recent queries, as planning takes longer than a short query runs."""
 
-import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping
 from datetime import date, datetime
 from typing import NamedTuple
 
+from cohabit.common.system.forks import process_lock
 from cohabit.query.execution import ResultLayout
 from cohabit.query.sql.analyze.statement import Parameters
 from cohabit.query.sql.rules.planner import QueryPlan
@@ -34,7 +34,7 @@ class Planned(NamedTuple):
 
 
 _plans: OrderedDict[Hashable, Planned] = OrderedDict()
-_lock = threading.Lock()
+_lock = process_lock()
 
 
 def planned(
