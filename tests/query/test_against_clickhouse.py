@@ -108,6 +108,7 @@ def test_paths_of_many_values(store, clickhouse):
 def test_the_differences_that_the_manual_names(store, clickhouse):
     listed = {"twice": "a 10:00", "tie": "a 10:00, b 10:00"}
     listed["between"] = "a 10:01, c 10:02, a 10:03, b 10:04"
+    listed["repeats"] = "a 10:01, a 10:02, b 10:03, b 10:04, c 10:05, c 10:06"
     query = clickhouse(
         [
             {"k": key, "e": kind, "ts": at(time)}
@@ -117,7 +118,9 @@ def test_the_differences_that_the_manual_names(store, clickhouse):
     )
     aa, ab = ["e = 'a'"] * 2, ["e = 'a'", "e = 'b'"]
     levels = [level(aa, 9), level(ab, 9, "strict_increase"), level(ab, 9, "strict_order")]
+    levels.append(level(abc := [*ab, "e = 'c'"], 9, "strict_order"))
     theirs = {k: r for k, *r in query(f"SELECT k, {', '.join(levels)} FROM events GROUP BY k")}
     assert (theirs["twice"][0], reached(store, aa, 9)["twice"]) == (2, 1)
     assert (theirs["tie"][1], reached(store, ab, 9)["tie"]) == (1, 2)
     assert (theirs["between"][2], reached(store, ab, 9, order="strict")["between"]) == (1, 2)
+    assert (theirs["repeats"][3], reached(store, abc, 9, order="strict")["repeats"]) == (3, 2)

@@ -116,3 +116,44 @@ def test_mistakes_show_before_any_work(store):
     ]:
         with pytest.raises(UsageError, match=message):
             store.retention("events", **options)
+
+
+def cohorts(result):
+    return sorted(set(result.to_arrow()["cohort"].to_pylist()))
+
+
+@pytest.mark.also_on_hdfs
+def test_a_date_is_the_same_day_in_every_zone(store, write, caplog):
+    load(store, (1, date(2026, 3, 2)), (1, date(2026, 3, 3)))
+    store.load("text", write("days.csv", "k,ts\n1,2026-03-02\n1,2026-03-03\n"), key="k", time="ts")
+    for table in ("events", "text"):
+        for zone in ("America/New_York", "UTC-11", "Asia/Tokyo"):
+            assert rows(store.retention(table, timezone=zone)) == bag(
+                (date(2026, 3, 2), 0, 1, 1, 1), (date(2026, 3, 2), 1, 1, 1, 1)
+            )
+    # Its one run still begins and ends at midnight.
+    times = [at("2026-03-02"), at("2026-03-02 12:00"), at("2026-03-03")]
+    store.load("times", pa.table({"k": [1] * 3, "ts": times}), key="k", time="ts")
+    assert cohorts(store.retention("times", timezone="UTC-5")) == [date(2026, 3, 1)]
+    assert not caplog.text
+    store.retention("events", "times", timezone="UTC-5")
+    assert "the dates of table 'events' are taken for midnight in UTC" in caplog.text
+
+
+@pytest.mark.embedded
+def test_a_stray_time_in_the_far_past_is_named_and_its_rows_stream(store, caplog):
+    load(store, (1, datetime(1, 1, 1)), (1, at("2024-03-01 10:00")), (2, at("2024-03-01 10:00")))
+    days = (date(2024, 3, 1) - date(1, 1, 1)).days + 1
+    batches = list(store.retention("events", memory_limit="400MB").batches())
+    assert max(batch.nbytes for batch in batches) < 5_000_000
+    table = pa.Table.from_batches(batches)
+    assert table["period"].combine_chunks() == pa.array([*range(days), 0])
+    assert pa.compute.indices_nonzero(table["keys"]).to_pylist() == [0, days - 1, days]
+    assert f"the cohort of 0001-01-01 has a row for each of {days:,} days" in caplog.text
+
+
+def test_the_rows_do_not_depend_on_the_size_of_their_batches(store, monkeypatch):
+    events, plans = filled(store, random := Random(5), list("1234567"))
+    monkeypatch.setattr("cohabit.query.operators.retention.operator._BATCH_ROWS", 3)
+    for _ in range(4):
+        check(store, events, random, plans)

@@ -32,6 +32,8 @@ class Calendar:
 
     zone: tzinfo
     period: str = "day"
+    is_of_dates: bool = False
+    """Whether the times stand for dates, which are the same day in every zone."""
 
     def table(self, times: list[pa.Array]) -> Int64s:
         """What `period_at` needs to know for these times.
@@ -40,9 +42,10 @@ class Calendar:
         each offset the second from which it holds, and itself.
         """
         ticks = TICKS_A_SECOND[times[0].type.unit]
-        spans = [] if isinstance(self.zone, timezone) else _spans(times, ticks)
-        offsets = [(-_MAX, _offset(self.zone, spans[0] * _SPAN if spans else 0))]
-        for change in (change for span in spans for change in _changes(self.zone, span)):
+        zone = UTC if self.is_of_dates else self.zone
+        spans = [] if isinstance(zone, timezone) else _spans(times, ticks)
+        offsets = [(-_MAX, _offset(zone, spans[0] * _SPAN if spans else 0))]
+        for change in (change for span in spans for change in _changes(zone, span)):
             if change[1] != offsets[-1][1]:
                 offsets.append(change)
         return np.append([PERIODS.index(self.period), ticks, len(offsets)], offsets)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import UTC, tzinfo
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -69,6 +70,8 @@ class Events:
     """The scan of its table, if it has one, follows those of the events."""
     since: Callable[[pa.Table], pa.Table] | None = None
     """Leaves out the events of a run that a refresh does not need."""
+    has_dates: bool = False
+    """Whether the times stand for dates. It is looked into only for an operator with a zone."""
 
     def rows(self, part: Slice, counts: Counter[str]) -> KeyRows:
         runs = [
@@ -157,6 +160,8 @@ class Operator(ABC):
     """Those that it reads, in the order in which it wants them."""
     by: str | None = None
     """The column of a breakdown, as the user has named it."""
+    zone: tzinfo = UTC
+    """The one in which it finds the date of an event."""
 
     @abstractmethod
     def __init__(self, available: pa.Schema, options: Mapping[str, Any]) -> None: ...

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import UTC
 from functools import partial
 from typing import Any
 
@@ -13,6 +14,7 @@ from cohabit.common.logical_types import common_marks, marks_of, with_marks
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.align import check_keys_match, keyed_side, selection_of
+from cohabit.query.operators.dates import have_dates
 from cohabit.query.operators.interface import Breakdown, Events, Operator, OperatorTask
 from cohabit.query.operators.options import plain_column
 from cohabit.query.operators.registry import OPERATORS
@@ -106,6 +108,7 @@ def plan_operator(
         unit=kind.unit,
         commit=tables[0].view.commit,
         by=by,
+        has_dates=operator.zone is not UTC and have_dates(tables),
     )
     task = operator.bind(events)
     return BucketPlan(

@@ -1,6 +1,7 @@
 """The options of `retention`, the columns of its result, and what its task does."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -8,6 +9,8 @@ import pyarrow as pa
 
 from cohabit.common import arrays
 from cohabit.common.compiled import Int32s, Int64s
+from cohabit.common.feedback import notice
+from cohabit.common.units import counted
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.charts.retention import RetentionChart
 from cohabit.query.operators.breakdown import Keyed, groups_of, hot_values
@@ -37,6 +40,8 @@ _COLUMNS = {
 }
 _SIZE = -1
 """In the tasks' rows, the period whose count is that of the whole cohort."""
+_BATCH_ROWS = 128 * 1024
+_STRAY_YEARS = 50
 
 
 class Retention(Operator):
@@ -56,10 +61,10 @@ class Retention(Operator):
     def __init__(self, available: pa.Schema, options: Mapping[str, Any]) -> None:
         from cohabit.query.expressions import Filter
 
-        zone = zone_named(
+        self.zone = zone_named(
             "--timezone", "UTC" if options["timezone"] is None else options["timezone"]
         )
-        self.calendar = Calendar(zone, choice("--period", options["period"], PERIODS))
+        self.calendar = Calendar(self.zone, choice("--period", options["period"], PERIODS))
         self.conditions = [
             (Filter.deliberate(f"--{name}", options[name], available), bit)
             for name, bit in (("first", FIRST), ("then", THEN))
@@ -78,7 +83,8 @@ class _RetentionTask(OperatorTask):
     takes_run_ends = True
 
     def __init__(self, options: Retention, events: Events) -> None:
-        self.events, self.calendar, self.conditions = events, options.calendar, options.conditions
+        self.events, self.conditions = events, options.conditions
+        self.calendar = replace(options.calendar, is_of_dates=events.has_dates)
         self.time, (self.schema, by) = None, events.broken_down(_COLUMNS)
         chart = RetentionChart(f"Retention of {', '.join(events.tables)}", by, self.calendar.period)
         self.totals = Totals(self._add_up, "cohort", chart)
@@ -126,26 +132,54 @@ class _RetentionTask(OperatorTask):
         is_size, numbers = periods == _SIZE, numbers.take(members)
         sizes = np.bincount(cohorts[is_size], keys[is_size]).astype(np.int64)
         # Each period that has begun gets a row, also if nobody came.
-        begun = np.maximum(last - numbers, 0) + 1
+        begun, days = np.maximum(last - numbers, 0) + 1, self.calendar.first_days(numbers)
+        _name_stray_date(days, begun, self.calendar.period)
         width = int(max(begun.max(), periods.max() + 1))
-        firsts = np.arange(len(members)) * width
         active = (cohorts * width + periods)[~is_size]
-        cells = np.union1d(arrays.ranges(firsts, firsts + begun), active)
-        counts = np.bincount(np.searchsorted(cells, active), keys[~is_size], len(cells))
-        own = cells // width
-        columns = [
-            *(
-                []
-                if values is None
-                else [values.take(arrays.arrow(groups.take(members.take(own))))]
-            ),
-            arrays.arrow(self.calendar.first_days(numbers).take(own), pa.date32()),
-            arrays.arrow(cells % width),
-            arrays.arrow(counts.astype(np.int64)),
-            arrays.arrow(counts / sizes.take(own)),
-            arrays.arrow(sizes.take(own)),
-        ]
-        yield pa.Table.from_arrays(columns, schema=self.schema)
+        for cells, counts in _filled(begun, width, active, keys[~is_size]):
+            own = cells // width
+            of_group = arrays.arrow(groups.take(members.take(own)))
+            columns = [
+                *([] if values is None else [values.take(of_group)]),
+                arrays.arrow(days.take(own), pa.date32()),
+                arrays.arrow(cells % width),
+                arrays.arrow(counts),
+                arrays.arrow(counts / sizes.take(own)),
+                arrays.arrow(sizes.take(own)),
+            ]
+            yield pa.Table.from_arrays(columns, schema=self.schema)
+
+
+def _filled(
+    begun: Int64s, width: int, active: Int64s, keys: Int64s
+) -> Iterator[tuple[Int64s, Int64s]]:
+    """Give the result's cells in order, a batch at a time, and the keys that each one counts.
+
+    A cell is `cohort * width + period`. There is one for each of a cohort's `begun` periods, and
+    for each that is `active`.
+    """
+    order, ends = np.argsort(active), np.cumsum(begun)
+    active, keys, done = active.take(order), keys.take(order), 0
+    for start in range(0, ends[-1], _BATCH_ROWS):
+        rows = np.arange(start, min(start + _BATCH_ROWS, ends[-1]))
+        cohorts = np.searchsorted(ends, rows, "right")
+        cells = cohorts * width + rows - (ends - begun).take(cohorts)
+        is_last = start + _BATCH_ROWS >= ends[-1]
+        stop = len(active) if is_last else int(np.searchsorted(active, cells[-1], "right"))
+        cells = np.union1d(cells, active[done:stop])
+        counts = np.bincount(np.searchsorted(cells, active[done:stop]), keys[done:stop], len(cells))
+        yield cells, counts.astype(np.int64)
+        done = stop
+
+
+def _name_stray_date(days: Int32s, begun: Int64s, period: str) -> None:
+    first = int(begun.argmax())
+    if begun[first] > _STRAY_YEARS * {"day": 365, "week": 52, "month": 12}[period]:
+        notice(
+            f"the cohort of {np.datetime64(int(days[first]), 'D')} has a row for each of"
+            f" {counted(int(begun[first]), period)}; if such a time stands for none,"
+            " leave its events out with --where"
+        )
 
 
 def _counted(found: Activity, keys: Int64s, values: list[pa.Array], latest: int) -> pa.Table:
@@ -157,14 +191,14 @@ def _counted(found: Activity, keys: Int64s, values: list[pa.Array], latest: int)
     width = int(found.periods.max(initial=numbers.min()) - numbers.min()) + 2
     cells, counts = _counts(cells_of(found, keys, cohorts * width), len(members) * width)
     members = members.take(cells // width)
-    counted = {
+    rows = {
         "cohort": numbers.take(members),
         "period": cells % width + _SIZE,
         "keys": counts,
         "latest": np.full(len(counts), latest),
     }
     columns = {"value": arrays.decoded(values[0].take(arrays.arrow(members)))} if values else {}
-    return pa.table(columns | {name: arrays.arrow(each) for name, each in counted.items()})
+    return pa.table(columns | {name: arrays.arrow(each) for name, each in rows.items()})
 
 
 def _cohorts(groups: Int32s | Int64s | int, periods: Int64s) -> tuple[Int64s, Int64s]:
