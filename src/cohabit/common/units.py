@@ -67,6 +67,13 @@ def _nanoseconds(duration: str | timedelta) -> int | None:
     if isinstance(duration, timedelta):
         return duration // timedelta(microseconds=1) * 1000
     if isinstance(duration, str) and re.fullmatch(f"(?:{_QUANTITY})+", duration.lower()):
+        capital = re.search(r"([\d.]+)\s*M(?![A-Za-z])", duration)
+        # Beside hours or seconds, as in 1H30M, it can only be minutes.
+        if capital and not re.search(r"\d\s*[hs]", duration.lower()):
+            raise UsageError(
+                f"the duration {duration!r} is ambiguous, as M may mean minutes or months",
+                f"write {capital[1]}m for minutes, or give months in days, as in 30d",
+            )
         parts = re.findall(_QUANTITY, duration.lower())
         if all(unit in _DURATION_NANOSECONDS for _, unit in parts):
             return int(sum(Fraction(n) * _DURATION_NANOSECONDS[unit] for n, unit in parts))
@@ -109,7 +116,7 @@ def format_age(seconds: float) -> str:
 
 
 def format_chance(share: float | None) -> str:
-    """Only all is 100%, and only nothing 0%."""
+    """Spell a share as a percentage that is never rounded to 0% or 100%."""
     if share is None or share in (0, 1):
         return "-" if share is None else f"{share:.0%}"
     if share < 0.01:

@@ -7,17 +7,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 
-from cohabit.catalog import tables as catalog
-from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import Derivation
 from cohabit.common import arrays, names
 from cohabit.common.feedback import notice
-from cohabit.tables.derived import input_version
+from cohabit.tables.derived import input_version, lineage
 
 if TYPE_CHECKING:
     from cohabit.query.execution import ResultLayout
 
 _MAY_VARY = re.compile(r"\(|current_|localtime|sample", re.IGNORECASE)
+_DURATIONS = {"gap", "max_length", "within"}
 
 
 class Recipe(NamedTuple):
@@ -28,7 +27,12 @@ class Recipe(NamedTuple):
 
     @classmethod
     def of(cls, derivation: Derivation) -> "Recipe":
-        return cls(derivation.method, _from_json(derivation.arguments))
+        arguments = _from_json(derivation.arguments)
+        # A table that was made with a gap of 30M keeps its minutes, though that is refused now.
+        for name in _DURATIONS & arguments.keys():
+            if isinstance(arguments[name], str):
+                arguments[name] = arguments[name].lower()
+        return cls(derivation.method, arguments)
 
     def derivation(
         self, table: str, layout: "ResultLayout", key: list[str] | None, time: str | None
@@ -45,22 +49,12 @@ class Recipe(NamedTuple):
             return None
         for source in inputs:
             with source.view.read() as db:
-                if names.fold(table) in _sources(db, source.record.name, set()):
+                if names.fold(table) in lineage(db, source.record.name):
                     notice(f"{names.show(table)} cannot be refreshed, as it is made from itself")
                     return None
         read = {each.record.name: input_version(each) for each in inputs}
         is_repeatable = not any(map(_may_vary, _texts([self.arguments, layout.stored_sql])))
         return Derivation(self.method, arguments, key, time, read, is_repeatable, layout.stored_sql)
-
-
-def _sources(db: Transaction, name: str, found: set[str]) -> set[str]:
-    """The folded names of a table, and of all that it is derived from."""
-    if names.fold(name) not in found:
-        found.add(names.fold(name))
-        table = catalog.find_table(db, name)
-        for source in table.derivation.inputs if table and table.derivation else ():
-            _sources(db, source, found)
-    return found
 
 
 def _texts(value: object) -> Iterator[str]:

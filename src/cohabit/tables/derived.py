@@ -32,6 +32,17 @@ def input_version(table: Snapshot) -> InputVersion:
     return InputVersion(version.number, version.token, _layout_digest(table.record))
 
 
+def lineage(db: Transaction, name: str) -> set[str]:
+    """Return the folded names of a table and of all that it is derived from, however indirectly."""
+    found, waiting = set[str](), [name]
+    while waiting:
+        if (name := names.fold(waiting.pop())) not in found:
+            found.add(name)
+            table = catalog.find_table(db, name)
+            waiting += table.derivation.inputs if table and table.derivation else ()
+    return found
+
+
 def staleness(db: Transaction, table: TableRecord, below: Iterable[str] = ()) -> str | None:
     """Why a derived table may differ from its query's result. None if it does not."""
     if (derivation := table.derivation) is None or table.name in below:

@@ -1,7 +1,7 @@
 """DuckDB's results as Arrow rows, with their logical types marked as a table's are."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from typing import Any, TypeAlias
 
@@ -12,7 +12,7 @@ import pyarrow as pa
 from cohabit.common import arrays
 from cohabit.common.logical_types import JSON, TIMETZ, UUID, Mark, with_marks
 from cohabit.common.units import MIB
-from cohabit.query.duck.databases import Connection, run
+from cohabit.query.duck.databases import Connection, quoted, run
 
 Rows: TypeAlias = duckdb.DuckDBPyRelation
 
@@ -20,24 +20,37 @@ _ZONED = "TIME WITH TIME ZONE"
 _MARKS = {"UUID": UUID, "JSON": JSON, _ZONED: TIMETZ}
 _NOT_CAST = re.compile(r"\b(UNION|BIGNUM|VARIANT|GEOMETRY)\b")
 """Arrow cannot cast the large forms of these to the usual ones."""
+_MOST_HOURS = 2**63 // (3600 * 10**9)
+"""Arrow counts an interval's time in nanoseconds, and DuckDB lets that count wrap around."""
+_BEYOND_ARROW = {"INTERVAL": r"\d{7}:\d\d:\d\d", "UHUGEINT": r"\d{39}"}
+"""For some types, the text of the values that may wrap around."""
 _MOST_BYTES = 256 * MIB
 """Arrow's usual text holds 2 GiB, and writing it as CSV or JSON makes it longer."""
 
 
 def plain(rows: Rows) -> Rows:
-    """With times with zones as text, as Arrow's times would lose their offsets."""
-    kinds = list(rows.types)
-    if not any(TIMETZ in dict(_marks("", kind)).values() for kind in kinds):
-        return rows
-    columns = (
-        f"#{place}::{str(kind).replace(_ZONED, 'VARCHAR')}" if _ZONED in str(kind) else f"#{place}"
-        for place, kind in enumerate(kinds, 1)
+    """Prepare rows for a user: each value arrives in Arrow as what it is, or the query fails."""
+    return _projected(rows, _for_user)
+
+
+def sendable(rows: Rows) -> Rows:
+    """Prepare rows for another DuckDB, which reads them back with `received`."""
+    return _projected(rows, _for_duckdb)
+
+
+def received(schema: pa.Schema, kinds: Sequence[Any]) -> str:
+    """The select list that turns `sendable` rows into what a table of these types takes."""
+    parts = "to_months({0}.months) + to_days({0}.days) + to_microseconds({0}.micros)"
+    return ", ".join(
+        (parts if kind.id == "interval" and pa.types.is_struct(field.type) else "{0}").format(
+            quoted(field.name)
+        )
+        for field, kind in zip(schema, kinds, strict=True)
     )
-    return rows.project(", ".join(columns))
 
 
 def schema_of(rows: Rows) -> pa.Schema:
-    """That of its `plain` form."""
+    """Return the schema of the rows' `plain` form."""
     fields = plain(rows).limit(0).to_arrow_table().schema
     return pa.schema(
         with_marks(field.with_name(name), dict(_marks("", kind)))
@@ -46,7 +59,8 @@ def schema_of(rows: Rows) -> pa.Schema:
 
 
 def pieces(connection: Connection, rows: Rows, batch_rows: int) -> Iterator[pa.Table]:
-    """They may have large types, but each fits the usual ones. The database is a task's own."""
+    """Stream the rows in tables that fit Arrow's usual types, though they may have large ones."""
+    # The setting is global, but the database is the task's own.
     is_large = not _NOT_CAST.search(str(rows.types))
     run(connection, f"SET GLOBAL arrow_large_buffer_size = {is_large}")
     with closing(rows.to_arrow_reader(batch_rows)) as batches:
@@ -54,6 +68,48 @@ def pieces(connection: Connection, rows: Rows, batch_rows: int) -> Iterator[pa.T
             is_small = batch.get_total_buffer_size() <= _MOST_BYTES
             yield from (pa.Table.from_batches([b]) for b in ([batch] if is_small else _cut(batch)))
     run(connection, "RESET GLOBAL arrow_large_buffer_size")
+
+
+def _projected(rows: Rows, change: Callable[[str, Any], str]) -> Rows:
+    columns = [f"#{place}" for place in range(1, len(rows.types) + 1)]
+    changed = list(map(change, columns, rows.types))
+    return rows if changed == columns else rows.project(", ".join(changed))
+
+
+def _for_user(column: str, kind: Any) -> str:
+    if kind.id == "interval":
+        # DuckDB takes a day for 24 hours when it compares intervals, and in `epoch`.
+        days = f"hour({column}) // 24"
+        carried = f"{column} - to_hours(24 * ({days})) + to_days(({days})::INTEGER)"
+        return f"if(abs(hour({column})) < {_MOST_HOURS}, {column}, {carried})"
+    # Arrow's times would lose their offsets.
+    value = _with_text_for(_ZONED, column, kind)
+    for name, pattern in _BEYOND_ARROW.items():
+        if _with_text_for(name, column, kind) != column:
+            message = f"a value of the type {name} is too large for Arrow; cast it with ::text"
+            is_too_large = f"regexp_matches({column}::VARCHAR, '{pattern}')"
+            value = f"CASE WHEN {is_too_large} THEN error('{message}') ELSE {value} END"
+    return value
+
+
+def _for_duckdb(column: str, kind: Any) -> str:
+    """Send an interval as its three numbers, or as text if it is nested, as Arrow's may wrap."""
+    if kind.id != "interval":
+        return _with_text_for("INTERVAL", column, kind)
+    months = f"(12 * year({column}) + month({column}))::INTEGER"
+    micros = f"3600000000 * hour({column}) + 60000000 * minute({column}) + microsecond({column})"
+    return f"{{months: {months}, days: day({column})::INTEGER, micros: {micros}}}"
+
+
+def _with_text_for(name: str, column: str, kind: Any) -> str:
+    """Cast a column so that it has text wherever it has the named type, at any depth."""
+    is_state = str(kind) == "AGGREGATE_STATE" and kind.id == "struct"
+    spelled = str(duckdb.struct_type(dict(kind.children)) if is_state else kind)
+    if name not in spelled:
+        return column
+    words = rf"""("[^"]*"|'[^']*')|\b{name}\b"""
+    changed = re.sub(words, lambda match: match[1] or "VARCHAR", spelled)
+    return column if changed == spelled else f"{column}::{changed}"
 
 
 def _cut(batch: pa.RecordBatch) -> Iterator[pa.RecordBatch]:

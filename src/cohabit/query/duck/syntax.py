@@ -55,10 +55,10 @@ def check_text(what: str, sql: str) -> None:
         raise UsageError(f"{what} has a zero byte, or is not UTF-8", "write such a byte as chr(N)")
 
 
-def parse(connection: Connection, sql: str) -> list[Node]:
-    """A query node for each statement."""
+def parse(connection: Connection, sql: str, *, keeps_places: bool = False) -> list[Node]:
+    """A query node for each statement. Without their places in the text, equal nodes are equal."""
     text = run(connection, "SELECT json_serialize_sql($1)", [sql])[0][0]
-    tree = json.loads(text, object_hook=_checked)
+    tree = json.loads(text, object_hook=None if keeps_places else _checked)
     if tree["error"]:
         raise NotParsedError(tree["error_message"])
     return [statement["node"] for statement in tree["statements"]]

@@ -22,6 +22,7 @@ from cohabit.query.duck.results import schema_of
 from cohabit.query.duck.semi_joins import with_safe_semi_joins
 from cohabit.query.duck.spatial.calls import has_calls, has_foreign_calls, translated
 from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.zoned_casts import check_zoned_casts, with_zoned_casts
 from cohabit.query.operators.registry import OPERATORS
 from cohabit.query.sql.analyze.ctes import Renamer, definitions_by_name
 from cohabit.query.sql.analyze.expansion import Expansion, with_ctes
@@ -202,10 +203,10 @@ def _prepared(sql: Sql, binder: Binder, tables: StoreSnapshot, expansion: Expans
     if not is_lasting:
         query = with_names(connection, query, lambda item: at_one_time(item, in_use) != item)
         query = at_one_time(query, in_use)
-    query = with_safe_semi_joins(query)
+    query = with_zoned_casts(with_safe_semi_joins(query), binder, _schemas(sources))
     again = binder.bind(query)
     if again is None or not again.has_types_of(bound) or not _is_faithful(again.sql.text):
-        return Statement(binder, sources, {}, None, bound, "DuckDB cannot write it out again")
+        return _as_written(binder, sources, bound, "DuckDB cannot write it out again")
     ctes = definitions_by_name(query)
     return Statement(binder, sources, ctes, query, bound, is_lasting=is_lasting and not calls)
 
@@ -226,7 +227,18 @@ def _opaque(
         if reason != _PIVOT or "SELECT list is empty" not in str(error):
             raise
         bound = Bound(sql, [], [])
+    return _as_written(binder, sources, bound, reason)
+
+
+def _as_written(
+    binder: Binder, sources: dict[str, TableSource], bound: Bound, reason: str
+) -> Statement:
+    check_zoned_casts(bound.sql, binder, _schemas(sources))
     return Statement(binder, sources, {}, None, bound, reason)
+
+
+def _schemas(sources: Mapping[str, TableSource]) -> dict[str, pa.Schema]:
+    return {source.name: source.schema for source in sources.values()}
 
 
 def _all_sources(tables: StoreSnapshot) -> dict[str, TableSource]:

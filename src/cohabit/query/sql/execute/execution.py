@@ -24,7 +24,7 @@ from cohabit.query.duck import syntax
 from cohabit.query.duck.binder import Sql, by_position, create_like
 from cohabit.query.duck.databases import Connection, interrupted_with_job, quoted, run
 from cohabit.query.duck.in_task import task_database
-from cohabit.query.duck.results import schema_of
+from cohabit.query.duck.results import received, schema_of
 from cohabit.query.duck.spatial.calls import has_calls
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.duck.syntax import Node
@@ -76,6 +76,7 @@ class SqlExecution(Execution):
         self._request = request
         self._tables = tables
         self._view = tables.view
+        self.leases = {tables.view.lease}
         self.plan: QueryPlan
         found = planned(request, tables, is_distributed(cluster), self._planned)
         self.plan, self.layout, _, self._is_analysed = found
@@ -147,7 +148,8 @@ class SqlExecution(Execution):
         except EvaluationError as error:
             if has_begun or self.buckets is not None or not self._is_analysed:
                 raise
-            failure = error
+            # Its traceback would tie this frame, and so the lease, into a cycle.
+            failure = error.with_traceback(None)
         # It may have failed for a row or a column that does not count.
         statement, again = self._prepared(), copy(self)
         with statement.binder.connection:
@@ -222,7 +224,8 @@ class SqlExecution(Execution):
                 metrics.counts[SHUFFLED_BYTES] += rows.nbytes
                 rows = rows.rename_columns(list(map(by_position, range(rows.num_columns))))
                 connection.register(_ARRIVING, ArrowStream.of(rows))
-                run(connection, f"INSERT INTO {quoted(table)} FROM {quoted(_ARRIVING)}")
+                values = f"SELECT {received(rows.schema, bound.types)} FROM {quoted(_ARRIVING)}"
+                run(connection, f"INSERT INTO {quoted(table)} {values}")
                 connection.unregister(_ARRIVING)
         run(connection, f"CREATE TEMP VIEW {quoted(fragment.name)} AS FROM {quoted(table)}")
 

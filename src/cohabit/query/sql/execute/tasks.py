@@ -14,7 +14,7 @@ from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.duck.binder import Sql
 from cohabit.query.duck.databases import Connection
 from cohabit.query.duck.in_task import task_database
-from cohabit.query.duck.results import pieces, plain
+from cohabit.query.duck.results import pieces, plain, sendable
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.sql.execute.summaries import summarized
 from cohabit.query.sql.execute.views import TaskView, create_view
@@ -91,7 +91,7 @@ def results(
         relation, rows = sql.on(connection), _BATCH_ROWS
         if context.memory_bytes is not None:
             rows = min(_LIMITED_BATCH_ROWS, 1 + _LIMITED_BATCH_CELLS // len(relation.columns))
-        yield from pieces(connection, plain(relation) if is_final else relation, rows)
+        yield from pieces(connection, (plain if is_final else sendable)(relation), rows)
 
 
 def files_of(views: Sequence[TaskView]) -> list[StoredFile]:

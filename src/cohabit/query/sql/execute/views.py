@@ -133,6 +133,10 @@ def _column(field: pa.Field) -> str:
     if shapes:
         system = json.dumps(shapes[field.name]) if shapes[field.name] else ""
         return f"st_setcrs(system.main.st_geomfromwkb({name}), {literal(system)}) AS {name}"
+    if types.is_floating(field.type):
+        # For a bare column, DuckDB takes `min` and `max` from a file's statistics. Those are only
+        # bounds: they have NaN above all numbers, and -0.0 for a least value of 0.0.
+        return f"{name} * 1 AS {name}"
     cast = _TIMESTAMPS.get(field.type.unit) if types.is_timestamp(field.type) else mark_of(field)
     return f"{name}::{cast} AS {name}" if cast else name
 

@@ -47,7 +47,7 @@ class WithSummary(NamedTuple):
 def with_summary(statement: Statement, query: Node, locality: Locality) -> WithSummary | None:
     for select in (n for n in syntax.walk(query) if n.get("type") == "SELECT_NODE"):
         scope = locality.scope_of(select)
-        if scope is None or not _merges_rows(select) or not _is_simple(select):
+        if scope is None or not _merges_rows(select, scope) or not _is_simple(select):
             continue
         # The query around it can see the names that its columns get from their text.
         unnamed = [item for item in select["select_list"] if not item["alias"]]
@@ -78,7 +78,12 @@ def kept_tables(node: Node) -> Iterator[Node]:
             yield from kept_tables(node["right"])
 
 
-def _merges_rows(select: Node) -> bool:
+def _merges_rows(select: Node, scope: Scope) -> bool:
+    if outputs.is_grouped_by_all(select):
+        # With only constants, it has no groups and is a plain projection.
+        items = list(syntax.own(select["select_list"]))
+        columns = (node for node in items if node.get("class") == "COLUMN_REF")
+        return any(map(is_aggregate, items)) or any(map(scope.own, columns))
     distinct = syntax.modifier(select, "DISTINCT")
     is_distinct = distinct is not None and not distinct["distinct_on_targets"]
     has_window = bool(syntax.of_class(outputs.after_filter(select), "WINDOW"))
