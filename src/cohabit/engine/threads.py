@@ -119,7 +119,7 @@ class _Job(Generic[Output]):
         self._paused = False
         self._finished = False
         self._interrupts: list[Callable[[], None]] = []
-        self._error: BaseException | None = None
+        self._errors: list[BaseException] = []
         pool.submit(self._advance)
 
     def outputs(self) -> Iterator[Output]:
@@ -136,8 +136,9 @@ class _Job(Generic[Output]):
                     self._paused = False
                     self._pool.submit(self._advance)
             yield output
-        if self._error is not None:
-            raise self._error
+        # Kept here, the error would form a cycle with all the frames that it passes through.
+        if self._errors:
+            raise self._errors.pop()
 
     def interrupt(self) -> None:
         """Again and again, as a step that has only just begun may not notice."""
@@ -170,7 +171,7 @@ class _Job(Generic[Output]):
                     if self._paused:
                         return
         except BaseException as error:
-            self._error = error
+            self._errors.append(error)
         with self._changed:
             self._finished = True
             self._changed.notify()

@@ -21,6 +21,7 @@ from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying
 from cohabit.query.align import selection_of
 from cohabit.query.duck.functions import volatile_in
 from cohabit.query.expressions import Filter
+from cohabit.tables.derived import lineage
 from cohabit.tables.read.scan import Scan, read_whole
 from cohabit.tables.read.snapshot import Snapshot, by_bucket, check_writable, snapshots
 from cohabit.tables.rewrite import Rewrite, RewriteReport, report_of, rewrite
@@ -71,14 +72,13 @@ def _attempt(
 
 
 def _name_derived_tables(table: Snapshot) -> None:
+    own = names.fold(table.record.name)
     with table.view.read() as db:
-        records = [catalog.get_table(db, name) for name in catalog.table_names(db)]
-    if own := [
-        r.name for r in records if r.derivation and table.record.name in r.derivation.inputs
-    ]:
-        notice(
-            f"what was made from these rows stays in {names.listing(own)} until `cohabit refresh`"
-        )
+        others = (name for name in catalog.table_names(db) if names.fold(name) != own)
+        derived = [name for name in others if own in lineage(db, name)]
+    if derived:
+        listed = ", ".join(map(names.show, derived))
+        notice(f"what was made from these rows stays in {listed} until `cohabit refresh`")
 
 
 def _count(

@@ -3,7 +3,7 @@
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice
@@ -128,8 +128,21 @@ class Execution(ABC):
         self.stats: Stats | None = None
         self.buckets: Collection[int] | None = None
         """A refresh runs only these."""
+        self.leases = {table.view.lease for table in layout.inputs}
+
+    @contextmanager
+    def leased(self) -> Iterator[None]:
+        """Hold the query's leases, and end them if the block fails."""
+        with ExitStack() as stack:
+            for lease in filter(None, self.leases):
+                stack.enter_context(lease.in_use())
+            yield
 
     def stream(self, finish: Finish[Output]) -> Generator[Output, None, None]:
+        with self.leased():
+            yield from self._stream(finish)
+
+    def _stream(self, finish: Finish[Output]) -> Generator[Output, None, None]:
         started, metrics = time.perf_counter(), TaskMetrics()
         outputs = self.outputs(finish, metrics)
         with self.cluster.catalog.kept_open():

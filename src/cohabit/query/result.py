@@ -113,7 +113,7 @@ class Result:
         where = user_path(target) if isinstance(target, str | os.PathLike) else target
         layout, schema = self._execution.layout, self._file_schema
         encoding = Encoding(format, escape_formulas, compression, layout.chart)
-        with reporting_excess(self._execution.budget):
+        with self._execution.leased(), reporting_excess(self._execution.budget):
             write(self._file_stream, schema, layout.key, where, encoding, protected)
         return self.stats
 
@@ -135,7 +135,7 @@ class Result:
 
         check_compression(compression)
         new = NewTable(table, replace, key, time, compression, self._recipe)
-        with reporting_excess(self._execution.budget):
+        with self._execution.leased(), reporting_excess(self._execution.budget):
             store(self._execution, new, self._frame_of)
         return self.stats
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from types import FunctionType
 
 from cohabit.catalog.database import Catalog
 from cohabit.common.feedback import Progress
@@ -10,6 +11,7 @@ from cohabit.common.notebook import default_progress
 from cohabit.common.user_input import user_path
 from cohabit.files.commit.continuity import announce
 from cohabit.files.runtime.cluster import Cluster, open_cluster, store_exists
+from cohabit.files.runtime.locks import ending_leases_on_failure
 
 StrPath = str | os.PathLike[str]
 
@@ -20,6 +22,12 @@ class Base:
     def __init__(self, path: StrPath | None = None, *, progress: Progress | None = None) -> None:
         self.path = user_path(path or os.environ.get("COHABIT_STORE") or ".cohabit").absolute()
         self._progress = progress or default_progress()
+
+    def __init_subclass__(cls) -> None:
+        """Make each public method end its leases if it fails."""
+        for name, method in vars(cls).items():
+            if isinstance(method, FunctionType) and not name.startswith("_"):
+                setattr(cls, name, ending_leases_on_failure()(method))
 
     def _cluster(self) -> Cluster:
         """The store, once its catalog has been compared with its nodes."""

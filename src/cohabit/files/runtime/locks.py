@@ -6,6 +6,7 @@ import threading
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 import xxhash
@@ -16,7 +17,9 @@ from cohabit.common.feedback import notice
 from cohabit.errors import StoreError
 
 _READER = "reader-"
-_leases: weakref.WeakValueDictionary[Path, "Lease"] = weakref.WeakValueDictionary()
+_reader_locks: weakref.WeakValueDictionary[Path, "_ReaderLock"] = weakref.WeakValueDictionary()
+_calls: ContextVar[tuple[weakref.WeakSet["Lease"], ...]] = ContextVar("leases", default=())
+"""For each call of the store that is under way, the leases that it has taken."""
 _leasing = threading.RLock()
 
 
@@ -24,8 +27,8 @@ class BusyError(StoreError):
     """Another holds a lock that the caller would not wait for."""
 
 
-class Lease:
-    """While it is referenced, the files that were live at a commit stay where they were."""
+class _ReaderLock:
+    """A shared lock that names a commit, and lasts while it is referenced."""
 
     def __init__(self, path: Path) -> None:
         try:
@@ -36,12 +39,63 @@ class Lease:
                 weakref.finalize(self, os.close, _lock_directory(path.parent, fcntl.LOCK_SH))
 
 
-def lease(store: Path, commit: int) -> Lease:
-    """Take it before reading the catalog. A process holds one descriptor for each commit."""
-    path = store / "locks" / f"{_READER}{commit}"
+class Lease:
+    """Keeps the files that were live at a commit from `vacuum`. Take it before reading the catalog.
+
+    It ends when it is no longer referenced, or when the work that it is for fails: an exception
+    refers to all that this work had, and the caller may keep the exception.
+    """
+
+    def __init__(self, store: Path, commit: int) -> None:
+        self._path = store / "locks" / f"{_READER}{commit}"
+        self._lock: _ReaderLock | None = _reader_lock(self._path)
+        self._users = 0
+        for taken in _calls.get():
+            taken.add(self)
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        """Take the lease again if it has ended, and end it if the work in the block fails."""
+        with _leasing:
+            self._lock = self._lock or _reader_lock(self._path)
+            self._users += 1
+        has_failed = False
+        try:
+            yield
+        except BaseException as error:
+            has_failed = not isinstance(error, GeneratorExit)
+            raise
+        finally:
+            with _leasing:
+                self._users -= 1
+            if has_failed:
+                self.end()
+
+    def end(self) -> None:
+        """End the lease, unless other work is using it."""
+        with _leasing:
+            self._lock = self._lock if self._users else None
+
+
+@contextmanager
+def ending_leases_on_failure() -> Iterator[None]:
+    """End the leases that this thread takes in the block, if the block fails."""
+    token = _calls.set((*_calls.get(), taken := weakref.WeakSet[Lease]()))
+    try:
+        yield
+    except BaseException:
+        for lease in list(taken):
+            lease.end()
+        raise
+    finally:
+        _calls.reset(token)
+
+
+def _reader_lock(path: Path) -> _ReaderLock:
+    """Return this process's lock at the path, so that it holds one descriptor for each commit."""
     with _leasing:
-        held = _leases.get(path) if path.exists() else None
-        held = _leases[path] = held or Lease(path)
+        held = _reader_locks.get(path) if path.exists() else None
+        held = _reader_locks[path] = held or _ReaderLock(path)
         return held
 
 

@@ -10,7 +10,7 @@ from cohabit.catalog.database import Catalog, Transaction
 from cohabit.catalog.versions import Version
 from cohabit.errors import StoreError
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.locks import Lease, lease
+from cohabit.files.runtime.locks import Lease
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,6 @@ def viewing(
 ) -> Iterator[tuple[Transaction, ReadView]]:
     # A vacuum that misses the lease has chosen its files before the second transaction begins.
     with cluster.catalog.read() as db:
-        held = lease(cluster.directory, commit_of(db))
+        held = Lease(cluster.directory, commit_of(db))
     with cluster.catalog.read() as db:
         yield db, ReadView(cluster.catalog, commit_of(db), held)
