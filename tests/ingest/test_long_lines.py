@@ -11,7 +11,7 @@ from helpers import column, records
 
 from cohabit import InputError, UsageError
 from cohabit.common.units import parse_nanoseconds
-from cohabit.ingest.formats import csv_dialect
+from cohabit.ingest.formats import csv_dialect, json_documents
 from cohabit.ingest.formats.json_documents import _SPANS_LINES
 from cohabit.query.duck.syntax import statements
 
@@ -92,6 +92,39 @@ def test_json_lines_of_a_megabyte(store, write):
     lines = (json.dumps({"k": k, "v": "{, " * (SIZE // 3)}) + "\n" for k in range(5))
     store.load("t", write("t.jsonl", "".join(lines)), key="k")
     assert [len(value) for value in column(store, "t", "v")] == [SIZE - 1] * 5
+
+
+TOO_LONG = {
+    "a first line": lambda: "k,v\n1," + LONG * 18 + "\n2,b\n",
+    "a later line": lambda: "k,v\n" + "1,a\n" * 99 + "1," + LONG * 18 + "\n2,b\n",
+    "a quoted field": lambda: "k,v\n" + "1,a\n" * 99 + '1,"' + f"{LONG}\n" * 18 + '"\n2,b\n',
+    "JSON Lines": lambda: '{"k": 1, "v": "' + LONG * 18 + '"}\n{"k": 2}\n',
+    "JSON": lambda: '[{"k": 1, "v": [\n' + f'"\\"]}}{LONG[:99]}\\\\",\n' * 190_000 + '""]}]',
+    "JSON in wide letters": lambda: '[{"k": 1,\n"v": "' + "é" * 9 * SIZE + '"}]',
+}
+
+
+@pytest.mark.parametrize("kind", TOO_LONG)
+def test_a_record_just_over_the_limit_is_refused_unparsed(store, write, monkeypatch, kind):
+    parsed, decode = [], json_documents.DECODER.raw_decode
+    monkeypatch.setattr(
+        json_documents.DECODER,
+        "raw_decode",
+        lambda text, idx=0: parsed.append(len(text) - idx) or decode(text, idx),
+    )
+    with pytest.raises(InputError, match="longer than the limit of 16 MiB"):
+        store.load("t", write("t", TOO_LONG[kind]()), key="k")
+    assert kind != "JSON" or sum(parsed) < 6 * SIZE
+
+
+def test_json_records_just_within_the_limit(store, write, monkeypatch):
+    monkeypatch.setattr("cohabit.ingest.limits.LINE_BYTES", 3 * SIZE)
+    monkeypatch.setattr("cohabit.ingest.text.READ_BYTES", SIZE)
+    value = '"]}\\' * (SIZE // 40) + LONG * 2 + LONG[:800_000]
+    text = json.dumps([{"k": k, "v": value} for k in range(2)], indent=1)
+    store.load("t", write("t.json", text), key="k", buckets=1)
+    is_right = column(store, "t", "v") == [value] * 2
+    assert is_right
 
 
 def test_json_with_a_long_run_of_blank_lines():

@@ -309,7 +309,7 @@ def retire_runs(db: Transaction, table: str, commit: int) -> None:
 def contents(db: Transaction, table: str) -> list[Content]:
     rows = db.execute(
         "SELECT source, bytes, digest, head_digest, packed_digest"
-        f" FROM contents WHERE table_id = {_TABLE_ID}",
+        f" FROM contents WHERE table_id = {_TABLE_ID} ORDER BY id",
         [names.fold(table)],
     )
     return [Content(*row) for row in rows]

@@ -58,6 +58,8 @@ class Change:
     """Whether a column has become text, or the key has another type."""
     starts_over: bool = False
     """Whether none of the table's earlier rows and input is left."""
+    made_from: "Version | None" = None
+    """The version whose rows a query has turned into the new ones. Its input is still known."""
 
 
 @dataclass(frozen=True)
@@ -116,6 +118,7 @@ def record(db: Transaction, table: str, commit: int, change: Change) -> None:
     added = max(0, rows - rows_before) if change.added_rows is None else change.added_rows
     base = change.restores or (None if now is None or change.starts_over else before)
     holes = change.holes if change.holes is not None else base.holes if base else []
+    base = change.made_from or base
     if change.action in ("delete", "upsert", "rebucket"):
         # Nobody knows which of the missing rows it would have met.
         holes = [hole._replace(group="") for hole in holes]
@@ -191,6 +194,11 @@ def lineage(db: Transaction, version: Version) -> list[Version]:
     while found[-1].base is not None:
         found.append(by_number[found[-1].base])
     return found[::-1]
+
+
+def known_input(db: Transaction, version: Version) -> list[Content]:
+    """Return all the input that a table had loaded as of a version."""
+    return [content for each in lineage(db, version) for content in each.contents]
 
 
 def definition(db: Transaction, version: Version) -> TableRecord | None:

@@ -29,7 +29,8 @@ from cohabit.ingest.geo.metadata import GeometryMetadata, declared_in
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.parts import Part, PartFinder
 from cohabit.ingest.rejects import IgnoredRejects, Rejects
-from cohabit.ingest.seen_objects import NONE_SEEN, SeenObjects, report_unread
+from cohabit.ingest.repeats import Skipped
+from cohabit.ingest.seen_objects import NONE_SEEN, SeenObjects
 from cohabit.ingest.sources import InputFile, Spool, downloaded, find_sources
 from cohabit.ingest.survey import Ledger
 from cohabit.ingest.type_evidence import TypeEvidence
@@ -79,7 +80,7 @@ class Input:
         self.frame_name = "the frame"
         self.files: list[InputFile | RemoteFile] = []
         self._versions: dict[RemoteFile, str | None] = {}
-        """Of the web's files that were left unread."""
+        """The versions of the web's files that were left unread."""
         self._downloads: dict[RemoteFile, InputFile] = {}
         listed = [given] if isinstance(given, str | os.PathLike) else given
         if not isinstance(listed, list | tuple):
@@ -101,14 +102,14 @@ class Input:
         return self.frame is not None and not hasattr(self.frame, "__getitem__")
 
     def as_read(self, stored: Mapping[str, Any]) -> "Input":
-        """The same files with an earlier load's options. That load has dealt with the bad rows."""
+        """Return the same files with the options of an earlier load, and ignore their bad rows."""
         other = copy(self)
         other.options = ReadOptions.from_stored(stored)
         other.rejects = IgnoredRejects(None, Path())
         return other
 
     def fetch(self, seen: SeenObjects) -> Iterator[float]:
-        """Downloads what the table may lack, and gives the share that is done after each file."""
+        """Download what the table may lack, and yield the share that is done after each file."""
         remote = (file for file in self.files if isinstance(file, RemoteFile))
         wanted = [
             f
@@ -122,12 +123,12 @@ class Input:
                 self._downloads[wanted[number]] = source
             yield (number + 1) / len(wanted)
 
-    def sources(self, seen: SeenObjects) -> tuple[list[InputFile], list[list[Content]]]:
-        """The files to read, and the contents of each remote one that needs no reading."""
+    def sources(self, seen: SeenObjects) -> tuple[list[InputFile], list[RemoteFile]]:
+        """Return the files to read, and the remote ones that need no reading."""
         for _ in self.fetch(seen):
             pass
         found = [self._downloads.get(f, f) if isinstance(f, RemoteFile) else f for f in self.files]
-        unread = [seen.contents(self._version(f)) or [] for f in found if isinstance(f, RemoteFile)]
+        unread = [f._replace(version=self._version(f)) for f in found if isinstance(f, RemoteFile)]
         return [file for file in found if isinstance(file, InputFile)], unread
 
     def _version(self, file: RemoteFile) -> str | None:
@@ -151,7 +152,7 @@ class Batch:
         only: Sequence[Content] | None = None,
         seen: SeenObjects = NONE_SEEN,
     ) -> None:
-        """With `only`, it repeats the load of those."""
+        """Plan what is new in the input. With `only`, repeat the load of those contents."""
         self._input = given
         if expected.has_shapes:
             need_geo("a spatial layer" if expected.is_layer else "a table with shapes")
@@ -159,7 +160,6 @@ class Batch:
         self._geometry_converter: GeometryConverter | None = None
         self.slice: JobSlice | None = None
         sources, unread = given.sources(seen)
-        report_unread(len(unread))
         sources = shapefiles.gathered(sources) if expected.is_layer else sources
         if shapes := shape_columns(expected.schema):
             # The input's shapes need not have the type of the table's.
@@ -198,14 +198,15 @@ class Batch:
             if source.version and not expected.is_layer:
                 self.objects[seen.key(source.version)] = [content.digest.hex() for content in held]
         self._parts = [part for source in sources for part in planned.pop(id(source), [])]
-        self.skipped = planner.skipped + len(unread)
-        self.known = [*planner.known, *chain.from_iterable(unread)]
+        self.skipped = [*planner.skipped, *(Skipped(file.name, file.name) for file in unread)]
+        self.known = [*planner.known, *seen.contents_of(unread)]
+        self.heads = [planner.heads[content.digest] for content in self.contents]
         self.declarations = list(dict.fromkeys(part.declared for part in self._parts))
         """What the inputs say of their shapes. Nodes that share a load all get the whole list."""
 
     @property
     def crs(self) -> str | None:
-        """That of a layer's main column, once a pass has begun."""
+        """The CRS of a layer's main column, once a pass has begun."""
         return self._geometry_converter.crs if self._geometry_converter else None
 
     @property
@@ -227,11 +228,11 @@ class Batch:
 
     @property
     def memory_bytes(self) -> int:
-        """A guess, for use before anything is read."""
+        """An estimate of the memory that the rows take, for use before they are read."""
         return sum(part.size * part.expansion for part in self._parts)
 
     def pieces(self, threads: int | None = None) -> Iterator[TypedChunk]:
-        """One pass over the input. What it gave counts only if `is_final` is true afterwards."""
+        """Make one pass over the input, whose rows count only if `is_final` is true afterwards."""
         total: float | None = sum(part.size for part in self._parts)
         jobs = self._file_jobs()
         declared, declarations = None, self.declarations
@@ -274,6 +275,15 @@ class Batch:
         for source, columns in seen.items():
             is_quiet = source in quiet and "message" in columns
             self._check_required(source, elsewhere if is_quiet else list(columns))
+
+    def smaller_copies(self, others: Iterable[Content]) -> list[Content]:
+        """Return those of `others` that a file of this batch may have grown from."""
+        ledger, found = Ledger(others), list[Content]()
+        for part, head in zip(self._parts, self.heads, strict=True):
+            found += ledger.possible_prefixes(head, part.content.size - 1)
+            if part.export and (earlier := part.export.earlier_in(ledger)):
+                found.append(earlier.content)
+        return found
 
     def count_jobs(self) -> int:
         return sum(1 for _ in self._file_jobs())
@@ -357,7 +367,7 @@ class Batch:
 def typed_tables(
     frame: Any, expected: TableConstraints, options: ReadOptions | None = None
 ) -> Iterator[pa.Table]:
-    """The rows of a query's result, as a table is to take them."""
+    """Yield the rows of a query's result with the types that a table is to store."""
     source = Input(None, options or ReadOptions(), Path(), [])
     source.frame = frame
     if expected.is_layer:

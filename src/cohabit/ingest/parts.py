@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from cohabit.catalog.records import Content
@@ -15,6 +15,7 @@ from cohabit.common.units import KIB, MIB
 from cohabit.errors import InputError
 from cohabit.ingest import encoding, limits
 from cohabit.ingest.chunk import Ending, Job
+from cohabit.ingest.exports import Export
 from cohabit.ingest.formats import avro, columnar, csv_dialect, orc
 from cohabit.ingest.formats.csv import CsvReader
 from cohabit.ingest.formats.interface import Sample, TextReader
@@ -25,15 +26,17 @@ from cohabit.ingest.geo import geojson, shapefiles
 from cohabit.ingest.geo.metadata import GeometryMetadata
 from cohabit.ingest.lakes import LakeTable
 from cohabit.ingest.options import ReadOptions, TableConstraints
-from cohabit.ingest.sources import InputFile, Spool
+from cohabit.ingest.repeats import Skipped
+from cohabit.ingest.sources import InputFile, Spool, is_stream
 from cohabit.ingest.survey import (
     DIGESTED_HEAD_BYTES,
     HOLE,
+    Head,
     Ledger,
     Prefix,
     Survey,
     digest_of,
-    head_digest,
+    head_of,
     survey,
 )
 from cohabit.ingest.text import Text, find_line_end
@@ -69,6 +72,7 @@ class Part:
     is_continued: bool = False
     """Whether the table has the file's earlier lines."""
     keeps_messages: bool = False
+    export: Export | None = None
 
 
 @dataclass
@@ -84,7 +88,9 @@ class PartFinder:
     reads_shapes: bool = False
     only: Sequence[Content] | None = None
     """The contents of a load that is repeated. Whatever else the files have is passed over."""
-    skipped: int = 0
+    skipped: list[Skipped] = field(default_factory=list)
+    heads: dict[bytes, Head] = field(default_factory=dict)
+    """The head of each new content, by the content's digest."""
     known: list[Content] = field(default_factory=list)
     """What the ledger had of the files."""
 
@@ -110,8 +116,12 @@ class PartFinder:
         return parts
 
     def _may_be_wanted(self, source: InputFile) -> bool:
-        """It spares reading all of a file."""
-        return self.only is None or bool(Ledger(self.only).possible_prefixes(head_digest(source)))
+        """Tell from its head alone whether a file may have one of the `only` contents."""
+        return self.only is None or bool(self._wanted.possible_prefixes(head_of(source)))
+
+    @cached_property
+    def _wanted(self) -> Ledger:
+        return Ledger(self.only or ())
 
     def _is_wanted(self, content: Content) -> bool:
         return self.only is None or any(each.digest == content.digest for each in self.only)
@@ -167,8 +177,8 @@ class PartFinder:
         )
 
     def _lake_part(self, source: InputFile, table: LakeTable) -> Part | None:
-        """Its content is its id and its version. The id fills the head, so versions start alike."""
         version = table.open(source.name)
+        # The content is the id and the version. The id fills the head, so versions start alike.
         identity = version.table_id.ljust(DIGESTED_HEAD_BYTES) + version.version.rjust(32)
         content = self._new_content(replace(source, open=partial(io.BytesIO, identity.encode())))
         if content is None:
@@ -221,7 +231,15 @@ class PartFinder:
         if surveyed.loaded is not None and surveyed.loaded.size == surveyed.whole.size:
             self._skip(source, surveyed.loaded)
             return None
-        return _content(source, surveyed, surveyed.whole)
+        if surveyed.loaded is not None and self.only is None:
+            # Avro files and Arrow streams can be appended to.
+            self._report_alike(source, surveyed.loaded)
+        return self._content(source, surveyed, surveyed.whole)
+
+    def _content(self, source: InputFile, surveyed: Survey, end: Prefix) -> Content:
+        self.heads[end.digest] = surveyed.head
+        name = source.name.encode(errors="backslashreplace").decode()
+        return Content(name, end.size, end.digest, surveyed.head.digest(), None)
 
     def _text_part(self, source: InputFile) -> Part | None:
         from cohabit.ingest.formats import detection
@@ -262,8 +280,7 @@ class PartFinder:
             return None
         if self.only is None:
             end = self._end(source, surveyed, reader, name)
-            self._report_overlap(source, surveyed, start < end.size)
-        elif then := survey(source, Ledger(self.only), line_end).loaded:
+        elif then := survey(source, self._wanted, line_end).loaded:
             end = Prefix(then.size, then.digest)
         else:
             return None
@@ -271,20 +288,39 @@ class PartFinder:
             self.known.append(surveyed.loaded)
         if end.size <= start:
             return None
-        jobs = partial(reader.jobs, Text(source, name, line_end, start, end))
+        export = Export.of(Text(source, name, line_end, start, end), raw_head, reader.header_lines)
+        text = self._new_text(export, surveyed)
         if reader.remark and self.only is None:
             notice(f"{source.name}: {reader.remark}")
-        content = _content(source, surveyed, end)
         return Part(
             source,
-            end.size - start,
-            jobs,
-            content,
+            text.end.size - start,
+            partial(reader.jobs, text),
+            self._content(source, surveyed, end),
             reader.name,
             reader.has_fixed_columns,
-            is_continued=start > 0,
+            is_continued=start > 0 or text is not export.text,
             keeps_messages=reader.keeps_messages,
+            export=export,
         )
+
+    def _new_text(self, export: Export, surveyed: Survey) -> Text:
+        """Leave out the rows of an earlier export, and tell the user what the table has had."""
+        source, earlier = export.text.source, export.earlier_in(self._known, surveyed.data)
+        if earlier is not None:
+            self.known.append(earlier.content)
+        if self.only is None:
+            if earlier is not None:
+                as_other = earlier.content.source != source.name and f" as {earlier.content.source}"
+                notice(
+                    f"{source.name} has grown since it was loaded{as_other or ''};"
+                    " only its new rows are added"
+                )
+            elif surveyed.loaded is not None:
+                notice(f"{source.name} has grown since it was loaded; only its new lines are added")
+            elif alike := self._known.starting_like(surveyed.head.digest()):
+                self._report_alike(source, alike[0])
+        return export.without(earlier) if earlier else export.text
 
     def _sample(self, source: InputFile, head: str) -> Sample:
         modified = datetime.fromtimestamp(source.modified)
@@ -296,7 +332,7 @@ class PartFinder:
         return CsvReader(source.name, dialect) if dialect else None
 
     def _end(self, source: InputFile, surveyed: Survey, reader: TextReader, name: str) -> Prefix:
-        """A last line that is not whole waits for the next load, if it may still be written to."""
+        """Return the part to load now, which lacks a last line that may still be written to."""
         if source.path is None or self.is_replacing or not surveyed.lines.size:
             return surveyed.whole
         is_fresh = time.time() - source.path.stat().st_mtime < _STILL_WRITTEN_SECONDS
@@ -317,12 +353,11 @@ class PartFinder:
             return surveyed.lines
         return surveyed.whole
 
-    def _report_overlap(self, source: InputFile, surveyed: Survey, has_new: bool) -> None:
-        if surveyed.loaded is not None and has_new:
-            notice(f"{source.name} has grown since it was loaded; only its new lines are added")
-        elif surveyed.loaded is None and (alike := self._known.starting_like(surveyed.head_digest)):
+    def _report_alike(self, source: InputFile, known: Content) -> None:
+        # `report_changed` tells of a file that keeps its name.
+        if known.source != source.name or is_stream(source.name):
             notice(
-                f"{source.name} starts like {alike[0].source}, which the table has, but then"
+                f"{source.name} starts like {known.source}, which the table has, but then"
                 " differs; all of it is loaded, so some rows may now be there twice"
             )
 
@@ -331,16 +366,12 @@ class PartFinder:
         return Ledger([]) if self.options.again else self.ledger
 
     def _skip(self, source: InputFile, known: Content) -> None:
-        self.skipped += 1
+        self.skipped.append(Skipped(source.name, known.source))
         self.known.append(known)
-        if self.only is not None:
-            return
-        as_other = "" if known.source == source.name else f", as {known.source}"
-        notice(f"skipped {source.name}: it is already loaded{as_other}; --again loads it twice")
 
 
 def _before_parts(source: InputFile, surveyed: Survey, reader: TextReader) -> Prefix | None:
-    """None unless the whole lines end with some that are only parts of one."""
+    """Return the part before the last lines, if those are only the first pieces of one line."""
     size = surveyed.lines.size
     with source.open() as stream:
         start = stream.seek(max(0, size - MIB))
@@ -351,13 +382,8 @@ def _before_parts(source: InputFile, surveyed: Survey, reader: TextReader) -> Pr
     return Prefix(size, digest_of(source, size)) if size < surveyed.lines.size else None
 
 
-def _content(source: InputFile, surveyed: Survey, end: Prefix) -> Content:
-    name = source.name.encode(errors="backslashreplace").decode()
-    return Content(name, end.size, end.digest, surveyed.head_digest, None)
-
-
 def _head(source: InputFile) -> bytes:
-    """Enough of the start to hold the header and some rows."""
+    """Read enough of the start of a file to hold the header and some rows."""
     with source.open() as stream:
         head = stream.read(_HEAD_BYTES)
         if head.startswith(HOLE):

@@ -29,6 +29,7 @@ Written = TypeVar("Written")
 
 _SMALL_BYTES = 4 * MIB
 _DOWNLOADS_AT_ONCE = 8
+_STANDARD_INPUT = "standard input"
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -91,7 +92,7 @@ def find_sources(
     tables = TableFinder(names_in, is_blind=as_files)
     for name in given:
         if name == "-":
-            yield InputFile("standard input", spool.add(sys.stdin.buffer))
+            yield InputFile(_STANDARD_INPUT, spool.add(sys.stdin.buffer))
         elif is_url(name):
             yield from remote_files(name, as_files=as_files)
         else:
@@ -100,6 +101,11 @@ def find_sources(
                 yield (
                     InputFile(str(path), io.BytesIO, table=table) if table else _local(path, spool)
                 )
+
+
+def is_stream(name: str) -> bool:
+    """Tell whether an input's name is that of a pipe, which says nothing of what came through."""
+    return name.startswith((_STANDARD_INPUT, "/dev/fd/", "/dev/stdin", "/proc/self/fd/"))
 
 
 def _local_paths(name: str, ignored: Sequence[Path], tables: TableFinder) -> list[Path]:
@@ -145,9 +151,13 @@ def _local(path: Path, spool: Spool) -> InputFile:
         with path.open("rb") as pipe:
             return InputFile(str(path), spool.add(pipe))
     folders, status = folder_values(path.absolute().parts[:-1]), path.stat()
-    opener = partial(path.open, "rb")
     return InputFile(
-        str(path), opener, folders, path, modified=status.st_mtime, listed_size=status.st_size
+        str(path),
+        lambda: path.open("rb"),
+        folders,
+        path,
+        modified=status.st_mtime,
+        listed_size=status.st_size,
     )
 
 

@@ -1,8 +1,11 @@
 """One pass over an input before it is parsed: how much of it is new, and is it UTF-8?"""
 
+from bisect import bisect_left, insort
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 import xxhash
@@ -18,6 +21,7 @@ HOLE = bytes(4)
 _LONG_HOLE = bytes(MIB)
 DIGESTED_HEAD_BYTES = 4 * KIB
 _SAMPLE_BYTES = 256 * KIB
+_SIZE = attrgetter("size")
 
 
 @dataclass(frozen=True)
@@ -37,19 +41,31 @@ class ForeignText:
     follows_utf8: bool
 
 
+class Head(NamedTuple):
+    """The first bytes of an input, by which the contents that it may continue are looked up."""
+
+    seed: bytes
+    data: bytes
+
+    def digest(self, size: int = DIGESTED_HEAD_BYTES) -> bytes:
+        return xxhash.xxh3_128_digest(self.seed + self.data[:size])
+
+
 @dataclass
 class Survey:
     """The fingerprints of one input, from a single pass over its bytes."""
 
-    head_digest: bytes
+    head: Head
     whole: Prefix
     lines: Prefix
-    """Up to the last line end."""
+    """The part up to the last line end."""
     tail: bytes
     """What follows the last line end."""
     loaded: Content | None
     """The longest prefix that the table already has."""
     foreign: ForeignText | None
+    data: bytes | None
+    """All of the bytes, if they came in one read."""
 
 
 class Ledger:
@@ -57,31 +73,64 @@ class Ledger:
 
     def __init__(self, contents: Iterable[Content]) -> None:
         self._by_head: dict[bytes, list[Content]] = defaultdict(list)
+        self._by_digest: dict[bytes, Content] = {}
         self._by_packed: dict[bytes, Content] = {}
-        self._shorter_than_head: list[Content] = []
-        for content in contents:
-            self.add(content)
+        self._by_source: dict[str, Content] = {}
+        self._short_sizes: set[int] = set()
+        self._by_size = list(contents)
+        for content in self._by_size:
+            self._index(content)
+        self._by_size.sort(key=_SIZE)
 
     def add(self, content: Content) -> None:
-        self._by_head[content.head_digest].append(content)
-        if content.size < DIGESTED_HEAD_BYTES:
-            self._shorter_than_head.append(content)
-        if content.packed_digest is not None:
-            self._by_packed[content.packed_digest] = content
+        self._index(content)
+        insort(self._by_size, content, key=_SIZE)
 
     def packed_as(self, digest: bytes) -> Content | None:
         return self._by_packed.get(digest)
 
+    def last_from(self, source: str) -> Content | None:
+        return self._by_source.get(source)
+
     def starting_like(self, head_digest: bytes) -> list[Content]:
         return self._by_head.get(head_digest, [])
 
-    def possible_prefixes(self, head_digest: bytes) -> list[Content]:
-        return [*self._shorter_than_head, *self.starting_like(head_digest)]
+    def just_below(self, size: int, count: int) -> list[Content]:
+        """Return the largest contents that are smaller than `size`."""
+        end = bisect_left(self._by_size, size, key=_SIZE)
+        return self._by_size[max(0, end - count) : end]
+
+    def possible_prefixes(self, head: Head, most_bytes: int = 2**63) -> list[Content]:
+        """Return the contents with the same head, and the longest shorter one that begins it."""
+        found = [each for each in self.starting_like(head.digest()) if each.size <= most_bytes]
+        if found and found[0].size == len(head.data):
+            return found
+        sizes = range(min(len(head.data), most_bytes), 0, -1)
+        digests = map(head.digest, filter(self._short_sizes.__contains__, sizes))
+        short = next(filter(None, map(self._by_digest.get, digests)), None)
+        return [short, *found] if short else found
+
+    def may_begin(self, content: Content) -> bool:
+        """Tell whether one of the contents could be a prefix of another whose bytes are gone."""
+        return bool(self._short_sizes or self.starting_like(content.head_digest))
+
+    def _index(self, content: Content) -> None:
+        self._by_head[content.head_digest].append(content)
+        self._by_digest.setdefault(content.digest, content)
+        self._by_source[content.source] = content
+        if content.size < DIGESTED_HEAD_BYTES:
+            self._short_sizes.add(content.size)
+        if content.packed_digest is not None:
+            self._by_packed[content.packed_digest] = content
+
+
+def seed_of(source: InputFile) -> bytes:
+    # The same bytes under another day=... folder are other rows.
+    return repr(sorted(source.folders.items())).encode()
 
 
 def new_hash(source: InputFile) -> xxhash.xxh3_128:
-    # The same bytes under another day=... folder are other rows.
-    return xxhash.xxh3_128(repr(sorted(source.folders.items())).encode())
+    return xxhash.xxh3_128(seed_of(source))
 
 
 def digest_of(source: InputFile, most_bytes: int = 2**63) -> bytes:
@@ -93,22 +142,17 @@ def digest_of(source: InputFile, most_bytes: int = 2**63) -> bytes:
     return hasher.digest()
 
 
-def head_digest(source: InputFile) -> bytes:
+def head_of(source: InputFile) -> Head:
     with source.open() as stream:
-        return _head_digest(source, stream.read(DIGESTED_HEAD_BYTES))
-
-
-def _head_digest(source: InputFile, data: bytes) -> bytes:
-    hasher = new_hash(source)
-    hasher.update(data[:DIGESTED_HEAD_BYTES])
-    return hasher.digest()
+        return Head(seed_of(source), stream.read(DIGESTED_HEAD_BYTES))
 
 
 def survey(source: InputFile, ledger: Ledger, line_end: bytes | None) -> Survey:
-    """`line_end` is None for input that is not made of lines."""
+    """Fingerprint an input in one pass. `line_end` is None if it is not made of lines."""
     with source.open() as stream:
         data = stream.read(READ_BYTES)
-        head = _head_digest(source, data)
+        head = Head(seed_of(source), data[:DIGESTED_HEAD_BYTES])
+        small = data if len(data) < READ_BYTES else None
         prefixes = _Prefixes(source, ledger.possible_prefixes(head))
         checker = _Utf8Checker()
         tail = b""
@@ -124,7 +168,7 @@ def survey(source: InputFile, ledger: Ledger, line_end: bytes | None) -> Survey:
     prefixes.update(tail)
     # A writer may have stopped inside a character.
     checker.update(tail.rstrip(bytes(range(128, 256))) if lines.size else tail, b"\n")
-    return Survey(head, prefixes.so_far(), lines, tail, prefixes.longest, checker.foreign)
+    return Survey(head, prefixes.so_far(), lines, tail, prefixes.longest, checker.foreign, small)
 
 
 def split_at_last_line(data: bytes, line_end: bytes | None) -> tuple[bytes, bytes]:

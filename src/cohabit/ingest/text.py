@@ -37,7 +37,7 @@ class LineBlock:
     is_loaded: bool = False
 
     def lines(self) -> pa.Array:
-        """Each line, with its line end."""
+        """Return the lines, each with its line end."""
         ends = np.flatnonzero(np.frombuffer(self.data, np.uint8) == ord("\n")) + 1
         offsets = arrow(np.concatenate([[0], ends]).astype(np.int32)).buffers()[1]
         return pa.Array.from_buffers(
@@ -52,15 +52,17 @@ class Text:
     source: InputFile
     encoding: str
     line_end: bytes | None
-    """In the file's encoding. None for a JSON document, which may be all on one line."""
+    """The encoded line end, or None for a JSON document, which may be all on one line."""
     start: int
     """Where the new part begins."""
     end: Prefix
+    earlier: "Text | None" = None
+    """An earlier export of a JSON document, whose records the table has."""
 
     def blocks(
         self, *, escape_bad_bytes: bool = False, with_loaded: bool = False
     ) -> Iterator[LineBlock]:
-        """The new part, or also what is before it. Every block of lines ends with a line feed."""
+        """Yield the new lines, and `with_loaded` the earlier ones. Blocks end with a line feed."""
         line, position, tail = 1, 0, b""
         for data in self.raw():
             raw, tail = split_at_last_line(tail + data, self.line_end)
@@ -73,6 +75,9 @@ class Text:
                 yield replace(self._decode(raw[:skipped], line, True), is_loaded=True)
             line += count_lines(raw[:skipped], self.line_end or b"\n")
             if new := raw[skipped:]:
+                # Only a block's first line can be longer than one read.
+                if self.line_end and _first_line_bytes(new, self.line_end) > limits.LINE_BYTES:
+                    raise limits.line_too_long(self.source.name, line)
                 block = self._decode(new, line, escape_bad_bytes)
                 line += count_lines(block.data) - (1 if new.endswith(HOLE) else 0)
                 if position + skipped == self.start and self.start:
@@ -81,7 +86,7 @@ class Text:
             position += len(raw)
 
     def raw(self) -> Iterator[bytes]:
-        """The bytes that were surveyed, checked to be the same still."""
+        """Yield the bytes that were surveyed, and raise at the end if they have changed."""
         hasher, left = new_hash(self.source), self.end.size
         with self.source.open() as stream:
             while data := stream.read(min(left, READ_BYTES)):
@@ -124,7 +129,7 @@ class Text:
         return line_end.decode(self.encoding).join(lines).encode()
 
     def _reject_continued_line(self, block: LineBlock, before: bytes) -> None:
-        """The last load took an unended line for whole. If that line went on, it was not."""
+        """Reject the rest of a line whose start the last load took for a whole line."""
         if not before or before.endswith((self.line_end or b"", HOLE)):
             return
         rest, _, others = block.data.partition(b"\n")
@@ -137,6 +142,11 @@ class Text:
                     "an earlier load stored this line while it was only partly written",
                 )
             )
+
+
+def _first_line_bytes(data: bytes, line_end: bytes) -> int:
+    end = data.find(line_end)
+    return len(data) if end < 0 else end
 
 
 def find_line_end(head: str, encoding: str) -> bytes:

@@ -1,6 +1,6 @@
 """Stores a query's result as a table. Its rows stay on the nodes that produce them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
@@ -8,6 +8,11 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from cohabit.catalog import tables as catalog
+from cohabit.catalog import versions
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import TableRecord
+from cohabit.catalog.versions import Version
 from cohabit.common import arrays, crs, names
 from cohabit.common.column_types import conform, stored_type, with_distinct_names
 from cohabit.common.extras import need_geo
@@ -27,6 +32,7 @@ from cohabit.query.recipe import Recipe
 from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.publish import Publisher
+from cohabit.tables.read.snapshot import GivenTable, Snapshot
 from cohabit.tables.shuffle.exchange import Exchange, ShuffleBlock, ShuffleWriter, exchanging
 from cohabit.tables.upsert import Displaced
 from cohabit.tables.write.request import LoadRequest
@@ -51,15 +57,15 @@ class NewTable(NamedTuple):
     refreshes: int | None = None
     """The table's version that a refresh began with."""
     displace: Callable[[GroupWrite], Displaced] | None = None
-    """For a refresh that keeps some of the table's rows."""
+    """Writes the rows that a refresh keeps."""
     buckets: int | None = None
-    """Those that the table has, for a result that is beside none of its inputs."""
+    """The table's bucket count, for a result that is beside none of its inputs."""
 
 
 def store(
     execution: Execution, table: NewTable, frame_of: Callable[[Any], Any] | None = None
 ) -> None:
-    """`frame_of` gives the rows of one of the query's outputs, or None, if those are no tables."""
+    """Store a result. For outputs that are no tables, `frame_of` gives their rows or None."""
     layout = execution.layout
     if table.key is None and not layout.key and layout.schema and shape_columns(layout.schema):
         _store_layer(execution, table)
@@ -79,6 +85,7 @@ def _request(execution: Execution, table: NewTable, **fields: Any) -> LoadReques
     derivation = table.recipe and table.recipe.derivation(table.name, layout, key, table.time)
     if table.refreshes is not None and derivation is None:
         raise UsageError("its query would now read the table itself")
+    made_from, follows = _own_versions(layout.inputs, table.name) if table.replace else (None, None)
     return LoadRequest(
         table.name,
         replace=table.replace,
@@ -86,8 +93,40 @@ def _request(execution: Execution, table: NewTable, **fields: Any) -> LoadReques
         must_be_new=True,
         derivation=derivation,
         refreshes=table.refreshes,
+        made_from=made_from,
+        follows=follows,
         **fields,
     )
+
+
+def _own_versions(inputs: Sequence[Snapshot], name: str) -> tuple[Version | None, int | None]:
+    """Find the newest version of a table that a query reads, directly or through derived tables.
+
+    The second value is that version's number, if the query reads the table as it is at present.
+    """
+    found, present = list[Version](), None
+    for source in inputs:
+        with source.view.read() as db:
+            if names.fold(source.record.name) != names.fold(name):
+                found += _versions_behind(db, source.record, name, set())
+            elif not isinstance(source, GivenTable) and (
+                version := versions.latest(db, name, source.view.commit)
+            ):
+                found.append(version)
+                present = present if source.view.version else version.number
+    return max(found, key=lambda version: version.number, default=None), present
+
+
+def _versions_behind(
+    db: Transaction, table: TableRecord, name: str, seen: set[str]
+) -> Iterator[Version]:
+    for source, read in table.derivation.inputs.items() if table.derivation else ():
+        if names.fold(source) == names.fold(name):
+            version = versions.latest(db, name, read.number)
+            yield from [version] if version and version.token == read.token else []
+        elif source not in seen and (record := catalog.find_table(db, source)):
+            seen.add(source)
+            yield from _versions_behind(db, record, name, seen)
 
 
 def _store_result(execution: Execution, frame_of: Callable[[Any], Any], table: NewTable) -> None:
@@ -156,7 +195,7 @@ def _store_layer(execution: Execution, table: NewTable) -> None:
 def _layer_attempt(
     execution: Execution, schema: pa.Schema, request: LoadRequest, options: ReadOptions
 ) -> None:
-    """The rows wait in one bucket, as the cells may have to be drawn from all of them first."""
+    """Store a result as a layer. Its rows wait in one bucket until the cells are drawn."""
     from cohabit.spatial.load import StagedLayer
     from cohabit.spatial.node_rows import waiting_rows
 
@@ -245,7 +284,7 @@ def _fill(
 
 
 def _recent(layout: ResultLayout) -> Recent | None:
-    """The next batch of events is taken to reach back no further than the last one has."""
+    """Tell which rows the next batch may change, if it reaches back as far as the last one."""
     if layout.open_rows is None or layout.schema is None or layout.beside is None:
         return None
     column, pause = layout.open_rows

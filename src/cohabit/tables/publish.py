@@ -23,6 +23,7 @@ from cohabit.common.geometry import GEOMETRY
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
 from cohabit.common.logical_types import UUID_TEXT, described, marks_of, without_marks
 from cohabit.common.parquet import DEFAULT_COMPRESSION
+from cohabit.common.units import counted
 from cohabit.errors import ConflictError, InputError, StoreError
 from cohabit.files.commit import journal
 from cohabit.files.commit.creation import open_or_create
@@ -30,7 +31,8 @@ from cohabit.files.runtime.cluster import open_cluster, store_exists
 from cohabit.ingest.options import REMEMBERED, ReadOptions
 from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.seen_objects import SeenObjects
-from cohabit.ingest.survey import Ledger
+from cohabit.ingest.sources import is_stream
+from cohabit.ingest.survey import Head, Ledger
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.read.snapshot import marked, schema_of
 from cohabit.tables.rewrite import own_rows
@@ -41,6 +43,8 @@ from cohabit.tables.write.staging import Bucketing, StagedRows
 from cohabit.tables.write.target import new_group, resolve
 from cohabit.tables.write.writes import GroupWrite, writing
 
+_Input = tuple[Content, Head]
+
 
 @dataclass(frozen=True)
 class LoadReport:
@@ -50,7 +54,7 @@ class LoadReport:
     rows: int = 0
     files: int = 0
     bytes: int = 0
-    """Of one replica."""
+    """The size of one replica of the files."""
     rejected_rows: int = 0
     skipped_inputs: int = 0
     """Input files that the table already had."""
@@ -66,7 +70,7 @@ class LoadReport:
 
 
 class Publisher:
-    """One attempt: the table as it was when the attempt began."""
+    """Makes one attempt to add a batch to a table, as that was when the attempt began."""
 
     def __init__(
         self,
@@ -76,7 +80,7 @@ class Publisher:
         progress: Progress,
         displace: Callable[[GroupWrite], Displaced] | None = None,
     ) -> None:
-        """`displace` writes what stays of the runs that the batch takes rows from."""
+        """Look up the table. `displace` writes what stays of runs that lose rows to the batch."""
         self._displace = displace
         self._directory = directory
         self.request = request
@@ -85,6 +89,7 @@ class Publisher:
         self.loaded: list[Content] = []
         self.is_replacing = request.replace or request.upsert
         self._replaced: TableRecord | None = None
+        self._replaced_inputs: set[str] = set()
         if not store_exists(directory):
             self.target = resolve(None, request)
             return
@@ -95,16 +100,20 @@ class Publisher:
                 self.loaded = catalog.contents(db, request.table)
             elif request.replace:
                 self._replaced = catalog.find_table(db, request.table)
+                self._replaced_inputs = {
+                    each.source for each in catalog.contents(db, request.table)
+                }
 
     def seen_objects(self) -> SeenObjects:
-        """A layer knows none, as a shapefile is several objects that are read together."""
+        """Return the remote objects that the table has, which need no download."""
+        # A layer knows none, as a shapefile is several objects that are read together.
         if self.target.appends_to is None or self.target.is_layer:
             return SeenObjects({}, (), self._options)
         with Catalog(self._directory).read() as db:
             return SeenObjects(objects.seen(db), self.loaded, self._options)
 
     def remember(self, read: Mapping[str, Sequence[str]]) -> None:
-        """The load has succeeded by now, and this only spares the next one some downloads."""
+        """Record the objects that a load has read, if possible, to spare later downloads."""
         if read:
             with suppress(StoreError), journal.changing(open_cluster(self._directory)) as db:
                 objects.remember(db, read)
@@ -113,7 +122,7 @@ class Publisher:
         return self._evolution_from(self.target.appends_to)
 
     def nothing_new(self, skipped: int) -> LoadReport:
-        """Empty files still replace a table, which keeps its columns."""
+        """Finish a load with no new input. Empty files replace a table, but keep its columns."""
         old, target = self._replaced, self.target
         if old is not None and target.is_layer == (old.group.space is not None):
             group, evolution = target.group or old.group, self._evolution_from(old)
@@ -125,7 +134,7 @@ class Publisher:
         return LoadReport(self.target.name, skipped_inputs=skipped)
 
     def check_rows(self, has_rows: bool, rejects: Rejects) -> None:
-        """An input with no rows may empty a table, but not one whose rows are all bad."""
+        """Refuse to create or empty a table from an input whose rows are all bad."""
         if has_rows or not rejects.count:
             return
         fault = f"every row of the input is bad ({rejects.count:,})"
@@ -144,20 +153,23 @@ class Publisher:
         rows: StagedRows,
         evolution: SchemaEvolution,
         contents: Sequence[Content] = (),
+        heads: Sequence[Head] = (),
         before_commit: Callable[[], None] = lambda: None,
     ) -> LoadReport:
         bucketing = rows.bucketing(self.target, self.request)
+        inputs = list(zip(contents, heads, strict=True))
         with Catalog(self._directory).kept_open():
-            return self._publish(rows, bucketing, evolution, contents, before_commit)
+            return self._publish(rows, bucketing, evolution, inputs, before_commit)
 
     def _publish(
         self,
         rows: StagedRows | None,
         bucketing: Bucketing,
         evolution: SchemaEvolution,
-        contents: Sequence[Content],
+        inputs: Sequence[_Input],
         before_commit: Callable[[], None],
     ) -> LoadReport:
+        contents = [content for content, _ in inputs]
         buckets, space = bucketing
         target, expected = self.target, self.target.expected
         key_kinds = expected.key_kinds or tuple(self._key_kind(evolution, n) for n in expected.key)
@@ -178,7 +190,7 @@ class Publisher:
         # Only now, so that a first load that fails leaves no store behind.
         cluster = open_or_create(self._directory)
         with cluster.catalog.read() as db:
-            group = self._group(db, wanted, contents)
+            group = self._group(db, wanted, inputs)
         with writing(cluster, group) as writes:
             runs = (
                 rows.write(writes, target.name, layout, target.colocate, self._progress)
@@ -189,7 +201,7 @@ class Publisher:
             if self.request.upsert:
                 displaced = displace(writes, target, runs, layout, self._progress)
             with writes.publishing([*runs, *(displaced.new if displaced else ())]) as (db, commit):
-                if (now := self._group(db, wanted, contents)) != group:
+                if (now := self._group(db, wanted, inputs)) != group:
                     raise self._conflict()
                 if displaced is not None:
                     displaced.record(db, commit)
@@ -201,6 +213,12 @@ class Publisher:
         before = target.appends_to or self._replaced
         if before and before.derivation and not self.request.must_be_new:
             notice(f"{names.show(target.name)} has loaded rows now, and so has forgotten its query")
+        if self._replaced_inputs and runs and not (contents or self.request.made_from):
+            notice(
+                f"{names.show(target.name)} has forgotten the"
+                f" {counted(len(self._replaced_inputs), 'file')} that it had loaded,"
+                " so a later load would add those rows again"
+            )
         for old in (
             without_marks(schema_of(target.appends_to), UUID_TEXT) if target.appends_to else ()
         ):
@@ -221,7 +239,8 @@ class Publisher:
             options[REMEMBERED] = dict(self.target.expected.shape_options)
         action: Action = "replace" if request.replace else "upsert" if request.upsert else "append"
         action = action if request.refreshes is None else "refresh"
-        return Change(action, own_rows(runs), contents, options, starts_over=request.replace)
+        change = Change(action, own_rows(runs), contents, options, starts_over=request.replace)
+        return replace(change, made_from=request.made_from)
 
     def _compression(self, appends_to: TableRecord | None) -> str | None:
         table = appends_to or self._replaced
@@ -248,23 +267,32 @@ class Publisher:
             )
         return kind
 
-    def _group(self, db: Transaction, wanted: Group, contents: Sequence[Content]) -> Group:
-        """The group that the batch goes to. Raises if it was read for a table that is no more."""
+    def _group(self, db: Transaction, wanted: Group, inputs: Sequence[_Input]) -> Group:
+        """Return the batch's group, and raise if the table has changed in a way that matters."""
         ours, now = self.target, resolve(db, self.request)
-        if self.request.refreshes is not None:
-            last = versions.latest(db, now.name)
-            if last is None or last.number != self.request.refreshes:
-                raise self._conflict()
+        last = versions.latest(db, now.name) if self.request.must_be_new else None
+        if self.request.refreshes not in (None, last and last.number):
+            raise self._conflict()
+        if self.request.follows not in (None, last and last.number):
+            raise StoreError(
+                f"table {names.show(now.name)} has changed since the query read it,"
+                " and replacing it would lose that change",
+                "nothing was committed; run the query again",
+            )
         wanted = replace(wanted, name=now.name)
         group = now.group or new_group(db, wanted, now.name)
-        present = set(catalog.contents(db, now.name))
-        since = Ledger(present - set(self.loaded) if now.appends_to else ())
-        may_overlap = any(since.possible_prefixes(content.head_digest) for content in contents)
+        present, loaded = catalog.contents(db, now.name), set(self.loaded)
+        since = Ledger([each for each in present if each not in loaded] if now.appends_to else ())
+        may_overlap = any(
+            since.possible_prefixes(head)
+            or (since.last_from(content.source) and not is_stream(content.source))
+            for content, head in inputs
+        )
         if (
             replace(group, name=now.name) != wanted
             or (now.everywhere, now.is_layer) != (ours.everywhere, ours.is_layer)
             or (now.expected.required, now.colocate) != (ours.expected.required, ours.colocate)
-            or not present.issuperset(self.loaded)
+            or not loaded.issubset(present)
             or (may_overlap and not self._options.again)
         ):
             raise self._conflict()
@@ -273,7 +301,7 @@ class Publisher:
     def _record(
         self, db: Transaction, commit: int, group: Group, runs: list[Run], of_batch: SchemaEvolution
     ) -> bool:
-        """Returns whether a column with values of another type has become text."""
+        """Save the table with its new runs, and tell whether a column has become text."""
         now = resolve(db, self.request)
         evolution = self._evolution_from(now.appends_to).allowing(of_batch.may_become_text)
         try:
@@ -298,6 +326,8 @@ class Publisher:
         catalog.save_table(db, record)
         if self.request.replace:
             catalog.empty_table(db, now.name, commit)
+        if self.request.made_from is not None:
+            catalog.set_contents(db, now.name, versions.known_input(db, self.request.made_from))
         catalog.add_runs(db, now.name, runs)
         return any(
             not (is_text(old.type) or pa.types.is_null(old.type))

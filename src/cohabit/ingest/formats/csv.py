@@ -28,6 +28,7 @@ class CsvReader(TextReader):
         self._dialect = dialect
         self._grammar = Grammar(dialect.delimiter, len(dialect.columns), dialect.has_quotes)
         self.name = "TSV" if dialect.delimiter == "\t" else "CSV"
+        self.header_lines = dialect.lines_before_data
 
     def ending(self, tail: str) -> Ending:
         if self._grammar.has_quotes and tail.count('"') % 2 and tail.rstrip().endswith('"'):
@@ -53,6 +54,8 @@ class CsvReader(TextReader):
             records, unfinished = None, None
             if not self._grammar.is_simple(block.data):
                 records = list(self._grammar.records(block.data, block.first_line, is_last=False))
+                if records and records[0].stop - records[0].start > limits.LINE_BYTES + 2:
+                    raise limits.line_too_long(self._name, records[0].line)
                 if records and records[-1].start == records[-1].stop:
                     open_record = records.pop()
                     unfinished = LineBlock(block.data[open_record.start :], open_record.line, 0)
@@ -65,7 +68,7 @@ class CsvReader(TextReader):
             yield partial(self._parse, block, self._records(block))
 
     def _settle_quotes(self, block: LineBlock) -> None:
-        """By the first block in which they matter. Many programs write TSV and quote nothing."""
+        """Decide whether quotes enclose fields, as many programs write TSV and quote nothing."""
         plain = Grammar("\t", len(self._dialect.columns), has_quotes=False)
         if self._grammar.is_simple(block.data) or matches(block.data, _DOUBLED):
             return

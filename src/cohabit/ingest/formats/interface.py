@@ -30,7 +30,7 @@ class Sample:
 
     @cached_property
     def lines(self) -> list[str]:
-        """Those that are not blank. The last one may be cut."""
+        """The lines that are not blank, of which the last may be cut."""
         return [line for line in self.head.replace("\r", "\n").split("\n") if line.strip()]
 
     @property
@@ -49,7 +49,9 @@ class TextReader(ABC):
     name: str
     """The format, as in "it is read as a web log"."""
     has_fixed_columns = True
-    """Otherwise each record names its fields, and may leave out those that are null."""
+    """False if each record names its fields, and may leave out those that are null."""
+    header_lines = 0
+    """How many lines come before the first row."""
     is_document = False
     """Whether records have nothing to do with lines."""
     keeps_any_bytes = False
@@ -61,7 +63,7 @@ class TextReader(ABC):
 
     @abstractmethod
     def ending(self, tail: str) -> Ending:
-        """What a last line is that has no line end."""
+        """Judge whether a last line that has no line end is complete."""
 
     def is_unfinished(self, line: str) -> bool:
         """Whether a later line has the rest of this one."""

@@ -8,10 +8,12 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from cohabit.common import names
 from cohabit.common.feedback import notice
+from cohabit.common.units import MIB
 from cohabit.errors import InputError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Origin
@@ -22,6 +24,7 @@ from cohabit.ingest.formats.json_values import DECODER, RecordError, Row, TooDee
 from cohabit.ingest.text import Text
 
 _BETWEEN_VALUES = re.compile(r"[\s,]*")
+_NOT_MARKS = bytes(set(range(256)) - set(b'"[]{}'))
 _LINE_END = r"[^\S\r\n]*+[\r\n]"
 _SPANS_LINES = re.compile(rf"\s*+(\[|\{{{_LINE_END}|\{{[^\r\n]*[\[{{,]{_LINE_END}\s*+[^{{])")
 
@@ -41,7 +44,7 @@ def detect(sample: Sample) -> TextReader | None:
 
 
 def _wrapper(sample: Sample) -> str | None:
-    """The field with the records, if no object of the sample has the key outside it."""
+    """Return the field with the records, if no object of the sample has the key outside it."""
     scanner, wanted = _Scanner(sample.source, iter([sample.head])), _key_fields(sample)
     # For those with lists, the folded names in their records.
     fields: dict[str, set[str] | None] = {}
@@ -76,7 +79,7 @@ def _key_fields(sample: Sample) -> set[str]:
 
 
 class JsonDocument(TextReader):
-    """It never holds more than a chunk of the document."""
+    """Reads a JSON document record by record, with at most a chunk of it in memory."""
 
     has_fixed_columns = False
     is_document = True
@@ -94,7 +97,7 @@ class JsonDocument(TextReader):
     def jobs(self, text: Text) -> Iterator[Job]:
         rows: list[Row] = []
         origins, bad_rows, size = list[Origin](), list[BadRow](), 0
-        for origin, record in self._records(_Scanner(self._source, self._decoded(text))):
+        for origin, record in self._new_records(text):
             size += len(origin.text) + 1
             try:
                 rows.append(self._structure.flatten(record))
@@ -118,7 +121,23 @@ class JsonDocument(TextReader):
         columns, untyped = self._structure.columns(rows)
         return partial(iter, [Chunk(pa.table(columns), origins_of, size, untyped, bad_rows)])
 
-    def _records(self, scanner: "_Scanner") -> Iterator[tuple[Origin, Any]]:
+    def _new_records(self, text: Text) -> Iterator[tuple[Origin, Any]]:
+        """Yield the records that are not those of the earlier export, which are in its order."""
+        earlier = self._records(text.earlier) if text.earlier else iter(())
+        known = next(earlier, None)
+        for record in self._records(text):
+            if known is not None and known[0].text == record[0].text:
+                known = next(earlier, None)
+            else:
+                yield record
+        if known is not None:
+            raise InputError(
+                f"{self._source} is an export that the table has, but with a record changed",
+                "--replace swaps in its rows, and --again adds all of them",
+            )
+
+    def _records(self, text: Text) -> Iterator[tuple[Origin, Any]]:
+        scanner = _Scanner(self._source, self._decoded(text))
         while not scanner.is_done():
             if scanner.take("["):
                 yield from scanner.items()
@@ -188,14 +207,14 @@ class _Scanner:
         return is_next
 
     def items(self) -> Iterator[tuple[Origin, Any]]:
-        """Of the array that has just begun."""
+        """Yield the items of the array that has just begun."""
         while not self.take("]"):
             if self.is_done():
                 raise self._invalid("the array is not closed")
             yield self.value()
 
     def fields(self) -> Iterator[str]:
-        """Of the object that has just begun. The caller takes each one's value."""
+        """Yield the names in the object that has just begun. The caller takes each one's value."""
         while not self.take("}"):
             if type(name := self.value()[1]) is not str or not self.take(":"):
                 raise self._invalid("expected a field's name and a colon")
@@ -208,10 +227,8 @@ class _Scanner:
             try:
                 value, end = DECODER.raw_decode(buffer, start)
             except json.JSONDecodeError as error:
-                is_long = len(buffer) - start > limits.LINE_BYTES
-                if is_long and (error.pos > len(buffer) - 64 or "Unterminated" in error.msg):
-                    raise limits.line_too_long(self._source, self.line) from None
-                if not is_long and self._read_more():
+                is_cut = error.pos > len(buffer) - 64 or "Unterminated" in error.msg
+                if is_cut and self._read_value():
                     continue
                 self._go_to(error.pos)
                 raise self._invalid(error.msg) from None
@@ -219,6 +236,8 @@ class _Scanner:
                 raise limits.too_deep(f"{self._source}, line {self.line}") from None
             except RecordError as error:
                 raise InputError(f"{self._source}, line {self.line}: {error}") from None
+            if end - start > limits.LINE_BYTES:
+                raise limits.line_too_long(self._source, self.line)
             origin = Origin(self.line, buffer[start:end])
             self._go_to(end)
             return origin, value
@@ -226,6 +245,17 @@ class _Scanner:
     def _go_to(self, position: int) -> None:
         self.line += self._buffer.count("\n", self._position, position)
         self._position = position
+
+    def _read_value(self) -> bool:
+        """Read on for a value that is cut off, and tell whether there was more text."""
+        is_long = len(self._buffer) - self._position > MIB
+        has_more = self._read_more()
+        # Parsing a long value again after each piece would take many times its size and time.
+        while is_long and len(self._buffer) <= limits.LINE_BYTES and self._read_more():
+            pass
+        if _exceeds_limit(self._buffer[self._position :]):
+            raise limits.line_too_long(self._source, self.line)
+        return has_more
 
     def _read_more(self) -> bool:
         if (more := next(self._pieces, None)) is not None:
@@ -236,8 +266,21 @@ class _Scanner:
         return InputError(f"{self._source}, line {self.line}: not valid JSON: {cause}")
 
 
+def _exceeds_limit(text: str) -> bool:
+    """Tell, by its quotes and brackets, whether the value that begins a text is too long."""
+    data = text[: limits.LINE_BYTES + 1].encode(errors="replace")
+    if len(data) <= limits.LINE_BYTES:
+        return False
+    plain = data[: limits.LINE_BYTES].replace(b"\\\\", b"__").replace(b'\\"', b"__")
+    marks = np.frombuffer(plain.translate(None, _NOT_MARKS), np.uint8)
+    is_quoted = np.logical_xor.accumulate(marks == ord('"'))
+    steps = np.isin(marks, list(b"[{")).astype(np.int8) - np.isin(marks, list(b"]}"))
+    depths = np.cumsum(steps * ~is_quoted, dtype=np.int32)
+    return not (~is_quoted & (depths == 0)).any()
+
+
 def _mended(pieces: Iterator[str]) -> Iterator[str]:
-    """Each ends where no number or escape can go on."""
+    """Mend the escapes in pieces of text, cut anew so that no number or escape spans two."""
     rest = ""
     for piece in pieces:
         cut = max(map(piece.rfind, '" ,\n')) + 1

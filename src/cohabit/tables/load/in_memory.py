@@ -11,6 +11,7 @@ from cohabit.common.column_types import conform
 from cohabit.files.runtime.cluster import scratch_directory
 from cohabit.ingest.input import Batch, Input
 from cohabit.ingest.options import ReadOptions, TableConstraints
+from cohabit.ingest.repeats import report_skipped
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 
 
@@ -19,6 +20,7 @@ def read_in_memory(
 ) -> pa.Table:
     with closing(Input(given, options, scratch_directory(store), [store])) as source:
         batch = Batch(source, expected, (), is_replacing=True)
+        report_skipped(batch.skipped)
         while True:
             evolution, tables = SchemaEvolution(()), []
             for piece in batch.pieces():

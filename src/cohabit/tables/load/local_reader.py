@@ -18,7 +18,9 @@ from cohabit.files.runtime.cluster import scratch_directory
 from cohabit.ingest.input import Batch, Input
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.rejects import Rejects
+from cohabit.ingest.repeats import report_changed, report_skipped
 from cohabit.ingest.seen_objects import NONE_SEEN
+from cohabit.ingest.survey import Head
 from cohabit.ingest.urls import RemoteFile
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.publish import LoadReport, Publisher
@@ -35,6 +37,7 @@ class StagedBatch:
     """None if the table has all of the input already."""
     evolution: SchemaEvolution
     contents: Sequence[Content]
+    heads: Sequence[Head]
     skipped: int
     rejects: Rejects
 
@@ -94,7 +97,7 @@ class LocalReader:
         rows.close()
 
     def tried(self, publisher: Publisher) -> LoadReport:
-        """Reads all of the input as a load would, and keeps only its first rows."""
+        """Read all of the input as a load would, and keep only its first rows."""
         batch = self._batch(publisher)
         while True:
             evolution = publisher.new_evolution().allowing(batch.made_text)
@@ -110,7 +113,7 @@ class LocalReader:
             publisher.target.name,
             count,
             rejected_rows=self.input.rejects.count,
-            skipped_inputs=batch.skipped,
+            skipped_inputs=len(batch.skipped),
             formats=batch.formats,
             first_rows=pa.concat_tables([arrays.empty_table(evolution.schema), *rows]),
         )
@@ -133,6 +136,8 @@ class LocalReader:
             seen=seen,
         )
         self.known, self.objects = batch.known, batch.objects
+        report_skipped(batch.skipped)
+        report_changed(batch.contents, batch.known, publisher.loaded, self._options)
         return batch
 
     def _pieces(
@@ -146,6 +151,7 @@ class LocalReader:
     def _read(self, publisher: Publisher) -> tuple[StagedBatch, RowBuffer]:
         target, source = publisher.target, self.input
         batch = self._batch(publisher)
+        found = batch.contents, batch.heads, len(batch.skipped), source.rejects
         while True:
             evolution = publisher.new_evolution().allowing(batch.made_text)
             rows = (
@@ -155,11 +161,11 @@ class LocalReader:
             )
             self._stack.callback(rows.close)
             if batch.is_empty:
-                return StagedBatch(None, evolution, [], batch.skipped, source.rejects), rows
+                return StagedBatch(None, evolution, *found), rows
             for table, share_done in self._pieces(batch, evolution):
                 rows.add(table, share_done)
             if batch.is_final():
                 break
             rows.close()
         rows.finish(batch.crs)
-        return StagedBatch(rows, evolution, batch.contents, batch.skipped, source.rejects), rows
+        return StagedBatch(rows, evolution, *found), rows

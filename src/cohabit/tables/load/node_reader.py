@@ -20,8 +20,7 @@ from cohabit.ingest.geo.metadata import GeometryMetadata
 from cohabit.ingest.input import JobSlice
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.rejects import Rejects
-from cohabit.ingest.seen_objects import report_unread
-from cohabit.ingest.survey import Ledger
+from cohabit.ingest.repeats import Skipped, report_changed, report_skipped
 from cohabit.ingest.type_evidence import pooled
 from cohabit.ingest.urls import remote_files
 from cohabit.tables.layout.bucket_count import choose_buckets
@@ -59,9 +58,8 @@ class NodeReader:
             file for url in self._urls for file in remote_files(url, as_files=options.is_of_files)
         ]
         seen = publisher.seen_objects()
-        unread = [seen.contents(file.version) or [] for file in files if seen.has(file.version)]
+        unread = [file for file in files if seen.has(file.version)]
         files = [file for file in files if not seen.has(file.version)]
-        report_unread(len(unread))
         bundles = shapefiles.bundled(files) if target.is_layer else [[file] for file in files]
         with ExitStack() as stack:
             rejects = Rejects(Path(options.rejects) if options.rejects else None, self._directory)
@@ -74,9 +72,13 @@ class NodeReader:
             stack.enter_context(closing(shares)).open(shares.all)
             plans = _planned(shares, publisher.loaded)
             contents = [content for plan in plans for content in plan.contents]
-            self.known = [c for own in (*unread, *(plan.known for plan in plans)) for c in own]
+            heads = [head for plan in plans for head in plan.heads]
+            self.known = [*seen.contents_of(unread), *(c for plan in plans for c in plan.known)]
             self.objects = {key: held for plan in plans for key, held in plan.objects.items()}
-            skipped = len(unread) + sum(plan.skipped for plan in plans)
+            skipped = [Skipped(file.name, file.name) for file in unread]
+            skipped += [each for plan in plans for each in plan.skipped]
+            report_skipped(skipped)
+            report_changed(contents, self.known, publisher.loaded, options)
             staged: StagedRows | None = None
             evolution = publisher.new_evolution()
             if contents:
@@ -90,7 +92,7 @@ class NodeReader:
                     crs = layer_crs(options, target.expected, declarations)
                     staged = self._layers.waiting(cluster, rows, crs, self._progress)
             shares.close()
-            yield StagedBatch(staged, evolution, contents, skipped, rejects)
+            yield StagedBatch(staged, evolution, contents, heads, len(skipped), rejects)
 
 
 def _exchanging(
@@ -111,7 +113,7 @@ def _declare(shares: Shares, declarations: list[GeometryMetadata | None]) -> Non
 
 
 def _planned(shares: Shares, loaded: list[Content]) -> list[SharePlan]:
-    """A file may be a copy, or a grown copy, of one in another share. Then it is planned again."""
+    """Plan each share, and again if it has a copy, or a grown copy, of another share's file."""
 
     def planned(chosen: list[Share], loaded: list[Content]) -> dict[Share, SharePlan]:
         found = shares.ask("checking", question := partial(NodeShare.plan, loaded=loaded), chosen)
@@ -122,21 +124,18 @@ def _planned(shares: Shares, loaded: list[Content]) -> list[SharePlan]:
     final = planned(shares.all, loaded)
     followers = {follower for share in shares.all for follower in share.followers}
     plans = {share: plan for share, plan in final.items() if share not in followers}
-    earlier: set[bytes] = set()
-    for share, plan in plans.items():
+    every = [content for plan in plans.values() for content in plan.contents]
+    asked = [share for share, plan in plans.items() if 0 < len(plan.contents) < len(every)]
+    smaller = shares.ask("checking", partial(NodeShare.smaller_copies, others=every), asked)
+    earlier: dict[bytes, Content] = {}
+    for share in asked:
         # Of equal files, the first share's is loaded.
-        its_own = {content.digest for content in plan.contents} - earlier
-        others = (c for other in plans.keys() - {share} for c in plans[other].contents)
-        ledger = Ledger(content for content in others if content.digest not in its_own)
-        prefixes = {
-            prefix
-            for content in plan.contents
-            for prefix in ledger.possible_prefixes(content.head_digest)
-            if prefix.size <= content.size
-        }
-        if prefixes:
-            final |= planned([share, *share.followers], [*loaded, *prefixes])
-        earlier |= its_own
+        own = {content.digest: content for content in plans[share].contents}
+        copies = [earlier[digest] for digest in own if digest in earlier]
+        copies += [content for content in smaller[share] if content.digest not in own]
+        if copies:
+            final |= planned([share, *share.followers], [*loaded, *copies])
+        earlier = own | earlier
     for share in plans:
         if share.followers:
             _slice(shares, share, final)
@@ -144,7 +143,7 @@ def _planned(shares: Shares, loaded: list[Content]) -> list[SharePlan]:
 
 
 def _slice(shares: Shares, first: Share, plans: Mapping[Share, SharePlan]) -> None:
-    """Only nodes that have got the same bytes can divide them: a file may grow meanwhile."""
+    """Divide a file's jobs among the nodes that have the same bytes, as it may grow meanwhile."""
     contents = plans[first].contents
     unlike = [each for each in first.followers if not contents or plans[each].contents != contents]
     shares.close(unlike)
@@ -200,7 +199,7 @@ class _Reading:
         return all(share.is_read for share in self._shares.all)
 
     def _again(self, lost: list[Share]) -> list[list[ShuffleBlock]]:
-        """For rows that were lost while they waited to be written."""
+        """Read again the shares whose rows were lost while they waited to be written."""
         self._shares.move(lost)
         while unread := [share for share in lost if not share.is_read]:
             self._read(unread, {})

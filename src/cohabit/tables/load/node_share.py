@@ -15,7 +15,9 @@ from cohabit.ingest.geo.metadata import GeometryMetadata
 from cohabit.ingest.input import Batch, Input, JobSlice
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.rejects import Rejects
+from cohabit.ingest.repeats import Skipped
 from cohabit.ingest.seen_objects import SeenObjects
+from cohabit.ingest.survey import Head
 from cohabit.ingest.type_evidence import TypeEvidence
 from cohabit.ingest.urls import RemoteFile
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
@@ -28,7 +30,8 @@ class SharePlan(NamedTuple):
     """What one node has found to be new in its files."""
 
     contents: list[Content]
-    skipped: int
+    heads: list[Head]
+    skipped: list[Skipped]
     memory_bytes: int
     known: list[Content]
     objects: dict[str, list[str]]
@@ -57,12 +60,16 @@ class NodeShare:
         batch = self._batch
         return SharePlan(
             batch.contents,
+            batch.heads,
             batch.skipped,
             batch.memory_bytes,
             batch.known,
             batch.objects,
             batch.declarations,
         )
+
+    def smaller_copies(self, others: Sequence[Content]) -> list[Content]:
+        return self._batch.smaller_copies(others)
 
     def count_jobs(self) -> int:
         return self._batch.count_jobs()
@@ -71,7 +78,7 @@ class NodeShare:
         self._batch.slice = jobs
 
     def declare(self, declarations: list[GeometryMetadata | None]) -> None:
-        """Those of all shares, so that each gives a new column of shapes the same CRS."""
+        """Take the declarations of all shares, so that each gives new shapes the same CRS."""
         self._batch.declarations = declarations
 
     def read(
@@ -94,7 +101,7 @@ class NodeShare:
         return self._batch.evidence()
 
     def learn(self, evidence: TypeEvidence) -> bool:
-        """Whether what it has read must be read again."""
+        """Take what all shares know of the types, and tell whether to read the files again."""
         self._batch.learn(evidence)
         return self._batch.must_read_again()
 
@@ -148,7 +155,7 @@ def drop(name: str, context: TaskContext) -> Iterator[None]:
 
 
 class _ForwardedRejects(Rejects):
-    """The file of bad rows is on the driver."""
+    """Collects bad rows to send them to the driver, which has the file for them."""
 
     def __init__(self, path: Path | None, scratch: Path) -> None:
         super().__init__(path, scratch)

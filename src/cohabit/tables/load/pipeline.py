@@ -71,7 +71,7 @@ def _attempt(publisher: Publisher, reader: BatchReader) -> LoadReport:
         else:
             publisher.check_rows(batch.rows.has_rows, batch.rejects)
             report = publisher.publish(
-                batch.rows, batch.evolution, batch.contents, batch.rejects.save
+                batch.rows, batch.evolution, batch.contents, batch.heads, batch.rejects.save
             )
             report = replace(
                 report, rejected_rows=batch.rejects.count, skipped_inputs=batch.skipped

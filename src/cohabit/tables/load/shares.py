@@ -37,9 +37,9 @@ class Share:
     node: str
     files: list[RemoteFile]
     weight: float | None = None
-    """Of a slice, beside the other slices of its file."""
+    """The size of a slice, relative to the other slices of its file."""
     followers: list["Share"] = field(default_factory=list)
-    """Of a file's first slice: the others."""
+    """The other slices of the file, if this is its first."""
     is_read: bool = False
     moves: int = 0
     name: str = field(default_factory=lambda: secrets.token_hex(8))
@@ -48,7 +48,7 @@ class Share:
 
 
 def divided(bundles: Sequence[list[RemoteFile]], nodes: Sequence[Node]) -> list[Share]:
-    """In the files' order, and in proportion to the nodes' speeds. A bundle stays together."""
+    """Divide bundles of files among nodes, in order and in proportion to the nodes' speeds."""
     known = [file.size for files in bundles for file in files if file.size]
     usual = sum(known) / len(known) if known else 1
     sizes = [sum(file.size or usual for file in files) for files in bundles]
@@ -77,7 +77,7 @@ def divided(bundles: Sequence[list[RemoteFile]], nodes: Sequence[Node]) -> list[
 
 
 class Shares:
-    """Asks the shares, on their nodes."""
+    """Runs the steps of a load on the nodes that have its shares."""
 
     def __init__(
         self,
@@ -93,7 +93,7 @@ class Shares:
         self._open: set[Share] = set()
 
     def open(self, shares: Sequence[Share]) -> None:
-        """Has each one download its files, and brings it to where it was before it moved."""
+        """Have each share download its files, and repeat the steps that it took before it moved."""
         self._open.update(shares)
         work = {share: partial(self._download, share.name, share.files) for share in shares}
         lost = [share for share, out in self._run("downloading", work) if isinstance(out, Lost)]
@@ -128,7 +128,7 @@ class Shares:
     def stream(
         self, stage: str, step: Step[Output], shares: Iterable[Share]
     ) -> Iterator[tuple[Share, Output | Lost]]:
-        """The outputs of each share's step. Those that end with `Lost` have then moved."""
+        """Yield the outputs of each share's step, and move the shares that end with `Lost`."""
         lost = []
         work = {share: partial(node_share.in_share, share.name, step) for share in shares}
         for share, output in self._run(stage, work):

@@ -157,8 +157,8 @@ def _appended(side: _BranchTable, base: _BranchTable) -> _RunsToCopy | None:
     # Input that begins like some of the other side's may share rows with it.
     others = [content for content in base.contents if content.digest not in have]
     if any(content.digest in had for content in contents) or any(
-        Ledger(first).possible_prefixes(content.head_digest)
-        for first, second in ((others, contents), (contents, others))
+        first.may_begin(content)
+        for first, second in ((Ledger(others), contents), (Ledger(contents), others))
         for content in second
     ):
         return None

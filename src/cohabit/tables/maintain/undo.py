@@ -227,8 +227,7 @@ def _finish(db: Transaction, commit: int, step: _Rollback, *, retypes: bool = Fa
     if step.record is None or step.target is None:
         catalog.drop_table(db, name, commit)
     else:
-        loads = versions.lineage(db, step.target)
-        catalog.set_contents(db, name, [content for each in loads for content in each.contents])
+        catalog.set_contents(db, name, versions.known_input(db, step.target))
     versions.record(db, name, commit, Change("undo", restores=step.target, retypes=retypes))
 
 

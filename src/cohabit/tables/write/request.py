@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from cohabit.catalog.records import Derivation, TableRecord
+from cohabit.catalog.versions import Version
 from cohabit.common import names
 from cohabit.common.names import Names
 from cohabit.errors import UsageError
@@ -42,10 +43,17 @@ class LoadRequest:
     derivation: Derivation | None = None
     refreshes: int | None = None
     """The version of a derived table that it takes the place of, which must still be the last."""
+    made_from: Version | None = None
+    """The version of the table itself that its new rows come from, whose input stays known."""
+    follows: int | None = None
+    """The version that a query of the table itself has read, which must still be the last."""
 
 
 def is_for_layer(request: LoadRequest, model: TableRecord | None, is_bound: bool) -> bool:
-    """`model` is the table that it goes beside or into. Only a replaced one `is_bound` to none."""
+    """Tell whether a load makes a layer, given the table that it goes beside or into.
+
+    A load that replaces `model` is not `is_bound` to its kind.
+    """
     keyed = {"--key": request.key, "--everywhere": request.everywhere, "--upsert": request.upsert}
     clashing = [option for option, given in keyed.items() if given]
     follows = model is not None and model.group.space is not None and (is_bound or not clashing)
