@@ -18,9 +18,9 @@ from cohabit.common import arrays, parquet
 from cohabit.files.runtime.cluster import open_cluster
 from cohabit.files.runtime.reader import Reader
 from cohabit.query.operators.segments import segments
-from cohabit.tables.layout.key_directory import MAGIC, ordered
+from cohabit.tables.layout.key_directory import MAGIC, DamageError, ordered
 from cohabit.tables.read.directories import DirectoryReader, directory_of
-from cohabit.tables.read.pages import DamagedPageError, Pages
+from cohabit.tables.read.pages import Pages
 from cohabit.tables.read.scan import RunReader, Scan
 from cohabit.tables.read.snapshot import snapshots
 
@@ -141,7 +141,7 @@ def test_wrong_bytes_in_a_page_stay_within_the_buffers(store, compression):
             )
             try:
                 found = pages.decode([pa.py_buffer(data)])
-            except DamagedPageError:
+            except (DamageError, pa.ArrowInvalid):
                 refused += 1
             else:
                 kind = (

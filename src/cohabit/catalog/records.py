@@ -175,6 +175,11 @@ class TableRecord:
     """That of the runs that are written from now on. None is the default."""
     derivation: Derivation | None = None
 
+    @property
+    def sorted_by(self) -> tuple[str, ...]:
+        """The key and the time, by which each run is sorted unless the table is a layer."""
+        return (*self.key, self.time) if self.time else self.key
+
 
 @dataclass(frozen=True)
 class Content:

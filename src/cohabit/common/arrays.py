@@ -26,14 +26,47 @@ def contiguous(column: Column) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else pa.concat_arrays(column.chunks)
 
 
+def validated(table: pa.Table | pa.RecordBatch) -> Any:
+    """Return the rows, or raise `ArrowInvalid` for what Parquet's reader lets through.
+
+    That is columns of unequal length, codes beyond their dictionary, and text that is not UTF-8.
+    """
+    table.validate()
+    for column in table.columns:
+        for chunk in chunks_of(column):
+            if not _is_plainly_valid(chunk):
+                chunk.validate(full=True)
+    return table
+
+
+def _is_plainly_valid(array: pa.Array) -> bool:
+    """Pass the common cases, several times as fast as Arrow's full validation does."""
+    if not len(array) or pa.types.is_binary(array.type):
+        return True
+    if pa.types.is_string(array.type):
+        offsets, data = offsets_and_bytes(array)
+        return bool(data[offsets[0] : offsets[-1]].max(initial=0) < 128)
+    if pa.types.is_dictionary(array.type):
+        codes = integers(array.indices)
+        is_within = codes.view(f"u{codes.itemsize}").max() < len(array.dictionary)
+        return bool(is_within) and _is_plainly_valid(array.dictionary)
+    return not _has_text(array.type)
+
+
+def _has_text(kind: pa.DataType) -> bool:
+    is_own = kind in (pa.string(), pa.large_string(), pa.string_view())
+    inner = (kind.field(index).type for index in range(kind.num_fields))
+    return is_own or pa.types.is_dictionary(kind) or any(map(_has_text, inner))
+
+
 def decoded(column: Column) -> Column:
-    """The column's values, however they are encoded."""
+    """Return the column's plain values, however they are encoded."""
     column = by_row(column)
     return column.cast(column.type.value_type) if pa.types.is_dictionary(column.type) else column
 
 
 def by_row(column: Column) -> Column:
-    """Arrow cannot filter or gather a run-end encoded column. Its text becomes a dictionary."""
+    """Undo run-end encoding, which Arrow cannot filter or gather. Text becomes a dictionary."""
     if not pa.types.is_run_end_encoded(column.type):
         return column
     chunks = []
@@ -55,7 +88,7 @@ def by_rows(table: pa.Table) -> pa.Table:
 
 
 def at_rows(table: pa.Table, rows: Int64s) -> pa.Table:
-    """As `take`, for rows in ascending order. A run-end encoded column stays so."""
+    """Take rows that are in ascending order. A run-end encoded column stays so."""
     columns = []
     for column in table.columns:
         if not pa.types.is_run_end_encoded(column.type):
@@ -73,7 +106,7 @@ def at_rows(table: pa.Table, rows: Int64s) -> pa.Table:
 
 
 def dictionary_codes(column: pa.Array) -> tuple[pa.Array, Int32s] | None:
-    """Its values and each row's place among them, if that is at hand. Nulls are after the last."""
+    """Return a dictionary column's values and codes. A null's code is after the last value's."""
     if column.null_count == len(column):
         return decoded(column[:0]), np.zeros(len(column), np.int32)
     if not pa.types.is_dictionary(column.type):
@@ -85,7 +118,7 @@ def dictionary_codes(column: pa.Array) -> tuple[pa.Array, Int32s] | None:
 
 
 def possible_values(column: pa.Array) -> tuple[pa.Array, Int32s] | None:
-    """As `dictionary_codes`, also for integers that lie close together, with those between them."""
+    """Code a column as `dictionary_codes` does, or integers by their place in a narrow range."""
     if column.null_count == len(column) or not pa.types.is_signed_integer(column.type):
         return dictionary_codes(column)
     numbers, present = integers(column), valid(column) if column.null_count else None
@@ -104,7 +137,7 @@ def run_end_encoded(values: pa.Array, ends: Int32s) -> pa.RunEndEncodedArray:
 
 
 def run_ends(array: pa.RunEndEncodedArray) -> tuple[pa.Array, Int32s]:
-    """The value of each stretch, and the row after it, also for a slice of an array."""
+    """Return the value of each stretch and the row after it, also for a slice of an array."""
     first, count = array.find_physical_offset(), array.find_physical_length()
     ends = integers(array.run_ends)[first : first + count] - array.offset
     ends[-1:] = len(array)
@@ -116,7 +149,7 @@ def chunks_of(column: Column) -> list[pa.Array]:
 
 
 def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
-    """Tables with the same columns. A column stays a dictionary if it is one in all of them."""
+    """Join tables with the same columns. A column that is a dictionary in all stays one."""
     columns = []
     for index in range(tables[0].num_columns):
         parts = [by_row(table[index]) for table in tables]
@@ -128,7 +161,7 @@ def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
 
 
 def decoded_bytes(table: pa.Table | pa.RecordBatch) -> int:
-    """About what the rows would take with no dictionaries."""
+    """Estimate the bytes that the rows would take with no dictionaries."""
     size = 0
     for column in table.columns:
         if not pa.types.is_dictionary(column.type):
@@ -141,7 +174,7 @@ def decoded_bytes(table: pa.Table | pa.RecordBatch) -> int:
 
 
 def integers(column: Column) -> NDArray[Any]:
-    """The signed integers behind an integer, date or time column. Nulls hold any value."""
+    """View an integer, date or time column as signed integers. Nulls hold any value."""
     array = contiguous(column)
     dtype = np.dtype(f"i{array.type.byte_width}")
     if len(array) == 0:
@@ -158,7 +191,7 @@ def offsets_and_bytes(array: pa.Array) -> tuple[Int32s, Bytes]:
 
 
 def mask(booleans: Column) -> Mask:
-    """A boolean column that has no nulls, as a numpy array."""
+    """Convert a boolean column that has no nulls to a numpy array."""
     return integers(booleans.cast(pa.int8())).view(np.bool_)
 
 
@@ -179,24 +212,24 @@ def arrow(
 
 
 def scratch(length: int) -> Int64s:
-    """Uninitialized memory. Arrow's pool reuses large blocks where numpy faults in new ones."""
+    """Allocate uninitialized memory. Arrow's pool reuses large blocks, and numpy's does not."""
     if length * 8 < _LARGE_BYTES:
         return np.empty(length, np.int64)
     return np.frombuffer(pa.allocate_buffer(length * 8), np.int64)
 
 
 def taken(values: NDArray[Any], rows: Int64s) -> NDArray[Any]:
-    """`values[rows]` in scratch memory, for values of 8 bytes and rows that are all there."""
+    """Gather values of 8 bytes into scratch memory. All of `rows` must be in range."""
     return values.take(rows, out=scratch(len(rows)).view(values.dtype), mode="clip")
 
 
 def scratch_bytes(length: int) -> Bytes:
-    """As `scratch`, with room for a kernel to read or write a few words past the end."""
+    """Allocate uninitialized bytes, with room for a kernel to go a few words past the end."""
     return scratch((length + SLACK_BYTES + 7) // 8).view(np.uint8)
 
 
 def ranges(starts: Int64s, stops: Int64s) -> Int64s:
-    """The concatenation of `arange(start, stop)` for each pair."""
+    """Concatenate `arange(start, stop)` for each pair."""
     lengths = stops - starts
     shifts = np.repeat(starts - (np.cumsum(lengths) - lengths), lengths)
     shifts += np.arange(len(shifts))

@@ -50,9 +50,9 @@ def encode(
     group_rows: int | None = None,
     is_key_raw: bool = False,
 ) -> pa.Buffer:
-    """A Parquet file that reads back as `schema`, though `table` may hold dictionaries.
+    """Encode a file that reads back as `schema`, though `table` may hold dictionaries.
 
-    With shapes it is GeoParquet, and `bounds` is the box around them. With `group_rows`, a
+    A file with shapes is GeoParquet, and `bounds` is the box around them. With `group_rows`, a
     dictionary in the first column of `sorted_by` is written as it is, a chunk to each row group.
     With `is_key_raw`, that column is not compressed.
     """
@@ -115,7 +115,7 @@ def encode(
 
 
 def _is_halved(shapes: pa.ChunkedArray) -> bool:
-    """Snappy makes coordinates several times slower to read, which a lesser saving is not worth."""
+    """Tell whether Snappy halves the shapes, which is worth reading them more slowly."""
     sample = arrays.contiguous(arrays.decoded(shapes[:_SAMPLED_SHAPES]))
     if not len(sample):
         return False
@@ -129,7 +129,7 @@ def _is_integral(kind: pa.DataType) -> bool:
 
 
 def _with_small_dictionary(column: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Each row group stores all of a dictionary, with the values of rows that were deleted."""
+    """Drop a dictionary's unused values, which may be of deleted rows, or decode a large one."""
     if not types.is_dictionary(column.type):
         return column
     chunks = []
@@ -148,7 +148,7 @@ def _with_small_dictionary(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def repetitive_columns(file: "ParquetFile") -> list[str]:
-    """Text and binary columns that are much faster to read as dictionaries."""
+    """List the text and binary columns that are much faster to read as dictionaries."""
     if file.num_row_groups == 0:
         return []
     flat = {field.name for field in file.schema_arrow if is_bytes(field.type)}

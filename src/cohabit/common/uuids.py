@@ -25,7 +25,7 @@ def are_canonical(text: pa.Array) -> bool:
 
 
 def canonical(values: pa.Array) -> pa.Array:
-    """From bytes, or from text as DuckDB reads it. A value that is no UUID becomes null."""
+    """Spell bytes, or text that DuckDB reads as UUIDs, canonically. Other values become null."""
     if not is_text(values.type):
         if pa.types.is_binary(values.type):
             values = only(values, pc.equal(pc.binary_length(values), 16))
@@ -39,7 +39,7 @@ def canonical(values: pa.Array) -> pa.Array:
 
 
 def packed(text: pa.Array) -> pa.Array:
-    """Canonical text as Arrow's UUID type."""
+    """Convert canonical text to Arrow's UUID type."""
     offsets, data = arrays.offsets_and_bytes(text.fill_null(_NIL) if text.null_count else text)
     rows = data[offsets[0] : offsets[-1]].reshape(len(text), _LENGTH)
     values = binascii.unhexlify(rows.take(_DIGITS, axis=1).tobytes())

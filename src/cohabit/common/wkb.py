@@ -26,7 +26,7 @@ def points(x: Float64s, y: Float64s, present: Mask) -> pa.Array:
 
 
 def as_points(values: pa.Array) -> tuple[Float64s, Float64s] | None:
-    """None unless every value is a flat point."""
+    """Return the x and y of the values, or None unless each is a flat point."""
     if values.null_count or not len(values) or (lengths(values) != _POINT.itemsize).any():
         return None
     offsets, data = arrays.offsets_and_bytes(values)
@@ -40,12 +40,12 @@ def lengths(values: pa.Array) -> Int32s:
 
 
 def boxes(column: Column) -> Float64s:
-    """Four rows: xmin, ymin, xmax and ymax. They are NaN for a shape that is null or empty."""
+    """Return rows of xmin, ymin, xmax and ymax, with NaN for a shape that is null or empty."""
     return boxes_and_corners(column)[:4]
 
 
 def boxes_and_corners(column: Column) -> Float64s:
-    """A fifth row has the y of a corner of the shape that is at xmin."""
+    """Return the rows of `boxes`, and a fifth with the y of a vertex that is at xmin."""
     values = arrays.contiguous(arrays.decoded(column))
     found = arrays.scratch(5 * len(values))
     if len(values):
@@ -62,9 +62,84 @@ def bounds(of_boxes: Float64s) -> Box | None:
     return None if np.isnan(low[0]) else Box(*low.tolist(), *high.tolist())
 
 
+def is_well_formed(column: Column, *, is_strict: bool) -> bool:
+    """Tell whether each value is one whole shape, or null.
+
+    `is_strict` also requires what a layer's shapes have: finite coordinates, closed rings, and
+    lines of more than one point.
+    """
+    for chunk in arrays.chunks_of(column):
+        values = chunk.dictionary if pa.types.is_dictionary(chunk.type) else chunk
+        if values.null_count == len(values):
+            continue
+        if values.type != pa.binary():
+            return False
+        values = values.drop_null() if values.null_count else values
+        if not _are_well_formed(*arrays.offsets_and_bytes(values), len(values), is_strict):
+            return False
+    return True
+
+
+@kernel
+def _are_well_formed(offsets: Int32s, data: Bytes, rows: int, is_strict: int) -> int:
+    for row in range(rows):
+        at, end = int(offsets[row]), int(offsets[row + 1])
+        # Only a collection nests, so no stack is needed: `parts` are those left of a multi-shape.
+        shapes, parts, part_kind = 1, 0, 0
+        while shapes:
+            if at + 9 > end or data[at] != 1:
+                return 0
+            code, count = word_at(data, at + 1), word_at(data, at + 5)
+            kind, step = code % 1000, 16 + 8 * ((code // 1000 + 1) // 2)
+            if code > 3007 or not 1 <= kind <= 7 or (parts and kind != part_kind):
+                return 0
+            shapes, parts, at = shapes - 1, max(0, parts - 1), at + 5
+            if kind == 1:
+                at = _after_point(data, at, end, step, is_strict)
+            elif kind == 2:
+                at = _after_line(data, at, end, step, is_strict, 0)
+            elif kind == 3:
+                at += 4
+                while count and at <= end:
+                    at, count = _after_line(data, at, end, step, is_strict, 1), count - 1
+            else:
+                shapes, at = shapes + count, at + 4
+                parts, part_kind = count if kind < 7 else 0, kind - 3
+        if at != end:
+            return 0
+    return 1
+
+
+def _after_point(data: Bytes, at: int, end: int, step: int, is_strict: int) -> int:
+    """Return where a point's coordinates end, or a place after `end` if they are not valid."""
+    if at + step > end or not is_strict:
+        return at + step
+    x, y = word(data, at) & _MAGNITUDE, word(data, at + 8) & _MAGNITUDE
+    # An empty point has NaN for both.
+    return at + step if max(x, y) < _INFINITY or min(x, y) > _INFINITY else end + 1
+
+
+def _after_line(data: Bytes, at: int, end: int, step: int, is_strict: int, is_ring: int) -> int:
+    """Return where a line or a ring ends, or a place after `end` if it is not valid."""
+    if at + 4 > end:
+        return end + 1
+    count, first = word_at(data, at), at + 4
+    stop = first + count * step
+    if stop > end or not is_strict or not count:
+        return stop
+    is_valid, at = count > 1 + is_ring, first
+    while at < stop:
+        is_valid &= max(word(data, at) & _MAGNITUDE, word(data, at + 8) & _MAGNITUDE) < _INFINITY
+        at += step
+    for axis in range(2 * is_ring):
+        one, other = word(data, first + 8 * axis), word(data, stop - step + 8 * axis)
+        is_valid &= one == other or (one | other) & _MAGNITUDE == 0
+    return stop if is_valid else end + 1
+
+
 @kernel
 def _extremes(offsets: Int32s, data: Bytes, rows: int, found: Int64s) -> int:
-    """A collection's parts follow its header as shapes of their own, so no stack is needed."""
+    # A collection's parts follow its header as shapes of their own, so no stack is needed.
     for row in range(rows):
         at, end, rings, step = int(offsets[row]), int(offsets[row + 1]), 0, 16
         xmin = ymin = corner = _NAN
@@ -108,5 +183,5 @@ def word_at(data: Bytes, at: int) -> int:
 
 
 def _flipped(bits: int) -> int:
-    """Between the bits of a float, and an integer that sorts as the float does."""
+    """Convert between the bits of a float and an integer that sorts as the float does."""
     return bits ^ (bits >> 63 & _MAGNITUDE)

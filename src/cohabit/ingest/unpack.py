@@ -43,6 +43,7 @@ _BINARY_FORMATS = {
 _READ_ERRORS = (
     OSError,
     EOFError,
+    UnicodeDecodeError,
     zlib.error,
     lzma.LZMAError,
     zipfile.BadZipFile,

@@ -105,7 +105,8 @@ def local_inputs(sides: Sequence[PlanInput]) -> frozenset[str]:
 
 def stored_scan(side: PlanInput, runs: Sequence[Run]) -> Scan:
     share = len(side.schema) / len(side.table.schema)
-    return Scan(runs, side.schema, side.key, share, side.selection.keys)
+    order = side.table.record.sorted_by
+    return Scan(runs, side.schema, side.key, share, side.selection.keys, sorted_by=order)
 
 
 @contextmanager

@@ -9,6 +9,7 @@ from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.upkeep.check import CheckReport, check
 from cohabit.files.upkeep.self_replicating import located
 from cohabit.tables.describe import Status, status
+from cohabit.tables.maintain.verification import damaged_runs
 from cohabit.tables.read.snapshot import StoreSnapshot
 
 
@@ -24,7 +25,7 @@ class ReportData:
 
 
 def gather(cluster: Cluster, quick: bool, progress: Progress) -> ReportData:
-    health, tables = check(cluster, quick, progress), StoreSnapshot(cluster)
+    health, tables = check(cluster, quick, damaged_runs, progress), StoreSnapshot(cluster)
     with cluster.catalog.read() as db:
         files = catalog.live_files(db)
     runs = [(each.record, each.runs(with_copies=True)) for each in map(tables.get, tables.names)]

@@ -20,6 +20,7 @@ _KINDS = {
     "unsafe": ("Files on too few hosts, racks or regions", "", _REPAIR),
     "draining": ("Replicas on a node that is draining", "", _REPAIR),
     "scattered": ("Locators that are not colocated", "", _REPAIR),
+    "directory": ("Runs with a damaged key directory", "", _REPAIR),
     "journal": ("The journal has too few copies", "", _REPAIR),
     "outdated": ("Disks that are old copies", "", _REPAIR),
     "fork": ("The journal has forked", "To bring the other branch back,", "cohabit recover"),

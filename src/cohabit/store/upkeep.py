@@ -131,8 +131,9 @@ class Upkeep(Base):
     def check(self, *, quick: bool = False) -> "CheckReport":
         """Verify replicas, safety and colocation. `quick` looks at sizes, not at checksums."""
         from cohabit.files.upkeep.check import check
+        from cohabit.tables.maintain.verification import damaged_runs
 
-        return check(open_cluster(self.path), quick, self._progress)
+        return check(open_cluster(self.path), quick, damaged_runs, self._progress)
 
     def repair(
         self,

@@ -1,7 +1,7 @@
-"""Verifies replicas, safety, colocation and the journal. It changes nothing."""
+"""Verifies replicas, safety, colocation and the journal, and changes nothing."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Literal, TypedDict
 
 from cohabit.catalog import files as catalog
@@ -35,6 +35,7 @@ Kind = Literal[
     "outdated",
     "fork",
     "missed",
+    "directory",
 ]
 State = Literal["healthy", "degraded", "lost"]
 
@@ -44,7 +45,7 @@ class Problem(TypedDict):
 
     kind: Kind
     name: str
-    """Of a file; for the kind `scattered`, of a locator."""
+    """The name of a file; for the kind `scattered`, that of a locator."""
     node: str | None
     detail: str
 
@@ -59,7 +60,12 @@ class CheckReport(TypedDict):
     problems: list[Problem]
 
 
-def check(cluster: Cluster, quick: bool, progress: Progress) -> CheckReport:
+Decoder = Callable[[Cluster, Collection[str], Progress], list[Problem]]
+"""Finds the files whose content is not valid, apart from those with the given names."""
+
+
+def check(cluster: Cluster, quick: bool, decoder: Decoder, progress: Progress) -> CheckReport:
+    """Find what is wrong with a store. `quick` looks at sizes, and decodes nothing."""
     states = cluster.probe()
     continuity.verify(cluster, states)
     with viewing(cluster) as (db, _view):
@@ -67,6 +73,9 @@ def check(cluster: Cluster, quick: bool, progress: Progress) -> CheckReport:
         files = catalog.live_files(db)
     files = located(cluster, files)
     found = list(problems(cluster, files, inspect(cluster, files, progress, quick=quick)))
+    if not quick:
+        lost = {problem["name"] for problem in found if problem["kind"] == "lost"}
+        found += decoder(cluster, lost, progress)
     found += journal_problems(cluster) + outdated_disks(cluster) + other_branches(cluster)
     return CheckReport(
         state=state_of(found),
@@ -120,7 +129,7 @@ def problems(
 
 
 def journal_problems(cluster: Cluster) -> list[Problem]:
-    """The entries that `recover` needs, and that too few nodes have."""
+    """Report the entries that `recover` needs, and that too few nodes have."""
     wanted = wanted_copies(cluster)
     # Twice, as a checkpoint may have replaced the entries while they were read.
     for _ in range(2):
@@ -134,7 +143,7 @@ def journal_problems(cluster: Cluster) -> list[Problem]:
 
 
 def wanted_copies(cluster: Cluster) -> int:
-    """Of the journal."""
+    """Return how many copies of the journal there should be."""
     staying = (node for node in cluster.config.paths if node not in cluster.config.draining)
     return min(cluster.config.rules.replicas, len(cluster.storage.volumes(staying)))
 

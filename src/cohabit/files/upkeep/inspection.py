@@ -55,7 +55,7 @@ class ReplicaHealth:
 def inspect(
     cluster: Cluster, files: Sequence[StoredFile], progress: Progress, *, quick: bool = False
 ) -> ReplicaHealth:
-    """`quick` looks at sizes, and reads only the files of which no replica has the right one."""
+    """Verify each replica. `quick` looks at sizes, and reads a file only if all are wrong."""
     live = cluster.probe()
     found = ReplicaHealth(live=frozenset(live))
     by_node = defaultdict(list)

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from cohabit.common import names
-from cohabit.common.arrays import decoded_bytes
+from cohabit.common.arrays import decoded_bytes, validated
 from cohabit.common.column_types import leaf_columns, map_children
 from cohabit.common.logical_types import TIMETZ, marked_like, with_marks
 from cohabit.common.parquet import repetitive_columns
@@ -54,6 +54,7 @@ def parquet_jobs(source: InputFile, size: int, known: pa.Schema) -> Iterator[Job
                 page_checksum_verification=True,
             )
             batches = file.iter_batches(1 + _CHUNK_BYTES // row_bytes, [index], use_threads=False)
+            batches = map(validated, batches)
             if zoned:
                 batches = (batch.cast(zoned) for batch in batches)
             yield from chunks_of(batches, first_row, bytes_a_row, marked)

@@ -19,6 +19,8 @@ class DeferredErrors:
 
     def __init__(self) -> None:
         self._first: BaseException | None = None
+        self.diagnoses: list[Callable[[Exception], Exception | None]] = []
+        """Each may find the cause of an error that DuckDB has raised by itself."""
 
     @contextmanager
     def kept(self) -> Iterator[None]:
@@ -33,12 +35,18 @@ class DeferredErrors:
         try:
             yield
         except duckdb.Error as error:
-            raise self._first or failure(what, error) from None
+            raise self._cause(what, error) from None
         except (OSError, pa.ArrowException) as error:
             # An error after the first rows arrives through Arrow, as text.
             if self._first is None and not _FROM_DUCKDB.match(str(error)):
                 raise
-            raise self._first or failure(what, error) from None
+            raise self._cause(what, error) from None
+
+    def _cause(self, what: str, error: Exception) -> BaseException:
+        found = (diagnose(error) for diagnose in self.diagnoses)
+        cause = self._first or next(filter(None, found), None)
+        # A read may have failed during the diagnosis, which then has blamed the wrong thing.
+        return self._first or cause or failure(what, error)
 
 
 class ArrowStream:

@@ -1,4 +1,4 @@
-"""A run's key directory: its distinct keys with their rows, and the pages of each column.
+"""Writes a run's key directory: its distinct keys with their rows, and each column's pages.
 
 It lies inside the run's file, between the last row group and the footer, where Parquet's readers
 never look. So it is replicated, verified, repaired and erased with the run. A run without one is
@@ -6,15 +6,13 @@ read through Arrow. docs/stored-format.md has the layout.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
-from cohabit.common import arrays, names, thrift
+from cohabit.common import arrays, thrift
 from cohabit.common.column_types import is_bytes
 from cohabit.common.compiled import Int32s, Int64s
 from cohabit.tables.layout.ordering import changes
@@ -39,6 +37,10 @@ _DICTIONARY_PAGE = 2
 _PHYSICAL_TYPES = {"INT32": 4, "INT64": 8, "FLOAT": 4, "DOUBLE": 8, "BYTE_ARRAY": 0}
 
 
+class DamageError(Exception):
+    """Part of a run is not valid. Its reader adds the name of the file."""
+
+
 class KeyGroup(NamedTuple):
     """The keys of one row group. One key may end a group and begin the next."""
 
@@ -47,57 +49,17 @@ class KeyGroup(NamedTuple):
     stop: int
     keys: int
     offset: int
-    """Of an int32 for each key: its end, counted from `start`. Keys that are numbers follow.
+    """Where each key's end is, as an int32 counted from `start`. Keys that are numbers follow.
 
-    It is 0 for numbers that seldom repeat, whose column is no larger than such a list.
+    The offset is 0 for numbers that seldom repeat, whose column is no larger than such a list.
     """
-
-
-class ColumnPages:
-    """Where the pages of one column are."""
-
-    def __init__(self, data_type: pa.DataType, pages: Int64s) -> None:
-        self.type = data_type
-        self._pages = pages
-
-    @cached_property
-    def listed(self) -> list[list[int]]:
-        """Those with rows. The numbers are found by `OFFSET` and its like."""
-        return [page for page in self._pages.tolist() if page[ENCODING] != DICTIONARY]
-
-    @cached_property
-    def dictionaries(self) -> dict[int, list[int]]:
-        """By the first row of their row group."""
-        return {
-            page[FIRST_ROW]: page for page in self._pages.tolist() if page[ENCODING] == DICTIONARY
-        }
-
-    @cached_property
-    def has_plain_text(self) -> bool:
-        return is_bytes(self.type) and any(page[ENCODING] == PLAIN for page in self.listed)
-
-
-@dataclass(frozen=True)
-class KeyDirectory:
-    """The part of a directory that is kept in memory. The keys are read a group at a time."""
-
-    key: pa.Field
-    compression: str
-    key_compression: str
-    group_rows: int
-    groups: list[KeyGroup]
-    mark_rows: list[int]
-    """Evenly spaced rows, and the first and last of each group. None has a null key."""
-    mark_keys: list[Key]
-    columns: dict[str, ColumnPages]
-    """By folded name, those that kernels can decode."""
 
 
 class SortedKeys:
     """The first key column of a sorted run that is about to be written."""
 
     def __init__(self, column: pa.Array, codes: Int64s, group_rows: int, compression: str) -> None:
-        """`codes` are equal just where the keys are."""
+        """Find each row group's keys, from `codes` that are equal just where the keys are."""
         self.group_rows = group_rows
         self._compression = compression
         self._column = column
@@ -113,12 +75,12 @@ class SortedKeys:
         self.is_raw = compression == "snappy" and is_bytes(self._type) and self._look_random()
 
     def _look_random(self) -> bool:
-        """Snappy saves little on ids such as UUIDs, and takes longer than all other decoding."""
+        # Snappy saves little on ids such as UUIDs, and takes longer than all other decoding.
         sample = self._groups[-1][1].buffers()[2][:_SAMPLE_BYTES]
         return bool(pa.compress(sample, "snappy").size > _WORTH_COMPRESSING * sample.size)
 
     def for_parquet(self) -> arrays.Column:
-        """Text has a dictionary for each row group, which doubles as the list of its keys."""
+        """Return the column to write. Text gets a dictionary of each row group's keys."""
         if not is_bytes(self._type):
             return self._column
         chunks = []
@@ -130,7 +92,7 @@ class SortedKeys:
         return pa.chunked_array(chunks)
 
     def added_to(self, file: pa.Buffer, schema: pa.Schema, key: str) -> pa.Buffer:
-        """The Parquet file with its directory."""
+        """Return the Parquet file with its directory inserted."""
         columns = _columns(file, schema, key)
         if is_bytes(self._type) and not self._has_dictionaries(columns.get(key)):
             return file
@@ -169,7 +131,7 @@ class SortedKeys:
         return sink.getvalue()
 
     def _has_dictionaries(self, pages: Int64s | None) -> bool:
-        """Whether Arrow has written them as they were given."""
+        """Tell whether Arrow has written the key's dictionaries as they were given."""
         if pages is None or (pages[:, ENCODING] == PLAIN).any():
             return False
         entries = pages[pages[:, ENCODING] == DICTIONARY, VALUES].tolist()
@@ -177,43 +139,19 @@ class SortedKeys:
 
 
 def footer_start(end: bytes, file_size: int) -> int:
-    """Given at least the file's last eight bytes."""
+    """Return where a Parquet file's footer begins, from at least its last eight bytes."""
     return file_size - 8 - int.from_bytes(end[-8:-4], "little")
 
 
-def parse(index: pa.Buffer) -> KeyDirectory:
-    row = arrays.from_ipc(index)
-    lists = {name: row[name].chunk(0).values for name in row.column_names}
-    settings = {name.decode(): value.decode() for name, value in row.schema.metadata.items()}
-    listed = (name.removeprefix("pages of ") for name in lists if name.startswith("pages of "))
-    groups = arrays.integers(lists["groups"]).reshape(-1, len(KeyGroup._fields))
-    return KeyDirectory(
-        key=pa.field(settings["key"], lists["mark keys"].type),
-        compression=settings["compression"],
-        key_compression=settings["key compression"],
-        group_rows=int(settings["group rows"]),
-        groups=[KeyGroup(*group) for group in groups.tolist()],
-        mark_rows=lists["mark rows"].to_pylist(),
-        mark_keys=ordered(lists["mark keys"]).to_pylist(),
-        columns={
-            names.fold(name): ColumnPages(
-                lists[f"type of {name}"].type,
-                arrays.integers(lists[f"pages of {name}"]).reshape(-1, PAGE_FIELDS),
-            )
-            for name in listed
-        },
-    )
-
-
 def ordered(keys: pa.Array) -> pa.Array:
-    """In the type whose values are `Key`s."""
+    """View keys in the type whose Python values are `Key`s."""
     if types.is_date32(keys.type):
         return keys.view(pa.int32())
     return keys.view(pa.binary()) if is_bytes(keys.type) else keys
 
 
 def stored_width(data_type: pa.DataType) -> int | None:
-    """The bytes of a value in Parquet, or 0 for text. None if kernels do not decode the type."""
+    """Return a value's bytes in Parquet: 0 for text, and None if kernels do not decode it."""
     if is_bytes(data_type):
         return 0
     is_time = types.is_timestamp(data_type) or types.is_date32(data_type)
@@ -244,7 +182,7 @@ def _columns(file: pa.Buffer, schema: pa.Schema, key: str) -> dict[str, Int64s]:
 
 
 def _pages(file: pa.Buffer, chunks: Sequence[Any]) -> Iterator[tuple[int, ...]]:
-    """The numbers are field ids of Parquet's `PageHeader`."""
+    """List the pages of a column's chunks, from the numbered fields of each `PageHeader`."""
     row = 0
     for chunk in chunks:
         at = chunk.dictionary_page_offset if chunk.has_dictionary_page else chunk.data_page_offset

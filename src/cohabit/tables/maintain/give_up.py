@@ -18,6 +18,7 @@ from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.upkeep.check import state_of
 from cohabit.files.upkeep.maintenance import maintaining
 from cohabit.files.upkeep.repair import MoveReport, repair_all
+from cohabit.tables.maintain.verification import mend_runs
 from cohabit.tables.read.snapshot import Snapshot, snapshots
 from cohabit.tables.rewrite import swap
 from cohabit.tables.write.staging import Layers
@@ -73,6 +74,11 @@ def repair(
             before, report = report, repair_all(cluster, False, quick, limit, progress)
             report["copies"][:0] = before["copies"]
             report["bytes"] += before["bytes"]
+        # After the backup's turn, as that has only the same bytes of a damaged run.
+        unreadable = _lost(report) | set(fetched if dry_run else ())
+        if not quick and (damaged := mend_runs(cluster, unreadable, dry_run, progress)):
+            report["problems"][:0] = damaged
+            report["state"] = state_of(report["problems"])
         if not give_up or not (lost := _lost(report)):
             return RepairReport(**report, given_up=[], fetched=fetched)
         if down := sorted(cluster.config.paths.keys() - cluster.probe().keys()):

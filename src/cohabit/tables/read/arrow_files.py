@@ -1,5 +1,6 @@
-"""Reads a run with Arrow's Parquet reader, which takes any file and any type."""
+"""Reads a run with Arrow's Parquet reader, which takes any file, and validates what it gives."""
 
+import base64
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
@@ -7,25 +8,31 @@ from typing import TYPE_CHECKING
 import pyarrow as pa
 
 from cohabit.catalog.records import Run
-from cohabit.common import arrays, names
+from cohabit.common import arrays, names, wkb
 from cohabit.common.column_types import is_bytes
+from cohabit.common.geometry import GEOMETRY, shape_columns
 from cohabit.common.parquet import repetitive_columns
 from cohabit.common.units import KIB
 from cohabit.files.runtime.reader import Reader
+from cohabit.tables.layout.key_directory import DamageError
 from cohabit.tables.layout.ordering import key_codes, stable_order
+from cohabit.tables.read.damage import blaming
 
 if TYPE_CHECKING:
     import pyarrow.parquet as pq
 
 COLUMNS_AT_ONCE = 64
-"""A scan of more is wide. An open column holds several copies of its page and its dictionary."""
+"""The most in a narrow scan. An open column holds several copies of its page and its dictionary."""
 _ONE_PAGE_BYTES = 512 * KIB
 
 
 def read_all(reader: Reader, run: Run, schema: pa.Schema) -> pa.Table:
-    """Those columns of `schema` that the run has, in the types that it has them in."""
-    file, columns = _open(reader, run, schema, buffered=False)
-    table = _read_columns(file.read, list(dict.fromkeys([*columns, *run.to_sort_by])))
+    """Read those columns of `schema` that the run has, in the types that it has them in."""
+    with blaming(run):
+        file, columns = _open(reader, run, schema, buffered=False)
+        table = _read_columns(file.read, list(dict.fromkeys([*columns, *run.to_sort_by])))
+        _check_count(table.num_rows, run.rows)
+        _check_values(table, run, schema)
     if run.to_sort_by:
         order = stable_order(key_codes([table[name] for name in run.to_sort_by]))
         table = table.take(arrays.arrow(order))
@@ -35,26 +42,55 @@ def read_all(reader: Reader, run: Run, schema: pa.Schema) -> pa.Table:
 def read_steps(
     reader: Reader, run: Run, schema: pa.Schema, rows: range, step: int, row_bytes: float
 ) -> Iterator[pa.Table]:
+    """Read some rows as `read_all` does, at most `step` at a time."""
     if run.to_sort_by:
         table = read_all(reader, run, schema)[rows.start : rows.stop]
         yield from (table.slice(start, step) for start in range(0, table.num_rows, step))
         return
-    file, columns = _open(reader, run, schema, buffered=True)
-    at = 0
-    for group in range(file.num_row_groups):
-        first, at = at, at + file.metadata.row_group(group).num_rows
-        if first >= rows.stop or at <= rows.start:
+    with blaming(run):
+        file, columns = _open(reader, run, schema, buffered=True)
+        at = 0
+        for group in range(file.num_row_groups):
+            first, at = at, at + file.metadata.row_group(group).num_rows
+            if first >= rows.stop or at <= rows.start:
+                continue
+            is_small = row_bytes * (at - first) <= len(columns) * _ONE_PAGE_BYTES
+            if len(columns) > COLUMNS_AT_ONCE and is_small:
+                whole = _read_columns(partial(file.read_row_group, group), columns)
+                batches = _in_steps(whole, step)
+            else:
+                batches = file.iter_batches(step, [group], columns, use_threads=False)
+            for batch in batches:
+                wanted = batch[max(0, rows.start - first) : max(0, rows.stop - first)]
+                if (first := first + batch.num_rows) > at:
+                    break
+                if wanted.num_rows:
+                    _check_values(table := pa.Table.from_batches([wanted]), run, schema)
+                    yield table
+            _check_count(first, at)
+
+
+def stored_types(reader: Reader, run: Run) -> dict[str, pa.DataType]:
+    """Return the types that a run's footer gives its columns, by folded name."""
+    with blaming(run):
+        file, _ = _open(reader, run, pa.schema([]), buffered=False)
+        return {names.fold(field.name): field.type for field in file.schema_arrow}
+
+
+def _check_count(found: int, expected: int) -> None:
+    if found != expected:
+        raise DamageError(f"it has {found:,} rows where there should be {expected:,}")
+
+
+def _check_values(table: pa.Table, run: Run, schema: pa.Schema) -> None:
+    for name, column in zip(table.column_names, arrays.validated(table).columns, strict=True):
+        field = schema.field(index) if (index := schema.get_field_index(name)) >= 0 else None
+        if field is None or field.type != pa.binary():
             continue
-        is_small = row_bytes * (at - first) <= len(columns) * _ONE_PAGE_BYTES
-        if len(columns) > COLUMNS_AT_ONCE and is_small:
-            batches = _in_steps(_read_columns(partial(file.read_row_group, group), columns), step)
-        else:
-            batches = file.iter_batches(step, [group], columns, use_threads=False)
-        for batch in batches:
-            wanted = batch[max(0, rows.start - first) : max(0, rows.stop - first)]
-            first += batch.num_rows
-            if wanted.num_rows:
-                yield pa.Table.from_batches([wanted])
+        is_of_layer = run.bounds is not None and name == GEOMETRY
+        is_shape = is_of_layer or (field.metadata and shape_columns(pa.schema([field])))
+        if is_shape and not wkb.is_well_formed(column, is_strict=is_of_layer):
+            raise DamageError(f"its column {names.show(name)} has a value that is no shape")
 
 
 def _read_columns(read: Callable[..., pa.Table], columns: list[str]) -> pa.Table:
@@ -84,6 +120,15 @@ def _open(
     file = pq.ParquetFile(source, **options)
     wanted = {names.fold(name) for name in schema.names}
     columns = [name for name in file.schema_arrow.names if names.fold(name) in wanted]
+    counts = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
+    _check_count(sum(map(abs, counts)), run.rows)
+    _check_count(sum(counts), run.rows)
+    # A column that the run lacks reads as nulls, so a damaged name must not pass for that.
+    written = len(columns) < len(wanted) and (file.metadata.metadata or {}).get(b"ARROW:schema")
+    if written and not run.to_sort_by:
+        stored = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written + b"==")))
+        if stored.names != file.schema_arrow.names:
+            raise DamageError("the two lists of columns in its footer differ")
     if any(is_bytes(field.type) for field in schema):
         dictionaries = [name for name in repetitive_columns(file) if name in columns]
         if dictionaries:

@@ -33,7 +33,7 @@ WHOLE = Share()
 
 
 def shares(sizes: Mapping[int, float], slots: int) -> dict[int, list[Share]]:
-    """For each bucket: several if it is large, or if there are too few buckets for the slots."""
+    """Divide each bucket that is large, or all where they are too few for the slots."""
     wanted = sum(sizes.values()) / (_TASKS_A_SLOT * slots)
     wanted = min(max(wanted, LEAST_TASK_BYTES), MOST_TASK_BYTES)
     counts = {bucket: max(1, round(size / wanted)) for bucket, size in sizes.items()}
@@ -41,7 +41,10 @@ def shares(sizes: Mapping[int, float], slots: int) -> dict[int, list[Share]]:
 
 
 def in_share(reader: Reader, scans: Sequence[Scan], share: Share) -> list[Scan] | None:
-    """None if the share is empty. If some run has no directory, the first share is everything."""
+    """Narrow the scans to a share, or return None if it is empty.
+
+    If some run has no directory, the first share is everything.
+    """
     if share == WHOLE:
         return list(scans)
     ranges = _divided(reader, scans, KeyRange(), share.of) or [KeyRange()]
@@ -51,7 +54,7 @@ def in_share(reader: Reader, scans: Sequence[Scan], share: Share) -> list[Scan] 
 
 
 def slice_ranges(reader: Reader, scans: Sequence[Scan], most_bytes: int) -> list[KeyRange]:
-    """Each is below `most_bytes`, except where a key is hot or a run has no directory."""
+    """Cut ranges below `most_bytes`, except where a key is hot or a run has no directory."""
     whole = scans[0].key_range
     if all(scan.is_look_up(reader) for scan in scans):
         return whole.of_keys(key for scan in scans for key in scan.keys or ())
@@ -62,7 +65,7 @@ def slice_ranges(reader: Reader, scans: Sequence[Scan], most_bytes: int) -> list
 
 
 def _divided(reader: Reader, scans: Sequence[Scan], whole: KeyRange, count: int) -> list[KeyRange]:
-    """At most `count` ranges."""
+    """Divide a range into at most `count` of about equal size."""
     marks = sorted(_marks(reader, scans, whole) or ())
     if not marks:
         return []
@@ -79,7 +82,7 @@ def _divided(reader: Reader, scans: Sequence[Scan], whole: KeyRange, count: int)
 def _marks(
     reader: Reader, scans: Sequence[Scan], whole: KeyRange
 ) -> Iterable[tuple[Key, float]] | None:
-    """Keys in the range, each with the bytes from it to its run's next one."""
+    """List the marked keys in a range, each with the bytes up to its run's next mark."""
     found = []
     for scan in scans:
         for run in scan.runs:

@@ -1,7 +1,7 @@
 """Decodes some Parquet pages of one column, as Cohabit writes them.
 
 Arrow's reader cannot start at a page, hashes each dictionary anew, and spends longer on nulls than
-on values. The pages are verified before they get here, but the kernel still checks every length.
+on values. The list of pages has been validated, and the kernel checks all that is within them.
 """
 
 from collections.abc import Sequence
@@ -23,6 +23,7 @@ from cohabit.tables.layout.key_directory import (
     PLAIN_BYTES,
     STORED_BYTES,
     VALUES,
+    DamageError,
     stored_width,
 )
 
@@ -30,18 +31,18 @@ _WORTH_SKIPPING = 4096
 _LOW = 0xFFFFFFFF
 _BITS_A_WORD = 56
 """What a word holds whole, wherever in its first byte the bits begin."""
-_ENTRIES, _NULLS = 0, 1
-
-
-class DamagedPageError(Exception):
-    """A page does not hold what the directory says."""
+_ENTRIES, _NULLS, _TEXT_BITS = range(3)
+_NOT_ASCII = ~0x7F7F_7F7F_7F7F_7F7F
+_DATA_HEADER = b"\x15\x00\x15"
+"""How the header of each data page begins."""
+_INVALID = "a page does not hold what its key directory says"
 
 
 class Pages:
     """Some pages of one column chunk, and the room that decoding them takes."""
 
     def __init__(self, listed: list[list[int]], data_type: pa.DataType, compression: str) -> None:
-        """All but the first are neighbours in the file."""
+        """Plan to read the pages, of which all but the first are neighbours in the file."""
         self._type, self._compression = data_type, compression
         self._width = stored_width(data_type) or 0
         self._rows = sum(page[VALUES] for page in listed if page[ENCODING] != DICTIONARY)
@@ -51,7 +52,8 @@ class Pages:
         self._texts = sum(page[VALUES] for page in texts)
         self._text_bytes = sum(page[PLAIN_BYTES] for page in texts)
         first, last = listed[0], listed[-1]
-        start, first_end = first[OFFSET], first[OFFSET] + first[STORED_BYTES]
+        start, first_end = first[OFFSET], first[OFFSET] + first[STORED_BYTES] + len(_DATA_HEADER)
+        self._dictionary_bytes = first[STORED_BYTES] if first[ENCODING] == DICTIONARY else None
         self.spans = [(start, last[OFFSET] + last[STORED_BYTES] + arrays.SLACK_BYTES)]
         """The bytes of the file that `decode` needs. The directory and footer give the slack."""
         self._listed = np.array(listed)
@@ -61,9 +63,15 @@ class Pages:
             self._listed[1:, OFFSET] -= skipped
 
     def decode(self, spans: Sequence[pa.Buffer]) -> pa.Array:
-        """Text comes as a dictionary, which has each value once unless some pages are plain."""
+        """Decode the pages. Text is a dictionary, with each value once unless some are plain."""
         source = np.frombuffer(spans[0] if len(spans) == 1 else b"".join(spans), np.uint8)
         pages, rows, width = self._listed, self._rows, self._width
+        # Any bytes make a dictionary of numbers, so only what follows shows if it is misplaced.
+        end = self._dictionary_bytes
+        if end is not None and source[end : end + len(_DATA_HEADER)].tobytes() != _DATA_HEADER:
+            raise DamageError(_INVALID)
+        if self._text_bytes >= 2**31:
+            raise DamageError(_INVALID)
         if self._compression not in ("snappy", "none"):
             source, pages = _inflated(source, pages, self._compression)
         values, validity = (
@@ -73,16 +81,16 @@ class Pages:
         data = arrays.scratch_bytes(self._text_bytes)
         offsets = arrays.scratch_bytes(4 * self._texts).view(np.int32)
         most = self._most_values
-        work, found = arrays.scratch(2 * most + self._most_bytes // 8 + 16), np.zeros(2, np.int64)
+        work, found = arrays.scratch(2 * most + self._most_bytes // 8 + 16), np.zeros(3, np.int64)
         # fmt: off
         if _decode(
             source, pages, len(pages), self._compression == "snappy", width,
             work[2 * most :].view(np.uint8), work, work[most:],
             offsets, data, values.view(np.int32), validity, found,
         ) < 0:
-            raise DamagedPageError
+            raise DamageError(_INVALID)
         # fmt: on
-        entries, nulls = found.tolist()
+        entries, nulls, text_bits = found.tolist()
         buffers = [pa.py_buffer(validity) if nulls else None, pa.py_buffer(values)]
         if width and self._type.byte_width < width:
             return pa.Array.from_buffers(pa.int32(), rows, buffers, nulls).cast(self._type)
@@ -90,6 +98,8 @@ class Pages:
             return pa.Array.from_buffers(self._type, rows, buffers, nulls)
         text = [None, pa.py_buffer(offsets[: entries + 1]), pa.py_buffer(data[: offsets[entries]])]
         dictionary = pa.Array.from_buffers(self._type, entries, text, 0)
+        if text_bits & _NOT_ASCII:
+            dictionary.validate(full=True)
         encoded = pa.dictionary(pa.int32(), self._type)
         return pa.DictionaryArray.from_buffers(encoded, rows, buffers, dictionary, nulls)
 
@@ -124,13 +134,13 @@ def _decode(
     validity: Bytes,
     found: Int64s,
 ) -> int:
-    """A page's values go to `numbers` first, and from there to their rows. Text is numbered."""
+    """Decode each page's values to `numbers`, and from there to their rows. Text is numbered."""
     row, entries, texts = 0, 0, 0
     offsets[0] = 0
     for page in range(0, count * PAGE_FIELDS, PAGE_FIELDS):
         start, size = pages[page + OFFSET], pages[page + PLAIN_BYTES]
         rows, encoding = pages[page + VALUES], pages[page + ENCODING]
-        if not is_snappy:
+        if not is_snappy or not size:
             copy(plain, 0, source, start, size)
         elif _snappy(source, start, start + pages[page + STORED_BYTES], plain, size) < 0:
             return -1
@@ -141,7 +151,7 @@ def _decode(
         if present < 0:
             return -1
         if present == 0:
-            status = 0
+            status = -1 if encoding == DICTIONARY and size else 0
         elif encoding == INDICES:
             status = _indices(plain, at, size, present, entries, numbers)
             for index in range(present if width and status == 0 else 0):
@@ -149,7 +159,7 @@ def _decode(
         elif encoding == DELTA:
             status = _deltas(plain, at, size, present, numbers) if width else -1
         elif width:
-            status = -1 if at + present * width > size else 0
+            status = 0 if at + present * width == size else -1
             for index in range(present if status == 0 else 0):
                 numbers[index] = word(plain, at + index * width)
         else:
@@ -166,12 +176,18 @@ def _decode(
         else:
             _place(numbers, present, validity, row, rows, width, values)
             row, found[_NULLS] = row + rows, found[_NULLS] + rows - present
-    found[_ENTRIES] = texts
+    put_word(data, offsets[texts], 0)
+    text_bits = 0
+    for at in range(offsets[texts] + 7 >> 3):
+        text_bits |= word(data, 8 * at)
+    found[_ENTRIES], found[_TEXT_BITS] = texts, text_bits
     return 0
 
 
 def _snappy(source: Bytes, at: int, end: int, target: Bytes, size: int) -> int:
-    at, done = _varint(source, at)[1], 0
+    (stated, at), done = _varint(source, at), 0
+    if stated != size:
+        return -1
     while at < end:
         bits = word(source, at)
         kind, length, bits = bits & 3, (bits >> 2 & 63) + 1, bits >> 8
@@ -196,7 +212,7 @@ def _snappy(source: Bytes, at: int, end: int, target: Bytes, size: int) -> int:
                 return -1
             _repeat(target, done, back, length)
         done += length
-    return 0 if done == size else -1
+    return 0 if done == size and at == end else -1
 
 
 def _repeat(target: Bytes, at: int, back: int, length: int) -> None:
@@ -211,7 +227,7 @@ def _repeat(target: Bytes, at: int, back: int, length: int) -> None:
 
 
 def _varint(page: Bytes, at: int) -> tuple[int, int]:
-    """The number, and where it ends."""
+    """Return a number of variable length, and where it ends."""
     value, shift, byte = 0, 0, 128
     while byte >= 128 and shift < 64:
         byte = word(page, at) & 255
@@ -224,7 +240,7 @@ def _signed(zigzag: int) -> int:
 
 
 def _bits(page: Bytes, bit: int, count: int) -> int:
-    """At most `_BITS_A_WORD` of them."""
+    """Return `count` bits, which are at most `_BITS_A_WORD`."""
     return word(page, bit >> 3) >> (bit & 7) & (1 << count) - 1
 
 
@@ -248,11 +264,11 @@ def _levels(page: Bytes, end: int, rows: int, validity: Bytes, first: int) -> in
             put_word(validity, row >> 3, held)
             held >>= (row & 7) + count & ~7
             present, row, bit = present + ones(bits), row + count, bit + count
-    return present
+    return present if at == end else -1
 
 
 def _indices(page: Bytes, at: int, size: int, count: int, entries: int, numbers: Int64s) -> int:
-    """Parquet's hybrid of repeated and bit-packed values, after a byte with their width."""
+    """Decode Parquet's hybrid of repeated and bit-packed values, after a byte with their width."""
     width, at, done, largest = word(page, at) & 255, at + 1, 0, 0
     while done < count:
         if at >= size or width > 32:
@@ -268,15 +284,16 @@ def _indices(page: Bytes, at: int, size: int, count: int, entries: int, numbers:
             value = _bits(page, bit + index * step, width)
             numbers[done + index], largest = value, max(largest, value)
         done += length
-    return 0 if largest < entries else -1
+    return 0 if largest < entries and at == size else -1
 
 
 def _deltas(page: Bytes, at: int, size: int, count: int, numbers: Int64s) -> int:
-    """Parquet's DELTA_BINARY_PACKED."""
+    """Decode Parquet's DELTA_BINARY_PACKED."""
     block, at = _varint(page, at)
     parts, at = _varint(page, at)
-    value, at = _varint(page, _varint(page, at)[1])
-    if at > size or parts < 1 or parts > block or block > _LOW:
+    stated, at = _varint(page, at)
+    value, at = _varint(page, at)
+    if at > size or stated != count or parts < 1 or parts > block or block > _LOW:
         return -1
     value, done, part_size = _signed(value), 1, block // parts
     numbers[0] = value
@@ -318,13 +335,13 @@ def _text(
             copy(data, end, page, at, length)
         at, end = at + length, end + length
         offsets[entry] = end
-    return 0
+    return 0 if at == size else -1
 
 
 def _place(
     numbers: Int64s, present: int, validity: Bytes, row: int, rows: int, width: int, values: Int32s
 ) -> None:
-    """A value of eight bytes takes two places in `values`. A null number has any value."""
+    """Put the numbers in their rows. One of eight bytes takes two places, and a null has any."""
     if present == rows and width == 8:
         copy(values, 2 * row, numbers, 0, 8 * rows)
     elif present == rows:

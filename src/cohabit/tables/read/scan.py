@@ -1,7 +1,7 @@
 """Reads the runs of one bucket: through their key directories, and with Arrow where those end."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -11,21 +11,24 @@ from cohabit.common import arrays, names
 from cohabit.common.column_types import conform
 from cohabit.common.units import MIB
 from cohabit.files.runtime.reader import Reader
-from cohabit.tables.layout.key_directory import Key, KeyDirectory
-from cohabit.tables.read.arrow_files import COLUMNS_AT_ONCE, read_all, read_steps
+from cohabit.tables.layout.directory_index import KeyDirectory
+from cohabit.tables.layout.key_directory import Key
+from cohabit.tables.read.arrow_files import COLUMNS_AT_ONCE, read_all, read_steps, stored_types
+from cohabit.tables.read.damage import DamagedRunError, blaming
 from cohabit.tables.read.directories import DirectoryReader, directory_of
 
 MOST_LOOK_UPS = 16
 """For more keys, reading their buckets whole is as fast."""
 _FEWEST_STEP_BYTES = MIB
 _SMALL_STEP = 16_384
+_TYPES = "types"
 
 
 class KeyRange(NamedTuple):
     """The rows whose key's first column is from `low` on, and below `high`."""
 
     low: Key | None = None
-    """None includes the nulls."""
+    """With None, the range includes the null keys."""
     high: Key | None = None
 
     def has(self, key: Key) -> bool:
@@ -33,7 +36,7 @@ class KeyRange(NamedTuple):
         return not is_below and (self.high is None or key < self.high)  # type: ignore[operator]
 
     def of_keys(self, keys: Iterable[Key]) -> list["KeyRange"]:
-        """A range for each of them that is in this one."""
+        """Return a range for each of the keys that is in this range."""
         inside = sorted(filter(self.has, set(keys)))
         return [KeyRange(key, key + b"\0" if isinstance(key, bytes) else key + 1) for key in inside]
 
@@ -49,7 +52,9 @@ class Scan:
     keys: frozenset[Key] | None = None
     """Rows whose key begins with none of these may be left out."""
     key_range: KeyRange = KeyRange()  # noqa: RUF009 - it is a tuple
-    """Rows outside it must be. It is narrowed only where all runs have directories."""
+    """Rows outside it must be left out. It is narrowed only where all runs have directories."""
+    sorted_by: tuple[str, ...] = field(default=(), kw_only=True)
+    """The table's key and time. If they are given, the order of the rows is verified."""
 
     @property
     def memory_bytes(self) -> float:
@@ -61,7 +66,7 @@ class Scan:
 
     @property
     def wanted_bytes(self) -> float:
-        """For sharing out work, where a look-up counts for nothing."""
+        """The size by which work is shared out. A look-up counts for nothing."""
         return 0 if self.has_few_keys else self.memory_bytes
 
     def row_bytes(self, run: Run) -> float:
@@ -72,7 +77,7 @@ class Scan:
 
 
 def sorted_directory(reader: Reader, run: Run, scan: Scan) -> KeyDirectory | None:
-    """The run's directory, if it is one of the scan's key."""
+    """Return the run's directory, if that is by the scan's key."""
     directory = directory_of(reader, run) if scan.key else None
     is_of_key = directory and names.fold(directory.key.name) == names.fold(scan.key[0])
     return directory if is_of_key else None
@@ -93,12 +98,20 @@ class RunReader:
             for name in scan.schema.names
             if is_narrow and self._indexed and self._indexed.has(name)
         ]
-        self._others = [field for field in scan.schema if field.name not in self._own]
+        self._others = [each for each in scan.schema if each.name not in self._own]
         self._has_types = directory is not None and all(
-            directory.columns[names.fold(field.name)].type == field.type
-            for field in scan.schema
-            if field.name in self._own
+            directory.columns[names.fold(each.name)].type == each.type
+            for each in scan.schema
+            if each.name in self._own
         )
+        if directory and not self._has_types and _TYPES not in directory.verified:
+            # The columns have been widened since, unless the directory is wrong.
+            stored = stored_types(reader, run)
+            if any(stored.get(name) != pages.type for name, pages in directory.columns.items()):
+                raise DamagedRunError(
+                    run.file.name, "its key directory and its footer have different columns"
+                )
+            directory.verified.add(_TYPES)
         self.close()
 
     def close(self) -> None:
@@ -111,14 +124,19 @@ class RunReader:
         if keys == KeyRange():
             return range(self.run.rows)
         assert self._indexed is not None
-        start = 0 if keys.low is None else self._indexed.first_row(keys.low)
-        return range(
-            start, self.run.rows if keys.high is None else self._indexed.first_row(keys.high)
-        )
+        with blaming(self.run):
+            start = 0 if keys.low is None else self._indexed.first_row(keys.low)
+            stop = self.run.rows if keys.high is None else self._indexed.first_row(keys.high)
+        return range(start, stop)
 
     def read(self, rows: range) -> pa.Table:
-        """The key's first column may be run-end encoded, with an entry for each key."""
-        columns = [self._indexed.column(name, rows) for name in self._own if self._indexed]
+        """Read some rows. The key's first column may be run-end encoded."""
+        with blaming(self.run):
+            return self._read(rows)
+
+    def _read(self, rows: range) -> pa.Table:
+        time = self.scan.sorted_by[1] if len(self.scan.sorted_by) > 1 else None
+        columns = self._indexed.columns(self._own, rows, time) if self._indexed else []
         if columns and not self._others:
             table = pa.Table.from_arrays(columns, self._own)
             return table if self._has_types else _conformed(table, self.scan)
@@ -152,17 +170,17 @@ class RunReader:
 
 
 def read_whole(reader: Reader, run: Run, scan: Scan) -> pa.Table:
-    """All rows of the run, whatever keys the scan is narrowed to."""
+    """Read all rows of the run, whatever keys the scan is narrowed to."""
     return arrays.by_rows(RunReader(reader, run, scan).read(range(run.rows)))
 
 
 def read_pieces(reader: Reader, scan: Scan, piece_bytes: int) -> Iterator[pa.Table]:
-    """The rows, in order. No piece has rows of two runs."""
+    """Read the rows in order, in pieces that each come from one run."""
     return map(arrays.by_rows, encoded_pieces(reader, scan, piece_bytes))
 
 
 def encoded_pieces(reader: Reader, scan: Scan, piece_bytes: int) -> Iterator[pa.Table]:
-    """As `read_pieces`, but the key may be run-end encoded."""
+    """Read the rows as `read_pieces` does, but leave the key run-end encoded."""
     is_look_up = scan.is_look_up(reader)
     ranges = scan.key_range.of_keys(scan.keys or ()) if is_look_up else [scan.key_range]
     for run in scan.runs:
@@ -176,9 +194,10 @@ def encoded_pieces(reader: Reader, scan: Scan, piece_bytes: int) -> Iterator[pa.
 
 
 def read_range(reader: Reader, run: Run, scan: Scan, rows: range, step: int) -> Iterator[pa.Table]:
-    """For small steps, of which a page has many."""
-    tables = read_steps(reader, run, scan.schema, rows, step, scan.row_bytes(run))
-    return (_conformed(table, scan) for table in tables)
+    """Read some rows through Arrow, which suits steps that are much smaller than a page."""
+    with blaming(run):
+        for table in read_steps(reader, run, scan.schema, rows, step, scan.row_bytes(run)):
+            yield _conformed(table, scan)
 
 
 def _conformed(table: pa.Table, scan: Scan) -> pa.Table:
@@ -186,10 +205,10 @@ def _conformed(table: pa.Table, scan: Scan) -> pa.Table:
 
 
 def joined(tables: Sequence[pa.Table], schema: pa.Schema) -> pa.Table:
-    """The tables of a slice, one after another."""
+    """Concatenate the tables of a slice, of which there may be none."""
     return arrays.concatenate(tables) if tables else arrays.empty_table(schema)
 
 
 def _fewest_rows(row_bytes: float) -> int:
-    """A step of Arrow's reader should be worth its call."""
+    """Return the fewest rows that are worth a call of Arrow's reader."""
     return 1 + int(_FEWEST_STEP_BYTES / row_bytes)

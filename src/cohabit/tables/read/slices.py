@@ -20,7 +20,7 @@ from cohabit.tables.read.scan import RunReader, Scan, read_range
 SLICE_BYTES = 96 * MIB
 _FEWEST_ROWS = 256
 _FEWEST_ROWS_BYTES = MIB
-"""Where `_FEWEST_ROWS` would take more than this, a step has fewer."""
+"""A step has less than `_FEWEST_ROWS` where those would take more than this."""
 _WORKING_COPIES = 16
 """Merging, gathering and encoding a slice takes up to this many times its size."""
 _REPETITIVE = 5
@@ -43,14 +43,14 @@ class HotKey:
     most_bytes: int
 
     def pieces(self, index: int) -> Iterator[pa.Table]:
-        """The rows of one scan."""
+        """Read the key's rows in one of the scans."""
         scan = self.scans[index]
         for run, rows in self.places[index]:
             step = int(self.most_bytes / 4 / scan.row_bytes(run)) + 1
             yield from read_range(self.reader, run, scan, rows, step)
 
     def by_time(self, times: Sequence[str]) -> Iterator[Slice]:
-        """In the order of each scan's time column; at one time, in the order of the runs."""
+        """Read the rows in the order of each scan's time column, and ties in that of the runs."""
         size = sum(
             len(rows) * scan.row_bytes(run)
             for scan, places in zip(self.scans, self.places, strict=True)
@@ -66,7 +66,8 @@ class HotKey:
             bound, with_ties = first.last_key(), set(everyone[: everyone.index(first) + 1])
             yield [[c.take(bound, c in with_ties) for c in of_scan] for of_scan in cursors]
             for cursor in unfinished:
-                if cursor.is_low:
+                # The first is low anyway, unless its rows are out of order.
+                if cursor.is_low or cursor is first:
                     cursor.read_more()
         yield [[cursor.pending for cursor in of_scan] for of_scan in cursors]
 
@@ -82,7 +83,7 @@ def slice_within(memory_bytes: int) -> int:
 def key_slices(
     context: TaskContext, scans: Sequence[Scan], most_bytes: int | None = None
 ) -> Iterator[Slice | HotKey]:
-    """All the rows of one key are in one of these. The key may be run-end encoded."""
+    """Read the scans in slices that never divide a key. The key may be run-end encoded."""
     reader, is_limited = context.reader, bool(most_bytes or context.memory_bytes)
     most_bytes = most_bytes or slice_bytes(context)
     if not is_limited and _is_repetitive(scans):
@@ -109,7 +110,7 @@ def key_slices(
 def _by_cursors(
     reader: Reader, scans: Sequence[Scan], places: _Places, size: float, most_bytes: int
 ) -> Iterator[Slice | HotKey]:
-    """For rows that the directories could not divide. It finds the keys as it reads."""
+    """Slice rows that the directories could not divide, finding the keys as they are read."""
     # Each run is read in steps of the same share, so that all move through the keys together.
     share = most_bytes / 2 / size
     cursors = [
@@ -132,7 +133,7 @@ def _by_cursors(
 
 
 def _is_repetitive(scans: Sequence[Scan]) -> bool:
-    """Repetitive text stays in its dictionaries, and takes a fraction of what the catalog says."""
+    """Tell whether text will stay in dictionaries, at a fraction of the catalog's size."""
     runs = [run for scan in scans for run in scan.runs]
     stored, decoded = sum(run.file.size for run in runs), sum(run.memory_bytes for run in runs)
     return stored * _REPETITIVE <= decoded
@@ -171,7 +172,7 @@ class _Cursor:
         return _key_at(self.pending, self._by, self.pending.num_rows - 1)
 
     def take(self, bound: _Key, with_ties: bool = False) -> pa.Table:
-        """The pending rows below `bound`."""
+        """Remove the pending rows below `bound`, and return them."""
         key_at, search = partial(_key_at, self.pending, self._by), (bisect_left, bisect_right)
         cut = search[with_ties](range(self.pending.num_rows), bound, key=key_at)
         taken, self.pending = self.pending[:cut], self.pending[cut:]
@@ -189,7 +190,7 @@ class _Cursor:
 
 
 def _key_at(table: pa.Table, key: Sequence[str], row: int) -> _Key:
-    """Python compares these as the runs are sorted: nulls first, and text by code point."""
+    """Return a row's key as a tuple that Python orders as runs are: nulls first."""
     values = (table[name][row] for name in key)
     return tuple(
         (value.value if pa.types.is_temporal(value.type) else value.as_py(),)

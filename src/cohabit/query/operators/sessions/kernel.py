@@ -48,7 +48,7 @@ class Sessions:
 
 
 def single_events(times: Sequence[pa.Array], segments: Segments) -> Visits:
-    """Each event as a visit of its own, for finding their order."""
+    """Make each event a visit of its own, so that the events' order can be found."""
     values = arrays.integers(pa.chunked_array(times))
     return Visits(values, values, np.arange(len(values) + 1), segments.bounds)
 
@@ -69,7 +69,7 @@ def visits_of(times: Sequence[pa.Array], segments: Segments, gap: int) -> Visits
 
 
 def merge_sessions(visits: Visits, segments: Segments, gap: int, *, with_order: bool) -> Sessions:
-    """A pause of exactly `gap` stays within a session."""
+    """Merge each key's visits into sessions. A pause of exactly `gap` stays within one."""
     firsts, total = segments.key_bounds, len(visits.start)
     longest = segments.most_a_key(visits.of_segments)
     merged, spare, places, spare_places = arrays.scratch(4 * longest).reshape(4, -1)
@@ -101,7 +101,7 @@ class Membership(NamedTuple):
 
 
 def membership(visits: Visits, found: Sessions) -> Membership:
-    """Of events at one time, that of the earlier run comes first."""
+    """Find each session's visits, and its first and last row. Ties go by the order of the runs."""
     first, last = arrays.scratch(2 * len(found.count)).reshape(2, -1)
     sessions = arrays.scratch(len(visits.start))
     _members(visits.end, visits.bounds, found.order, found.count, len(first), sessions, first, last)
@@ -121,7 +121,7 @@ def _cut(
     bounds: Int64s,
     firsts: Int64s,
 ) -> int:
-    """Appends the visits of one batch, and returns their count so far."""
+    """Append the visits of one batch, and return their count so far."""
     before = count
     for segment in range(segments):
         row, stop = segment_bounds[segment], segment_bounds[segment + 1]
@@ -168,8 +168,9 @@ def _sessionize(
         for index in range(first_segments[key], first_segments[key + 1]):
             visit, stop = of_segments[segments[index]], of_segments[segments[index] + 1]
             runs += visits == 0 or starts[visit] < merged[visits - 1]
-            earliest, latest = min(earliest, starts[visit]), max(latest, starts[stop - 1])
             while visit < stop:
+                # Slots are indexed by time, so this must hold even for rows that are out of order.
+                earliest, latest = min(earliest, starts[visit]), max(latest, starts[visit])
                 merged[visits], places[visits] = starts[visit], visit
                 visits, visit = visits + 1, visit + 1
         shift = _slot_shift(signed_gap, latest - earliest, visits) if runs > 2 else -1
@@ -198,7 +199,7 @@ def _sessionize(
 
 
 def _slot_shift(signed_gap: int, span: int, visits: int) -> int:
-    """Slots are 2 ** shift long, and no longer than the gap. -1 if they would be too many."""
+    """Return log2 of the longest slot within the gap, or -1 if the slots would be too many."""
     gap, shift = signed_gap ^ _SIGN, 0
     if gap < 0 or span < 0:
         return -1
@@ -218,7 +219,7 @@ def _fill_slots(
     last_slot: int,
     slots: Int64s,
 ) -> None:
-    """The visits that start in a slot are in one session: it needs their start, end and events."""
+    """Sum up the start, end and events of each slot's visits, which are all in one session."""
     for slot in range(0, 3 * last_slot + 3, 3):
         slots[slot], slots[slot + 1], slots[slot + 2] = 2**63 - 1, earliest, 0
     for index in range(visits):
@@ -232,7 +233,7 @@ def _fill_slots(
 def _merge_by_slots(
     slots: Int64s, last_slot: int, gap: int, start: Int64s, end: Int64s, count: Int64s, at: int
 ) -> int:
-    """Returns the place of the last session."""
+    """Join neighbouring slots into sessions, and return the place of the last session."""
     start[at], last, so_far = slots[0], slots[0], 0
     for slot in range(0, 3 * last_slot + 3, 3):
         # Without branches again: the next session's start is written whether it begins or not.

@@ -12,6 +12,7 @@ from cohabit.common.compiled import Int32s, Int64s, kernel
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.measures import Accumulator
 from cohabit.query.operators.summaries.interface import SUMMARY, Batch, Summary, UnsuitedError
+from cohabit.tables.read.damage import blaming
 from cohabit.tables.read.directories import directory_of
 from cohabit.tables.read.scan import Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
@@ -34,8 +35,9 @@ class ValueSummary(Summary):
         for run in (run for (scan,) in buckets for run in scan.runs):
             directory = directory_of(context.reader, run)
             pages = directory.columns.get(names.fold(self.column)) if directory else None
-            if pages is None or pages.has_plain_text:
-                raise UnsuitedError
+            with blaming(run):
+                if pages is None or pages.has_plain_text:
+                    raise UnsuitedError
         for (scan,) in buckets:
             for piece in read_pieces(context.reader, scan, slice_bytes(context) // 2):
                 yield from ((SUMMARY, self._rows(part)) for part in self.in_window([piece]))

@@ -1,24 +1,34 @@
 """Lets DuckDB's Parquet reader scan stored files, through the reader that verifies them."""
 
 import os
+import re
 import secrets
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from typing import Any
 
+import duckdb
 import fsspec
 import pyarrow as pa
 import xxhash
 
 from cohabit.catalog.records import StoredFile
+from cohabit.common.geometry import shape_columns
+from cohabit.common.units import MIB
 from cohabit.files.runtime.reader import BLOCK_BYTES, Reader
-from cohabit.query.duck.databases import Connection
+from cohabit.query.duck.databases import Connection, first_line, literal, run
 from cohabit.query.duck.streams import DeferredErrors
+from cohabit.tables.read.damage import DamagedRunError
+from cohabit.tables.read.scan import Scan, read_pieces
 
 _PREFIX = "cohabit-run-"
 _EPOCH = datetime.fromtimestamp(0, UTC)
 _MOST_TAILS = 128
+_MAY_BE_DAMAGE = re.compile(
+    r"(?![\w ]+ Error: )|(Invalid|Data Corruption|IO|INTERNAL|Not implemented|Binder) Error"
+    rf"|Invalid Input Error.*({_PREFIX}|(?i:parquet|compress|wkb|geometry|binary|exception))"
+)
 _offered: dict[str, "_Offer"] = {}
 
 
@@ -41,6 +51,33 @@ def offered(
     finally:
         for path in offers:
             del _offered[path]
+
+
+def damage_behind(
+    connection: Connection,
+    reader: Reader,
+    scan: Scan,
+    paths: Sequence[str],
+    columns: str,
+    error: Exception,
+) -> DamagedRunError | None:
+    """Find the damaged run behind an error of DuckDB's, which seldom says which file it means."""
+    if not _MAY_BE_DAMAGE.match(str(error)):
+        return None
+    try:
+        for _ in read_pieces(reader, scan, 8 * MIB) if shape_columns(scan.schema) else ():
+            pass
+    except DamagedRunError as damage:
+        return damage
+    for own, path in zip(scan.runs, paths, strict=True):
+        rows = f"SELECT {columns} FROM read_parquet({literal(path)}, hive_partitioning := false)"
+        try:
+            with connection.cursor() as other:
+                run(other, f"SELECT max(hash(COLUMNS(*))) FROM ({rows})")
+        except duckdb.Error as again:
+            if _MAY_BE_DAMAGE.match(str(again)):
+                return DamagedRunError(own.file.name, first_line(again).replace(path, "it"))
+    return None
 
 
 def _protocol(connection: Connection) -> str:

@@ -144,7 +144,8 @@ def _in(scans: ByBucket, buckets: list[int]) -> list[Scan]:
 
 def _scan(read: TableScan, runs: Sequence[Run]) -> Scan:
     share = len(read.schema) / len(read.source.schema)
-    return Scan(runs, read.schema, read.source.key, share, read.selection.keys)
+    order = read.source.table.record.sorted_by
+    return Scan(runs, read.schema, read.source.key, share, read.selection.keys, sorted_by=order)
 
 
 def _view(read: TableScan, scans: ByBucket, buckets: list[int]) -> TaskView:

@@ -62,12 +62,17 @@ def create_view(
         )
         return
     # It imports fsspec, which many short queries can do without.
-    from cohabit.query.sql.execute.run_files import offered
+    from cohabit.query.sql.execute.run_files import damage_behind, offered
 
     keys, where = view.scans[0].key_range, ""
     if keys != KeyRange():
         runs, where = _in_range(view.scans[0], context)
     paths = stack.enter_context(offered(connection, context.reader, [r.file for r in runs], faults))
+    columns = ", ".join(map(_column, view.schema))
+    scan = Scan(runs, view.schema, ())
+    faults.diagnoses.append(
+        partial(damage_behind, connection, context.reader, scan, paths, columns)
+    )
     if len(runs) > _MOST_FOOTERS_TO_PLAN:
         # A task that is run again needs the same plan, whichever footers its DuckDB has seen.
         run(connection, "SET SESSION parquet_metadata_cache = false")
@@ -79,7 +84,6 @@ def create_view(
         f" maximum_files_for_stats := {_MOST_FOOTERS_TO_PLAN}"
     )
     files = f"read_parquet([{', '.join(map(literal, paths))}], {options})"
-    columns = ", ".join(map(_column, view.schema))
     rows = f"SELECT {columns} FROM {files} {where}"
     run(connection, f"CREATE TEMP VIEW {quoted(view.name)} AS {rows}")
 

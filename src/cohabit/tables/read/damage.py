@@ -1,0 +1,41 @@
+"""Turns whatever is wrong with a run's content into an error that names the file.
+
+Checksums prove only that a file is the one that was stored. It may have been damaged before, as
+in someone else's backup.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import pyarrow as pa
+
+from cohabit.catalog.records import Run
+from cohabit.errors import StoreError
+from cohabit.tables.layout.key_directory import DamageError
+
+
+class DamagedRunError(StoreError):
+    """A run's content is not valid, though its checksums match."""
+
+    def __init__(self, file: str, reason: str) -> None:
+        super().__init__(
+            f"{file} is damaged, though its checksums match: {reason}",
+            "`cohabit repair` writes it again if its rows are intact;"
+            " otherwise `cohabit repair --give-up` goes on without it",
+        )
+        self.reason = reason
+        self.args = file, reason
+
+
+@contextmanager
+def blaming(run: Run) -> Iterator[None]:
+    """Report the errors of decoding as damage to `run`."""
+    try:
+        yield
+    except (DamageError, pa.ArrowException, OSError, UnicodeDecodeError) as error:
+        # `repair --give-up` drops damaged files, so no passing fault may be taken for damage.
+        # Parquet's own errors are plain OSErrors with no number.
+        is_passing = isinstance(error, OSError) and (type(error) is not OSError or error.errno)
+        if is_passing or isinstance(error, MemoryError):
+            raise
+        raise DamagedRunError(run.file.name, str(error).partition("\n")[0]) from None
