@@ -1,11 +1,9 @@
 """A backup restores to one version, anywhere, and nothing that is done to it passes unseen."""
 
 import gzip
-import io
 import json
 import shutil
 import tarfile
-from datetime import datetime, timedelta
 from pathlib import Path
 
 import duckdb
@@ -13,55 +11,13 @@ import pyarrow as pa
 import pytest
 import xxhash
 from helpers import config_of, flip, replicas, rows, table_of, unmount
+from small_stores import age, contents, day, load, objects
 
 import cohabit
 from cohabit import StoreError, UsageError
 from cohabit.backup.places import Directory
 
 pytestmark = pytest.mark.slow
-
-
-def day(number):
-    times = [datetime(2024, 3, 1) + timedelta(days=number, minutes=n) for n in range(12)]
-    return pa.table({"k": [n % 6 for n in range(12)], "ts": times})
-
-
-def load(store, number, **options):
-    store.load("events", day(number), key="k", time="ts", buckets=3, **options)
-
-
-def contents(store):
-    tables = {t["name"]: store.sql(f'FROM "{t["name"]}"') for t in store.status()["tables"]}
-    found = {name: sorted(map(repr, tables[name].to_arrow().to_pylist())) for name in tables}
-    for file in (file for file in store.ls() if file["table"] is None):
-        store.get(file["name"], sink := io.BytesIO())
-        found[file["name"]] = file["locator"], sink.getvalue()
-    return found
-
-
-def objects(place):
-    return sorted(place.glob("*/*/part-*"))
-
-
-@pytest.fixture
-def place(tmp_path):
-    return tmp_path / "backup"
-
-
-@pytest.fixture
-def restored(tmp_path, place):
-    def restore(**options):
-        store = cohabit.open(tmp_path / f"restored-{len(list(tmp_path.glob('restored-*')))}")
-        store.restore(place, **options)
-        return store
-
-    return restore
-
-
-@pytest.fixture
-def small(tmp_path):
-    load(store := cohabit.open(tmp_path / "store"), 0)
-    return store
 
 
 @pytest.mark.also_on_hdfs
@@ -163,10 +119,7 @@ def test_old_backups_are_kept_by_the_rule_and_erased_on_request(small, place, re
         restored(as_of=first)
     load(small, 1, replace=True)
     assert small.backup(place).pruned == 0
-    for path in place.glob("manifests/*"):
-        number, _, digest = path.name.split("-")
-        then = datetime.now() - timedelta(days=3)
-        path.rename(path.with_name(f"{number}-{then:%Y%m%dT%H%M%SZ}-{digest}"))
+    age(place, 3)
     report = small.backup(place)
     assert report.pruned == 1 and len(objects(place)) == report.files
 
@@ -223,9 +176,7 @@ def test_only_a_good_replica_is_copied(cluster, place, restored):
     before, copies = contents(cluster), list(replicas(cluster, cluster.ls()[0]["name"]).values())
     for path in copies:
         flip(path)
-    with pytest.raises(StoreError, match="no replica"):
-        cluster.backup(place)
-    assert not list(place.glob("manifests/*"))
+    assert cluster.backup(place).partial and len(objects(place)) == len(cluster.ls()) - 1
     flip(copies[-1])
     cluster.backup(place)
     assert contents(restored()) == before

@@ -127,6 +127,10 @@ def test_a_full_disk(store, tmp_path, own_mounts):
 
         fill_up()
         read_all()
+        place, restored = disk.parent / "backup", cohabit.open(disk.parent / "restored")
+        assert store.backup(place).copied_files and store.backup(place, verify=True).verified
+        assert cohabit.open(disk / "none").backup(place, verify=True).verified
+        assert restored.restore(place).files == len(store.ls())
         with pytest.raises(cohabit.StoreError, match=f"the disk {{disk}} is full"):
             store.load("t", pa.table({{"k": [4]}}))
         (store.path / "catalog.reserve").rename(disk / "not ours")

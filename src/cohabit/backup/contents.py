@@ -1,4 +1,4 @@
-"""What a manifest says of tables, as a catalog in memory that has been checked."""
+"""Builds and checks a catalog in memory from a manifest, and copies its rows to a store."""
 
 import sqlite3
 from collections import Counter
@@ -16,7 +16,7 @@ from cohabit.tables.read.snapshot import schema_of
 
 
 def catalog_of(manifest: Manifest) -> Transaction:
-    """It has no files and no nodes. The caller closes it."""
+    """Build a manifest's catalog in memory, without files and nodes. The caller closes it."""
     if manifest.header.catalog_format > FORMAT_VERSION:
         raise StoreError("the backup was made by a newer Cohabit", "upgrade Cohabit")
     with ExitStack() as stack, manifest.trusting():

@@ -4,14 +4,20 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import PurePosixPath
 
-from cohabit.backup.manifest import OBJECT, Entry, digest_of
+from cohabit.backup.manifest import OBJECT, Entry, digest_of, entries_at
 from cohabit.backup.places import Place
 from cohabit.backup.repository import Repository
-from cohabit.backup.transfer import DamagedObjectError, checked_chunks
+from cohabit.backup.transfer import (
+    DamagedObjectError,
+    UnreadableObjectError,
+    checked_chunks,
+    insisting,
+)
+from cohabit.catalog.files import commit_count
 from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import counted
-from cohabit.errors import NodeError, UsageError
+from cohabit.errors import NodeError, StoreError, UsageError
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.storage.hiding import is_adopted
@@ -20,14 +26,12 @@ from cohabit.storage.hiding import is_adopted
 def fetch(
     place: Place, progress: Progress, cluster: Cluster, lost: Sequence[StoredFile], dry_run: bool
 ) -> list[str]:
-    """The names of those that a node has again. Any backup will do, as it is found by content."""
-    repository = Repository(place, cluster.directory)
-    if repository.owner() is None:
-        raise UsageError(f"there is no backup in {place.name}")
-    matches = filter(None, map(OBJECT.fullmatch, repository.objects() if lost else ()))
-    paths = {match["digest"]: match[0] for match in matches}
-    own = (file for file in lost if not is_adopted(file.path))
-    entries = [Entry(paths[digest_of(f)], f) for f in own if digest_of(f) in paths]
+    """Copy lost files from any backup in a place to the nodes, and return their names.
+
+    If the place has a file that could not be copied, this raises once it has copied the others,
+    so that `--give-up` does not drop that file.
+    """
+    entries = _found(Repository(place), cluster, lost)
     if len(entries) < len(lost):
         notice(f"the backup lacks {counted(len(lost) - len(entries), 'lost file')}")
     if dry_run or not entries:
@@ -43,19 +47,52 @@ def fetch(
         tried = list(dict.fromkeys([*nodes, *spare]))
         work = partial(_fetch, place, entry, tried)
         tasks.append(Task(work, near=tried[:1], on_driver=not place.is_shared))
-    return list(run_tasks(cluster, tasks, TaskMetrics(), partial(progress, "fetching")))
+    outcomes = dict(run_tasks(cluster, tasks, TaskMetrics(), partial(progress, "fetching")))
+    if failures := [failure for failure in outcomes.values() if failure]:
+        raise StoreError(
+            f"fetched {len(outcomes) - len(failures):,} of {counted(len(entries), 'file')}:"
+            f" {failures[0]}",
+            "try again, or run `cohabit repair` without --from to go on with those that came",
+        )
+    return list(outcomes)
 
 
-def _fetch(place: Place, entry: Entry, nodes: list[str], context: TaskContext) -> Iterator[str]:
-    file, storage = entry.file, context.storage
+def _found(repository: Repository, cluster: Cluster, lost: Sequence[StoredFile]) -> list[Entry]:
+    """Find the lost files in a place by their contents, which need no manifest."""
+    own = [file for file in lost if not is_adopted(file.path)]
+    names = {file.name for file in own}
+    with cluster.catalog.read() as db:
+        expected = [each for each in entries_at(db, commit_count(db)) if each.file.name in names]
+    matches = filter(None, map(OBJECT.fullmatch, repository.objects(expected) if own else ()))
+    paths = {match["digest"]: match[0] for match in matches}
+    if not paths and repository.owner(repository.inventory()) is None:
+        raise UsageError(f"there is no backup in {repository.place.name}")
+    return [Entry(paths[digest_of(file)], file) for file in own if digest_of(file) in paths]
+
+
+def _fetch(
+    place: Place, entry: Entry, nodes: list[str], context: TaskContext
+) -> Iterator[tuple[str, str | None]]:
+    """Yield the file's name and why it could not be copied, or nothing if it is damaged."""
+    file, storage, failure = entry.file, context.storage, None
+
+    def copy(node: str) -> None:
+        storage.write([node], file.path, checked_chunks(place, entry), sync=True)
+        if unsynced := storage.sync_directories([node], str(PurePosixPath(file.path).parent)):
+            raise unsynced[0]
+
     for node in nodes:
         try:
-            storage.write([node], file.path, checked_chunks(place, entry), sync=True)
-            if not storage.sync_directories([node], str(PurePosixPath(file.path).parent)):
-                yield file.name
-                return
+            insisting(place, partial(copy, node))
         except NodeError as error:
-            notice(f"cannot write {file.name} to {error}")
+            notice(failure := f"cannot write {file.name} to {error}")
+            continue
         except DamagedObjectError as error:
             notice(error.message)
             return
+        except UnreadableObjectError as error:
+            failure = error.message
+        else:
+            failure = None
+        break
+    yield file.name, failure

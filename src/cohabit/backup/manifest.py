@@ -1,18 +1,20 @@
 """A manifest lists one version of a store. docs/backup.md has its format.
 
-It may come from anywhere, so nothing in it is used as a path before it is checked.
+A manifest may come from anywhere, so nothing in it is used as a path before it is checked.
 """
 
 import base64
 import gzip
+import io
 import json
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
-from typing import IO, Any, NamedTuple
+from itertools import chain
+from typing import Any, NamedTuple
 
 import xxhash
 
@@ -59,7 +61,7 @@ class ManifestName(NamedTuple):
     number: int
     time: datetime
     digest: str
-    """Of all lines but its first."""
+    """The digest of all lines but the first."""
     size: int = 0
 
     @property
@@ -82,7 +84,7 @@ class Header(NamedTuple):
     store: str
     version: int
     token: str | None
-    """That of the version's commit, which tells a diverged copy of the store."""
+    """The token of the version's commit, which tells a diverged copy of the store."""
     keep_seconds: float
 
 
@@ -95,16 +97,16 @@ class Entry:
     table: str | None = None
     run: Run | None = None
     planned: tuple[str, int, str] | None = None
-    """Its plan, its group in that, and its attributes."""
+    """The file's plan, its group in that plan, and its attributes."""
 
 
 def digest_of(file: StoredFile) -> str:
-    """Names go by content, so a restored store finds its files in the backup that it came from."""
+    """Return the digest of a file's contents, by which a backup names it."""
     return xxhash.xxh3_128_hexdigest(file.size.to_bytes(8, "little") + file.checksums)
 
 
 def entries_at(db: Transaction, commit: int) -> Iterator[Entry]:
-    """`db` is at that commit."""
+    """Yield the files of a catalog whose last commit is `commit`."""
     for name in catalog.table_names(db):
         record = catalog.get_table(db, name)
         for first in range(0, record.group.buckets, _ROWS_A_LINE):
@@ -119,14 +121,18 @@ def entries_at(db: Transaction, commit: int) -> Iterator[Entry]:
             yield Entry(path, file, planned=attributes.with_plan(db, file))
 
 
-def write_body(db: Transaction, commit: int, sink: IO[bytes]) -> str:
-    """All lines but the first, as one member of a gzip file. Returns their digest."""
-    hasher = xxhash.xxh3_64()
+def packed_body(db: Transaction, commit: int, missing: Collection[str]) -> tuple[bytes, str]:
+    """Return all lines but the first as one member of a gzip file, and their digest.
+
+    A partial backup lists its `missing` files like the others, so no release takes it for whole.
+    """
+    hasher, sink = xxhash.xxh3_64(), io.BytesIO()
+    note = [{"missing": sorted(missing)}] if missing else []
     with gzip.GzipFile("", "wb", 1, sink, mtime=0) as packed:
-        for line in map(_encoded, _lines(db, commit)):
+        for line in map(_encoded, chain(note, _lines(db, commit))):
             hasher.update(line)
             packed.write(line)
-    return hasher.hexdigest()
+    return sink.getvalue(), hasher.hexdigest()
 
 
 def packed_header(header: Header) -> bytes:
@@ -134,11 +140,12 @@ def packed_header(header: Header) -> bytes:
 
 
 class Manifest:
-    """One that has been copied to a local file, and found whole. It is read a line at a time."""
+    """A manifest whose digest has been checked. It stays packed, and is read a line at a time."""
 
-    def __init__(self, name: ManifestName, file: IO[bytes]) -> None:
+    def __init__(self, name: ManifestName, packed: bytes) -> None:
         self.name = name
-        self._file = file
+        # In memory, as the store's disk may be full.
+        self._packed = packed
         hasher, lines = xxhash.xxh3_64(), self._raw_lines()
         with self.trusting():
             first = json.loads(next(lines, b""))
@@ -154,6 +161,11 @@ class Manifest:
         with self.trusting():
             yield from (_entry(line) for line in self._lines_with(b'{"path"'))
 
+    def missing(self) -> set[str]:
+        """Return the paths of the files that could not be read when the backup was made."""
+        with self.trusting():
+            return {str(p) for line in self._lines_with(b'{"missing"') for p in line["missing"]}
+
     def catalog_rows(self) -> Iterator[tuple[str, list[list[Any]]]]:
         for line in self._lines_with(b'{"catalog"'):
             if line["catalog"] not in COPIED_ROWS:
@@ -162,6 +174,7 @@ class Manifest:
 
     @contextmanager
     def trusting(self) -> Iterator[None]:
+        """Report the errors that wrong contents cause as damage to this manifest."""
         try:
             yield
         except (
@@ -172,21 +185,24 @@ class Manifest:
             gzip.BadGzipFile,
             zlib.error,
         ) as error:
-            raise DamagedManifestError(
-                f"the backup's {self.name.path} is damaged: {getattr(error, 'message', error)}",
-                "--as-of takes an earlier one",
-            ) from error
+            reason = getattr(error, "message", error)
+            raise DamagedManifestError(self.name, f"is damaged: {reason}") from error
 
     def _lines_with(self, start: bytes) -> Iterator[dict[str, Any]]:
         return (json.loads(line) for line in self._raw_lines() if line.startswith(start))
 
     def _raw_lines(self) -> Iterator[bytes]:
-        self._file.seek(0)
-        yield from gzip.GzipFile(fileobj=self._file, mode="rb")
+        yield from gzip.GzipFile(fileobj=io.BytesIO(self._packed), mode="rb")
 
 
 class DamagedManifestError(StoreError):
-    """A manifest is not what a backup has written."""
+    """A manifest is gone, or is not what a backup has written."""
+
+    def __init__(self, name: ManifestName, fault: str) -> None:
+        super().__init__(
+            f"the backup's {name.path} {fault}", "--as-of takes an earlier one, if there is one"
+        )
+        self.args = name, fault
 
 
 def _lines(db: Transaction, commit: int) -> Iterable[dict[str, Any]]:

@@ -1,4 +1,4 @@
-"""Where a backup's files are: a directory or a URL. Each is small enough to be sent to a task."""
+"""The place of a backup, which is a directory or a URL, as an object that tasks can be sent."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -16,33 +16,40 @@ from cohabit.errors import StoreError, UsageError
 from cohabit.files.runtime.reader import CHUNK_BYTES
 
 Chunks = Callable[[], Iterable[bytes | memoryview]]
-"""Gives a file's bytes, and gives them again for another attempt."""
+"""A function that gives a file's bytes, from their start for each attempt."""
 
 _PART_BYTES = 16 * MIB
 _MOST_PARTS = 9000
 
 
 class Place(Protocol):
-    """Paths are below its root. A file that was cut off is absent, or has another size."""
+    """The storage of a backup, whose paths are below its root.
+
+    A file whose writing was cut off is absent, or has another size. Every failure is raised.
+    """
 
     @property
     def name(self) -> str:
-        """With no credential in it."""
+        """The directory or URL, without credentials."""
 
     @property
     def is_shared(self) -> bool:
-        """Whether it means the same on a cluster's nodes."""
+        """Whether a cluster's nodes reach the same place by this name."""
 
     def entries(self) -> list[str]:
-        """The names in its root."""
+        """List the names in the root."""
 
     def listing(self, directory: str) -> dict[str, int]:
-        """The paths and sizes of all files below a directory."""
+        """List the paths and sizes of all files below a directory."""
 
-    def size(self, path: str) -> int: ...
+    def size(self, path: str) -> int | None:
+        """Return the size of a file, or None if there is no such file."""
 
     def read(self, path: str, size: int) -> Iterator[bytes]:
-        """In pieces of `CHUNK_BYTES`. They end early if the file does."""
+        """Read a file in pieces of `CHUNK_BYTES`, which end early only if the file does."""
+
+    def create(self) -> None:
+        """Make the root, if files cannot be written without it."""
 
     def write(self, path: str, size: int, chunks: Chunks) -> None: ...
 
@@ -65,9 +72,19 @@ def place_of(given: str | os.PathLike[str]) -> Place:
     return Url(name.rstrip("/"))
 
 
+def listed_twice(place: Place, directory: str) -> dict[str, int]:
+    """List a small directory twice, as a listing can come back short without an error."""
+    return place.listing(directory) | place.listing(directory)
+
+
+def size_asked_twice(place: Place, path: str) -> int | None:
+    """Return a file's size, or None if the place says twice that there is no such file."""
+    return size if (size := place.size(path)) is not None else place.size(path)
+
+
 @dataclass(frozen=True)
 class Directory:
-    """On a disk of this machine, or with `file://` on one that all nodes have mounted."""
+    """A place on this machine's disk, or with `file://` on a disk that all nodes have mounted."""
 
     root: Path
     is_shared: bool
@@ -94,20 +111,23 @@ class Directory:
                         sizes[path.relative_to(self.root).as_posix()] = path.stat().st_size
         return sizes
 
-    def size(self, path: str) -> int:
-        with self._reporting("read", path):
+    def size(self, path: str) -> int | None:
+        with self._reporting("read", path), suppress(FileNotFoundError):
             return (self.root / path).stat().st_size
+        return None
 
     def read(self, path: str, size: int) -> Iterator[bytes]:
         with self._reporting("read", path), (self.root / path).open("rb") as file:
             yield from iter(partial(file.read, CHUNK_BYTES), b"")
 
+    def create(self) -> None:
+        with self._reporting("create", ""):
+            durable.make_directories(self.root)
+
     def write(self, path: str, size: int, chunks: Chunks) -> None:
         with self._reporting("write", path):
-            # Only its first file makes the root, so a node that has not mounted it writes nothing.
-            durable.make_directories(
-                (self.root / path).parent, below=self.root if "/" in path else None
-            )
+            # Only `create` makes the root, so a node that has not mounted it writes nothing.
+            durable.make_directories((self.root / path).parent, below=self.root)
             with durable.replacing(self.root / path, sync=True) as file:
                 file.writelines(chunks())
 
@@ -132,7 +152,7 @@ class Directory:
 
 @dataclass(frozen=True)
 class Url:
-    """In an object store, or any other file system of fsspec's."""
+    """A place in an object store, or in any other file system of fsspec's."""
 
     url: str = field(repr=False)
 
@@ -145,35 +165,33 @@ class Url:
         return not self.url.startswith("memory://")
 
     def entries(self) -> list[str]:
-        with self._reaching("list"), suppress(FileNotFoundError):
-            system, root = remote.file_system(self.url)
-            found = remote.retried(lambda: system.ls(root, detail=False))
-            paths = (path.strip("/") for path in found)
-            return [path.rpartition("/")[2] for path in paths if path != root.strip("/")]
-        return []
+        with self._reaching("list"):
+            found = remote.entries_of(*remote.file_system(self.url)) or {}
+        return [path.rpartition("/")[2] for path in found]
 
     def listing(self, directory: str) -> dict[str, int]:
         with self._reaching("list"):
             system, root = remote.file_system(self.url)
-            found = remote.retried(lambda: system.find(f"{root}/{directory}", detail=True))
-            system.invalidate_cache()
-        sizes = {path.removeprefix(root).lstrip("/"): found[path]["size"] for path in found}
-        # Some servers list a folder itself.
-        return {path: sizes[path] for path in sizes if path != directory and path[-1] != "/"}
+            found = remote.files_below(system, f"{root}/{directory}") or {}
+        return {path.removeprefix(root).lstrip("/"): found[path]["size"] for path in found}
 
-    def size(self, path: str) -> int:
+    def size(self, path: str) -> int | None:
         with self._reaching(f"read {path} in"):
             system, root = remote.file_system(self.url)
-            return int(remote.retried(lambda: system.size(f"{root}/{path}")))
+            info = remote.info_of(system, f"{root}/{path}")
+        return None if info is None else int(info["size"])
 
     def read(self, path: str, size: int) -> Iterator[bytes]:
         with self._reaching(f"read {path} in"):
             system, root = remote.file_system(self.url)
             for start in range(0, size, CHUNK_BYTES):
                 stop = min(size, start + CHUNK_BYTES)
-                yield remote.retried(
-                    partial(system.cat_file, f"{root}/{path}", start=start, end=stop)
-                )
+                yield (data := _read(system, f"{root}/{path}", start, stop))
+                if start + len(data) < stop:
+                    return
+
+    def create(self) -> None:
+        """Do nothing, as each write makes the folders that it needs."""
 
     def write(self, path: str, size: int, chunks: Chunks) -> None:
         with self._reaching(f"write {path} to"):
@@ -181,17 +199,39 @@ class Url:
             remote.retried(partial(_write, system, f"{root}/{path}", size, chunks))
 
     def sync(self, paths: Iterable[str]) -> None:
-        """An object is stored for good once it is written."""
+        """Do nothing, as an object is stored for good once it is written."""
 
     def delete(self, paths: Sequence[str]) -> None:
         with self._reaching("delete in"):
             system, root = remote.file_system(self.url)
-            for path in paths:
-                with suppress(FileNotFoundError):
-                    remote.retried(partial(system.rm_file, f"{root}/{path}"))
+            for path in (f"{root}/{path}" for path in paths):
+                try:
+                    remote.retried(partial(system.rm_file, path))
+                except FileNotFoundError:
+                    # Some clients, such as FTP's, report any failure as a missing file.
+                    if remote.info_of(system, path) is not None:
+                        raise OSError(f"{path} is still there") from None
 
     def _reaching(self, doing: str) -> AbstractContextManager[None]:
         return remote.reaching(self.url, doing, StoreError)
+
+
+def _read(system: Any, path: str, start: int, stop: int) -> bytes:
+    """Read a range of a file, and ask for the rest for as long as the answers are short."""
+
+    def piece_from(at: int) -> tuple[bytes, bool]:
+        piece = system.cat_file(path, start=at, end=stop)
+        is_last = at + len(piece) >= stop or at + len(piece) >= system.size(path)
+        if not piece and not is_last:
+            raise ConnectionError("the download was cut off")
+        return piece, is_last
+
+    pieces, is_last = [], False
+    while not is_last:
+        piece, is_last = remote.retried(partial(piece_from, start))
+        pieces.append(piece)
+        start += len(piece)
+    return b"".join(pieces)
 
 
 def _write(system: Any, path: str, size: int, chunks: Chunks) -> None:

@@ -11,10 +11,10 @@ _IDENTITY = "backup_identity"
 
 
 class LastBackup(NamedTuple):
-    """The latest that has finished."""
+    """The latest whole backup that has finished."""
 
     destination: str
-    """With no credential in it."""
+    """The directory or URL, without credentials."""
     time: str
     version: int
 
@@ -29,7 +29,7 @@ def record(db: Transaction, backup: LastBackup) -> None:
 
 
 def identity(db: Transaction) -> str:
-    """A restored store has that of the store which it stands in for."""
+    """Return the id in this store's backups, which a restored store takes from the original."""
     return str(setting(db, _IDENTITY) or setting(db, "store_id"))
 
 

@@ -141,6 +141,10 @@ def outbox(db: sqlite3.Connection) -> dict[Position, bytes]:
     return {position_at(db, sequence): entry for sequence, entry in rows}
 
 
+def has_unshipped(db: sqlite3.Connection) -> bool:
+    return db.execute("SELECT 1 FROM outbox LIMIT 1").fetchone() is not None
+
+
 def mark_shipped(db: sqlite3.Connection) -> None:
     db.execute("DELETE FROM outbox")
 

@@ -12,6 +12,7 @@ from cohabit.common import names
 from cohabit.common.feedback import notice
 from cohabit.errors import StoreError, UsageError
 from cohabit.files.commit.continuity import StaleCatalogError, announce
+from cohabit.files.commit.journal import finish_for_dead_writer
 from cohabit.files.namespace import Only, narrowed, select, with_locator
 from cohabit.files.runtime.cluster import Cluster, open_cluster
 from cohabit.files.upkeep.self_replicating import located
@@ -50,6 +51,7 @@ def open_to_list(directory: Path) -> Cluster:
     cluster = open_cluster(directory)
     try:
         announce(cluster)
+        finish_for_dead_writer(cluster)
     except StaleCatalogError:
         raise
     except StoreError as error:

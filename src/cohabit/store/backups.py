@@ -24,8 +24,9 @@ class Backups(Base):
     ) -> "BackupReport":
         """Copy the present version to `dest`, sending only the files that it lacks.
 
-        An earlier backup goes once it has been superseded for `keep`. `verify` reads all of the
-        backup, and raises if it could not be restored. With no store, it does only that.
+        An earlier backup goes once it has been superseded for `keep`. If the store cannot read
+        some files, the others are saved, and the report is `partial`. `verify` reads all of the
+        backup, and raises if it could not be restored whole. With no store, it does only that.
         """
         from cohabit.backup.places import place_of
         from cohabit.backup.saving import backup, verify_only
@@ -33,7 +34,7 @@ class Backups(Base):
         place, kept = place_of(dest), None if keep is None else parse_retention(keep)
         if verify and not store_exists(self.path):
             notice(f"there is no store at {self.path}, so no new backup is made")
-            return verify_only(place, self.path, self._progress)
+            return verify_only(place, self._progress)
         return backup(self._cluster(), place, kept, verify, self._progress)
 
     def restore(
@@ -43,14 +44,18 @@ class Backups(Base):
         config: StrPath | None = None,
         tables: str | Sequence[str] | None = None,
         as_of: "AsOf | None" = None,
+        give_up: bool = False,
     ) -> "RestoreReport":
         """Fill this new store from the last backup in `dest`, or from the one `as_of` a version.
 
-        `config` lists its nodes. With `tables`, only those come back.
+        `config` lists its nodes. With `tables`, only those come back. `give_up` goes on without
+        what cannot be read, and the report is then `partial`.
         """
         from cohabit.backup.places import place_of
-        from cohabit.backup.restoring import restore
+        from cohabit.backup.restoring import RestoreOptions, restore
         from cohabit.files.runtime.config import read_config
+        from cohabit.spatial.load import SpatialLayers
 
         nodes = None if config is None else read_config(Path(config))
-        return restore(self.path, place_of(dest), nodes, listed(tables), as_of, self._progress)
+        options = RestoreOptions(nodes, listed(tables), as_of, give_up)
+        return restore(self.path, place_of(dest), options, SpatialLayers(), self._progress)

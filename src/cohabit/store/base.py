@@ -10,6 +10,7 @@ from cohabit.common.feedback import Progress
 from cohabit.common.notebook import default_progress
 from cohabit.common.user_input import user_path
 from cohabit.files.commit.continuity import announce
+from cohabit.files.commit.journal import finish_for_dead_writer
 from cohabit.files.runtime.cluster import Cluster, open_cluster, store_exists
 from cohabit.files.runtime.locks import ending_leases_on_failure
 
@@ -34,6 +35,7 @@ class Base:
         with Catalog(self.path).kept_open():
             cluster = open_cluster(self.path)
             announce(cluster)
+            finish_for_dead_writer(cluster)
         return cluster
 
     def _directory(self) -> Path:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Self
 from cohabit.common.units import parse_retention
 from cohabit.common.user_input import user_path
 from cohabit.errors import UsageError
+from cohabit.files.commit.journal import finish_for_dead_writer
 from cohabit.files.runtime.cluster import open_cluster
 from cohabit.store.base import Base, StrPath
 
@@ -133,7 +134,8 @@ class Upkeep(Base):
         from cohabit.files.upkeep.check import check
         from cohabit.tables.maintain.verification import damaged_runs
 
-        return check(open_cluster(self.path), quick, damaged_runs, self._progress)
+        finish_for_dead_writer(cluster := open_cluster(self.path))
+        return check(cluster, quick, damaged_runs, self._progress)
 
     def repair(
         self,

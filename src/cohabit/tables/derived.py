@@ -47,17 +47,31 @@ def staleness(db: Transaction, table: TableRecord, below: Iterable[str] = ()) ->
     """Why a derived table may differ from its query's result. None if it does not."""
     if (derivation := table.derivation) is None or table.name in below:
         return None
+    if gone := lost_inputs(db, table):
+        return f"{names.show(gone[0])} is gone"
     if reason := why_not_in_part(db, table):
         return reason
     for name, read in derivation.inputs.items():
-        source, last = catalog.find_table(db, name), versions.latest(db, name)
-        if source is None or last is None:
-            return f"{names.show(name)} is gone"
-        if (last.number, last.token) != (read.number, read.token):
+        source, last = catalog.get_table(db, name), versions.latest(db, name)
+        if last is None or (last.number, last.token) != (read.number, read.token):
             return f"{names.show(name)} has changed"
         if staleness(db, source, [*below, table.name]):
             return f"{names.show(name)} is stale"
     return None
+
+
+def lost_inputs(db: Transaction, table: TableRecord) -> list[str]:
+    """List the tables that a table is derived from, at any remove, and that the store lacks."""
+    gone, seen, left = [], {table.name}, [table]
+    while left:
+        derivation = left.pop().derivation
+        for name in sorted(derivation.inputs.keys() - seen) if derivation else ():
+            seen.add(name)
+            if source := catalog.find_table(db, name):
+                left.append(source)
+            else:
+                gone.append(name)
+    return gone
 
 
 def why_not_in_part(db: Transaction, table: TableRecord) -> str | None:

@@ -119,9 +119,10 @@ def _summary(found: "Status") -> str:
 def _advice(found: "Status") -> Iterator[str]:
     advised = set()
     for table in found["tables"]:
-        if table["stale"]:
+        if reason := table["stale_reason"]:
+            first = " once that is loaded again," if reason.endswith(" is gone") else ""
             yield (
-                f"{table['name']} is stale, as {table['stale_reason']};"
+                f"{table['name']} is stale, as {reason};{first}"
                 f" `cohabit refresh {shlex.quote(table['name'])}` brings it up to date"
             )
         for hot in table["hot_buckets"][:3]:

@@ -91,7 +91,7 @@ def repair(
         verb = "would fetch" if dry_run else "fetched"
         say(f"{verb} {counted(len(fetched), 'file')} from the backup")
     if not as_json:
-        _print_given_up(report["given_up"], dry_run)
+        print_given_up(report["given_up"], dry_run)
     show_moves(report, dry_run, as_json)
     if report["state"] == "degraded" and _is_repair_due(report["problems"]):
         say("too few nodes are up and have room; a later `cohabit repair` finishes the work")
@@ -112,7 +112,7 @@ def _hint_if_lost(state: str) -> None:
         )
 
 
-def _print_given_up(given_up: "Sequence[GivenUp]", dry_run: bool) -> None:
+def print_given_up(given_up: "Sequence[GivenUp]", dry_run: bool) -> None:
     verb = "would give up" if dry_run else "gave up"
     for each in given_up:
         if each["table"] is None:

@@ -1,4 +1,4 @@
-"""Whether the catalog and the nodes tell one story. docs/protocol.md has the reasoning."""
+"""Compares the catalog with the journal on the nodes. docs/protocol.md has the reasoning."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
@@ -26,9 +26,9 @@ class ForeignChanges:
     """The changes on the nodes that the catalog lacks, with the nodes that tell of each."""
 
     forked: dict[Position, list[str]]
-    """Made beside the catalog's own, as after an old catalog was put back."""
+    """Changes made beside the catalog's own, as after an old catalog was put back."""
     missed: dict[Position, list[str]]
-    """Left out by a recovery."""
+    """Changes that a recovery has left out."""
 
     def __bool__(self) -> bool:
         return bool(self.forked or self.missed)
@@ -47,7 +47,7 @@ def verify(cluster: Cluster, states: States) -> ForeignChanges:
 
 
 def search(cluster: Cluster, states: States) -> ForeignChanges:
-    """As `verify`, but it also finds entries that no head tells of."""
+    """Refuse a stale catalog, and find foreign changes, also those that no head names."""
     # The nodes first: a change that is seen there has been committed by now.
     entries = JournalListing(cluster.storage, states)
     with cluster.catalog.read() as db:
@@ -87,7 +87,7 @@ def announce(cluster: Cluster) -> None:
 
 
 def _tell_of_breaks(cluster: Cluster, states: States) -> None:
-    """It looks again, as a commit or a checkpoint at that moment can seem to be one."""
+    """Look for breaks again and report them, as a concurrent commit can seem to be one."""
     foreign = verify(cluster, states)
     if foreign.forked:
         notice(
@@ -105,7 +105,7 @@ def _tell_of_breaks(cluster: Cluster, states: States) -> None:
 
 
 def foreign_in_heads(db: Transaction, states: States) -> dict[Position, list[str]]:
-    """The nodes must be probed before `db` is read."""
+    """Find the heads' positions that the catalog lacks. Probe the nodes before reading `db`."""
     found: dict[Position, list[str]] = {}
     for node, state in states.items():
         for position in head_of(state):
@@ -114,7 +114,7 @@ def foreign_in_heads(db: Transaction, states: States) -> dict[Position, list[str
 
 
 def outdated_nodes(cluster: Cluster, states: States) -> list[str]:
-    """Those that have lost what they were given, as a disk from an old copy has."""
+    """List the nodes that have lost what they were given, as a disk from an old copy has."""
     with cluster.catalog.read() as db:
         given, marked = changes.given_heads(db), changes.outdated_nodes(db)
     # A change may have been shipped since they were probed.
@@ -156,7 +156,7 @@ def _includes(ancestor: Position, here: Position) -> bool:
 
 
 def _has_gap(cluster: Cluster, db: Transaction, states: States) -> bool:
-    """While a node is down, what the others lack may be there."""
+    """Return whether all nodes are up, and none has some entry that `recover` needs."""
     if cluster.volumes_down(states):
         return False
     # The first node seldom lacks an entry, which spares listing the others.

@@ -23,23 +23,28 @@ class Destination:
     data_set: str
     is_durable: bool
     is_hidden: bool
-    """Until the commit is published."""
+    """Whether its files are hidden from other tools until the commit is published."""
     locator: str | None
     nodes: tuple[str, ...]
     written: list[StoredFile] = field(default_factory=list)
     mark: str = ""
 
     def renamed(self) -> "Destination":
-        """For a second try. A worker that was only stopped may go on with the first, and must
-        then neither replace nor remove what has been published since."""
+        """Return a destination with other file names, for a second try.
+
+        A worker that was only stopped may go on with the first try, and must then neither replace
+        nor remove what has been published since.
+        """
         return replace(self, mark=f"{secrets.token_hex(4)}-")
+
+    def path_of(self, suffix: str) -> str:
+        return f"{self.directory}/{PREFIX}{self.token}-{self.mark}{suffix}"
 
     def write(
         self, storage: Storage, suffix: str, chunks: Iterable[memoryview], name: str | None = None
     ) -> StoredFile:
-        """Each chunk but the last is a whole number of checksum blocks."""
-        path = f"{self.directory}/{PREFIX}{self.token}-{self.mark}{suffix}"
-        sums, sizes = [], []
+        """Write a file from chunks, of which all but the last are whole checksum blocks."""
+        path, sums, sizes = self.path_of(suffix), [], []
 
         def summed() -> Iterator[memoryview]:
             for chunk in chunks:

@@ -68,7 +68,7 @@ class JournalListing:
         self.holders: dict[Entry, list[str]] = dict(found)
 
     def positions(self, states: Mapping[str, NodeState]) -> set[Position]:
-        """All that these entries and the nodes' heads tell of."""
+        """Return every position that these entries or the nodes' heads name."""
         heads = {position for state in states.values() for position in head_of(state)}
         return heads | {entry.position for entry in self.holders}
 
@@ -82,7 +82,7 @@ class JournalListing:
         return sum(self._copy(node, entry) is not None for node in self.holders.get(entry, ()))
 
     def ancestors(self, entry: Entry) -> list[Position]:
-        """None if it cannot be read."""
+        """Return the positions before an entry, or none if it cannot be read."""
         data = self.read(entry)
         return [] if data is None else changes.ancestors(data, *entry)
 
@@ -100,7 +100,7 @@ class JournalListing:
         return found[::-1]
 
     def needed_for(self, db: Transaction) -> list[Entry]:
-        """From the catalog's last checkpoint to its last shipped change, found or not."""
+        """List the entries from the last checkpoint to the last shipped change, found or not."""
         end, unshipped = changes.position(db), changes.outbox(db)
         checkpoints = [
             entry
@@ -122,7 +122,7 @@ class JournalListing:
             changes.replay(db, data, *entry)
 
     def _copy(self, node: str, entry: Entry) -> bytes | None:
-        """None if it is not whole, which gzip's own checksum shows."""
+        """Read one node's copy of an entry, or return None if gzip's checksum is wrong."""
         with suppress(OSError, EOFError, zlib.error):
             data = self._storage.read(node, entry.path)
             if gzip.decompress(data):

@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from cohabit.catalog import changes
 from cohabit.catalog import files as catalog
 from cohabit.catalog.database import Transaction
+from cohabit.catalog.formats import FORMAT_VERSION
 from cohabit.common.feedback import notice
 from cohabit.errors import NodeError, StoreError
 from cohabit.files.commit import continuity
@@ -50,7 +51,7 @@ def changing(cluster: Cluster) -> Iterator[Transaction]:
 
 
 def settle(cluster: Cluster) -> None:
-    """For a command that finds its work done: whoever did it may have died before shipping it."""
+    """Ship any unshipped change, before a command that finds its work done acknowledges it."""
     with cluster.catalog.read() as db:
         pending = changes.outbox(db)
     if pending:
@@ -58,8 +59,21 @@ def settle(cluster: Cluster) -> None:
             pass
 
 
+def finish_for_dead_writer(cluster: Cluster) -> None:
+    """Ship a change whose writer died after its commit, if that needs no waiting and is allowed."""
+    with cluster.catalog.read() as db:
+        if changes.format_of(db) < FORMAT_VERSION or not changes.has_unshipped(db):
+            return
+    # A writer that is alive holds this lock until it has shipped its change.
+    with suppress(BlockingIOError, StoreError), catalog_lock(cluster.directory, wait=False):
+        if not continuity.verify(cluster, cluster.probe()):
+            ship(cluster)
+            show_live_files(cluster)
+
+
 def ship(cluster: Cluster) -> None:
-    """In a write transaction, so that no head is ever set back by a slower writer."""
+    """Write the entries of the outbox to r nodes, and the new head to all that are up."""
+    # In a write transaction, so that no head is ever set back by a slower writer.
     with cluster.catalog.write() as db:
         if pending := changes.outbox(db):
             states = cluster.probe()
@@ -84,7 +98,7 @@ def checkpoint(cluster: Cluster) -> bool:
 
 
 def write_checkpoint(cluster: Cluster, db: Transaction) -> None:
-    """Of a catalog that is being built."""
+    """Write the first checkpoint of a catalog that is being built."""
     states, newest = cluster.probe(), Entry(changes.position(db), True)
     keepers = _keep(cluster, states, {newest: changes.checkpoint(db)})
     _write_heads(cluster, states, db)
@@ -92,7 +106,7 @@ def write_checkpoint(cluster: Cluster, db: Transaction) -> None:
 
 
 def _is_checkpoint_due(db: Transaction) -> bool:
-    """Every command lists the entries, so they stay few, though not beside a large catalog."""
+    # Every command lists the entries, so they stay few, though not beside a large catalog.
     interval = _FEWEST_ENTRIES_A_CHECKPOINT
     while interval * _FILES_AN_ENTRY < catalog.last_file_id(db):
         interval *= 2
@@ -100,7 +114,8 @@ def _is_checkpoint_due(db: Transaction) -> bool:
 
 
 def _prune(cluster: Cluster, db: Transaction, newest: Entry, keepers: list[str]) -> bool:
-    """Another branch, seen or not, needs the entries that it has in common with this one."""
+    """Delete the entries that a checkpoint replaces, and return whether all of them are gone."""
+    # Another branch, seen or not, needs the entries that it has in common with this one.
     config, states = cluster.config, cluster.probe()
     entries = JournalListing(cluster.storage, states)
     staying = cluster.storage.volumes(node for node in states if node not in config.draining)
@@ -155,7 +170,7 @@ def _write(storage: Storage, node: str, entries: Mapping[Entry, bytes]) -> None:
 
 
 def _write_heads(cluster: Cluster, states: States, db: Transaction) -> None:
-    """A head keeps naming the other branches that its node has seen."""
+    """Give each node the catalog's position, beside the other branches that it has seen."""
     changes.set_outdated(db, continuity.behind_their_heads(changes.given_heads(db), states), True)
     here, alike = changes.position(db), defaultdict(list)
     for node in cluster.storage.volumes(states):
@@ -167,7 +182,7 @@ def _write_heads(cluster: Cluster, states: States, db: Transaction) -> None:
 
 
 def _put_head(cluster: Cluster, head: bytes, nodes: list[str]) -> list[str]:
-    """The nodes that took it."""
+    """Write a head to some nodes, and return those that took it."""
     while nodes:
         try:
             cluster.storage.write(nodes, HEAD, [memoryview(head)], sync=True)

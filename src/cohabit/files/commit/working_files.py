@@ -17,7 +17,7 @@ SHUFFLE_DIRECTORY = f"{SCRATCH}/shuffle"
 
 @contextmanager
 def working_files(cluster: Cluster) -> Iterator[Commit]:
-    """They are removed on exit; or by the next writer or `vacuum`, if this process dies."""
+    """Begin a commit for working files, which its exit, a later writer or `vacuum` removes."""
     with ExitStack() as stack:
         try:
             commit = stack.enter_context(begin_commit(cluster, SHUFFLE_DIRECTORY))
@@ -28,7 +28,7 @@ def working_files(cluster: Cluster) -> Iterator[Commit]:
 
 
 class _Unrecorded(Commit):
-    """It leaves the catalog alone, and so takes the nodes in turn."""
+    """A commit that leaves the catalog alone, and so takes the nodes in turn."""
 
     def least_room(self) -> int:
         return 1 << 62

@@ -41,7 +41,7 @@ class WriteJob(Generic[Written]):
 
     locator: str | None
     size: int
-    """An estimate."""
+    """An estimate of the bytes that the job writes."""
     write: Callable[[Destination, TaskContext], Written]
     """Called again, with other nodes, if one of them fails."""
     on_driver: bool = False
@@ -81,7 +81,7 @@ class Commit:
         return self._cluster.storage
 
     def record_intent(self) -> None:
-        """For one whose tasks write files with its token by themselves."""
+        """Record the intent early, for tasks that write files with the token by themselves."""
         with self._cluster.catalog.write() as db:
             catalog.add_intent(db, self.token, self.directory)
 
@@ -232,7 +232,7 @@ class Commit:
             )
 
     def _check_capacity(self, db: Transaction, written_to: set[str]) -> None:
-        """Nodes were chosen by estimates, and a file may have grown while it was read."""
+        """Refuse a commit that overfills a node, as nodes were chosen by estimated sizes."""
         used = usage.used_bytes(db)
         for node in self._cluster.config.nodes:
             capacity = node.capacity_bytes
@@ -296,7 +296,7 @@ def _roll_back(cluster: Cluster, token: str) -> None:
 
 
 def _largest_first(pieces: Sequence[WriteJob[Written]]) -> list[int]:
-    """A locator's pieces come together, so that the next locator sees all that it takes."""
+    """Order pieces by size, with each locator's together so that the next sees their sum."""
     units: dict[str | int, list[int]] = defaultdict(list)
     for index in sorted(range(len(pieces)), key=lambda index: -pieces[index].size):
         units[pieces[index].locator or index].append(index)

@@ -159,12 +159,10 @@ def rewriting_lock(store: Path, tables: Iterable[str], *, wait: bool = True) -> 
 
 
 @contextmanager
-def catalog_lock(store: Path, *, shared: bool = False) -> Iterator[None]:
+def catalog_lock(store: Path, *, shared: bool = False, wait: bool = True) -> Iterator[None]:
     """Shared by those who commit to the catalog, and held alone by one who makes a new one."""
-    descriptor, owner = (
-        _lock_directory(store, fcntl.LOCK_SH if shared else fcntl.LOCK_EX),
-        os.getpid(),
-    )
+    mode = (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | (0 if wait else fcntl.LOCK_NB)
+    descriptor, owner = _lock_directory(store, mode), os.getpid()
     try:
         yield
     finally:

@@ -83,7 +83,7 @@ def repair(
             return RepairReport(**report, given_up=[], fetched=fetched)
         if down := sorted(cluster.config.paths.keys() - cluster.probe().keys()):
             notice(f"if {', '.join(down)} should come back before a `vacuum`, `undo` restores them")
-        given_up = _give_up(cluster, lost, dry_run, layers, progress)
+        given_up = give_up_files(cluster, lost, dry_run, layers, progress)
         left = [each for each in report["problems"] if each["kind"] != "lost"]
         if not dry_run:
             left = repair_all(cluster, False, True, limit, progress)["problems"]
@@ -100,9 +100,10 @@ def _files(cluster: Cluster, names: set[str]) -> list[StoredFile]:
         return [file for name in sorted(names) if (file := file_catalog.find_file(db, name))]
 
 
-def _give_up(
+def give_up_files(
     cluster: Cluster, lost: set[str], dry_run: bool, layers: Layers, progress: Progress
 ) -> list[GivenUp]:
+    """Drop the files of these names, and have their tables remember which rows they lack."""
     files = _files(cluster, lost)
     with cluster.catalog.read() as db:
         of_table: dict[str, set[str]] = defaultdict(set)
