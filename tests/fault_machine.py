@@ -20,6 +20,7 @@ from pathlib import Path
 from unittest.mock import patch
 
 import pyarrow as pa
+from fault_backups import Backups
 from fault_harness import Harness
 from fault_operator import MISTAKES, Episode
 from helpers import (
@@ -41,6 +42,8 @@ from cohabit.common.system import durable
 LOCATIONS = ["/a/h1", "/a/h1", "/a/h2", "/a/h3", "/b/h4", "/b/h5", "/b/h6", "/b/h6"]
 NODES = {f"n{number}": location for number, location in enumerate(LOCATIONS, 1)}
 TABLES = ("events", "users")
+DERIVED = ("visits", "totals")
+GAP = timedelta(hours=3)
 START = datetime(2024, 3, 1)
 SCHEMA = pa.schema({"k": pa.int64(), "v": pa.int64(), "ts": pa.timestamp("us")})
 # A merge of a dozen rows then streams, finds a hot key, and writes several runs.
@@ -58,6 +61,22 @@ def as_table(listed):
     )
 
 
+def visits_of(events):
+    """Sessions, by a plain reading of their definition."""
+    visits = []
+    for key, time, value in sorted((k, ts, v) for k, v, ts in events.elements() if k is not None):
+        last = visits[-1] if visits and visits[-1][0] == key else None
+        if last and time - last[3] <= GAP:
+            visits[-1] = (*last[:3], time, last[4] + 1, last[5] + value)
+        else:
+            visits.append((key, last[1] + 1 if last else 1, time, time, 1, value))
+    return Counter(visits)
+
+
+def totals_of(visits):
+    return Counter(Counter(visit[0] for visit in visits).items())
+
+
 class Machine:
     def __init__(self, harness, directory):
         self.harness, self.random, self.faults = harness, harness.random, harness.faults
@@ -69,7 +88,7 @@ class Machine:
         self.harmed, self.down, self.wiped, self.full = set(), set(), set(), set()
         self.unheard = set()
         """Down during a recovery. Such a node may have a change whose writer was killed."""
-        self.reader = self.backed_up = None
+        self.reader = None
         self.versions = {}
         """What each table had at each of its versions."""
         self.serial = itertools.count()
@@ -77,7 +96,10 @@ class Machine:
         first = [(0, 0, START)]
         self.store.load("events", as_table(first), key="k", time="ts", buckets=3)
         self.store.load("users", as_table(first), colocate_with="events", time="ts")
-        self.model = {name: Counter(first) for name in TABLES}
+        self.store.sessionize("events", gap=GAP, agg="sum(v) AS v").into("visits")
+        self.store.sql("SELECT k, count(*) AS visits FROM visits GROUP BY k").into("totals")
+        self.model = self.refreshed({name: Counter(first) for name in TABLES})[-1]
+        self.backups = Backups(self, directory)
 
     def run(self, faults):
         weights = {
@@ -94,7 +116,10 @@ class Machine:
             self.fill_disk: 1,
             self.lose_the_catalog: 1,
             self.start_reader: 1,
-            self.back_up: 2,
+            self.refresh: 4,
+            self.backups.back_up: 3,
+            self.backups.damage: 0.5,
+            self.backups.lose_a_file: 1,
             self.heal: 1,
         }
         while self.faults.total() < faults:
@@ -102,12 +127,13 @@ class Machine:
                 self.versions[name, self.store.history(name)[-1]["version"]] = self.model[name]
             self.harness.step(weights)
             assert self.observed() == self.model
+            self.check_staleness()
             self.harness.note(self.store.ls())
         self.heal()
 
     def observed(self, store=None):
         store = store or self.store
-        found = {name: rows(table_of(store, name)) for name in TABLES}
+        found = {name: rows(table_of(store, name)) for name in TABLES + DERIVED}
         for file in store.ls():
             if file["table"] is None:
                 store.get(file["name"], sink := io.BytesIO())
@@ -173,7 +199,7 @@ class Machine:
         )
 
     def rm(self):
-        if names := sorted(self.model.keys() - TABLES):
+        if names := sorted(self.model.keys() - TABLES - {*DERIVED}):
             name = self.random.choice(names)
             after = {key: value for key, value in self.model.items() if key != name}
             self.change(lambda: self.store.rm(name), after)
@@ -209,36 +235,30 @@ class Machine:
         if work is drain:
             store.node_drain(node, cancel=True)
 
-    def back_up(self):
-        """Other work goes on at a random moment of it, and it may be killed."""
-        place, before = self.store.path.parent / "backup", self.model
-        if self.random.random() < 0.5:
-            moment, steps = self.random.randrange(3), itertools.count()
+    def refresh(self):
+        """Each table has a commit of its own, and `totals` is derived from `visits`."""
+        count, is_full = self.random.choice([1, 2, 2]), self.random.random() < 0.1
+        states = self.refreshed(self.model)[:count]
+        self.change(lambda: self.store.refresh(DERIVED[count - 1], full=is_full), *states)
 
-            def meanwhile(stage, share):
-                if next(steps) == moment:
-                    self.random.choice([self.load, self.rewrite, self.put])()
-                    self.perhaps_crashing(self.store.vacuum)
+    def refreshed(self, model):
+        """The states after the first derived table is brought up to date, and after both are."""
+        first = model | {"visits": visits_of(model["events"])}
+        return first, first | {"totals": totals_of(first["visits"])}
 
-            is_done = cohabit.open(self.store.path, progress=meanwhile).backup(place, keep="0")
-        else:
-            is_done = self.perhaps_crashing(lambda: self.store.backup(place, keep="0"))
-        if not list(place.glob("manifests/[0-9]*")):
-            assert not is_done
-            return
-        shutil.rmtree(copy := self.store.path.parent / "restored", ignore_errors=True)
-        cohabit.open(copy).restore(place)
-        found = self.observed(cohabit.open(copy))
-        assert found == before or (not is_done and found == self.backed_up)
-        self.backed_up = found
-        self.harness.note("restored", bool(is_done))
+    def check_staleness(self):
+        """A table that is not called stale has the rows of its query."""
+        for table in self.store.status()["tables"]:
+            if table["name"] in DERIVED and not table["stale"]:
+                assert self.model[table["name"]] == self.refreshed(self.model)[-1][table["name"]]
 
-    def change(self, work, after):
+    def change(self, work, *states):
+        """The work has a commit for each of the states."""
         if self.perhaps_crashing(work):
-            self.model, self.unacknowledged = after, []
-        elif self.observed() == after:
-            self.unacknowledged.append(self.model)
-            self.model = after
+            self.model, self.unacknowledged = states[-1], []
+        elif (found := self.observed()) in states:
+            self.unacknowledged += [self.model, *states[: states.index(found)]]
+            self.model = found
 
     def perhaps_crashing(self, work):
         def is_for_lack_of_room(error):
@@ -282,7 +302,7 @@ class Machine:
         def failing_midway(path, **options):
             with replacing(path, **options) as file:
                 yield file
-                if self.full.intersection(path.parts):
+                if self.full.intersection(path.parts) and path.is_relative_to(self.store.path):
                     raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
         durable.replacing = failing_midway
@@ -326,6 +346,7 @@ class Machine:
         self.harness.power.forget()
         for node in NODES:
             self.harness.power.sync_all(self.store.path / "nodes" / node)
+        self.backups.sync()
 
     def read_old_snapshot(self):
         self.store.vacuum()
@@ -352,6 +373,9 @@ def main(directory, seed, faults, mistakes):
     harness, outcomes = Harness(directory, seed), Counter()
     for name, value in SMALL_RUNS.items():
         patch(name, value).start()
+    patch("cohabit.common.remote.FIRST_PAUSE_SECONDS", 0).start()
+    # One transfer at a time, so that a call's number always means the same call.
+    patch("cohabit.backup.transfer._AT_ONCE", 1).start()
     if not mistakes:
         Machine(harness, directory).run(faults // 2)
     while harness.faults.total() < faults:
