@@ -37,7 +37,7 @@ def read_marker(directory: Path) -> Marker | None:
 
 
 class DiskStorage(Storage):
-    """A node is up while its directory holds its marker.
+    """A node is up while its directory holds its marker, and its journal can be read.
 
     An unmounted disk leaves an empty mount point with no marker, so nothing is written there.
     """
@@ -49,11 +49,9 @@ class DiskStorage(Storage):
     def probe(self, nodes: Iterable[str]) -> dict[str, NodeState]:
         states = {}
         for node in nodes:
-            head = b""
             with suppress(OSError):
-                head = self.read(node, HEAD)
-            with suppress(OSError):
-                states[node] = NodeState(shutil.disk_usage(self._mounted(node)).free, head)
+                free = shutil.disk_usage(self._mounted(node)).free
+                states[node] = NodeState(free, self._head(node))
         return states
 
     def require(self, nodes: Collection[str]) -> None:
@@ -211,6 +209,14 @@ class DiskStorage(Storage):
     def read_speed(self, node: str, path: str, seconds: float) -> float:
         with blaming(node):
             return read_speed(self.local_path(node, path), seconds)
+
+    def _head(self, node: str) -> bytes:
+        try:
+            return self.read(node, HEAD)
+        except OSError:
+            # The entries tell as much as a head. Without those too, the node must count as down.
+            self.listing(node, JOURNAL)
+            return b""
 
     def _mounted(self, node: str) -> Path:
         if self.marker(node) != (self._store_id, node):

@@ -116,7 +116,7 @@ def oldest_reader(store: Path) -> int | None:
         return 0
     except FileNotFoundError:
         return None
-    paths = (store / "locks").glob(f"{_READER}*")
+    paths = (path for path in (store / "locks").iterdir() if path.name.startswith(_READER))
     commits = [int(path.name.removeprefix(_READER)) for path in paths if _is_held(path)]
     return min(commits, default=None)
 

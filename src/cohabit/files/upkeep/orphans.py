@@ -3,12 +3,13 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from itertools import product
 from typing import TypedDict
 
 from cohabit.catalog import files as catalog
+from cohabit.common.feedback import notice
 from cohabit.common.units import counted
-from cohabit.errors import NodeError
+from cohabit.errors import NodeError, StoreError
 from cohabit.files.commit.destination import PREFIX
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.storage.interface import DIRECTORIES, FILES, TABLES
@@ -28,29 +29,35 @@ class Replica(TypedDict):
 def replicas_on_disk(
     cluster: Cluster, nodes: Iterable[str], directories: Sequence[str] = DIRECTORIES
 ) -> list[Replica]:
+    """List what can be listed, for a caller that deletes. A notice names what cannot."""
     found = []
-    for node in cluster.storage.volumes(nodes):
-        for directory in directories:
-            with suppress(NodeError):
-                sizes = cluster.storage.listing(node, directory).items()
-                found += [Replica(node=node, path=path, bytes=size) for path, size in sorted(sizes)]
+    for node, directory in product(cluster.storage.volumes(nodes), directories):
+        try:
+            sizes = cluster.storage.listing(node, directory).items()
+        except NodeError as error:
+            notice(f"nothing is erased in {directory}/, as it cannot be listed on {error}")
+        else:
+            found += [Replica(node=node, path=path, bytes=size) for path, size in sorted(sizes)]
     return found
 
 
 def token_of(path: str) -> str | None:
-    """Of the write that made it. None if it has no name that Cohabit gives."""
+    """Return the token of the write that made a file, or None if Cohabit gives no such name."""
     match = _WRITTEN.fullmatch(path)
     return match["token"] if match else None
 
 
 def unknown_files(cluster: Cluster, nodes: Iterable[str]) -> set[str]:
     """The paths of whole files whose write the catalog has never heard of."""
-    paths = {replica["path"] for replica in replicas_on_disk(cluster, nodes)}
+    places = product(cluster.storage.volumes(nodes), (TABLES, FILES))
+    try:
+        paths = {path for place in places for path in cluster.storage.listing(*place)}
+    except NodeError as error:
+        raise StoreError(f"cannot list the files on {error}", "mend or unmount its disk") from error
     with cluster.catalog.read() as db:
         heard_of = {None, *catalog.commit_tokens(db), *catalog.intents(db)}
         paths -= {file.path for file, _, _ in catalog.history(db)}
-    data = (p for p in paths if p.startswith((TABLES, FILES)) and not p.endswith(".tmp"))
-    return {path for path in data if token_of(path) not in heard_of}
+    return {path for path in paths if not path.endswith(".tmp") and token_of(path) not in heard_of}
 
 
 def describe(paths: Iterable[str]) -> str:
