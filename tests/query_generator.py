@@ -255,7 +255,7 @@ class Generator:
                 (f"count(*){only}", "int"),
                 (f"count({any_column[0]}){only}", "int"),
                 (f"count(DISTINCT {any_column[0]})", "int"),
-                (f"count(DISTINCT {self.key(columns)[0]})", "int"),
+                (f"count(DISTINCT {self.key(columns)[0]}){only}", "int"),
                 (f"sum({self.of(columns)}){only}", "int"),
                 (f"sum({number}){only}", "float"),
                 (f"round(avg({number}){only} + 1e-7, 4)", "float"),
@@ -264,6 +264,8 @@ class Generator:
                     [
                         (f"round(var_pop({number}) + 1e-7, 3)", "float"),
                         (f"median({number})", "float"),
+                        (f"list_sort(list({number}){only})::text", "text"),
+                        (f"approx_count_distinct({any_column[0]})", "int"),
                         (f"sum(DISTINCT {self.of(columns)})", "int"),
                         (f"string_agg({number}::text, '' ORDER BY {number})", "text"),
                     ]

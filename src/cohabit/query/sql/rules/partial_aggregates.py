@@ -1,6 +1,6 @@
 """Splits an aggregation over local rows: each bucket aggregates its own, and those are merged.
 
-It is safe for the aggregates listed here, which do not depend on the order of their rows.
+It is safe for the aggregates listed here, which promise no order of their rows.
 """
 
 import pyarrow as pa
@@ -13,9 +13,14 @@ from cohabit.query.sql.analyze.scope import Scope
 from cohabit.query.sql.rules.split import Split, part_column
 
 COUNTS = {"count", "count_star"}
-_OF_THEMSELVES = {"sum", "min", "max", "bool_and", "bool_or", "bit_and", "bit_or", "bit_xor"}
+_OF_THEMSELVES = {
+    *("sum", "min", "max", "any_value"),
+    *("bool_and", "bool_or", "bit_and", "bit_or", "bit_xor"),
+}
+_LISTS = {"list", "array_agg"}
 _BY_STATE = {
     *("avg", "mean", "corr", "covar_pop", "covar_samp", "count_if", "countif"),
+    "approx_count_distinct",
     *("stddev", "stddev_pop", "stddev_samp", "var_pop", "var_samp", "variance"),
     *("arg_min", "arg_max", "min_by", "max_by", "argmin", "argmax"),
 }
@@ -37,6 +42,10 @@ def total(counts: Node) -> Node:
     return syntax.cast(syntax.coalesce(syntax.call("sum", counts), syntax.constant(0)), "BIGINT")
 
 
+def _is_constant(expression: Node) -> bool:
+    return not syntax.of_class(expression, "COLUMN_REF", "POSITIONAL_REFERENCE", "SUBQUERY")
+
+
 class _Splitter:
     """Rewrites one aggregation as partial aggregates and their merge."""
 
@@ -45,7 +54,8 @@ class _Splitter:
         self._scope = scope
         self._table = table
         self._groups = self._resolved_groups()
-        self._identities = [scope.identity(group) for group in self._groups]
+        # A constant stays as it is wherever else it stands, so none is taken for the group.
+        self._identities = [None if _is_constant(g) else scope.identity(g) for g in self._groups]
         self._columns = list(self._groups)
         self._part_groups = list(self._groups)
         self._aliases = {
@@ -82,7 +92,10 @@ class _Splitter:
         part = syntax.select(
             self._columns,
             query["from_table"],
-            group_expressions=self._part_groups,
+            group_expressions=[
+                syntax.constant(position) if _is_constant(group) else group
+                for position, group in enumerate(self._part_groups, 1)
+            ],
             group_sets=([list(range(len(self._part_groups)))] if self._part_groups else []),
             **rows,
         )
@@ -117,8 +130,10 @@ class _Splitter:
                 if len(named) > 1 or not outputs.is_no_column(group, self._scope):
                     raise _RefusedError("GROUP BY has a name that may be an alias or a column")
                 group = named[0]
-            if not syntax.of_class(group, "COLUMN_REF"):
-                raise _RefusedError("it groups by a constant")
+            if not syntax.of_class(group, "COLUMN_REF") and not _is_constant(group):
+                raise _RefusedError("it groups by a subquery or a column's number")
+            if _is_constant(group) and len(query["group_sets"]) > 1:
+                raise _RefusedError("its grouping sets have a constant")
             groups.append(group)
         return [syntax.aliased(group, "") for group in groups]
 
@@ -170,10 +185,11 @@ class _Splitter:
         if is_ordered or call["export_state"] or len(call["qualified_name"]["path"]) > 1:
             raise _RefusedError(f"{name}() depends on the order of all rows")
         if call["distinct"]:
-            if len(given) != 1 or call["filter"] or name not in COUNTS | _OF_THEMSELVES | {"avg"}:
-                raise _RefusedError(f"{name}(DISTINCT) cannot be merged from parts")
-            if name == "count" and self._counts_keys(given[0]):
+            if name == "count" and len(given) == 1 and self._counts_keys(given[0]):
                 return total(self._column(call))
+            is_known = name in COUNTS | _OF_THEMSELVES | {"avg"}
+            if not is_known or len(given) != 1 or call["filter"] or _is_constant(given[0]):
+                raise _RefusedError(f"{name}(DISTINCT) cannot be merged from parts")
             if given[0] not in self._part_groups:
                 self._part_groups.append(given[0])
             return syntax.call(name, self._column(given[0])) | {"distinct": True}
@@ -181,6 +197,12 @@ class _Splitter:
             return total(self._column(call))
         if name in _OF_THEMSELVES and len(given) == 1:
             return syntax.call(name, self._column(call))
+        if name in _LISTS and len(given) == 1:
+            # With no rows, the list is null rather than empty.
+            has_rows = syntax.at_most(syntax.constant(0), syntax.call("len", self._column(call)))
+            return syntax.call(
+                "flatten", syntax.call(name, self._column(call)) | {"filter": has_rows}
+            )
         if name == "avg" and self._is_double(given[0]):
             sums, counts = (
                 syntax.call(n, *given) | {"filter": call["filter"]} for n in ("sum", "count")
