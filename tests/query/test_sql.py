@@ -18,6 +18,7 @@ from query_generator import difference
 
 import cohabit
 from cohabit.query.duck import syntax
+from cohabit.query.sql.execute import tasks
 
 pytestmark = pytest.mark.slow
 
@@ -174,6 +175,24 @@ def test_batches_with_different_columns(store):
     whole = {"t": pa.table({"k": [1, 2, 1], "v": [1, 2, 0.5], "w": [None, None, ["x"]]})}
     check(store, "SELECT k, sum(v), count(w) FROM t GROUP BY k", 2, whole)
     check(store, "SELECT sum(v), max(w[1]) FROM t", 3, whole)
+
+
+def test_duckdb_knows_the_size_of_a_table_that_has_gained_a_column(store, monkeypatch):
+    store.load(
+        "t", pa.table({"k": range(900), "v": pa.array(range(900), "int16")}), key="k", buckets=1
+    )
+    store.load("t", pa.table({"k": [1], "v": [10**9], "w": ["new"]}), compact=False)
+    plans, results = [], tasks.results
+
+    def explained(sql, connection, *others, **options):
+        plans.append(connection.execute(f"EXPLAIN {sql.text}").fetchall()[0][1])
+        return results(sql, connection, *others, **options)
+
+    monkeypatch.setattr(tasks, "results", explained)
+    assert rows(store.sql("SELECT v, w FROM t WHERE v IN (1, 1e9)")) == bag(
+        (1, None), (10**9, "new")
+    )
+    assert store.sql("FROM t").stats.rows == 901 and "~900 rows" in plans[-1]
 
 
 @pytest.mark.parametrize(

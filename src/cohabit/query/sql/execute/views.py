@@ -11,13 +11,15 @@ import pyarrow as pa
 from pyarrow import types
 
 from cohabit.catalog.records import Run
-from cohabit.common.column_types import conform, is_bytes, is_text
+from cohabit.common import arrays, names
+from cohabit.common.column_types import conform, is_bytes, is_number, is_text
 from cohabit.common.geometry import shape_columns
 from cohabit.common.logical_types import UUID, mark_of, marks_of
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.duck.databases import Connection, literal, quoted, run
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.tables.layout.key_directory import Key
+from cohabit.tables.read.arrow_files import stored_types
 from cohabit.tables.read.directories import directory_of
 from cohabit.tables.read.scan import KeyRange, RunReader, Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
@@ -49,14 +51,21 @@ def create_view(
     faults: DeferredErrors,
     stack: ExitStack,
 ) -> None:
-    """DuckDB reads the files itself where that gives what Arrow would, as it is much faster."""
+    """Let DuckDB read the files itself where that gives what Arrow would.
+
+    That is much faster, and only then does DuckDB know the table's size when it plans a join.
+    """
     if view.rows is not None:
         connection.register(view.name, ArrowStream.of(view.rows))
         return
     runs = [run for scan in view.scans for run in scan.runs]
     is_plain = view.compute is None and all(map(_reads_alike, view.schema))
     is_plain = is_plain and not all(scan.is_look_up(context.reader) for scan in view.scans)
-    if not (runs and is_plain and all(each.schema_digest == view.digest for each in runs)):
+    samples = {each.schema_digest: each for each in runs if is_plain}
+    lists = {
+        digest: _select_list(view, each, connection, context) for digest, each in samples.items()
+    }
+    if not lists or not all(lists.values()):
         connection.register(
             view.name, ArrowStream(view.schema, partial(_tables, view, context), faults)
         )
@@ -67,25 +76,19 @@ def create_view(
     keys, where = view.scans[0].key_range, ""
     if keys != KeyRange():
         runs, where = _in_range(view.scans[0], context)
-    paths = stack.enter_context(offered(connection, context.reader, [r.file for r in runs], faults))
-    columns = ", ".join(map(_column, view.schema))
-    scan = Scan(runs, view.schema, ())
-    faults.diagnoses.append(
-        partial(damage_behind, connection, context.reader, scan, paths, columns)
-    )
     if len(runs) > _MOST_FOOTERS_TO_PLAN:
         # A task that is run again needs the same plan, whichever footers its DuckDB has seen.
         run(connection, "SET SESSION parquet_metadata_cache = false")
-    options = (
-        # Parquet's statistics leave out NaN, which DuckDB has above all numbers.
-        "can_have_nan := true, hive_partitioning := false,"
-        # Otherwise DuckDB plans its joins from the first file alone.
-        f" explicit_cardinality := {sum(each.rows for each in runs)},"
-        f" maximum_files_for_stats := {_MOST_FOOTERS_TO_PLAN}"
-    )
-    files = f"read_parquet([{', '.join(map(literal, paths))}], {options})"
-    rows = f"SELECT {columns} FROM {files} {where}"
-    run(connection, f"CREATE TEMP VIEW {quoted(view.name)} AS {rows}")
+    selects = []
+    for digest in dict.fromkeys(each.schema_digest for each in runs):
+        scan = Scan([each for each in runs if each.schema_digest == digest], view.schema, ())
+        files = [each.file for each in scan.runs]
+        paths = stack.enter_context(offered(connection, context.reader, files, faults))
+        faults.diagnoses.append(
+            partial(damage_behind, connection, context.reader, scan, paths, lists[digest])
+        )
+        selects.append(f"SELECT {lists[digest]} FROM {_read_parquet(paths, scan)} {where}")
+    run(connection, f"CREATE TEMP VIEW {quoted(view.name)} AS {' UNION ALL '.join(selects)}")
 
 
 def create_table(
@@ -99,6 +102,38 @@ def create_table(
     scanned = replace(view, name=f"{view.name} #0")
     create_view(scanned, connection, context, faults, stack)
     run(connection, f"CREATE TEMP TABLE {quoted(view.name)} AS FROM {quoted(scanned.name)}")
+
+
+def _read_parquet(paths: Sequence[str], scan: Scan) -> str:
+    options = (
+        # Parquet's statistics leave out NaN, which DuckDB has above all numbers.
+        "can_have_nan := true, hive_partitioning := false,"
+        # Otherwise DuckDB plans its joins from the first file alone.
+        f" explicit_cardinality := {sum(each.rows for each in scan.runs)},"
+        f" maximum_files_for_stats := {_MOST_FOOTERS_TO_PLAN}"
+    )
+    return f"read_parquet([{', '.join(map(literal, paths))}], {options})"
+
+
+def _select_list(view: TaskView, sample: Run, connection: Connection, context: TaskContext) -> str:
+    """Spell the view's columns for runs with the sample's schema, or nothing if Arrow must."""
+    if sample.schema_digest == view.digest:
+        return ", ".join(map(_column, view.schema))
+    if not sample.schema_digest or shape_columns(view.schema):
+        return ""
+    stored, columns = stored_types(context.reader, sample), []
+    kinds = connection.from_arrow(ArrowStream.of(arrays.empty_table(view.schema))).types
+    for field, kind in zip(view.schema, kinds, strict=True):
+        name, own = quoted(field.name), stored.get(names.fold(field.name), pa.null())
+        if own == field.type:
+            columns.append(_column(field))
+        elif types.is_null(own):
+            columns.append(f"NULL::{kind} AS {name}")
+        elif types.is_integer(own) and is_number(field.type):
+            columns.append(f"{name}::{kind} AS {name}")
+        else:
+            return ""
+    return ", ".join(columns)
 
 
 def _in_range(scan: Scan, context: TaskContext) -> tuple[list[Run], str]:
