@@ -35,6 +35,7 @@ class Expansion:
     def expanded(self, tree: Node, salt: str = "") -> Node:
         """Normalized, and with no macro. The views that it names are then among `views`."""
         self.unmovable = self.unmovable or why_unmovable(tree)
+        tree = syntax.rewritten(tree, _in_main)
         found: Node = normalized(self._connection, tree, self._columns_in(tree), salt)
         if not self._tables.stored_sql:
             return found
@@ -141,3 +142,17 @@ def _without_positions(before: Node, after: Node) -> Node:
 
 def with_ctes(query: Node, first: Sequence[Any]) -> Node:
     return query | {"cte_map": {"map": [*first, *syntax.ctes(query)]}}
+
+
+def has_catalog_name(node: Node) -> bool:
+    """Whether the node is a table with the name of DuckDB's database, as in `memory.main.t`."""
+    owners = node["qualified_name"]["path"][:-1] if node.get("type") == "BASE_TABLE" else ()
+    return list(map(fold, owners)) in (["memory"], ["memory", "main"])
+
+
+def _in_main(node: Node) -> Node | None:
+    """Drop the database's name, under which DuckDB would not find a temporary table."""
+    if not has_catalog_name(node):
+        return None
+    path = {"path": ["main", node["table_name"]]}
+    return node | {"catalog_name": "", "schema_name": "main", "qualified_name": path}

@@ -25,7 +25,7 @@ from cohabit.query.duck.syntax import Node, fold
 from cohabit.query.duck.zoned_casts import check_zoned_casts, with_zoned_casts
 from cohabit.query.operators.registry import OPERATORS
 from cohabit.query.sql.analyze.ctes import Renamer, definitions_by_name
-from cohabit.query.sql.analyze.expansion import Expansion, with_ctes
+from cohabit.query.sql.analyze.expansion import Expansion, has_catalog_name, with_ctes
 from cohabit.query.sql.analyze.refusals import refusal
 from cohabit.query.sql.analyze.sources import TableSource, operator_call
 from cohabit.tables.read.snapshot import StoreSnapshot, given_table
@@ -186,6 +186,7 @@ def _prepared(sql: Sql, binder: Binder, tables: StoreSnapshot, expansion: Expans
     has_dots = any("." in name for source in sources.values() for name in source.schema.names)
     # DuckDB's messages quote the text, so that stays the user's where it can.
     is_changed = bool(calls or expansion.used or (has_dots and own != given))
+    is_changed = is_changed or any(map(has_catalog_name, syntax.walk(given)))
     foreign = [f"{names.show(name)} is DuckDB's own" for name in stored if not stored[name]]
     if reason := _why_opaque(query) or expansion.unmovable or next(iter(foreign), None):
         inner = binder.sql(own) if is_changed else sql
