@@ -30,7 +30,7 @@ from cohabit.tables.write.run_writer import RunLayout, write_runs
 def keyed_side(
     table: Snapshot, columns: Sequence[pa.Field], key: Sequence[str], selection: RunFilter = ALL
 ) -> PlanInput:
-    """A side that has `columns`, and `key` in the types that keys are hashed in."""
+    """Build a plan input that reads `columns`, with `key` in the types that keys are hashed in."""
     if not key:
         raise UsageError(f"{table.owner} has no key", "load it again with --replace --key COLUMN")
     fields = {field.name: field for field in columns}
@@ -47,7 +47,7 @@ def keyed_side(
 
 
 def selection_of(table: Snapshot, pinned: Sequence[Sequence[pa.Array]]) -> RunFilter:
-    """The buckets of those values of the table's key that are in each of `pinned`."""
+    """Select the buckets of the key values that occur in every entry of `pinned`."""
     return reduce(and_, (of_keys(keys, table.record.group.buckets) for keys in pinned), ALL)
 
 
@@ -75,7 +75,7 @@ def check_keys_match(sides: Sequence[PlanInput]) -> None:
 
 
 def anchor(sides: Sequence[PlanInput]) -> Snapshot | None:
-    """The largest table that is bucketed by the query's key. It stays where it is."""
+    """Return the largest table that is bucketed by the query's key, and so is not shuffled."""
     keyed = [s.table for s in sides if s.key == s.table.record.key and not s.is_broadcast]
     if len(sides) > 1 and not all(side.table.is_everywhere for side in sides):
         keyed = [table for table in keyed if not table.is_everywhere]
@@ -96,7 +96,7 @@ def stays(side: PlanInput, buckets: int) -> bool:
 
 
 def local_inputs(sides: Sequence[PlanInput]) -> frozenset[str]:
-    """The tables that are read bucket by bucket, unless any has to be shuffled."""
+    """Return the tables that are read bucket by bucket, or none if any input needs a shuffle."""
     fixed = anchor(sides)
     if fixed is None or not all(stays(side, fixed.record.group.buckets) for side in sides):
         return frozenset()
@@ -117,7 +117,10 @@ def aligned(
     progress: Progress,
     budget: MemoryBudget | None,
 ) -> Iterator[dict[int, list[Scan]]]:
-    """For each bucket, a scan of each side. The shuffled files are removed on exit."""
+    """Yield a scan of each input for each bucket, shuffling the inputs that need it.
+
+    The shuffled files are removed on exit.
+    """
     fixed, buckets = anchor(sides), bucket_count(cluster, sides)
     with ExitStack() as stack:
         runs = []

@@ -42,7 +42,7 @@ Finish = Callable[[Iterator[Any], TaskContext], Iterator[Output]]
 
 ROWS = "rows"
 HELD_BYTES = 96 * MIB
-"""Of the rows that wait to be added up, where the others can wait on a disk."""
+"""The most memory for rows that wait to be added up. The rest can wait on disk."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Stats:
     """Events that are in no session, as their key or time is null."""
     seconds: float
     bytes_across_regions: int = 0
-    """Those of `bytes_remote` that a task read from another region."""
+    """The part of `bytes_remote` that tasks read from another region."""
 
     @property
     def local_share(self) -> float:
@@ -72,13 +72,13 @@ class ResultLayout:
     """What is known of a result before it runs."""
 
     schema: pa.Schema | None
-    """None if only running the query can tell."""
+    """The result's schema, or None if only running the query can tell."""
     inputs: Sequence[Snapshot]
     key: tuple[str, ...] = ()
-    """The columns by which it would be stored."""
+    """The columns by which the result would be stored."""
     key_kinds: tuple[str, ...] = ()
     beside: Snapshot | None = None
-    """The table that it would be colocated with."""
+    """The table that the result would be colocated with."""
     time: str | None = None
     local_inputs: frozenset[str] = frozenset()
     """The tables whose bucket j has a bearing on the result's bucket j alone."""
@@ -86,9 +86,9 @@ class ResultLayout:
     """The column with a row's last time, and for how long after that later events can change it."""
     chart: "Chart | None" = None
     stored_sql: Mapping[str, str] = field(default_factory=dict)
-    """The text of each view and macro that it uses, by its key."""
+    """The text of each view and macro that the query uses, by its key."""
     sql_types: Sequence[str] = ()
-    """Of an SQL query's columns, as DuckDB names them."""
+    """The types of an SQL query's columns, as DuckDB names them."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ class Runner:
         activity: str,
         work: Sequence[tuple[Callable[[TaskContext], Iterator[Output]], Sequence[Run]]],
     ) -> Iterator[Output]:
-        """Each function runs on a node that has its runs."""
+        """Run each function as a task on a node that has its runs, and yield the outputs."""
         tasks = [Task(each, [run.file for run in runs]) for each, runs in work]
         on_progress = partial(self.progress, activity)
         return run_tasks(self.cluster, tasks, self.metrics, on_progress, self.budget)
@@ -127,7 +127,7 @@ class Execution(ABC):
         self.budget = budget
         self.stats: Stats | None = None
         self.buckets: Collection[int] | None = None
-        """A refresh runs only these."""
+        """The only buckets to run, if a refresh has narrowed the query."""
         self.leases = {table.view.lease for table in layout.inputs}
 
     @contextmanager
@@ -158,7 +158,7 @@ class Execution(ABC):
         self.stats = stats_of(metrics, metrics.counts[ROWS], time.perf_counter() - started)
 
     def for_preview(self, rows: int) -> "Execution":
-        """One that gives at least the first `rows` rows, with as little work as it can."""
+        """Return an execution that gives at least the first `rows` rows, with the least work."""
         return self
 
     @abstractmethod
@@ -197,7 +197,7 @@ class BucketExecution(Execution):
         super().__init__(cluster, layout, progress, budget)
         self.plan = plan
         self.computes: dict[int, Compute] = {}
-        """For some buckets, what a refresh runs in place of the plan's function."""
+        """The functions that a refresh runs in place of the plan's, by bucket."""
 
     def outputs(
         self, finish: Finish[Output], metrics: TaskMetrics

@@ -46,10 +46,10 @@ class Filter:
     columns: list[str]
     condition: Node
     of_column: dict[str, str]
-    """For some columns of text or integers, the SQL of the conjuncts on that column alone."""
+    """The SQL of the conjuncts that use one column alone, for some columns of text or integers."""
     is_all_by_column: bool
     schema: pa.Schema
-    """That of its columns, with their logical types."""
+    """The columns that the condition uses, with their logical types."""
 
     @classmethod
     def checked(cls, option: str, condition: str, schema: pa.Schema) -> "Filter":
@@ -72,7 +72,7 @@ class Filter:
 
     @classmethod
     def deliberate(cls, option: str, condition: str, schema: pa.Schema) -> "Filter":
-        """Refuses what SQL takes for a condition only by accident, such as `k = 1 OR 2`."""
+        """Check a condition, and also refuse what is one only by accident, like `k = 1 OR 2`."""
         checked = cls.checked(option, condition, schema)
         for part in _operands(checked.condition):
             if part["type"] == "COMPARE_EQUAL":
@@ -95,7 +95,7 @@ class Filter:
         return filters[0] if len(filters) == 1 else cls.checked(filters[0].option, either, schema)
 
     def pins(self, key: Sequence[pa.Field]) -> list[list[pa.Array]]:
-        """The keys that the condition allows, if it lists them."""
+        """Return the keys that the condition allows, if it lists them."""
         parts = [(partial(_is_named, field.name), _logical(field)) for field in key]
         keys = pruning.pinned_keys(Binder(), self.condition, parts)
         return [] if keys is None else [keys]
@@ -104,7 +104,10 @@ class Filter:
         return pruning.times(Binder(), self.condition, partial(_is_named, time.name), time.type)
 
     def rows(self, table: pa.Table, count: int) -> Int64s:
-        """The numbers of the rows that pass, in order. Dictionaries spare DuckDB most rows."""
+        """Return the numbers of the rows that pass, in order.
+
+        A dictionary's values are tested in place of its rows, which spares DuckDB most rows.
+        """
         masks = []
         for name in self.of_column:
             coded = arrays.possible_values(arrays.contiguous(arrays.by_row(table[name])))
@@ -119,9 +122,9 @@ class Filter:
             return _numbers(self.sql, _numbered(table, self.schema, numbers))
 
     def verdicts(self, column: str, lists: Sequence[pa.Array]) -> list[Mask] | None:
-        """For each list, whether each value, and then a null, passes that column's conjuncts.
+        """Test each list's values, and then a null, against the conjuncts on `column`.
 
-        None if they fail for one, which no row that matters need have.
+        Return None if that raises an error, as the value at fault may be in no row that matters.
         """
         sql, values = self.of_column[column], pa.concat_arrays(lists)
         try:
@@ -148,7 +151,7 @@ class Aggregates:
     inputs: pa.Schema
     schema: pa.Schema
     measures: list[Measure] | None
-    """If all of them are so common that they need no DuckDB."""
+    """The aggregates as measures, if all of them are simple enough to need no DuckDB."""
 
     @classmethod
     def checked(cls, given: Sequence[str], schema: pa.Schema) -> "Aggregates":
@@ -170,7 +173,7 @@ class Aggregates:
         return list(self.inputs.names)
 
     def of_sessions(self, events: pa.Table, session_of_event: Int64s) -> list[pa.ChunkedArray]:
-        """The events are in time order, and stay so: `first(page)` is where a session began."""
+        """Aggregate each session's events in time order, so `first(page)` is where it began."""
         with sealed() as connection:
             return self.of_pieces(connection, events.schema, lambda: [(events, session_of_event)])
 
@@ -294,7 +297,10 @@ def _verdicts(sql: str, column: str, values: pa.Array) -> Mask:
 def _passing_values(
     sql: str, column: str, kind: pa.DataType, values: frozenset[object]
 ) -> set[object]:
-    """The runs of a table mostly have the same few kinds of event, each in another order."""
+    """Return the values that pass a condition on one column.
+
+    This is cached by set, as a table's runs mostly have the same few values in different orders.
+    """
     present = list(values - {None})
     return set(compress([*present, None], _verdicts(sql, column, pa.array(present, kind))))
 
@@ -312,7 +318,7 @@ def _columns(parsed: list[Node], schema: pa.Schema) -> list[str]:
 def _try(
     option: str, sql: str, schema: pa.Schema, columns: list[str]
 ) -> tuple[pa.Schema, list[str]]:
-    """Run on no rows, so that a mistake shows before any work does."""
+    """Run SQL on no rows, so that a mistake shows early. Return its schema and DuckDB's types."""
     empty = _numbered(arrays.empty_table(schema), _fields(schema, columns), np.arange(0))
     try:
         with sealed() as connection:

@@ -32,7 +32,7 @@ class LocalPaths(list[Path]):
 
 
 class Mapped(list[Any]):
-    """What each call returned, by locator; then by name, for the files that have none."""
+    """The value of each call, ordered by locator, and then by name for files with no locator."""
 
     def __init__(
         self, values: Iterable[Any], locators: list[str | None], nodes: list[str], stats: Stats

@@ -21,7 +21,7 @@ class Measure(NamedTuple):
     """One aggregate of one column, or the count of all rows."""
 
     kind: str
-    """Besides SQL's, `distinct` counts the different values of a key."""
+    """An SQL aggregate's name, or `distinct`, which counts the different values of a key."""
     column: str | None
 
     @property
@@ -50,17 +50,17 @@ def can_measure(kind: str, data_type: pa.DataType) -> bool:
 
 
 class Accumulator:
-    """One aggregate for each of some groups, other than `first`, `last` and `distinct`."""
+    """Computes one aggregate for each group, other than `first`, `last` and `distinct`."""
 
     def __init__(self, kind: str, data_type: pa.DataType | None, groups: int) -> None:
         self._kind = kind
         self._type = data_type
         self._found = np.zeros(0 if kind == "count" else groups, np.int64)
         self._counts = np.zeros(groups, np.int64)
-        """Of the values that are not null."""
+        """The number of values in each group that are not null."""
 
     def add(self, array: pa.Array | None, bounds: Int64s, groups: Int32s | Int64s) -> None:
-        """The rows from each of `bounds` to the next are in one of `groups`."""
+        """Add the rows from `bounds[i]` up to `bounds[i + 1]` to the group `groups[i]`."""
         how = {"count": _COUNT, "min": _MIN, "max": _MAX}.get(self._kind, _SUM)
         values, validity, first_bit = np.empty(0, np.int64), np.empty(0, np.uint8), -1
         if array is not None and array.null_count == len(array):
@@ -80,7 +80,7 @@ class Accumulator:
         # fmt: on
 
     def add_rows(self, array: pa.Array, groups: Int32s) -> None:
-        """With a group for each row."""
+        """Add each row to the group that `groups` gives for it."""
         for start in range(0, len(array), len(_EACH_ROW) - 1):
             own = groups[start : start + len(_EACH_ROW) - 1]
             self.add(array.slice(start, len(own)), _EACH_ROW[: len(own) + 1], own)
@@ -100,7 +100,7 @@ class Accumulator:
 
 
 def _validity(array: pa.Array) -> tuple[Bytes, int]:
-    """The bitmap with slack after it, and the array's first bit there."""
+    """Return an array's validity bitmap, padded at the end, and the offset of its first bit."""
     first, stop = array.offset // 8, (array.offset + len(array) + 7) // 8
     bits = array.buffers()[0][first:stop].to_pybytes() + bytes(8)
     return np.frombuffer(bits, np.uint8), array.offset % 8
@@ -121,7 +121,10 @@ def _fold(
     found_doubles: Float64s,
     counts: Int64s,
 ) -> int:
-    """Returns 1 if a sum may have overflowed. `first_bit` is -1 if there are no nulls."""
+    """Fold each range of rows into its group's total. Return 1 if a sum may have overflowed.
+
+    `first_bit` is -1 if there are no nulls.
+    """
     overflow = 0
     if first_bit < 0:
         for stretch in range(stretches):
@@ -168,7 +171,7 @@ def _fold_doubles(
 def _fold_integers(
     how: int, values: Int64s, start: int, stop: int, found: Int64s, group: int, count: int
 ) -> int:
-    """The result is negative if a sum may have overflowed."""
+    """Fold a range of integers into a group's total. Return -1 if a sum may have overflowed."""
     so_far, row = found[group] if count or how == _SUM else values[start], start
     bits = so_far ^ so_far >> 63
     while row < stop:

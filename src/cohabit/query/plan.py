@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from cohabit.query.charts.interface import Chart
 
 IGNORED_ROWS = "in no "
-"""Followed by an operator's unit, it counts the events with a null key or time."""
+"""The prefix, before an operator's unit, of the counter of events with a null key or time."""
 SHUFFLED_BYTES = "shuffled bytes"
 
 Compute = Callable[[TaskContext, Sequence[Scan]], Iterator[Any]]
@@ -27,7 +27,7 @@ class Workspace(NamedTuple):
 
     memory_bytes: int
     directory: Path
-    """For what does not fit. It has yet to be made."""
+    """A directory for what does not fit in memory. It has yet to be made."""
 
 
 @dataclass(frozen=True)
@@ -48,11 +48,11 @@ class PlanInput:
     table: Snapshot
     schema: pa.Schema
     key: tuple[str, ...]
-    """The columns that it has to be bucketed and sorted by."""
+    """The columns that the table has to be bucketed and sorted by."""
     selection: RunFilter = ALL
-    """The runs that matter."""
+    """The runs that the query has to read."""
     is_broadcast: bool = False
-    """Every task gets all of it, as it is everywhere."""
+    """Whether every task reads the whole table, which is stored on every node."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ class BucketPlan:
     sides: Sequence[PlanInput]
     compute: Compute
     schema: pa.Schema | None
-    """None if only running the query can tell."""
+    """The result's schema, or None if only running the query can tell."""
     key: tuple[str, ...]
     """The result's columns that hold the key, by which it would be stored."""
     time: str | None = None
@@ -72,7 +72,7 @@ class BucketPlan:
     merges_runs: bool = True
     """Whether a task reads all the runs of its bucket at once, rather than one after another."""
     is_by_key: bool = False
-    """Whether it looks at one key at a time, so that a bucket can be divided among tasks."""
+    """Whether `compute` looks at one key at a time, so that a bucket can be divided among tasks."""
     totals: Totals | None = None
     settled: Mapping[str, str] = field(default_factory=dict)
     """Options spelled so that they mean the same when more tables have come."""

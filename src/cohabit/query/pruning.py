@@ -39,7 +39,7 @@ _BOUNDS = {
 def pinned_keys(
     binder: Binder, condition: Node, key: Sequence[tuple[IsColumn, pa.DataType]]
 ) -> list[pa.Array] | None:
-    """The columns of all the keys that a row which passes can have; None if it can have any."""
+    """Return all the keys that a condition allows, as columns, or None if it allows any."""
     values = [_values(binder, condition, *part) for part in key]
     known = [each for each in values if each is not None]
     if not key or len(known) < len(key) or prod(map(len, known)) > _MOST_KEYS:
@@ -73,7 +73,7 @@ def times(binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType)
 
 
 def places(binder: Binder, condition: Node, is_shape: IsColumn, space: Space | None) -> RunFilter:
-    """For a layer's own shapes, and a spatial predicate with a constant one."""
+    """Select the runs that a spatial predicate between a layer's shapes and a constant allows."""
     if space is None:
         return ALL
     if condition["class"] == "CONJUNCTION":
@@ -113,7 +113,7 @@ def _around(binder: Binder, near: calls.Nearness, system: str | None) -> RunFilt
 def exact_times(
     binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType
 ) -> tuple[int, int] | None:
-    """The first and last microsecond that pass, if that is all that the condition says."""
+    """Return the first and last microsecond that pass, if the condition says nothing else."""
     for column, constants, is_lower, is_upper in _comparisons(condition):
         values = binder.values(constants, kind) if is_time(column) else None
         if values is None or len(values) < len(constants):
@@ -128,7 +128,7 @@ def exact_times(
 
 
 def _comparisons(condition: Node) -> list[tuple[Node, list[Node], bool, bool]]:
-    """Each way to read it as a value and its bounds, with whether those are lower and upper."""
+    """List each way to read a comparison as (value, bounds, is lower bound, is upper bound)."""
     if condition["type"] == "COMPARE_BETWEEN":
         return [(condition["input"], [condition["lower"], condition["upper"]], True, True)]
     if condition["class"] != "COMPARISON" or condition["type"] not in _BOUNDS:
@@ -171,7 +171,7 @@ def _values(
 
 
 def _as_keys(binder: Binder, constants: list[Node], kind: pa.DataType) -> set[object] | None:
-    """Only if DuckDB casts the constants to the key's type, and not the key to theirs."""
+    """Evaluate constants as keys, or return None if DuckDB would cast the key to their type."""
     values = binder.values(constants, kind)
     if values is None or values.type != (pa.string() if kind == pa.uuid() else kind):
         return None

@@ -37,7 +37,10 @@ class Recipe(NamedTuple):
     def derivation(
         self, table: str, layout: "ResultLayout", key: list[str] | None, time: str | None
     ) -> Derivation | None:
-        """None, with a notice, if the query cannot be run again."""
+        """Build the record by which `table` is refreshed.
+
+        Return None, with a notice, if the query cannot be run again.
+        """
         inputs = layout.inputs
         if self.arguments.get("tables") and self.method == "sql":
             notice(f"{names.show(table)} cannot be refreshed, as a table came with its query")
@@ -66,7 +69,7 @@ def _texts(value: object) -> Iterator[str]:
 
 
 def _may_vary(text: str) -> bool:
-    """It errs towards yes, which only makes a refresh do more."""
+    """Return whether text may be SQL whose value varies. A false yes only slows a refresh."""
     if not _MAY_VARY.search(text):
         return False
     from cohabit.query.duck.functions import may_vary

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 
 class Result:
-    """It keeps to the snapshot of its tables that it was made from. Each use runs it again."""
+    """The rows of a query. Each use runs it again, on the snapshot that it was made from."""
 
     _frame_of: Callable[[Any], Any] | None = None
     _recipe: "Recipe | None" = None
@@ -41,7 +41,7 @@ class Result:
 
     @property
     def _plain_schema(self) -> pa.Schema:
-        """That of the rows as the tasks give them."""
+        """The schema of the rows as the tasks give them."""
         schema = self._execution.layout.schema
         assert schema is not None
         return schema
@@ -64,7 +64,7 @@ class Result:
         return pa.Table.from_batches(self.batches(), self.schema)
 
     def to_pandas(self) -> Any:
-        """Integers keep their exact values: a column of them with nulls has a nullable type."""
+        """Return a pandas frame. Integers with nulls get a nullable type, to stay exact."""
         pandas = _import("pandas")
         table = _named(self._file_schema.names, self.to_arrow())
         frame = table.to_pandas()
@@ -140,13 +140,13 @@ class Result:
         return self.stats
 
     def to_ray(self) -> Any:
-        """A Ray dataset, whose blocks stay on the nodes that produce them."""
+        """Return the rows as a Ray dataset, whose blocks stay on the nodes that produce them."""
         engine = self._execution.cluster.engine
         kept = list(self._file_stream(partial(_kept, engine.keep, self._file_schema)))
         return engine.dataset(kept, self._file_schema)
 
     def _repr_html_(self) -> str | None:
-        """A notebook shows the chart, or else the first rows."""
+        """Render the chart for a notebook, or else the first rows."""
         from cohabit.query.output.preview import first_rows_as_html
         from cohabit.query.output.writer import leading_rows
 
@@ -179,7 +179,7 @@ class MapResult(Result):
     _table: pa.Table | None = None
 
     def _repr_html_(self) -> None:
-        """Showing it must not call the user's function."""
+        """Render no HTML, as showing the result must not call the user's function."""
 
     def __iter__(self) -> Iterator[Any]:
         return (returned.value for returned in self._execution.stream(_counted))
@@ -200,7 +200,7 @@ class MapResult(Result):
             yield convert(pa.Table.from_batches([batch]))
 
     def _collected(self) -> pa.Table:
-        """The types are known only once every call has returned, so the rows are held in memory."""
+        """Collect all calls' rows in memory, as their types are known only after the last call."""
         from cohabit.ingest.formats.columnar import frame_batches
         from cohabit.tables.layout.schema_evolution import SchemaEvolution
 

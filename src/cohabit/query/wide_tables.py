@@ -14,19 +14,19 @@ from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.slices import slice_within
 
 _FOOTER_BYTES = 5 * KIB
-"""For each column of an open file, whether or not it is read."""
+"""The memory for each column of an open file, whether or not it is read."""
 _ARRAY_BYTES = KIB
-"""For each column that is read from a run."""
+"""The memory for each column that is read from a run."""
 _RESULT_BYTES = 10 * KIB
-"""For each column that is gathered and encoded."""
+"""The memory for each column that is gathered and encoded."""
 _DUCKDB_BYTES = 128 * KIB
-"""For each column that DuckDB reads."""
+"""The memory for each column that DuckDB reads."""
 
 
 def for_buckets(
     budget: MemoryBudget, plan: BucketPlan, buckets: Sequence[Sequence[Scan]], slots: int
 ) -> MemoryBudget:
-    """Fewer tasks and smaller slices. Raises if not even one task fits."""
+    """Fit a budget to wide tables, by fewer tasks and smaller slices. Raise if no task fits."""
     merges = plan.merges_runs and not any(side.is_broadcast for side in plan.sides)
     fullest = max(buckets, key=lambda scans: _held_bytes(scans, merges), default=())
     wide = list(filter(_is_wide, fullest))
@@ -40,7 +40,7 @@ def for_buckets(
 
 
 def for_duckdb(budget: MemoryBudget, columns: int) -> MemoryBudget:
-    """Fewer tasks. DuckDB itself fails if its share is still too small."""
+    """Run fewer tasks for many columns. DuckDB fails if a task's share is still too small."""
     return budget.with_larger_tasks(max(0, columns - COLUMNS_AT_ONCE) * _DUCKDB_BYTES)
 
 

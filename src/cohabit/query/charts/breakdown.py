@@ -20,7 +20,7 @@ class Group:
 def largest(
     rows: pa.Table, by: str | None, firsts: NDArray[np.intp], size: str, most: int
 ) -> tuple[list[Group], int]:
-    """The largest groups in descending order, and the number of other ones.
+    """Return the `most` largest groups in descending order, and the number left out.
 
     A group begins at one of the rows `firsts`. Its size is the sum of the column `size` in those.
     """

@@ -16,11 +16,11 @@ def figure(title: str, body: Iterable[Markup], notes: Sequence[str]) -> str:
 
 
 def bar(share: float) -> Markup:
-    """Only nothing has no bar."""
+    """Draw a bar whose width is `share`. Any share above zero is visible."""
     drawn = tag("i", style=f"width:{share:.3%}") if share else ""
     return tag("div", drawn, class_="bar")
 
 
 def scrolling(content: Markup) -> Markup:
-    """What is wider than the screen scrolls by itself, and leaves the page in place."""
+    """Wrap content so that it scrolls by itself, not with the page, if it is too wide."""
     return tag("div", content, class_="scroll", tabindex=0)

@@ -32,7 +32,10 @@ Node = str | Special
 
 @dataclass(frozen=True)
 class Flows:
-    """Columns from left to right, each in order from the top. `links[n]` leave `columns[n]`."""
+    """The nodes and links of a flow diagram.
+
+    Columns go from left to right, each in order from the top. `links[n]` leave `columns[n]`.
+    """
 
     columns: list[dict[Node, int]]
     links: list[Counter[tuple[Node, Node]]]
@@ -40,7 +43,10 @@ class Flows:
 
 
 def flows(paths: Sequence[Path], ends_aligned: bool) -> Flows:
-    """No end is drawn after the longest paths, as the query may have cut them short."""
+    """Count the sessions at each position of the paths, and those that flow to the next.
+
+    No end is drawn after the longest paths, as the query may have cut them short.
+    """
     longest = max(len(path.values) for path in paths)
     count = min(longest, _POSITIONS)
     # Paths that are lined up at their end are walked backwards, and the outcome is mirrored.
@@ -56,7 +62,7 @@ def flows(paths: Sequence[Path], ends_aligned: bool) -> Flows:
 
 
 def _folded(walks: list[list[Node]], sessions: list[int], at: int) -> dict[Node, int]:
-    """The column of one position. Its small values are replaced in `walks` as well."""
+    """Count the sessions by value at one position, with rare values as "other", in `walks` too."""
     sizes: Counter[Node] = Counter()
     for walk, weight in zip(walks, sessions, strict=True):
         if at < len(walk):

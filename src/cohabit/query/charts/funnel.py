@@ -22,7 +22,7 @@ _WIDEST_BAR = 60
 
 
 class _Step(NamedTuple):
-    """One row, with the texts that `_NUMBERS` names."""
+    """One step of a funnel, with the formatted numbers that `_NUMBERS` names."""
 
     name: str
     conversion: float
@@ -34,7 +34,7 @@ _Funnels = list[tuple[str | None, list[_Step]]]
 
 @dataclass(frozen=True)
 class FunnelChart(Chart):
-    """Each breakdown value has its own scale, on which step 1 is a whole bar."""
+    """A bar chart of a funnel for each breakdown value, scaled so that step 1 is a whole bar."""
 
     by: str | None
 
@@ -70,7 +70,7 @@ def _steps(rows: pa.Table) -> list[_Step]:
 
 
 def _lines(funnels: _Funnels, width: int, colour: bool) -> list[str]:
-    """The columns line up across all the funnels."""
+    """Draw the funnels as lines of text, with the columns aligned across all of them."""
     every = [step for _, steps in funnels for step in steps]
     header, *numbers = terminal.aligned([_NUMBERS, *(step.numbers for step in every)])
     numbers_of = dict(zip(every, numbers, strict=True))
@@ -96,7 +96,7 @@ def _lines(funnels: _Funnels, width: int, colour: bool) -> list[str]:
 
 
 def _stacked(step: _Step, width: int, colour: bool) -> list[str]:
-    """For a narrow terminal: the name, the bar and the numbers below one another."""
+    """Draw a step for a narrow terminal, with its name, bar and numbers below one another."""
     keys, conversion, drop, time = step.numbers
     named = [("", keys), ("", conversion), ("drop ", drop), ("median ", time)]
     facts = terminal.filled((f"{name}{value} " for name, value in named if value != "-"), width - 2)

@@ -1,4 +1,4 @@
-"""What every chart can do."""
+"""The base class of charts."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -25,11 +25,11 @@ class Chart(ABC):
 
     @abstractmethod
     def text(self, rows: pa.Table, width: int, *, colour: bool) -> str | None:
-        """Lines of at most `width` columns, or None if the ordinary table should be shown."""
+        """Draw lines of at most `width` columns, or return None to show the ordinary table."""
 
     @abstractmethod
     def fragment(self, rows: pa.Table) -> str:
-        """HTML for a notebook, whose styles apply to nothing outside it."""
+        """Draw the chart as HTML for a notebook, with styles that apply to nothing outside it."""
 
     def page(self, rows: pa.Table) -> str:
         return document(label(self.title), _PAGE_STYLE, Markup(self.fragment(rows)))

@@ -14,7 +14,7 @@ _JOINERS = "\u200c\u200d"
 
 
 def texts(values: pa.Array | pa.ChunkedArray) -> list[str | None]:
-    """Values of any type in full, so that different values stay different."""
+    """Convert values of any type to text, in full, so that different values stay different."""
     try:
         spelled: list[str | None] = values.cast(pa.string()).to_pylist()
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
@@ -25,7 +25,7 @@ def texts(values: pa.Array | pa.ChunkedArray) -> list[str | None]:
 
 
 def label(text: str | None) -> str:
-    """One visible line, with escapes for the characters that would steer a terminal or reorder."""
+    """Fit text on one visible line, escaping characters that control a terminal or reorder text."""
     if not text:
         return "(null)" if text is None else "(empty)"
     if len(text) > _LONGEST:
@@ -37,7 +37,7 @@ def label(text: str | None) -> str:
 
 
 def duration(time: timedelta | None) -> str:
-    """In its two largest units."""
+    """Format a duration in its two largest units."""
     if time is None:
         return "-"
     seconds = time.total_seconds()
@@ -54,7 +54,7 @@ def duration(time: timedelta | None) -> str:
 
 
 def left_out(*omissions: tuple[int, str]) -> list[str]:
-    """A note on the counts of things that are not shown, unless they are all 0."""
+    """Return a note that counts what is not shown, or no note if all counts are 0."""
     parts = [counted(count, noun) for count, noun in omissions if count > 0]
     if not parts:
         return []

@@ -24,7 +24,10 @@ _ALL = "A CSV or Parquet output has every row."
 
 @dataclass(frozen=True)
 class PathsChart(Chart):
-    """With `ends_aligned`, all paths end in one value, and the diagram lines them up there."""
+    """A chart of the most frequent paths.
+
+    With `ends_aligned`, all paths end in one value, and the diagram lines them up there.
+    """
 
     ends_aligned: bool
     most_rows: ClassVar[int | None] = 5000
@@ -78,7 +81,10 @@ def _paths(rows: pa.Table) -> list[Path]:
 
 
 def _coverage(subject: str, shown: list[Path]) -> str:
-    """The number of paths is not known here, but that of sessions follows from a share."""
+    """Say how many of all sessions the shown paths cover.
+
+    The total number of paths is not known here, but that of sessions follows from a share.
+    """
     sessions = sum(path.sessions for path in shown)
     total = round(shown[0].sessions / shown[0].share)
     if sessions >= total:
@@ -91,7 +97,7 @@ def _coverage(subject: str, shown: list[Path]) -> str:
 
 
 def _path_lines(path: Path, width: int) -> list[str]:
-    """A path that needs too many lines loses its middle."""
+    """Wrap a path to `width`, and leave out its middle if it needs too many lines."""
     names = [terminal.fitted(label(v), min(width - 2, _LONGEST_VALUE)) for v in path.values]
     kept, shown = len(names), names
     while True:

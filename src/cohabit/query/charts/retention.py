@@ -28,7 +28,7 @@ _COLOURS = [
 
 
 class _Limits(NamedTuple):
-    """How much is shown at most."""
+    """The most groups, cohorts and periods that a chart shows."""
 
     groups: int
     cohorts: int
@@ -137,7 +137,7 @@ def _periods(cohorts: list[_Cohort]) -> range:
 
 
 def _shading(triangles: _Triangles) -> Shading:
-    """Period 0 is mostly 100%, and would leave all the others equally pale."""
+    """Fit a shading to the shares after period 0, which at mostly 100% would make them all pale."""
     return Shading.of(s for _, cohorts in triangles for each in cohorts for s in each.shares[1:])
 
 
@@ -149,7 +149,7 @@ def _cell(share: float, shading: Shading, colour: bool) -> str:
 
 
 def _percent(share: float) -> str:
-    """In four characters. Only all is 100%, and only nothing 0%."""
+    """Format a share in four characters or fewer, and never round it to 0% or 100%."""
     if share in (0, 1):
         return f"{share:.0%}"
     if share < 0.001:

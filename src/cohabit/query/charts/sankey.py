@@ -52,7 +52,7 @@ def sankey(flows: Flows, ends_aligned: bool) -> Markup:
 
 
 def _colours(flows: Flows) -> dict[Node, str]:
-    """A value has the same colour at every position."""
+    """Assign colours to the most frequent values, so that each has one at every position."""
     sizes: Counter[Node] = Counter()
     for column in flows.columns:
         sizes.update(column)
@@ -63,7 +63,7 @@ def _colours(flows: Flows) -> dict[Node, str]:
 def _stacked(
     column: dict[Node, int], x: float, scale: float, colours: dict[Node, str]
 ) -> dict[Node, _Box]:
-    """A small node is centred in the room that its label needs."""
+    """Lay out a column's nodes from the top, centring a small one in the room its label needs."""
     boxes, y = {}, float(_TOP)
     for node, sessions in column.items():
         room = max(sessions * scale, _LABEL_HEIGHT)
@@ -77,7 +77,7 @@ def _stacked(
 def _ribbons(
     links: Counter[tuple[Node, Node]], left: dict[Node, _Box], right: dict[Node, _Box], scale: float
 ) -> Iterator[Markup]:
-    """They leave and arrive in the order of their other ends, so that few of them cross."""
+    """Draw the links between two columns, ordered by their other ends so that few cross."""
     leaving = {node: box.y for node, box in left.items()}
     arriving = {node: box.y for node, box in right.items()}
     for source, target in product(left, right):

@@ -19,13 +19,13 @@ class Shading:
 
     @classmethod
     def of(cls, shares: Iterable[float]) -> "Shading":
-        """Ignores the extremes, which tend to come from tiny cohorts."""
+        """Fit a scale to `shares`, without the extremes, which tend to come from tiny cohorts."""
         low, high = np.quantile([share for share in shares if share] or [1], [0.05, 0.95])
         # Shares that are nearly equal should look so.
         return cls(min(low, high / _LEAST_RATIO), high)
 
     def depth(self, share: float) -> float:
-        """From 0 to 1. Only nothing is 0."""
+        """Return how dark a share is, from 0 to 1. Any share above zero has some shade."""
         if not share:
             return 0
         depth = math.log(share / self.low) / math.log(self.high / self.low)

@@ -14,7 +14,7 @@ def width_of(text: str) -> int:
 
 
 def fitted(text: str, width: int) -> str:
-    """Cut in the middle, as conditions and URLs tend to differ at their ends."""
+    """Shorten text to `width` in its middle, as conditions and URLs tend to differ at the ends."""
     if width_of(text) <= width:
         return text
     start = _start(text, width // 2)
@@ -31,7 +31,7 @@ def wrapped(sentences: Iterable[str], width: int) -> list[str]:
 
 
 def filled(pieces: Iterable[str], width: int) -> list[str]:
-    """Lines that break only between pieces."""
+    """Fill lines of at most `width` columns, breaking only between pieces."""
     lines: list[str] = []
     for piece in pieces:
         if lines and width_of(lines[-1]) + 1 + width_of(piece) <= width:
@@ -42,13 +42,13 @@ def filled(pieces: Iterable[str], width: int) -> list[str]:
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
-    """Rows of numbers as lines of equal width."""
+    """Format rows of numbers as lines of equal width, with the columns aligned right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["  ".join(map(str.rjust, row, widths)) for row in rows]
 
 
 def bar(share: float, width: int, colour: bool) -> str:
-    """Only nothing has no bar."""
+    """Draw a bar padded to `width`, at least an eighth of a cell long for any share above zero."""
     eighths = max(round(share * width * 8), 1) if share else 0
     drawn = "█" * (eighths // 8) + " ▏▎▍▌▋▊▉"[eighths % 8].strip()
     return styled(drawn, BLUE, colour) + " " * (width - len(drawn))
@@ -59,7 +59,7 @@ def styled(text: str, style: str, colour: bool) -> str:
 
 
 def screen(title: str, body: Sequence[str], notes: Sequence[str], width: int, colour: bool) -> str:
-    """The body's lines must fit already. The title and the notes are wrapped."""
+    """Join a title, body and notes. The title and notes are wrapped; the body must fit already."""
     heading = [styled(line, BOLD, colour) for line in wrapped([title], width)]
     ending = [styled(line, FAINT, colour) for line in wrapped(notes, width)]
     parts = (part for part in (heading, body, ending) if part)

@@ -46,7 +46,7 @@ class RefreshReport:
     reason: str | None = None
     """Why the whole query was run again."""
     rows: int = 0
-    """Those that were computed."""
+    """The number of rows that were computed."""
     replaced_rows: int = 0
     bytes_read: int = 0
     seconds: float = 0.0
@@ -55,7 +55,7 @@ class RefreshReport:
 def refresh(
     directory: Path, tables: Sequence[str], plan: Plan, is_full: bool, progress: Progress
 ) -> list[RefreshReport]:
-    """Each table has a commit of its own, after those that it is derived from."""
+    """Refresh derived tables, each in a commit of its own, after those that it is derived from."""
     with open_cluster(directory).catalog.read() as db:
         wanted = [catalog.get_table(db, name) for name in tables or catalog.table_names(db)]
         if plain := [table.name for table in wanted if tables and table.derivation is None]:
@@ -138,7 +138,10 @@ def _attempt(
 
 
 def _check_inputs(derivation: Derivation, execution: Execution) -> None:
-    """A column's name may lead to another table by now, which would give other rows."""
+    """Refuse to refresh a query that now reads other tables than it first did.
+
+    A column's name may lead to another table by now, which would give other rows.
+    """
     before, now = derivation.inputs, [each.record.name for each in execution.layout.inputs]
     if set(map(names.fold, before)) != set(map(names.fold, now)):
         raise UsageError(
@@ -175,7 +178,7 @@ def _changes(table: Snapshot, derivation: Derivation, execution: Execution) -> C
 def _narrow(
     table: Snapshot, execution: Execution, changed: Changed, metrics: TaskMetrics
 ) -> tuple[Displaced, list[Rewrite]]:
-    """Has `execution` give only the new rows. Returns the runs that lose rows, and what stays."""
+    """Narrow `execution` to the new rows. Return the runs that lose rows, and their rewrites."""
     stored = table.runs(changed.keys()) if changed else []
     execution.buckets = changed.keys()
     hits: list[tuple[Run, int]] = [(run, run.rows) for run in stored]

@@ -36,13 +36,13 @@ class Since:
     """For each key, the time from which its rows are computed again."""
 
     time: str
-    """The column that is compared."""
+    """The name of the time column."""
     usual: int
     keys: pa.Table
     times: Int64s
-    """Those of `keys`, which are distinct."""
+    """The time for each row of `keys`, which are distinct. Other keys have the time `usual`."""
     only: frozenset[Key] | None = None
-    """If `usual` is never, the first columns of `keys`."""
+    """If `usual` is never, the values of the first column of `keys`, to narrow scans to."""
 
     def has(self, rows: pa.Table) -> Mask:
         times = arrays.integers(rows[self.time])
@@ -68,15 +68,15 @@ class Since:
 
 
 class Resumption(NamedTuple):
-    """Where one bucket is taken up again."""
+    """The times from which a refresh computes one bucket again, and the runs that this affects."""
 
     bucket: int
     since: Since
-    """Over the stored rows."""
+    """The times from which the stored rows are replaced."""
     passes: list[Since]
-    """The same for groups of keys. A few that never pause must not make all keys go far back."""
+    """`since`, split by groups of keys, so that a few that never pause do not take all far back."""
     displaced: list[tuple[Run, int]]
-    """The stored runs that lose rows, each with their count."""
+    """The stored runs that lose rows, each with the number that it loses."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ class Resumer:
     def find(
         self, bucket: int, second: float, scans: Sequence[Scan], context: TaskContext
     ) -> Iterator[Resumption]:
-        """No event before `second` has changed."""
+        """Find where to resume a bucket, given that no event before `second` has changed."""
         changed = int(max(_MIN, second * self.ticks))
         near, far = self._last_pauses(changed, scans, context)
         both = pa.concat_tables([near, far])
@@ -134,9 +134,9 @@ class Resumer:
     def _last_pauses(
         self, changed: int, scans: Sequence[Scan], context: TaskContext
     ) -> tuple[pa.Table, pa.Table]:
-        """The keys that had not paused by then, each with the time that followed its last pause.
+        """Find the keys that had not paused by `changed`, each with the end of its last pause.
 
-        First those for which that was near, and then the others.
+        The first table has the keys whose pause was recent, and the second has the others.
         """
         pause, events = self.restart.pause, self.run.events
         needed = {*events.key, events.time, *(events.condition.columns if events.condition else ())}
@@ -191,7 +191,7 @@ class Resumer:
         return replace(scan, schema=schema, share_of_columns=len(schema) / len(scan.schema))
 
     def _counts(self, since: Since, rows: pa.Table, context: TaskContext) -> Int64s:
-        """For each of the new rows, the count that its key's stored rows reach before it."""
+        """Return, for each new row, the count that its key's stored rows reach before it."""
         scan, restart = self.stored, self.restart
         own = segments(batches_of([rows.select(scan.key)]))
         firsts = ordered(arrays.contiguous(own.keys[0]))
@@ -214,7 +214,7 @@ class Resumer:
         return np.repeat(counts.take(own.key_numbers), np.diff(own.bounds))
 
     def _kept(self, since: Since, scan: Scan, context: TaskContext) -> Iterator[pa.Table]:
-        """The stored rows that stay. Mostly their keys suffice, which the directories have."""
+        """Yield the stored rows that stay, often just their keys, which the directories have."""
         for run in scan.runs:
             is_cut = since.reaches(run, self.ticks)
             columns = [self.time] if is_cut else []
@@ -238,7 +238,7 @@ def _in_lists(tables: Iterator[pa.Table], most_bytes: int) -> Iterator[list[pa.T
 
 
 def _places(keys: pa.Table, tables: Sequence[pa.Table]) -> tuple[Int64s, Int64s]:
-    """The bounds of the tables' segments, and the row of `keys` that each has, or else -1."""
+    """Return the bounds of the tables' segments, and each segment's row in `keys`, or -1."""
     names = keys.column_names
     if len(names) == 1:
         # They are distinct, which need not be found out again.
@@ -266,7 +266,7 @@ def _overlaps(run: Run, first: int, last: int) -> bool:
 
 
 def _last_visits(sessions: pa.Table, width: int, ends_from: int, starts_before: int) -> pa.Table:
-    """The key and start of such sessions."""
+    """Return the key and start of the sessions whose end and start are within the two limits."""
     starts, ends = (arrays.integers(sessions[width + place]) for place in (1, 2))
     wanted = np.flatnonzero((ends >= max(_MIN, ends_from)) & (starts < starts_before))
     return sessions.select([*range(width), width + 1]).take(arrays.arrow(wanted))

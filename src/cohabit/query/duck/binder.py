@@ -27,7 +27,7 @@ class Sql:
     text: str
     parameters: Mapping[str, object]
     timezone: str | None = None
-    """None is UTC."""
+    """The session's time zone. None is UTC."""
 
     def on(self, connection: Connection) -> duckdb.DuckDBPyRelation:
         if self.timezone is not None:
@@ -70,7 +70,7 @@ class Binder:
         create_like(self.connection, name, bound)
 
     def parameter(self, value: object) -> Node:
-        """A new one. It keeps a large constant out of the query's text."""
+        """Add a parameter that holds `value`, to keep a large constant out of the query's text."""
         name = str(len(self._parameters) + 1)
         name = name if all(map(str.isdigit, self._parameters)) else f"cohabit_{name}"
         self._parameters[name] = value
@@ -82,7 +82,7 @@ class Binder:
         return Sql(syntax.unparse(self.connection, query), given, self.timezone)
 
     def bind(self, query: Node) -> Bound | None:
-        """None if the query means nothing by itself, as a correlated one does not."""
+        """Bind a query, or return None if it is not valid by itself, such as a correlated one."""
         key = json.dumps(query, sort_keys=True)
         if key not in self._bound:
             try:
@@ -96,7 +96,10 @@ class Binder:
         return Bound(sql, relation.columns, relation.types)
 
     def values(self, constants: Sequence[Node], beside: pa.DataType) -> pa.Array | None:
-        """In the type in which they would be compared with a column. None if they can vary."""
+        """Evaluate constants in the type in which they would be compared with a `beside` column.
+
+        Return None if they can vary.
+        """
         varying = "COLUMN_REF", "SUBQUERY", "COLLATE", "STAR", "POSITIONAL_REFERENCE", "WINDOW"
         if syntax.of_class(list(constants), *varying) or volatile_in(list(constants)):
             return None
@@ -106,7 +109,7 @@ class Binder:
         return self._values[key]
 
     def constants(self, nodes: Sequence[Node]) -> tuple[Any, ...] | None:
-        """As Python's values. None if they can vary, or fail."""
+        """Evaluate expressions to Python values, or return None if they can vary or they fail."""
         if not all(map(is_constant, nodes)):
             return None
         key = json.dumps(nodes)
@@ -135,12 +138,12 @@ class Binder:
 
 
 def by_position(index: int) -> str:
-    """A name that no alias of a user's will have."""
+    """Make a column name from a position, which no alias of a user's will have."""
     return f"column #{index}"
 
 
 def create_like(connection: Connection, name: str, bound: Bound, keeps_names: bool = False) -> None:
-    """An empty table for a query's rows. Unless it `keeps_names`, they go by position."""
+    """Create an empty table for a query's rows, with positional names unless it `keeps_names`."""
     columns = bound.names if keeps_names else list(map(by_position, range(len(bound.names))))
     rows = f"FROM ({bound.sql.text}) AS part({', '.join(map(quoted, columns))}) LIMIT 0"
     create = f"CREATE OR REPLACE TEMP TABLE {quoted(name)} AS {rows}"

@@ -28,11 +28,11 @@ _SETTINGS: dict[str, Any] = {
     "enable_external_file_cache": False,
 }
 _MOST_IDLE_BYTES = 32 * MIB
-"""An idle instance holds the footers of the files that it has read."""
+"""The most that an idle instance may hold in the cached footers of files that it has read."""
 _SHARE_OF_MEMORY = 0.8
-"""As DuckDB takes of a machine's."""
+"""The share of a cgroup's memory limit to use, the same as DuckDB takes of a machine's memory."""
 _CLUTTER = re.compile(r"Python exception occurred .*?UDF: \w+: |(?<=GEOMETRY)\('\{.*?\}'\)")
-"""What wraps the error of a spatial function, and the whole definition of a shape's CRS."""
+"""Noise in error messages: the wrapper of a spatial function's error, and a CRS's definition."""
 _starting = process_lock()
 
 
@@ -46,7 +46,7 @@ class TaskDatabase:
 
 _idle: list[TaskDatabase] = []
 _instances: set[Connection] = set()
-"""All that this process has started, and not yet closed."""
+"""The instances that this process has started, and not yet closed."""
 
 
 def _after_fork() -> None:
@@ -62,7 +62,7 @@ os.register_at_fork(after_in_child=_after_fork)
 
 
 def sealed() -> Connection:
-    """A connection that can open no file. Every statement of a user is bound in one first."""
+    """Open a connection that can access no file. Every user statement is bound in one first."""
     with _starting:
         return _sealed_database().cursor()
 
@@ -71,7 +71,7 @@ def sealed() -> Connection:
 def working(
     directory: Path, memory_bytes: int, threads: int = 1, *, lossless: bool = False
 ) -> Iterator[Connection]:
-    """A connection to an instance that nobody else uses meanwhile.
+    """Yield a connection to an instance that nobody else uses meanwhile.
 
     It makes `directory` if it has to spill. `lossless` makes its Arrow results fit to go into
     another DuckDB, rather than to a user.
@@ -123,7 +123,7 @@ def interrupted_with_job(connection: Connection) -> AbstractContextManager[None]
 
 @cache
 def machine_memory() -> int:
-    """What DuckDB would allow itself here, within the limit of every enclosing cgroup."""
+    """Return DuckDB's default memory limit, capped by that of every enclosing cgroup."""
     with sealed() as connection:
         allowed = parse_bytes(run(connection, "SELECT current_setting('memory_limit')")[0][0])
     limit = cgroups.memory_limit()
@@ -148,7 +148,7 @@ def first_line(error: Exception) -> str:
 
 
 def failure(what: str, error: Exception) -> CohabitError:
-    """What to raise for a query that failed while it ran."""
+    """Return the error to raise for a query that failed while it ran."""
     if str(error).startswith("Out of Memory"):
         return StoreError(f"{what} needs more memory than it may use", "raise --memory-limit")
     kind: type[CohabitError] = StoreError if str(error).startswith("IO Error") else UsageError

@@ -38,12 +38,12 @@ def is_aggregate(node: Node) -> bool:
 
 
 def is_expanding(node: Node) -> bool:
-    """Whether it can turn one value into several rows or columns."""
+    """Return whether a node is a call that can turn one value into several rows or columns."""
     return node.get("class") == "FUNCTION" and _name(node) in _catalog().expanding
 
 
 def volatile_in(tree: Any) -> str | None:
-    """A function that may give two tasks different values for the same arguments."""
+    """Name a function in `tree` that may give two tasks different values for the same arguments."""
     for node in syntax.of_class(tree, "FUNCTION", "COLUMN_REF"):
         name = _name(node) if node["class"] == "FUNCTION" else syntax.bare_name(node)
         if name in (_catalog().volatile if node["class"] == "FUNCTION" else _KEYWORDS):
@@ -54,7 +54,7 @@ def volatile_in(tree: Any) -> str | None:
 
 
 def may_vary(sql: str) -> bool:
-    """Whether any text may give other values when it is run again. It errs towards yes."""
+    """Return whether SQL text may give other values when it is run again. If in doubt, it may."""
     called = set(re.findall(r'\b(\w+)"?\s*(?:\(|/\*|--)', sql.lower()))
     words = set(re.findall(r"\w+", sql.lower())) & {*_KEYWORDS, "tablesample"}
     is_sampled = re.search(r"(?is)\busing\b.*\bsample\b", sql)
@@ -62,7 +62,7 @@ def may_vary(sql: str) -> bool:
 
 
 def at_one_time(tree: Any, column_names: set[str]) -> Any:
-    """With the present time in the place of `now()` and its kin, so that all tasks agree on it."""
+    """Replace `now()` and similar calls with the present time, so that all tasks agree on it."""
     now = syntax.cast(syntax.constant(datetime.now(UTC).isoformat()), "TIMESTAMPTZ")
 
     def frozen(node: Node) -> Node | None:

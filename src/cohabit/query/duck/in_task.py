@@ -9,14 +9,17 @@ from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.duck.databases import Connection, machine_memory, working
 
 _COUNTED_SHARE = 0.5
-"""DuckDB's limit leaves out its scans' buffers and its results."""
+"""The share of a task's memory set as DuckDB's limit, which omits scan buffers and results."""
 
 
 @contextmanager
 def task_database(
     context: TaskContext, commit: int, threads: int = 1, *, lossless: bool = False
 ) -> Iterator[Connection]:
-    """`commit` is the one that the task reads, which keeps `vacuum` from what it spills."""
+    """Yield a DuckDB connection within the task's memory, which spills to a scratch directory.
+
+    `commit` is the one that the task reads, which keeps `vacuum` from the spilled files.
+    """
     memory_bytes = machine_memory() * threads // thread_count()
     if context.memory_bytes is not None:
         memory_bytes = int(context.memory_bytes * _COUNTED_SHARE)

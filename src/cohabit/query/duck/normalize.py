@@ -19,7 +19,7 @@ from cohabit.query.duck.syntax import Node, fold
 
 _SCHEMAS = {"main", "temp", "system", "memory", "pg_catalog", "information_schema"}
 _NAME_THEIR_FIELDS = {"struct_pack": 0, "union_value": 0, "struct_insert": 1, "struct_update": 1}
-"""From which argument on."""
+"""The functions that name fields after their arguments, each with the first such position."""
 _MADE_UP = re.compile(r" #\w+$")
 
 Parameters = Mapping[str, str]
@@ -27,12 +27,15 @@ Parameters = Mapping[str, str]
 
 
 def normalized(connection: Connection, tree: Any, columns: Collection[str], salt: str = "") -> Any:
-    """`columns` are folded. `salt` keeps a macro's lambdas apart from those of its arguments."""
+    """Rewrite a tree so that each name in it means one thing.
+
+    `columns` are folded names. `salt` keeps a macro's lambdas apart from those of its arguments.
+    """
     return _Normalizer(connection, tree, columns, salt).visit(tree, {})
 
 
 def why_unmovable(tree: Any) -> str | None:
-    """What a rewrite of this tree might change, however it is spelled."""
+    """Return why no rewrite of this tree is safe, however it is spelled, or None."""
     tables = _table_names(tree)
     for node in syntax.walk(tree):
         if any(map(_MADE_UP.search, _identifiers(node))):
@@ -45,7 +48,7 @@ def why_unmovable(tree: Any) -> str | None:
 
 
 def with_names(connection: Connection, query: Node, changes: Callable[[Node], bool]) -> Node:
-    """An alias for each column that `changes`, and is named after its expression."""
+    """Give each column that `changes` its present name as an alias, if its expression names it."""
 
     def named(node: Node) -> Node | None:
         if node.get("type") != "SELECT_NODE":
@@ -144,7 +147,7 @@ def _with_field_names(call: Node) -> Node:
 
 
 def _is_lambda(node: Node) -> bool:
-    """An arrow is JSON's operator."""
+    """Return whether a node is a lambda with the keyword. An arrow is taken as JSON's operator."""
     return node.get("syntax_type") == "LAMBDA_KEYWORD"
 
 

@@ -19,13 +19,13 @@ Rows: TypeAlias = duckdb.DuckDBPyRelation
 _ZONED = "TIME WITH TIME ZONE"
 _MARKS = {"UUID": UUID, "JSON": JSON, _ZONED: TIMETZ}
 _NOT_CAST = re.compile(r"\b(UNION|BIGNUM|VARIANT|GEOMETRY)\b")
-"""Arrow cannot cast the large forms of these to the usual ones."""
+"""The types whose large forms Arrow cannot cast to the usual ones."""
 _MOST_HOURS = 2**63 // (3600 * 10**9)
-"""Arrow counts an interval's time in nanoseconds, and DuckDB lets that count wrap around."""
+"""The most hours in Arrow's interval, whose count of nanoseconds DuckDB lets wrap around."""
 _BEYOND_ARROW = {"INTERVAL": r"\d{7}:\d\d:\d\d", "UHUGEINT": r"\d{39}"}
-"""For some types, the text of the values that may wrap around."""
+"""Patterns, by type, for the text of values that may wrap around in Arrow."""
 _MOST_BYTES = 256 * MIB
-"""Arrow's usual text holds 2 GiB, and writing it as CSV or JSON makes it longer."""
+"""The largest batch. Arrow's usual text holds 2 GiB, and grows when written as CSV or JSON."""
 
 
 def plain(rows: Rows) -> Rows:
@@ -39,7 +39,7 @@ def sendable(rows: Rows) -> Rows:
 
 
 def received(schema: pa.Schema, kinds: Sequence[Any]) -> str:
-    """The select list that turns `sendable` rows into what a table of these types takes."""
+    """Return the select list that converts `sendable` rows back to the types `kinds`."""
     parts = "to_months({0}.months) + to_days({0}.days) + to_microseconds({0}.micros)"
     return ", ".join(
         (parts if kind.id == "interval" and pa.types.is_struct(field.type) else "{0}").format(

@@ -29,7 +29,7 @@ def with_safe_semi_joins(query: Node) -> Node:
 
 
 def _comparisons(condition: Node) -> int:
-    """How many inequalities DuckDB may get out of it. It pushes a NOT inwards."""
+    """Count the inequalities that DuckDB may derive from a condition, as it pushes NOT inwards."""
     if condition["type"] == "COMPARE_EQUAL" or len(syntax.of_class(condition, "COLUMN_REF")) < 2:
         return 0
     if condition["type"] == "OPERATOR_NOT":

@@ -15,12 +15,12 @@ _FROM_DUCKDB = re.compile(r"[\w ]+ Error: ")
 
 
 class DeferredErrors:
-    """DuckDB turns what a callback raises into text. This keeps the error itself."""
+    """Keeps the error that a callback raises, to raise it again, as DuckDB turns it into text."""
 
     def __init__(self) -> None:
         self._first: BaseException | None = None
         self.diagnoses: list[Callable[[Exception], Exception | None]] = []
-        """Each may find the cause of an error that DuckDB has raised by itself."""
+        """Functions that may find the cause of an error that DuckDB has raised by itself."""
 
     @contextmanager
     def kept(self) -> Iterator[None]:
@@ -50,7 +50,7 @@ class DeferredErrors:
 
 
 class ArrowStream:
-    """It can be scanned any number of times. Columns get the logical types of `schema`."""
+    """Arrow rows that can be scanned any number of times, with the logical types of `schema`."""
 
     def __init__(
         self,

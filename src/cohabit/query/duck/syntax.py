@@ -38,9 +38,9 @@ class Token(NamedTuple):
 
     start: int
     word: str
-    """Folded. Of a string or an operator, only the start."""
+    """The token in lower case. For a string or an operator, only its start."""
     text: str
-    """With the spaces and comments after it."""
+    """The token as written, with the spaces and comments after it."""
     depth: int
     """The number of brackets around it."""
 
@@ -50,13 +50,16 @@ class NotParsedError(Exception):
 
 
 def check_text(what: str, sql: str) -> None:
-    """DuckDB's syntax tree would end a literal at a zero byte."""
+    """Refuse SQL that is not UTF-8 or has a zero byte, at which DuckDB would end a literal."""
     if re.search("[\0\ud800-\udfff]", str(sql)):
         raise UsageError(f"{what} has a zero byte, or is not UTF-8", "write such a byte as chr(N)")
 
 
 def parse(connection: Connection, sql: str, *, keeps_places: bool = False) -> list[Node]:
-    """A query node for each statement. Without their places in the text, equal nodes are equal."""
+    """Parse SQL into one query node for each statement.
+
+    Positions in the text are dropped unless it `keeps_places`, so that equal nodes compare equal.
+    """
     text = run(connection, "SELECT json_serialize_sql($1)", [sql])[0][0]
     tree = json.loads(text, object_hook=None if keeps_places else _checked)
     if tree["error"]:
@@ -65,7 +68,7 @@ def parse(connection: Connection, sql: str, *, keeps_places: bool = False) -> li
 
 
 def statements(sql: str) -> list[str]:
-    """The text between semicolons that are not in a string, a quoted name or a comment."""
+    """Split SQL at the semicolons that are not in a string, a quoted name or a comment."""
     # From each comment that is never closed, the search would run to the end of the text.
     before, closing, after = sql.rpartition("*/")
     searched = before + closing + after.replace("/*", "  ")
@@ -97,7 +100,7 @@ def unquoted(token: str) -> str:
 
 
 def with_quoted_options(sql: str, options: Collection[str]) -> str:
-    """`order := 'any'` is a syntax error as it stands, because ORDER is a reserved word."""
+    """Quote option names that are keywords, as `order := 'any'` is otherwise a syntax error."""
     if ":=" not in sql and "=>" not in sql:
         return sql
     data, pieces, done = sql.encode(), [], 0
@@ -115,12 +118,12 @@ def unparse(connection: Connection, query: Node) -> str:
 
 
 def spelled(connection: Connection, expression: Node) -> str:
-    """Also the name that DuckDB gives it as a column."""
+    """Return an expression's SQL text, which is also the name that DuckDB gives it as a column."""
     return unparse(connection, select([aliased(expression, "")])).removeprefix("SELECT ")
 
 
 def fold(name: str) -> str:
-    """As DuckDB compares names, which is by ASCII letters only."""
+    """Lower the case of a name's ASCII letters only, as DuckDB does to compare names."""
     return name.translate(_LOWER)
 
 
@@ -135,7 +138,7 @@ def children(tree: Any) -> list[Node]:
 
 
 def walk(tree: Any, enter: Callable[[Node], bool] = bool) -> Iterator[Node]:
-    """Each object of a node or a list, parents first. `enter` says which to look inside."""
+    """Yield each node of a tree or list, parents first. `enter` says which to look inside."""
     waiting = [tree] if isinstance(tree, dict) else children(tree or ())[::-1]
     while waiting:
         yield (node := waiting.pop())
@@ -144,7 +147,7 @@ def walk(tree: Any, enter: Callable[[Node], bool] = bool) -> Iterator[Node]:
 
 
 def own(tree: Any) -> Iterator[Node]:
-    """Like `walk`, but not into subqueries, which it gives as their query nodes."""
+    """Yield each node of a tree, down to the query nodes of its subqueries but not inside them."""
     return walk(tree, lambda node: not is_query(node))
 
 
@@ -153,7 +156,7 @@ def of_class(tree: Any, *classes: str) -> list[Node]:
 
 
 def rewritten(tree: Any, change: Callable[[Node], Node | None]) -> Any:
-    """A copy. Where `change` gives a node, that stands for all that was there."""
+    """Copy a tree, and replace each subtree for which `change` returns a node."""
     if isinstance(tree, list):
         return [rewritten(each, change) for each in tree]
     if not isinstance(tree, dict):
@@ -184,7 +187,7 @@ def conjuncts(condition: Node | None) -> list[Node]:
 
 
 def bare_name(node: Node) -> str | None:
-    """Folded, if the node is a column's name with nothing before it."""
+    """Return the folded name of an unqualified column reference, or None for any other node."""
     is_bare = node["class"] == "COLUMN_REF" and len(node["column_names"]) == 1
     return fold(node["column_names"][0]) if is_bare else None
 
@@ -195,7 +198,7 @@ def integer(node: Node | None) -> int | None:
 
 
 def mentioned(tree: Any, table_names: Sequence[str] = ()) -> set[str] | None:
-    """Every folded name that may be that of a column. None if any column may be used unnamed."""
+    """Return the folded names that may be columns, or None if any column may be used unnamed."""
     found: set[str] = set()
     aliases = set(map(fold, table_names))
     alone: set[str | None] = set()
@@ -289,7 +292,7 @@ def table(name: str, alias: str = "") -> Node:
 
 
 def join(left: Node, right: Node, outer_on: Sequence[Node] | None) -> Node:
-    """A left join on these conditions, or else a cross join."""
+    """Build a left join on the conditions `outer_on`, or a cross join if that is None."""
     return {
         "type": "JOIN",
         "alias": "",
@@ -341,7 +344,10 @@ def _expression(kind: str, subtype: str, **fields: Any) -> Node:
 
 
 def _checked(node: Node) -> Node:
-    """A node that is not known might read or compute anything, so no plan of it can be trusted."""
+    """Drop a node's position in the text, and refuse a node of an unknown kind.
+
+    Such a node might read or compute anything, so no plan of it could be trusted.
+    """
     if "class" in node:
         kind, known = node["class"], _EXPRESSIONS
     elif "cte_map" in node:

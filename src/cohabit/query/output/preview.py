@@ -21,7 +21,7 @@ _LONGEST_CELL = 200
 
 
 def first_rows_as_html(execution: Execution, schema: pa.Schema) -> str:
-    """The query is given up once it has shown that there are more rows than these."""
+    """Render the first rows as HTML, and stop the query once it is known to have more."""
     head, most = arrays.empty_table(schema), PREVIEW_ROWS + 1
     with closing(execution.for_preview(most).stream(partial(_leading, schema, most))) as tables:
         for table in tables:

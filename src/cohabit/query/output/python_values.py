@@ -16,7 +16,7 @@ _DAYS_A_MONTH = 30
 Convert = Callable[[Any], Any]
 
 _WHOLE: dict[str, Convert] = {"HUGEINT": int, "UHUGEINT": lambda value: int(value) % 2**128}
-"""Arrow has these as signed decimals."""
+"""Converters for the integer types that Arrow holds as signed decimals."""
 
 
 def python_rows(
@@ -32,7 +32,7 @@ def python_rows(
 
 
 def _listed(column: pa.Array) -> list[Any]:
-    """Python's times have no nanoseconds, and no infinity."""
+    """Convert a column to a list, cutting times to microseconds and to Python's range."""
     kind = column.type
     if getattr(kind, "unit", None) == "ns":
         coarse = pa.timestamp("us", kind.tz) if types.is_timestamp(kind) else pa.time64("us")

@@ -25,7 +25,7 @@ _MOST_POINT_BYTES = 37
 
 
 def main_shapes(schema: pa.Schema, purpose: str) -> tuple[str, Any]:
-    """The column and its CRS."""
+    """Return the name and CRS of the first column of shapes, or raise if there is none."""
     if found := shape_columns(schema):
         return next(iter(found.items()))
     raise UsageError(f"{purpose} needs shapes, and the result has none", "keep its `geometry`")
@@ -39,7 +39,7 @@ def with_wkt(columns: Sequence[str], table: pa.Table) -> pa.Table:
 
 
 def spelled(shapes: Column, function: str = "st_astext") -> pa.Array:
-    """By DuckDB, which keeps every digit."""
+    """Convert WKB shapes to text with a DuckDB function, which keeps every digit."""
     from cohabit.query.duck.databases import sealed
     from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 
@@ -55,7 +55,7 @@ def features(main: str, others: Sequence[str], table: pa.Table) -> Lines:
 
 
 def _oriented(shapes: Column) -> Column:
-    """RFC 7946 has outer rings run counter-clockwise, and holes clockwise."""
+    """Turn outer rings counter-clockwise and holes clockwise, as RFC 7946 requires."""
     values = arrays.contiguous(arrays.decoded(shapes).cast(pa.binary()))
     if (pc.max(pc.binary_length(values)).as_py() or 0) <= _MOST_POINT_BYTES or not find_spec(
         "shapely"
@@ -129,7 +129,7 @@ def write_geopackage(
 
 
 def _for_geopackage(table: pa.Table, schema: pa.Schema, main: str) -> pa.Table:
-    """What it has no type for becomes text, so that no digit is lost."""
+    """Convert the columns that GeoPackage has no type for to text, so that no digit is lost."""
     table = with_wkt(
         [name for name in shape_columns(schema) if name != main], conform(table, schema)
     )

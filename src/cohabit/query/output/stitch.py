@@ -30,7 +30,7 @@ _PAGE_OFFSETS = (9, 10, 11)
 def stitch(
     empty: pa.Buffer, files: Iterable[pa.Buffer], sink: BinaryIO, zoned: Collection[int] = ()
 ) -> None:
-    """`empty` is a file with no rows, which gives the schema.
+    """Write the row groups of `files` as one Parquet file, with the schema of the file `empty`.
 
     The leaves with the numbers in `zoned` are times of day in UTC. Arrow says that of all or none.
     """

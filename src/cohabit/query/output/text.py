@@ -33,7 +33,7 @@ class Lines:
 
 
 def csv_lines(table: pa.Table, *, escape_formulas: bool) -> Lines:
-    """A null is an empty field, and empty text is a pair of quotes."""
+    """Encode rows as CSV. A null is an empty field, and empty text is a pair of quotes."""
     fields, formulas = [], 0
     for column in table.columns:
         column = arrays.contiguous(arrays.decoded(column))
@@ -57,14 +57,14 @@ def csv_lines(table: pa.Table, *, escape_formulas: bool) -> Lines:
 
 
 def json_lines(schema: pa.Schema, table: pa.Table) -> Lines:
-    """A value that `schema` marks as JSON is written as that, and not as a string."""
+    """Encode rows as JSON Lines. Values that `schema` marks as JSON are not quoted as strings."""
     table = converted_table(table, schema, {JSON: FOR_DUCKDB[JSON]})
     columns = [arrays.contiguous(column) for column in table.columns]
     return Lines(_as_lines(_json(pa.StructArray.from_arrays(columns, table.column_names))))
 
 
 def feature_lines(properties: pa.Table, shapes: pa.Array) -> Lines:
-    """GeoJSON features, each led by a comma."""
+    """Encode rows as GeoJSON features, each led by a comma."""
     columns = [arrays.contiguous(column) for column in properties.columns]
     struct = pa.StructArray.from_arrays(columns, properties.column_names)
     start, described = ',\n{"type":"Feature","properties":', _json(struct) if columns else "{}"
@@ -86,7 +86,7 @@ def as_text(column: Column) -> pa.Array:
 
 
 def _beyond(number: int, data_type: pa.DataType) -> str:
-    """What Arrow calls out of range."""
+    """Return the text of a time or date that Arrow calls out of range: 24:00:00 or an infinity."""
     if types.is_time(data_type):
         return "24:00:00"
     if abs(number) < 2 ** (data_type.bit_width - 1) - 1:

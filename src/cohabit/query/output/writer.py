@@ -98,7 +98,7 @@ def write(
 
 
 def leading_rows(stream: Stream, schema: pa.Schema, most: int | None) -> pa.Table:
-    """It runs the whole query, so that its figures count all rows."""
+    """Return the first `most` rows, but run the whole query, so that its figures count all rows."""
     head = arrays.empty_table(schema)
     with closing(stream(partial(conform, schema=schema))) as tables:
         for table in tables:

@@ -30,9 +30,9 @@ from cohabit.spatial.metrics import Metric
 from cohabit.spatial.shapes import Shapes
 
 CALLBACKS: dict[str, tuple[Callable[..., pa.Array], list[str], str]] = {}
-"""By name, each with the types of its parameters and of its result."""
+"""The functions by name, each with the types of its parameters and of its result."""
 _SPHERE = Metric(radii=(6_371_008.771415, 6_371_008.771415))
-"""PostGIS's, with the mean radius of WGS 84."""
+"""The sphere that PostGIS measures on, with the mean radius of WGS 84."""
 
 _TYPES = {
     "g": ("GEOMETRY", pa.binary()),
@@ -44,7 +44,7 @@ _TYPES = {
     "t": ("VARCHAR", pa.string()),
 }
 _KEPT = b"kept"
-"""No WKB begins so."""
+"""The prefix of the short name of a constant shape. No WKB begins with it."""
 _MOST_KEPT = 1024
 
 _systems: list[str | None] = [None]
@@ -55,7 +55,7 @@ _in_thread = threading.local()
 
 @lru_cache(64)
 def metric_of(measure: str, system: str | None) -> Metric:
-    """For one of the functions of distance. On the globe, no CRS means WGS 84, as in PostGIS."""
+    """Return a distance function's metric. On the globe, no CRS means WGS 84, as in PostGIS."""
     if measure == "st_distance":
         return Metric()
     if system is not None and not crs.is_in_degrees(system):
@@ -73,7 +73,10 @@ def metric_of(measure: str, system: str | None) -> Metric:
 def _add(
     name: str, signature: str, function: Callable[..., Any], *, takes_nulls: bool = False
 ) -> None:
-    """`signature` has a letter for each parameter, and after a colon one for the result."""
+    """Register a callback.
+
+    `signature` has a letter for each parameter, and after a colon one for the result.
+    """
     parameters, result = signature.split(":")
 
     def call(*given: pa.ChunkedArray) -> pa.Array:
@@ -109,7 +112,10 @@ def _add(
 
 
 def _with_proj(function: Callable[..., Any]) -> Callable[..., Any]:
-    """pyproj crashes on DuckDB's own threads, whose Python state ends with each call."""
+    """Wrap a function that uses pyproj, so that it runs on a Python thread.
+
+    pyproj crashes on DuckDB's own threads, whose Python state ends with each call.
+    """
     return lambda *values: _proj_threads(os.getpid()).submit(function, *values).result()
 
 
@@ -120,7 +126,11 @@ def _proj_threads(process: int) -> ThreadPoolExecutor:
 
 
 def _by_shapely(name: str, signature: str, function: Callable[..., Any] | str) -> None:
-    """The function gets the module first, and then numpy's arrays. A name is one of Shapely's."""
+    """Register a callback that uses Shapely.
+
+    `function` is the name of one of Shapely's, or a callable that takes the module and numpy
+    arrays.
+    """
     parameters, result = signature.split(":")
 
     def call(*values: pa.Array) -> Any:
@@ -176,7 +186,10 @@ def _keep(values: pa.Array) -> pa.Array:
 
 
 def _second(values: pa.Array) -> Shapes:
-    """A constant is one shape. GEOS's prepared shapes are not for several threads at once."""
+    """Return a call's second argument as shapes, or as one shape if it is a constant.
+
+    Each thread caches its own, as GEOS's prepared shapes are not for several threads at once.
+    """
     if not (name := values[0].as_py()).startswith(_KEPT):
         return Shapes(values)
     if not hasattr(_in_thread, "shapes"):
@@ -303,5 +316,5 @@ def _flipped(points: Any) -> Any:
 
 
 def _corners(xmin: Any, ymin: Any, xmax: Any, ymax: Any) -> Any:
-    """In PostGIS's order."""
+    """Return the four corners of each box, in PostGIS's order."""
     return np.array([(xmin, ymin), (xmin, ymax), (xmax, ymax), (xmax, ymin)]).transpose(2, 0, 1)

@@ -16,20 +16,20 @@ from cohabit.query.duck.syntax import Node, fold
 
 _OWN = "cohabit_"
 KEPT = "cohabit_constant_"
-"""Before the name of a function whose second shape is a constant."""
+"""The prefix for the name of a function whose second shape is a constant."""
 RANGE_JOIN = "cohabit_st_comparable"
-"""It cannot be bound for shapes in two systems, whose boxes must not be compared."""
+"""A macro that fails to bind for shapes in two systems, whose boxes must not be compared."""
 BETWEEN_POINTS = "cohabit_st_between_points"
-"""The distance of two points in the plane, or else its third argument."""
+"""A macro that gives the planar distance of two points, or for other shapes its third argument."""
 PREDICATES = {
     **{f"st_{name}": name for name in ("intersects", "touches", "overlaps", "crosses", "equals")},
     **{f"st_{name}": name for name in ("contains", "within", "covers")},
     "st_coveredby": "covered_by",
 }
-"""Shapely's name for each."""
+"""Shapely's name for each spatial predicate."""
 DISTANCES = ("st_distance", "st_distancespheroid", "st_distancesphere")
 WITHIN = {"st_dwithin": "st_distance", "cohabit_st_dwithin": "st_distancespheroid"}
-"""The distance that each one compares."""
+"""The distance function that each form of ST_DWithin compares."""
 
 _CONVERSES = {"st_contains": "st_within", "st_covers": "st_coveredby"}
 _CONVERSES |= {second: first for first, second in _CONVERSES.items()}
@@ -58,7 +58,7 @@ class Nearness(NamedTuple):
     distance: Node | None = None
     nearest: Node | None = None
     is_whole: bool = True
-    """False if some pairs at just that distance fail it."""
+    """False if the condition is strict, so that pairs at exactly `distance` fail it."""
 
 
 def nearness(condition: Node) -> Nearness | None:
@@ -83,7 +83,7 @@ def nearness(condition: Node) -> Nearness | None:
 
 
 def called(node: Node) -> tuple[str | None, list[Node]]:
-    """A plain call's folded name, and its arguments."""
+    """Return a plain call's folded name and arguments, or None and no arguments for other nodes."""
     if node.get("class") != "FUNCTION" or len(node["qualified_name"]["path"]) > 1:
         return None, []
     if any(argument["name"] for argument in node["arguments"]):
@@ -97,7 +97,7 @@ def is_constant(node: Node) -> bool:
 
 
 def has_foreign_calls(tree: Any) -> bool:
-    """Whether DuckDB could not bind it as it is, or would give it other types."""
+    """Return whether a tree has spatial SQL that DuckDB would not bind, or would type otherwise."""
     nodes = list(syntax.walk(tree))
     return any(_geometry_of(node) or _is_aggregate(node) for node in nodes) or (
         has_calls(tree) and any(map(_srid_in, nodes))
@@ -112,7 +112,7 @@ def has_calls(tree: Any) -> bool:
 
 
 def translated(node: Node) -> Node | None:
-    """For `syntax.rewritten`."""
+    """Translate one spatial call or cast into what DuckDB can bind, for `syntax.rewritten`."""
     if _geometry_of(node):
         raise UsageError(
             "a cast to geography, or ST_GeogFromText, can only be a direct argument of ST_Distance,"
@@ -171,7 +171,7 @@ def _type_name(cast: Node) -> str:
 
 
 def _srid_in(node: Node) -> Node | None:
-    """That of a literal in PostGIS's extended WKT, which DuckDB reads without it."""
+    """Return the SRID of a literal in PostGIS's extended WKT, which DuckDB would drop."""
     found = _SRID.match(node.get("literal", {}).get("text") or "")
     return found and syntax.constant(int(found[1]))
 
@@ -188,7 +188,7 @@ def _is_list(node: Node) -> bool:
 
 
 def _geometry_of(node: Node) -> Node | None:
-    """What is cast to geography, if this is such a cast."""
+    """Return the geometry that a node converts to geography, or None if it does not."""
     if node.get("class") == "CAST" and _type_name(node) == "geography":
         child: Node = node["child"]
         return child

@@ -23,7 +23,10 @@ def _with_srid(shape: str) -> str:
 
 
 def _unless_srid(has_srid: str, example: str, shape: str) -> str:
-    """A CRS is part of a column's type, so it cannot come from the rows."""
+    """Wrap the SQL for `shape` so that it fails for a value that has an SRID of its own.
+
+    A CRS is part of a column's type, so it cannot come from the rows.
+    """
     refusal = f"error('a value has an SRID of its own; state that in the call, as in {example}')"
     return f"CASE WHEN {has_srid} THEN {refusal} ELSE {shape} END"
 
@@ -50,7 +53,7 @@ MACROS = {
         ("makeline", "gg:g"),
     ]
 }
-"""Each with its forms. Those that begin with `cohabit_` are what `calls` rewrites queries to."""
+"""Each macro's overloads, by name. `calls` rewrites queries to those that begin with `cohabit_`."""
 
 for _prefix, _b in ("", "st_aswkb(b)"), (KEPT, "cohabit_keep(b)"):
     for _name, _own in [*PREDICATES.items(), *((name, name[3:]) for name in DISTANCES)]:
@@ -130,7 +133,11 @@ MACROS |= {
 
 
 def definitions() -> str:
-    """DuckDB checks a new macro with no constants, and so would refuse one that sets a CRS."""
+    """Return the SQL that creates all the macros.
+
+    `cohabit_setcrs` starts as a stub: DuckDB checks a new macro with no constants, and so would
+    refuse one that sets a CRS.
+    """
     return "; ".join(
         [
             "CREATE MACRO cohabit_setcrs(a, system) AS a",
