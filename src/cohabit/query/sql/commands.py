@@ -34,11 +34,11 @@ class Definition(NamedTuple):
     stored: StoredSql
     replaces: bool = False
     is_optional: bool = False
-    """It has IF EXISTS, or IF NOT EXISTS."""
+    """Whether the statement has IF EXISTS, or IF NOT EXISTS."""
 
 
 def command_of(text: object) -> Explain | Definition | None:
-    """None for a query, and for what is refused as none."""
+    """Parse an EXPLAIN, or a CREATE or DROP of a view or macro. Return None for anything else."""
     if not isinstance(text, str) or not any(w in text.lower() for w in ("explain", *_KINDS)):
         return None
     syntax.check_text("the query", text)
@@ -60,7 +60,7 @@ def command_of(text: object) -> Explain | Definition | None:
 
 
 def define(cluster: Cluster, definition: Definition) -> str:
-    """Carries it out, and says what has happened."""
+    """Create, replace or drop a view or macro, and return a message that says what was done."""
     new = definition.stored
     what = f"{new.kind} {names.show(new.name)}"
     if new.body:

@@ -60,7 +60,7 @@ class Explanation:
     """Why each cheaper tier was not taken."""
     tasks: int
     local_tasks: int
-    """Those for which a node that is up has all the files."""
+    """The number of tasks for which a node that is up has all the files."""
     steps: list[Step]
     spatial: list[str] = field(default_factory=list)
     """How each spatial join is done, and which filters by a shape skip files."""
@@ -76,7 +76,7 @@ class Explanation:
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        """A notebook shows the steps as a table."""
+        """Render the plan for a notebook, with the steps as a table."""
         summary = str(self).partition("\n\n")[0].splitlines()
         rows = [
             (
@@ -150,7 +150,7 @@ def _spatial(plan: QueryPlan) -> list[str]:
 
 
 def _scans(read: TableScan) -> ByBucket:
-    """An operator's tables that would be shuffled count with their files where they are now."""
+    """Return a read's scans by bucket. Tables due for a shuffle count with their present files."""
     if read.source.operator is None:
         return stored_scans(read)
     if read.source.chain is not None:

@@ -28,12 +28,12 @@ class SqlResult(Result):
 
     _execution: SqlExecution
     _plan: Explanation | None = None
-    """Of an EXPLAIN, the plan that its row has as text."""
+    """The plan that an EXPLAIN's row has as text."""
     _outcome: str | None = None
-    """Of a CREATE or DROP, what it has done."""
+    """The message that says what a CREATE or DROP has done."""
 
     def explain(self) -> Explanation:
-        """The plan, and why no cheaper one would do. No row is read. Print it to see all."""
+        """Return the plan, and why no cheaper one would do. No row is read. Print it to see all."""
         execution = self._execution
         cluster = open_cluster(execution.cluster.directory)
         return self._plan or explain(cluster, execution.plan, execution.slots_to_fill())

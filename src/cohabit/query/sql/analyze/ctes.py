@@ -45,7 +45,7 @@ class Renamer:
 
 
 def _definitions(tree: Any) -> Iterator[Node]:
-    """Each after those that it may use."""
+    """Yield the CTEs of a tree, each after those that it may use."""
     for node in syntax.own(tree):
         if syntax.is_query(node):
             for cte in syntax.ctes(node):

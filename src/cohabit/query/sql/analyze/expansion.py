@@ -25,7 +25,7 @@ class Expansion:
         self._connection = connection
         self._tables = tables
         self._views: dict[str, Node] = {}
-        """As CTEs, each after those that it reads."""
+        """The views that are used, as CTEs, each after those that it reads."""
         self._open: list[StoredSql] = []
 
     @property
@@ -33,7 +33,7 @@ class Expansion:
         return list(self._views.values())
 
     def expanded(self, tree: Node, salt: str = "") -> Node:
-        """Normalized, and with no macro. The views that it names are then among `views`."""
+        """Normalize a tree, inline its macros, and add the views that it names to `views`."""
         self.unmovable = self.unmovable or why_unmovable(tree)
         tree = syntax.rewritten(tree, _in_main)
         found: Node = normalized(self._connection, tree, self._columns_in(tree), salt)
@@ -50,13 +50,13 @@ class Expansion:
         return found
 
     def add_views_in(self, text: str) -> None:
-        """For a query that may name them in any way."""
+        """Add each view whose name occurs in `text`, for a query that cannot be analysed."""
         for stored in self._tables.stored_sql.values():
             if re.search(rf"(?<!\w){re.escape(fold(stored.name))}(?!\w)", fold(text)):
                 self._add_view(stored.name)
 
     def _columns_in(self, tree: Node) -> set[str]:
-        """The folded names of the columns of its tables, and of those that its views mention."""
+        """Return the folded column names of the tables that a tree or its views may read."""
         named = {fold(node["table_name"]) for node in syntax.walk(tree) if "table_name" in node}
         has_views = any(self._find("view", name) for name in named)
         texts = " ".join(each.body for each in self._tables.stored_sql.values() if has_views)
@@ -125,7 +125,7 @@ class Expansion:
 
 
 def _without_positions(before: Node, after: Node) -> Node:
-    """A macro that gives a number is a constant in ORDER BY and GROUP BY, not a column's place."""
+    """Keep an inlined macro's number in ORDER BY or GROUP BY from being read as a position."""
 
     def constant(old: Node, new: Node) -> Node:
         return syntax.coalesce(new) if old != new and new["class"] == "CONSTANT" else new

@@ -26,7 +26,7 @@ def links(conditions: Iterable[Node], scope: Scope) -> Iterator[Link]:
 
 
 def tied(found: Iterable[Link]) -> Iterator[tuple[CopartitionedSet, CopartitionedSet]]:
-    """The pairs of co-partitioned sets whose keys are equal in all their parts."""
+    """Yield the pairs of co-partitioned sets whose keys are equal in all their parts."""
     parts = defaultdict(set)
     for left, right in found:
         if left and right and left.part == right.part:
@@ -40,7 +40,7 @@ def tied(found: Iterable[Link]) -> Iterator[tuple[CopartitionedSet, Copartitione
 def merged(
     copartitions: Sequence[CopartitionedSet], found: Sequence[Link]
 ) -> list[CopartitionedSet]:
-    """The co-partitioned sets that remain after an inner join or filter with these equalities."""
+    """Merge the co-partitioned sets that these equalities tie, and return those that remain."""
     while pair := next(tied(found), None):
         pair[0].restrict(pair[1].selection)
         _merge(*pair)
@@ -67,7 +67,11 @@ def join(
     outer: Scope | None,
     inspect: Callable[[Scope, Sequence[Column]], str | None],
 ) -> Relation:
-    """`inspect` looks at the condition, which may filter the given columns, for a refusal."""
+    """Work out the relation that a join gives, and whether it stays within buckets.
+
+    `inspect` checks the join's condition, which may filter the given columns, and returns any
+    refusal.
+    """
     kind, how = node["join_type"], node["ref_type"]
     is_open = left.is_open or right.is_open
     shared = _shared(node, left, right)
@@ -144,7 +148,7 @@ def _merge(kept: CopartitionedSet, other: CopartitionedSet) -> None:
 
 
 def _shared(node: Node, left: Relation, right: Relation) -> list[tuple[Column, Column]] | None:
-    """The pairs of columns that USING or NATURAL matches, if they can be told."""
+    """Return the pairs of columns that USING or NATURAL matches, or None if they are unknown."""
     wanted = list(map(fold, node["using_columns"]))
     if node["ref_type"] == "NATURAL":
         ours, theirs = ([c.name for c in r.columns if not c.needs_table] for r in (left, right))
@@ -179,7 +183,7 @@ def _columns(
 
 
 def _either(kind: str, left: Column, right: Column) -> Column:
-    """The column that USING makes of two."""
+    """Return the one column that USING makes of two in a RIGHT or FULL join."""
     ours, theirs = left.key_part, right.key_part
     if not (
         ours

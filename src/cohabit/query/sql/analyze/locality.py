@@ -36,9 +36,9 @@ from cohabit.tables.read.run_filter import RunFilter, of_keys
 
 _UNKNOWN = Relation([], is_open=True)
 _PINNED_AS = KEY_TYPES | {UUID: pa.uuid()}
-"""No constant pins a key of another logical type, which may have several spellings."""
+"""The types of the keys that constants can pin. Other logical types may have several spellings."""
 _MOST_USES = 1000
-"""CTEs that each use the one before them twice would take forever to follow."""
+"""The most table mentions to follow. CTEs that each use the last twice would take forever."""
 
 
 class TooLargeError(Exception):
@@ -110,7 +110,7 @@ class Locality:
     def _is_anchored(
         self, copartitions: list[CopartitionedSet], conditions: list[Node], scope: Scope
     ) -> bool:
-        """A subquery that asks for the key of the row around it needs only that bucket."""
+        """Return whether a subquery is tied to the outer row's key, and needs only its bucket."""
         found = []
         for condition in (each for each in conditions if each["type"] == "COMPARE_EQUAL"):
             sides = condition["left"], condition["right"]
@@ -125,7 +125,10 @@ class Locality:
         return True
 
     def _conditions(self, conditions: list[Node], scope: Scope) -> str | None:
-        """Here null is as good as false, so `key IN (...)` need not know of nulls elsewhere."""
+        """Analyse the conjuncts of WHERE, and return why they are not local, or None.
+
+        Here null is as good as false, so `key IN (...)` need not know of nulls in other buckets.
+        """
         refusals = []
         for condition in conditions:
             is_in = condition["class"] == "SUBQUERY" and condition["subquery_type"] == "ANY"
@@ -159,7 +162,10 @@ class Locality:
         return next(filter(None, refusals), None)
 
     def _prune(self, condition: Node | None, scope: Scope, columns: Sequence[Column]) -> None:
-        """The comparisons that count fail for null, so an outer join does not mind them."""
+        """Narrow the runs that are read to the times, places and keys that a condition allows.
+
+        The comparisons that count fail for null, so this is safe with an outer join too.
+        """
         if condition is None:
             return
         binder = self._statement.binder
@@ -284,7 +290,7 @@ class Locality:
         return Relation(columns, [copartition], None, first.is_open)
 
     def _visit(self, tree: Any) -> None:
-        """Take note of the tables in what is not understood."""
+        """Record the uses of tables in a part of the query that is not otherwise analysed."""
         for node in syntax.own(tree):
             if syntax.is_query(node):
                 self._query(node, None)

@@ -14,7 +14,7 @@ _ARGUMENTS = "arguments #0"
 
 
 class Parameter(NamedTuple):
-    """One of a macro's. `cast` is a cast to its type, if it has one."""
+    """A parameter of a macro. `cast` is a cast to its type, if it has one."""
 
     name: str
     cast: Node | None
@@ -45,7 +45,10 @@ def parse_macro(connection: Connection, stored: StoredSql) -> Macro:
 
 
 def inlined(macro: Macro, call: Node, columns: Collection[str]) -> Node:
-    """`columns` are the folded names that a table inside the body may have."""
+    """Return a macro's body with the call's arguments in place of its parameters.
+
+    `columns` are the folded column names that a table inside the body may have.
+    """
     values = _bound(macro, call)
     loose = [name for name, value in values.items() if _may_be_captured(value, macro, columns)]
     if not loose:
@@ -131,6 +134,6 @@ def _substituted(body: Node, values: dict[str, Node]) -> Node:
 
 
 def _named(old: Node, new: Node) -> Node:
-    """A parameter that is selected gives the column its name."""
+    """Keep a selected parameter's name as its column's name once its value is put in."""
     is_parameter = old != new and old["class"] == "COLUMN_REF" and not old["alias"]
     return syntax.aliased(new, old["column_names"][-1]) if is_parameter else new

@@ -20,7 +20,7 @@ _ALL = "it aggregates over all buckets"
 
 
 def after_filter(query: Node) -> list[Node]:
-    """The parts of a SELECT that are evaluated after WHERE and GROUP BY."""
+    """Return the parts of a SELECT that are evaluated after WHERE and GROUP BY."""
     parts = [*query["select_list"], query["having"], query["qualify"], *query["modifiers"]]
     return [part for part in parts if part]
 
@@ -39,7 +39,7 @@ def is_grouped_by_all(query: Node) -> bool:
 
 
 def aliases(query: Node) -> dict[str, list[Node]]:
-    """The expressions that each alias of the select list names, if not the column of that name."""
+    """Map each alias of the select list to its expressions, except for `x AS x`."""
     found: dict[str, list[Node]] = {}
     for item in query["select_list"]:
         if item["alias"] and syntax.bare_name(item) != fold(item["alias"]):
@@ -50,7 +50,7 @@ def aliases(query: Node) -> dict[str, list[Node]]:
 
 
 def selected(query: Node, scope: Scope) -> Relation:
-    """With the co-partitioned sets and the refusal of the rows that it is selected from."""
+    """Return the relation that a select list gives, partitioned or refused as its input is."""
     columns: list[Column] = []
     for item in query["select_list"]:
         expanded = _expanded(item, scope)
@@ -61,7 +61,7 @@ def selected(query: Node, scope: Scope) -> Relation:
 
 
 def local_select(query: Node, scope: Scope, copartition: CopartitionedSet) -> Relation:
-    """Groups, windows and DISTINCT are local if they go by the whole key."""
+    """Return a SELECT's relation, refused if a group, window or DISTINCT lacks the whole key."""
     key = names.listing(copartition.uses[0].source.key) or "(a layer has none)"
     output, is_plain = selected(query, scope), True
     if is_aggregated(query):
@@ -97,7 +97,7 @@ def local_select(query: Node, scope: Scope, copartition: CopartitionedSet) -> Re
 
 
 def groups_by_key(query: Node, scope: Scope) -> bool:
-    """Whether it has one grouping set, and that has the whole key."""
+    """Return whether a SELECT has one grouping set, and that has the whole key."""
     sets, copartitions = (
         _grouping_sets(query, scope, selected(query, scope)),
         scope.relation.copartitions,
@@ -133,7 +133,10 @@ def _grouping_sets(
 
 
 def _role(expression: Node, query: Node, scope: Scope) -> KeyPart | None:
-    """A name may be a column's or an alias. If it is both, they have to agree."""
+    """Return the key part that an expression holds. A name may be a column, an alias or both.
+
+    If it is both, they have to agree.
+    """
     used = map(syntax.bare_name, syntax.of_class(expression, "COLUMN_REF"))
     named = [item for name in used for item in aliases(query).get(name or "", [])]
     if not named:
@@ -165,7 +168,7 @@ def _star_aliases(item: Node) -> Iterator[tuple[str, Node]]:
 
 
 def _expanded(item: Node, scope: Scope) -> list[Column] | None:
-    """None if it may be any number of columns."""
+    """Return the columns of one item of a select list, or None if their number is unknown."""
     if item["class"] == "STAR":
         return _star(item, scope.relation)
     if any(n.get("class") == "STAR" or is_expanding(n) for n in syntax.own(item)):

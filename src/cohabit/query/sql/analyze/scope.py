@@ -37,25 +37,25 @@ class CopartitionedSet:
         return self if self.merged_into is None else self.merged_into.root
 
     def restrict(self, selection: RunFilter) -> None:
-        """Rows in other buckets will be thrown away."""
+        """Narrow the set and its tables to `selection`, as other rows will be thrown away."""
         self.selection &= selection
         for use in self.uses:
             use.selection &= selection
 
     def serve(self, other: "CopartitionedSet") -> None:
-        """`other` is looked into only for the rows of this, and only in their bucket."""
+        """Take in `other`, which is read only for this set's rows, and only in their buckets."""
         other.restrict(self.selection)
         self.uses += other.uses
 
 
 @dataclass(frozen=True)
 class KeyPart:
-    """A column holds one part of its row's partition key."""
+    """The part of its row's partition key that a column holds."""
 
     copartition: CopartitionedSet
     part: int
     is_strong: bool = True
-    """A weak one may be null instead, as an outer join or a ROLLUP makes it."""
+    """False if the column may be null instead, as after an outer join or a ROLLUP."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +63,13 @@ class Column:
     """What is known of one column of a relation."""
 
     name: str | None
-    """Folded. None if only DuckDB knows it."""
+    """The folded name, or None if only DuckDB knows it."""
     key_part: KeyPart | None = None
     stored: tuple[TableUse, pa.Field] | None = None
-    """Set while a filter on it could as well be applied to the table."""
+    """The stored column behind this one, while a filter could as well be applied to that."""
     table: str = ""
     needs_table: bool = False
-    """USING has put another column in its place, for its bare name and for `*`."""
+    """Whether USING has put another column in this one's place, for its bare name and for `*`."""
 
     def weakened(self) -> "Column":
         return replace(self, key_part=self.key_part and replace(self.key_part, is_strong=False))
@@ -84,20 +84,23 @@ class Relation:
 
     columns: list[Column]
     copartitions: list[CopartitionedSet] = field(default_factory=list)
-    """With none, every task can compute all of it. Several have yet to be joined on their key."""
+    """The bucketed parts. With none, any task can compute it all. Several await a key join."""
     refusal: str | None = None
-    """Why it cannot be computed bucket by bucket."""
+    """Why the relation cannot be computed bucket by bucket."""
     is_open: bool = False
-    """It has columns that are not listed. Those that are listed are its first ones."""
+    """Whether the relation has more columns after those that are listed."""
     has_gaps: bool = False
-    """They are not, as it is a join whose left side is open."""
+    """Whether unlisted columns may also come earlier, as in a join whose left side is open."""
 
     @property
     def is_local(self) -> bool:
         return self.refusal is None and len(self.copartitions) == 1
 
     def named(self, table: str, given: Sequence[str] = ()) -> "Relation":
-        """As it appears in a FROM clause. DuckDB numbers the names that are there twice."""
+        """Return the relation as a FROM clause sees it, under the name `table`.
+
+        A repeated column name becomes unknown, as DuckDB adds a number to it.
+        """
         columns: list[Column] = []
         seen: set[str | None] = set()
         has_repeats = has_unnamed = False
@@ -124,10 +127,10 @@ class Scope:
     relation: Relation
     outer: "Scope | None" = None
     aliases: frozenset[str] = frozenset()
-    """Those of the select list, which hide the outer scopes."""
+    """The aliases of the select list, which hide the outer scopes."""
 
     def own(self, node: Node) -> Column | None:
-        """The column of this scope's FROM clause that `node` surely is."""
+        """Return the column of this scope's FROM clause that `node` is, or None if unsure."""
         if node["class"] != "COLUMN_REF" or len(node["column_names"]) > 2:
             return None
         *table, name = map(fold, node["column_names"])
@@ -140,7 +143,7 @@ class Scope:
         return found[0] if len(found) == 1 else None
 
     def enclosing(self, node: Node) -> Column | None:
-        """The column of an outer scope that `node` surely is."""
+        """Return the column of an outer scope that `node` is, or None if unsure."""
         if node["class"] != "COLUMN_REF" or self.outer is None or self.relation.is_open:
             return None
         first = fold(node["column_names"][0])
@@ -153,7 +156,7 @@ class Scope:
         return self.outer.own(node) or self.outer.enclosing(node)
 
     def key_part(self, node: Node) -> KeyPart | None:
-        """Also of `coalesce(a.key, b.key)`, which is null or the key."""
+        """Return the key part that a column holds, or one like `coalesce(a.key, b.key)`."""
         if node["type"] == "OPERATOR_COALESCE":
             key_parts = [self.key_part(child) for child in node["children"]]
             first = key_parts[0]
@@ -167,7 +170,7 @@ class Scope:
         return column.key_part if column else None
 
     def identity(self, expression: Node) -> Node:
-        """A tree that equals another's just if both are the same expression."""
+        """Return a form of an expression that is equal for all spellings of its columns."""
 
         def plain(node: Node) -> Node | None:
             if node.get("class") != "COLUMN_REF":

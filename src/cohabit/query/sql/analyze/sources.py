@@ -24,11 +24,11 @@ if TYPE_CHECKING:
     from cohabit.query.operators.spatial_join.chain import JoinChain
 
 _NO_KEY = ("place",)
-"""A layer's buckets go by no column, so no group or join has their whole key."""
+"""The key kinds of a layer. It is bucketed by no column, so no group or join has its whole key."""
 
 
 class Partitioning(NamedTuple):
-    """Tables that agree on this have each key in the same bucket, in one group or not."""
+    """How a table is bucketed. Tables that agree, in any group, put a key in the same bucket."""
 
     key_kinds: tuple[str, ...]
     buckets: int
@@ -40,12 +40,12 @@ class TableSource:
 
     name: str
     table: Snapshot
-    """For an operator, the table in whose buckets it runs."""
+    """The stored table, or for an operator the table in whose buckets it runs."""
     operator: BucketPlan | None = None
     meets_uuids: bool = False
     """Whether the query has a table with a UUID key, to which DuckDB would cast text."""
     chain: "JoinChain | None" = None
-    """If the operator is a spatial join, its tasks come from this rather than from buckets."""
+    """The chain of spatial joins, if that is the operator. Tasks come from it, not from buckets."""
 
     @property
     def schema(self) -> pa.Schema:
@@ -61,7 +61,7 @@ class TableSource:
 
     @cached_property
     def partitioning(self) -> Partitioning | None:
-        """None if every task can have all of it."""
+        """How the rows are bucketed, or None if every task can have all of them."""
         group = self.table.record.group
         is_whole = group.everywhere and self.operator is None
         kinds = tuple(map(self._kind, range(len(self.key)), group.key_kinds)) or group.key_kinds
@@ -73,11 +73,14 @@ class TableSource:
 
     @property
     def given(self) -> pa.Table | None:
-        """Its rows, if they came with the query."""
+        """The table's rows, if they came with the query."""
         return self.table.given if isinstance(self.table, GivenTable) else None
 
     def _kind(self, part: int, kind: str) -> str:
-        """Text that equals a UUID is in that UUID's bucket only if it is spelled canonically."""
+        """Return the kind of one part of the key, for comparing partitionings.
+
+        Text that equals a UUID is in that UUID's bucket only if it is spelled canonically.
+        """
         if (mark := mark_of(self.schema.field(self.key[part]))) not in (None, UUID):
             return str(mark)
         if not self.meets_uuids or kind != "text":
@@ -88,7 +91,7 @@ class TableSource:
 
 
 def operator_call(name: str, call: Node, tables: StoreSnapshot, binder: Binder) -> TableSource:
-    """For `operator('table', ..., option := value, ..., filter := 'a condition')`."""
+    """Plan a call such as `operator('table', ..., option := value, filter := 'a condition')`."""
     operator = syntax.fold(call["function_name"])
     defaults = OPERATORS[operator].defaults
     given, options = [], {**defaults, "filter": None}

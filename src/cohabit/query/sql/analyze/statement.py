@@ -37,7 +37,7 @@ ROW_FUNCTIONS = {"range", "generate_series", "unnest", "json_each", "json_tree"}
 
 _OPTIONS = {option for operator in OPERATORS.values() for option in operator.defaults}
 _BRIEF_CRS = r'\{"type": ?"EngineeringCRS", ?"name": ?"(.*?)"\}'
-"""DuckDB keeps a CRS only if it is JSON."""
+"""A pattern for a CRS name that is wrapped in JSON, as DuckDB keeps a CRS only in that form."""
 _PIVOT = "a PIVOT finds its columns in all of the rows"
 
 
@@ -47,21 +47,21 @@ class Statement:
 
     binder: Binder
     sources: dict[str, TableSource]
-    """By folded name, as are `ctes`. No two of either have the same name."""
+    """The tables by folded name, like `ctes`. No name is in both."""
     ctes: dict[str, Node]
     query: Node | None
-    """None if it cannot be taken apart. `opaque` then says why."""
+    """The syntax tree, or None if the query cannot be taken apart. `opaque` then says why."""
     bound: Bound
     opaque: str = ""
     is_lasting: bool = False
-    """Whether it means the same later: it has neither the clock in it nor an operator's options."""
+    """Whether the query means the same later, as it uses neither the clock nor an operator."""
     is_about_catalog: bool = False
-    """Whether it asks only for the names and types of tables."""
+    """Whether the query asks only for the names and types of tables."""
     stored_sql: Mapping[str, str] = field(default_factory=dict)
-    """The text of each view and macro that it uses, by its key."""
+    """The text of each view and macro that the query uses, by its key."""
 
     def standalone(self, query: Node) -> Node:
-        """With the definitions of the CTEs that it takes from around it."""
+        """Add to a subquery the definitions of the CTEs that it takes from around it."""
         needed = self._reached(query)
         needed -= definitions_by_name(query).keys()
         around = [cte for name, cte in self.ctes.items() if name in needed]
@@ -97,7 +97,7 @@ def prepare(
 
 
 def check_statement(text: str, kinds: Sequence[str]) -> str:
-    """The text as DuckDB takes it, if that is one statement of such a kind."""
+    """Check that text is one statement of one of `kinds`, and return it as DuckDB takes it."""
     if not isinstance(text, str):
         raise refusal("")
     syntax.check_text("the query", text)
@@ -121,7 +121,11 @@ def check_statement(text: str, kinds: Sequence[str]) -> str:
 
 
 def read_sources(statement: Statement) -> list[TableSource]:
-    """A query that cannot be analysed is offered all tables. It reads those that DuckDB misses."""
+    """Return the tables that a statement reads.
+
+    A query that cannot be analysed is offered all tables, so it is bound with none here, and each
+    that DuckDB misses is added.
+    """
     if statement.query is not None:
         return list(statement.sources.values())
     binder, left, found = Binder(), dict(statement.sources), list[TableSource]()
@@ -213,7 +217,7 @@ def _prepared(sql: Sql, binder: Binder, tables: StoreSnapshot, expansion: Expans
 
 
 def _enclosed(text: str) -> str:
-    """Inside brackets, only a query is valid."""
+    """Wrap text as a subquery, where nothing but a query is valid."""
     return f"FROM (\n{text}\n)"
 
 
@@ -248,7 +252,7 @@ def _all_sources(tables: StoreSnapshot) -> dict[str, TableSource]:
 
 
 def _is_about_catalog(query: Node, sources: Mapping[str, TableSource]) -> bool:
-    """Whether it asks DuckDB about tables, and reads none of their rows."""
+    """Return whether a query asks DuckDB about tables, and reads none of their rows."""
     ctes, waiting = definitions_by_name(query), [query]
     while waiting:
         parts = [part for name, part in waiting.pop().items() if name != "cte_map"]
@@ -283,7 +287,7 @@ def _about_catalog(
     calls: dict[str, TableSource],
     lists_views: bool,
 ) -> Statement:
-    """Empty tables stand for the store's tables and views."""
+    """Bind a query about the catalog, with empty tables for the store's tables and views."""
     schemas = {each.name: each.schema for each in (_all_sources(tables) | calls).values()}
     if lists_views:
         schemas = {name: view_schema(name, tables) for name in tables.views} | schemas
@@ -300,7 +304,7 @@ def _about_catalog(
 
 
 def view_schema(name: str, tables: StoreSnapshot) -> pa.Schema:
-    """A view whose tables are gone has one column, which is called `broken`."""
+    """Return a view's schema, or one column called `broken` if its tables are gone."""
     # A view may list the views, itself among them.
     others = copy(tables)
     others.views = []
@@ -328,7 +332,7 @@ def _too_wide(source: TableSource) -> str | None:
 
 
 def _is_faithful(text: str) -> bool:
-    """Whether the text that DuckDB writes for a tree is also what it writes for that text."""
+    """Return whether DuckDB gives the same text back after it has parsed `text`."""
     with sealed() as connection:
         return syntax.unparse(connection, syntax.parse(connection, text)[0]) == text
 
@@ -349,7 +353,7 @@ def _why_opaque(query: Node) -> str | None:
 def _as_table(
     node: Node, calls: dict[str, TableSource], tables: StoreSnapshot, binder: Binder
 ) -> Node | None:
-    """The call of an operator becomes a table of its own."""
+    """Replace the call of an operator with a table of its own, which is added to `calls`."""
     call = node["function"] if node.get("type") == "TABLE_FUNCTION" else {}
     if (operator := fold(call.get("function_name", ""))) not in OPERATORS:
         return None

@@ -91,7 +91,7 @@ class SqlExecution(Execution):
         return with_spatial_plans(statement, self._rows_of)
 
     def _rows_of(self, query: Node, statement: Statement) -> pa.Table:
-        """Those of a part of the statement, which its plan depends on."""
+        """Run a subquery whose result the statement's plan depends on, and return its rows."""
         part, bound = copy(self), statement.binder.bind(query)
         assert bound is not None
         own = replace(statement, query=query, bound=bound)
@@ -110,7 +110,7 @@ class SqlExecution(Execution):
         return Planned(self.plan, layout, statement.is_lasting, statement.query is not None)
 
     def for_preview(self, rows: int) -> Execution:
-        """The coordinator waits for all rows of its tasks, which a LIMIT makes few."""
+        """Plan the query again with a LIMIT, as the coordinator waits for all its tasks' rows."""
         if self.plan.coordinator_query is None or not self._is_analysed:
             return self
         statement, limited = self._prepared(), copy(self)
@@ -122,7 +122,7 @@ class SqlExecution(Execution):
         return limited
 
     def slots_to_fill(self) -> int | None:
-        """None under a memory limit, where each bucket keeps a task of its own."""
+        """Return the engine's slots, or None under a memory limit, to keep one task a bucket."""
         return None if self.budget else self.cluster.engine.slots()
 
     def _columns_of(self, statement: Statement) -> tuple[pa.Schema, list[str]]:
@@ -178,7 +178,7 @@ class SqlExecution(Execution):
     def _coordinator(
         self, metrics: TaskMetrics
     ) -> Iterator[tuple[Connection, TaskContext, DeferredErrors]]:
-        """A DuckDB that has the rows of the fragments, and can scan the other tables."""
+        """Yield a DuckDB that has the rows of the fragments, and can scan the other tables."""
         plan, budget, faults = self.plan, self.budget, DeferredErrors()
         if budget is not None and plan.fragments:
             budget = MemoryBudget(budget.bytes // 2)
@@ -281,7 +281,10 @@ def _for_reads(budget: MemoryBudget, reads: list[TableScan]) -> MemoryBudget:
 def _coordinated(
     sql: Sql, connection: Connection, context: TaskContext, faults: DeferredErrors
 ) -> Iterator[pa.Table]:
-    """It has a thread of its own, as Ctrl-C cannot reach one that waits for DuckDB's rows."""
+    """Yield the rows of the coordinator's query.
+
+    This runs on a thread of its own, as Ctrl-C cannot reach one that waits for DuckDB's rows.
+    """
     with interrupted_with_job(connection):
         yield from results(sql, connection, context, faults)
 
@@ -313,7 +316,7 @@ def _in_batches(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
 def stored_layout(
     schema: pa.Schema, statement: Statement, relation: Relation | None
 ) -> ResultLayout:
-    """Where the result would be stored: by the key that it has kept, beside its tables."""
+    """Work out where the result would be stored: by the key that it keeps, beside its tables."""
     sources = list(statement.sources.values())
     inputs, unique = _inputs(statement), with_distinct_names(schema).names
     parts: dict[int, int] = {}

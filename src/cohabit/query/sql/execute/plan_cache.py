@@ -29,7 +29,7 @@ class Planned(NamedTuple):
     plan: QueryPlan
     layout: ResultLayout
     is_lasting: bool
-    """Whether it stays right until the store changes."""
+    """Whether the plan stays right until the store changes."""
     is_analysed: bool
 
 

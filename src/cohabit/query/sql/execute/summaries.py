@@ -14,13 +14,13 @@ from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.slices import slice_bytes
 
 _MOST_SLICES = 3
-"""A summary is held outside DuckDB, and so cannot spill."""
+"""The largest summary, in slices. It is held outside DuckDB, and so cannot spill."""
 
 
 def summarized(
     query: SummaryQuery, scans: Mapping[str, Sequence[Scan]], context: TaskContext
 ) -> dict[str, pa.Table] | None:
-    """The summary and any partner, by their names. None if the plain query has to do."""
+    """Compute the summary and any partner, by name. Return None if the plain query has to run."""
     room = _MOST_SLICES * slice_bytes(context)
     sides = [[_narrowed(scan, query.summary.columns) for scan in scans[query.source_name]]]
     if query.partner:

@@ -31,7 +31,7 @@ _LIMITED_BATCH_ROWS = 8 * 1024
 _LIMITED_BATCH_CELLS = 512 * 1024
 STREAMED_BYTES = 1024 * MIB
 HELD_BYTES = 256 * MIB
-"""For rows that are held outside DuckDB, and so cannot spill."""
+"""The most input for a task whose rows are held outside DuckDB, and so cannot spill."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class FragmentTask:
             yield from results(sql, connection, context, faults, is_final=self.is_final)
 
     def _own_views(self, context: TaskContext) -> list[TaskView] | None:
-        """None if the task's share of its bucket is empty."""
+        """Narrow the views to the task's share of its bucket, or return None if that is empty."""
         bucketed = [scan for view in self.views if view.is_bucketed for scan in view.scans]
         if (scans := in_share(context.reader, bucketed, self.share)) is None:
             return None
@@ -110,9 +110,10 @@ def whole_view(read: TableScan) -> TaskView:
 def fragment_tasks(
     fragment: Fragment, scans: Sequence[ByBucket], *, is_final: bool, slots: int | None
 ) -> list[FragmentTask]:
-    """`scans` has an entry for each read. A bucket with no rows in any of them gives none.
+    """Make the tasks of a fragment from `scans`, which has an entry for each of its reads.
 
-    Buckets whose rows are only merged may share a task, if the number of `slots` is given.
+    A bucket with no rows in any of them gets no task. Buckets whose rows are only merged may share
+    a task, if the number of `slots` is given.
     """
     paired = list(zip(fragment.reads, scans, strict=True))
     bucketed = [own for read, own in paired if read.source.partitioning]
@@ -149,7 +150,7 @@ def _scan(read: TableScan, runs: Sequence[Run]) -> Scan:
 
 
 def _view(read: TableScan, scans: ByBucket, buckets: list[int]) -> TaskView:
-    """A stored table has a scan for each of the buckets, even if that has no runs."""
+    """Build a task's view of a table. A stored one has a scan for each bucket, even if empty."""
     source = read.source
     view = TaskView(source.name, read.schema, [], is_bucketed=source.partitioning is not None)
     if source.given is not None:
@@ -161,7 +162,7 @@ def _view(read: TableScan, scans: ByBucket, buckets: list[int]) -> TaskView:
 
 
 def bundles(buckets: Mapping[int, Sequence[Scan]], slots: int, most_bytes: int) -> list[list[int]]:
-    """Small buckets share a task, as DuckDB takes some 10 ms to start on a query.
+    """Bundle small buckets into shared tasks, as DuckDB takes some 10 ms to start on a query.
 
     The bundles are of about equal size, and only buckets on the same nodes go together.
     """

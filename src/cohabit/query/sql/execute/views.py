@@ -36,12 +36,12 @@ class TaskView:
     schema: pa.Schema
     scans: Sequence[Scan]
     digest: int = 0
-    """That of the table's schema. Runs with another need their columns widened or added."""
+    """The digest of the table's schema. Runs with another need their columns widened or added."""
     compute: Callable[[TaskContext, Sequence[Scan]], Iterator[pa.Table]] | None = None
-    """Makes the rows from the scans, if they are not those of the scans."""
+    """A function that makes the rows from the scans, if they are not those of the scans."""
     is_bucketed: bool = False
     rows: pa.Table | None = None
-    """Those of a table that came with the query."""
+    """The rows of a table that came with the query."""
 
 
 def create_view(
@@ -51,9 +51,10 @@ def create_view(
     faults: DeferredErrors,
     stack: ExitStack,
 ) -> None:
-    """Let DuckDB read the files itself where that gives what Arrow would.
+    """Create a DuckDB view of a task's rows, over the files if that gives what Arrow would.
 
-    That is much faster, and only then does DuckDB know the table's size when it plans a join.
+    Reading the files is much faster, and only then does DuckDB know the table's size when it plans
+    a join.
     """
     if view.rows is not None:
         connection.register(view.name, ArrowStream.of(view.rows))
@@ -98,7 +99,7 @@ def create_table(
     faults: DeferredErrors,
     stack: ExitStack,
 ) -> None:
-    """As `create_view`, with a copy of the rows in DuckDB's own storage."""
+    """Copy a task's rows into a temporary table in DuckDB's own storage."""
     scanned = replace(view, name=f"{view.name} #0")
     create_view(scanned, connection, context, faults, stack)
     run(connection, f"CREATE TEMP TABLE {quoted(view.name)} AS FROM {quoted(scanned.name)}")
@@ -116,7 +117,7 @@ def _read_parquet(paths: Sequence[str], scan: Scan) -> str:
 
 
 def _select_list(view: TaskView, sample: Run, connection: Connection, context: TaskContext) -> str:
-    """Spell the view's columns for runs with the sample's schema, or nothing if Arrow must."""
+    """Return the select list for runs with the sample's schema, or "" if Arrow must read them."""
     if sample.schema_digest == view.digest:
         return ", ".join(map(_column, view.schema))
     if not sample.schema_digest or shape_columns(view.schema):
@@ -137,7 +138,7 @@ def _select_list(view: TaskView, sample: Run, connection: Connection, context: T
 
 
 def _in_range(scan: Scan, context: TaskContext) -> tuple[list[Run], str]:
-    """The runs that a task's share of its bucket reaches, at least one, and a WHERE clause."""
+    """Return the runs that a scan's key range reaches, at least one, and its WHERE clause."""
     readers = [RunReader(context.reader, each, scan) for each in scan.runs]
     runs = [reader.run for reader in readers if reader.rows_in(scan.key_range)]
     directory = directory_of(context.reader, scan.runs[0])

@@ -15,11 +15,11 @@ from cohabit.query.sql.analyze.statement import Statement
 from cohabit.tables.read.run_filter import RunFilter
 
 _MOST_RUNS = 16
-"""The coordinator reads them itself."""
+"""The most runs that the coordinator may read itself to find the time bounds."""
 
 
 def catalog_totals(statement: Statement, query: Node) -> tuple[Node, RunFilter] | None:
-    """The changed query, and the runs that it needs."""
+    """Return the query with the catalog's count in it, and the runs that it needs, or None."""
     if query["type"] != "SELECT_NODE" or query["from_table"]["type"] != "BASE_TABLE":
         return None
     table, parts = query["from_table"], list(syntax.own(outputs.after_filter(query)))
@@ -68,7 +68,7 @@ def _kind(call: Node, time: str | None) -> str | None:
 
 
 def _bounding(runs: list[Run], kinds: set[str | None]) -> list[Run]:
-    """The catalog has whole seconds."""
+    """Return all the runs with the first or last second, as the catalog has only whole seconds."""
     timed = [run for run in runs if run.first_second is not None]
     first = min((run.first_second or 0 for run in timed), default=None) if "min" in kinds else None
     last = max((run.last_second or 0 for run in timed), default=None) if "max" in kinds else None

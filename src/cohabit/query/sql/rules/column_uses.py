@@ -14,20 +14,20 @@ _HOUR, _DAY = 3600, 86_400
 _PERIODS = {"minute": 60, "hour": _HOUR} | dict.fromkeys(
     ["day", "week", "month", "quarter", "year", "dayofweek", "isodow", "dayofmonth"], _DAY
 )
-"""For `date_trunc`'s units and the functions of those names: the seconds that they ignore."""
+"""The seconds that each unit of `date_trunc`, or the function of that name, rounds a time to."""
 
 
 @dataclass
 class Uses:
-    """Those outside the aggregates that the summary computes."""
+    """The uses of a table's columns outside the aggregates that the summary computes."""
 
     keys: int = 0
     counts_of_keys: list[Node] = field(default_factory=list)
     """The calls of `count(DISTINCT key)`, which are not among `keys`."""
     others: set[str] = field(default_factory=set)
-    """Folded. The time is among them if it is needed exactly."""
+    """The folded names of the other columns used, with the time if it is needed exactly."""
     seconds: list[int] = field(default_factory=list)
-    """The periods to which it rounds the time."""
+    """The periods to which the query rounds the time, in seconds."""
 
 
 def uses_of(select: Node, scope: Scope, alias: str, source: TableSource) -> Uses:
@@ -60,7 +60,7 @@ def uses_of(select: Node, scope: Scope, alias: str, source: TableSource) -> Uses
 
 
 def groups_by_period(select: Node, scope: Scope, seconds: int) -> bool:
-    """Whether no group has rows of two such periods."""
+    """Return whether each group's rows all fall in one period of `seconds`."""
     for group in select["group_expressions"] if len(select["group_sets"]) == 1 else ():
         if (position := syntax.integer(group)) is not None:
             group = select["select_list"][position - 1]
@@ -74,7 +74,10 @@ def groups_by_period(select: Node, scope: Scope, seconds: int) -> bool:
 
 
 def _is_start_of(node: Node, scope: Scope, seconds: int) -> bool:
-    """The only column that it can round is the time, as the query uses no other."""
+    """Return whether an expression rounds the time down to the start of a period of `seconds`.
+
+    Any column that it rounds is the time, as the query uses no other.
+    """
     rounded, own = _rounding(node)
     if rounded is None or scope.own(rounded) is None or own != seconds:
         return False
@@ -85,7 +88,7 @@ def _is_start_of(node: Node, scope: Scope, seconds: int) -> bool:
 
 
 def only_joins_keys(select: Node, scope: Scope, keys: set[str]) -> bool:
-    """Whether its one join is on just these keys, which are otherwise at most counted."""
+    """Return whether a SELECT's join is on just `keys`, which it otherwise at most counts."""
     join = select["from_table"]
     condition, using = join["condition"], list(map(fold, join["using_columns"]))
     is_on_key = condition is None and len(keys) == 1 and using == list(keys)
@@ -105,7 +108,10 @@ def _clauses(select: Node) -> list[object]:
 
 
 def _names(node: Node) -> set[str]:
-    """Those that may be of columns. In `name.lower()`, that is parsed as the function's schema."""
+    """Return the names in a node that may be columns, even `name` in `name.lower()`.
+
+    DuckDB parses that one as the function's schema.
+    """
     owners = node["qualified_name"]["path"][:-1] if "function_name" in node else ()
     return set(map(fold, (*node.get("column_names", ()), *node.get("using_columns", ()), *owners)))
 
@@ -119,7 +125,7 @@ def _counts_distinct(node: Node, is_key: Callable[[Node], bool]) -> bool:
 
 
 def _rounding(node: Node) -> tuple[Node | None, int]:
-    """What it rounds down, if anything, and to how many seconds."""
+    """Return what an expression rounds down and to how many seconds, or (None, 0)."""
     if node.get("class") == "CAST" and fold(node["type_expr"].get("type_name", "")) == "date":
         return node["child"], _DAY
     if node.get("class") != "FUNCTION" or len(node["qualified_name"]["path"]) != 1:

@@ -31,7 +31,7 @@ class Partner(NamedTuple):
 
     name: str
     columns: list[str]
-    """Its key comes first."""
+    """The columns that are read, with the key first."""
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,9 @@ class SummaryQuery:
     summary: Summary
     partner: Partner | None
     schemas: dict[str, pa.Schema]
-    """Of the tables that the task makes for it."""
+    """The schemas of the tables that the task makes for the query, by name."""
     tables: frozenset[str]
-    """The other tables that it reads."""
+    """The other tables that the query reads."""
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class Fragment:
     is_single: bool = False
     summary_query: SummaryQuery | None = None
     keeps_names: bool = False
-    """Otherwise the coordinator knows its columns by their positions."""
+    """Whether the coordinator knows the columns by their names, rather than by their positions."""
 
 
 def fragment(
@@ -70,7 +70,10 @@ def fragment(
     *,
     is_single: bool = False,
 ) -> Fragment:
-    """`whole` is the analysis of the statement, whose filters may leave out more than `query`'s."""
+    """Build the fragment that runs `query`, with the runs and columns that it reads.
+
+    `whole` is the analysis of the whole statement, whose filters may leave out more.
+    """
     own = Locality(statement, query)
     found = reads(statement, query, [whole, own])
     return Fragment(

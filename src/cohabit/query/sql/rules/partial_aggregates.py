@@ -31,7 +31,7 @@ class _RefusedError(Exception):
 
 
 def partial_aggregates(query: Node, names: list[str], scope: Scope, table: str) -> Split | str:
-    """Text is the reason why there is no split."""
+    """Split an aggregation into partial aggregates and their merge, or return why it cannot be."""
     try:
         return _Splitter(query, scope, table).split(names)
     except _RefusedError as refusal:
@@ -148,7 +148,7 @@ class _Splitter:
         return modifier
 
     def _term(self, term: Node) -> Node | None:
-        """Alone in ORDER BY, a name is first of all an alias."""
+        """Rewrite a term of ORDER BY or DISTINCT ON, where a bare name is first of all an alias."""
         return term if syntax.bare_name(term) in outputs.aliases(self._query) else self._later(term)
 
     def _later(self, expression: Node | None) -> Node | None:
@@ -214,7 +214,10 @@ class _Splitter:
         raise _RefusedError(f"{name}() cannot be merged from parts")
 
     def _counts_keys(self, argument: Node) -> bool:
-        """No key is in two buckets, so these counts add up, unless a bucket's are split further."""
+        """Return whether the buckets' counts of distinct `argument` can simply be added up.
+
+        No key is in two buckets, so its counts add up, unless a bucket's are split further.
+        """
         key_part = self._scope.key_part(argument)
         calls = filter(is_aggregate, syntax.own(outputs.after_filter(self._query)))
         distinct = [syntax.arguments(call) for call in calls if call["distinct"]]

@@ -54,7 +54,10 @@ def plan_query(statement: Statement, *, is_distributed: bool) -> QueryPlan:
 
 
 def plan_in_one_place(statement: Statement) -> QueryPlan:
-    """Tasks may evaluate an expression on rows that DuckDB would have left out. This does not."""
+    """Plan the query to run whole on the coordinator.
+
+    Tasks may evaluate an expression on rows that DuckDB would have left out. This plan does not.
+    """
     assert statement.query is not None
     bound = statement.binder.bind(statement.query)
     assert bound is not None
@@ -122,7 +125,10 @@ def _finishing(
     coordinator_scans: list[TableScan],
     statement: Statement,
 ) -> QueryPlan:
-    """Only tasks run operators, so those that the coordinator reads become fragments."""
+    """Build a plan in which each operator that the coordinator reads becomes a fragment.
+
+    Only tasks can run operators.
+    """
     for read in (read for read in coordinator_scans if read.source.operator):
         columns = list(map(syntax.column, read.schema.names))
         bound = statement.binder.bind(syntax.select(columns, syntax.table(read.source.name)))
@@ -133,5 +139,5 @@ def _finishing(
 
 
 def _is_repeatable(query: Node) -> bool:
-    """A task that is run again has to give the same rows."""
+    """Return whether a query gives the same rows each time, as a task that is retried must."""
     return not volatile_in(query) and not any(node.get("sample") for node in syntax.walk(query))

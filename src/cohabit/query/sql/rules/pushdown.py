@@ -29,7 +29,7 @@ class Pushdown:
     """Turns the local parts of one query into `fragments`."""
 
     def __init__(self, statement: Statement, whole: Locality, *, is_distributed: bool) -> None:
-        """Where `is_distributed`, the coordinator does not scan a bucketed table itself."""
+        # If `is_distributed`, the coordinator does not scan a bucketed table itself.
         self._statement = statement
         self._whole = whole
         self._binder = statement.binder
@@ -37,7 +37,7 @@ class Pushdown:
         self.fragments: list[Fragment] = []
 
     def split_top(self, query: Node) -> Node | str:
-        """The merge that takes the place of `query`, or the reason why there is none."""
+        """Move `query` into a fragment and return the merge that replaces it, or else why not."""
         alone = self._statement.standalone(query)
         bound = self._binder.bind(alone)
         if bound is None:
@@ -76,7 +76,10 @@ class Pushdown:
         return parts | {"cte_map": {"map": ctes}}
 
     def _is_worth_moving(self, query: Node) -> bool:
-        """Near the files, DuckDB does a plain scan faster than it takes in the rows of one."""
+        """Return whether a subquery is worth running in tasks.
+
+        Near the files, DuckDB does a plain scan faster than it takes in the rows of one.
+        """
         sources = self._statement.sources_of(query)
         if (
             not any(source.partitioning for source in sources)
@@ -117,7 +120,7 @@ class Pushdown:
         return split.merge
 
     def _table(self, table: Node, select: Node) -> Node | None:
-        """Tasks filter a table, and send only the columns that are used."""
+        """Replace a table with a fragment that filters it, and sends only the columns in use."""
         source = self._statement.sources.get(fold(table["table_name"]))
         if not (source and source.partitioning and self._is_distributed) or source.operator:
             return None

@@ -12,11 +12,11 @@ class Split:
     """A query as a part for each bucket and a merge of those."""
 
     part: Node
-    """Runs on each bucket."""
+    """The query that runs on each bucket."""
     merge: Node
-    """Gives the query's result from the rows of all the parts."""
+    """The query that gives the result from the rows of all the parts."""
     must_be_local: Node
-    """The split is right if this is."""
+    """The query that has to be local for the split to be right."""
 
 
 def part_column(table: str, index: int) -> Node:

@@ -66,7 +66,7 @@ def with_summary(statement: Statement, query: Node, locality: Locality) -> WithS
 
 
 def kept_tables(node: Node) -> Iterator[Node]:
-    """Those of a FROM clause for which no join puts in nulls, or picks among the rows."""
+    """Yield the tables of a FROM clause for which no join puts in nulls, or picks among rows."""
     if node["sample"]:
         return
     if node["type"] == "BASE_TABLE" and not node["column_name_alias"]:
@@ -152,14 +152,14 @@ class _Rewriter:
         self.alias = fold(table["alias"] or table["table_name"])
         self.measures: list[Measure] = []
         self.values = {id(table): syntax.table(SUMMARY, self.alias)}
-        """By id, what stands for the table, and for an aggregate whose group has just one row."""
+        """What replaces the table, and each aggregate if its group has just one row, by node id."""
         self._scope = scope
         self._table = table
         self._source = source
         self._is_by_key = is_by_key
 
     def without_window(self, binder: Binder, select: Node) -> tuple[Node, Window | None]:
-        """Takes the comparisons of the time with constants out of WHERE."""
+        """Take the comparisons of the time with constants out of WHERE, as a window of time."""
         time, window, others = self._source.time, None, []
 
         def is_time(node: Node) -> bool:
@@ -175,7 +175,7 @@ class _Rewriter:
         return select | {"where_clause": syntax.all_of(others)}, window
 
     def merging(self, select: Node) -> Node | None:
-        """With each aggregate as a merge of measures. None if one cannot be."""
+        """Rewrite each aggregate as a merge of measures, or return None if one cannot be."""
         is_refused = False
 
         def change(node: Node) -> Node | None:
@@ -229,7 +229,10 @@ class _Rewriter:
 
 
 def _ungrouped(select: Node, values: Mapping[int, Node]) -> Node | None:
-    """For a summary in which each group is one row. `values` go by the id of their aggregate."""
+    """Rewrite a SELECT without GROUP BY, for a summary with one row a group, or return None.
+
+    `values` has what replaces each aggregate, by the id of its node.
+    """
     later = outputs.after_filter(select)
     if select["having"] or any(
         node.get("class") == "WINDOW"
@@ -247,7 +250,10 @@ def _ungrouped(select: Node, values: Mapping[int, Node]) -> Node | None:
 
 
 def _with_partner(statement: Statement, found: WithSummary, scope: Scope) -> WithSummary | None:
-    """If it is joined with one stored table on their keys, and neither key is used otherwise."""
+    """Number the keys of a stored table that the summary is joined with, or return None.
+
+    That needs a join of just the two on their keys, which are otherwise at most counted.
+    """
     join, source = found.query["from_table"], found.source
     if join["type"] != "JOIN" or len(source.key) != 1 or not isinstance(found.summary, KeySummary):
         return None

@@ -18,7 +18,10 @@ _MOST_ROWS = 2**40
 def top_rows(
     query: Node, names: list[str], scope: Scope | None, table: str, binder: Binder
 ) -> Split | str:
-    """`scope` is None for a set operation. Text is the reason why there is no split."""
+    """Split a query into each bucket's first rows and their merge, or return why it cannot be.
+
+    `scope` is None for a set operation.
+    """
     distinct, order, limit = (syntax.modifier(query, k) for k in ("DISTINCT", "ORDER", "LIMIT"))
     if not (distinct or order or limit):
         return "it has no aggregate or LIMIT at its top that would merge"
@@ -73,7 +76,7 @@ def _position(term: Node, query: Node, names: list[str], scope: Scope | None) ->
 
 
 def _can_hide(term: Node, names: list[str], scope: Scope | None) -> bool:
-    """Whether it means the same as one more column of the select list."""
+    """Return whether an ORDER BY term means the same as an extra column of the select list."""
     is_wide = any(node.get("class") == "STAR" or is_expanding(node) for node in syntax.own(term))
     return scope is not None and not is_wide and syntax.bare_name(term) not in set(map(fold, names))
 

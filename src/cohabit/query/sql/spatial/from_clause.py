@@ -21,9 +21,9 @@ class Item:
     on: list[Node] | None = None
     """The conditions of its LEFT JOIN, if it is the right side of one."""
     source: TableSource | None = None
-    """The stored table that it has rows of, if it is no more than that."""
+    """The stored table behind the item, if the item at most filters it and renames its columns."""
     columns: dict[str, str] = field(default_factory=dict)
-    """The stored column for each of its own."""
+    """The stored name of each of the item's columns."""
     filters: list[Node] = field(default_factory=list)
     """Conditions on the stored columns."""
 
@@ -44,12 +44,15 @@ class Condition:
 
     node: Node
     visible: list[Item]
-    """The tables that its names can mean. Those of a later join are more."""
+    """The tables that the condition's names can mean. A later join's condition sees more."""
     is_of_join: bool
 
 
 class FromClause:
-    """With only inner and left joins, the inner ones can be done in any order."""
+    """The tables and conditions of a FROM clause.
+
+    With only inner and left joins, the inner ones can be done in any order.
+    """
 
     def __init__(self, statement: Statement, select: Node) -> None:
         self._statement = statement
@@ -57,7 +60,7 @@ class FromClause:
         self.conditions: list[Condition] = []
         self.is_plain = self._add(select["from_table"])
         self.written = sorted(self.items, key=lambda item: _place(item.node, select["from_table"]))
-        """In the order of the columns of `*`."""
+        """The tables as they were written, which is the order of the columns of `*`."""
         self.conditions += [
             Condition(each, self.items, False) for each in syntax.conjuncts(select["where_clause"])
         ]
@@ -85,7 +88,7 @@ class FromClause:
 
 
 def column_of(node: Node, items: list[Item]) -> tuple[Item, str] | None:
-    """The table and the column that an expression is, if it surely is one."""
+    """Return the table and the column that an expression is, or None if unsure."""
     name, given = calls.called(node)
     if name == "st_geomfromwkb" and len(given) == 1:
         found = column_of(given[0], items)
@@ -99,7 +102,7 @@ def column_of(node: Node, items: list[Item]) -> tuple[Item, str] | None:
 
 
 def on_stored(condition: Node, item: Item, items: list[Item]) -> Node | None:
-    """The condition with the stored columns' names, if it needs only one row of this table."""
+    """Rewrite a condition with stored column names, if it needs only one row of `item`."""
     if syntax.of_class(condition, *_NOT_OF_ONE_ROW) or volatile_in(condition):
         return None
     found = {id(ref): column_of(ref, items) for ref in syntax.of_class(condition, "COLUMN_REF")}

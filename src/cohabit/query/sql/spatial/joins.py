@@ -49,7 +49,7 @@ _ROWS, _NUMBER = "side #1", "row #1"
 
 
 def joined(statement: Statement, select: Node) -> tuple[Node, TableSource] | None:
-    """The SELECT, and the new table that it reads."""
+    """Rewrite a SELECT to read its spatial joins as one new table. Return both, or None."""
     clause = FromClause(statement, select)
     if not clause.is_plain or select["sample"] or not (steps := steps_of(clause, statement.binder)):
         return None
@@ -81,7 +81,7 @@ class _Filter:
 
 
 class _JoinedTable:
-    """The table that stands for some of a clause's."""
+    """The table that replaces the spatially joined tables of a FROM clause."""
 
     def __init__(
         self, statement: Statement, clause: FromClause, steps: list[Step], name: str
@@ -94,7 +94,7 @@ class _JoinedTable:
             for place, item in enumerate(self._items)
             for own in item.columns
         }
-        """A name that only one of the tables has stays, so that it needs no rewriting."""
+        """Each column's name in the joined table. A unique one stays, and needs no rewriting."""
         self._filters = {item: list(item.filters) for item in self._items}
         for step in steps:
             self._filters[step.layer] += step.filters
@@ -115,7 +115,7 @@ class _JoinedTable:
         self._left.append(condition.node)
 
     def _check_is_late(self, condition: Condition) -> None:
-        """For a condition that is going to be applied once the nearest are chosen."""
+        """Refuse a condition that limits the candidates, but would run after the nearest join."""
         for step in (s for s in self._steps if s.match.nearest and s.condition is not condition):
             if may_name(condition, step.layer) and not _comes_after(condition, step):
                 raise UsageError(
@@ -273,7 +273,10 @@ class _JoinedTable:
 
 
 def _comes_after(condition: Condition, step: Step) -> bool:
-    """WHERE and later joins choose among the nearest. The others say which rows can be nearest."""
+    """Return whether a condition filters the nearest rows, rather than the candidates.
+
+    Those of WHERE and of later joins do.
+    """
     if not step.match.nearest:
         return False
     assert step.condition is not None

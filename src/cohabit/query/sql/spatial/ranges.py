@@ -13,7 +13,7 @@ from cohabit.query.duck.spatial import calls
 from cohabit.query.duck.syntax import Node
 
 _SHORTEST_DEGREE = 110_000
-"""Of latitude, in metres."""
+"""A lower bound on the length of a degree of latitude, in metres."""
 
 
 def with_ranges(query: Node) -> Node:

@@ -20,7 +20,7 @@ RunQuery = Callable[[Node, Statement], pa.Table]
 
 
 def with_spatial_plans(statement: Statement, run: RunQuery) -> Statement:
-    """`run` gives the rows of another query on the same snapshot."""
+    """Apply the spatial rewrites. `run` gives the rows of another query on the same snapshot."""
     if statement.query is None or not calls.has_calls(statement.query):
         return statement
     statement = (
@@ -82,7 +82,7 @@ def _without_unused_ctes(query: Node) -> Node:
 
 
 def _with_shapes_found(statement: Statement, query: Node, run: RunQuery) -> Node:
-    """A subquery that gives a predicate its one shape runs first, so that files can be skipped."""
+    """Run each subquery that gives a predicate its one shape, so that files can be skipped."""
 
     def shape(node: Node) -> Node | None:
         if node.get("class") != "SUBQUERY" or node["subquery_type"] != "SCALAR":

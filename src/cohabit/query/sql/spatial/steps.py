@@ -35,11 +35,11 @@ class Step:
     layer: Item
     match: Match
     measure: str | None
-    """The function whose value the join has found anyway."""
+    """The distance function whose value the join computes anyway."""
     condition: Condition | None
-    """The one that it stands for, unless that has to be checked again."""
+    """The condition that the step replaces, or None if that has to be checked again."""
     filters: list[Node]
-    """Those of its LEFT JOIN, on the layer's stored columns."""
+    """The other conditions of the step's LEFT JOIN, on the layer's stored columns."""
 
     @property
     def is_by_layers(self) -> bool:
@@ -49,14 +49,14 @@ class Step:
 
 
 def steps_of(clause: FromClause, binder: Binder) -> list[Step]:
-    """The longest chain; and of those, one that begins with two layers' own shapes."""
+    """Return the longest chain of joins, preferring one that begins with two layers' shapes."""
     starts = (item for item in clause.items if item.source and item.on is None)
     chains = [_chain(clause, start, binder) for start in starts]
     return max(chains, key=lambda own: (len(own), own and own[0].is_by_layers), default=[])
 
 
 def shapes_of(node: Node, items: list[Item]) -> tuple[Item, tuple[str, ...], str | None] | None:
-    """The table and the columns that give a shape, and its CRS."""
+    """Return the table and the columns that an expression takes its shape from, and its CRS."""
     if (found := column_of(node, items)) is not None:
         item, name = found
         if item.source is None or not item.has_shapes(name):
