@@ -10,7 +10,7 @@ _LIVE = "FROM attributes JOIN files USING (id) WHERE retired_by IS NULL"
 
 
 def plans(db: Transaction) -> dict[str, tuple[str, bytes]]:
-    """The settings and schema of each that has files."""
+    """Return the settings and schema of each plan that has live files, by the plan's name."""
     in_use = f"EXISTS (SELECT 1 {_LIVE} AND plan = plans.name)"
     query = f"SELECT name, spec, arrow_schema FROM plans WHERE {in_use}"
     return {name: (spec, schema) for name, spec, schema in db.execute(query)}
@@ -29,7 +29,7 @@ def set_spec(db: Transaction, name: str, spec: str) -> None:
 
 
 def add(db: Transaction, plan: str, rows: Iterable[tuple[StoredFile, int, str]]) -> None:
-    """Files that were added in this transaction, each with its group and attributes."""
+    """Record the group and attributes of files that this transaction has added."""
     db.executemany(
         "INSERT INTO attributes SELECT id, ?, ?, ? FROM files"
         " WHERE name = ? AND retired_by IS NULL",

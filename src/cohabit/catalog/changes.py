@@ -25,10 +25,10 @@ class Position(NamedTuple):
     """A place in the journal. Two branches may share its numbers, but never its digest."""
 
     epoch: int
-    """Each recovery starts a new one."""
+    """A number that each recovery raises."""
     sequence: int
     digest: str = ""
-    """Of the entry that led here, which names its parent's digest. Format 1 has none."""
+    """The digest of the entry that led here, which names its parent's. Empty in format 1."""
 
     def __str__(self) -> str:
         return f"{self.epoch:04d}-{self.sequence:012d}-{self.digest}".rstrip("-")
@@ -60,7 +60,7 @@ def lineage(db: sqlite3.Connection, since: int = 0) -> list[Position]:
 
 
 def position_at(db: sqlite3.Connection, sequence: int) -> Position:
-    """Of the present epoch."""
+    """Return the position with this sequence number, or make one in the present epoch."""
     found = _positions(db, "sequence = ?", sequence)
     return found[0] if found else Position(position(db).epoch, sequence)
 
@@ -78,7 +78,7 @@ def has_passed(db: sqlite3.Connection, other: Position) -> bool:
 
 
 def is_foreign(db: sqlite3.Connection, other: Position) -> bool:
-    """Whether it has changes that the catalog neither has nor has given up."""
+    """Return whether a position has changes that the catalog neither has nor has given up."""
     return not has_passed(db, other) and not is_settled(db, str(other))
 
 
@@ -154,7 +154,7 @@ def checkpoint(db: sqlite3.Connection) -> bytes:
 
 
 def ancestors(entry: bytes, at: Position, is_checkpoint: bool) -> list[Position]:
-    """Of changes, their parent. Of a checkpoint, every position up to its own."""
+    """Return an entry's parent, or for a checkpoint every position up to its own."""
     header = json.loads(gzip.GzipFile(fileobj=io.BytesIO(entry)).readline())
     if "ancestors" in header:
         return [Position(*each) for each in header["ancestors"]]
@@ -162,7 +162,10 @@ def ancestors(entry: bytes, at: Position, is_checkpoint: bool) -> list[Position]
 
 
 def replay(db: sqlite3.Connection, entry: bytes, at: Position, is_checkpoint: bool) -> None:
-    """Foreign keys must be off: they hold after an entry, not after each of its lines."""
+    """Apply a journal entry to the catalog, and advance the catalog's position.
+
+    Foreign keys must be off: they hold after an entry, not after each of its lines.
+    """
     known = _journaled(db)
     lines = map(json.loads, gzip.GzipFile(fileobj=io.BytesIO(entry)))
     if (version := next(lines)["format"]) > format_of(db):

@@ -49,7 +49,10 @@ _kept = _Kept()
 
 
 class Catalog:
-    """No connection outlasts a call, so threads and processes share nothing."""
+    """A store's SQLite database.
+
+    No connection outlasts a call, so threads and processes share nothing.
+    """
 
     def __init__(self, directory: Path) -> None:
         self.path = directory / CATALOG_NAME
@@ -59,7 +62,7 @@ class Catalog:
 
     @contextmanager
     def read(self) -> Iterator[Transaction]:
-        """A snapshot, which no writer blocks or changes."""
+        """Open a read transaction: a snapshot that no writer blocks or changes."""
         with self._explaining(), ExitStack() as stack:
             db, opened_as = _kept.connections.get(self.path, (None, None))
             if db is None or opened_as != self._identity() or db.in_transaction:
@@ -72,7 +75,7 @@ class Catalog:
 
     @contextmanager
     def write(self, *, journaled: bool = False) -> Iterator[Transaction]:
-        """Only a journaled change brings a catalog of an earlier format up to date."""
+        """Open a write transaction. Only a journaled one upgrades a catalog of an older format."""
         # Closing a connection rolls back what it has not committed.
         with self._writing() as db:
             db.execute("BEGIN IMMEDIATE")
@@ -84,9 +87,9 @@ class Catalog:
 
     @contextmanager
     def kept_open(self) -> Iterator[None]:
-        """This thread's reads share a connection meanwhile, as opening one takes most of a read.
+        """Have this thread's reads share one connection, as opening one takes most of a read.
 
-        It must be brief: until the last connection closes, the catalog is not all in one file.
+        Keep the block brief: until the last connection closes, the catalog is not all in one file.
         """
         if self.path in _kept.connections or not self.exists():
             yield
@@ -138,7 +141,7 @@ class Catalog:
             return not db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
 
     def earlier_copies(self) -> list[Path]:
-        """What recoveries have set aside or left half built."""
+        """Return the catalog files that recoveries have set aside or left half built."""
         patterns = (f"replaced-*-{CATALOG_NAME}*", f".{CATALOG_NAME}.tmp*")
         return [path for pattern in patterns for path in self.path.parent.glob(pattern)]
 
@@ -155,7 +158,8 @@ class Catalog:
                 self.path.with_name(RESERVE_NAME).unlink()
 
     def _identity(self) -> tuple[int, int] | None:
-        """It changes with a recovery or a fork, after which a connection must not be used."""
+        """Return the file's inode and the process id, which a connection must not outlast."""
+        # A recovery changes the first, and a fork the second.
         with suppress(OSError):
             return self.path.stat().st_ino, os.getpid()
         return None
@@ -164,7 +168,7 @@ class Catalog:
         return shutil.disk_usage(self.path.parent).free
 
     def _set_aside(self) -> None:
-        """SQLite would apply an old catalog's log to the new one."""
+        """Rename the old catalog and its log, which SQLite would otherwise apply to the new one."""
         stamp = datetime.now(UTC).strftime("%Y%m%dT%H%M%S%f")
         for suffix in ("", "-wal", "-shm"):
             with suppress(FileNotFoundError):
@@ -219,7 +223,8 @@ class Catalog:
         return sqlite3.connect(uri, uri=True, timeout=_BUSY_SECONDS, isolation_level=None)
 
     def _connect_to_read(self) -> tuple[sqlite3.Connection, bool]:
-        """Even to read, SQLite needs to create its log. Where it cannot, this is a copy."""
+        """Return a connection for reading, and whether it is to a copy in memory."""
+        # Even to read, SQLite needs to create its log. The copy is for where it cannot.
         while True:
             try:
                 with ExitStack() as stack:
@@ -234,7 +239,7 @@ class Catalog:
                 return copy, True
 
     def _copy_in_memory(self) -> sqlite3.Connection | None:
-        """Taken without locks, so it counts only if the files have not changed meanwhile."""
+        """Copy the catalog into memory without locks. Return None if it changed meanwhile."""
         before = self._fingerprint()
         has_log = len(before) > 1
         copy = sqlite3.connect(":memory:", isolation_level=None)
@@ -254,7 +259,7 @@ class Catalog:
         return None
 
     def _fingerprint(self) -> list[tuple[int, int, int]]:
-        """Of the catalog, and of its log if that holds anything."""
+        """Return the inode, size and modification time of the catalog and its log, unless empty."""
         found = []
         for suffix in ("", "-wal"):
             with suppress(FileNotFoundError):

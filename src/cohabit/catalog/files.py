@@ -18,7 +18,7 @@ LIVE_AT = (
 
 
 def stored_file(row: Sequence[Any]) -> StoredFile:
-    """From a row that starts with `FILE_COLUMNS`."""
+    """Build a file's record from a row that starts with `FILE_COLUMNS`."""
     name, path, locator, data_set, size, checksums, nodes, file_id = row[:8]
     return StoredFile(
         name=name,
@@ -42,12 +42,13 @@ def live_files(db: Transaction) -> list[StoredFile]:
 
 
 def find_file(db: Transaction, name: str) -> StoredFile | None:
-    """While a commit replaces a file, two have its name. This gives the older."""
+    """Return the live file of this name: the older of the two, while a commit replaces it."""
     return next(_select(db, "retired_by IS NULL AND name = ? ORDER BY id", name), None)
 
 
 def adopted_at(db: Transaction, path: str) -> list[StoredFile]:
-    """Or below it. Their paths begin with a slash, which sorts just before "0"."""
+    """Return the live adopted files at or below a path."""
+    # Their paths begin with a slash, which sorts just before "0".
     within = "retired_by IS NULL AND path < '0' AND path >= ? AND path < ?"
     found = _select(db, within, path, past_directory(path))
     return [file for file in found if f"{file.path}/".startswith(f"{path}/")]
@@ -72,7 +73,7 @@ def mark_shown(db: Transaction) -> None:
 
 
 def files_below(db: Transaction, directory: str, start: str = "") -> Iterator[StoredFile]:
-    """By name, from `start` on. The directory "" holds all files."""
+    """Yield the live files below a directory by name, from `start` on. "" holds all files."""
     if not directory:
         return _select(db, "retired_by IS NULL AND name >= ? ORDER BY name", start)
     condition = "retired_by IS NULL AND name >= ? AND name < ? ORDER BY name"
@@ -80,7 +81,8 @@ def files_below(db: Transaction, directory: str, start: str = "") -> Iterator[St
 
 
 def past_directory(directory: str) -> str:
-    """The first name that sorts after all that is below it: "0" is the character after "/"."""
+    """Return the first name that sorts after everything below a directory."""
+    # "0" is the character after "/".
     return f"{directory}0"
 
 
@@ -110,7 +112,7 @@ def put_files_at(db: Transaction, name: str, commit: int) -> list[StoredFile]:
 
 
 def lives_of_put_files(db: Transaction, name: str) -> list[tuple[str, int, int | None]]:
-    """For each time that a file was live: its name, and the commits that added and retired it."""
+    """Return each life of the put files at or below `name`: name, adding and retiring commit."""
     lives = (
         "SELECT id AS file_id, added_by, retired_by FROM files"
         " UNION ALL SELECT file_id, added_by, retired_by FROM earlier_lives"
@@ -130,7 +132,7 @@ def _below(name: str) -> dict[str, object]:
 
 
 def files_on(db: Transaction, node: str) -> list[StoredFile]:
-    """Retired ones too."""
+    """Return the files that have a replica on a node, including retired files."""
     return list(_select(db, "instr(nodes, ?)", json.dumps(node)))
 
 
@@ -158,14 +160,16 @@ def last_file_id(db: Transaction) -> int:
 
 
 def commit_at(db: Transaction, time: datetime) -> int:
-    """The last one made by then, or 0. A clock that was set back cannot make it a later one."""
+    """Return the last commit made by `time`, or 0."""
+    # Found from the first commit after it, so that a clock that was set back cannot give a later
+    # one.
     query = "SELECT min(id) FROM commits WHERE committed_at > ?"
     (later,) = db.execute(query, [_timestamp(time)]).fetchone()
     return commit_count(db) if later is None else int(later) - 1
 
 
 def commit_record(db: Transaction, commit: int) -> tuple[str, str] | None:
-    """Its token and time, which tell it from another branch's commit of the same number."""
+    """Return a commit's token and time, which tell it from its namesake on another branch."""
     query = "SELECT token, committed_at FROM commits WHERE id = ?"
     return db.execute(query, [commit]).fetchone()  # type: ignore[no-any-return]
 
@@ -197,7 +201,7 @@ def add_files(db: Transaction, files: Iterable[StoredFile], commit: int) -> None
 
 
 def retire(db: Transaction, files: Iterable[StoredFile], commit: int) -> None:
-    """They stay on disk for the readers that began before `commit`."""
+    """Retire files as of `commit`. They stay on disk for the readers that began before it."""
     db.executemany("UPDATE files SET retired_by = ? WHERE id = ?", ((commit, f.id) for f in files))
 
 

@@ -10,7 +10,7 @@ FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"CoHa")
 
 UNPROVEN = "unproven"
-"""A setting: why the catalog may lack changes of which the journal does not tell."""
+"""The setting that says why the catalog may lack changes that the journal does not show."""
 FORMAT_1 = "its journal of format 1 cannot show a fork"
 FORCED = "a recovery was forced"
 
@@ -39,14 +39,17 @@ _FIRST_VERSIONS = """
 
 
 def create(db: sqlite3.Connection) -> None:
-    """Begins a transaction, which the caller ends."""
+    """Create the catalog's tables in a new transaction, which the caller ends."""
     db.executescript(f"BEGIN; {_script('schema.sql')}")
     db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
     _add_format_2(db)
 
 
 def migrate(db: sqlite3.Connection) -> None:
-    """In the transaction of a change, so that the journal has both or neither."""
+    """Upgrade a catalog of format 1 to the current format.
+
+    Call this in the transaction of a change, so that the journal has both or neither.
+    """
     _add_format_2(db)
     changes.start_recording(db)
     add_first_versions(db)
@@ -60,7 +63,7 @@ def emulate(db: sqlite3.Connection) -> None:
 
 
 def add_first_versions(db: sqlite3.Connection) -> None:
-    """Format 1 kept no history, so each of its tables starts with one version."""
+    """Give a first version to each table that has none, as format 1 kept no history."""
     (before,) = db.execute("SELECT coalesce(max(id), 0) FROM versions").fetchone()
     db.execute(_FIRST_VERSIONS)
     db.execute(

@@ -51,7 +51,7 @@ def setting(db: Transaction, name: str) -> int | str | None:
 
 
 def unproven(db: Transaction) -> str | None:
-    """Why the catalog may lack changes of which the journal does not tell."""
+    """Return why the catalog may lack changes that the journal does not show, or None."""
     is_old = changes.format_of(db) < formats.FORMAT_VERSION
     reason = formats.FORMAT_1 if is_old else setting(db, formats.UNPROVEN)
     return None if reason is None else str(reason)
@@ -83,7 +83,7 @@ def removed_paths(db: Transaction) -> list[str]:
 
 
 def remove_node(db: Transaction, node: str) -> None:
-    """Its path is remembered, so that a DataNode is not discovered again."""
+    """Delete a node, but remember its path so that a DataNode is not discovered again."""
     (path,) = db.execute("SELECT path FROM nodes WHERE name = ?", [node]).fetchone()
     set_setting(db, f"removed {node}", path)
     db.execute("DELETE FROM nodes WHERE name = ?", [node])

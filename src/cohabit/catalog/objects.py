@@ -1,4 +1,4 @@
-"""For each version of a remote object that a load has read, the digests of its contents."""
+"""The content digests of each version of a remote object that a load has read."""
 
 import json
 from collections.abc import Mapping, Sequence

@@ -26,14 +26,14 @@ class StoreConfig:
     draining: frozenset[str] = frozenset()
     ray_address: str | None = None
     regions: dict[str, str] = field(default_factory=dict, compare=False)
-    """For some data sets, the region that keeps one replica."""
+    """The region that keeps one replica of a data set, for the data sets that have one."""
     storage: str | None = None
-    """An `hdfs://` URL. The `paths` are then the DataNodes' addresses."""
+    """The `hdfs://` URL of a store on HDFS, whose `paths` are the DataNodes' addresses."""
     discovers_nodes: bool = False
 
     @property
     def required_spread(self) -> Spread:
-        """What each file must cover, whichever nodes are down for now."""
+        """The spread that each file's replicas must have, whichever nodes are down for now."""
         staying = [node for node in self.nodes if node.name not in self.draining]
         return required_spread(staying, self.rules.replicas)
 
@@ -44,7 +44,7 @@ class StoredFile:
 
     name: str
     path: str
-    """Below each node's directory. For a table's file, this is also its name."""
+    """The path below each node's directory. For a table's file, this is also its name."""
     locator: str | None
     data_set: str
     size: int
@@ -65,14 +65,14 @@ class Run:
     last_second: int | None
     schema_digest: int
     position: float | None = None
-    """Its place among its bucket's runs of the same loads. With none, it goes last."""
+    """The run's place among its bucket's runs of the same loads. None puts it last."""
     is_copy: bool = False
-    """Its shapes belong to other cells, and reach into this one. Only `sjoin` reads them."""
+    """Whether the run holds other cells' shapes that reach into this one. Only `sjoin` reads it."""
     bounds: Box | None = None
     to_sort_by: tuple[str, ...] = ()
-    """An adopted file may be in any order, and is sorted by these columns as it is read."""
+    """The columns by which to sort an adopted file as it is read, since it may be in any order."""
     loads: tuple[int, int] | None = None
-    """The versions of the first and last load that it has rows of. With none, its own commit."""
+    """The versions of the first and last load with rows in the run. None means its own commit."""
 
 
 class Hole(NamedTuple):
@@ -98,10 +98,10 @@ class Space:
     layout: str
     partitioning: str
     crs: str | None
-    """PROJJSON."""
+    """The coordinate reference system, as PROJJSON."""
     cuts: Cuts
     extents: tuple[Box | None, ...] = ()
-    """For blocks in an R-tree, how far each cell's sampled shapes reached beyond it."""
+    """How far each cell's sampled shapes reached beyond it, for blocks in an R-tree."""
     block_bytes: int | None = None
 
 
@@ -113,7 +113,7 @@ class Group:
     key_kinds: tuple[str, ...]
     buckets: int
     everywhere: bool = False
-    """It has one table and one bucket, with a replica on every node."""
+    """Whether the group is one table in one bucket, with a replica on every node."""
     space: Space | None = None
     region: str | None = field(default=None, compare=False)
 
@@ -134,7 +134,7 @@ class InputVersion(NamedTuple):
 
     number: int
     token: str
-    """That of the commit, which tells branches apart."""
+    """The commit's token, which tells branches apart."""
     layout: int
     """A digest of its columns, key and buckets."""
 
@@ -143,16 +143,16 @@ class Derivation(NamedTuple):
     """The query that a table was made by, and what that read."""
 
     method: str
-    """Of the `Store`."""
+    """The name of the `Store` method that was called."""
     arguments: dict[str, Any]
-    """As JSON has them."""
+    """The method's arguments, as JSON values."""
     key: list[str] | None
     time: str | None
-    """These two are as `--into` was given them."""
+    """The time column, as it was given to `--into`. The same holds for `key`."""
     inputs: dict[str, InputVersion]
     is_repeatable: bool
     stored_sql: Mapping[str, str] = {}
-    """The text of each view and macro that it used, by its key."""
+    """The text of each view and macro that the query used, by its key."""
 
 
 @dataclass(frozen=True)
@@ -172,7 +172,7 @@ class TableRecord:
     """The directory of a table that Spark writes, and Cohabit only reads."""
     id: int | None = None
     compression: str | None = None
-    """That of the runs that are written from now on. None is the default."""
+    """The compression of the runs that are written from now on. None is the default."""
     derivation: Derivation | None = None
 
     @property
@@ -190,4 +190,4 @@ class Content:
     digest: bytes
     head_digest: bytes
     packed_digest: bytes | None
-    """Of the compressed file, which spares unpacking it to know it again."""
+    """The digest of the compressed file, by which it is recognized without being unpacked."""

@@ -17,7 +17,7 @@ class StoredSql(NamedTuple):
     kind: Kind
     name: str
     header: str
-    """Its name, with its columns or parameters."""
+    """The name of the view or macro, with its columns or parameters."""
     body: str
 
     @property

@@ -32,7 +32,8 @@ _LAST_OF_FORMAT_1 = (
     "coalesce((SELECT number * (action = 'earlier') FROM versions"
     " WHERE folded_name = :name ORDER BY number LIMIT 1), :commit)"
 )
-"""Format 1 did not record a merged run's loads, so all of its commits count as this one."""
+"""SQL for a table's last commit in format 1. All earlier commits count as this one, because that
+format did not record a merged run's loads."""
 _MAGNITUDES = [(0, 0), (2**53 + 1, 10**16)] + [
     (2**63 * 10**n, 10 ** (19 + n)) for n in (0, 3, 6, 9)
 ]
@@ -50,7 +51,7 @@ def find_table(db: Transaction, name: str) -> TableRecord | None:
 
 
 def table_record(row: Sequence[Any]) -> TableRecord:
-    """From the columns of `DEFINITION`."""
+    """Build a table's record from a row with the columns of `DEFINITION`."""
     name, group, key, time, colocate, schema, extents, batches, shape_options = row[:9]
     adopted_from, table_id, partitioning, region = row[9:]
     options = json.loads(shape_options)
@@ -153,7 +154,7 @@ def save_table(db: Transaction, table: TableRecord) -> None:
 
 
 def _table_id(db: Transaction, name: str) -> int:
-    """A name keeps its id after a drop, and so the runs of its earlier versions."""
+    """Return the id for a table name. A dropped name keeps its id, and so its earlier runs."""
     query = """
         SELECT coalesce(
             (SELECT id FROM tables WHERE folded_name = ?1),
@@ -168,7 +169,10 @@ def _table_id(db: Transaction, name: str) -> int:
 
 
 def _magnitudes(extents: Mapping[str, Sequence[int]]) -> str:
-    """No value of a table is kept in the catalog, where it would outlive its deletion."""
+    """Round each column's extent to a magnitude, and return these as JSON.
+
+    No value of a table is kept in the catalog, where it would outlive its deletion.
+    """
     sizes = {column: max(map(abs, extent)) for column, extent in extents.items()}
     return json.dumps(
         {
@@ -179,7 +183,7 @@ def _magnitudes(extents: Mapping[str, Sequence[int]]) -> str:
 
 
 def round_extents(db: Transaction) -> None:
-    """Format 1 kept the exact least and greatest value."""
+    """Round the stored extents, which in format 1 were the exact least and greatest values."""
     for owner in ("tables", "definitions"):
         for row, stored in db.execute(f"SELECT id, extents FROM {owner}").fetchall():
             if (rounded := _magnitudes(json.loads(stored))) != stored:
@@ -228,7 +232,7 @@ def _run(row: Any) -> Run:
 
 
 def crowded_buckets(db: Transaction, table: TableRecord, commit: int, runs: int) -> list[int]:
-    """Those with at least this many runs."""
+    """Return the table's buckets that have at least this many runs as of a commit."""
     query = f"SELECT bucket {_RUNS_AT_COMMIT} GROUP BY bucket HAVING count(*) >= :runs"
     values = {"table": table.id, "commit": commit, "runs": runs}
     return [bucket for (bucket,) in db.execute(query, values)]
@@ -280,7 +284,7 @@ def add_runs(db: Transaction, table: str, added: Sequence[Run]) -> None:
 
 
 def with_loads_of(sources: Sequence[Run], written: Iterable[Run]) -> list[Run]:
-    """For runs that were written from the rows of others."""
+    """Label the `written` runs with the range of loads of the runs that their rows came from."""
     numbers = [number for run in sources for number in run.loads or ()]
     loads = (min(numbers), max(numbers)) if numbers else None
     return [replace(run, loads=loads) for run in written]

@@ -26,7 +26,7 @@ def put_files(db: Transaction) -> tuple[int, int]:
 
 
 def usage(db: Transaction, data_sets: Iterable[str], locators: Iterable[str]) -> Usage:
-    """With what the writes in progress are about to add."""
+    """Return the bytes on each node, including what the writes in progress are about to add."""
     found = Usage(used_bytes(db))
     found.by_data_set.update((name, _sums(db, "data set", name)) for name in data_sets)
     found.by_locator.update((name, _sums(db, "locator", name)) for name in locators)
@@ -41,7 +41,8 @@ def reserved_sets(db: Transaction) -> list[NodeSet]:
 
 
 def live_sets(db: Transaction) -> Iterator[NodeSet]:
-    """One step in the index for each set, however many files it has."""
+    """Yield each distinct set of nodes that holds a live file."""
+    # One step in the index for each set, however many files it has.
     query, nodes = "SELECT min(nodes) FROM files WHERE retired_by IS NULL AND nodes > ?", ""
     while (nodes := db.execute(query, [nodes]).fetchone()[0]) is not None:
         yield node_set(nodes)

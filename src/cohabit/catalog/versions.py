@@ -34,7 +34,7 @@ Action = Literal[
     "bring back",
     "earlier",
 ]
-"""`earlier` stands for all that happened to a table in format 1, which kept no history."""
+"""What a commit did to a table. `earlier` stands for all of format 1, which kept no history."""
 
 _NEXT = (
     "(SELECT min(number) FROM versions AS later"
@@ -48,11 +48,11 @@ class Change:
 
     action: Action
     added_rows: int | None = None
-    """If not given, by how many the table has grown."""
+    """The number of rows added. The default is the number by which the table has grown."""
     contents: Sequence[Content] = ()
     read_options: dict[str, Any] | None = None
     holes: Sequence[Hole] | None = None
-    """If not given, those of the version that it builds on."""
+    """The table's holes after the change. The default is those of the version that it builds on."""
     restores: "Version | None" = None
     retypes: bool = False
     """Whether a column has become text, or the key has another type."""
@@ -72,7 +72,7 @@ class Version:
     number: int
     action: Action
     group: str | None
-    """None if the commit left no table."""
+    """The name of the table's group, or None if the commit left no table."""
     rows: int
     added_rows: int
     removed_rows: int
@@ -89,7 +89,7 @@ class Version:
 
     @property
     def identity(self) -> str:
-        """It differs between branches, as numbers need not."""
+        """A name for the version that differs between branches, as its number need not."""
         return f"{self.token} {names.fold(self.table)}"
 
     @property
@@ -98,7 +98,7 @@ class Version:
         return self.action in loads
 
     def is_in(self, db: Transaction) -> bool:
-        """Whether that catalog, which may be another branch's, has its commit."""
+        """Return whether a catalog, which may be another branch's, has this version's commit."""
         return file_catalog.commit_token(db, self.number) == self.token
 
     def last_commit(self, db: Transaction) -> int:
@@ -106,7 +106,7 @@ class Version:
 
 
 def record(db: Transaction, table: str, commit: int, change: Change) -> None:
-    """Call it when the transaction has changed the table, and its runs."""
+    """Add a version of a table, once the transaction has changed the table and its runs."""
     before, now = latest(db, table), tables.find_table(db, table)
     if now is not None:
         name, table_id = now.name, now.id
@@ -181,14 +181,14 @@ def action_of(db: Transaction, table: str, number: int | None) -> str:
 
 
 def table_names(db: Transaction) -> list[str]:
-    """Those of dropped tables too."""
+    """Return the names of all tables that have a version, including dropped tables."""
     _emulate(db)
     query = "SELECT name, max(number) FROM versions GROUP BY folded_name"
     return [name for name, _ in db.execute(query)]
 
 
 def lineage(db: Transaction, version: Version) -> list[Version]:
-    """The versions that it builds on, oldest first, and itself. Undone ones are not among them."""
+    """Return a version and those that it builds on, oldest first. Undone ones are left out."""
     by_number = {each.number: each for each in of_table(db, version.table)}
     found = [version]
     while found[-1].base is not None:
@@ -213,7 +213,7 @@ def is_restorable(db: Transaction, version: Version) -> bool:
 
 
 def horizon(db: Transaction) -> int:
-    """`vacuum` has ended history before this commit."""
+    """Return the commit before which `vacuum` has ended history."""
     found = setting(db, "history_from")
     return int((setting(db, "oldest_whole_commit") if found is None else found) or 0)
 
@@ -249,7 +249,8 @@ def merged_away(db: Transaction, version: Version) -> list[tuple[StoredFile, int
 
 
 def _growth(db: Transaction, table_id: int | None, commit: int) -> int:
-    """From the commit's own files, so that an append takes no longer as the table grows."""
+    """Return the number of rows that a commit added to a table, less those that it removed."""
+    # Only the commit's own files are read, so that an append takes no longer as the table grows.
     query = (
         "SELECT coalesce(sum(row_count), 0) FROM files CROSS JOIN runs USING (id)"
         " WHERE {} = ? AND table_id = ? AND NOT is_copy"

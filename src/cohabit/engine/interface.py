@@ -21,7 +21,8 @@ class WorkerLostError(Exception):
 Attempt = tuple[str, Callable[[], Iterator[Output]]]
 """A node, and the function that does a task there."""
 SecondAttempt = Callable[[], Attempt[Output] | None]
-"""Asked now and then while a task has given nothing, until it names another way to run it."""
+"""A callback that may name another way to run a task. It is asked now and then while the task has
+given nothing, until it names one."""
 
 
 class Engine(Protocol):
@@ -33,7 +34,7 @@ class Engine(Protocol):
         """How many tasks should be under way at once."""
 
     def cores(self, node: str) -> int:
-        """How many tasks that node works on at once, if nodes differ in that."""
+        """Return how many tasks a node works on at once, or 1 if nodes do not differ in that."""
 
     def run(
         self,
@@ -42,13 +43,13 @@ class Engine(Protocol):
         cancelled: Event,
         second: SecondAttempt[Output] | None = None,
     ) -> Iterator[Output]:
-        """The outputs of `function`, which runs on the node and only as far as they are taken.
+        """Run `function` on the node and yield its outputs, going only as far as they are taken.
 
         Of two attempts, the one that answers first gives all outputs.
         """
 
     def keep(self, table: "pa.Table") -> Any:
-        """In a task: leave a table on this node, and return what stands for it."""
+        """Leave a table on the node of the calling task, and return a reference to it."""
 
     def dataset(self, kept: Sequence[Any], schema: "pa.Schema") -> Any:
         """A Ray dataset of tables that were kept."""

@@ -20,8 +20,8 @@ Output = TypeVar("Output")
 _WAITING_BYTES_PER_JOB = 48 * MIB
 
 _idle_pools: dict[int, ThreadPoolExecutor] = {}
-"""By their size. Arrow's allocator gives up a thread's memory when it ends, and a short query
-would spend a tenth of its time faulting that in again."""
+"""Idle thread pools, by their size. Arrow's allocator gives up a thread's memory when it ends, and
+a short query would spend a tenth of its time faulting that in again."""
 os.register_at_fork(after_in_child=_idle_pools.clear)
 _running = threading.local()
 
@@ -41,10 +41,11 @@ def stream_in_order(
     cancelled: threading.Event | None = None,
     most_waiting: int | None = None,
 ) -> Generator[Output, None, None]:
-    """Outputs with an `nbytes` attribute count towards the bound on what may wait.
+    """Run generators on a pool of threads, and yield their outputs in the order of the jobs.
 
-    `cancelled` is set when the stream ends, for jobs that may be in a long step. With
-    `most_waiting`, that many bytes may wait for each job, and no job starts ahead of its turn.
+    Outputs with an `nbytes` attribute count towards the bound on what may wait. `cancelled` is set
+    when the stream ends, for jobs that may be in a long step. With `most_waiting`, that many bytes
+    may wait for each job, and no job starts ahead of its turn.
     """
     threads = threads or thread_count()
     cores = thread_count()
@@ -81,7 +82,7 @@ def stream_in_order(
 
 @contextmanager
 def interruptible(interrupt: Callable[[], None]) -> Iterator[None]:
-    """In a job: `interrupt` ends a long step meanwhile, if the job's stream is given up."""
+    """Have `interrupt` called if the current job's stream is given up during this block."""
     interrupts = getattr(_running, "interrupts", [])
     interrupts.append(interrupt)
     try:
@@ -141,7 +142,7 @@ class _Job(Generic[Output]):
             raise self._errors.pop()
 
     def interrupt(self) -> None:
-        """Again and again, as a step that has only just begun may not notice."""
+        """Interrupt the job's step repeatedly, as one that has only just begun may not notice."""
         while self.thread is not threading.current_thread():
             with self._changed:
                 if self._paused or self._finished or not self._interrupts:

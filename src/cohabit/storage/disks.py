@@ -37,7 +37,7 @@ def read_marker(directory: Path) -> Marker | None:
 
 
 class DiskStorage(Storage):
-    """A node is up while its directory holds its marker, and its journal can be read.
+    """Nodes as local directories. One is up while it has its marker and its journal can be read.
 
     An unmounted disk leaves an empty mount point with no marker, so nothing is written there.
     """
@@ -55,7 +55,7 @@ class DiskStorage(Storage):
         return states
 
     def require(self, nodes: Collection[str]) -> None:
-        """All are on this machine."""
+        """Do nothing, as all nodes are on this machine."""
 
     def marker(self, node: str) -> Marker | None:
         return read_marker(self._directories[node])

@@ -9,7 +9,7 @@ from cohabit.errors import NodeError, UsageError
 from cohabit.placement.topology import Node
 
 JOURNAL, TABLES, FILES, SCRATCH = DIRECTORIES = ("journal", "tables", "files", "scratch")
-"""All that Cohabit keeps on a node is below these."""
+"""The directories that hold all that Cohabit keeps on a node."""
 
 HEAD = f"{JOURNAL}/head"
 
@@ -28,7 +28,7 @@ class NodeState(NamedTuple):
     free_bytes: int
     journal_head: bytes
     learnt_speed: float | None = None
-    """The file layer adds it, where tasks have shown that the set speeds are wrong."""
+    """The speed that tasks have shown, which the file layer adds if the set speeds are wrong."""
 
 
 class OutsideFile(NamedTuple):
@@ -54,18 +54,18 @@ class Storage(Protocol):
     """
 
     replicates_itself: bool = False
-    """Whether it copies, moves and mends replicas unasked. Then only `rewrite` can move a file."""
+    """Whether the storage copies, moves and mends replicas unasked, so only `rewrite` moves one."""
 
     def volumes(self, nodes: Iterable[str]) -> list[str]:
-        """One node for each directory among these. Listing or deleting there reaches all of it."""
+        """Return one of `nodes` for each distinct directory, through which to list or delete."""
         return list(nodes)
 
     def servers(self, holders: Iterable[str], nodes: Collection[str]) -> list[str]:
-        """Those of `nodes` through which a file that is on `holders` can be read."""
+        """Return the nodes among `nodes` through which a file on `holders` can be read."""
         return [node for node in holders if node in nodes]
 
     def holders(self, path: str) -> tuple[str, ...] | None:
-        """The nodes that have all of a file now. None if the catalog knows as well."""
+        """Return the nodes that have all of a file now, or None if the catalog knows as well."""
         return None
 
     def address(self, node: str) -> str:
@@ -77,11 +77,11 @@ class Storage(Protocol):
         return str(self.local_path(node, path))
 
     def set_locator(self, path: str, locator: str) -> None:
-        """Tell the storage, if it places files too."""
+        """Tell the storage a file's locator, if the storage places files too."""
         return
 
     def discover(self, known: Collection[str]) -> list[tuple[Node, str]]:
-        """The nodes, each with its address, that it has beside those at the `known` addresses."""
+        """Return the nodes, each with its address, that are not at the `known` addresses."""
         return []
 
     def outside_files(self, given: str) -> tuple[str, list[OutsideFile]]:
@@ -96,17 +96,18 @@ class Storage(Protocol):
         chunks: Iterable[memoryview],
         accept: Callable[[str], bool],
     ) -> bool:
-        """Write a copy, and put it in the file's place in one step if its path is accepted.
+        """Write a copy of a file on `nodes`, and swap it in atomically if `accept` takes its path.
 
-        Not if the file has another `size`, or another program writes to it.
+        Return False if it does not, if the file has another `size`, or if another program writes to
+        it.
         """
         raise NodeError(nodes[0], "its replicas are copied one by one")
 
     def probe(self, nodes: Iterable[str]) -> dict[str, NodeState]:
-        """Those of the nodes that are up."""
+        """Return the state of each of the nodes that is up."""
 
     def require(self, nodes: Collection[str]) -> None:
-        """Raise, with the reason, if the machine of one of them cannot be reached."""
+        """Raise, with the reason, if the machine of one of the nodes cannot be reached."""
 
     def marker(self, node: str) -> Marker | None: ...
 
@@ -115,15 +116,15 @@ class Storage(Protocol):
     def create(self, node: str) -> None: ...
 
     def abandon(self, node: str) -> None:
-        """Make the directory an ordinary one again."""
+        """Make a node's directory an ordinary directory again."""
 
     def size(self, node: str, path: str) -> int | None:
-        """None if there is no such file."""
+        """Return a file's size in bytes, or None if there is no such file."""
 
     def read(self, node: str, path: str) -> bytes: ...
 
     def read_into(self, node: str, path: str, offset: int, target: memoryview) -> None:
-        """Fill all of `target`."""
+        """Fill all of `target` with a file's bytes from `offset` on."""
 
     def read_ranges(self, node: str, ranges: Sequence[Range]) -> list[bytearray]: ...
 
@@ -144,7 +145,7 @@ class Storage(Protocol):
         """Delete the files of `directory`, partial ones too, that have `token` in their names."""
 
     def rename(self, node: str, pairs: Sequence[tuple[str, str]]) -> None:
-        """Those that are there."""
+        """Rename each source to its target, skipping the sources that do not exist."""
 
     def local_path(self, node: str, path: str) -> Path:
         """Where a task on this node finds the file."""
@@ -152,7 +153,7 @@ class Storage(Protocol):
     def write_test_file(self, node: str, path: str, size: int) -> None: ...
 
     def read_speed(self, node: str, path: str, seconds: float) -> float:
-        """Bytes a second."""
+        """Read a file for this many seconds, and return the speed in bytes a second."""
 
 
 def read_each(storage: Storage, node: str, ranges: Sequence[Range]) -> list[bytearray]:

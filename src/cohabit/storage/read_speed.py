@@ -9,7 +9,10 @@ from cohabit.common.units import MIB
 
 
 def read_speed(path: Path, seconds: float) -> float:
-    """Bytes a second. A fixed time, so that fast nodes do not leave the slow ones to read alone."""
+    """Read a file over and over for `seconds`, and return the speed in bytes a second.
+
+    The time is fixed, so that fast nodes do not leave the slow ones to read alone.
+    """
     with path.open("rb", buffering=0) as file:
         descriptor, size = file.fileno(), path.stat().st_size
         if hasattr(fcntl, "F_NOCACHE"):

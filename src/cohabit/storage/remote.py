@@ -23,7 +23,7 @@ class Machines(Protocol):
         """Find out which nodes are there."""
 
     def require(self, nodes: Collection[str]) -> None:
-        """Raise, with the reason, if one of them is not."""
+        """Raise, with the reason, if one of the nodes cannot be reached."""
 
     def is_here(self, node: str) -> bool: ...
 
@@ -78,7 +78,7 @@ class RemoteStorage(Storage):
     def write(
         self, nodes: Sequence[str], path: str, chunks: Iterable[memoryview], *, sync: bool
     ) -> None:
-        """A part goes to all nodes at once, and the next follows when they have it."""
+        """Write a file in parts, each sent to all nodes at once when they have the one before."""
         attempt, offset, parts = secrets.token_hex(4), 0, _parts(chunks)
         try:
             part: bytes | None = next(parts, b"")

@@ -16,7 +16,10 @@ _CONNECT_SECONDS = 10
 
 
 def connect(configured: str | None) -> Address | None:
-    """Where Ray now answers for this process, if this call is what has connected it."""
+    """Connect this process to Ray, and return the address at which Ray answers for it.
+
+    Return None if it was connected already, or if the port cannot be told.
+    """
     if ray.is_initialized():
         return None
     address = os.environ.get("RAY_ADDRESS") or configured
@@ -50,7 +53,7 @@ def connect(configured: str | None) -> Address | None:
 
 
 def _knock(host: str, port: int, seconds: float) -> str | None:
-    """Why nothing answers there, or None if something does."""
+    """Try to connect to a port, and return why that failed, or None if it succeeded."""
     try:
         socket.create_connection((host, port), seconds).close()
     except (OSError, OverflowError) as error:

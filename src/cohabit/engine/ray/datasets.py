@@ -34,9 +34,10 @@ def dataset(kept: Sequence[BlockReference], schema: pa.Schema) -> Any:
 
 
 def _from_known_blocks(kept: Sequence[BlockReference], schema: pa.Schema) -> Any:
-    """`from_arrow_refs` measures each block in a task, which may pull it to another node.
+    """Build a dataset from blocks whose sizes are known, without running a task.
 
-    Leaving that out takes classes that are not public, so a later Ray may need the slower way.
+    `from_arrow_refs` measures each block in a task, which may pull it to another node. Leaving that
+    out takes classes that are not public, so a later Ray may need the slower way.
     """
     from ray.data import DataContext, read_api
     from ray.data.block import BlockMetadataWithSchema

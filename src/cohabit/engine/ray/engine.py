@@ -33,7 +33,7 @@ class RayEngine:
         self._address = address
         self._nodes = nodes
         self._peers: dict[str, Contact] | None = None
-        """In a worker: the other nodes' workers."""
+        """The other nodes' workers if this is a worker, and None on the driver."""
 
     def __getstate__(self) -> dict[str, Any]:
         peers = {node: each.contact for node, each in pool.ready.items() if not each.has_failed}
@@ -68,7 +68,10 @@ class RayEngine:
         return pool.ready[node].cores if node in pool.ready else 1
 
     def call_each(self, calls: Mapping[str, Callable[[], Output]]) -> dict[str, Output | NodeError]:
-        """All at once. They take no core from the tasks, which may be waiting for them."""
+        """Call each function on its node, all at once, and return the results or node errors.
+
+        The calls take no core from the tasks, which may be waiting for them.
+        """
         results: dict[str, Output | NodeError] = {node: NodeError(node, DOWN) for node in calls}
         sent: dict[Any, tuple[str, Contact]] = {}
         for node, call in calls.items():
@@ -184,7 +187,10 @@ def _packed_task(step: Callable[[], Any]) -> Message:
 def _first_reply(
     attempts: list[_Attempt], cancelled: Event, second: SecondAttempt[Any] | None
 ) -> tuple[_Attempt, Message]:
-    """A thread cannot be stopped, so a step that outlasts its cancellation ends the worker."""
+    """Wait for the first attempt to reply, starting a second attempt if one is offered.
+
+    A thread cannot be stopped, so a step that outlasts its cancellation ends the worker.
+    """
     deadline, waits = float("inf"), pauses()
     while True:
         ready = ray.wait([each.reply for each in attempts], timeout=next(waits))[0]

@@ -82,7 +82,7 @@ class Lease:
 
 
 def _has_code_changed(since: float) -> bool:
-    """Cohabit's, a library's, or that of a user's function."""
+    """Return whether the file of any imported module, not only Cohabit's, has changed or gone."""
     for module in list(sys.modules.values()):
         path = getattr(module, "__dict__", {}).get("__file__")
         try:

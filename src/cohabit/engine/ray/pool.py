@@ -59,7 +59,7 @@ class Worker:
 
     node: str
     contact: Contact
-    """Until it has started, the address is that of Ray's own process on its node."""
+    """The worker's name and address. Until it has started, the address is that of its raylet."""
     actor: Any
     cores: int
     greeting: Any
@@ -67,7 +67,7 @@ class Worker:
     has_failed: bool = False
 
     def dismiss(self) -> None:
-        """One that is only out of reach must not go on with work that is given to another."""
+        """Kill the actor, lest one that is only out of reach go on with work given to another."""
         if not self.has_failed:
             self.has_failed = True
             with suppress(RayError, ValueError):
@@ -81,7 +81,7 @@ class WorkerPool:
         self._lock = threading.Lock()
         self._job: tuple[str, str] | None = None
         self._terms: Terms | None = None
-        """None if the workers end with this process."""
+        """The terms on which workers are leased, or None if they end with this process."""
         self._by_id: dict[str, Worker] = {}
         self.ready: dict[str, Worker] = {}
         self.labels: list[str] = []
@@ -150,7 +150,10 @@ def _idle_seconds() -> int:
 
 
 def _kind() -> str:
-    """Drivers share workers only if Ray would start them alike, down to where they import from."""
+    """Return a digest of how Ray would start a worker, down to where it would import from.
+
+    Drivers share workers only if their digests are equal.
+    """
     places = [Path(sys.argv[0] if sys.argv else "").absolute().parent, Path.cwd(), sys.executable]
     made_of = [import_module("cohabit").__version__, ray.get_runtime_context().runtime_env, places]
     return xxhash.xxh3_64_hexdigest(repr(made_of).encode())
@@ -178,7 +181,8 @@ def _hire(
 
 
 def _claimed(waiting: list[str], terms: Terms | None) -> tuple[str, Any]:
-    """All are asked at once, as some may be stopped, or busy for another driver."""
+    """Claim one of the waiting workers, and return its name and actor, or `("", None)`."""
+    # All are asked at once, as some may be stopped, or busy for another driver.
     asked, deadline = {}, time.monotonic() + _ANSWER_SECONDS
     for name in waiting:
         with suppress(ValueError):
@@ -232,7 +236,10 @@ def _patience(worker: Worker) -> float:
 
 
 def _survivor(first: Worker, second: Worker) -> Worker:
-    """A node that has just restarted is listed twice, until Ray notices that the first is dead."""
+    """Return the live one of two workers that have the same label. Raise if both answer.
+
+    A node that has just restarted is listed twice, until Ray notices that the first is dead.
+    """
     for worker, other in ((first, second), (second, first)):
         try:
             ray.get(worker.actor.greet.remote(), timeout=_ANSWER_SECONDS)

@@ -23,7 +23,7 @@ _HTTP2_PREFACE = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"
 
 
 def listening_ports() -> set[int]:
-    """Those of this process. Ray does not say which one it has chosen."""
+    """Return this process's listening TCP ports, as Ray does not say which one it has chosen."""
     psutil = import_module("psutil")  # Ray brings its own.
     with suppress(psutil.Error, AttributeError):
         found = psutil.Process().net_connections("tcp")
@@ -32,9 +32,10 @@ def listening_ports() -> set[int]:
 
 
 def failure(address: Address, seconds: float = SILENT_SECONDS, stay: float = 0) -> OSError | None:
-    """None if the process there answers in any way. With TLS, it does by hanging up.
+    """Probe the process at an address, and return the error, or None if it answers in any way.
 
-    It returns `stay` seconds after the answer, or as soon as the process hangs up or dies.
+    With TLS, it answers by hanging up. The call returns `stay` seconds after the answer, or as soon
+    as the process hangs up or dies.
     """
     try:
         connection = socket.create_connection(address, seconds)
@@ -68,7 +69,7 @@ class Pulse:
         self._failed_at = float("-inf")
 
     def has_stopped(self) -> bool:
-        """It never waits, so the answer may be a moment late."""
+        """Return whether the last probe failed. This never waits, so it may be a moment late."""
         if self._knocking.acquire(blocking=False):
             threading.Thread(target=self._knock, daemon=True).start()
         return time.monotonic() - self._failed_at < 2 * SILENT_SECONDS
@@ -92,5 +93,5 @@ class Pulse:
 
 @cache
 def pulse_of(actor_name: str, address: Address) -> Pulse:
-    """By name too, as a later worker may get the port of a dead one."""
+    """Return a worker's one `Pulse`. The name counts, as a later worker may get the same port."""
     return Pulse(address)

@@ -25,7 +25,7 @@ _TCP_INFO_RTT = struct.Struct("68xI")
 def time_round_trips(
     engine: RayEngine, groups: Sequence[Sequence[str]]
 ) -> list[dict[tuple[str, str], float]]:
-    """For each round, the seconds between the nodes of each group that reach each other."""
+    """Time round trips within each group. Return each round's seconds for the reachable pairs."""
     addresses = _addresses(engine, [node for group in groups for node in group])
     peers: dict[str, list[str]] = {}
     for group in groups:
@@ -46,7 +46,8 @@ def time_round_trips(
 
 
 def _addresses(engine: RayEngine, nodes: Sequence[str]) -> dict[str, Address]:
-    """By the workers' own node ids, as the label of a node that has restarted is listed twice."""
+    """Return the address of each node's Ray node manager."""
+    # By the workers' own node ids, as the label of a node that has restarted is listed twice.
     ids = engine.call_each(dict.fromkeys(nodes, _node_id))
     listed = {n["NodeID"]: (n["NodeManagerAddress"], n["NodeManagerPort"]) for n in ray.nodes()}
     return {node: listed[found] for node, found in ids.items() if found in listed}
@@ -57,7 +58,8 @@ def _node_id() -> str:
 
 
 def _probe(peers: Mapping[str, Address]) -> dict[str, float]:
-    """The lower quartile for each peer. They take turns, so that a burst spoils few of any one."""
+    """Return the lower quartile of the handshake times to each peer that answers."""
+    # The peers take turns, so that a burst spoils few probes of any one.
     times: dict[str, list[float]] = {peer: [] for peer in peers}
     for attempt in range(_PROBES_A_ROUND):
         for peer, own in list(times.items()):

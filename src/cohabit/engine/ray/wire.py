@@ -11,7 +11,7 @@ from ray import cloudpickle
 from cohabit.common import arrays
 
 Message = tuple[bytes, list[Any]]
-"""References to Ray's objects stay outside the pickle, where Ray can count them."""
+"""A pickle, and its references to Ray's objects, which stay outside it so Ray can count them."""
 
 
 def pack(value: Any) -> Message:

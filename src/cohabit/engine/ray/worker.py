@@ -43,7 +43,7 @@ class Reply:
 
 
 def start(name: str, cores: int) -> int | None:
-    """Returns the port at which Ray answers for this process, if that is plain."""
+    """Make this process a node's worker. Return its Ray port, or None if that cannot be told."""
     global node, _cores
     node, _cores = name, ThreadPoolExecutor(cores, "cohabit")
     logger.addHandler(_Forwarder())
@@ -51,7 +51,8 @@ def start(name: str, cores: int) -> int | None:
 
 
 def is_as_new() -> bool:
-    """After an error it is not: the user will mend a setting that this process may have kept."""
+    """Return whether this worker has no tasks and has seen no error, and so may be used again."""
+    # After an error, the user will mend a setting that this process may have kept.
     return not (_tasks or _stepping or _has_erred.is_set())
 
 
@@ -69,7 +70,10 @@ def serve(request: Message) -> Message:
 
 
 def step(task: str, function: Callable[[], Iterator[Any]] | None) -> tuple[list[Any], bool]:
-    """Some outputs, and whether they are the last. The first step brings the function."""
+    """Run one step of a task, and return its outputs and whether they are the last.
+
+    Only the first step brings the function.
+    """
     _stepping.add(task)
     try:
         return _cores.submit(_advance, task, function, _serving.notices).result()
@@ -84,7 +88,10 @@ def step(task: str, function: Callable[[], Iterator[Any]] | None) -> tuple[list[
 def _advance(
     task: str, function: Callable[[], Iterator[Any]] | None, notices: list[str]
 ) -> tuple[list[Any], bool]:
-    """A task that waits for its consumer holds no thread, so it cannot block another."""
+    """Run a task until it ends, or has used up one step's bytes or time.
+
+    Between steps a task holds no thread, so one that waits for its consumer cannot block another.
+    """
     if task in _abandoned:
         return [], True
     _serving.notices = notices

@@ -37,12 +37,12 @@ class FileStatus(NamedTuple):
 
     size: int
     version: tuple[int, int]
-    """It changes when the file does."""
+    """The modification time and file id, which change when the file does."""
 
 
 @cache
 def client(url: str) -> "Client":
-    """One for each process."""
+    """Return this process's one client for a URL."""
     return Client(url)
 
 
@@ -63,7 +63,7 @@ class Client:
             raise self._explained(error) or StoreError(f"cannot use {url}: {error}") from error
 
     def data_nodes(self) -> list[DataNode] | None:
-        """The live ones. None if the NameNode tells only a superuser, and this is none."""
+        """Return the live DataNodes, or None if the NameNode does not list them for this user."""
         try:
             with self._asking():
                 live = hadoop("hdfs.protocol.HdfsConstants$DatanodeReportType").LIVE
@@ -90,18 +90,18 @@ class Client:
             )
 
     def is_closed(self, path: str) -> bool:
-        """While a file is written, its size lags behind."""
+        """Return whether a file's writer has closed it. Until then, its size lags behind."""
         with self._asking():
             return bool(self._fs.isFileClosed(_path(path)))
 
     def blocks(self, path: str) -> list[set[str]]:
-        """For each block, the `ip:port` of its replicas that are not known to be corrupt."""
+        """Return the `ip:port` of each block's replicas that are not known to be corrupt."""
         with self._asking():
             found = self._fs.getFileBlockLocations(_path(path), 0, 2**62)
             return [set() if block.isCorrupt() else set(block.getNames()) for block in found]
 
     def files_below(self, directory: str) -> Iterator[tuple[str, int]]:
-        """With their sizes. A file is below itself."""
+        """Yield the path and size of each file at or below a path."""
         found = []
         with suppress(FileNotFoundError), self._asking():
             for each in self._fs.listStatus(_path(directory)):
@@ -116,7 +116,7 @@ class Client:
             return bytes(stream.readAllBytes())
 
     def read_into(self, path: str, offset: int, target: memoryview) -> None:
-        """HDFS takes the nearest replica, and goes round those that fail."""
+        """Fill `target` from `offset` on. HDFS takes the nearest replica that works."""
         buffer = jpype().nio.convertToDirectBuffer(target)
         self._connect()
         if stream := self._streams.get(path):
@@ -147,7 +147,10 @@ class Client:
         sync: bool,
         like: str | None = None,
     ) -> None:
-        """It takes the block size, permissions, time and attributes of the file `like`."""
+        """Write a file with `copies` replicas, on the `favored` DataNodes if HDFS agrees.
+
+        The file takes the block size, permissions, time and attributes of the file `like`.
+        """
         with self._asking():
             address = java_class("java.net.InetSocketAddress")
             builder = self._fs.createFile(_path(path)).recursive().overwrite(True).replicate()
@@ -174,7 +177,7 @@ class Client:
                 self._fs.setTimes(_path(path), self.status(like).version[0], -1)
 
     def rename(self, source: str, target: str) -> None:
-        """Atomically, also over a file that is there."""
+        """Rename a file atomically, replacing any file at `target`."""
         with self._asking():
             options = hadoop("fs.Options$Rename")
             self._fs.rename(_path(source), _path(target), options[:]([options.OVERWRITE]))
@@ -219,7 +222,7 @@ class Client:
             self._fs.setOwner(target, old.getOwner(), old.getGroup())
 
     def _connect(self) -> None:
-        """A file system belongs to the user who opened it, so a new login needs a new one."""
+        """Open the file system, and again after each new login: it belongs to whoever opened it."""
         if (user := login.current_user()) is not self._user:
             with translated():
                 uri = java_class("java.net.URI")(self._url)
@@ -238,7 +241,7 @@ class Client:
             raise
 
     def _explained(self, error: HdfsError) -> StoreError | None:
-        """For a failure of the whole file system, for which no DataNode or file is to blame."""
+        """Explain a failure of the whole file system. Return None for any other failure."""
         url, kinds, reason = self._url, {error.kind, *error.causes}, str(error)
         # Hadoop has one exception for these two and for a permission that is denied.
         if "SIMPLE authentication is not enabled" in reason and not login.is_configured():

@@ -58,7 +58,7 @@ def jpype() -> Any:
 
 @contextmanager
 def translated() -> Iterator[None]:
-    """Java's exceptions become `OSError`s."""
+    """Turn Java's exceptions into `OSError`s."""
     exception = jpype().JException
     try:
         yield
@@ -111,7 +111,8 @@ def _started() -> Any:
 
 
 def _kerberos_options() -> list[str]:
-    """Java ignores the variable that tells kinit where its settings are, and reads one file."""
+    """Return the JVM option that names the first existing file in `KRB5_CONFIG`, if any."""
+    # Java ignores the variable that tells kinit where its settings are, and reads one file.
     paths = os.environ.get("KRB5_CONFIG", "").split(os.pathsep)
     return [f"-Djava.security.krb5.conf={path}" for path in paths if Path(path).is_file()][:1]
 

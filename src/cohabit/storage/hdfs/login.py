@@ -16,7 +16,7 @@ from cohabit.storage.hdfs.java import HdfsError, hadoop, java_class, translated
 
 
 class _Login:
-    """Java has one login for the whole process, so there is one of these."""
+    """The Kerberos login, of which Java has one for the whole process."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -25,14 +25,14 @@ class _Login:
         self._was_refused = False
 
     def current_user(self) -> Any:
-        """Hadoop's user. It is another object after a first ticket has been found."""
+        """Return Hadoop's logged-in user, which is a new object once a first ticket is found."""
         with self._lock:
             if time.time() >= self._good_until:
                 self._refresh()
             return self._user
 
     def refused(self) -> None:
-        """The next request looks for a new ticket."""
+        """Note that the login was refused, so that the next request looks for a new ticket."""
         with self._lock:
             self._good_until, self._was_refused = -math.inf, True
 
@@ -76,12 +76,12 @@ def hint() -> str:
 
 
 def _real(user: Any) -> Any:
-    """A proxy user has no ticket of its own."""
+    """Return the user behind a proxy user, which has no ticket of its own, or else this user."""
     return user.getRealUser() or user
 
 
 def _log_in_again(user: Any) -> str:
-    """Why it failed, if it did."""
+    """Log in again from the keytab or ticket cache. Return why that failed, or "" on success."""
     source = "Keytab" if user.isFromKeytab() else "TicketCache"
     # Older clients have only the method that does nothing within a minute of the last login.
     log_in = getattr(user, f"forceReloginFrom{source}", None) or getattr(

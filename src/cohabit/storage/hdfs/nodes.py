@@ -15,13 +15,13 @@ _KNOCK_SECONDS = 2
 
 
 def split_url(url: str) -> tuple[str, str]:
-    """The file system, and the path in it."""
+    """Split an HDFS URL into the file system's URL and the path in it."""
     parts = urlsplit(url)
     return f"hdfs://{parts.netloc}/", parts.path.rstrip("/")
 
 
 def discovered(url: str) -> list[tuple[Node, str]] | None:
-    """With their addresses. None if the NameNode does not tell this user."""
+    """Return the live DataNodes and their addresses, or None if this user may not list them."""
     hdfs = client(split_url(url)[0])
     # A standby lists DataNodes too, but only those it has heard from. This finds the active one.
     with suppress(OSError):
@@ -37,7 +37,7 @@ def host_and_port(address: str) -> tuple[str, int]:
 
 @lru_cache(4096)
 def resolved(address: str) -> str | None:
-    """`ip:port`, as the NameNode knows it."""
+    """Resolve an address to `ip:port`, as the NameNode knows it, or return None."""
     host, port = host_and_port(address)
     with suppress(OSError):
         return f"{socket.gethostbyname(host)}:{port}"

@@ -31,7 +31,7 @@ from cohabit.storage.remote import Machines
 
 _MARKER = "store.json"
 _OWN_REPLICAS = 3
-"""Of the marker and the journal, at least."""
+"""The fewest replicas of the marker and the journal, if the store has that many nodes."""
 _OF_NO_NODE = {
     "AccessControlException",
     "DSQuotaExceededException",
@@ -42,7 +42,7 @@ _UNKNOWN_ROOM = 1 << 60
 
 
 class HdfsStorage(Storage):
-    """All nodes have one directory: what is read or deleted there is the same for each."""
+    """Storage in one HDFS directory: what is read or deleted there is the same for every node."""
 
     replicates_itself = True
 
@@ -54,7 +54,7 @@ class HdfsStorage(Storage):
         replicas: int,
         machines: Machines | None,
     ) -> None:
-        """With `machines`, a node is up only while its worker is too."""
+        """Set up the storage. With `machines`, a node is up only while its worker is too."""
         self._store_id, self._addresses, self._replicas = store_id, addresses, replicas
         self._system, self._root = split_url(url)
         self._machines = machines
@@ -63,7 +63,7 @@ class HdfsStorage(Storage):
         return list(nodes)[:1]
 
     def servers(self, holders: Iterable[str], nodes: Collection[str]) -> list[str]:
-        """Any node can read any file. Those that hold it come first."""
+        """Return all of `nodes`, as any can read any file, with the file's holders first."""
         return list(dict.fromkeys([*(node for node in holders if node in nodes), *nodes]))
 
     def address(self, node: str) -> str:
@@ -76,7 +76,7 @@ class HdfsStorage(Storage):
         ]
 
     def outside_files(self, given: str) -> tuple[str, list[OutsideFile]]:
-        """Those that Spark would read there."""
+        """Return the absolute path that a user means, and the files that Spark would read there."""
         is_url = given.startswith("hdfs://")
         system, path = split_url(given) if is_url else (self._system, given.rstrip("/"))
         is_absolute = path.startswith("/") and ".." not in path.split("/")
@@ -132,7 +132,7 @@ class HdfsStorage(Storage):
         return None if owner is None else Marker(owner, node)
 
     def is_empty(self, node: str) -> bool:
-        """A further node has nothing of its own."""
+        """Return whether the directory is empty, or is this store's: a new node owns none of it."""
         is_ours = self._owner() == self._store_id
         return is_ours or not any(self.listing(node, each) for each in DIRECTORIES)
 
@@ -142,7 +142,7 @@ class HdfsStorage(Storage):
             self._write_whole(node, _MARKER, [], [marker], sync=True)
 
     def abandon(self, node: str) -> None:
-        """The directory is that of the other nodes too."""
+        """Do nothing, as the other nodes share the directory."""
 
     def size(self, node: str, path: str) -> int | None:
         with blaming(node), suppress(FileNotFoundError):
@@ -168,13 +168,13 @@ class HdfsStorage(Storage):
     def write(
         self, nodes: Sequence[str], path: str, chunks: Iterable[memoryview], *, sync: bool
     ) -> None:
-        """The journal goes where HDFS likes."""
+        """Write a file with its replicas on `nodes`, or for the journal wherever HDFS likes."""
         self._write_whole(
             nodes[0], path, [] if path.startswith(JOURNAL) else nodes, chunks, sync=sync
         )
 
     def sync_directories(self, nodes: Iterable[str], directory: str) -> list[NodeError]:
-        """The NameNode has synced its log before it answers."""
+        """Do nothing, as the NameNode syncs its log before it answers."""
         return []
 
     def listing(self, node: str, directory: str) -> dict[str, int]:
@@ -183,7 +183,7 @@ class HdfsStorage(Storage):
             return {shown(path[len(self._root) + 1 :]): size for path, size in found}
 
     def delete(self, node: str, paths: Iterable[str]) -> None:
-        """For all nodes. An adopted file is not ours to delete."""
+        """Delete files from all nodes at once. Skip adopted files, which the store does not own."""
         with blaming(node):
             for path in (path for path in paths if not is_adopted(path)):
                 for name in all_names(path):
