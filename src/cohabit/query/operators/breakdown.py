@@ -36,7 +36,10 @@ class Keyed:
         return [part[self.events.time] for part in self.parts]
 
     def values(self, keys: Int64s, rows: Int64s) -> list[pa.Array]:
-        """For some keys, each with the row of the event that counts. Empty with no breakdown."""
+        """Return the breakdown values of `keys`, given the row of each one's deciding event.
+
+        The list has one array, or none if there is no breakdown.
+        """
         by = self.events.by
         if by is None:
             return []
@@ -57,7 +60,7 @@ class Keyed:
 
 
 def hot_values(events: Events, hot: HotKey, key: pa.Table, row: int) -> list[pa.Array]:
-    """As `Keyed.values`, with the row counted through the key's stretches."""
+    """Return a hot key's breakdown value. `row` is counted through all of the key's stretches."""
     by = events.by
     if by is None:
         return []
@@ -76,7 +79,7 @@ def hot_values(events: Events, hot: HotKey, key: pa.Table, row: int) -> list[pa.
 
 
 def groups_of(tables: Sequence[pa.Table]) -> tuple[pa.Array | None, list[Int64s]]:
-    """The distinct values of the tasks' column `value`, sorted with null last, and each row's."""
+    """Return the tasks' distinct breakdown values, sorted with null last, and each row's index."""
     if not tables or "value" not in tables[0].column_names:
         return None, []
     columns = [arrays.contiguous(table["value"]) for table in tables]
@@ -89,7 +92,7 @@ def groups_of(tables: Sequence[pa.Table]) -> tuple[pa.Array | None, list[Int64s]
 
 
 def _at(columns: Sequence[pa.Array], rows: Int64s, kind: pa.DataType) -> pa.Array:
-    """The rows are counted through the columns, which need not be joined for this."""
+    """Take `rows` from columns as if they were concatenated, without concatenating them."""
     order, firsts = np.argsort(rows), np.cumsum([0, *map(len, columns)])
     wanted = np.split(rows.take(order), np.searchsorted(rows.take(order), firsts[1:-1]))
     found = [

@@ -19,9 +19,9 @@ PERIODS = ("day", "week", "month")
 _DAY = 86_400
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SPAN = 256 * _DAY
-"""A zone's changes are found for this many seconds at a time."""
+"""The length of a span: the seconds for which a zone's changes are found at a time."""
 _SPANS = range(-2_800, 11_450)
-"""Those within the years that Python knows."""
+"""The numbers of the spans within the years that Python knows."""
 _FEW_SPANS = 16
 _MAX = 2**63 - 1
 
@@ -36,10 +36,10 @@ class Calendar:
     """Whether the times stand for dates, which are the same day in every zone."""
 
     def table(self, times: list[pa.Array]) -> Int64s:
-        """What `period_at` needs to know for these times.
+        """Build the lookup table that `period_at` needs for these times.
 
-        That is the kind of period, the ticks in a second and the count of offsets, and then for
-        each offset the second from which it holds, and itself.
+        It has the kind of period, the ticks in a second and the count of offsets, and then for each
+        offset the second from which it holds, and the offset itself.
         """
         ticks = TICKS_A_SECOND[times[0].type.unit]
         zone = UTC if self.is_of_dates else self.zone
@@ -62,7 +62,7 @@ class Calendar:
 
 
 def zone_named(option: str, name: object) -> tzinfo:
-    """`UTC+8` is eight hours ahead, as people mean it, and not as POSIX does."""
+    """Parse a zone's name or offset. `UTC+8` is eight hours ahead, and not behind as in POSIX."""
     text = str(name).strip()
     if text.upper() in ("UTC", "GMT", "Z"):
         return UTC
@@ -80,7 +80,7 @@ def zone_named(option: str, name: object) -> tzinfo:
 
 
 def period_at(table: Int64s, time: int) -> tuple[int, int]:
-    """The number of a time's period, and a time up to which later ones are surely in it too."""
+    """Return the number of a time's period, and a time up to which that period surely lasts."""
     ticks, low, high = table[1], 0, table[2]
     second = time // ticks
     while high - low > 1:
@@ -108,7 +108,7 @@ def _period_of_day(day: int, period: int) -> int:
 
 
 def _spans(times: list[pa.Array], ticks: int) -> list[int]:
-    """Those that the times are in. A stray time in the year 9999 adds one, and not thousands."""
+    """Return the spans that the times are in. A stray year 9999 adds one, and not thousands."""
     found: set[int] = set()
     for values in map(arrays.integers, times):
         first, last = (int(bound) // ticks // _SPAN for bound in (values.min(), values.max()))
@@ -119,7 +119,7 @@ def _spans(times: list[pa.Array], ticks: int) -> list[int]:
 
 @lru_cache(1024)
 def _changes(zone: tzinfo, span: int) -> list[tuple[int, int]]:
-    """The offset at the span's start, and each later one with its first second."""
+    """Return the zone's offsets in a span, each as (first second, offset), from its start on."""
     found = [(span * _SPAN, _offset(zone, span * _SPAN))]
     for end in range(span * _SPAN + _DAY, (span + 1) * _SPAN + 1, _DAY):
         if _offset(zone, end) != found[-1][1]:

@@ -18,7 +18,7 @@ _DAY = 86_400
 
 
 def have_dates(tables: Sequence[Snapshot]) -> bool:
-    """Whether all the tables do. Gives a notice if only some do."""
+    """Return whether all the tables' times are dates. Give a notice if only some tables' are."""
     tables = [table for table in tables if table.rows]
     dated = list(filter(_has_dates, tables))
     if 0 < len(dated) < len(tables):
@@ -30,7 +30,10 @@ def have_dates(tables: Sequence[Snapshot]) -> bool:
 
 
 def _has_dates(table: Snapshot) -> bool:
-    """Read the times only where the catalog shows that all runs begin and end at midnight."""
+    """Return whether all of a table's times are midnights with no zone.
+
+    The times are read only if the catalog shows that all runs begin and end at midnight.
+    """
     field = table.schema.field(table.record.time)
     if not pa.types.is_timestamp(field.type) or field.type.tz is not None:
         return False

@@ -25,23 +25,23 @@ class Breakdown(NamedTuple):
 
     field: pa.Field
     table: str | None = None
-    """If it is not one of the events' columns, the table that has it for each key."""
+    """The table that has the column for each key, or None if the events have it."""
 
 
 class KeyRows(NamedTuple):
     """All rows of some keys."""
 
     runs: list[pa.Table]
-    """Each is sorted by key and time, and has rows. No key or time in them is null."""
+    """The events, as runs sorted by key and time. None is empty, or has a null key or time."""
     attributes: Sequence[pa.Table] = ()
     """Sorted runs of the breakdown's table: the key, and then its column."""
 
 
 class Restart(NamedTuple):
-    """After a long pause, an operator goes on as if the key were new, but for a count."""
+    """How an operator starts afresh after a long pause, as if the key were new but for a count."""
 
     pause: int
-    """It must be longer than this many ticks of the time column."""
+    """The length that a pause must exceed, in ticks of the time column."""
     counter: str
     """The column of the result that counts from 1 for each key."""
     last_time: str
@@ -63,15 +63,15 @@ class Events:
     renames: Sequence[Mapping[str, str]]
     """For each table, the names that its columns have among the events."""
     table_column: str | None
-    """With several tables, the column that says which one an event is from."""
+    """The column that says which table an event is from, if there are several."""
     unit: str
     commit: int
     by: Breakdown | None = None
-    """The scan of its table, if it has one, follows those of the events."""
+    """The breakdown, if any. The scan of its table, if it has one, follows those of the events."""
     since: Callable[[pa.Table], pa.Table] | None = None
-    """Leaves out the events of a run that a refresh does not need."""
+    """A function that leaves out the events of a run that a refresh does not need."""
     has_dates: bool = False
-    """Whether the times stand for dates. It is looked into only for an operator with a zone."""
+    """Whether the times stand for dates. This is checked only for an operator with a zone."""
 
     def rows(self, part: Slice, counts: Counter[str]) -> KeyRows:
         runs = [
@@ -86,14 +86,14 @@ class Events:
         return KeyRows([run for run in runs if run.num_rows], attributes)
 
     def broken_down(self, columns: Mapping[str, pa.DataType]) -> tuple[pa.Schema, str | None]:
-        """These columns after that of the breakdown, and the name that it has among them."""
+        """Return a schema of any breakdown column and then `columns`, and the former's name."""
         if self.by is None:
             return pa.schema(columns), None
         name = names.distinct([*columns, self.by.field.name])[-1]
         return pa.schema([self.by.field.with_name(name), *columns.items()]), name
 
     def stretches(self, hot: HotKey, counts: Counter[str]) -> Iterator[list[pa.Table]]:
-        """The runs of one key, a stretch of time after another. It can be called again."""
+        """Yield a hot key's runs, one stretch of time after another. Each call starts over."""
         times = [{new: own for own, new in each.items()}[self.time] for each in self.renames]
         own = replace(hot, scans=hot.scans[: len(times)], places=hot.places[: len(times)])
         events = replace(self, by=None)
@@ -126,42 +126,42 @@ class OperatorTask(ABC):
     """An operator that is bound to its events. It is sent to the nodes, and keeps no state."""
 
     schema: pa.Schema
-    """Of its result. Unless that comes from `totals`, a row has its key, and is in its bucket."""
+    """The result's schema. Without `totals`, a row has its key, and is in that key's bucket."""
     time: str | None
     """The column of the result by which it would be stored, if any."""
     totals: Totals | None = None
     restart: Restart | None = None
-    """With it, a refresh need not go back further than each key's last long pause."""
+    """How to resume, so that a refresh goes back only to each key's last long pause."""
     takes_run_ends: ClassVar[bool] = False
     """Whether the key may come run-end encoded, which spares decoding it for each row."""
 
     @abstractmethod
     def of_keys(self, rows: KeyRows) -> pa.Table:
-        """The result for some keys, given all of their events; or what `totals` needs of them."""
+        """Compute the result for some keys from all their events, or what `totals` needs."""
 
     @abstractmethod
     def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
-        """The result for one key whose events do not fit in memory."""
+        """Compute the result for one key whose events do not fit in memory."""
 
 
 class Operator(ABC):
     """A computation over each key's events, with its options checked against their columns."""
 
     name: ClassVar[str]
-    """Of its table function in SQL, its `Store` method and its command."""
+    """The name of the operator's table function in SQL, its `Store` method and its command."""
     activity: ClassVar[str]
     """What the progress bar says."""
     unit: ClassVar[str]
-    """What it puts events into, for the notice about those with a null key or time."""
+    """The word for what events are put into, for the notice about a null key or time."""
     defaults: ClassVar[Mapping[str, Any]]
-    """Its options. In SQL, one whose default is a boolean or a list takes only such a value."""
+    """The options and their defaults. In SQL, a boolean or list option takes only such a value."""
 
     columns: Sequence[str]
-    """Those that it reads, in the order in which it wants them."""
+    """The columns that the operator reads, in the order in which it wants them."""
     by: str | None = None
     """The column of a breakdown, as the user has named it."""
     zone: tzinfo = UTC
-    """The one in which it finds the date of an event."""
+    """The time zone in which the operator finds the date of an event."""
 
     @abstractmethod
     def __init__(self, available: pa.Schema, options: Mapping[str, Any]) -> None: ...

@@ -23,7 +23,7 @@ def count(option: str, given: object, most: int) -> int:
 
 
 def plain_column(option: str, given: object, schema: pa.Schema) -> str:
-    """One whose values can be compared: it has no lists or structs."""
+    """Resolve an option to a column whose values can be compared, so no list or struct."""
     name = names.find(str(given), schema.names)
     if name is None:
         hint = names.suggest(str(given), schema.names, "column")
@@ -35,5 +35,5 @@ def plain_column(option: str, given: object, schema: pa.Schema) -> str:
 
 
 def in_ticks(nanoseconds: int, time: pa.DataType) -> int:
-    """In the unit of a time column. Rounding down keeps "longer than" exact."""
+    """Convert nanoseconds to a time column's unit. Rounding down keeps "longer than" exact."""
     return nanoseconds // NANOSECONDS[time.unit]

@@ -29,7 +29,7 @@ _TABLE_COLUMN = "source_table"
 
 @dataclass(frozen=True)
 class OperatorRun:
-    """The function of a bucket that an operator's plan has."""
+    """The function that an operator's plan runs on each bucket."""
 
     operator: Operator
     events: Events
@@ -48,7 +48,7 @@ class OperatorRun:
             yield self.task.of_keys(rows)
 
     def over(self, **changes: Any) -> "OperatorRun":
-        """The same operator, over events that differ in some fields."""
+        """Return the same operator, bound to events that differ in some fields."""
         events = replace(self.events, **changes)
         return OperatorRun(self.operator, events, self.operator.bind(events))
 
@@ -135,7 +135,11 @@ def _has_events(tables: int, has_rows: Sequence[bool]) -> bool:
 def _breakdown(
     given: str | None, available: pa.Schema, store: StoreSnapshot, tables: Sequence[Snapshot]
 ) -> tuple[Breakdown | None, Snapshot | None]:
-    """A column of the events; else `table.column`, or a column of one other table of the group."""
+    """Resolve `--by` to a breakdown, and to the other table that has its column, if any.
+
+    It names a column of the events; else `table.column`, or a column of one other table of the
+    group.
+    """
     if given is None:
         return None, None
     owner, _, column = str(given).partition(".")
@@ -196,7 +200,7 @@ def _check_tables(operator: str, tables: Sequence[Snapshot]) -> None:
 
 
 def _renames(table: Snapshot, leading: list[str]) -> dict[str, str]:
-    """A table's columns as events have them: its key and time go by the first table's names."""
+    """Map a table's columns to event names. The key and time take the first table's names."""
     own = [*table.record.key, str(table.record.time)]
     others = [name for name in table.schema.names if name not in own]
     renamed = dict(zip([*own, *others], names.distinct([*leading, *others]), strict=True))
@@ -206,7 +210,7 @@ def _renames(table: Snapshot, leading: list[str]) -> dict[str, str]:
 def _event_types(
     tables: Sequence[Snapshot], renames: list[dict[str, str]]
 ) -> dict[str, list[pa.Field]]:
-    """The types that each column has in the tables. Also settles on one letter case for it."""
+    """Return each column's fields in the tables, and settle its letter case in `renames`."""
     found: dict[str, list[pa.Field]] = {}
     for table, renamed in zip(tables, renames, strict=True):
         for field in table.schema:

@@ -22,14 +22,17 @@ _HEAD_BYTES = 7
 
 @dataclass(frozen=True)
 class Segments:
-    """A segment is neighbouring rows of one run with one key. They are by key, and then by run."""
+    """The segments of some runs, ordered by key and then by run.
+
+    A segment is the neighbouring rows of one run that have one key.
+    """
 
     bounds: Int64s
-    """Where each begins, and the last one ends, in the order of the runs and counted through."""
+    """Each segment's first row, and the last one's end, counted through the runs in order."""
     order: Int64s
     is_new_key: Mask
     heads: pa.Table
-    """The key of each, in the order of the runs."""
+    """The key of each segment, in the order of the runs."""
 
     @cached_property
     def starts(self) -> Int64s:
@@ -57,7 +60,7 @@ class Segments:
         return gathered(self.heads, self.order.take(self.key_bounds[:-1]))
 
     def most_a_key(self, bounds: Int64s) -> int:
-        """Of any items, such as rows, given each segment's first in the order of the runs."""
+        """Return the most items, such as rows, of any key. `bounds` has each segment's first."""
         return _longest(self.key_bounds, self.order, bounds, len(self.key_bounds) - 1)
 
 
@@ -66,7 +69,7 @@ def batches_of(runs: Sequence[pa.Table]) -> list[pa.RecordBatch]:
 
 
 def segments(parts: Sequence[pa.RecordBatch]) -> Segments:
-    """There is at least one. Each is sorted, has rows, and holds only the key columns."""
+    """Find the segments of one or more batches, each sorted, not empty and of key columns only."""
     heads, bounds, rows = [], [np.zeros(1, np.int64)], 0
     for part in parts:
         own, ends = _key_ends(part)
@@ -84,7 +87,7 @@ def segments(parts: Sequence[pa.RecordBatch]) -> Segments:
 
 
 def of_parts(bounds: Int64s, parts: Sequence[Sized]) -> Iterator[tuple[slice, Int64s]]:
-    """For each batch: which stretches of `bounds` are in it, and their bounds among its rows."""
+    """Yield, for each batch, the slice of `bounds` in it, and those bounds among its own rows."""
     rows = np.cumsum([0, *map(len, parts)])
     for index, (first, stop) in enumerate(pairwise(np.searchsorted(bounds, rows).tolist())):
         yield slice(first, stop), bounds[first : stop + 1] - rows[index]
@@ -96,7 +99,7 @@ def gathered(table: pa.Table, rows: Int64s) -> pa.Table:
 
 
 def decoded_at(column: pa.Array, rows: Int64s) -> pa.Array:
-    """As `take`, but several times as fast for short text."""
+    """Take rows of a column and decode them, several times as fast as `take` for short text."""
     if pa.types.is_dictionary(column.type) and not column.null_count:
         column, rows = (
             column.dictionary,
@@ -114,7 +117,7 @@ def decoded_at(column: pa.Array, rows: Int64s) -> pa.Array:
 
 
 def _key_ends(part: pa.RecordBatch) -> tuple[pa.Table, Int32s | Int64s]:
-    """Each key of some sorted rows, and the row after its last."""
+    """Return each key of some sorted rows, and the row after its last."""
     if part.num_columns == 1 and pa.types.is_run_end_encoded(part[0].type):
         keys, ends = arrays.run_ends(part[0])
         return pa.Table.from_arrays([keys], names=part.column_names), ends
@@ -135,7 +138,7 @@ def _changes(column: pa.Array) -> Mask:
 
 
 def in_key_order(keys: pa.Array) -> tuple[Int64s, Mask]:
-    """The stable order of keys that come in sorted stretches, and where it has a new one."""
+    """Return the stable order of keys that come in sorted stretches, and where each key begins."""
     count, is_text = len(keys), is_bytes(keys.type)
     heads, spare_heads, spare_order, bounds, depths = arrays.scratch(5 * count + 10).reshape(5, -1)
     offsets, data = np.empty(0, np.int32), np.empty(0, np.uint8)
@@ -168,7 +171,10 @@ def _merge_keys(
     depths: Int64s,
     is_new: Bytes,
 ) -> int:
-    """Text is merged by its first bytes. Keys that tie and are not equal go on to the next ones."""
+    """Merge sorted stretches of keys into `order`, and mark each new key in `is_new`.
+
+    Text is merged by its first bytes. Keys that tie and are not equal go on to the next ones.
+    """
     for key in range(count):
         order[key] = key
     is_new[0], is_new[count], depths[0], low = 1, 1, 0, 0
@@ -192,7 +198,7 @@ def _merge_keys(
 
 
 def _head(data: Bytes, size: int, start: int, stop: int) -> int:
-    """Up to seven bytes, filled with zeros, and their count, as a number that sorts as they do."""
+    """Pack up to seven bytes, padded with zeros, and their count into a number that sorts alike."""
     length, bits = min(stop - start, _HEAD_BYTES), 0
     if start + 8 <= size:
         bits = word(data, start) & (1 << 8 * length) - 1

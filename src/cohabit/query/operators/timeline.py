@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 CODE_BITS = 27
 CODE = (1 << CODE_BITS) - 1
-"""An event's mark has its code in these bits, and its row above them."""
+"""The mask for the code in an event's mark. The event's row is in the bits above."""
 
 _ROWS, _TIMES, _MARKS, _SPARE, _SPARE_MARKS, _STRETCHES = range(6)
 _KEY_BOUNDS, _ORDER, _BOUNDS, _PART_OF, _PARTS = range(6, 11)
@@ -45,18 +45,21 @@ class Codes(NamedTuple):
 
 @dataclass(frozen=True)
 class Timeline:
-    """A kernel takes its `handle`, and passes that to `events_of`."""
+    """Some keys' events in time order, which a kernel reads by passing `handle` to `events_of`."""
 
     handle: Int64s
     keys: int
     rows: int
-    """No fewer than its events."""
+    """The number of rows, which is at least the number of events."""
     held: Sequence[NDArray[Any]]
     """The arrays whose addresses are in the handle. The first two get a key's times and marks."""
 
     @classmethod
     def of(cls, times: Sequence[pa.Array], codes: Iterable[Codes], by_key: Segments) -> "Timeline":
-        """Each has an item for each batch. `by_key` may go on with batches that are no events."""
+        """Build a timeline from the times and the codes of each batch.
+
+        `by_key` may go on with further batches, which are not events.
+        """
         firsts = np.cumsum([0, *map(len, times)])
         keys, counts = len(by_key.key_bounds) - 1, np.diff(np.searchsorted(by_key.bounds, firsts))
         part_of = np.repeat(np.arange(len(times), dtype=np.int32), counts)
@@ -82,13 +85,13 @@ class Timeline:
         return cls(handle, 1, len(times), [times, marks])
 
     def only_key(self, first_row: int) -> tuple[Int64s, Int64s]:
-        """Its times and marks, with the rows counted on from `first_row`."""
+        """Return the only key's times and marks, with the rows counted on from `first_row`."""
         count = _gather_first(self.handle)
         return self.held[0][:count], self.held[1][:count] + (first_row << CODE_BITS)
 
 
 def events_of(line: Int64s, key: int) -> tuple[Int64s, Int64s, int]:
-    """For a kernel: a key's times and marks, and their count. Ties are in their stored order."""
+    """Return a key's times, marks and their count, in a kernel. Ties keep their stored order."""
     (times, marks), count, overlaps = buffers_of(line), 0, False
     if not line[_SPARE]:
         return times, marks, line[_ROWS]
@@ -115,7 +118,10 @@ def segments_of(line: Int64s, key: int) -> tuple[int, int]:
 
 
 def segment_at(line: Int64s, index: int) -> tuple[Int64s, Int32s, int, int, int]:
-    """Its batch's times, what `code_at` needs, and its rows. One that is no events has none."""
+    """Return a segment's batch's times, the arguments for `code_at`, and its range of rows.
+
+    The range is empty for a segment that is not of events.
+    """
     segment, bounds = int64s_at(line[_ORDER])[index], int64s_at(line[_BOUNDS])
     start, stop = bounds[segment], min(bounds[segment + 1], line[_ROWS])
     part = _PARTS + 3 * int32s_at(line[_PART_OF])[segment if start < stop else 0]
@@ -127,14 +133,14 @@ def code_at(numbers: Int32s, meanings: int, row: int) -> int:
 
 
 def sort(line: Int64s, count: int) -> None:
-    """The buffers, by the first of them."""
+    """Sort the first `count` entries of the timeline's two buffers by the first buffer."""
     (times, marks), bounds = buffers_of(line), int64s_at(line[_STRETCHES])
     spare_times, spare_marks = int64s_at(line[_SPARE]), int64s_at(line[_SPARE_MARKS])
     merge_stretches(times, spare_times, marks, spare_marks, bounds, 0, count)
 
 
 def whole_instants(lines: Iterable[Timeline]) -> Iterator[Timeline]:
-    """One key's stretches, with the rows counted through them all.
+    """Recut one key's stretches so that none divides an instant, with the rows counted through.
 
     The events of a stretch's last instant wait for the next one, which may have more of it.
     """
@@ -150,7 +156,7 @@ def whole_instants(lines: Iterable[Timeline]) -> Iterator[Timeline]:
 def flags(
     conditions: "Sequence[tuple[Filter, int]]", parts: Sequence[pa.RecordBatch], always: int
 ) -> list[Codes]:
-    """An event has the bit of each condition that it meets, and those of `always`.
+    """Code each event with the bits of `always`, and the bit of each condition that it meets.
 
     No two conditions share a bit. Each column is asked which bits its values still allow.
     """
@@ -195,7 +201,7 @@ def _zeros(length: int) -> Int32s:
 def numbered(
     columns: Sequence[pa.Array], null: int, *, is_sorted: bool = False
 ) -> tuple[pa.Array, list[Codes]]:
-    """The distinct values of some batches, and codes for them that follow `null`."""
+    """Return the distinct values of some batches, and their codes, which start after `null`."""
     coded = [arrays.dictionary_codes(column) or _encoded(column) for column in columns]
     together = pa.concat_arrays([values for values, _ in coded])
     distinct, places = _encoded(together)

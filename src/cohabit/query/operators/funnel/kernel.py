@@ -17,7 +17,7 @@ MOST_STEPS = 24
 """Bit i of an event's code says that it meets step i + 1."""
 EXCLUDED = 1 << MOST_STEPS
 OTHER = EXCLUDED << 1
-"""Keeps the events that meet no step, for a strict order."""
+"""A bit that keeps the events that meet no step, for a strict order."""
 
 _MIN = -(2**63)
 
@@ -38,7 +38,7 @@ class Chains(NamedTuple):
 
 
 class Search:
-    """A search through some keys; or through one, whose timeline comes in several stretches."""
+    """A search for the longest chains of some keys, or of one key in several stretches."""
 
     def __init__(self, steps: int, order: str, within: int | None, keys: int) -> None:
         self._steps, self._order, self._limit = steps, order, as_limit(within)
@@ -48,7 +48,7 @@ class Search:
         self.chains = Chains(np.zeros(keys, np.int64), np.zeros((keys, steps + 1), np.int64))
 
     def add(self, line: Timeline) -> Chains:
-        """No instant may be divided between two stretches."""
+        """Search one more timeline, and return the chains. No instant may span two timelines."""
         work, state = np.empty(3 * self._steps, np.int64), self._state
         given = (line.handle, line.keys, self._steps, self._limit, self._has_begun, state, work)
         if self._order == "any":
@@ -72,9 +72,10 @@ def _in_order(
     lengths: Int64s,
     records: Int64s,
 ) -> int:
-    """Of the chains of one length that can still grow, only that with the last start matters.
+    """Find each key's longest chain with the steps in order.
 
-    Row n of `state` is that chain for the length n, and bit n of `alive` says that there is one.
+    Of the chains of one length that can still grow, only that with the last start matters. Row n of
+    `state` is that chain for the length n, and bit n of `alive` says that there is one.
     """
     width = steps + 1
     for key in range(keys):
@@ -120,7 +121,7 @@ def _in_order(
 
 
 def _last_start(times: Int64s, marks: Int64s, at: int, stop: int) -> int:
-    """Passes over events that only start a chain, if another such follows at a later time."""
+    """Skip the events that only start a chain, if another such follows at a later time."""
     first = at
     while at < stop and marks[at] & CODE == 1:
         at += 1
@@ -153,9 +154,10 @@ def _in_any_order(
     lengths: Int64s,
     records: Int64s,
 ) -> int:
-    """Keeps a few recent events, and after each instant tries them for one step more.
+    """Find each key's longest chain with the steps in any order.
 
-    `state` has their count, the steps that they meet, and the time of the last excluded event.
+    A few recent events are kept, and after each instant they are tried for one step more. `state`
+    has their count, the steps that they meet, and the time of the last excluded event.
     """
     for key in range(keys):
         count, met, floor = (state[0], state[1], state[2]) if goes_on else (0, 0, _MIN)
@@ -187,7 +189,7 @@ def _in_any_order(
 
 
 def _thin_out(times: Int64s, marks: Int64s, count: int, steps: int, seen: Int64s) -> int:
-    """With n steps, only the last n events of each can be needed. Returns how many are left."""
+    """Keep the last n events of each of the n steps, as no more are needed. Return their count."""
     for step in range(steps):
         seen[step] = 0
     kept = count
@@ -214,7 +216,7 @@ def _serves_all(marks: Int64s, low: int, high: int, length: int, steps: int, wor
 def _serve(
     marks: Int64s, start: int, stop: int, way: int, first: int, step: int, steps: int, work: Int64s
 ) -> bool:
-    """Finds an event for `step`, though the steps from `first` on may have to take others.
+    """Find an event for `step`, though the steps from `first` on may have to take others.
 
     The three parts of `work` have each step's event, the step that wants that event, and the
     steps that are looking for one.

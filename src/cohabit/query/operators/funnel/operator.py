@@ -33,7 +33,7 @@ _COLUMNS = {
 
 
 class Funnel(Operator):
-    """One row for each step; with `per_key`, one for each key that reached the first."""
+    """The funnel operator, with a row for each step, or with `per_key` each key that entered."""
 
     name = "funnel"
     activity = "following keys"
@@ -72,9 +72,10 @@ class Funnel(Operator):
 
 
 class _FunnelTask(OperatorTask):
-    """Gives a row for each key: with its steps' times, or for the totals with their durations.
+    """Gives a row for each key: its steps' times, or their durations if totals are wanted.
 
-    The latter come with the longest chains first, so each step's keys are a table's first rows.
+    Rows for totals come with the longest chains first, so each step's keys are a table's first
+    rows.
     """
 
     takes_run_ends = True
@@ -152,7 +153,7 @@ class _FunnelTask(OperatorTask):
         return pa.table(found)
 
     def _add_up(self, partial_rows: Iterator[pa.Table], room: Workspace) -> Iterator[pa.Table]:
-        """An exact median needs every key's durations."""
+        """Count each step's keys, and find its exact median time from every key's durations."""
         tables, labels = [table for table in partial_rows if table.num_rows], self.options.labels
         values, groups = groups_of(tables)
         if self.events.by is not None and values is None:
@@ -185,7 +186,7 @@ def _first_rows(columns: list[Int64s], counts: list[int]) -> Int64s:
 
 
 def _medians(values: NDArray[np.uint64], groups: Int64s | None, counts: Int64s) -> Float64s:
-    """That of a group with no values is any number."""
+    """Return each group's median. That of a group with no values is arbitrary."""
     if groups is None:
         values.sort()
     elif (bits := int(values.max()).bit_length()) + len(counts).bit_length() <= 64:

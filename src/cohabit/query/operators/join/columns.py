@@ -22,7 +22,7 @@ class ColumnOrigin(NamedTuple):
 
     @property
     def taken(self) -> tuple[int, str]:
-        """The first side that has it, and its name there."""
+        """The first side that has the column, and the column's name there."""
         return (0, self.left) if self.left else (1, str(self.right))
 
 
@@ -51,7 +51,7 @@ def chosen_columns(
     right: Snapshot,
     right_key: Sequence[str],
 ) -> list[str]:
-    """The right table's own copy of the key is there only for those who ask for it."""
+    """Resolve the result's columns. The right table's copy of the key is only there if named."""
     if columns is None:
         return [name for name, s in sources.items() if s.left or s.right not in right_key]
     qualified = {

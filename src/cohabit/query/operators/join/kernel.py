@@ -16,7 +16,7 @@ NO_ROW = -1
 def pairs(
     left: Sequence[pa.Table], right: Sequence[pa.Table], how: str, most_rows: int
 ) -> Iterator[tuple[Int64s, Int64s]]:
-    """At most `most_rows` pairs at a time, however many one key makes.
+    """Yield the row numbers of the joined pairs, at most `most_rows` at a time even for one key.
 
     The runs hold only their key columns, and rows are counted through all the runs of a side.
     """
@@ -66,7 +66,7 @@ def _alone(rows: Int64s, most_rows: int) -> Iterator[tuple[Int64s, Int64s]]:
 def _products(
     left: Int64s, right: Int64s, firsts: Int64s, counts: Int64s | None, most_rows: int
 ) -> Iterator[tuple[Int64s, Int64s]]:
-    """Row i of `left` goes with `counts[i]` rows of `right`, from `firsts[i]` on; else one."""
+    """Pair `left[i]` with `counts[i]` rows of `right`, by default one, from `firsts[i]` on."""
     if counts is None:
         for part in _parts(len(left), most_rows):
             yield left[part], right.take(firsts[part])
@@ -83,6 +83,6 @@ def _products(
 
 
 def _parts(total: int, most: int) -> Iterator[slice]:
-    """Of nearly equal size."""
+    """Divide `total` items into slices of nearly equal size, with at most `most` in each."""
     count = -(-total // most)
     return (slice(total * i // count, total * (i + 1) // count) for i in range(count))

@@ -104,7 +104,7 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> BucketPl
 
 
 def _field(sides: Sequence[PlanInput], how: str, origin: ColumnOrigin) -> pa.Field:
-    """A key of UUIDs becomes text if it may get other values from the right."""
+    """Return a result column's field. A UUID key is text if the right may add other values."""
     field = sides[origin.taken[0]].schema.field(origin.taken[1])
     if origin.left is None or origin.right is None or how not in ("right", "full"):
         return field
@@ -122,7 +122,10 @@ def _period(
     where: "Filter | None",
     own: "Filter | None",
 ) -> RunFilter:
-    """A row whose time fails `where` can be left out: the null in its place would fail too."""
+    """Select a side's runs by the times that its own filter and `where` allow.
+
+    A row whose time fails `where` can be left out: the null in its place would fail too.
+    """
     time = side.schema.field(side.table.record.time)
     selection = own.times(time) if own else ALL
     for name, source in sources.items():
@@ -178,7 +181,10 @@ def _pinned(
     where: "Filter | None",
     before: Sequence["Filter | None"],
 ) -> list[list[list[pa.Array]]]:
-    """A side's own filter also prunes the other side, unless that one's unmatched rows appear."""
+    """Return, for each side, the lists of keys that the filters pin it to.
+
+    A side's own filter also prunes the other side, unless that one's unmatched rows appear.
+    """
     left, right = (
         condition.pins([side.schema.field(name) for name in side.key]) if condition else []
         for side, condition in zip(sides, before, strict=True)

@@ -31,7 +31,7 @@ class JoinSide:
 
     owner: str
     layout: RunLayout
-    """Its key is what the side is joined on."""
+    """The side's schema, with the columns that it is joined on as the key."""
     condition: "Filter | None"
 
     def filtered(self, table: pa.Table) -> pa.Table:
@@ -80,7 +80,7 @@ class JoinTask:
     def _of_hot_key(
         self, hot: HotKey, join: Callable[[Slice], Iterator[pa.Table]]
     ) -> Iterator[pa.Table]:
-        """Every row of one side goes with every row of the other, or none with any."""
+        """Join one hot key in pieces. Either all rows of the two sides match, or none do."""
 
         def pieces(index: int) -> Iterator[pa.Table]:
             return filter(len, map(self.sides[index].filtered, hot.pieces(index)))
@@ -124,7 +124,7 @@ class JoinTask:
         left_rows: Int64s,
         right_rows: Int64s,
     ) -> pa.Table:
-        """In one piece, a side has a row for every pair or for none."""
+        """Gather the `wanted` columns for some pairs. A side has a row for all pairs or none."""
         columns = []
         for name in wanted:
             source = self.sources[name]

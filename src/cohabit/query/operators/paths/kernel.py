@@ -11,11 +11,11 @@ from cohabit.query.operators.timeline import CODE, Timeline, events_of
 NULL = 1
 """The code of an event with no value. It keeps its session going, and fills up a short path."""
 ANYWHERE, ABSENT = 0, -1
-"""In place of the code at which paths begin or end: none was asked for, or no event has it."""
+"""Stand-ins for the code of a path's first or last value: none was given, or no event has it."""
 
 
 class Shape(NamedTuple):
-    """What is asked of a path, but for the values at its ends."""
+    """The options of a path, other than the values at its ends."""
 
     gap: int
     length: int
@@ -23,7 +23,7 @@ class Shape(NamedTuple):
 
 
 class Walk:
-    """A walk through some keys; or through one, whose timeline comes in several stretches."""
+    """A walk that finds the paths of some keys, or of one key that comes in several stretches."""
 
     def __init__(self, shape: Shape) -> None:
         self._shape = shape
@@ -36,7 +36,7 @@ class Walk:
         return self._recent[: self._state[2]]
 
     def add(self, line: Timeline, first: int, last: int, *, is_last: bool) -> Int32s:
-        """A row for each path that is finished."""
+        """Walk one more timeline, and return a row of codes for each path that is finished."""
         gap, length, folds = self._shape
         # Memory is taken only as it is written to.
         paths = np.empty(length * (line.rows + 1), np.int32)
@@ -63,7 +63,10 @@ def _walk(
     recent: Int32s,
     paths: Int32s,
 ) -> int:
-    """`recent` has the path so far; or, for paths up to a value, the session's last values."""
+    """Write each finished path to `paths`, and return their count.
+
+    `recent` has the path so far; or, for paths up to a value, the session's last values.
+    """
     found, before, is_done, count = 0, state[0], state[1], state[2]
     for key in range(keys):
         times, marks, stop = events_of(line, key)

@@ -28,7 +28,10 @@ _LONGEST = 50
 
 
 class Paths(Operator):
-    """One row for each distinct path, the most frequent first. A session has at most one."""
+    """The paths operator, with a row for each distinct path, the most frequent first.
+
+    A session has at most one path.
+    """
 
     name = "paths"
     activity = "following paths"
@@ -94,7 +97,10 @@ class _PathTask(OperatorTask):
         yield self._walked(walk, Timeline.of_one_key(nothing, nothing), values, is_last=True)
 
     def _timeline(self, rows: KeyRows, walk: Walk, before: pa.Array) -> tuple[pa.Array, Timeline]:
-        """The values have new codes, which the walk's unfinished path is given too."""
+        """Number the rows' values, and return them and the timeline.
+
+        The codes are new, so the walk's unfinished path is given them too.
+        """
         keyed = Keyed.of(self.events, rows)
         pending = before.take(arrays.arrow(walk.pending - NULL - 1))
         columns = [part[self.field.name] for part in keyed.parts]
@@ -109,7 +115,7 @@ class _PathTask(OperatorTask):
 
 
 def _value(option: str, given: object, field: pa.Field) -> pa.Array | None:
-    """The command gives every value as text."""
+    """Cast an option's value to the column's type, as the command gives every value as text."""
     if given is None:
         return None
     if mark_of(field) == UUID:

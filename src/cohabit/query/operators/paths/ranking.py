@@ -31,7 +31,7 @@ class Counts(NamedTuple):
     """Distinct paths in ascending order, each with its sessions."""
 
     paths: NDArray[Any]
-    """A row of codes for each."""
+    """A row of codes for each path."""
     sessions: Int64s
 
     def at(self, rows: Int64s | slice) -> "Counts":
@@ -41,12 +41,15 @@ class Counts(NamedTuple):
 
 
 def code_type(values: pa.Array) -> np.dtype[Any]:
-    """Rows of such codes sort as their bytes do."""
+    """Return the smallest type for the values' codes, big-endian so that rows sort as bytes."""
     return np.min_scalar_type(len(values) + NULL).newbyteorder(">")
 
 
 def added_up(paths: NDArray[Any], sessions: Int64s) -> Counts:
-    """The codes have a `code_type`. It is fastest if they come in a few sorted stretches."""
+    """Sort paths whose codes have a `code_type`, and add up the sessions of equal ones.
+
+    This is fastest if the paths come in a few sorted stretches.
+    """
     if not len(paths):
         return Counts(paths, sessions)
     offsets = np.arange(0, paths.nbytes + 1, paths[0].nbytes, dtype=np.int32)
@@ -58,7 +61,7 @@ def added_up(paths: NDArray[Any], sessions: Int64s) -> Counts:
 
 
 def as_table(counts: Counts, values: pa.Array) -> pa.Table:
-    """What a task gives. The values are sorted."""
+    """Convert counts to the table that a task returns. `values` must be sorted."""
     codes = arrays.arrow(counts.paths.astype(np.int32).ravel())
     dictionary = pa.concat_arrays([pa.nulls(NULL + 1, values.type), values])
     places = pa.DictionaryArray.from_arrays(codes, dictionary, safe=False)
@@ -149,7 +152,7 @@ def _together(parts: list[Counts]) -> Counts:
 def _neighbours(
     queues: list[deque[Counts | int]], meanings: list[Int32s], spool: _Spool
 ) -> Iterator[list[Counts]]:
-    """Of each task, the paths up to one bound; then those up to the next, and so on."""
+    """Yield every task's paths up to one common bound, then those up to the next, and so on."""
 
     def next_block(task: int) -> Counts:
         block = spool.take(queues[task].popleft())
@@ -176,7 +179,7 @@ def _most_frequent(parts: list[Counts], top: int | None) -> Counts:
 
 
 def _ranks(blocks: Iterable[Counts], top: int | None) -> Iterator[tuple[int, Counts]]:
-    """Each with the count of the paths before it."""
+    """Yield the blocks up to `top` paths, each with the number of paths before it."""
     before = 0
     for block in blocks:
         if before == top:

@@ -23,14 +23,14 @@ _MIN = -(2**63)
 
 
 class Activity(NamedTuple):
-    """Of each key."""
+    """Each key's cohort, and the periods in which it is active."""
 
     first_rows: Int64s
-    """Its earliest event that meets the first condition, or `NO_ROW`."""
+    """The row of each key's earliest event that meets the first condition, or `NO_ROW`."""
     cohorts: Int64s
     bounds: Int64s
     periods: Int64s
-    """Those in which it is active, in ascending order, from its bound to the next."""
+    """The active periods in ascending order. A key's go from its entry in `bounds` to the next."""
 
 
 def activity(line: Timeline, calendar: Int64s) -> Activity:
@@ -41,7 +41,11 @@ def activity(line: Timeline, calendar: Int64s) -> Activity:
 
 
 def cells_of(found: Activity, keys: Int64s, firsts: Int64s) -> Int64s:
-    """For some keys, each one's `first`, and after it 1 + each period since its cohort."""
+    """Return the cells in which `keys` are counted.
+
+    Those are each key's entry in `firsts`, and that + 1 + n if it is active n periods after its
+    cohort.
+    """
     cells = arrays.scratch(len(keys) + len(found.periods))
     return cells[: _cells(keys, firsts, len(keys), *found[1:], cells)]
 

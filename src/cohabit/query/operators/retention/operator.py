@@ -39,13 +39,13 @@ _COLUMNS = {
     "cohort_keys": pa.int64(),
 }
 _SIZE = -1
-"""In the tasks' rows, the period whose count is that of the whole cohort."""
+"""The period that marks a task's row as the count of the whole cohort."""
 _BATCH_ROWS = 128 * 1024
 _STRAY_YEARS = 50
 
 
 class Retention(Operator):
-    """One row for each cohort, and each period from its own to the last that has begun."""
+    """The retention operator, with a row for each cohort and each period begun since its own."""
 
     name = "retention"
     activity = "following cohorts"
@@ -183,7 +183,7 @@ def _name_stray_date(days: Int32s, begun: Int64s, period: str) -> None:
 
 
 def _counted(found: Activity, keys: Int64s, values: list[pa.Array], latest: int) -> pa.Table:
-    """`keys` are those that have a cohort."""
+    """Count `keys`, which all have a cohort, by breakdown value, cohort and period."""
     if not len(keys):
         return pa.table({"latest": arrays.arrow(np.array([latest]))})
     groups, numbers = numbered(values, null=0)[1][0].by_row() if values else 0, found.cohorts[keys]
@@ -202,7 +202,7 @@ def _counted(found: Activity, keys: Int64s, values: list[pa.Array], latest: int)
 
 
 def _cohorts(groups: Int32s | Int64s | int, periods: Int64s) -> tuple[Int64s, Int64s]:
-    """A member of each distinct pair, in their order, and the place of each member's pair."""
+    """Return an index for each distinct (group, period), in order, and each input's number."""
     since = periods - periods.min()
     pairs = groups * (since.max() + 1) + since
     distinct = _counts(pairs, int(pairs.max()))[0]
@@ -212,13 +212,13 @@ def _cohorts(groups: Int32s | Int64s | int, periods: Int64s) -> tuple[Int64s, In
 
 
 def _latest(keyed: Keyed, calendar: Int64s) -> int:
-    """A segment is in time order, so only its last row counts."""
+    """Return the period of the latest event, which is the last row of some segment."""
     own = zip(keyed.times, of_parts(keyed.segments.bounds, keyed.parts), strict=True)
     return period_of(max(arrays.integers(t).take(b[1:] - 1).max() for t, (_, b) in own), calendar)
 
 
 def _counts(cells: Int64s, most: int) -> tuple[Int64s, Int64s]:
-    """Each distinct cell, and how often it occurs."""
+    """Return each distinct cell, and how often it occurs."""
     if most > 4 * len(cells):
         return np.unique(cells, return_counts=True)
     counts = np.bincount(cells)

@@ -23,12 +23,12 @@ _SLOTS_A_VISIT = 4
 
 
 class Visits(NamedTuple):
-    """Neighbouring rows of one segment that are in one session, in the order of the runs."""
+    """Some runs' visits, in order. A visit is neighbouring rows of a segment in one session."""
 
     start: Int64s
     end: Int64s
     bounds: Int64s
-    """The first row of each, counted through the runs, and the count of all rows."""
+    """The first row of each visit, counted through the runs, and then the count of all rows."""
     of_segments: Int64s
     """Each segment's first visit, and the count of all."""
 
@@ -38,7 +38,7 @@ class Sessions:
     """Sessions as columns, in the order of their keys and then of time."""
 
     key: Int64s
-    """A row of the segments' keys."""
+    """Each session's row in the segments' `keys`."""
     number: Int64s
     start: Int64s
     end: Int64s
@@ -93,7 +93,7 @@ def merge_sessions(visits: Visits, segments: Segments, gap: int, *, with_order: 
 
 
 class Membership(NamedTuple):
-    """What aggregates need to know of some sessions."""
+    """The session of each visit, and the first and last row of each session, for aggregates."""
 
     session_of_visit: Int64s
     first_row: Int64s

@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 
 class Sessionize(Operator):
-    """One row for each session; with `label`, each event with its session's number."""
+    """The sessionize operator, with a row for each session, or with `label` for each event."""
 
     name = "sessionize"
     activity = "sessionizing"
@@ -77,7 +77,7 @@ class _Cut(NamedTuple):
     parts: list[pa.RecordBatch]
     by_key: Segments
     visits: Visits | None
-    """If the sessions' order is not one of single events."""
+    """The visits that the sessions' order refers to, or None if it refers to single events."""
     found: Sessions
 
 
@@ -123,7 +123,7 @@ class _SessionTask(OperatorTask):
         return self._labelled(events, numbers, totals, session_of_event)
 
     def _measured(self, cut: _Cut) -> list[arrays.Column] | None:
-        """The common aggregates, unless a sum is so large that it needs DuckDB."""
+        """Compute the simple aggregates, or return None if a sum is so large as to need DuckDB."""
         assert self.aggregates is not None and self.aggregates.measures is not None
         times = [part[self.events.time] for part in cut.parts]
         visits = cut.visits or single_events(times, cut.by_key)
@@ -135,7 +135,10 @@ class _SessionTask(OperatorTask):
             return None
 
     def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
-        """With aggregates its events are read twice, as a session may be too long to hold."""
+        """Cut a hot key into sessions, a stretch of time at a time.
+
+        With aggregates its events are read twice, as a session may be too long to hold.
+        """
         keys: list[pa.Table] = []
 
         def stretches(
@@ -183,7 +186,7 @@ class _SessionTask(OperatorTask):
         return _Cut(parts, by_key, None if by_event else visits, found)
 
     def _in_order(self, runs: list[pa.Table], found: Sessions) -> tuple[pa.Table, Int64s]:
-        """The events, and the session of each."""
+        """Return the events in the order of their sessions, and the session of each."""
         wanted = self.events.schema.names
         if self.aggregates is not None and not self.label:
             wanted = self.aggregates.columns or [self.events.time]
@@ -241,7 +244,7 @@ class Numbering:
 
 
 def whole_sessions(stretches: Iterable[Sessions]) -> Iterator[Sessions]:
-    """Joins the parts of a session that spans stretches, by holding back the last of each."""
+    """Join the parts of a session that spans stretches, by holding back the last of each."""
     held = None
     for found in stretches:
         rows = np.stack([found.key, found.number, found.start, found.end, found.count])

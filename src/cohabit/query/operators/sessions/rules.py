@@ -29,10 +29,13 @@ _NUMBER, _START, _LAST, _DAY, _VALUE, _HAS_ENDED = range(6)
 
 @dataclass(frozen=True)
 class Rules:
-    """Each looks only at the events of the session so far, so a pause always starts afresh."""
+    """The rules that end a session, other than a pause.
+
+    Each looks only at the events of the session so far, so a pause always starts afresh.
+    """
 
     longest: int | None
-    """In nanoseconds."""
+    """The longest that a session may last, in nanoseconds."""
     calendar: Calendar | None
     column: str | None
     conditions: "list[tuple[Filter, int]]"
@@ -60,13 +63,13 @@ class Rules:
 
 
 class RuleCutter:
-    """Cuts some keys' events; or those of one, which come in several stretches."""
+    """Cuts sessions by rules, from some keys' events or from one key's in several stretches."""
 
     def __init__(self, rules: Rules, gap: int) -> None:
         self._rules, self._gap = rules, gap
         self._state = np.zeros(6, np.int64)
         self._value: list[pa.Array] = []
-        """That of the last session, if it has one."""
+        """The last session's value in the `split_on` column, if it has one."""
 
     def __call__(self, parts: list[pa.RecordBatch], time: str, by_key: Segments) -> Sessions:
         rules, times, state = self._rules, [part[time] for part in parts], self._state
@@ -108,7 +111,10 @@ def _cut_by_rules(
     count: Int64s,
     order: Int64s,
 ) -> int:
-    """The first key goes on from `state`. A null value keeps that of its session."""
+    """Cut each key's events into sessions, and return the number of sessions.
+
+    The first key goes on from `state`. A null value keeps that of its session.
+    """
     found, number, first, last = -1, state[_NUMBER], state[_START], state[_LAST]
     day, value, has_ended = state[_DAY], state[_VALUE], state[_HAS_ENDED]
     ordered = 0

@@ -28,7 +28,7 @@ class Wanted(NamedTuple):
 
     reach: Reach
     cell: Box | None
-    """It has those that touch this cell already, as the cell's own or as copies."""
+    """The task's cell. The task already has the shapes that touch it, as its own or as copies."""
 
     def rows(self, boxes: Float64s) -> Int64s:
         if self.cell is None:
@@ -40,7 +40,7 @@ class Wanted(NamedTuple):
 
 @dataclass(frozen=True)
 class Border:
-    """Where those shapes wait, and the runs that they were taken from."""
+    """The shapes sent to one task: where they wait, and the runs that they were taken from."""
 
     wanted: Wanted
     runs: Sequence[Run]
@@ -49,7 +49,7 @@ class Border:
     memory_bytes: int
 
     def tables(self, side: JoinSide, context: TaskContext) -> Iterator[pa.Table]:
-        """In the same pieces however they come, as a task that is run again must not differ."""
+        """Yield the rows in pieces that are the same however they come, as a retry must match."""
         waiting: list[pa.Table] = []
         for table in self._rows(side, context):
             columns = list(map(arrays.decoded, table.columns))
@@ -110,5 +110,5 @@ def received(
 
 
 def _packed(table: pa.Table) -> pa.Table:
-    """Its size then follows from its values alone."""
+    """Copy a table, so that its size follows from its values alone."""
     return table.take(arrays.arrow(np.arange(table.num_rows)))

@@ -51,7 +51,7 @@ class ChainTask:
 
 @dataclass(frozen=True)
 class JoinChain:
-    """How those tasks come about."""
+    """The plan of a chain of spatial joins, from which its tasks' scans are made."""
 
     first: LayerJoin | PlanInput
     probed: Sequence[PlanInput]
@@ -59,7 +59,7 @@ class JoinChain:
     """What `--explain` says of each join."""
 
     def scans(self) -> dict[int, list[Scan]]:
-        """From the catalog alone."""
+        """Return each task's scan, from the catalog alone."""
         return self._scans(self.first.pairings() if isinstance(self.first, LayerJoin) else [])
 
     @contextmanager

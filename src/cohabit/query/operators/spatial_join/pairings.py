@@ -38,7 +38,7 @@ class LayerJoin:
         return group == self.right.record.group and not group.has_blocks
 
     def larger_first(self) -> "LayerJoin":
-        """An inner join by distance sends right shapes, so those had better be the fewer."""
+        """Swap the sides of an inner join by distance, so that the fewer shapes are sent."""
         job = self.job
         if job.match.predicate or job.match.nearest or job.keeps_left or job.right.reprojection:
             return self
@@ -52,7 +52,7 @@ class LayerJoin:
         return LayerJoin(job, self.right, self.left, self.selections[::-1])
 
     def pairings(self) -> list[RunPairing]:
-        """From the catalog alone, and so without what other tasks have to find out first."""
+        """Pair the runs from the catalog alone, without what other tasks must find out first."""
         if self.job.match.predicate is None:
             return [pairing for pairing, _ in self._by_left()]
         return list(self._in_cells().values() if self.shares_cells else self._where_runs_overlap())
@@ -87,7 +87,10 @@ class LayerJoin:
         return pairings
 
     def _with_matched_copies(self, runner: Runner) -> list[RunPairing]:
-        """A row is alone only if its copies find nothing either, so they are tried first."""
+        """Pair each cell's runs, and note the left shapes whose copies match in other cells.
+
+        A row is unmatched only if its copies find nothing either, so they are tried first.
+        """
         pairings, matched = self._in_cells(), defaultdict(set)
         copies = [replace(m, left=[r for r in m.left if r.is_copy]) for m in pairings.values()]
         match = partial(self.job.matched_copies, self.left.space.cuts)
@@ -98,7 +101,7 @@ class LayerJoin:
         return [replace(m, matched_elsewhere=frozenset(matched[c])) for c, m in pairings.items()]
 
     def _where_runs_overlap(self) -> Iterator[RunPairing]:
-        """A task for each pair of blocks, as in the paper. A left join needs all pairs of one."""
+        """Pair overlapping blocks, as in the paper. A left join keeps a block's pairs together."""
         others, is_placed = self._units(1), self.job.right.reprojection is None
         for unit in self._units(0):
             met = [_meeting(each, unit) for each in others] if is_placed else others
@@ -108,7 +111,7 @@ class LayerJoin:
                 yield from (RunPairing(unit, each) for each in met if each)
 
     def _by_left(self) -> list[tuple[RunPairing, Box | None]]:
-        """Each left shape is joined where it is stored, with the cell whose shapes are at hand."""
+        """Make a pairing wherever left shapes are stored, with its cell if the layers share it."""
         if not self.shares_cells:
             return [(RunPairing(unit, []), None) for unit in self._units(0)]
         right, cells = by_bucket(self._runs(1, with_copies=True)), rectangles(self.left.space.cuts)

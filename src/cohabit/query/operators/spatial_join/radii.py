@@ -32,7 +32,10 @@ def local_reach(
     right_bounds: Float64s,
     context: TaskContext,
 ) -> Iterator[Reach]:
-    """Without what stays inside the cell. A radius is infinite where its shapes are too few."""
+    """Yield how far a task's left shapes must look, except those that stay inside the cell.
+
+    A radius is infinite where the cell has too few right shapes.
+    """
     match, most = job.match, slice_bytes(context)
     left, right = job.left.for_matching, job.right.for_matching
     tiled = [np.empty((4, 0))]
@@ -54,7 +57,7 @@ def local_reach(
 
 
 def sampled(job: SpatialJoin, runs: Sequence[Run], context: TaskContext) -> Iterator[Float64s]:
-    """Vertices of different shapes, from all over the runs."""
+    """Yield a sample of vertices of different right shapes, from all over the runs."""
     right, count = job.right.for_matching, max(_SAMPLED, job.match.nearest or 0)
     for table in right.tables(runs, context, slice_bytes(context)):
         shapes = right.part(table).shapes
@@ -70,7 +73,7 @@ def bounded(job: SpatialJoin, reaches: Sequence[Reach], sample: list[Float64s]) 
 
 
 def _bounds(job: SpatialJoin, boxes: Float64s, tree: ShapeTree) -> Float64s:
-    """No shape in a box is further from its last match."""
+    """Return, for each box, an upper bound on the distance from a shape in it to its Kth match."""
     assert job.match.nearest is not None
     from_corner = tree.reach(_points(boxes[:2]), job.match.nearest)
     return (from_corner + job.match.metric.spans(boxes)) * _MARGIN

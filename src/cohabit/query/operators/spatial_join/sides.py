@@ -18,7 +18,7 @@ from cohabit.spatial.shapes import Shapes
 from cohabit.tables.read.scan import Scan, read_pieces
 
 PLACED = " placed"
-"""A column with the shapes in the other side's CRS. No user's column starts with a space."""
+"""The column with the shapes in the other side's CRS. No user's column starts with a space."""
 
 
 class RowFilter(Protocol):
@@ -51,11 +51,11 @@ class JoinSide:
     shapes: tuple[str, ...] = (GEOMETRY,)
     """The column of shapes, or those of x and y."""
     reprojection: tuple[str, str] | None = None
-    """From its CRS to that of the other side."""
+    """This side's CRS and the other side's, if the shapes have to be converted."""
 
     @cached_property
     def for_matching(self) -> "JoinSide":
-        """With only the columns that decide which shapes there are."""
+        """This side with only the columns that decide which shapes there are."""
         needed = {*self.shapes, *(self.where.columns if self.where else ())}
         schema = pa.schema(field for field in self.schema if field.name in needed)
         return JoinSide(schema, self.where, self.shapes, self.reprojection)
@@ -98,12 +98,12 @@ def columns_read(
 
 
 def sorts(field: pa.Field) -> bool:
-    """Whether the column helps to break a tie for nearest."""
+    """Return whether a column helps to break a tie for nearest."""
     return not (pa.types.is_nested(field.type) or pa.types.is_null(field.type))
 
 
 def _reprojected(given: Shapes, source: str, target: str) -> pa.Array:
-    """A shape with no place in `target` matches nothing."""
+    """Convert shapes to the CRS `target`. One with no place there is null, and matches nothing."""
     import shapely
 
     shapes = crs.reprojected(given.parsed(np.arange(len(given))), source, target)

@@ -28,7 +28,7 @@ from cohabit.tables.read.slices import slice_bytes
 
 LEFT, RIGHT, DISTANCE = range(3)
 NO_COLUMN = pa.field(" pair", pa.bool_())
-"""For pairs that are only counted."""
+"""A placeholder column, for pairs that are only counted."""
 
 _PIECE_BYTES = 32 * MIB
 _STREAMED_BYTES = 8 * MIB
@@ -82,7 +82,7 @@ class SpatialJoin:
     def probe(
         self, tables: Iterable[pa.Table], runs: Sequence[Run], context: TaskContext
     ) -> Iterator[pa.Table]:
-        """For left rows that may be anywhere. It reads those of the right runs that they reach."""
+        """Join left rows that may be anywhere, reading only the right runs that they reach."""
         most, bounds = slice_bytes(context), stacked([run.bounds for run in runs])
         for part in self.left.parts(tables, most // 4):
             reach = Reach.around(self.match.metric, part.shapes.boxes, self.match.radius, 16)
@@ -95,7 +95,7 @@ class SpatialJoin:
     def matched_copies(
         self, cuts: Cuts, pairing: RunPairing, context: TaskContext
     ) -> Iterator[list[tuple[int, bytes]]]:
-        """The own cell and the digest of each left shape that has a match here.
+        """Yield the home cell and the digest of each left shape that has a match here.
 
         Equal shapes have equal matches, so a digest of the shape stands for the row.
         """
@@ -111,7 +111,10 @@ class SpatialJoin:
     def _parts(
         self, pairing: RunPairing, context: TaskContext
     ) -> Iterator[tuple[Part, Iterable[Part]]]:
-        """The smaller side is held. If that is the left, each of its parts reads the right."""
+        """Yield each left part with the right parts that it has to meet.
+
+        The smaller side is held in memory. If that is the left, each of its parts reads the right.
+        """
         most, border = slice_bytes(context), pairing.border
         small = min(most, _STREAMED_BYTES)
         left, right = (sum(run.memory_bytes for run in s) for s in (pairing.left, pairing.right))
@@ -185,7 +188,7 @@ class SpatialJoin:
             yield _first(match.nearest, other.table, *pairs)
 
     def _nearest_of_all(self, found: Iterator[_Pairs]) -> Iterator[_Pairs]:
-        """Where the right side comes in parts, each may displace what the earlier ones gave."""
+        """Merge the nearest pairs from several right parts, which may displace one another."""
         assert self.match.nearest is not None
         kept: list[tuple[pa.Table, Int64s, Float64s]] = []
 
@@ -208,7 +211,7 @@ class SpatialJoin:
     def _gathered(
         self, tables: Sequence[pa.Table], rows: Sequence[Int64s], exact: Float64s | None
     ) -> Iterator[pa.Table]:
-        """In pieces of bounded size, as one large shape may be in very many pairs."""
+        """Gather the pairs' rows in bounded pieces, as one large shape may be in many pairs."""
         count, each = len(rows[LEFT]), 0.0
         sizes = np.zeros(1)
         for side, name in (origin for origin in self.outputs.values() if origin[0] != DISTANCE):
@@ -247,7 +250,10 @@ class SpatialJoin:
 def _first(
     count: int, right: pa.Table, ours: Int64s, theirs: Int64s, exact: Float64s
 ) -> tuple[pa.Table, Int64s, Int64s, Float64s]:
-    """Each left row's nearest. Ties go to the right rows that sort first, by all their columns."""
+    """Keep each left row's `count` nearest pairs.
+
+    Ties go to the right rows that sort first, by all their columns.
+    """
     is_kept, is_tied = least(ours, exact, count)
     if len(tied := np.flatnonzero(is_tied)):
         rivals, place_of = np.unique(theirs[tied], return_inverse=True)

@@ -37,15 +37,15 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True)
 class KeySummary(Summary):
-    """With the measure `KEYS`, its rows are by period alone."""
+    """A summary by key, or by key and period. With the measure `KEYS`, it is by period alone."""
 
     key: tuple[str, ...]
     period: int = 0
-    """If it is by period: the length, in the time's unit. They are counted from 1970 in UTC."""
+    """The length of a period in the time's unit, or 0 for none. Periods count from 1970 in UTC."""
     numbers_keys: bool = False
-    """A number stands for each key, as keys are only told apart."""
+    """Whether a number stands for each key, as the query only tells keys apart."""
     has_keys_once: bool = False
-    """The query relies on that, and does not group."""
+    """Whether each key must have just one row, as the query does not group."""
 
     @property
     def grouped_by(self) -> Sequence[str]:

@@ -20,7 +20,7 @@ from cohabit.tables.read.slices import slice_bytes
 
 @dataclass(frozen=True)
 class ValueSummary(Summary):
-    """A row for each value of each batch."""
+    """A summary with a row for each value of `column` in each batch."""
 
     column: str
 

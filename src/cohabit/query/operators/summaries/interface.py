@@ -46,20 +46,20 @@ class Summary(ABC):
 
     @abstractmethod
     def groups(self, stored: pa.Schema) -> list[pa.Field]:
-        """Its columns before the measures."""
+        """Return the summary's columns that come before the measures."""
 
     @abstractmethod
     def batches(self, context: TaskContext, buckets: Sequence[Sequence[Scan]]) -> Iterator[Batch]:
-        """For each bucket there is a scan of the table, and then that of any partner."""
+        """Yield the summary's rows. Each bucket has the table's scan, and then any partner's."""
 
     @property
     @abstractmethod
     def grouped_by(self) -> Sequence[str]:
-        """The stored columns that its groups come from."""
+        """The stored columns that the summary's groups come from."""
 
     @property
     def columns(self) -> list[str]:
-        """The stored ones that it reads."""
+        """The stored columns that the summary reads."""
         used = (*self.grouped_by, *(measure.column for measure in self.measures))
         return list(dict.fromkeys(filter(None, (*used, self.time if self.window else None))))
 
@@ -89,7 +89,7 @@ class Summary(ABC):
 
 
 def _kept(column: pa.Array, rows: Int64s) -> pa.Array:
-    """A key stays run-end encoded."""
+    """Take rows of a column, and keep its run-end encoding if it has one."""
     if not types.is_run_end_encoded(column.type):
         return column.take(arrays.arrow(rows))
     keys, ends = arrays.run_ends(column)

@@ -13,7 +13,7 @@ from cohabit.query.operators.segments import Segments
 
 _NO_TIME = -(2**63)
 _FAR = 2**63 - 2**38
-"""Times beyond it, such as DuckDB's infinities, are left as they are."""
+"""The limit beyond which times, such as DuckDB's infinities, are not rounded."""
 
 
 class Periods(NamedTuple):
@@ -23,7 +23,7 @@ class Periods(NamedTuple):
     firsts: Int64s
     """Each segment's first piece, and the count of all."""
     starts: pa.Array
-    """Of each piece's period."""
+    """The start of each piece's period."""
 
 
 def periods_of(times: pa.Array, key_bounds: Int64s, period: int) -> Periods:
@@ -42,7 +42,7 @@ def periods_of(times: pa.Array, key_bounds: Int64s, period: int) -> Periods:
 def count_keys(
     parts: Sequence[Periods], found: Segments
 ) -> tuple[pa.Array, list[Int32s], pa.Array]:
-    """The periods, each piece's place among them, and the keys in each that are not null."""
+    """Return the distinct periods, each piece's index in them, and their non-null key counts."""
     starts = pa.concat_arrays([part.starts for part in parts])
     encoded = pc.dictionary_encode(starts, null_encoding="encode")
     codes, before = (
