@@ -55,7 +55,7 @@ class AdoptReport(TypedDict):
 def adopt(
     cluster: Cluster, paths: Sequence[str], wanted: AdoptRequest, progress: Progress
 ) -> AdoptReport:
-    """All paths or none. Bucket j of all of them gets one locator."""
+    """Register all the paths, or none. Bucket j of all of them gets one locator."""
     check_locator(wanted.locator)
     check_buckets(wanted.buckets)
     if not paths:

@@ -10,7 +10,10 @@ from cohabit.common.units import MIB
 from cohabit.tables.layout.bucket_count import choose_buckets
 
 DUE_BYTES = 64 * 1024 * MIB
-"""Tasks divide a bucket of any size, but placement moves only whole ones."""
+"""The median bucket size above which a group needs more buckets.
+
+Tasks divide a bucket of any size, but placement moves only whole ones.
+"""
 _HOT_FACTOR = 3
 _FEWEST_HOT_ROWS = 500
 
@@ -24,7 +27,7 @@ class HotBucket(TypedDict):
 
 
 def hot_buckets(runs: Iterable[Run], buckets: int) -> list[HotBucket]:
-    """Those with several times the rows that the others have on average, the largest first."""
+    """Return the buckets with several times the average rows of the others, the largest first."""
     rows: Counter[int] = Counter()
     for run in runs:
         rows[run.bucket] += run.rows
@@ -39,9 +42,9 @@ def hot_buckets(runs: Iterable[Run], buckets: int) -> list[HotBucket]:
 
 
 def buckets_due(group: Group, runs: Sequence[Run], nodes: int) -> int | None:
-    """The count that `rebucket` would choose, if the usual bucket is large or nodes stand idle.
+    """Return the count that `rebucket` would choose, if buckets are large or nodes stand idle.
 
-    It goes by the median, as no number of buckets divides a hot key.
+    This goes by the median bucket, as no number of buckets divides a hot key.
     """
     sizes = [0] * group.buckets
     for run in runs:

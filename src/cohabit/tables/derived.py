@@ -44,7 +44,7 @@ def lineage(db: Transaction, name: str) -> set[str]:
 
 
 def staleness(db: Transaction, table: TableRecord, below: Iterable[str] = ()) -> str | None:
-    """Why a derived table may differ from its query's result. None if it does not."""
+    """Return why a derived table may differ from its query's result, or None if it is current."""
     if (derivation := table.derivation) is None or table.name in below:
         return None
     if gone := lost_inputs(db, table):
@@ -75,7 +75,7 @@ def lost_inputs(db: Transaction, table: TableRecord) -> list[str]:
 
 
 def why_not_in_part(db: Transaction, table: TableRecord) -> str | None:
-    """Why none of a derived table's rows can be trusted, whatever its inputs have done."""
+    """Return why a derived table must be computed again whole, whatever its inputs did, or None."""
     assert table.derivation is not None
     if not table.derivation.is_repeatable:
         return "its query depends on the clock or on chance"
@@ -93,7 +93,10 @@ def why_not_in_part(db: Transaction, table: TableRecord) -> str | None:
 
 
 def changes_since(table: Snapshot, read: InputVersion) -> Changed | Unknown:
-    """It may name more than has changed, as a merge mixes new rows with old ones."""
+    """Find the buckets and times of a table that have changed since a query read it.
+
+    This may name more than has changed, as a merge mixes new rows with old ones.
+    """
     name = names.show(table.record.name)
     with table.view.read() as db:
         history = versions.between(db, table.record.name, read.number, table.view.commit)
@@ -119,7 +122,7 @@ def changes_since(table: Snapshot, read: InputVersion) -> Changed | Unknown:
 
 
 def _runs_of(db: Transaction, table: Snapshot, version: Version) -> dict[str, Run] | None:
-    """By path. None if they are gone, or were not laid out as the table is now."""
+    """Return a version's runs by path, or None if they are gone or had another layout."""
     record = versions.definition(db, version)
     if record is None or _layout_digest(record) != _layout_digest(table.record):
         return None

@@ -35,7 +35,7 @@ class NodeInfo(TypedDict):
     path: str
     speed: float
     learnt_speed: float | None
-    """What is used in its place, once tasks have shown that the set speeds are wrong."""
+    """The speed used in place of `speed`, once tasks have shown that the set speeds are wrong."""
     bytes: int
     capacity: int | None
 
@@ -48,7 +48,7 @@ class SpaceInfo(TypedDict):
     crs: str | None
     bounds: list[float] | None
     copied_bytes: int
-    """Of its `bytes`, those that copies of shapes in further cells take."""
+    """The part of the layer's `bytes` that copies of shapes in further cells take."""
 
 
 class TableInfo(TypedDict):
@@ -73,7 +73,7 @@ class TableInfo(TypedDict):
     region: str | None
     space: SpaceInfo | None
     derived_from: list[str] | None
-    """If it remembers the query that made it, the tables which that reads."""
+    """The tables that its query reads, if the table remembers the query that made it."""
     stale: bool
     stale_reason: str | None
 
@@ -102,18 +102,18 @@ class Status(TypedDict):
     tables: list[TableInfo]
     views: dict[str, str]
     macros: dict[str, str]
-    """These two have the statement that would create each."""
+    """The statement that would create each macro, by name. `views` has the same for views."""
     backup: BackupInfo | None
     unprotected: bool
-    """Whether it has files, but neither a second replica of them nor a backup."""
+    """Whether the store has files, but neither a second replica of them nor a backup."""
     rebalance: RebalanceGain | None
-    """None unless it would pay."""
+    """What a rebalance would gain, or None unless it would pay."""
     put_files: int
     put_bytes: int
     replaced_bytes: int
     """The same as `history_bytes`."""
     history_bytes: int
-    """What all replicas of the files take that only `undo` and `--as-of` need."""
+    """The size of all replicas of the files that only `undo` and `--as-of` need."""
 
 
 def status(cluster: Cluster) -> Status:
@@ -175,7 +175,7 @@ def status(cluster: Cluster) -> Status:
 
 
 def backup_summary(found: Status) -> str | None:
-    """A sentence for `status` and the report."""
+    """Return a sentence on the last backup, or on the lack of one, for `status` and the report."""
     if backup := found["backup"]:
         return (
             f"the last backup is {format_age(backup['age_seconds'])} old:"
@@ -204,7 +204,7 @@ def _located(cluster: Cluster, runs: list[Run]) -> list[Run]:
 
 
 def _holders(tables: Sequence[tuple[TableRecord, list[Run]]], live: Iterable[str]) -> _Holders:
-    """For each group and bucket, the live nodes that have all of its files."""
+    """Return, for each group and bucket, the live nodes that have all of its files."""
     holders: dict[tuple[str, int], set[str]] = defaultdict(lambda: set(live))
     for record, runs in tables:
         for run in runs:

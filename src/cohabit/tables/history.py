@@ -21,12 +21,12 @@ class ChangeInfo(TypedDict):
     """One change, as `history` shows it."""
 
     table: str | None
-    """None for files that were put."""
+    """The table that changed, or None for files that were put."""
     version: int
     time: str
     action: str
     rows: int | None
-    """Those that the table had afterwards."""
+    """The number of rows that the table had afterwards."""
     added_rows: int | None
     removed_rows: int | None
     inputs: list[str]
@@ -35,11 +35,11 @@ class ChangeInfo(TypedDict):
     """The version that an undo went back to."""
     restorable: bool
     other_branch: bool
-    """Whether only the nodes' journal has it. `recover` brings it back."""
+    """Whether only the nodes' journal has the change. `recover` brings it back."""
 
 
 def history(cluster: Cluster, name: str | None) -> list[ChangeInfo]:
-    """Oldest first. `name` is a table, a file or a directory."""
+    """List the changes to a table, a file or a directory, or else to everything, oldest first."""
     with cluster.catalog.read() as db:
         found = [_table_change(db, version) for version in _versions(db, name)]
         found += [_file_change(db, change) for change in _file_changes(db, name)]

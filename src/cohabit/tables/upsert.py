@@ -38,7 +38,10 @@ class Displaced:
     rows: int
 
     def record(self, db: Transaction, commit: int) -> None:
-        """A run that has come since might hold one of the batch's keys."""
+        """Swap the old runs for the new in the catalog, or raise if the buckets have changed.
+
+        A run that has come since might hold one of the batch's keys.
+        """
         record = catalog.find_table(db, self.table)
         present = catalog.runs(db, record, commit, self.buckets) if record else []
         if {run.file.path for run in present} != self.seen:
@@ -104,7 +107,7 @@ def _is_among(rows: pa.Table, keys: pa.Table) -> Mask:
 
 
 def _numbered(keys: pa.Table) -> Int64s:
-    """A number for each row, equal where the keys are."""
+    """Number the rows so that equal keys get equal numbers."""
     codes = key_codes(keys.columns)
     order = stable_order(codes)
     numbers = np.empty(keys.num_rows, np.int64)

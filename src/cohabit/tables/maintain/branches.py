@@ -47,17 +47,20 @@ class _BranchTable(NamedTuple):
 
 
 class _RunsToCopy(NamedTuple):
-    """Runs of either branch, and the table of this one that they are to go to."""
+    """Runs of either branch, and the table on this branch that they are to be copied to."""
 
     record: TableRecord
     runs: Sequence[Run]
     contents: Sequence[Content]
     is_added: bool
-    """Otherwise they take the place of the table's rows."""
+    """Whether the runs are added to the table's rows, rather than replacing them."""
 
 
 def bring_back(force: bool, progress: Progress, cluster: Cluster) -> None:
-    """With `force`, a branch that cannot be read in full stays as it is, and is no error."""
+    """Copy the changes that only other branches of the journal have into this one.
+
+    With `force`, a branch that cannot be read in full stays as it is, and is no error.
+    """
     states = cluster.probe()
     foreign = continuity.search(cluster, states).positions
     failures: list[StoreError] = []
@@ -134,7 +137,7 @@ def _side(db: Transaction, name: str, changed: Sequence[Version]) -> _BranchTabl
 def _merged(
     cluster: Cluster, ours: _BranchTable, theirs: _BranchTable, progress: Progress
 ) -> _RunsToCopy | None:
-    """One side's batches on top of the other's table, if that side has only appended."""
+    """Put one branch's batches on top of the other's table, if it has only appended."""
     # The other branch may have merged the files that both had, and deleted them.
     is_whole = not inspect(cluster, [run.file for run in ours.runs], progress, quick=True).lost
     if is_whole and (added := _appended(theirs, ours)):
@@ -146,7 +149,10 @@ def _merged(
 
 
 def _appended(side: _BranchTable, base: _BranchTable) -> _RunsToCopy | None:
-    """The batches of `side` that `base` lacks, in a table that fits both. None if there is none."""
+    """Return the batches of `side` that `base` lacks, in a table that fits both.
+
+    Return None if they cannot safely be appended to `base`.
+    """
     record, table = side.record, base.record
     is_alike = (record.group, record.key, record.time) == (table.group, table.key, table.time)
     if not is_alike or any(version.action != "append" for version in side.changed):

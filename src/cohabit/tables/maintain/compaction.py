@@ -30,7 +30,7 @@ from cohabit.tables.write.run_writer import RunLayout
 
 
 def compact(directory: Path, tables: Sequence[str], progress: Progress) -> RewriteReport:
-    """All tables, if none is named. Each has commits of its own."""
+    """Merge the runs of the named tables, or else of all. Each table has commits of its own."""
     cluster = open_cluster(directory)
     with cluster.catalog.read() as db:
         found = [catalog.get_table(db, name).name for name in tables] or catalog.table_names(db)
@@ -48,7 +48,10 @@ def compact(directory: Path, tables: Sequence[str], progress: Progress) -> Rewri
 def _passes(
     cluster: Cluster, name: str, progress: Progress
 ) -> Iterator[tuple[list[Run], list[Run]]]:
-    """A merge that has read as many generations as it may leaves more to do."""
+    """Merge a table in passes, and yield the old and the new runs of each.
+
+    A merge that has read as many generations as it may leaves more to do.
+    """
     while True:
         merged, written = retrying(partial(_merge, cluster, name, as_few, 1, progress))
         yield merged, written
@@ -64,7 +67,10 @@ def _without(runs: list[Run], others: list[Run]) -> list[Run]:
 
 
 def compact_after_load(directory: Path, table: str, progress: Progress) -> None:
-    """The load is committed, so nothing here may fail it. The next load tries again."""
+    """Merge the runs that are due after a load.
+
+    The load is committed, so nothing here may fail it. The next load tries again.
+    """
     try:
         with Catalog(directory).kept_open():
             cluster = open_cluster(directory)
@@ -112,7 +118,7 @@ def _merge(
 
 
 def _if_out_of_shape(layout: RunLayout, runs: list[Run], task: TaskContext) -> Iterator[list[Run]]:
-    """A generation should be as a merge leaves it: in key order, with directories and one codec."""
+    """Yield a generation's runs unless they are in key order, with directories and one codec."""
     found = [directory_of(task.reader, run) for run in runs]
     directories = [each for each in found if each and each.compression == layout.compression]
     keys = [key for directory in directories for key in directory.mark_keys]

@@ -33,7 +33,7 @@ class GivenUp(TypedDict):
     bucket: int | None
     rows: int | None
     inputs: list[str]
-    """The loaded files that its rows came from."""
+    """The loaded files that the dropped file's rows came from."""
 
 
 class RepairReport(MoveReport):
@@ -52,7 +52,7 @@ class RepairOptions(NamedTuple):
     limit: int
     give_up: bool
     fetch: Callable[[Cluster, Sequence[StoredFile], bool], list[str]] | None
-    """Brings lost files from a backup to a node, and returns the names of those that it had."""
+    """A function that brings lost files from a backup to a node, and names those that it had."""
 
 
 def repair(

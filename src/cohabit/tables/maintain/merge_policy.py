@@ -15,22 +15,22 @@ from cohabit.common.units import MIB
 from cohabit.tables.write import run_writer
 
 SMALL_BYTES = 8 * MIB
-"""Skipping less than this saves nothing, and merging it costs mostly the commit."""
+"""The size below which skipping runs saves nothing, and merging costs mostly the commit."""
 
 OLDER_TO_NEWER = 5
 """A merged generation is at most this many times the size of all that came after it."""
 
 MOST_AT_ONCE = 32
-"""A merge holds a few pages of each generation that it reads."""
+"""The most generations in one merge, which holds a few pages of each."""
 
 FEWEST, GROWTH = 4, 3
 FEWEST_SMALL, GROWTH_OF_SMALL = 8, 5
-"""A load merges so many generations, if that gives one so many times as large as any of them."""
+"""How many generations a load merges at least, and by what factor the largest must grow."""
 
 
 @dataclass(frozen=True)
 class Generations:
-    """Those of one bucket, oldest first."""
+    """The generations of one bucket, oldest first."""
 
     table: TableRecord
     runs: list[list[Run]]
@@ -48,7 +48,7 @@ class Generations:
         return sum(run.memory_bytes for run in self.between(start, stop))
 
     def starts(self, stop: int) -> Iterator[int]:
-        """Where a merge that ends before `stop` may begin, going back."""
+        """Yield each generation at which a merge that ends before `stop` may begin, going back."""
         most = float("inf")
         if not self.table.key:
             # With no key to divide it by, the merged run is sorted in memory.
@@ -65,7 +65,7 @@ Policy = Callable[[Generations], Iterator[list[Run]]]
 
 
 def as_few(generations: Generations) -> Iterator[list[Run]]:
-    """All runs, in the longest stretches that are allowed. Some may be one generation already."""
+    """Yield all runs, in the longest stretches allowed. Some may be one generation already."""
     stop = len(generations.runs)
     while stop:
         start = min(generations.starts(stop), default=stop - 1)
@@ -74,7 +74,7 @@ def as_few(generations: Generations) -> Iterator[list[Run]]:
 
 
 def in_tiers(generations: Generations) -> Iterator[list[Run]]:
-    """From the newest back, the longest stretches that are worth merging."""
+    """Yield the longest stretches of runs that are worth merging, from the newest back."""
     stop = len(generations.runs)
     while stop >= FEWEST:
         total, largest, chosen = 0, 0, None

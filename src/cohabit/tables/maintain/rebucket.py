@@ -31,7 +31,10 @@ from cohabit.tables.write.writes import GroupWrite
 def rebucket(
     directory: Path, table: str, buckets: int | None, key_type: Names | None, progress: Progress
 ) -> RewriteReport:
-    """With neither `buckets` nor `key_type`, the count is chosen for the group's size."""
+    """Rewrite a table's group with another number of buckets, or type of key.
+
+    With neither `buckets` nor `key_type`, the number is chosen for the group's size.
+    """
     check_buckets(buckets)
     given = [] if key_type is None else names.split(key_type)
     key_types = [names.resolve(each, [*KEY_TYPES, UUID], "key type", "Cohabit") for each in given]
@@ -89,7 +92,10 @@ def _kinds(key_types: Sequence[str], group: Group) -> tuple[str, ...]:
 def _converted(
     owner: str, schema: pa.Schema, name: str, column: pa.ChunkedArray, key_type: pa.DataType
 ) -> pa.Array:
-    """Through text, and only if the way back gives the same value: `007` is no integer key."""
+    """Convert a key column through text, and refuse a value that would not convert back.
+
+    For example, `007` is no integer key.
+    """
     values, is_uuid = arrays.contiguous(column), mark_of(schema.field(name)) == UUID
     if is_uuid:
         key = uuids.canonical(values)

@@ -37,7 +37,10 @@ ChooseGroup = Callable[[Cluster, list[Snapshot]], tuple[Group, WriteRuns]]
 def regroup(
     directory: Path, table: str, plan: ChooseGroup, key_types: Sequence[str] = ()
 ) -> RewriteReport:
-    """`key_types` are those that the user has named: the group's kinds, or `uuid` for text."""
+    """Rewrite all tables of a group into the new group that `plan` chooses.
+
+    `key_types` are those that the user has named: the group's kinds, or `uuid` for text.
+    """
     members = [each.record.name for each in _members(open_cluster(directory), table)]
     with rewriting_lock(directory, members):
         return retrying(partial(_attempt, directory, table, plan, key_types))
@@ -94,7 +97,7 @@ class _Regrouping:
         self._written: dict[str, list[Run]] = {}
 
     def catch_up(self, members: list[Snapshot]) -> bool:
-        """Whether there were runs that had not been rewritten yet."""
+        """Rewrite the runs that have not been rewritten yet, and return whether there were any."""
         before = len(self._read)
         for table in members:
             if table.record.group != self._old:

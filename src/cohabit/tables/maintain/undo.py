@@ -36,22 +36,22 @@ class UndoReport:
     """What `undo` has done."""
 
     tables: tuple[str, ...]
-    """Empty if the change was to files that were put."""
+    """The tables that were taken back. Empty if the change was to files that were put."""
     undone: str
     """What the last change was, as `history` calls it."""
     version: int
-    """The one that the undo has made. With nothing to take back, the present one."""
+    """The version that the undo has made, or the present one if there was nothing to take back."""
     restored_version: int | None
-    """None if there was nothing before the change."""
+    """The version that was restored, or None if there was nothing before the change."""
     rows: int
-    """Those that the tables have now."""
+    """The number of rows that the tables have now."""
     restored_files: int
     removed_files: int
 
 
 @dataclass(frozen=True)
 class _Rollback:
-    """One table's way back. With no `record`, it leads to no table."""
+    """The plan for taking one table back. With no `record`, the table is dropped."""
 
     last: Version
     target: Version | None
@@ -167,7 +167,10 @@ def _step(db: Transaction, name: str, to: int | None) -> _Rollback:
 
 
 def _rest_of_rebucket(db: Transaction, step: _Rollback, to: int | None) -> list[_Rollback]:
-    """A change that moved a whole group is taken back whole, if none of it has changed since."""
+    """Return the rollbacks of the other tables that the same change moved to a new group.
+
+    Such a change is taken back whole, but only if none of the tables has changed since.
+    """
     if step.target is None or step.target.ended_by != step.last.number or step.record is None:
         return []
     if step.last.group in (None, step.target.group):
@@ -180,7 +183,7 @@ def _rest_of_rebucket(db: Transaction, step: _Rollback, to: int | None) -> list[
 
 
 def _successor(db: Transaction, step: _Rollback) -> Group | None:
-    """The group that the table's partners have been moved to since, if they have."""
+    """Return the group that the table's partners have been moved to since, or None."""
     if step.record is None or step.target is None:
         return None
     old, then = step.record.group, step.target.last_commit(db)
@@ -232,7 +235,10 @@ def _finish(db: Transaction, commit: int, step: _Rollback, *, retypes: bool = Fa
 
 
 def _still_last(db: Transaction, step: _Rollback) -> Version:
-    """It is not tried again, as that would take back another change than the user meant."""
+    """Return the table's last version, or raise if it has changed since the undo was planned.
+
+    The undo is not tried again, as that would take back another change than the user meant.
+    """
     if versions.latest(db, step.last.table) != step.last:
         raise StoreError(
             f"table {names.show(step.last.table)} has changed meanwhile", "nothing was undone"
@@ -246,7 +252,10 @@ def _live_runs(db: Transaction, last: Version) -> list[Run]:
 
 
 def _free_group(db: Transaction, record: TableRecord) -> Group:
-    """Its own, unless other tables have taken that name, or its partners have had to leave it."""
+    """Choose the group for a restored table.
+
+    That is its own, unless other tables have taken that name, or its partners have had to leave it.
+    """
     taken = catalog.find_group(db, record.group.name)
     for name in [record.group.name, *catalog.group_names(db)]:
         found = catalog.find_group(db, name)

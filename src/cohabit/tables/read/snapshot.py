@@ -24,12 +24,15 @@ from cohabit.files.runtime.read_view import ReadView, viewing
 from cohabit.tables.read.run_filter import RunFilter
 
 AsOf = int | str | date
-"""A version, or a time. One with no zone is in this machine's."""
+"""A version, or a time. A time with no zone is in this machine's zone."""
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Its files are looked up when a query runs, so it pays only for the buckets that it reads."""
+    """One table at one commit.
+
+    Its files are looked up when a query runs, so a query pays only for the buckets that it reads.
+    """
 
     record: TableRecord
     view: ReadView
@@ -41,7 +44,7 @@ class Snapshot:
         return without_marks(schema_of(self.record), UUID_TEXT)
 
     def holds_uuids(self, column: str) -> bool:
-        """Whether it is of that type, or is a text key with nothing but canonical UUIDs."""
+        """Return whether a column has the type UUID, or is a text key of only canonical UUIDs."""
         return mark_of(schema_of(self.record).field(column)) in (UUID, UUID_TEXT)
 
     @cached_property
@@ -99,11 +102,12 @@ class StoreSnapshot:
     """All the tables of a store at one commit, with the views and macros that it has now."""
 
     def __init__(self, cluster: Cluster, as_of: AsOf | None = None, *, lends: bool = False) -> None:
-        """If it `lends` its tables, they may be cached. Keep its `view` while they are read."""
+        # If it `lends` its tables, they hold no lease and may be cached. Keep its `view` while they
+        # are read.
         self.identity: Hashable = None
-        """Snapshots with the same one have the same tables. None for an earlier version."""
+        """A value that is equal for snapshots with the same tables. None for an earlier version."""
         self._found: dict[str, Snapshot | Version] = {}
-        """By folded name. A version stands for a table that can no longer be read."""
+        """The tables by folded name. A version stands for one that can no longer be read."""
         self.owner = "the store" if as_of is None else f"the store as of {as_of}"
         commit = commit_count if as_of is None else partial(commit_of, given=as_of)
         with viewing(cluster, commit) as (db, self.view):
@@ -160,7 +164,7 @@ def given_table(name: str, rows: pa.Table, view: ReadView) -> GivenTable:
 
 
 def snapshots(cluster: Cluster, tables: Sequence[str], as_of: AsOf | None = None) -> list[Snapshot]:
-    """All at one commit, so that no load shows in one of them and not in another."""
+    """Return tables at one commit, so that no load shows in one of them and not in another."""
     if as_of is not None:
         return list(map(StoreSnapshot(cluster, as_of).get, tables))
     with viewing(cluster) as (db, view):
@@ -180,7 +184,7 @@ def schema_of(record: TableRecord) -> pa.Schema:
 
 
 def marked(schema: pa.Schema, space: Space | None) -> pa.Schema:
-    """A layer's schema says which column has the shapes, and in which CRS."""
+    """Mark a layer's column of shapes in its schema, with the CRS."""
     if space is None:
         return schema
     return schema.set(schema.get_field_index(GEOMETRY), shape_field(GEOMETRY, space.crs))

@@ -15,7 +15,7 @@ from cohabit.storage.interface import Storage
 from cohabit.tables.layout.bucket_hash import order_by, order_by_bucket
 
 SLOT = " slot"
-"""As a key, this column has each row's bucket itself. No user's column starts with a space."""
+"""The name of a key column that holds each row's bucket. No user's column starts with a space."""
 
 
 @dataclass
@@ -32,7 +32,7 @@ class BucketSlices(Protocol):
 
     @property
     def node(self) -> str | None:
-        """The node that has most of them, if any has."""
+        """The node that has most of the rows, if there is one."""
 
     def read(self, storage: Storage) -> list[pa.Table]: ...
 
@@ -48,7 +48,7 @@ class BucketedRows(Protocol):
 
     @property
     def blocks(self) -> Sequence[Block]:
-        """In the order in which their rows came."""
+        """The blocks, in the order in which their rows came."""
 
     def slices(self, bucket: int, blocks: Sequence[int]) -> BucketSlices: ...
 
@@ -57,7 +57,7 @@ class BucketedRows(Protocol):
 
 
 def grouped(tables: list[pa.Table], key: Sequence[str], buckets: int) -> tuple[pa.Table, Block]:
-    """`tables` have one schema. The list is emptied, to free its memory early."""
+    """Group the rows of tables with one schema by bucket. Empty the list, to free it early."""
     table = pa.concat_tables(tables)
     tables.clear()
     if SLOT in key:
@@ -85,14 +85,14 @@ def _key_columns(table: pa.Table, key: Sequence[str]) -> list[pa.Array | pa.Chun
 def bucket_streams(
     table: pa.Table, block: Block, compression: str | None
 ) -> Iterator[tuple[int, pa.Buffer]]:
-    """An Arrow stream for each bucket that has rows."""
+    """Yield each bucket that has rows, with those rows as an Arrow stream."""
     for bucket, (start, stop) in enumerate(pairwise(block.bounds.tolist())):
         if start < stop:
             yield bucket, arrays.to_ipc(table[start:stop], compression)
 
 
 def _affordable(column: pa.ChunkedArray, buckets: int) -> pa.Array:
-    """Each bucket's slice carries the whole dictionary, so only a small one is kept."""
+    """Decode a dictionary column unless its dictionary is small, as each bucket gets all of it."""
     if not pa.types.is_dictionary(column.type):
         return arrays.contiguous(column)
     values = arrays.contiguous(column.cast(pa.dictionary(pa.int32(), column.type.value_type)))

@@ -38,7 +38,7 @@ class ShuffleBlock(Block):
 
 @dataclass(frozen=True)
 class ShuffleWriter:
-    """A task's end of an exchange."""
+    """Writes a task's rows into an exchange, as blocks on the task's node if it can."""
 
     directory: str
     token: str
@@ -75,7 +75,7 @@ class ShuffleWriter:
 
 
 class Origin(NamedTuple):
-    """Some blocks, and what would make them once more."""
+    """Some blocks, and the source from which they can be made again."""
 
     blocks: list[ShuffleBlock]
     source: Any
@@ -101,7 +101,7 @@ class Exchange:
     def add(
         self, origins: list[Origin], remake: Callable[[list[Any]], list[list[ShuffleBlock]]]
     ) -> None:
-        """`remake` gives the same rows again, for each of the sources that it is given."""
+        """Add blocks, with a function that makes the same rows again from a list of sources."""
         self.blocks += [block for origin in origins for block in origin.blocks]
         self._origins, self._remake = origins, remake
 
@@ -127,7 +127,7 @@ class Exchange:
 def exchanging(
     cluster: Cluster, key: Sequence[str], buckets: int, *, crosses_nodes: bool = True
 ) -> Iterator[Exchange]:
-    """Its files are removed on exit; or by the next writer, if this process dies."""
+    """Yield an exchange whose files are removed on exit, or by the next writer after a crash."""
     with working_files(cluster) as commit:
         compression = "lz4" if crosses_nodes and cluster.engine.is_distributed else None
         yield Exchange(ShuffleWriter(commit.directory, commit.token, key, buckets, compression))
@@ -160,7 +160,7 @@ class _SlicesOfBlocks:
 
 @dataclass(frozen=True)
 class _RemoteSlices:
-    """What a task is sent of those: ranges of files, each with its node."""
+    """One bucket's rows as a task is sent them: ranges of files, each with its node."""
 
     places: list[tuple[str, Range]]
 

@@ -36,7 +36,7 @@ class _BufferedBlock(Block):
 
 @dataclass(frozen=True)
 class _LocalSlices:
-    """They are read when they are sent or sorted, not before."""
+    """One bucket's rows in this process, which are read only when they are sent or sorted."""
 
     tables: Callable[[], list[pa.Table]]
     node: None = None
@@ -53,7 +53,10 @@ def _taken(tables: list[pa.Table]) -> list[pa.Table]:
 
 
 class Partitioner:
-    """The tables that go in may differ in their columns and types, except for the key's types."""
+    """Groups a batch's rows by bucket in this process, and spills what does not fit in memory.
+
+    The tables that go in may differ in their columns and types, except for the key's types.
+    """
 
     is_on_driver = True
 
@@ -86,7 +89,7 @@ class Partitioner:
         self._partition(1, spill=False)
 
     def make_again(self, nodes: set[str]) -> bool:
-        """No node has any of them."""
+        """Return False, as no block is on a node."""
         return False
 
     def slices(self, bucket: int, blocks: Sequence[int]) -> _LocalSlices:
@@ -122,7 +125,7 @@ class Partitioner:
             ) from error
 
     def _take_waiting(self) -> Iterator[list[pa.Table]]:
-        """Neighbours with one schema, let go of as they are handed out."""
+        """Yield the waiting tables in lists of neighbours with one schema, and let go of them."""
         limit = min(max(_BLOCK_BYTES, self.buckets * _SLICE_BYTES), BUFFER_BYTES // 4)
         waiting, self._waiting, self._waiting_bytes = self._waiting[::-1], [], 0
         while waiting:

@@ -22,11 +22,11 @@ from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.write.run_writer import seconds_of
 
 _FEWEST_KEYS = 20
-"""With fewer, a column might fit the buckets by chance."""
+"""The fewest distinct values to infer a key from. Fewer might fit the buckets by chance."""
 
 
 class NotATableError(InputError):
-    """Its files can be kept together all the same."""
+    """A directory is not a bucketed table, though its files can still be kept together."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,10 @@ def described(
     buckets: int | None,
     progress: Progress,
 ) -> SparkTable:
-    """The key and the number of buckets are only in Spark's metastore, so they are tried."""
+    """Check that files are a table in Spark's buckets, and describe that table.
+
+    The key and the number of buckets are only in Spark's metastore, so candidates are tried.
+    """
     count = buckets or 1 + max(bucket_in_name(file) or 0 for file in files)
     tasks = [Task(partial(_examined, file, key, time, count), [file]) for file in files]
     evolution, runs, fitting, distinct = SchemaEvolution(()), [], [], 0
@@ -77,7 +80,7 @@ def described(
 def _examined(
     file: StoredFile, key: Names | None, time: str | None, buckets: int, task: TaskContext
 ) -> Iterator[tuple[Run, pa.Schema, dict[tuple[str, ...], int]]]:
-    """With each key that fits the file's bucket, and how many values it has."""
+    """Yield a file's run, its schema, and the distinct count of each key that fits its bucket."""
     bucket = bucket_in_name(file)
     try:
         parquet = pq.ParquetFile(
