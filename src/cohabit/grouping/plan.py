@@ -28,7 +28,7 @@ class Spec:
     id: str
     subspaces: list[str]
     text_columns: Sequence[str] = ()
-    """As CSV cannot tell 1.10 from the number."""
+    """The columns that hold text, as CSV cannot tell the text 1.10 from the number."""
     locator_bytes: int | None = None
 
     @property
@@ -60,7 +60,7 @@ class PlanSummary(TypedDict):
     cost: float
     nodes_per_query: float
     methods: dict[str, MethodFigures]
-    """`unplanned`, `single` (the best subspace), `paper`, and `search` unless it was not run."""
+    """The figures of `unplanned`, `single` (the best subspace), `paper` and, if run, `search`."""
 
 
 class FilePlan:

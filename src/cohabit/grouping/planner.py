@@ -136,7 +136,7 @@ def _name_of(given: Any) -> str:
 def _unreserved(
     table: pa.Table, name: str, id_column: str, subspaces: list[Subspace]
 ) -> tuple[pa.Table, Spec]:
-    """An attribute that is called as one of the plan's own columns gets a number."""
+    """Number the attributes named like a plan's own columns, and return the table and its spec."""
     new = dict(
         zip(
             table.column_names,

@@ -29,7 +29,10 @@ class PlanningProblem:
     def locators(
         self, labels: Int32s, count: int, cap: int | None, nodes: int
     ) -> tuple[Int32s, float]:
-        """Each file's, and the nodes for each query. Only a group over the `cap` is divided."""
+        """Pack the groups, and return each file's locator and the mean nodes for a query.
+
+        Only a group over the `cap` is divided.
+        """
         codes, sizes, groups = self.classes.codes, totals(labels, self._class_sizes), labels
         of_file = self.class_of
         if cap is not None:

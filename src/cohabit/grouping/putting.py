@@ -54,7 +54,10 @@ def put_planned(
     must_be_whole: bool,
     progress: Progress,
 ) -> FileReport:
-    """With `must_be_whole`, each file of the plan has to be given, or stored already."""
+    """Store files under the locators that a plan gives them, and record their attributes.
+
+    With `must_be_whole`, each file of the plan has to be given, or stored already.
+    """
     spec, planned, present = _opened(store, plan)
     known = planned + _placed(present) if present else planned
     if attributes is not None:
@@ -79,7 +82,10 @@ def put_planned(
 
 
 def _opened(store: Path, plan: Any) -> tuple[Spec, _Placed, stored.StoredPlan | None]:
-    """`plan` is one in memory, a file, or else the name of one that has files in the store."""
+    """Return a plan's spec, its rows, and what the store has of it already.
+
+    `plan` is one in memory, a file, or else the name of one that has files in the store.
+    """
     is_name = plan is None or (isinstance(plan, str) and not user_path(plan).exists())
     if is_name and not store_exists(store):
         raise UsageError("there is no such plan", "give --plan a file that `cohabit plan -o` wrote")
@@ -100,7 +106,8 @@ def _opened(store: Path, plan: Any) -> tuple[Spec, _Placed, stored.StoredPlan | 
 
 
 def _is_related(spec: Spec, planned: _Placed, found: stored.StoredPlan) -> bool:
-    """`replan` may have changed the subspaces since the plan's first files were stored."""
+    """Return whether a stored plan is this one: it has its id, and its subspaces or some files."""
+    # `replan` may have changed the subspaces since the plan's first files were stored.
     if names.fold(found.spec.id) != names.fold(spec.id):
         return False
     return spec.subspaces in ([], found.spec.subspaces) or not set(
@@ -162,7 +169,7 @@ def _newcomers(store: Path, given: Any, known: _Placed, spec: Spec) -> _Placed:
 
 
 def _with_texts(table: pa.Table, given: Any, texts: Sequence[str], store: Path) -> pa.Table:
-    """Read again if text, such as 1.10 or 007, was taken for something else."""
+    """Read a table again if text, such as 1.10 or 007, was taken for something else."""
     wanted = {f.name: "text" for f in table.schema if names.find(f.name, texts)}
     is_file = isinstance(given, str | os.PathLike) and given != "-"
     if is_file and not all(is_text(table[name].type) for name in wanted):
@@ -190,12 +197,12 @@ def _ids(table: pa.Table, column: str) -> list[str]:
 
 
 def _composed(name: str) -> str:
-    """macOS writes an accent in a file's name as a character of its own."""
+    """Compose a name's accents, which macOS writes as characters of their own."""
     return unicodedata.normalize("NFC", name)
 
 
 def _row(file: LocalFile, row_of: dict[str, int], spec: Spec) -> int:
-    """By the longest end of its path that is an id, with or without the file's ending."""
+    """Find a file's row by the longest end of its path that is an id, with or without suffix."""
     paths = PurePosixPath(file.name).parts, file.path.absolute().parts
     ends = [parts[start:] for parts in paths for start in range(len(parts))]
     for end in map("/".join, sorted(ends, key=len, reverse=True)):

@@ -32,7 +32,7 @@ _Filters = frozenset[tuple[str, bool]]
 
 
 def hot_subspaces(log: Path, table: pa.Table, id_column: str) -> list[Subspace]:
-    """Each weighs as many queries as have it."""
+    """Return the most frequent subspaces in a log, each weighted by its number of queries."""
     try:
         text = decoded_text(log.read_bytes()).replace("\0", "")
     except (OSError, UnicodeError) as error:
@@ -68,7 +68,10 @@ def hot_subspaces(log: Path, table: pa.Table, id_column: str) -> list[Subspace]:
 
 
 def _filters_in(statement: str) -> Iterator[_Filters]:
-    """Without semicolons, each query begins a line. A prefix, such as a time, is ignored."""
+    """Yield the columns that each WHERE clause in a piece of the log filters by.
+
+    Without semicolons, each query begins a line. A prefix, such as a time, is ignored.
+    """
     if (query := _parsed(statement)) is not None:
         clauses = [n["where_clause"] for n in syntax.walk(query) if n.get("where_clause")]
         yield from map(_columns, clauses or [None])
@@ -100,7 +103,8 @@ def _parsed(statement: str) -> list[Node] | None:
 
 
 def _columns(condition: Node | None) -> _Filters:
-    """A column that is compared with another one joins tables, and selects no files."""
+    """Return the columns that a condition filters by, leaving out those of joins."""
+    # A column that is compared with another one joins tables, and selects no files.
     found = set()
     for part in syntax.conjuncts(condition):
         sides = [part.get(side, {}).get("class") for side in ("left", "right")]
@@ -112,7 +116,10 @@ def _columns(condition: Node | None) -> _Filters:
 
 
 def _width(column: pa.ChunkedArray, is_range: bool) -> str:
-    """Ranges, floats and times get bins, of a round width that makes about 16."""
+    """Return a round width that makes about 16 bins of a column, or "" if it needs none.
+
+    Only floats, timestamps, and numbers or dates that are compared with a range get bins.
+    """
     values, kind = arrays.decoded(column), column.type
     is_time = pa.types.is_timestamp(kind) or pa.types.is_date(kind)
     is_continuous = pa.types.is_timestamp(kind) or pa.types.is_floating(kind)

@@ -41,7 +41,7 @@ def check_ids(ids: pa.ChunkedArray, column: str) -> None:
 
 
 def sizes_of(table: pa.Table, column: str | None) -> Float64s:
-    """Without a column, all files are of one size."""
+    """Return the files' sizes from a column, or 1 for each file if no column is named."""
     if column is None:
         return np.ones(table.num_rows)
     name = names.resolve(column, table.column_names, "column", OWNER)

@@ -29,14 +29,14 @@ class ReplanReport(TypedDict):
     name: str
     subspaces: list[str]
     files: int
-    """Those that changed locator."""
+    """The number of files that changed locator."""
     bytes: int
-    """That were copied, counting each replica."""
+    """The bytes that were copied, counting each replica."""
     locators_before: float
-    """How many a query touched, on average."""
+    """The mean number of locators that a query touched before the moves."""
     locators_after: float
     locators_at_best: float
-    """With no limit on the bytes."""
+    """The mean number of locators that a query would touch with no limit on the bytes."""
 
 
 def replan(
@@ -95,7 +95,7 @@ def replan(
 def _options(
     problem: PlanningProblem, labels: Int32s, present: Int32s, budget: int, cap: int | None
 ) -> list[Int32s]:
-    """Each file's locator: as it is, by a full plan, and by steps within the budget."""
+    """Return choices of the files' locators: as now, by a full plan, and by steps in budget."""
     count = int(present.max()) + 1
     used, wanted = np.unique(problem.locators(labels, count, cap, count)[0], return_inverse=True)
     # The cap may call for more locators than there are.

@@ -38,7 +38,7 @@ def find_plan(db: Transaction, name: str) -> StoredPlan | None:
 
 
 def get_plan(db: Transaction, name: str | None) -> StoredPlan:
-    """With no name, the only one."""
+    """Return the stored plan of this name, or with no name the store's only plan."""
     known = list(catalog.plans(db))
     if name is None and len(known) != 1:
         raise (
@@ -56,7 +56,10 @@ def get_plan(db: Transaction, name: str | None) -> StoredPlan:
 def record(
     db: Transaction, spec: Spec, files: Sequence[StoredFile], groups: Sequence[int], table: pa.Table
 ) -> None:
-    """A plan that the store has keeps its subspaces, which `replan` may have changed."""
+    """Record a plan, and the groups and attributes of its new files, in the catalog.
+
+    A plan that the store has keeps its subspaces, which `replan` may have changed.
+    """
     plain = [c if _is_plain(c.type) else as_text(c) for c in table.columns]
     table, text = pa.table(plain, table.column_names), spec.text
     schema = table.schema
@@ -69,7 +72,7 @@ def record(
 
 
 def united(first: pa.Schema, second: pa.Schema) -> pa.Schema:
-    """A column is text if no other type holds the values of both."""
+    """Return the union of two schemas. A column is text if no other type fits both."""
     fields = {names.fold(field.name): field for field in first}
     for field in second:
         known = fields.get(names.fold(field.name), field)
@@ -104,7 +107,7 @@ def _no_plans() -> UsageError:
 
 
 def _is_plain(kind: pa.DataType) -> bool:
-    """Whether its values can be read back from their text."""
+    """Return whether a type's values can be read back from their text."""
     tests = types.is_boolean, types.is_date, types.is_timestamp, types.is_null, is_number
     return any(test(kind) for test in tests)
 

@@ -27,7 +27,7 @@ class Subspace:
     """Columns that queries select files by together, and how much that counts."""
 
     columns: tuple[tuple[str, str], ...]
-    """Each with the width or period of its bins, or else an empty text."""
+    """Each column's name, with the width or period of its bins, or "" if it has none."""
     weight: float = 1.0
 
     def __str__(self) -> str:
@@ -46,7 +46,7 @@ def parse_all(given: str | Sequence[Names], schema: pa.Schema, owner: str) -> li
 
 
 def codes_of(subspaces: Sequence[Subspace], table: pa.Table) -> list[Codes]:
-    """A null is a value of its own."""
+    """Return each file's group in each subspace. A null is a value of its own."""
 
     def of_subspace(subspace: Subspace) -> Codes:
         parts = [_ranks(_binned(table[name], width)) for name, width in subspace.columns]
@@ -91,7 +91,7 @@ def _name_and_width(part: str, known: Sequence[str]) -> tuple[str, str]:
 
 
 def _weighed_part(text: str, known: Sequence[str]) -> str:
-    """What follows the last column's name, as that may have an @ too."""
+    """Return the part that may hold a weight: what follows the last name, which may have an @."""
     name, width = _name_and_width(_parts(text, known)[-1], known)
     return width if names.find(name, known) else name + width
 
@@ -110,7 +110,7 @@ def _checked_width(field: pa.Field, width: str) -> str:
 
 
 def _positive(text: str) -> float:
-    """Zero if it is not."""
+    """Parse a positive, finite number, or return 0 if the text is none."""
     number = float(text) if re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)(e[-+]?\d+)?\s*", text) else 0.0
     return number if isfinite(number) else 0.0
 
@@ -133,7 +133,7 @@ def _binned(column: pa.ChunkedArray, width: str) -> pa.Array:
 
 
 def _ranks(values: pa.Array) -> Codes:
-    """In the order of the values, so that the order of the rows changes no plan."""
+    """Number the distinct values in sorted order, so that the order of rows changes no plan."""
     if values.null_count == len(values):
         return np.zeros(len(values), np.uint8)
     encoded = pc.dictionary_encode(values, null_encoding="encode")

@@ -12,11 +12,11 @@ def rank_by_processing_time(
     used_bytes: Mapping[str, int],
     size: int,
 ) -> Iterator[Node]:
-    """Nodes by the time that each would need for its share of the data set, least first.
+    """Rank nodes by the time that each would need for its share of the data set, least first.
 
-    The paper compares times before the file is added. Comparing them after keeps a slow, empty
-    node from taking a file that a fast one would finish sooner. Ties go to the node that has
-    least of all data sets, so that many small ones spread as well as one large one.
+    The paper compares times before the file is added. Comparing them after keeps a slow, empty node
+    from taking a file that a fast one would finish sooner. Ties go to the node that has least of
+    all data sets, so that many small ones spread as well as one large one.
     """
     share, used = data_set_bytes.get, used_bytes.get
     times = [

@@ -7,7 +7,10 @@ _MOST_STEPS = 300_000
 
 
 def fewest_nodes(replicas: Iterable[Iterable[str]], live: Collection[str]) -> set[str]:
-    """The search tries the greedy choice first, and is exact unless it runs out of tries."""
+    """Return the fewest live nodes that hold a replica of each file that has a live one.
+
+    The search tries the greedy choice first, and is exact unless it runs out of tries.
+    """
     needs = {frozenset(nodes).intersection(live) for nodes in replicas} - {frozenset[str]()}
     best = {node for need in needs for node in need}
     waiting = [(set[str](), sorted(needs, key=lambda need: (len(need), sorted(need))))]

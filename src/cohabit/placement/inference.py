@@ -18,10 +18,11 @@ _Groups = frozenset[frozenset[str]]
 
 _LEAST_RATIO = 1.5
 _LEAST_STEP_SECONDS = 25e-6
-"""Round trips within one kernel differ by nearly this much, which can be a large ratio."""
+"""The smallest step that is a jump. Round trips within one kernel differ by nearly this much, which
+can be a large ratio."""
 _CLEAR_RATIO = 2
 _STRAY_SHARE = 0.1
-"""Of the pairs within a level's groups, so many may be slow."""
+"""The share of the pairs within a level's groups that may be slow."""
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,9 @@ class Level:
     kind: Literal["host", "rack"]
     groups: list[list[str]]
     within_seconds: float
-    """Nine in ten pairs within a group are at most this far apart."""
+    """The round trip that nine in ten pairs within a group do not exceed."""
     between_seconds: float
-    """No two nodes of different groups are nearer."""
+    """The shortest round trip between nodes of different groups."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Proposal:
     levels: list[Level] = field(default_factory=list)
     confidence: Literal["high", "low"] | None = None
     agreeing_rounds: int = 0
-    """Those that give the same groups when each is clustered alone."""
+    """The number of rounds that give the same groups when each is clustered alone."""
     rounds: int = 0
 
 
@@ -59,7 +60,10 @@ class _Jump(NamedTuple):
 
 
 def propose_locations(nodes: Sequence[Node], rounds: Sequence[RoundTrips]) -> Proposal:
-    """Each node keeps its region, as tables name regions. Times across regions are not used."""
+    """Infer each node's host and rack from several rounds of round-trip times.
+
+    Each node keeps its region, as tables name regions. Times across regions are not used.
+    """
     names = [node.name for node in nodes]
     pairs = [(a.name, b.name) for a, b in combinations(nodes, 2) if a.region == b.region]
     if len(pairs) < 2:
@@ -98,7 +102,10 @@ def _undirected(times: RoundTrips, pairs: Sequence[tuple[str, str]]) -> RoundTri
 
 
 def _jumps(names: Sequence[str], times: RoundTrips) -> list[_Jump]:
-    """The lowest and the highest, as spreading over the highest covers any between them."""
+    """Cluster the nodes, and return the lowest and the highest jump in their round trips.
+
+    Spreading replicas over the highest covers any jumps between the two.
+    """
     group_of = {name: frozenset([name]) for name in names}
     jumps, last = [], None
     for (first, second), seconds in sorted(times.items(), key=lambda item: item[1]):
@@ -122,7 +129,10 @@ def _is_jump(lower: float, upper: float) -> bool:
 def _interpret(
     nodes: Sequence[Node], jumps: Sequence[_Jump]
 ) -> tuple[str, dict[str, str], list[Level]]:
-    """The present locations stay if they explain every jump, as they may say more than times do."""
+    """Read the jumps as hosts and racks, and return a reason, the locations and the levels.
+
+    The present locations stay if they explain every jump, as they may say more than times do.
+    """
     present = {node.name: node.location for node in nodes}
     hosts = _grouped(present)
     racks = _grouped({node.name: node.rack for node in nodes})

@@ -8,7 +8,7 @@ from cohabit.placement.topology import Node
 def rank_by_locator(
     eligible: Sequence[Node], held_bytes: Mapping[str, int], base_ranking: Iterable[Node]
 ) -> Iterator[Node]:
-    """The nodes that hold most of a locator first, then the base policy's choice.
+    """Yield the nodes that hold most of a locator first, then the base policy's ranking.
 
     A locator's first file has no holders, so the base policy places it. A holder that is down or
     full is not eligible, so the base policy fills the shortfall: no write fails for colocation.

@@ -38,13 +38,13 @@ class Placer:
         sets_in_use: Iterable[NodeSet] = (),
         regions: Mapping[str, str] | None = None,
     ) -> None:
-        """`nodes` are those that may be written to. `regions` keep one replica of a data set."""
+        """Place on the writable `nodes`. `regions` says where a data set keeps one replica."""
         self._regions = regions or {}
         self.nodes = {node.name: node for node in nodes}
         self.rules = rules
         self.usage = usage or Usage()
         self.required = required_spread(nodes, rules.replicas)
-        """What a file's nodes must cover, unless some nodes lack the room."""
+        """The spread that a file's nodes must have, unless some nodes lack the room."""
         self._random = random
         self._shuffled = random.sample(nodes, len(nodes))
         self._racks = by_rack(self._shuffled)
@@ -54,7 +54,7 @@ class Placer:
             self._sets = ReplicaSets(rules.replica_sets, sets_in_use, self.nodes)
 
     def place(self, size: int, locator: str | None = None, data_set: str = "") -> NodeSet:
-        """The nodes for a new file: fewer than its replicas if fewer have room."""
+        """Choose and count the nodes for a new file: fewer than its replicas if few have room."""
         held = {} if locator is None else self.usage.by_locator[locator]
         chosen = self.choose(size, data_set, held, {})
         self.usage.add(chosen, size, locator, data_set)
@@ -65,7 +65,10 @@ class Placer:
     def choose(
         self, size: int, data_set: str, held: Mapping[str, int], present: Mapping[str, int]
     ) -> NodeSet:
-        """`held` draws the choice to nodes. Of `size`, they have the `present` bytes already."""
+        """Choose a safe set of nodes for `size` bytes, preferring those with most in `held`.
+
+        `present` says how many of these bytes each node has already.
+        """
 
         def is_eligible(node: Node) -> bool:
             return self._fits(node, size - present.get(node.name, 0))
@@ -124,7 +127,10 @@ class Placer:
         yield from self._standings[data_set].ranked(size)
 
     def _sparing_headroom(self, ranked: Iterable[Node], size: int) -> Iterator[Node]:
-        """A node in its headroom gets a new locator only if no safe set does without it."""
+        """Move the nodes that the file would take into their headroom to the end of a ranking.
+
+        Such a node then gets a new locator only if no safe set does without it.
+        """
         cramped = []
         for node in ranked:
             if self.keeps_headroom(node, size):
@@ -136,7 +142,7 @@ class Placer:
     def _within_bound(
         self, sets: ReplicaSets, unbounded: NodeSet, ranked: Iterable[Node], request: _Request
     ) -> NodeSet:
-        """A set in use, unless one more may be opened or none is as safe and as colocated."""
+        """Choose a set in use, unless one more may be opened or none is as safe and colocated."""
         size, data_set, held, required, is_eligible = request
         shares = self.usage.by_data_set[data_set]
 

@@ -9,7 +9,7 @@ from cohabit.placement.topology import Node
 def rank_at_random(
     eligible: Sequence[Node], racks: Mapping[str, list[Node]], random: Random
 ) -> Iterator[Node]:
-    """Any node, then the nodes of one other rack, then all others."""
+    """Yield a random node, then the nodes of one other rack, then all nodes, in random order."""
     if not eligible:
         return
     first = random.choice(eligible)
@@ -29,7 +29,7 @@ def by_rack(nodes: Sequence[Node]) -> dict[str, list[Node]]:
 
 
 def _shuffled(nodes: list[Node], random: Random) -> Iterator[Node]:
-    """One draw for each node that is asked for, where `Random.shuffle` would make them all."""
+    """Shuffle lazily: one draw for each node taken, where `Random.shuffle` would make them all."""
     while nodes:
         index = random.randrange(len(nodes))
         nodes[index], nodes[-1] = nodes[-1], nodes[index]

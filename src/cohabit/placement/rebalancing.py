@@ -19,7 +19,7 @@ from cohabit.placement.safety import spread
 from cohabit.placement.topology import Node
 
 TOLERANCE = 0.03
-"""Nodes whose times are this close are left as they are."""
+"""The relative difference in processing time up to which two nodes count as even."""
 
 # A move that takes more of the gap between two nodes does little but swap their places. Whole
 # replica sets are so large that such moves would add up.
@@ -41,7 +41,10 @@ class _Unit:
 def plan_rebalance(
     files: Iterable[Placed], placer: Placer, only_to: str | None = None
 ) -> list[Move]:
-    """Only locators that are whole on one set of nodes move. The others are for recovery."""
+    """Return the moves that even out the nodes' processing times.
+
+    Only locators that are whole on one set of nodes move. The others are for recovery.
+    """
     files = list(files)
     groups = [
         unit
@@ -108,7 +111,7 @@ class _Balance:
         return self._bytes[node.name] / node.speed
 
     def _candidates(self, source: Node, target: Node) -> Iterator[_Unit]:
-        """Of the data set that is most uneven between them, first; then the nearest in size."""
+        """Yield the source's units: by how uneven their data set is, then by how well they fit."""
 
         def unevenness(data_set: str) -> float:
             return (

@@ -24,9 +24,9 @@ class Placed:
     locator: str | None
     data_set: str
     nodes: NodeSet
-    """Where it is meant to be."""
+    """The nodes that the file is meant to be on."""
     sources: NodeSet
-    """The nodes that it can be read from."""
+    """The nodes that the file can be read from."""
     good: NodeSet
     """The nodes with a replica that is whole."""
 
@@ -47,7 +47,7 @@ class Stream(NamedTuple):
 
 
 def by_locator(files: Iterable[Placed]) -> list[list[Placed]]:
-    """The files that belong together. One that has no locator stands alone."""
+    """Group files by their locator. A file that has none is a group of its own."""
     units: dict[tuple[str | None, str], list[Placed]] = defaultdict(list)
     for file in files:
         units[file.locator, file.key if file.locator is None else ""].append(file)
@@ -81,7 +81,7 @@ def plan_recovery(files: Iterable[Placed], placer: Placer) -> list[Move]:
 def schedule(
     moves: Iterable[Move], nodes: Mapping[str, Node], limit: int
 ) -> Iterator[list[Stream]]:
-    """Rounds of copies, the most endangered files first. No source has over `limit` in a round."""
+    """Yield rounds of copies, most endangered files first, with at most `limit` from a source."""
     by_danger: dict[int, list[Move]] = defaultdict(list)
     for move in moves:
         by_danger[len(move.file.good)].append(move)
@@ -136,7 +136,8 @@ def _is_safe(names: NodeSet, placer: Placer) -> bool:
 
 
 def _choose(unit: Sequence[Placed], placer: Placer) -> NodeSet:
-    """A node whose replica is bad is still a holder: the replica is written again in place."""
+    """Choose the nodes for files that belong together, preferring those that hold them."""
+    # A node whose replica is bad is still a holder: the replica is written again in place.
     present: Counter[str] = Counter()
     held: Counter[str] = Counter()
     for file in unit:

@@ -6,7 +6,7 @@ from cohabit.placement.topology import Node
 
 
 def led_by_region(ranked: Iterator[Node], region: str | None) -> Iterator[Node]:
-    """The region's best node comes first, where no safety rule passes it over."""
+    """Move the region's best node to the front, where no safety rule passes it over."""
     passed = []
     for node in ranked if region is not None else ():
         if node.region == region:
@@ -18,6 +18,6 @@ def led_by_region(ranked: Iterator[Node], region: str | None) -> Iterator[Node]:
 
 
 def has_region(names: Iterable[str], region: str | None, usable: Iterable[Node]) -> bool:
-    """Also true if none of the `usable` nodes is there."""
+    """Return whether a named node is in the region, or none of the `usable` nodes is."""
     there = {node.name for node in usable if node.region == region} if region else set()
     return not there or not there.isdisjoint(names)

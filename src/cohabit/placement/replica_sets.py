@@ -41,13 +41,13 @@ class ReplicaSets:
                 self._by_node[name].append(names)
 
     def rank_for_new_set(self, random: Random) -> Iterator[Node]:
-        """A set outlasts the file that opens it, so nodes are ranked by their number of sets."""
+        """Rank the nodes by their number of sets, as a set outlasts the file that opens it."""
         memberships = {name: len(sets) for name, sets in self._by_node.items()}
         shuffled = random.sample(list(self._nodes.values()), len(self._nodes))
         return rank_by_processing_time(shuffled, memberships, {}, 1)
 
     def with_node(self, name: str, required: Spread) -> list[NodeSet]:
-        """Those of its sets that are safe, and whose nodes all take files."""
+        """Return a node's sets that are safe, and whose nodes all take files."""
         return [
             names
             for names in self._by_node[name]

@@ -15,13 +15,13 @@ class Loss(NamedTuple):
 
     probability: float
     files: float
-    """How many are lost on average, when any is."""
+    """The mean number of files lost, when any is."""
     error: float = 0.0
     """The standard error of a sampled probability."""
 
 
 class Model(NamedTuple):
-    """Each of the tables has a file in each bucket, on replicas that are drawn at random."""
+    """CoHadoop's model: each table has a file in each bucket, on nodes drawn at random."""
 
     nodes: int
     replicas: int
@@ -30,7 +30,7 @@ class Model(NamedTuple):
     is_colocated: bool
 
     def loss(self, failed: int) -> Loss:
-        """The paper's Table 2."""
+        """Return the loss when this many nodes fail together (the paper's Table 2)."""
         one, files = _all_among(self.replicas, failed, self.nodes), self.tables * self.buckets
         draws = self.buckets if self.is_colocated else files
         probability = one if one in (0, 1) else -expm1(draws * log1p(-one))
@@ -53,7 +53,10 @@ class Model(NamedTuple):
 def sampled_loss(
     files: Iterable[NodeSet], nodes: Sequence[str], failed: int, trials: int, random: Random
 ) -> Loss:
-    """A rare loss is sampled among the failures that cause one (Karp and Luby's estimator)."""
+    """Estimate the loss when `failed` random nodes fail together.
+
+    A rare loss is sampled among the failures that cause one (Karp and Luby's estimator).
+    """
     counts = Counter(files)
     sets = list(counts)
     chances = [_all_among(len(each), failed, len(nodes)) for each in sets]
@@ -90,7 +93,10 @@ def sampled_loss(
 def load_variation(
     files: Iterable[NodeSet], nodes: Sequence[str], down: str | None = None
 ) -> float:
-    """When each file is read once, from any of its replicas that are up."""
+    """Return the coefficient of variation of the nodes' reads.
+
+    Each file is read once, from any of its replicas that are up.
+    """
     loads = {node: 0.0 for node in nodes if node != down}
     for each, count in Counter(files).items():
         up = [node for node in each if node != down]

@@ -14,11 +14,11 @@ from cohabit.placement.safety import required_spread, spread
 from cohabit.placement.topology import Node
 
 MOST_REBALANCED = 256
-"""In a larger cluster, only the moves to the new node are planned."""
+"""The most nodes to rebalance in full. With more, only moves to the new node are planned."""
 
 _FILE_BYTES = 64 << 20
 _JITTER = 0.1
-"""Files of equal sizes would fall into the same few sets, and so be colocated by accident."""
+"""How much file sizes vary. Equal ones would share a few sets, and be colocated by accident."""
 _NEW = " new"
 
 
@@ -70,12 +70,12 @@ class PolicyFigures(TypedDict):
     """The share of the buckets for which one node has the files of all tables."""
     bytes_variation: float
     time_variation: float
-    """Of the nodes' bytes divided by their speeds. Each variation is a deviation over a mean."""
+    """The variation of the nodes' bytes over their speeds. Each is a deviation over a mean."""
     host_safety: float
     """The share of the files that are on as many hosts as they could be."""
     replica_sets: int
     moved_on_join: float
-    """As a share of all stored bytes, as is `moved_on_leave`."""
+    """The share of all stored bytes copied when a node joins. `moved_on_leave` is alike."""
     moved_on_leave: float
     local_tasks_after_leave: float
     load_variation: float
@@ -98,7 +98,7 @@ class Simulation(TypedDict):
 
 
 def simulate(scenario: Scenario, on_progress: Callable[[float], None]) -> Simulation:
-    """A bound on the replica sets adds the policy `bounded`."""
+    """Run a scenario under each policy, and under `bounded` if it bounds the replica sets."""
     rules, found = scenario.rules, dict[str, PolicyFigures]()
     trials = {name: (policy, None) for name, policy in POLICIES.items()}
     bounded = {"bounded": (POLICIES["cohabit"], rules.replica_sets)} if rules.replica_sets else {}

@@ -9,13 +9,13 @@ from cohabit.placement.topology import Node
 from cohabit.placement.usage import Usage
 
 _NODES_A_SPEED = 16
-"""With fewer, keeping the order costs more than it saves."""
+"""The fewest nodes for each speed at which keeping the order saves more than it costs."""
 
 _Entry = tuple[int, int, int]
 
 
 class Standings:
-    """Among nodes of one speed, the order is the same whatever the file's size."""
+    """The nodes of each speed in rank order, which is the same whatever the file's size."""
 
     def __init__(self, nodes: Sequence[Node], usage: Usage, data_set: str) -> None:
         self._nodes, self._usage, self._shares = nodes, usage, usage.by_data_set[data_set]

@@ -33,7 +33,7 @@ def is_location(text: str) -> bool:
 
 
 def distance(first: Node, second: Node) -> int:
-    """LDBAS's Table 1 (0, 2, 4, 6 for one node, host, rack, and beyond), and 8 across regions."""
+    """Return 0, 2, 4 or 6 within a node, host, rack or region (LDBAS's Table 1), and else 8."""
     if first.name == second.name:
         return 0
     if first.host == second.host:

@@ -41,7 +41,7 @@ def cell_maps(facts: ReportData) -> list[Markup]:
 
 
 def _bars(counts: list[int], hot: set[int]) -> Markup:
-    """Where there are too many, a bar stands for the largest of some neighbours."""
+    """Draw a bar for each bucket, or if there are too many for the largest of some neighbours."""
     together, most, bars = -(-len(counts) // _MOST_BARS), max(counts) or 1, []
     for start in range(0, len(counts), together):
         bucket = max(range(start, min(start + together, len(counts))), key=counts.__getitem__)

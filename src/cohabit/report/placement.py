@@ -50,7 +50,7 @@ def node_bytes(facts: ReportData) -> Markup:
 
 
 def locator_map(facts: ReportData) -> Markup:
-    """A row for each locator, the broken ones first, and a column for each node."""
+    """Draw a grid with a row for each locator, the broken first, and a column for each node."""
     held: dict[str, Counter[str]] = defaultdict(Counter)
     files: Counter[str] = Counter()
     for file in (file for file in facts.files if file.locator is not None):
@@ -115,7 +115,7 @@ def locator_map(facts: ReportData) -> Markup:
 
 
 def _column_heads(nodes: list[NodeInfo], step: float, height: int) -> list[Markup]:
-    """Nodes by name while they fit, and else as many racks as do."""
+    """Label the columns with the nodes' names if they fit, and else with as many racks as do."""
     marks, free_from = [], 0.0
     for at, node in enumerate(nodes):
         x, starts_rack = _LABELS + step * at, at == 0 or _rack(node) != _rack(nodes[at - 1])

@@ -63,7 +63,7 @@ def scenario_of(store: Path, asked: SimulationRequest) -> Scenario:
 
 
 def _made_up(count: int, hosts: int | None, racks: int | None) -> list[Node]:
-    """Nodes that share a host share its speed, as in LDBAS's experiments."""
+    """Make up nodes on hosts and racks. As in LDBAS, those of one host share its speed."""
     count = _within("--nodes", count, MOST_NODES)
     hosts = _within("--hosts", count if hosts is None else hosts, count)
     racks = _within("--racks", -(-hosts // _HOSTS_A_RACK) if racks is None else racks, hosts)

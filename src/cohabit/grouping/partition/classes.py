@@ -25,10 +25,10 @@ class Classes:
     """The distinct combinations of the files' values, each with its number of files."""
 
     codes: Sequence[Int32s]
-    """For each subspace, each class's group in it."""
+    """Each class's group, in one array for each subspace."""
     counts: Int64s
     weights: Float64s
-    """Of the subspaces. They add up to 1."""
+    """The weights of the subspaces, which add up to 1."""
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -44,16 +44,19 @@ class Classes:
 
     @cached_property
     def files_in(self) -> list[Float64s]:
-        """For each subspace, how many files each of its groups has."""
+        """The number of files in each group, in one array for each subspace."""
         return [totals(codes, self.counts) for codes in self.codes]
 
     def spread(self, function: Callable[[Job], Output], jobs: Iterable[Job]) -> Iterator[Output]:
-        """Over the cores, where there is enough to do."""
+        """Map a function over jobs, on all cores if there are enough classes for that to pay."""
         return (map_in_order if len(self) >= _WORTH_THREADS else map)(function, jobs)
 
 
 def classes_of(codes: Sequence[Codes], weights: Sequence[float]) -> tuple[Classes, Int32s]:
-    """Sorted by the subspaces in their order; and each file's class. No code may be unused."""
+    """Return the classes, sorted by the subspaces in their order, and each file's class.
+
+    `codes` must leave no number unused.
+    """
     order, is_first = _sorted(codes)
     firsts, counts = order[is_first], np.diff(np.flatnonzero(is_first), append=len(order))
     own = list(map_in_order(lambda each: each.take(firsts).astype(np.int32), codes))
@@ -61,7 +64,7 @@ def classes_of(codes: Sequence[Codes], weights: Sequence[float]) -> tuple[Classe
 
 
 def combined(codes: Sequence[Codes]) -> Int32s:
-    """Equal where all of `codes` are, and with no number unused."""
+    """Return codes that are equal where all of `codes` are, and leave no number unused."""
     return _numbered(*_sorted(codes))
 
 
@@ -76,7 +79,7 @@ def totals(labels: Codes, values: NDArray[Any]) -> Float64s:
 
 
 def by_first_member(labels: Codes) -> Int32s:
-    """The same partition, with its groups numbered as they appear."""
+    """Renumber a partition's groups in the order in which they first appear."""
     firsts = np.full(int(labels.max()) + 1, len(labels), np.int32)
     np.minimum.at(firsts, labels, np.arange(len(labels), dtype=np.int32))
     is_first = np.zeros(len(labels) + 1, np.bool_)

@@ -20,7 +20,7 @@ _CHUNK = 1 << 17
 
 
 def cost(classes: Classes, labels: Int32s) -> float:
-    """`labels` has each class's group."""
+    """Return the cost of the partition that puts each class in the group that `labels` gives."""
     order, bounds = order_by(labels, int(labels.max()) + 1)
     return from_prices(classes, float(prices(classes, bounds[:-1], bounds[1:], order).sum()))
 
@@ -31,14 +31,14 @@ def from_prices(classes: Classes, total: float) -> float:
 
 
 def unplanned_cost(classes: Classes) -> float:
-    """Each file on its own."""
+    """Return the cost of having each file in a group of its own."""
     return float(classes.weights @ (classes.alphas * (classes.counts.sum() - classes.sizes)))
 
 
 def prices(
     classes: Classes, starts: Int64s, stops: Int64s, order: Int32s | None = None
 ) -> Float64s:
-    """Of groups that are stretches of the classes, or of `order`."""
+    """Return the price of each group, given as a range of the classes, or of `order`."""
     counts = classes.counts if order is None else classes.counts.take(order)
     before = np.append(0, np.cumsum(counts))
     files = before[stops] - before[starts]
@@ -56,7 +56,7 @@ def prices(
 
 
 def combinations(codes: list[Codes], sizes: list[int]) -> tuple[Int64s, ...]:
-    """Those that occur, in order: an array for each of `codes`."""
+    """Return the distinct combinations of the codes, sorted, as an array for each of `codes`."""
     if prod(sizes) >= 2**62:
         return tuple(np.unique(np.stack(codes).astype(np.int64), axis=1))
     if prod(sizes) > min(_LARGEST_TABLE, 16 * len(codes[0])):

@@ -23,7 +23,7 @@ class Partition(NamedTuple):
 
 
 def partitions(classes: Classes, with_search: bool) -> tuple[int, dict[str, Partition]]:
-    """The best single subspace; and its partition, the paper's and ours."""
+    """Return the best single subspace, and the partition that each method finds."""
 
     def priced(labels: Int32s) -> Partition:
         return Partition(labels, cost(classes, labels))
@@ -42,7 +42,7 @@ def partitions(classes: Classes, with_search: bool) -> tuple[int, dict[str, Part
 
 
 def splitting_order(codes: Sequence[Codes], weights: Sequence[float]) -> list[int]:
-    """Next is the subspace whose split of the groups so far costs least, on a sample."""
+    """Order the subspaces greedily, by the cost of splitting a sample's groups so far by each."""
     files = len(codes[0])
     rows = np.random.default_rng(0).choice(files, min(files, _SAMPLE_FILES), replace=False)
     sample, _ = classes_of([combined([each.take(rows)]) for each in codes], weights)

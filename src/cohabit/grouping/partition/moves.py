@@ -12,13 +12,13 @@ from cohabit.common.compiled import Float64s, Int32s, Int64s
 from cohabit.grouping.partition.classes import Classes
 
 SLACK = 1.25
-"""A locator may grow to this many times the mean."""
+"""The multiple of the mean size to which a locator may grow."""
 _MOST_ROUNDS = 8
 _NOTHING = 1e-9
 
 
 def matched(wanted: Int32s, present: Int32s, sizes: Float64s) -> Int32s:
-    """`wanted`, renumbered so that many bytes stay where they are."""
+    """Renumber the `wanted` locators so that many bytes stay where they are."""
     count = int(present.max()) + 1
     shared = np.bincount(wanted * np.int64(count) + present, sizes, count * count)
     numbers, taken = np.full(count, -1, np.int32), set()
@@ -31,7 +31,7 @@ def matched(wanted: Int32s, present: Int32s, sizes: Float64s) -> Int32s:
 
 
 class MoveChooser:
-    """Of units: the files of one class in one locator."""
+    """Chooses which units change locator. A unit is the files of one class in one locator."""
 
     def __init__(
         self, classes: Classes, class_of: Int32s, present: Int32s, sizes: Float64s, cap: int | None
@@ -46,7 +46,11 @@ class MoveChooser:
         self._most = np.maximum(self._before, min(SLACK * self._before.mean(), cap or np.inf))
 
     def within(self, budget: float, toward: Int32s | None) -> Int32s:
-        """Each unit's locator. It goes `toward` a full plan, or else where it adds least."""
+        """Return each unit's locator after moves of at most `budget` bytes.
+
+        A unit moves to its locator in the full plan `toward`, or without one to where it adds
+        least.
+        """
         self._at, self._held, self._spent = self._present.copy(), self._before.copy(), 0.0
         self._counts = self._by_cell(np.ones(len(self._at)))
         for _ in range(_MOST_ROUNDS):
@@ -82,7 +86,7 @@ class MoveChooser:
         return is_changed
 
     def _emptied(self, units: Int64s, locator: int, toward: Int32s | None) -> float:
-        """The gain, which is nothing if some unit cannot leave."""
+        """Move units out of a locator, and return the gain, or 0 if one of them cannot leave."""
         gain = 0.0
         for unit in units.tolist():
             queries = self._queries[unit]

@@ -11,7 +11,7 @@ from cohabit.grouping.subspaces import Subspace, codes_of
 
 
 def closest(table: pa.Table, known: int, subspaces: Sequence[Subspace]) -> Int64s:
-    """For each row after the `known` first ones, one of those. Of equals, it is the earliest."""
+    """Return, for each row after the first `known`, the earliest known row most like it."""
     classes, class_of = classes_of(codes_of(subspaces, table), [s.weight for s in subspaces])
     candidates = np.sort(np.unique(class_of[:known], return_index=True)[1])
     theirs = [codes.take(class_of[candidates]) for codes in classes.codes]

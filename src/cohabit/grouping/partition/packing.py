@@ -22,7 +22,7 @@ _MOST_PARTS = 512
 _TOTAL_WEIGHT = 10**7
 
 _Edges = list[tuple[Int64s, ...]]
-"""For each subspace, the pairs of a query and a vertex that it reads."""
+"""The pairs of a query and a vertex that it reads, for each subspace."""
 
 _partitioning = Lock()
 
@@ -30,9 +30,10 @@ _partitioning = Lock()
 def pack(
     classes: Classes, codes: Sequence[Codes], groups: Int32s, sizes: Float64s, count: int
 ) -> Int32s:
-    """Each group's locator. `codes` and `groups` are of the same things, such as classes.
+    """Pack groups into at most `count` locators, and return each group's locator.
 
-    Groups with neighbouring numbers are alike, so the simple rule is to cut their sequence.
+    `codes` and `groups` describe the same things, such as classes. Groups with neighbouring numbers
+    are alike, so the simple rule is to cut their sequence.
     """
     if len(sizes) <= count:
         return np.arange(len(sizes), dtype=np.int32)
@@ -59,7 +60,7 @@ def pack(
 
 
 def within_cap(locators: Int32s, sizes: Float64s, cap: int) -> Int32s:
-    """What is too much for a locator goes to the emptiest, or else to a new one."""
+    """Move groups out of each locator that is over `cap`, to the emptiest or else a new one."""
     locators, held = locators.copy(), np.bincount(locators, sizes).tolist()
     for locator in [number for number, size in enumerate(held) if size > cap]:
         members = np.flatnonzero(locators == locator)
@@ -77,7 +78,10 @@ def within_cap(locators: Int32s, sizes: Float64s, cap: int) -> Int32s:
 
 
 def nodes_per_query(classes: Classes, codes: Sequence[Codes], locators: Codes, nodes: int) -> float:
-    """With one replica. Locators have a node each, or share them at random if they are more."""
+    """Return the mean number of nodes that a query touches, with one replica.
+
+    Locators have a node each, or share the nodes at random if they outnumber them.
+    """
     count = int(locators.max()) + 1
     touched = [np.bincount(queries) for queries, _ in _edges(classes, codes, locators, count)]
     return _mean(classes, touched if count <= nodes else [_at_random(t, nodes) for t in touched])

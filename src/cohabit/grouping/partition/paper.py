@@ -13,7 +13,7 @@ from cohabit.grouping.partition.classes import Classes, by_first_member
 from cohabit.grouping.partition.cost import combinations
 
 _MOST_PIECES = 12
-"""Of one group, this many pieces are tried in merges, whose number is exponential in them."""
+"""The most pieces of one group to try in merges, whose number is exponential in them."""
 _MOST_MERGES = 20_000
 _MOST_EXACT = 20
 _NOTHING = 1e-7
@@ -33,7 +33,8 @@ class Adjustment:
 
 
 def base_subspace(classes: Classes) -> int:
-    """Algorithm 1: always go on with the subspace that has cost least so far."""
+    """Return the subspace that serves all others at least cost (the paper's Algorithm 1)."""
+    # Always go on with the subspace that has cost least so far.
     count = len(classes.codes)
     heap = [(0.0, index, 0) for index in range(count)]
     while heap[0][2] < count:
@@ -60,7 +61,7 @@ def improved(classes: Classes, base: int) -> Int32s:
 
 
 def suggestions(classes: Classes, base: int, subspace: int) -> list[Adjustment]:
-    """Each base group's best split by this subspace, and the merges that gain more."""
+    """Return each base group's best split by this subspace, and the merges that gain more."""
     pieces = _Pieces(classes, base, subspace)
     by_gain = np.lexsort((-pieces.gains, pieces.bases))
     best = by_gain[np.unique(pieces.bases[by_gain], return_index=True)[1]]
@@ -102,7 +103,7 @@ class _Pieces:
         self._touching: list[tuple[Int64s, Int64s]] = []
         self._prices: Float64s = np.zeros(len(keys))
         self.gains: Float64s = np.zeros(len(keys))
-        """Of splitting each from its base group."""
+        """The gain of splitting each piece from its base group."""
         whole = classes.files_in[base][self.bases]
         for codes, size, weight in zip(
             classes.codes, classes.sizes.tolist(), classes.weights, strict=True
@@ -126,7 +127,7 @@ class _Pieces:
         )
 
     def merges(self, pieces: list[int]) -> Iterator[Adjustment | None]:
-        """Ever larger sets of them. None stands for one that loses, and so is not extended."""
+        """Yield merges of ever more pieces, and None for each that loses and so is not extended."""
         touched = {
             piece: [
                 set(values[at[piece] : at[piece + 1]].tolist()) for at, values in self._touching
@@ -154,7 +155,10 @@ def _positions(keys: Int64s, wanted: Int64s) -> Int32s:
 
 
 def _orthogonal(changes: list[Adjustment]) -> list[Adjustment]:
-    """No two on one base group. It is exact over the best merges, and takes the others greedily."""
+    """Choose the changes that gain most, with no two on one base group.
+
+    The choice is exact among the best merges, and greedy for the others.
+    """
     splits: dict[frozenset[int], Adjustment] = {}
     for change in sorted((c for c in changes if len(c.bases) == 1), key=lambda c: -c.gain):
         splits.setdefault(change.bases, change)

@@ -23,7 +23,7 @@ _ORDERS = 4
 
 
 def searched(classes: Classes, labels: Int32s) -> Int32s:
-    """It never costs more than `labels`."""
+    """Improve a partition by annealing. The result never costs more than `labels`."""
     steps = min(_STEPS_A_CLASS, _STEPS_IN_ALL // len(classes))
     most = _block_size(classes, 1 << 16 if steps >= _FEWEST_STEPS_TO_HEAT else 1 << 13)
     # A second round has other borders.
@@ -67,7 +67,7 @@ def _in_block(classes: Classes, labels: Int32s, steps: int, most: int, block: In
 
 
 def _neighbours(codes: Int32s, sizes: Int32s) -> Int32s:
-    """For each class, those next to it when they are sorted by the subspaces in several orders."""
+    """Return each class's neighbours when the classes are sorted in several subspace orders."""
     subspaces, found = len(sizes), []
     for number in range(min(subspaces, _ORDERS)):
         ranking = np.roll(np.arange(subspaces), -(number * subspaces // min(subspaces, _ORDERS)))

@@ -18,7 +18,10 @@ def anneal(
     steps: int,
     heat: float,
 ) -> Int32s:
-    """`cells` has a row for each class: its groups in the subspaces, numbered through them all."""
+    """Anneal a partition, and return the result, or `labels` if that is no better.
+
+    `cells` has a row for each class: its groups in the subspaces, numbered through them all.
+    """
     (count, subspaces), width = cells.shape, int(cells.max()) + 1
     groups, found = min(count, 2 * int(labels.max()) + 32), labels.copy()
     links, moving = np.full(2 * count + groups, -1, np.int32), np.empty(count, np.int32)
@@ -36,7 +39,10 @@ def _anneal(
     cells: Int32s, counts: Int64s, weights: Float64s, neighbours: Int32s, labels: Int32s,
     table: Int32s, sums: Float64s, links: Int32s, moving: Int32s,
 ) -> int:  # fmt: skip
-    """`links` has each class's next in its group, then each one's previous, then the first ones."""
+    """Anneal `labels` in place, and return 1 if the cost fell.
+
+    `links` has each class's next in its group, then each one's previous, then the first ones.
+    """
     for own in range(count):
         _tally(own, labels[own], 1, subspaces, width, cells, counts, weights, table, sums)
         _link(own, labels[own], count, links)

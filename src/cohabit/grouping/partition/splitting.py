@@ -8,7 +8,10 @@ from cohabit.grouping.partition.cost import prices
 
 
 def split_in_order(classes: Classes) -> Int32s:
-    """From the common refinement upwards, so it never costs more than that."""
+    """Return each class's group, splitting by one subspace after another as far as that pays.
+
+    This works from the common refinement upwards, so it never costs more than that.
+    """
     depths = np.zeros(len(classes), np.uint8)
     for depth in reversed(range(len(classes.codes))):
         codes = classes.codes[depth]
