@@ -29,7 +29,7 @@ def is_number(data_type: pa.DataType) -> bool:
 
 
 def stored_type(data_type: pa.DataType) -> pa.DataType:
-    """The one type that stands for all of Arrow's in-memory layouts of the same values."""
+    """Return the one type that stands for all of Arrow's in-memory layouts of the same values."""
     if isinstance(data_type, pa.BaseExtensionType):
         is_bool8 = data_type.extension_name == "arrow.bool8"
         return pa.bool_() if is_bool8 else stored_type(data_type.storage_type)
@@ -66,7 +66,7 @@ def map_children(
 
 
 def widen(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:
-    """The narrowest type for the values of both, or None if there is none.
+    """Return the narrowest type for the values of both types, or None if there is none.
 
     Integers widen to floats and times to finer units. Those two hold only for values in range,
     which `cast` checks.
@@ -118,7 +118,7 @@ def cast(column: Column, data_type: pa.DataType) -> Column:
 
 
 def cast_or_null(values: pa.Array, data_type: pa.DataType) -> pa.Array:
-    """Like `cast`, with a null for each value that does not fit."""
+    """Cast values to a type, with a null for each value that does not fit."""
     try:
         return contiguous(cast(values, data_type))
     except (pa.ArrowNotImplementedError, pa.ArrowTypeError):
@@ -131,7 +131,7 @@ def cast_or_null(values: pa.Array, data_type: pa.DataType) -> pa.Array:
 
 
 def only(column: Column, condition: Column) -> Column:
-    """The column, with nulls where `condition` does not hold."""
+    """Return the column with nulls where `condition` does not hold."""
     if pc.all(condition).as_py():
         return column
     return pc.if_else(condition, column, pa.nulls(1, column.type)[0])
@@ -153,7 +153,7 @@ def conform(table: pa.Table, schema: pa.Schema, *, keep_dictionaries: bool = Fal
 
 
 def with_distinct_names(schema: pa.Schema) -> pa.Schema:
-    """SQL may give two columns one name, which no file or frame can."""
+    """Rename repeated columns, which SQL allows, but no file or frame does."""
     if len(set(map(names.fold, schema.names))) == len(schema):
         return schema
     return pa.schema(map(pa.Field.with_name, schema, names.distinct(schema.names)))
@@ -191,7 +191,7 @@ def _widen_numbers(first: pa.DataType, second: pa.DataType) -> pa.DataType | Non
 
 
 def _digits(number: pa.DataType) -> tuple[int, int]:
-    """The most digits before and after the point."""
+    """Return the most digits that a numeric type has before and after the point."""
     if types.is_decimal(number):
         return number.precision - number.scale, number.scale
     return len(str(2 ** (number.bit_width - types.is_signed_integer(number)))), 0
@@ -214,7 +214,7 @@ def _widen_nested(first: pa.DataType, second: pa.DataType) -> pa.DataType | None
 
 
 def leaf_columns(path: str, column: Column) -> Iterator[tuple[str, Column]]:
-    """The values at each leaf of a nested column, under the paths that `leaf_types` gives."""
+    """Yield the values at each leaf of a nested column, under the paths of `leaf_types`."""
     if types.is_map(column.type):
         column = column.cast(pa.list_(column.type.field(0)))
     if types.is_struct(column.type):

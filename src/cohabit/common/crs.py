@@ -33,7 +33,7 @@ def is_in_degrees(crs: str | None) -> bool:
 
 
 def radii(crs: str) -> tuple[float, float]:
-    """Of a geographic system's ellipsoid: to the equator and to the poles, in metres."""
+    """Return the equatorial and polar radii of a geographic system's ellipsoid, in metres."""
     system = _crs(crs)
     if not isclose(system.axis_info[0].unit_conversion_factor, radians(1)):
         raise UsageError(
@@ -60,14 +60,14 @@ def shown(crs: str | None) -> str:
 
 
 def reprojected_points(x: Float64s, y: Float64s, source: str, target: str) -> Float64s:
-    """A point that has no place in `target` becomes infinite."""
+    """Convert points to the CRS `target`. One that has no place there becomes infinite."""
     moved = np.array(_transformer(source, target).transform(x, y))
     moved[:, np.isnan(x)] = np.nan
     return moved
 
 
 def reprojected(shapes: NDArray[Any], source: str, target: str) -> NDArray[Any]:
-    """Shapely's shapes. Their heights stay as they are, and their measures are dropped."""
+    """Convert Shapely's shapes to the CRS `target`. Heights stay, and measures are dropped."""
     import shapely
 
     def move(points: Float64s) -> Float64s:

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 Progress = Callable[[str, float], None]
-"""Called with the name of a stage and the share of it that is done, from 0 to 1."""
+"""A callback that takes a stage's name, and the share of it that is done, from 0 to 1."""
 
 logger = logging.getLogger("cohabit")
 
 
 def no_progress(stage: str, share: float) -> None:
-    """The progress callback of a caller who is not watching."""
+    """Ignore progress, for a caller who is not watching."""
 
 
 def notice(message: str) -> None:
@@ -20,7 +20,7 @@ def notice(message: str) -> None:
 
 @contextmanager
 def without_repeats() -> Iterator[None]:
-    """For work in which several nodes notice the same thing."""
+    """Drop repeated notices within the block, as several nodes may notice the same thing."""
     given: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:

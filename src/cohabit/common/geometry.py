@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 
 GEOMETRY = "geometry"
-"""The name of a layer's shapes."""
+"""The name of a layer's column of shapes."""
 
 NAME_KEY, METADATA_KEY = b"ARROW:extension:name", b"ARROW:extension:metadata"
 _WKB = "geoarrow.wkb"
@@ -38,13 +38,13 @@ PLANE = Box(-inf, -inf, inf, inf)
 
 
 def shape_field(name: str, crs: str | None) -> pa.Field:
-    """`crs` is PROJJSON."""
+    """Make a field of WKB shapes, whose `crs` is given as PROJJSON."""
     about = "{}" if crs is None else f'{{"crs": {crs}}}'
     return pa.field(name, pa.binary(), metadata={NAME_KEY: _WKB, METADATA_KEY: about})
 
 
 def extension_of(field: pa.Field) -> tuple[str, dict[str, Any]]:
-    """Whether or not some library has registered the extension with Arrow."""
+    """Return a field's extension name and GeoArrow metadata, registered with Arrow or not."""
     if isinstance(field.type, pa.ExtensionType):
         name, about = field.type.extension_name, field.type.__arrow_ext_serialize__()
     else:
@@ -54,13 +54,13 @@ def extension_of(field: pa.Field) -> tuple[str, dict[str, Any]]:
 
 
 def shape_columns(schema: pa.Schema) -> dict[str, Any]:
-    """The CRS of each, the main column first."""
+    """Map each column of shapes to its CRS, the main column first."""
     found = {f.name: about.get("crs") for f in schema if (about := _about(f)) is not None}
     return dict(sorted(found.items(), key=lambda item: item[0] != GEOMETRY))
 
 
 def crs_by_column(schema: pa.Schema) -> dict[str, str | None]:
-    """The same as PROJJSON text, however the schema spells them."""
+    """Map each column of shapes to its CRS as PROJJSON text, however the schema spells it."""
     return {
         name: None if crs is None else json.dumps(_as_projjson(crs), separators=(",", ":"))
         for name, crs in shape_columns(schema).items()
@@ -68,14 +68,14 @@ def crs_by_column(schema: pa.Schema) -> dict[str, str | None]:
 
 
 def crs_name(crs: Any) -> str | None:
-    """Such as EPSG:4326, from PROJJSON that has been parsed."""
+    """Return a CRS's short name, such as EPSG:4326, from parsed PROJJSON."""
     if not isinstance(crs, dict):
         return None if crs is None else str(crs)
     return "{authority}:{code}".format(**crs["id"]) if "id" in crs else crs.get("name")
 
 
 def with_brief_crs(schema: pa.Schema) -> pa.Schema:
-    """For showing: each CRS has nothing but its name."""
+    """Cut each CRS in a schema down to its name, for display."""
     for name, crs in shape_columns(schema).items():
         brief = shape_field(
             name, crs and json.dumps({"type": "EngineeringCRS", "name": crs_name(crs)})

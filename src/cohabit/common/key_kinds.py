@@ -24,12 +24,12 @@ def kind_of(data_type: pa.DataType) -> str | None:
 
 
 def without_nan(column: Column) -> Column:
-    """pandas writes a missing integer as NaN."""
+    """Replace NaN with null, as pandas writes a missing integer as NaN."""
     return only(column, pc.invert(pc.is_nan(column))) if types.is_floating(column.type) else column
 
 
 def to_key(column: Column, kind: str) -> pa.Array:
-    """The column as a key of this kind, with a null for each value that is no such key."""
+    """Convert a column to a key of this kind, with a null for each value that is no such key."""
     values, target = contiguous(column), KEY_TYPES[kind]
     if values.type == target:
         return values

@@ -17,15 +17,15 @@ from cohabit.common.column_types import describe, leaf_types, stored_type
 from cohabit.common.zoned_times import TIMETZ_TYPE
 
 Mark = str | int
-"""One of the names below, or the size of a fixed-size list."""
+"""A logical type: one of the names below, or the size of a fixed-size list."""
 Marks = Mapping[str, Mark]
-"""By their paths within the column, as `leaf_types` gives them. The column's own is ""."""
+"""A column's marks, by their paths as `leaf_types` gives them. The column's own path is ""."""
 Changes = Mapping[str, Callable[[pa.Array], pa.Array]]
-"""For some of the names below, what becomes of the values that have that mark."""
+"""For some of the names below, the function that converts the values with that mark."""
 
 UUID, JSON, TIMETZ = "uuid", "json", "timetz"
 UUID_TEXT = "uuid text"
-"""A text key whose values are all canonical UUIDs, and so in the buckets of those UUIDs."""
+"""The mark of a text key whose values are all canonical UUIDs, and so in those UUIDs' buckets."""
 
 FOR_DUCKDB: Changes = {
     UUID: uuids.packed,
@@ -63,7 +63,7 @@ def without_marks(schema: pa.Schema, only: Mark | None = None) -> pa.Schema:
 
 
 def marked_like(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """The columns keep their types, and get the marks of the fields in their places."""
+    """Give a table's columns the marks of `schema`, by position, and keep their types."""
     if not any(map(marks_of, schema)):
         return table
     fields = map(with_marks, table.schema, map(marks_of, schema))
@@ -71,14 +71,14 @@ def marked_like(table: pa.Table, schema: pa.Schema) -> pa.Table:
 
 
 def declared_marks(field: pa.Field) -> dict[str, Mark]:
-    """Those of a field from elsewhere: what its Arrow type says, and what its metadata does."""
+    """Return the marks of a field from elsewhere, from its Arrow type and its metadata."""
     known = (UUID, JSON, TIMETZ)
     given = {p: m for p, m in marks_of(field).items() if m in known or isinstance(m, int)}
     return given | dict(_marks_in("", field.type))
 
 
 def common_marks(first: pa.Field, second: pa.Field, wide: pa.DataType) -> Marks:
-    """Those that hold for the values of both fields, once they have the type `wide`."""
+    """Return the marks that hold for both fields' values, once they have the type `wide`."""
     sides = [(marks_of(field), field.type) for field in (first, second)]
     found = {}
     for path in {*sides[0][0], *sides[1][0]}:
@@ -118,7 +118,7 @@ def converted_schema(schema: pa.Schema, changes: Changes) -> pa.Schema:
 
 
 def for_users(schema: pa.Schema) -> pa.Schema:
-    """A time that has lost its offset loses its mark too."""
+    """Return the schema that users get, where a time with an offset loses that and its mark."""
     for index, field in enumerate(schema):
         if marks := marks_of(field):
             kept = {path: mark for path, mark in marks.items() if mark in (UUID, JSON)}
@@ -127,7 +127,7 @@ def for_users(schema: pa.Schema) -> pa.Schema:
 
 
 def converted_table(table: pa.Table, schema: pa.Schema, changes: Changes) -> pa.Table:
-    """`schema` has the marks of the table's columns."""
+    """Apply `changes` to a table's columns, by the marks that `schema` has for them."""
     for index, field in enumerate(schema):
         if marks := marks_of(field):
             table = table.set_column(index, field.name, converted(table[index], marks, changes))

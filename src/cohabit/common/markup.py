@@ -19,13 +19,13 @@ _HEAD = Markup(
 
 
 def document(title: str, style: Markup, *body: object) -> str:
-    """A whole page, which the browser lets neither run a script nor fetch anything."""
+    """Build a whole HTML page, which the browser lets neither run a script nor fetch anything."""
     head = tag("head", _HEAD, tag("title", title), tag("style", style))
     return f"<!doctype html>\n{tag('html', head, tag('body', *body), lang='en')}\n"
 
 
 def tag(name: str, /, *children: object, **attributes: object) -> Markup:
-    """In an attribute's name, `_` stands for `-`, and a last one is left out."""
+    """Build an HTML element. In attribute names, `_` stands for `-`, and a last one is dropped."""
     named = ((key.rstrip("_").replace("_", "-"), value) for key, value in attributes.items())
     given = "".join(f' {key}="{_escaped(value)}"' for key, value in named if value is not None)
     return Markup(f"<{name}{given}>{joined(children)}</{name}>")

@@ -46,7 +46,7 @@ def merge_stretches(
 
 
 def as_limit(distance: int | None) -> int:
-    """The form in which `is_beyond` takes a distance. None is no limit."""
+    """Encode a distance in the form that `is_beyond` takes. None is no limit."""
     return min(2**64 - 1, 2**64 if distance is None else distance) + _SIGN
 
 

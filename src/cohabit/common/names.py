@@ -15,7 +15,7 @@ _LONGEST_SHOWN = 60
 
 @lru_cache(4096)
 def fold(name: str) -> str:
-    """The form in which two names are compared: no outer spaces, no letter case."""
+    """Return the form in which names are compared: no outer spaces, no letter case."""
     return unicodedata.normalize("NFC", name).strip().casefold()
 
 
@@ -38,7 +38,7 @@ def resolve_columns(names: Names, known: Sequence[str], owner: str) -> list[str]
 
 
 def is_plain(name: object) -> bool:
-    """Whether it is text that is not blank, and has no control characters or stray bytes."""
+    """Return whether a name is text, not blank, with no control characters or stray bytes."""
     if not isinstance(name, str) or not name.strip():
         return False
     return name.isprintable() or not any(unicodedata.category(c) in ("Cc", "Cs") for c in name)
@@ -60,7 +60,7 @@ def suggest(name: str, known: Sequence[str], kind: str) -> str:
 
 
 def split(names: Names, known: Iterable[str] = ()) -> list[str]:
-    """A list of names. A string is split at commas, unless it is itself a known name."""
+    """Return names as a list. A string is split at commas, unless it is itself a known name."""
     if not isinstance(names, str):
         return list(names)
     if find(names, known) is not None:
@@ -87,7 +87,7 @@ def distinct(names: Iterable[str]) -> list[str]:
 
 
 def show(value: object) -> str:
-    """A name or value for a message: quoted, short, and free of control characters."""
+    """Format a name or value for a message: quoted, short, and free of control characters."""
     text = repr(value) if isinstance(value, str | bytes) else str(value)
     return text if len(text) <= _LONGEST_SHOWN else text[: _LONGEST_SHOWN - 3] + "..."
 

@@ -19,7 +19,7 @@ def default_progress() -> Progress:
 
 
 class _Bar:
-    """One for each cell. It appears once the work has taken a while, and goes with its end."""
+    """A progress bar for each cell. It appears after a while, and goes when the cell ends."""
 
     def __init__(self, shell: Any) -> None:
         self._due: float | None = None

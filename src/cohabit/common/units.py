@@ -81,7 +81,7 @@ def _nanoseconds(duration: str | timedelta) -> int | None:
 
 
 def parse_length(length: str | float) -> tuple[float, bool]:
-    """The number, in metres if it has a unit, and whether it has one."""
+    """Parse a length into its number, in metres if it has a unit, and whether it has one."""
     pattern = r"\s*((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d{1,2})?)\s*([a-z]*)\s*"
     match = re.fullmatch(pattern, str(length).lower(), re.ASCII)
     if match is None or (match[2] and match[2] not in _METRES):

@@ -7,7 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 TIMETZ_TYPE = pa.opaque(pa.binary(8), "time_tz", "DuckDB")
-"""Microseconds above 24 bits, which hold the seconds by which the offset is below the largest."""
+"""The Arrow type of DuckDB's TIMETZ.
+
+It has microseconds above 24 bits, which hold the seconds by which the offset is below the largest.
+"""
 
 _LARGEST_OFFSET = 16 * 3600 - 1
 _DAY = 86_400 * 10**6
@@ -18,7 +21,7 @@ _SPELLING = re.compile(
 
 
 def canonical(values: pa.Array) -> pa.Array:
-    """From text, DuckDB's bytes or times in UTC. A value that is no such time becomes null."""
+    """Spell text, DuckDB's bytes or UTC times as canonical text. Invalid values become null."""
     if pa.types.is_time(values.type):
         micros = values.cast(pa.time64("us"), safe=False).cast(pa.int64()).to_pylist()
         parts = [None if each is None else (each, 0) for each in micros]
@@ -38,7 +41,7 @@ def in_utc(text: pa.Array) -> pa.Array:
 
 
 def on_the_clock(text: pa.Array) -> pa.Array:
-    """Without the offsets, as DuckDB gives them to Arrow."""
+    """Convert text to times without their offsets, as DuckDB gives them to Arrow."""
     return _numbers(text, lambda micros, offset: micros).cast(pa.time64("us"))
 
 
@@ -49,7 +52,7 @@ def _numbers(text: pa.Array, number: Callable[[int, int], int]) -> pa.Array:
 
 
 def _parts(value: object) -> tuple[int, int] | None:
-    """The microseconds since midnight, and the offset in seconds."""
+    """Parse a time into its microseconds since midnight and its offset in seconds, or None."""
     if isinstance(value, bytes) and len(value) == 8:
         bits = int.from_bytes(value, "little")
         return bits >> 24, _LARGEST_OFFSET - (bits & 0xFFFFFF)

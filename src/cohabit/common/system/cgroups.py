@@ -17,7 +17,7 @@ _UNLIMITED = 2**62
 
 @cache
 def cpu_limit() -> int | None:
-    """The quota in cores, rounded up."""
+    """Return the CPU quota in cores, rounded up, or None if there is none."""
     limits = []
     for group in _groups("cpu"):
         numbers = _numbers(group / "cpu.max") or [
@@ -32,14 +32,14 @@ def cpu_limit() -> int | None:
 
 @cache
 def memory_limit() -> int | None:
-    """In bytes. Above `memory.high` a process is not killed, but it crawls."""
+    """Return the memory limit in bytes, or None. `memory.high` counts, as work crawls above it."""
     files = ("memory.max", "memory.high", "memory.limit_in_bytes")
     limits = (n for group in _groups("memory") for name in files for n in _numbers(group / name))
     return min((limit for limit in limits if limit < _UNLIMITED), default=None)
 
 
 def _groups(controller: str) -> Iterator[Path]:
-    """The directories of this process's cgroup and of those above it, in both versions."""
+    """Yield the directories of this process's cgroup and those above it, in both versions."""
     own: dict[str, PurePosixPath] = {}
     for line in _text(_PROCESS / "cgroup").splitlines():
         controllers, _, path = line.partition(":")[2].partition(":")
@@ -58,7 +58,7 @@ def _groups(controller: str) -> Iterator[Path]:
 
 
 def _numbers(path: Path) -> list[int]:
-    """Those that are positive: `max` and -1 stand for no limit."""
+    """Read the positive numbers in a file. `max` and -1 stand for no limit, and are left out."""
     return [int(word) for word in _text(path).split() if word.isdecimal() and int(word) > 0]
 
 

@@ -60,7 +60,10 @@ def sync_directory(path: Path) -> None:
 
 
 def make_directories(path: Path, *, below: Path | None = None) -> None:
-    """`below` itself is never made: if it has gone, so has the disk that it was on."""
+    """Create a directory and its missing parents, and sync each new entry.
+
+    `below` itself is never made: if it has gone, so has the disk that it was on.
+    """
     if path != below and not path.is_dir():
         make_directories(path.parent, below=below)
         path.mkdir(exist_ok=True)

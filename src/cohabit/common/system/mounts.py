@@ -10,7 +10,7 @@ _NETWORK = {"nfs", "nfs4", "cifs", "smb3", "fuse.sshfs"}
 
 @cache
 def network_file_system(path: Path) -> str | None:
-    """Its type, if `path` is on one."""
+    """Return the type of the network file system that `path` is on, or None if it is on none."""
     try:
         lines = _MOUNTS.read_text(errors="surrogateescape").splitlines()
     except OSError:

@@ -102,8 +102,7 @@ class StoreSnapshot:
     """All the tables of a store at one commit, with the views and macros that it has now."""
 
     def __init__(self, cluster: Cluster, as_of: AsOf | None = None, *, lends: bool = False) -> None:
-        # If it `lends` its tables, they hold no lease and may be cached. Keep its `view` while they
-        # are read.
+        # If it `lends` its tables, they may be cached. Keep its `view` while they are read.
         self.identity: Hashable = None
         """A value that is equal for snapshots with the same tables. None for an earlier version."""
         self._found: dict[str, Snapshot | Version] = {}
