@@ -16,7 +16,7 @@ from cohabit.common import names
 from cohabit.tables.read.snapshot import Snapshot
 
 Changed = dict[int, float]
-"""For each bucket whose rows may have changed, the first second that such a row can have."""
+"""The buckets whose rows may have changed, each with the first second that such a row can have."""
 
 
 class Unknown(NamedTuple):

@@ -33,7 +33,7 @@ _FIRST_PAUSES, _GROWTH = 16, 64
 
 @dataclass(frozen=True)
 class Since:
-    """For each key, the time from which its rows are computed again."""
+    """The time from which each key's rows are computed again."""
 
     time: str
     """The name of the time column."""

@@ -61,7 +61,7 @@ class Events:
     condition: "Filter | None"
     tables: Sequence[str]
     renames: Sequence[Mapping[str, str]]
-    """For each table, the names that its columns have among the events."""
+    """The names that each table's columns have among the events."""
     table_column: str | None
     """The column that says which table an event is from, if there are several."""
     unit: str

@@ -49,7 +49,7 @@ class Segments:
 
     @cached_property
     def key_numbers(self) -> Int64s:
-        """For each segment in the order of the runs, its row of `keys`."""
+        """The row of `keys` for each segment, in the order of the runs."""
         numbers = arrays.scratch(len(self.order))
         _number_keys(self.order, self.is_new_key.view(np.uint8), len(numbers), numbers)
         return numbers

@@ -37,7 +37,7 @@ class Snapshot:
     record: TableRecord
     view: ReadView
     has_present_group: bool = True
-    """False for an earlier version of a table that has been dropped or rebucketed since."""
+    """Whether the table is still in this group: it has not been dropped or rebucketed since."""
 
     @cached_property
     def schema(self) -> pa.Schema:

@@ -31,7 +31,7 @@ class _BufferedBlock(Block):
 
     table: pa.Table | None
     in_file: Int64s | None = None
-    """For each bucket, where its rows start in the temporary file, and their bytes."""
+    """The start and the size in bytes of each bucket's rows in the temporary file."""
 
 
 @dataclass(frozen=True)

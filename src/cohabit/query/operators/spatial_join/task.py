@@ -73,7 +73,7 @@ class SpatialJoin:
     left: JoinSide
     right: JoinSide
     outputs: Mapping[str, tuple[int, str]]
-    """For each column of the result, LEFT or RIGHT and its name there, or DISTANCE."""
+    """The origin of each column of the result: LEFT or RIGHT and its name there, or DISTANCE."""
 
     def run(self, pairing: RunPairing, context: TaskContext) -> Iterator[pa.Table]:
         for part, others in self._parts(pairing, context):

@@ -1,4 +1,4 @@
-"""For each statement that `sql` refuses, the command that does its job."""
+"""Refuses the statements that `sql` does not run, and names the command for each one's job."""
 
 from cohabit.errors import UsageError
 from cohabit.query.duck import syntax
