@@ -133,6 +133,11 @@ def test_directories_globs_and_hive_folders(store, write, tmp_path):
     assert records(store, "tree", "day") == records(store, "glob", "day") == expected
 
 
+def test_spaces_after_commas_are_dropped_beside_a_quoted_field(store, write):
+    store.load("t", write("t.csv", 'id, name\n1, Ann\n2,"Lee, A"\n3," Bo"\n'), key="id")
+    assert column(store, "t", "name") == ["Ann", "Lee, A", " Bo"]
+
+
 def test_urls(store, write, tmp_path):
     write("site/a.csv.gz", gzip.compress(CLEAN.encode()))
     with ThreadingHTTPServer(

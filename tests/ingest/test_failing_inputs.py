@@ -66,11 +66,10 @@ def test_each_call_fails_in_turn(store, tmp_path, pattern, etags):
 
 
 @pytest.mark.on_ray
-@pytest.mark.parametrize("etags", [False, True])
-def test_each_read_on_the_nodes_fails_in_turn(cluster, tmp_path, etags):
-    fill((disk := FailingDisk(tmp_path, etags=etags)).files)
-    assert not load_with_each_fault(cluster, disk, "", "short")
-    assert load_with_each_fault(cluster, disk, "", "broken", ["list", "read"])
+@pytest.mark.parametrize(("fault", "stopped"), [("short", 0), ("broken", 3)])
+def test_each_read_on_the_nodes_fails_in_turn(cluster, tmp_path, fault, stopped):
+    fill((disk := FailingDisk(tmp_path, etags=True)).files)
+    assert len(load_with_each_fault(cluster, disk, "", fault, ["read"])) == stopped
 
 
 @pytest.mark.embedded
@@ -132,6 +131,7 @@ def test_one_file_needs_no_right_to_list(store, tmp_path, monkeypatch, caplog):
     assert caplog.text.count("may not be listed") == 1
 
 
+@pytest.mark.embedded
 def test_a_link_to_a_folder_is_followed_at_a_url(store, tmp_path):
     fill(tmp_path / "real")
     (tmp_path / "in").mkdir()

@@ -63,7 +63,6 @@ def cut(length):
 
 
 ANSWERS = {
-    "a cut, then parts": lambda at: part(at) if at else cut(len(DATA)),
     "parts from the start": part,
     "parts with no total": lambda at: part(at, total="*"),
     "parts that begin early": lambda at: part(at // 1000 * 1000, 2500),
@@ -81,9 +80,8 @@ def test_a_download_gets_all_rows(store, site, way):
     assert totals(store) == ALL
 
 
-@pytest.mark.on_ray
-def test_a_node_asks_for_the_rest_too(cluster, site):
-    site.answer = lambda path, start: ANSWERS["a cut, then parts"](start)
+def test_the_rest_of_a_download_that_was_cut_may_come_in_parts(cluster, site):
+    site.answer = lambda path, start: part(start) if site.paths[1:] else cut(len(DATA))
     cluster.load("t", f"{site.url}/a.csv", key="k", buckets=1)
     assert totals(cluster) == ALL
 

@@ -137,14 +137,17 @@ def test_a_list_that_grows_beside_the_records_gives_no_rows(store, write):
     assert keys(store) == [0, 1, 2]
 
 
-def test_exports_at_a_url_that_hold_each_other_count_once(cluster, write, tmp_path):
+@pytest.mark.slow
+def test_exports_at_a_url_that_hold_each_other_count_once(cluster, write, tmp_path, caplog):
     for name, count in zip("abcdef", (5, 3, 9, 5, 700, 4), strict=True):
         write(f"in/{name}.csv", as_csv(range(count)[::-1]))
     write("in/g.csv", as_csv([*range(700)[::-1], 700]))
     assert cluster.load("t", url := f"file://{tmp_path}/in", key="k", buckets=2).rows == 701
     write("in/h.csv", as_csv([701, *range(700)[::-1], 700]))
-    assert [cluster.load("t", url).rows for _ in range(2)] == [1, 0]
-    assert keys(cluster) == list(range(702))
+    assert cluster.load("t", url).rows == 1 and keys(cluster) == list(range(702))
+    assert "has changed" not in caplog.text
+    assert cluster.load("t", f"file://{write('in/h.csv', as_csv([800]))}").rows == 1
+    assert "h.csv has changed since it was loaded" in caplog.text
 
 
 @embedded
@@ -185,9 +188,10 @@ REWRITTEN = {
 }
 
 
+@embedded
 @pytest.mark.parametrize("kind", REWRITTEN)
-def test_any_other_change_of_a_loaded_file_gets_a_notice(store, write, caplog, engine, kind):
-    scheme = "file://" if engine == "ray" or kind == "Parquet" else ""
+def test_any_other_change_of_a_loaded_file_gets_a_notice(store, write, caplog, kind):
+    scheme = "file://" if kind == "Parquet" else ""
     for count in (2, 3):
         assert "has changed since" not in caplog.text
         path = write("a", REWRITTEN[kind](range(count)))

@@ -74,8 +74,9 @@ def sniff(
     if has_names and options.format is None and options.separator is None:
         _refuse_other_lines(source, line, header, expected)
     report_title(source, rows[: header.row])
-    unquoted = re.sub(r'"[^"]*"', "x", "".join(lines[line_numbers[header.row] - 1 :]))
-    padded = len(cells) > 1 and not re.search(f"{re.escape(delimiter)}[^ \\r\\n]", unquoted)
+    unquoted = re.sub(r'"[^"]*"', '"', "".join(lines[line_numbers[header.row] - 1 :]))
+    # A quoted field shows nothing, as most readers need its quote right after the delimiter.
+    padded = len(cells) > 1 and not re.search(f'{re.escape(delimiter)}[^ "\\r\\n]', unquoted)
     padded &= f"{delimiter} " in unquoted
     if data and all(len(row) == len(cells) + 1 and not row[-1] for row in data):
         cells = [*cells, ""]
