@@ -92,6 +92,25 @@ def test_give_up_goes_back_past_a_bad_manifest(small, place, tmp_path, harm):
     assert contents(new) == before
 
 
+def test_give_up_goes_past_files_that_the_disk_cannot_read(small, place, tmp_path, monkeypatch):
+    first, (*_, run) = small.backup(place).version, objects(place)
+    load(small, 1)
+    small.backup(place)
+    bad, read = {run, manifests(place)[-1], place / "cohabit-backup.json"}, Directory.read
+
+    def failing(self, path, size):
+        if place / path in bad:
+            raise StoreError("Input/output error")
+        return read(self, path, size)
+
+    monkeypatch.setattr(Directory, "read", failing)
+    new = cohabit.open(tmp_path / "new")
+    with pytest.raises(StoreError, match="Input/output error"):
+        new.restore(place)
+    report = new.restore(place, give_up=True)
+    assert (report.version, report.files, len(report.given_up)) == (first, 2, 1)
+
+
 def test_a_store_with_a_lost_file_makes_a_partial_backup(store, place, restored):
     store.init(nodes=3, replicas=1)
     load(store, 0)

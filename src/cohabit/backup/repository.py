@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from datetime import datetime
+from functools import partial
 from typing import Any, NamedTuple
 
 from cohabit.backup.claims import RUNNING
@@ -16,9 +17,9 @@ from cohabit.backup.manifest import (
     ManifestName,
 )
 from cohabit.backup.places import Place, listed_twice, size_asked_twice
-from cohabit.backup.transfer import several_at_once
+from cohabit.backup.transfer import UnreadableObjectError, insisting, several_at_once
 from cohabit.common.feedback import notice
-from cohabit.errors import StoreError, UsageError
+from cohabit.errors import CohabitError, StoreError, UsageError
 from cohabit.storage.interface import FILES, TABLES
 from cohabit.tables.read.snapshot import AsOf, moment_of
 
@@ -46,9 +47,15 @@ class Repository:
         self.place = place
         self._last_read: Manifest | None = None
 
-    def inventory(self) -> Inventory:
+    def inventory(self, gives_up: bool = False) -> Inventory:
         """Find the manifests. Those that the marker lists are found though a listing omits them."""
-        store, marked = self._marker()
+        try:
+            store, marked = insisting(self.place, self._marker)
+        except UnreadableObjectError as error:
+            if not gives_up:
+                raise
+            notice(error.message)
+            store, marked = None, None
         listed = (ManifestName.of(*each) for each in listed_twice(self.place, MANIFESTS).items())
         found, gone = [name for name in listed if name], []
         numbers = {name.number for name in found}
@@ -82,7 +89,7 @@ class Repository:
 
     def read(self, name: ManifestName) -> Manifest:
         if self._last_read is None or self._last_read.name.path != name.path:
-            self._last_read = Manifest(name, b"".join(self.place.read(name.path, name.size)))
+            self._last_read = Manifest(name, self._bytes(name.path, name.size))
         return self._last_read
 
     def last_readable(self, inventory: Inventory) -> Manifest | None:
@@ -96,22 +103,24 @@ class Repository:
     def chosen(self, as_of: AsOf | None, gives_up: bool = False) -> tuple[Manifest, bool]:
         """Read the last manifest, that of a version, or the last one that was made by a time.
 
-        `gives_up` goes back past damaged and missing ones. Also returns whether it had to.
+        `gives_up` goes back past those that cannot be read. Also returns whether it had to.
         """
-        wanted, inventory = _wanted(as_of), self.inventory()
+        wanted, inventory = _wanted(as_of), self.inventory(gives_up)
         names = sorted([*inventory.manifests, *inventory.missing])
         if not names:
             raise UsageError(f"there is no finished backup in {self.place.name}")
-        others, skipped = [], list[DamagedManifestError]()
+        others, skipped = [], list[StoreError]()
         for name in reversed(names):
             if isinstance(wanted, datetime) and name.time > wanted:
                 continue
             try:
                 if name in inventory.missing:
                     raise DamagedManifestError(name, "is missing")
-                manifest = self.read(name)
-            except DamagedManifestError as error:
-                if not isinstance(wanted, int):
+                manifest = insisting(self.place, partial(self.read, name))
+            except (DamagedManifestError, UnreadableObjectError) as error:
+                if isinstance(wanted, int):
+                    notice(error.message)
+                else:
                     skipped.append(error)
                 continue
             if isinstance(wanted, int) and manifest.header.version != wanted:
@@ -162,7 +171,13 @@ class Repository:
 
     def _read_json(self, path: str) -> Any:
         size = size_asked_twice(self.place, path)
-        return None if size is None else json.loads(b"".join(self.place.read(path, size)))
+        return None if size is None else json.loads(self._bytes(path, size))
+
+    def _bytes(self, path: str, size: int) -> bytes:
+        try:
+            return b"".join(self.place.read(path, size))
+        except CohabitError as error:
+            raise UnreadableObjectError(error.message, error.hint) from None
 
     def _write_json(self, path: str, value: object) -> None:
         data = json.dumps(value).encode()

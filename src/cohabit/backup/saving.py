@@ -185,6 +185,8 @@ class _Saving:
                 # A file that the first listing left out must not outlast an erasure.
                 self._held.sizes |= self._repository.objects()
                 self._held.prune(self._keep, self._time, wanted)
+                if len(self._held.manifests) > 1:
+                    raise StoreError("the place does not show the new one whole", "try again")
             except CohabitError as error:
                 message = f"the backup is made, but earlier ones are not erased: {error.message}"
                 raise StoreError(message, error.hint) from None
