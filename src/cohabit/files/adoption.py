@@ -24,7 +24,10 @@ def bucket_in_name(file: StoredFile) -> int | None:
 
 
 def found_at(cluster: Cluster, given: str) -> tuple[str, list[StoredFile]]:
-    """The path itself, and the files that Spark would read there, named from its last part on."""
+    """Return the absolute path, and the files that Spark would read there.
+
+    The files' names begin with the last part of that path.
+    """
     base, found = cluster.storage.outside_files(given)
     parent = PurePosixPath(base).parent
     files = [

@@ -28,7 +28,7 @@ from cohabit.storage.interface import FILES
 
 
 def with_nodes_of(cluster: Cluster, other: Transaction) -> Cluster:
-    """Adds the nodes that only the other branch has."""
+    """Add the nodes that only the other branch has, and return the cluster with them."""
     theirs, ours = nodes.read_config(other), cluster.config.paths
     with cluster.catalog.read() as db:
         taken = {*ours.values(), *nodes.removed_paths(db)}
@@ -47,7 +47,7 @@ def with_nodes_of(cluster: Cluster, other: Transaction) -> Cluster:
 def found_on_nodes(
     cluster: Cluster, files: Sequence[StoredFile], progress: Progress
 ) -> list[StoredFile]:
-    """With the nodes that have them now, as either branch may have moved them."""
+    """Return the files with the nodes that have them now, as either branch may have moved them."""
     live = tuple(cluster.live_nodes())
     everywhere = [replace(file, nodes=live) for file in files]
     found = inspect(cluster, everywhere, progress)
@@ -57,7 +57,11 @@ def found_on_nodes(
 
 
 def bring_files(cluster: Cluster, other: Transaction, progress: Progress) -> None:
-    """What the other branch has only removed stays. A name that both have changed gets a suffix."""
+    """Copy in the files that were put only on the other branch.
+
+    A file that the other branch has only removed stays. A name that both have changed gets a
+    suffix.
+    """
     with cluster.catalog.read() as db:
         heard_of = catalog.commit_tokens(db)
         commits = {
@@ -96,7 +100,7 @@ def bring_files(cluster: Cluster, other: Transaction, progress: Progress) -> Non
 
 
 def _name_for(db: Transaction, other: Transaction, file: StoredFile) -> str | None:
-    """None if this branch has the same bytes under that name."""
+    """Choose a name for the other branch's file. Return None if its bytes are there already."""
     flat = file.name.replace("/", "_")
     suffixes = (f".recovered{f'-{n}' if n > 1 else ''}" for n in count(1))
     name = file.name

@@ -77,7 +77,7 @@ def get(
 
 
 def _bundles(files: Sequence[StoredFile], sources: Collection[str]) -> list[list[StoredFile]]:
-    """A small file's own request to its node would take far longer than its bytes do."""
+    """Bundle small files by node, as a request for each would take far longer than its bytes."""
     bundles: list[list[StoredFile]] = []
     filling: dict[str, tuple[list[StoredFile], int]] = {}
     for file in files:
@@ -113,7 +113,7 @@ def _contents(files: list[StoredFile], context: TaskContext) -> Iterator[list[by
 def reader_for(
     cluster: Cluster, file: StoredFile, live: Iterable[str], preferred: Collection[str] = ()
 ) -> Reader:
-    """For reading outside of a task."""
+    """Return a reader of a file, for use outside of a task."""
     nodes = {node.name: node for node in cluster.config.nodes if node.name in live}
     holders = cluster.storage.servers(file.nodes, nodes)
     if not holders:

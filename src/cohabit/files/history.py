@@ -18,7 +18,7 @@ from cohabit.files.upkeep.repair import COPIES_PER_SOURCE, mend
 from cohabit.files.upkeep.self_replicating import located
 
 UNDO = "undo "
-"""Begins the token of a commit that takes a change to files back."""
+"""The prefix of the token of a commit that undoes a change to files."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class FileChange:
 
 
 def file_changes(db: Transaction, name: str) -> list[FileChange]:
-    """To a file, or below a directory, as far as `vacuum` has left their rows."""
+    """Return the changes to a file, or below a directory, as far as `vacuum` has left them."""
     added, retired = defaultdict(set), defaultdict(set)
     for file, added_by, retired_by in catalog.lives_of_put_files(db, name):
         added[added_by].add(file)
@@ -48,7 +48,7 @@ def file_changes(db: Transaction, name: str) -> list[FileChange]:
 
 
 def require_readable(cluster: Cluster, files: Sequence[StoredFile], progress: Progress) -> None:
-    """No file is made live again before it has been read in full."""
+    """Read files in full before they are made live again, and raise if one is lost."""
     files = located(cluster, files)
     found = inspect(cluster, files, progress)
     if lost := [file for file in files if file.path in found.lost]:
@@ -71,7 +71,10 @@ def exchange(
 
 
 def gather(cluster: Cluster, revived: Sequence[StoredFile], progress: Progress) -> None:
-    """Their locators may have moved, or their nodes changed, while they were retired."""
+    """Move revived files back to their locators' nodes and mend them, if all nodes are up.
+
+    Their locators may have moved, or their nodes changed, while they were retired.
+    """
     with cluster.catalog.read() as db:
         files = [file for each in revived if (file := catalog.find_file(db, each.name))]
         locators = sorted({file.locator for file in files if file.locator is not None})

@@ -30,10 +30,10 @@ class FileInfo(TypedDict):
     batch: int | None
     rows: int | None
     copies: bool
-    """Whether it has a layer's copies of shapes that other files have too."""
+    """Whether the file has a layer's copies of shapes that other files have too."""
     group: int | None
     attributes: dict[str, Any] | None
-    """As is `group`, of a file that was put by a plan."""
+    """The attributes of a file that was put by a plan. Like `group`, None for other files."""
 
 
 class ReplicaInfo(TypedDict):
@@ -47,7 +47,7 @@ class ReplicaInfo(TypedDict):
 
 
 def open_to_list(directory: Path) -> Cluster:
-    """Names can be listed while Ray is not running, though the catalog cannot be verified then."""
+    """Open a store to list it, even while Ray is down and the catalog cannot be verified."""
     cluster = open_cluster(directory)
     try:
         announce(cluster)
@@ -62,7 +62,7 @@ def open_to_list(directory: Path) -> Cluster:
 def list_files(
     cluster: Cluster, name: str | None, locator: str | None, only: Only | None
 ) -> list[FileInfo]:
-    """`name` is a table, or else a file or a directory."""
+    """List the files that match. `name` is a table, or else a file or a directory."""
     with cluster.catalog.read() as db:
         files = located(cluster, narrowed(db, _selected(db, name, locator), only))
         infos = [_info(db, file) for file in files]

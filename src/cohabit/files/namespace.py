@@ -10,7 +10,7 @@ from cohabit.common import names
 from cohabit.errors import UsageError
 
 Only = Callable[[Transaction], set[int | None]]
-"""Gives the ids of the files that a user's condition holds for."""
+"""A function that returns the ids of the files for which a user's condition holds."""
 
 _LONGEST_PART_BYTES = 255
 _NEIGHBOURS_COMPARED = 2000
@@ -21,7 +21,7 @@ def tidy(name: str) -> str:
 
 
 def checked_name(name: str) -> str:
-    """A name that `get` can write below any directory."""
+    """Tidy a file's name, and raise unless `get` could write it below any directory."""
     tidied = tidy(name)
     if not names.is_plain(tidied):
         cause = "it is empty, is not UTF-8, or has control characters"

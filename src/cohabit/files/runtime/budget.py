@@ -11,7 +11,7 @@ from cohabit.common.units import KIB, MIB, format_bytes, parse_bytes
 from cohabit.errors import UsageError
 
 _PROGRAM_BYTES = 200 * MIB
-"""Python and the libraries, before they hold any row."""
+"""The memory that Python and the libraries take before they hold any row."""
 _SMALLEST_TASK_BYTES = 160 * MIB
 SMALLEST_LIMIT = 400_000_000
 FEWEST_ROW_BYTES = 32 * MIB
@@ -24,9 +24,9 @@ class MemoryBudget:
     """A query's memory limit, which its running tasks share equally."""
 
     bytes: int
-    """For the rows of all tasks together."""
+    """The memory for the rows of all tasks together."""
     task_bytes: int = _SMALLEST_TASK_BYTES
-    """Tasks run side by side only if each gets this much."""
+    """The memory that each task must get for tasks to run side by side."""
 
     @classmethod
     def of(cls, limit: str | int | None) -> "MemoryBudget | None":
@@ -40,7 +40,7 @@ class MemoryBudget:
         return cls(parse_bytes(limit) - _PROGRAM_BYTES)
 
     def tasks(self, slots: int) -> int:
-        """How many may be under way at once."""
+        """Return how many tasks may run at once."""
         return max(1, min(slots, self.bytes // self.task_bytes))
 
     def with_larger_tasks(self, extra_bytes: int) -> "MemoryBudget":
@@ -62,7 +62,7 @@ class MemoryBudget:
 
 @contextmanager
 def reporting_excess(budget: MemoryBudget | None) -> Iterator[None]:
-    """A budget rests on estimates. Says so if the process passes its limit meanwhile."""
+    """Give a notice if the process passes its limit in this block, as budgets are estimates."""
     before = _peak_bytes()
     yield
     if budget and before <= (limit := budget.bytes + _PROGRAM_BYTES) < (peak := _peak_bytes()):

@@ -21,7 +21,7 @@ from cohabit.storage.interface import JOURNAL, NodeState, Storage
 from cohabit.storage.remote import RemoteStorage
 
 NODE_LIST_NAME = "nodes.json"
-"""Beside the catalog: where `recover` looks for the nodes."""
+"""The file beside the catalog that tells `recover` where to look for the nodes."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Cluster:
     engine: Engine
 
     def probe(self) -> dict[str, NodeState]:
-        """The nodes that are up."""
+        """Return the state of each node that is up."""
         states = self.storage.probe(node.name for node in self.config.nodes)
         speeds = learnt_speeds(self.directory, self.config.nodes)
         return {name: each._replace(learnt_speed=speeds.get(name)) for name, each in states.items()}
@@ -50,7 +50,7 @@ class Cluster:
         return {n.name: as_found(n, states[n.name]) for n in self.config.nodes if n.name in states}
 
     def working_nodes(self, states: Mapping[str, NodeState] | None = None) -> list[Node]:
-        """Those that are up and not draining; or all that are up, if there is no other."""
+        """Return the nodes that are up and not draining, or all that are up if all are draining."""
         live = list(self.live_nodes(states).values())
         return [node for node in live if node.name not in self.config.draining] or live
 
@@ -65,7 +65,7 @@ class Cluster:
         return self.storage.volumes([*up, *others])[len(up) :]
 
     def own_paths(self) -> list[Path]:
-        """What no output may be written to."""
+        """Return the store's own paths, to which no output may be written."""
         names = [NODE_LIST_NAME, LOCK_NAME, RESERVE_NAME, SPEEDS_NAME, "locks"]
         names += self.config.paths.values()
         names += [f"{self.catalog.path.name}{suffix}" for suffix in ("", "-wal", "-shm")]
@@ -77,7 +77,7 @@ def as_found(node: Node, state: NodeState) -> Node:
 
 
 def store_exists(directory: Path) -> bool:
-    """Raises if there was one, and its catalog is lost."""
+    """Return whether a directory has a store. Raise if it had one, and its catalog is lost."""
     # In this order, as the catalog of a new store is there before the rest.
     had_store = (directory / NODE_LIST_NAME).exists() or any(directory.glob(f"nodes/*/{JOURNAL}"))
     if Catalog(directory).exists():
@@ -117,6 +117,6 @@ def connect(directory: Path, config: StoreConfig) -> Cluster:
 
 
 def scratch_directory(directory: Path) -> Path:
-    """Where to spill: on the store's disk, which unlike /tmp is seldom small or in memory."""
+    """Return where to spill: the store's disk, which unlike /tmp is seldom small or in memory."""
     nearest = next(path for path in (directory, *directory.parents) if path.is_dir())
     return nearest if os.access(nearest, os.W_OK) else Path(tempfile.gettempdir())

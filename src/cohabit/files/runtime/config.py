@@ -151,7 +151,10 @@ def checked_rules(settings: dict[str, Any], nodes: int) -> Rules:
 
 
 def node_and_path(entry: dict[str, Any], storage: str | None) -> tuple[Node, str]:
-    """With a `storage`, the node is one of its own, and has an address instead of a path."""
+    """Check a node's entry in a config, and return the node and its path.
+
+    With a `storage`, the node is one of that storage's, and has an address instead of a path.
+    """
     has_address = storage is not None
     _check_settings(
         entry,

@@ -19,12 +19,12 @@ from cohabit.errors import StoreError
 _READER = "reader-"
 _reader_locks: weakref.WeakValueDictionary[Path, "_ReaderLock"] = weakref.WeakValueDictionary()
 _calls: ContextVar[tuple[weakref.WeakSet["Lease"], ...]] = ContextVar("leases", default=())
-"""For each call of the store that is under way, the leases that it has taken."""
+"""The leases that each call of the store has taken, for the calls that are under way."""
 _leasing = threading.RLock()
 
 
 class BusyError(StoreError):
-    """Another holds a lock that the caller would not wait for."""
+    """A lock is held elsewhere, and the caller would not wait for it."""
 
 
 class _ReaderLock:
@@ -100,7 +100,7 @@ def _reader_lock(path: Path) -> _ReaderLock:
 
 
 def _after_fork() -> None:
-    """The thread that held the lock is not in the child."""
+    """Give a forked child a new mutex, as the thread that held the old one is not in it."""
     global _leasing
     _leasing = threading.RLock()
 
@@ -133,14 +133,17 @@ def writer_lock(store: Path, token: str) -> Iterator[None]:
 
 @contextmanager
 def maintenance_lock(store: Path, *, wait: bool = True) -> Iterator[None]:
-    """One at a time moves or deletes replicas: each would take the other's copies for orphans."""
+    """Hold the lock for moving or deleting replicas.
+
+    Two holders at once would take each other's copies for orphans.
+    """
     with _in_turn(store / "locks" / "maintenance", "another repair, rebalance or vacuum", wait):
         yield
 
 
 @contextmanager
 def backup_lock(store: Path) -> Iterator[None]:
-    """One backup at a time, as each ends by deleting the files that no manifest has."""
+    """Hold the lock for backups, as each ends by deleting the files that no manifest has."""
     with ExitStack() as stack:
         # Who may only read the store is still kept from others by a claim in the backup's place.
         with suppress(UnwritableError):
@@ -150,7 +153,10 @@ def backup_lock(store: Path) -> Iterator[None]:
 
 @contextmanager
 def rewriting_lock(store: Path, tables: Iterable[str], *, wait: bool = True) -> Iterator[None]:
-    """It only saves work: of two that rewrite one file, the second would have to start over."""
+    """Hold the locks for rewriting these tables.
+
+    They only save work: of two writers that rewrite one file, the second would have to start over.
+    """
     with ExitStack() as stack:
         for table in sorted(set(map(names.fold, tables))):
             path = store / "locks" / f"rewriting-{xxhash.xxh3_64_hexdigest(table.encode())}"
@@ -160,7 +166,7 @@ def rewriting_lock(store: Path, tables: Iterable[str], *, wait: bool = True) -> 
 
 @contextmanager
 def catalog_lock(store: Path, *, shared: bool = False, wait: bool = True) -> Iterator[None]:
-    """Shared by those who commit to the catalog, and held alone by one who makes a new one."""
+    """Lock the catalog: shared to commit to it, and exclusively to make a new one."""
     mode = (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | (0 if wait else fcntl.LOCK_NB)
     descriptor, owner = _lock_directory(store, mode), os.getpid()
     try:
@@ -218,7 +224,7 @@ def _acquire(path: Path, mode: int) -> int:
 
 
 def _release(path: Path, descriptor: int, owner: int) -> None:
-    """Of a lock that is held alone."""
+    """Release an exclusive lock, and delete its file."""
     with suppress(OSError):
         if owner == os.getpid() and os.fstat(descriptor).st_nlink:
             path.unlink()
@@ -226,14 +232,16 @@ def _release(path: Path, descriptor: int, owner: int) -> None:
 
 
 def _unlock(descriptor: int, owner: int) -> None:
-    """A forked child shares the descriptor. It neither ends the lock nor keeps it alive."""
+    """Close a lock's descriptor, and unlock it only in the process that took it."""
+    # A forked child shares the descriptor. It must neither end the lock nor keep it alive.
     if owner == os.getpid():
         fcntl.flock(descriptor, fcntl.LOCK_UN)
     os.close(descriptor)
 
 
 def _end_lease(path: Path, descriptor: int) -> None:
-    """It lasts until a forked child has closed the descriptor too. The last one tidies up."""
+    """Close a reader's lock, and delete its file if nobody else holds it."""
+    # The lock lasts until a forked child has closed the descriptor too.
     os.close(descriptor)
     with suppress(StoreError):
         if path.exists():

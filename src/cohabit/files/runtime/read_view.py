@@ -15,18 +15,18 @@ from cohabit.files.runtime.locks import Lease
 
 @dataclass(frozen=True)
 class ReadView:
-    """While it is referenced, `vacuum` keeps its files."""
+    """The store as of one commit. While the view is referenced, `vacuum` keeps its files."""
 
     catalog: Catalog
     commit: int
     lease: Lease | None
-    """None where the lease is held elsewhere."""
+    """The lease on the view's files, or None if it is held elsewhere."""
     version: Version | None = None
-    """With it, the view is of that version's table alone, and may lie far in the past."""
+    """A version that limits the view to its one table. Such a view may lie far in the past."""
 
     @contextmanager
     def read(self) -> Iterator[Transaction]:
-        """The catalog as it is now, which still has the rows of this view's files."""
+        """Read the catalog as it is now, and raise if it has lost the rows of this view's files."""
         with self.catalog.read() as db:
             if not self._is_whole(db):
                 raise StoreError("the files that this query began with are gone", "run it again")

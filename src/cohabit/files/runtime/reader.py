@@ -52,13 +52,13 @@ class Reader:
         return OpenFile(self, file)
 
     def chunks(self, file: StoredFile, source: str | None = None) -> Iterator[memoryview]:
-        """All of a file, a piece at a time."""
+        """Yield all of a file's bytes, verified, a chunk at a time."""
         for start in range(0, file.size, CHUNK_BYTES):
             stop = min(start + CHUNK_BYTES, file.size)
             yield memoryview(self.read(file, start, stop, source)).cast("B")
 
     def read(self, file: StoredFile, start: int, stop: int, source: str | None = None) -> pa.Buffer:
-        """`source` is the node to try first, if not the nearest."""
+        """Read and verify a range of a file, trying `source` first, or else the nearest node."""
         first = start - start % BLOCK_BYTES
         blocks = pa.allocate_buffer(min(stop + -stop % BLOCK_BYTES, file.size) - first)
         target = memoryview(blocks).cast("B")
@@ -115,7 +115,7 @@ class Reader:
         return not target
 
     def _served_by(self, file: StoredFile) -> str:
-        """A shared storage reads from the nearest node that has the file now."""
+        """Return the nearest node that has the file now, from which a shared storage reads it."""
         if file.path not in self._sources:
             holders = self._live_nodes.keys() & (self._storage.holders(file.path) or ())
             self._sources[file.path] = min(

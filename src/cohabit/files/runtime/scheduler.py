@@ -15,14 +15,14 @@ _LEAST_LATE_SECONDS = 3
 _LATE_FACTOR = 4
 _RECENT_TASKS = 64
 _LEAST_TIMED_SECONDS = 0.02
-"""A shorter task shows the interpreter's turns, not the node."""
+"""The shortest tasks worth timing. Shorter ones show the interpreter's turns, not the node."""
 
 
 class Scheduler:
     """Chooses a task's node when the task starts, so that a slow or busy node gets fewer."""
 
     def __init__(self, cluster: Cluster, files: Sequence[StoredFile]) -> None:
-        """Fails before any row is given, if a file is only on nodes that are down."""
+        """Probe the nodes. Fail now, before any row is given, if a file's nodes are all down."""
         states = cluster.probe()
         for nodes, file in {file.nodes: file for file in reversed(files)}.items():
             if not cluster.storage.servers(nodes, states):
@@ -39,7 +39,11 @@ class Scheduler:
     def node_for(
         self, reads: Sequence[StoredFile], near: Sequence[str], preferred: Collection[str] = ()
     ) -> Iterator[tuple[str, dict[str, Node]]]:
-        """Where most of the bytes are; among equals, the node that would finish first."""
+        """Choose a task's node, and yield it with the live nodes while the task runs.
+
+        It is the node with most of the task's bytes, and among equals the one that would finish
+        first.
+        """
         local_bytes: Counter[str] = Counter()
         for file in reads:
             for name in file.nodes:
@@ -68,21 +72,21 @@ class Scheduler:
                 self._running[chosen] -= 1
 
     def lose(self, node: str) -> bool:
-        """Return whether this is news."""
+        """Count a node as down, and return whether it was counted as up until now."""
         with self._lock:
             is_news = node in self.live
             self.live = {name: each for name, each in self.live.items() if name != node}
             return is_news
 
     def answered(self, reads: Sequence[StoredFile], seconds: float) -> None:
-        """A task has given its first output after this long."""
+        """Record how long a task took to give its first output."""
         with self._lock:
             self._waits.append((_size_of(reads), seconds))
 
     def others_for_straggler(
         self, reads: Sequence[StoredFile], node: str, seconds: float
     ) -> list[str]:
-        """The other nodes that have all of its files, once it is far later than its peers were."""
+        """Return the other nodes with all of a task's files, if it is far later than its peers."""
         with self._lock:
             if not reads or not self._waits or seconds < _LEAST_LATE_SECONDS:
                 return []
@@ -97,8 +101,10 @@ class Scheduler:
                 self._timings[node].append((_size_of(reads), seconds))
 
     def rates(self) -> dict[str, float]:
-        """Bytes a second, of the nodes that have had enough work to tell. A median, as one
-        bucket with a hot key says nothing about its node."""
+        """Return the bytes a second of each node that has had enough work to tell.
+
+        Each is a median, as one bucket with a hot key says nothing about its node.
+        """
         seconds = [each for timings in self._timings.values() for _, each in timings]
         if not seconds or median(seconds) < _LEAST_TIMED_SECONDS:
             return {}

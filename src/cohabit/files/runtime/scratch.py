@@ -14,7 +14,7 @@ from cohabit.files.runtime.tasks import TaskContext
 from cohabit.storage.interface import SCRATCH
 
 TASK_DIRECTORIES = f"{SCRATCH}/lent"
-"""Each directory in it starts with the commit that its borrower reads, which tells `vacuum`."""
+"""The parent of tasks' directories. Each name starts with the commit read, for `vacuum`."""
 
 
 @contextmanager
@@ -31,7 +31,7 @@ def as_local_paths(
 
 @contextmanager
 def scratch(context: TaskContext, commit: int) -> Iterator[Path]:
-    """The name for a new directory, which is removed on exit if it has been made.
+    """Yield the path for a new directory, which is removed on exit if it has been made.
 
     It is on the node's own disk if that can be written to, as only there can replicas be linked.
     """

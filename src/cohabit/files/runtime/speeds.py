@@ -19,24 +19,24 @@ from cohabit.placement.topology import Node
 SPEEDS_NAME = "speeds.json"
 
 _WEIGHT = 0.3
-"""That of the newest job."""
+"""The weight of the newest job in a node's estimated speed."""
 _LEAST_JOBS = 3
 _LEAST_FACTOR = 1.4
-"""Smaller differences are mostly noise, and would move data for nothing."""
+"""The least ratio of speeds to act on. Less is mostly noise, and would move data for nothing."""
 _MOST_AGE_SECONDS = 7 * 24 * 3600
-"""A node that was very slow gets no tasks, and so could never show that it has recovered."""
+"""How long an estimate lasts. A very slow node gets no tasks, so cannot show it has recovered."""
 
 
 class _Estimate(NamedTuple):
     set_speed: float
-    """An estimate holds only until the operator sets another speed."""
+    """The node's configured speed. The estimate holds only until the operator sets another."""
     speed: float
     jobs: int
     timed_at: float
 
 
 def learnt_speeds(directory: Path, nodes: Sequence[Node]) -> dict[str, float]:
-    """Empty until some node has clearly proved faster or slower than it is set to be."""
+    """Return the learnt speeds, but none until a node has proved clearly faster or slower."""
     known = {n: e for n, e in _estimates(directory, nodes).items() if e.jobs >= _LEAST_JOBS}
     factors = [each.speed / each.set_speed for each in known.values()]
     if not factors or max(factors) < _LEAST_FACTOR * min(factors):
@@ -45,7 +45,8 @@ def learnt_speeds(directory: Path, nodes: Sequence[Node]) -> dict[str, float]:
 
 
 def learn(directory: Path, nodes: Sequence[Node], rates: Mapping[str, float]) -> None:
-    """`rates` are of one job. Jobs differ, so only the ratios between the nodes count."""
+    """Update the nodes' estimated speeds from their rates in one job."""
+    # Jobs differ, so only the ratios between the nodes count.
     if len(rates) < 2:
         return
     estimates = {node.name: _Estimate(node.speed, node.speed, 0, 0) for node in nodes}

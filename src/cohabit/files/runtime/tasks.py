@@ -42,13 +42,13 @@ class TaskContext:
     storage: Storage
     live: Sequence[str]
     memory_bytes: int | None = None
-    """What it may use, if the work has a limit."""
+    """The memory that the task may use, if the work has a limit."""
     is_on_node: bool = True
-    """False on a cluster's driver, for which `node` only stands in."""
+    """Whether the task runs on `node`. On a cluster's driver, `node` only stands in."""
     counts: Counter[str] = field(default_factory=Counter)
     """Whatever the task wants summed over all tasks."""
     is_retry: bool = False
-    """The worker of an earlier run may only have been stopped, and may yet go on."""
+    """Whether the task has run before. That run's worker may only be stopped, and yet go on."""
 
 
 @dataclass(frozen=True)
@@ -58,15 +58,15 @@ class Task(Generic[Output]):
     run: Callable[[TaskContext], Iterator[Output]]
     reads: Sequence[StoredFile] = ()
     near: Sequence[str] = ()
-    """The nodes to prefer, if it reads no files."""
+    """The nodes to prefer, if the task reads no files."""
     preferred: Collection[str] = ()
-    """The nodes to choose from, among those that have as much of its files."""
+    """The nodes to prefer among those that have equally much of the task's files."""
     only_on: str | None = None
-    """If that node or its worker is lost, the task's last output is `Lost`."""
+    """The only node to run on. If it or its worker is lost, the task's last output is `Lost`."""
     takes_from_driver: bool = False
-    """Its input or its output waits on the driver, so only a few may be under way."""
+    """Whether the task's input or output waits on the driver, so only a few may be under way."""
     on_driver: bool = False
-    """It needs what only the calling process has, such as that machine's files."""
+    """Whether the task needs what only the calling process has, such as that machine's files."""
 
 
 @dataclass
@@ -100,7 +100,7 @@ class _Ended(NamedTuple):
     metrics: TaskMetrics
     node: str
     seconds: float
-    """Without those in which it waited for a core, or for its outputs to be taken."""
+    """The task's running time, without its waits for a core or for its outputs to be taken."""
 
 
 def run_tasks(
@@ -136,7 +136,7 @@ def run_tasks(
 def as_task(
     cluster: Cluster, reads: Sequence[StoredFile], metrics: TaskMetrics, memory_bytes: int | None
 ) -> Iterator[TaskContext]:
-    """For work on the caller's own thread. It counts as a task if it reads any file."""
+    """Yield a task context for work on the caller's thread, counted as a task if it reads files."""
     is_on_node = not cluster.engine.is_distributed
     with Scheduler(cluster, reads).node_for(reads, ()) as (node, live):
         reader = Reader(cluster.storage, live, node)
@@ -152,7 +152,10 @@ def as_task(
 def _attempts(
     cluster: Cluster, scheduler: Scheduler, task: Task[Output], share: int | None, cancelled: Event
 ) -> Iterator[Any]:
-    """A task gives the same outputs wherever it runs, so a retry leaves out those it has given."""
+    """Yield a task's outputs, and run it again if its worker is lost.
+
+    A task gives the same outputs wherever it runs, so a retry leaves out those already given.
+    """
     given = 0
     for number in range(cluster.config.rules.replicas + 2):
         attempt = _Attempt(cluster, scheduler, task, share, given, is_retry=number > 0)

@@ -19,7 +19,10 @@ from cohabit.files.upkeep.vacuum import KEEP_SECONDS, Removed, delete, horizon_f
 
 
 def discard_merged(cluster: Cluster, table: str) -> None:
-    """It waits for nothing. What it cannot delete now, the next load or a `vacuum` will."""
+    """Delete a table's files that merges have replaced, without waiting for a lock or reader.
+
+    What cannot be deleted now is left to the next load or a `vacuum`.
+    """
     with suppress(BusyError), maintenance_lock(cluster.directory, wait=False):
         if continuity.verify(cluster, cluster.probe()):
             return
@@ -46,7 +49,7 @@ def discard_merged(cluster: Cluster, table: str) -> None:
 def _dispensable(
     db: Transaction, table: str, replicas: int, reader: int | None
 ) -> tuple[list[tuple[StoredFile, int]], list[Version]]:
-    """The files, each with the last commit that had it, and the versions that need them."""
+    """Return the merged files that can go, with their last commits, and the versions they end."""
     last, record = versions.latest(db, table), tables.find_table(db, table)
     if last is None or record is None:
         return [], []

@@ -25,7 +25,10 @@ class RebalanceGain(TypedDict):
 
 
 def rebalance_gain(cluster: Cluster, states: Mapping[str, NodeState]) -> RebalanceGain | None:
-    """None while a node is down or draining, as `repair` comes first."""
+    """Return what a rebalance would move and save, or None if that would not pay.
+
+    Also return None while a node is down or draining, as `repair` comes first.
+    """
     config = cluster.config
     if len(states) < len(config.nodes) or config.draining or len(states) <= config.rules.replicas:
         return None

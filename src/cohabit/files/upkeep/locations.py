@@ -9,7 +9,7 @@ NOTHING_TO_TIME = "this store is not on Ray, so there are no round trips between
 
 
 def infer_locations(cluster: Cluster, live: Collection[str]) -> Proposal:
-    """Of the `live` nodes that have a worker. A DataNode may be up without one."""
+    """Propose locations for the `live` nodes that have a worker, which a DataNode may lack."""
     if not cluster.engine.is_distributed:
         return Proposal(NOTHING_TO_TIME)
     from cohabit.engine.ray.engine import RayEngine

@@ -185,7 +185,10 @@ def measure(directory: Path, seconds: float, dry_run: bool, set_locations: bool)
 
 
 def _speeds(cluster: Cluster, live: Mapping[str, Node], seconds: float) -> list[Speed]:
-    """Speeds are relative. Their mean is kept, so that a node that is down stays comparable."""
+    """Measure the relative speeds of the live nodes.
+
+    Their mean is kept, so that a node that is down stays comparable.
+    """
     rates = _read_speeds(cluster.storage, list(live), seconds)
     if not rates:
         raise StoreError("no node can hold a test file")
@@ -199,7 +202,10 @@ def _speeds(cluster: Cluster, live: Mapping[str, Node], seconds: float) -> list[
 
 
 def _read_speeds(storage: Storage, nodes: list[str], seconds: float) -> dict[str, float]:
-    """All at once, as LDBAS's section 5 has it: nodes that share a disk slow each other down."""
+    """Measure each node's rate of reading a test file, in bytes a second.
+
+    All read at once, as in LDBAS's section 5, so nodes that share a disk slow each other down.
+    """
     path, start = f"{SCRATCH}/speed/{PREFIX}{secrets.token_hex(8)}-test", Barrier(len(nodes))
 
     def measured(node: str) -> float:
@@ -224,7 +230,7 @@ def _resolve(cluster: Cluster, name: str) -> str:
 
 
 def _as_stored(path: Path, store: Path) -> str:
-    """Relative if it is inside the store, so that the store can be moved."""
+    """Return a node's path, relative if it is inside the store so that the store can be moved."""
     is_inside = path.resolve().is_relative_to(store.resolve())
     return str(path.resolve().relative_to(store.resolve()) if is_inside else path)
 

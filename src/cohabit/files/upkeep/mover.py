@@ -44,7 +44,7 @@ class _Failure(NamedTuple):
 
 
 class Mover:
-    """It keeps `files` and `findings` up to date. In a dry run it changes nothing else."""
+    """Moves replicas, and keeps `files` and `findings` current. A dry run changes only these."""
 
     def __init__(
         self,
@@ -68,7 +68,7 @@ class Mover:
         self._required = cluster.config.required_spread
 
     def run(self, moves: Sequence[Move], limit: int, *, whole_locators: bool) -> None:
-        """With `whole_locators`, no file moves before all of its locator can."""
+        """Carry out the moves. With `whole_locators`, a locator's files all move or none does."""
         units: dict[str, list[Move]] = defaultdict(list)
         unit_of = {}
         for move in moves:
@@ -148,9 +148,10 @@ class Mover:
         self.set_nodes(changed)
 
     def _kept(self, file: StoredFile, targets: tuple[str, ...], good: set[str]) -> tuple[str, ...]:
-        """No replica is given up while the file is short: even one that is down may come back.
+        """Return a file's nodes after a move: the targets, or else its old and new nodes together.
 
-        Nor is a good one given up if that would leave the file less safe than it must be.
+        No replica is given up while the file is short: even one that is down may come back. Nor is
+        a good one given up if that would leave the file less safe than it must be.
         """
         before = spread([self._nodes[name] for name in self.findings.good(file)])
         after = spread([self._nodes[name] for name in targets])

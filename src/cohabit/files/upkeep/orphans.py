@@ -29,7 +29,7 @@ class Replica(TypedDict):
 def replicas_on_disk(
     cluster: Cluster, nodes: Iterable[str], directories: Sequence[str] = DIRECTORIES
 ) -> list[Replica]:
-    """List what can be listed, for a caller that deletes. A notice names what cannot."""
+    """List the nodes' files for a caller that deletes. Skip, with a notice, what fails."""
     found = []
     for node, directory in product(cluster.storage.volumes(nodes), directories):
         try:
@@ -61,7 +61,7 @@ def unknown_files(cluster: Cluster, nodes: Iterable[str]) -> set[str]:
 
 
 def describe(paths: Iterable[str]) -> str:
-    """Names the tables, as far as their directories do."""
+    """Count files by their table, as far as their directories tell it, for a message."""
     owners = Counter(
         f"of table {path.split('/')[1].removesuffix('.copies')}"
         if path.startswith(TABLES)

@@ -49,7 +49,7 @@ class _MoreNodesError(Exception):
 def recover(
     directory: Path, config: StoreConfig | None, force: bool, bring_back: Callable[[Cluster], None]
 ) -> RecoverReport:
-    """`bring_back` adds the changes of other branches to the catalog that has been rebuilt."""
+    """Rebuild the catalog if need be, and have `bring_back` add other branches' changes to it."""
     found = _find_nodes(directory, config or _known_nodes(directory))
     durable.make_directories(directory)
     with maintenance_lock(directory):
@@ -70,7 +70,10 @@ def recover(
 
 
 def _follow_moved_nodes(known: Cluster, found: Cluster) -> bool:
-    """Whether that is all that there is to do."""
+    """Record the paths of nodes that have moved, and return whether a rebuild can be skipped.
+
+    Raise if the catalog is in order and there is nothing to recover.
+    """
     is_same_store = known.config.store_id == found.config.store_id
     moved = (found.probe().keys() & known.config.paths.keys()) - known.probe().keys()
     if moved and is_same_store:
@@ -203,7 +206,7 @@ def _longest_chain(entries: JournalListing) -> list[Entry]:
 
 
 def _copy(good: Cluster, entries: JournalListing, db: Transaction) -> None:
-    """A sound catalog is never given up for a journal that has less."""
+    """Fill the new catalog from the journal, or from the sound old one if the journal has less."""
     with good.catalog.read() as old:
         end = changes.position(old)
         if chain := entries.chain(end):

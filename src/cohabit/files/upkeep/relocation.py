@@ -22,7 +22,10 @@ _REPAIR = "run `cohabit repair`, and then this again"
 def relocate(
     cluster: Cluster, changes: Mapping[StoredFile, str], dry_run: bool, progress: Progress
 ) -> int:
-    """The bytes that were copied. The caller holds the lock for maintenance."""
+    """Move files to other locators, and return the number of bytes copied.
+
+    The caller holds the lock for maintenance.
+    """
     with cluster.catalog.read() as db:
         locator_nodes = {
             locator: Counter(f.nodes for f in catalog.files_with_locator(db, locator)).most_common(

@@ -39,20 +39,20 @@ class MoveReport(TypedDict):
     """What a repair, rebalance or drain has copied, and what it has left."""
 
     state: State
-    """Afterwards; in a dry run, as it would be."""
+    """The store's state afterwards, or in a dry run as it would be."""
     copies: list[Copy]
-    """In the order in which they were made."""
+    """The copies, in the order in which they were made."""
     bytes: int
     deferred_bytes: int
-    """Old replicas that a running reader may need. `vacuum` removes them."""
+    """The bytes of old replicas that a running reader may need. `vacuum` removes them."""
     problems: list[Problem]
-    """What is left."""
+    """The problems that are left."""
 
 
 def repair_all(
     cluster: Cluster, dry_run: bool, quick: bool, limit: int, progress: Progress
 ) -> MoveReport:
-    """The caller holds the lock for maintenance."""
+    """Mend all files and the journal. The caller holds the lock for maintenance."""
     _check_limit(limit)
     with cluster.catalog.read() as db:
         cluster.catalog.check_integrity(db)
@@ -81,14 +81,14 @@ def mend(
     limit: int,
     progress: Progress,
 ) -> MoveReport:
-    """`files` has all the files of each of its locators."""
+    """Mend some files and the journal. `files` must have all files of each of its locators."""
     cluster.live_nodes()
     mover = _mended(cluster, files, dry_run, quick, limit, progress)
     return _report(cluster, mover, _journal_mended(cluster, dry_run))
 
 
 def mend_history(cluster: Cluster, quick: bool, limit: int, progress: Progress) -> None:
-    """Retired files stay safe for `undo`. Only that gathers them with their locators."""
+    """Restore retired files' replicas for `undo`, which alone gathers them with their locators."""
     if cluster.storage.replicates_itself:
         return
     with cluster.catalog.read() as db:
@@ -147,7 +147,7 @@ def rebalance(directory: Path, dry_run: bool, limit: int, progress: Progress) ->
 def new_mover(
     cluster: Cluster, files: Sequence[StoredFile], progress: Progress, *, quick: bool, dry_run: bool
 ) -> Mover:
-    """It begins by recording where a shared storage has moved the files."""
+    """Inspect files and return a mover for them, after recording where the storage moved them."""
     now = located(cluster, files)
     kind = SharedMover if cluster.storage.replicates_itself else Mover
     mover = kind(
@@ -166,7 +166,7 @@ def _placer(cluster: Cluster, files: Sequence[StoredFile], full: Collection[str]
 
 
 def _placed(mover: Mover) -> Iterable[Placed]:
-    """A bad replica that its node would not let be written again no longer counts."""
+    """Yield the files that are not lost, without bad replicas that could not be written again."""
     for file in mover.files.values():
         if file.path not in mover.findings.lost:
             nodes = tuple(node for node in file.nodes if (file.path, node) not in mover.refused)
@@ -174,7 +174,8 @@ def _placed(mover: Mover) -> Iterable[Placed]:
 
 
 def _adopt_strays(cluster: Cluster, mover: Mover, progress: Progress) -> None:
-    """A node that was given up, and has come back, may have the last replica of a lost file."""
+    """Search the other live nodes for replicas of lost files, and record the good ones."""
+    # A node that was given up, and has come back, may have the last replica of a lost file.
     lost, live = [mover.files[path] for path in sorted(mover.findings.lost)], cluster.probe()
     elsewhere = [
         replace(file, nodes=tuple(live.keys() - set(cluster.storage.servers(file.nodes, live))))
@@ -191,7 +192,8 @@ def _adopt_strays(cluster: Cluster, mover: Mover, progress: Progress) -> None:
 
 
 def _verified(cluster: Cluster, mover: Mover, moves: list[Move], progress: Progress) -> list[Move]:
-    """Before a replica goes, those that stay are read in full: it may be the only good one."""
+    """Read the moving files' replicas in full, and return the moves of those not found lost."""
+    # A replica that is about to go may be the only good one.
     found = inspect(cluster, [mover.files[move.file.key] for move in moves], progress)
     mover.findings.faults.update(found.faults)
     mover.findings.lost |= found.lost
@@ -203,7 +205,8 @@ def _verified(cluster: Cluster, mover: Mover, moves: list[Move], progress: Progr
 
 
 def _journal_mended(cluster: Cluster, dry_run: bool) -> list[Problem]:
-    """What is left. A checkpoint has as many copies as there are nodes to take one."""
+    """Mend the journal by writing a checkpoint, and return the problems that are left."""
+    # A checkpoint has as many copies as there are nodes to take one.
     found = journal_problems(cluster)
     if found and not dry_run:
         journal.checkpoint(cluster)

@@ -26,7 +26,7 @@ _MOST_AT_ONCE = 64
 
 
 def located(cluster: Cluster, files: Sequence[StoredFile]) -> list[StoredFile]:
-    """With the nodes that have all of each file now, whatever the catalog says."""
+    """Return the files with the nodes that a self-replicating storage has all of each on now."""
     storage = cluster.storage
     if not storage.replicates_itself:
         return list(files)
@@ -40,7 +40,10 @@ def located(cluster: Cluster, files: Sequence[StoredFile]) -> list[StoredFile]:
 
 
 def add_new_data_nodes(cluster: Cluster) -> bool:
-    """Whether there were any. A store whose config listed its nodes keeps to those."""
+    """Add the DataNodes that have joined HDFS, and return whether there were any.
+
+    A store whose config listed its nodes keeps to those.
+    """
     config = cluster.config
     if not config.discovers_nodes:
         return False
@@ -61,7 +64,7 @@ def add_new_data_nodes(cluster: Cluster) -> bool:
 def rewritten(
     file: StoredFile, targets: tuple[str, ...], context: TaskContext
 ) -> Iterator[tuple[StoredFile, NodeError | None]]:
-    """A verified copy on `targets` takes the file's place in one step. Gives where it is then."""
+    """Swap in a verified copy of a file on `targets`. Yield the file as it is, and any refusal."""
     storage, found = context.storage, list[tuple[str, ...]]()
 
     def accept(copy: str) -> bool:
@@ -91,7 +94,7 @@ class SharedMover(Mover):
     """Carries out moves where the only way to choose a file's nodes is to write it again."""
 
     def run(self, moves: Sequence[Move], limit: int, *, whole_locators: bool) -> None:
-        """The most endangered first. With too few targets, a file keeps its replicas."""
+        """Rewrite files, most endangered first. One with too few targets keeps its replicas."""
         replicas = self._cluster.config.rules.replicas
         wanted = [m for m in moves if len(m.targets) >= replicas]
         wanted.sort(key=lambda move: len(move.file.good))

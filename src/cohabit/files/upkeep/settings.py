@@ -14,7 +14,7 @@ from cohabit.files.runtime.locks import maintenance_lock
 
 
 def configure(directory: Path, settings: dict[str, Any]) -> None:
-    """It reaches the nodes in the new way only, as the old one may be gone."""
+    """Change a store's settings, reaching the nodes in the new way only: the old may be gone."""
     given = {name: value for name, value in settings.items() if value is not None}
     if not given:
         raise UsageError("there is nothing to change", "`cohabit status --json` shows the settings")

@@ -31,7 +31,7 @@ from cohabit.files.upkeep.orphans import (
 from cohabit.storage.interface import JOURNAL, SCRATCH
 
 KEEP_SECONDS = "keep_seconds"
-"""A setting: how much history the last `vacuum` spared. Loads spare as much."""
+"""The setting for how much history the last `vacuum` spared. Loads spare as much."""
 
 _BORROWED = re.compile(rf"{TASK_DIRECTORIES}/(?P<commit>\d+)-.*", re.DOTALL)
 _HALF_WRITTEN = re.compile(rf"{JOURNAL}/\.[^/]*\.tmp")
@@ -45,11 +45,11 @@ class VacuumReport(TypedDict):
     removed: list[Removed]
     bytes: int
     kept_bytes: int
-    """What history or a running reader needs, and what cannot be proved unwanted."""
+    """The bytes that history or a running reader needs, or that cannot be proved unwanted."""
 
 
 class Verdict(NamedTuple):
-    """Of all that the nodes hold beyond the replicas of live files."""
+    """What can go and what must stay, of all that the nodes hold beyond live files' replicas."""
 
     needless: list[Removed]
     kept: list[Removed]
@@ -136,7 +136,7 @@ def doubt_of(
 
 
 def judge(cluster: Cluster, horizon: int, doubt: Doubt | None, progress: Progress) -> Verdict:
-    """History keeps what was retired after the commit `horizon`."""
+    """Decide which files on the nodes can go. Those retired after the commit `horizon` stay."""
     # The disks first: a file that is seen there has its intent or its row by now.
     on_disk = replicas_on_disk(cluster, cluster.live_nodes())
     with cluster.catalog.read() as db:
@@ -198,7 +198,7 @@ def _end_history(cluster: Cluster, horizon: int, keep: timedelta | None) -> None
 
 
 def _erase_traces(cluster: Cluster, doubt: Doubt | None) -> None:
-    """A deleted value may still be in the journal, or in old pages and copies of the catalog."""
+    """Erase deleted values from the journal, and from old pages and copies of the catalog."""
     # Alone, as a writer's unfinished entry looks like one that a crash has left.
     with catalog_lock(cluster.directory):
         is_pruned = journal.checkpoint(cluster)
