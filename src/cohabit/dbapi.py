@@ -23,7 +23,7 @@ _Row = tuple[Any, ...]
 
 
 class Warning(builtins.Warning):
-    """It is never raised. Notices go to the logger `cohabit`."""
+    """PEP 249's warning, which is never raised. Notices go to the logger `cohabit`."""
 
 
 class Error(errors.CohabitError):
@@ -47,11 +47,11 @@ class OperationalError(DatabaseError):
 
 
 class IntegrityError(DatabaseError):
-    """It is never raised, as no statement changes rows."""
+    """PEP 249's error for broken constraints. It is never raised, as no statement changes rows."""
 
 
 class InternalError(DatabaseError):
-    """It is never raised."""
+    """PEP 249's error for internal faults, which is never raised."""
 
 
 class ProgrammingError(DatabaseError):
@@ -59,11 +59,11 @@ class ProgrammingError(DatabaseError):
 
 
 class NotSupportedError(DatabaseError):
-    """It is never raised: a statement that changes rows is a `ProgrammingError`."""
+    """An error that PEP 249 requires. Changing rows raises `ProgrammingError`, never this."""
 
 
 class _TypeGroup:
-    """It equals each of some type codes, which are DuckDB's names for types."""
+    """A PEP 249 type object, equal to each of some type codes, which are DuckDB's type names."""
 
     def __init__(self, names: str) -> None:
         self._names = frozenset(names.split())
@@ -107,7 +107,7 @@ class _Column(NamedTuple):
 
 
 class Connection:
-    """Each statement sees the store as it is then. There are no transactions."""
+    """A connection without transactions: each statement sees the store as it is then."""
 
     def __init__(self, store: "cohabit.Store", options: Mapping[str, Any]) -> None:
         self.store = store
@@ -142,7 +142,7 @@ class Connection:
 
 
 class Cursor:
-    """The rows stream, so a query stops when its cursor is closed or runs another."""
+    """A cursor whose rows stream, so its query stops when it is closed or runs another."""
 
     rowcount = -1
     lastrowid = None
@@ -180,10 +180,10 @@ class Cursor:
         return self._fetch(None)
 
     def setinputsizes(self, sizes: object) -> None:
-        """It has no effect."""
+        """Do nothing, as PEP 249 allows."""
 
     def setoutputsize(self, size: object, column: object = None) -> None:
-        """It has no effect."""
+        """Do nothing, as PEP 249 allows."""
 
     def close(self) -> None:
         self._forget()
@@ -228,7 +228,7 @@ def connect(
     memory_limit: str | int | None = None,
     as_of: int | str | None = None,
 ) -> Connection:
-    """The store has to exist. The options are those of `Store.sql`, for each query."""
+    """Connect to an existing store. The options are those of `Store.sql`, for each query."""
     store = cohabit.open(path)
     with _translated():
         store._cluster()
@@ -244,7 +244,10 @@ def _description(result: "SqlResult") -> list[_Column]:
 
 
 def _rows_of(result: "SqlResult") -> Generator[_Row, None, None]:
-    """It first gives an empty row, once the query has begun, so that `execute` has its errors."""
+    """Yield an empty row once the query has begun, and then the result's rows.
+
+    `execute` takes the empty row, and so raises the errors of the query's start.
+    """
     from cohabit.query.output.python_values import python_rows
 
     layout, has_begun = result._execution.layout, False

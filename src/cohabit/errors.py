@@ -42,7 +42,7 @@ class LostWorkError(ConflictError):
 
 
 class LostRowsError(LostWorkError):
-    """Those on `node`, which may be made again without starting over."""
+    """The rows waiting on one node are gone. They may be made again without starting over."""
 
     def __init__(self, node: str, reason: str) -> None:
         super().__init__(f"rows that were waiting on {node} are gone: {reason}")

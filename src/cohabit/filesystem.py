@@ -30,7 +30,10 @@ Info = dict[str, Any]
 
 
 class CohabitFileSystem(AbstractFileSystem):  # type: ignore[misc]
-    """Directories exist while they hold a file. Writing takes `locator=`, as does this."""
+    """A store's files as a file system, in which a directory exists while it holds a file.
+
+    Each write takes `locator=`, and the constructor takes a default for it.
+    """
 
     protocol = "cohabit"
     # Which store is meant depends on the environment and the working directory.
@@ -102,7 +105,10 @@ class CohabitFileSystem(AbstractFileSystem):  # type: ignore[misc]
         maxdepth: int | None = None,
         **options: Any,
     ) -> None:
-        """fsspec's own would find the sources twice, and could remove what it had not copied."""
+        """Copy files to their new names, and then remove exactly those that were copied.
+
+        fsspec's own `mv` would find the sources twice, and could remove what it had not copied.
+        """
         if isinstance(path1, str) and self.isfile(path1):
             is_into = path2.endswith("/") or self.isdir(path2)
             pairs = [(path1, f"{path2}/{PurePosixPath(path1).name}" if is_into else path2)]
@@ -123,7 +129,7 @@ class CohabitFileSystem(AbstractFileSystem):  # type: ignore[misc]
         self.rm(path)
 
     def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
-        """All in one commit."""
+        """Remove files, all in one commit."""
         found = [
             self.info(name)
             for given in (path if isinstance(path, list | tuple | set) else [path])
@@ -168,7 +174,7 @@ class CohabitFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
 
 class _ReadFile(AbstractBufferedFile):  # type: ignore[misc]
-    """It stays readable if the file is replaced or removed."""
+    """A file open for reading, which stays readable if it is replaced or removed."""
 
     def __init__(self, system: CohabitFileSystem, name: str, **options: Any) -> None:
         if system.info(name)["type"] == "directory":
@@ -195,7 +201,7 @@ class _ReadFile(AbstractBufferedFile):  # type: ignore[misc]
 
 
 class _WriteFile(AbstractBufferedFile):  # type: ignore[misc]
-    """It is stored when it is closed, unless an exception is what closes it."""
+    """A file open for writing, which is stored on closing unless an exception closes it."""
 
     def __init__(
         self, system: CohabitFileSystem, name: str, mode: str, locator: str | None, **options: Any
@@ -229,7 +235,7 @@ class _WriteFile(AbstractBufferedFile):  # type: ignore[misc]
 
 
 def _children(db: Transaction, directory: str) -> Iterator[Info]:
-    """Each subdirectory costs one step in the index, however much is below it."""
+    """Yield a directory's entries, at one index step for each subdirectory, however large."""
     start: str | None = ""
     depth = len(directory) + bool(directory)
     while start is not None:

@@ -44,7 +44,7 @@ _TYPES: dict[str, types.TypeEngine[Any]] = {
 
 
 class _Interval(types.TypeEngine[Any]):
-    """SQLAlchemy's own would be held as a time since 1970."""
+    """A native interval type. SQLAlchemy's own would be held as a time since 1970."""
 
     __visit_name__ = "INTERVAL"
 
@@ -152,7 +152,7 @@ class _Preparer(compiler.IdentifierPreparer):
 
 
 class CohabitDialect(default.DefaultDialect):
-    """A store has one schema, `main`, and its tables have no constraints and no indexes."""
+    """The dialect of a store: one schema, `main`, whose tables have no constraints or indexes."""
 
     name = driver = "cohabit"
     statement_compiler = _Compiler

@@ -14,7 +14,7 @@ _FORMATS = "csv, json, log, parquet, arrow, orc, avro or xlsx; else by content."
 
 @dataclass(frozen=True)
 class InputOptions:
-    """They become keyword arguments of `Store.load` and `Store.plan`."""
+    """The options for reading input, which become arguments of `Store.load` and `Store.plan`."""
 
     rejects: Annotated[
         Text, option("--rejects", "FILE", "Keep bad rows here, and read the rest.")

@@ -22,7 +22,7 @@ _CELL_WIDTH = 40
 
 
 class Preview:
-    """Runs the whole query, so that the closing line counts all of its rows."""
+    """A result's first rows, or its chart. The whole query runs, so that all rows are counted."""
 
     def __init__(self, result: Result) -> None:
         chart = result._execution.layout.chart
@@ -43,7 +43,10 @@ class Preview:
 
 
 def show_dry_run(report: "LoadReport") -> None:
-    """Each column gets a line too, as logs have more of them than a terminal has room for."""
+    """Print a dry run's formats, columns and first rows, and what it would load.
+
+    Each column gets a line of its own, as logs have more than fit across a terminal.
+    """
     table = report.first_rows
     if report.formats:
         print(f"format: {', '.join(report.formats)}\n")
@@ -63,7 +66,7 @@ def show_dry_run(report: "LoadReport") -> None:
 
 
 def _print_rows(table: pa.Table, count: int, *, is_cut: bool = True) -> str:
-    """Returns what is not shown of them, and of a `count` of rows."""
+    """Print a table, and return a phrase for the columns, and the rows of `count`, left out."""
     room = shutil.get_terminal_size().columns + 2
     columns: list[list[str]] = []
     for name, values in zip(table.column_names, with_spelled_shapes(table), strict=True):

@@ -40,7 +40,7 @@ class QueryOptions:
     store: StoreOption = None
 
     def arguments(self) -> dict[str, Any]:
-        """Those that the `Store` method takes."""
+        """Return the options that the query's `Store` method takes."""
         return {"memory_limit": self.memory_limit, "as_of": self.as_of}
 
 

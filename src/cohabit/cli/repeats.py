@@ -33,7 +33,7 @@ class Group(TyperGroup):
 
 
 class App(typer.Typer):
-    """Makes its commands keep to the rule."""
+    """A Typer app whose commands drop no value of a repeated option."""
 
     def command(self, *arguments: Any, **options: Any) -> Callable[[Function], Function]:
         return super().command(*arguments, **{"cls": Command, **options})

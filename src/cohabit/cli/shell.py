@@ -33,7 +33,7 @@ _SHORTCUTS = {".tables": "SHOW TABLES"}
 
 
 def shell(store: cohabit.Store, lent: Iterable[str], execute: Callable[[str], None]) -> None:
-    """`lent` names the tables that `execute` has besides the store's."""
+    """Prompt for statements and `execute` them. `lent` names its tables besides the store's."""
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     completer = _Names(store, list(lent))
     session: PromptSession[str] = PromptSession(
@@ -71,7 +71,7 @@ def _is_whole(text: str) -> bool:
 
 
 def _history() -> History:
-    """Queries may hold users' ids, so only its owner can read the file."""
+    """Open the shell's history file. Only its owner can read it, as queries may hold user ids."""
     with suppress(OSError, RuntimeError):
         state = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state"
         path = Path(state) / "cohabit" / "sql_history"

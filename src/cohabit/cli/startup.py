@@ -12,7 +12,10 @@ class _NoPandas:
 
 
 def keep_arrow_from_pandas() -> None:
-    """Arrow looks for pandas once, at its first conversion from Python, and remembers."""
+    """Make Arrow believe that pandas is not installed.
+
+    Arrow looks for it once, at its first conversion from Python, and remembers.
+    """
     import pyarrow as pa
 
     sys.meta_path.insert(0, hook := _NoPandas())

@@ -23,7 +23,7 @@ def say(message: str) -> None:
 
 
 def printable(text: str) -> str:
-    """Users' data must not be able to steer the terminal."""
+    """Escape control characters, so that users' data cannot steer the terminal."""
     if text.isprintable():
         return text
     return "".join(repr(c)[1:-1] if unicodedata.category(c) in ("Cc", "Cs") else c for c in text)
@@ -48,7 +48,7 @@ def print_table(
 
 @contextmanager
 def opened(path: str | None) -> "Iterator[Store]":
-    """The store, with its notices and progress sent to standard error."""
+    """Open the store, with its notices and progress sent to standard error."""
     bar, notices = _Bar(), _Notices()
     logger = logging.getLogger("cohabit")
     logger.addHandler(notices)
@@ -64,7 +64,7 @@ def opened(path: str | None) -> "Iterator[Store]":
 
 
 class OnlyOurOutput:
-    """Stands in for standard output. Ray prints the cluster's warnings there, from a thread."""
+    """Standard output that sends other threads' text, such as Ray's warnings, to stderr."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
@@ -75,7 +75,7 @@ class OnlyOurOutput:
 
 
 class _Notices(logging.Handler):
-    """A load that reads its input twice must not say everything twice."""
+    """Prints each notice once, even if a load reads its input twice."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -88,7 +88,7 @@ class _Notices(logging.Handler):
 
 
 class _Bar:
-    """Appears only once the work has taken a while, and leaves no trace."""
+    """A progress bar that appears only once the work has taken a while, and leaves no trace."""
 
     def __init__(self) -> None:
         self._began = time.monotonic()

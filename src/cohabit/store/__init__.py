@@ -15,7 +15,7 @@ class Store(Tables, Queries, Files, Upkeep, Backups):
         return f"Store({str(self.path)!r})"
 
     def _repr_html_(self) -> str | None:
-        """A notebook shows the tables."""
+        """Return the store's tables as HTML for a notebook, or None if it cannot be read."""
         from cohabit.report.notebook import store_as_html
 
         try:

@@ -31,7 +31,7 @@ class Base:
                 setattr(cls, name, ending_leases_on_failure()(method))
 
     def _cluster(self) -> Cluster:
-        """The store, once its catalog has been compared with its nodes."""
+        """Open the store, and compare its catalog with its nodes."""
         with Catalog(self.path).kept_open():
             cluster = open_cluster(self.path)
             announce(cluster)
@@ -39,7 +39,7 @@ class Base:
         return cluster
 
     def _directory(self) -> Path:
-        """For work that opens the store by itself, and may create it."""
+        """Check the store if it exists, and return its path, for work that opens or creates it."""
         if store_exists(self.path):
             self._cluster()
         return self.path

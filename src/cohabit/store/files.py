@@ -152,7 +152,7 @@ class Files(Base):
     def ls(
         self, name: str | None = None, *, locator: str | None = None, where: str | None = None
     ) -> "list[FileInfo]":
-        """All files, or those of a table, of a directory, with a locator or with attributes."""
+        """List all files, or those of a table or directory, with a locator or with attributes."""
         from cohabit.files.listing import list_files, open_to_list
 
         return list_files(open_to_list(self.path), name, locator, _only(where))

@@ -27,7 +27,7 @@ _REMEMBERED: set[str] = set()
 
 
 def _remembered(method: Callable[Arguments, Rows]) -> Callable[Arguments, Rows]:
-    """The result knows its call, which a table that is made from it can repeat."""
+    """Make a query method record its call in the result, for a table made from it to repeat."""
 
     _REMEMBERED.add(method.__name__)
 
@@ -51,7 +51,7 @@ def _remembered(method: Callable[Arguments, Rows]) -> Callable[Arguments, Rows]:
 
 
 def _zone_name(zone: Any) -> str:
-    """A fixed offset's own name, such as CST, may be that of quite another zone."""
+    """Return a time zone's name. A fixed offset's own, such as CST, may mean another zone."""
     if not isinstance(zone, timezone):
         return str(zone)
     hours, rest = divmod(zone.utcoffset(None), timedelta(hours=1))
@@ -59,7 +59,7 @@ def _zone_name(zone: Any) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """Such an argument means the same as a list or a name, and only those can be stored."""
+    """Turn an iterable into a list and a zone into its name, as only those can be stored."""
     if isinstance(value, ZoneInfo):
         return str(value)
     is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
@@ -67,14 +67,17 @@ def _plain(value: Any) -> Any:
 
 
 def _copied(value: Any) -> Any:
-    """The caller may go on to change its lists."""
+    """Copy nested lists and mappings, which the caller may go on to change."""
     if isinstance(value, Mapping):
         return {key: _copied(item) for key, item in value.items()}
     return list(map(_copied, value)) if isinstance(value, list | tuple) else value
 
 
 class Queries(Base):
-    """With `as_of`, a version or a time, a query reads the tables as they were then."""
+    """The part of `Store` that queries tables.
+
+    With `as_of`, a version or a time, a query reads the tables as they were then.
+    """
 
     @_remembered
     def sessionize(
@@ -92,12 +95,12 @@ class Queries(Base):
         memory_limit: str | int | None = None,
         as_of: "AsOf | None" = None,
     ) -> "Result":
-        """One row for each session; with `label`, each event with its session's number.
+        """Return a row for each session, or with `label` each event with its session's number.
 
-        `agg` adds SQL aggregates over a session's events, such as `"sum(amount) as spent"`.
-        `where` keeps only some events. Besides a pause, a session is ended by a `max_length`, by
-        midnight in the zone `split_days`, by a new value of the column `split_on`, and by the
-        conditions `start_when` and `end_when`.
+        `agg` adds SQL aggregates over a session's events, such as `"sum(amount) as spent"`. `where`
+        keeps only some events. Besides a pause, a session is ended by a `max_length`, by midnight
+        in the zone `split_days`, by a new value of the column `split_on`, and by the conditions
+        `start_when` and `end_when`.
         """
         options = {
             "gap": gap,
@@ -126,7 +129,7 @@ class Queries(Base):
         memory_limit: str | int | None = None,
         as_of: "AsOf | None" = None,
     ) -> "Result":
-        """For each of some SQL conditions, the keys whose events meet all of them up to that one.
+        """Count, for each step, the keys whose events meet the SQL conditions up to that one.
 
         `order` is `sequential`, `strict` or `any`. `by` names a column of the first step's event,
         or of a colocated table. `per_key` gives each key's steps in place of the totals.
@@ -154,7 +157,7 @@ class Queries(Base):
         memory_limit: str | int | None = None,
         as_of: "AsOf | None" = None,
     ) -> "Result":
-        """For each cohort and each `day`, `week` or `month` since, the keys that were active.
+        """Count the keys of each cohort that were active in each `day`, `week` or `month` since.
 
         A key's cohort is the period of its earliest event that meets `first`. It is active in the
         periods with an event that meets `then`. Periods are those of `timezone`, or else of UTC.
@@ -178,7 +181,7 @@ class Queries(Base):
         memory_limit: str | int | None = None,
         as_of: "AsOf | None" = None,
     ) -> "Result":
-        """The sequences of a column's values in sessions, the most frequent first.
+        """Return the sequences of a column's values in sessions, the most frequent first.
 
         A path has up to `length` values: a session's first, those `from_` a value on, or those up
         `to` one. `top` gives only that many paths.
@@ -340,7 +343,7 @@ class Queries(Base):
         memory_limit: str | int | None = None,
         as_of: "AsOf | None" = None,
     ) -> "Result":
-        """A layer's rows; with `bbox` (xmin, ymin, xmax, ymax), those whose shapes meet it."""
+        """Return a layer's rows, or those whose shapes meet `bbox` (xmin, ymin, xmax, ymax)."""
         need_geo("extract")
         from cohabit.query.execution import BucketExecution
         from cohabit.query.operators.extract import plan_extract

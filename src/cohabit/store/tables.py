@@ -115,7 +115,7 @@ class Tables(Base):
         return drop(self._cluster(), flat(tables))
 
     def history(self, table: str | None = None) -> "list[ChangeInfo]":
-        """Each change to a table, a file or a directory, or else to all of them, oldest first."""
+        """List the changes to a table, file or directory, or else to all, oldest first."""
         from cohabit.tables.history import history
 
         return history(self._cluster(), table)

@@ -83,7 +83,7 @@ class Upkeep(Base):
         return status(self._cluster())
 
     def report(self, output: StrPath | None = None, *, quick: bool = False) -> str:
-        """One HTML page with the store's health, placement and risk. It is written to `output`."""
+        """Return an HTML page of health, placement and risk, and write it to `output` if given."""
         from cohabit.report.page import report
 
         path = None if output is None else user_path(output)

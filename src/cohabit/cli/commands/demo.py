@@ -75,7 +75,7 @@ def demo(
 
 
 def _make_room(directory: Path) -> None:
-    """An earlier demo's store and logs are replaced; nothing else is ever deleted."""
+    """Prepare the demo's directory. Only an earlier demo's store and logs are ever replaced."""
     if (directory / _MARKER).exists():
         shutil.rmtree(directory / ".cohabit", ignore_errors=True)
     elif directory.exists() and (not directory.is_dir() or any(directory.iterdir())):

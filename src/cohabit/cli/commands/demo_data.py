@@ -20,7 +20,7 @@ _NEXT = np.array(
         [0.7, 0.3, 0, 0, 0, 0],
     ]
 )
-"""For each page, the chance that each page follows it."""
+"""The chance that each page (column) follows each page (row)."""
 _UNQUOTED = pyarrow.csv.WriteOptions(quoting_style="none", quoting_header="none")
 
 
