@@ -118,7 +118,7 @@ def _name_for(db: Transaction, other: Transaction, file: StoredFile) -> str | No
 
 
 def _is_common(db: Transaction, other: Transaction, file: StoredFile) -> bool:
-    """Whether the other branch knew this file when it replaced it."""
+    """Return whether the commit that added a file is common to both branches."""
     commit = catalog.added_by(db, file)
     return catalog.commit_record(db, commit) == catalog.commit_record(other, commit)
 

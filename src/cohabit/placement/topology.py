@@ -10,7 +10,7 @@ class Node:
 
     name: str
     location: str
-    """`/rack/host` or `/region/rack/host`."""
+    """Where the node stands: `/rack/host` or `/region/rack/host`."""
     speed: float = 1.0
     capacity_bytes: int | None = None
 

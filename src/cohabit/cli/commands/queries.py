@@ -142,7 +142,7 @@ def _query_text(query: str) -> str:
 
 
 def _parameters(given: list[str], query: str) -> dict[str, str]:
-    """Key the --param values by name or number. `a=b` names one only if the query uses `$`."""
+    """Key --param values by name or number. `a=b` is a name only if the query has a `$word`."""
     pattern = r"(\w+)=(.*)" if re.search(r"\$\w", query) else "(?!)"
     named = [re.fullmatch(pattern, each, re.DOTALL) for each in given]
     others = [each for each, match in zip(given, named, strict=True) if match is None]

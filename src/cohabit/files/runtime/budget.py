@@ -47,7 +47,7 @@ class MemoryBudget:
         return MemoryBudget(self.bytes, self.task_bytes + extra_bytes)
 
     def reserving(self, held_bytes: int, slots: int, what: str, remedy: str) -> "MemoryBudget":
-        """What is left for rows if each task holds `held_bytes` besides them."""
+        """Return the budget that is left for rows if each task holds `held_bytes` besides them."""
         if self.bytes < held_bytes + FEWEST_ROW_BYTES:
             needed = _PROGRAM_BYTES + held_bytes + FEWEST_ROW_BYTES
             raise UsageError(
