@@ -55,6 +55,7 @@ def test_listings_of_a_tree_of_folders(disk):
 
 
 @pytest.mark.slow
+@pytest.mark.xdist_group("s3")
 def test_listings_of_an_object_store(s3):
     system, root = remote.file_system(s3.url)
     for name in NAMES:
