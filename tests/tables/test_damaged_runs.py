@@ -236,6 +236,36 @@ def test_a_shape_is_well_formed_only_if_it_is_whole(text):
         assert not wkb.is_well_formed(pa.array([whole, part, whole]), is_strict=False)
 
 
+def nested(levels, order="<", code=7, srid=b""):
+    flag = bytes([order == "<"])
+    point = flag + struct.pack(f"{order}Idd", 1, 1, 1)
+    header = flag + struct.pack(f"{order}I", code) + srid + struct.pack(f"{order}I", 2)
+    return (header + point) * levels + point
+
+
+DEEP = {
+    "WKB": lambda n: nested(n),
+    "big-endian with an SRID": lambda n: nested(n, ">", 0x2000_0007, bytes(4)),
+    "hexadecimal": lambda n: nested(n).hex(),
+    "WKT": lambda n: "GEOMETRYCOLLECTION (" * n + "POINT (1 1)" + ")" * n,
+}
+
+
+@pytest.mark.embedded
+@pytest.mark.parametrize("made", DEEP.values(), ids=DEEP)
+def test_a_shape_that_would_overflow_the_stack_is_refused(store, tmp_path, made):
+    pq.write_table(pa.table({"geometry": [made(100_000)]}), path := tmp_path / "deep.parquet")
+    with pytest.raises(cohabit.InputError, match=r"deep\.parquet, row 1: .* is not a shape"):
+        store.load("t", path, spatial=True, crs="none")
+    assert store.load("t", pa.table({"geometry": [made(400)]}), spatial=True, crs="none").rows == 1
+
+
+def test_depth_is_not_a_count_of_collections():
+    wide = b"\x01" + struct.pack("<II", 7, 2000) + nested(3) * 2000
+    assert wkb.is_well_formed(pa.array([wide, nested(1000)]), is_strict=True)
+    assert not wkb.is_well_formed(pa.array([wide, nested(1001)]), is_strict=False)
+
+
 def test_times_that_are_out_of_order_stay_within_the_slots_of_sessions():
     times = [[50, -(10**12), 60], [40, 70], [30, 80], [20, 90]]
     parts = [pa.record_batch({"k": [1] * len(own)}) for own in times]

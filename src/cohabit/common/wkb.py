@@ -7,13 +7,17 @@ from cohabit.common import arrays
 from cohabit.common.arrays import Column
 from cohabit.common.compiled import Bytes, Float64s, Int32s, Int64s, Mask, kernel
 from cohabit.common.geometry import Box
-from cohabit.common.words import word
+from cohabit.common.words import swapped, word
 
 _POINT = np.dtype([("order", "u1"), ("kind", "<u4"), ("x", "<f8"), ("y", "<f8")])
 _POINT_BYTES = _POINT.itemsize
 _MAGNITUDE = 0x7FFF_FFFF_FFFF_FFFF
 _INFINITY = 0x7FF0_0000_0000_0000
 _NAN = 0x7FF8_0000_0000_0000
+
+MOST_LEVELS = 1000
+"""GEOS recurses into collections, and overflows the stack where they nest some thousands deep."""
+_COLLECTION_BYTES = 9
 
 
 def points(x: Float64s, y: Float64s, present: Mask) -> pa.Array:
@@ -75,9 +79,62 @@ def is_well_formed(column: Column, *, is_strict: bool) -> bool:
         if values.type != pa.binary():
             return False
         values = values.drop_null() if values.null_count else values
-        if not _are_well_formed(*arrays.offsets_and_bytes(values), len(values), is_strict):
+        offsets, data = arrays.offsets_and_bytes(values)
+        if not _are_well_formed(offsets, data, len(values), is_strict):
+            return False
+        large = np.flatnonzero(np.diff(offsets) > MOST_LEVELS * _COLLECTION_BYTES)
+        if len(large) and _any_too_deep(offsets, data, large):
             return False
     return True
+
+
+def is_too_deep(value: bytes) -> bool:
+    """Tell whether collections nest too deeply for GEOS, in WKB of any flavour and byte order."""
+    if len(value) <= MOST_LEVELS * _COLLECTION_BYTES:
+        return False
+    offsets = np.array([0, len(value)], np.int32)
+    return _any_too_deep(offsets, np.frombuffer(value, np.uint8), np.zeros(1, np.int64))
+
+
+def _any_too_deep(offsets: Int32s, data: Bytes, rows: Int64s) -> bool:
+    return bool(_too_deep(offsets, data, rows, len(rows), np.empty(MOST_LEVELS + 1, np.int64)))
+
+
+@kernel
+def _too_deep(offsets: Int32s, data: Bytes, rows: Int64s, count: int, parts: Int64s) -> int:
+    """Walk the headers as GEOS does. `parts` has what is left of each open collection."""
+    for index in range(count):
+        at, end = int(offsets[rows[index]]), int(offsets[rows[index] + 1])
+        depth, parts[0], is_big = 0, 1, False
+        while depth >= 0 and at + 9 <= end:
+            is_big = is_big if data[at] > 1 else data[at] == 0
+            code, parts[depth] = _number_at(data, at + 1, is_big), parts[depth] - 1
+            kind, iso = (code & 0xFFFF) % 1000, (code & 0xFFFF) // 1000
+            # PostGIS flags Z, M and an SRID in the highest bits.
+            has_z, has_m = iso == 1 or iso == 3 or code >> 31 == 1, iso == 2 or iso == 3
+            step = 16 + 8 * (int(has_z) + int(has_m or code >> 30 & 1 == 1))
+            at += 5 + 4 * (code >> 29 & 1)
+            if kind == 1 or at + 4 > end:
+                at += step
+            elif kind == 2 or kind == 8:
+                at += 4 + step * _number_at(data, at, is_big)
+            elif kind == 3:
+                rings, at = _number_at(data, at, is_big), at + 4
+                while rings and at + 4 <= end:
+                    rings, at = rings - 1, at + 4 + step * _number_at(data, at, is_big)
+            elif depth == MOST_LEVELS:
+                return 1
+            else:
+                depth += 1
+                parts[depth], at = _number_at(data, at, is_big), at + 4
+            while depth >= 0 and not parts[depth]:
+                depth -= 1
+    return 0
+
+
+def _number_at(data: Bytes, at: int, is_big_endian: bool) -> int:
+    number = word_at(data, at)
+    return swapped(number) >> 32 & 0xFFFF_FFFF if is_big_endian else number
 
 
 @kernel

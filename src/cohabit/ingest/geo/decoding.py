@@ -8,15 +8,19 @@ import pyarrow.compute as pc
 import shapely
 from numpy.typing import NDArray
 
-from cohabit.common import arrays
-from cohabit.common.column_types import cast_or_null, is_text
+from cohabit.common import arrays, wkb
+from cohabit.common.column_types import cast_or_null, is_text, only
 
 Shapes = NDArray[Any]
+
+_STEPS = bytes.maketrans(b"([{)]}", b"\x01\x01\x01\xff\xff\xff")
+_NO_BRACKETS = bytes(set(range(256)) - set(b"([{)]}"))
 
 
 def decoded(values: pa.Array, encoding: str) -> Shapes:
     if pa.types.is_nested(values.type):
         return _from_lists(values, encoding)
+    values = _without_deep(values)
     cells = values.to_numpy(zero_copy_only=False)
     if encoding == "geojson":
         return _parsed(shapely.from_geojson, cells)
@@ -31,6 +35,28 @@ def decoded(values: pa.Array, encoding: str) -> Shapes:
     codes = arrays.integers(pc.fill_null(cast_or_null(parts.flatten()[0], pa.int32()), 0))
     shapes[codes > 0] = shapely.set_srid(shapes[codes > 0], codes[codes > 0])
     return shapes
+
+
+def _without_deep(values: pa.Array) -> pa.Array:
+    """Replace with nulls the values that nest so deeply that GEOS would overflow the stack."""
+    is_long = pc.fill_null(pc.greater(pc.binary_length(values), wkb.MOST_LEVELS), False)
+    is_kept = np.ones(len(values), np.bool_)
+    for row in np.flatnonzero(arrays.mask(is_long)).tolist():
+        is_kept[row] = not _is_too_deep(values[row].as_buffer().to_pybytes(), is_text(values.type))
+    return values if is_kept.all() else only(values, arrays.arrow(is_kept))
+
+
+def _is_too_deep(value: bytes, is_of_text: bool) -> bool:
+    # Shapely takes bytes for hexadecimal too, if they begin with such a digit.
+    if value.startswith((b"0", b"1")):
+        try:
+            return wkb.is_too_deep(bytes.fromhex(value.decode()))
+        except ValueError:
+            return True
+    if not is_of_text:
+        return wkb.is_too_deep(value)
+    brackets = np.frombuffer(value.translate(_STEPS, _NO_BRACKETS), np.int8)
+    return bool(brackets.cumsum().max(initial=0) > wkb.MOST_LEVELS)
 
 
 def _parsed(parse: Any, cells: NDArray[Any]) -> Shapes:
