@@ -23,7 +23,7 @@ def in_catalog(store, statement, *values):
 
 
 def replace_file(store, name, data):
-    """Gives all replicas other bytes, and the catalog their checksums."""
+    """Give all replicas other bytes, and the catalog their checksums."""
     for replica in store.locate(name):
         (path := Path(replica["path"])).chmod(0o644)
         path.write_bytes(data)
@@ -32,7 +32,7 @@ def replace_file(store, name, data):
 
 
 def index_span(data):
-    """Where the Arrow stream of a run's key directory is."""
+    """Find the Arrow stream of a run's key directory."""
     end = footer_start(data, len(data)) - len(MAGIC) - 4
     return range(end - int.from_bytes(data[end : end + 4], "little"), end)
 
@@ -51,7 +51,7 @@ def with_index(data, lists, settings):
 
 
 def with_number(data, name, at, change):
-    """A run with one number changed in a list of its directory."""
+    """Change one number in a list of a run's directory."""
     lists, settings = index_lists(data)
     numbers = lists[name].to_pylist()
     numbers[at] = change(numbers[at])
@@ -64,7 +64,7 @@ def other_number(number, random):
 
 
 def mutated(data, span, random):
-    """With a few changes that begin in `span`. The length stays."""
+    """Make a few changes within `span`, and keep the length."""
     changed = bytearray(data)
     for _ in range(random.choice([1, 1, 1, 2, 5])):
         at, how = random.choice(span), random.randrange(6)
@@ -88,7 +88,7 @@ def mutated(data, span, random):
 
 
 def parts_of(data, random):
-    """Some stretches of a Parquet file that are worth damaging, by name."""
+    """Choose some stretches of a Parquet file that are worth damaging, by name."""
     metadata, footer = pq.read_metadata(pa.BufferReader(data)), footer_start(data, len(data))
     groups = map(metadata.row_group, range(metadata.num_row_groups))
     chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
@@ -109,7 +109,7 @@ def parts_of(data, random):
 
 
 def damaged_run(data, random):
-    """What was damaged, and the bytes."""
+    """Damage one part of a run, and return the part's name and the new bytes."""
     parts = parts_of(data, random)
     if "directory's stream" not in parts or random.random() < 0.7:
         part = random.choice(sorted(parts))

@@ -121,7 +121,7 @@ def _sql(query):
 
 
 def uses(name):
-    """Those that change the store come last."""
+    """List the uses of a store by name. Those that change it come last."""
     if name == "layers":
         return {
             "intersects": lambda s: s.sjoin("spots", "areas", "left"),
@@ -182,7 +182,7 @@ def _right_rows(directory, name, use):
 
 
 def _tried(use, file):
-    """The rows, or else a word for the error."""
+    """Return what a use gives, or else some words for its error."""
     try:
         return use()
     except cohabit.CohabitError as error:
@@ -280,7 +280,7 @@ def child(directory, first, stop):
 
 
 def fuzz(directory, count, first=0):
-    """The outcomes, counted. Failures are printed with their seeds."""
+    """Run the cases and count their outcomes. Failures are printed with their seeds."""
     if not (directory / "layers").exists():
         build(directory)
     seed, stop, outcomes = first, first + count, Counter()

@@ -37,7 +37,7 @@ def load(store):
 
 
 def damage(store, change):
-    """Returns the name of the table's only file."""
+    """Change the table's only file, and return its name."""
     (name,) = (file["name"] for file in store.ls())
     data = Path(path_of(store, name)).read_bytes()
     assert change(data) != data
@@ -133,13 +133,13 @@ def test_check_finds_a_wrong_key_that_no_query_can_notice(store):
 
 
 def beyond_dictionary(data):
-    """The three pages have codes of two bits, and this makes some of them 3."""
+    """Set some of the codes of `page`, which has three values, to 3."""
     chunk = pq.read_metadata(pa.BufferReader(data)).row_group(0).column(2)
     end = chunk.dictionary_page_offset + chunk.total_compressed_size
     return data[: end - 3] + b"\xff" + data[end - 2 :]
 
 
-PAGES = {"a code": beyond_dictionary, "no UTF-8": replaced(b"\0/cart", b"\0/c\xffrt")}
+PAGES = {"a code": beyond_dictionary, "a length": replaced(b"\0\0\0/cart", b"\0\0\x7f/cart")}
 
 
 @pytest.mark.parametrize("change", PAGES.values(), ids=PAGES)
@@ -166,6 +166,28 @@ def test_what_arrow_reads_is_validated_too(store, tmp_path, change):
     (source := tmp_path / "input.parquet").write_bytes(Path(path_of(store, name)).read_bytes())
     with pytest.raises(cohabit.InputError, match=r"cannot read .*input\.parquet"):
         store.load("u", source, key="k")
+
+
+@pytest.mark.embedded
+def test_text_that_is_not_utf8_is_named_but_never_given_up(store):
+    load(store)
+    name = damage(store, replaced(b"\0/cart", b"\0/c\xffrt"))
+    for query in (store.paths("t", "page"), store.sql("SELECT upper(page) FROM t")):
+        with pytest.raises(cohabit.StoreError, match=f"{name} has text that is not UTF-8"):
+            query.to_arrow()
+    assert problems(store.repair(give_up=True)) == ("degraded", [("text", name)])
+    store.load("t", EVENTS[:1])
+    assert store.compact("t").rows == 41
+    assert store.delete("t", "minute(ts) % 3 = 1").rows == 13
+    assert problems(store.check()) == ("healthy", [])
+
+
+@pytest.mark.embedded
+def test_text_that_is_not_utf8_is_not_loaded(store):
+    text = pa.array([b"a", b"\xff"]).view(pa.string())
+    for column in (text, text.dictionary_encode(), pa.ListArray.from_arrays([0, 1, 2], text)):
+        with pytest.raises(cohabit.InputError, match="column 's' has text that is not UTF-8"):
+            store.load("t", pa.table({"k": [1, 2], "s": column}), key="k")
 
 
 @pytest.mark.embedded

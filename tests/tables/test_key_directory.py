@@ -141,7 +141,7 @@ def test_wrong_bytes_in_a_page_stay_within_the_buffers(store, compression):
             )
             try:
                 found = pages.decode([pa.py_buffer(data)])
-            except (DamageError, pa.ArrowInvalid):
+            except DamageError:
                 refused += 1
             else:
                 kind = (

@@ -16,6 +16,7 @@ Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 SLACK_BYTES = 64
 _LARGE_BYTES = 128 * 1024
+_TEXT_TYPES = (pa.string(), pa.large_string(), pa.string_view())
 
 
 def contiguous(column: Column) -> pa.Array:
@@ -26,37 +27,39 @@ def contiguous(column: Column) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else pa.concat_arrays(column.chunks)
 
 
-def validated(table: pa.Table | pa.RecordBatch) -> Any:
-    """Return the rows, or raise `ArrowInvalid` for what Parquet's reader lets through.
-
-    That is columns of unequal length, codes beyond their dictionary, and text that is not UTF-8.
-    """
+def check_codes(table: pa.Table) -> None:
+    """Raise `ArrowInvalid` for codes beyond their dictionary, which Parquet's reader lets by."""
     table.validate()
-    for column in table.columns:
-        for chunk in chunks_of(column):
-            if not _is_plainly_valid(chunk):
-                chunk.validate(full=True)
-    return table
+    for column in (each for each in table.columns if pa.types.is_dictionary(each.type)):
+        for indices, values in ((c.indices, c.dictionary) for c in column.chunks if len(c)):
+            codes = integers(indices)
+            # This is several times as fast as Arrow's check, which knows that a null has any code.
+            if codes.view(f"u{codes.itemsize}").max() >= len(values):
+                pa.DictionaryArray.from_arrays(indices, values, safe=True)
 
 
-def _is_plainly_valid(array: pa.Array) -> bool:
-    """Pass the common cases, several times as fast as Arrow's full validation does."""
-    if not len(array) or pa.types.is_binary(array.type):
-        return True
-    if pa.types.is_string(array.type):
-        offsets, data = offsets_and_bytes(array)
-        return bool(data[offsets[0] : offsets[-1]].max(initial=0) < 128)
-    if pa.types.is_dictionary(array.type):
-        codes = integers(array.indices)
-        is_within = codes.view(f"u{codes.itemsize}").max() < len(array.dictionary)
-        return bool(is_within) and _is_plainly_valid(array.dictionary)
-    return not _has_text(array.type)
+def is_utf8(column: Column) -> bool:
+    """Tell whether all the text in a column of any type is valid."""
+    for chunk in chunks_of(column) if _has_text(column.type) else ():
+        values = chunk.dictionary if pa.types.is_dictionary(chunk.type) else chunk
+        if pa.types.is_string(values.type) and len(values):
+            offsets, data = offsets_and_bytes(values)
+            if data[offsets[0] : offsets[-1]].max(initial=0) < 128:
+                continue
+        try:
+            values.validate(full=True)
+        except pa.ArrowInvalid:
+            # A dictionary may have values that no row has.
+            if values is chunk or not is_utf8(decoded(chunk)):
+                return False
+    return True
 
 
 def _has_text(kind: pa.DataType) -> bool:
-    is_own = kind in (pa.string(), pa.large_string(), pa.string_view())
+    if pa.types.is_dictionary(kind):
+        return _has_text(kind.value_type)
     inner = (kind.field(index).type for index in range(kind.num_fields))
-    return is_own or pa.types.is_dictionary(kind) or any(map(_has_text, inner))
+    return kind in _TEXT_TYPES or any(map(_has_text, inner))
 
 
 def decoded(column: Column) -> Column:

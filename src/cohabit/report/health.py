@@ -21,6 +21,7 @@ _KINDS = {
     "draining": ("Replicas on a node that is draining", "", _REPAIR),
     "scattered": ("Locators that are not colocated", "", _REPAIR),
     "directory": ("Runs with a damaged key directory", "", _REPAIR),
+    "text": ("Runs with text that is not UTF-8", "To remove those rows,", "cohabit delete"),
     "journal": ("The journal has too few copies", "", _REPAIR),
     "outdated": ("Disks that are old copies", "", _REPAIR),
     "fork": ("The journal has forked", "To bring the other branch back,", "cohabit recover"),

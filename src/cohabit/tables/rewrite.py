@@ -143,7 +143,7 @@ def in_place_of(places: Sequence[float], runs: Sequence[Run]) -> list[Run]:
 def _rows_in_order(job: Rewrite, layout: RunLayout, task: TaskContext) -> Iterator[list[pa.Table]]:
     """Each list, once it is sorted, follows the one before it."""
     order = (*layout.key, layout.time) if layout.time else layout.key
-    scan = Scan(job.sources, layout.schema, layout.key, sorted_by=order)
+    scan = Scan(job.sources, layout.schema, layout.key, sorted_by=order, only_copies=True)
     if job.keep is not None or not layout.key:
         tables = (read_whole(task.reader, run, scan) for run in job.sources)
         yield [job.keep(table, task) if job.keep else table for table in tables]

@@ -100,7 +100,7 @@ def repair(
 
 
 def _is_repair_due(problems: "Sequence[Problem]") -> bool:
-    return any(problem["kind"] not in ("lost", "fork", "missed") for problem in problems)
+    return any(problem["kind"] not in ("lost", "fork", "missed", "text") for problem in problems)
 
 
 def _hint_if_lost(state: str) -> None:

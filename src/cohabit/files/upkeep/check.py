@@ -36,6 +36,7 @@ Kind = Literal[
     "fork",
     "missed",
     "directory",
+    "text",
 ]
 State = Literal["healthy", "degraded", "lost"]
 

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from cohabit.common import names
-from cohabit.common.arrays import decoded_bytes, validated
+from cohabit.common.arrays import check_codes, decoded_bytes, is_utf8
 from cohabit.common.column_types import leaf_columns, map_children
 from cohabit.common.logical_types import TIMETZ, marked_like, with_marks
 from cohabit.common.parquet import repetitive_columns
@@ -54,7 +54,7 @@ def parquet_jobs(source: InputFile, size: int, known: pa.Schema) -> Iterator[Job
                 page_checksum_verification=True,
             )
             batches = file.iter_batches(1 + _CHUNK_BYTES // row_bytes, [index], use_threads=False)
-            batches = map(validated, batches)
+            batches = map(partial(_validated, source.name), batches)
             if zoned:
                 batches = (batch.cast(zoned) for batch in batches)
             yield from chunks_of(batches, first_row, bytes_a_row, marked)
@@ -131,7 +131,7 @@ def lake_jobs(source: InputFile, table: LakeTable, version: LakeVersion) -> Iter
     with table.reading(source.name):
         reader = version.batches()
         check_schema(reader.schema, source.name)
-        batches = chain([no_rows(reader.schema)], reader)
+        batches = chain([no_rows(reader.schema)], map(partial(_validated, source.name), reader))
         yield from frame_jobs(batches, version.bytes / max(1, version.rows))
 
 
@@ -159,7 +159,19 @@ def frame_batches(frame: Any) -> tuple[Iterable[pa.RecordBatch], int | None]:
     if not isinstance(reader, pa.RecordBatchReader):
         reader = pa.RecordBatchReader.from_stream(frame)
     check_schema(reader.schema, "the frame")
-    return chain([no_rows(reader.schema)], reader), rows
+    return chain([no_rows(reader.schema)], map(partial(_validated, "the frame"), reader)), rows
+
+
+def _validated(source: str, batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Refuse the codes and the text that Parquet's reader lets by, and kernels would trust."""
+    try:
+        check_codes(pa.Table.from_batches([batch]))
+    except (pa.ArrowInvalid, pa.ArrowIndexError) as error:
+        raise InputError(f"cannot read {source}: {error}") from error
+    for name, column in zip(batch.schema.names, batch.columns, strict=True):
+        if not is_utf8(column):
+            raise InputError(f"{source}: column {names.show(name)} has text that is not UTF-8")
+    return batch
 
 
 def frame_jobs(batches: Iterable[pa.RecordBatch], bytes_a_row: float = 1) -> Iterator[Job]:

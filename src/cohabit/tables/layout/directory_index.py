@@ -88,7 +88,7 @@ class KeyDirectory:
     group_rows: int
     groups: list[KeyGroup]
     mark_rows: list[int]
-    """Evenly spaced rows, and the first and last of each group. None has a null key."""
+    """Evenly spaced rows whose keys are not null, and the first and last such of each group."""
     mark_keys: list[Key]
     columns: dict[str, ColumnPages]
     """The columns that kernels can decode, by folded name."""

@@ -76,9 +76,9 @@ def repair(
             report["bytes"] += before["bytes"]
         # After the backup's turn, as that has only the same bytes of a damaged run.
         unreadable = _lost(report) | set(fetched if dry_run else ())
-        if not quick and (damaged := mend_runs(cluster, unreadable, dry_run, progress)):
-            report["problems"][:0] = damaged
-            report["state"] = state_of(report["problems"])
+        damaged = [] if quick else mend_runs(cluster, unreadable, dry_run, progress)
+        report["problems"][:0] = damaged
+        report["state"] = state_of(report["problems"])
         if not give_up or not (lost := _lost(report)):
             return RepairReport(**report, given_up=[], fetched=fetched)
         if down := sorted(cluster.config.paths.keys() - cluster.probe().keys()):
@@ -87,6 +87,7 @@ def repair(
         left = [each for each in report["problems"] if each["kind"] != "lost"]
         if not dry_run:
             left = repair_all(cluster, False, True, limit, progress)["problems"]
+            left += [each for each in damaged if each["kind"] != "lost"]
     report["problems"], report["state"] = left, state_of(left)
     return RepairReport(**report, given_up=given_up, fetched=fetched)
 

@@ -24,12 +24,12 @@ from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.read_view import viewing
 from cohabit.files.runtime.reader import Reader
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
-from cohabit.files.upkeep.check import Problem
+from cohabit.files.upkeep.check import Kind, Problem
 from cohabit.tables.layout.bucket_hash import buckets_of
 from cohabit.tables.layout.key_directory import DamageError
 from cohabit.tables.layout.ordering import key_codes, stable_order
 from cohabit.tables.read.arrow_files import COLUMNS_AT_ONCE
-from cohabit.tables.read.damage import DamagedRunError, blaming
+from cohabit.tables.read.damage import DamagedRunError, blaming, invalid_text
 from cohabit.tables.read.directories import directory_of
 from cohabit.tables.read.scan import RunReader, Scan, read_range
 from cohabit.tables.read.snapshot import schema_of, snapshots
@@ -114,24 +114,21 @@ def _parts(runs: _Runs) -> list[_Runs]:
 def _verify(runs: _Runs, context: TaskContext) -> Iterator[_Finding]:
     for record, run in runs:
         try:
-            reason = _directory_fault(context.reader, record, run)
+            faults = _faults(context.reader, record, run)
         except DamagedRunError as error:
-            detail = f"it is damaged, though its checksums match: {error.reason}"
-            problem = Problem(kind="lost", name=run.file.name, node=None, detail=detail)
-            yield _Finding(record.name, problem)
-            continue
-        if reason is not None:
-            problem = Problem(kind="directory", name=run.file.name, node=None, detail=reason)
+            faults = {"lost": f"it is damaged, though its checksums match: {error.reason}"}
+        for kind, detail in faults.items():
+            problem = Problem(kind=kind, name=run.file.name, node=None, detail=detail)
             yield _Finding(record.name, problem)
     # The bad replicas have been reported already.
     context.reader.forget_faults()
 
 
-def _directory_fault(reader: Reader, record: TableRecord, run: Run) -> str | None:
-    """Say what is wrong with a run's directory, if anything. Raise if its rows are damaged."""
-    scan = Scan([run], schema_of(record), record.key)
+def _faults(reader: Reader, record: TableRecord, run: Run) -> dict[Kind, str]:
+    """Say what is wrong with a run's directory and its text. Raise if its rows are damaged."""
+    scan = Scan([run], schema_of(record), record.key, only_copies=True)
     step, stop = 1 + int(_STEP_BYTES / scan.row_bytes(run)), 0
-    fault, last = None, list[pa.Table]()
+    faults, last = dict[Kind, str](), list[pa.Table]()
     for table in read_range(reader, run, scan, range(run.rows), step):
         start, stop = stop, stop + table.num_rows
         with blaming(run):
@@ -140,12 +137,14 @@ def _directory_fault(reader: Reader, record: TableRecord, run: Run) -> str | Non
                 order = table.select(list(dict.fromkeys(record.sorted_by)))
                 _check_order(arrays.concatenate([*last, order]))
                 last = [order[-1:]]
+        for name in (name for name in table.column_names if not arrays.is_utf8(table[name])):
+            faults["text"] = f"it has {invalid_text(name)}"
         try:
-            if record.key and fault is None:
+            if record.key and "directory" not in faults:
                 _compare(reader, run, scan, range(start, stop), table)
         except DamagedRunError as error:
-            fault = error.reason
-    return fault
+            faults["directory"] = error.reason
+    return faults
 
 
 def _compare(reader: Reader, run: Run, scan: Scan, rows: range, by_arrow: pa.Table) -> None:

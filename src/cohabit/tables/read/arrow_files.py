@@ -83,7 +83,8 @@ def _check_count(found: int, expected: int) -> None:
 
 
 def _check_values(table: pa.Table, run: Run, schema: pa.Schema) -> None:
-    for name, column in zip(table.column_names, arrays.validated(table).columns, strict=True):
+    arrays.check_codes(table)
+    for name, column in zip(table.column_names, table.columns, strict=True):
         field = schema.field(index) if (index := schema.get_field_index(name)) >= 0 else None
         if field is None or field.type != pa.binary():
             continue

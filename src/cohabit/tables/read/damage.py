@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import pyarrow as pa
 
 from cohabit.catalog.records import Run
+from cohabit.common import names
 from cohabit.errors import StoreError
 from cohabit.tables.layout.key_directory import DamageError
 
@@ -25,6 +26,14 @@ class DamagedRunError(StoreError):
         )
         self.reason = reason
         self.args = file, reason
+
+
+def invalid_text(column: str) -> str:
+    """Describe text that is not UTF-8. That is no proof of damage: earlier releases stored it."""
+    return (
+        f"text that is not UTF-8 in column {names.show(column)};"
+        " delete those rows by their other columns, or replace the table"
+    )
 
 
 @contextmanager

@@ -31,8 +31,7 @@ _WORTH_SKIPPING = 4096
 _LOW = 0xFFFFFFFF
 _BITS_A_WORD = 56
 """What a word holds whole, wherever in its first byte the bits begin."""
-_ENTRIES, _NULLS, _TEXT_BITS = range(3)
-_NOT_ASCII = ~0x7F7F_7F7F_7F7F_7F7F
+_ENTRIES, _NULLS = 0, 1
 _DATA_HEADER = b"\x15\x00\x15"
 """How the header of each data page begins."""
 _INVALID = "a page does not hold what its key directory says"
@@ -81,7 +80,7 @@ class Pages:
         data = arrays.scratch_bytes(self._text_bytes)
         offsets = arrays.scratch_bytes(4 * self._texts).view(np.int32)
         most = self._most_values
-        work, found = arrays.scratch(2 * most + self._most_bytes // 8 + 16), np.zeros(3, np.int64)
+        work, found = arrays.scratch(2 * most + self._most_bytes // 8 + 16), np.zeros(2, np.int64)
         # fmt: off
         if _decode(
             source, pages, len(pages), self._compression == "snappy", width,
@@ -90,7 +89,7 @@ class Pages:
         ) < 0:
             raise DamageError(_INVALID)
         # fmt: on
-        entries, nulls, text_bits = found.tolist()
+        entries, nulls = found.tolist()
         buffers = [pa.py_buffer(validity) if nulls else None, pa.py_buffer(values)]
         if width and self._type.byte_width < width:
             return pa.Array.from_buffers(pa.int32(), rows, buffers, nulls).cast(self._type)
@@ -98,8 +97,6 @@ class Pages:
             return pa.Array.from_buffers(self._type, rows, buffers, nulls)
         text = [None, pa.py_buffer(offsets[: entries + 1]), pa.py_buffer(data[: offsets[entries]])]
         dictionary = pa.Array.from_buffers(self._type, entries, text, 0)
-        if text_bits & _NOT_ASCII:
-            dictionary.validate(full=True)
         encoded = pa.dictionary(pa.int32(), self._type)
         return pa.DictionaryArray.from_buffers(encoded, rows, buffers, dictionary, nulls)
 
@@ -176,11 +173,7 @@ def _decode(
         else:
             _place(numbers, present, validity, row, rows, width, values)
             row, found[_NULLS] = row + rows, found[_NULLS] + rows - present
-    put_word(data, offsets[texts], 0)
-    text_bits = 0
-    for at in range(offsets[texts] + 7 >> 3):
-        text_bits |= word(data, 8 * at)
-    found[_ENTRIES], found[_TEXT_BITS] = texts, text_bits
+    found[_ENTRIES] = texts
     return 0
 
 

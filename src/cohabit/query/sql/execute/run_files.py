@@ -16,6 +16,7 @@ import xxhash
 from cohabit.catalog.records import StoredFile
 from cohabit.common.geometry import shape_columns
 from cohabit.common.units import MIB
+from cohabit.errors import StoreError
 from cohabit.files.runtime.reader import BLOCK_BYTES, Reader
 from cohabit.query.duck.databases import Connection, first_line, literal, run
 from cohabit.query.duck.streams import DeferredErrors
@@ -60,14 +61,15 @@ def damage_behind(
     paths: Sequence[str],
     columns: str,
     error: Exception,
-) -> DamagedRunError | None:
+) -> StoreError | None:
     """Find the damaged run behind an error of DuckDB's, which seldom says which file it means."""
     if not _MAY_BE_DAMAGE.match(str(error)):
         return None
+    is_ours_to_tell = shape_columns(scan.schema) or "UTF8" in str(error)
     try:
-        for _ in read_pieces(reader, scan, 8 * MIB) if shape_columns(scan.schema) else ():
+        for _ in read_pieces(reader, scan, 8 * MIB) if is_ours_to_tell else ():
             pass
-    except DamagedRunError as damage:
+    except StoreError as damage:
         return damage
     for own, path in zip(scan.runs, paths, strict=True):
         rows = f"SELECT {columns} FROM read_parquet({literal(path)}, hive_partitioning := false)"
