@@ -28,7 +28,7 @@ from cohabit.cli.commands import (
     upkeep,
 )
 from cohabit.cli.options import StoreOption
-from cohabit.cli.repeats import Group
+from cohabit.cli.repeats import CommandGroup
 from cohabit.cli.terminal import OnlyOurOutput, say
 from cohabit.errors import CohabitError, UsageError
 
@@ -42,7 +42,7 @@ _PURPOSES = {
 }
 
 
-class _Commands(Group):
+class _Commands(CommandGroup):
     """Lists the commands by purpose, the everyday ones first."""
 
     def format_commands(self, ctx: Any, formatter: Any) -> None:

@@ -25,7 +25,7 @@ class Command(TyperCommand):
         return _parsed(self, super().parse_args, ctx, args)
 
 
-class Group(TyperGroup):
+class CommandGroup(TyperGroup):
     """A group of commands that drops no value of a repeated option."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:

@@ -29,7 +29,7 @@ from cohabit.files.runtime.tasks import (
 from cohabit.query import wide_tables
 from cohabit.query.align import aligned, anchor, local_inputs
 from cohabit.query.plan import IGNORED_ROWS, SHUFFLED_BYTES, BucketPlan, Compute, Workspace
-from cohabit.tables.read.key_ranges import Share, in_share, shares
+from cohabit.tables.read.key_ranges import BucketShare, in_share, shares
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.snapshot import Snapshot
 
@@ -278,7 +278,7 @@ def _ignored_rows(metrics: TaskMetrics) -> dict[str, int]:
 def _run(
     compute: Compute,
     scans: Sequence[Scan],
-    share: Share,
+    share: BucketShare,
     finish: Finish[Output],
     context: TaskContext,
 ) -> Iterator[Output]:

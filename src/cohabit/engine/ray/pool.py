@@ -27,8 +27,8 @@ from ray.util import list_named_actors
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from cohabit.engine.ray.connection import connect
-from cohabit.engine.ray.lease import Terms
 from cohabit.engine.ray.pulse import Address, failure, pulse_of
+from cohabit.engine.ray.tenancy import Terms
 from cohabit.errors import StoreError, UsageError
 
 LABEL = "cohabit-node"
@@ -81,7 +81,7 @@ class WorkerPool:
         self._lock = threading.Lock()
         self._job: tuple[str, str] | None = None
         self._terms: Terms | None = None
-        """The terms on which workers are leased, or None if they end with this process."""
+        """The terms on which workers are held, or None if they end with this process."""
         self._by_id: dict[str, Worker] = {}
         self.ready: dict[str, Worker] = {}
         self.labels: list[str] = []
@@ -255,7 +255,7 @@ def _survivor(first: Worker, second: Worker) -> Worker:
 def _actor_class() -> Any:
     # Defined here, it travels by value, and so can answer on a node that lacks Cohabit.
     class CohabitWorker:
-        """The actor on a node. It only passes requests on to `worker` and to its lease."""
+        """The actor on a node. It only passes requests on to `worker` and to its tenancy."""
 
         def __init__(self, wanted: str, node: str, cores: int, terms: Any) -> None:
             self._version, self._fault, self._port = None, None, None
@@ -264,8 +264,8 @@ def _actor_class() -> Any:
                 if self._version == wanted:
                     self._worker = import_module("cohabit.engine.ray.worker")
                     self._port = self._worker.start(node, cores)
-                    lease = import_module("cohabit.engine.ray.lease")
-                    self._lease = terms and lease.Lease(lease.Terms(*terms))
+                    tenancy = import_module("cohabit.engine.ray.tenancy")
+                    self._tenancy = terms and tenancy.Tenancy(tenancy.Terms(*terms))
                     return
             except Exception as error:
                 self._fault = str(error)
@@ -276,10 +276,10 @@ def _actor_class() -> Any:
             return self._version, self._fault, self._port
 
         def claim(self, terms: Any) -> bool:
-            return self._port is not None and bool(self._lease.claim(terms))
+            return self._port is not None and bool(self._tenancy.claim(terms))
 
         def release(self, terms: Any) -> None:
-            self._lease.release(terms)
+            self._tenancy.release(terms)
 
         def serve(self, request: Any) -> Any:
             return self._worker.serve(request)

@@ -22,25 +22,27 @@ _FILL = 0.85
 """The marks give only about the size of a slice, and it must not come out too large."""
 
 
-class Share(NamedTuple):
+class BucketShare(NamedTuple):
     """One of a bucket's key ranges, which are of about equal size."""
 
     number: int = 0
     of: int = 1
 
 
-WHOLE = Share()
+WHOLE = BucketShare()
 
 
-def shares(sizes: Mapping[int, float], slots: int) -> dict[int, list[Share]]:
+def shares(sizes: Mapping[int, float], slots: int) -> dict[int, list[BucketShare]]:
     """Divide each bucket that is large, or all where they are too few for the slots."""
     wanted = sum(sizes.values()) / (_TASKS_A_SLOT * slots)
     wanted = min(max(wanted, LEAST_TASK_BYTES), MOST_TASK_BYTES)
     counts = {bucket: max(1, round(size / wanted)) for bucket, size in sizes.items()}
-    return {bucket: [Share(n, count) for n in range(count)] for bucket, count in counts.items()}
+    return {
+        bucket: [BucketShare(n, count) for n in range(count)] for bucket, count in counts.items()
+    }
 
 
-def in_share(reader: Reader, scans: Sequence[Scan], share: Share) -> list[Scan] | None:
+def in_share(reader: Reader, scans: Sequence[Scan], share: BucketShare) -> list[Scan] | None:
     """Narrow the scans to a share, or return None if it is empty.
 
     If some run has no directory, the first share is everything.

@@ -13,7 +13,7 @@ from cohabit.common.compiled import Float64s, Int64s
 from cohabit.common.geometry import Box
 from cohabit.errors import LostRowsError
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.operators.spatial_join.sides import JoinSide
+from cohabit.query.operators.spatial_join.sides import SpatialSide
 from cohabit.query.plan import SHUFFLED_BYTES
 from cohabit.spatial.reach import Reach
 from cohabit.tables.read.slices import slice_bytes
@@ -48,7 +48,7 @@ class Border:
     """The node, the size and the rows of each piece."""
     memory_bytes: int
 
-    def tables(self, side: JoinSide, context: TaskContext) -> Iterator[pa.Table]:
+    def tables(self, side: SpatialSide, context: TaskContext) -> Iterator[pa.Table]:
         """Yield the rows in pieces that are the same however they come, as a retry must match."""
         waiting: list[pa.Table] = []
         for table in self._rows(side, context):
@@ -61,7 +61,7 @@ class Border:
         if any(map(len, waiting)):
             yield _packed(pa.concat_tables(waiting))
 
-    def _rows(self, side: JoinSide, context: TaskContext) -> Iterator[pa.Table]:
+    def _rows(self, side: SpatialSide, context: TaskContext) -> Iterator[pa.Table]:
         given = 0
         try:
             for node, size, piece in self.places:
@@ -78,7 +78,7 @@ class Border:
 
 
 def send(
-    side: JoinSide,
+    side: SpatialSide,
     runs: Sequence[Run],
     takers: dict[int, Wanted],
     shuffle_writer: ShuffleWriter,

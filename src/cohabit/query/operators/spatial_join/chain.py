@@ -11,7 +11,7 @@ from cohabit.catalog.records import Run
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.execution import Runner
 from cohabit.query.operators.spatial_join.pairings import LayerJoin
-from cohabit.query.operators.spatial_join.sides import JoinSide
+from cohabit.query.operators.spatial_join.sides import SpatialSide
 from cohabit.query.operators.spatial_join.task import RunPairing, SpatialJoin
 from cohabit.query.plan import PlanInput
 from cohabit.tables.read.scan import Scan
@@ -32,7 +32,7 @@ class PairingScan(Scan):
 class ChainTask:
     """What a task does: join two layers or scan one table, and then probe other layers."""
 
-    first: SpatialJoin | JoinSide
+    first: SpatialJoin | SpatialSide
     probes: Sequence[SpatialJoin]
 
     def __call__(self, context: TaskContext, scans: Sequence[Scan]) -> Iterator[pa.Table]:
@@ -43,7 +43,7 @@ class ChainTask:
         return tables
 
     def _rows(self, scan: PairingScan, context: TaskContext) -> Iterator[pa.Table]:
-        if isinstance(self.first, JoinSide):
+        if isinstance(self.first, SpatialSide):
             return self.first.tables(scan.runs, context, slice_bytes(context) // 4)
         assert scan.pairing is not None
         return self.first.run(scan.pairing, context)

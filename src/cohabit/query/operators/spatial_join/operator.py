@@ -25,7 +25,7 @@ from cohabit.query.operators.join.columns import (
     column_sources,
 )
 from cohabit.query.operators.spatial_join.pairings import LayerJoin
-from cohabit.query.operators.spatial_join.sides import JoinSide, RowFilter, columns_read
+from cohabit.query.operators.spatial_join.sides import RowFilter, SpatialSide, columns_read
 from cohabit.query.operators.spatial_join.task import (
     DISTANCE,
     Match,
@@ -95,7 +95,7 @@ def plan_sjoin(left: Snapshot, right: Snapshot, options: SjoinOptions) -> SjoinP
         schema = columns_read(
             layers[side].schema, used, where, breaks_ties=bool(side and match.nearest)
         )
-        sides.append(JoinSide(schema, where, reprojection=reprojection if side else None))
+        sides.append(SpatialSide(schema, where, reprojection=reprojection if side else None))
     job = SpatialJoin(match, how == "left", sides[0], sides[1], outputs)
     join = LayerJoin(job, left, right).larger_first()
     return SjoinPlan(join, layers, condition, pa.schema(map(fields.get, chosen)))

@@ -30,7 +30,7 @@ class RowFilter(Protocol):
     def apply(self, table: pa.Table) -> pa.Table: ...
 
 
-class Part:
+class ShapeRows:
     """Rows that are joined at once."""
 
     def __init__(self, table: pa.Table, shapes: Shapes) -> None:
@@ -43,7 +43,7 @@ class Part:
 
 
 @dataclass(frozen=True)
-class JoinSide:
+class SpatialSide:
     """What a join reads of one table."""
 
     schema: pa.Schema
@@ -54,11 +54,11 @@ class JoinSide:
     """This side's CRS and the other side's, if the shapes have to be converted."""
 
     @cached_property
-    def for_matching(self) -> "JoinSide":
+    def for_matching(self) -> "SpatialSide":
         """This side with only the columns that decide which shapes there are."""
         needed = {*self.shapes, *(self.where.columns if self.where else ())}
         schema = pa.schema(field for field in self.schema if field.name in needed)
-        return JoinSide(schema, self.where, self.shapes, self.reprojection)
+        return SpatialSide(schema, self.where, self.shapes, self.reprojection)
 
     def tables(self, runs: Sequence[Run], context: TaskContext, size: int) -> Iterator[pa.Table]:
         for table in read_pieces(context.reader, Scan(runs, self.schema, ()), size):
@@ -69,7 +69,7 @@ class JoinSide:
             if table.num_rows:
                 yield table
 
-    def parts(self, tables: Iterable[pa.Table], size: int) -> Iterator[Part]:
+    def parts(self, tables: Iterable[pa.Table], size: int) -> Iterator[ShapeRows]:
         waiting: list[pa.Table] = []
         held = 0
         for table in tables:
@@ -81,13 +81,13 @@ class JoinSide:
         if waiting:
             yield self.part(arrays.concatenate(waiting))
 
-    def part(self, table: pa.Table) -> Part:
+    def part(self, table: pa.Table) -> ShapeRows:
         if len(self.shapes) == 1:
-            return Part(table, Shapes(table[PLACED if self.reprojection else self.shapes[0]]))
+            return ShapeRows(table, Shapes(table[PLACED if self.reprojection else self.shapes[0]]))
         x, y = (arrays.decoded(table[name]).cast(pa.float64(), safe=False) for name in self.shapes)
         present = arrays.valid(x) & arrays.valid(y)
         x, y = (arrays.integers(each).view(np.float64) for each in (x, y))
-        return Part(table, Shapes(wkb.points(x, y, present & np.isfinite(x) & np.isfinite(y))))
+        return ShapeRows(table, Shapes(wkb.points(x, y, present & np.isfinite(x) & np.isfinite(y))))
 
 
 def columns_read(

@@ -17,7 +17,7 @@ from cohabit.common.geometry import PLANE, Box
 from cohabit.common.units import MIB
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.operators.spatial_join.border import Border
-from cohabit.query.operators.spatial_join.sides import JoinSide, Part, sorts
+from cohabit.query.operators.spatial_join.sides import ShapeRows, SpatialSide, sorts
 from cohabit.spatial.cells import cell_of
 from cohabit.spatial.matching import matches, within
 from cohabit.spatial.metrics import Metric
@@ -70,8 +70,8 @@ class SpatialJoin:
 
     match: Match
     keeps_left: bool
-    left: JoinSide
-    right: JoinSide
+    left: SpatialSide
+    right: SpatialSide
     outputs: Mapping[str, tuple[int, str]]
     """The origin of each column of the result: LEFT or RIGHT and its name there, or DISTANCE."""
 
@@ -87,7 +87,9 @@ class SpatialJoin:
         for part in self.left.parts(tables, most // 4):
             reach = Reach.around(self.match.metric, part.shapes.boxes, self.match.radius, 16)
             near = [runs[number] for number in np.flatnonzero(reach.meets(bounds)).tolist()]
-            others: Iterable[Part] = self.right.parts(self.right.tables(near, context, most), most)
+            others: Iterable[ShapeRows] = self.right.parts(
+                self.right.tables(near, context, most), most
+            )
             if sum(run.memory_bytes for run in near) <= most:
                 others = list(others)
             yield from self._joined(part, others, RunPairing([], near))
@@ -110,7 +112,7 @@ class SpatialJoin:
 
     def _parts(
         self, pairing: RunPairing, context: TaskContext
-    ) -> Iterator[tuple[Part, Iterable[Part]]]:
+    ) -> Iterator[tuple[ShapeRows, Iterable[ShapeRows]]]:
         """Yield each left part with the right parts that it has to meet.
 
         The smaller side is held in memory. If that is the left, each of its parts reads the right.
@@ -121,7 +123,7 @@ class SpatialJoin:
         right += border.memory_bytes if border else 0
         holds_right = right <= (most if self.match.nearest else min(most, max(left, small)))
 
-        def others(size: int) -> Iterator[Part]:
+        def others(size: int) -> Iterator[ShapeRows]:
             own = self.right.tables(pairing.right, context, size)
             return self.right.parts(
                 chain(own, border.tables(self.right, context) if border else ()), size
@@ -152,7 +154,7 @@ class SpatialJoin:
                 yield table
 
     def _joined(
-        self, part: Part, others: Iterable[Part], pairing: RunPairing
+        self, part: ShapeRows, others: Iterable[ShapeRows], pairing: RunPairing
     ) -> Iterator[pa.Table]:
         is_alone = np.ones(len(part.shapes), np.bool_)
         for right, ours, theirs, exact in self._pairs(part, others, pairing.cell):
@@ -166,7 +168,7 @@ class SpatialJoin:
             if is_alone.any():
                 yield self._rows([part.table, None], [np.flatnonzero(is_alone)], None)
 
-    def _pairs(self, part: Part, others: Iterable[Part], cell: Box) -> Iterator[_Pairs]:
+    def _pairs(self, part: ShapeRows, others: Iterable[ShapeRows], cell: Box) -> Iterator[_Pairs]:
         match = self.match
         if match.nearest is not None:
             is_whole = isinstance(others, list) and len(others) < 2
@@ -181,7 +183,7 @@ class SpatialJoin:
                 for pairs in within(part.shapes, other.shapes, match.metric, match.distance):
                     yield other.table, *pairs
 
-    def _nearest(self, part: Part, other: Part) -> Iterator[_Pairs]:
+    def _nearest(self, part: ShapeRows, other: ShapeRows) -> Iterator[_Pairs]:
         match = self.match
         assert match.nearest is not None
         for pairs in other.tree(match.metric).nearest(part.shapes, match.nearest, match.distance):

@@ -19,7 +19,7 @@ from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.sql.execute.summaries import summarized
 from cohabit.query.sql.execute.views import TaskView, create_view
 from cohabit.query.sql.rules.fragments import Fragment, SummaryQuery, TableScan
-from cohabit.tables.read.key_ranges import WHOLE, Share, in_share, shares
+from cohabit.tables.read.key_ranges import WHOLE, BucketShare, in_share, shares
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.snapshot import by_bucket
 from cohabit.tables.write.run_writer import schema_digest
@@ -43,7 +43,7 @@ class FragmentTask:
     views: list[TaskView]
     commit: int
     is_final: bool
-    share: Share = WHOLE
+    share: BucketShare = WHOLE
 
     @property
     def files(self) -> list[StoredFile]:
@@ -120,7 +120,7 @@ def fragment_tasks(
     buckets = sorted({bucket for own in bucketed for bucket in own})
     commit = fragment.reads[0].source.table.view.commit
 
-    def task(bundle: list[int], share: Share = WHOLE) -> FragmentTask:
+    def task(bundle: list[int], share: BucketShare = WHOLE) -> FragmentTask:
         views = [_view(r, own, bundle if r.source.partitioning else [0]) for r, own in paired]
         query = fragment.bound.sql, fragment.summary_query
         return FragmentTask(*query, views, commit, is_final, share)

@@ -27,7 +27,7 @@ from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.duck.syntax import Node, fold
 from cohabit.query.operators.spatial_join.chain import ChainTask, JoinChain
 from cohabit.query.operators.spatial_join.pairings import LayerJoin
-from cohabit.query.operators.spatial_join.sides import JoinSide, columns_read
+from cohabit.query.operators.spatial_join.sides import SpatialSide, columns_read
 from cohabit.query.operators.spatial_join.task import DISTANCE, LEFT, NO_COLUMN, RIGHT, SpatialJoin
 from cohabit.query.plan import BucketPlan, PlanInput
 from cohabit.query.sql.analyze.locality import Locality
@@ -224,7 +224,7 @@ class _JoinedTable:
         for number, step in enumerate(steps):
             if number:
                 outputs = {name: (LEFT, name) for name in outputs}
-                left = JoinSide(
+                left = SpatialSide(
                     pa.schema([]), shapes=tuple(self._names[step.probe, n] for n in step.shapes)
                 )
             right, read = self._side(step.layer, carried, (), breaks_ties=bool(step.match.nearest))
@@ -253,7 +253,7 @@ class _JoinedTable:
         shapes: tuple[str, ...],
         *,
         breaks_ties: bool = False,
-    ) -> tuple[JoinSide, PlanInput]:
+    ) -> tuple[SpatialSide, PlanInput]:
         source, where, selection = item.source, None, ALL
         assert source is not None
         if condition := syntax.all_of(self._filters[item]):
@@ -265,7 +265,7 @@ class _JoinedTable:
             where = _Filter(self._statement.binder.sql(rows), schema)
             stored = rows | {"from_table": syntax.table(source.name)}
             selection = Locality(self._statement, stored).selection(source)
-        side = JoinSide(pa.schema([]), where)
+        side = SpatialSide(pa.schema([]), where)
         side = replace(side, shapes=tuple(_stored(item, shapes))) if shapes else side
         used = [*side.shapes, *(item.columns[own] for of, own in carried if of is item)]
         schema = columns_read(source.schema, used, where, breaks_ties=breaks_ties)

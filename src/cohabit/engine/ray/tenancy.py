@@ -30,7 +30,7 @@ class Terms(NamedTuple):
     idle_seconds: float
 
 
-class Lease:
+class Tenancy:
     """The driver's hold on the worker in this process."""
 
     def __init__(self, terms: Terms) -> None:
