@@ -133,6 +133,18 @@ def test_both_branches_of_one_table_and_one_file_are_kept(four, write, is_catalo
     assert four.repair()["state"] == "healthy" and len(four.status()["nodes"]) == 5
 
 
+@pytest.mark.embedded
+def test_rows_that_are_brought_back_keep_the_order_of_their_loading(four):
+    def lost():
+        for values in ([1, 2], [3], [4]):
+            four.load("t", pa.table({"k": [0] * len(values), "v": values}), key="k", buckets=1)
+
+    fork(four, lost, lambda: load(four, "c", 7))
+    four.recover()
+    four.delete("t", "v = 1")
+    assert four.sql("SELECT list(v) FROM t GROUP BY k").to_arrow()[0].to_pylist() == [[2, 3, 4]]
+
+
 def readers(store):
     files = CohabitFileSystem(store.path)
     return [

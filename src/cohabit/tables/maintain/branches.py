@@ -213,12 +213,14 @@ def _copy(
     record = replace(record, group=group)
     files = branches.found_on_nodes(cluster, [run.file for run in runs], progress)
     sources = [
-        replace(run, file=catalog.in_group(file, group), position=None, loads=None)
+        replace(run, file=catalog.in_group(file, group), loads=None)
         for run, file in zip(runs, files, strict=True)
     ]
     with writing(cluster, group) as writes:
         rewrites, on_progress = [Rewrite([run]) for run in sources], partial(progress, "copying")
-        new = write_rewrites(writes, Snapshot(record, view), rewrites, on_progress)
+        written = write_rewrites(writes, Snapshot(record, view), rewrites, on_progress)
+        # They all count as one load, so each needs a position of its own, in this order.
+        new = [replace(run, position=None) for run in written]
         with writes.publishing(new) as (db, commit):
             if last is not None and versions.latest(db, last.table) != last:
                 raise changed_meanwhile(name)
