@@ -357,3 +357,84 @@ def test_a_partial_result_has_its_own_exit_code(cli, store, place, tmp_path):
     assert json.loads(saved.stdout)["missing"] == [file["name"]] and "is partial" in saved.stderr
     brought = cli("restore", place, "--store", tmp_path / "new", "--give-up", code=3)
     assert f"gave up {file['rows']} rows in bucket {file['bucket']} of events" in brought.stdout
+
+
+def test_keeping_nothing_clears_a_place_that_a_first_backup_has_filled(small, place, monkeypatch):
+    def interrupted(step, **options):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(f"cohabit.backup.{step}", killed)
+            small.backup(place, **options)
+
+    interrupted("saving.packed_body")
+    wanted = objects(place)
+    small.put(b"too large", name="large")
+    interrupted("saving.packed_body")
+    small.rm("large")
+    small.put(b"small", name="small")
+    interrupted("transfer.upload")
+    assert len(objects(place)) == len(wanted) + 1
+    interrupted("transfer.upload", keep="0")
+    assert objects(place) == wanted
+
+
+def test_an_erasure_deletes_a_manifest_that_was_cut_off(small, place):
+    small.backup(place)
+    (whole,) = manifests(place)
+    shutil.copy(whole, durable.partial_path(whole, "0a1b2c3d"))
+    small.backup(place, keep="0")
+    assert list(whole.parent.iterdir()) == [whole]
+
+
+def test_an_erasure_that_is_put_off_says_so(small, place, caplog):
+    small.backup(place)
+    load(small, 1, replace=True)
+    manifests(place)[0].unlink()
+    with pytest.raises(StoreError, match=r"(?s)backups are missing.*a second `--keep 0`"):
+        small.backup(place, keep="0")
+    assert small.backup(place, keep="0").files == len(objects(place))
+    load(small, 2, replace=True)
+    lose(small, small.ls()[0])
+    assert small.backup(place, keep="0").partial and "are not all erased" in caplog.text
+    manifests(place)[-1].unlink()
+    with pytest.raises(StoreError, match="is partial"):
+        small.backup(place, keep="0")
+
+
+def test_the_advice_for_a_bad_file_works_in_a_place_that_takes_no_note(small, place, monkeypatch):
+    def full(self, paths):
+        raise StoreError("No space left on device")
+
+    small.backup(place)
+    flip(bad := objects(place)[0])
+    monkeypatch.setattr(Repository, "set_damaged", full)
+    with pytest.raises(StoreError, match="once they are deleted there"):
+        small.backup(place, verify=True)
+    bad.unlink()
+    assert small.backup(place).copied_files == 1 and small.backup(place, verify=True).verified
+
+
+@pytest.mark.parametrize("damaged", ["a", "b"])
+def test_repair_takes_any_good_file_with_the_same_bytes(tmp_path, place, damaged):
+    store = cohabit.open(tmp_path / "store")
+    for name in "ab":
+        store.load(name, day(0), key="k", buckets=1)
+    store.backup(place)
+    before = contents(store)
+    flip(*place.glob(f"tables/{damaged}/*"))
+    for file in store.ls():
+        lose(store, file)
+    assert store.repair(from_=place, give_up=True)["given_up"] == [] and contents(store) == before
+
+
+def test_a_name_with_an_impossible_date_is_no_manifest(small, place, restored):
+    small.backup(place)
+    (place / f"manifests/00000009-20251399T000000Z-{'0' * 16}.jsonl.gz").touch()
+    assert contents(restored()) == contents(small)
+
+
+@pytest.mark.parametrize("name", ["events", "note"])
+def test_undo_names_the_restore_that_has_ended_history(small, place, restored, name):
+    small.put(b"", name="note")
+    small.backup(place)
+    with pytest.raises(UsageError, match=r"(?s)a restore .* has ended the history.*--as-of"):
+        restored().undo(name)

@@ -1,5 +1,6 @@
 """`repair --from`: takes the files that have no good replica from a backup."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import PurePosixPath
@@ -31,43 +32,58 @@ def fetch(
     If the place has a file that could not be copied, this raises once it has copied the others,
     so that `--give-up` does not drop that file.
     """
-    entries = _found(Repository(place), cluster, lost)
-    if len(entries) < len(lost):
-        notice(f"the backup lacks {counted(len(lost) - len(entries), 'lost file')}")
-    if dry_run or not entries:
-        return [entry.file.name for entry in entries]
+    found = _found(Repository(place), cluster, lost)
+    if len(found) < len(lost):
+        notice(f"the backup lacks {counted(len(lost) - len(found), 'lost file')}")
+    if dry_run or not found:
+        return [file.name for file, _ in found]
     states, tasks = cluster.probe(), []
     others = sorted(
         (n.name for n in cluster.working_nodes(states)), key=lambda n: -states[n].free_bytes
     )
-    for number, entry in enumerate(entries):
+    for number, (file, paths) in enumerate(found):
         # The repair that follows finds a replica on any node, and copies it to the right ones.
-        nodes = [node for node in entry.file.nodes if node in states]
+        nodes = [node for node in file.nodes if node in states]
         spare = others[number % len(others) :] + others
         tried = list(dict.fromkeys([*nodes, *spare]))
-        work = partial(_fetch, place, entry, tried)
+        work = partial(_fetch_any, place, file, paths, tried)
         tasks.append(Task(work, near=tried[:1], on_driver=not place.is_shared))
     outcomes = dict(run_tasks(cluster, tasks, TaskMetrics(), partial(progress, "fetching")))
     if failures := [failure for failure in outcomes.values() if failure]:
         raise StoreError(
-            f"fetched {len(outcomes) - len(failures):,} of {counted(len(entries), 'file')}:"
+            f"fetched {len(outcomes) - len(failures):,} of {counted(len(found), 'file')}:"
             f" {failures[0]}",
             "try again, or run `cohabit repair` without --from to go on with those that came",
         )
     return list(outcomes)
 
 
-def _found(repository: Repository, cluster: Cluster, lost: Sequence[StoredFile]) -> list[Entry]:
-    """Find the lost files in a place by their contents, which need no manifest."""
+def _found(
+    repository: Repository, cluster: Cluster, lost: Sequence[StoredFile]
+) -> list[tuple[StoredFile, list[str]]]:
+    """Find the paths that a place has for each lost file's contents, which needs no manifest."""
     own = [file for file in lost if not is_adopted(file.path)]
     names = {file.name for file in own}
     with cluster.catalog.read() as db:
         expected = [each for each in entries_at(db, commit_count(db)) if each.file.name in names]
-    matches = filter(None, map(OBJECT.fullmatch, repository.objects(expected) if own else ()))
-    paths = {match["digest"]: match[0] for match in matches}
+    sizes, paths = repository.objects(expected) if own else {}, defaultdict(list)
+    for match in filter(None, map(OBJECT.fullmatch, sorted(sizes))):
+        paths[match["digest"]].append(match[0])
     if not paths and repository.owner(repository.inventory()) is None:
         raise UsageError(f"there is no backup in {repository.place.name}")
-    return [Entry(paths[digest_of(file)], file) for file in own if digest_of(file) in paths]
+    return [(file, paths[digest_of(file)]) for file in own if digest_of(file) in paths]
+
+
+def _fetch_any(
+    place: Place, file: StoredFile, paths: list[str], nodes: list[str], context: TaskContext
+) -> Iterator[tuple[str, str | None]]:
+    """Try each path until one is good. Yield as `_fetch` does."""
+    outcomes: list[tuple[str, str | None]] = []
+    for path in paths:
+        outcomes += _fetch(place, Entry(path, file), nodes, context)
+        if (file.name, None) in outcomes:
+            break
+    yield from outcomes[-1:]
 
 
 def _fetch(

@@ -10,7 +10,7 @@ import json
 import re
 import zlib
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields
 from datetime import UTC, datetime
 from itertools import chain
@@ -70,10 +70,11 @@ class ManifestName(NamedTuple):
 
     @classmethod
     def of(cls, path: str, size: int) -> "ManifestName | None":
-        if not (match := _NAME.fullmatch(path)):
-            return None
-        time = datetime.strptime(match[2], _TIME).replace(tzinfo=UTC)
-        return cls(int(match[1]), time, match[3], size)
+        if match := _NAME.fullmatch(path):
+            with suppress(ValueError):
+                time = datetime.strptime(match[2], _TIME).replace(tzinfo=UTC)
+                return cls(int(match[1]), time, match[3], size)
+        return None
 
 
 class Header(NamedTuple):

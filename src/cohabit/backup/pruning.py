@@ -2,7 +2,8 @@
 
 Nothing is deleted without a base: a whole backup that is at least as old as the time for which
 backups are kept. It has superseded all before it, also any that a listing left out. The manifests
-after it have consecutive numbers, which proves that all of them have been read.
+after it have consecutive numbers, which proves that all of them have been read. Only a backup
+that keeps nothing needs no base, and only in a place that has never had a manifest.
 """
 
 import re
@@ -12,11 +13,11 @@ from datetime import datetime, timedelta
 from itertools import pairwise
 
 from cohabit.backup.claims import Claim
-from cohabit.backup.manifest import OBJECT, DamagedManifestError, ManifestName
+from cohabit.backup.manifest import MANIFESTS, OBJECT, DamagedManifestError, ManifestName
 from cohabit.backup.repository import Repository
 from cohabit.common.feedback import notice
 
-_UNFINISHED = re.compile(r".*/\.part-.*\.tmp")
+_UNFINISHED = re.compile(r".*/\.(part|\d{8})-.*\.tmp")
 _STEP_FILES = 1000
 
 
@@ -38,7 +39,8 @@ class Holdings:
     def prune(self, keep: timedelta, now: datetime, wanted: Collection[str]) -> None:
         """Delete what has expired, except the files that the backup under way has `wanted`."""
         old, unused = [], set(filter(_UNFINISHED.fullmatch, self.sizes))
-        if (base := self._base(keep, now)) is not None:
+        # A first backup that has filled the place must not block all later ones.
+        if (base := self._base(keep, now) if keep or self.manifests else 0) is not None:
             old = self.manifests[:base]
             spare = set(filter(OBJECT.fullmatch, self.sizes)).difference(wanted)
             unused |= self._in_none_of(self.manifests[base:], spare)
@@ -57,6 +59,10 @@ class Holdings:
             place.delete(step := paths[start : start + _STEP_FILES])
             for path in step:
                 del self.sizes[path]
+
+    def delete_unfinished_manifests(self) -> None:
+        place = self.repository.place
+        place.delete(list(filter(_UNFINISHED.fullmatch, place.listing(MANIFESTS))))
 
     def _base(self, keep: timedelta, now: datetime) -> int | None:
         """Find the index of the last backup that is whole and at least `keep` old."""

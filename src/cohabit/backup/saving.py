@@ -154,10 +154,11 @@ class _Saving:
             self._record(report.version)
         if not self._keep:
             self._erase(wanted, is_partial=bool(lost))
-        if verifies and lost:
+        if lost and (verifies or (self._loss and not self._keep)):
             raise StoreError(self._partial(report), _PARTIAL_HINT)
         if self._loss and (verifies or not self._keep):
-            raise StoreError(self._loss, "their files are kept, and the new backup is whole")
+            erasure = "" if self._keep else "; a second `--keep 0` erases all that is earlier"
+            raise StoreError(self._loss, f"their files are kept, and the new one is made{erasure}")
         if lost:
             notice(f"{self._partial(report)}; {_PARTIAL_HINT}")
         return replace(report, pruned=held.pruned, verified=verifies)
@@ -179,12 +180,13 @@ class _Saving:
     def _erase(self, wanted: Collection[str], is_partial: bool) -> None:
         """Delete all backups but the new one, or say why they stay."""
         if is_partial:
-            notice("the last whole backup stays, as a partial one supersedes none")
+            notice("earlier backups are not all erased, as a partial one supersedes none")
         elif not self._loss:
             try:
                 # A file that the first listing left out must not outlast an erasure.
                 self._held.sizes |= self._repository.objects()
                 self._held.prune(self._keep, self._time, wanted)
+                self._held.delete_unfinished_manifests()
                 if len(self._held.manifests) > 1:
                     raise StoreError("the place does not show the new one whole", "try again")
             except CohabitError as error:

@@ -1,7 +1,7 @@
 """Proves that a backup could be restored, by reading all of it."""
 
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import partial
 from itertools import islice
 
@@ -9,7 +9,7 @@ from cohabit.backup.contents import catalog_of
 from cohabit.backup.manifest import Entry, Manifest
 from cohabit.backup.repository import Repository
 from cohabit.backup.transfer import fault_of, several_at_once
-from cohabit.common.feedback import Progress
+from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import counted
 from cohabit.errors import CohabitError, StoreError
 
@@ -32,14 +32,14 @@ def verify(
         faults |= {entry.path: fault for entry, fault in zip(step, found, strict=True) if fault}
         progress("verifying", 1 - len(left) / count)
     if faults:
-        with suppress(CohabitError):
+        advice = "the next `cohabit backup` copies them again, if the store still has them"
+        try:
             repository.set_damaged({*faults, *repository.damaged()})
-        raise unrestorable(
-            repository,
-            faults,
-            "the next `cohabit backup` copies them again, if the store still has them;"
-            " `cohabit restore --give-up` brings back the rest",
-        )
+        except CohabitError as error:
+            notice(f"the bad files cannot be noted in the place: {error.message}")
+            advice = f"once they are deleted there, {advice}"
+        hint = f"{advice}; `cohabit restore --give-up` brings back the rest"
+        raise unrestorable(repository, faults, hint)
     return paths
 
 

@@ -82,7 +82,7 @@ def _undo_files(cluster: Cluster, name: str, to: int | None, progress: Progress)
         last, present = file_changes(db, name)[-1], file_catalog.commit_count(db)
         target = last.commit - 1 if to is None else to
         if target < versions.horizon(db):
-            raise _vacuumed(name)
+            raise _history_ended(name)
         then, now = (file_catalog.put_files_at(db, name, at) for at in (target, present))
     if to is not None and not then:
         raise UsageError(f"there was no {names.show(name)} at version {to}", "`cohabit rm` removes")
@@ -154,7 +154,7 @@ def _step(db: Transaction, name: str, to: int | None) -> _Rollback:
             f"`cohabit history {last.table}` lists its versions",
         )
     if to is None and last.number <= versions.horizon(db):
-        raise _vacuumed(last.table)
+        raise _history_ended(last.table)
     if target is not None and not versions.is_restorable(db, target):
         raise expired(target)
     record = None if target is None else versions.definition(db, target)
@@ -285,8 +285,10 @@ def _report(steps: Sequence[_Rollback], version: int, restored: int, removed: in
     )
 
 
-def _vacuumed(name: str) -> UsageError:
+def _history_ended(name: str) -> UsageError:
     return UsageError(
-        f"a `vacuum` has ended the history of {names.show(name)}, so that cannot be undone",
-        "`cohabit vacuum --keep 7d` spares a week of history",
+        f"a restore or a `vacuum` has ended the history of {names.show(name)}, so that cannot be"
+        " undone",
+        "`cohabit restore --as-of` takes an earlier backup, if there is one;"
+        " `cohabit vacuum --keep 7d` spares a week of history",
     )
