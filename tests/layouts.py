@@ -136,6 +136,7 @@ class _Loader:
             self.age()
         if layout.merges == "all":
             self.store.compact()
+        assert self.store.check()["problems"] == []
         return self.store, self.database
 
     def tables(self):
