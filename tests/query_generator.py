@@ -74,7 +74,7 @@ class Generator:
             f"t.u IN ('{one}', '{other.upper()}')",
             f"t.u {self.pick('<>')} '{one}'::uuid",
             f"{self.pick(['o.u', 't.st.id']) if 'o ' in source else 't.st.id'} = '{one}'::uuid",
-            "t.tz > '09:00+01'",
+            "t.tz > '09:00:00+01'",
             "t.js->>'a' = '1'",
             "array_distance(t.v, [0, 1]::float[2]) < 1.1",
             f"t.ts::date = '2024-0{self.pick(['3-30', '3-31', '4-01'])}'",

@@ -231,7 +231,7 @@ def moment_of(given: AsOf) -> int | datetime:
 def expired(version: Version) -> UsageError:
     return UsageError(
         f"version {version.number} of table {names.show(version.table)} is gone, as its files"
-        " were deleted by a `vacuum` or after a merge",
+        " were deleted by a `vacuum` or after a merge, or were not in the restored backup",
         "`cohabit history` shows which versions can be restored",
     )
 
