@@ -91,6 +91,7 @@ def test_the_rest_of_a_download_that_was_cut_may_come_in_parts(cluster, site):
     ("answer", "message"),
     [
         *((lambda at, s=s: (s, {}, DATA), f"HTTP {s}") for s in (201, 202, 300)),
+        (lambda at: (302, {"Location": "/a.csv"}, b""), "redirects too many times"),
         (lambda at: (204, {}, b""), "HTTP 204"),
         (lambda at: (206, TAG, DATA[:3000]), "does not say which"),
         (lambda at: part(0), "breaks off after 3,000 of 23,892 bytes"),
@@ -107,8 +108,13 @@ def test_a_reply_that_is_not_the_whole_file_is_refused(store, site, answer, mess
 
 
 @embedded
-def test_a_length_that_cannot_be_checked_gets_a_notice(store, site, caplog):
-    site.answer = lambda path, start: (200, {"Content-Length": None}, DATA)
+@pytest.mark.parametrize("is_dated", [False, True])
+def test_a_length_that_cannot_be_checked_gets_a_notice(store, site, caplog, is_dated):
+    def answer(path, start):
+        now = f"Mon, 02 Mar 2026 10:00:{len(site.paths):02} GMT" if is_dated else None
+        return 200, {"Content-Length": None, "Last-Modified": now}, DATA
+
+    site.answer = answer
     assert store.load("t", f"{site.url}/a.csv", key="k", buckets=1).rows == 5000
     assert "gives no length" in caplog.text
 

@@ -10,7 +10,7 @@ import pytest
 from helpers import column, flip, records, replicas
 
 import cohabit
-from cohabit import StoreError
+from cohabit import InputError, StoreError
 from cohabit.ingest.survey import Ledger
 from cohabit.tables.publish import Publisher
 
@@ -160,6 +160,53 @@ def test_the_rows_that_an_export_added_can_be_brought_back(store, write):
     assert store.load("t", path).restored_rows == 1 and keys(store) == [0, 1, 2]
 
 
+@embedded
+@pytest.mark.parametrize("kind", ["CSV", "packed CSV", "wrapped"])
+def test_lost_rows_come_back_from_a_later_export(store, write, kind):
+    for count in (600, 602, 603):
+        path = write("a", EXPORTS[kind](range(count)[::-1]))
+        store.load("t", path, key="k", buckets=1, compact=False)
+    for file in store.ls():
+        flip(*replicas(store, file["name"]).values())
+    assert store.load("t", path).restored_rows == 603 and keys(store) == list(range(603))
+
+
+@embedded
+def test_lost_rows_come_back_from_a_later_export_that_is_not_kept_in_memory(
+    store, write, monkeypatch
+):
+    monkeypatch.setattr("cohabit.ingest.survey.READ_BYTES", 4096)
+    monkeypatch.setattr("cohabit.ingest.exports.READ_BYTES", 4096)
+    test_lost_rows_come_back_from_a_later_export(store, write, "CSV")
+
+
+@embedded
+def test_records_that_differ_only_in_a_list_are_no_exports_of_each_other(store, write, tmp_path):
+    for number, items in enumerate((["a"], ["a", "b"], ["c", "a"])):
+        write(f"in/{number}.json", json.dumps({"k": 1, "items": items}, indent=1))
+    assert store.load("t", tmp_path / "in", key="k", buckets=1).rows == 3
+
+
+@embedded
+@pytest.mark.parametrize("kind", ["CSV", "array", "wrapped"])
+def test_no_file_has_grown_from_another_that_has_no_rows(store, write, caplog, kind):
+    for name, numbers in (("a", [1]), ("b", [])):
+        store.load("t", write(name, EXPORTS[kind](numbers)), key="k", buckets=1)
+    caplog.clear()
+    assert store.load("t", write("c", EXPORTS[kind]([2, 3]).rstrip())).rows == 2
+    assert caplog.messages == []
+
+
+@embedded
+@pytest.mark.parametrize("first", [0, 1000])
+def test_a_known_start_does_not_hide_that_a_file_differs_later(store, write, caplog, first):
+    changed = [*range(1500), -1, *range(1500, 1900)]
+    for name, numbers in (("a", range(first)), ("b", range(2000)), ("c", changed)):
+        store.load("t", write(name, as_csv(numbers)), key="k", buckets=1, types={"k": "integer"})
+    assert store.load("t", write("c", as_csv([*changed, -2]))).rows == 1
+    assert caplog.text.count("may now be there twice") == 1
+
+
 def written(writer):
     def export(numbers):
         writer(pa.Table.from_pylist(as_records(numbers)), sink := io.BytesIO())
@@ -205,6 +252,39 @@ def test_a_changed_file_is_known_by_another_spelling_of_its_path(store, write, c
     monkeypatch.chdir(write("a.csv", "k\n2\n").parent)
     store.load("t", path.name)
     assert "a.csv has changed since it was loaded" in caplog.text
+
+
+@embedded
+def test_only_a_load_that_was_committed_is_to_be_undone(store, write, caplog):
+    store.load("t", write("a.csv", as_csv([1])), key="k", buckets=1)
+    with pytest.raises(InputError):
+        store.load("t", write("a.csv", as_csv([2]) + "1,2,3\n"))
+    store.load("t", path := write("a.csv", as_csv([2])), dry_run=True)
+    assert "would be there twice" in caplog.text and "undo" not in caplog.text
+    store.load("t", path)
+    assert "`cohabit undo t`" in caplog.text
+
+
+@embedded
+@pytest.mark.parametrize("count", [4, 100])
+def test_a_log_is_not_taken_for_changed_when_its_oldest_part_goes(
+    store, write, tmp_path, caplog, count
+):
+    days = [[LOG.format(day * count + line) for line in range(count)] for day in range(3)]
+    for day, lines in enumerate(days):
+        if day:
+            write("logs/access.log.1", "".join(days[day - 1]))
+        write("logs/access.log", "".join(lines[:-1]))
+        store.load("t", tmp_path / "logs", key="host", buckets=1)
+    assert len(records(store, "t")) == 3 * count - 1 and "twice" not in caplog.text
+
+
+@embedded
+def test_a_glob_passes_over_a_link_to_itself(store, write, tmp_path):
+    write("in/a/1.csv", as_csv([1]))
+    (tmp_path / "in/loop").symlink_to("loop")
+    for pattern in ("**/*.csv", "*/*.csv", "*/1.csv"):
+        assert store.load("t", f"{tmp_path}/in/{pattern}", key="k", buckets=1, again=True).rows == 1
 
 
 @embedded
@@ -332,6 +412,33 @@ def test_a_table_made_from_its_past_knows_the_inputs_of_then(store, write, night
     nightly()
     store.sql(RETYPE, as_of=then).into("t", replace=True)
     assert nightly() == 1 and keys(store) == [2, 3]
+
+
+@embedded
+def test_a_table_made_from_a_stale_copy_knows_the_inputs_of_then(store, write, nightly):
+    store.sql("FROM t").into("u")
+    store.sql("FROM u").into("w")
+    write("in/2.csv", as_csv([3]))
+    nightly()
+    store.refresh("u")
+    store.sql("FROM w").into("t", replace=True)
+    assert nightly() == 1 and keys(store) == [2, 3]
+
+
+@embedded
+def test_a_table_that_is_dropped_and_made_from_its_copy_knows_its_inputs(store, nightly):
+    store.sql(RETYPE).into("u")
+    store.drop("t")
+    store.sql("FROM u").into("t")
+    assert nightly() == 0 and keys(store) == [2]
+
+
+@embedded
+def test_a_load_says_that_it_cannot_bring_back_what_a_query_made(store, nightly, caplog):
+    store.sql(RETYPE).into("t", replace=True)
+    for file in store.ls():
+        flip(*replicas(store, file["name"]).values())
+    assert nightly() == 0 and "has lost 1 row that cannot be brought back" in caplog.text
 
 
 @embedded

@@ -288,6 +288,8 @@ def _scrubbed(error: Exception, url: str) -> str:
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
     if getattr(error, "status", None):
         text = f"HTTP {status_of(error)} {getattr(error, 'message', '')}".strip()
+    if type(error).__name__ == "TooManyRedirects":
+        text = "the server redirects too many times"
     text = without_secrets(text)
     secrets = [*_USER.findall(url), *re.findall(r"[?&][^=&]+=([^&]{4,})", url)]
     for secret in (each.rstrip("@").rpartition(":")[2] for each in secrets):

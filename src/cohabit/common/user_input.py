@@ -1,11 +1,12 @@
 """Paths and text files as users give them."""
 
 import codecs
+import errno
 import glob
 import os
 import stat
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -25,18 +26,28 @@ def matching_paths(pattern: Path, skips: Callable[[Path], bool] = lambda path: F
 
 def names_in(folder: str | Path) -> list[str]:
     """List a folder. Only one that does not exist has no names; any other failure is raised."""
-    try:
+    with _unless_absent():
         return os.listdir(folder)  # noqa: PTH208 - only the names are wanted
-    except (FileNotFoundError, NotADirectoryError):
-        return []
+    return []
 
 
 def is_folder(path: Path) -> bool:
     """Tell whether a path leads to a folder. Unlike `Path.is_dir`, raise if that is unknown."""
-    try:
+    with _unless_absent():
         return stat.S_ISDIR(path.stat().st_mode)
+    return False
+
+
+@contextmanager
+def _unless_absent() -> Iterator[None]:
+    """Ignore the errors which say that a path leads nowhere, as a link to itself does."""
+    try:
+        yield
     except (FileNotFoundError, NotADirectoryError):
-        return False
+        pass
+    except OSError as error:
+        if error.errno != errno.ELOOP:
+            raise
 
 
 def _matching(
@@ -47,7 +58,7 @@ def _matching(
         return
     part, rest = parts[0], parts[1:]
     if not glob.has_magic(part):
-        with suppress(FileNotFoundError, NotADirectoryError):
+        with _unless_absent():
             (path / part).lstat()
             yield from _matching(path / part, rest, skips)
         return

@@ -50,10 +50,10 @@ def download(file: RemoteFile, sink: IO[bytes], is_known: Callable[[str], bool])
     start = sink.tell()
     with remote.reaching(file.url if remote.is_web(file.url) else file.name, "read", InputError):
         system, _ = remote.file_system(file.url)
-        for _ in range(_MOST_RESTARTS):
+        for left in reversed(range(_MOST_RESTARTS)):
             try:
                 if remote.is_web(file.url):
-                    return _WebDownload(system, file, sink).run(is_known)
+                    return _WebDownload(system, file, sink, is_last=not left).run(is_known)
                 if file.is_encoded:
                     # The server ignores ranges, and only the transport knows the unpacked length.
                     sink.write(remote.retried(partial(system.cat_file, file.path)))
@@ -127,13 +127,14 @@ class _Resource(NamedTuple):
 class _WebDownload:
     """A download by GET alone, as a presigned URL allows no other request."""
 
-    def __init__(self, system: Any, file: RemoteFile, sink: IO[bytes]) -> None:
+    def __init__(self, system: Any, file: RemoteFile, sink: IO[bytes], *, is_last: bool) -> None:
         from fsspec.asyn import sync
 
         self._system = system
         self._wait = partial(sync, system.loop)
         self._file = file
         self._sink = sink
+        self._is_last = is_last
         self._done = 0
         self._size: int | None = None
         self._resource = _Resource("", None, None)
@@ -183,8 +184,10 @@ class _WebDownload:
                 raise _ChangedError
             return True
         # The end of such a reply looks like a broken connection, so a second has to confirm it.
-        if self._resource.validator is None:
+        # That never happens if the server gives each reply a new date.
+        if self._resource.validator is None or self._is_last:
             notice(f"the server gives no length for {self._file.name}, so it may be cut short")
+            self._version = None
             return True
         return at == before
 

@@ -14,6 +14,7 @@ from typing import IO, Any, NamedTuple
 
 from cohabit.catalog.records import Content
 from cohabit.common.units import KIB
+from cohabit.ingest.formats.interface import TextReader
 from cohabit.ingest.sources import InputFile
 from cohabit.ingest.survey import (
     DIGESTED_HEAD_BYTES,
@@ -39,6 +40,16 @@ class EarlierExport(NamedTuple):
     gained: range
 
 
+def opening_of(reader: TextReader, head: bytes, encoding: str, line_end: bytes | None) -> int:
+    """Return how many bytes come before a file's first row."""
+    if reader.is_list:
+        bracket = "[".encode(encoding)
+        return head.find(bracket) + len(bracket) if bracket in head else 0
+    if reader.header_lines:
+        return len(head) - len(head.split(line_end, reader.header_lines)[-1])
+    return next((len(mark) for mark in _MARKS if head.startswith(mark)), 0)
+
+
 @dataclass(frozen=True)
 class Export:
     """A text file that may be a later export of one that the table has."""
@@ -46,20 +57,14 @@ class Export:
     text: Text
     opening: int
     """How many bytes come before its first row."""
-
-    @classmethod
-    def of(cls, text: Text, head: bytes, header_lines: int) -> "Export":
-        if text.line_end is None:
-            bracket = "[".encode(text.encoding)
-            return cls(text, head.find(bracket) + len(bracket) if bracket in head else 0)
-        if header_lines:
-            return cls(text, len(head) - len(head.split(text.line_end, header_lines)[-1]))
-        return cls(text, next((len(mark) for mark in _MARKS if head.startswith(mark)), 0))
+    is_list: bool
+    """Whether its rows are the items of a JSON list, which may also grow at its end."""
 
     def earlier_in(self, ledger: Ledger, data: bytes | None = None) -> EarlierExport | None:
         """Find the largest content that the file holds. `data` spares unpacking a small file."""
         source, size = self.text.source, self.text.end.size
-        candidates = {*ledger.just_below(size, _CANDIDATES), ledger.last_from(source.name)}
+        last = ledger.last_from(source.name)
+        candidates = {*ledger.just_below(size, _CANDIDATES), last}
         smaller = [each for each in candidates if each and self.opening < each.size < size]
         if not smaller or self.text.start > self.opening:
             return None
@@ -69,6 +74,8 @@ class Export:
                 return None
             stream = opened if opened.seekable() else io.BytesIO(opened.read(size))
             closing = self._closing(stream)
+            # Every list holds an empty one.
+            smaller = [c for c in smaller if c.size > self.opening + closing or c == last]
             for content in sorted(smaller, key=lambda each: (-each.size, each.source)):
                 for start in (self.opening, *([content.size - closing] if closing else [])):
                     found = EarlierExport(content, range(start, start + size - content.size))
@@ -81,14 +88,17 @@ class Export:
         text, (content, gained) = self.text, earlier
         if text.line_end is not None:
             return replace(text, end=Prefix(gained.stop, digest_of(text.source, gained.stop)))
-        before = replace(
-            text, source=self._before(gained), end=Prefix(content.size, content.digest)
-        )
+        before = replace(text, source=self.before(gained), end=Prefix(content.size, content.digest))
         return replace(text, earlier=before)
 
+    def before(self, gained: range) -> InputFile:
+        """Return the file as it was before it gained these bytes."""
+        source = self.text.source
+        return replace(source, open=partial(_open_without, source, gained), path=None)
+
     def _closing(self, stream: IO[bytes]) -> int:
-        """Return how many bytes follow the last record of a JSON document, or else 0."""
-        if self.text.line_end is not None:
+        """Return how many bytes follow the last record of a JSON list, or else 0."""
+        if not self.is_list:
             return 0
         start = stream.seek(max(0, self.text.end.size - _CLOSING_BYTES))
         tail = stream.read(self.text.end.size - start)
@@ -111,11 +121,7 @@ class Export:
         # A small content that ended before a half-written line has the head of the whole file.
         if head.digest() not in (content.head_digest, content.digest):
             return False
-        return digest_of(self._before(gained), content.size) == content.digest
-
-    def _before(self, gained: range) -> InputFile:
-        source = self.text.source
-        return replace(source, open=partial(_open_without, source, gained), path=None)
+        return digest_of(self.before(gained), content.size) == content.digest
 
 
 def _open_without(source: InputFile, gap: range) -> IO[bytes]:
@@ -130,6 +136,18 @@ class _Without(io.RawIOBase):
 
     def readable(self) -> bool:
         return True
+
+    def seekable(self) -> bool:
+        return self._stream.seekable()
+
+    def tell(self) -> int:
+        return self._position - len(range(self._gap.start, min(self._position, self._gap.stop)))
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        if whence != io.SEEK_SET:
+            raise io.UnsupportedOperation("only a seek from the start is possible")
+        self._position = self._stream.seek(offset + len(self._gap) * (offset >= self._gap.start))
+        return offset
 
     def readinto(self, buffer: Any) -> int:
         while True:

@@ -15,7 +15,7 @@ from cohabit.common.units import KIB, MIB
 from cohabit.errors import InputError
 from cohabit.ingest import encoding, limits
 from cohabit.ingest.chunk import Ending, Job
-from cohabit.ingest.exports import Export
+from cohabit.ingest.exports import Export, opening_of
 from cohabit.ingest.formats import avro, columnar, csv_dialect, orc
 from cohabit.ingest.formats.csv import CsvReader
 from cohabit.ingest.formats.interface import Sample, TextReader
@@ -116,8 +116,10 @@ class PartFinder:
         return parts
 
     def _may_be_wanted(self, source: InputFile) -> bool:
-        """Tell from its head alone whether a file may have one of the `only` contents."""
-        return self.only is None or bool(self._wanted.possible_prefixes(head_of(source)))
+        """Tell from its name and head alone whether a file may have one of the `only` contents."""
+        if self.only is None or self._wanted.last_from(source.name):
+            return True
+        return bool(self._wanted.possible_prefixes(head_of(source)))
 
     @cached_property
     def _wanted(self) -> Ledger:
@@ -278,18 +280,25 @@ class PartFinder:
         if reader is None:
             notice(f"{source.name} is empty")
             return None
+        opening = opening_of(reader, raw_head, name, line_end)
+        # Every file with the same columns begins with one that has only a header.
+        has_grown = surveyed.loaded is not None and (
+            start > opening or surveyed.loaded == self._known.last_from(source.name)
+        )
         if self.only is None:
-            end = self._end(source, surveyed, reader, name)
+            end = self._end(source, surveyed, reader, name, has_grown=has_grown)
         elif then := survey(source, self._wanted, line_end).loaded:
             end = Prefix(then.size, then.digest)
         else:
-            return None
+            later = Export(Text(source, name, line_end, 0, surveyed.whole), opening, reader.is_list)
+            earlier = later.earlier_in(self._wanted, surveyed.data)
+            return self._text_part(later.before(earlier.gained)) if earlier else None
         if surveyed.loaded is not None:
             self.known.append(surveyed.loaded)
         if end.size <= start:
             return None
-        export = Export.of(Text(source, name, line_end, start, end), raw_head, reader.header_lines)
-        text = self._new_text(export, surveyed)
+        export = Export(Text(source, name, line_end, start, end), opening, reader.is_list)
+        text = self._new_text(export, surveyed, has_grown=has_grown)
         if reader.remark and self.only is None:
             notice(f"{source.name}: {reader.remark}")
         return Part(
@@ -304,7 +313,7 @@ class PartFinder:
             export=export,
         )
 
-    def _new_text(self, export: Export, surveyed: Survey) -> Text:
+    def _new_text(self, export: Export, surveyed: Survey, *, has_grown: bool) -> Text:
         """Leave out the rows of an earlier export, and tell the user what the table has had."""
         source, earlier = export.text.source, export.earlier_in(self._known, surveyed.data)
         if earlier is not None:
@@ -316,10 +325,10 @@ class PartFinder:
                     f"{source.name} has grown since it was loaded{as_other or ''};"
                     " only its new rows are added"
                 )
-            elif surveyed.loaded is not None:
+            elif alike := self._known.diverging(surveyed.head, surveyed.loaded):
+                self._report_alike(source, alike[-1])
+            elif has_grown:
                 notice(f"{source.name} has grown since it was loaded; only its new lines are added")
-            elif alike := self._known.starting_like(surveyed.head.digest()):
-                self._report_alike(source, alike[0])
         return export.without(earlier) if earlier else export.text
 
     def _sample(self, source: InputFile, head: str) -> Sample:
@@ -331,7 +340,9 @@ class PartFinder:
         dialect = csv_dialect.sniff(source.name, lines, self.options, self.expected)
         return CsvReader(source.name, dialect) if dialect else None
 
-    def _end(self, source: InputFile, surveyed: Survey, reader: TextReader, name: str) -> Prefix:
+    def _end(
+        self, source: InputFile, surveyed: Survey, reader: TextReader, name: str, *, has_grown: bool
+    ) -> Prefix:
         """Return the part to load now, which lacks a last line that may still be written to."""
         if source.path is None or self.is_replacing or not surveyed.lines.size:
             return surveyed.whole
@@ -343,7 +354,6 @@ class PartFinder:
             return end
         if not (tail := surveyed.tail.decode(name, "replace")).strip():
             return surveyed.whole
-        has_grown = surveyed.loaded is not None
         ending = reader.ending(tail)
         if is_fresh and (ending is Ending.CUT or (ending is Ending.PLAUSIBLE and has_grown)):
             notice(
@@ -358,7 +368,7 @@ class PartFinder:
         if known.source != source.name or is_stream(source.name):
             notice(
                 f"{source.name} starts like {known.source}, which the table has, but then"
-                " differs; all of it is loaded, so some rows may now be there twice"
+                " differs, so some rows may now be there twice"
             )
 
     @property

@@ -95,6 +95,12 @@ class Ledger:
     def starting_like(self, head_digest: bytes) -> list[Content]:
         return self._by_head.get(head_digest, [])
 
+    def diverging(self, head: Head, prefix: Content | None) -> list[Content]:
+        """Return the contents with a file's head that came after its longest known prefix."""
+        alike = self.starting_like(head.digest())
+        later = alike[alike.index(prefix) + 1 :] if prefix in alike else alike
+        return [each for each in later if prefix is None or each.size > prefix.size]
+
     def just_below(self, size: int, count: int) -> list[Content]:
         """Return the largest contents that are smaller than `size`."""
         end = bisect_left(self._by_size, size, key=_SIZE)

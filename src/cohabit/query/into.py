@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from cohabit.catalog import tables as catalog
 from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import TableRecord
@@ -85,7 +84,7 @@ def _request(execution: Execution, table: NewTable, **fields: Any) -> LoadReques
     derivation = table.recipe and table.recipe.derivation(table.name, layout, key, table.time)
     if table.refreshes is not None and derivation is None:
         raise UsageError("its query would now read the table itself")
-    made_from, follows = _own_versions(layout.inputs, table.name) if table.replace else (None, None)
+    made_from, follows = _own_versions(layout.inputs, table.name)
     return LoadRequest(
         table.name,
         replace=table.replace,
@@ -120,12 +119,15 @@ def _own_versions(inputs: Sequence[Snapshot], name: str) -> tuple[Version | None
 def _versions_behind(
     db: Transaction, table: TableRecord, name: str, seen: set[str]
 ) -> Iterator[Version]:
+    """Follow each table back as it was when it was read, since it may have been refreshed."""
     for source, read in table.derivation.inputs.items() if table.derivation else ():
+        version = versions.latest(db, source, read.number)
+        if version is None or version.token != read.token or version.identity in seen:
+            continue
+        seen.add(version.identity)
         if names.fold(source) == names.fold(name):
-            version = versions.latest(db, name, read.number)
-            yield from [version] if version and version.token == read.token else []
-        elif source not in seen and (record := catalog.find_table(db, source)):
-            seen.add(source)
+            yield version
+        elif record := versions.definition(db, version):
             yield from _versions_behind(db, record, name, seen)
 
 

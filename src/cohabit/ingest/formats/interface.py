@@ -54,6 +54,8 @@ class TextReader(ABC):
     """How many lines come before the first row."""
     is_document = False
     """Whether records have nothing to do with lines."""
+    is_list = False
+    """Whether the records are the items of a JSON list."""
     keeps_any_bytes = False
     """Whether bytes that are not text are kept as escapes."""
     keeps_messages = False

@@ -88,6 +88,7 @@ class JsonDocument(TextReader):
         self.name = (
             "JSON" if wrapper is None else f"JSON with its records under {names.show(wrapper)}"
         )
+        self.is_list = wrapper is not None or sample.head.lstrip().startswith("[")
         self._source, self._structure, self._wrapper = sample.source, sample.structure, wrapper
         self._key_fields, self._left_out = _key_fields(sample), set[str]()
 

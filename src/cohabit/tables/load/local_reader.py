@@ -18,7 +18,7 @@ from cohabit.files.runtime.cluster import scratch_directory
 from cohabit.ingest.input import Batch, Input
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.rejects import Rejects
-from cohabit.ingest.repeats import report_changed, report_skipped
+from cohabit.ingest.repeats import changed_files, report_changed, report_skipped
 from cohabit.ingest.seen_objects import NONE_SEEN
 from cohabit.ingest.survey import Head
 from cohabit.ingest.urls import RemoteFile
@@ -40,6 +40,8 @@ class StagedBatch:
     heads: Sequence[Head]
     skipped: int
     rejects: Rejects
+    changed: Sequence[str]
+    """The inputs that have taken the place of a loaded file, and may repeat its rows."""
 
 
 class BatchReader(Protocol):
@@ -108,6 +110,7 @@ class LocalReader:
                 count += table.num_rows
             if batch.is_final():
                 break
+        report_changed(self._changed(batch, publisher), None)
         rows = [conform(table, evolution.schema) for table in first]
         return LoadReport(
             publisher.target.name,
@@ -137,8 +140,11 @@ class LocalReader:
         )
         self.known, self.objects = batch.known, batch.objects
         report_skipped(batch.skipped)
-        report_changed(batch.contents, batch.known, publisher.loaded, self._options)
         return batch
+
+    def _changed(self, batch: Batch, publisher: Publisher) -> list[str]:
+        loaded = publisher.loaded
+        return changed_files(batch.contents, batch.heads, batch.known, loaded, self._options)
 
     def _pieces(
         self, batch: Batch, evolution: SchemaEvolution
@@ -151,7 +157,8 @@ class LocalReader:
     def _read(self, publisher: Publisher) -> tuple[StagedBatch, RowBuffer]:
         target, source = publisher.target, self.input
         batch = self._batch(publisher)
-        found = batch.contents, batch.heads, len(batch.skipped), source.rejects
+        changed = self._changed(batch, publisher)
+        found = batch.contents, batch.heads, len(batch.skipped), source.rejects, changed
         while True:
             evolution = publisher.new_evolution().allowing(batch.made_text)
             rows = (

@@ -20,7 +20,7 @@ from cohabit.ingest.geo.metadata import GeometryMetadata
 from cohabit.ingest.input import JobSlice
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.rejects import Rejects
-from cohabit.ingest.repeats import Skipped, report_changed, report_skipped
+from cohabit.ingest.repeats import Skipped, changed_files, report_skipped
 from cohabit.ingest.type_evidence import pooled
 from cohabit.ingest.urls import remote_files
 from cohabit.tables.layout.bucket_count import choose_buckets
@@ -78,7 +78,7 @@ class NodeReader:
             skipped = [Skipped(file.name, file.name) for file in unread]
             skipped += [each for plan in plans for each in plan.skipped]
             report_skipped(skipped)
-            report_changed(contents, self.known, publisher.loaded, options)
+            changed = changed_files(contents, heads, self.known, publisher.loaded, options)
             staged: StagedRows | None = None
             evolution = publisher.new_evolution()
             if contents:
@@ -92,7 +92,7 @@ class NodeReader:
                     crs = layer_crs(options, target.expected, declarations)
                     staged = self._layers.waiting(cluster, rows, crs, self._progress)
             shares.close()
-            yield StagedBatch(staged, evolution, contents, heads, len(skipped), rejects)
+            yield StagedBatch(staged, evolution, contents, heads, len(skipped), rejects, changed)
 
 
 def _exchanging(

@@ -17,6 +17,7 @@ from cohabit.common.parquet import check_compression
 from cohabit.files.runtime.cluster import open_cluster, store_exists
 from cohabit.files.runtime.tasks import retrying
 from cohabit.ingest.options import ReadOptions
+from cohabit.ingest.repeats import report_changed
 from cohabit.ingest.urls import shared_urls
 from cohabit.tables.load.local_reader import BatchReader, LocalReader
 from cohabit.tables.load.refill import refill
@@ -73,6 +74,7 @@ def _attempt(publisher: Publisher, reader: BatchReader) -> LoadReport:
             report = publisher.publish(
                 batch.rows, batch.evolution, batch.contents, batch.heads, batch.rejects.save
             )
+            report_changed(batch.changed, report.table)
             report = replace(
                 report, rejected_rows=batch.rejects.count, skipped_inputs=batch.skipped
             )

@@ -71,6 +71,8 @@ def refill(
         lineage = versions.lineage(db, last)
     loads = [each for each in lineage if each.is_load]
     table, given = Snapshot(record, view), _with_any(loads, known)
+    # A query that has made the table anew from itself has taken over the rows of earlier loads.
+    given += [each for each in loads[1:] if given and each.action == "replace"]
     spans = _spans(table, last.holes, loads[0].number) if given else []
     spans = [span for span in spans if any(map(span.covers, given))]
     files = [run.file for span in spans for run in span.runs]
