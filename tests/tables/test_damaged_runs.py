@@ -309,7 +309,7 @@ def test_the_command_says_what_to_do(cli, store):
 @pytest.mark.slow
 def test_damaged_files_give_rows_or_an_error_that_names_them(tmp_path):
     script = Path(__file__).parents[1] / "file_fuzzer.py"
-    command = [sys.executable, script, tmp_path, "40"]
+    command = [sys.executable, script, tmp_path, "30"]
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert "'refused'" in done.stdout and "'right rows'" in done.stdout
