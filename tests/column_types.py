@@ -188,13 +188,15 @@ class TypeQueries:
             "'a'",
             "1 AS one, one + 1",
             "(SELECT 2)",
+            "unnest([1, 2])",
             "[x + 1 for x in [1]]",
             "k",
             "count(*)",
         ]
         listed = ", ".join(self.random.sample(items, self.pick([1, 1, 2])))
+        by = self.pick(["ALL", "ALL", "1"])
         where = self.pick(["", " WHERE k = 5", " WHERE k = 99", " WHERE k > 2"])
-        return f"SELECT {self.pick(['', '', 'DISTINCT '])}{listed} FROM every{where} GROUP BY ALL"
+        return f"SELECT {self.pick(['', '', 'DISTINCT '])}{listed} FROM every{where} GROUP BY {by}"
 
     def in_load_order(self):
         """Events with the same time are in the order of their loading."""

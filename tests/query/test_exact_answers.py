@@ -18,7 +18,10 @@ def test_the_extremes_of_floats_in_one_file(store):
     table = pa.table({"k": [1, 1, 1], "v": [1.5, 2.5, 4.0], "w": pa.array([0, 1, 2], pa.float32())})
     store.load("bucketed", table, key="k", buckets=1)
     store.load("whole", table, everywhere=True)
-    for name in ("bucketed", "whole"):
+    for row in range(3):
+        store.load("three", table[row : row + 1], key="k", buckets=1, compact=False)
+    # The second time, DuckDB has all the footers at hand.
+    for name in ("bucketed", "whole", "three", "three"):
         assert rows(store.sql(f"SELECT max(v), max(w), min(w)::text FROM {name}")) == bag(
             (4.0, 2.0, "0.0")
         )
@@ -50,14 +53,18 @@ def test_a_long_interval_passes_from_a_task_to_the_coordinator(store):
 
 
 @pytest.mark.embedded
-def test_a_value_that_arrow_cannot_hold_is_carried_over_or_refused(store):
+def test_a_value_that_arrow_cannot_hold_is_carried_over_or_reported(store, caplog):
     store.load("t", pa.table({"k": [1], "s": [LONG]}), key="k")
     (interval,) = store.sql("SELECT to_seconds(s) FROM t").to_arrow()[0].to_pylist()
     assert interval == (0, LONG // 86_400, LONG % 86_400 * 10**9)
-    for value in ("[to_seconds(s)]", f"{2**128 - 1}::UHUGEINT"):
+    nested = "[[{0}]]", "{{a: 1, b: ({0}, 2)}}", "MAP {{1: {0}}}", "union_value(a := {0})"
+    for each in nested:
+        assert store.sql(f"SELECT {each.format('to_hours(2000000)')} FROM t").stats.rows == 1
+    for value in (each.format("to_seconds(s)") for each in nested):
         with pytest.raises(cohabit.UsageError, match="too large for Arrow"):
             store.sql(f"SELECT {value} FROM t").to_arrow()
     assert store.sql("SELECT [to_seconds(k)] FROM t").to_arrow()[0][0].as_py() == [(0, 0, 10**9)]
+    assert store.sql("SELECT md5_number('a')").stats.rows == 1 and "turns negative" in caplog.text
 
 
 @pytest.fixture
@@ -83,6 +90,8 @@ def test_times_with_nanoseconds_keep_to_the_zone(past_midnight):
         ),
         "SELECT greatest(ts, d)::text FROM t": "2026-03-02 00:30:00.000000001+01",
         "SELECT ts::timetz::text FROM t": "00:30:00+01",
+        "SELECT ts::timestamptz::timestamptz_ns >= d FROM t": True,
+        "SELECT timestamptz_ns '2026-03-02 00:30' >= date '2026-03-02'": True,
         "SELECT ts::timestamp_s FROM t": datetime(2026, 3, 2, 0, 30),
     }.items():
         assert rows(past_midnight.sql(query, timezone=BERLIN)) == bag((expected,)), query
@@ -102,13 +111,14 @@ def test_a_cast_that_cannot_be_kept_to_the_zone_is_refused(past_midnight, caplog
     assert "may ignore the zone" in caplog.text
 
 
-@pytest.mark.parametrize("duration", ["1M", "6 M", "1.5M", "1M2d"])
+@pytest.mark.parametrize("duration", ["1M", "6 M", "1.5M", "1M2d", "6M12h"])
 @pytest.mark.embedded
 def test_a_capital_m_may_be_minutes_or_months(past_midnight, tmp_path, duration):
     store = past_midnight
     for call in (
         lambda: store.funnel("t", ["k = 1"], within=duration),
         lambda: store.sessionize("t", gap=duration),
+        lambda: store.sql(f"CREATE VIEW v AS FROM sessionize('t', gap := '{duration}')"),
         lambda: store.vacuum(keep=duration),
         lambda: store.backup(tmp_path / "backup", keep=duration),
     ):
@@ -123,7 +133,12 @@ def test_durations_that_are_not_ambiguous_stay_as_they_were(store, monkeypatch):
     store.load("t", pa.table({"k": [1] * 3, "ts": times}), key="k", time="ts")
     for gap in ("90m", "90MIN", "1H30M", "89M60S", "5400000MS"):
         assert store.sessionize("t", gap=gap).stats.rows == 2
+    sessions = "FROM sessionize('t', gap := '90M')"
     with monkeypatch.context() as earlier:
-        earlier.setattr("cohabit.query.operators.sessions.operator.parse_nanoseconds", lambda _: 1)
+        earlier.setattr("cohabit.common.units._check_unambiguous", lambda duration: None)
         store.sessionize("t", gap="90M").into("visits")
-    assert store.refresh(full=True)[0].rows == 2
+        store.sql(sessions).into("by_sql")
+        store.sql(f"CREATE VIEW as_view AS {sessions}")
+        store.sql(f"CREATE MACRO as_macro() AS TABLE {sessions}")
+    assert [report.rows for report in store.refresh(full=True)] == [2, 2]
+    assert store.sql("FROM as_view UNION ALL FROM as_macro()").stats.rows == 4

@@ -23,12 +23,15 @@ def answers():
 assert answers() == [250, 124750, 55660]
 unfinished = store.sql("SELECT v, rank() OVER (ORDER BY v) FROM t, range(999)").batches()
 next(unfinished)
+in_tasks = store.sql("FROM t, range(9999)").batches()
+next(in_tasks)
 assert answers() == [250, 124750, 55660]
 if (child := os.fork()) == 0:
     signal.alarm(100)
     sys.exit(answers() != [250, 124750, 55660])
 assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) == 0
-assert sum(map(len, unfinished)) > 0 and answers() == [250, 124750, 55660]
+assert sum(map(len, unfinished)) and sum(map(len, in_tasks))
+assert answers() == [250, 124750, 55660]
 """
 
 

@@ -132,12 +132,15 @@ def test_a_date_is_the_same_day_in_every_zone(store, write, caplog):
                 (date(2026, 3, 2), 0, 1, 1, 1), (date(2026, 3, 2), 1, 1, 1, 1)
             )
     # Its one run still begins and ends at midnight.
-    times = [at("2026-03-02"), at("2026-03-02 12:00"), at("2026-03-03")]
-    store.load("times", pa.table({"k": [1] * 3, "ts": times}), key="k", time="ts")
+    times = [at("2026-03-02"), at("2026-03-02 12:00"), at("2026-03-02 13:00"), at("2026-03-03")]
+    store.load("times", pa.table({"k": [1] * 4, "ts": times}), key="k", time="ts")
     assert cohorts(store.retention("times", timezone="UTC-5")) == [date(2026, 3, 1)]
     assert not caplog.text
     store.retention("events", "times", timezone="UTC-5")
     assert "the dates of table 'events' are taken for midnight in UTC" in caplog.text
+    store.load("text", pa.table({"k": [2], "ts": [at("2026-03-05 12:00")]}))
+    store.retention("text", timezone="UTC-5")
+    assert "the dates of table 'text' are taken for midnight in UTC" in caplog.text
 
 
 @pytest.mark.embedded

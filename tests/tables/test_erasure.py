@@ -59,6 +59,9 @@ def test_a_delete_names_every_table_that_was_made_from_its_rows(store, caplog):
     store.sql("FROM b").into("c")
     store.delete("a", "k = 2")
     assert "stays in 'b', 'c' until `cohabit refresh`" in caplog.text
+    store.drop("b")
+    store.delete("a", "k = 3")
+    assert "may stay in 'c', which cannot be refreshed" in caplog.text
 
 
 class _Full(io.RawIOBase):

@@ -42,6 +42,7 @@ _METRES = {
     for spelling in spellings.split()
 }
 _QUANTITY = r"\s*(\d+(?:\.\d+)?)\s*([a-z]+)\s*+"
+_DURATION_OPTION = re.compile(r"\b(?:gap|within|max_length)\s*(?::=|=>)\s*'([^']*)'", re.IGNORECASE)
 
 
 def parse_nanoseconds(duration: str | timedelta, what: str = "the gap") -> int:
@@ -67,17 +68,34 @@ def _nanoseconds(duration: str | timedelta) -> int | None:
     if isinstance(duration, timedelta):
         return duration // timedelta(microseconds=1) * 1000
     if isinstance(duration, str) and re.fullmatch(f"(?:{_QUANTITY})+", duration.lower()):
-        capital = re.search(r"([\d.]+)\s*M(?![A-Za-z])", duration)
-        # Beside hours or seconds, as in 1H30M, it can only be minutes.
-        if capital and not re.search(r"\d\s*[hs]", duration.lower()):
-            raise UsageError(
-                f"the duration {duration!r} is ambiguous, as M may mean minutes or months",
-                f"write {capital[1]}m for minutes, or give months in days, as in 30d",
-            )
+        _check_unambiguous(duration)
         parts = re.findall(_QUANTITY, duration.lower())
         if all(unit in _DURATION_NANOSECONDS for _, unit in parts):
             return int(sum(Fraction(n) * _DURATION_NANOSECONDS[unit] for n, unit in parts))
     return None
+
+
+def _check_unambiguous(duration: str) -> None:
+    """Refuse a capital M, unless hours before it or seconds after it show that it is minutes."""
+    parts = re.findall(_QUANTITY, duration, re.IGNORECASE)
+    initials = ["", *(unit[0].lower() for _, unit in parts), ""]
+    for (number, unit), before, after in zip(parts, initials, initials[2:], strict=False):
+        if unit == "M" and before != "h" and after != "s":
+            raise UsageError(
+                f"the duration {duration!r} is ambiguous, as M may mean minutes or months",
+                f"write {number}m for minutes, or give months in days, as in 30d",
+            )
+
+
+def with_minutes(sql: str) -> str:
+    """Lower the M in operators' durations, which meant minutes when stored SQL could have it."""
+    return _DURATION_OPTION.sub(lambda match: match[0].replace("M", "m"), sql)
+
+
+def check_durations(sql: str) -> None:
+    """Refuse SQL that gives an operator an ambiguous duration."""
+    for duration in _DURATION_OPTION.findall(sql):
+        _check_unambiguous(duration)
 
 
 def parse_length(length: str | float) -> tuple[float, bool]:

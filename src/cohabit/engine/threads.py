@@ -11,6 +11,7 @@ from itertools import islice
 from typing import Generic, TypeVar
 
 from cohabit.common.system import cgroups
+from cohabit.common.system.forks import leak
 from cohabit.common.units import MIB
 from cohabit.errors import UsageError
 
@@ -55,6 +56,7 @@ def stream_in_order(
     pool = _idle_pools.pop(threads, None) or ThreadPoolExecutor(threads, "cohabit")
     upcoming = iter(jobs)
     started: deque[_Job[Output]] = deque()
+    owner = os.getpid()
     try:
         while True:
             for function in islice(upcoming, most_started - len(started)):
@@ -64,20 +66,34 @@ def stream_in_order(
             yield from started[0].outputs()
             started.popleft()
     finally:
-        for job in started:
-            job.cancelled = True
-        if cancelled is not None:
-            cancelled.set()
-        for job in started:
-            job.interrupt()
-        # Waiting matters: a caller that cleans up must not race with a job that still writes.
-        # Only the garbage collector can end a stream on one of the pool's own threads.
-        on_worker = any(job.thread is threading.current_thread() for job in started)
-        is_reusable = not started and threads <= cores
-        if not (is_reusable and _idle_pools.setdefault(threads, pool) is pool):
-            pool.shutdown(wait=not on_worker, cancel_futures=True)
-        for job in () if on_worker else started:
-            job.close()
+        if os.getpid() == owner:
+            _end(started, pool, threads, cancelled)
+        else:
+            # A forked child has none of the jobs' threads, and must leave their work alone.
+            leak(started)
+
+
+def _end(
+    started: "deque[_Job[Output]]",
+    pool: ThreadPoolExecutor,
+    threads: int,
+    cancelled: threading.Event | None,
+) -> None:
+    """Stop a stream's unfinished jobs, and keep its pool if it has none."""
+    for job in started:
+        job.cancelled = True
+    if cancelled is not None:
+        cancelled.set()
+    for job in started:
+        job.interrupt()
+    # Waiting matters: a caller that cleans up must not race with a job that still writes.
+    # Only the garbage collector can end a stream on one of the pool's own threads.
+    on_worker = any(job.thread is threading.current_thread() for job in started)
+    is_reusable = not started and threads <= thread_count()
+    if not (is_reusable and _idle_pools.setdefault(threads, pool) is pool):
+        pool.shutdown(wait=not on_worker, cancel_futures=True)
+    for job in () if on_worker else started:
+        job.close()
 
 
 @contextmanager

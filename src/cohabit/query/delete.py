@@ -21,7 +21,7 @@ from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying
 from cohabit.query.align import selection_of
 from cohabit.query.duck.functions import volatile_in
 from cohabit.query.expressions import Filter
-from cohabit.tables.derived import lineage
+from cohabit.tables.derived import lineage, lost_inputs
 from cohabit.tables.read.scan import Scan, read_whole
 from cohabit.tables.read.snapshot import Snapshot, by_bucket, check_writable, snapshots
 from cohabit.tables.rewrite import Rewrite, RewriteReport, report_of, rewrite
@@ -74,8 +74,14 @@ def _attempt(
 def _name_derived_tables(table: Snapshot) -> None:
     own = names.fold(table.record.name)
     with table.view.read() as db:
-        others = (name for name in catalog.table_names(db) if names.fold(name) != own)
+        others = [name for name in catalog.table_names(db) if names.fold(name) != own]
         derived = [name for name in others if own in lineage(db, name)]
+        cut_off = [name for name in others if lost_inputs(db, catalog.get_table(db, name))]
+    if cut_off:
+        notice(
+            f"what was made from these rows may stay in {names.listing(cut_off)}, which cannot be"
+            " refreshed, as an input is gone"
+        )
     if derived:
         listed = ", ".join(map(names.show, derived))
         notice(f"what was made from these rows stays in {listed} until `cohabit refresh`")

@@ -10,6 +10,7 @@ import pyarrow as pa
 from cohabit.catalog.records import Derivation
 from cohabit.common import arrays, names
 from cohabit.common.feedback import notice
+from cohabit.common.units import with_minutes
 from cohabit.tables.derived import input_version, lineage
 
 if TYPE_CHECKING:
@@ -32,6 +33,8 @@ class Recipe(NamedTuple):
         for name in _DURATIONS & arguments.keys():
             if isinstance(arguments[name], str):
                 arguments[name] = arguments[name].lower()
+        if derivation.method == "sql" and arguments["*"]:
+            arguments["*"][0] = with_minutes(arguments["*"][0])
         return cls(derivation.method, arguments)
 
     def derivation(

@@ -9,6 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from cohabit.catalog.records import StoredFile
+from cohabit.common.system.forks import leak
 from cohabit.errors import StoreError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.storage.interface import SCRATCH
@@ -41,7 +42,13 @@ def scratch(context: TaskContext, commit: int) -> Iterator[Path]:
         )
         directory = parent / f"{commit}-{secrets.token_hex(8)}"
         stack.callback(shutil.rmtree, directory, ignore_errors=True)
-        yield directory
+        owner = os.getpid()
+        try:
+            yield directory
+        finally:
+            if os.getpid() != owner:
+                # The parent of this forked child may still be using it.
+                leak(stack.pop_all())
 
 
 def _on_node(context: TaskContext) -> Path | None:

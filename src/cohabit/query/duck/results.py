@@ -12,7 +12,7 @@ import pyarrow as pa
 from cohabit.common import arrays
 from cohabit.common.logical_types import JSON, TIMETZ, UUID, Mark, with_marks
 from cohabit.common.units import MIB
-from cohabit.query.duck.databases import Connection, quoted, run
+from cohabit.query.duck.databases import Connection, literal, quoted, run
 
 Rows: TypeAlias = duckdb.DuckDBPyRelation
 
@@ -22,8 +22,6 @@ _NOT_CAST = re.compile(r"\b(UNION|BIGNUM|VARIANT|GEOMETRY)\b")
 """The types whose large forms Arrow cannot cast to the usual ones."""
 _MOST_HOURS = 2**63 // (3600 * 10**9)
 """The most hours in Arrow's interval, whose count of nanoseconds DuckDB lets wrap around."""
-_BEYOND_ARROW = {"INTERVAL": r"\d{7}:\d\d:\d\d", "UHUGEINT": r"\d{39}"}
-"""Patterns, by type, for the text of values that may wrap around in Arrow."""
 _MOST_BYTES = 256 * MIB
 """The largest batch. Arrow's usual text holds 2 GiB, and grows when written as CSV or JSON."""
 
@@ -84,12 +82,33 @@ def _for_user(column: str, kind: Any) -> str:
         return f"if(abs(hour({column})) < {_MOST_HOURS}, {column}, {carried})"
     # Arrow's times would lose their offsets.
     value = _with_text_for(_ZONED, column, kind)
-    for name, pattern in _BEYOND_ARROW.items():
-        if _with_text_for(name, column, kind) != column:
-            message = f"a value of the type {name} is too large for Arrow; cast it with ::text"
-            is_too_large = f"regexp_matches({column}::VARCHAR, '{pattern}')"
-            value = f"CASE WHEN {is_too_large} THEN error('{message}') ELSE {value} END"
+    if conditions := _beyond_arrow(column, kind):
+        message = "an interval is too large for Arrow; cast it with ::text"
+        return f"CASE WHEN {' OR '.join(conditions)} THEN error('{message}') ELSE {value} END"
     return value
+
+
+def _beyond_arrow(value: str, kind: Any) -> list[str]:
+    """Spell the conditions under which an interval within a value would wrap around in Arrow."""
+    if kind.id == "interval":
+        return [f"abs(hour({value})) >= {_MOST_HOURS}"]
+    if kind.id in ("list", "array", "map"):
+        lists = [f"map_keys({value})", f"map_values({value})"] if kind.id == "map" else [value]
+        return [
+            f"list_contains(list_transform({items}, lambda item: {condition}), true)"
+            for items, (_, child) in zip(lists, kind.children, strict=False)
+            for condition in _beyond_arrow("item", child)
+        ]
+    if kind.id == "union":
+        parts = [
+            (f"union_extract({value}, {literal(n)})", child) for n, child in kind.children if n
+        ]
+    elif kind.id in ("struct", "tuple"):
+        places = enumerate(kind.children, 1)
+        parts = [(f"struct_extract_at({value}, {at})", child) for at, (_, child) in places]
+    else:
+        return []
+    return [condition for part in parts for condition in _beyond_arrow(*part)]
 
 
 def _for_duckdb(column: str, kind: Any) -> str:

@@ -39,7 +39,7 @@ _Place = tuple[int, int]
 
 def with_zoned_casts(query: Node, binder: Binder, schemas: Mapping[str, pa.Schema]) -> Node:
     """Rewrite the casts that would ignore the zone, or refuse the query if one cannot be."""
-    if not _is_at_risk(binder, schemas):
+    if not _is_at_risk(binder, schemas, query):
         return query
     connection = binder.connection
     with closing(_Probe(binder, schemas)) as probe:
@@ -66,7 +66,7 @@ def check_zoned_casts(sql: Sql, binder: Binder, schemas: Mapping[str, pa.Schema]
     named = {
         name: own for name, own in schemas.items() if syntax.fold(name) in syntax.fold(sql.text)
     }
-    if _is_at_risk(binder, named):
+    if _is_at_risk(binder, named, sql.text):
         with closing(_Probe(binder, named)) as probe:
             if casts := probe.casts_in_utc(sql.text):
                 raise _refusal(binder)
@@ -74,9 +74,12 @@ def check_zoned_casts(sql: Sql, binder: Binder, schemas: Mapping[str, pa.Schema]
             notice(f"{_IGNORES.format('may', binder.timezone)}; {_REMEDY}")
 
 
-def _is_at_risk(binder: Binder, schemas: Mapping[str, pa.Schema]) -> bool:
+def _is_at_risk(binder: Binder, schemas: Mapping[str, pa.Schema], query: object) -> bool:
+    """Whether the query has a zone, and may have nanoseconds in a table or in a cast of its own."""
+    if binder.timezone is None:
+        return False
     kinds = (str(kind) for schema in schemas.values() for kind in schema.types)
-    return binder.timezone is not None and any("timestamp[ns, tz=" in kind for kind in kinds)
+    return any("timestamp[ns, tz=" in kind for kind in kinds) or _NANOSECONDS in str(query).upper()
 
 
 class _Probe:

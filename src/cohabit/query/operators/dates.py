@@ -18,40 +18,43 @@ _DAY = 86_400
 
 
 def have_dates(tables: Sequence[Snapshot]) -> bool:
-    """Return whether all the tables' times are dates. Give a notice if only some tables' are."""
+    """Return whether all the tables' times are dates. Give a notice if a table's mostly are."""
     tables = [table for table in tables if table.rows]
-    dated = list(filter(_has_dates, tables))
-    if 0 < len(dated) < len(tables):
+    shares = list(map(_share_of_midnights, tables))
+    if all(share == 1 for share in shares):
+        return True
+    for table in (table for table, share in zip(tables, shares, strict=True) if share > 0.5):
         notice(
-            f"the dates of {dated[0].owner} are taken for midnight in UTC, as another table has"
-            " times; a load with --timezone puts them in that zone"
+            f"the dates of {table.owner} are taken for midnight in UTC, as other events have times"
+            " of day; a load with --timezone puts them in that zone"
         )
-    return len(dated) == len(tables)
+    return False
 
 
-def _has_dates(table: Snapshot) -> bool:
-    """Return whether all of a table's times are midnights with no zone.
+def _share_of_midnights(table: Snapshot) -> float:
+    """Return the share of a table's times that are midnights with no zone.
 
-    The times are read only if the catalog shows that all runs begin and end at midnight.
+    The times are read only if the catalog shows that most runs end at midnight.
     """
     field = table.schema.field(table.record.time)
     if not pa.types.is_timestamp(field.type) or field.type.tz is not None:
-        return False
+        return 0
     runs = table.runs()
-    if any((second or 0) % _DAY for run in runs for second in (run.first_second, run.last_second)):
-        return False
-    share = 1 / len(table.schema)
-    tasks = [
-        Task(
-            partial(_are_midnights, Scan(own, pa.schema([field]), (), share)), [r.file for r in own]
-        )
-        for own in by_bucket(runs).values()
-    ]
+    ends = [run.last_second % _DAY for run in runs if run.last_second is not None]
+    if 2 * ends.count(0) < len(ends):
+        return 0
+    scans = (
+        Scan(own, pa.schema([field]), (), 1 / len(table.schema)) for own in by_bucket(runs).values()
+    )
+    tasks = [Task(partial(_counts, scan), [run.file for run in scan.runs]) for scan in scans]
     cluster = open_cluster(table.view.catalog.path.parent)
-    return all(list(run_tasks(cluster, tasks, TaskMetrics(), lambda share: None)))
+    counts = list(run_tasks(cluster, tasks, TaskMetrics(), lambda share: None))
+    return sum(midnights for midnights, _ in counts) / max(1, sum(times for _, times in counts))
 
 
-def _are_midnights(scan: Scan, context: TaskContext) -> Iterator[bool]:
+def _counts(scan: Scan, context: TaskContext) -> Iterator[tuple[int, int]]:
+    """Count the midnights and all times in each piece of the runs."""
     day = _DAY * TICKS_A_SECOND[scan.schema.field(0).type.unit]
-    pieces = read_pieces(context.reader, scan, slice_bytes(context))
-    yield not any((arrays.integers(piece[0].drop_null()) % day).any() for piece in pieces)
+    for piece in read_pieces(context.reader, scan, slice_bytes(context)):
+        times = arrays.integers(piece[0].drop_null())
+        yield int((times % day == 0).sum()), len(times)

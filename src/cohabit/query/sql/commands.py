@@ -7,6 +7,7 @@ from cohabit.catalog import stored_sql
 from cohabit.catalog import tables as catalog
 from cohabit.catalog.stored_sql import Kind, StoredSql
 from cohabit.common import names
+from cohabit.common.units import check_durations
 from cohabit.errors import UsageError
 from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import Cluster
@@ -64,6 +65,7 @@ def define(cluster: Cluster, definition: Definition) -> str:
     new = definition.stored
     what = f"{new.kind} {names.show(new.name)}"
     if new.body:
+        check_durations(new.body)
         _check_usable(cluster, new)
     with journal.changing(cluster) as db:
         old = stored_sql.find(db, new.kind, new.name)

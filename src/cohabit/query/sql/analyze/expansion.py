@@ -6,6 +6,7 @@ from typing import Any
 
 from cohabit.catalog.stored_sql import Kind, StoredSql, key_of
 from cohabit.common import names
+from cohabit.common.units import with_minutes
 from cohabit.errors import UsageError
 from cohabit.query.duck import syntax
 from cohabit.query.duck.databases import Connection
@@ -108,7 +109,9 @@ class Expansion:
     def _add_view(self, name: str, known_as: str | None = None) -> None:
         key = fold(known_as or name)
         if (stored := self._find("view", name)) is not None and key not in self._views:
-            text = f"WITH {stored.header} AS NOT MATERIALIZED ({stored.body}\n) SELECT 1"
+            text = (
+                f"WITH {stored.header} AS NOT MATERIALIZED ({with_minutes(stored.body)}\n) SELECT 1"
+            )
             (cte,) = syntax.ctes(syntax.parse(self._connection, text)[0])
             body = self._inside(stored, cte["value"]["query_node"], "")
             value = cte["value"] | {"query_node": body}

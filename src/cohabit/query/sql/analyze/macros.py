@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from cohabit.catalog.stored_sql import StoredSql
 from cohabit.common import names
+from cohabit.common.units import with_minutes
 from cohabit.errors import UsageError
 from cohabit.query.duck import syntax
 from cohabit.query.duck.databases import Connection
@@ -37,6 +38,7 @@ def parse_macro(connection: Connection, stored: StoredSql) -> Macro:
     first, *others = syntax.tokens(stored.body)
     is_table = first.word == "table" and others
     text = stored.body[others[0].start :] if is_table else f"SELECT {stored.body}"
+    text = with_minutes(text)
     (query,) = syntax.parse(connection, text)
     body = query if is_table else query["select_list"][0]
     if not is_table and query != syntax.select([body]):

@@ -138,6 +138,8 @@ class SqlExecution(Execution):
     def outputs(
         self, finish: Finish[Output], metrics: TaskMetrics
     ) -> Generator[Output, None, None]:
+        if any("UHUGEINT" in kind for kind in self.layout.sql_types):
+            notice("a UHUGEINT of 2^127 or more turns negative in a result; ::text keeps it")
         finish, has_begun = partial(_named, self.layout.schema, finish), False
         try:
             with closing(self._outputs(finish, metrics)) as outputs:

@@ -88,7 +88,8 @@ def create_view(
         faults.diagnoses.append(
             partial(damage_behind, connection, context.reader, scan, paths, lists[digest])
         )
-        selects.append(f"SELECT {lists[digest]} FROM {_read_parquet(paths, scan)} {where}")
+        select = f"SELECT {lists[digest]} FROM {_read_parquet(paths, scan)} {where}"
+        selects.append(_with_computed_floats(select, view.schema) if len(paths) == 1 else select)
     run(connection, f"CREATE TEMP VIEW {quoted(view.name)} AS {' UNION ALL '.join(selects)}")
 
 
@@ -114,6 +115,16 @@ def _read_parquet(paths: Sequence[str], scan: Scan) -> str:
         f" maximum_files_for_stats := {_MOST_FOOTERS_TO_PLAN}"
     )
     return f"read_parquet([{', '.join(map(literal, paths))}], {options})"
+
+
+def _with_computed_floats(select: str, schema: pa.Schema) -> str:
+    """Keep DuckDB from taking the `min` and `max` of floats from a single file's statistics.
+
+    Those are only bounds: they have NaN above all numbers, and -0.0 for a least value of 0.0.
+    """
+    floats = [quoted(field.name) for field in schema if types.is_floating(field.type)]
+    computed = ", ".join(f"{name} * 1 AS {name}" for name in floats)
+    return f"SELECT * REPLACE ({computed}) FROM ({select})" if floats else select
 
 
 def _select_list(view: TaskView, sample: Run, connection: Connection, context: TaskContext) -> str:
@@ -173,10 +184,6 @@ def _column(field: pa.Field) -> str:
     if shapes:
         system = json.dumps(shapes[field.name]) if shapes[field.name] else ""
         return f"st_setcrs(system.main.st_geomfromwkb({name}), {literal(system)}) AS {name}"
-    if types.is_floating(field.type):
-        # For a bare column, DuckDB takes `min` and `max` from a file's statistics. Those are only
-        # bounds: they have NaN above all numbers, and -0.0 for a least value of 0.0.
-        return f"{name} * 1 AS {name}"
     cast = _TIMESTAMPS.get(field.type.unit) if types.is_timestamp(field.type) else mark_of(field)
     return f"{name}::{cast} AS {name}" if cast else name
 

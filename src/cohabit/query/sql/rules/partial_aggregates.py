@@ -17,10 +17,8 @@ _OF_THEMSELVES = {
     *("sum", "min", "max", "any_value"),
     *("bool_and", "bool_or", "bit_and", "bit_or", "bit_xor"),
 }
-_LISTS = {"list", "array_agg"}
 _BY_STATE = {
     *("avg", "mean", "corr", "covar_pop", "covar_samp", "count_if", "countif"),
-    "approx_count_distinct",
     *("stddev", "stddev_pop", "stddev_samp", "var_pop", "var_samp", "variance"),
     *("arg_min", "arg_max", "min_by", "max_by", "argmin", "argmax"),
 }
@@ -43,7 +41,10 @@ def total(counts: Node) -> Node:
 
 
 def _is_constant(expression: Node) -> bool:
-    return not syntax.of_class(expression, "COLUMN_REF", "POSITIONAL_REFERENCE", "SUBQUERY")
+    """Whether the expression is a literal or a parameter, perhaps with a cast."""
+    if expression["class"] == "CAST":
+        return _is_constant(expression["child"])
+    return expression["class"] in ("CONSTANT", "PARAMETER")
 
 
 class _Splitter:
@@ -131,7 +132,7 @@ class _Splitter:
                     raise _RefusedError("GROUP BY has a name that may be an alias or a column")
                 group = named[0]
             if not syntax.of_class(group, "COLUMN_REF") and not _is_constant(group):
-                raise _RefusedError("it groups by a subquery or a column's number")
+                raise _RefusedError("it groups by an expression that names no column")
             if _is_constant(group) and len(query["group_sets"]) > 1:
                 raise _RefusedError("its grouping sets have a constant")
             groups.append(group)
@@ -197,12 +198,6 @@ class _Splitter:
             return total(self._column(call))
         if name in _OF_THEMSELVES and len(given) == 1:
             return syntax.call(name, self._column(call))
-        if name in _LISTS and len(given) == 1:
-            # With no rows, the list is null rather than empty.
-            has_rows = syntax.at_most(syntax.constant(0), syntax.call("len", self._column(call)))
-            return syntax.call(
-                "flatten", syntax.call(name, self._column(call)) | {"filter": has_rows}
-            )
         if name == "avg" and self._is_double(given[0]):
             sums, counts = (
                 syntax.call(n, *given) | {"filter": call["filter"]} for n in ("sum", "count")
