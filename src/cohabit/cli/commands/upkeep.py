@@ -122,7 +122,10 @@ def print_given_up(given_up: "Sequence[GivenUp]", dry_run: bool) -> None:
             where = f"bucket {each['bucket']} of {each['table']}"
             print(printable(f"{verb} {rows} in {where}" + (f", from {inputs}" if inputs else "")))
     if rows_in_all := sum(each["rows"] or 0 for each in given_up):
-        say(f"{verb} {counted(rows_in_all, 'row')} in all; loading their input again restores them")
+        say(
+            f"{verb} {counted(rows_in_all, 'row')} in all; loading their input again restores them,"
+            " or for a derived table `cohabit refresh`"
+        )
 
 
 @app.command()

@@ -19,7 +19,7 @@ _HEAD_LINE = re.compile(rb"((\d+) (\d+) (\w*)) ([0-9a-f]{8})")
 _FORMAT_1_HEAD = re.compile(rb"(\d+) (\d+)\n")
 
 
-class Entry(NamedTuple):
+class JournalEntry(NamedTuple):
     """One file of the journal. Changes lead to their position; a checkpoint is all of it."""
 
     position: Position
@@ -31,10 +31,12 @@ class Entry(NamedTuple):
         return f"{JOURNAL}/{self.position}.{kind}.jsonl.gz"
 
 
-def entry_at(path: str) -> Entry | None:
+def entry_at(path: str) -> JournalEntry | None:
     if (match := _PATH.fullmatch(path)) is None:
         return None
-    return Entry(Position(int(match[1]), int(match[2]), match[3] or ""), match[4] == "checkpoint")
+    return JournalEntry(
+        Position(int(match[1]), int(match[2]), match[3] or ""), match[4] == "checkpoint"
+    )
 
 
 def head_of(state: NodeState) -> list[Position]:
@@ -59,47 +61,47 @@ class JournalListing:
 
     def __init__(self, storage: Storage, nodes: Iterable[str]) -> None:
         self._storage = storage
-        self._read: dict[Entry, bytes | None] = {}
+        self._read: dict[JournalEntry, bytes | None] = {}
         found = defaultdict(list)
         for node in storage.volumes(nodes):
             with suppress(NodeError):
                 for entry in filter(None, map(entry_at, storage.listing(node, JOURNAL))):
                     found[entry].append(node)
-        self.holders: dict[Entry, list[str]] = dict(found)
+        self.holders: dict[JournalEntry, list[str]] = dict(found)
 
     def positions(self, states: Mapping[str, NodeState]) -> set[Position]:
         """Return every position that these entries or the nodes' heads name."""
         heads = {position for state in states.values() for position in head_of(state)}
         return heads | {entry.position for entry in self.holders}
 
-    def read(self, entry: Entry) -> bytes | None:
+    def read(self, entry: JournalEntry) -> bytes | None:
         if entry not in self._read:
             copies = (self._copy(node, entry) for node in self.holders.get(entry, ()))
             self._read[entry] = next(filter(None, copies), None)
         return self._read[entry]
 
-    def whole_copies(self, entry: Entry) -> int:
+    def whole_copies(self, entry: JournalEntry) -> int:
         return sum(self._copy(node, entry) is not None for node in self.holders.get(entry, ()))
 
-    def ancestors(self, entry: Entry) -> list[Position]:
+    def ancestors(self, entry: JournalEntry) -> list[Position]:
         """Return the positions before an entry, or none if it cannot be read."""
         data = self.read(entry)
         return [] if data is None else changes.ancestors(data, *entry)
 
-    def chain(self, end: Position) -> list[Entry]:
+    def chain(self, end: Position) -> list[JournalEntry]:
         """What rebuilds the catalog as of `end`, oldest first. Empty if any of it is missing."""
         found = []
         while end != START:
-            if self.read(Entry(end, True)) is not None:
-                found.append(Entry(end, True))
+            if self.read(JournalEntry(end, True)) is not None:
+                found.append(JournalEntry(end, True))
                 break
-            if not (parents := self.ancestors(Entry(end, False))):
+            if not (parents := self.ancestors(JournalEntry(end, False))):
                 return []
-            found.append(Entry(end, False))
+            found.append(JournalEntry(end, False))
             end = parents[0]
         return found[::-1]
 
-    def needed_for(self, db: Transaction) -> list[Entry]:
+    def needed_for(self, db: Transaction) -> list[JournalEntry]:
         """List the entries from the last checkpoint to the last shipped change, found or not."""
         end, unshipped = changes.position(db), changes.outbox(db)
         checkpoints = [
@@ -113,15 +115,17 @@ class JournalListing:
         first = base[0].position.sequence + 1 if base else 1
         known = {position.sequence: position for position in changes.lineage(db, first)}
         later = (known.get(n, Position(end.epoch, n)) for n in range(first, end.sequence + 1))
-        return base + [Entry(position, False) for position in later if position not in unshipped]
+        return base + [
+            JournalEntry(position, False) for position in later if position not in unshipped
+        ]
 
-    def replay(self, db: Transaction, chain: Sequence[Entry]) -> None:
+    def replay(self, db: Transaction, chain: Sequence[JournalEntry]) -> None:
         for entry in chain:
             data = self.read(entry)
             assert data is not None
             changes.replay(db, data, *entry)
 
-    def _copy(self, node: str, entry: Entry) -> bytes | None:
+    def _copy(self, node: str, entry: JournalEntry) -> bytes | None:
         """Read one node's copy of an entry, or return None if gzip's checksum is wrong."""
         with suppress(OSError, EOFError, zlib.error):
             data = self._storage.read(node, entry.path)

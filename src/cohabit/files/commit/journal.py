@@ -16,7 +16,7 @@ from cohabit.common.feedback import notice
 from cohabit.errors import NodeError, StoreError
 from cohabit.files.commit import continuity
 from cohabit.files.commit.continuity import States
-from cohabit.files.commit.entries import Entry, JournalListing, encode_head, head_of
+from cohabit.files.commit.entries import JournalEntry, JournalListing, encode_head, head_of
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.locks import catalog_lock
 from cohabit.placement.safety import pick_safely, required_spread
@@ -77,7 +77,7 @@ def ship(cluster: Cluster) -> None:
     with cluster.catalog.write() as db:
         if pending := changes.outbox(db):
             states = cluster.probe()
-            _keep(cluster, states, {Entry(at, False): data for at, data in pending.items()})
+            _keep(cluster, states, {JournalEntry(at, False): data for at, data in pending.items()})
             _write_heads(cluster, states, db)
             changes.mark_shipped(db)
 
@@ -87,11 +87,11 @@ def checkpoint(cluster: Cluster) -> bool:
     states = cluster.probe()
     with cluster.catalog.read() as db:
         cluster.catalog.check_integrity(db)
-        newest, data = Entry(changes.position(db), True), changes.checkpoint(db)
+        newest, data = JournalEntry(changes.position(db), True), changes.checkpoint(db)
     keepers = _keep(cluster, states, {newest: data})
     with cluster.catalog.write() as db:
         # A head never names a change whose entry is not on the nodes.
-        if pending := {Entry(at, False): entry for at, entry in changes.outbox(db).items()}:
+        if pending := {JournalEntry(at, False): entry for at, entry in changes.outbox(db).items()}:
             _keep(cluster, states, pending)
         _write_heads(cluster, cluster.probe(), db)
         return _prune(cluster, db, newest, keepers)
@@ -99,7 +99,7 @@ def checkpoint(cluster: Cluster) -> bool:
 
 def write_checkpoint(cluster: Cluster, db: Transaction) -> None:
     """Write the first checkpoint of a catalog that is being built."""
-    states, newest = cluster.probe(), Entry(changes.position(db), True)
+    states, newest = cluster.probe(), JournalEntry(changes.position(db), True)
     keepers = _keep(cluster, states, {newest: changes.checkpoint(db)})
     _write_heads(cluster, states, db)
     _prune(cluster, db, newest, keepers)
@@ -113,7 +113,7 @@ def _is_checkpoint_due(db: Transaction) -> bool:
     return (changes.position(db).sequence + 1) % interval == 0
 
 
-def _prune(cluster: Cluster, db: Transaction, newest: Entry, keepers: list[str]) -> bool:
+def _prune(cluster: Cluster, db: Transaction, newest: JournalEntry, keepers: list[str]) -> bool:
     """Delete the entries that a checkpoint replaces, and return whether all of them are gone."""
     # Another branch, seen or not, needs the entries that it has in common with this one.
     config, states = cluster.config, cluster.probe()
@@ -143,7 +143,7 @@ def _prune(cluster: Cluster, db: Transaction, newest: Entry, keepers: list[str])
     return is_pruned
 
 
-def _keep(cluster: Cluster, states: States, entries: Mapping[Entry, bytes]) -> list[str]:
+def _keep(cluster: Cluster, states: States, entries: Mapping[JournalEntry, bytes]) -> list[str]:
     """Write to the first safe set of nodes that takes them, and return it."""
     working = {node.name: node for node in cluster.working_nodes(states)}
     eligible = [working[name] for name in cluster.storage.volumes(working)]
@@ -162,7 +162,7 @@ def _keep(cluster: Cluster, states: States, entries: Mapping[Entry, bytes]) -> l
     raise StoreError(f"cannot write the journal to any node ({reason})")
 
 
-def _write(storage: Storage, node: str, entries: Mapping[Entry, bytes]) -> None:
+def _write(storage: Storage, node: str, entries: Mapping[JournalEntry, bytes]) -> None:
     for entry, data in entries.items():
         storage.write([node], entry.path, [memoryview(data)], sync=True)
     if failures := storage.sync_directories([node], JOURNAL):

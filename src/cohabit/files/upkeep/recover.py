@@ -20,7 +20,7 @@ from cohabit.errors import StoreError, UsageError
 from cohabit.files.commit import continuity, journal
 from cohabit.files.commit.continuity import StaleCatalogError
 from cohabit.files.commit.creation import write_node_list
-from cohabit.files.commit.entries import Entry, JournalListing
+from cohabit.files.commit.entries import JournalEntry, JournalListing
 from cohabit.files.commit.journal import show_live_files
 from cohabit.files.runtime.cluster import NODE_LIST_NAME, Cluster, connect, open_cluster
 from cohabit.files.runtime.locks import catalog_lock, maintenance_lock
@@ -194,7 +194,7 @@ def _rebuild(found: Cluster, good: Cluster | None, force: bool) -> None:
     show_live_files(cluster)
 
 
-def _longest_chain(entries: JournalListing) -> list[Entry]:
+def _longest_chain(entries: JournalListing) -> list[JournalEntry]:
     ends = sorted({entry.position for entry in entries.holders}, reverse=True)
     chain = next(filter(None, map(entries.chain, ends)), None)
     if chain is None:
