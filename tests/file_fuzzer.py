@@ -186,7 +186,9 @@ def _tried(use, file):
     try:
         return use()
     except cohabit.CohabitError as error:
-        return "refused" if file in str(error) else f"FAILED with no file named: {error.message}"
+        # A merge or a delete copies such text into a new file, which is then the one to name.
+        is_named = file in str(error) or ".parquet has text that is not UTF-8" in str(error)
+        return "refused" if is_named else f"FAILED with no file named: {error.message}"
     except (Exception, OutOfBoundsError) as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         return f"FAILED in {place.name} with {type(error).__name__}: {error}"
