@@ -183,6 +183,30 @@ def test_text_that_is_not_utf8_is_named_but_never_given_up(store):
 
 
 @pytest.mark.embedded
+@pytest.mark.parametrize("key", ["s", "s,k", "k,s"])
+def test_a_key_of_an_earlier_release_need_not_be_utf8(store, monkeypatch, key):
+    keys = [b"a", b"caf\xe9", b"\xff", b"\xff"]
+    events = EVENTS[:16].append_column("s", pa.array(keys * 4).view(pa.string()))
+    with monkeypatch.context() as earlier:
+        earlier.setattr("cohabit.ingest.formats.columnar.is_utf8", lambda column: True)
+        for part in (events[:8], events[8:]):
+            store.load("t", part, key=key, time="ts", buckets=1, compact=False)
+
+    def as_bytes(table):
+        return sorted(table["s"].cast(pa.binary()).to_pylist())
+
+    report = store.repair(give_up=True)
+    assert ([each["kind"] for each in report["problems"]], report["given_up"]) == (["text"] * 2, [])
+    assert as_bytes(store.sessionize("t").to_arrow()) == keys[: 3 if key == "s" else 4]
+    assert list(store.map_buckets(as_bytes, "t")) == [sorted(keys * 4)]
+    with pytest.raises(cohabit.StoreError, match=r"\.parquet has text that is not UTF-8"):
+        store.sql("SELECT upper(s) FROM t").to_arrow()
+    assert store.compact("t").rows == 16
+    assert store.delete("t", "k > 0").rows == 12
+    assert problems(store.check()) == ("healthy", [])
+
+
+@pytest.mark.embedded
 def test_text_that_is_not_utf8_is_not_loaded(store):
     text = pa.array([b"a", b"\xff"]).view(pa.string())
     for column in (text, text.dictionary_encode(), pa.ListArray.from_arrays([0, 1, 2], text)):
@@ -284,8 +308,21 @@ def test_a_shape_that_would_overflow_the_stack_is_refused(store, tmp_path, made)
 
 def test_depth_is_not_a_count_of_collections():
     wide = b"\x01" + struct.pack("<II", 7, 2000) + nested(3) * 2000
-    assert wkb.is_well_formed(pa.array([wide, nested(1000)]), is_strict=True)
-    assert not wkb.is_well_formed(pa.array([wide, nested(1001)]), is_strict=False)
+    assert not wkb.has_too_deep(pa.array([wide, None, nested(1000)]))
+    assert wkb.has_too_deep(pa.array([wide, None, nested(1001)]))
+
+
+@pytest.mark.embedded
+def test_a_deep_shape_of_an_earlier_release_is_named_but_never_given_up(store, monkeypatch):
+    shapes = pa.table({"n": [1, 2], "geometry": [nested(1001), SQUARE]})
+    with monkeypatch.context() as earlier:
+        earlier.setattr(wkb, "is_too_deep", lambda value: False)
+        store.load("t", shapes, spatial=True, crs="none", buckets=1)
+    assert store.repair(give_up=True)["given_up"] == []
+    with pytest.raises(cohabit.StoreError, match=r"\.parquet has shapes nested over 1,000 deep"):
+        store.sjoin("t", "t").to_arrow()
+    assert store.delete("t", "n = 1").rows == 1
+    assert store.sjoin("t", "t").to_arrow()["n"].to_pylist() == [2]
 
 
 def test_times_that_are_out_of_order_stay_within_the_slots_of_sessions():
@@ -304,6 +341,8 @@ def test_the_command_says_what_to_do(cli, store):
     assert f"{name} is damaged" in said and "`cohabit repair`" in said
     assert "its key directory has an offset out of range" in cli("check", code=1).stdout
     assert f"wrote {name} again" in cli("repair").stderr
+    name = damage(store, PAGES["a length"])
+    assert f"lost: {name} is damaged" in cli("check", code=2).stdout
 
 
 @pytest.mark.slow

@@ -82,10 +82,19 @@ def is_well_formed(column: Column, *, is_strict: bool) -> bool:
         offsets, data = arrays.offsets_and_bytes(values)
         if not _are_well_formed(offsets, data, len(values), is_strict):
             return False
-        large = np.flatnonzero(np.diff(offsets) > MOST_LEVELS * _COLLECTION_BYTES)
-        if len(large) and _any_too_deep(offsets, data, large):
-            return False
     return True
+
+
+def has_too_deep(column: Column) -> bool:
+    """Tell whether any shape in a column nests too deeply for GEOS."""
+    for chunk in arrays.chunks_of(column):
+        values = chunk.dictionary if pa.types.is_dictionary(chunk.type) else chunk
+        if values.type == pa.binary() and values.null_count < len(values):
+            offsets, data = arrays.offsets_and_bytes(values)
+            large = np.flatnonzero(np.diff(offsets) > MOST_LEVELS * _COLLECTION_BYTES)
+            if len(large) and _any_too_deep(offsets, data, large):
+                return True
+    return False
 
 
 def is_too_deep(value: bytes) -> bool:

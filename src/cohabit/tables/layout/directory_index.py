@@ -100,9 +100,11 @@ def parse(index: pa.Buffer, start: int, rows: int) -> KeyDirectory:
     """Parse the index that begins at `start` in a run of `rows` rows."""
     try:
         row = arrays.from_ipc(index)
-        row.validate(full=True)
+        row.validate()
         _require(all(map(pa.types.is_list, row.schema.types)), "has a column that is no list")
         lists = {name: row[name].chunk(0).values for name in row.column_names}
+        # Keys are validated as bytes, as earlier releases stored text that is not UTF-8.
+        ordered(lists["mark keys"]).validate(full=True)
         settings = {name.decode(): value.decode() for name, value in row.schema.metadata.items()}
         directory = _directory(lists, settings, start, rows)
     except (LookupError, ValueError, AttributeError, OSError, pa.ArrowException) as error:

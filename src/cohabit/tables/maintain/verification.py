@@ -116,7 +116,7 @@ def _verify(runs: _Runs, context: TaskContext) -> Iterator[_Finding]:
         try:
             faults = _faults(context.reader, record, run)
         except DamagedRunError as error:
-            faults = {"lost": f"it is damaged, though its checksums match: {error.reason}"}
+            faults = {"lost": error.message}
         for kind, detail in faults.items():
             problem = Problem(kind=kind, name=run.file.name, node=None, detail=detail)
             yield _Finding(record.name, problem)

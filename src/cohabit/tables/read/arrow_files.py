@@ -77,6 +77,14 @@ def stored_types(reader: Reader, run: Run) -> dict[str, pa.DataType]:
         return {names.fold(field.name): field.type for field in file.schema_arrow}
 
 
+def has_shapes(run: Run, field: pa.Field) -> bool:
+    """Tell whether a column of a run holds WKB."""
+    if field.type != pa.binary():
+        return False
+    is_of_layer = run.bounds is not None and field.name == GEOMETRY
+    return is_of_layer or bool(field.metadata and shape_columns(pa.schema([field])))
+
+
 def _check_count(found: int, expected: int) -> None:
     if found != expected:
         raise DamageError(f"it has {found:,} rows where there should be {expected:,}")
@@ -85,12 +93,9 @@ def _check_count(found: int, expected: int) -> None:
 def _check_values(table: pa.Table, run: Run, schema: pa.Schema) -> None:
     arrays.check_codes(table)
     for name, column in zip(table.column_names, table.columns, strict=True):
-        field = schema.field(index) if (index := schema.get_field_index(name)) >= 0 else None
-        if field is None or field.type != pa.binary():
+        if (index := schema.get_field_index(name)) < 0 or not has_shapes(run, schema.field(index)):
             continue
-        is_of_layer = run.bounds is not None and name == GEOMETRY
-        is_shape = is_of_layer or (field.metadata and shape_columns(pa.schema([field])))
-        if is_shape and not wkb.is_well_formed(column, is_strict=is_of_layer):
+        if not wkb.is_well_formed(column, is_strict=run.bounds is not None and name == GEOMETRY):
             raise DamageError(f"its column {names.show(name)} has a value that is no shape")
 
 

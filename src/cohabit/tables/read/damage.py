@@ -10,9 +10,11 @@ from contextlib import contextmanager
 import pyarrow as pa
 
 from cohabit.catalog.records import Run
-from cohabit.common import names
+from cohabit.common import names, wkb
 from cohabit.errors import StoreError
 from cohabit.tables.layout.key_directory import DamageError
+
+_ADVICE = "delete those rows by their other columns, or replace the table"
 
 
 class DamagedRunError(StoreError):
@@ -30,10 +32,12 @@ class DamagedRunError(StoreError):
 
 def invalid_text(column: str) -> str:
     """Describe text that is not UTF-8. That is no proof of damage: earlier releases stored it."""
-    return (
-        f"text that is not UTF-8 in column {names.show(column)};"
-        " delete those rows by their other columns, or replace the table"
-    )
+    return f"text that is not UTF-8 in column {names.show(column)}; {_ADVICE}"
+
+
+def deep_shape(column: str) -> str:
+    """Describe a shape that might overflow the stack in GEOS. Earlier releases stored those too."""
+    return f"shapes nested over {wkb.MOST_LEVELS:,} deep in column {names.show(column)}; {_ADVICE}"
 
 
 @contextmanager

@@ -136,8 +136,6 @@ class DirectoryReader:
         if number not in self._groups:
             keys, ends = self._read_keys(number)
             if number not in self.directory.verified:
-                if not arrays.is_utf8(keys):
-                    raise DamageError("it has a key that is not UTF-8")
                 self._check_keys(number, key_directory.ordered(keys), ends)
                 self.directory.verified.add(number)
             self._groups[number] = arrays.run_end_encoded(keys, ends)

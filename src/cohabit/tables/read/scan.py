@@ -7,15 +7,21 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from cohabit.catalog.records import Run
-from cohabit.common import arrays, names
+from cohabit.common import arrays, names, wkb
 from cohabit.common.column_types import conform
 from cohabit.common.units import MIB
 from cohabit.errors import StoreError
 from cohabit.files.runtime.reader import Reader
 from cohabit.tables.layout.directory_index import KeyDirectory
 from cohabit.tables.layout.key_directory import Key
-from cohabit.tables.read.arrow_files import COLUMNS_AT_ONCE, read_all, read_steps, stored_types
-from cohabit.tables.read.damage import DamagedRunError, blaming, invalid_text
+from cohabit.tables.read.arrow_files import (
+    COLUMNS_AT_ONCE,
+    has_shapes,
+    read_all,
+    read_steps,
+    stored_types,
+)
+from cohabit.tables.read.damage import DamagedRunError, blaming, deep_shape, invalid_text
 from cohabit.tables.read.directories import DirectoryReader, directory_of
 
 MOST_LOOK_UPS = 16
@@ -57,7 +63,7 @@ class Scan:
     sorted_by: tuple[str, ...] = field(default=(), kw_only=True)
     """The table's key and time. If they are given, the order of the rows is verified."""
     only_copies: bool = field(default=False, kw_only=True)
-    """Whether nothing looks into the text outside the key, which then need not be UTF-8."""
+    """Whether values are taken as they are stored, so that text need not be UTF-8."""
 
     @property
     def memory_bytes(self) -> float:
@@ -135,7 +141,7 @@ class RunReader:
     def read(self, rows: range) -> pa.Table:
         """Read some rows. The key's first column may be run-end encoded."""
         with blaming(self.run):
-            return _with_valid_text(self._read(rows), self.run, self.scan)
+            return _usable(self._read(rows), self.run, self.scan)
 
     def _read(self, rows: range) -> pa.Table:
         time = self.scan.sorted_by[1] if len(self.scan.sorted_by) > 1 else None
@@ -200,18 +206,17 @@ def read_range(reader: Reader, run: Run, scan: Scan, rows: range, step: int) -> 
     """Read some rows through Arrow, which suits steps that are much smaller than a page."""
     with blaming(run):
         for table in read_steps(reader, run, scan.schema, rows, step, scan.row_bytes(run)):
-            yield _with_valid_text(_conformed(table, scan), run, scan)
+            yield _usable(_conformed(table, scan), run, scan)
 
 
-def _with_valid_text(table: pa.Table, run: Run, scan: Scan) -> pa.Table:
-    for name, column in zip(table.column_names, table.columns, strict=True):
-        # A directory's keys have been validated already.
-        if pa.types.is_run_end_encoded(column.type) or (scan.only_copies and name not in scan.key):
-            continue
-        if not arrays.is_utf8(column):
-            if name in scan.key:
-                raise DamagedRunError(run.file.name, "it has a key that is not UTF-8")
-            raise StoreError(f"{run.file.name} has {invalid_text(name)}")
+def _usable(table: pa.Table, run: Run, scan: Scan) -> pa.Table:
+    """Refuse the values that earlier releases stored, and that a query cannot look into."""
+    for own in () if scan.only_copies else scan.schema:
+        # Keys are compared as bytes.
+        if own.name not in scan.key and not arrays.is_utf8(table[own.name]):
+            raise StoreError(f"{run.file.name} has {invalid_text(own.name)}")
+        if has_shapes(run, own) and wkb.has_too_deep(table[own.name]):
+            raise StoreError(f"{run.file.name} has {deep_shape(own.name)}")
     return table
 
 
