@@ -33,7 +33,7 @@ class Inventory(NamedTuple):
 
     marked_store: str | None
     marked: list[ManifestName] | None
-    """None if there is no marker, or one from a release that kept no list."""
+    """The marker's list, or None if there is no marker or it is from a release that kept none."""
     manifests: list[ManifestName]
     """Oldest first."""
     missing: list[ManifestName]

@@ -1,7 +1,14 @@
 """Refuses the statements that `sql` does not run, and names the command for each one's job."""
 
+import re
+
+import duckdb
+
+from cohabit.common import names
 from cohabit.errors import UsageError
 from cohabit.query.duck import syntax
+from cohabit.query.duck.databases import first_line
+from cohabit.tables.read.snapshot import StoreSnapshot
 
 _COMMANDS = {
     "insert": "`cohabit load` adds rows, and --into stores a query's",
@@ -35,3 +42,23 @@ def refusal(statement: str) -> UsageError:
         words = [word for word in words if word in ("insert", "update", "merge", "delete", "copy")]
     hint = _HINTS.get(words[0], _USUAL) if words else _USUAL
     return UsageError("sql takes one SELECT statement, and changes no rows", hint)
+
+
+def explained(error: duckdb.Error, tables: StoreSnapshot) -> UsageError:
+    message = first_line(error)
+    missing = re.match(r'Table with name "?(.*?)"? does not exist', message)
+    if isinstance(error, duckdb.PermissionException) or (missing and "." in missing[1]):
+        return UsageError(
+            "a query reads only the store's tables",
+            "`cohabit load` the file first, or join it with --table NAME=FILE",
+        )
+    if missing:
+        hint = names.suggest(missing[1], [*tables.names, *tables.views], "table")
+        return UsageError(f"{tables.owner} has no table {names.show(missing[1])}", hint)
+    return UsageError(message_of(error))
+
+
+def message_of(error: duckdb.Error) -> str:
+    lines = "\n".join([first_line(error), *str(error).splitlines()[1:]])
+    # Each spatial function is a macro over one of ours, which the user has never heard of.
+    return re.sub(r"(?<=['\t])cohabit_(?=[a-z]+\()", "st_", lines).replace("\t", "  ").strip()

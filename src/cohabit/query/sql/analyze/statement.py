@@ -15,7 +15,7 @@ from cohabit.common.geometry import shape_columns, with_brief_crs
 from cohabit.errors import UsageError
 from cohabit.query.duck import syntax
 from cohabit.query.duck.binder import Binder, Bound, Sql
-from cohabit.query.duck.databases import first_line, literal, quoted, sealed
+from cohabit.query.duck.databases import literal, quoted, sealed
 from cohabit.query.duck.functions import at_one_time
 from cohabit.query.duck.normalize import with_names
 from cohabit.query.duck.results import schema_of
@@ -26,7 +26,7 @@ from cohabit.query.duck.zoned_casts import check_zoned_casts, with_zoned_casts
 from cohabit.query.operators.registry import OPERATORS
 from cohabit.query.sql.analyze.ctes import Renamer, definitions_by_name
 from cohabit.query.sql.analyze.expansion import Expansion, has_catalog_name, with_ctes
-from cohabit.query.sql.analyze.refusals import refusal
+from cohabit.query.sql.analyze.refusals import explained, message_of, refusal
 from cohabit.query.sql.analyze.sources import TableSource, operator_call
 from cohabit.tables.read.snapshot import StoreSnapshot, given_table
 
@@ -90,7 +90,7 @@ def prepare(
         sql = Sql(check_statement(text, ("SELECT", "MULTI")), _by_name(parameters), timezone)
         statement = _prepared(sql, binder, tables, expansion)
     except duckdb.Error as error:
-        raise _explained(error, tables) from None
+        raise explained(error, tables) from None
     except RecursionError:
         raise UsageError("the query is nested too deeply") from None
     return replace(statement, stored_sql={key: each.text for key, each in expansion.used.items()})
@@ -106,7 +106,7 @@ def check_statement(text: str, kinds: Sequence[str]) -> str:
         with sealed() as connection:
             found = connection.extract_statements(text)
     except duckdb.ParserException as error:
-        raise UsageError(_message(error)) from None
+        raise UsageError(message_of(error)) from None
     except duckdb.Error:
         raise refusal(text) from None
     if len(found) != 1 or found[0].type.name not in kinds:
@@ -379,23 +379,3 @@ def _check_parameters(wanted: set[str], given: Mapping[str, object]) -> None:
         raise UsageError(f"the parameter ${min(used - have)} has no value", "give it with --param")
     if have - used:
         raise UsageError(f"the query has no parameter ${min(have - used)}")
-
-
-def _explained(error: duckdb.Error, tables: StoreSnapshot) -> UsageError:
-    message = first_line(error)
-    missing = re.match(r'Table with name "?(.*?)"? does not exist', message)
-    if isinstance(error, duckdb.PermissionException) or (missing and "." in missing[1]):
-        return UsageError(
-            "a query reads only the store's tables",
-            "`cohabit load` the file first, or join it with --table NAME=FILE",
-        )
-    if missing:
-        hint = names.suggest(missing[1], [*tables.names, *tables.views], "table")
-        return UsageError(f"{tables.owner} has no table {names.show(missing[1])}", hint)
-    return UsageError(_message(error))
-
-
-def _message(error: duckdb.Error) -> str:
-    lines = "\n".join([first_line(error), *str(error).splitlines()[1:]])
-    # Each spatial function is a macro over one of ours, which the user has never heard of.
-    return re.sub(r"(?<=['\t])cohabit_(?=[a-z]+\()", "st_", lines).replace("\t", "  ").strip()
