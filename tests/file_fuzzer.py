@@ -160,6 +160,9 @@ def uses(name):
 
 def _rows(result):
     table = result.to_arrow()
+    if "k" in table.column_names and table["k"].type == pa.string():
+        # A key is compared as bytes, and need not be UTF-8.
+        table = table.set_column(table.column_names.index("k"), "k", table["k"].cast(pa.binary()))
     table.validate(full=True)
     columns = [arrays.decoded(column) for column in table.columns]
     plain = [

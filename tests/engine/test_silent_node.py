@@ -25,8 +25,8 @@ def test_a_silent_node_is_given_up_long_before_ray_notices(tmp_path):
         command = [*network.inside(DRIVER), sys.executable, __file__, network.name, tmp_path]
         done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
-    # It is a race whether a task, a write or a fetch is the first to miss the node.
-    notices = "lost the worker on n2", "in place of n2", "waiting on n2 are gone"
+    # It is a race whether a task, a write, a fetch or a probe is the first to miss the node.
+    notices = "lost the worker on n2", "in place of n2", "on n2 are gone", "too few nodes are up"
     assert any(notice in done.stderr for notice in notices), done.stderr
 
 

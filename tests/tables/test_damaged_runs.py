@@ -202,6 +202,7 @@ def test_a_key_of_an_earlier_release_need_not_be_utf8(store, monkeypatch, key):
     with pytest.raises(cohabit.StoreError, match=r"\.parquet has text that is not UTF-8"):
         store.sql("SELECT upper(s) FROM t").to_arrow()
     assert store.compact("t").rows == 16
+    assert store.rebucket("t", buckets=2).rows == 16
     assert store.delete("t", "k > 0").rows == 12
     assert problems(store.check()) == ("healthy", [])
 

@@ -58,5 +58,5 @@ def _scatter(
     runs: list[Run],
     task: TaskContext,
 ) -> Iterator[list[ShuffleBlock]]:
-    tables = read_pieces(task.reader, Scan(runs, stored, ()), slice_bytes(task))
+    tables = read_pieces(task.reader, Scan(runs, stored, (), only_copies=True), slice_bytes(task))
     yield list(shuffle_writer((keyed(table, layout, to_key) for table in tables), task))
