@@ -172,3 +172,16 @@ def test_the_commands(store, cli, write):
     said = cli("repair", "--give-up").stdout
     assert f"{lost['rows']} rows in bucket {lost['bucket']} of t, from {source}" in said
     assert f"restored {lost['rows']} lost rows" in cli("load", "t", source).stderr
+
+
+@pytest.mark.embedded
+def test_vacuum_keeps_the_replaced_files_that_have_the_rows_of_a_lost_one(store, caplog):
+    for name, key in (("t", 1), ("t", 2), ("u", 3), ("u", 4)):
+        store.load(name, pa.table({"k": [key]}), key="k", buckets=1, compact=False)
+    store.compact()
+    (merged,) = store.path.glob("nodes/n1/tables/t/part-*")
+    merged.unlink()
+    assert {found["path"].split("/")[1] for found in store.vacuum(force=True)["removed"]} == {"u"}
+    assert "kept 2 files of table t, which may have the rows of a lost file" in caplog.text
+    store.repair(give_up=True)
+    assert len(store.vacuum()["removed"]) == 2

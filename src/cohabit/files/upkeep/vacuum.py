@@ -1,7 +1,7 @@
 """Ends history, and deletes the files that are proved unwanted. Any doubt keeps a file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
@@ -28,7 +28,7 @@ from cohabit.files.upkeep.orphans import (
     token_of,
     unknown_files,
 )
-from cohabit.storage.interface import JOURNAL, SCRATCH
+from cohabit.storage.interface import JOURNAL, SCRATCH, TABLES
 
 KEEP_SECONDS = "keep_seconds"
 """The setting for how much history the last `vacuum` spared. Loads spare as much."""
@@ -138,7 +138,7 @@ def doubt_of(
 def judge(cluster: Cluster, horizon: int, doubt: Doubt | None, progress: Progress) -> Verdict:
     """Decide which files on the nodes can go. Those retired after the commit `horizon` stay."""
     # The disks first: a file that is seen there has its intent or its row by now.
-    on_disk = replicas_on_disk(cluster, cluster.live_nodes())
+    on_disk = replicas_on_disk(cluster, up := cluster.live_nodes())
     with cluster.catalog.read() as db:
         commit, writing = catalog.commit_count(db), catalog.intents(db)
         rows = list(catalog.history(db))
@@ -171,7 +171,29 @@ def judge(cluster: Cluster, horizon: int, doubt: Doubt | None, progress: Progres
         what = f"files that the catalog does not know ({what})" if unknown else "history"
         notice(f"kept {what}, as the catalog may lack some changes: {doubt.reason}; {doubt.hint}")
     gone = [file for file, retired, _ in rows if retired is not None and retired <= through]
-    return Verdict(needless, kept + unknown, gone)
+    seen = {found["path"] for found in on_disk}
+    unseen = [f for f, retired, _ in rows if retired is None and f.path not in seen]
+    unseen = [
+        file for file in unseen if file.path.startswith(TABLES) and set(file.nodes) <= set(up)
+    ]
+    verdict = Verdict(needless, kept + unknown, gone)
+    return _sparing(verdict, inspect(cluster, unseen, progress, quick=True).lost if unseen else ())
+
+
+def _sparing(verdict: Verdict, lost: Collection[str]) -> Verdict:
+    """Keep the replaced files of a table with a lost file, as only they may have its rows."""
+    directories = tuple(f"{path.rpartition('/')[0]}/" for path in lost)
+    spared = [found for found in verdict.needless if found["path"].startswith(directories)]
+    if spared:
+        notice(
+            f"kept {describe(found['path'] for found in spared)}, which may have the rows of a lost"
+            " file; they go after `cohabit repair --from` or `cohabit repair --give-up`"
+        )
+    return Verdict(
+        [found for found in verdict.needless if not found["path"].startswith(directories)],
+        verdict.kept + spared,
+        [file for file in verdict.retired if not file.path.startswith(directories)],
+    )
 
 
 def delete(cluster: Cluster, doomed: Sequence[Removed]) -> list[Removed]:
