@@ -162,9 +162,13 @@ def matches_of(
     system: Any, pattern: str, skips: Callable[[str], bool] = lambda path: False
 ) -> dict[str, Info]:
     """List the files and folders that match a glob, by path. `skips` is as in `files_below`."""
-    folder, slash, _ = _before_wildcard(pattern).rpartition("/")
+    folder, slash, _ = before_wildcard(pattern).rpartition("/")
     parts = pattern[len(folder + slash) :].split("/")
     return dict(sorted(_matches(system, folder or slash, parts, skips)))
+
+
+def before_wildcard(pattern: str) -> str:
+    return re.split(r"[*?\[]", pattern)[0]
 
 
 def is_folder(info: Info) -> bool:
@@ -194,7 +198,7 @@ def _matches(
             if expression.match(path.removeprefix(folder).lstrip("/")):
                 yield path, info
         return
-    if _is_object_store(system) and folder and (prefix := _before_wildcard(part)):
+    if _is_object_store(system) and folder and (prefix := before_wildcard(part)):
         entries = _found(system, folder, maxdepth=1, prefix=prefix)
     else:
         entries = _entries(system, folder, is_seen)
@@ -267,10 +271,6 @@ def _unless_absent(system: Any, ask: Callable[[], Result]) -> Result | None:
 def _is_object_store(system: Any) -> bool:
     protocols = [system.protocol] if isinstance(system.protocol, str) else system.protocol
     return not _OBJECT_STORES.isdisjoint(protocols)
-
-
-def _before_wildcard(pattern: str) -> str:
-    return re.split(r"[*?\[]", pattern)[0]
 
 
 def _may_pass(error: BaseException) -> bool:

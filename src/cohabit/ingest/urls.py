@@ -98,7 +98,7 @@ class _Folders:
 
     def __init__(self, system: Any, root: str) -> None:
         self._system = system
-        start = re.split(r"[*?\[]", root)[0]
+        start = remote.before_wildcard(root)
         self._base = root if start == root else start.rpartition("/")[0]
         self._names: dict[str, set[str]] = {}
 

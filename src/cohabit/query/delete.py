@@ -21,7 +21,7 @@ from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying
 from cohabit.query.align import selection_of
 from cohabit.query.duck.functions import volatile_in
 from cohabit.query.expressions import Filter
-from cohabit.tables.derived import lineage, lost_inputs
+from cohabit.tables.derived import is_made_from, lost_inputs
 from cohabit.tables.read.scan import Scan, read_whole
 from cohabit.tables.read.snapshot import Snapshot, by_bucket, check_writable, snapshots
 from cohabit.tables.rewrite import Rewrite, RewriteReport, report_of, rewrite
@@ -72,10 +72,10 @@ def _attempt(
 
 
 def _name_derived_tables(table: Snapshot) -> None:
-    own = names.fold(table.record.name)
+    own = table.record.name
     with table.view.read() as db:
-        others = [name for name in catalog.table_names(db) if names.fold(name) != own]
-        derived = [name for name in others if own in lineage(db, name)]
+        others = [name for name in catalog.table_names(db) if name != own]
+        derived = [name for name in others if is_made_from(db, name, own)]
         cut_off = [name for name in others if lost_inputs(db, catalog.get_table(db, name))]
     if cut_off:
         notice(
@@ -83,7 +83,7 @@ def _name_derived_tables(table: Snapshot) -> None:
             " refreshed, as an input is gone"
         )
     if derived:
-        listed = ", ".join(map(names.show, derived))
+        listed = names.listing(derived)
         notice(f"what was made from these rows stays in {listed} until `cohabit refresh`")
 
 

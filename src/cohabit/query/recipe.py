@@ -11,7 +11,7 @@ from cohabit.catalog.records import Derivation
 from cohabit.common import arrays, names
 from cohabit.common.feedback import notice
 from cohabit.common.units import with_minutes
-from cohabit.tables.derived import input_version, lineage
+from cohabit.tables.derived import input_version, is_made_from
 
 if TYPE_CHECKING:
     from cohabit.query.execution import ResultLayout
@@ -55,7 +55,7 @@ class Recipe(NamedTuple):
             return None
         for source in inputs:
             with source.view.read() as db:
-                if names.fold(table) in lineage(db, source.record.name):
+                if is_made_from(db, source.record.name, table):
                     notice(f"{names.show(table)} cannot be refreshed, as it is made from itself")
                     return None
         read = {each.record.name: input_version(each) for each in inputs}

@@ -1,6 +1,6 @@
 """How a table that was made by a query stands to the tables that the query read."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from math import inf
 from typing import NamedTuple
@@ -32,17 +32,6 @@ def input_version(table: Snapshot) -> InputVersion:
     return InputVersion(version.number, version.token, _layout_digest(table.record))
 
 
-def lineage(db: Transaction, name: str) -> set[str]:
-    """Return the folded names of a table and of all that it is derived from, however indirectly."""
-    found, waiting = set[str](), [name]
-    while waiting:
-        if (name := names.fold(waiting.pop())) not in found:
-            found.add(name)
-            table = catalog.find_table(db, name)
-            waiting += table.derivation.inputs if table and table.derivation else ()
-    return found
-
-
 def staleness(db: Transaction, table: TableRecord, below: Iterable[str] = ()) -> str | None:
     """Return why a derived table may differ from its query's result, or None if it is current."""
     if (derivation := table.derivation) is None or table.name in below:
@@ -60,18 +49,28 @@ def staleness(db: Transaction, table: TableRecord, below: Iterable[str] = ()) ->
     return None
 
 
+def is_made_from(db: Transaction, name: str, source: str) -> bool:
+    """Whether a table is `source` itself, or is derived from it at any remove."""
+    table = catalog.find_table(db, name)
+    inputs = [each for each, _ in _all_inputs(db, table)] if table else []
+    return names.find(source, [name, *inputs]) is not None
+
+
 def lost_inputs(db: Transaction, table: TableRecord) -> list[str]:
     """List the tables that a table is derived from, at any remove, and that the store lacks."""
-    gone, seen, left = [], {table.name}, [table]
+    return [name for name, source in _all_inputs(db, table) if source is None]
+
+
+def _all_inputs(db: Transaction, table: TableRecord) -> Iterator[tuple[str, TableRecord | None]]:
+    """Yield the name of each table that one is derived from, with its record if it still exists."""
+    seen, left = {table.name}, [table]
     while left:
         derivation = left.pop().derivation
         for name in sorted(derivation.inputs.keys() - seen) if derivation else ():
             seen.add(name)
             if source := catalog.find_table(db, name):
                 left.append(source)
-            else:
-                gone.append(name)
-    return gone
+            yield name, source
 
 
 def why_not_in_part(db: Transaction, table: TableRecord) -> str | None:
