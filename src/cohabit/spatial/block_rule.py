@@ -52,7 +52,7 @@ class _Block(NamedTuple):
 
 
 class _Quota(NamedTuple):
-    """How many blocks of one batch a locator takes."""
+    """The limits on how many blocks of one batch a locator takes."""
 
     patch: float
     """For a new one. It is the same in every entry, so that the nodes fill evenly."""
@@ -66,7 +66,7 @@ def assign(
     placer: Placer,
     data_set: str,
 ) -> list[tuple[int, str]]:
-    """An entry and a locator for each box and size. `placer` foresees where they will land."""
+    """Choose an entry and a locator for each box and size. `placer` foresees where they land."""
     by_entry = defaultdict(list)
     for number, (box, size) in enumerate(blocks):
         entry = choose_entry(box, table, lambda _: True)
@@ -93,7 +93,8 @@ def assign(
 def choose_entry(
     box: Box | None, table: Sequence[LocatorEntry], has_room: Callable[[LocatorEntry], bool]
 ) -> int:
-    """A block of shapes that are all null or empty has no box, and fits everywhere."""
+    """Choose an entry that covers much of a box, preferring one with few blocks and with room."""
+    # A block of shapes that are all null or empty has no box, and fits everywhere.
     shares = [covered_share(box, entry.rectangle) if box else 1.0 for entry in table]
     by_share = sorted(range(len(table)), key=lambda number: -shares[number])
     overlapping = [number for number in by_share if shares[number] > 0] or by_share
@@ -104,7 +105,7 @@ def choose_entry(
 
 
 def covered_share(box: Box, by: Box) -> float:
-    """Of its area; or of its length, if it has no area."""
+    """Return the share of a box's area that `by` covers, or of its length if it has no area."""
     share = 1.0
     for low, high, start, stop in (box[::2] + by[::2], box[1::2] + by[1::2]):
         common = min(high, stop) - max(low, start)
@@ -115,7 +116,7 @@ def covered_share(box: Box, by: Box) -> float:
 def _by_place(
     blocks: Sequence[_Block], entry: LocatorEntry, quota: _Quota, placer: Placer
 ) -> Iterator[tuple[_Block, str]]:
-    """Each block joins the locator that has most of the earlier blocks that it overlaps.
+    """Give each block the locator that has most of the earlier blocks that it overlaps.
 
     Those that overlap none, or whose locator has taken its most, are cut into patches.
     """
@@ -144,7 +145,7 @@ def _by_place(
 
 
 def _patches(blocks: Sequence[_Block], count: int) -> list[Sequence[_Block]]:
-    """Equal numbers of neighbours, by halving across the longer side again and again."""
+    """Cut blocks into `count` equal sets of neighbours, by halving across the longer side."""
     if count == 1:
         return [blocks]
     boxes = np.array([block.box or Box(0, 0, 0, 0) for block in blocks])
@@ -166,7 +167,7 @@ def _overlapped(box: Box | None, others: Float64s) -> int:
 def _where_there_is_room(
     block: _Block, table: Sequence[LocatorEntry], placer: Placer
 ) -> tuple[int, str]:
-    """On other nodes of its entry, or else of the second best, or else on new ones."""
+    """Find a locator with room for a block in its best or second best entry, or make a new one."""
 
     def with_room(entry: LocatorEntry) -> list[str]:
         return [each for each in entry.locators if not placer.is_crowded_out(each, block.size)]

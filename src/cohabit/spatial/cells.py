@@ -10,7 +10,7 @@ from cohabit.common.geometry import PLANE, Box
 
 
 def rectangles(cuts: Cuts, around: Box = PLANE) -> list[Box]:
-    """By the cells' numbers. The outer ones have no end."""
+    """Return the cells' rectangles, in the order of their numbers. The outer ones are unbounded."""
     if isinstance(cuts, int):
         return [around]
     axis, place, below, above = cuts
@@ -20,13 +20,13 @@ def rectangles(cuts: Cuts, around: Box = PLANE) -> list[Box]:
 
 
 def locator_rectangles(space: Space) -> list[Box]:
-    """The paper's locator table. Those of an R-tree overlap."""
+    """Return the rectangles of the paper's locator table. Those of an R-tree overlap."""
     tiles = rectangles(space.cuts)
     return list(map(Box.around, tiles, space.extents)) if space.extents else tiles
 
 
 def touched(cuts: Cuts, boxes: Float64s, rows: Int64s) -> Iterator[tuple[int, Int64s]]:
-    """Each cell, with those of the `rows` whose boxes reach into it."""
+    """Yield each cell's number, with those of the `rows` whose boxes reach into it."""
     if isinstance(cuts, int):
         yield cuts, rows
     elif len(rows):
@@ -36,7 +36,7 @@ def touched(cuts: Cuts, boxes: Float64s, rows: Int64s) -> Iterator[tuple[int, In
 
 
 def cell_of(cuts: Cuts, points: Float64s) -> Int64s:
-    """`points` has a row of x and one of y. NaN is in the first cell."""
+    """Return each point's cell, given a row of x and one of y. NaN is in the first cell."""
     found = np.zeros(points.shape[1], np.int64)
     for cell, rows in touched(cuts, np.vstack([points, points]), np.arange(len(found))):
         found[rows] = cell

@@ -33,7 +33,7 @@ _UNTRIED = 3
 
 
 def located(shapes: Outlines, ours: Int64s, x: Float64s, y: Float64s, theirs: Int64s) -> Bytes:
-    """MEETING for a point that is inside its shape, and not on its boundary.
+    """Test points against shapes. A point inside its shape, and off its boundary, is MEETING.
 
     It is fastest if the pairs of one shape follow each other.
     """
@@ -48,21 +48,24 @@ def located(shapes: Outlines, ours: Int64s, x: Float64s, y: Float64s, theirs: In
 def contacts(
     first: Outlines, boxes: Float64s, ours: Int64s, second: Outlines, theirs: Int64s
 ) -> Bytes:
-    """`boxes` are those of the first shapes, which had better be the ones with fewer vertices."""
+    """Test whether pairs of shapes meet. `boxes` are those of the first shapes.
+
+    It is fastest if the first shapes are the ones with fewer vertices.
+    """
     found = np.empty(len(ours), np.uint8)
     _contacts(len(ours), ours, theirs, boxes, boxes.shape[1], *first, *second, found)
     return found
 
 
 def _side(a: Point, b: Point, p: Point) -> int:
-    """1 if p is left of the line from a to b, -1 if right, and 0 if that is not certain."""
+    """Return 1 if p is left of the line from a to b, -1 if right, and 0 if that is not certain."""
     left, right = (b[0] - a[0]) * (p[1] - a[1]), (b[1] - a[1]) * (p[0] - a[0])
     error = (abs(left) + abs(right)) * 1e-15 + 1e-290
     return int(left - right > error) - int(right - left > error)
 
 
 def _crossing(points: Float64s, links: Bytes, at: int, p: Point) -> int:
-    """Whether a ray from p to the east crosses a ring here. UNSURE if p may be on the segment."""
+    """Return 1 if a ray east from p crosses a ring's segment, or UNSURE if p may be on it."""
     a, b = point_at(points, 2, at), point_at(points, 2, end_of(links, at))
     if (a[1] > p[1]) != (b[1] > p[1]):
         side = _side(a, b, p)
@@ -87,7 +90,7 @@ def _place(shape: _Shape, p: Point) -> int:
 def _into_bands(
     points: Float64s, links: Bytes, start: int, stop: int, most: int, bands: Int64s, entries: Int64s
 ) -> tuple[float, float, int]:
-    """Lists the segments in each of some level bands. Gives their bottom, scale and number."""
+    """List a shape's segments by horizontal band. Return the bands' bottom, scale and number."""
     low, high, travel = inf, -inf, 0.0
     for at in range(start, stop):
         low, high = min(low, points[2 * at + 1]), max(high, points[2 * at + 1])
@@ -116,7 +119,7 @@ def _into_bands(
 
 
 def _into_grid(shape: _Shape, pairs: int, grid: Bytes) -> tuple[float, float, float, float, int]:
-    """Marks as UNSURE the squares that a segment may touch. Gives their corner, scales and side."""
+    """Mark as UNSURE the squares that a segment may touch. Return the grid's origin and size."""
     points, links, _, start, stop = shape
     left, low, right, high = inf, inf, -inf, -inf
     for at in range(start, stop):
@@ -144,7 +147,7 @@ def _into_grid(shape: _Shape, pairs: int, grid: Bytes) -> tuple[float, float, fl
 
 
 def _spread(grid: Bytes, square: int, start: int, stop: int, verdict: int) -> None:
-    """No segment divides a stretch of unmarked squares, so one point tells for all of them."""
+    """Give one square's verdict to the untried squares beside it, as no segment divides them."""
     while square > start and grid[square - 1] == _UNTRIED:
         square -= 1
     while square < stop and grid[square] == _UNTRIED:
@@ -215,10 +218,10 @@ def _touch(a: Point, b: Point, c: Point, d: Point) -> int:
 
 
 def _any_inside(shape: _Shape, other: _Shape, box: Extent) -> int:
-    """Where no segments touch, one vertex tells for its whole line or ring."""
+    """Test whether a line or ring of `shape` lies in `other`, given that no segments touch."""
     points, links, _, start, stop = shape
     for at in range(start, stop):
-        if links[at] == END or links[at] == POINT:
+        if links[at] == END or links[at] == POINT:  # One vertex tells for its whole line or ring.
             p = point_at(points, 2, at)
             place = APART if squared_gap(p + p, box) > 0 else _place(other, p)
             if place != APART:

@@ -20,14 +20,14 @@ BlockExtents = dict[int, tuple[Box | None, int]]
 
 @dataclass(frozen=True)
 class Division:
-    """Into cells with their copies, or else into blocks. It can be sent to the nodes."""
+    """A way to divide rows into cells with their copies, or into blocks. Tasks can be sent it."""
 
     cuts: Cuts
     slots: int
     has_copies: bool
 
     def of(self, table: pa.Table) -> tuple[pa.Table, BlockExtents]:
-        """`table` has rows. They come back with the column `SLOT`."""
+        """Add the column `SLOT` to a table that is not empty, and measure its blocks, if any."""
         if self.has_copies:
             return _with_copies(self.cuts, table), {}
         return _in_blocks(self.cuts, table)
@@ -53,7 +53,10 @@ def add_extents(whole: BlockExtents, part: BlockExtents) -> None:
 
 
 def _with_copies(cuts: Cuts, table: pa.Table) -> pa.Table:
-    """A shape belongs to the cell with its box's lower left corner. Odd slots have the copies."""
+    """Give each row the slot of its cell, and add a copy for each other cell that it touches.
+
+    A shape belongs to the cell with its box's lower left corner. Odd slots have the copies.
+    """
     boxes, cells = wkb.boxes(table[GEOMETRY]), rectangles(cuts)
     slots, copied, copy_slots = np.zeros(table.num_rows, np.int32), [], []
     for cell, rows in touched(cuts, boxes, np.arange(table.num_rows)):
@@ -67,7 +70,7 @@ def _with_copies(cuts: Cuts, table: pa.Table) -> pa.Table:
 
 
 def _in_blocks(cuts: Cuts, table: pa.Table) -> tuple[pa.Table, BlockExtents]:
-    """A shape belongs to the block with its box's centre."""
+    """Give each row the slot of the block with its box's centre, and measure the blocks."""
     boxes = wkb.boxes(table[GEOMETRY])
     slots, row_bytes = cell_of(cuts, centres(boxes)), table.nbytes / table.num_rows
     order = np.argsort(slots)

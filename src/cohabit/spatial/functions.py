@@ -48,7 +48,7 @@ def without_nan(values: Float64s) -> pa.Array:
 
 
 def holds(predicate: str, first: Shapes, second: Shapes) -> Mask:
-    """Row by row; or for each of the first with the second, if that is a single shape."""
+    """Test a predicate row by row, or each of `first` against `second` if that is one shape."""
     ours, theirs = _pairs(first, second)
     found = np.zeros(len(first), np.bool_)
     if predicate == "equals":
@@ -60,7 +60,7 @@ def holds(predicate: str, first: Shapes, second: Shapes) -> Mask:
 
 
 def distances(first: Shapes, second: Shapes, metric: Metric) -> Float64s:
-    """As `holds`. It is NaN where a shape is empty."""
+    """Measure distances between shapes that are paired as in `holds`. An empty shape gives NaN."""
     ours, theirs = _pairs(first, second)
     found = np.full(len(first), np.nan)
     if len(ours):
@@ -69,7 +69,7 @@ def distances(first: Shapes, second: Shapes, metric: Metric) -> Float64s:
 
 
 def length(values: pa.Array, metric: Metric, *, of_rings: bool) -> Float64s:
-    """Of the lines alone, or of the polygons' rings alone."""
+    """Measure each shape's lines, or with `of_rings` its polygons' rings."""
     starts, points, links, _, _ = flat_outlines(values)
     x, y, at = points[::2], points[1::2], np.flatnonzero(links == (RING if of_rings else LINE))
     ends = x.take(at), y.take(at), x.take(at + 1), y.take(at + 1)
@@ -125,7 +125,7 @@ def line_of_two(first: pa.Array, second: pa.Array) -> pa.Array:
 
 
 def line_of(lists: pa.ListArray) -> pa.Array:
-    """Through the points and along the lines of each list. Other shapes are left out."""
+    """Make a line through the points and along the lines of each list, skipping other shapes."""
     import shapely
 
     members, rows = _members(lists)
@@ -147,7 +147,7 @@ def line_of(lists: pa.ListArray) -> pa.Array:
 
 
 def collected(lists: pa.ListArray) -> pa.Array:
-    """A header before the shapes' own WKB makes a multiple shape or a collection of them."""
+    """Collect each list into a multiple shape or a collection, by putting a header on its WKB."""
     members, rows = _members(lists)
     offsets, data = arrays.offsets_and_bytes(members) if len(members) else (rows, rows)
     codes = data[offsets[:-1] + 1] + data[offsets[:-1] + 2].astype(np.int64) * 256
@@ -197,7 +197,7 @@ def buffered(shapes: Geos, radii: Float64s, quarters: Int64s) -> Geos:
 
 
 def envelopes(shapes: Geos) -> Geos:
-    """A box with no width or no height is a line."""
+    """Return each shape's bounding box, as a line if it has no width or no height."""
     import shapely
 
     found, ends = shapely.envelope(shapes), shapely.bounds(shapes).reshape(-1, 2, 2)
@@ -217,7 +217,7 @@ def along(lines: Geos, shares: Float64s) -> Geos:
 def nth(
     get: Callable[[Geos, Int64s], Geos], shapes: Geos, places: Int64s, *, from_end: bool
 ) -> Geos:
-    """Counted from 1."""
+    """Return a part of each shape, counted from 1, or if `from_end` allows, back from -1."""
     found = get(shapes, np.where(places > 0, places - 1, places))
     found[(places == 0) if from_end else (places <= 0)] = None
     return found
@@ -229,7 +229,7 @@ def _pairs(first: Shapes, second: Shapes) -> tuple[Int64s, Int64s]:
 
 
 def _members(lists: pa.ListArray) -> tuple[pa.Array, Int64s]:
-    """Those that are not null, and the list that each is in."""
+    """Return the lists' members that are not null, and the number of the list that each is in."""
     members = lists.flatten()
     members = getattr(members, "storage", members).cast(pa.binary())
     rows = np.repeat(np.arange(len(lists)), arrays.integers(lists.value_lengths()))

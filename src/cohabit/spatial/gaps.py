@@ -42,7 +42,7 @@ def gaps(
     second: tuple[Outlines, Float64s],
     theirs: Int64s,
 ) -> Float64s:
-    """For shapes as `metric.outlines` gives them."""
+    """Measure the distance between pairs of outlines, which come from `metric.outlines`."""
     found = arrays.scratch(len(ours)).view(np.float64)
     sides = *first[0][:4], first[1], *second[0][:4], second[1]
     if metric.radii is None:
@@ -57,13 +57,13 @@ def gaps(
 
 
 def rival(squared: float, equator: float, pole: float) -> float:
-    """The longest squared chord whose way over the surface may be as short as this one's."""
+    """Return the longest squared chord whose way over the surface may be as short as this one's."""
     share = 1 + 5 * (1 - pole / equator) * squared / (4 * equator * equator)
     return squared * share * share * (1 + 1e-9) + 1e-6
 
 
 def _arc(p: Point, q: Point, radii: _Radii) -> float:
-    """From the surface's curvature along a short chord; and else by Lambert's formula."""
+    """Measure the way from p to q on the globe: by curvature, or if far by Lambert's formula."""
     equator, pole = radii
     squared, flat = squared_distance(p, q), (equator / pole) ** 2
     rise, height = p[2] - q[2], p[2] + q[2]
@@ -83,17 +83,18 @@ def _arc(p: Point, q: Point, radii: _Radii) -> float:
 
 
 def _along(p: Point, a: Point, b: Point) -> float:
-    """The share of the way from a to b that is closest to p."""
+    """Return the share of the way from a to b at which that line is closest to p."""
     x, y, z = b[0] - a[0], b[1] - a[1], b[2] - a[2]
     return ((p[0] - a[0]) * x + (p[1] - a[1]) * y + (p[2] - a[2]) * z) / squared_distance(a, b)
 
 
 def _to_segment(p: Point, a: Point, b: Point) -> float:
-    """In the plane. It rounds as GEOS does, so that both agree on a distance at its very limit."""
+    """Return the distance from p to a segment in the plane."""
     share = _along(p, a, b)
     if not 0 < share < 1:
         return sqrt(squared_distance(p, b if share >= 1 else a))
     squared = squared_distance(a, b)
+    # This rounds as GEOS does, so that both agree on a distance at its very limit.
     side = ((a[1] - p[1]) * (b[0] - a[0]) - (a[0] - p[0]) * (b[1] - a[1])) / squared
     return abs(side) * sqrt(squared)
 
@@ -101,7 +102,7 @@ def _to_segment(p: Point, a: Point, b: Point) -> float:
 def _on_curve(
     p: Point, degrees: Float64s, at: int, end: int, share: float, radii: _Radii
 ) -> tuple[Point, float, float, float]:
-    """A segment's point, its x and y, and a number that is positive if p is further on."""
+    """Return a point along a segment, its x and y, and a number above 0 if p is further on."""
     east, north = degrees[2 * end] - degrees[2 * at], degrees[2 * end + 1] - degrees[2 * at + 1]
     x, y = degrees[2 * at] + share * east, degrees[2 * at + 1] + share * north
     equator, pole = radii
@@ -115,7 +116,7 @@ def _on_curve(
 
 
 def _closer(best: _Best, own: _Shape, here: int, other: _Shape, at: int, radii: _Radii) -> _Best:
-    """On the globe, from a vertex to the segment at `at`."""
+    """Improve on `best` with the distance on the globe from a vertex to the segment at `at`."""
     points, degrees, links = other[0], other[1], other[2]
     end, p = end_of(links, at), point_at(own[0], 3, here)
     a, b = point_at(points, 3, at), point_at(points, 3, end)
@@ -151,7 +152,7 @@ def _closer(best: _Best, own: _Shape, here: int, other: _Shape, at: int, radii: 
 
 
 def _least(best: _Best, own: _Shape, other: _Shape, axes: int, radii: _Radii) -> _Best:
-    """From the vertices of one shape to the segments of the other."""
+    """Improve on `best` with the distances from one shape's vertices to the other's segments."""
     points, degrees, links, blocks, start, stop = other
     # A few vertices from all over both give a first limit, which spares most of the search.
     for sample in range(min(own[5] - own[4], 8) if stop - start > 16 else 0):
@@ -183,11 +184,12 @@ def _least(best: _Best, own: _Shape, other: _Shape, axes: int, radii: _Radii) ->
 
 
 def _between(first: _Shape, second: _Shape, axes: int, radii: _Radii) -> _Best:
-    """Segments that do not cross are closest at an end of one of them."""
+    """Find the least distance between two shapes that do not meet."""
     best = inf, inf, 0.0, 0.0, 0.0, 0.0
     if first[5] - first[4] > second[5] - second[4]:
         first, second = second, first
     is_point = first[5] - first[4] == 1 and first[2][first[4]] == POINT
+    # Segments that do not cross are closest at an end of one of them.
     for _ in range(1 if is_point else 2):
         best = _least(best, first, second, axes, radii)
         first, second = second, first

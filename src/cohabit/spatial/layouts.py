@@ -23,8 +23,9 @@ BLOCK_BYTES = 8 * MIB
 
 
 def new_space(sample: Sample, settings: Space, cells: int | None, nodes: int) -> tuple[Space, int]:
-    """With cells drawn for the sample, and their number. Blocks have about a locator a node."""
+    """Draw cells for a sample, and return the space with their number."""
     has_blocks = settings.layout == "blocks"
+    # Blocks get about one locator for each node.
     cells = cells or min(nodes if has_blocks else choose_buckets(sample.bytes, nodes), MOST_CELLS)
     cuts = partitionings.draw(sample, cells, settings.partitioning)
     overlaps = has_blocks and settings.partitioning == "rtree"
@@ -50,7 +51,7 @@ class LayerWriter:
         self._on_progress, self._budget = on_progress, budget
 
     def write(self, rows: LayerRows, present: Sequence[Run]) -> list[Run]:
-        """`present` are the runs that the group has already."""
+        """Write the rows and return their runs. `present` are the runs that the group has."""
         space, cells = self._group.space, self._group.buckets
         assert space is not None
         if space.block_bytes is not None:

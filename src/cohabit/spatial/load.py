@@ -37,7 +37,7 @@ MEMORY_BYTES = 256 * MIB
 
 
 class SpatialLayers:
-    """The `Layers` that the code for tables is given, as it may not import this package."""
+    """The implementation of `Layers`, for `tables`, which may not import this package."""
 
     def buffer(self, scratch: Path) -> "LayerBuffer":
         return LayerBuffer(scratch)
@@ -134,7 +134,7 @@ class LayerBuffer(StagedLayer):
             yield rows, found
 
     def as_input(self, schema: pa.Schema) -> None:
-        """They are not divided yet, so they fit whatever cells the layer has by now."""
+        """Return None: the rows are not divided yet, so they fit whatever cells the layer has."""
 
     def close(self) -> None:
         self._tables = []
@@ -156,7 +156,7 @@ def rewritten(
     present: Sequence[Run],
     progress: Progress,
 ) -> list[Run]:
-    """The rows of `runs` in the write's group, which has the `present` runs already."""
+    """Write the rows of `runs` again in the write's group, which has the `present` runs."""
     record, on_progress = table.record, partial(progress, "writing")
     writer = LayerWriter(writes, record.name, RunLayout.of(record), record.colocate, on_progress)
     return writer.write(stored_rows(writes.cluster, [(table, runs)], progress), present)

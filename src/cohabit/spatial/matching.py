@@ -29,9 +29,9 @@ CONVERSES = {
 def matches(
     left: Shapes, right: Shapes, predicate: str, cell: Box = PLANE
 ) -> Iterator[tuple[Int64s, Int64s]]:
-    """Of two shapes that meet in several cells, only one cell reports the pair.
+    """Yield the pairs of rows that satisfy a predicate, and that this cell is to report.
 
-    It is the one with their reference point: the lower left corner of what their boxes share.
+    Only one cell reports a pair: that with the lower left corner of what their boxes share.
     """
     for ours, theirs in overlapping(left.sorted, right.sorted):
         if cell != PLANE and not (left.are_points or right.are_points):
@@ -45,7 +45,7 @@ def matches(
 def within(
     left: Shapes, right: Shapes, metric: Metric, distance: float
 ) -> Iterator[tuple[Int64s, Int64s, Float64s]]:
-    """The pairs that are no further apart, with their distances."""
+    """Yield the pairs of rows that are at most `distance` apart, with their distances."""
     if len(left) < len(right):
         yield from ((b, a, found) for a, b, found in within(right, left, metric, distance))
         return
@@ -69,7 +69,7 @@ def within(
 
 
 def holds(predicate: str, first: Shapes, ours: Int64s, second: Shapes, theirs: Int64s) -> Mask:
-    """For pairs of shapes that are neither null nor empty."""
+    """Test a predicate on pairs of shapes that are neither null nor empty."""
     has_points_first = first.are_points and not second.are_points
     if predicate in ("within", "covered_by") or (
         has_points_first and predicate not in ("contains", "covers")
@@ -93,7 +93,7 @@ def holds(predicate: str, first: Shapes, ours: Int64s, second: Shapes, theirs: I
 def distances(
     first: Shapes, ours: Int64s, second: Shapes, theirs: Int64s, metric: Metric
 ) -> Float64s:
-    """For pairs of shapes that are neither null nor empty."""
+    """Measure the distances between pairs of shapes that are neither null nor empty."""
     meeting = ours[:0]
     if not (first.are_points and second.are_points):
         meeting = _meeting(first, ours, second, theirs, is_round=metric.radii is not None)
@@ -108,7 +108,7 @@ def distances(
 def boxes_meet(
     first: Shapes, ours: Int64s, second: Shapes, theirs: Int64s, shift: float = 0
 ) -> Mask:
-    """With the second ones moved east by a whole number."""
+    """Test whether pairs of boxes overlap, once the second are moved east by a whole `shift`."""
     found = np.empty(len(ours), np.uint8)
     sides = first.boxes, len(first), second.boxes, len(second)
     _boxes_meet(len(ours), ours, theirs, *sides, int(shift), found)

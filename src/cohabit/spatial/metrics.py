@@ -20,7 +20,7 @@ _MARGIN = 1 + 1e-9
 
 @dataclass(frozen=True)
 class Metric:
-    """With `radii`, x and y are degrees and distances are metres on that ellipsoid."""
+    """A measure of distance: in the plane, or with `radii` in metres between places in degrees."""
 
     unit: float = 1.0
     """In the plane, the distance that a step of 1 in x or y is."""
@@ -44,7 +44,7 @@ class Metric:
         return Geod(a=self.radii[0], b=self.radii[1])
 
     def widened(self, boxes: Float64s, distance: float | Float64s) -> Float64s:
-        """Each has all that is within the distance of the box. Longitudes may go beyond 180."""
+        """Widen boxes to hold all that is within a distance of them. Longitudes may pass 180."""
         if self.radii is None:
             east = north = distance / self.unit * _MARGIN
         else:
@@ -58,7 +58,7 @@ class Metric:
         return np.vstack([boxes[0] - east, boxes[1] - north, boxes[2] + east, boxes[3] + north])
 
     def turned(self, boxes: Float64s, others: Float64s) -> Iterator[tuple[Int64s, Float64s]]:
-        """Some rows with their boxes, moved by each number of whole turns that may meet others."""
+        """Yield rows and their boxes: as they are, then moved by whole turns to meet `others`."""
         everything = np.arange(boxes.shape[1])
         yield everything, boxes
         finite = np.flatnonzero(np.isfinite(boxes[0])) if self.radii else everything[:0]
@@ -76,21 +76,21 @@ class Metric:
                 yield rows, boxes.take(rows, 1) + np.c_[[shift, 0, shift, 0]]
 
     def spans(self, boxes: Float64s) -> Float64s:
-        """No two places in a box are further apart."""
+        """Return an upper bound on the distance between two places in each box."""
         width, height = boxes[2:] - boxes[:2]
         if self.radii is None:
             return np.asarray(np.hypot(width, height) * self.unit)
         return np.asarray(np.radians(np.hypot(width, height)) * self.radii[0] ** 2 / self.radii[1])
 
     def places(self, x: Float64s, y: Float64s) -> Float64s:
-        """A row for each point. A straight line there is never longer than the distance."""
+        """Return Cartesian coordinates, a row a point. No chord is longer than the distance."""
         if self.radii is None:
             return np.column_stack([x, y])
         (from_axis, z), east = self._on_meridian(y), np.radians(x)
         return np.column_stack([from_axis * np.cos(east), from_axis * np.sin(east), z])
 
     def extents(self, boxes: Float64s) -> Float64s:
-        """A row for each box, with the lowest and the highest corner of all its `places`."""
+        """Return a row for each box, with the lowest and the highest corner of all its `places`."""
         if self.radii is None:
             return np.ascontiguousarray(boxes.T)
         (south, bottom), (north, top) = self._on_meridian(boxes[1]), self._on_meridian(boxes[3])
@@ -106,7 +106,7 @@ class Metric:
         return np.column_stack([*lows, bottom, *highs, top])
 
     def outlines(self, flat: Outlines) -> tuple[Outlines, Float64s]:
-        """With their vertices at their `places`, and the x and y of those."""
+        """Move outlines' vertices to their `places`, and return them with their x and y."""
         if self.radii is None:
             return flat, flat.points
         starts, degrees, links = flat.starts, flat.points.reshape(-1, 2), flat.links
@@ -124,7 +124,7 @@ class Metric:
         return Outlines(starts, points, links, blocks, flat.kinds), plain
 
     def check(self, boxes: Float64s) -> None:
-        """It takes points too."""
+        """Refuse boxes or points whose degrees are out of range, if distances are on the globe."""
         if self.radii and ((abs(boxes[::2]) > 2 * TURN).any() or (abs(boxes[1::2]) > 90.1).any()):
             raise UsageError(
                 "a shape has a latitude beyond 90 or a longitude far beyond 180, so it has no"
@@ -133,7 +133,7 @@ class Metric:
             )
 
     def _on_meridian(self, latitudes: Float64s) -> tuple[Float64s, Float64s]:
-        """The distance from the axis, and the height above the equator's plane."""
+        """Return each latitude's distance from the axis, and its height above the equator."""
         assert self.radii is not None
         north = np.radians(np.clip(latitudes, -90, 90))
         across, up = self.radii[0] * np.cos(north), self.radii[1] * np.sin(north)

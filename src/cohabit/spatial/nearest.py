@@ -26,7 +26,7 @@ _LEFT_OUT, _CHOSEN, _TIED = range(3)
 
 
 class ShapeTree:
-    """Node n has the children 2n and 2n + 1, and each leaf has a few shapes."""
+    """A binary tree of boxes. Node n has the children 2n and 2n + 1, and a leaf a few shapes."""
 
     def __init__(self, shapes: Shapes, metric: Metric) -> None:
         self._shapes, self._metric = shapes, metric
@@ -40,7 +40,7 @@ class ShapeTree:
     def nearest(
         self, probes: Shapes, count: int, bound: float = inf
     ) -> Iterator[tuple[Int64s, Int64s, Float64s]]:
-        """For each probe in turn, at least its `count` nearest and all that tie with the last."""
+        """Yield, probe by probe, at least its `count` nearest and all that tie with the last."""
         # In this order, each probe is near the one before it.
         metric, rows, size = self._metric, probes.sorted.bands.rows, len(self._rows)
         if not size:
@@ -66,7 +66,7 @@ class ShapeTree:
             yield ours, theirs, exact
 
     def reach(self, probes: Shapes, count: int) -> Float64s:
-        """The distance to each probe's `count`th nearest shape, or infinity."""
+        """Return the distance to each probe's `count`th nearest shape, or infinity."""
         found = np.full(len(probes), 0.0 if count <= len(self._rows) else inf)
         for ours, _, exact in self.nearest(probes, count) if count <= len(self._rows) else ():
             is_kept = np.logical_or(*least(ours, exact, count))
@@ -75,7 +75,7 @@ class ShapeTree:
 
 
 def least(ours: Int64s, exact: Float64s, count: int) -> tuple[Mask, Mask]:
-    """The pairs that are among their row's `count` nearest, and those that tie for what is left.
+    """Mark the pairs among their row's `count` nearest, and those that tie for the last places.
 
     The pairs of a row follow each other.
     """
@@ -166,7 +166,7 @@ def _search(
     ours: Int64s,
     theirs: Int64s,
 ) -> int:
-    """It climbs from the leaf with the last probe's nearest, and searches each branch on the way.
+    """List each probe's candidates, climbing the tree from the leaf of the last probe's nearest.
 
     `settings` has the squared bound and the ellipsoid's radii. All gaps here are squared.
     """

@@ -129,7 +129,7 @@ class NodeRows:
         work: Callable[[_Part, TaskContext], Iterator[Output]],
         parts: Sequence[_Part],
     ) -> list[Output]:
-        """`work` gives one output for each part."""
+        """Run `work` on each part, for one output each. Rows that a node loses are made again."""
         done: list[Output] = []
         while left := parts[len(done) :]:
             tasks = [part.task(partial(work, part)) for part in left]
@@ -160,7 +160,7 @@ def stored_rows(
 def waiting_rows(
     cluster: Cluster, rows: Exchange, progress: Progress, budget: MemoryBudget | None = None
 ) -> NodeRows:
-    """`rows` has one bucket."""
+    """Return the `NodeRows` for rows that wait on the nodes, in an exchange with one bucket."""
     parts = [
         _Waiting(rows.slices(0, [index]), block.bytes_a_row * int(block.bounds[-1]))
         for index, block in enumerate(rows.blocks)

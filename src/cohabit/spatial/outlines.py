@@ -41,7 +41,7 @@ class Outlines(NamedTuple):
 
 
 def flat_outlines(values: pa.Array) -> Outlines:
-    """`values` is little-endian ISO WKB."""
+    """Read the vertices out of little-endian ISO WKB."""
     offsets, data = arrays.offsets_and_bytes(values)
     rows, room = len(values), int(offsets[-1] - offsets[0]) // 16 + 1
     starts, bits = arrays.scratch(rows + 1), arrays.scratch(2 * room)
@@ -55,14 +55,15 @@ def flat_outlines(values: pa.Array) -> Outlines:
 
 
 def of_points(places: Float64s) -> Outlines:
-    """`places` has a row of x and one of y. A search skips no blocks within a point."""
+    """Make the outlines of points, given a row of x and one of y."""
     count = places.shape[1]
     links, kinds = np.full(count, POINT, np.uint8), np.ones(count, np.uint8)
+    # A search skips no blocks within a point, so there are none.
     return Outlines(np.arange(count + 1), places.T.ravel(), links, np.empty(0), kinds)
 
 
 def blocks_of(points: Float64s, degrees: Float64s, links: Bytes, axes: int) -> Float64s:
-    """In space a segment is curved, by as much as the `degrees` of its ends differ."""
+    """Compute the boxes around blocks of vertices. On the globe they allow for each `bulge`."""
     blocks = arrays.scratch((len(links) + _LARGEST) // 4 * 2 * axes).view(np.float64)
     _fill_blocks(points, degrees, links, len(links), axes, blocks)
     return blocks
@@ -98,14 +99,14 @@ def squared_distance(a: Point, b: Point) -> float:
 
 
 def bulge(a: Point, b: Point, degrees: Float64s, at: int, end: int) -> float:
-    """More than a segment on the globe can stray from the straight line between its ends."""
+    """Return a bound on how far a segment on the globe strays from the chord between its ends."""
     east, north = degrees[2 * end] - degrees[2 * at], degrees[2 * end + 1] - degrees[2 * at + 1]
     turn: float = 2 * abs(east) + abs(north)
     return sqrt(squared_distance(a, b)) * turn * 0.01
 
 
 def next_near(blocks: Float64s, axes: int, at: int, stop: int, box: Extent, limit: float) -> int:
-    """Skips the blocks from `at` on whose squared gap to the box is above the limit."""
+    """Skip the blocks from `at` on whose squared gap to the box is above the limit."""
     while at % _SMALLEST == 0 and at + 2 < stop:
         size = _LARGEST
         while size >= _SMALLEST and (
@@ -120,7 +121,7 @@ def next_near(blocks: Float64s, axes: int, at: int, stop: int, box: Extent, limi
 
 
 def _block(at: int, size: int) -> int:
-    """Numbered by its middle, which no two blocks share."""
+    """Number a block of vertices by its middle, which no two blocks share."""
     return (2 * at + size) >> 3
 
 

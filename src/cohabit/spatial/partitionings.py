@@ -27,7 +27,7 @@ def draw(sample: Sample, cells: int, partitioning: str) -> Cuts:
 
 
 def extents(sample: Sample, cuts: Cuts, cells: int) -> tuple[Box | None, ...]:
-    """The leaves of an R-tree: the box around the shapes whose centres each cell has."""
+    """Return the leaves of an R-tree: the box around the shapes whose centres each cell has."""
     own_cells = cell_of(cuts, centres(sample.boxes))
     return tuple(wkb.bounds(sample.boxes[:, own_cells == cell]) for cell in range(cells))
 
@@ -41,7 +41,7 @@ class _Drawing:
         self._numbers: Iterator[int] = count()
 
     def halves(self, rows: Int64s, cells: int) -> Cuts:
-        """As an R+-tree does, it takes the cut that goes through the fewest bytes of shapes."""
+        """Halve the cells as an R+-tree does, by the cut through the fewest bytes of shapes."""
         if cells == 1:
             return next(self._numbers)
         share, weights, options = cells // 2 / cells, self._weights[rows], []
@@ -58,7 +58,7 @@ class _Drawing:
         return axis, place, below, self.halves(rows[~is_below], cells - cells // 2)
 
     def slabs(self, rows: Int64s, cells: int, places: _Places) -> Cuts:
-        """Sort-tile-recursive: upright slabs, each cut across."""
+        """Cut as sort-tile-recursive does: into upright slabs, and then across each slab."""
         sizes = [len(part) for part in np.array_split(range(cells), ceil(sqrt(cells)))]
         upright = places(0, rows, np.cumsum(sizes)[:-1] / cells)
         slab_of = np.searchsorted(upright, self._centres[0], side="right")

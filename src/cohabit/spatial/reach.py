@@ -16,7 +16,7 @@ _MOST_TESTS = 1 << 18
 
 @dataclass(frozen=True)
 class Reach:
-    """All that is within its radius of any of a few boxes."""
+    """A region made of a few boxes, each widened by its own radius."""
 
     metric: Metric
     boxes: Float64s
@@ -24,14 +24,14 @@ class Reach:
 
     @classmethod
     def around(cls, metric: Metric, boxes: Float64s, radii: float | Float64s, side: int) -> "Reach":
-        """It has at most `side` boxes each way, and so may be larger than those that are given."""
+        """Make a reach that covers the given boxes, merged into at most `side` each way."""
         if isinstance(radii, np.ndarray):
             return cls(metric, *tiles(boxes, side, radii))
         merged, _ = tiles(boxes, side)
         return cls(metric, merged, np.full(merged.shape[1], float(radii)))
 
     def meets(self, boxes: Float64s) -> Mask:
-        """It errs towards yes, but never for a box that is NaN."""
+        """Mark the boxes that may meet the reach. A box that is NaN never does."""
         metric, found = self.metric, np.zeros(boxes.shape[1], np.bool_)
         own = metric.extents(self.boxes)
         limits = (self.radii / metric.unit * (1 + 1e-9) + (1e-6 if metric.radii else 0)) ** 2
@@ -63,7 +63,7 @@ def stacked(boxes: Sequence[Box | None]) -> Float64s:
 
 
 def tiles(boxes: Float64s, side: int, radii: Float64s | None = None) -> tuple[Float64s, Float64s]:
-    """The box around those that begin in each square of a grid, and their greatest radius."""
+    """Merge the boxes that begin in each square of a grid, keeping their greatest radius."""
     if not boxes.shape[1]:
         return boxes, np.empty(0)
     merged = np.repeat(np.c_[[np.inf, np.inf, -np.inf, -np.inf]], side * side, axis=1)

@@ -11,10 +11,10 @@ SIZE = 50_000
 
 
 class Sample:
-    """A shape is kept with a chance that follows its bytes, so that no large one is missed."""
+    """A sample of boxes. A shape's chance follows its bytes, so that no large one is missed."""
 
     def __init__(self, whole_bytes: float = 0) -> None:
-        """One that is of a part of `whole_bytes` keeps only that part's share of the boxes."""
+        """Start a sample. If it is of a part of `whole_bytes`, it keeps that share of the boxes."""
         self._whole_bytes = whole_bytes
         self.boxes: Float64s = np.empty((4, 0))
         self.weights: Float64s = np.empty(0)
@@ -22,7 +22,7 @@ class Sample:
         self._random = np.random.default_rng(0)
 
     def add_rows(self, table: pa.Table, other_bytes: float | None = None) -> None:
-        """`other_bytes` is what a row's other columns take, if the table lacks them."""
+        """Sample a table's shapes. `other_bytes` is the size of a row's columns that it lacks."""
         shapes = arrays.contiguous(arrays.decoded(table[GEOMETRY]))
         if other_bytes is None:
             other_bytes = arrays.decoded_bytes(table.drop_columns(GEOMETRY)) / max(1, len(shapes))

@@ -16,7 +16,7 @@ from cohabit.spatial.sweep import SortedBoxes
 
 
 class Shapes:
-    """GEOS parses a shape only when the kernels cannot settle one of its pairs."""
+    """A column of shapes. GEOS parses one only when the kernels cannot settle one of its pairs."""
 
     def __init__(self, column: Column) -> None:
         self.values: pa.Array = arrays.contiguous(arrays.decoded(column))
@@ -49,7 +49,7 @@ class Shapes:
         return flat_outlines(self.values)
 
     def measured(self, metric: Metric, rows: Int64s) -> tuple[tuple[Outlines, Float64s], Int64s]:
-        """As `metric.outlines` gives them, and where those rows are in them."""
+        """Return what `metric.outlines` gives for some rows, and where the rows are in that."""
         if self.are_points and len(rows) <= len(self) and metric not in self._measured:
             corners = self.boxes[:2].take(rows, 1)
             metric.check(corners)

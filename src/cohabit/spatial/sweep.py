@@ -66,7 +66,7 @@ class SortedBoxes:
 
 
 def overlapping(first: SortedBoxes, second: SortedBoxes) -> Iterator[tuple[Int64s, Int64s]]:
-    """Each pair is found from the box that begins first, with that box's other pairs."""
+    """Yield the pairs of rows whose boxes overlap, grouped by the box that begins first."""
     if first.are_points and not second.are_points:
         yield from ((ours, theirs) for theirs, ours in overlapping(second, first))
         return
@@ -91,7 +91,7 @@ def _beginning_within(
 
 
 def band_of(y: float, low: float, scale: float, count: int) -> int:
-    """It never falls as y rises, however that is rounded."""
+    """Return the band that has y. The result never falls as y rises, however it is rounded."""
     place = (y - low) * scale
     return int(min(place, count - 1.0)) if place > 0 else 0
 
@@ -124,8 +124,9 @@ def _scan(
     ours: Int64s,
     theirs: Int64s,
 ) -> int:
-    """`firsts` has the first box of each band that the sweep has not passed.
+    """List the pairs in which the other box begins within the first, until `room` is full.
 
+    `firsts` has the first box of each band that the sweep has not passed.
     `cursor` has the box, the band and the other box to go on with.
     """
     found, row, band, at = 0, cursor[0], cursor[1], cursor[2]

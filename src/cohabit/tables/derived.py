@@ -20,7 +20,7 @@ Changed = dict[int, float]
 
 
 class Unknown(NamedTuple):
-    """Why the rows that have changed cannot be told."""
+    """The reason why a table's changed rows cannot be found."""
 
     reason: str
 
@@ -50,7 +50,7 @@ def staleness(db: Transaction, table: TableRecord, below: Iterable[str] = ()) ->
 
 
 def is_made_from(db: Transaction, name: str, source: str) -> bool:
-    """Whether a table is `source` itself, or is derived from it at any remove."""
+    """Tell whether a table is `source` itself, or is derived from it at any remove."""
     table = catalog.find_table(db, name)
     inputs = [each for each, _ in _all_inputs(db, table)] if table else []
     return names.find(source, [name, *inputs]) is not None

@@ -130,9 +130,10 @@ def _write(
 
 
 def in_place_of(places: Sequence[float], runs: Sequence[Run]) -> list[Run]:
-    """Each gets a position of its own, so that it keeps its place when it is rewritten alone.
+    """Give runs positions of their own, in order, within the range of those that they replace.
 
-    Loads have whole positions, so the next generation begins no earlier than the next of those.
+    A run then keeps its place when it is rewritten alone. Loads have whole positions, so the next
+    generation begins no earlier than the next whole number.
     """
     first, stop = min(places), floor(max(places)) + 1
     return [
@@ -141,7 +142,7 @@ def in_place_of(places: Sequence[float], runs: Sequence[Run]) -> list[Run]:
 
 
 def _rows_in_order(job: Rewrite, layout: RunLayout, task: TaskContext) -> Iterator[list[pa.Table]]:
-    """Each list, once it is sorted, follows the one before it."""
+    """Yield a rewrite's rows in lists of tables. Each list, once sorted, follows the last."""
     order = (*layout.key, layout.time) if layout.time else layout.key
     scan = Scan(job.sources, layout.schema, layout.key, sorted_by=order, only_copies=True)
     if job.keep is not None or not layout.key:
@@ -158,7 +159,7 @@ def _rows_in_order(job: Rewrite, layout: RunLayout, task: TaskContext) -> Iterat
 
 
 def _in_runs(parts: Iterator[list[pa.Table]]) -> Iterator[list[pa.Table]]:
-    """Small parts are joined. Whoever takes a list may empty it."""
+    """Join small parts into lists of about one run's size. The caller may empty each list."""
     waiting, size = list[pa.Table](), 0
     for part in parts:
         tables = [arrays.by_rows(table) for table in part if table.num_rows]

@@ -11,7 +11,7 @@ _ROOM_TO_GROW = 64
 
 
 def choose_buckets(memory_bytes: float, nodes: int) -> int:
-    """A power of two, from the size of the first batch in memory.
+    """Choose a power of two for the number of buckets, from the first batch's size in memory.
 
     Small buckets fit the processor's cache and leave room for later batches, but each batch adds
     a file to every bucket. So they are 8 MiB until there are 64 of them, and then up to 64 MiB.

@@ -18,7 +18,7 @@ _LOW = 0xFFFFFFFF
 
 
 def spark_hashes(key: Sequence[Column]) -> Int32s:
-    """`hash(...)` of each row, for int64, date32, text and binary columns."""
+    """Return Spark's `hash(...)` of each row, for int64, date32, text and binary columns."""
     hashes = np.full(len(key[0]), _SEED, np.int32)
     for column in key:
         if column.null_count == len(column):
@@ -88,7 +88,7 @@ def _hash_bytes(offsets: Int32s, data: Bytes, hashes: Int32s, rows: int) -> int:
 
 
 def order_by_bucket(key: Sequence[Column], buckets: int) -> tuple[Int32s, Int64s]:
-    """Row numbers, by bucket and then as they came; and the bounds of the buckets among them."""
+    """Return the row numbers in stable order of bucket, and the buckets' bounds among them."""
     hashes = spark_hashes(key)
     # numpy's modulus, like Spark's pmod, is never negative.
     bucket_of = hashes & (buckets - 1) if buckets & (buckets - 1) == 0 else hashes % buckets

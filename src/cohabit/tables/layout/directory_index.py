@@ -32,7 +32,7 @@ _MOST_RATIOS = {"none": 1, "snappy": 22, "lz4": 256, "gzip": 1033, "zstd": 2**16
 
 @dataclass(frozen=True)
 class ColumnPages:
-    """Where the pages of one column are. They are validated when they are first asked for."""
+    """The places of one column's pages, which are validated when they are first asked for."""
 
     type: pa.DataType
     compression: str
@@ -44,7 +44,7 @@ class ColumnPages:
 
     @cached_property
     def listed(self) -> list[list[int]]:
-        """The pages with rows. Their numbers are found by `OFFSET` and its like."""
+        """The data pages, each a list of numbers that `OFFSET` and its like index."""
         return [page for page in self._valid if page[ENCODING] != DICTIONARY]
 
     @cached_property

@@ -16,7 +16,7 @@ Digits = NDArray[np.uint64]
 
 
 def codes(column: Column) -> list[Int64s]:
-    """Integers that sort as the column does. Where there are nulls, a first array says which."""
+    """Return integers that sort as the column does. If it has nulls, a first array marks them."""
     if column.null_count == len(column):
         return [np.zeros(len(column), np.int64)]
     column = arrays.contiguous(arrays.by_row(column))
@@ -37,7 +37,7 @@ def key_codes(columns: Sequence[Column]) -> list[Int64s]:
 
 
 def stable_order(fields: Sequence[Int64s]) -> Int64s:
-    """The row numbers that sort `fields`, of which the first counts most.
+    """Return the row numbers that sort `fields`, of which the first counts most.
 
     numpy sorts plain integers with vector instructions, many times faster than it can argsort. So
     each pass packs some bits of the fields above the row's position, least significant first.
@@ -57,23 +57,23 @@ def stable_order(fields: Sequence[Int64s]) -> Int64s:
 
 
 def order_by_leading(leading: Sequence[Int64s], rest: Sequence[Int64s]) -> Int64s:
-    """As `stable_order` of all fields. Runs that follow one another in time need only `leading`."""
+    """Return the `stable_order` of all fields, by sorting on `leading` alone if that suffices."""
     if len(rest) != 1 or (rest[0][1:] >= rest[0][:-1]).all():
         return stable_order([*leading, *rest])
-    order = stable_order(leading)
+    order = stable_order(leading)  # Runs that follow one another in time need no more than this.
     times = rest[0].take(order)
     is_in_order = changes([field.take(order) for field in leading])[1:] | (times[1:] >= times[:-1])
     return order if is_in_order.all() else stable_order([*leading, *rest])
 
 
 def float_order(values: Float64s) -> Int64s:
-    """The row numbers that sort floats, with NaN last."""
+    """Return the row numbers that sort floats, with NaN last."""
     bits = np.where(np.isnan(values), np.nan, values).view(np.int64)
     return stable_order([bits ^ (bits >> 63 & np.iinfo(np.int64).max)])
 
 
 def changes(fields: Sequence[Int64s]) -> Mask:
-    """Whether each row differs from the one before it."""
+    """Mark each row that differs from the one before it."""
     differs = np.ones(len(fields[0]), np.bool_)
     np.not_equal(fields[0][1:], fields[0][:-1], out=differs[1:])
     for field in fields[1:]:

@@ -22,9 +22,10 @@ _NANOSECONDS_A_DAY = 86_400 * 10**9
 
 @dataclass
 class SchemaEvolution:
-    """Two widenings hold only within a range: integers to floats, and times to finer units.
+    """A table's schema, which widens to fit each batch.
 
-    So the least and greatest value of each such column is kept, times in nanoseconds.
+    Integers become floats, and times get finer units, only within a range. So the least and
+    greatest value of each such column is kept, times in nanoseconds.
     """
 
     may_become_text: Collection[str]
@@ -81,7 +82,8 @@ class SchemaEvolution:
 
 
 def _shape_mark(old: pa.Field, new: pa.Field, source: str) -> dict[bytes, bytes] | None:
-    """A column's first values decide whether it has shapes, and in which CRS."""
+    """Return the metadata that marks a column as shapes, and refuse a change of kind or CRS."""
+    # A column's first values decide whether it has shapes, and in which CRS.
     first = new if types.is_null(old.type) else old
     if not first.metadata or not shape_columns(pa.schema([first])):
         return None

@@ -31,7 +31,7 @@ _SHOWN_ROWS = 10
 
 @dataclass(frozen=True)
 class StagedBatch:
-    """What reading an input has given."""
+    """The staged rows of an input, with what reading it has found out."""
 
     rows: StagedRows | None
     """None if the table has all of the input already."""

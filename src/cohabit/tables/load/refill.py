@@ -41,7 +41,7 @@ _MOST_NAMED = 5
 
 @dataclass
 class _Span:
-    """All that a bucket has of a range of loads. A layer's span has all of its cells."""
+    """The runs and holes that a range of loads has left in one bucket, or in all of a layer."""
 
     bucket: int
     first: int
@@ -62,7 +62,10 @@ class _Span:
 def refill(
     directory: Path, name: str, known: Sequence[Content], reader: LocalReader, is_thorough: bool
 ) -> int:
-    """The rows that came back. `known` is the part of the input that the table has had before."""
+    """Make a table's lost runs again, and return the number of rows that came back.
+
+    `known` is the part of the input that the table has had before.
+    """
     cluster = open_cluster(directory)
     with viewing(cluster) as (db, view):
         record, last = catalog.find_table(db, name), versions.latest(db, name)
@@ -88,7 +91,8 @@ def refill(
 
 
 def _with_any(loads: Sequence[Version], known: Sequence[Content]) -> list[Version]:
-    """A log that has grown is known by its longest part, which begins as the others do."""
+    """Return the loads that read any of the `known` inputs, or an earlier part of one."""
+    # A log that has grown is known by its longest part, which begins as the others do.
     heads, sources = {each.head_digest for each in known}, {each.source for each in known}
     return [
         load
@@ -98,13 +102,14 @@ def _with_any(loads: Sequence[Version], known: Sequence[Content]) -> list[Versio
 
 
 def _spans(table: Snapshot, holes: Sequence[Hole], earliest: int) -> list[_Span]:
-    """Runs whose ranges overlap may have shared out a load's rows in any way, so they join."""
+    """Join a table's runs and holes into spans, wherever their ranges of loads overlap."""
     is_layer = table.record.group.space is not None
     runs = table.runs(with_copies=True)
     parts = [_Span(run.bucket, run.loads[0], run.loads[1], [run]) for run in runs if run.loads]
     parts += [_Span(hole.bucket, hole.first_load, hole.last_load, [], [hole]) for hole in holes]
     # One version stands for all loads of format 1.
     parts = [replace(p, first=max(earliest, p.first), last=max(earliest, p.last)) for p in parts]
+    # Runs whose ranges overlap may have shared out a load's rows in any way.
     spans: list[_Span] = []
     for part in sorted(parts, key=lambda part: (0 if is_layer else part.bucket, part.first)):
         if spans and (
@@ -278,6 +283,6 @@ class _Refill:
 
 
 def _may_begin(content: Content, longer: Content) -> bool:
-    """As a log does its grown copy, when both came in one load."""
+    """Tell whether `content` may be the start of `longer`, as a log is of its grown copy."""
     is_alike = content.head_digest == longer.head_digest or content.source == longer.source
     return is_alike and content.size < longer.size

@@ -32,7 +32,7 @@ _MOST_MOVES = 4
 
 @dataclass(eq=False)
 class Share:
-    """Some whole files that follow each other, or a slice of one."""
+    """One node's part of a load: some whole files that follow each other, or a slice of one."""
 
     node: str
     files: list[RemoteFile]

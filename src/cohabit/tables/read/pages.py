@@ -334,7 +334,7 @@ def _text(
 def _place(
     numbers: Int64s, present: int, validity: Bytes, row: int, rows: int, width: int, values: Int32s
 ) -> None:
-    """Put the numbers in their rows. One of eight bytes takes two places, and a null has any."""
+    """Put the numbers in their rows. An 8-byte one takes two places, and a null has any value."""
     if present == rows and width == 8:
         copy(values, 2 * row, numbers, 0, 8 * rows)
     elif present == rows:

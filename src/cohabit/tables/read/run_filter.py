@@ -74,7 +74,7 @@ ALL = RunFilter()
 
 
 def of_keys(keys: Sequence[pa.Array], buckets: int) -> RunFilter:
-    """`keys` has a column for each of the key's."""
+    """Return the filter for some keys, which are given as one array for each key column."""
     firsts = frozenset(ordered(keys[0]).to_pylist())
     return RunFilter(frozenset(buckets_of(keys, buckets)), keys=firsts)
 

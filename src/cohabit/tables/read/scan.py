@@ -75,7 +75,7 @@ class Scan:
 
     @property
     def wanted_bytes(self) -> float:
-        """The size by which work is shared out. A look-up counts for nothing."""
+        """The size by which work is shared out among tasks, which is 0 for a look-up."""
         return 0 if self.has_few_keys else self.memory_bytes
 
     def row_bytes(self, run: Run) -> float:

@@ -16,7 +16,7 @@ MOST_CELLS = 4096
 
 @dataclass(frozen=True)
 class LoadRequest:
-    """The arguments of `Store.load`, as given. A `LoadTarget` is what they come to."""
+    """The arguments of `Store.load`, as given. `resolve` turns them into a `LoadTarget`."""
 
     table: str
     key: Names | None = None

@@ -98,7 +98,10 @@ def write_runs(
     slots: Mapping[int, int] | None = None,
     recent: Recent | None = None,
 ) -> list[Run]:
-    """With `slots`, only those buckets of `rows` are written, each to the bucket that it names."""
+    """Write a batch's buckets as sorted runs, and return those.
+
+    With `slots`, only those buckets of `rows` are written, each to the bucket that it names.
+    """
     planned = list(_in_runs(rows, RUN_BYTES if budget is None else RUN_BYTES // 4, slots))
     ratio, overhead = _USUAL_RATIO, 1
     if planned and commit.least_room() < sum(2 * run.size + _MOST_OVERHEAD for run in planned):
@@ -118,7 +121,7 @@ def write_runs(
 
 
 def _measured(storage: Storage, run: _PlannedRun, layout: RunLayout) -> tuple[float, int]:
-    """Where room is short, one run is encoded to learn how large the files will be."""
+    """Encode one run, and return the file bytes for each byte in memory and for each file."""
     table, data, _ = _encode(run.slices.read(storage), layout)
     overhead = _encode([table[:1]], layout)[1].size
     return max(0, data.size - overhead) / max(1, run.size) * _MARGIN, int(overhead * _MARGIN)
@@ -149,7 +152,7 @@ def write_run(
     destination: Destination,
     storage: Storage,
 ) -> Run:
-    """`label` sets it apart from the commit's other runs of this bucket."""
+    """Sort and write one run. `label` sets it apart from the commit's others in its bucket."""
     size = sum(map(arrays.decoded_bytes, tables))
     table, data, bounds = _encode(tables, layout)
     # Spark takes a file's bucket from the digits after the last underscore.
@@ -170,7 +173,7 @@ def write_run(
 
 
 def _encode(tables: list[pa.Table], layout: RunLayout) -> tuple[pa.Table, pa.Buffer, Box | None]:
-    """The sorted rows, their file and their bounds. `tables` is emptied, to free memory."""
+    """Return the sorted rows, their file and their bounds. Empty `tables`, to free memory."""
     sorted_by = [*layout.key, *([layout.time] if layout.time else [])]
     table = arrays.concatenate([conform(t, layout.schema, keep_dictionaries=True) for t in tables])
     tables.clear()

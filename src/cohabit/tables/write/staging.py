@@ -50,24 +50,27 @@ class RowBuffer(StagedRows, Protocol):
     def add(self, table: pa.Table, share_done: float | None) -> None: ...
 
     def finish(self, crs: str | None) -> None:
-        """All rows have come. Their shapes, if they have any, are in this CRS."""
+        """Note that all rows have come, and that their shapes, if any, are in this CRS."""
 
     def as_input(self, schema: pa.Schema) -> pa.RecordBatchReader | None:
-        """For a stream whose table has changed meanwhile. None if they fit any such change."""
+        """Return the rows as input for another attempt, or None if they fit any table as they are.
+
+        A stream cannot be read twice, so this stands in for it if its table has changed meanwhile.
+        """
 
     def close(self) -> None: ...
 
 
 class Layers(Protocol):
-    """How rows are divided by place. The spatial layer provides it."""
+    """The operations that divide rows by place, which the package `spatial` provides."""
 
     def buffer(self, scratch: Path) -> RowBuffer:
-        """For rows that the calling process reads."""
+        """Return a buffer for a layer's rows that the calling process reads."""
 
     def waiting(
         self, cluster: Cluster, rows: Exchange, crs: str | None, progress: Progress
     ) -> StagedRows:
-        """For rows that tasks have left on the nodes, all in one bucket."""
+        """Stage a layer's rows that tasks have left on the nodes, all in one bucket."""
 
     def rewrite(
         self, writes: GroupWrite, table: Snapshot, runs: Sequence[Run], progress: Progress

@@ -48,7 +48,7 @@ class LoadTarget:
 
 
 def directory_of(table: str) -> str:
-    """Any name is safe here: only letters, digits and a hash of it reach the disk."""
+    """Return a table's directory. Only letters, digits and a hash of its name reach the disk."""
     folded = names.fold(table)
     slug = re.sub(r"[^a-z0-9_]+", "-", folded).strip("-_")[:40]
     digest = xxhash.xxh3_64_hexdigest(folded.encode())
@@ -56,7 +56,7 @@ def directory_of(table: str) -> str:
 
 
 def resolve(db: Transaction | None, request: LoadRequest) -> LoadTarget:
-    """`db` is None if there is no store yet."""
+    """Check a request against the catalog, and return its target. With no store, `db` is None."""
     target = _target(db, _with_one_time(db, request))
     before = target.group or target.replaces
     region = before.region if before else None
@@ -165,7 +165,7 @@ def _new_layer(
 
 
 def new_group(db: Transaction, wanted: Group, table: str | None = None) -> Group:
-    """Under a name that is free, or that of an equal group which `table` has to itself."""
+    """Name a group: with a name that is free, or that of an equal group with only `table` in it."""
     group, number = wanted, 1
     while (taken := catalog.find_group(db, group.name)) and (
         taken != group or catalog.group_members(db, taken) != [table]
@@ -266,8 +266,9 @@ def _partner(db: Transaction | None, name: str | None) -> TableRecord | None:
 def _stays_in_group(
     db: Transaction, table: TableRecord, key: tuple[str, ...], request: LoadRequest
 ) -> bool:
-    """A table that has its group to itself takes the key types of its new data."""
+    """Tell whether a table that is replaced keeps its group: it has partners, and fits them."""
     group = table.group
+    # A table that has its group to itself takes the key types of its new data.
     has_company = len(catalog.group_members(db, group)) > 1
     kinds = [
         request.key_kinds.get(names.fold(name), kind)

@@ -20,7 +20,8 @@ class GroupWrite:
         self._commits: list[Commit] = []
 
     def to(self, table: str, *, copies: bool = False) -> Commit:
-        """A layer's copies lie apart, so that whoever reads its directory sees each shape once."""
+        """Begin a commit in a table's directory, or in that of a layer's copies."""
+        # The copies lie apart, so that whoever reads a layer's directory sees each shape once.
         directory = directory_of(table) + (".copies" if copies else "")
         commit = begin_commit(self.cluster, directory, self.group.region)
         self._commits.append(self._stack.enter_context(commit))
