@@ -14,7 +14,7 @@ OTHER_LINES = (
 
 
 class Origin(NamedTuple):
-    """Where a row stood in its file, for messages."""
+    """The line and the text that a row had in its file, for messages."""
 
     line: int
     """The line of a text file, or the row of any other input; from 1."""

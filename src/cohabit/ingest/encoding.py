@@ -26,7 +26,7 @@ _UTF8_SEQUENCE = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}"
 
 
 def marked_encoding(head: bytes, given: str | None) -> str | None:
-    """The encoding that the user or the file's first bytes give. None leaves it to the rest."""
+    """Return the encoding that the user or a file's first bytes give, or None if neither does."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
@@ -39,7 +39,7 @@ def marked_encoding(head: bytes, given: str | None) -> str | None:
 
 
 def legacy_encoding(source: str, sample: bytes, line: int, follows_utf8: bool) -> str:
-    """The encoding of a file that is not UTF-8, from a sample that starts at its first bad line.
+    """Guess the encoding of a file that is not UTF-8, from a sample at its first bad line.
 
     Code pages cannot be told apart for certain. Only text that looks Western European is read,
     and never silently.
@@ -56,7 +56,8 @@ def legacy_encoding(source: str, sample: bytes, line: int, follows_utf8: bool) -
 
 
 def is_binary(head: str) -> bool:
-    """A stray control character is text still, as are the zeros that a crash leaves in a log."""
+    """Tell whether a file's start has too many control characters to be text."""
+    # The zeros that a crash leaves in a log do not count.
     sample = re.sub("(?m)^\0{4,}|\0{64,}", "", head[:65536])[:4096]
     return len(re.findall("[\0-\x08\x0e-\x19]", sample)) > max(4, len(sample) // 25)
 

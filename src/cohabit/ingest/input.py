@@ -140,7 +140,7 @@ class Input:
 
 
 class Batch:
-    """An input, as one table is to take it."""
+    """The part of an input that one table is to take, and the passes that read it."""
 
     def __init__(
         self,

@@ -103,7 +103,7 @@ class ReadOptions:
 
     @cached_property
     def of_shapes(self) -> dict[str, str]:
-        """What a layer keeps for its later batches."""
+        """The options about shapes, which a layer keeps for its later batches."""
         xy = self.xy and ",".join(names.split(self.xy))
         listed = self.geometry
         geometry = listed if listed is None or isinstance(listed, str) else ",".join(listed)
@@ -111,7 +111,7 @@ class ReadOptions:
         return {name: str(value) for name, value in given.items() if value is not None}
 
     def stored(self) -> dict[str, Any]:
-        """As JSON, so that a load can be repeated. Only what differs from the defaults."""
+        """Return as JSON the options that are not defaults, so that a load can be repeated."""
         given = {
             each.name: value
             for each in fields(self)
@@ -152,12 +152,12 @@ class ReadOptions:
 
     @cached_property
     def column_fields(self) -> dict[str, pa.Field]:
-        """The same, with the marks of their logical types."""
+        """The overridden types as fields with their logical types' marks, by folded name."""
         given = {names.fold(name): _parse_type(kind) for name, kind in (self.types or {}).items()}
         return {name: _as_held(pa.field(name, kind)) for name, kind in given.items()}
 
     def null_spellings(self, column: str) -> list[str] | None:
-        """What the user said is null in this column, if they said anything about it."""
+        """Return the spellings of null that the user gave for a column, or None if none."""
         given = [self.null] if isinstance(self.null, str) else self.null or []
         spellings = []
         for entry in given:

@@ -15,7 +15,7 @@ _HEADER = "file,line,reason,text\r\n"
 
 
 class Rejects:
-    """The file is appended to, so that a nightly load keeps the bad rows of earlier nights."""
+    """Collects bad rows, and appends them to their file so that those of earlier loads stay."""
 
     def __init__(self, path: Path | None, scratch: Path) -> None:
         self.path = path
@@ -26,7 +26,7 @@ class Rejects:
             _check_target(path)
 
     def add(self, chunk: Chunk, read_as: str | None = None) -> None:
-        """`read_as` is the file's format, if none of its rows has been good so far."""
+        """Keep a chunk's bad rows, or raise. `read_as` is its format, if no row was good yet."""
         if not chunk.bad_rows:
             return
         bad_rows = sorted(chunk.bad_rows, key=lambda row: row.origin.line)
@@ -52,7 +52,7 @@ class Rejects:
         self.count += len(rows)
 
     def part(self) -> "Rejects":
-        """For rows that may yet turn out not to be bad."""
+        """Return a separate collection, for rows that may yet turn out not to be bad."""
         return Rejects(None, self._scratch)
 
     def append(self, part: "Rejects") -> None:
@@ -69,7 +69,7 @@ class Rejects:
         return self._pending
 
     def save(self) -> None:
-        """Call before the commit: a crash between the two may repeat a row, but never loses one."""
+        """Append the bad rows to their file. Call it before the commit, so a crash loses none."""
         if self.path is None or self._pending is None:
             return
         self._pending.seek(0)
@@ -94,7 +94,7 @@ class Rejects:
 
 
 class IgnoredRejects(Rejects):
-    """For input that is read a second time."""
+    """Discards the bad rows of input that is read a second time."""
 
     def add(self, chunk: Chunk, read_as: str | None = None) -> None:
         pass

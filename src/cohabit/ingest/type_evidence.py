@@ -12,7 +12,7 @@ import pyarrow as pa
 
 @dataclass(frozen=True)
 class ColumnEvidence:
-    """Readings are numbered by their place among the column's candidates."""
+    """What is ruled out for one column. Readings go by their place among its candidates."""
 
     struck: frozenset[int] = frozenset()
     rivals_refuted: frozenset[int] = frozenset()

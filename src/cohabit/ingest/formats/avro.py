@@ -35,7 +35,7 @@ _LOGICAL_TYPES = {
 
 
 class _Type(NamedTuple):
-    """An Arrow type, and what makes a value fit it, if that is needed."""
+    """An Arrow type, with a function that converts Avro's values to it if they need that."""
 
     arrow: pa.DataType
     convert: Callable[[Any], Any] | None = None
@@ -74,7 +74,7 @@ def _chunks(source: InputFile) -> Iterator[Chunk]:
 
 
 def _type(schema: Any, named: dict[str, _Type]) -> _Type:
-    """A union of several types, and a record within itself, are text."""
+    """Find the Arrow type for an Avro schema. Mixed unions and recursive records become text."""
     if isinstance(schema, list):
         kinds = [kind for each in schema if (kind := _type(each, named)).arrow != pa.null()]
         if {kind.arrow for kind in kinds} == {pa.int32(), pa.int64()}:

@@ -66,7 +66,7 @@ def parquet_jobs(source: InputFile, size: int, known: pa.Schema) -> Iterator[Job
 
 
 def _with_instants(file: pq.ParquetFile, known: pa.Schema) -> pa.Schema | None:
-    """The schema with INT96 as UTC, as Spark means it, unless the table's column has no zone."""
+    """Return the schema with INT96 as UTC, as in Spark, unless the table's column has no zone."""
     old = [each.path for each in file.schema if each.physical_type == "INT96"]
 
     def zoned(kind: pa.DataType) -> pa.DataType:
@@ -84,8 +84,9 @@ def _with_instants(file: pq.ParquetFile, known: pa.Schema) -> pa.Schema | None:
 
 
 def _with_zoned_times(file: pq.ParquetFile) -> pa.Schema:
-    """Marks the times of day that are in UTC. Arrow's writer has said that of all its times."""
+    """Return a file's schema, with a mark on the times of day that are in UTC."""
     schema = file.schema_arrow
+    # Arrow's writer says of all its times that they are in UTC.
     if b"ARROW:schema" in (file.metadata.metadata or {}):
         return schema
     for leaf in file.schema:
@@ -97,7 +98,7 @@ def _with_zoned_times(file: pq.ParquetFile) -> pa.Schema:
 
 
 def _unit_of_old_times(stream: pa.NativeFile) -> str:
-    """INT96 has nanoseconds, but a date such as 9999-12-31 would overflow them unnoticed."""
+    """Choose the unit for INT96 times: nanoseconds, unless a date such as 9999-12-31 overflows."""
     file = pq.ParquetFile(stream, coerce_int96_timestamp_unit="ms")
     columns = [each.path for each in file.schema if each.physical_type == "INT96"]
     for batch in file.iter_batches(columns=columns) if columns else ():
@@ -136,7 +137,7 @@ def lake_jobs(source: InputFile, table: LakeTable, version: LakeVersion) -> Iter
 
 
 def frame_batches(frame: Any) -> tuple[Iterable[pa.RecordBatch], int | None]:
-    """A frame's batches, led by an empty one that has its schema, and its rows if known."""
+    """Return a frame's batches, led by an empty one with its schema, and its row count if known."""
     pandas, polars = sys.modules.get("pandas"), sys.modules.get("polars")
     try:
         if (geo := sys.modules.get("geopandas")) and isinstance(frame, geo.GeoDataFrame):
@@ -189,7 +190,7 @@ def _from_pandas(frame: Any) -> pa.Table:
 
 
 def _from_geopandas(frame: Any) -> pa.Table:
-    """With the metadata that its GeoParquet file would have."""
+    """Convert a GeoDataFrame to Arrow, with the metadata that its GeoParquet file would have."""
     shapes = {
         str(name): {"encoding": "WKB", "crs": column.crs and column.crs.to_json_dict()}
         for name, column in frame.items()

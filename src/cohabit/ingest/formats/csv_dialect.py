@@ -43,7 +43,7 @@ class Dialect:
 def sniff(
     source: str, head: str, options: ReadOptions, expected: TableConstraints
 ) -> Dialect | None:
-    """None if the file has nothing but blank lines."""
+    """Work out a file's dialect from its start, or return None if it has only blank lines."""
     lines = _first_lines(head)
     hint = _EXCEL_HINT.match(lines[0]) if lines else None
     if hint:
@@ -85,7 +85,7 @@ def sniff(
 
 
 def _refuse_other_lines(source: str, line: str, header: Header, expected: TableConstraints) -> None:
-    """A log's first line would otherwise be offered as the names of columns."""
+    """Refuse a file whose first line looks like a log's, rather than take that for a header."""
     if header.required_found:
         return
     words = len(line.split())
@@ -98,9 +98,10 @@ def _refuse_other_lines(source: str, line: str, header: Header, expected: TableC
 
 
 def _first_lines(head: str) -> list[str]:
-    """Those that are whole. A search would start again at each character of an unended one."""
+    """Return the first whole lines of a text."""
     lines: list[str] = []
     position = 0
+    # A search, unlike a match, would start again at each character of an unended line.
     while len(lines) < 10 * ROWS_SEARCHED and (line := _LINE.match(head, position)):
         lines.append(line[0])
         position = line.end()
@@ -110,7 +111,7 @@ def _first_lines(head: str) -> list[str]:
 def _first_rows(
     lines: list[str], delimiter: str, has_quotes: bool = True
 ) -> tuple[list[list[str]], list[int]]:
-    """Rows, and the line on which each ends.
+    """Split the first lines into rows, and return those with the line on which each ends.
 
     They are split as the csv module would, but its limit on a field is small, and process-wide.
     """

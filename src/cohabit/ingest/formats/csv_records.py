@@ -46,11 +46,11 @@ class Grammar:
         self._blank = re.compile(f"[ \\t{separator}]*{end}".encode())
 
     def is_simple(self, data: bytes) -> bool:
-        """Whether every quoted field is well formed and within one line. This check is fast."""
+        """Tell quickly whether every quoted field is well formed and within one line."""
         return not self.has_quotes or b'"' not in data or matches(data, self._one_line_records)
 
     def records(self, data: bytes, line: int, *, is_last: bool) -> Iterator[Record]:
-        """Every record but blank ones. Unless `is_last`, stop at one that needs more data."""
+        """Yield all records but blank ones. Unless `is_last`, stop at one that needs more data."""
         position, visited = 0, bytearray(len(data) + 1)
         while position < len(data):
             fault = None
@@ -70,7 +70,7 @@ class Grammar:
     def _diagnose(
         self, data: bytes, start: int, visited: bytearray
     ) -> tuple[re.Match[bytes], str, bool]:
-        """A match that ends where the bad record does, its fault, and if more data may mend it.
+        """Return a match up to a bad record's end, its fault, and whether more data may mend it.
 
         `visited` marks where fields have begun. A record that comes to such a place fails as the
         earlier one did, so stray quotes on every line do not each lead to the end of the data.

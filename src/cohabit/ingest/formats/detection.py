@@ -24,7 +24,7 @@ FORMATS: list[tuple[str, Callable[[Sample], TextReader | None]]] = [
 
 
 def reader_for(sample: Sample) -> TextReader | None:
-    """None for CSV, which is whatever else a text may be."""
+    """Return the reader for a text's format, or None for CSV, which is any other text."""
     options = sample.options
     wanted = "log" if options.pattern or options.log_format else options.format
     is_delimited = options.delimiter or options.names or not options.header or _has_header(sample)
@@ -39,7 +39,7 @@ def reader_for(sample: Sample) -> TextReader | None:
 
 
 def _has_header(sample: Sample) -> bool:
-    """One of its first lines names the key; with no key, the first has several plain names."""
+    """Tell whether an early line names the key, or with no key, the first has plain names."""
     if not sample.expected.key:
         return any(
             re.fullmatch(r'[\w" .]+(?:[,;\t|][\w" .]+)+', line[:1000]) for line in sample.lines[:1]

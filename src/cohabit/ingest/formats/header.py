@@ -22,7 +22,7 @@ Rows = Sequence[Sequence[str]]
 
 
 class Header(NamedTuple):
-    """A candidate. Of two, the greater is the better."""
+    """A row that may be the header. Of two candidates, the greater is the better."""
 
     required_found: int
     fits_rows: bool
@@ -35,7 +35,7 @@ def is_blank(row: Iterable[str]) -> bool:
 
 
 def find_header(rows: Rows, expected: TableConstraints) -> Header | None:
-    """The first row that names the key and time columns; failing that, the first full one."""
+    """Find the first row that names the key and time columns, or else the first full one."""
     filled = [(index, row) for index, row in enumerate(rows) if not is_blank(row)]
     if not filled:
         return None

@@ -19,7 +19,7 @@ FIRST_LINES = 20
 
 @dataclass(frozen=True)
 class Sample:
-    """The start of a file, and what the load knows besides."""
+    """The start of a file, with the load's options and what it knows of the table."""
 
     source: str
     head: str
@@ -38,7 +38,7 @@ class Sample:
         return pa.array(self.lines[:FIRST_LINES], pa.string())
 
     def looks_like(self, pattern: str) -> bool:
-        """Whether the first line begins with a regular expression, or half of the first lines."""
+        """Tell whether the first line, or half of the first lines, begin with a pattern."""
         alike = [bool(re.match(pattern, line[:1000])) for line in self.lines[:FIRST_LINES]]
         return bool(alike) and (alike[0] or 2 * sum(alike) >= len(alike))
 
@@ -68,7 +68,7 @@ class TextReader(ABC):
         """Judge whether a last line that has no line end is complete."""
 
     def is_unfinished(self, line: str) -> bool:
-        """Whether a later line has the rest of this one."""
+        """Tell whether a later line has the rest of this one."""
         return False
 
     @abstractmethod

@@ -47,7 +47,7 @@ _SCALAR = r"-?(?:0|[1-9]\d*)(?:\.\d+)?(?:[eE][-+]?\d+)?|true|false"
 
 
 class JsonLines(LineFormat):
-    """A line has one object, or several that are run together."""
+    """JSON Lines, in which a line has one object, or several that are run together."""
 
     name = "JSON Lines"
     has_fixed_columns = False
@@ -58,7 +58,7 @@ class JsonLines(LineFormat):
         self._structure = structure
 
     def count(self, lines: pa.Array) -> int:
-        """By their looks, as reading them would teach the load their fields."""
+        """Count the lines that look like objects. Parsing would teach the load their fields."""
         return int(pc.starts_with(lines, "{").true_count)
 
     def ending(self, tail: str) -> Ending:
@@ -93,7 +93,7 @@ class JsonLines(LineFormat):
             yield from [rows] if rows else self._read_carefully(lines[cut:], cut)
 
     def _read_known(self, lines: pa.Array, first: int) -> Rows | None:
-        """None if pyarrow might not read these lines exactly."""
+        """Parse lines with pyarrow, or return None if it might not read them exactly."""
         known, quoted = self._structure.known()
         if not known or len(lines) * len(known) > 16 * CELLS_A_CHUNK:
             return None
@@ -215,7 +215,7 @@ def _has(test: Any, data_type: pa.DataType) -> bool:
 
 
 def _has_inexact_floats(column: pa.ChunkedArray) -> bool:
-    """Whether an integer may have been rounded on its way into a float."""
+    """Tell whether an integer may have been rounded on its way into a float."""
     return any(
         (pc.max(pc.abs(leaf)).as_py() or 0) >= 2**53
         for _, leaf in leaf_columns("", column)

@@ -11,7 +11,7 @@ _ESCAPES = re.compile(
 
 
 def mended(text: str) -> str:
-    r"""nginx's `\x22` are bytes of UTF-8. Other bytes and lone surrogates stay escapes."""
+    r"""Decode nginx's `\x22` escapes as UTF-8. Other bytes and lone surrogates stay escaped."""
     return _ESCAPES.sub(_mended, text) if "\\" in text else text
 
 

@@ -66,7 +66,7 @@ class JsonStructure:
     def __init__(
         self, kept_whole: set[str], known_names: Sequence[str] = (), as_json: Collection[str] = ()
     ) -> None:
-        """`as_json` has the folded names of the columns whose type is JSON."""
+        """Start with no fields seen. `as_json` has the folded names of the JSON columns."""
         self._as_json = as_json
         self.twins: set[str] = set()
         """The names that share a record with one that differs only in case."""
@@ -104,7 +104,7 @@ class JsonStructure:
         return self._columns[path][0]
 
     def known(self) -> tuple[dict[Path, pa.DataType], set[str]]:
-        """The types for pyarrow's reader to try, and the fields whose numbers it needs quoted."""
+        """Return the types for pyarrow's reader to try, and the fields that it needs quoted."""
         with self._lock:
             return dict(self.field_types), set(self._quoted)
 
@@ -151,7 +151,7 @@ class JsonStructure:
     def learn(
         self, kept_whole: set[str], seen: set[tuple[str, pa.DataType]], twins: set[str]
     ) -> None:
-        """A field is kept whole if no one type holds its lists and its values elsewhere."""
+        """Take in other readers' evidence. A field that no one type holds is then kept whole."""
         self._add_twins(twins)
         listed = {folded for folded, kind in seen if types.is_list(kind)}
         clashing = {f for f in listed if _common_type([k for n, k in seen if n == f]) is None}
@@ -170,7 +170,7 @@ class JsonStructure:
         self.is_stale |= self._columns != before
 
     def _name(self, path: Path) -> None:
-        """Of twins, one keeps its name and the others get a number, the same in every load."""
+        """Name a field's column. Of twins, all but one get a number, the same in every load."""
         name = _spelled(path)
         alike = sorted(each for each in self.twins if names.fold(each) == names.fold(name))
         stored = (re.fullmatch(r"(.*)~\d+", known) for known in self._known_names if "~" in known)
@@ -203,7 +203,7 @@ class JsonStructure:
         return len(self._columns)
 
     def _lists(self, folded: str, values: list[Any]) -> pa.Array | None:
-        """The values as a column of lists, or None if no one type holds them all."""
+        """Return the values as a column of lists, or None if no one type holds them all."""
         if folded in self.kept_whole:
             return None
         known = self._list_types.get(folded)
@@ -286,7 +286,7 @@ def _plain(value: Any) -> Any:
 
 
 def _text(value: Any) -> str:
-    """JSON text, with each number as it was written."""
+    """Encode a value as JSON text, with each number as it was written."""
     if type(value) is list:
         return f"[{','.join(map(_text, value))}]"
     if type(value) is dict:

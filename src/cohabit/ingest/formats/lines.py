@@ -37,14 +37,14 @@ class Rows(NamedTuple):
 
 
 class LineFormat(TextReader):
-    """It need only say how lines become rows."""
+    """A format with one record on each line. A subclass need only say how lines become rows."""
 
     # Clients send any bytes, and Apache itself writes the unprintable ones as \xNN.
     keeps_any_bytes = True
 
     @abstractmethod
     def parse(self, lines: pa.Array) -> Iterator[Rows]:
-        """The lines that are not in this format are left out."""
+        """Turn lines into rows, and leave out those that are not in this format."""
 
     @property
     def fault(self) -> str:
@@ -54,8 +54,9 @@ class LineFormat(TextReader):
         return sum(len(rows.lines) for rows in self.parse(lines))
 
     def fits(self, sample: Sample) -> bool:
-        """A file may begin with half a line, and may have few lines of its own format."""
+        """Tell whether a sample's first line, or half of its first lines, are in this format."""
         lines = sample.first_lines
+        # A file may begin with half a line, and may have few lines of its own format.
         return len(lines) > 0 and (self.count(lines[:1]) > 0 or 2 * self.count(lines) >= len(lines))
 
     def ending(self, tail: str) -> Ending:
@@ -78,7 +79,7 @@ class TemplateFormat(LineFormat):
     ignores_last_spaces = False
 
     def finished(self, cut: Cut) -> Cut:
-        """Makes the columns of the fields, and may find more lines not to match."""
+        """Turn the cut fields into columns. That may find more lines not to match."""
         return cut
 
     def parse(self, lines: pa.Array) -> Iterator[Rows]:
@@ -114,7 +115,7 @@ class Lines(NamedTuple):
     def chunks(
         self, parsed: Iterable[Rows], fault: str, accounted_for: Sequence[int] = ()
     ) -> Iterator[Chunk]:
-        """The last one has the lines that gave no row, as bad rows."""
+        """Yield the parsed rows as chunks. The last has the lines that gave none, as bad rows."""
         is_left = np.ones(len(self.text), np.bool_)
         is_left[list(accounted_for)] = False
         chunk, faults = None, dict[int, str]()

@@ -20,7 +20,7 @@ def detect(sample: Sample) -> TextReader | None:
 
 
 class Pattern(LineFormat):
-    """A column for each named group. A group that is empty or `-` is null."""
+    """The format of `--pattern`: a column for each named group, null if empty or `-`."""
 
     name = "lines that match --pattern"
     fault = "the line does not match --pattern"

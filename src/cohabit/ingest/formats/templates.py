@@ -70,14 +70,14 @@ class Field(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """Columns with a value for each line. A column that no line has is left out."""
+    """The fields of some lines, as columns. A column that no line has is left out."""
 
     matched: Mask
     columns: dict[str, pa.Array]
 
 
 def template(text: str, **kinds: Kind) -> list[Field]:
-    """From a text such as `{name:kind} [{other}]`. The line may end after a field with `!e`."""
+    """Parse a text such as `{name:kind} [{other}]`. A line may end after a field with `!e`."""
     fields = [Field(None, Kind(b""), "")]
     for fixed, name, kind, mark in string.Formatter().parse(text):
         fields[-1] = fields[-1]._replace(then=fields[-1].then + fixed)
@@ -87,7 +87,7 @@ def template(text: str, **kinds: Kind) -> list[Field]:
 
 
 class Templates:
-    """Each line is cut by the first template that fits it, or else by the first such pattern."""
+    """Cuts each line by the first template that fits it, or else by the first such pattern."""
 
     def __init__(
         self,
@@ -95,7 +95,7 @@ class Templates:
         patterns: Sequence[str] = (),
         kinds: Mapping[str, Kind] | None = None,
     ) -> None:
-        """The patterns' groups have the `kinds`, or those of the fields with their names."""
+        """Give the patterns' groups the `kinds`, or those of the fields with their names."""
         self._templates, self._patterns = templates, patterns
         self.kinds = {f.name: f.kind for each in templates for f in each if f.name is not None}
         self.kinds |= kinds or {}
@@ -122,7 +122,7 @@ class Templates:
         )
 
     def cut(self, lines: pa.Array) -> Cut:
-        """A line does not match if a number in it is none."""
+        """Cut lines into typed columns. A line with an invalid number does not match."""
         matched, columns = self._by_templates(lines)
         for pattern in self._patterns:
             if len(left := np.flatnonzero(~matched & arrays.valid(lines))):
@@ -173,7 +173,7 @@ class Templates:
 
 
 def literally(text: str) -> str:
-    """A pattern for RE2, which refuses some of the escapes that `re.escape` makes."""
+    """Escape text for RE2, which refuses some of the escapes that `re.escape` makes."""
     return re.sub(r"[^\w ]", lambda match: f"\\x{{{ord(match[0]):x}}}", text)
 
 
@@ -188,7 +188,7 @@ def dash_as_null(values: pa.Array) -> pa.Array:
 def gathered(
     data: Bytes, spans: Int32s, stride: int, count: int, size: int, is_verbatim: bool
 ) -> pa.Array:
-    """Text from the start and stop at each `stride` of `spans`. A negative start is a null."""
+    """Copy out the text whose start and stop are at each `stride` of `spans`. Below 0 is null."""
     offsets = arrays.scratch_bytes(4 * count).view(np.int32)[: count + 1]
     text, present = arrays.scratch_bytes(size), np.empty(count, np.uint8)
     _gather(data, len(data), spans, stride, count, is_verbatim, offsets, text, present)
@@ -221,7 +221,7 @@ def _cut(
     spans: Int32s,
     sizes: Int64s,
 ) -> int:
-    """Only the lines that are `matched` are tried. The templates' steps follow each other."""
+    """Find the fields of the lines that are `matched`, trying each template's steps in turn."""
     for line in range(count):
         number, at, stop, row = 0, int(np.int64(offsets[line])), offsets[line + 1], 2 * width * line
         _clear(spans, row, width)
@@ -254,7 +254,7 @@ def _clear(spans: Int32s, row: int, width: int) -> None:
 def _field(
     data: Bytes, at: int, stop: int, steps: Int64s, number: int, tables: Bytes, texts: Bytes
 ) -> tuple[int, int, int]:
-    """Its start and end, and the next one's start: -1 for a misfit, and past `stop` if done."""
+    """Return a field's start and end, and the next start: -1 for a misfit, past `stop` if done."""
     step = number * _STEP
     quotes = 1 if steps[step + _IS_QUOTABLE] and at < stop and data[at] == _QUOTE else 0
     table, start = 0 if quotes else 256 * (number + 1), at + quotes

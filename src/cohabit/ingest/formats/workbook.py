@@ -116,7 +116,7 @@ class WorkbookReader:
         return workbook.get_sheet_by_name(candidates[0])
 
     def _check_size(self, stream: IO[bytes]) -> None:
-        """calamine holds a sheet as a full grid, so one far-off cell could take all memory."""
+        """Refuse a workbook that could fill memory, as calamine holds a sheet as a full grid."""
         if not zipfile.is_zipfile(stream):
             return
         with zipfile.ZipFile(stream) as archive:

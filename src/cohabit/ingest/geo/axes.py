@@ -13,7 +13,7 @@ _LATITUDE = re.compile(r"lat|.*latitude")
 
 
 def are_named_in_degrees(xy: Sequence[str]) -> bool:
-    """Whether one is named like a longitude and the other like a latitude, in either order."""
+    """Tell whether two columns are named like a longitude and a latitude, in either order."""
     return are_named_swapped(xy) or are_named_swapped(xy[::-1])
 
 
@@ -22,13 +22,13 @@ def are_named_swapped(xy: Sequence[str]) -> bool:
 
 
 def first_out_of_range(x: Float64s, y: Float64s) -> int | None:
-    """The first row that is no longitude and latitude. One that is not finite has no say."""
+    """Return the first row whose x and y are finite, but are no longitude and latitude."""
     is_beyond = (np.abs(x) > 180) | (np.abs(y) > 90)
     rows = np.flatnonzero(is_beyond & np.isfinite(x) & np.isfinite(y))
     return int(rows[0]) if len(rows) else None
 
 
 def _axes_in(name: str) -> tuple[bool, bool]:
-    """Whole words count, so that `salon` and `plate` do not."""
+    """Tell whether a name has a word for longitude, and one for latitude. `plate` has none."""
     words = [word.lower() for word in _WORD.findall(name)]
     return any(map(_LONGITUDE.fullmatch, words)), any(map(_LATITUDE.fullmatch, words))

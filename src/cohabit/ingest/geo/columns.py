@@ -45,7 +45,7 @@ class ShapeColumn(NamedTuple):
 
 
 class ShapeFinder:
-    """Its answers depend on no chunk that came before, so all threads and nodes agree."""
+    """Finds a chunk's columns of shapes. It ignores earlier chunks, so that all nodes agree."""
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class ShapeFinder:
         declarations: Sequence[GeometryMetadata | None],
         tell: Callable[[str], None],
     ) -> None:
-        """A new group or column takes the CRS of the first of `declarations` that has it."""
+        """Settle the CRSs. A new group or column takes that of the first declaration with one."""
         self._options, self._expected, self._tell = options, expected, tell
         self._remembered = expected.shape_options
         self._stored = {names.fold(n): own for n, own in crs_by_column(expected.schema).items()}
@@ -80,7 +80,7 @@ class ShapeFinder:
     def find(
         self, source: str, columns: list[str], declared: GeometryMetadata | None
     ) -> list[ShapeColumn]:
-        """A layer's main column comes first."""
+        """Return an input's columns of shapes, with a layer's main column first."""
         if not self._expected.is_layer:
             return list(self._further(source, {name: name for name in columns}, declared, [], None))
         named = self._resolved(source, columns, declared)
@@ -92,13 +92,13 @@ class ShapeFinder:
         return [main, *self._further(source, stored_as, declared, named, main)]
 
     def is_crs_left_over(self, xy: Sequence[str]) -> bool:
-        """Whether x and y get the CRS that an earlier batch gave to other columns."""
+        """Tell whether x and y get the CRS that an earlier batch gave to other columns."""
         before = list(map(names.fold, names.split(self._remembered.get("xy", ""))))
         is_remembered = self._options.crs is None and "crs" in self._remembered
         return is_remembered and before != list(map(names.fold, xy))
 
     def _places(self, declared: GeometryMetadata | None) -> Mapping[str, str]:
-        """The options that say where an input's shapes are."""
+        """Return the options that say where an input's shapes are."""
         if self._options.of_shapes.keys() & {"xy", "geometry"}:
             return self._options.of_shapes
         if declared is None:
@@ -114,7 +114,7 @@ class ShapeFinder:
     def _resolved(
         self, source: str, columns: list[str], declared: GeometryMetadata | None
     ) -> list[str]:
-        """The main column and the others that `--geometry` names. None of them with `--xy`."""
+        """Return the main column and the others that `--geometry` names, or none with `--xy`."""
         if "xy" in self._places(declared):
             return []
         if named := self._named(declared, columns):
@@ -174,7 +174,7 @@ class ShapeFinder:
             yield ShapeColumn([name], stored, stated, target, own)
 
     def _unstated(self, what: str, target: str | None, main: ShapeColumn | None) -> str | None:
-        """Nothing says which CRS these are in, so it has to be that of the table's column."""
+        """Return the CRS of a column that states none, which has to be that of the table's."""
         if main is not None and main.source is not None:
             raise UsageError(
                 f"{what} does not say which coordinate system it is in",
@@ -197,7 +197,7 @@ class ShapeFinder:
         return None if names.fold(given) == "none" else crs.parsed(given)
 
     def _further_crs(self, own: GeometryMetadata, is_named: bool) -> str | None:
-        """`--crs` overrides what a further column says only if `--geometry` names it."""
+        """Return a further column's CRS. `--crs` overrides it only if `--geometry` names it."""
         return own.crs if own.crs and not is_named else self._stated(own)
 
     def _demanded(self, what: str, own: GeometryMetadata | None) -> str | None:
@@ -225,7 +225,7 @@ def layer_crs(
     expected: TableConstraints,
     declarations: Sequence[GeometryMetadata | None],
 ) -> str | None:
-    """The CRS that those who read these inputs give the main column."""
+    """Return the CRS that every reader of these inputs gives the main column."""
     return ShapeFinder(options, expected, declarations, notice).crs
 
 

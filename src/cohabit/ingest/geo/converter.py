@@ -30,7 +30,7 @@ _CHECK_AXES = "check --crs, and that longitude comes before latitude"
 
 
 class GeometryConverter:
-    """For one pass over an input. `shaped` may be called from several threads."""
+    """Converts the shapes in one pass over an input. Several threads may call `shaped`."""
 
     def __init__(
         self,
@@ -198,7 +198,7 @@ def _has_code(stated: str | None, code: int) -> bool:
 def _coordinates(
     table: pa.Table, xy: Sequence[str], bad: Misfits
 ) -> tuple[Float64s, Float64s, Mask]:
-    """A row that lacks either has no shape."""
+    """Return the columns x and y as numbers, and a mask of the rows that have both."""
     found = []
     for name in xy:
         given = arrays.contiguous(arrays.decoded(table[name]))

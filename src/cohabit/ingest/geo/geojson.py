@@ -26,7 +26,7 @@ def is_geojson(head: str) -> bool:
 
 
 class Features(io.RawIOBase):
-    """The lines, as a stream. `declared` is known once it has been read."""
+    """A stream of GeoJSON's features as lines. `declared` is known once it has been read."""
 
     def __init__(self, name: str, stream: IO[bytes], encoding: str) -> None:
         self._name, self._file = name, io.TextIOWrapper(stream, encoding)
@@ -57,7 +57,7 @@ class Features(io.RawIOBase):
         return GeometryMetadata(SHAPES, found, "geojson")
 
     def _converted(self) -> Iterator[str]:
-        """A collection, or else features that follow each other."""
+        """Yield a line for each feature of a collection, or of features that follow each other."""
         while self._peek():
             members, is_collection = {}, False
             for name in self._members():
@@ -89,7 +89,7 @@ class Features(io.RawIOBase):
         return "{" + re.sub("[\r\n]", " ", ",".join(fields)) + "}\n"
 
     def _members(self) -> Iterator[str]:
-        """The caller takes each one's value."""
+        """Yield the names in the next object. The caller takes each one's value."""
         for _ in self._items("{", "}"):
             name = self._value()[0]
             self._take(":")
@@ -111,11 +111,12 @@ class Features(io.RawIOBase):
         self._at += 1
 
     def _value(self) -> tuple[Any, str]:
-        """It, and its text. A number near the end of what is read may go on."""
+        """Parse the next value, and return it with its text."""
         self._peek()
         while True:
             try:
                 value, end = _DECODER.raw_decode(self._text, self._at)
+                # A number near the end of what is read may go on.
                 if end < len(self._text) - 2 or not self._read_more():
                     text, self._at = self._text[self._at : end], end
                     return value, text

@@ -46,7 +46,7 @@ class GeometryMetadata:
 def declared_in(
     source: str, schema: pa.Schema, file: pq.ParquetFile | None = None
 ) -> GeometryMetadata | None:
-    """Of the main column of shapes, with the others in it."""
+    """Return the metadata of an input's main column of shapes, which includes the others'."""
     try:
         found = [_described(source, *column) for column in _columns(schema, file).items()]
     except (UsageError, ValueError, LookupError, TypeError, AttributeError) as error:

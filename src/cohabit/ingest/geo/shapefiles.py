@@ -26,7 +26,7 @@ def is_main(source: InputFile | RemoteFile) -> bool:
 
 
 def gathered(sources: Sequence[InputFile]) -> list[InputFile]:
-    """Each shapefile with its parts, and without the indexes and notes that come with one."""
+    """Attach its parts to each shapefile, and drop the indexes and notes that come with one."""
     by_name = {source.name.lower(): source for source in sources}
     return [
         replace(each, parts=each.parts or _parts(each, by_name)) if is_main(each) else each
@@ -35,7 +35,7 @@ def gathered(sources: Sequence[InputFile]) -> list[InputFile]:
 
 
 def bundled(files: Sequence[RemoteFile]) -> list[list[RemoteFile]]:
-    """The same before a download: the files that one machine has to read together."""
+    """Group remote files into those that one machine has to read together, as a shapefile's."""
     by_name = {file.name.lower(): file for file in files}
 
     def parts(main: RemoteFile) -> list[RemoteFile]:
@@ -57,7 +57,7 @@ def _without_extras(sources: Sequence[File]) -> list[File]:
 
 
 def check_whole(source: InputFile) -> None:
-    """GDAL would read what is left of a shapefile as rows with no shape, or no columns."""
+    """Refuse a shapefile with a part missing or cut short, which GDAL would read as empty."""
     if missing := [ending for ending in (".shx", ".dbf") if ending not in source.parts]:
         raise InputError(
             f"{source.name} comes without its {missing[0]} file",
@@ -84,7 +84,7 @@ def check_whole(source: InputFile) -> None:
 
 
 def guessed_encoding(source: InputFile) -> str | None:
-    """None if the shapefile names its own, which GDAL then follows."""
+    """Guess a shapefile's encoding, or return None if it names its own, which GDAL follows."""
     if ".cpg" in source.parts:
         return None
     with source.parts[".dbf"].open() as stream:

@@ -29,7 +29,8 @@ _GDAL_ERRORS = pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError, Un
 
 
 def vector_ending(source: InputFile, head: bytes) -> str | None:
-    """GDAL gets only these two formats, as some of its others can name further files."""
+    """Return the ending of a Shapefile or GeoPackage, or None for any other file."""
+    # GDAL gets only these two formats, as some of its others can name further files.
     if shapefiles.is_main(source):
         return ".shp"
     return ".gpkg" if head.startswith(b"SQLite format 3\0") else None
@@ -94,7 +95,7 @@ class VectorReader:
 
     @contextmanager
     def _staged(self) -> Iterator[Path]:
-        """Under a plain name, as GDAL reads meanings into some."""
+        """Yield the file's path under a plain temporary name, as GDAL reads meanings into some."""
         with tempfile.TemporaryDirectory(prefix="cohabit-") as directory:
             path = Path(directory, "input")
             for ending, part in {self._ending: self._source, **self._source.parts}.items():

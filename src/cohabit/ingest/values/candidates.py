@@ -28,7 +28,7 @@ def for_new_column(options: ReadOptions) -> list[Reading]:
 
 
 def for_new_key(options: ReadOptions) -> list[Reading]:
-    """Floats are among these so that a key of floats is refused, not taken for text."""
+    """List the readings for a new key. Floats are there to be refused, not taken for text."""
     kinds = {INTEGER: numbers.whole_numbers, FLOAT: numbers.floats}
     return [
         *numbers.readings(kinds, options.decimal),

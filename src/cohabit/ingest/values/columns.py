@@ -88,7 +88,7 @@ class ColumnConverter:
     def first_of_other_type(
         self, values: Column, given: Column, literal: Literal | None
     ) -> int | None:
-        """The first row that only text would hold, if the table's column may become that."""
+        """Find the first row that only text would hold, if the table's column may become text."""
         known = self._known_type
         is_fixed = self.is_key or self.is_time or self._given_type is not None
         if is_fixed or types.is_null(known) or is_bytes(known):
@@ -109,7 +109,7 @@ class ColumnConverter:
         return int(rows[0]) if len(rows) else None
 
     def hint(self, kind: str) -> str:
-        """What to do about a value that is not of this kind."""
+        """Return advice on a value that is not of this kind."""
         as_text = f"--type {self.name}=text"
         if kind in (times.WALL_TIME, times.INSTANT, times.DATE):
             return (
@@ -143,7 +143,7 @@ class ColumnConverter:
         return candidates.for_known_type(known, options, may_widen=True)
 
     def _may_be_any_type(self, data_type: pa.DataType) -> bool:
-        """pandas gives a column of nothing but nulls the type float."""
+        """Tell whether an all-null column's type is to be ignored, as pandas makes those float."""
         is_fixed = self._key_kind is not None or not types.is_null(self._known_type)
         is_doubtful = self.is_key and types.is_floating(data_type)
         # Only the values show whether numbers are counts, which have a zone, or spell dates.
@@ -151,7 +151,7 @@ class ColumnConverter:
         return is_fixed or is_doubtful or types.is_null(data_type)
 
     def _note_small_epochs(self, given: pa.Array) -> None:
-        """Below 10^7 the size of a number no longer tells its unit, nor is it a date in digits."""
+        """Note whether times are numbers below 10^7, whose size does not tell their unit."""
         if self.is_time and self._options.time_format is None:
             sample = given[:16].drop_null().cast(pa.string()).to_pylist()
             is_small = [re.fullmatch(r"-?\d{1,7}(\.\d*)?", value) for value in sample]
@@ -220,7 +220,7 @@ class ColumnConverter:
 
 
 def _as_digits(numbers: pa.Array, time_format: str | None) -> pa.Array | None:
-    """Their text, if they are written as 20240131 or 202401312359 is, and count nothing."""
+    """Return numbers as text if they spell times, as 20240131 does, or else None."""
     if time_format in (*epochs.UNITS, epochs.SERIAL_DAYS):
         return None
     try:

@@ -27,7 +27,7 @@ Misfits = dict[int, tuple[str, str]]
 
 
 class Converter:
-    """`convert` may be called from several threads."""
+    """Gives the chunks of one load their types. Several threads may call `convert`."""
 
     def __init__(self, options: ReadOptions, expected: TableConstraints) -> None:
         self._options = options
@@ -81,7 +81,7 @@ class Converter:
             return self._has_retyped or any(c.inference.is_stale for c in self._columns.values())
 
     def must_read_again(self) -> bool:
-        """Call after each pass over the input."""
+        """Settle the types after a pass over the input, and tell whether it needs another."""
         inferences = [column.inference for column in self._columns.values()]
         marks = self._proven_marks()
         for inference in inferences:
@@ -201,7 +201,7 @@ def without(
 
 
 def _plain(table: pa.Table) -> pa.Table:
-    """Arrow cannot take rows from every layout."""
+    """Convert a table to its stored types, as Arrow cannot take rows from every layout."""
     return conform(
         table, pa.schema((field.name, stored_type(field.type)) for field in table.schema)
     )

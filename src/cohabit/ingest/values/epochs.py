@@ -19,7 +19,7 @@ _THIS_CENTURY = (10**9, 4 * 10**9)
 
 
 def from_text(text: pa.Array, unit: str | None) -> pa.Array:
-    """UTC times. With no unit given, the size of the numbers decides."""
+    """Read numbers as UTC times. With no unit given, the size of the numbers decides."""
     if pc.any(pc.match_substring_regex(text, r"[eE]\+?\d+$")).as_py():
         # Arrow spells large floats this way. Fewer digits than these mean a spreadsheet's rounding.
         spelled = matching(text, r"\d(?:\.\d+)?e\+?\d\d?").cast(pa.float64())
@@ -51,7 +51,7 @@ def from_numbers(numbers: pa.Array, unit: str | None) -> pa.Array:
 
 
 def from_serial_days(values: pa.Array) -> pa.Array:
-    """A spreadsheet's days since 30 December 1899, as wall-clock times to the millisecond."""
+    """Read a spreadsheet's days since 30 December 1899 as wall-clock times, in milliseconds."""
     days = matching(values.cast(pa.string()), r"\d{1,7}(?:\.\d+)?").cast(pa.float64())
     milliseconds = pc.round(pc.multiply(pc.subtract(days, 25_569.0), 86_400_000.0))
     return milliseconds.cast(pa.int64()).cast(pa.timestamp("ms"))

@@ -57,7 +57,7 @@ class Example:
 
 
 class Inference:
-    """Chunks may come from several threads, in any order.
+    """Finds one column's reading, from chunks that may come from any thread in any order.
 
     A column that has `TEXT` among its readings takes any value. Any other column takes the
     reading that fits most of its values, and the rest are bad rows.
@@ -94,7 +94,7 @@ class Inference:
             return bool(self._used - {self.reading})
 
     def read(self, text: pa.Array, literal: Literal, chunk: Chunk) -> tuple[pa.Array, pa.Array]:
-        """The typed values, and the text that they stand for. A misfit is null in the first."""
+        """Return the typed values, with a null for each misfit, and the text that they are of."""
         if self._nulls is not None:
             text = only(text, pc.invert(pc.is_in(text, pa.array(self._nulls, pa.string()))))
         if text.null_count == len(text):
@@ -131,7 +131,7 @@ class Inference:
         return self.reading.decimal_mark if rival is None or rival in self._refuted else None
 
     def settle(self, marks: set[str]) -> None:
-        """Call when all chunks are read. Afterwards `is_stale` says whether to read them again.
+        """Choose the reading once all chunks are read. `is_stale` then says whether to reread.
 
         `marks` are the decimal marks that the columns have proven.
         """

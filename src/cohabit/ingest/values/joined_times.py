@@ -10,12 +10,12 @@ from cohabit.ingest.chunk import Chunk, Literal
 
 
 def joined_name(given: str) -> str:
-    """The table's column for `--time date,clock`. Later loads find the two by this name."""
+    """Return the column's name for `--time date,clock`. Later loads find the two by it."""
     return re.sub(r"\s*,\s*", "_", given)
 
 
 def with_joined_time(chunk: Chunk, time: str | None) -> Chunk:
-    """The two columns stay. The time is null if either is."""
+    """Add the time column that joins a date and a clock. It is null if either of them is."""
     columns = chunk.table.column_names
     if time is None or "_" not in time or names.find(time, columns):
         return chunk
@@ -35,12 +35,12 @@ def with_joined_time(chunk: Chunk, time: str | None) -> Chunk:
 
 
 def _day(values: pa.ChunkedArray) -> pa.ChunkedArray:
-    """A workbook's dates are midnights."""
+    """Return dates as text, without the midnight that a workbook gives them."""
     return pc.replace_substring_regex(_text(values), r"[T ]00:00:00(\.0*)?$", "")
 
 
 def _clock(values: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Among numbers such as 103000, 1530 is a quarter past midnight."""
+    """Return clocks as text with colons. Among numbers such as 103000, 1530 is 00:15:30."""
     text = _text(values)
     digits = 6 if pc.any(pc.match_substring_regex(text, r"^\d{5,6}$")).as_py() else 4
     is_number = pc.match_substring_regex(text, r"^\d{1,6}$" if digits == 6 else r"^\d{3,4}$")

@@ -52,7 +52,7 @@ class LogicalColumn:
         """What each value has to be, as a message would say it."""
 
     def plain(self, column: Column, declared: Marks) -> tuple[Column, Marks]:
-        """The input's own types as text, unless the table has them in another way already."""
+        """Convert an input's logical types to text, unless the table has them in another way."""
         marks = {path: mark for path, mark in declared.items() if self._takes(path, mark)}
         if self._wanted == UUID and stored_type(column.type) in (pa.binary(), pa.binary(16)):
             marks = {"": UUID}
@@ -68,7 +68,7 @@ class LogicalColumn:
         return column, {} if self._is_given and self._wanted != marks.get("") else marks
 
     def fitted(self, values: Column, marks: Marks) -> tuple[Column, Marks]:
-        """With a null for each value that is not of the wanted type."""
+        """Convert text to the wanted logical type, with a null for each value that is not of it."""
         if not is_text(stored_type(values.type)):
             return values, marks
         if self._wanted is not None and marks.get("") != self._wanted:

@@ -22,7 +22,7 @@ _SPACES = "[ '\u2019\u00a0\u202f]"
 
 
 def fits_float(text: str) -> bool:
-    """Whether a float keeps every digit that was written."""
+    """Tell whether a float keeps every digit that was written."""
     number, written = float(text), Decimal(text)
     if not written.is_finite() or not math.isfinite(number):
         return not written.is_finite()
@@ -40,7 +40,7 @@ def integers(text: pa.Array) -> pa.Array:
 
 
 def whole_numbers(text: pa.Array) -> pa.Array:
-    """Integers, also as pandas writes them beside a null: 7.0."""
+    """Parse integers, also as pandas writes them beside a null: 7.0."""
     if (quick := _quick_cast(text, pa.int64())) is not None:
         return quick
     return integers(pc.replace_substring_regex(text, r"^(-?\d{1,15})\.0+$", r"\1"))
@@ -81,7 +81,7 @@ def decimals(text: pa.Array) -> pa.Array:
 
 
 def as_type(data_type: pa.DataType) -> Parse:
-    """For a type that the user asked for: any spelling will do, and floats may round."""
+    """Return a parser for a type that the user asked for. It takes any spelling; floats round."""
 
     def parse(text: pa.Array) -> pa.Array:
         text = pc.replace_substring_regex(text, r"^(?:\+|(-))?0*(\d)", r"\1\2")
@@ -94,7 +94,7 @@ def as_type(data_type: pa.DataType) -> Parse:
 
 
 def readings(kinds: Mapping[str, Parse], decimal: str | None) -> list[Reading]:
-    """Each kind of number in each way of writing it that `decimal`, the user's mark, allows."""
+    """List each kind of number in each spelling that `decimal`, the user's mark, allows."""
     point, comma = partial(_plain, ".", ","), partial(_plain, ",", ".")
     if decimal is not None:
         style = point if decimal == "." else comma
@@ -142,7 +142,7 @@ POINT_AS_THOUSANDS = _rival(partial(_plain, ",", "."))
 
 
 def _quick_cast(text: pa.Array, data_type: pa.DataType) -> pa.Array | None:
-    """Arrow's cast, if it takes every value and none starts in a way that only Arrow takes."""
+    """Cast text with Arrow, or return None if a value fails or starts as only Arrow allows."""
     offsets, data = arrays.offsets_and_bytes(text)
     starts, stops = offsets[:-1], offsets[1:]
     if text.null_count:

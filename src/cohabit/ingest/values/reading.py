@@ -39,5 +39,5 @@ TEXT = Reading("text", lambda text: text)
 
 
 def matching(text: pa.Array, pattern: str) -> pa.Array:
-    """The values that match as a whole; the others become null."""
+    """Replace with nulls the values that do not match a pattern as a whole."""
     return only(text, pc.match_substring_regex(text, f"^(?:{pattern})$"))

@@ -88,7 +88,7 @@ class Moments:
 
 
 def pattern_of(time_format: str) -> str:
-    """The regular expression for a strptime format. Arrow's strptime takes 31 February."""
+    """Translate a strptime format to a regular expression. Arrow's strptime takes 31 February."""
     expanded = time_format.replace("%F", "%Y-%m-%d").replace("%T", "%H:%M:%S")
     pieces = re.findall(r"%-?.?| +|.", expanded, re.S)
     pattern = ""

@@ -42,7 +42,7 @@ _MOST_SECONDS_IN_NANOSECONDS = 2**63 // 10**9 - 86_400
 
 
 def readings(kinds: Sequence[str], options: ReadOptions, *, from_digits: bool) -> list[Reading]:
-    """`from_digits` is for a column that must hold times, where even 20240131 is one."""
+    """List the readings of times. With `from_digits`, even a number such as 20240131 is one."""
     zone = zone_of(options)
     given = options.time_format
     if given == epochs.SERIAL_DAYS:
@@ -94,7 +94,7 @@ def some_of(values: pa.Array) -> pa.Array:
 
 
 def are_compact(text: pa.Array) -> bool:
-    """Whether most of them spell dates. Then the others are mistakes, and no counts either."""
+    """Tell whether most values spell dates in digits. The others are then mistakes, not counts."""
     # Exports write 0 or -1 for no date.
     text = text.filter(pc.greater(pc.binary_length(text), 2))
     valid = time_spellings.moments(text, [*_COMPACT, COMPACT_HOUR, *OTHER_DIGITS]).valid
@@ -106,7 +106,7 @@ def _unless_compact(counted: Parse, text: pa.Array) -> pa.Array:
 
 
 def _if_soon(counted: Parse, has_zone: bool, text: pa.Array) -> pa.Array:
-    """Counts that lie years ahead are no rival."""
+    """Read counts of seconds as times, with nulls for those that lie years ahead."""
     seconds = cast_or_null(text, pa.int64())
     instants = counted(only(text, pc.less(seconds, int(time.time()) + _PLAUSIBLE_SECONDS_AHEAD)))
     return instants if has_zone else instants.cast(pa.timestamp(instants.type.unit))
@@ -162,7 +162,7 @@ def _parse(
 
 
 def _web_times_as_iso(text: pa.Array) -> pa.Array:
-    """If all are written like 02/Mar/2026:10:00:00 +0000. Otherwise they are left as they are."""
+    """Respell times like 02/Mar/2026:10:00:00 +0000 as ISO 8601, if all are written so."""
     offsets, data = arrays.offsets_and_bytes(text)
     width = int(offsets[1] - offsets[0]) if len(text) else 0
     if width < 20 or data[offsets[0] + 2] != ord("/") or (np.diff(offsets) != width).any():
@@ -182,7 +182,7 @@ def _web_times_as_iso(text: pa.Array) -> pa.Array:
 
 
 def _iso(kind: str, zone: Zone | None, text: pa.Array) -> pa.Array | None:
-    """The usual case, which Arrow reads many times faster than a pattern can."""
+    """Parse ISO 8601 with Arrow, many times faster than by a pattern, or return None."""
     if kind == DATE:
         targets = [pa.date32()]
     else:

@@ -10,13 +10,13 @@ from cohabit.common.column_types import only
 
 @dataclass(frozen=True)
 class Zone:
-    """The zone of the times that name none, and which to take when clocks change."""
+    """The zone for times that name none, and the choice to make when clocks change."""
 
     name: str
     dst: str | None
 
     def to_utc(self, wall: pa.Array) -> pa.Array:
-        """Null for a time that the zone has twice or never, unless `dst` chooses."""
+        """Convert wall times to UTC. One that comes twice or never is null, unless `dst` is set."""
         earlier, later = (
             pc.assume_timezone(wall, self.name, ambiguous=choice, nonexistent=choice).cast(
                 pa.timestamp(wall.type.unit, "UTC")

@@ -37,7 +37,7 @@ class StagedRows(Protocol):
     def has_rows(self) -> bool: ...
 
     def bucketing(self, target: LoadTarget, request: LoadRequest) -> Bucketing:
-        """That of the target's group; for a new group, one that suits these rows."""
+        """Return the target group's bucketing, or for a new group one that suits the rows."""
 
     def write(
         self, writes: GroupWrite, table: str, layout: RunLayout, colocate: bool, progress: Progress
@@ -128,7 +128,7 @@ class HashBuffer(HashedRows):
         self._partitioner.finish()
 
     def as_input(self, schema: pa.Schema) -> pa.RecordBatchReader:
-        """The table may have another key type or bucket count now."""
+        """Return the rows as input, as the table may now have another key type or bucket count."""
 
         def batches(rows: Partitioner) -> Iterator[pa.RecordBatch]:
             for bucket in range(rows.buckets):

@@ -44,17 +44,18 @@ def detect(sample: Sample) -> TextReader | None:
 
 
 def _with_later(first: str, later: str) -> list[Field]:
-    """A client may put quotes in its agent. A stray one shows that the fields have slipped."""
+    """Make a template of the `first` fields, and of the `later` ones that a line may lack."""
     fields = (
         f" {{{name}!e:{'' if name.endswith('preference_list') else 'later'}}}"
         for name in later.split()
     )
+    # A client may put quotes in its agent. A stray one shows that the fields have slipped.
     kind = Kind(all_but(' "'), 1, is_quotable=True)
     return template(first + "".join(fields) + " {extra:any}", later=kind)
 
 
 class _AccessLog(TemplateFormat):
-    """Its request is in one field, and has a whole URL."""
+    """An AWS access log, which has each request in one field, with a whole URL."""
 
     ignores_last_spaces = True
 
@@ -74,7 +75,7 @@ class _AccessLog(TemplateFormat):
 
 
 class LoadBalancerLog(_AccessLog):
-    """That of an Application, Classic or Network Load Balancer."""
+    """The access log of an Application, Classic or Network Load Balancer."""
 
     name = "an AWS load balancer's log"
     templates = Templates(
@@ -85,7 +86,7 @@ class LoadBalancerLog(_AccessLog):
 
 
 class S3Log(_AccessLog):
-    """The requester is its `user`."""
+    """S3's access log. The requester becomes the column `user`."""
 
     name = "an S3 access log"
     templates = Templates(_with_later(_S3, _OF_S3))

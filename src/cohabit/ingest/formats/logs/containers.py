@@ -34,7 +34,7 @@ class KubernetesLines(TemplateFormat):
 
 
 class PrefixedLines(TemplateFormat):
-    """As `docker logs`, `docker compose logs` and `kubectl logs` print them."""
+    """Lines as `docker logs`, `docker compose logs` and `kubectl logs` print them."""
 
     name = "a container's log"
     templates = Templates(
@@ -48,7 +48,7 @@ class PrefixedLines(TemplateFormat):
 
 
 class DockerLines(JsonLines):
-    """Docker's json-file. A message with no line end goes on, unless none has one."""
+    """Docker's json-file log. A message with no line end is continued, unless none has one."""
 
     name = "a Docker container's log"
 

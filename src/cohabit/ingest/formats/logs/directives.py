@@ -18,7 +18,7 @@ _DIRECTIVE_LINE = re.compile(rb"\n(#[^\r\n]*)")
 
 
 class DirectedLog(TextReader):
-    """A grown file is gone through from its start, for the directives that still hold."""
+    """A log whose directives list its fields. A grown file is searched for them from its start."""
 
     keeps_any_bytes = True
 
@@ -28,7 +28,10 @@ class DirectedLog(TextReader):
 
     @abstractmethod
     def format_of(self, directives: dict[str, str]) -> LineFormat | None:
-        """By their names in lower case. None if they do not list the fields."""
+        """Return the format that directives give, or None if they list no fields.
+
+        The directives' names are in lower case.
+        """
 
     def ending(self, tail: str) -> Ending:
         lines = self._format(self._in_head)

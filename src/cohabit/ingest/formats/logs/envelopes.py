@@ -94,7 +94,7 @@ def _enveloped(sample: Sample, envelope: LineFormat) -> "Enveloped":
 
 
 def _inner(inside: Sample, is_syslog: bool) -> LineFormat | None:
-    """The format of the most messages. In syslog, which all programs share, a few are chance."""
+    """Find the format of most of the messages, or None. In syslog, a few matches are chance."""
     if given := log_format.given(inside):
         return given
     messages, least = (
@@ -122,7 +122,7 @@ def _inner(inside: Sample, is_syslog: bool) -> LineFormat | None:
 
 
 class Enveloped(TextReader):
-    """A message that is not in the inner format is a row too, with its time and `message`."""
+    """A log within a log. A message in no inner format is a row too, with time and `message`."""
 
     has_fixed_columns = False
     keeps_any_bytes = True
@@ -155,7 +155,7 @@ class Enveloped(TextReader):
                 self.first_time = datetime(1970, 1, 1) + timedelta(seconds=int(moment.seconds[0]))
 
     def ending(self, tail: str) -> Ending:
-        """Any start of a line would pass for a message."""
+        """Judge a last line by the inner format too, as any start of one passes for a message."""
         if isinstance(self._envelope, DockerLines):
             return self._envelope.ending(tail)
         rows = next(self._envelope.parse(pa.array([tail])), None)

@@ -49,7 +49,7 @@ def detect(sample: Sample) -> TextReader | None:
 
 
 class Connections(TemplateFormat):
-    """The lines that tell of a client."""
+    """The lines of HAProxy's log that describe a client's connection."""
 
     name = "HAProxy's log"
     ignores_last_spaces = True
@@ -65,7 +65,7 @@ class Connections(TemplateFormat):
 
 
 class HaproxyLog(Connections):
-    """As it is written to standard output, where notices have no time."""
+    """HAProxy's log as it is written to standard output, where notices have no time."""
 
     has_fixed_columns = False
     keeps_messages = True

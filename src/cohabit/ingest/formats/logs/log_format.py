@@ -77,7 +77,7 @@ _APACHE_DIRECTIVE = re.compile(r"%(?:[<>]|!?[\d,]+)*(?:\{([^}]*)\})?[<>]?(\^\w\w
 
 
 class _Variable(NamedTuple):
-    """A place in the format."""
+    """A variable in a log format, such as `$status` or `%h`."""
 
     name: str
     unit: str | None = None
@@ -98,7 +98,7 @@ def given(sample: Sample) -> LineFormat | None:
 
 
 class Configured(TemplateFormat):
-    """Variables have the web log's names where they mean the same, and otherwise their own."""
+    """The format of `--log-format`. Variables get the web log's names where those fit."""
 
     name = "lines in --log-format"
     fault = "the line does not match --log-format"
@@ -157,7 +157,7 @@ class Configured(TemplateFormat):
 
 
 def _kind(variable: _Variable, before: str, after: str) -> tuple[Kind, str]:
-    """For the template, and as a pattern for the lines that do not fit that."""
+    """Return a variable's kind for the template, and a pattern for lines that do not fit that."""
     name = variable.name
     if name in ("status", "bytes"):
         return KINDS["integer"], r"\d{1,18}|-"
@@ -178,7 +178,7 @@ def _kind(variable: _Variable, before: str, after: str) -> tuple[Kind, str]:
 
 
 def _unquoted(line: str) -> str:
-    """The format itself, if the whole directive was given."""
+    """Return a log format without its quotes, or its directive if the whole of that was given."""
     directive = re.match(r"(?i)(log_format\s+\S+(?:\s+escape=\w+)?|logformat)\s", line)
     quoted = r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)"|#.*|(;)|([^\s'";]+)"""
     if directive is None:
@@ -237,7 +237,7 @@ def _apache(text: str) -> Iterator[str | _Variable]:
 
 
 def _merged(pieces: Iterator[str | _Variable]) -> list[str | _Variable]:
-    """Variables with nothing between them are one field, as are the parts of a time.
+    """Join into one field the variables with nothing between them, and the parts of a time.
 
     Fixed text and variables take turns in the result, and the first and last are text.
     """
@@ -269,7 +269,7 @@ def _merged(pieces: Iterator[str | _Variable]) -> list[str | _Variable]:
 
 
 def _is_rest(time: _Variable, between: str) -> bool:
-    """Whether it goes on with the time before it, as a clock or a fraction does."""
+    """Tell whether a variable continues the time before it, as a clock or a fraction does."""
     return time.unit is None and time.is_part and between in (".", ",", " ", "\t", "T")
 
 

@@ -34,7 +34,7 @@ def count_in(lines: list[str]) -> int:
 
 
 class Logfmt(LineFormat):
-    """A key with no `=` is true, and one with nothing after it is null."""
+    """The logfmt format. A key with no `=` is true, and one with nothing after it is null."""
 
     name = "logfmt"
     fault = "the line is not logfmt, or has a key twice"
@@ -75,7 +75,7 @@ class Logfmt(LineFormat):
 
 
 def _with_plain_values(data: Bytes, pairs: Int32s) -> Bytes:
-    """The values that are not as they are written are added to the data, and `pairs` changed."""
+    """Append the values of bare keys and of escaped text to the data, and point `pairs` at them."""
     if not pairs[:, _FORM].any():
         return data
     added, size = [b"true"], len(data) + len(b"true")
@@ -88,7 +88,7 @@ def _with_plain_values(data: Bytes, pairs: Int32s) -> Bytes:
 
 
 def _unescaped(text: str) -> str:
-    """Writers escape as Go does, which is nearly as JSON does."""
+    """Undo the escapes of a quoted value. They are Go's, which are nearly those of JSON."""
     try:
         return str(json.loads(f'"{mended(text)}"', strict=False))
     except json.JSONDecodeError:
@@ -98,7 +98,7 @@ def _unescaped(text: str) -> str:
 def _columns(
     data: Bytes, pairs: Int32s, slots: Int32s, width: int
 ) -> tuple[Int64s, list[pa.Array | None]]:
-    """The lines that have no key twice, and each slot's values in them, if it has any."""
+    """Return the lines that have no key twice, and each slot's values in them, if it has any."""
     most = int(pairs[-1, _LINE] - pairs[0, _LINE]) + 1 if len(pairs) else 0
     spans, lines = np.full(2 * width * most, -1, np.int32), np.empty(most, np.int64)
     sizes = np.full(width, -1, np.int64)
@@ -111,7 +111,7 @@ def _columns(
 
 @kernel
 def _pairs(offsets: Int32s, data: Bytes, count: int, pairs: Int32s) -> int:
-    """A line gives none unless it begins with a key and `=`, and all its quotes are closed."""
+    """List the pairs of each line that begins with a key and `=`, and closes all its quotes."""
     found = 0
     for line in range(count):
         at, stop, first = int(np.int64(offsets[line])), offsets[line + 1], found
@@ -136,7 +136,7 @@ def _pairs(offsets: Int32s, data: Bytes, count: int, pairs: Int32s) -> int:
 
 
 def _value(data: Bytes, at: int, stop: int) -> tuple[int, int, int, int]:
-    """Its start and end, the place after it, and its form."""
+    """Scan a value, and return its start and end, the place after it, and its form."""
     start, form = at, _PLAIN
     if at == stop or data[at] != _QUOTE:
         while at < stop and data[at] > _SPACE:

@@ -49,7 +49,7 @@ def request_columns(requests: pa.Array) -> dict[str, pa.Array]:
 
 
 def without_site(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
-    """Where the path is a whole URL, its site moves to `vhost`, unless the log has that."""
+    """Move the site of a path that is a whole URL to `vhost`, unless the log has that column."""
     paths = columns["path"]
     if not pc.any(pc.match_substring_regex(paths, "^[^/]")).as_py():
         return columns
@@ -60,7 +60,7 @@ def without_site(columns: dict[str, pa.Array]) -> dict[str, pa.Array]:
 
 
 def client_columns(endpoints: pa.Array) -> dict[str, pa.Array]:
-    """Each ends with a port, which would make every connection a visitor."""
+    """Split clients into `host` and `client_port`, so that no connection counts as a visitor."""
     found, nothing = _ENDPOINT.cut(endpoints).columns, pa.nulls(len(endpoints), pa.string())
     return {
         "host": pc.coalesce(found.get("host", nothing), endpoints),

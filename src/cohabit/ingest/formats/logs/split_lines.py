@@ -12,7 +12,7 @@ from cohabit.ingest.formats.logs.containers import GOES_ON
 
 
 class SplitLines:
-    """Standard output and standard error are each split by themselves."""
+    """Joins split lines, for standard output and standard error separately."""
 
     def __init__(self, source: str) -> None:
         self._source = source
@@ -20,7 +20,7 @@ class SplitLines:
         """For each stream, the number of the first part's line, and the text so far."""
 
     def joined(self, rows: Rows, numbers: Int64s, *, is_last: bool) -> tuple[Rows, list[int]]:
-        """A whole message takes the row of its last part. Also gives the lines of the others."""
+        """Give each message the row of its last part. Also return the lines of the other parts."""
         columns = dict(rows.columns)
         goes_on = columns.pop(GOES_ON, None)
         if goes_on is None or not (self._begun or goes_on.true_count):
@@ -43,7 +43,7 @@ class SplitLines:
         return whole.at(np.flatnonzero(~is_part)), rows.lines[is_part].tolist()
 
     def unfinished(self) -> Chunk | None:
-        """The parts whose stream had no line in the rest of the file."""
+        """Return as bad rows the parts whose stream had no line in the rest of the file."""
         reason = "the rest of this split line is missing"
         bad_rows = [BadRow(Origin(n, text.decode()), reason) for n, text in self._begun.values()]
         return Chunk(pa.table({}), lambda rows: [], 0, bad_rows=bad_rows) if bad_rows else None

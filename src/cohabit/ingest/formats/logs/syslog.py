@@ -54,7 +54,7 @@ LOOKS_LIKE = (
 
 
 class Syslog(TemplateFormat):
-    """A time with no year gets the latest year that does not put it after `latest`."""
+    """Syslog. A time with no year gets the latest year that does not put it after `latest`."""
 
     name = "syslog"
     templates = Templates(*(template(line, **_KINDS, dash=Kind(b"-", 1)) for line in _LINES))

@@ -43,13 +43,13 @@ _NUMBERS = re.compile(r"time_taken|time_to_first_byte|sc_\w*(status|len|start|en
 
 
 def detect(sample: Sample) -> TextReader | None:
-    """With commas between its fields, it is CSV with a title."""
+    """Recognize a W3C log. One with commas between its fields is CSV with a title instead."""
     fields = directives_of([line for line in sample.lines if line.startswith("#Fields:")])
     return W3cLog(sample) if "," not in fields.get("fields", ",") else None
 
 
 class W3cLog(DirectedLog):
-    """Spaces or tabs are between its fields."""
+    """A W3C extended log, with spaces or tabs between its fields."""
 
     name = "a W3C extended log"
 
@@ -101,7 +101,7 @@ class _Entries(TemplateFormat):
         return Cut(cut.matched, in_usual_order(columns))
 
     def _days(self, clocks: pa.Array) -> pa.Array | str:
-        """A clock that is in an earlier hour than that of #Date has passed midnight."""
+        """Return each clock's day: that of #Date, or the next if its hour is an earlier one."""
         day, _, clock = self._begun.partition(" ")
         try:
             following = date.fromisoformat(day) + timedelta(days=1)

@@ -68,12 +68,12 @@ _WHO = Templates(
 
 
 def detect(sample: Sample) -> TextReader | None:
-    """Also if its lines only look like those of one, so that they are refused as such."""
+    """Recognize a web log, even by looks alone, so that its bad lines are refused as such."""
     return WebLog(sample) if sample.looks_like(_LOOKS_LIKE) else None
 
 
 class WebLog(TemplateFormat):
-    """A site or forwarded addresses may come first, and any fields last."""
+    """A Common or Combined log. A site or forwarded addresses may come first, any fields last."""
 
     name = "a web log"
     fault = "the line is not in the Common or Combined Log Format"
@@ -117,7 +117,7 @@ class WebLog(TemplateFormat):
 
 
 def without_ports(hosts: pa.Array) -> dict[str, pa.Array]:
-    """Some proxies write a client with its port. Empty if none has one."""
+    """Split off the ports that some proxies write, or return no columns if no client has one."""
     if ord(":") not in arrays.offsets_and_bytes(hosts)[1]:
         return {}
     has_port = pc.match_substring_regex(hosts, rf"^(?:{IPV4}|\[.*\]):\d{{1,5}}$")

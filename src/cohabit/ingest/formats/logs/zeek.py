@@ -32,7 +32,7 @@ def detect(sample: Sample) -> TextReader | None:
 
 
 class ZeekLog(DirectedLog):
-    """Its columns keep their names."""
+    """A Zeek log. Its columns keep Zeek's names."""
 
     name = "a Zeek log"
 
@@ -74,7 +74,7 @@ class _Entries(TemplateFormat):
         return cut
 
     def _typed(self, text: pa.Array, kind: str) -> pa.Array:
-        """A value that does not fit is null."""
+        """Convert text to one of Zeek's types. A value that does not fit is null."""
         if kind == "time":
             return epochs.from_text(text, "s")
         if kind == "bool":
