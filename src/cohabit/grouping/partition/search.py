@@ -63,7 +63,8 @@ def _in_block(classes: Classes, labels: Int32s, steps: int, most: int, block: In
         classes.counts.take(block),
         (classes.weights, classes.weights * classes.alphas),
     )
-    return anneal(cells, counts, weights, own, _neighbours(codes, sizes), steps * len(block), heat)
+    neighbours = _neighbours(codes, sizes)
+    return anneal(cells, counts, weights, own, neighbours, steps=steps * len(block), heat=heat)
 
 
 def _neighbours(codes: Int32s, sizes: Int32s) -> Int32s:

@@ -15,6 +15,7 @@ def anneal(
     weights: tuple[Float64s, Float64s],
     labels: Int32s,
     neighbours: Int32s,
+    *,
     steps: int,
     heat: float,
 ) -> Int32s:

@@ -57,6 +57,8 @@ class _Rollback:
     target: Version | None
     record: TableRecord | None
     runs: list[Run]
+    live: list[Run]
+    """The runs that the table had when the plan was made."""
 
 
 def undo(
@@ -115,16 +117,16 @@ def _undo_table(
         step = _step(db, name, to)
         steps = [step, *_rest_of_rebucket(db, step, to)]
         successor = _successor(db, step) if len(steps) == 1 else None
-        live = [run.file for each in steps for run in _live_runs(db, each.last)]
     if step.target == step.last:
         journal.settle(cluster)
         return _report(steps, step.last.number, 0, 0)
     wanted = [run.file for each in steps for run in each.runs]
+    live = [run.file for each in steps for run in each.live]
     require_readable(cluster, _without(wanted, live), progress)
     if successor is not None:
         assert step.record is not None
         table = Snapshot(step.record, view)
-        return _rewrite(cluster, step, table, successor, len(live), layers, progress)
+        return _rewrite(cluster, step, table, successor, layers, progress)
     with journal.changing(cluster) as db:
         commit = file_catalog.add_commit(db, secrets.token_hex(8))
         group = None if step.record is None else _free_group(db, step.record)
@@ -159,11 +161,11 @@ def _step(db: Transaction, name: str, to: int | None) -> _Rollback:
         raise expired(target)
     record = None if target is None else versions.definition(db, target)
     if target is None or record is None:
-        return _Rollback(last, target, None, [])
+        return _Rollback(last, target, None, [], _live_runs(db, last))
     runs = catalog.runs(db, record, target.last_commit(db), with_copies=True)
     if own_rows(runs) != target.rows:
         raise expired(target)
-    return _Rollback(last, target, record, runs)
+    return _Rollback(last, target, record, runs, _live_runs(db, last))
 
 
 def _rest_of_rebucket(db: Transaction, step: _Rollback, to: int | None) -> list[_Rollback]:
@@ -203,7 +205,6 @@ def _rewrite(
     step: _Rollback,
     table: Snapshot,
     group: Group,
-    live: int,
     layers: Layers,
     progress: Progress,
 ) -> UndoReport:
@@ -222,7 +223,7 @@ def _rewrite(
             catalog.save_table(db, record)
             catalog.add_runs(db, record.name, catalog.with_loads_of(own, new))
             _finish(db, commit, step, retypes=group.key_kinds != table.record.group.key_kinds)
-    return _report([step], commit, len(new), live)
+    return _report([step], commit, len(new), len(step.live))
 
 
 def _finish(db: Transaction, commit: int, step: _Rollback, *, retypes: bool = False) -> None:
