@@ -20,7 +20,7 @@ from cohabit.placement.topology import Node
 from cohabit.spatial import partitionings
 from cohabit.spatial.block_rule import LocatorEntry, assign, choose_entry
 from cohabit.spatial.cells import cell_of, centres, rectangles
-from cohabit.spatial.sample import Sample
+from cohabit.spatial.sample import BoxSample
 
 REGIONS = [f"/{region}/r{n}/h{n}" for region in ("eu", "us", "ap") for n in range(2)]
 
@@ -77,7 +77,7 @@ def test_later_blocks_join_those_they_overlap_or_else_the_least_loaded():
 
 def scattered_blocks(seed, is_clustered, blocks):
     """The sample of a layer of small boxes, and the box and the size of each of its blocks."""
-    random, sample = np.random.default_rng(seed), Sample()
+    random, sample = np.random.default_rng(seed), BoxSample()
     points = random.random((2, 40_000))
     if is_clustered:
         towns = np.random.default_rng(9).lognormal(size=(300, 2))
@@ -148,7 +148,7 @@ def test_cells_tile_the_plane_and_balance_bytes(partitioning, cells):
     random = np.random.default_rng(0)
     points = random.lognormal(size=(2, 200_000))
     boxes, sizes = np.vstack([points, points + 0.01]), np.where(points[0] > 3, 900.0, 30.0)
-    sample = Sample()
+    sample = BoxSample()
     for part in np.array_split(np.argsort(points[1]), 9):
         sample.add(boxes[:, part], sizes[part], sizes[part].sum())
     cuts = partitionings.draw(sample, cells, partitioning)

@@ -67,7 +67,7 @@ class RestoreOptions(NamedTuple):
     give_up: bool
 
 
-class _Copy(NamedTuple):
+class _RestoredFile(NamedTuple):
     """A backup's file as the new store has it."""
 
     entry: Entry
@@ -156,7 +156,7 @@ def _paths(entries: Iterable[Entry]) -> Counter[str]:
     return Counter(entry.path for entry in entries)
 
 
-def _finish(cluster: Cluster, gives_up: bool, progress: Progress) -> list[_Copy]:
+def _finish(cluster: Cluster, gives_up: bool, progress: Progress) -> list[_RestoredFile]:
     """Complete a restore that may have been killed after its commit."""
     with journal.changing(cluster) as db:
         entries = list(entries_at(db, file_catalog.commit_count(db)))
@@ -164,7 +164,7 @@ def _finish(cluster: Cluster, gives_up: bool, progress: Progress) -> list[_Copy]
     lost = inspect(cluster, unplaced, progress, quick=True).lost
     if lost and not gives_up:
         raise StoreError("that restore could not read some files", _GIVE_UP_HINT)
-    return [_Copy(entry, entry.file, entry.file.path in lost) for entry in entries]
+    return [_RestoredFile(entry, entry.file, entry.file.path in lost) for entry in entries]
 
 
 def _occupied(directory: Path) -> UsageError:
@@ -196,7 +196,7 @@ class _Filling:
     gives_up: bool
     progress: Progress
 
-    def run(self, entries: Sequence[Entry], continued: Manifest | None) -> list[_Copy]:
+    def run(self, entries: Sequence[Entry], continued: Manifest | None) -> list[_RestoredFile]:
         """Fill the store. If no file is lost, it goes on with the backups after `continued`."""
         _fit_to_nodes(self.source, self.cluster.config)
         with ExitStack() as stack:
@@ -211,7 +211,7 @@ class _Filling:
 
     def _write(
         self, stack: ExitStack, entries: Sequence[Entry]
-    ) -> tuple[list[Commit], list[_Copy]]:
+    ) -> tuple[list[Commit], list[_RestoredFile]]:
         """Write each directory's files in a commit of its own, which `stack` keeps open."""
         parts: dict[tuple[str | None, bool], list[Entry]] = defaultdict(list)
         for entry in entries:
@@ -237,7 +237,9 @@ class _Filling:
             ]
             on_progress = partial(self.progress, f"restoring {table or 'files'}")
             written = commit.write(data_set, jobs, on_progress)
-            copies += [_Copy(entry, *each) for entry, each in zip(own, written, strict=True)]
+            copies += [
+                _RestoredFile(entry, *each) for entry, each in zip(own, written, strict=True)
+            ]
         return commits, copies
 
 
@@ -270,7 +272,7 @@ def _copy(
     return replace(entry.file, name=name or path, path=path, data_set=destination.data_set), True
 
 
-def _record(db: Transaction, source: Transaction, copies: Sequence[_Copy]) -> None:
+def _record(db: Transaction, source: Transaction, copies: Sequence[_RestoredFile]) -> None:
     """Add the backup's tables to the catalog, in a commit that follows the backup's own."""
     # Derived tables, and the order of runs, go by the numbers of those commits.
     commit = file_catalog.commit_count(source) + 1

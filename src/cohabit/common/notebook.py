@@ -18,7 +18,7 @@ def default_progress() -> Progress:
     return _bar_of(shell).update if hasattr(shell, "kernel") else no_progress
 
 
-class _Bar:
+class _CellBar:
     """A progress bar for each cell. It appears after a while, and goes when the cell ends."""
 
     def __init__(self, shell: Any) -> None:
@@ -48,5 +48,5 @@ class _Bar:
 
 
 @cache
-def _bar_of(shell: Any) -> _Bar:
-    return _Bar(shell)
+def _bar_of(shell: Any) -> _CellBar:
+    return _CellBar(shell)

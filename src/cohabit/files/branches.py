@@ -77,14 +77,14 @@ def bring_files(cluster: Cluster, other: Transaction, progress: Progress) -> Non
         ]
         named = [(file, name) for file in theirs if (name := _name_for(db, other, file))]
     sources = found_on_nodes(cluster, [file for file, _ in named], progress)
-    pieces = [
+    jobs = [
         WriteJob(file.locator, file.size, partial(_copy, number, file, name))
         for number, (file, (_, name)) in enumerate(zip(sources, named, strict=True))
     ]
-    if not pieces:
+    if not jobs:
         return
     with begin_commit(cluster, lambda token: f"{FILES}/{token[:2]}") as commit:
-        written = commit.write(PUT_FILES, pieces, partial(progress, "copying"))
+        written = commit.write(PUT_FILES, jobs, partial(progress, "copying"))
         with commit.publishing(written) as (db, number):
             for file in written:
                 if (old := catalog.find_file(db, file.name)) and old.path != file.path:

@@ -96,12 +96,12 @@ def _commit(
     progress: Progress,
     record: Record | None,
 ) -> list[StoredFile]:
-    pieces = [
+    jobs = [
         WriteJob(file.locator, file.size, partial(_write, number, file), on_driver=True)
         for number, file in enumerate(files)
     ]
     with begin_commit(cluster, lambda token: f"{FILES}/{token[:2]}") as commit:
-        written = commit.write(PUT_FILES, pieces, partial(progress, "writing"))
+        written = commit.write(PUT_FILES, jobs, partial(progress, "writing"))
         with commit.publishing(written) as (db, commit_id):
             replaced = _make_way(db, written, replace, commit_id)
             if record is not None:

@@ -33,16 +33,16 @@ from cohabit.ingest.options import ReadOptions
 
 
 @dataclass(frozen=True)
-class _Placed:
+class _PlanRows:
     """Rows of attributes, each with its group and locator."""
 
     table: pa.Table
     groups: list[int]
     locators: list[str | None]
 
-    def __add__(self, other: "_Placed") -> "_Placed":
+    def __add__(self, other: "_PlanRows") -> "_PlanRows":
         table = _stacked(self.table, other.table)
-        return _Placed(table, self.groups + other.groups, self.locators + other.locators)
+        return _PlanRows(table, self.groups + other.groups, self.locators + other.locators)
 
 
 def put_planned(
@@ -81,7 +81,7 @@ def put_planned(
     return put(open_or_create(store), located, replacing, progress, record)
 
 
-def _opened(store: Path, plan: Any) -> tuple[Spec, _Placed, stored.StoredPlan | None]:
+def _opened(store: Path, plan: Any) -> tuple[Spec, _PlanRows, stored.StoredPlan | None]:
     """Return a plan's spec, its rows, and what the store has of it already.
 
     `plan` is one in memory, a file, or else the name of one that has files in the store.
@@ -92,7 +92,7 @@ def _opened(store: Path, plan: Any) -> tuple[Spec, _Placed, stored.StoredPlan | 
     if is_name:
         with open_cluster(store).catalog.read() as db:
             present = stored.get_plan(db, plan)
-        return present.spec, _Placed(present.table[:0], [], []), present
+        return present.spec, _PlanRows(present.table[:0], [], []), present
     spec, planned = _read_plan(store, plan)
     if not store_exists(store):
         return spec, planned, None
@@ -105,7 +105,7 @@ def _opened(store: Path, plan: Any) -> tuple[Spec, _Placed, stored.StoredPlan | 
     return spec, planned, found
 
 
-def _is_related(spec: Spec, planned: _Placed, found: stored.StoredPlan) -> bool:
+def _is_related(spec: Spec, planned: _PlanRows, found: stored.StoredPlan) -> bool:
     """Return whether a stored plan is this one: it has its id, and its subspaces or some files."""
     # `replan` may have changed the subspaces since the plan's first files were stored.
     if names.fold(found.spec.id) != names.fold(spec.id):
@@ -115,7 +115,7 @@ def _is_related(spec: Spec, planned: _Placed, found: stored.StoredPlan) -> bool:
     ).isdisjoint(_ids(found.table, spec.id))
 
 
-def _read_plan(store: Path, plan: Any) -> tuple[Spec, _Placed]:
+def _read_plan(store: Path, plan: Any) -> tuple[Spec, _PlanRows]:
     table = (
         plan.to_arrow()
         if isinstance(plan, FilePlan)
@@ -139,16 +139,16 @@ def _read_plan(store: Path, plan: Any) -> tuple[Spec, _Placed]:
     check_ids(ids, spec.id)
     for locator in set(locators):
         check_locator(locator)
-    return spec, _Placed(
+    return spec, _PlanRows(
         table.drop_columns([n for n in RESERVED if n in table.schema.names]), groups, locators
     )
 
 
-def _placed(plan: stored.StoredPlan) -> _Placed:
-    return _Placed(plan.table, plan.groups, [file.locator for file in plan.files])
+def _placed(plan: stored.StoredPlan) -> _PlanRows:
+    return _PlanRows(plan.table, plan.groups, [file.locator for file in plan.files])
 
 
-def _newcomers(store: Path, given: Any, known: _Placed, spec: Spec) -> _Placed:
+def _newcomers(store: Path, given: Any, known: _PlanRows, spec: Spec) -> _PlanRows:
     texts = [field.name for field in known.table.schema if is_text(field.type)]
     new = _with_texts(read_table(given, spec.id, ReadOptions(), store), given, texts, store)
     new = new.rename_columns(names.distinct([*RESERVED, *new.column_names])[len(RESERVED) :])
@@ -165,7 +165,7 @@ def _newcomers(store: Path, given: Any, known: _Placed, spec: Spec) -> _Placed:
             )
     rows = closest(both, known.table.num_rows, subspaces).tolist()
     groups, locators = [known.groups[row] for row in rows], [known.locators[row] for row in rows]
-    return _Placed(both[known.table.num_rows :], groups, locators)
+    return _PlanRows(both[known.table.num_rows :], groups, locators)
 
 
 def _with_texts(table: pa.Table, given: Any, texts: Sequence[str], store: Path) -> pa.Table:

@@ -13,7 +13,7 @@ OTHER_LINES = (
 )
 
 
-class Origin(NamedTuple):
+class RowOrigin(NamedTuple):
     """The line and the text that a row had in its file, for messages."""
 
     line: int
@@ -24,7 +24,7 @@ class Origin(NamedTuple):
 class BadRow(NamedTuple):
     """A row that cannot be loaded, and why."""
 
-    origin: Origin
+    origin: RowOrigin
     reason: str
     hint: str | None = None
 
@@ -45,7 +45,7 @@ class Chunk:
     """Some consecutive rows of one input. Its `untyped` columns are still text."""
 
     table: pa.Table
-    origins: Callable[[Sequence[int]], list[Origin]]
+    origins: Callable[[Sequence[int]], list[RowOrigin]]
     """The origins of some rows of `table`, in ascending order. Only messages need them."""
     input_bytes: float
     """How much of the input this stands for, to show progress."""
@@ -63,7 +63,7 @@ class Chunk:
     def nbytes(self) -> int:
         return int(self.table.get_total_buffer_size())
 
-    def where(self, origin: Origin) -> str:
+    def where(self, origin: RowOrigin) -> str:
         return f"{self.source}, {self.unit} {origin.line}"
 
 

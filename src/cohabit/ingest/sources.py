@@ -75,7 +75,7 @@ class Spool:
         written = write(self._file)
         self._file.flush()
         descriptor, size = self._file.fileno(), self._file.tell() - start
-        return lambda: io.BufferedReader(_Window(descriptor, start, size)), written
+        return lambda: io.BufferedReader(_FileRange(descriptor, start, size)), written
 
     def close(self) -> None:
         if self._file is not None:
@@ -204,7 +204,7 @@ def folder_values(folders: Sequence[str]) -> dict[str, str | None]:
     return values
 
 
-class _Window(io.RawIOBase):
+class _FileRange(io.RawIOBase):
     """A range of an open file, with a position of its own."""
 
     def __init__(self, descriptor: int, start: int, size: int) -> None:

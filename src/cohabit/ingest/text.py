@@ -10,7 +10,7 @@ import pyarrow as pa
 from cohabit.common.arrays import arrow
 from cohabit.errors import InputError
 from cohabit.ingest import limits
-from cohabit.ingest.chunk import BadRow, Origin
+from cohabit.ingest.chunk import BadRow, RowOrigin
 from cohabit.ingest.sources import InputFile
 from cohabit.ingest.survey import (
     HOLE,
@@ -121,7 +121,9 @@ class Text:
                 lines.append("")
                 bad_rows.append(
                     BadRow(
-                        Origin(number, line.decode(self.encoding, "backslashreplace").rstrip("\r")),
+                        RowOrigin(
+                            number, line.decode(self.encoding, "backslashreplace").rstrip("\r")
+                        ),
                         f"the text is not valid {self.encoding.upper()}",
                         "name the file's encoding, as in --encoding cp1250 or --encoding shift_jis",
                     )
@@ -138,7 +140,7 @@ class Text:
             block.data = b"\n" + others
             block.bad_rows.append(
                 BadRow(
-                    Origin(block.first_line, begun + rest.decode().rstrip("\r")),
+                    RowOrigin(block.first_line, begun + rest.decode().rstrip("\r")),
                     "an earlier load stored this line while it was only partly written",
                 )
             )

@@ -43,7 +43,7 @@ class LocatorEntry:
         return locator
 
 
-class _Block(NamedTuple):
+class _NewBlock(NamedTuple):
     """A block of the batch that is being placed."""
 
     number: int
@@ -71,7 +71,7 @@ def assign(
     for number, (box, size) in enumerate(blocks):
         entry = choose_entry(box, table, lambda _: True)
         table[entry].blocks += 1
-        by_entry[entry].append(_Block(number, box, size))
+        by_entry[entry].append(_NewBlock(number, box, size))
     share = max(BLOCKS_A_SEED, len(blocks) / len(table))
     quota = _Quota(
         patch=share / (share // BLOCKS_A_SEED),
@@ -114,8 +114,8 @@ def covered_share(box: Box, by: Box) -> float:
 
 
 def _by_place(
-    blocks: Sequence[_Block], entry: LocatorEntry, quota: _Quota, placer: Placer
-) -> Iterator[tuple[_Block, str]]:
+    blocks: Sequence[_NewBlock], entry: LocatorEntry, quota: _Quota, placer: Placer
+) -> Iterator[tuple[_NewBlock, str]]:
     """Give each block the locator that has most of the earlier blocks that it overlaps.
 
     Those that overlap none, or whose locator has taken its most, are cut into patches.
@@ -144,7 +144,7 @@ def _by_place(
         yield from ((block, locator) for block in patch)
 
 
-def _patches(blocks: Sequence[_Block], count: int) -> list[Sequence[_Block]]:
+def _patches(blocks: Sequence[_NewBlock], count: int) -> list[Sequence[_NewBlock]]:
     """Cut blocks into `count` equal sets of neighbours, by halving across the longer side."""
     if count == 1:
         return [blocks]
@@ -165,7 +165,7 @@ def _overlapped(box: Box | None, others: Float64s) -> int:
 
 
 def _where_there_is_room(
-    block: _Block, table: Sequence[LocatorEntry], placer: Placer
+    block: _NewBlock, table: Sequence[LocatorEntry], placer: Placer
 ) -> tuple[int, str]:
     """Find a locator with room for a block in its best or second best entry, or make a new one."""
 

@@ -11,7 +11,7 @@ from cohabit.catalog.records import Cuts
 from cohabit.common import arrays, wkb
 from cohabit.common.geometry import GEOMETRY, Box
 from cohabit.spatial.cells import cell_of, centres, rectangles, touched
-from cohabit.spatial.sample import Sample
+from cohabit.spatial.sample import BoxSample
 from cohabit.tables.shuffle.blocks import SLOT, BucketedRows
 
 BlockExtents = dict[int, tuple[Box | None, int]]
@@ -39,7 +39,7 @@ class LayerRows(Protocol):
     @property
     def has_rows(self) -> bool: ...
 
-    def sample(self) -> Sample: ...
+    def sample(self) -> BoxSample: ...
 
     def divided(
         self, division: Division

@@ -12,7 +12,7 @@ from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.spatial import block_rule, partitionings
 from cohabit.spatial.cells import locator_rectangles
 from cohabit.spatial.division import Division, LayerRows
-from cohabit.spatial.sample import Sample
+from cohabit.spatial.sample import BoxSample
 from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.shuffle.blocks import BucketedRows
 from cohabit.tables.write.request import MOST_CELLS
@@ -22,7 +22,9 @@ from cohabit.tables.write.writes import GroupWrite
 BLOCK_BYTES = 8 * MIB
 
 
-def new_space(sample: Sample, settings: Space, cells: int | None, nodes: int) -> tuple[Space, int]:
+def new_space(
+    sample: BoxSample, settings: Space, cells: int | None, nodes: int
+) -> tuple[Space, int]:
     """Draw cells for a sample, and return the space with their number."""
     has_blocks = settings.layout == "blocks"
     # Blocks get about one locator for each node.

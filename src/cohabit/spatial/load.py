@@ -22,7 +22,7 @@ from cohabit.ingest.sources import Spool
 from cohabit.spatial.division import BlockExtents, Division, LayerRows, add_extents
 from cohabit.spatial.layouts import LayerWriter, new_space
 from cohabit.spatial.node_rows import stored_rows, waiting_rows
-from cohabit.spatial.sample import Sample
+from cohabit.spatial.sample import BoxSample
 from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 from cohabit.tables.shuffle.blocks import SLOT
 from cohabit.tables.shuffle.exchange import Exchange
@@ -93,7 +93,7 @@ class LayerBuffer(StagedLayer):
 
     def __init__(self, scratch: Path) -> None:
         need_geo("a spatial layer")
-        self._sample = Sample()
+        self._sample = BoxSample()
         self._scratch, self._spool = scratch, Spool(scratch)
         self._tables: list[pa.Table | Callable[[], IO[bytes]]] = []
         super().__init__(self, None)
@@ -120,7 +120,7 @@ class LayerBuffer(StagedLayer):
     def finish(self, crs: str | None) -> None:
         self._crs = crs
 
-    def sample(self) -> Sample:
+    def sample(self) -> BoxSample:
         return self._sample
 
     @contextmanager

@@ -17,7 +17,7 @@ from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.spatial.division import BlockExtents, Division, add_extents
-from cohabit.spatial.sample import Sample
+from cohabit.spatial.sample import BoxSample
 from cohabit.tables.read.scan import Scan, read_pieces, read_whole
 from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.read.snapshot import Snapshot
@@ -52,7 +52,7 @@ class _Stored:
     def tables(self, task: TaskContext) -> Iterator[pa.Table]:
         return read_pieces(task.reader, Scan(self.runs, self.schema, ()), slice_bytes(task) // 4)
 
-    def add_to(self, sample: Sample, task: TaskContext) -> None:
+    def add_to(self, sample: BoxSample, task: TaskContext) -> None:
         for run in self.runs:
             shapes = read_whole(task.reader, run, Scan([run], _SHAPES_ALONE, ()))
             sample.add_rows(shapes, max(0, run.memory_bytes - shapes.nbytes) / run.rows)
@@ -71,7 +71,7 @@ class _Waiting:
     def tables(self, task: TaskContext) -> Iterator[pa.Table]:
         return iter(self.slices.read(task.storage))
 
-    def add_to(self, sample: Sample, task: TaskContext) -> None:
+    def add_to(self, sample: BoxSample, task: TaskContext) -> None:
         for table in self.tables(task):
             sample.add_rows(table)
 
@@ -92,15 +92,15 @@ class NodeRows:
     ) -> None:
         self._cluster, self._parts, self._waiting = cluster, parts, waiting
         self._progress, self._budget = progress, budget
-        self._sample: Sample | None = None
+        self._sample: BoxSample | None = None
 
     @property
     def has_rows(self) -> bool:
         return bool(self._parts)
 
-    def sample(self) -> Sample:
+    def sample(self) -> BoxSample:
         if self._sample is None:
-            whole = Sample()
+            whole = BoxSample()
             of_part = partial(_sampled, sum(part.bytes for part in self._parts))
             for own in self._run("sampling", of_part, self._parts):
                 whole.add(own.boxes, own.weights, own.bytes)
@@ -168,8 +168,8 @@ def waiting_rows(
     return NodeRows(cluster, parts, progress, budget, rows)
 
 
-def _sampled(whole_bytes: float, part: _Part, task: TaskContext) -> Iterator[Sample]:
-    sample = Sample(whole_bytes)
+def _sampled(whole_bytes: float, part: _Part, task: TaskContext) -> Iterator[BoxSample]:
+    sample = BoxSample(whole_bytes)
     part.add_to(sample, task)
     yield sample
 

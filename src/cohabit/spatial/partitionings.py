@@ -11,13 +11,13 @@ from cohabit.common import wkb
 from cohabit.common.compiled import Float64s, Int64s
 from cohabit.common.geometry import Box
 from cohabit.spatial.cells import cell_of, centres
-from cohabit.spatial.sample import Sample
+from cohabit.spatial.sample import BoxSample
 
 _Places = Callable[[int, Int64s, Float64s], list[float]]
 """On an axis, where some rows are to be cut so that these shares of them lie below."""
 
 
-def draw(sample: Sample, cells: int, partitioning: str) -> Cuts:
+def draw(sample: BoxSample, cells: int, partitioning: str) -> Cuts:
     drawing, rows = _Drawing(sample), np.arange(len(sample.weights))
     if partitioning == "disjoint":
         return drawing.halves(rows, cells)
@@ -26,7 +26,7 @@ def draw(sample: Sample, cells: int, partitioning: str) -> Cuts:
     )
 
 
-def extents(sample: Sample, cuts: Cuts, cells: int) -> tuple[Box | None, ...]:
+def extents(sample: BoxSample, cuts: Cuts, cells: int) -> tuple[Box | None, ...]:
     """Return the leaves of an R-tree: the box around the shapes whose centres each cell has."""
     own_cells = cell_of(cuts, centres(sample.boxes))
     return tuple(wkb.bounds(sample.boxes[:, own_cells == cell]) for cell in range(cells))
@@ -35,7 +35,7 @@ def extents(sample: Sample, cuts: Cuts, cells: int) -> tuple[Box | None, ...]:
 class _Drawing:
     """The ways to cut one sample's part of the plane."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: BoxSample) -> None:
         self._boxes, self._weights = sample.boxes, sample.weights
         self._centres = centres(sample.boxes)
         self._numbers: Iterator[int] = count()

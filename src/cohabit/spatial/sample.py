@@ -10,7 +10,7 @@ from cohabit.common.geometry import GEOMETRY
 SIZE = 50_000
 
 
-class Sample:
+class BoxSample:
     """A sample of boxes. A shape's chance follows its bytes, so that no large one is missed."""
 
     def __init__(self, whole_bytes: float = 0) -> None:

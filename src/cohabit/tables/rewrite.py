@@ -86,7 +86,7 @@ def write_rewrites(
 ) -> list[Run]:
     layout, written = RunLayout.of(table.record), []
     for copies in sorted({each.sources[0].is_copy for each in rewrites}):
-        pieces = [
+        jobs = [
             WriteJob(
                 each.sources[0].file.locator,
                 sum(run.file.size for run in each.sources),
@@ -96,7 +96,7 @@ def write_rewrites(
             if each.sources[0].is_copy == copies
         ]
         commit = writes.to(table.record.name, copies=copies)
-        for runs in commit.write(table.record.group.data_set, pieces, on_progress):
+        for runs in commit.write(table.record.group.data_set, jobs, on_progress):
             written += runs
     return written
 
@@ -116,17 +116,17 @@ def changed_meanwhile(table: str) -> ConflictError:
 
 
 def _write(
-    job: Rewrite, label: str, layout: RunLayout, destination: Destination, task: TaskContext
+    rewrite: Rewrite, label: str, layout: RunLayout, destination: Destination, task: TaskContext
 ) -> list[Run]:
-    first, written = job.sources[0], list[Run]()
-    for tables in _in_runs(_rows_in_order(job, layout, task)):
+    first, written = rewrite.sources[0], list[Run]()
+    for tables in _in_runs(_rows_in_order(rewrite, layout, task)):
         number = len(written)
         run = write_run(
             tables, layout, first.bucket, f"{label}-{number}", destination, task.storage
         )
         written.append(replace(run, is_copy=first.is_copy))
-    places = [run.position or 0 for run in job.sources]
-    return catalog.with_loads_of(job.sources, in_place_of(places, written))
+    places = [run.position or 0 for run in rewrite.sources]
+    return catalog.with_loads_of(rewrite.sources, in_place_of(places, written))
 
 
 def in_place_of(places: Sequence[float], runs: Sequence[Run]) -> list[Run]:
@@ -141,13 +141,15 @@ def in_place_of(places: Sequence[float], runs: Sequence[Run]) -> list[Run]:
     ]
 
 
-def _rows_in_order(job: Rewrite, layout: RunLayout, task: TaskContext) -> Iterator[list[pa.Table]]:
+def _rows_in_order(
+    rewrite: Rewrite, layout: RunLayout, task: TaskContext
+) -> Iterator[list[pa.Table]]:
     """Yield a rewrite's rows in lists of tables. Each list, once sorted, follows the last."""
     order = (*layout.key, layout.time) if layout.time else layout.key
-    scan = Scan(job.sources, layout.schema, layout.key, sorted_by=order, only_copies=True)
-    if job.keep is not None or not layout.key:
-        tables = (read_whole(task.reader, run, scan) for run in job.sources)
-        yield [job.keep(table, task) if job.keep else table for table in tables]
+    scan = Scan(rewrite.sources, layout.schema, layout.key, sorted_by=order, only_copies=True)
+    if rewrite.keep is not None or not layout.key:
+        tables = (read_whole(task.reader, run, scan) for run in rewrite.sources)
+        yield [rewrite.keep(table, task) if rewrite.keep else table for table in tables]
         return
     for part in key_slices(task, [scan], run_writer.RUN_BYTES):
         if not isinstance(part, HotKey):

@@ -105,7 +105,7 @@ class RayEngine:
         cancelled: Event,
         second: SecondAttempt[Output] | None = None,
     ) -> Iterator[Output]:
-        attempts = [] if cancelled.is_set() else [_Attempt(node, function)]
+        attempts = [] if cancelled.is_set() else [_WorkerCall(node, function)]
         try:
             while attempts:
                 winner, reply = _first_reply(attempts, cancelled, second)
@@ -147,7 +147,7 @@ class RayEngine:
             known.dismiss()
 
 
-class _Attempt:
+class _WorkerCall:
     """A task on one worker, and the reply that it is to give next."""
 
     def __init__(self, node: str, function: Callable[[], Iterator[Any]]) -> None:
@@ -185,8 +185,8 @@ def _packed_task(step: Callable[[], Any]) -> Message:
 
 
 def _first_reply(
-    attempts: list[_Attempt], cancelled: Event, second: SecondAttempt[Any] | None
-) -> tuple[_Attempt, Message]:
+    attempts: list[_WorkerCall], cancelled: Event, second: SecondAttempt[Any] | None
+) -> tuple[_WorkerCall, Message]:
     """Wait for the first attempt to reply, starting a second attempt if one is offered.
 
     A thread cannot be stopped, so a step that outlasts its cancellation ends the worker.
@@ -212,7 +212,7 @@ def _first_reply(
         if second is not None and not cancelled.is_set() and (other := second()) is not None:
             second = None
             with suppress(WorkerLostError):
-                attempts.append(_Attempt(*other))
+                attempts.append(_WorkerCall(*other))
 
 
 def _result(message: Message) -> Any:

@@ -33,13 +33,13 @@ class _Unrecorded(Commit):
     def least_room(self) -> int:
         return 1 << 62
 
-    def _reserve(self, data_set: str, pieces: Sequence[WriteJob[Written]]) -> list[Destination]:
+    def _reserve(self, data_set: str, jobs: Sequence[WriteJob[Written]]) -> list[Destination]:
         nodes = [node for node in self._cluster.live_nodes() if node not in self._failures]
         if not nodes:
             raise self._no_room(0)
         return [
-            self._destination(data_set, piece, (nodes[index % len(nodes)],))
-            for index, piece in enumerate(pieces)
+            self._destination(data_set, job, (nodes[index % len(nodes)],))
+            for index, job in enumerate(jobs)
         ]
 
 

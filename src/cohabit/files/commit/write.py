@@ -97,20 +97,20 @@ class Commit:
     def write(
         self,
         data_set: str,
-        pieces: Sequence[WriteJob[Written]],
+        jobs: Sequence[WriteJob[Written]],
         on_progress: Callable[[float], None],
         budget: MemoryBudget | None = None,
         make_again: Callable[[set[str]], bool] | None = None,
     ) -> list[Written]:
-        """Write each piece on the nodes that placement gives it, going round those that fail.
+        """Run each job on the nodes that placement gives it, going round those that fail.
 
         `make_again` replaces the input that was waiting on some nodes, and says if it could.
         """
         done: dict[int, _Outcome[Written]] = {}
-        while left := [index for index in range(len(pieces)) if index not in done]:
-            destinations = self._reserve(data_set, [pieces[index] for index in left])
+        while left := [index for index in range(len(jobs)) if index not in done]:
+            destinations = self._reserve(data_set, [jobs[index] for index in left])
             tasks = [
-                _task(index, pieces[index], destination)
+                _task(index, jobs[index], destination)
                 for index, destination in zip(left, destinations, strict=True)
             ]
             outcomes = run_tasks(self._cluster, tasks, TaskMetrics(), on_progress, budget)
@@ -119,9 +119,9 @@ class Commit:
             self._drop_failed(done)
             if lost and not (make_again and make_again({error.node for error in lost})):
                 raise lost[0]
-            self._is_retry = self._is_retry or len(done) < len(pieces)
+            self._is_retry = self._is_retry or len(done) < len(jobs)
         self._report([file for outcome in done.values() for file in outcome.files])
-        results = (done[index].result for index in range(len(pieces)))
+        results = (done[index].result for index in range(len(jobs)))
         return [result for result in results if not isinstance(result, NodeError | LostRowsError)]
 
     @contextmanager
@@ -144,7 +144,7 @@ class Commit:
             self._check_capacity(db, {node for file in files for node in file.nodes})
             yield db, commit
 
-    def _reserve(self, data_set: str, pieces: Sequence[WriteJob[Written]]) -> list[Destination]:
+    def _reserve(self, data_set: str, jobs: Sequence[WriteJob[Written]]) -> list[Destination]:
         states = self._cluster.probe()
         self._cluster.live_nodes(states)
         continuity.verify(self._cluster, states)
@@ -156,24 +156,24 @@ class Commit:
                 db,
                 states,
                 [data_set],
-                {piece.locator for piece in pieces if piece.locator is not None},
+                {job.locator for job in jobs if job.locator is not None},
                 avoid=self._failures,
                 replicas=None if self._is_durable else self._working_replicas,
                 regions={data_set: self._region} if self._region else None,
             )
             # Largest first, so that the small ones can even out what the large ones leave.
-            for index in _largest_first(pieces):
-                locator, size = pieces[index].locator, pieces[index].size
+            for index in _largest_first(jobs):
+                locator, size = jobs[index].locator, jobs[index].size
                 if locator is not None and placer.is_crowded_out(locator, size):
                     self._overflowed.add(locator)
                 chosen[index] = placer.place(size, locator, data_set)
                 if not chosen[index]:
                     raise self._no_room(size)
                 catalog.reserve(db, self.token, locator, data_set, chosen[index], size)
-        return [self._destination(data_set, piece, chosen[i]) for i, piece in enumerate(pieces)]
+        return [self._destination(data_set, job, chosen[i]) for i, job in enumerate(jobs)]
 
     def _destination(
-        self, data_set: str, piece: WriteJob[Written], nodes: tuple[str, ...]
+        self, data_set: str, job: WriteJob[Written], nodes: tuple[str, ...]
     ) -> Destination:
         destination = Destination(
             directory=self.directory,
@@ -181,14 +181,14 @@ class Commit:
             data_set=data_set,
             is_durable=self._is_durable,
             is_hidden=self._cluster.has_one_directory,
-            locator=piece.locator,
+            locator=job.locator,
             nodes=nodes,
         )
         is_at_risk = self._is_retry and self._cluster.engine.is_distributed
         return destination.renamed() if is_at_risk else destination
 
     def _drop_failed(self, done: dict[int, _Outcome[Written]]) -> None:
-        """Note the nodes that have failed, and undo the pieces that they have spoiled."""
+        """Note the nodes that have failed, and undo the jobs that they have spoiled."""
         failures = [o.result for o in done.values() if isinstance(o.result, NodeError)]
         unsynced = []
         if self._is_durable:
@@ -295,33 +295,31 @@ def _roll_back(cluster: Cluster, token: str) -> None:
         catalog.remove_intent(db, token)
 
 
-def _largest_first(pieces: Sequence[WriteJob[Written]]) -> list[int]:
-    """Order pieces by size, with each locator's together so that the next sees their sum."""
+def _largest_first(jobs: Sequence[WriteJob[Written]]) -> list[int]:
+    """Order jobs by size, with each locator's together so that the next sees their sum."""
     units: dict[str | int, list[int]] = defaultdict(list)
-    for index in sorted(range(len(pieces)), key=lambda index: -pieces[index].size):
-        units[pieces[index].locator or index].append(index)
-    by_size = sorted(units.values(), key=lambda unit: -sum(pieces[index].size for index in unit))
+    for index in sorted(range(len(jobs)), key=lambda index: -jobs[index].size):
+        units[jobs[index].locator or index].append(index)
+    by_size = sorted(units.values(), key=lambda unit: -sum(jobs[index].size for index in unit))
     return [index for unit in by_size for index in unit]
 
 
-def _task(
-    index: int, piece: WriteJob[Written], destination: Destination
-) -> Task[_Outcome[Written]]:
+def _task(index: int, job: WriteJob[Written], destination: Destination) -> Task[_Outcome[Written]]:
     return Task(
-        partial(_write, index, piece, destination),
-        near=destination.nodes if piece.near is None else [piece.near],
-        takes_from_driver=piece.takes_from_driver or piece.on_driver,
-        on_driver=piece.on_driver,
+        partial(_write, index, job, destination),
+        near=destination.nodes if job.near is None else [job.near],
+        takes_from_driver=job.takes_from_driver or job.on_driver,
+        on_driver=job.on_driver,
     )
 
 
 def _write(
-    index: int, piece: WriteJob[Written], destination: Destination, context: TaskContext
+    index: int, job: WriteJob[Written], destination: Destination, context: TaskContext
 ) -> Iterator[_Outcome[Written]]:
     if context.is_retry:
         destination = destination.renamed()
     try:
-        yield _Outcome(index, destination.written, piece.write(destination, context))
+        yield _Outcome(index, destination.written, job.write(destination, context))
     except (NodeError, LostRowsError) as failure:
         yield _Outcome(index, destination.written, failure)
 

@@ -19,7 +19,7 @@ from cohabit.common.parquet import repetitive_columns
 from cohabit.common.units import MIB
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest import limits
-from cohabit.ingest.chunk import Chunk, Job, Origin
+from cohabit.ingest.chunk import Chunk, Job, RowOrigin
 from cohabit.ingest.geo.metadata import GeometryMetadata, declared_in
 from cohabit.ingest.lakes import LakeTable, LakeVersion
 from cohabit.ingest.sources import InputFile
@@ -237,7 +237,7 @@ def chunks_of(
         first_row += batch.num_rows
 
 
-def _origins(table: pa.Table, first_row: int, rows: Sequence[int]) -> list[Origin]:
+def _origins(table: pa.Table, first_row: int, rows: Sequence[int]) -> list[RowOrigin]:
     def shown(value: pa.Scalar) -> Any:
         try:
             return value.as_py()
@@ -248,7 +248,7 @@ def _origins(table: pa.Table, first_row: int, rows: Sequence[int]) -> list[Origi
         values = {name: shown(table[name][row]) for name in table.column_names}
         return json.dumps(values, default=str, ensure_ascii=False)
 
-    return [Origin(first_row + row, text(row)) for row in rows]
+    return [RowOrigin(first_row + row, text(row)) for row in rows]
 
 
 def check_schema(schema: pa.Schema, source: str) -> None:

@@ -9,7 +9,7 @@ import pyarrow.csv
 
 from cohabit.common.feedback import notice
 from cohabit.ingest import limits
-from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Origin
+from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, RowOrigin
 from cohabit.ingest.formats.csv_dialect import Dialect
 from cohabit.ingest.formats.csv_records import Grammar, Record, matches
 from cohabit.ingest.formats.header import tidy
@@ -109,7 +109,7 @@ class CsvReader(TextReader):
             table = self._read(b"".join(block.data[r.start : r.stop] for r in good))
             bad_rows += [BadRow(_origin(block, r), r.fault) for r in records if r.fault]
 
-        def origins(rows: Sequence[int]) -> list[Origin]:
+        def origins(rows: Sequence[int]) -> list[RowOrigin]:
             good = [record for record in records or self._records(block) if not record.fault]
             return [_origin(block, good[row]) for row in rows]
 
@@ -139,5 +139,5 @@ class CsvReader(TextReader):
         )
 
 
-def _origin(block: LineBlock, record: Record) -> Origin:
-    return Origin(record.line, block.data[record.start : record.stop].decode().rstrip("\r\n"))
+def _origin(block: LineBlock, record: Record) -> RowOrigin:
+    return RowOrigin(record.line, block.data[record.start : record.stop].decode().rstrip("\r\n"))

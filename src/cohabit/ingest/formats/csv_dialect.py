@@ -11,7 +11,7 @@ from cohabit.ingest import limits
 from cohabit.ingest.chunk import OTHER_LINES
 from cohabit.ingest.formats.header import (
     ROWS_SEARCHED,
-    Header,
+    HeaderCandidate,
     column_names,
     find_header,
     is_blank,
@@ -50,7 +50,7 @@ def sniff(
         lines[0] = "\n"
     candidates = options.separator or (hint[1] if hint else _DELIMITERS)
     has_names = options.header and options.names is None
-    found: list[tuple[tuple[int, bool, int], str, Header]] = []
+    found: list[tuple[tuple[int, bool, int], str, HeaderCandidate]] = []
     for delimiter in candidates:
         rows, _ = _first_rows(lines, delimiter, options.quotes)
         header = find_header(rows, expected) if has_names else _first_filled(rows)
@@ -84,7 +84,9 @@ def sniff(
     return Dialect(delimiter, cells, columns, line_numbers[header.row], padded, *quotes)
 
 
-def _refuse_other_lines(source: str, line: str, header: Header, expected: TableConstraints) -> None:
+def _refuse_other_lines(
+    source: str, line: str, header: HeaderCandidate, expected: TableConstraints
+) -> None:
     """Refuse a file whose first line looks like a log's, rather than take that for a header."""
     if header.required_found:
         return
@@ -140,9 +142,11 @@ def _first_rows(
     return rows, line_numbers
 
 
-def _first_filled(rows: list[list[str]]) -> Header | None:
+def _first_filled(rows: list[list[str]]) -> HeaderCandidate | None:
     filled = [(index, len(row)) for index, row in enumerate(rows) if not is_blank(row)]
     if not filled:
         return None
     index, width = filled[0]
-    return Header(0, sum(other == width for _, other in filled) * 2 > len(filled), width, index)
+    return HeaderCandidate(
+        0, sum(other == width for _, other in filled) * 2 > len(filled), width, index
+    )

@@ -13,7 +13,7 @@ from cohabit.common.compiled import Int64s
 from cohabit.common.feedback import notice
 from cohabit.common.units import counted
 from cohabit.errors import InputError
-from cohabit.ingest.chunk import Chunk, Origin, all_untyped
+from cohabit.ingest.chunk import Chunk, RowOrigin, all_untyped
 from cohabit.ingest.options import ReadOptions, TableConstraints
 
 ROWS_SEARCHED = 100
@@ -21,7 +21,7 @@ ROWS_SEARCHED = 100
 Rows = Sequence[Sequence[str]]
 
 
-class Header(NamedTuple):
+class HeaderCandidate(NamedTuple):
     """A row that may be the header. Of two candidates, the greater is the better."""
 
     required_found: int
@@ -34,7 +34,7 @@ def is_blank(row: Iterable[str]) -> bool:
     return not any(cell.strip() for cell in row)
 
 
-def find_header(rows: Rows, expected: TableConstraints) -> Header | None:
+def find_header(rows: Rows, expected: TableConstraints) -> HeaderCandidate | None:
     """Find the first row that names the key and time columns, or else the first full one."""
     filled = [(index, row) for index, row in enumerate(rows) if not is_blank(row)]
     if not filled:
@@ -50,7 +50,7 @@ def find_header(rows: Rows, expected: TableConstraints) -> Header | None:
 
     index, row = max(filled, key=lambda entry: rank(*entry))
     found, fits_rows, _, _ = rank(index, row)
-    return Header(found, fits_rows, len(row), index)
+    return HeaderCandidate(found, fits_rows, len(row), index)
 
 
 def report_title(source: str, above: Rows) -> None:
@@ -92,7 +92,7 @@ def tidy(chunk: Chunk, header: Sequence[str] | None) -> Chunk:
         kept = np.delete(np.arange(table.num_rows), dropped)
         table, origins = table.take(arrays.arrow(kept)), chunk.origins
 
-        def kept_origins(rows: Sequence[int]) -> list[Origin]:
+        def kept_origins(rows: Sequence[int]) -> list[RowOrigin]:
             return origins([int(kept[row]) for row in rows])
 
         chunk.origins = kept_origins

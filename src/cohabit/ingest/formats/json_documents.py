@@ -16,7 +16,7 @@ from cohabit.common.feedback import notice
 from cohabit.common.units import MIB
 from cohabit.errors import InputError
 from cohabit.ingest import limits
-from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Origin
+from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, RowOrigin
 from cohabit.ingest.formats.interface import FIRST_LINES, Sample, TextReader
 from cohabit.ingest.formats.json import CELLS_A_CHUNK, JsonLines
 from cohabit.ingest.formats.json_escapes import mended
@@ -97,7 +97,7 @@ class JsonDocument(TextReader):
 
     def jobs(self, text: Text) -> Iterator[Job]:
         rows: list[Row] = []
-        origins, bad_rows, size = list[Origin](), list[BadRow](), 0
+        origins, bad_rows, size = list[RowOrigin](), list[BadRow](), 0
         for origin, record in self._new_records(text):
             size += len(origin.text) + 1
             try:
@@ -114,15 +114,15 @@ class JsonDocument(TextReader):
         yield self._job(rows, origins, bad_rows, size)
 
     def _job(
-        self, rows: list[Row], origins: list[Origin], bad_rows: list[BadRow], size: int
+        self, rows: list[Row], origins: list[RowOrigin], bad_rows: list[BadRow], size: int
     ) -> Job:
-        def origins_of(wanted: Sequence[int]) -> list[Origin]:
+        def origins_of(wanted: Sequence[int]) -> list[RowOrigin]:
             return [origins[row] for row in wanted]
 
         columns, untyped = self._structure.columns(rows)
         return partial(iter, [Chunk(pa.table(columns), origins_of, size, untyped, bad_rows)])
 
-    def _new_records(self, text: Text) -> Iterator[tuple[Origin, Any]]:
+    def _new_records(self, text: Text) -> Iterator[tuple[RowOrigin, Any]]:
         """Yield the records that are not those of the earlier export, which are in its order."""
         earlier = self._records(text.earlier) if text.earlier else iter(())
         known = next(earlier, None)
@@ -137,7 +137,7 @@ class JsonDocument(TextReader):
                 "--replace swaps in its rows, and --again adds all of them",
             )
 
-    def _records(self, text: Text) -> Iterator[tuple[Origin, Any]]:
+    def _records(self, text: Text) -> Iterator[tuple[RowOrigin, Any]]:
         scanner = _Scanner(self._source, self._decoded(text))
         while not scanner.is_done():
             if scanner.take("["):
@@ -147,7 +147,7 @@ class JsonDocument(TextReader):
             else:
                 yield scanner.value()
 
-    def _wrapped(self, scanner: "_Scanner") -> Iterator[tuple[Origin, Any]]:
+    def _wrapped(self, scanner: "_Scanner") -> Iterator[tuple[RowOrigin, Any]]:
         line, has_records = scanner.line, False
         for name in scanner.fields():
             if name == self._wrapper and scanner.take("["):
@@ -207,7 +207,7 @@ class _Scanner:
             self._position += 1
         return is_next
 
-    def items(self) -> Iterator[tuple[Origin, Any]]:
+    def items(self) -> Iterator[tuple[RowOrigin, Any]]:
         """Yield the items of the array that has just begun."""
         while not self.take("]"):
             if self.is_done():
@@ -221,7 +221,7 @@ class _Scanner:
                 raise self._invalid("expected a field's name and a colon")
             yield name
 
-    def value(self) -> tuple[Origin, Any]:
+    def value(self) -> tuple[RowOrigin, Any]:
         self.is_done()
         while True:
             buffer, start = self._buffer, self._position
@@ -239,7 +239,7 @@ class _Scanner:
                 raise InputError(f"{self._source}, line {self.line}: {error}") from None
             if end - start > limits.LINE_BYTES:
                 raise limits.line_too_long(self._source, self.line)
-            origin = Origin(self.line, buffer[start:end])
+            origin = RowOrigin(self.line, buffer[start:end])
             self._go_to(end)
             return origin, value
 

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from cohabit.common import arrays
 from cohabit.common.compiled import Int64s
-from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Literal, Origin
+from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, Literal, RowOrigin
 from cohabit.ingest.formats.interface import Sample, TextReader
 from cohabit.ingest.formats.templates import Cut, Templates
 from cohabit.ingest.text import LineBlock, Text
@@ -67,7 +67,7 @@ class LineFormat(TextReader):
         return (partial(self.read, block) for block in blocks)
 
     def read(self, block: LineBlock) -> Iterator[Chunk]:
-        lines = Lines.of(block)
+        lines = BlockLines.of(block)
         return lines.chunks(self.parse(lines.text), self.fault)
 
 
@@ -95,7 +95,7 @@ class TemplateFormat(LineFormat):
                 yield rows.at(np.flatnonzero(matched))
 
 
-class Lines(NamedTuple):
+class BlockLines(NamedTuple):
     """The lines of a block that are not blank."""
 
     block: LineBlock
@@ -103,7 +103,7 @@ class Lines(NamedTuple):
     numbers: Int64s
 
     @classmethod
-    def of(cls, block: LineBlock) -> "Lines":
+    def of(cls, block: LineBlock) -> "BlockLines":
         text = pc.ascii_rtrim(block.lines(), "\r\n")
         offsets, data = arrays.offsets_and_bytes(text)
         if len(text) and np.diff(offsets).all() and data.take(offsets[:-1]).min() > ord(" "):
@@ -136,10 +136,10 @@ class Lines(NamedTuple):
         chunk.input_bytes, chunk.bad_rows = self.block.input_bytes, self.block.bad_rows + bad_rows
         yield chunk
 
-    def _origins(self, places: Int64s, rows: Sequence[int]) -> list[Origin]:
+    def _origins(self, places: Int64s, rows: Sequence[int]) -> list[RowOrigin]:
         own = places.take(np.array(rows, np.int64))
         texts = self.text.take(arrays.arrow(own)).to_pylist()
-        return list(map(Origin, self.numbers.take(own).tolist(), texts))
+        return list(map(RowOrigin, self.numbers.take(own).tolist(), texts))
 
 
 def other_lines(count: int, parsed: Iterable[Rows]) -> Int64s:

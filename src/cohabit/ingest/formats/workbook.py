@@ -15,7 +15,7 @@ from cohabit.common.feedback import notice
 from cohabit.common.units import MIB
 from cohabit.errors import InputError, missing_extra
 from cohabit.ingest import limits
-from cohabit.ingest.chunk import Chunk, Job, Origin
+from cohabit.ingest.chunk import Chunk, Job, RowOrigin
 from cohabit.ingest.formats.header import (
     ROWS_SEARCHED,
     column_names,
@@ -165,5 +165,5 @@ def _text(cell: Any) -> str:
     return cell.isoformat() if isinstance(cell, date | time) else str(cell)
 
 
-def _origins(cells: list[list[str]], first_row: int, rows: Sequence[int]) -> list[Origin]:
-    return [Origin(first_row + row, "\t".join(cells[row])) for row in rows]
+def _origins(cells: list[list[str]], first_row: int, rows: Sequence[int]) -> list[RowOrigin]:
+    return [RowOrigin(first_row + row, "\t".join(cells[row])) for row in rows]

@@ -15,7 +15,7 @@ from cohabit.common.feedback import notice
 from cohabit.common.logical_types import Marks, declared_marks, with_marks
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest import limits
-from cohabit.ingest.chunk import BadRow, Chunk, Origin
+from cohabit.ingest.chunk import BadRow, Chunk, RowOrigin
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.type_evidence import ColumnEvidence
 from cohabit.ingest.values.candidates import FLOAT
@@ -188,7 +188,7 @@ def without(
     kept = np.delete(np.arange(chunk.table.num_rows), rows)
     indices = arrays.arrow(kept)
 
-    def kept_origins(wanted: Sequence[int]) -> list[Origin]:
+    def kept_origins(wanted: Sequence[int]) -> list[RowOrigin]:
         return origins([int(kept[row]) for row in wanted])
 
     remaining = replace(

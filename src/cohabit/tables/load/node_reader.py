@@ -86,7 +86,7 @@ class NodeReader:
                 if target.expected.has_shapes:
                     _declare(shares, declarations)
                 rows = stack.enter_context(_exchanging(cluster, target, plans))
-                evolution = _Reading(shares, rows, publisher).run(rejects)
+                evolution = _PooledRead(shares, rows, publisher).run(rejects)
                 staged = HashedRows(rows)
                 if target.is_layer:
                     crs = layer_crs(options, target.expected, declarations)
@@ -159,7 +159,7 @@ def _slice(shares: Shares, first: Share, plans: Mapping[Share, SharePlan]) -> No
         shares.ask("checking", share.history["slice"][0], [share])
 
 
-class _Reading:
+class _PooledRead:
     """Pools what the nodes have learned about the types, until none has to read again."""
 
     def __init__(self, shares: Shares, rows: Exchange, publisher: Publisher) -> None:

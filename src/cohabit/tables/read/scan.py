@@ -93,7 +93,7 @@ def sorted_directory(reader: Reader, run: Run, scan: Scan) -> KeyDirectory | Non
 
 
 class RunReader:
-    """Reads stretches of one run. That is fastest if each begins where the last one ended."""
+    """Reads ranges of one run's rows. That is fastest if each begins where the last ended."""
 
     def __init__(self, reader: Reader, run: Run, scan: Scan) -> None:
         self.run = run

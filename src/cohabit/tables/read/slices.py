@@ -57,12 +57,15 @@ class HotKey:
             for run, rows in places
         )
         cursors = [
-            [_Cursor(self.reader, *at, scan, (time,), self.most_bytes / 2 / size) for at in places]
+            [
+                _RunCursor(self.reader, *at, scan, (time,), self.most_bytes / 2 / size)
+                for at in places
+            ]
             for scan, places, time in zip(self.scans, self.places, times, strict=True)
         ]
         everyone = [cursor for of_scan in cursors for cursor in of_scan]
         while unfinished := [cursor for cursor in everyone if cursor.rows_unread]:
-            first = min(unfinished, key=_Cursor.last_key)
+            first = min(unfinished, key=_RunCursor.last_key)
             bound, with_ties = first.last_key(), set(everyone[: everyone.index(first) + 1])
             yield [[c.take(bound, c in with_ties) for c in of_scan] for of_scan in cursors]
             for cursor in unfinished:
@@ -114,7 +117,7 @@ def _by_cursors(
     # Each run is read in steps of the same share, so that all move through the keys together.
     share = most_bytes / 2 / size
     cursors = [
-        [_Cursor(reader, run, rows, scan, scan.key, share) for run, rows in of_scan]
+        [_RunCursor(reader, run, rows, scan, scan.key, share) for run, rows in of_scan]
         for scan, of_scan in zip(scans, places, strict=True)
     ]
     everyone = [cursor for of_scan in cursors for cursor in of_scan]
@@ -139,7 +142,7 @@ def _is_repetitive(scans: Sequence[Scan]) -> bool:
     return stored * _REPETITIVE <= decoded
 
 
-class _Cursor:
+class _RunCursor:
     """Some rows of a run, which are sorted by the columns `by`."""
 
     def __init__(

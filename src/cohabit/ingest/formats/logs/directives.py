@@ -9,7 +9,7 @@ from functools import partial
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import Chunk, Ending, Job
 from cohabit.ingest.formats.interface import Sample, TextReader
-from cohabit.ingest.formats.lines import LineFormat, Lines
+from cohabit.ingest.formats.lines import BlockLines, LineFormat
 from cohabit.ingest.survey import count_lines
 from cohabit.ingest.text import LineBlock, Text
 
@@ -59,7 +59,7 @@ class DirectedLog(TextReader):
     def _read(self, directives: dict[str, str], block: LineBlock) -> Iterator[Chunk]:
         if lines := self._format(directives):
             return lines.read(block)
-        return Lines.of(block).chunks([], "no line before it lists the fields")
+        return BlockLines.of(block).chunks([], "no line before it lists the fields")
 
 
 def directives_of(lines: list[str]) -> dict[str, str]:

@@ -14,7 +14,7 @@ from cohabit.common import names
 from cohabit.ingest.chunk import Chunk, Ending, Job, Literal
 from cohabit.ingest.formats.interface import Sample, TextReader
 from cohabit.ingest.formats.json import JsonLines
-from cohabit.ingest.formats.lines import LineFormat, Lines, Rows, other_lines
+from cohabit.ingest.formats.lines import BlockLines, LineFormat, Rows, other_lines
 from cohabit.ingest.formats.logs import haproxy, log_format, logfmt, syslog
 from cohabit.ingest.formats.logs.containers import (
     GOES_ON,
@@ -172,7 +172,7 @@ class Enveloped(TextReader):
         split, position = SplitLines(self._source), text.start
         for block in text.blocks(escape_bad_bytes=True):
             position += block.input_bytes
-            lines = Lines.of(block)
+            lines = BlockLines.of(block)
             opened = list(self._envelope.parse(lines.text))
             is_last = position == text.end.size
             joined = [
@@ -184,7 +184,7 @@ class Enveloped(TextReader):
         if left := split.unfinished():
             yield partial(iter, [left])
 
-    def _read(self, lines: Lines, opened: list[Rows], parts: list[int]) -> Iterator[Chunk]:
+    def _read(self, lines: BlockLines, opened: list[Rows], parts: list[int]) -> Iterator[Chunk]:
         parsed = (each for rows in opened for each in self._unwrapped(rows))
         return lines.chunks(parsed, self._envelope.fault, parts)
 

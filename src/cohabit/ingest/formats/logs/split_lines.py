@@ -6,7 +6,7 @@ import pyarrow as pa
 from cohabit.common import arrays
 from cohabit.common.compiled import Int64s
 from cohabit.ingest import limits
-from cohabit.ingest.chunk import BadRow, Chunk, Origin
+from cohabit.ingest.chunk import BadRow, Chunk, RowOrigin
 from cohabit.ingest.formats.lines import Rows
 from cohabit.ingest.formats.logs.containers import GOES_ON
 
@@ -45,5 +45,5 @@ class SplitLines:
     def unfinished(self) -> Chunk | None:
         """Return as bad rows the parts whose stream had no line in the rest of the file."""
         reason = "the rest of this split line is missing"
-        bad_rows = [BadRow(Origin(n, text.decode()), reason) for n, text in self._begun.values()]
+        bad_rows = [BadRow(RowOrigin(n, text.decode()), reason) for n, text in self._begun.values()]
         return Chunk(pa.table({}), lambda rows: [], 0, bad_rows=bad_rows) if bad_rows else None

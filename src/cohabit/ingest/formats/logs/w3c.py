@@ -60,7 +60,7 @@ class W3cLog(DirectedLog):
         return _entries(fields, begun, "" if is_local else "Z") if fields else None
 
 
-class _Entries(TemplateFormat):
+class _W3cEntries(TemplateFormat):
     """The lines after one list of fields."""
 
     name = W3cLog.name
@@ -110,4 +110,4 @@ class _Entries(TemplateFormat):
         return pc.if_else(pc.less(clocks, clock[:2]), following.isoformat(), day)
 
 
-_entries = lru_cache(16)(_Entries)
+_entries = lru_cache(16)(_W3cEntries)

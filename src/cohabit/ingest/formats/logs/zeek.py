@@ -41,7 +41,7 @@ class ZeekLog(DirectedLog):
         return _entries(*header) if directives.get("fields") else None
 
 
-class _Entries(TemplateFormat):
+class _ZeekEntries(TemplateFormat):
     """The lines after one header."""
 
     name = ZeekLog.name
@@ -95,4 +95,4 @@ class _Entries(TemplateFormat):
         return pa.ListArray.from_arrays(lists.offsets, values, mask=arrays.arrow(is_null))
 
 
-_entries = lru_cache(16)(_Entries)
+_entries = lru_cache(16)(_ZeekEntries)
