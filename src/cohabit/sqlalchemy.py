@@ -256,7 +256,7 @@ class CohabitDialect(default.DefaultDialect):
 
 
 def _contents(connection: Connection, schema: str | None) -> tuple[list[str], dict[str, str]]:
-    """The tables, and the views with their queries."""
+    """Return the names of the tables, and the views with their queries."""
     if schema not in (None, _SCHEMA):
         return [], {}
     driver: Any = connection.connection.driver_connection

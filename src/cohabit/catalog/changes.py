@@ -66,7 +66,7 @@ def position_at(db: sqlite3.Connection, sequence: int) -> Position:
 
 
 def has_passed(db: sqlite3.Connection, other: Position) -> bool:
-    """Whether the catalog has all changes up to this position."""
+    """Tell whether the catalog has all changes up to this position."""
     if other.digest:
         return _positions(db, "sequence = ?", other.sequence) == [other]
     # Format 1 noted how far each recovery had come.

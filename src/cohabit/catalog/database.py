@@ -282,7 +282,7 @@ class Catalog:
 
 
 def in_memory() -> Transaction:
-    """An empty catalog that is stored nowhere. The caller closes it."""
+    """Open an empty catalog that is stored nowhere. The caller closes it."""
     db = sqlite3.connect(":memory:", isolation_level=None)
     formats.create(db)
     return db

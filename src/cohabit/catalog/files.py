@@ -106,7 +106,7 @@ def retired_files(db: Transaction) -> list[StoredFile]:
 
 
 def put_files_at(db: Transaction, name: str, commit: int) -> list[StoredFile]:
-    """The file of this name, or those below the directory, as of a commit."""
+    """Return the file of this name, or those below the directory, as of a commit."""
     query = f"SELECT {FILE_COLUMNS} FROM files WHERE {_PUT_BELOW} AND {LIVE_AT} ORDER BY name"
     return list(map(stored_file, db.execute(query, _below(name) | {"commit": commit})))
 
@@ -137,7 +137,7 @@ def files_on(db: Transaction, node: str) -> list[StoredFile]:
 
 
 def history(db: Transaction) -> Iterator[tuple[StoredFile, int | None, int]]:
-    """Every file, with the commit that retired it and the last one that changed its nodes."""
+    """Yield every file, with the commit that retired it and the last that changed its nodes."""
     query = f"SELECT {FILE_COLUMNS}, retired_by, coalesce(moved_by, 0) FROM files"
     return ((stored_file(row), row[-2], row[-1]) for row in db.execute(query))
 
@@ -244,7 +244,7 @@ def forget(db: Transaction, files: Iterable[StoredFile]) -> None:
 
 
 def is_whole(db: Transaction, commit: int) -> bool:
-    """Whether the catalog still has all the files that were live at this commit."""
+    """Tell whether the catalog still has all the files that were live at this commit."""
     return int(setting(db, "oldest_whole_commit") or 0) <= commit <= commit_count(db)
 
 

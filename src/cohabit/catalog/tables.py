@@ -208,7 +208,7 @@ def runs(
     *,
     with_copies: bool = False,
 ) -> list[Run]:
-    """A table's files as of a commit, by bucket and then in the order of their loading."""
+    """Return a table's files as of a commit, by bucket and then in the order of their loading."""
     only = "" if buckets is None else f" AND bucket IN ({', '.join(map(str, buckets))})"
     only += "" if with_copies else " AND NOT is_copy"
     # Positions come from the ids of files, which start over after a restore and are used again
@@ -249,7 +249,7 @@ def row_count(db: Transaction, table_id: int | None, commit: int) -> int:
 
 
 def run_of(db: Transaction, file_id: int | None) -> tuple[str, int, int, int, int] | None:
-    """The table, bucket, batch and row count of a table's file, and whether it has copies."""
+    """Return a run's table, bucket, batch and row count, and whether it holds copies."""
     query = (
         "SELECT tables.name, bucket, added_by, row_count, is_copy FROM runs JOIN files USING (id)"
         " JOIN tables ON tables.id = table_id WHERE runs.id = ?"
@@ -291,7 +291,7 @@ def with_loads_of(sources: Sequence[Run], written: Iterable[Run]) -> list[Run]:
 
 
 def in_group(file: StoredFile, group: Group) -> StoredFile:
-    """A run's file, as it is known in a group of the same partitioning and another name."""
+    """Return a run's file as it is known in a group of the same partitioning and another name."""
     locator = file.locator and f"{group.name}/{file.locator.rpartition('/')[2]}"
     return replace(file, locator=locator, data_set=group.data_set)
 

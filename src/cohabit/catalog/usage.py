@@ -19,7 +19,7 @@ def retired_bytes(db: Transaction) -> int:
 
 
 def put_files(db: Transaction) -> tuple[int, int]:
-    """How many files belong to no table, and the bytes of one replica of each."""
+    """Return the number of files that belong to no table, and the bytes of one replica of each."""
     query = "SELECT count(*), total(bytes) FROM files WHERE retired_by IS NULL AND data_set = ?"
     count, size = db.execute(query, [PUT_FILES]).fetchone()
     return count, int(size)

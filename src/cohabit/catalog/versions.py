@@ -153,7 +153,7 @@ def every_version(db: Transaction) -> list[Version]:
 
 
 def only_in(other: Transaction, db: Transaction) -> list[Version]:
-    """The versions of another branch's catalog that `db` neither has nor has settled."""
+    """List the versions of another branch's catalog that `db` neither has nor has settled."""
     return [
         version
         for version in every_version(other)
@@ -235,7 +235,7 @@ def restorable(db: Transaction, table: str) -> list[Version]:
 
 
 def merged_away(db: Transaction, version: Version) -> list[tuple[StoredFile, int, int]]:
-    """The table's files that a merge has retired, each with its first and last commit."""
+    """List the table's files that a merge has retired, each with its first and last commit."""
     query = f"""
         SELECT {FILE_COLUMNS}, coalesce(
             (SELECT min(added_by) FROM earlier_lives WHERE file_id = files.id), added_by

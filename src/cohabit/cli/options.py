@@ -46,7 +46,7 @@ JsonFlag = Annotated[bool, flag("--json", "Print JSON.")]
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:
-    """Lets a command take a dataclass of options, whose fields Typer then sees as its own."""
+    """Let a command take a dataclass of options, whose fields Typer then sees as its own."""
     declared = inspect.signature(command).parameters.values()
     groups: dict[str, Any] = {p.name: p.annotation for p in declared if is_dataclass(p.annotation)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}

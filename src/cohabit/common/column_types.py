@@ -20,7 +20,7 @@ def is_text(data_type: pa.DataType) -> bool:
 
 
 def is_bytes(data_type: pa.DataType) -> bool:
-    """Whether values are stored as offsets into a buffer of bytes."""
+    """Tell whether values are stored as offsets into a buffer of bytes."""
     return is_text(data_type) or types.is_binary(data_type)
 
 

@@ -15,7 +15,7 @@ def merge_stretches(
     low: int,
     high: int,
 ) -> None:
-    """Sorts the values from `low` to `high`, each with its item. Equal ones keep their order.
+    """Sort the values from `low` to `high`, each with its item. Equal ones keep their order.
 
     The stretches that are in order already are merged in pairs, so k of them take log k passes.
     """

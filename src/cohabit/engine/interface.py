@@ -31,7 +31,7 @@ class Engine(Protocol):
     is_distributed: bool
 
     def slots(self) -> int:
-        """How many tasks should be under way at once."""
+        """Return how many tasks should be under way at once."""
 
     def cores(self, node: str) -> int:
         """Return how many tasks a node works on at once, or 1 if nodes do not differ in that."""
@@ -52,4 +52,4 @@ class Engine(Protocol):
         """Leave a table on the node of the calling task, and return a reference to it."""
 
     def dataset(self, kept: Sequence[Any], schema: "pa.Schema") -> Any:
-        """A Ray dataset of tables that were kept."""
+        """Make a Ray dataset of tables that were kept."""

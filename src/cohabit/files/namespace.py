@@ -35,7 +35,7 @@ def checked_name(name: str) -> str:
 
 
 def select(db: Transaction, name: str) -> list[StoredFile]:
-    """The file of this name, or all that are below the directory."""
+    """Return the file of this name, or all that are below the directory."""
     tidied = tidy(name).encode(errors="replace").decode()
     if file := catalog.find_file(db, tidied):
         return [file]

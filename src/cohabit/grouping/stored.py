@@ -83,7 +83,7 @@ def united(first: pa.Schema, second: pa.Schema) -> pa.Schema:
 
 
 def matching(where: str, db: Transaction) -> set[int | None]:
-    """The ids of the files for which a condition holds, in the plans that have its columns."""
+    """Return the ids of the files that meet a condition, in the plans that have its columns."""
     ids: set[int | None] = set()
     plans, refusals = catalog.plans(db), []
     for name, (_, stored) in plans.items():

@@ -103,7 +103,7 @@ class Placer:
             self._sets.add(nodes)
 
     def is_crowded_out(self, locator: str, size: int) -> bool:
-        """Whether one of the locator's own nodes is too full for this file."""
+        """Tell whether one of the locator's own nodes is too full for this file."""
         held = self.usage.by_locator[locator]
         own = sorted(self.nodes.keys() & held, key=lambda name: (-held[name], name))
         return any(not self._fits(self.nodes[name], size) for name in own[: self.rules.replicas])

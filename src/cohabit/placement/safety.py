@@ -40,7 +40,7 @@ def required_spread(eligible: Sequence[Node], replicas: int) -> Spread:
 
 
 def pick_safely(ranked: Iterable[Node], required: Spread) -> list[Node]:
-    """The earliest nodes of `ranked` that form a safe set. `ranked` covers all eligible nodes."""
+    """Pick the earliest nodes that form a safe set. `ranked` covers all eligible nodes."""
     chosen: dict[str, Node] = {}
     hosts: set[str] = set()
     racks: set[str] = set()

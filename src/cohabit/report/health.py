@@ -47,7 +47,7 @@ def health(facts: ReportData) -> Markup:
 
 
 def risk(facts: ReportData) -> Markup:
-    """Of the replicas that are good now."""
+    """Render the risk of losing data when nodes fail, given the replicas that are good now."""
     bad = {
         (each["name"], each["node"])
         for each in facts.health["problems"]

@@ -16,7 +16,7 @@ _ENDING = ".hidden"
 
 
 def is_adopted(path: str) -> bool:
-    """Whether the file is outside the store's directories."""
+    """Tell whether a file is outside the store's directories."""
     return path.startswith("/")
 
 

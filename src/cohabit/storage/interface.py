@@ -69,11 +69,11 @@ class Storage(Protocol):
         return None
 
     def address(self, node: str) -> str:
-        """Where a node is, for people to read."""
+        """Return where a node is, for people to read."""
         return str(self.local_path(node, ""))
 
     def url(self, node: str, path: str) -> str:
-        """Where other programs find a file."""
+        """Return the URL at which other programs find a file."""
         return str(self.local_path(node, path))
 
     def set_locator(self, path: str, locator: str) -> None:
@@ -85,7 +85,7 @@ class Storage(Protocol):
         return []
 
     def outside_files(self, given: str) -> tuple[str, list[OutsideFile]]:
-        """The absolute path that a user means, and the finished files at or below it."""
+        """Return the absolute path that a user means, and the finished files at or below it."""
         raise UsageError("only a store on HDFS can adopt files", "`cohabit put` copies files in")
 
     def rewrite(
@@ -137,7 +137,7 @@ class Storage(Protocol):
         """Make the names of the files written there survive a power cut. Return the failures."""
 
     def listing(self, node: str, directory: str) -> dict[str, int]:
-        """The paths and sizes of all files below `directory`."""
+        """Return the paths and sizes of all files below `directory`."""
 
     def delete(self, node: str, paths: Iterable[str]) -> None: ...
 
@@ -148,7 +148,7 @@ class Storage(Protocol):
         """Rename each source to its target, skipping the sources that do not exist."""
 
     def local_path(self, node: str, path: str) -> Path:
-        """Where a task on this node finds the file."""
+        """Return the path at which a task on this node finds a file."""
 
     def write_test_file(self, node: str, path: str, size: int) -> None: ...
 

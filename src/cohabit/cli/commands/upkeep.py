@@ -28,7 +28,7 @@ Limit = Annotated[int, option("--limit", "N", "Copies at once from one node; 2 u
 
 
 class _Monitored(Command):
-    """Its exit codes 1 and 2 say how the store is, so they cannot stand for its own failure."""
+    """A command whose exit codes 1 and 2 describe the store, so its own failure has another."""
 
     def parse_args(self, context: Any, arguments: list[str]) -> list[str]:
         try:

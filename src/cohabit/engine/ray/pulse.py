@@ -55,8 +55,11 @@ def failure(address: Address, seconds: float = SILENT_SECONDS, stay: float = 0) 
 
 
 def pauses() -> Iterator[float]:
-    """How long to wait for a reply between two looks at a pulse. A short task must not wait long
-    for the news, and hundreds of long ones must not keep the driver busy."""
+    """Yield the seconds to wait for a reply between two looks at a pulse.
+
+    A short task must not wait long for the news, and hundreds of long ones must not keep the driver
+    busy.
+    """
     return chain(repeat(0.04, 25), repeat(0.2))
 
 

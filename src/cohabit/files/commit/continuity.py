@@ -68,7 +68,7 @@ def search(cluster: Cluster, states: States) -> ForeignChanges:
 
 
 def announce(cluster: Cluster) -> None:
-    """The start of every command: refuse a stale catalog, and tell of any other break."""
+    """Refuse a stale catalog, and report any other break. Every command starts with this."""
     if kind := network_file_system(cluster.directory):
         notice(
             f"the store's directory is on {kind}, where its catalog and locks are not safe;"
@@ -132,14 +132,14 @@ def behind_their_heads(given: Mapping[str, int], states: States) -> list[str]:
 
 
 def may_hide_changes(cluster: Cluster, states: States) -> bool:
-    """Whether so many nodes are down that all copies of a change may be on them."""
+    """Tell whether so many nodes are down that all copies of a change may be on them."""
     return len(cluster.volumes_down(states)) >= cluster.config.rules.replicas
 
 
 def branches(
     entries: JournalListing, foreign: Iterable[Position]
 ) -> Iterator[tuple[Transaction, set[Position]]]:
-    """Each other branch's catalog, as far as it can be rebuilt, and the positions that it has."""
+    """Rebuild each other branch's catalog as far as possible, and yield it with its positions."""
     left = set(foreign)
     for end in sorted(left, reverse=True):
         if end in left and (chain := entries.chain(end)):

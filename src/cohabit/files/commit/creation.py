@@ -21,7 +21,7 @@ from cohabit.files.runtime.locks import catalog_lock
 
 
 def create_store(directory: Path, config: StoreConfig) -> bool:
-    """Return whether the store is new. Of several callers at once, one creates it."""
+    """Create a store, and return whether it is new. Of several callers at once, one creates it."""
     check_directories_apart(config, directory)
     try:
         durable.make_directories(directory)
@@ -66,7 +66,7 @@ def create_nodes(cluster: Cluster, nodes: list[str]) -> None:
 
 
 def _check_unused(cluster: Cluster, node: str) -> None:
-    """Inside the store's directory, a marker with no data is from a creation that was cut off."""
+    """Refuse a directory that belongs to a store, unless it is left from a creation cut short."""
     marker, path = cluster.storage.marker(node), Path(cluster.config.paths[node])
     is_outside = path.is_absolute() or ".." in path.parts
     if cluster.storage.replicates_itself:

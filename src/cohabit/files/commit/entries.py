@@ -40,7 +40,7 @@ def entry_at(path: str) -> JournalEntry | None:
 
 
 def head_of(state: NodeState) -> list[Position]:
-    """The last position that a node was given, and then those of other branches that it saw."""
+    """Return the last position that a node was given, then those of other branches that it saw."""
     if old := _FORMAT_1_HEAD.fullmatch(state.journal_head):
         return [Position(int(old[1]), int(old[2]))]
     lines = filter(None, map(_HEAD_LINE.fullmatch, state.journal_head.split(b"\n")))
@@ -89,7 +89,7 @@ class JournalListing:
         return [] if data is None else changes.ancestors(data, *entry)
 
     def chain(self, end: Position) -> list[JournalEntry]:
-        """What rebuilds the catalog as of `end`, oldest first. Empty if any of it is missing."""
+        """List the entries that rebuild the catalog at `end`, oldest first. A gap gives none."""
         found = []
         while end != START:
             if self.read(JournalEntry(end, True)) is not None:

@@ -29,7 +29,7 @@ _FILES_AN_ENTRY = 100
 
 @contextmanager
 def changing(cluster: Cluster) -> Iterator[Transaction]:
-    """A write transaction, which is on the nodes too when it ends."""
+    """Open a write transaction, and copy its changes to the nodes when it ends."""
     with catalog_lock(cluster.directory, shared=True), cluster.catalog.kept_open():
         states = cluster.probe()
         foreign = continuity.verify(cluster, states)

@@ -86,7 +86,7 @@ class Commit:
             catalog.add_intent(db, self.token, self.directory)
 
     def least_room(self) -> int:
-        """The bytes that the fullest node can still take."""
+        """Return the bytes that the fullest node can still take."""
         states = self._cluster.probe()
         with self._cluster.catalog.read() as db:
             placer = placer_for(db, states, replicas=1)
@@ -247,7 +247,7 @@ class Commit:
 def begin_commit(
     cluster: Cluster, directory: str | Callable[[str], str], region: str | None = None
 ) -> Iterator[Commit]:
-    """Whatever the commit has written is removed on exit, unless it was published.
+    """Begin a commit. What it has written is removed on exit, unless it was published.
 
     `region` keeps one replica of each of its files.
     """
@@ -335,7 +335,7 @@ def placer_for(
     replicas: int | None = None,
     regions: Mapping[str, str] | None = None,
 ) -> Placer:
-    """A node's capacity is the lesser of its setting and what its disk leaves it."""
+    """Make a placer for the usable nodes, each limited by its capacity and by its free disk."""
     config, used = read_config(db), usage.used_bytes(db)
     nodes = []
     for node in config.nodes:

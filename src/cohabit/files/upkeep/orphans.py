@@ -48,7 +48,7 @@ def token_of(path: str) -> str | None:
 
 
 def unknown_files(cluster: Cluster, nodes: Iterable[str]) -> set[str]:
-    """The paths of whole files whose write the catalog has never heard of."""
+    """Return the paths of whole files whose write the catalog has never heard of."""
     places = product(cluster.storage.volumes(nodes), (TABLES, FILES))
     try:
         paths = {path for place in places for path in cluster.storage.listing(*place)}

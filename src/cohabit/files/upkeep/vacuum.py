@@ -102,7 +102,7 @@ def vacuum(
 
 
 def horizon_for(db: Transaction, keep: timedelta | None) -> int:
-    """The last commit that is too old to be undone."""
+    """Return the last commit that is too old to be undone."""
     if not keep:
         return catalog.commit_count(db)
     now = datetime.now(UTC)

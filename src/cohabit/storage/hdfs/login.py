@@ -67,7 +67,7 @@ def is_configured() -> bool:
 
 
 def hint() -> str:
-    """How this user gets a ticket."""
+    """Return advice on how this user gets a Kerberos ticket."""
     if os.environ.get("KRB5KEYTAB"):
         return "check that the keytab in KRB5KEYTAB has a current key for KRB5PRINCIPAL"
     if os.environ.get("KRB5CCNAME", "").startswith("FILE:"):
