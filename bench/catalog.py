@@ -51,7 +51,7 @@ def _store(directory: Path, batches: int) -> cohabit.Store:
     store = cohabit.open(directory).init(nodes=6, replicas=3)
     store.load("t", _events(np.arange(20 * _BUCKETS)), key="k", time="ts", buckets=_BUCKETS)
     spared = buckets_of([pa.array([_KEY])], _BUCKETS)
-    database = open_cluster(directory).catalog
+    database = open_cluster(store._state).catalog
     with database.read() as db:
         real = tables.runs(db, tables.get_table(db, "t"), files.commit_count(db))
     others = [run for run in real if run.bucket not in spared]

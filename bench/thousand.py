@@ -85,7 +85,7 @@ class Experiment:
         (directory / "config.toml").write_text("replicas = 3\n" + "".join(nodes))
         self.store = cohabit.open(directory / "store").init(config=directory / "config.toml")
         self.store.load("t", pa.table({"k": [1]}), key="k", buckets=buckets)
-        self.cluster, self.buckets = open_cluster(self.store.path), buckets
+        self.cluster, self.buckets = open_cluster(self.store._state), buckets
         self.disks = disks
         (self.table,) = snapshots(self.cluster, ["t"])
         (self.real,) = self.table.runs()
@@ -108,7 +108,7 @@ class Experiment:
         store, names = self.store, (f"x{number}" for number in count())
         _step("probing all nodes once", self.cluster.probe, 5)
         for title, command in {
-            "the start of any command": lambda: announce(open_cluster(store.path)),
+            "the start of any command": lambda: announce(open_cluster(store._state)),
             "a query of one key": lambda: store.sql("from t where k = 1").to_arrow(),
             "a put of one file": lambda: store.put(b"x", name=next(names)),
         }.items():

@@ -17,8 +17,9 @@ from random import Random
 from types import SimpleNamespace
 
 import cohabit.catalog.files
+from cohabit.catalog.database import Catalog
 
-STEPS = {"os.rename", "os.remove", "sqlite3.connect", "fcntl.flock"}
+STEPS = {"os.rename", "os.remove", "catalog.read", "fcntl.flock"}
 
 
 class Harness:
@@ -77,6 +78,9 @@ def _run_until(fatal_step, work, tolerated):
         if event in STEPS and next(steps) == fatal_step:
             os.kill(os.getpid(), signal.SIGKILL)
 
+    # Whether a read opens a connection depends on the clock, so the reads themselves are counted.
+    read = Catalog.read
+    Catalog.read = lambda catalog: sys.audit("catalog.read") or read(catalog)
     sys.addaudithook(step)
     try:
         work()

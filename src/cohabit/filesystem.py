@@ -169,7 +169,7 @@ class CohabitFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def _catalog(self, name: str) -> Iterator[Transaction]:
         if not store_exists(self.store.path):
             raise _not_found(f"{name} (there is no store at {self.store.path})")
-        with open_to_list(self.store.path).catalog.read() as db:
+        with open_to_list(self.store._state).catalog.read() as db:
             yield db
 
 
@@ -179,7 +179,7 @@ class _ReadFile(AbstractBufferedFile):  # type: ignore[misc]
     def __init__(self, system: CohabitFileSystem, name: str, **options: Any) -> None:
         if system.info(name)["type"] == "directory":
             raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), name)
-        cluster = open_cluster(system.store.path)
+        cluster = open_cluster(system.store._state)
         with viewing(cluster) as (db, view):
             file = catalog.find_file(db, name)
         if file is None:

@@ -81,7 +81,7 @@ def test_rows_that_were_given_up_come_back_before_later_loads(store, write):
 
 def test_the_runs_of_format_1_stay_in_the_order_of_their_positions(tmp_path):
     def positions():
-        (table,) = snapshots(open_cluster(store.path), ["events"])
+        (table,) = snapshots(open_cluster(store._state), ["events"])
         return [(run.bucket, run.position) for run in table.runs()]
 
     store = unpacked(1, tmp_path)

@@ -62,10 +62,10 @@ def events(seed, count, key="text", null_share=0.0):
 
 
 def only_run(store):
-    cluster = open_cluster(store.path)
+    cluster = open_cluster(store._state)
     (table,) = snapshots(cluster, ["t"])
     (run,) = table.runs()
-    reader = Reader(cluster.storage, cluster.live_nodes(), run.file.nodes[0])
+    reader = Reader(cluster.storage, cluster.live_nodes(), run.file.nodes[0], cluster.store.caches)
     return SimpleNamespace(
         reader=reader,
         run=run,

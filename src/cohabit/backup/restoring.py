@@ -29,7 +29,7 @@ from cohabit.files.commit.creation import create_store
 from cohabit.files.commit.destination import Destination
 from cohabit.files.commit.write import Commit, WriteJob, begin_commit
 from cohabit.files.put import name_on_disk
-from cohabit.files.runtime.cluster import Cluster, open_cluster, store_exists
+from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster, store_exists
 from cohabit.files.runtime.config import local_config
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.files.upkeep.inspection import inspect
@@ -76,7 +76,7 @@ class _RestoredFile(NamedTuple):
 
 
 def restore(
-    directory: Path, place: Place, options: RestoreOptions, layers: Layers, progress: Progress
+    store: StoreState, place: Place, options: RestoreOptions, layers: Layers, progress: Progress
 ) -> RestoreReport:
     started, repository = time.perf_counter(), Repository(place)
     manifest, is_earlier = repository.chosen(options.as_of, options.give_up)
@@ -88,19 +88,19 @@ def restore(
             keep_only(source, chosen)
         restored = tuple(catalog.table_names(source))
         _tell_of_lost_inputs(source, known)
-        if _is_done(directory, options.config, source, entries):
-            notice(f"the store at {directory} has been restored from this backup already")
-            copies = _finish(open_cluster(directory), options.give_up, progress)
+        if _is_done(store, options.config, source, entries):
+            notice(f"the store at {store.directory} has been restored from this backup already")
+            copies = _finish(open_cluster(store), options.give_up, progress)
         else:
             if not options.give_up and (faults := absent(repository, manifest, entries)):
                 raise unrestorable(repository, faults, f"{_GIVE_UP_HINT}; --as-of takes another")
-            create_store(directory, options.config or local_config(1, 1))
-            filling = _Filling(open_cluster(directory), place, source, options.give_up, progress)
+            create_store(store, options.config or local_config(1, 1))
+            filling = _Filling(open_cluster(store), place, source, options.give_up, progress)
             # A part of a store must not go on with the backups of the whole, and prune them.
             copies = filling.run(entries, None if chosen or is_earlier else manifest)
     lost, given_up = {copy.file.name for copy in copies if copy.is_lost}, list[GivenUp]()
     if lost:
-        given_up = give_up_files(open_cluster(directory), lost, False, layers, progress)
+        given_up = give_up_files(open_cluster(store), lost, False, layers, progress)
     sizes = [copy.file.size for copy in copies if not copy.is_lost]
     return RestoreReport(
         version=manifest.header.version,
@@ -124,15 +124,15 @@ def _tell_of_lost_inputs(source: Transaction, in_backup: Sequence[str]) -> None:
 
 
 def _is_done(
-    directory: Path, config: StoreConfig | None, source: Transaction, entries: Sequence[Entry]
+    store: StoreState, config: StoreConfig | None, source: Transaction, entries: Sequence[Entry]
 ) -> bool:
     """Return whether the store is just what this restore would commit. Refuse it if it has more.
 
     A store that has never had a commit is what `init`, or an interrupted restore, leaves.
     """
-    if not store_exists(directory):
+    if not store_exists(store.directory):
         return False
-    cluster, version = open_cluster(directory), file_catalog.commit_count(source)
+    cluster, version = open_cluster(store), file_catalog.commit_count(source)
     with cluster.catalog.read() as db:
         commit = file_catalog.commit_count(db)
         is_done = (
@@ -143,10 +143,10 @@ def _is_done(
             and _paths(entries_at(db, commit)) == _paths(entries)
         )
         if not is_done and (commit or stored_sql.everything(db)):
-            raise _occupied(directory)
+            raise _occupied(store.directory)
     if config and replace(config, store_id=cluster.config.store_id) != cluster.config:
         raise UsageError(
-            f"the store at {directory} has other nodes or rules than the config",
+            f"the store at {store.directory} has other nodes or rules than the config",
             "leave out --config, or name another directory with --store",
         )
     return is_done

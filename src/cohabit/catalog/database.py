@@ -4,13 +4,13 @@ import fcntl
 import os
 import shutil
 import sqlite3
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
 
 from cohabit.catalog import changes, formats
+from cohabit.catalog.connections import Connection, Pool, connect
 from cohabit.catalog.formats import FORMAT_VERSION
 from cohabit.common.system.durable import sync_directory
 from cohabit.common.system.permissions import create_like
@@ -24,6 +24,7 @@ RECOVER_HINT = "`cohabit recover` rebuilds the catalog from the nodes"
 
 _BUSY_SECONDS = 120
 _RESERVE_BYTES = MIB
+_ROOM_FOR_LOG = 16 * MIB
 _DAMAGE = ("SQLITE_CORRUPT", "SQLITE_NOTADB")
 _NO_WRITING = ("SQLITE_CANTOPEN", "SQLITE_READONLY", "SQLITE_IOERR", "SQLITE_FULL")
 
@@ -38,24 +39,23 @@ class UnwritableError(StoreError):
     """The catalog's disk is full, or this user may only read it."""
 
 
-class _Kept(threading.local):
-    """The connections that one thread keeps open, by their catalog."""
-
-    def __init__(self) -> None:
-        self.connections: dict[Path, tuple[sqlite3.Connection, object]] = {}
-
-
-_kept = _Kept()
-
-
 class Catalog:
-    """A store's SQLite database.
-
-    No connection outlasts a call, so threads and processes share nothing.
-    """
+    """A store's SQLite database, with the connections that it keeps. Threads may share it."""
 
     def __init__(self, directory: Path) -> None:
         self.path = directory / CATALOG_NAME
+        self._pool = Pool(self.path)
+
+    def __reduce__(self) -> tuple[type["Catalog"], tuple[Path]]:
+        return Catalog, (self.path.parent,)
+
+    def during_call(self) -> AbstractContextManager[None]:
+        """Have the block's transactions share connections, as opening one takes most of a read."""
+        return self._pool.during_call()
+
+    def close(self) -> None:
+        """Close the idle connections, so that the next transaction reads the file anew."""
+        self._pool.close()
 
     def exists(self) -> bool:
         return self.path.exists()
@@ -63,12 +63,9 @@ class Catalog:
     @contextmanager
     def read(self) -> Iterator[Transaction]:
         """Open a read transaction: a snapshot that no writer blocks or changes."""
-        with self._explaining(), ExitStack() as stack:
-            db, opened_as = _kept.connections.get(self.path, (None, None))
-            if db is None or opened_as != self._identity() or db.in_transaction:
-                db = stack.enter_context(closing(self._connect_to_read()[0]))
+        with self._explaining(), self._pool.lending() as lent:
+            lent.append(db := self._connection_to_read())
             db.execute("BEGIN")
-            stack.callback(db.rollback)
             if self._format(db) < FORMAT_VERSION:
                 formats.emulate(db)
             yield db
@@ -76,34 +73,14 @@ class Catalog:
     @contextmanager
     def write(self, *, journaled: bool = False) -> Iterator[Transaction]:
         """Open a write transaction. Only a journaled one upgrades a catalog of an older format."""
-        # Closing a connection rolls back what it has not committed.
         with self._writing() as db:
             db.execute("BEGIN IMMEDIATE")
             if self._format(db) < FORMAT_VERSION:
+                db.stamp = None  # it may keep temporary tables
                 (formats.migrate if journaled else formats.emulate)(db)
             yield db
             changes.seal(db)
             db.execute("COMMIT")
-
-    @contextmanager
-    def kept_open(self) -> Iterator[None]:
-        """Have this thread's reads share one connection, as opening one takes most of a read.
-
-        Keep the block brief: until the last connection closes, the catalog is not all in one file.
-        """
-        if self.path in _kept.connections or not self.exists():
-            yield
-            return
-        identity = self._identity()
-        with self._explaining():
-            db, is_copy = self._connect_to_read()
-        with closing(db):
-            try:
-                if not is_copy:
-                    _kept.connections[self.path] = db, identity
-                yield
-            finally:
-                _kept.connections.pop(self.path, None)
 
     @contextmanager
     def building(self) -> Iterator[Transaction]:
@@ -136,6 +113,7 @@ class Catalog:
     def scrub(self) -> bool:
         """Leave no trace of deleted rows in the file or its log. False if a reader prevents it."""
         with self._writing() as db:
+            db.stamp = None  # its timeout is about to change
             db.execute("VACUUM")
             db.execute("PRAGMA busy_timeout = 5000")
             return not db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0]
@@ -157,18 +135,12 @@ class Catalog:
             with suppress(OSError):
                 self.path.with_name(RESERVE_NAME).unlink()
 
-    def _identity(self) -> tuple[int, int] | None:
-        """Return the file's inode and the process id, which a connection must not outlast."""
-        # A recovery changes the first, and a fork the second.
-        with suppress(OSError):
-            return self.path.stat().st_ino, os.getpid()
-        return None
-
     def _free_bytes(self) -> int:
         return shutil.disk_usage(self.path.parent).free
 
     def _set_aside(self) -> None:
         """Rename the old catalog and its log, which SQLite would otherwise apply to the new one."""
+        self.close()
         stamp = datetime.now(UTC).strftime("%Y%m%dT%H%M%S%f")
         for suffix in ("", "-wal", "-shm"):
             with suppress(FileNotFoundError):
@@ -176,7 +148,7 @@ class Catalog:
                 old.rename(old.with_name(f"replaced-{stamp}-{old.name}"))
 
     @contextmanager
-    def _writing(self) -> Iterator[sqlite3.Connection]:
+    def _writing(self) -> Iterator[Connection]:
         """Writers take turns: SQLite up to 3.51.2 can lose a write that meets a checkpoint."""
         with self._explaining(), ExitStack() as stack:
             try:
@@ -187,9 +159,10 @@ class Catalog:
             # Closing would not unlock it if a forked child had the descriptor too.
             stack.callback(fcntl.flock, lock, fcntl.LOCK_UN)
             fcntl.flock(lock, fcntl.LOCK_EX)
-            db = stack.enter_context(closing(self._connect("mode=rw")))
-            _configure(db)
-            db.execute("PRAGMA foreign_keys = ON")
+            lent = stack.enter_context(self._pool.lending())
+            lent.append(db := self._pool.idle_file() or self._open_file())
+            if self._free_bytes() < _ROOM_FOR_LOG:
+                db.stamp = None  # closing it gives the log's room back
             yield db
 
     @contextmanager
@@ -218,45 +191,60 @@ class Catalog:
             )
         return StoreError(f"cannot use the catalog {self.path}: {error}")
 
-    def _connect(self, parameters: str) -> sqlite3.Connection:
-        uri = f"{self.path.as_uri()}?{parameters}"
-        return sqlite3.connect(uri, uri=True, timeout=_BUSY_SECONDS, isolation_level=None)
+    def _connect(self, parameters: str) -> Connection:
+        return connect(f"{self.path.as_uri()}?{parameters}", _BUSY_SECONDS)
 
-    def _connect_to_read(self) -> tuple[sqlite3.Connection, bool]:
-        """Return a connection for reading, and whether it is to a copy in memory."""
-        # Even to read, SQLite needs to create its log. The copy is for where it cannot.
-        while True:
+    def _open_file(self) -> Connection:
+        stamp = self._pool.stamp()
+        with ExitStack() as stack:
+            db = stack.enter_context(closing(self._connect("mode=rw")))
+            db.execute("SELECT 1 FROM sqlite_master LIMIT 1").fetchall()
+            _configure(db)
+            db.execute("PRAGMA foreign_keys = ON")
+            stack.pop_all()
+        db.stamp = stamp
+        return db
+
+    def _connection_to_read(self) -> Connection:
+        """Return an idle connection that sees the last commit, or else open one."""
+        at_rest = self._pool.stamp_at_rest()
+        if db := self._pool.idle_copy(at_rest) or self._pool.idle_file():
+            return db
+        is_worth_copying = self._pool.is_worth_copying(at_rest)
+        while db is None:
             try:
-                with ExitStack() as stack:
-                    db = stack.enter_context(closing(self._connect("mode=rw")))
-                    db.execute("SELECT 1 FROM sqlite_master LIMIT 1").fetchall()
-                    stack.pop_all()
-                    return db, False
+                db = self._copy() if is_worth_copying else self._open_file()
             except sqlite3.Error as error:
+                # Even to read, SQLite needs to create its log.
                 if not _is_one_of(error, _NO_WRITING):
                     raise
-            if (copy := self._copy_in_memory()) is not None:
-                return copy, True
+                db = self._copy_without_locks()
+        if db.is_copy and self._pool.stamp_at_rest() == at_rest:
+            db.stamp = at_rest
+        return db
 
-    def _copy_in_memory(self) -> sqlite3.Connection | None:
-        """Copy the catalog into memory without locks. Return None if it changed meanwhile."""
-        before = self._fingerprint()
+    def _copy(self) -> Connection:
+        """Copy the catalog into memory."""
+        with closing(self._connect("mode=rw")) as db:
+            return _copy_of(db)
+
+    def _copy_without_locks(self) -> Connection | None:
+        """Copy the catalog into memory, or return None if it changed meanwhile."""
+        before, copy = self._fingerprint(), None
         has_log = len(before) > 1
-        copy = sqlite3.connect(":memory:", isolation_level=None)
         try:
             with closing(
                 self._connect("mode=ro&vfs=unix-none" if has_log else "immutable=1")
             ) as db:
                 db.execute("PRAGMA locking_mode = EXCLUSIVE")  # keeps the log's index in memory
-                db.execute("SELECT 1 FROM sqlite_master LIMIT 1").fetchall()
-                db.backup(copy)
+                copy = _copy_of(db)
         except sqlite3.Error:
             if self._fingerprint() == before:
                 raise
-        if self._fingerprint() == before:
-            return copy
-        copy.close()
-        return None
+        if copy is not None and self._fingerprint() != before:
+            copy.close()
+            return None
+        return copy
 
     def _fingerprint(self) -> list[tuple[int, int, int]]:
         """Return the inode, size and modification time of the catalog and its log, unless empty."""
@@ -286,6 +274,16 @@ def in_memory() -> Transaction:
     db = sqlite3.connect(":memory:", isolation_level=None)
     formats.create(db)
     return db
+
+
+def _copy_of(db: Connection) -> Connection:
+    db.execute("SELECT 1 FROM sqlite_master LIMIT 1").fetchall()
+    with ExitStack() as stack:
+        copy = stack.enter_context(closing(connect(":memory:")))
+        db.backup(copy)
+        stack.pop_all()
+    copy.is_copy = True
+    return copy
 
 
 def _configure(db: sqlite3.Connection) -> None:

@@ -38,7 +38,7 @@ def with_nodes_of(cluster: Cluster, other: Transaction) -> Cluster:
     with journal.changing(cluster) as db:
         for node in new:
             nodes.save_node(db, node, theirs.paths[node.name])
-    cluster = open_cluster(cluster.directory)
+    cluster = open_cluster(cluster.store)
     write_node_list(cluster)
     notice(f"added {names.listing(node.name for node in new)}, as the other branch had")
     return cluster

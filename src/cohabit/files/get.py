@@ -118,4 +118,5 @@ def reader_for(
     holders = cluster.storage.servers(file.nodes, nodes)
     if not holders:
         raise unreadable(file, {})
-    return Reader(cluster.storage, nodes, min(holders, key=lambda node: node not in preferred))
+    nearest = min(holders, key=lambda node: node not in preferred)
+    return Reader(cluster.storage, nodes, nearest, cluster.store.caches)

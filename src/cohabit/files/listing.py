@@ -1,7 +1,6 @@
 """What `ls` and `locate` say, as plain values that are also their JSON."""
 
 import json
-from pathlib import Path
 from typing import Any, TypedDict
 
 from cohabit.catalog import attributes, tables
@@ -14,7 +13,7 @@ from cohabit.errors import StoreError, UsageError
 from cohabit.files.commit.continuity import StaleCatalogError, announce
 from cohabit.files.commit.journal import finish_for_dead_writer
 from cohabit.files.namespace import Only, narrowed, select, with_locator
-from cohabit.files.runtime.cluster import Cluster, open_cluster
+from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster
 from cohabit.files.upkeep.self_replicating import located
 
 
@@ -46,9 +45,9 @@ class ReplicaInfo(TypedDict):
     path: str
 
 
-def open_to_list(directory: Path) -> Cluster:
+def open_to_list(store: StoreState) -> Cluster:
     """Open a store to list it, even while Ray is down and the catalog cannot be verified."""
-    cluster = open_cluster(directory)
+    cluster = open_cluster(store)
     try:
         announce(cluster)
         finish_for_dead_writer(cluster)

@@ -17,7 +17,7 @@ from cohabit.common.names import Names
 from cohabit.common.units import counted
 from cohabit.common.user_input import user_path
 from cohabit.errors import UsageError
-from cohabit.files.runtime.cluster import open_cluster, store_exists
+from cohabit.files.runtime.cluster import StoreState, open_cluster, store_exists
 from cohabit.grouping.partition import methods, packing
 from cohabit.grouping.partition.cost import unplanned_cost
 from cohabit.grouping.plan import RESERVED, FilePlan, MethodFigures, PlanSummary, Spec
@@ -45,14 +45,14 @@ class PlanRequest:
 
 
 def make_plan(
-    store: Path, given: Any, request: PlanRequest, options: ReadOptions, progress: Progress
+    store: StoreState, given: Any, request: PlanRequest, options: ReadOptions, progress: Progress
 ) -> FilePlan:
     method = _checked(request)
-    cluster = open_cluster(store) if store_exists(store) else None
+    cluster = open_cluster(store) if store_exists(store.directory) else None
     present = len(cluster.config.nodes) if cluster else 1
     nodes = request.nodes or (present if present > 1 else _USUAL_NODES)
     progress("reading", 0)
-    table = read_table(given, request.id, options, store)
+    table = read_table(given, request.id, options, store.directory)
     id_column = names.resolve(request.id, table.column_names, "column", OWNER)
     check_ids(table[id_column], id_column)
     sizes, cap = sizes_of(table, request.size), request.locator_bytes

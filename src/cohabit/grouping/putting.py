@@ -23,7 +23,7 @@ from cohabit.files.commit.creation import open_or_create
 from cohabit.files.local_files import LocalFile
 from cohabit.files.namespace import tidy
 from cohabit.files.put import FileReport, check_locator, put
-from cohabit.files.runtime.cluster import open_cluster, store_exists
+from cohabit.files.runtime.cluster import StoreState, open_cluster, store_exists
 from cohabit.grouping import stored
 from cohabit.grouping.partition.newcomers import closest
 from cohabit.grouping.plan import GROUP, LOCATOR, PLAN, RESERVED, FilePlan, Spec
@@ -46,7 +46,7 @@ class _PlanRows:
 
 
 def put_planned(
-    store: Path,
+    store: StoreState,
     files: Sequence[LocalFile],
     plan: Any,
     attributes: Any,
@@ -61,7 +61,10 @@ def put_planned(
     spec, planned, present = _opened(store, plan)
     known = planned + _placed(present) if present else planned
     if attributes is not None:
-        known = _newcomers(store, attributes, known, present.spec if present else spec) + known
+        known = (
+            _newcomers(store.directory, attributes, known, present.spec if present else spec)
+            + known
+        )
     ids = _ids(known.table, spec.id)
     exact = {name: row for row, name in reversed(list(enumerate(ids)))}
     row_of = {_composed(name): row for name, row in exact.items()} | exact
@@ -81,20 +84,20 @@ def put_planned(
     return put(open_or_create(store), located, replacing, progress, record)
 
 
-def _opened(store: Path, plan: Any) -> tuple[Spec, _PlanRows, stored.StoredPlan | None]:
+def _opened(store: StoreState, plan: Any) -> tuple[Spec, _PlanRows, stored.StoredPlan | None]:
     """Return a plan's spec, its rows, and what the store has of it already.
 
     `plan` is one in memory, a file, or else the name of one that has files in the store.
     """
     is_name = plan is None or (isinstance(plan, str) and not user_path(plan).exists())
-    if is_name and not store_exists(store):
+    if is_name and not store_exists(store.directory):
         raise UsageError("there is no such plan", "give --plan a file that `cohabit plan -o` wrote")
     if is_name:
         with open_cluster(store).catalog.read() as db:
             present = stored.get_plan(db, plan)
         return present.spec, _PlanRows(present.table[:0], [], []), present
-    spec, planned = _read_plan(store, plan)
-    if not store_exists(store):
+    spec, planned = _read_plan(store.directory, plan)
+    if not store_exists(store.directory):
         return spec, planned, None
     with open_cluster(store).catalog.read() as db:
         found = stored.find_plan(db, spec.name)

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
@@ -13,6 +12,7 @@ from cohabit.common.compiled import Int32s
 from cohabit.common.feedback import Progress
 from cohabit.common.names import Names
 from cohabit.files.commit import journal
+from cohabit.files.runtime.cluster import StoreState
 from cohabit.files.upkeep.maintenance import maintaining
 from cohabit.files.upkeep.relocation import relocate
 from cohabit.grouping.partition import methods, packing
@@ -40,7 +40,7 @@ class ReplanReport(TypedDict):
 
 
 def replan(
-    directory: Path,
+    store: StoreState,
     name: str | None,
     given: str | Sequence[Names],
     queries: str | os.PathLike[str] | None,
@@ -48,7 +48,7 @@ def replan(
     dry_run: bool,
     progress: Progress,
 ) -> ReplanReport:
-    with maintaining(directory, dry_run=dry_run) as cluster:
+    with maintaining(store, dry_run=dry_run) as cluster:
         with cluster.catalog.read() as db:
             plan = get_plan(db, name)
         given = given if given or queries else plan.spec.subspaces

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +14,7 @@ from cohabit.common import arrays, names
 from cohabit.common.feedback import Progress, notice
 from cohabit.errors import UsageError
 from cohabit.files.commit import journal
-from cohabit.files.runtime.cluster import open_cluster
+from cohabit.files.runtime.cluster import StoreState, open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying, run_tasks
 from cohabit.query.align import selection_of
@@ -28,20 +27,20 @@ from cohabit.tables.rewrite import Rewrite, RewriteReport, report_of, rewrite
 
 
 def delete(
-    directory: Path, table: str, where: str, dry_run: bool, progress: Progress
+    store: StoreState, table: str, where: str, dry_run: bool, progress: Progress
 ) -> RewriteReport:
-    attempt = partial(_attempt, directory, table, where, dry_run, progress)
+    attempt = partial(_attempt, store, table, where, dry_run, progress)
     if dry_run:
         return attempt()
-    snapshots(open_cluster(directory), [table])
-    with rewriting_lock(directory, [table]):
+    snapshots(open_cluster(store), [table])
+    with rewriting_lock(store.directory, [table]):
         return retrying(attempt)
 
 
 def _attempt(
-    directory: Path, name: str, where: str, dry_run: bool, progress: Progress
+    store: StoreState, name: str, where: str, dry_run: bool, progress: Progress
 ) -> RewriteReport:
-    cluster = open_cluster(directory)
+    cluster = open_cluster(store)
     (table,) = snapshots(cluster, [name])
     check_writable(table.record)
     record, condition = table.record, Filter.deliberate("--where", where, table.schema)

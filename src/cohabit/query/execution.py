@@ -145,9 +145,9 @@ class Execution(ABC):
     def _stream(self, finish: Finish[Output]) -> Generator[Output, None, None]:
         started, metrics = time.perf_counter(), TaskMetrics()
         outputs = self.outputs(finish, metrics)
-        with self.cluster.catalog.kept_open():
+        with self.cluster.catalog.during_call():
             # Nodes may have come and gone since the result was made.
-            self.cluster = open_cluster(self.cluster.directory)
+            self.cluster = open_cluster(self.cluster.store)
             first = list(islice(outputs, 1))
         with closing(outputs):
             if first:

@@ -201,8 +201,8 @@ def _layer_attempt(
     from cohabit.spatial.load import StagedLayer
     from cohabit.spatial.node_rows import waiting_rows
 
-    cluster, evolution = open_cluster(execution.cluster.directory), SchemaEvolution(())
-    publisher = Publisher(cluster.directory, request, options, execution.progress)
+    cluster, evolution = open_cluster(execution.cluster.store), SchemaEvolution(())
+    publisher = Publisher(cluster.store, request, options, execution.progress)
     # The options that an earlier load of this name has left do not describe a result.
     expected = replace(publisher.target.expected, shape_options={})
     typed = partial(typed_tables, expected=expected, options=options)
@@ -242,11 +242,11 @@ def _attempt(
     request: LoadRequest,
     displace: Callable[[GroupWrite], Displaced] | None,
 ) -> None:
-    cluster, evolution = open_cluster(execution.cluster.directory), SchemaEvolution(())
+    cluster, evolution = open_cluster(execution.cluster.store), SchemaEvolution(())
     expected = TableConstraints(layout.key, None, layout.key_kinds)
     begin = partial(
         Publisher,
-        cluster.directory,
+        cluster.store,
         options=ReadOptions(),
         progress=execution.progress,
         displace=displace,

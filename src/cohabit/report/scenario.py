@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 from cohabit.errors import UsageError
-from cohabit.files.runtime.cluster import open_cluster, store_exists
+from cohabit.files.runtime.cluster import StoreState, open_cluster, store_exists
 from cohabit.files.runtime.config import checked_rules, read_config
 from cohabit.placement.simulation import Scenario
 from cohabit.placement.topology import Node
@@ -33,13 +33,15 @@ class SimulationRequest:
     seed: int
 
 
-def scenario_of(store: Path, asked: SimulationRequest) -> Scenario:
+def scenario_of(store: StoreState, asked: SimulationRequest) -> Scenario:
     if asked.nodes is not None and asked.config is None:
         nodes, settings = _made_up(asked.nodes, asked.hosts, asked.racks), {}
     elif (asked.nodes, asked.hosts, asked.racks) != (None, None, None):
         raise UsageError("--hosts and --racks go with --nodes, and --config goes alone")
-    elif asked.config is None and not store_exists(store):
-        raise UsageError(f"there is no store at {store}", "give --nodes N or --config FILE")
+    elif asked.config is None and not store_exists(store.directory):
+        raise UsageError(
+            f"there is no store at {store.directory}", "give --nodes N or --config FILE"
+        )
     else:
         config = read_config(asked.config) if asked.config else open_cluster(store).config
         nodes, settings = list(config.nodes), asdict(config.rules)

@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 from cohabit.catalog.records import Group, Run
 from cohabit.common.feedback import Progress
-from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.cluster import Cluster, StoreState
 from cohabit.spatial.layouts import new_space
 from cohabit.spatial.load import changed, rewritten
 from cohabit.spatial.node_rows import stored_rows
@@ -19,7 +18,7 @@ from cohabit.tables.write.writes import GroupWrite
 
 
 def redraw(
-    directory: Path,
+    store: StoreState,
     table: str,
     cells: int | None,
     layout: str | None,
@@ -39,7 +38,7 @@ def redraw(
         space, count = new_space(sample, settings, cells, len(cluster.config.nodes))
         return replace(old, buckets=count, space=space), partial(_write, [], progress)
 
-    return regroup(directory, table, plan)
+    return regroup(store, table, plan)
 
 
 def _write(

@@ -9,7 +9,7 @@ from cohabit.store.upkeep import Upkeep
 
 
 class Store(Tables, Queries, Files, Upkeep, Backups):
-    """A catalog and the nodes that it describes. It needs no closing; threads may share it."""
+    """A catalog and the nodes that it describes. Threads may share it; closing is optional."""
 
     def __repr__(self) -> str:
         return f"Store({str(self.path)!r})"

@@ -58,4 +58,4 @@ class Backups(Base):
 
         nodes = None if config is None else read_config(Path(config))
         options = RestoreOptions(nodes, listed(tables), as_of, give_up)
-        return restore(self.path, place_of(dest), options, SpatialLayers(), self._progress)
+        return restore(self._state, place_of(dest), options, SpatialLayers(), self._progress)

@@ -44,14 +44,14 @@ class Files(Base):
         check_locator(locator)
         with local_files(source, name, prefix, locator, self.path) as files:
             if plan is None and attributes is None:
-                return put(open_or_create(self._directory()), files, replace, self._progress)
+                return put(open_or_create(self._checked()), files, replace, self._progress)
             if locator is not None:
                 raise UsageError("a plan gives each file its locator", "leave out --locator")
             from cohabit.grouping.putting import put_planned
 
             is_whole = has_directory(source) and not partial and attributes is None
             return put_planned(
-                self._directory(), files, plan, attributes, replace, is_whole, self._progress
+                self._checked(), files, plan, attributes, replace, is_whole, self._progress
             )
 
     def plan(
@@ -87,7 +87,7 @@ class Files(Base):
             name=name,
         )
         return make_plan(
-            self.path, source, request, ReadOptions.checked(read_options), self._progress
+            self._state, source, request, ReadOptions.checked(read_options), self._progress
         )
 
     def replan(
@@ -103,7 +103,7 @@ class Files(Base):
         from cohabit.grouping.replanning import replan
 
         return replan(
-            self.path, name, subspaces, queries, parse_bytes(budget), dry_run, self._progress
+            self._state, name, subspaces, queries, parse_bytes(budget), dry_run, self._progress
         )
 
     def get(
@@ -155,7 +155,7 @@ class Files(Base):
         """List all files, or those of a table or directory, with a locator or with attributes."""
         from cohabit.files.listing import list_files, open_to_list
 
-        return list_files(open_to_list(self.path), name, locator, _only(where))
+        return list_files(open_to_list(self._state), name, locator, _only(where))
 
 
 def _only(where: str | None) -> "Only | None":

@@ -6,7 +6,6 @@ from functools import wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 from zoneinfo import ZoneInfo
 
-from cohabit.catalog.database import Catalog
 from cohabit.common.extras import need_geo
 from cohabit.common.names import Names
 from cohabit.errors import UsageError
@@ -221,7 +220,7 @@ class Queries(Base):
             return result._execution
 
         MemoryBudget.of(memory_limit)
-        return refresh(self._cluster().directory, flat(tables), plan, full, self._progress)
+        return refresh(self._cluster().store, flat(tables), plan, full, self._progress)
 
     def _operate(
         self,
@@ -237,9 +236,8 @@ class Queries(Base):
         from cohabit.query.result import Result
         from cohabit.tables.read.snapshot import StoreSnapshot
 
-        with Catalog(self.path).kept_open():
-            cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
-            plan = plan_operator(operator, StoreSnapshot(cluster, as_of), tables, where, options)
+        cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
+        plan = plan_operator(operator, StoreSnapshot(cluster, as_of), tables, where, options)
         result = Result(BucketExecution(cluster, plan, self._progress, budget))
         result._settled = plan.settled
         return result
@@ -373,11 +371,8 @@ class Queries(Base):
         """
         from cohabit.query.sql.result import run_sql
 
-        with Catalog(self.path).kept_open():
-            cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
-            return run_sql(
-                cluster, query, parameters, timezone, tables, as_of, self._progress, budget
-            )
+        cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
+        return run_sql(cluster, query, parameters, timezone, tables, as_of, self._progress, budget)
 
     def map_buckets(
         self, function: Callable[..., Any], *tables: str, as_of: "AsOf | None" = None

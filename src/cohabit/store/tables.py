@@ -72,7 +72,7 @@ class Tables(Base):
             is_dry_run=dry_run,
         )
         options = ReadOptions.checked(read_options)
-        return load(self._directory(), request, source, options, self._progress, SpatialLayers())
+        return load(self._checked(), request, source, options, self._progress, SpatialLayers())
 
     def adopt(
         self,
@@ -100,13 +100,13 @@ class Tables(Base):
         """Merge each bucket's small files, in these tables or else in all."""
         from cohabit.tables.maintain.compaction import compact
 
-        return compact(self._directory(), flat(tables), self._progress)
+        return compact(self._checked(), flat(tables), self._progress)
 
     def delete(self, table: str, where: str, *, dry_run: bool = False) -> "RewriteReport":
         """Delete the rows for which an SQL condition holds, all of them or none."""
         from cohabit.query.delete import delete
 
-        return delete(self._directory(), table, where, dry_run, self._progress)
+        return delete(self._checked(), table, where, dry_run, self._progress)
 
     def drop(self, *tables: str | Sequence[str]) -> "RewriteReport":
         """Remove tables, all of them or none."""
@@ -125,7 +125,7 @@ class Tables(Base):
         from cohabit.spatial.load import SpatialLayers
         from cohabit.tables.maintain.undo import undo
 
-        return undo(self.path, table, to, SpatialLayers(), self._progress)
+        return undo(self._state, table, to, SpatialLayers(), self._progress)
 
     def rebucket(
         self,
@@ -148,13 +148,13 @@ class Tables(Base):
         (found,) = snapshots(self._cluster(), [table])
         of_layers = (layout, partitioning, _size(block_size))
         if found.record.group.space is not None and key_type is None:
-            return redraw(self.path, table, buckets, *of_layers, self._progress)
+            return redraw(self._state, table, buckets, *of_layers, self._progress)
         if found.record.group.space is not None or any(of_layers):
             raise UsageError(
                 "--key-type is for tables with a key, and --layout, --partitioning and"
                 " --block-size for spatial layers"
             )
-        return rebucket(self.path, table, buckets, key_type, self._progress)
+        return rebucket(self._state, table, buckets, key_type, self._progress)
 
 
 def _size(given: str | int | None) -> int | None:

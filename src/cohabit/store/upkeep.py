@@ -49,7 +49,7 @@ class Upkeep(Base):
             raise UsageError("--config says what the nodes and their rules are", "give it alone")
         else:
             settings = read_config(Path(config))
-        if not create_store(self.path, settings):
+        if not create_store(self._state, settings):
             raise UsageError(
                 f"there is a store at {self.path} already", "name another with --store"
             )
@@ -74,7 +74,7 @@ class Upkeep(Base):
             "headroom": headroom,
             "replica_sets": replica_sets,
         }
-        configure(self.path, rules | {"engine": engine, "ray_address": ray_address})
+        configure(self._state, rules | {"engine": engine, "ray_address": ray_address})
 
     def status(self) -> "Status":
         """The nodes and tables, and how much of each table is colocated."""
@@ -127,14 +127,17 @@ class Upkeep(Base):
             trials=trials,
             seed=seed,
         )
-        return simulate(scenario_of(self.path, asked), lambda done: self._progress("placing", done))
+        return simulate(
+            scenario_of(self._state, asked), lambda done: self._progress("placing", done)
+        )
 
     def check(self, *, quick: bool = False) -> "CheckReport":
         """Verify replicas, safety and colocation. `quick` looks at sizes, not at checksums."""
         from cohabit.files.upkeep.check import check
         from cohabit.tables.maintain.verification import damaged_runs
 
-        finish_for_dead_writer(cluster := open_cluster(self.path))
+        self._state.catalog.close()  # to check the file, and not a copy in memory
+        finish_for_dead_writer(cluster := open_cluster(self._state))
         return check(cluster, quick, damaged_runs, self._progress)
 
     def repair(
@@ -158,13 +161,13 @@ class Upkeep(Base):
 
         source = None if from_ is None else partial(fetch, place_of(from_), self._progress)
         options = RepairOptions(dry_run, quick, limit, give_up, source)
-        return repair(self.path, options, SpatialLayers(), self._progress)
+        return repair(self._state, options, SpatialLayers(), self._progress)
 
     def rebalance(self, *, dry_run: bool = False, limit: int = 2) -> "MoveReport":
         """Move whole locators, until each node's bytes suit its speed."""
         from cohabit.files.upkeep.repair import rebalance
 
-        return rebalance(self.path, dry_run, limit, self._progress)
+        return rebalance(self._state, dry_run, limit, self._progress)
 
     def vacuum(
         self, *, dry_run: bool = False, force: bool = False, keep: str | timedelta | None = None
@@ -173,7 +176,7 @@ class Upkeep(Base):
         from cohabit.files.upkeep.vacuum import vacuum
 
         spared = None if keep is None else parse_retention(keep)
-        return vacuum(self.path, dry_run, force, spared, self._progress)
+        return vacuum(self._state, dry_run, force, spared, self._progress)
 
     def recover(self, *, config: StrPath | None = None, force: bool = False) -> "RecoverReport":
         """Rebuild a lost or stale catalog from the nodes, and bring back other branches' changes.
@@ -185,7 +188,7 @@ class Upkeep(Base):
         from cohabit.tables.maintain.branches import bring_back
 
         nodes = None if config is None else read_config(Path(config))
-        return recover(self.path, nodes, force, partial(bring_back, force, self._progress))
+        return recover(self._state, nodes, force, partial(bring_back, force, self._progress))
 
     def node_add(
         self,
@@ -202,19 +205,19 @@ class Upkeep(Base):
 
         where = None if path is None else os.fspath(path)
         settings = {"name": name, "path": where, "location": location, "speed": speed}
-        add(self.path, settings | {"capacity": capacity, "address": address}, self._progress)
+        add(self._state, settings | {"capacity": capacity, "address": address}, self._progress)
 
     def node_drain(self, name: str, *, cancel: bool = False, dry_run: bool = False) -> "MoveReport":
         """Move all replicas off a node, and give it no new ones until `cancel`."""
         from cohabit.files.upkeep.membership import drain
 
-        return drain(self.path, name, cancel, dry_run, self._progress)
+        return drain(self._state, name, cancel, dry_run, self._progress)
 
     def node_remove(self, name: str, *, force: bool = False) -> None:
         """Take out a node that holds nothing. `force` gives up replicas that are not the last."""
         from cohabit.files.upkeep.membership import remove
 
-        remove(self.path, name, force, self._progress)
+        remove(self._state, name, force, self._progress)
 
     def node_measure(
         self, *, seconds: float = 2, dry_run: bool = False, set_locations: bool = False
@@ -225,4 +228,4 @@ class Upkeep(Base):
         """
         from cohabit.files.upkeep.membership import measure
 
-        return measure(self.path, seconds, dry_run, set_locations)
+        return measure(self._state, seconds, dry_run, set_locations)

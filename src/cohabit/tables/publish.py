@@ -7,13 +7,12 @@ was written for, and starts over if another load has changed that.
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import pyarrow as pa
 
 from cohabit.catalog import objects, versions
 from cohabit.catalog import tables as catalog
-from cohabit.catalog.database import Catalog, Transaction
+from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import Content, Group, Run, TableRecord
 from cohabit.catalog.versions import Action, Change
 from cohabit.common import names
@@ -27,7 +26,7 @@ from cohabit.common.units import counted
 from cohabit.errors import ConflictError, InputError, StoreError
 from cohabit.files.commit import journal
 from cohabit.files.commit.creation import open_or_create
-from cohabit.files.runtime.cluster import open_cluster, store_exists
+from cohabit.files.runtime.cluster import StoreState, open_cluster, store_exists
 from cohabit.ingest.options import REMEMBERED, ReadOptions
 from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.seen_objects import SeenObjects
@@ -74,7 +73,7 @@ class Publisher:
 
     def __init__(
         self,
-        directory: Path,
+        store: StoreState,
         request: LoadRequest,
         options: ReadOptions,
         progress: Progress,
@@ -82,7 +81,7 @@ class Publisher:
     ) -> None:
         """Look up the table. `displace` writes what stays of runs that lose rows to the batch."""
         self._displace = displace
-        self._directory = directory
+        self._store = store
         self.request = request
         self._options = options
         self._progress = progress
@@ -90,10 +89,10 @@ class Publisher:
         self.is_replacing = request.replace or request.upsert
         self._replaced: TableRecord | None = None
         self._replaced_inputs: set[str] = set()
-        if not store_exists(directory):
+        if not store_exists(store.directory):
             self.target = resolve(None, request)
             return
-        cluster = open_cluster(directory)
+        cluster = open_cluster(store)
         with cluster.catalog.read() as db:
             self.target = resolve(db, request)
             if self.target.appends_to is not None:
@@ -109,13 +108,13 @@ class Publisher:
         # A layer knows none, as a shapefile is several objects that are read together.
         if self.target.appends_to is None or self.target.is_layer:
             return SeenObjects({}, (), self._options)
-        with Catalog(self._directory).read() as db:
+        with self._store.catalog.read() as db:
             return SeenObjects(objects.seen(db), self.loaded, self._options)
 
     def remember(self, read: Mapping[str, Sequence[str]]) -> None:
         """Record the objects that a load has read, if possible, to spare later downloads."""
         if read:
-            with suppress(StoreError), journal.changing(open_cluster(self._directory)) as db:
+            with suppress(StoreError), journal.changing(open_cluster(self._store)) as db:
                 objects.remember(db, read)
 
     def new_evolution(self) -> SchemaEvolution:
@@ -130,7 +129,7 @@ class Publisher:
             return self._publish(None, Bucketing(buckets, group.space), evolution, (), lambda: None)
         if self.target.appends_to is None:
             raise InputError(f"there is nothing to load into {names.show(self.target.name)}")
-        journal.settle(open_cluster(self._directory))
+        journal.settle(open_cluster(self._store))
         return LoadReport(self.target.name, skipped_inputs=skipped)
 
     def check_rows(self, has_rows: bool, rejects: Rejects) -> None:
@@ -158,8 +157,7 @@ class Publisher:
     ) -> LoadReport:
         bucketing = rows.bucketing(self.target, self.request)
         inputs = list(zip(contents, heads, strict=True))
-        with Catalog(self._directory).kept_open():
-            return self._publish(rows, bucketing, evolution, inputs, before_commit)
+        return self._publish(rows, bucketing, evolution, inputs, before_commit)
 
     def _publish(
         self,
@@ -188,7 +186,7 @@ class Publisher:
         )
         wanted = Group(target.name, key_kinds, buckets, target.everywhere, space)
         # Only now, so that a first load that fails leaves no store behind.
-        cluster = open_or_create(self._directory)
+        cluster = open_or_create(self._store)
         with cluster.catalog.read() as db:
             group = self._group(db, wanted, inputs)
         with writing(cluster, group) as writes:

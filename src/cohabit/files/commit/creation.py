@@ -12,6 +12,7 @@ from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import (
     NODE_LIST_NAME,
     Cluster,
+    StoreState,
     connect,
     open_cluster,
     store_exists,
@@ -20,31 +21,31 @@ from cohabit.files.runtime.config import check_directories_apart, local_config
 from cohabit.files.runtime.locks import catalog_lock
 
 
-def create_store(directory: Path, config: StoreConfig) -> bool:
+def create_store(store: StoreState, config: StoreConfig) -> bool:
     """Create a store, and return whether it is new. Of several callers at once, one creates it."""
-    check_directories_apart(config, directory)
+    check_directories_apart(config, store.directory)
     try:
-        durable.make_directories(directory)
-        with catalog_lock(directory):
-            if store_exists(directory):
+        durable.make_directories(store.directory)
+        with catalog_lock(store.directory):
+            if store_exists(store.directory):
                 return False
-            cluster = connect(directory, config)
+            cluster = connect(store, config)
             create_nodes(cluster, list(config.paths))
             with cluster.catalog.building() as db:
                 save_config(db, config)
                 changes.seal_all(db)
-            (directory / "locks").mkdir(exist_ok=True)
+            (store.directory / "locks").mkdir(exist_ok=True)
             write_node_list(cluster)
             journal.ship(cluster)
             return True
     except OSError as error:
-        raise StoreError(f"cannot create a store at {directory}: {error}") from error
+        raise StoreError(f"cannot create a store at {store.directory}: {error}") from error
 
 
-def open_or_create(directory: Path) -> Cluster:
-    if not store_exists(directory):
-        create_store(directory, local_config(1, 1))
-    return open_cluster(directory)
+def open_or_create(store: StoreState) -> Cluster:
+    if not store_exists(store.directory):
+        create_store(store, local_config(1, 1))
+    return open_cluster(store)
 
 
 def create_nodes(cluster: Cluster, nodes: list[str]) -> None:

@@ -30,7 +30,7 @@ _FILES_AN_ENTRY = 100
 @contextmanager
 def changing(cluster: Cluster) -> Iterator[Transaction]:
     """Open a write transaction, and copy its changes to the nodes when it ends."""
-    with catalog_lock(cluster.directory, shared=True), cluster.catalog.kept_open():
+    with catalog_lock(cluster.directory, shared=True):
         states = cluster.probe()
         foreign = continuity.verify(cluster, states)
         with cluster.catalog.write(journaled=True) as db:

@@ -13,6 +13,7 @@ from cohabit.catalog.records import StoreConfig
 from cohabit.engine.interface import Engine
 from cohabit.engine.local import LocalEngine
 from cohabit.errors import StoreError, missing_extra
+from cohabit.files.runtime.caches import Caches
 from cohabit.files.runtime.config import node_directories
 from cohabit.files.runtime.speeds import SPEEDS_NAME, learnt_speeds
 from cohabit.placement.topology import Node
@@ -24,15 +25,50 @@ NODE_LIST_NAME = "nodes.json"
 """The file beside the catalog that tells `recover` where to look for the nodes."""
 
 
+class StoreState:
+    """All that one `Store` keeps between calls: connections, its way to the nodes, and caches.
+
+    Threads may share it, and a forked child may go on with it. The store need not exist.
+    """
+
+    def __init__(self, directory: Path, caches: Caches | None = None) -> None:
+        self.directory = directory
+        self.catalog = Catalog(directory)
+        self.caches = caches or Caches()
+        self._nodes: tuple[StoreConfig, Storage, Engine] | None = None
+
+    def __reduce__(self) -> tuple[type["StoreState"], tuple[Path]]:
+        return StoreState, (self.directory,)
+
+    def nodes(self, config: StoreConfig) -> tuple[Storage, Engine]:
+        """Return the storage and the engine, which are made anew when the config has changed."""
+        if (known := self._nodes) is None or known[0] != config:
+            known = self._nodes = (config, *_storage_and_engine(self.directory, config))
+        return known[1:]
+
+    def close(self) -> None:
+        """Free all that is kept. Work that is under way goes on, and makes what it needs again."""
+        self._nodes = None
+        self.catalog.close()
+        self.caches.close()
+
+
 @dataclass(frozen=True)
 class Cluster:
-    """An open store: its catalog, its storage and its engine. It holds nothing open."""
+    """A store with the nodes, the storage and the engine that it had when it was opened."""
 
-    directory: Path
+    store: StoreState
     config: StoreConfig
-    catalog: Catalog
     storage: Storage
     engine: Engine
+
+    @property
+    def directory(self) -> Path:
+        return self.store.directory
+
+    @property
+    def catalog(self) -> Catalog:
+        return self.store.catalog
 
     def probe(self) -> dict[str, NodeState]:
         """Return the state of each node that is up."""
@@ -87,18 +123,22 @@ def store_exists(directory: Path) -> bool:
     return False
 
 
-def open_cluster(directory: Path) -> Cluster:
-    catalog = Catalog(directory)
+def open_cluster(store: StoreState) -> Cluster:
+    directory, catalog = store.directory, store.catalog
     if not catalog.exists() and not store_exists(directory):
         raise StoreError(
             f"there is no store at {directory}",
             "`cohabit load` creates one; name another with --store or COHABIT_STORE",
         )
     with catalog.read() as db:
-        return connect(directory, read_config(db))
+        return connect(store, read_config(db))
 
 
-def connect(directory: Path, config: StoreConfig) -> Cluster:
+def connect(store: StoreState, config: StoreConfig) -> Cluster:
+    return Cluster(store, config, *store.nodes(config))
+
+
+def _storage_and_engine(directory: Path, config: StoreConfig) -> tuple[Storage, Engine]:
     machines = None
     if config.engine == "ray":
         if find_spec("ray") is None:
@@ -113,7 +153,7 @@ def connect(directory: Path, config: StoreConfig) -> Cluster:
 
         replicas = config.rules.replicas
         storage = HdfsStorage(config.store_id, config.storage, config.paths, replicas, machines)
-    return Cluster(directory, config, Catalog(directory), storage, machines or LocalEngine())
+    return storage, machines or LocalEngine()
 
 
 def scratch_directory(directory: Path) -> Path:

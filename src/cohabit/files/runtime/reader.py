@@ -12,6 +12,7 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import notice
 from cohabit.common.units import KIB, MIB
 from cohabit.errors import DOWN, NodeError, StoreError
+from cohabit.files.runtime.caches import Caches
 from cohabit.placement.topology import Node, distance
 from cohabit.storage.interface import Storage
 
@@ -38,7 +39,10 @@ def blocks_match(blocks: memoryview, offset: int, expected: bytes) -> bool:
 class Reader:
     """One task's access to files. It counts what came from the task's node and what did not."""
 
-    def __init__(self, storage: Storage, live_nodes: Mapping[str, Node], node: str) -> None:
+    def __init__(
+        self, storage: Storage, live_nodes: Mapping[str, Node], node: str, caches: Caches
+    ) -> None:
+        self.caches = caches
         self.bytes_local = 0
         self.bytes_remote = 0
         self.bytes_across_regions = 0

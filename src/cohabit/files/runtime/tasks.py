@@ -16,6 +16,7 @@ from cohabit.engine.interface import Attempt, WorkerLostError
 from cohabit.engine.threads import stream_in_order, thread_count
 from cohabit.errors import ConflictError, LostWorkError, StoreError
 from cohabit.files.runtime.budget import MemoryBudget
+from cohabit.files.runtime.caches import Caches
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.reader import Reader
 from cohabit.files.runtime.scheduler import Scheduler
@@ -139,7 +140,7 @@ def as_task(
     """Yield a task context for work on the caller's thread, counted as a task if it reads files."""
     is_on_node = not cluster.engine.is_distributed
     with Scheduler(cluster, reads).node_for(reads, ()) as (node, live):
-        reader = Reader(cluster.storage, live, node)
+        reader = Reader(cluster.storage, live, node, cluster.store.caches)
         context = TaskContext(node, reader, cluster.storage, list(live), memory_bytes, is_on_node)
         yield context
     reader.report_faults()
@@ -222,35 +223,55 @@ class _Attempt(Generic[Output]):
         return self._placed((), others) if others else None
 
     def _placed(self, reads: Sequence[StoredFile], near: Sequence[str]) -> Attempt[Output | _Ended]:
-        task, storage = self.task, self.cluster.storage
+        task = self.task
         node, live = self._held.enter_context(self.scheduler.node_for(reads, near, task.preferred))
-        return node, partial(
-            _run, task.run, storage, live, node, self.share, self.given, self.is_retry
+        return node, _PlacedTask(
+            run=task.run,
+            storage=self.cluster.storage,
+            caches=self.cluster.store.caches,
+            live=live,
+            node=node,
+            memory_bytes=self.share,
+            given=self.given,
+            is_retry=self.is_retry,
         )
 
 
-def _run(
-    run: Callable[[TaskContext], Iterator[Output]],
-    storage: Storage,
-    live: Mapping[str, Node],
-    node: str,
-    share: int | None,
-    given: int,
-    is_retry: bool,
-) -> Iterator[Output | _Ended]:
-    reader = Reader(storage, live, node)
-    context = TaskContext(node, reader, storage, list(live), share, is_retry=is_retry)
-    seconds, resumed = 0.0, time.perf_counter()
-    for output in islice(run(context), given, None):
-        seconds += time.perf_counter() - resumed
-        yield output
-        del output
-        resumed = time.perf_counter()
-    reader.report_faults()
-    context.counts[BYTES_ACROSS_REGIONS] += reader.bytes_across_regions
-    is_local = reader.bytes_remote == 0
-    metrics = TaskMetrics(1, int(is_local), reader.bytes_local, reader.bytes_remote, context.counts)
-    yield _Ended(metrics, node, seconds + time.perf_counter() - resumed)
+@dataclass(frozen=True, kw_only=True)
+class _PlacedTask(Generic[Output]):
+    """A task with all that it needs on its node, to which an engine may send it."""
+
+    run: Callable[[TaskContext], Iterator[Output]]
+    storage: Storage
+    caches: Caches
+    live: Mapping[str, Node]
+    node: str
+    memory_bytes: int | None
+    given: int
+    """How many outputs earlier attempts have given, which this one leaves out."""
+    is_retry: bool
+
+    def __call__(self) -> Iterator[Output | _Ended]:
+        reader = Reader(self.storage, self.live, self.node, self.caches)
+        context = TaskContext(
+            self.node,
+            reader,
+            self.storage,
+            list(self.live),
+            self.memory_bytes,
+            is_retry=self.is_retry,
+        )
+        seconds, resumed = 0.0, time.perf_counter()
+        for output in islice(self.run(context), self.given, None):
+            seconds += time.perf_counter() - resumed
+            yield output
+            del output
+            resumed = time.perf_counter()
+        reader.report_faults()
+        context.counts[BYTES_ACROSS_REGIONS] += reader.bytes_across_regions
+        local, remote = reader.bytes_local, reader.bytes_remote
+        metrics = TaskMetrics(1, int(remote == 0), local, remote, context.counts)
+        yield _Ended(metrics, self.node, seconds + time.perf_counter() - resumed)
 
 
 def retrying(attempt: Callable[[], Result]) -> Result:

@@ -22,7 +22,7 @@ from cohabit.errors import NodeError, StoreError, UsageError
 from cohabit.files.commit import continuity, journal
 from cohabit.files.commit.creation import create_nodes, write_node_list
 from cohabit.files.commit.destination import PREFIX
-from cohabit.files.runtime.cluster import Cluster, connect, open_cluster
+from cohabit.files.runtime.cluster import Cluster, StoreState, connect, open_cluster
 from cohabit.files.runtime.config import check_directories_apart, node_and_path
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.locations import NOTHING_TO_TIME, infer_locations
@@ -55,8 +55,8 @@ class Measurements(list[Speed]):
         """The nodes that were given another location; in a dry run, that would be."""
 
 
-def add(directory: Path, settings: dict[str, Any], progress: Progress) -> None:
-    with maintaining(directory) as before:
+def add(store: StoreState, settings: dict[str, Any], progress: Progress) -> None:
+    with maintaining(store) as before:
         config, given = before.config, {k: v for k, v in settings.items() if v is not None}
         node, path = node_and_path(given, config.storage)
         if names.find(node.name, config.paths):
@@ -67,12 +67,12 @@ def add(directory: Path, settings: dict[str, Any], progress: Progress) -> None:
                 f"give --location; {config.nodes[0].name} has {config.nodes[0].location}",
             )
         if settings["path"] is not None and not before.engine.is_distributed:
-            path = _as_stored(Path(path).absolute(), directory)
+            path = _as_stored(Path(path).absolute(), store.directory)
         config = replace(
             config, nodes=(*config.nodes, node), paths=config.paths | {node.name: path}
         )
-        check_directories_apart(config, directory)
-        cluster = connect(directory, config)
+        check_directories_apart(config, store.directory)
+        cluster = connect(store, config)
         try:
             create_nodes(cluster, [node.name])
         except NodeError as error:
@@ -88,9 +88,9 @@ def add(directory: Path, settings: dict[str, Any], progress: Progress) -> None:
 
 
 def drain(
-    directory: Path, given: str, cancel: bool, dry_run: bool, progress: Progress
+    store: StoreState, given: str, cancel: bool, dry_run: bool, progress: Progress
 ) -> MoveReport:
-    with maintaining(directory, dry_run=dry_run) as cluster:
+    with maintaining(store, dry_run=dry_run) as cluster:
         config, name = cluster.config, _resolve(cluster, given)
         draining = config.draining - {name} if cancel else config.draining | {name}
         if not cancel and len(config.nodes) - len(draining) < config.rules.replicas:
@@ -113,8 +113,8 @@ def drain(
         return report
 
 
-def remove(directory: Path, given: str, force: bool, progress: Progress) -> None:
-    with maintaining(directory) as before:
+def remove(store: StoreState, given: str, force: bool, progress: Progress) -> None:
+    with maintaining(store) as before:
         config, name = before.config, _resolve(before, given)
         if len(config.nodes) <= (1 if force else config.rules.replicas):
             raise UsageError(
@@ -141,7 +141,7 @@ def remove(directory: Path, given: str, force: bool, progress: Progress) -> None
             for file in catalog.files_on(db, name):
                 catalog.set_nodes(db, file, set(file.nodes) - {name}, commit)
             node_catalog.remove_node(db, name)
-        after = open_cluster(directory)
+        after = open_cluster(store)
         journal.ship(after)
         write_node_list(after)
         with suppress(NodeError):
@@ -151,10 +151,10 @@ def remove(directory: Path, given: str, force: bool, progress: Progress) -> None
         notice(f"{counted(len(held), 'file')} lost a replica; `cohabit repair` restores them")
 
 
-def measure(directory: Path, seconds: float, dry_run: bool, set_locations: bool) -> Measurements:
+def measure(store: StoreState, seconds: float, dry_run: bool, set_locations: bool) -> Measurements:
     if not 0 < seconds <= 3600:
         raise UsageError(f"cannot measure for {seconds} seconds", "give up to 3600")
-    with maintaining(directory, dry_run=dry_run) as cluster:
+    with maintaining(store, dry_run=dry_run) as cluster:
         live, has_disks = cluster.live_nodes(), not cluster.storage.replicates_itself
         if not has_disks and not cluster.engine.is_distributed:
             raise UsageError(

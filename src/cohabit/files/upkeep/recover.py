@@ -10,7 +10,7 @@ from typing import TypedDict
 
 from cohabit.catalog import changes, formats, tables, versions
 from cohabit.catalog import files as catalog
-from cohabit.catalog.database import Catalog, DamagedCatalogError, Transaction, in_memory
+from cohabit.catalog.database import DamagedCatalogError, Transaction, in_memory
 from cohabit.catalog.nodes import read_config, save_config, save_node, set_setting, unproven
 from cohabit.catalog.records import StoreConfig
 from cohabit.common import names
@@ -22,7 +22,7 @@ from cohabit.files.commit.continuity import StaleCatalogError
 from cohabit.files.commit.creation import write_node_list
 from cohabit.files.commit.entries import JournalEntry, JournalListing
 from cohabit.files.commit.journal import show_live_files
-from cohabit.files.runtime.cluster import NODE_LIST_NAME, Cluster, connect, open_cluster
+from cohabit.files.runtime.cluster import NODE_LIST_NAME, Cluster, StoreState, connect, open_cluster
 from cohabit.files.runtime.locks import catalog_lock, maintenance_lock
 from cohabit.files.upkeep.orphans import describe, unknown_files
 from cohabit.placement.rules import Rules
@@ -47,18 +47,21 @@ class _MoreNodesError(Exception):
 
 
 def recover(
-    directory: Path, config: StoreConfig | None, force: bool, bring_back: Callable[[Cluster], None]
+    store: StoreState,
+    config: StoreConfig | None,
+    force: bool,
+    bring_back: Callable[[Cluster], None],
 ) -> RecoverReport:
     """Rebuild the catalog if need be, and have `bring_back` add other branches' changes to it."""
-    found = _find_nodes(directory, config or _known_nodes(directory))
-    durable.make_directories(directory)
-    with maintenance_lock(directory):
-        good = _with_good_catalog(directory)
+    found = _find_nodes(store, config or _known_nodes(store.directory))
+    durable.make_directories(store.directory)
+    with maintenance_lock(store.directory):
+        good = _with_good_catalog(store)
         if good is None or force or not _follow_moved_nodes(good, found):
-            with catalog_lock(directory):
+            with catalog_lock(store.directory):
                 _rebuild_from_all_nodes(found, good, force)
-        bring_back(open_cluster(directory))
-        cluster = open_cluster(directory)
+        bring_back(open_cluster(store))
+        cluster = open_cluster(store)
         states = cluster.probe()
         with cluster.catalog.read() as db:
             report = _report(db, [node for node in cluster.config.paths if node not in states])
@@ -78,7 +81,7 @@ def _follow_moved_nodes(known: Cluster, found: Cluster) -> bool:
     moved = (found.probe().keys() & known.config.paths.keys()) - known.probe().keys()
     if moved and is_same_store:
         paths = known.config.paths | {node: found.config.paths[node] for node in moved}
-        cluster = connect(known.directory, replace(known.config, paths=paths))
+        cluster = connect(known.store, replace(known.config, paths=paths))
         with journal.changing(cluster) as db:
             save_config(db, cluster.config)
         write_node_list(cluster)
@@ -119,26 +122,26 @@ def _with_paths(config: StoreConfig, paths: dict[str, str]) -> StoreConfig:
     return replace(config, nodes=tuple(Node(name, "/-/-") for name in paths), paths=paths)
 
 
-def _find_nodes(directory: Path, config: StoreConfig) -> Cluster:
-    storage = connect(directory, config).storage
+def _find_nodes(store: StoreState, config: StoreConfig) -> Cluster:
+    storage = connect(store, config).storage
     markers = {name: storage.marker(name) for name in config.paths}
     stores = Counter(each.store for name, each in markers.items() if each and each.node == name)
     if not stores:
         raise StoreError(
-            f"found no node of a store at {directory}",
+            f"found no node of a store at {store.directory}",
             "are their disks mounted? If they are elsewhere, list them with --config",
         )
     if len(stores) > 1 and config.store_id not in stores:
         raise StoreError("these nodes belong to several stores", "list one store's with --config")
     store_id = config.store_id if config.store_id in stores else next(iter(stores))
-    return connect(directory, replace(config, store_id=store_id))
+    return connect(store, replace(config, store_id=store_id))
 
 
-def _with_good_catalog(directory: Path) -> Cluster | None:
-    if not Catalog(directory).exists():
+def _with_good_catalog(store: StoreState) -> Cluster | None:
+    if not store.catalog.exists():
         return None
     try:
-        cluster = open_cluster(directory)
+        cluster = open_cluster(store)
         with cluster.catalog.read() as db:
             cluster.catalog.check_integrity(db)
         continuity.search(cluster, cluster.probe())
@@ -155,7 +158,7 @@ def _rebuild_from_all_nodes(found: Cluster, good: Cluster | None, force: bool) -
         try:
             return _rebuild(found, good, force)
         except _MoreNodesError as more:
-            found = connect(found.directory, _with_paths(found.config, more.paths))
+            found = connect(found.store, _with_paths(found.config, more.paths))
 
 
 def _rebuild(found: Cluster, good: Cluster | None, force: bool) -> None:
@@ -181,7 +184,7 @@ def _rebuild(found: Cluster, good: Cluster | None, force: bool) -> None:
             set_setting(db, formats.UNPROVEN, formats.FORMAT_1)
         elif force and not unproven(db):
             set_setting(db, formats.UNPROVEN, formats.FORCED)
-        cluster = connect(found.directory, read_config(db))
+        cluster = connect(found.store, read_config(db))
         foreign = {at for at in told if at.epoch >= end.epoch and changes.is_foreign(db, at)}
         foreign -= {at for _, passed in continuity.branches(entries, foreign) for at in passed}
         down = (

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import TypedDict
 
 from cohabit.catalog import changes
@@ -12,7 +11,7 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.errors import StoreError, UsageError
 from cohabit.files.commit import journal
 from cohabit.files.commit.write import placer_for
-from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.cluster import Cluster, StoreState
 from cohabit.files.upkeep.check import (
     Problem,
     State,
@@ -125,9 +124,9 @@ def _mended(
     return mover
 
 
-def rebalance(directory: Path, dry_run: bool, limit: int, progress: Progress) -> MoveReport:
+def rebalance(store: StoreState, dry_run: bool, limit: int, progress: Progress) -> MoveReport:
     _check_limit(limit)
-    with maintaining(directory, dry_run=dry_run) as cluster:
+    with maintaining(store, dry_run=dry_run) as cluster:
         cluster.live_nodes()
         with cluster.catalog.read() as db:
             files = catalog.live_files(db)

@@ -1,26 +1,25 @@
 """Changes a store's rules, or its engine."""
 
 from dataclasses import asdict, replace
-from pathlib import Path
 from typing import Any
 
 from cohabit.catalog.nodes import save_config
 from cohabit.errors import StoreError, UsageError
 from cohabit.files.commit import journal
 from cohabit.files.commit.creation import write_node_list
-from cohabit.files.runtime.cluster import connect, open_cluster
+from cohabit.files.runtime.cluster import StoreState, connect, open_cluster
 from cohabit.files.runtime.config import checked_engine, checked_rules
 from cohabit.files.runtime.locks import maintenance_lock
 
 
-def configure(directory: Path, settings: dict[str, Any]) -> None:
+def configure(store: StoreState, settings: dict[str, Any]) -> None:
     """Change a store's settings, reaching the nodes in the new way only: the old may be gone."""
     given = {name: value for name, value in settings.items() if value is not None}
     if not given:
         raise UsageError("there is nothing to change", "`cohabit status --json` shows the settings")
-    open_cluster(directory)
-    with maintenance_lock(directory):
-        old = open_cluster(directory).config
+    open_cluster(store)
+    with maintenance_lock(store.directory):
+        old = open_cluster(store).config
         merged = {
             **asdict(old.rules),
             "engine": old.engine,
@@ -30,7 +29,7 @@ def configure(directory: Path, settings: dict[str, Any]) -> None:
         merged["replica_sets"] = merged["replica_sets"] or None
         engine, address = checked_engine(merged)
         rules = checked_rules(merged, len(old.nodes) - len(old.draining))
-        cluster = connect(directory, replace(old, rules=rules, engine=engine, ray_address=address))
+        cluster = connect(store, replace(old, rules=rules, engine=engine, ray_address=address))
         if engine != old.engine:
             cluster.storage.require(old.paths)
         states = cluster.probe()

@@ -5,7 +5,6 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 from typing import NamedTuple, TypedDict
 
 from cohabit.catalog import changes, formats, objects, tables, versions
@@ -16,7 +15,7 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common.feedback import Progress, notice
 from cohabit.errors import NodeError
 from cohabit.files.commit import continuity, journal
-from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.cluster import Cluster, StoreState
 from cohabit.files.runtime.locks import catalog_lock, oldest_reader
 from cohabit.files.runtime.scratch import TASK_DIRECTORIES
 from cohabit.files.upkeep.inspection import inspect
@@ -68,9 +67,9 @@ class Doubt:
 
 
 def vacuum(
-    directory: Path, dry_run: bool, force: bool, keep: timedelta | None, progress: Progress
+    store: StoreState, dry_run: bool, force: bool, keep: timedelta | None, progress: Progress
 ) -> VacuumReport:
-    with maintaining(directory, dry_run=dry_run) as cluster:
+    with maintaining(store, dry_run=dry_run) as cluster:
         states = cluster.probe()
         foreign = continuity.search(cluster, states)
         doubt = doubt_of(cluster, states, foreign, force)

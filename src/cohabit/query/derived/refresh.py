@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from pathlib import Path
 from typing import Literal
 
 from cohabit.catalog import tables as catalog
@@ -17,7 +16,7 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.errors import CohabitError, UsageError
 from cohabit.files.commit import journal
 from cohabit.files.runtime.budget import reporting_excess
-from cohabit.files.runtime.cluster import open_cluster
+from cohabit.files.runtime.cluster import StoreState, open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.tasks import Task, TaskMetrics, retrying, run_tasks
 from cohabit.query.align import stored_scan
@@ -53,10 +52,10 @@ class RefreshReport:
 
 
 def refresh(
-    directory: Path, tables: Sequence[str], plan: Plan, is_full: bool, progress: Progress
+    state: StoreState, tables: Sequence[str], plan: Plan, is_full: bool, progress: Progress
 ) -> list[RefreshReport]:
     """Refresh derived tables, each in a commit of its own, after those that it is derived from."""
-    with open_cluster(directory).catalog.read() as db:
+    with open_cluster(state).catalog.read() as db:
         wanted = [catalog.get_table(db, name) for name in tables or catalog.table_names(db)]
         if plain := [table.name for table in wanted if tables and table.derivation is None]:
             raise UsageError(
@@ -69,15 +68,15 @@ def refresh(
     named, reports, failures = {table.name for table in wanted}, [], {}
     for name in order:
         try:
-            with rewriting_lock(directory, [name]):
-                attempt = partial(_attempt, directory, name, plan, is_full and name in named)
+            with rewriting_lock(state.directory, [name]):
+                attempt = partial(_attempt, state, name, plan, is_full and name in named)
                 reports.append(retrying(partial(attempt, progress)))
         except CohabitError as error:
             # One table whose query no longer runs must not keep the others stale.
             failures[name] = error
             continue
         if reports[-1].how == "part":
-            compact_after_load(directory, name, progress)
+            compact_after_load(state, name, progress)
     if failures:
         (name, first), *others = failures.items()
         for other, failure in others:
@@ -95,9 +94,9 @@ def _add_in_order(db: Transaction, name: str, order: list[str], above: list[str]
 
 
 def _attempt(
-    directory: Path, name: str, plan: Plan, is_full: bool, progress: Progress
+    state: StoreState, name: str, plan: Plan, is_full: bool, progress: Progress
 ) -> RefreshReport:
-    started, cluster = time.perf_counter(), open_cluster(directory)
+    started, cluster = time.perf_counter(), open_cluster(state)
     (table,) = snapshots(cluster, [name])
     if (derivation := table.record.derivation) is None:
         raise UsageError("a load has changed it meanwhile, and so it has no query")

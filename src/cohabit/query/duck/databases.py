@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeAlias
+from weakref import WeakSet
 
 import duckdb
 
@@ -44,9 +45,8 @@ class TaskDatabase:
     settings: dict[str, object] = field(default_factory=dict)
 
 
-_idle: list[TaskDatabase] = []
-_instances: set[Connection] = set()
-"""The instances that this process has started, and not yet closed."""
+_instances: WeakSet[Connection] = WeakSet()
+"""The instances that this process has started, as opposed to those that it has inherited."""
 
 
 def _after_fork() -> None:
@@ -54,7 +54,6 @@ def _after_fork() -> None:
     for database in _instances:
         leak(database)
     _instances.clear()
-    _idle.clear()
     _sealed_database.cache_clear()
 
 
@@ -67,49 +66,64 @@ def sealed() -> Connection:
         return _sealed_database().cursor()
 
 
-@contextmanager
-def working(
-    directory: Path, memory_bytes: int, threads: int = 1, *, lossless: bool = False
-) -> Iterator[Connection]:
-    """Yield a connection to an instance that nobody else uses meanwhile.
+class DatabasePool:
+    """The DuckDB instances of one store or worker, with the Parquet footers that they have read."""
 
-    It makes `directory` if it has to spill. `lossless` makes its Arrow results fit to go into
-    another DuckDB, rather than to a user.
-    """
-    try:
-        worker = _idle.pop()
-    except IndexError:
-        worker = TaskDatabase(_connect({}))
-        run(worker.database, "SET GLOBAL parquet_metadata_cache = true")
-        # A view gives shapes the CRS that the catalog has.
-        run(worker.database, "SET GLOBAL enable_geoparquet_conversion = false")
-    wanted = {
-        "temp_directory": str(directory),
-        "memory_limit": f"{memory_bytes}B",
-        "threads": threads,
-        "arrow_lossless_conversion": lossless,
-    }
-    is_reusable = False
-    try:
-        for name, value in wanted.items():
-            if worker.settings.get(name) != value:
-                run(worker.database, f"SET GLOBAL {name} = {literal(str(value))}")
-        worker.settings = wanted
-        with worker.database.cursor() as connection, interrupted_with_job(connection):
-            yield connection
-        # One that has spilled cannot be given another directory.
-        has_spilled = directory.exists()
-        has_read_files = bool(worker.database.list_filesystems())
-        is_reusable = not has_spilled and (
-            not has_read_files or _held_bytes(worker.database) <= _MOST_IDLE_BYTES
-        )
-    finally:
-        is_inherited = worker.database not in _instances
-        if is_reusable and not is_inherited:
-            _idle.append(worker)
-        elif not is_inherited:
-            _instances.remove(worker.database)
+    def __init__(self) -> None:
+        self._idle: list[TaskDatabase] = []
+        self._is_closed = False
+
+    @contextmanager
+    def working(
+        self, directory: Path, memory_bytes: int, threads: int = 1, *, lossless: bool = False
+    ) -> Iterator[Connection]:
+        """Yield a connection to an instance that nobody else uses meanwhile.
+
+        It makes `directory` if it has to spill. `lossless` makes its Arrow results fit to go into
+        another DuckDB, rather than to a user.
+        """
+        worker = self._take() or _start()
+        wanted = {
+            "temp_directory": str(directory),
+            "memory_limit": f"{memory_bytes}B",
+            "threads": threads,
+            "arrow_lossless_conversion": lossless,
+        }
+        is_reusable = False
+        try:
+            for name, value in wanted.items():
+                if worker.settings.get(name) != value:
+                    run(worker.database, f"SET GLOBAL {name} = {literal(str(value))}")
+            worker.settings = wanted
+            with worker.database.cursor() as connection, interrupted_with_job(connection):
+                yield connection
+            # One that has spilled cannot be given another directory.
+            has_spilled = directory.exists()
+            has_read_files = bool(worker.database.list_filesystems())
+            is_reusable = not has_spilled and (
+                not has_read_files or _held_bytes(worker.database) <= _MOST_IDLE_BYTES
+            )
+        finally:
+            if is_reusable:
+                self._idle.append(worker)
+            elif worker.database in _instances:
+                worker.database.close()
+            if self._is_closed:
+                self.close()
+
+    def close(self) -> None:
+        """Close the idle instances now, and each other one when its task ends."""
+        self._is_closed = True
+        while worker := self._take():
             worker.database.close()
+
+    def _take(self) -> TaskDatabase | None:
+        """Remove and return an idle instance, passing over those of a parent process."""
+        with suppress(IndexError):
+            while (worker := self._idle.pop()).database not in _instances:
+                pass
+            return worker
+        return None
 
 
 def interrupted_with_job(connection: Connection) -> AbstractContextManager[None]:
@@ -155,6 +169,14 @@ def failure(what: str, error: Exception) -> CohabitError:
     if str(error).startswith(("Conversion Error", "Out of Range Error", "Invalid Input Error")):
         kind = EvaluationError
     return kind(f"{what}: {first_line(error)}")
+
+
+def _start() -> TaskDatabase:
+    database = _connect({})
+    run(database, "SET GLOBAL parquet_metadata_cache = true")
+    # A view gives shapes the CRS that the catalog has.
+    run(database, "SET GLOBAL enable_geoparquet_conversion = false")
+    return TaskDatabase(database)
 
 
 def _held_bytes(database: Connection) -> int:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from cohabit.engine.threads import thread_count
 from cohabit.files.runtime.scratch import scratch
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.duck.databases import Connection, machine_memory, working
+from cohabit.query.duck.databases import Connection, DatabasePool, machine_memory
 
 _COUNTED_SHARE = 0.5
 """The share of a task's memory set as DuckDB's limit, which omits scan buffers and results."""
@@ -23,8 +23,9 @@ def task_database(
     memory_bytes = machine_memory() * threads // thread_count()
     if context.memory_bytes is not None:
         memory_bytes = int(context.memory_bytes * _COUNTED_SHARE)
+    pool = context.reader.caches.get(DatabasePool)
     with (
         scratch(context, commit) as directory,
-        working(directory, memory_bytes, threads, lossless=lossless) as connection,
+        pool.working(directory, memory_bytes, threads, lossless=lossless) as connection,
     ):
         yield connection

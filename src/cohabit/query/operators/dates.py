@@ -8,7 +8,7 @@ import pyarrow as pa
 from cohabit.common import arrays
 from cohabit.common.feedback import notice
 from cohabit.common.units import TICKS_A_SECOND
-from cohabit.files.runtime.cluster import open_cluster
+from cohabit.files.runtime.cluster import StoreState, open_cluster
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.tables.read.scan import Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
@@ -47,7 +47,7 @@ def _share_of_midnights(table: Snapshot) -> float:
         Scan(own, pa.schema([field]), (), 1 / len(table.schema)) for own in by_bucket(runs).values()
     )
     tasks = [Task(partial(_counts, scan), [run.file for run in scan.runs]) for scan in scans]
-    cluster = open_cluster(table.view.catalog.path.parent)
+    cluster = open_cluster(StoreState(table.view.catalog.path.parent))
     counts = list(run_tasks(cluster, tasks, TaskMetrics(), lambda share: None))
     return sum(midnights for midnights, _ in counts) / max(1, sum(times for _, times in counts))
 

@@ -35,7 +35,7 @@ class SqlResult(Result):
     def explain(self) -> Explanation:
         """Return the plan, and why no cheaper one would do. No row is read. Print it to see all."""
         execution = self._execution
-        cluster = open_cluster(execution.cluster.directory)
+        cluster = open_cluster(execution.cluster.store)
         return self._plan or explain(cluster, execution.plan, execution.slots_to_fill())
 
     def _repr_html_(self) -> str | None:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from cohabit.catalog.records import Content
 from cohabit.common.feedback import Progress, without_repeats
-from cohabit.files.runtime.cluster import Cluster, open_cluster
+from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster
 from cohabit.files.runtime.tasks import Lost
 from cohabit.ingest.geo import shapefiles
 from cohabit.ingest.geo.columns import layer_crs
@@ -40,7 +40,7 @@ class NodeReader:
 
     def __init__(
         self,
-        directory: Path,
+        store: StoreState,
         urls: list[str],
         options: ReadOptions,
         layers: Layers,
@@ -48,12 +48,12 @@ class NodeReader:
     ) -> None:
         self.known: list[Content] = []
         self.objects: Mapping[str, Sequence[str]] = {}
-        self._directory, self._urls = directory, urls
+        self._store, self._urls = store, urls
         self._options, self._layers, self._progress = options, layers, progress
 
     @contextmanager
     def staged(self, publisher: Publisher) -> Iterator[StagedBatch]:
-        cluster, target, options = open_cluster(self._directory), publisher.target, self._options
+        cluster, target, options = open_cluster(self._store), publisher.target, self._options
         files = [
             file for url in self._urls for file in remote_files(url, as_files=options.is_of_files)
         ]
@@ -62,7 +62,9 @@ class NodeReader:
         files = [file for file in files if not seen.has(file.version)]
         bundles = shapefiles.bundled(files) if target.is_layer else [[file] for file in files]
         with ExitStack() as stack:
-            rejects = Rejects(Path(options.rejects) if options.rejects else None, self._directory)
+            rejects = Rejects(
+                Path(options.rejects) if options.rejects else None, self._store.directory
+            )
             stack.callback(rejects.clear)
             stack.enter_context(without_repeats())
             download = partial(node_share.download, options, target.expected, seen)

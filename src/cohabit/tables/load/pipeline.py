@@ -8,13 +8,12 @@ import time
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from cohabit.common.feedback import Progress
 from cohabit.common.key_kinds import kind_of
 from cohabit.common.parquet import check_compression
-from cohabit.files.runtime.cluster import open_cluster, store_exists
+from cohabit.files.runtime.cluster import StoreState, open_cluster, store_exists
 from cohabit.files.runtime.tasks import retrying
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.repeats import report_changed
@@ -28,7 +27,7 @@ from cohabit.tables.write.staging import Layers
 
 
 def load(
-    directory: Path,
+    store: StoreState,
     request: LoadRequest,
     given: Any,
     options: ReadOptions,
@@ -43,25 +42,25 @@ def load(
     of_layer = (options.of_shapes, options.make_valid, request.layout, request.partitioning)
     spatial = request.spatial or any((*of_layer, options.layer, request.block_bytes))
     request = replace(request, key_kinds=kinds, spatial=spatial)
-    begin = partial(Publisher, directory, request, options, progress)
+    begin = partial(Publisher, store, request, options, progress)
     # A wrong argument shows before standard input is used up, or anything is downloaded.
     begin()
     urls = shared_urls(given)
-    with closing(LocalReader(directory, given, options, layers, progress)) as local:
+    with closing(LocalReader(store.directory, given, options, layers, progress)) as local:
         if request.is_dry_run:
             return replace(local.tried(begin()), seconds=time.perf_counter() - started)
         reader: BatchReader = local
-        if urls and store_exists(directory) and open_cluster(directory).engine.is_distributed:
+        if urls and store_exists(store.directory) and open_cluster(store).engine.is_distributed:
             from cohabit.tables.load.node_reader import NodeReader
 
-            reader = NodeReader(directory, urls, options, layers, progress)
+            reader = NodeReader(store, urls, options, layers, progress)
         report = retrying(lambda: _attempt(begin(), reader))
         if reader.known:
             # Beside new input, the old is usually there by habit, and only sizes are checked.
-            restored = refill(directory, report.table, reader.known, local, not report.files)
+            restored = refill(store, report.table, reader.known, local, not report.files)
             report = replace(report, restored_rows=restored)
     if request.compact and report.files:
-        compact_after_load(directory, report.table, progress)
+        compact_after_load(store, report.table, progress)
     return replace(report, seconds=time.perf_counter() - started)
 
 

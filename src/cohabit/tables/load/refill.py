@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -21,7 +20,7 @@ from cohabit.catalog.versions import Change, Version
 from cohabit.common import arrays
 from cohabit.common.feedback import notice
 from cohabit.common.units import counted
-from cohabit.files.runtime.cluster import Cluster, open_cluster, scratch_directory
+from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster, scratch_directory
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.read_view import viewing
 from cohabit.files.upkeep.inspection import inspect
@@ -60,13 +59,13 @@ class _Span:
 
 
 def refill(
-    directory: Path, name: str, known: Sequence[Content], reader: LocalReader, is_thorough: bool
+    store: StoreState, name: str, known: Sequence[Content], reader: LocalReader, is_thorough: bool
 ) -> int:
     """Make a table's lost runs again, and return the number of rows that came back.
 
     `known` is the part of the input that the table has had before.
     """
-    cluster = open_cluster(directory)
+    cluster = open_cluster(store)
     with viewing(cluster) as (db, view):
         record, last = catalog.find_table(db, name), versions.latest(db, name)
         if record is None or last is None:
@@ -86,7 +85,7 @@ def refill(
         span.is_damaged = bool(gone or span.holes)
     if not (damaged := [span for span in spans if span.is_damaged]):
         return 0
-    with rewriting_lock(directory, [name]):
+    with rewriting_lock(store.directory, [name]):
         return _Refill(cluster, table, lineage, reader).run(damaged)
 
 

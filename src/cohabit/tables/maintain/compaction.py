@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from pathlib import Path
 
 from cohabit.catalog import tables as catalog
 from cohabit.catalog import versions
-from cohabit.catalog.database import Catalog
 from cohabit.catalog.records import Run
 from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
 from cohabit.errors import CohabitError, ConflictError
 from cohabit.files.commit import journal
-from cohabit.files.runtime.cluster import Cluster, open_cluster
+from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster
 from cohabit.files.runtime.locks import BusyError, rewriting_lock
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying, run_tasks
 from cohabit.tables.maintain.merge_policy import (
@@ -29,15 +27,15 @@ from cohabit.tables.rewrite import Rewrite, RewriteReport, own_rows, report_of, 
 from cohabit.tables.write.run_writer import RunLayout
 
 
-def compact(directory: Path, tables: Sequence[str], progress: Progress) -> RewriteReport:
+def compact(store: StoreState, tables: Sequence[str], progress: Progress) -> RewriteReport:
     """Merge the runs of the named tables, or else of all. Each table has commits of its own."""
-    cluster = open_cluster(directory)
+    cluster = open_cluster(store)
     with cluster.catalog.read() as db:
         found = [catalog.get_table(db, name).name for name in tables] or catalog.table_names(db)
     old: list[Run] = []
     new: list[Run] = []
     for name in found:
-        with rewriting_lock(directory, [name]):
+        with rewriting_lock(store.directory, [name]):
             for merged, written in _passes(cluster, name, progress):
                 old, new = old + _without(merged, new), _without(new, merged) + written
     if not old:
@@ -66,20 +64,19 @@ def _without(runs: list[Run], others: list[Run]) -> list[Run]:
     return [run for run in runs if run.file.path not in paths]
 
 
-def compact_after_load(directory: Path, table: str, progress: Progress) -> None:
+def compact_after_load(store: StoreState, table: str, progress: Progress) -> None:
     """Merge the runs that are due after a load.
 
     The load is committed, so nothing here may fail it. The next load tries again.
     """
     try:
-        with Catalog(directory).kept_open():
-            cluster = open_cluster(directory)
-            replicas = cluster.config.rules.replicas
-            with rewriting_lock(directory, [table], wait=False):
-                if len(cluster.probe().keys() - cluster.config.draining) < replicas:
-                    return
-                _merge(cluster, table, in_tiers, FEWEST, progress)
-            _discard_merged(cluster, table)
+        cluster = open_cluster(store)
+        replicas = cluster.config.rules.replicas
+        with rewriting_lock(store.directory, [table], wait=False):
+            if len(cluster.probe().keys() - cluster.config.draining) < replicas:
+                return
+            _merge(cluster, table, in_tiers, FEWEST, progress)
+        _discard_merged(cluster, table)
     except (BusyError, ConflictError):
         pass
     except CohabitError as error:

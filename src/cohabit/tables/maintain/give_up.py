@@ -3,7 +3,6 @@
 import secrets
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import NamedTuple, TypedDict
 
 from cohabit.catalog import files as file_catalog
@@ -13,7 +12,7 @@ from cohabit.catalog.records import PUT_FILES, Hole, Run, StoredFile
 from cohabit.catalog.versions import Change
 from cohabit.common.feedback import Progress, notice
 from cohabit.files.commit import journal
-from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.cluster import Cluster, StoreState
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.upkeep.check import state_of
 from cohabit.files.upkeep.maintenance import maintaining
@@ -56,10 +55,10 @@ class RepairOptions(NamedTuple):
 
 
 def repair(
-    directory: Path, options: RepairOptions, layers: Layers, progress: Progress
+    store: StoreState, options: RepairOptions, layers: Layers, progress: Progress
 ) -> RepairReport:
     dry_run, quick, limit, give_up, fetch = options
-    with maintaining(directory, dry_run=dry_run) as cluster:
+    with maintaining(store, dry_run=dry_run) as cluster:
         if give_up or fetch:
             cluster.live_nodes()
         report, fetched = repair_all(cluster, dry_run, quick, limit, progress), []

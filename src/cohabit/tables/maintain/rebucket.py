@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -17,7 +16,7 @@ from cohabit.common.logical_types import UUID, mark_of
 from cohabit.common.names import Names
 from cohabit.common.units import counted
 from cohabit.errors import InputError, UsageError
-from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.cluster import Cluster, StoreState
 from cohabit.tables.layout.bucket_count import check_buckets, choose_buckets
 from cohabit.tables.maintain.regroup import WriteRuns, moved, regroup
 from cohabit.tables.read.snapshot import Snapshot
@@ -29,7 +28,7 @@ from cohabit.tables.write.writes import GroupWrite
 
 
 def rebucket(
-    directory: Path, table: str, buckets: int | None, key_type: Names | None, progress: Progress
+    store: StoreState, table: str, buckets: int | None, key_type: Names | None, progress: Progress
 ) -> RewriteReport:
     """Rewrite a table's group with another number of buckets, or type of key.
 
@@ -52,7 +51,7 @@ def rebucket(
         wanted = replace(old, key_kinds=_kinds(key_types, old), buckets=count or old.buckets)
         return wanted, partial(write_in_group, progress, key_types=key_types)
 
-    return regroup(directory, table, plan, key_types)
+    return regroup(store, table, plan, key_types)
 
 
 def write_in_group(

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import zip_longest
-from pathlib import Path
 
 import pyarrow as pa
 
@@ -20,7 +19,7 @@ from cohabit.common import names
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
 from cohabit.common.logical_types import UUID, UUID_TEXT, mark_of, with_marks
 from cohabit.files.commit import journal
-from cohabit.files.runtime.cluster import Cluster, open_cluster
+from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.read_view import viewing
 from cohabit.files.runtime.tasks import retrying
@@ -35,15 +34,15 @@ ChooseGroup = Callable[[Cluster, list[Snapshot]], tuple[Group, WriteRuns]]
 
 
 def regroup(
-    directory: Path, table: str, plan: ChooseGroup, key_types: Sequence[str] = ()
+    store: StoreState, table: str, plan: ChooseGroup, key_types: Sequence[str] = ()
 ) -> RewriteReport:
     """Rewrite all tables of a group into the new group that `plan` chooses.
 
     `key_types` are those that the user has named: the group's kinds, or `uuid` for text.
     """
-    members = [each.record.name for each in _members(open_cluster(directory), table)]
-    with rewriting_lock(directory, members):
-        return retrying(partial(_attempt, directory, table, plan, key_types))
+    members = [each.record.name for each in _members(open_cluster(store), table)]
+    with rewriting_lock(store.directory, members):
+        return retrying(partial(_attempt, store, table, plan, key_types))
 
 
 def moved(record: TableRecord, group: Group, key_types: Sequence[str] = ()) -> TableRecord:
@@ -62,9 +61,9 @@ def moved(record: TableRecord, group: Group, key_types: Sequence[str] = ()) -> T
 
 
 def _attempt(
-    directory: Path, table: str, plan: ChooseGroup, key_types: Sequence[str]
+    store: StoreState, table: str, plan: ChooseGroup, key_types: Sequence[str]
 ) -> RewriteReport:
-    cluster = open_cluster(directory)
+    cluster = open_cluster(store)
     members = _members(cluster, table)
     for member in members:
         check_writable(member.record)

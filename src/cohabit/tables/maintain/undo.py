@@ -3,7 +3,6 @@
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 from cohabit.catalog import files as file_catalog
 from cohabit.catalog import tables as catalog
@@ -17,7 +16,7 @@ from cohabit.errors import StoreError, UsageError
 from cohabit.files.commit import journal
 from cohabit.files.history import UNDO, exchange, file_changes, gather, require_readable
 from cohabit.files.namespace import tidy
-from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.cluster import Cluster, StoreState
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.read_view import viewing
 from cohabit.files.upkeep.maintenance import maintaining
@@ -62,10 +61,10 @@ class _Rollback:
 
 
 def undo(
-    directory: Path, name: str, to: AsOf | None, layers: Layers, progress: Progress
+    store: StoreState, name: str, to: AsOf | None, layers: Layers, progress: Progress
 ) -> UndoReport:
     # No vacuum may delete what is about to be live again.
-    with maintaining(directory) as cluster:
+    with maintaining(store) as cluster:
         with cluster.catalog.read() as db:
             is_plain = names.is_plain(name) and bool(tidy(name))
             last = versions.latest(db, name) if is_plain else None
@@ -75,7 +74,7 @@ def undo(
             commit = None if to is None else commit_of(db, to)
         if last is None or (of_files and of_files[-1].commit > last.number and last.group is None):
             return _undo_files(cluster, tidy(name), commit, progress)
-        with rewriting_lock(directory, [name]):
+        with rewriting_lock(store.directory, [name]):
             return _undo_table(cluster, name, commit, layers, progress)
 
 

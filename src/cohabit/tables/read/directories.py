@@ -1,7 +1,6 @@
 """Reads a run through its key directory: just some rows, and the key without decoding it."""
 
 from bisect import bisect_left, bisect_right
-from collections import OrderedDict
 from collections.abc import Sequence
 from contextlib import suppress
 from operator import itemgetter
@@ -14,6 +13,7 @@ from cohabit.catalog.records import Run
 from cohabit.common import arrays, names
 from cohabit.common.column_types import is_bytes
 from cohabit.common.compiled import Int32s
+from cohabit.files.runtime.caches import Recent
 from cohabit.files.runtime.reader import OpenFile, Reader
 from cohabit.tables.layout import key_directory
 from cohabit.tables.layout.directory_index import ColumnPages, KeyDirectory, parse
@@ -29,22 +29,24 @@ from cohabit.tables.layout.ordering import changes
 from cohabit.tables.read.damage import blaming
 from cohabit.tables.read.pages import Pages
 
-_MOST_KEPT = 2048
 _MOST_VERIFIED = 256
-_kept: OrderedDict[tuple[str, bytes, int], KeyDirectory | None] = OrderedDict()
-"""Files never change, and their checksums tell those of two stores apart."""
+
+
+class _Directories(Recent[KeyDirectory | None]):
+    """Parsed key directories. Files never change, and checksums tell those of two stores apart."""
+
+    most = 2048
 
 
 def directory_of(reader: Reader, run: Run) -> KeyDirectory | None:
     if run.to_sort_by or run.bounds:
         return None
     identity = (run.file.path, run.file.checksums, run.rows)
+    kept = reader.caches.get(_Directories)
     with suppress(KeyError):
-        return _kept[identity]
+        return kept[identity]
     with blaming(run):
-        found = _kept[identity] = _read_directory(reader.open(run.file), run)
-    if len(_kept) > _MOST_KEPT:
-        _kept.popitem(last=False)
+        found = kept[identity] = _read_directory(reader.open(run.file), run)
     return found
 
 

@@ -78,7 +78,9 @@ class SqlExecution(Execution):
         self._view = tables.view
         self.leases = {tables.view.lease}
         self.plan: QueryPlan
-        found = planned(request, tables, is_distributed(cluster), self._planned)
+        found = planned(
+            cluster.store.caches, request, tables, is_distributed(cluster), self._planned
+        )
         self.plan, self.layout, _, self._is_analysed = found
 
     def _prepared(self) -> Statement:

@@ -1,17 +1,16 @@
 """Keeps the plans of recent queries, as planning takes longer than a short query runs."""
 
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import date, datetime
 from typing import NamedTuple
 
-from cohabit.common.system.forks import process_lock
+from cohabit.files.runtime.caches import Caches, Recent
 from cohabit.query.execution import ResultLayout
 from cohabit.query.sql.analyze.statement import Parameters
 from cohabit.query.sql.rules.planner import QueryPlan
 from cohabit.tables.read.snapshot import StoreSnapshot
 
-_MOST_PLANS = 64
 _PLAIN_VALUES = (type(None), bool, int, float, str, bytes, date, datetime)
 
 
@@ -33,11 +32,14 @@ class Planned(NamedTuple):
     is_analysed: bool
 
 
-_plans: OrderedDict[Hashable, Planned] = OrderedDict()
-_lock = process_lock()
+class _Plans(Recent[Planned]):
+    """Plans by their query and the version of the store."""
+
+    most = 64
 
 
 def planned(
+    caches: Caches,
     request: SqlRequest,
     tables: StoreSnapshot,
     is_distributed: bool,
@@ -50,12 +52,10 @@ def planned(
     if not (tables.identity and all(type(each) in _PLAIN_VALUES for each in given)):
         return make()
     key = (text, repr(parameters), timezone, tables.identity, is_distributed)
-    with _lock:
-        found = _plans.pop(key, None)
-    found = found or make()
-    with _lock:
-        if found.is_lasting:
-            _plans[key] = found
-        if len(_plans) > _MOST_PLANS:
-            _plans.popitem(last=False)
+    plans = caches.get(_Plans)
+    with suppress(KeyError):
+        return plans[key]
+    found = make()
+    if found.is_lasting:
+        plans[key] = found
     return found
