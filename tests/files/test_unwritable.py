@@ -110,6 +110,24 @@ def test_such_a_user_keeps_the_files_of_a_running_query(store, powerless):
     assert store.vacuum()["removed"]
 
 
+def test_an_open_store_notices_that_it_has_become_read_only_and_writable(store, powerless):
+    code = """
+        def set_writable(is_writable):
+            for path in (store.path, *store.path.rglob("*")):
+                path.chmod((0o555 if path.is_dir() else 0o444) | (0o200 if is_writable else 0))
+
+        read_all()
+        set_writable(False)
+        read_all()
+        with pytest.raises(cohabit.StoreError, match="cannot write to the store"):
+            store.put(b"", name="g")
+        set_writable(True)
+        store.put(b"", name="g")
+        assert store.ls("g")
+    """
+    finish(start(code, fill(store).path, *powerless))
+
+
 def test_a_full_disk(store, tmp_path, own_mounts):
     fill(store).put(os.urandom(2 << 20), name="old")
     store.put(os.urandom(2 << 20), name="large")

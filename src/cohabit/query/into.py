@@ -66,11 +66,12 @@ def store(
 ) -> None:
     """Store a result. For outputs that are no tables, `frame_of` gives their rows or None."""
     layout = execution.layout
-    if table.key is None and not layout.key and layout.schema and shape_columns(layout.schema):
-        _store_layer(execution, table)
-        return
-    schema = layout.schema and with_distinct_names(layout.schema)
-    _store_result(execution, frame_of or partial(_conformed, schema), table)
+    with execution.cluster.catalog.during_call():
+        if table.key is None and not layout.key and layout.schema and shape_columns(layout.schema):
+            _store_layer(execution, table)
+            return
+        schema = layout.schema and with_distinct_names(layout.schema)
+        _store_result(execution, frame_of or partial(_conformed, schema), table)
 
 
 def _conformed(schema: pa.Schema, table: pa.Table) -> pa.Table:
