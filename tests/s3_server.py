@@ -23,7 +23,10 @@ def find_weed():
 
 
 class Proxy(ThreadingHTTPServer):
-    """`fault(method, path)` may give a status to answer with, "cut" or "slow"."""
+    """`fault(method, path)` may give a status to answer with, or "cut".
+
+    `before_cut(size)` is called when so many bytes of a cut reply have been sent.
+    """
 
     daemon_threads = True
     request_queue_size = 128
@@ -32,6 +35,7 @@ class Proxy(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Forwarder)
         self.port, self.requests, self.sent = port, [], 0
         self.fault = lambda method, path: None
+        self.before_cut = lambda size: None
         self.endpoint = f"http://127.0.0.1:{self.server_port}"
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
 
@@ -65,7 +69,6 @@ class _Forwarder(BaseHTTPRequestHandler):
             code = "SlowDown" if fault == 503 else "AccessDenied"
             data = f"<Error><Code>{code}</Code><Message>{code}</Message></Error>".encode()
             return self.answer(fault, {"Content-Length": len(data)}.items(), data)
-        time.sleep(0.5 if fault == "slow" else 0)
         with closing(http.client.HTTPConnection("127.0.0.1", self.server.port)) as upstream:
             headers = {name: value for name, value in self.headers.items() if name != "Expect"}
             upstream.request(self.command, self.path, body, headers)
@@ -75,10 +78,11 @@ class _Forwarder(BaseHTTPRequestHandler):
         if reply.getheader("Content-Length") is None:
             headers.append(("Content-Length", len(data)))
         self.close_connection |= fault == "cut"
-        if fault != "cut" or data:
-            self.answer(reply.status, headers, data[: len(data) // 2] if fault == "cut" else data)
-        # aiohttp drops what it has buffered when a connection breaks, so the client gets a moment.
-        time.sleep(0.4 if fault == "cut" else 0)
+        if fault != "cut":
+            self.answer(reply.status, headers, data)
+        elif data:
+            self.answer(reply.status, headers, data[: len(data) // 2])
+            self.server.before_cut(len(data) // 2)
         return None
 
     do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = forward

@@ -13,10 +13,12 @@ import nbformat
 import pandas
 import pexpect
 import polars
+import psutil
 import pyarrow as pa
 import pytest
 import sqlalchemy
 from nbclient import NotebookClient
+from ray_cluster import wait_until
 
 import cohabit
 from cohabit import dbapi
@@ -123,18 +125,18 @@ def test_a_notebook(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PLOOMBER_STATS_ENABLED", "false")
     monkeypatch.setenv("PLOOMBER_VERSION_CHECK_DISABLED", "true")
     cells = [
-        f"import cohabit, time\nstore = cohabit.open({str(path)!r})\nstore",
+        f"import cohabit\nstore = cohabit.open({str(path)!r})\nstore",
         "store.sql('FROM events ORDER BY ts')",
         "store.sql('FROM early').explain()",
         # Its rows would take hours.
         "store.sql('FROM events, range(10_000_000_000)')",
-        "for _ in store.map_buckets(lambda rows: time.sleep(0.6), 'events'): pass",
+        "cohabit.common.notebook._QUIET_SECONDS = 0\n_ = list(store.map_buckets(len, 'events'))",
         # JupySQL fails beside a pyspark that has no gRPC.
         f"import sys; sys.modules['pyspark'] = None\n%load_ext sql\n%sql cohabit:///{path}",
         "%sql SELECT count(*) * 111 AS n FROM early",
     ]
     notebook = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
-    client, shown = NotebookClient(notebook, timeout=60), []
+    client, shown = NotebookClient(notebook, timeout=180), []
     process = client.process_message
     client.process_message = lambda sent, *more: shown.append(sent) or process(sent, *more)
     client.execute()
@@ -154,7 +156,7 @@ def test_the_shell(path, tmp_path):
 
     def start():
         arguments = ["-m", "cohabit", "sql", "--store", str(path)]
-        shell = pexpect.spawn(sys.executable, arguments, env=os.environ | settings, timeout=30)
+        shell = pexpect.spawn(sys.executable, arguments, env=os.environ | settings, timeout=120)
         shell.expect("cohabit>")
         return shell
 
@@ -163,6 +165,13 @@ def test_the_shell(path, tmp_path):
         for each in expected:
             shell.expect(each)
 
+    def wait_for_work():
+        """Wait until the prompt has let go of the terminal, and the query has used some CPU."""
+        wait_until(shell.getecho, "the prompt to end")
+        process = psutil.Process(shell.pid)
+        before = process.cpu_times().user
+        wait_until(lambda: process.cpu_times().user > before + 0.5, "the query to run")
+
     shell = start()
     enter("FROM eve\t", "nts")
     enter("\rSELECT sum(pri\t", "ce")
@@ -170,7 +179,7 @@ def test_the_shell(path, tmp_path):
     enter("FROM nope;\r", "no table 'nope'", "cohabit>")
     for slow in ("FROM events, range(100_000_000_000) r", "FROM range(100_000_000_000) r"):
         enter(f"SELECT sum(hash(r.range)) {slow};\r")
-        assert shell.expect([pexpect.TIMEOUT, "error"], timeout=1) == 0
+        wait_for_work()
         enter("\x03", "interrupted", "cohabit>")
     enter("SELECT 6 * 7007;\r", "42042", "cohabit>")
     enter("\x04", pexpect.EOF)

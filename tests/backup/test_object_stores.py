@@ -5,6 +5,7 @@ import io
 import os
 import threading
 import traceback
+from collections import Counter
 from contextlib import closing
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -12,6 +13,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import pyarrow as pa
 import pytest
 from helpers import flip, replicas, rows
+from ray_cluster import wait_until
 from s3_server import KEY, Proxy
 
 import cohabit
@@ -67,19 +69,38 @@ def test_a_repeated_load_still_brings_back_lost_rows(s3, local):
     assert local.load("t", s3.url, again=True).rows == 1
 
 
-@pytest.mark.parametrize("is_signed", [False, True])
+@pytest.fixture(params=[False, True])
+def is_signed(request, s3, monkeypatch):
+    """Whether to load by a presigned URL. Its replies are cut only once all that came is read."""
+    from aiohttp import StreamReader
+
+    taken, read = Counter(), StreamReader.read
+
+    async def counting(stream, *arguments):
+        data = await read(stream, *arguments)
+        taken[stream] += len(data)
+        return data
+
+    if request.param:
+        # aiohttp drops what it has buffered when a connection breaks.
+        monkeypatch.setattr(StreamReader, "read", counting)
+        monkeypatch.setattr(
+            s3.proxy, "before_cut", lambda size: wait_until(lambda: size in [*taken.values()], size)
+        )
+    return request.param
+
+
 def test_a_download_goes_on_where_it_was_cut(s3, local, monkeypatch, is_signed):
     monkeypatch.setattr("cohabit.ingest.downloads._STEP_BYTES", 400_000)
     s3.files.pipe_file(url := f"{s3.url}/a.csv", LARGE)
     url, sent = signed(s3, url) if is_signed else url, s3.proxy.sent
-    left = s3.proxy.spoil(["cut", 503, "slow" if not is_signed else 429, "cut", "cut"], is_object)
+    left = s3.proxy.spoil(["cut", 503, 429 if is_signed else None, "cut", "cut"], is_object)
     local.load("t", url, key="k")
     assert not left and totals(local) == (200_000, sum(range(200_000)))
     assert s3.proxy.sent - sent < 1.4 * len(LARGE)
     assert local.load("t", url).skipped_inputs == 1
 
 
-@pytest.mark.parametrize("is_signed", [False, True])
 def test_an_object_that_changes_meanwhile_is_read_again(s3, local, monkeypatch, is_signed):
     monkeypatch.setattr("cohabit.ingest.downloads._STEP_BYTES", 400_000)
     s3.files.pipe_file(url := f"{s3.url}/a.csv", LARGE)
@@ -180,7 +201,7 @@ def test_a_backup_in_a_bucket(s3, local, tmp_path):
     assert not s3.files.glob(f"{s3.url}/files/*/part-*") and not s3.files.find(
         f"{s3.url}/manifests"
     )
-    left = s3.proxy.spoil([503, None, "cut", "slow", None] * 4)
+    left = s3.proxy.spoil([503, None, "cut", None, None] * 4)
     assert local.backup(s3.url).copied_files >= 1 and not left
     s3.proxy.requests.clear()
     assert local.backup(s3.url, verify=True).copied_files == 0

@@ -3,7 +3,8 @@
 import os
 import signal
 import threading
-import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from datetime import date
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from s3_server import KEY, SECRET
 
 import cohabit
 from cohabit import InputError, StoreError, UsageError
+from cohabit.files.runtime.scheduler import Scheduler
 
 pytestmark = pytest.mark.on_ray
 
@@ -70,11 +72,26 @@ def test_the_guard_sees_a_task_that_reads_another_nodes_directory(trio, ray_clus
     ray_cluster.breaches.write_text("")
 
 
-def test_each_task_runs_on_a_node_that_holds_its_files_and_a_slow_node_gets_fewer(store):
-    store.init(nodes=3, replicas=2).load("t", pa.table({"k": KEYS}), key="k", buckets=48)
-    ran_on = list(store.map_buckets(lambda _: time.sleep(0.3 * (here() == "n1")) or here(), "t"))
+def test_each_task_runs_on_a_node_that_holds_its_files_and_a_slow_node_gets_fewer(
+    store, monkeypatch
+):
+    node_for, turn = Scheduler.node_for, threading.Lock()
+
+    @contextmanager
+    def as_if_n1_were_slow(scheduler, *arguments):
+        """Tell the scheduler that n1's tasks never end, and that the others' end at once."""
+        with turn, ExitStack() as task:
+            node, live = task.enter_context(node_for(scheduler, *arguments))
+            if node == "n1":
+                unfinished.push(task.pop_all())
+        yield node, live
+
+    store.init(nodes=3, replicas=2).load("t", pa.table({"k": KEYS}), key="k", buckets=24)
+    monkeypatch.setattr(Scheduler, "node_for", as_if_n1_were_slow)
+    with ExitStack() as unfinished:
+        ran_on = list(store.map_buckets(lambda _: here(), "t"))
     assert all(node in file["nodes"] for node, file in zip(ran_on, store.ls("t"), strict=True))
-    assert 0 < ran_on.count("n1") < 16
+    assert ran_on.count("n1") == 1
 
 
 def test_no_table_data_passes_through_the_driver(store, tmp_path, received, monkeypatch):
@@ -158,9 +175,20 @@ def test_what_is_ambiguous_on_every_node_is_refused(store, write, tmp_path):
     assert column(store, "t", "d") == [date(2024, 2, 1)] * 2
 
 
-def test_a_node_that_dies_in_a_query_costs_a_retry_and_is_used_again(trio, kill, ray_cluster):
-    result = killing(trio, kill, "n2", "mapping").map_buckets(lambda t: time.sleep(0.3) or t, "t")
-    assert sorted(result.to_arrow()["k"].to_pylist()) == KEYS
+def test_a_node_that_dies_in_a_query_costs_a_retry_and_is_used_again(
+    trio, kill, ray_cluster, tmp_path
+):
+    def endless_on_n2(table):
+        if here() == "n2":
+            (tmp_path / "began").touch()
+            threading.Event().wait()
+        return table
+
+    with ThreadPoolExecutor(1) as pool:
+        query = pool.submit(trio.map_buckets(endless_on_n2, "t").to_arrow)
+        wait_until(lambda: (tmp_path / "began").exists() or query.done(), "a task on n2")
+        kill("n2")
+    assert sorted(query.result()["k"].to_pylist()) == KEYS and (tmp_path / "began").exists()
     assert trio.check()["nodes_down"] == ["n2"]
     ray_cluster.start("n2")
     wait_until(lambda: "n2" in trio.map_buckets(lambda _: here(), "t"), "a task on n2")
@@ -283,7 +311,7 @@ def test_what_cannot_travel_gets_a_clear_error(trio):
 def test_ctrl_c_ends_the_tasks(trio, tmp_path):
     def endless(_):
         (tmp_path / f"pid-{os.getpid()}").touch()
-        time.sleep(600)
+        threading.Event().wait()
 
     def interrupt():
         wait_until(lambda: list(tmp_path.glob("pid-*")), "a task")
@@ -299,7 +327,7 @@ def test_ctrl_c_ends_the_tasks(trio, tmp_path):
     threading.Thread(target=interrupt).start()
     with pytest.raises(KeyboardInterrupt):
         list(trio.map_buckets(endless, "t"))
-    wait_until(lambda: all(map(has_ended, tmp_path.glob("pid-*"))), "the tasks to end", 30)
+    wait_until(lambda: all(map(has_ended, tmp_path.glob("pid-*"))), "the tasks to end")
     assert column(trio, "t", "k") == KEYS
 
 

@@ -5,8 +5,8 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -38,13 +38,13 @@ def trio(store):
 
 
 @pytest.fixture
-def stop(trio):
-    """Stops the worker of n2, and returns its process."""
+def victim(trio):
+    """The process of n2's worker, which the test stops. It must end once it runs again."""
     pid = dict(trio.map_buckets(lambda _: (here(), os.getpid()), "t"))["n2"]
-    yield lambda: os.kill(pid, signal.SIGSTOP) or pid
+    yield pid
     with suppress(ProcessLookupError):
         os.kill(pid, signal.SIGCONT)
-    wait_until(lambda: not is_running(pid), "the stopped worker to end", 30)
+    wait_until(lambda: not is_running(pid), "the stopped worker to end")
 
 
 def at(store, stage, action):
@@ -57,13 +57,19 @@ def at(store, stage, action):
     return cohabit.open(store.path, progress=progress)
 
 
-def test_a_worker_that_stops_in_a_query_holds_nothing_up_and_is_replaced(trio, stop):
-    result = at(trio, "mapping", stop).map_buckets(lambda t: time.sleep(0.2) or t, "t")
+def test_a_worker_that_stops_in_a_query_holds_nothing_up_and_is_replaced(trio, victim):
+    def stopping(table):
+        if os.getpid() == victim:
+            os.kill(victim, signal.SIGSTOP)
+        return table
+
+    result = trio.map_buckets(stopping, "t")
     assert sorted(result.to_arrow()["k"].to_pylist()) == KEYS
     wait_until(lambda: "n2" in trio.map_buckets(lambda _: here(), "t"), "a new worker")
 
 
-def test_a_worker_that_stops_in_a_load_holds_nothing_up(trio, stop, write):
+def test_a_worker_that_stops_in_a_load_holds_nothing_up(trio, victim, write):
+    stop = partial(os.kill, victim, signal.SIGSTOP)
     paths = [write(f"{n}.csv", "\n".join(map(str, ["k", *KEYS[n::3], ""]))) for n in range(3)]
     at(trio, "writing", stop).load("u", [f"file://{path}" for path in paths], key="k", buckets=40)
     assert column(trio, "u", "k") == KEYS
@@ -119,12 +125,12 @@ import sys, cohabit, mine
 print(*cohabit.open(sys.argv[1]).map_buckets(getattr(mine, sys.argv[2]), "t"))
 """
 MODULE = """
-import os, pathlib, time
+import os, pathlib, threading
 def pid(_):
     return f"{os.getpid()} %s"
 def endless(_):
     pathlib.Path(__file__).with_name(f"pid-{os.getpid()}").touch()
-    time.sleep(600)
+    threading.Event().wait()
 """
 
 
@@ -150,17 +156,17 @@ def test_a_worker_serves_the_next_program_until_its_code_changes_or_it_is_idle(p
     def served_by(idle_seconds):
         return program("pid", idle_seconds).communicate()[0].split()
 
-    first = served_by(120)
-    assert first[1] == "old" and served_by(120) == first
+    first = served_by(3600)
+    assert first[1] == "old" and served_by(3600) == first
     write("code/mine.py", MODULE % "newer")
     second = served_by(1)
     assert second[0] != first[0] and second[1] == "newer"
-    wait_until(lambda: not is_running(first[0]) and not is_running(second[0]), "their end", 30)
+    wait_until(lambda: not is_running(first[0]) and not is_running(second[0]), "their end")
 
 
 def test_the_tasks_of_a_driver_that_is_killed_end(program, tmp_path):
-    with program("endless", 120) as driver:
+    with program("endless", 3600) as driver:
         wait_until(lambda: list(tmp_path.glob("code/pid-*")), "a task")
         driver.kill()
     (path,) = tmp_path.glob("code/pid-*")
-    wait_until(lambda: not is_running(path.name[4:]), "the task to end", 30)
+    wait_until(lambda: not is_running(path.name[4:]), "the task to end")

@@ -5,14 +5,13 @@ import os
 import shutil
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pyarrow as pa
 import pytest
 
 import cohabit
-from bench.hosts import DRIVER, Network, hosts
+from bench.hosts import DRIVER, Network, address_of, hosts
 
 KEYS = list(range(2000))
 
@@ -37,11 +36,12 @@ def on_the_driver(network, directory):
     (directory / "config.toml").write_text('engine = "ray"\nreplicas = 2\n' + "".join(nodes))
     store = cohabit.open(directory / "store").init(config=directory / "config.toml")
     store.load("t", pa.table({"k": KEYS}), key="k", buckets=12)
-    victims, alive = ["n2"], []
+    alive = []
 
-    def cut_off(stage, share):
-        if stage == "mapping" and share > 0 and victims:
-            network.cut_off(victims.pop())
+    def cutting_off_n2(table):
+        if ray.util.get_node_ip_address() == address_of("n2"):
+            network.cut_off("n2")
+        return table
 
     class Watch(logging.Handler):
         def emit(self, record):
@@ -49,9 +49,8 @@ def on_the_driver(network, directory):
             print(record.getMessage(), file=sys.stderr)
 
     logging.getLogger("cohabit").addHandler(Watch())
-    watched = cohabit.open(store.path, progress=cut_off)
-    watched.map_buckets(lambda table: time.sleep(0.1) or table, "t").into("u")
-    assert not victims and alive[0] == 3
+    store.map_buckets(cutting_off_n2, "t").into("u")
+    assert alive[0] == 3
     assert sorted(store.sql("FROM u").to_arrow()["k"].to_pylist()) == KEYS
     assert store.check()["nodes_down"] == ["n2"]
 

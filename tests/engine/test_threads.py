@@ -1,7 +1,6 @@
 """Jobs run at once, and their outputs come in order and in bounded memory."""
 
 import threading
-import time
 from functools import partial
 from types import SimpleNamespace
 
@@ -38,16 +37,20 @@ def test_an_error_comes_after_the_outputs_before_it():
 
 
 def test_a_job_waits_for_a_slow_consumer():
-    made = []
+    made, changed = [], threading.Condition()
 
     def job():
         for number in range(50):
-            made.append(number)
+            with changed:
+                made.append(number)
+                changed.notify()
             yield SimpleNamespace(nbytes=100)
 
     for taken, _ in enumerate(stream_in_order([job], threads=1, most_waiting=300), 1):
-        time.sleep(0.001)
-        assert len(made) <= taken + 3
+        most = min(50, taken + 3)
+        with changed:
+            assert changed.wait_for(lambda most=most: len(made) >= most, 60)
+        assert len(made) == most
     assert len(made) == 50
 
 

@@ -3,13 +3,10 @@
 import signal
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 from helpers import column, files_in_catalog, files_on_disk, table_of
 
@@ -32,6 +29,19 @@ def fatal(function):
 os.fsync, os.replace = fatal(os.fsync), fatal(os.replace)
 cohabit.open(sys.argv[1]).load("t", pa.table({"k": range(100, 200)}), replace=sys.argv[3] == "True")
 """
+# The command sends itself a signal as it begins its tenth file.
+SIGNALLED_COMMAND = """
+import itertools, os, sys
+from cohabit.cli.main import main
+from cohabit.storage.disks import DiskStorage
+stop, files, write = int(sys.argv.pop()), itertools.count(1), DiskStorage.write
+def signalling(*arguments, **options):
+    if next(files) == 10:
+        os.kill(os.getpid(), stop)
+    write(*arguments, **options)
+DiskStorage.write = signalling
+main()
+"""
 
 
 @pytest.mark.slow
@@ -52,15 +62,12 @@ def test_kill_9_at_each_step(store, replace):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
-def test_a_signal_while_files_are_written(cluster, cli, tmp_path, stop):
-    cluster.load("t", pa.table({"k": [1]}), key="k", buckets=500)
-    pq.write_table(pa.table({"k": np.arange(100_000)}), tmp_path / "big.parquet")
-    process = cli.start("load", "t", "big.parquet")
-    while len(files_on_disk(cluster)) < 10 and process.poll() is None:
-        time.sleep(0.005)
-    process.send_signal(stop)
-    _, said = process.communicate()
-    assert process.returncode != 0 and "Traceback" not in said
+def test_a_signal_while_files_are_written(cluster, cli, write, stop):
+    cluster.load("t", pa.table({"k": [1]}), key="k", buckets=40)
+    path = write("big.csv", "\n".join(map(str, ["k", *range(10_000), ""])))
+    command = [sys.executable, "-c", SIGNALLED_COMMAND, "load", "t", path, str(stop.value)]
+    done = subprocess.run(command, env=cli.environment, capture_output=True, text=True)
+    assert done.returncode in (130, -signal.SIGKILL) and "Traceback" not in done.stderr
     assert column(cluster, "t", "k") == [1]
     if stop == signal.SIGKILL:
         cluster.load("t", pa.table({"k": [2]}))

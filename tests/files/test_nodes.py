@@ -1,8 +1,9 @@
 """Adding, draining, removing and measuring nodes."""
 
 import json
-import os
-import time
+import threading
+from itertools import count
+from types import SimpleNamespace
 
 import pyarrow as pa
 import pytest
@@ -87,16 +88,17 @@ def test_what_cannot_be_added(store, write, tmp_path):
 def test_measured_speeds_are_recorded_and_steer_placement(store, monkeypatch):
     store.init(nodes=3, replicas=1)
     unmount(store, "n3")
-    read, slow = os.preadv, []
+    clocks, own = [count(0, 0.1), count(0, 0.01)], threading.local()
 
-    def one_slow_disk(descriptor, *arguments):
-        slow[:] = slow or [descriptor]
-        time.sleep(0.1 if descriptor in slow else 0)
-        return read(descriptor, *arguments)
+    def now():
+        """Give each node's thread a clock of its own, by which one reads ten times as slowly."""
+        if not hasattr(own, "clock"):
+            own.clock = clocks.pop()
+        return next(own.clock)
 
     monkeypatch.setattr("cohabit.files.upkeep.membership._TEST_FILE_BYTES", 1 << 20)
     with monkeypatch.context() as patch:
-        patch.setattr(os, "preadv", one_slow_disk)
+        patch.setattr("cohabit.storage.read_speed.time", SimpleNamespace(perf_counter=now))
         speeds = {each["node"]: each["speed"] for each in store.node_measure(seconds=0.3)}
     assert {name: node["speed"] for name, node in nodes(store).items()} == speeds | {"n3": 1}
     store.load("t", pa.table({"k": range(1000)}), key="k", buckets=50)

@@ -1,7 +1,6 @@
 """A lost catalog is rebuilt from the nodes."""
 
 import shutil
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import combinations
@@ -156,11 +155,13 @@ def test_a_forced_recovery_loses_no_write_that_is_acknowledged_meanwhile(cluster
             return str(number)
         return None
 
+    puts = []
     with ThreadPoolExecutor(2) as pool:
-        puts = [pool.submit(put, number) for number in range(40)]
-        while not puts[-1].done():
+        for first in range(0, 20, 4):
+            puts += [pool.submit(put, number) for number in range(first, first + 4)]
+            # The recovery begins when one put has ended and others are under way.
+            puts[first].result()
             cluster.recover(force=True)
-            time.sleep(0.1)
     stored = {file["name"] for file in cluster.ls()}
     assert stored and stored == {each.result() for each in puts} - {None}
 

@@ -1,12 +1,12 @@
 """Speeds that are learnt from tasks."""
 
-import os
 import time
 
 import numpy as np
 import pyarrow as pa
 import pytest
 
+from cohabit.files.runtime.scheduler import Scheduler
 from cohabit.files.runtime.speeds import SPEEDS_NAME, learn, learnt_speeds
 from cohabit.placement.topology import Node
 
@@ -40,16 +40,25 @@ def test_a_damaged_file_of_speeds_is_no_error(tmp_path, text):
 
 
 @pytest.mark.on_ray
-def test_a_slow_node_is_noticed_and_gets_less_data(store, cli):
+def test_a_slow_node_is_noticed_and_gets_less_data(store, cli, monkeypatch):
     def shares(table):
         nodes = [node for file in store.ls(table) for node in file["nodes"]]
         return nodes.count("n1") / len(nodes)
 
+    def as_if_n1_were_slow(scheduler, reads, node, seconds):
+        timed.append(seconds)
+        worked(scheduler, reads, node, 5 if node == "n1" else 1)
+
+    timed, worked = [], Scheduler.worked
     table = pa.table({"k": np.random.default_rng(0).integers(0, 2**62, 200_000)})
     store.init(nodes=3, replicas=1).load("t", table, key="k", buckets=12)
     assert store.status()["rebalance"] is None and shares("t") == 1 / 3
-    for _ in range(4):
-        list(store.map_buckets(lambda _: time.sleep(0.05 + 0.2 * _is_on_n1()), "t"))
+    with monkeypatch.context() as patch:
+        patch.setattr(Scheduler, "worked", as_if_n1_were_slow)
+        for _ in range(4):
+            list(store.map_buckets(lambda _: time.sleep(0.01), "t"))
+    # The nodes do time their tasks, and a busy machine can only make those longer.
+    assert len(timed) == 48 and min(timed) >= 0.01
     slow, *others = (node["learnt_speed"] for node in store.status()["nodes"])
     assert slow < min(others) / 2
     gain, shown = store.status()["rebalance"], cli("status").stdout
@@ -58,7 +67,3 @@ def test_a_slow_node_is_noticed_and_gets_less_data(store, cli):
     assert store.status()["rebalance"] is None
     store.load("u", table, key="k", buckets=24)
     assert shares("u") < 0.25
-
-
-def _is_on_n1():
-    return os.environ["GUARDED_NODE"] == "n1"

@@ -2,7 +2,6 @@
 
 import io
 import json
-import time
 from datetime import UTC, datetime, timedelta
 
 import pyarrow as pa
@@ -292,9 +291,7 @@ def test_a_file_does_not_come_back_in_the_place_of_a_directory(store):
 def test_vacuum_spares_what_it_is_told_to_keep(cluster):
     first = last_version(fill(cluster))
     CHANGES["delete"](cluster)
-    time.sleep(0.05)
-    between = time.time()
-    time.sleep(0.05)
+    deleted_at = datetime.fromisoformat(cluster.history("t")[-1]["time"])
     CHANGES["replace"](cluster)
     room = cluster.status()["history_bytes"]
     assert room and cluster.vacuum(keep="7d") == {
@@ -304,7 +301,7 @@ def test_vacuum_spares_what_it_is_told_to_keep(cluster):
     }
     assert rows(cluster.sql("from t", as_of=first)) == FIRST
     with pytest.MonkeyPatch.context() as patch:
-        now = datetime.fromtimestamp(between + 60, UTC)
+        now = deleted_at + timedelta(minutes=1)
         clock = type("Clock", (datetime,), {"now": lambda zone: now})
         patch.setattr("cohabit.files.upkeep.vacuum.datetime", clock)
         assert cluster.vacuum(keep=timedelta(minutes=1))["removed"]
