@@ -18,6 +18,7 @@ from bench import (
     ldbas,
     logs,
     month,
+    off_key,
     placement,
     planning,
     regions,
@@ -67,6 +68,8 @@ SUITES = {
         laptop.laptop,
         cluster.cluster,
         cluster.thin,
+        off_key.cluster_tpch,
+        off_key.off_key,
         failures.failures,
         ldbas.ldbas,
         regions.two_regions,
@@ -82,6 +85,9 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1, help="1 is 300,000 accounts")
     parser.add_argument("--work", type=Path, default=Path(__file__).parent / "work")
     parser.add_argument("--record", action="store_true", help="keep the times for bench.plots")
+    moving = parser.add_argument_group("cluster-tpch and off-key")
+    moving.add_argument("--only", default="", help="a regular expression for the queries' titles")
+    moving.add_argument("--alone", action="store_true", help="leave out Spark")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - SUITES.keys():
         parser.error(f"no such suite: {', '.join(sorted(unknown))}")
@@ -90,7 +96,9 @@ def main() -> None:
     print("Each line has the time, that time over Cohabit's, and the peak memory.")
     # So that a request to stop takes down the hosts that a suite has started.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    workload = Workload(arguments.work.absolute(), arguments.scale)
+    workload = Workload(
+        arguments.work.absolute(), arguments.scale, only=arguments.only, is_alone=arguments.alone
+    )
     for name in arguments.suites or SUITES:
         SUITES[name](workload)
         if arguments.record:

@@ -81,6 +81,18 @@ class Clicks:
         pq.write_table(pa.table(users), self.users)
         return self
 
+    def small_tables(self) -> dict[str, list[str]]:
+        """Write a table of the pages and one of the days, and return their files."""
+        days = pa.array(FIRST_DAY + np.arange(self.days))
+        sections = [page.split("/")[2] for page in _PAGES.to_pylist()]
+        tables = {
+            "pages": {"page": _PAGES, "section": sections},
+            "calendar": {"day": days, "weekday": [f"{day:%A}" for day in days.to_pylist()]},
+        }
+        for name, columns in tables.items():
+            pq.write_table(pa.table(columns), self.directory / f"{name}.parquet")
+        return {name: [str(self.directory / f"{name}.parquet")] for name in tables}
+
     def _events(self, random: np.random.Generator, users: int) -> tuple[np.ndarray, np.ndarray]:
         """Each event's user, and its microseconds since the first day."""
         visits, activity = (

@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -16,6 +17,7 @@ MASTER = f"spark://{address_of(DRIVER)}:7077"
 
 _ROOT = Path(__file__).parent.parent
 _SERVER = "org.apache.hadoop.hdfs.server"
+_DEPLOY = "org.apache.spark.deploy"
 _SMALL_JAVA = ["java", "-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
 
 
@@ -27,52 +29,54 @@ def hadoop(directory: Path) -> Iterator[tuple[Network, dict[str, str]]]:
         raise SystemExit("`make test-hdfs` fetches Hadoop's jars")
     with ExitStack() as stack:
         network = stack.enter_context(wired())
-
-        def start(host: str, name: str, *command: object) -> subprocess.Popen:
-            with (directory / f"{host}-{name}.log").open("wb") as log:
-                process = subprocess.Popen(
-                    [*network.inside(host), *map(str, command)],
-                    env=_environment(directory, host),
-                    stdout=log,
-                    stderr=log,
-                )
-            stack.callback(process.wait)
-            stack.callback(network.power_off, host)
-            return process
+        start = partial(_start, stack, network, directory)
 
         def java(host: str) -> list[str]:
             return [*_SMALL_JAVA, "-cp", f"{_site(directory, host)}:{jars.read_text()}"]
 
-        spark = Path(find_spec("pyspark").origin).parent / "bin" / "spark-class"
         name_node = [*java(DRIVER), f"{_SERVER}.namenode.NameNode"]
         start(DRIVER, "format", *name_node, "-format", "-nonInteractive").wait()
         start(DRIVER, "namenode", *name_node)
-        start(
-            DRIVER,
-            "master",
-            spark,
-            "org.apache.spark.deploy.master.Master",
-            "--host",
-            address_of(DRIVER),
-        )
         for host in WORKERS:
             start(host, "datanode", *java(host), f"{_SERVER}.datanode.DataNode")
-            own = ["--host", address_of(host), "--work-dir", directory / host / "work"]
-            start(
-                host,
-                "worker",
-                spark,
-                "org.apache.spark.deploy.worker.Worker",
-                MASTER,
-                "--cores",
-                1,
-                "--memory",
-                "2g",
-                *own,
-            )
-        for name, sign in (("namenode", "Adding a new node"), ("master", "Registering worker")):
-            _wait_for_all(directory / f"{DRIVER}-{name}.log", sign)
+        _start_spark(stack, network, directory)
+        _wait_for(directory / f"{DRIVER}-namenode.log", "Adding a new node", len(WORKERS))
         yield network, _environment(directory, DRIVER)
+
+
+@contextmanager
+def spark_alone(directory: Path, workers: int) -> Iterator[tuple[Network, dict[str, str]]]:
+    """Start Spark without HDFS, and give the environment for a client on the driver's host."""
+    with ExitStack() as stack:
+        network = stack.enter_context(wired(workers))
+        _start_spark(stack, network, directory)
+        yield network, _environment(directory, DRIVER)
+
+
+def _start_spark(stack: ExitStack, network: Network, directory: Path) -> None:
+    start, (_, *workers) = partial(_start, stack, network, directory), network.hosts
+    spark = Path(find_spec("pyspark").origin).parent / "bin" / "spark-class"
+    start(DRIVER, "master", spark, f"{_DEPLOY}.master.Master", "--host", address_of(DRIVER))
+    for host in workers:
+        own = ["--host", address_of(host), "--work-dir", directory / host / "work"]
+        size = ["--cores", 1, "--memory", "4g"]
+        start(host, "worker", spark, f"{_DEPLOY}.worker.Worker", MASTER, *size, *own)
+    _wait_for(directory / f"{DRIVER}-master.log", "Registering worker", len(workers))
+
+
+def _start(
+    stack: ExitStack, network: Network, directory: Path, host: str, name: str, *command: object
+) -> subprocess.Popen:
+    with (directory / f"{host}-{name}.log").open("wb") as log:
+        process = subprocess.Popen(
+            [*network.inside(host), *map(str, command)],
+            env=_environment(directory, host),
+            stdout=log,
+            stderr=log,
+        )
+    stack.callback(process.wait)
+    stack.callback(network.power_off, host)
+    return process
 
 
 def _environment(directory: Path, host: str) -> dict[str, str]:
@@ -111,9 +115,9 @@ def _site(directory: Path, host: str) -> Path:
     return own
 
 
-def _wait_for_all(log: Path, sign: str) -> None:
+def _wait_for(log: Path, sign: str, times: int) -> None:
     deadline = time.monotonic() + 300
-    while log.read_text().count(sign) < len(WORKERS):
+    while log.read_text().count(sign) < times:
         if time.monotonic() > deadline:
             raise SystemExit(log.read_text()[-3000:])
         time.sleep(1)

@@ -76,7 +76,7 @@ class Network:
 
     def bytes_across(self, name: str) -> int:
         """Those that have come out of a link that `delay` has made, at either end."""
-        return self._bytes_received([f"{name}-in", f"{name}-out"])
+        return self._counted([f"{name}-in", f"{name}-out"], "rx")
 
     def cut_off(self, host: str) -> None:
         """Its packets are dropped in both directions, and its sockets stay open."""
@@ -84,11 +84,15 @@ class Network:
 
     def bytes_sent(self) -> int:
         """By all hosts, as the switch's ports have counted them."""
-        return self._bytes_received(_HOSTS)
+        return self._counted(_HOSTS, "rx")
 
-    def _bytes_received(self, ports: Sequence[str]) -> int:
+    def bytes_to(self, host: str) -> int:
+        """Return the bytes that the switch has sent to a host."""
+        return self._counted([host], "tx")
+
+    def _counted(self, ports: Sequence[str], way: str) -> int:
         links = json.loads(_run(f"ip -n {self.name}-switch -statistics -json link"))
-        return sum(link["stats64"]["rx"]["bytes"] for link in links if link["ifname"] in ports)
+        return sum(link["stats64"][way]["bytes"] for link in links if link["ifname"] in ports)
 
     def processes(self, host: str) -> list[int]:
         return [int(pid) for pid in _run(f"ip netns pids {self.name}-{host}").split()]
@@ -147,7 +151,9 @@ def _wire(network: Network, stack: ExitStack) -> None:
 def _private_environment(scratch: Path) -> dict[str, str]:
     """Without this, Ray would try cloud metadata addresses as it starts."""
     (scratch / "ray_bootstrap_config.yaml").write_text("{}")
-    return os.environ | {
+    # A test's cluster on loopback sets these, and with them no host could join another.
+    loopback = ("RAY_ADDRESS", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER")
+    return {name: value for name, value in os.environ.items() if name not in loopback} | {
         "HOME": str(scratch),
         "RAY_TMPDIR": str(scratch),
         "RAY_USAGE_STATS_ENABLED": "0",

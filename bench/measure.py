@@ -95,7 +95,7 @@ def _comparable(column: str, kind: str) -> str:
     return f"{column}::BIGINT" if "INT" in kind else column
 
 
-def _peak_bytes(of_children: bool) -> int:
+def peak_bytes(of_children: bool) -> int:
     import resource
 
     if not of_children and Path("/proc/self/status").exists():
@@ -119,7 +119,7 @@ def _main() -> None:
         started = time.perf_counter()
         result = job(*arguments)
         seconds.append(time.perf_counter() - started)
-    peak = _peak_bytes(of_children=name is None)
+    peak = peak_bytes(of_children=name is None)
     rows = None if result is None else fingerprint_of(result)
     print(json.dumps([statistics.median(seconds[1:] or seconds), peak, rows]))
 

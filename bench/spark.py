@@ -19,6 +19,12 @@ from bench.workload import Workload
 _BUCKETS = 12
 _RATES = ("100mbit", "1gbit")
 _REPEATS = 3
+_ON_HDFS = {
+    "spark.executor.memory": "1500m",
+    "spark.sql.warehouse.dir": f"{NAME_NODE}/spark",
+    # As in CoHadoop's experiment, the accounts stand for a table that fits no executor.
+    "spark.sql.autoBroadcastJoinThreshold": -1,
+}
 _JOIN = """
     SELECT region, count(*), round(sum(amount)), count(page), max(ts)
     FROM {0}_events JOIN {0}_accounts USING (account_id) GROUP BY region"""
@@ -40,7 +46,7 @@ def spark(workload: Workload) -> None:
 
 def _on_the_driver(network: Network, workload: Workload) -> None:
     directory = workload.directory / "spark"
-    session = _session(directory)
+    session = session_of(len(WORKERS), _ON_HDFS)
     print(f"\nSpark on HDFS: {len(WORKERS)} DataNodes with an executor each, r = 3")
     _load(session, workload, directory)
     print(f"  {'':18} {'time':>8} node-local tasks  read locally   network")
@@ -67,24 +73,41 @@ def _on_the_driver(network: Network, workload: Workload) -> None:
     session.stop()
 
 
-def _session(directory: Path):
+def session_of(workers: int, settings: dict[str, object]):
+    """Start a session with an executor on each worker, and wait for all of them."""
     from pyspark.sql import SparkSession
 
-    settings = {
+    shared = {
         "spark.driver.host": address_of(DRIVER),
-        "spark.executor.memory": "1500m",
         "spark.executor.extraJavaOptions": "-XX:+UseSerialGC",
         "spark.scheduler.minRegisteredResourcesRatio": 1,
-        "spark.cores.max": len(WORKERS),
-        "spark.sql.warehouse.dir": f"{NAME_NODE}/spark",
-        "spark.sql.shuffle.partitions": _BUCKETS,
-        # As in CoHadoop's experiment, the accounts stand for a table that fits no executor.
-        "spark.sql.autoBroadcastJoinThreshold": -1,
+        "spark.cores.max": workers,
+        "spark.sql.shuffle.partitions": 2 * workers,
         "spark.sql.join.preferSortMergeJoin": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.log.level": "ERROR",
     }
-    return SparkSession.builder.master(MASTER).config(map=settings).getOrCreate()
+    return SparkSession.builder.master(MASTER).config(map=shared | settings).getOrCreate()
+
+
+def declare(session, folder: Path, files: list[str], key: str | None) -> None:
+    """Make a table with the folder's name, bucketed and sorted by the key if it has one.
+
+    The folder is written by the first session that needs it.
+    """
+    frame = session.read.parquet(*(f"file:{file}" for file in files))
+    buckets = int(session.conf.get("spark.sql.shuffle.partitions"))
+    # Spark broadcasts a table below its threshold of 10 MB, and buckets would only add tasks.
+    if not key or sum(map(os.path.getsize, files)) < 10 << 20:
+        frame.createTempView(folder.name)
+    elif (folder / "_SUCCESS").exists():
+        session.sql(
+            f"CREATE TABLE {folder.name} ({frame.schema.toDDL()}) USING parquet CLUSTERED BY"
+            f" ({key}) SORTED BY ({key}) INTO {buckets} BUCKETS LOCATION 'file:{folder}'"
+        )
+    else:
+        writer = frame.repartition(buckets, key).write.bucketBy(buckets, key).sortBy(key)
+        writer.saveAsTable(folder.name, mode="overwrite", path=f"file:{folder}")
 
 
 def _load(session, workload: Workload, directory: Path) -> None:

@@ -17,11 +17,12 @@ _JOIN_AND_AGGREGATE = """
     SELECT region, count(*) AS events, round(sum(amount), 2) AS spent
     FROM events JOIN accounts USING (account_id) GROUP BY region"""
 _DISTINCT = "SELECT account_id, count(DISTINCT page) AS pages FROM events GROUP BY account_id"
-_TPCH_TABLES = {
+TPCH_TABLES = {
     "lineitem": {"key": "l_orderkey"},
     "orders": {"key": "o_orderkey", "colocate_with": "lineitem"},
     "customer": {"key": "c_custkey"},
     "part": {"key": "p_partkey"},
+    "partsupp": {"key": "ps_partkey", "colocate_with": "part"},
     "supplier": {"everywhere": True},
     "nation": {"everywhere": True},
     "region": {"everywhere": True},
@@ -47,12 +48,10 @@ def sql(workload: Workload) -> None:
 
 def tpch(workload: Workload) -> None:
     directory = workload.root / f"tpch-{workload.scale:g}"
-    raw = {name: [str(directory / f"{name}.parquet")] for name in _TPCH_TABLES}
-    generate = [Path(sys.executable).with_name("tpchgen-cli"), "parquet", "-s", str(workload.scale)]
-    subprocess.run([*generate, "--output-dir", directory], check=True, capture_output=True)
+    raw = tpch_files(workload.root, workload.scale)
     shutil.rmtree(directory / "store", ignore_errors=True)
     store, started = cohabit.open(directory / "store"), time.perf_counter()
-    for name, options in _TPCH_TABLES.items():
+    for name, options in TPCH_TABLES.items():
         store.load(name, raw[name], **options)
     print(
         f"\nTPC-H data at scale {workload.scale:g}, loaded in {time.perf_counter() - started:.1f} s"
@@ -74,6 +73,14 @@ def tpch(workload: Workload) -> None:
             flush=True,
         )
     print("  target: no ratio over 1.3")
+
+
+def tpch_files(root: Path, scale: float) -> dict[str, list[str]]:
+    """Return each table's files. The generator leaves alone those that exist."""
+    directory = root / f"tpch-{scale:g}"
+    generate = [Path(sys.executable).with_name("tpchgen-cli"), "parquet", "-s", str(scale)]
+    subprocess.run([*generate, "--output-dir", directory], check=True, capture_output=True)
+    return {name: [str(directory / f"{name}.parquet")] for name in TPCH_TABLES}
 
 
 def _stored_files(store: Path, tables: dict[str, list[str]]) -> dict[str, list[str]]:

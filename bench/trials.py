@@ -34,12 +34,15 @@ class Trials:
     network: Network
     seconds: list[float] = field(default_factory=list)
     megabytes: list[float] = field(default_factory=list)
+    to_driver: list[float] = field(default_factory=list)
 
     def run(self, job: Callable[[], Value]) -> Value:
+        received = self.network.bytes_to(DRIVER)
         before, started = self.network.bytes_sent(), time.perf_counter()
         value = job()
         self.seconds.append(time.perf_counter() - started)
         self.megabytes.append((self.network.bytes_sent() - before) / 1e6)
+        self.to_driver.append((self.network.bytes_to(DRIVER) - received) / 1e6)
         return value
 
     def __str__(self) -> str:
@@ -60,10 +63,14 @@ def run_on_driver(
     disks = workload.root / f"disks-{os.getpid()}"
     with hosts(disks, workers) as (network, environment):
         given = [network.name, workload.root, workload.scale, disks, *arguments]
-        # `ip netns exec` would mount a new /sys, which has no cgroups.
-        inside = ["nsenter", f"--net=/var/run/netns/{network.name}-{DRIVER}"]
-        command = [*inside, sys.executable, "-m", module, *map(str, given)]
+        command = [*on_driver(network), sys.executable, "-m", module, *map(str, given)]
         subprocess.run(command, env=environment, check=True)
+
+
+def on_driver(network: Network) -> list[str]:
+    """Return the start of a command that runs on the driver's host."""
+    # `ip netns exec` would mount a new /sys, which has no cgroups.
+    return ["nsenter", f"--net=/var/run/netns/{network.name}-{DRIVER}"]
 
 
 @contextmanager

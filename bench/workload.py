@@ -21,6 +21,10 @@ class Workload:
     root: Path
     scale: float = 1
     text_keys: bool = False
+    only: str = ""
+    """A pattern for the titles of the queries to run, in the suites of `bench.off_key`."""
+    is_alone: bool = False
+    """Whether those suites leave out Spark."""
 
     @property
     def directory(self) -> Path:
