@@ -39,7 +39,7 @@ from cohabit.placement.topology import Node
 
 _NODES, _REPLICAS, _RATE = WORKERS[:4], 2, "1gbit"
 _TPCH_SCALE = 0.5
-_ONCE_SECONDS = 20
+_ONCE_SECONDS = 10
 """A query that takes longer is not run again."""
 _LIMIT_SECONDS = 180
 _TRIVIAL = "trivial"
