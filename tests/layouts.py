@@ -97,7 +97,7 @@ class Layout:
         with ExitStack() as stack:
             for name, value in (TINY_BUFFERS | _DIVIDED).items() if self.is_divided else ():
                 stack.enter_context(patch(name, value))
-            planning = "cohabit.query.sql.execute.execution.is_distributed"
+            planning = "cohabit.query.sql.execution.is_distributed"
             stack.enter_context(patch(planning, return_value=self.is_distributed))
             yield _Loader(self, directory).loaded()
 

@@ -107,7 +107,7 @@ def test_paths_of_numbers_in_sql_and_into_a_table(store):
 
 @pytest.mark.embedded
 def test_partial_rows_that_do_not_fit_in_memory(store, monkeypatch):
-    monkeypatch.setattr("cohabit.query.execution.HELD_BYTES", 300)
+    monkeypatch.setattr("cohabit.query.execute.executor.HELD_BYTES", 300)
     monkeypatch.setattr("cohabit.query.operators.paths.ranking.BLOCK_ROWS", 4)
     load_in_batches(store, events := random_events(Random(2), 900, KEYS, range(900)), 1, buckets=8)
     for seed in range(5):

@@ -18,7 +18,7 @@ from query_generator import difference
 
 import cohabit
 from cohabit.query.duck import syntax
-from cohabit.query.sql.execute import tasks
+from cohabit.query.execute import tasks
 
 pytestmark = pytest.mark.slow
 
@@ -182,13 +182,13 @@ def test_duckdb_knows_the_size_of_a_table_that_has_gained_a_column(store, monkey
         "t", pa.table({"k": range(900), "v": pa.array(range(900), "int16")}), key="k", buckets=1
     )
     store.load("t", pa.table({"k": [1], "v": [10**9], "w": ["new"]}), compact=False)
-    plans, results = [], tasks.results
+    plans, given = [], tasks.OpenQuery.rows
 
-    def explained(sql, connection, *others, **options):
-        plans.append(connection.execute(f"EXPLAIN {sql.text}").fetchall()[0][1])
-        return results(sql, connection, *others, **options)
+    def explained(query):
+        plans.append(query.connection.execute(f"EXPLAIN {query.sql.text}").fetchall()[0][1])
+        return given(query)
 
-    monkeypatch.setattr(tasks, "results", explained)
+    monkeypatch.setattr(tasks.OpenQuery, "rows", explained)
     assert rows(store.sql("SELECT v, w FROM t WHERE v IN (1, 1e9)")) == bag(
         (1, None), (10**9, "new")
     )

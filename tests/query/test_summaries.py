@@ -8,7 +8,7 @@ import pytest
 import query_generator
 from helpers import oracle, rows
 
-from cohabit.query.sql.execute import tasks
+from cohabit.query.execute import tasks
 
 
 def events(day, count=300):

@@ -15,7 +15,7 @@ from cohabit import UsageError
 from cohabit.common.units import MIB
 from cohabit.files.runtime import budget
 from cohabit.files.runtime.budget import MemoryBudget
-from cohabit.query import wide_tables
+from cohabit.query.execute import wide_tables
 
 pytestmark = pytest.mark.embedded
 

@@ -17,9 +17,9 @@ from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import StoreState, open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying, run_tasks
-from cohabit.query.align import selection_of
 from cohabit.query.duck.functions import volatile_in
 from cohabit.query.expressions import Filter
+from cohabit.query.plan.alignment import selection_of
 from cohabit.tables.derived import is_made_from, lost_inputs
 from cohabit.tables.read.scan import Scan, read_whole
 from cohabit.tables.read.snapshot import Snapshot, by_bucket, check_writable, snapshots

@@ -26,7 +26,8 @@ from cohabit.files.runtime.cluster import open_cluster
 from cohabit.files.runtime.tasks import TaskContext, retrying
 from cohabit.ingest.input import typed_tables
 from cohabit.ingest.options import ReadOptions, TableConstraints
-from cohabit.query.execution import ROWS, Execution, ResultLayout
+from cohabit.query.execution import ROWS, Execution
+from cohabit.query.plan.layout import ResultLayout
 from cohabit.query.recipe import Recipe
 from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.layout.schema_evolution import SchemaEvolution

@@ -14,7 +14,7 @@ from cohabit.common.units import with_minutes
 from cohabit.tables.derived import input_version, is_made_from
 
 if TYPE_CHECKING:
-    from cohabit.query.execution import ResultLayout
+    from cohabit.query.plan.layout import ResultLayout
 
 _MAY_VARY = re.compile(r"\(|current_|localtime|sample", re.IGNORECASE)
 _DURATIONS = {"gap", "max_length", "within"}

@@ -1,7 +1,7 @@
 """The result of a query: nothing runs until its rows are asked for, and then they stream."""
 
 import os
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
 from operator import attrgetter
@@ -18,7 +18,8 @@ from cohabit.common.user_input import user_path
 from cohabit.errors import UsageError
 from cohabit.files.runtime.budget import reporting_excess
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.execution import ROWS, Execution, Output, Stats
+from cohabit.query.execute.executor import Output
+from cohabit.query.execution import ROWS, Execution, Stats
 from cohabit.query.operators.map_buckets import ReturnValue
 
 if TYPE_CHECKING:
@@ -30,7 +31,6 @@ class Result:
 
     _frame_of: Callable[[Any], Any] | None = None
     _recipe: "Recipe | None" = None
-    _settled: Mapping[str, str] = {}
 
     def __init__(self, execution: Execution) -> None:
         self._execution = execution

@@ -42,7 +42,8 @@ def _remembered(method: Callable[Arguments, Rows]) -> Callable[Arguments, Rows]:
         # A table that was made from the past is meant to stay there.
         if named.get("as_of") is None:
             result._recipe = Recipe(
-                method.__name__, _copied({"*": given[1:], **named, **result._settled})
+                method.__name__,
+                _copied({"*": given[1:], **named, **result._execution.layout.settled}),
             )
         return result
 
@@ -231,16 +232,14 @@ class Queries(Base):
         memory_limit: str | int | None,
         as_of: "AsOf | None",
     ) -> "Result":
-        from cohabit.query.execution import BucketExecution
+        from cohabit.query.execution import Execution
         from cohabit.query.operators.planning import plan_operator
         from cohabit.query.result import Result
         from cohabit.tables.read.snapshot import StoreSnapshot
 
         cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
         plan = plan_operator(operator, StoreSnapshot(cluster, as_of), tables, where, options)
-        result = Result(BucketExecution(cluster, plan, self._progress, budget))
-        result._settled = plan.settled
-        return result
+        return Result(Execution(cluster, plan, self._progress, budget))
 
     @_remembered
     def join(
@@ -262,7 +261,7 @@ class Queries(Base):
 
         `where` filters the joined rows; `left_where` and `right_where` filter a side beforehand.
         """
-        from cohabit.query.execution import BucketExecution
+        from cohabit.query.execution import Execution
         from cohabit.query.operators.join.operator import JoinOptions, plan_join
         from cohabit.query.result import Result
         from cohabit.tables.read.snapshot import snapshots
@@ -278,8 +277,8 @@ class Queries(Base):
             right_where=right_where,
             suffix=suffix,
         )
-        plan = plan_join(first, second, options)
-        return Result(BucketExecution(cluster, plan, self._progress, MemoryBudget.of(memory_limit)))
+        plan = plan_join(first, second, options, len(cluster.config.nodes))
+        return Result(Execution(cluster, plan, self._progress, MemoryBudget.of(memory_limit)))
 
     @_remembered
     def sjoin(
@@ -306,11 +305,8 @@ class Queries(Base):
         `where` filters the joined rows; `left_where` and `right_where` filter a side beforehand.
         """
         need_geo("sjoin")
-        from cohabit.query.operators.spatial_join.operator import (
-            SjoinOptions,
-            SpatialJoinExecution,
-            plan_sjoin,
-        )
+        from cohabit.query.execution import Execution
+        from cohabit.query.operators.spatial_join.operator import SjoinOptions, plan_sjoin
         from cohabit.query.result import Result
         from cohabit.tables.read.snapshot import snapshots
 
@@ -328,7 +324,7 @@ class Queries(Base):
             suffix=suffix,
         )
         plan = plan_sjoin(layers[0], layers[1], options)
-        return Result(SpatialJoinExecution(cluster, plan, self._progress, budget))
+        return Result(Execution(cluster, plan, self._progress, budget))
 
     @_remembered
     def extract(
@@ -343,14 +339,14 @@ class Queries(Base):
     ) -> "Result":
         """Return a layer's rows, or those whose shapes meet `bbox` (xmin, ymin, xmax, ymax)."""
         need_geo("extract")
-        from cohabit.query.execution import BucketExecution
+        from cohabit.query.execution import Execution
         from cohabit.query.operators.extract import plan_extract
         from cohabit.query.result import Result
         from cohabit.tables.read.snapshot import snapshots
 
         cluster = self._cluster()
         plan = plan_extract(snapshots(cluster, [layer], as_of)[0], bbox, columns, where)
-        return Result(BucketExecution(cluster, plan, self._progress, MemoryBudget.of(memory_limit)))
+        return Result(Execution(cluster, plan, self._progress, MemoryBudget.of(memory_limit)))
 
     @_remembered
     def sql(
@@ -378,11 +374,11 @@ class Queries(Base):
         self, function: Callable[..., Any], *tables: str, as_of: "AsOf | None" = None
     ) -> "MapResult":
         """Call `function` for each bucket that has rows, with one sorted Arrow table a table."""
-        from cohabit.query.execution import BucketExecution
+        from cohabit.query.execution import Execution
         from cohabit.query.operators.map_buckets import plan_map
         from cohabit.query.result import MapResult
         from cohabit.tables.read.snapshot import snapshots
 
         cluster = self._cluster()
         plan = plan_map(function, snapshots(cluster, tables, as_of))
-        return MapResult(BucketExecution(cluster, plan, self._progress))
+        return MapResult(Execution(cluster, plan, self._progress))

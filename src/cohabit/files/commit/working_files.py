@@ -1,5 +1,6 @@
 """A query's working files, which it can write even where it cannot write to the store."""
 
+import os
 import secrets
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -16,12 +17,17 @@ SHUFFLE_DIRECTORY = f"{SCRATCH}/shuffle"
 
 
 @contextmanager
-def working_files(cluster: Cluster) -> Iterator[Commit]:
-    """Begin a commit for working files, which its exit, a later writer or `vacuum` removes."""
+def working_files(cluster: Cluster, *, may_stay_empty: bool = False) -> Iterator[Commit]:
+    """Begin a commit for working files, which its exit, a later writer or `vacuum` removes.
+
+    If it `may_stay_empty`, it costs nothing until the caller records its intent, which the caller
+    must do once a file may have been written.
+    """
     with ExitStack() as stack:
         try:
             commit = stack.enter_context(begin_commit(cluster, SHUFFLE_DIRECTORY))
-            commit.record_intent()
+            if not (may_stay_empty and os.access(cluster.catalog.path, os.W_OK)):
+                commit.record_intent()
         except UnwritableError:
             commit = stack.enter_context(_unrecorded(cluster))
         yield commit
@@ -29,6 +35,9 @@ def working_files(cluster: Cluster) -> Iterator[Commit]:
 
 class _Unrecorded(Commit):
     """A commit that leaves the catalog alone, and so takes the nodes in turn."""
+
+    def record_intent(self) -> None:
+        """Record nothing, as the catalog cannot be written."""
 
     def least_room(self) -> int:
         return 1 << 62

@@ -2,7 +2,8 @@
 
 import io
 import os
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import pyarrow as pa
@@ -46,6 +47,8 @@ class Reader:
         self.bytes_local = 0
         self.bytes_remote = 0
         self.bytes_across_regions = 0
+        self.on_read: Callable[[StoredFile, int, int], None] | None = None
+        """Is told the file, the bytes and the nanoseconds of each read."""
         self._storage = storage
         self._live_nodes = live_nodes
         self._node = live_nodes[node]
@@ -63,7 +66,7 @@ class Reader:
 
     def read(self, file: StoredFile, start: int, stop: int, source: str | None = None) -> pa.Buffer:
         """Read and verify a range of a file, trying `source` first, or else the nearest node."""
-        first = start - start % BLOCK_BYTES
+        first, began = start - start % BLOCK_BYTES, time.perf_counter_ns()
         blocks = pa.allocate_buffer(min(stop + -stop % BLOCK_BYTES, file.size) - first)
         target = memoryview(blocks).cast("B")
         if not self._fill(file, first, target, source):
@@ -75,6 +78,8 @@ class Reader:
                     }
                     tried = tuple(faults) if self._storage.replicates_itself else file.nodes
                     raise unreadable(replace(file, nodes=tried), faults)
+        if self.on_read is not None:
+            self.on_read(file, len(target), time.perf_counter_ns() - began)
         return blocks.slice(start - first, stop - start)
 
     def is_whole_here(self, file: StoredFile) -> bool:

@@ -11,10 +11,10 @@ from threading import Event
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from cohabit.catalog.records import StoredFile
-from cohabit.common.feedback import notice
+from cohabit.common.feedback import Progress, notice
 from cohabit.engine.interface import Attempt, WorkerLostError
 from cohabit.engine.threads import stream_in_order, thread_count
-from cohabit.errors import ConflictError, LostWorkError, StoreError
+from cohabit.errors import ConflictError, LostRowsError, LostWorkError, StoreError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.caches import Caches
 from cohabit.files.runtime.cluster import Cluster
@@ -68,6 +68,8 @@ class Task(Generic[Output]):
     """Whether the task's input or output waits on the driver, so only a few may be under way."""
     on_driver: bool = False
     """Whether the task needs what only the calling process has, such as that machine's files."""
+    recover: Callable[[LostRowsError], bool] | None = None
+    """Makes the rows again that were waiting for the task on a node, and says if it could."""
 
 
 @dataclass
@@ -133,6 +135,20 @@ def run_tasks(
     learn(cluster.directory, cluster.config.nodes, scheduler.rates())
 
 
+@dataclass(frozen=True)
+class Runner:
+    """Runs the tasks of one query, within its memory, and sums their figures."""
+
+    cluster: Cluster
+    metrics: TaskMetrics
+    progress: Progress
+    budget: MemoryBudget | None
+
+    def run(self, activity: str, tasks: Sequence[Task[Output]]) -> Generator[Output, None, None]:
+        on_progress = partial(self.progress, activity)
+        return run_tasks(self.cluster, tasks, self.metrics, on_progress, self.budget)
+
+
 @contextmanager
 def as_task(
     cluster: Cluster, reads: Sequence[StoredFile], metrics: TaskMetrics, memory_bytes: int | None
@@ -157,15 +173,18 @@ def _attempts(
 
     A task gives the same outputs wherever it runs, so a retry leaves out those already given.
     """
-    given = 0
-    for number in range(cluster.config.rules.replicas + 2):
+    given, attempts = 0, cluster.config.rules.replicas + (4 if task.recover else 2)
+    for number in range(attempts):
         attempt = _Attempt(cluster, scheduler, task, share, given, is_retry=number > 0)
         try:
             for output in attempt.outputs(cancelled):
                 given += 1
                 yield output
             return
-        except LostWorkError:
+        except LostWorkError as error:
+            may_recover = task.recover if number < attempts - 1 else None
+            if isinstance(error, LostRowsError) and may_recover and may_recover(error):
+                continue
             if task.only_on is None:
                 raise
             yield Lost(task)

@@ -16,7 +16,7 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.errors import NodeError
 from cohabit.files.commit import continuity, journal
 from cohabit.files.runtime.cluster import Cluster, StoreState
-from cohabit.files.runtime.locks import catalog_lock, oldest_reader
+from cohabit.files.runtime.locks import catalog_lock, is_writing, oldest_reader
 from cohabit.files.runtime.scratch import TASK_DIRECTORIES
 from cohabit.files.upkeep.inspection import inspect
 from cohabit.files.upkeep.maintenance import maintaining
@@ -138,8 +138,11 @@ def judge(cluster: Cluster, horizon: int, doubt: Doubt | None, progress: Progres
     """Decide which files on the nodes can go. Those retired after the commit `horizon` stay."""
     # The disks first: a file that is seen there has its intent or its row by now.
     on_disk = replicas_on_disk(cluster, up := cluster.live_nodes())
+    # Only a query's shuffle may write before that, and it holds its lock meanwhile.
+    shuffles = {token_of(each["path"]) for each in on_disk if each["path"].startswith(SCRATCH)}
+    writing = {token for token in shuffles if token and is_writing(cluster.directory, token)}
     with cluster.catalog.read() as db:
-        commit, writing = catalog.commit_count(db), catalog.intents(db)
+        commit, writing = catalog.commit_count(db), writing | catalog.intents(db).keys()
         rows = list(catalog.history(db))
     known = {file.path: (file, retired, moved) for file, retired, moved in rows}
     reader = oldest_reader(cluster.directory)

@@ -19,11 +19,11 @@ from cohabit.files.runtime.budget import reporting_excess
 from cohabit.files.runtime.cluster import StoreState, open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.tasks import Task, TaskMetrics, retrying, run_tasks
-from cohabit.query.align import stored_scan
 from cohabit.query.derived.resume import Resumer
-from cohabit.query.execution import BucketExecution, Execution
+from cohabit.query.execution import Execution
 from cohabit.query.into import NewTable, store
 from cohabit.query.operators.planning import OperatorRun
+from cohabit.query.plan.steps import KeyOperator
 from cohabit.query.recipe import Recipe
 from cohabit.tables.derived import Changed, Unknown, changes_since, staleness, why_not_in_part
 from cohabit.tables.maintain.compaction import compact_after_load
@@ -33,7 +33,7 @@ from cohabit.tables.rewrite import Rewrite, write_rewrites
 from cohabit.tables.upsert import Displaced
 from cohabit.tables.write.writes import GroupWrite
 
-Plan = Callable[[Recipe], Execution]
+Replan = Callable[[Recipe], Execution]
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class RefreshReport:
 
 
 def refresh(
-    state: StoreState, tables: Sequence[str], plan: Plan, is_full: bool, progress: Progress
+    state: StoreState, tables: Sequence[str], plan: Replan, is_full: bool, progress: Progress
 ) -> list[RefreshReport]:
     """Refresh derived tables, each in a commit of its own, after those that it is derived from."""
     with open_cluster(state).catalog.read() as db:
@@ -94,7 +94,7 @@ def _add_in_order(db: Transaction, name: str, order: list[str], above: list[str]
 
 
 def _attempt(
-    state: StoreState, name: str, plan: Plan, is_full: bool, progress: Progress
+    state: StoreState, name: str, plan: Replan, is_full: bool, progress: Progress
 ) -> RefreshReport:
     started, cluster = time.perf_counter(), open_cluster(state)
     (table,) = snapshots(cluster, [name])
@@ -179,21 +179,20 @@ def _narrow(
 ) -> tuple[Displaced, list[Rewrite]]:
     """Narrow `execution` to the new rows. Return the runs that lose rows, and their rewrites."""
     stored = table.runs(changed.keys()) if changed else []
-    execution.buckets = changed.keys()
+    root = execution.plan.root
     hits: list[tuple[Run, int]] = [(run, run.rows) for run in stored]
     rewrites: list[Rewrite] = []
-    if isinstance(execution, BucketExecution) and (resumer := _resumer(table, execution, stored)):
-        sides = [(s, by_bucket(s.table.selected(s.selection))) for s in execution.plan.sides]
+    if isinstance(root, KeyOperator) and (resumer := _resumer(table, root, stored)):
+        sides = [(scan, by_bucket(scan.runs())) for scan in root.scans()]
         tasks = []
         for bucket, second in sorted(changed.items()):
-            scans = [stored_scan(side, runs.get(bucket, [])) for side, runs in sides]
+            scans = [side.over(runs.get(bucket, [])) for side, runs in sides]
             files = [run.file for scan in (*scans, resumer(bucket).stored) for run in scan.runs]
             tasks.append(Task(partial(resumer(bucket).find, bucket, second, scans), files))
         on_progress = partial(execution.progress, "matching")
         found = list(run_tasks(execution.cluster, tasks, metrics, on_progress, execution.budget))
-        execution.computes = {
-            each.bucket: partial(resumer(each.bucket).compute, each) for each in found
-        }
+        resumed = {each.bucket: partial(resumer(each.bucket).compute, each) for each in found}
+        root = replace(root, resumed=resumed)
         hits = [hit for each in found for hit in each.displaced]
         rewrites = [
             Rewrite([run], each.since.earlier)
@@ -201,15 +200,16 @@ def _narrow(
             for run, count in each.displaced
             if count < run.rows
         ]
+    execution.plan = replace(execution.plan, root=root, buckets=changed.keys())
     seen, old = {run.file.path for run in stored}, [run for run, _ in hits]
     displaced = Displaced(table.record.name, set(changed), seen, old, [], sum(n for _, n in hits))
     return displaced, rewrites
 
 
 def _resumer(
-    table: Snapshot, execution: BucketExecution, stored: Sequence[Run]
+    table: Snapshot, operator: KeyOperator, stored: Sequence[Run]
 ) -> Callable[[int], Resumer] | None:
-    run, time, runs = execution.plan.compute, table.record.time, by_bucket(stored)
+    run, time, runs = operator.compute, table.record.time, by_bucket(stored)
     if not isinstance(run, OperatorRun) or time is None or time != run.task.time:
         return None
     if (restart := run.task.restart) is None:

@@ -2,7 +2,8 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import duckdb
@@ -48,6 +49,33 @@ class Bound:
         return list(map(str, self.types)) == list(map(str, other.types))
 
 
+@dataclass(frozen=True)
+class Prototype:
+    """Makes an empty table with the column types of a query, in any DuckDB."""
+
+    sql: Sql
+    names: Sequence[str]
+    tables: Mapping[str, "pa.Schema | Prototype"] = field(default_factory=dict)
+    """The tables that the query reads. Only a type that SQL cannot spell needs any."""
+
+    def create(self, connection: Connection, name: str) -> None:
+        for own, table in self.tables.items():
+            if isinstance(table, Prototype):
+                table.create(connection, own)
+            else:
+                connection.register(own, ArrowStream.of(arrays.empty_table(table)))
+        columns = ", ".join(map(quoted, self.names))
+        rows = f"SELECT {columns} FROM ({self.sql.text}) AS part({columns}) LIMIT 0"
+        create = f"CREATE OR REPLACE TEMP TABLE {quoted(name)} AS {rows}"
+        prepare_for(connection, create)
+        run(connection, create, dict(self.sql.parameters) or None)
+        for own, table in self.tables.items():
+            if isinstance(table, Prototype):
+                run(connection, f"DROP TABLE {quoted(own)}")
+            else:
+                connection.unregister(own)
+
+
 class Binder:
     """A DuckDB that has empty tables in place of the store's."""
 
@@ -65,9 +93,20 @@ class Binder:
         self._bound.clear()
         self.connection.register(name, ArrowStream.of(arrays.empty_table(schema)))
 
-    def declare_like(self, name: str, bound: Bound) -> None:
-        self._bound.clear()
-        create_like(self.connection, name, bound)
+    def declare_like(self, name: str, prototype: Prototype) -> None:
+        """Add an empty table under a new name, which changes the meaning of no query so far."""
+        Prototype(prototype.sql, prototype.names).create(self.connection, name)
+
+    def prototype(
+        self, bound: Bound, names: Sequence[str], tables: Mapping[str, "pa.Schema | Prototype"]
+    ) -> Prototype:
+        """Describe the first columns of a query of `tables`, under new names."""
+        kinds = bound.types[: len(names)]
+        nulls = Sql(f"SELECT {', '.join(f'NULL::{kind}' for kind in kinds)}", {})
+        with suppress(duckdb.Error):
+            if self.bind_text(nulls).types == kinds:
+                return Prototype(nulls, names)
+        return Prototype(bound.sql, names, tables)
 
     def parameter(self, value: object) -> Node:
         """Add a parameter that holds `value`, to keep a large constant out of the query's text."""
@@ -140,12 +179,3 @@ class Binder:
 def by_position(index: int) -> str:
     """Make a column name from a position, which no alias of a user's will have."""
     return f"column #{index}"
-
-
-def create_like(connection: Connection, name: str, bound: Bound, keeps_names: bool = False) -> None:
-    """Create an empty table for a query's rows, with positional names unless it `keeps_names`."""
-    columns = bound.names if keeps_names else list(map(by_position, range(len(bound.names))))
-    rows = f"FROM ({bound.sql.text}) AS part({', '.join(map(quoted, columns))}) LIMIT 0"
-    create = f"CREATE OR REPLACE TEMP TABLE {quoted(name)} AS {rows}"
-    prepare_for(connection, create)
-    run(connection, create, dict(bound.sql.parameters) or None)

@@ -32,11 +32,11 @@ def plain(rows: Rows) -> Rows:
 
 
 def sendable(rows: Rows) -> Rows:
-    """Prepare rows for another DuckDB, which reads them back with `received`."""
+    """Prepare rows for another DuckDB, which reads them back with `as_sent`."""
     return _projected(rows, _for_duckdb)
 
 
-def received(schema: pa.Schema, kinds: Sequence[Any]) -> str:
+def as_sent(schema: pa.Schema, kinds: Sequence[Any]) -> str:
     """Return the select list that converts `sendable` rows back to the types `kinds`."""
     parts = "to_months({0}.months) + to_days({0}.days) + to_microseconds({0}.micros)"
     return ", ".join(

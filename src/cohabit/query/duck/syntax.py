@@ -267,6 +267,20 @@ def coalesce(*given: Node) -> Node:
     return _expression("OPERATOR", "OPERATOR_COALESCE", children=list(given))
 
 
+def is_not_null(child: Node) -> Node:
+    return _expression("OPERATOR", "OPERATOR_IS_NOT_NULL", children=[child])
+
+
+def star(table: str = "") -> Node:
+    lists = ("exclude_list", "replace_list", "qualified_exclude_list", "rename_list")
+    plain: Node = {"columns": False, "expr": None, **{name: [] for name in lists}}
+    return _expression("STAR", "STAR", relation_name=table, **plain)
+
+
+def all_rows(name: str) -> Node:
+    return select([star()], table(name))
+
+
 def all_of(conditions: Sequence[Node]) -> Node | None:
     if len(conditions) < 2:
         return next(iter(conditions), None)
@@ -303,6 +317,7 @@ def join(left: Node, right: Node, outer_on: Sequence[Node] | None) -> Node:
         "join_type": "INNER" if outer_on is None else "LEFT",
         "ref_type": "CROSS" if outer_on is None else "REGULAR",
         "using_columns": [],
+        "is_implicit": False,
     }
 
 

@@ -17,7 +17,7 @@ import pyarrow as pa
 from cohabit.common.feedback import notice
 from cohabit.errors import UsageError
 from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Binder, Sql, create_like
+from cohabit.query.duck.binder import Binder, Prototype, Sql
 from cohabit.query.duck.databases import literal, quoted, run
 from cohabit.query.duck.normalize import with_names
 from cohabit.query.duck.spatial.install import prepare_for
@@ -90,7 +90,7 @@ class _Probe:
         for name, schema in schemas.items():
             self._own.declare("declared #0", schema)
             rows = self._own.bind_text(Sql(f"FROM {quoted('declared #0')}", {}, binder.timezone))
-            create_like(self._own.connection, name, rows, keeps_names=True)
+            Prototype(rows.sql, rows.names).create(self._own.connection, name)
 
     def close(self) -> None:
         self._own.connection.close()

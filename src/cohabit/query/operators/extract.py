@@ -14,7 +14,9 @@ from cohabit.common.names import Names
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.operators.join.columns import checked_filter
-from cohabit.query.plan import BucketPlan, PlanInput
+from cohabit.query.plan.alignment import Requirement, layout_of
+from cohabit.query.plan.layout import Plan
+from cohabit.query.plan.steps import BucketStep
 from cohabit.tables.read.run_filter import RunFilter
 from cohabit.tables.read.scan import Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 
 def plan_extract(
     layer: Snapshot, bbox: str | Sequence[float] | None, columns: Names | None, where: str | None
-) -> BucketPlan:
+) -> Plan:
     schema, time = marked(layer.schema, layer.space), layer.record.time
     box, condition = _box(bbox), checked_filter("--where", where, schema)
     chosen = (
@@ -40,10 +42,18 @@ def plan_extract(
     selection = RunFilter(box=box)
     if condition is not None and time is not None:
         selection &= condition.times(schema.field(time))
-    side = PlanInput(layer, pa.schema(f for f in schema if f.name in used), (), selection)
-    compute = partial(_extracted, box, condition, chosen)
-    result = pa.schema(map(schema.field, chosen))
-    return BucketPlan("extracting", [side], compute, result, (), time, merges_runs=False)
+    side = Requirement(layer, pa.schema(f for f in schema if f.name in used), (), selection)
+    step = BucketStep(
+        name="extract",
+        activity="extracting",
+        inputs=(scan := side.scan,),
+        compute=partial(_extracted, box, condition, chosen),
+        partitioning=scan.partitioning,
+        schema=pa.schema(map(schema.field, chosen)),
+        time=time,
+        merges_runs=False,
+    )
+    return Plan(step, layout_of(step, [side]))
 
 
 def _box(given: str | Sequence[float] | None) -> Box | None:

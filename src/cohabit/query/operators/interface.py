@@ -13,7 +13,7 @@ import pyarrow as pa
 from cohabit.common import arrays, names
 from cohabit.common.column_types import conform
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.plan import IGNORED_ROWS, Totals
+from cohabit.query.plan.steps import IGNORED_ROWS, Totals
 from cohabit.tables.read.slices import HotKey, Slice
 
 if TYPE_CHECKING:

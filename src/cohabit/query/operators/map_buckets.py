@@ -8,19 +8,26 @@ from cohabit.common import arrays
 from cohabit.common.column_types import conform
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.align import check_keys_match, keyed_side
-from cohabit.query.plan import BucketPlan, PlanInput
+from cohabit.query.plan.alignment import (
+    Requirement,
+    aligned,
+    check_keys_match,
+    keyed_side,
+    layout_of,
+)
+from cohabit.query.plan.layout import Plan
+from cohabit.query.plan.steps import BucketStep
 from cohabit.tables.layout.ordering import key_codes, stable_order
 from cohabit.tables.read.scan import Scan, joined, read_whole
 from cohabit.tables.read.snapshot import Snapshot
 
 
-def plan_map(function: Callable[..., Any], tables: Sequence[Snapshot]) -> BucketPlan:
+def plan_map(function: Callable[..., Any], tables: Sequence[Snapshot]) -> Plan:
     if not callable(function) or not tables:
         raise UsageError("map_buckets takes a function, and then the names of one or more tables")
     first = next((table for table in tables if not table.is_everywhere), tables[0])
     sides = [
-        PlanInput(
+        Requirement(
             table,
             table.schema,
             table.record.key,
@@ -32,8 +39,18 @@ def plan_map(function: Callable[..., Any], tables: Sequence[Snapshot]) -> Bucket
     ]
     check_keys_match([side for side in sides if not side.is_broadcast])
     times = [table.record.time for table in tables]
-    call = partial(_call, function, times)
-    return BucketPlan("mapping", sides, call, None, first.record.key, first.record.time)
+    # The function is promised the buckets of the largest table, so none are put together.
+    inputs, partitioning = aligned(sides, may_coarsen=False)
+    step = BucketStep(
+        name="map_buckets",
+        activity="mapping",
+        inputs=inputs,
+        compute=partial(_call, function, times),
+        partitioning=partitioning,
+        key=first.record.key,
+        time=first.record.time,
+    )
+    return Plan(step, layout_of(step, sides))
 
 
 def _is_beside(layer: Snapshot, first: Snapshot) -> bool:

@@ -10,15 +10,23 @@ import pyarrow as pa
 
 from cohabit.common import arrays, names
 from cohabit.common.column_types import describe, widen_all
+from cohabit.common.key_kinds import kind_of
 from cohabit.common.logical_types import common_marks, marks_of, with_marks
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.align import check_keys_match, keyed_side, selection_of
 from cohabit.query.operators.dates import have_dates
 from cohabit.query.operators.interface import Breakdown, Events, Operator, OperatorTask
 from cohabit.query.operators.options import plain_column
 from cohabit.query.operators.registry import OPERATORS
-from cohabit.query.plan import BucketPlan
+from cohabit.query.plan.alignment import (
+    aligned,
+    check_keys_match,
+    keyed_side,
+    layout_of,
+    selection_of,
+)
+from cohabit.query.plan.layout import Plan, ResultLayout
+from cohabit.query.plan.steps import AddUp, Gather, KeyOperator
 from cohabit.tables.read.run_filter import ALL
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.slices import HotKey, Slice, key_slices
@@ -59,7 +67,7 @@ def plan_operator(
     table_names: Sequence[str],
     where: str | None,
     options: Mapping[str, Any],
-) -> BucketPlan:
+) -> Plan:
     kind, tables = OPERATORS[name], list(map(store.get, table_names))
     _check_tables(name, tables)
     check_keys_match([keyed_side(table, [], table.record.key) for table in tables])
@@ -111,21 +119,32 @@ def plan_operator(
         has_dates=operator.zone is not UTC and have_dates(tables),
     )
     task = operator.bind(events)
-    return BucketPlan(
-        kind.activity,
-        sides,
-        OperatorRun(operator, events, task),
-        task.schema,
-        () if task.totals else key,
-        task.time,
+    inputs, partitioning = aligned(sides)
+    step = KeyOperator(
+        name=name,
+        activity=kind.activity,
+        inputs=inputs,
+        compute=OperatorRun(operator, events, task),
+        partitioning=partitioning,
+        schema=None if task.totals else task.schema,
+        key=() if task.totals else key,
+        time=task.time,
         has_output=partial(_has_events, len(tables)),
-        is_by_key=True,
-        totals=task.totals,
-        settled={"by": f"{by.table}.{by.field.name}"}
-        if by and by.table and "." not in by.table
-        else {},
-        open_rows=task.restart and (task.restart.last_time, task.restart.pause),
     )
+    is_spelled = by and by.table and "." not in by.table
+    settled = {"by": f"{by.table}.{by.field.name}"} if by and is_spelled else {}
+    if (totals := task.totals) is None:
+        open_rows = task.restart and (task.restart.last_time, task.restart.pause)
+        return Plan(step, replace(layout_of(step, sides), open_rows=open_rows, settled=settled))
+    layout = ResultLayout(
+        schema=task.schema,
+        inputs=[side.table for side in sides],
+        key=(totals.key,),
+        key_kinds=(str(kind_of(task.schema.field(totals.key).type)),),
+        chart=totals.chart,
+        settled=settled,
+    )
+    return Plan(AddUp(inputs=(Gather(inputs=(step,)),), totals=totals, schema=task.schema), layout)
 
 
 def _has_events(tables: int, has_rows: Sequence[bool]) -> bool:

@@ -1,32 +1,42 @@
 """What a query would do, worked out from the catalog alone."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TypedDict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, TypedDict
 
 from cohabit.catalog.records import StoredFile
 from cohabit.common import markup
-from cohabit.common.units import counted
-from cohabit.files.runtime.cluster import Cluster
-from cohabit.query.align import stays, stored_scan
+from cohabit.common.units import counted, format_bytes
 from cohabit.query.duck.spatial.calls import RANGE_JOIN
-from cohabit.query.sql.execute.tasks import (
+from cohabit.query.execute.deliveries import Arriving
+from cohabit.query.execute.stages import Stages
+from cohabit.query.execution import Execution
+from cohabit.query.plan.steps import (
+    AddUp,
+    Broadcast,
+    BucketStep,
     ByBucket,
-    files_of,
-    fragment_tasks,
-    stored_scans,
-    whole_view,
+    Exchange,
+    Fragment,
+    Gather,
+    KeyJoin,
+    KeyOperator,
+    Partitioning,
+    Place,
+    PlanStep,
+    ShapeJoin,
+    Shuffle,
+    Sort,
+    TableScan,
 )
-from cohabit.query.sql.rules.fragments import TableScan
-from cohabit.query.sql.rules.planner import QueryPlan
 from cohabit.tables.read.run_filter import RunFilter
-from cohabit.tables.read.snapshot import Snapshot, by_bucket
+from cohabit.tables.read.snapshot import GivenTable
 
 TIERS = {
     1: "only the buckets that the key is pinned to",
     2: "one task a bucket",
     3: "partial results from each bucket, merged",
-    4: "what is local in tasks, the rest in one DuckDB",
+    4: "what is local in tasks, and exchanges for the rest",
 }
 _MOST_LISTED = 8
 
@@ -42,13 +52,22 @@ class TableRead(TypedDict):
 
 
 class Step(TypedDict):
-    """One fragment of a plan, or the coordinator's query."""
+    """One stage of a plan: the work between two exchanges."""
 
     name: str
     sql: str
     tasks: int
     local_tasks: int
     reads: list[TableRead]
+
+
+class TreeNode(TypedDict):
+    """One step of a plan, with those that it gets its rows from."""
+
+    kind: str
+    text: str
+    """What the step does, and how its rows are partitioned and ordered."""
+    inputs: "list[TreeNode]"
 
 
 @dataclass(frozen=True)
@@ -64,13 +83,14 @@ class Explanation:
     steps: list[Step]
     spatial: list[str] = field(default_factory=list)
     """How each spatial join is done, and which filters by a shape skip files."""
+    tree: TreeNode | None = None
 
     def __str__(self) -> str:
         lines = [f"tier {self.tier}: {TIERS[self.tier]}"]
         lines += [f"  not tier {tier}: {reason}" for tier, reason in self.refusals.items()]
         share = 100 * self.local_tasks // self.tasks if self.tasks else 100
         lines.append(f"{share}% of {counted(self.tasks, 'task')} local")
-        lines += self.spatial
+        lines += [*self.spatial, "", *_drawn(self.tree)] if self.tree else self.spatial
         for step in self.steps:
             lines += ["", f"{step['name']}: {step['sql']}", *map(_described, step["reads"])]
         return "\n".join(lines)
@@ -87,109 +107,164 @@ class Explanation:
             for step in self.steps
         ]
         lines = (markup.tag("div", line) for line in summary)
-        return markup.tag("div", *lines, markup.table(["step", "tables", "SQL"], rows))
+        tree = markup.tag("pre", "\n".join(_drawn(self.tree) if self.tree else ()))
+        return markup.tag("div", *lines, tree, markup.table(["step", "tables", "SQL"], rows))
 
 
-def explain(cluster: Cluster, plan: QueryPlan, slots: int | None) -> Explanation:
-    live, steps = set(cluster.probe()), []
+def explain(execution: Execution, tier: int, refusals: dict[int, str]) -> Explanation:
+    """Describe a plan, with each step's figures if its last run has counted them."""
+    root, cluster = execution.plan.root, execution.cluster
+    live, names = set(cluster.probe()), {root: "result"}
+    for step in (step for step in root.walk() if isinstance(step, Fragment)):
+        pairs = zip(step.tables, step.inputs, strict=True)
+        names |= {each.inputs[0]: name for name, each in pairs if isinstance(each, Exchange)}
+    stages = Stages(_Unrun(), 0, cluster.engine.slots(), execution.budget is not None)
+    ends = [root, *(step.inputs[0] for step in root.walk() if isinstance(step, Exchange))]
 
     def is_local(files: Sequence[StoredFile]) -> bool:
         return bool(live.intersection(*(file.nodes for file in files)))
 
-    for fragment in plan.fragments:
-        scans = list(map(_scans, fragment.reads))
-        tasks = fragment_tasks(
-            fragment, scans, is_final=plan.coordinator_query is None, slots=slots
+    def stage(step: Fragment | BucketStep) -> Step:
+        name = names.get(step) or (step.name if isinstance(step, BucketStep) else "")
+        if isinstance(step, BucketStep):
+            files, sql = [task.files for task in stages.bucket_tasks(step)], step.name
+        elif step.partitioning is Place.CALLER:
+            files, sql = [stages.whole_task(step, is_final=True).files], step.sql.text
+        else:
+            files = [task.files for task in stages.fragment_tasks(step, is_final=step is root)]
+            sql = (step.summary_query or step).sql.text
+        # The caller may do what reads no files, if there turn out to be few rows.
+        files = list(filter(None, files)) if _may_be_in_caller(step) else files
+        is_remote = step.partitioning is Place.CALLER and cluster.engine.is_distributed
+        return Step(
+            name=name if _may_be_in_caller(step) else f"{name}, in {counted(len(files), 'task')}",
+            sql=sql,
+            tasks=len(files),
+            local_tasks=0 if is_remote else sum(map(is_local, files)),
+            reads=[_read(scan) for scan in _scans(step) if not isinstance(scan.table, GivenTable)],
         )
-        steps.append(
-            Step(
-                name=f"{fragment.name}, in {counted(len(tasks), 'task')}",
-                sql=(fragment.summary_query or fragment.bound).sql.text,
-                tasks=len(tasks),
-                local_tasks=sum(is_local(task.files) for task in tasks),
-                reads=[each for read in fragment.reads for each in _tables(read)],
-            )
-        )
-    if plan.coordinator_query is not None:
-        files = files_of(list(map(whole_view, plan.coordinator_scans)))
-        is_here = bool(files) and is_local(files) and not cluster.engine.is_distributed
-        reads = [each for read in plan.coordinator_scans for each in _tables(read)]
-        steps.append(
-            Step(
-                name="result",
-                sql=plan.coordinator_query.text,
-                tasks=int(bool(files)),
-                local_tasks=int(is_here),
-                reads=reads,
-            )
-        )
-    tasks_in_all, local = sum(s["tasks"] for s in steps), sum(s["local_tasks"] for s in steps)
-    return Explanation(plan.tier, plan.refusals, tasks_in_all, local, steps, _spatial(plan))
+
+    def node(step: PlanStep) -> TreeNode:
+        text = " ".join(filter(None, [_action(step), names.get(step) and f"({names[step]})"]))
+        text += _layout(step) + _figures(step, execution)
+        return TreeNode(kind=_kind(step), text=text, inputs=list(map(node, step.inputs)))
+
+    steps = [stage(s) for s in root.walk() if s in ends and isinstance(s, Fragment | BucketStep)]
+    tasks, local = sum(s["tasks"] for s in steps), sum(s["local_tasks"] for s in steps)
+    return Explanation(tier, refusals, tasks, local, steps, _spatial(root), node(root))
 
 
-def _spatial(plan: QueryPlan) -> list[str]:
-    notes, filtered = list[str](), list[tuple[Snapshot, RunFilter]]()
-    for read in [
-        *(read for each in plan.fragments for read in each.reads),
-        *plan.coordinator_scans,
-    ]:
-        notes += read.source.chain.notes if read.source.chain else ()
-        sides = read.source.operator.sides if read.source.operator else ()
-        filtered += [(read.source.table, read.selection), *((s.table, s.selection) for s in sides)]
-    queries = [*(each.bound.sql for each in plan.fragments), plan.coordinator_query]
-    if any(each and RANGE_JOIN in each.text for each in queries):
+class _Unrun:
+    """Stands in for the stages that have not run, with what the catalog can tell of their rows."""
+
+    def scans(self, step: Sort | ShapeJoin) -> ByBucket:
+        if isinstance(step, ShapeJoin):
+            return step.pairings.scans()
+        (scan,) = step.scans()
+        return replace(scan, partitioning=step.partitioning).by_bucket()
+
+    def sizes(self, step: Shuffle) -> dict[int, float]:
+        return dict.fromkeys(
+            range(step.partitioning.buckets), step.size / step.partitioning.buckets
+        )
+
+    def arriving(self, step: Exchange, buckets: Sequence[int] | None) -> Arriving:
+        return lambda context: (table for table in list[Any]())
+
+
+def _may_be_in_caller(step: PlanStep) -> bool:
+    has_only_exchanges = all(isinstance(each, Exchange) for each in step.inputs)
+    return step.partitioning is Place.CALLER or (isinstance(step, Fragment) and has_only_exchanges)
+
+
+def _scans(step: PlanStep) -> Iterator[TableScan]:
+    """Yield the scans of a stage, and those of the stored tables that are moved for it."""
+    if isinstance(step, TableScan):
+        yield step
+    for each in step.inputs:
+        if not isinstance(each, Exchange) or isinstance(each.inputs[0], TableScan):
+            yield from _scans(each)
+
+
+def _kind(step: PlanStep) -> str:
+    kinds = {
+        TableScan: "scan",
+        Fragment: "duckdb",
+        KeyOperator: "key operator",
+        KeyJoin: "join by key",
+        ShapeJoin: "spatial join",
+        BucketStep: "function",
+        AddUp: "totals",
+        Sort: "sort",
+        Gather: "gather",
+        Broadcast: "broadcast",
+        Shuffle: "shuffle",
+    }
+    return kinds[type(step)]
+
+
+def _action(step: PlanStep) -> str:
+    if isinstance(step, TableScan):
+        return f"scan {step.table.record.name} ({', '.join(step.schema.names)})"
+    return step.name if isinstance(step, BucketStep) else _kind(step)
+
+
+def _layout(step: PlanStep) -> str:
+    """Say how a step's rows are partitioned and ordered."""
+    if isinstance(step, Gather | Broadcast):
+        return ""
+    if not isinstance(step.partitioning, Partitioning):
+        reason = step.reason if isinstance(step, Fragment) else ""
+        return f": {step.partitioning.value}" + (f", as {reason}" if reason else "")
+    text = f": {counted(step.partitioning.buckets, 'bucket')}"
+    text += f" by {', '.join(step.key)}" if step.key else ""
+    return text + (f", sorted by {', '.join(step.order)}" if step.order else "")
+
+
+def _figures(step: PlanStep, execution: Execution) -> str:
+    if step not in execution.meter.labels:
+        return ""
+    rows, size, nanoseconds = execution.meter.figures(step, execution.metrics.counts)
+    if isinstance(step, TableScan):
+        # DuckDB does not tell how many rows of the files it has skipped.
+        rows = sum(run.rows for run in step.runs())
+    return f"  [{counted(rows, 'row')}, {format_bytes(size)}, {nanoseconds / 1e9:.3f} s]"
+
+
+def _drawn(node: TreeNode, first: str = "", later: str = "") -> Iterator[str]:
+    yield first + node["text"]
+    for each in node["inputs"]:
+        is_last = each is node["inputs"][-1]
+        yield from _drawn(
+            each, later + ("└─ " if is_last else "├─ "), later + ("   " if is_last else "│  ")
+        )
+
+
+def _spatial(root: PlanStep) -> list[str]:
+    steps = list(root.walk())
+    notes = [note for step in steps if isinstance(step, ShapeJoin) for note in step.pairings.notes]
+    if any(isinstance(step, Fragment) and RANGE_JOIN in step.sql.text for step in steps):
         notes.append("spatial join by DuckDB, on boxes first, as it is not of a table and a layer")
-    for table, selection in (each for each in filtered if each[1].box):
-        runs = table.runs()
-        skipped = sum(
-            not RunFilter(box=selection.box, is_round=selection.is_round).has(r) for r in runs
+    for scan in (scan for scan in root.scans() if scan.selection.box):
+        runs, shape = (
+            scan.table.runs(),
+            RunFilter(box=scan.selection.box, is_round=scan.selection.is_round),
         )
-        files = counted(len(runs), "file")
-        notes.append(f"a constant shape skips {skipped:,} of {files} of {table.record.name}")
+        skipped, files = sum(not shape.has(run) for run in runs), counted(len(runs), "file")
+        notes.append(f"a constant shape skips {skipped:,} of {files} of {scan.table.record.name}")
     return list(dict.fromkeys(notes))
 
 
-def _scans(read: TableScan) -> ByBucket:
-    """Return a read's scans by bucket. Tables due for a shuffle count with their present files."""
-    if read.source.operator is None:
-        return stored_scans(read)
-    if read.source.chain is not None:
-        return read.source.chain.scans()
-    scans: ByBucket = {}
-    for side in read.source.operator.sides:
-        for bucket, runs in by_bucket(side.table.selected(side.selection & read.selection)).items():
-            target = bucket % read.source.table.record.group.buckets
-            scans.setdefault(target, []).append(stored_scan(side, runs))
-    return scans
-
-
-def _tables(read: TableScan) -> list[TableRead]:
-    source, wanted = read.source, [(read.source.table, read.selection)]
-    if source.given is not None:
-        return []
-    if source.operator is not None:
-        buckets = source.table.record.group.buckets
-        wanted = [
-            (
-                side.table,
-                side.selection & read.selection if stays(side, buckets) else side.selection,
-            )
-            for side in source.operator.sides
-        ]
-    found = []
-    for table, selection in wanted:
-        runs = table.runs()
-        kept = [run for run in runs if selection.has(run)]
-        found.append(
-            TableRead(
-                table=table.record.name,
-                buckets=sorted({run.bucket for run in kept}),
-                all_buckets=table.record.group.buckets,
-                files=len(kept),
-                all_files=len(runs),
-            )
-        )
-    return found
+def _read(scan: TableScan) -> TableRead:
+    runs = scan.table.runs()
+    kept = [run for run in runs if scan.selection.has(run)]
+    return TableRead(
+        table=scan.table.record.name,
+        buckets=sorted({run.bucket for run in kept}),
+        all_buckets=scan.table.record.group.buckets,
+        files=len(kept),
+        all_files=len(runs),
+    )
 
 
 def _described(read: TableRead) -> str:

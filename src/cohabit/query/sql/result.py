@@ -14,11 +14,12 @@ from cohabit.errors import UsageError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster, open_cluster
 from cohabit.query.duck.databases import literal, run, sealed
+from cohabit.query.execute.figures import Meter
 from cohabit.query.result import Result
 from cohabit.query.sql.analyze.statement import Parameters
 from cohabit.query.sql.commands import Definition, command_of, define
-from cohabit.query.sql.execute.execution import SqlExecution
 from cohabit.query.sql.execute.plan_cache import SqlRequest
+from cohabit.query.sql.execution import SqlExecution
 from cohabit.query.sql.explain import Explanation, explain
 from cohabit.tables.read.snapshot import AsOf, StoreSnapshot
 
@@ -34,9 +35,9 @@ class SqlResult(Result):
 
     def explain(self) -> Explanation:
         """Return the plan, and why no cheaper one would do. No row is read. Print it to see all."""
-        execution = self._execution
-        cluster = open_cluster(execution.cluster.store)
-        return self._plan or explain(cluster, execution.plan, execution.slots_to_fill())
+        execution, tiered = self._execution, self._execution.tiered
+        execution.cluster = open_cluster(execution.cluster.store)
+        return self._plan or explain(execution, tiered.tier, tiered.refusals)
 
     def _repr_html_(self) -> str | None:
         return self._plan._repr_html_() if self._plan else super()._repr_html_()
@@ -67,12 +68,16 @@ def run_sql(
     if given is not None:
         from cohabit.query.sql.given import add_given
 
-        add_given(tables, given, cluster.directory)
+        add_given(tables, given, cluster.store)
     inner = result_of(SqlRequest(command.query if command else text, parameters, _zone(timezone)))
     if command is None:
         return inner
+    totals = ""
+    if command.is_analyzed:
+        inner._execution.meter = Meter.of(inner._execution.plan.root)
+        totals = f"\n\n{_figures(inner)}"
     plan = inner.explain()
-    described = f"{plan}\n\n{_figures(inner)}" if command.is_analyzed else str(plan)
+    described = f"{plan}{totals}"
     result = result_of(SqlRequest("SELECT 'plan' AS explain_key, $1 AS explain_value", [described]))
     result._plan = plan
     return result

@@ -17,6 +17,7 @@ from cohabit.common.names import Names
 from cohabit.common.units import counted
 from cohabit.errors import InputError, UsageError
 from cohabit.files.runtime.cluster import Cluster, StoreState
+from cohabit.files.runtime.tasks import Runner, TaskMetrics
 from cohabit.tables.layout.bucket_count import check_buckets, choose_buckets
 from cohabit.tables.maintain.regroup import WriteRuns, moved, regroup
 from cohabit.tables.read.snapshot import Snapshot
@@ -67,7 +68,8 @@ def write_in_group(
     convert = partial(_converted, table.owner, layout.schema)
     with exchanging(cluster, record.key, group.buckets) as rows:
         reading = partial(progress, f"reading {record.name}")
-        redistribute(cluster, rows, table, runs, layout, convert, reading)
+        runner = Runner(cluster, TaskMetrics(), lambda activity, share: reading(share), None)
+        redistribute(runner, rows, table, runs, layout, convert)
         return write_runs(
             writes.to(record.name),
             group.data_set,

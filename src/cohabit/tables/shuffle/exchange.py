@@ -17,6 +17,7 @@ from cohabit.common.units import MIB
 from cohabit.errors import LostRowsError, NodeError, StoreError
 from cohabit.files.commit.destination import PREFIX
 from cohabit.files.commit.working_files import working_files
+from cohabit.files.commit.write import Commit
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.storage.interface import Range, Storage
@@ -34,6 +35,15 @@ class ShuffleBlock(Block):
     node: str
     path: str
     file_bounds: Int64s
+    copies: tuple[str, ...] = ()
+    """All the nodes that have the file, if it was broadcast."""
+
+    def is_on(self, nodes: set[str]) -> bool:
+        return self.node in nodes or not nodes.isdisjoint(self.copies)
+
+    @property
+    def file_bytes(self) -> int:
+        return int(self.file_bounds[-1]) * max(1, len(self.copies))
 
 
 @dataclass(frozen=True)
@@ -45,6 +55,8 @@ class ShuffleWriter:
     key: Sequence[str]
     buckets: int
     compression: str | None
+    is_everywhere: bool = False
+    """Whether every node gets a copy of each block."""
 
     def __call__(self, tables: Iterable[pa.Table], context: TaskContext) -> Iterator[ShuffleBlock]:
         waiting: list[pa.Table] = []
@@ -63,14 +75,16 @@ class ShuffleWriter:
         streams = dict(bucket_streams(table, block, self.compression))
         file_bounds = np.cumsum([0, *(len(streams.get(b, b"")) for b in range(self.buckets))])
         data = memoryview(b"".join(streams.values()))
-        path = f"{self.directory}/{PREFIX}{self.token}-{secrets.token_hex(8)}.arrows"
-        failures = []
-        for node in sorted(context.live, key=lambda node: node != context.node):
+        nodes, failures = sorted(context.live, key=lambda node: node != context.node), []
+        for own in [nodes] * self.is_everywhere + [[node] for node in nodes]:
+            path = f"{self.directory}/{PREFIX}{self.token}-{secrets.token_hex(8)}.arrows"
             try:
-                context.storage.write([node], path, [data], sync=False)
-                return ShuffleBlock(block.bounds, block.bytes_a_row, node, path, file_bounds)
+                context.storage.write(own, path, [data], sync=False)
             except NodeError as failure:
                 failures.append(failure)
+                continue
+            copies = tuple(own) if len(own) > 1 else ()
+            return ShuffleBlock(block.bounds, block.bytes_a_row, own[0], path, file_bounds, copies)
         raise StoreError(f"no node can take a temporary file ({failures[0]})")
 
 
@@ -105,12 +119,12 @@ class Exchange:
         self.blocks += [block for origin in origins for block in origin.blocks]
         self._origins, self._remake = origins, remake
 
-    def slices(self, bucket: int, blocks: Sequence[int]) -> "_SlicesOfBlocks":
-        return _SlicesOfBlocks([self.blocks[index] for index in blocks], bucket)
+    def slices(self, bucket: int, blocks: Sequence[int]) -> "SlicesOfBlocks":
+        return SlicesOfBlocks([self.blocks[index] for index in blocks], [bucket])
 
     def make_again(self, nodes: set[str]) -> bool:
-        lost = [each for each in self._origins if any(b.node in nodes for b in each.blocks)]
-        self._remakes += 1
+        lost = [each for each in self._origins if any(b.is_on(nodes) for b in each.blocks)]
+        self._remakes += bool(lost)
         if not lost or self._remake is None or self._remakes > _MOST_REMAKES:
             return False
         notice(f"making the rows again that were waiting on {', '.join(sorted(nodes))}")
@@ -120,6 +134,7 @@ class Exchange:
                 return False
             for old, new in zip(origin.blocks, blocks, strict=True):
                 old.node, old.path, old.file_bounds = new.node, new.path, new.file_bounds
+                old.copies = new.copies
         return True
 
 
@@ -133,43 +148,88 @@ def exchanging(
         yield Exchange(ShuffleWriter(commit.directory, commit.token, key, buckets, compression))
 
 
+def exchange_in(
+    commit: Commit, key: Sequence[str], buckets: int, *, is_everywhere: bool
+) -> Exchange:
+    """Return an exchange between nodes, whose files are removed with those of `commit`."""
+    return Exchange(
+        ShuffleWriter(commit.directory, commit.token, key, buckets, "lz4", is_everywhere)
+    )
+
+
+class _Slice(NamedTuple):
+    """One bucket's rows in one block."""
+
+    nodes: tuple[str, ...]
+    place: Range
+    memory_bytes: float
+
+
 @dataclass(frozen=True)
-class _SlicesOfBlocks:
-    """One bucket's rows in some blocks, wherever those are by the time that it is used."""
+class SlicesOfBlocks:
+    """Some buckets' rows in some blocks, wherever those are by the time that it is used."""
 
     blocks: list[ShuffleBlock]
-    bucket: int
+    buckets: Sequence[int]
 
     @property
     def node(self) -> str | None:
         sizes: Counter[str] = Counter()
-        for node, place in self._places():
-            sizes[node] += place.stop - place.start
+        for nodes, place, _ in self._slices():
+            sizes[nodes[0]] += place.stop - place.start
         return next((node for node, size in sizes.items() if size > 0.75 * sizes.total()), None)
 
     def read(self, storage: Storage) -> list[pa.Table]:
-        return _RemoteSlices(self._places()).read(storage)
+        return _RemoteSlices(self._slices()).read(storage)
+
+    def stream(self, context: TaskContext) -> Iterator[pa.Table]:
+        return _RemoteSlices(self._slices()).stream(context)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _RemoteSlices, (self._places(),)
+        return _RemoteSlices, (self._slices(),)
 
-    def _places(self) -> list[tuple[str, Range]]:
-        at = slice(self.bucket, self.bucket + 2)
-        return [(b.node, Range(b.path, *b.file_bounds[at].tolist())) for b in self.blocks]
+    def _slices(self) -> list[_Slice]:
+        return [
+            _Slice(
+                block.copies or (block.node,),
+                Range(block.path, *block.file_bounds[bucket : bucket + 2].tolist()),
+                rows * block.bytes_a_row,
+            )
+            for block in self.blocks
+            for bucket in self.buckets
+            if (rows := int(block.bounds[bucket + 1] - block.bounds[bucket]))
+        ]
 
 
 @dataclass(frozen=True)
 class _RemoteSlices:
-    """One bucket's rows as a task is sent them: ranges of files, each with its node."""
+    """Rows as a task is sent them: ranges of files, each with its nodes."""
 
-    places: list[tuple[str, Range]]
+    slices: list[_Slice]
 
     def read(self, storage: Storage) -> list[pa.Table]:
-        by_node = defaultdict(list)
-        for node, place in self.places:
-            by_node[node].append(place)
-        try:
-            data = {node: iter(storage.read_ranges(node, by_node[node])) for node in by_node}
-        except NodeError as error:
-            raise LostRowsError(error.node, error.reason) from error
-        return [arrays.from_ipc(next(data[node])) for node, _ in self.places]
+        return list(_read(storage, [(each.nodes[0], each.place) for each in self.slices]))
+
+    def stream(self, context: TaskContext) -> Iterator[pa.Table]:
+        """Yield the rows in their order, fetching as many at once as suit the task's memory."""
+        places: list[tuple[str, Range]] = []
+        room = float(slice_bytes(context))
+        for nodes, place, memory_bytes in self.slices:
+            node = min(nodes, key=lambda each: (each != context.node, each not in context.live))
+            context.reader.count(node, place.stop - place.start)
+            places.append((node, place))
+            if (room := room - memory_bytes) < 0:
+                yield from _read(context.storage, places)
+                places, room = [], slice_bytes(context)
+        yield from _read(context.storage, places)
+
+
+def _read(storage: Storage, places: Sequence[tuple[str, Range]]) -> Iterator[pa.Table]:
+    by_node = defaultdict(list)
+    for node, place in places:
+        by_node[node].append(place)
+    try:
+        data = {node: iter(storage.read_ranges(node, by_node[node])) for node in by_node}
+    except NodeError as error:
+        raise LostRowsError(error.node, error.reason) from error
+    return (arrays.from_ipc(next(data[node])) for node, _ in places)

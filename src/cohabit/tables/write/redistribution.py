@@ -8,9 +8,7 @@ import pyarrow as pa
 from cohabit.catalog.records import Run
 from cohabit.common import arrays
 from cohabit.common.column_types import conform
-from cohabit.files.runtime.budget import MemoryBudget
-from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.tasks import Runner, Task, TaskContext
 from cohabit.tables.read.scan import Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.read.snapshot import Snapshot, by_bucket
@@ -22,25 +20,22 @@ ToKey = Callable[[str, pa.ChunkedArray, pa.DataType], pa.Array]
 
 
 def redistribute(
-    cluster: Cluster,
+    runner: Runner,
     rows: Exchange,
     table: Snapshot,
     runs: Sequence[Run],
     layout: RunLayout,
     to_key: ToKey,
-    on_progress: Callable[[float], None],
-    budget: MemoryBudget | None = None,
-) -> TaskMetrics:
-    stored, metrics = pa.schema(map(table.schema.field, layout.schema.names)), TaskMetrics()
+) -> None:
+    stored = pa.schema(map(table.schema.field, layout.schema.names))
     scatter = partial(_scatter, rows.shuffle_writer, stored, layout, to_key)
 
     def scattered(parts: list[list[Run]]) -> list[list[ShuffleBlock]]:
         tasks = [Task(partial(scatter, own), [run.file for run in own]) for own in parts]
-        return list(run_tasks(cluster, tasks, metrics, on_progress, budget))
+        return list(runner.run("shuffling", tasks))
 
     parts = list(by_bucket(runs).values())
     rows.add(list(map(Origin, scattered(parts), parts)), scattered)
-    return metrics
 
 
 def keyed(table: pa.Table, layout: RunLayout, to_key: ToKey) -> pa.Table:

@@ -20,7 +20,7 @@ from cohabit.query.operators.interface import Events, KeyRows, Operator, Operato
 from cohabit.query.operators.options import choice, in_ticks
 from cohabit.query.operators.segments import gathered
 from cohabit.query.operators.timeline import Timeline, flags, whole_instants
-from cohabit.query.plan import Totals, Workspace
+from cohabit.query.plan.steps import Totals, Workspace
 from cohabit.tables.read.slices import HotKey
 
 _COLUMNS = {

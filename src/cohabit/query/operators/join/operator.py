@@ -9,8 +9,8 @@ import pyarrow as pa
 from cohabit.common import names
 from cohabit.common.logical_types import with_marks
 from cohabit.common.names import Names
+from cohabit.common.units import MIB
 from cohabit.errors import UsageError
-from cohabit.query.align import check_keys_match, keyed_side, selection_of
 from cohabit.query.operators.join.columns import (
     ColumnOrigin,
     checked_filter,
@@ -19,7 +19,17 @@ from cohabit.query.operators.join.columns import (
 )
 from cohabit.query.operators.join.kernel import KINDS
 from cohabit.query.operators.join.task import JoinSide, JoinTask
-from cohabit.query.plan import BucketPlan, PlanInput
+from cohabit.query.plan.alignment import (
+    Requirement,
+    aligned,
+    broadcast_cost,
+    check_keys_match,
+    keyed_side,
+    layout_of,
+    selection_of,
+)
+from cohabit.query.plan.layout import Plan
+from cohabit.query.plan.steps import KeyJoin
 from cohabit.tables.read.run_filter import ALL, RunFilter
 from cohabit.tables.read.snapshot import Snapshot
 from cohabit.tables.write.run_writer import RunLayout
@@ -29,6 +39,8 @@ if TYPE_CHECKING:
 
 # The side that may be broadcast is one whose unmatched rows do not appear.
 _BROADCAST = {"inner": (1, 0), "left": (1,), "semi": (1,), "anti": (1,), "right": (0,), "full": ()}
+_MOST_HELD_BYTES = 8 * MIB
+"""The largest table to broadcast. A task holds it, and merges it with each piece of the other."""
 
 
 @dataclass(frozen=True)
@@ -38,13 +50,13 @@ class JoinOptions:
     how: str
     on: Names | None
     columns: Names | None
-    where: str | None
-    left_where: str | None
-    right_where: str | None
-    suffix: str
+    where: str | None = None
+    left_where: str | None = None
+    right_where: str | None = None
+    suffix: str = "_right"
 
 
-def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> BucketPlan:
+def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions, nodes: int) -> Plan:
     how = names.resolve(options.how, KINDS, "join kind", "Cohabit")
     left_key, right_key = _keys(left, right, options.on)
     whole = [
@@ -63,7 +75,6 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> BucketPl
     ]
     used = {name: sources[name] for name in [*chosen, *(where.columns if where else [])]}
     pinned = _pinned(how, whole, sources, available, where, before)
-    broadcast = _broadcast(how, whole)
     sides, tasks_sides = [], []
     for index, (side, condition) in enumerate(zip(whole, before, strict=True)):
         table, record = side.table, side.table.record
@@ -74,11 +85,11 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> BucketPl
         if record.time is not None:
             selection &= _period(side, index, sources, where, condition)
         tasks_sides.append(JoinSide(table.owner, RunLayout(schema, side.key, None), condition))
-        if broadcast is None:
-            sides.append(PlanInput(table, schema, side.key, selection))
-        else:
-            stored = pa.schema(map(table.schema.field, schema.names))
-            sides.append(PlanInput(table, stored, record.key, selection, index == broadcast))
+        sides.append(Requirement(table, schema, side.key, selection))
+    everywhere = next(
+        (index for index in _BROADCAST[how] if sides[index].table.is_everywhere), None
+    )
+    broadcast = _small_side(how, sides, nodes) if everywhere is None else everywhere
     job = JoinTask(
         how=how,
         sources=used,
@@ -88,22 +99,52 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions) -> BucketPl
         sides=tasks_sides,
         broadcast=broadcast,
     )
-    stays = 1 if broadcast == 0 else 0
-    named = {source[stays]: name for name, source in reversed(sources.items())}
-    time = named.get(sides[stays].table.record.time or "")
-    return BucketPlan(
-        name="joining",
-        sides=sides,
-        compute=job.run,
-        schema=pa.schema(map(available.field, chosen)),
-        key=tuple(named[name] for name in sides[stays].key),
-        time=time if time in chosen else None,
-        has_output=job.has_output,
-        is_by_key=broadcast is None,
-    )
+
+    def joining(needs: list[Requirement], broadcast: int | None) -> KeyJoin:
+        stays, (inputs, partitioning) = 1 if broadcast == 0 else 0, aligned(needs, nodes)
+        named = {source[stays]: name for name, source in reversed(sources.items())}
+        time = named.get(needs[stays].table.record.time or "")
+        return KeyJoin(
+            name=f"{how} join on {', '.join(left_key)}",
+            activity="joining",
+            inputs=inputs,
+            compute=job.run,
+            partitioning=partitioning,
+            schema=pa.schema(map(available.field, chosen)),
+            key=tuple(named[name] for name in needs[stays].key),
+            time=time if time in chosen else None,
+            has_output=job.has_output,
+            is_by_key=broadcast is None,
+        )
+
+    if broadcast is None:
+        return Plan(step := joining(sides, None), layout_of(step, sides))
+    needs = [_as_stored(side, index == broadcast) for index, side in enumerate(sides)]
+    step = joining(needs, broadcast)
+    # How the result is stored must not depend on the tables' sizes.
+    by_key = everywhere is None
+    return Plan(step, layout_of(joining(sides, None), sides) if by_key else layout_of(step, needs))
 
 
-def _field(sides: Sequence[PlanInput], how: str, origin: ColumnOrigin) -> pa.Field:
+def _as_stored(side: Requirement, is_broadcast: bool) -> Requirement:
+    table = side.table
+    schema = pa.schema(map(table.schema.field, side.schema.names))
+    return Requirement(table, schema, table.record.key, side.selection, is_broadcast)
+
+
+def _small_side(how: str, sides: Sequence[Requirement], nodes: int) -> int | None:
+    """Return a side that costs less to broadcast than the other costs to shuffle, if any."""
+    for index in _BROADCAST[how]:
+        other = sides[1 - index]
+        if other.is_as_stored:
+            continue
+        size = sides[index].scan.size
+        if size <= _MOST_HELD_BYTES and broadcast_cost(size, nodes) < other.scan.size:
+            return index
+    return None
+
+
+def _field(sides: Sequence[Requirement], how: str, origin: ColumnOrigin) -> pa.Field:
     """Return a result column's field. A UUID key is text if the right may add other values."""
     field = sides[origin.taken[0]].schema.field(origin.taken[1])
     if origin.left is None or origin.right is None or how not in ("right", "full"):
@@ -111,12 +152,8 @@ def _field(sides: Sequence[PlanInput], how: str, origin: ColumnOrigin) -> pa.Fie
     return field if sides[1].table.holds_uuids(origin.right) else with_marks(field, {})
 
 
-def _broadcast(how: str, sides: Sequence[PlanInput]) -> int | None:
-    return next((index for index in _BROADCAST[how] if sides[index].table.is_everywhere), None)
-
-
 def _period(
-    side: PlanInput,
+    side: Requirement,
     index: int,
     sources: dict[str, ColumnOrigin],
     where: "Filter | None",
@@ -175,7 +212,7 @@ def _keys(
 
 def _pinned(
     how: str,
-    sides: Sequence[PlanInput],
+    sides: Sequence[Requirement],
     sources: dict[str, ColumnOrigin],
     available: pa.Schema,
     where: "Filter | None",

@@ -11,9 +11,9 @@ from cohabit.common import arrays
 from cohabit.common.compiled import Int64s
 from cohabit.common.units import KIB
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.align import as_key
 from cohabit.query.operators.join.columns import ColumnOrigin
 from cohabit.query.operators.join.kernel import NO_ROW, pairs
+from cohabit.query.plan.alignment import as_key
 from cohabit.tables.read.scan import Scan, joined, read_pieces
 from cohabit.tables.read.slices import HotKey, Slice, key_slices, slice_bytes
 from cohabit.tables.write.redistribution import keyed

@@ -21,7 +21,7 @@ from cohabit.query.operators.options import count, in_ticks, plain_column
 from cohabit.query.operators.paths.kernel import ABSENT, ANYWHERE, NULL, Shape, Walk
 from cohabit.query.operators.paths.ranking import added_up, as_table, code_type, ranked
 from cohabit.query.operators.timeline import Timeline, numbered
-from cohabit.query.plan import Totals
+from cohabit.query.plan.steps import Totals
 from cohabit.tables.read.slices import HotKey
 
 _LONGEST = 50

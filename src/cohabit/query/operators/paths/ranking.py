@@ -22,7 +22,7 @@ from cohabit.errors import StoreError
 from cohabit.query.operators.paths.kernel import NULL
 from cohabit.query.operators.segments import decoded_at, in_key_order
 from cohabit.query.operators.timeline import numbered
-from cohabit.query.plan import Workspace
+from cohabit.query.plan.steps import Workspace
 
 BLOCK_ROWS = 16_384
 

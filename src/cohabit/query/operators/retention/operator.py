@@ -28,7 +28,7 @@ from cohabit.query.operators.retention.kernel import (
 )
 from cohabit.query.operators.segments import of_parts
 from cohabit.query.operators.timeline import Timeline, flags, numbered
-from cohabit.query.plan import Totals, Workspace
+from cohabit.query.plan.steps import Totals, Workspace
 from cohabit.tables.read.slices import HotKey
 
 _COLUMNS = {

@@ -14,7 +14,7 @@ from cohabit.common.geometry import Box
 from cohabit.errors import LostRowsError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.operators.spatial_join.sides import SpatialSide
-from cohabit.query.plan import SHUFFLED_BYTES
+from cohabit.query.plan.steps import SHUFFLED_BYTES
 from cohabit.spatial.reach import Reach
 from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.shuffle.blocks import SLOT, BucketSlices

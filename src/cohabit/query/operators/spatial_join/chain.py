@@ -8,12 +8,11 @@ from itertools import chain
 import pyarrow as pa
 
 from cohabit.catalog.records import Run
-from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.execution import Runner
+from cohabit.files.runtime.tasks import Runner, TaskContext
 from cohabit.query.operators.spatial_join.pairings import LayerJoin
 from cohabit.query.operators.spatial_join.sides import SpatialSide
 from cohabit.query.operators.spatial_join.task import RunPairing, SpatialJoin
-from cohabit.query.plan import PlanInput
+from cohabit.query.plan.steps import NO_KEY, Compute, Partitioning, ShapeJoin, TableScan
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.read.snapshot import by_bucket
@@ -21,7 +20,7 @@ from cohabit.tables.read.snapshot import by_bucket
 
 @dataclass(frozen=True)
 class PairingScan(Scan):
-    """The share of one task, as the SQL layer schedules it."""
+    """The runs that one task of a spatial join reads."""
 
     pairing: RunPairing | None = None
     probed: Sequence[Sequence[Run]] = ()
@@ -53,10 +52,21 @@ class ChainTask:
 class JoinChain:
     """The plan of a chain of spatial joins, from which its tasks' scans are made."""
 
-    first: LayerJoin | PlanInput
-    probed: Sequence[PlanInput]
-    notes: Sequence[str]
+    first: LayerJoin | TableScan
+    probed: Sequence[TableScan]
+    notes: Sequence[str] = ()
     """What `--explain` says of each join."""
+
+    def step(self, compute: Compute, scans: Sequence[TableScan], schema: pa.Schema) -> ShapeJoin:
+        return ShapeJoin(
+            name="spatial join",
+            activity="joining",
+            inputs=tuple(scans),
+            compute=compute,
+            pairings=self,
+            partitioning=Partitioning(NO_KEY, scans[0].table.record.group.buckets),
+            schema=schema,
+        )
 
     def scans(self) -> dict[int, list[Scan]]:
         """Return each task's scan, from the catalog alone."""
@@ -72,13 +82,13 @@ class JoinChain:
 
     def _scans(self, pairings: Sequence[RunPairing]) -> dict[int, list[Scan]]:
         probed, nothing = (
-            [each.table.selected(each.selection) for each in self.probed],
+            [each.runs() for each in self.probed],
             pa.schema([]),
         )
         if isinstance(self.first, LayerJoin):
             shares = [([*each.left, *each.right], each) for each in pairings]
             scans = [PairingScan(runs, nothing, (), pairing=p, probed=probed) for runs, p in shares]
         else:
-            buckets = by_bucket(self.first.table.selected(self.first.selection)).values()
+            buckets = by_bucket(self.first.runs()).values()
             scans = [PairingScan(runs, nothing, (), probed=probed) for runs in buckets]
         return {number: [scan] for number, scan in enumerate(scans)}

@@ -1,6 +1,6 @@
-"""The `sjoin` command's plan and execution."""
+"""The `sjoin` command's plan."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import inf
@@ -9,30 +9,30 @@ from numbers import Integral
 import pyarrow as pa
 
 from cohabit.common import crs, names
-from cohabit.common.feedback import Progress, notice
+from cohabit.common.feedback import notice
 from cohabit.common.geometry import GEOMETRY
 from cohabit.common.names import Names
 from cohabit.common.units import parse_length
 from cohabit.errors import UsageError
-from cohabit.files.runtime.budget import MemoryBudget
-from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import TaskContext, TaskMetrics
-from cohabit.query.execution import Execution, Finish, Output, ResultLayout, Runner
+from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.operators.join.columns import (
     ColumnOrigin,
     checked_filter,
     chosen_columns,
     column_sources,
 )
+from cohabit.query.operators.spatial_join.chain import ChainTask, JoinChain
 from cohabit.query.operators.spatial_join.pairings import LayerJoin
 from cohabit.query.operators.spatial_join.sides import RowFilter, SpatialSide, columns_read
 from cohabit.query.operators.spatial_join.task import (
     DISTANCE,
     Match,
-    RunPairing,
     SpatialJoin,
 )
+from cohabit.query.plan.layout import Plan, ResultLayout
+from cohabit.query.plan.steps import TableScan
 from cohabit.spatial.metrics import Metric
+from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.snapshot import Snapshot
 
 PREDICATES = ("intersects", "contains", "within", "covers", "touches", "crosses", "overlaps")
@@ -55,17 +55,7 @@ class SjoinOptions:
     suffix: str
 
 
-@dataclass(frozen=True)
-class SjoinPlan:
-    """The join, and what becomes of its rows."""
-
-    join: LayerJoin
-    layers: tuple[Snapshot, Snapshot]
-    where: RowFilter | None
-    schema: pa.Schema
-
-
-def plan_sjoin(left: Snapshot, right: Snapshot, options: SjoinOptions) -> SjoinPlan:
+def plan_sjoin(left: Snapshot, right: Snapshot, options: SjoinOptions) -> Plan:
     how = names.resolve(options.how, ("inner", "left"), "join kind", "sjoin")
     layers, reprojection = (left, right), _reprojection(left, right)
     match = _match(left, options)
@@ -98,39 +88,24 @@ def plan_sjoin(left: Snapshot, right: Snapshot, options: SjoinOptions) -> SjoinP
         sides.append(SpatialSide(schema, where, reprojection=reprojection if side else None))
     job = SpatialJoin(match, how == "left", sides[0], sides[1], outputs)
     join = LayerJoin(job, left, right).larger_first()
-    return SjoinPlan(join, layers, condition, pa.schema(map(fields.get, chosen)))
+    scans = [TableScan.of(layer, side.schema) for layer, side in zip(layers, sides, strict=True)]
+    step = JoinChain(join, []).step(
+        partial(_chosen, ChainTask(join.job, []), condition, chosen),
+        scans,
+        pa.schema(map(fields.get, chosen)),
+    )
+    return Plan(step, ResultLayout(step.schema, layers, time=left.record.time))
 
 
-class SpatialJoinExecution(Execution):
-    """Runs a spatial join, as one task for each pairing of runs."""
-
-    def __init__(
-        self, cluster: Cluster, plan: SjoinPlan, progress: Progress, budget: MemoryBudget | None
-    ) -> None:
-        self._plan = plan
-        layout = ResultLayout(plan.schema, plan.layers, time=plan.layers[0].record.time)
-        super().__init__(cluster, layout, progress, budget)
-
-    def outputs(
-        self, finish: Finish[Output], metrics: TaskMetrics
-    ) -> Generator[Output, None, None]:
-        plan, runner = self._plan, Runner(self.cluster, metrics, self.progress, self.budget)
-        joined = partial(_joined, plan.join.job, plan.where, plan.schema.names, finish)
-        with plan.join.prepared(runner) as pairings:
-            work = [(partial(joined, each), [*each.left, *each.right]) for each in pairings]
-            yield from runner.run("joining", work)
-
-
-def _joined(
-    job: SpatialJoin,
+def _chosen(
+    join: ChainTask,
     where: RowFilter | None,
-    chosen: list[str],
-    finish: Finish[Output],
-    pairing: RunPairing,
+    columns: list[str],
     context: TaskContext,
-) -> Iterator[Output]:
-    tables = (where.apply(table) if where else table for table in job.run(pairing, context))
-    return finish((table.select(chosen) for table in tables if table.num_rows), context)
+    scans: Sequence[Scan],
+) -> Iterator[pa.Table]:
+    tables = (where.apply(table) if where else table for table in join(context, scans))
+    return (table.select(columns) for table in tables if table.num_rows)
 
 
 def _match(left: Snapshot, options: SjoinOptions) -> Match:

@@ -1,7 +1,7 @@
 """Divides a spatial join into tasks, and runs what those need to know first."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,7 +10,7 @@ import numpy as np
 
 from cohabit.catalog.records import Run
 from cohabit.common.geometry import Box
-from cohabit.query.execution import Runner
+from cohabit.files.runtime.tasks import Output, Runner, Task, TaskContext
 from cohabit.query.operators.spatial_join import border, radii
 from cohabit.query.operators.spatial_join.border import Wanted
 from cohabit.query.operators.spatial_join.task import DISTANCE, RunPairing, SpatialJoin
@@ -94,7 +94,7 @@ class LayerJoin:
         pairings, matched = self._in_cells(), defaultdict(set)
         copies = [replace(m, left=[r for r in m.left if r.is_copy]) for m in pairings.values()]
         match = partial(self.job.matched_copies, self.left.space.cuts)
-        work = [(partial(match, m), [*m.left, *m.right]) for m in copies if m.left]
+        work = [_task(partial(match, m), *m.left, *m.right) for m in copies if m.left]
         for found in runner.run("matching", work):
             for cell, digest in found:
                 matched[cell].add(digest)
@@ -135,7 +135,9 @@ class LayerJoin:
         if takers:
             rows = stack.enter_context(exchanging(runner.cluster, [SLOT], len(planned)))
             work = [
-                (partial(border.send, job.right, units[n], own, rows.shuffle_writer), units[n])
+                _task(
+                    partial(border.send, job.right, units[n], own, rows.shuffle_writer), *units[n]
+                )
                 for n, own in takers.items()
             ]
             sent = {}
@@ -158,14 +160,14 @@ class LayerJoin:
             return [Reach.around(match.metric, own, match.distance, 2) for own in boxes]
         bounds = stacked(list(map(bounds_of, units)))
         work = [
-            (partial(radii.local_reach, job, each, cell, bounds), [*each.left, *each.right])
+            _task(partial(radii.local_reach, job, each, cell, bounds), *each.left, *each.right)
             for each, cell in planned
         ]
         reaches = list(runner.run("measuring", work))
         if not any(np.isinf(each.radii).any() for each in reaches):
             return reaches
         sample = runner.run(
-            "sampling", [(partial(radii.sampled, job, unit), unit) for unit in units]
+            "sampling", [_task(partial(radii.sampled, job, unit), *unit) for unit in units]
         )
         return radii.bounded(job, reaches, list(sample))
 
@@ -173,3 +175,7 @@ class LayerJoin:
 def _meeting(runs: Sequence[Run], others: Sequence[Run]) -> list[Run]:
     around = bounds_of(others)
     return [run for run in runs if around and run.bounds and run.bounds.overlaps(around)]
+
+
+def _task(run: Callable[[TaskContext], Iterator[Output]], *runs: Run) -> Task[Output]:
+    return Task(run, [each.file for each in runs])

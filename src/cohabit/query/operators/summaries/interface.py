@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,9 @@ from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.measures import Measure
 from cohabit.query.operators.segments import batches_of
 from cohabit.tables.read.scan import Scan
+
+if TYPE_CHECKING:
+    from cohabit.query.duck.binder import Sql
 
 SUMMARY, PARTNER = "summary of a table", "partner with numbered keys"
 KEYS = Measure("keys", None)
@@ -96,3 +99,25 @@ def _kept(column: pa.Array, rows: Int64s) -> pa.Array:
     ends = np.searchsorted(rows, ends).astype(np.int32)
     has_rows = np.diff(ends, prepend=0) > 0
     return arrays.run_end_encoded(keys.filter(arrays.arrow(has_rows)), ends[has_rows])
+
+
+class Partner(NamedTuple):
+    """A table that is joined with a summary, and gets the same numbers for its keys."""
+
+    name: str
+    columns: list[str]
+    """The columns that are read, with the key first."""
+
+
+@dataclass(frozen=True)
+class SummaryQuery:
+    """The same query over a summary of one table, for a task that has room for it."""
+
+    sql: "Sql"
+    source_name: str
+    summary: Summary
+    partner: Partner | None
+    schemas: dict[str, pa.Schema]
+    """The schemas of the tables that the task makes for the query, by name."""
+    tables: frozenset[str]
+    """The other tables that the query reads."""

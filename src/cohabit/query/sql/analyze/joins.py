@@ -48,8 +48,7 @@ def merged(
 
 
 def apart(copartitions: Sequence[CopartitionedSet]) -> str:
-    first, second = (copartition.uses[0].source for copartition in copartitions[:2])
-    both = f"{names.show(first.name)} and {names.show(second.name)}"
+    both = " and ".join(names.show(copartition.name) for copartition in copartitions[:2])
     ours, theirs = (copartition.partitioning for copartition in copartitions[:2])
     if {*ours.key_kinds} ^ {*theirs.key_kinds} == {"uuid", "text"}:
         return f"one of {both} has UUID keys, and the other text that may spell them differently"
@@ -86,9 +85,13 @@ def join(
         return Relation([], [], left.refusal or right.refusal or own, is_open=True)
     if how == "ASOF":
         # Which row is the nearest depends on all the others, so none may be left out for its time.
-        right = replace(right, columns=[replace(c, stored=None) for c in right.columns])
+        right = replace(
+            right, columns=[replace(c, stored=None) if c.stored else c for c in right.columns]
+        )
         shared = _shared(node, left, right) or []
-    scope = Scope(Relation([*left.columns, *right.columns], is_open=is_open), outer)
+    computed = [*left.computed, *right.computed]
+    both = Relation([*left.columns, *right.columns], is_open=is_open, computed=computed)
+    scope = Scope(both, outer)
     found = [(a.key_part, b.key_part) for a, b in shared[: len(shared) - (how == "ASOF")]]
     found += links(syntax.conjuncts(node["condition"]), scope)
     filtered = {"INNER": scope.relation.columns, "RIGHT": left.columns, "FULL": []}
@@ -102,7 +105,9 @@ def join(
     if own and how == "ASOF":
         columns = [column.unknown() for column in columns]
     refusal = left.refusal or right.refusal or refusal or own
-    return Relation(columns, copartitions, refusal, is_open, left.is_open or right.has_gaps)
+    return Relation(
+        columns, copartitions, refusal, is_open, left.is_open or right.has_gaps, computed
+    )
 
 
 def _outer_homes(

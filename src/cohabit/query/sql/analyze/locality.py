@@ -19,10 +19,12 @@ from cohabit.query import pruning
 from cohabit.query.duck import syntax
 from cohabit.query.duck.functions import is_aggregate, volatile_in
 from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.plan.steps import NO_KEY, Partitioning
 from cohabit.query.sql.analyze import joins, outputs
 from cohabit.query.sql.analyze.outputs import refused
 from cohabit.query.sql.analyze.scope import (
     Column,
+    ComputedKey,
     CopartitionedSet,
     KeyPart,
     Relation,
@@ -53,11 +55,27 @@ class Locality:
         self._recursing: set[str] = set()
         self._mentions = 0
         self._scopes: dict[int, Scope] = {}
+        self._relations: dict[int, Relation] = {}
+        self._loose: set[int] = set()
         self.uses: list[TableUse] = []
+        self.copartitions: list[CopartitionedSet] = []
         self.relation = self._query(query, None)
 
     def scope_of(self, select: Node) -> Scope | None:
         return self._scopes.get(id(select))
+
+    def relation_of(self, table: Node) -> Relation:
+        """Return what is known of a table or a join in a FROM clause."""
+        return self._relations[id(table)]
+
+    def is_together(self, table: Node) -> bool:
+        """Return whether a table or a join needs no more than one bucket at a time."""
+        relation = self.relation_of(table)
+        return not relation.refusal and len({each.root for each in relation.copartitions}) < 2
+
+    def is_loose(self, subquery: Node) -> bool:
+        """Return whether the subquery of an expression needs more than its outer row's bucket."""
+        return id(subquery) in self._loose
 
     def selection(self, source: TableSource) -> RunFilter:
         selections = [use.selection for use in self.uses if use.source is source]
@@ -145,14 +163,14 @@ class Locality:
             if theirs and any(joins.tied([(key_part, theirs)])):
                 key_part.copartition.root.serve(theirs.copartition.root)
             else:
-                refusals.append(_as_subquery(inner))
+                refusals.append(self._as_subquery(condition["subquery"]["node"], inner))
         return next(filter(None, refusals), None)
 
     def _expressions(self, tree: Any, scope: Scope) -> str | None:
         refusals = []
         for node in syntax.own(tree):
             if syntax.is_query(node):
-                refusals.append(_as_subquery(self._query(node, scope)))
+                refusals.append(self._as_subquery(node, self._query(node, scope)))
             elif scope.outer is not None and is_aggregate(node):
                 used = syntax.of_class(node, "COLUMN_REF")
                 if used and not any(map(scope.own, used)):
@@ -160,6 +178,15 @@ class Locality:
         if volatile := volatile_in(tree):
             refusals.append(f"{volatile}() may differ from one task to the next")
         return next(filter(None, refusals), None)
+
+    def _as_subquery(self, query: Node, relation: Relation) -> str | None:
+        if relation.copartitions or relation.refusal:
+            self._loose.add(id(query))
+        if relation.copartitions:
+            return (
+                "a subquery is not tied to the key of the row around it, and so needs all buckets"
+            )
+        return relation.refusal and f"in a subquery, {relation.refusal}"
 
     def _prune(self, condition: Node | None, scope: Scope, columns: Sequence[Column]) -> None:
         """Narrow the runs that are read to the times, places and keys that a condition allows.
@@ -211,9 +238,14 @@ class Locality:
             relation = replace(_UNKNOWN, refusal=f"{kind} is not taken apart")
         if node["sample"]:
             relation = refused(relation, "a sample is drawn from all rows")
-        if kind == "JOIN":
-            return refused(_UNKNOWN, "a join has a name") if node["alias"] else relation
-        return relation.named(node["alias"] or node.get("table_name", ""), given)
+        if kind != "JOIN":
+            relation = relation.named(node["alias"] or node.get("table_name", ""), given)
+        elif node["alias"]:
+            relation = refused(_UNKNOWN, "a join has a name")
+        if exchange := self._statement.exchanges.get(node.get("table_name", "")):
+            relation = _with_keys(relation, exchange.keys)
+        self._relations[id(node)] = relation
+        return relation
 
     def _join_condition(self, node: Node, scope: Scope, filtered: Sequence[Column]) -> str | None:
         self._prune(node["condition"], scope, filtered)
@@ -231,9 +263,21 @@ class Locality:
             relation = self._query(cte["query_node"], None).named(name, cte["aliases"])
             self._recursing.remove(name)
             return relation
-        source = self._statement.sources[name]
+        if exchange := self._statement.exchanges.get(name):
+            columns = [Column(fold(each)) for each in exchange.columns]
+            if exchange.partitioning is None:
+                return Relation(columns, refusal=exchange.reason or None)
+            own = CopartitionedSet(exchange.partitioning, [], name=name, key=exchange.step.key)
+            return Relation(columns, [own])
+        source, copartitions = self._statement.sources[name], []
         self.uses.append(use := TableUse(source))
-        copartitions = [CopartitionedSet(source.partitioning, [use])] if source.partitioning else []
+        if source.is_in_caller:
+            refusal = f"the rows of {source.name} are about all keys together"
+            return Relation([Column(fold(f.name)) for f in source.schema], refusal=refusal)
+        if source.partitioning:
+            own = CopartitionedSet(source.partitioning, [use], name=source.name, key=source.key)
+            self.copartitions.append(own)
+            copartitions = [own]
         key_parts = {
             name: KeyPart(copartition, part)
             for copartition in copartitions
@@ -256,18 +300,20 @@ class Locality:
             return replace(refused(first, ""), refusal=refusal)
         if len(copartitions) < len(parts):
             return refused(first, f"every task would give the unbucketed side of {name}")
-        if unlike := [
-            copartition
-            for copartition in copartitions
-            if copartition.partitioning != copartitions[0].partitioning
-        ]:
-            return refused(first, joins.apart([copartitions[0], unlike[0]]))
+        is_plain = name.startswith("UNION") and query["setop_all"]
+        leading, uses = copartitions[0], [use for each in copartitions for use in each.uses]
+        if unlike := [each for each in copartitions if each.partitioning != leading.partitioning]:
+            if not is_plain:
+                return refused(first, joins.apart([leading, unlike[0]]))
+            # Task j gives bucket j of each side, so no column is a key of the result.
+            anyhow = Partitioning(NO_KEY, max(each.partitioning.buckets for each in copartitions))
+            own = CopartitionedSet(anyhow, uses, name=leading.name, key=())
+            return Relation([Column(c.name) for c in first.columns], [own], None, first.is_open)
         selection = reduce(or_, [copartition.selection for copartition in copartitions])
         copartition = CopartitionedSet(
-            copartitions[0].partitioning,
-            [use for each in copartitions for use in each.uses],
-            selection,
+            leading.partitioning, uses, selection, name=leading.name, key=leading.key
         )
+        self.copartitions.append(copartition)
         columns = []
         for index, column in enumerate(first.columns):
             key_parts = [
@@ -284,7 +330,6 @@ class Locality:
                     copartition, known[0].part, all(each.is_strong for each in known)
                 )
             columns.append(Column(column.name, key_part))
-        is_plain = name.startswith("UNION") and query["setop_all"]
         if not is_plain and not has_whole_key(copartition, [column.key_part for column in columns]):
             return refused(first, f"the sides of {name} do not have their keys in the same columns")
         return Relation(columns, [copartition], None, first.is_open)
@@ -298,10 +343,23 @@ class Locality:
                 self._table(fold(node["table_name"]))
 
 
-def _as_subquery(relation: Relation) -> str | None:
-    if relation.copartitions:
-        return "a subquery is not tied to the key of the row around it, and so needs all buckets"
-    return relation.refusal and f"in a subquery, {relation.refusal}"
+def _with_keys(relation: Relation, keys: Sequence[Node]) -> Relation:
+    """Mark the columns and expressions that an exchange's rows have been shuffled by."""
+    parts = [
+        (key, KeyPart(own, at)) for own in relation.copartitions for at, key in enumerate(keys)
+    ]
+    named = {syntax.bare_name(key): part for key, part in parts}
+    columns = [
+        replace(each, key_part=(each.name and named.get(each.name)) or None)
+        for each in relation.columns
+    ]
+    scope = Scope(relation := replace(relation, columns=columns))
+    computed = [
+        ComputedKey(scope.identity(key), part, columns)
+        for key, part in parts
+        if syntax.bare_name(key) is None
+    ]
+    return replace(relation, computed=computed)
 
 
 def _is_column(scope: Scope, columns: Sequence[Column], node: Node) -> bool:

@@ -62,7 +62,7 @@ def selected(query: Node, scope: Scope) -> Relation:
 
 def local_select(query: Node, scope: Scope, copartition: CopartitionedSet) -> Relation:
     """Return a SELECT's relation, refused if a group, window or DISTINCT lacks the whole key."""
-    key = names.listing(copartition.uses[0].source.key) or "(a layer has none)"
+    key = names.listing(copartition.key) or "(it has none)"
     output, is_plain = selected(query, scope), True
     if is_aggregated(query):
         is_plain = False
@@ -170,7 +170,7 @@ def _star_aliases(item: Node) -> Iterator[tuple[str, Node]]:
 def _expanded(item: Node, scope: Scope) -> list[Column] | None:
     """Return the columns of one item of a select list, or None if their number is unknown."""
     if item["class"] == "STAR":
-        return _star(item, scope.relation)
+        return starred(item, scope.relation)
     if any(n.get("class") == "STAR" or is_expanding(n) for n in syntax.own(item)):
         return None
     column = scope.own(item)
@@ -180,7 +180,8 @@ def _expanded(item: Node, scope: Scope) -> list[Column] | None:
     return [Column(name and fold(name), scope.key_part(item), column.stored if column else None)]
 
 
-def _star(star: Node, relation: Relation) -> list[Column] | None:
+def starred(star: Node, relation: Relation) -> list[Column] | None:
+    """Return the columns that a star stands for, or None if that is unsure."""
     if star["columns"] or star["expr"] or star["qualified_exclude_list"] or star["rename_list"]:
         return None
     table = fold(star["relation_name"])

@@ -6,12 +6,14 @@ Each row of a bucketed relation has a partition key, whose bucket's task produce
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from cohabit.query.duck import syntax
 from cohabit.query.duck.syntax import Node, fold
-from cohabit.query.sql.analyze.sources import Partitioning, TableSource
+from cohabit.query.plan.steps import Partitioning
+from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.tables.read.run_filter import ALL, RunFilter
 
 
@@ -30,6 +32,9 @@ class CopartitionedSet:
     partitioning: Partitioning
     uses: list[TableUse]
     selection: RunFilter = ALL
+    name: str = field(kw_only=True)
+    """The first of the tables, for messages."""
+    key: Sequence[str] = field(kw_only=True)
     merged_into: "CopartitionedSet | None" = None
 
     @property
@@ -78,6 +83,15 @@ class Column:
         return replace(self, key_part=None, stored=None)
 
 
+class ComputedKey(NamedTuple):
+    """An expression that the rows of a table in FROM have been shuffled by."""
+
+    identity: Node
+    key_part: KeyPart
+    columns: Sequence[Column]
+    """The columns that the identity knows by their ids, which must therefore stay alive."""
+
+
 @dataclass(frozen=True)
 class Relation:
     """What is known of a table, a join or a subquery, without running it."""
@@ -91,6 +105,7 @@ class Relation:
     """Whether the relation has more columns after those that are listed."""
     has_gaps: bool = False
     """Whether unlisted columns may also come earlier, as in a join whose left side is open."""
+    computed: Sequence[ComputedKey] = ()
 
     @property
     def is_local(self) -> bool:
@@ -117,7 +132,7 @@ class Relation:
                 name = None
             has_unnamed |= name is None
             columns.append(replace(column, name=name, table=fold(table), needs_table=False))
-        return replace(self, columns=columns, is_open=self.is_open or has_repeats)
+        return replace(self, columns=columns, is_open=self.is_open or has_repeats, computed=())
 
 
 @dataclass(frozen=True)
@@ -157,6 +172,9 @@ class Scope:
 
     def key_part(self, node: Node) -> KeyPart | None:
         """Return the key part that a column holds, or one like `coalesce(a.key, b.key)`."""
+        for each in self.relation.computed:
+            if each.identity == self.identity(node):
+                return each.key_part
         if node["type"] == "OPERATOR_COALESCE":
             key_parts = [self.key_part(child) for child in node["children"]]
             first = key_parts[0]

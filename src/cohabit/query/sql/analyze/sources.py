@@ -1,8 +1,8 @@
 """What a name in a FROM clause stands for: a stored table, or an operator over some."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
 
 import duckdb
 import pyarrow as pa
@@ -10,28 +10,43 @@ import pyarrow as pa
 from cohabit.common import names
 from cohabit.common.logical_types import UUID, mark_of
 from cohabit.errors import UsageError
-from cohabit.query.align import anchor
 from cohabit.query.duck import syntax
 from cohabit.query.duck.binder import Binder
 from cohabit.query.duck.databases import first_line
 from cohabit.query.duck.syntax import Node
 from cohabit.query.operators.planning import plan_operator
 from cohabit.query.operators.registry import OPERATORS
-from cohabit.query.plan import BucketPlan
+from cohabit.query.plan.steps import (
+    NO_KEY,
+    BucketStep,
+    Exchange,
+    Partitioning,
+    Place,
+    PlanStep,
+    TableScan,
+    in_buckets,
+    stored_buckets,
+)
+from cohabit.tables.read.run_filter import RunFilter
 from cohabit.tables.read.snapshot import GivenTable, Snapshot, StoreSnapshot
 
-if TYPE_CHECKING:
-    from cohabit.query.operators.spatial_join.chain import JoinChain
 
-_NO_KEY = ("place",)
-"""The key kinds of a layer. It is bucketed by no column, so no group or join has its whole key."""
+@dataclass(frozen=True, eq=False)
+class ExchangeSource:
+    """The rows of an exchange, under the name that the rewritten query knows them by."""
 
+    name: str
+    step: Exchange
+    columns: Sequence[str]
+    keys: Sequence[Node]
+    """The expressions that a shuffle is by."""
+    rows: float
+    reason: str
+    """Why the rows are gathered, if they are."""
 
-class Partitioning(NamedTuple):
-    """How a table is bucketed. Tables that agree, in any group, put a key in the same bucket."""
-
-    key_kinds: tuple[str, ...]
-    buckets: int
+    @property
+    def partitioning(self) -> Partitioning | None:
+        return self.step.partitioning if isinstance(self.step.partitioning, Partitioning) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +56,11 @@ class TableSource:
     name: str
     table: Snapshot
     """The stored table, or for an operator the table in whose buckets it runs."""
-    operator: BucketPlan | None = None
+    operator: PlanStep | None = None
     meets_uuids: bool = False
     """Whether the query has a table with a UUID key, to which DuckDB would cast text."""
-    chain: "JoinChain | None" = None
-    """The chain of spatial joins, if that is the operator. Tasks come from it, not from buckets."""
+    buckets: int | None = None
+    """A divisor of the table's bucket count, if it is read in so many buckets."""
 
     @property
     def schema(self) -> pa.Schema:
@@ -57,15 +72,41 @@ class TableSource:
 
     @property
     def time(self) -> str | None:
-        return (self.operator or self.table.record).time
+        if self.operator is None:
+            return self.table.record.time
+        return self.operator.time if isinstance(self.operator, BucketStep) else None
+
+    @property
+    def is_in_caller(self) -> bool:
+        return self.operator is not None and self.operator.partitioning is Place.CALLER
 
     @cached_property
     def partitioning(self) -> Partitioning | None:
-        """How the rows are bucketed, or None if every task can have all of them."""
-        group = self.table.record.group
-        is_whole = group.everywhere and self.operator is None
-        kinds = tuple(map(self._kind, range(len(self.key)), group.key_kinds)) or group.key_kinds
-        return None if is_whole else Partitioning(kinds or _NO_KEY, group.buckets)
+        """How the rows are bucketed, or None if every task, or only the caller, has them all."""
+        group, own = self.table.record.group, self.operator and self.operator.partitioning
+        if self.is_in_caller or (group.everywhere and own is None):
+            return None
+        kinds = tuple(map(self._kind, range(len(self.key)), group.key_kinds))
+        buckets = own.buckets if isinstance(own, Partitioning) else self.buckets or group.buckets
+        return Partitioning(kinds or NO_KEY, buckets)
+
+    def step(self, schema: pa.Schema, selection: RunFilter) -> PlanStep:
+        """Return the step that gives some columns of the rows that `selection` may have."""
+        buckets = selection.buckets
+        if isinstance(operator := self.operator, BucketStep):
+            operator = operator if buckets is None else in_buckets(operator, buckets)
+            return replace(operator, schema=schema)
+        if operator is not None:
+            return operator
+        scan = TableScan.of(self.table, schema, selection)
+        if self.partitioning is None:
+            return replace(scan, partitioning=Place.EVERYWHERE)
+        scan = replace(scan, partitioning=self.partitioning)
+        if buckets is None or self.buckets is None:
+            return scan
+        return replace(
+            scan, selection=replace(selection, buckets=stored_buckets(scan, buckets).buckets)
+        )
 
     @property
     def has_uuid_key(self) -> bool:
@@ -85,9 +126,8 @@ class TableSource:
             return str(mark)
         if not self.meets_uuids or kind != "text":
             return kind
-        sides = [(s.table, s.key) for s in self.operator.sides] if self.operator else None
-        keys = sides or [(self.table, self.key)]
-        return UUID if all(table.holds_uuids(key[part]) for table, key in keys) else kind
+        tables = [scan.table for scan in self.operator.scans()] if self.operator else [self.table]
+        return UUID if all(each.holds_uuids(each.record.key[part]) for each in tables) else kind
 
 
 def operator_call(name: str, call: Node, tables: StoreSnapshot, binder: Binder) -> TableSource:
@@ -115,9 +155,7 @@ def operator_call(name: str, call: Node, tables: StoreSnapshot, binder: Binder) 
     if loose := [each for each in given if isinstance(tables.find(each), GivenTable)]:
         raise UsageError(f"{operator} needs a stored table", f"`cohabit load` {loose[0]} first")
     plan = plan_operator(operator, tables, given, where, options)
-    table = anchor(plan.sides)
-    assert table is not None
-    return TableSource(name, table, plan)
+    return TableSource(name, plan.layout.beside or plan.layout.inputs[0], plan.root)
 
 
 def _constant(operator: str, node: Node, binder: Binder) -> object:

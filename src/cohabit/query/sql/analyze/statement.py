@@ -27,7 +27,7 @@ from cohabit.query.operators.registry import OPERATORS
 from cohabit.query.sql.analyze.ctes import Renamer, definitions_by_name
 from cohabit.query.sql.analyze.expansion import Expansion, has_catalog_name, with_ctes
 from cohabit.query.sql.analyze.refusals import explained, message_of, refusal
-from cohabit.query.sql.analyze.sources import TableSource, operator_call
+from cohabit.query.sql.analyze.sources import ExchangeSource, TableSource, operator_call
 from cohabit.tables.read.snapshot import StoreSnapshot, given_table
 
 Parameters = Sequence[object] | Mapping[str, object] | None
@@ -59,19 +59,29 @@ class Statement:
     """Whether the query asks only for the names and types of tables."""
     stored_sql: Mapping[str, str] = field(default_factory=dict)
     """The text of each view and macro that the query uses, by its key."""
+    exchanges: dict[str, ExchangeSource] = field(default_factory=dict)
+    """The tables that planning has put in place of parts of the query."""
 
     def standalone(self, query: Node) -> Node:
         """Add to a subquery the definitions of the CTEs that it takes from around it."""
-        needed = self._reached(query)
+        needed = self.reached(query)
         needed -= definitions_by_name(query).keys()
         around = [cte for name, cte in self.ctes.items() if name in needed]
         return query | {"cte_map": {"map": around + syntax.ctes(query)}}
 
     def sources_of(self, query: Node) -> list[TableSource]:
-        reached = self._reached(query)
+        reached = self.reached(query)
         return [source for name, source in self.sources.items() if name in reached]
 
-    def _reached(self, query: Node) -> set[str]:
+    def body(self, cte: str) -> Node:
+        found: Node = self.ctes[cte]["value"]["query_node"]
+        return found
+
+    def define(self, cte: str, body: Node) -> None:
+        self.ctes[cte] = self.ctes[cte] | {"value": self.ctes[cte]["value"] | {"query_node": body}}
+
+    def reached(self, query: Any) -> set[str]:
+        """Return the names of the tables and CTEs that a part of the query reads, at any depth."""
         reached: set[str] = set()
         waiting = [query]
         while waiting:

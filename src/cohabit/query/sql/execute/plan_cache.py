@@ -6,9 +6,9 @@ from datetime import date, datetime
 from typing import NamedTuple
 
 from cohabit.files.runtime.caches import Caches, Recent
-from cohabit.query.execution import ResultLayout
+from cohabit.query.plan.layout import ResultLayout
 from cohabit.query.sql.analyze.statement import Parameters
-from cohabit.query.sql.rules.planner import QueryPlan
+from cohabit.query.sql.rules.planner import Tiered
 from cohabit.tables.read.snapshot import StoreSnapshot
 
 _PLAIN_VALUES = (type(None), bool, int, float, str, bytes, date, datetime)
@@ -25,7 +25,7 @@ class SqlRequest(NamedTuple):
 class Planned(NamedTuple):
     """A plan and its result's layout. They hold no lease, so they keep no file from `vacuum`."""
 
-    plan: QueryPlan
+    plan: Tiered
     layout: ResultLayout
     is_lasting: bool
     """Whether the plan stays right until the store changes."""

@@ -1,88 +1,78 @@
-"""The pieces of a planned query."""
+"""Makes the step that runs a query in DuckDB, with a step for each table that it reads."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 import pyarrow as pa
 
 from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Bound, Sql
+from cohabit.query.duck.binder import Binder, Bound, Prototype, Sql
 from cohabit.query.duck.syntax import Node
-from cohabit.query.operators.summaries.interface import PARTNER, SUMMARY, Summary
+from cohabit.query.operators.summaries.interface import PARTNER, SUMMARY, Partner, SummaryQuery
+from cohabit.query.plan.steps import AddUp, BucketStep, Exchange, Fragment, Gather, Place, PlanStep
 from cohabit.query.sql.analyze.locality import Locality
-from cohabit.query.sql.analyze.sources import TableSource
+from cohabit.query.sql.analyze.scope import Relation
 from cohabit.query.sql.analyze.statement import Statement
 from cohabit.query.sql.rules.summaries import with_summary
-from cohabit.tables.read.run_filter import ALL, RunFilter
-
-
-@dataclass(frozen=True)
-class TableScan:
-    """The runs and columns of one table that a query can need."""
-
-    source: TableSource
-    selection: RunFilter
-    schema: pa.Schema
-    """The columns that the query may use."""
-
-
-class Partner(NamedTuple):
-    """A table that is joined with a summary, and gets the same numbers for its keys."""
-
-    name: str
-    columns: list[str]
-    """The columns that are read, with the key first."""
-
-
-@dataclass(frozen=True)
-class SummaryQuery:
-    """The same query over a summary of one table, for a task that has room for it."""
-
-    sql: Sql
-    source_name: str
-    summary: Summary
-    partner: Partner | None
-    schemas: dict[str, pa.Schema]
-    """The schemas of the tables that the task makes for the query, by name."""
-    tables: frozenset[str]
-    """The other tables that the query reads."""
-
-
-@dataclass(frozen=True)
-class Fragment:
-    """A query that tasks run: one for each bucket, or else a single one."""
-
-    name: str
-    bound: Bound
-    reads: list[TableScan]
-    is_single: bool = False
-    summary_query: SummaryQuery | None = None
-    keeps_names: bool = False
-    """Whether the coordinator knows the columns by their names, rather than by their positions."""
+from cohabit.tables.read.run_filter import ALL
 
 
 def fragment(
     statement: Statement,
     whole: Locality,
-    name: str,
     query: Node,
     bound: Bound,
+    relation: Relation,
     *,
     is_single: bool = False,
+    is_last: bool = False,
 ) -> Fragment:
-    """Build the fragment that runs `query`, with the runs and columns that it reads.
+    """Build the fragment that runs `query` where a `relation` of its kind can be computed.
 
-    `whole` is the analysis of the whole statement, whose filters may leave out more.
+    `whole` is the analysis of the whole statement, whose filters may leave out more runs.
     """
     own = Locality(statement, query)
-    found = reads(statement, query, [whole, own])
+    inputs = reads(statement, query, [whole, own])
+    if not (relation.is_local or is_single) and (relation.refusal or is_last):
+        return in_caller(statement, bound.sql, inputs, relation.refusal or "its inputs are small")
+    is_spread = relation.is_local and not is_single
+    columns = [column.key_part for column in relation.columns] if is_spread else []
+    key = {part.part: name for part, name in zip(columns, bound.names, strict=False) if part}
     return Fragment(
-        name, bound, found, is_single, _summary_query(statement, query, own, bound, found)
+        inputs=tuple(inputs.values()),
+        tables=tuple(inputs),
+        sql=bound.sql,
+        partitioning=relation.copartitions[0].partitioning if is_spread else Place.ONE_TASK,
+        key=tuple(key[part] for part in sorted(key)),
+        summary_query=_summary_query(statement, query, own, bound, inputs),
     )
 
 
-def reads(statement: Statement, query: Node, analyses: list[Locality]) -> list[TableScan]:
-    used, found = syntax.mentioned(query), []
+def in_caller(
+    statement: Statement, sql: Sql, inputs: Mapping[str, PlanStep], reason: str
+) -> Fragment:
+    """Build a fragment for the caller. Operators run in tasks, so their rows are gathered."""
+
+    def gathered(name: str, step: PlanStep) -> PlanStep:
+        if not isinstance(step, BucketStep | AddUp) or step.schema is None:
+            return step
+        columns = list(map(syntax.column, step.schema.names))
+        bound = statement.binder.bind(syntax.select(columns, syntax.table(name)))
+        assert bound is not None
+        rows = Fragment(
+            inputs=(step,), tables=(name,), sql=bound.sql, partitioning=step.partitioning
+        )
+        kinds = prototype(statement.binder, rows, bound, bound.names)
+        return Gather(inputs=(step if isinstance(step, AddUp) else rows,), prototype=kinds)
+
+    steps = tuple(gathered(name, step) for name, step in inputs.items())
+    return Fragment(
+        inputs=steps, tables=tuple(inputs), sql=sql, partitioning=Place.CALLER, reason=reason
+    )
+
+
+def reads(statement: Statement, query: Node, analyses: list[Locality]) -> dict[str, PlanStep]:
+    """Return the step behind each table of a query, with only the runs and columns it can need."""
+    used, found = syntax.mentioned(query), dict[str, PlanStep]()
     for source in statement.sources_of(query):
         fields = [f for f in source.schema if used is None or syntax.fold(f.name) in used]
         selection = ALL
@@ -90,12 +80,23 @@ def reads(statement: Statement, query: Node, analyses: list[Locality]) -> list[T
             selection &= analysis.selection(source)
         # Rows that are only counted still need a column.
         fields = fields or [source.schema.field(source.key[0] if source.key else 0)]
-        found.append(TableScan(source, selection, pa.schema(fields)))
-    return found
+        found[source.name] = source.step(pa.schema(fields), selection)
+    reached = statement.reached(query)
+    return found | {
+        name: each.step for name, each in statement.exchanges.items() if name in reached
+    }
+
+
+def prototype(binder: Binder, step: Fragment, bound: Bound, columns: Sequence[str]) -> Prototype:
+    tables = {
+        name: each.prototype if isinstance(each, Exchange) else each.schema
+        for name, each in zip(step.tables, step.inputs, strict=True)
+    }
+    return binder.prototype(bound, columns, tables)
 
 
 def _summary_query(
-    statement: Statement, query: Node, own: Locality, bound: Bound, scans: list[TableScan]
+    statement: Statement, query: Node, own: Locality, bound: Bound, inputs: Mapping[str, PlanStep]
 ) -> SummaryQuery | None:
     found = with_summary(statement, query, own)
     if found is None:
@@ -104,7 +105,7 @@ def _summary_query(
     aliases = (syntax.fold(node.get("alias", "")) for node in syntax.walk(query))
     if made_up & {*aliases, *(syntax.mentioned(query) or ()), *statement.sources}:
         return None
-    read = {scan.source: scan.schema for scan in scans}
+    read = {statement.sources.get(syntax.fold(n)): s.schema for n, s in inputs.items() if s.schema}
     if not set(found.summary.columns) <= set(read[found.source].names):
         return None
     schemas, partner = {SUMMARY: found.summary.schema(found.source.schema)}, None
@@ -117,5 +118,6 @@ def _summary_query(
     again = statement.binder.bind(found.query)
     if again is None or not again.has_types_of(bound):
         return None
-    others = frozenset(each.name for each in statement.sources_of(found.query))
+    reached = statement.reached(found.query)
+    others = frozenset(name for name in inputs if syntax.fold(name) in reached)
     return SummaryQuery(again.sql, found.source.name, found.summary, partner, schemas, others)

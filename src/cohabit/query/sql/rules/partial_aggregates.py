@@ -6,17 +6,20 @@ It is safe for the aggregates listed here, which promise no order of their rows.
 import pyarrow as pa
 
 from cohabit.query.duck import syntax
+from cohabit.query.duck.binder import by_position
 from cohabit.query.duck.functions import is_aggregate
 from cohabit.query.duck.syntax import Node, fold
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.scope import Scope
-from cohabit.query.sql.rules.split import Split, part_column
+from cohabit.query.sql.rules.planning import Planning, part_column
+from cohabit.query.sql.rules.split import Split, merged
 
 COUNTS = {"count", "count_star"}
 _OF_THEMSELVES = {
     *("sum", "min", "max", "any_value"),
     *("bool_and", "bool_or", "bit_and", "bit_or", "bit_xor"),
 }
+_LISTS = {"list", "array_agg"}
 _BY_STATE = {
     *("avg", "mean", "corr", "covar_pop", "covar_samp", "count_if", "countif"),
     *("stddev", "stddev_pop", "stddev_samp", "var_pop", "var_samp", "variance"),
@@ -28,10 +31,14 @@ class _RefusedError(Exception):
     """An aggregation cannot be split. Its message says why."""
 
 
-def partial_aggregates(query: Node, names: list[str], scope: Scope, table: str) -> Split | str:
+def partial_aggregates(planning: Planning, query: Node) -> Node | str:
     """Split an aggregation into partial aggregates and their merge, or return why it cannot be."""
+    bound, scope = planning.bind(query), planning.analysis(query).scope_of(query)
+    if bound is None or scope is None or not outputs.is_aggregated(query):
+        return ""
     try:
-        return _Splitter(query, scope, table).split(names)
+        splitter = _Splitter(query, scope, planning.new_name(), planning.machines.is_distributed)
+        return merged(planning, query, splitter.split(bound.names))
     except _RefusedError as refusal:
         return str(refusal)
 
@@ -50,8 +57,9 @@ def _is_constant(expression: Node) -> bool:
 class _Splitter:
     """Rewrites one aggregation as partial aggregates and their merge."""
 
-    def __init__(self, query: Node, scope: Scope, table: str) -> None:
+    def __init__(self, query: Node, scope: Scope, table: str, is_distributed: bool) -> None:
         self._query = query
+        self._is_distributed = is_distributed
         self._scope = scope
         self._table = table
         self._groups = self._resolved_groups()
@@ -91,7 +99,7 @@ class _Splitter:
             raise _RefusedError("it has nothing to aggregate")
         rows = {part: query[part] for part in ("cte_map", "where_clause")}
         part = syntax.select(
-            self._columns,
+            [syntax.aliased(each, by_position(at)) for at, each in enumerate(self._columns)],
             query["from_table"],
             group_expressions=[
                 syntax.constant(position) if _is_constant(group) else group
@@ -103,7 +111,7 @@ class _Splitter:
         inputs = [syntax.constant(1), *self._part_groups]
         for call in (column for column in self._columns if is_aggregate(column)):
             inputs += filter(None, [*syntax.arguments(call), call["filter"]])
-        return Split(part, merge, syntax.select(inputs, query["from_table"], **rows))
+        return Split(self._table, part, merge, syntax.select(inputs, query["from_table"], **rows))
 
     def _resolved_groups(self) -> list[Node]:
         query, items = self._query, self._query["select_list"]
@@ -177,8 +185,8 @@ class _Splitter:
                 return None
             return syntax.aliased(found, node["alias"])
 
-        merged: Node = syntax.rewritten(expression, change)
-        return merged
+        found: Node = syntax.rewritten(expression, change)
+        return found
 
     def _aggregate(self, call: Node) -> Node:
         name, given = fold(call["function_name"]), syntax.arguments(call)
@@ -203,7 +211,13 @@ class _Splitter:
                 syntax.call(n, *given) | {"filter": call["filter"]} for n in ("sum", "count")
             )
             return syntax.call("/", self._aggregate(sums), self._aggregate(counts))
-        if name in _BY_STATE and len(given) < 3:
+        # On one machine, DuckDB makes many lists or sketches faster than it merges them.
+        if name in _LISTS and self._is_distributed:
+            lists = self._column(call)
+            present = {"filter": syntax.is_not_null(lists)}
+            return syntax.call("flatten", syntax.call("list", lists) | present)
+        is_sketch = name == "approx_count_distinct" and (self._is_distributed or not self._groups)
+        if is_sketch or (name in _BY_STATE and len(given) < 3):
             states = self._column(call | {"export_state": True})
             return syntax.call("finalize", syntax.call("combine_aggr", states))
         raise _RefusedError(f"{name}() cannot be merged from parts")

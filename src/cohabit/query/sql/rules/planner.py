@@ -1,60 +1,79 @@
-"""Chooses the cheapest tier that a query provably fits.
+"""Turns a query into steps, by the first of `RULES` that applies, again and again.
+
+The tier sums up the plan:
 
 1. Its filters pin the key, and tasks on those buckets give the whole result.
 2. One task a bucket gives the whole result.
 3. One task a bucket gives partial aggregates or its first rows, which are merged. The catalog
    may have the aggregates already.
-4. Tasks do the parts that are local, and one DuckDB does the rest.
+4. Anything else: rows are broadcast or shuffled, or the caller computes the rest.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
 
 from cohabit.common import names
 from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Sql
 from cohabit.query.duck.functions import volatile_in
 from cohabit.query.duck.syntax import Node
+from cohabit.query.plan.alignment import common_buckets
+from cohabit.query.plan.steps import Exchange, Fragment, Partitioning, Place, PlanStep, TableScan
 from cohabit.query.sql.analyze.locality import Locality, TooLargeError
 from cohabit.query.sql.analyze.scope import Relation
 from cohabit.query.sql.analyze.statement import Statement
 from cohabit.query.sql.rules.catalog_totals import catalog_totals
-from cohabit.query.sql.rules.fragments import Fragment, TableScan, fragment, reads
-from cohabit.query.sql.rules.pushdown import Pushdown
+from cohabit.query.sql.rules.fragments import fragment, in_caller, reads
+from cohabit.query.sql.rules.gather import gather_inputs
+from cohabit.query.sql.rules.join_sides import join_sides
+from cohabit.query.sql.rules.key_join import key_join
+from cohabit.query.sql.rules.partial_aggregates import partial_aggregates
+from cohabit.query.sql.rules.planning import Machines, Planning, Rule
+from cohabit.query.sql.rules.shuffles import shuffle_groups, shuffle_sets, windows_apart
+from cohabit.query.sql.rules.subqueries import inputs_first, subqueries_first, tie_subqueries
+from cohabit.query.sql.rules.top_rows import top_rows
 from cohabit.tables.read.run_filter import ALL, RunFilter
+
+RULES: list[Rule] = [
+    inputs_first,
+    subqueries_first,
+    join_sides,
+    tie_subqueries,
+    top_rows,
+    partial_aggregates,
+    shuffle_groups,
+    windows_apart,
+    shuffle_sets,
+    gather_inputs,
+]
 
 
 @dataclass(frozen=True)
-class QueryPlan:
-    """The fragments that tasks run, and the query that the coordinator runs over their rows."""
+class Tiered:
+    """The last step of a query, and the tier that sums up its steps."""
 
+    root: PlanStep
     tier: int
     refusals: dict[int, str]
     """Why each cheaper tier was not taken."""
-    fragments: list[Fragment]
-    coordinator_query: Sql | None = None
-    """What the coordinator runs over the rows of the fragments. None if they are the result."""
-    coordinator_scans: list[TableScan] = field(default_factory=list)
     relation: Relation | None = None
-    copies_tables: bool = False
-    """Whether the coordinator puts what it scans into tables of DuckDB's own first."""
+    """What is known of the result's columns, if tasks give it."""
 
 
-def plan_query(statement: Statement, *, is_distributed: bool) -> QueryPlan:
+def plan_query(statement: Statement, machines: Machines, schema: pa.Schema | None = None) -> Tiered:
+    """Plan a statement. With the `schema` of its result, it may need no DuckDB."""
     if statement.is_about_catalog:
         return _whole(statement, "it reads no rows", RunFilter(frozenset()))
     if statement.query is None:
         return _whole(statement, statement.opaque)
-    for source in statement.sources.values():
-        if source.operator and source.operator.totals:
-            return _whole(statement, f"the rows of {source.name} are about all keys together")
     try:
-        return _planned(statement, statement.query, is_distributed)
+        return _planned(statement, statement.query, machines, schema)
     except TooLargeError:
         return _whole(statement, "it mentions its tables too many times to be analysed")
 
 
-def plan_in_one_place(statement: Statement) -> QueryPlan:
-    """Plan the query to run whole on the coordinator.
+def plan_in_one_place(statement: Statement) -> Fragment:
+    """Plan the query to run whole in the caller.
 
     Tasks may evaluate an expression on rows that DuckDB would have left out. This plan does not.
     """
@@ -62,82 +81,103 @@ def plan_in_one_place(statement: Statement) -> QueryPlan:
     bound = statement.binder.bind(statement.query)
     assert bound is not None
     try:
-        scans = reads(statement, statement.query, [Locality(statement, statement.query)])
+        inputs = reads(statement, statement.query, [Locality(statement, statement.query)])
     except TooLargeError:
-        scans = reads(statement, statement.query, [])
-    plan = _finishing(4, {}, [], bound.sql, scans, statement)
+        inputs = reads(statement, statement.query, [])
+    root = in_caller(statement, bound.sql, inputs, "a task met a value that does not count")
     # Only in its own tables does DuckDB find the rows of a LIMIT before their other columns.
     has_limit = any(node.get("type") == "LIMIT_MODIFIER" for node in syntax.walk(statement.query))
-    return replace(plan, copies_tables=has_limit)
+    return replace(root, copies_tables=has_limit)
 
 
-def _planned(statement: Statement, query: Node, is_distributed: bool) -> QueryPlan:
+def _planned(
+    statement: Statement, query: Node, machines: Machines, schema: pa.Schema | None
+) -> Tiered:
     whole, bound = Locality(statement, query), statement.binder.bind(query)
-    relation, bucketed = whole.relation, [u for u in whole.uses if u.source.partitioning]
     assert bound is not None
     if not whole.uses:
-        return QueryPlan(4, dict.fromkeys((1, 2, 3), "it reads no table"), [], bound.sql)
+        return _whole(statement, whole.relation.refusal or "it reads no table")
+    if not whole.relation.is_local:
+        statement, whole = _in_common_buckets(statement, query) or (statement, whole)
+    relation, bucketed = whole.relation, [u for u in whole.uses if u.source.partitioning]
     loose = [use.source.name for use in bucketed if use.selection.buckets is None]
     buckets = {bucket for use in bucketed for bucket in use.selection.buckets or ()}
     is_pinned = bool(bucketed) and not loose
     unpinned = f"no filter pins the key of {names.show((loose or [whole.uses[0].source.name])[0])}"
-    is_single = not loose and len(buckets) <= 1 and _is_repeatable(query)
+    is_single = not loose and len(buckets) <= 1 and _is_for_task(statement, query)
+    joined = schema and key_join(query, whole, schema, machines)
     if relation.is_local or is_single:
-        only = fragment(statement, whole, "result", query, bound, is_single=is_single)
+        root = joined or fragment(statement, whole, query, bound, relation, is_single=is_single)
         tier, refusals = (1, {}) if is_pinned else (2, {1: unpinned})
-        return QueryPlan(tier, refusals, [only], relation=relation)
+        return Tiered(root, tier, refusals, relation)
     not_local = relation.refusal or "it reads no bucketed table"
     refusals = {1: not_local if is_pinned else unpinned, 2: not_local}
+    if joined:
+        return Tiered(joined, 4, refusals | {3: not_local})
     if (totals := catalog_totals(statement, query)) and (again := statement.binder.bind(totals[0])):
-        scans = [replace(read, selection=totals[1]) for read in reads(statement, query, [])]
-        return QueryPlan(3, refusals, [], again.sql, scans)
-    pushdown = Pushdown(statement, whole, is_distributed=is_distributed)
-    merge = pushdown.split_top(query)
-    rest = pushdown.pushed_inside(query if isinstance(merge, str) else merge)
-    coordinator_scans = reads(statement, rest, [whole])
-    if isinstance(merge, str):
-        refusals[3] = merge
-    elif len(pushdown.fragments) > 1 or any(read.source.partitioning for read in coordinator_scans):
-        refusals[3] = "a subquery at its top needs other buckets"
-    again, fragments = statement.binder.bind(rest), pushdown.fragments
-    if again is None or not again.has_types_of(bound):
-        refusals[3] = "taking it apart would change its columns"
-        again, fragments, coordinator_scans = bound, [], reads(statement, query, [whole])
-    return _finishing(
-        4 if 3 in refusals else 3, refusals, fragments, again.sql, coordinator_scans, statement
+        ((name, scan),) = reads(statement, query, []).items()
+        assert isinstance(scan, TableScan)
+        inputs = {name: replace(scan, selection=totals[1])}
+        return Tiered(in_caller(statement, again.sql, inputs, "the catalog has it"), 3, refusals)
+    planning = Planning(statement, whole, machines, RULES)
+    rest = planning.planned(planning.query)
+    last, relation = planning.statement.standalone(rest), planning.analysis(rest).relation
+    again = statement.binder.bind(last)
+    assert again is not None
+    root = fragment(planning.statement, whole, last, again, relation, is_last=True)
+    if reason := _why_no_merge(planning, root):
+        refusals[3] = reason
+    return Tiered(root, 4 if reason else 3, refusals)
+
+
+def _whole(statement: Statement, reason: str, selection: RunFilter = ALL) -> Tiered:
+    inputs = {each.name: each.step(each.schema, selection) for each in statement.sources.values()}
+    root = in_caller(statement, statement.bound.sql, inputs, reason)
+    return Tiered(root, 4, dict.fromkeys((1, 2, 3), reason))
+
+
+def _in_common_buckets(statement: Statement, query: Node) -> tuple[Statement, Locality] | None:
+    """Read joined tables of 8 and 16 buckets in 8, if some node has each of those whole."""
+    stored = {
+        n: s for n, s in statement.sources.items() if s.partitioning and s.key and not s.operator
+    }
+    sources = dict(statement.sources)
+    for kinds in {source.table.record.group.key_kinds for source in stored.values()}:
+        alike = {n: s for n, s in stored.items() if s.table.record.group.key_kinds == kinds}
+        if count := common_buckets([source.table for source in alike.values()]):
+            sources |= {name: replace(source, buckets=count) for name, source in alike.items()}
+    if sources == statement.sources:
+        return None
+    whole = Locality(coarse := replace(statement, sources=sources), query)
+    counts = (
+        {u.source.table.record.group.buckets for u in each.uses} for each in whole.copartitions
     )
+    return (coarse, whole) if any(len(own) > 1 for own in counts) else None
 
 
-def _whole(statement: Statement, reason: str, selection: RunFilter = ALL) -> QueryPlan:
-    everything = [
-        TableScan(source, selection, source.schema) for source in statement.sources.values()
+def _why_no_merge(planning: Planning, root: PlanStep) -> str | None:
+    """Return why a plan is not just the merge of one query's partial results, or None if it is."""
+    if planning.applied[:1] not in ([top_rows], [partial_aggregates]):
+        reasons = [planning.refusals.get(rule) for rule in (partial_aggregates, top_rows)]
+        return next(
+            filter(None, reasons),
+            planning.analysis(planning.query).relation.refusal or "it reads no bucketed table",
+        )
+    readers = [
+        step
+        for step in root.walk()
+        if isinstance(step, Fragment)
+        if any(
+            isinstance(i.partitioning, Partitioning) and not isinstance(i, Exchange)
+            for i in step.inputs
+        )
     ]
-    return _finishing(
-        4, dict.fromkeys((1, 2, 3), reason), [], statement.bound.sql, everything, statement
-    )
+    is_one = len(readers) == 1 and readers[0].partitioning is not Place.CALLER
+    return None if is_one else "a subquery at its top needs other buckets"
 
 
-def _finishing(
-    tier: int,
-    refusals: dict[int, str],
-    fragments: list[Fragment],
-    coordinator_query: Sql,
-    coordinator_scans: list[TableScan],
-    statement: Statement,
-) -> QueryPlan:
-    """Build a plan in which each operator that the coordinator reads becomes a fragment.
-
-    Only tasks can run operators.
-    """
-    for read in (read for read in coordinator_scans if read.source.operator):
-        columns = list(map(syntax.column, read.schema.names))
-        bound = statement.binder.bind(syntax.select(columns, syntax.table(read.source.name)))
-        assert bound is not None
-        fragments.append(Fragment(read.source.name, bound, [read], keeps_names=True))
-    stored = [read for read in coordinator_scans if not read.source.operator]
-    return QueryPlan(tier, refusals, fragments, coordinator_query, stored)
-
-
-def _is_repeatable(query: Node) -> bool:
-    """Return whether a query gives the same rows each time, as a task that is retried must."""
+def _is_for_task(statement: Statement, query: Node) -> bool:
+    """Return whether a task can run a query, and gets the same rows if it is run again."""
+    if any(source.is_in_caller for source in statement.sources.values()):
+        return False
     return not volatile_in(query) and not any(node.get("sample") for node in syntax.walk(query))

@@ -10,21 +10,21 @@ from cohabit.query.duck.binder import Binder
 from cohabit.query.duck.functions import is_expanding
 from cohabit.query.duck.syntax import Node, fold
 from cohabit.query.sql.analyze.scope import Scope
-from cohabit.query.sql.rules.split import Split, all_columns, part_column
+from cohabit.query.sql.rules.planning import Planning, all_columns, part_column
+from cohabit.query.sql.rules.split import Split, merged
 
 _MOST_ROWS = 2**40
 
 
-def top_rows(
-    query: Node, names: list[str], scope: Scope | None, table: str, binder: Binder
-) -> Split | str:
-    """Split a query into each bucket's first rows and their merge, or return why it cannot be.
-
-    `scope` is None for a set operation.
-    """
+def top_rows(planning: Planning, query: Node) -> Node | str:
+    """Split a query into each bucket's first rows and their merge, or return why it cannot be."""
     distinct, order, limit = (syntax.modifier(query, k) for k in ("DISTINCT", "ORDER", "LIMIT"))
-    if not (distinct or order or limit):
+    if not (distinct or order or limit) or query["type"] == "RECURSIVE_CTE_NODE":
         return "it has no aggregate or LIMIT at its top that would merge"
+    bound, table = planning.bind(query), planning.new_name()
+    assert bound is not None
+    # A set operation has no scope.
+    names, scope = bound.names, planning.analysis(query).scope_of(query)
     picks = [distinct] if distinct and distinct["distinct_on_targets"] else []
     hidden: list[Node] = []
     orders = []
@@ -40,14 +40,16 @@ def top_rows(
             expression = part_column(table, position)
         orders.append(term | {"expression": expression})
     body = query | {"select_list": query["select_list"] + hidden} if hidden else query
-    cut = _cut(limit, binder)
+    cut = _cut(limit, planning.statement.binder)
     in_part = [distinct, order if cut or picks else None, cut]
     in_merge = [None if picks else distinct, order and order | {"orders": orders}, limit]
-    return Split(
+    split = Split(
+        table,
         body | {"modifiers": list(filter(None, in_part))},
         all_columns(table, names) | {"modifiers": list(filter(None, in_merge))},
         body | {"modifiers": picks},
     )
+    return merged(planning, query, split)
 
 
 def _is_all(term: Node) -> bool:

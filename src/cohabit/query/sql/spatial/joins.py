@@ -29,7 +29,7 @@ from cohabit.query.operators.spatial_join.chain import ChainTask, JoinChain
 from cohabit.query.operators.spatial_join.pairings import LayerJoin
 from cohabit.query.operators.spatial_join.sides import SpatialSide, columns_read
 from cohabit.query.operators.spatial_join.task import DISTANCE, LEFT, NO_COLUMN, RIGHT, SpatialJoin
-from cohabit.query.plan import BucketPlan, PlanInput
+from cohabit.query.plan.steps import TableScan
 from cohabit.query.sql.analyze.locality import Locality
 from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Statement
@@ -53,7 +53,8 @@ def joined(statement: Statement, select: Node) -> tuple[Node, TableSource] | Non
     clause = FromClause(statement, select)
     if not clause.is_plain or select["sample"] or not (steps := steps_of(clause, statement.binder)):
         return None
-    name = f"spatial join #{1 + sum(each.chain is not None for each in statement.sources.values())}"
+    earlier = sum(each.startswith("spatial join #") for each in statement.sources)
+    name = f"spatial join #{1 + earlier}"
     table = _JoinedTable(statement, clause, steps, name)
     rest = table.rest_of(select)
     return None if rest is None else (rest, table.source(rest))
@@ -243,8 +244,8 @@ class _JoinedTable:
             pair = LayerJoin(jobs[0], inputs[0].table, inputs[1].table, selections).larger_first()
             notes[0] += _how(pair)
             task, chain = ChainTask(pair.job, jobs[1:]), JoinChain(pair, inputs[2:], notes)
-        plan = BucketPlan("joining", inputs, task, pa.schema(fields or [NO_COLUMN]), ())
-        return TableSource(self._name, scanned.table, plan, chain=chain)
+        joined = chain.step(task, inputs, pa.schema(fields or [NO_COLUMN]))
+        return TableSource(self._name, scanned.table, joined)
 
     def _side(
         self,
@@ -253,7 +254,7 @@ class _JoinedTable:
         shapes: tuple[str, ...],
         *,
         breaks_ties: bool = False,
-    ) -> tuple[SpatialSide, PlanInput]:
+    ) -> tuple[SpatialSide, TableScan]:
         source, where, selection = item.source, None, ALL
         assert source is not None
         if condition := syntax.all_of(self._filters[item]):
@@ -269,7 +270,7 @@ class _JoinedTable:
         side = replace(side, shapes=tuple(_stored(item, shapes))) if shapes else side
         used = [*side.shapes, *(item.columns[own] for of, own in carried if of is item)]
         schema = columns_read(source.schema, used, where, breaks_ties=breaks_ties)
-        return replace(side, schema=schema), PlanInput(source.table, schema, (), selection)
+        return replace(side, schema=schema), TableScan.of(source.table, schema, selection)
 
 
 def _comes_after(condition: Condition, step: Step) -> bool:

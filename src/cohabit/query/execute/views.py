@@ -2,10 +2,11 @@
 
 import json
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
+from typing import NamedTuple
 
 import pyarrow as pa
 from pyarrow import types
@@ -15,9 +16,13 @@ from cohabit.common import arrays, names
 from cohabit.common.column_types import conform, is_bytes, is_number, is_text
 from cohabit.common.geometry import shape_columns
 from cohabit.common.logical_types import UUID, mark_of, marks_of
+from cohabit.common.units import MIB
 from cohabit.files.runtime.tasks import TaskContext
+from cohabit.query.duck.binder import Prototype, by_position
 from cohabit.query.duck.databases import Connection, literal, quoted, run
+from cohabit.query.duck.results import as_sent
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
+from cohabit.query.execute.deliveries import Arriving
 from cohabit.tables.layout.key_directory import Key
 from cohabit.tables.read.arrow_files import stored_types
 from cohabit.tables.read.directories import directory_of
@@ -25,7 +30,16 @@ from cohabit.tables.read.scan import KeyRange, RunReader, Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
 
 _MOST_FOOTERS_TO_PLAN = 128
+_INSERT_BYTES = 8 * MIB
+_ARRIVING = "rows that arrive"
 _TIMESTAMPS = {"ms": "TIMESTAMP_MS", "ns": "TIMESTAMP_NS"}
+
+
+class Received(NamedTuple):
+    """The rows that an exchange has for a task."""
+
+    prototype: Prototype
+    tables: Arriving
 
 
 @dataclass(frozen=True)
@@ -42,6 +56,25 @@ class TaskView:
     is_bucketed: bool = False
     rows: pa.Table | None = None
     """The rows of a table that came with the query."""
+    received: Received | None = None
+
+
+def receive(views: Sequence[TaskView], connection: Connection, context: TaskContext) -> None:
+    """Put the rows of exchanges into tables, where they can spill and DuckDB knows their sizes."""
+    received = {view.name: view.received for view in views if view.received}
+    # A prototype needs empty tables for a moment, whose names the views may have later.
+    for name, each in received.items():
+        each.prototype.create(connection, f"{name}, received")
+    for name, each in received.items():
+        table = quoted(f"{name}, received")
+        kinds = connection.sql(f"FROM {table}").types
+        with closing(each.tables(context)) as tables:
+            for rows in _in_batches(tables):
+                connection.register(_ARRIVING, ArrowStream.of(rows))
+                values = f"SELECT {as_sent(rows.schema, kinds)} FROM {quoted(_ARRIVING)}"
+                run(connection, f"INSERT INTO {table} {values}")
+                connection.unregister(_ARRIVING)
+        run(connection, f"CREATE TEMP VIEW {quoted(name)} AS FROM {table}")
 
 
 def create_view(
@@ -72,7 +105,7 @@ def create_view(
         )
         return
     # It imports fsspec, which many short queries can do without.
-    from cohabit.query.sql.execute.run_files import damage_behind, offered
+    from cohabit.query.execute.run_files import damage_behind, offered
 
     keys, where = view.scans[0].key_range, ""
     if keys != KeyRange():
@@ -104,6 +137,21 @@ def create_table(
     scanned = replace(view, name=f"{view.name} #0")
     create_view(scanned, connection, context, faults, stack)
     run(connection, f"CREATE TEMP TABLE {quoted(view.name)} AS FROM {quoted(scanned.name)}")
+
+
+def _in_batches(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    waiting: list[pa.Table] = []
+    size = 0
+    for table in tables:
+        # A task that used a summary names its columns in its own way.
+        table = table.rename_columns(list(map(by_position, range(table.num_columns))))
+        if waiting and (size >= _INSERT_BYTES or table.schema != waiting[0].schema):
+            yield pa.concat_tables(waiting)
+            waiting, size = [], 0
+        waiting.append(table)
+        size += table.nbytes
+    if waiting:
+        yield pa.concat_tables(waiting)
 
 
 def _read_parquet(paths: Sequence[str], scan: Scan) -> str:
@@ -175,7 +223,7 @@ def _tables(view: TaskView, context: TaskContext) -> Iterator[pa.Table]:
             read_pieces(context.reader, scan, size) for scan in view.scans
         )
     else:
-        tables = view.compute(context, view.scans)
+        tables = view.compute(context, view.scans) if view.scans else iter(())
     return (conform(table, view.schema) for table in tables)
 
 

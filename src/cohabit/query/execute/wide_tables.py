@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from cohabit.common.parquet import ROW_GROUP_BYTES
 from cohabit.common.units import KIB, counted
 from cohabit.files.runtime.budget import FEWEST_ROW_BYTES, MemoryBudget
-from cohabit.query.plan import BucketPlan
+from cohabit.query.plan.steps import BucketStep, Place
 from cohabit.tables.read.arrow_files import COLUMNS_AT_ONCE
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.slices import slice_within
@@ -24,10 +24,12 @@ _DUCKDB_BYTES = 128 * KIB
 
 
 def for_buckets(
-    budget: MemoryBudget, plan: BucketPlan, buckets: Sequence[Sequence[Scan]], slots: int
+    budget: MemoryBudget, step: BucketStep, buckets: Sequence[Sequence[Scan]], slots: int
 ) -> MemoryBudget:
     """Fit a budget to wide tables, by fewer tasks and smaller slices. Raise if no task fits."""
-    merges = plan.merges_runs and not any(side.is_broadcast for side in plan.sides)
+    merges = step.merges_runs and all(
+        each.partitioning is not Place.EVERYWHERE for each in step.inputs
+    )
     fullest = max(buckets, key=lambda scans: _held_bytes(scans, merges), default=())
     wide = list(filter(_is_wide, fullest))
     if not wide:

@@ -8,8 +8,7 @@ import pyarrow as pa
 from cohabit.common import arrays
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.measures import TooLargeSumError
-from cohabit.query.operators.summaries.interface import UnsuitedError
-from cohabit.query.sql.rules.fragments import SummaryQuery
+from cohabit.query.operators.summaries.interface import SummaryQuery, UnsuitedError
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.slices import slice_bytes
 

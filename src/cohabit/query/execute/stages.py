@@ -1,0 +1,245 @@
+"""Divides a stage into tasks: one for a bucket, a share of a large one or some small ones."""
+
+from collections import defaultdict
+from collections.abc import Collection, Generator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from math import ceil
+from typing import TYPE_CHECKING, Any, Protocol
+
+from cohabit.catalog.records import StoredFile
+from cohabit.common.units import MIB
+from cohabit.files.runtime.tasks import TaskContext
+from cohabit.query.execute.figures import Meter
+from cohabit.query.plan.steps import (
+    Broadcast,
+    BucketStep,
+    ByBucket,
+    Compute,
+    Exchange,
+    Fragment,
+    KeyOperator,
+    Partitioning,
+    Place,
+    PlanStep,
+    ShapeJoin,
+    Shuffle,
+    Sort,
+    TableScan,
+)
+from cohabit.tables.read.key_ranges import WHOLE, BucketShare, in_share, shares
+from cohabit.tables.read.scan import Scan
+from cohabit.tables.read.snapshot import GivenTable
+from cohabit.tables.write.run_writer import schema_digest
+
+if TYPE_CHECKING:
+    from cohabit.query.execute.deliveries import Arriving
+    from cohabit.query.execute.tasks import FragmentTask
+    from cohabit.query.execute.views import TaskView
+
+STREAMED_BYTES = 1024 * MIB
+HELD_BYTES = 256 * MIB
+"""The most input for a task whose rows are held outside DuckDB, and so cannot spill."""
+FEWEST_RECEIVED_BYTES = 4 * MIB
+"""The least shuffled input that is worth a task of its own."""
+
+
+class EarlierStages(Protocol):
+    """What a stage gets from those that run before it."""
+
+    def scans(self, step: Sort | ShapeJoin) -> ByBucket: ...
+
+    def sizes(self, step: Shuffle) -> dict[int, float]:
+        """Return the bytes of each bucket that has rows."""
+
+    def arriving(self, step: Exchange, buckets: Sequence[int] | None) -> "Arriving":
+        """Return a function that reads some buckets of an exchange, or all."""
+
+
+@dataclass(frozen=True)
+class BucketTask:
+    """Runs a function over one bucket, or over a share of it."""
+
+    compute: Compute
+    scans: Sequence[Scan]
+    share: BucketShare
+
+    @property
+    def files(self) -> list[StoredFile]:
+        return [run.file for scan in self.scans for run in scan.runs]
+
+    def run(self, context: TaskContext) -> Generator[Any, None, None]:
+        if (own := in_share(context.reader, self.scans, self.share)) is not None:
+            yield from self.compute(context, own)
+
+
+@dataclass(frozen=True)
+class Stages:
+    """Makes the tasks of the stages of one plan."""
+
+    earlier: EarlierStages
+    commit: int
+    slots: int
+    is_limited: bool
+    """Whether there is a memory limit, under which a fragment has one task a bucket."""
+    buckets: Collection[int] | None = None
+    """The only buckets to run, if a refresh has narrowed the query."""
+    meter: Meter = Meter()  # noqa: RUF009 - it is immutable
+
+    def scans(self, step: PlanStep) -> ByBucket:
+        """Return the runs that a step reads in each bucket that is worth a task."""
+        if isinstance(step, Sort | ShapeJoin):
+            return self.earlier.scans(step)
+        if isinstance(step, TableScan):
+            return step.by_bucket()
+        if isinstance(step, Broadcast):
+            # A stored table need not move first, as any task can read it where it is.
+            return {0: [scan.over(scan.runs()) for scan in step.scans()]}
+        assert isinstance(step, BucketStep)
+        inputs = [(each, self.scans(each)) for each in step.inputs]
+        filled = {bucket for each, own in inputs if _is_partitioned(each) for bucket in own}
+        found = {
+            bucket: [_scan(each, own, bucket) for each, own in inputs]
+            for bucket in sorted(filled)
+            if step.buckets is None or bucket in step.buckets
+        }
+        return {b: own for b, own in found.items() if step.has_output([bool(s.runs) for s in own])}
+
+    def bucket_tasks(self, step: BucketStep) -> list[BucketTask]:
+        scans = {b: own for b, own in self.scans(step).items() if self._is_wanted(b)}
+        resumed = step.resumed if isinstance(step, KeyOperator) else {}
+        is_divided = step.is_by_key and not resumed
+        sizes = {b: sum(s.wanted_bytes for s in own) * is_divided for b, own in scans.items()}
+        return [
+            BucketTask(self.meter.compute(step, resumed.get(b, step.compute)), scans[b], share)
+            for b, of_bucket in shares(sizes, self.slots).items()
+            for share in of_bucket
+        ]
+
+    def fragment_tasks(self, step: Fragment, *, is_final: bool) -> "list[FragmentTask]":
+        """Make a fragment's tasks. A bucket with no rows in any of its inputs gets none."""
+        scans = {each: self.scans(each) for each in step.inputs if not isinstance(each, Exchange)}
+        stored: ByBucket = defaultdict(list)
+        sizes: dict[int, float] = defaultdict(float)
+        for each in filter(_is_partitioned, step.inputs):
+            for bucket, own in scans.get(each, {}).items():
+                stored[bucket] += own
+                sizes[bucket] += sum(scan.memory_bytes for scan in own)
+            for bucket, size in (
+                self.earlier.sizes(each).items() if isinstance(each, Shuffle) else ()
+            ):
+                sizes[bucket] += size
+        buckets = sorted(filter(self._is_wanted, sizes))
+
+        def task(bundle: list[int], share: BucketShare = WHOLE) -> "FragmentTask":
+            return replace(self._task(step, scans, bundle, is_final), share=share)
+
+        if step.partitioning is Place.ONE_TASK:
+            return [task(buckets or [0])]
+        is_by_key, slots = _is_by_key(step), 1 if self.is_limited else self.slots
+        wanted = {b: sum(scan.wanted_bytes for scan in stored[b]) * is_by_key for b in buckets}
+        divided, small = shares(wanted, slots), {}
+        has_runs = any(stored.values())
+        has_operator = any(type(each) is KeyOperator for each in step.inputs)
+        if not ((is_final and has_runs) or self.is_limited or has_operator):
+            small = {bucket: sizes[bucket] for bucket in buckets if divided[bucket] == [WHOLE]}
+        if not has_runs:
+            slots = min(slots, 1 + int(sum(small.values()) // FEWEST_RECEIVED_BYTES))
+        most_bytes = HELD_BYTES if step.summary_query else STREAMED_BYTES
+        alone = [task([b], share) for b in buckets if b not in small for share in divided[b]]
+        return alone + list(map(task, bundles(small, stored, slots, most_bytes)))
+
+    def whole_task(self, step: Fragment, *, is_final: bool) -> "FragmentTask":
+        """Make one task that has all rows of a fragment's inputs, for the caller to run."""
+        tables = (each for each in step.inputs if isinstance(each, TableScan))
+        return self._task(step, {s: {0: [s.over(s.runs())]} for s in tables}, None, is_final)
+
+    def _task(
+        self,
+        step: Fragment,
+        scans: Mapping[PlanStep, ByBucket],
+        buckets: list[int] | None,
+        is_final: bool,
+    ) -> "FragmentTask":
+        # DuckDB takes long to import, and many commands do without it.
+        from cohabit.query.execute.tasks import FragmentTask
+
+        views = [
+            self._view(name, each, scans.get(each, {}), buckets if _is_partitioned(each) else None)
+            for name, each in zip(step.tables, step.inputs, strict=True)
+        ]
+        return FragmentTask(
+            sql=step.sql,
+            summary_query=step.summary_query,
+            views=views,
+            commit=self.commit,
+            is_final=is_final,
+            copies_tables=step.copies_tables,
+            label=self.meter.label(step),
+        )
+
+    def _view(
+        self, name: str, step: PlanStep, scans: ByBucket, buckets: list[int] | None
+    ) -> "TaskView":
+        """Build a task's view of an input. A stored one has a scan for each of its buckets."""
+        from cohabit.query.execute.views import Received, TaskView
+
+        view = TaskView(name, step.schema, [], is_bucketed=buckets is not None)
+        if isinstance(step, Exchange):
+            assert step.prototype is not None
+            return replace(
+                view, received=Received(step.prototype, self.earlier.arriving(step, buckets))
+            )
+        if isinstance(step, BucketStep):
+            own = [scan for bucket in buckets or () for scan in scans.get(bucket, ())]
+            return replace(view, scans=own, compute=self.meter.compute(step, step.compute))
+        assert isinstance(step, TableScan)
+        if isinstance(step.table, GivenTable):
+            return replace(view, rows=step.table.given.select(step.schema.names))
+        own = [_scan(step, scans, bucket) for bucket in buckets or [0]]
+        return replace(view, scans=own, digest=schema_digest(step.table.schema))
+
+    def _is_wanted(self, bucket: int) -> bool:
+        return self.buckets is None or bucket in self.buckets
+
+
+def bundles(
+    sizes: Mapping[int, float], scans: Mapping[int, Sequence[Scan]], slots: int, most_bytes: int
+) -> list[list[int]]:
+    """Bundle small buckets into shared tasks, as DuckDB takes some 10 ms to start on a query.
+
+    The bundles are of about equal size, and only buckets on the same nodes go together.
+    """
+    sizes = {bucket: size + 1 for bucket, size in sizes.items()}
+    total = sum(sizes.values())
+    wanted = total / (slots * ceil(total / (slots * most_bytes))) if total else 0
+    by_nodes = defaultdict(list)
+    for bucket in sizes:
+        nodes = {frozenset(run.file.nodes) for scan in scans[bucket] for run in scan.runs}
+        by_nodes[frozenset(nodes)].append(bucket)
+    found: list[list[int]] = []
+    for together in by_nodes.values():
+        parts, before = defaultdict(list), 0.0
+        for bucket in together:
+            parts[(before + sizes[bucket] / 2) // wanted].append(bucket)
+            before += sizes[bucket]
+        found += parts.values()
+    return sorted(found)
+
+
+def _is_partitioned(step: PlanStep) -> bool:
+    return isinstance(step.partitioning, Partitioning)
+
+
+def _is_by_key(step: Fragment) -> bool:
+    """Return whether all inputs are sorted by one kind of key, so that a bucket can be divided."""
+    inputs = list(filter(_is_partitioned, step.inputs))
+    is_sorted = all(each.key and not isinstance(each, Exchange) for each in inputs)
+    kinds = {each.partitioning for each in inputs}
+    return is_sorted and len(kinds) == 1
+
+
+def _scan(step: PlanStep, scans: ByBucket, bucket: int) -> Scan:
+    """Return an input's one scan in a bucket, which may have no runs."""
+    if found := scans.get(bucket if _is_partitioned(step) else 0):
+        return found[0]
+    return step.over([]) if isinstance(step, TableScan) else Scan([], step.schema, step.key)

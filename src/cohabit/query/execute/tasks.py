@@ -1,0 +1,102 @@
+"""Runs a fragment in one DuckDB, in a task or in the calling process."""
+
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+
+from cohabit.catalog.records import StoredFile
+from cohabit.files.runtime.tasks import TaskContext
+from cohabit.query.duck.binder import Sql
+from cohabit.query.duck.databases import Connection, interrupted_with_job
+from cohabit.query.duck.in_task import task_database
+from cohabit.query.duck.results import pieces, plain, sendable
+from cohabit.query.duck.streams import ArrowStream, DeferredErrors
+from cohabit.query.execute.figures import measured, timed
+from cohabit.query.execute.summaries import summarized
+from cohabit.query.execute.views import TaskView, create_table, create_view, receive
+from cohabit.query.operators.summaries.interface import SummaryQuery
+from cohabit.tables.read.key_ranges import WHOLE, BucketShare, in_share
+
+_BATCH_ROWS = 64 * 1024
+_LIMITED_BATCH_ROWS = 8 * 1024
+_LIMITED_BATCH_CELLS = 512 * 1024
+
+
+@dataclass(frozen=True)
+class OpenQuery:
+    """A query, in a DuckDB that has all of its tables."""
+
+    sql: Sql
+    connection: Connection
+    context: TaskContext
+    faults: DeferredErrors
+    is_final: bool
+    label: str | None
+
+    def rows(self) -> Iterator[pa.Table]:
+        with interrupted_with_job(self.connection), self.faults.raised("the query"):
+            relation, rows = self.sql.on(self.connection), _BATCH_ROWS
+            if self.context.memory_bytes is not None:
+                rows = min(_LIMITED_BATCH_ROWS, 1 + _LIMITED_BATCH_CELLS // len(relation.columns))
+            relation = plain(relation) if self.is_final else sendable(relation)
+            tables = pieces(self.connection, relation, rows)
+            yield from measured(self.label, tables, self.context.counts)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FragmentTask:
+    """Runs one fragment over a bucket, a share of one, a bundle of them, or all rows."""
+
+    sql: Sql
+    summary_query: SummaryQuery | None
+    views: list[TaskView]
+    commit: int
+    is_final: bool
+    """Whether the rows are for the user, rather than for another DuckDB."""
+    copies_tables: bool
+    label: str | None
+    share: BucketShare = WHOLE
+
+    @property
+    def files(self) -> list[StoredFile]:
+        return [run.file for view in self.views for scan in view.scans for run in scan.runs]
+
+    def run(self, context: TaskContext) -> Generator[pa.Table, None, None]:
+        if (views := self._own_views(context)) is None:
+            return
+        with ExitStack() as stack:
+            with timed(self.label, context.counts):
+                query = stack.enter_context(replace(self, views=views).opened(context))
+            yield from query.rows()
+
+    @contextmanager
+    def opened(self, context: TaskContext, threads: int = 1) -> Iterator[OpenQuery]:
+        sql, views, summary, faults = self.sql, self.views, self.summary_query, DeferredErrors()
+        scans = {view.name: view.scans for view in views}
+        tables = None if summary is None else summarized(summary, scans, context)
+        if summary is not None and tables is not None:
+            sql, views = summary.sql, [view for view in views if view.name in summary.tables]
+        with ExitStack() as stack:
+            database = task_database(context, self.commit, threads, lossless=not self.is_final)
+            connection = stack.enter_context(database)
+            create = create_table if self.copies_tables else create_view
+            with faults.raised("the query"):
+                receive(views, connection, context)
+                for name, table in (tables or {}).items():
+                    connection.register(name, ArrowStream.of(table))
+                for view in (view for view in views if view.received is None):
+                    create(view, connection, context, faults, stack)
+            yield OpenQuery(sql, connection, context, faults, self.is_final, self.label)
+
+    def _own_views(self, context: TaskContext) -> list[TaskView] | None:
+        """Narrow the views to the task's share of its bucket, or return None if that is empty."""
+        bucketed = [scan for view in self.views if view.is_bucketed for scan in view.scans]
+        if (scans := in_share(context.reader, bucketed, self.share)) is None:
+            return None
+        left = iter(scans)
+        return [
+            replace(view, scans=[next(left) for _ in view.scans]) if view.is_bucketed else view
+            for view in self.views
+        ]

@@ -1,0 +1,1 @@
+"""The plan that every query becomes: its steps, and the exchanges that they need."""

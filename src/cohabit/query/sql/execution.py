@@ -1,0 +1,198 @@
+"""Plans an SQL query, and plans it again for a preview or after a task has met a bad value."""
+
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing
+from copy import copy
+from dataclasses import replace
+from functools import partial
+
+import pyarrow as pa
+
+from cohabit.common import arrays, names
+from cohabit.common.column_types import with_distinct_names
+from cohabit.common.feedback import Progress, notice
+from cohabit.common.key_kinds import KEY_TYPES
+from cohabit.errors import EvaluationError
+from cohabit.files.runtime.budget import MemoryBudget
+from cohabit.files.runtime.cluster import Cluster
+from cohabit.files.runtime.tasks import TaskContext, TaskMetrics
+from cohabit.query.duck import syntax
+from cohabit.query.duck.results import schema_of
+from cohabit.query.duck.spatial.calls import has_calls
+from cohabit.query.duck.streams import DeferredErrors
+from cohabit.query.duck.syntax import Node
+from cohabit.query.execute.executor import Finish, Output, unchanged
+from cohabit.query.execution import ROWS, Execution
+from cohabit.query.plan.layout import Plan, ResultLayout, local_inputs
+from cohabit.query.plan.steps import Fragment, Place, PlanStep
+from cohabit.query.sql.analyze.statement import Statement, prepare, read_sources
+from cohabit.query.sql.execute.plan_cache import Planned, SqlRequest, planned
+from cohabit.query.sql.rules.planner import Tiered, plan_in_one_place, plan_query
+from cohabit.query.sql.rules.planning import Machines
+from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
+
+
+class SqlExecution(Execution):
+    """The execution of a query that was given as SQL."""
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        request: SqlRequest,
+        tables: StoreSnapshot,
+        progress: Progress,
+        budget: MemoryBudget | None,
+    ) -> None:
+        # Planning may run parts of the query.
+        self.cluster, self.progress, self.budget = cluster, progress, budget
+        self._request, self._tables = request, tables
+        self._machines = Machines(len(cluster.config.nodes), is_distributed(cluster))
+        self.tiered, layout, _, self._is_analysed = planned(
+            cluster.store.caches, request, tables, self._machines.is_distributed, self._planned
+        )
+        super().__init__(cluster, self._plan(self.tiered.root, layout), progress, budget)
+        self.leases = {tables.view.lease}
+
+    def for_preview(self, rows: int) -> Execution:
+        """Plan the query again with a LIMIT, as the caller waits for all its tasks' rows."""
+        if self.plan.root.partitioning is not Place.CALLER or not self._is_analysed:
+            return self
+        statement, limited = self._prepared(), copy(self)
+        with statement.binder.connection:
+            assert statement.query is not None
+            if syntax.modifier(statement.query, "LIMIT") is None:
+                statement = replace(statement, query=syntax.limited(statement.query, rows))
+                limited.plan = replace(self.plan, root=plan_query(statement, self._machines).root)
+        return limited
+
+    def outputs(
+        self, plan: Plan, finish: Finish[Output], metrics: TaskMetrics
+    ) -> Generator[Output, None, None]:
+        if any("UHUGEINT" in kind for kind in plan.layout.sql_types):
+            notice("a UHUGEINT of 2^127 or more turns negative in a result; ::text keeps it")
+        is_duckdbs = isinstance(plan.root, Fragment)
+        finish, has_begun = partial(_named, plan.layout.schema, is_duckdbs, finish), False
+        try:
+            with closing(super().outputs(plan, finish, metrics)) as outputs:
+                for output in outputs:
+                    has_begun = True
+                    yield output
+            return
+        except EvaluationError as error:
+            if has_begun or plan.buckets is not None or not self._is_analysed:
+                raise
+            # Its traceback would tie this frame, and so the lease, into a cycle.
+            failure = error.with_traceback(None)
+        # It may have failed for a row or a column that does not count.
+        statement = self._prepared()
+        with statement.binder.connection:
+            whole = plan_in_one_place(statement)
+        was_whole = all(not each.inputs for each in plan.root.inputs)
+        if was_whole and plan.root.partitioning is Place.CALLER and not whole.copies_tables:
+            raise failure
+        metrics.counts[ROWS] = 0
+        yield from super().outputs(replace(plan, root=whole), finish, metrics)
+        notice(
+            "the query ran again in one place, as a task met a value that does not count"
+            f" ({failure.message.partition(': ')[2]}); TRY_CAST or TRY() avoids that"
+        )
+
+    def _plan(self, root: PlanStep, layout: ResultLayout) -> Plan:
+        return Plan(root, layout, commit=self._tables.view.commit)
+
+    def _prepared(self) -> Statement:
+        text, parameters, timezone = self._request
+        statement = prepare(text, parameters, self._tables, timezone)
+        if not has_calls(statement.query):
+            return statement
+        from cohabit.query.sql.spatial.rewrite import with_spatial_plans
+
+        return with_spatial_plans(statement, self._rows_of)
+
+    def _rows_of(self, query: Node, statement: Statement) -> pa.Table:
+        """Run a subquery whose result the statement's plan depends on, and return its rows."""
+        bound = statement.binder.bind(query)
+        assert bound is not None
+        root = plan_query(replace(statement, query=query, bound=bound), self._machines).root
+        schema = schema_of(bound.sql.on(statement.binder.connection))
+        with self.executor(self._plan(root, ResultLayout(schema, [])), TaskMetrics()) as executor:
+            tables = executor.outputs(root, partial(_named, schema, True, unchanged))
+            return pa.concat_tables([arrays.empty_table(schema), *tables])
+
+    def _planned(self) -> Planned:
+        statement = self._prepared()
+        with statement.binder.connection:
+            schema, kinds = self._columns_of(statement)
+            tiered = plan_query(statement, self._machines, schema)
+            layout = stored_layout(schema, statement, tiered)
+        layout = replace(layout, stored_sql=statement.stored_sql, sql_types=kinds)
+        return Planned(tiered, layout, statement.is_lasting, statement.query is not None)
+
+    def _columns_of(self, statement: Statement) -> tuple[pa.Schema, list[str]]:
+        with ExitStack() as stack, DeferredErrors().raised("the query"):
+            connection = statement.binder.connection
+            if statement.query is None and not statement.is_about_catalog:
+                # The columns of a PIVOT depend on the rows.
+                root = plan_query(statement, self._machines).root
+                assert isinstance(root, Fragment)
+                plan = self._plan(root, ResultLayout(None, []))
+                executor = stack.enter_context(self.executor(plan, TaskMetrics()))
+                query = stack.enter_context(executor.opened(root))
+                stack.enter_context(query.faults.raised("the query"))
+                connection = query.connection
+            relation = statement.bound.sql.on(connection)
+            return schema_of(relation), list(map(str, relation.types))
+
+
+def is_distributed(cluster: Cluster) -> bool:
+    return cluster.engine.is_distributed
+
+
+def _named(
+    schema: pa.Schema,
+    is_duckdbs: bool,
+    finish: Finish[Output],
+    tables: Iterator[pa.Table],
+    context: TaskContext,
+) -> Iterator[Output]:
+    """Give rows the result's schema. Those of a join by key keep their dictionaries."""
+    if is_duckdbs:
+        return finish((pa.Table.from_arrays(t.columns, schema=schema) for t in tables), context)
+    return finish((table.rename_columns(schema.names) for table in tables), context)
+
+
+def stored_layout(schema: pa.Schema, statement: Statement, planned: Tiered) -> ResultLayout:
+    """Work out where the result would be stored: by the key that it keeps, beside its tables."""
+    sources, relation = list(statement.sources.values()), planned.relation
+    inputs, unique = _inputs(statement), with_distinct_names(schema).names
+    parts: dict[int, int] = {}
+    strong: set[int] = set()
+    if relation is not None and relation.is_local:
+        sources = [relation.copartitions[0].uses[0].source, *sources]
+        key_parts = [(index, column.key_part) for index, column in enumerate(relation.columns)]
+        parts = {key_part.part: index for index, key_part in reversed(key_parts) if key_part}
+        strong = {index for index, key_part in key_parts if key_part and key_part.is_strong}
+    for source in (source for source in sources if source.partitioning and source.key):
+        kinds = source.table.record.group.key_kinds
+        key = [
+            unique[parts[part]] if part in parts else names.find(name, unique)
+            for part, name in enumerate(source.key)
+        ]
+        found = [schema.types[unique.index(name)] if name else None for name in key]
+        if found == [KEY_TYPES[kind] for kind in kinds]:
+            time = names.find(source.time or "", unique)
+            is_local = len(parts) == len(key) and strong.issuperset(parts.values())
+            local = local_inputs(planned.root) if is_local else frozenset[str]()
+            return ResultLayout(
+                schema, inputs, tuple(map(str, key)), kinds, source.table, time, local
+            )
+        parts = {}
+    return ResultLayout(schema, inputs)
+
+
+def _inputs(statement: Statement) -> list[Snapshot]:
+    found: dict[str, Snapshot] = {}
+    for source in (each for each in read_sources(statement) if each.given is None):
+        tables = [scan.table for scan in source.operator.scans()] if source.operator else None
+        found |= {table.record.name: table for table in tables or [source.table]}
+    return list(found.values())

@@ -1,0 +1,89 @@
+"""Leaves a query to the caller, and has tasks do those of its parts that are local.
+
+    SELECT median(n) FROM (SELECT count(*) AS n FROM t GROUP BY k)
+    SELECT median(n) FROM (FROM "gathered counts")
+
+It is the last rule, and is always safe: a part moves only if it means something by itself.
+"""
+
+from cohabit.query.duck import syntax
+from cohabit.query.duck.functions import is_aggregate
+from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.plan.steps import Place
+from cohabit.query.sql.rules.cuts import Cut, leaves
+from cohabit.query.sql.rules.planning import Move, Planning
+
+
+def gather_inputs(planning: Planning, query: Node) -> Node | str:
+    move = Move(Place.CALLER, reason=planning.analysis(query).relation.refusal or "")
+    before = dict(planning.statement.ctes)
+    found = _Gatherer(planning, move).inside(query)
+    is_new = found != query or before != planning.statement.ctes
+    return found if is_new else "all of it is in the caller"
+
+
+class _Gatherer:
+    """Gathers the inputs of one query."""
+
+    def __init__(self, planning: Planning, move: Move) -> None:
+        self._planning, self._statement, self._move = planning, planning.statement, move
+
+    def inside(self, query: Node) -> Node:
+        if query["type"] == "SELECT_NODE" and self._planning.machines.is_distributed:
+            for table, path in leaves(query["from_table"]):
+                is_due = self._is_stored(table) and not table["sample"]
+                cut = Cut.of(self._planning, query, path) if is_due else None
+                found = cut.moved(self._move) if cut else query
+                query = query if isinstance(found, str) else found
+        return {
+            n: p if n == "cte_map" else syntax.rewritten(p, self._changed) for n, p in query.items()
+        }
+
+    def _changed(self, node: Node) -> Node | None:
+        if syntax.is_query(node):
+            return self._query(node)
+        if node.get("type") != "BASE_TABLE":
+            return None
+        planning, name = self._planning, fold(node["table_name"])
+        if name in self._statement.ctes and self._is_worth_moving(syntax.all_rows(name)):
+            planning.plan_cte(name)
+        elif not (self._is_stored(node) and planning.machines.is_distributed):
+            return node
+        if name not in planning.gathered:
+            rows = syntax.all_rows(name)
+            is_local = planning.bind(rows) and planning.analysis(rows).relation.is_local
+            planning.gathered[name] = planning.moved(rows, self._move) if is_local else "not local"
+        if isinstance(found := planning.gathered[name], str):
+            return node
+        kept = {part: node[part] for part in ("sample", "column_name_alias")}
+        return syntax.subquery(found, node["alias"] or node["table_name"]) | kept
+
+    def _query(self, query: Node) -> Node:
+        if not self._planning.bind(query):
+            return self.inside(query)
+        if not self._is_worth_moving(query):
+            return query
+        query = self._planning.planned(query)
+        if not self._planning.analysis(query).relation.is_local:
+            return query
+        found = self._planning.moved(query, self._move)
+        return self.inside(query) if isinstance(found, str) else found
+
+    def _is_stored(self, table: Node) -> bool:
+        source = self._statement.sources.get(fold(table.get("table_name", "")))
+        return source is not None and source.partitioning is not None and not source.operator
+
+    def _is_worth_moving(self, query: Node) -> bool:
+        """Return whether a subquery is worth running in tasks.
+
+        Near the files, DuckDB does a plain scan faster than it takes in the rows of one.
+        """
+        if not self._planning.is_spread(query):
+            return False
+        return self._planning.machines.is_distributed or any(
+            node.get("type") in ("JOIN", "DISTINCT_MODIFIER", "LIMIT_MODIFIER")
+            or node.get("class") in ("WINDOW", "SUBQUERY")
+            or node.get("group_sets")
+            or is_aggregate(node)
+            for node in syntax.walk(self._statement.standalone(query))
+        )

@@ -1,0 +1,271 @@
+"""Rewrites a query by rules, until tasks can run it or all that it reads is in the caller.
+
+A rule replaces a part of the query with the table of an exchange. The locality analysis knows how
+each such table is partitioned, so no rule has to prove that the result can run in tasks.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import duckdb
+
+from cohabit.query.duck import syntax
+from cohabit.query.duck.binder import Bound, by_position
+from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.plan.steps import (
+    NO_KEY,
+    Broadcast,
+    Exchange,
+    Gather,
+    Partitioning,
+    Place,
+    Shuffle,
+)
+from cohabit.query.sql.analyze.locality import Locality
+from cohabit.query.sql.analyze.sources import ExchangeSource
+from cohabit.query.sql.analyze.statement import Statement
+from cohabit.query.sql.rules import estimates
+from cohabit.query.sql.rules.fragments import fragment, prototype
+from cohabit.tables.layout.bucket_count import choose_buckets
+
+Rule = Callable[["Planning", Node], Node | str]
+"""Returns a query with the same rows that is nearer to being local, or else why it cannot."""
+
+_MOST_REWRITES = 500
+# Arrow does not carry these from one DuckDB to another as they are.
+_UNSENDABLE = {"null", "variant", "union", "type", "unknown"}
+_KINDS = {"VARCHAR": "text", "UUID": "uuid", "DATE": "date", "BLOB": "binary"} | dict.fromkeys(
+    ["TINYINT", "SMALLINT", "INTEGER", "BIGINT", "UTINYINT", "USMALLINT", "UINTEGER"], "integer"
+)
+_HASHED_AS = {"integer": "BIGINT", "text": "VARCHAR", "uuid": "VARCHAR", "date": "DATE"}
+
+
+class Machines(NamedTuple):
+    """What planning has to know of where a query runs."""
+
+    nodes: int
+    is_distributed: bool
+    """Whether rows that reach the caller cross a network. If not, it may as well scan tables."""
+
+
+class Move(NamedTuple):
+    """An exchange that a rule asks for."""
+
+    to: Partitioning | Place
+    keys: Sequence[Node] = ()
+    """For a shuffle, the expressions of the key."""
+    reason: str = ""
+    """For a gather, why what follows it runs in the caller."""
+    is_set: bool = False
+    """Whether a row that is repeated may be sent only once."""
+
+
+BROADCAST = Move(Place.EVERYWHERE)
+ONE_BUCKET = Move(Partitioning(NO_KEY, 1))
+
+
+class Planning:
+    """The rewriting of one statement, with the exchanges that it has made so far."""
+
+    def __init__(
+        self, statement: Statement, whole: Locality, machines: Machines, rules: Sequence[Rule]
+    ) -> None:
+        assert statement.query is not None
+        self.statement = replace(statement, ctes=dict(statement.ctes), exchanges={})
+        self.machines = machines
+        self.depth = 0
+        """The number of queries around the one that is being rewritten, and itself."""
+        self.applied: list[Rule] = []
+        self.refusals: dict[Rule, str] = {}
+        """Why the rules that were tried on the whole query as it was written did not apply."""
+        self.unmovable: set[str] = set()
+        """The CTEs whose users must stay in the caller."""
+        self.gathered: dict[str, Node | str] = {}
+        """For each table or CTE that the caller reads whole, a query of its exchange."""
+        self._whole, self._rules, self._names = whole, rules, 0
+        self._open_ctes: set[str] = set()
+        self._planned_ctes: set[str] = set()
+        self.query = self._without_ctes(statement.query)
+        self.can_exchange = machines.is_distributed and not any(
+            node.get("class") == "COLLATE"
+            or node.get("sample")
+            or node.get("cte_map", {}).get("map")
+            for node in syntax.walk([self.query, *self.statement.ctes.values()])
+        )
+        """Whether to shuffle and broadcast. A collation, sample or correlated CTE forbids it."""
+
+    def planned(self, query: Node) -> Node:
+        """Rewrite a query that means something by itself, with the first rule that applies."""
+        bound, self.depth = self.bind(query), self.depth + 1
+        assert bound is not None
+        while self.is_spread(query) and not self.analysis(query).relation.is_local:
+            if (found := self._rewritten(query, bound)) is None:
+                break
+            query = found
+        self.depth -= 1
+        return query
+
+    def plan_cte(self, name: str) -> bool:
+        """Rewrite a CTE for all of its users, and return whether that had not been done."""
+        body = self.statement.body(name)
+        if name in self._planned_ctes or self._open_ctes & self.statement.reached(body):
+            return False
+        self._planned_ctes.add(name)
+        if self.statement.binder.bind(self.statement.standalone(syntax.all_rows(name))):
+            self._open_ctes.add(name)
+            is_recursive = body["type"] == "RECURSIVE_CTE_NODE"
+            found = self._rules[-1](self, body) if is_recursive else self.planned(body)
+            self._open_ctes.remove(name)
+            if not isinstance(found, str):
+                self.statement.define(name, found)
+        return True
+
+    def bind(self, query: Node) -> Bound | None:
+        """Bind a query, or return None if it needs the query around it, or a recursion's rows."""
+        if self._open_ctes & self.statement.reached(query):
+            return None
+        return self.statement.binder.bind(self.statement.standalone(query))
+
+    def analysis(self, query: Node) -> Locality:
+        return Locality(self.statement, query)
+
+    def is_spread(self, tree: Any) -> bool:
+        """Return whether a part of the query reads any table that is partitioned."""
+        tables = self.statement.sources | self.statement.exchanges
+        return any(
+            tables[name].partitioning for name in tables.keys() & self.statement.reached(tree)
+        )
+
+    def new_name(self) -> str:
+        self._names += 1
+        return f"part #{self._names}"
+
+    def new_partitioning(self, kinds: Sequence[str], size: float) -> Partitioning:
+        return Partitioning(tuple(kinds), choose_buckets(size, self.machines.nodes))
+
+    def exchange(
+        self, name: str, rows: Node, columns: Sequence[str], move: Move, like: Node | None = None
+    ) -> str | None:
+        """Make the table `name` of a query's rows, or return why they cannot move.
+
+        Tasks run the query as it is if it is `like` one that is local. Else it is planned first.
+        """
+        statement, bound = self.statement, self.bind(rows)
+        if bound is None:
+            return "its parts mean nothing by themselves"
+        has_collation = syntax.of_class(statement.standalone(rows), "COLLATE")
+        if has_collation or not all(map(_is_sendable, bound.types)):
+            return "a collation, or a column's type, cannot be sent from a task"
+        rows = rows if like else self.planned(rows)
+        relation = self.analysis(like or rows).relation
+        if relation.refusal and self.unmovable & statement.reached(rows):
+            return "a large CTE that is computed in the caller is used twice"
+        count = estimates.rows(statement, rows)
+        sent = rows if not (move.keys or move.is_set) else self._with_keys(rows, columns, move)
+        if (bound := self.bind(sent)) is None:
+            return "its key cannot be hashed"
+        size = count * estimates.row_bytes(bound.types[: len(columns)])
+        source = fragment(statement, self._whole, statement.standalone(sent), bound, relation)
+        source = replace(source, estimate=size)
+        kinds = prototype(statement.binder, source, bound, columns)
+        try:
+            statement.binder.declare_like(name, kinds)
+        except duckdb.Error:
+            return "its parts cannot be stored"
+        step: Exchange
+        if isinstance(move.to, Partitioning):
+            key = tuple(syntax.spelled(statement.binder.connection, each) for each in move.keys)
+            step = Shuffle(inputs=(source,), partitioning=move.to, key=key, prototype=kinds)
+        else:
+            kind = Gather if move.to is Place.CALLER else Broadcast
+            step = kind(inputs=(source,), prototype=kinds)
+        statement.exchanges[name] = ExchangeSource(
+            name, step, columns, move.keys, count, move.reason
+        )
+        return None
+
+    def moved(self, query: Node, move: Move) -> Node | str:
+        """Return a query of an exchange that has the rows of `query`, or why there is none."""
+        name, bound = self.new_name(), self.bind(query)
+        if bound is None:
+            return "it depends on the query around it"
+        columns = list(map(by_position, range(len(bound.names))))
+        return self.exchange(name, query, columns, move) or all_columns(name, bound.names)
+
+    def _rewritten(self, query: Node, bound: Bound) -> Node | None:
+        for rule in self._rules if len(self.applied) < _MOST_REWRITES else ():
+            is_first, found = not self.applied and self.depth == 1, rule(self, query)
+            if not isinstance(found, str):
+                again = self.bind(found)
+                # The result's own names are put back at the end.
+                if (
+                    again
+                    and again.has_types_of(bound)
+                    and (self.depth == 1 or again.names == bound.names)
+                ):
+                    self.applied.insert(0 if is_first else len(self.applied), rule)
+                    return found
+                found = "taking it apart would change its columns"
+            if is_first:
+                self.refusals[rule] = found
+        return None
+
+    def _with_keys(self, rows: Node, columns: Sequence[str], move: Move) -> Node:
+        kinds = move.to.key_kinds if isinstance(move.to, Partitioning) else ()
+        keys = [
+            syntax.aliased(_hashed(key, kind), f"key #{number}")
+            for number, (key, kind) in enumerate(zip(move.keys, kinds, strict=False))
+        ]
+        named = syntax.subquery(rows, "rows") | {"column_name_alias": list(columns)}
+        distinct = [{"type": "DISTINCT_MODIFIER", "distinct_on_targets": []}] * move.is_set
+        return syntax.select([*map(syntax.column, columns), *keys], named, modifiers=distinct)
+
+    def _without_ctes(self, query: Node) -> Node:
+        """Take out the CTEs that mean something by themselves, for any part to put back in."""
+        statement = self.statement
+        alone = {
+            name
+            for name in statement.ctes
+            if statement.binder.bind(statement.standalone(syntax.all_rows(name)))
+        }
+
+        def change(node: Node) -> Node | None:
+            if not syntax.is_query(node):
+                return None
+            kept = [cte for cte in syntax.ctes(node) if fold(cte["key"]) not in alone]
+            parts = node | {"cte_map": {"map": kept}}
+            return {name: syntax.rewritten(part, change) for name, part in parts.items()}
+
+        for name in statement.ctes:
+            statement.define(name, syntax.rewritten(statement.body(name), change))
+        self._planned_ctes |= statement.ctes.keys() - alone
+        found: Node = syntax.rewritten(query, change)
+        return found
+
+
+def all_columns(table: str, names: Sequence[str]) -> Node:
+    """Build a query that gives an exchange's columns these names."""
+    items = [syntax.aliased(part_column(table, at), name) for at, name in enumerate(names)]
+    return syntax.select(items, syntax.table(table))
+
+
+def part_column(table: str, index: int) -> Node:
+    return syntax.column(table, by_position(index))
+
+
+def key_kind(kind: Any) -> str:
+    """Return how values of a type are hashed: as a stored key's are, or else by DuckDB."""
+    return _KINDS.get(str(kind), f"hash of {kind}")
+
+
+def _hashed(key: Node, kind: str) -> Node:
+    if kind in _KINDS.values():
+        return syntax.cast(key, _HASHED_AS.get(kind, "BLOB"))
+    return syntax.cast(syntax.call(">>", syntax.call("hash", key), syntax.constant(1)), "BIGINT")
+
+
+def _is_sendable(kind: Any) -> bool:
+    inner = kind.children if kind.id in ("list", "array", "struct", "map") else ()
+    types = [child for _, child in inner if hasattr(child, "id")]
+    return kind.id not in _UNSENDABLE and all(map(_is_sendable, types))
