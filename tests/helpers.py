@@ -26,6 +26,22 @@ TINY_BUFFERS = {
 }
 """With these limits, a few hundred rows take the paths of many millions."""
 
+_AS_ON_A_CLUSTER = {"cohabit.query.sql.execution.is_distributed": lambda cluster: True}
+_IN_FILES = {
+    "cohabit.query.execute.deliveries.HELD_BROADCAST_BYTES": 40,
+    "cohabit.query.execute.deliveries.HELD_SHUFFLE_BYTES": 80,
+    "cohabit.query.execute.stages.FEWEST_RECEIVED_BYTES": 1,
+    "cohabit.query.execute.stages.STREAMED_BYTES": 300,
+}
+EXCHANGES = {
+    "small": _AS_ON_A_CLUSTER,
+    "in files": _AS_ON_A_CLUSTER | _IN_FILES,
+    "shuffles": _AS_ON_A_CLUSTER
+    | _IN_FILES
+    | {"cohabit.query.plan.alignment.MOST_BROADCAST_BYTES": 0},
+}
+"""With these, an embedded store plans as a cluster does, and a few rows move as many would."""
+
 
 class Command:
     """Runs the real command in a process of its own."""

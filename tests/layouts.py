@@ -10,7 +10,7 @@ from uuid import UUID
 import duckdb
 import pyarrow as pa
 from column_types import every_type
-from helpers import TINY_BUFFERS
+from helpers import EXCHANGES, TINY_BUFFERS
 
 import cohabit
 
@@ -83,8 +83,8 @@ class Layout:
     is_divided: bool = _one_of(False, True)
     """Whether a few hundred rows take the paths of many millions."""
     memory_limit: str | None = _one_of(None, None, "400MB")
-    is_distributed: bool = _one_of(False, True)
-    """Whether queries are planned as on a cluster, which gives more of them to tasks."""
+    exchanges: str | None = _one_of(None, "small", "in files", "shuffles")
+    """Unless it is None, queries are planned as on a cluster, with one of `EXCHANGES`."""
 
     @classmethod
     def random(cls, seed):
@@ -95,10 +95,9 @@ class Layout:
     def stored(self, directory):
         """A store with this layout, and a DuckDB with the same rows in tables of its own."""
         with ExitStack() as stack:
-            for name, value in (TINY_BUFFERS | _DIVIDED).items() if self.is_divided else ():
+            limits = TINY_BUFFERS | _DIVIDED if self.is_divided else {}
+            for name, value in (limits | EXCHANGES.get(self.exchanges, {})).items():
                 stack.enter_context(patch(name, value))
-            planning = "cohabit.query.sql.execution.is_distributed"
-            stack.enter_context(patch(planning, return_value=self.is_distributed))
             yield _Loader(self, directory).loaded()
 
 

@@ -9,7 +9,7 @@ from query_generator import compare, difference
 
 LAYOUTS = {
     "one file": Layout(buckets=1, loads=1),
-    "empty buckets": Layout(buckets=16, loads=1, time_type=("ns",), is_distributed=True),
+    "empty buckets": Layout(buckets=16, loads=1, time_type=("ns",), exchanges="shuffles"),
     "everywhere": Layout(everywhere=("every", "twin"), merges="all", time_type=("us", "UTC")),
     "restored": Layout(buckets=2, is_restored=True, merges="never", memory_limit="400MB"),
     "added columns": Layout(
@@ -18,9 +18,9 @@ LAYOUTS = {
         adds_columns=True,
         everywhere=("few", "twin"),
         time_type=("ms",),
-        is_distributed=True,
+        exchanges="small",
     ),
-    "with a past": Layout(has_past=True, is_divided=True),
+    "with a past": Layout(has_past=True, is_divided=True, exchanges="in files"),
 }
 QUERIES = 150
 

@@ -47,7 +47,7 @@ class Meter:
 
     def files(self, stage: PlanStep) -> dict[str, str]:
         """Return the label of the scan that reads each file of a stage, by the file's path."""
-        scans = stage.scans() if self.labels else ()
+        scans = stage.own_scans() if self.labels else ()
         return {run.file.path: self.labels[scan] for scan in scans for run in scan.runs()}
 
     def figures(self, step: PlanStep, counts: Counter[str]) -> Figures:

@@ -76,6 +76,14 @@ class PlanStep:
     def scans(self) -> list["TableScan"]:
         return [step for step in self.walk() if isinstance(step, TableScan)]
 
+    def own_scans(self) -> Iterator["TableScan"]:
+        """Yield the scans of this step's stage, and of the stored tables that are moved for it."""
+        if isinstance(self, TableScan):
+            yield self
+        for each in self.inputs:
+            if not isinstance(each, Exchange) or isinstance(each.inputs[0], TableScan):
+                yield from each.own_scans()
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TableScan(PlanStep):

@@ -141,7 +141,9 @@ def explain(execution: Execution, tier: int, refusals: dict[int, str]) -> Explan
             sql=sql,
             tasks=len(files),
             local_tasks=0 if is_remote else sum(map(is_local, files)),
-            reads=[_read(scan) for scan in _scans(step) if not isinstance(scan.table, GivenTable)],
+            reads=[
+                _read(scan) for scan in step.own_scans() if not isinstance(scan.table, GivenTable)
+            ],
         )
 
     def node(step: PlanStep) -> TreeNode:
@@ -175,15 +177,6 @@ class _Unrun:
 def _may_be_in_caller(step: PlanStep) -> bool:
     has_only_exchanges = all(isinstance(each, Exchange) for each in step.inputs)
     return step.partitioning is Place.CALLER or (isinstance(step, Fragment) and has_only_exchanges)
-
-
-def _scans(step: PlanStep) -> Iterator[TableScan]:
-    """Yield the scans of a stage, and those of the stored tables that are moved for it."""
-    if isinstance(step, TableScan):
-        yield step
-    for each in step.inputs:
-        if not isinstance(each, Exchange) or isinstance(each.inputs[0], TableScan):
-            yield from _scans(each)
 
 
 def _kind(step: PlanStep) -> str:

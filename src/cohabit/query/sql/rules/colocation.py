@@ -85,7 +85,7 @@ def _shuffles(planning: Planning, sides: Sequence[Side]) -> Iterator[Moves]:
             for side in moving
         )
         # The few buckets of a small table would leave most nodes idle.
-        is_ample = 2 * fixed.cut.size >= size or wanted.buckets >= planning.machines.nodes
+        is_ample = 2 * fixed.cut.size >= size or 2 * wanted.buckets >= new.buckets
         if fits and is_ample:
             yield moves
     if alike:

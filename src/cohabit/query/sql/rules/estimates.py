@@ -8,7 +8,7 @@ from cohabit.query.duck.syntax import Node, fold
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.statement import Statement
 
-_UNKNOWN_ROWS = 1000
+_UNKNOWN_ROWS = 100
 _SELECTIVITY = 0.25
 _FEWEST_KEPT = 0.02
 _GROUPS_EXPONENT = 0.7

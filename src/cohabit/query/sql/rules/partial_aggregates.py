@@ -13,8 +13,8 @@ from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.scope import Scope
 from cohabit.query.sql.rules.planning import Planning, part_column
 from cohabit.query.sql.rules.split import Split, merged
+from cohabit.query.sql.rules.summaries import COUNTS, total
 
-COUNTS = {"count", "count_star"}
 _OF_THEMSELVES = {
     *("sum", "min", "max", "any_value"),
     *("bool_and", "bool_or", "bit_and", "bit_or", "bit_xor"),
@@ -41,10 +41,6 @@ def partial_aggregates(planning: Planning, query: Node) -> Node | str:
         return merged(planning, query, splitter.split(bound.names))
     except _RefusedError as refusal:
         return str(refusal)
-
-
-def total(counts: Node) -> Node:
-    return syntax.cast(syntax.coalesce(syntax.call("sum", counts), syntax.constant(0)), "BIGINT")
 
 
 def _is_constant(expression: Node) -> bool:

@@ -125,7 +125,7 @@ def _planned(
     again = statement.binder.bind(last)
     assert again is not None
     root = fragment(planning.statement, whole, last, again, relation, is_last=True)
-    if reason := _why_no_merge(planning, root):
+    if reason := _why_no_merge(planning, root, not_local):
         refusals[3] = reason
     return Tiered(root, 4 if reason else 3, refusals)
 
@@ -155,14 +155,11 @@ def _in_common_buckets(statement: Statement, query: Node) -> tuple[Statement, Lo
     return (coarse, whole) if any(len(own) > 1 for own in counts) else None
 
 
-def _why_no_merge(planning: Planning, root: PlanStep) -> str | None:
+def _why_no_merge(planning: Planning, root: PlanStep, not_local: str) -> str | None:
     """Return why a plan is not just the merge of one query's partial results, or None if it is."""
     if planning.applied[:1] not in ([top_rows], [partial_aggregates]):
         reasons = [planning.refusals.get(rule) for rule in (partial_aggregates, top_rows)]
-        return next(
-            filter(None, reasons),
-            planning.analysis(planning.query).relation.refusal or "it reads no bucketed table",
-        )
+        return next(filter(None, reasons), not_local)
     readers = [
         step
         for step in root.walk()

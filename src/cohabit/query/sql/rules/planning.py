@@ -175,7 +175,7 @@ class Planning:
             return "its parts cannot be stored"
         step: Exchange
         if isinstance(move.to, Partitioning):
-            key = tuple(syntax.spelled(statement.binder.connection, each) for each in move.keys)
+            key = tuple(self._shown(each, rows, columns) for each in move.keys)
             step = Shuffle(inputs=(source,), partitioning=move.to, key=key, prototype=kinds)
         else:
             kind = Gather if move.to is Place.CALLER else Broadcast
@@ -220,6 +220,15 @@ class Planning:
         named = syntax.subquery(rows, "rows") | {"column_name_alias": list(columns)}
         distinct = [{"type": "DISTINCT_MODIFIER", "distinct_on_targets": []}] * move.is_set
         return syntax.select([*map(syntax.column, columns), *keys], named, modifiers=distinct)
+
+    def _shown(self, key: Node, rows: Node, columns: Sequence[str]) -> str:
+        """Spell a key for `--explain`, with the expression behind a name that was made up."""
+        items = rows.get("select_list", [])
+        behind = (
+            dict(zip(map(fold, columns), items, strict=True)) if len(items) == len(columns) else {}
+        )
+        shown = behind.get(syntax.bare_name(key) or "", key)
+        return syntax.spelled(self.statement.binder.connection, shown)
 
     def _without_ctes(self, query: Node) -> Node:
         """Take out the CTEs that mean something by themselves, for any part to put back in."""

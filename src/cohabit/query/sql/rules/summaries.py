@@ -32,7 +32,8 @@ from cohabit.query.sql.analyze.scope import Scope
 from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Statement
 from cohabit.query.sql.rules.column_uses import groups_by_period, only_joins_keys, uses_of
-from cohabit.query.sql.rules.partial_aggregates import COUNTS, total
+
+COUNTS = {"count", "count_star"}
 
 
 class WithSummary(NamedTuple):
@@ -55,7 +56,7 @@ def with_summary(statement: Statement, query: Node, locality: Locality) -> WithS
             continue
         tables = [
             (t, statement.sources.get(fold(t["table_name"])))
-            for t in kept_tables(select["from_table"])
+            for t in _kept_tables(select["from_table"])
         ]
         stored = [(t, s) for t, s in tables if s and s.partitioning and s.key and not s.operator]
         for table, source in sorted(stored, key=lambda each: -each[1].table.memory_bytes)[:1]:
@@ -65,7 +66,11 @@ def with_summary(statement: Statement, query: Node, locality: Locality) -> WithS
     return None
 
 
-def kept_tables(node: Node) -> Iterator[Node]:
+def total(counts: Node) -> Node:
+    return syntax.cast(syntax.coalesce(syntax.call("sum", counts), syntax.constant(0)), "BIGINT")
+
+
+def _kept_tables(node: Node) -> Iterator[Node]:
     """Yield the tables of a FROM clause for which no join puts in nulls, or picks among rows."""
     if node["sample"]:
         return
@@ -73,9 +78,9 @@ def kept_tables(node: Node) -> Iterator[Node]:
         yield node
     elif node["type"] == "JOIN" and node["ref_type"] in ("REGULAR", "CROSS"):
         if node["join_type"] in ("INNER", "LEFT", "SEMI", "ANTI"):
-            yield from kept_tables(node["left"])
+            yield from _kept_tables(node["left"])
         if node["join_type"] == "INNER":
-            yield from kept_tables(node["right"])
+            yield from _kept_tables(node["right"])
 
 
 def _merges_rows(select: Node, scope: Scope) -> bool:
