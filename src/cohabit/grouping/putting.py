@@ -45,20 +45,23 @@ class _PlanRows:
         return _PlanRows(table, self.groups + other.groups, self.locators + other.locators)
 
 
-def put_planned(
-    store: StoreState,
-    files: Sequence[LocalFile],
-    plan: Any,
-    attributes: Any,
-    replacing: bool,
-    must_be_whole: bool,
-    progress: Progress,
-) -> FileReport:
-    """Store files under the locators that a plan gives them, and record their attributes.
+@dataclass(frozen=True)
+class PutRequest:
+    """The arguments of `Store.put` that say how to store files by a plan."""
 
-    With `must_be_whole`, each file of the plan has to be given, or stored already.
-    """
-    spec, planned, present = _opened(store, plan)
+    plan: Any
+    attributes: Any
+    replace: bool
+    must_be_whole: bool
+    """Whether each file of the plan has to be given, or stored already."""
+
+
+def put_planned(
+    store: StoreState, files: Sequence[LocalFile], request: PutRequest, progress: Progress
+) -> FileReport:
+    """Store files under the locators that a plan gives them, and record their attributes."""
+    attributes, replacing = request.attributes, request.replace
+    spec, planned, present = _opened(store, request.plan)
     known = planned + _placed(present) if present else planned
     if attributes is not None:
         known = (
@@ -70,7 +73,8 @@ def put_planned(
     row_of = {_composed(name): row for name, row in exact.items()} | exact
     rows = {file.name: _row(file, row_of, spec) for file in files}
     absent = set(_ids(planned.table, spec.id)) - {ids[row] for row in rows.values()}
-    _check_absent(absent - set(_ids(present.table, spec.id) if present else ()), must_be_whole)
+    absent -= set(_ids(present.table, spec.id) if present else ())
+    _check_absent(absent, request.must_be_whole)
     if present and not replacing:
         _tell_of_changes(known.table, ids, len(ids) - len(present.files), set(rows.values()))
     # A file that `replan` has moved is still the same file.
@@ -118,7 +122,7 @@ def _is_related(spec: Spec, planned: _PlanRows, found: stored.StoredPlan) -> boo
     ).isdisjoint(_ids(found.table, spec.id))
 
 
-def _read_plan(store: Path, plan: Any) -> tuple[Spec, _PlanRows]:
+def _read_plan(store: StoreState, plan: Any) -> tuple[Spec, _PlanRows]:
     table = (
         plan.to_arrow()
         if isinstance(plan, FilePlan)
@@ -151,7 +155,7 @@ def _placed(plan: stored.StoredPlan) -> _PlanRows:
     return _PlanRows(plan.table, plan.groups, [file.locator for file in plan.files])
 
 
-def _newcomers(store: Path, given: Any, known: _PlanRows, spec: Spec) -> _PlanRows:
+def _newcomers(store: StoreState, given: Any, known: _PlanRows, spec: Spec) -> _PlanRows:
     texts = [field.name for field in known.table.schema if is_text(field.type)]
     new = _with_texts(read_table(given, spec.id, ReadOptions(), store), given, texts, store)
     new = new.rename_columns(names.distinct([*RESERVED, *new.column_names])[len(RESERVED) :])

@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
@@ -39,20 +40,24 @@ class ReplanReport(TypedDict):
     """The mean number of locators that a query would touch with no limit on the bytes."""
 
 
-def replan(
-    store: StoreState,
-    name: str | None,
-    given: str | Sequence[Names],
-    queries: str | os.PathLike[str] | None,
-    budget: int,
-    dry_run: bool,
-    progress: Progress,
-) -> ReplanReport:
+@dataclass(frozen=True)
+class ReplanRequest:
+    """The arguments of `Store.replan`."""
+
+    name: str | None
+    subspaces: str | Sequence[Names]
+    queries: str | os.PathLike[str] | None
+    budget: int
+    dry_run: bool
+
+
+def replan(store: StoreState, request: ReplanRequest, progress: Progress) -> ReplanReport:
+    budget, dry_run = request.budget, request.dry_run
     with maintaining(store, dry_run=dry_run) as cluster:
         with cluster.catalog.read() as db:
-            plan = get_plan(db, name)
-        given = given if given or queries else plan.spec.subspaces
-        subspaces = chosen_subspaces(plan.table, plan.spec.id, given, queries)
+            plan = get_plan(db, request.name)
+        given = request.subspaces if request.subspaces or request.queries else plan.spec.subspaces
+        subspaces = chosen_subspaces(plan.table, plan.spec.id, given, request.queries)
         progress("grouping", 0)
         copies = cluster.config.rules.replicas
         problem = PlanningProblem(

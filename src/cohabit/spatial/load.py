@@ -27,7 +27,7 @@ from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 from cohabit.tables.shuffle.blocks import SLOT
 from cohabit.tables.shuffle.exchange import Exchange
 from cohabit.tables.shuffle.partitioner import Partitioner
-from cohabit.tables.write.request import LAYOUTS, PARTITIONINGS, LoadRequest
+from cohabit.tables.write.request import LAYOUTS, PARTITIONINGS, LoadRequest, SpaceOptions
 from cohabit.tables.write.run_writer import RunLayout
 from cohabit.tables.write.staging import Bucketing
 from cohabit.tables.write.target import LoadTarget
@@ -85,7 +85,7 @@ class StagedLayer:
     def _settings(self, replaced: Group | None, request: LoadRequest) -> Space:
         before = (replaced and replaced.space) or Space(LAYOUTS[0], PARTITIONINGS[0], None, 0)
         before = replace(before, crs=self._crs)
-        return changed(before, request.layout, request.partitioning, request.block_bytes)
+        return changed(before, request.space_options)
 
 
 class LayerBuffer(StagedLayer):
@@ -162,9 +162,8 @@ def rewritten(
     return writer.write(stored_rows(writes.cluster, [(table, runs)], progress), present)
 
 
-def changed(
-    space: Space, layout: str | None, partitioning: str | None, block_bytes: int | None
-) -> Space:
+def changed(space: Space, options: SpaceOptions) -> Space:
+    layout, partitioning, block_bytes = options
     if block_bytes is not None and (layout or space.layout) != "blocks":
         raise UsageError("--block-size goes with --layout blocks")
     return replace(

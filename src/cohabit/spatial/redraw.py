@@ -13,27 +13,21 @@ from cohabit.tables.layout.bucket_count import check_buckets
 from cohabit.tables.maintain.regroup import WriteRuns, regroup
 from cohabit.tables.read.snapshot import Snapshot
 from cohabit.tables.rewrite import RewriteReport, changed_meanwhile
-from cohabit.tables.write.request import check_space_options
+from cohabit.tables.write.request import SpaceOptions, check_space_options
 from cohabit.tables.write.writes import GroupWrite
 
 
 def redraw(
-    store: StoreState,
-    table: str,
-    cells: int | None,
-    layout: str | None,
-    partitioning: str | None,
-    block_bytes: int | None,
-    progress: Progress,
+    store: StoreState, table: str, cells: int | None, options: SpaceOptions, progress: Progress
 ) -> RewriteReport:
     check_buckets(cells)
-    check_space_options(cells, layout, partitioning, block_bytes)
+    check_space_options(cells, options)
 
     def plan(cluster: Cluster, members: list[Snapshot]) -> tuple[Group, WriteRuns]:
         old = members[0].record.group
         if old.space is None:
             raise changed_meanwhile(table)
-        settings = changed(old.space, layout, partitioning, block_bytes)
+        settings = changed(old.space, options)
         sample = stored_rows(cluster, [(each, each.runs()) for each in members], progress).sample()
         space, count = new_space(sample, settings, cells, len(cluster.config.nodes))
         return replace(old, buckets=count, space=space), partial(_write, [], progress)

@@ -47,12 +47,11 @@ class Files(Base):
                 return put(open_or_create(self._checked()), files, replace, self._progress)
             if locator is not None:
                 raise UsageError("a plan gives each file its locator", "leave out --locator")
-            from cohabit.grouping.putting import put_planned
+            from cohabit.grouping.putting import PutRequest, put_planned
 
             is_whole = has_directory(source) and not partial and attributes is None
-            return put_planned(
-                self._checked(), files, plan, attributes, replace, is_whole, self._progress
-            )
+            request = PutRequest(plan, attributes, replace=replace, must_be_whole=is_whole)
+            return put_planned(self._checked(), files, request, self._progress)
 
     def plan(
         self,
@@ -100,11 +99,10 @@ class Files(Base):
         dry_run: bool = False,
     ) -> "ReplanReport":
         """Move a plan's stored files to suit other subspaces, copying at most `budget` bytes."""
-        from cohabit.grouping.replanning import replan
+        from cohabit.grouping.replanning import ReplanRequest, replan
 
-        return replan(
-            self._state, name, subspaces, queries, parse_bytes(budget), dry_run, self._progress
-        )
+        request = ReplanRequest(name, subspaces, queries, parse_bytes(budget), dry_run)
+        return replan(self._state, request, self._progress)
 
     def get(
         self, name: str = "", destination: StrPath | BinaryIO = ".", *, where: str | None = None

@@ -144,11 +144,12 @@ class Tables(Base):
         from cohabit.spatial.redraw import redraw
         from cohabit.tables.maintain.rebucket import rebucket
         from cohabit.tables.read.snapshot import snapshots
+        from cohabit.tables.write.request import SpaceOptions
 
         (found,) = snapshots(self._cluster(), [table])
-        of_layers = (layout, partitioning, _size(block_size))
+        of_layers = SpaceOptions(layout, partitioning, _size(block_size))
         if found.record.group.space is not None and key_type is None:
-            return redraw(self._state, table, buckets, *of_layers, self._progress)
+            return redraw(self._state, table, buckets, of_layers, self._progress)
         if found.record.group.space is not None or any(of_layers):
             raise UsageError(
                 "--key-type is for tables with a key, and --layout, --partitioning and"

@@ -10,7 +10,7 @@ from cohabit.query.charts.labels import label, texts
 
 
 @dataclass(frozen=True)
-class Group:
+class BreakdownRows:
     """The rows of one breakdown value. With no breakdown, they are all rows and have no heading."""
 
     heading: str | None
@@ -19,13 +19,13 @@ class Group:
 
 def largest(
     rows: pa.Table, by: str | None, firsts: NDArray[np.intp], size: str, most: int
-) -> tuple[list[Group], int]:
+) -> tuple[list[BreakdownRows], int]:
     """Return the `most` largest groups in descending order, and the number left out.
 
     A group begins at one of the rows `firsts`. Its size is the sum of the column `size` in those.
     """
     if by is None or not len(firsts):
-        return [Group(None, rows)] if rows.num_rows else [], 0
+        return [BreakdownRows(None, rows)] if rows.num_rows else [], 0
     values = texts(rows[by].take(firsts))
     changes = [at for at in range(len(values)) if at == 0 or values[at] != values[at - 1]]
     sizes = np.add.reduceat(rows[size].to_numpy()[firsts], changes)
@@ -33,7 +33,9 @@ def largest(
     # Python has no object for some Arrow values, so only the heading keeps the breakdown's.
     rest = rows.drop_columns([by])
     groups = [
-        Group(f"{label(by)}: {label(values[changes[at]])}", rest[bounds[at] : bounds[at + 1]])
+        BreakdownRows(
+            f"{label(by)}: {label(values[changes[at]])}", rest[bounds[at] : bounds[at + 1]]
+        )
         for at in np.argsort(-sizes, kind="stable")[:most]
     ]
     return groups, len(changes) - len(groups)

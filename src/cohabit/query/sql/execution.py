@@ -26,7 +26,7 @@ from cohabit.query.execution import ROWS, Execution
 from cohabit.query.plan.layout import Plan, ResultLayout, local_inputs
 from cohabit.query.plan.steps import Fragment, Place, PlanStep
 from cohabit.query.sql.analyze.statement import Statement, prepare, read_sources
-from cohabit.query.sql.execute.plan_cache import Planned, SqlRequest, planned
+from cohabit.query.sql.plan_cache import Planned, SqlRequest, planned
 from cohabit.query.sql.rules.planner import Tiered, plan_in_one_place, plan_query
 from cohabit.query.sql.rules.planning import Machines
 from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot

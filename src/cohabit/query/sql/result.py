@@ -18,7 +18,7 @@ from cohabit.query.execute.figures import Meter
 from cohabit.query.result import Result
 from cohabit.query.sql.analyze.statement import Parameters
 from cohabit.query.sql.commands import Definition, command_of, define
-from cohabit.query.sql.execute.plan_cache import SqlRequest
+from cohabit.query.sql.plan_cache import SqlRequest
 from cohabit.query.sql.execution import SqlExecution
 from cohabit.query.sql.explain import Explanation, explain
 from cohabit.tables.read.snapshot import AsOf, StoreSnapshot

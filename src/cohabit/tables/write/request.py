@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from cohabit.catalog.records import Derivation, TableRecord
 from cohabit.catalog.versions import Version
@@ -12,6 +13,14 @@ from cohabit.errors import UsageError
 LAYOUTS = ("cells", "blocks")
 PARTITIONINGS = ("disjoint", "rtree", "grid")
 MOST_CELLS = 4096
+
+
+class SpaceOptions(NamedTuple):
+    """How the user asks for a layer to be divided. None keeps what it has."""
+
+    layout: str | None
+    partitioning: str | None
+    block_bytes: int | None
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,10 @@ class LoadRequest:
     follows: int | None = None
     """The version that a query of the table itself has read, which must still be the last."""
 
+    @property
+    def space_options(self) -> SpaceOptions:
+        return SpaceOptions(self.layout, self.partitioning, self.block_bytes)
+
 
 def is_for_layer(request: LoadRequest, model: TableRecord | None, is_bound: bool) -> bool:
     """Tell whether a load makes a layer, given the table that it goes beside or into.
@@ -61,13 +74,12 @@ def is_for_layer(request: LoadRequest, model: TableRecord | None, is_bound: bool
         return False
     if clashing:
         raise UsageError(f"a spatial layer is divided by its shapes, and takes no {clashing[0]}")
-    check_space_options(request.buckets, request.layout, request.partitioning, request.block_bytes)
+    check_space_options(request.buckets, request.space_options)
     return True
 
 
-def check_space_options(
-    cells: int | None, layout: str | None, partitioning: str | None, block_bytes: int | None
-) -> None:
+def check_space_options(cells: int | None, options: SpaceOptions) -> None:
+    layout, partitioning, block_bytes = options
     for option, given, choices in (
         ("--layout", layout, LAYOUTS),
         ("--partitioning", partitioning, PARTITIONINGS),

@@ -33,7 +33,7 @@ from cohabit.query.operators.sessions.kernel import (
     single_events,
     visits_of,
 )
-from cohabit.query.operators.sessions.rules import RULES, RuleCutter, Rules
+from cohabit.query.operators.sessions.rules import RULES, RuleCutter, SessionRules
 from cohabit.tables.read.slices import HotKey
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ class Sessionize(Operator):
             self.aggregates = expressions.Aggregates.checked(options["agg"], available)
         in_aggregates = self.aggregates.columns if self.aggregates else []
         has_rules = any(options[rule] is not None for rule in RULES)
-        self.rules = Rules.checked(available, options) if has_rules else None
+        self.rules = SessionRules.checked(available, options) if has_rules else None
         in_rules = self.rules.columns if self.rules else []
         self.columns = available.names if self.label else [*in_aggregates, *in_rules]
 

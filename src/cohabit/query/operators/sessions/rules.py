@@ -28,7 +28,7 @@ _NUMBER, _START, _LAST, _DAY, _VALUE, _HAS_ENDED = range(6)
 
 
 @dataclass(frozen=True)
-class Rules:
+class SessionRules:
     """The rules that end a session, other than a pause.
 
     Each looks only at the events of the session so far, so a pause always starts afresh.
@@ -65,7 +65,7 @@ class Rules:
 class RuleCutter:
     """Cuts sessions by rules, from some keys' events or from one key's in several stretches."""
 
-    def __init__(self, rules: Rules, gap: int) -> None:
+    def __init__(self, rules: SessionRules, gap: int) -> None:
         self._rules, self._gap = rules, gap
         self._state = np.zeros(6, np.int64)
         self._value: list[pa.Array] = []

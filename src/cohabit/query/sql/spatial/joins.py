@@ -42,7 +42,7 @@ from cohabit.query.sql.spatial.from_clause import (
     on_stored,
     starred,
 )
-from cohabit.query.sql.spatial.steps import Step, shapes_of, steps_of
+from cohabit.query.sql.spatial.steps import JoinStep, shapes_of, steps_of
 from cohabit.tables.read.run_filter import ALL
 
 _ROWS, _NUMBER = "side #1", "row #1"
@@ -85,7 +85,7 @@ class _JoinedTable:
     """The table that replaces the spatially joined tables of a FROM clause."""
 
     def __init__(
-        self, statement: Statement, clause: FromClause, steps: list[Step], name: str
+        self, statement: Statement, clause: FromClause, steps: list[JoinStep], name: str
     ) -> None:
         self._statement, self._clause, self._steps, self._name = statement, clause, steps, name
         self._items = [steps[0].probe, *(step.layer for step in steps)]
@@ -273,7 +273,7 @@ class _JoinedTable:
         return replace(side, schema=schema), TableScan.of(source.table, schema, selection)
 
 
-def _comes_after(condition: Condition, step: Step) -> bool:
+def _comes_after(condition: Condition, step: JoinStep) -> bool:
     """Return whether a condition filters the nearest rows, rather than the candidates.
 
     Those of WHERE and of later joins do.
@@ -297,7 +297,7 @@ def _distance(step: int) -> str:
     return f"distance #j{step + 1}"
 
 
-def _note(step: Step, *, probes: bool) -> str:
+def _note(step: JoinStep, *, probes: bool) -> str:
     match = step.match
     test = match.predicate or (
         f"{match.nearest} nearest" if match.nearest else f"within {match.distance:g}"

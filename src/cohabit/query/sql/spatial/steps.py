@@ -26,7 +26,7 @@ from cohabit.spatial.matching import CONVERSES
 
 
 @dataclass(frozen=True)
-class Step:
+class JoinStep:
     """Joins the rows so far with a layer, by that layer's own shapes."""
 
     probe: Item
@@ -48,7 +48,7 @@ class Step:
         return is_layer and [self.probe.columns[name] for name in self.shapes] == [GEOMETRY]
 
 
-def steps_of(clause: FromClause, binder: Binder) -> list[Step]:
+def steps_of(clause: FromClause, binder: Binder) -> list[JoinStep]:
     """Return the longest chain of joins, preferring one that begins with two layers' shapes."""
     starts = (item for item in clause.items if item.source and item.on is None)
     chains = [_chain(clause, start, binder) for start in starts]
@@ -79,8 +79,8 @@ def shapes_of(node: Node, items: list[Item]) -> tuple[Item, tuple[str, ...], str
     return x[0], (x[1], y[1]), f"EPSG:{code}" if len(given) == 3 else None
 
 
-def _chain(clause: FromClause, start: Item, binder: Binder) -> list[Step]:
-    steps: list[Step] = []
+def _chain(clause: FromClause, start: Item, binder: Binder) -> list[JoinStep]:
+    steps: list[JoinStep] = []
     while True:
         done = [start, *(step.layer for step in steps)]
         options = [(each, None) for each in clause.conditions] + [
@@ -97,7 +97,7 @@ def _chain(clause: FromClause, start: Item, binder: Binder) -> list[Step]:
 
 def _step(
     condition: Condition, outer: Item | None, done: list[Item], binder: Binder
-) -> Step | None:
+) -> JoinStep | None:
     if (near := calls.nearness(condition.node)) is None:
         return None
     sides = [shapes_of(each, condition.visible) for each in (near.first, near.second)]
@@ -119,7 +119,9 @@ def _step(
                 None if near.predicate else near.measure,
                 condition if near.is_whole else None,
             )
-            return Step(ours[0], ours[1], layer, match, measure, used, list(filter(None, filters)))
+            return JoinStep(
+                ours[0], ours[1], layer, match, measure, used, list(filter(None, filters))
+            )
     return None
 
 
