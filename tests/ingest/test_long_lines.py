@@ -13,7 +13,7 @@ from cohabit import InputError, UsageError
 from cohabit.common.units import parse_nanoseconds
 from cohabit.ingest.formats import csv_dialect, json_documents
 from cohabit.ingest.formats.json_documents import _SPANS_LINES
-from cohabit.query.duck.syntax import statements
+from cohabit.query.duck.text import statements
 
 pytestmark = [pytest.mark.embedded, pytest.mark.slow]
 

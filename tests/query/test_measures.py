@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from cohabit import UsageError
-from cohabit.query.expressions import Aggregates
+from cohabit.query.sql.trees.expressions import Aggregates
 
 VALUES = {
     "small": (pa.int8(), [-128, 127, 0, 3]),

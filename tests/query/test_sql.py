@@ -17,8 +17,8 @@ from helpers import at, bag, flip, oracle, replicas, rows, unmount
 from query_generator import difference
 
 import cohabit
-from cohabit.query.duck import syntax
 from cohabit.query.execute import tasks
+from cohabit.query.sql.trees import syntax
 
 pytestmark = pytest.mark.slow
 

@@ -19,8 +19,8 @@ from pygments.lexers.sql import PostgresLexer
 import cohabit
 from cohabit.cli.terminal import printable, say
 from cohabit.errors import CohabitError
-from cohabit.query.duck import syntax
 from cohabit.query.duck.databases import quoted, run, sealed
+from cohabit.query.duck.text import statements, tokens
 from cohabit.query.operators.registry import OPERATORS
 from cohabit.query.sql.analyze.statement import view_schema
 from cohabit.tables.read.snapshot import StoreSnapshot
@@ -54,7 +54,7 @@ def shell(store: cohabit.Store, lent: Iterable[str], execute: Callable[[str], No
             if text.startswith(".") and text not in _SHORTCUTS:
                 say(_HELP)
                 continue
-            for statement in filter(syntax.tokens, syntax.statements(_SHORTCUTS.get(text, text))):
+            for statement in filter(tokens, statements(_SHORTCUTS.get(text, text))):
                 execute(statement)
             completer.refresh()
         except EOFError:
@@ -66,7 +66,7 @@ def shell(store: cohabit.Store, lent: Iterable[str], execute: Callable[[str], No
 
 
 def _is_whole(text: str) -> bool:
-    words = [token.word for token in syntax.tokens(text)]
+    words = [token.word for token in tokens(text)]
     return words[-1:] in ([], [";"]) or text.lstrip()[:1] == "." or text.strip().lower() in _ENDS
 
 

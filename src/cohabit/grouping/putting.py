@@ -122,7 +122,7 @@ def _is_related(spec: Spec, planned: _PlanRows, found: stored.StoredPlan) -> boo
     ).isdisjoint(_ids(found.table, spec.id))
 
 
-def _read_plan(store: StoreState, plan: Any) -> tuple[Spec, _PlanRows]:
+def _read_plan(store: Path, plan: Any) -> tuple[Spec, _PlanRows]:
     table = (
         plan.to_arrow()
         if isinstance(plan, FilePlan)
@@ -155,7 +155,7 @@ def _placed(plan: stored.StoredPlan) -> _PlanRows:
     return _PlanRows(plan.table, plan.groups, [file.locator for file in plan.files])
 
 
-def _newcomers(store: StoreState, given: Any, known: _PlanRows, spec: Spec) -> _PlanRows:
+def _newcomers(store: Path, given: Any, known: _PlanRows, spec: Spec) -> _PlanRows:
     texts = [field.name for field in known.table.schema if is_text(field.type)]
     new = _with_texts(read_table(given, spec.id, ReadOptions(), store), given, texts, store)
     new = new.rename_columns(names.distinct([*RESERVED, *new.column_names])[len(RESERVED) :])

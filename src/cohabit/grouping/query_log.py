@@ -1,8 +1,6 @@
 """Finds the hot subspaces in a log of SQL: the sets of columns that its queries filter by."""
 
-import re
 from collections import Counter
-from collections.abc import Iterator
 from functools import lru_cache
 from math import floor, log10
 from pathlib import Path
@@ -17,18 +15,12 @@ from cohabit.common.units import counted
 from cohabit.common.user_input import decoded_text
 from cohabit.errors import InputError
 from cohabit.grouping.subspaces import Subspace
-from cohabit.query.duck import syntax
-from cohabit.query.duck.databases import sealed
-from cohabit.query.duck.syntax import Node
+from cohabit.query.duck.text import statements
+from cohabit.query.sql.trees.logged import filters_in
 
 _MOST_HOT = 16
 _BINS = 16
 _PERIOD_DAYS = {"year": 365, "quarter": 91, "month": 30, "week": 7, "day": 1, "hour": 0}
-_START = re.compile(r"\b(?:select|with|from)\b", re.IGNORECASE)
-_RANGE = re.compile("BETWEEN|LESSTHAN|GREATERTHAN")
-
-_Filters = frozenset[tuple[str, bool]]
-"""Columns, each with whether it is compared with a range."""
 
 
 def hot_subspaces(log: Path, table: pa.Table, id_column: str) -> list[Subspace]:
@@ -42,8 +34,8 @@ def hot_subspaces(log: Path, table: pa.Table, id_column: str) -> list[Subspace]:
     width = lru_cache(None)(lambda name, is_range: _width(table[name], is_range))
     counts: Counter[tuple[tuple[str, str], ...]] = Counter()
     skipped = 0
-    for statement, repeats in Counter(syntax.statements(text)).items():
-        for filters in _filters_in(statement):
+    for statement, repeats in Counter(statements(text)).items():
+        for filters in filters_in(statement):
             ranges: dict[str, bool] = {}
             for name, is_range in filters:
                 if found := names.find(name, known):
@@ -65,54 +57,6 @@ def hot_subspaces(log: Path, table: pa.Table, id_column: str) -> list[Subspace]:
     if len(counts) > _MOST_HOT:
         notice(f"{log}: took the {_MOST_HOT} most frequent of {len(counts)} subspaces")
     return [Subspace(columns, count) for columns, count in counts.most_common(_MOST_HOT)]
-
-
-def _filters_in(statement: str) -> Iterator[_Filters]:
-    """Yield the columns that each WHERE clause in a piece of the log filters by.
-
-    Without semicolons, each query begins a line. A prefix, such as a time, is ignored.
-    """
-    if (query := _parsed(statement)) is not None:
-        clauses = [n["where_clause"] for n in syntax.walk(query) if n.get("where_clause")]
-        yield from map(_columns, clauses or [None])
-        return
-    lines = re.split(
-        r"\n(?=(?!\s)[^\n(]*\b(?:select|with)\b|from\b.*\bwhere\b)", statement, flags=re.I
-    )
-    if len(lines) == 1:
-        # A server's log indents the lines with which an entry goes on.
-        lines = re.split(r"\n(?=\S)", statement.strip())
-    if len(lines) == 1:
-        lines = statement.strip().splitlines()
-    for line in lines if len(lines) > 1 else ():
-        yield from _filters_in(line)
-    if len(lines) < 2:
-        yield frozenset()
-
-
-@lru_cache(4096)
-def _parsed(statement: str) -> list[Node] | None:
-    start = _START.search(statement)
-    with sealed() as connection:
-        for text in dict.fromkeys([statement, statement[start.start() if start else 0 :]]):
-            try:
-                return syntax.parse(connection, text)
-            except syntax.NotParsedError:
-                continue
-    return None
-
-
-def _columns(condition: Node | None) -> _Filters:
-    """Return the columns that a condition filters by, leaving out those of joins."""
-    # A column that is compared with another one joins tables, and selects no files.
-    found = set()
-    for part in syntax.conjuncts(condition):
-        sides = [part.get(side, {}).get("class") for side in ("left", "right")]
-        nodes = list(syntax.own(part)) if sides != ["COLUMN_REF"] * 2 else []
-        is_range = any(_RANGE.search(str(node.get("type"))) for node in nodes)
-        columns = (node for node in nodes if node.get("class") == "COLUMN_REF")
-        found |= {(node["column_names"][-1], is_range) for node in columns}
-    return frozenset(found)
 
 
 def _width(column: pa.ChunkedArray, is_range: bool) -> str:

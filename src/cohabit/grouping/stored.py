@@ -14,8 +14,8 @@ from cohabit.common import names
 from cohabit.common.column_types import conform, is_number, widen
 from cohabit.errors import UsageError
 from cohabit.grouping.plan import Spec
-from cohabit.query.expressions import Filter, UnknownColumnError
 from cohabit.query.output.text import as_text, json_lines
+from cohabit.query.sql.trees.expressions import Filter, UnknownColumnError
 
 
 @dataclass(frozen=True)

@@ -17,9 +17,8 @@ from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import StoreState, open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying, run_tasks
-from cohabit.query.duck.functions import volatile_in
-from cohabit.query.expressions import Filter
 from cohabit.query.plan.alignment import selection_of
+from cohabit.query.sql.trees.expressions import Filter
 from cohabit.tables.derived import is_made_from, lost_inputs
 from cohabit.tables.read.scan import Scan, read_whole
 from cohabit.tables.read.snapshot import Snapshot, by_bucket, check_writable, snapshots
@@ -44,7 +43,7 @@ def _attempt(
     (table,) = snapshots(cluster, [name])
     check_writable(table.record)
     record, condition = table.record, Filter.deliberate("--where", where, table.schema)
-    if volatile := volatile_in(condition.condition):
+    if volatile := condition.volatile:
         raise UsageError(f"--where cannot use {volatile}(), which gives another value each time")
     selection = selection_of(table, condition.pins([table.schema.field(k) for k in record.key]))
     if record.time is not None:

@@ -75,7 +75,7 @@ def _may_vary(text: str) -> bool:
     """Return whether text may be SQL whose value varies. A false yes only slows a refresh."""
     if not _MAY_VARY.search(text):
         return False
-    from cohabit.query.duck.functions import may_vary
+    from cohabit.query.sql.trees.functions import may_vary
 
     return may_vary(text)
 

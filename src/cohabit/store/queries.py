@@ -365,10 +365,13 @@ class Queries(Base):
         files that the query may read too, by name. A CREATE or DROP of a view or a macro is
         carried out at once.
         """
-        from cohabit.query.sql.result import run_sql
+        from cohabit.query.sql.result import SqlOptions, run_sql
 
         cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
-        return run_sql(cluster, query, parameters, timezone, tables, as_of, self._progress, budget)
+        options = SqlOptions(
+            parameters=parameters, timezone=timezone, tables=tables, as_of=as_of, budget=budget
+        )
+        return run_sql(cluster, query, options, self._progress)
 
     def map_buckets(
         self, function: Callable[..., Any], *tables: str, as_of: "AsOf | None" = None

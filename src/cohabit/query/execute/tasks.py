@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from cohabit.catalog.records import StoredFile
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.duck.binder import Sql
 from cohabit.query.duck.databases import Connection, interrupted_with_job
 from cohabit.query.duck.in_task import task_database
+from cohabit.query.duck.queries import Sql
 from cohabit.query.duck.results import pieces, plain, sendable
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.execute.figures import measured, timed

@@ -18,8 +18,8 @@ from cohabit.common.geometry import shape_columns
 from cohabit.common.logical_types import UUID, mark_of, marks_of
 from cohabit.common.units import MIB
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.duck.binder import Prototype, by_position
 from cohabit.query.duck.databases import Connection, literal, quoted, run
+from cohabit.query.duck.queries import Prototype, by_position
 from cohabit.query.duck.results import as_sent
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.execute.deliveries import Arriving

@@ -17,7 +17,7 @@ from cohabit.query.plan.steps import IGNORED_ROWS, Totals
 from cohabit.tables.read.slices import HotKey, Slice
 
 if TYPE_CHECKING:
-    from cohabit.query.expressions import Filter
+    from cohabit.query.sql.trees.expressions import Filter
 
 
 class Breakdown(NamedTuple):

@@ -80,7 +80,7 @@ def plan_operator(
     available = pa.schema(_widened(fields) or fields[0] for fields in candidates.values())
     operator, condition = kind(available, {**kind.defaults, **options}), None
     if where is not None:
-        from cohabit.query.expressions import Filter
+        from cohabit.query.sql.trees.expressions import Filter
 
         condition = Filter.checked("--where", where, available)
     by, partner = _breakdown(operator.by, available, store, tables)

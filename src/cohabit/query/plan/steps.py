@@ -22,7 +22,7 @@ from cohabit.tables.read.snapshot import Snapshot
 
 if TYPE_CHECKING:
     from cohabit.query.charts.interface import Chart
-    from cohabit.query.duck.binder import Prototype, Sql
+    from cohabit.query.duck.queries import Prototype, Sql
     from cohabit.query.operators.summaries.interface import SummaryQuery
 
 IGNORED_ROWS = "in no "

@@ -11,12 +11,12 @@ from cohabit.common.units import check_durations
 from cohabit.errors import UsageError
 from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.query.duck import syntax
 from cohabit.query.duck.databases import quoted, run, sealed
-from cohabit.query.duck.syntax import Token
+from cohabit.query.duck.text import Token, check_text, fold, tokens, unquoted
 from cohabit.query.operators.registry import OPERATORS
 from cohabit.query.sql.analyze.macros import parse_macro
 from cohabit.query.sql.analyze.statement import check_statement, prepare
+from cohabit.query.sql.trees import syntax
 from cohabit.tables.read.snapshot import StoreSnapshot
 
 _KINDS: dict[str, Kind] = {"view": "view", "macro": "macro", "function": "macro"}
@@ -42,22 +42,22 @@ def command_of(text: object) -> Explain | Definition | None:
     """Parse an EXPLAIN, or a CREATE or DROP of a view or macro. Return None for anything else."""
     if not isinstance(text, str) or not any(w in text.lower() for w in ("explain", *_KINDS)):
         return None
-    syntax.check_text("the query", text)
-    words = [token.word for token in syntax.tokens(text)]
+    check_text("the query", text)
+    words = [token.word for token in tokens(text)]
     if words[:1] == ["explain"]:
-        rest = syntax.tokens(text)[1 + (is_analyzed := words[1:2] in (["analyze"], ["analyse"])) :]
+        rest = tokens(text)[1 + (is_analyzed := words[1:2] in (["analyze"], ["analyse"])) :]
         return Explain("".join(token.text for token in rest), is_analyzed)
     start = 3 if words[:3] == ["create", "or", "replace"] else 1
     if words[:1] not in (["create"], ["drop"]) or not _KINDS.keys() & words[start : start + 1]:
         return None
     text = check_statement(text, ("CREATE", "DROP"))
-    tokens = syntax.tokens(text)[start + 1 :]
+    rest = tokens(text)[start + 1 :]
     kind, optional = _KINDS[words[start]], ["if", *["not"] * (words[0] == "create"), "exists"]
-    if words[0] == "drop" and kind == "macro" and tokens[0].word == "table":
-        tokens = tokens[1:]
-    is_optional = [token.word for token in tokens[: len(optional)]] == optional
-    tokens = tokens[len(optional) * is_optional :]
-    return Definition(_stored(kind, tokens, words[0] == "drop"), start == 3, is_optional)
+    if words[0] == "drop" and kind == "macro" and rest[0].word == "table":
+        rest = rest[1:]
+    is_optional = [token.word for token in rest[: len(optional)]] == optional
+    rest = rest[len(optional) * is_optional :]
+    return Definition(_stored(kind, rest, words[0] == "drop"), start == 3, is_optional)
 
 
 def define(cluster: Cluster, definition: Definition) -> str:
@@ -82,7 +82,7 @@ def define(cluster: Cluster, definition: Definition) -> str:
 
 
 def _stored(kind: Kind, tokens: Sequence[Token], is_drop: bool) -> StoredSql:
-    name, words = syntax.unquoted(tokens[0].text), [t.word if not t.depth else "" for t in tokens]
+    name, words = unquoted(tokens[0].text), [t.word if not t.depth else "" for t in tokens]
     if words[1:2] in (["."], [","]) or not names.is_plain(name):
         raise UsageError(f"give the {kind} one plain name, with no schema")
     if is_drop:
@@ -122,8 +122,8 @@ def _call_with_nulls(new: StoredSql) -> str:
 def _check_name_is_free(new: StoredSql) -> None:
     with sealed() as connection:
         query = "SELECT 1 FROM duckdb_functions() WHERE function_name = ?"
-        is_taken = run(connection, query, [syntax.fold(new.name)])
-    if is_taken or syntax.fold(new.name) in OPERATORS:
+        is_taken = run(connection, query, [fold(new.name)])
+    if is_taken or fold(new.name) in OPERATORS:
         raise UsageError(
             f"there is a function {names.show(new.name)} already", "choose another name"
         )

@@ -16,11 +16,8 @@ from cohabit.errors import EvaluationError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import TaskContext, TaskMetrics
-from cohabit.query.duck import syntax
 from cohabit.query.duck.results import schema_of
-from cohabit.query.duck.spatial.calls import has_calls
 from cohabit.query.duck.streams import DeferredErrors
-from cohabit.query.duck.syntax import Node
 from cohabit.query.execute.executor import Finish, Output, unchanged
 from cohabit.query.execution import ROWS, Execution
 from cohabit.query.plan.layout import Plan, ResultLayout, local_inputs
@@ -29,6 +26,9 @@ from cohabit.query.sql.analyze.statement import Statement, prepare, read_sources
 from cohabit.query.sql.plan_cache import Planned, SqlRequest, planned
 from cohabit.query.sql.rules.planner import Tiered, plan_in_one_place, plan_query
 from cohabit.query.sql.rules.planning import Machines
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.calls import has_calls
+from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 
 

@@ -7,7 +7,7 @@ from typing import Any, TypedDict
 from cohabit.catalog.records import StoredFile
 from cohabit.common import markup
 from cohabit.common.units import counted, format_bytes
-from cohabit.query.duck.spatial.calls import RANGE_JOIN
+from cohabit.query.duck.spatial.names import RANGE_JOIN
 from cohabit.query.execute.deliveries import Arriving
 from cohabit.query.execute.stages import Stages
 from cohabit.query.execution import Execution

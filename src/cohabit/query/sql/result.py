@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import tzinfo
 from typing import Any
 
@@ -18,9 +19,9 @@ from cohabit.query.execute.figures import Meter
 from cohabit.query.result import Result
 from cohabit.query.sql.analyze.statement import Parameters
 from cohabit.query.sql.commands import Definition, command_of, define
-from cohabit.query.sql.plan_cache import SqlRequest
 from cohabit.query.sql.execution import SqlExecution
 from cohabit.query.sql.explain import Explanation, explain
+from cohabit.query.sql.plan_cache import SqlRequest
 from cohabit.tables.read.snapshot import AsOf, StoreSnapshot
 
 
@@ -43,20 +44,23 @@ class SqlResult(Result):
         return self._plan._repr_html_() if self._plan else super()._repr_html_()
 
 
-def run_sql(
-    cluster: Cluster,
-    text: str,
-    parameters: Parameters,
-    timezone: str | tzinfo | None,
-    given: Mapping[str, Any] | None,
-    as_of: AsOf | None,
-    progress: Progress,
-    budget: MemoryBudget | None,
-) -> SqlResult:
+@dataclass(frozen=True, kw_only=True)
+class SqlOptions:
+    """The arguments of `Store.sql`, other than the query."""
+
+    parameters: Parameters
+    timezone: str | tzinfo | None
+    tables: Mapping[str, Any] | None
+    as_of: AsOf | None
+    budget: MemoryBudget | None
+
+
+def run_sql(cluster: Cluster, text: str, options: SqlOptions, progress: Progress) -> SqlResult:
+    parameters, given, as_of = options.parameters, options.tables, options.as_of
     command, tables = command_of(text), StoreSnapshot(cluster, as_of, lends=True)
 
     def result_of(request: SqlRequest) -> SqlResult:
-        return SqlResult(SqlExecution(cluster, request, tables, progress, budget))
+        return SqlResult(SqlExecution(cluster, request, tables, progress, options.budget))
 
     if isinstance(command, Definition):
         if parameters or given or as_of is not None:
@@ -68,8 +72,10 @@ def run_sql(
     if given is not None:
         from cohabit.query.sql.given import add_given
 
-        add_given(tables, given, cluster.store)
-    inner = result_of(SqlRequest(command.query if command else text, parameters, _zone(timezone)))
+        add_given(tables, given, cluster.directory)
+    inner = result_of(
+        SqlRequest(command.query if command else text, parameters, _zone(options.timezone))
+    )
     if command is None:
         return inner
     totals = ""

@@ -22,7 +22,7 @@ from cohabit.common.extras import need_geo
 from cohabit.common.system.forks import process_lock
 from cohabit.engine.threads import thread_count
 from cohabit.errors import CohabitError, UsageError
-from cohabit.query.duck.spatial.calls import DISTANCES
+from cohabit.query.duck.spatial.names import DISTANCES
 from cohabit.spatial import functions
 from cohabit.spatial.functions import Geos, encoded, parsed, without_nan
 from cohabit.spatial.matching import CONVERSES

@@ -1,7 +1,7 @@
 """The spatial functions as DuckDB macros, which keep track of each shape's CRS."""
 
 from cohabit.query.duck.spatial.callbacks import BY_SHAPELY
-from cohabit.query.duck.spatial.calls import (
+from cohabit.query.duck.spatial.names import (
     BETWEEN_POINTS,
     DISTANCES,
     KEPT,

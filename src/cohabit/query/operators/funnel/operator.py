@@ -48,7 +48,7 @@ class Funnel(Operator):
     }
 
     def __init__(self, available: pa.Schema, options: Mapping[str, Any]) -> None:
-        from cohabit.query.expressions import Filter
+        from cohabit.query.sql.trees.expressions import Filter
 
         self.labels, within = list(options["steps"]), options["within"]
         if not 1 <= len(self.labels) <= MOST_STEPS:

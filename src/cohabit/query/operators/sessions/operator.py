@@ -37,7 +37,7 @@ from cohabit.query.operators.sessions.rules import RULES, RuleCutter, SessionRul
 from cohabit.tables.read.slices import HotKey
 
 if TYPE_CHECKING:
-    from cohabit.query.expressions import Aggregates
+    from cohabit.query.sql.trees.expressions import Aggregates
 
 
 class Sessionize(Operator):
@@ -58,7 +58,7 @@ class Sessionize(Operator):
         self.label = bool(options["label"])
         self.aggregates: Aggregates | None = None
         if options["agg"]:
-            from cohabit.query import expressions
+            from cohabit.query.sql.trees import expressions
 
             self.aggregates = expressions.Aggregates.checked(options["agg"], available)
         in_aggregates = self.aggregates.columns if self.aggregates else []

@@ -19,7 +19,7 @@ from cohabit.query.operators.timeline import CODE_BITS, Timeline, events_of, fla
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
-    from cohabit.query.expressions import Filter
+    from cohabit.query.sql.trees.expressions import Filter
 
 RULES = ("max_length", "split_days", "split_on", "start_when", "end_when")
 
@@ -46,7 +46,7 @@ class SessionRules:
         conditions = []
         for option, given, bit in (("--start-when", starts, _STARTS), ("--end-when", ends, _ENDS)):
             if given is not None:
-                from cohabit.query import expressions
+                from cohabit.query.sql.trees import expressions
 
                 conditions.append((expressions.Filter.deliberate(option, given, available), bit))
         return cls(

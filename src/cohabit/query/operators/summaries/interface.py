@@ -17,7 +17,7 @@ from cohabit.query.operators.segments import batches_of
 from cohabit.tables.read.scan import Scan
 
 if TYPE_CHECKING:
-    from cohabit.query.duck.binder import Sql
+    from cohabit.query.duck.queries import Sql
 
 SUMMARY, PARTNER = "summary of a table", "partner with numbered keys"
 KEYS = Measure("keys", None)

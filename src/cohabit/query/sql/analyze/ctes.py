@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.syntax import Node
 
 
 class Renamer:

@@ -8,11 +8,12 @@ from cohabit.catalog.stored_sql import Kind, StoredSql, key_of
 from cohabit.common import names
 from cohabit.common.units import with_minutes
 from cohabit.errors import UsageError
-from cohabit.query.duck import syntax
 from cohabit.query.duck.databases import Connection
-from cohabit.query.duck.normalize import normalized, why_unmovable, with_names
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze.macros import inlined, parse_macro
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.normalize import normalized, why_unmovable, with_names
+from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.snapshot import StoreSnapshot
 
 

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 from cohabit.common import names
 from cohabit.common.units import counted
-from cohabit.query.duck import syntax
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze.scope import Column, CopartitionedSet, KeyPart, Relation, Scope
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.syntax import Node
 
 Link = tuple[KeyPart | None, KeyPart | None]
 """Two columns that are equal in every row that is kept."""

@@ -15,10 +15,7 @@ import pyarrow as pa
 from cohabit.common.geometry import GEOMETRY
 from cohabit.common.key_kinds import KEY_TYPES
 from cohabit.common.logical_types import UUID
-from cohabit.query import pruning
-from cohabit.query.duck import syntax
-from cohabit.query.duck.functions import is_aggregate, volatile_in
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.plan.steps import NO_KEY, Partitioning
 from cohabit.query.sql.analyze import joins, outputs
 from cohabit.query.sql.analyze.outputs import refused
@@ -34,6 +31,9 @@ from cohabit.query.sql.analyze.scope import (
 )
 from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Statement
+from cohabit.query.sql.trees import pruning, syntax
+from cohabit.query.sql.trees.functions import is_aggregate, volatile_in
+from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import RunFilter, of_keys
 
 _UNKNOWN = Relation([], is_open=True)

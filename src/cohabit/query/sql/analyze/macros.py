@@ -7,9 +7,10 @@ from cohabit.catalog.stored_sql import StoredSql
 from cohabit.common import names
 from cohabit.common.units import with_minutes
 from cohabit.errors import UsageError
-from cohabit.query.duck import syntax
 from cohabit.query.duck.databases import Connection
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold, tokens, unquoted
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.syntax import Node
 
 _ARGUMENTS = "arguments #0"
 
@@ -35,7 +36,7 @@ class Macro(NamedTuple):
 
 
 def parse_macro(connection: Connection, stored: StoredSql) -> Macro:
-    first, *others = syntax.tokens(stored.body)
+    first, *others = tokens(stored.body)
     is_table = first.word == "table" and others
     text = stored.body[others[0].start :] if is_table else f"SELECT {stored.body}"
     text = with_minutes(text)
@@ -68,7 +69,7 @@ def inlined(macro: Macro, call: Node, columns: Collection[str]) -> Node:
 
 
 def _parameters(connection: Connection, header: str) -> list[Parameter]:
-    inside = [token for token in syntax.tokens(header) if token.depth > 0]
+    inside = [token for token in tokens(header) if token.depth > 0]
     found = []
     while inside:
         is_end = [token.depth == 1 and token.word == "," for token in inside] + [True]
@@ -78,7 +79,7 @@ def _parameters(connection: Connection, header: str) -> list[Parameter]:
         name, kind, default = ("".join(token.text for token in part) for part in spelled)
         cast = _expression(connection, f"CAST(NULL AS {kind}\n)") if kind else None
         value = _expression(connection, default) if default else None
-        found.append(Parameter(fold(syntax.unquoted(name)), cast, value))
+        found.append(Parameter(fold(unquoted(name)), cast, value))
     return found
 
 

@@ -4,9 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from cohabit.common import names
-from cohabit.query.duck import syntax
-from cohabit.query.duck.functions import is_aggregate, is_expanding
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze.scope import (
     Column,
     CopartitionedSet,
@@ -15,6 +13,9 @@ from cohabit.query.sql.analyze.scope import (
     Scope,
     has_whole_key,
 )
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.functions import is_aggregate, is_expanding
+from cohabit.query.sql.trees.syntax import Node
 
 _ALL = "it aggregates over all buckets"
 

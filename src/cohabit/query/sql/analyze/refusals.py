@@ -6,8 +6,8 @@ import duckdb
 
 from cohabit.common import names
 from cohabit.errors import UsageError
-from cohabit.query.duck import syntax
 from cohabit.query.duck.databases import first_line
+from cohabit.query.duck.text import tokens
 from cohabit.tables.read.snapshot import StoreSnapshot
 
 _COMMANDS = {
@@ -35,7 +35,7 @@ _USUAL = "tables are changed by `cohabit load`, `delete` and `drop`, and made by
 
 
 def refusal(statement: str) -> UsageError:
-    words = [token.word for token in syntax.tokens(statement)]
+    words = [token.word for token in tokens(statement)]
     if words[:1] == ["create"]:
         words = [*(w for w in words[1:4] if w in ("temp", "temporary", "index")), "create"]
     elif words[:1] == ["with"]:

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.plan.steps import Partitioning
 from cohabit.query.sql.analyze.sources import TableSource
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import ALL, RunFilter
 
 

@@ -10,10 +10,8 @@ import pyarrow as pa
 from cohabit.common import names
 from cohabit.common.logical_types import UUID, mark_of
 from cohabit.errors import UsageError
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Binder
 from cohabit.query.duck.databases import first_line
-from cohabit.query.duck.syntax import Node
+from cohabit.query.duck.text import fold
 from cohabit.query.operators.planning import plan_operator
 from cohabit.query.operators.registry import OPERATORS
 from cohabit.query.plan.steps import (
@@ -27,6 +25,9 @@ from cohabit.query.plan.steps import (
     in_buckets,
     stored_buckets,
 )
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.binder import Binder
+from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import RunFilter
 from cohabit.tables.read.snapshot import GivenTable, Snapshot, StoreSnapshot
 
@@ -132,7 +133,7 @@ class TableSource:
 
 def operator_call(name: str, call: Node, tables: StoreSnapshot, binder: Binder) -> TableSource:
     """Plan a call such as `operator('table', ..., option := value, filter := 'a condition')`."""
-    operator = syntax.fold(call["function_name"])
+    operator = fold(call["function_name"])
     defaults = OPERATORS[operator].defaults
     given, options = [], {**defaults, "filter": None}
     for argument in call["arguments"]:

@@ -13,21 +13,23 @@ from cohabit.common import arrays, names
 from cohabit.common.column_types import with_distinct_names
 from cohabit.common.geometry import shape_columns, with_brief_crs
 from cohabit.errors import UsageError
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Binder, Bound, Sql
 from cohabit.query.duck.databases import literal, quoted, sealed
-from cohabit.query.duck.functions import at_one_time
-from cohabit.query.duck.normalize import with_names
+from cohabit.query.duck.queries import Sql
 from cohabit.query.duck.results import schema_of
-from cohabit.query.duck.semi_joins import with_safe_semi_joins
-from cohabit.query.duck.spatial.calls import has_calls, has_foreign_calls, translated
-from cohabit.query.duck.syntax import Node, fold
-from cohabit.query.duck.zoned_casts import check_zoned_casts, with_zoned_casts
+from cohabit.query.duck.text import check_text, fold, tokens, with_quoted_options
 from cohabit.query.operators.registry import OPERATORS
 from cohabit.query.sql.analyze.ctes import Renamer, definitions_by_name
 from cohabit.query.sql.analyze.expansion import Expansion, has_catalog_name, with_ctes
 from cohabit.query.sql.analyze.refusals import explained, message_of, refusal
 from cohabit.query.sql.analyze.sources import ExchangeSource, TableSource, operator_call
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.binder import Binder, Bound
+from cohabit.query.sql.trees.calls import has_calls, has_foreign_calls, translated
+from cohabit.query.sql.trees.functions import at_one_time
+from cohabit.query.sql.trees.normalize import with_names
+from cohabit.query.sql.trees.semi_joins import with_safe_semi_joins
+from cohabit.query.sql.trees.syntax import Node
+from cohabit.query.sql.trees.zoned_casts import check_zoned_casts, with_zoned_casts
 from cohabit.tables.read.snapshot import StoreSnapshot, given_table
 
 Parameters = Sequence[object] | Mapping[str, object] | None
@@ -110,8 +112,8 @@ def check_statement(text: str, kinds: Sequence[str]) -> str:
     """Check that text is one statement of one of `kinds`, and return it as DuckDB takes it."""
     if not isinstance(text, str):
         raise refusal("")
-    syntax.check_text("the query", text)
-    text = syntax.with_quoted_options(text, _OPTIONS)
+    check_text("the query", text)
+    text = with_quoted_options(text, _OPTIONS)
     try:
         with sealed() as connection:
             found = connection.extract_statements(text)
@@ -122,9 +124,7 @@ def check_statement(text: str, kinds: Sequence[str]) -> str:
     if len(found) != 1 or found[0].type.name not in kinds:
         raise refusal(text if len(found) == 1 else "")
     # DuckDB's relations put the text in brackets, where it may have no semicolon.
-    ends = (
-        [token.start for token in syntax.tokens(text) if token.word == ";"] if ";" in text else []
-    )
+    ends = [token.start for token in tokens(text) if token.word == ";"] if ";" in text else []
     for end in ends:
         text = f"{text[:end]} {text[end + 1 :]}"
     return text

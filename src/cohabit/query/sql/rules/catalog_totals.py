@@ -7,11 +7,12 @@ It is safe if the query reads one whole table, has no groups, and has no other a
 """
 
 from cohabit.catalog.records import Run
-from cohabit.query.duck import syntax
-from cohabit.query.duck.functions import is_aggregate
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.statement import Statement
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.functions import is_aggregate
+from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import RunFilter
 
 _MOST_RUNS = 16

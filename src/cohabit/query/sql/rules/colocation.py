@@ -3,10 +3,10 @@
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 
-from cohabit.query.duck.syntax import Node
 from cohabit.query.plan import alignment
 from cohabit.query.sql.rules.cuts import Cut
 from cohabit.query.sql.rules.planning import BROADCAST, Move, Planning, key_kind
+from cohabit.query.sql.trees.syntax import Node
 
 Moves = list[Move | None]
 """What happens to each side. None is that it stays."""

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.functions import is_aggregate
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.scope import Scope
 from cohabit.query.sql.analyze.sources import TableSource
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.functions import is_aggregate
+from cohabit.query.sql.trees.syntax import Node
 
 _HOUR, _DAY = 3600, 86_400
 _PERIODS = {"minute": 60, "hour": _HOUR} | dict.fromkeys(

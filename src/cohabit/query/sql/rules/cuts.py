@@ -13,16 +13,17 @@ from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Bound
-from cohabit.query.duck.functions import is_aggregate, is_expanding, volatile_in
-from cohabit.query.duck.normalize import named_like
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.plan.steps import Partitioning
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.scope import Scope
 from cohabit.query.sql.rules import estimates
 from cohabit.query.sql.rules.planning import Move, Planning
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.binder import Bound
+from cohabit.query.sql.trees.functions import is_aggregate, is_expanding, volatile_in
+from cohabit.query.sql.trees.normalize import named_like
+from cohabit.query.sql.trees.syntax import Node
 
 Path = tuple[str, ...]
 """The way from a FROM clause to one of its parts, as `left` and `right`."""

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.statement import Statement
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.syntax import Node
 
 _UNKNOWN_ROWS = 100
 _SELECTIVITY = 0.25

@@ -4,15 +4,17 @@ from collections.abc import Mapping, Sequence
 
 import pyarrow as pa
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Binder, Bound, Prototype, Sql
-from cohabit.query.duck.syntax import Node
+from cohabit.query.duck.queries import Prototype, Sql
+from cohabit.query.duck.text import fold
 from cohabit.query.operators.summaries.interface import PARTNER, SUMMARY, Partner, SummaryQuery
 from cohabit.query.plan.steps import AddUp, BucketStep, Exchange, Fragment, Gather, Place, PlanStep
 from cohabit.query.sql.analyze.locality import Locality
 from cohabit.query.sql.analyze.scope import Relation
 from cohabit.query.sql.analyze.statement import Statement
 from cohabit.query.sql.rules.summaries import with_summary
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.binder import Binder, Bound
+from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import ALL
 
 
@@ -74,7 +76,7 @@ def reads(statement: Statement, query: Node, analyses: list[Locality]) -> dict[s
     """Return the step behind each table of a query, with only the runs and columns it can need."""
     used, found = syntax.mentioned(query), dict[str, PlanStep]()
     for source in statement.sources_of(query):
-        fields = [f for f in source.schema if used is None or syntax.fold(f.name) in used]
+        fields = [f for f in source.schema if used is None or fold(f.name) in used]
         selection = ALL
         for analysis in analyses:
             selection &= analysis.selection(source)
@@ -101,11 +103,11 @@ def _summary_query(
     found = with_summary(statement, query, own)
     if found is None:
         return None
-    made_up = {syntax.fold(measure.name) for measure in found.summary.measures} | {SUMMARY, PARTNER}
-    aliases = (syntax.fold(node.get("alias", "")) for node in syntax.walk(query))
+    made_up = {fold(measure.name) for measure in found.summary.measures} | {SUMMARY, PARTNER}
+    aliases = (fold(node.get("alias", "")) for node in syntax.walk(query))
     if made_up & {*aliases, *(syntax.mentioned(query) or ()), *statement.sources}:
         return None
-    read = {statement.sources.get(syntax.fold(n)): s.schema for n, s in inputs.items() if s.schema}
+    read = {statement.sources.get(fold(n)): s.schema for n, s in inputs.items() if s.schema}
     if not set(found.summary.columns) <= set(read[found.source].names):
         return None
     schemas, partner = {SUMMARY: found.summary.schema(found.source.schema)}, None
@@ -119,5 +121,5 @@ def _summary_query(
     if again is None or not again.has_types_of(bound):
         return None
     reached = statement.reached(found.query)
-    others = frozenset(name for name in inputs if syntax.fold(name) in reached)
+    others = frozenset(name for name in inputs if fold(name) in reached)
     return SummaryQuery(again.sql, found.source.name, found.summary, partner, schemas, others)

@@ -6,12 +6,13 @@
 It is the last rule, and is always safe: a part moves only if it means something by itself.
 """
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.functions import is_aggregate
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.plan.steps import Place
 from cohabit.query.sql.rules.cuts import Cut, leaves
 from cohabit.query.sql.rules.planning import Move, Planning
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.functions import is_aggregate
+from cohabit.query.sql.trees.syntax import Node
 
 
 def gather_inputs(planning: Planning, query: Node) -> Node | str:

@@ -10,8 +10,6 @@ order, so among those the smallest side goes first, to meet the largest that it 
 from collections.abc import Iterator, Sequence
 from functools import reduce
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.syntax import Node
 from cohabit.query.sql.analyze.locality import Locality
 from cohabit.query.sql.rules.colocation import Side, cheapest
 from cohabit.query.sql.rules.cuts import (
@@ -23,6 +21,8 @@ from cohabit.query.sql.rules.cuts import (
     with_stars_spelled,
 )
 from cohabit.query.sql.rules.planning import Planning
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.syntax import Node
 
 _EQUALITIES = ("COMPARE_EQUAL", "COMPARE_NOT_DISTINCT_FROM")
 

@@ -10,8 +10,6 @@ import pyarrow as pa
 from cohabit.common.column_types import is_bytes
 from cohabit.common.logical_types import marks_of
 from cohabit.errors import UsageError
-from cohabit.query.duck import syntax
-from cohabit.query.duck.syntax import Node
 from cohabit.query.operators.join.columns import column_sources
 from cohabit.query.operators.join.operator import JoinOptions, plan_join
 from cohabit.query.plan.steps import Exchange, PlanStep
@@ -19,6 +17,8 @@ from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.locality import Locality
 from cohabit.query.sql.analyze.scope import Column, Scope
 from cohabit.query.sql.rules.planning import Machines
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.syntax import Node
 
 
 def key_join(

@@ -5,15 +5,16 @@ It is safe for the aggregates listed here, which promise no order of their rows.
 
 import pyarrow as pa
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import by_position
-from cohabit.query.duck.functions import is_aggregate
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.queries import by_position
+from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.scope import Scope
 from cohabit.query.sql.rules.planning import Planning, part_column
 from cohabit.query.sql.rules.split import Split, merged
 from cohabit.query.sql.rules.summaries import COUNTS, total
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.functions import is_aggregate
+from cohabit.query.sql.trees.syntax import Node
 
 _OF_THEMSELVES = {
     *("sum", "min", "max", "any_value"),

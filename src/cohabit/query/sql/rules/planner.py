@@ -14,9 +14,6 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from cohabit.common import names
-from cohabit.query.duck import syntax
-from cohabit.query.duck.functions import volatile_in
-from cohabit.query.duck.syntax import Node
 from cohabit.query.plan.alignment import common_buckets
 from cohabit.query.plan.steps import Exchange, Fragment, Partitioning, Place, PlanStep, TableScan
 from cohabit.query.sql.analyze.locality import Locality, TooLargeError
@@ -32,6 +29,9 @@ from cohabit.query.sql.rules.planning import Machines, Planning, Rule
 from cohabit.query.sql.rules.shuffles import shuffle_groups, shuffle_sets, windows_apart
 from cohabit.query.sql.rules.subqueries import inputs_first, subqueries_first, tie_subqueries
 from cohabit.query.sql.rules.top_rows import top_rows
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.functions import volatile_in
+from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import ALL, RunFilter
 
 RULES: list[Rule] = [

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import duckdb
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Bound, by_position
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.queries import by_position
+from cohabit.query.duck.text import fold
 from cohabit.query.plan.steps import (
     NO_KEY,
     Broadcast,
@@ -27,6 +26,9 @@ from cohabit.query.sql.analyze.sources import ExchangeSource
 from cohabit.query.sql.analyze.statement import Statement
 from cohabit.query.sql.rules import estimates
 from cohabit.query.sql.rules.fragments import fragment, prototype
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.binder import Bound
+from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.layout.bucket_count import choose_buckets
 
 Rule = Callable[["Planning", Node], Node | str]

@@ -7,16 +7,16 @@ It is safe if the expressions of the shuffle are in every grouping set and every
 
 from collections.abc import Sequence
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import by_position
-from cohabit.query.duck.functions import is_aggregate
-from cohabit.query.duck.syntax import Node
+from cohabit.query.duck.queries import by_position
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.scope import Scope
 from cohabit.query.sql.rules.colocation import Side, cheapest
 from cohabit.query.sql.rules.cuts import Cut, with_stars_spelled
 from cohabit.query.sql.rules.planning import ONE_BUCKET, Planning
 from cohabit.query.sql.rules.subqueries import as_table
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.functions import is_aggregate
+from cohabit.query.sql.trees.syntax import Node
 
 
 def shuffle_groups(planning: Planning, select: Node) -> Node | str:

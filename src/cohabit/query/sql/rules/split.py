@@ -2,15 +2,15 @@
 
 from dataclasses import dataclass
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import by_position
-from cohabit.query.duck.functions import is_aggregate
-from cohabit.query.duck.syntax import Node
+from cohabit.query.duck.queries import by_position
 from cohabit.query.plan.steps import Place
 from cohabit.query.sql.analyze.scope import Relation, Scope
 from cohabit.query.sql.rules import estimates
 from cohabit.query.sql.rules.planning import Move, Planning, key_kind, part_column
 from cohabit.query.sql.rules.shuffles import common_key, is_local_but_for_order
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.functions import is_aggregate
+from cohabit.query.sql.trees.syntax import Node
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,16 @@ A subquery that needs no outer row is computed once. Another is like a join with
 
 from collections.abc import Iterator
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import by_position
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.queries import by_position
+from cohabit.query.duck.text import fold
 from cohabit.query.plan import alignment
 from cohabit.query.sql.rules import estimates
 from cohabit.query.sql.rules.colocation import Side, cheapest
 from cohabit.query.sql.rules.cuts import Cut
 from cohabit.query.sql.rules.join_sides import equalities
 from cohabit.query.sql.rules.planning import BROADCAST, Planning, all_columns
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.syntax import Node
 
 
 def inputs_first(planning: Planning, query: Node) -> Node | str:

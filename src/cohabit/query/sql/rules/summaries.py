@@ -17,21 +17,22 @@ import pyarrow as pa
 
 from cohabit.common.column_types import is_bytes
 from cohabit.common.units import NANOSECONDS
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Binder
-from cohabit.query.duck.functions import is_aggregate, is_expanding
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.measures import Measure, can_measure
 from cohabit.query.operators.summaries.by_key import KeySummary
 from cohabit.query.operators.summaries.by_value import ValueSummary
 from cohabit.query.operators.summaries.interface import KEYS, PARTNER, SUMMARY, Summary, Window
-from cohabit.query.pruning import exact_times
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.locality import Locality
 from cohabit.query.sql.analyze.scope import Scope
 from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Statement
 from cohabit.query.sql.rules.column_uses import groups_by_period, only_joins_keys, uses_of
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.binder import Binder
+from cohabit.query.sql.trees.functions import is_aggregate, is_expanding
+from cohabit.query.sql.trees.pruning import exact_times
+from cohabit.query.sql.trees.syntax import Node
 
 COUNTS = {"count", "count_star"}
 

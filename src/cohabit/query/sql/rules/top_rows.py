@@ -5,13 +5,14 @@ The first n rows of all buckets are among the first n of each.
 
 import pyarrow as pa
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Binder
-from cohabit.query.duck.functions import is_expanding
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze.scope import Scope
 from cohabit.query.sql.rules.planning import Planning, all_columns, part_column
 from cohabit.query.sql.rules.split import Split, merged
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.binder import Binder
+from cohabit.query.sql.trees.functions import is_expanding
+from cohabit.query.sql.trees.syntax import Node
 
 _MOST_ROWS = 2**40
 

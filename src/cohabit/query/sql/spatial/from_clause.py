@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 
 from cohabit.common.geometry import shape_columns
-from cohabit.query.duck import syntax
-from cohabit.query.duck.functions import volatile_in
-from cohabit.query.duck.spatial import calls
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Statement
+from cohabit.query.sql.trees import calls, syntax
+from cohabit.query.sql.trees.functions import volatile_in
+from cohabit.query.sql.trees.syntax import Node
 
 _NOT_OF_ONE_ROW = ("SUBQUERY", "STAR", "POSITIONAL_REFERENCE", "WINDOW", "LAMBDA", "COLLATE")
 

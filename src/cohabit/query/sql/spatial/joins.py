@@ -18,13 +18,11 @@ import pyarrow as pa
 from cohabit.common import arrays, names
 from cohabit.common.column_types import conform
 from cohabit.errors import UsageError
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Sql
 from cohabit.query.duck.databases import sealed
-from cohabit.query.duck.normalize import with_names
-from cohabit.query.duck.spatial import calls
+from cohabit.query.duck.queries import Sql
+from cohabit.query.duck.spatial.names import DISTANCES
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
 from cohabit.query.operators.spatial_join.chain import ChainTask, JoinChain
 from cohabit.query.operators.spatial_join.pairings import LayerJoin
 from cohabit.query.operators.spatial_join.sides import SpatialSide, columns_read
@@ -43,6 +41,9 @@ from cohabit.query.sql.spatial.from_clause import (
     starred,
 )
 from cohabit.query.sql.spatial.steps import JoinStep, shapes_of, steps_of
+from cohabit.query.sql.trees import calls, syntax
+from cohabit.query.sql.trees.normalize import with_names
+from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import ALL
 
 _ROWS, _NUMBER = "side #1", "row #1"
@@ -192,7 +193,7 @@ class _JoinedTable:
 
     def _step_that_measures(self, node: Node) -> int | None:
         function, given = calls.called(node)
-        if function not in calls.DISTANCES:
+        if function not in DISTANCES:
             return None
         found = [shapes_of(each, self._items) for each in given]
         for number, step in enumerate(self._steps):

@@ -7,9 +7,9 @@ That spares the calls of Python, which run one at a time. Other arguments are le
 formula would compute them several times.
 """
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.spatial import calls
-from cohabit.query.duck.syntax import Node
+from cohabit.query.duck.spatial.names import BETWEEN_POINTS
+from cohabit.query.sql.trees import calls, syntax
+from cohabit.query.sql.trees.syntax import Node
 
 
 def with_point_formulas(query: Node) -> Node:
@@ -22,7 +22,7 @@ def with_point_formulas(query: Node) -> Node:
             is_gap = name == "st_distance"
         if not is_gap or [each["class"] for each in given] != ["COLUMN_REF"] * 2:
             return None
-        formula = syntax.call(calls.BETWEEN_POINTS, *given, syntax.aliased(node, ""))
+        formula = syntax.call(BETWEEN_POINTS, *given, syntax.aliased(node, ""))
         return syntax.aliased(formula, node["alias"])
 
     rewritten: Node = syntax.rewritten(query, change)

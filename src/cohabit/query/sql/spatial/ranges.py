@@ -6,11 +6,11 @@ DuckDB then sorts both sides and joins by ranges, rather than trying all pairs. 
 added conditions hold wherever the predicate does.
 """
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.functions import volatile_in
-from cohabit.query.duck.semi_joins import with_safe_semi_joins
-from cohabit.query.duck.spatial import calls
-from cohabit.query.duck.syntax import Node
+from cohabit.query.duck.spatial.names import DISTANCES, RANGE_JOIN
+from cohabit.query.sql.trees import calls, syntax
+from cohabit.query.sql.trees.functions import volatile_in
+from cohabit.query.sql.trees.semi_joins import with_safe_semi_joins
+from cohabit.query.sql.trees.syntax import Node
 
 _SHORTEST_DEGREE = 110_000
 """A lower bound on the length of a degree of latitude, in metres."""
@@ -43,8 +43,8 @@ def _ranges(condition: Node, is_join: bool) -> list[Node]:
     is_one_table = tables[0] == tables[1] and (tables[0] != {()} or not is_join)
     if not all(tables) or is_one_table or (near.distance and not calls.is_constant(near.distance)):
         return []
-    is_round = near.measure != calls.DISTANCES[0]
-    found = [syntax.call(calls.RANGE_JOIN, a, b)]
+    is_round = near.measure != DISTANCES[0]
+    found = [syntax.call(RANGE_JOIN, a, b)]
     for axis in "y" if is_round else "xy":
         for low, high in (a, b), (b, a):
             start = syntax.call(f"st_{axis}min", low)

@@ -7,14 +7,15 @@ import pyarrow as pa
 
 from cohabit.common.geometry import crs_by_column
 from cohabit.errors import UsageError
-from cohabit.query.duck import syntax
-from cohabit.query.duck.spatial import calls
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.spatial.names import DISTANCES, PREDICATES, WITHIN
+from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze.ctes import definitions_by_name
 from cohabit.query.sql.analyze.statement import Statement, table_names
 from cohabit.query.sql.spatial.joins import joined
 from cohabit.query.sql.spatial.points import with_point_formulas
 from cohabit.query.sql.spatial.ranges import with_ranges
+from cohabit.query.sql.trees import calls, syntax
+from cohabit.query.sql.trees.syntax import Node
 
 RunQuery = Callable[[Node, Statement], pa.Table]
 
@@ -104,9 +105,7 @@ def _with_shapes_found(statement: Statement, query: Node, run: RunQuery) -> Node
 
     def change(node: Node) -> Node | None:
         name, given = calls.called(node)
-        if name in (*calls.PREDICATES, *calls.DISTANCES, *calls.WITHIN) and syntax.of_class(
-            given, "SUBQUERY"
-        ):
+        if name in (*PREDICATES, *DISTANCES, *WITHIN) and syntax.of_class(given, "SUBQUERY"):
             return node | {"arguments": syntax.rewritten(node["arguments"], shape)}
         return None
 

@@ -9,11 +9,7 @@ import pyarrow as pa
 from cohabit.common import crs
 from cohabit.common.geometry import GEOMETRY, crs_by_column
 from cohabit.errors import UsageError
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Binder
-from cohabit.query.duck.spatial import calls
 from cohabit.query.duck.spatial.callbacks import metric_of
-from cohabit.query.duck.syntax import Node
 from cohabit.query.operators.spatial_join.task import Match
 from cohabit.query.sql.spatial.from_clause import (
     Condition,
@@ -22,6 +18,9 @@ from cohabit.query.sql.spatial.from_clause import (
     column_of,
     on_stored,
 )
+from cohabit.query.sql.trees import calls, syntax
+from cohabit.query.sql.trees.binder import Binder
+from cohabit.query.sql.trees.syntax import Node
 from cohabit.spatial.matching import CONVERSES
 
 

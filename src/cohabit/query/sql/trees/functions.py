@@ -5,9 +5,10 @@ from datetime import UTC, datetime
 from functools import cache
 from typing import Any, NamedTuple
 
-from cohabit.query.duck import syntax
 from cohabit.query.duck.databases import run, sealed
-from cohabit.query.duck.syntax import Node
+from cohabit.query.duck.text import fold
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.syntax import Node
 
 _CLOCK_TYPES = {
     name: type_name
@@ -84,7 +85,7 @@ def at_one_time(tree: Any, column_names: set[str]) -> Any:
 
 
 def _name(call: Node) -> str:
-    return syntax.fold(call["function_name"])
+    return fold(call["function_name"])
 
 
 @cache

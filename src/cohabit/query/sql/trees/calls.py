@@ -10,27 +10,18 @@ import re
 from typing import Any, NamedTuple
 
 from cohabit.errors import UsageError
-from cohabit.query.duck import syntax
-from cohabit.query.duck.functions import is_aggregate, volatile_in
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.spatial.names import (
+    DISTANCES,
+    KEPT,
+    PREDICATES,
+    WITHIN,
+)
+from cohabit.query.duck.text import fold
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.functions import is_aggregate, volatile_in
+from cohabit.query.sql.trees.syntax import Node
 
 _OWN = "cohabit_"
-KEPT = "cohabit_constant_"
-"""The prefix for the name of a function whose second shape is a constant."""
-RANGE_JOIN = "cohabit_st_comparable"
-"""A macro that fails to bind for shapes in two systems, whose boxes must not be compared."""
-BETWEEN_POINTS = "cohabit_st_between_points"
-"""A macro that gives the planar distance of two points, or for other shapes its third argument."""
-PREDICATES = {
-    **{f"st_{name}": name for name in ("intersects", "touches", "overlaps", "crosses", "equals")},
-    **{f"st_{name}": name for name in ("contains", "within", "covers")},
-    "st_coveredby": "covered_by",
-}
-"""Shapely's name for each spatial predicate."""
-DISTANCES = ("st_distance", "st_distancespheroid", "st_distancesphere")
-WITHIN = {"st_dwithin": "st_distance", "cohabit_st_dwithin": "st_distancespheroid"}
-"""The distance function that each form of ST_DWithin compares."""
-
 _CONVERSES = {"st_contains": "st_within", "st_covers": "st_coveredby"}
 _CONVERSES |= {second: first for first, second in _CONVERSES.items()}
 _AGGREGATES = {

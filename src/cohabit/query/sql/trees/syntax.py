@@ -1,23 +1,17 @@
 """DuckDB's own syntax tree, as JSON. Another parser would not read every query as DuckDB does."""
 
 import json
-import re
-import string
-from collections.abc import Callable, Collection, Iterator, Sequence
-from itertools import pairwise
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import duckdb
 
-from cohabit.errors import StoreError, UsageError
+from cohabit.errors import StoreError
 from cohabit.query.duck.databases import Connection, run
+from cohabit.query.duck.text import fold
 
 Node: TypeAlias = dict[str, Any]
 
-_SKIPPED_OR_END = re.compile(r"""'[^']*'|"[^"]*"|--[^\n]*|/\*.*?\*/|\$\$.*?\$\$|;""", re.DOTALL)
-_OPTION = re.compile(rb"\w+(?=\s*(?::=|=>))")
-_LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
-_WORD = re.compile(r'"(?:[^"]|"")*"|\w+|:=|=>|.', re.DOTALL)
 
 QUERIES = {"SELECT_NODE", "SET_OPERATION_NODE", "RECURSIVE_CTE_NODE"}
 _CHANGES = {f"{kind}_QUERY_NODE" for kind in ("INSERT", "UPDATE", "DELETE", "MERGE", "COPY")}
@@ -33,26 +27,8 @@ _TABLES = {
 _MODIFIERS = {f"{kind}_MODIFIER" for kind in ("DISTINCT", "LIMIT", "ORDER")}
 
 
-class Token(NamedTuple):
-    """A word or sign of a statement."""
-
-    start: int
-    word: str
-    """The token in lower case. For a string or an operator, only its start."""
-    text: str
-    """The token as written, with the spaces and comments after it."""
-    depth: int
-    """The number of brackets around it."""
-
-
 class NotParsedError(Exception):
     """The text is not valid SQL, or not all SELECT statements."""
-
-
-def check_text(what: str, sql: str) -> None:
-    """Refuse SQL that is not UTF-8 or has a zero byte, at which DuckDB would end a literal."""
-    if re.search("[\0\ud800-\udfff]", str(sql)):
-        raise UsageError(f"{what} has a zero byte, or is not UTF-8", "write such a byte as chr(N)")
 
 
 def parse(connection: Connection, sql: str, *, keeps_places: bool = False) -> list[Node]:
@@ -67,51 +43,6 @@ def parse(connection: Connection, sql: str, *, keeps_places: bool = False) -> li
     return [statement["node"] for statement in tree["statements"]]
 
 
-def statements(sql: str) -> list[str]:
-    """Split SQL at the semicolons that are not in a string, a quoted name or a comment."""
-    # From each comment that is never closed, the search would run to the end of the text.
-    before, closing, after = sql.rpartition("*/")
-    searched = before + closing + after.replace("/*", "  ")
-    ends = [match.start() for match in _SKIPPED_OR_END.finditer(searched) if match[0] == ";"]
-    parts = (sql[start + 1 : stop] for start, stop in pairwise([-1, *ends, len(sql)]))
-    return [part for part in parts if part.strip()]
-
-
-def tokens(sql: str) -> list[Token]:
-    data, found, depth = sql.encode(), list[Token](), 0
-    starts = [start for start, _ in duckdb.tokenize(sql)]
-    position = len(data[: starts[0]].decode()) if starts else 0
-    for start, stop in pairwise([*starts, len(data)]):
-        text = data[start:stop].decode()
-        if not text or text.startswith(("--", "/*")):
-            if found:
-                found[-1] = found[-1]._replace(text=found[-1].text + text)
-        else:
-            depth -= text[0] in ")]}"
-            found.append(Token(position, fold(_WORD.findall(text[:300])[0]), text, depth))
-            depth += text[0] in "([{"
-        position += len(text)
-    return found
-
-
-def unquoted(token: str) -> str:
-    name = str(_WORD.findall(token)[0])
-    return name[1:-1].replace('""', '"') if name.startswith('"') else name
-
-
-def with_quoted_options(sql: str, options: Collection[str]) -> str:
-    """Quote option names that are keywords, as `order := 'any'` is otherwise a syntax error."""
-    if ":=" not in sql and "=>" not in sql:
-        return sql
-    data, pieces, done = sql.encode(), [], 0
-    for start, kind in duckdb.tokenize(sql):
-        match = _OPTION.match(data, start) if kind == duckdb.token_type.keyword else None
-        if match and match[0].decode().lower() in options:
-            pieces += [data[done:start], b'"%b"' % match[0]]
-            done = match.end()
-    return b"".join([*pieces, data[done:]]).decode()
-
-
 def unparse(connection: Connection, query: Node) -> str:
     tree = {"error": False, "statements": [{"node": query, "named_param_map": []}]}
     return str(run(connection, "SELECT json_deserialize_sql($1)", [json.dumps(tree)])[0][0])
@@ -120,11 +51,6 @@ def unparse(connection: Connection, query: Node) -> str:
 def spelled(connection: Connection, expression: Node) -> str:
     """Return an expression's SQL text, which is also the name that DuckDB gives it as a column."""
     return unparse(connection, select([aliased(expression, "")])).removeprefix("SELECT ")
-
-
-def fold(name: str) -> str:
-    """Lower the case of a name's ASCII letters only, as DuckDB does to compare names."""
-    return name.translate(_LOWER)
 
 
 def children(tree: Any) -> list[Node]:

@@ -6,8 +6,8 @@ condition of another kind. So all but two comparisons are made conditions of ano
     ON a.x < b.x AND a.y < b.y AND a.z < b.z AND f(a, b)  ->  ... AND coalesce(a.z < b.z, false) ...
 """
 
-from cohabit.query.duck import syntax
-from cohabit.query.duck.syntax import Node
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.syntax import Node
 
 _MOST_COMPARISONS = 2
 

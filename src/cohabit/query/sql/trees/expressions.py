@@ -16,16 +16,17 @@ from cohabit.common.compiled import Int64s, Mask
 from cohabit.common.geometry import shape_columns
 from cohabit.common.logical_types import FOR_DUCKDB, converted_field, marked_like, marks_of
 from cohabit.errors import UsageError
-from cohabit.query import pruning
-from cohabit.query.duck import results, syntax
-from cohabit.query.duck.binder import Binder, Sql
+from cohabit.query.duck import results
 from cohabit.query.duck.databases import Connection, first_line, sealed
-from cohabit.query.duck.functions import at_one_time, is_expanding, volatile_in
-from cohabit.query.duck.normalize import normalized, with_names
-from cohabit.query.duck.spatial import calls
+from cohabit.query.duck.queries import Sql
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
-from cohabit.query.duck.syntax import Node
+from cohabit.query.duck.text import check_text, fold
 from cohabit.query.measures import Measure, can_measure
+from cohabit.query.sql.trees import calls, pruning, syntax
+from cohabit.query.sql.trees.binder import Binder
+from cohabit.query.sql.trees.functions import at_one_time, is_expanding, volatile_in
+from cohabit.query.sql.trees.normalize import normalized, with_names
+from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import RunFilter
 
 _NUMBER = "cohabit row"
@@ -93,6 +94,11 @@ class Filter:
     def any_of(cls, filters: "Sequence[Filter]", schema: pa.Schema) -> "Filter":
         either = " OR ".join(f"({_spelled(each.condition)})" for each in filters)
         return filters[0] if len(filters) == 1 else cls.checked(filters[0].option, either, schema)
+
+    @property
+    def volatile(self) -> str | None:
+        """The name of a function in the condition that gives another value each time, if any."""
+        return volatile_in(self.condition)
 
     def pins(self, key: Sequence[pa.Field]) -> list[list[pa.Array]]:
         """Return the keys that the condition allows, if it lists them."""
@@ -206,7 +212,7 @@ def _measure(node: Node, schema: pa.Schema) -> Measure | None:
         return None
     if node["distinct"] or node["filter"] or node["order_bys"]["orders"] or node["export_state"]:
         return None
-    kind, given = syntax.fold(node["function_name"]), syntax.arguments(node)
+    kind, given = fold(node["function_name"]), syntax.arguments(node)
     if kind == "count_star":
         return Measure("count", None)
     fields = [field for field in schema if len(given) == 1 and _is_named(field.name, given[0])]
@@ -221,13 +227,13 @@ def _operands(condition: Node) -> list[Node]:
 
 
 def _is_named(name: str, node: Node) -> bool:
-    return syntax.bare_name(node) == syntax.fold(name)
+    return syntax.bare_name(node) == fold(name)
 
 
 def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
     if not isinstance(text, str):
         raise UsageError(f"{option} takes SQL as text, not {names.show(text)}")
-    syntax.check_text(option, text)
+    check_text(option, text)
     try:
         with sealed() as connection:
             statements = syntax.parse(connection, f"SELECT {text}")
@@ -245,7 +251,7 @@ def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
             raise UsageError(f"{option} cannot use window functions, unnest or other tables")
         if node.get("class") in ("STAR", "POSITIONAL_REFERENCE"):
             raise UsageError(f"{option} cannot use *, COLUMNS or #1", "name each column")
-    columns = set(map(syntax.fold, schema.names))
+    columns = set(map(fold, schema.names))
     if any("." in name for name in columns):
         with sealed() as connection:
             # Only an aggregate needs the name that its first spelling gives it.
@@ -312,7 +318,7 @@ def _numbers(sql: str, numbered: pa.Table) -> Int64s:
 
 def _columns(parsed: list[Node], schema: pa.Schema) -> list[str]:
     used = syntax.mentioned(parsed)
-    return [name for name in schema.names if used is None or syntax.fold(name) in used]
+    return [name for name in schema.names if used is None or fold(name) in used]
 
 
 def _try(

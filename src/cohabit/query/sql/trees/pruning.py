@@ -16,10 +16,9 @@ from cohabit.catalog.records import Space
 from cohabit.common import arrays, crs, wkb
 from cohabit.common.units import NANOSECONDS
 from cohabit.errors import UsageError
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Binder
-from cohabit.query.duck.spatial import calls
-from cohabit.query.duck.syntax import Node
+from cohabit.query.sql.trees import calls, syntax
+from cohabit.query.sql.trees.binder import Binder
+from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import ALL, RunFilter
 
 IsColumn = Callable[[Node], bool]

@@ -12,10 +12,11 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
-from cohabit.query.duck import syntax
 from cohabit.query.duck.databases import Connection
-from cohabit.query.duck.functions import is_expanding
-from cohabit.query.duck.syntax import Node, fold
+from cohabit.query.duck.text import fold
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.functions import is_expanding
+from cohabit.query.sql.trees.syntax import Node
 
 _SCHEMAS = {"main", "temp", "system", "memory", "pg_catalog", "information_schema"}
 _NAME_THEIR_FIELDS = {"struct_pack": 0, "union_value": 0, "struct_insert": 1, "struct_update": 1}

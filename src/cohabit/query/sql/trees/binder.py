@@ -3,38 +3,23 @@
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import duckdb
 import pyarrow as pa
 
 from cohabit.common import arrays
-from cohabit.query.duck import syntax
-from cohabit.query.duck.databases import Connection, literal, quoted, run, sealed
-from cohabit.query.duck.functions import volatile_in
-from cohabit.query.duck.spatial.calls import is_constant
-from cohabit.query.duck.spatial.install import prepare_for
+from cohabit.query.duck.databases import sealed
+from cohabit.query.duck.queries import Prototype, Sql
 from cohabit.query.duck.streams import ArrowStream
-from cohabit.query.duck.syntax import Node
+from cohabit.query.duck.text import fold
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.calls import is_constant
+from cohabit.query.sql.trees.functions import volatile_in
+from cohabit.query.sql.trees.syntax import Node
 
 _BESIDE = "cohabit constant"
-
-
-@dataclass(frozen=True)
-class Sql:
-    """A query's text, with the values of its parameters."""
-
-    text: str
-    parameters: Mapping[str, object]
-    timezone: str | None = None
-    """The session's time zone. None is UTC."""
-
-    def on(self, connection: Connection) -> duckdb.DuckDBPyRelation:
-        if self.timezone is not None:
-            run(connection, f"SET SESSION TimeZone = {literal(self.timezone)}")
-        prepare_for(connection, self.text)
-        return connection.sql(self.text, params=dict(self.parameters) or None)
 
 
 @dataclass(frozen=True)
@@ -47,33 +32,6 @@ class Bound:
 
     def has_types_of(self, other: "Bound") -> bool:
         return list(map(str, self.types)) == list(map(str, other.types))
-
-
-@dataclass(frozen=True)
-class Prototype:
-    """Makes an empty table with the column types of a query, in any DuckDB."""
-
-    sql: Sql
-    names: Sequence[str]
-    tables: Mapping[str, "pa.Schema | Prototype"] = field(default_factory=dict)
-    """The tables that the query reads. Only a type that SQL cannot spell needs any."""
-
-    def create(self, connection: Connection, name: str) -> None:
-        for own, table in self.tables.items():
-            if isinstance(table, Prototype):
-                table.create(connection, own)
-            else:
-                connection.register(own, ArrowStream.of(arrays.empty_table(table)))
-        columns = ", ".join(map(quoted, self.names))
-        rows = f"SELECT {columns} FROM ({self.sql.text}) AS part({columns}) LIMIT 0"
-        create = f"CREATE OR REPLACE TEMP TABLE {quoted(name)} AS {rows}"
-        prepare_for(connection, create)
-        run(connection, create, dict(self.sql.parameters) or None)
-        for own, table in self.tables.items():
-            if isinstance(table, Prototype):
-                run(connection, f"DROP TABLE {quoted(own)}")
-            else:
-                connection.unregister(own)
 
 
 class Binder:
@@ -116,8 +74,8 @@ class Binder:
         return syntax.parameter(name)
 
     def sql(self, query: Node) -> Sql:
-        used = {syntax.fold(node["identifier"]) for node in syntax.of_class(query, "PARAMETER")}
-        given = {name: v for name, v in self._parameters.items() if syntax.fold(name) in used}
+        used = {fold(node["identifier"]) for node in syntax.of_class(query, "PARAMETER")}
+        given = {name: v for name, v in self._parameters.items() if fold(name) in used}
         return Sql(syntax.unparse(self.connection, query), given, self.timezone)
 
     def bind(self, query: Node) -> Bound | None:
@@ -174,8 +132,3 @@ class Binder:
         if kind == "JSON" or (kind == "UUID") != (beside == pa.uuid()):
             return None
         return table[0][0].values.drop_null() if table.num_rows == 1 else None
-
-
-def by_position(index: int) -> str:
-    """Make a column name from a position, which no alias of a user's will have."""
-    return f"column #{index}"

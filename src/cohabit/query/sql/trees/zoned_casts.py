@@ -16,12 +16,14 @@ import pyarrow as pa
 
 from cohabit.common.feedback import notice
 from cohabit.errors import UsageError
-from cohabit.query.duck import syntax
-from cohabit.query.duck.binder import Binder, Prototype, Sql
 from cohabit.query.duck.databases import literal, quoted, run
-from cohabit.query.duck.normalize import with_names
+from cohabit.query.duck.queries import Prototype, Sql
 from cohabit.query.duck.spatial.install import prepare_for
-from cohabit.query.duck.syntax import Node
+from cohabit.query.duck.text import fold
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.binder import Binder
+from cohabit.query.sql.trees.normalize import with_names
+from cohabit.query.sql.trees.syntax import Node
 
 _NANOSECONDS = "TIMESTAMPTZ_NS"
 _COARSE = ("TIMESTAMP_S", "TIMESTAMP_MS")
@@ -63,9 +65,7 @@ def with_zoned_casts(query: Node, binder: Binder, schemas: Mapping[str, pa.Schem
 
 def check_zoned_casts(sql: Sql, binder: Binder, schemas: Mapping[str, pa.Schema]) -> None:
     """Refuse a query that cannot be rewritten, if it has a cast that would ignore the zone."""
-    named = {
-        name: own for name, own in schemas.items() if syntax.fold(name) in syntax.fold(sql.text)
-    }
+    named = {name: own for name, own in schemas.items() if fold(name) in fold(sql.text)}
     if _is_at_risk(binder, named, sql.text):
         with closing(_Probe(binder, named)) as probe:
             if casts := probe.casts_in_utc(sql.text):

@@ -1,0 +1,60 @@
+"""Queries as text, which can be sent to a node and run in any DuckDB."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import duckdb
+import pyarrow as pa
+
+from cohabit.common import arrays
+from cohabit.query.duck.databases import Connection, literal, quoted, run
+from cohabit.query.duck.spatial.install import prepare_for
+from cohabit.query.duck.streams import ArrowStream
+
+
+@dataclass(frozen=True)
+class Sql:
+    """A query's text, with the values of its parameters."""
+
+    text: str
+    parameters: Mapping[str, object]
+    timezone: str | None = None
+    """The session's time zone. None is UTC."""
+
+    def on(self, connection: Connection) -> duckdb.DuckDBPyRelation:
+        if self.timezone is not None:
+            run(connection, f"SET SESSION TimeZone = {literal(self.timezone)}")
+        prepare_for(connection, self.text)
+        return connection.sql(self.text, params=dict(self.parameters) or None)
+
+
+@dataclass(frozen=True)
+class Prototype:
+    """Makes an empty table with the column types of a query, in any DuckDB."""
+
+    sql: Sql
+    names: Sequence[str]
+    tables: Mapping[str, "pa.Schema | Prototype"] = field(default_factory=dict)
+    """The tables that the query reads. Only a type that SQL cannot spell needs any."""
+
+    def create(self, connection: Connection, name: str) -> None:
+        for own, table in self.tables.items():
+            if isinstance(table, Prototype):
+                table.create(connection, own)
+            else:
+                connection.register(own, ArrowStream.of(arrays.empty_table(table)))
+        columns = ", ".join(map(quoted, self.names))
+        rows = f"SELECT {columns} FROM ({self.sql.text}) AS part({columns}) LIMIT 0"
+        create = f"CREATE OR REPLACE TEMP TABLE {quoted(name)} AS {rows}"
+        prepare_for(connection, create)
+        run(connection, create, dict(self.sql.parameters) or None)
+        for own, table in self.tables.items():
+            if isinstance(table, Prototype):
+                run(connection, f"DROP TABLE {quoted(own)}")
+            else:
+                connection.unregister(own)
+
+
+def by_position(index: int) -> str:
+    """Make a column name from a position, which no alias of a user's will have."""
+    return f"column #{index}"
