@@ -129,7 +129,6 @@ class Connection:
 
     def close(self) -> None:
         self._is_closed = True
-        self.store.close()
 
     def __enter__(self) -> Self:
         return self

@@ -92,12 +92,10 @@ def test_closing_frees_all_and_refuses_calls_but_leaves_results_readable(held):
             use()
 
 
-def test_closing_a_dbapi_connection_closes_its_store_and_no_other(held):
+def test_closing_a_dbapi_connection_leaves_its_store_open(held):
     with cohabit.dbapi.connect(held.path) as connection:
         assert connection.execute("select count(*) from t").fetchall() == [(3,)]
-    with pytest.raises(cohabit.UsageError, match="is closed"):
-        connection.store.ls()
-    assert count(held) == 3
+    assert count(connection.store) == 3
 
 
 @pytest.mark.parametrize("way", [copy.copy, copy.deepcopy, lambda s: pickle.loads(pickle.dumps(s))])

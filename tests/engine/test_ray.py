@@ -236,6 +236,24 @@ def test_a_load_starts_over_if_a_lost_nodes_file_has_changed(trio, kill, write, 
     assert "starting over" in caplog.text
 
 
+def test_a_node_that_dies_between_the_stages_of_sql_costs_only_its_part(trio, kill, caplog):
+    count, ends = 300_000, []
+    trio.load("u", pa.table({"k": range(count), "v": range(count)}), key="k", buckets=6)
+
+    def progress(activity, share):
+        ends.extend([share] * (share == 1))
+        # The rows of two shuffles are waiting, and the second was made from the first.
+        if len(ends) == 2:
+            kill("n2")
+
+    ranked = "SELECT v, rank() OVER (PARTITION BY v // 2 ORDER BY v) AS r FROM u"
+    sql = f"SELECT v, min(r) OVER (PARTITION BY (v + 1) // 2) AS r FROM ({ranked})"
+    found = cohabit.open(trio.path, progress=progress).sql(sql).to_arrow().sort_by("v")
+    assert np.array_equal(found["v"], np.arange(count))
+    assert np.array_equal(found["r"], [1] * (count - 1) + [2])
+    assert "making the rows again" in caplog.text and "starting over" not in caplog.text
+
+
 def test_a_node_that_dies_in_a_shuffle_costs_only_its_part(trio, kill, caplog):
     trio.load("u", pa.table({"k": KEYS, "v": KEYS}), key="v", buckets=30)
 

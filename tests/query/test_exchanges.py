@@ -1,14 +1,18 @@
 """SQL off the key moves rows from node to node, and only where a step needs that."""
 
+import re
+import shutil
 from datetime import date, timedelta
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pytest
-from helpers import EXCHANGES, at, files_in_catalog, files_on_disk, oracle
+from helpers import EXCHANGES, at, bag, files_in_catalog, files_on_disk, oracle, rows
 from query_generator import difference
 
 import cohabit
+from cohabit.tables.shuffle import exchange
 
 pytestmark = pytest.mark.slow
 
@@ -79,3 +83,137 @@ def test_each_shape_has_its_exchanges(shop, as_on_a_cluster, expected, sql):
     plan = check(shop, sql).explain()
     assert " ".join(exchanges(plan.tree)) == expected, str(plan)
     assert files_on_disk(shop) == files_in_catalog(shop)
+
+
+@pytest.mark.on_ray
+@pytest.mark.also_on_hdfs
+def test_rows_go_from_node_to_node(store, engine, received):
+    count = 400_000
+    numbers = np.arange(count)
+    tables = {
+        "t": pa.table({"k": numbers // 9, "x": numbers * 7919 % count, "page": numbers % 3000}),
+        "pages": pa.table({"page": range(3000), "name": [f"/{n % 7}/{n}" for n in range(3000)]}),
+    }
+    store = store if engine.startswith("hdfs") else store.init(nodes=3, replicas=2)
+    store.load("t", tables["t"], key="k", buckets=6)
+    store.load("pages", tables["pages"], key="page", buckets=1)
+    for sql in (
+        "SELECT max(name), sum(x) FROM t JOIN pages USING (page)",
+        "SELECT count(*) FROM t WHERE x > (SELECT avg(x) FROM t)",
+        "SELECT sum(a.page * b.page) FROM t a JOIN t b ON a.x = b.x + 1",
+        "SELECT x, sum(k) FROM t GROUP BY x ORDER BY 2 DESC, 1 LIMIT 3",
+        "SELECT name[2], median(x) FROM t JOIN pages USING (page) GROUP BY 1",
+    ):
+        received.clear()
+        result = store.sql(sql, memory_limit="400MB" if "median" in sql else None)
+        assert difference(result.to_arrow(), oracle(sql, **tables)) is None
+        assert engine == "hdfs" or 0 < sum(received) < tables["t"].nbytes / 100, sql
+
+
+def test_a_join_has_one_plan_as_a_command_and_as_sql(shop, as_on_a_cluster):
+    def steps(result):
+        return [
+            (type(s), s.partitioning, s.key, s.order) for s in result._execution.plan.root.walk()
+        ]
+
+    for right, how, on, sql, moves in (
+        ("users", "inner", None, "JOIN users USING (k)", ""),
+        ("sixteen", "left", None, "LEFT JOIN sixteen USING (k)", ""),
+        ("three", "semi", None, "SEMI JOIN three USING (k)", "shuffle"),
+        ("pages", "inner", "page", "JOIN pages USING (page)", "broadcast"),
+        ("orders", "anti", "n=event", "ANTI JOIN orders ON n = event", "shuffle shuffle"),
+    ):
+        command, query = shop.join("events", right, how, on=on), check(shop, f"FROM events {sql}")
+        assert steps(command) == steps(query) and rows(command) == rows(query)
+        assert " ".join(exchanges(query.explain().tree)) == moves
+
+
+def test_how_a_join_is_stored_does_not_depend_on_its_plan(shop, tmp_path):
+    store = cohabit.open(shutil.copytree(shop.path, tmp_path / "copy"))
+    store.join("events", "pages", on="page").into("joined")
+    assert store.sql("FROM joined JOIN pages USING (page)").explain().tier == 2
+
+
+def test_a_table_made_across_bucket_counts_or_by_a_shuffle_is_refreshed(tmp_path, as_on_a_cluster):
+    store, events = cohabit.open(tmp_path), TABLES["events"]
+    store.load("events", events[:2000], key="k", time="ts", buckets=8)
+    store.load("sixteen", TABLES["sixteen"][:1000], key="k", buckets=16)
+    queries = {
+        "coarse": "SELECT k, sum(x * y) AS s FROM events JOIN sixteen USING (k) GROUP BY k",
+        "ranked": "SELECT k, rank() OVER (PARTITION BY page ORDER BY n) AS r FROM events",
+        "both_": "SELECT k, n FROM events UNION ALL SELECT k, y FROM sixteen",
+    }
+    for name, sql in queries.items():
+        store.sql(sql).into(name)
+    store.load("events", events[2000:])
+    store.load("sixteen", TABLES["sixteen"][1000:])
+    store.refresh()
+    for name, sql in queries.items():
+        assert rows(store.sql(f"FROM {name}")) == rows(oracle(sql, **TABLES)), name
+
+
+def test_text_is_shuffled_with_a_dictionary(tmp_path, as_on_a_cluster, monkeypatch):
+    store, kinds, write = cohabit.open(tmp_path), set(), exchange.bucket_streams
+    store.load("t", pa.table({"k": range(9000), "page": PAGES[:3] * 3000}), key="k", buckets=1)
+    monkeypatch.setattr(
+        exchange, "bucket_streams", lambda t, *rest: kinds.update(t.schema.types) or write(t, *rest)
+    )
+    assert len(store.sql("SELECT mode(page) FROM t GROUP BY k % 10").to_arrow()) == 10
+    assert any(map(pa.types.is_dictionary, kinds))
+
+
+def test_shuffled_rows_outlast_a_vacuum_and_are_made_again_if_lost(shop, as_on_a_cluster, caplog):
+    ranked = "SELECT page, rank() OVER (PARTITION BY x ORDER BY n) AS r FROM events"
+    sql = f"SELECT page, median(r) FROM ({ranked}) GROUP BY 1"
+
+    def run_with(interfere):
+        starts = []
+
+        def progress(activity, share):
+            starts.extend([share] * (share == 0))
+            if activity == "querying" and share == 1 and len(starts) < 3:
+                interfere()
+
+        check(cohabit.open(shop.path, progress=progress), sql)
+
+    def lose():
+        for path in shop.path.glob("nodes/*/scratch/shuffle/*"):
+            path.unlink()
+
+    run_with(shop.vacuum)
+    assert "again" not in caplog.text
+    run_with(lose)
+    assert "making the rows again" in caplog.text and "starting over" not in caplog.text
+
+
+def test_explain_analyze_has_each_steps_figures(shop, as_on_a_cluster):
+    sql = "SELECT section, median(n) FROM events JOIN pages USING (page) WHERE x > 0 GROUP BY 1"
+    text = shop.sql(f"EXPLAIN ANALYZE {sql}").to_arrow()["explain_value"][0].as_py()
+    steps = re.findall(r"(\w+)[^\n─]*  \[([\d,]+) rows, ([\d.]+) k?B, \d+\.\d+ s\]", text)
+    joined = len(oracle("FROM events JOIN pages USING (page) WHERE x > 0", **TABLES))
+    assert [(kind, int(count.replace(",", ""))) for kind, count, _ in steps] == [
+        ("duckdb", 4),
+        ("shuffle", joined),
+        ("duckdb", joined),
+        ("scan", 3000),
+        ("broadcast", 20),
+        ("duckdb", 20),
+        ("scan", 20),
+    ]
+    assert all(float(size) for *_, size in steps) and "shuffle: 8 buckets by" in text
+
+
+def test_explain_says_why_a_step_is_in_the_caller(shop, as_on_a_cluster):
+    for sql, reason in (
+        (CASES[-1][1], "a recursive CTE may lead from one bucket to another"),
+        ("SELECT median(n) FROM events", "it aggregates over all buckets"),
+        ("SELECT n FROM events WHERE random() < 2", "random() may differ"),
+    ):
+        assert f"in the caller, as {reason}" in str(shop.sql(sql).explain())
+
+
+def test_what_may_vary_is_computed_once(shop, as_on_a_cluster):
+    sql = "WITH r AS (SELECT n FROM events ORDER BY random() LIMIT 9)"
+    sql += " SELECT count(*) FROM events e JOIN r USING (n) WHERE e.n IN (FROM r)"
+    assert rows(shop.sql(sql)) == bag((9,))
+    assert len(rows(shop.sql("SELECT DISTINCT (SELECT random()) FROM events"))) == 1
