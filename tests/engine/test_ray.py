@@ -243,8 +243,9 @@ def test_a_node_that_dies_between_the_stages_of_sql_costs_only_its_part(trio, ki
     def progress(activity, share):
         ends.extend([share] * (share == 1))
         # The rows of two shuffles are waiting, and the second was made from the first.
-        if len(ends) == 2:
-            kill("n2")
+        if len(ends) == 2 and share == 1:
+            blocks = trio.path.glob("nodes/*/scratch/shuffle/*")
+            kill(max(blocks, key=lambda path: path.stat().st_mtime_ns).parts[-4])
 
     ranked = "SELECT v, rank() OVER (PARTITION BY v // 2 ORDER BY v) AS r FROM u"
     sql = f"SELECT v, min(r) OVER (PARTITION BY (v + 1) // 2) AS r FROM ({ranked})"

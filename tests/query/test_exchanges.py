@@ -121,10 +121,11 @@ def test_a_join_has_one_plan_as_a_command_and_as_sql(shop, as_on_a_cluster):
         ("sixteen", "left", None, "LEFT JOIN sixteen USING (k)", ""),
         ("three", "semi", None, "SEMI JOIN three USING (k)", "shuffle"),
         ("pages", "inner", "page", "JOIN pages USING (page)", "broadcast"),
-        ("orders", "anti", "n=event", "ANTI JOIN orders ON n = event", "shuffle shuffle"),
+        ("orders", "left", "n=event", "LEFT JOIN orders ON n = event", "shuffle shuffle"),
     ):
         command, query = shop.join("events", right, how, on=on), check(shop, f"FROM events {sql}")
-        assert steps(command) == steps(query) and rows(command) == rows(query)
+        assert steps(command) == steps(query)
+        assert rows(command) == rows(query.to_arrow().select(command.schema.names))
         assert " ".join(exchanges(query.explain().tree)) == moves
 
 

@@ -16,7 +16,6 @@ import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays
-from cohabit.common.column_types import is_text
 from cohabit.common.units import KIB, MIB
 from cohabit.errors import LostRowsError
 from cohabit.files.runtime.tasks import TaskContext
@@ -30,6 +29,7 @@ HELD_SHUFFLE_BYTES = MIB
 HELD_BROADCAST_BYTES = 64 * KIB
 """The same for a broadcast, whose rows the caller may have to send with every task."""
 _SAMPLE_ROWS = 4096
+_TEXT = (pa.string(), pa.large_string())
 _SMALL_TYPES = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}
 
 Sent: TypeAlias = pa.Table | list[ShuffleBlock]
@@ -124,7 +124,7 @@ def _repetitive(table: pa.Table) -> list[int]:
     return [
         index
         for index, column in enumerate(table.columns)
-        if is_text(column.type) and 2 * len(column.take(arrays.arrow(rows)).unique()) <= len(rows)
+        if column.type in _TEXT and 2 * len(column.take(arrays.arrow(rows)).unique()) <= len(rows)
     ]
 
 

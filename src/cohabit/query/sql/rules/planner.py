@@ -96,7 +96,7 @@ def _planned(
     whole, bound = Locality(statement, query), statement.binder.bind(query)
     assert bound is not None
     if not whole.uses:
-        return _whole(statement, whole.relation.refusal or "it reads no table")
+        return _whole(replace(statement, bound=bound, sources={}), "it reads no table")
     if not whole.relation.is_local:
         statement, whole = _in_common_buckets(statement, query) or (statement, whole)
     relation, bucketed = whole.relation, [u for u in whole.uses if u.source.partitioning]
