@@ -213,6 +213,18 @@ def test_explain_says_why_a_step_is_in_the_caller(shop, as_on_a_cluster):
         assert f"in the caller, as {reason}" in str(shop.sql(sql).explain())
 
 
+def test_only_the_columns_of_a_star_that_are_used_move(shop, as_on_a_cluster):
+    ranked = "(SELECT *, rank() OVER (PARTITION BY page ORDER BY n) AS r FROM events)"
+    for sql, columns in (
+        (f"WITH a AS {ranked}, b AS (FROM a WHERE r < 9) SELECT max(x) FROM b", "page, x, n"),
+        (f"SELECT count(*) FROM (SELECT DISTINCT * FROM {ranked})", "k, ts, page, x, n"),
+        (f"SELECT max(hash(t)) FROM {ranked} t", "k, ts, page, x, n"),
+        (f"SELECT max(b) FROM {ranked} t(a, b)", "k, ts, page, x, n"),
+        (f"SELECT sum(n) FROM (FROM {ranked} ORDER BY 4, 5 LIMIT 9)", "k, ts, page, x, n"),
+    ):
+        assert f"scan events ({columns})" in str(check(shop, sql).explain())
+
+
 def test_what_may_vary_is_computed_once(shop, as_on_a_cluster):
     sql = "WITH r AS (SELECT n FROM events ORDER BY random() LIMIT 9)"
     sql += " SELECT count(*) FROM events e JOIN r USING (n) WHERE e.n IN (FROM r)"

@@ -29,6 +29,7 @@ from cohabit.query.sql.rules.planning import Machines, Planning, Rule
 from cohabit.query.sql.rules.shuffles import shuffle_groups, shuffle_sets, windows_apart
 from cohabit.query.sql.rules.subqueries import inputs_first, subqueries_first, tie_subqueries
 from cohabit.query.sql.rules.top_rows import top_rows
+from cohabit.query.sql.rules.unused_columns import drop_unused_columns
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.functions import volatile_in
 from cohabit.query.sql.trees.syntax import Node
@@ -120,6 +121,8 @@ def _planned(
         inputs = {name: replace(scan, selection=totals[1])}
         return Tiered(in_caller(statement, again.sql, inputs, "the catalog has it"), 3, refusals)
     planning = Planning(statement, whole, machines, RULES)
+    if planning.can_exchange:
+        drop_unused_columns(planning)
     rest = planning.planned(planning.query)
     last, relation = planning.statement.standalone(rest), planning.analysis(rest).relation
     again = statement.binder.bind(last)
