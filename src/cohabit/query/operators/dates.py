@@ -8,7 +8,7 @@ import pyarrow as pa
 from cohabit.common import arrays
 from cohabit.common.feedback import notice
 from cohabit.common.units import TICKS_A_SECOND
-from cohabit.files.runtime.cluster import StoreState, open_cluster
+from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.tables.read.scan import Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
@@ -17,10 +17,10 @@ from cohabit.tables.read.snapshot import Snapshot, by_bucket
 _DAY = 86_400
 
 
-def have_dates(tables: Sequence[Snapshot]) -> bool:
+def have_dates(cluster: Cluster, tables: Sequence[Snapshot]) -> bool:
     """Return whether all the tables' times are dates. Give a notice if a table's mostly are."""
     tables = [table for table in tables if table.rows]
-    shares = list(map(_share_of_midnights, tables))
+    shares = [_share_of_midnights(cluster, table) for table in tables]
     if all(share == 1 for share in shares):
         return True
     for table in (table for table, share in zip(tables, shares, strict=True) if share > 0.5):
@@ -31,7 +31,7 @@ def have_dates(tables: Sequence[Snapshot]) -> bool:
     return False
 
 
-def _share_of_midnights(table: Snapshot) -> float:
+def _share_of_midnights(cluster: Cluster, table: Snapshot) -> float:
     """Return the share of a table's times that are midnights with no zone.
 
     The times are read only if the catalog shows that most runs end at midnight.
@@ -47,7 +47,6 @@ def _share_of_midnights(table: Snapshot) -> float:
         Scan(own, pa.schema([field]), (), 1 / len(table.schema)) for own in by_bucket(runs).values()
     )
     tasks = [Task(partial(_counts, scan), [run.file for run in scan.runs]) for scan in scans]
-    cluster = open_cluster(StoreState(table.view.catalog.path.parent))
     counts = list(run_tasks(cluster, tasks, TaskMetrics(), lambda share: None))
     return sum(midnights for midnights, _ in counts) / max(1, sum(times for _, times in counts))
 

@@ -116,7 +116,7 @@ def plan_operator(
         unit=kind.unit,
         commit=tables[0].view.commit,
         by=by,
-        has_dates=operator.zone is not UTC and have_dates(tables),
+        has_dates=operator.zone is not UTC and have_dates(store.cluster, tables),
     )
     task = operator.bind(events)
     inputs, partitioning = aligned(sides)

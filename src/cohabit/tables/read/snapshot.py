@@ -103,6 +103,7 @@ class StoreSnapshot:
 
     def __init__(self, cluster: Cluster, as_of: AsOf | None = None, *, lends: bool = False) -> None:
         # If it `lends` its tables, they may be cached. Keep its `view` while they are read.
+        self.cluster = cluster
         self.identity: Hashable = None
         """A value that is equal for snapshots with the same tables. None for an earlier version."""
         self._found: dict[str, Snapshot | Version] = {}
