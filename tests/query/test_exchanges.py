@@ -1,5 +1,6 @@
 """SQL off the key moves rows from node to node, and only where a step needs that."""
 
+import gc
 import re
 import shutil
 from datetime import date, timedelta
@@ -12,6 +13,7 @@ from helpers import EXCHANGES, at, bag, files_in_catalog, files_on_disk, oracle,
 from query_generator import difference
 
 import cohabit
+from cohabit.catalog.database import Catalog, UnwritableError
 from cohabit.tables.shuffle import exchange
 
 pytestmark = pytest.mark.slow
@@ -129,6 +131,44 @@ def test_a_join_has_one_plan_as_a_command_and_as_sql(shop, as_on_a_cluster):
         assert " ".join(exchanges(query.explain().tree)) == moves
 
 
+def test_a_join_by_key_keeps_columns_of_one_name_apart(shop):
+    for sql in (
+        "SELECT e.page, e.k, u.k FROM events e LEFT JOIN users u ON e.k = u.k",
+        "SELECT a.page, b.page, a.n, b.n FROM events a JOIN events b USING (k)",
+    ):
+        assert check(shop, sql).explain().tree["kind"] == "join by key"
+
+
+def test_a_join_moves_a_table_unless_reading_it_in_place_is_cheap(tmp_path):
+    store, keys = cohabit.open(tmp_path), list(range(4000))
+    store.load("large", pa.table({"k": keys, "p": [k % 9 for k in keys]}), key="k", buckets=8)
+    store.load("spread", pa.table({"k": keys, "p": [k % 9 for k in keys]}), everywhere=True)
+    store.load("one", pa.table({"k": range(9), "p": range(9)}), key="k", buckets=1)
+    store.load("long", pa.table({"p": range(9), "text": ["x" * 9000] * 9}), key="p", buckets=1)
+    for left, right, on in (("large", "one", "k"), ("large", "long", "p"), ("spread", "one", "p")):
+        result = store.join(left, right, "left", on=on, columns="p")
+        assert (result.stats.rows, result.stats.bytes_shuffled > 0) == (4000, True)
+
+
+def test_explaining_a_query_leaves_no_lease(shop):
+    gc.disable()
+    try:
+        before = set(shop.path.glob("locks/reader*"))
+        shop.sql("SELECT median(n) FROM events").explain()
+        assert set(shop.path.glob("locks/reader*")) <= before
+    finally:
+        gc.enable()
+
+
+def test_a_shuffle_needs_no_room_in_the_catalog(shop, as_on_a_cluster, monkeypatch):
+    def refuse(catalog):
+        raise UnwritableError("the disk is full")
+
+    monkeypatch.setattr(Catalog, "write", refuse)
+    check(shop, "SELECT page, median(n) FROM events GROUP BY page")
+    assert not list(shop.path.glob("nodes/*/scratch/shuffle/*"))
+
+
 def test_how_a_join_is_stored_does_not_depend_on_its_plan(shop, tmp_path):
     store = cohabit.open(shutil.copytree(shop.path, tmp_path / "copy"))
     store.join("events", "pages", on="page").into("joined")
@@ -229,4 +269,7 @@ def test_what_may_vary_is_computed_once(shop, as_on_a_cluster):
     sql = "WITH r AS (SELECT n FROM events ORDER BY random() LIMIT 9)"
     sql += " SELECT count(*) FROM events e JOIN r USING (n) WHERE e.n IN (FROM r)"
     assert rows(shop.sql(sql)) == bag((9,))
+    sql = "WITH r AS (FROM range(11) ORDER BY random() LIMIT 5)"
+    sql += " SELECT count(*) FROM events WHERE x IN (FROM r) AND x NOT IN (FROM r)"
+    assert rows(shop.sql(sql)) == bag((0,))
     assert len(rows(shop.sql("SELECT DISTINCT (SELECT random()) FROM events"))) == 1

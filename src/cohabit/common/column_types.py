@@ -142,9 +142,10 @@ def conform(table: pa.Table, schema: pa.Schema, *, keep_dictionaries: bool = Fal
     if table.schema == schema:
         return table
     positions = {names.fold(name): position for position, name in enumerate(table.column_names)}
-    columns = []
-    for field in schema:
-        position = positions.get(names.fold(field.name))
+    # A query's result may repeat a name.
+    is_in_order, columns = table.column_names == schema.names, []
+    for index, field in enumerate(schema):
+        position = index if is_in_order else positions.get(names.fold(field.name))
         column = pa.nulls(table.num_rows, field.type) if position is None else table[position]
         is_encoded = types.is_dictionary(column.type) or types.is_run_end_encoded(column.type)
         is_encoded = is_encoded and column.type.value_type == field.type

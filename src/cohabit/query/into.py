@@ -33,7 +33,7 @@ from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.publish import Publisher
 from cohabit.tables.read.snapshot import GivenTable, Snapshot
-from cohabit.tables.shuffle.exchange import Exchange, ShuffleBlock, ShuffleWriter, exchanging
+from cohabit.tables.shuffle.exchange import ShuffleBlock, ShuffleWriter, WaitingBlocks, exchanging
 from cohabit.tables.upsert import Displaced
 from cohabit.tables.write.request import LoadRequest
 from cohabit.tables.write.run_writer import Recent
@@ -272,7 +272,7 @@ def _attempt(
 
 
 def _fill(
-    rows: Exchange,
+    rows: WaitingBlocks,
     evolution: SchemaEvolution,
     execution: Execution,
     frame_of: Callable[[Any], Any],

@@ -25,7 +25,7 @@ from cohabit.spatial.node_rows import stored_rows, waiting_rows
 from cohabit.spatial.sample import BoxSample
 from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 from cohabit.tables.shuffle.blocks import SLOT
-from cohabit.tables.shuffle.exchange import Exchange
+from cohabit.tables.shuffle.exchange import WaitingBlocks
 from cohabit.tables.shuffle.partitioner import Partitioner
 from cohabit.tables.write.request import LAYOUTS, PARTITIONINGS, LoadRequest, SpaceOptions
 from cohabit.tables.write.run_writer import RunLayout
@@ -43,7 +43,7 @@ class SpatialLayers:
         return LayerBuffer(scratch)
 
     def waiting(
-        self, cluster: Cluster, rows: Exchange, crs: str | None, progress: Progress
+        self, cluster: Cluster, rows: WaitingBlocks, crs: str | None, progress: Progress
     ) -> "StagedLayer":
         return StagedLayer(waiting_rows(cluster, rows, progress), crs)
 

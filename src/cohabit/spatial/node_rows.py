@@ -23,10 +23,10 @@ from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.read.snapshot import Snapshot
 from cohabit.tables.shuffle.blocks import SLOT, BucketSlices
 from cohabit.tables.shuffle.exchange import (
-    Exchange,
     Origin,
     ShuffleBlock,
     ShuffleWriter,
+    WaitingBlocks,
     exchanging,
 )
 
@@ -88,7 +88,7 @@ class NodeRows:
         parts: Sequence[_Part],
         progress: Progress,
         budget: MemoryBudget | None = None,
-        waiting: Exchange | None = None,
+        waiting: WaitingBlocks | None = None,
     ) -> None:
         self._cluster, self._parts, self._waiting = cluster, parts, waiting
         self._progress, self._budget = progress, budget
@@ -108,7 +108,7 @@ class NodeRows:
         return self._sample
 
     @contextmanager
-    def divided(self, division: Division) -> Iterator[tuple[Exchange, BlockExtents]]:
+    def divided(self, division: Division) -> Iterator[tuple[WaitingBlocks, BlockExtents]]:
         with exchanging(self._cluster, [SLOT], division.slots) as rows:
             scatter = partial(_scattered, rows.shuffle_writer, division)
 
@@ -158,7 +158,7 @@ def stored_rows(
 
 
 def waiting_rows(
-    cluster: Cluster, rows: Exchange, progress: Progress, budget: MemoryBudget | None = None
+    cluster: Cluster, rows: WaitingBlocks, progress: Progress, budget: MemoryBudget | None = None
 ) -> NodeRows:
     """Return the `NodeRows` for rows that wait on the nodes, in an exchange with one bucket."""
     parts = [

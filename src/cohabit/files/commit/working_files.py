@@ -1,6 +1,5 @@
 """A query's working files, which it can write even where it cannot write to the store."""
 
-import os
 import secrets
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -20,17 +19,29 @@ SHUFFLE_DIRECTORY = f"{SCRATCH}/shuffle"
 def working_files(cluster: Cluster, *, may_stay_empty: bool = False) -> Iterator[Commit]:
     """Begin a commit for working files, which its exit, a later writer or `vacuum` removes.
 
-    If it `may_stay_empty`, it costs nothing until the caller records its intent, which the caller
-    must do once a file may have been written.
+    If it `may_stay_empty`, it costs nothing until `note_files`, which must be used once a file
+    may have been written. Only `vacuum` removes what a crash leaves before that.
     """
     with ExitStack() as stack:
         try:
             commit = stack.enter_context(begin_commit(cluster, SHUFFLE_DIRECTORY))
-            if not (may_stay_empty and os.access(cluster.catalog.path, os.W_OK)):
+            if not may_stay_empty:
                 commit.record_intent()
         except UnwritableError:
             commit = stack.enter_context(_unrecorded(cluster))
         yield commit
+
+
+@contextmanager
+def note_files(cluster: Cluster, commit: Commit) -> Iterator[None]:
+    """See that a commit's files are removed after this block, even if the catalog is full."""
+    try:
+        commit.record_intent()
+    except UnwritableError:
+        with _deleting(cluster, commit.token):
+            yield
+    else:
+        yield
 
 
 class _Unrecorded(Commit):
@@ -59,8 +70,14 @@ def _unrecorded(cluster: Cluster) -> Iterator[Commit]:
         with tempfile.TemporaryDirectory(prefix="cohabit-") as directory:
             yield _Unrecorded(cluster, directory, token, None)
         return
-    try:
+    with _deleting(cluster, token):
         yield _Unrecorded(cluster, SHUFFLE_DIRECTORY, token, None)
+
+
+@contextmanager
+def _deleting(cluster: Cluster, token: str) -> Iterator[None]:
+    try:
+        yield
     finally:
         for node in cluster.storage.volumes(cluster.probe()):
             with suppress(NodeError):

@@ -43,7 +43,7 @@ class Caches:
         return _worker_caches, ()
 
 
-class Recent(Generic[Value]):
+class RecentItems(Generic[Value]):
     """A cache of the values that were used last. A subclass says how many."""
 
     most: ClassVar[int]

@@ -22,7 +22,12 @@ from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.plan.steps import SHUFFLED_BYTES
 from cohabit.tables.layout.bucket_hash import spark_hashes
 from cohabit.tables.shuffle.blocks import SLOT
-from cohabit.tables.shuffle.exchange import Exchange, ShuffleBlock, ShuffleWriter, SlicesOfBlocks
+from cohabit.tables.shuffle.exchange import (
+    ShuffleBlock,
+    ShuffleWriter,
+    SlicesOfBlocks,
+    WaitingBlocks,
+)
 
 HELD_SHUFFLE_BYTES = MIB
 """The most rows of a shuffle that may come to the caller."""
@@ -71,7 +76,7 @@ class Sender:
 class Delivery:
     """The rows of an exchange whose senders have all run."""
 
-    def __init__(self, exchange: Exchange, held: Sequence[pa.Table]) -> None:
+    def __init__(self, exchange: WaitingBlocks, held: Sequence[pa.Table]) -> None:
         self._exchange = exchange
         self._held = pa.concat_tables(held) if held else None
         self._lost: set[str] = set()
@@ -98,7 +103,8 @@ class Delivery:
         if held is not None and buckets is not None:
             wanted = np.isin(arrays.integers(held[SLOT]), buckets)
             held = held.take(arrays.arrow(np.flatnonzero(wanted)))
-        own = range(self._exchange.buckets) if buckets is None else buckets
+        # A UNION ALL has as many buckets as the side with the most.
+        own = [b for b in range(self._exchange.buckets) if buckets is None or b in buckets]
         return partial(_arriving, held, SlicesOfBlocks(self._exchange.blocks, own))
 
     def recover(self, error: LostRowsError) -> bool:

@@ -12,7 +12,7 @@ from cohabit.common.feedback import notice
 from cohabit.common.units import MIB
 from cohabit.engine.threads import stream_in_order, thread_count
 from cohabit.errors import LostRowsError
-from cohabit.files.commit.working_files import SHUFFLE_DIRECTORY, working_files
+from cohabit.files.commit.working_files import SHUFFLE_DIRECTORY, note_files, working_files
 from cohabit.files.commit.write import Commit
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.scratch import scratch
@@ -55,6 +55,7 @@ Output = TypeVar("Output")
 Finish = Callable[[Iterator[Any], TaskContext], Iterator[Output]]
 """Turns a task's outputs into what the consumer wants, while still on the task's core."""
 
+_SURELY_IN_FILES = 16 * MIB
 HELD_BYTES = 96 * MIB
 """The most memory for rows that wait to be added up. The rest can wait on disk."""
 
@@ -66,6 +67,7 @@ class Executor:
         self._runner = runner
         self._meter = meter
         self._stack = ExitStack()
+        self._has_files = False
         self._deliveries: dict[PlanStep, Delivery] = {}
         self._commit = plan.commit or max(
             (each.view.commit for each in plan.layout.inputs), default=0
@@ -192,15 +194,20 @@ class Executor:
     def _working_files(self) -> Commit:
         return self._stack.enter_context(working_files(self._runner.cluster, may_stay_empty=True))
 
+    def _note_files(self) -> None:
+        if not self._has_files:
+            self._stack.enter_context(note_files(self._runner.cluster, self._working_files))
+        self._has_files = True
+
     def _delivery(self, step: Exchange) -> Delivery:
         if step not in self._deliveries:
-            has_files = True
+            if step.size > _SURELY_IN_FILES:
+                self._note_files()
             try:
                 self._deliveries[step] = self._sent(step)
-                has_files = not self._deliveries[step].is_held
             finally:
-                if has_files:
-                    self._working_files.record_intent()
+                if step not in self._deliveries or not self._deliveries[step].is_held:
+                    self._note_files()
         return self._deliveries[step]
 
     def _sent(self, step: Exchange) -> Delivery:
@@ -258,6 +265,8 @@ class Executor:
         size = sum(run.file.size for run in runs)
         reads.local_tasks, reads.counts[SHUFFLED_BYTES] = 0, size
         runner.metrics.add(reads)
+        read = Figures(bytes=reads.bytes_local + reads.bytes_remote)
+        read.add_to(counts, self._meter.label(scan))
         for each in shuffle, step:
             Figures(rows.rows, size).add_to(counts, self._meter.label(each))
         return {b: [Scan(own, step.schema, step.key)] for b, own in by_bucket(runs).items()}
@@ -279,7 +288,7 @@ def _for_columns(budget: MemoryBudget, step: Fragment) -> MemoryBudget:
 def _run(
     job: Callable[[TaskContext], Generator[Any, None, None]],
     finish: Finish[Output],
-    labels: Mapping[str, str],
+    labels: Mapping[str, Sequence[str]],
     context: TaskContext,
 ) -> Iterator[Output]:
     count_reads(labels, context)

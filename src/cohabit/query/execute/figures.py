@@ -35,8 +35,8 @@ class Meter:
     labels: Mapping[PlanStep, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, root: PlanStep) -> "Meter":
-        return cls({step: f"step {number}" for number, step in enumerate(root.walk())})
+    def of(cls, root: PlanStep, name: str = "step") -> "Meter":
+        return cls({step: f"{name} {number}" for number, step in enumerate(root.walk())})
 
     def label(self, step: PlanStep) -> str | None:
         return self.labels.get(step)
@@ -45,10 +45,13 @@ class Meter:
         """Return a step's function, changed to count its figures."""
         return partial(_computed, self.labels[step], compute) if self.labels else compute
 
-    def files(self, stage: PlanStep) -> dict[str, str]:
-        """Return the label of the scan that reads each file of a stage, by the file's path."""
-        scans = stage.own_scans() if self.labels else ()
-        return {run.file.path: self.labels[scan] for scan in scans for run in scan.runs()}
+    def files(self, stage: PlanStep) -> dict[str, list[str]]:
+        """Return the labels of the scans that read each file of a stage, by the file's path."""
+        found: dict[str, list[str]] = {}
+        for scan in stage.own_scans() if self.labels else ():
+            for run in scan.runs():
+                found.setdefault(run.file.path, []).append(self.labels[scan])
+        return found
 
     def figures(self, step: PlanStep, counts: Counter[str]) -> Figures:
         return Figures(*(counts[f"{self.labels[step]} {name}"] for name in Figures._fields))
@@ -76,11 +79,13 @@ def timed(label: str | None, counts: Counter[str]) -> Iterator[None]:
     Figures(nanoseconds=time.perf_counter_ns() - started).add_to(counts, label)
 
 
-def count_reads(labels: Mapping[str, str], context: TaskContext) -> None:
+def count_reads(labels: Mapping[str, Sequence[str]], context: TaskContext) -> None:
     """Have a task count the bytes and time of its reads, under the labels of their files."""
 
     def on_read(file: StoredFile, size: int, nanoseconds: int) -> None:
-        Figures(0, size, nanoseconds).add_to(context.counts, labels.get(file.path))
+        # Two scans of one table are taken to read it equally.
+        for label in (own := labels.get(file.path, ())):
+            Figures(0, size // len(own), nanoseconds // len(own)).add_to(context.counts, label)
 
     context.reader.on_read = on_read if labels else None
 

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from cohabit.query.execute.views import TaskView
 
 STREAMED_BYTES = 1024 * MIB
-HELD_BYTES = 256 * MIB
+SUMMARIZED_BYTES = 256 * MIB
 """The most input for a task whose rows are held outside DuckDB, and so cannot spill."""
 FEWEST_RECEIVED_BYTES = 4 * MIB
 """The least shuffled input that is worth a task of its own."""
@@ -144,7 +144,7 @@ class Stages:
             small = {bucket: sizes[bucket] for bucket in buckets if divided[bucket] == [WHOLE]}
         if not has_runs:
             slots = min(slots, 1 + int(sum(small.values()) // FEWEST_RECEIVED_BYTES))
-        most_bytes = HELD_BYTES if step.summary_query else STREAMED_BYTES
+        most_bytes = SUMMARIZED_BYTES if step.summary_query else STREAMED_BYTES
         alone = [task([b], share) for b in buckets if b not in small for share in divided[b]]
         return alone + list(map(task, bundles(small, stored, slots, most_bytes)))
 

@@ -32,6 +32,8 @@ from cohabit.tables.read.snapshot import Snapshot
 MOST_BROADCAST_BYTES = 128 * MIB
 """The most rows that every task should hold, if a shuffle would do as well."""
 _FEWEST_COPIES = 4
+_MOST_MERGED = 4
+"""The most buckets of a table to read as one, as a task merges all their runs."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ def common_buckets(tables: Sequence[Snapshot]) -> int | None:
     """
     counts = {table.record.group.buckets for table in tables}
     least = min(counts)
-    if len(counts) == 1 or any(count % least for count in counts):
+    if not least < max(counts) <= _MOST_MERGED * least or any(count % least for count in counts):
         return None
     nodes: dict[int, set[str]] = {}
     for run in (run for table in tables for run in table.runs()):

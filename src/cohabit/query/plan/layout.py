@@ -55,8 +55,8 @@ def local_inputs(step: PlanStep) -> frozenset[str]:
     """Return the tables that a step reads bucket by bucket, or none if rows change buckets."""
     scans = [scan for scan in step.scans() if not scan.table.is_everywhere]
     is_as_stored = all(
-        isinstance(step.partitioning, Partitioning)
-        and scan.table.record.group.buckets == step.partitioning.buckets
+        isinstance(scan.partitioning, Partitioning)
+        and scan.partitioning.buckets == scan.table.record.group.buckets
         for scan in scans
     )
     if not is_as_stored or any(isinstance(each, Exchange) for each in step.walk()):

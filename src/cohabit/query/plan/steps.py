@@ -70,8 +70,12 @@ class PlanStep:
 
     def walk(self) -> Iterator["PlanStep"]:
         """Yield each step below this one once, after its inputs, and then this one."""
-        yield from dict.fromkeys(step for each in self.inputs for step in each.walk())
+        yield from self._below
         yield self
+
+    @cached_property
+    def _below(self) -> "Collection[PlanStep]":
+        return dict.fromkeys(step for each in self.inputs for step in each.walk())
 
     def scans(self) -> list["TableScan"]:
         return [step for step in self.walk() if isinstance(step, TableScan)]

@@ -19,6 +19,7 @@ from cohabit.files.runtime.tasks import TaskContext, TaskMetrics
 from cohabit.query.duck.results import schema_of
 from cohabit.query.duck.streams import DeferredErrors
 from cohabit.query.execute.executor import Finish, Output, unchanged
+from cohabit.query.execute.figures import Meter
 from cohabit.query.execution import ROWS, Execution
 from cohabit.query.plan.layout import Plan, ResultLayout, local_inputs
 from cohabit.query.plan.steps import Fragment, Place, PlanStep
@@ -45,7 +46,7 @@ class SqlExecution(Execution):
     ) -> None:
         # Planning may run parts of the query.
         self.cluster, self.progress, self.budget = cluster, progress, budget
-        self._request, self._tables = request, tables
+        self.request, self._tables = request, tables
         self._machines = Machines(len(cluster.config.nodes), is_distributed(cluster))
         self.tiered, layout, _, self._is_analysed = planned(
             cluster.store.caches, request, tables, self._machines.is_distributed, self._planned
@@ -91,6 +92,9 @@ class SqlExecution(Execution):
         if was_whole and plan.root.partitioning is Place.CALLER and not whole.copies_tables:
             raise failure
         metrics.counts[ROWS] = 0
+        if self.meter.labels:
+            # EXPLAIN ANALYZE shows the plan that gave the rows.
+            self.plan, self.meter = replace(plan, root=whole), Meter.of(whole, "again")
         yield from super().outputs(replace(plan, root=whole), finish, metrics)
         notice(
             "the query ran again in one place, as a task met a value that does not count"
@@ -101,7 +105,7 @@ class SqlExecution(Execution):
         return Plan(root, layout, commit=self._tables.view.commit)
 
     def _prepared(self) -> Statement:
-        text, parameters, timezone = self._request
+        text, parameters, timezone = self.request
         statement = prepare(text, parameters, self._tables, timezone)
         if not has_calls(statement.query):
             return statement

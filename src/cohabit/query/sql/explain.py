@@ -1,6 +1,6 @@
 """What a query would do, worked out from the catalog alone."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
@@ -29,6 +29,7 @@ from cohabit.query.plan.steps import (
     Sort,
     TableScan,
 )
+from cohabit.query.sql.execution import SqlExecution
 from cohabit.tables.read.run_filter import RunFilter
 from cohabit.tables.read.snapshot import GivenTable
 
@@ -36,7 +37,7 @@ TIERS = {
     1: "only the buckets that the key is pinned to",
     2: "one task a bucket",
     3: "partial results from each bucket, merged",
-    4: "what is local in tasks, and exchanges for the rest",
+    4: "rows move between nodes, or one DuckDB does what is not local",
 }
 _MOST_LISTED = 8
 
@@ -111,7 +112,7 @@ class Explanation:
         return markup.tag("div", *lines, tree, markup.table(["step", "tables", "SQL"], rows))
 
 
-def explain(execution: Execution, tier: int, refusals: dict[int, str]) -> Explanation:
+def explain(execution: SqlExecution) -> Explanation:
     """Describe a plan, with each step's figures if its last run has counted them."""
     root, cluster = execution.plan.root, execution.cluster
     live, names = set(cluster.probe()), {root: "result"}
@@ -127,7 +128,7 @@ def explain(execution: Execution, tier: int, refusals: dict[int, str]) -> Explan
     def stage(step: Fragment | BucketStep) -> Step:
         name = names.get(step) or (step.name if isinstance(step, BucketStep) else "")
         if isinstance(step, BucketStep):
-            files, sql = [task.files for task in stages.bucket_tasks(step)], step.name
+            files, sql = [task.files for task in stages.bucket_tasks(step)], execution.request.text
         elif step.partitioning is Place.CALLER:
             files, sql = [stages.whole_task(step, is_final=True).files], step.sql.text
         else:
@@ -146,14 +147,31 @@ def explain(execution: Execution, tier: int, refusals: dict[int, str]) -> Explan
             ],
         )
 
-    def node(step: PlanStep) -> TreeNode:
-        text = " ".join(filter(None, [_action(step), names.get(step) and f"({names[step]})"]))
-        text += _layout(step) + _figures(step, execution)
-        return TreeNode(kind=_kind(step), text=text, inputs=list(map(node, step.inputs)))
-
     steps = [stage(s) for s in root.walk() if s in ends and isinstance(s, Fragment | BucketStep)]
     tasks, local = sum(s["tasks"] for s in steps), sum(s["local_tasks"] for s in steps)
-    return Explanation(tier, refusals, tasks, local, steps, _spatial(root), node(root))
+    return Explanation(
+        execution.tiered.tier,
+        execution.tiered.refusals,
+        tasks,
+        local,
+        steps,
+        _spatial(root),
+        _node(root, names, execution, set()),
+    )
+
+
+def _node(
+    step: PlanStep, names: Mapping[PlanStep, str], execution: Execution, seen: set[PlanStep]
+) -> TreeNode:
+    """Build the tree of a step. An exchange that is read twice has its inputs only once."""
+    if isinstance(step, Exchange) and step in seen:
+        text = f"{_kind(step)} of {names[step.inputs[0]]}, as above"
+        return TreeNode(kind="reused", text=text, inputs=[])
+    seen.add(step)
+    text = _action(step) + (f" ({names[step]})" if step in names else "")
+    text += _layout(step) + _figures(step, execution)
+    inputs = [_node(each, names, execution, seen) for each in step.inputs]
+    return TreeNode(kind=_kind(step), text=text, inputs=inputs)
 
 
 class _Unrun:
@@ -210,12 +228,16 @@ def _layout(step: PlanStep) -> str:
         reason = step.reason if isinstance(step, Fragment) else ""
         return f": {step.partitioning.value}" + (f", as {reason}" if reason else "")
     text = f": {counted(step.partitioning.buckets, 'bucket')}"
+    if isinstance(step, TableScan) and step.table.record.group.buckets != step.partitioning.buckets:
+        text += f" of the stored {step.table.record.group.buckets:,}"
     text += f" by {', '.join(step.key)}" if step.key else ""
     return text + (f", sorted by {', '.join(step.order)}" if step.order else "")
 
 
 def _figures(step: PlanStep, execution: Execution) -> str:
-    if step not in execution.meter.labels:
+    # Tasks read a stored table that is broadcast where it is, so its scan has the figures.
+    is_read = isinstance(step, Broadcast) and isinstance(step.inputs[0], TableScan)
+    if step not in execution.meter.labels or is_read:
         return ""
     rows, size, nanoseconds = execution.meter.figures(step, execution.metrics.counts)
     if isinstance(step, TableScan):

@@ -5,7 +5,7 @@ from contextlib import suppress
 from datetime import date, datetime
 from typing import NamedTuple
 
-from cohabit.files.runtime.caches import Caches, Recent
+from cohabit.files.runtime.caches import Caches, RecentItems
 from cohabit.query.plan.layout import ResultLayout
 from cohabit.query.sql.analyze.statement import Parameters
 from cohabit.query.sql.rules.planner import Tiered
@@ -32,7 +32,7 @@ class Planned(NamedTuple):
     is_analysed: bool
 
 
-class _Plans(Recent[Planned]):
+class _Plans(RecentItems[Planned]):
     """Plans by their query and the version of the store."""
 
     most = 64

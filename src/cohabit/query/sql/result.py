@@ -36,9 +36,9 @@ class SqlResult(Result):
 
     def explain(self) -> Explanation:
         """Return the plan, and why no cheaper one would do. No row is read. Print it to see all."""
-        execution, tiered = self._execution, self._execution.tiered
+        execution = self._execution
         execution.cluster = open_cluster(execution.cluster.store)
-        return self._plan or explain(execution, tiered.tier, tiered.refusals)
+        return self._plan or explain(execution)
 
     def _repr_html_(self) -> str | None:
         return self._plan._repr_html_() if self._plan else super()._repr_html_()
@@ -92,7 +92,8 @@ def run_sql(cluster: Cluster, text: str, options: SqlOptions, progress: Progress
 def _figures(result: Result) -> str:
     stats = result.stats
     return (
-        f"{counted(stats.rows, 'row')} in {stats.seconds:.2f} s;"
+        f"{counted(stats.rows, 'row')} in {stats.seconds:.2f} s,"
+        f" by {counted(stats.tasks, 'task')}, of which {stats.local_tasks:,} stayed local;"
         f" read {format_bytes(stats.bytes_local)} locally and {format_bytes(stats.bytes_remote)}"
         f" remotely, and sent on {format_bytes(stats.bytes_shuffled)}"
     )

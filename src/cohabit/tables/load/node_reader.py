@@ -30,7 +30,7 @@ from cohabit.tables.load.local_reader import StagedBatch
 from cohabit.tables.load.node_share import NodeShare, RejectedRows, SharePlan
 from cohabit.tables.load.shares import Share, Shares, divided
 from cohabit.tables.publish import Publisher
-from cohabit.tables.shuffle.exchange import Exchange, Origin, ShuffleBlock, exchanging
+from cohabit.tables.shuffle.exchange import Origin, ShuffleBlock, WaitingBlocks, exchanging
 from cohabit.tables.write.staging import HashedRows, Layers, StagedRows
 from cohabit.tables.write.target import LoadTarget
 
@@ -99,7 +99,7 @@ class NodeReader:
 
 def _exchanging(
     cluster: Cluster, target: LoadTarget, plans: list[SharePlan]
-) -> AbstractContextManager[Exchange]:
+) -> AbstractContextManager[WaitingBlocks]:
     if target.is_layer:
         return exchanging(cluster, (), 1, crosses_nodes=False)
     size = sum(plan.memory_bytes for plan in plans)
@@ -164,7 +164,7 @@ def _slice(shares: Shares, first: Share, plans: Mapping[Share, SharePlan]) -> No
 class _PooledRead:
     """Pools what the nodes have learned about the types, until none has to read again."""
 
-    def __init__(self, shares: Shares, rows: Exchange, publisher: Publisher) -> None:
+    def __init__(self, shares: Shares, rows: WaitingBlocks, publisher: Publisher) -> None:
         self._shares, self._rows, self._publisher = shares, rows, publisher
         self._blocks: dict[Share, list[ShuffleBlock]] = {}
         self._evolutions: dict[Share, SchemaEvolution] = {}

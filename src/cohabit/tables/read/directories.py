@@ -13,7 +13,7 @@ from cohabit.catalog.records import Run
 from cohabit.common import arrays, names
 from cohabit.common.column_types import is_bytes
 from cohabit.common.compiled import Int32s
-from cohabit.files.runtime.caches import Recent
+from cohabit.files.runtime.caches import RecentItems
 from cohabit.files.runtime.reader import OpenFile, Reader
 from cohabit.tables.layout import key_directory
 from cohabit.tables.layout.directory_index import ColumnPages, KeyDirectory, parse
@@ -32,7 +32,7 @@ from cohabit.tables.read.pages import Pages
 _MOST_VERIFIED = 256
 
 
-class _Directories(Recent[KeyDirectory | None]):
+class _Directories(RecentItems[KeyDirectory | None]):
     """Parsed key directories. Files never change, and checksums tell those of two stores apart."""
 
     most = 2048

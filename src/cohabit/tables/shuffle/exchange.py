@@ -76,7 +76,8 @@ class ShuffleWriter:
         file_bounds = np.cumsum([0, *(len(streams.get(b, b"")) for b in range(self.buckets))])
         data = memoryview(b"".join(streams.values()))
         nodes, failures = sorted(context.live, key=lambda node: node != context.node), []
-        for own in [nodes] * self.is_everywhere + [[node] for node in nodes]:
+        singly = [[node] for node in nodes]
+        for own in [nodes, *singly] if self.is_everywhere else singly:
             path = f"{self.directory}/{PREFIX}{self.token}-{secrets.token_hex(8)}.arrows"
             try:
                 context.storage.write(own, path, [data], sync=False)
@@ -95,7 +96,7 @@ class Origin(NamedTuple):
     source: Any
 
 
-class Exchange:
+class WaitingBlocks:
     """The blocks that the tasks of one shuffle have left on the nodes."""
 
     is_on_driver = False
@@ -141,18 +142,20 @@ class Exchange:
 @contextmanager
 def exchanging(
     cluster: Cluster, key: Sequence[str], buckets: int, *, crosses_nodes: bool = True
-) -> Iterator[Exchange]:
+) -> Iterator[WaitingBlocks]:
     """Yield an exchange whose files are removed on exit, or by the next writer after a crash."""
     with working_files(cluster) as commit:
         compression = "lz4" if crosses_nodes and cluster.engine.is_distributed else None
-        yield Exchange(ShuffleWriter(commit.directory, commit.token, key, buckets, compression))
+        yield WaitingBlocks(
+            ShuffleWriter(commit.directory, commit.token, key, buckets, compression)
+        )
 
 
 def exchange_in(
     commit: Commit, key: Sequence[str], buckets: int, *, is_everywhere: bool
-) -> Exchange:
+) -> WaitingBlocks:
     """Return an exchange between nodes, whose files are removed with those of `commit`."""
-    return Exchange(
+    return WaitingBlocks(
         ShuffleWriter(commit.directory, commit.token, key, buckets, "lz4", is_everywhere)
     )
 

@@ -12,7 +12,7 @@ from cohabit.files.runtime.tasks import Runner, Task, TaskContext
 from cohabit.tables.read.scan import Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.read.snapshot import Snapshot, by_bucket
-from cohabit.tables.shuffle.exchange import Exchange, Origin, ShuffleBlock, ShuffleWriter
+from cohabit.tables.shuffle.exchange import Origin, ShuffleBlock, ShuffleWriter, WaitingBlocks
 from cohabit.tables.write.run_writer import RunLayout
 
 ToKey = Callable[[str, pa.ChunkedArray, pa.DataType], pa.Array]
@@ -21,7 +21,7 @@ ToKey = Callable[[str, pa.ChunkedArray, pa.DataType], pa.Array]
 
 def redistribute(
     runner: Runner,
-    rows: Exchange,
+    rows: WaitingBlocks,
     table: Snapshot,
     runs: Sequence[Run],
     layout: RunLayout,

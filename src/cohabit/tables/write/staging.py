@@ -15,7 +15,7 @@ from cohabit.files.runtime.cluster import Cluster
 from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.read.snapshot import Snapshot
 from cohabit.tables.shuffle.blocks import BucketedRows
-from cohabit.tables.shuffle.exchange import Exchange
+from cohabit.tables.shuffle.exchange import WaitingBlocks
 from cohabit.tables.shuffle.partitioner import Partitioner
 from cohabit.tables.write.request import LoadRequest
 from cohabit.tables.write.run_writer import Recent, RunLayout, write_runs
@@ -68,7 +68,7 @@ class Layers(Protocol):
         """Return a buffer for a layer's rows that the calling process reads."""
 
     def waiting(
-        self, cluster: Cluster, rows: Exchange, crs: str | None, progress: Progress
+        self, cluster: Cluster, rows: WaitingBlocks, crs: str | None, progress: Progress
     ) -> StagedRows:
         """Stage a layer's rows that tasks have left on the nodes, all in one bucket."""
 

@@ -22,7 +22,6 @@ from cohabit.query.operators.join.task import JoinSide, JoinTask
 from cohabit.query.plan.alignment import (
     Requirement,
     aligned,
-    broadcast_cost,
     check_keys_match,
     keyed_side,
     layout_of,
@@ -89,7 +88,7 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions, nodes: int)
     everywhere = next(
         (index for index in _BROADCAST[how] if sides[index].table.is_everywhere), None
     )
-    broadcast = _small_side(how, sides, nodes) if everywhere is None else everywhere
+    broadcast = _small_side(how, sides) if everywhere is None else everywhere
     job = JoinTask(
         how=how,
         sources=used,
@@ -132,14 +131,15 @@ def _as_stored(side: Requirement, is_broadcast: bool) -> Requirement:
     return Requirement(table, schema, table.record.key, side.selection, is_broadcast)
 
 
-def _small_side(how: str, sides: Sequence[Requirement], nodes: int) -> int | None:
-    """Return a side that costs less to broadcast than the other costs to shuffle, if any."""
+def _small_side(how: str, sides: Sequence[Requirement]) -> int | None:
+    """Return a side that each task can read for less than it costs to shuffle the other, if any."""
     for index in _BROADCAST[how]:
         other = sides[1 - index]
-        if other.is_as_stored:
+        if other.is_as_stored or other.table.is_everywhere:
             continue
-        size = sides[index].scan.size
-        if size <= _MOST_HELD_BYTES and broadcast_cost(size, nodes) < other.scan.size:
+        # A scan's size is only the table's share by columns, which one long text would belie.
+        size, tasks = sides[index].table.memory_bytes, other.table.record.group.buckets
+        if size <= _MOST_HELD_BYTES and size * max(tasks, 4) < other.scan.size:
             return index
     return None
 

@@ -18,7 +18,7 @@ from cohabit.query.plan.steps import SHUFFLED_BYTES
 from cohabit.spatial.reach import Reach
 from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.shuffle.blocks import SLOT, BucketSlices
-from cohabit.tables.shuffle.exchange import Exchange, ShuffleBlock, ShuffleWriter
+from cohabit.tables.shuffle.exchange import ShuffleBlock, ShuffleWriter, WaitingBlocks
 
 _PIECE_ROWS = 16_384
 
@@ -98,7 +98,7 @@ def send(
 
 
 def received(
-    wanted: Wanted, runs: Sequence[Run], exchange: Exchange, blocks: Sequence[int], slot: int
+    wanted: Wanted, runs: Sequence[Run], exchange: WaitingBlocks, blocks: Sequence[int], slot: int
 ) -> Border:
     places, memory_bytes = [], 0.0
     for number in blocks:

@@ -14,12 +14,13 @@ from cohabit.query.sql.trees.syntax import Node
 Link = tuple[KeyPart | None, KeyPart | None]
 """Two columns that are equal in every row that is kept."""
 
+EQUALITIES = ("COMPARE_EQUAL", "COMPARE_NOT_DISTINCT_FROM")
 _KINDS = ("INNER", "LEFT", "RIGHT", "FULL", "SEMI", "ANTI")
 
 
 def links(conditions: Iterable[Node], scope: Scope) -> Iterator[Link]:
     for condition in conditions:
-        if condition["type"] in ("COMPARE_EQUAL", "COMPARE_NOT_DISTINCT_FROM"):
+        if condition["type"] in EQUALITIES:
             left, right = scope.key_part(condition["left"]), scope.key_part(condition["right"])
             is_strong = left and right and left.is_strong and right.is_strong
             if is_strong or condition["type"] == "COMPARE_EQUAL":
@@ -56,7 +57,8 @@ def apart(copartitions: Sequence[CopartitionedSet]) -> str:
     if ours.key_kinds != theirs.key_kinds:
         return f"{both} have different kinds of key"
     if ours != theirs:
-        return f"{both} have {ours.buckets:,} and {counted(theirs.buckets, 'bucket')}"
+        counts = f"{ours.buckets:,} and {counted(theirs.buckets, 'bucket')}"
+        return f"{both} have {counts}, and may not be matched on their keys"
     return f"{both} are not matched on their whole keys, as they are stored"
 
 
@@ -86,9 +88,9 @@ def join(
         return Relation([], [], left.refusal or right.refusal or own, is_open=True)
     if how == "ASOF":
         # Which row is the nearest depends on all the others, so none may be left out for its time.
-        right = replace(
-            right, columns=[replace(c, stored=None) if c.stored else c for c in right.columns]
-        )
+        # A computed key knows its columns by identity, so the others are not copied.
+        columns = [replace(c, stored=None) if c.stored else c for c in right.columns]
+        right = replace(right, columns=columns)
         shared = _shared(node, left, right) or []
     computed = [*left.computed, *right.computed]
     both = Relation([*left.columns, *right.columns], is_open=is_open, computed=computed)
@@ -106,6 +108,9 @@ def join(
     if own and how == "ASOF":
         columns = [column.unknown() for column in columns]
     refusal = left.refusal or right.refusal or refusal or own
+    # An expression of the nulls that a join puts in is no key.
+    computed = [*left.computed] if kind not in ("RIGHT", "FULL") else []
+    computed += right.computed if kind in ("INNER", "RIGHT") else []
     return Relation(
         columns, copartitions, refusal, is_open, left.is_open or right.has_gaps, computed
     )

@@ -130,11 +130,13 @@ class Locality:
     ) -> bool:
         """Return whether a subquery is tied to the outer row's key, and needs only its bucket."""
         found = []
-        for condition in (each for each in conditions if each["type"] == "COMPARE_EQUAL"):
+        for condition in (each for each in conditions if each["type"] in joins.EQUALITIES):
             sides = condition["left"], condition["right"]
             for inner, around in sides, sides[::-1]:
                 column = scope.enclosing(around)
-                found.append((scope.key_part(inner), column.key_part if column else None))
+                link = scope.key_part(inner), column.key_part if column else None
+                if condition["type"] == "COMPARE_EQUAL" or all(p and p.is_strong for p in link):
+                    found.append(link)
         anchors = dict(joins.tied(found))
         if not all(copartition in anchors for copartition in copartitions):
             return False

@@ -74,7 +74,7 @@ def local_select(query: Node, scope: Scope, copartition: CopartitionedSet) -> Re
         if len(sets) > 1:
             always = set.intersection(*({column for column, _ in each} for each in sets))
             columns = [c if c in always else c.weakened() for c in scope.relation.columns]
-            scope = replace(scope, relation=replace(scope.relation, columns=columns))
+            scope = replace(scope, relation=replace(scope.relation, columns=columns, computed=()))
             output = selected(query, scope)
     for node in syntax.own(after_filter(query)):
         if node.get("class") == "WINDOW":

@@ -194,8 +194,12 @@ class Scope:
         def plain(node: Node) -> Node | None:
             if node.get("class") != "COLUMN_REF":
                 return None
-            column = self.own(node)
-            return {"column": id(column) if column else list(map(fold, node["column_names"]))}
+            path = list(map(fold, node["column_names"]))
+            is_table = any(column.table == path[0] for column in self.relation.columns)
+            # What follows a column's name are fields of a struct.
+            start = 2 if is_table and len(path) > 1 else 1
+            column = self.own(node | {"column_names": path[:start]})
+            return {"column": [id(column), *path[start:]] if column else path}
 
         found: Node = syntax.rewritten(syntax.aliased(expression, ""), plain)
         return found

@@ -2,11 +2,25 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
+from cohabit.common.units import MIB
+from cohabit.query.duck.queries import Sql
 from cohabit.query.plan import alignment
 from cohabit.query.sql.rules.cuts import Cut
 from cohabit.query.sql.rules.planning import BROADCAST, Move, Planning, key_kind
 from cohabit.query.sql.trees.syntax import Node
+
+_LAST_RESORT_BYTES = 1024 * MIB
+"""The most rows to broadcast where no shuffle would do. More go to the caller."""
+_INTEGERS = {
+    f"{sign}{size}" for sign in ("", "u") for size in ("tinyint", "smallint", "integer", "bigint")
+}
+_CASTABLE = [
+    {*_INTEGERS, "hugeint", "decimal", "double"},
+    {"date", "timestamp", "timestamp_s", "timestamp_ms", "timestamp with time zone"},
+]
+"""The families of types whose values are compared in the type that `coalesce` gives them."""
 
 Moves = list[Move | None]
 """What happens to each side. None is that it stays."""
@@ -19,8 +33,12 @@ class Side:
         self.cut, self.keys = cut, keys
 
     @cached_property
+    def types(self) -> list[Any]:
+        return (self.cut.types(self.keys) if self.keys else None) or []
+
+    @cached_property
     def kinds(self) -> list[str]:
-        return list(map(key_kind, (self.keys and self.cut.types(self.keys)) or ()))
+        return list(map(key_kind, self.types))
 
     @cached_property
     def own_key(self) -> list[int] | None:
@@ -50,7 +68,7 @@ def cheapest(
 
     options = list(_shuffles(planning, sides))
     for index in may_broadcast:
-        if sides[1 - index].cut.partitioning is not None:
+        if _can_be_broadcast(sides[index], sides[1 - index]):
             options.append([BROADCAST if at == index else None for at in (0, 1)])
     possible = [
         moves
@@ -61,14 +79,36 @@ def cheapest(
     return best if best and any(best) else None
 
 
+def only_broadcast(sides: Sequence[Side]) -> Moves | None:
+    """Return the moves that leave the first side alone, if the second can be broadcast."""
+    return [None, BROADCAST] if _can_be_broadcast(sides[1], sides[0]) else None
+
+
+def _can_be_broadcast(side: Side, other: Side) -> bool:
+    return other.cut.partitioning is not None and side.cut.size <= _LAST_RESORT_BYTES
+
+
+def _common_kind(planning: Planning, types: Sequence[Any]) -> tuple[str, str | None] | None:
+    """Return how to hash values of these types alike, and any type that they are cast to first."""
+    if len(kinds := set(map(key_kind, types))) == 1:
+        return kinds.pop(), None
+    if not any(all(each.id in family for each in types) for family in _CASTABLE):
+        return None
+    nulls = Sql(f"SELECT coalesce({', '.join(f'NULL::{each}' for each in types)})", {})
+    common = str(planning.statement.binder.bind_text(nulls).types[0])
+    # Values of other types might reach the common one with other rounding.
+    return f"hash of {common} for {sorted(kinds)}", common
+
+
 def _shuffles(planning: Planning, sides: Sequence[Side]) -> Iterator[Moves]:
     """Yield the shuffles into each side's own buckets, and then that of all sides into new ones."""
-    alike: list[int] = []
-    for place, kinds in enumerate(zip(*(side.kinds for side in sides), strict=False)):
+    alike: dict[int, tuple[str, str | None]] = {}
+    for place, types in enumerate(zip(*(side.types for side in sides), strict=False)):
         is_new = all(side.keys[place] not in [side.keys[at] for at in alike] for side in sides)
-        alike += [place] if is_new and len(set(kinds)) == 1 else []
+        if is_new and (common := _common_kind(planning, types)):
+            alike[place] = common
     size = sum(side.cut.size for side in sides)
-    new = planning.new_partitioning([sides[0].kinds[at] for at in alike], size)
+    new = planning.new_partitioning([kind for kind, _ in alike.values()], size)
     for fixed in sides:
         places, wanted = fixed.own_key, fixed.cut.partitioning
         if places is None or wanted is None:
@@ -89,4 +129,5 @@ def _shuffles(planning: Planning, sides: Sequence[Side]) -> Iterator[Moves]:
         if fits and is_ample:
             yield moves
     if alike:
-        yield [Move(new, [side.keys[at] for at in alike]) for side in sides]
+        casts = [cast for _, cast in alike.values()]
+        yield [Move(new, [side.keys[at] for at in alike], casts=casts) for side in sides]

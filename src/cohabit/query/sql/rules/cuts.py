@@ -9,7 +9,7 @@ A bare name means what it did, as a column keeps its name exactly if that was un
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,17 +21,18 @@ from cohabit.query.sql.rules import estimates
 from cohabit.query.sql.rules.planning import Move, Planning
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.binder import Bound
+from cohabit.query.sql.trees.from_parts import (
+    Path,
+    alias_of,
+    keeps,
+    leaves,
+    only_matches,
+    part_at,
+    with_part,
+)
 from cohabit.query.sql.trees.functions import is_aggregate, is_expanding, volatile_in
 from cohabit.query.sql.trees.normalize import named_like
 from cohabit.query.sql.trees.syntax import Node
-
-Path = tuple[str, ...]
-"""The way from a FROM clause to one of its parts, as `left` and `right`."""
-
-_KEPT_SIDES = {"INNER": "left right", "RIGHT": "right", "FULL": ""}
-"""The sides of a join that a later filter may as well be applied to. For the others it is left."""
-_MATCHED_SIDES = {"INNER": "left right", "RIGHT": "left", "FULL": ""}
-"""The sides of a join whose rows count only if they match. For the others it is right."""
 
 
 class _Column(NamedTuple):
@@ -55,6 +56,7 @@ class Cut:
         self._star = star
         self._counts = Counter(map(fold, star.names))
         self._aliases = {alias_of(leaf) for leaf, _ in leaves(self.part)} - {""}
+        self._other_aliases = {alias_of(t) for t, _ in leaves(select["from_table"])} - self._aliases
 
     @classmethod
     def of(
@@ -69,7 +71,7 @@ class Cut:
         others = syntax.of_class(expression, "SUBQUERY", "WINDOW")
         if others or any(is_aggregate(n) or is_expanding(n) for n in syntax.walk(expression)):
             return False
-        return self._evaluates(expression)
+        return bool(syntax.of_class(expression, "COLUMN_REF")) and self._evaluates(expression)
 
     def may_name(self, expression: Node) -> bool:
         references = syntax.of_class(expression, "COLUMN_REF")
@@ -86,6 +88,11 @@ class Cut:
     @property
     def partitioning(self) -> Partitioning | None:
         return self._analysed[1]
+
+    @property
+    def names(self) -> list[str]:
+        """The names of all of the part's columns."""
+        return self._star.names
 
     @property
     def can_move(self) -> bool:
@@ -112,16 +119,45 @@ class Cut:
         keys = [self._renamed(syntax.aliased(key, ""), (), set()) for key in move.keys]
         columns = [item["alias"] for item in rows["select_list"]]
         refusal = self._planning.exchange(name, rows, columns, move._replace(keys=keys))
-        return refusal or self.rest(syntax.table(name, name))
+        if refusal:
+            return refusal
+        rest = self.rest(syntax.table(name, name))
+        # A name that has become ambiguous would be taken for its own by the next part that is cut.
+        is_spoiled = (
+            self._is_join and self._planning.bind(self._select) and not self._planning.bind(rest)
+        )
+        return "a name would lose its meaning" if is_spoiled else rest
 
     def rest(self, table: Node) -> Node:
         """Return the SELECT with a table of the rows, which has an alias, in place of this part."""
         if not self._is_join:
-            return _with_part(
+            return with_part(
                 self._rest, self._path, syntax.aliased(table, alias_of(self.part) or table["alias"])
             )
         renamed: Node = self._renamed(self._rest, (table["alias"],), set(), is_own=True)
-        return _with_part(renamed, self._path, table)
+        return with_part(self._with_using_qualified(renamed, table["alias"]), self._path, table)
+
+    def _with_using_qualified(self, select: Node, table: str) -> Node:
+        """Give the part's USING columns their table, as their names no longer outrank others."""
+        joins = (node for node in syntax.own(self.part) if node.get("type") == "JOIN")
+        own = {fold(name) for join in joins for name in join["using_columns"]}
+        outside = syntax.own(select["from_table"])
+        own -= {fold(name) for node in outside for name in node.get("using_columns", ())}
+        own -= outputs.aliases(select).keys()
+        if not self._path or any(self._counts[name] != 1 for name in own):
+            return select
+
+        def change(node: Node) -> Node | None:
+            if node.get("class") == "COLUMN_REF" and syntax.bare_name(node) in own:
+                return node | {"column_names": [table, *node["column_names"]]}
+            return node if syntax.is_query(node) else None
+
+        for path in (self._path[:at] for at in range(len(self._path))):
+            join = part_at(select, path)
+            condition = syntax.rewritten(join["condition"], change)
+            select = with_part(select, path, join | {"condition": condition})
+        clauses = select.keys() - {"from_table", "cte_map"}
+        return select | {name: syntax.rewritten(select[name], change) for name in clauses}
 
     @cached_property
     def _analysed(self) -> tuple[Scope, Partitioning | None]:
@@ -143,19 +179,26 @@ class Cut:
             found += syntax.conjuncts(self._select["where_clause"])
         if joins and joins[-1]["ref_type"] == "REGULAR" and only_matches(joins[-1], self._path[-1]):
             found += syntax.conjuncts(joins[-1]["condition"])
-        # The name in USING means the left side's column, which may have another type.
-        shared = {fold(name) for join in joins for name in join["using_columns"]}
+        return [
+            each
+            for each in found
+            if id(each) not in self._left_out and self._evaluates(each)
+            if self._shared.isdisjoint(map(syntax.bare_name, syntax.of_class(each, "COLUMN_REF")))
+        ]
+
+    @cached_property
+    def _shared(self) -> set[str]:
+        """The names that may mean a column of USING or NATURAL, rather than the part's own."""
+        paths = {
+            path[:at] for _, path in leaves(self._select["from_table"]) for at in range(len(path))
+        }
+        # The first table of a join has the column that such a name means.
+        first = set() if "right" in self._path else {self._path[:n] for n in range(len(self._path))}
+        outside = (path for path in paths - first if path[: len(self._path)] != self._path)
+        joins = [part_at(self._select, path) for path in outside]
         if any(join["ref_type"] == "NATURAL" for join in joins):
-            shared = set(self._counts)
-
-        def is_own(condition: Node) -> bool:
-            named = set(map(syntax.bare_name, syntax.of_class(condition, "COLUMN_REF")))
-            is_shared = "right" in self._path and not shared.isdisjoint(named)
-            return (
-                id(condition) not in self._left_out and not is_shared and self._evaluates(condition)
-            )
-
-        return list(filter(is_own, found))
+            return set(self._counts)
+        return {fold(name) for join in joins for name in join["using_columns"]}
 
     @cached_property
     def _rest(self) -> Node:
@@ -167,9 +210,9 @@ class Cut:
 
         if self._path and (join := part_at(select, self._path[:-1]))["condition"]:
             join = join | {"condition": without(join["condition"]) or syntax.constant(True)}
-            select = _with_part(select, self._path[:-1], join)
+            select = with_part(select, self._path[:-1], join)
         nothing = syntax.select([])["from_table"]
-        return _with_part(select, self._path, nothing) | {
+        return with_part(select, self._path, nothing) | {
             "where_clause": without(select["where_clause"])
         }
 
@@ -178,11 +221,9 @@ class Cut:
         """Whether the rest may use a column without naming it."""
         if uses_unnamed_columns(self._rest):
             return True
-        rows = (syntax.bare_name(n) for n in syntax.of_class(self._rest, "COLUMN_REF"))
-        stars = (fold(n["relation_name"]) for n in syntax.of_class(self._rest, "STAR"))
-        return not (self._aliases - self._counts.keys()).isdisjoint(
-            rows
-        ) or not self._aliases.isdisjoint(stars)
+        bare = set(map(syntax.bare_name, syntax.of_class(self._rest, "COLUMN_REF")))
+        stars = {fold(n["relation_name"]) for n in syntax.of_class(self._rest, "STAR")}
+        return bool(self._aliases & (stars | (bare - self._counts.keys())))
 
     @cached_property
     def _used(self) -> list[_Column]:
@@ -201,24 +242,23 @@ class Cut:
         )
         if wide or volatile_in(expression) or syntax.of_class(expression, "COLLATE"):
             return False
+        paths = [each["column_names"] for each in references]
+        if any(len(path) > 1 and fold(path[0]) in self._other_aliases for path in paths):
+            return False
         if syntax.of_class(expression, "SUBQUERY", "LAMBDA"):
             return self.may_name(expression) and self.types([expression]) is not None
-        return bool(references) and all(self._column(each["column_names"]) for each in references)
+        return all(map(self._column, paths))
 
     def _column(self, path: Sequence[str]) -> _Column | None:
         """Return the column that a name starts with, as `t.c`, `c` or `c.field` do."""
-        table = fold(path[0])
-        if len(path) > 1 and table in self._aliases:
-            own = self._planning.bind(syntax.select([syntax.star(table)], self.part))
-            for name in (
-                name for name in (own.names if own else ()) if fold(name) == fold(path[1])
-            ):
-                return _Column(
-                    name if self._is_bare(table, name) else f"{name} #{table}", (table, name)
-                )
-        if self._counts[table] != 1:
-            return None
-        return next(_Column(name, (name,)) for name in self._star.names if fold(name) == table)
+        first = fold(path[0])
+        if len(path) > 1 and first in self._aliases:
+            own = self._planning.bind(syntax.select([syntax.star(first)], self.part))
+            if name := _spelling(path[1], own.names if own else ()):
+                exposed = name if self._is_bare(first, name) else f"{name} #{first}"
+                return _Column(exposed, (first, name))
+        name = _spelling(first, self._star.names) if self._counts[first] == 1 else None
+        return _Column(name, (name,)) if name else None
 
     def _is_bare(self, table: str, name: str) -> bool:
         """Return whether a table's column is the one that its bare name means."""
@@ -266,38 +306,6 @@ class Cut:
         return syntax.rewritten(tree, change)
 
 
-def part_at(select: Node, path: Path) -> Node:
-    node: Node = select["from_table"]
-    for side in path:
-        node = node[side]
-    return node
-
-
-def leaves(node: Node, path: Path = ()) -> Iterator[tuple[Node, Path]]:
-    """Yield the tables and subqueries of a FROM clause."""
-    if node["type"] != "JOIN":
-        yield node, path
-    for side in ("left", "right") if node["type"] == "JOIN" else ():
-        yield from leaves(node[side], (*path, side))
-
-
-def alias_of(table: Node) -> str:
-    called = table.get("function", {}).get("function_name", "")
-    return fold(table["alias"] or table.get("table_name", called))
-
-
-def keeps(join: Node, side: str) -> bool:
-    """Return whether a filter after a join may be applied to one of its sides first."""
-    is_plain = join["ref_type"] in ("REGULAR", "CROSS", "NATURAL")
-    is_plain = is_plain or (join["ref_type"], side) == ("ASOF", "left")
-    return is_plain and not join["sample"] and side in _KEPT_SIDES.get(join["join_type"], "left")
-
-
-def only_matches(join: Node, side: str) -> bool:
-    """Return whether the rows of one side of a join have no effect unless they match."""
-    return side in _MATCHED_SIDES.get(join["join_type"], "right")
-
-
 def uses_unnamed_columns(select: Node) -> bool:
     return any(
         node.get("class") in ("STAR", "POSITIONAL_REFERENCE") or node.get("ref_type") == "NATURAL"
@@ -326,7 +334,5 @@ def with_stars_spelled(planning: Planning, select: Node) -> Node | None:
     return select | {"select_list": named}
 
 
-def _with_part(select: Node, path: Path, part: Node) -> Node:
-    if not path:
-        return select | {"from_table": part}
-    return _with_part(select, path[:-1], part_at(select, path[:-1]) | {path[-1]: part})
+def _spelling(name: str, names: Sequence[str]) -> str | None:
+    return next((each for each in names if fold(each) == fold(name)), None)

@@ -8,9 +8,10 @@ It is the last rule, and is always safe: a part moves only if it means something
 
 from cohabit.query.duck.text import fold
 from cohabit.query.plan.steps import Place
-from cohabit.query.sql.rules.cuts import Cut, leaves
+from cohabit.query.sql.rules.cuts import Cut
 from cohabit.query.sql.rules.planning import Move, Planning
 from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.from_parts import leaves
 from cohabit.query.sql.trees.functions import is_aggregate
 from cohabit.query.sql.trees.syntax import Node
 
@@ -33,7 +34,13 @@ class _Gatherer:
         if query["type"] == "SELECT_NODE" and self._planning.machines.is_distributed:
             for table, path in leaves(query["from_table"]):
                 is_due = self._is_stored(table) and not table["sample"]
-                cut = Cut.of(self._planning, query, path) if is_due else None
+                # A subquery is for the caller too, or the rows would come back to this rule.
+                nested = {
+                    id(n)
+                    for n in syntax.own(list(query.values()))
+                    if syntax.of_class(n, "SUBQUERY")
+                }
+                cut = Cut.of(self._planning, query, path, nested) if is_due else None
                 found = cut.moved(self._move) if cut else query
                 query = query if isinstance(found, str) else found
         return {
@@ -42,7 +49,11 @@ class _Gatherer:
 
     def _changed(self, node: Node) -> Node | None:
         if syntax.is_query(node):
-            return self._query(node)
+            return self._query(node, self._move)
+        if node.get("subquery_type") == "ANY" and self._planning.machines.is_distributed:
+            inner = self._query(node["subquery"]["node"], self._move._replace(is_set=True))
+            child = syntax.rewritten(node["child"], self._changed)
+            return node | {"child": child, "subquery": node["subquery"] | {"node": inner}}
         if node.get("type") != "BASE_TABLE":
             return None
         planning, name = self._planning, fold(node["table_name"])
@@ -59,7 +70,7 @@ class _Gatherer:
         kept = {part: node[part] for part in ("sample", "column_name_alias")}
         return syntax.subquery(found, node["alias"] or node["table_name"]) | kept
 
-    def _query(self, query: Node) -> Node:
+    def _query(self, query: Node, move: Move) -> Node:
         if not self._planning.bind(query):
             return self.inside(query)
         if not self._is_worth_moving(query):
@@ -67,7 +78,7 @@ class _Gatherer:
         query = self._planning.planned(query)
         if not self._planning.analysis(query).relation.is_local:
             return query
-        found = self._planning.moved(query, self._move)
+        found = self._planning.moved(query, move)
         return self.inside(query) if isinstance(found, str) else found
 
     def _is_stored(self, table: Node) -> bool:

@@ -10,21 +10,14 @@ order, so among those the smallest side goes first, to meet the largest that it 
 from collections.abc import Iterator, Sequence
 from functools import reduce
 
+from cohabit.query.sql.analyze.joins import EQUALITIES
 from cohabit.query.sql.analyze.locality import Locality
 from cohabit.query.sql.rules.colocation import Side, cheapest
-from cohabit.query.sql.rules.cuts import (
-    Cut,
-    Path,
-    only_matches,
-    part_at,
-    uses_unnamed_columns,
-    with_stars_spelled,
-)
+from cohabit.query.sql.rules.cuts import Cut, uses_unnamed_columns, with_stars_spelled
 from cohabit.query.sql.rules.planning import Planning
 from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.from_parts import Path, only_matches, part_at
 from cohabit.query.sql.trees.syntax import Node
-
-_EQUALITIES = ("COMPARE_EQUAL", "COMPARE_NOT_DISTINCT_FROM")
 
 
 def join_sides(planning: Planning, select: Node) -> Node | str:
@@ -39,7 +32,8 @@ def join_sides(planning: Planning, select: Node) -> Node | str:
     left, right = (Cut.of(planning, select, each) for each in paths)
     if left is None or right is None:
         return "one side of a join depends on the other"
-    shared = list(map(syntax.column, join["using_columns"]))
+    natural = [n for n in left.names if n in right.names] if join["ref_type"] == "NATURAL" else []
+    shared = list(map(syntax.column, join["using_columns"] or natural))
     shared = shared[:-1] if join["ref_type"] == "ASOF" else shared
     conditions = syntax.conjuncts(join["condition"])
     if _is_inner(join):
@@ -62,7 +56,7 @@ def join_sides(planning: Planning, select: Node) -> Node | str:
 
 def equalities(conditions: Sequence[Node]) -> Iterator[tuple[Node, Node]]:
     """Yield the two sides of each equality, both ways round."""
-    for each in (each for each in conditions if each["type"] in _EQUALITIES):
+    for each in (each for each in conditions if each["type"] in EQUALITIES):
         yield each["left"], each["right"]
         yield each["right"], each["left"]
 

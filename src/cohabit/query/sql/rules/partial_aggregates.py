@@ -37,11 +37,19 @@ def partial_aggregates(planning: Planning, query: Node) -> Node | str:
     bound, scope = planning.bind(query), planning.analysis(query).scope_of(query)
     if bound is None or scope is None or not outputs.is_aggregated(query):
         return ""
-    try:
-        splitter = _Splitter(query, scope, planning.new_name(), planning.machines.is_distributed)
-        return merged(planning, query, splitter.split(bound.names))
-    except _RefusedError as refusal:
-        return str(refusal)
+    table, refusal = planning.new_name(), ""
+    # If each group is in one bucket, even a median needs no merging.
+    is_whole = planning.can_exchange and outputs.groups_by_key(query, scope)
+    for splitter in [_Splitter, _WholeGroups] if is_whole else [_Splitter]:
+        try:
+            split = splitter(query, scope, table, planning.machines.is_distributed).split(
+                bound.names
+            )
+        except _RefusedError as error:
+            refusal = str(error)
+        else:
+            return merged(planning, query, split)
+    return refusal
 
 
 def _is_constant(expression: Node) -> bool:
@@ -194,8 +202,10 @@ class _Splitter:
             if name == "count" and len(given) == 1 and self._counts_keys(given[0]):
                 return total(self._column(call))
             is_known = name in COUNTS | _OF_THEMSELVES | {"avg"}
-            if not is_known or len(given) != 1 or call["filter"] or _is_constant(given[0]):
+            if not is_known or len(given) != 1 or _is_constant(given[0]):
                 raise _RefusedError(f"{name}(DISTINCT) cannot be merged from parts")
+            if call["filter"]:
+                given = [syntax.call("if", call["filter"], given[0], syntax.null())]
             if given[0] not in self._part_groups:
                 self._part_groups.append(given[0])
             return syntax.call(name, self._column(given[0])) | {"distinct": True}
@@ -226,13 +236,14 @@ class _Splitter:
         """
         key_part = self._scope.key_part(argument)
         calls = filter(is_aggregate, syntax.own(outputs.after_filter(self._query)))
-        distinct = [syntax.arguments(call) for call in calls if call["distinct"]]
+        distinct = [call for call in calls if call["distinct"]]
         return (
             key_part is not None
             and len(key_part.copartition.partitioning.key_kinds) == 1
             and len(self._query["group_sets"]) < 2
             and all(len(self._groups) == len(each) for each in self._query["group_sets"])
-            and all(each == [argument] for each in distinct)
+            and all(syntax.arguments(call) == [argument] for call in distinct)
+            and all(fold(call["function_name"]) == "count" for call in distinct if call["filter"])
         )
 
     def _is_double(self, argument: Node) -> bool:
@@ -243,3 +254,10 @@ class _Splitter:
         if expression not in self._columns:
             self._columns.append(expression)
         return part_column(self._table, self._columns.index(expression))
+
+
+class _WholeGroups(_Splitter):
+    """Rewrites an aggregation whose groups each have one part, which is taken as it is."""
+
+    def _aggregate(self, call: Node) -> Node:
+        return syntax.call("first", self._column(call))

@@ -58,7 +58,7 @@ class Tiered:
     refusals: dict[int, str]
     """Why each cheaper tier was not taken."""
     relation: Relation | None = None
-    """What is known of the result's columns, if tasks give it."""
+    """What is known of the result's columns, if each row stays in its stored bucket."""
 
 
 def plan_query(statement: Statement, machines: Machines, schema: pa.Schema | None = None) -> Tiered:
@@ -69,8 +69,9 @@ def plan_query(statement: Statement, machines: Machines, schema: pa.Schema | Non
         return _whole(statement, statement.opaque)
     try:
         return _planned(statement, statement.query, machines, schema)
-    except TooLargeError:
-        return _whole(statement, "it mentions its tables too many times to be analysed")
+    except (TooLargeError, RecursionError):
+        whole = replace(statement, bound=statement.binder.bind(statement.query) or statement.bound)
+        return _whole(whole, "it is too deep, or mentions its tables too often, to be analysed")
 
 
 def plan_in_one_place(statement: Statement) -> Fragment:
@@ -110,7 +111,9 @@ def _planned(
     if relation.is_local or is_single:
         root = joined or fragment(statement, whole, query, bound, relation, is_single=is_single)
         tier, refusals = (1, {}) if is_pinned else (2, {1: unpinned})
-        return Tiered(root, tier, refusals, relation)
+        layouts = {(u.source.partitioning, u.source.table.record.group.buckets) for u in bucketed}
+        # Where the result is stored must not depend on where the tables' buckets happen to be.
+        return Tiered(root, tier, refusals, relation if len(layouts) == 1 else None)
     not_local = relation.refusal or "it reads no bucketed table"
     refusals = {1: not_local if is_pinned else unpinned, 2: not_local}
     if joined:

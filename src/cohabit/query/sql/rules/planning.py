@@ -6,12 +6,14 @@ each such table is partitioned, so no rule has to prove that the result can run 
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import duckdb
 
 from cohabit.query.duck.queries import by_position
 from cohabit.query.duck.text import fold
+from cohabit.query.plan import alignment
 from cohabit.query.plan.steps import (
     NO_KEY,
     Broadcast,
@@ -59,6 +61,8 @@ class Move(NamedTuple):
     """For a shuffle, the expressions of the key."""
     reason: str = ""
     """For a gather, why what follows it runs in the caller."""
+    casts: Sequence[str | None] = ()
+    """For each key, any type that it is brought to before it is hashed."""
     is_set: bool = False
     """Whether a row that is repeated may be sent only once."""
 
@@ -117,10 +121,13 @@ class Planning:
         if self.statement.binder.bind(self.statement.standalone(syntax.all_rows(name))):
             self._open_ctes.add(name)
             is_recursive = body["type"] == "RECURSIVE_CTE_NODE"
-            found = self._rules[-1](self, body) if is_recursive else self.planned(body)
+            gather = self._rules[-1]
+            found = gather(self, body) if is_recursive else self.planned(body)
             self._open_ctes.remove(name)
             if not isinstance(found, str):
                 self.statement.define(name, found)
+            if self.can_exchange:
+                self._compute_once(name)
         return True
 
     def bind(self, query: Node) -> Bound | None:
@@ -159,6 +166,8 @@ class Planning:
         has_collation = syntax.of_class(statement.standalone(rows), "COLLATE")
         if has_collation or not all(map(_is_sendable, bound.types)):
             return "a collation, or a column's type, cannot be sent from a task"
+        for cte in statement.ctes.keys() & statement.reached(rows) if self.can_exchange else ():
+            self.plan_cte(cte)
         rows = rows if like else self.planned(rows)
         relation = self.analysis(like or rows).relation
         if relation.refusal and self.unmovable & statement.reached(rows):
@@ -195,6 +204,22 @@ class Planning:
         columns = list(map(by_position, range(len(bound.names))))
         return self.exchange(name, query, columns, move) or all_columns(name, bound.names)
 
+    def _compute_once(self, name: str) -> None:
+        """Keep a CTE that the caller computes from running twice, as its rows may then differ."""
+        statement = self.statement
+        body, trees = statement.body(name), [self.query, *statement.ctes.values()]
+        uses = sum(fold(node.get("table_name", "")) == name for node in syntax.walk(trees))
+        if uses - (name in statement.reached(body)) < 2 or not self.analysis(body).relation.refusal:
+            return
+        found: Node | str = "it is too large"
+        if body["type"] != "RECURSIVE_CTE_NODE" and (bound := self.bind(body)):
+            size = estimates.rows(statement, body) * estimates.row_bytes(bound.types)
+            found = self.moved(body, BROADCAST) if size <= alignment.MOST_BROADCAST_BYTES else found
+        if isinstance(found, str):
+            self.unmovable.add(name)
+        else:
+            statement.define(name, found)
+
     def _rewritten(self, query: Node, bound: Bound) -> Node | None:
         for rule in self._rules if len(self.applied) < _MOST_REWRITES else ():
             is_first, found = not self.applied and self.depth == 1, rule(self, query)
@@ -215,13 +240,21 @@ class Planning:
 
     def _with_keys(self, rows: Node, columns: Sequence[str], move: Move) -> Node:
         kinds = move.to.key_kinds if isinstance(move.to, Partitioning) else ()
+        values = [
+            self._cast(key, to) if to else key for key, to in zip_longest(move.keys, move.casts)
+        ]
         keys = [
-            syntax.aliased(_hashed(key, kind), f"key #{number}")
-            for number, (key, kind) in enumerate(zip(move.keys, kinds, strict=False))
+            syntax.aliased(_hashed(value, kind), f"key #{number}")
+            for number, (value, kind) in enumerate(zip(values, kinds, strict=False))
         ]
         named = syntax.subquery(rows, "rows") | {"column_name_alias": list(columns)}
         distinct = [{"type": "DISTINCT_MODIFIER", "distinct_on_targets": []}] * move.is_set
         return syntax.select([*map(syntax.column, columns), *keys], named, modifiers=distinct)
+
+    def _cast(self, value: Node, kind: str) -> Node:
+        (query,) = syntax.parse(self.statement.binder.connection, f"SELECT NULL::{kind}")
+        cast: Node = query["select_list"][0]
+        return cast | {"child": value}
 
     def _shown(self, key: Node, rows: Node, columns: Sequence[str]) -> str:
         """Spell a key for `--explain`, with the expression behind a name that was made up."""

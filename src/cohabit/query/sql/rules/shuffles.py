@@ -23,14 +23,20 @@ def shuffle_groups(planning: Planning, select: Node) -> Node | str:
     """Shuffle the rows of a SELECT by the key that its groups, windows and DISTINCT all have."""
     if (cut := _local_rows(planning, select)) is None:
         return "its rows are not local"
-    keys = filter(cut.has, common_key(with_stars_spelled(planning, select) or select, cut.scope))
-    moves = cheapest(planning, [Side(cut, list(keys))])
+    spelled = with_stars_spelled(planning, select) or select
+    keys = common_key(spelled, cut.scope)
+    # Windows over the groups can come later, on the groups' rows.
+    is_first = not keys and outputs.is_aggregated(select) and len(select["group_sets"]) < 2
+    keys = common_key(spelled, cut.scope, of_groups=True) if is_first else keys
+    moves = cheapest(planning, [Side(cut, list(filter(cut.has, keys)))])
     if moves is None or moves[0] is None:
         return "its groups and windows have no key in common"
     found = cut.moved(moves[0])
     if isinstance(found, str) or is_local_but_for_order(planning, found):
         return found
-    return "no shuffle makes it local"
+    scope = planning.analysis(found).scope_of(found)
+    has_groups = is_first and scope is not None and outputs.groups_by_key(found, scope)
+    return found if has_groups else "no shuffle makes it local"
 
 
 def windows_apart(planning: Planning, given: Node) -> Node | str:
@@ -100,8 +106,11 @@ def shuffle_sets(planning: Planning, query: Node) -> Node | str:
     return found if is_whole and is_local_but_for_order(planning, found) else "no shuffle helps"
 
 
-def common_key(select: Node, scope: Scope) -> list[Node]:
-    """Return the expressions that all of a SELECT's groups, windows and DISTINCT are by."""
+def common_key(select: Node, scope: Scope, *, of_groups: bool = False) -> list[Node]:
+    """Return the expressions that all of a SELECT's groups, windows and DISTINCT are by.
+
+    With `of_groups`, only the groups count.
+    """
     items, named = select["select_list"], outputs.aliases(select)
 
     def resolved(node: Node) -> Node:
@@ -112,13 +121,13 @@ def common_key(select: Node, scope: Scope) -> list[Node]:
             node = own[0]
         return syntax.aliased(node, "")
 
-    needs: list[Sequence[Node]] = [each["partitions"] for each in _windows(select)]
+    needs: list[Sequence[Node]] = [each["partitions"] for each in _windows(select) if not of_groups]
     if outputs.is_grouped_by_all(select):
         needs.append([item for item in items if not any(map(is_aggregate, syntax.own(item)))])
     elif outputs.is_aggregated(select):
         groups = select["group_expressions"]
         needs += [[groups[at] for at in each] for each in select["group_sets"] or [[]]]
-    if distinct := syntax.modifier(select, "DISTINCT"):
+    if (distinct := syntax.modifier(select, "DISTINCT")) and not of_groups:
         needs.append(distinct["distinct_on_targets"] or items)
     others = [[scope.identity(resolved(each)) for each in own] for own in needs[1:]]
     first = map(resolved, needs[0] if needs else ())

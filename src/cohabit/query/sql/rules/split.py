@@ -1,9 +1,11 @@
 """Runs the part of a query that is for each bucket in tasks, and merges their rows."""
 
 from dataclasses import dataclass
+from functools import partial
 
 from cohabit.query.duck.queries import by_position
 from cohabit.query.plan.steps import Place
+from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.scope import Relation, Scope
 from cohabit.query.sql.rules import estimates
 from cohabit.query.sql.rules.planning import Move, Planning, key_kind, part_column
@@ -36,28 +38,28 @@ def merged(planning: Planning, query: Node, split: Split) -> Node | str:
     if (part := planning.bind(split.part)) is None:
         return "its parts mean nothing by themselves"
     columns = list(map(by_position, range(len(part.names))))
-    move = Move(Place.CALLER, reason=planning.analysis(query).relation.refusal or "")
-    if planning.can_exchange and not is_local_but_for_order(planning, query):
-        needed = _merge_key(split.merge)
-        places = [at for at in range(len(columns)) if part_column(split.table, at) in needed]
+    exchange = partial(
+        planning.exchange, split.table, split.part, columns, like=split.must_be_local
+    )
+    counted = _counted(split.merge)
+    needed = counted or common_key(split.merge, Scope(Relation([])))
+    places = [at for at in range(len(columns)) if part_column(split.table, at) in needed]
+    if planning.can_exchange and places and not is_local_but_for_order(planning, query):
         size = estimates.rows(planning.statement, split.part) * estimates.row_bytes(part.types)
         wanted = planning.new_partitioning([key_kind(part.types[at]) for at in places], size)
-        move = Move(wanted, [syntax.column(columns[at]) for at in places]) if places else move
-    refusal = planning.exchange(split.table, split.part, columns, move, split.must_be_local)
-    return refusal or split.merge
+        refusal = exchange(Move(wanted, [syntax.column(columns[at]) for at in places]))
+        # A merge that the shuffle does not help would only be split again.
+        if not refusal and (counted or is_local_but_for_order(planning, split.merge)):
+            return split.merge
+    reason = planning.analysis(query).relation.refusal or ""
+    return exchange(Move(Place.CALLER, reason=reason)) or split.merge
 
 
-def _merge_key(merge: Node) -> list[Node]:
-    """Return the columns by which a merge can be divided: its groups, or the values it counts."""
-    if merge["group_sets"] or not any(
-        map(is_aggregate, calls := list(syntax.own(merge["select_list"])))
-    ):
-        return common_key(merge, Scope(Relation([])))
-    distinct = [call for call in calls if is_aggregate(call) and call["distinct"]]
-    arguments = [syntax.arguments(call) for call in distinct]
-    is_counted = all(call["function_name"] == "count" for call in distinct)
-    return (
-        arguments[0]
-        if is_counted and arguments and all(a == arguments[0] for a in arguments)
-        else []
-    )
+def _counted(merge: Node) -> list[Node]:
+    """Return the one column whose distinct values a merge with no groups counts, if any."""
+    calls = filter(is_aggregate, syntax.own(outputs.after_filter(merge)))
+    distinct = [call for call in calls if call["distinct"]]
+    if not distinct or merge["group_sets"] or any(c["function_name"] != "count" for c in distinct):
+        return []
+    first = syntax.arguments(distinct[0])
+    return first if all(syntax.arguments(call) == first for call in distinct) else []

@@ -10,9 +10,7 @@ from collections.abc import Iterator
 
 from cohabit.query.duck.queries import by_position
 from cohabit.query.duck.text import fold
-from cohabit.query.plan import alignment
-from cohabit.query.sql.rules import estimates
-from cohabit.query.sql.rules.colocation import Side, cheapest
+from cohabit.query.sql.rules.colocation import Side, cheapest, only_broadcast
 from cohabit.query.sql.rules.cuts import Cut
 from cohabit.query.sql.rules.join_sides import equalities
 from cohabit.query.sql.rules.planning import BROADCAST, Planning, all_columns
@@ -31,7 +29,6 @@ def inputs_first(planning: Planning, query: Node) -> Node | str:
         name = fold(node["table_name"]) if node.get("type") == "BASE_TABLE" else ""
         if name in planning.statement.ctes and planning.plan_cte(name):
             has_changed = True
-            _compute_once(planning, name)
         if node.get("class") == "SUBQUERY":
             return node
         return planning.planned(node) if syntax.is_query(node) and planning.bind(node) else None
@@ -87,14 +84,14 @@ def tie_subqueries(planning: Planning, select: Node) -> Node | str:
         if cut.has(theirs) and not cut.may_name(ours) and outer.has(ours):
             pairs.append((ours, theirs))
     sides = [Side(each, [pair[at] for pair in pairs]) for at, each in enumerate((outer, cut))]
-    if (moves := cheapest(planning, sides, [1])) is None:
-        return "no exchange brings a subquery's rows to those around it"
-    found = cut.moved(moves[1]._replace(is_set=is_alone)) if moves[1] else inner
-    found = found if isinstance(found, str) else _with_subquery(select, node, found)
-    if moves[0] and not isinstance(found, str) and (outer := _outer(planning, found)):
-        found = outer.moved(moves[0])
-    if isinstance(found, str) or len(list(_loose(planning, found))) < len(loose):
-        return found
+    # A shuffle of the outer rows may part them from another subquery's.
+    for moves in filter(None, [cheapest(planning, sides, [1]), only_broadcast(sides)]):
+        found = cut.moved(moves[1]._replace(is_set=is_alone)) if moves[1] else inner
+        found = found if isinstance(found, str) else _with_subquery(select, node, found)
+        if moves[0] and not isinstance(found, str) and (outer := _outer(planning, found)):
+            found = outer.moved(moves[0])
+        if not isinstance(found, str) and len(list(_loose(planning, found))) < len(loose):
+            return found
     return "no exchange brings a subquery's rows to those around it"
 
 
@@ -138,21 +135,3 @@ def _with_subquery(select: Node, old: Node, query: Node) -> Node:
     new = old | {"subquery": old["subquery"] | {"node": query}}
     found: Node = syntax.rewritten(select, lambda node: new if node is old else None)
     return found
-
-
-def _compute_once(planning: Planning, name: str) -> None:
-    """Keep a CTE that the caller computes from running twice, as its rows may then differ."""
-    statement = planning.statement
-    body, trees = statement.body(name), [planning.query, *statement.ctes.values()]
-    uses = sum(fold(node.get("table_name", "")) == name for node in syntax.walk(trees))
-    if uses - (name in statement.reached(body)) < 2 or not planning.analysis(body).relation.refusal:
-        return
-    bound = planning.bind(body) if body["type"] != "RECURSIVE_CTE_NODE" else None
-    size = estimates.rows(statement, body) * estimates.row_bytes(bound.types) if bound else None
-    found: Node | str = "it is too large"
-    if size is not None and size <= alignment.MOST_BROADCAST_BYTES:
-        found = planning.moved(body, BROADCAST)
-    if isinstance(found, str):
-        planning.unmovable.add(name)
-    else:
-        statement.define(name, found)

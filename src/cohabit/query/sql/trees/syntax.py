@@ -159,6 +159,10 @@ def constant(value: int | str) -> Node:
     return _expression("CONSTANT", "VALUE_CONSTANT", literal={"kind": kind, "text": text})
 
 
+def null() -> Node:
+    return _expression("CONSTANT", "VALUE_CONSTANT", literal={"kind": "NULL_LITERAL", "text": ""})
+
+
 def parameter(name: str) -> Node:
     return _expression("PARAMETER", "VALUE_PARAMETER", identifier=name)
 
