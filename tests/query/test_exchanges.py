@@ -246,7 +246,10 @@ def test_explain_analyze_has_each_steps_figures(shop, as_on_a_cluster):
 
 def test_explain_says_why_a_step_is_in_the_caller(shop, as_on_a_cluster):
     for sql, reason in (
-        (CASES[-1][1], "a recursive CTE may lead from one bucket to another"),
+        (
+            next(sql for _, sql in CASES if "RECURSIVE" in sql),
+            "a recursive CTE may lead from one bucket to another",
+        ),
         ("SELECT median(n) FROM events", "it aggregates over all buckets"),
         ("SELECT n FROM events WHERE random() < 2", "random() may differ"),
     ):

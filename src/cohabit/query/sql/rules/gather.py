@@ -16,12 +16,10 @@ from cohabit.query.sql.trees.functions import is_aggregate
 from cohabit.query.sql.trees.syntax import Node
 
 
-def gather_inputs(planning: Planning, query: Node) -> Node | str:
+def gather_inputs(planning: Planning, query: Node) -> Node:
     move = Move(Place.CALLER, reason=planning.analysis(query).relation.refusal or "")
-    before = dict(planning.statement.ctes)
-    found = _Gatherer(planning, move).inside(query)
-    is_new = found != query or before != planning.statement.ctes
-    return found if is_new else "all of it is in the caller"
+    planning.in_caller.append(found := _Gatherer(planning, move).inside(query))
+    return found
 
 
 class _Gatherer:
@@ -33,7 +31,7 @@ class _Gatherer:
     def inside(self, query: Node) -> Node:
         if query["type"] == "SELECT_NODE" and self._planning.machines.is_distributed:
             for table, path in leaves(query["from_table"]):
-                is_due = self._is_stored(table) and not table["sample"]
+                is_due = self._is_spread(table) and not table["sample"]
                 # A subquery is for the caller too, or the rows would come back to this rule.
                 nested = {
                     id(n)
@@ -59,7 +57,7 @@ class _Gatherer:
         planning, name = self._planning, fold(node["table_name"])
         if name in self._statement.ctes and self._is_worth_moving(syntax.all_rows(name)):
             planning.plan_cte(name)
-        elif not (self._is_stored(node) and planning.machines.is_distributed):
+        elif not (self._is_spread(node) and planning.machines.is_distributed):
             return node
         if name not in planning.gathered:
             rows = syntax.all_rows(name)
@@ -81,9 +79,10 @@ class _Gatherer:
         found = self._planning.moved(query, move)
         return self.inside(query) if isinstance(found, str) else found
 
-    def _is_stored(self, table: Node) -> bool:
-        source = self._statement.sources.get(fold(table.get("table_name", "")))
-        return source is not None and source.partitioning is not None and not source.operator
+    def _is_spread(self, table: Node) -> bool:
+        """Return whether a table, which is no CTE, is partitioned."""
+        name = fold(table.get("table_name", ""))
+        return bool(name) and name not in self._statement.ctes and self._planning.is_spread(table)
 
     def _is_worth_moving(self, query: Node) -> bool:
         """Return whether a subquery is worth running in tasks.

@@ -36,7 +36,8 @@ from cohabit.tables.layout.bucket_count import choose_buckets
 Rule = Callable[["Planning", Node], Node | str]
 """Returns a query with the same rows that is nearer to being local, or else why it cannot."""
 
-_MOST_REWRITES = 500
+_MOST_REWRITES = 200
+"""After so many, only the last rule is left, which gathers."""
 # Arrow does not carry these from one DuckDB to another as they are.
 _UNSENDABLE = {"null", "variant", "union", "type", "unknown"}
 _KINDS = {"VARCHAR": "text", "UUID": "uuid", "DATE": "date", "BLOB": "binary"} | dict.fromkeys(
@@ -87,6 +88,8 @@ class Planning:
         """Why the rules that were tried on the whole query as it was written did not apply."""
         self.unmovable: set[str] = set()
         """The CTEs whose users must stay in the caller."""
+        self.in_caller: list[Node] = []
+        """The queries whose inputs have been gathered, which no rule may send back to tasks."""
         self.gathered: dict[str, Node | str] = {}
         """For each table or CTE that the caller reads whole, a query of its exchange."""
         self._whole, self._rules, self._names = whole, rules, 0
@@ -105,7 +108,7 @@ class Planning:
         """Rewrite a query that means something by itself, with the first rule that applies."""
         bound, self.depth = self.bind(query), self.depth + 1
         assert bound is not None
-        while self.is_spread(query) and not self.analysis(query).relation.is_local:
+        while self._needs_rules(query):
             if (found := self._rewritten(query, bound)) is None:
                 break
             query = found
@@ -204,6 +207,11 @@ class Planning:
         columns = list(map(by_position, range(len(bound.names))))
         return self.exchange(name, query, columns, move) or all_columns(name, bound.names)
 
+    def _needs_rules(self, query: Node) -> bool:
+        if query in self.in_caller or not self.is_spread(query):
+            return False
+        return not self.analysis(query).relation.is_local
+
     def _compute_once(self, name: str) -> None:
         """Keep a CTE that the caller computes from running twice, as its rows may then differ."""
         statement = self.statement
@@ -221,7 +229,7 @@ class Planning:
             statement.define(name, found)
 
     def _rewritten(self, query: Node, bound: Bound) -> Node | None:
-        for rule in self._rules if len(self.applied) < _MOST_REWRITES else ():
+        for rule in self._rules if len(self.applied) < _MOST_REWRITES else self._rules[-1:]:
             is_first, found = not self.applied and self.depth == 1, rule(self, query)
             if not isinstance(found, str):
                 again = self.bind(found)
