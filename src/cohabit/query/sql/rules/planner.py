@@ -30,12 +30,14 @@ from cohabit.query.sql.rules.shuffles import shuffle_groups, shuffle_sets, windo
 from cohabit.query.sql.rules.subqueries import inputs_first, subqueries_first, tie_subqueries
 from cohabit.query.sql.rules.top_rows import top_rows
 from cohabit.query.sql.rules.unused_columns import drop_unused_columns
+from cohabit.query.sql.rules.unused_order import unused_order
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.functions import volatile_in
 from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import ALL, RunFilter
 
 RULES: list[Rule] = [
+    unused_order,
     inputs_first,
     subqueries_first,
     join_sides,

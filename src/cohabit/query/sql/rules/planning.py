@@ -149,6 +149,10 @@ class Planning:
             tables[name].partitioning for name in tables.keys() & self.statement.reached(tree)
         )
 
+    def uses_of(self, cte: str) -> int:
+        nodes = syntax.walk([self.query, *self.statement.ctes.values()])
+        return sum(fold(node.get("table_name", "")) == cte for node in nodes)
+
     def new_name(self) -> str:
         self._names += 1
         return f"part #{self._names}"
@@ -215,8 +219,7 @@ class Planning:
     def _compute_once(self, name: str) -> None:
         """Keep a CTE that the caller computes from running twice, as its rows may then differ."""
         statement = self.statement
-        body, trees = statement.body(name), [self.query, *statement.ctes.values()]
-        uses = sum(fold(node.get("table_name", "")) == name for node in syntax.walk(trees))
+        body, uses = statement.body(name), self.uses_of(name)
         if uses - (name in statement.reached(body)) < 2 or not self.analysis(body).relation.refusal:
             return
         found: Node | str = "it is too large"
