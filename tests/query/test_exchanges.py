@@ -83,7 +83,7 @@ def check(store, sql, **options):
 @pytest.mark.parametrize(("expected", "sql"), CASES, ids=[sql[-60:] for _, sql in CASES])
 def test_each_shape_has_its_exchanges(shop, as_on_a_cluster, expected, sql):
     plan = check(shop, sql).explain()
-    assert " ".join(exchanges(plan.tree)) == expected, str(plan)
+    assert (" ".join(exchanges(plan.tree)) or "none") == expected, str(plan)
     assert files_on_disk(shop) == files_in_catalog(shop)
 
 

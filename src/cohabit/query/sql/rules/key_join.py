@@ -25,49 +25,57 @@ def key_join(
     query: Node, whole: Locality, schema: pa.Schema, machines: Machines
 ) -> PlanStep | None:
     """Plan a query as a join by key that gives `schema`, or return None if it is none."""
-    join, scope = query.get("from_table", {}), whole.scope_of(query)
-    if (
-        scope is None
-        or join["type"] != "JOIN"
-        or query != syntax.select(query["select_list"], join)
+    if not _is_plain(query) or len(whole.uses) != 2 or any(
+        use.source.operator or use.source.given is not None or not use.source.key
+        for use in whole.uses
     ):
         return None
-    sides = [join["left"], join["right"]]
-    is_plain = all(
-        s["type"] == "BASE_TABLE" and not (s["sample"] or s["column_name_alias"]) for s in sides
-    )
-    if not is_plain or join["ref_type"] != "REGULAR" or join["alias"] or len(whole.uses) != 2:
+    join, (left, right) = query["from_table"], (use.source.table for use in whole.uses)
+    how, scopes = join["join_type"].lower(), [whole.relation_of(join[s]) for s in ("left", "right")]
+    keys = _keys(join, list(map(Scope, scopes)))
+    if not keys or (columns := _columns(query, whole, keys, how)) is None:
         return None
-    sources, how = [use.source for use in whole.uses], join["join_type"].lower()
-    if any(source.operator or source.given is not None or not source.key for source in sources):
-        return None
-    if (keys := _keys(join, [Scope(whole.relation_of(side)) for side in sides])) is None:
-        return None
-    origins = column_sources(sources[0].table, sources[1].table, keys, how, "_right")
-    picked = outputs.selected(query, scope)
-    if picked.is_open or any(
-        item["class"] not in ("STAR", "COLUMN_REF") for item in query["select_list"]
-    ):
-        return None
-    columns = []
-    for column in picked.columns:
-        if column.stored is None:
-            return None
-        side, name = whole.uses.index(column.stored[0]), column.stored[1].name
-        # The command takes the key from whichever side has the row.
-        if how in ("right", "full") and not side and name in keys:
-            return None
-        columns += [n for n, origin in origins.items() if origin.taken == (side, name)]
     try:
         options = JoinOptions(how, [f"{ours}={theirs}" for ours, theirs in keys.items()], columns)
-        step = plan_join(sources[0].table, sources[1].table, options, machines.nodes).root
+        step = plan_join(left, right, options, machines.nodes).root
     except UsageError:
         return None
-    given = [(field.type, marks_of(field)) for field in step.schema or ()]
+    given, wanted = ([(f.type, marks_of(f)) for f in each or ()] for each in (step.schema, schema))
+    # A join on the key and more is local for DuckDB, which also beats a shuffle on one machine.
+    may_move = machines.is_distributed and not whole.relation.is_local
     moves = any(isinstance(each, Exchange) for each in step.walk())
-    # On one machine, DuckDB joins off the key faster than a shuffle does.
-    is_alike = given == [(field.type, marks_of(field)) for field in schema]
-    return step if is_alike and (machines.is_distributed or not moves) else None
+    return step if given == wanted and (may_move or not moves) else None
+
+
+def _is_plain(query: Node) -> bool:
+    """Return whether a query does nothing but join two tables and pick columns."""
+    join = query.get("from_table", {})
+    if join.get("ref_type") != "REGULAR" or query != syntax.select(query["select_list"], join):
+        return False
+    tables = join["left"], join["right"]
+    return (
+        not (join["alias"] or join["sample"])
+        and all(each == syntax.table(each.get("table_name", ""), each["alias"]) for each in tables)
+        and all(item["class"] in ("STAR", "COLUMN_REF") for item in query["select_list"])
+    )
+
+
+def _columns(query: Node, whole: Locality, keys: dict[str, str], how: str) -> list[str] | None:
+    """Return the names that the command has for the columns of the select list."""
+    scope, (left, right) = whole.scope_of(query), (use.source.table for use in whole.uses)
+    if scope is None or (picked := outputs.selected(query, scope)).is_open:
+        return None
+    named = {own.taken: n for n, own in column_sources(left, right, keys, how, "_right").items()}
+    columns = []
+    for column in picked.columns:
+        origin = column.stored and (whole.uses.index(column.stored[0]), column.stored[1].name)
+        if origin is None or origin not in named:
+            return None
+        # The command takes the key from whichever side has the row.
+        if how in ("right", "full") and origin[0] == 0 and origin[1] in keys:
+            return None
+        columns.append(named[origin])
+    return columns
 
 
 def _keys(join: Node, scopes: list[Scope]) -> dict[str, str] | None:

@@ -120,6 +120,15 @@ def _planned(
     refusals = {1: not_local if is_pinned else unpinned, 2: not_local}
     if joined:
         return Tiered(joined, 4, refusals | {3: not_local})
+    return _with_exchanges(statement, whole, machines, refusals)
+
+
+def _with_exchanges(
+    statement: Statement, whole: Locality, machines: Machines, refusals: dict[int, str]
+) -> Tiered:
+    """Plan a query that is not local."""
+    query = statement.query
+    assert query is not None
     if (totals := catalog_totals(statement, query)) and (again := statement.binder.bind(totals[0])):
         ((name, scan),) = reads(statement, query, []).items()
         assert isinstance(scan, TableScan)
@@ -133,7 +142,7 @@ def _planned(
     again = statement.binder.bind(last)
     assert again is not None
     root = fragment(planning.statement, whole, last, again, relation, is_last=True)
-    if reason := _why_no_merge(planning, root, not_local):
+    if reason := _why_no_merge(planning, root, refusals[2]):
         refusals[3] = reason
     return Tiered(root, 4 if reason else 3, refusals)
 

@@ -28,14 +28,13 @@ def unused_order(planning: Planning, select: Node) -> Node | str:
     statement = planning.statement
     for table, path in leaves(select["from_table"]):
         name = fold(table.get("table_name", ""))
-        if table["type"] == "SUBQUERY":
-            if found := _unordered(planning, table["subquery"]["node"]):
-                inner = table["subquery"] | {"node": found}
-                return with_part(select, path, table | {"subquery": inner})
-        elif name in statement.ctes and planning.uses_of(name) == 1:
-            if found := _unordered(planning, statement.body(name)):
-                statement.define(name, found)
-                return select
+        inner = table.get("subquery")
+        if inner and (found := _unordered(planning, inner["node"])):
+            return with_part(select, path, table | {"subquery": inner | {"node": found}})
+        is_own = name in statement.ctes and planning.uses_of(name) == 1
+        if is_own and (found := _unordered(planning, statement.body(name))):
+            statement.define(name, found)
+            return select
     return "it reads no sorted subquery"
 
 
@@ -79,7 +78,7 @@ def _unordered(planning: Planning, query: Node) -> Node | None:
     connection = planning.statement.binder.connection
     is_first = syntax.parse(connection, "SELECT row_number() OVER () = 1")[0]["select_list"][0]
     numbers = is_first["left"] | {"partitions": partitions, "orders": orders}
-    found = query | {"modifiers": [], "qualify": is_first | {"left": numbers}}
+    found: Node = query | {"modifiers": [], "qualify": is_first | {"left": numbers}}
     return found if planning.bind(found) else None
 
 
