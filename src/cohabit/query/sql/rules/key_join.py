@@ -25,9 +25,13 @@ def key_join(
     query: Node, whole: Locality, schema: pa.Schema, machines: Machines
 ) -> PlanStep | None:
     """Plan a query as a join by key that gives `schema`, or return None if it is none."""
-    if not _is_plain(query) or len(whole.uses) != 2 or any(
-        use.source.operator or use.source.given is not None or not use.source.key
-        for use in whole.uses
+    if (
+        not _is_plain(query)
+        or len(whole.uses) != 2
+        or any(
+            use.source.operator or use.source.given is not None or not use.source.key
+            for use in whole.uses
+        )
     ):
         return None
     join, (left, right) = query["from_table"], (use.source.table for use in whole.uses)

@@ -24,7 +24,7 @@ _LISTS = {"list", "array_agg"}
 _BY_STATE = {
     *("avg", "mean", "corr", "covar_pop", "covar_samp", "count_if", "countif"),
     *("stddev", "stddev_pop", "stddev_samp", "var_pop", "var_samp", "variance"),
-    *("arg_min", "arg_max", "min_by", "max_by", "argmin", "argmax"),
+    *("arg_min", "arg_max", "min_by", "max_by", "argmin", "argmax", "arg_min_null"),
 }
 
 

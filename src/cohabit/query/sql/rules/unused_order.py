@@ -1,18 +1,21 @@
 """Drops the ORDER BY of a subquery whose order nothing uses, as only the caller could keep it.
 
     SELECT avg(x) FROM (SELECT DISTINCT ON (page) x FROM t ORDER BY page, ts)
-    SELECT avg(x) FROM (SELECT x FROM t QUALIFY row_number() OVER (PARTITION BY page ...) = 1)
+    SELECT avg(x) FROM (SELECT arg_min_null(x, sort key of ts) AS x FROM t GROUP BY page)
 
 It is safe if the subquery has no LIMIT, and the query around it sorts its rows again, or
 aggregates them in ways that do not depend on their order.
 """
 
+import re
+
+from cohabit.query.duck.queries import by_position
 from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.rules.planning import Planning
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.from_parts import leaves, with_part
-from cohabit.query.sql.trees.functions import is_aggregate, is_expanding
+from cohabit.query.sql.trees.functions import is_aggregate, is_expanding, volatile_in
 from cohabit.query.sql.trees.syntax import Node
 
 _OF_ANY_ORDER = {
@@ -20,6 +23,11 @@ _OF_ANY_ORDER = {
     *("min", "max", "bool_and", "bool_or", "median", "quantile", "quantile_cont", "quantile_disc"),
     *("stddev", "stddev_pop", "stddev_samp", "variance", "var_pop", "var_samp", "corr"),
 }
+_SORTED_AS_KEYS = re.compile(
+    r"u?(tiny|small|big|huge)int|u?integer|decimal|float|double"
+    r"|boolean|varchar|blob|uuid|date|timestamp.*"
+)
+"""The types whose sort keys are in the order of ORDER BY. That of a time with a zone is not."""
 
 
 def unused_order(planning: Planning, select: Node) -> Node | str:
@@ -66,20 +74,46 @@ def _unordered(planning: Planning, query: Node) -> Node | None:
         return None
     if not (distinct and distinct["distinct_on_targets"]):
         return query | {"modifiers": [distinct] if distinct else []}
-    partitions = [_resolved(query, each) for each in distinct["distinct_on_targets"]]
-    orders = [
-        each | {"expression": _resolved(query, each["expression"])} for each in order["orders"]
+    return _as_groups(planning, query, distinct["distinct_on_targets"], order["orders"])
+
+
+def _as_groups(
+    planning: Planning, select: Node, targets: list[Node], orders: list[Node]
+) -> Node | None:
+    """Spell DISTINCT ON as the aggregation that DuckDB makes of it, which tasks can begin."""
+    bound, items = planning.bind(select), select.get("select_list", [])
+    if not bound or not items or volatile_in(items) or any(map(is_expanding, syntax.own(items))):
+        return None
+    terms = [_resolved(select, each) for each in (*targets, *(o["expression"] for o in orders))]
+    if not all(terms):
+        return None
+    wider = select | {"modifiers": [], "select_list": [*items, *terms]}
+    kinds = (planning.bind(wider) or bound).types[len(bound.names) + len(targets) :]
+    if len(kinds) != len(orders) or not all(_SORTED_AS_KEYS.fullmatch(each.id) for each in kinds):
+        return None
+    columns = list(map(by_position, range(len(bound.names) + len(terms))))
+    rows = syntax.subquery(wider, "rows")
+    values, added = (
+        columns[: len(bound.names)],
+        list(map(syntax.column, columns[len(bound.names) :])),
+    )
+    key = []
+    for order, column in zip(orders, added[len(targets) :], strict=True):
+        direction = "DESC" if order["type"] == "DESCENDING" else "ASC"
+        nulls = "NULLS FIRST" if order["null_order"] == "NULLS FIRST" else "NULLS LAST"
+        key += [column, syntax.constant(f"{direction} {nulls}")]
+    first = [
+        syntax.call("arg_min_null", syntax.column(each), syntax.call("create_sort_key", *key))
+        for each in values
     ]
-    if query["qualify"] or not all([*partitions, *(each["expression"] for each in orders)]):
-        return None
-    # The number of a row is computed before unnest, and DISTINCT ON is applied after it.
-    if any(map(is_expanding, syntax.own(query["select_list"]))):
-        return None
-    connection = planning.statement.binder.connection
-    is_first = syntax.parse(connection, "SELECT row_number() OVER () = 1")[0]["select_list"][0]
-    numbers = is_first["left"] | {"partitions": partitions, "orders": orders}
-    found: Node = query | {"modifiers": [], "qualify": is_first | {"left": numbers}}
-    return found if planning.bind(found) else None
+    found = syntax.select(
+        list(map(syntax.aliased, first, bound.names)),
+        rows | {"column_name_alias": columns},
+        group_expressions=added[: len(targets)],
+        group_sets=[list(range(len(targets)))],
+    )
+    again = planning.bind(found)
+    return found if again and again.has_types_of(bound) else None
 
 
 def _resolved(select: Node, term: Node) -> Node | None:
