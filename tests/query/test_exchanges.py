@@ -89,7 +89,9 @@ def test_each_shape_has_its_exchanges(shop, as_on_a_cluster, expected, sql):
 
 @pytest.mark.on_ray
 @pytest.mark.also_on_hdfs
-def test_rows_go_from_node_to_node(store, engine, received):
+def test_rows_go_from_node_to_node(store, engine, request):
+    # Ray may be imported only once its cluster has been set up.
+    received = [] if engine == "hdfs" else request.getfixturevalue("received")
     count = 400_000
     numbers = np.arange(count)
     tables = {
