@@ -173,7 +173,9 @@ class Planning:
         has_collation = syntax.of_class(statement.standalone(rows), "COLLATE")
         if has_collation or not all(map(_is_sendable, bound.types)):
             return "a collation, or a column's type, cannot be sent from a task"
-        for cte in statement.ctes.keys() & statement.reached(rows) if self.can_exchange else ():
+        # A CTE that may vary has to be computed once before any of its users moves.
+        reached = statement.reached(rows) if self.can_exchange else ()
+        for cte in [name for name in statement.ctes if name in reached]:
             self.plan_cte(cte)
         rows = rows if like else self.planned(rows)
         relation = self.analysis(like or rows).relation
