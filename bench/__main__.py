@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 from bench import (
+    analysts,
     backup,
     catalog,
     cluster,
@@ -35,6 +36,8 @@ from bench.workload import Workload
 SUITES = {
     suite.__name__.replace("_", "-"): suite
     for suite in (
+        analysts.by_key,
+        analysts.scans,
         month.month,
         month.integers,
         month.late,
@@ -85,9 +88,8 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1, help="1 is 300,000 accounts")
     parser.add_argument("--work", type=Path, default=Path(__file__).parent / "work")
     parser.add_argument("--record", action="store_true", help="keep the times for bench.plots")
-    moving = parser.add_argument_group("cluster-tpch and off-key")
-    moving.add_argument("--only", default="", help="a regular expression for the queries' titles")
-    moving.add_argument("--alone", action="store_true", help="leave out Spark")
+    parser.add_argument("--only", default="", help="a regular expression for the queries' titles")
+    parser.add_argument("--alone", action="store_true", help="leave Spark out of the cluster's SQL")
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - SUITES.keys():
         parser.error(f"no such suite: {', '.join(sorted(unknown))}")

@@ -19,10 +19,11 @@ from bench.clicks import FIRST_DAY, Clicks
 from bench.measure import Measured, compare, warm
 from bench.workload import Workload
 
+CONTENDERS = ("Cohabit", "ClickHouse", "DuckDB")
 UNSEEN = "another comment each time"
 _answers: list[Any] = []
 GAP = 1800 * 10**6
-_IN_ORDER = " SETTINGS optimize_aggregation_in_order = 1"
+IN_ORDER = " SETTINGS optimize_aggregation_in_order = 1"
 _CLICKHOUSE_SESSIONS = f"""
     SELECT user_id, session_number, fromUnixTimestamp64Micro(visit[1]) AS session_start,
         fromUnixTimestamp64Micro(visit[-1]) AS session_end, length(visit) AS event_count
@@ -140,7 +141,7 @@ def jobs(clicks: Clicks) -> list[Job]:
 
 def _run(clicks: Clicks, label: str) -> None:
     homes, loads = {}, {}
-    for name in ("Cohabit", "ClickHouse", "DuckDB"):
+    for name in CONTENDERS:
         homes[name], loads[name] = loaded(clicks, name)
     compare(f"load{label}", loads, "no slower than ClickHouse")
     _compare_sizes(homes["Cohabit"], homes["ClickHouse"])
@@ -165,6 +166,18 @@ def loaded(clicks: Clicks, contender: str) -> tuple[Path, Measured]:
     return home, warm(load[contender], home, clicks.batches, clicks.users, repeats=0)
 
 
+def homes(clicks: Clicks) -> dict[str, Path]:
+    """Return each contender's directory, and load the clicks unless an earlier suite has."""
+    found = {name: clicks.directory / name.lower() for name in CONTENDERS}
+    if not (done := found["DuckDB"] / "loaded").exists():
+        for name in CONTENDERS:
+            loaded(clicks, name)
+        warm(clickhouse_by_day, found["ClickHouse"], repeats=0)
+        warm(duckdb_by_day, found["DuckDB"], clicks.batches, repeats=0)
+        done.touch()
+    return found
+
+
 def _compare_sizes(ours: Path, theirs: Path) -> None:
     import cohabit
 
@@ -181,7 +194,7 @@ def clickhouse_size(home: str) -> int:
 
 
 def fastest_clickhouse(home: Path, formulations: list[str]) -> Measured:
-    ways = [sql + way for sql in formulations for way in ("", _IN_ORDER)]
+    ways = [sql + way for sql in formulations for way in ("", IN_ORDER)]
     return _fastest(clickhouse_query, home, ways)
 
 

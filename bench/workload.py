@@ -22,9 +22,9 @@ class Workload:
     scale: float = 1
     text_keys: bool = False
     only: str = ""
-    """A pattern for the titles of the queries to run, in the suites of `bench.off_key`."""
+    """A pattern for the titles of the queries to run, in `bench.analysts` and `bench.off_key`."""
     is_alone: bool = False
-    """Whether those suites leave out Spark."""
+    """Whether the suites of `bench.off_key` leave out Spark."""
 
     @property
     def directory(self) -> Path:
