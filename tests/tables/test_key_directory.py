@@ -20,7 +20,7 @@ from cohabit.files.runtime.reader import Reader
 from cohabit.query.operators.segments import segments
 from cohabit.tables.layout.key_directory import MAGIC, DamageError, ordered
 from cohabit.tables.read.directories import DirectoryReader, directory_of
-from cohabit.tables.read.pages import Pages
+from cohabit.tables.read.pages import decode
 from cohabit.tables.read.scan import RunReader, Scan
 from cohabit.tables.read.snapshot import snapshots
 
@@ -130,17 +130,21 @@ def test_wrong_bytes_in_a_page_stay_within_the_buffers(store, compression):
         "t", events(3, 300, null_share=0.2), key="k", time="ts", buckets=1, compression=compression
     )
     stored, random, refused = only_run(store), Random(1), 0
+
+    def read(start, stop):
+        data = bytearray(stored.reader.read(stored.run.file, start, stop))
+        at = random.choice([random.randrange(16), random.randrange(len(data))])
+        data[at] ^= random.randrange(256)
+        return pa.py_buffer(data)
+
     for name in ("ts", "long", "few", "many"):
         column = stored.directory.columns[name]
-        pages = Pages([*column.dictionaries.values(), *column.listed], column.type, compression)
-        (span,) = pages.spans
+        dictionary = column.dictionaries.get(0, -1)
         for _ in range(400):
-            data = bytearray(stored.reader.read(stored.run.file, *span))
-            data[random.choice([random.randrange(16), random.randrange(len(data))])] ^= (
-                random.randrange(256)
-            )
             try:
-                found = pages.decode([pa.py_buffer(data)])
+                found, _ = decode(
+                    column, dictionary, range(dictionary + 1, len(column.listed)), read
+                )
             except DamageError:
                 refused += 1
             else:

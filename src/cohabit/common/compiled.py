@@ -19,7 +19,6 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, wraps
 from importlib.util import find_spec
-from itertools import starmap
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, ParamSpec
@@ -71,7 +70,7 @@ def kernel(function: Callable[Arguments, int]) -> Callable[Arguments, int]:
             with _llvm_lock:
                 if not loaded:
                     loaded.append(_load(function, elements))
-        raw = starmap(_raw, zip(arguments, elements, strict=True))
+        raw = _raw(arguments, elements)
         if not pointers.ARE_CHECKED:
             return loaded[0](*raw)
         result, exception = ctypes.c_int64(), ctypes.c_void_p()
@@ -84,12 +83,16 @@ def kernel(function: Callable[Arguments, int]) -> Callable[Arguments, int]:
     return call
 
 
-def _raw(argument: Any, element: _Element) -> int:
-    if element is None:
-        return int(argument)
-    if argument.dtype != element or not argument.flags.c_contiguous:
-        raise TypeError(f"a kernel needs a contiguous array of {element}, not {argument.dtype}")
-    return pointers.address_of(argument)
+def _raw(arguments: tuple[Any, ...], elements: list[_Element]) -> list[int]:
+    raw = []
+    for argument, element in zip(arguments, elements, strict=True):
+        if element is None:
+            raw.append(int(argument))
+        elif argument.dtype == element and argument.flags.c_contiguous:
+            raw.append(pointers.address_of(argument))
+        else:
+            raise TypeError(f"a kernel needs a contiguous array of {element}, not {argument.dtype}")
+    return raw
 
 
 def _load(function: Callable[..., int], elements: list[_Element]) -> Callable[..., int]:

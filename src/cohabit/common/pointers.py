@@ -4,18 +4,19 @@ With COHABIT_CHECK_BOUNDS=1, an array's address is that of a descriptor, and eac
 compared with the length there. numba's own `boundscheck` does nothing for pointers.
 """
 
+import ctypes
 import os
 import weakref
 from functools import cache
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 ARE_CHECKED = os.environ.get("COHABIT_CHECK_BOUNDS", "0") not in ("", "0")
 
 _ADDRESS, _FIRST, _BYTES, _IS_VIOLATED, _BAD_INDEX = range(5)
+_pointer_at = ctypes.c_ssize_t.from_address
 _descriptors: dict[tuple[int, int], NDArray[np.int64]] = {}
 
 
@@ -28,14 +29,14 @@ def address_of(array: NDArray[Any], first: int = 0) -> int:
 
     The address is valid while this very object lives, and not just another view of its memory.
     """
-    # Several times as fast as numpy's own `ctypes.data`.
-    address = int(pa.py_buffer(array).address)
+    # This is what numpy's `PyArray_DATA` does in C, and ten times as fast as `ctypes.data`.
+    address = _pointer_at(id(array) + object.__basicsize__).value
     if not ARE_CHECKED:
         return address - first * array.itemsize
     if (identity := (id(array), first)) not in _descriptors:
         _descriptors.setdefault(identity, np.array([address, first, array.nbytes, 0, 0]))
         weakref.finalize(array, _descriptors.pop, identity, None)
-    return int(pa.py_buffer(_descriptors[identity]).address)
+    return _descriptors[identity].ctypes.data
 
 
 def violation(kernel: str, arguments: dict[str, Any]) -> OutOfBoundsError:

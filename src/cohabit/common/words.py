@@ -1,4 +1,4 @@
-"""Lets a kernel work on bytes eight at a time. Each function compiles to one instruction or call.
+"""Lets a kernel work on bytes eight at a time. Each function compiles to a few instructions.
 
 A word is a little-endian int64 at any offset. The caller sees to it that its array has eight
 bytes there.
@@ -26,8 +26,13 @@ def put_word(data: Bytes, at: int, value: int) -> None:
     data[at : at + 8] = list(value.to_bytes(8, "little", signed=True))
 
 
+def put_eight(target: Bytes, at: int, lower: int, upper: int, step: int, mask: int) -> None:
+    """Store eight int32s: four from each of two words, whose bits are `step` apart."""
+    target[at : at + 8] = [each >> n * step & mask for each in (lower, upper) for n in range(4)]
+
+
 def copy(target: Bytes, at: int, source: Bytes, start: int, length: int) -> None:
-    """Copy `length` bytes between two places that do not overlap."""
+    """Copy `length` bytes between two places, which may overlap."""
     target[at : at + length] = source[start : start + length]
 
 
@@ -86,13 +91,30 @@ def teach_numba() -> None:
     def address(builder: Any, data: Any, at: Any) -> Any:
         return builder.bitcast(data(at, at.type(8)), at.type.as_pointer())
 
-    def memcpy(builder: Any, target: Any, at: Any, source: Any, start: Any, length: Any) -> None:
-        cgutils.raw_memcpy(builder, target(at, length), source(start, length), length, 1)
+    def memmove(builder: Any, target: Any, at: Any, source: Any, start: Any, length: Any) -> None:
+        cgutils.raw_memmove(builder, target(at, length), source(start, length), length, 1)
+
+    def eight(builder: Any, target: Any, at: Any, *numbers: Any) -> None:
+        wide, narrow = (ir.VectorType(ir.IntType(bits), 8) for bits in (64, 32))
+
+        def lanes(*values: Any) -> Any:
+            vector = wide(ir.Undefined)
+            for lane in range(8):
+                vector = builder.insert_element(
+                    vector, values[lane * len(values) // 8], at.type(lane)
+                )
+            return vector
+
+        shifts = builder.mul(lanes(numbers[2]), wide([0, 1, 2, 3] * 2))
+        values = builder.and_(builder.lshr(lanes(*numbers[:2]), shifts), lanes(numbers[3]))
+        place = builder.bitcast(target(at, at.type(32)), narrow.as_pointer())
+        builder.store(builder.trunc(values, narrow), place, align=1)
 
     pointer = pointers.pointer_type()
     lower(word, int64, lambda b, data, at: b.load(address(b, data, at), align=1))
     lower(put_word, none, lambda b, data, at, value: b.store(value, address(b, data, at), align=1))
-    lower(copy, none, memcpy)
+    lower(put_eight, none, eight)
+    lower(copy, none, memmove)
     lower(int64s_at, pointer(int64), lambda b, at: b.inttoptr(at, ir.IntType(64).as_pointer()))
     lower(int32s_at, pointer(int32), lambda b, at: b.inttoptr(at, ir.IntType(32).as_pointer()))
     lower(swapped, int64, lambda b, value: b.bswap(value))

@@ -41,11 +41,15 @@ def all_names(path: str) -> list[str]:
 
 def under_any_name(use: Callable[[str], Result], path: str) -> Result:
     """Call `use` with the name that the file has now."""
-    if _can_hide(path):
-        # The file may be renamed between two tries.
-        for name in (*all_names(path), path):
-            with suppress(FileNotFoundError):
-                return use(name)
+    try:
+        return use(path)
+    except FileNotFoundError:
+        if not _can_hide(path):
+            raise
+    # The file may be renamed between two tries.
+    for name in (*all_names(path)[1:], path):
+        with suppress(FileNotFoundError):
+            return use(name)
     return use(hidden(path))
 
 

@@ -20,16 +20,15 @@ from cohabit.storage.interface import Storage
 BLOCK_BYTES = 64 * KIB
 _DIGEST_BYTES = 8
 CHUNK_BYTES = 4 * MIB
+_EMPTY = pa.py_buffer(b"")
 MISSING = "it is missing"
 WRONG_CHECKSUM = "its checksum is wrong"
 
 
 def checksums(data: memoryview) -> bytes:
     """One XXH3-64 digest a block, so that a reader verifies only what it reads."""
-    return b"".join(
-        xxhash.xxh3_64_digest(data[start : start + BLOCK_BYTES])
-        for start in range(0, len(data), BLOCK_BYTES)
-    )
+    blocks = [data[start : start + BLOCK_BYTES] for start in range(0, len(data), BLOCK_BYTES)]
+    return b"".join(map(xxhash.xxh3_64_digest, blocks))
 
 
 def blocks_match(blocks: memoryview, offset: int, expected: bytes) -> bool:
@@ -135,6 +134,8 @@ class Reader:
     def _nearest_first(self, file: StoredFile, source: str | None) -> list[str]:
         if self._storage.replicates_itself:
             return [self._node.name]
+        if len(file.nodes) == 1 and file.nodes[0] in self._live_nodes:
+            return [file.nodes[0]]
         # A replica with one bad block comes last, but may still be the one with another intact.
         return sorted(
             (node for node in file.nodes if node in self._live_nodes),
@@ -179,7 +180,7 @@ class OpenFile(io.RawIOBase):
         self._reader = reader
         self._file = file
         self._position = 0
-        self._blocks, self._blocks_start = pa.py_buffer(b""), 0
+        self._blocks, self._blocks_start = _EMPTY, 0
 
     def readable(self) -> bool:
         return True

@@ -43,21 +43,34 @@ class ColumnPages:
     """The offset in the file at which the row groups end."""
 
     @cached_property
-    def listed(self) -> list[list[int]]:
-        """The data pages, each a list of numbers that `OFFSET` and its like index."""
-        return [page for page in self._valid if page[ENCODING] != DICTIONARY]
+    def width(self) -> int:
+        """A value's bytes in Parquet, or 0 for text."""
+        return stored_width(self.type) or 0
 
     @cached_property
-    def dictionaries(self) -> dict[int, list[int]]:
-        """The dictionary pages, by the first row of their row group."""
-        return {page[FIRST_ROW]: page for page in self._valid if page[ENCODING] == DICTIONARY}
+    def decoded_type(self) -> pa.DataType:
+        """The type in which the kernel gives the values."""
+        if not self.width:
+            return pa.dictionary(pa.int32(), self.type)
+        return pa.int32() if self.type.byte_width < self.width else self.type
+
+    @cached_property
+    def first_rows(self) -> list[int]:
+        return [page[FIRST_ROW] for page in self.listed]
+
+    @cached_property
+    def dictionaries(self) -> dict[int, int]:
+        """The numbers of the dictionary pages, by the first row of their row group."""
+        pages = enumerate(self.listed)
+        return {page[FIRST_ROW]: number for number, page in pages if page[ENCODING] == DICTIONARY}
 
     @cached_property
     def has_plain_text(self) -> bool:
         return is_bytes(self.type) and any(page[ENCODING] == PLAIN for page in self.listed)
 
     @cached_property
-    def _valid(self) -> list[list[int]]:
+    def listed(self) -> list[list[int]]:
+        """The pages, each a list of numbers that `OFFSET` and its like index."""
         pages: list[list[int]] = self.pages.tolist()
         ratio, step = _MOST_RATIOS[self.compression], self.group_rows
         at, row, dictionary = 0, 0, -1
@@ -79,7 +92,7 @@ class ColumnPages:
         return pages
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class KeyDirectory:
     """The part of a directory that is kept in memory. The keys are read a group at a time."""
 
@@ -94,6 +107,10 @@ class KeyDirectory:
     """The columns that kernels can decode, by folded name."""
     verified: set[object] = field(default_factory=set)
     """What readers have compared with the rest of the file, and need not compare again."""
+
+    @cached_property
+    def key_pages(self) -> ColumnPages:
+        return self.columns[names.fold(self.key.name)]
 
 
 def parse(index: pa.Buffer, start: int, rows: int) -> KeyDirectory:

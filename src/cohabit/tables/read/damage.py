@@ -4,9 +4,6 @@ Checksums prove only that a file is the one that was stored. It may have been da
 in someone else's backup.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import pyarrow as pa
 
 from cohabit.catalog.records import Run
@@ -14,6 +11,7 @@ from cohabit.common import names, wkb
 from cohabit.errors import StoreError
 from cohabit.tables.layout.key_directory import DamageError
 
+_OF_DECODING = (DamageError, pa.ArrowException, OSError, UnicodeDecodeError)
 _ADVICE = "delete those rows by their other columns, or replace the table"
 
 
@@ -40,15 +38,20 @@ def deep_shape(column: str) -> str:
     return f"shapes nested over {wkb.MOST_LEVELS:,} deep in column {names.show(column)}; {_ADVICE}"
 
 
-@contextmanager
-def blaming(run: Run) -> Iterator[None]:
-    """Report the errors of decoding as damage to `run`."""
-    try:
-        yield
-    except (DamageError, pa.ArrowException, OSError, UnicodeDecodeError) as error:
+class blaming:
+    """Reports the errors of decoding as damage to a run. It is faster than a generator."""
+
+    def __init__(self, run: Run) -> None:
+        self._run = run
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if not isinstance(error, _OF_DECODING):
+            return
         # `repair --give-up` drops damaged files, so no passing fault may be taken for damage.
         # Parquet's own errors are plain OSErrors with no number.
         is_passing = isinstance(error, OSError) and (type(error) is not OSError or error.errno)
-        if is_passing or isinstance(error, MemoryError):
-            raise
-        raise DamagedRunError(run.file.name, str(error).partition("\n")[0]) from None
+        if not (is_passing or isinstance(error, MemoryError)):
+            raise DamagedRunError(self._run.file.name, str(error).partition("\n")[0]) from None

@@ -1,9 +1,9 @@
 """Reads a run through its key directory: just some rows, and the key without decoding it."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
-from contextlib import suppress
-from operator import itemgetter
+from collections import OrderedDict
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -13,13 +13,14 @@ from cohabit.catalog.records import Run
 from cohabit.common import arrays, names
 from cohabit.common.column_types import is_bytes
 from cohabit.common.compiled import Int32s
+from cohabit.common.system.forks import process_lock
+from cohabit.common.units import MIB
 from cohabit.files.runtime.caches import RecentItems
 from cohabit.files.runtime.reader import OpenFile, Reader
 from cohabit.tables.layout import key_directory
 from cohabit.tables.layout.directory_index import ColumnPages, KeyDirectory, parse
 from cohabit.tables.layout.key_directory import (
     ENCODING,
-    FIRST_ROW,
     INDICES,
     MAGIC,
     DamageError,
@@ -27,9 +28,13 @@ from cohabit.tables.layout.key_directory import (
 )
 from cohabit.tables.layout.ordering import changes
 from cohabit.tables.read.damage import blaming
-from cohabit.tables.read.pages import Pages
+from cohabit.tables.read.pages import decode
 
 _MOST_VERIFIED = 256
+KEPT_KEY_BYTES = 64 * MIB
+_LEAST_KEPT_BYTES = KEPT_KEY_BYTES // 2048
+
+_lock = process_lock()
 
 
 class _Directories(RecentItems[KeyDirectory | None]):
@@ -38,13 +43,61 @@ class _Directories(RecentItems[KeyDirectory | None]):
     most = 2048
 
 
+class _GroupKeys:
+    """The keys of one row group, each with the row after its last."""
+
+    def __init__(self, keys: pa.Array, ends: Int32s, is_ascii: bool) -> None:
+        self.encoded, self.is_ascii = arrays.run_end_encoded(keys, ends), is_ascii
+        self.size: int = keys.get_total_buffer_size() + ends.nbytes
+        self._ends = ends.data
+        parts = arrays.offsets_and_bytes(keys) if is_bytes(keys.type) else [arrays.integers(keys)]
+        self._parts: list[Any] = [part.data for part in parts]
+
+    def rows_below(self, key: Key) -> int:
+        if isinstance(key, bytes):
+            offsets, data = self._parts
+            places = range(len(self._ends))
+            below = bisect_left(places, key, key=lambda n: bytes(data[offsets[n] : offsets[n + 1]]))
+        else:
+            below = bisect_left(self._parts[0], key)
+        return self._ends[below - 1] if below else 0
+
+
+class _KeptKeys:
+    """The keys of the row groups that were used last, for look-ups and for a bucket's shares."""
+
+    def __init__(self) -> None:
+        self._groups: OrderedDict[tuple[KeyDirectory, int], _GroupKeys] = OrderedDict()
+        self._size = 0
+
+    def get(self, group: tuple[KeyDirectory, int]) -> _GroupKeys | None:
+        with _lock:
+            if found := self._groups.get(group):
+                self._groups.move_to_end(group)
+            return found
+
+    def put(self, group: tuple[KeyDirectory, int], keys: _GroupKeys) -> None:
+        with _lock:
+            if self._groups.setdefault(group, keys) is keys:
+                # With its directory, a group of few keys takes more than they do.
+                self._size += max(keys.size, _LEAST_KEPT_BYTES)
+            while self._size > KEPT_KEY_BYTES:
+                self._size -= max(self._groups.popitem(last=False)[1].size, _LEAST_KEPT_BYTES)
+
+    def close(self) -> None:
+        with _lock:
+            self._groups, self._size = OrderedDict(), 0
+
+
 def directory_of(reader: Reader, run: Run) -> KeyDirectory | None:
     if run.to_sort_by or run.bounds:
         return None
     identity = (run.file.path, run.file.checksums, run.rows)
     kept = reader.caches.get(_Directories)
-    with suppress(KeyError):
+    try:
         return kept[identity]
+    except KeyError:
+        pass
     with blaming(run):
         found = kept[identity] = _read_directory(reader.open(run.file), run)
     return found
@@ -66,15 +119,17 @@ def _read_directory(source: OpenFile, run: Run) -> KeyDirectory | None:
 class DirectoryReader:
     """One task's access to a run that has a directory. Its methods raise `DamageError`."""
 
-    def __init__(self, reader: Reader, run: Run, directory: KeyDirectory) -> None:
+    def __init__(
+        self, reader: Reader, run: Run, directory: KeyDirectory, *, keeps_keys: bool = True
+    ) -> None:
         self.directory = directory
+        self.is_ascii = True
+        """Whether all text so far has been ASCII."""
         self._run = run
-        self._source = reader.open(run.file)
-        self._groups: dict[int, pa.RunEndEncodedArray] = {}
-        """The keys of some row groups, which are kept until their rows are read."""
-
-    def has(self, name: str) -> bool:
-        return names.fold(name) in self.directory.columns
+        self._read = reader.open(run.file).between
+        self._kept = reader.caches.get(_KeptKeys) if keeps_keys else None
+        self._groups: dict[int, _GroupKeys] = {}
+        """The keys of some row groups, which are held until their rows are read."""
 
     def first_row(self, key: Key) -> int:
         """Return the first row whose key is not below `key`. Nulls are below all."""
@@ -88,60 +143,69 @@ class DirectoryReader:
         if mark == 0 or rows[mark - 1] + 1 == rows[mark]:
             return rows[mark]
         number = rows[mark] // self.directory.group_rows
-        group = self._keys_of(number)
-        keys = key_directory.ordered(group.values)
-        below = bisect_left(range(len(keys)), key, key=lambda index: keys[index].as_py())
-        return int(self.directory.groups[number].start + group.run_ends[below - 1].as_py())
+        return self.directory.groups[number].start + self._keys_of(number).rows_below(key)
 
-    def columns(self, wanted: Sequence[str], rows: range, time: str | None) -> list[arrays.Column]:
-        """Read some columns. The key is run-end encoded unless it has nulls; text may be coded.
+    def columns(self, wanted: Iterable[str], rows: range, time: str | None) -> list[arrays.Column]:
+        """Read columns by folded name. The key is run-end encoded unless it has nulls.
 
-        `time` is the column by which the rows of each key are sorted, if there is one.
+        Text may be coded. `time` is the column by which the rows of each key are sorted, if any.
         """
-        found = {names.fold(name): self._column(name, rows) for name in wanted}
-        keys = found.get(names.fold(self.directory.key.name))
-        times, verified = found.get(names.fold(time)) if time else None, self.directory.verified
+        directory, parts = self.directory, self._by_group(rows)
+        found, keys, verified = {}, None, directory.verified
+        for name in wanted:
+            if (column := directory.columns[name]) is directory.key_pages:
+                found[name] = keys = self._keys(parts)
+                continue
+            chunks = [self._values(column, part) for part in parts]
+            found[name] = _chunked(
+                list(map(arrays.decoded, chunks)) if column.has_plain_text else chunks
+            )
+        times = found.get(names.fold(time)) if time else None
         if keys is not None and times is not None and rows not in verified:
             _check_times(keys, times)
             if len(verified) < _MOST_VERIFIED:
                 verified.add(rows)
         return list(found.values())
 
-    def _column(self, name: str, rows: range) -> arrays.Column:
-        if names.fold(name) == names.fold(self.directory.key.name):
-            return self._keys(rows)
-        column = self.directory.columns[names.fold(name)]
-        chunks = [self._values(column, part) for part in self._by_group(rows)]
-        return _chunked(list(map(arrays.decoded, chunks)) if column.has_plain_text else chunks)
-
     def _by_group(self, rows: range) -> list[range]:
         step = self.directory.group_rows
+        if rows.start % step + len(rows) <= step:
+            return [rows]
         firsts = range(rows.start - rows.start % step, rows.stop, step)
         return [range(max(first, rows.start), min(first + step, rows.stop)) for first in firsts]
 
-    def _keys(self, rows: range) -> arrays.Column:
+    def _keys(self, parts: list[range]) -> arrays.Column:
         chunks, nulls = [], 0
-        for part in self._by_group(rows):
+        for part in parts:
             number = part.start // self.directory.group_rows
-            start = self.directory.groups[number].start
+            start, stop, _, _ = self.directory.groups[number]
             nulls += max(0, min(start, part.stop) - part.start)
             if part.stop > start:
-                chunks.append(self._keys_of(number)[max(0, part.start - start) : part.stop - start])
-            if part.stop == self.directory.groups[number].stop:
+                keys, first = self._keys_of(number).encoded, max(start, part.start)
+                is_whole = part.stop - first == stop - start
+                chunks.append(keys if is_whole else keys.slice(first - start, part.stop - first))
+            if part.stop == stop:
                 self._groups.pop(number, None)
         if not nulls:
             return _chunked(chunks)
         plain = [arrays.contiguous(arrays.decoded(chunk)) for chunk in chunks]
         return pa.chunked_array([pa.nulls(nulls, self.directory.key.type), *plain])
 
-    def _keys_of(self, number: int) -> pa.RunEndEncodedArray:
-        if number not in self._groups:
-            keys, ends = self._read_keys(number)
+    def _keys_of(self, number: int) -> _GroupKeys:
+        found = self._groups.get(number) or (
+            self._kept and self._kept.get((self.directory, number))
+        )
+        if not found:
+            keys, ends, is_ascii = self._read_keys(number)
             if number not in self.directory.verified:
                 self._check_keys(number, key_directory.ordered(keys), ends)
                 self.directory.verified.add(number)
-            self._groups[number] = arrays.run_end_encoded(keys, ends)
-        return self._groups[number]
+            found = _GroupKeys(keys, ends, is_ascii)
+            if self._kept:
+                self._kept.put((self.directory, number), found)
+        self._groups[number] = found
+        self.is_ascii &= found.is_ascii
+        return found
 
     def _check_keys(self, number: int, keys: pa.Array, ends: Int32s) -> None:
         """Require that a group's keys ascend, divide its rows, and agree with its marks."""
@@ -160,9 +224,9 @@ class DirectoryReader:
                 return
         raise DamageError("its key directory has keys or rows that are out of order")
 
-    def _read_keys(self, number: int) -> tuple[pa.Array, Int32s]:
+    def _read_keys(self, number: int) -> tuple[pa.Array, Int32s, bool]:
         group, kind = self.directory.groups[number], self.directory.key.type
-        column = self.directory.columns[names.fold(self.directory.key.name)]
+        column = self.directory.key_pages
         if not group.offset:
             given = self._values(column, range(group.start, group.stop))
             if given.null_count:
@@ -170,33 +234,29 @@ class DirectoryReader:
             values = arrays.integers(given)
             firsts = np.flatnonzero(changes([values]))
             ends = np.append(firsts[1:], len(values)).astype(np.int32)
-            return arrays.arrow(values.take(firsts), kind), ends
+            return arrays.arrow(values.take(firsts), kind), ends, True
         width = 0 if is_bytes(kind) else kind.byte_width
-        stored = self._source.between(group.offset, group.offset + group.keys * (4 + width))
+        stored = self._read(group.offset, group.offset + group.keys * (4 + width))
         ends = np.frombuffer(stored, np.int32, group.keys).copy()
         if width:
             numbers = np.frombuffer(stored, f"i{width}", offset=4 * group.keys)
-            return arrays.arrow(numbers.copy(), kind), ends
+            return arrays.arrow(numbers.copy(), kind), ends, True
         if (page := column.dictionaries.get(number * self.directory.group_rows)) is None:
             raise DamageError("its key directory lacks the keys of a row group")
-        return self._decoded(column, [page]).dictionary, ends
+        found, is_ascii = decode(column, page, range(0), self._read)
+        return found.dictionary, ends, is_ascii
 
     def _values(self, column: ColumnPages, rows: range) -> pa.Array:
         """Decode some rows of one row group."""
-        first = bisect_right(column.listed, rows.start, key=itemgetter(FIRST_ROW)) - 1
-        wanted = column.listed[
-            first : bisect_left(column.listed, rows.stop, key=itemgetter(FIRST_ROW))
-        ]
-        skipped = rows.start - wanted[0][FIRST_ROW]
-        if wanted[0][ENCODING] == INDICES:
-            wanted.insert(
-                0, column.dictionaries[rows.start - rows.start % self.directory.group_rows]
-            )
-        return self._decoded(column, wanted).slice(skipped, len(rows))
-
-    def _decoded(self, column: ColumnPages, listed: list[list[int]]) -> pa.Array:
-        pages = Pages(listed, column.type, column.compression)
-        return pages.decode([self._source.between(*span) for span in pages.spans])
+        firsts = column.first_rows
+        first = bisect_right(firsts, rows.start) - 1
+        pages, dictionary = range(first, bisect_left(firsts, rows.stop, first + 1)), -1
+        if column.listed[first][ENCODING] == INDICES:
+            dictionary = column.dictionaries[rows.start - rows.start % column.group_rows]
+        found, is_ascii = decode(column, dictionary, pages, self._read)
+        self.is_ascii &= is_ascii
+        is_whole = len(found) == len(rows)
+        return found if is_whole else found.slice(rows.start - firsts[first], len(rows))
 
 
 def _check_times(keys: arrays.Column, times: arrays.Column) -> None:

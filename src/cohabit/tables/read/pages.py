@@ -4,14 +4,17 @@ Arrow's reader cannot start at a page, hashes each dictionary anew, and spends l
 on values. The list of pages has been validated, and the kernel checks all that is within them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays
+from cohabit.common.arrays import SLACK_BYTES
 from cohabit.common.compiled import Bytes, Int32s, Int64s, kernel
-from cohabit.common.words import copy, lowest_one, ones, put_word, word
+from cohabit.common.words import copy, lowest_one, word
+from cohabit.tables.layout.directory_index import ColumnPages
 from cohabit.tables.layout.key_directory import (
     DELTA,
     DICTIONARY,
@@ -24,333 +27,229 @@ from cohabit.tables.layout.key_directory import (
     STORED_BYTES,
     VALUES,
     DamageError,
-    stored_width,
+)
+from cohabit.tables.read.encodings import (
+    BITS_A_WORD,
+    LOW,
+    bits_at,
+    deltas,
+    indices,
+    levels,
+    snappy,
+    text,
 )
 
-_WORTH_SKIPPING = 4096
-_LOW = 0xFFFFFFFF
-_BITS_A_WORD = 56
-"""What a word holds whole, wherever in its first byte the bits begin."""
-_ENTRIES, _NULLS = 0, 1
+_WORTH_SKIPPING = 64 * 1024
+_ENTRIES, _TEXT_BYTES, _HIGH_BIT = range(3)
+"""What the kernel leaves at the start of `numbers`."""
 _DATA_HEADER = b"\x15\x00\x15"
 """How the header of each data page begins."""
 _INVALID = "a page does not hold what its key directory says"
+_NO_BYTES, _NO_OFFSETS = np.zeros(0, np.uint8), np.zeros(0, np.int32)
+_BYTE, _INT32, _INT64 = map(np.dtype, (np.uint8, np.int32, np.int64))
+
+Read = Callable[[int, int], pa.Buffer]
+"""Returns a file's bytes between two offsets."""
 
 
-class Pages:
-    """Some pages of one column chunk, and the room that decoding them takes."""
+class _Source(NamedTuple):
+    """The kernel's first arguments: some pages, and the bytes that they are in."""
 
-    def __init__(self, listed: list[list[int]], data_type: pa.DataType, compression: str) -> None:
-        """Plan to read the pages, of which all but the first are neighbours in the file."""
-        self._type, self._compression = data_type, compression
-        self._width = stored_width(data_type) or 0
-        self._rows = sum(page[VALUES] for page in listed if page[ENCODING] != DICTIONARY)
-        self._most_values = max(page[VALUES] for page in listed)
-        self._most_bytes = max(page[PLAIN_BYTES] for page in listed)
-        texts = [] if self._width else [page for page in listed if page[ENCODING] != INDICES]
-        self._texts = sum(page[VALUES] for page in texts)
-        self._text_bytes = sum(page[PLAIN_BYTES] for page in texts)
-        first, last = listed[0], listed[-1]
-        start, first_end = first[OFFSET], first[OFFSET] + first[STORED_BYTES] + len(_DATA_HEADER)
-        self._dictionary_bytes = first[STORED_BYTES] if first[ENCODING] == DICTIONARY else None
-        self.spans = [(start, last[OFFSET] + last[STORED_BYTES] + arrays.SLACK_BYTES)]
-        """The bytes of the file that `decode` needs. The directory and footer give the slack."""
-        self._listed = np.array(listed)
-        self._listed[:, OFFSET] -= start
-        if len(listed) > 1 and (skipped := listed[1][OFFSET] - first_end) > _WORTH_SKIPPING:
-            self.spans = [(start, first_end), (first_end + skipped, self.spans[0][1])]
-            self._listed[1:, OFFSET] -= skipped
+    pages: Int64s
+    dictionary: int
+    """The number of the dictionary page, or -1."""
+    first: int
+    stop: int
+    head: Bytes
+    """The bytes from the dictionary page on."""
+    body: Bytes
+    body_offset: int
 
-    def decode(self, spans: Sequence[pa.Buffer]) -> pa.Array:
-        """Decode the pages. Text is a dictionary, with each value once unless some are plain."""
-        source = np.frombuffer(spans[0] if len(spans) == 1 else b"".join(spans), np.uint8)
-        pages, rows, width = self._listed, self._rows, self._width
-        # Any bytes make a dictionary of numbers, so only what follows shows if it is misplaced.
-        end = self._dictionary_bytes
-        if end is not None and source[end : end + len(_DATA_HEADER)].tobytes() != _DATA_HEADER:
-            raise DamageError(_INVALID)
-        if self._text_bytes >= 2**31:
-            raise DamageError(_INVALID)
-        if self._compression not in ("snappy", "none"):
-            source, pages = _inflated(source, pages, self._compression)
-        values, validity = (
-            arrays.scratch_bytes(rows * (width or 4)),
-            np.zeros(rows // 8 + 16, np.uint8),
+
+def decode(column: ColumnPages, dictionary: int, pages: range, read: Read) -> tuple[pa.Array, bool]:
+    """Decode some neighbouring data pages of one row group, with a dictionary page unless -1.
+
+    Text is a dictionary, with each value once unless some are plain. Also tell if it is ASCII.
+    """
+    listed, width = column.listed, column.width
+    source = _fetched(column, dictionary, pages, read)
+    if column.compression not in ("snappy", "none"):
+        source = _inflated(source, column.compression)
+    rows = most = most_bytes = texts = text_bytes = known_bytes = 0
+    if dictionary >= 0:
+        _, _, known_bytes, _, texts, _ = listed[dictionary]
+    for _, _, size, _, count, encoding in listed[pages.start : pages.stop]:
+        rows += count
+        most, most_bytes = (
+            count if count > most else most,
+            size if size > most_bytes else most_bytes,
         )
-        data = arrays.scratch_bytes(self._text_bytes)
-        offsets = arrays.scratch_bytes(4 * self._texts).view(np.int32)
-        most = self._most_values
-        work, found = arrays.scratch(2 * most + self._most_bytes // 8 + 16), np.zeros(2, np.int64)
-        # fmt: off
-        if _decode(
-            source, pages, len(pages), self._compression == "snappy", width,
-            work[2 * most :].view(np.uint8), work, work[most:],
-            offsets, data, values.view(np.int32), validity, found,
-        ) < 0:
+        if encoding != INDICES:
+            texts, text_bytes = texts + count, text_bytes + size
+    offsets, data = _NO_OFFSETS, _NO_BYTES
+    if not width:
+        if (text_bytes := text_bytes + known_bytes) >= 2**31:
             raise DamageError(_INVALID)
-        # fmt: on
-        entries, nulls = found.tolist()
-        buffers = [pa.py_buffer(validity) if nulls else None, pa.py_buffer(values)]
-        if width and self._type.byte_width < width:
-            return pa.Array.from_buffers(pa.int32(), rows, buffers, nulls).cast(self._type)
-        if width:
-            return pa.Array.from_buffers(self._type, rows, buffers, nulls)
-        text = [None, pa.py_buffer(offsets[: entries + 1]), pa.py_buffer(data[: offsets[entries]])]
-        dictionary = pa.Array.from_buffers(self._type, entries, text, 0)
-        encoded = pa.dictionary(pa.int32(), self._type)
-        return pa.DictionaryArray.from_buffers(encoded, rows, buffers, dictionary, nulls)
+        offsets, data = np.empty(texts + 1, _INT32), arrays.scratch_bytes(text_bytes)
+    is_snappy, most = column.compression == "snappy", most + SLACK_BYTES
+    work = arrays.scratch(2 * most + is_snappy * (known_bytes + most_bytes + 2 * SLACK_BYTES) // 8)
+    size = (rows * (width or 4) + 2 * SLACK_BYTES) & -SLACK_BYTES
+    values = pa.allocate_buffer(size + rows // 8 + 16)
+    # fmt: off
+    nulls = _decode(
+        *source, is_snappy, width,
+        work, work[most:].view(_INT32), work[2 * most :].view(_BYTE), offsets, data,
+        np.frombuffer(values, _INT32, size // 4), np.frombuffer(values, _INT64, size // 8),
+        np.frombuffer(values, _BYTE, -1, size),
+    )
+    # fmt: on
+    if nulls < 0:
+        raise DamageError(_INVALID)
+    buffers = [values.slice(size) if nulls else None, values.slice(0, size)]
+    if width:
+        found = pa.Array.from_buffers(column.decoded_type, rows, buffers, nulls)
+        return (found if column.decoded_type is column.type else found.cast(column.type)), True
+    entries, text_bytes, high_bit = work[:3].tolist()
+    own = [None, pa.py_buffer(offsets[: entries + 1]), pa.py_buffer(data[:text_bytes])]
+    known = pa.Array.from_buffers(column.type, entries, own, 0)
+    found = pa.DictionaryArray.from_buffers(column.decoded_type, rows, buffers, known, nulls)
+    return found, not high_bit
 
 
-def _inflated(source: Bytes, pages: Int64s, compression: str) -> tuple[Bytes, Int64s]:
+def _fetched(column: ColumnPages, dictionary: int, pages: range, read: Read) -> _Source:
+    """Read the pages. What follows them in the file gives the slack."""
+    listed = column.listed
+    last = listed[pages[-1] if pages else dictionary]
+    start = listed[pages.start if pages else dictionary][OFFSET]
+    stop = last[OFFSET] + last[STORED_BYTES] + SLACK_BYTES
+    if dictionary < 0:
+        head = body = np.frombuffer(read(start, stop), _BYTE)
+    else:
+        offset, size = listed[dictionary][: STORED_BYTES + 1]
+        if start - offset - size > _WORTH_SKIPPING:
+            head = np.frombuffer(read(offset, offset + size + SLACK_BYTES), _BYTE)
+            body = np.frombuffer(read(start, stop), _BYTE)
+        else:
+            head = body = np.frombuffer(read(offset, stop), _BYTE)
+            start = offset
+        # Any bytes make a dictionary of numbers, so only what follows shows if it is misplaced.
+        if head[size : size + len(_DATA_HEADER)].tobytes() != _DATA_HEADER:
+            raise DamageError(_INVALID)
+    return _Source(column.pages, dictionary, pages.start, pages.stop, head, body, start)
+
+
+def _inflated(source: _Source, compression: str) -> _Source:
     codec = pa.Codec("lz4_raw" if compression == "lz4" else compression)
-    parts = [
-        codec.decompress(source[page[OFFSET] :][: page[STORED_BYTES]], page[PLAIN_BYTES])
-        for page in pages.tolist()
-    ]
-    pages, sizes = pages.copy(), pages[:, PLAIN_BYTES]
+    heads = [source.dictionary] if source.dictionary >= 0 else []
+    pages = source.pages[[*heads, *range(source.first, source.stop)]]
+    parts = []
+    for offset, stored, size, _, _, encoding in pages.tolist():
+        own = source.head if encoding == DICTIONARY else source.body[offset - source.body_offset :]
+        parts.append(codec.decompress(own[:stored], size))
+    sizes = pages[:, PLAIN_BYTES]
     pages[:, OFFSET], pages[:, STORED_BYTES] = np.cumsum(sizes) - sizes, sizes
-    return np.frombuffer(b"".join([*parts, bytes(arrays.SLACK_BYTES)]), np.uint8), pages
-
-
-# Each function below returns -1 where it would leave its page.
+    plain = np.frombuffer(b"".join([*parts, bytes(SLACK_BYTES)]), _BYTE)
+    return _Source(pages, len(heads) - 1, len(heads), len(pages), plain, plain, 0)
 
 
 @kernel
 def _decode(
-    source: Bytes,
     pages: Int64s,
-    count: int,
+    dictionary: int,
+    first: int,
+    stop: int,
+    head: Bytes,
+    body: Bytes,
+    body_offset: int,
     is_snappy: int,
     width: int,
-    plain: Bytes,
     numbers: Int64s,
-    dictionary: Int64s,
+    codes: Int32s,
+    plain: Bytes,
     offsets: Int32s,
     data: Bytes,
-    values: Int32s,
+    narrow: Int32s,
+    wide: Int64s,
     validity: Bytes,
-    found: Int64s,
 ) -> int:
-    """Decode each page's values to `numbers`, and from there to their rows. Text is numbered."""
-    row, entries, texts = 0, 0, 0
-    offsets[0] = 0
-    for page in range(0, count * PAGE_FIELDS, PAGE_FIELDS):
-        start, size = pages[page + OFFSET], pages[page + PLAIN_BYTES]
-        rows, encoding = pages[page + VALUES], pages[page + ENCODING]
-        if not is_snappy or not size:
-            copy(plain, 0, source, start, size)
-        elif _snappy(source, start, start + pages[page + STORED_BYTES], plain, size) < 0:
-            return -1
-        at, present = 0, rows
+    """Decode pages to `wide` if values have 8 bytes, or else to `narrow`. Text is numbered.
+
+    A page with nulls goes by way of `numbers` or `codes`. Return the count of nulls, or -1.
+    """
+    row, nulls, entries, texts, free = 0, 0, 0, 0, 0
+    known = plain if is_snappy else head
+    if not width:
+        offsets[0] = 0
+    for number in range(first - (dictionary >= 0), stop):
+        fields = PAGE_FIELDS * (dictionary if number < first else number)
+        size, encoding = pages[fields + PLAIN_BYTES], pages[fields + ENCODING]
+        page, at = (head, 0) if number < first else (body, pages[fields + OFFSET] - body_offset)
+        if is_snappy and size:
+            if snappy(page, at, at + pages[fields + STORED_BYTES], plain, free, free + size) < 0:
+                return -1
+            page, at = plain, free
+        end, rows = at + size, pages[fields + VALUES]
+        present = rows
         if encoding != DICTIONARY:
-            at = 4 + (word(plain, 0) & _LOW)
-            present = -1 if at > size else _levels(plain, at, rows, validity, row)
+            start, at = at + 4, at + 4 + (word(page, at) & LOW)
+            present = -1 if at > end else levels(page, start, at, rows, validity, row)
         if present < 0:
             return -1
+        is_dense = present == rows
+        longs, long_at = (wide, row) if is_dense and width == 8 else (numbers, 0)
+        shorts, short_at = (narrow, row) if is_dense and width != 8 else (codes, 0)
         if present == 0:
             status = -1 if encoding == DICTIONARY and size else 0
         elif encoding == INDICES:
-            status = _indices(plain, at, size, present, entries, numbers)
-            for index in range(present if width and status == 0 else 0):
-                numbers[index] = dictionary[numbers[index]]
+            status = indices(page, at, end, present, entries, shorts, short_at)
+            for index in range(present if width == 8 and status == 0 else 0):
+                longs[long_at + index] = word(known, 8 * shorts[index])
+            for index in range(short_at, short_at + (present if width == 4 and status == 0 else 0)):
+                shorts[index] = word(known, 4 * shorts[index])
         elif encoding == DELTA:
-            status = _deltas(plain, at, size, present, numbers) if width else -1
+            status = deltas(page, at, end, present, longs, long_at) if width else -1
+            for index in range(present if width == 4 else 0):
+                shorts[short_at + index] = longs[index]
         elif width:
-            status = 0 if at + present * width == size else -1
-            for index in range(present if status == 0 else 0):
-                numbers[index] = word(plain, at + index * width)
+            status = 0 if at + present * width == end else -1
+            if status == 0 and encoding == PLAIN and width == 8:
+                copy(longs, long_at, page, at, end - at)
+            elif status == 0 and encoding == PLAIN:
+                copy(shorts, short_at, page, at, end - at)
         else:
-            status = _text(plain, at, size, present, offsets, texts, data)
+            status = text(page, at, end, present, offsets, texts, data)
             for index in range(present if encoding == PLAIN else 0):
-                numbers[index] = texts + index
+                shorts[short_at + index] = texts + index
             texts += present
         if status < 0:
             return -1
         if encoding == DICTIONARY:
-            entries = rows
-            for index in range(rows if width else 0):
-                dictionary[index] = numbers[index]
-        else:
-            _place(numbers, present, validity, row, rows, width, values)
-            row, found[_NULLS] = row + rows, found[_NULLS] + rows - present
-    found[_ENTRIES] = texts
-    return 0
+            entries, free = rows, size
+            continue
+        if not is_dense and width == 8:
+            _spread(numbers, validity, row, row + rows, wide)
+        elif not is_dense:
+            # Arrow looks up the index of a null too.
+            for place in range(row, row if width else row + rows):
+                narrow[place] = 0
+            _spread(codes, validity, row, row + rows, narrow)
+        row, nulls = row + rows, nulls + rows - present
+    if not width:
+        largest = np.uint8(0)
+        for at in range(offsets[texts]):
+            largest = max(largest, data[at])
+        numbers[_ENTRIES], numbers[_TEXT_BYTES] = texts, offsets[texts]
+        numbers[_HIGH_BIT] = largest >= 128
+    return nulls
 
 
-def _snappy(source: Bytes, at: int, end: int, target: Bytes, size: int) -> int:
-    (stated, at), done = _varint(source, at), 0
-    if stated != size:
-        return -1
-    while at < end:
-        bits = word(source, at)
-        kind, length, bits = bits & 3, (bits >> 2 & 63) + 1, bits >> 8
-        if kind == 0:
-            at += 1
-            if length > 60:
-                at, length = at + length - 60, (bits & (1 << 8 * (length - 60)) - 1) + 1
-            if at + length > end or done + length > size:
-                return -1
-            # A copy of a fixed size is a few instructions, and the excess is written over.
-            if length <= 48:
-                copy(target, done, source, at, 48)
-            else:
-                copy(target, done, source, at, length)
-            at += length
-        else:
-            if kind == 1:
-                length, back, at = (length - 1 & 7) + 4, (length - 1) >> 3 << 8 | bits & 255, at + 2
-            else:
-                back, at = bits & (0xFFFF if kind == 2 else _LOW), at + 2 * kind - 1
-            if back == 0 or back > done or done + length > size:
-                return -1
-            _repeat(target, done, back, length)
-        done += length
-    return 0 if done == size and at == end else -1
-
-
-def _repeat(target: Bytes, at: int, back: int, length: int) -> None:
-    stop, start = at + length, at - back
-    # A short pattern is doubled until whole words of it can be copied.
-    while at - start < 8 and at < stop:
-        put_word(target, at, word(target, start))
-        at += at - start
-    while at < stop:
-        put_word(target, at, word(target, start))
-        at, start = at + 8, start + 8
-
-
-def _varint(page: Bytes, at: int) -> tuple[int, int]:
-    """Return a number of variable length, and where it ends."""
-    value, shift, byte = 0, 0, 128
-    while byte >= 128 and shift < 64:
-        byte = word(page, at) & 255
-        value, shift, at = value | (byte & 127) << shift, shift + 7, at + 1
-    return value, at
-
-
-def _signed(zigzag: int) -> int:
-    return (zigzag >> 1 & 2**63 - 1) ^ -(zigzag & 1)
-
-
-def _bits(page: Bytes, bit: int, count: int) -> int:
-    """Return `count` bits, which are at most `_BITS_A_WORD`."""
-    return word(page, bit >> 3) >> (bit & 7) & (1 << count) - 1
-
-
-def _levels(page: Bytes, end: int, rows: int, validity: Bytes, first: int) -> int:
-    """Set the bits of the rows that are not null, and count them."""
-    at, row, stop, present = 4, first, first + rows, 0
-    # The bits of the byte that `row` is in. Reading back a word that was just written is slow.
-    held = _bits(validity, first & ~7, first & 7)
-    while row < stop:
-        header, at = _varint(page, at)
-        is_packed, bit = header & 1, at * 8
-        last = min(stop, row + ((header >> 1) * 8 if is_packed else header >> 1))
-        at += header >> 1 if is_packed else 1
-        if at > end or header < 2 or header > _LOW:
-            return -1
-        repeated = -_bits(page, bit, 1)
-        while row < last:
-            count = min(_BITS_A_WORD, last - row)
-            bits = _bits(page, bit, count) if is_packed else repeated & (1 << count) - 1
-            held |= bits << (row & 7)
-            put_word(validity, row >> 3, held)
-            held >>= (row & 7) + count & ~7
-            present, row, bit = present + ones(bits), row + count, bit + count
-    return present if at == end else -1
-
-
-def _indices(page: Bytes, at: int, size: int, count: int, entries: int, numbers: Int64s) -> int:
-    """Decode Parquet's hybrid of repeated and bit-packed values, after a byte with their width."""
-    width, at, done, largest = word(page, at) & 255, at + 1, 0, 0
-    while done < count:
-        if at >= size or width > 32:
-            return -1
-        header, at = _varint(page, at)
-        is_packed, bit = header & 1, at * 8
-        length = min(count - done, (header >> 1) * 8 if is_packed else header >> 1)
-        at += (header >> 1) * width if is_packed else width + 7 >> 3
-        if at > size or header < 2 or header > _LOW:
-            return -1
-        step = width * is_packed
-        for index in range(length):
-            value = _bits(page, bit + index * step, width)
-            numbers[done + index], largest = value, max(largest, value)
-        done += length
-    return 0 if largest < entries and at == size else -1
-
-
-def _deltas(page: Bytes, at: int, size: int, count: int, numbers: Int64s) -> int:
-    """Decode Parquet's DELTA_BINARY_PACKED."""
-    block, at = _varint(page, at)
-    parts, at = _varint(page, at)
-    stated, at = _varint(page, at)
-    value, at = _varint(page, at)
-    if at > size or stated != count or parts < 1 or parts > block or block > _LOW:
-        return -1
-    value, done, part_size = _signed(value), 1, block // parts
-    numbers[0] = value
-    while done < count:
-        least, widths = _varint(page, at)
-        least, at = _signed(least), widths + parts
-        for part in range(parts):
-            if at > size:
-                return -1
-            width, bit = word(page, widths + part) & 255, at * 8
-            length = min(part_size, count - done)
-            if length > 0 and (width > 64 or at + (length * width + 7 >> 3) > size):
-                return -1
-            if width <= _BITS_A_WORD:
-                for index in range(length):
-                    value += least + _bits(page, bit + index * width, width)
-                    numbers[done + index] = value
-            else:
-                for index in range(length):
-                    high = _bits(page, bit + index * width + 32, width - 32)
-                    value += least + (high << 32 | _bits(page, bit + index * width, 32))
-                    numbers[done + index] = value
-            done += length
-            at += part_size * width >> 3 if done < count else 0
-    return 0
-
-
-def _text(
-    page: Bytes, at: int, size: int, count: int, offsets: Int32s, first: int, data: Bytes
-) -> int:
-    end = offsets[first] + 0
-    for entry in range(first + 1, first + count + 1):
-        length, at = word(page, at) & _LOW, at + 4
-        if at + length > size:
-            return -1
-        if length <= 48:
-            copy(data, end, page, at, 48)
-        else:
-            copy(data, end, page, at, length)
-        at, end = at + length, end + length
-        offsets[entry] = end
-    return 0 if at == size else -1
-
-
-def _place(
-    numbers: Int64s, present: int, validity: Bytes, row: int, rows: int, width: int, values: Int32s
+def _spread(
+    given: Int32s | Int64s, validity: Bytes, row: int, stop: int, values: Int32s | Int64s
 ) -> None:
-    """Put the numbers in their rows. An 8-byte one takes two places, and a null has any value."""
-    if present == rows and width == 8:
-        copy(values, 2 * row, numbers, 0, 8 * rows)
-    elif present == rows:
-        for index in range(rows):
-            values[row + index] = numbers[index]
-    else:
-        index = 0
-        # Arrow looks up the index of a null too.
-        for place in range(row, row if width else row + rows):
-            values[place] = 0
-        for first in range(row, row + rows, _BITS_A_WORD):
-            bits = _bits(validity, first, min(_BITS_A_WORD, row + rows - first))
-            while bits:
-                place = first + lowest_one(bits)
-                if width == 8:
-                    put_word(values, 2 * place, numbers[index])
-                else:
-                    values[place] = numbers[index]
-                bits, index = bits & bits - 1, index + 1
+    """Put values in the rows that are not null."""
+    index = 0
+    for first in range(row, stop, BITS_A_WORD):
+        bits = bits_at(validity, first, min(BITS_A_WORD, stop - first))
+        while bits:
+            values[first + lowest_one(bits)] = given[index]
+            bits, index = bits & bits - 1, index + 1

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -65,6 +66,11 @@ class Scan:
     only_copies: bool = field(default=False, kw_only=True)
     """Whether values are taken as they are stored, so that text need not be UTF-8."""
 
+    @cached_property
+    def fields(self) -> list[tuple[str, pa.DataType, pa.Field]]:
+        """The schema's fields, each after its folded name and its type."""
+        return [(names.fold(each.name), each.type, each) for each in self.schema]
+
     @property
     def memory_bytes(self) -> float:
         return sum(run.memory_bytes for run in self.runs) * self.share_of_columns
@@ -100,19 +106,22 @@ class RunReader:
         self.scan = scan
         self._reader = reader
         directory = directory_of(reader, run)
-        self._indexed = DirectoryReader(reader, run, directory) if directory else None
-        is_narrow = len(scan.schema) <= COLUMNS_AT_ONCE
-        self._own = [
-            name
-            for name in scan.schema.names
-            if is_narrow and self._indexed and self._indexed.has(name)
-        ]
-        self._others = [each for each in scan.schema if each.name not in self._own]
-        self._has_types = directory is not None and all(
-            directory.columns[names.fold(each.name)].type == each.type
-            for each in scan.schema
-            if each.name in self._own
-        )
+        self._indexed, stored_columns = None, {}
+        if directory:
+            # A run that is copied is about to be replaced.
+            self._indexed = DirectoryReader(reader, run, directory, keeps_keys=not scan.only_copies)
+            stored_columns = directory.columns if len(scan.fields) <= COLUMNS_AT_ONCE else {}
+        self._own: dict[str, str] = {}
+        """The names of the columns that the directory has, by their folded forms."""
+        self._others: list[pa.Field] = []
+        self._has_types, self._has_shapes = directory is not None, False
+        for name, kind, each in scan.fields:
+            if pages := stored_columns.get(name):
+                self._own[name] = each.name
+                self._has_types &= pages.type.equals(kind)
+                self._has_shapes |= not pages.width and has_shapes(run, each)
+            else:
+                self._others.append(each)
         if directory and not self._has_types and _TYPES not in directory.verified:
             # The columns have been widened since, unless the directory is wrong.
             stored = stored_types(reader, run)
@@ -130,7 +139,7 @@ class RunReader:
         self._next_row = -1
 
     def rows_in(self, keys: KeyRange) -> range:
-        if keys == KeyRange():
+        if keys == (None, None):
             return range(self.run.rows)
         assert self._indexed is not None
         with blaming(self.run):
@@ -141,20 +150,23 @@ class RunReader:
     def read(self, rows: range) -> pa.Table:
         """Read some rows. The key's first column may be run-end encoded."""
         with blaming(self.run):
-            return _usable(self._read(rows), self.run, self.scan)
+            table = self._read(rows)
+            is_plain = self._has_types and not (self._others or self._has_shapes)
+            if is_plain and self._indexed and self._indexed.is_ascii:
+                return table
+            return _usable(table, self.run, self.scan)
 
     def _read(self, rows: range) -> pa.Table:
         time = self.scan.sorted_by[1] if len(self.scan.sorted_by) > 1 else None
         columns = self._indexed.columns(self._own, rows, time) if self._indexed else []
+        own = list(self._own.values())
         if columns and not self._others:
-            table = pa.Table.from_arrays(columns, self._own)
+            table = pa.Table.from_arrays(columns, own)
             return table if self._has_types else _conformed(table, self.scan)
         others = self._by_arrow(rows)
         if not columns:
             return _conformed(others, self.scan)
-        table = pa.Table.from_arrays(
-            [*columns, *others.columns], [*self._own, *others.column_names]
-        )
+        table = pa.Table.from_arrays([*columns, *others.columns], [*own, *others.column_names])
         return _conformed(table, self.scan)
 
     def _by_arrow(self, rows: range) -> pa.Table:
