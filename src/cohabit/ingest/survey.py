@@ -1,5 +1,6 @@
 """One pass over an input before it is parsed: how much of it is new, and is it UTF-8?"""
 
+import io
 from bisect import bisect_left, insort
 from collections import defaultdict
 from collections.abc import Iterable
@@ -163,7 +164,7 @@ def survey(source: InputFile, ledger: Ledger, line_end: bytes | None) -> Survey:
         checker = _Utf8Checker()
         tail = b""
         while data:
-            block, tail = split_at_last_line(tail + data, line_end)
+            block, tail = split_at_last_line(data, line_end, tail)
             prefixes.update(block)
             if line_end is not None:
                 checker.update(block, line_end)
@@ -177,9 +178,14 @@ def survey(source: InputFile, ledger: Ledger, line_end: bytes | None) -> Survey:
     return Survey(head, prefixes.so_far(), lines, tail, prefixes.longest, checker.foreign, small)
 
 
-def split_at_last_line(data: bytes, line_end: bytes | None) -> tuple[bytes, bytes]:
+def split_at_last_line(
+    data: bytes, line_end: bytes | None, before: bytes = b""
+) -> tuple[bytes, bytes]:
+    """Return the whole lines of `before` and `data` together, and the rest."""
     if line_end is None:
-        return data, b""
+        return before + data, b""
+    # Unlike `+`, this lets go of the GIL while it copies.
+    data = b"".join((before, data))
     position = data.rfind(line_end)
     # In UTF-16 the same bytes can straddle two characters.
     while position > 0 and position % len(line_end):
@@ -189,7 +195,11 @@ def split_at_last_line(data: bytes, line_end: bytes | None) -> tuple[bytes, byte
         zeros = len(data) - cut - len(data[cut:].lstrip(b"\0"))
         # It may be longer than any line. Some of it stays, to be known as a hole by itself.
         cut += zeros - zeros % len(HOLE) - len(HOLE)
-    return data[:cut], data[cut:]
+    lines, rest = io.BytesIO(data), data[cut:]
+    # As the only owner of the bytes, the stream shortens them with no copy.
+    del data
+    lines.truncate(cut)
+    return lines.getvalue(), rest
 
 
 class _Prefixes:
@@ -226,7 +236,7 @@ class _Utf8Checker:
         self._seen_multibyte = False
 
     def update(self, block: bytes, line_end: bytes) -> None:
-        if self.foreign is None and not block.isascii():
+        if self.foreign is None and not is_ascii(block):
             try:
                 block.decode()
                 self._seen_multibyte = True
@@ -238,6 +248,11 @@ class _Utf8Checker:
                     self._seen_multibyte or not block[:start].isascii(),
                 )
         self.lines += count_lines(block, line_end)
+
+
+def is_ascii(block: bytes) -> bool:
+    """Do what `bytes.isascii` does, but let go of the GIL."""
+    return bool(np.frombuffer(block, np.uint8).max(initial=0) < 128)
 
 
 def count_lines(block: bytes, line_end: bytes = b"\n") -> int:

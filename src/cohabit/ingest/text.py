@@ -17,6 +17,7 @@ from cohabit.ingest.survey import (
     READ_BYTES,
     Prefix,
     count_lines,
+    is_ascii,
     new_hash,
     split_at_last_line,
 )
@@ -65,7 +66,7 @@ class Text:
         """Yield the new lines, and `with_loaded` the earlier ones. Blocks end with a line feed."""
         line, position, tail = 1, 0, b""
         for data in self.raw():
-            raw, tail = split_at_last_line(tail + data, self.line_end)
+            raw, tail = split_at_last_line(data, self.line_end, tail)
             if len(tail) > limits.LINE_BYTES:
                 raise limits.line_too_long(self.source.name, line)
             if position + len(raw) + len(tail) == self.end.size:
@@ -99,14 +100,14 @@ class Text:
     def _decode(self, raw: bytes, line: int, escape_bad_bytes: bool) -> LineBlock:
         bad_rows: list[BadRow] = []
         try:
-            is_ready = self.encoding == "utf-8" and raw.isascii()
+            is_ready = self.encoding == "utf-8" and is_ascii(raw)
             errors = "backslashreplace" if escape_bad_bytes else "strict"
             data = raw if is_ready else raw.decode(self.encoding, errors).encode()
         except UnicodeError:
             data = self._decode_each_line(raw, line, bad_rows)
         if self.line_end is not None and self.line_end.strip(b"\0") == b"\r":
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        if b"\0" in data:
+        if not np.frombuffer(data, np.uint8).min(initial=1):
             data = re.sub(rb"(?m)^%s\0*" % HOLE, b"", data)
         data = data.removeprefix(_BYTE_ORDER_MARK).removesuffix(_DOS_END_OF_FILE)
         return LineBlock(data if data.endswith(b"\n") else data + b"\n", line, len(raw), bad_rows)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from math import floor
 
 import pyarrow as pa
@@ -19,11 +20,12 @@ from cohabit.files.commit.destination import Destination
 from cohabit.files.commit.write import WriteJob
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import TaskContext
+from cohabit.tables.read.key_ranges import BucketShare, in_share
 from cohabit.tables.read.scan import Scan, read_whole
 from cohabit.tables.read.slices import HotKey, key_slices
 from cohabit.tables.read.snapshot import Snapshot
 from cohabit.tables.write import run_writer
-from cohabit.tables.write.run_writer import RunLayout, write_run
+from cohabit.tables.write.run_writer import RunLayout, write_run, writers_for
 from cohabit.tables.write.writes import GroupWrite, writing
 
 
@@ -48,6 +50,10 @@ class Rewrite:
     sources: Sequence[Run]
     keep: Callable[[pa.Table, TaskContext], pa.Table] | None = None
     """The rows of a source that stay. Some must."""
+
+    @property
+    def memory_bytes(self) -> int:
+        return sum(run.memory_bytes for run in self.sources)
 
 
 def own_rows(runs: Sequence[Run]) -> int:
@@ -85,19 +91,28 @@ def write_rewrites(
     on_progress: Callable[[float], None],
 ) -> list[Run]:
     layout, written = RunLayout.of(table.record), []
+    total = sum(each.memory_bytes for each in rewrites)
     for copies in sorted({each.sources[0].is_copy for each in rewrites}):
-        jobs = [
-            WriteJob(
-                each.sources[0].file.locator,
-                sum(run.file.size for run in each.sources),
-                partial(_write, each, f"r{number}", layout),
-            )
-            for number, each in enumerate(rewrites)
-            if each.sources[0].is_copy == copies
-        ]
-        commit = writes.to(table.record.name, copies=copies)
-        for runs in commit.write(table.record.group.data_set, jobs, on_progress):
-            written += runs
+        commit, jobs, planned = writes.to(table.record.name, copies=copies), [], []
+        for number, each in enumerate(rewrites):
+            if each.sources[0].is_copy != copies:
+                continue
+            is_merge = layout.key and each.keep is None and len(each.sources) > 1
+            count = writers_for(each.memory_bytes, total, commit.slots) if is_merge else 1
+            planned.append((each.sources, count))
+            jobs += [
+                WriteJob(
+                    each.sources[0].file.locator,
+                    -(-sum(run.file.size for run in each.sources) // count),
+                    partial(_write, each, BucketShare(share, count), f"r{number}", layout),
+                )
+                for share in range(count)
+            ]
+        results = iter(commit.write(table.record.group.data_set, jobs, on_progress))
+        for sources, count in planned:
+            runs = [run for own in islice(results, count) for run in own]
+            places = [run.position or 0 for run in sources]
+            written += catalog.with_loads_of(sources, in_place_of(places, runs))
     return written
 
 
@@ -116,17 +131,22 @@ def changed_meanwhile(table: str) -> ConflictError:
 
 
 def _write(
-    rewrite: Rewrite, label: str, layout: RunLayout, destination: Destination, task: TaskContext
+    rewrite: Rewrite,
+    share: BucketShare,
+    label: str,
+    layout: RunLayout,
+    destination: Destination,
+    task: TaskContext,
 ) -> list[Run]:
     first, written = rewrite.sources[0], list[Run]()
-    for tables in _in_runs(_rows_in_order(rewrite, layout, task)):
+    label += f"s{share.number}" if share.number else ""
+    for tables in _in_runs(_rows_in_order(rewrite, share, layout, task)):
         number = len(written)
         run = write_run(
             tables, layout, first.bucket, f"{label}-{number}", destination, task.storage
         )
         written.append(replace(run, is_copy=first.is_copy))
-    places = [run.position or 0 for run in rewrite.sources]
-    return catalog.with_loads_of(rewrite.sources, in_place_of(places, written))
+    return written
 
 
 def in_place_of(places: Sequence[float], runs: Sequence[Run]) -> list[Run]:
@@ -142,7 +162,7 @@ def in_place_of(places: Sequence[float], runs: Sequence[Run]) -> list[Run]:
 
 
 def _rows_in_order(
-    rewrite: Rewrite, layout: RunLayout, task: TaskContext
+    rewrite: Rewrite, share: BucketShare, layout: RunLayout, task: TaskContext
 ) -> Iterator[list[pa.Table]]:
     """Yield a rewrite's rows in lists of tables. Each list, once sorted, follows the last."""
     order = (*layout.key, layout.time) if layout.time else layout.key
@@ -151,7 +171,8 @@ def _rows_in_order(
         tables = (read_whole(task.reader, run, scan) for run in rewrite.sources)
         yield [rewrite.keep(table, task) if rewrite.keep else table for table in tables]
         return
-    for part in key_slices(task, [scan], run_writer.RUN_BYTES):
+    own = in_share(task.reader, [scan], share)
+    for part in key_slices(task, own, run_writer.RUN_BYTES) if own else ():
         if not isinstance(part, HotKey):
             yield part.pop()
         elif layout.time is None:

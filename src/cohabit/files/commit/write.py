@@ -80,6 +80,11 @@ class Commit:
     def storage(self) -> Storage:
         return self._cluster.storage
 
+    @property
+    def slots(self) -> int:
+        """How many jobs can run at once."""
+        return self._cluster.engine.slots()
+
     def record_intent(self) -> None:
         """Record the intent early, for tasks that write files with the token by themselves."""
         with self._cluster.catalog.write() as db:

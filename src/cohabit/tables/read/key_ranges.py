@@ -16,7 +16,10 @@ from cohabit.tables.layout.key_directory import Key
 from cohabit.tables.read.scan import KeyRange, Scan, sorted_directory
 
 LEAST_TASK_BYTES = 64 * MIB
+"""The size from which tasks are divided further, though each slot has one already."""
 MOST_TASK_BYTES = 512 * MIB
+_FOR_IDLE_SLOTS = 16
+"""A task may be this many times smaller, if a slot would otherwise have none."""
 _TASKS_A_SLOT = 2
 _FILL = 0.85
 """The marks give only about the size of a slice, and it must not come out too large."""
@@ -34,8 +37,9 @@ WHOLE = BucketShare()
 
 def shares(sizes: Mapping[int, float], slots: int) -> dict[int, list[BucketShare]]:
     """Divide each bucket that is large, or all where they are too few for the slots."""
-    wanted = sum(sizes.values()) / (_TASKS_A_SLOT * slots)
-    wanted = min(max(wanted, LEAST_TASK_BYTES), MOST_TASK_BYTES)
+    a_slot = sum(sizes.values()) / slots
+    least = min(max(a_slot, LEAST_TASK_BYTES / _FOR_IDLE_SLOTS), LEAST_TASK_BYTES)
+    wanted = min(max(a_slot / _TASKS_A_SLOT, least), MOST_TASK_BYTES)
     counts = {bucket: max(1, round(size / wanted)) for bucket, size in sizes.items()}
     return {
         bucket: [BucketShare(n, count) for n in range(count)] for bucket, count in counts.items()

@@ -102,7 +102,8 @@ def write_runs(
 
     With `slots`, only those buckets of `rows` are written, each to the bucket that it names.
     """
-    planned = list(_in_runs(rows, RUN_BYTES if budget is None else RUN_BYTES // 4, slots))
+    most_bytes = RUN_BYTES if budget is None else RUN_BYTES // 4
+    planned = list(_in_runs(rows, most_bytes, slots, commit.slots if layout.key else 1))
     ratio, overhead = _USUAL_RATIO, 1
     if planned and commit.least_room() < sum(2 * run.size + _MOST_OVERHEAD for run in planned):
         ratio, overhead = _measured(commit.storage, max(planned, key=lambda run: run.size), layout)
@@ -118,6 +119,14 @@ def write_runs(
     ]
     written = commit.write(data_set, pieces, on_progress, budget, rows.make_again)
     return [run for runs in written for run in runs]
+
+
+def writers_for(size: float, total: float, tasks: int) -> int:
+    """Return how many of `tasks` should write one bucket's part of the `total` bytes.
+
+    Each further run costs every query something, so none gets under a quarter of the usual size.
+    """
+    return max(1, min(round(tasks * size / max(1, total)), int(4 * size / RUN_BYTES)))
 
 
 def _measured(storage: Storage, run: _PlannedRun, layout: RunLayout) -> tuple[float, int]:
@@ -206,24 +215,27 @@ def _with_column(table: pa.Table, name: str, column: arrays.Column) -> pa.Table:
 
 
 def _in_runs(
-    rows: BucketedRows, most_bytes: int, slots: Mapping[int, int] | None
+    rows: BucketedRows, most_bytes: int, slots: Mapping[int, int] | None, tasks: int
 ) -> Iterator[_PlannedRun]:
     if not rows.blocks:
         return
     counts = np.diff(np.stack([block.bounds for block in rows.blocks]))
     bytes_a_row = np.array([block.bytes_a_row for block in rows.blocks])
+    everything = float(counts.sum(axis=1) @ bytes_a_row)
     for bucket in np.flatnonzero(counts.any(axis=0)).tolist():
         if slots is not None and bucket not in slots:
             continue
         sizes = (counts[:, bucket] * bytes_a_row).tolist()
         runs: list[list[int]] = []
-        total = float("inf")
+        total, before, whole = float("inf"), 0.0, sum(sizes)
+        writers = writers_for(whole, everything, tasks)
         for index in np.flatnonzero(counts[:, bucket]).tolist():
-            if total + sizes[index] > most_bytes:
+            is_due = len(runs) < writers and before + sizes[index] / 2 > whole * len(runs) / writers
+            if is_due or total + sizes[index] > most_bytes:
                 runs.append([])
                 total = 0
             runs[-1].append(index)
-            total += sizes[index]
+            total, before = total + sizes[index], before + sizes[index]
         for number, blocks in enumerate(runs):
             size = int(sum(sizes[index] for index in blocks))
             target, label = (
