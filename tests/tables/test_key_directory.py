@@ -20,7 +20,7 @@ from cohabit.files.runtime.reader import Reader
 from cohabit.query.operators.segments import segments
 from cohabit.tables.layout.key_directory import MAGIC, DamageError, ordered
 from cohabit.tables.read.directories import DirectoryReader, directory_of
-from cohabit.tables.read.pages import decode
+from cohabit.tables.read.pages import Part, decode
 from cohabit.tables.read.scan import RunReader, Scan
 from cohabit.tables.read.snapshot import snapshots
 
@@ -139,12 +139,9 @@ def test_wrong_bytes_in_a_page_stay_within_the_buffers(store, compression):
 
     for name in ("ts", "long", "few", "many"):
         column = stored.directory.columns[name]
-        dictionary = column.dictionaries.get(0, -1)
         for _ in range(400):
             try:
-                found, _ = decode(
-                    column, dictionary, range(dictionary + 1, len(column.listed)), read
-                )
+                found, _ = decode([Part.of(column, read, range(300))])
             except DamageError:
                 refused += 1
             else:

@@ -19,11 +19,12 @@ class Decoder:
     def struct(self) -> Struct:
         fields: Struct = {}
         field = 0
-        while header := self._take(1)[0]:
-            kind = header & 15
+        while header := self._data[self.position]:
+            kind, self.position = header & 15, self.position + 1
             field = field + (header >> 4) if header >> 4 else self._value(I16)
             # A boolean field has its value in its type.
             fields[field] = [kind, b"" if kind in (TRUE, _FALSE) else self._value(kind)]
+        self.position += 1
         return fields
 
     def _value(self, kind: int) -> Any:
@@ -41,12 +42,11 @@ class Decoder:
         )
 
     def _varint(self) -> int:
-        value = shift = 0
-        while True:
-            byte = self._take(1)[0]
-            value, shift = value | (byte & 127) << shift, shift + 7
-            if byte < 128:
-                return value
+        data, at, value, shift = self._data, self.position, 0, 0
+        while (byte := data[at]) > 127:
+            value, shift, at = value | (byte & 127) << shift, shift + 7, at + 1
+        self.position = at + 1
+        return value | byte << shift
 
     def _take(self, count: int) -> bytes | memoryview:
         self.position += count

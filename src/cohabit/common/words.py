@@ -36,6 +36,11 @@ def copy(target: Bytes, at: int, source: Bytes, start: int, length: int) -> None
     target[at : at + length] = source[start : start + length]
 
 
+def called(function: int, data: Bytes, at: int, length: int) -> int:
+    """Call the C function at an address, with a pointer to some bytes and their count."""
+    raise NotImplementedError("only a kernel can follow an address")
+
+
 def int64s_at(address: int) -> NDArray[np.int64]:
     """Follow an address from `pointers.address_of`, so a kernel can reach any number of arrays."""
     raise NotImplementedError("only a kernel can follow an address")
@@ -110,10 +115,16 @@ def teach_numba() -> None:
         place = builder.bitcast(target(at, at.type(32)), narrow.as_pointer())
         builder.store(builder.trunc(values, narrow), place, align=1)
 
+    def call(builder: Any, function: Any, data: Any, at: Any, length: Any) -> Any:
+        start = data(at, length)
+        kind = ir.FunctionType(at.type, [start.type, at.type]).as_pointer()
+        return builder.call(builder.inttoptr(function, kind), [start, length])
+
     pointer = pointers.pointer_type()
     lower(word, int64, lambda b, data, at: b.load(address(b, data, at), align=1))
     lower(put_word, none, lambda b, data, at, value: b.store(value, address(b, data, at), align=1))
     lower(put_eight, none, eight)
+    lower(called, int64, call)
     lower(copy, none, memmove)
     lower(int64s_at, pointer(int64), lambda b, at: b.inttoptr(at, ir.IntType(64).as_pointer()))
     lower(int32s_at, pointer(int32), lambda b, at: b.inttoptr(at, ir.IntType(32).as_pointer()))

@@ -31,9 +31,15 @@ def checksums(data: memoryview) -> bytes:
     return b"".join(map(xxhash.xxh3_64_digest, blocks))
 
 
-def blocks_match(blocks: memoryview, offset: int, expected: bytes) -> bool:
+Hashing = Callable[[memoryview], bytes]
+"""A function that gives what `checksums` does."""
+
+
+def blocks_match(
+    blocks: memoryview, offset: int, expected: bytes, hashing: Hashing = checksums
+) -> bool:
     """Whether the whole blocks read at `offset` are those of the file with these checksums."""
-    return expected.startswith(checksums(blocks), offset // BLOCK_BYTES * _DIGEST_BYTES)
+    return expected.startswith(hashing(blocks), offset // BLOCK_BYTES * _DIGEST_BYTES)
 
 
 class Reader:
@@ -54,8 +60,8 @@ class Reader:
         self._faults: dict[tuple[str, str], str] = {}
         self._sources: dict[str, str] = {}
 
-    def open(self, file: StoredFile) -> "OpenFile":
-        return OpenFile(self, file)
+    def open(self, file: StoredFile, hashing: Hashing = checksums) -> "OpenFile":
+        return OpenFile(self, file, hashing)
 
     def chunks(self, file: StoredFile, source: str | None = None) -> Iterator[memoryview]:
         """Yield all of a file's bytes, verified, a chunk at a time."""
@@ -63,15 +69,22 @@ class Reader:
             stop = min(start + CHUNK_BYTES, file.size)
             yield memoryview(self.read(file, start, stop, source)).cast("B")
 
-    def read(self, file: StoredFile, start: int, stop: int, source: str | None = None) -> pa.Buffer:
+    def read(
+        self,
+        file: StoredFile,
+        start: int,
+        stop: int,
+        source: str | None = None,
+        hashing: Hashing = checksums,
+    ) -> pa.Buffer:
         """Read and verify a range of a file, trying `source` first, or else the nearest node."""
         first, began = start - start % BLOCK_BYTES, time.perf_counter_ns()
         blocks = pa.allocate_buffer(min(stop + -stop % BLOCK_BYTES, file.size) - first)
         target = memoryview(blocks).cast("B")
-        if not self._fill(file, first, target, source):
+        if not self._fill(file, first, target, source, hashing):
             # Replicas that are bad in different places still make a whole file together.
             for at in range(0, len(target), BLOCK_BYTES):
-                if not self._fill(file, first + at, target[at : at + BLOCK_BYTES], source):
+                if not self._fill(file, first + at, target[at : at + BLOCK_BYTES], source, hashing):
                     faults = {
                         node: why for (f, node), why in self._faults.items() if f == file.name
                     }
@@ -106,14 +119,21 @@ class Reader:
     def forget_faults(self) -> None:
         self._faults.clear()
 
-    def _fill(self, file: StoredFile, offset: int, target: memoryview, source: str | None) -> bool:
+    def _fill(
+        self,
+        file: StoredFile,
+        offset: int,
+        target: memoryview,
+        source: str | None,
+        hashing: Hashing,
+    ) -> bool:
         for node in self._nearest_first(file, source):
             try:
                 self._storage.read_into(node, file.path, offset, target)
             except NodeError as error:
                 self._faults[file.name, node] = error.reason
                 continue
-            if not blocks_match(target, offset, file.checksums):
+            if not blocks_match(target, offset, file.checksums, hashing):
                 self._faults[file.name, node] = WRONG_CHECKSUM
                 continue
             self.count(
@@ -176,7 +196,8 @@ def unreadable(file: StoredFile, faults: Mapping[str, str]) -> StoreError:
 class OpenFile(io.RawIOBase):
     """A stored file as a seekable binary file, which pyarrow reads without copying."""
 
-    def __init__(self, reader: Reader, file: StoredFile) -> None:
+    def __init__(self, reader: Reader, file: StoredFile, hashing: Hashing = checksums) -> None:
+        self._hashing = hashing
         self._reader = reader
         self._file = file
         self._position = 0
@@ -202,7 +223,7 @@ class OpenFile(io.RawIOBase):
 
     def between(self, start: int, stop: int) -> pa.Buffer:
         if not 0 < stop - start < BLOCK_BYTES:
-            return self._reader.read(self._file, start, stop)
+            return self._reader.read(self._file, start, stop, None, self._hashing)
         # Small reads share their blocks, or each column of a wide table would hold a copy.
         if start < self._blocks_start or stop > self._blocks_start + self._blocks.size:
             first, end = start - start % BLOCK_BYTES, stop + -stop % BLOCK_BYTES

@@ -18,6 +18,8 @@ from cohabit.tables.layout.key_directory import (
     INDICES,
     PAGE_FIELDS,
     PLAIN,
+    PLAIN_BYTES,
+    VALUES,
     DamageError,
     Key,
     KeyGroup,
@@ -53,6 +55,16 @@ class ColumnPages:
         if not self.width:
             return pa.dictionary(pa.int32(), self.type)
         return pa.int32() if self.type.byte_width < self.width else self.type
+
+    @cached_property
+    def most_values(self) -> int:
+        """The rows of the longest data page."""
+        return max(page[VALUES] for page in self.listed if page[ENCODING] != DICTIONARY)
+
+    @cached_property
+    def snappy_bytes(self) -> int:
+        """The room that it takes to inflate any dictionary and any page, if they are Snappy."""
+        return 2 * max(page[PLAIN_BYTES] for page in self.listed) * (self.compression == "snappy")
 
     @cached_property
     def first_rows(self) -> list[int]:
@@ -107,6 +119,16 @@ class KeyDirectory:
     """The columns that kernels can decode, by folded name."""
     verified: set[object] = field(default_factory=set)
     """What readers have compared with the rest of the file, and need not compare again."""
+
+    @cached_property
+    def mark_spans(self) -> list[int]:
+        """The rows from each mark to the next."""
+        return [stop - start for start, stop in pairwise([*self.mark_rows, self.groups[-1].stop])]
+
+    @cached_property
+    def null_keys(self) -> int:
+        """How many rows, which are the first, have no key."""
+        return self.mark_rows[0] if self.mark_rows else self.groups[-1].stop
 
     @cached_property
     def key_pages(self) -> ColumnPages:

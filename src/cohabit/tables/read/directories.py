@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,14 @@ from cohabit.files.runtime.reader import OpenFile, Reader
 from cohabit.tables.layout import key_directory
 from cohabit.tables.layout.directory_index import ColumnPages, KeyDirectory, parse
 from cohabit.tables.layout.key_directory import (
-    ENCODING,
-    INDICES,
     MAGIC,
     DamageError,
     Key,
 )
 from cohabit.tables.layout.ordering import changes
+from cohabit.tables.read.block_digests import checksums_at_once
 from cohabit.tables.read.damage import blaming
-from cohabit.tables.read.pages import decode
+from cohabit.tables.read.pages import Part, decode
 
 _MOST_VERIFIED = 256
 KEPT_KEY_BYTES = 64 * MIB
@@ -49,9 +48,17 @@ class _GroupKeys:
     def __init__(self, keys: pa.Array, ends: Int32s, is_ascii: bool) -> None:
         self.encoded, self.is_ascii = arrays.run_end_encoded(keys, ends), is_ascii
         self.size: int = keys.get_total_buffer_size() + ends.nbytes
-        self._ends = ends.data
+        self._whole, self._ends = (keys, ends), ends.data
         parts = arrays.offsets_and_bytes(keys) if is_bytes(keys.type) else [arrays.integers(keys)]
         self._parts: list[Any] = [part.data for part in parts]
+
+    def between(self, start: int, stop: int) -> tuple[pa.Array, Int32s]:
+        if start == 0 and stop == self._ends[-1]:
+            return self._whole
+        first, last = bisect_right(self._ends, start), bisect_left(self._ends, stop)
+        ends = self._whole[1][first : last + 1] - start
+        ends[-1] = stop - start
+        return self._whole[0].slice(first, len(ends)), ends
 
     def rows_below(self, key: Key) -> int:
         if isinstance(key, bytes):
@@ -126,7 +133,7 @@ class DirectoryReader:
         self.is_ascii = True
         """Whether all text so far has been ASCII."""
         self._run = run
-        self._read = reader.open(run.file).between
+        self._read = reader.open(run.file, checksums_at_once).between
         self._kept = reader.caches.get(_KeptKeys) if keeps_keys else None
         self._groups: dict[int, _GroupKeys] = {}
         """The keys of some row groups, which are held until their rows are read."""
@@ -151,7 +158,7 @@ class DirectoryReader:
         Text may be coded. `time` is the column by which the rows of each key are sorted, if any.
         """
         directory, parts = self.directory, self._by_group(rows)
-        found, keys, verified = {}, None, directory.verified
+        found, keys = {}, None
         for name in wanted:
             if (column := directory.columns[name]) is directory.key_pages:
                 found[name] = keys = self._keys(parts)
@@ -160,11 +167,7 @@ class DirectoryReader:
             found[name] = _chunked(
                 list(map(arrays.decoded, chunks)) if column.has_plain_text else chunks
             )
-        times = found.get(names.fold(time)) if time else None
-        if keys is not None and times is not None and rows not in verified:
-            _check_times(keys, times)
-            if len(verified) < _MOST_VERIFIED:
-                verified.add(rows)
+        _verify_times([(self, rows)], keys, found.get(names.fold(time)) if time else None)
         return list(found.values())
 
     def _by_group(self, rows: range) -> list[range]:
@@ -190,6 +193,14 @@ class DirectoryReader:
             return _chunked(chunks)
         plain = [arrays.contiguous(arrays.decoded(chunk)) for chunk in chunks]
         return pa.chunked_array([pa.nulls(nulls, self.directory.key.type), *plain])
+
+    def _key_ends(self, rows: range) -> tuple[pa.Array, Int32s]:
+        """Return the keys of some rows of one row group, and the end of each among those rows."""
+        number = rows.start // self.directory.group_rows
+        keys, (start, stop, _, _) = self._keys_of(number), self.directory.groups[number]
+        if rows.stop == stop:
+            del self._groups[number]
+        return keys.between(rows.start - start, rows.stop - start)
 
     def _keys_of(self, number: int) -> _GroupKeys:
         found = self._groups.get(number) or (
@@ -243,20 +254,54 @@ class DirectoryReader:
             return arrays.arrow(numbers.copy(), kind), ends, True
         if (page := column.dictionaries.get(number * self.directory.group_rows)) is None:
             raise DamageError("its key directory lacks the keys of a row group")
-        found, is_ascii = decode(column, page, range(0), self._read)
+        found, is_ascii = decode([Part(column, self._read, range(0), page, range(0))])
         return found.dictionary, ends, is_ascii
 
     def _values(self, column: ColumnPages, rows: range) -> pa.Array:
         """Decode some rows of one row group."""
-        firsts = column.first_rows
-        first = bisect_right(firsts, rows.start) - 1
-        pages, dictionary = range(first, bisect_left(firsts, rows.stop, first + 1)), -1
-        if column.listed[first][ENCODING] == INDICES:
-            dictionary = column.dictionaries[rows.start - rows.start % column.group_rows]
-        found, is_ascii = decode(column, dictionary, pages, self._read)
+        found, is_ascii = decode([Part.of(column, self._read, rows)])
         self.is_ascii &= is_ascii
-        is_whole = len(found) == len(rows)
-        return found if is_whole else found.slice(rows.start - firsts[first], len(rows))
+        return found
+
+
+def read_joined(
+    spans: Sequence[tuple[DirectoryReader, range]], wanted: Iterable[str], time: str | None
+) -> tuple[list[pa.Array], bool]:
+    """Read rows of several runs to one array a column, and tell whether all text is ASCII.
+
+    The runs must have the same types and key, and the rows no null key.
+    """
+    groups = [(source, part) for source, rows in spans for part in source._by_group(rows)]
+    found, keys, is_ascii, first = {}, None, True, spans[0][0].directory
+    for name in wanted:
+        if first.columns[name] is first.key_pages:
+            own, ends = zip(*(source._key_ends(rows) for source, rows in groups), strict=True)
+            lengths = np.array([len(rows) for _, rows in groups], np.int32)
+            shifts = (lengths.cumsum(dtype=np.int32) - lengths).repeat(list(map(len, ends)))
+            shifts += np.concatenate(ends)
+            found[name] = keys = arrays.run_end_encoded(pa.concat_arrays(own), shifts)
+        else:
+            parts = [
+                Part.of(each.directory.columns[name], each._read, rows) for each, rows in groups
+            ]
+            found[name], is_own_ascii = decode(parts)
+            is_ascii &= is_own_ascii
+    _verify_times(spans, keys, found.get(names.fold(time)) if time else None)
+    return list(found.values()), is_ascii and all(source.is_ascii for source, _ in spans)
+
+
+def _verify_times(
+    spans: Sequence[tuple[DirectoryReader, range]],
+    keys: arrays.Column | None,
+    times: arrays.Column | None,
+) -> None:
+    """Check the order of the rows' times, unless that has been done before."""
+    if keys is None or times is None or all(rows in s.directory.verified for s, rows in spans):
+        return
+    _check_times(keys, times)
+    for source, rows in spans:
+        if len(source.directory.verified) < _MOST_VERIFIED:
+            source.directory.verified.add(rows)
 
 
 def _check_times(keys: arrays.Column, times: arrays.Column) -> None:

@@ -78,15 +78,15 @@ def bits_at(page: Bytes, bit: int, count: int) -> int:
     return word(page, bit >> 3) >> (bit & 7) & (1 << count) - 1
 
 
-def levels(page: Bytes, at: int, end: int, rows: int, validity: Bytes, first: int) -> int:
+def levels(page: Bytes, at: int, end: int, rows: int, validity: Bytes) -> int:
     """Set the bits of the rows that are not null, and count them."""
-    row, stop, present = first, first + rows, 0
+    row, present = 0, 0
     # The bits of the byte that `row` is in. Reading back a word that was just written is slow.
-    held = bits_at(validity, first & ~7, first & 7)
-    while row < stop:
+    held = 0
+    while row < rows:
         header, at = _varint(page, at)
         is_packed, bit = header & 1, at * 8
-        last = min(stop, row + ((header >> 1) * 8 if is_packed else header >> 1))
+        last = min(rows, row + ((header >> 1) * 8 if is_packed else header >> 1))
         at += header >> 1 if is_packed else 1
         if at > end or header < 2 or header > LOW:
             return -1

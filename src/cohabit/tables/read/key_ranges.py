@@ -4,10 +4,12 @@ The cuts come from the marks in the runs' key directories. Files never change, s
 bucket finds the same ones, on any node.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from bisect import bisect_left, bisect_right
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from math import ceil
+from operator import itemgetter
 from typing import NamedTuple
 
 from cohabit.common.units import MIB
@@ -53,7 +55,7 @@ def in_share(reader: Reader, scans: Sequence[Scan], share: BucketShare) -> list[
     """
     if share == WHOLE:
         return list(scans)
-    ranges = _divided(reader, scans, KeyRange(), share.of) or [KeyRange()]
+    ranges = _divided(_marks(reader, scans, KeyRange()), KeyRange(), share.of)
     if share.number >= len(ranges):
         return None
     return [replace(scan, key_range=ranges[share.number]) for scan in scans]
@@ -66,38 +68,37 @@ def slice_ranges(reader: Reader, scans: Sequence[Scan], most_bytes: int) -> list
         return whole.of_keys(key for scan in scans for key in scan.keys or ())
     if sum(scan.memory_bytes for scan in scans) <= most_bytes:
         return [whole]
-    size = sum(weight for _, weight in _marks(reader, scans, whole) or ())
-    return _divided(reader, scans, whole, ceil(size / most_bytes / _FILL)) or [whole]
+    marks = _marks(reader, scans, whole)
+    return _divided(marks, whole, ceil(sum(map(itemgetter(1), marks)) / most_bytes / _FILL))
 
 
-def _divided(reader: Reader, scans: Sequence[Scan], whole: KeyRange, count: int) -> list[KeyRange]:
+def _divided(marks: list[tuple[Key, float]], whole: KeyRange, count: int) -> list[KeyRange]:
     """Divide a range into at most `count` of about equal size."""
-    marks = sorted(_marks(reader, scans, whole) or ())
-    if not marks:
-        return []
-    step, below = sum(weight for _, weight in marks) / count, 0.0
-    cuts: list[Key] = []
-    for (before, weight), (key, _) in pairwise(marks):
-        below += weight
-        is_due = below >= step * (len(cuts) + 1) and len(cuts) + 1 < count
-        if is_due and key != before:
-            cuts.append(key)
+    if count < 2 or not marks:
+        return [whole]
+    keys, weights = zip(*sorted(marks), strict=True)
+    through, cuts, at = list(accumulate(weights)), [], 0
+    for number in range(1, count):
+        last = min(bisect_left(through, through[-1] / count * number, at), len(keys) - 1)
+        if (at := bisect_right(keys, keys[last], last)) == len(keys):
+            break
+        cuts.append(keys[at])
     return [KeyRange(*bounds) for bounds in pairwise([whole.low, *cuts, whole.high])]
 
 
-def _marks(
-    reader: Reader, scans: Sequence[Scan], whole: KeyRange
-) -> Iterable[tuple[Key, float]] | None:
-    """List the marked keys in a range, each with the bytes up to its run's next mark."""
-    found = []
+def _marks(reader: Reader, scans: Sequence[Scan], whole: KeyRange) -> list[tuple[Key, float]]:
+    """List the marked keys in a range, each with the bytes up to its run's next mark.
+
+    The list is empty if some run has no directory.
+    """
+    found: list[tuple[Key, float]] = []
     for scan in scans:
         for run in scan.runs:
             if (directory := sorted_directory(reader, run, scan)) is None:
-                return None
-            row_bytes, spans = scan.row_bytes(run), pairwise([*directory.mark_rows, run.rows])
-            found += [
-                (key, (stop - start) * row_bytes)
-                for key, (start, stop) in zip(directory.mark_keys, spans, strict=True)
-                if whole.has(key)
-            ]
+                return []
+            keys, row_bytes = directory.mark_keys, scan.row_bytes(run)
+            first = 0 if whole.low is None else bisect_left(keys, whole.low)
+            stop = len(keys) if whole.high is None else bisect_left(keys, whole.high)
+            sizes = [rows * row_bytes for rows in directory.mark_spans[first:stop]]
+            found += zip(keys[first:stop], sizes, strict=True)
     return found

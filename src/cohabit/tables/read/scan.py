@@ -1,6 +1,7 @@
 """Reads the runs of one bucket: through their key directories, and with Arrow where those end."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from cohabit.common.units import MIB
 from cohabit.errors import StoreError
 from cohabit.files.runtime.reader import Reader
 from cohabit.tables.layout.directory_index import KeyDirectory
-from cohabit.tables.layout.key_directory import Key
+from cohabit.tables.layout.key_directory import DamageError, Key
 from cohabit.tables.read.arrow_files import (
     COLUMNS_AT_ONCE,
     has_shapes,
@@ -23,7 +24,7 @@ from cohabit.tables.read.arrow_files import (
     stored_types,
 )
 from cohabit.tables.read.damage import DamagedRunError, blaming, deep_shape, invalid_text
-from cohabit.tables.read.directories import DirectoryReader, directory_of
+from cohabit.tables.read.directories import DirectoryReader, directory_of, read_joined
 
 MOST_LOOK_UPS = 16
 """For more keys, reading their buckets whole is as fast."""
@@ -76,6 +77,10 @@ class Scan:
         return sum(run.memory_bytes for run in self.runs) * self.share_of_columns
 
     @property
+    def time(self) -> str | None:
+        return self.sorted_by[1] if len(self.sorted_by) > 1 else None
+
+    @property
     def has_few_keys(self) -> bool:
         return self.keys is not None and len(self.keys) <= MOST_LOOK_UPS
 
@@ -94,8 +99,11 @@ class Scan:
 def sorted_directory(reader: Reader, run: Run, scan: Scan) -> KeyDirectory | None:
     """Return the run's directory, if that is by the scan's key."""
     directory = directory_of(reader, run) if scan.key else None
-    is_of_key = directory and names.fold(directory.key.name) == names.fold(scan.key[0])
-    return directory if is_of_key else None
+    return directory if directory and _is_by_key(directory, scan) else None
+
+
+def _is_by_key(directory: KeyDirectory, scan: Scan) -> bool:
+    return bool(scan.key) and directory.columns.get(names.fold(scan.key[0])) is directory.key_pages
 
 
 class RunReader:
@@ -114,14 +122,17 @@ class RunReader:
         self._own: dict[str, str] = {}
         """The names of the columns that the directory has, by their folded forms."""
         self._others: list[pa.Field] = []
-        self._has_types, self._has_shapes = directory is not None, False
+        self._has_types, with_shapes = directory is not None, False
         for name, kind, each in scan.fields:
             if pages := stored_columns.get(name):
                 self._own[name] = each.name
                 self._has_types &= pages.type.equals(kind)
-                self._has_shapes |= not pages.width and has_shapes(run, each)
+                with_shapes |= not pages.width and has_shapes(run, each)
             else:
                 self._others.append(each)
+        is_plain = self._has_types and not (self._others or with_shapes)
+        self._plain = self._indexed if is_plain else None
+        """The directory's reader, if that gives all columns as they are wanted."""
         if directory and not self._has_types and _TYPES not in directory.verified:
             # The columns have been widened since, unless the directory is wrong.
             stored = stored_types(reader, run)
@@ -151,14 +162,12 @@ class RunReader:
         """Read some rows. The key's first column may be run-end encoded."""
         with blaming(self.run):
             table = self._read(rows)
-            is_plain = self._has_types and not (self._others or self._has_shapes)
-            if is_plain and self._indexed and self._indexed.is_ascii:
+            if self._plain and self._plain.is_ascii:
                 return table
             return _usable(table, self.run, self.scan)
 
     def _read(self, rows: range) -> pa.Table:
-        time = self.scan.sorted_by[1] if len(self.scan.sorted_by) > 1 else None
-        columns = self._indexed.columns(self._own, rows, time) if self._indexed else []
+        columns = self._indexed.columns(self._own, rows, self.scan.time) if self._indexed else []
         own = list(self._own.values())
         if columns and not self._others:
             table = pa.Table.from_arrays(columns, own)
@@ -188,6 +197,34 @@ class RunReader:
         table = pa.concat_tables(parts)
         self._pending, self._next_row = table[len(rows) :], rows.stop
         return table[: len(rows)]
+
+
+def read_together(spans: Sequence[tuple[RunReader, range]]) -> list[pa.Table]:
+    """Read some rows of each of one scan's runs, into a single batch if the directories can.
+
+    That saves most of the calls for each run. In such a batch, the key's first column is run-end
+    encoded and no stretch spans two runs, and a dictionary may have a value once for each.
+    """
+    # Without its run-end encoding, a key's rows in two runs would pass for one sorted stretch.
+    plain = [
+        (own, rows)
+        for source, rows in spans
+        if (own := source._plain) and rows and rows.start >= own.directory.null_keys
+    ]
+    if len(plain) == len(spans) > 1 and all(
+        _is_by_key(own.directory, spans[0][0].scan) for own, _ in plain
+    ):
+        first = spans[0][0]
+        # What has gone wrong shows again below, where it is known which run to blame.
+        with suppress(DamageError, DamagedRunError, pa.ArrowException, OSError, UnicodeError):
+            columns, is_ascii = read_joined(plain, first._own, first.scan.time)
+            if is_ascii or all(map(_is_utf8, columns)):
+                return [pa.Table.from_arrays(columns, list(first._own.values()))]
+    return [source.read(rows) for source, rows in spans]
+
+
+def _is_utf8(column: pa.Array) -> bool:
+    return arrays.is_utf8(column.values if pa.types.is_run_end_encoded(column.type) else column)
 
 
 def read_whole(reader: Reader, run: Run, scan: Scan) -> pa.Table:

@@ -15,7 +15,7 @@ from cohabit.files.runtime.reader import Reader
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.tables.read.arrow_files import COLUMNS_AT_ONCE
 from cohabit.tables.read.key_ranges import slice_ranges
-from cohabit.tables.read.scan import RunReader, Scan, read_range
+from cohabit.tables.read.scan import RunReader, Scan, read_range, read_together
 
 SLICE_BYTES = 96 * MIB
 _FEWEST_ROWS = 256
@@ -84,9 +84,16 @@ def slice_within(memory_bytes: int) -> int:
 
 
 def key_slices(
-    context: TaskContext, scans: Sequence[Scan], most_bytes: int | None = None
+    context: TaskContext,
+    scans: Sequence[Scan],
+    most_bytes: int | None = None,
+    *,
+    joins_runs: bool = False,
 ) -> Iterator[Slice | HotKey]:
-    """Read the scans in slices that never divide a key. The key may be run-end encoded."""
+    """Read the scans in slices that never divide a key. The key may be run-end encoded.
+
+    With `joins_runs`, a table may hold several runs, as `read_together` gives them.
+    """
     reader, is_limited = context.reader, bool(most_bytes or context.memory_bytes)
     most_bytes = most_bytes or slice_bytes(context)
     if not is_limited and _is_repetitive(scans):
@@ -101,7 +108,9 @@ def key_slices(
         ]
         spans = [[(source, rows) for source, rows in of_scan if rows] for of_scan in spans]
         size = sum(len(rows) * s.scan.row_bytes(s.run) for of_scan in spans for s, rows in of_scan)
-        if size <= most_bytes:
+        if size <= most_bytes and joins_runs:
+            yield list(map(read_together, spans))
+        elif size <= most_bytes:
             yield [[source.read(rows) for source, rows in of_scan] for of_scan in spans]
         else:
             places = [[(source.run, rows) for source, rows in of_scan] for of_scan in spans]

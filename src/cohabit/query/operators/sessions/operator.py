@@ -191,6 +191,8 @@ class _SessionTask(OperatorTask):
         if self.aggregates is not None and not self.label:
             wanted = self.aggregates.columns or [self.events.time]
         events = arrays.concatenate([run.select(wanted) for run in runs])
+        if self.label:
+            events = pa.Table.from_arrays(list(map(_each_once, events.columns)), names=wanted)
         session_of_event = np.repeat(np.arange(len(found.count)), found.count)
         return events.take(arrays.arrow(found.order)), session_of_event
 
@@ -211,6 +213,14 @@ class _SessionTask(OperatorTask):
             arrays.arrow(found.count),
         ]
         return pa.Table.from_arrays([*columns, *totals], names=self.schema.names)
+
+
+def _each_once(column: pa.ChunkedArray) -> arrays.Column:
+    """Rid a dictionary of repeated values, for which Parquet's writer would give it up."""
+    if not pa.types.is_dictionary(column.type):
+        return column
+    given = arrays.contiguous(column)
+    return given.dictionary.dictionary_encode().take(given.indices)
 
 
 def _total(
