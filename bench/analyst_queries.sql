@@ -219,7 +219,7 @@ HAVING sum(CASE WHEN event = 'cart' THEN 1 ELSE 0 END) >= 3
     AND sum(CASE WHEN event = 'buy' THEN 1 ELSE 0 END) = 0
 
 == groups: the hundred best customers
-SELECT user_id, round(sum(amount * 0.8 - 0.3), 1) AS margin, count(amount) AS purchases
+SELECT user_id, round(sum(amount * 0.8 - 0.3), 3) AS margin, count(amount) AS purchases
 FROM events GROUP BY user_id HAVING count(amount) > 0 ORDER BY margin DESC, user_id LIMIT 100
 
 == groups: a funnel from first times
@@ -262,7 +262,7 @@ SELECT referrer, count(DISTINCT user_id) AS users,
 FROM events GROUP BY referrer
 
 == joins: revenue and buyers by country
-SELECT country, round(sum(amount), 1) AS revenue, count(DISTINCT e.user_id) AS buyers
+SELECT country, round(sum(amount), 2) AS revenue, count(DISTINCT e.user_id) AS buyers
 FROM events e JOIN users u ON u.user_id = e.user_id WHERE event = 'buy' GROUP BY country
 
 == joins: weekly retention by cohort
@@ -311,7 +311,7 @@ SELECT count(*) AS returns FROM (
 SELECT count(*) AS events FROM events WHERE event = 'buy'
 
 == scans: totals and means
-SELECT count(*) AS events, round(sum(amount), 0) AS revenue, round(avg(load_ms), 2) AS mean_ms FROM events
+SELECT count(*) AS events, round(sum(amount), 2) AS revenue, round(avg(load_ms), 2) AS mean_ms FROM events
 
 == scans: top pages
 SELECT page, count(*) AS views FROM events GROUP BY page ORDER BY views DESC, page LIMIT 10
@@ -325,7 +325,7 @@ WHERE agent LIKE '%system 3%' AND referrer <> 'https://site-1.example/from'
 GROUP BY page ORDER BY views DESC, page LIMIT 10
 
 == scans: revenue by day
-SELECT CAST(ts AS DATE) AS day, count(amount) AS purchases, round(sum(amount), 1) AS revenue
+SELECT CAST(ts AS DATE) AS day, count(amount) AS purchases, round(sum(amount), 2) AS revenue
 FROM events GROUP BY day
 
 == scans: events by hour of the day

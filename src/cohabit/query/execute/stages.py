@@ -37,8 +37,6 @@ if TYPE_CHECKING:
     from cohabit.query.execute.views import TaskView
 
 STREAMED_BYTES = 1024 * MIB
-SUMMARIZED_BYTES = 256 * MIB
-"""The most input for a task whose rows are held outside DuckDB, and so cannot spill."""
 FEWEST_RECEIVED_BYTES = 4 * MIB
 """The least shuffled input that is worth a task of its own."""
 
@@ -144,9 +142,8 @@ class Stages:
             small = {bucket: sizes[bucket] for bucket in buckets if divided[bucket] == [WHOLE]}
         if not has_runs:
             slots = min(slots, 1 + int(sum(small.values()) // FEWEST_RECEIVED_BYTES))
-        most_bytes = SUMMARIZED_BYTES if step.summary_query else STREAMED_BYTES
         alone = [task([b], share) for b in buckets if b not in small for share in divided[b]]
-        return alone + list(map(task, bundles(small, stored, slots, most_bytes)))
+        return alone + list(map(task, bundles(small, stored, slots, STREAMED_BYTES)))
 
     def whole_task(self, step: Fragment, *, is_final: bool) -> "FragmentTask":
         """Make one task that has all rows of a fragment's inputs, for the caller to run."""
@@ -169,7 +166,7 @@ class Stages:
         ]
         return FragmentTask(
             sql=step.sql,
-            summary_query=step.summary_query,
+            pipeline=step.pipeline,
             views=views,
             commit=self.commit,
             is_final=is_final,

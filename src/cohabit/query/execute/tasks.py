@@ -12,11 +12,12 @@ from cohabit.query.duck.databases import Connection, interrupted_with_job
 from cohabit.query.duck.in_task import task_database
 from cohabit.query.duck.queries import Sql
 from cohabit.query.duck.results import pieces, plain, sendable
-from cohabit.query.duck.streams import ArrowStream, DeferredErrors
+from cohabit.query.duck.streams import DeferredErrors
 from cohabit.query.execute.figures import measured, timed
-from cohabit.query.execute.summaries import summarized
 from cohabit.query.execute.views import TaskView, create_table, create_view, receive
-from cohabit.query.operators.summaries.interface import SummaryQuery
+from cohabit.query.pipelines.evaluator import evaluated
+from cohabit.query.pipelines.stored import Scans, slices
+from cohabit.query.plan.pipeline import Pipeline
 from cohabit.tables.read.key_ranges import WHOLE, BucketShare, in_share
 
 _BATCH_ROWS = 64 * 1024
@@ -50,7 +51,7 @@ class FragmentTask:
     """Runs one fragment over a bucket, a share of one, a bundle of them, or all rows."""
 
     sql: Sql
-    summary_query: SummaryQuery | None
+    pipeline: Pipeline | None
     views: list[TaskView]
     commit: int
     is_final: bool
@@ -66,29 +67,45 @@ class FragmentTask:
     def run(self, context: TaskContext) -> Generator[pa.Table, None, None]:
         if (views := self._own_views(context)) is None:
             return
-        with ExitStack() as stack:
-            with timed(self.label, context.counts):
-                query = stack.enter_context(replace(self, views=views).opened(context))
-            yield from query.rows()
+        for part in replace(self, views=views)._by_slice(context):
+            with ExitStack() as stack:
+                with timed(self.label, context.counts):
+                    query = stack.enter_context(part._after_kernels(context).opened(context))
+                yield from query.rows()
 
     @contextmanager
     def opened(self, context: TaskContext, threads: int = 1) -> Iterator[OpenQuery]:
-        sql, views, summary, faults = self.sql, self.views, self.summary_query, DeferredErrors()
-        scans = {view.name: view.scans for view in views}
-        tables = None if summary is None else summarized(summary, scans, context)
-        if summary is not None and tables is not None:
-            sql, views = summary.sql, [view for view in views if view.name in summary.tables]
+        views, faults = self.views, DeferredErrors()
         with ExitStack() as stack:
             database = task_database(context, self.commit, threads, lossless=not self.is_final)
             connection = stack.enter_context(database)
             create = create_table if self.copies_tables else create_view
             with faults.raised("the query"):
                 receive(views, connection, context)
-                for name, table in (tables or {}).items():
-                    connection.register(name, ArrowStream.of(table))
                 for view in (view for view in views if view.received is None):
                     create(view, connection, context, faults, stack)
-            yield OpenQuery(sql, connection, context, faults, self.is_final, self.label)
+            yield OpenQuery(self.sql, connection, context, faults, self.is_final, self.label)
+
+    def _by_slice(self, context: TaskContext) -> Iterator["FragmentTask"]:
+        """Divide the task into slices that its pipeline can hold in memory."""
+        if self.pipeline is None:
+            yield self
+            return
+        for own in slices(context, self._bucketed(), self.pipeline.stored_columns()):
+            views = [replace(view, scans=own.get(view.name, view.scans)) for view in self.views]
+            yield replace(self, views=views)
+
+    def _after_kernels(self, context: TaskContext) -> "FragmentTask":
+        """Run the pipeline on a slice, and return what is left for DuckDB to do."""
+        tables = self.pipeline and evaluated(self.pipeline, self._bucketed(), context)
+        if self.pipeline is None or tables is None:
+            return self
+        views = [TaskView(name, rows.schema, [], rows=rows) for name, rows in tables.items()]
+        views += [view for view in self.views if view.name in self.pipeline.tables]
+        return replace(self, sql=self.pipeline.sql, views=views)
+
+    def _bucketed(self) -> Scans:
+        return {view.name: view.scans for view in self.views if view.is_bucketed}
 
     def _own_views(self, context: TaskContext) -> list[TaskView] | None:
         """Narrow the views to the task's share of its bucket, or return None if that is empty."""

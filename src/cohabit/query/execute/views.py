@@ -143,7 +143,6 @@ def _in_batches(tables: Iterator[pa.Table]) -> Iterator[pa.Table]:
     waiting: list[pa.Table] = []
     size = 0
     for table in tables:
-        # A task that used a summary names its columns in its own way.
         table = table.rename_columns(list(map(by_position, range(table.num_columns))))
         if waiting and (size >= _INSERT_BYTES or table.schema != waiting[0].schema):
             yield pa.concat_tables(waiting)

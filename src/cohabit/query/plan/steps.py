@@ -23,7 +23,7 @@ from cohabit.tables.read.snapshot import Snapshot
 if TYPE_CHECKING:
     from cohabit.query.charts.interface import Chart
     from cohabit.query.duck.queries import Prototype, Sql
-    from cohabit.query.operators.summaries.interface import SummaryQuery
+    from cohabit.query.plan.pipeline import Pipeline
 
 IGNORED_ROWS = "in no "
 """The prefix, before an operator's unit, of the counter of events with a null key or time."""
@@ -219,7 +219,8 @@ class Fragment(PlanStep):
     sql: "Sql"
     tables: tuple[str, ...]
     """The name that the query has for each input."""
-    summary_query: "SummaryQuery | None" = None
+    pipeline: "Pipeline | None" = None
+    """The same query with as much as can be in kernels, for a slice of whole keys."""
     estimate: float | None = None
     reason: str = ""
     """Why the query runs in the caller, if it does."""

@@ -133,7 +133,7 @@ def explain(execution: SqlExecution) -> Explanation:
             files, sql = [stages.whole_task(step, is_final=True).files], step.sql.text
         else:
             files = [task.files for task in stages.fragment_tasks(step, is_final=step is root)]
-            sql = (step.summary_query or step).sql.text
+            sql = step.sql.text
         # The caller may do what reads no files, if there turn out to be few rows.
         files = list(filter(None, files)) if _may_be_in_caller(step) else files
         is_remote = step.partitioning is Place.CALLER and cluster.engine.is_distributed
@@ -217,6 +217,8 @@ def _kind(step: PlanStep) -> str:
 def _action(step: PlanStep) -> str:
     if isinstance(step, TableScan):
         return f"scan {step.table.record.name} ({', '.join(step.schema.names)})"
+    if isinstance(step, Fragment) and step.pipeline:
+        return f"{_kind(step)}, with kernels to {', '.join(step.pipeline.actions())}"
     return step.name if isinstance(step, BucketStep) else _kind(step)
 
 

@@ -6,12 +6,11 @@ import pyarrow as pa
 
 from cohabit.query.duck.queries import Prototype, Sql
 from cohabit.query.duck.text import fold
-from cohabit.query.operators.summaries.interface import PARTNER, SUMMARY, Partner, SummaryQuery
 from cohabit.query.plan.steps import AddUp, BucketStep, Exchange, Fragment, Gather, Place, PlanStep
 from cohabit.query.sql.analyze.locality import Locality
 from cohabit.query.sql.analyze.scope import Relation
 from cohabit.query.sql.analyze.statement import Statement
-from cohabit.query.sql.rules.summaries import with_summary
+from cohabit.query.sql.pipelines.planner import plan_pipeline
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.binder import Binder, Bound
 from cohabit.query.sql.trees.syntax import Node
@@ -32,8 +31,7 @@ def fragment(
 
     `whole` is the analysis of the whole statement, whose filters may leave out more runs.
     """
-    own = Locality(statement, query)
-    inputs = reads(statement, query, [whole, own])
+    inputs = reads(statement, query, [whole, Locality(statement, query)])
     if not (relation.is_local or is_single) and (relation.refusal or is_last):
         return in_caller(statement, bound.sql, inputs, relation.refusal or "its inputs are small")
     is_spread = relation.is_local and not is_single
@@ -45,7 +43,7 @@ def fragment(
         sql=bound.sql,
         partitioning=relation.copartitions[0].partitioning if is_spread else Place.ONE_TASK,
         key=tuple(key[part] for part in sorted(key)),
-        summary_query=_summary_query(statement, query, own, bound, inputs),
+        pipeline=plan_pipeline(statement, query, bound, inputs) if is_spread else None,
     )
 
 
@@ -95,31 +93,3 @@ def prototype(binder: Binder, step: Fragment, bound: Bound, columns: Sequence[st
         for name, each in zip(step.tables, step.inputs, strict=True)
     }
     return binder.prototype(bound, columns, tables)
-
-
-def _summary_query(
-    statement: Statement, query: Node, own: Locality, bound: Bound, inputs: Mapping[str, PlanStep]
-) -> SummaryQuery | None:
-    found = with_summary(statement, query, own)
-    if found is None:
-        return None
-    made_up = {fold(measure.name) for measure in found.summary.measures} | {SUMMARY, PARTNER}
-    aliases = (fold(node.get("alias", "")) for node in syntax.walk(query))
-    if made_up & {*aliases, *(syntax.mentioned(query) or ()), *statement.sources}:
-        return None
-    read = {statement.sources.get(fold(n)): s.schema for n, s in inputs.items() if s.schema}
-    if not set(found.summary.columns) <= set(read[found.source].names):
-        return None
-    schemas, partner = {SUMMARY: found.summary.schema(found.source.schema)}, None
-    if found.partner is not None:
-        key = pa.field(found.partner.key[0], pa.int64())
-        schemas[PARTNER] = pa.schema([key, *(f for f in read[found.partner] if f.name != key.name)])
-        partner = Partner(found.partner.name, schemas[PARTNER].names)
-    for name, schema in schemas.items():
-        statement.binder.declare(name, schema)
-    again = statement.binder.bind(found.query)
-    if again is None or not again.has_types_of(bound):
-        return None
-    reached = statement.reached(found.query)
-    others = frozenset(name for name in inputs if fold(name) in reached)
-    return SummaryQuery(again.sql, found.source.name, found.summary, partner, schemas, others)

@@ -3,23 +3,22 @@
 It is safe for the aggregates listed here, which promise no order of their rows.
 """
 
-import pyarrow as pa
-
 from cohabit.query.duck.queries import by_position
 from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.scope import Scope
 from cohabit.query.sql.rules.planning import Planning, part_column
 from cohabit.query.sql.rules.split import Split, merged
-from cohabit.query.sql.rules.summaries import COUNTS, total
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.functions import is_aggregate
 from cohabit.query.sql.trees.syntax import Node
 
+_COUNTS = {"count", "count_star"}
 _OF_THEMSELVES = {
     *("sum", "min", "max", "any_value"),
     *("bool_and", "bool_or", "bit_and", "bit_or", "bit_xor"),
 }
+_NUMBERS = {"TINYINT", "SMALLINT", "INTEGER", "BIGINT", "FLOAT", "DOUBLE"}
 _LISTS = {"list", "array_agg"}
 _BY_STATE = {
     *("avg", "mean", "corr", "covar_pop", "covar_samp", "count_if", "countif"),
@@ -42,14 +41,16 @@ def partial_aggregates(planning: Planning, query: Node) -> Node | str:
     is_whole = planning.can_exchange and outputs.groups_by_key(query, scope)
     for splitter in [_Splitter, _WholeGroups] if is_whole else [_Splitter]:
         try:
-            split = splitter(query, scope, table, planning.machines.is_distributed).split(
-                bound.names
-            )
+            split = splitter(planning, query, scope, table).split(bound.names)
         except _RefusedError as error:
             refusal = str(error)
         else:
             return merged(planning, query, split)
     return refusal
+
+
+def _total(counts: Node) -> Node:
+    return syntax.cast(syntax.coalesce(syntax.call("sum", counts), syntax.constant(0)), "BIGINT")
 
 
 def _is_constant(expression: Node) -> bool:
@@ -62,9 +63,10 @@ def _is_constant(expression: Node) -> bool:
 class _Splitter:
     """Rewrites one aggregation as partial aggregates and their merge."""
 
-    def __init__(self, query: Node, scope: Scope, table: str, is_distributed: bool) -> None:
+    def __init__(self, planning: Planning, query: Node, scope: Scope, table: str) -> None:
+        self._planning = planning
         self._query = query
-        self._is_distributed = is_distributed
+        self._is_distributed = planning.machines.is_distributed
         self._scope = scope
         self._table = table
         self._groups = self._resolved_groups()
@@ -199,9 +201,9 @@ class _Splitter:
         if is_ordered or call["export_state"] or len(call["qualified_name"]["path"]) > 1:
             raise _RefusedError(f"{name}() depends on the order of all rows")
         if call["distinct"]:
-            if name == "count" and len(given) == 1 and self._counts_keys(given[0]):
-                return total(self._column(call))
-            is_known = name in COUNTS | _OF_THEMSELVES | {"avg"}
+            if self._counts_keys():
+                return _total(self._column(call))
+            is_known = name in _COUNTS | _OF_THEMSELVES | {"avg"}
             if not is_known or len(given) != 1 or _is_constant(given[0]):
                 raise _RefusedError(f"{name}(DISTINCT) cannot be merged from parts")
             if call["filter"]:
@@ -209,11 +211,11 @@ class _Splitter:
             if given[0] not in self._part_groups:
                 self._part_groups.append(given[0])
             return syntax.call(name, self._column(given[0])) | {"distinct": True}
-        if name in COUNTS:
-            return total(self._column(call))
+        if name in _COUNTS:
+            return _total(self._column(call))
         if name in _OF_THEMSELVES and len(given) == 1:
             return syntax.call(name, self._column(call))
-        if name == "avg" and self._is_double(given[0]):
+        if name == "avg" and self._has_plain_sum(given[0]):
             sums, counts = (
                 syntax.call(n, *given) | {"filter": call["filter"]} for n in ("sum", "count")
             )
@@ -229,26 +231,33 @@ class _Splitter:
             return syntax.call("finalize", syntax.call("combine_aggr", states))
         raise _RefusedError(f"{name}() cannot be merged from parts")
 
-    def _counts_keys(self, argument: Node) -> bool:
-        """Return whether the buckets' counts of distinct `argument` can simply be added up.
+    def _counts_keys(self) -> bool:
+        """Return whether all distinct aggregates count keys, and can simply be added up.
 
         No key is in two buckets, so its counts add up, unless a bucket's are split further.
         """
-        key_part = self._scope.key_part(argument)
         calls = filter(is_aggregate, syntax.own(outputs.after_filter(self._query)))
-        distinct = [call for call in calls if call["distinct"]]
         return (
-            key_part is not None
-            and len(key_part.copartition.partitioning.key_kinds) == 1
-            and len(self._query["group_sets"]) < 2
+            len(self._query["group_sets"]) < 2
             and all(len(self._groups) == len(each) for each in self._query["group_sets"])
-            and all(syntax.arguments(call) == [argument] for call in distinct)
-            and all(fold(call["function_name"]) == "count" for call in distinct if call["filter"])
+            and all(self._is_count_of_keys(call) for call in calls if call["distinct"])
         )
 
-    def _is_double(self, argument: Node) -> bool:
-        column = self._scope.own(argument)
-        return bool(column and column.stored and column.stored[1].type == pa.float64())
+    def _is_count_of_keys(self, call: Node) -> bool:
+        given = syntax.arguments(call)
+        if fold(call["function_name"]) != "count" or len(given) != 1:
+            return False
+        choice = syntax.value_if(given[0])
+        key_part = self._scope.key_part(choice[1] if choice else given[0])
+        return key_part is not None and len(key_part.copartition.partitioning.key_kinds) == 1
+
+    def _has_plain_sum(self, argument: Node) -> bool:
+        """Return whether an argument's mean is its sum over its count, which kernels can find."""
+        values = syntax.select(
+            [argument], self._query["from_table"], cte_map=self._query["cte_map"]
+        )
+        bound = self._planning.bind(values)
+        return bound is not None and str(bound.types[0]) in _NUMBERS
 
     def _column(self, expression: Node) -> Node:
         if expression not in self._columns:

@@ -31,7 +31,7 @@ def top_rows(planning: Planning, query: Node) -> Node | str:
     orders = []
     for term in order["orders"] if order else ():
         expression = term["expression"]
-        if not _is_all(expression):
+        if not syntax.is_all(expression):
             position = _position(expression, query, names, scope)
             if position is None and _can_hide(expression, names, scope) and (picks or not distinct):
                 position = len(names) + len(hidden)
@@ -51,12 +51,6 @@ def top_rows(planning: Planning, query: Node) -> Node | str:
         body | {"modifiers": picks},
     )
     return merged(planning, query, split)
-
-
-def _is_all(term: Node) -> bool:
-    return bool(term["class"] == "STAR" and term["columns"] and not term["expr"]) and not any(
-        term[part] for part in ("exclude_list", "replace_list", "qualified_exclude_list")
-    )
 
 
 def _position(term: Node, query: Node, names: list[str], scope: Scope | None) -> int | None:

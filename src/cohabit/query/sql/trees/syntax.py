@@ -123,6 +123,24 @@ def integer(node: Node | None) -> int | None:
     return int(node["literal"]["text"]) if node and is_integer else None
 
 
+def is_all(term: Node) -> bool:
+    """Return whether a term of ORDER BY is ALL."""
+    return bool(term["class"] == "STAR" and term["columns"] and not term["expr"]) and not any(
+        term[part] for part in ("exclude_list", "replace_list", "qualified_exclude_list")
+    )
+
+
+def value_if(node: Node) -> tuple[Node, Node] | None:
+    """Return the condition and value of a CASE or an `if` that is otherwise null, or None."""
+    if node["class"] == "CASE" and len(node["case_checks"]) == 1:
+        (check,) = node["case_checks"]
+        parts = [check["when_expr"], check["then_expr"], node["else_expr"]]
+    else:
+        parts = arguments(node) if fold(node.get("function_name", "")) == "if" else []
+    is_null = len(parts) == 3 and parts[2].get("literal", {}).get("kind") == "NULL_LITERAL"
+    return (parts[0], parts[1]) if is_null else None
+
+
 def mentioned(tree: Any, table_names: Sequence[str] = ()) -> set[str] | None:
     """Return the folded names that may be columns, or None if any column may be used unnamed."""
     found: set[str] = set()
@@ -169,6 +187,14 @@ def parameter(name: str) -> Node:
 
 def at_most(left: Node, right: Node) -> Node:
     return _expression("COMPARISON", "COMPARE_LESSTHANOREQUALTO", left=left, right=right)
+
+
+def equal(left: Node, right: Node) -> Node:
+    return _expression("COMPARISON", "COMPARE_EQUAL", left=left, right=right)
+
+
+def negated(child: Node) -> Node:
+    return _expression("OPERATOR", "OPERATOR_NOT", children=[child])
 
 
 def call(name: str, *given: Node) -> Node:

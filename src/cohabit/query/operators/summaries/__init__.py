@@ -1,1 +1,0 @@
-"""Aggregates a table in kernels, so that DuckDB gets far fewer rows of it."""

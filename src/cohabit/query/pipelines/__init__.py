@@ -1,0 +1,1 @@
+"""Computes the pipeline of a fragment: filters, joins, groups and windows, in kernels."""

@@ -1,0 +1,233 @@
+"""Computes the outputs of a pipeline for one slice, and only what those need."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import duckdb
+import numpy as np
+import pyarrow as pa
+
+from cohabit.common import arrays
+from cohabit.common.compiled import Int32s
+from cohabit.files.runtime.tasks import TaskContext
+from cohabit.query.duck.databases import Connection, interrupted_with_job, sealed
+from cohabit.query.pipelines import expressions, joins
+from cohabit.query.pipelines.aggregates import aggregated
+from cohabit.query.pipelines.groups import Groups, groups_of
+from cohabit.query.pipelines.ordering import Criterion, Ordering, ordering
+from cohabit.query.pipelines.stored import Scans, StoredSlice
+from cohabit.query.pipelines.vectors import UnsuitedError, Vector, take, true_rows, vector_of
+from cohabit.query.pipelines.windows import windowed
+from cohabit.query.plan import pipeline as plan
+from cohabit.query.plan.pipeline import Column, Pipeline, Rows
+
+KERNEL_SLICES, PLAIN_SLICES = "slices in kernels", "slices left to DuckDB"
+SORTED_ROWS = "sorted rows"
+
+
+class _Selection(NamedTuple):
+    """The rows of a row set."""
+
+    count: int
+    rows: Int32s | None = None
+    """The parent's row for each, or None if these are all of the parent's."""
+    matches: Int32s | None = None
+    """The match of each row of a join, or the number of each row's group."""
+
+
+def evaluated(pipeline: Pipeline, scans: Scans, context: TaskContext) -> dict[str, pa.Table] | None:
+    """Compute a pipeline's outputs, or return None if the fragment's own query has to run.
+
+    That is so for a hot key or a sum beyond 64 bits. It also settles whether an error counts, as a
+    pipeline may evaluate an expression for rows that DuckDB would have left out.
+    """
+    try:
+        with sealed() as connection, interrupted_with_job(connection):
+            evaluator = _Evaluator(
+                StoredSlice(context, scans, pipeline.stored_columns()), connection
+            )
+            tables = {name: evaluator.table(*output) for name, output in pipeline.outputs.items()}
+    except duckdb.InterruptException:
+        raise
+    except (UnsuitedError, duckdb.Error, pa.ArrowInvalid, pa.ArrowCapacityError):
+        context.counts[PLAIN_SLICES] += 1
+        return None
+    context.counts[KERNEL_SLICES] += 1
+    context.counts[SORTED_ROWS] += evaluator.sorted_rows
+    return tables
+
+
+class _Evaluator:
+    """Computes each row set and column of one slice once."""
+
+    def __init__(self, stored: StoredSlice, connection: Connection) -> None:
+        self._stored = stored
+        self._connection = connection
+        self._selections: dict[Rows, _Selection] = {}
+        self._origins: dict[tuple[Rows, Rows], Int32s | None] = {}
+        self._vectors: dict[tuple[Column, Rows], Vector] = {}
+        self._groups: dict[tuple[Column, Rows], Groups] = {}
+        self._orderings: dict[Rows, Ordering] = {}
+
+    @property
+    def sorted_rows(self) -> int:
+        return sum(each.sorted_rows for each in self._orderings.values())
+
+    def table(self, rows: Rows, columns: Sequence[Column]) -> pa.Table:
+        vectors = [self._vector(column, rows) for column in columns]
+        return expressions.table_of(columns, vectors, self._count(rows))
+
+    def _count(self, rows: Rows) -> int:
+        return self._selection(rows).count
+
+    def _selection(self, rows: Rows) -> _Selection:
+        if rows not in self._selections:
+            self._selections[rows] = self._selected(rows)
+        return self._selections[rows]
+
+    def _origin(self, rows: Rows, ancestor: Rows) -> Int32s | None:
+        """Return the row of an ancestor that each row comes from, or None if they are the same."""
+        if rows is ancestor:
+            return None
+        if (rows, ancestor) not in self._origins:
+            # Going up from the rows that are wanted touches no others.
+            below = next(r for r in rows.lineage() if getattr(r, "parent", None) is ancestor)
+            lower, upper = self._origin(rows, below), self._selection(below).rows
+            found = lower if upper is None else upper if lower is None else take(upper, lower)
+            self._origins[rows, ancestor] = found
+        return self._origins[rows, ancestor]
+
+    def _vector(self, column: Column, rows: Rows) -> Vector:
+        if (column, rows) not in self._vectors:
+            self._vectors[column, rows] = self._fetched(column, rows)
+        return self._vectors[column, rows]
+
+    def _fetched(self, column: Column, rows: Rows) -> Vector:
+        """Compute a column in its own row set, or take it from the nearest one that has it."""
+        if column.rows is rows:
+            return self._made(column)
+        self._selection(rows)
+        source = next(r for r in rows.lineage() if r is column.rows or (column, r) in self._vectors)
+        origin = self._origin(rows, source)
+        if (column, source) not in self._vectors and origin is not None:
+            if isinstance(column, plan.StoredColumn):
+                few = self._stored.few_rows(column.rows.table, column.name, origin)
+                if few is not None:
+                    return few
+        return self._vector(column, source).take(origin)
+
+    def _groups_in(self, column: plan.GroupNumber, rows: Rows) -> Groups:
+        if (column, rows) not in self._groups:
+            if rows is column.rows:
+                found = groups_of([self._vector(by, rows) for by in column.by], self._count(rows))
+            else:
+                found = self._groups_in(column, column.rows).take(self._origin(rows, column.rows))
+            self._groups[column, rows] = found
+        return self._groups[column, rows]
+
+    def _selected(self, rows: Rows) -> _Selection:
+        if isinstance(rows, plan.Stored):
+            return _Selection(self._stored.count(rows.table))
+        assert isinstance(rows, plan.Derived)
+        count = self._count(rows.parent)
+        match rows:
+            case plan.Filtered():
+                is_kept = self._vector(rows.condition, rows.parent).is_true()
+                kept = None if is_kept.all() else true_rows(is_kept)
+                return _Selection(count if kept is None else len(kept), kept)
+            case plan.Clustered():
+                return _Selection(count, self._groups_in(rows.groups, rows.parent).order)
+            case plan.Ordered():
+                return _Selection(count, self._ordering(rows).rows)
+            case plan.Grouped():
+                firsts = self._groups_in(rows.groups, rows.parent).edge_rows()
+                numbers = true_rows(firsts >= 0)
+                return _Selection(len(numbers), take(firsts, numbers), numbers)
+            case plan.AsofJoined():
+                times = (
+                    self._vector(rows.times[0], rows.parent),
+                    self._vector(rows.times[1], rows.other),
+                )
+                sides = joins.Sides.of(self._equal(rows), times[1].present)
+                pairs = sides.nearest(times, is_strict=rows.is_strict, looks_ahead=rows.looks_ahead)
+            case plan.Joined():
+                pairs = joins.Sides.of(self._equal(rows)).pairs(self._stored.most_rows)
+            case _:
+                assert isinstance(rows, plan.Padded)
+                pairs = joins.padded(self._origin(rows.other, rows.parent), count)
+        return _Selection(len(pairs.right), *pairs)
+
+    def _equal(self, join: plan.Joined) -> list[tuple[Vector, Vector]]:
+        return [(self._vector(a, join.parent), self._vector(b, join.other)) for a, b in join.equal]
+
+    def _ordering(self, rows: plan.Ordered) -> Ordering:
+        if rows not in self._orderings:
+            clustered = rows.parent
+            criteria = [
+                Criterion(self._vector(term.column, clustered), *term[1:]) for term in rows.terms
+            ]
+            bounds = self._groups_in(clustered.groups, clustered.parent).bounds
+            self._orderings[rows] = ordering(bounds, criteria)
+        return self._orderings[rows]
+
+    def _made(self, column: Column) -> Vector:
+        rows = column.rows
+        match column:
+            case plan.StoredColumn():
+                return self._stored.column(column.rows.table, column.name)
+            case plan.Computed():
+                inputs = [self._vector(each, rows) for each in column.inputs]
+                return expressions.computed(self._connection, column, inputs, self._count(rows))
+            case plan.Masked():
+                is_kept = self._vector(column.condition, rows).is_true()
+                return self._vector(column.source, rows).only(is_kept)
+            case plan.Rounded():
+                return expressions.rounded(self._vector(column.source, rows), column.period)
+            case plan.GroupNumber():
+                return Vector(self._groups_in(column, rows).numbers, pa.int32())
+            case plan.Matched():
+                source, matches = (
+                    self._vector(column.source, column.rows.other),
+                    self._matches(rows),
+                )
+                return (
+                    source.take_or_null(matches)
+                    if isinstance(rows, plan.Padded)
+                    else source.take(matches)
+                )
+            case plan.HasMatch():
+                return Vector(self._has_match(column), pa.bool_())
+            case plan.Aggregate():
+                groups = self._groups_in(column.rows.groups, column.over)
+                arguments = [self._vector(each, column.over) for each in column.arguments]
+                return aggregated(column, groups, arguments).take(self._matches(rows))
+            case plan.ComputedAggregate():
+                return self._by_duckdb(column).take(self._matches(rows))
+        assert isinstance(column, plan.Windowed)
+        argument = column.argument and self._vector(column.argument, rows)
+        return windowed(column, self._ordering(column.rows), argument)
+
+    def _matches(self, rows: Rows) -> Int32s:
+        matches = self._selection(rows).matches
+        assert matches is not None
+        return matches
+
+    def _has_match(self, column: plan.HasMatch) -> np.ndarray:
+        pairs = column.pairs
+        if type(pairs) is plan.Joined:
+            return joins.Sides.of(self._equal(pairs)).has_match()
+        found, origin = (
+            np.zeros(self._count(column.rows), np.bool_),
+            self._origin(pairs, column.rows),
+        )
+        found[slice(None) if origin is None else origin] = True
+        return found
+
+    def _by_duckdb(self, column: plan.ComputedAggregate) -> Vector:
+        """Compute an aggregate for each group's number."""
+        grouped, kind = column.rows, column.field.type
+        inputs = self.table(grouped.parent, column.inputs)
+        numbers, values = expressions.queried(self._connection, column.sql, inputs).columns
+        places = np.zeros(self._groups_in(grouped.groups, grouped.parent).count, np.int32)
+        places[arrays.integers(numbers)] = np.arange(len(numbers))
+        return vector_of(values.cast(kind).chunks, kind).take_or_null(places)

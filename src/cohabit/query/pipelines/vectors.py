@@ -1,0 +1,272 @@
+"""A column's values for one slice, in a form that kernels can index and that copies no text."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import DTypeLike, NDArray
+from pyarrow import types
+
+from cohabit.common import arrays
+from cohabit.common.compiled import Bytes, Int32s, Int64s, Mask, kernel
+from cohabit.query.operators.segments import decoded_at
+
+_SIGN = -(2**63)
+
+
+class UnsuitedError(Exception):
+    """A slice does not suit the kernels, so DuckDB has to run the whole query on it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary:
+    """The values that a vector's codes stand for. There is at least one."""
+
+    values: pa.Array
+    is_distinct: bool = False
+    is_key: bool = False
+    """Whether these are the slice's keys, which are distinct and in order."""
+
+    @cached_property
+    def plain(self) -> "Vector":
+        return vector_of([self.values], self.values.type)
+
+    @cached_property
+    def ranks(self) -> Int64s:
+        """A number for each value, which compares as the value does."""
+        if is_fixed(self.values.type):
+            return self.plain.sortable()
+        return arrays.integers(pc.rank(self.values, tiebreaker="dense"))
+
+
+@dataclass(frozen=True, eq=False)
+class Vector:
+    """Values of a fixed width, or codes into a dictionary. A null has any value or valid code."""
+
+    values: NDArray[Any]
+    type: pa.DataType
+    present: Mask | None = None
+    """Which rows are not null. None is all of them."""
+    dictionary: Dictionary | None = None
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def is_key(self) -> bool:
+        return self.dictionary is not None and self.dictionary.is_key
+
+    def take(self, rows: Int32s | None) -> "Vector":
+        """Return some rows, or all for None."""
+        if rows is None:
+            return self
+        present = None if self.present is None else take(self.present, rows)
+        return replace(self, values=take(self.values, rows), present=present)
+
+    def take_or_null(self, rows: Int32s) -> "Vector":
+        """Return some rows, with a null for each that is -1."""
+        if not len(self):
+            return vector_of([pa.nulls(len(rows), self.type)], self.type)
+        return self.take(rows).only(rows >= 0)
+
+    def only(self, kept: Mask | None) -> "Vector":
+        """Make each row null that is not kept."""
+        if kept is None or kept.all():
+            return self
+        return replace(self, present=both(self.present, kept))
+
+    def plain(self) -> NDArray[Any]:
+        """Return the values of a type that has a fixed width."""
+        if self.dictionary is None:
+            return self.values
+        return take(self.dictionary.plain.values, self.values)
+
+    def is_true(self) -> Mask:
+        return self.plain() if self.present is None else self.plain() & self.present
+
+    def sortable(self) -> Int64s:
+        """Return numbers that compare as the values do in DuckDB."""
+        if self.dictionary is not None:
+            return take(self.dictionary.ranks, self.values)
+        if self.values.dtype == np.uint64:
+            return self.values.view(np.int64) ^ _SIGN
+        if self.values.dtype.kind != "f":
+            return widened(self.values)
+        # NaN is above all numbers, and -0.0 equals 0.0.
+        with np.errstate(invalid="ignore"):
+            numbers = np.where(np.isnan(self.values), np.nan, self.values + np.float64(0))
+        bits = numbers.view(np.int64)
+        return bits ^ (bits >> 63 & ~_SIGN)
+
+    def to_arrow(self, *, keeps_dictionary: bool = False) -> pa.Array:
+        if self.dictionary is None or is_fixed(self.type):
+            return arrays.arrow(self.plain(), self.type, self.present)
+        values, codes = self.dictionary.values, arrays.arrow(self.values, None, self.present)
+        if keeps_dictionary and 2 * len(values) < len(self) and not types.is_nested(self.type):
+            return pa.DictionaryArray.from_arrays(codes, values, safe=False)
+        if self.present is None:
+            return decoded_at(values, widened(self.values))
+        return values.take(codes)
+
+
+def is_fixed(kind: pa.DataType) -> bool:
+    """Tell whether a vector can hold the values of a type themselves."""
+    is_number = types.is_integer(kind) or kind in (pa.float32(), pa.float64())
+    is_time = types.is_timestamp(kind) or types.is_date32(kind) or types.is_time(kind)
+    return bool(is_number or is_time or types.is_boolean(kind))
+
+
+def vector_of(chunks: Sequence[pa.Array], kind: pa.DataType) -> Vector:
+    """Concatenate arrays into a vector. Their dictionaries become one."""
+    chunks = [chunk for chunk in chunks if len(chunk)] or [pa.nulls(0, kind)]
+    present = None
+    if any(chunk.null_count for chunk in chunks):
+        present = concatenated([_present(chunk) for chunk in chunks])
+    if is_fixed(kind):
+        return Vector(concatenated([_fixed(arrays.decoded(c)) for c in chunks]), kind, present)
+    is_coded = [types.is_dictionary(c.type) or c.null_count == len(c) for c in chunks]
+    if all(is_coded) and not types.is_nested(kind) and not types.is_null(kind):
+        codes, dictionary = _unified(chunks, kind)
+        return Vector(codes, kind, present, dictionary)
+    values = arrays.contiguous(pa.chunked_array(list(map(arrays.decoded, chunks)), kind))
+    dictionary = Dictionary(values if len(values) else pa.nulls(1, kind))
+    return Vector(np.arange(len(values), dtype=np.int32), kind, present, dictionary)
+
+
+def coded(codes: Int32s, values: pa.Array, *, is_key: bool = False) -> Vector:
+    """Make a vector from codes into some values, which may have nulls."""
+    if not len(values):
+        return vector_of([], values.type)
+    present = take(_present(values), codes) if values.null_count else None
+    return Vector(codes, values.type, present, Dictionary(values, is_key, is_key))
+
+
+def chained(first: Vector, second: Vector) -> Vector:
+    """Return the rows of one vector and then those of another."""
+    if first.dictionary is not second.dictionary:
+        chunks = [each.to_arrow(keeps_dictionary=True) for each in (first, second)]
+        return vector_of(chunks, first.type)
+    present = None
+    if first.present is not None or second.present is not None:
+        masks = [
+            np.ones(len(v), np.bool_) if v.present is None else v.present for v in (first, second)
+        ]
+        present = concatenated(masks)
+    return replace(first, values=concatenated([first.values, second.values]), present=present)
+
+
+def empty(count: int, dtype: DTypeLike) -> NDArray[Any]:
+    """Allocate uninitialized items, with room for a kernel to go a few past the end."""
+    size = np.dtype(dtype).itemsize
+    return arrays.scratch_bytes(count * size).view(dtype)[:count]
+
+
+def concatenated(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    if len(parts) == 1:
+        return parts[0]
+    return np.concatenate(parts, out=empty(sum(map(len, parts)), parts[0].dtype))
+
+
+def widened(values: NDArray[Any]) -> Int64s:
+    if values.dtype == np.int64:
+        return values
+    wide = empty(len(values), np.int64)
+    wide[:] = values
+    return wide
+
+
+def both(first: Mask | None, second: Mask | None) -> Mask | None:
+    return first if second is None else second if first is None else first & second
+
+
+def take(values: NDArray[Any], rows: Int32s, out: NDArray[Any] | None = None) -> NDArray[Any]:
+    """Gather values. A row of -1 gives the first."""
+    found = empty(len(rows), values.dtype) if out is None else out
+    if values.itemsize == 8:
+        _take_words(values.view(np.int64), rows, len(rows), found.view(np.int64))
+    elif values.itemsize == 4:
+        _take_halves(values.view(np.int32), rows, len(rows), found.view(np.int32))
+    elif values.itemsize == 1:
+        _take_bytes(values.view(np.uint8), rows, len(rows), found.view(np.uint8))
+    else:
+        values.take(rows, out=found, mode="clip")
+    return found
+
+
+def true_rows(mask: Mask) -> Int32s:
+    rows = empty(np.count_nonzero(mask) + 1, np.int32)
+    return rows[: _true_rows(mask.view(np.uint8), len(mask), rows)]
+
+
+def _fixed(chunk: pa.Array) -> NDArray[Any]:
+    if types.is_boolean(chunk.type):
+        return _unpacked(chunk, 1)
+    kind = "f" if types.is_floating(chunk.type) else "i"
+    kind = "u" if types.is_unsigned_integer(chunk.type) else kind
+    return arrays.integers(chunk).view(f"{kind}{chunk.type.byte_width}")
+
+
+def _present(chunk: pa.Array) -> Mask:
+    if chunk.null_count in (0, len(chunk)):
+        return np.full(len(chunk), not chunk.null_count)
+    return _unpacked(chunk, 0)
+
+
+def _unpacked(chunk: pa.Array, buffer: int) -> Mask:
+    """Return the bits of one of an array's buffers."""
+    first, skipped = divmod(chunk.offset, 8)
+    packed = np.frombuffer(chunk.buffers()[buffer] or b"", np.uint8)[first:]
+    bits = np.unpackbits(packed, count=skipped + len(chunk), bitorder="little")
+    return bits[skipped:].view(np.bool_)
+
+
+def _unified(chunks: Sequence[pa.Array], kind: pa.DataType) -> tuple[Int32s, Dictionary]:
+    """Recode chunks, which have dictionaries or only nulls, to one dictionary."""
+    own = [c.dictionary if c.null_count < len(c) else pa.nulls(0, kind) for c in chunks]
+    together = pc.dictionary_encode(pa.concat_arrays(own), null_encoding="encode")
+    codes, row, entry = empty(sum(map(len, chunks)), np.int32), 0, 0
+    for chunk, values in zip(chunks, own, strict=True):
+        out = codes[row : row + len(chunk)]
+        if len(values):
+            indices = arrays.integers(chunk.indices).astype(np.int32, copy=False)
+            indices = indices * _present(chunk) if chunk.null_count else indices
+            take(arrays.integers(together.indices)[entry:], indices, out)
+        else:
+            out[:] = 0
+        row, entry = row + len(chunk), entry + len(values)
+    return codes, Dictionary(together.dictionary if entry else pa.nulls(1, kind), True)
+
+
+@kernel
+def _take_words(values: Int64s, rows: Int32s, count: int, found: Int64s) -> int:
+    for index in range(count):
+        found[index] = values[max(rows[index], 0)]
+    return 0
+
+
+@kernel
+def _take_halves(values: Int32s, rows: Int32s, count: int, found: Int32s) -> int:
+    for index in range(count):
+        found[index] = values[max(rows[index], 0)]
+    return 0
+
+
+@kernel
+def _take_bytes(values: Bytes, rows: Int32s, count: int, found: Bytes) -> int:
+    for index in range(count):
+        found[index] = values[max(rows[index], 0)]
+    return 0
+
+
+@kernel
+def _true_rows(mask: Bytes, count: int, rows: Int32s) -> int:
+    found = 0
+    for row in range(count):
+        # A branch would often be mispredicted, so an unwanted row is written over.
+        rows[found] = row
+        found += mask[row] != 0
+    return found

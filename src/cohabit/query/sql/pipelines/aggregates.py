@@ -1,0 +1,102 @@
+"""Plans an aggregate of some groups: in a kernel, or else in DuckDB by the groups' numbers."""
+
+from contextlib import suppress
+
+import pyarrow as pa
+
+from cohabit.query.duck.text import fold
+from cohabit.query.pipelines.vectors import is_fixed
+from cohabit.query.plan.pipeline import Aggregate, Column, ComputedAggregate, Grouped, Rows
+from cohabit.query.sql.pipelines.columns import Columns, UnsupportedError, reference
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.syntax import Node
+
+WHOLE_NUMBERS = {"TINYINT", "SMALLINT", "INTEGER", "BIGINT", "HUGEINT"}
+
+SYNONYMS = {
+    "count_star": "count",
+    "mean": "avg",
+    "bool_and": "min",
+    "bool_or": "max",
+    "countif": "count_if",
+    "arbitrary": "first",
+    "array_agg": "list",
+    **dict.fromkeys(["group_concat", "listagg"], "string_agg"),
+    **dict.fromkeys(["argmin", "min_by"], "arg_min"),
+    **dict.fromkeys(["argmax", "max_by"], "arg_max"),
+}
+_IN_ORDER = ("first", "last", "any_value", "list", "string_agg")
+
+
+def aggregate(columns: Columns, groups: Grouped, call: Node) -> Node:
+    """Return an expression for an aggregate's value in each group."""
+    kind = columns.type_of(call)
+    with suppress(UnsupportedError):
+        return columns.typed(_in_kernel(columns, groups, call), kind)
+    number = reference(groups.groups)
+    sql, field = columns.query([number, call], group_expressions=[number], group_sets=[[0]])
+    found = columns.add(ComputedAggregate, groups, field, sql, columns.inputs([number, call]))
+    return columns.typed(reference(found), kind)
+
+
+def summand(columns: Columns, value: Node, rows: Rows) -> Column:
+    """Return a column of doubles or integers whose sum is that of `value`."""
+    kind = columns.type_of(value)
+    if kind in ("FLOAT", "DOUBLE"):
+        return columns.column(columns.typed(value, "DOUBLE"), rows)
+    if kind.removeprefix("U") not in WHOLE_NUMBERS | {"BOOLEAN"}:
+        raise UnsupportedError
+    return columns.column(syntax.cast(value, "BIGINT") if kind[0] == "U" else value, rows)
+
+
+def sum_type(summand: Column) -> pa.DataType:
+    return pa.float64() if summand.field.type == pa.float64() else pa.int64()
+
+
+def _in_kernel(columns: Columns, groups: Grouped, call: Node) -> Node:
+    spelled, given = fold(call["function_name"]), syntax.arguments(call)
+    name, orders = SYNONYMS.get(spelled, spelled), call["order_bys"]["orders"]
+    is_named = any(argument["name"] for argument in call["arguments"])
+    if call["export_state"] or is_named or (orders and name not in _IN_ORDER):
+        raise UnsupportedError
+    if call["distinct"] and (name, len(given)) != ("count", 1):
+        raise UnsupportedError
+    if spelled.startswith(("bool", "countif", "count_if")):
+        given = [columns.typed(given[0], "BOOLEAN")]
+    conditions = [call["filter"]] if call["filter"] else []
+    if name == "any_value":
+        name, conditions = "first", [*conditions, syntax.is_not_null(given[0])]
+    over = columns.filtered(groups.parent, conditions)
+    if orders or name in ("list", "string_agg"):
+        over = columns.ordered(over, groups.groups, orders)
+
+    def made(function: str, like: pa.Field | pa.DataType, *arguments: Column) -> Node:
+        return reference(columns.add(Aggregate, groups, like, over, function, arguments))
+
+    match name, given:
+        case "count", [value] if call["distinct"]:
+            return made("count distinct", pa.int64(), columns.comparable(value, over))
+        case "count", _:
+            return made("count", pa.int64(), *(columns.column(each, over) for each in given))
+        case "sum" | "count_if" | "avg", [value]:
+            own = summand(columns, value, over)
+            total = made("sum", sum_type(own), own)
+            return (
+                syntax.call("/", total, made("count", pa.int64(), own)) if name == "avg" else total
+            )
+        case ("min" | "max", [_]) | ("arg_min" | "arg_max", [_, _]):
+            own, by = columns.column(given[0], over), columns.comparable(given[-1], over)
+            # Ranking text that has no dictionary takes longer than DuckDB does.
+            if is_fixed(by.field.type):
+                return made(name[-3:], own.field, *dict.fromkeys([own, by]))
+        case "first" | "last", [value]:
+            own = columns.column(value, over)
+            return made(name, own.field, own)
+        case "list", [value] if not (own := columns.column(value, over)).field.metadata:
+            return made(name, pa.list_(own.field.type), own)
+        case "string_agg", [value, *rest] if columns.type_of(value) == "VARCHAR":
+            (separator,) = (columns.binder.constants(rest) or [None]) if rest else [","]
+            if isinstance(separator, str):
+                parts = over, name, (columns.column(value, over),), separator
+                return reference(columns.add(Aggregate, groups, pa.string(), *parts))
+    raise UnsupportedError

@@ -1,0 +1,251 @@
+"""Makes the columns of a pipeline from expressions, whose names are those of earlier columns.
+
+An expression stays SQL until a kernel needs its values, so a projection costs nothing by itself.
+"""
+
+import json
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import duckdb
+import pyarrow as pa
+from pyarrow import types
+
+from cohabit.common import arrays
+from cohabit.common.column_types import is_bytes
+from cohabit.common.logical_types import JSON, TIMETZ, mark_of
+from cohabit.common.units import NANOSECONDS
+from cohabit.query.duck.queries import Sql
+from cohabit.query.duck.results import schema_of
+from cohabit.query.duck.streams import ArrowStream
+from cohabit.query.duck.text import fold
+from cohabit.query.pipelines.vectors import is_fixed
+from cohabit.query.plan.pipeline import (
+    INPUTS,
+    NO_COLUMN,
+    Clustered,
+    Column,
+    Computed,
+    Filtered,
+    GroupNumber,
+    Masked,
+    Ordered,
+    Rounded,
+    Rows,
+    Term,
+)
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.binder import Binder
+from cohabit.query.sql.trees.syntax import Node
+
+Kind = TypeVar("Kind", bound=Column)
+
+_HOUR, _DAY = 3600, 86_400
+_PERIODS = {"minute": 60, "hour": _HOUR} | dict.fromkeys(
+    ["day", "week", "month", "quarter", "year", "dow", "dayofweek", "isodow", "dayofmonth"], _DAY
+)
+"""The seconds that each unit of `date_trunc`, or the function of that name, rounds a time to."""
+
+
+class UnsupportedError(Exception):
+    """A part of a query has no kernel, so DuckDB has to compute it."""
+
+
+class Columns:
+    """The columns of one pipeline."""
+
+    def __init__(self, binder: Binder) -> None:
+        self.binder = binder
+        self._by_name: dict[str, Column] = {}
+        self._types: dict[str, str] = {}
+        self._made: dict[str, list[Column]] = {}
+
+    def add(self, kind: type[Kind], rows: Rows, like: pa.Field | pa.DataType, *parts: Any) -> Kind:
+        """Make a column under a new name, or return an equal one that `rows` has already."""
+        field = pa.field("", like) if isinstance(like, pa.DataType) else like
+        alike = self._made.setdefault(repr((kind, id(rows), field.type, _identity(parts))), [])
+        if not alike:
+            name = f"#c{len(self._by_name)}"
+            alike.append(kind(rows, field.with_name(name).with_nullable(True), *parts))
+            self._by_name[name] = alike[0]
+        assert isinstance(alike[0], kind)
+        return alike[0]
+
+    def inputs(self, tree: Any) -> tuple[Column, ...]:
+        """Return the columns that some expressions use. Other names are lambdas' parameters."""
+        used = dict.fromkeys(n["column_names"][0] for n in syntax.of_class(tree, "COLUMN_REF"))
+        return tuple(self._by_name[name] for name in used if name in self._by_name)
+
+    def type_of(self, expression: Node) -> str:
+        """Return the name of the type that DuckDB gives an expression."""
+        if expression["class"] == "COLUMN_REF" and (own := self.inputs(expression)):
+            return self._type_in_arrow(own[0].field)
+        if (key := json.dumps(expression)) not in self._types:
+            self._types[key] = str(self._bound([expression]).types[0])
+        return self._types[key]
+
+    def typed(self, expression: Node, kind: str) -> Node:
+        """Cast an expression to a type, unless it has that one. A literal has none of its own."""
+        if (
+            expression["class"] not in ("CONSTANT", "PARAMETER")
+            and self.type_of(expression) == kind
+        ):
+            return expression
+        try:
+            (parsed,) = syntax.parse(self.binder.connection, f"SELECT NULL::{kind}")
+        except syntax.NotParsedError:
+            raise UnsupportedError from None
+        cast: Node = parsed["select_list"][0] | {"child": syntax.aliased(expression, "")}
+        return cast
+
+    def like(self, column: Column, expression: Node) -> Node:
+        """Refer to a column that has an expression's values, in the type of that expression."""
+        if expression["class"] == "COLUMN_REF":
+            return reference(column)
+        return self.typed(reference(column), self.type_of(expression))
+
+    def column(self, expression: Node, rows: Rows) -> Column:
+        """Return a column with an expression's values. A HUGEINT is held in 64 bits."""
+        expression = syntax.aliased(expression, "")
+        if expression["class"] == "COLUMN_REF":
+            return self.inputs(expression)[0]
+        earlier, lineage = self._made.setdefault(json.dumps(expression), []), list(rows.lineage())
+        if found := next((column for column in earlier if column.rows in lineage), None):
+            return found
+        earlier.append(found := self._new(expression, rows))
+        return found
+
+    def comparable(self, expression: Node, rows: Rows) -> Column:
+        """Return a column that kernels can group and order as DuckDB would."""
+        column = self.column(expression, rows)
+        kind = column.field.type
+        is_plain = is_fixed(kind) or is_bytes(kind) or types.is_decimal128(kind)
+        if not is_plain or mark_of(column.field) in (JSON, TIMETZ):
+            raise UnsupportedError
+        return column
+
+    def query(self, items: Sequence[Node], **clauses: Any) -> tuple[Sql, pa.Field]:
+        """Return a query of `INPUTS`, and a field that holds its last column exactly."""
+        relation = self._bound(items, **clauses)
+        kind, field = str(relation.types[-1]), schema_of(relation)[-1]
+        if kind == "HUGEINT":
+            return self.query([*items[:-1], syntax.cast(items[-1], "BIGINT")], **clauses)
+        if self._type_in_arrow(field) != kind:
+            raise UnsupportedError
+        return self.binder.sql(syntax.select(items, syntax.table(INPUTS), **clauses)), field
+
+    def filtered(self, rows: Rows, conditions: Sequence[Node]) -> Rows:
+        """Apply conditions one after another, and those on the same columns together."""
+        by_inputs: dict[frozenset[Column], list[Node]] = {}
+        for condition in (part for each in conditions for part in syntax.conjuncts(each)):
+            by_inputs.setdefault(frozenset(self.inputs(condition)), []).append(condition)
+        # A condition on text is cheap, as it is tested on a dictionary.
+        for inputs in sorted(by_inputs, key=lambda own: not _is_one_text(list(own))):
+            together = syntax.all_of(by_inputs[inputs])
+            assert together is not None
+            rows = Filtered(rows, self.column(self.typed(together, "BOOLEAN"), rows))
+        return rows
+
+    def groups(self, rows: Rows, by: Sequence[Node]) -> GroupNumber:
+        columns = tuple(dict.fromkeys(self.comparable(each, rows) for each in by))
+        return self.add(GroupNumber, rows, pa.int32(), columns)
+
+    def ordered(self, rows: Rows, groups: GroupNumber, orders: Sequence[Node]) -> Ordered:
+        """Cluster rows and order each group by the terms of an ORDER BY, unless they are so."""
+        terms = tuple(
+            Term(column, each["type"] == "DESCENDING", each["null_order"] == "NULLS FIRST")
+            for each in orders
+            if (column := self.comparable(each["expression"], rows)) not in groups.by
+        )
+        if isinstance(rows, Ordered) and (rows.parent.groups.by, rows.terms) == (groups.by, terms):
+            return rows
+        return Ordered(Clustered(rows, groups), terms)
+
+    def _new(self, expression: Node, rows: Rows) -> Column:
+        if expression["class"] == "CAST" and self.type_of(expression) == "HUGEINT":
+            child = expression["child"]
+            if self.type_of(child) == "BIGINT":
+                return self.column(child, rows)
+        if (choice := syntax.value_if(expression)) and choice[1]["class"] == "COLUMN_REF":
+            source, condition = self.column(choice[1], rows), self.typed(choice[0], "BOOLEAN")
+            return self.add(Masked, rows, source.field, source, self.column(condition, rows))
+        simpler = syntax.rewritten(expression, lambda node: self._coarser(node, rows))
+        if len(self.inputs(simpler)) > 1:
+            simpler = syntax.rewritten(simpler, lambda node: self._by_dictionary(node, rows))
+        sql, field = self.query([simpler])
+        return self.add(Computed, rows, field, sql, self.inputs(simpler))
+
+    def _coarser(self, node: Node, rows: Rows) -> Node | None:
+        """Give a function that rounds a time down the start of each period, not every time."""
+        time, seconds = _rounding(node)
+        if time is None or time["class"] != "COLUMN_REF" or not self.inputs(time):
+            return None
+        source = self.column(time, rows)
+        kind = source.field.type
+        # The periods are those of UTC, and DuckDB may round nanoseconds up.
+        if not types.is_timestamp(kind) or kind.unit == "ns" or (kind.tz and self.binder.timezone):
+            return None
+        period = seconds * 10**9 // NANOSECONDS[kind.unit]
+        if not isinstance(source, Rounded):
+            source = self.add(Rounded, rows, source.field, source, period)
+        changed: Node = syntax.rewritten(node, lambda n: reference(source) if n is time else None)
+        return changed
+
+    def _by_dictionary(self, node: Node, rows: Rows) -> Node | None:
+        """Give a part of an expression its own column, if that can be computed on a dictionary."""
+        if node.get("class") in (None, "COLUMN_REF", "TYPE", "LAMBDA"):
+            return node if node.get("class") == "LAMBDA" else None
+        inputs = self.inputs(node)
+        is_rounded = len(inputs) == 1 and isinstance(inputs[0], Rounded)
+        # Any other function of text may be guarded by a CASE, as it fails for some rows.
+        is_test = _is_one_text(inputs) and self.type_of(node) == "BOOLEAN"
+        if not (is_rounded or is_test):
+            return None
+        return syntax.aliased(self.like(self.column(node, rows), node), node["alias"])
+
+    def _bound(self, items: Sequence[Node], **clauses: Any) -> duckdb.DuckDBPyRelation:
+        self._declare(schema_for(self.inputs([list(items), list(clauses.values())])))
+        query = syntax.select(items, syntax.table(INPUTS), **clauses)
+        return self.binder.sql(query).on(self.binder.connection)
+
+    def _declare(self, schema: pa.Schema) -> None:
+        self.binder.connection.register(INPUTS, ArrowStream.of(arrays.empty_table(schema)))
+
+    def _type_in_arrow(self, field: pa.Field) -> str:
+        if (key := str((field.type, field.metadata))) not in self._types:
+            rows = ArrowStream.of(arrays.empty_table(pa.schema([field])))
+            self._types[key] = str(self.binder.connection.from_arrow(rows).types[0])
+        return self._types[key]
+
+
+def schema_for(columns: Sequence[Column]) -> pa.Schema:
+    return pa.schema([column.field for column in columns] or [NO_COLUMN])
+
+
+def reference(column: Column) -> Node:
+    return syntax.column(column.field.name)
+
+
+def _identity(part: object) -> object:
+    """Reduce a column's parts to a value whose `repr` tells them apart."""
+    if isinstance(part, Column | Rows):
+        return id(part)
+    if isinstance(part, Sql):
+        return part.text
+    return list(map(_identity, part)) if isinstance(part, tuple) else part
+
+
+def _is_one_text(inputs: Sequence[Column]) -> bool:
+    return len(inputs) == 1 and is_bytes(inputs[0].field.type)
+
+
+def _rounding(node: Node) -> tuple[Node | None, int]:
+    """Return what an expression rounds down and to how many seconds, or (None, 0)."""
+    if node.get("class") == "CAST" and fold(node["type_expr"].get("type_name", "")) == "date":
+        return node["child"], _DAY
+    if node.get("class") != "FUNCTION" or len(node["qualified_name"]["path"]) != 1:
+        return None, 0
+    name, given = fold(node["function_name"]), syntax.arguments(node)
+    if name in ("date_trunc", "date_part") and len(given) == 2 and given[0]["class"] == "CONSTANT":
+        name, given = fold(given[0]["literal"].get("text", "")), given[1:]
+    return (given[0], _PERIODS[name]) if name in _PERIODS and len(given) == 1 else (None, 0)

@@ -1,0 +1,109 @@
+"""Moves as much of a local query into kernels as they can do, and leaves the rest to DuckDB.
+
+    SELECT page, stddev(gap) FROM (SELECT page, x - lag(x) OVER (PARTITION BY k ...) AS gap FROM t)
+    SELECT page, stddev(gap) FROM (SELECT "#c1" AS page, "#c2" - "#c5" AS gap FROM "rows #1")
+
+It is safe for a query that is local by key, as a task then runs it on one slice of whole keys
+after another. A rewrite is dropped if DuckDB gives it other types.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import duckdb
+import pyarrow as pa
+
+from cohabit.query.duck.text import fold
+from cohabit.query.plan.pipeline import Filtered, Output, Pipeline, Stored
+from cohabit.query.plan.steps import Partitioning, PlanStep, TableScan
+from cohabit.query.sql.analyze.ctes import definitions_by_name
+from cohabit.query.sql.analyze.statement import Statement, table_names
+from cohabit.query.sql.pipelines.columns import UnsupportedError, schema_for
+from cohabit.query.sql.pipelines.selects import Selects
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.binder import Bound
+from cohabit.query.sql.trees.syntax import Node
+from cohabit.tables.read.arrow_files import COLUMNS_AT_ONCE
+from cohabit.tables.read.scan import MOST_LOOK_UPS
+
+
+def plan_pipeline(
+    statement: Statement, query: Node, bound: Bound, inputs: Mapping[str, PlanStep]
+) -> Pipeline | None:
+    """Plan the pipeline of a local query, or return None if kernels would not help."""
+    spread = {n: step for n, step in inputs.items() if isinstance(step.partitioning, Partitioning)}
+    scans = {n: step for n, step in spread.items() if isinstance(step, TableScan) and step.key}
+    if len(scans) < len(spread) or len({scan.partitioning for scan in scans.values()}) != 1:
+        return None
+    keys = [scan.selection.keys for scan in scans.values()]
+    if all(own is not None and len(own) <= MOST_LOOK_UPS for own in keys):
+        return None
+    rewriter = _Rewriter(statement, query, {name: scan.schema for name, scan in scans.items()})
+    rest = rewriter.query(query, bound)
+    rest, read = _without_unused_ctes(rest)
+    outputs = {name: output for name, output in rewriter.outputs.items() if name in read}
+    again = statement.binder.bind(rest) if outputs else None
+    if again is None or not again.has_types_of(bound):
+        return None
+    found = Pipeline(outputs, again.sql, frozenset(name for name in inputs if fold(name) in read))
+    return found if max(map(len, found.stored_columns().values())) <= COLUMNS_AT_ONCE else None
+
+
+class _Rewriter:
+    """Replaces the largest SELECTs that kernels can compute."""
+
+    def __init__(self, statement: Statement, top: Node, schemas: Mapping[str, pa.Schema]) -> None:
+        self._statement, self._top = replace(statement, ctes=definitions_by_name(top)), top
+        self._selects = Selects(self._statement, schemas)
+        self.outputs: dict[str, Output] = {}
+
+    def query(self, query: Node, bound: Bound | None = None) -> Node:
+        try:
+            return self._replaced(query, bound)
+        except (UnsupportedError, duckdb.Error):
+            return {name: syntax.rewritten(part, self._inner) for name, part in query.items()}
+
+    def _inner(self, node: Node) -> Node | None:
+        return self.query(node) if syntax.is_query(node) else None
+
+    def _replaced(self, query: Node, bound: Bound | None) -> Node:
+        (rows, items), orders = self._selects.select(query)
+        columns, binder = self._selects.columns, self._statement.binder
+        limit = syntax.modifier(query, "LIMIT")
+        bound = bound or binder.bind(self._statement.standalone(query))
+        if bound is None or len(bound.names) != len(items) or (limit and query is not self._top):
+            raise UnsupportedError
+        # Where another query reads plain rows, only DuckDB knows which columns it needs.
+        is_plain = all(isinstance(each, Stored | Filtered) for each in rows.lineage())
+        if isinstance(rows, Stored) or (is_plain and query is not self._top):
+            raise UnsupportedError
+        orders = [term for term in orders if columns.inputs(term)]
+        modifiers = [{"type": "ORDER_MODIFIER", "orders": orders}] if orders else []
+        values = [syntax.aliased(i.value, n) for i, n in zip(items, bound.names, strict=True)]
+        name, used = f"rows #{len(self.outputs) + 1}", columns.inputs([values, orders])
+        binder.declare(name, schema_for(used))
+        found = syntax.select(
+            values, syntax.table(name), modifiers=modifiers + [limit] * bool(limit)
+        )
+        if (again := binder.bind(found)) is None or not again.has_types_of(bound):
+            raise UnsupportedError
+        self.outputs[name] = Output(rows, used)
+        return found
+
+
+def _without_unused_ctes(query: Node) -> tuple[Node, set[str]]:
+    """Drop the CTEs that a query no longer reads. Return it, and the names of all that it does."""
+
+    def without(names: set[str], tree: Node) -> Node:
+        def change(node: Node) -> Node | None:
+            if "map" not in node:
+                return None
+            kept = [cte for cte in node["map"] if fold(cte["key"]) not in names]
+            return {"map": syntax.rewritten(kept, change)}
+
+        found: Node = syntax.rewritten(tree, change)
+        return found
+
+    while unused := definitions_by_name(query).keys() - table_names(query):
+        query = without(unused, query)
+    return query, table_names(query)

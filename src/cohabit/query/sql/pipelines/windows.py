@@ -1,0 +1,176 @@
+"""Plans a window function as one of the few that kernels have, over a frame of ordered rows.
+
+lag(x, 2)        the first x, from 2 rows before to 2 rows before
+row_number()     the count, from the partition's first row to this one
+rank()           1 and the count, from the first row to the last that is not a peer
+"""
+
+from dataclasses import dataclass
+
+import pyarrow as pa
+from pyarrow import types
+
+from cohabit.common.units import NANOSECONDS
+from cohabit.query.duck.text import fold
+from cohabit.query.plan.pipeline import UNBOUNDED, Column, Edge, Ordered, Rows, Windowed
+from cohabit.query.sql.pipelines.aggregates import SYNONYMS, sum_type, summand
+from cohabit.query.sql.pipelines.columns import Columns, UnsupportedError, reference
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.syntax import Node
+
+Frame = tuple[Edge, Edge]
+
+_FIRST, _CURRENT, _LAST = Edge("rows", -UNBOUNDED), Edge("rows", 0), Edge("rows", UNBOUNDED)
+_DAY_MICROSECONDS = 86_400 * 10**6
+
+
+def window(columns: Columns, rows: Rows, call: Node) -> tuple[Node, Ordered]:
+    """Return an expression for a window function, and the rows in the order that it needs."""
+    is_named = any(argument["name"] for argument in call["arguments"])
+    if call["distinct"] or call["arg_orders"] or call["exclude_clause"] != "NO_OTHER" or is_named:
+        raise UnsupportedError
+    ordered = columns.ordered(rows, columns.groups(rows, call["partitions"]), call["orders"])
+    return columns.typed(_Window(columns, ordered, call).value(), columns.type_of(call)), ordered
+
+
+@dataclass(frozen=True)
+class _Window:
+    """One call of a window function."""
+
+    columns: Columns
+    rows: Ordered
+    call: Node
+
+    def value(self) -> Node:
+        name, given = fold(self.call["function_name"]), syntax.arguments(self.call)
+        if name in ("lag", "lead"):
+            return self._shifted(-1 if name == "lag" else 1, *given)
+        if name in ("first_value", "first", "last_value", "last"):
+            if self.call["filter_expr"]:
+                raise UnsupportedError
+            own = self.columns.column(given[0], self.rows)
+            function, skips_nulls = name.removesuffix("_value"), self.call["ignore_nulls"]
+            return self._made(function, own.field, own, self._frame(), skips_nulls)
+        if self.call["type"] == "WINDOW_AGGREGATE":
+            return self._aggregate(name, given)
+        return self._ranking(name, given)
+
+    def _ranking(self, name: str, given: list[Node]) -> Node:
+        one, size = syntax.constant(1), self._count(_FIRST, _LAST)
+        before = self._count(_FIRST, Edge("groups", -1))
+        match name:
+            case "row_number":
+                return self._count(_FIRST, _CURRENT)
+            case "rank":
+                return syntax.call("+", before, one)
+            case "dense_rank" | "rank_dense":
+                return self._made("dense_rank", pa.int64(), None, (_FIRST, _CURRENT))
+            case "percent_rank":
+                return syntax.call(
+                    "/", before, syntax.call("greatest", syntax.call("-", size, one), one)
+                )
+            case "cume_dist":
+                return syntax.call("/", self._count(_FIRST, Edge("groups", 0)), size)
+        raise UnsupportedError
+
+    def _shifted(
+        self, sign: int, value: Node, distance: Node | None = None, default: Node | None = None
+    ) -> Node:
+        edge = Edge("rows", sign * (self._whole_number(distance) if distance else 1))
+        own = self.columns.column(value, self.rows)
+        if not self.call["ignore_nulls"]:
+            found = self._made("first", own.field, own, (edge, edge), False)
+            has_row = self._count(edge, edge)
+        elif edge.offset == sign:
+            function, frame = ("last", (_FIRST, edge)) if sign < 0 else ("first", (edge, _LAST))
+            found = self._made(function, own.field, own, frame)
+            has_row = syntax.is_not_null(found)
+        else:
+            raise UnsupportedError
+        if default is None:
+            return found
+        kind = self.columns.type_of(self.call)
+        found, default = (self.columns.typed(each, kind) for each in (found, default))
+        return syntax.call("if", syntax.cast(has_row, "BOOLEAN"), found, default)
+
+    def _aggregate(self, spelled: str, given: list[Node]) -> Node:
+        name, columns, frame = SYNONYMS.get(spelled, spelled), self.columns, self._frame()
+        if len(given) > 1:
+            raise UnsupportedError
+        if spelled.startswith(("bool", "countif", "count_if")):
+            given = [columns.typed(given[0], "BOOLEAN")]
+        if condition := self.call["filter_expr"]:
+            given = [
+                syntax.call("if", condition, (given or [syntax.constant(1)])[0], syntax.null())
+            ]
+        if name == "count":
+            counted = columns.column(given[0], self.rows) if given else None
+            return self._made(name, pa.int64(), counted, frame)
+        if name in ("min", "max"):
+            own = columns.comparable(given[0], self.rows)
+            return self._made(name, own.field, own, frame)
+        if name not in ("sum", "count_if", "avg"):
+            raise UnsupportedError
+        own = summand(columns, given[0], self.rows)
+        total = self._made("sum", sum_type(own), own, frame)
+        if name != "avg":
+            return total
+        return syntax.call("/", total, self._made("count", pa.int64(), own, frame))
+
+    def _count(self, start: Edge, end: Edge) -> Node:
+        return self._made("count", pa.int64(), None, (start, end))
+
+    def _made(
+        self,
+        function: str,
+        like: pa.Field | pa.DataType,
+        argument: Column | None,
+        frame: Frame,
+        skips_nulls: bool = True,
+    ) -> Node:
+        parts = function, argument, *frame, skips_nulls
+        return reference(self.columns.add(Windowed, self.rows, like, *parts))
+
+    def _frame(self) -> Frame:
+        return self._edge("start"), self._edge("end")
+
+    def _edge(self, side: str) -> Edge:
+        kind, amount = self.call[side], self.call[f"{side}_expr"]
+        if kind.startswith("UNBOUNDED"):
+            return _FIRST if kind.endswith("PRECEDING") else _LAST
+        if kind.startswith("CURRENT"):
+            return _CURRENT if kind.endswith("ROWS") else Edge("groups", 0)
+        distance = self._distance(amount) if kind.endswith("RANGE") else self._whole_number(amount)
+        if distance < 0:
+            raise UnsupportedError
+        offset = -distance if "PRECEDING" in kind else distance
+        if kind.endswith("RANGE"):
+            return Edge("range", offset)
+        return Edge("rows" if kind.endswith("ROWS") else "groups", offset)
+
+    def _whole_number(self, amount: Node) -> int:
+        (value,) = self.columns.binder.constants([amount]) or [None]
+        if type(value) is not int or abs(value) >= UNBOUNDED:
+            raise UnsupportedError
+        return value
+
+    def _distance(self, amount: Node) -> int:
+        """Return the distance of a RANGE frame's edge, in the unit of the column it is ordered by."""
+        kind = self.rows.terms[0].column.field.type if self.rows.terms else pa.null()
+        if types.is_signed_integer(kind) or (
+            types.is_date32(kind) and self.columns.type_of(amount) == "INTEGER"
+        ):
+            return self._whole_number(amount)
+        is_time = types.is_timestamp(kind) and kind.unit != "ns"
+        if not (is_time or types.is_date32(kind)) or self.columns.type_of(amount) != "INTERVAL":
+            raise UnsupportedError
+        parts = [syntax.call(name, amount) for name in ("year", "month", "day", "epoch_us")]
+        years, months, days, length = self.columns.binder.constants(parts) or [None] * 4
+        unit = NANOSECONDS[kind.unit] // 1000 if is_time else _DAY_MICROSECONDS
+        # Months differ in length, and so do the days of a time zone.
+        has_zone = is_time and kind.tz and self.columns.binder.timezone
+        if length is None or years or months or (days and has_zone) or length % unit:
+            raise UnsupportedError
+        if abs(length) >= 2**61:
+            raise UnsupportedError
+        return int(length // unit)
