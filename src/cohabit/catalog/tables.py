@@ -231,6 +231,15 @@ def _run(row: Any) -> Run:
     return Run(stored_file(row), *described)
 
 
+def has_changed_since(db: Transaction, table: TableRecord, commit: int) -> bool:
+    """Return whether a later commit has added or retired any of a table's runs."""
+    query = (
+        "SELECT 1 FROM files CROSS JOIN runs USING (id)"
+        " WHERE (added_by > :commit OR retired_by > :commit) AND table_id = :table LIMIT 1"
+    )
+    return bool(db.execute(query, {"table": table.id, "commit": commit}).fetchone())
+
+
 def crowded_buckets(db: Transaction, table: TableRecord, commit: int, runs: int) -> list[int]:
     """Return the table's buckets that have at least this many runs as of a commit."""
     query = f"SELECT bucket {_RUNS_AT_COMMIT} GROUP BY bucket HAVING count(*) >= :runs"

@@ -1,5 +1,6 @@
 """Queries as text, which can be sent to a node and run in any DuckDB."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -10,6 +11,17 @@ from cohabit.common import arrays
 from cohabit.query.duck.databases import Connection, literal, quoted, run
 from cohabit.query.duck.spatial.install import prepare_for
 from cohabit.query.duck.streams import ArrowStream
+
+
+@dataclass(frozen=True)
+class Literal:
+    """The value of a parameter that stands for a literal. DuckDB gets it as that, in the text."""
+
+    value: str | int
+
+    @property
+    def text(self) -> str:
+        return literal(self.value) if isinstance(self.value, str) else str(self.value)
 
 
 @dataclass(frozen=True)
@@ -24,8 +36,18 @@ class Sql:
     def on(self, connection: Connection) -> duckdb.DuckDBPyRelation:
         if self.timezone is not None:
             run(connection, f"SET SESSION TimeZone = {literal(self.timezone)}")
-        prepare_for(connection, self.text)
-        return connection.sql(self.text, params=dict(self.parameters) or None)
+        sql = self.with_literals()
+        prepare_for(connection, sql.text)
+        return connection.sql(sql.text, params=dict(sql.parameters) or None)
+
+    def with_literals(self) -> "Sql":
+        """Put the literals back that parameters stand for."""
+        texts = {f"${n}": v.text for n, v in self.parameters.items() if isinstance(v, Literal)}
+        if not texts:
+            return self
+        text = re.sub(r"\$\w+", lambda name: texts.get(name[0], name[0]), self.text)
+        others = {n: v for n, v in self.parameters.items() if not isinstance(v, Literal)}
+        return Sql(text, others, self.timezone)
 
 
 @dataclass(frozen=True)
@@ -43,11 +65,11 @@ class Prototype:
                 table.create(connection, own)
             else:
                 connection.register(own, ArrowStream.of(arrays.empty_table(table)))
-        columns = ", ".join(map(quoted, self.names))
-        rows = f"SELECT {columns} FROM ({self.sql.text}) AS part({columns}) LIMIT 0"
+        columns, sql = ", ".join(map(quoted, self.names)), self.sql.with_literals()
+        rows = f"SELECT {columns} FROM ({sql.text}) AS part({columns}) LIMIT 0"
         create = f"CREATE OR REPLACE TEMP TABLE {quoted(name)} AS {rows}"
         prepare_for(connection, create)
-        run(connection, create, dict(self.sql.parameters) or None)
+        run(connection, create, dict(sql.parameters) or None)
         for own, table in self.tables.items():
             if isinstance(table, Prototype):
                 run(connection, f"DROP TABLE {quoted(own)}")

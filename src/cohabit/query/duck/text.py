@@ -1,5 +1,6 @@
 """SQL as text: its statements, tokens and names."""
 
+import os
 import re
 import string
 from collections.abc import Collection
@@ -13,6 +14,12 @@ from cohabit.errors import UsageError
 _SKIPPED_OR_END = re.compile(r"""'[^']*'|"[^"]*"|--[^\n]*|/\*.*?\*/|\$\$.*?\$\$|;""", re.DOTALL)
 _OPTION = re.compile(rb"\w+(?=\s*(?::=|=>))")
 _WORD = re.compile(r'"(?:[^"]|"")*"|\w+|:=|=>|.', re.DOTALL)
+_LITERAL = re.compile(
+    r"""(?<![\w&'])'(?P<text>(?:[^'\0\ud800-\udfff]|'')*+)'"""
+    r"|(?<![\w.#$?])(?P<number>0|[1-9][0-9]{0,17})(?![\w.])"
+    r"""|'[^']*'|"[^"]*"|--[^\n]*"""
+)
+_PLACEHOLDER = f"literal_{os.urandom(8).hex()}_"
 _LOWER = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)
 
 
@@ -64,6 +71,26 @@ def tokens(sql: str) -> list[Token]:
             depth += text[0] in "([{"
         position += len(text)
     return found
+
+
+def split_at_literals(sql: str) -> tuple[tuple[str, ...], list[str | int]]:
+    """Return the text around what seem to be plain strings and integers, and their values.
+
+    DuckDB's own tokens take too long. If one is no literal, DuckDB sees no parameter in its place.
+    """
+    around, values, done = [], list[str | int](), 0
+    for match in _LITERAL.finditer(sql):
+        if match.lastgroup is not None:
+            text, number = match.groups()
+            around.append(sql[done : match.start()])
+            values.append(int(number) if number else text.replace("''", "'"))
+            done = match.end()
+    return (*around, sql[done:]), values
+
+
+def placeholder(number: int) -> str:
+    """Name a parameter so that no name or string in a query can be taken for it."""
+    return f"{_PLACEHOLDER}{number}"
 
 
 def unquoted(token: str) -> str:

@@ -24,7 +24,8 @@ from cohabit.query.execution import ROWS, Execution
 from cohabit.query.plan.layout import Plan, ResultLayout, local_inputs
 from cohabit.query.plan.steps import Fragment, Place, PlanStep
 from cohabit.query.sql.analyze.statement import Statement, prepare, read_sources
-from cohabit.query.sql.plan_cache import Planned, SqlRequest, planned
+from cohabit.query.sql.plan_cache import PlanCache, SqlRequest
+from cohabit.query.sql.rebinding import Planned
 from cohabit.query.sql.rules.planner import Tiered, plan_in_one_place, plan_query
 from cohabit.query.sql.rules.planning import Machines
 from cohabit.query.sql.trees import syntax
@@ -48,9 +49,8 @@ class SqlExecution(Execution):
         self.cluster, self.progress, self.budget = cluster, progress, budget
         self.request, self._tables = request, tables
         self._machines = Machines(len(cluster.config.nodes), is_distributed(cluster))
-        self.tiered, layout, _, self._is_analysed = planned(
-            cluster.store.caches, request, tables, self._machines.is_distributed, self._planned
-        )
+        plans = PlanCache(cluster.store.caches, tables, self._machines, self._planned)
+        self.tiered, layout, _, self._is_analysed, _ = plans.planned(request)
         super().__init__(cluster, self._plan(self.tiered.root, layout), progress, budget)
         self.leases = {tables.view.lease}
 
@@ -106,7 +106,9 @@ class SqlExecution(Execution):
 
     def _prepared(self) -> Statement:
         text, parameters, timezone = self.request
-        statement = prepare(text, parameters, self._tables, timezone)
+        return self._with_spatial_plans(prepare(text, parameters, self._tables, timezone))
+
+    def _with_spatial_plans(self, statement: Statement) -> Statement:
         if not has_calls(statement.query):
             return statement
         from cohabit.query.sql.spatial.rewrite import with_spatial_plans
@@ -123,14 +125,16 @@ class SqlExecution(Execution):
             tables = executor.outputs(root, partial(_named, schema, True, unchanged))
             return pa.concat_tables([arrays.empty_table(schema), *tables])
 
-    def _planned(self) -> Planned:
-        statement = self._prepared()
+    def _planned(self, request: SqlRequest) -> Planned:
+        plain = prepare(request.text, request.parameters, self._tables, request.timezone)
+        statement = self._with_spatial_plans(plain)
         with statement.binder.connection:
             schema, kinds = self._columns_of(statement)
             tiered = plan_query(statement, self._machines, schema)
             layout = stored_layout(schema, statement, tiered)
         layout = replace(layout, stored_sql=statement.stored_sql, sql_types=kinds)
-        return Planned(tiered, layout, statement.is_lasting, statement.query is not None)
+        is_analysed, kept = statement.query is not None, None if has_calls(plain.query) else plain
+        return Planned(tiered, layout, statement.is_lasting, is_analysed, kept)
 
     def _columns_of(self, statement: Statement) -> tuple[pa.Schema, list[str]]:
         with ExitStack() as stack, DeferredErrors().raised("the query"):

@@ -1,17 +1,29 @@
-"""Keeps the plans of recent queries, as planning takes longer than a short query runs."""
+"""Keeps the plans of recent queries, as planning takes longer than a short query runs.
 
-from collections.abc import Callable, Mapping
+A plan serves again after commits to other tables, and for other values in its filters. Those are
+parameters, or the literals in which a query differs from the last one like it.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
-from datetime import date, datetime
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
 from typing import NamedTuple
+from uuid import UUID
 
+from cohabit.errors import UsageError
 from cohabit.files.runtime.caches import Caches, RecentItems
-from cohabit.query.plan.layout import ResultLayout
-from cohabit.query.sql.analyze.statement import Parameters
-from cohabit.query.sql.rules.planner import Tiered
+from cohabit.query.duck.queries import Literal
+from cohabit.query.duck.text import placeholder, split_at_literals
+from cohabit.query.sql.analyze.statement import Parameters, by_name
+from cohabit.query.sql.rebinding import KeptPlan, Planned
+from cohabit.query.sql.rules.planning import Machines
 from cohabit.tables.read.snapshot import StoreSnapshot
 
-_PLAIN_VALUES = (type(None), bool, int, float, str, bytes, date, datetime)
+_PLAIN_VALUES = {
+    *(type(None), bool, int, float, Decimal, str, bytes, UUID),
+    *(date, datetime, time, timedelta),
+}
 
 
 class SqlRequest(NamedTuple):
@@ -22,40 +34,111 @@ class SqlRequest(NamedTuple):
     timezone: str | None = None
 
 
-class Planned(NamedTuple):
-    """A plan and its result's layout. They hold no lease, so they keep no file from `vacuum`."""
+class _Plans(RecentItems[KeptPlan | None]):
+    """Plans by their query. None stands for a text whose literals cannot be made parameters."""
 
-    plan: Tiered
-    layout: ResultLayout
-    is_lasting: bool
-    """Whether the plan stays right until the store changes."""
-    is_analysed: bool
+    most = 128
 
 
-class _Plans(RecentItems[Planned]):
-    """Plans by their query and the version of the store."""
+class _Literals(RecentItems[tuple[list[str | int], set[int]]]):
+    """By the text around them, the last literals that were seen, and which of them vary."""
 
-    most = 64
+    most = 128
 
 
-def planned(
-    caches: Caches,
-    request: SqlRequest,
-    tables: StoreSnapshot,
-    is_distributed: bool,
-    make: Callable[[], Planned],
-) -> Planned:
-    text, parameters, timezone = request
+class PlanCache:
+    """Finds a plan for a query of one snapshot, or has one made."""
+
+    def __init__(
+        self,
+        caches: Caches,
+        tables: StoreSnapshot,
+        machines: Machines,
+        make: Callable[[SqlRequest], Planned],
+    ) -> None:
+        self._plans, self._literals = caches.get(_Plans), caches.get(_Literals)
+        self._tables, self._machines, self._make = tables, machines, make
+
+    def planned(self, request: SqlRequest) -> Planned:
+        if not (self._tables.identity and _is_plain(request)):
+            return self._make(request)
+        values = by_name(request.parameters)
+        exact, general = self._key(request, repr(values)), self._general_key(request)
+        if found := self._reused(exact, values):
+            return found
+        if found := self._reused(general, values) if values else self._by_literals(request):
+            return found
+        found = self._make(request)
+        if found.is_lasting:
+            self._plans[exact] = kept = KeptPlan(found, values, self._tables.identity)
+            if values:
+                self._plans[general] = kept
+        return found
+
+    def _by_literals(self, request: SqlRequest) -> Planned | None:
+        """Return a plan in which the literals that vary are parameters, if there can be one."""
+        around, literals = split_at_literals(request.text)
+        if not (varying := self._varying(around, literals)):
+            return None
+        values = {placeholder(at): Literal(literals[at]) for at in sorted(varying)}
+        spelled = [
+            f"${placeholder(at)}" if at in varying else Literal(each).text
+            for at, each in enumerate(literals)
+        ]
+        text = "".join(part + each for part, each in zip(around, [*spelled, ""], strict=True))
+        key = self._general_key(request := SqlRequest(text, values, request.timezone))
+        with suppress(KeyError):
+            if self._plans[key] is None:
+                return None
+        if found := self._reused(key, values):
+            return found
+        # If the query is at fault, planning its own text says so in its own words.
+        with suppress(UsageError):
+            if (made := self._make(request)).is_lasting and self._tables.identity:
+                kept = KeptPlan(made, values, self._tables.identity)
+                if kept.free == values.keys() and (found := kept.with_values(values)):
+                    self._plans[key] = kept
+                    return found
+        self._plans[key] = None
+        return None
+
+    def _varying(self, around: tuple[str, ...], literals: list[str | int]) -> set[int]:
+        """Record a query's literals, and return the places of those that have been changing."""
+        try:
+            last, varying = self._literals[around]
+        except KeyError:
+            last, varying = literals, set()
+        changed = {at for at, each in enumerate(literals) if each != last[at]}
+        varying = varying if changed <= varying else changed
+        self._literals[around] = literals, varying
+        return varying
+
+    def _reused(self, key: Hashable, values: Mapping[str, object]) -> Planned | None:
+        try:
+            kept = self._plans[key]
+        except KeyError:
+            return None
+        if kept is not None and kept.identity != self._tables.identity:
+            if (kept := kept.moved_to(self._tables)) is not None:
+                self._plans[key] = kept
+        return kept and kept.with_values(values)
+
+    def _general_key(self, request: SqlRequest) -> Hashable:
+        values = by_name(request.parameters)
+        return self._key(request, tuple((name, _kind(each)) for name, each in values.items()))
+
+    def _key(self, request: SqlRequest, values: Hashable) -> Hashable:
+        return request.text, values, request.timezone, self._machines
+
+
+def _is_plain(request: SqlRequest) -> bool:
+    """Return whether a query's values cannot change, and are told apart by their `repr`."""
+    text, parameters, _ = request
     if not (isinstance(text, str) and isinstance(parameters, dict | list | tuple | None)):
-        return make()
-    given = parameters.values() if isinstance(parameters, Mapping) else parameters or ()
-    if not (tables.identity and all(type(each) in _PLAIN_VALUES for each in given)):
-        return make()
-    key = (text, repr(parameters), timezone, tables.identity, is_distributed)
-    plans = caches.get(_Plans)
-    with suppress(KeyError):
-        return plans[key]
-    found = make()
-    if found.is_lasting:
-        plans[key] = found
-    return found
+        return False
+    return all(type(each) in _PLAIN_VALUES for each in by_name(parameters).values())
+
+
+def _kind(value: object) -> Hashable:
+    value = value.value if isinstance(value, Literal) else value
+    return type(value), getattr(value, "tzinfo", None) is None

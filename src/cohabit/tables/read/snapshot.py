@@ -2,18 +2,21 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
 from functools import cached_property, partial, reduce
+from pathlib import Path
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from cohabit.catalog import stored_sql, versions
 from cohabit.catalog import tables as catalog
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.files import commit_at, commit_count, commit_record
+from cohabit.catalog.files import commit_at, commit_count, commit_record, is_whole
 from cohabit.catalog.records import Group, Run, Space, TableRecord
+from cohabit.catalog.stored_sql import StoredSql
 from cohabit.catalog.versions import Version
 from cohabit.common import names
 from cohabit.common.geometry import GEOMETRY, Box, shape_field
@@ -98,14 +101,23 @@ class GivenTable(Snapshot):
         return []
 
 
+class SnapshotIdentity(NamedTuple):
+    """A value that is equal for snapshots with the same tables, views and macros."""
+
+    directory: Path
+    commit: int
+    commit_record: tuple[str, str] | None
+    stored_sql: tuple[StoredSql, ...]
+
+
 class StoreSnapshot:
     """All the tables of a store at one commit, with the views and macros that it has now."""
 
     def __init__(self, cluster: Cluster, as_of: AsOf | None = None, *, lends: bool = False) -> None:
         # If it `lends` its tables, they may be cached. Keep its `view` while they are read.
         self.cluster = cluster
-        self.identity: Hashable = None
-        """A value that is equal for snapshots with the same tables. None for an earlier version."""
+        self.identity: SnapshotIdentity | None = None
+        """None for an earlier version, and with tables that came with the query."""
         self._found: dict[str, Snapshot | Version] = {}
         """The tables by folded name. A version stands for one that can no longer be read."""
         self.owner = "the store" if as_of is None else f"the store as of {as_of}"
@@ -116,11 +128,11 @@ class StoreSnapshot:
                 view = replace(self.view, lease=None) if lends else self.view
                 for name in catalog.table_names(db):
                     self._found[names.fold(name)] = Snapshot(catalog.get_table(db, name), view)
-                self.identity = (
+                self.identity = SnapshotIdentity(
                     cluster.directory,
                     view.commit,
                     commit_record(db, view.commit),
-                    *self.stored_sql.values(),
+                    tuple(self.stored_sql.values()),
                 )
             else:
                 self._add_versions(db)
@@ -133,6 +145,23 @@ class StoreSnapshot:
         if isinstance(found, Version):
             raise expired(found)
         return found
+
+    def has_unchanged(self, tables: Iterable[Snapshot], earlier: SnapshotIdentity) -> bool:
+        """Return whether the views, and some tables of an earlier snapshot, are the same here."""
+        now = self.identity
+        if now is None or earlier.directory != now.directory or earlier.commit > now.commit:
+            return False
+        with self.view.read() as db:
+            return (
+                earlier.stored_sql == now.stored_sql
+                and commit_record(db, earlier.commit) == earlier.commit_record
+                and is_whole(db, earlier.commit)
+                and all(
+                    getattr(self.find(each.record.name), "record", None) == each.record
+                    and not catalog.has_changed_since(db, each.record, earlier.commit)
+                    for each in tables
+                )
+            )
 
     def add(self, name: str, rows: pa.Table) -> None:
         self._found[names.fold(name)] = given_table(name, rows, self.view)

@@ -195,8 +195,11 @@ class Locality:
 
         The comparisons that count fail for null, so this is safe with an outer join too.
         """
-        if condition is None:
-            return
+        if condition is not None:
+            with self._statement.binder.pruning():
+                self._narrow(condition, scope, columns)
+
+    def _narrow(self, condition: Node, scope: Scope, columns: Sequence[Column]) -> None:
         binder = self._statement.binder
         for column in columns:
             use, field = column.stored or (None, None)

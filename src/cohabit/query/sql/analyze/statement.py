@@ -96,10 +96,10 @@ class Statement:
 def prepare(
     text: str, parameters: Parameters, tables: StoreSnapshot, timezone: str | None = None
 ) -> Statement:
-    binder = Binder(_by_name(parameters), timezone)
+    binder = Binder(by_name(parameters), timezone)
     expansion = Expansion(binder.connection, tables)
     try:
-        sql = Sql(check_statement(text, ("SELECT", "MULTI")), _by_name(parameters), timezone)
+        sql = Sql(check_statement(text, ("SELECT", "MULTI")), by_name(parameters), timezone)
         statement = _prepared(sql, binder, tables, expansion)
     except duckdb.Error as error:
         raise explained(error, tables) from None
@@ -375,7 +375,7 @@ def _as_table(
     return syntax.table(name, node["alias"] or operator) | kept
 
 
-def _by_name(parameters: Parameters) -> dict[str, object]:
+def by_name(parameters: Parameters) -> dict[str, object]:
     if isinstance(parameters, Mapping):
         return {str(name): value for name, value in parameters.items()}
     if not isinstance(parameters, list | tuple | None):

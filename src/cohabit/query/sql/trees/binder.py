@@ -1,8 +1,9 @@
 """Asks DuckDB what a query or a constant would give, without reading any row."""
 
 import json
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,7 @@ import pyarrow as pa
 
 from cohabit.common import arrays
 from cohabit.query.duck.databases import sealed
-from cohabit.query.duck.queries import Prototype, Sql
+from cohabit.query.duck.queries import Literal, Prototype, Sql
 from cohabit.query.duck.streams import ArrowStream
 from cohabit.query.duck.text import fold
 from cohabit.query.sql.trees import syntax
@@ -34,6 +35,11 @@ class Bound:
         return list(map(str, self.types)) == list(map(str, other.types))
 
 
+def parameters_in(tree: Any) -> set[str]:
+    """Return the folded names of the parameters in a tree."""
+    return {fold(node["identifier"]) for node in syntax.of_class(tree, "PARAMETER")}
+
+
 class Binder:
     """A DuckDB that has empty tables in place of the store's."""
 
@@ -42,10 +48,24 @@ class Binder:
     ) -> None:
         self.connection = sealed()
         self.timezone = timezone
+        self.looked_at: set[str] = set()
+        """The folded names of the parameters whose values a plan may have built in."""
+        self.pruned_by: set[str] = set()
+        """The same for those that have been evaluated to choose runs."""
+        self._evaluating = self.looked_at
         self._parameters = dict(parameters or {})
         self._values: dict[str, pa.Array | None] = {}
         self._constants: dict[str, tuple[Any, ...] | None] = {}
         self._bound: dict[str, Bound | None] = {}
+
+    @contextmanager
+    def pruning(self) -> Iterator[None]:
+        """Note that what the block evaluates decides only which runs are read."""
+        self._evaluating = self.pruned_by
+        try:
+            yield
+        finally:
+            self._evaluating = self.looked_at
 
     def declare(self, name: str, schema: pa.Schema) -> None:
         self._bound.clear()
@@ -74,7 +94,10 @@ class Binder:
         return syntax.parameter(name)
 
     def sql(self, query: Node) -> Sql:
-        used = {fold(node["identifier"]) for node in syntax.of_class(query, "PARAMETER")}
+        used = parameters_in(query)
+        if query.get("from_table", {}).get("type") == "EMPTY":
+            # That is how a constant is evaluated.
+            self._evaluating.update(used)
         given = {name: v for name, v in self._parameters.items() if fold(name) in used}
         return Sql(syntax.unparse(self.connection, query), given, self.timezone)
 
@@ -97,6 +120,9 @@ class Binder:
 
         Return None if they can vary.
         """
+        self._evaluating.update(parameters_in(list(constants)))
+        if (plain := self._plain_values(constants, beside)) is not None:
+            return plain
         varying = "COLUMN_REF", "SUBQUERY", "COLLATE", "STAR", "POSITIONAL_REFERENCE", "WINDOW"
         if syntax.of_class(list(constants), *varying) or volatile_in(list(constants)):
             return None
@@ -109,6 +135,7 @@ class Binder:
         """Evaluate expressions to Python values, or return None if they can vary or they fail."""
         if not all(map(is_constant, nodes)):
             return None
+        self._evaluating.update(parameters_in(list(nodes)))
         key = json.dumps(nodes)
         if key not in self._constants:
             try:
@@ -118,6 +145,26 @@ class Binder:
             except (duckdb.Error, IndexError):
                 self._constants[key] = None
         return self._constants[key]
+
+    def _plain_values(self, constants: Sequence[Node], beside: pa.DataType) -> pa.Array | None:
+        """Evaluate bare strings and integers that need no cast, for which DuckDB takes a while."""
+        values = list(map(self._bare_value, constants))
+        if beside == pa.int64() and all(type(v) is int and abs(v) < 2**63 for v in values):
+            return pa.array(values, beside)
+        if beside in (pa.string(), pa.null()) and all(type(v) is str for v in values):
+            with suppress(UnicodeError):
+                return pa.array(values, pa.string())
+        return None
+
+    def _bare_value(self, node: Node) -> object:
+        if node["class"] == "PARAMETER":
+            value = self._parameters.get(node["identifier"])
+            return value.value if isinstance(value, Literal) else value
+        given = node.get("literal", {})
+        is_number = given.get("kind") == "INTEGER" and re.fullmatch("-?[0-9]{1,18}", given["text"])
+        if is_number:
+            return int(given["text"])
+        return given["text"] if given.get("kind") == "STRING" else None
 
     def _evaluated(self, constants: Sequence[Node], beside: pa.DataType) -> pa.Array | None:
         self.connection.register(_BESIDE, ArrowStream.of(pa.table([pa.nulls(1, beside)], ["null"])))
