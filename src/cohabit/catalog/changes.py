@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import xxhash
 
+from cohabit.catalog.connections import remembered
 from cohabit.errors import StoreError
 
 _ROWS_A_LINE = 4096
@@ -47,6 +48,7 @@ def start_recording(db: sqlite3.Connection) -> None:
             )
 
 
+@remembered
 def format_of(db: sqlite3.Connection) -> int:
     return int(db.execute("PRAGMA user_version").fetchone()[0])
 
@@ -141,6 +143,7 @@ def outbox(db: sqlite3.Connection) -> dict[Position, bytes]:
     return {position_at(db, sequence): entry for sequence, entry in rows}
 
 
+@remembered
 def has_unshipped(db: sqlite3.Connection) -> bool:
     return db.execute("SELECT 1 FROM outbox LIMIT 1").fetchone() is not None
 

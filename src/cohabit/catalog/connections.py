@@ -10,10 +10,11 @@ import sqlite3
 import threading
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
+from functools import wraps
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 from cohabit.common.system.forks import leak
 from cohabit.common.system.mounts import network_file_system
@@ -21,11 +22,15 @@ from cohabit.common.units import MIB
 
 _MOST_COPIED_BYTES = 8 * MIB
 _MOST_IDLE = 4
+_MOST_ANSWERS = 256
 _MOST_SECONDS = 1
 """How long a connection to the file is used again, which is how long broken locks could matter."""
 _FORK_WAIT_SECONDS = 2
 _TICK_NS = 20 * 10**6
 _COARSE_TICK_NS = 3 * 10**9
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
 
 
 class Stamp(NamedTuple):
@@ -36,6 +41,15 @@ class Stamp(NamedTuple):
     size: int
     modified_ns: int
     changed_ns: int
+
+    @classmethod
+    def of(cls, path: Path) -> "Stamp | None":
+        """Return the stamp of a file or a directory, or None if there is none."""
+        try:
+            found = path.stat()
+        except OSError:
+            return None
+        return cls(found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
 
     @property
     def is_settled(self) -> bool:
@@ -50,6 +64,8 @@ class Connection(sqlite3.Connection):
     def __init__(self, *given: Any, **named: Any) -> None:
         super().__init__(*given, **named)
         self.is_copy = False
+        self.answers: dict[Hashable, Any] = {}
+        """What `remembered` functions have returned for a copy."""
         self.stamp: Stamp | None = None
         """The file's stamp when this was opened, or None if it must not be used again."""
         self.opened_at = time.monotonic()
@@ -68,6 +84,30 @@ class Connection(sqlite3.Connection):
         self.rollback()
 
 
+def remembered(
+    read: Callable[Concatenate[sqlite3.Connection, Arguments], Answer],
+) -> Callable[Concatenate[sqlite3.Connection, Arguments], Answer]:
+    """Keep a function's answers with a copy of the catalog, which never changes.
+
+    The arguments must be hashable. Later callers get the very same object.
+    """
+
+    @wraps(read)
+    def answer(
+        db: sqlite3.Connection, /, *given: Arguments.args, **named: Arguments.kwargs
+    ) -> Answer:
+        if not (isinstance(db, Connection) and db.is_copy):
+            return read(db, *given, **named)
+        if (key := (read, given, *named.items())) not in db.answers:
+            if len(db.answers) >= _MOST_ANSWERS:
+                db.answers.clear()
+            db.answers[key] = read(db, *given, **named)
+        found: Answer = db.answers[key]
+        return found
+
+    return answer
+
+
 def connect(uri: str, timeout: float = 0) -> Connection:
     """Open a connection that any thread may use, one at a time."""
     return sqlite3.connect(
@@ -80,6 +120,8 @@ class Pool:
 
     def __init__(self, path: Path) -> None:
         self._path = path
+        self._log = f"{path}-wal"
+        self._directory = path.parent
         self._files: list[Connection] = []
         self._copies: list[Connection] = []
         self._calls: set[object] = set()
@@ -113,19 +155,13 @@ class Pool:
 
     def stamp(self) -> Stamp | None:
         """Return the file's stamp, or None if there is no file."""
-        try:
-            found = self._path.stat()
-        except OSError:
-            return None
-        return Stamp(
-            found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
-        )
+        return Stamp.of(self._path)
 
     def stamp_at_rest(self) -> Stamp | None:
         """Return the file's stamp, or None if a copy that is made now could not be kept."""
         # The log first: it is emptied only after its commits have changed the file.
         try:
-            if os.stat(f"{self._path}-wal").st_size:  # noqa: PTH116 - a Path takes longer to make
+            if os.stat(self._log).st_size:  # noqa: PTH116 - a Path takes longer to make
                 return None
         except FileNotFoundError:
             pass
@@ -134,7 +170,7 @@ class Pool:
         stamp = self.stamp()
         if stamp is None or stamp.size > _MOST_COPIED_BYTES or not stamp.is_settled:
             return None
-        return None if network_file_system(self._path.parent) else stamp
+        return None if network_file_system(self._directory) else stamp
 
     def idle_copy(self, stamp: Stamp | None) -> Connection | None:
         """Take a copy of the file as it was at this stamp, and close those that are out of date."""

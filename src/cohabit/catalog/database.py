@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from cohabit.catalog import changes, formats
-from cohabit.catalog.connections import Connection, Pool, connect
+from cohabit.catalog.connections import Connection, Pool, connect, remembered
 from cohabit.catalog.formats import FORMAT_VERSION
 from cohabit.common.system.durable import sync_directory
 from cohabit.common.system.permissions import create_like
@@ -257,7 +257,7 @@ class Catalog:
         return found
 
     def _format(self, db: Transaction) -> int:
-        if db.execute("PRAGMA application_id").fetchone()[0] != formats.APPLICATION_ID:
+        if _application_id(db) != formats.APPLICATION_ID:
             raise DamagedCatalogError(f"{self.path} is not a Cohabit catalog", RECOVER_HINT)
         version = changes.format_of(db)
         if version > FORMAT_VERSION:
@@ -274,6 +274,11 @@ def in_memory() -> Transaction:
     db = sqlite3.connect(":memory:", isolation_level=None)
     formats.create(db)
     return db
+
+
+@remembered
+def _application_id(db: Transaction) -> int:
+    return int(db.execute("PRAGMA application_id").fetchone()[0])
 
 
 def _copy_of(db: Connection) -> Connection:

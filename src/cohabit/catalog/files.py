@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any
 
+from cohabit.catalog.connections import remembered
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.nodes import set_setting, setting
 from cohabit.catalog.records import PUT_FILES, StoredFile
@@ -151,6 +152,7 @@ def added_at(db: Transaction, file: StoredFile) -> datetime:
     return datetime.fromisoformat(db.execute(query, [file.id]).fetchone()[0])
 
 
+@remembered
 def commit_count(db: Transaction) -> int:
     return int(db.execute("SELECT coalesce(max(id), 0) FROM commits").fetchone()[0])
 
@@ -168,6 +170,7 @@ def commit_at(db: Transaction, time: datetime) -> int:
     return commit_count(db) if later is None else int(later) - 1
 
 
+@remembered
 def commit_record(db: Transaction, commit: int) -> tuple[str, str] | None:
     """Return a commit's token and time, which tell it from its namesake on another branch."""
     query = "SELECT token, committed_at FROM commits WHERE id = ?"
@@ -243,6 +246,7 @@ def forget(db: Transaction, files: Iterable[StoredFile]) -> None:
         set_setting(db, "oldest_whole_commit", oldest_whole)
 
 
+@remembered
 def is_whole(db: Transaction, commit: int) -> bool:
     """Tell whether the catalog still has all the files that were live at this commit."""
     return int(setting(db, "oldest_whole_commit") or 0) <= commit <= commit_count(db)

@@ -3,12 +3,14 @@
 from dataclasses import asdict, fields
 
 from cohabit.catalog import changes, formats
+from cohabit.catalog.connections import remembered
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import StoreConfig
 from cohabit.placement.rules import Rules
 from cohabit.placement.topology import Node
 
 
+@remembered
 def read_config(db: Transaction) -> StoreConfig:
     # A store may remember a million objects, which sort between these two names.
     query = "SELECT name, value FROM settings WHERE name"

@@ -3,6 +3,7 @@
 import json
 from typing import Literal, NamedTuple
 
+from cohabit.catalog.connections import remembered
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.nodes import set_setting
 from cohabit.common import names
@@ -33,6 +34,7 @@ def key_of(kind: Kind, name: str) -> str:
     return f"sql {kind} {names.fold(name)}"
 
 
+@remembered
 def everything(db: Transaction) -> dict[str, StoredSql]:
     rows = db.execute("SELECT name, value FROM settings WHERE name GLOB 'sql *' ORDER BY name")
     return {key: StoredSql(*json.loads(value)) for key, value in rows}

@@ -7,8 +7,9 @@ from operator import attrgetter
 from typing import Any
 
 from cohabit.catalog import stored_sql
+from cohabit.catalog.connections import remembered
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.files import FILE_COLUMNS, LIVE_AT, stored_file
+from cohabit.catalog.files import FILE_COLUMNS, LIVE_AT, commit_count, stored_file
 from cohabit.catalog.formats import DEFINITION, TABLES_AND_GROUPS
 from cohabit.catalog.records import (
     Content,
@@ -42,6 +43,12 @@ _MAGNITUDES = [(0, 0), (2**53 + 1, 10**16)] + [
 
 def table_names(db: Transaction) -> list[str]:
     return [name for (name,) in db.execute("SELECT name FROM tables ORDER BY folded_name")]
+
+
+@remembered
+def every_table(db: Transaction) -> tuple[TableRecord, ...]:
+    query = f"SELECT {DEFINITION} FROM {TABLES_AND_GROUPS} ORDER BY folded_name"
+    return tuple(map(table_record, db.execute(query)))
 
 
 def find_table(db: Transaction, name: str) -> TableRecord | None:
@@ -211,6 +218,13 @@ def runs(
     """Return a table's files as of a commit, by bucket and then in the order of their loading."""
     only = "" if buckets is None else f" AND bucket IN ({', '.join(map(str, buckets))})"
     only += "" if with_copies else " AND NOT is_copy"
+    # Other answers are too many to keep.
+    is_usual = (buckets is None or len(buckets) == 1) and commit == commit_count(db)
+    read = _remembered_runs if is_usual else _runs
+    return list(read(db, table.id, table.name, commit, only))
+
+
+def _runs(db: Transaction, table_id: int | None, name: str, commit: int, only: str) -> list[Run]:
     # Positions come from the ids of files, which start over after a restore and are used again
     # after a vacuum. So they only order the runs that hold the same loads.
     rows = db.execute(
@@ -219,9 +233,12 @@ def runs(
         " coalesce(first_load, added_by) AS oldest, coalesce(last_load, added_by) AS newest"
         f" {_RUNS_AT_COMMIT}{only} ORDER BY bucket, max(oldest, {_LAST_OF_FORMAT_1}),"
         f" max(newest, {_LAST_OF_FORMAT_1}), position, runs.id",
-        {"table": table.id, "name": names.fold(table.name), "commit": commit},
+        {"table": table_id, "name": names.fold(name), "commit": commit},
     )
     return list(map(_run, rows))
+
+
+_remembered_runs = remembered(_runs)
 
 
 def _run(row: Any) -> Run:

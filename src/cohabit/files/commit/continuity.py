@@ -1,18 +1,20 @@
 """Compares the catalog with the journal on the nodes. docs/protocol.md has the reasoning."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass
 
 from cohabit.catalog import changes, formats
 from cohabit.catalog.changes import Position
+from cohabit.catalog.connections import Stamp, remembered
 from cohabit.catalog.database import RECOVER_HINT, Transaction, in_memory
 from cohabit.common.feedback import notice
 from cohabit.common.system.mounts import network_file_system
 from cohabit.errors import StoreError
 from cohabit.files.commit.entries import JournalListing, head_of
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.storage.interface import NodeState
+from cohabit.storage.disks import DiskStorage
+from cohabit.storage.interface import JOURNAL, NodeState
 
 States = Mapping[str, NodeState]
 
@@ -75,7 +77,11 @@ def announce(cluster: Cluster) -> None:
             " keep it on a local disk, and only the nodes elsewhere"
         )
     states = cluster.probe()
+    journals = _journals(cluster, states)
     with cluster.catalog.read() as db:
+        in_order = _found_in_order(db)
+        if journals in in_order:
+            return
         is_in_order = not (
             foreign_in_heads(db, states)
             or changes.outdated_nodes(db)
@@ -84,6 +90,24 @@ def announce(cluster: Cluster) -> None:
         )
     if not is_in_order:
         _tell_of_breaks(cluster, states)
+    elif journals is not None:
+        in_order[:] = [journals]
+
+
+def _journals(cluster: Cluster, states: States) -> Hashable:
+    """Return a value that changes with the nodes' journals, or None if only listing them tells."""
+    if not isinstance(storage := cluster.storage, DiskStorage):
+        return None
+    stamps = [Stamp.of(storage.local_path(node, JOURNAL)) for node in states]
+    if not all(stamp and stamp.is_settled for stamp in stamps):
+        return None
+    return *stamps, *((node, state.journal_head) for node, state in states.items())
+
+
+@remembered
+def _found_in_order(db: Transaction) -> list[Hashable]:
+    """Return a list for the last state of the journals that agreed with this catalog."""
+    return []
 
 
 def _tell_of_breaks(cluster: Cluster, states: States) -> None:

@@ -1,11 +1,12 @@
 """Plans an SQL query, and plans it again for a preview or after a task has met a bad value."""
 
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from copy import copy
 from dataclasses import replace
 from functools import partial
 
+import duckdb
 import pyarrow as pa
 
 from cohabit.common import arrays, names
@@ -15,8 +16,8 @@ from cohabit.common.key_kinds import KEY_TYPES
 from cohabit.errors import EvaluationError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import TaskContext, TaskMetrics
-from cohabit.query.duck.results import schema_of
+from cohabit.files.runtime.tasks import TaskContext, TaskMetrics, as_task
+from cohabit.query.duck.results import plain, schema_of
 from cohabit.query.duck.streams import DeferredErrors
 from cohabit.query.execute.executor import Finish, Output, unchanged
 from cohabit.query.execute.figures import Meter
@@ -26,10 +27,11 @@ from cohabit.query.plan.steps import Fragment, Place, PlanStep
 from cohabit.query.sql.analyze.statement import Statement, prepare, read_sources
 from cohabit.query.sql.plan_cache import PlanCache, SqlRequest
 from cohabit.query.sql.rebinding import Planned
-from cohabit.query.sql.rules.planner import Tiered, plan_in_one_place, plan_query
+from cohabit.query.sql.rules.planner import FROM_CATALOG, Tiered, plan_in_one_place, plan_query
 from cohabit.query.sql.rules.planning import Machines
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.calls import has_calls
+from cohabit.query.sql.trees.functions import is_expanding, volatile_in
 from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 
@@ -50,8 +52,9 @@ class SqlExecution(Execution):
         self.request, self._tables = request, tables
         self._machines = Machines(len(cluster.config.nodes), is_distributed(cluster))
         plans = PlanCache(cluster.store.caches, tables, self._machines, self._planned)
-        self.tiered, layout, _, self._is_analysed, _ = plans.planned(request)
-        super().__init__(cluster, self._plan(self.tiered.root, layout), progress, budget)
+        found = plans.planned(request)
+        self.tiered, self._is_analysed, self._rows = found.plan, found.is_analysed, found.rows
+        super().__init__(cluster, self._plan(self.tiered.root, found.layout), progress, budget)
         self.leases = {tables.view.lease}
 
     def for_preview(self, rows: int) -> Execution:
@@ -73,6 +76,10 @@ class SqlExecution(Execution):
             notice("a UHUGEINT of 2^127 or more turns negative in a result; ::text keeps it")
         is_duckdbs = isinstance(plan.root, Fragment)
         finish, has_begun = partial(_named, plan.layout.schema, is_duckdbs, finish), False
+        if self._rows is not None and plan.root is self.tiered.root and not self.meter.labels:
+            with as_task(self.cluster, [], metrics, None) as context:
+                yield from finish(iter([self._rows] if len(self._rows) else []), context)
+            return
         try:
             with closing(super().outputs(plan, finish, metrics)) as outputs:
                 for output in outputs:
@@ -126,15 +133,16 @@ class SqlExecution(Execution):
             return pa.concat_tables([arrays.empty_table(schema), *tables])
 
     def _planned(self, request: SqlRequest) -> Planned:
-        plain = prepare(request.text, request.parameters, self._tables, request.timezone)
-        statement = self._with_spatial_plans(plain)
+        given = prepare(request.text, request.parameters, self._tables, request.timezone)
+        statement = self._with_spatial_plans(given)
         with statement.binder.connection:
             schema, kinds = self._columns_of(statement)
             tiered = plan_query(statement, self._machines, schema)
             layout = stored_layout(schema, statement, tiered)
+            rows = _known_rows(statement, tiered)
         layout = replace(layout, stored_sql=statement.stored_sql, sql_types=kinds)
-        is_analysed, kept = statement.query is not None, None if has_calls(plain.query) else plain
-        return Planned(tiered, layout, statement.is_lasting, is_analysed, kept)
+        is_analysed, kept = statement.query is not None, None if has_calls(given.query) else given
+        return Planned(tiered, layout, statement.is_lasting, is_analysed, kept, rows)
 
     def _columns_of(self, statement: Statement) -> tuple[pa.Schema, list[str]]:
         with ExitStack() as stack, DeferredErrors().raised("the query"):
@@ -154,6 +162,19 @@ class SqlExecution(Execution):
 
 def is_distributed(cluster: Cluster) -> bool:
     return cluster.engine.is_distributed
+
+
+def _known_rows(statement: Statement, tiered: Tiered) -> pa.Table | None:
+    """Return the result of a plan that has the catalog's count in it, and reads no run."""
+    root = tiered.root
+    if not isinstance(root, Fragment) or root.reason != FROM_CATALOG or volatile_in(statement.query):
+        return None
+    if any(map(is_expanding, syntax.walk(statement.query))) or root.scans()[0].selection.buckets:
+        return None
+    # The binder's tables are empty too. An error is left for the run to report.
+    with suppress(duckdb.Error):
+        return plain(root.sql.on(statement.binder.connection)).to_arrow_table()
+    return None
 
 
 def _named(

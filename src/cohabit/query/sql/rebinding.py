@@ -43,6 +43,8 @@ class Planned(NamedTuple):
     is_analysed: bool
     statement: Statement | None
     """What was planned, or None if planning may have read rows."""
+    rows: pa.Table | None
+    """The result, if the catalog has all of it."""
 
 
 class _UnfitError(Exception):
@@ -98,7 +100,7 @@ class KeptPlan:
             root = _rebuilt(self.planned.plan.root, lambda p: self._bound(p, values, selections))
         except (_UnfitError, TooLargeError, RecursionError):
             return None
-        return self.planned._replace(plan=replace(self.planned.plan, root=root))
+        return self.planned._replace(plan=replace(self.planned.plan, root=root), rows=None)
 
     def _bound(
         self, part: Any, values: Mapping[str, object], selections: Mapping[str, RunFilter]

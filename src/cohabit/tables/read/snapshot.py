@@ -123,11 +123,11 @@ class StoreSnapshot:
         self.owner = "the store" if as_of is None else f"the store as of {as_of}"
         commit = commit_count if as_of is None else partial(commit_of, given=as_of)
         with viewing(cluster, commit) as (db, self.view):
-            self.stored_sql = stored_sql.everything(db)
+            self.stored_sql = dict(stored_sql.everything(db))
             if as_of is None:
                 view = replace(self.view, lease=None) if lends else self.view
-                for name in catalog.table_names(db):
-                    self._found[names.fold(name)] = Snapshot(catalog.get_table(db, name), view)
+                for record in catalog.every_table(db):
+                    self._found[names.fold(record.name)] = Snapshot(record, view)
                 self.identity = SnapshotIdentity(
                     cluster.directory,
                     view.commit,

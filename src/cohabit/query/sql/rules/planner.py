@@ -49,6 +49,7 @@ RULES: list[Rule] = [
     shuffle_sets,
     gather_inputs,
 ]
+FROM_CATALOG = "the catalog has it"
 
 
 @dataclass(frozen=True)
@@ -133,7 +134,7 @@ def _with_exchanges(
         ((name, scan),) = reads(statement, query, []).items()
         assert isinstance(scan, TableScan)
         inputs = {name: replace(scan, selection=totals[1])}
-        return Tiered(in_caller(statement, again.sql, inputs, "the catalog has it"), 3, refusals)
+        return Tiered(in_caller(statement, again.sql, inputs, FROM_CATALOG), 3, refusals)
     planning = Planning(statement, whole, machines, RULES)
     if planning.can_exchange:
         drop_unused_columns(planning)
