@@ -4,10 +4,12 @@ Each peer has the events twice, sorted by key and time, and divided by day. It g
 its tables and formulations for each job, and only the first table counts for its load.
 """
 
+import re
 import shutil
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
+from itertools import count
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,6 +23,9 @@ from bench.workload import Workload
 
 CONTENDERS = ("Cohabit", "ClickHouse", "DuckDB")
 UNSEEN = "another comment each time"
+_IN_TURN = re.compile("<<(.*?)>>")
+"""Literals with bars between them, of which each run of the query takes the next."""
+_turns = count()
 _answers: list[Any] = []
 GAP = 1800 * 10**6
 IN_ORDER = " SETTINGS optimize_aggregation_in_order = 1"
@@ -82,9 +87,8 @@ def hourly(workload: Workload) -> None:
 
 
 def jobs(clicks: Clicks) -> list[Job]:
-    someone = pq.read_table(clicks.batches[len(clicks.batches) // 2], columns=["user_id"])[0][
-        0
-    ].as_py()
+    active = pq.read_table(clicks.batches[len(clicks.batches) // 2], columns=["user_id"])[0]
+    someone, *others = map(repr, active.unique()[:17].to_pylist())
     return [
         Job("sessions", "5 times ClickHouse", [], (_CLICKHOUSE_SESSIONS,)),
         Job(
@@ -128,12 +132,12 @@ def jobs(clicks: Clicks) -> list[Job]:
         Job(
             "one user's events",
             "within 2 times of the faster",
-            f"SELECT * FROM events WHERE user_id = {someone!r}",
+            f"SELECT * FROM events WHERE user_id = {someone}",
         ),
         Job(
-            "one user's events, in a query not seen before",
+            "one user's events, with a new id each time",
             "within 2 times of the faster",
-            f"SELECT * FROM events WHERE user_id = {someone!r} /* {UNSEEN} */",
+            f"SELECT * FROM events WHERE user_id = <<{'|'.join(others)}>>",
         ),
         Job("count(*)", "within 5 times of the faster", "SELECT count(*) AS events FROM events"),
     ]
@@ -209,6 +213,7 @@ def _fastest(query: Any, home: Path, formulations: list[str]) -> Measured:
 
 
 def _anew(sql: str) -> str:
+    sql = _IN_TURN.sub(lambda found: found[1].split("|")[next(_turns)], sql)
     return sql.replace(UNSEEN, str(time.time_ns()))
 
 

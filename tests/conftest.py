@@ -12,6 +12,7 @@ from ray_cluster import RayCluster
 from s3_server import S3Server, find_weed
 
 import cohabit
+from cohabit.common import compiled
 
 RAY_NODES = [f"n{number}" for number in range(1, 8)]
 
@@ -19,6 +20,8 @@ RAY_NODES = [f"n{number}" for number in range(1, 8)]
 def pytest_configure():
     # A shell's background job ignores Ctrl-C, and would pass that on to the commands under test.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    # Which test is the first to need a kernel must not decide what it prints.
+    compiled.has_told.set()
 
 
 def pytest_generate_tests(metafunc):

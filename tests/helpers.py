@@ -9,6 +9,8 @@ from urllib.parse import urlsplit
 import duckdb
 import pyarrow as pa
 
+from cohabit.common.compiled import COMPILING
+
 TINY_BUFFERS = {
     "cohabit.common.parquet._PAGE_ROWS": 6,
     "cohabit.common.parquet._ROW_GROUP_ROWS": 23,
@@ -62,6 +64,7 @@ class Command:
         out, err = process.communicate(stdin, timeout=120)
         assert process.returncode == code, err
         assert "Traceback" not in err
+        err = err.replace(f"notice: {COMPILING}\n", "")
         return subprocess.CompletedProcess(arguments, code, out, err)
 
 

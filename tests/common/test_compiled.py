@@ -4,6 +4,7 @@ import importlib.util
 import os
 import subprocess
 import sys
+import threading
 from types import ModuleType
 
 import numpy as np
@@ -59,6 +60,16 @@ def test_a_kernel_is_compiled_once_for_each_source(load):
     assert load.compilations == 1
     assert_right(load(factor=3), 3)
     assert load.compilations == 2
+
+
+def test_a_process_says_once_that_it_compiles_and_only_if_it_does(load, monkeypatch, caplog):
+    monkeypatch.setattr(compiled, "has_told", threading.Event())
+    assert_right(load())
+    assert_right(load(factor=3), 3)
+    assert caplog.messages == [compiled.COMPILING]
+    compiled.has_told.clear()
+    assert_right(load())
+    assert caplog.messages == [compiled.COMPILING]
 
 
 @pytest.mark.parametrize(

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import typer
 from typer.core import TyperCommand, TyperGroup, TyperOption
 
+from cohabit.cli.startup import spare_plain_values
 from cohabit.common import names
 from cohabit.errors import UsageError
 
@@ -51,6 +52,7 @@ def by_name(option: str, pairs: Iterable[tuple[str, Value]]) -> dict[str, Value]
 def _parsed(
     command: Any, parse: Callable[[Any, list[str]], list[str]], ctx: Any, args: list[str]
 ) -> list[str]:
+    spare_plain_values(command.get_params(ctx))
     rest = parse(ctx, list(args))
     if ctx.resilient_parsing:
         return rest

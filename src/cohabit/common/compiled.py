@@ -15,6 +15,7 @@ import inspect
 import os
 import re
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache, wraps
@@ -29,6 +30,7 @@ import xxhash
 from numpy.typing import NDArray
 
 from cohabit.common import pointers, words
+from cohabit.common.feedback import notice
 from cohabit.common.system.durable import replacing
 from cohabit.common.system.forks import process_lock
 
@@ -49,6 +51,10 @@ _ELEMENT_TYPES: dict[object, _Element] = {
 _DIGEST_BYTES = 16
 _OF_LIBM = {"asin", "sqrt"}
 """The functions of the C library that kernels may call. Python itself has loaded them."""
+
+COMPILING = "compiling for this machine, which takes some seconds; later runs reuse the code"
+has_told = threading.Event()
+"""Set once this process has given that notice, or by a process that is not to give it."""
 
 _llvm_lock = process_lock()
 # The machine code lives only as long as the engine that loaded it.
@@ -113,6 +119,9 @@ def _load(function: Callable[..., int], elements: list[_Element]) -> Callable[..
 
     code = _read_cached(paths())
     if code is None:
+        if not has_told.is_set():
+            has_told.set()
+            notice(COMPILING)
         code = machine.emit_object(_compile(function, elements))
         # Only now is it certain which numba has done the work.
         _write_cached(paths(), code)

@@ -10,6 +10,7 @@ import cohabit
 from cohabit.cli.options import Text, argument, flag, grouped, option
 from cohabit.cli.query_options import IntoKey, IntoTime, QueryOptions, deliver
 from cohabit.cli.repeats import App, by_name
+from cohabit.cli.startup import start_duckdb
 from cohabit.cli.terminal import opened, say
 from cohabit.common.user_input import decoded_text
 from cohabit.errors import UsageError
@@ -92,6 +93,7 @@ def sql(
     if as_json and not explain:
         raise UsageError("--json goes with --explain", "-o FILE.jsonl writes the rows as JSON")
     lent = _lent_tables(table or [])
+    start_duckdb()
 
     def execute(text: str) -> None:
         from cohabit.query.sql.commands import Definition, command_of

@@ -10,6 +10,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from cohabit.common import compiled
 from cohabit.common.feedback import logger
 from cohabit.common.units import MIB
 from cohabit.engine.ray.pulse import listening_ports
@@ -47,6 +48,8 @@ def start(name: str, cores: int) -> int | None:
     global node, _cores
     node, _cores = name, ThreadPoolExecutor(cores, "cohabit")
     logger.addHandler(_Forwarder())
+    # The notice would arrive from every node, and only when the wait is over.
+    compiled.has_told.set()
     return ports.pop() if len(ports := listening_ports()) == 1 else None
 
 

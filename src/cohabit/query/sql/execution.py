@@ -167,7 +167,11 @@ def is_distributed(cluster: Cluster) -> bool:
 def _known_rows(statement: Statement, tiered: Tiered) -> pa.Table | None:
     """Return the result of a plan that has the catalog's count in it, and reads no run."""
     root = tiered.root
-    if not isinstance(root, Fragment) or root.reason != FROM_CATALOG or volatile_in(statement.query):
+    if (
+        not isinstance(root, Fragment)
+        or root.reason != FROM_CATALOG
+        or volatile_in(statement.query)
+    ):
         return None
     if any(map(is_expanding, syntax.walk(statement.query))) or root.scans()[0].selection.buckets:
         return None

@@ -96,7 +96,9 @@ class KeptPlan:
         if (statement := self.planned.statement) is None or not changed <= self.free:
             return None
         try:
-            selections = self._selections_for(values) if changed & statement.binder.pruned_by else {}
+            selections = (
+                self._selections_for(values) if changed & statement.binder.pruned_by else {}
+            )
             root = _rebuilt(self.planned.plan.root, lambda p: self._bound(p, values, selections))
         except (_UnfitError, TooLargeError, RecursionError):
             return None

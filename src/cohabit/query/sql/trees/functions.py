@@ -35,19 +35,19 @@ class _Catalog(NamedTuple):
 
 
 def is_aggregate(node: Node) -> bool:
-    return node.get("class") == "FUNCTION" and _name(node) in _catalog().aggregates
+    return node.get("class") == "FUNCTION" and _name(node) in function_catalog().aggregates
 
 
 def is_expanding(node: Node) -> bool:
     """Return whether a node is a call that can turn one value into several rows or columns."""
-    return node.get("class") == "FUNCTION" and _name(node) in _catalog().expanding
+    return node.get("class") == "FUNCTION" and _name(node) in function_catalog().expanding
 
 
 def volatile_in(tree: Any) -> str | None:
     """Name a function in `tree` that may give two tasks different values for the same arguments."""
     for node in syntax.of_class(tree, "FUNCTION", "COLUMN_REF"):
         name = _name(node) if node["class"] == "FUNCTION" else syntax.bare_name(node)
-        if name in (_catalog().volatile if node["class"] == "FUNCTION" else _KEYWORDS):
+        if name in (function_catalog().volatile if node["class"] == "FUNCTION" else _KEYWORDS):
             return name
         if name == "age" and len(node.get("arguments", ())) == 1:
             return name
@@ -59,7 +59,7 @@ def may_vary(sql: str) -> bool:
     called = set(re.findall(r'\b(\w+)"?\s*(?:\(|/\*|--)', sql.lower()))
     words = set(re.findall(r"\w+", sql.lower())) & {*_KEYWORDS, "tablesample"}
     is_sampled = re.search(r"(?is)\busing\b.*\bsample\b", sql)
-    return bool(words or is_sampled or called & {*_catalog().volatile, "age", "ago"})
+    return bool(words or is_sampled or called & {*function_catalog().volatile, "age", "ago"})
 
 
 def at_one_time(tree: Any, column_names: set[str]) -> Any:
@@ -89,7 +89,7 @@ def _name(call: Node) -> str:
 
 
 @cache
-def _catalog() -> _Catalog:
+def function_catalog() -> _Catalog:
     with sealed() as connection:
         rows = run(
             connection,
