@@ -119,9 +119,10 @@ class PlanCache:
         except KeyError:
             return None
         if kept is not None and kept.identity != self._tables.identity:
-            if (kept := kept.moved_to(self._tables)) is not None:
+            kept = kept.moved_to(self._tables)
+            if kept is not None:
                 self._plans[key] = kept
-        return kept and kept.with_values(values)
+        return None if kept is None else kept.with_values(values)
 
     def _general_key(self, request: SqlRequest) -> Hashable:
         values = by_name(request.parameters)
@@ -139,6 +140,7 @@ def _is_plain(request: SqlRequest) -> bool:
     return all(type(each) in _PLAIN_VALUES for each in by_name(parameters).values())
 
 
-def _kind(value: object) -> Hashable:
+def _kind(value: object) -> tuple[type, bool]:
+    """Return a value's type, and whether it has no time zone."""
     value = value.value if isinstance(value, Literal) else value
     return type(value), getattr(value, "tzinfo", None) is None
