@@ -1,11 +1,12 @@
 """Plans an SQL query, and plans it again for a preview or after a task has met a bad value."""
 
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from copy import copy
 from dataclasses import replace
 from functools import partial
 
+import duckdb
 import pyarrow as pa
 
 from cohabit.common import arrays, names
@@ -15,8 +16,8 @@ from cohabit.common.key_kinds import KEY_TYPES
 from cohabit.errors import EvaluationError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import TaskContext, TaskMetrics
-from cohabit.query.duck.results import schema_of
+from cohabit.files.runtime.tasks import TaskContext, TaskMetrics, as_task
+from cohabit.query.duck.results import plain, schema_of
 from cohabit.query.duck.streams import DeferredErrors
 from cohabit.query.execute.executor import Finish, Output, unchanged
 from cohabit.query.execute.figures import Meter
@@ -24,11 +25,13 @@ from cohabit.query.execution import ROWS, Execution
 from cohabit.query.plan.layout import Plan, ResultLayout, local_inputs
 from cohabit.query.plan.steps import Fragment, Place, PlanStep
 from cohabit.query.sql.analyze.statement import Statement, prepare, read_sources
-from cohabit.query.sql.plan_cache import Planned, SqlRequest, planned
-from cohabit.query.sql.rules.planner import Tiered, plan_in_one_place, plan_query
+from cohabit.query.sql.plan_cache import PlanCache, SqlRequest
+from cohabit.query.sql.rebinding import Planned
+from cohabit.query.sql.rules.planner import FROM_CATALOG, Tiered, plan_in_one_place, plan_query
 from cohabit.query.sql.rules.planning import Machines
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.calls import has_calls
+from cohabit.query.sql.trees.functions import is_expanding, volatile_in
 from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 
@@ -48,10 +51,10 @@ class SqlExecution(Execution):
         self.cluster, self.progress, self.budget = cluster, progress, budget
         self.request, self._tables = request, tables
         self._machines = Machines(len(cluster.config.nodes), is_distributed(cluster))
-        self.tiered, layout, _, self._is_analysed = planned(
-            cluster.store.caches, request, tables, self._machines.is_distributed, self._planned
-        )
-        super().__init__(cluster, self._plan(self.tiered.root, layout), progress, budget)
+        plans = PlanCache(cluster.store.caches, tables, self._machines, self._planned)
+        found = plans.planned(request)
+        self.tiered, self._is_analysed, self._rows = found.plan, found.is_analysed, found.rows
+        super().__init__(cluster, self._plan(self.tiered.root, found.layout), progress, budget)
         self.leases = {tables.view.lease}
 
     def for_preview(self, rows: int) -> Execution:
@@ -73,6 +76,10 @@ class SqlExecution(Execution):
             notice("a UHUGEINT of 2^127 or more turns negative in a result; ::text keeps it")
         is_duckdbs = isinstance(plan.root, Fragment)
         finish, has_begun = partial(_named, plan.layout.schema, is_duckdbs, finish), False
+        if self._rows is not None and plan.root is self.tiered.root and not self.meter.labels:
+            with as_task(self.cluster, [], metrics, None) as context:
+                yield from finish(iter([self._rows] if len(self._rows) else []), context)
+            return
         try:
             with closing(super().outputs(plan, finish, metrics)) as outputs:
                 for output in outputs:
@@ -106,7 +113,9 @@ class SqlExecution(Execution):
 
     def _prepared(self) -> Statement:
         text, parameters, timezone = self.request
-        statement = prepare(text, parameters, self._tables, timezone)
+        return self._with_spatial_plans(prepare(text, parameters, self._tables, timezone))
+
+    def _with_spatial_plans(self, statement: Statement) -> Statement:
         if not has_calls(statement.query):
             return statement
         from cohabit.query.sql.spatial.rewrite import with_spatial_plans
@@ -123,14 +132,17 @@ class SqlExecution(Execution):
             tables = executor.outputs(root, partial(_named, schema, True, unchanged))
             return pa.concat_tables([arrays.empty_table(schema), *tables])
 
-    def _planned(self) -> Planned:
-        statement = self._prepared()
+    def _planned(self, request: SqlRequest) -> Planned:
+        given = prepare(request.text, request.parameters, self._tables, request.timezone)
+        statement = self._with_spatial_plans(given)
         with statement.binder.connection:
             schema, kinds = self._columns_of(statement)
             tiered = plan_query(statement, self._machines, schema)
             layout = stored_layout(schema, statement, tiered)
+            rows = _known_rows(statement, tiered)
         layout = replace(layout, stored_sql=statement.stored_sql, sql_types=kinds)
-        return Planned(tiered, layout, statement.is_lasting, statement.query is not None)
+        is_analysed, kept = statement.query is not None, None if has_calls(given.query) else given
+        return Planned(tiered, layout, statement.is_lasting, is_analysed, kept, rows)
 
     def _columns_of(self, statement: Statement) -> tuple[pa.Schema, list[str]]:
         with ExitStack() as stack, DeferredErrors().raised("the query"):
@@ -150,6 +162,23 @@ class SqlExecution(Execution):
 
 def is_distributed(cluster: Cluster) -> bool:
     return cluster.engine.is_distributed
+
+
+def _known_rows(statement: Statement, tiered: Tiered) -> pa.Table | None:
+    """Return the result of a plan that has the catalog's count in it, and reads no run."""
+    root = tiered.root
+    if (
+        not isinstance(root, Fragment)
+        or root.reason != FROM_CATALOG
+        or volatile_in(statement.query)
+    ):
+        return None
+    if any(map(is_expanding, syntax.walk(statement.query))) or root.scans()[0].selection.buckets:
+        return None
+    # The binder's tables are empty too. An error is left for the run to report.
+    with suppress(duckdb.Error):
+        return plain(root.sql.on(statement.binder.connection)).to_arrow_table()
+    return None
 
 
 def _named(
