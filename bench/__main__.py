@@ -12,6 +12,7 @@ from bench import (
     backup,
     catalog,
     cluster,
+    cores,
     events,
     failures,
     laptop,
@@ -38,6 +39,7 @@ SUITES = {
     for suite in (
         analysts.by_key,
         analysts.scans,
+        cores.cores,
         month.month,
         month.integers,
         month.late,

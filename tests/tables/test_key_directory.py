@@ -1,6 +1,7 @@
 """Reading through a key directory gives what Arrow's reader gives, from fewer bytes."""
 
 from bisect import bisect_left
+from dataclasses import replace
 from datetime import date, timedelta
 from random import Random
 from types import SimpleNamespace
@@ -16,12 +17,13 @@ from helpers import flip, oracle, path_of, replicas, rows
 import cohabit
 from cohabit.common import arrays, parquet
 from cohabit.files.runtime.cluster import open_cluster
-from cohabit.files.runtime.reader import Reader
+from cohabit.files.runtime.reader import BLOCK_BYTES, Reader, checksums
 from cohabit.query.operators.segments import segments
 from cohabit.tables.layout.key_directory import MAGIC, DamageError, ordered
+from cohabit.tables.read.block_digests import checksums_at_once
 from cohabit.tables.read.directories import DirectoryReader, directory_of
 from cohabit.tables.read.pages import Part, decode
-from cohabit.tables.read.scan import RunReader, Scan
+from cohabit.tables.read.scan import RunReader, Scan, read_together
 from cohabit.tables.read.snapshot import snapshots
 
 KEYS = {
@@ -109,6 +111,14 @@ def test_any_rows_are_those_of_arrow(store, small_pages, key, null_share, compre
         for name in found.column_names:
             plain = arrays.contiguous(arrays.decoded(found[name]))
             assert plain.equals(arrays.contiguous(stored.by_arrow[name][start:stop])), name
+    scan = replace(stored.scan, schema=pa.schema(map(stored.scan.schema.field, ["k", *DECODED])))
+    keyed = range(stored.by_arrow["k"].null_count, 4001)
+    spans = [range(*sorted(random.sample(keyed, 2))) for _ in range(6)]
+    (found,) = read_together([(RunReader(stored.reader, stored.run, scan), own) for own in spans])
+    expected = pa.concat_tables(stored.by_arrow[own.start : own.stop] for own in spans)
+    found.validate(full=True)
+    for name in found.column_names:
+        assert arrays.decoded(found[name]).equals(expected[name]), name
     keys = ordered(arrays.contiguous(stored.by_arrow["k"]).drop_null()).to_pylist()
     reader = DirectoryReader(stored.reader, stored.run, stored.directory)
     for wanted in ordered(KEYS[key](range(300))).to_pylist():
@@ -152,6 +162,24 @@ def test_wrong_bytes_in_a_page_stay_within_the_buffers(store, compression):
                 )
                 found.cast(kind).validate(full=True)
     assert refused > 100
+
+
+@pytest.mark.parametrize("size", [0, 5 * BLOCK_BYTES, 5 * BLOCK_BYTES + 1])
+def test_checksums_are_the_same_when_computed_at_once(size):
+    data = memoryview(Random(1).randbytes(size))
+    assert checksums_at_once(data) == checksums(data)
+
+
+@pytest.mark.embedded
+@pytest.mark.parametrize(("room", "are_kept"), [(2**20, True), (0, False)])
+def test_keys_are_read_again_only_if_there_was_no_room(store, monkeypatch, room, are_kept):
+    monkeypatch.setattr("cohabit.tables.read.directories.KEPT_KEY_BYTES", room)
+    store.load("t", events(8, 300).select(["k"]), key="k", buckets=1)
+    stored, totals = only_run(store), []
+    for _ in range(2):
+        RunReader(stored.reader, stored.run, stored.scan).read(range(300))
+        totals.append(stored.reader.bytes_local)
+    assert (totals[0] == totals[1]) == are_kept
 
 
 def test_other_readers_see_plain_parquet(store):

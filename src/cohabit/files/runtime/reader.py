@@ -49,6 +49,8 @@ class Reader:
         self, storage: Storage, live_nodes: Mapping[str, Node], node: str, caches: Caches
     ) -> None:
         self.caches = caches
+        self.is_frugal = False
+        """Whether the task has a memory limit, and so should add nothing large to the caches."""
         self.bytes_local = 0
         self.bytes_remote = 0
         self.bytes_across_regions = 0

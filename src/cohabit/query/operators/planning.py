@@ -44,11 +44,7 @@ class OperatorRun:
     task: OperatorTask
 
     def __call__(self, context: TaskContext, scans: Sequence[Scan]) -> Iterator[pa.Table]:
-        # Runs that share a batch are told apart only by the key's run ends, which a cast would lose.
-        key, *others = map(self.events.schema.field, self.events.key)
-        keeps_ends = all(scan.schema.field(scan.key[0]).type == key.type for scan in scans)
-        joins_runs = self.task.takes_run_ends and keeps_ends and not (others or self.events.since)
-        for part in key_slices(context, scans, joins_runs=joins_runs):
+        for part in key_slices(context, scans):
             yield from self.of_part(part, context)
 
     def of_part(self, part: Slice | HotKey, context: TaskContext) -> Iterator[pa.Table]:

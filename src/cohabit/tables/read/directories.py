@@ -134,7 +134,7 @@ class DirectoryReader:
         """Whether all text so far has been ASCII."""
         self._run = run
         self._read = reader.open(run.file, checksums_at_once).between
-        self._kept = reader.caches.get(_KeptKeys) if keeps_keys else None
+        self._kept = reader.caches.get(_KeptKeys) if keeps_keys and not reader.is_frugal else None
         self._groups: dict[int, _GroupKeys] = {}
         """The keys of some row groups, which are held until their rows are read."""
 

@@ -6,7 +6,7 @@ on values. The list of pages has been validated, and the kernel checks all that 
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -112,7 +112,7 @@ def decode(parts: Sequence[Part]) -> tuple[pa.Array, bool]:
     work, totals = arrays.scratch(2 * most + plain_bytes // 8 + SLACK_BYTES), np.zeros(4, _INT64)
     values, spare = pa.allocate_buffer(size + rows // 8 + 16), work.view(_BYTE)
     # fmt: off
-    targets = (
+    targets: tuple[Any, ...] = (
         width, work, spare[8 * most : 12 * most].view(_INT32), spare[12 * most :],
         spare[16 * most :], offsets, data, np.frombuffer(values, _INT32, size // 4),
         np.frombuffer(values, _INT64, size // 8), np.frombuffer(values, _BYTE, -1, size), totals,
