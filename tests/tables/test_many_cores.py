@@ -29,7 +29,7 @@ def test_a_query_of_eight_buckets_has_a_task_for_each_slot(mebibytes, slots, tas
 
 @pytest.mark.embedded
 def test_loads_and_merges_divide_their_buckets_for_idle_cores(store, monkeypatch):
-    monkeypatch.setattr(run_writer, "RUN_BYTES", 40_000)
+    monkeypatch.setattr(run_writer, "LEAST_SHARED_BYTES", 3000)
     monkeypatch.setattr("cohabit.ingest.formats.columnar._CHUNK_ROWS", 500)
     monkeypatch.setattr("cohabit.tables.shuffle.partitioner._BLOCK_BYTES", 1)
     monkeypatch.setattr("cohabit.tables.shuffle.partitioner._SLICE_BYTES", 1)
@@ -43,7 +43,7 @@ def test_loads_and_merges_divide_their_buckets_for_idle_cores(store, monkeypatch
         loaded = len(store.ls(name))
         store.load(name, given[:4000])
         files[threads] = loaded, store.compact(name).files
-    assert files[2][0] < 12 < 20 < files[64][0]
-    assert files[2][1] < 20 < files[64][1]
+    assert files[2] == (8, 8)
+    assert min(files[64]) >= 56
     assert table_of(store, "t2").equals(table_of(store, "t64"))
     assert store.compact().files == 0

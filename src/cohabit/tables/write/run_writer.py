@@ -29,6 +29,9 @@ from cohabit.tables.shuffle.blocks import BucketedRows, BucketSlices
 RUN_BYTES = 96 * MIB
 """The most that is sorted at once. A larger bucket becomes several runs."""
 
+LEAST_SHARED_BYTES = 24 * MIB
+"""The smallest run that is cut only to give a core work, as each run costs every query."""
+
 LEAST_DIVIDED_BYTES = 256 * KIB
 
 _USUAL_RATIO = 0.5
@@ -122,11 +125,8 @@ def write_runs(
 
 
 def writers_for(size: float, total: float, tasks: int) -> int:
-    """Return how many of `tasks` should write one bucket's part of the `total` bytes.
-
-    Each further run costs every query something, so none gets under a quarter of the usual size.
-    """
-    return max(1, min(round(tasks * size / max(1, total)), int(4 * size / RUN_BYTES)))
+    """Return how many of `tasks` should write one bucket's part of the `total` bytes."""
+    return max(1, min(round(tasks * size / max(1, total)), int(size / LEAST_SHARED_BYTES)))
 
 
 def _measured(storage: Storage, run: _PlannedRun, layout: RunLayout) -> tuple[float, int]:
