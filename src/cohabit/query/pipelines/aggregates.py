@@ -33,14 +33,14 @@ def aggregated(aggregate: Aggregate, groups: Groups, arguments: Sequence[Vector]
         groups = groups.take(rows)
         arguments = [replace(each, present=None).take(rows) for each in arguments]
     if function == "count":
-        return Vector(groups.sizes, pa.int64())
+        return Vector(widened(groups.sizes), pa.int64())
     values = arguments[0]
     if function == "count distinct":
         return Vector(_distinct_counts(groups, values), pa.int64())
     if function == "sum":
         return _sums(groups, values).only(groups.sizes > 0)
     if function in ("first", "last"):
-        return values.take_or_null(groups.edge_rows(last=function == "last"))
+        return values.take_or_null(groups.firsts if function == "first" else groups.lasts())
     if function in ("min", "max"):
         rows, best = np.full(groups.count, -1, np.int32), np.empty(groups.count, np.int64)
         flip = -(function == "max")
@@ -52,6 +52,8 @@ def aggregated(aggregate: Aggregate, groups: Groups, arguments: Sequence[Vector]
 
 
 def _sums(groups: Groups, vector: Vector) -> Vector:
+    if groups.count == 1 and vector.type == pa.int32():
+        return Vector(vector.plain().sum(dtype=np.int64, keepdims=True), pa.int64())
     if vector.type == pa.float64():
         doubles = np.zeros(groups.count, np.float64)
         _add_doubles(groups.numbers, vector.plain(), len(vector), doubles)

@@ -1,6 +1,8 @@
 """Computes the outputs of a pipeline for one slice, and only what those need."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import and_
 from typing import NamedTuple
 
 import duckdb
@@ -14,7 +16,7 @@ from cohabit.query.duck.databases import Connection, interrupted_with_job, seale
 from cohabit.query.pipelines import expressions, joins
 from cohabit.query.pipelines.aggregates import aggregated
 from cohabit.query.pipelines.groups import Groups, groups_of
-from cohabit.query.pipelines.ordering import Criterion, Ordering, ordering
+from cohabit.query.pipelines.ordering import Criterion, Ordering, leading_rows, ordering
 from cohabit.query.pipelines.stored import Scans, StoredSlice
 from cohabit.query.pipelines.vectors import UnsuitedError, Vector, take, true_rows, vector_of
 from cohabit.query.pipelines.windows import windowed
@@ -109,11 +111,11 @@ class _Evaluator:
         self._selection(rows)
         source = next(r for r in rows.lineage() if r is column.rows or (column, r) in self._vectors)
         origin = self._origin(rows, source)
-        if (column, source) not in self._vectors and origin is not None:
-            if isinstance(column, plan.StoredColumn):
-                few = self._stored.few_rows(column.rows.table, column.name, origin)
-                if few is not None:
-                    return few
+        is_unread = isinstance(column, plan.StoredColumn) and (column, source) not in self._vectors
+        if is_unread and origin is not None:
+            assert isinstance(column, plan.StoredColumn)
+            if (few := self._stored.few_rows(column.rows.table, column.name, origin)) is not None:
+                return few
         return self._vector(column, source).take(origin)
 
     def _groups_in(self, column: plan.GroupNumber, rows: Rows) -> Groups:
@@ -132,15 +134,20 @@ class _Evaluator:
         count = self._count(rows.parent)
         match rows:
             case plan.Filtered():
-                is_kept = self._vector(rows.condition, rows.parent).is_true()
+                is_kept = reduce(
+                    and_, (self._vector(c, rows.parent).is_true() for c in rows.conditions)
+                )
                 kept = None if is_kept.all() else true_rows(is_kept)
+                return _Selection(count if kept is None else len(kept), kept)
+            case plan.Leading():
+                kept = leading_rows(self._criterion(rows.term, rows.parent), rows.count)
                 return _Selection(count if kept is None else len(kept), kept)
             case plan.Clustered():
                 return _Selection(count, self._groups_in(rows.groups, rows.parent).order)
             case plan.Ordered():
                 return _Selection(count, self._ordering(rows).rows)
             case plan.Grouped():
-                firsts = self._groups_in(rows.groups, rows.parent).edge_rows()
+                firsts = self._groups_in(rows.groups, rows.parent).firsts
                 numbers = true_rows(firsts >= 0)
                 return _Selection(len(numbers), take(firsts, numbers), numbers)
             case plan.AsofJoined():
@@ -163,12 +170,13 @@ class _Evaluator:
     def _ordering(self, rows: plan.Ordered) -> Ordering:
         if rows not in self._orderings:
             clustered = rows.parent
-            criteria = [
-                Criterion(self._vector(term.column, clustered), *term[1:]) for term in rows.terms
-            ]
+            criteria = [self._criterion(term, clustered) for term in rows.terms]
             bounds = self._groups_in(clustered.groups, clustered.parent).bounds
             self._orderings[rows] = ordering(bounds, criteria)
         return self._orderings[rows]
+
+    def _criterion(self, term: plan.Term, rows: Rows) -> Criterion:
+        return Criterion(self._vector(term.column, rows), term.is_descending, term.has_nulls_first)
 
     def _made(self, column: Column) -> Vector:
         rows = column.rows
@@ -178,6 +186,12 @@ class _Evaluator:
             case plan.Computed():
                 inputs = [self._vector(each, rows) for each in column.inputs]
                 return expressions.computed(self._connection, column, inputs, self._count(rows))
+            case plan.Compared():
+                right = column.right and self._vector(column.right, rows)
+                return expressions.compared(column, self._vector(column.left, rows), right)
+            case plan.IsNull():
+                source = self._vector(column.source, rows)
+                return Vector(source.is_present() == column.is_negated, pa.bool_())
             case plan.Masked():
                 is_kept = self._vector(column.condition, rows).is_true()
                 return self._vector(column.source, rows).only(is_kept)

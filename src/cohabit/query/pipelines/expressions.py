@@ -8,53 +8,109 @@ import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays
-from cohabit.common.compiled import Int32s, Int64s, kernel
+from cohabit.common.compiled import Bytes, Int32s, Int64s, kernel
 from cohabit.query.duck.databases import Connection
 from cohabit.query.duck.queries import Sql
 from cohabit.query.duck.results import plain
 from cohabit.query.duck.streams import ArrowStream
-from cohabit.query.pipelines.vectors import Vector, coded, empty, vector_of
-from cohabit.query.plan.pipeline import INPUTS, NO_COLUMN, Column, Computed
+from cohabit.query.pipelines.groups import few_groups
+from cohabit.query.pipelines.vectors import (
+    UnsuitedError,
+    Vector,
+    both,
+    coded,
+    empty,
+    or_else,
+    true_rows,
+    vector_of,
+)
+from cohabit.query.plan.pipeline import INPUTS, NO_COLUMN, Column, Compared, Computed
 
-_BATCH_ROWS = 256 * 1024
+_BATCH_ROWS = 64 * 1024
+_FEWER = 4
+"""Evaluating samples is worth the trouble if there are so many times fewer of them than rows."""
+_OPERATORS = {
+    "<": np.less,
+    "<=": np.less_equal,
+    "=": np.equal,
+    "<>": np.not_equal,
+    ">=": np.greater_equal,
+    ">": np.greater,
+}
 _FAR = 2**62
-"""The size beyond which times, such as DuckDB's infinities, are not rounded."""
+"""The size beyond which times, such as DuckDB's infinities, are left to DuckDB."""
 
 
 def computed(
     connection: Connection, column: Computed, inputs: Sequence[Vector], rows: int
 ) -> Vector:
-    """Evaluate an expression for each row."""
-    kind = column.field.type
+    """Evaluate an expression for each row, by way of the different values that its inputs have."""
 
-    def of_values(values: pa.Table) -> pa.Array:
-        return arrays.contiguous(queried(connection, column.sql, values)[0].cast(kind))
+    def evaluated(vectors: Sequence[Vector], count: int) -> pa.ChunkedArray:
+        found = queried(connection, column.sql, table_of(column.inputs, vectors, count))
+        return found[0].cast(column.field.type)
 
     if not rows:
-        return vector_of([], kind)
-    if not inputs:
-        return coded(np.zeros(rows, np.int32), of_values(table_of([], [], 1)))
-    first = inputs[0]
-    if len(inputs) == 1 and first.dictionary and len(first.dictionary.values) < rows:
+        return vector_of([], column.field.type)
+    first = inputs[0] if len(inputs) == 1 else None
+    if first is not None and first.dictionary and len(first.dictionary.values) < rows:
         values, codes = first.dictionary.values, first.values
         if first.present is not None:
-            codes = np.where(first.present, codes, np.int32(len(values)))
+            codes = or_else(codes, first.present, len(values))
             values = pa.concat_arrays([values, pa.nulls(1, values.type)])
         # The value at fault may be in none of these rows.
         with suppress(duckdb.Error):
-            return coded(
-                codes, of_values(pa.table([values], schema=pa.schema([column.inputs[0].field])))
-            )
-    found = queried(connection, column.sql, table_of(column.inputs, inputs, rows))
-    return vector_of(found[0].cast(kind).chunks, kind)
+            entries = coded(np.arange(len(values), dtype=np.int32), values)
+            return coded(codes, arrays.contiguous(evaluated([entries], len(values))))
+    if (alike := _samples(inputs, rows)) is None:
+        return vector_of(evaluated(inputs, rows).chunks, column.field.type)
+    codes, samples = alike
+    found = evaluated([each.take(samples) for each in inputs], len(samples))
+    return coded(codes, arrays.contiguous(found))
+
+
+def compared(column: Compared, left: Vector, right: Vector | None) -> Vector:
+    """Compare fixed-width values of one type."""
+    operator, present = (
+        column.operator,
+        both(left.present, None if right is None else right.present),
+    )
+    found, values, other = empty(len(left), np.bool_), left.plain(), column.constant
+    if right is not None and column.constant:
+        ours, theirs = left.plain(), right.plain()
+        values = empty(len(left), np.int64)
+        is_known = np.ones(len(left), np.bool_) if present is None else present
+        if _subtract(ours, theirs, is_known.view(np.uint8), len(values), values):
+            raise UnsuitedError
+    elif right is not None:
+        compare = _OPERATORS[operator]
+        return Vector(compare(left.sortable(), right.sortable(), out=found), pa.bool_(), present)
+    if values.dtype.kind == "f" and operator in (">", ">="):
+        # DuckDB has NaN above all numbers.
+        _OPERATORS["<=" if operator == ">" else "<"](values, other, out=found)
+        return Vector(np.logical_not(found, out=found), pa.bool_(), present)
+    return Vector(_OPERATORS[operator](values, other, out=found), pa.bool_(), present)
+
+
+def _samples(inputs: Sequence[Vector], rows: int) -> tuple[Int32s, Int32s] | None:
+    """Find a few rows that have all the inputs' values. Return each row's sample, and those."""
+    present = inputs[0].present if len(inputs) == 1 else None
+    if present is not None and 0 < rows - np.count_nonzero(present) >= rows * (1 - 1 / _FEWER):
+        samples = np.append(np.int32(present.argmin()), true_rows(present))
+        codes = empty(rows, np.int32)
+        codes[:] = 0
+        codes[samples[1:]] = np.arange(1, len(samples), dtype=np.int32)
+        return codes, samples
+    if (groups := few_groups(inputs, rows, max(1, rows // _FEWER))) is None:
+        return None
+    # A number that no row has is given the first row.
+    return groups.numbers, np.maximum(groups.firsts, 0)
 
 
 def queried(connection: Connection, sql: Sql, inputs: pa.Table) -> pa.Table:
-    connection.register(INPUTS, ArrowStream.of(inputs))
-    try:
-        return plain(sql.on(connection)).to_arrow_table(_BATCH_ROWS)
-    finally:
-        connection.unregister(INPUTS)
+    return plain(sql.on(connection.register(INPUTS, ArrowStream.of(inputs)))).to_arrow_table(
+        _BATCH_ROWS
+    )
 
 
 def table_of(columns: Sequence[Column], vectors: Sequence[Vector], rows: int) -> pa.Table:
@@ -86,6 +142,17 @@ def rounded(times: Vector, period: int) -> Vector:
     return coded(codes, arrays.arrow(np.arange(first, last + 1) * period, times.type)).only(
         times.present
     )
+
+
+@kernel
+def _subtract(left: Int64s, right: Int64s, is_known: Bytes, rows: int, found: Int64s) -> int:
+    """Subtract times. Return 1 if one is so far off that the difference may be wrong."""
+    bits = 0
+    for row in range(rows):
+        ours, theirs = left[row], right[row]
+        found[row] = ours - theirs
+        bits |= (ours ^ ours >> 63 | theirs ^ theirs >> 63) * is_known[row]
+    return bits >= _FAR
 
 
 @kernel

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from cohabit.common import arrays
 from cohabit.common.compiled import Int32s, Int64s, kernel
-from cohabit.query.pipelines.vectors import Vector, empty, is_fixed, take
+from cohabit.query.pipelines.vectors import Vector, empty, is_fixed, or_else, take
 
 _FEW_GROUPS = 4096
 
@@ -21,11 +21,23 @@ class Groups:
     numbers: Int32s
     count: int
 
+    @property
+    def sizes(self) -> Int32s:
+        return self._census[0]
+
+    @property
+    def firsts(self) -> Int32s:
+        """Each group's first row, or -1 if it has none."""
+        return self._census[1]
+
     @cached_property
-    def sizes(self) -> Int64s:
-        sizes = np.zeros(self.count, np.int64)
-        _count(self.numbers, len(self.numbers), sizes)
-        return sizes
+    def _census(self) -> tuple[Int32s, Int32s]:
+        sizes, firsts = empty(self.count, np.int32), empty(self.count, np.int32)
+        if self.count == 1:
+            sizes[0], firsts[0] = len(self.numbers), 0 if len(self.numbers) else -1
+        else:
+            _count(self.numbers, len(self.numbers), self.count, sizes, firsts)
+        return sizes, firsts
 
     @cached_property
     def bounds(self) -> Int32s:
@@ -44,13 +56,14 @@ class Groups:
         _cluster(self.numbers, len(order), self.bounds.copy(), order)
         return order
 
-    def edge_rows(self, *, last: bool = False) -> Int32s:
-        """Return each group's first or last row, or -1 if it has none."""
-        rows = np.full(self.count, -1, np.int32)
-        _edge_rows(self.numbers, len(self.numbers), last, rows)
-        return rows
+    def lasts(self) -> Int32s:
+        """Return each group's last row, or -1 if it has none."""
+        backwards = Groups(self.numbers[::-1].copy(), self.count).firsts
+        return np.where(backwards < 0, backwards, len(self.numbers) - 1 - backwards)
 
     def take(self, rows: Int32s | None) -> "Groups":
+        if rows is not None and self.count == 1:
+            return Groups(np.zeros(len(rows), np.int32), 1)
         return self if rows is None else Groups(take(self.numbers, rows), self.count)
 
 
@@ -71,10 +84,24 @@ def groups_of(vectors: Sequence[Vector], rows: int) -> Groups:
     return Groups(numbers, count)
 
 
+def few_groups(vectors: Sequence[Vector], rows: int, most: int) -> Groups | None:
+    """Group rows that are the very same, if that needs no hashing and at most `most` numbers."""
+    parts = []
+    for vector in vectors:
+        if (found := _by_code(vector, most)) is None:
+            return None
+        parts.append(_with_nulls(found, vector))
+        most //= parts[-1].count
+    return reduce(_combined, parts) if parts else groups_of([], rows)
+
+
 def by_value(vector: Vector) -> Groups:
     """Group rows by one column. The nulls are one group."""
     if (dictionary := vector.dictionary) is None:
-        found = _by_number(vector)
+        found = _by_code(vector, max(len(vector), _FEW_GROUPS))
+        found = found or _hashed(
+            vector.sortable() * (1 if vector.present is None else vector.present)
+        )
     elif dictionary.is_distinct:
         found = Groups(vector.values, len(dictionary.values))
     elif is_fixed(vector.type):
@@ -83,9 +110,7 @@ def by_value(vector: Vector) -> Groups:
         found = _hashed(vector.to_arrow())
     else:
         found = _hashed(dictionary.values).take(vector.values)
-    if vector.present is None:
-        return found
-    return Groups(np.where(vector.present, found.numbers, np.int32(found.count)), found.count + 1)
+    return _with_nulls(found, vector)
 
 
 def walk(groups: Groups) -> tuple[bool, Int32s]:
@@ -97,14 +122,33 @@ def row_at(is_moved: int, order: Int32s, index: int) -> int:
     return int(order[index]) if is_moved else index
 
 
-def _by_number(vector: Vector) -> Groups:
-    values = vector.sortable()
-    known = values if vector.present is None else values[vector.present]
-    low, high = (int(known.min()), int(known.max())) if len(known) else (0, 0)
-    if not _is_dense(high - low, len(values)):
-        return _hashed(values if vector.present is None else values * vector.present)
-    numbers = np.subtract(values, low, out=empty(len(values), np.int32), casting="unsafe")
+def _by_code(vector: Vector, most: int) -> Groups | None:
+    """Number rows by their codes, or by how far they are above the least, if `most` will do."""
+    values = vector.values
+    if vector.dictionary is not None:
+        count = len(vector.dictionary.values)
+        return Groups(values, count) if count <= most else None
+    if values.dtype.kind == "f" or values.dtype == np.uint64:
+        return None
+    values, low, high = values.view(np.uint8) if values.dtype.kind == "b" else values, 0, 1
+    # The first rows mostly show that the values are too far apart.
+    for rows in () if vector.values.dtype.kind == "b" else (slice(64), slice(None)):
+        known = values[rows] if vector.present is None else values[rows][vector.present[rows]]
+        low, high = (int(known.min()), int(known.max())) if len(known) else (0, 0)
+        if high - low >= most:
+            return None
+    if high - low >= most:
+        return None
+    numbers = empty(len(values), np.int32)
+    # Narrow values would wrap around, and wide ones are right though they do.
+    np.subtract(values, values.dtype.type(low), out=numbers, dtype=np.int32, casting="unsafe")
     return Groups(numbers, high - low + 1)
+
+
+def _with_nulls(groups: Groups, vector: Vector) -> Groups:
+    if vector.present is None:
+        return groups
+    return Groups(or_else(groups.numbers, vector.present, groups.count), groups.count + 1)
 
 
 def _combined(first: Groups, second: Groups) -> Groups:
@@ -127,9 +171,12 @@ def _hashed(values: "Int64s | arrays.Column") -> Groups:
 
 
 @kernel
-def _count(numbers: Int32s, rows: int, sizes: Int64s) -> int:
-    for row in range(rows):
-        sizes[numbers[row]] += 1
+def _count(numbers: Int32s, rows: int, groups: int, sizes: Int32s, firsts: Int32s) -> int:
+    for group in range(groups):
+        sizes[group], firsts[group] = 0, -1
+    for row in range(rows - 1, -1, -1):
+        group = numbers[row]
+        sizes[group], firsts[group] = sizes[group] + 1, row
     return 0
 
 
@@ -151,14 +198,6 @@ def _cluster(numbers: Int32s, rows: int, places: Int32s, order: Int32s) -> int:
         group = numbers[row]
         place = places[group]
         order[place], places[group] = row, place + 1
-    return 0
-
-
-@kernel
-def _edge_rows(numbers: Int32s, rows: int, is_last: int, found: Int32s) -> int:
-    for index in range(rows):
-        row = index if is_last else rows - 1 - index
-        found[numbers[row]] = row
     return 0
 
 

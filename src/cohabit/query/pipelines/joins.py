@@ -5,6 +5,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from cohabit.common.compiled import Int32s, Int64s, Mask, kernel
 from cohabit.query.pipelines.groups import Groups, groups_of
@@ -15,8 +16,10 @@ from cohabit.query.pipelines.vectors import (
     both,
     chained,
     empty,
+    or_else,
     take,
     true_rows,
+    widened,
 )
 
 
@@ -47,9 +50,9 @@ class Sides(NamedTuple):
             ours, theirs, count = groups.numbers[:rows], groups.numbers[rows:], groups.count
         # Each side's nulls get a group of their own.
         if (present := reduce(both, [each.present for each in left], None)) is not None:
-            ours = np.where(present, ours, np.int32(count))
+            ours = or_else(ours, present, count)
         if (present := reduce(both, [each.present for each in right], known)) is not None:
-            theirs = np.where(present, theirs, np.int32(count + 1))
+            theirs = or_else(theirs, present, count + 1)
         return cls(Groups(ours, count + 2), Groups(theirs, count + 2))
 
     def has_match(self) -> Mask:
@@ -59,8 +62,8 @@ class Sides(NamedTuple):
         """Pair each left row with each of its matches, if that makes at most `most` rows."""
         left, right = self
         if right.sizes[:-1].max() <= 1:
-            return _matched(take(right.edge_rows(), left.numbers))
-        if (count := int((left.sizes * right.sizes).sum())) > most:
+            return _matched(take(right.firsts, left.numbers))
+        if (count := int((widened(left.sizes) * right.sizes).sum())) > most:
             raise UnsuitedError
         ours, theirs = empty(count, np.int32), empty(count, np.int32)
         _pair(left.numbers, len(left.numbers), right.bounds, ours, theirs)
@@ -69,14 +72,12 @@ class Sides(NamedTuple):
     def nearest(self, times: Sequence[Vector], *, is_strict: bool, looks_ahead: bool) -> Pairs:
         """Pair each left row with its last match up to its time, or its first from then on."""
         left, right = self
-        order = ordering(
-            right.bounds,
-            [Criterion(Vector(times[1].sortable(), times[1].type).take(right.order), looks_ahead)],
-        )
+        theirs = Vector(times[1].sortable(), pa.int64()).take(right.order)
+        order = ordering(right.bounds, [Criterion(theirs, is_descending=looks_ahead)])
         wanted = ~times[0].sortable() if looks_ahead else times[0].sortable()
         rows = empty(len(wanted), np.int32)
         _nearest(left.numbers, wanted, len(rows), right.bounds, order.values, is_strict, rows)
-        found = _matched(rows if times[0].present is None else np.where(times[0].present, rows, -1))
+        found = _matched(rows if times[0].present is None else or_else(rows, times[0].present, -1))
         rows = found.right
         for moved in (order.rows, right.order):
             rows = rows if moved is None else take(moved, rows)

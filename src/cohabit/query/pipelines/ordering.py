@@ -9,7 +9,9 @@ import numpy as np
 
 from cohabit.common.compiled import Int32s, Int64s, kernel
 from cohabit.common.merging import merge_stretches
-from cohabit.query.pipelines.vectors import Vector, empty, take, widened
+from cohabit.query.pipelines.vectors import Vector, empty, take, true_rows, widened
+
+_BLOCKS_A_ROW = 16
 
 
 class Criterion(NamedTuple):
@@ -63,6 +65,20 @@ def ordering(bounds: Int32s, criteria: Sequence[Criterion]) -> Ordering:
             sorted_rows += _sort(unsorted, within, len(within) - 1, *buffers, values, rows)
     values = np.zeros(count, np.int64) if values is None else values
     return Ordering(rows, bounds, values, within, sorted_rows)
+
+
+def leading_rows(criterion: Criterion, count: int) -> Int32s | None:
+    """Return some rows, among which are all that can be in the first `count`, or None for all."""
+    *nulls, values = _ascending(criterion)
+    if nulls:
+        far = np.iinfo(np.int64).min if criterion.has_nulls_first else np.iinfo(np.int64).max
+        values = np.where(criterion.vector.present, values, far)
+    size = len(values) // (_BLOCKS_A_ROW * count) if count else 0
+    if not size:
+        return None
+    # So many blocks have a row up to this value that no later one is needed.
+    least = np.minimum.reduceat(values, np.arange(0, len(values), size))
+    return true_rows(values <= np.partition(least, count - 1)[count - 1])
 
 
 def _ascending(criterion: Criterion) -> Iterator[Int64s]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cohabit.catalog.records import Run
 from cohabit.common import arrays
@@ -25,9 +26,10 @@ _LEAST_ROW_BYTES = 32
 """What a row counts as at least, as each step keeps some numbers for it."""
 _OVERSIZE = 2
 """How much larger than planned a slice may turn out, which happens with a hot key."""
-_PAGE_ROWS = 32 * 1024
-_SPARSE = 64
-"""Pages are worth skipping only if at most one row in so many is wanted."""
+_FEW, _VERY_FEW = 5, 256
+"""If one row in so many is wanted at most, those are read by themselves. A key loses its codes."""
+_SKIPPED_ROWS = 64 * 1024
+"""The fewest neighbouring rows that are worth skipping, which is two pages."""
 
 
 class _Span(NamedTuple):
@@ -67,16 +69,15 @@ class StoredSlice:
     ) -> None:
         self._reader = context.reader
         self._scans = {table: scans[table][0] for table in columns}
-        self._spans = {
-            table: [span for scan in scans[table] for span in self._spans_of(scan)]
-            for table in columns
-        }
+        self._spans: dict[str, list[_Span]] = {table: [] for table in columns}
+        size = 0.0
+        for table, names in columns.items():
+            for scan in scans[table]:
+                own, weighed = list(self._spans_of(scan)), _weighed(scan, names)
+                self._spans[table] += own
+                size += sum(len(rows) * weighed.row_bytes(run) for run, rows in own)
         self._keyed = [table for table, own in columns.items() if self._scans[table].key[0] in own]
         self._keys: dict[str, Vector] = {}
-        size = 0.0
-        for table, scan in ((table, scan) for table in columns for scan in scans[table]):
-            weighed = _weighed(scan, columns[table])
-            size += sum(len(rows) * weighed.row_bytes(run) for run, rows in self._spans_of(scan))
         if size > _OVERSIZE * _most_bytes(context):
             raise UnsuitedError
         self.most_rows = 2 * _OVERSIZE * _most_bytes(context) // _LEAST_ROW_BYTES
@@ -88,31 +89,42 @@ class StoredSlice:
     def column(self, table: str, name: str) -> Vector:
         """Read a column. The key's first is coded alike in all tables, with no hashing."""
         if name != self._scans[table].key[0]:
-            return self._vector(table, name, self._spans[table])
+            return vector_of(self._chunks(table, name), self._scans[table].schema.field(name).type)
         if table not in self._keys:
             kind = self._key_type(table)
             self._number_keys([each for each in self._keyed if self._key_type(each) == kind])
         return self._keys[table]
 
     def few_rows(self, table: str, name: str, rows: Int32s) -> Vector | None:
-        """Read some rows of a column from their pages, or return None if those are too many."""
-        total = self.count(table)
-        if len(rows) * _SPARSE > total or (table in self._keys and name in self._scans[table].key):
+        """Read some rows of a column, skipping the pages that have none, or return None if many."""
+        scan = self._scans[table]
+        is_key = name == scan.key[0]
+        if len(rows) * (_VERY_FEW if is_key else _FEW) > self.count(table):
             return None
-        wanted, places = np.unique(rows, return_inverse=True)
+        if is_key and table in self._keys:
+            return None
+        wanted, places = rows, None
+        if (rows[1:] < rows[:-1]).any():
+            wanted, places = np.unique(rows, return_inverse=True)
+        parts = list(self._near(table, wanted))
+        chunks = []
+        for (_, own), column in zip(
+            parts, self._columns(table, name, [s for s, _ in parts]), strict=True
+        ):
+            chunks += _at_rows(column, own)
+        found = vector_of(chunks, scan.schema.field(name).type)
+        return found if places is None else found.take(places.astype(np.int32))
+
+    def _near(self, table: str, wanted: Int32s) -> Iterator[tuple[_Span, Int32s]]:
+        """Yield spans that have some ascending rows and no page without any, with those rows."""
         starts = list(accumulate((len(span.rows) for span in self._spans[table]), initial=0))
-        cuts, spans, moved, size = pairwise(np.searchsorted(wanted, starts).tolist()), [], [], 0
+        cuts = pairwise(wanted.searchsorted(np.array(starts, np.int32)).tolist())
         for span, start, (low, high) in zip(self._spans[table], starts, cuts, strict=False):
-            own = wanted[low:high] + (span.rows.start - start)
-            for near in np.split(own, np.flatnonzero(np.diff(own) > _PAGE_ROWS) + 1):
-                if len(near):
-                    spans.append(_Span(span.run, range(int(near[0]), int(near[-1]) + 1)))
-                    moved.append(near + (size - near[0]))
-                    size += len(spans[-1].rows)
-        if size + len(spans) * _PAGE_ROWS > total:
-            return None
-        found = np.concatenate([np.empty(0, np.int32), *moved], dtype=np.int32).take(places)
-        return self._vector(table, name, spans).take(found)
+            own = wanted[low:high] + np.int32(span.rows.start - start)
+            for near in (
+                np.split(own, np.flatnonzero(np.diff(own) > _SKIPPED_ROWS) + 1) if len(own) else ()
+            ):
+                yield _Span(span.run, range(int(near[0]), int(near[-1]) + 1)), near - near[0]
 
     def _spans_of(self, scan: Scan) -> Iterator[_Span]:
         for run in scan.runs:
@@ -126,19 +138,18 @@ class StoredSlice:
         scan = self._scans[table]
         return scan.schema.field(scan.key[0]).type
 
-    def _chunks(self, table: str, name: str, spans: Sequence[_Span]) -> list[pa.Array]:
+    def _columns(self, table: str, name: str, spans: Sequence[_Span]) -> Iterator[pa.ChunkedArray]:
         scan = self._scans[table]
         share = scan.share_of_columns / len(scan.schema)
         scan = replace(scan, schema=pa.schema([scan.schema.field(name)]), share_of_columns=share)
-        tables = (RunReader(self._reader, run, scan).read(rows) for run, rows in spans)
-        return [chunk for each in tables for chunk in each[0].chunks if len(chunk)]
+        return (RunReader(self._reader, run, scan).read(rows)[0] for run, rows in spans)
 
-    def _vector(self, table: str, name: str, spans: Sequence[_Span]) -> Vector:
-        chunks = [arrays.contiguous(arrays.by_row(c)) for c in self._chunks(table, name, spans)]
-        return vector_of(chunks, self._scans[table].schema.field(name).type)
+    def _chunks(self, table: str, name: str) -> list[pa.Array]:
+        columns = self._columns(table, name, self._spans[table])
+        return [chunk for column in columns for chunk in column.chunks if len(chunk)]
 
     def _number_keys(self, tables: Sequence[str]) -> None:
-        chunks = [c for t in tables for c in self._chunks(t, self._scans[t].key[0], self._spans[t])]
+        chunks = [c for t in tables for c in self._chunks(t, self._scans[t].key[0])]
         keys = vector_of([], self._key_type(tables[0]))
         if chunks:
             found = segments([pa.RecordBatch.from_arrays([chunk], ["key"]) for chunk in chunks])
@@ -149,6 +160,17 @@ class StoredSlice:
         for table, (start, stop) in zip(tables, bounds, strict=True):
             present = None if keys.present is None else keys.present[start:stop]
             self._keys[table] = replace(keys, values=keys.values[start:stop], present=present)
+
+
+def _at_rows(column: pa.ChunkedArray, rows: Int32s) -> Iterator[pa.Array]:
+    """Take some ascending rows from each chunk of a column."""
+    for chunk in column.chunks:
+        own, rows = np.split(rows, [rows.searchsorted(np.int32(len(chunk)))])
+        rows = rows - np.int32(len(chunk))
+        if pa.types.is_run_end_encoded(chunk.type):
+            chunk, ends = arrays.run_ends(chunk)
+            own = ends.searchsorted(own, "right")
+        yield pc.take(chunk, arrays.arrow(own), boundscheck=False)
 
 
 def _most_bytes(context: TaskContext) -> int:

@@ -13,6 +13,7 @@ from pyarrow import types
 
 from cohabit.common import arrays
 from cohabit.common.compiled import Bytes, Int32s, Int64s, Mask, kernel
+from cohabit.common.words import lowest_one, word
 from cohabit.query.operators.segments import decoded_at
 
 _SIGN = -(2**63)
@@ -85,6 +86,9 @@ class Vector:
             return self.values
         return take(self.dictionary.plain.values, self.values)
 
+    def is_present(self) -> Mask:
+        return np.ones(len(self), np.bool_) if self.present is None else self.present
+
     def is_true(self) -> Mask:
         return self.plain() if self.present is None else self.plain() & self.present
 
@@ -141,8 +145,8 @@ def coded(codes: Int32s, values: pa.Array, *, is_key: bool = False) -> Vector:
     """Make a vector from codes into some values, which may have nulls."""
     if not len(values):
         return vector_of([], values.type)
-    present = take(_present(values), codes) if values.null_count else None
-    return Vector(codes, values.type, present, Dictionary(values, is_key, is_key))
+    found = Vector(codes, values.type, None, Dictionary(values, is_key, is_key))
+    return found.only(take(_present(values), codes)) if values.null_count else found
 
 
 def chained(first: Vector, second: Vector) -> Vector:
@@ -152,10 +156,7 @@ def chained(first: Vector, second: Vector) -> Vector:
         return vector_of(chunks, first.type)
     present = None
     if first.present is not None or second.present is not None:
-        masks = [
-            np.ones(len(v), np.bool_) if v.present is None else v.present for v in (first, second)
-        ]
-        present = concatenated(masks)
+        present = concatenated([first.is_present(), second.is_present()])
     return replace(first, values=concatenated([first.values, second.values]), present=present)
 
 
@@ -198,8 +199,17 @@ def take(values: NDArray[Any], rows: Int32s, out: NDArray[Any] | None = None) ->
 
 
 def true_rows(mask: Mask) -> Int32s:
-    rows = empty(np.count_nonzero(mask) + 1, np.int32)
-    return rows[: _true_rows(mask.view(np.uint8), len(mask), rows)]
+    rows = empty(np.count_nonzero(mask), np.int32)
+    bits = np.append(np.packbits(mask, bitorder="little"), np.zeros(8, np.uint8))
+    _true_rows(bits, len(mask), rows)
+    return rows
+
+
+def or_else(numbers: Int32s, is_kept: Mask, other: int) -> Int32s:
+    """Return the numbers, with another in the place of each that is not kept."""
+    found = empty(len(numbers), np.int32)
+    _or_else(numbers, is_kept.view(np.uint8), other, len(found), found)
+    return found
 
 
 def _fixed(chunk: pa.Array) -> NDArray[Any]:
@@ -233,7 +243,7 @@ def _unified(chunks: Sequence[pa.Array], kind: pa.DataType) -> tuple[Int32s, Dic
         out = codes[row : row + len(chunk)]
         if len(values):
             indices = arrays.integers(chunk.indices).astype(np.int32, copy=False)
-            indices = indices * _present(chunk) if chunk.null_count else indices
+            indices = or_else(indices, _present(chunk), 0) if chunk.null_count else indices
             take(arrays.integers(together.indices)[entry:], indices, out)
         else:
             out[:] = 0
@@ -265,8 +275,16 @@ def _take_bytes(values: Bytes, rows: Int32s, count: int, found: Bytes) -> int:
 @kernel
 def _true_rows(mask: Bytes, count: int, rows: Int32s) -> int:
     found = 0
-    for row in range(count):
-        # A branch would often be mispredicted, so an unwanted row is written over.
-        rows[found] = row
-        found += mask[row] != 0
+    for first in range(0, count, 64):
+        bits = word(mask, first >> 3)
+        while bits:
+            rows[found] = first + lowest_one(bits)
+            found, bits = found + 1, bits & bits - 1
     return found
+
+
+@kernel
+def _or_else(numbers: Int32s, is_kept: Bytes, other: int, count: int, found: Int32s) -> int:
+    for row in range(count):
+        found[row] = other + (numbers[row] - other) * is_kept[row]
+    return 0

@@ -11,6 +11,7 @@ from cohabit.query.pipelines.vectors import (
     UnsuitedError,
     Vector,
     empty,
+    or_else,
     take,
     true_rows,
     widened,
@@ -43,7 +44,7 @@ def windowed(window: Windowed, order: Ordering, argument: Vector | None) -> Vect
     else:
         values = argument.sortable() if window.function == "min" else ~argument.sortable()
         own = np.arange(len(rows), dtype=np.int32)
-        own = own if present is None else np.where(present, own, np.int32(-1))
+        own = own if present is None else or_else(own, present, -1)
         _least_rows(values, own, starts, stops, len(rows), empty(len(rows), np.int32), rows)
     return argument.take_or_null(rows)
 

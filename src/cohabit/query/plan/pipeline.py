@@ -70,9 +70,17 @@ class Derived(Rows):
 
 @dataclass(frozen=True, eq=False)
 class Filtered(Derived):
-    """The rows for which a condition is true."""
+    """The rows for which all conditions are true."""
 
-    condition: Column
+    conditions: tuple[Column, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Leading(Derived):
+    """Some rows, among which are all that can be in the first `count` by an order."""
+
+    term: Term
+    count: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +150,24 @@ class Computed(Column):
     sql: "Sql"
     """A query of the table `INPUTS`."""
     inputs: tuple[Column, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Compared(Column):
+    """A comparison of `left` with the sum of `right`, if there is one, and `constant`."""
+
+    left: Column
+    operator: Literal["<", "<=", "=", "<>", ">=", ">"]
+    right: Column | None
+    constant: int | float
+
+
+@dataclass(frozen=True, eq=False)
+class IsNull(Column):
+    """Whether a column is null, or if `is_negated`, whether it is not."""
+
+    source: Column
+    is_negated: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -271,5 +297,6 @@ class Pipeline:
             AsofJoined: "asof join",
             Windowed: "window",
             Grouped: "group",
+            Leading: "limit",
         }
         return list(dict.fromkeys(words[type(p)] for p in self.parts() if type(p) in words))

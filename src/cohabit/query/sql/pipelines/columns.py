@@ -18,33 +18,29 @@ from cohabit.common.units import NANOSECONDS
 from cohabit.query.duck.queries import Sql
 from cohabit.query.duck.results import schema_of
 from cohabit.query.duck.streams import ArrowStream
-from cohabit.query.duck.text import fold
 from cohabit.query.pipelines.vectors import is_fixed
 from cohabit.query.plan.pipeline import (
     INPUTS,
     NO_COLUMN,
     Clustered,
     Column,
+    Compared,
     Computed,
     Filtered,
     GroupNumber,
+    IsNull,
     Masked,
     Ordered,
     Rounded,
     Rows,
     Term,
 )
+from cohabit.query.sql.pipelines.patterns import comparison, rounding
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.binder import Binder
 from cohabit.query.sql.trees.syntax import Node
 
 Kind = TypeVar("Kind", bound=Column)
-
-_HOUR, _DAY = 3600, 86_400
-_PERIODS = {"minute": 60, "hour": _HOUR} | dict.fromkeys(
-    ["day", "week", "month", "quarter", "year", "dow", "dayofweek", "isodow", "dayofmonth"], _DAY
-)
-"""The seconds that each unit of `date_trunc`, or the function of that name, rounds a time to."""
 
 
 class UnsupportedError(Exception):
@@ -141,35 +137,36 @@ class Columns:
             by_inputs.setdefault(frozenset(self.inputs(condition)), []).append(condition)
         # A condition on text is cheap, as it is tested on a dictionary.
         for inputs in sorted(by_inputs, key=lambda own: not _is_one_text(list(own))):
-            together = syntax.all_of(by_inputs[inputs])
-            assert together is not None
-            rows = Filtered(rows, self.column(self.typed(together, "BOOLEAN"), rows))
+            own = by_inputs[inputs]
+            own = list(filter(None, [syntax.all_of(own)])) if _is_one_text(list(inputs)) else own
+            rows = Filtered(rows, tuple(self.column(self.typed(c, "BOOLEAN"), rows) for c in own))
         return rows
 
     def groups(self, rows: Rows, by: Sequence[Node]) -> GroupNumber:
         columns = tuple(dict.fromkeys(self.comparable(each, rows) for each in by))
         return self.add(GroupNumber, rows, pa.int32(), columns)
 
+    def term(self, order: Node, rows: Rows) -> Term:
+        column = self.comparable(order["expression"], rows)
+        return Term(column, order["type"] == "DESCENDING", order["null_order"] == "NULLS FIRST")
+
     def ordered(self, rows: Rows, groups: GroupNumber, orders: Sequence[Node]) -> Ordered:
         """Cluster rows and order each group by the terms of an ORDER BY, unless they are so."""
-        terms = tuple(
-            Term(column, each["type"] == "DESCENDING", each["null_order"] == "NULLS FIRST")
-            for each in orders
-            if (column := self.comparable(each["expression"], rows)) not in groups.by
-        )
+        terms = tuple(t for t in (self.term(o, rows) for o in orders) if t.column not in groups.by)
         if isinstance(rows, Ordered) and (rows.parent.groups.by, rows.terms) == (groups.by, terms):
             return rows
         return Ordered(Clustered(rows, groups), terms)
 
     def _new(self, expression: Node, rows: Rows) -> Column:
-        if expression["class"] == "CAST" and self.type_of(expression) == "HUGEINT":
-            child = expression["child"]
-            if self.type_of(child) == "BIGINT":
-                return self.column(child, rows)
+        if found := self._bare(expression):
+            return found
         if (choice := syntax.value_if(expression)) and choice[1]["class"] == "COLUMN_REF":
             source, condition = self.column(choice[1], rows), self.typed(choice[0], "BOOLEAN")
             return self.add(Masked, rows, source.field, source, self.column(condition, rows))
         simpler = syntax.rewritten(expression, lambda node: self._coarser(node, rows))
+        simpler = syntax.rewritten(simpler, lambda node: self._tested(node, rows))
+        if simpler["class"] == "COLUMN_REF":
+            return self.column(simpler, rows)
         if len(self.inputs(simpler)) > 1:
             simpler = syntax.rewritten(simpler, lambda node: self._by_dictionary(node, rows))
         sql, field = self.query([simpler])
@@ -177,7 +174,7 @@ class Columns:
 
     def _coarser(self, node: Node, rows: Rows) -> Node | None:
         """Give a function that rounds a time down the start of each period, not every time."""
-        time, seconds = _rounding(node)
+        time, seconds = rounding(node)
         if time is None or time["class"] != "COLUMN_REF" or not self.inputs(time):
             return None
         source = self.column(time, rows)
@@ -190,6 +187,28 @@ class Columns:
             source = self.add(Rounded, rows, source.field, source, period)
         changed: Node = syntax.rewritten(node, lambda n: reference(source) if n is time else None)
         return changed
+
+    def _tested(self, node: Node, rows: Rows) -> Node | None:
+        """Give a simple condition its own column, which needs no DuckDB."""
+        found: Column | None = None
+        if node.get("type") == "COMPARE_BETWEEN":
+            sides = (node["lower"], node["input"]), (node["input"], node["upper"])
+            parts = [self._tested(syntax.at_most(*each), rows) for each in sides]
+            together = syntax.all_of(list(filter(None, parts))) if all(parts) else None
+            return together and syntax.aliased(together, node["alias"])
+        if node.get("type") in ("OPERATOR_IS_NULL", "OPERATOR_IS_NOT_NULL"):
+            if source := self._bare(node["children"][0]):
+                found = self.add(IsNull, rows, pa.bool_(), source, "NOT" in node["type"])
+        elif parts := comparison(node, self._bare, self.binder):
+            found = self.add(Compared, rows, pa.bool_(), *parts)
+        return found and syntax.aliased(reference(found), node["alias"])
+
+    def _bare(self, node: Node) -> Column | None:
+        """Return the column that an expression is, also if it is widened to a HUGEINT."""
+        if node["class"] == "CAST" and node["type_expr"].get("type_name") == "HUGEINT":
+            own = self._bare(node["child"])
+            return own if own and own.field.type == pa.int64() else None
+        return next(iter(self.inputs(node)), None) if node["class"] == "COLUMN_REF" else None
 
     def _by_dictionary(self, node: Node, rows: Rows) -> Node | None:
         """Give a part of an expression its own column, if that can be computed on a dictionary."""
@@ -237,15 +256,3 @@ def _identity(part: object) -> object:
 
 def _is_one_text(inputs: Sequence[Column]) -> bool:
     return len(inputs) == 1 and is_bytes(inputs[0].field.type)
-
-
-def _rounding(node: Node) -> tuple[Node | None, int]:
-    """Return what an expression rounds down and to how many seconds, or (None, 0)."""
-    if node.get("class") == "CAST" and fold(node["type_expr"].get("type_name", "")) == "date":
-        return node["child"], _DAY
-    if node.get("class") != "FUNCTION" or len(node["qualified_name"]["path"]) != 1:
-        return None, 0
-    name, given = fold(node["function_name"]), syntax.arguments(node)
-    if name in ("date_trunc", "date_part") and len(given) == 2 and given[0]["class"] == "CONSTANT":
-        name, given = fold(given[0]["literal"].get("text", "")), given[1:]
-    return (given[0], _PERIODS[name]) if name in _PERIODS and len(given) == 1 else (None, 0)

@@ -68,7 +68,7 @@ class Join:
             padded = Padded(left, pairs)
             return Table(padded, self._left.columns + [self._matched(padded, c) for c in matched])
         has_match = reference(columns.add(HasMatch, left, pa.bool_(), pairs))
-        is_kept = has_match if kind == "SEMI" else syntax.negated(has_match)
+        is_kept = has_match if kind == "SEMI" else syntax.equal(has_match, syntax.constant(False))
         return Table(columns.filtered(left, [is_kept]), self._left.columns)
 
     def _joined(

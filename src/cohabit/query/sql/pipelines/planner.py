@@ -8,13 +8,14 @@ after another. A rewrite is dropped if DuckDB gives it other types.
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import duckdb
 import pyarrow as pa
 
 from cohabit.query.duck.text import fold
-from cohabit.query.plan.pipeline import Filtered, Output, Pipeline, Stored
+from cohabit.query.plan.pipeline import Filtered, Leading, Output, Pipeline, Stored
 from cohabit.query.plan.steps import Partitioning, PlanStep, TableScan
 from cohabit.query.sql.analyze.ctes import definitions_by_name
 from cohabit.query.sql.analyze.statement import Statement, table_names
@@ -73,11 +74,15 @@ class _Rewriter:
         bound = bound or binder.bind(self._statement.standalone(query))
         if bound is None or len(bound.names) != len(items) or (limit and query is not self._top):
             raise UnsupportedError
+        orders = [term for term in orders if columns.inputs(term)]
+        count = syntax.integer(limit["limit"]) if limit and not limit["offset"] else None
+        if orders and count and limit and limit["limit_type"] == "ROW_COUNT":
+            with suppress(UnsupportedError):
+                rows = Leading(rows, columns.term(orders[0], rows), count)
         # Where another query reads plain rows, only DuckDB knows which columns it needs.
         is_plain = all(isinstance(each, Stored | Filtered) for each in rows.lineage())
         if isinstance(rows, Stored) or (is_plain and query is not self._top):
             raise UnsupportedError
-        orders = [term for term in orders if columns.inputs(term)]
         modifiers = [{"type": "ORDER_MODIFIER", "orders": orders}] if orders else []
         values = [syntax.aliased(i.value, n) for i, n in zip(items, bound.names, strict=True)]
         name, used = f"rows #{len(self.outputs) + 1}", columns.inputs([values, orders])

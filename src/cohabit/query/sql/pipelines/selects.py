@@ -51,10 +51,10 @@ class Selects:
                 raise UnsupportedError
             if item["alias"]:
                 names = replace(names, aliases={**names.aliases, items[-1].name: items[-1].value})
-        if outputs.aliases(query).keys() - names.aliases.keys():
-            # The names that a star has replaced are aliases too.
-            if query["qualify"] or query["having"] or query["modifiers"] or query["group_sets"]:
-                raise UnsupportedError
+        # The names that a star has replaced are aliases too.
+        has_more = any(query[part] for part in ("qualify", "having", "modifiers", "group_sets"))
+        if has_more and outputs.aliases(query).keys() - names.aliases.keys():
+            raise UnsupportedError
         names = replace(names, is_strict=False)
         rows = self._where(source, pending, names)
         return _AfterWhere(self.columns, query, names, items).selected(rows)
@@ -197,9 +197,11 @@ class _AfterWhere:
             "orders": [own for term in terms for own in self._orders(term)],
             "targets": [self._term(t) for t in distinct["distinct_on_targets"]] if distinct else [],
         }
-        if outputs.is_grouped_by_all(query) and not any(map(is_aggregate, syntax.walk(later))):
-            if not self._groups():
-                raise UnsupportedError
+        # GROUP BY ALL with only constants is a plain projection.
+        if outputs.is_grouped_by_all(query) and not (
+            self._groups() or any(map(is_aggregate, syntax.walk(later)))
+        ):
+            raise UnsupportedError
         if outputs.is_aggregated(query):
             groups = rows = Grouped(rows, columns.groups(rows, self._groups()))
 

@@ -10,18 +10,17 @@ from dataclasses import dataclass
 import pyarrow as pa
 from pyarrow import types
 
-from cohabit.common.units import NANOSECONDS
 from cohabit.query.duck.text import fold
 from cohabit.query.plan.pipeline import UNBOUNDED, Column, Edge, Ordered, Rows, Windowed
 from cohabit.query.sql.pipelines.aggregates import SYNONYMS, sum_type, summand
 from cohabit.query.sql.pipelines.columns import Columns, UnsupportedError, reference
+from cohabit.query.sql.pipelines.patterns import ticks
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.syntax import Node
 
 Frame = tuple[Edge, Edge]
 
 _FIRST, _CURRENT, _LAST = Edge("rows", -UNBOUNDED), Edge("rows", 0), Edge("rows", UNBOUNDED)
-_DAY_MICROSECONDS = 86_400 * 10**6
 
 
 def window(columns: Columns, rows: Rows, call: Node) -> tuple[Node, Ordered]:
@@ -155,22 +154,11 @@ class _Window:
         return value
 
     def _distance(self, amount: Node) -> int:
-        """Return the distance of a RANGE frame's edge, in the unit of the column it is ordered by."""
+        """Return how far the edge of a RANGE frame is, in the unit of the ordered column."""
         kind = self.rows.terms[0].column.field.type if self.rows.terms else pa.null()
-        if types.is_signed_integer(kind) or (
-            types.is_date32(kind) and self.columns.type_of(amount) == "INTEGER"
-        ):
+        is_days = types.is_date32(kind) and self.columns.type_of(amount) == "INTEGER"
+        if types.is_signed_integer(kind) or is_days:
             return self._whole_number(amount)
-        is_time = types.is_timestamp(kind) and kind.unit != "ns"
-        if not (is_time or types.is_date32(kind)) or self.columns.type_of(amount) != "INTERVAL":
+        if (distance := ticks(amount, kind, self.columns.binder)) is None:
             raise UnsupportedError
-        parts = [syntax.call(name, amount) for name in ("year", "month", "day", "epoch_us")]
-        years, months, days, length = self.columns.binder.constants(parts) or [None] * 4
-        unit = NANOSECONDS[kind.unit] // 1000 if is_time else _DAY_MICROSECONDS
-        # Months differ in length, and so do the days of a time zone.
-        has_zone = is_time and kind.tz and self.columns.binder.timezone
-        if length is None or years or months or (days and has_zone) or length % unit:
-            raise UnsupportedError
-        if abs(length) >= 2**61:
-            raise UnsupportedError
-        return int(length // unit)
+        return distance

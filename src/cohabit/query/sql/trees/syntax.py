@@ -193,10 +193,6 @@ def equal(left: Node, right: Node) -> Node:
     return _expression("COMPARISON", "COMPARE_EQUAL", left=left, right=right)
 
 
-def negated(child: Node) -> Node:
-    return _expression("OPERATOR", "OPERATOR_NOT", children=[child])
-
-
 def call(name: str, *given: Node) -> Node:
     return _expression(
         "FUNCTION",
