@@ -14,6 +14,7 @@ from pathlib import Path
 from random import Random
 
 import duckdb
+from analyst_queries import AnalystQueries
 from column_types import TypeQueries
 from layouts import IDS, KINDS, TABLES, Layout
 
@@ -39,12 +40,14 @@ class Generator:
 
     def statement(self):
         """The query, and whether the order of its rows is settled."""
+        if self.chance(0.3):
+            return AnalystQueries(self.random).statement()
         if self.chance(0.35):
             return TypeQueries(self.random).statement(), False
         if self.chance(0.35):
             return self.pick([self.typed, self.typed, self.scoped, self.fallible])()
         if self.chance(0.3):
-            return self.summary(), False
+            return self.totals(), False
         definitions = []
         while self.chance(0.17):
             body = self.query(1)
@@ -138,8 +141,8 @@ class Generator:
         ]
         return self.pick(cases), False
 
-    def summary(self):
-        """An aggregation of the kind that tasks compute in kernels, or a near miss."""
+    def totals(self):
+        """A common aggregation, by key, by period or by a column of a joined table."""
         name = self.pick(["a", "a", "a", "b", "pair", "word"])
         key, source = {"word": "e.s"}.get(name, "e.k"), f"{name} e"
         periods = [
