@@ -64,8 +64,12 @@ class Command:
         out, err = process.communicate(stdin, timeout=120)
         assert process.returncode == code, err
         assert "Traceback" not in err
-        err = err.replace(f"notice: {COMPILING}\n", "")
-        return subprocess.CompletedProcess(arguments, code, out, err)
+        return subprocess.CompletedProcess(arguments, code, out, once_compiled(err))
+
+
+def once_compiled(err):
+    """What a command would have said if an earlier one had compiled its kernels."""
+    return err.replace(f"notice: {COMPILING}\n", "")
 
 
 def at(text):

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import typer
+from helpers import once_compiled
 
 from cohabit.cli.main import app
 from cohabit.cli.terminal import OnlyOurOutput
@@ -71,7 +72,7 @@ def test_a_mistake_gets_two_lines_and_changes_nothing(
     process = cli.start(*arguments.split())
     out, err = process.communicate()
     assert (process.returncode > 0, out) == (True, "")
-    assert re.fullmatch(f"error: .*\nhint: .*{re.escape(hint)}.*\n", err)
+    assert re.fullmatch(f"error: .*\nhint: .*{re.escape(hint)}.*\n", once_compiled(err))
     assert (store.status(), sorted(tmp_path.iterdir())) == before
 
 
@@ -100,7 +101,7 @@ def test_a_closed_pipe_ends_the_command_quietly(cli, store):
     with cli.start("join", "t", "t") as process:
         assert process.stdout.readline() == "k\n"
         process.stdout.close()
-        assert process.stderr.read() == ""
+        assert once_compiled(process.stderr.read()) == ""
 
 
 @pytest.mark.parametrize(

@@ -83,10 +83,12 @@ def assert_right(result, text):
 
 REUSED = [
     ("from e where k = ?", KEYS),
-    ("from n where id = ? and w > ?", [[3, 0], [4, 1], [5, 200], [2**40, 2]]),
+    ("from n where id = ? and w > ?", [[3, 0], [4, 1], [5, 200], [99, 2]]),
     ("select k, max(v) from e where k = ? group by k order by 2", KEYS),
     ("select v from e where ts >= ? and k like ?", [[str(d), f"u{d.day}%"] for d in DAYS]),
     ("select v % 3, median(v) from e where v > ? + 1 group by 1", [[3], [40], [99]]),
+    ("select k, count(*) from e where ts >= ? group by k", [[str(day)] for day in DAYS]),
+    ("select v, lag(v) over (partition by k order by ts) from e where v < ?", [[9], [50], [30]]),
     ("select count(*) from e having count(*) > ?", [[1], [100], [2]]),
     ("with c as (from e where k = ?) select v, w from c join n on v = id", KEYS),
     ("select v, w from e left join n on v = id and w < ?", [[105], [120], [0]]),
@@ -107,10 +109,9 @@ def test_one_plan_serves_other_parameters_and_literals(fresh, plans, sql, given)
     ("sql", "given"),
     [
         ("select v from e order by v limit ?", [[1], [5], [3]]),
-        ("select k, count(*) from e where ts >= ? group by k", [[str(day)] for day in DAYS]),
         ("select ? as x from n where id = 1", [[1], [2**40], [2]]),
         ("select struct_extract({a: id, b: 'x'}, ?) from n", [["a"], ["b"], ["a"]]),
-        ("from n where id = ?", [[1], ["2"], [None], [3.0], [4.5], [5]]),
+        ("from n where id = ?", [[1], ["2"], [None], [3.0], [4.5], [2**40], [5]]),
         ("from e where ts < ?", [[DAYS[1]], [date(2026, 1, 2)], [DAYS[3]], [DAYS[2]]]),
         ("select sum(w)::int from n where id in (?, ?)", [[1, n] for n in range(1, 8)]),
         (
@@ -149,6 +150,29 @@ def test_a_reused_plan_reads_only_the_files_of_its_own_values(fresh, plans):
     read = [fresh.sql(sql, [day]).stats.bytes_local for day in DAYS]
     assert read[0] > read[2] > read[1] > read[3] == 0
     assert len(plans) == 1
+
+
+@pytest.mark.parametrize(
+    ("sql", "is_direct"),
+    [
+        ("from e where k = 'ann'", True),
+        ("select v as k, ts, v from e x where x.k in ('é', '', 'an', null)", True),
+        ("select * exclude (id) from n where '7' = id", True),
+        ("select * replace (w + 1 as w) from n where id = 7", False),
+        ("select * replace (w as id) from n where id = 7", None),
+        ("select columns('w') from n where id = 7", None),
+        ("select distinct k from e where k = 'ann'", False),
+        ("from e where k = 'ann' and v > 20", False),
+        ("from e where k = 'ANN' collate nocase", False),
+        ("from e where k = 'ann' limit 0", False),
+        ("from n t(w, id) where id = 107", False),
+        (f"from n where id in {tuple(range(0, 40, 2))}", False),
+    ],
+)
+def test_only_the_plain_rows_of_a_few_keys_need_no_duckdb(fresh, calls, sql, is_direct):
+    started = calls(DatabasePool, "working")
+    assert_right(fresh.sql(sql), sql)
+    assert is_direct in (None, not started)
 
 
 def test_a_cursor_reuses_plans(fresh, plans):

@@ -20,6 +20,7 @@ from cohabit.files.runtime.tasks import Runner, Task, TaskContext, TaskMetrics, 
 from cohabit.query.execute import deliveries, wide_tables
 from cohabit.query.execute.deliveries import Arriving, Delivery, Sender, Sent
 from cohabit.query.execute.figures import Figures, Meter, count_reads, measured, timed
+from cohabit.query.execute.look_ups import looked_up
 from cohabit.query.execute.stages import BucketTask, Stages
 from cohabit.query.plan.alignment import as_key
 from cohabit.query.plan.layout import Plan
@@ -166,8 +167,15 @@ class Executor:
     ) -> list[Task[Output]]:
         received = [self._deliveries[each] for each in step.inputs if each in self._deliveries]
         recover, labels = partial(_recover, received) if received else None, self._meter.files(step)
+
+        def work(job: Any) -> Callable[[TaskContext], Generator[Any, None, None]]:
+            # EXPLAIN ANALYZE has its figures from the fragment's own task.
+            columns = step.looks_up if isinstance(step, Fragment) and not self._meter.labels else ()
+            return partial(looked_up, job, columns) if columns else job.run
+
         return [
-            Task(partial(_run, job.run, finish, labels), job.files, recover=recover) for job in jobs
+            Task(partial(_run, work(job), finish, labels), job.files, recover=recover)
+            for job in jobs
         ]
 
     def _gathered(self, step: Gather) -> Generator[pa.Table, None, None]:

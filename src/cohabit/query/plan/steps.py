@@ -224,6 +224,8 @@ class Fragment(PlanStep):
     estimate: float | None = None
     reason: str = ""
     """Why the query runs in the caller, if it does."""
+    looks_up: tuple[str, ...] = ()
+    """The columns of its one scan, if the query gives just those for the keys that it selects."""
     copies_tables: bool = False
     """Whether what it scans goes into tables of DuckDB's own first."""
 

@@ -4,6 +4,7 @@ A plan serves again after commits to other tables, and for other values in its f
 parameters, or the literals in which a query differs from the last one like it.
 """
 
+from bisect import bisect
 from collections.abc import Callable, Hashable, Mapping
 from contextlib import suppress
 from datetime import date, datetime, time, timedelta
@@ -24,6 +25,7 @@ _PLAIN_VALUES = {
     *(type(None), bool, int, float, Decimal, str, bytes, UUID),
     *(date, datetime, time, timedelta),
 }
+_INTEGER_BOUNDS = [-(2**127), -(2**63), -(2**31), 2**31, 2**32, 2**63, 2**64, 2**127]
 
 
 class SqlRequest(NamedTuple):
@@ -140,7 +142,11 @@ def _is_plain(request: SqlRequest) -> bool:
     return all(type(each) in _PLAIN_VALUES for each in by_name(parameters).values())
 
 
-def _kind(value: object) -> tuple[type, bool]:
-    """Return a value's type, and whether it has no time zone."""
+def _kind(value: object) -> tuple[type, object]:
+    """Return what DuckDB chooses a value's type by."""
     value = value.value if isinstance(value, Literal) else value
+    if isinstance(value, int):
+        return type(value), bisect(_INTEGER_BOUNDS, value)
+    if isinstance(value, Decimal):
+        return Decimal, (len(value.as_tuple().digits), value.as_tuple().exponent)
     return type(value), getattr(value, "tzinfo", None) is None

@@ -31,6 +31,15 @@ from cohabit.tables.read.snapshot import Snapshot, SnapshotIdentity, StoreSnapsh
 _LEAVES = (type(None), str, bytes, int, float, Enum, RunFilter, pa.Schema, pa.Field, pa.DataType)
 """The types that hold neither a query nor a table."""
 _FILTERS = ("where_clause", "having", "qualify")
+_COMPARISONS = {
+    *("COMPARE_BETWEEN", "COMPARE_IN", "COMPARE_NOT_IN"),
+    *("OPERATOR_IS_NULL", "OPERATOR_IS_NOT_NULL"),
+}
+_TESTS = {
+    *("~~", "!~~", "~~*", "!~~*", "~~~", "^@", "starts_with", "ends_with", "contains"),
+    *("list_contains", "regexp_matches", "regexp_full_match"),
+}
+"""Functions and operators, such as LIKE, that give a boolean whatever their arguments are."""
 
 
 class Planned(NamedTuple):
@@ -196,7 +205,7 @@ def _filter_operands(query: Node) -> Iterator[Node]:
             continue
         if condition["class"] == "CONJUNCTION" or condition["type"] == "OPERATOR_NOT":
             waiting += condition["children"]
-        elif condition["class"] == "FUNCTION":
+        elif fold(condition.get("function_name", "")) in _TESTS:
             yield from syntax.arguments(condition)
-        elif condition["class"] in ("COMPARISON", "BETWEEN", "OPERATOR"):
+        elif condition["class"] == "COMPARISON" or condition["type"] in _COMPARISONS:
             yield from syntax.children(condition)

@@ -24,6 +24,7 @@ from cohabit.query.sql.rules.fragments import fragment, in_caller, reads
 from cohabit.query.sql.rules.gather import gather_inputs
 from cohabit.query.sql.rules.join_sides import join_sides
 from cohabit.query.sql.rules.key_join import key_join
+from cohabit.query.sql.rules.look_up import look_up
 from cohabit.query.sql.rules.partial_aggregates import partial_aggregates
 from cohabit.query.sql.rules.planning import Machines, Planning, Rule
 from cohabit.query.sql.rules.shuffles import shuffle_groups, shuffle_sets, windows_apart
@@ -113,6 +114,8 @@ def _planned(
     joined = schema and key_join(query, whole, schema, machines)
     if relation.is_local or is_single:
         root = joined or fragment(statement, whole, query, bound, relation, is_single=is_single)
+        if schema and isinstance(root, Fragment):
+            root = look_up(root, query, whole, schema) or root
         tier, refusals = (1, {}) if is_pinned else (2, {1: unpinned})
         layouts = {(u.source.partitioning, u.source.table.record.group.buckets) for u in bucketed}
         # Where the result is stored must not depend on where the tables' buckets happen to be.
