@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections import OrderedDict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -167,7 +167,8 @@ class DirectoryReader:
             found[name] = _chunked(
                 list(map(arrays.decoded, chunks)) if column.has_plain_text else chunks
             )
-        _verify_times([(self, rows)], keys, found.get(names.fold(time)) if time else None)
+        if (times := _unverified_times([(self, rows)], found, time)) is not None:
+            _verify_times([(self, rows)], self._keys(parts) if keys is None else keys, times)
         return list(found.values())
 
     def _by_group(self, rows: range) -> list[range]:
@@ -264,8 +265,11 @@ class DirectoryReader:
         return found
 
 
+_Spans = Sequence[tuple[DirectoryReader, range]]
+
+
 def read_joined(
-    spans: Sequence[tuple[DirectoryReader, range]], wanted: Iterable[str], time: str | None
+    spans: _Spans, wanted: Iterable[str], time: str | None
 ) -> tuple[list[pa.Array], bool]:
     """Read rows of several runs to one array a column, and tell whether all text is ASCII.
 
@@ -275,29 +279,35 @@ def read_joined(
     found, keys, is_ascii, first = {}, None, True, spans[0][0].directory
     for name in wanted:
         if first.columns[name] is first.key_pages:
-            own, ends = zip(*(source._key_ends(rows) for source, rows in groups), strict=True)
-            lengths = np.array([len(rows) for _, rows in groups], np.int32)
-            shifts = (lengths.cumsum(dtype=np.int32) - lengths).repeat(list(map(len, ends)))
-            shifts += np.concatenate(ends)
-            found[name] = keys = arrays.run_end_encoded(pa.concat_arrays(own), shifts)
+            found[name] = keys = _joined_keys(groups)
         else:
             parts = [
                 Part.of(each.directory.columns[name], each._read, rows) for each, rows in groups
             ]
             found[name], is_own_ascii = decode(parts)
             is_ascii &= is_own_ascii
-    _verify_times(spans, keys, found.get(names.fold(time)) if time else None)
+    if (times := _unverified_times(spans, found, time)) is not None:
+        _verify_times(spans, _joined_keys(groups) if keys is None else keys, times)
     return list(found.values()), is_ascii and all(source.is_ascii for source, _ in spans)
 
 
-def _verify_times(
-    spans: Sequence[tuple[DirectoryReader, range]],
-    keys: arrays.Column | None,
-    times: arrays.Column | None,
-) -> None:
-    """Check the order of the rows' times, unless that has been done before."""
-    if keys is None or times is None or all(rows in s.directory.verified for s, rows in spans):
-        return
+def _joined_keys(groups: _Spans) -> pa.RunEndEncodedArray:
+    keys, ends = zip(*(source._key_ends(rows) for source, rows in groups), strict=True)
+    lengths = np.array([len(rows) for _, rows in groups], np.int32)
+    shifted = (lengths.cumsum(dtype=np.int32) - lengths).repeat(list(map(len, ends)))
+    shifted += np.concatenate(ends)
+    return arrays.run_end_encoded(pa.concat_arrays(keys), shifted)
+
+
+def _unverified_times(
+    spans: _Spans, columns: Mapping[str, arrays.Column], time: str | None
+) -> arrays.Column | None:
+    """Return the times, if they are among the columns and their order is still to be checked."""
+    is_verified = all(rows in source.directory.verified for source, rows in spans)
+    return None if is_verified or time is None else columns.get(names.fold(time))
+
+
+def _verify_times(spans: _Spans, keys: arrays.Column, times: arrays.Column) -> None:
     _check_times(keys, times)
     for source, rows in spans:
         if len(source.directory.verified) < _MOST_VERIFIED:
