@@ -70,7 +70,9 @@ class AnalystQueries:
             self.fresh(): self.exact_window(step, exact) if self.chance(0.5) else self.window(step)
             for _ in range(self.pick([1, 1, 2, 3]))
         }
-        sql = f"SELECT *, {', '.join(f'{v} AS {n}' for n, (v, _) in found.items())} FROM {step.name}"
+        sql = (
+            f"SELECT *, {', '.join(f'{v} AS {n}' for n, (v, _) in found.items())} FROM {step.name}"
+        )
         sql += f" WHERE {self.condition(step)}" * self.chance(0.25)
         columns = step.columns | {name: kind for name, (_, kind) in found.items()}
         qualify = self.pick([self.condition(Step("", columns)), f"row_number() OVER ({exact}) = 1"])
@@ -120,7 +122,8 @@ class AnalystQueries:
 
     def frame(self, unit, amounts):
         before, after = (
-            [f"{self.pick(amounts)} {side}" for _ in range(2)] for side in ("PRECEDING", "FOLLOWING")
+            [f"{self.pick(amounts)} {side}" for _ in range(2)]
+            for side in ("PRECEDING", "FOLLOWING")
         )
         starts = [*["UNBOUNDED PRECEDING", before[0], "CURRENT ROW"] * 2, after[0]]
         start = self.pick(starts)
@@ -207,7 +210,9 @@ class AnalystQueries:
         )
         if self.chance(0.8):
             return simple
-        return f"({self.pick(['', 'NOT '])}{simple} {self.pick(['AND', 'OR'])} {self.condition(step)})"
+        return (
+            f"({self.pick(['', 'NOT '])}{simple} {self.pick(['AND', 'OR'])} {self.condition(step)})"
+        )
 
     def value(self, step):
         kinds = [kind for kind in step.columns.values() if kind not in ("key", "other")]

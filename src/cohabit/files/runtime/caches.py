@@ -50,6 +50,17 @@ class RecentItems(Generic[Value]):
 
     def __init__(self) -> None:
         self._values: OrderedDict[Hashable, Value] = OrderedDict()
+        self._size = 0
+
+    def size_of(self, value: Value) -> int:
+        """Return how much of `most` a value takes."""
+        return 1
+
+    def get(self, key: Hashable) -> Value | None:
+        try:
+            return self[key]
+        except KeyError:
+            return None
 
     def __getitem__(self, key: Hashable) -> Value:
         with _lock:
@@ -58,13 +69,17 @@ class RecentItems(Generic[Value]):
 
     def __setitem__(self, key: Hashable, value: Value) -> None:
         with _lock:
+            if key in self._values:
+                self._size -= self.size_of(self._values.pop(key))
             self._values[key] = value
-            if len(self._values) > self.most:
-                self._values.popitem(last=False)
+            self._size += self.size_of(value)
+            while self._size > self.most:
+                self._size -= self.size_of(self._values.popitem(last=False)[1])
 
     def close(self) -> None:
         with _lock:
             self._values.clear()
+            self._size = 0
 
 
 _of_worker = Caches()

@@ -1,7 +1,7 @@
 """Runs a fragment in one DuckDB, in a task or in the calling process."""
 
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 
 import pyarrow as pa
@@ -15,8 +15,7 @@ from cohabit.query.duck.results import pieces, plain, sendable
 from cohabit.query.duck.streams import DeferredErrors
 from cohabit.query.execute.figures import measured, timed
 from cohabit.query.execute.views import TaskView, create_table, create_view, receive
-from cohabit.query.pipelines.evaluator import evaluated
-from cohabit.query.pipelines.stored import Scans, slices
+from cohabit.query.pipelines.evaluator import by_slice
 from cohabit.query.plan.pipeline import Pipeline
 from cohabit.tables.read.key_ranges import WHOLE, BucketShare, in_share
 
@@ -67,11 +66,14 @@ class FragmentTask:
     def run(self, context: TaskContext) -> Generator[pa.Table, None, None]:
         if (views := self._own_views(context)) is None:
             return
-        for part in replace(self, views=views)._by_slice(context):
-            with ExitStack() as stack:
-                with timed(self.label, context.counts):
-                    query = stack.enter_context(part._after_kernels(context).opened(context))
-                yield from query.rows()
+        with closing(replace(self, views=views)._after_kernels(context)) as parts:
+            while True:
+                with ExitStack() as stack:
+                    with timed(self.label, context.counts):
+                        if (part := next(parts, None)) is None:
+                            return
+                        query = stack.enter_context(part.opened(context))
+                    yield from query.rows()
 
     @contextmanager
     def opened(self, context: TaskContext, threads: int = 1) -> Iterator[OpenQuery]:
@@ -86,26 +88,20 @@ class FragmentTask:
                     create(view, connection, context, faults, stack)
             yield OpenQuery(self.sql, connection, context, faults, self.is_final, self.label)
 
-    def _by_slice(self, context: TaskContext) -> Iterator["FragmentTask"]:
-        """Divide the task into slices that its pipeline can hold in memory."""
-        if self.pipeline is None:
+    def _after_kernels(self, context: TaskContext) -> Generator["FragmentTask", None, None]:
+        """Run any pipeline a slice at a time, and yield what is left for DuckDB to do."""
+        if (pipeline := self.pipeline) is None:
             yield self
             return
-        for own in slices(context, self._bucketed(), self.pipeline.stored_columns()):
-            views = [replace(view, scans=own.get(view.name, view.scans)) for view in self.views]
-            yield replace(self, views=views)
-
-    def _after_kernels(self, context: TaskContext) -> "FragmentTask":
-        """Run the pipeline on a slice, and return what is left for DuckDB to do."""
-        tables = self.pipeline and evaluated(self.pipeline, self._bucketed(), context)
-        if self.pipeline is None or tables is None:
-            return self
-        views = [TaskView(name, rows.schema, [], rows=rows) for name, rows in tables.items()]
-        views += [view for view in self.views if view.name in self.pipeline.tables]
-        return replace(self, sql=self.pipeline.sql, views=views)
-
-    def _bucketed(self) -> Scans:
-        return {view.name: view.scans for view in self.views if view.is_bucketed}
+        bucketed = {view.name: view.scans for view in self.views if view.is_bucketed}
+        for scans, tables in by_slice(pipeline, bucketed, context):
+            views = [replace(view, scans=scans.get(view.name, view.scans)) for view in self.views]
+            if tables is None:
+                yield replace(self, views=views)
+                continue
+            views = [view for view in views if view.name in pipeline.tables]
+            views += [TaskView(name, rows.schema, [], rows=rows) for name, rows in tables.items()]
+            yield replace(self, sql=pipeline.sql, views=views)
 
     def _own_views(self, context: TaskContext) -> list[TaskView] | None:
         """Narrow the views to the task's share of its bucket, or return None if that is empty."""

@@ -1,6 +1,6 @@
 """Computes the outputs of a pipeline for one slice, and only what those need."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import reduce
 from operator import and_
 from typing import NamedTuple
@@ -10,14 +10,16 @@ import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays
-from cohabit.common.compiled import Int32s
+from cohabit.common.compiled import Int32s, Mask
+from cohabit.common.units import MIB
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.duck.databases import Connection, interrupted_with_job, sealed
+from cohabit.query.duck.databases import interrupted_with_job, sealed
 from cohabit.query.pipelines import expressions, joins
 from cohabit.query.pipelines.aggregates import aggregated
+from cohabit.query.pipelines.expressions import Expressions
 from cohabit.query.pipelines.groups import Groups, groups_of
 from cohabit.query.pipelines.ordering import Criterion, Ordering, leading_rows, ordering
-from cohabit.query.pipelines.stored import Scans, StoredSlice
+from cohabit.query.pipelines.stored import Scans, StoredSlice, slices
 from cohabit.query.pipelines.vectors import UnsuitedError, Vector, take, true_rows, vector_of
 from cohabit.query.pipelines.windows import windowed
 from cohabit.query.plan import pipeline as plan
@@ -25,29 +27,59 @@ from cohabit.query.plan.pipeline import Column, Pipeline, Rows
 
 KERNEL_SLICES, PLAIN_SLICES = "slices in kernels", "slices left to DuckDB"
 SORTED_ROWS = "sorted rows"
+_SMALL_BYTES = MIB
+
+Outputs = dict[str, pa.Table]
 
 
 class _Selection(NamedTuple):
     """The rows of a row set."""
 
-    count: int
+    size: int
     rows: Int32s | None = None
     """The parent's row for each, or None if these are all of the parent's."""
     matches: Int32s | None = None
     """The match of each row of a join, or the number of each row's group."""
 
 
-def evaluated(pipeline: Pipeline, scans: Scans, context: TaskContext) -> dict[str, pa.Table] | None:
-    """Compute a pipeline's outputs, or return None if the fragment's own query has to run.
+def by_slice(
+    pipeline: Pipeline, scans: Scans, context: TaskContext
+) -> Iterator[tuple[Scans, Outputs | None]]:
+    """Yield each slice with its outputs, or with None if the fragment's own query has to run on it.
+
+    Small outputs of several slices are yielded together, as DuckDB takes a while to start a query.
+    """
+    waiting: Outputs = {}
+    needs_scans = bool(pipeline.tables & scans.keys())
+    for own in slices(context, scans, pipeline.stored_columns):
+        tables = evaluated(pipeline, own, context)
+        is_small = tables and sum(rows.nbytes for rows in tables.values()) <= _SMALL_BYTES
+        if waiting and not (tables and is_small and _go_together(waiting, tables)):
+            yield {}, waiting
+            waiting = {}
+        if tables and is_small and not needs_scans:
+            waiting = {n: pa.concat_tables([waiting.get(n, t[:0]), t]) for n, t in tables.items()}
+        else:
+            yield own, tables
+    if waiting:
+        yield {}, waiting
+
+
+def _go_together(first: Outputs, second: Outputs) -> bool:
+    has_room = sum(rows.nbytes for rows in first.values()) <= _SMALL_BYTES
+    return has_room and all(rows.schema == second[name].schema for name, rows in first.items())
+
+
+def evaluated(pipeline: Pipeline, scans: Scans, context: TaskContext) -> Outputs | None:
+    """Compute a pipeline's outputs for one slice, or return None if it does not suit the kernels.
 
     That is so for a hot key or a sum beyond 64 bits. It also settles whether an error counts, as a
     pipeline may evaluate an expression for rows that DuckDB would have left out.
     """
     try:
         with sealed() as connection, interrupted_with_job(connection):
-            evaluator = _Evaluator(
-                StoredSlice(context, scans, pipeline.stored_columns()), connection
-            )
+            stored = StoredSlice(context, scans, pipeline.stored_columns)
+            evaluator = _Evaluator(stored, Expressions(connection, context.reader.caches))
             tables = {name: evaluator.table(*output) for name, output in pipeline.outputs.items()}
     except duckdb.InterruptException:
         raise
@@ -62,9 +94,9 @@ def evaluated(pipeline: Pipeline, scans: Scans, context: TaskContext) -> dict[st
 class _Evaluator:
     """Computes each row set and column of one slice once."""
 
-    def __init__(self, stored: StoredSlice, connection: Connection) -> None:
+    def __init__(self, stored: StoredSlice, evaluated_by: Expressions) -> None:
         self._stored = stored
-        self._connection = connection
+        self._expressions = evaluated_by
         self._selections: dict[Rows, _Selection] = {}
         self._origins: dict[tuple[Rows, Rows], Int32s | None] = {}
         self._vectors: dict[tuple[Column, Rows], Vector] = {}
@@ -80,7 +112,7 @@ class _Evaluator:
         return expressions.table_of(columns, vectors, self._count(rows))
 
     def _count(self, rows: Rows) -> int:
-        return self._selection(rows).count
+        return self._selection(rows).size
 
     def _selection(self, rows: Rows) -> _Selection:
         if rows not in self._selections:
@@ -185,9 +217,9 @@ class _Evaluator:
                 return self._stored.column(column.rows.table, column.name)
             case plan.Computed():
                 inputs = [self._vector(each, rows) for each in column.inputs]
-                return expressions.computed(self._connection, column, inputs, self._count(rows))
+                return self._expressions.computed(column, inputs, self._count(rows))
             case plan.Compared():
-                right = column.right and self._vector(column.right, rows)
+                right = None if column.right is None else self._vector(column.right, rows)
                 return expressions.compared(column, self._vector(column.left, rows), right)
             case plan.IsNull():
                 source = self._vector(column.source, rows)
@@ -218,7 +250,7 @@ class _Evaluator:
             case plan.ComputedAggregate():
                 return self._by_duckdb(column).take(self._matches(rows))
         assert isinstance(column, plan.Windowed)
-        argument = column.argument and self._vector(column.argument, rows)
+        argument = None if column.argument is None else self._vector(column.argument, rows)
         return windowed(column, self._ordering(column.rows), argument)
 
     def _matches(self, rows: Rows) -> Int32s:
@@ -226,7 +258,7 @@ class _Evaluator:
         assert matches is not None
         return matches
 
-    def _has_match(self, column: plan.HasMatch) -> np.ndarray:
+    def _has_match(self, column: plan.HasMatch) -> Mask:
         pairs = column.pairs
         if type(pairs) is plan.Joined:
             return joins.Sides.of(self._equal(pairs)).has_match()
@@ -241,7 +273,7 @@ class _Evaluator:
         """Compute an aggregate for each group's number."""
         grouped, kind = column.rows, column.field.type
         inputs = self.table(grouped.parent, column.inputs)
-        numbers, values = expressions.queried(self._connection, column.sql, inputs).columns
+        numbers, values = self._expressions.queried(column.sql, inputs).columns
         places = np.zeros(self._groups_in(grouped.groups, grouped.parent).count, np.int32)
         places[arrays.integers(numbers)] = np.arange(len(numbers))
         return vector_of(values.cast(kind).chunks, kind).take_or_null(places)

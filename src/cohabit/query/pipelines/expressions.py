@@ -2,13 +2,18 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import duckdb
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from cohabit.common import arrays
+from cohabit.common.column_types import is_bytes
 from cohabit.common.compiled import Bytes, Int32s, Int64s, kernel
+from cohabit.common.units import KIB, MIB
+from cohabit.files.runtime.caches import Caches, RecentItems
 from cohabit.query.duck.databases import Connection
 from cohabit.query.duck.queries import Sql
 from cohabit.query.duck.results import plain
@@ -20,6 +25,7 @@ from cohabit.query.pipelines.vectors import (
     both,
     coded,
     empty,
+    is_fixed,
     or_else,
     true_rows,
     vector_of,
@@ -41,32 +47,73 @@ _FAR = 2**62
 """The size beyond which times, such as DuckDB's infinities, are left to DuckDB."""
 
 
-def computed(
-    connection: Connection, column: Computed, inputs: Sequence[Vector], rows: int
-) -> Vector:
-    """Evaluate an expression for each row, by way of the different values that its inputs have."""
+class _Known(NamedTuple):
+    """The results of an expression for some values of its one input."""
 
-    def evaluated(vectors: Sequence[Vector], count: int) -> pa.ChunkedArray:
-        found = queried(connection, column.sql, table_of(column.inputs, vectors, count))
+    values: pa.Array
+    results: pa.Array
+
+
+class _KeptResults(RecentItems[_Known]):
+    """Results by their expression. Slices mostly have the same values in their dictionaries."""
+
+    most = 8 * MIB
+
+    def size_of(self, value: _Known) -> int:
+        return max(sum(each.get_total_buffer_size() for each in value), 16 * KIB)
+
+
+class Expressions:
+    """Evaluates expressions in one DuckDB connection."""
+
+    def __init__(self, connection: Connection, caches: Caches) -> None:
+        self._connection = connection
+        self._kept = caches.get(_KeptResults)
+
+    def computed(self, column: Computed, inputs: Sequence[Vector], rows: int) -> Vector:
+        """Evaluate an expression for each row, by way of the different values of its inputs."""
+        if not rows:
+            return vector_of([], column.field.type)
+        first = inputs[0] if len(inputs) == 1 else None
+        if first is not None and first.dictionary and len(first.dictionary.values) < rows:
+            values, codes = first.dictionary.values, first.values
+            if first.present is not None:
+                codes = or_else(codes, first.present, len(values))
+                values = pa.concat_arrays([values, pa.nulls(1, values.type)])
+            # The value at fault may be in none of these rows.
+            with suppress(duckdb.Error):
+                return coded(codes, self._of_values(column, values))
+        if (alike := _samples(inputs, rows)) is None:
+            return vector_of(self._evaluated(column, inputs, rows).chunks, column.field.type)
+        codes, samples = alike
+        if first is not None:
+            return coded(codes, self._of_values(column, first.take(samples).to_arrow()))
+        found = self._evaluated(column, [each.take(samples) for each in inputs], len(samples))
+        return coded(codes, arrays.contiguous(found))
+
+    def queried(self, sql: Sql, inputs: pa.Table) -> pa.Table:
+        self._connection.register(INPUTS, ArrowStream.of(inputs))
+        return plain(sql.on(self._connection)).to_arrow_table(_BATCH_ROWS)
+
+    def _of_values(self, column: Computed, values: pa.Array) -> pa.Array:
+        """Evaluate an expression of one column for some values, unless it has been for them all."""
+        source, kind = column.inputs[0].field, values.type
+        is_exact = is_bytes(kind) or (is_fixed(kind) and not pa.types.is_floating(kind))
+        is_kept = is_exact and values.nbytes <= _KeptResults.most // 16
+        key = repr(column.sql), kind, str(source.metadata), column.field.type
+        if known := is_kept and self._kept.get(key):
+            places = pc.index_in(values, known.values)
+            if not places.null_count:
+                return known.results.take(places)
+        entries = coded(np.arange(len(values), dtype=np.int32), values)
+        results = arrays.contiguous(self._evaluated(column, [entries], len(values)))
+        if is_kept:
+            self._kept[key] = _Known(values, results)
+        return results
+
+    def _evaluated(self, column: Computed, inputs: Sequence[Vector], rows: int) -> pa.ChunkedArray:
+        found = self.queried(column.sql, table_of(column.inputs, inputs, rows))
         return found[0].cast(column.field.type)
-
-    if not rows:
-        return vector_of([], column.field.type)
-    first = inputs[0] if len(inputs) == 1 else None
-    if first is not None and first.dictionary and len(first.dictionary.values) < rows:
-        values, codes = first.dictionary.values, first.values
-        if first.present is not None:
-            codes = or_else(codes, first.present, len(values))
-            values = pa.concat_arrays([values, pa.nulls(1, values.type)])
-        # The value at fault may be in none of these rows.
-        with suppress(duckdb.Error):
-            entries = coded(np.arange(len(values), dtype=np.int32), values)
-            return coded(codes, arrays.contiguous(evaluated([entries], len(values))))
-    if (alike := _samples(inputs, rows)) is None:
-        return vector_of(evaluated(inputs, rows).chunks, column.field.type)
-    codes, samples = alike
-    found = evaluated([each.take(samples) for each in inputs], len(samples))
-    return coded(codes, arrays.contiguous(found))
 
 
 def compared(column: Compared, left: Vector, right: Vector | None) -> Vector:
@@ -105,12 +152,6 @@ def _samples(inputs: Sequence[Vector], rows: int) -> tuple[Int32s, Int32s] | Non
         return None
     # A number that no row has is given the first row.
     return groups.numbers, np.maximum(groups.firsts, 0)
-
-
-def queried(connection: Connection, sql: Sql, inputs: pa.Table) -> pa.Table:
-    return plain(sql.on(connection.register(INPUTS, ArrowStream.of(inputs)))).to_arrow_table(
-        _BATCH_ROWS
-    )
 
 
 def table_of(columns: Sequence[Column], vectors: Sequence[Vector], rows: int) -> pa.Table:

@@ -80,7 +80,7 @@ def groups_of(vectors: Sequence[Vector], rows: int) -> Groups:
     if _is_dense(2 * keys.count * rest.count, rows):
         return _combined(keys, rest)
     numbers, seen = empty(rows, np.int32), np.full((2, rest.count), -1, np.int32)
-    count = _number_pairs(keys.numbers, rest.numbers, *walk(keys), rows, *seen, numbers)
+    count = _number_pairs(keys.numbers, rest.numbers, *walk(keys), rows, seen[0], seen[1], numbers)
     return Groups(numbers, count)
 
 

@@ -10,11 +10,24 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cohabit.catalog.records import Run
-from cohabit.common import arrays
-from cohabit.common.compiled import Int32s, Int64s, kernel
+from cohabit.common import arrays, names
+from cohabit.common.compiled import Int32s, kernel
+from cohabit.common.units import KIB, MIB
+from cohabit.files.runtime.caches import RecentItems
+from cohabit.files.runtime.reader import Reader
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.operators.segments import segments
-from cohabit.query.pipelines.vectors import UnsuitedError, Vector, coded, empty, vector_of
+from cohabit.query.pipelines.vectors import (
+    UnsuitedError,
+    Vector,
+    coded,
+    empty,
+    take,
+    true_rows,
+    vector_of,
+)
+from cohabit.tables.layout.key_directory import PLAIN_BYTES
+from cohabit.tables.read.directories import directory_of
 from cohabit.tables.read.key_ranges import slice_ranges
 from cohabit.tables.read.scan import KeyRange, RunReader, Scan
 from cohabit.tables.read.slices import slice_bytes
@@ -39,15 +52,36 @@ class _Span(NamedTuple):
     rows: range
 
 
+class _KeyNumbers(NamedTuple):
+    """The distinct keys of some spans, and which of them each stretch of their rows has."""
+
+    keys: pa.Array
+    numbers: Int32s
+    bounds: Int32s
+
+
+class _KeptNumbers(RecentItems[_KeyNumbers]):
+    """Key numbers by their spans, as merging the runs' keys is the same work for each query."""
+
+    most = 64 * MIB
+
+    def size_of(self, value: _KeyNumbers) -> int:
+        size: int = value.keys.get_total_buffer_size() + 2 * value.bounds.nbytes
+        return max(size, 64 * KIB)
+
+
 def slices(context: TaskContext, scans: Scans, columns: Mapping[str, list[str]]) -> Iterator[Scans]:
     """Divide large buckets by key and put small ones together, by the size of some columns."""
-    most, together, size = _most_bytes(context), list[Sequence[Scan]](), 0.0
+    most, together, size = slice_bytes(context), list[Sequence[Scan]](), 0.0
 
     def as_scans(buckets: Sequence[Sequence[Scan]]) -> Scans:
         return dict(zip(scans, zip(*buckets, strict=True), strict=True))
 
     for bucket in zip(*scans.values(), strict=True):
-        weighed = [_weighed(s, columns.get(n, ())) for n, s in zip(scans, bucket, strict=True)]
+        weighed = [
+            _weighed(context.reader, scan, columns.get(table, ()))
+            for table, scan in zip(scans, bucket, strict=True)
+        ]
         own = sum(scan.memory_bytes for scan in weighed)
         if together and size + own > most:
             yield as_scans(together)
@@ -67,21 +101,21 @@ class StoredSlice:
     def __init__(
         self, context: TaskContext, scans: Scans, columns: Mapping[str, list[str]]
     ) -> None:
-        self._reader = context.reader
+        self._reader, self._is_limited = context.reader, context.memory_bytes is not None
         self._scans = {table: scans[table][0] for table in columns}
         self._spans: dict[str, list[_Span]] = {table: [] for table in columns}
-        size = 0.0
-        for table, names in columns.items():
+        size, most = 0.0, _OVERSIZE * slice_bytes(context)
+        for table, used in columns.items():
             for scan in scans[table]:
-                own, weighed = list(self._spans_of(scan)), _weighed(scan, names)
+                own, weighed = list(self._spans_of(scan)), _weighed(self._reader, scan, used)
                 self._spans[table] += own
                 size += sum(len(rows) * weighed.row_bytes(run) for run, rows in own)
+        if size > most:
+            raise UnsuitedError
+        self.most_rows = 2 * most // _LEAST_ROW_BYTES
+        """The most rows that a join may give."""
         self._keyed = [table for table, own in columns.items() if self._scans[table].key[0] in own]
         self._keys: dict[str, Vector] = {}
-        if size > _OVERSIZE * _most_bytes(context):
-            raise UnsuitedError
-        self.most_rows = 2 * _OVERSIZE * _most_bytes(context) // _LEAST_ROW_BYTES
-        """The most rows that a join may give."""
 
     def count(self, table: str) -> int:
         return sum(len(span.rows) for span in self._spans[table])
@@ -105,15 +139,16 @@ class StoredSlice:
             return None
         wanted, places = rows, None
         if (rows[1:] < rows[:-1]).any():
-            wanted, places = np.unique(rows, return_inverse=True)
+            is_wanted = np.zeros(self.count(table), np.bool_)
+            is_wanted[rows] = True
+            wanted, places = true_rows(is_wanted), empty(len(is_wanted), np.int32)
+            places[wanted] = np.arange(len(wanted), dtype=np.int32)
         parts = list(self._near(table, wanted))
-        chunks = []
-        for (_, own), column in zip(
-            parts, self._columns(table, name, [s for s, _ in parts]), strict=True
-        ):
-            chunks += _at_rows(column, own)
+        columns = self._columns(table, name, [span for span, _ in parts])
+        pairs = zip(columns, parts, strict=True)
+        chunks = [chunk for column, (_, own) in pairs for chunk in _at_rows(column, own)]
         found = vector_of(chunks, scan.schema.field(name).type)
-        return found if places is None else found.take(places.astype(np.int32))
+        return found if places is None else found.take(take(places, rows))
 
     def _near(self, table: str, wanted: Int32s) -> Iterator[tuple[_Span, Int32s]]:
         """Yield spans that have some ascending rows and no page without any, with those rows."""
@@ -121,8 +156,8 @@ class StoredSlice:
         cuts = pairwise(wanted.searchsorted(np.array(starts, np.int32)).tolist())
         for span, start, (low, high) in zip(self._spans[table], starts, cuts, strict=False):
             own = wanted[low:high] + np.int32(span.rows.start - start)
-            for near in (
-                np.split(own, np.flatnonzero(np.diff(own) > _SKIPPED_ROWS) + 1) if len(own) else ()
+            for near in filter(
+                len, np.split(own, np.flatnonzero(np.diff(own) > _SKIPPED_ROWS) + 1)
             ):
                 yield _Span(span.run, range(int(near[0]), int(near[-1]) + 1)), near - near[0]
 
@@ -149,49 +184,64 @@ class StoredSlice:
         return [chunk for column in columns for chunk in column.chunks if len(chunk)]
 
     def _number_keys(self, tables: Sequence[str]) -> None:
-        chunks = [c for t in tables for c in self._chunks(t, self._scans[t].key[0])]
-        keys = vector_of([], self._key_type(tables[0]))
-        if chunks:
-            found = segments([pa.RecordBatch.from_arrays([chunk], ["key"]) for chunk in chunks])
+        kept, kind = self._reader.caches.get(_KeptNumbers), self._key_type(tables[0])
+        spans = [(self._scans[t].key[0], *span) for t in tables for span in self._spans[t]]
+        identity = (
+            kind,
+            *((key, run.file.path, run.file.checksums, rows) for key, run, rows in spans),
+        )
+        keys = vector_of([], kind)
+        if spans:
+            found = kept.get(identity) or self._merged_keys(tables)
+            if not self._is_limited:
+                kept[identity] = found
             numbers = empty(int(found.bounds[-1]) + 8, np.int32)
-            _repeat(found.key_numbers, found.bounds, len(found.order), numbers)
-            keys = coded(numbers[:-8], arrays.contiguous(found.keys[0]), is_key=True)
+            _repeat(found.numbers, found.bounds, len(found.numbers), numbers)
+            keys = coded(numbers[:-8], found.keys, is_key=True)
         bounds = pairwise(accumulate(map(self.count, tables), initial=0))
         for table, (start, stop) in zip(tables, bounds, strict=True):
             present = None if keys.present is None else keys.present[start:stop]
             self._keys[table] = replace(keys, values=keys.values[start:stop], present=present)
 
+    def _merged_keys(self, tables: Sequence[str]) -> _KeyNumbers:
+        chunks = [chunk for t in tables for chunk in self._chunks(t, self._scans[t].key[0])]
+        found = segments([pa.RecordBatch.from_arrays([chunk], ["key"]) for chunk in chunks])
+        numbers, bounds = (each.astype(np.int32) for each in (found.key_numbers, found.bounds))
+        return _KeyNumbers(arrays.contiguous(found.keys[0]), numbers, bounds)
+
 
 def _at_rows(column: pa.ChunkedArray, rows: Int32s) -> Iterator[pa.Array]:
     """Take some ascending rows from each chunk of a column."""
     for chunk in column.chunks:
-        own, rows = np.split(rows, [rows.searchsorted(np.int32(len(chunk)))])
-        rows = rows - np.int32(len(chunk))
+        cut = rows.searchsorted(np.int32(len(chunk)))
+        own, rows, values = rows[:cut], rows[cut:] - np.int32(len(chunk)), chunk
         if pa.types.is_run_end_encoded(chunk.type):
-            chunk, ends = arrays.run_ends(chunk)
-            own = ends.searchsorted(own, "right")
-        yield pc.take(chunk, arrays.arrow(own), boundscheck=False)
+            values, ends = arrays.run_ends(chunk)
+            own = ends.searchsorted(own, "right").astype(np.int32)
+        yield pc.take(values, arrays.arrow(own), boundscheck=False)
 
 
-def _most_bytes(context: TaskContext) -> int:
-    return slice_bytes(context)
-
-
-def _weighed(scan: Scan, columns: Sequence[str]) -> Scan:
-    """Return a scan whose size is that of some of its columns in a pipeline."""
-    share = scan.share_of_columns * len(columns) / len(scan.schema)
-    rows, size = sum(run.rows for run in scan.runs), sum(run.memory_bytes for run in scan.runs)
-    least = _LEAST_ROW_BYTES * rows / max(size, 1)
-    # A column of repetitive text takes only the size of its codes.
-    stored = sum(run.file.size for run in scan.runs) / max(size, 1)
-    return replace(scan, share_of_columns=max(share * min(1, 5 * stored), least), keys=None)
+def _weighed(reader: Reader, scan: Scan, columns: Sequence[str]) -> Scan:
+    """Return a scan whose size is the memory that a pipeline takes for some of its columns."""
+    size, folded = 0.0, list(map(names.fold, columns))
+    for run in scan.runs:
+        directory, own = directory_of(reader, run), 8.0 * len(folded) * run.rows
+        for name in folded:
+            if (pages := directory and directory.columns.get(name)) is None:
+                # It may be the largest by far, such as a list.
+                own += run.memory_bytes / min(len(folded), 2)
+            elif not pages.width:
+                own += int(pages.pages[:, PLAIN_BYTES].sum())
+        size += max(min(own, run.memory_bytes * 2), _LEAST_ROW_BYTES * run.rows)
+    whole = sum(run.memory_bytes for run in scan.runs)
+    return replace(scan, share_of_columns=size / max(whole, 1), keys=None)
 
 
 @kernel
-def _repeat(values: Int64s, bounds: Int64s, count: int, found: Int32s) -> int:
+def _repeat(values: Int32s, bounds: Int32s, count: int, found: Int32s) -> int:
     """Fill each range of rows with its value. Up to seven more are written, and written over."""
     for index in range(count):
-        row, value = bounds[index], values[index]
+        row, value = np.int64(bounds[index]), values[index]
         while row < bounds[index + 1]:
             for at in range(8):
                 found[row + at] = value

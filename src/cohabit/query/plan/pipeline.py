@@ -7,6 +7,7 @@ copied until the query's result needs it.
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import pyarrow as pa
@@ -281,8 +282,9 @@ class Pipeline:
         visit(list(self.outputs.values()))
         return list(found)
 
+    @cached_property
     def stored_columns(self) -> dict[str, list[str]]:
-        """Return the columns that are read of each table."""
+        """The columns that are read of each table."""
         parts = self.parts()
         found: dict[str, list[str]] = {p.table: [] for p in parts if isinstance(p, Stored)}
         for part in (each for each in parts if isinstance(each, StoredColumn)):

@@ -193,15 +193,15 @@ class Columns:
         found: Column | None = None
         if node.get("type") == "COMPARE_BETWEEN":
             sides = (node["lower"], node["input"]), (node["input"], node["upper"])
-            parts = [self._tested(syntax.at_most(*each), rows) for each in sides]
-            together = syntax.all_of(list(filter(None, parts))) if all(parts) else None
+            tests = [self._tested(syntax.at_most(*each), rows) for each in sides]
+            together = syntax.all_of(list(filter(None, tests))) if all(tests) else None
             return together and syntax.aliased(together, node["alias"])
         if node.get("type") in ("OPERATOR_IS_NULL", "OPERATOR_IS_NOT_NULL"):
             if source := self._bare(node["children"][0]):
                 found = self.add(IsNull, rows, pa.bool_(), source, "NOT" in node["type"])
         elif parts := comparison(node, self._bare, self.binder):
             found = self.add(Compared, rows, pa.bool_(), *parts)
-        return found and syntax.aliased(reference(found), node["alias"])
+        return syntax.aliased(reference(found), node["alias"]) if found else None
 
     def _bare(self, node: Node) -> Column | None:
         """Return the column that an expression is, also if it is widened to a HUGEINT."""

@@ -51,7 +51,8 @@ def comparison(node: Node, column_of: ColumnOf, binder: Binder) -> Comparison | 
     for (first, second), operator in zip(
         (sides, sides[::-1]), _OPERATORS[node["type"]], strict=True
     ):
-        left, parts = column_of(first), None
+        left = column_of(first)
+        parts: tuple[Column | None, int | float] | None = None
         if left is None and _operator(first) == "-":
             left, right = map(column_of, syntax.arguments(first))
             parts = _apart(left, right, second, 1, binder)

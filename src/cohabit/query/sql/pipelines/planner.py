@@ -47,7 +47,7 @@ def plan_pipeline(
     if again is None or not again.has_types_of(bound):
         return None
     found = Pipeline(outputs, again.sql, frozenset(name for name in inputs if fold(name) in read))
-    return found if max(map(len, found.stored_columns().values())) <= COLUMNS_AT_ONCE else None
+    return found if max(map(len, found.stored_columns.values())) <= COLUMNS_AT_ONCE else None
 
 
 class _Rewriter:
