@@ -161,14 +161,16 @@ class AnalystQueries:
         return call + f" FILTER ({self.condition(step)})" * self.chance(0.15), kind
 
     def join(self, step):
-        other = self.chain(self.pick([0, 0, 1]))
+        other, is_small = self.chain(self.pick([0, 0, 1])), self.chance(0.2)
+        other = Step(self.pick(["small", "odd"]), STORED) if is_small else other
         left, right = (
             Step("", {f"{alias}.{name}": kind for name, kind in own.columns.items()})
             for alias, own in (("l", step), ("r", other))
         )
         both, kind = Step("", left.columns | right.columns), self.pick(["int", "text", "date"])
         on = [f"l.{name} = r.{name}" for name in self.key]
-        on += [f"{self.of(left, kind)} = {self.of(right, kind)}"] * self.chance(0.25)
+        if self.chance(0.7 if is_small else 0.25):
+            on = on * (not is_small) + [f"{self.of(left, kind)} = {self.of(right, kind)}"]
         how = self.pick(["", "LEFT", "SEMI", "ANTI", "ASOF", "ASOF LEFT", "EXISTS", "IN"])
         value, kind = self.value(right)
         if "ASOF" in how:
@@ -199,7 +201,7 @@ class AnalystQueries:
         simple = self.pick(
             [
                 f"{self.of(step, self.pick(['int', 'float']))} {operator} {self.pick([1, 2, 2.5])}",
-                f"{self.of(step, 'int')} BETWEEN 1 AND 3",
+                f"{self.of(step, 'int')} BETWEEN 1 AND {self.pick([*'333', '(SELECT max(j) FROM a)'])}",
                 f"{value} {operator} {self.of(step, kind)}",
                 f"{value} IS {self.pick(['', 'NOT '])}NULL",
                 f"{text} {self.pick([operator, 'LIKE', 'ILIKE'])} '{self.pick('abc')}'",
@@ -227,6 +229,7 @@ class AnalystQueries:
             [
                 (f"date_trunc('{self.pick(['hour', 'day', 'week'])}', {time})", "time"),
                 (f"hour({time})", "int"),
+                (f"{self.of(step, 'float')}::decimal(12, 2)", "float"),
                 (f"upper({self.of(step, 'text')})", "text"),
                 (f"({self.of(step, 'int')} % 3)", "int"),
                 (f"coalesce({column}, {self.of(step, kind)})", kind),
@@ -242,7 +245,7 @@ class AnalystQueries:
         number = f"length({key})" if self.key == ["s"] else key
         return {
             "int": number,
-            "float": f"({number} / 2)",
+            "float": f"({number} / 2)::decimal(20, 1)",
             "text": f"{key}::text",
             "time": f"(TIMESTAMP '2024-03-01' + to_hours(7 * {number}::int))",
         }[kind]

@@ -33,6 +33,8 @@ HELD_SHUFFLE_BYTES = MIB
 """The most rows of a shuffle that may come to the caller."""
 HELD_BROADCAST_BYTES = 64 * KIB
 """The same for a broadcast, whose rows the caller may have to send with every task."""
+HELD_IN_PROCESS_BYTES = 64 * MIB
+"""The same for a broadcast to tasks in the caller's process."""
 _SAMPLE_ROWS = 4096
 _TEXT = (pa.string(), pa.large_string())
 _SMALL_TYPES = {pa.large_string(): pa.string(), pa.large_binary(): pa.binary()}

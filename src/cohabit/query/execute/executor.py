@@ -226,6 +226,8 @@ class Executor:
         buckets = wanted.buckets if isinstance(wanted, Partitioning) else 1
         rows = exchange_in(self._working_files, [SLOT], buckets, is_everywhere=not is_shuffle)
         most = deliveries.HELD_SHUFFLE_BYTES if is_shuffle else deliveries.HELD_BROADCAST_BYTES
+        if isinstance(step, Broadcast) and step.is_in_process:
+            most = deliveries.HELD_IN_PROCESS_BYTES
         sender, label = Sender(rows.shuffle_writer, len(step.key), most), self._meter.label(step)
         sent: list[Sent]
         if self._is_for_caller(source):

@@ -3,6 +3,7 @@
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import pyarrow as pa
 
@@ -94,7 +95,7 @@ class FragmentTask:
             yield self
             return
         bucketed = {view.name: view.scans for view in self.views if view.is_bucketed}
-        for scans, tables in by_slice(pipeline, bucketed, context):
+        for scans, tables in by_slice(pipeline, bucketed, context, partial(self._fetched, context)):
             views = [replace(view, scans=scans.get(view.name, view.scans)) for view in self.views]
             if tables is None:
                 yield replace(self, views=views)
@@ -102,6 +103,14 @@ class FragmentTask:
             views = [view for view in views if view.name in pipeline.tables]
             views += [TaskView(name, rows.schema, [], rows=rows) for name, rows in tables.items()]
             yield replace(self, sql=pipeline.sql, views=views)
+
+    def _fetched(self, context: TaskContext, sql: Sql) -> Generator[pa.Table, None, None]:
+        """Run a query of the tables that the task has whole."""
+        views = [view for view in self.views if not view.is_bucketed]
+        with replace(self, sql=sql, views=views, is_final=True, label=None).opened(
+            context
+        ) as query:
+            yield from query.rows()
 
     def _own_views(self, context: TaskContext) -> list[TaskView] | None:
         """Narrow the views to the task's share of its bucket, or return None if that is empty."""

@@ -38,7 +38,7 @@ def aggregated(aggregate: Aggregate, groups: Groups, arguments: Sequence[Vector]
     if function == "count distinct":
         return Vector(_distinct_counts(groups, values), pa.int64())
     if function == "sum":
-        return _sums(groups, values).only(groups.sizes > 0)
+        return Vector(_sums(groups, values), aggregate.field.type).only(groups.sizes > 0)
     if function in ("first", "last"):
         return values.take_or_null(groups.firsts if function == "first" else groups.lasts())
     if function in ("min", "max"):
@@ -51,17 +51,17 @@ def aggregated(aggregate: Aggregate, groups: Groups, arguments: Sequence[Vector]
     return vector_of([found], found.type).only(groups.sizes > 0)
 
 
-def _sums(groups: Groups, vector: Vector) -> Vector:
+def _sums(groups: Groups, vector: Vector) -> Int64s | Float64s:
     if groups.count == 1 and vector.type == pa.int32():
-        return Vector(vector.plain().sum(dtype=np.int64, keepdims=True), pa.int64())
+        return np.array([vector.plain().sum(dtype=np.int64)])
     if vector.type == pa.float64():
         doubles = np.zeros(groups.count, np.float64)
         _add_doubles(groups.numbers, vector.plain(), len(vector), doubles)
-        return Vector(doubles, pa.float64())
+        return doubles
     sums = np.zeros(groups.count, np.int64)
     if _add_integers(groups.numbers, widened(vector.plain()), len(vector), sums):
         raise UnsuitedError
-    return Vector(sums, pa.int64())
+    return sums
 
 
 def _distinct_counts(groups: Groups, vector: Vector) -> Int64s:

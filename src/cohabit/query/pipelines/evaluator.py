@@ -1,7 +1,8 @@
 """Computes the outputs of a pipeline for one slice, and only what those need."""
 
-from collections.abc import Iterator, Sequence
-from functools import reduce
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, suppress
+from functools import cache, partial, reduce
 from operator import and_
 from typing import NamedTuple
 
@@ -12,24 +13,30 @@ import pyarrow as pa
 from cohabit.common import arrays
 from cohabit.common.compiled import Int32s, Mask
 from cohabit.common.units import MIB
+from cohabit.errors import EvaluationError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.duck.databases import interrupted_with_job, sealed
+from cohabit.query.duck.queries import Sql
 from cohabit.query.pipelines import expressions, joins
 from cohabit.query.pipelines.aggregates import aggregated
 from cohabit.query.pipelines.expressions import Expressions
 from cohabit.query.pipelines.groups import Groups, groups_of
 from cohabit.query.pipelines.ordering import Criterion, Ordering, leading_rows, ordering
 from cohabit.query.pipelines.stored import Scans, StoredSlice, slices
-from cohabit.query.pipelines.vectors import UnsuitedError, Vector, take, true_rows, vector_of
+from cohabit.query.pipelines.vectors import UnsuitedError, Vector, coded, take, true_rows, vector_of
 from cohabit.query.pipelines.windows import windowed
 from cohabit.query.plan import pipeline as plan
 from cohabit.query.plan.pipeline import Column, Pipeline, Rows
+from cohabit.tables.read.slices import slice_bytes
 
 KERNEL_SLICES, PLAIN_SLICES = "slices in kernels", "slices left to DuckDB"
 SORTED_ROWS = "sorted rows"
 _SMALL_BYTES = MIB
 
 Outputs = dict[str, pa.Table]
+Run = Callable[[Sql], Generator[pa.Table, None, None]]
+"""Runs a query of the tables that the task has whole."""
+Fetch = Callable[[plan.Fetched], list[pa.Table] | None]
 
 
 class _Selection(NamedTuple):
@@ -43,16 +50,17 @@ class _Selection(NamedTuple):
 
 
 def by_slice(
-    pipeline: Pipeline, scans: Scans, context: TaskContext
+    pipeline: Pipeline, scans: Scans, context: TaskContext, run: Run
 ) -> Iterator[tuple[Scans, Outputs | None]]:
     """Yield each slice with its outputs, or with None if the fragment's own query has to run on it.
 
     Small outputs of several slices are yielded together, as DuckDB takes a while to start a query.
     """
     waiting: Outputs = {}
+    fetch = cache(partial(_fetch, run, slice_bytes(context) // 4))
     needs_scans = bool(pipeline.tables & scans.keys())
     for own in slices(context, scans, pipeline.stored_columns):
-        tables = evaluated(pipeline, own, context)
+        tables = evaluated(pipeline, own, context, fetch)
         is_small = tables and sum(rows.nbytes for rows in tables.values()) <= _SMALL_BYTES
         if waiting and not (tables and is_small and _go_together(waiting, tables)):
             yield {}, waiting
@@ -70,7 +78,21 @@ def _go_together(first: Outputs, second: Outputs) -> bool:
     return has_room and all(rows.schema == second[name].schema for name, rows in first.items())
 
 
-def evaluated(pipeline: Pipeline, scans: Scans, context: TaskContext) -> Outputs | None:
+def _fetch(run: Run, most_bytes: int, rows: plan.Fetched) -> list[pa.Table] | None:
+    """Return the rows of a query, or None if it fails or they are too many to hold."""
+    found = []
+    with suppress(EvaluationError), closing(run(rows.sql)) as tables:
+        for table in tables:
+            found.append(table)
+            if (most_bytes := most_bytes - table.nbytes) < 0:
+                return None
+        return found
+    return None
+
+
+def evaluated(
+    pipeline: Pipeline, scans: Scans, context: TaskContext, fetch: Fetch
+) -> Outputs | None:
     """Compute a pipeline's outputs for one slice, or return None if it does not suit the kernels.
 
     That is so for a hot key or a sum beyond 64 bits. It also settles whether an error counts, as a
@@ -79,7 +101,7 @@ def evaluated(pipeline: Pipeline, scans: Scans, context: TaskContext) -> Outputs
     try:
         with sealed() as connection, interrupted_with_job(connection):
             stored = StoredSlice(context, scans, pipeline.stored_columns)
-            evaluator = _Evaluator(stored, Expressions(connection, context.reader.caches))
+            evaluator = _Evaluator(stored, Expressions(connection, context.reader.caches), fetch)
             tables = {name: evaluator.table(*output) for name, output in pipeline.outputs.items()}
     except duckdb.InterruptException:
         raise
@@ -94,9 +116,11 @@ def evaluated(pipeline: Pipeline, scans: Scans, context: TaskContext) -> Outputs
 class _Evaluator:
     """Computes each row set and column of one slice once."""
 
-    def __init__(self, stored: StoredSlice, evaluated_by: Expressions) -> None:
+    def __init__(self, stored: StoredSlice, evaluated_by: Expressions, fetch: Fetch) -> None:
         self._stored = stored
         self._expressions = evaluated_by
+        self._fetch = fetch
+        self._aggregated: dict[tuple[Rows, str], pa.Table] = {}
         self._selections: dict[Rows, _Selection] = {}
         self._origins: dict[tuple[Rows, Rows], Int32s | None] = {}
         self._vectors: dict[tuple[Column, Rows], Vector] = {}
@@ -133,14 +157,17 @@ class _Evaluator:
 
     def _vector(self, column: Column, rows: Rows) -> Vector:
         if (column, rows) not in self._vectors:
-            self._vectors[column, rows] = self._fetched(column, rows)
+            self._vectors[column, rows] = self._taken(column, rows)
         return self._vectors[column, rows]
 
-    def _fetched(self, column: Column, rows: Rows) -> Vector:
+    def _taken(self, column: Column, rows: Rows) -> Vector:
         """Compute a column in its own row set, or take it from the nearest one that has it."""
         if column.rows is rows:
             return self._made(column)
-        self._selection(rows)
+        count = self._count(rows)
+        if isinstance(column, plan.FetchedColumn) and column.is_scalar:
+            value = self._vector(column, column.rows).to_arrow()
+            return coded(np.zeros(count, np.int32), value)
         source = next(r for r in rows.lineage() if r is column.rows or (column, r) in self._vectors)
         origin = self._origin(rows, source)
         is_unread = isinstance(column, plan.StoredColumn) and (column, source) not in self._vectors
@@ -162,6 +189,8 @@ class _Evaluator:
     def _selected(self, rows: Rows) -> _Selection:
         if isinstance(rows, plan.Stored):
             return _Selection(self._stored.count(rows.table))
+        if isinstance(rows, plan.Fetched):
+            return _Selection(sum(map(len, self._fetched(rows))))
         assert isinstance(rows, plan.Derived)
         count = self._count(rows.parent)
         match rows:
@@ -196,6 +225,11 @@ class _Evaluator:
                 pairs = joins.padded(self._origin(rows.other, rows.parent), count)
         return _Selection(len(pairs.right), *pairs)
 
+    def _fetched(self, rows: plan.Fetched) -> list[pa.Table]:
+        if (tables := self._fetch(rows)) is None:
+            raise UnsuitedError
+        return tables
+
     def _equal(self, join: plan.Joined) -> list[tuple[Vector, Vector]]:
         return [(self._vector(a, join.parent), self._vector(b, join.other)) for a, b in join.equal]
 
@@ -215,6 +249,14 @@ class _Evaluator:
         match column:
             case plan.StoredColumn():
                 return self._stored.column(column.rows.table, column.name)
+            case plan.FetchedColumn():
+                parts = (
+                    each[column.place].cast(column.field.type)
+                    for each in self._fetched(column.rows)
+                )
+                return vector_of(
+                    [chunk for part in parts for chunk in part.chunks], column.field.type
+                )
             case plan.Computed():
                 inputs = [self._vector(each, rows) for each in column.inputs]
                 return self._expressions.computed(column, inputs, self._count(rows))
@@ -272,8 +314,10 @@ class _Evaluator:
     def _by_duckdb(self, column: plan.ComputedAggregate) -> Vector:
         """Compute an aggregate for each group's number."""
         grouped, kind = column.rows, column.field.type
-        inputs = self.table(grouped.parent, column.inputs)
-        numbers, values = self._expressions.queried(column.sql, inputs).columns
+        if (key := (grouped, column.sql.text)) not in self._aggregated:
+            inputs = self.table(grouped.parent, column.inputs)
+            self._aggregated[key] = self._expressions.queried(column.sql, inputs)
+        numbers, values = self._aggregated[key][0], self._aggregated[key][column.place]
         places = np.zeros(self._groups_in(grouped.groups, grouped.parent).count, np.int32)
         places[arrays.integers(numbers)] = np.arange(len(numbers))
         return vector_of(values.cast(kind).chunks, kind).take_or_null(places)

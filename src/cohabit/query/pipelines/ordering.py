@@ -62,7 +62,7 @@ def ordering(bounds: Int32s, criteria: Sequence[Criterion]) -> Ordering:
             rows = np.arange(count, dtype=np.int32) if rows is None else rows
             buffers = np.empty((5, int(np.diff(within).max()) + 2), np.int64)
             unsorted, values = values, empty(count, np.int64)
-            sorted_rows += _sort(unsorted, within, len(within) - 1, *buffers, values, rows)
+            sorted_rows += _sort(unsorted, within, len(within) - 1, values, rows, *buffers)
     values = np.zeros(count, np.int64) if values is None else values
     return Ordering(rows, bounds, values, within, sorted_rows)
 
@@ -72,7 +72,7 @@ def leading_rows(criterion: Criterion, count: int) -> Int32s | None:
     *nulls, values = _ascending(criterion)
     if nulls:
         far = np.iinfo(np.int64).min if criterion.has_nulls_first else np.iinfo(np.int64).max
-        values = np.where(criterion.vector.present, values, far)
+        values = np.where(criterion.vector.is_present(), values, far)
     size = len(values) // (_BLOCKS_A_ROW * count) if count else 0
     if not size:
         return None
@@ -123,18 +123,18 @@ def _sort(
     unsorted: Int64s,
     bounds: Int32s,
     groups: int,
+    values: Int64s,
+    rows: Int32s,
     own: Int64s,
     spare: Int64s,
     items: Int64s,
     spare_items: Int64s,
     stretches: Int64s,
-    values: Int64s,
-    rows: Int32s,
 ) -> int:
     """Sort each group's values with their rows, and count the rows that needed merging."""
     merged = 0
     for group in range(groups):
-        start, stop = np.int64(bounds[group]), np.int64(bounds[group + 1])
+        start, stop = int(np.int64(bounds[group])), int(np.int64(bounds[group + 1]))
         falls, rises, size = 0, 0, stop - start
         for row in range(start + 1, stop):
             falls += unsorted[row] < unsorted[row - 1]

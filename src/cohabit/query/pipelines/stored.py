@@ -225,13 +225,14 @@ def _weighed(reader: Reader, scan: Scan, columns: Sequence[str]) -> Scan:
     """Return a scan whose size is the memory that a pipeline takes for some of its columns."""
     size, folded = 0.0, list(map(names.fold, columns))
     for run in scan.runs:
-        directory, own = directory_of(reader, run), 8.0 * len(folded) * run.rows
-        for name in folded:
-            if (pages := directory and directory.columns.get(name)) is None:
+        directory, own = directory_of(reader, run), 0.0
+        for pages in map((directory.columns if directory else {}).get, folded):
+            if pages is None:
                 # It may be the largest by far, such as a list.
                 own += run.memory_bytes / min(len(folded), 2)
-            elif not pages.width:
-                own += int(pages.pages[:, PLAIN_BYTES].sum())
+            else:
+                own += run.rows * (pages.width or 4)
+                own += 0 if pages.width else int(pages.pages[:, PLAIN_BYTES].sum())
         size += max(min(own, run.memory_bytes * 2), _LEAST_ROW_BYTES * run.rows)
     whole = sum(run.memory_bytes for run in scan.runs)
     return replace(scan, share_of_columns=size / max(whole, 1), keys=None)

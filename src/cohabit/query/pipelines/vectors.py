@@ -31,6 +31,8 @@ class Dictionary:
     is_distinct: bool = False
     is_key: bool = False
     """Whether these are the slice's keys, which are distinct and in order."""
+    each_once: Int32s | None = None
+    """The codes of the vector that the values have come from, if it has them all in order."""
 
     @cached_property
     def plain(self) -> "Vector":
@@ -107,9 +109,17 @@ class Vector:
         return bits ^ (bits >> 63 & ~_SIGN)
 
     def to_arrow(self, *, keeps_dictionary: bool = False) -> pa.Array:
+        if types.is_decimal128(self.type):
+            words = empty(2 * len(self), np.int64)
+            words[::2] = low = self.plain()
+            np.right_shift(low, 63, out=words[1::2])
+            validity = None if self.present is None else arrays.arrow(self.present).buffers()[1]
+            return pa.Array.from_buffers(self.type, len(self), [validity, pa.py_buffer(words)])
         if self.dictionary is None or is_fixed(self.type):
             return arrays.arrow(self.plain(), self.type, self.present)
         values, codes = self.dictionary.values, arrays.arrow(self.values, None, self.present)
+        if self.values is self.dictionary.each_once and values.null_count == codes.null_count:
+            return values
         if keeps_dictionary and 2 * len(values) < len(self) and not types.is_nested(self.type):
             return pa.DictionaryArray.from_arrays(codes, values, safe=False)
         if self.present is None:
@@ -118,10 +128,10 @@ class Vector:
 
 
 def is_fixed(kind: pa.DataType) -> bool:
-    """Tell whether a vector can hold the values of a type themselves."""
+    """Tell whether a vector can hold the values of a type themselves. A decimal has 64 bits."""
     is_number = types.is_integer(kind) or kind in (pa.float32(), pa.float64())
     is_time = types.is_timestamp(kind) or types.is_date32(kind) or types.is_time(kind)
-    return bool(is_number or is_time or types.is_boolean(kind))
+    return bool(is_number or is_time or types.is_boolean(kind) or types.is_decimal128(kind))
 
 
 def vector_of(chunks: Sequence[pa.Array], kind: pa.DataType) -> Vector:
@@ -137,8 +147,11 @@ def vector_of(chunks: Sequence[pa.Array], kind: pa.DataType) -> Vector:
         codes, dictionary = _unified(chunks, kind)
         return Vector(codes, kind, present, dictionary)
     values = arrays.contiguous(pa.chunked_array(list(map(arrays.decoded, chunks)), kind))
-    dictionary = Dictionary(values if len(values) else pa.nulls(1, kind))
-    return Vector(np.arange(len(values), dtype=np.int32), kind, present, dictionary)
+    codes = np.arange(len(values), dtype=np.int32)
+    dictionary = (
+        Dictionary(values, each_once=codes) if len(values) else Dictionary(pa.nulls(1, kind))
+    )
+    return Vector(codes, kind, present, dictionary)
 
 
 def coded(codes: Int32s, values: pa.Array, *, is_key: bool = False) -> Vector:
@@ -150,14 +163,16 @@ def coded(codes: Int32s, values: pa.Array, *, is_key: bool = False) -> Vector:
 
 
 def chained(first: Vector, second: Vector) -> Vector:
-    """Return the rows of one vector and then those of another."""
-    if first.dictionary is not second.dictionary:
-        chunks = [each.to_arrow(keeps_dictionary=True) for each in (first, second)]
-        return vector_of(chunks, first.type)
-    present = None
+    """Return the rows of one vector and then those of another, which has the same type."""
+    present, dictionary, values = None, first.dictionary, [first.values, second.values]
     if first.present is not None or second.present is not None:
         present = concatenated([first.is_present(), second.is_present()])
-    return replace(first, values=concatenated([first.values, second.values]), present=present)
+    if dictionary is None or second.dictionary is None:
+        dictionary, values = None, [first.plain(), second.plain()]
+    elif dictionary is not second.dictionary:
+        values[1] = values[1] + np.int32(len(dictionary.values))
+        dictionary = Dictionary(pa.concat_arrays([dictionary.values, second.dictionary.values]))
+    return Vector(concatenated(values), first.type, present, dictionary)
 
 
 def empty(count: int, dtype: DTypeLike) -> NDArray[Any]:
@@ -199,7 +214,7 @@ def take(values: NDArray[Any], rows: Int32s, out: NDArray[Any] | None = None) ->
 
 
 def true_rows(mask: Mask) -> Int32s:
-    rows = empty(np.count_nonzero(mask), np.int32)
+    rows = empty(int(np.count_nonzero(mask)), np.int32)
     bits = np.append(np.packbits(mask, bitorder="little"), np.zeros(8, np.uint8))
     _true_rows(bits, len(mask), rows)
     return rows
@@ -215,6 +230,14 @@ def or_else(numbers: Int32s, is_kept: Mask, other: int) -> Int32s:
 def _fixed(chunk: pa.Array) -> NDArray[Any]:
     if types.is_boolean(chunk.type):
         return _unpacked(chunk, 1)
+    if types.is_decimal128(chunk.type):
+        words = np.frombuffer(
+            chunk.buffers()[1] or b"", np.int64, 2 * len(chunk), 16 * chunk.offset
+        )
+        low, high = words[::2].copy(), words[1::2]
+        if chunk.type.precision > 18 and ((high != low >> 63) & _present(chunk)).any():
+            raise UnsuitedError
+        return low
     kind = "f" if types.is_floating(chunk.type) else "i"
     kind = "u" if types.is_unsigned_integer(chunk.type) else kind
     return arrays.integers(chunk).view(f"{kind}{chunk.type.byte_width}")

@@ -32,7 +32,7 @@ def windowed(window: Windowed, order: Ordering, argument: Vector | None) -> Vect
         return Vector(_counts(present, starts, stops), pa.int64())
     if window.function == "sum":
         has_values = starts < stops if present is None else _counts(present, starts, stops) > 0
-        return _sums(argument, order, starts, stops).only(has_values)
+        return Vector(_sums(argument, order, starts, stops), window.field.type).only(has_values)
     rows = empty(len(starts), np.int32)
     if window.function in ("first", "last"):
         if present is not None:
@@ -73,17 +73,17 @@ def _counts(present: Mask | None, starts: Int32s, stops: Int32s) -> Int64s:
     return counts
 
 
-def _sums(argument: Vector, order: Ordering, starts: Int32s, stops: Int32s) -> Vector:
+def _sums(argument: Vector, order: Ordering, starts: Int32s, stops: Int32s) -> Int64s | Float64s:
     values = argument.plain()
     if argument.present is not None:
         values = np.where(argument.present, values, values.dtype.type(0))
     if values.dtype == np.float64:
         sums = empty(len(values), np.float64)
         _double_sums(values, starts, stops, len(sums), empty(len(sums), np.float64), sums)
-        return Vector(sums, pa.float64())
+        return sums
     if _largest(values) * int(np.diff(order.bounds).max(initial=0)) >= _FAR:
         raise UnsuitedError
-    return Vector(_integer_sums(widened(values), starts, stops), pa.int64())
+    return _integer_sums(widened(values), starts, stops)
 
 
 def _integer_sums(values: Int64s, starts: Int32s, stops: Int32s) -> Int64s:

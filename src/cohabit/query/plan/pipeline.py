@@ -63,6 +63,13 @@ class Stored(Rows):
 
 
 @dataclass(frozen=True, eq=False)
+class Fetched(Rows):
+    """The rows of a query that reads only tables which every task has whole."""
+
+    sql: "Sql"
+
+
+@dataclass(frozen=True, eq=False)
 class Derived(Rows):
     """Rows that each come from one row of a parent."""
 
@@ -142,6 +149,18 @@ class StoredColumn(Column):
 
     rows: Stored
     name: str
+    is_key: bool
+    """Whether it is the first column of the table's key."""
+
+
+@dataclass(frozen=True, eq=False)
+class FetchedColumn(Column):
+    """A column of a fetched query."""
+
+    rows: Fetched
+    place: int
+    is_scalar: bool
+    """Whether the query has one row, whose value then holds for every row of any row set."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,8 +248,9 @@ class ComputedAggregate(Column):
 
     rows: Grouped
     sql: "Sql"
-    """A query of the table `INPUTS`, which gives each group's number and its value."""
+    """A query of the table `INPUTS`, which gives each group's number and some aggregates."""
     inputs: tuple[Column, ...]
+    place: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -291,6 +311,15 @@ class Pipeline:
             found[part.rows.table].append(part.name)
         return found
 
+    @property
+    def is_by_key(self) -> bool:
+        """Whether kernels group rows by the key or count keys, which is where they gain most."""
+        parts = self.parts()
+        used = [column for each in parts if isinstance(each, GroupNumber) for column in each.by]
+        for each in (each for each in parts if isinstance(each, Aggregate)):
+            used += each.arguments if each.function == "count distinct" else ()
+        return any(map(_is_key, used))
+
     def actions(self) -> list[str]:
         """Name what the kernels do, in order, for `--explain`."""
         words = {
@@ -302,3 +331,9 @@ class Pipeline:
             Leading: "limit",
         }
         return list(dict.fromkeys(words[type(p)] for p in self.parts() if type(p) in words))
+
+
+def _is_key(column: Column) -> bool:
+    if isinstance(column, Masked | Matched):
+        return _is_key(column.source)
+    return isinstance(column, StoredColumn) and column.is_key

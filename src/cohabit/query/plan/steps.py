@@ -254,6 +254,8 @@ class Broadcast(Exchange):
     """Gives all rows to every task."""
 
     partitioning: Place = Place.EVERYWHERE
+    is_in_process: bool = False
+    """Whether the tasks share the caller's memory, so that the rows need no files."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

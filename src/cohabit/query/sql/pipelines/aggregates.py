@@ -1,5 +1,6 @@
 """Plans an aggregate of some groups: in a kernel, or else in DuckDB by the groups' numbers."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import pyarrow as pa
@@ -11,7 +12,7 @@ from cohabit.query.sql.pipelines.columns import Columns, UnsupportedError, refer
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.syntax import Node
 
-WHOLE_NUMBERS = {"TINYINT", "SMALLINT", "INTEGER", "BIGINT", "HUGEINT"}
+_WHOLE_NUMBERS = {"TINYINT", "SMALLINT", "INTEGER", "BIGINT", "HUGEINT"}
 
 SYNONYMS = {
     "count_star": "count",
@@ -28,29 +29,36 @@ SYNONYMS = {
 _IN_ORDER = ("first", "last", "any_value", "list", "string_agg")
 
 
-def aggregate(columns: Columns, groups: Grouped, call: Node) -> Node:
-    """Return an expression for an aggregate's value in each group."""
-    kind = columns.type_of(call)
-    with suppress(UnsupportedError):
-        return columns.typed(_in_kernel(columns, groups, call), kind)
-    number = reference(groups.groups)
-    sql, field = columns.query([number, call], group_expressions=[number], group_sets=[[0]])
-    found = columns.add(ComputedAggregate, groups, field, sql, columns.inputs([number, call]))
-    return columns.typed(reference(found), kind)
+def aggregates(columns: Columns, groups: Grouped, calls: Sequence[Node]) -> list[Node]:
+    """Return an expression for each aggregate's value in a group."""
+    found: dict[int, Node] = {}
+    for at, call in enumerate(calls):
+        with suppress(UnsupportedError):
+            found[at] = _in_kernel(columns, groups, call)
+    if others := [at for at in range(len(calls)) if at not in found]:
+        items = [reference(groups.groups), *(calls[at] for at in others)]
+        sql, fields = columns.query(items, group_expressions=items[:1], group_sets=[[0]])
+        for place, at in enumerate(others, 1):
+            parts = sql, columns.inputs(items), place
+            found[at] = reference(columns.add(ComputedAggregate, groups, fields[place], *parts))
+    return [columns.typed(found[at], columns.type_of(call)) for at, call in enumerate(calls)]
 
 
 def summand(columns: Columns, value: Node, rows: Rows) -> Column:
-    """Return a column of doubles or integers whose sum is that of `value`."""
+    """Return a column of doubles, decimals or integers whose sum is that of `value`."""
     kind = columns.type_of(value)
     if kind in ("FLOAT", "DOUBLE"):
         return columns.column(columns.typed(value, "DOUBLE"), rows)
-    if kind.removeprefix("U") not in WHOLE_NUMBERS | {"BOOLEAN"}:
+    is_decimal = kind.startswith("DECIMAL") and kind.endswith(")")
+    if kind.removeprefix("U") not in _WHOLE_NUMBERS | {"BOOLEAN"} and not is_decimal:
         raise UnsupportedError
     return columns.column(syntax.cast(value, "BIGINT") if kind[0] == "U" else value, rows)
 
 
 def sum_type(summand: Column) -> pa.DataType:
-    return pa.float64() if summand.field.type == pa.float64() else pa.int64()
+    if pa.types.is_decimal128(kind := summand.field.type):
+        return pa.decimal128(38, kind.scale)
+    return kind if kind == pa.float64() else pa.int64()
 
 
 def _in_kernel(columns: Columns, groups: Grouped, call: Node) -> Node:

@@ -18,6 +18,7 @@ from cohabit.common.units import NANOSECONDS
 from cohabit.query.duck.queries import Sql
 from cohabit.query.duck.results import schema_of
 from cohabit.query.duck.streams import ArrowStream
+from cohabit.query.duck.text import fold
 from cohabit.query.pipelines.vectors import is_fixed
 from cohabit.query.plan.pipeline import (
     INPUTS,
@@ -26,6 +27,8 @@ from cohabit.query.plan.pipeline import (
     Column,
     Compared,
     Computed,
+    Fetched,
+    FetchedColumn,
     Filtered,
     GroupNumber,
     IsNull,
@@ -115,20 +118,37 @@ class Columns:
         """Return a column that kernels can group and order as DuckDB would."""
         column = self.column(expression, rows)
         kind = column.field.type
-        is_plain = is_fixed(kind) or is_bytes(kind) or types.is_decimal128(kind)
-        if not is_plain or mark_of(column.field) in (JSON, TIMETZ):
+        if not (is_fixed(kind) or is_bytes(kind)) or mark_of(column.field) in (JSON, TIMETZ):
             raise UnsupportedError
         return column
 
-    def query(self, items: Sequence[Node], **clauses: Any) -> tuple[Sql, pa.Field]:
-        """Return a query of `INPUTS`, and a field that holds its last column exactly."""
+    def query(self, items: Sequence[Node], **clauses: Any) -> tuple[Sql, list[pa.Field]]:
+        """Return a query of `INPUTS`, and fields that hold its columns exactly."""
         relation = self._bound(items, **clauses)
-        kind, field = str(relation.types[-1]), schema_of(relation)[-1]
-        if kind == "HUGEINT":
-            return self.query([*items[:-1], syntax.cast(items[-1], "BIGINT")], **clauses)
-        if self._type_in_arrow(field) != kind:
+        if "HUGEINT" in (kinds := list(map(str, relation.types))):
+            pairs = zip(items, kinds, strict=True)
+            narrow = [syntax.cast(i, "BIGINT") if kind == "HUGEINT" else i for i, kind in pairs]
+            return self.query(narrow, **clauses)
+        sql = self.binder.sql(syntax.select(items, syntax.table(INPUTS), **clauses))
+        return sql, self._fields(relation)
+
+    def fetched(self, query: Node, *, is_scalar: bool = False) -> tuple[Fetched, dict[str, Node]]:
+        """Return the rows of a query that means something by itself, and its columns by name."""
+        if (bound := self.binder.bind(query)) is None or len(set(map(fold, bound.names))) < len(
+            bound.names
+        ):
             raise UnsupportedError
-        return self.binder.sql(syntax.select(items, syntax.table(INPUTS), **clauses)), field
+        kinds = list(map(str, bound.types))
+        places = [syntax.column("rows", name) for name in bound.names]
+        items = [
+            syntax.cast(c, "BIGINT") if k == "HUGEINT" else c
+            for c, k in zip(places, kinds, strict=True)
+        ]
+        rows = Fetched(self.binder.sql(syntax.select(items, syntax.subquery(query, "rows"))))
+        fields = self._fields(rows.sql.on(self.binder.connection))
+        own = [self.add(FetchedColumn, rows, f, at, is_scalar) for at, f in enumerate(fields)]
+        values = map(self.typed, map(reference, own), kinds)
+        return rows, dict(zip(map(fold, bound.names), values, strict=True))
 
     def filtered(self, rows: Rows, conditions: Sequence[Node]) -> Rows:
         """Apply conditions one after another, and those on the same columns together."""
@@ -169,7 +189,7 @@ class Columns:
             return self.column(simpler, rows)
         if len(self.inputs(simpler)) > 1:
             simpler = syntax.rewritten(simpler, lambda node: self._by_dictionary(node, rows))
-        sql, field = self.query([simpler])
+        sql, (field,) = self.query([simpler])
         return self.add(Computed, rows, field, sql, self.inputs(simpler))
 
     def _coarser(self, node: Node, rows: Rows) -> Node | None:
@@ -226,6 +246,13 @@ class Columns:
         self._declare(schema_for(self.inputs([list(items), list(clauses.values())])))
         query = syntax.select(items, syntax.table(INPUTS), **clauses)
         return self.binder.sql(query).on(self.binder.connection)
+
+    def _fields(self, relation: duckdb.DuckDBPyRelation) -> list[pa.Field]:
+        """Return a relation's Arrow fields, unless DuckDB would read one back as another type."""
+        fields = list(schema_of(relation))
+        if list(map(self._type_in_arrow, fields)) != list(map(str, relation.types)):
+            raise UnsupportedError
+        return fields
 
     def _declare(self, schema: pa.Schema) -> None:
         self.binder.connection.register(INPUTS, ArrowStream.of(arrays.empty_table(schema)))

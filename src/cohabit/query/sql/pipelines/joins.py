@@ -8,6 +8,8 @@ from cohabit.query.pipelines.vectors import is_fixed
 from cohabit.query.plan.pipeline import (
     AsofJoined,
     Column,
+    Fetched,
+    FetchedColumn,
     HasMatch,
     Joined,
     Matched,
@@ -52,7 +54,7 @@ class Join:
         conditions = [part for each in conditions for part in syntax.conjuncts(each)]
         right, others = self._right.rows, []
         for condition in conditions:
-            if not is_asof and not columns.inputs(condition):
+            if not is_asof and not self._uses_left(condition):
                 right = columns.filtered(right, [_filled(condition, self._right.columns)])
             elif not is_asof and kind in ("INNER", "SEMI") and not uses_right(condition):
                 left = columns.filtered(left, [condition])
@@ -83,6 +85,11 @@ class Join:
                 equal.append(sides)
             else:
                 others.append(condition)
+        if not equal and any(
+            isinstance(rows, Fetched) for rows in (*left.lineage(), *right.lineage())
+        ):
+            same = syntax.cast(syntax.constant(True), "BOOLEAN")
+            equal = [(self._columns.column(same, left), self._columns.column(same, right))]
         if not equal:
             raise UnsupportedError
         if not is_asof:
@@ -100,7 +107,7 @@ class Join:
         """Return the columns of each side that a comparison compares, if they have one type."""
         columns = self._columns
         ours, theirs = sorted((comparison["left"], comparison["right"]), key=uses_right)
-        if uses_right(ours) or columns.inputs(theirs) or not uses_right(theirs):
+        if uses_right(ours) or self._uses_left(theirs) or not uses_right(theirs):
             return None
         theirs = _filled(theirs, self._right.columns)
         kind = columns.type_of(syntax.coalesce(ours, theirs))
@@ -112,6 +119,10 @@ class Join:
         first = columns.comparable(columns.typed(ours, kind), left)
         second = columns.comparable(columns.typed(theirs, kind), right)
         return first, second
+
+    def _uses_left(self, expression: Node) -> bool:
+        own = self._columns.inputs(expression)
+        return not all(isinstance(each, FetchedColumn) and each.is_scalar for each in own)
 
     def _matched(self, join: Paired, column: Named) -> Named:
         source = self._columns.column(column.value, join.other)

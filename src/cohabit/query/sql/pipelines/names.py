@@ -3,7 +3,7 @@
 Where DuckDB's choice between a column and an alias is not plain, the query is left to DuckDB.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.functions import is_aggregate, is_expanding
 from cohabit.query.sql.trees.syntax import Node
 
-_REFUSED = {"SUBQUERY", "STAR", "POSITIONAL_REFERENCE", "COLLATE", "DEFAULT"}
+_REFUSED = {"STAR", "POSITIONAL_REFERENCE", "COLLATE", "DEFAULT"}
 _MOST_NODES = 5000
 """The largest expression. Aliases that each use the last one twice would double it each time."""
 
@@ -41,6 +41,8 @@ class Names:
     """What the names in one clause of a SELECT can mean."""
 
     columns: Sequence[Named]
+    scalar: Callable[[Node], Node]
+    """Gives the value of a subquery that is the same for all rows, and refuses any other."""
     aliases: Mapping[str, Node] = field(default_factory=dict)
     is_strict: bool = False
     """Whether to refuse a name outside aggregates that is both a column and another alias."""
@@ -72,6 +74,8 @@ class Names:
     def _changed(self, node: Node) -> Node | None:
         if node.get("class") in _REFUSED or is_expanding(node):
             raise UnsupportedError
+        if node.get("class") == "SUBQUERY":
+            return syntax.aliased(self.scalar(syntax.aliased(node, "")), node["alias"])
         if node.get("type") == "GROUPING_FUNCTION":
             raise UnsupportedError
         if self.is_strict and is_aggregate(node):

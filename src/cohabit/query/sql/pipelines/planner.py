@@ -12,7 +12,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import duckdb
-import pyarrow as pa
 
 from cohabit.query.duck.text import fold
 from cohabit.query.plan.pipeline import Filtered, Leading, Output, Pipeline, Stored
@@ -39,7 +38,7 @@ def plan_pipeline(
     keys = [scan.selection.keys for scan in scans.values()]
     if all(own is not None and len(own) <= MOST_LOOK_UPS for own in keys):
         return None
-    rewriter = _Rewriter(statement, query, {name: scan.schema for name, scan in scans.items()})
+    rewriter = _Rewriter(statement, query, inputs)
     rest = rewriter.query(query, bound)
     rest, read = _without_unused_ctes(rest)
     outputs = {name: output for name, output in rewriter.outputs.items() if name in read}
@@ -53,9 +52,9 @@ def plan_pipeline(
 class _Rewriter:
     """Replaces the largest SELECTs that kernels can compute."""
 
-    def __init__(self, statement: Statement, top: Node, schemas: Mapping[str, pa.Schema]) -> None:
+    def __init__(self, statement: Statement, top: Node, inputs: Mapping[str, PlanStep]) -> None:
         self._statement, self._top = replace(statement, ctes=definitions_by_name(top)), top
-        self._selects = Selects(self._statement, schemas)
+        self._selects = Selects(self._statement, inputs)
         self.outputs: dict[str, Output] = {}
 
     def query(self, query: Node, bound: Bound | None = None) -> Node:

@@ -3,47 +3,44 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
-
-import pyarrow as pa
+from itertools import starmap
 
 from cohabit.query.duck.text import fold
-from cohabit.query.plan.pipeline import Grouped, Rows, Stored, StoredColumn
+from cohabit.query.plan.pipeline import Rows, Stored, StoredColumn
+from cohabit.query.plan.steps import Partitioning, PlanStep
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.statement import Statement
-from cohabit.query.sql.pipelines.aggregates import aggregate
+from cohabit.query.sql.pipelines.clauses import LaterClauses, Selected
 from cohabit.query.sql.pipelines.columns import Columns, UnsupportedError, reference
 from cohabit.query.sql.pipelines.joins import Join, placeholders, uses_right
 from cohabit.query.sql.pipelines.names import Named, Names, Table
-from cohabit.query.sql.pipelines.windows import window
 from cohabit.query.sql.trees import syntax
-from cohabit.query.sql.trees.functions import is_aggregate
 from cohabit.query.sql.trees.syntax import Node
-
-
-class Selected(NamedTuple):
-    """A SELECT without its LIMIT."""
-
-    table: Table
-    orders: list[Node]
-    """The terms of its ORDER BY, which have yet to be applied."""
 
 
 class Selects:
     """Plans the SELECTs of one fragment, over the stored tables that it has by name."""
 
-    def __init__(self, statement: Statement, schemas: Mapping[str, pa.Schema]) -> None:
+    def __init__(self, statement: Statement, inputs: Mapping[str, PlanStep]) -> None:
         self.columns = Columns(statement.binder)
         self._statement = statement
-        self._tables = {fold(name): self._stored(name, schema) for name, schema in schemas.items()}
+        self._tables = {
+            fold(name): self._stored(name, step)
+            for name, step in inputs.items()
+            if isinstance(step.partitioning, Partitioning)
+        }
+        self._schemas = {fold(name): step.schema for name, step in inputs.items()}
+        self._bucketed = set(self._tables)
         self._entered: set[str] = set()
 
     def select(self, query: Node) -> Selected:
         if query["type"] != "SELECT_NODE" or query["sample"] or len(query["group_sets"]) > 1:
             raise UnsupportedError
+        if self._is_whole(query):
+            raise UnsupportedError
         pending = syntax.conjuncts(query["where_clause"])
         source = self._from(query["from_table"], pending)
-        names = Names(source.columns, is_strict=outputs.is_aggregated(query))
+        names = Names(source.columns, self._scalar, is_strict=outputs.is_aggregated(query))
         items = []
         for item in query["select_list"]:
             items += names.starred(item) if item["class"] == "STAR" else [self._item(item, names)]
@@ -57,20 +54,26 @@ class Selects:
             raise UnsupportedError
         names = replace(names, is_strict=False)
         rows = self._where(source, pending, names)
-        return _AfterWhere(self.columns, query, names, items).selected(rows)
+        return LaterClauses(self.columns, query, names, items).selected(rows)
 
     def _item(self, item: Node, names: Names) -> Named:
         name = item["alias"] or (item["class"] == "COLUMN_REF" and item["column_names"][-1])
         name = name or syntax.spelled(self._statement.binder.connection, item)
         return Named(fold(name), names.resolved(item))
 
-    def _stored(self, name: str, schema: pa.Schema) -> Table:
+    def _stored(self, name: str, scan: PlanStep) -> Table:
         rows = Stored(name)
-        own = [self.columns.add(StoredColumn, rows, field, field.name) for field in schema]
+        own = [
+            self.columns.add(StoredColumn, rows, f, f.name, f.name == scan.key[0])
+            for f in scan.schema or ()
+        ]
         return Table(rows, [Named(fold(column.name), reference(column)) for column in own])
 
     def _subquery(self, query: Node, given: Sequence[str] = ()) -> Table:
-        """Plan a SELECT whose rows another one reads."""
+        """Plan a query whose rows another one reads."""
+        if self._is_whole(query):
+            fetched, values = self.columns.fetched(self._statement.standalone(query))
+            return _renamed(Table(fetched, list(starmap(Named, values.items()))), given)
         if any(modifier["type"] != "DISTINCT_MODIFIER" for modifier in query["modifiers"]):
             distinct = syntax.modifier(query, "DISTINCT")
             if syntax.modifier(query, "LIMIT") or not (
@@ -79,6 +82,16 @@ class Selects:
                 raise UnsupportedError
         rows, items = self.select(query).table
         return _renamed(Table(rows, [self._with_type(item) for item in items]), given)
+
+    def _is_whole(self, tree: Node) -> bool:
+        """Return whether a part of the query reads only tables that every task has whole."""
+        return not self._bucketed & self._statement.reached(tree)
+
+    def _scalar(self, subquery: Node) -> Node:
+        if not self._is_whole(subquery):
+            raise UnsupportedError
+        query = self._statement.standalone(syntax.select([syntax.aliased(subquery, "value")]))
+        return self.columns.fetched(query, is_scalar=True)[1]["value"]
 
     def _with_type(self, item: Named) -> Named:
         """Give a literal the type that it has as a column."""
@@ -96,6 +109,8 @@ class Selects:
             return self._join(node, pending)
         if node["type"] == "SUBQUERY":
             table = self._subquery(node["subquery"]["node"])
+        elif self._is_whole(node):
+            table = self._subquery(self._used_of(node | {"column_name_alias": []}))
         elif node["type"] == "BASE_TABLE":
             table = self._named(fold(node["table_name"]))
         else:
@@ -103,6 +118,12 @@ class Selects:
         rows, own = _renamed(table, node["column_name_alias"])
         alias = fold(node["alias"] or node.get("table_name", ""))
         return Table(rows, [Named(column.name, column.value, alias) for column in own])
+
+    def _used_of(self, table: Node) -> Node:
+        """Return a query of those columns of a table that the fragment's task has."""
+        schema = self._schemas.get(fold(table.get("table_name", "")))
+        items = [syntax.star()] if schema is None else list(map(syntax.column, schema.names))
+        return syntax.select(items, table)
 
     def _named(self, name: str) -> Table:
         if name not in self._tables:
@@ -123,8 +144,13 @@ class Selects:
         using, theirs = list(map(fold, node["using_columns"])), placeholders(right)
         conditions = []
         for name in using:
-            sides = [Names(own).resolved(syntax.column(name)) for own in (left.columns, theirs)]
-            own_type = self.columns.type_of(Names(right.columns).resolved(syntax.column(name)))
+            sides = [
+                Names(own, self._scalar).resolved(syntax.column(name))
+                for own in (left.columns, theirs)
+            ]
+            own_type = self.columns.type_of(
+                Names(right.columns, self._scalar).resolved(syntax.column(name))
+            )
             if self.columns.type_of(sides[0]) != own_type:
                 raise UnsupportedError
             is_time = is_asof and name == using[-1]
@@ -133,12 +159,14 @@ class Selects:
             right._replace(columns=_hidden(right.columns, using)),
             _hidden(theirs, using),
         )
-        names = Names([*left.columns, *theirs])
+        names = Names([*left.columns, *theirs], self._scalar)
         conditions += [names.resolved(node["condition"])] if node["condition"] else []
         is_inner = kind == "INNER" and not is_asof
         for condition in list(pending):
             with suppress(UnsupportedError):
-                resolved = (names if is_inner else Names(left.columns)).resolved(condition)
+                resolved = (names if is_inner else Names(left.columns, self._scalar)).resolved(
+                    condition
+                )
                 if uses_right(resolved):
                     conditions.append(resolved)
                 else:
@@ -148,14 +176,25 @@ class Selects:
 
     def _where(self, source: Table, conditions: Sequence[Node], names: Names) -> Rows:
         """Apply the conditions of a WHERE clause. Those with subqueries become joins."""
-        plain = [names.resolved(c) for c in conditions if not syntax.of_class(c, "SUBQUERY")]
+        plain, others = [], []
+        for condition in conditions:
+            try:
+                plain.append(names.resolved(condition))
+            except UnsupportedError:
+                others.append(condition)
         rows = self.columns.filtered(source.rows, plain)
-        for condition in (c for c in conditions if syntax.of_class(c, "SUBQUERY")):
+        for condition in others:
             is_negated = condition["type"] == "OPERATOR_NOT"
             test = condition["children"][0] if is_negated else condition
             if test.get("subquery_type") == "EXISTS":
-                right, on = self._exists(test["subquery"]["node"], Names(source.columns))
-            elif test.get("comparison_type") == "COMPARE_EQUAL" and not is_negated:
+                right, on = self._exists(
+                    test["subquery"]["node"], Names(source.columns, self._scalar)
+                )
+            elif (
+                test.get("comparison_type") == "COMPARE_EQUAL"
+                and test["subquery_type"] == "ANY"
+                and not is_negated
+            ):
                 right = self._subquery(test["subquery"]["node"])
                 if len(right.columns) != 1:
                     raise UnsupportedError
@@ -174,92 +213,8 @@ class Selects:
         if has_more or syntax.of_class(query["select_list"], "FUNCTION"):
             raise UnsupportedError
         right = self._from(query["from_table"], [])
-        names = Names(placeholders(right), outer=outer)
+        names = Names(placeholders(right), self._scalar, outer=outer)
         return right, list(map(names.resolved, syntax.conjuncts(query["where_clause"])))
-
-
-class _AfterWhere:
-    """Plans the groups, windows, QUALIFY and DISTINCT of one SELECT."""
-
-    def __init__(self, columns: Columns, query: Node, names: Names, items: list[Named]) -> None:
-        self._columns, self._query = columns, query
-        self._names, self._items = names, items
-        self._strict = replace(names, is_strict=True)
-
-    def selected(self, rows: Rows) -> Selected:
-        columns, query = self._columns, self._query
-        distinct, order = (syntax.modifier(query, kind) for kind in ("DISTINCT", "ORDER"))
-        terms = order["orders"] if order else []
-        later = {
-            "items": [item.value for item in self._items],
-            "having": [self._strict.resolved(c) for c in filter(None, [query["having"]])],
-            "qualify": [self._strict.resolved(c) for c in filter(None, [query["qualify"]])],
-            "orders": [own for term in terms for own in self._orders(term)],
-            "targets": [self._term(t) for t in distinct["distinct_on_targets"]] if distinct else [],
-        }
-        # GROUP BY ALL with only constants is a plain projection.
-        if outputs.is_grouped_by_all(query) and not (
-            self._groups() or any(map(is_aggregate, syntax.walk(later)))
-        ):
-            raise UnsupportedError
-        if outputs.is_aggregated(query):
-            groups = rows = Grouped(rows, columns.groups(rows, self._groups()))
-
-            def of_groups(node: Node) -> Node | None:
-                if not is_aggregate(node):
-                    return None
-                found = aggregate(columns, groups, syntax.aliased(node, ""))
-                return syntax.aliased(found, node["alias"])
-
-            later = syntax.rewritten(later, of_groups)
-            rows = columns.filtered(rows, later["having"])
-        values: dict[int, Node] = {}
-        calls = syntax.of_class(later, "WINDOW")
-        # Windows of one order follow each other, so that they share it.
-        for call in sorted(calls, key=lambda call: repr((call["partitions"], call["orders"]))):
-            value, rows = window(columns, rows, syntax.aliased(call, ""))
-            values[id(call)] = syntax.aliased(value, call["alias"])
-        later = syntax.rewritten(later, lambda node: values.get(id(node)))
-        rows = columns.filtered(rows, later["qualify"])
-        if distinct:
-            numbers = columns.groups(rows, later["targets"] or later["items"])
-            if later["targets"] and later["orders"]:
-                rows = columns.ordered(rows, numbers, later["orders"])
-            rows = Grouped(rows, numbers)
-        items = [Named(i.name, value) for i, value in zip(self._items, later["items"], strict=True)]
-        return Selected(Table(rows, items), later["orders"])
-
-    def _groups(self) -> list[Node]:
-        if not outputs.is_grouped_by_all(self._query):
-            return [
-                self._at(g) or self._names.resolved(g) for g in self._query["group_expressions"]
-            ]
-        groups = []
-        for value in (item.value for item in self._items):
-            outside = list(syntax.walk(value, lambda node: not is_aggregate(node)))
-            has_columns = any(node.get("class") == "COLUMN_REF" for node in outside)
-            if has_columns and any(is_aggregate(n) or n.get("class") == "WINDOW" for n in outside):
-                raise UnsupportedError
-            groups += [value] if has_columns else []
-        return groups
-
-    def _orders(self, term: Node) -> list[Node]:
-        """Resolve a term of ORDER BY, of which ALL makes several."""
-        if syntax.is_all(term["expression"]):
-            return [term | {"expression": item.value} for item in self._items]
-        return [term | {"expression": self._term(term["expression"])}]
-
-    def _term(self, term: Node) -> Node:
-        """Resolve a term of ORDER BY or DISTINCT ON, where a bare name is first of all an alias."""
-        alias = self._names.aliases.get(syntax.bare_name(term) or "")
-        return alias or self._at(term) or self._strict.resolved(term)
-
-    def _at(self, ordinal: Node) -> Node | None:
-        if (position := syntax.integer(ordinal)) is not None:
-            return self._items[position - 1].value
-        if ordinal["class"] in ("CONSTANT", "PARAMETER"):
-            raise UnsupportedError
-        return None
 
 
 def _renamed(table: Table, given: Sequence[str]) -> Table:

@@ -68,6 +68,8 @@ class _Window:
                 return syntax.call(
                     "/", before, syntax.call("greatest", syntax.call("-", size, one), one)
                 )
+            case "ntile" if (tiles := self._whole_number(given[0])) > 0:
+                return _tile(self._count(_FIRST, Edge("rows", -1)), size, syntax.constant(tiles))
             case "cume_dist":
                 return syntax.call("/", self._count(_FIRST, Edge("groups", 0)), size)
         raise UnsupportedError
@@ -162,3 +164,12 @@ class _Window:
         if (distance := ticks(amount, kind, self.columns.binder)) is None:
             raise UnsupportedError
         return distance
+
+
+def _tile(before: Node, size: Node, tiles: Node) -> Node:
+    """Spell a row's tile from the count of rows before it. The first tiles have one row more."""
+    call, one = syntax.call, syntax.constant(1)
+    rows, larger = call("//", size, tiles), call("%", size, tiles)
+    among_larger = call("//", before, call("+", rows, one))
+    among_others = call("//", call("-", before, larger), call("greatest", rows, one))
+    return call("+", call("greatest", among_larger, among_others), one)

@@ -14,8 +14,10 @@ from dataclasses import dataclass, replace
 import pyarrow as pa
 
 from cohabit.common import names
+from cohabit.query.duck.text import fold
 from cohabit.query.plan.alignment import common_buckets
 from cohabit.query.plan.steps import Exchange, Fragment, Partitioning, Place, PlanStep, TableScan
+from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.locality import Locality, TooLargeError
 from cohabit.query.sql.analyze.scope import Relation
 from cohabit.query.sql.analyze.statement import Statement
@@ -124,7 +126,42 @@ def _planned(
     refusals = {1: not_local if is_pinned else unpinned, 2: not_local}
     if joined:
         return Tiered(joined, 4, refusals | {3: not_local})
-    return _with_exchanges(statement, whole, machines, refusals)
+    found = _with_exchanges(statement, whole, machines, refusals)
+    if machines.is_distributed or not _caller_scans(found.root) or not _may_be_by_key(statement):
+        return found
+    # A small table or a subquery's result may be all that keeps the work by key from the kernels.
+    other = _with_exchanges(statement, whole, machines._replace(may_broadcast=True), refusals)
+    return found if _caller_scans(other.root) or not _has_kernels_by_key(other.root) else other
+
+
+def _caller_scans(root: PlanStep) -> bool:
+    """Return whether the caller reads a plan's largest table by itself."""
+    largest = max((scan.size for scan in root.scans()), default=0)
+    return any(
+        isinstance(each, TableScan) and 2 * each.size > largest
+        for step in root.walk()
+        if step.partitioning is Place.CALLER
+        for each in step.inputs
+    )
+
+
+def _may_be_by_key(statement: Statement) -> bool:
+    """Return whether a window, a group or a distinct aggregate names a table's key."""
+    keys = {fold(source.key[0]) for source in statement.sources.values() if source.key}
+    for node in syntax.walk(statement.query):
+        is_grouped = node.get("type") == "SELECT_NODE" and outputs.is_aggregated(node)
+        groups = [node["group_expressions"], node["select_list"]] if is_grouped else []
+        used = syntax.mentioned([*groups, node.get("partitions", [])])
+        if used is None or keys & used:
+            return True
+    return False
+
+
+def _has_kernels_by_key(root: PlanStep) -> bool:
+    return any(
+        isinstance(step, Fragment) and step.pipeline and step.pipeline.is_by_key
+        for step in root.walk()
+    )
 
 
 def _with_exchanges(

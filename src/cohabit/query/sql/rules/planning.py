@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import duckdb
 
+from cohabit.common.units import MIB
 from cohabit.query.duck.queries import by_position
 from cohabit.query.duck.text import fold
 from cohabit.query.plan import alignment
@@ -38,6 +39,8 @@ Rule = Callable[["Planning", Node], Node | str]
 
 _MOST_REWRITES = 200
 """After so many, only the last rule is left, which gathers."""
+_MOST_IN_PROCESS_BYTES = 4 * MIB
+"""The largest broadcast on one machine. Each task works through all of it."""
 # Arrow does not carry these from one DuckDB to another as they are.
 _UNSENDABLE = {"null", "variant", "union", "type", "unknown"}
 _KINDS = {"VARCHAR": "text", "UUID": "uuid", "DATE": "date", "BLOB": "binary"} | dict.fromkeys(
@@ -52,6 +55,8 @@ class Machines(NamedTuple):
     nodes: int
     is_distributed: bool
     """Whether rows that reach the caller cross a network. If not, it may as well scan tables."""
+    may_broadcast: bool = False
+    """Whether to broadcast small inputs even if they do not."""
 
 
 class Move(NamedTuple):
@@ -96,7 +101,7 @@ class Planning:
         self._open_ctes: set[str] = set()
         self._planned_ctes: set[str] = set()
         self.query = self._without_ctes(statement.query)
-        self.can_exchange = machines.is_distributed and not any(
+        self.can_exchange = (machines.is_distributed or machines.may_broadcast) and not any(
             node.get("class") == "COLLATE"
             or node.get("sample")
             or node.get("cte_map", {}).get("map")
@@ -186,6 +191,9 @@ class Planning:
         if (bound := self.bind(sent)) is None:
             return "its key cannot be hashed"
         size = count * estimates.row_bytes(bound.types[: len(columns)])
+        is_small = move.to is Place.EVERYWHERE and size <= _MOST_IN_PROCESS_BYTES
+        if not (self.machines.is_distributed or move.to is Place.CALLER or is_small):
+            return "on one machine, DuckDB is faster than an exchange"
         source = fragment(statement, self._whole, statement.standalone(sent), bound, relation)
         source = replace(source, estimate=size)
         kinds = prototype(statement.binder, source, bound, columns)
@@ -197,9 +205,11 @@ class Planning:
         if isinstance(move.to, Partitioning):
             key = tuple(self._shown(each, rows, columns) for each in move.keys)
             step = Shuffle(inputs=(source,), partitioning=move.to, key=key, prototype=kinds)
+        elif move.to is Place.CALLER:
+            step = Gather(inputs=(source,), prototype=kinds)
         else:
-            kind = Gather if move.to is Place.CALLER else Broadcast
-            step = kind(inputs=(source,), prototype=kinds)
+            is_near = not self.machines.is_distributed
+            step = Broadcast(inputs=(source,), prototype=kinds, is_in_process=is_near)
         statement.exchanges[name] = ExchangeSource(
             name, step, columns, move.keys, count, move.reason
         )
