@@ -17,7 +17,6 @@ from cohabit.common.column_types import leaf_columns, map_children
 from cohabit.common.logical_types import TIMETZ, marked_like, with_marks
 from cohabit.common.parquet import repetitive_columns
 from cohabit.common.units import MIB
-from cohabit.engine.threads import thread_count
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import Chunk, Job, RowOrigin
@@ -54,12 +53,7 @@ def parquet_jobs(source: InputFile, size: int, known: pa.Schema) -> Iterator[Job
                 buffer_size=MIB,
                 page_checksum_verification=True,
             )
-            # Where row groups are too few for the cores, Arrow decodes their columns side by side.
-            is_shared = bool(source.path) and metadata.num_row_groups < thread_count()
-            is_shared &= group.num_rows * row_bytes >= _CHUNK_BYTES
-            batches = file.iter_batches(
-                1 + _CHUNK_BYTES // row_bytes, [index], use_threads=is_shared
-            )
+            batches = file.iter_batches(1 + _CHUNK_BYTES // row_bytes, [index], use_threads=False)
             batches = map(partial(_validated, source.name), batches)
             if zoned:
                 batches = (batch.cast(zoned) for batch in batches)
