@@ -44,7 +44,11 @@ class OperatorRun:
     task: OperatorTask
 
     def __call__(self, context: TaskContext, scans: Sequence[Scan]) -> Iterator[pa.Table]:
-        for part in key_slices(context, scans):
+        key, *others = map(self.events.schema.field, self.events.key)
+        # Only the key's run ends tell the runs of one batch apart, and a cast would lose them.
+        keeps_ends = all(scan.schema.field(scan.key[0]).type == key.type for scan in scans)
+        joins_runs = self.task.takes_run_ends and keeps_ends and not (others or self.events.since)
+        for part in key_slices(context, scans, joins_runs=joins_runs):
             yield from self.of_part(part, context)
 
     def of_part(self, part: Slice | HotKey, context: TaskContext) -> Iterator[pa.Table]:
