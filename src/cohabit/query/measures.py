@@ -14,19 +14,14 @@ from cohabit.common.words import lowest_one, word
 
 _SUM, _MIN, _MAX, _COUNT = range(4)
 _BITS_A_WORD = 56
-_EACH_ROW = np.arange(65_537)
 
 
 class Measure(NamedTuple):
     """One aggregate of one column, or the count of all rows."""
 
     kind: str
-    """An SQL aggregate's name, or `distinct`, which counts the different values of a key."""
+    """An SQL aggregate's name."""
     column: str | None
-
-    @property
-    def name(self) -> str:
-        return f"{self.kind} of {self.column or 'all rows'}"
 
 
 class TooLargeSumError(Exception):
@@ -44,13 +39,12 @@ def can_measure(kind: str, data_type: pa.DataType) -> bool:
         **dict.fromkeys(["sum", "avg"], is_integer or is_double),
         **dict.fromkeys(["min", "max"], is_ordered),
         **dict.fromkeys(["first", "last"], is_ordered or is_bytes(data_type)),
-        "distinct": is_integer or is_time or is_bytes(data_type),
     }
     return allowed.get(kind, False)
 
 
 class Accumulator:
-    """Computes one aggregate for each group, other than `first`, `last` and `distinct`."""
+    """Computes one aggregate for each group, other than `first` and `last`."""
 
     def __init__(self, kind: str, data_type: pa.DataType | None, groups: int) -> None:
         self._kind = kind
@@ -78,12 +72,6 @@ class Accumulator:
         ):
             raise TooLargeSumError
         # fmt: on
-
-    def add_rows(self, array: pa.Array, groups: Int32s) -> None:
-        """Add each row to the group that `groups` gives for it."""
-        for start in range(0, len(array), len(_EACH_ROW) - 1):
-            own = groups[start : start + len(_EACH_ROW) - 1]
-            self.add(array.slice(start, len(own)), _EACH_ROW[: len(own) + 1], own)
 
     def result(self) -> pa.Array:
         if self._kind == "count" or self._type is None:

@@ -20,6 +20,7 @@ from cohabit.query.duck.results import plain
 from cohabit.query.duck.streams import ArrowStream
 from cohabit.query.pipelines.groups import few_groups
 from cohabit.query.pipelines.vectors import (
+    Dictionary,
     UnsuitedError,
     Vector,
     both,
@@ -76,13 +77,9 @@ class Expressions:
             return vector_of([], column.field.type)
         first = inputs[0] if len(inputs) == 1 else None
         if first is not None and first.dictionary and len(first.dictionary.values) < rows:
-            values, codes = first.dictionary.values, first.values
-            if first.present is not None:
-                codes = or_else(codes, first.present, len(values))
-                values = pa.concat_arrays([values, pa.nulls(1, values.type)])
             # The value at fault may be in none of these rows.
             with suppress(duckdb.Error):
-                return coded(codes, self._of_values(column, values))
+                return self._of_dictionary(column, first, first.dictionary)
         if (alike := _samples(inputs, rows)) is None:
             return vector_of(self._evaluated(column, inputs, rows).chunks, column.field.type)
         codes, samples = alike
@@ -94,6 +91,17 @@ class Expressions:
     def queried(self, sql: Sql, inputs: pa.Table) -> pa.Table:
         self._connection.register(INPUTS, ArrowStream.of(inputs))
         return plain(sql.on(self._connection)).to_arrow_table(_BATCH_ROWS)
+
+    def _of_dictionary(self, column: Computed, source: Vector, entries: Dictionary) -> Vector:
+        has_repeats = is_bytes(source.type) and not entries.is_key
+        places, values = entries.distinct if has_repeats else (None, entries.values)
+        codes = source.values
+        if source.present is not None:
+            codes = or_else(codes, source.present, len(entries.values))
+            places = None if places is None else np.append(places, np.int32(len(values)))
+            values = pa.concat_arrays([values, pa.nulls(1, values.type)])
+        results = self._of_values(column, values)
+        return coded(codes, results if places is None else results.take(arrays.arrow(places)))
 
     def _of_values(self, column: Computed, values: pa.Array) -> pa.Array:
         """Evaluate an expression of one column for some values, unless it has been for them all."""

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from cohabit.common import arrays
+from cohabit.common.column_types import is_bytes
 from cohabit.common.compiled import Int32s, Int64s, kernel
 from cohabit.query.pipelines.vectors import Vector, empty, is_fixed, or_else, take
 
@@ -102,14 +103,15 @@ def by_value(vector: Vector) -> Groups:
         found = found or _hashed(
             vector.sortable() * (1 if vector.present is None else vector.present)
         )
-    elif dictionary.is_distinct:
+    elif dictionary.is_key:
         found = Groups(vector.values, len(dictionary.values))
     elif is_fixed(vector.type):
-        found = _hashed(dictionary.ranks).take(vector.values)
+        found = _by_places(_hashed(dictionary.ranks), vector)
     elif len(dictionary.values) > len(vector):
         found = _hashed(vector.to_arrow())
     else:
-        found = _hashed(dictionary.values).take(vector.values)
+        places, values = dictionary.distinct
+        found = _by_places(Groups(places, len(values)), vector)
     return _with_nulls(found, vector)
 
 
@@ -126,6 +128,15 @@ def _by_code(vector: Vector, most: int) -> Groups | None:
     """Number rows by their codes, or by how far they are above the least, if `most` will do."""
     values = vector.values
     if vector.dictionary is not None:
+        if (
+            is_bytes(vector.type)
+            and not vector.is_key
+            and len(vector.dictionary.values) < len(values)
+        ):
+            places, distinct = vector.dictionary.distinct
+            return (
+                _by_places(Groups(places, len(distinct)), vector) if len(distinct) <= most else None
+            )
         count = len(vector.dictionary.values)
         return Groups(values, count) if count <= most else None
     if values.dtype.kind == "f" or values.dtype == np.uint64:
@@ -143,6 +154,13 @@ def _by_code(vector: Vector, most: int) -> Groups | None:
     # Narrow values would wrap around, and wide ones are right though they do.
     np.subtract(values, values.dtype.type(low), out=numbers, dtype=np.int32, casting="unsafe")
     return Groups(numbers, high - low + 1)
+
+
+def _by_places(entries: Groups, vector: Vector) -> Groups:
+    """Group rows by the groups of their dictionary's entries."""
+    if entries.count == len(entries.numbers):
+        return Groups(vector.values, entries.count)
+    return entries.take(vector.values)
 
 
 def _with_nulls(groups: Groups, vector: Vector) -> Groups:

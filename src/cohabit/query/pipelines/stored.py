@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from cohabit.catalog.records import Run
 from cohabit.common import arrays, names
@@ -22,14 +21,12 @@ from cohabit.query.pipelines.vectors import (
     Vector,
     coded,
     empty,
-    take,
-    true_rows,
     vector_of,
 )
 from cohabit.tables.layout.key_directory import PLAIN_BYTES
 from cohabit.tables.read.directories import directory_of
 from cohabit.tables.read.key_ranges import slice_ranges
-from cohabit.tables.read.scan import KeyRange, RunReader, Scan
+from cohabit.tables.read.scan import KeyRange, RunReader, Scan, read_together
 from cohabit.tables.read.slices import slice_bytes
 
 Scans = Mapping[str, Sequence[Scan]]
@@ -39,8 +36,8 @@ _LEAST_ROW_BYTES = 32
 """What a row counts as at least, as each step keeps some numbers for it."""
 _OVERSIZE = 2
 """How much larger than planned a slice may turn out, which happens with a hot key."""
-_FEW, _VERY_FEW = 5, 256
-"""If one row in so many is wanted at most, those are read by themselves. A key loses its codes."""
+_FEW = 256
+"""Pages are worth skipping only if at most one row in so many is wanted."""
 _SKIPPED_ROWS = 64 * 1024
 """The fewest neighbouring rows that are worth skipping, which is two pages."""
 
@@ -101,7 +98,8 @@ class StoredSlice:
     def __init__(
         self, context: TaskContext, scans: Scans, columns: Mapping[str, list[str]]
     ) -> None:
-        self._reader, self._is_limited = context.reader, context.memory_bytes is not None
+        self._reader = context.reader
+        self._reader.is_frugal = context.memory_bytes is not None
         self._scans = {table: scans[table][0] for table in columns}
         self._spans: dict[str, list[_Span]] = {table: [] for table in columns}
         size, most = 0.0, _OVERSIZE * slice_bytes(context)
@@ -123,7 +121,10 @@ class StoredSlice:
     def column(self, table: str, name: str) -> Vector:
         """Read a column. The key's first is coded alike in all tables, with no hashing."""
         if name != self._scans[table].key[0]:
-            return vector_of(self._chunks(table, name), self._scans[table].schema.field(name).type)
+            return vector_of(
+                self._chunks(table, name, self._spans[table]),
+                self._scans[table].schema.field(name).type,
+            )
         if table not in self._keys:
             kind = self._key_type(table)
             self._number_keys([each for each in self._keyed if self._key_type(each) == kind])
@@ -133,33 +134,27 @@ class StoredSlice:
         """Read some rows of a column, skipping the pages that have none, or return None if many."""
         scan = self._scans[table]
         is_key = name == scan.key[0]
-        if len(rows) * (_VERY_FEW if is_key else _FEW) > self.count(table):
+        if len(rows) * _FEW > self.count(table) or (is_key and table in self._keys):
             return None
-        if is_key and table in self._keys:
-            return None
-        wanted, places = rows, None
-        if (rows[1:] < rows[:-1]).any():
-            is_wanted = np.zeros(self.count(table), np.bool_)
-            is_wanted[rows] = True
-            wanted, places = true_rows(is_wanted), empty(len(is_wanted), np.int32)
-            places[wanted] = np.arange(len(wanted), dtype=np.int32)
-        parts = list(self._near(table, wanted))
-        columns = self._columns(table, name, [span for span, _ in parts])
-        pairs = zip(columns, parts, strict=True)
-        chunks = [chunk for column, (_, own) in pairs for chunk in _at_rows(column, own)]
-        found = vector_of(chunks, scan.schema.field(name).type)
-        return found if places is None else found.take(take(places, rows))
+        spans, places = self._pages_of(table, rows)
+        chunks = self._chunks(table, name, spans)
+        if is_key:
+            chunks = [arrays.contiguous(arrays.by_row(chunk)) for chunk in chunks]
+        return vector_of(chunks, scan.schema.field(name).type).take(places)
 
-    def _near(self, table: str, wanted: Int32s) -> Iterator[tuple[_Span, Int32s]]:
-        """Yield spans that have some ascending rows and no page without any, with those rows."""
-        starts = list(accumulate((len(span.rows) for span in self._spans[table]), initial=0))
-        cuts = pairwise(wanted.searchsorted(np.array(starts, np.int32)).tolist())
-        for span, start, (low, high) in zip(self._spans[table], starts, cuts, strict=False):
-            own = wanted[low:high] + np.int32(span.rows.start - start)
-            for near in filter(
-                len, np.split(own, np.flatnonzero(np.diff(own) > _SKIPPED_ROWS) + 1)
-            ):
-                yield _Span(span.run, range(int(near[0]), int(near[-1]) + 1)), near - near[0]
+    def _pages_of(self, table: str, rows: Int32s) -> tuple[list[_Span], Int32s]:
+        """Return spans that have some rows and little else, and the places of those in them."""
+        wanted, spans, firsts, start = np.sort(rows), [], [], 0
+        for run, own in self._spans[table]:
+            low, high = wanted.searchsorted(np.array([start, start + len(own)], np.int32))
+            gaps = np.flatnonzero(np.diff(wanted[low:high]) > _SKIPPED_ROWS)
+            for near in filter(len, np.split(wanted[low:high], gaps + 1)):
+                spans.append(_Span(run, own[int(near[0]) - start : int(near[-1]) + 1 - start]))
+                firsts.append(near[0])
+            start += len(own)
+        starts = np.array(firsts, np.int32)
+        skipped = starts - np.cumsum([0, *(len(span.rows) for span in spans)], dtype=np.int32)[:-1]
+        return spans, rows - skipped.take(starts.searchsorted(rows, "right") - 1)
 
     def _spans_of(self, scan: Scan) -> Iterator[_Span]:
         for run in scan.runs:
@@ -173,15 +168,12 @@ class StoredSlice:
         scan = self._scans[table]
         return scan.schema.field(scan.key[0]).type
 
-    def _columns(self, table: str, name: str, spans: Sequence[_Span]) -> Iterator[pa.ChunkedArray]:
+    def _chunks(self, table: str, name: str, spans: Sequence[_Span]) -> list[pa.Array]:
         scan = self._scans[table]
         share = scan.share_of_columns / len(scan.schema)
         scan = replace(scan, schema=pa.schema([scan.schema.field(name)]), share_of_columns=share)
-        return (RunReader(self._reader, run, scan).read(rows)[0] for run, rows in spans)
-
-    def _chunks(self, table: str, name: str) -> list[pa.Array]:
-        columns = self._columns(table, name, self._spans[table])
-        return [chunk for column in columns for chunk in column.chunks if len(chunk)]
+        tables = read_together([(RunReader(self._reader, run, scan), rows) for run, rows in spans])
+        return [chunk for each in tables for chunk in each[0].chunks if len(chunk)]
 
     def _number_keys(self, tables: Sequence[str]) -> None:
         kept, kind = self._reader.caches.get(_KeptNumbers), self._key_type(tables[0])
@@ -193,7 +185,7 @@ class StoredSlice:
         keys = vector_of([], kind)
         if spans:
             found = kept.get(identity) or self._merged_keys(tables)
-            if not self._is_limited:
+            if not self._reader.is_frugal:
                 kept[identity] = found
             numbers = empty(int(found.bounds[-1]) + 8, np.int32)
             _repeat(found.numbers, found.bounds, len(found.numbers), numbers)
@@ -204,21 +196,14 @@ class StoredSlice:
             self._keys[table] = replace(keys, values=keys.values[start:stop], present=present)
 
     def _merged_keys(self, tables: Sequence[str]) -> _KeyNumbers:
-        chunks = [chunk for t in tables for chunk in self._chunks(t, self._scans[t].key[0])]
+        chunks = [
+            chunk
+            for t in tables
+            for chunk in self._chunks(t, self._scans[t].key[0], self._spans[t])
+        ]
         found = segments([pa.RecordBatch.from_arrays([chunk], ["key"]) for chunk in chunks])
         numbers, bounds = (each.astype(np.int32) for each in (found.key_numbers, found.bounds))
         return _KeyNumbers(arrays.contiguous(found.keys[0]), numbers, bounds)
-
-
-def _at_rows(column: pa.ChunkedArray, rows: Int32s) -> Iterator[pa.Array]:
-    """Take some ascending rows from each chunk of a column."""
-    for chunk in column.chunks:
-        cut = rows.searchsorted(np.int32(len(chunk)))
-        own, rows, values = rows[:cut], rows[cut:] - np.int32(len(chunk)), chunk
-        if pa.types.is_run_end_encoded(chunk.type):
-            values, ends = arrays.run_ends(chunk)
-            own = ends.searchsorted(own, "right").astype(np.int32)
-        yield pc.take(values, arrays.arrow(own), boundscheck=False)
 
 
 def _weighed(reader: Reader, scan: Scan, columns: Sequence[str]) -> Scan:

@@ -28,7 +28,6 @@ class Dictionary:
     """The values that a vector's codes stand for. There is at least one."""
 
     values: pa.Array
-    is_distinct: bool = False
     is_key: bool = False
     """Whether these are the slice's keys, which are distinct and in order."""
     each_once: Int32s | None = None
@@ -39,11 +38,18 @@ class Dictionary:
         return vector_of([self.values], self.values.type)
 
     @cached_property
+    def distinct(self) -> tuple[Int32s, pa.Array]:
+        """Each value's place among the different ones, and those. Runs repeat each other's."""
+        encoded = pc.dictionary_encode(self.values, null_encoding="encode")
+        return arrays.integers(encoded.indices), encoded.dictionary
+
+    @cached_property
     def ranks(self) -> Int64s:
         """A number for each value, which compares as the value does."""
         if is_fixed(self.values.type):
             return self.plain.sortable()
-        return arrays.integers(pc.rank(self.values, tiebreaker="dense"))
+        places, values = self.distinct
+        return take(arrays.integers(pc.rank(values)), places)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +141,7 @@ def is_fixed(kind: pa.DataType) -> bool:
 
 
 def vector_of(chunks: Sequence[pa.Array], kind: pa.DataType) -> Vector:
-    """Concatenate arrays into a vector. Their dictionaries become one."""
+    """Concatenate arrays into a vector. Their dictionaries are concatenated too."""
     chunks = [chunk for chunk in chunks if len(chunk)] or [pa.nulls(0, kind)]
     present = None
     if any(chunk.null_count for chunk in chunks):
@@ -144,7 +150,7 @@ def vector_of(chunks: Sequence[pa.Array], kind: pa.DataType) -> Vector:
         return Vector(concatenated([_fixed(arrays.decoded(c)) for c in chunks]), kind, present)
     is_coded = [types.is_dictionary(c.type) or c.null_count == len(c) for c in chunks]
     if all(is_coded) and not types.is_nested(kind) and not types.is_null(kind):
-        codes, dictionary = _unified(chunks, kind)
+        codes, dictionary = _together(chunks, kind)
         return Vector(codes, kind, present, dictionary)
     values = arrays.contiguous(pa.chunked_array(list(map(arrays.decoded, chunks)), kind))
     codes = np.arange(len(values), dtype=np.int32)
@@ -158,7 +164,7 @@ def coded(codes: Int32s, values: pa.Array, *, is_key: bool = False) -> Vector:
     """Make a vector from codes into some values, which may have nulls."""
     if not len(values):
         return vector_of([], values.type)
-    found = Vector(codes, values.type, None, Dictionary(values, is_key, is_key))
+    found = Vector(codes, values.type, None, Dictionary(values, is_key))
     return found.only(take(_present(values), codes)) if values.null_count else found
 
 
@@ -257,21 +263,20 @@ def _unpacked(chunk: pa.Array, buffer: int) -> Mask:
     return bits[skipped:].view(np.bool_)
 
 
-def _unified(chunks: Sequence[pa.Array], kind: pa.DataType) -> tuple[Int32s, Dictionary]:
-    """Recode chunks, which have dictionaries or only nulls, to one dictionary."""
-    own = [c.dictionary if c.null_count < len(c) else pa.nulls(0, kind) for c in chunks]
-    together = pc.dictionary_encode(pa.concat_arrays(own), null_encoding="encode")
-    codes, row, entry = empty(sum(map(len, chunks)), np.int32), 0, 0
-    for chunk, values in zip(chunks, own, strict=True):
-        out = codes[row : row + len(chunk)]
-        if len(values):
-            indices = arrays.integers(chunk.indices).astype(np.int32, copy=False)
-            indices = or_else(indices, _present(chunk), 0) if chunk.null_count else indices
-            take(arrays.integers(together.indices)[entry:], indices, out)
-        else:
-            out[:] = 0
-        row, entry = row + len(chunk), entry + len(values)
-    return codes, Dictionary(together.dictionary if entry else pa.nulls(1, kind), True)
+def _together(chunks: Sequence[pa.Array], kind: pa.DataType) -> tuple[Int32s, Dictionary]:
+    """Concatenate the codes and the dictionaries of chunks, of which some may have only nulls."""
+    codes, entries, count = [], [], 0
+    for chunk in chunks:
+        if chunk.null_count == len(chunk):
+            codes.append(np.zeros(len(chunk), np.int32))
+            continue
+        own = arrays.integers(chunk.indices).astype(np.int32, copy=False)
+        own = or_else(own, _present(chunk), 0) if chunk.null_count else own
+        codes.append(own + np.int32(count) if count else own)
+        entries.append(chunk.dictionary)
+        count += len(chunk.dictionary)
+    values = arrays.contiguous(pa.chunked_array(entries or [pa.nulls(1, kind)]))
+    return concatenated(codes), Dictionary(values)
 
 
 @kernel

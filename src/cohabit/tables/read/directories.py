@@ -1,7 +1,6 @@
 """Reads a run through its key directory: just some rows, and the key without decoding it."""
 
 from bisect import bisect_left, bisect_right
-from collections import OrderedDict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -13,7 +12,6 @@ from cohabit.catalog.records import Run
 from cohabit.common import arrays, names
 from cohabit.common.column_types import is_bytes
 from cohabit.common.compiled import Int32s
-from cohabit.common.system.forks import process_lock
 from cohabit.common.units import MIB
 from cohabit.files.runtime.caches import RecentItems
 from cohabit.files.runtime.reader import OpenFile, Reader
@@ -32,8 +30,6 @@ from cohabit.tables.read.pages import Part, decode
 _MOST_VERIFIED = 256
 KEPT_KEY_BYTES = 64 * MIB
 _LEAST_KEPT_BYTES = KEPT_KEY_BYTES // 2048
-
-_lock = process_lock()
 
 
 class _Directories(RecentItems[KeyDirectory | None]):
@@ -70,30 +66,14 @@ class _GroupKeys:
         return self._ends[below - 1] if below else 0
 
 
-class _KeptKeys:
+class _KeptKeys(RecentItems[_GroupKeys]):
     """The keys of the row groups that were used last, for look-ups and for a bucket's shares."""
 
-    def __init__(self) -> None:
-        self._groups: OrderedDict[tuple[KeyDirectory, int], _GroupKeys] = OrderedDict()
-        self._size = 0
+    most = KEPT_KEY_BYTES
 
-    def get(self, group: tuple[KeyDirectory, int]) -> _GroupKeys | None:
-        with _lock:
-            if found := self._groups.get(group):
-                self._groups.move_to_end(group)
-            return found
-
-    def put(self, group: tuple[KeyDirectory, int], keys: _GroupKeys) -> None:
-        with _lock:
-            if self._groups.setdefault(group, keys) is keys:
-                # With its directory, a group of few keys takes more than they do.
-                self._size += max(keys.size, _LEAST_KEPT_BYTES)
-            while self._size > KEPT_KEY_BYTES:
-                self._size -= max(self._groups.popitem(last=False)[1].size, _LEAST_KEPT_BYTES)
-
-    def close(self) -> None:
-        with _lock:
-            self._groups, self._size = OrderedDict(), 0
+    def size_of(self, value: _GroupKeys) -> int:
+        # With its directory, a group of few keys takes more than they do.
+        return max(value.size, _LEAST_KEPT_BYTES)
 
 
 def directory_of(reader: Reader, run: Run) -> KeyDirectory | None:
@@ -214,7 +194,7 @@ class DirectoryReader:
                 self.directory.verified.add(number)
             found = _GroupKeys(keys, ends, is_ascii)
             if self._kept:
-                self._kept.put((self.directory, number), found)
+                self._kept[self.directory, number] = found
         self._groups[number] = found
         self.is_ascii &= found.is_ascii
         return found

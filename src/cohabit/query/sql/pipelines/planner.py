@@ -14,7 +14,7 @@ from dataclasses import replace
 import duckdb
 
 from cohabit.query.duck.text import fold
-from cohabit.query.plan.pipeline import Filtered, Leading, Output, Pipeline, Stored
+from cohabit.query.plan.pipeline import Filtered, Leading, Output, Pipeline, Stored, StoredColumn
 from cohabit.query.plan.steps import Partitioning, PlanStep, TableScan
 from cohabit.query.sql.analyze.ctes import definitions_by_name
 from cohabit.query.sql.analyze.statement import Statement, table_names
@@ -23,6 +23,7 @@ from cohabit.query.sql.pipelines.selects import Selects
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.binder import Bound
 from cohabit.query.sql.trees.syntax import Node
+from cohabit.tables.layout.key_directory import stored_width
 from cohabit.tables.read.arrow_files import COLUMNS_AT_ONCE
 from cohabit.tables.read.scan import MOST_LOOK_UPS
 
@@ -46,7 +47,17 @@ def plan_pipeline(
     if again is None or not again.has_types_of(bound):
         return None
     found = Pipeline(outputs, again.sql, frozenset(name for name in inputs if fold(name) in read))
-    return found if max(map(len, found.stored_columns.values())) <= COLUMNS_AT_ONCE else None
+    return found if _is_worth_it(found) else None
+
+
+def _is_worth_it(pipeline: Pipeline) -> bool:
+    """Return whether a pipeline's gain outweighs reading its columns outside DuckDB."""
+    stored = [part for part in pipeline.parts() if isinstance(part, StoredColumn)]
+    if len(stored) > COLUMNS_AT_ONCE:
+        return False
+    # Columns such as decimals and lists are left to Arrow's reader, which is slower than DuckDB's.
+    is_fast = all(stored_width(column.field.type) is not None for column in stored)
+    return is_fast or pipeline.is_by_key or len(pipeline.stored_columns) > 1
 
 
 class _Rewriter:

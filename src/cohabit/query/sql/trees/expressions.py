@@ -216,7 +216,7 @@ def _measure(node: Node, schema: pa.Schema) -> Measure | None:
     if kind == "count_star":
         return Measure("count", None)
     fields = [field for field in schema if len(given) == 1 and _is_named(field.name, given[0])]
-    is_common = len(fields) == 1 and kind != "distinct" and can_measure(kind, fields[0].type)
+    is_common = len(fields) == 1 and can_measure(kind, fields[0].type)
     return Measure(kind, fields[0].name) if is_common else None
 
 

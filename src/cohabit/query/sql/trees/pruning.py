@@ -54,7 +54,7 @@ def times(binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType)
     if condition["class"] == "CONJUNCTION":
         parts = (times(binder, child, is_time, kind) for child in condition["children"])
         return reduce(and_ if condition["type"] == "CONJUNCTION_AND" else or_, parts)
-    if exact := exact_times(binder, condition, is_time, kind):
+    if exact := _exact_times(binder, condition, is_time, kind):
         return RunFilter(None, (exact[0] // 10**6, exact[1] // 10**6))
     found = ALL
     for column, constants, is_lower, is_upper in _comparisons(condition):
@@ -109,7 +109,7 @@ def _around(binder: Binder, near: calls.Nearness, system: str | None) -> RunFilt
     return ALL if box is None else RunFilter(box=box, is_round=metric.radii is not None)
 
 
-def exact_times(
+def _exact_times(
     binder: Binder, condition: Node, is_time: IsColumn, kind: pa.DataType
 ) -> tuple[int, int] | None:
     """Return the first and last microsecond that pass, if the condition says nothing else."""
