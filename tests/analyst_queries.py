@@ -9,6 +9,7 @@ from typing import NamedTuple
 STORED = {"k": "key", "j": "int", "ts": "time", "s": "text", "x": "int", "f": "float"}
 FAMILIES = [*[("k", ["a", "a", "b", "twin", "few"])] * 6, ("s", ["word"]), ("k", ["pair", "pair2"])]
 INTERVALS = ["INTERVAL 90 MINUTE", "INTERVAL 9 HOUR", "INTERVAL 1 DAY", "INTERVAL 1 MONTH"]
+SCALAR = "(SELECT max(j) FROM a)"
 OPERATORS = ["<", "<=", "=", "<>", ">=", ">"]
 
 
@@ -201,7 +202,7 @@ class AnalystQueries:
         simple = self.pick(
             [
                 f"{self.of(step, self.pick(['int', 'float']))} {operator} {self.pick([1, 2, 2.5])}",
-                f"{self.of(step, 'int')} BETWEEN 1 AND {self.pick([*'333', '(SELECT max(j) FROM a)'])}",
+                f"{self.of(step, 'int')} BETWEEN 1 AND {self.pick([3, 3, 3, SCALAR])}",
                 f"{value} {operator} {self.of(step, kind)}",
                 f"{value} IS {self.pick(['', 'NOT '])}NULL",
                 f"{text} {self.pick([operator, 'LIKE', 'ILIKE'])} '{self.pick('abc')}'",

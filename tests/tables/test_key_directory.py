@@ -173,7 +173,7 @@ def test_checksums_are_the_same_when_computed_at_once(size):
 @pytest.mark.embedded
 @pytest.mark.parametrize(("room", "are_kept"), [(2**20, True), (0, False)])
 def test_keys_are_read_again_only_if_there_was_no_room(store, monkeypatch, room, are_kept):
-    monkeypatch.setattr("cohabit.tables.read.directories.KEPT_KEY_BYTES", room)
+    monkeypatch.setattr("cohabit.tables.read.directories._KeptKeys.most", room)
     store.load("t", events(8, 300).select(["k"]), key="k", buckets=1)
     stored, totals = only_run(store), []
     for _ in range(2):

@@ -25,7 +25,7 @@ _KEEP_NULLS = ("first", "last", "list")
 
 
 def aggregated(aggregate: Aggregate, groups: Groups, arguments: Sequence[Vector]) -> Vector:
-    """Compute an aggregate. The rows of a `list` or a `string_agg` must be clustered."""
+    """Compute an aggregate, which takes each group's rows in their present order."""
     function = aggregate.function
     present = reduce(both, [argument.present for argument in arguments], None)
     if present is not None and function not in _KEEP_NULLS:
@@ -46,7 +46,7 @@ def aggregated(aggregate: Aggregate, groups: Groups, arguments: Sequence[Vector]
         flip = -(function == "max")
         _least_rows(groups.numbers, arguments[-1].sortable(), flip, len(values), best, rows)
         return values.take_or_null(rows)
-    lists = pa.ListArray.from_arrays(arrays.arrow(groups.bounds), values.to_arrow())
+    lists = pa.ListArray.from_arrays(arrays.arrow(groups.bounds), values.take(groups.order).to_arrow())
     found = lists if function == "list" else pc.binary_join(lists, aggregate.separator)
     return vector_of([found], found.type).only(groups.sizes > 0)
 

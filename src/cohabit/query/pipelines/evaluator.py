@@ -235,8 +235,8 @@ class _Evaluator:
 
     def _ordering(self, rows: plan.Ordered) -> Ordering:
         if rows not in self._orderings:
-            clustered = rows.parent
-            criteria = [self._criterion(term, clustered) for term in rows.terms]
+            clustered = rows.clustered
+            criteria = [self._criterion(term, rows.parent) for term in rows.terms]
             bounds = self._groups_in(clustered.groups, clustered.parent).bounds
             self._orderings[rows] = ordering(bounds, criteria)
         return self._orderings[rows]

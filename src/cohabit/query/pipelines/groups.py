@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from cohabit.common import arrays
 from cohabit.common.column_types import is_bytes
 from cohabit.common.compiled import Int32s, Int64s, kernel
-from cohabit.query.pipelines.vectors import Vector, empty, is_fixed, or_else, take
+from cohabit.query.pipelines.vectors import Stretches, Vector, empty, is_fixed, or_else, take
 
 _FEW_GROUPS = 4096
 
@@ -21,6 +21,8 @@ class Groups:
 
     numbers: Int32s
     count: int
+    stretches: Stretches | None = None
+    """The same numbers by stretch, if they are known."""
 
     @property
     def sizes(self) -> Int32s:
@@ -36,6 +38,9 @@ class Groups:
         sizes, firsts = empty(self.count, np.int32), empty(self.count, np.int32)
         if self.count == 1:
             sizes[0], firsts[0] = len(self.numbers), 0 if len(self.numbers) else -1
+        elif self.stretches is not None:
+            numbers, bounds = self.stretches
+            _count_stretches(numbers, bounds, len(numbers), self.count, sizes, firsts)
         else:
             _count(self.numbers, len(self.numbers), self.count, sizes, firsts)
         return sizes, firsts
@@ -54,7 +59,11 @@ class Groups:
         if _is_ascending(self.numbers, len(self.numbers)):
             return None
         order = empty(len(self.numbers), np.int32)
-        _cluster(self.numbers, len(order), self.bounds.copy(), order)
+        if self.stretches is None:
+            _cluster(self.numbers, len(order), self.bounds.copy(), order)
+        else:
+            numbers, bounds = self.stretches
+            _cluster_stretches(numbers, bounds, len(numbers), self.bounds.copy(), order)
         return order
 
     def lasts(self) -> Int32s:
@@ -104,7 +113,7 @@ def by_value(vector: Vector) -> Groups:
             vector.sortable() * (1 if vector.present is None else vector.present)
         )
     elif dictionary.is_key:
-        found = Groups(vector.values, len(dictionary.values))
+        found = Groups(vector.values, len(dictionary.values), vector.stretches)
     elif is_fixed(vector.type):
         found = _by_places(_hashed(dictionary.ranks), vector)
     elif len(dictionary.values) > len(vector):
@@ -199,6 +208,18 @@ def _count(numbers: Int32s, rows: int, groups: int, sizes: Int32s, firsts: Int32
 
 
 @kernel
+def _count_stretches(
+    numbers: Int32s, bounds: Int32s, stretches: int, groups: int, sizes: Int32s, firsts: Int32s
+) -> int:
+    for group in range(groups):
+        sizes[group], firsts[group] = 0, -1
+    for at in range(stretches - 1, -1, -1):
+        group = numbers[at]
+        sizes[group], firsts[group] = sizes[group] + bounds[at + 1] - bounds[at], bounds[at]
+    return 0
+
+
+@kernel
 def _is_ascending(numbers: Int32s, rows: int) -> int:
     # Without an exit, the inner loop is vectorized.
     for start in range(1, rows, 4096):
@@ -216,6 +237,19 @@ def _cluster(numbers: Int32s, rows: int, places: Int32s, order: Int32s) -> int:
         group = numbers[row]
         place = places[group]
         order[place], places[group] = row, place + 1
+    return 0
+
+
+@kernel
+def _cluster_stretches(
+    numbers: Int32s, bounds: Int32s, stretches: int, places: Int32s, order: Int32s
+) -> int:
+    for at in range(stretches):
+        place, row, stop = np.int64(places[numbers[at]]), np.int64(bounds[at]), bounds[at + 1]
+        places[numbers[at]] = place + stop - row
+        while row < stop:
+            order[place] = row
+            place, row = place + 1, row + 1
     return 0
 
 

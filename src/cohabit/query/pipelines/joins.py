@@ -15,6 +15,7 @@ from cohabit.query.pipelines.vectors import (
     Vector,
     both,
     chained,
+    counting,
     empty,
     or_else,
     take,
@@ -87,7 +88,7 @@ class Sides(NamedTuple):
 def padded(left: Int32s | None, count: int) -> Pairs:
     """Add the rows that some pairs lack, from `count` in all. The right side is a pair, or -1."""
     if left is None:
-        return Pairs(None, np.arange(count, dtype=np.int32))
+        return Pairs(None, counting(count))
     bounds = Groups(left, count).bounds
     ours, theirs = empty(count + len(left), np.int32), empty(count + len(left), np.int32)
     rows = _pad(bounds, count, ours, theirs)

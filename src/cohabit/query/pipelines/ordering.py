@@ -9,7 +9,15 @@ import numpy as np
 
 from cohabit.common.compiled import Int32s, Int64s, kernel
 from cohabit.common.merging import merge_stretches
-from cohabit.query.pipelines.vectors import Vector, empty, take, true_rows, widened
+from cohabit.query.pipelines.vectors import (
+    Stretches,
+    Vector,
+    counting,
+    empty,
+    take,
+    true_rows,
+    widened,
+)
 
 _BLOCKS_A_ROW = 16
 
@@ -38,11 +46,25 @@ class Ordering:
     """The number of rows that were neither in order nor in the reverse of it."""
 
     @cached_property
-    def peers(self) -> Int64s:
-        """A number for each row, which rises by one wherever the next row is not its peer."""
-        numbers = empty(len(self.values), np.int64)
-        _number_peers(self.values, self.value_bounds, len(self.value_bounds) - 1, numbers)
-        return numbers
+    def group_starts(self) -> Int32s:
+        """The first row of each row's group."""
+        return Stretches(self.bounds[:-1], self.bounds).by_row()
+
+    @cached_property
+    def group_stops(self) -> Int32s:
+        return Stretches(self.bounds[1:], self.bounds).by_row()
+
+    @cached_property
+    def peer_bounds(self) -> Int32s:
+        """Where each set of rows that tie in all criteria begins, and where the last one ends."""
+        return _refined(self.values, self.value_bounds)
+
+    @cached_property
+    def peers(self) -> Int32s:
+        """The number of each row's set of peers."""
+        if not self.has_ties:
+            return counting(len(self.values))
+        return Stretches(counting(len(self.peer_bounds) - 1), self.peer_bounds).by_row()
 
     @cached_property
     def has_ties(self) -> bool:
@@ -55,11 +77,10 @@ def ordering(bounds: Int32s, criteria: Sequence[Criterion]) -> Ordering:
     values = None
     for numbers in (each for criterion in criteria for each in _ascending(criterion)):
         if values is not None:
-            finer = empty(count + 1, np.int32)
-            within = finer[: _cut_at_changes(values, within, len(within) - 1, finer) + 1]
+            within = _refined(values, within)
         values = numbers if rows is None else take(numbers, rows)
         if not _is_in_order(values, within, len(within) - 1):
-            rows = np.arange(count, dtype=np.int32) if rows is None else rows
+            rows = counting(count) if rows is None else rows
             buffers = np.empty((5, int(np.diff(within).max()) + 2), np.int64)
             unsorted, values = values, empty(count, np.int64)
             sorted_rows += _sort(unsorted, within, len(within) - 1, values, rows, *buffers)
@@ -69,16 +90,26 @@ def ordering(bounds: Int32s, criteria: Sequence[Criterion]) -> Ordering:
 
 def leading_rows(criterion: Criterion, count: int) -> Int32s | None:
     """Return some rows, among which are all that can be in the first `count`, or None for all."""
-    *nulls, values = _ascending(criterion)
-    if nulls:
-        far = np.iinfo(np.int64).min if criterion.has_nulls_first else np.iinfo(np.int64).max
-        values = np.where(criterion.vector.is_present(), values, far)
-    size = len(values) // (_BLOCKS_A_ROW * count) if count else 0
-    if not size:
+    vector, is_descending, has_nulls_first = criterion
+    if not (size := len(vector) // (_BLOCKS_A_ROW * count)):
         return None
-    # So many blocks have a row up to this value that no later one is needed.
-    least = np.minimum.reduceat(values, np.arange(0, len(values), size))
-    return true_rows(values <= np.partition(least, count - 1)[count - 1])
+    values = vector.values if vector.dictionary is None else vector.sortable()
+    values = vector.sortable() if values.dtype.kind not in "iu" else values
+    if vector.present is not None:
+        limits = np.iinfo(values.dtype)
+        far = limits.max if is_descending == has_nulls_first else limits.min
+        values = np.where(vector.present, values, values.dtype.type(far))
+    # So many blocks have a row as good as this value that no worse row is needed.
+    blocks = np.arange(0, len(values), size)
+    if is_descending:
+        return true_rows(values >= np.sort(np.maximum.reduceat(values, blocks))[-count])
+    return true_rows(values <= np.sort(np.minimum.reduceat(values, blocks))[count - 1])
+
+
+def _refined(values: Int64s, bounds: Int32s) -> Int32s:
+    """Cut groups wherever their values change."""
+    finer = empty(len(values) + 1, np.int32)
+    return finer[: _cut_at_changes(values, bounds, len(bounds) - 1, finer) + 1]
 
 
 def _ascending(criterion: Criterion) -> Iterator[Int64s]:
@@ -143,12 +174,17 @@ def _sort(
             for row in range(start, stop):
                 values[row] = unsorted[row]
             continue
+        if not rises:
+            for at in range((size + 1) // 2):
+                low, high = start + at, stop - 1 - at
+                values[low], values[high] = unsorted[high], unsorted[low]
+                rows[low], rows[high] = rows[high], rows[low]
+            continue
         first, step = (stop - 1, -1) if falls > rises else (start, 1)
         for at in range(size):
             own[at], items[at] = unsorted[first + at * step], rows[first + at * step]
-        if rises:
-            merge_stretches(own, spare, items, spare_items, stretches, 0, size)
-            merged += size
+        merge_stretches(own, spare, items, spare_items, stretches, 0, size)
+        merged += size
         for at in range(size):
             values[start + at], rows[start + at] = own[at], items[at]
     return merged
@@ -164,14 +200,3 @@ def _cut_at_changes(values: Int64s, bounds: Int32s, groups: int, finer: Int32s) 
             count += (row == start) | (values[row] != values[max(row - 1, start)])
     finer[count] = bounds[groups]
     return count
-
-
-@kernel
-def _number_peers(values: Int64s, bounds: Int32s, groups: int, numbers: Int64s) -> int:
-    number = 0
-    for group in range(groups):
-        start = bounds[group]
-        for row in range(start, bounds[group + 1]):
-            number += (row == start) | (values[row] != values[max(row - 1, start)])
-            numbers[row] = number
-    return 0

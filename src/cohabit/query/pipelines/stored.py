@@ -1,8 +1,7 @@
 """Cuts a task's tables into slices of whole keys, and reads a slice one column at a time."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +9,17 @@ import pyarrow as pa
 
 from cohabit.catalog.records import Run
 from cohabit.common import arrays, names
-from cohabit.common.compiled import Int32s, kernel
+from cohabit.common.compiled import Int32s
 from cohabit.common.units import KIB, MIB
 from cohabit.files.runtime.caches import RecentItems
 from cohabit.files.runtime.reader import Reader
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.operators.segments import segments
+from cohabit.query.operators.segments import of_parts, segments
 from cohabit.query.pipelines.vectors import (
+    Dictionary,
+    Stretches,
     UnsuitedError,
     Vector,
-    coded,
-    empty,
     vector_of,
 )
 from cohabit.tables.layout.key_directory import PLAIN_BYTES
@@ -38,8 +37,8 @@ _OVERSIZE = 2
 """How much larger than planned a slice may turn out, which happens with a hot key."""
 _FEW = 256
 """Pages are worth skipping only if at most one row in so many is wanted."""
-_SKIPPED_ROWS = 64 * 1024
-"""The fewest neighbouring rows that are worth skipping, which is two pages."""
+_SKIPPED_ROWS = 32 * 1024
+"""The fewest neighbouring rows that are worth skipping, which is a page."""
 
 
 class _Span(NamedTuple):
@@ -50,11 +49,10 @@ class _Span(NamedTuple):
 
 
 class _KeyNumbers(NamedTuple):
-    """The distinct keys of some spans, and which of them each stretch of their rows has."""
+    """The distinct keys of some tables' spans, and which of them each table's rows have."""
 
     keys: pa.Array
-    numbers: Int32s
-    bounds: Int32s
+    tables: list[Stretches]
 
 
 class _KeptNumbers(RecentItems[_KeyNumbers]):
@@ -63,7 +61,8 @@ class _KeptNumbers(RecentItems[_KeyNumbers]):
     most = 64 * MIB
 
     def size_of(self, value: _KeyNumbers) -> int:
-        size: int = value.keys.get_total_buffer_size() + 2 * value.bounds.nbytes
+        size: int = value.keys.get_total_buffer_size()
+        size += sum(2 * each.bounds.nbytes for each in value.tables)
         return max(size, 64 * KIB)
 
 
@@ -176,34 +175,33 @@ class StoredSlice:
         return [chunk for each in tables for chunk in each[0].chunks if len(chunk)]
 
     def _number_keys(self, tables: Sequence[str]) -> None:
-        kept, kind = self._reader.caches.get(_KeptNumbers), self._key_type(tables[0])
-        spans = [(self._scans[t].key[0], *span) for t in tables for span in self._spans[t]]
-        identity = (
-            kind,
-            *((key, run.file.path, run.file.checksums, rows) for key, run, rows in spans),
-        )
-        keys = vector_of([], kind)
-        if spans:
-            found = kept.get(identity) or self._merged_keys(tables)
-            if not self._reader.is_frugal:
-                kept[identity] = found
-            numbers = empty(int(found.bounds[-1]) + 8, np.int32)
-            _repeat(found.numbers, found.bounds, len(found.numbers), numbers)
-            keys = coded(numbers[:-8], found.keys, is_key=True)
-        bounds = pairwise(accumulate(map(self.count, tables), initial=0))
-        for table, (start, stop) in zip(tables, bounds, strict=True):
-            present = None if keys.present is None else keys.present[start:stop]
-            self._keys[table] = replace(keys, values=keys.values[start:stop], present=present)
+        def files(table: str) -> Hashable:
+            spans = ((run.file.path, run.file.checksums, rows) for run, rows in self._spans[table])
+            return self._scans[table].key[0], self._key_type(table), *spans
+
+        kept, identity = self._reader.caches.get(_KeptNumbers), tuple(map(files, tables))
+        found = kept.get(identity) or self._merged_keys(tables)
+        if not self._reader.is_frugal:
+            kept[identity] = found
+        dictionary = Dictionary(found.keys, is_key=True)
+        for table, stretches in zip(tables, found.tables, strict=True):
+            numbers = stretches.by_row()
+            # Nulls sort first.
+            present = numbers > 0 if found.keys.null_count else None
+            self._keys[table] = Vector(numbers, found.keys.type, present, dictionary, stretches)
 
     def _merged_keys(self, tables: Sequence[str]) -> _KeyNumbers:
-        chunks = [
-            chunk
-            for t in tables
-            for chunk in self._chunks(t, self._scans[t].key[0], self._spans[t])
-        ]
+        chunks = [c for t in tables for c in self._chunks(t, self._scans[t].key[0], self._spans[t])]
+        if not chunks:
+            nothing = Stretches(np.zeros(0, np.int32), np.zeros(1, np.int32))
+            return _KeyNumbers(pa.nulls(1, self._key_type(tables[0])), [nothing] * len(tables))
         found = segments([pa.RecordBatch.from_arrays([chunk], ["key"]) for chunk in chunks])
-        numbers, bounds = (each.astype(np.int32) for each in (found.key_numbers, found.bounds))
-        return _KeyNumbers(arrays.contiguous(found.keys[0]), numbers, bounds)
+        parts = of_parts(found.bounds, [range(self.count(table)) for table in tables])
+        own = [
+            Stretches(found.key_numbers[among].astype(np.int32), bounds.astype(np.int32))
+            for among, bounds in parts
+        ]
+        return _KeyNumbers(arrays.contiguous(found.keys[0]), own)
 
 
 def _weighed(reader: Reader, scan: Scan, columns: Sequence[str]) -> Scan:
@@ -221,15 +219,3 @@ def _weighed(reader: Reader, scan: Scan, columns: Sequence[str]) -> Scan:
         size += max(min(own, run.memory_bytes * 2), _LEAST_ROW_BYTES * run.rows)
     whole = sum(run.memory_bytes for run in scan.runs)
     return replace(scan, share_of_columns=size / max(whole, 1), keys=None)
-
-
-@kernel
-def _repeat(values: Int32s, bounds: Int32s, count: int, found: Int32s) -> int:
-    """Fill each range of rows with its value. Up to seven more are written, and written over."""
-    for index in range(count):
-        row, value = np.int64(bounds[index]), values[index]
-        while row < bounds[index + 1]:
-            for at in range(8):
-                found[row + at] = value
-            row += 8
-    return 0

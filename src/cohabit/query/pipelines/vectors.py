@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -52,6 +52,18 @@ class Dictionary:
         return take(arrays.integers(pc.rank(values)), places)
 
 
+class Stretches(NamedTuple):
+    """Numbers that each hold for some neighbouring rows."""
+
+    numbers: Int32s
+    bounds: Int32s
+
+    def by_row(self) -> Int32s:
+        found = empty(int(self.bounds[-1]) + 8, np.int32)
+        _repeat(self.numbers, self.bounds, len(self.numbers), found)
+        return found[:-8]
+
+
 @dataclass(frozen=True, eq=False)
 class Vector:
     """Values of a fixed width, or codes into a dictionary. A null has any value or valid code."""
@@ -61,6 +73,8 @@ class Vector:
     present: Mask | None = None
     """Which rows are not null. None is all of them."""
     dictionary: Dictionary | None = None
+    stretches: Stretches | None = None
+    """The same codes by stretch, as a stored key has them."""
 
     def __len__(self) -> int:
         return len(self.values)
@@ -74,7 +88,7 @@ class Vector:
         if rows is None:
             return self
         present = None if self.present is None else take(self.present, rows)
-        return replace(self, values=take(self.values, rows), present=present)
+        return Vector(take(self.values, rows), self.type, present, self.dictionary)
 
     def take_or_null(self, rows: Int32s) -> "Vector":
         """Return some rows, with a null for each that is -1."""
@@ -153,18 +167,18 @@ def vector_of(chunks: Sequence[pa.Array], kind: pa.DataType) -> Vector:
         codes, dictionary = _together(chunks, kind)
         return Vector(codes, kind, present, dictionary)
     values = arrays.contiguous(pa.chunked_array(list(map(arrays.decoded, chunks)), kind))
-    codes = np.arange(len(values), dtype=np.int32)
+    codes = counting(len(values))
     dictionary = (
         Dictionary(values, each_once=codes) if len(values) else Dictionary(pa.nulls(1, kind))
     )
     return Vector(codes, kind, present, dictionary)
 
 
-def coded(codes: Int32s, values: pa.Array, *, is_key: bool = False) -> Vector:
+def coded(codes: Int32s, values: pa.Array) -> Vector:
     """Make a vector from codes into some values, which may have nulls."""
     if not len(values):
         return vector_of([], values.type)
-    found = Vector(codes, values.type, None, Dictionary(values, is_key))
+    found = Vector(codes, values.type, None, Dictionary(values))
     return found.only(take(_present(values), codes)) if values.null_count else found
 
 
@@ -217,6 +231,13 @@ def take(values: NDArray[Any], rows: Int32s, out: NDArray[Any] | None = None) ->
     else:
         values.take(rows, out=found, mode="clip")
     return found
+
+
+def counting(count: int) -> Int32s:
+    """Return `np.arange`, in memory that is reused."""
+    rows = empty(count, np.int32)
+    _count_up(count, rows)
+    return rows
 
 
 def true_rows(mask: Mask) -> Int32s:
@@ -315,4 +336,23 @@ def _true_rows(mask: Bytes, count: int, rows: Int32s) -> int:
 def _or_else(numbers: Int32s, is_kept: Bytes, other: int, count: int, found: Int32s) -> int:
     for row in range(count):
         found[row] = other + (numbers[row] - other) * is_kept[row]
+    return 0
+
+
+@kernel
+def _repeat(values: Int32s, bounds: Int32s, count: int, found: Int32s) -> int:
+    """Fill each range of rows with its value. Up to seven more are written, and written over."""
+    for index in range(count):
+        row, value = np.int64(bounds[index]), values[index]
+        while row < bounds[index + 1]:
+            for at in range(8):
+                found[row + at] = value
+            row += 8
+    return 0
+
+
+@kernel
+def _count_up(count: int, rows: Int32s) -> int:
+    for row in range(count):
+        rows[row] = row
     return 0

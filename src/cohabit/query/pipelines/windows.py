@@ -10,13 +10,14 @@ from cohabit.query.pipelines.ordering import Ordering
 from cohabit.query.pipelines.vectors import (
     UnsuitedError,
     Vector,
+    counting,
     empty,
     or_else,
     take,
     true_rows,
     widened,
 )
-from cohabit.query.plan.pipeline import Edge, Windowed
+from cohabit.query.plan.pipeline import UNBOUNDED, Edge, Windowed
 
 _FAR = 2**62
 """The size of values beyond which adding to them might overflow."""
@@ -26,7 +27,9 @@ def windowed(window: Windowed, order: Ordering, argument: Vector | None) -> Vect
     """Compute a window function for the rows in order."""
     starts, stops = _edges(order, window.start, 0), _edges(order, window.end, 1)
     if window.function == "dense_rank":
-        return Vector(order.peers - take(order.peers, starts) + 1, pa.int64())
+        return Vector(
+            _counts(None, take(order.peers, starts), order.peers + np.int32(1)), pa.int64()
+        )
     present = argument.present if argument is not None and window.skips_nulls else None
     if window.function == "count" or argument is None:
         return Vector(_counts(present, starts, stops), pa.int64())
@@ -43,7 +46,7 @@ def windowed(window: Windowed, order: Ordering, argument: Vector | None) -> Vect
         _end_rows(starts, stops, len(rows), window.function == "last", rows)
     else:
         values = argument.sortable() if window.function == "min" else ~argument.sortable()
-        own = np.arange(len(rows), dtype=np.int32)
+        own = counting(len(rows))
         own = own if present is None else or_else(own, present, -1)
         _least_rows(values, own, starts, stops, len(rows), empty(len(rows), np.int32), rows)
     return argument.take_or_null(rows)
@@ -51,16 +54,22 @@ def windowed(window: Windowed, order: Ordering, argument: Vector | None) -> Vect
 
 def _edges(order: Ordering, edge: Edge, after: int) -> Int32s:
     """Return the row at an edge of each row's frame, or with `after` the one past it."""
-    found, offset, bounds = empty(len(order.values), np.int32), edge.offset + after, order.bounds
+    count, offset = len(order.values), edge.offset + after
+    if abs(edge.offset) >= UNBOUNDED:
+        return order.group_starts if offset < 0 else order.group_stops
     if edge.unit == "rows" or (edge.unit == "groups" and not order.has_ties):
-        _row_edges(bounds, len(bounds) - 1, offset, found)
+        if offset in (0, 1):
+            return counting(count + 1)[offset:][:count]
+        found = empty(count, np.int32)
+        _row_edges(order.group_starts if offset < 0 else order.group_stops, count, offset, found)
         return found
-    values = order.peers if edge.unit == "groups" else order.values
-    if edge.unit == "range":
-        # Nulls are peers of one another, and at no distance from anything else.
-        bounds = order.value_bounds
-        if _largest(values) >= _FAR:
-            raise UnsuitedError
+    if edge.unit == "groups" and offset in (0, 1):
+        return take(order.peer_bounds[offset:], order.peers)
+    found, values, bounds = empty(count, np.int32), order.values, order.value_bounds
+    if edge.unit == "groups":
+        values, bounds = widened(order.peers), order.bounds
+    elif _largest(values) >= _FAR:
+        raise UnsuitedError
     _value_edges(values, bounds, len(bounds) - 1, offset, found)
     return found
 
@@ -104,11 +113,11 @@ def _largest(values: Int64s) -> int:
 
 
 @kernel
-def _row_edges(bounds: Int32s, groups: int, offset: int, found: Int32s) -> int:
-    for group in range(groups):
-        start, stop = bounds[group], bounds[group + 1]
-        for row in range(start, stop):
-            found[row] = min(max(row + offset, start), stop)
+def _row_edges(limits: Int32s, rows: int, offset: int, found: Int32s) -> int:
+    for row in range(rows):
+        found[row] = (
+            max(row + offset, limits[row]) if offset < 0 else min(row + offset, limits[row])
+        )
     return 0
 
 

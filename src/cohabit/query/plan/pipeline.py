@@ -102,7 +102,8 @@ class Clustered(Derived):
 class Ordered(Derived):
     """Clustered rows, with each group in order. Only a group that is out of order is sorted."""
 
-    parent: Clustered
+    clustered: Clustered
+    """The parent, or the rows of which that is another order within the same groups."""
     terms: tuple[Term, ...]
 
 

@@ -75,7 +75,7 @@ def _in_kernel(columns: Columns, groups: Grouped, call: Node) -> Node:
     if name == "any_value":
         name, conditions = "first", [*conditions, syntax.is_not_null(given[0])]
     over = columns.filtered(groups.parent, conditions)
-    if orders or name in ("list", "string_agg"):
+    if orders:
         over = columns.ordered(over, groups.groups, orders)
 
     def made(function: str, like: pa.Field | pa.DataType, *arguments: Column) -> Node:

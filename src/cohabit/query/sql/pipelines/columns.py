@@ -173,9 +173,9 @@ class Columns:
     def ordered(self, rows: Rows, groups: GroupNumber, orders: Sequence[Node]) -> Ordered:
         """Cluster rows and order each group by the terms of an ORDER BY, unless they are so."""
         terms = tuple(t for t in (self.term(o, rows) for o in orders) if t.column not in groups.by)
-        if isinstance(rows, Ordered) and (rows.parent.groups.by, rows.terms) == (groups.by, terms):
-            return rows
-        return Ordered(Clustered(rows, groups), terms)
+        if isinstance(rows, Ordered) and rows.clustered.groups.by == groups.by:
+            return rows if rows.terms == terms else Ordered(rows, rows.clustered, terms)
+        return Ordered(clustered := Clustered(rows, groups), clustered, terms)
 
     def _new(self, expression: Node, rows: Rows) -> Column:
         if found := self._bare(expression):

@@ -139,6 +139,8 @@ class _Window:
         kind, amount = self.call[side], self.call[f"{side}_expr"]
         if kind.startswith("UNBOUNDED"):
             return _FIRST if kind.endswith("PRECEDING") else _LAST
+        if kind.startswith("CURRENT") and not (kind.endswith("ROWS") or self.rows.terms):
+            return _FIRST if side == "start" else _LAST
         if kind.startswith("CURRENT"):
             return _CURRENT if kind.endswith("ROWS") else Edge("groups", 0)
         distance = self._distance(amount) if kind.endswith("RANGE") else self._whole_number(amount)
