@@ -46,7 +46,9 @@ def aggregated(aggregate: Aggregate, groups: Groups, arguments: Sequence[Vector]
         flip = -(function == "max")
         _least_rows(groups.numbers, arguments[-1].sortable(), flip, len(values), best, rows)
         return values.take_or_null(rows)
-    lists = pa.ListArray.from_arrays(arrays.arrow(groups.bounds), values.take(groups.order).to_arrow())
+    lists = pa.ListArray.from_arrays(
+        arrays.arrow(groups.bounds), values.take(groups.order).to_arrow()
+    )
     found = lists if function == "list" else pc.binary_join(lists, aggregate.separator)
     return vector_of([found], found.type).only(groups.sizes > 0)
 

@@ -84,7 +84,8 @@ class _Rewriter:
         bound = bound or binder.bind(self._statement.standalone(query))
         if bound is None or len(bound.names) != len(items) or (limit and query is not self._top):
             raise UnsupportedError
-        orders = [term for term in orders if columns.inputs(term)]
+        # The order of a local query's rows counts only for its LIMIT.
+        orders = [term for term in orders if limit and columns.inputs(term)]
         count = syntax.integer(limit["limit"]) if limit and not limit["offset"] else None
         if orders and count and limit and limit["limit_type"] == "ROW_COUNT":
             with suppress(UnsupportedError):
