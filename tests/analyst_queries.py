@@ -46,7 +46,7 @@ class AnalystQueries:
         step = Step(self.pick(self.tables), kinds)
         for _ in range(length):
             kinds = [self.windows] * 4 + [self.groups, self.join] * 2
-            sql, columns = self.pick([*kinds, self.filter, self.distinct])(step)
+            sql, columns = self.pick([*kinds, self.filter, self.distinct, self.union])(step)
             step = Step(f"step{next(self.numbers)}", columns)
             self.ctes.append(f"{step.name} AS ({sql})")
         return step
@@ -55,6 +55,10 @@ class AnalystQueries:
         (value, kind), name = self.value(step), self.fresh()
         sql = f"SELECT *, {value} AS {name} FROM {step.name} WHERE {self.condition(step)}"
         return sql, step.columns | {name: kind}
+
+    def union(self, step):
+        sides = [f"FROM {step.name} WHERE {self.condition(step)}" for _ in range(2)]
+        return " UNION ALL ".join(sides), step.columns
 
     def distinct(self, step):
         if self.chance(0.5):

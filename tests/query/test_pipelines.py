@@ -1,6 +1,6 @@
 """SQL by key runs in kernels, sorts only what is out of order, and gives DuckDB's rows."""
 
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from random import Random
 
@@ -64,6 +64,11 @@ QUERIES = {
     "SELECT DISTINCT ON (k) k, page FROM e ORDER BY k, ts DESC": "group",
     "SELECT page, hour(ts), count(DISTINCT k), avg(x) FROM e GROUP BY ALL": "group",
     "SELECT count(*) FROM e WHERE k IN (SELECT k FROM u WHERE land = 'a')": "filter, join, group",
+    f"SELECT ts::date AS ts, NULL AS n FROM e QUALIFY row_number() OVER ({BY_TIME}) = 2": "window",
+    "SELECT k, sum(x) AS x FROM (SELECT *, NULL AS n FROM e) GROUP BY k HAVING x > 999": "group",
+    "SELECT k, max(x) FROM (SELECT k, x FROM e UNION ALL SELECT k, 1 FROM u) GROUP BY k": "union",
+    "SELECT k_1, max(x) FROM (FROM e JOIN u ON e.k = u.k) GROUP BY k, k_1": "join, group",
+    "FROM u WHERE EXISTS (SELECT 1 AS one FROM e WHERE e.k = u.k LIMIT 1)": "join",
     "FROM u WHERE NOT EXISTS (FROM e WHERE e.k = u.k AND x > 90)": "filter, join",
     "SELECT a.ts, b.x FROM e a ASOF LEFT JOIN e b ON a.k = b.k AND a.ts > b.ts": "asof join",
 }
@@ -182,3 +187,47 @@ def test_a_value_that_fails_counts_only_where_duckdb_would_meet_it(store):
     assert not counts[PLAIN_SLICES]
     with pytest.raises(Exception, match="seven"):
         store.sql("SELECT k, sum(v::int) FROM t GROUP BY k").to_arrow()
+
+
+@pytest.mark.embedded
+def test_awkward_queries_give_duckdbs_rows(store):
+    hours = [datetime(2024, 1, 1, hour, tzinfo=UTC) for hour in range(5)]
+    columns = {
+        "k": [1, 1, 1, 2, 3],
+        "x": [None, None, 5, 7, 8],
+        "user": [*"aaabb"],
+        "z": pa.array(hours, pa.timestamp("ms", "UTC")),
+        "s": [{"k": n} for n in (3, 2, 1, 0, 9)],
+    }
+    tables = {"t": pa.table(columns), "v": pa.table({"k": [1], "land": ["a"]})}
+    store.load("t", tables["t"], key="k", buckets=2)
+    store.load("v", tables["v"], colocate_with="t")
+    by_x, step = "PARTITION BY k ORDER BY x RANGE BETWEEN", "max(x) OVER (PARTITION BY k) AS x"
+    steps = (f"c{n + 1} AS (SELECT k, {step} FROM c{n} WHERE x > 0)" for n in range(30))
+    chain = f"WITH c0 AS (FROM t), {', '.join(steps)} FROM c30"
+    for query in (
+        "SELECT count(*) FROM t a JOIN t b ON a.k = b.k AND a.z = b.z + INTERVAL 1 HOUR",
+        "SELECT a.z, b.z FROM t a ASOF JOIN t b ON a.k = b.k AND a.z - INTERVAL 1 HOUR >= b.z",
+        f"SELECT x, count(*) OVER ({by_x} 5 PRECEDING AND 1 PRECEDING) FROM t",
+        f"SELECT x, count(*) OVER ({by_x} 1 FOLLOWING AND UNBOUNDED FOLLOWING) FROM t",
+        "SELECT DISTINCT ON (k) v.k FROM t LEFT JOIN v USING (k)",
+        "SELECT v.k, count(*) FROM t LEFT JOIN v USING (k) GROUP BY t.k, 1 ORDER BY k DESC LIMIT 1",
+        "SELECT s.k FROM t ORDER BY k LIMIT 1",
+        "SELECT k, sum(s.k), max(t.s.k) FROM t GROUP BY k",
+        "SELECT k, date_part(p, z)::text FROM (SELECT *, 'year' AS p FROM t) GROUP BY ALL",
+        "SELECT k FROM t WHERE EXISTS (FROM v WHERE v.k = t.k AND land = user)",
+        "SELECT count(*) FROM t GROUP BY GROUPING SETS ((x > 6), (x)) HAVING x > 5",
+        "SELECT count(*) FROM t GROUP BY GROUPING SETS ((x > 6), (x)) HAVING x > 6",
+        chain,
+    ):
+        counts_of(store, query, tables)
+
+
+@pytest.mark.embedded
+def test_values_too_large_to_hold_are_left_to_duckdb(store, monkeypatch):
+    monkeypatch.setattr("cohabit.query.pipelines.evaluator._UNLIMITED_BYTES", 1_000_000)
+    table = pa.table({"k": [n % 9 for n in range(2000)], "n": range(0, 2_000_000, 1000)})
+    store.load("t", table, key="k", buckets=1)
+    for width, slices in ((10, 0), (1000, 1)):
+        query = f"SELECT k, count(repeat('x', {width}) || n) FROM t GROUP BY k"
+        assert counts_of(store, query, {"t": table})[PLAIN_SLICES] == slices

@@ -157,6 +157,7 @@ def as_task(
     is_on_node = not cluster.engine.is_distributed
     with Scheduler(cluster, reads).node_for(reads, ()) as (node, live):
         reader = Reader(cluster.storage, live, node, cluster.store.caches)
+        reader.is_frugal = memory_bytes is not None
         context = TaskContext(node, reader, cluster.storage, list(live), memory_bytes, is_on_node)
         yield context
     reader.report_faults()
@@ -272,6 +273,7 @@ class _PlacedTask(Generic[Output]):
 
     def __call__(self) -> Iterator[Output | _Ended]:
         reader = Reader(self.storage, self.live, self.node, self.caches)
+        reader.is_frugal = self.memory_bytes is not None
         context = TaskContext(
             self.node,
             reader,

@@ -12,6 +12,7 @@ from cohabit.common import arrays
 from cohabit.common.compiled import Float64s, Int32s, Int64s, kernel
 from cohabit.query.pipelines.groups import Groups, by_value, row_at, walk
 from cohabit.query.pipelines.vectors import (
+    FAR,
     UnsuitedError,
     Vector,
     both,
@@ -43,7 +44,7 @@ def aggregated(aggregate: Aggregate, groups: Groups, arguments: Sequence[Vector]
         return values.take_or_null(groups.firsts if function == "first" else groups.lasts())
     if function in ("min", "max"):
         rows, best = np.full(groups.count, -1, np.int32), np.empty(groups.count, np.int64)
-        flip = -(function == "max")
+        flip = -1 if function == "max" else 0
         _least_rows(groups.numbers, arguments[-1].sortable(), flip, len(values), best, rows)
         return values.take_or_null(rows)
     lists = pa.ListArray.from_arrays(
@@ -94,7 +95,7 @@ def _add_integers(groups: Int32s, values: Int64s, rows: int, sums: Int64s) -> in
         value = values[row]
         total = sums[groups[row]] = sums[groups[row]] + value
         bits |= value ^ value >> 63 | total ^ total >> 63
-    return bits >= 2**62
+    return bits >= FAR
 
 
 @kernel

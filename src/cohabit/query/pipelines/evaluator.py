@@ -15,7 +15,7 @@ from cohabit.common.compiled import Int32s, Mask
 from cohabit.common.units import MIB
 from cohabit.errors import EvaluationError
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.duck.databases import interrupted_with_job, sealed
+from cohabit.query.duck.databases import Connection, interrupted_with_job, sealed
 from cohabit.query.duck.queries import Sql
 from cohabit.query.pipelines import expressions, joins
 from cohabit.query.pipelines.aggregates import aggregated
@@ -23,7 +23,16 @@ from cohabit.query.pipelines.expressions import Expressions
 from cohabit.query.pipelines.groups import Groups, groups_of
 from cohabit.query.pipelines.ordering import Criterion, Ordering, leading_rows, ordering
 from cohabit.query.pipelines.stored import Scans, StoredSlice, slices
-from cohabit.query.pipelines.vectors import UnsuitedError, Vector, coded, take, true_rows, vector_of
+from cohabit.query.pipelines.vectors import (
+    Room,
+    UnsuitedError,
+    Vector,
+    chained,
+    coded,
+    take,
+    true_rows,
+    vector_of,
+)
 from cohabit.query.pipelines.windows import windowed
 from cohabit.query.plan import pipeline as plan
 from cohabit.query.plan.pipeline import Column, Pipeline, Rows
@@ -32,6 +41,8 @@ from cohabit.tables.read.slices import slice_bytes
 KERNEL_SLICES, PLAIN_SLICES = "slices in kernels", "slices left to DuckDB"
 SORTED_ROWS = "sorted rows"
 _SMALL_BYTES = MIB
+_UNLIMITED_BYTES = 2048 * MIB
+"""What a task is taken to have without a memory limit. Half of it is for what is counted."""
 
 Outputs = dict[str, pa.Table]
 Run = Callable[[Sql], Generator[pa.Table, None, None]]
@@ -95,17 +106,18 @@ def evaluated(
 ) -> Outputs | None:
     """Compute a pipeline's outputs for one slice, or return None if it does not suit the kernels.
 
-    That is so for a hot key or a sum beyond 64 bits. It also settles whether an error counts, as a
-    pipeline may evaluate an expression for rows that DuckDB would have left out.
+    That is so for a hot key, very large values or a sum near 64 bits. It is also so after an error,
+    as a pipeline may evaluate an expression for rows that DuckDB would have left out.
     """
     try:
         with sealed() as connection, interrupted_with_job(connection):
-            stored = StoredSlice(context, scans, pipeline.stored_columns)
-            evaluator = _Evaluator(stored, Expressions(connection, context.reader.caches), fetch)
+            evaluator = _Evaluator(
+                StoredSlice(context, scans, pipeline.stored_columns), connection, context, fetch
+            )
             tables = {name: evaluator.table(*output) for name, output in pipeline.outputs.items()}
     except duckdb.InterruptException:
         raise
-    except (UnsuitedError, duckdb.Error, pa.ArrowInvalid, pa.ArrowCapacityError):
+    except (UnsuitedError, RecursionError, duckdb.Error, pa.ArrowInvalid, pa.ArrowCapacityError):
         context.counts[PLAIN_SLICES] += 1
         return None
     context.counts[KERNEL_SLICES] += 1
@@ -116,9 +128,12 @@ def evaluated(
 class _Evaluator:
     """Computes each row set and column of one slice once."""
 
-    def __init__(self, stored: StoredSlice, evaluated_by: Expressions, fetch: Fetch) -> None:
+    def __init__(
+        self, stored: StoredSlice, connection: Connection, context: TaskContext, fetch: Fetch
+    ) -> None:
         self._stored = stored
-        self._expressions = evaluated_by
+        self._room = Room((context.memory_bytes or _UNLIMITED_BYTES) // 2)
+        self._expressions = Expressions(connection, context.reader.caches, self._room)
         self._fetch = fetch
         self._aggregated: dict[tuple[Rows, str], pa.Table] = {}
         self._selections: dict[Rows, _Selection] = {}
@@ -157,7 +172,7 @@ class _Evaluator:
 
     def _vector(self, column: Column, rows: Rows) -> Vector:
         if (column, rows) not in self._vectors:
-            self._vectors[column, rows] = self._taken(column, rows)
+            self._vectors[column, rows] = self._room.hold(self._taken(column, rows))
         return self._vectors[column, rows]
 
     def _taken(self, column: Column, rows: Rows) -> Vector:
@@ -191,6 +206,8 @@ class _Evaluator:
             return _Selection(self._stored.count(rows.table))
         if isinstance(rows, plan.Fetched):
             return _Selection(sum(map(len, self._fetched(rows))))
+        if isinstance(rows, plan.Unioned):
+            return _Selection(sum(map(self._count, rows.parts)))
         assert isinstance(rows, plan.Derived)
         count = self._count(rows.parent)
         match rows:
@@ -257,6 +274,8 @@ class _Evaluator:
                 return vector_of(
                     [chunk for part in parts for chunk in part.chunks], column.field.type
                 )
+            case plan.Chained():
+                return reduce(chained, map(self._vector, column.sources, column.rows.parts))
             case plan.Computed():
                 inputs = [self._vector(each, rows) for each in column.inputs]
                 return self._expressions.computed(column, inputs, self._count(rows))
@@ -288,6 +307,8 @@ class _Evaluator:
             case plan.Aggregate():
                 groups = self._groups_in(column.rows.groups, column.over)
                 arguments = [self._vector(each, column.over) for each in column.arguments]
+                if column.function in ("list", "string_agg"):
+                    self._room.check(2 * arguments[0].decoded_bytes())
                 return aggregated(column, groups, arguments).take(self._matches(rows))
             case plan.ComputedAggregate():
                 return self._by_duckdb(column).take(self._matches(rows))

@@ -1,7 +1,8 @@
 """Has DuckDB evaluate expressions over vectors, once for each dictionary entry where it can."""
 
+import re
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from typing import NamedTuple
 
 import duckdb
@@ -20,7 +21,9 @@ from cohabit.query.duck.results import plain
 from cohabit.query.duck.streams import ArrowStream
 from cohabit.query.pipelines.groups import few_groups
 from cohabit.query.pipelines.vectors import (
+    FAR,
     Dictionary,
+    Room,
     UnsuitedError,
     Vector,
     both,
@@ -34,6 +37,8 @@ from cohabit.query.pipelines.vectors import (
 from cohabit.query.plan.pipeline import INPUTS, NO_COLUMN, Column, Compared, Computed
 
 _BATCH_ROWS = 64 * 1024
+_UNBOUNDED_TYPES = re.compile(r"VARCHAR|BLOB|JSON|BIT|MAP|GEOMETRY|\[")
+"""The types of which a value can have any size."""
 _FEWER = 4
 """Evaluating samples is worth the trouble if there are so many times fewer of them than rows."""
 _OPERATORS = {
@@ -44,8 +49,6 @@ _OPERATORS = {
     ">=": np.greater_equal,
     ">": np.greater,
 }
-_FAR = 2**62
-"""The size beyond which times, such as DuckDB's infinities, are left to DuckDB."""
 
 
 class _Known(NamedTuple):
@@ -67,8 +70,9 @@ class _KeptResults(RecentItems[_Known]):
 class Expressions:
     """Evaluates expressions in one DuckDB connection."""
 
-    def __init__(self, connection: Connection, caches: Caches) -> None:
+    def __init__(self, connection: Connection, caches: Caches, room: Room) -> None:
         self._connection = connection
+        self._room = room
         self._kept = caches.get(_KeptResults)
 
     def computed(self, column: Computed, inputs: Sequence[Vector], rows: int) -> Vector:
@@ -90,7 +94,19 @@ class Expressions:
 
     def queried(self, sql: Sql, inputs: pa.Table) -> pa.Table:
         self._connection.register(INPUTS, ArrowStream.of(inputs))
-        return plain(sql.on(self._connection)).to_arrow_table(_BATCH_ROWS)
+        relation = plain(sql.on(self._connection))
+        if not _UNBOUNDED_TYPES.search(str(relation.types)):
+            return relation.to_arrow_table(_BATCH_ROWS)
+        batches, size = [], 0
+        try:
+            with closing(relation.to_arrow_reader(_BATCH_ROWS // 8)) as reader:
+                for batch in reader:
+                    batches.append(batch)
+                    self._room.check(size := size + batch.get_total_buffer_size())
+        except OSError as error:
+            # An error after the first rows arrives through Arrow.
+            raise duckdb.Error(str(error)) from None
+        return pa.Table.from_batches(batches, reader.schema)
 
     def _of_dictionary(self, column: Computed, source: Vector, entries: Dictionary) -> Vector:
         has_repeats = is_bytes(source.type) and not entries.is_key
@@ -150,7 +166,7 @@ def compared(column: Compared, left: Vector, right: Vector | None) -> Vector:
 def _samples(inputs: Sequence[Vector], rows: int) -> tuple[Int32s, Int32s] | None:
     """Find a few rows that have all the inputs' values. Return each row's sample, and those."""
     present = inputs[0].present if len(inputs) == 1 else None
-    if present is not None and 0 < rows - np.count_nonzero(present) >= rows * (1 - 1 / _FEWER):
+    if present is not None and np.count_nonzero(present) * _FEWER <= rows:
         samples = np.append(np.int32(present.argmin()), true_rows(present))
         codes = empty(rows, np.int32)
         codes[:] = 0
@@ -181,7 +197,7 @@ def rounded(times: Vector, period: int) -> Vector:
     if not len(known):
         return times
     first, last = int(known.min()) // period, int(known.max()) // period
-    if max(-first, last) * period >= _FAR or last - first >= len(times):
+    if max(-first, last) * period >= FAR or last - first >= len(times):
         return times
     values = (
         times.values if times.present is None else np.where(times.present, times.values, known[0])
@@ -201,7 +217,7 @@ def _subtract(left: Int64s, right: Int64s, is_known: Bytes, rows: int, found: In
         ours, theirs = left[row], right[row]
         found[row] = ours - theirs
         bits |= (ours ^ ours >> 63 | theirs ^ theirs >> 63) * is_known[row]
-    return bits >= _FAR
+    return bits >= FAR
 
 
 @kernel

@@ -150,19 +150,25 @@ def _by_code(vector: Vector, most: int) -> Groups | None:
         return Groups(values, count) if count <= most else None
     if values.dtype.kind == "f" or values.dtype == np.uint64:
         return None
-    values, low, high = values.view(np.uint8) if values.dtype.kind == "b" else values, 0, 1
     # The first rows mostly show that the values are too far apart.
-    for rows in () if vector.values.dtype.kind == "b" else (slice(64), slice(None)):
-        known = values[rows] if vector.present is None else values[rows][vector.present[rows]]
-        low, high = (int(known.min()), int(known.max())) if len(known) else (0, 0)
-        if high - low >= most:
-            return None
-    if high - low >= most:
+    if _extent(vector, 64)[1] > most:
         return None
+    low, count = _extent(vector, len(vector))
+    if count > most:
+        return None
+    values = values.view(np.uint8) if values.dtype.kind == "b" else values
     numbers = empty(len(values), np.int32)
     # Narrow values would wrap around, and wide ones are right though they do.
     np.subtract(values, values.dtype.type(low), out=numbers, dtype=np.int32, casting="unsafe")
-    return Groups(numbers, high - low + 1)
+    return Groups(numbers, count)
+
+
+def _extent(vector: Vector, rows: int) -> tuple[int, int]:
+    """Return the least value of the first rows, and how many there can be up to their greatest."""
+    known = vector.values[:rows]
+    known = known if vector.present is None else known[vector.present[:rows]]
+    low, high = (int(known.min()), int(known.max())) if len(known) else (0, 0)
+    return low, high - low + 1
 
 
 def _by_places(entries: Groups, vector: Vector) -> Groups:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cohabit.common.compiled import Int32s, Int64s, kernel
+from cohabit.common.compiled import Int32s, Int64s, Mask, kernel
 from cohabit.common.merging import merge_stretches
 from cohabit.query.pipelines.vectors import (
     Stretches,
@@ -42,6 +42,8 @@ class Ordering:
     """The last criterion for the rows in order, as numbers that ascend within `value_bounds`."""
     value_bounds: Int32s
     """The bounds of the rows that agree in the other criteria, and in whether the last is null."""
+    present: Mask | None
+    """Where the last criterion is not null, for the rows in their order before."""
     sorted_rows: int
     """The number of rows that were neither in order nor in the reverse of it."""
 
@@ -85,7 +87,9 @@ def ordering(bounds: Int32s, criteria: Sequence[Criterion]) -> Ordering:
             unsorted, values = values, empty(count, np.int64)
             sorted_rows += _sort(unsorted, within, len(within) - 1, values, rows, *buffers)
     values = np.zeros(count, np.int64) if values is None else values
-    return Ordering(rows, bounds, values, within, sorted_rows)
+    return Ordering(
+        rows, bounds, values, within, criteria[-1].vector.present if criteria else None, sorted_rows
+    )
 
 
 def leading_rows(criterion: Criterion, count: int) -> Int32s | None:

@@ -98,7 +98,6 @@ class StoredSlice:
         self, context: TaskContext, scans: Scans, columns: Mapping[str, list[str]]
     ) -> None:
         self._reader = context.reader
-        self._reader.is_frugal = context.memory_bytes is not None
         self._scans = {table: scans[table][0] for table in columns}
         self._spans: dict[str, list[_Span]] = {table: [] for table in columns}
         size, most = 0.0, _OVERSIZE * slice_bytes(context)

@@ -16,11 +16,35 @@ from cohabit.common.compiled import Bytes, Int32s, Int64s, Mask, kernel
 from cohabit.common.words import lowest_one, word
 from cohabit.query.operators.segments import decoded_at
 
+FAR = 2**62
+"""The size from which numbers, such as DuckDB's infinite times, are left to it. A sum of two may
+overflow."""
 _SIGN = -(2**63)
 
 
 class UnsuitedError(Exception):
     """A slice does not suit the kernels, so DuckDB has to run the whole query on it."""
+
+
+class Room:
+    """The memory that is left for a slice's vectors, which cannot spill."""
+
+    def __init__(self, size: int) -> None:
+        self._left = size
+        self._counted: set[int] = set()
+
+    def check(self, size: int) -> None:
+        if size > self._left:
+            raise UnsuitedError
+
+    def hold(self, vector: "Vector") -> "Vector":
+        """Count a vector that is kept until the slice ends, and return it."""
+        own = [vector.values, *([vector.dictionary.values] if vector.dictionary else [])]
+        for part in (each for each in own if id(each) not in self._counted):
+            self._counted.add(id(part))
+            self._left -= part.nbytes
+        self.check(0)
+        return vector
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +131,12 @@ class Vector:
         if self.dictionary is None:
             return self.values
         return take(self.dictionary.plain.values, self.values)
+
+    def decoded_bytes(self) -> int:
+        """Estimate the size of the values without a dictionary."""
+        if self.dictionary is None:
+            return self.values.nbytes
+        return int(self.dictionary.values.nbytes * len(self) / len(self.dictionary.values))
 
     def is_present(self) -> Mask:
         return np.ones(len(self), np.bool_) if self.present is None else self.present

@@ -8,6 +8,7 @@ import pyarrow as pa
 from cohabit.common.compiled import Float64s, Int32s, Int64s, Mask, kernel
 from cohabit.query.pipelines.ordering import Ordering
 from cohabit.query.pipelines.vectors import (
+    FAR,
     UnsuitedError,
     Vector,
     counting,
@@ -18,9 +19,6 @@ from cohabit.query.pipelines.vectors import (
     widened,
 )
 from cohabit.query.plan.pipeline import UNBOUNDED, Edge, Windowed
-
-_FAR = 2**62
-"""The size of values beyond which adding to them might overflow."""
 
 
 def windowed(window: Windowed, order: Ordering, argument: Vector | None) -> Vector:
@@ -48,7 +46,7 @@ def windowed(window: Windowed, order: Ordering, argument: Vector | None) -> Vect
         values = argument.sortable() if window.function == "min" else ~argument.sortable()
         own = counting(len(rows))
         own = own if present is None else or_else(own, present, -1)
-        _least_rows(values, own, starts, stops, len(rows), empty(len(rows), np.int32), rows)
+        _least_in_frames(values, own, starts, stops, len(rows), empty(len(rows), np.int32), rows)
     return argument.take_or_null(rows)
 
 
@@ -68,10 +66,14 @@ def _edges(order: Ordering, edge: Edge, after: int) -> Int32s:
     found, values, bounds = empty(count, np.int32), order.values, order.value_bounds
     if edge.unit == "groups":
         values, bounds = widened(order.peers), order.bounds
-    elif _largest(values) >= _FAR:
+    elif _largest(values) >= FAR:
         raise UnsuitedError
     _value_edges(values, bounds, len(bounds) - 1, offset, found)
-    return found
+    if edge.unit == "groups" or order.present is None:
+        return found
+    # At any distance from a null there are just its peers.
+    present = order.present if order.rows is None else take(order.present, order.rows)
+    return np.where(present, found, _edges(order, Edge("groups", 0), after))
 
 
 def _counts(present: Mask | None, starts: Int32s, stops: Int32s) -> Int64s:
@@ -90,7 +92,7 @@ def _sums(argument: Vector, order: Ordering, starts: Int32s, stops: Int32s) -> I
         sums = empty(len(values), np.float64)
         _double_sums(values, starts, stops, len(sums), empty(len(sums), np.float64), sums)
         return sums
-    if _largest(values) * int(np.diff(order.bounds).max(initial=0)) >= _FAR:
+    if _largest(values) * int(np.diff(order.bounds).max(initial=0)) >= FAR:
         raise UnsuitedError
     return _integer_sums(widened(values), starts, stops)
 
@@ -189,7 +191,7 @@ def _double_sums(
 
 
 @kernel
-def _least_rows(
+def _least_in_frames(
     values: Int64s,
     own: Int32s,
     starts: Int32s,

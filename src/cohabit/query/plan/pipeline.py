@@ -70,6 +70,13 @@ class Fetched(Rows):
 
 
 @dataclass(frozen=True, eq=False)
+class Unioned(Rows):
+    """The rows of several row sets, one after another."""
+
+    parts: tuple[Rows, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Derived(Rows):
     """Rows that each come from one row of a parent."""
 
@@ -162,6 +169,14 @@ class FetchedColumn(Column):
     place: int
     is_scalar: bool
     """Whether the query has one row, whose value then holds for every row of any row set."""
+
+
+@dataclass(frozen=True, eq=False)
+class Chained(Column):
+    """A column of a union, from one column of each of its parts."""
+
+    rows: Unioned
+    sources: tuple[Column, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -325,6 +340,7 @@ class Pipeline:
         """Name what the kernels do, in order, for `--explain`."""
         words = {
             Filtered: "filter",
+            Unioned: "union",
             Joined: "join",
             AsofJoined: "asof join",
             Windowed: "window",
@@ -335,6 +351,8 @@ class Pipeline:
 
 
 def _is_key(column: Column) -> bool:
+    if isinstance(column, Chained):
+        return all(map(_is_key, column.sources))
     if isinstance(column, Masked | Matched):
         return _is_key(column.source)
     return isinstance(column, StoredColumn) and column.is_key

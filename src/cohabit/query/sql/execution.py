@@ -22,6 +22,7 @@ from cohabit.query.duck.streams import DeferredErrors
 from cohabit.query.execute.executor import Finish, Output, unchanged
 from cohabit.query.execute.figures import Meter
 from cohabit.query.execution import ROWS, Execution
+from cohabit.query.pipelines.vectors import is_fixed
 from cohabit.query.plan.layout import Plan, ResultLayout, local_inputs
 from cohabit.query.plan.steps import Fragment, Place, PlanStep
 from cohabit.query.sql.analyze.statement import Statement, prepare, read_sources
@@ -139,7 +140,7 @@ class SqlExecution(Execution):
             schema, kinds = self._columns_of(statement)
             tiered = plan_query(statement, self._machines, schema)
             layout = stored_layout(schema, statement, tiered)
-            rows = _known_rows(statement, tiered)
+            rows = _known_rows(statement, tiered, schema)
         layout = replace(layout, stored_sql=statement.stored_sql, sql_types=kinds)
         is_analysed, kept = statement.query is not None, None if has_calls(given.query) else given
         return Planned(tiered, layout, statement.is_lasting, is_analysed, kept, rows)
@@ -164,14 +165,13 @@ def is_distributed(cluster: Cluster) -> bool:
     return cluster.engine.is_distributed
 
 
-def _known_rows(statement: Statement, tiered: Tiered) -> pa.Table | None:
+def _known_rows(statement: Statement, tiered: Tiered, schema: pa.Schema) -> pa.Table | None:
     """Return the result of a plan that has the catalog's count in it, and reads no run."""
     root = tiered.root
-    if (
-        not isinstance(root, Fragment)
-        or root.reason != FROM_CATALOG
-        or volatile_in(statement.query)
-    ):
+    if not isinstance(root, Fragment) or root.reason != FROM_CATALOG:
+        return None
+    # The rows are kept with the plan, and other types can have any size.
+    if volatile_in(statement.query) or not all(map(is_fixed, schema.types)):
         return None
     if any(map(is_expanding, syntax.walk(statement.query))) or root.scans()[0].selection.buckets:
         return None

@@ -95,6 +95,7 @@ class KeptPlan:
 
     def with_values(self, values: Mapping[str, object]) -> Planned | None:
         """Return the plan for values of the same types, or None if they need another."""
+        # A literal is always put back into the text, whether or not it has changed.
         changed = {
             fold(name)
             for name, value in values.items()
@@ -195,11 +196,14 @@ def _only_in_filters(query: Node) -> set[str]:
 
 
 def _filter_operands(query: Node) -> Iterator[Node]:
-    waiting = [
-        node.get(clause)
-        for node in syntax.walk(query)
-        for clause in (_FILTERS if syntax.is_query(node) else ("condition",) * ("ref_type" in node))
-    ]
+    waiting: list[Node | None] = []
+    for node in syntax.walk(query):
+        if syntax.is_query(node):
+            # After grouping sets, a condition means another thing if it is spelled like a group.
+            is_plain = len(node.get("group_sets", ())) < 2
+            waiting += map(node.get, _FILTERS if is_plain else ["where_clause"])
+        elif "ref_type" in node:
+            waiting.append(node.get("condition"))
     while waiting:
         if (condition := waiting.pop()) is None:
             continue

@@ -26,7 +26,10 @@ def checksums_at_once(data: memoryview) -> bytes:
 @cache
 def _hash_function() -> int:
     """Return the address of XXH3-64 in the `xxhash` package, or 0 if its build hides that."""
-    library = ctypes.CDLL(import_module("xxhash._xxhash").__file__)
+    try:
+        library = ctypes.CDLL(import_module("xxhash._xxhash").__file__)
+    except (ImportError, OSError):
+        return 0
     # The first picks the processor's widest instructions, and exists only on x86.
     for name in ("XXH3_64bits_dispatch", "XXH3_64bits"):
         if function := getattr(library, name, None):

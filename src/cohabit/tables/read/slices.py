@@ -95,7 +95,6 @@ def key_slices(
     With `joins_runs`, a table may hold several runs, as `read_together` gives them.
     """
     reader, is_limited = context.reader, bool(most_bytes or context.memory_bytes)
-    reader.is_frugal = context.memory_bytes is not None
     most_bytes = most_bytes or slice_bytes(context)
     if not is_limited and _is_repetitive(scans):
         most_bytes *= _SLICES_OF_DICTIONARIES

@@ -57,3 +57,21 @@ def _definitions(tree: Any) -> Iterator[Node]:
 
 def definitions_by_name(query: Node) -> dict[str, Node]:
     return {fold(cte["key"]): cte for cte in _definitions(query)}
+
+
+def table_names(tree: Any) -> set[str]:
+    return {fold(n["table_name"]) for n in syntax.walk(tree) if n.get("type") == "BASE_TABLE"}
+
+
+def without_unused_ctes(query: Node) -> Node:
+    while unused := definitions_by_name(query).keys() - table_names(query):
+
+        def change(node: Node, unused: set[str] = unused) -> Node | None:
+            if not syntax.is_query(node):
+                return None
+            kept = [cte for cte in syntax.ctes(node) if fold(cte["key"]) not in unused]
+            parts = node | {"cte_map": {"map": kept}}
+            return {name: syntax.rewritten(part, change) for name, part in parts.items()}
+
+        query = syntax.rewritten(query, change)
+    return query

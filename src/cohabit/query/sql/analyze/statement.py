@@ -18,7 +18,7 @@ from cohabit.query.duck.queries import Sql
 from cohabit.query.duck.results import schema_of
 from cohabit.query.duck.text import check_text, fold, tokens, with_quoted_options
 from cohabit.query.operators.registry import OPERATORS
-from cohabit.query.sql.analyze.ctes import Renamer, definitions_by_name
+from cohabit.query.sql.analyze.ctes import Renamer, definitions_by_name, table_names
 from cohabit.query.sql.analyze.expansion import Expansion, has_catalog_name, with_ctes
 from cohabit.query.sql.analyze.refusals import explained, message_of, refusal
 from cohabit.query.sql.analyze.sources import ExchangeSource, TableSource, operator_call
@@ -153,10 +153,6 @@ def read_sources(statement: Statement) -> list[TableSource]:
                 return [*found, *(left[name] for name in named)]
             found.append(left.pop(fold(missing[1])))
             binder.declare(found[-1].name, found[-1].schema)
-
-
-def table_names(tree: Any) -> set[str]:
-    return {fold(n["table_name"]) for n in syntax.walk(tree) if n.get("type") == "BASE_TABLE"}
 
 
 def _prepared(sql: Sql, binder: Binder, tables: StoreSnapshot, expansion: Expansion) -> Statement:

@@ -14,18 +14,19 @@ from cohabit.query.sql.trees.syntax import Node
 
 _WHOLE_NUMBERS = {"TINYINT", "SMALLINT", "INTEGER", "BIGINT", "HUGEINT"}
 
-SYNONYMS = {
+_SYNONYMS = {
     "count_star": "count",
     "mean": "avg",
     "bool_and": "min",
     "bool_or": "max",
-    "countif": "count_if",
+    **dict.fromkeys(["countif", "count_if"], "sum"),
     "arbitrary": "first",
     "array_agg": "list",
     **dict.fromkeys(["group_concat", "listagg"], "string_agg"),
     **dict.fromkeys(["argmin", "min_by"], "arg_min"),
     **dict.fromkeys(["argmax", "max_by"], "arg_max"),
 }
+_OF_CONDITIONS = ("bool_and", "bool_or", "countif", "count_if")
 _IN_ORDER = ("first", "last", "any_value", "list", "string_agg")
 
 
@@ -44,6 +45,14 @@ def aggregates(columns: Columns, groups: Grouped, calls: Sequence[Node]) -> list
     return [columns.typed(found[at], columns.type_of(call)) for at, call in enumerate(calls)]
 
 
+def plain_form(columns: Columns, call: Node) -> tuple[str, list[Node]]:
+    """Return the usual name of an aggregate, and its arguments."""
+    spelled, given = fold(call["function_name"]), syntax.arguments(call)
+    if spelled in _OF_CONDITIONS:
+        given = [columns.typed(given[0], "BOOLEAN")]
+    return _SYNONYMS.get(spelled, spelled), given
+
+
 def summand(columns: Columns, value: Node, rows: Rows) -> Column:
     """Return a column of doubles, decimals or integers whose sum is that of `value`."""
     kind = columns.type_of(value)
@@ -52,7 +61,8 @@ def summand(columns: Columns, value: Node, rows: Rows) -> Column:
     is_decimal = kind.startswith("DECIMAL") and kind.endswith(")")
     if kind.removeprefix("U") not in _WHOLE_NUMBERS | {"BOOLEAN"} and not is_decimal:
         raise UnsupportedError
-    return columns.column(syntax.cast(value, "BIGINT") if kind[0] == "U" else value, rows)
+    is_unsigned = kind.startswith("U")
+    return columns.column(syntax.cast(value, "BIGINT") if is_unsigned else value, rows)
 
 
 def sum_type(summand: Column) -> pa.DataType:
@@ -62,15 +72,12 @@ def sum_type(summand: Column) -> pa.DataType:
 
 
 def _in_kernel(columns: Columns, groups: Grouped, call: Node) -> Node:
-    spelled, given = fold(call["function_name"]), syntax.arguments(call)
-    name, orders = SYNONYMS.get(spelled, spelled), call["order_bys"]["orders"]
+    (name, given), orders = plain_form(columns, call), call["order_bys"]["orders"]
     is_named = any(argument["name"] for argument in call["arguments"])
     if call["export_state"] or is_named or (orders and name not in _IN_ORDER):
         raise UnsupportedError
     if call["distinct"] and (name, len(given)) != ("count", 1):
         raise UnsupportedError
-    if spelled.startswith(("bool", "countif", "count_if")):
-        given = [columns.typed(given[0], "BOOLEAN")]
     conditions = [call["filter"]] if call["filter"] else []
     if name == "any_value":
         name, conditions = "first", [*conditions, syntax.is_not_null(given[0])]
@@ -86,7 +93,7 @@ def _in_kernel(columns: Columns, groups: Grouped, call: Node) -> Node:
             return made("count distinct", pa.int64(), columns.comparable(value, over))
         case "count", _:
             return made("count", pa.int64(), *(columns.column(each, over) for each in given))
-        case "sum" | "count_if" | "avg", [value]:
+        case "sum" | "avg", [value]:
             own = summand(columns, value, over)
             total = made("sum", sum_type(own), own)
             return (
@@ -96,7 +103,7 @@ def _in_kernel(columns: Columns, groups: Grouped, call: Node) -> Node:
             own, by = columns.column(given[0], over), columns.comparable(given[-1], over)
             # Ranking text that has no dictionary takes longer than DuckDB does.
             if is_fixed(by.field.type):
-                return made(name[-3:], own.field, *dict.fromkeys([own, by]))
+                return made(name.removeprefix("arg_"), own.field, *dict.fromkeys([own, by]))
         case "first" | "last", [value]:
             own = columns.column(value, over)
             return made(name, own.field, own)

@@ -37,8 +37,8 @@ class LaterClauses:
         terms = order["orders"] if order else []
         later = {
             "items": [item.value for item in self._items],
-            "having": [self._strict.resolved(c) for c in filter(None, [query["having"]])],
-            "qualify": [self._strict.resolved(c) for c in filter(None, [query["qualify"]])],
+            "having": [self._having(c) for c in filter(None, [query["having"]])],
+            "qualify": [self._qualify(c) for c in filter(None, [query["qualify"]])],
             "orders": [own for term in terms for own in self._orders(term)],
             "targets": [self._term(t) for t in distinct["distinct_on_targets"]] if distinct else [],
         }
@@ -83,6 +83,18 @@ class LaterClauses:
                 raise UnsupportedError
             groups += [value] if has_columns else []
         return groups
+
+    def _having(self, condition: Node) -> Node:
+        """Resolve HAVING, where an alias hides a column that the groups do not use."""
+        grouped = set(self._columns.inputs(self._groups()))
+        used = {c.name for c in self._names.columns if grouped & set(self._columns.inputs(c.value))}
+        preferred = frozenset(self._names.aliases.keys() - used)
+        return replace(self._strict, preferred=preferred).resolved(condition)
+
+    def _qualify(self, condition: Node) -> Node:
+        """Resolve QUALIFY, where a column hides an alias unless there are groups."""
+        names = self._strict if outputs.is_aggregated(self._query) else self._names
+        return names.resolved(condition)
 
     def _orders(self, term: Node) -> list[Node]:
         """Resolve a term of ORDER BY, of which ALL makes several."""

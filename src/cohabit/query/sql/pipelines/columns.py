@@ -4,7 +4,7 @@ An expression stays SQL until a kernel needs its values, so a projection costs n
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, TypeVar
 
 import duckdb
@@ -56,19 +56,25 @@ class Columns:
     def __init__(self, binder: Binder) -> None:
         self.binder = binder
         self._by_name: dict[str, Column] = {}
+        self._by_parts: dict[object, Column] = {}
+        self._by_expression: dict[str, list[Column]] = {}
         self._types: dict[str, str] = {}
-        self._made: dict[str, list[Column]] = {}
+        self._arrow_types: dict[Hashable, str] = {}
 
     def add(self, kind: type[Kind], rows: Rows, like: pa.Field | pa.DataType, *parts: Any) -> Kind:
-        """Make a column under a new name, or return an equal one that `rows` has already."""
+        """Make a column under a new name, or return an equal one that `rows` has already.
+
+        `parts` are the further fields of its class, in order.
+        """
         field = pa.field("", like) if isinstance(like, pa.DataType) else like
-        alike = self._made.setdefault(repr((kind, id(rows), field.type, _identity(parts))), [])
-        if not alike:
+        key = kind, rows, field.type, *(p.text if isinstance(p, Sql) else p for p in parts)
+        if key not in self._by_parts:
             name = f"#c{len(self._by_name)}"
-            alike.append(kind(rows, field.with_name(name).with_nullable(True), *parts))
-            self._by_name[name] = alike[0]
-        assert isinstance(alike[0], kind)
-        return alike[0]
+            made = kind(rows, field.with_name(name).with_nullable(True), *parts)
+            self._by_parts[key] = self._by_name[name] = made
+        found = self._by_parts[key]
+        assert isinstance(found, kind)
+        return found
 
     def inputs(self, tree: Any) -> tuple[Column, ...]:
         """Return the columns that some expressions use. Other names are lambdas' parameters."""
@@ -85,11 +91,11 @@ class Columns:
 
     def typed(self, expression: Node, kind: str) -> Node:
         """Cast an expression to a type, unless it has that one. A literal has none of its own."""
-        if (
-            expression["class"] not in ("CONSTANT", "PARAMETER")
-            and self.type_of(expression) == kind
-        ):
-            return expression
+        is_literal = expression["class"] in ("CONSTANT", "PARAMETER")
+        is_right = not is_literal and self.type_of(expression) == kind
+        return expression if is_right else self.cast(expression, kind)
+
+    def cast(self, expression: Node, kind: str) -> Node:
         try:
             (parsed,) = syntax.parse(self.binder.connection, f"SELECT NULL::{kind}")
         except syntax.NotParsedError:
@@ -108,10 +114,21 @@ class Columns:
         expression = syntax.aliased(expression, "")
         if expression["class"] == "COLUMN_REF":
             return self.inputs(expression)[0]
-        earlier, lineage = self._made.setdefault(json.dumps(expression), []), list(rows.lineage())
+        earlier = self._by_expression.setdefault(json.dumps(expression), [])
+        lineage = list(rows.lineage())
         if found := next((column for column in earlier if column.rows in lineage), None):
             return found
         earlier.append(found := self._new(expression, rows))
+        return found
+
+    def alike(self, sides: Sequence[tuple[Node, Rows]], kind: str) -> list[Column]:
+        """Return columns of one Arrow type for some expressions, which are cast to `kind`."""
+        found = [self.column(self.typed(value, kind), rows) for value, rows in sides]
+        # One type of DuckDB's, such as TIMESTAMPTZ, can have several units in Arrow.
+        if len({column.field.type for column in found}) > 1:
+            found = [self.column(self.cast(value, kind), rows) for value, rows in sides]
+        if len({(column.field.type, mark_of(column.field)) for column in found}) > 1:
+            raise UnsupportedError
         return found
 
     def comparable(self, expression: Node, rows: Rows) -> Column:
@@ -126,24 +143,17 @@ class Columns:
         """Return a query of `INPUTS`, and fields that hold its columns exactly."""
         relation = self._bound(items, **clauses)
         if "HUGEINT" in (kinds := list(map(str, relation.types))):
-            pairs = zip(items, kinds, strict=True)
-            narrow = [syntax.cast(i, "BIGINT") if kind == "HUGEINT" else i for i, kind in pairs]
-            return self.query(narrow, **clauses)
+            return self.query(_narrowed(items, kinds), **clauses)
         sql = self.binder.sql(syntax.select(items, syntax.table(INPUTS), **clauses))
         return sql, self._fields(relation)
 
     def fetched(self, query: Node, *, is_scalar: bool = False) -> tuple[Fetched, dict[str, Node]]:
         """Return the rows of a query that means something by itself, and its columns by name."""
-        if (bound := self.binder.bind(query)) is None or len(set(map(fold, bound.names))) < len(
-            bound.names
-        ):
+        bound = self.binder.bind(query)
+        if bound is None or len(set(map(fold, bound.names))) < len(bound.names):
             raise UnsupportedError
         kinds = list(map(str, bound.types))
-        places = [syntax.column("rows", name) for name in bound.names]
-        items = [
-            syntax.cast(c, "BIGINT") if k == "HUGEINT" else c
-            for c, k in zip(places, kinds, strict=True)
-        ]
+        items = _narrowed([syntax.column("rows", name) for name in bound.names], kinds)
         rows = Fetched(self.binder.sql(syntax.select(items, syntax.subquery(query, "rows"))))
         fields = self._fields(rows.sql.on(self.binder.connection))
         own = [self.add(FetchedColumn, rows, f, at, is_scalar) for at, f in enumerate(fields)]
@@ -258,10 +268,10 @@ class Columns:
         self.binder.connection.register(INPUTS, ArrowStream.of(arrays.empty_table(schema)))
 
     def _type_in_arrow(self, field: pa.Field) -> str:
-        if (key := str((field.type, field.metadata))) not in self._types:
+        if (key := (field.type, str(field.metadata))) not in self._arrow_types:
             rows = ArrowStream.of(arrays.empty_table(pa.schema([field])))
-            self._types[key] = str(self.binder.connection.from_arrow(rows).types[0])
-        return self._types[key]
+            self._arrow_types[key] = str(self.binder.connection.from_arrow(rows).types[0])
+        return self._arrow_types[key]
 
 
 def schema_for(columns: Sequence[Column]) -> pa.Schema:
@@ -272,13 +282,10 @@ def reference(column: Column) -> Node:
     return syntax.column(column.field.name)
 
 
-def _identity(part: object) -> object:
-    """Reduce a column's parts to a value whose `repr` tells them apart."""
-    if isinstance(part, Column | Rows):
-        return id(part)
-    if isinstance(part, Sql):
-        return part.text
-    return list(map(_identity, part)) if isinstance(part, tuple) else part
+def _narrowed(items: Sequence[Node], kinds: Sequence[str]) -> list[Node]:
+    """Cast each HUGEINT to 64 bits, as Arrow has no such type."""
+    pairs = zip(items, kinds, strict=True)
+    return [syntax.cast(item, "BIGINT") if kind == "HUGEINT" else item for item, kind in pairs]
 
 
 def _is_one_text(inputs: Sequence[Column]) -> bool:

@@ -116,9 +116,8 @@ class Join:
             theirs
         ):
             return None
-        first = columns.comparable(columns.typed(ours, kind), left)
-        second = columns.comparable(columns.typed(theirs, kind), right)
-        return first, second
+        first, second = columns.alike([(ours, left), (theirs, right)], kind)
+        return columns.comparable(reference(first), left), second
 
     def _uses_left(self, expression: Node) -> bool:
         own = self._columns.inputs(expression)

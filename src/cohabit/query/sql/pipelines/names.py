@@ -3,6 +3,7 @@
 Where DuckDB's choice between a column and an alias is not plain, the query is left to DuckDB.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -15,6 +16,9 @@ from cohabit.query.sql.trees.functions import is_aggregate, is_expanding
 from cohabit.query.sql.trees.syntax import Node
 
 _REFUSED = {"STAR", "POSITIONAL_REFERENCE", "COLLATE", "DEFAULT"}
+_FUNCTIONS = re.compile(
+    r"(session_|current_)?user|current_(catalog|schema|role|date|time|timestamp)|localtime(stamp)?"
+)
 _MOST_NODES = 5000
 """The largest expression. Aliases that each use the last one twice would double it each time."""
 
@@ -46,6 +50,8 @@ class Names:
     aliases: Mapping[str, Node] = field(default_factory=dict)
     is_strict: bool = False
     """Whether to refuse a name outside aggregates that is both a column and another alias."""
+    preferred: frozenset[str] = frozenset()
+    """The aliases that then hide their columns instead."""
     outer: "Names | None" = None
     parameters: frozenset[str] = frozenset()
     """The parameters of the lambdas around, which have names that nothing else has."""
@@ -92,12 +98,19 @@ class Names:
         return syntax.aliased(self._value(node), node["alias"])
 
     def _value(self, node: Node) -> Node:
-        found, first = self._find(node["column_names"]), fold(node["column_names"][0])
-        alias = self.aliases.get(syntax.bare_name(node) or "")
+        path = node["column_names"]
+        found, first, name = self._find(path), fold(path[0]), syntax.bare_name(node) or ""
+        alias = self.aliases.get(name)
+        if alias is not None and self.is_strict and name in self.preferred:
+            return alias
         if len(found) == 1 and not (self.is_strict and alias not in (None, found[0].value)):
             return found[0].value
-        # It may be a table's whole row, or a struct's field.
-        if found or any(first in (column.table, column.name) for column in self.columns):
+        is_table = any(first == column.table for column in self.columns)
+        if not found and len(path) > 1 + is_table and self._find(path[: 1 + is_table]):
+            owner = self._value(node | {"column_names": path[:-1]})
+            return syntax.call("struct_extract", owner, syntax.constant(path[-1]))
+        # It may be a table's whole row, or a function that needs no brackets.
+        if found or is_table or self._find([first]) or _FUNCTIONS.fullmatch(name):
             raise UnsupportedError
         if alias is not None:
             return alias

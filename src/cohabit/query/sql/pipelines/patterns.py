@@ -98,7 +98,9 @@ def _other_side(
     if right := column_of(node):
         return (right, 0) if right.field.type == kind else None
     if _operator(node) in ("+", "-") and (right := column_of(syntax.arguments(node)[0])):
-        return _apart(left, right, syntax.arguments(node)[1], int(f"{_operator(node)}1"), binder)
+        return _apart(
+            left, right, syntax.arguments(node)[1], 1 if _operator(node) == "+" else -1, binder
+        )
     values = binder.values([node], kind)
     if values is None or values.type != kind or len(values) != 1:
         return None

@@ -14,10 +14,19 @@ from dataclasses import replace
 import duckdb
 
 from cohabit.query.duck.text import fold
-from cohabit.query.plan.pipeline import Filtered, Leading, Output, Pipeline, Stored, StoredColumn
+from cohabit.query.plan.pipeline import (
+    Filtered,
+    Leading,
+    Output,
+    Pipeline,
+    Rows,
+    Stored,
+    StoredColumn,
+    Unioned,
+)
 from cohabit.query.plan.steps import Partitioning, PlanStep, TableScan
-from cohabit.query.sql.analyze.ctes import definitions_by_name
-from cohabit.query.sql.analyze.statement import Statement, table_names
+from cohabit.query.sql.analyze.ctes import definitions_by_name, table_names, without_unused_ctes
+from cohabit.query.sql.analyze.statement import Statement
 from cohabit.query.sql.pipelines.columns import UnsupportedError, schema_for
 from cohabit.query.sql.pipelines.selects import Selects
 from cohabit.query.sql.trees import syntax
@@ -26,6 +35,9 @@ from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.layout.key_directory import stored_width
 from cohabit.tables.read.arrow_files import COLUMNS_AT_ONCE
 from cohabit.tables.read.scan import MOST_LOOK_UPS
+
+_MOST_STEPS = 80
+"""The most row sets. Evaluating and pickling a pipeline recurse through them."""
 
 
 def plan_pipeline(
@@ -40,8 +52,8 @@ def plan_pipeline(
     if all(own is not None and len(own) <= MOST_LOOK_UPS for own in keys):
         return None
     rewriter = _Rewriter(statement, query, inputs)
-    rest = rewriter.query(query, bound)
-    rest, read = _without_unused_ctes(rest)
+    rest = without_unused_ctes(rewriter.query(query, bound))
+    read = table_names(rest)
     outputs = {name: output for name, output in rewriter.outputs.items() if name in read}
     again = statement.binder.bind(rest) if outputs else None
     if again is None or not again.has_types_of(bound):
@@ -52,8 +64,9 @@ def plan_pipeline(
 
 def _is_worth_it(pipeline: Pipeline) -> bool:
     """Return whether a pipeline's gain outweighs reading its columns outside DuckDB."""
-    stored = [part for part in pipeline.parts() if isinstance(part, StoredColumn)]
-    if len(stored) > COLUMNS_AT_ONCE:
+    parts = pipeline.parts()
+    stored = [part for part in parts if isinstance(part, StoredColumn)]
+    if len(stored) > COLUMNS_AT_ONCE or sum(isinstance(p, Rows) for p in parts) > _MOST_STEPS:
         return False
     # Columns such as decimals and lists are left to Arrow's reader, which is slower than DuckDB's.
     is_fast = all(stored_width(column.field.type) is not None for column in stored)
@@ -71,7 +84,7 @@ class _Rewriter:
     def query(self, query: Node, bound: Bound | None = None) -> Node:
         try:
             return self._replaced(query, bound)
-        except (UnsupportedError, duckdb.Error):
+        except (UnsupportedError, duckdb.Error, RecursionError):
             return {name: syntax.rewritten(part, self._inner) for name, part in query.items()}
 
     def _inner(self, node: Node) -> Node | None:
@@ -91,35 +104,16 @@ class _Rewriter:
             with suppress(UnsupportedError):
                 rows = Leading(rows, columns.term(orders[0], rows), count)
         # Where another query reads plain rows, only DuckDB knows which columns it needs.
-        is_plain = all(isinstance(each, Stored | Filtered) for each in rows.lineage())
-        if isinstance(rows, Stored) or (is_plain and query is not self._top):
+        is_plain = all(isinstance(each, Stored | Filtered | Unioned) for each in rows.lineage())
+        if isinstance(rows, Stored | Unioned) or (is_plain and query is not self._top):
             raise UnsupportedError
         modifiers = [{"type": "ORDER_MODIFIER", "orders": orders}] if orders else []
+        modifiers += [limit] if limit else []
         values = [syntax.aliased(i.value, n) for i, n in zip(items, bound.names, strict=True)]
         name, used = f"rows #{len(self.outputs) + 1}", columns.inputs([values, orders])
         binder.declare(name, schema_for(used))
-        found = syntax.select(
-            values, syntax.table(name), modifiers=modifiers + [limit] * bool(limit)
-        )
+        found = syntax.select(values, syntax.table(name), modifiers=modifiers)
         if (again := binder.bind(found)) is None or not again.has_types_of(bound):
             raise UnsupportedError
         self.outputs[name] = Output(rows, used)
         return found
-
-
-def _without_unused_ctes(query: Node) -> tuple[Node, set[str]]:
-    """Drop the CTEs that a query no longer reads. Return it, and the names of all that it does."""
-
-    def without(names: set[str], tree: Node) -> Node:
-        def change(node: Node) -> Node | None:
-            if "map" not in node:
-                return None
-            kept = [cte for cte in node["map"] if fold(cte["key"]) not in names]
-            return {"map": syntax.rewritten(kept, change)}
-
-        found: Node = syntax.rewritten(tree, change)
-        return found
-
-    while unused := definitions_by_name(query).keys() - table_names(query):
-        query = without(unused, query)
-    return query, table_names(query)

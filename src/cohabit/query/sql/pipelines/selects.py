@@ -6,7 +6,7 @@ from dataclasses import replace
 from itertools import starmap
 
 from cohabit.query.duck.text import fold
-from cohabit.query.plan.pipeline import Rows, Stored, StoredColumn
+from cohabit.query.plan.pipeline import Chained, Rows, Stored, StoredColumn, Unioned
 from cohabit.query.plan.steps import Partitioning, PlanStep
 from cohabit.query.sql.analyze import outputs
 from cohabit.query.sql.analyze.statement import Statement
@@ -15,6 +15,7 @@ from cohabit.query.sql.pipelines.columns import Columns, UnsupportedError, refer
 from cohabit.query.sql.pipelines.joins import Join, placeholders, uses_right
 from cohabit.query.sql.pipelines.names import Named, Names, Table
 from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.binder import Bound
 from cohabit.query.sql.trees.syntax import Node
 
 
@@ -34,9 +35,11 @@ class Selects:
         self._entered: set[str] = set()
 
     def select(self, query: Node) -> Selected:
-        if query["type"] != "SELECT_NODE" or query["sample"] or len(query["group_sets"]) > 1:
+        if self._is_whole(query) or query["type"] == "RECURSIVE_CTE_NODE":
             raise UnsupportedError
-        if self._is_whole(query):
+        if query["type"] == "SET_OPERATION_NODE":
+            return Selected(self._union(query), [])
+        if query["sample"] or len(query["group_sets"]) > 1:
             raise UnsupportedError
         pending = syntax.conjuncts(query["where_clause"])
         source = self._from(query["from_table"], pending)
@@ -74,14 +77,40 @@ class Selects:
         if self._is_whole(query):
             fetched, values = self.columns.fetched(self._statement.standalone(query))
             return _renamed(Table(fetched, list(starmap(Named, values.items()))), given)
-        if any(modifier["type"] != "DISTINCT_MODIFIER" for modifier in query["modifiers"]):
-            distinct = syntax.modifier(query, "DISTINCT")
-            if syntax.modifier(query, "LIMIT") or not (
-                distinct and distinct["distinct_on_targets"]
-            ):
-                raise UnsupportedError
+        distinct = syntax.modifier(query, "DISTINCT")
+        picks_rows = distinct and distinct["distinct_on_targets"]
+        if syntax.modifier(query, "LIMIT") or (syntax.modifier(query, "ORDER") and not picks_rows):
+            raise UnsupportedError
         rows, items = self.select(query).table
-        return _renamed(Table(rows, [self._with_type(item) for item in items]), given)
+        # A constant would be folded, and might then choose another overload of a function.
+        items = [
+            item if self.columns.inputs(item.value) else self._as_column(item, rows)
+            for item in items
+        ]
+        if len({item.name for item in items}) < len(items):
+            # DuckDB numbers a name that is there twice.
+            given = self._bound(
+                syntax.select(
+                    [syntax.star()], syntax.subquery(query, "") | {"column_name_alias": list(given)}
+                )
+            ).names
+        return _renamed(Table(rows, items), given)
+
+    def _union(self, query: Node) -> Table:
+        if query["setop_type"] != "UNION" or not query["setop_all"] or query["modifiers"]:
+            raise UnsupportedError
+        parts, bound = list(map(self._subquery, query["children"])), self._bound(query)
+        rows, columns = Unioned(tuple(part.rows for part in parts)), []
+        for at, (name, kind) in enumerate(zip(bound.names, map(str, bound.types), strict=True)):
+            own = self.columns.alike([(p.columns[at].value, p.rows) for p in parts], kind)
+            chained = self.columns.add(Chained, rows, own[0].field, tuple(own))
+            columns.append(Named(fold(name), self.columns.typed(reference(chained), kind)))
+        return Table(rows, columns)
+
+    def _bound(self, query: Node) -> Bound:
+        if (bound := self._statement.binder.bind(self._statement.standalone(query))) is None:
+            raise UnsupportedError
+        return bound
 
     def _is_whole(self, tree: Node) -> bool:
         """Return whether a part of the query reads only tables that every task has whole."""
@@ -93,13 +122,9 @@ class Selects:
         query = self._statement.standalone(syntax.select([syntax.aliased(subquery, "value")]))
         return self.columns.fetched(query, is_scalar=True)[1]["value"]
 
-    def _with_type(self, item: Named) -> Named:
-        """Give a literal the type that it has as a column."""
-        if item.value["class"] not in ("CONSTANT", "PARAMETER"):
-            return item
-        if item.value.get("literal", {}).get("kind") == "NULL_LITERAL":
-            raise UnsupportedError
-        return item._replace(value=self.columns.typed(item.value, self.columns.type_of(item.value)))
+    def _as_column(self, item: Named, rows: Rows) -> Named:
+        column = self.columns.column(item.value, rows)
+        return item._replace(value=self.columns.like(column, item.value))
 
     def _from(self, node: Node, pending: list[Node]) -> Table:
         """Plan a FROM clause. It takes those conditions out of `pending` that a join applies."""
@@ -141,38 +166,36 @@ class Selects:
             raise UnsupportedError
         left, right = self._from(node["left"], pending), self._from(node["right"], [])
         # A lateral subquery has failed by now, as it does not know the left side's names.
-        using, theirs = list(map(fold, node["using_columns"])), placeholders(right)
-        conditions = []
-        for name in using:
-            sides = [
-                Names(own, self._scalar).resolved(syntax.column(name))
-                for own in (left.columns, theirs)
-            ]
-            own_type = self.columns.type_of(
-                Names(right.columns, self._scalar).resolved(syntax.column(name))
-            )
-            if self.columns.type_of(sides[0]) != own_type:
-                raise UnsupportedError
-            is_time = is_asof and name == using[-1]
-            conditions.append(syntax.at_most(*sides[::-1]) if is_time else syntax.equal(*sides))
-        right, theirs = (
-            right._replace(columns=_hidden(right.columns, using)),
-            _hidden(theirs, using),
-        )
-        names = Names([*left.columns, *theirs], self._scalar)
+        using = list(map(fold, node["using_columns"]))
+        conditions = self._using(using, left, right, is_asof)
+        right = right._replace(columns=_hidden(right.columns, using))
+        names = Names([*left.columns, *placeholders(right)], self._scalar)
         conditions += [names.resolved(node["condition"])] if node["condition"] else []
-        is_inner = kind == "INNER" and not is_asof
+        # Only in an inner join does a condition of WHERE mean the same as one of ON.
+        visible = names if kind == "INNER" and not is_asof else Names(left.columns, self._scalar)
         for condition in list(pending):
             with suppress(UnsupportedError):
-                resolved = (names if is_inner else Names(left.columns, self._scalar)).resolved(
-                    condition
-                )
+                resolved = visible.resolved(condition)
                 if uses_right(resolved):
                     conditions.append(resolved)
                 else:
                     left = left._replace(rows=self.columns.filtered(left.rows, [resolved]))
                 pending.remove(condition)
         return Join(self.columns, left, right).table(kind, conditions, is_asof=is_asof)
+
+    def _using(self, using: Sequence[str], left: Table, right: Table, is_asof: bool) -> list[Node]:
+        """Return the conditions of a USING clause, whose columns must have the same types."""
+        conditions = []
+        for name in using:
+            ours, theirs, placeholder = (
+                Names(own, self._scalar).resolved(syntax.column(name))
+                for own in (left.columns, right.columns, placeholders(right))
+            )
+            if self.columns.type_of(ours) != self.columns.type_of(theirs):
+                raise UnsupportedError
+            is_time = is_asof and name == using[-1]
+            conditions.append((syntax.at_most if is_time else syntax.equal)(placeholder, ours))
+        return conditions
 
     def _where(self, source: Table, conditions: Sequence[Node], names: Names) -> Rows:
         """Apply the conditions of a WHERE clause. Those with subqueries become joins."""
@@ -207,18 +230,31 @@ class Selects:
 
     def _exists(self, query: Node, outer: Names) -> tuple[Table, list[Node]]:
         """Return the table of an EXISTS subquery, and its conditions."""
-        if query["type"] != "SELECT_NODE" or outputs.is_aggregated(query) or outputs.aliases(query):
+        if query["type"] != "SELECT_NODE" or outputs.is_aggregated(query):
             raise UnsupportedError
-        has_more = query["modifiers"] or query["qualify"] or query["sample"]
+        used = syntax.mentioned(query["where_clause"])
+        has_more = (
+            query["qualify"] or query["sample"] or not all(map(_keeps_a_row, query["modifiers"]))
+        )
         if has_more or syntax.of_class(query["select_list"], "FUNCTION"):
+            raise UnsupportedError
+        if (aliases := outputs.aliases(query).keys()) and (used is None or used & aliases):
             raise UnsupportedError
         right = self._from(query["from_table"], [])
         names = Names(placeholders(right), self._scalar, outer=outer)
         return right, list(map(names.resolved, syntax.conjuncts(query["where_clause"])))
 
 
+def _keeps_a_row(modifier: Node) -> bool:
+    """Return whether a modifier leaves a query some row, if it has any."""
+    if modifier["type"] != "LIMIT_MODIFIER":
+        return True
+    is_plain = modifier["limit_type"] == "ROW_COUNT" and not modifier["offset"]
+    return is_plain and (syntax.integer(modifier["limit"]) or 0) > 0
+
+
 def _renamed(table: Table, given: Sequence[str]) -> Table:
-    """Give the first columns new names. DuckDB would change a name that is there twice."""
+    """Give the first columns new names, which must all be different."""
     own = [c._replace(name=fold(name)) for c, name in zip(table.columns, given, strict=False)]
     own += table.columns[len(own) :]
     if len({column.name for column in own}) < len(own):

@@ -12,7 +12,7 @@ from pyarrow import types
 
 from cohabit.query.duck.text import fold
 from cohabit.query.plan.pipeline import UNBOUNDED, Column, Edge, Ordered, Rows, Windowed
-from cohabit.query.sql.pipelines.aggregates import SYNONYMS, sum_type, summand
+from cohabit.query.sql.pipelines.aggregates import plain_form, sum_type, summand
 from cohabit.query.sql.pipelines.columns import Columns, UnsupportedError, reference
 from cohabit.query.sql.pipelines.patterns import ticks
 from cohabit.query.sql.trees import syntax
@@ -51,7 +51,7 @@ class _Window:
             function, skips_nulls = name.removesuffix("_value"), self.call["ignore_nulls"]
             return self._made(function, own.field, own, self._frame(), skips_nulls)
         if self.call["type"] == "WINDOW_AGGREGATE":
-            return self._aggregate(name, given)
+            return self._aggregate()
         return self._ranking(name, given)
 
     def _ranking(self, name: str, given: list[Node]) -> Node:
@@ -94,12 +94,11 @@ class _Window:
         found, default = (self.columns.typed(each, kind) for each in (found, default))
         return syntax.call("if", syntax.cast(has_row, "BOOLEAN"), found, default)
 
-    def _aggregate(self, spelled: str, given: list[Node]) -> Node:
-        name, columns, frame = SYNONYMS.get(spelled, spelled), self.columns, self._frame()
+    def _aggregate(self) -> Node:
+        columns, frame = self.columns, self._frame()
+        name, given = plain_form(columns, self.call)
         if len(given) > 1:
             raise UnsupportedError
-        if spelled.startswith(("bool", "countif", "count_if")):
-            given = [columns.typed(given[0], "BOOLEAN")]
         if condition := self.call["filter_expr"]:
             given = [
                 syntax.call("if", condition, (given or [syntax.constant(1)])[0], syntax.null())
@@ -110,7 +109,10 @@ class _Window:
         if name in ("min", "max"):
             own = columns.comparable(given[0], self.rows)
             return self._made(name, own.field, own, frame)
-        if name not in ("sum", "count_if", "avg"):
+        if name == "any_value":
+            own = columns.column(given[0], self.rows)
+            return self._made("first", own.field, own, frame)
+        if name not in ("sum", "avg"):
             raise UnsupportedError
         own = summand(columns, given[0], self.rows)
         total = self._made("sum", sum_type(own), own, frame)

@@ -127,11 +127,12 @@ def _planned(
     if joined:
         return Tiered(joined, 4, refusals | {3: not_local})
     found = _with_exchanges(statement, whole, machines, refusals)
-    if machines.is_distributed or not _caller_scans(found.root) or not _may_be_by_key(statement):
-        return found
-    # A small table or a subquery's result may be all that keeps the work by key from the kernels.
-    other = _with_exchanges(statement, whole, machines._replace(may_broadcast=True), refusals)
-    return found if _caller_scans(other.root) or not _has_kernels_by_key(other.root) else other
+    if not machines.is_distributed and _caller_scans(found.root) and _may_be_by_key(statement):
+        # A small table or a subquery's result may be all that keeps work by key from the kernels.
+        other = _with_exchanges(statement, whole, machines._replace(may_broadcast=True), refusals)
+        if _has_kernels_by_key(other.root) and not _caller_scans(other.root):
+            return other
+    return found
 
 
 def _caller_scans(root: PlanStep) -> bool:

@@ -56,7 +56,7 @@ class Machines(NamedTuple):
     is_distributed: bool
     """Whether rows that reach the caller cross a network. If not, it may as well scan tables."""
     may_broadcast: bool = False
-    """Whether to broadcast small inputs even if they do not."""
+    """Whether small inputs are broadcast on one machine too."""
 
 
 class Move(NamedTuple):

@@ -8,9 +8,8 @@ import pyarrow as pa
 from cohabit.common.geometry import crs_by_column
 from cohabit.errors import UsageError
 from cohabit.query.duck.spatial.names import DISTANCES, PREDICATES, WITHIN
-from cohabit.query.duck.text import fold
-from cohabit.query.sql.analyze.ctes import definitions_by_name
-from cohabit.query.sql.analyze.statement import Statement, table_names
+from cohabit.query.sql.analyze.ctes import definitions_by_name, without_unused_ctes
+from cohabit.query.sql.analyze.statement import Statement
 from cohabit.query.sql.spatial.joins import joined
 from cohabit.query.sql.spatial.points import with_point_formulas
 from cohabit.query.sql.spatial.ranges import with_ranges
@@ -61,25 +60,11 @@ def _replaced(query: Node | None, old: Node, new: Node) -> Node:
 
 
 def _accepted(statement: Statement, query: Node) -> Statement | None:
-    query = _without_unused_ctes(query)
+    query = without_unused_ctes(query)
     bound = statement.binder.bind(query)
     if bound is None or not bound.has_types_of(statement.bound):
         return None
     return replace(statement, query=query, ctes=definitions_by_name(query))
-
-
-def _without_unused_ctes(query: Node) -> Node:
-    while unused := definitions_by_name(query).keys() - table_names(query):
-
-        def change(node: Node, unused: set[str] = unused) -> Node | None:
-            if not syntax.is_query(node):
-                return None
-            kept = [cte for cte in syntax.ctes(node) if fold(cte["key"]) not in unused]
-            parts = node | {"cte_map": {"map": kept}}
-            return {name: syntax.rewritten(part, change) for name, part in parts.items()}
-
-        query = syntax.rewritten(query, change)
-    return query
 
 
 def _with_shapes_found(statement: Statement, query: Node, run: RunQuery) -> Node:

@@ -21,6 +21,7 @@ from cohabit.query.sql.trees.syntax import Node
 _SCHEMAS = {"main", "temp", "system", "memory", "pg_catalog", "information_schema"}
 _NAME_THEIR_FIELDS = {"struct_pack": 0, "union_value": 0, "struct_insert": 1, "struct_update": 1}
 """The functions that name fields after their arguments, each with the first such position."""
+_MISSING_SIDES = {"LEFT": ["right"], "RIGHT": ["left"], "FULL": ["left", "right"]}
 _MADE_UP = re.compile(r" #\w+$")
 
 Parameters = Mapping[str, str]
@@ -43,6 +44,8 @@ def why_unmovable(tree: Any) -> str | None:
             return "it has a name like those that the planner makes up"
         if fold(node.get("function_name", "")) == "alias":
             return "alias() tells how an expression is spelled"
+        if node.get("type") == "SELECT_NODE" and _has_shadowed_term(node, tables):
+            return "a name in ORDER BY or DISTINCT ON is that of two different columns"
         if _is_lambda(node) and tables & set(_parameters(node)):
             return "a lambda's parameter has the name of a table"
     return None
@@ -131,6 +134,35 @@ class _Normalizer:
         first = {"name": "", "expression": syntax.column(*owner)}
         named = {"schema": "", "catalog": "", "qualified_name": {"path": [name]}}
         return call | named | {"arguments": [first, *call["arguments"]]}
+
+
+def _has_shadowed_term(select: Node, tables: set[str]) -> bool:
+    """Return whether a bare term means a selected `v.k`, though `k` in FROM has other values.
+
+    That is so if `v` is a struct, or the side of an outer join with USING that may be missing.
+    """
+    terms = [
+        term.get("expression", term)
+        for each in select["modifiers"]
+        for term in each.get("orders", each.get("distinct_on_targets", ()))
+    ]
+    if not (bare := set(filter(None, map(syntax.bare_name, terms)))):
+        return False
+    missing, shared = set[str](), set[str]()
+    for join in (n for n in syntax.own(select["from_table"]) if n.get("type") == "JOIN"):
+        own = (
+            bare if join["ref_type"] == "NATURAL" else bare & set(map(fold, join["using_columns"]))
+        )
+        for side in _MISSING_SIDES.get(join["join_type"], ()) if own else ():
+            missing, shared = missing | _table_names(join[side]), shared | own
+    for item in (each for each in select["select_list"] if not each["alias"]):
+        *owner, name = map(fold, item.get("column_names", ["", ""]))
+        if item["class"] == "STAR" and fold(item["relation_name"]) in missing:
+            return True
+        is_field = len(owner) > 1 or not tables.issuperset(owner)
+        if (is_field and name in bare) or (missing.intersection(owner) and name in shared):
+            return True
+    return False
 
 
 def _with_field_names(call: Node) -> Node:
