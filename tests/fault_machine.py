@@ -22,6 +22,7 @@ from unittest.mock import patch
 import pyarrow as pa
 from fault_backups import Backups
 from fault_harness import Harness
+from fault_lake import Lake
 from fault_operator import MISTAKES, Episode
 from helpers import (
     config_of,
@@ -100,12 +101,14 @@ class Machine:
         self.store.sql("SELECT k, count(*) AS visits FROM visits GROUP BY k").into("totals")
         self.model = self.refreshed({name: Counter(first) for name in TABLES})[-1]
         self.backups = Backups(self, directory)
+        self.lake = Lake(self, directory / "lake", TABLES, as_table)
 
     def run(self, faults):
         weights = {
             self.load: 4,
             self.rewrite: 4,
             self.put: 4,
+            self.lake.load: 2,
             self.rm: 1,
             self.undo: 3,
             self.look_back: 1,

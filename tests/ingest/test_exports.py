@@ -15,7 +15,7 @@ from helpers import bag, column, lose_catalog, records, rows, table_of, types
 from pyarrow import orc
 
 from cohabit import InputError, UsageError
-from cohabit.ingest import lakes, text
+from cohabit.ingest import text
 from cohabit.ingest.values import times
 
 embedded = pytest.mark.embedded
@@ -314,7 +314,7 @@ def test_tables_with_deleted_rows(store, tmp_path, make, scheme):
 
 @embedded
 def test_a_table_is_refused_without_its_extra(store, write, tmp_path, monkeypatch):
-    monkeypatch.setattr(lakes, "find_spec", lambda name: None)
+    monkeypatch.setattr("cohabit.ingest.lakes.tables.find_spec", lambda name: None)
     write("d/_delta_log/0.json", "{}")
     write("i/metadata/v1.metadata.json", "{}")
     for folder, extra in (("d", "delta"), ("i", "iceberg")):

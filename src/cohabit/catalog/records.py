@@ -190,4 +190,7 @@ class Content:
     digest: bytes
     head_digest: bytes
     packed_digest: bytes | None
-    """The digest of the compressed file, by which it is recognized without being unpacked."""
+    """The digest of the compressed file, by which it is recognized without being unpacked.
+
+    For a version of a Delta table, it is that of the version's entry in the log.
+    """

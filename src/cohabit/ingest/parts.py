@@ -1,6 +1,5 @@
 """Decides, for each input file, which format it has and which part of it is new."""
 
-import io
 import re
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -12,7 +11,6 @@ from typing import Any
 from cohabit.catalog.records import Content
 from cohabit.common.feedback import notice
 from cohabit.common.units import KIB, MIB
-from cohabit.errors import InputError
 from cohabit.ingest import encoding, limits
 from cohabit.ingest.chunk import Ending, Job
 from cohabit.ingest.exports import Export, opening_of
@@ -24,12 +22,12 @@ from cohabit.ingest.formats.json_values import JsonStructure
 from cohabit.ingest.formats.workbook import WorkbookReader
 from cohabit.ingest.geo import geojson, shapefiles
 from cohabit.ingest.geo.metadata import GeometryMetadata
-from cohabit.ingest.lakes import LakeTable
+from cohabit.ingest.lakes.position import Position
+from cohabit.ingest.lakes.tables import LakeTable
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.repeats import Skipped
 from cohabit.ingest.sources import InputFile, Spool, is_stream
 from cohabit.ingest.survey import (
-    DIGESTED_HEAD_BYTES,
     HOLE,
     Head,
     Ledger,
@@ -111,8 +109,10 @@ class PartFinder:
             with reading(source.name):
                 part = self._part(source)
             if part is not None and self._is_wanted(part.content):
-                parts.append(replace(part, content=replace(part.content, packed_digest=digest)))
-                self.ledger.add(parts[-1].content)
+                if digest:
+                    part = replace(part, content=replace(part.content, packed_digest=digest))
+                parts.append(part)
+                self.ledger.add(part.content)
         return parts
 
     def _may_be_wanted(self, source: InputFile) -> bool:
@@ -179,19 +179,16 @@ class PartFinder:
         )
 
     def _lake_part(self, source: InputFile, table: LakeTable) -> Part | None:
-        version = table.open(source.name)
-        # The content is the id and the version. The id fills the head, so versions start alike.
-        identity = version.table_id.ljust(DIGESTED_HEAD_BYTES) + version.version.rjust(32)
-        content = self._new_content(replace(source, open=partial(io.BytesIO, identity.encode())))
-        if content is None:
+        position = Position(source.name, table, self._known, self.expected.schema)
+        new = position.increment() if self.only is None else position.repeated(self.only)
+        self.known += {each.source: each for each in position.loaded}.values()
+        if new is None:
+            self.skipped += [Skipped(source.name, each.source) for each in position.loaded[-1:]]
             return None
-        if self.only is None and self._known.starting_like(content.head_digest):
-            raise InputError(
-                f"the {table.kind} table {source.name} has changed since it was loaded",
-                "--replace swaps in its present rows, and --again adds all of them",
-            )
-        jobs = partial(columnar.lake_jobs, source, table, version)
-        return Part(source, version.bytes, jobs, content, f"a table of {table.kind}", expansion=3)
+        self.heads[new.content.digest] = position.head
+        jobs = partial(columnar.lake_jobs, source, table, new.rows)
+        kind = f"a table of {table.kind}"
+        return Part(source, new.rows.bytes, jobs, new.content, kind, expansion=3)
 
     def _vector_part(self, source: InputFile, ending: str) -> Part | None:
         from cohabit.ingest.geo.vector_files import VectorReader

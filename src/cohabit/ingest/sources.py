@@ -22,7 +22,7 @@ from cohabit.common.user_input import is_folder, matching_paths, names_in, user_
 from cohabit.engine.threads import stream_in_order
 from cohabit.errors import UsageError
 from cohabit.ingest.downloads import download
-from cohabit.ingest.lakes import LakeTable, TableFinder
+from cohabit.ingest.lakes.tables import LakeTable, TableFinder
 from cohabit.ingest.urls import RemoteFile, is_hidden, is_hidden_match, remote_files
 
 Written = TypeVar("Written")

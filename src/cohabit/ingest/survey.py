@@ -93,6 +93,9 @@ class Ledger:
     def last_from(self, source: str) -> Content | None:
         return self._by_source.get(source)
 
+    def sources(self) -> Iterable[str]:
+        return self._by_source.keys()
+
     def starting_like(self, head_digest: bytes) -> list[Content]:
         return self._by_head.get(head_digest, [])
 

@@ -13,7 +13,7 @@ import xxhash
 from cohabit.common import remote
 from cohabit.common.remote import Info, is_url, is_web, without_secrets
 from cohabit.errors import InputError
-from cohabit.ingest.lakes import LakeTable, TableFinder
+from cohabit.ingest.lakes.tables import CATALOG_SCHEME, LakeTable, TableFinder, in_catalog
 
 _TABLE_MARKS = ("_delta_log", ".hoodie", "metadata")
 _TABLE_MARK = re.compile(rf"(.*?)/(?:{'|'.join(map(re.escape, _TABLE_MARKS))})/")
@@ -61,6 +61,8 @@ def shared_urls(given: Any) -> list[str]:
 
 def remote_files(url: str, *, as_files: bool = False) -> list[RemoteFile]:
     """List the files and lake tables at a URL. Any listing that fails is an error."""
+    if url.startswith(CATALOG_SCHEME):
+        return [RemoteFile(url, url, url, 0, table=in_catalog(url))]
     with remote.reaching(url, "read", InputError):
         system, root = remote.file_system(url)
         if is_web(url):

@@ -21,7 +21,8 @@ from cohabit.errors import InputError, UsageError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import Chunk, Job, RowOrigin
 from cohabit.ingest.geo.metadata import GeometryMetadata, declared_in
-from cohabit.ingest.lakes import LakeTable, LakeVersion
+from cohabit.ingest.lakes.history import LakeRows
+from cohabit.ingest.lakes.tables import LakeTable
 from cohabit.ingest.sources import InputFile
 
 _CHUNK_BYTES = 16 * MIB
@@ -128,12 +129,12 @@ def arrow_jobs(source: InputFile, size: int) -> Iterator[Job]:
     yield read
 
 
-def lake_jobs(source: InputFile, table: LakeTable, version: LakeVersion) -> Iterator[Job]:
+def lake_jobs(source: InputFile, table: LakeTable, rows: LakeRows) -> Iterator[Job]:
     with table.reading(source.name):
-        reader = version.batches()
+        reader = rows.batches()
         check_schema(reader.schema, source.name)
         batches = chain([no_rows(reader.schema)], map(partial(_validated, source.name), reader))
-        yield from frame_jobs(batches, version.bytes / max(1, version.rows))
+        yield from frame_jobs(batches, rows.bytes / max(1, rows.count))
 
 
 def frame_batches(frame: Any) -> tuple[Iterable[pa.RecordBatch], int | None]:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from cohabit.catalog.records import Content
 from cohabit.common.feedback import Progress, without_repeats
+from cohabit.errors import UsageError
 from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster
 from cohabit.files.runtime.tasks import Lost
 from cohabit.ingest.geo import shapefiles
@@ -74,6 +75,8 @@ class NodeReader:
             stack.enter_context(closing(shares)).open(shares.all)
             plans = _planned(shares, publisher.loaded)
             contents = [content for plan in plans for content in plan.contents]
+            if not options.again:
+                _check_lakes(shares, plans)
             heads = [head for plan in plans for head in plan.heads]
             self.known = [*seen.contents_of(unread), *(c for plan in plans for c in plan.known)]
             self.objects = {key: held for plan in plans for key, held in plan.objects.items()}
@@ -105,6 +108,19 @@ def _exchanging(
     size = sum(plan.memory_bytes for plan in plans)
     buckets = target.buckets or choose_buckets(size, target.nodes)
     return exchanging(cluster, target.expected.key, buckets)
+
+
+def _check_lakes(shares: Shares, plans: list[SharePlan]) -> None:
+    """Refuse versions of one lake in several shares, as each would bring the same new rows."""
+    lakes = {file.name for share in shares.all for file in share.files if file.table}
+    first: dict[bytes, tuple[int, str]] = {}
+    for number, plan in enumerate(plans):
+        for content in (each for each in plan.contents if each.source in lakes):
+            share, name = first.setdefault(content.head_digest, (number, content.source))
+            if share != number:
+                raise UsageError(
+                    f"{name} and {content.source} are versions of one table", "name only one"
+                )
 
 
 def _declare(shares: Shares, declarations: list[GeometryMetadata | None]) -> None:

@@ -1,30 +1,22 @@
-"""Delta and Iceberg tables. Their folders also hold deleted rows, so their libraries read them."""
+"""Finds the Delta and Iceberg tables among a load's inputs, and opens them."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import pyarrow as pa
-
+from cohabit.common import remote
 from cohabit.common.feedback import notice
+from cohabit.common.user_input import names_in
 from cohabit.errors import CohabitError, InputError, UsageError, missing_extra
+from cohabit.ingest.lakes.history import Lake
 
+CATALOG_SCHEME = "iceberg://"
 _METADATA = re.compile(r"v?(\d+)(?:-[\w-]+)?(?:\.gz)?\.metadata\.json(?:\.gz)?")
 
 Listing = Callable[[str], Iterable[str]]
 """Gives the names in a folder, and none if it is absent. Any other failure is an error."""
-
-
-class LakeVersion(NamedTuple):
-    """A table as of one commit."""
-
-    table_id: str
-    version: str
-    bytes: int
-    rows: int
-    batches: Callable[[], pa.RecordBatchReader]
 
 
 class LakeTable(NamedTuple):
@@ -32,9 +24,14 @@ class LakeTable(NamedTuple):
 
     kind: str
     location: str
-    """The folder of a Delta table, or a metadata file of an Iceberg table."""
+    """The table's folder or, for Iceberg, also a metadata file or its URL in a catalog."""
 
-    def open(self, name: str) -> LakeVersion:
+    @property
+    def is_one_version(self) -> bool:
+        """Whether the location is a metadata file, which never changes."""
+        return self.kind == "Iceberg" and _is_metadata(self.location)
+
+    def open(self, name: str) -> Lake:
         if self.kind == "Hudi":
             raise UsageError(
                 f"{name} is a Hudi table, which Cohabit cannot read", "export it as Parquet"
@@ -42,7 +39,30 @@ class LakeTable(NamedTuple):
         if not find_spec("deltalake" if self.kind == "Delta" else "pyiceberg"):
             raise missing_extra(f"reading the {self.kind} table {name}", self.kind.lower())
         with self.reading(name):
-            return _delta(self.location) if self.kind == "Delta" else _iceberg(self.location)
+            if self.kind == "Delta":
+                from cohabit.ingest.lakes.delta import DeltaLake
+
+                return DeltaLake(self.location)
+            from cohabit.ingest.lakes.iceberg import IcebergLake
+
+            if self.location.startswith(CATALOG_SCHEME):
+                catalog, _, table = self.location.removeprefix(CATALOG_SCHEME).partition("/")
+                return IcebergLake.from_catalog(catalog, table)
+            return IcebergLake.from_metadata(self._metadata_file())
+
+    def _metadata_file(self) -> str:
+        """Find the latest metadata file anew, as a load that starts over may be behind another."""
+        if self.is_one_version:
+            return self.location
+        folder = f"{self.location}/metadata"
+        if remote.is_url(folder):
+            entries = remote.entries_of(*remote.file_system(folder))
+            found = [path.rpartition("/")[2] for path in entries or ()]
+        else:
+            found = names_in(folder)
+        if (latest := _latest_metadata(found)) is None:
+            raise FileNotFoundError("it has no metadata file")
+        return f"{folder}/{latest}"
 
     @contextmanager
     def reading(self, name: str) -> Iterator[None]:
@@ -52,7 +72,22 @@ class LakeTable(NamedTuple):
             raise
         except Exception as error:  # Each library has errors of its own.
             cause = str(error).strip().partition("\n")[0].replace(self.location, name)
+            cause = remote.without_secrets(cause)
             raise InputError(f"cannot read the {self.kind} table {name}: {cause}") from error
+
+
+def in_catalog(url: str) -> LakeTable:
+    """Return the table that `iceberg://CATALOG/NAMESPACE.TABLE` names."""
+    if not re.fullmatch(r"[^/@:]+/[^/]+\.[^/]+", url.removeprefix(CATALOG_SCHEME)):
+        raise UsageError(
+            f"{remote.without_secrets(url)} names no table of an Iceberg catalog",
+            f"write {CATALOG_SCHEME}CATALOG/NAMESPACE.TABLE",
+        )
+    return LakeTable("Iceberg", url)
+
+
+def _is_metadata(path: str) -> bool:
+    return bool(_METADATA.fullmatch(path.rpartition("/")[2]))
 
 
 def _table_at(path: str, listing: Listing) -> LakeTable | None:
@@ -60,7 +95,11 @@ def _table_at(path: str, listing: Listing) -> LakeTable | None:
         return LakeTable("Delta", path)
     if any(listing(f"{path}/.hoodie")):
         return LakeTable("Hudi", path)
-    matches = filter(None, map(_METADATA.fullmatch, listing(f"{path}/metadata")))
+    return LakeTable("Iceberg", path) if _latest_metadata(listing(f"{path}/metadata")) else None
+
+
+def _latest_metadata(names: Iterable[str]) -> str | None:
+    matches = filter(None, map(_METADATA.fullmatch, names))
     if not (versions := sorted((int(match[1]), match[0]) for match in matches)):
         return None
     numbers = [number for number, _ in versions]
@@ -70,7 +109,7 @@ def _table_at(path: str, listing: Listing) -> LakeTable | None:
             f"an Iceberg table has two metadata files of version {twice[0]}",
             "name the one that its catalog points to, in place of the folder",
         )
-    return LakeTable("Iceberg", f"{path}/metadata/{versions[-1][1]}")
+    return versions[-1][1]
 
 
 class TableFinder:
@@ -88,7 +127,7 @@ class TableFinder:
 
     def checked(self, path: str, name: str, *, is_folder: bool) -> LakeTable | None:
         """Return the table that a path stands for, and refuse a path that is a part of one."""
-        if _METADATA.fullmatch(path.rpartition("/")[2]) and not self._is_blind:
+        if _is_metadata(path) and not self._is_blind:
             return LakeTable("Iceberg", path)
         if is_folder:
             return self.at(path)
@@ -119,29 +158,3 @@ class TableFinder:
             )
         self._found[folder], self._has_doubted = None, True
         return None
-
-
-def _delta(location: str) -> LakeVersion:
-    from deltalake import DeltaTable
-
-    table = DeltaTable(location)
-    files = pa.table(table.get_add_actions())
-    size, rows = (sum(filter(None, files[n].to_pylist())) for n in ("size_bytes", "num_records"))
-
-    def batches() -> pa.RecordBatchReader:
-        return pa.RecordBatchReader.from_stream(table.scan())
-
-    return LakeVersion(str(table.metadata().id), str(table.version()), size, rows, batches)
-
-
-def _iceberg(location: str) -> LakeVersion:
-    from pyiceberg.table import StaticTable
-
-    table = StaticTable.from_metadata(location)
-    snapshot = table.current_snapshot()
-    totals: Any = snapshot.summary if snapshot and snapshot.summary else {}
-    size, rows = (int(totals.get(name) or 0) for name in ("total-files-size", "total-records"))
-    version = str(snapshot.snapshot_id if snapshot else None)
-    return LakeVersion(
-        str(table.metadata.table_uuid), version, size, rows, table.scan().to_arrow_batch_reader
-    )
