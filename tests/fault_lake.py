@@ -33,7 +33,7 @@ class Lake:
         protocol = {"minReaderVersion": 3, "minWriterVersion": 7, **features}
         self._commit({"protocol": protocol}, {"metaData": metadata})
 
-    def load(self):
+    def load_lake(self):
         machine, random = self.machine, self.machine.random
         self.appends.append([machine.row(key) for key in (MARK, *random.sample(range(20), 2))])
         self._commit(self._add(self.appends[-1], is_change=True))

@@ -108,7 +108,7 @@ class Machine:
             self.load: 4,
             self.rewrite: 4,
             self.put: 4,
-            self.lake.load: 2,
+            self.lake.load_lake: 2,
             self.rm: 1,
             self.undo: 3,
             self.look_back: 1,

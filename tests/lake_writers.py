@@ -115,33 +115,37 @@ class Iceberg:
 
     def compact(self):
         """pyiceberg has no compaction, so an overwrite is given the operation that Spark's has."""
-        from pyiceberg.table.snapshots import Operation, Summary
-
         old = [task.file for task in self.table.scan().plan_files()]
-        with self._rewriting(old, self.table.scan().to_arrow()) as transaction:
-            added = next(each for each in transaction._updates if hasattr(each, "snapshot"))
-            added.snapshot.__dict__["summary"] = Summary(Operation.REPLACE)
+        self._commit("replace", old, self._written(self.table.scan().to_arrow()))
 
     def fill_partition(self, batch):
         """As INSERT OVERWRITE does where there was nothing."""
-        from pyiceberg.table.snapshots import Operation, Summary
+        self._commit("overwrite", [], self._written(batch))
 
-        with self._rewriting([], batch) as transaction:
-            added = next(each for each in transaction._updates if hasattr(each, "snapshot"))
-            added.snapshot.__dict__["summary"] = Summary(Operation.OVERWRITE)
+    def add_delete_file(self):
+        """As a delete by merge-on-read does. Only the manifest says that the file is one."""
+        from pyiceberg.manifest import DataFileContent
 
-    def _rewriting(self, old, batch):
+        (file,) = self._written(numbered(0))
+        file[0] = DataFileContent.POSITION_DELETES
+        self._commit("delete", [], [file])
+
+    def _written(self, batch):
         from pyiceberg.io.pyarrow import _dataframe_to_data_files
 
-        transaction = self.table.transaction()
-        with transaction.update_snapshot().overwrite() as snapshot:
-            for file in old:
-                snapshot.delete_data_file(file)
-            for file in _dataframe_to_data_files(
-                self.table.metadata, batch, self.table.io, uuid.uuid4()
-            ):
-                snapshot.append_data_file(file)
-        return transaction
+        return _dataframe_to_data_files(self.table.metadata, batch, self.table.io, uuid.uuid4())
+
+    def _commit(self, operation, old, new):
+        from pyiceberg.table.snapshots import Operation, Summary
+
+        with self.table.transaction() as transaction:
+            with transaction.update_snapshot().overwrite() as snapshot:
+                for file in old:
+                    snapshot.delete_data_file(file)
+                for file in new:
+                    snapshot.append_data_file(file)
+            added = next(each for each in transaction._updates if hasattr(each, "snapshot"))
+            added.snapshot.__dict__["summary"] = Summary(Operation(operation))
 
     def vacuum(self):
         live = {Path(task.file.file_path) for task in self.table.scan().plan_files()}

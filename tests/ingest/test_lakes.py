@@ -243,6 +243,9 @@ def test_iceberg_from_empty_through_overwrites_and_renames(store, tmp_path):
         schema.delete_column("new")
     lake.append(numbered(5, new=4))
     check_refusal(store, lake, "dropped and added again")
+    lake.add_delete_file()
+    with pytest.raises(InputError, match=r"\(delete\) has deleted"):
+        store.load("t", lake.folder)
 
 
 @pytest.fixture
@@ -276,6 +279,13 @@ def test_two_versions_on_two_nodes_do_not_double(cluster, tmp_path):
         versions.append(f"file://{lake.table.metadata_location}")
     with pytest.raises(UsageError, match="versions of one table"):
         cluster.load("t", versions, key="k")
+
+
+@pytest.fixture
+def s3(s3, monkeypatch):
+    """The server without its proxy, which cannot answer while deltalake holds Python's lock."""
+    monkeypatch.setenv("AWS_ENDPOINT_URL", s3.endpoint)
+    return s3
 
 
 @pytest.mark.parametrize("kind", [Delta, Iceberg])

@@ -129,12 +129,12 @@ def arrow_jobs(source: InputFile, size: int) -> Iterator[Job]:
     yield read
 
 
-def lake_jobs(source: InputFile, table: LakeTable, rows: LakeRows) -> Iterator[Job]:
+def lake_jobs(source: InputFile, table: LakeTable, new: LakeRows) -> Iterator[Job]:
     with table.reading(source.name):
-        reader = rows.batches()
+        reader = new.batches()
         check_schema(reader.schema, source.name)
         batches = chain([no_rows(reader.schema)], map(partial(_validated, source.name), reader))
-        yield from frame_jobs(batches, rows.bytes / max(1, rows.count))
+        yield from frame_jobs(batches, new.bytes / max(1, new.rows))
 
 
 def frame_batches(frame: Any) -> tuple[Iterable[pa.RecordBatch], int | None]:

@@ -19,7 +19,7 @@ class LakeRows(NamedTuple):
     """Some rows of a lake, which can be read any number of times."""
 
     bytes: int
-    count: int
+    rows: int
     batches: Callable[[], pa.RecordBatchReader]
 
 

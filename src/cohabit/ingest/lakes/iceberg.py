@@ -10,7 +10,7 @@ from pyiceberg.expressions import AlwaysTrue
 from pyiceberg.io.pyarrow import ArrowScan, schema_to_pyarrow
 from pyiceberg.manifest import DataFileContent, ManifestEntry, ManifestEntryStatus
 from pyiceberg.schema import Schema, index_name_by_id
-from pyiceberg.table import FileScanTask, StaticTable, Table
+from pyiceberg.table import DataScan, FileScanTask, StaticTable, Table
 from pyiceberg.table.snapshots import Operation, Snapshot, ancestors_of
 from pyiceberg.utils.config import Config
 
@@ -109,7 +109,9 @@ class IcebergLake:
         size, rows = (int(totals.get(name) or 0) for name in ("total-files-size", "total-records"))
         if version == EMPTY:
             return LakeRows(0, 0, lambda: self.read([]))
-        scan = self._table.scan(snapshot_id=None if version == self.version else int(version))
+        # With no catalog, the scan cannot be planned by a server that has a later snapshot.
+        earlier = None if version == self.version else int(version)
+        scan = DataScan(self._table.metadata, self._table.io, snapshot_id=earlier)
         return LakeRows(size, rows, scan.to_arrow_batch_reader)
 
     def read(self, files: Sequence[DataFile]) -> pa.RecordBatchReader:
@@ -151,9 +153,10 @@ class IcebergLake:
 
 
 def _columns(schema: Schema) -> dict[Hashable, tuple[str, ...]]:
-    paths = {id_: tuple(name.split(".")) for id_, name in index_name_by_id(schema).items()}
     # A dot in a column's own name divides nothing.
-    return {**paths, **{field.field_id: (field.name,) for field in schema.fields}}
+    own = {field.field_id for field in schema.fields}
+    found = index_name_by_id(schema).items()
+    return {id_: (name,) if id_ in own else tuple(name.split(".")) for id_, name in found}
 
 
 def _data_file(entry: ManifestEntry) -> DataFile:

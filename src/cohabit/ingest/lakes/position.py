@@ -76,7 +76,9 @@ class Position:
         lake, start = self._lake, None
         if not self.loaded:
             self._check_is_first()
-        elif self._is_earlier_file() or (start := self._version_of(self.loaded[-1])) == lake.version:
+        elif (
+            self._is_earlier_file() or (start := self._version_of(self.loaded[-1])) == lake.version
+        ):
             return None
         rows = self._rows(start, lake.version)
         if start is not None:
@@ -91,7 +93,7 @@ class Position:
         return Increment(rows, content)
 
     def _rows(self, start: str | None, end: str) -> LakeRows:
-        # An expiry can leave any snapshot with no parent, so history is no guide from nothing.
+        # An expiry can leave any snapshot with no parent, so none is known to be the first.
         if start is None or start == EMPTY:
             return self._lake.whole(end)
         return appended_rows(self._lake, start, end)

@@ -71,8 +71,10 @@ class LakeTable(NamedTuple):
         except (CohabitError, MemoryError):
             raise
         except Exception as error:  # Each library has errors of its own.
-            cause = str(error).strip().partition("\n")[0].replace(self.location, name)
-            cause = remote.without_secrets(cause)
+            # deltalake gives its chain of causes in colour, each on a line after an arrow.
+            first, *more = re.sub(r"\x1b\[\d*m", "", str(error)).strip().split("\n")
+            causes = [first, *(line.strip(" ↳") for line in more if "↳" in line)]
+            cause = remote.without_secrets(": ".join(causes).replace(self.location, name))
             raise InputError(f"cannot read the {self.kind} table {name}: {cause}") from error
 
 
