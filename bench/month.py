@@ -47,7 +47,7 @@ _CLICKHOUSE_AGGREGATES = f"""
             arraySplit((row, pause) -> pause > {GAP}, rows, arrayDifference(rows.1)) AS visits
         FROM events GROUP BY user_id
     ) ARRAY JOIN visits AS visit, arrayEnumerate(visits) AS session_number"""
-_CLICKHOUSE_COLUMNS = """ts DateTime64(6, 'UTC'), event LowCardinality(String),
+CLICKHOUSE_COLUMNS = """ts DateTime64(6, 'UTC'), event LowCardinality(String),
     page LowCardinality(String), referrer LowCardinality(String), agent LowCardinality(String),
     amount Nullable(Float64), load_ms Int32"""
 _SUMS_FIRST = """
@@ -243,7 +243,7 @@ def clickhouse_load(home: str, batches: list[str], users: str) -> Any:
     key = "String" if pq.read_schema(users).types[0] == "string" else "Int64"
     # Merged parts need not stay on the disk.
     table = "ENGINE = MergeTree ORDER BY (user_id, ts) SETTINGS old_parts_lifetime = 0"
-    run(f"CREATE TABLE events (user_id {key}, {_CLICKHOUSE_COLUMNS}) {table}")
+    run(f"CREATE TABLE events (user_id {key}, {CLICKHOUSE_COLUMNS}) {table}")
     run(f"CREATE TABLE users (user_id {key}, country LowCardinality(String)) ORDER BY user_id")
     for batch in batches:
         run(f"INSERT INTO events SELECT * FROM file('{batch}')")

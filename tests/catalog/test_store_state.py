@@ -19,6 +19,7 @@ import pytest
 
 import cohabit
 from cohabit.catalog import connections
+from cohabit.common.system.stamps import Stamp
 from cohabit.query.duck import databases
 
 pytestmark = pytest.mark.embedded
@@ -140,9 +141,9 @@ def test_commits_of_another_store_are_seen_in_the_file_and_in_its_log(held):
 
 def test_a_file_is_not_copied_until_a_write_would_change_its_times():
     now = time.time_ns() | 1
-    assert not connections.Stamp(0, 0, 0, now, now + 10**9).is_settled
-    assert connections.Stamp(0, 0, 0, now, now - 10**9).is_settled
-    assert not connections.Stamp(0, 0, 0, now, now // 10**9 * 10**9 - 10**9).is_settled
+    assert not Stamp(0, 0, 0, now, now + 10**9).is_settled
+    assert Stamp(0, 0, 0, now, now - 10**9).is_settled
+    assert not Stamp(0, 0, 0, now, now // 10**9 * 10**9 - 10**9).is_settled
 
 
 def test_a_catalog_that_is_deleted_put_back_or_recovered_is_noticed(held):

@@ -12,7 +12,7 @@ from helpers import oracle, rows, unmount
 import cohabit
 from cohabit import dbapi
 from cohabit.catalog import tables
-from cohabit.catalog.connections import Stamp
+from cohabit.common.system.stamps import Stamp
 from cohabit.files.commit import continuity
 from cohabit.query.duck.databases import DatabasePool
 from cohabit.query.duck.queries import Literal

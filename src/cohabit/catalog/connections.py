@@ -14,10 +14,11 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from functools import wraps
 from pathlib import Path
-from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from cohabit.common.system.forks import leak
 from cohabit.common.system.mounts import network_file_system
+from cohabit.common.system.stamps import Stamp
 from cohabit.common.units import MIB
 
 _MOST_COPIED_BYTES = 8 * MIB
@@ -26,36 +27,9 @@ _MOST_ANSWERS = 256
 _MOST_SECONDS = 1
 """How long a connection to the file is used again, which is how long broken locks could matter."""
 _FORK_WAIT_SECONDS = 2
-_TICK_NS = 20 * 10**6
-_COARSE_TICK_NS = 3 * 10**9
 
 Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
-
-
-class Stamp(NamedTuple):
-    """What changes when a file is written, replaced or given another mode."""
-
-    device: int
-    inode: int
-    size: int
-    modified_ns: int
-    changed_ns: int
-
-    @classmethod
-    def of(cls, path: Path) -> "Stamp | None":
-        """Return the stamp of a file or a directory, or None if there is none."""
-        try:
-            found = path.stat()
-        except OSError:
-            return None
-        return cls(found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns)
-
-    @property
-    def is_settled(self) -> bool:
-        """Whether the file system's clock has moved on, so that a write would change the stamp."""
-        is_coarse = self.changed_ns % 10**7 == 0
-        return time.time_ns() - self.changed_ns > (_COARSE_TICK_NS if is_coarse else _TICK_NS)
 
 
 class Connection(sqlite3.Connection):

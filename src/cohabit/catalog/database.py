@@ -71,9 +71,12 @@ class Catalog:
             yield db
 
     @contextmanager
-    def write(self, *, journaled: bool = False) -> Iterator[Transaction]:
-        """Open a write transaction. Only a journaled one upgrades a catalog of an older format."""
-        with self._writing() as db:
+    def write(self, *, journaled: bool = False, sync: bool = True) -> Iterator[Transaction]:
+        """Open a write transaction. Only a journaled one upgrades a catalog of an older format.
+
+        Without `sync`, a power cut may undo it, whole, until a later one has been synced.
+        """
+        with self._writing(sync) as db:
             db.execute("BEGIN IMMEDIATE")
             if self._format(db) < FORMAT_VERSION:
                 db.stamp = None  # it may keep temporary tables
@@ -148,7 +151,7 @@ class Catalog:
                 old.rename(old.with_name(f"replaced-{stamp}-{old.name}"))
 
     @contextmanager
-    def _writing(self) -> Iterator[Connection]:
+    def _writing(self, sync: bool = True) -> Iterator[Connection]:
         """Writers take turns: SQLite up to 3.51.2 can lose a write that meets a checkpoint."""
         with self._explaining(), ExitStack() as stack:
             try:
@@ -163,6 +166,7 @@ class Catalog:
             lent.append(db := self._pool.idle_file() or self._open_file())
             if self._free_bytes() < _ROOM_FOR_LOG:
                 db.stamp = None  # closing it gives the log's room back
+            db.execute(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
             yield db
 
     @contextmanager

@@ -157,8 +157,8 @@ def commit_count(db: Transaction) -> int:
     return int(db.execute("SELECT coalesce(max(id), 0) FROM commits").fetchone()[0])
 
 
-def last_file_id(db: Transaction) -> int:
-    return int(db.execute("SELECT coalesce(max(id), 0) FROM files").fetchone()[0])
+def file_count(db: Transaction) -> int:
+    return int(db.execute("SELECT count(*) FROM files").fetchone()[0])
 
 
 def commit_at(db: Transaction, time: datetime) -> int:

@@ -345,6 +345,11 @@ def contents(db: Transaction, table: str) -> list[Content]:
     return [Content(*row) for row in rows]
 
 
+def has_contents(db: Transaction, table: str) -> bool:
+    query = f"SELECT 1 FROM contents WHERE table_id = {_TABLE_ID} LIMIT 1"
+    return db.execute(query, [names.fold(table)]).fetchone() is not None
+
+
 def set_contents(db: Transaction, table: str, loaded: Iterable[Content]) -> None:
     db.execute(f"DELETE FROM contents WHERE table_id = {_TABLE_ID}", [names.fold(table)])
     add_contents(db, table, loaded)

@@ -231,7 +231,9 @@ def expire(db: Transaction, expired: Iterable[Version]) -> None:
 
 
 def restorable(db: Transaction, table: str) -> list[Version]:
-    return _select(db, "folded_name = ? AND defined ORDER BY number", names.fold(table))
+    # The plus has SQLite start from the definitions, which are few beside a long history.
+    condition = "versions.id IN (SELECT id FROM definitions) AND +folded_name = ? ORDER BY number"
+    return _select(db, condition, names.fold(table))
 
 
 def merged_away(db: Transaction, version: Version) -> list[tuple[StoredFile, int, int]]:
@@ -242,7 +244,7 @@ def merged_away(db: Transaction, version: Version) -> list[tuple[StoredFile, int
         ), retired_by - 1
         FROM files INDEXED BY retired_files CROSS JOIN runs USING (id)
         WHERE retired_by IS NOT NULL AND table_id = ?
-        AND retired_by NOT IN (SELECT number FROM versions WHERE folded_name = ?)
+        AND NOT EXISTS (SELECT 1 FROM versions WHERE folded_name = ? AND number = retired_by)
     """
     rows = db.execute(query, [version.table_id, names.fold(version.table)])
     return [(stored_file(row), row[-2], row[-1]) for row in rows]
@@ -273,7 +275,7 @@ def _select(db: Transaction, condition: str, *values: object) -> list[Version]:
         SELECT versions.id, name, table_id, number, action, group_name, row_count, added_rows,
             removed_rows, base, contents, read_options, holes, retypes, token, committed_at,
             {_NEXT},
-            EXISTS (SELECT 1 FROM definitions WHERE id = versions.id) AS defined
+            EXISTS (SELECT 1 FROM definitions WHERE id = versions.id)
         FROM versions JOIN commits ON commits.id = number WHERE {condition}
     """
     return list(map(_version, db.execute(query, values)))

@@ -156,6 +156,9 @@ def concatenate(tables: Sequence[pa.Table]) -> pa.Table:
     columns = []
     for index in range(tables[0].num_columns):
         parts = [by_row(table[index]) for table in tables]
+        if len(parts) == 1:
+            columns.append(contiguous(parts[0]))
+            continue
         if any(part.type != parts[0].type for part in parts):
             parts = [decoded(part) for part in parts]
         chunks = [chunk for part in parts for chunk in part.chunks]

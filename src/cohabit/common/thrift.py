@@ -18,12 +18,18 @@ class Decoder:
 
     def struct(self) -> Struct:
         fields: Struct = {}
-        field = 0
-        while header := self._data[self.position]:
+        data, field = self._data, 0
+        while header := data[self.position]:
             kind, self.position = header & 15, self.position + 1
             field = field + (header >> 4) if header >> 4 else self._value(I16)
-            # A boolean field has its value in its type.
-            fields[field] = [kind, b"" if kind in (TRUE, _FALSE) else self._value(kind)]
+            if kind == I32 and (zigzag := data[self.position]) < 128:  # most of a page's header
+                fields[field], self.position = (
+                    [kind, zigzag >> 1 ^ -(zigzag & 1)],
+                    self.position + 1,
+                )
+            else:
+                # A boolean field has its value in its type.
+                fields[field] = [kind, b"" if kind in (TRUE, _FALSE) else self._value(kind)]
         self.position += 1
         return fields
 

@@ -180,7 +180,7 @@ class Batch:
             options=given.options,
             expected=expected,
             reads_shapes=self._table.has_shapes or self._table.keeps_shapes,
-            ledger=Ledger(loaded),
+            ledger=Ledger.of(loaded),
             structure=self._structure,
             spool=given.spool,
             is_replacing=is_replacing,

@@ -12,6 +12,8 @@ from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.sources import is_stream
 from cohabit.ingest.survey import DIGESTED_HEAD_BYTES, Head, Ledger
 
+_FEW_NAMES = 8
+
 
 class Skipped(NamedTuple):
     """An input that the table has already, and the name under which it was loaded."""
@@ -47,7 +49,9 @@ def changed_files(
         return []
     sources = {content.source for content in new if not is_stream(content.source)}
     stems = set(map(_stem, sources))
-    last = {_full_name(each.source): each for each in loaded if _stem(each.source) in stems}
+    endings = tuple(stems) if len(stems) <= _FEW_NAMES else ""  # a quick first sieve
+    alike = [each for each in loaded if each.source.endswith(endings)]
+    last = {_full_name(each.source): each for each in alike if _stem(each.source) in stems}
     found, digests = Ledger(known), {content.digest for content in known}
 
     def was_rotated_here(content: Content, head: Head) -> bool:

@@ -83,7 +83,18 @@ class Ledger:
             self._index(content)
         self._by_size.sort(key=_SIZE)
 
+    @classmethod
+    def of(cls, contents: Iterable[Content]) -> "Ledger":
+        """Return a new ledger of the contents, copied from the one that they have, if any."""
+        if not isinstance(contents, IndexedContents):
+            return cls(contents)
+        ledger = cls(())
+        vars(ledger).update((name, each.copy()) for name, each in vars(contents.ledger).items())
+        return ledger
+
     def add(self, content: Content) -> None:
+        # A copy of the ledger shares these lists.
+        self._by_head[content.head_digest] = list(self.starting_like(content.head_digest))
         self._index(content)
         insort(self._by_size, content, key=_SIZE)
 
@@ -129,6 +140,23 @@ class Ledger:
             self._short_sizes.add(content.size)
         if content.packed_digest is not None:
             self._by_packed[content.packed_digest] = content
+
+
+class IndexedContents(list[Content]):
+    """Contents that come with their ledger, for many loads to share. Neither may be changed."""
+
+    def __init__(self, contents: Iterable[Content], ledger: Ledger | None = None) -> None:
+        super().__init__(contents)
+        self.ledger = ledger or Ledger(self)
+
+    def __reduce__(self) -> tuple[type, tuple[list[Content]]]:
+        return list, (list(self),)
+
+    def followed_by(self, added: list[Content]) -> "IndexedContents":
+        ledger = Ledger.of(self)
+        for content in added:
+            ledger.add(content)
+        return IndexedContents(self + added, ledger)
 
 
 def seed_of(source: InputFile) -> bytes:

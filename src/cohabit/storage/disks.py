@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from cohabit.common.system import durable
+from cohabit.common.system.stamps import Stamp
 from cohabit.common.units import MIB
 from cohabit.errors import DOWN, NodeError
 from cohabit.storage.hiding import all_names, shown, under_any_name
@@ -30,7 +31,9 @@ MARKER_NAME = "node.json"
 
 def read_marker(directory: Path) -> Marker | None:
     try:
-        found = json.loads((directory / MARKER_NAME).read_bytes())
+        # Each write reads this, and a Path and a buffer would take longer than the reading.
+        with open(f"{directory}/{MARKER_NAME}", "rb", buffering=0) as file:  # noqa: PTH123
+            found = json.loads(file.read())
         return Marker(found["store"], found["node"])
     except (OSError, ValueError, LookupError, TypeError):
         return None
@@ -45,6 +48,8 @@ class DiskStorage(Storage):
     def __init__(self, store_id: str, directories: Mapping[str, Path]) -> None:
         self._store_id = store_id
         self._directories = directories
+        self._synced: dict[Path, Stamp] = {}
+        """The stamp that each parent directory had when it was last synced."""
 
     def probe(self, nodes: Iterable[str]) -> dict[str, NodeState]:
         states = {}
@@ -157,9 +162,10 @@ class DiskStorage(Storage):
             try:
                 with blaming(node):
                     root = self._mounted(node)
+                    durable.sync_directory(root / directory)
                     # Its parents too: whoever made it may have died before syncing them.
-                    for each in (Path(directory), *Path(directory).parents):
-                        durable.sync_directory(root / each)
+                    for parent in Path(directory).parents:
+                        self._sync_if_changed(root / parent)
             except NodeError as failure:
                 failures.append(failure)
         return failures
@@ -174,12 +180,19 @@ class DiskStorage(Storage):
                     sizes[shown(entry.path[len(str(root)) + 1 :])] = size
         return sizes
 
+    def paths(self, node: str, directory: str) -> list[str]:
+        with blaming(node):
+            root = self._mounted(node)
+            start = len(str(root)) + 1
+            return [shown(entry.path[start:]) for entry in _walk(root / directory)]
+
     def delete(self, node: str, paths: Iterable[str]) -> None:
         with blaming(node):
             root = self._mounted(node)
             for path in paths:
                 for name in all_names(path):
-                    (root / name).unlink(missing_ok=True)
+                    with suppress(FileNotFoundError):
+                        os.unlink(f"{root}/{name}")  # noqa: PTH108 - a Path takes longer to make
                 # A writer may be about to use a shallower directory, so those stay.
                 with suppress(OSError):
                     for parent in Path(path).parents[:-3]:
@@ -210,6 +223,16 @@ class DiskStorage(Storage):
         with blaming(node):
             return read_speed(self.local_path(node, path), seconds)
 
+    def _sync_if_changed(self, directory: Path) -> None:
+        stamp = Stamp.of(directory)
+        if stamp is not None and stamp == self._synced.get(directory):
+            return
+        # Asked before the sync, so that any change that the sync misses gives another stamp.
+        is_settled = stamp is not None and stamp.is_settled
+        durable.sync_directory(directory)
+        if stamp is not None and is_settled:
+            self._synced[directory] = stamp
+
     def _head(self, node: str) -> bytes:
         try:
             return self.read(node, HEAD)
@@ -225,8 +248,9 @@ class DiskStorage(Storage):
 
     def _made_room_for(self, node: str, path: str) -> Path:
         root = self._mounted(node)
-        durable.make_directories((root / path).parent, below=root)
-        return root / path
+        target = root / path
+        durable.make_directories(target.parent, below=root)
+        return target
 
     def _begin(self, node: str, path: str, sync: bool, replica: ExitStack) -> BinaryIO:
         with blaming(node):

@@ -139,6 +139,10 @@ class Storage(Protocol):
     def listing(self, node: str, directory: str) -> dict[str, int]:
         """Return the paths and sizes of all files below `directory`."""
 
+    def paths(self, node: str, directory: str) -> list[str]:
+        """Return the paths of all files below `directory`, which may be faster without sizes."""
+        return list(self.listing(node, directory))
+
     def delete(self, node: str, paths: Iterable[str]) -> None: ...
 
     def delete_matching(self, node: str, directory: str, token: str) -> None:

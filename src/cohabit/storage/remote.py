@@ -105,6 +105,9 @@ class RemoteStorage(Storage):
         answers = self._machines.call_each(calls).values()
         return [error for each in answers for error in (each if isinstance(each, list) else [each])]
 
+    def paths(self, node: str, directory: str) -> list[str]:
+        return self._call(self._disks.paths, node, directory)
+
     def listing(self, node: str, directory: str) -> dict[str, int]:
         return self._call(self._disks.listing, node, directory)
 

@@ -36,6 +36,7 @@ from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.read.snapshot import marked, schema_of
 from cohabit.tables.rewrite import own_rows
 from cohabit.tables.upsert import Displaced, displace
+from cohabit.tables.write.loaded_input import loaded_input
 from cohabit.tables.write.request import LoadRequest
 from cohabit.tables.write.run_writer import RunLayout
 from cohabit.tables.write.staging import Bucketing, StagedRows
@@ -96,7 +97,7 @@ class Publisher:
         with cluster.catalog.read() as db:
             self.target = resolve(db, request)
             if self.target.appends_to is not None:
-                self.loaded = catalog.contents(db, request.table)
+                self.loaded = loaded_input(store.caches, db, request.table)
             elif request.replace:
                 self._replaced = catalog.find_table(db, request.table)
                 self._replaced_inputs = {
@@ -279,7 +280,9 @@ class Publisher:
             )
         wanted = replace(wanted, name=now.name)
         group = now.group or new_group(db, wanted, now.name)
-        present, loaded = catalog.contents(db, now.name), set(self.loaded)
+        present = loaded_input(self._store.caches, db, now.name)
+        # The very same list shows that nothing has come or gone, without a look at each item.
+        present, loaded = ([], set()) if present is self.loaded else (present, set(self.loaded))
         since = Ledger([each for each in present if each not in loaded] if now.appends_to else ())
         may_overlap = any(
             since.possible_prefixes(head)

@@ -15,11 +15,14 @@ from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import Run
 from cohabit.catalog.versions import Change
 from cohabit.common import arrays, names
+from cohabit.common.column_types import conform
+from cohabit.common.units import KIB
 from cohabit.errors import ConflictError
 from cohabit.files.commit.destination import Destination
 from cohabit.files.commit.write import WriteJob
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import TaskContext
+from cohabit.tables.read.arrow_files import read_all
 from cohabit.tables.read.key_ranges import BucketShare, in_share
 from cohabit.tables.read.scan import Scan, read_whole
 from cohabit.tables.read.slices import HotKey, key_slices
@@ -27,6 +30,8 @@ from cohabit.tables.read.snapshot import Snapshot
 from cohabit.tables.write import run_writer
 from cohabit.tables.write.run_writer import RunLayout, write_run, writers_for
 from cohabit.tables.write.writes import GroupWrite, writing
+
+_TINY_BYTES = 128 * KIB
 
 
 @dataclass(frozen=True)
@@ -171,6 +176,10 @@ def _rows_in_order(
         tables = (read_whole(task.reader, run, scan) for run in rewrite.sources)
         yield [rewrite.keep(table, task) if rewrite.keep else table for table in tables]
         return
+    if share.of == 1 and _are_tiny(rewrite):
+        read = partial(read_all, task.reader, schema=layout.schema, is_tiny=True)
+        yield [conform(read(run), layout.schema) for run in rewrite.sources]
+        return
     own = in_share(task.reader, [scan], share)
     for part in key_slices(task, own, run_writer.RUN_BYTES) if own else ():
         if not isinstance(part, HotKey):
@@ -179,6 +188,12 @@ def _rows_in_order(
             yield from ([table] for table in part.pieces(0))
         else:
             yield from (tables for (tables,) in part.by_time([layout.time]))
+
+
+def _are_tiny(rewrite: Rewrite) -> bool:
+    """Tell whether Arrow reads the runs in less time than it takes to open their directories."""
+    most = min(_TINY_BYTES * len(rewrite.sources), run_writer.RUN_BYTES // 4)
+    return rewrite.memory_bytes <= most
 
 
 def _in_runs(parts: Iterator[list[pa.Table]]) -> Iterator[list[pa.Table]]:

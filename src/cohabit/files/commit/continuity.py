@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 from cohabit.catalog import changes, formats
 from cohabit.catalog.changes import Position
-from cohabit.catalog.connections import Stamp, remembered
+from cohabit.catalog.connections import remembered
 from cohabit.catalog.database import RECOVER_HINT, Transaction, in_memory
 from cohabit.common.feedback import notice
 from cohabit.common.system.mounts import network_file_system
+from cohabit.common.system.stamps import Stamp
 from cohabit.errors import StoreError
 from cohabit.files.commit.entries import JournalListing, head_of
 from cohabit.files.runtime.cluster import Cluster

@@ -6,6 +6,7 @@ import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 from cohabit.catalog import changes
@@ -31,6 +32,7 @@ class JournalEntry(NamedTuple):
         return f"{JOURNAL}/{self.position}.{kind}.jsonl.gz"
 
 
+@lru_cache(4096)
 def entry_at(path: str) -> JournalEntry | None:
     if (match := _PATH.fullmatch(path)) is None:
         return None
@@ -65,7 +67,7 @@ class JournalListing:
         found = defaultdict(list)
         for node in storage.volumes(nodes):
             with suppress(NodeError):
-                for entry in filter(None, map(entry_at, storage.listing(node, JOURNAL))):
+                for entry in filter(None, map(entry_at, storage.paths(node, JOURNAL))):
                     found[entry].append(node)
         self.holders: dict[JournalEntry, list[str]] = dict(found)
 

@@ -25,6 +25,8 @@ from cohabit.storage.interface import HEAD, JOURNAL, Storage
 
 _FEWEST_ENTRIES_A_CHECKPOINT = 128
 _FILES_AN_ENTRY = 100
+_LISTINGS_A_CHANGE = 8
+"""How many entries can be listed in the time that a checkpoint spends on one past change."""
 
 
 @contextmanager
@@ -73,8 +75,9 @@ def finish_for_dead_writer(cluster: Cluster) -> None:
 
 def ship(cluster: Cluster) -> None:
     """Write the entries of the outbox to r nodes, and the new head to all that are up."""
-    # In a write transaction, so that no head is ever set back by a slower writer.
-    with cluster.catalog.write() as db:
+    # In a write transaction, so that no head is ever set back by a slower writer. If a power
+    # cut undoes it, the entries are only shipped again.
+    with cluster.catalog.write(sync=False) as db:
         if pending := changes.outbox(db):
             states = cluster.probe()
             _keep(cluster, states, {JournalEntry(at, False): data for at, data in pending.items()})
@@ -106,11 +109,15 @@ def write_checkpoint(cluster: Cluster, db: Transaction) -> None:
 
 
 def _is_checkpoint_due(db: Transaction) -> bool:
-    # Every command lists the entries, so they stay few, though not beside a large catalog.
-    interval = _FEWEST_ENTRIES_A_CHECKPOINT
-    while interval * _FILES_AN_ENTRY < catalog.last_file_id(db):
+    # Every command lists the entries, so they stay few, though not beside a large catalog. A long
+    # history makes one too, and the square root of its length balances the two costs.
+    sequence, interval = changes.position(db).sequence + 1, _FEWEST_ENTRIES_A_CHECKPOINT
+    if sequence % interval:
+        return False
+    files = catalog.file_count(db)
+    while interval * _FILES_AN_ENTRY < files or interval**2 < _LISTINGS_A_CHANGE * sequence:
         interval *= 2
-    return (changes.position(db).sequence + 1) % interval == 0
+    return sequence % interval == 0
 
 
 def _prune(cluster: Cluster, db: Transaction, newest: JournalEntry, keepers: list[str]) -> bool:
@@ -199,8 +206,9 @@ def show_live_files(cluster: Cluster) -> None:
     """
     if not cluster.has_one_directory:
         return
-    # In a write transaction, so that one caller does not show what another has hidden.
-    with cluster.catalog.write() as db, suppress(NodeError):
+    # In a write transaction, so that one caller does not show what another has hidden. If a
+    # power cut undoes it, the renames are only tried again.
+    with cluster.catalog.write(sync=False) as db, suppress(NodeError):
         # Until the journal has a commit, `recover` would go back to the files before it.
         if changes.outbox(db):
             return

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from pathlib import Path
 
-from cohabit.catalog.database import LOCK_NAME, RECOVER_HINT, RESERVE_NAME, Catalog
+from cohabit.catalog.database import CATALOG_NAME, LOCK_NAME, RECOVER_HINT, RESERVE_NAME, Catalog
 from cohabit.catalog.nodes import read_config
 from cohabit.catalog.records import StoreConfig
 from cohabit.engine.interface import Engine
@@ -73,6 +73,8 @@ class Cluster:
     def probe(self) -> dict[str, NodeState]:
         """Return the state of each node that is up."""
         states = self.storage.probe(node.name for node in self.config.nodes)
+        if len(self.config.nodes) == 1:
+            return states  # speeds only compare nodes
         speeds = learnt_speeds(self.directory, self.config.nodes)
         return {name: each._replace(learnt_speed=speeds.get(name)) for name, each in states.items()}
 
@@ -114,9 +116,11 @@ def as_found(node: Node, state: NodeState) -> Node:
 
 def store_exists(directory: Path) -> bool:
     """Return whether a directory has a store. Raise if it had one, and its catalog is lost."""
+    if (directory / CATALOG_NAME).exists():
+        return True
     # In this order, as the catalog of a new store is there before the rest.
     had_store = (directory / NODE_LIST_NAME).exists() or any(directory.glob(f"nodes/*/{JOURNAL}"))
-    if Catalog(directory).exists():
+    if (directory / CATALOG_NAME).exists():
         return True
     if had_store:
         raise StoreError(f"the store at {directory} has lost its catalog", RECOVER_HINT)

@@ -5,7 +5,9 @@ never look. So it is replicated, verified, repaired and erased with the run. A r
 read through Arrow. docs/stored-format.md has the layout.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +31,8 @@ DICTIONARY, PLAIN, DELTA, INDICES = -1, 0, 5, 8
 
 Key = bytes | int
 """A value of the key's first column, in a form that Python orders as runs do."""
+
+_Page = tuple[int, ...]
 
 _FEWEST_ROWS_A_KEY = 5
 _SAMPLE_BYTES = 16_384
@@ -110,13 +114,14 @@ class SortedKeys:
             sorted({row for rows, *_ in self._groups for row in (*rows[::MARK_ROWS], *rows[-1:])}),
             np.int64,
         )
+        numbers = _as_lists([groups, marks.tolist(), *(chain(*each) for each in columns.values())])
         lists = {
-            "groups": arrays.arrow(np.array(groups, np.int64)),
-            "mark rows": arrays.arrow(marks),
-            "mark keys": arrays.decoded(self._column.take(arrays.arrow(marks))),
+            "groups": numbers[:1],
+            "mark rows": numbers[1:2],
+            "mark keys": _as_list(arrays.decoded(self._column.take(arrays.arrow(marks)))),
             # An empty list is enough to tell a column's name and type.
-            **{f"type of {name}": pa.nulls(0, schema.field(name).type) for name in columns},
-            **{f"pages of {name}": arrays.arrow(pages.ravel()) for name, pages in columns.items()},
+            **{f"type of {name}": _empty_list(schema.field(name).type) for name in columns},
+            **{f"pages of {name}": numbers.slice(at, 1) for at, name in enumerate(columns, 2)},
         }
         settings = {
             "key": key,
@@ -124,18 +129,18 @@ class SortedKeys:
             "key compression": "none" if self.is_raw else self._compression,
             "group rows": str(self.group_rows),
         }
-        row = pa.Table.from_arrays(list(map(_as_list, lists.values())), names=list(lists))
+        row = pa.Table.from_arrays(list(lists.values()), names=list(lists))
         index = arrays.to_ipc(row.replace_schema_metadata(settings), None)
         for part in (index, index.size.to_bytes(4, "little"), MAGIC, file[footer:]):
             sink.write(part)
         return sink.getvalue()
 
-    def _has_dictionaries(self, pages: Int64s | None) -> bool:
+    def _has_dictionaries(self, pages: list[_Page] | None) -> bool:
         """Tell whether Arrow has written the key's dictionaries as they were given."""
-        if pages is None or (pages[:, ENCODING] == PLAIN).any():
+        if pages is None or any(page[ENCODING] == PLAIN for page in pages):
             return False
-        entries = pages[pages[:, ENCODING] == DICTIONARY, VALUES].tolist()
-        return bool(entries == [len(ends) for _, _, ends in self._groups])
+        entries = [page[VALUES] for page in pages if page[ENCODING] == DICTIONARY]
+        return entries == [len(ends) for _, _, ends in self._groups]
 
 
 def footer_start(end: bytes, file_size: int) -> int:
@@ -150,6 +155,7 @@ def ordered(keys: pa.Array) -> pa.Array:
     return keys.view(pa.binary()) if is_bytes(keys.type) else keys
 
 
+@lru_cache(64)
 def stored_width(data_type: pa.DataType) -> int | None:
     """Return a value's bytes in Parquet: 0 for text, and None if kernels do not decode it."""
     if is_bytes(data_type):
@@ -164,31 +170,48 @@ def _as_list(values: pa.Array) -> pa.Array:
     return pa.ListArray.from_arrays(arrays.arrow(np.array([0, len(values)], np.int32)), values)
 
 
-def _columns(file: pa.Buffer, schema: pa.Schema, key: str) -> dict[str, Int64s]:
+def _as_lists(lists: Sequence[Iterable[int]]) -> pa.Array:
+    """Make one array of all the lists, as each of Arrow's objects costs a small run much time."""
+    values, offsets = list[int](), [0]
+    for each in lists:
+        values += each
+        offsets.append(len(values))
+    return pa.ListArray.from_arrays(
+        arrays.arrow(np.array(offsets, np.int32)), arrays.arrow(np.array(values, np.int64))
+    )
+
+
+@lru_cache(64)
+def _empty_list(data_type: pa.DataType) -> pa.Array:
+    return _as_list(pa.nulls(0, data_type))
+
+
+def _columns(file: pa.Buffer, schema: pa.Schema, key: str) -> dict[str, list[_Page]]:
     import pyarrow.parquet as pq
 
     metadata = pq.read_metadata(pa.BufferReader(file))
     groups, found = list(map(metadata.row_group, range(metadata.num_row_groups))), {}
+    data = memoryview(file).cast("B")
     wanted = set(schema.names) if len(schema) <= MOST_COLUMNS else {key}
     for index, column in enumerate(map(metadata.schema.column, range(metadata.num_columns))):
         if column.name != column.path or column.name not in wanted:
             continue
         width = stored_width(schema.field(column.name).type)
         if width == _PHYSICAL_TYPES.get(column.physical_type, -1) and column.max_definition_level:
-            pages = np.array(list(_pages(file, [group.column(index) for group in groups])))
-            if set(pages[:, ENCODING].tolist()) <= {DICTIONARY, PLAIN, DELTA, INDICES}:
+            pages = list(_pages(data, [group.column(index) for group in groups]))
+            if {page[ENCODING] for page in pages} <= {DICTIONARY, PLAIN, DELTA, INDICES}:
                 found[column.name] = pages
     return found
 
 
-def _pages(file: pa.Buffer, chunks: Sequence[Any]) -> Iterator[tuple[int, ...]]:
+def _pages(file: memoryview, chunks: Sequence[Any]) -> Iterator[_Page]:
     """List the pages of a column's chunks, from the numbered fields of each `PageHeader`."""
     row = 0
     for chunk in chunks:
         at = chunk.dictionary_page_offset if chunk.has_dictionary_page else chunk.data_page_offset
         end = at + chunk.total_compressed_size
         while at < end:
-            decoder = thrift.Decoder(memoryview(file).cast("B")[at:end])
+            decoder = thrift.Decoder(file[at:end])
             header = decoder.struct()
             kind, plain_bytes, stored_bytes = (header[field][1] for field in (1, 2, 3))
             at += decoder.position

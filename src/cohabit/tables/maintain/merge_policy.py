@@ -7,7 +7,8 @@ small. Generations therefore grow with their age.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from functools import cached_property
+from itertools import accumulate, groupby
 from operator import attrgetter
 
 from cohabit.catalog.records import Run, TableRecord
@@ -45,7 +46,11 @@ class Generations:
         return [run for runs in self.runs[start:stop] for run in runs]
 
     def size(self, start: int, stop: int) -> int:
-        return sum(run.memory_bytes for run in self.between(start, stop))
+        return self._sizes_before[stop] - self._sizes_before[start]
+
+    @cached_property
+    def _sizes_before(self) -> list[int]:
+        return [0, *accumulate(sum(run.memory_bytes for run in runs) for runs in self.runs)]
 
     def starts(self, stop: int) -> Iterator[int]:
         """Yield each generation at which a merge that ends before `stop` may begin, going back."""

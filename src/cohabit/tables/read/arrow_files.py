@@ -26,10 +26,13 @@ COLUMNS_AT_ONCE = 64
 _ONE_PAGE_BYTES = 512 * KIB
 
 
-def read_all(reader: Reader, run: Run, schema: pa.Schema) -> pa.Table:
-    """Read those columns of `schema` that the run has, in the types that it has them in."""
+def read_all(reader: Reader, run: Run, schema: pa.Schema, *, is_tiny: bool = False) -> pa.Table:
+    """Read those columns of `schema` that the run has, in the types that it has them in.
+
+    If the run `is_tiny`, its file is read in one call, and its text gets no dictionaries.
+    """
     with blaming(run):
-        file, columns = _open(reader, run, schema, buffered=False)
+        file, columns = _open(reader, run, schema, buffered=False, is_tiny=is_tiny)
         table = _read_columns(file.read, list(dict.fromkeys([*columns, *run.to_sort_by])))
         _check_count(table.num_rows, run.rows)
         _check_values(table, run, schema)
@@ -115,11 +118,12 @@ def _in_steps(table: pa.Table, step: int) -> Iterator[pa.RecordBatch]:
 
 
 def _open(
-    reader: Reader, run: Run, schema: pa.Schema, *, buffered: bool
+    reader: Reader, run: Run, schema: pa.Schema, *, buffered: bool, is_tiny: bool = False
 ) -> "tuple[pq.ParquetFile, list[str]]":
     import pyarrow.parquet as pq
 
-    source = pa.PythonFile(reader.open(run.file), "r")
+    opened = reader.open(run.file)
+    source = pa.BufferReader(opened.read()) if is_tiny else pa.PythonFile(opened, "r")
     options: dict[str, object] = {"pre_buffer": False, "buffer_size": 256 * KIB if buffered else 0}
     # Spark's times are microseconds, and some are beyond the range of nanoseconds.
     options |= {"coerce_int96_timestamp_unit": "us"}
@@ -135,7 +139,7 @@ def _open(
         stored = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written + b"==")))
         if stored.names != file.schema_arrow.names:
             raise DamageError("the two lists of columns in its footer differ")
-    if any(is_bytes(field.type) for field in schema):
+    if not is_tiny and any(is_bytes(field.type) for field in schema):
         dictionaries = [name for name in repetitive_columns(file) if name in columns]
         if dictionaries:
             file = pq.ParquetFile(
