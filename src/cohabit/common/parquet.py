@@ -134,9 +134,10 @@ def _with_small_dictionary(column: pa.ChunkedArray) -> pa.ChunkedArray:
         return column
     chunks = []
     for chunk in column.chunks:
-        indices = chunk.indices.cast(pa.int32())
+        indices = chunk.indices
+        indices = indices if indices.type == pa.int32() else indices.cast(pa.int32())
         is_used = np.zeros(len(chunk.dictionary), np.bool_)
-        is_used[arrays.integers(indices.drop_null())] = True
+        is_used[arrays.integers(indices.drop_null() if indices.null_count else indices)] = True
         if not is_used.all():
             places = arrays.arrow(np.cumsum(is_used) - 1).cast(chunk.indices.type, safe=False)
             values = chunk.dictionary.filter(arrays.arrow(is_used))
