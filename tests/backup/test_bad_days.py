@@ -25,7 +25,7 @@ def lose(store, file):
         path.unlink()
 
 
-def killed(*arguments):
+def killed(*arguments, **options):
     raise KeyboardInterrupt
 
 

@@ -186,7 +186,7 @@ def test_a_repeat_that_finds_its_work_done_makes_it_last(store, write, monkeypat
         "rebucket": lambda: store.rebucket("u", buckets=3),
     }[command]
 
-    def killed(cluster):
+    def killed(cluster, sync):
         raise KeyboardInterrupt
 
     before = store.ls()

@@ -88,10 +88,11 @@ def test_a_power_cut_may_undo_the_commits_that_are_not_synced(store, monkeypatch
     add(store)
     saved, ship = sqlite3.connect(":memory:"), journal.ship
 
-    def saving(cluster):
+    def saving(cluster, sync):
         with cluster.catalog.read() as db:
             db.backup(saved)
-        ship(cluster)
+        assert not sync
+        ship(cluster, sync=sync)
 
     with monkeypatch.context() as patch:
         patch.setattr(journal, "ship", saving)
@@ -109,6 +110,16 @@ def test_a_power_cut_may_undo_the_commits_that_are_not_synced(store, monkeypatch
     lose_catalog(store)
     store.recover()
     assert column(store, "t", "k") == list(range(100, 200))
+
+
+@pytest.mark.embedded
+def test_the_mark_of_an_old_disk_is_synced(store, catalog_use):
+    add(store)
+    old = (head := store.path / "nodes/n1/journal/head").read_bytes()
+    add(store)
+    head.unlink(), head.write_bytes(old), catalog_use.clear()
+    add(store)
+    assert catalog_use["synced commits"] == 3
 
 
 def lengthen_history(store, commits):

@@ -39,8 +39,10 @@ def changing(cluster: Cluster) -> Iterator[Transaction]:
             yield db
             position = changes.position(db)
             is_due = _is_checkpoint_due(db) and not cluster.volumes_down(states)
+            # A new head hides that a disk is an old copy, so the catalog's note of that must last.
+            sync = bool(continuity.behind_their_heads(changes.given_heads(db), states))
         try:
-            ship(cluster)
+            ship(cluster, sync=sync)
         except StoreError as error:
             notice(f"committed, but `recover` would miss it until the next change: {error.message}")
             return
@@ -73,11 +75,13 @@ def finish_for_dead_writer(cluster: Cluster) -> None:
             show_live_files(cluster)
 
 
-def ship(cluster: Cluster) -> None:
-    """Write the entries of the outbox to r nodes, and the new head to all that are up."""
-    # In a write transaction, so that no head is ever set back by a slower writer. If a power
-    # cut undoes it, the entries are only shipped again.
-    with cluster.catalog.write(sync=False) as db:
+def ship(cluster: Cluster, *, sync: bool = True) -> None:
+    """Write the entries of the outbox to r nodes, and the new head to all that are up.
+
+    Those are always synced. Without `sync` the catalog is not, so they may be shipped once more.
+    """
+    # In a write transaction, so that no head is ever set back by a slower writer.
+    with cluster.catalog.write(sync=sync) as db:
         if pending := changes.outbox(db):
             states = cluster.probe()
             _keep(cluster, states, {JournalEntry(at, False): data for at, data in pending.items()})
