@@ -30,6 +30,7 @@ from bench import (
     sql,
     tables,
     thousand,
+    unique,
 )
 from bench.measure import record
 from bench.workload import Workload
@@ -51,6 +52,7 @@ SUITES = {
         backup.nightly,
         lasting.year,
         lasting.tenfold,
+        unique.unique,
         tables.load,
         tables.csv,
         tables.sessionize,

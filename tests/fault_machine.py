@@ -21,6 +21,7 @@ from unittest.mock import patch
 
 import pyarrow as pa
 from fault_backups import Backups
+from fault_corrections import Corrections
 from fault_harness import Harness
 from fault_operator import MISTAKES, Episode
 from helpers import (
@@ -94,17 +95,20 @@ class Machine:
         self.serial = itertools.count()
         self.fill_disks_on_demand()
         first = [(0, 0, START)]
-        self.store.load("events", as_table(first), key="k", time="ts", buckets=3)
+        self.store.load("events", as_table(first), key="k", time="ts", buckets=3, unique="v")
         self.store.load("users", as_table(first), colocate_with="events", time="ts")
         self.store.sessionize("events", gap=GAP, agg="sum(v) AS v").into("visits")
         self.store.sql("SELECT k, count(*) AS visits FROM visits GROUP BY k").into("totals")
         self.model = self.refreshed({name: Counter(first) for name in TABLES})[-1]
         self.backups = Backups(self, directory)
+        self.corrections = Corrections(self, as_table)
 
     def run(self, faults):
         weights = {
             self.load: 4,
             self.rewrite: 4,
+            self.corrections.deliver_again: 2,
+            self.corrections.replace_where: 2,
             self.put: 4,
             self.rm: 1,
             self.undo: 3,

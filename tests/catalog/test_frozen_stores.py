@@ -34,6 +34,18 @@ def test_it_takes_changes(frozen, write):
     assert_whole(frozen)
 
 
+def test_unique_columns_bring_it_to_format_3(frozen):
+    assert (
+        frozen.load("users", pa.table({"k": [1, 7], "name": ["ann", "cy"]}), unique="name").rows
+        == 1
+    )
+    lose_catalog(frozen)
+    frozen.recover()
+    assert frozen.status()["format"] == 3
+    assert frozen.load("users", pa.table({"k": [7], "name": ["cy"]})).rows == 0
+    assert_whole(frozen)
+
+
 @pytest.mark.parametrize("is_recovered", [False, True])
 def test_the_history_of_format_2_can_be_read_and_restored(tmp_path, is_recovered):
     store = unpacked(2, tmp_path)

@@ -412,6 +412,15 @@ def test_a_log_that_both_branches_have_loaded_is_not_doubled(four, write):
 
 
 @pytest.mark.embedded
+def test_branches_of_a_table_with_unique_columns_stay_apart(four):
+    fork(four, lambda: load(four, "a", 4, 5), lambda: load(four, "a", 4, unique="k"))
+    four.recover()
+    assert keys(four, "a") == [1, 2, 3, 4]
+    four.load("a", table_of(four, "a_recovered"))
+    assert keys(four, "a") == [1, 2, 3, 4, 5]
+
+
+@pytest.mark.embedded
 def test_a_branch_that_has_merged_and_deleted_the_common_files(four):
     def lost():
         load(four, "a", 4, 5)

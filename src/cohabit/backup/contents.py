@@ -8,8 +8,8 @@ from contextlib import ExitStack, closing
 from cohabit.backup.manifest import COPIED_ROWS, Manifest
 from cohabit.catalog import tables as catalog
 from cohabit.catalog import versions
+from cohabit.catalog.changes import NEWEST_FORMAT, format_of, require_newest_format
 from cohabit.catalog.database import Transaction, in_memory
-from cohabit.catalog.formats import FORMAT_VERSION
 from cohabit.common import names
 from cohabit.errors import StoreError
 from cohabit.tables.read.snapshot import schema_of
@@ -17,10 +17,12 @@ from cohabit.tables.read.snapshot import schema_of
 
 def catalog_of(manifest: Manifest) -> Transaction:
     """Build a manifest's catalog in memory, without files and nodes. The caller closes it."""
-    if manifest.header.catalog_format > FORMAT_VERSION:
+    if manifest.header.catalog_format > NEWEST_FORMAT:
         raise StoreError("the backup was made by a newer Cohabit", "upgrade Cohabit")
     with ExitStack() as stack, manifest.trusting():
         db = stack.enter_context(closing(in_memory()))
+        if manifest.header.catalog_format == NEWEST_FORMAT:
+            require_newest_format(db)
         try:
             for table, rows in manifest.catalog_rows():
                 insert(db, table, rows)
@@ -45,6 +47,8 @@ def keep_only(db: Transaction, tables: Sequence[str]) -> None:
 
 
 def copy_rows(source: Transaction, target: Transaction) -> None:
+    if format_of(source) == NEWEST_FORMAT:
+        require_newest_format(target)
     for table, condition in COPIED_ROWS.items():
         # The new store's own settings have taken the first ids.
         columns = "NULL, name, value" if table == "settings" else "*"

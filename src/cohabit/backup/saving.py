@@ -27,6 +27,7 @@ from cohabit.backup.repository import Inventory, Repository
 from cohabit.backup.verify import MOST_NAMED, verify
 from cohabit.catalog import backups
 from cohabit.catalog import files as file_catalog
+from cohabit.catalog.changes import format_of
 from cohabit.catalog.database import Transaction, UnwritableError
 from cohabit.catalog.formats import FORMAT_VERSION
 from cohabit.common.feedback import Progress, notice, without_repeats
@@ -235,7 +236,8 @@ class _Saving:
 
     def _write_manifest(self, db: Transaction, commit: int, lost: set[str]) -> None:
         token, seconds = file_catalog.commit_token(db, commit), self._rule.total_seconds()
-        header = Header(FORMAT, FORMAT_VERSION, backups.identity(db), commit, token, seconds)
+        catalog_format = max(FORMAT_VERSION, format_of(db))
+        header = Header(FORMAT, catalog_format, backups.identity(db), commit, token, seconds)
         body, digest = packed_body(db, commit, lost)
         if self._last and (self._last.header, self._last.name.digest) == (header, digest):
             return

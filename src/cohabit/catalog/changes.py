@@ -19,6 +19,9 @@ import xxhash
 from cohabit.catalog.connections import remembered
 from cohabit.errors import StoreError
 
+NEWEST_FORMAT = 3
+"""The format of a store that has had unique columns or a `--replace-where`."""
+
 _ROWS_A_LINE = 4096
 
 
@@ -51,6 +54,12 @@ def start_recording(db: sqlite3.Connection) -> None:
 @remembered
 def format_of(db: sqlite3.Connection) -> int:
     return int(db.execute("PRAGMA user_version").fetchone()[0])
+
+
+def require_newest_format(db: sqlite3.Connection) -> None:
+    """Keep earlier releases out of the store, from this transaction on."""
+    if format_of(db) < NEWEST_FORMAT:
+        db.execute(f"PRAGMA user_version = {NEWEST_FORMAT}")
 
 
 def position(db: sqlite3.Connection) -> Position:
@@ -171,8 +180,10 @@ def replay(db: sqlite3.Connection, entry: bytes, at: Position, is_checkpoint: bo
     """
     known = _journaled(db)
     lines = map(json.loads, gzip.GzipFile(fileobj=io.BytesIO(entry)))
-    if (version := next(lines)["format"]) > format_of(db):
+    if (version := next(lines)["format"]) > NEWEST_FORMAT:
         raise StoreError(f"the journal has format {version}, which is newer", "upgrade Cohabit")
+    if version == NEWEST_FORMAT:
+        require_newest_format(db)
     for line in lines:
         table = line["table"]
         if table not in known:

@@ -260,10 +260,10 @@ class Catalog:
         if _application_id(db) != formats.APPLICATION_ID:
             raise DamagedCatalogError(f"{self.path} is not a Cohabit catalog", RECOVER_HINT)
         version = changes.format_of(db)
-        if version > FORMAT_VERSION:
+        if version > changes.NEWEST_FORMAT:
             raise StoreError(
                 f"the store {self.path.parent} has format {version}, which is newer than"
-                f" the format {FORMAT_VERSION} that this Cohabit reads",
+                f" the format {changes.NEWEST_FORMAT} that this Cohabit reads",
                 "upgrade Cohabit",
             )
         return version

@@ -7,6 +7,7 @@ from importlib.resources import files
 from cohabit.catalog import changes
 
 FORMAT_VERSION = 2
+"""The format of a new store. `changes.NEWEST_FORMAT` has the same tables."""
 APPLICATION_ID = int.from_bytes(b"CoHa")
 
 UNPROVEN = "unproven"

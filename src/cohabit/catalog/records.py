@@ -174,6 +174,8 @@ class TableRecord:
     compression: str | None = None
     """The compression of the runs that are written from now on. None is the default."""
     derivation: Derivation | None = None
+    unique: tuple[str, ...] = ()
+    """The columns in which no two rows with one key have the same values."""
 
     @property
     def sorted_by(self) -> tuple[str, ...]:

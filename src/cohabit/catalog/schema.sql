@@ -60,7 +60,7 @@ CREATE TABLE tables (
     arrow_schema BLOB NOT NULL,  -- Arrow IPC
     extents TEXT NOT NULL,  -- JSON: the order of magnitude of integer and time columns
     batches INTEGER NOT NULL,  -- the loads that have added rows
-    shape_options TEXT NOT NULL,  -- JSON: where a layer found its shapes; `compression`, `derivation`
+    shape_options TEXT NOT NULL,  -- JSON: where a layer found its shapes, and later settings
     adopted_from TEXT
 );
 

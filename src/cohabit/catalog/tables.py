@@ -6,7 +6,7 @@ from dataclasses import astuple, replace
 from operator import attrgetter
 from typing import Any
 
-from cohabit.catalog import stored_sql
+from cohabit.catalog import changes, stored_sql
 from cohabit.catalog.connections import remembered
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.files import FILE_COLUMNS, LIVE_AT, commit_count, stored_file
@@ -64,6 +64,7 @@ def table_record(row: Sequence[Any]) -> TableRecord:
     options = json.loads(shape_options)
     compression = options.pop("compression", None)
     derivation = options.pop("derivation", None)
+    unique = tuple(options.pop("unique", ()))
     return TableRecord(
         name=name,
         group=_group(group, partitioning, region),
@@ -78,6 +79,7 @@ def table_record(row: Sequence[Any]) -> TableRecord:
         adopted_from=adopted_from,
         id=table_id,
         derivation=derivation and _derivation(derivation),
+        unique=unique,
     )
 
 
@@ -126,7 +128,9 @@ def group_members(db: Transaction, group: Group) -> list[str]:
 def save_table(db: Transaction, table: TableRecord) -> None:
     group = table.group
     derivation = table.derivation and table.derivation._asdict()
-    given = {"compression": table.compression, "derivation": derivation}
+    given = {"compression": table.compression, "derivation": derivation, "unique": table.unique}
+    if table.unique:
+        changes.require_newest_format(db)
     kind = "everywhere" if group.everywhere else "space" if group.space else "hash"
     partitioning: dict[str, Any] = {"kind": kind, "key": group.key_kinds, "buckets": group.buckets}
     if group.space is not None:

@@ -23,6 +23,7 @@ Action = Literal[
     "append",
     "replace",
     "upsert",
+    "replace where",
     "delete",
     "drop",
     "rebucket",
@@ -94,8 +95,8 @@ class Version:
 
     @property
     def is_load(self) -> bool:
-        loads = ("append", "replace", "upsert", "refresh", "adopt", "bring back", "earlier")
-        return self.action in loads
+        loads = ("append", "replace", "upsert", "replace where", "refresh", "adopt")
+        return self.action in (*loads, "bring back", "earlier")
 
     def is_in(self, db: Transaction) -> bool:
         """Return whether a catalog, which may be another branch's, has this version's commit."""
@@ -119,7 +120,8 @@ def record(db: Transaction, table: str, commit: int, change: Change) -> None:
     base = change.restores or (None if now is None or change.starts_over else before)
     holes = change.holes if change.holes is not None else base.holes if base else []
     base = change.made_from or base
-    if change.action in ("delete", "upsert", "rebucket"):
+    may_repeat = bool(now and now.unique) and change.action in ("append", "bring back")
+    if change.action in ("delete", "upsert", "replace where", "rebucket") or may_repeat:
         # Nobody knows which of the missing rows it would have met.
         holes = [hole._replace(group="") for hole in holes]
     options = change.read_options

@@ -1,6 +1,7 @@
 """The methods that load and change tables."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from cohabit.common.names import Names
@@ -33,6 +34,8 @@ class Tables(Base):
         colocate: bool | None = None,
         everywhere: bool | None = None,
         upsert: bool = False,
+        unique: Names | None = None,
+        replace_where: str | None = None,
         compact: bool = True,
         region: str | None = None,
         spatial: bool = False,
@@ -52,6 +55,11 @@ class Tables(Base):
         from cohabit.tables.load.pipeline import load
         from cohabit.tables.write.request import LoadRequest
 
+        condition = None
+        if replace_where is not None:
+            from cohabit.query.delete import condition_for
+
+            condition = partial(condition_for, "--replace-where", replace_where)
         request = LoadRequest(
             table=table,
             key=key,
@@ -62,6 +70,8 @@ class Tables(Base):
             colocate=colocate,
             everywhere=everywhere,
             upsert=upsert,
+            unique=unique,
+            replace_where=condition,
             region=region,
             spatial=spatial,
             layout=layout,

@@ -58,6 +58,7 @@ class TableInfo(TypedDict):
     group: str
     key: list[str]
     time: str | None
+    unique: list[str]
     columns: dict[str, str]
     rows: int
     buckets: int
@@ -221,6 +222,7 @@ def _table_info(
         group=record.group.name,
         key=list(record.key),
         time=record.time,
+        unique=list(record.unique),
         columns={field.name: described(field) for field in schema_of(record)},
         rows=own_rows(runs),
         buckets=record.group.buckets,

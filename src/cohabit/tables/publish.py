@@ -32,6 +32,7 @@ from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.seen_objects import SeenObjects
 from cohabit.ingest.sources import is_stream
 from cohabit.ingest.survey import Head, Ledger
+from cohabit.tables.admission import admitting, unique_columns
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.read.snapshot import marked, schema_of
 from cohabit.tables.rewrite import own_rows
@@ -59,13 +60,15 @@ class LoadReport:
     """Input files that the table already had."""
     seconds: float = 0.0
     replaced_rows: int = 0
-    """The rows that an upsert has taken the place of."""
+    """The rows that an upsert or `replace_where` has taken the place of."""
     restored_rows: int = 0
     """The rows of lost files that came back, as their input was loaded again."""
     formats: tuple[str, ...] = ()
     """After a dry run, what the files were read as."""
     first_rows: pa.Table | None = None
     """After a dry run, some rows with the types that they would have."""
+    duplicate_rows: int = 0
+    """The rows that were left out, as an earlier row has their key and unique values."""
 
 
 class Publisher:
@@ -86,7 +89,7 @@ class Publisher:
         self._options = options
         self._progress = progress
         self.loaded: list[Content] = []
-        self.is_replacing = request.replace or request.upsert
+        self.is_replacing = request.replace or request.upsert or bool(request.replace_where)
         self._replaced: TableRecord | None = None
         self._replaced_inputs: set[str] = set()
         if not store_exists(store.directory):
@@ -123,10 +126,17 @@ class Publisher:
     def nothing_new(self, skipped: int) -> LoadReport:
         """Finish a load with no new input. Empty files replace a table, but keep its columns."""
         old, target = self._replaced, self.target
+        if (table := target.appends_to) and (
+            self.request.replace_where or target.unique != table.unique
+        ):
+            old = table
         if old is not None and target.is_layer == (old.group.space is not None):
             group, evolution = target.group or old.group, self._evolution_from(old)
             buckets = group.buckets if target.is_layer else target.buckets or group.buckets
-            return self._publish(None, Bucketing(buckets, group.space), evolution, (), lambda: None)
+            report = self._publish(
+                None, Bucketing(buckets, group.space), evolution, (), lambda: None
+            )
+            return replace(report, skipped_inputs=skipped)
         if self.target.appends_to is None:
             raise InputError(f"there is nothing to load into {names.show(self.target.name)}")
         journal.settle(open_cluster(self._store))
@@ -137,7 +147,7 @@ class Publisher:
         if has_rows or not rejects.count:
             return
         fault = f"every row of the input is bad ({rejects.count:,})"
-        if self.target.appends_to is not None:
+        if self.target.appends_to is not None and not self.request.replace_where:
             notice(f"{fault}, so it may be in another format; --again reads it once more")
             return
         rejects.save()
@@ -181,29 +191,30 @@ class Publisher:
             # An input with no rows may have no columns either.
             evolution.add(pa.schema([(GEOMETRY, pa.null())]), {}, "the layer")
         compression = self._compression(target.appends_to) or DEFAULT_COMPRESSION
-        layout = RunLayout(
-            marked(evolution.schema, space), expected.key, expected.time, compression
-        )
+        schema = marked(evolution.schema, space)
+        unique = unique_columns(target, schema)
+        layout = RunLayout(schema, expected.key, expected.time, compression, unique)
         wanted = Group(target.name, key_kinds, buckets, target.everywhere, space)
         # Only now, so that a first load that fails leaves no store behind.
         cluster = open_or_create(self._store)
         with cluster.catalog.read() as db:
             group = self._group(db, wanted, inputs)
-        with writing(cluster, group) as writes:
-            runs = (
-                rows.write(writes, target.name, layout, target.colocate, self._progress)
-                if rows
-                else []
-            )
+        with (
+            writing(cluster, group) as writes,
+            admitting(writes, target, self.request, layout) as admission,
+        ):
+            runs = admission.write(rows, self._progress)
             displaced = self._displace(writes) if self._displace else None
             if self.request.upsert:
                 displaced = displace(writes, target, runs, layout, self._progress)
-            with writes.publishing([*runs, *(displaced.new if displaced else ())]) as (db, commit):
+            written = [*runs, *admission.rewritten, *(displaced.new if displaced else ())]
+            with writes.publishing(written) as (db, commit):
                 if (now := self._group(db, wanted, inputs)) != group:
                     raise self._conflict()
+                admission.record(db, commit)
                 if displaced is not None:
                     displaced.record(db, commit)
-                retypes = self._record(db, commit, now, runs, evolution)
+                retypes = self._record(db, commit, now, runs, evolution, unique)
                 catalog.add_contents(db, target.name, contents)
                 change = replace(self._change(runs, contents), retypes=retypes)
                 versions.record(db, target.name, commit, change)
@@ -227,8 +238,17 @@ class Publisher:
                 )
         if target.group is not None and target.group.region != group.region:
             notice(f"`cohabit repair` brings the group's earlier files to {group.region} too")
-        size, replaced = sum(run.file.size for run in runs), displaced.rows if displaced else 0
-        return LoadReport(target.name, own_rows(runs), len(runs), size, replaced_rows=replaced)
+        if admission.duplicates and self.request.must_be_new:
+            left_out = counted(admission.duplicates, "duplicate row")
+            notice(f"left out {left_out}, as {names.show(target.name)} has unique columns")
+        return LoadReport(
+            target.name,
+            own_rows(runs),
+            len(runs),
+            sum(run.file.size for run in runs),
+            replaced_rows=displaced.rows if displaced else admission.replaced,
+            duplicate_rows=admission.duplicates,
+        )
 
     def _change(self, runs: Sequence[Run], contents: Sequence[Content]) -> Change:
         request, options = self.request, self._options.stored() if contents else None
@@ -236,6 +256,7 @@ class Publisher:
             # Later loads may change these, and a refill has to read the files as this one did.
             options[REMEMBERED] = dict(self.target.expected.shape_options)
         action: Action = "replace" if request.replace else "upsert" if request.upsert else "append"
+        action = "replace where" if request.replace_where else action
         action = action if request.refreshes is None else "refresh"
         change = Change(action, own_rows(runs), contents, options, starts_over=request.replace)
         return replace(change, made_from=request.made_from)
@@ -290,6 +311,7 @@ class Publisher:
             replace(group, name=now.name) != wanted
             or (now.everywhere, now.is_layer) != (ours.everywhere, ours.is_layer)
             or (now.expected.required, now.colocate) != (ours.expected.required, ours.colocate)
+            or now.unique != ours.unique
             or not loaded.issubset(present)
             or (may_overlap and not self._options.again)
         ):
@@ -297,7 +319,13 @@ class Publisher:
         return replace(group, region=now.region)
 
     def _record(
-        self, db: Transaction, commit: int, group: Group, runs: list[Run], of_batch: SchemaEvolution
+        self,
+        db: Transaction,
+        commit: int,
+        group: Group,
+        runs: list[Run],
+        of_batch: SchemaEvolution,
+        unique: tuple[str, ...],
     ) -> bool:
         """Save the table with its new runs, and tell whether a column has become text."""
         now = resolve(db, self.request)
@@ -320,6 +348,7 @@ class Publisher:
             shape_options=self._options.remembered(expected.shape_options) if group.space else {},
             compression=self._compression(now.appends_to),
             derivation=self.request.derivation,
+            unique=unique,
         )
         catalog.save_table(db, record)
         if self.request.replace:

@@ -11,12 +11,12 @@ from cohabit.catalog import tables as catalog
 from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import Run
 from cohabit.common import arrays, names
-from cohabit.common.compiled import Int64s, Mask
+from cohabit.common.compiled import Mask
 from cohabit.common.feedback import Progress
 from cohabit.errors import InputError
 from cohabit.files.runtime.read_view import viewing
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
-from cohabit.tables.layout.ordering import changes, key_codes, stable_order
+from cohabit.tables.layout.ordering import numbered
 from cohabit.tables.read.scan import Scan, joined, read_whole
 from cohabit.tables.read.snapshot import Snapshot, by_bucket
 from cohabit.tables.rewrite import Rewrite, changed_meanwhile, swap, write_rewrites
@@ -102,17 +102,8 @@ def _keys(batch: Scan, task: TaskContext) -> pa.Table:
 
 
 def _is_among(rows: pa.Table, keys: pa.Table) -> Mask:
-    numbers = _numbered(arrays.concatenate([keys, rows]))
+    numbers = numbered(arrays.concatenate([keys, rows]).columns)
     return np.isin(numbers[keys.num_rows :], numbers[: keys.num_rows])
-
-
-def _numbered(keys: pa.Table) -> Int64s:
-    """Number the rows so that equal keys get equal numbers."""
-    codes = key_codes(keys.columns)
-    order = stable_order(codes)
-    numbers = np.empty(keys.num_rows, np.int64)
-    numbers[order] = np.cumsum(changes([code.take(order) for code in codes]))
-    return numbers
 
 
 def _check_unique(keys: pa.Table) -> None:
@@ -120,7 +111,7 @@ def _check_unique(keys: pa.Table) -> None:
     for name in keys.column_names:
         if keys[name].null_count:
             raise InputError(f"the batch has a row with no {names.show(name)}", hint)
-    numbers = _numbered(keys)
+    numbers = numbered(keys.columns)
     if len(repeated := np.flatnonzero(np.bincount(numbers).take(numbers) > 1)):
         key = ", ".join(names.show(column[repeated[0]].as_py()) for column in keys.columns)
         raise InputError(f"the batch has several rows with the key {key}", hint)

@@ -173,3 +173,6 @@ def _print_tables(found: "Status") -> None:
     ]
     header = ["table", "group", "key", "time", "rows", "buckets", "batches", "size", "colocated"]
     print_table(header, rows, right=range(4, 9))
+    for table in found["tables"]:
+        if table["unique"]:
+            print(printable(f"{table['name']} has --unique {','.join(table['unique'])}"))

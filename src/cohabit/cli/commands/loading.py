@@ -49,6 +49,13 @@ def load(
         bool, flag("--everywhere", "A small table, with a copy on every node.")
     ] = False,
     upsert: Annotated[bool, flag("--upsert", "Replace the rows that have the same keys.")] = False,
+    replace_where: Annotated[
+        Text, option("--replace-where", "SQL", "Swap the rows for which this holds for these.")
+    ] = None,
+    unique: Annotated[
+        Texts,
+        option("--unique", "COLUMNS", "Never hold two rows with the same key and these."),
+    ] = None,
     no_compact: Annotated[bool, flag("--no-compact", "Leave small files unmerged.")] = False,
     compression: Compression = None,
     region: Annotated[Text, option("--region", "NAME", "Keep one replica in this region.")] = None,
@@ -92,6 +99,8 @@ def load(
             colocate=False if no_colocate else None,
             everywhere=everywhere or None,
             upsert=upsert,
+            unique=unique[0] if unique and len(unique) == 1 else unique,
+            replace_where=replace_where,
             compact=not no_compact,
             compression=compression,
             region=region,
@@ -124,6 +133,8 @@ def load(
     summary += f" in {report.seconds:.2f} s"
     if report.rejected_rows:
         summary += f"; {counted(report.rejected_rows, 'bad row')} kept in {reading.rejects}"
-    if upsert:
+    if report.duplicate_rows:
+        summary += f"; left out {counted(report.duplicate_rows, 'duplicate')}"
+    if upsert or replace_where is not None:
         summary += f"; replaced {counted(report.replaced_rows, 'row')}"
     say(summary)

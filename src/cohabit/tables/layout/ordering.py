@@ -81,6 +81,15 @@ def changes(fields: Sequence[Int64s]) -> Mask:
     return differs
 
 
+def numbered(columns: Sequence[Column]) -> Int64s:
+    """Number the rows so that those with equal values get equal numbers."""
+    fields = key_codes(columns)
+    order = stable_order(fields)
+    numbers = np.empty(len(order), np.int64)
+    numbers[order] = np.cumsum(changes([field.take(order) for field in fields]))
+    return numbers
+
+
 def _digits(fields: Sequence[Int64s], width: int) -> Iterator[Digits]:
     fields = list(fields)
     # Logs mostly arrive in time order, which a stable sort keeps for nothing.

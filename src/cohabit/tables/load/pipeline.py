@@ -36,8 +36,9 @@ def load(
 ) -> LoadReport:
     started = time.perf_counter()
     check_compression(request.compression)
-    # Other upserts may have come between, so a file that the table has had is applied again.
-    options = replace(options, again=options.again or request.upsert)
+    # Other corrections may have come between, so a file that the table has had is applied again.
+    is_correction = request.upsert or request.replace_where is not None
+    options = replace(options, again=options.again or is_correction)
     kinds = {name: kind_of(data_type) for name, data_type in options.column_types.items()}
     of_layer = (options.of_shapes, options.make_valid, request.layout, request.partitioning)
     spatial = request.spatial or any((*of_layer, options.layer, request.block_bytes))
@@ -73,7 +74,8 @@ def _attempt(publisher: Publisher, reader: BatchReader) -> LoadReport:
             report = publisher.publish(
                 batch.rows, batch.evolution, batch.contents, batch.heads, batch.rejects.save
             )
-            report_changed(batch.changed, report.table)
+            if not publisher.target.unique:
+                report_changed(batch.changed, report.table)
             report = replace(
                 report, rejected_rows=batch.rejects.count, skipped_inputs=batch.skipped
             )

@@ -166,6 +166,8 @@ class _Refill:
         loads = [load for load in self._loads if span.covers(load)]
         if any(hole.group != self._table.record.group.name for hole in span.holes):
             reason = "the table has had a delete, upsert or rebucket since they were given up"
+            if self._table.record.unique:
+                reason = "the table has changed since they were given up; --again adds them"
         elif any(load.action in ("earlier", "bring back") for load in loads):
             reason = "how they were loaded is not known, as that was in format 1 or another branch"
         elif any(not load.contents and load.added_rows for load in loads):

@@ -155,6 +155,9 @@ def _appended(side: _BranchTable, base: _BranchTable) -> _RunsToCopy | None:
     """
     record, table = side.record, base.record
     is_alike = (record.group, record.key, record.time) == (table.group, table.key, table.time)
+    # Each branch has kept out only the duplicates of its own rows.
+    if record.unique or table.unique:
+        return None
     if not is_alike or any(version.action != "append" for version in side.changed):
         return None
     had, have = {c.digest for c in base.contents}, {c.digest for c in side.contents}

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from cohabit.catalog.records import Group, Run
 from cohabit.common import arrays, names, uuids
-from cohabit.common.column_types import cast_or_null
+from cohabit.common.column_types import cast_or_null, is_text
 from cohabit.common.feedback import Progress
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
 from cohabit.common.logical_types import UUID, mark_of
@@ -65,6 +65,13 @@ def write_in_group(
     cluster, group = writes.cluster, writes.group
     record = moved(table.record, group, key_types)
     layout = RunLayout.of(record)
+    for name in record.key if record.unique else ():
+        was_text = is_text(table.schema.field(name).type) and not table.holds_uuids(name)
+        if was_text and mark_of(layout.schema.field(name)) == UUID:
+            raise UsageError(
+                f"{table.owner} has unique columns, and as UUIDs two of its keys may become one",
+                "end that with a load with --unique '', and give --unique again afterwards",
+            )
     convert = partial(_converted, table.owner, layout.schema)
     with exchanging(cluster, record.key, group.buckets) as rows:
         reading = partial(progress, f"reading {record.name}")

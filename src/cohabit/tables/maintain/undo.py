@@ -231,6 +231,10 @@ def _finish(db: Transaction, commit: int, step: _Rollback, *, retypes: bool = Fa
         catalog.drop_table(db, name, commit)
     else:
         catalog.set_contents(db, name, versions.known_input(db, step.target))
+    before = versions.definition(db, step.last)
+    if before and before.unique and step.record and step.record.unique != before.unique:
+        listed = names.listing(before.unique)
+        notice(f"table {names.show(name)} no longer has --unique {listed}, as it had not then")
     versions.record(db, name, commit, Change("undo", restores=step.target, retypes=retypes))
 
 

@@ -31,6 +31,7 @@ from cohabit.tables.layout.ordering import key_codes, stable_order
 from cohabit.tables.read.arrow_files import COLUMNS_AT_ONCE
 from cohabit.tables.read.damage import DamagedRunError, blaming, invalid_text
 from cohabit.tables.read.directories import directory_of
+from cohabit.tables.read.duplicates import Uniqueness
 from cohabit.tables.read.scan import RunReader, Scan, read_range
 from cohabit.tables.read.snapshot import schema_of, snapshots
 from cohabit.tables.rewrite import Rewrite, rewrite
@@ -142,6 +143,10 @@ def _faults(reader: Reader, record: TableRecord, run: Run) -> dict[Kind, str]:
         try:
             if record.key and "directory" not in faults:
                 _compare(reader, run, scan, range(start, stop), table)
+            if record.unique:
+                Uniqueness.of(scan.schema, record.key, record.unique).check_index(
+                    reader, run, table
+                )
         except DamagedRunError as error:
             faults["directory"] = error.reason
     return faults

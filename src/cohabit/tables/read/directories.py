@@ -23,6 +23,7 @@ from cohabit.tables.layout.key_directory import (
     Key,
 )
 from cohabit.tables.layout.ordering import changes
+from cohabit.tables.layout.unique_index import index_start
 from cohabit.tables.read.block_digests import checksums_at_once
 from cohabit.tables.read.damage import blaming
 from cohabit.tables.read.pages import Part, decode
@@ -93,6 +94,7 @@ def directory_of(reader: Reader, run: Run) -> KeyDirectory | None:
 def _read_directory(source: OpenFile, run: Run) -> KeyDirectory | None:
     size = run.file.size
     end = key_directory.footer_start(source.between(max(0, size - 8), size).to_pybytes(), size)
+    end = index_start(source.between, end)
     trailer = source.between(max(0, end - 4 - len(MAGIC)), max(0, end)).to_pybytes()
     if trailer[4:] != MAGIC:
         return None

@@ -1,14 +1,19 @@
 """What a user asks of a load other than how to read its input, and which loads are for a layer."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import pyarrow as pa
 
 from cohabit.catalog.records import Derivation, TableRecord
 from cohabit.catalog.versions import Version
 from cohabit.common import names
+from cohabit.common.compiled import Int64s
 from cohabit.common.names import Names
 from cohabit.errors import UsageError
+from cohabit.tables.read.run_filter import RunFilter
+from cohabit.tables.read.snapshot import Snapshot
 
 LAYOUTS = ("cells", "blocks")
 PARTITIONINGS = ("disjoint", "rtree", "grid")
@@ -21,6 +26,17 @@ class SpaceOptions(NamedTuple):
     layout: str | None
     partitioning: str | None
     block_bytes: int | None
+
+
+class Condition(NamedTuple):
+    """A test of a table's rows, which the package `query` makes from SQL."""
+
+    schema: pa.Schema
+    """The columns that it reads."""
+    rows: Callable[[pa.Table, int], Int64s]
+    """Returns the numbers of the rows that pass, given those columns and the count of all rows."""
+    selection: RunFilter
+    """The runs that can have such rows."""
 
 
 @dataclass(frozen=True)
@@ -37,6 +53,10 @@ class LoadRequest:
     """None keeps what the table has."""
     everywhere: bool | None = None
     upsert: bool = False
+    unique: Names | None = None
+    """None keeps what the table has, and no names end that."""
+    replace_where: Callable[[Snapshot], Condition] | None = None
+    """Makes the condition, for the table with the columns that it has after the load."""
     region: str | None = None
     spatial: bool = False
     layout: str | None = None

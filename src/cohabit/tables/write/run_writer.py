@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby, zip_longest
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +25,8 @@ from cohabit.files.runtime.tasks import TaskContext
 from cohabit.storage.interface import Storage
 from cohabit.tables.layout.key_directory import SortedKeys
 from cohabit.tables.layout.ordering import codes, float_order, key_codes, order_by_leading
-from cohabit.tables.read.snapshot import schema_of
+from cohabit.tables.layout.unique_index import HashedValues, index_columns, with_index
+from cohabit.tables.read.snapshot import by_bucket, schema_of
 from cohabit.tables.shuffle.blocks import BucketedRows, BucketSlices
 
 RUN_BYTES = 96 * MIB
@@ -38,6 +41,11 @@ _USUAL_RATIO = 0.5
 _MOST_OVERHEAD = 64 * KIB
 _MARGIN = 1.1
 
+Sieve = Callable[[list[pa.Table], TaskContext], list[pa.Table]]
+"""Returns those of a new run's rows that are to be stored. It gets them in the input's order."""
+SieveOf = Callable[[int, Sequence[Run]], Sieve]
+"""Makes a sieve for a bucket, given the runs that the batch has there so far."""
+
 
 @dataclass(frozen=True)
 class RunLayout:
@@ -47,11 +55,12 @@ class RunLayout:
     key: tuple[str, ...]
     time: str | None
     compression: str = parquet.DEFAULT_COMPRESSION
+    unique: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, table: TableRecord) -> "RunLayout":
         compression = table.compression or parquet.DEFAULT_COMPRESSION
-        return cls(schema_of(table), table.key, table.time, compression)
+        return cls(schema_of(table), table.key, table.time, compression, table.unique)
 
     @property
     def is_spatial(self) -> bool:
@@ -100,28 +109,41 @@ def write_runs(
     budget: MemoryBudget | None = None,
     slots: Mapping[int, int] | None = None,
     recent: Recent | None = None,
+    sieve_of: SieveOf | None = None,
 ) -> list[Run]:
     """Write a batch's buckets as sorted runs, and return those.
 
     With `slots`, only those buckets of `rows` are written, each to the bucket that it names.
     """
     most_bytes = RUN_BYTES if budget is None else RUN_BYTES // 4
-    planned = list(_in_runs(rows, most_bytes, slots, commit.slots if layout.key else 1))
+    tasks = commit.slots if layout.key and sieve_of is None else 1
+    planned = list(_in_runs(rows, most_bytes, slots, tasks))
     ratio, overhead = _USUAL_RATIO, 1
     if planned and commit.least_room() < sum(2 * run.size + _MOST_OVERHEAD for run in planned):
         ratio, overhead = _measured(commit.storage, max(planned, key=lambda run: run.size), layout)
-    pieces = [
-        WriteJob(
-            locator_of(run.slot),
-            int(run.size * ratio) + overhead,
-            partial(_write_run, run, layout, recent),
-            takes_from_driver=rows.is_on_driver,
-            near=run.slices.node,
-        )
-        for run in planned
-    ]
-    written = commit.write(data_set, pieces, on_progress, budget, rows.make_again)
-    return [run for runs in written for run in runs]
+    done: list[Run] = []
+    for turn in _in_turns(planned) if sieve_of else [planned]:
+        earlier = by_bucket(done)
+        sieves = [sieve_of and sieve_of(run.bucket, earlier.get(run.bucket, ())) for run in turn]
+        pieces = [
+            WriteJob(
+                locator_of(run.slot),
+                int(run.size * ratio) + overhead,
+                partial(_write_run, run, layout, recent, sieve),
+                takes_from_driver=rows.is_on_driver,
+                near=run.slices.node,
+            )
+            for run, sieve in zip(turn, sieves, strict=True)
+        ]
+        written = commit.write(data_set, pieces, on_progress, budget, rows.make_again)
+        done += [run for runs in written for run in runs]
+    return done
+
+
+def _in_turns(planned: Sequence[_PlannedRun]) -> Iterator[list[_PlannedRun]]:
+    """Yield each bucket's first run, then each one's second, and so on."""
+    buckets = [list(own) for _, own in groupby(planned, attrgetter("bucket"))]
+    return (list(filter(None, turn)) for turn in zip_longest(*buckets))
 
 
 def writers_for(size: float, total: float, tasks: int) -> int:
@@ -140,10 +162,15 @@ def _write_run(
     run: _PlannedRun,
     layout: RunLayout,
     recent: Recent | None,
+    sieve: Sieve | None,
     destination: Destination,
     task: TaskContext,
 ) -> list[Run]:
     parts = {run.label: run.slices.read(task.storage)}
+    if sieve is not None:
+        parts[run.label] = sieve(parts[run.label], task)
+        if not parts[run.label]:
+            return []
     if recent is not None and run.size >= LEAST_DIVIDED_BYTES:
         divided = recent.divided(arrays.concatenate(parts.pop(run.label)))
         parts = {f"{run.label}-t{age}": [divided.pop(0)] for age in range(len(divided))}
@@ -164,6 +191,9 @@ def write_run(
     """Sort and write one run. `label` sets it apart from the commit's others in its bucket."""
     size = sum(map(arrays.decoded_bytes, tables))
     table, data, bounds = _encode(tables, layout)
+    if layout.unique:
+        columns = index_columns(layout.schema, layout.key, layout.unique)
+        data = with_index(data, HashedValues(table, layout.key, layout.unique), columns)
     # Spark takes a file's bucket from the digits after the last underscore.
     suffix = f"{label}_{bucket:05d}.parquet"
     file = destination.write(storage, suffix, [memoryview(data).cast("B")])

@@ -41,6 +41,8 @@ class LoadTarget:
     """The group that the table leaves, whose settings a new one starts from."""
     nodes: int = 1
     """How many the store has, which a new group's bucket count depends on."""
+    unique: tuple[str, ...] = ()
+    """The unique columns that the table is to have, as the user or the table spells them."""
 
     @property
     def is_layer(self) -> bool:
@@ -62,7 +64,36 @@ def resolve(db: Transaction | None, request: LoadRequest) -> LoadTarget:
     region = before.region if before else None
     region = region if request.region is None else _region(db, request.region)
     nodes = len(read_config(db).nodes) if db else 1
-    return replace(target, region=region, nodes=nodes)
+    return replace(target, region=region, nodes=nodes, unique=_unique(db, request, target))
+
+
+def _unique(db: Transaction | None, request: LoadRequest, target: LoadTarget) -> tuple[str, ...]:
+    table = target.appends_to or (catalog.find_table(db, target.name) if db else None)
+    name, had = names.show(target.name), table.unique if table else ()
+    unique = had
+    if request.unique is not None:
+        known = schema_of(table).names if table else []
+        unique = tuple(names.split(request.unique, known)) if request.unique else ()
+    if not all(map(names.is_plain, unique)):
+        raise UsageError("--unique has a blank column", "give names, such as --unique event_id")
+    if unique and target.is_layer:
+        raise UsageError(
+            "a spatial layer is divided by its shapes, and cannot have --unique columns",
+            "--unique '' ends those that the table has" if had else None,
+        )
+    if unique and request.derivation is not None:
+        raise UsageError(
+            f"table {name} has unique columns, so it cannot stand for a query of other tables",
+            "drop it first, or choose another name",
+        )
+    if set(map(names.fold, unique)) == set(map(names.fold, had)):
+        return had
+    if had and unique and target.appends_to is not None:
+        raise UsageError(
+            f"table {name} has --unique {names.listing(had)}",
+            "leave the option out to append; a load with --unique '' ends it",
+        )
+    return unique
 
 
 def _with_one_time(db: Transaction | None, request: LoadRequest) -> LoadRequest:
@@ -194,6 +225,11 @@ def _check_options(request: LoadRequest) -> None:
         )
     if request.upsert and request.replace:
         raise UsageError("--upsert replaces some rows, and --replace all", "give one of them")
+    if request.replace_where and (request.upsert or request.replace):
+        other = "--upsert" if request.upsert else "--replace"
+        raise UsageError(
+            f"--replace-where and {other} each say which rows to replace", "give one of them"
+        )
 
 
 def _appending(table: TableRecord, partner: TableRecord | None, request: LoadRequest) -> LoadTarget:

@@ -1,0 +1,233 @@
+"""Writes a batch that depends on its table's rows: through unique columns, or `--replace-where`.
+
+Such loads take turns, so that they seldom spoil each other's work. Their safety comes from
+`Admission.record`, which refuses to commit if the table has rows that were not looked at.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+import pyarrow as pa
+
+from cohabit.catalog import changes, versions
+from cohabit.catalog import tables as catalog
+from cohabit.catalog.database import Transaction
+from cohabit.catalog.records import Run, TableRecord
+from cohabit.common import names
+from cohabit.common.column_types import conform, describe, is_text
+from cohabit.common.feedback import Progress
+from cohabit.common.units import counted
+from cohabit.errors import InputError, UsageError
+from cohabit.files.runtime.locks import rewriting_lock
+from cohabit.files.runtime.read_view import viewing
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.tables.matching import matches, matching_rows, removals
+from cohabit.tables.read.duplicates import Uniqueness
+from cohabit.tables.read.snapshot import Snapshot, by_bucket, schema_of
+from cohabit.tables.rewrite import Rewrite, changed_meanwhile, own_rows, swap, write_rewrites
+from cohabit.tables.write.request import Condition, LoadRequest
+from cohabit.tables.write.run_writer import RunLayout
+from cohabit.tables.write.staging import HashedRows, StagedRows
+from cohabit.tables.write.target import LoadTarget
+from cohabit.tables.write.writes import GroupWrite
+
+
+def unique_columns(target: LoadTarget, schema: pa.Schema) -> tuple[str, ...]:
+    """Find a load's unique columns in the schema that its table is about to have."""
+    owner = f"table {names.show(target.name)}"
+    for name in target.unique:
+        if (found := names.find(name, schema.names)) is None:
+            raise UsageError(
+                f"{owner} would have no column {names.show(name)} for --unique",
+                names.suggest(name, schema.names, "column") + "; --unique '' names none",
+            )
+        if pa.types.is_nested(kind := schema.field(found).type):
+            raise UsageError(
+                f"--unique cannot compare {names.show(found)}, which is {describe(kind)}",
+                "name columns with single values, such as numbers or text",
+            )
+    return tuple(names.resolve_columns(target.unique, schema.names, owner))
+
+
+@dataclass(frozen=True)
+class _BucketSieve:
+    """Takes the duplicates out of the rows of one new run."""
+
+    uniqueness: Uniqueness
+    condition: Condition | None
+    stored: Sequence[Run]
+
+    def __call__(self, tables: list[pa.Table], task: TaskContext) -> list[pa.Table]:
+        # A duplicate never reaches a run, where the other rows are tested.
+        for table in tables if self.condition else ():
+            assert self.condition is not None
+            own = conform(table, self.condition.schema, keep_dictionaries=True)
+            if len(self.condition.rows(own, table.num_rows)) < table.num_rows:
+                raise _outside("rows")
+        return self.uniqueness.new_rows(task.reader, tables, self.stored)
+
+
+class Admission:
+    """One attempt to add a batch to a table, as that is when the attempt has its turn."""
+
+    def __init__(
+        self, writes: GroupWrite, target: LoadTarget, request: LoadRequest, layout: RunLayout
+    ) -> None:
+        self.duplicates = 0
+        """The rows of the batch that were left out."""
+        self.replaced = 0
+        """The rows of the table that the condition has taken out."""
+        self.rewritten: list[Run] = []
+        self._retired: list[Run] = []
+        self._seen: list[Run] = []
+        """The runs that could have rows for which the condition holds."""
+        self._writes, self._target, self._request, self._layout = writes, target, request, layout
+        self._condition: Condition | None = None
+        self._table: Snapshot | None = None
+        self._version: int | None = None
+        if layout.unique or request.replace_where:
+            self._look_up()
+
+    def write(self, rows: StagedRows | None, progress: Progress) -> list[Run]:
+        """Write the batch's runs and return them. Rewrite the table's own where that is needed."""
+        stored = self._make_way(progress)
+        if rows is None:
+            return []
+        arguments = self._writes, self._target.name, self._layout, self._target.colocate, progress
+        if self._layout.unique:
+            assert isinstance(rows, HashedRows)
+            # An upsert removes all rows that the batch could repeat.
+            sieve = partial(self._sieve, {} if self._request.upsert else by_bucket(stored))
+            runs = rows.write(*arguments, sieve)
+            self.duplicates = rows.count - own_rows(runs)
+            return runs
+        runs = rows.write(*arguments)
+        if self._condition is not None:
+            own, checking = [run for run in runs if not run.is_copy], partial(progress, "checking")
+            found = matches(self._writes.cluster, self._condition, own, checking)
+            if outside := own_rows(own) - matching_rows(found):
+                raise _outside(counted(outside, "row"))
+        return runs
+
+    def record(self, db: Transaction, commit: int) -> None:
+        """Swap the rewritten runs in the catalog, or raise if the table has changed meanwhile."""
+        if self._table is None or self._request.replace:
+            return
+        name, now = self._target.name, self._unchanged(db)
+        if self._layout.unique and _last_version(db, name) != self._version:
+            raise changed_meanwhile(name)
+        if self._condition is not None:
+            changes.require_newest_format(db)
+            # Loads of other times or keys may go on meanwhile.
+            present = catalog.runs(db, now, commit, with_copies=True) if now else []
+            if _paths(list(filter(self._condition.selection.has, present))) != _paths(self._seen):
+                raise changed_meanwhile(name)
+        swap(db, commit, name, self._retired, self.rewritten)
+
+    def _look_up(self) -> None:
+        """Take the table's rows as they are now, with the columns that the batch gives it."""
+        name, layout = self._target.name, self._layout
+        with viewing(self._writes.cluster) as (db, view):
+            stored = None if self._request.replace else self._unchanged(db)
+            self._version = _last_version(db, name)
+        empty = TableRecord(name, self._writes.group, layout.key, layout.time, True, b"", {}, 0)
+        schema = layout.schema.serialize().to_pybytes()
+        record = replace(stored or empty, arrow_schema=schema, unique=layout.unique)
+        self._table = Snapshot(record, view)
+        if self._request.replace_where is not None:
+            self._condition = self._request.replace_where(self._table)
+
+    def _unchanged(self, db: Transaction) -> TableRecord | None:
+        """Return the table's record, and raise unless the batch was read for just that table."""
+        now, then = catalog.find_table(db, self._target.name), self._target.appends_to
+        if (now and (now.group, now.sorted_by, now.arrow_schema, now.unique)) != (
+            then and (then.group, then.sorted_by, then.arrow_schema, then.unique)
+        ):
+            raise changed_meanwhile(self._target.name)
+        return now
+
+    def _make_way(self, progress: Progress) -> list[Run]:
+        """Rewrite the runs that lose rows or lack an index, and return all that stay."""
+        table, before = self._table, self._target.appends_to
+        if table is None or before is None:
+            return []
+        runs, writing = table.runs(with_copies=True), partial(progress, "writing")
+        if (condition := self._condition) is not None:
+            self._seen = list(filter(condition.selection.has, runs))
+            matching = partial(progress, "matching")
+            found = matches(self._writes.cluster, condition, self._seen, matching)
+            self.replaced, self._retired = matching_rows(found), [run for run, _ in found]
+            self.rewritten = write_rewrites(
+                self._writes, table, removals(condition, found), writing
+            )
+            gone = _paths(self._retired)
+            runs = [run for run in runs if run.file.path not in gone]
+        if self._needs_proof(before):
+            self._check_unique([*runs, *self.rewritten], progress)
+            # An upsert rewrites some of these runs itself.
+            if not self._request.upsert:
+                rewrites = [Rewrite([run]) for run in runs]
+                self.rewritten += write_rewrites(self._writes, table, rewrites, writing)
+                self._retired, runs = [*self._retired, *runs], []
+        return [*runs, *self.rewritten]
+
+    def _needs_proof(self, before: TableRecord) -> bool:
+        """Tell whether the stored rows may repeat, as the columns are newly unique or text."""
+        if not self._layout.unique or before.unique != self._layout.unique:
+            return bool(self._layout.unique)
+        old, new = schema_of(before), self._layout.schema
+        kinds = [(old.field(name).type, new.field(name).type) for name in before.unique]
+        return any(is_text(now) and not (is_text(was) or was == pa.null()) for was, now in kinds)
+
+    def _check_unique(self, runs: Sequence[Run], progress: Progress) -> None:
+        tasks = [
+            Task(partial(self._uniqueness.count_repeats, own), [run.file for run in own])
+            for own in by_bucket(runs).values()
+        ]
+        checking, columns = partial(progress, "checking"), self._uniqueness.schema.names
+        if count := sum(run_tasks(self._writes.cluster, tasks, TaskMetrics(), checking)):
+            raise InputError(
+                f"table {names.show(self._target.name)} has {counted(count, 'duplicate row')}"
+                f" already, with the same {names.listing(columns)} as another",
+                "nothing was loaded or removed; --replace --unique loads the table anew without"
+                " them, and so does a query with DISTINCT ON and --into",
+            )
+
+    @property
+    def _uniqueness(self) -> Uniqueness:
+        return Uniqueness.of(self._layout.schema, self._layout.key, self._layout.unique)
+
+    def _sieve(
+        self, stored: Mapping[int, list[Run]], bucket: int, written: Sequence[Run]
+    ) -> _BucketSieve:
+        runs = [*stored.get(bucket, ()), *written]
+        return _BucketSieve(self._uniqueness, self._condition, runs)
+
+
+@contextmanager
+def admitting(
+    writes: GroupWrite, target: LoadTarget, request: LoadRequest, layout: RunLayout
+) -> Iterator[Admission]:
+    """Begin to write a batch, after other writers of the table if it depends on its rows."""
+    with ExitStack() as stack:
+        if (layout.unique or request.replace_where) and not request.replace:
+            stack.enter_context(rewriting_lock(writes.cluster.directory, [target.name]))
+        yield Admission(writes, target, request, layout)
+
+
+def _last_version(db: Transaction, table: str) -> int | None:
+    last = versions.latest(db, table)
+    return last.number if last else None
+
+
+def _paths(runs: Sequence[Run]) -> set[str]:
+    return {run.file.path for run in runs}
+
+
+def _outside(rows: str) -> InputError:
+    return InputError(
+        f"the batch has {rows} for which --replace-where is false or null",
+        "nothing was committed; widen the condition, or leave those rows out of the input",
+    )
