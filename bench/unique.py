@@ -6,6 +6,7 @@ import shutil
 import statistics
 import time
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -38,32 +39,36 @@ def unique(workload: Workload) -> None:
 
 
 def _compare(home: Path, days: list[str], ids: _Ids) -> None:
-    stores, tables = {name: home / name for name in ("plain", "unique")}, _with_ids(days, ids)
+    stores, tables = (
+        {name: cohabit.open(home / name) for name in ("plain", "unique")},
+        _with_ids(days, ids),
+    )
     files = (home / f"{number}.parquet" for number in itertools.count())
     for _ in range((_DAYS - _TIMED_DAYS) // _DAYS_A_LOAD):
         batch = pa.concat_tables(next(tables) for _ in range(_DAYS_A_LOAD))
-        cohabit.open(stores["unique"]).load(
+        stores["unique"].load(
             "events", batch, key="user_id", time="ts", unique="event_id", buckets=8
         )
-    shutil.copytree(stores["unique"], stores["plain"], copy_function=_linked)
-    cohabit.open(stores["plain"]).load("events", batch[:0], unique="")
+    shutil.copytree(home / "unique", home / "plain", copy_function=_linked)
+    stores["plain"].load("events", batch[:0], unique="")
     *whole, last = tables
     pieces = last.to_batches(min(_SMALL_ROWS, last.num_rows // 5))[:5]
     small = [pa.Table.from_batches([piece]) for piece in pieces]
-    for title, batches in (("a day", whole), ("a small batch", small)):
+    jobs = {"a day, cold": whole[:6], "a day, warm": whole[6:], "a small batch, warm": small}
+    for title, batches in jobs.items():
         seconds = []
         for batch in batches:
             pq.write_table(batch, file := next(files))
             # In turns, as the machine's speed drifts.
-            seconds.append([_timed(path, file) for path in stores.values()])
+            seconds.append([_timed(each, file, "cold" in title) for each in stores.values()])
         for clock, name in enumerate(("wall", "CPU")):
             plain, checked = (statistics.median(s[n][clock] for s in seconds) for n in range(2))
             print(
-                f"  {title:13} {name:4} {plain:6.3f} s without, {checked:6.3f} s with it"
+                f"  {title:19} {name:4} {plain:6.3f} s without, {checked:6.3f} s with it"
                 f" {checked / plain:5.2f} x"
             )
-    retry = cohabit.open(stores["unique"]).load("events", whole[-1])
-    counts = [cohabit.open(path).status()["tables"][0]["rows"] for path in stores.values()]
+    retry = stores["unique"].load("events", whole[-1])
+    counts = [each.status()["tables"][0]["rows"] for each in stores.values()]
     if retry.rows or counts[0] != counts[1]:
         raise SystemExit(f"the rows differ: {counts}")
     print(f"  a day again        {retry.seconds:6.3f} s; the table has {counts[0]:,} rows")
@@ -74,10 +79,11 @@ def _linked(source: str, target: str) -> None:
     (os.link if source.endswith(".parquet") else shutil.copy2)(source, target)
 
 
-def _timed(path: Path, file: Path) -> tuple[float, float]:
-    """Load through a new `Store`, which has nothing in its caches."""
+def _timed(store: cohabit.Store, file: Path, is_cold: bool) -> tuple[float, float]:
+    """Return the wall and CPU seconds of a load. A cold one has a `Store` with empty caches."""
     started = time.process_time()
-    report = cohabit.open(path).load("events", file)
+    with cohabit.open(store.path) if is_cold else nullcontext(store) as used:
+        report = used.load("events", file)
     return report.seconds, time.process_time() - started
 
 

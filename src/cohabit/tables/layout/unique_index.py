@@ -18,7 +18,7 @@ from cohabit.common.column_types import is_bytes
 from cohabit.common.compiled import Bytes, Int32s, Int64s, kernel
 from cohabit.common.words import swapped, word
 from cohabit.tables.layout.key_directory import DamageError, footer_start
-from cohabit.tables.layout.ordering import numbered
+from cohabit.tables.layout.ordering import numbered, stable_order
 
 MAGIC = b"COHABUX1"
 
@@ -57,6 +57,11 @@ class HashedValues:
     @cached_property
     def ranges(self) -> list[tuple[int, int]]:
         return [(int(each.min()), int(each.max())) for each in self.measures]
+
+    @cached_property
+    def by_slot(self) -> Int64s:
+        """All places, in an order that reads any index from its start to its end."""
+        return stable_order([self.hashes >> 40 & 0xFFFFFF])
 
     def at(self, places: Int64s) -> list[pa.Array]:
         """Return some rows' values, in a form in which equal values have equal bytes."""
@@ -101,17 +106,17 @@ class UniqueIndex:
         return self.offset + 4 * (self.slots + 1) + self.list_bytes
 
     def in_range(self, values: HashedValues) -> Int64s:
-        """Return the places of the rows that are within all of the run's ranges."""
+        """Return the places of the rows that the run's ranges do not rule out."""
         pairs = list(zip(self.ranges, values.ranges, strict=False))
         if not pairs or any(high < first or last < low for (low, high), (first, last) in pairs):
             return np.arange(0)
-        inside = np.ones(len(values.rows), np.bool_)
+        places = values.by_slot
         for measure, ((low, high), (first, last)) in zip(values.measures, pairs, strict=False):
-            if first < low:
-                inside &= measure >= low
-            if last > high:
-                inside &= measure <= high
-        return np.flatnonzero(inside)
+            # Random ids fill nearly all of any run's range, so testing them would save nothing.
+            if 16 * (min(high, last) - max(low, first)) < 15 * (last - first):
+                own = measure.take(places)
+                places = places[(own >= low) & (own <= high)]
+        return places
 
     def first_lists(self, read: ReadBytes) -> tuple[Int32s, Bytes]:
         """Read where each slot starts, and the first fingerprints."""
@@ -156,10 +161,11 @@ def with_index(file: pa.Buffer, values: HashedValues, columns: list[list[str]]) 
     starts, prints = np.zeros(_slots(rows) + 2, np.int32), np.zeros(rows + _WINDOW, np.int32)
     _fill(values.hashes, rows, _slots(rows), starts, prints)
     header = json.dumps({"columns": columns, "rows": rows, "ranges": values.ranges}).encode()
-    parts = [starts[:-1], prints.astype(np.uint16), (prints >> 16).astype(np.uint16), header]
-    size = sum(memoryview(part).nbytes for part in parts) + _TRAILER_BYTES
+    parts = [starts[:-1], prints.astype(np.uint16), (prints >> 16).astype(np.uint16)]
+    size = sum(part.nbytes for part in parts) + len(header) + _TRAILER_BYTES
+    trailer = np.array([len(header), size], "<u4").tobytes() + MAGIC
     footer, sink = footer_start(file[-8:].to_pybytes(), file.size), pa.BufferOutputStream()
-    for part in (file[:footer], *parts, np.array([len(header), size], "<u4"), MAGIC, file[footer:]):
+    for part in (file[:footer], *parts, header, trailer, file[footer:]):
         sink.write(part)
     return sink.getvalue()
 

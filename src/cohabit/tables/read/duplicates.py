@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from math import ceil
 
 import numpy as np
@@ -116,14 +117,17 @@ class Uniqueness:
         identity, read = (run.file.path, run.file.checksums), _bytes_of(reader, run)
         headers, kept = reader.caches.get(_Indexes), reader.caches.get(_FirstLists)
         with blaming(run):
-            if (index := headers.get(identity)) is None:
+            if is_first_use := (index := headers.get(identity)) is None:
                 index = headers[identity] = read_index(read, run.file.size)
-            if index is None or index.columns != index_columns(self.schema, self.key, self.unique):
+            if index is None or index.columns != self._indexed:
                 return np.arange(len(values.rows))
             if not len(places := index.in_range(values)):
                 return places
             if (lists := kept.get(identity)) is None:
-                lists = kept[identity] = index.first_lists(read)
+                lists = index.first_lists(read)
+                # A process that loads once is faster if it can use the memory again.
+                if not is_first_use:
+                    kept[identity] = lists
             return index.matching(values.hashes, places, lists, read)
 
     def _are_in(self, reader: Reader, run: Run, values: HashedValues, places: Int64s) -> Mask:
@@ -141,6 +145,10 @@ class Uniqueness:
                 numbers = numbered([pa.concat_arrays(pair) for pair in pairs])
                 found |= np.isin(numbers[: len(places)], numbers[len(places) :])
         return found
+
+    @cached_property
+    def _indexed(self) -> list[list[str]]:
+        return index_columns(self.schema, self.key, self.unique)
 
     def _scan(self, runs: Sequence[Run]) -> Scan:
         return Scan(runs, self.schema, self.key, only_copies=True)

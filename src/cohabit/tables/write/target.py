@@ -71,6 +71,8 @@ def _unique(db: Transaction | None, request: LoadRequest, target: LoadTarget) ->
     table = target.appends_to or (catalog.find_table(db, target.name) if db else None)
     name, had = names.show(target.name), table.unique if table else ()
     unique = had
+    if isinstance(request.unique, bool):
+        raise UsageError("unique takes the names of columns", 'as in unique="event_id"')
     if request.unique is not None:
         known = schema_of(table).names if table else []
         unique = tuple(names.split(request.unique, known)) if request.unique else ()
