@@ -142,7 +142,6 @@ def test_turning_it_on_and_off(store, write, caplog):
     assert store.load("t", file, again=True, unique="").rows == 3
 
 
-@pytest.mark.embedded
 def test_other_ways_to_write(store):
     store.load("t", frame((1, 1, "a"), (2, 1, "b")), key="k", unique="id", buckets=2)
     assert store.load("t", frame((1, 1, "c"), (1, 1, "d")), upsert=True).duplicate_rows == 1

@@ -161,11 +161,11 @@ def with_index(file: pa.Buffer, values: HashedValues, columns: list[list[str]]) 
     starts, prints = np.zeros(_slots(rows) + 2, np.int32), np.zeros(rows + _WINDOW, np.int32)
     _fill(values.hashes, rows, _slots(rows), starts, prints)
     header = json.dumps({"columns": columns, "rows": rows, "ranges": values.ranges}).encode()
-    parts = [starts[:-1], prints.astype(np.uint16), (prints >> 16).astype(np.uint16)]
-    size = sum(part.nbytes for part in parts) + len(header) + _TRAILER_BYTES
+    halves = np.concatenate([prints, prints >> 16]).astype(np.uint16)
+    size = starts[:-1].nbytes + halves.nbytes + len(header) + _TRAILER_BYTES
     trailer = np.array([len(header), size], "<u4").tobytes() + MAGIC
     footer, sink = footer_start(file[-8:].to_pybytes(), file.size), pa.BufferOutputStream()
-    for part in (file[:footer], *parts, header, trailer, file[footer:]):
+    for part in (file[:footer], starts[:-1], halves, header, trailer, file[footer:]):
         sink.write(part)
     return sink.getvalue()
 
