@@ -4,6 +4,7 @@ import io
 
 import pyarrow as pa
 import pytest
+from fixtures import unique_columns
 from fixtures.derived_tables import QUERIES
 from fixtures.key_directories import KEYS, rows_of
 from frozen_stores import assert_whole, unpacked
@@ -83,3 +84,18 @@ def test_the_derived_tables_of_format_2_are_refreshed(tmp_path):
             r.to_arrow().to_pylist() for r in (store.sql(f"FROM {name}"), query(store))
         )
         assert sorted(map(str, stored)) == sorted(map(str, afresh)), name
+
+
+@pytest.mark.parametrize("is_recovered", [False, True])
+def test_the_unique_columns_of_format_3_keep_out_duplicates(tmp_path, is_recovered):
+    store = unpacked(3, tmp_path)
+    if is_recovered:
+        lose_catalog(store)
+        store.recover()
+    assert store.status()["format"] == 3 and store.check()["problems"] == []
+    for name in unique_columns.IDS:
+        assert [change["action"] for change in store.history(name)] == ["append", "replace where"]
+        assert store.load(name, unique_columns.rows_of(name, 65)).duplicate_rows == 60
+        # Other readers of Parquet pass over the indexes.
+        files = f"SELECT v FROM '{store.path}/nodes/n1/tables/{name}/*.parquet'"
+        assert rows(oracle(files)) == bag(*zip(range(65)))
