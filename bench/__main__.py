@@ -32,6 +32,7 @@ from bench import (
     sql,
     tables,
     thousand,
+    unique,
 )
 from bench.measure import record
 from bench.workload import Workload
@@ -54,6 +55,7 @@ SUITES = {
         backup.nightly,
         lasting.year,
         lasting.tenfold,
+        unique.unique,
         tables.load,
         small_loads.small_loads,
         tables.csv,
