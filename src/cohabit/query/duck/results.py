@@ -20,7 +20,7 @@ _ZONED = "TIME WITH TIME ZONE"
 _MARKS = {"UUID": UUID, "JSON": JSON, _ZONED: TIMETZ}
 _NOT_CAST = re.compile(r"\b(UNION|BIGNUM|VARIANT|GEOMETRY)\b")
 """The types whose large forms Arrow cannot cast to the usual ones."""
-_MOST_HOURS = 2**63 // (3600 * 10**9)
+MOST_HOURS = 2**63 // (3600 * 10**9)
 """The most hours in Arrow's interval, whose count of nanoseconds DuckDB lets wrap around."""
 _MOST_BYTES = 256 * MIB
 """The largest batch. Arrow's usual text holds 2 GiB, and grows when written as CSV or JSON."""
@@ -79,7 +79,7 @@ def _for_user(column: str, kind: Any) -> str:
         # DuckDB takes a day for 24 hours when it compares intervals, and in `epoch`.
         days = f"hour({column}) // 24"
         carried = f"{column} - to_hours(24 * ({days})) + to_days(({days})::INTEGER)"
-        return f"if(abs(hour({column})) < {_MOST_HOURS}, {column}, {carried})"
+        return f"if(abs(hour({column})) < {MOST_HOURS}, {column}, {carried})"
     # Arrow's times would lose their offsets.
     value = _with_text_for(_ZONED, column, kind)
     if conditions := _beyond_arrow(column, kind):
@@ -91,7 +91,7 @@ def _for_user(column: str, kind: Any) -> str:
 def _beyond_arrow(value: str, kind: Any) -> list[str]:
     """Spell the conditions under which an interval within a value would wrap around in Arrow."""
     if kind.id == "interval":
-        return [f"abs(hour({value})) >= {_MOST_HOURS}"]
+        return [f"abs(hour({value})) >= {MOST_HOURS}"]
     if kind.id in ("list", "array", "map"):
         lists = [f"map_keys({value})", f"map_values({value})"] if kind.id == "map" else [value]
         return [

@@ -16,7 +16,7 @@ from cohabit.common.column_types import is_bytes
 from cohabit.common.logical_types import JSON, TIMETZ, mark_of
 from cohabit.common.units import NANOSECONDS
 from cohabit.query.duck.queries import Sql
-from cohabit.query.duck.results import schema_of
+from cohabit.query.duck.results import MOST_HOURS, schema_of
 from cohabit.query.duck.streams import ArrowStream
 from cohabit.query.duck.text import fold
 from cohabit.query.pipelines.vectors import is_fixed
@@ -142,8 +142,8 @@ class Columns:
     def query(self, items: Sequence[Node], **clauses: Any) -> tuple[Sql, list[pa.Field]]:
         """Return a query of `INPUTS`, and fields that hold its columns exactly."""
         relation = self._bound(items, **clauses)
-        if "HUGEINT" in (kinds := list(map(str, relation.types))):
-            return self.query(_narrowed(items, kinds), **clauses)
+        if (exact := list(map(_for_arrow, items, map(str, relation.types)))) != list(items):
+            items, relation = exact, self._bound(exact, **clauses)
         sql = self.binder.sql(syntax.select(items, syntax.table(INPUTS), **clauses))
         return sql, self._fields(relation)
 
@@ -153,7 +153,7 @@ class Columns:
         if bound is None or len(set(map(fold, bound.names))) < len(bound.names):
             raise UnsupportedError
         kinds = list(map(str, bound.types))
-        items = _narrowed([syntax.column("rows", name) for name in bound.names], kinds)
+        items = list(map(_for_arrow, (syntax.column("rows", name) for name in bound.names), kinds))
         rows = Fetched(self.binder.sql(syntax.select(items, syntax.subquery(query, "rows"))))
         fields = self._fields(rows.sql.on(self.binder.connection))
         own = [self.add(FetchedColumn, rows, f, at, is_scalar) for at, f in enumerate(fields)]
@@ -282,10 +282,13 @@ def reference(column: Column) -> Node:
     return syntax.column(column.field.name)
 
 
-def _narrowed(items: Sequence[Node], kinds: Sequence[str]) -> list[Node]:
-    """Cast each HUGEINT to 64 bits, as Arrow has no such type."""
-    pairs = zip(items, kinds, strict=True)
-    return [syntax.cast(item, "BIGINT") if kind == "HUGEINT" else item for item, kind in pairs]
+def _for_arrow(item: Node, kind: str) -> Node:
+    """Change an expression so that Arrow holds its values exactly, or it fails."""
+    if kind != "INTERVAL":
+        return syntax.cast(item, "BIGINT") if kind == "HUGEINT" else item
+    hours = syntax.call("abs", syntax.call("hour", item))
+    failure = syntax.call("error", syntax.constant("an interval is too long for Arrow"))
+    return syntax.call("if", syntax.at_most(syntax.constant(MOST_HOURS), hours), failure, item)
 
 
 def _is_one_text(inputs: Sequence[Column]) -> bool:
