@@ -15,6 +15,7 @@ from cohabit.files.runtime.tasks import BYTES_ACROSS_REGIONS, Runner, TaskMetric
 from cohabit.query.execute.executor import Executor, Finish, Output
 from cohabit.query.execute.figures import Meter
 from cohabit.query.plan.layout import Plan, ResultLayout
+from cohabit.query.plan.parts import Parts
 from cohabit.query.plan.steps import IGNORED_ROWS, SHUFFLED_BYTES
 
 ROWS = "rows"
@@ -80,6 +81,11 @@ class Execution:
     def for_preview(self, rows: int) -> "Execution":
         """Return an execution that gives at least the first `rows` rows, with the least work."""
         return self
+
+    @contextmanager
+    def parts(self) -> Iterator[Parts | None]:
+        """Yield what plans parts of the result, or None if the query cannot be taken apart."""
+        yield None
 
     def executor(self, plan: Plan, metrics: TaskMetrics) -> "closing[Executor]":
         runner = Runner(self.cluster, metrics, self.progress, self.budget)

@@ -11,7 +11,7 @@ from cohabit.catalog.records import Derivation
 from cohabit.common import arrays, names
 from cohabit.common.feedback import notice
 from cohabit.common.units import with_minutes
-from cohabit.tables.derived import input_version, is_made_from
+from cohabit.tables.derived import from_json, input_version, is_made_from
 
 if TYPE_CHECKING:
     from cohabit.query.plan.layout import ResultLayout
@@ -28,7 +28,7 @@ class Recipe(NamedTuple):
 
     @classmethod
     def of(cls, derivation: Derivation) -> "Recipe":
-        arguments = _from_json(derivation.arguments)
+        arguments = from_json(derivation.arguments)
         # A table that was made with a gap of 30M keeps its minutes, though that is refused now.
         for name in _DURATIONS & arguments.keys():
             if isinstance(arguments[name], str):
@@ -91,13 +91,3 @@ def _to_json(value: Any) -> Any:
     if column[0].as_py() != value:
         raise ValueError(value)
     return {"arrow": base64.b64encode(arrays.to_ipc(pa.table([column], [""]), None)).decode()}
-
-
-def _from_json(value: Any) -> Any:
-    if isinstance(value, list):
-        return list(map(_from_json, value))
-    if not isinstance(value, dict):
-        return value
-    if "items" in value:
-        return {_from_json(key): _from_json(item) for key, item in value["items"]}
-    return arrays.from_ipc(bytearray(base64.b64decode(value["arrow"])))[0][0].as_py()

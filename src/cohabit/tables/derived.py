@@ -1,22 +1,40 @@
 """How a table that was made by a query stands to the tables that the query read."""
 
-from collections.abc import Iterable, Iterator
-from itertools import pairwise
-from math import inf
-from typing import NamedTuple
+import base64
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby, pairwise
+from typing import Any, NamedTuple
 
 import xxhash
 
 from cohabit.catalog import stored_sql, versions
 from cohabit.catalog import tables as catalog
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.records import InputVersion, Run, TableRecord
+from cohabit.catalog.records import Derivation, InputVersion, Run, TableRecord
 from cohabit.catalog.versions import Version
-from cohabit.common import names
+from cohabit.common import arrays, names
 from cohabit.tables.read.snapshot import Snapshot
 
-Changed = dict[int, float]
-"""The buckets whose rows may have changed, each with the first second that such a row can have."""
+_MOST_MARKS = 3
+"""The most versions of a table that merges keep apart, each at the cost of one generation."""
+
+
+class Changes(NamedTuple):
+    """The runs in which a table's rows have changed. They may have other rows too."""
+
+    loaded: Sequence[Run]
+    """The present runs that have rows of later loads."""
+    swapped: Sequence[Run] = ()
+    """The runs that have come or gone in other ways. Their files may have been deleted."""
+    upserted: Sequence[Run] = ()
+    """The same for upserts, which change only the keys that they load."""
+    is_only_appended: bool = False
+    """Whether `loaded` has just the new rows, and no other row has changed."""
+
+    @property
+    def runs(self) -> list[Run]:
+        return [*self.loaded, *self.swapped, *self.upserted]
 
 
 class Unknown(NamedTuple):
@@ -91,11 +109,8 @@ def why_not_in_part(db: Transaction, table: TableRecord) -> str | None:
     return f"it was changed itself, by {version.action}"
 
 
-def changes_since(table: Snapshot, read: InputVersion) -> Changed | Unknown:
-    """Find the buckets and times of a table that have changed since a query read it.
-
-    This may name more than has changed, as a merge mixes new rows with old ones.
-    """
+def changes_since(table: Snapshot, read: InputVersion) -> Changes | Unknown:
+    """Find the runs of a table that have changed since a query read it."""
     name = names.show(table.record.name)
     with table.view.read() as db:
         history = versions.between(db, table.record.name, read.number, table.view.commit)
@@ -103,21 +118,81 @@ def changes_since(table: Snapshot, read: InputVersion) -> Changed | Unknown:
             return Unknown(f"{name} was recovered from another history")
         if _layout_digest(table.record) != read.layout:
             return Unknown(f"the columns or buckets of {name} have changed")
-        changed: list[Run] = []
+    present = table.runs() if len(history) > 1 else []
+    loaded = [run for run in present if run.loads and run.loads[1] > read.number]
+    old_rows = sum(run.rows for run in present) - sum(run.rows for run in loaded)
+    is_apart = all(run.loads and run.loads[0] > read.number for run in loaded)
+    if is_apart and old_rows == history[0].rows and _has_only_grown(history):
+        return Changes(loaded, is_only_appended=True)
+    swapped, upserted = list[Run](), list[Run]()
+    with table.view.read() as db:
         for before, after in pairwise(history):
-            if after.action == "append":
+            if _only_adds(after):
                 continue
             old, new = (_runs_of(db, table, version) for version in (before, after))
             if old is None or new is None:
                 return Unknown(f"{name} no longer has the history of its {after.action}")
-            changed += [(old | new)[file] for file in old.keys() ^ new.keys()]
-    if len(history) > 1:
-        changed += [run for run in table.runs() if run.loads and run.loads[1] > read.number]
-    found: Changed = {}
-    for run in changed:
-        first = -inf if run.first_second is None else run.first_second
-        found[run.bucket] = min(first, found.get(run.bucket, inf))
-    return found
+            runs = [(old | new)[file] for file in old.keys() ^ new.keys()]
+            (upserted if after.action == "upsert" else swapped).extend(runs)
+    return Changes(loaded, swapped, upserted)
+
+
+def _only_adds(version: Version) -> bool:
+    return version.action in ("append", "upsert", "refresh") and not version.removed_rows
+
+
+def _has_only_grown(history: Sequence[Version]) -> bool:
+    """Tell whether only rows were added since the first version. Undone changes do not count."""
+    by_number, version = {each.number: each for each in history}, history[-1]
+    while version is not history[0]:
+        if version.base not in by_number or not (_only_adds(version) or version.action == "undo"):
+            return False
+        version = by_number[version.base]
+    return True
+
+
+def refresh_marks(db: Transaction, table: str) -> list[int]:
+    """Return the last few versions of a table from which derived tables have yet to go on."""
+    read = {
+        version.number
+        for each in catalog.every_table(db)
+        if each.derivation and each.derivation.is_repeatable
+        for name, version in each.derivation.inputs.items()
+        if names.fold(name) == names.fold(table)
+    }
+    return sorted(read)[-_MOST_MARKS:]
+
+
+def cut_at(marks: Sequence[int], runs: Sequence[Run]) -> list[list[Run]]:
+    """Divide runs that are to be merged, so that a refresh still finds its new rows apart."""
+    sides = groupby(runs, lambda run: bisect_left(marks, run.loads[0] if run.loads else 0))
+    return [list(own) for _, own in sides]
+
+
+def query_text(derivation: Derivation) -> str:
+    """Spell a table's query: as its SQL, or as the call of a method of the `Store`."""
+    arguments = from_json(derivation.arguments)
+    given = arguments.pop("*", [])
+    named = {
+        name: value
+        for name, value in arguments.items()
+        if value is not None and value is not False and value != [] and name != "memory_limit"
+    }
+    if derivation.method == "sql" and len(given) == 1 and not named:
+        return str(given[0]).strip()
+    spelled = [*map(repr, given), *(f"{name}={value!r}" for name, value in named.items())]
+    return f"{derivation.method}({', '.join(spelled)})"
+
+
+def from_json(value: Any) -> Any:
+    """Return the values of a query's arguments, which the catalog has as JSON."""
+    if isinstance(value, list):
+        return list(map(from_json, value))
+    if not isinstance(value, dict):
+        return value
+    if "items" in value:
+        return {from_json(key): from_json(item) for key, item in value["items"]}
+    return arrays.from_ipc(bytearray(base64.b64decode(value["arrow"])))[0][0].as_py()
 
 
 def _runs_of(db: Transaction, table: Snapshot, version: Version) -> dict[str, Run] | None:

@@ -18,7 +18,7 @@ from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.upkeep.gain import RebalanceGain, rebalance_gain
 from cohabit.files.upkeep.self_replicating import located
 from cohabit.tables.balance import HotBucket, buckets_due, hot_buckets
-from cohabit.tables.derived import staleness
+from cohabit.tables.derived import query_text, staleness
 from cohabit.tables.read.snapshot import bounds_of, schema_of
 from cohabit.tables.rewrite import own_rows
 
@@ -74,6 +74,8 @@ class TableInfo(TypedDict):
     space: SpaceInfo | None
     derived_from: list[str] | None
     """The tables that its query reads, if the table remembers the query that made it."""
+    query: str | None
+    """That query, as SQL or as the call of a method of the `Store`."""
     stale: bool
     stale_reason: str | None
 
@@ -234,6 +236,7 @@ def _table_info(
         region=record.group.region,
         space=_space_info(record.group.space, runs) if record.group.space else None,
         derived_from=list(record.derivation.inputs) if record.derivation else None,
+        query=query_text(record.derivation) if record.derivation else None,
         stale=stale is not None,
         stale_reason=stale,
     )

@@ -93,6 +93,12 @@ def status(as_json: JsonFlag = False, store: StoreOption = None) -> None:
     if found["tables"]:
         print()
         _print_tables(found)
+        if derived := [table for table in found["tables"] if table["query"]]:
+            print()
+            for table in derived:
+                first, *rest = str(table["query"]).splitlines()
+                lines = [f"{table['name']} is made by {first}", *(f"    {line}" for line in rest)]
+                print(*map(printable, lines), sep="\n")
         if advice := list(_advice(found)):
             print("", *map(printable, advice), sep="\n")
     for kind, stored in ("views", found["views"]), ("macros", found["macros"]):

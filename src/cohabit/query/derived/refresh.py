@@ -1,4 +1,4 @@
-"""Brings derived tables up to date: by time, by bucket, or by running the query again."""
+"""Brings derived tables up to date: in part where that is possible, or else whole."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -9,26 +9,24 @@ from typing import Literal
 from cohabit.catalog import tables as catalog
 from cohabit.catalog import versions
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.records import Derivation, Run
+from cohabit.catalog.records import Derivation
 from cohabit.common import names
 from cohabit.common.column_types import stored_type, widen
 from cohabit.common.feedback import Progress, notice
-from cohabit.errors import CohabitError, UsageError
+from cohabit.errors import CohabitError, EvaluationError, UsageError
 from cohabit.files.commit import journal
 from cohabit.files.runtime.budget import reporting_excess
 from cohabit.files.runtime.cluster import StoreState, open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
-from cohabit.files.runtime.tasks import Task, TaskMetrics, retrying, run_tasks
-from cohabit.query.derived.resume import Resumer
+from cohabit.files.runtime.tasks import TaskMetrics, retrying
+from cohabit.query.derived.part import Part, PartExecution, Refresh
+from cohabit.query.derived.ways import choose
 from cohabit.query.execution import Execution
 from cohabit.query.into import NewTable, store
-from cohabit.query.operators.planning import OperatorRun
-from cohabit.query.plan.steps import KeyOperator
 from cohabit.query.recipe import Recipe
-from cohabit.tables.derived import Changed, Unknown, changes_since, staleness, why_not_in_part
+from cohabit.tables.derived import Changes, Unknown, changes_since, staleness, why_not_in_part
 from cohabit.tables.maintain.compaction import compact_after_load
-from cohabit.tables.read.scan import Scan
-from cohabit.tables.read.snapshot import Snapshot, by_bucket, snapshots
+from cohabit.tables.read.snapshot import Snapshot, snapshots
 from cohabit.tables.rewrite import Rewrite, write_rewrites
 from cohabit.tables.upsert import Displaced
 from cohabit.tables.write.writes import GroupWrite
@@ -112,28 +110,43 @@ def _attempt(
     _check_inputs(derivation, execution)
     new = NewTable(name, True, derivation.key, derivation.time, None, recipe, version.number)
     new = new._replace(buckets=table.record.group.buckets)
-    changed = Unknown(reason) if reason else _changes(table, derivation, execution)
-    metrics, replaced = TaskMetrics(), table.rows
-    if isinstance(changed, Unknown):
-        notice(f"{names.show(name)} is computed again whole, as {changed.reason}")
-        reason = changed.reason
-    else:
-        displaced, rewrites = _narrow(table, execution, changed, metrics)
-        displace = partial(_displace, table, displaced, rewrites, progress)
-        new, replaced = new._replace(replace=False, displace=displace), displaced.rows
+    changes = Unknown(reason) if reason else _changes(table, derivation, execution)
+    if not isinstance(changes, Unknown):
+        known = Refresh(table, execution, changes)
+        try:
+            with reporting_excess(execution.budget):
+                if isinstance(part := choose(known), Part):
+                    return _store_part(known, part, new, started)
+            changes = part
+        except EvaluationError:
+            # Only the whole query can tell whether that value counts.
+            changes = Unknown("a task met a value on which its query fails")
+    notice(f"{names.show(name)} is computed again whole, as {changes.reason}")
     with reporting_excess(execution.budget):
         store(execution, new)
+    report = RefreshReport(name, "whole", changes.reason, replaced_rows=table.rows)
+    return _with_figures(report, execution, TaskMetrics(), started)
+
+
+def _store_part(known: Refresh, part: Part, new: NewTable, started: float) -> RefreshReport:
+    table, execution = known.table, PartExecution(known.execution, part.plans)
+    old, rows = [run for run, _ in part.hits], sum(count for _, count in part.hits)
+    buckets = {run.bucket for run in old}
+    seen = {run.file.path for bucket in buckets for run in known.stored[bucket]}
+    displaced = Displaced(table.record.name, buckets, seen, old, [], rows)
+    displace = partial(_displace, table, displaced, part.rewrites, execution.progress)
+    store(execution, new._replace(replace=False, displace=displace))
+    report = RefreshReport(table.record.name, "part", replaced_rows=rows)
+    return _with_figures(report, execution, known.metrics, started)
+
+
+def _with_figures(
+    report: RefreshReport, execution: Execution, metrics: TaskMetrics, started: float
+) -> RefreshReport:
     stats = execution.stats
     assert stats is not None
-    return RefreshReport(
-        table=name,
-        how="part" if reason is None else "whole",
-        reason=reason,
-        rows=stats.rows,
-        replaced_rows=replaced,
-        bytes_read=sum(each.bytes_local + each.bytes_remote for each in (stats, metrics)),
-        seconds=time.perf_counter() - started,
-    )
+    size = sum(each.bytes_local + each.bytes_remote for each in (stats, metrics))
+    return replace(report, rows=stats.rows, bytes_read=size, seconds=time.perf_counter() - started)
 
 
 def _check_inputs(derivation: Derivation, execution: Execution) -> None:
@@ -149,73 +162,31 @@ def _check_inputs(derivation: Derivation, execution: Execution) -> None:
         )
 
 
-def _changes(table: Snapshot, derivation: Derivation, execution: Execution) -> Changed | Unknown:
-    layout, group = execution.layout, table.record.group
-    beside = layout.beside.record.group if layout.beside else None
-    if group.space is not None:
+def _changes(
+    table: Snapshot, derivation: Derivation, execution: Execution
+) -> dict[str, Changes] | Unknown:
+    """Return the changes of each table that has any, if the table can take new rows as it is."""
+    layout, record = execution.layout, table.record
+    if record.group.space is not None:
         return Unknown("it is a layer")
-    if not layout.local_inputs or beside is None:
-        return Unknown("its rows depend on more than one bucket")
-    if (table.record.key, group) != (layout.key, beside) or group.everywhere:
+    is_beside = derivation.key is None or tuple(derivation.key) == layout.key
+    beside = layout.beside if is_beside else None
+    is_apart = beside and not beside.is_everywhere and beside.record.group != record.group
+    if is_apart or record.group.everywhere or record.key != tuple(derivation.key or layout.key):
         return Unknown("it is not bucketed as its query's tables are")
     for field in layout.schema or ():
         stored = names.find(field.name, table.schema.names)
         if stored and widen(table.schema.field(stored).type, stored_type(field.type)) is None:
             return Unknown(f"its column {names.show(stored)} has another type now")
-    found: Changed = {}
+    found = {}
     for source in layout.inputs:
         read = names.resolve(source.record.name, list(derivation.inputs), "input", "its query")
-        changed = changes_since(source, derivation.inputs[read])
-        if isinstance(changed, Unknown):
-            return changed
-        if changed and source.record.name not in layout.local_inputs:
-            return Unknown(f"all of its buckets depend on {names.show(source.record.name)}")
-        found |= {bucket: min(first, found.get(bucket, first)) for bucket, first in changed.items()}
+        changes = changes_since(source, derivation.inputs[read])
+        if isinstance(changes, Unknown):
+            return changes
+        if changes.runs:
+            found[source.record.name] = changes
     return found
-
-
-def _narrow(
-    table: Snapshot, execution: Execution, changed: Changed, metrics: TaskMetrics
-) -> tuple[Displaced, list[Rewrite]]:
-    """Narrow `execution` to the new rows. Return the runs that lose rows, and their rewrites."""
-    stored = table.runs(changed.keys()) if changed else []
-    root = execution.plan.root
-    hits: list[tuple[Run, int]] = [(run, run.rows) for run in stored]
-    rewrites: list[Rewrite] = []
-    if isinstance(root, KeyOperator) and (resumer := _resumer(table, root, stored)):
-        sides = [(scan, by_bucket(scan.runs())) for scan in root.scans()]
-        tasks = []
-        for bucket, second in sorted(changed.items()):
-            scans = [side.over(runs.get(bucket, [])) for side, runs in sides]
-            files = [run.file for scan in (*scans, resumer(bucket).stored) for run in scan.runs]
-            tasks.append(Task(partial(resumer(bucket).find, bucket, second, scans), files))
-        on_progress = partial(execution.progress, "matching")
-        found = list(run_tasks(execution.cluster, tasks, metrics, on_progress, execution.budget))
-        resumed = {each.bucket: partial(resumer(each.bucket).compute, each) for each in found}
-        root = replace(root, resumed=resumed)
-        hits = [hit for each in found for hit in each.displaced]
-        rewrites = [
-            Rewrite([run], each.since.earlier)
-            for each in found
-            for run, count in each.displaced
-            if count < run.rows
-        ]
-    execution.plan = replace(execution.plan, root=root, buckets=changed.keys())
-    seen, old = {run.file.path for run in stored}, [run for run, _ in hits]
-    displaced = Displaced(table.record.name, set(changed), seen, old, [], sum(n for _, n in hits))
-    return displaced, rewrites
-
-
-def _resumer(
-    table: Snapshot, operator: KeyOperator, stored: Sequence[Run]
-) -> Callable[[int], Resumer] | None:
-    run, time, runs = operator.compute, table.record.time, by_bucket(stored)
-    if not isinstance(run, OperatorRun) or time is None or time != run.task.time:
-        return None
-    if (restart := run.task.restart) is None:
-        return None
-    key = table.record.key
-    return lambda bucket: Resumer(run, restart, time, Scan(runs.get(bucket, []), table.schema, key))
 
 
 def _displace(

@@ -164,6 +164,9 @@ class KeyOperator(BucketStep):
 class KeyJoin(BucketStep):
     """Joins two inputs on equal keys. Both are sorted by those, or else one is broadcast."""
 
+    row_by_row: tuple[int, ...] = ()
+    """The inputs of which each row gives its rows of the result by itself."""
+
 
 class Pairings(Protocol):
     """Divides a spatial join into tasks."""

@@ -1,7 +1,7 @@
 """Plans an SQL query, and plans it again for a preview or after a task has met a bad value."""
 
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -23,6 +23,7 @@ from cohabit.query.execute.executor import Finish, Output, unchanged
 from cohabit.query.execute.figures import Meter
 from cohabit.query.execution import ROWS, Execution
 from cohabit.query.plan.layout import Plan, ResultLayout, local_inputs
+from cohabit.query.plan.parts import Parts
 from cohabit.query.plan.steps import Fragment, Place, PlanStep
 from cohabit.query.sql.analyze.statement import Statement, prepare, read_sources
 from cohabit.query.sql.plan_cache import PlanCache, SqlRequest
@@ -69,6 +70,17 @@ class SqlExecution(Execution):
                 limited.plan = replace(self.plan, root=plan_query(statement, self._machines).root)
         return limited
 
+    @contextmanager
+    def parts(self) -> Iterator[Parts | None]:
+        from cohabit.query.sql.parts import SqlParts
+
+        text, parameters, timezone = self.request
+        statement = prepare(text, parameters, self._tables, timezone)
+        with statement.binder.connection:
+            # The plan of a spatial query may have rows of its subqueries in it.
+            is_plain = statement.query is not None and not has_calls(statement.query)
+            yield SqlParts(statement, self._machines) if is_plain else None
+
     def outputs(
         self, plan: Plan, finish: Finish[Output], metrics: TaskMetrics
     ) -> Generator[Output, None, None]:
@@ -87,7 +99,7 @@ class SqlExecution(Execution):
                     yield output
             return
         except EvaluationError as error:
-            if has_begun or plan.buckets is not None or not self._is_analysed:
+            if has_begun or plan is not self.plan or not self._is_analysed:
                 raise
             # Its traceback would tie this frame, and so the lease, into a cycle.
             failure = error.with_traceback(None)

@@ -13,6 +13,7 @@ from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster
 from cohabit.files.runtime.locks import BusyError, rewriting_lock
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying, run_tasks
+from cohabit.tables.derived import cut_at, refresh_marks
 from cohabit.tables.maintain.merge_policy import (
     FEWEST,
     MOST_AT_ONCE,
@@ -93,6 +94,7 @@ def _merge(
         return [], []
     with table.view.read() as db:
         buckets = catalog.crowded_buckets(db, record, table.view.commit, fewest)
+        marks = refresh_marks(db, name) if policy is in_tiers else []
     stored = table.runs(buckets, with_copies=True)
     kinds = ([run for run in stored if run.is_copy == copies] for copies in (False, True))
     crowded = [Generations.of(record, runs) for kind in kinds for runs in by_bucket(kind).values()]
@@ -105,6 +107,7 @@ def _merge(
         Task(partial(_if_out_of_shape, RunLayout.of(record), runs), [run.file for run in runs])
         for runs in (alone if record.key else ())
     ]
+    stretches = [part for runs in stretches for part in cut_at(marks, runs)]
     stretches = [runs for runs in stretches if len(Generations.of(record, runs).runs) > 1]
     if tasks:
         stretches += run_tasks(cluster, tasks, TaskMetrics(), partial(progress, "inspecting"))

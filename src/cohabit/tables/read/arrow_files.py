@@ -77,6 +77,31 @@ def stored_types(reader: Reader, run: Run) -> dict[str, pa.DataType]:
         return {names.fold(field.name): field.type for field in file.schema_arrow}
 
 
+def statistics_of(reader: Reader, run: Run, field: pa.Field) -> tuple[bool, pa.Array | None]:
+    """Tell from a run's footer whether a column may have nulls, and give bounds of its values.
+
+    The bounds are each row group's least and greatest value, or None if they are not known.
+    """
+    with blaming(run):
+        file, _ = _open(reader, run, pa.schema([]), buffered=False)
+        place = file.schema_arrow.get_field_index(field.name)
+        paths = [file.schema.column(at).path for at in range(file.metadata.num_columns)]
+        if (
+            place < 0
+            or file.schema_arrow.types[place] != field.type
+            or paths.count(field.name) != 1
+        ):
+            return True, None
+        groups = map(file.metadata.row_group, range(file.num_row_groups))
+        found = [group.column(paths.index(field.name)).statistics for group in groups]
+        if not all(each is not None and each.has_null_count for each in found):
+            return True, None
+        has_nulls, filled = any(s.null_count for s in found), [s for s in found if s.num_values]
+        if is_bytes(field.type) or not all(each.has_min_max for each in filled):
+            return has_nulls, None
+        return has_nulls, pa.array([v for s in filled for v in (s.min_raw, s.max_raw)], field.type)
+
+
 def has_shapes(run: Run, field: pa.Field) -> bool:
     """Tell whether a column of a run holds WKB."""
     if field.type != pa.binary():

@@ -114,6 +114,7 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions, nodes: int)
             time=time if time in chosen else None,
             has_output=job.has_output,
             is_by_key=broadcast is None,
+            row_by_row=tuple(1 - other for other in _BROADCAST[how]),
         )
 
     if broadcast is None:
