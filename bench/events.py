@@ -1,4 +1,4 @@
-"""Funnels, retention and paths on the month of clicks, and the refresh of a table of sessions."""
+"""Funnels, retention and paths on the month of clicks, and the refresh of derived tables."""
 
 import shutil
 import statistics
@@ -45,7 +45,25 @@ _PATHS = f"""
         FROM events GROUP BY user_id
     ) ARRAY JOIN visits AS visit GROUP BY path"""
 _COMPARED = ("country", "step", "cohort", "period", "keys", "path", "sessions")
-_REFRESHES = 7
+_REFRESHES = 5
+# Each kind of derived table, with its query and its key.
+_DERIVED = {
+    "sessions": (None, None),
+    "row by row": ("SELECT page, user_id, ts, amount FROM events WHERE event = 'buy'", "page"),
+    "sums by key": ("SELECT user_id, count(*) AS n, max(ts) AS seen FROM events GROUP BY 1", None),
+    "others by key": (
+        "SELECT user_id, count(DISTINCT page) AS pages FROM events GROUP BY 1",
+        None,
+    ),
+    "sums by day": (
+        "SELECT ts::date AS day, event, count(*) AS n FROM events GROUP BY 1, 2",
+        "day",
+    ),
+    "others by day": (
+        "SELECT ts::date AS day, page, count(DISTINCT user_id) AS n FROM events GROUP BY 1, 2",
+        "day",
+    ),
+}
 
 
 class Job(NamedTuple):
@@ -115,29 +133,37 @@ def refresh(workload: Workload) -> None:
     home = clicks.directory / "refreshed"
     shutil.rmtree(home, ignore_errors=True)
     store, first = cohabit.open(home), 0
-    print("\nrefreshing sessions after one more day")
+    print("\nrefreshing derived tables after one more day")
     for name, days in {"a month": clicks.days, "a year": 365}.items():
         for day in range(first, days - _REFRESHES):
             _load_day(store, clicks, day)
-        store.sessionize("events").into("sessions", replace=True)
-        refreshes, first = [], days
+        tables = {kind: kind.replace(" ", "_") for kind in _DERIVED}
+        anew = {kind: _seconds(_make, store, kind, table) for kind, table in tables.items()}
+        refreshes, first = {kind: [] for kind in tables}, days
         for day in range(days - _REFRESHES, days):
             _load_day(store, clicks, day)
-            refreshes.append(_seconds(store.refresh, "sessions"))
-        anew = statistics.median(
-            _seconds(store.sessionize("events").into, "anew", replace=True) for _ in range(3)
-        )
-        rows = [fingerprint_of(store.sql(f"FROM {table}")) for table in ("sessions", "anew")]
-        if rows[0] != rows[1]:
-            raise SystemExit(f"{name}: the refreshed table differs from one that is made anew")
-        middle = statistics.median(refreshes)
-        print(
-            f"  after {name:8} {middle:6.2f} s, at most {max(refreshes):.2f} s; making its"
-            f" {rows[0][0]:,} rows anew takes {anew:.2f} s, {anew / middle:.1f} x",
-            flush=True,
-        )
+            for kind, table in tables.items():
+                refreshes[kind].append(_seconds(store.refresh, table))
+        for kind, table in tables.items():
+            whole = min(anew[kind], _seconds(_make, store, kind, "anew"))
+            rows = [fingerprint_of(store.sql(f"FROM {each}")) for each in (table, "anew")]
+            if rows[0] != rows[1]:
+                raise SystemExit(f"{kind}: the refreshed table differs from one that is made anew")
+            store.drop("anew")
+            middle = statistics.median(refreshes[kind])
+            print(
+                f"  after {name:8} {kind:14} {middle:6.2f} s, at most {max(refreshes[kind]):.2f} s;"
+                f" making its {rows[0][0]:,} rows anew takes {whole:.2f} s, {whole / middle:.1f} x",
+                flush=True,
+            )
     print("  target: 5 times as fast as making it anew, and no longer after a year")
     shutil.rmtree(home)
+
+
+def _make(store: cohabit.Store, kind: str, table: str) -> None:
+    query, key = _DERIVED[kind]
+    result = store.sql(query) if query else store.sessionize("events")
+    result.into(table, replace=True, key=key)
 
 
 def _load_day(store: cohabit.Store, clicks: Clicks, day: int) -> None:

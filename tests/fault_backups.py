@@ -98,7 +98,7 @@ class Backups:
         assert found in self.possible
         if self.random.random() < 0.3:
             copy.refresh()
-            assert self.machine.observed(copy) == self.machine.refreshed(found)[-1]
+            assert self.machine.observed(copy) == self.machine.current(found)
         self.harness.note("restored", is_done)
         shutil.rmtree(copy.path)
 

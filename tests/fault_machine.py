@@ -23,6 +23,7 @@ import pyarrow as pa
 from fault_backups import Backups
 from fault_harness import Harness
 from fault_operator import MISTAKES, Episode
+from fault_refresh import QUERIES
 from helpers import (
     config_of,
     files_in_catalog,
@@ -42,7 +43,7 @@ from cohabit.common.system import durable
 LOCATIONS = ["/a/h1", "/a/h1", "/a/h2", "/a/h3", "/b/h4", "/b/h5", "/b/h6", "/b/h6"]
 NODES = {f"n{number}": location for number, location in enumerate(LOCATIONS, 1)}
 TABLES = ("events", "users")
-DERIVED = ("visits", "totals")
+DERIVED = ("visits", "totals", "part")
 GAP = timedelta(hours=3)
 START = datetime(2024, 3, 1)
 SCHEMA = pa.schema({"k": pa.int64(), "v": pa.int64(), "ts": pa.timestamp("us")})
@@ -98,7 +99,9 @@ class Machine:
         self.store.load("users", as_table(first), colocate_with="events", time="ts")
         self.store.sessionize("events", gap=GAP, agg="sum(v) AS v").into("visits")
         self.store.sql("SELECT k, count(*) AS visits FROM visits GROUP BY k").into("totals")
-        self.model = self.refreshed({name: Counter(first) for name in TABLES})[-1]
+        query, key, self.part_of = self.random.choice(QUERIES)
+        self.store.sql(query).into("part", key=key)
+        self.model = self.current({name: Counter(first) for name in TABLES})
         self.backups = Backups(self, directory)
 
     def run(self, faults):
@@ -117,6 +120,7 @@ class Machine:
             self.lose_the_catalog: 1,
             self.start_reader: 1,
             self.refresh: 4,
+            self.refresh_part: 2,
             self.backups.back_up: 3,
             self.backups.damage: 0.5,
             self.backups.lose_a_file: 1,
@@ -246,11 +250,18 @@ class Machine:
         first = model | {"visits": visits_of(model["events"])}
         return first, first | {"totals": totals_of(first["visits"])}
 
+    def refresh_part(self):
+        state = self.model | {"part": self.part_of(self.model["events"])}
+        self.change(lambda: self.store.refresh("part"), state)
+
+    def current(self, model):
+        return self.refreshed(model)[-1] | {"part": self.part_of(model["events"])}
+
     def check_staleness(self):
         """A table that is not called stale has the rows of its query."""
         for table in self.store.status()["tables"]:
             if table["name"] in DERIVED and not table["stale"]:
-                assert self.model[table["name"]] == self.refreshed(self.model)[-1][table["name"]]
+                assert self.model[table["name"]] == self.current(self.model)[table["name"]]
 
     def change(self, work, *states):
         """The work has a commit for each of the states."""

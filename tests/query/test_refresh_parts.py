@@ -1,7 +1,9 @@
 """A refresh of SQL computes new rows, changed keys or changed periods, and gives DuckDB's rows."""
 
 from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
 from random import Random
+from uuid import UUID
 
 import duckdb
 import pyarrow as pa
@@ -53,6 +55,7 @@ QUERIES = [
     ("select page, n from pages left join events using (page)", "page", ALL),
     ("select page, n from events union all select 'z', 0", "page", ALL),
     ("select page, n from events order by n, page limit 5", "page", ALL),
+    ("with unused as (from events) select page from pages", "page", ALL),
     ("select 1 as one, (select max(e.n)) as m from events e", "one", ALL),
 ]  # fmt: skip
 
@@ -186,7 +189,7 @@ def test_merges_and_undone_loads_leave_the_new_rows_apart(store):
     assert (report.how, report.rows, report.replaced_rows) == ("part", 17 * 200, 0)
     store.load("events", events(random, (0, 1)))
     store.compact()
-    assert store.refresh()[0].how == "whole"
+    assert store.refresh()[0].reason == "'events' has lost rows, or has merged new ones with old"
     check(store, queries)
 
 
@@ -253,6 +256,34 @@ def test_keys_of_several_columns_and_an_operator_by_key(store):
     check(store, queries)
     expected = store.funnel("events", ["n > 2", "n > 5"], per_key=True)
     assert rows(table_of(store, "reached")) == rows(expected)
+
+
+@pytest.mark.embedded
+@pytest.mark.parametrize("kind", [pa.timestamp("ms", "Asia/Kolkata"), pa.timestamp("ns")])
+def test_uuids_decimals_views_and_parameters(store, kind):
+    def load(day, keys):
+        times = [START + timedelta(day, 3600 * key) for key in keys]
+        columns = {
+            "k": pa.array([UUID(int=key).bytes for key in keys], pa.uuid()),
+            "ts": pa.array(times, kind),
+            "price": [Decimal(key) / 4 + Decimal("0.00") for key in keys],
+        }
+        store.load("events", pa.table(columns), key="k", time="ts", buckets=1)
+
+    load(0, range(12))
+    queries = {
+        "sums": "select k, sum(price) as s, max(ts) as t from events group by k",
+        "lists": "select k, list(price order by ts) [-1] as p from events group by k",
+        "hours": "select date_trunc('hour', ts) h, k, median(price) m from events group by all",
+    }
+    store.sql(f"create view totals as {queries['sums']}")
+    store.sql("from totals").into("sums")
+    store.sql(queries["lists"]).into("lists")
+    store.sql(queries["hours"].replace("'hour'", "?"), ["hour"]).into("hours")
+    load(1, [3, 20])
+    assert [report.rows for report in store.refresh(memory_limit="1GB")] == [2] * 3
+    for name, query in queries.items():
+        assert rows(store.sql(f"from {name}")) == rows(store.sql(query))
 
 
 @pytest.mark.embedded

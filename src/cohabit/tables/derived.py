@@ -16,8 +16,8 @@ from cohabit.catalog.versions import Version
 from cohabit.common import arrays, names
 from cohabit.tables.read.snapshot import Snapshot
 
-_MOST_MARKS = 3
-"""The most versions of a table that merges keep apart, each at the cost of one generation."""
+_MOST_MARKS = 2
+"""The most versions at which merges are cut. With more, the pieces alone would be due to merge."""
 
 
 class Changes(NamedTuple):

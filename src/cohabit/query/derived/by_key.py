@@ -13,15 +13,20 @@ from cohabit.query.derived.part import Part, Refresh, rewrites_of
 from cohabit.query.derived.stale_rows import OfKeys, changed_keys, column_scan
 from cohabit.query.plan.layout import local_inputs
 from cohabit.query.plan.parts import Dependence, Parts, over_runs
-from cohabit.query.plan.steps import BucketStep, Compute, PlanStep
+from cohabit.query.plan.steps import BucketStep, Compute, Fragment, PlanStep
 from cohabit.tables.layout.key_directory import ordered
 from cohabit.tables.read.scan import MOST_LOOK_UPS, Scan
 from cohabit.tables.read.snapshot import by_bucket
 
 _MOST_KEYS = 200_000
 """The most changed keys in all, as each task gets all of them."""
-_MOST_STALE, _MOST_STALE_SUMS = 1 / 2, 1 / 8
-"""The share of a bucket's stored rows beyond which it is cheaper to compute them all."""
+_SHARE, _SHARE_IF_CHEAP = 1 / 2, 1 / 16
+"""The share of a bucket's stored rows beyond which it is faster to compute them all.
+
+Reading and writing cost the same for some keys as for all, and sums and kernels do little else.
+"""
+_FEW_ROWS = 1024
+"""Up to this many stale rows in a bucket, the larger share holds for every query."""
 
 
 def by_key(refresh: Refresh, parts: Parts | None, sums: Dependence | None) -> Part:
@@ -32,16 +37,13 @@ def by_key(refresh: Refresh, parts: Parts | None, sums: Dependence | None) -> Pa
         if (added := parts.planned(None, table)) is None or not local_inputs(added):
             return by_key(refresh, parts, None)
         whole = added
-    stale = _stale_keys(refresh) if parts or _is_by_key(whole) else {}
+    is_cheap = bool(sums) or not isinstance(whole, Fragment) or _is_in_kernels(whole)
+    most = {bucket: _most_stale(refresh, bucket, is_cheap) for bucket in refresh.changed_buckets}
+    stale = _stale_keys(refresh, most) if parts or _is_by_key(whole) else {}
     hits, lost = refresh.hits(stale), Counter[int]()
     for run, count in hits:
         lost[run.bucket] += count
-    most = _MOST_STALE_SUMS if sums else _MOST_STALE
-    stale = {
-        bucket: own
-        for bucket, own in stale.items()
-        if lost[bucket] <= most * sum(run.rows for run in refresh.stored.get(bucket, []))
-    }
+    stale = {bucket: own for bucket, own in stale.items() if lost[bucket] <= most[bucket]}
     narrow = None
     if parts and stale:
         keys = {id(own.keys): own.keys for own in stale.values()}
@@ -64,7 +66,17 @@ def _is_by_key(step: PlanStep) -> bool:
     return isinstance(step, BucketStep) and step.is_by_key and not is_shared
 
 
-def _stale_keys(refresh: Refresh) -> dict[int, OfKeys]:
+def _is_in_kernels(step: Fragment) -> bool:
+    return step.pipeline is not None and step.pipeline.is_by_key
+
+
+def _most_stale(refresh: Refresh, bucket: int, is_cheap: bool) -> float:
+    rows = sum(run.rows for run in refresh.stored.get(bucket, []))
+    most = rows * _SHARE
+    return min(most, max(rows * _SHARE_IF_CHEAP, _FEW_ROWS)) if is_cheap else most
+
+
+def _stale_keys(refresh: Refresh, most_rows: Mapping[int, float]) -> dict[int, OfKeys]:
     """Find the changed keys of each bucket in which they are known, and few."""
     scans: dict[int, list[Scan]] = defaultdict(list)
     unknown = {run.bucket for each in refresh.changes.values() for run in each.swapped}
@@ -73,11 +85,11 @@ def _stale_keys(refresh: Refresh) -> dict[int, OfKeys]:
         for bucket, runs in by_bucket(changes.loaded).items():
             if bucket not in unknown:
                 scans[bucket].append(column_scan(source, source.record.key[0], runs))
-    most, key = _MOST_KEYS // max(1, len(scans)), refresh.table.record.key
-    jobs = [
-        (partial(changed_keys, bucket, own, most), [run for scan in own for run in scan.runs])
-        for bucket, own in scans.items()
-    ]
+    jobs, key = [], refresh.table.record.key
+    for bucket, own in scans.items():
+        most = min(_MOST_KEYS // len(scans), int(max(most_rows[bucket], _FEW_ROWS)))
+        runs = [run for scan in own for run in scan.runs]
+        jobs.append((partial(changed_keys, bucket, own, most), runs))
     found = dict(refresh.run(jobs))
     if len(key) > 1 and found:
         # One value of the first column is in many buckets, and a plan has one list for all.

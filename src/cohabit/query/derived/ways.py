@@ -6,6 +6,7 @@ from functools import partial
 from math import inf
 
 from cohabit.catalog.records import Run
+from cohabit.common import names
 from cohabit.common.column_types import stored_type, with_distinct_names
 from cohabit.query.derived.by_key import by_key
 from cohabit.query.derived.by_period import by_period
@@ -40,6 +41,9 @@ def choose(refresh: Refresh) -> Part | Unknown:
         if parts and sums and (root := parts.planned(None, refresh.table)):
             plan = refresh.plan(over_runs(root, refresh.new_runs(sums.tables)))
             return Part([plan], refresh.all_of(refresh.stored))
+    mixed = [name for name, changes in refresh.changes.items() if not changes.is_only_appended]
+    if mixed and found and (found.is_row_by_row or found.adds_up):
+        return Unknown(f"{names.show(mixed[0])} has lost rows, or has merged new ones with old")
     return Unknown(str(refresh.why_not_by_key))
 
 

@@ -94,7 +94,6 @@ def _merge(
         return [], []
     with table.view.read() as db:
         buckets = catalog.crowded_buckets(db, record, table.view.commit, fewest)
-        marks = refresh_marks(db, name) if policy is in_tiers else []
     stored = table.runs(buckets, with_copies=True)
     kinds = ([run for run in stored if run.is_copy == copies] for copies in (False, True))
     crowded = [Generations.of(record, runs) for kind in kinds for runs in by_bucket(kind).values()]
@@ -107,7 +106,10 @@ def _merge(
         Task(partial(_if_out_of_shape, RunLayout.of(record), runs), [run.file for run in runs])
         for runs in (alone if record.key else ())
     ]
-    stretches = [part for runs in stretches for part in cut_at(marks, runs)]
+    if stretches and policy is in_tiers:
+        with table.view.read() as db:
+            marks = refresh_marks(db, name)
+        stretches = [part for runs in stretches for part in cut_at(marks, runs)]
     stretches = [runs for runs in stretches if len(Generations.of(record, runs).runs) > 1]
     if tasks:
         stretches += run_tasks(cluster, tasks, TaskMetrics(), partial(progress, "inspecting"))

@@ -111,17 +111,18 @@ class Flows:
         name = fold(node.get("table_name", ""))
         if node["type"] == "SUBQUERY":
             flow = self.query(node["subquery"]["node"])
-        elif node["type"] != "BASE_TABLE":
-            raise UnprovenError
         elif name in self._statement.ctes:
             flow = self.query(self._statement.body(name))
+        elif name not in self._names:
+            # Even a table gets here, if only a CTE that nothing uses has read those to follow.
+            raise UnprovenError
         else:
             source = self._statement.sources[name]
             time = time_of(self._binder, source)
             place = source.schema.get_field_index(source.time or "")
             flow = Flow(True, {place: {source.table.record.name: time}} if time else {})
         columns = self._locality.relation_of(node).columns
-        periods = {
+        periods: dict[tuple[str, str | None], Functions] = {
             (column.table, column.name): flow.periods[place]
             for place, column in enumerate(columns)
             if column.name and place in flow.periods
@@ -163,7 +164,8 @@ class Flows:
             periods = {
                 at: own for at, own in periods.items() if any(b and _decides(b, own) for b in by)
             }
-        is_plain, combiners = not (windows or distinct), None
+        is_plain = not (windows or distinct)
+        combiners: Sequence[str | None] | None = None
         if is_plain and is_grouped and source.is_row_by_row:
             combiners = _combiners(query, scope)
         elif is_plain and not is_grouped and _passes_on(query):

@@ -142,7 +142,7 @@ def time_of(binder: Binder, source: TableSource) -> Rising | None:
         return None
     item = expression(binder, quoted(str(source.time)))
     bound = binder.bind(syntax.select([item], syntax.table(source.name)))
-    return bound and Rising((), str(bound.types[0]))
+    return Rising((), str(bound.types[0])) if bound else None
 
 
 def varying_argument(node: Node) -> Node | None:
