@@ -84,7 +84,7 @@ def play(store, seed, rounds, names):
         assert not stale(store)
         for name in names:
             assert rows(table_of(store, name)) == rows(QUERIES[name](store)), (name, now)
-    assert in_part | {"weak"} == set(names) - {"totals"} | {"weak"}
+    assert in_part - {"weak"} == set(names) - {"weak", "totals"}
 
 
 @pytest.mark.embedded
@@ -193,7 +193,7 @@ def test_queries_that_depend_on_the_clock_or_on_other_buckets(derived):
         "sessions": None,
     }
     assert rows(table_of(derived, "days")) == bag((date(2024, 3, 1), 3))
-    assert list(stale(derived)) == ["recent"] and len(table_of(derived, "named")) == 2
+    assert list(stale(derived)) == ["recent"] and len(table_of(derived, "named")) == 3
 
 
 @pytest.mark.embedded

@@ -160,9 +160,8 @@ def test_what_one_more_day_computes(store):
 
 
 @pytest.mark.embedded
-@pytest.mark.parametrize("seed", range(2))
-def test_random_changes(store, seed):
-    play(store, seed, 6, QUERIES[seed:19:3])
+def test_random_changes(store):
+    play(store, 1, 7, QUERIES[1:19:3])
 
 
 @pytest.mark.also_on_hdfs

@@ -64,7 +64,11 @@ class Refresh:
         layout, record = self.execution.layout, self.table.record
         if not layout.local_inputs or layout.beside is None:
             return "its rows depend on more than one bucket"
-        if (record.key, record.group) != (layout.key, layout.beside.record.group):
+        changed = (
+            self.inputs[name].record.group for name in self.changes.keys() & layout.local_inputs
+        )
+        is_alike = all(group.key_kinds == record.group.key_kinds for group in changed)
+        if (record.key, record.group) != (layout.key, layout.beside.record.group) or not is_alike:
             return "it is not bucketed as its query's tables are"
         shared = sorted(self.changes.keys() - layout.local_inputs)
         return f"all of its buckets depend on {names.show(shared[0])}" if shared else None
