@@ -288,7 +288,7 @@ def test_uuids_decimals_views_and_parameters(store, kind):
 @pytest.mark.embedded
 def test_status_shows_the_queries(store, cli):
     store.load("events", events(Random(0), (0, 9)), key="k", time="ts")
-    store.sql("select ts::date as day\nfrom events group by 1").into("days", key="day")
+    cli("sql", "select ts::date as day\nfrom events group by 1", "--into", "days", "--key", "day")
     store.sql("from events where ts > ?", [date(2024, 1, 1)]).into("recent")
     store.sessionize("events", gap="1h", split_on=None).into("visits")
     assert {table["name"]: table["query"] for table in store.status()["tables"]} == {

@@ -176,9 +176,10 @@ def query_text(derivation: Derivation) -> str:
     named = {
         name: value
         for name, value in arguments.items()
-        if value is not None and value is not False and value != [] and name != "memory_limit"
+        if value is not None and value is not False and value not in ([], {})
+        if name != "memory_limit"
     }
-    if derivation.method == "sql" and len(given) == 1 and not named:
+    if derivation.method == "sql" and given and not named and not any(given[1:]):
         return str(given[0]).strip()
     spelled = [*map(repr, given), *(f"{name}={value!r}" for name, value in named.items())]
     return f"{derivation.method}({', '.join(spelled)})"
