@@ -13,6 +13,7 @@ from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster
 from cohabit.files.runtime.locks import BusyError, rewriting_lock
 from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying, run_tasks
+from cohabit.tables.derived import cut_at, refresh_marks
 from cohabit.tables.maintain.merge_policy import (
     FEWEST,
     MOST_AT_ONCE,
@@ -105,6 +106,10 @@ def _merge(
         Task(partial(_if_out_of_shape, RunLayout.of(record), runs), [run.file for run in runs])
         for runs in (alone if record.key else ())
     ]
+    if stretches and policy is in_tiers:
+        with table.view.read() as db:
+            marks = refresh_marks(db, name)
+        stretches = [part for runs in stretches for part in cut_at(marks, runs)]
     stretches = [runs for runs in stretches if len(Generations.of(record, runs).runs) > 1]
     if tasks:
         stretches += run_tasks(cluster, tasks, TaskMetrics(), partial(progress, "inspecting"))
