@@ -183,7 +183,9 @@ class PartFinder:
         new = position.increment() if self.only is None else position.repeated(self.only)
         self.known += {each.source: each for each in position.loaded}.values()
         if new is None:
-            self.skipped += [Skipped(source.name, each.source) for each in position.loaded[-1:]]
+            for each in position.loaded[-1:]:
+                loaded_as = source.name if each.source == position.source else each.source
+                self.skipped.append(Skipped(source.name, loaded_as))
             return None
         self.heads[new.content.digest] = position.head
         jobs = partial(columnar.lake_jobs, source, table, new.rows)

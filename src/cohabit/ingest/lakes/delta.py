@@ -14,7 +14,7 @@ from deltalake.exceptions import DeltaError
 from deltalake.fs import DeltaStorageHandler
 
 from cohabit.common.remote import is_url
-from cohabit.ingest.lakes.history import Commit, DataFile, LakeRows, NotAppendedError
+from cohabit.ingest.lakes.history import Columns, Commit, DataFile, LakeRows, NotAppendedError
 from cohabit.ingest.lakes.s3 import own_server
 
 _MAPPING = "delta.columnMapping."
@@ -31,7 +31,10 @@ class DeltaLake:
         self.table_id, self.version = str(self._table.metadata().id), str(self._table.version())
 
     def versions(self) -> Iterable[str]:
-        return map(str, range(int(self.version), -1, -1))
+        return self.ancestry(self.version)
+
+    def ancestry(self, version: str) -> Iterable[str]:
+        return map(str, range(int(version), -1, -1))
 
     def lost_version(self) -> str:
         return f"its log has been set back, and now ends at version {self.version}"
@@ -41,13 +44,18 @@ class DeltaLake:
         return None if entry is None else xxhash.xxh3_128_digest(entry)
 
     def commits(self, start: str, end: str) -> Iterator[Commit]:
+        live = self._paths(start)
         for number in range(int(start) + 1, int(end) + 1):
-            yield _commit(number, self._actions(number))
+            commit = _commit(number, self._actions(number))
+            # Adding a file that is there adds no rows, as when a writer has repeated its commit.
+            yield commit._replace(appended=[f for f in commit.appended if f.path not in live])
+            live.difference_update(commit.compacted)
+            live.update(file.path for file in (*commit.appended, *commit.rewritten))
 
-    def columns(self, version: str | None) -> dict[Hashable, tuple[str, ...]]:
+    def columns(self, version: str | None) -> Columns:
         # Only a table with column mapping can rename a column.
         if self._table.metadata().configuration.get(f"{_MAPPING}mode", "none") == "none":
-            return {}
+            return set()
         table = self._table
         later = range(int(version or self.version) + 1, int(self.version) + 1)
         if version and any("metaData" in each for n in later for each in self._actions(n)):
@@ -55,7 +63,7 @@ class DeltaLake:
                 table = self._as_of(version)
             except DeltaError:
                 raise NotAppendedError(_EXPIRED) from None
-        return dict(_columns(json.loads(table.schema().to_json()), (), ()))
+        return set(_columns(json.loads(table.schema().to_json()), (), ()))
 
     def has(self, file: DataFile) -> bool:
         # A file outside the folder, as a shallow clone has, is not the table's to vacuum.
@@ -115,6 +123,14 @@ class DeltaLake:
         if version == self.version:
             return self._table
         return DeltaTable(self.folder, int(version), self._options)
+
+    def _paths(self, version: str) -> set[str]:
+        """Return the paths of a version's files, or none if the log before it has expired."""
+        try:
+            files = pa.table(self._as_of(version).get_add_actions())
+        except DeltaError:
+            return set()
+        return set(map(unquote, files["path"].to_pylist()))
 
     def _actions(self, number: int) -> list[dict[str, Any]]:
         if (entry := self._log_entry(number)) is None:

@@ -10,6 +10,9 @@ import pyarrow as pa
 EMPTY = "None"
 """The version of an Iceberg table that has no snapshot yet."""
 
+Columns = set[tuple[Hashable, tuple[str, ...]]]
+"""Pairs of a column's id, which a rename keeps, and its path."""
+
 
 class NotAppendedError(Exception):
     """A lake's rows are not those of an earlier version and some more. The text says why."""
@@ -53,6 +56,9 @@ class Lake(Protocol):
     def versions(self) -> Iterable[str]:
         """Yield the versions that the table is known to have had, the likeliest first."""
 
+    def ancestry(self, version: str) -> Iterable[str]:
+        """Yield a version and those that it builds on, the latest first, as far as is known."""
+
     def lost_version(self) -> str:
         """Say what it means that a version of this table is not among `versions`."""
 
@@ -62,8 +68,8 @@ class Lake(Protocol):
     def commits(self, start: str, end: str) -> Iterator[Commit]:
         """Yield the commits after `start` up to `end`, or raise `NotAppendedError`."""
 
-    def columns(self, version: str | None) -> dict[Hashable, tuple[str, ...]]:
-        """Return the columns' paths at a version or now, by ids that a rename keeps."""
+    def columns(self, version: str | None) -> Columns:
+        """Return the columns now, or all that a load of a version may have met."""
 
     def has(self, file: DataFile) -> bool: ...
 

@@ -1,6 +1,6 @@
 """Iceberg tables, through pyiceberg."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -16,7 +16,7 @@ from pyiceberg.utils.config import Config
 
 from cohabit.common import names
 from cohabit.errors import UsageError
-from cohabit.ingest.lakes.history import EMPTY, Commit, DataFile, LakeRows, NotAppendedError
+from cohabit.ingest.lakes.history import EMPTY, Columns, Commit, DataFile, LakeRows, NotAppendedError
 from cohabit.ingest.lakes.s3 import own_server
 
 
@@ -71,6 +71,11 @@ class IcebergLake:
         parents = (str(each.parent_snapshot_id) for each in self._snapshots.values())
         return dict.fromkeys([self.version, *reversed(self._snapshots), *parents, EMPTY])
 
+    def ancestry(self, version: str) -> Iterable[str]:
+        yield version
+        for snapshot in ancestors_of(self._snapshots.get(version), self._table.metadata):
+            yield str(snapshot.parent_snapshot_id)
+
     def lost_version(self) -> str:
         return "its history since then has expired, as it no longer has the loaded snapshot"
 
@@ -89,16 +94,13 @@ class IcebergLake:
             raise NotAppendedError(self._why_unrelated(start, since))
         return map(self._commit, reversed(since))
 
-    def columns(self, version: str | None) -> dict[Hashable, tuple[str, ...]]:
-        present, schemas = _columns(self._table.schema()), self._table.schemas()
+    def columns(self, version: str | None) -> Columns:
         if version in (None, EMPTY):
-            return present
-        snapshot = self._snapshots.get(str(version))
-        if snapshot is not None and snapshot.schema_id in schemas:
-            return _columns(schemas[snapshot.schema_id])
-        # The schema of that time is unknown, so a column may have had any of its former names.
-        former = (item for schema in schemas.values() for item in _columns(schema).items())
-        return present | {id_: path for id_, path in former if present.get(id_) != path}
+            return _columns(self._table.schema())
+        # A new schema makes no snapshot, so a load may have met any since the snapshot's own.
+        snapshot, schemas = self._snapshots.get(str(version)), self._table.schemas()
+        first = (snapshot.schema_id or 0) if snapshot and snapshot.schema_id in schemas else 0
+        return {each for id_ in schemas if id_ >= first for each in _columns(schemas[id_])}
 
     def has(self, file: DataFile) -> bool:
         return self._table.io.new_input(file.path).exists()
@@ -152,11 +154,11 @@ class IcebergLake:
         return Commit(files, (), [])
 
 
-def _columns(schema: Schema) -> dict[Hashable, tuple[str, ...]]:
+def _columns(schema: Schema) -> Columns:
     # A dot in a column's own name divides nothing.
     own = {field.field_id for field in schema.fields}
     found = index_name_by_id(schema).items()
-    return {id_: (name,) if id_ in own else tuple(name.split(".")) for id_, name in found}
+    return {(id_, (name,) if id_ in own else tuple(name.split("."))) for id_, name in found}
 
 
 def _data_file(entry: ManifestEntry) -> DataFile:

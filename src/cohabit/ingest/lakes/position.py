@@ -1,13 +1,13 @@
 """Finds how far a table has loaded a lake, and the rows that follow.
 
-The position is the last content that the table has of the lake. That is a digest of the lake's id
-and version, so the version is found by trying those that the lake has had.
+The position is the last content that the table has of the lake, or one that builds on it. That is a
+digest of the lake's id and version, so the version is found by trying those that the lake has had.
 """
 
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from os.path import realpath
+from os.path import abspath, realpath
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -37,6 +37,9 @@ class Position:
     def __init__(self, name: str, table: LakeTable, ledger: Ledger, columns: pa.Schema) -> None:
         self._name, self._table, self._ledger, self._columns = name, table, ledger, columns
         self._lake: Lake = table.open(name)
+        whole = name if is_url(name) else abspath(name)  # noqa: PTH100 - Path keeps ".."
+        self.source = whole.encode(errors="backslashreplace").decode()
+        """The lake's name in the table's contents, which holds in any working directory."""
         # The id fills the head, so all versions of a lake start alike.
         self.head = Head(b"[]", self._lake.table_id.ljust(DIGESTED_HEAD_BYTES).encode())
         self.loaded = list(ledger.starting_like(self.head.digest()))
@@ -60,12 +63,12 @@ class Position:
         own = [each for each in contents if each.head_digest == self.head.digest()]
         if not own:
             return None
-        content = next((each for each in own if each.source == self._name), own[0])
+        content = next((each for each in own if each.source == self.source), own[0])
         with suppress(NotAppendedError, InputError), self._table.reading(self._name):
             end = self._version_of(content)
-            if not self._lake.columns(end).items() <= self._lake.columns(None).items():
+            if not self._lake.columns(end) <= self._lake.columns(None):
                 return None
-            rows = self._rows(self._version_of(self.loaded[-1]) if self.loaded else None, end)
+            rows = self._rows(self._start(end) if self.loaded else None, end)
             # Only reading shows whether a vacuum has left the files.
             for _ in rows.batches():
                 pass
@@ -76,21 +79,32 @@ class Position:
         lake, start = self._lake, None
         if not self.loaded:
             self._check_is_first()
-        elif (
-            self._is_earlier_file() or (start := self._version_of(self.loaded[-1])) == lake.version
-        ):
+        elif self._is_earlier_file() or (start := self._start(lake.version)) == lake.version:
             return None
         rows = self._rows(start, lake.version)
         if start is not None:
             self._check_columns(start)
         content = Content(
-            self._name.encode(errors="backslashreplace").decode(),
+            self.source,
             len(self.head.data) + _VERSION_BYTES,
             self._digest(lake.version),
             self.head.digest(),
             lake.seal(lake.version),
         )
         return Increment(rows, content)
+
+    def _start(self, end: str) -> str:
+        """Return the loaded version from which the rows up to `end` follow."""
+        # An upsert or --again may have read an earlier version than a load before it.
+        last, furthest = self._version_of(self.loaded[-1]), None
+        seals = {each.digest: each.packed_digest for each in self.loaded}
+        for version in self._lake.ancestry(end):
+            if version == last:
+                return furthest or last
+            digest = self._digest(version)
+            if not furthest and digest in seals and seals[digest] == self._lake.seal(version):
+                furthest = version
+        return furthest if furthest and last == EMPTY else last
 
     def _rows(self, start: str | None, end: str) -> LakeRows:
         # An expiry can leave any snapshot with no parent, so none is known to be the first.
@@ -107,7 +121,8 @@ class Position:
 
     def _version_of(self, content: Content) -> str:
         if (version := self._find(content)) is None:
-            raise NotAppendedError(self._lake.lost_version())
+            older = "this metadata file is older than the loaded one, or "
+            raise NotAppendedError(older * self._table.is_one_version + self._lake.lost_version())
         if content.packed_digest and self._lake.seal(version) not in (None, content.packed_digest):
             raise NotAppendedError(f"its version {version} is no longer the one that was loaded")
         return version
@@ -131,9 +146,9 @@ class Position:
 
     def _check_columns(self, start: str) -> None:
         """Refuse a change that would leave a column's old and new values under different names."""
-        present = self._lake.columns(None)
+        present = dict(self._lake.columns(None))
         paths = set(present.values())
-        for identity, old in self._lake.columns(start).items():
+        for identity, old in sorted(self._lake.columns(start), key=lambda each: each[1]):
             new = present.get(identity)
             if new == old or names.find(old[0], self._columns.names) is None:
                 continue
