@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import count
+from itertools import count, dropwhile
 from typing import NamedTuple
 
 from cohabit.catalog import changes, nodes, versions
@@ -162,6 +162,9 @@ def _appended(side: _BranchTable, base: _BranchTable) -> _RunsToCopy | None:
     contents = [content for version in new for content in version.contents]
     # Input that begins like some of the other side's may share rows with it.
     others = [content for content in base.contents if content.digest not in have]
+    # So may input that both have, if this side came to it in steps that the other did not take.
+    later = dropwhile(lambda version: version not in new, side.changed)
+    others += [content for version in later if version not in new for content in version.contents]
     if any(content.digest in had for content in contents) or any(
         first.may_begin(content)
         for first, second in ((Ledger(others), contents), (Ledger(contents), others))
