@@ -53,6 +53,11 @@ def test_a_delta_commit_that_was_written_twice(store, tmp_path):
     shutil.copy(log / f"{1:020}.json", log / f"{2:020}.json")
     lake.append(numbered(2))
     assert load(store, lake.folder) == sorted(key for key, _ in lake.rows().elements()) == [1, 2]
+    (log / f"{4:020}.json").write_text(
+        (log / f"{1:020}.json").read_text().replace('"size":', '"size":1')
+    )
+    with pytest.raises(InputError, match="overwritten a file"):
+        load(store, lake.folder)
 
 
 def test_a_delta_log_that_begins_just_after_the_position(store, tmp_path):
@@ -91,3 +96,10 @@ def test_the_place_of_a_lake_holds_in_any_working_directory(store, tmp_path, mon
     Delta(folder).append(numbered(0))
     with pytest.raises(InputError, match="created anew"):
         load(store, folder)
+
+
+def test_a_delta_table_that_was_loaded_while_empty(store, tmp_path):
+    lake = Delta(tmp_path / "lake")
+    assert store.load("t", lake.folder, key="k", buckets=1).rows == 0
+    lake.append(numbered(1))
+    assert load(store, lake.folder) == [1]

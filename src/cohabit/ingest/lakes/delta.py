@@ -44,13 +44,16 @@ class DeltaLake:
         return None if entry is None else xxhash.xxh3_128_digest(entry)
 
     def commits(self, start: str, end: str) -> Iterator[Commit]:
-        live = self._paths(start)
+        live = self._sizes(start)
         for number in range(int(start) + 1, int(end) + 1):
             commit = _commit(number, self._actions(number))
+            if any(live.get(file.path, file.bytes) != file.bytes for file in commit.appended):
+                raise NotAppendedError(f"its version {number} has overwritten a file")
             # Adding a file that is there adds no rows, as when a writer has repeated its commit.
             yield commit._replace(appended=[f for f in commit.appended if f.path not in live])
-            live.difference_update(commit.compacted)
-            live.update(file.path for file in (*commit.appended, *commit.rewritten))
+            for path in commit.compacted:
+                live.pop(path, None)
+            live |= {file.path: file.bytes for file in (*commit.appended, *commit.rewritten)}
 
     def columns(self, version: str | None) -> Columns:
         # Only a table with column mapping can rename a column.
@@ -124,13 +127,14 @@ class DeltaLake:
             return self._table
         return DeltaTable(self.folder, int(version), self._options)
 
-    def _paths(self, version: str) -> set[str]:
-        """Return the paths of a version's files, or none if the log before it has expired."""
+    def _sizes(self, version: str) -> dict[str, int]:
+        """Return a version's files by path, or none if the log before it has expired."""
         try:
             files = pa.table(self._as_of(version).get_add_actions())
         except DeltaError:
-            return set()
-        return set(map(unquote, files["path"].to_pylist()))
+            return {}
+        paths = map(unquote, files["path"].to_pylist())
+        return dict(zip(paths, files["size_bytes"].to_pylist(), strict=True))
 
     def _actions(self, number: int) -> list[dict[str, Any]]:
         if (entry := self._log_entry(number)) is None:

@@ -16,7 +16,14 @@ from pyiceberg.utils.config import Config
 
 from cohabit.common import names
 from cohabit.errors import UsageError
-from cohabit.ingest.lakes.history import EMPTY, Columns, Commit, DataFile, LakeRows, NotAppendedError
+from cohabit.ingest.lakes.history import (
+    EMPTY,
+    Columns,
+    Commit,
+    DataFile,
+    LakeRows,
+    NotAppendedError,
+)
 from cohabit.ingest.lakes.s3 import own_server
 
 
