@@ -118,3 +118,11 @@ def test_a_load_that_comes_between(days, write, monkeypatch):
     monkeypatch.setattr(Admission, "write", writing)
     assert days.load("t", write("second.csv", SECOND), replace_where=DAY).replaced_rows == 3
     assert values(days) == [3, 7, 8, 9]
+
+
+@pytest.mark.embedded
+def test_a_file_that_is_given_twice_is_read_once(days, write):
+    files = [write("first.csv", FIRST)] * 2 + [write("copy.csv", FIRST)]
+    assert days.load("t", files, replace_where=DAY).skipped_inputs == 2
+    assert values(days) == [1, 2, 8, 9]
+    assert days.load("t", files, replace_where=DAY, again=True).rows == 6

@@ -288,3 +288,47 @@ def test_the_command(cli, write):
     assert "left out 1 duplicate" in cli("load", "t", file, "--key", "k", "--unique", "id").stderr
     assert "replaced 2 rows" in cli("load", "t", file, "--replace-where", "k = 1").stderr
     assert json.loads(cli("status", "--json").stdout)["tables"][0]["unique"] == ["id"]
+
+
+@pytest.mark.embedded
+def test_another_key_makes_no_duplicates_of_distinct_rows(store):
+    batch = frame((1, 1, "a"), (2, 1, "a"))
+    store.load("t", batch, key="k", unique="id", buckets=1)
+    with pytest.raises(UsageError, match="another key"):
+        store.sql("FROM t").into("t", replace=True, key="v")
+    with pytest.raises(UsageError, match="another key"):
+        store.load("t", batch, replace=True, key="v")
+    assert store.load("t", batch, replace=True, key="v,k").rows == 2
+    assert store.load("t", batch, replace=True, key="v", unique="id").rows == 1
+
+
+@pytest.mark.embedded
+def test_ids_that_are_read_as_fractions_and_its_end_get_notices(store, write, caplog):
+    file = write("a.csv", "k,id\n1,1.1\n1,1.10\n")
+    assert store.load("u", file, key="k", unique="id", types={"id": "text"}).rows == 2
+    store.load("t", file, key="k", unique="id")
+    store.load("t", file, again=True)
+    assert caplog.text.count("--type id=text") == 1
+    store.load("t", file, unique="")
+    assert "no longer has --unique 'id'" in caplog.text
+
+
+@pytest.mark.embedded
+def test_mistakes_show_early_and_hints_lose_nothing(store):
+    store.load("t", frame((1, 1), (1, 1)), key="k")
+    with pytest.raises(UsageError, match="names of columns"):
+        store.load("t", frame((1, 2)), unique=5)
+    with pytest.raises(UsageError, match="no column 'idd'"):
+        store.load("t", frame((1, 2)), unique="idd", dry_run=True)
+    with pytest.raises(InputError) as refusal:
+        store.load("t", frame((1, 2)), unique="id")
+    assert "--replace --unique" not in str(refusal.value)
+
+
+@pytest.mark.embedded
+def test_a_lost_run_whose_input_had_duplicates_names_the_way_out(store, write, caplog):
+    file = write("a.csv", "k,id\n1,1\n1,1\n")
+    store.load("t", file, key="k", unique="id", buckets=1)
+    next(store.path.glob("nodes/*/tables/t/*.parquet")).unlink()
+    assert store.load("t", file).restored_rows == 0
+    assert "duplicates were left out" in caplog.text and "--again then adds" in caplog.text

@@ -4,7 +4,7 @@ Such loads take turns, so that they seldom spoil each other's work. Their safety
 `Admission.record`, which refuses to commit if the table has rows that were not looked at.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +17,7 @@ from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import Run, TableRecord
 from cohabit.common import names
 from cohabit.common.column_types import conform, describe, is_text
-from cohabit.common.feedback import Progress
+from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import counted
 from cohabit.errors import InputError, UsageError
 from cohabit.files.runtime.locks import rewriting_lock
@@ -49,6 +49,32 @@ def unique_columns(target: LoadTarget, schema: pa.Schema) -> tuple[str, ...]:
                 "name columns with single values, such as numbers or text",
             )
     return tuple(names.resolve_columns(target.unique, schema.names, owner))
+
+
+def report_unique(
+    before: TableRecord | None, name: str, now: RunLayout, typed: Container[str]
+) -> None:
+    """Tell of unique columns that have ended, or that have begun to be compared as fractions.
+
+    `typed` has the folded names of the columns whose type the user has chosen.
+    """
+    had = before.unique if before else ()
+    if had and not now.unique:
+        notice(f"table {names.show(name)} no longer has --unique {names.listing(had)}")
+    old = schema_of(before) if before and had else pa.schema([])
+    known = {field.name for field in old if field.name in had and _has_fractions(field)}
+    for column in now.unique:
+        is_new = column not in known and names.fold(column) not in typed
+        if is_new and _has_fractions(now.schema.field(column)):
+            notice(
+                f"--unique compares {names.show(column)} as numbers, so 1.10 is a duplicate of 1.1;"
+                f" if they are ids, undo this load, and give it --type {column}=text"
+            )
+
+
+def _has_fractions(field: pa.Field) -> bool:
+    kind = field.type
+    return bool(pa.types.is_floating(kind) or (pa.types.is_decimal(kind) and kind.scale > 0))
 
 
 @dataclass(frozen=True)
@@ -191,8 +217,8 @@ class Admission:
             raise InputError(
                 f"table {names.show(self._target.name)} has {counted(count, 'duplicate row')}"
                 f" already, with the same {names.listing(columns)} as another",
-                "nothing was loaded or removed; --replace --unique loads the table anew without"
-                " them, and so does a query with DISTINCT ON and --into",
+                "nothing was loaded or removed; first take them out, with a query of the table"
+                " that has DISTINCT ON, --into and --replace",
             )
 
     @property

@@ -32,7 +32,7 @@ from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.seen_objects import SeenObjects
 from cohabit.ingest.sources import is_stream
 from cohabit.ingest.survey import Head, Ledger
-from cohabit.tables.admission import admitting, unique_columns
+from cohabit.tables.admission import admitting, report_unique, unique_columns
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.read.snapshot import marked, schema_of
 from cohabit.tables.rewrite import own_rows
@@ -99,7 +99,8 @@ class Publisher:
         cluster = open_cluster(store)
         with cluster.catalog.read() as db:
             self.target = resolve(db, request)
-            if self.target.appends_to is not None:
+            # A replacement passes over nothing that the table has had.
+            if self.target.appends_to is not None and not request.replace_where:
                 self.loaded = loaded_input(store.caches, db, request.table)
             elif request.replace:
                 self._replaced = catalog.find_table(db, request.table)
@@ -239,6 +240,9 @@ class Publisher:
                 )
         if target.group is not None and target.group.region != group.region:
             notice(f"`cohabit repair` brings the group's earlier files to {group.region} too")
+        # Only a file's types are inferred.
+        typed = self._options.column_types if contents else set(map(names.fold, unique))
+        report_unique(before, target.name, layout, typed)
         if admission.duplicates and self.request.must_be_new:
             left_out = counted(admission.duplicates, "duplicate row")
             notice(f"left out {left_out}, as {names.show(target.name)} has unique columns")

@@ -22,6 +22,7 @@ from cohabit.ingest.repeats import changed_files, report_changed, report_skipped
 from cohabit.ingest.seen_objects import NONE_SEEN
 from cohabit.ingest.survey import Head
 from cohabit.ingest.urls import RemoteFile
+from cohabit.tables.admission import unique_columns
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.publish import LoadReport, Publisher
 from cohabit.tables.write.staging import HashBuffer, Layers, RowBuffer, StagedRows
@@ -110,6 +111,8 @@ class LocalReader:
                 count += table.num_rows
             if batch.is_final():
                 break
+        if count:
+            unique_columns(publisher.target, evolution.schema)
         report_changed(self._changed(batch, publisher), None)
         rows = [conform(table, evolution.schema) for table in first]
         return LoadReport(

@@ -37,13 +37,14 @@ def load(
     started = time.perf_counter()
     check_compression(request.compression)
     # Other corrections may have come between, so a file that the table has had is applied again.
-    is_correction = request.upsert or request.replace_where is not None
-    options = replace(options, again=options.again or is_correction)
+    options = replace(options, again=options.again or request.upsert)
+    # A replacement's reader knows no earlier input, and still skips a file that it meets twice.
+    recorded = replace(options, again=options.again or request.replace_where is not None)
     kinds = {name: kind_of(data_type) for name, data_type in options.column_types.items()}
     of_layer = (options.of_shapes, options.make_valid, request.layout, request.partitioning)
     spatial = request.spatial or any((*of_layer, options.layer, request.block_bytes))
     request = replace(request, key_kinds=kinds, spatial=spatial)
-    begin = partial(Publisher, store, request, options, progress)
+    begin = partial(Publisher, store, request, recorded, progress)
     # A wrong argument shows before standard input is used up, or anything is downloaded.
     begin()
     urls = shared_urls(given)

@@ -154,11 +154,14 @@ class _Refill:
                 written = self._write_layer(writes, spans)
             if written:
                 self._publish(writes, written)
+        way_out = "--replace loads the table anew"
+        if self._table.record.unique:
+            way_out = "--again then adds the input's rows that the table lacks"
         for reason, rows in self._inexact.items():
             notice(
                 f"{self._table.owner} has lost {counted(rows, 'row')} that cannot be brought back"
                 f" exactly: {reason}. `cohabit repair --give-up` goes on without them, and"
-                " --replace loads the table anew"
+                f" {way_out}"
             )
         return sum(span.lost_rows for span, _ in written)
 
@@ -167,7 +170,7 @@ class _Refill:
         if any(hole.group != self._table.record.group.name for hole in span.holes):
             reason = "the table has had a delete, upsert or rebucket since they were given up"
             if self._table.record.unique:
-                reason = "the table has changed since they were given up; --again adds them"
+                reason = "the table has changed since they were given up"
         elif any(load.action in ("earlier", "bring back") for load in loads):
             reason = "how they were loaded is not known, as that was in format 1 or another branch"
         elif any(not load.contents and load.added_rows for load in loads):
@@ -264,6 +267,8 @@ class _Refill:
     def _is_exact(self, span: _Span, rows: int) -> bool:
         if rows != span.rows:
             reason = "the input has other rows than their files had, as after a delete or an upsert"
+            if self._table.record.unique:
+                reason += ", or where duplicates were left out"
             self._inexact[reason] += span.lost_rows
         return rows == span.rows
 

@@ -1,6 +1,7 @@
 """What a load is to write to: the table as it is, and what the user asks for it."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import xxhash
@@ -71,7 +72,7 @@ def _unique(db: Transaction | None, request: LoadRequest, target: LoadTarget) ->
     table = target.appends_to or (catalog.find_table(db, target.name) if db else None)
     name, had = names.show(target.name), table.unique if table else ()
     unique = had
-    if isinstance(request.unique, bool):
+    if not isinstance(request.unique, Iterable | None):
         raise UsageError("unique takes the names of columns", 'as in unique="event_id"')
     if request.unique is not None:
         known = schema_of(table).names if table else []
@@ -88,6 +89,8 @@ def _unique(db: Transaction | None, request: LoadRequest, target: LoadTarget) ->
             f"table {name} has unique columns, so it cannot stand for a query of other tables",
             "drop it first, or choose another name",
         )
+    if table is not None and had and request.unique is None:
+        _check_keeps_apart(table, target.expected.key)
     if set(map(names.fold, unique)) == set(map(names.fold, had)):
         return had
     if had and unique and target.appends_to is not None:
@@ -96,6 +99,16 @@ def _unique(db: Transaction | None, request: LoadRequest, target: LoadTarget) ->
             "leave the option out to append; a load with --unique '' ends it",
         )
     return unique
+
+
+def _check_keeps_apart(table: TableRecord, key: tuple[str, ...]) -> None:
+    """Refuse a new key under which rows that were distinct would count as duplicates."""
+    if not set(map(names.fold, table.key)) <= set(map(names.fold, (*key, *table.unique))):
+        raise UsageError(
+            f"table {names.show(table.name)} has --unique {names.listing(table.unique)} for each"
+            f" {names.listing(table.key)}, so another key could make duplicates of distinct rows",
+            "give the load --unique again; before a query, end it with a load with --unique ''",
+        )
 
 
 def _with_one_time(db: Transaction | None, request: LoadRequest) -> LoadRequest:
