@@ -126,3 +126,13 @@ def test_a_file_that_is_given_twice_is_read_once(days, write):
     assert days.load("t", files, replace_where=DAY).skipped_inputs == 2
     assert values(days) == [1, 2, 8, 9]
     assert days.load("t", files, replace_where=DAY, again=True).rows == 6
+
+
+@pytest.mark.embedded
+def test_a_lost_run_comes_back_from_a_file_that_was_applied_twice(days, write):
+    file = write("second.csv", SECOND)
+    days.load("t", file, replace_where=DAY)
+    before = set(days.path.glob("nodes/*/tables/t/*.parquet"))
+    days.load("t", file, replace_where=DAY)
+    (set(days.path.glob("nodes/*/tables/t/*.parquet")) - before).pop().unlink()
+    assert days.load("t", file).restored_rows == 1 and values(days) == [3, 8, 9]

@@ -1,9 +1,11 @@
 """`load --unique`: a table never holds two rows with the same key and the same values there."""
 
 import json
+import re
 from concurrent.futures import ThreadPoolExecutor
 from datetime import date, datetime, timedelta
 from decimal import Decimal
+from pathlib import Path
 from random import Random
 
 import pyarrow as pa
@@ -332,3 +334,20 @@ def test_a_lost_run_whose_input_had_duplicates_names_the_way_out(store, write, c
     next(store.path.glob("nodes/*/tables/t/*.parquet")).unlink()
     assert store.load("t", file).restored_rows == 0
     assert "duplicates were left out" in caplog.text and "--again then adds" in caplog.text
+
+
+@pytest.mark.embedded
+def test_corrections_that_are_left_out_get_a_notice(store, write, caplog):
+    store.load("t", write("a.csv", "k,id,v\n1,1,old\n"), key="k", unique="id")
+    assert store.load("t", write("a.csv", "k,id,v\n1,1,new\n")).duplicate_rows == 1
+    assert "--replace-where applies corrections" in caplog.text
+
+
+@pytest.mark.embedded
+def test_the_manuals_way_to_remove_duplicates_keeps_rows_with_no_id(store):
+    manual = (Path(__file__).parents[2] / "docs" / "corrections.md").read_text()
+    (query,) = re.findall(r'cohabit sql "([^"]+)" --into events --replace', manual)
+    ids = [(1, event, START) for event in (1, 1, None, None)]
+    store.load("events", frame(*ids, names=("user_id", "event_id", "ts")), key="user_id")
+    store.sql(query).into("events", replace=True)
+    assert stored(store, "events") == bag(*ids[1:])

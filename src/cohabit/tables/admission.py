@@ -218,7 +218,7 @@ class Admission:
                 f"table {names.show(self._target.name)} has {counted(count, 'duplicate row')}"
                 f" already, with the same {names.listing(columns)} as another",
                 "nothing was loaded or removed; first take them out, with a query of the table"
-                " that has DISTINCT ON, --into and --replace",
+                " that has QUALIFY, --into and --replace",
             )
 
     @property

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from cohabit.common.feedback import Progress
+from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import kind_of
 from cohabit.common.parquet import check_compression
 from cohabit.files.runtime.cluster import StoreState, open_cluster, store_exists
@@ -77,6 +77,11 @@ def _attempt(publisher: Publisher, reader: BatchReader) -> LoadReport:
             )
             if not publisher.target.unique:
                 report_changed(batch.changed, report.table)
+            elif batch.changed and report.duplicate_rows:
+                notice(
+                    f"{batch.changed[0]} has changed since it was loaded, and where its rows are"
+                    " duplicates the earlier ones stay; --replace-where applies corrections"
+                )
             report = replace(
                 report, rejected_rows=batch.rejects.count, skipped_inputs=batch.skipped
             )
