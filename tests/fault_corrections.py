@@ -3,6 +3,8 @@
 from collections import Counter
 from datetime import timedelta
 
+from fault_lake import MARK
+
 
 class Corrections:
     """Only `events` has a unique column. It is `v`, which no two of the machine's rows share."""
@@ -22,10 +24,10 @@ class Corrections:
     def replace_where(self):
         name, new = self.random.choice(["events", "users"]), self._new_rows()
         before, first = self.machine.model[name], min(ts for _, _, ts in new)
-        kept = Counter(row for row in before.elements() if row[2] < first)
+        kept = Counter(row for row in before.elements() if row[2] < first or row[0] == MARK)
         # The rows that are replaced may come back, though the table has their values now.
         new += self._some(before - kept)
-        batch, where = self.as_table(new), f"ts >= '{first}'"
+        batch, where = self.as_table(new), f"ts >= '{first}' AND k IS DISTINCT FROM {MARK}"
         after = self.machine.model | {name: kept + Counter(new)}
         self.machine.change(lambda: self.store.load(name, batch, replace_where=where), after)
 

@@ -61,6 +61,8 @@ def write_inputs(write):
     for name in ("users.csv", "changes.csv"):
         write(name, "user_id,country\n42,Peru\n")
     write("access.log", '::1 - - [01/Mar/2024:10:00:00 +0000] "GET / HTTP/1.1" 200 5 "-" "-"\n')
+    for number, name in enumerate(("day.csv", "retried.csv", "fixed.csv")):
+        write(name, f"user_id,ts,event_id\n42,2025-03-01 10:00:0{number},1\n")
     write("report.sql", "from clicks")
     write("last-month.sql", "select * from videos where year > 2000")
     ends = {"pickup": ["POINT (1 2)"], "dropoff": ["POINT (3 4)"]}

@@ -39,10 +39,8 @@ def changing(cluster: Cluster) -> Iterator[Transaction]:
             yield db
             position = changes.position(db)
             is_due = _is_checkpoint_due(db) and not cluster.volumes_down(states)
-            # A new head hides that a disk is an old copy, so the catalog's note of that must last.
-            sync = bool(continuity.behind_their_heads(changes.given_heads(db), states))
         try:
-            ship(cluster, sync=sync)
+            ship(cluster, sync=False)
         except StoreError as error:
             notice(f"committed, but `recover` would miss it until the next change: {error.message}")
             return
@@ -82,11 +80,16 @@ def ship(cluster: Cluster, *, sync: bool = True) -> None:
     """
     # In a write transaction, so that no head is ever set back by a slower writer.
     with cluster.catalog.write(sync=sync) as db:
-        if pending := changes.outbox(db):
-            states = cluster.probe()
+        if not (pending := changes.outbox(db)):
+            return
+        states = cluster.probe()
+        # A new head hides that a disk is an old copy, so the catalog's note of that must last.
+        if sync or not continuity.behind_their_heads(changes.given_heads(db), states):
             _keep(cluster, states, {JournalEntry(at, False): data for at, data in pending.items()})
             _write_heads(cluster, states, db)
             changes.mark_shipped(db)
+            return
+    ship(cluster)
 
 
 def checkpoint(cluster: Cluster) -> bool:
