@@ -10,6 +10,8 @@ import pyarrow as pa
 import pytest
 from helpers import bag, lose_catalog, rows, table_of
 
+from cohabit.query.sql.analyze import locality
+
 pytestmark = pytest.mark.slow
 
 # New York's clocks go back on the third day.
@@ -255,6 +257,53 @@ def test_keys_of_several_columns_and_an_operator_by_key(store):
     check(store, queries)
     expected = store.funnel("events", ["n > 2", "n > 5"], per_key=True)
     assert rows(table_of(store, "reached")) == rows(expected)
+
+
+@pytest.mark.embedded
+def test_a_part_that_is_too_large_to_be_analysed(store, monkeypatch):
+    store.load("events", events(Random(0), (0, 48), 200), key="k,page", time="ts", buckets=4)
+    queries = make(store, [("select k, page, median(n) m from events group by all", None, SOME)])
+    # The list of changed keys is one more table.
+    monkeypatch.setattr(locality, "_MOST_USES", 1)
+    store.load("events", events(Random(1), (48, 49), 1, [1]))
+    assert store.refresh()[0].how == "part"
+    check(store, queries)
+
+
+@pytest.mark.embedded
+def test_sums_by_a_narrow_integer(store):
+    store.load("events", events(random := Random(0), (0, 48)), key="k", time="ts", buckets=2)
+    queries = make(
+        store, [("select n::tinyint as i, count(*) c from events group by i", "i", SOME)]
+    )
+    store.load("events", events(random, (48, 72), nulls=0.2))
+    assert store.refresh()[0].how == "part"
+    check(store, queries)
+
+
+@pytest.mark.embedded
+def test_loads_with_a_condition_or_unique_columns(store):
+    def load(day, **options):
+        numbers = range(10 * day, 10 * day + 10)
+        columns = {"k": [n % 4 for n in numbers], "n": numbers, "page": list("ab") * 5}
+        given = pa.table(columns | {"ts": [START + timedelta(day)] * 10})
+        store.load("events", given, key="k", time="ts", buckets=2, **options)
+
+    def refreshed():
+        hows = [report.how for report in store.refresh()]
+        check(store, queries)
+        return hows
+
+    load(0)
+    sums = "select page, sum(n) as s from events group by page"
+    queries = make(store, [(sums, "page", SOME), ("select k, ts, n from events", None, NEW_ROWS)])
+    load(1, replace_where="ts::date = '2024-11-02'")
+    assert refreshed() == ["part", "part"]
+    load(2, unique="n")
+    load(2)
+    assert refreshed() == ["part", "part"]
+    load(3, replace_where="ts >= '2024-11-03'")
+    assert refreshed() == ["whole", "part"]
 
 
 @pytest.mark.embedded

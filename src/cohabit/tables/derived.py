@@ -138,7 +138,8 @@ def changes_since(table: Snapshot, read: InputVersion) -> Changes | Unknown:
 
 
 def _only_adds(version: Version) -> bool:
-    return version.action in ("append", "upsert", "refresh") and not version.removed_rows
+    may_add = version.action in ("append", "upsert", "replace where", "refresh")
+    return may_add and not version.removed_rows
 
 
 def _has_only_grown(history: Sequence[Version]) -> bool:

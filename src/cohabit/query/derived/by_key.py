@@ -9,9 +9,8 @@ import pyarrow as pa
 
 from cohabit.common import arrays
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.query.derived.part import Part, Refresh, rewrites_of
+from cohabit.query.derived.part import Part, Refresh, is_by_bucket, rewrites_of
 from cohabit.query.derived.stale_rows import OfKeys, changed_keys, column_scan
-from cohabit.query.plan.layout import local_inputs
 from cohabit.query.plan.parts import Dependence, Parts, over_runs
 from cohabit.query.plan.steps import BucketStep, Compute, Fragment, PlanStep
 from cohabit.tables.layout.key_directory import ordered
@@ -34,7 +33,7 @@ def by_key(refresh: Refresh, parts: Parts | None, sums: Dependence | None) -> Pa
     table, whole = refresh.table, refresh.execution.plan.root
     added_to, runs = (table, refresh.new_runs(sums.tables)) if sums else (None, {})
     if parts and sums:
-        if (added := parts.planned(None, table)) is None or not local_inputs(added):
+        if (added := parts.planned(None, table)) is None or not is_by_bucket(added):
             return by_key(refresh, parts, None)
         whole = added
     is_cheap = bool(sums) or not isinstance(whole, Fragment) or _is_in_kernels(whole)
@@ -51,7 +50,7 @@ def by_key(refresh: Refresh, parts: Parts | None, sums: Dependence | None) -> Pa
     elif isinstance(whole, BucketStep) and stale:
         narrow = replace(whole, compute=partial(_of_keys, whole.compute, stale))
     plans = []
-    if narrow is None or not local_inputs(narrow):
+    if narrow is None or not is_by_bucket(narrow):
         stale = {}
     else:
         plans = refresh.in_buckets(over_runs(narrow, runs), set(stale))

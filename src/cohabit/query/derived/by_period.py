@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from cohabit.catalog.records import Run
-from cohabit.query.derived.part import Part, Refresh, rewrites_of
+from cohabit.query.derived.part import Part, Refresh, is_by_bucket, rewrites_of
 from cohabit.query.derived.stale_rows import (
     OfPeriods,
     changed_times,
@@ -13,7 +13,6 @@ from cohabit.query.derived.stale_rows import (
     overlaps,
     with_null_times,
 )
-from cohabit.query.plan.layout import local_inputs
 from cohabit.query.plan.parts import Dependence, Edge, InRanges, Parts, Period, Span, over_runs
 from cohabit.tables.read.snapshot import by_bucket
 
@@ -46,7 +45,7 @@ def by_period(refresh: Refresh, parts: Parts, found: Dependence, adds_up: bool) 
     root = parts.planned(InRanges(best.period, best.ranges, with_nulls), table if adds_up else None)
     if root is None:
         return None
-    is_local = refresh.why_not_by_key is None and bool(local_inputs(root))
+    is_local = refresh.why_not_by_key is None and is_by_bucket(root)
     buckets = refresh.changed_buckets if is_local else refresh.stored.keys()
     rows = OfPeriods(table.schema.field(best.period.column), values, with_nulls)
     stale = dict.fromkeys(buckets, rows)

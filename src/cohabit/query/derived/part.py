@@ -13,7 +13,7 @@ from cohabit.query.derived.stale_rows import StaleRows, column_scan, count_stale
 from cohabit.query.execute.executor import Finish, Output
 from cohabit.query.execution import Execution
 from cohabit.query.plan.layout import Plan, local_inputs
-from cohabit.query.plan.steps import PlanStep
+from cohabit.query.plan.steps import Place, PlanStep, TableScan
 from cohabit.tables.derived import Changes
 from cohabit.tables.read.snapshot import Snapshot, by_bucket
 from cohabit.tables.rewrite import Rewrite
@@ -62,7 +62,8 @@ class Refresh:
     def why_not_by_key(self) -> str | None:
         """Why a key's stored rows may depend on changed rows with other keys, or None."""
         layout, record = self.execution.layout, self.table.record
-        if not layout.local_inputs or layout.beside is None:
+        is_local = layout.local_inputs and is_by_bucket(self.execution.plan.root)
+        if not is_local or layout.beside is None:
             return "its rows depend on more than one bucket"
         changed = (
             self.inputs[name].record.group for name in self.changes.keys() & layout.local_inputs
@@ -81,7 +82,7 @@ class Refresh:
 
     def in_buckets(self, root: PlanStep, buckets: Collection[int]) -> list[Plan]:
         """Return the plan for some buckets of a local step, or none if it reads nothing there."""
-        assert local_inputs(root)
+        assert is_by_bucket(root)
         scans = (scan for scan in root.scans() if not scan.table.is_everywhere)
         # A step that is pinned to one bucket would run there in any case.
         has_rows = any(run.bucket in buckets for scan in scans for run in scan.runs())
@@ -105,6 +106,15 @@ class Refresh:
                 if (runs := self.stored.get(bucket))
             ]
         )
+
+
+def is_by_bucket(root: PlanStep) -> bool:
+    """Tell whether a plan can run for some buckets only. The caller reads a table whole."""
+    read = (
+        each for step in root.walk() if step.partitioning is Place.CALLER for each in step.inputs
+    )
+    is_read_whole = any(isinstance(s, TableScan) and not s.table.is_everywhere for s in read)
+    return bool(local_inputs(root)) and not is_read_whole
 
 
 def rewrites_of(hits: Sequence[tuple[Run, int]], stale: Mapping[int, StaleRows]) -> list[Rewrite]:

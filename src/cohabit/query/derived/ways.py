@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from math import inf
 
+import pyarrow as pa
+
 from cohabit.catalog.records import Run
 from cohabit.common import names
 from cohabit.common.column_types import stored_type, with_distinct_names
@@ -50,7 +52,13 @@ def choose(refresh: Refresh) -> Part | Unknown:
 def _has_same_columns(refresh: Refresh) -> bool:
     """Return whether the table has the result's columns in their order, and none was widened."""
     own, stored = with_distinct_names(refresh.execution.layout.schema), refresh.table.schema
-    return bool((own.names, list(map(stored_type, own.types))) == (stored.names, stored.types))
+    kinds = list(map(stored_type, own.types))
+    for place, name in enumerate(own.names):
+        # Any integer is stored in 64 bits if it is a key.
+        is_narrow = pa.types.is_integer(kinds[place]) and kinds[place].bit_width < 64
+        if is_narrow and name in refresh.table.record.key:
+            kinds[place] = pa.int64()
+    return bool((own.names, kinds) == (stored.names, stored.types))
 
 
 def _dependence(refresh: Refresh, parts: Parts | None, tables: Sequence[str]) -> Dependence | None:
