@@ -22,6 +22,7 @@ from bench.measure import Measured, compare, warm
 from bench.workload import Workload
 
 CONTENDERS = ("Cohabit", "ClickHouse", "DuckDB")
+_DONE = "loaded"
 UNSEEN = "another comment each time"
 _IN_TURN = re.compile("<<(.*?)>>")
 """Literals with bars between them, of which each run of the query takes the next."""
@@ -149,8 +150,7 @@ def _run(clicks: Clicks, label: str) -> None:
         homes[name], loads[name] = loaded(clicks, name)
     compare(f"load{label}", loads, "no slower than ClickHouse")
     _compare_sizes(homes["Cohabit"], homes["ClickHouse"])
-    warm(clickhouse_by_day, homes["ClickHouse"], repeats=0)
-    warm(duckdb_by_day, homes["DuckDB"], clicks.batches, repeats=0)
+    _add_tables_by_day(clicks, homes)
     for job in jobs(clicks):
         plain = (job.sql,) if isinstance(job.sql, str) else ()
         results = {
@@ -173,13 +173,17 @@ def loaded(clicks: Clicks, contender: str) -> tuple[Path, Measured]:
 def homes(clicks: Clicks) -> dict[str, Path]:
     """Return each contender's directory, and load the clicks unless an earlier suite has."""
     found = {name: clicks.directory / name.lower() for name in CONTENDERS}
-    if not (done := found["DuckDB"] / "loaded").exists():
+    if not (found["DuckDB"] / _DONE).exists():
         for name in CONTENDERS:
             loaded(clicks, name)
-        warm(clickhouse_by_day, found["ClickHouse"], repeats=0)
-        warm(duckdb_by_day, found["DuckDB"], clicks.batches, repeats=0)
-        done.touch()
+        _add_tables_by_day(clicks, found)
     return found
+
+
+def _add_tables_by_day(clicks: Clicks, homes: dict[str, Path]) -> None:
+    warm(clickhouse_by_day, homes["ClickHouse"], repeats=0)
+    warm(duckdb_by_day, homes["DuckDB"], clicks.batches, repeats=0)
+    (homes["DuckDB"] / _DONE).touch()
 
 
 def _compare_sizes(ours: Path, theirs: Path) -> None:
