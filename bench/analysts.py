@@ -6,6 +6,7 @@ The queries are in `analyst_queries.sql`. Each peer gets the fastest of its tabl
 import re
 import time
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
 from typing import Any, NamedTuple
@@ -72,7 +73,8 @@ def _run(workload: Workload, wanted: list[Query]) -> None:
 
 
 def _measured(query: Query, homes: dict[str, Path]) -> dict[str, Measured]:
-    results = {"Cohabit": warm(month.cohabit_query, homes["Cohabit"], query.sql)}
+    timed = partial(warm, repeats=5, most_seconds=1.5)
+    results = {"Cohabit": timed(month.cohabit_query, homes["Cohabit"], query.sql)}
     for peer in ("DuckDB", "ClickHouse"):
         texts = {peer: query.others.get(peer.lower(), query.sql)}
         if by_hand := query.others.get(peer.lower() + _BY_HAND):
@@ -81,7 +83,7 @@ def _measured(query: Query, homes: dict[str, Path]) -> dict[str, Measured]:
             ways = [sql, sql.replace("FROM events", "FROM by_day")]
             if peer == "ClickHouse" and re.search(r"GROUP BY user_id", sql):
                 ways.append(sql + month.IN_ORDER)
-            results[name] = warm(fastest_way, peer, homes[peer], ways)
+            results[name] = timed(fastest_way, peer, homes[peer], ways)
     return results
 
 

@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
 
 _ROOT = Path(__file__).parent.parent
@@ -25,9 +26,14 @@ class Measured:
     """The count of the rows, and a hash of them that ignores their order."""
 
 
-def warm(job: Callable[..., object], *arguments: object, repeats: int = 3) -> Measured:
-    """The median of `repeats` runs that follow an untimed one. With none, that one is timed."""
-    return _in_own_process(f"{job.__module__}:{job.__name__}", arguments, repeats)
+def warm(
+    job: Callable[..., object], *arguments: object, repeats: int = 3, most_seconds: float = inf
+) -> Measured:
+    """The median of `repeats` runs that follow an untimed one. With none, that one is timed.
+
+    No further run starts once the timed ones have taken `most_seconds`.
+    """
+    return _in_own_process(f"{job.__module__}:{job.__name__}", arguments, repeats, most_seconds)
 
 
 def whole(command: Sequence[object], output: Path | None, repeats: int = 3) -> Measured:
@@ -61,8 +67,10 @@ def record() -> None:
     RESULTS.write_text(json.dumps(known | rounded, indent=2) + "\n")
 
 
-def _in_own_process(job: str | None, arguments: Sequence[object], repeats: int) -> Measured:
-    spec = json.dumps([job, arguments, repeats], default=str)
+def _in_own_process(
+    job: str | None, arguments: Sequence[object], repeats: int, most_seconds: float = inf
+) -> Measured:
+    spec = json.dumps([job, arguments, repeats, most_seconds], default=str)
     done = subprocess.run(
         [sys.executable, "-m", "bench.measure", spec], cwd=_ROOT, stdout=subprocess.PIPE, check=True
     )
@@ -112,13 +120,15 @@ def _command(command: list[str], output: str | None) -> str | None:
 
 
 def _main() -> None:
-    name, arguments, repeats = json.loads(sys.argv[1])
+    name, arguments, repeats, most_seconds = json.loads(sys.argv[1])
     job, seconds = pkgutil.resolve_name(name) if name else _command, []
     for _ in range(repeats + 1):
         result = None
         started = time.perf_counter()
         result = job(*arguments)
         seconds.append(time.perf_counter() - started)
+        if sum(seconds[1:]) > most_seconds:
+            break
     peak = peak_bytes(of_children=name is None)
     rows = None if result is None else fingerprint_of(result)
     print(json.dumps([statistics.median(seconds[1:] or seconds), peak, rows]))

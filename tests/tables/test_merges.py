@@ -100,8 +100,9 @@ def test_a_bucket_beyond_one_run_is_merged_and_divided_on_the_nodes(cluster):
         cluster.load(
             "t", pa.table({"k": keys, "ts": times, "v": text}), key="k", time="ts", buckets=1
         )
-    *merged, newest = sorted(file["rows"] for file in cluster.ls())[::-1]
-    assert len(merged) == 2 and sum(merged) == 4 * newest
+    # Four batches are merged into two runs, or into more where cores would be idle.
+    sizes = [file["rows"] for file in cluster.ls()]
+    assert sizes.count(30_000) == 1 and len(sizes) > 2 and sum(sizes) == 150_000
     result = cluster.sessionize("t", agg="first(v)")
     assert result.stats.rows == 150_000 and result.stats.tasks > 1 and result.stats.local_share == 1
     assert cluster.check()["problems"] == []
