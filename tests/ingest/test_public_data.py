@@ -49,6 +49,7 @@ def test_csv_spectrum(store, data, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.embedded
 def test_parquet_testing(store, data):
     """A folder gives each file its key, so that all of its own columns are plain data."""
     checked = 0

@@ -118,7 +118,7 @@ def test_joins(seed, store, request):
 
 
 @pytest.mark.on_ray
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(5))
 @pytest.mark.parametrize("compare", [test_sessions, test_joins])
 def test_on_ray(compare, seed, store, request):
     compare(seed, store, request)

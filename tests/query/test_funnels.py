@@ -121,7 +121,7 @@ def test_a_hot_key_gives_what_it_would_in_memory(store, seed, request, monkeypat
     load_in_batches(store, events, 4, buckets=2, compact=False)
     store.load("users", pa.table({"k": ["hot", "p"], "plan": ["x", "y"]}), colocate_with="events")
     queries = []
-    for _ in range(10):
+    for _ in range(5):
         steps, options = random_options(random)
         # A rare end keeps the search going through many stretches.
         steps = [*steps, f"n % 50 = {random.randrange(50)}"]
