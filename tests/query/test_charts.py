@@ -72,7 +72,7 @@ def walks(length=5, backwards=False):
         while len(walk) < length and random.random() < 0.75:
             walk.append(chances[walk[-1]].searchsorted(random.random()))
         counts[tuple(PAGES[at] for at in walk[:: -1 if backwards else 1])] += 1
-    return paths(counts)[: PathsChart.most_rows]
+    return paths(counts)[: PathsChart("", False).most_rows]
 
 
 def broken_down(values, tables):
@@ -81,22 +81,22 @@ def broken_down(values, tables):
 
 
 EXAMPLES = {
-    "funnel": lambda: (FunnelChart("Funnel of events", None), funnel()),
+    "funnel": lambda: (FunnelChart("Funnel of events", ()), funnel()),
     "funnels": lambda: (
-        FunnelChart("Funnel of events", "country"),
+        FunnelChart("Funnel of events", ("country",)),
         broken_down(["DE", "US", None], [funnel((800, 400, 0, 0)), funnel(), funnel((0,) * 4)]),
     ),
-    "retention": lambda: (RetentionChart("Retention of events", None, "week"), retention()),
-    "retention-long": lambda: (RetentionChart("Retention", None, "week"), retention(200, 10**9)),
+    "retention": lambda: (RetentionChart("Retention of events", (), "week"), retention()),
+    "retention-long": lambda: (RetentionChart("Retention", (), "week"), retention(200, 10**9)),
     "paths": lambda: (PathsChart("Paths of events", False), walks()),
     "paths-to": lambda: (PathsChart("Paths to /checkout", True), walks(4, backwards=True)),
     "paths-long": lambda: (PathsChart("Paths of events", False), walks(50)),
     "awkward-funnel": lambda: (
-        FunnelChart(" ".join(AWKWARD), "country"),
+        FunnelChart(" ".join(AWKWARD), ("country",)),
         broken_down(AWKWARD, [funnel([10**10, 5, 4, 3, 2, 1], AWKWARD)] * 6),
     ),
     "awkward-retention": lambda: (
-        RetentionChart(HTML, "country", "week"),
+        RetentionChart(HTML, ("country",), "week"),
         broken_down([*AWKWARD, None], [retention(3)] * 7),
     ),
     "awkward-paths": lambda: (
@@ -140,7 +140,7 @@ def test_an_empty_result_is_a_sentence(name, sentence):
 
 
 def test_a_funnel_in_a_terminal():
-    chart, rows = FunnelChart("Funnel", None), funnel((1000, 500, 0), ["a", "b", "c"])
+    chart, rows = FunnelChart("Funnel", ()), funnel((1000, 500, 0), ["a", "b", "c"])
     assert [line.split() for line in chart.text(rows, 81, colour=False).split("\n")[2:6]] == [
         ["keys", "conversion", "drop", "median", "time"],
         ["1.", "a", "█" * 36, "1,000", "100%", "-", "-"],
@@ -173,13 +173,13 @@ def test_durations(seconds, text):
 )
 def test_breakdown_values_of_any_type(values, shown):
     rows = broken_down(values, [retention(2)] * 2)
-    text = RetentionChart("", "country", "week").text(rows, 80, colour=False)
+    text = RetentionChart("", ("country",), "week").text(rows, 80, colour=False)
     assert re.findall("country: (.*)", text) == shown
 
 
 def test_only_the_largest_breakdown_values_are_shown():
     rows = broken_down(range(2000), [funnel((n + 1, 1)) for n in range(2000)])
-    chart = FunnelChart("Funnel", "country")
+    chart = FunnelChart("Funnel", ("country",))
     text = prose(chart.text(rows, 80, colour=False))
     assert re.findall(r"country: (\d+)", text) == [str(n) for n in range(1999, 1993, -1)]
     assert "Left out: 1,994 smaller breakdown values. A CSV or Parquet output has them all." in text
@@ -187,7 +187,7 @@ def test_only_the_largest_breakdown_values_are_shown():
 
 
 def test_only_the_latest_cohorts_are_shown():
-    chart, rows = RetentionChart("Retention", None, "week"), retention(100)
+    chart, rows = RetentionChart("Retention", (), "week"), retention(100)
     text = chart.text(rows, 80, colour=False)
     cohorts = sorted({str(day) for day in rows["cohort"].to_pylist()})
     assert re.findall(r"^\d{4}-\d\d-\d\d", text, re.MULTILINE) == cohorts[-31:]
@@ -195,11 +195,11 @@ def test_only_the_latest_cohorts_are_shown():
 
 
 def test_small_shares_differ_in_shade_and_the_future_is_blank():
-    text = RetentionChart("", None, "week").text(retention(9, 1000, 0.04), 80, colour=False)
+    text = RetentionChart("", (), "week").text(retention(9, 1000, 0.04), 80, colour=False)
     cohorts = [line for line in text.split("\n") if line.startswith("2025")]
     assert [line.count("%") for line in cohorts] == list(range(9, 0, -1))
     assert set("░▒▓█") <= set(cohorts[0])
-    text = RetentionChart("", None, "week").text(retention(2, 1000, 0), 80, colour=False)
+    text = RetentionChart("", (), "week").text(retention(2, 1000, 0), 80, colour=False)
     assert "2025-01-06  1,000  100%█   0%\n" in text
 
 
@@ -288,7 +288,7 @@ def test_pages_fit_and_show_text_as_text(opened, name):
 
 @pytest.mark.slow
 def test_bars_are_in_proportion(opened):
-    page = opened(FunnelChart("Funnel", None).page(funnel((1000, 400, 50, 0))))
+    page = opened(FunnelChart("Funnel", ()).page(funnel((1000, 400, 50, 0))))
     whole = boxes(page, ".bar")[0]["width"]
     widths = [box["width"] / whole for box in boxes(page, ".bar i")]
     assert widths == pytest.approx([1, 0.4, 0.05], abs=0.002)
@@ -298,7 +298,7 @@ def test_bars_are_in_proportion(opened):
 
 @pytest.mark.slow
 def test_larger_shares_are_darker(opened):
-    page = opened(RetentionChart("Retention", None, "week").page(retention(6, 1000, 0.04)))
+    page = opened(RetentionChart("Retention", (), "week").page(retention(6, 1000, 0.04)))
     cells = page.locator("tr").nth(1).locator("td")
     assert cells.all_inner_texts() == ["100%", "4.0%", "2.0%", "1.3%", "1.0%", "0.8%"]
     colours = cells.evaluate_all("all => all.map(td => getComputedStyle(td).backgroundColor)")

@@ -16,7 +16,7 @@ from cohabit.query.execute.executor import Executor, Finish, Output
 from cohabit.query.execute.figures import Meter
 from cohabit.query.plan.layout import Plan, ResultLayout
 from cohabit.query.plan.parts import Parts
-from cohabit.query.plan.steps import IGNORED_ROWS, SHUFFLED_BYTES
+from cohabit.query.plan.steps import IGNORED_ROWS, SEVERAL_VALUES, SHUFFLED_BYTES
 
 ROWS = "rows"
 _MOST_STARTS = 3
@@ -120,6 +120,11 @@ class Execution:
             yield from outputs
         for where, ignored in _ignored_rows(metrics).items():
             notice(f"{where}, for a null key or time: {counted(ignored, 'row')}")
+        if several := metrics.counts[SEVERAL_VALUES]:
+            notice(
+                f"{counted(several, 'key')} started under several values of --by, and each counts"
+                " under that of its best try; --attribute first or each compares the values fairly"
+            )
         self.metrics = metrics
         self.stats = stats_of(metrics, metrics.counts[ROWS], time.perf_counter() - started)
 

@@ -76,7 +76,8 @@ def _copied(value: Any) -> Any:
 class Queries(Base):
     """The part of `Store` that queries tables.
 
-    With `as_of`, a version or a time, a query reads the tables as they were then.
+    With `as_of`, a version or a time, a query reads the tables as they were then. Sessions,
+    funnels, retention and paths also take a view, and a `unit` in place of the key.
     """
 
     @_remembered
@@ -91,6 +92,7 @@ class Queries(Base):
         split_on: str | None = None,
         start_when: str | None = None,
         end_when: str | None = None,
+        unit: Names | None = None,
         where: str | None = None,
         memory_limit: str | int | None = None,
         as_of: "AsOf | None" = None,
@@ -111,6 +113,7 @@ class Queries(Base):
             "split_on": split_on,
             "start_when": start_when,
             "end_when": end_when,
+            "unit": unit,
         }
         return self._operate("sessionize", flat(tables), where, options, memory_limit, as_of)
 
@@ -123,16 +126,23 @@ class Queries(Base):
         within: str | timedelta | None = None,
         order: str = "sequential",
         exclude: str | Sequence[str] | None = None,
-        by: str | None = None,
+        by: Names | None = None,
+        attribute: str = "best",
+        trend: str | None = None,
+        timezone: str | None = None,
+        label: str | Sequence[str] | None = None,
         per_key: bool = False,
+        unit: Names | None = None,
         where: str | None = None,
         memory_limit: str | int | None = None,
         as_of: "AsOf | None" = None,
     ) -> "Result":
         """Count, for each step, the keys whose events meet the SQL conditions up to that one.
 
-        `order` is `sequential`, `strict` or `any`. `by` names a column of the first step's event,
-        or of a colocated table. `per_key` gives each key's steps in place of the totals.
+        `order` is `sequential`, `strict` or `any`. `by` has columns or expressions, of the first
+        step's event or of other tables, and `attribute` is `best`, `first` or `each`. A `trend` has
+        a funnel for each `day`, `week` or `month` of `timezone`. `label` names the steps, and
+        `per_key` gives each key's steps in place of the totals.
         """
         options = {
             "steps": listed(steps),
@@ -140,7 +150,12 @@ class Queries(Base):
             "order": order,
             "exclude": listed(exclude),
             "by": by,
+            "attribute": attribute,
+            "trend": trend,
+            "timezone": timezone,
+            "label": listed(label),
             "per_key": per_key,
+            "unit": unit,
         }
         return self._operate("funnel", listed(tables), where, options, memory_limit, as_of)
 
@@ -152,7 +167,8 @@ class Queries(Base):
         then: str | None = None,
         period: str = "day",
         timezone: str | None = None,
-        by: str | None = None,
+        by: Names | None = None,
+        unit: Names | None = None,
         where: str | None = None,
         memory_limit: str | int | None = None,
         as_of: "AsOf | None" = None,
@@ -162,7 +178,13 @@ class Queries(Base):
         A key's cohort is the period of its earliest event that meets `first`. It is active in the
         periods with an event that meets `then`. Periods are those of `timezone`, or else of UTC.
         """
-        options = {"first": first, "then": then, "period": period, "timezone": timezone, "by": by}
+        options: dict[str, Any] = {
+            "first": first,
+            "then": then,
+            "period": period,
+            "timezone": timezone,
+        }
+        options |= {"by": by, "unit": unit}
         return self._operate("retention", flat(tables), where, options, memory_limit, as_of)
 
     @_remembered
@@ -177,6 +199,8 @@ class Queries(Base):
         gap: str | timedelta = "30m",
         fold_repeats: bool = False,
         top: int | None = None,
+        by: Names | None = None,
+        unit: Names | None = None,
         where: str | None = None,
         memory_limit: str | int | None = None,
         as_of: "AsOf | None" = None,
@@ -184,7 +208,7 @@ class Queries(Base):
         """Return the sequences of a column's values in sessions, the most frequent first.
 
         A path has up to `length` values: a session's first, those `from_` a value on, or those up
-        `to` one. `top` gives only that many paths.
+        `to` one. `top` gives only that many paths, for each value of `by`.
         """
         options = {
             "column": column,
@@ -194,6 +218,8 @@ class Queries(Base):
             "gap": gap,
             "fold_repeats": fold_repeats,
             "top": top,
+            "by": by,
+            "unit": unit,
         }
         return self._operate("paths", listed(tables), where, options, memory_limit, as_of)
 
@@ -234,11 +260,19 @@ class Queries(Base):
     ) -> "Result":
         from cohabit.query.execution import Execution
         from cohabit.query.operators.planning import plan_operator
+        from cohabit.query.operators.sources import StoredEvents
         from cohabit.query.result import Result
         from cohabit.tables.read.snapshot import StoreSnapshot
 
         cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
-        plan = plan_operator(operator, StoreSnapshot(cluster, as_of), tables, where, options)
+        snapshot = StoreSnapshot(cluster, as_of)
+        if any(map(snapshot.is_view, tables)):
+            from cohabit.query.sql.event_queries import view_events
+
+            source = view_events(snapshot, tables)
+        else:
+            source = StoredEvents(operator, snapshot, tables)
+        plan = plan_operator(operator, snapshot, source, where, options)
         return Result(Execution(cluster, plan, self._progress, budget))
 
     @_remembered

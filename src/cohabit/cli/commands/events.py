@@ -8,14 +8,19 @@ from cohabit.cli.repeats import App
 
 app = App()
 
-Tables = Annotated[list[str], argument("TABLE...", "One or more tables of events.")]
+Tables = Annotated[list[str], argument("TABLE...", "One or more tables of events, or a view.")]
 Where = Annotated[Text, option("--where", "SQL", "Use only the events for which this holds.")]
 Gap = Annotated[
     str, option("--gap", "DURATION", "A longer pause ends a session; 30m unless given.")
 ]
 By = Annotated[
-    Text, option("--by", "COLUMN", "Count by a column of the first event, or of a table beside.")
+    list[str] | None,
+    option("--by", "EXPR", "Count by a column or an expression, also of a table beside."),
 ]
+Unit = Annotated[
+    list[str] | None, option("--unit", "COLUMN,...", "Follow these columns instead of the key.")
+]
+Zone = Annotated[Text, option("--timezone", "ZONE", "The zone of the periods; UTC unless given.")]
 
 
 @app.command()
@@ -44,6 +49,7 @@ def sessionize(
     end_when: Annotated[
         Text, option("--end-when", "SQL", "Such an event is the last of its session.")
     ] = None,
+    unit: Unit = None,
     where: Where = None,
     *,
     options: QueryOptions,
@@ -60,6 +66,7 @@ def sessionize(
             split_on=split_on,
             start_when=start_when,
             end_when=end_when,
+            unit=unit,
             where=where,
             **options.arguments(),
         ),
@@ -82,7 +89,18 @@ def funnel(
         list[str] | None, option("--exclude", "SQL", "No such event may lie between the steps.")
     ] = None,
     by: By = None,
+    attribute: Annotated[
+        str, option("--attribute", "KIND", "Count under the best try's value, the first, or each.")
+    ] = "best",
+    trend: Annotated[
+        Text, option("--trend", "KIND", "Give a funnel for each day, week or month.")
+    ] = None,
+    timezone: Zone = None,
+    label: Annotated[
+        list[str] | None, option("--label", "NAME", "A step's name; give one for each, or none.")
+    ] = None,
     per_key: Annotated[bool, flag("--per-key", "Give each key's steps, not the totals.")] = False,
+    unit: Unit = None,
     where: Where = None,
     *,
     options: QueryOptions,
@@ -96,7 +114,12 @@ def funnel(
             order=order,
             exclude=exclude,
             by=by,
+            attribute=attribute,
+            trend=trend,
+            timezone=timezone,
+            label=label,
             per_key=per_key,
+            unit=unit,
             where=where,
             **options.arguments(),
         ),
@@ -115,10 +138,9 @@ def retention(
         Text, option("--then", "SQL", "The event that counts as coming back; any unless given.")
     ] = None,
     period: Annotated[str, option("--period", "KIND", "day (the default), week or month.")] = "day",
-    timezone: Annotated[
-        Text, option("--timezone", "ZONE", "The zone of the periods; UTC unless given.")
-    ] = None,
+    timezone: Zone = None,
     by: By = None,
+    unit: Unit = None,
     where: Where = None,
     *,
     options: QueryOptions,
@@ -132,6 +154,7 @@ def retention(
             period=period,
             timezone=timezone,
             by=by,
+            unit=unit,
             where=where,
             **options.arguments(),
         ),
@@ -154,6 +177,8 @@ def paths(
         bool, flag("--fold-repeats", "A value that follows itself counts once.")
     ] = False,
     top: Annotated[int | None, option("--top", "N", "Give only the most frequent paths.")] = None,
+    by: By = None,
+    unit: Unit = None,
     where: Where = None,
     *,
     options: QueryOptions,
@@ -169,6 +194,8 @@ def paths(
             gap=gap,
             fold_repeats=fold_repeats,
             top=top,
+            by=by,
+            unit=unit,
             where=where,
             **options.arguments(),
         ),

@@ -4,15 +4,19 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from cohabit.catalog.records import StoredFile
 from cohabit.common.system.forks import leak
 from cohabit.errors import StoreError
+from cohabit.files.runtime.caches import Caches
+from cohabit.files.runtime.reader import Reader
 from cohabit.files.runtime.tasks import TaskContext
-from cohabit.storage.interface import SCRATCH
+from cohabit.placement.topology import Node
+from cohabit.storage.disks import DiskStorage
+from cohabit.storage.interface import SCRATCH, Storage
 
 TASK_DIRECTORIES = f"{SCRATCH}/lent"
 """The parent of tasks' directories. Each name starts with the commit read, for `vacuum`."""
@@ -49,6 +53,17 @@ def scratch(context: TaskContext, commit: int) -> Iterator[Path]:
             if os.getpid() != owner:
                 # The parent of this forked child may still be using it.
                 leak(stack.pop_all())
+
+
+@contextmanager
+def private_disk(context: TaskContext, commit: int) -> Iterator[tuple[Storage, Reader]]:
+    """Yield a storage in a scratch directory, under the name of the task's node, and its reader."""
+    with scratch(context, commit) as directory, closing(Caches()) as caches:
+        storage, nodes = DiskStorage("", {context.node: directory}), [Node(context.node, "/0/0")]
+        storage.create(context.node)
+        reader = Reader(storage, {node.name: node for node in nodes}, context.node, caches)
+        reader.is_frugal = True
+        yield storage, reader
 
 
 def _on_node(context: TaskContext) -> Path | None:

@@ -36,7 +36,7 @@ _Funnels = list[tuple[str | None, list[_Step]]]
 class FunnelChart(Chart):
     """A bar chart of a funnel for each breakdown value, scaled so that step 1 is a whole bar."""
 
-    by: str | None
+    by: tuple[str, ...]
 
     def text(self, rows: pa.Table, width: int, *, colour: bool) -> str | None:
         if width < terminal.NARROWEST:

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
 
 import pyarrow as pa
 
@@ -20,8 +19,11 @@ class Chart(ABC):
     """A picture of a result. It depends on the rows alone, and shows users' text only as text."""
 
     title: str
-    most_rows: ClassVar[int | None] = None
-    """How many leading rows the chart needs. None means all of them."""
+
+    @property
+    def most_rows(self) -> int | None:
+        """How many leading rows the chart needs. None means all of them."""
+        return None
 
     @abstractmethod
     def text(self, rows: pa.Table, width: int, *, colour: bool) -> str | None:

@@ -51,7 +51,7 @@ _Triangles = list[tuple[str | None, list[_Cohort]]]
 class RetentionChart(Chart):
     """Shows the latest cohorts of the largest breakdown values, all shaded on one scale."""
 
-    by: str | None
+    by: tuple[str, ...]
     period: str
 
     def text(self, rows: pa.Table, width: int, *, colour: bool) -> str | None:

@@ -16,7 +16,7 @@ _TOP, _ALL_SESSIONS, _NODE_WIDTH, _GAP = 28, 380, 12, 10
 _LABEL_HEIGHT = 30
 # Labels are set in a monospaced font, so that their width is known here.
 _LETTER_WIDTH = 7.3
-_PALETTE = ("#2f7de1", "#e8890c", "#2ca05a", "#9467d6", "#14a3b8", "#d65fa6", "#b3a21a", "#a1694a")
+PALETTE = ("#2f7de1", "#e8890c", "#2ca05a", "#9467d6", "#14a3b8", "#d65fa6", "#b3a21a", "#a1694a")
 _PLAIN = "#6f86a8"
 _SPECIAL = {Special.OTHER: "#9a9a9a", Special.END: "#d64545", Special.START: "#d64545"}
 
@@ -57,7 +57,7 @@ def _colours(flows: Flows) -> dict[Node, str]:
     for column in flows.columns:
         sizes.update(column)
     values = [node for node, _ in sizes.most_common() if isinstance(node, str)]
-    return dict([*zip(values, _PALETTE, strict=False), *_SPECIAL.items()])
+    return dict([*zip(values, PALETTE, strict=False), *_SPECIAL.items()])
 
 
 def _stacked(

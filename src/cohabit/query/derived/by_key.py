@@ -12,7 +12,7 @@ from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.derived.part import Part, Refresh, is_by_bucket, rewrites_of
 from cohabit.query.derived.stale_rows import OfKeys, changed_keys, column_scan
 from cohabit.query.plan.parts import Dependence, Parts, over_runs
-from cohabit.query.plan.steps import BucketStep, Compute, Fragment, PlanStep
+from cohabit.query.plan.steps import BucketStep, Compute, Fragment, PlanStep, TableScan
 from cohabit.tables.layout.key_directory import ordered
 from cohabit.tables.read.scan import MOST_LOOK_UPS, Scan
 from cohabit.tables.read.snapshot import by_bucket
@@ -62,7 +62,8 @@ def by_key(refresh: Refresh, parts: Parts | None, sums: Dependence | None) -> Pa
 
 def _is_by_key(step: PlanStep) -> bool:
     is_shared = any(scan.table.is_everywhere for scan in step.scans())
-    return isinstance(step, BucketStep) and step.is_by_key and not is_shared
+    is_scanned = all(isinstance(each, TableScan) for each in step.inputs)
+    return isinstance(step, BucketStep) and step.is_by_key and is_scanned and not is_shared
 
 
 def _is_in_kernels(step: Fragment) -> bool:

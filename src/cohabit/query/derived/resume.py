@@ -19,7 +19,7 @@ from cohabit.common.compiled import Int64s, Mask
 from cohabit.common.units import TICKS_A_SECOND
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.operators.interface import Restart
-from cohabit.query.operators.planning import OperatorRun
+from cohabit.query.operators.running import OperatorRun
 from cohabit.query.operators.segments import batches_of, segments
 from cohabit.query.operators.sessions.operator import Sessionize
 from cohabit.tables.layout.key_directory import Key, ordered

@@ -14,7 +14,7 @@ from cohabit.query.derived.by_key import by_key
 from cohabit.query.derived.by_period import by_period
 from cohabit.query.derived.part import Part, Refresh
 from cohabit.query.derived.resume import Resumer
-from cohabit.query.operators.planning import OperatorRun
+from cohabit.query.operators.running import OperatorRun
 from cohabit.query.plan.parts import Dependence, Parts, over_runs
 from cohabit.query.plan.steps import KeyJoin, KeyOperator
 from cohabit.tables.derived import Unknown
@@ -101,7 +101,7 @@ def _resumed(refresh: Refresh) -> Part | None:
     if not isinstance(root, KeyOperator) or not isinstance(run := root.compute, OperatorRun):
         return None
     time, restart = table.record.time, run.task.restart
-    if time is None or time != run.task.time or restart is None:
+    if time is None or time != run.task.time or restart is None or root.sorts_by:
         return None
     firsts: dict[int, float] = {}
     for each in (each for changes in refresh.changes.values() for each in changes.runs):

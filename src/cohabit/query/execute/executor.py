@@ -165,7 +165,7 @@ class Executor:
     def _tasks(
         self, step: PlanStep, jobs: "Sequence[BucketTask | FragmentTask]", finish: Finish[Output]
     ) -> list[Task[Output]]:
-        received = [self._deliveries[each] for each in step.inputs if each in self._deliveries]
+        received = [self._deliveries[e] for e in step.own_exchanges() if e in self._deliveries]
         recover, labels = partial(_recover, received) if received else None, self._meter.files(step)
 
         def work(job: Any) -> Callable[[TaskContext], Generator[Any, None, None]]:
@@ -230,12 +230,13 @@ class Executor:
             most = deliveries.HELD_IN_PROCESS_BYTES
         sender, label = Sender(rows.shuffle_writer, len(step.key), most), self._meter.label(step)
         sent: list[Sent]
+        is_final = step.prototype is None
         if self._is_for_caller(source):
             with timed(label, metrics.counts):
-                sent = list(self.outputs(source, sender, is_final=False))
+                sent = list(self.outputs(source, sender, is_final=is_final))
             rows.blocks += [block for each in sent if isinstance(each, list) for block in each]
         else:
-            jobs, runner = self._jobs(source, is_final=False)
+            jobs, runner = self._jobs(source, is_final)
             tasks = self._tasks(source, jobs, replace(sender, most_held=most // (len(jobs) or 1)))
             with timed(label, metrics.counts):
                 sent = list(replace(runner, metrics=metrics).run("querying", tasks))

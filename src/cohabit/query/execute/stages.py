@@ -1,8 +1,10 @@
 """Divides a stage into tasks: one for a bucket, a share of a large one or some small ones."""
 
 from collections import defaultdict
-from collections.abc import Collection, Generator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Generator, Iterator, Mapping, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from functools import partial
 from math import ceil
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -18,6 +20,7 @@ from cohabit.query.plan.steps import (
     Exchange,
     Fragment,
     KeyOperator,
+    OfRows,
     Partitioning,
     Place,
     PlanStep,
@@ -82,9 +85,21 @@ class Stages:
     buckets: Collection[int] | None = None
     """The only buckets to run, if a refresh has narrowed the query."""
     meter: Meter = Meter()  # noqa: RUF009 - it is immutable
+    _scans: dict[PlanStep, ByBucket] = field(default_factory=dict, init=False)
 
     def scans(self, step: PlanStep) -> ByBucket:
         """Return the runs that a step reads in each bucket that is worth a task."""
+        if step not in self._scans:
+            self._scans[step] = self._found_scans(step)
+        return self._scans[step]
+
+    def _found_scans(self, step: PlanStep) -> ByBucket:
+        if isinstance(step, Shuffle):
+            return {bucket: [] for bucket in self.earlier.sizes(step)}
+        if isinstance(step, Fragment):
+            inputs = filter(_is_partitioned, step.inputs)
+            buckets = {bucket for each in inputs for bucket in self.scans(each)}
+            return {b: self._task(step, [b], is_final=True).bucket_scans for b in buckets}
         if isinstance(step, Sort | ShapeJoin):
             return self.earlier.scans(step)
         if isinstance(step, TableScan):
@@ -93,33 +108,33 @@ class Stages:
             # A stored table need not move first, as any task can read it where it is.
             return {0: [scan.over(scan.runs()) for scan in step.scans()]}
         assert isinstance(step, BucketStep)
-        inputs = [(each, self.scans(each)) for each in step.inputs]
-        filled = {bucket for each, own in inputs if _is_partitioned(each) for bucket in own}
-        found = {
-            bucket: [_scan(each, own, bucket) for each, own in inputs]
-            for bucket in sorted(filled)
-            if step.buckets is None or bucket in step.buckets
-        }
+        filled = {b for each in filter(_is_partitioned, step.inputs) for b in self.scans(each)}
+        filled = filled if step.buckets is None else filled.intersection(step.buckets)
+        if isinstance(step, KeyOperator) and step.of_rows:
+            events = self.scans(step.inputs[0])
+            return {
+                b: [*events[b], *(self._scan(each, b) for each in step.inputs[1:])]
+                for b in sorted(filled.intersection(events))
+            }
+        found = {b: [self._scan(each, b) for each in step.inputs] for b in sorted(filled)}
         return {b: own for b, own in found.items() if step.has_output([bool(s.runs) for s in own])}
 
     def bucket_tasks(self, step: BucketStep) -> list[BucketTask]:
         scans = {b: own for b, own in self.scans(step).items() if self._is_wanted(b)}
-        resumed = step.resumed if isinstance(step, KeyOperator) else {}
-        is_divided = step.is_by_key and not resumed
+        is_divided = step.is_by_key and not (isinstance(step, KeyOperator) and step.resumed)
         sizes = {b: sum(s.wanted_bytes for s in own) * is_divided for b, own in scans.items()}
         return [
-            BucketTask(self.meter.compute(step, resumed.get(b, step.compute)), scans[b], share)
+            BucketTask(self._compute(step, b), scans[b], share)
             for b, of_bucket in shares(sizes, self.slots).items()
             for share in of_bucket
         ]
 
     def fragment_tasks(self, step: Fragment, *, is_final: bool) -> "list[FragmentTask]":
         """Make a fragment's tasks. A bucket with no rows in any of its inputs gets none."""
-        scans = {each: self.scans(each) for each in step.inputs if not isinstance(each, Exchange)}
         stored: ByBucket = defaultdict(list)
         sizes: dict[int, float] = defaultdict(float)
         for each in filter(_is_partitioned, step.inputs):
-            for bucket, own in scans.get(each, {}).items():
+            for bucket, own in self.scans(each).items():
                 stored[bucket] += own
                 sizes[bucket] += sum(scan.memory_bytes for scan in own)
             for bucket, size in (
@@ -129,11 +144,11 @@ class Stages:
         buckets = sorted(filter(self._is_wanted, sizes))
 
         def task(bundle: list[int], share: BucketShare = WHOLE) -> "FragmentTask":
-            return replace(self._task(step, scans, bundle, is_final), share=share)
+            return replace(self._task(step, bundle, is_final=is_final), share=share)
 
         if step.partitioning is Place.ONE_TASK:
             return [task(buckets or [0])]
-        is_by_key, slots = _is_by_key(step), 1 if self.is_limited else self.slots
+        is_by_key, slots = step.is_by_key, 1 if self.is_limited else self.slots
         wanted = {b: sum(scan.wanted_bytes for scan in stored[b]) * is_by_key for b in buckets}
         divided, small = shares(wanted, slots), {}
         has_runs = any(stored.values())
@@ -147,21 +162,28 @@ class Stages:
 
     def whole_task(self, step: Fragment, *, is_final: bool) -> "FragmentTask":
         """Make one task that has all rows of a fragment's inputs, for the caller to run."""
-        tables = (each for each in step.inputs if isinstance(each, TableScan))
-        return self._task(step, {s: {0: [s.over(s.runs())]} for s in tables}, None, is_final)
+        return self._task(step, None, is_final=is_final)
 
-    def _task(
-        self,
-        step: Fragment,
-        scans: Mapping[PlanStep, ByBucket],
-        buckets: list[int] | None,
-        is_final: bool,
-    ) -> "FragmentTask":
+    def _compute(self, step: BucketStep, bucket: int) -> Compute:
+        """Return the function that gives a step's rows from its scans in one bucket."""
+        compute, source = step.compute, step.inputs[0]
+        if isinstance(step, KeyOperator) and step.of_rows and isinstance(source, Fragment):
+            from cohabit.query.execute.tasks import PipedTask
+
+            task = self._task(source, [bucket], is_final=True)
+            compute = PipedTask(task, step.of_rows, step.is_by_key)
+        elif isinstance(step, KeyOperator) and step.of_rows and isinstance(source, Shuffle):
+            compute = partial(_of_shuffle, self.earlier.arriving(source, [bucket]), step.of_rows)
+        elif isinstance(step, KeyOperator):
+            compute = step.resumed.get(bucket, compute)
+        return self.meter.compute(step, compute)
+
+    def _task(self, step: Fragment, buckets: list[int] | None, *, is_final: bool) -> "FragmentTask":
         # DuckDB takes long to import, and many commands do without it.
         from cohabit.query.execute.tasks import FragmentTask
 
         views = [
-            self._view(name, each, scans.get(each, {}), buckets if _is_partitioned(each) else None)
+            self._view(name, each, buckets if _is_partitioned(each) else None)
             for name, each in zip(step.tables, step.inputs, strict=True)
         ]
         return FragmentTask(
@@ -174,9 +196,7 @@ class Stages:
             label=self.meter.label(step),
         )
 
-    def _view(
-        self, name: str, step: PlanStep, scans: ByBucket, buckets: list[int] | None
-    ) -> "TaskView":
+    def _view(self, name: str, step: PlanStep, buckets: list[int] | None) -> "TaskView":
         """Build a task's view of an input. A stored one has a scan for each of its buckets."""
         from cohabit.query.execute.views import Received, TaskView
 
@@ -187,13 +207,21 @@ class Stages:
                 view, received=Received(step.prototype, self.earlier.arriving(step, buckets))
             )
         if isinstance(step, BucketStep):
-            own = [scan for bucket in buckets or () for scan in scans.get(bucket, ())]
-            return replace(view, scans=own, compute=self.meter.compute(step, step.compute))
+            if not (filled := [bucket for bucket in buckets or () if bucket in self.scans(step)]):
+                return replace(view, compute=_no_rows)
+            own = [scan for bucket in filled for scan in self.scans(step)[bucket]]
+            return replace(view, scans=own, compute=self._compute(step, filled[0]))
         assert isinstance(step, TableScan)
         if isinstance(step.table, GivenTable):
             return replace(view, rows=step.table.given.select(step.schema.names))
-        own = [_scan(step, scans, bucket) for bucket in buckets or [0]]
+        own = [self._scan(step, b) for b in buckets] if buckets else [step.over(step.runs())]
         return replace(view, scans=own, digest=schema_digest(step.table.schema))
+
+    def _scan(self, step: PlanStep, bucket: int) -> Scan:
+        """Return an input's one scan in a bucket, which may have no runs."""
+        if found := self.scans(step).get(bucket if _is_partitioned(step) else 0):
+            return found[0]
+        return step.over([]) if isinstance(step, TableScan) else Scan([], step.schema, step.key)
 
     def _is_wanted(self, bucket: int) -> bool:
         return self.buckets is None or bucket in self.buckets
@@ -227,16 +255,12 @@ def _is_partitioned(step: PlanStep) -> bool:
     return isinstance(step.partitioning, Partitioning)
 
 
-def _is_by_key(step: Fragment) -> bool:
-    """Return whether all inputs are sorted by one kind of key, so that a bucket can be divided."""
-    inputs = list(filter(_is_partitioned, step.inputs))
-    is_sorted = all(each.key and not isinstance(each, Exchange) for each in inputs)
-    kinds = {each.partitioning for each in inputs}
-    return is_sorted and len(kinds) == 1
+def _of_shuffle(
+    arriving: "Arriving", of_rows: OfRows, context: TaskContext, scans: Sequence[Scan]
+) -> Iterator[Any]:
+    with closing(arriving(context)) as rows:
+        yield from of_rows(context, rows, scans)
 
 
-def _scan(step: PlanStep, scans: ByBucket, bucket: int) -> Scan:
-    """Return an input's one scan in a bucket, which may have no runs."""
-    if found := scans.get(bucket if _is_partitioned(step) else 0):
-        return found[0]
-    return step.over([]) if isinstance(step, TableScan) else Scan([], step.schema, step.key)
+def _no_rows(context: TaskContext, scans: Sequence[Scan]) -> Iterator[Any]:
+    return iter(())

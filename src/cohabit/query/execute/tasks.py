@@ -1,6 +1,6 @@
 """Runs a fragment in one DuckDB, in a task or in the calling process."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +18,10 @@ from cohabit.query.execute.figures import measured, timed
 from cohabit.query.execute.views import TaskView, create_table, create_view, receive
 from cohabit.query.pipelines.evaluator import by_slice
 from cohabit.query.plan.pipeline import Pipeline
-from cohabit.tables.read.key_ranges import WHOLE, BucketShare, in_share
+from cohabit.query.plan.steps import OfRows
+from cohabit.tables.read.key_ranges import WHOLE, BucketShare, in_range, in_share, slice_ranges
+from cohabit.tables.read.scan import Scan
+from cohabit.tables.read.slices import slice_bytes
 
 _BATCH_ROWS = 64 * 1024
 _LIMITED_BATCH_ROWS = 8 * 1024
@@ -64,10 +67,23 @@ class FragmentTask:
     def files(self) -> list[StoredFile]:
         return [run.file for view in self.views for scan in view.scans for run in scan.runs]
 
+    @property
+    def bucket_scans(self) -> list[Scan]:
+        return [scan for view in self.views if view.is_bucketed for scan in view.scans]
+
+    def over(self, scans: Sequence[Scan]) -> "FragmentTask":
+        """Return the same task, with these in place of its `bucket_scans`."""
+        left = iter(scans)
+        views = [
+            replace(view, scans=[next(left) for _ in view.scans]) if view.is_bucketed else view
+            for view in self.views
+        ]
+        return replace(self, views=views)
+
     def run(self, context: TaskContext) -> Generator[pa.Table, None, None]:
-        if (views := self._own_views(context)) is None:
+        if (scans := in_share(context.reader, self.bucket_scans, self.share)) is None:
             return
-        with closing(replace(self, views=views)._after_kernels(context)) as parts:
+        with closing(self.over(scans)._after_kernels(context)) as parts:
             while True:
                 with ExitStack() as stack:
                     with timed(self.label, context.counts):
@@ -112,13 +128,24 @@ class FragmentTask:
         ) as query:
             yield from query.rows()
 
-    def _own_views(self, context: TaskContext) -> list[TaskView] | None:
-        """Narrow the views to the task's share of its bucket, or return None if that is empty."""
-        bucketed = [scan for view in self.views if view.is_bucketed for scan in view.scans]
-        if (scans := in_share(context.reader, bucketed, self.share)) is None:
-            return None
-        left = iter(scans)
-        return [
-            replace(view, scans=[next(left) for _ in view.scans]) if view.is_bucketed else view
-            for view in self.views
-        ]
+
+@dataclass(frozen=True)
+class PipedTask:
+    """Gives an operator the rows of a fragment that runs in the same task."""
+
+    source: FragmentTask
+    of_rows: OfRows
+    is_by_key: bool
+    """Whether the fragment can run on one range of keys after another."""
+
+    def __call__(self, context: TaskContext, scans: Sequence[Scan]) -> Iterator[pa.Table]:
+        """Run on the fragment's `bucket_scans`, which the operator's own scans follow."""
+        count = len(self.source.bucket_scans)
+        parts: Iterable[Sequence[Scan]] = [scans]
+        if self.is_by_key:
+            keyed = [scan for scan in scans if scan.key]
+            ranges = slice_ranges(context.reader, keyed, slice_bytes(context))
+            parts = (in_range(scans, keys) for keys in ranges)
+        for part in parts:
+            with closing(self.source.over(part[:count]).run(context)) as rows:
+                yield from self.of_rows(context, rows, part[count:])

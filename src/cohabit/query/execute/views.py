@@ -222,7 +222,7 @@ def _tables(view: TaskView, context: TaskContext) -> Iterator[pa.Table]:
             read_pieces(context.reader, scan, size) for scan in view.scans
         )
     else:
-        tables = view.compute(context, view.scans) if view.scans else iter(())
+        tables = view.compute(context, view.scans)
     return (conform(table, view.schema) for table in tables)
 
 

@@ -1,114 +1,176 @@
-"""The value by which a key is counted: that of one of its events, or of its row elsewhere."""
+"""Computes the values of `--by` for some events, from their columns and from other tables."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays, names
+from cohabit.common.column_types import conform
 from cohabit.common.compiled import Int64s
+from cohabit.common.key_kinds import kind_of, to_key
 from cohabit.errors import UsageError
-from cohabit.query.operators.interface import Events, KeyRows
-from cohabit.query.operators.segments import Segments, batches_of, decoded_at, segments
-from cohabit.query.operators.timeline import numbered
+from cohabit.query.operators.groups import Groups, groups_of
+from cohabit.query.operators.interface import Attributes, Events, without_nulls
+from cohabit.query.operators.segments import Segments, batches_of, gathered, segments
 from cohabit.tables.read.slices import HotKey
+
+if TYPE_CHECKING:
+    from cohabit.query.sql.trees.expressions import Projection
+
+
+class Lookup(NamedTuple):
+    """Some columns of another table, in the row whose key an event has."""
+
+    table: str
+    on: tuple[str, ...]
+    """The columns of the events that hold the table's key."""
+    schema: pa.Schema
+    """The table's key, and then the columns."""
+
+    def rows(self, runs: Sequence[pa.Table], keys: pa.Table) -> pa.Table:
+        """Return the columns for each row of `keys`, with nulls where the table lacks that."""
+        key, wanted = self.schema.names[: len(self.on)], self.schema.names[len(self.on) :]
+        parts = batches_of([without_nulls(run, key) for run in runs])
+        if not parts or not keys.num_rows:
+            nulls = [pa.nulls(keys.num_rows, self.schema.field(name).type) for name in wanted]
+            return pa.table(nulls, wanted)
+        kinds = (str(kind_of(kind)) for kind in self.schema.types)
+        probe = pa.record_batch(list(map(to_key, keys.columns, kinds)), key)
+        lined_up = segments([probe, *(part.select(key) for part in parts)])
+        numbers = np.repeat(lined_up.key_numbers, np.diff(lined_up.bounds))
+        asked, owners = numbers[: len(probe)], numbers[len(probe) :]
+        found = groups_of(
+            arrays.concatenate([pa.Table.from_batches([part.select(wanted)]) for part in parts])
+        )
+        of_key = np.full(len(lined_up.key_bounds), -1, np.int32)
+        of_key[owners] = found.numbers
+        if len(torn := np.intersect1d(owners[of_key.take(owners) != found.numbers], asked)):
+            shown = ", ".join(names.show(c[torn[0]].as_py()) for c in lined_up.keys.columns)
+            raise UsageError(
+                f"--by: table {names.show(self.table)} has several values of"
+                f" {names.listing(map(names.show, wanted))} for the key {shown}",
+                "keep one row for each key there, as `load --upsert` does",
+            )
+        own = of_key.take(asked)
+        indices = arrays.arrow(own, None, own >= 0)
+        values = map(arrays.contiguous, found.values.columns)
+        return pa.table([pa.DictionaryArray.from_arrays(indices, each) for each in values], wanted)
+
+
+class Origin(NamedTuple):
+    """A column of the events, or of the table that is named."""
+
+    table: str | None
+    column: str
+
+
+@dataclass(frozen=True)
+class Breakdown:
+    """The values by which keys are counted apart."""
+
+    schema: pa.Schema
+    items: "Sequence[str | Projection]"
+    """The values, each as a name in `origins` or as expressions of those."""
+    origins: Mapping[str, Origin]
+    lookups: Sequence[Lookup]
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns of the events that the values depend on."""
+        own = [origin.column for origin in self.origins.values() if origin.table is None]
+        return list(dict.fromkeys([*own, *(name for each in self.lookups for name in each.on)]))
+
+    def groups(self, events: pa.Table, attributes: Attributes) -> Groups:
+        """Group events, which need only have the `columns`, by their values."""
+        tables: dict[str | None, pa.Table] = {None: events}
+        for lookup, runs in zip(self.lookups, attributes, strict=True):
+            tables[lookup.table] = _by_row(partial(lookup.rows, runs), events.select(lookup.on))
+        known = pa.table({name: tables[t][column] for name, (t, column) in self.origins.items()})
+        columns = []
+        for item in self.items:
+            if isinstance(item, str):
+                columns.append(known[item])
+            else:
+                columns += _by_row(item.of, known.select(item.inputs.names)).columns
+        found = groups_of(pa.table(columns, self.schema.names))
+        return found._replace(values=conform(found.values, self.schema))
 
 
 @dataclass(frozen=True)
 class Keyed:
-    """Some keys' events in batches, lined up with their rows in the breakdown's table."""
+    """Some keys' events in batches, lined up by key."""
 
     events: Events
     parts: list[pa.RecordBatch]
-    attributes: list[pa.RecordBatch]
+    attributes: Attributes
     segments: Segments
 
     @classmethod
-    def of(cls, events: Events, rows: KeyRows) -> "Keyed":
-        parts, attributes = batches_of(rows.runs), batches_of(rows.attributes)
-        by_key = segments([part.select(events.key) for part in (*parts, *attributes)])
-        return cls(events, parts, attributes, by_key)
+    def of(cls, events: Events, runs: list[pa.Table], attributes: Attributes) -> "Keyed":
+        parts = batches_of(runs)
+        return cls(events, parts, attributes, segments([p.select(events.key) for p in parts]))
 
     @property
     def times(self) -> list[pa.Array]:
         return [part[self.events.time] for part in self.parts]
 
-    def values(self, keys: Int64s, rows: Int64s) -> list[pa.Array]:
-        """Return the breakdown values of `keys`, given the row of each one's deciding event.
-
-        The list has one array, or none if there is no breakdown.
-        """
-        by = self.events.by
-        if by is None:
-            return []
-        if by.table is None:
-            return [_at([part[by.field.name] for part in self.parts], rows, by.field.type)]
-        if not self.attributes:
-            return [pa.nulls(len(keys), by.field.type)]
-        values, codes = numbered([part[-1] for part in self.attributes], null=-1)
-        by_row = np.concatenate([each.by_row() for each in codes])
-        first = np.searchsorted(self.segments.bounds, sum(map(len, self.parts)))
-        owners = np.repeat(self.segments.key_numbers[first:], np.diff(self.segments.bounds[first:]))
-        of_key = np.full(len(self.segments.key_bounds), -1, np.int32)
-        of_key[owners] = by_row
-        if len(torn := np.intersect1d(owners[of_key.take(owners) != by_row], keys)):
-            raise _several(self.events, self.segments.keys.slice(torn[0], 1))
-        own = of_key.take(keys)
-        return [pa.DictionaryArray.from_arrays(arrays.arrow(own, None, own >= 0), values)]
+    def groups(self, rows: Int64s, keys: Int64s | None = None) -> Groups | None:
+        """Group the events at `rows` by the breakdown, if any. Knowing their `keys` saves time."""
+        if (by := self.events.by) is None:
+            return None
+        if keys is not None and is_of_key(self.events):
+            return by.groups(gathered(self.segments.keys, keys), self.attributes)
+        return by.groups(taken(self.parts, by.columns, rows), self.attributes)
 
 
-def hot_values(events: Events, hot: HotKey, key: pa.Table, row: int) -> list[pa.Array]:
-    """Return a hot key's breakdown value. `row` is counted through all of the key's stretches."""
-    by = events.by
-    if by is None:
-        return []
-    if by.table is not None:
-        found = pa.nulls(0, by.field.type)
-        for piece in hot.pieces(len(hot.scans) - 1):
-            found = pa.chunked_array([found, *arrays.decoded(piece[-1]).chunks]).unique()
-            if len(found) > 1:
-                raise _several(events, key)
-        return [found if len(found) else pa.nulls(1, by.field.type)]
+def is_of_key(events: Events) -> bool:
+    """Return whether all of a key's events have the same breakdown values, if any."""
+    return events.by is None or set(events.by.columns) <= set(events.key)
+
+
+def hot_groups(events: Events, hot: HotKey, attributes: Attributes, row: int) -> Groups | None:
+    """Return the breakdown values of a hot key's event. `row` counts through all stretches."""
+    if events.by is None:
+        return None
+    row = 0 if is_of_key(events) else row
     for part in (part for runs in events.stretches(hot, Counter()) for part in batches_of(runs)):
         if row < len(part):
             break
         row -= len(part)
-    return [_at([part[by.field.name]], np.array([row]), by.field.type)]
+    return events.by.groups(taken([part], events.by.columns, np.array([row])), attributes)
 
 
-def groups_of(tables: Sequence[pa.Table]) -> tuple[pa.Array | None, list[Int64s]]:
-    """Return the tasks' distinct breakdown values, sorted with null last, and each row's index."""
-    if not tables or "value" not in tables[0].column_names:
-        return None, []
-    columns = [arrays.contiguous(table["value"]) for table in tables]
-    values, codes = numbered(columns, null=-1, is_sorted=True)
-    groups = [each.by_row().astype(np.int64) for each in codes]
-    if any(own.min() < 0 for own in groups):
-        groups = [np.where(own < 0, len(values), own) for own in groups]
-        values = pa.concat_arrays([values, pa.nulls(1, values.type)])
-    return values, groups
-
-
-def _at(columns: Sequence[pa.Array], rows: Int64s, kind: pa.DataType) -> pa.Array:
-    """Take `rows` from columns as if they were concatenated, without concatenating them."""
-    order, firsts = np.argsort(rows), np.cumsum([0, *map(len, columns)])
-    wanted = np.split(rows.take(order), np.searchsorted(rows.take(order), firsts[1:-1]))
-    found = [
-        decoded_at(arrays.contiguous(arrays.by_row(column)), own - first)
-        for column, own, first in zip(columns, wanted, firsts, strict=False)
-    ]
+def taken(parts: Sequence[pa.RecordBatch], columns: Sequence[str], rows: Int64s) -> pa.Table:
+    """Take `rows` from batches as if they were concatenated, without concatenating them."""
+    order = None if (rows[1:] >= rows[:-1]).all() else np.argsort(rows)
+    ascending, firsts = (
+        rows if order is None else rows.take(order),
+        np.cumsum([0, *map(len, parts)]),
+    )
+    wanted = np.split(ascending, np.searchsorted(ascending, firsts[1:-1]))
+    found = arrays.concatenate(
+        [
+            arrays.by_rows(pa.Table.from_batches([part.select(columns)])).take(arrays.arrow(own))
+            for part, own in zip(parts, map(np.subtract, wanted, firsts), strict=True)
+        ]
+    )
+    if order is None:
+        return found
     places = np.empty_like(order)
     places[order] = np.arange(len(order))
-    return decoded_at(arrays.contiguous(pa.chunked_array(found, kind)), places)
+    return found.take(arrays.arrow(places))
 
 
-def _several(events: Events, key: pa.Table) -> UsageError:
-    assert events.by is not None
-    shown = ", ".join(names.show(column[0].as_py()) for column in key.columns)
-    return UsageError(
-        f"--by: table {names.show(events.by.table)} has several values of"
-        f" {names.show(events.by.field.name)} for the key {shown}",
-        "keep one row for each key there, as `load --upsert` does",
-    )
+def _by_row(function: Callable[[pa.Table], pa.Table], table: pa.Table) -> pa.Table:
+    """Apply a function of single rows. If they are all coded, it gets each distinct one once."""
+    if not all(map(pa.types.is_dictionary, table.schema.types)):
+        return function(pa.table(list(map(arrays.decoded, table.columns)), table.column_names))
+    distinct = groups_of(table)
+    found = function(distinct.values)
+    values = pa.table(list(map(arrays.decoded, found.columns)), found.column_names)
+    return pa.table(Groups(values, distinct.numbers).columns(), found.column_names)

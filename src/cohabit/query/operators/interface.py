@@ -17,15 +17,12 @@ from cohabit.query.plan.steps import IGNORED_ROWS, Totals
 from cohabit.tables.read.slices import HotKey, Slice
 
 if TYPE_CHECKING:
+    from cohabit.query.operators.breakdown import Breakdown
     from cohabit.query.sql.trees.expressions import Filter
 
 
-class Breakdown(NamedTuple):
-    """The column by whose value keys are counted apart."""
-
-    field: pa.Field
-    table: str | None = None
-    """The table that has the column for each key, or None if the events have it."""
+Attributes = Sequence[Sequence[pa.Table]]
+"""For each of a breakdown's lookups, rows of its table."""
 
 
 class KeyRows(NamedTuple):
@@ -33,8 +30,8 @@ class KeyRows(NamedTuple):
 
     runs: list[pa.Table]
     """The events, as runs sorted by key and time. None is empty, or has a null key or time."""
-    attributes: Sequence[pa.Table] = ()
-    """Sorted runs of the breakdown's table: the key, and then its column."""
+    attributes: Attributes
+    counts: Counter[str]
 
 
 class Restart(NamedTuple):
@@ -55,49 +52,49 @@ class Events:
     """The rows of one or several tables, as one filtered stream with one key and one time."""
 
     key: tuple[str, ...]
+    """The columns of the unit. They begin with those that the rows are partitioned by."""
     time: str
     schema: pa.Schema
     """The key, the time, and the columns that the operator and the filter use."""
     condition: "Filter | None"
     tables: Sequence[str]
     renames: Sequence[Mapping[str, str]]
-    """The names that each table's columns have among the events."""
+    """The names that each scan's columns have among the events."""
     table_column: str | None
     """The column that says which table an event is from, if there are several."""
-    unit: str
+    purpose: str
     commit: int
-    by: Breakdown | None = None
-    """The breakdown, if any. The scan of its table, if it has one, follows those of the events."""
+    by: "Breakdown | None" = None
+    """The breakdown, if any. The scans of its lookups follow those of the events."""
     since: Callable[[pa.Table], pa.Table] | None = None
     """A function that leaves out the events of a run that a refresh does not need."""
     has_dates: bool = False
     """Whether the times stand for dates. This is checked only for an operator with a zone."""
 
-    def rows(self, part: Slice, counts: Counter[str]) -> KeyRows:
-        runs = [
-            self._filtered(self._renamed(run, index), counts)
-            for index, of_table in enumerate(part[: len(self.tables)])
+    def runs(self, part: Slice, counts: Counter[str]) -> list[pa.Table]:
+        runs = (
+            self.wanted(self._renamed(run, index), counts)
+            for index, of_table in enumerate(part[: len(self.renames)])
             for run in of_table
-        ]
-        attributes = [
-            _without_nulls(run.rename_columns([*self.key, ""]), self.key)
-            for run in (part[-1] if self.by and self.by.table else ())
-        ]
-        return KeyRows([run for run in runs if run.num_rows], attributes)
+        )
+        return [run for run in runs if run.num_rows]
 
-    def broken_down(self, columns: Mapping[str, pa.DataType]) -> tuple[pa.Schema, str | None]:
-        """Return a schema of any breakdown column and then `columns`, and the former's name."""
-        if self.by is None:
-            return pa.schema(columns), None
-        name = names.distinct([*columns, self.by.field.name])[-1]
-        return pa.schema([self.by.field.with_name(name), *columns.items()]), name
+    def as_given(self) -> "Events":
+        """Return the events as they are once they have been renamed and filtered."""
+        same = {name: name for name in self.schema.names}
+        return replace(self, renames=[same], condition=None, table_column=None, since=None)
+
+    def broken_down(self, columns: Mapping[str, pa.DataType]) -> tuple[pa.Schema, tuple[str, ...]]:
+        """Return a schema of any breakdown columns and then `columns`, and the former's names."""
+        fields = list(self.by.schema) if self.by else []
+        own = names.distinct([*columns, *(field.name for field in fields)])[len(columns) :]
+        return pa.schema([*map(pa.Field.with_name, fields, own), *columns.items()]), tuple(own)
 
     def stretches(self, hot: HotKey, counts: Counter[str]) -> Iterator[list[pa.Table]]:
         """Yield a hot key's runs, one stretch of time after another. Each call starts over."""
         times = [{new: own for own, new in each.items()}[self.time] for each in self.renames]
         own = replace(hot, scans=hot.scans[: len(times)], places=hot.places[: len(times)])
-        events = replace(self, by=None)
-        return filter(None, (events.rows(part, counts).runs for part in own.by_time(times)))
+        return filter(None, (self.runs(part, counts) for part in own.by_time(times)))
 
     def _renamed(self, run: pa.Table, index: int) -> pa.Table:
         run = run.rename_columns([self.renames[index][name] for name in run.column_names])
@@ -107,15 +104,16 @@ class Events:
             run = run.append_column(self.table_column, tables)
         return conform(run, self.schema, keep_dictionaries=True)
 
-    def _filtered(self, run: pa.Table, counts: Counter[str]) -> pa.Table:
+    def wanted(self, run: pa.Table, counts: Counter[str]) -> pa.Table:
+        """Return the events that pass the filter, and have a key and a time."""
         if self.condition is not None:
             run = arrays.at_rows(run, self.condition.rows(run, run.num_rows))
-        whole = _without_nulls(run, (*self.key, self.time))
-        counts[IGNORED_ROWS + self.unit] += run.num_rows - whole.num_rows
+        whole = without_nulls(run, (*self.key, self.time))
+        counts[IGNORED_ROWS + self.purpose] += run.num_rows - whole.num_rows
         return self.since(whole) if self.since and whole.num_rows else whole
 
 
-def _without_nulls(run: pa.Table, columns: Sequence[str]) -> pa.Table:
+def without_nulls(run: pa.Table, columns: Sequence[str]) -> pa.Table:
     for name in columns:
         if run[name].null_count:
             run = arrays.at_rows(run, np.flatnonzero(arrays.valid(run[name])))
@@ -140,7 +138,9 @@ class OperatorTask(ABC):
         """Compute the result for some keys from all their events, or what `totals` needs."""
 
     @abstractmethod
-    def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
+    def of_hot_key(
+        self, hot: HotKey, attributes: Attributes, context: TaskContext
+    ) -> Iterator[pa.Table]:
         """Compute the result for one key whose events do not fit in memory."""
 
 
@@ -151,15 +151,16 @@ class Operator(ABC):
     """The name of the operator's table function in SQL, its `Store` method and its command."""
     activity: ClassVar[str]
     """What the progress bar says."""
-    unit: ClassVar[str]
+    purpose: ClassVar[str]
     """The word for what events are put into, for the notice about a null key or time."""
     defaults: ClassVar[Mapping[str, Any]]
-    """The options and their defaults. In SQL, a boolean or list option takes only such a value."""
+    """The options and their defaults. In SQL, a boolean or list option takes only such a value.
+
+    The planner handles `by` if it is among them, and `unit`, which every operator has.
+    """
 
     columns: Sequence[str]
     """The columns that the operator reads, in the order in which it wants them."""
-    by: str | None = None
-    """The column of a breakdown, as the user has named it."""
     zone: tzinfo = UTC
     """The time zone in which the operator finds the date of an event."""
 

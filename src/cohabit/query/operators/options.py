@@ -29,7 +29,7 @@ def plain_column(option: str, given: object, schema: pa.Schema) -> str:
         hint = names.suggest(str(given), schema.names, "column")
         raise UsageError(f"{option}: there is no column {names.show(given)}", hint)
     kind = schema.field(name).type
-    if pa.types.is_nested(kind) or pa.types.is_decimal256(kind):
+    if pa.types.is_nested(kind) or pa.types.is_decimal256(kind) or pa.types.is_interval(kind):
         raise UsageError(f"{option}: {names.show(name)} has the type {kind}", "name a plain column")
     return name
 
@@ -37,3 +37,8 @@ def plain_column(option: str, given: object, schema: pa.Schema) -> str:
 def in_ticks(nanoseconds: int, time: pa.DataType) -> int:
     """Convert nanoseconds to a time column's unit. Rounding down keeps "longer than" exact."""
     return nanoseconds // NANOSECONDS[time.unit]
+
+
+def texts(given: object) -> list[str]:
+    """Return an option that takes one text or several as a list, which is empty for None."""
+    return [] if given is None else list(map(str, given if isinstance(given, list) else [given]))

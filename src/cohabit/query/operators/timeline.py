@@ -53,13 +53,11 @@ class Timeline:
     """The number of rows, which is at least the number of events."""
     held: Sequence[NDArray[Any]]
     """The arrays whose addresses are in the handle. The first two get a key's times and marks."""
+    all_times: Sequence[Int64s]
 
     @classmethod
     def of(cls, times: Sequence[pa.Array], codes: Iterable[Codes], by_key: Segments) -> "Timeline":
-        """Build a timeline from the times and the codes of each batch.
-
-        `by_key` may go on with further batches, which are not events.
-        """
+        """Build a timeline from the times and the codes of each batch."""
         firsts = np.cumsum([0, *map(len, times)])
         keys, counts = len(by_key.key_bounds) - 1, np.diff(np.searchsorted(by_key.bounds, firsts))
         part_of = np.repeat(np.arange(len(times), dtype=np.int32), counts)
@@ -68,21 +66,26 @@ class Timeline:
         buffers = arrays.scratch(5 * longest).reshape(5, -1)
         held: list[NDArray[Any]] = [*buffers, *lined_up]
         handle = [firsts[-1], *map(address_of, held)]
-        for part, (numbers, meanings), first in zip(times, codes, firsts.tolist(), strict=False):
-            held += [
-                own := arrays.integers(part),
-                numbers,
-                *([] if meanings is None else [meanings]),
-            ]
+        all_times = list(map(arrays.integers, times))
+        for own, (numbers, meanings), first in zip(all_times, codes, firsts.tolist(), strict=False):
+            held += [numbers] if meanings is None else [numbers, meanings]
             # So that rows which are counted through all batches find their place.
             handle += [address_of(own, first), address_of(numbers, first)]
             handle.append(0 if meanings is None else address_of(meanings))
-        return cls(np.array(handle, np.int64), keys, int(firsts[-1]), held)
+        return cls(np.array(handle, np.int64), keys, int(firsts[-1]), held, all_times)
 
     @classmethod
     def of_one_key(cls, times: Int64s, marks: Int64s) -> "Timeline":
         handle = np.array([len(times), address_of(times), address_of(marks), 0], np.int64)
-        return cls(handle, 1, len(times), [times, marks])
+        return cls(handle, 1, len(times), [times, marks], [times])
+
+    @property
+    def most_events(self) -> int:
+        """A number that no key's count of events exceeds."""
+        return len(self.held[0])
+
+    def times(self, kind: pa.DataType) -> list[pa.Array]:
+        return [arrays.arrow(each, kind) for each in self.all_times]
 
     def only_key(self, first_row: int) -> tuple[Int64s, Int64s]:
         """Return the only key's times and marks, with the rows counted on from `first_row`."""
@@ -118,13 +121,10 @@ def segments_of(line: Int64s, key: int) -> tuple[int, int]:
 
 
 def segment_at(line: Int64s, index: int) -> tuple[Int64s, Int32s, int, int, int]:
-    """Return a segment's batch's times, the arguments for `code_at`, and its range of rows.
-
-    The range is empty for a segment that is not of events.
-    """
+    """Return a segment's batch's times, the arguments for `code_at`, and its range of rows."""
     segment, bounds = int64s_at(line[_ORDER])[index], int64s_at(line[_BOUNDS])
-    start, stop = bounds[segment], min(bounds[segment + 1], line[_ROWS])
-    part = _PARTS + 3 * int32s_at(line[_PART_OF])[segment if start < stop else 0]
+    start, stop = bounds[segment], bounds[segment + 1]
+    part = _PARTS + 3 * int32s_at(line[_PART_OF])[segment]
     return int64s_at(line[part]), int32s_at(line[part + 1]), line[part + 2], start, stop
 
 
@@ -193,6 +193,16 @@ def flags(
     return found
 
 
+def rows_with(bit: int, codes: Sequence[Codes]) -> Int64s:
+    """Return the rows whose code has a bit, counted through all batches."""
+    rows, count, first = arrays.scratch(sum(len(each.numbers) for each in codes) + 1), 0, 0
+    for numbers, meanings in codes:
+        address = 0 if meanings is None else address_of(meanings)
+        count += _rows_with(bit, numbers, address, len(numbers), first, rows[count:])
+        first += len(numbers)
+    return rows[:count]
+
+
 @lru_cache(2)
 def _zeros(length: int) -> Int32s:
     return np.zeros(length, np.int32)
@@ -233,3 +243,14 @@ def _allow_only(numbers: Int32s, meanings: Int32s, count: int, codes: Int32s) ->
 @kernel
 def _gather_first(line: Int64s) -> int:
     return events_of(line, 0)[2]
+
+
+@kernel
+def _rows_with(
+    bit: int, numbers: Int32s, meanings: int, count: int, first: int, rows: Int64s
+) -> int:
+    found = 0
+    for row in range(count):
+        rows[found] = first + row
+        found += code_at(numbers, meanings, row) & bit != 0
+    return found

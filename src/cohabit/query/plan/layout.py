@@ -35,7 +35,7 @@ class ResultLayout:
     """The text of each view and macro that the query uses, by its key."""
     sql_types: Sequence[str] = ()
     """The types of an SQL query's columns, as DuckDB names them."""
-    settled: Mapping[str, str] = field(default_factory=dict)
+    settled: Mapping[str, object] = field(default_factory=dict)
     """Options of the query, spelled so that they mean the same when more tables have come."""
 
 

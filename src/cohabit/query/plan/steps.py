@@ -26,12 +26,15 @@ if TYPE_CHECKING:
     from cohabit.query.plan.pipeline import Pipeline
 
 IGNORED_ROWS = "in no "
-"""The prefix, before an operator's unit, of the counter of events with a null key or time."""
+"""The prefix, before an operator's purpose, of the counter of events with a null key or time."""
 SHUFFLED_BYTES = "shuffled bytes"
+SEVERAL_VALUES = "keys with several values"
+"""The counter of keys that a funnel counts under one value, though they started under more."""
 NO_KEY = ("no key",)
 """The key kinds of rows that are partitioned by none of their columns, such as a layer's."""
 
 Compute = Callable[[TaskContext, Sequence[Scan]], Iterator[Any]]
+OfRows = Callable[[TaskContext, Iterator[pa.Table], Sequence[Scan]], Iterator[Any]]
 ByBucket = dict[int, list[Scan]]
 
 
@@ -87,6 +90,11 @@ class PlanStep:
         for each in self.inputs:
             if not isinstance(each, Exchange) or isinstance(each.inputs[0], TableScan):
                 yield from each.own_scans()
+
+    def own_exchanges(self) -> Iterator["Exchange"]:
+        """Yield the exchanges that this step's stage reads."""
+        for each in self.inputs:
+            yield from [each] if isinstance(each, Exchange) else each.own_exchanges()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -158,6 +166,13 @@ class KeyOperator(BucketStep):
     is_by_key: bool = True
     resumed: Mapping[int, Compute] = field(default_factory=dict)
     """The functions that a refresh runs in place of `compute`, by bucket."""
+    sorts_by: tuple[str, ...] = ()
+    """The columns by which each task has to sort its events first, if any."""
+    of_rows: OfRows | None = None
+    """What runs in place of `compute` if the first input is a fragment or a shuffle.
+
+    It takes that input's rows for some whole keys, and the scans of the other inputs.
+    """
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -235,6 +250,14 @@ class Fragment(PlanStep):
     @property
     def size(self) -> float:
         return super().size if self.estimate is None else self.estimate
+
+    @property
+    def is_by_key(self) -> bool:
+        """Whether all inputs are sorted by one kind of key, so that a bucket can be divided."""
+        inputs = [each for each in self.inputs if isinstance(each.partitioning, Partitioning)]
+        is_sorted = all(each.key and not isinstance(each, Exchange) for each in inputs)
+        is_whole = any(isinstance(each, KeyOperator) and not each.is_by_key for each in inputs)
+        return is_sorted and not is_whole and len({each.partitioning for each in inputs}) == 1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

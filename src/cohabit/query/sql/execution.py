@@ -35,7 +35,7 @@ from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.calls import has_calls
 from cohabit.query.sql.trees.functions import is_expanding, volatile_in
 from cohabit.query.sql.trees.syntax import Node
-from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
+from cohabit.tables.read.snapshot import GivenTable, Snapshot, StoreSnapshot
 
 
 class SqlExecution(Execution):
@@ -52,7 +52,7 @@ class SqlExecution(Execution):
         # Planning may run parts of the query.
         self.cluster, self.progress, self.budget = cluster, progress, budget
         self.request, self._tables = request, tables
-        self._machines = Machines(len(cluster.config.nodes), is_distributed(cluster))
+        self._machines = machines_of(cluster)
         plans = PlanCache(cluster.store.caches, tables, self._machines, self._planned)
         found = plans.planned(request)
         self.tiered, self._is_analysed, self._rows = found.plan, found.is_analysed, found.rows
@@ -173,6 +173,10 @@ class SqlExecution(Execution):
             return schema_of(relation), list(map(str, relation.types))
 
 
+def machines_of(cluster: Cluster) -> Machines:
+    return Machines(len(cluster.config.nodes), is_distributed(cluster))
+
+
 def is_distributed(cluster: Cluster) -> bool:
     return cluster.engine.is_distributed
 
@@ -209,7 +213,7 @@ def _named(
 def stored_layout(schema: pa.Schema, statement: Statement, planned: Tiered) -> ResultLayout:
     """Work out where the result would be stored: by the key that it keeps, beside its tables."""
     sources, relation = list(statement.sources.values()), planned.relation
-    inputs, unique = _inputs(statement), with_distinct_names(schema).names
+    inputs, unique = inputs_of(statement), with_distinct_names(schema).names
     parts: dict[int, int] = {}
     strong: set[int] = set()
     if relation is not None and relation.is_local:
@@ -218,7 +222,7 @@ def stored_layout(schema: pa.Schema, statement: Statement, planned: Tiered) -> R
         parts = {key_part.part: index for index, key_part in reversed(key_parts) if key_part}
         strong = {index for index, key_part in key_parts if key_part and key_part.is_strong}
     for source in (source for source in sources if source.partitioning and source.key):
-        kinds = source.table.record.group.key_kinds
+        kinds, beside = source.key_kinds, source.table if source.is_beside else None
         key = [
             unique[parts[part]] if part in parts else names.find(name, unique)
             for part, name in enumerate(source.key)
@@ -228,16 +232,16 @@ def stored_layout(schema: pa.Schema, statement: Statement, planned: Tiered) -> R
             time = names.find(source.time or "", unique)
             is_local = len(parts) == len(key) and strong.issuperset(parts.values())
             local = local_inputs(planned.root) if is_local else frozenset[str]()
-            return ResultLayout(
-                schema, inputs, tuple(map(str, key)), kinds, source.table, time, local
-            )
+            return ResultLayout(schema, inputs, tuple(map(str, key)), kinds, beside, time, local)
         parts = {}
     return ResultLayout(schema, inputs)
 
 
-def _inputs(statement: Statement) -> list[Snapshot]:
+def inputs_of(statement: Statement) -> list[Snapshot]:
+    """Return the stored tables that a statement reads."""
     found: dict[str, Snapshot] = {}
-    for source in (each for each in read_sources(statement) if each.given is None):
-        tables = [scan.table for scan in source.operator.scans()] if source.operator else None
-        found |= {table.record.name: table for table in tables or [source.table]}
+    for source in read_sources(statement):
+        scans = source.operator.scans() if source.operator else None
+        tables = [source.table] if scans is None else [scan.table for scan in scans]
+        found |= {each.record.name: each for each in tables if not isinstance(each, GivenTable)}
     return list(found.values())

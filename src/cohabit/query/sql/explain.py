@@ -219,6 +219,8 @@ def _action(step: PlanStep) -> str:
         return f"scan {step.table.record.name} ({', '.join(step.schema.names)})"
     if isinstance(step, Fragment) and step.pipeline:
         return f"{_kind(step)}, with kernels to {', '.join(step.pipeline.actions())}"
+    if isinstance(step, KeyOperator) and step.sorts_by:
+        return f"{step.name}, after a sort by {', '.join(step.sorts_by)}"
     return step.name if isinstance(step, BucketStep) else _kind(step)
 
 

@@ -51,14 +51,17 @@ def shares(sizes: Mapping[int, float], slots: int) -> dict[int, list[BucketShare
 def in_share(reader: Reader, scans: Sequence[Scan], share: BucketShare) -> list[Scan] | None:
     """Narrow the scans to a share, or return None if it is empty.
 
-    If some run has no directory, the first share is everything.
+    If some run has no directory, the first share is everything. A scan with no key stays whole.
     """
     if share == WHOLE:
         return list(scans)
-    ranges = _divided(_marks(reader, scans, KeyRange()), KeyRange(), share.of)
-    if share.number >= len(ranges):
-        return None
-    return [replace(scan, key_range=ranges[share.number]) for scan in scans]
+    marks = _marks(reader, [scan for scan in scans if scan.key], KeyRange())
+    ranges = _divided(marks, KeyRange(), share.of)
+    return in_range(scans, ranges[share.number]) if share.number < len(ranges) else None
+
+
+def in_range(scans: Sequence[Scan], keys: KeyRange) -> list[Scan]:
+    return [replace(scan, key_range=keys) if scan.key else scan for scan in scans]
 
 
 def slice_ranges(reader: Reader, scans: Sequence[Scan], most_bytes: int) -> list[KeyRange]:

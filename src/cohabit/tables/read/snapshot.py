@@ -168,8 +168,11 @@ class StoreSnapshot:
         self.names.append(name)
         self.identity = None
 
+    def is_view(self, name: str) -> bool:
+        return not self.find(name) and stored_sql.key_of("view", name) in self.stored_sql
+
     def get(self, name: str) -> Snapshot:
-        if not self.find(name) and stored_sql.key_of("view", name) in self.stored_sql:
+        if self.is_view(name):
             raise stored_sql.is_view(name)
         return self.find(name) or self.get(names.resolve(name, self.names, "table", self.owner))
 

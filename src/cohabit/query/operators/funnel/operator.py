@@ -1,28 +1,49 @@
 """The options of `funnel`, the columns of its result, and what its task does."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from cohabit.common import arrays
 from cohabit.common.column_types import with_distinct_names
-from cohabit.common.compiled import Float64s, Int64s
-from cohabit.common.units import NANOSECONDS, parse_nanoseconds
+from cohabit.common.compiled import Int32s, Int64s
+from cohabit.common.units import counted, parse_nanoseconds
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.charts.funnel import FunnelChart
-from cohabit.query.operators.breakdown import Keyed, groups_of, hot_values
-from cohabit.query.operators.funnel.kernel import EXCLUDED, MOST_STEPS, OTHER, Chains, Search
-from cohabit.query.operators.interface import Events, KeyRows, Operator, OperatorTask
+from cohabit.query.charts.trend import TrendChart
+from cohabit.query.operators.breakdown import Keyed, hot_groups, is_of_key
+from cohabit.query.operators.calendar import PERIODS, Calendar, zone_named
+from cohabit.query.operators.funnel.entries import entries_of
+from cohabit.query.operators.funnel.kernel import (
+    EXCLUDED,
+    MOST_STEPS,
+    ORDERS,
+    OTHER,
+    Chains,
+    Search,
+)
+from cohabit.query.operators.funnel.totals import add_up, partial_totals
+from cohabit.query.operators.groups import Groups, groups_of, merged
+from cohabit.query.operators.interface import Attributes, Events, KeyRows, Operator, OperatorTask
 from cohabit.query.operators.options import choice, in_ticks
 from cohabit.query.operators.segments import gathered
-from cohabit.query.operators.timeline import Timeline, flags, whole_instants
-from cohabit.query.plan.steps import Totals, Workspace
+from cohabit.query.operators.timeline import (
+    CODE_BITS,
+    Codes,
+    Timeline,
+    flags,
+    rows_with,
+    whole_instants,
+)
+from cohabit.query.plan.steps import SEVERAL_VALUES, Totals
 from cohabit.tables.read.slices import HotKey
 
+_START = {"start": pa.date32()}
 _COLUMNS = {
     "step": pa.int64(),
     "label": pa.string(),
@@ -37,34 +58,53 @@ class Funnel(Operator):
 
     name = "funnel"
     activity = "following keys"
-    unit = "funnel"
+    purpose = "funnel"
     defaults: ClassVar[Mapping[str, Any]] = {
         "steps": [],
         "within": None,
         "order": "sequential",
         "exclude": [],
         "by": None,
+        "attribute": "best",
+        "trend": None,
+        "timezone": None,
+        "label": [],
         "per_key": False,
     }
 
     def __init__(self, available: pa.Schema, options: Mapping[str, Any]) -> None:
         from cohabit.query.sql.trees.expressions import Filter
 
-        self.labels, within = list(options["steps"]), options["within"]
-        if not 1 <= len(self.labels) <= MOST_STEPS:
+        steps, within = list(options["steps"]), options["within"]
+        if not 1 <= len(steps) <= MOST_STEPS:
             raise UsageError(
-                f"a funnel has 1 to {MOST_STEPS} steps, not {len(self.labels)}",
+                f"a funnel has 1 to {MOST_STEPS} steps, not {len(steps)}",
                 "give a condition for each, as in --step \"event = 'view'\"",
             )
+        self.labels = list(map(str, options["label"])) or steps
+        if len(self.labels) != len(steps):
+            raise UsageError(
+                f"--label: {counted(len(steps), 'step')} cannot have"
+                f" {counted(len(self.labels), 'label')}",
+                "give one for each step, in the same order",
+            )
         self.within = None if within is None else parse_nanoseconds(within, "--within")
-        self.order = choice("--order", options["order"], ["sequential", "strict", "any"])
+        self.order = choice("--order", options["order"], ORDERS)
+        self.attribute = choice("--attribute", options["attribute"], ["best", "first", "each"])
+        if self.attribute != "best" and not options["by"]:
+            raise UsageError("--attribute goes with --by")
+        self.trend = options["trend"] and choice("--trend", options["trend"], PERIODS)
+        if options["timezone"] is not None:
+            if not self.trend:
+                raise UsageError("--timezone goes with --trend")
+            self.zone = zone_named("--timezone", options["timezone"])
         self.conditions = [
             (Filter.deliberate("--step", step, available), 1 << number)
-            for number, step in enumerate(self.labels)
+            for number, step in enumerate(steps)
         ]
         if excluded := [Filter.deliberate("--exclude", e, available) for e in options["exclude"]]:
             self.conditions.append((Filter.any_of(excluded, available), EXCLUDED))
-        self.by, self.per_key = options["by"], bool(options["per_key"])
+        self.per_key = bool(options["per_key"])
         self.columns = [name for each, _ in self.conditions for name in each.columns]
 
     def bind(self, events: Events) -> OperatorTask:
@@ -72,10 +112,9 @@ class Funnel(Operator):
 
 
 class _FunnelTask(OperatorTask):
-    """Gives a row for each key: its steps' times, or their durations if totals are wanted.
+    """Finds the best try of each entry, and gives its steps' times or else partial totals.
 
-    Rows for totals come with the longest chains first, so each step's keys are a table's first
-    rows.
+    A key has one entry, or one for each period of a trend and for each value that it counts under.
     """
 
     takes_run_ends = True
@@ -83,118 +122,144 @@ class _FunnelTask(OperatorTask):
     def __init__(self, options: Funnel, events: Events) -> None:
         self.options, self.events, self.time = options, events, None
         self.time_type, steps = events.schema.field(events.time).type, range(len(options.labels))
-        by = [events.by.field] if events.by else []
-        if not options.per_key:
-            self.schema, name = events.broken_down(_COLUMNS)
-            chart = FunnelChart(f"Funnel of {', '.join(events.tables)}", name)
-            self.totals = Totals(self._add_up, "step", chart)
+        self.calendar = None
+        if options.trend:
+            self.calendar = Calendar(options.zone, options.trend, events.has_dates)
+        self.has_event_values = not is_of_key(events)
+        self.is_each = self.has_event_values and options.attribute == "each"
+        start = _START if options.trend else {}
+        if options.per_key:
+            fields = [*map(events.schema.field, events.key), *start.items()]
+            fields.append(("steps_reached", pa.int64()))
+            fields += [(f"step_{step + 1}_time", self.time_type) for step in steps]
+            fields += events.by.schema if events.by else []
+            self.schema = with_distinct_names(pa.schema(fields))
             return
-        fields = [*map(events.schema.field, events.key), pa.field("steps_reached", pa.int64())]
-        fields += [*(pa.field(f"step_{step + 1}_time", self.time_type) for step in steps), *by]
-        self.schema = with_distinct_names(pa.schema(fields))
+        self.schema, by = events.broken_down(start | _COLUMNS)
+        title = f"Funnel of {', '.join(events.tables)}"
+        chart = TrendChart(title, by, options.trend) if options.trend else FunnelChart(title, by)
+        added = partial(add_up, self.schema, options.labels, self.time_type.unit)
+        self.totals = Totals(added, "step", chart)
 
     def of_keys(self, rows: KeyRows) -> pa.Table:
-        keyed = Keyed.of(self.events, rows)
-        line = self._timeline(keyed)
-        chains = self._search(line.keys).add(line)
-        if self.options.per_key:
-            keys = np.flatnonzero(chains.lengths)
-        else:
-            by_length = np.argsort(-chains.lengths.astype(np.int8), kind="stable")
-            keys = by_length[: np.count_nonzero(chains.lengths)]
-        chains = Chains(chains.lengths.take(keys), chains.records.take(keys, axis=0))
-        named = gathered(keyed.segments.keys, keys) if self.options.per_key else None
-        return self._rows(named, chains, keyed.values(keys, chains.first_rows))
+        keyed = Keyed.of(self.events, rows.runs, rows.attributes)
+        codes = self._codes(keyed)
+        line = Timeline.of(keyed.times, codes, keyed.segments)
+        if self.calendar or self.has_event_values:
+            starts = rows_with(1, codes) if self.has_event_values else None
+            return self._of_entries(keyed, line, starts, self._at(keyed, starts), rows.counts)
+        chains = self._search().of_keys(line)
+        keys = np.flatnonzero(chains.lengths)
+        chains = chains.at(keys)
+        return self._rows(keyed, keys, chains, keyed.groups(chains.first_rows, keys))
 
-    def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
-        search, keys = self._search(1), list[pa.Table]()
+    def of_hot_key(
+        self, hot: HotKey, attributes: Attributes, context: TaskContext
+    ) -> Iterator[pa.Table]:
+        """Search a hot key one stretch at a time. If it has several entries, its marks are held."""
+        is_held, last = bool(self.calendar or self.is_each), list[Keyed]()
+        starts, groups = list[Int64s](), list[Groups]()
 
         def lines() -> Iterator[Timeline]:
+            before = 0
             for runs in self.events.stretches(hot, context.counts):
-                keyed = Keyed.of(self.events, KeyRows(runs))
-                keys[:] = [keyed.segments.keys]
-                yield self._timeline(keyed)
+                last[:] = [keyed := Keyed.of(self.events, runs, attributes)]
+                line = Timeline.of(keyed.times, codes := self._codes(keyed), keyed.segments)
+                own = rows_with(1, codes) if self.has_event_values else None
+                # Of a single entry, it is enough to know whether it has several values.
+                if own is not None and (found := self._at(keyed, own)) and len(own):
+                    if is_held:
+                        starts.append(own + before)
+                    elif not starts:
+                        starts.append(_first_start(line, before))
+                    if is_held or not groups or len(merged(groups)[0]) == 1:
+                        groups[:] = [*(groups if is_held else groups[:1]), found]
+                before += line.rows
+                yield line
 
-        for line in whole_instants(lines()):
-            search.add(line)
-        if (chains := search.chains).lengths[0]:
-            values = hot_values(self.events, hot, keys[0], int(chains.first_rows[0]))
-            yield self._rows(keys[0] if self.options.per_key else None, chains, values)
+        if is_held:
+            if (line := _joined(lines())) is not None and (groups or not self.has_event_values):
+                values, numbers = merged(groups) if groups else (None, [])
+                found = None if values is None else Groups(values, np.concatenate(numbers))
+                rows = np.concatenate(starts) if groups else None
+                yield self._of_entries(last[0], line, rows, found, context.counts)
+        elif (chains := self._search().of_stretches(whole_instants(lines()))).lengths[0]:
+            is_first = starts and self.options.attribute == "first"
+            row = int(starts[0][0] if is_first else chains.first_rows[0])
+            self._count_mixed(bool(groups) and len(merged(groups)[0]) > 1, context.counts)
+            found = hot_groups(self.events, hot, attributes, row)
+            yield self._rows(last[0], np.zeros(1, np.int64), chains, found)
 
-    def _search(self, keys: int) -> Search:
+    def _of_entries(
+        self,
+        keyed: Keyed,
+        line: Timeline,
+        starts: Int64s | None,
+        groups: Groups | None,
+        counts: Counter[str],
+    ) -> pa.Table:
+        """Search each entry. `groups` has the values at the rows `starts`, if events have them."""
+        by_row: Int32s | None = None
+        if groups and starts is not None:
+            by_row = np.zeros(int(starts[-1]) + 1 if len(starts) else 0, np.int32)
+            by_row[starts] = groups.numbers
+        calendar = self.calendar.table(line.times(self.time_type)) if self.calendar else None
+        found = entries_of(line, self._search(), calendar, by_row, self.is_each)
+        self._count_mixed(found.mixed_keys, counts)
+        if groups and by_row is not None:
+            is_best = self.options.attribute == "best"
+            rows = found.chains.first_rows if is_best else found.earliest_rows
+            groups = Groups(groups.values, by_row.take(rows).astype(np.int64))
+        elif self.events.by:
+            is_new = np.diff(found.keys, prepend=-1) > 0
+            groups = keyed.groups(found.earliest_rows[is_new], found.keys[is_new])
+            groups = groups and groups.at(np.cumsum(is_new) - 1)
+        return self._rows(keyed, found.keys, found.chains, groups, found.periods)
+
+    def _at(self, keyed: Keyed, rows: Int64s | None) -> Groups | None:
+        return None if rows is None else keyed.groups(rows)
+
+    def _count_mixed(self, keys: int, counts: Counter[str]) -> None:
+        counts[SEVERAL_VALUES] += keys if self.options.attribute == "best" else 0
+
+    def _search(self) -> Search:
         options = self.options
         within = options.within and in_ticks(options.within, self.time_type)
-        return Search(len(options.labels), options.order, within, keys)
+        return Search(len(options.labels), options.order, within)
 
-    def _timeline(self, keyed: Keyed) -> Timeline:
+    def _codes(self, keyed: Keyed) -> list[Codes]:
         always = OTHER if self.options.order == "strict" else 0
-        codes = flags(self.options.conditions, keyed.parts, always)
-        return Timeline.of(keyed.times, codes, keyed.segments)
+        return flags(self.options.conditions, keyed.parts, always)
 
-    def _rows(self, keys: pa.Table | None, chains: Chains, values: list[pa.Array]) -> pa.Table:
+    def _rows(
+        self,
+        keyed: Keyed,
+        keys: Int64s,
+        chains: Chains,
+        groups: Groups | None,
+        periods: Int64s | None = None,
+    ) -> pa.Table:
+        values, start = groups.columns() if groups else [], []
+        if self.calendar and periods is not None:
+            start = [arrays.arrow(self.calendar.first_days(periods), pa.date32())]
+        if not self.options.per_key:
+            columns = [*values, *start]
+            cells = groups_of(pa.table(columns, list(map(str, range(len(columns))))))
+            return partial_totals(chains, cells if columns else None)
         steps = range(len(self.options.labels))
-        if keys is not None:
-            times = [
-                arrays.arrow(chains.times(n), self.time_type, chains.lengths > n) for n in steps
-            ]
-            columns = [*keys.columns, arrays.arrow(chains.lengths), *times]
-            columns += map(arrays.decoded, values)
-            return pa.Table.from_arrays(columns, names=self.schema.names)
-        found = {"value": values[0]} if values else {}
-        found["reached"] = arrays.arrow(chains.lengths.astype(np.int8))
-        first = last = chains.times(0)
-        for step in steps[1:]:
-            # In any order, an earlier step may be the later event.
-            first, last = (
-                np.minimum(first, chains.times(step)),
-                np.maximum(last, chains.times(step)),
-            )
-            found[str(step)] = arrays.arrow(last - first)
-        return pa.table(found)
-
-    def _add_up(self, partial_rows: Iterator[pa.Table], room: Workspace) -> Iterator[pa.Table]:
-        """Count each step's keys, and find its exact median time from every key's durations."""
-        tables, labels = [table for table in partial_rows if table.num_rows], self.options.labels
-        values, groups = groups_of(tables)
-        if self.events.by is not None and values is None:
-            return
-        shape = (1 if values is None else len(values), len(labels))
-        keys, medians = np.zeros(shape, np.int64), np.zeros(shape)
-        for step in range(len(labels)):
-            ends = [int(np.count_nonzero(arrays.integers(t["reached"]) > step)) for t in tables]
-            own = None if values is None else _first_rows(groups, ends)
-            keys[:, step] = sum(ends) if own is None else np.bincount(own, minlength=shape[0])
-            if step and any(ends):
-                durations = _first_rows([arrays.integers(t[str(step)]) for t in tables], ends)
-                medians[:, step] = _medians(durations.view(np.uint64), own, keys[:, step])
-        group, steps = np.indices(shape).reshape(2, -1)
-        counts, entered = keys.ravel(), keys[:, 0].take(group)
-        medians = np.rint(medians.ravel() * NANOSECONDS[self.time_type.unit] / 1000)
-        columns = [
-            *([] if values is None else [values.take(arrays.arrow(group))]),
-            arrays.arrow(steps + 1),
-            pa.array(labels * shape[0], pa.string()),
-            arrays.arrow(counts),
-            arrays.arrow(counts / np.maximum(entered, 1), None, entered > 0),
-            arrays.arrow(medians.astype(np.int64), pa.duration("us"), (counts > 0) & (steps > 0)),
-        ]
-        yield pa.Table.from_arrays(columns, schema=self.schema)
+        times = [arrays.arrow(chains.times(n), self.time_type, chains.lengths > n) for n in steps]
+        columns = [*gathered(keyed.segments.keys, keys).columns, *start]
+        columns += [arrays.arrow(chains.lengths.copy()), *times, *map(arrays.decoded, values)]
+        return pa.Table.from_arrays(columns, names=self.schema.names)
 
 
-def _first_rows(columns: list[Int64s], counts: list[int]) -> Int64s:
-    return np.concatenate([column[:n] for column, n in zip(columns, counts, strict=True)])
+def _first_start(line: Timeline, before: int) -> Int64s:
+    """Return the row of the only key's earliest first step, counted on from `before`."""
+    marks = line.only_key(before)[1]
+    return marks[marks & 1 == 1][:1] >> CODE_BITS
 
 
-def _medians(values: NDArray[np.uint64], groups: Int64s | None, counts: Int64s) -> Float64s:
-    """Return each group's median. That of a group with no values is arbitrary."""
-    if groups is None:
-        values.sort()
-    elif (bits := int(values.max()).bit_length()) + len(counts).bit_length() <= 64:
-        values |= groups.astype(np.uint64) << np.uint64(bits)
-        values.sort()
-        values &= np.uint64((1 << bits) - 1)
-    else:
-        values = values.take(np.lexsort([values, groups]))
-    firsts = np.cumsum(counts) - counts
-    low, high = (values.take(firsts + n // 2, mode="clip") for n in (counts - 1, counts))
-    return low.astype(np.float64) + (high - low) / 2
+def _joined(lines: Iterator[Timeline]) -> Timeline | None:
+    """Put one key's stretches together, or return None if none has an event."""
+    times, marks = np.concatenate([each.held for each in whole_instants(lines)], axis=1)
+    return Timeline.of_one_key(times, marks) if len(times) else None

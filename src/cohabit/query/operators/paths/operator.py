@@ -1,7 +1,8 @@
 """The options of `paths`, the columns of its result, and what its task does."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
+from itertools import chain
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,12 +16,13 @@ from cohabit.common.units import parse_nanoseconds
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.charts.paths import PathsChart
-from cohabit.query.operators.breakdown import Keyed
-from cohabit.query.operators.interface import Events, KeyRows, Operator, OperatorTask
+from cohabit.query.operators.breakdown import Keyed, taken
+from cohabit.query.operators.interface import Attributes, Events, KeyRows, Operator, OperatorTask
 from cohabit.query.operators.options import count, in_ticks, plain_column
 from cohabit.query.operators.paths.kernel import ABSENT, ANYWHERE, NULL, Shape, Walk
-from cohabit.query.operators.paths.ranking import added_up, as_table, code_type, ranked
-from cohabit.query.operators.timeline import Timeline, numbered
+from cohabit.query.operators.paths.ranking import counted_paths, ranked
+from cohabit.query.operators.segments import batches_of
+from cohabit.query.operators.timeline import CODE_BITS, Codes, Timeline, numbered
 from cohabit.query.plan.steps import Totals
 from cohabit.tables.read.slices import HotKey
 
@@ -35,7 +37,7 @@ class Paths(Operator):
 
     name = "paths"
     activity = "following paths"
-    unit = "path"
+    purpose = "path"
     defaults: ClassVar[Mapping[str, Any]] = {
         "column": None,
         "from": None,
@@ -44,6 +46,7 @@ class Paths(Operator):
         "gap": "30m",
         "fold_repeats": False,
         "top": None,
+        "by": None,
     }
 
     def __init__(self, available: pa.Schema, options: Mapping[str, Any]) -> None:
@@ -74,44 +77,46 @@ class _PathTask(OperatorTask):
         self.shape = Shape(gap, options.length, options.folds)
         path = pa.list_(self.field.type)
         marks = {f"\0{inner}": mark for inner, mark in marks_of(self.field).items()}
-        fields = [("rank", pa.int64()), with_marks(pa.field("path", path), marks)]
-        fields += [("sessions", pa.int64()), ("share", pa.float64())]
+        columns = {"rank": pa.int64(), "path": path, "sessions": pa.int64(), "share": pa.float64()}
+        schema, by = events.broken_down(columns)
+        self.schema = schema.set(len(by) + 1, with_marks(schema.field("path"), marks))
         title = f"Paths by {self.field.name} in {', '.join(events.tables)}"
-        chart = PathsChart(title, self.ends[0] is None and self.ends[1] is not None)
-        self.schema, self.totals = (
-            pa.schema(fields),
-            Totals(partial(ranked, options.top), "rank", chart),
-        )
+        chart = PathsChart(title, self.ends[0] is None and self.ends[1] is not None, by)
+        self.totals = Totals(partial(ranked, options.top, self.schema.names), "rank", chart)
 
     def of_keys(self, rows: KeyRows) -> pa.Table:
-        walk = Walk(self.shape)
-        values, line = self._timeline(rows, walk, pa.nulls(0, self.field.type))
-        return self._walked(walk, line, values, is_last=True)
+        keyed = Keyed.of(self.events, rows.runs, rows.attributes)
+        values, codes = self._numbered(keyed.parts)
+        line, walk = Timeline.of(keyed.times, codes, keyed.segments), Walk(self.shape)
+        paths, firsts = walk.add(line, *self._end_codes(values), is_last=True)
+        return counted_paths(paths, values, keyed.groups(firsts))
 
-    def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
-        walk, values = Walk(self.shape), pa.nulls(0, self.field.type)
-        for runs in self.events.stretches(hot, context.counts):
-            values, line = self._timeline(KeyRows(runs), walk, values)
-            yield self._walked(walk, line, values, is_last=False)
-        nothing = np.empty(0, np.int64)
-        yield self._walked(walk, Timeline.of_one_key(nothing, nothing), values, is_last=True)
+    def of_hot_key(
+        self, hot: HotKey, attributes: Attributes, context: TaskContext
+    ) -> Iterator[pa.Table]:
+        """Walk one stretch after another. An unfinished path's events go along as negative rows."""
+        walk, by, nothing = Walk(self.shape), self.events.by, np.empty(0, np.int64)
+        columns = list(dict.fromkeys([self.field.name, *(by.columns if by else ())]))
+        pending = arrays.empty_table(self.events.schema).select(columns)
+        for runs in chain(self.events.stretches(hot, context.counts), [[]]):
+            keyed = Keyed.of(self.events, runs, attributes) if runs else None
+            if not (parts := [*batches_of([pending]), *(keyed.parts if keyed else ())]):
+                return
+            values, codes = self._numbered(parts)
+            if len(pending):
+                walk.pending[:] = np.arange(-len(pending), 0) << CODE_BITS | codes.pop(0).by_row()
+            line = Timeline.of_one_key(nothing, nothing)
+            line = Timeline.of(keyed.times, codes, keyed.segments) if keyed else line
+            paths, rows = walk.add(line, *self._end_codes(values), is_last=keyed is None)
+            firsts = taken(parts, columns, rows + len(pending))
+            yield counted_paths(paths, values, by.groups(firsts, attributes) if by else None)
+            pending = taken(parts, columns, (walk.pending >> CODE_BITS) + len(pending))
 
-    def _timeline(self, rows: KeyRows, walk: Walk, before: pa.Array) -> tuple[pa.Array, Timeline]:
-        """Number the rows' values, and return them and the timeline.
+    def _numbered(self, parts: Sequence[pa.RecordBatch]) -> tuple[pa.Array, list[Codes]]:
+        return numbered([part[self.field.name] for part in parts], NULL, is_sorted=True)
 
-        The codes are new, so the walk's unfinished path is given them too.
-        """
-        keyed = Keyed.of(self.events, rows)
-        pending = before.take(arrays.arrow(walk.pending - NULL - 1))
-        columns = [part[self.field.name] for part in keyed.parts]
-        values, (own, *codes) = numbered([pending, *columns], NULL, is_sorted=True)
-        walk.pending[:] = own.by_row()
-        return values, Timeline.of(keyed.times, codes, keyed.segments)
-
-    def _walked(self, walk: Walk, line: Timeline, values: pa.Array, *, is_last: bool) -> pa.Table:
-        first, last = (_code(end, values) for end in self.ends)
-        paths = walk.add(line, first, last, is_last=is_last).astype(code_type(values))
-        return as_table(added_up(paths, np.ones(len(paths), np.int64)), values)
+    def _end_codes(self, values: pa.Array) -> tuple[int, int]:
+        return _code(self.ends[0], values), _code(self.ends[1], values)
 
 
 def _value(option: str, given: object, field: pa.Field) -> pa.Array | None:

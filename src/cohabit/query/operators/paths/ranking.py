@@ -16,13 +16,15 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from cohabit.common import arrays
-from cohabit.common.compiled import Int32s, Int64s
+from cohabit.common.compiled import Float64s, Int32s, Int64s
 from cohabit.engine.threads import map_in_order
 from cohabit.errors import StoreError
+from cohabit.query.operators.groups import Groups, merged
 from cohabit.query.operators.paths.kernel import NULL
-from cohabit.query.operators.segments import decoded_at, in_key_order
+from cohabit.query.operators.segments import decoded_at, gathered, in_key_order
 from cohabit.query.operators.timeline import numbered
 from cohabit.query.plan.steps import Workspace
+from cohabit.tables.layout.ordering import stable_order
 
 BLOCK_ROWS = 16_384
 
@@ -31,7 +33,7 @@ class Counts(NamedTuple):
     """Distinct paths in ascending order, each with its sessions."""
 
     paths: NDArray[Any]
-    """A row of codes for each path."""
+    """A row of codes for each path. With a breakdown, the number of its group comes first."""
     sessions: Int64s
 
     def at(self, rows: Int64s | slice) -> "Counts":
@@ -40,13 +42,13 @@ class Counts(NamedTuple):
         return Counts(self.paths.take(rows, axis=0), self.sessions.take(rows))
 
 
-def code_type(values: pa.Array) -> np.dtype[Any]:
-    """Return the smallest type for the values' codes, big-endian so that rows sort as bytes."""
-    return np.min_scalar_type(len(values) + NULL).newbyteorder(">")
+def _code_type(values: pa.Array, groups: pa.Table | None) -> np.dtype[Any]:
+    """Return the smallest type for the codes, big-endian so that rows sort as bytes."""
+    return np.min_scalar_type(max(len(values) + NULL, len(groups or ()))).newbyteorder(">")
 
 
-def added_up(paths: NDArray[Any], sessions: Int64s) -> Counts:
-    """Sort paths whose codes have a `code_type`, and add up the sessions of equal ones.
+def _added_up(paths: NDArray[Any], sessions: Int64s) -> Counts:
+    """Sort paths whose codes have a `_code_type`, and add up the sessions of equal ones.
 
     This is fastest if the paths come in a few sorted stretches.
     """
@@ -60,42 +62,121 @@ def added_up(paths: NDArray[Any], sessions: Int64s) -> Counts:
     return Counts(paths.take(order.take(firsts), axis=0), np.diff(totals))
 
 
-def as_table(counts: Counts, values: pa.Array) -> pa.Table:
-    """Convert counts to the table that a task returns. `values` must be sorted."""
-    codes = arrays.arrow(counts.paths.astype(np.int32).ravel())
+def counted_paths(paths: Int32s, values: pa.Array, groups: Groups | None) -> pa.Table:
+    """Count equal paths, and return the table that a task gives. `values` must be sorted."""
+    rows = np.column_stack([groups.numbers, paths]) if groups else paths
+    rows = rows.astype(_code_type(values, groups.values if groups else None))
+    rows, sessions = _added_up(rows, np.ones(len(rows), np.int64))
+    codes = arrays.arrow(rows[:, bool(groups) :].astype(np.int32).ravel())
     dictionary = pa.concat_arrays([pa.nulls(NULL + 1, values.type), values])
     places = pa.DictionaryArray.from_arrays(codes, dictionary, safe=False)
-    paths = pa.FixedSizeListArray.from_arrays(places, counts.paths.shape[1])
-    return pa.table([paths, arrays.arrow(counts.sessions)], ["path", "sessions"])
+    lists = pa.FixedSizeListArray.from_arrays(places, paths.shape[1])
+    by = {"value": Groups(groups.values, rows[:, 0]).packed()} if groups else {}
+    return pa.table({"path": lists, "sessions": arrays.arrow(sessions)} | by)
 
 
-def ranked(top: int | None, tables: Iterator[pa.Table], room: Workspace) -> Iterator[pa.Table]:
+def ranked(
+    top: int | None, columns: list[str], tables: Iterator[pa.Table], room: Workspace
+) -> Iterator[pa.Table]:
     with ExitStack() as stack:
-        spool, dictionaries, queues, total = _Spool(room, stack), [], [], 0
+        spool, dictionaries, queues, sums = _Spool(room, stack), [], [], []
+        of_tasks: list[Groups] = []
         for table in (table for table in tables if table.num_rows):
             places, sessions = table[0].chunk(0).flatten(), arrays.integers(table[1])
             dictionaries.append(places.dictionary)
             codes = arrays.integers(places.indices).reshape(len(sessions), -1)
-            narrow = codes.astype(np.min_scalar_type(len(places.dictionary)))
+            if "value" in table.column_names:
+                values, numbers = Groups.unpacked(table["value"])
+                of_tasks.append(Groups(values, np.arange(len(values))))
+                codes = np.column_stack([numbers, codes])
+            sums.append(np.bincount(codes[:, 0], sessions) if of_tasks else [sessions.sum()])
+            narrow = codes.astype(np.min_scalar_type(codes.max()))
             queues.append(deque(map(spool.put, _blocks(Counts(narrow, sessions)))))
-            total += int(sessions.sum())
         if not queues:
             return
         values, recoded = numbered(dictionaries, NULL, is_sorted=True)
-        meanings = [codes.by_row().astype(code_type(values)) for codes in recoded]
-        repeated, single, kept = list[Counts](), list[Counts | int](), 0
-        for counts in map_in_order(_together, _neighbours(queues, meanings, spool)):
+        by, regrouped = merged(of_tasks) if of_tasks else (None, [np.zeros(1, int)] * len(queues))
+        totals, kind = np.zeros(len(by) if by else 1), _code_type(values, by)
+        for groups, own in zip(regrouped, sums, strict=True):
+            totals[groups[: len(own)]] += own
+        codings = [
+            _Coding(codes.by_row().astype(kind), groups if by else None)
+            for codes, groups in zip(recoded, regrouped, strict=True)
+        ]
+        merged_paths = map_in_order(_together, _neighbours(queues, codings, spool))
+        blocks = _Ranking(top, len(by or ())).blocks(merged_paths, spool)
+        yield from map_in_order(partial(_rows, values, by, totals, columns), blocks)
+
+
+class _Coding(NamedTuple):
+    """What one task's codes and groups are among those of all tasks."""
+
+    codes: NDArray[Any]
+    groups: Int64s | None
+
+    def applied(self, paths: NDArray[Any]) -> NDArray[Any]:
+        found = self.codes.take(paths, mode="clip")
+        if self.groups is not None:
+            found[:, 0] = self.groups.take(paths[:, 0])
+        return found
+
+
+class _Ranking(NamedTuple):
+    """Orders paths by group, and then with the most frequent first."""
+
+    top: int | None
+    groups: int
+    """The number of groups, or 0 if there is no breakdown."""
+
+    def blocks(self, parts: Iterable[Counts], spool: "_Spool") -> Iterator[tuple[Int64s, Counts]]:
+        """Yield the first `top` paths of each group, with their ranks."""
+        repeated, single, kept = list[Counts](), list[Counts | int](), self._no_counts()
+        for counts in parts:
             repeated.append(counts.at(np.flatnonzero(counts.sessions > 1)))
-            if top is None or kept < top:
-                once = counts.at(np.flatnonzero(counts.sessions == 1))
-                single, kept = single + list(map(spool.put, _blocks(once))), kept + len(once.paths)
-            if top is not None:
-                repeated = [_most_frequent(repeated, top)]
-        frequent = _blocks(_most_frequent(repeated, top))
-        blocks = _ranks(
-            (each for part in (frequent, map(spool.take, single)) for each in part), top
-        )
-        yield from map_in_order(partial(_rows, values, total), blocks)
+            once = counts.at(np.flatnonzero(counts.sessions == 1))
+            single += map(spool.put, _blocks(self._ranked(once, kept)[1] if self.top else once))
+            repeated = [self._most_frequent(repeated)] if self.top else repeated
+        given = self._no_counts()
+        for block in self._interleaved(self._most_frequent(repeated), map(spool.take, single)):
+            if len((found := self._ranked(block, given))[0]):
+                yield found
+
+    def _interleaved(self, frequent: Counts, single: Iterable[Counts]) -> Iterator[Counts]:
+        """Yield each group's repeated paths, and after them those that occur once."""
+        groups, done = self._groups(frequent), 0
+        for block in single:
+            first, last = np.searchsorted(groups, self._groups(block)[[0, -1]], "right").tolist()
+            yield from _blocks(frequent.at(slice(done, first)))
+            if last > first:
+                block = _joined([frequent.at(slice(first, last)), block])
+                block = block.at(np.argsort(self._groups(block), kind="stable"))
+            yield from _blocks(block)
+            done = last
+        yield from _blocks(frequent.at(slice(done, None)))
+
+    def _most_frequent(self, parts: list[Counts]) -> Counts:
+        counts = _joined(parts)
+        counts = counts.at(stable_order([self._groups(counts), -counts.sessions]))
+        return self._ranked(counts, self._no_counts())[1]
+
+    def _ranked(self, counts: Counts, before: Int64s) -> tuple[Int64s, Counts]:
+        """Rank paths that are ordered by group, after those that `before` counts, and add them."""
+        groups = self._groups(counts)
+        first = int(groups[0]) if len(groups) else 0
+        sizes = np.bincount(groups - first) if self.groups else np.array([len(groups)])
+        earlier = before[first : first + len(sizes)]
+        ranks = np.arange(1, len(groups) + 1) + np.repeat(earlier + sizes - np.cumsum(sizes), sizes)
+        earlier += sizes
+        if self.top is None:
+            return ranks, counts
+        return ranks[ranks <= self.top], counts.at(np.flatnonzero(ranks <= self.top))
+
+    def _groups(self, counts: Counts) -> Int64s:
+        first = counts.paths[:, 0]
+        return first.astype(np.int64) if self.groups else np.zeros(len(first), np.int64)
+
+    def _no_counts(self) -> Int64s:
+        return np.zeros(max(1, self.groups), np.int64)
 
 
 class _Spool:
@@ -146,17 +227,17 @@ def _joined(parts: list[Counts]) -> Counts:
 
 
 def _together(parts: list[Counts]) -> Counts:
-    return added_up(*_joined(parts))
+    return _added_up(*_joined(parts))
 
 
 def _neighbours(
-    queues: list[deque[Counts | int]], meanings: list[Int32s], spool: _Spool
+    queues: list[deque[Counts | int]], codings: list[_Coding], spool: _Spool
 ) -> Iterator[list[Counts]]:
     """Yield every task's paths up to one common bound, then those up to the next, and so on."""
 
     def next_block(task: int) -> Counts:
         block = spool.take(queues[task].popleft())
-        return Counts(meanings[task].take(block.paths), block.sessions)
+        return Counts(codings[task].applied(block.paths), block.sessions)
 
     pending = {task: next_block(task) for task in range(len(queues))}
     while pending:
@@ -173,28 +254,21 @@ def _neighbours(
         yield taken
 
 
-def _most_frequent(parts: list[Counts], top: int | None) -> Counts:
-    counts = _joined(parts)
-    return counts.at(np.argsort(-counts.sessions, kind="stable")[:top])
-
-
-def _ranks(blocks: Iterable[Counts], top: int | None) -> Iterator[tuple[int, Counts]]:
-    """Yield the blocks up to `top` paths, each with the number of paths before it."""
-    before = 0
-    for block in blocks:
-        if before == top:
-            return
-        block = block if top is None else block.at(slice(top - before))
-        yield before, block
-        before += len(block.paths)
-
-
-def _rows(values: pa.Array, total: int, block: tuple[int, Counts]) -> pa.Table:
-    before, (paths, sessions) = block
+def _rows(
+    values: pa.Array,
+    by: pa.Table | None,
+    totals: Float64s,
+    columns: list[str],
+    block: tuple[Int64s, Counts],
+) -> pa.Table:
+    ranks, (paths, sessions) = block
+    leading, total = [], totals[0]
+    if by:
+        groups, paths = paths[:, 0].astype(np.int64), paths[:, 1:]
+        leading, total = gathered(by, groups).columns, totals.take(groups)
     codes = paths.astype(np.int64).ravel() - NULL - 1
     ends = np.cumsum(codes >= 0, dtype=np.int32)[paths.shape[1] - 1 :: paths.shape[1]]
     offsets = arrays.arrow(np.append(np.int32(0), ends))
     lists = pa.ListArray.from_arrays(offsets, decoded_at(values, codes[codes >= 0]))
-    ranks = arrays.arrow(np.arange(before + 1, before + len(paths) + 1))
-    columns = [ranks, lists, arrays.arrow(sessions), arrays.arrow(sessions / total)]
-    return pa.table(columns, ["rank", "path", "sessions", "share"])
+    shares = arrays.arrow(sessions / total)
+    return pa.table([*leading, arrays.arrow(ranks), lists, arrays.arrow(sessions), shares], columns)

@@ -13,9 +13,10 @@ from cohabit.common.feedback import notice
 from cohabit.common.units import counted
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.charts.retention import RetentionChart
-from cohabit.query.operators.breakdown import Keyed, groups_of, hot_values
+from cohabit.query.operators.breakdown import Keyed
 from cohabit.query.operators.calendar import PERIODS, Calendar, zone_named
-from cohabit.query.operators.interface import Events, KeyRows, Operator, OperatorTask
+from cohabit.query.operators.groups import Groups, merged
+from cohabit.query.operators.interface import Attributes, Events, KeyRows, Operator, OperatorTask
 from cohabit.query.operators.options import choice
 from cohabit.query.operators.retention.kernel import (
     FIRST,
@@ -27,7 +28,7 @@ from cohabit.query.operators.retention.kernel import (
     period_of,
 )
 from cohabit.query.operators.segments import of_parts
-from cohabit.query.operators.timeline import Timeline, flags, numbered
+from cohabit.query.operators.timeline import Timeline, flags
 from cohabit.query.plan.steps import Totals, Workspace
 from cohabit.tables.read.slices import HotKey
 
@@ -49,7 +50,7 @@ class Retention(Operator):
 
     name = "retention"
     activity = "following cohorts"
-    unit = "cohort"
+    purpose = "cohort"
     defaults: ClassVar[Mapping[str, Any]] = {
         "first": None,
         "then": None,
@@ -70,7 +71,6 @@ class Retention(Operator):
             for name, bit in (("first", FIRST), ("then", THEN))
             if options[name] is not None
         ]
-        self.by = options["by"]
         self.columns = [name for condition, _ in self.conditions for name in condition.columns]
 
     def bind(self, events: Events) -> OperatorTask:
@@ -90,28 +90,28 @@ class _RetentionTask(OperatorTask):
         self.totals = Totals(self._add_up, "cohort", chart)
 
     def of_keys(self, rows: KeyRows) -> pa.Table:
-        keyed = Keyed.of(self.events, rows)
+        keyed = Keyed.of(self.events, rows.runs, rows.attributes)
         calendar = self.calendar.table(keyed.times)
         found = activity(self._timeline(keyed), calendar)
         keys = np.flatnonzero(found.first_rows != NO_ROW)
-        values = keyed.values(keys, found.first_rows.take(keys))
-        return _counted(found, keys, values, _latest(keyed, calendar))
+        groups = keyed.groups(found.first_rows.take(keys), keys)
+        return _counted(found, keys, groups, _latest(keyed, calendar))
 
-    def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
-        periods, rows, latest = np.empty(0, np.int64), 0, []
-        first, values = None, list[pa.Array]()
+    def of_hot_key(
+        self, hot: HotKey, attributes: Attributes, context: TaskContext
+    ) -> Iterator[pa.Table]:
+        periods, latest, first, groups = np.empty(0, np.int64), [], None, None
         for runs in self.events.stretches(hot, context.counts):
-            keyed = Keyed.of(self.events, KeyRows(runs))
-            line, calendar = self._timeline(keyed), self.calendar.table(keyed.times)
-            found = activity(line, calendar)
+            keyed = Keyed.of(self.events, runs, attributes)
+            calendar = self.calendar.table(keyed.times)
+            found = activity(self._timeline(keyed), calendar)
             if first is None and found.first_rows[0] != NO_ROW:
-                first, row = found, rows + int(found.first_rows[0])
-                values = hot_values(self.events, hot, keyed.segments.keys, row)
-            periods, rows = np.union1d(periods, found.periods), rows + line.rows
+                first, groups = found, keyed.groups(found.first_rows)
+            periods = np.union1d(periods, found.periods)
             latest.append(_latest(keyed, calendar))
         if latest:
             whole = (first or found)._replace(bounds=np.array([0, len(periods)]), periods=periods)
-            yield _counted(whole, np.flatnonzero(whole.first_rows != NO_ROW), values, max(latest))
+            yield _counted(whole, np.flatnonzero(whole.first_rows != NO_ROW), groups, max(latest))
 
     def _timeline(self, keyed: Keyed) -> Timeline:
         always = (FIRST | THEN) - sum(bit for _, bit in self.conditions)
@@ -126,8 +126,10 @@ class _RetentionTask(OperatorTask):
             np.concatenate([arrays.integers(table[name]) for table in tables])
             for name in ("cohort", "period", "keys")
         )
-        values, of_tables = groups_of(tables)
-        groups = np.concatenate(of_tables or [np.zeros_like(numbers)])
+        values, groups = None, np.zeros_like(numbers)
+        if self.events.by:
+            values, of_tables = merged([Groups.unpacked(table["value"]) for table in tables])
+            groups = np.concatenate(of_tables)
         members, cohorts = _cohorts(groups, numbers)
         is_size, numbers = periods == _SIZE, numbers.take(members)
         sizes = np.bincount(cohorts[is_size], keys[is_size]).astype(np.int64)
@@ -140,7 +142,7 @@ class _RetentionTask(OperatorTask):
             own = cells // width
             of_group = arrays.arrow(groups.take(members.take(own)))
             columns = [
-                *([] if values is None else [values.take(of_group)]),
+                *([] if values is None else values.take(of_group).columns),
                 arrays.arrow(days.take(own), pa.date32()),
                 arrays.arrow(cells % width),
                 arrays.arrow(counts),
@@ -182,12 +184,12 @@ def _name_stray_date(days: Int32s, begun: Int64s, period: str) -> None:
         )
 
 
-def _counted(found: Activity, keys: Int64s, values: list[pa.Array], latest: int) -> pa.Table:
+def _counted(found: Activity, keys: Int64s, groups: Groups | None, latest: int) -> pa.Table:
     """Count `keys`, which all have a cohort, by breakdown value, cohort and period."""
     if not len(keys):
         return pa.table({"latest": arrays.arrow(np.array([latest]))})
-    groups, numbers = numbered(values, null=0)[1][0].by_row() if values else 0, found.cohorts[keys]
-    members, cohorts = _cohorts(groups, numbers)
+    numbers = found.cohorts[keys]
+    members, cohorts = _cohorts(groups.numbers if groups else 0, numbers)
     width = int(found.periods.max(initial=numbers.min()) - numbers.min()) + 2
     cells, counts = _counts(cells_of(found, keys, cohorts * width), len(members) * width)
     members = members.take(cells // width)
@@ -197,11 +199,11 @@ def _counted(found: Activity, keys: Int64s, values: list[pa.Array], latest: int)
         "keys": counts,
         "latest": np.full(len(counts), latest),
     }
-    columns = {"value": arrays.decoded(values[0].take(arrays.arrow(members)))} if values else {}
+    columns = {"value": groups.at(members).packed()} if groups else {}
     return pa.table(columns | {name: arrays.arrow(each) for name, each in rows.items()})
 
 
-def _cohorts(groups: Int32s | Int64s | int, periods: Int64s) -> tuple[Int64s, Int64s]:
+def _cohorts(groups: Int64s | int, periods: Int64s) -> tuple[Int64s, Int64s]:
     """Return an index for each distinct (group, period), in order, and each input's number."""
     since = periods - periods.min()
     pairs = groups * (since.max() + 1) + since

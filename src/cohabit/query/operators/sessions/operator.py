@@ -14,7 +14,14 @@ from cohabit.common.compiled import Int64s
 from cohabit.common.units import parse_nanoseconds
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.measures import Accumulator, Measure, TooLargeSumError
-from cohabit.query.operators.interface import Events, KeyRows, Operator, OperatorTask, Restart
+from cohabit.query.operators.interface import (
+    Attributes,
+    Events,
+    KeyRows,
+    Operator,
+    OperatorTask,
+    Restart,
+)
 from cohabit.query.operators.options import in_ticks
 from cohabit.query.operators.segments import (
     Segments,
@@ -45,7 +52,7 @@ class Sessionize(Operator):
 
     name = "sessionize"
     activity = "sessionizing"
-    unit = "session"
+    purpose = "session"
     defaults: ClassVar[Mapping[str, Any]] = {
         "gap": "30m",
         "agg": [],
@@ -134,7 +141,9 @@ class _SessionTask(OperatorTask):
         except TooLargeSumError:
             return None
 
-    def of_hot_key(self, hot: HotKey, context: TaskContext) -> Iterator[pa.Table]:
+    def of_hot_key(
+        self, hot: HotKey, attributes: Attributes, context: TaskContext
+    ) -> Iterator[pa.Table]:
         """Cut a hot key into sessions, a stretch of time at a time.
 
         With aggregates its events are read twice, as a session may be too long to hold.

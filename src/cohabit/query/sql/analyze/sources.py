@@ -4,16 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import duckdb
 import pyarrow as pa
 
-from cohabit.common import names
 from cohabit.common.logical_types import UUID, mark_of
-from cohabit.errors import UsageError
-from cohabit.query.duck.databases import first_line
-from cohabit.query.duck.text import fold
-from cohabit.query.operators.planning import plan_operator
-from cohabit.query.operators.registry import OPERATORS
 from cohabit.query.plan.steps import (
     NO_KEY,
     BucketStep,
@@ -25,11 +18,9 @@ from cohabit.query.plan.steps import (
     in_buckets,
     stored_buckets,
 )
-from cohabit.query.sql.trees import syntax
-from cohabit.query.sql.trees.binder import Binder
 from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import RunFilter
-from cohabit.tables.read.snapshot import GivenTable, Snapshot, StoreSnapshot
+from cohabit.tables.read.snapshot import GivenTable, Snapshot
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +47,12 @@ class TableSource:
 
     name: str
     table: Snapshot
-    """The stored table, or for an operator the table in whose buckets it runs."""
+    """The stored table. For an operator it is the one in whose buckets that runs, or else any."""
     operator: PlanStep | None = None
     meets_uuids: bool = False
     """Whether the query has a table with a UUID key, to which DuckDB would cast text."""
+    is_beside: bool = True
+    """Whether the rows are in the buckets of `table`. An operator may have shuffled them."""
     buckets: int | None = None
     """A divisor of the table's bucket count, if it is read in so many buckets."""
 
@@ -78,6 +71,11 @@ class TableSource:
         return self.operator.time if isinstance(self.operator, BucketStep) else None
 
     @property
+    def key_kinds(self) -> tuple[str, ...]:
+        own = self.operator and self.operator.partitioning
+        return own.key_kinds if isinstance(own, Partitioning) else self.table.record.group.key_kinds
+
+    @property
     def is_in_caller(self) -> bool:
         return self.operator is not None and self.operator.partitioning is Place.CALLER
 
@@ -87,7 +85,7 @@ class TableSource:
         group, own = self.table.record.group, self.operator and self.operator.partitioning
         if self.is_in_caller or (group.everywhere and own is None):
             return None
-        kinds = tuple(map(self._kind, range(len(self.key)), group.key_kinds))
+        kinds = tuple(map(self._kind, range(len(self.key)), self.key_kinds))
         buckets = own.buckets if isinstance(own, Partitioning) else self.buckets or group.buckets
         return Partitioning(kinds or NO_KEY, buckets)
 
@@ -116,7 +114,8 @@ class TableSource:
     @property
     def given(self) -> pa.Table | None:
         """The table's rows, if they came with the query."""
-        return self.table.given if isinstance(self.table, GivenTable) else None
+        table = None if self.operator else self.table
+        return table.given if isinstance(table, GivenTable) else None
 
     def _kind(self, part: int, kind: str) -> str:
         """Return the kind of one part of the key, for comparing partitionings.
@@ -127,47 +126,10 @@ class TableSource:
             return str(mark)
         if not self.meets_uuids or kind != "text":
             return kind
-        tables = [scan.table for scan in self.operator.scans()] if self.operator else [self.table]
+        tables = [self.table]
+        if self.operator:
+            inputs = [s for s in self.operator.inputs if isinstance(s.partitioning, Partitioning)]
+            tables = [each.table for each in inputs if isinstance(each, TableScan)]
+            if len(tables) < len(inputs):
+                return mark or kind
         return UUID if all(each.holds_uuids(each.record.key[part]) for each in tables) else kind
-
-
-def operator_call(name: str, call: Node, tables: StoreSnapshot, binder: Binder) -> TableSource:
-    """Plan a call such as `operator('table', ..., option := value, filter := 'a condition')`."""
-    operator = fold(call["function_name"])
-    defaults = OPERATORS[operator].defaults
-    given, options = [], {**defaults, "filter": None}
-    for argument in call["arguments"]:
-        option, value = argument["name"], argument["expression"]
-        if not option and value["type"] == "COMPARE_EQUAL":
-            option, value = syntax.bare_name(value["left"]), value["right"]
-        if option:
-            option = names.resolve(option, list(options), "option", operator)
-            options[option] = _constant(operator, value, binder)
-        else:
-            named = syntax.bare_name(value) or _constant(operator, value, binder)
-            given += _texts(operator, "a table", named)
-    if not isinstance(where := options.pop("filter"), str | None):
-        raise UsageError(f"{operator} takes filter := 'a condition'")
-    for option, default in defaults.items():
-        if isinstance(default, list):
-            options[option] = _texts(operator, option, options[option])
-        elif isinstance(default, bool) and not isinstance(options[option], bool):
-            raise UsageError(f"{operator} takes {option} := true or false")
-    if loose := [each for each in given if isinstance(tables.find(each), GivenTable)]:
-        raise UsageError(f"{operator} needs a stored table", f"`cohabit load` {loose[0]} first")
-    plan = plan_operator(operator, tables, given, where, options)
-    return TableSource(name, plan.layout.beside or plan.layout.inputs[0], plan.root)
-
-
-def _constant(operator: str, node: Node, binder: Binder) -> object:
-    try:
-        return binder.sql(syntax.select([node])).on(binder.connection).fetchall()[0][0]
-    except duckdb.Error as error:
-        raise UsageError(f"{operator} takes constants: {first_line(error)}") from error
-
-
-def _texts(operator: str, what: str, value: object) -> list[str]:
-    values = value if isinstance(value, list) else [value]
-    if not all(isinstance(each, str) for each in values):
-        raise UsageError(f"{operator} needs text for {what}, not {names.show(value)}")
-    return list(map(str, values))

@@ -20,8 +20,9 @@ from cohabit.query.duck.text import check_text, fold, tokens, with_quoted_option
 from cohabit.query.operators.registry import OPERATORS
 from cohabit.query.sql.analyze.ctes import Renamer, definitions_by_name, table_names
 from cohabit.query.sql.analyze.expansion import Expansion, has_catalog_name, with_ctes
+from cohabit.query.sql.analyze.operator_calls import OperatorCalls
 from cohabit.query.sql.analyze.refusals import explained, message_of, refusal
-from cohabit.query.sql.analyze.sources import ExchangeSource, TableSource, operator_call
+from cohabit.query.sql.analyze.sources import ExchangeSource, TableSource
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.binder import Binder, Bound
 from cohabit.query.sql.trees.calls import has_calls, has_foreign_calls, translated
@@ -97,15 +98,16 @@ def prepare(
     text: str, parameters: Parameters, tables: StoreSnapshot, timezone: str | None = None
 ) -> Statement:
     binder = Binder(by_name(parameters), timezone)
-    expansion = Expansion(binder.connection, tables)
+    expansion, operators = Expansion(binder.connection, tables), OperatorCalls(tables, binder)
     try:
         sql = Sql(check_statement(text, ("SELECT", "MULTI")), by_name(parameters), timezone)
-        statement = _prepared(sql, binder, tables, expansion)
+        statement = _prepared(sql, binder, tables, expansion, operators)
     except duckdb.Error as error:
         raise explained(error, tables) from None
     except RecursionError:
         raise UsageError("the query is nested too deeply") from None
-    return replace(statement, stored_sql={key: each.text for key, each in expansion.used.items()})
+    used = {key: each.text for key, each in expansion.used.items()}
+    return replace(statement, stored_sql=used | operators.stored_sql)
 
 
 def check_statement(text: str, kinds: Sequence[str]) -> str:
@@ -155,15 +157,14 @@ def read_sources(statement: Statement) -> list[TableSource]:
             binder.declare(found[-1].name, found[-1].schema)
 
 
-def _prepared(sql: Sql, binder: Binder, tables: StoreSnapshot, expansion: Expansion) -> Statement:
-    connection, calls = binder.connection, dict[str, TableSource]()
+def _prepared(
+    sql: Sql, binder: Binder, tables: StoreSnapshot, expansion: Expansion, operators: OperatorCalls
+) -> Statement:
+    connection, calls = binder.connection, operators.sources
     _check_parameters(connection.extract_statements(sql.text)[0].named_parameters, sql.parameters)
 
-    def with_tables(tree: Any) -> Any:
-        return syntax.rewritten(tree, lambda node: _as_table(node, calls, tables, binder))
-
     def with_views(inner: Sql) -> Sql:
-        if views := with_tables(expansion.views):
+        if views := operators.replaced_in_ctes(expansion.views):
             around = syntax.unparse(
                 connection, with_ctes(syntax.select([syntax.constant(1)]), views)
             )
@@ -182,8 +183,8 @@ def _prepared(sql: Sql, binder: Binder, tables: StoreSnapshot, expansion: Expans
         return opaque(replace(sql, text=_enclosed(sql.text)), _PIVOT)
     if any(syntax.is_query(n) and n["type"] not in syntax.QUERIES for n in syntax.walk(given)):
         raise refusal(sql.text)
-    own = with_tables(expansion.expanded(given))
-    views = with_tables(expansion.views)
+    own = operators.replaced(expansion.expanded(given), [expansion.views])
+    views = operators.replaced_in_ctes(expansion.views)
     query = Renamer(tables.names).renamed(with_ctes(own, views), {})
     is_foreign = has_foreign_calls(query)
     if has_calls(query):
@@ -354,21 +355,6 @@ def _why_opaque(query: Node) -> str | None:
         if node.get("type") == "BASE_TABLE" and (node["catalog_name"] or node["at_clause"]):
             return f"{names.show(node['table_name'])} is in another catalog"
     return None
-
-
-def _as_table(
-    node: Node, calls: dict[str, TableSource], tables: StoreSnapshot, binder: Binder
-) -> Node | None:
-    """Replace the call of an operator with a table of its own, which is added to `calls`."""
-    call = node["function"] if node.get("type") == "TABLE_FUNCTION" else {}
-    if (operator := fold(call.get("function_name", ""))) not in OPERATORS:
-        return None
-    if node["with_ordinality"] != "WITHOUT_ORDINALITY":
-        raise UsageError(f"{operator} has no ordinality", "number its rows with row_number()")
-    name = f"{operator} #{len(calls) + 1}"
-    calls[name] = operator_call(name, call, tables, binder)
-    kept = {part: node[part] for part in ("sample", "column_name_alias")}
-    return syntax.table(name, node["alias"] or operator) | kept
 
 
 def by_name(parameters: Parameters) -> dict[str, object]:

@@ -46,7 +46,8 @@ _UNSENDABLE = {"null", "variant", "union", "type", "unknown"}
 _KINDS = {"VARCHAR": "text", "UUID": "uuid", "DATE": "date", "BLOB": "binary"} | dict.fromkeys(
     ["TINYINT", "SMALLINT", "INTEGER", "BIGINT", "UTINYINT", "USMALLINT", "UINTEGER"], "integer"
 )
-_HASHED_AS = {"integer": "BIGINT", "text": "VARCHAR", "uuid": "VARCHAR", "date": "DATE"}
+HASHED_AS = {"integer": "BIGINT", "text": "VARCHAR", "uuid": "VARCHAR", "date": "DATE"}
+HASHED_AS["binary"] = "BLOB"
 
 
 class Machines(NamedTuple):
@@ -328,7 +329,7 @@ def key_kind(kind: Any) -> str:
 
 def _hashed(key: Node, kind: str) -> Node:
     if kind in _KINDS.values():
-        return syntax.cast(key, _HASHED_AS.get(kind, "BLOB"))
+        return syntax.cast(key, HASHED_AS[kind])
     return syntax.cast(syntax.call(">>", syntax.call("hash", key), syntax.constant(1)), "BIGINT")
 
 

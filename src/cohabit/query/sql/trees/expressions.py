@@ -24,7 +24,7 @@ from cohabit.query.duck.text import check_text, fold
 from cohabit.query.measures import Measure, can_measure
 from cohabit.query.sql.trees import calls, pruning, syntax
 from cohabit.query.sql.trees.binder import Binder
-from cohabit.query.sql.trees.functions import at_one_time, is_expanding, volatile_in
+from cohabit.query.sql.trees.functions import at_one_time, is_aggregate, is_expanding, volatile_in
 from cohabit.query.sql.trees.normalize import normalized, with_names
 from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import RunFilter
@@ -32,6 +32,8 @@ from cohabit.tables.read.run_filter import RunFilter
 _NUMBER = "cohabit row"
 _ROWS = "cohabit rows"
 _MOST_REMEMBERED = 256
+_NAMED = ("--agg", "--by")
+"""The options whose expressions become columns, which take their names from the first spelling."""
 
 
 class UnknownColumnError(UsageError):
@@ -207,6 +209,35 @@ class Aggregates:
             ) from error
 
 
+@dataclass(frozen=True)
+class Projection:
+    """The expressions of `--by`, known to be valid and to give one value for each row."""
+
+    sql: str
+    inputs: pa.Schema
+    schema: pa.Schema
+
+    @classmethod
+    def checked(cls, text: str, schema: pa.Schema) -> "Projection":
+        parsed = _parse("--by", text, schema)
+        sql, columns = _text(parsed), _columns(parsed, schema)
+        found = _try("--by", sql, schema, columns)[0]
+        if not columns or volatile_in(parsed) or any(map(is_aggregate, syntax.walk(parsed))):
+            raise UsageError(f"--by: {text} is not computed from the columns of one event")
+        return cls(sql, _fields(schema, columns), found)
+
+    def of(self, table: pa.Table) -> pa.Table:
+        rows = _numbered(table, self.inputs, np.arange(table.num_rows))
+        with DeferredErrors().raised("--by"), sealed() as connection:
+            return _run(connection, self.sql, ArrowStream.of(rows))
+
+
+def references(option: str, text: str, schema: pa.Schema) -> list[list[str]]:
+    """Return the names in some expressions that may be columns, each as its dotted parts."""
+    nodes = syntax.of_class(_parse(option, text, schema), "COLUMN_REF")
+    return [node["column_names"] for node in nodes]
+
+
 def _measure(node: Node, schema: pa.Schema) -> Measure | None:
     if node["class"] != "FUNCTION" or len(node["qualified_name"]["path"]) != 1:
         return None
@@ -247,20 +278,19 @@ def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
     # These would see one part of one bucket, and so give a result that depends on the bucketing.
     for node in syntax.walk(parsed):
         is_outside = node.get("class") == "WINDOW" or node.get("type") == "BASE_TABLE"
-        if is_outside or (option == "--agg" and is_expanding(node)):
+        if is_outside or (option in _NAMED and is_expanding(node)):
             raise UsageError(f"{option} cannot use window functions, unnest or other tables")
         if node.get("class") in ("STAR", "POSITIONAL_REFERENCE"):
             raise UsageError(f"{option} cannot use *, COLUMNS or #1", "name each column")
     columns = set(map(fold, schema.names))
     if any("." in name for name in columns):
         with sealed() as connection:
-            # Only an aggregate needs the name that its first spelling gives it.
-            whole = normalized(connection, statements[0] if option == "--agg" else parsed, columns)
-        parsed = whole["select_list"] if option == "--agg" else whole
+            whole = normalized(connection, statements[0] if option in _NAMED else parsed, columns)
+        parsed = whole["select_list"] if option in _NAMED else whole
     if calls.has_calls(parsed):
         with sealed() as connection:
             named = with_names(connection, syntax.select(parsed), calls.has_calls)["select_list"]
-        parsed = syntax.rewritten(named if option == "--agg" else parsed, calls.translated)
+        parsed = syntax.rewritten(named if option in _NAMED else parsed, calls.translated)
     return list(at_one_time(parsed, columns))
 
 

@@ -1,0 +1,94 @@
+"""Counts the keys of each step, and finds the exact median times from all tasks' durations."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from cohabit.common import arrays
+from cohabit.common.compiled import Float64s, Int64s
+from cohabit.common.units import NANOSECONDS
+from cohabit.query.operators.funnel.kernel import Chains
+from cohabit.query.operators.groups import Groups, merged
+from cohabit.query.plan.steps import Workspace
+
+
+def partial_totals(chains: Chains, groups: Groups | None) -> pa.Table:
+    """Sum up some chains in one row of lists.
+
+    `keys` has each group's count for each step. For each step after the first, `times n` has the
+    durations of the chains that got there, and `groups n` has their groups.
+    """
+    steps, count = chains.records.shape[1] - 1, len(groups.values) if groups else 1
+    cells = chains.lengths - 1 + (groups.numbers * steps if groups else 0)
+    ended = np.bincount(cells, minlength=count * steps).reshape(count, steps)
+    lists = {"keys": arrays.arrow(ended[:, ::-1].cumsum(axis=1)[:, ::-1].ravel())}
+    if groups:
+        lists["values"] = Groups(groups.values, np.arange(count)).packed()
+    rows = np.flatnonzero(chains.lengths > 1)
+    first = last = chains.times(0)[rows]
+    for step in range(1, steps):
+        further = np.flatnonzero(chains.lengths.take(rows) > step)
+        rows, first, last = rows.take(further), first.take(further), last.take(further)
+        # In any order, an earlier step may be the later event.
+        times = chains.times(step)[rows]
+        first, last = np.minimum(first, times), np.maximum(last, times)
+        lists[f"times {step}"] = arrays.arrow(last - first)
+        if groups:
+            lists[f"groups {step}"] = arrays.arrow(groups.numbers.take(rows).astype(np.int32))
+    return pa.table({name: _as_row(values) for name, values in lists.items()})
+
+
+def add_up(
+    schema: pa.Schema, labels: Sequence[str], unit: str, tables: Iterator[pa.Table], room: Workspace
+) -> Iterator[pa.Table]:
+    """Give a funnel's rows from its tasks' totals, whose times are in ticks of `unit`."""
+    parts = [{name: table[name].chunk(0).values for name in table.column_names} for table in tables]
+    values, numbers = None, [np.zeros(1, np.int64)] * len(parts)
+    if schema.get_field_index("step") > 0:
+        if not parts:
+            return
+        values, numbers = merged([Groups.unpacked(part["values"]) for part in parts])
+    shape = (1 if values is None else len(values), len(labels))
+    keys, medians = np.zeros(shape, np.int64), np.zeros(shape)
+    for part, own in zip(parts, numbers, strict=True):
+        keys[own] += arrays.integers(part["keys"]).reshape(-1, len(labels))
+    for step in (step for step in range(1, len(labels)) if keys[:, step].any()):
+        durations = np.concatenate([arrays.integers(part[f"times {step}"]) for part in parts])
+        groups = None
+        if values is not None:
+            of_parts = (arrays.integers(part[f"groups {step}"]) for part in parts)
+            groups = np.concatenate(list(map(np.take, numbers, of_parts)))
+        medians[:, step] = _medians(durations.view(np.uint64), groups, keys[:, step])
+    group, steps = np.indices(shape).reshape(2, -1)
+    counts, entered = keys.ravel(), keys[:, 0].take(group)
+    medians = np.rint(medians.ravel() * NANOSECONDS[unit] / 1000)
+    columns = [
+        *([] if values is None else values.take(arrays.arrow(group)).columns),
+        arrays.arrow(steps + 1),
+        pa.array(list(labels) * shape[0], pa.string()),
+        arrays.arrow(counts),
+        arrays.arrow(counts / np.maximum(entered, 1), None, entered > 0),
+        arrays.arrow(medians.astype(np.int64), pa.duration("us"), (counts > 0) & (steps > 0)),
+    ]
+    yield pa.Table.from_arrays(columns, schema=schema)
+
+
+def _as_row(values: pa.Array) -> pa.Array:
+    return pa.ListArray.from_arrays(arrays.arrow(np.array([0, len(values)], np.int32)), values)
+
+
+def _medians(values: NDArray[np.uint64], groups: Int64s | None, counts: Int64s) -> Float64s:
+    """Return each group's median. That of a group with no values is arbitrary."""
+    if groups is None:
+        values.sort()
+    elif (bits := int(values.max()).bit_length()) + len(counts).bit_length() <= 64:
+        values |= groups.astype(np.uint64) << np.uint64(bits)
+        values.sort()
+        values &= np.uint64((1 << bits) - 1)
+    else:
+        values = values.take(np.lexsort([values, groups]))
+    firsts = np.cumsum(counts) - counts
+    low, high = (values.take(firsts + n // 2, mode="clip") for n in (counts - 1, counts))
+    return low.astype(np.float64) + (high - low) / 2
