@@ -1,5 +1,6 @@
 """Deletes the rows for which a condition holds. Only the files that have some are rewritten."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import pyarrow as pa
@@ -10,29 +11,56 @@ from cohabit.catalog.records import Run
 from cohabit.catalog.versions import Change
 from cohabit.common import names
 from cohabit.common.feedback import Progress, notice
-from cohabit.errors import UsageError
+from cohabit.errors import CohabitError, UsageError
 from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import StoreState, open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.tasks import retrying
+from cohabit.query.copies import copies_of
+from cohabit.query.derived.refresh import Replan, refresh_each
 from cohabit.query.plan.alignment import selection_of
 from cohabit.query.sql.trees.expressions import Filter
 from cohabit.tables.derived import is_made_from, lost_inputs
 from cohabit.tables.matching import matches, matching_rows, removals
-from cohabit.tables.read.snapshot import Snapshot, check_writable, snapshots
+from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot, check_writable, snapshots
 from cohabit.tables.rewrite import RewriteReport, report_of, rewrite
 from cohabit.tables.write.request import Condition
 
 
 def delete(
-    store: StoreState, table: str, where: str, dry_run: bool, progress: Progress
+    store: StoreState, table: str, where: str, dry_run: bool, plan: Replan, progress: Progress
 ) -> RewriteReport:
+    """Delete rows, and then refresh the table's copies, so that an erasure reaches them."""
     attempt = partial(_attempt, store, table, where, dry_run, progress)
     if dry_run:
         return attempt()
     snapshots(open_cluster(store), [table])
     with rewriting_lock(store.directory, [table]):
-        return retrying(attempt)
+        report = retrying(attempt)
+    # Also if nothing was deleted, as an earlier delete may have been stopped right here.
+    copies = _all_copies(store, table)
+    try:
+        refresh_each(store, copies, plan, progress)
+    except CohabitError as error:
+        raise type(error)(
+            f"the rows are deleted, but stay in a copy: {error.message}",
+            "run the delete again, or drop the copy",
+        ) from error
+    if report.rows:
+        _name_derived_tables(snapshots(open_cluster(store), [table])[0], copies)
+    return report
+
+
+def _all_copies(store: StoreState, name: str) -> list[str]:
+    """List a table's copies and theirs, each after the table that it is made from."""
+    tables = StoreSnapshot(open_cluster(store))
+    found = {each.record.name: each for each in filter(None, [tables.find(name)])}
+    waiting = list(found.values())
+    while waiting:
+        new = [each for each in copies_of(waiting.pop(), tables) if each.record.name not in found]
+        found |= {each.record.name: each for each in new}
+        waiting += new
+    return list(found)[1:]
 
 
 def condition_for(option: str, sql: str, table: Snapshot) -> Condition:
@@ -65,15 +93,13 @@ def _attempt(
         new = rewrite(cluster, table, old, rewrites, partial(progress, "writing"), Change("delete"))
     elif not dry_run:
         journal.settle(cluster)
-    if hits and not dry_run:
-        _name_derived_tables(table)
     return report_of([record.name], matching_rows(hits), old, new)
 
 
-def _name_derived_tables(table: Snapshot) -> None:
+def _name_derived_tables(table: Snapshot, refreshed: Sequence[str]) -> None:
     own = table.record.name
     with table.view.read() as db:
-        others = [name for name in catalog.table_names(db) if name != own]
+        others = [name for name in catalog.table_names(db) if name not in (own, *refreshed)]
         derived = [name for name in others if is_made_from(db, name, own)]
         cut_off = [name for name in others if lost_inputs(db, catalog.get_table(db, name))]
     if cut_off:

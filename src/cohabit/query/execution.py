@@ -1,22 +1,24 @@
 """A query that is ready to run, and the figures of its last complete run."""
 
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
-from cohabit.common.feedback import Progress, notice
+from cohabit.common.feedback import Progress, notice, without_repeats
 from cohabit.common.units import counted
-from cohabit.errors import LostRowsError
+from cohabit.errors import LostRowsError, StoreError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster, open_cluster
 from cohabit.files.runtime.tasks import BYTES_ACROSS_REGIONS, Runner, TaskMetrics
+from cohabit.query.copies import copies_read
 from cohabit.query.execute.executor import Executor, Finish, Output
 from cohabit.query.execute.figures import Meter
 from cohabit.query.plan.layout import Plan, ResultLayout
 from cohabit.query.plan.parts import Parts
 from cohabit.query.plan.steps import IGNORED_ROWS, SEVERAL_VALUES, SHUFFLED_BYTES
+from cohabit.tables.read.snapshot import StoreSnapshot
 
 ROWS = "rows"
 _MOST_STARTS = 3
@@ -82,6 +84,13 @@ class Execution:
         """Return an execution that gives at least the first `rows` rows, with the least work."""
         return self
 
+    def without_copies(self) -> "Execution":
+        """Return an execution that reads just the tables that the query names."""
+        if self.plan.as_written is None:
+            return self
+        plan = replace(self.plan, root=self.plan.as_written, as_written=None)
+        return Execution(self.cluster, plan, self.progress, self.budget)
+
     @contextmanager
     def parts(self) -> Iterator[Parts | None]:
         """Yield what plans parts of the result, or None if the query cannot be taken apart."""
@@ -114,6 +123,13 @@ class Execution:
                 if start == _MOST_STARTS:
                     raise
                 notice(f"starting over, as {error.message}")
+            except StoreError as error:
+                if (plain := self.without_copies()) is self:
+                    raise
+                notice(f"starting over without the copy under a second key, as {error.message}")
+                yield from plain.stream(finish)
+                self.metrics, self.stats = plain.metrics, plain.stats
+                return
         with closing(outputs):
             if first:
                 yield first.pop()
@@ -127,6 +143,16 @@ class Execution:
             )
         self.metrics = metrics
         self.stats = stats_of(metrics, metrics.counts[ROWS], time.perf_counter() - started)
+
+
+def planned(plan_of: Callable[[StoreSnapshot], Plan], tables: StoreSnapshot) -> Plan:
+    """Plan a command. Where its result would be stored does not depend on the copies it reads."""
+    with without_repeats():
+        plan = plan_of(tables)
+        if not copies_read(plan.root):
+            return plan
+        plain = plan_of(tables.without_copies())
+    return replace(plain, root=plan.root, as_written=plain.root)
 
 
 def stats_of(metrics: TaskMetrics, rows: int, seconds: float) -> Stats:

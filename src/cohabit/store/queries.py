@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import timedelta, timezone, tzinfo
-from functools import wraps
+from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -15,6 +15,7 @@ from cohabit.store.base import Base, flat, listed
 if TYPE_CHECKING:
     from cohabit.query.derived.refresh import RefreshReport
     from cohabit.query.execution import Execution
+    from cohabit.query.plan.layout import Plan
     from cohabit.query.recipe import Recipe
     from cohabit.query.result import MapResult, Result
     from cohabit.query.sql.result import SqlResult
@@ -235,19 +236,21 @@ class Queries(Base):
         """
         from cohabit.query.derived.refresh import refresh
 
-        def plan(recipe: "Recipe") -> "Execution":
-            # It may have come from a backup that somebody else has written.
-            if recipe.method not in _REMEMBERED or (
-                recipe.arguments.get("tables", ()) and recipe.method == "sql"
-            ):
-                raise UsageError(f"{recipe.method!r} is not a query of the store's tables")
-            limit = {} if memory_limit is None else {"memory_limit": memory_limit}
-            arguments = {**recipe.arguments, **limit}
-            result: Result = getattr(self, recipe.method)(*arguments.pop("*"), **arguments)
-            return result._execution
-
         MemoryBudget.of(memory_limit)
+        plan = partial(self._replanned, memory_limit=memory_limit)
         return refresh(self._cluster().store, flat(tables), plan, full, self._progress)
+
+    def _replanned(self, recipe: "Recipe", memory_limit: str | int | None = None) -> "Execution":
+        """Plan a derived table's query again, over the very tables whose changes it follows."""
+        # It may have come from a backup that somebody else has written.
+        if recipe.method not in _REMEMBERED or (
+            recipe.arguments.get("tables", ()) and recipe.method == "sql"
+        ):
+            raise UsageError(f"{recipe.method!r} is not a query of the store's tables")
+        limit = {} if memory_limit is None else {"memory_limit": memory_limit}
+        arguments = {**recipe.arguments, **limit}
+        result: Result = getattr(self, recipe.method)(*arguments.pop("*"), **arguments)
+        return result._execution.without_copies()
 
     def _operate(
         self,
@@ -258,21 +261,24 @@ class Queries(Base):
         memory_limit: str | int | None,
         as_of: "AsOf | None",
     ) -> "Result":
-        from cohabit.query.execution import Execution
+        from cohabit.query.execution import Execution, planned
         from cohabit.query.operators.planning import plan_operator
         from cohabit.query.operators.sources import StoredEvents
         from cohabit.query.result import Result
         from cohabit.tables.read.snapshot import StoreSnapshot
 
         cluster, budget = self._cluster(), MemoryBudget.of(memory_limit)
-        snapshot = StoreSnapshot(cluster, as_of)
-        if any(map(snapshot.is_view, tables)):
-            from cohabit.query.sql.event_queries import view_events
 
-            source = view_events(snapshot, tables)
-        else:
-            source = StoredEvents(operator, snapshot, tables)
-        plan = plan_operator(operator, snapshot, source, where, options)
+        def plan_of(snapshot: StoreSnapshot) -> "Plan":
+            if any(map(snapshot.is_view, tables)):
+                from cohabit.query.sql.event_queries import view_events
+
+                source = view_events(snapshot, tables)
+            else:
+                source = StoredEvents(operator, snapshot, tables)
+            return plan_operator(operator, snapshot, source, where, options)
+
+        plan = planned(plan_of, StoreSnapshot(cluster, as_of))
         return Result(Execution(cluster, plan, self._progress, budget))
 
     @_remembered
@@ -295,13 +301,12 @@ class Queries(Base):
 
         `where` filters the joined rows; `left_where` and `right_where` filter a side beforehand.
         """
-        from cohabit.query.execution import Execution
+        from cohabit.query.execution import Execution, planned
         from cohabit.query.operators.join.operator import JoinOptions, plan_join
         from cohabit.query.result import Result
-        from cohabit.tables.read.snapshot import snapshots
+        from cohabit.tables.read.snapshot import StoreSnapshot
 
         cluster = self._cluster()
-        first, second = snapshots(cluster, [left, right], as_of)
         options = JoinOptions(
             how=how,
             on=on,
@@ -311,7 +316,12 @@ class Queries(Base):
             right_where=right_where,
             suffix=suffix,
         )
-        plan = plan_join(first, second, options, len(cluster.config.nodes))
+
+        def plan_of(tables: StoreSnapshot) -> "Plan":
+            nodes = len(cluster.config.nodes)
+            return plan_join(tables.get(left), tables.get(right), options, nodes, tables)
+
+        plan = planned(plan_of, StoreSnapshot(cluster, as_of))
         return Result(Execution(cluster, plan, self._progress, MemoryBudget.of(memory_limit)))
 
     @_remembered

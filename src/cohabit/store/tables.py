@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 from cohabit.common.names import Names
 from cohabit.common.units import parse_bytes
 from cohabit.errors import UsageError
-from cohabit.store.base import Base, flat
+from cohabit.store.base import flat
+from cohabit.store.queries import Queries
 
 if TYPE_CHECKING:
     from cohabit.tables.adopt import AdoptReport
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from cohabit.tables.rewrite import RewriteReport
 
 
-class Tables(Base):
+class Tables(Queries):
     """The part of `Store` that loads and changes tables."""
 
     def load(
@@ -113,10 +114,13 @@ class Tables(Base):
         return compact(self._checked(), flat(tables), self._progress)
 
     def delete(self, table: str, where: str, *, dry_run: bool = False) -> "RewriteReport":
-        """Delete the rows for which an SQL condition holds, all of them or none."""
+        """Delete the rows for which an SQL condition holds, all of them or none.
+
+        The table's copies under other keys are refreshed, so that they lose the rows too.
+        """
         from cohabit.query.delete import delete
 
-        return delete(self._checked(), table, where, dry_run, self._progress)
+        return delete(self._checked(), table, where, dry_run, self._replanned, self._progress)
 
     def drop(self, *tables: str | Sequence[str]) -> "RewriteReport":
         """Remove tables, all of them or none."""

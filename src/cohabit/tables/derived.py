@@ -100,13 +100,19 @@ def why_not_in_part(db: Transaction, table: TableRecord) -> str | None:
     for key, text in table.derivation.stored_sql.items():
         if now.get(key) != text:
             return f"the {key.removeprefix('sql ')} has changed"
-    version = versions.latest(db, table.name)
+    action = own_change(db, table)
+    return action and f"it was changed itself, by {action}"
+
+
+def own_change(db: Transaction, table: TableRecord, commit: int = 2**62) -> str | None:
+    """Return the action by which a derived table has come to differ from what its query gave."""
+    version = versions.latest(db, table.name, commit)
     while version is not None and version.action == "undo" and version.base is not None:
         version = versions.latest(db, table.name, version.base)
     # A load makes a table forget its query, so these three were made by that query.
     if version is None or version.action in ("append", "replace", "refresh"):
         return None
-    return f"it was changed itself, by {version.action}"
+    return version.action
 
 
 def changes_since(table: Snapshot, read: InputVersion) -> Changes | Unknown:

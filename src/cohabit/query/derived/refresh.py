@@ -1,7 +1,7 @@
 """Brings derived tables up to date: in part where that is possible, or else whole."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Literal
@@ -63,11 +63,23 @@ def refresh(
         order: list[str] = []
         for table in wanted:
             _add_in_order(db, table.name, order, [])
-    named, reports, failures = {table.name for table in wanted}, [], {}
+    whole = {table.name for table in wanted if is_full}
+    return refresh_each(state, order, plan, progress, whole)
+
+
+def refresh_each(
+    state: StoreState,
+    order: Sequence[str],
+    plan: Replan,
+    progress: Progress,
+    whole: Collection[str] = (),
+) -> list[RefreshReport]:
+    """Refresh just these tables, in this order. Those in `whole` run their whole queries."""
+    reports, failures = [], {}
     for name in order:
         try:
             with rewriting_lock(state.directory, [name]):
-                attempt = partial(_attempt, state, name, plan, is_full and name in named)
+                attempt = partial(_attempt, state, name, plan, name in whole)
                 reports.append(retrying(partial(attempt, progress)))
         except CohabitError as error:
             # One table whose query no longer runs must not keep the others stale.

@@ -11,6 +11,7 @@ from cohabit.common import names
 from cohabit.common.column_types import describe, widen_all
 from cohabit.common.logical_types import common_marks, marks_of, with_marks
 from cohabit.errors import UsageError
+from cohabit.query.copies import by_copy
 from cohabit.query.operators.breakdown import Lookup
 from cohabit.query.plan.alignment import (
     aligned,
@@ -117,7 +118,12 @@ class StoredEvents(EventSource):
             own = {new: name for name, new in renamed.items() if new in schema.names}
             fields = [schema.field(new).with_name(name) for new, name in own.items()]
             selection = selection_of(table, pinned) & period
-            sides.append(keyed_side(table, fields, [own[name] for name in key], selection))
+            side = keyed_side(table, fields, [own[name] for name in key], selection)
+            side = by_copy(side, self._store, is_timed=True)
+            if condition and side.table is not table:
+                keys = selection_of(side.table, condition.pins(list(map(schema.field, key))))
+                side = replace(side, selection=side.selection & keys)
+            sides.append(side)
         partners = {each.table: self._store.get(each.table) for each in request.lookups}
         by_key = [e for e in request.lookups if e.on == key and not partners[e.table].is_everywhere]
         for lookup in by_key:

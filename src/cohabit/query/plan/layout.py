@@ -49,6 +49,8 @@ class Plan:
     """The only buckets to run, if a refresh has narrowed the query."""
     commit: int | None = None
     """The commit that is read, if that is not the one of the tables."""
+    as_written: PlanStep | None = None
+    """The root of a command's plan that reads no copy, if `root` does."""
 
 
 def local_inputs(step: PlanStep) -> frozenset[str]:

@@ -5,6 +5,7 @@ Its rows stay in their tasks if it keeps a key that the unit includes. Otherwise
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import pyarrow as pa
 
@@ -24,6 +25,7 @@ from cohabit.query.sql.analyze.statement import Statement, prepare
 from cohabit.query.sql.execution import inputs_of, machines_of
 from cohabit.query.sql.rules.planner import plan_query
 from cohabit.query.sql.rules.planning import HASHED_AS
+from cohabit.query.sql.rules.second_keys import MOVING, cheapest, cost_of, scanned_bytes
 from cohabit.query.sql.trees import syntax
 from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
@@ -109,10 +111,16 @@ class QueryEvents(EventSource):
                 where = f"WHERE {syntax.spelled(connection, request.condition.condition)}"
         statement = self._prepared(", ".join(columns), where)
         with statement.binder.connection:
-            root = plan_query(statement, machines_of(self._tables.cluster)).root
+            machines = machines_of(self._tables.cluster)
+            plan, cost = plan_query(statement, machines), partial(self._cost, request)
+            root = cheapest(statement, plan, self._tables, machines, cost=cost)[1].root
         assert isinstance(root, Fragment)
         share = len(request.schema) / max(len(self.available), len(request.schema))
         return replace(root, estimate=root.size * share), statement
+
+    def _cost(self, request: Request, rows: PlanStep) -> float:
+        is_local = isinstance(rows, Fragment) and self._keeps_units(rows, request)
+        return cost_of(rows) + (0 if is_local else MOVING * scanned_bytes(rows))
 
     def _keeps_units(self, rows: Fragment, request: Request) -> bool:
         """Return whether each unit's rows are in the bucket that a table with its key would use."""

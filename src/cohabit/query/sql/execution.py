@@ -17,6 +17,7 @@ from cohabit.errors import EvaluationError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import TaskContext, TaskMetrics, as_task
+from cohabit.query.copies import copies_read
 from cohabit.query.duck.results import plain, schema_of
 from cohabit.query.duck.streams import DeferredErrors
 from cohabit.query.execute.executor import Finish, Output, unchanged
@@ -31,11 +32,12 @@ from cohabit.query.sql.plan_cache import PlanCache, SqlRequest
 from cohabit.query.sql.rebinding import Planned
 from cohabit.query.sql.rules.planner import FROM_CATALOG, Tiered, plan_in_one_place, plan_query
 from cohabit.query.sql.rules.planning import Machines
+from cohabit.query.sql.rules.second_keys import cheapest
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.calls import has_calls
 from cohabit.query.sql.trees.functions import is_expanding, volatile_in
 from cohabit.query.sql.trees.syntax import Node
-from cohabit.tables.read.snapshot import GivenTable, Snapshot, StoreSnapshot
+from cohabit.tables.read.snapshot import GivenTable, Snapshot, StoreSnapshot, as_named
 
 
 class SqlExecution(Execution):
@@ -68,15 +70,23 @@ class SqlExecution(Execution):
             assert statement.query is not None
             if syntax.modifier(statement.query, "LIMIT") is None:
                 statement = replace(statement, query=syntax.limited(statement.query, rows))
-                limited.plan = replace(self.plan, root=plan_query(statement, self._machines).root)
+                plan = plan_query(statement, self._machines)
+                _, plan = cheapest(statement, plan, self._tables, self._machines)
+                limited.plan = replace(self.plan, root=plan.root)
         return limited
+
+    def without_copies(self) -> Execution:
+        if not copies_read(self.plan.root):
+            return self
+        tables = self._tables.without_copies()
+        return SqlExecution(self.cluster, self.request, tables, self.progress, self.budget)
 
     @contextmanager
     def parts(self) -> Iterator[Parts | None]:
         from cohabit.query.sql.parts import SqlParts
 
         text, parameters, timezone = self.request
-        statement = prepare(text, parameters, self._tables, timezone)
+        statement = prepare(text, parameters, self._tables.without_copies(), timezone)
         with statement.binder.connection:
             # The plan of a spatial query may have rows of its subqueries in it.
             is_plain = statement.query is not None and not has_calls(statement.query)
@@ -151,10 +161,12 @@ class SqlExecution(Execution):
         with statement.binder.connection:
             schema, kinds = self._columns_of(statement)
             tiered = plan_query(statement, self._machines, schema)
+            # Where the result would be stored must not depend on the copies that there are.
             layout = stored_layout(schema, statement, tiered)
             rows = _known_rows(statement, tiered, schema)
+            chosen, tiered = cheapest(statement, tiered, self._tables, self._machines, schema)
         layout = replace(layout, stored_sql=statement.stored_sql, sql_types=kinds)
-        is_analysed, kept = statement.query is not None, None if has_calls(given.query) else given
+        is_analysed, kept = statement.query is not None, None if has_calls(given.query) else chosen
         return Planned(tiered, layout, statement.is_lasting, is_analysed, kept, rows)
 
     def _columns_of(self, statement: Statement) -> tuple[pa.Schema, list[str]]:
@@ -242,6 +254,6 @@ def inputs_of(statement: Statement) -> list[Snapshot]:
     found: dict[str, Snapshot] = {}
     for source in read_sources(statement):
         scans = source.operator.scans() if source.operator else None
-        tables = [source.table] if scans is None else [scan.table for scan in scans]
+        tables = [source.table] if scans is None else [as_named(scan.table) for scan in scans]
         found |= {each.record.name: each for each in tables if not isinstance(each, GivenTable)}
     return list(found.values())

@@ -31,7 +31,7 @@ from cohabit.query.plan.steps import (
 )
 from cohabit.query.sql.execution import SqlExecution
 from cohabit.tables.read.run_filter import RunFilter
-from cohabit.tables.read.snapshot import GivenTable
+from cohabit.tables.read.snapshot import Copy, GivenTable
 
 TIERS = {
     1: "only the buckets that the key is pinned to",
@@ -216,7 +216,9 @@ def _kind(step: PlanStep) -> str:
 
 def _action(step: PlanStep) -> str:
     if isinstance(step, TableScan):
-        return f"scan {step.table.record.name} ({', '.join(step.schema.names)})"
+        table = step.table
+        copied = f", a copy of {table.original.record.name}" if isinstance(table, Copy) else ""
+        return f"scan {table.record.name}{copied} ({', '.join(step.schema.names)})"
     if isinstance(step, Fragment) and step.pipeline:
         return f"{_kind(step)}, with kernels to {', '.join(step.pipeline.actions())}"
     if isinstance(step, KeyOperator) and step.sorts_by:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from cohabit.query.copies import copies_read, fresh_copies
 from cohabit.query.duck.queries import Literal, Sql
 from cohabit.query.duck.text import fold
 from cohabit.query.plan.layout import ResultLayout
@@ -26,7 +27,7 @@ from cohabit.query.sql.trees.calls import is_constant
 from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import RunFilter
 from cohabit.tables.read.scan import MOST_LOOK_UPS
-from cohabit.tables.read.snapshot import Snapshot, SnapshotIdentity, StoreSnapshot
+from cohabit.tables.read.snapshot import Snapshot, SnapshotIdentity, StoreSnapshot, as_named
 
 _LEAVES = (type(None), str, bytes, int, float, Enum, RunFilter, pa.Schema, pa.Field, pa.DataType)
 """The types that hold neither a query nor a table."""
@@ -82,6 +83,12 @@ class KeptPlan:
             return None
         if not tables.has_unchanged(planned.layout.inputs, self.identity):
             return None
+        # A copy may have come or gone, or have been refreshed.
+        has_copies = any(
+            fresh_copies(tables.get(t.record.name), tables) for t in planned.layout.inputs
+        )
+        if has_copies or copies_read(planned.plan.root):
+            return None
 
         def change(part: Any) -> Any:
             return tables.get(part.record.name) if isinstance(part, Snapshot) else part
@@ -122,7 +129,7 @@ class KeptPlan:
             own = {name: values[name] for name in part.parameters}
             return replace(part, parameters=own).with_literals()
         if isinstance(part, TableScan) and selections:
-            name = fold(part.table.record.name)
+            name = fold(as_named(part.table).record.name)
             # A part of the query may have narrowed its scan further than the whole query does.
             if part.selection != self._selections[name]:
                 raise _UnfitError

@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from datetime import date, datetime, time, timedelta
 from functools import cached_property, partial, reduce
@@ -101,6 +102,24 @@ class GivenTable(Snapshot):
         return []
 
 
+@dataclass(frozen=True, kw_only=True)
+class Copy(Snapshot):
+    """A table that has the rows of another under a second key, and is read in its place."""
+
+    original: Snapshot
+    columns: frozenset[str]
+    """The columns of the original that it has."""
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        return pa.schema(field for field in self.original.schema if field.name in self.columns)
+
+
+def as_named(table: Snapshot) -> Snapshot:
+    """Return the table that a query names, for which the planner may have chosen a copy."""
+    return table.original if isinstance(table, Copy) else table
+
+
 class SnapshotIdentity(NamedTuple):
     """A value that is equal for snapshots with the same tables, views and macros."""
 
@@ -116,6 +135,7 @@ class StoreSnapshot:
     def __init__(self, cluster: Cluster, as_of: AsOf | None = None, *, lends: bool = False) -> None:
         # If it `lends` its tables, they may be cached. Keep its `view` while they are read.
         self.cluster = cluster
+        self.offers_copies = True
         self.identity: SnapshotIdentity | None = None
         """None for an earlier version, and with tables that came with the query."""
         self._found: dict[str, Snapshot | Version] = {}
@@ -162,6 +182,12 @@ class StoreSnapshot:
                     for each in tables
                 )
             )
+
+    def without_copies(self) -> "StoreSnapshot":
+        """Return the same tables, for a plan that reads just those that it names."""
+        plain = copy(self)
+        plain.offers_copies, plain.identity = False, None
+        return plain
 
     def add(self, name: str, rows: pa.Table) -> None:
         self._found[names.fold(name)] = given_table(name, rows, self.view)

@@ -11,6 +11,7 @@ from cohabit.common.logical_types import with_marks
 from cohabit.common.names import Names
 from cohabit.common.units import MIB
 from cohabit.errors import UsageError
+from cohabit.query.copies import by_copy
 from cohabit.query.operators.join.columns import (
     ColumnOrigin,
     checked_filter,
@@ -30,7 +31,7 @@ from cohabit.query.plan.alignment import (
 from cohabit.query.plan.layout import Plan
 from cohabit.query.plan.steps import KeyJoin
 from cohabit.tables.read.run_filter import ALL, RunFilter
-from cohabit.tables.read.snapshot import Snapshot
+from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 from cohabit.tables.write.run_writer import RunLayout
 
 if TYPE_CHECKING:
@@ -55,7 +56,14 @@ class JoinOptions:
     suffix: str = "_right"
 
 
-def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions, nodes: int) -> Plan:
+def plan_join(
+    left: Snapshot,
+    right: Snapshot,
+    options: JoinOptions,
+    nodes: int,
+    store: StoreSnapshot | None = None,
+) -> Plan:
+    """Plan a join. With the `store`, a side that would be shuffled may be read from a copy."""
     how = names.resolve(options.how, KINDS, "join kind", "Cohabit")
     left_key, right_key = _keys(left, right, options.on)
     whole = [
@@ -84,7 +92,8 @@ def plan_join(left: Snapshot, right: Snapshot, options: JoinOptions, nodes: int)
         if record.time is not None:
             selection &= _period(side, index, sources, where, condition)
         tasks_sides.append(JoinSide(table.owner, RunLayout(schema, side.key, None), condition))
-        sides.append(Requirement(table, schema, side.key, selection))
+        needed = Requirement(table, schema, side.key, selection)
+        sides.append(by_copy(needed, store) if store else needed)
     everywhere = next(
         (index for index in _BROADCAST[how] if sides[index].table.is_everywhere), None
     )

@@ -19,7 +19,7 @@ from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.binder import Binder
 from cohabit.query.sql.trees.syntax import Node
-from cohabit.tables.read.snapshot import GivenTable, StoreSnapshot, given_table
+from cohabit.tables.read.snapshot import Copy, GivenTable, StoreSnapshot, given_table
 
 Scopes = Sequence[Sequence[Node]]
 """The CTEs that a part of a query can see, those of the outermost query first."""
@@ -79,7 +79,8 @@ class OperatorCalls:
         self.stored_sql |= plan.layout.stored_sql
         none = given_table(name, arrays.empty_table(source.available), self._tables.view)
         table = plan.layout.beside or next(iter(plan.layout.inputs), none)
-        return TableSource(name, table, plan.root, is_beside=plan.layout.beside is not None)
+        is_beside = not isinstance(plan.layout.beside, Copy | None)
+        return TableSource(name, table, plan.root, is_beside=is_beside)
 
     def _events(self, operator: str, given: Sequence[Node], scopes: Scopes) -> EventSource:
         # A query within a call is planned as a statement is, by the layers above this one.
