@@ -37,7 +37,7 @@ _PURPOSES = {
     "Query spatial layers": "sjoin extract",
     "Change tables, and undo changes": "refresh delete drop history undo compact rebucket vacuum",
     "Store any files": "put get ls rm locate plan replan",
-    "Keep a store healthy": "backup restore check repair recover rebalance report",
+    "Keep a store healthy": "backup restore check repair recover rebalance report advise",
     "Set up nodes and clusters": "init configure node simulate adopt spark-ddl",
 }
 

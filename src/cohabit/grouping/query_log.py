@@ -1,6 +1,7 @@
 """Finds the hot subspaces in a log of SQL: the sets of columns that its queries filter by."""
 
 from collections import Counter
+from collections.abc import Mapping
 from functools import lru_cache
 from math import floor, log10
 from pathlib import Path
@@ -16,9 +17,9 @@ from cohabit.common.user_input import decoded_text
 from cohabit.errors import InputError
 from cohabit.grouping.subspaces import Subspace
 from cohabit.query.duck.text import statements
-from cohabit.query.sql.trees.logged import filters_in
+from cohabit.query.sql.trees.logged import Filters, filters_in
 
-_MOST_HOT = 16
+MOST_HOT = 16
 _BINS = 16
 _PERIOD_DAYS = {"year": 365, "quarter": 91, "month": 30, "week": 7, "day": 1, "hour": 0}
 
@@ -30,20 +31,12 @@ def hot_subspaces(log: Path, table: pa.Table, id_column: str) -> list[Subspace]:
     except (OSError, UnicodeError) as error:
         cause = getattr(error, "strerror", "it is not UTF-8 text")
         raise InputError(f"cannot read {log}: {cause}") from error
-    known = [f.name for f in table.schema if f.name != id_column and not pa.types.is_nested(f.type)]
-    width = lru_cache(None)(lambda name, is_range: _width(table[name], is_range))
-    counts: Counter[tuple[tuple[str, str], ...]] = Counter()
-    skipped = 0
+    filtered: Counter[Filters] = Counter()
     for statement, repeats in Counter(statements(text)).items():
         for filters in filters_in(statement):
-            ranges: dict[str, bool] = {}
-            for name, is_range in filters:
-                if found := names.find(name, known):
-                    ranges[found] = ranges.get(found, False) or is_range
-            if not ranges:
-                skipped += repeats
-            counts[tuple((n, width(n, ranges[n])) for n in known if n in ranges)] += repeats
-    del counts[()]
+            filtered[filters] += repeats
+    known, counts = _attributes(table, id_column), subspace_counts(filtered, table, id_column)
+    skipped = filtered.total() - counts.total()
     if not counts:
         raise InputError(
             f"no query in {log} filters by a column of the files",
@@ -54,9 +47,30 @@ def hot_subspaces(log: Path, table: pa.Table, id_column: str) -> list[Subspace]:
         notice(
             f"{log}: left out {parts} that are no query in DuckDB's SQL with a filter on the files"
         )
-    if len(counts) > _MOST_HOT:
-        notice(f"{log}: took the {_MOST_HOT} most frequent of {len(counts)} subspaces")
-    return [Subspace(columns, count) for columns, count in counts.most_common(_MOST_HOT)]
+    if len(counts) > MOST_HOT:
+        notice(f"{log}: took the {MOST_HOT} most frequent of {len(counts)} subspaces")
+    return [Subspace(columns, count) for columns, count in counts.most_common(MOST_HOT)]
+
+
+def subspace_counts(
+    filtered: Mapping[Filters, int], table: pa.Table, id_column: str
+) -> Counter[tuple[tuple[str, str], ...]]:
+    """Count queries by the attributes that they filter by, each with the width of its bins."""
+    known = _attributes(table, id_column)
+    width = lru_cache(None)(lambda name, is_range: _width(table[name], is_range))
+    counts: Counter[tuple[tuple[str, str], ...]] = Counter()
+    for filters, repeats in filtered.items():
+        ranges: dict[str, bool] = {}
+        for name, is_range in filters:
+            if found := names.find(name, known):
+                ranges[found] = ranges.get(found, False) or is_range
+        counts[tuple((n, width(n, ranges[n])) for n in known if n in ranges)] += repeats
+    del counts[()]
+    return counts
+
+
+def _attributes(table: pa.Table, id_column: str) -> list[str]:
+    return [f.name for f in table.schema if f.name != id_column and not pa.types.is_nested(f.type)]
 
 
 def _width(column: pa.ChunkedArray, is_range: bool) -> str:

@@ -12,7 +12,7 @@ from cohabit.common.compiled import Int32s
 from cohabit.common.feedback import Progress
 from cohabit.common.names import Names
 from cohabit.files.commit import journal
-from cohabit.files.runtime.cluster import StoreState
+from cohabit.files.runtime.cluster import Cluster, StoreState
 from cohabit.files.upkeep.maintenance import maintaining
 from cohabit.files.upkeep.relocation import relocate
 from cohabit.grouping.partition import methods, packing
@@ -51,40 +51,43 @@ class ReplanRequest:
 
 
 def replan(store: StoreState, request: ReplanRequest, progress: Progress) -> ReplanReport:
+    with maintaining(store, dry_run=request.dry_run) as cluster:
+        return replanned(cluster, request, progress)
+
+
+def replanned(cluster: Cluster, request: ReplanRequest, progress: Progress) -> ReplanReport:
+    """Plan and move the files. Unless it is a dry run, the caller holds the maintenance lock."""
     budget, dry_run = request.budget, request.dry_run
-    with maintaining(store, dry_run=dry_run) as cluster:
-        with cluster.catalog.read() as db:
-            plan = get_plan(db, request.name)
-        given = request.subspaces if request.subspaces or request.queries else plan.spec.subspaces
-        subspaces = chosen_subspaces(plan.table, plan.spec.id, given, request.queries)
-        progress("grouping", 0)
-        copies = cluster.config.rules.replicas
-        problem = PlanningProblem(
-            plan.table, subspaces, np.array([f.size * copies for f in plan.files], float)
-        )
-        labels = methods.partitions(problem.classes, with_search=True)[1]["search"].labels
-        locators, present = np.unique(
-            [str(file.locator) for file in plan.files], return_inverse=True
-        )
-        cap = plan.spec.locator_bytes and plan.spec.locator_bytes * copies
-        options = _options(problem, labels, present.astype(np.int32), budget, cap)
-        codes = [each.take(problem.class_of) for each in problem.classes.codes]
+    with cluster.catalog.read() as db:
+        plan = get_plan(db, request.name)
+    given = request.subspaces if request.subspaces or request.queries else plan.spec.subspaces
+    subspaces = chosen_subspaces(plan.table, plan.spec.id, given, request.queries)
+    progress("grouping", 0)
+    copies = cluster.config.rules.replicas
+    problem = PlanningProblem(
+        plan.table, subspaces, np.array([f.size * copies for f in plan.files], float)
+    )
+    labels = methods.partitions(problem.classes, with_search=True)[1]["search"].labels
+    locators, present = np.unique([str(file.locator) for file in plan.files], return_inverse=True)
+    cap = plan.spec.locator_bytes and plan.spec.locator_bytes * copies
+    options = _options(problem, labels, present.astype(np.int32), budget, cap)
+    codes = [each.take(problem.class_of) for each in problem.classes.codes]
 
-        def judged(option: Int32s) -> tuple[float, float]:
-            touched = packing.nodes_per_query(problem.classes, codes, option, len(locators))
-            return round(touched, 9), float(problem.sizes[option != present].sum())
+    def judged(option: Int32s) -> tuple[float, float]:
+        touched = packing.nodes_per_query(problem.classes, codes, option, len(locators))
+        return round(touched, 9), float(problem.sizes[option != present].sum())
 
-        figures = list(map(judged, options))
-        best = min((each, number) for number, each in enumerate(figures) if each[1] <= budget)[1]
-        moved = np.flatnonzero(options[best] != present).tolist()
-        changes = {plan.files[row]: str(locators[options[best][row]]) for row in moved}
-        copied = relocate(cluster, changes, dry_run, progress)
-        spec = replace(plan.spec, subspaces=list(map(str, subspaces)))
-        if not dry_run:
-            groups = combined([labels.take(problem.class_of), options[best]]).tolist()
-            with journal.changing(cluster) as db:
-                catalog.set_spec(db, spec.name, spec.text)
-                catalog.set_groups(db, zip(plan.files, groups, strict=True))
+    figures = list(map(judged, options))
+    best = min((each, number) for number, each in enumerate(figures) if each[1] <= budget)[1]
+    moved = np.flatnonzero(options[best] != present).tolist()
+    changes = {plan.files[row]: str(locators[options[best][row]]) for row in moved}
+    copied = relocate(cluster, changes, dry_run, progress)
+    spec = replace(plan.spec, subspaces=list(map(str, subspaces)))
+    if not dry_run:
+        groups = combined([labels.take(problem.class_of), options[best]]).tolist()
+        with journal.changing(cluster) as db:
+            catalog.set_spec(db, spec.name, spec.text)
+            catalog.set_groups(db, zip(plan.files, groups, strict=True))
     return ReplanReport(
         name=spec.name,
         subspaces=spec.subspaces,

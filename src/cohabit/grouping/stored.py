@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import pyarrow as pa
 from pyarrow import types
@@ -13,9 +14,11 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common import names
 from cohabit.common.column_types import conform, is_number, widen
 from cohabit.errors import UsageError
+from cohabit.files.runtime import query_notes
 from cohabit.grouping.plan import Spec
 from cohabit.query.output.text import as_text, json_lines
 from cohabit.query.sql.trees.expressions import Filter, UnknownColumnError
+from cohabit.query.sql.trees.logged import filters_of
 
 
 @dataclass(frozen=True)
@@ -82,8 +85,11 @@ def united(first: pa.Schema, second: pa.Schema) -> pa.Schema:
     return pa.schema(fields.values())
 
 
-def matching(where: str, db: Transaction) -> set[int | None]:
-    """Return the ids of the files that meet a condition, in the plans that have its columns."""
+def matching(where: str, db: Transaction, noted_in: Path | None = None) -> set[int | None]:
+    """Return the ids of the files that meet a condition, in the plans that have its columns.
+
+    If they are to be read, the store's directory gets a note of the columns for `advise`.
+    """
     ids: set[int | None] = set()
     plans, refusals = catalog.plans(db), []
     for name, (_, stored) in plans.items():
@@ -94,7 +100,13 @@ def matching(where: str, db: Transaction) -> set[int | None]:
             continue
         rows = catalog.of_plan(db, name)
         table = _decoded([row[2] for row in rows], pa.schema(map(schema.field, condition.columns)))
-        ids.update(rows[row][0].id for row in condition.rows(table, len(rows)).tolist())
+        files = [rows[row][0] for row in condition.rows(table, len(rows)).tolist()]
+        ids.update(file.id for file in files)
+        if noted_in is not None and files and query_notes.are_kept(noted_in):
+            filters = filters_of(condition.condition)
+            own = sorted(each for each in filters if names.find(each[0], condition.columns))
+            size = sum(file.size for file in files)
+            query_notes.add(noted_in, "files", {"plan": name, "filters": own, "bytes": size})
     if len(refusals) == len(plans):
         raise refusals[0] if refusals else _no_plans()
     return ids

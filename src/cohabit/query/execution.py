@@ -15,6 +15,7 @@ from cohabit.files.runtime.tasks import BYTES_ACROSS_REGIONS, Runner, TaskMetric
 from cohabit.query.copies import copies_read
 from cohabit.query.execute.executor import Executor, Finish, Output
 from cohabit.query.execute.figures import Meter
+from cohabit.query.needs import note_query
 from cohabit.query.plan.layout import Plan, ResultLayout
 from cohabit.query.plan.parts import Parts
 from cohabit.query.plan.steps import IGNORED_ROWS, SEVERAL_VALUES, SHUFFLED_BYTES
@@ -51,6 +52,8 @@ class Execution:
 
     meter = Meter()
     """Says which steps' figures a run is to count."""
+    is_noted = True
+    """Whether a run leaves a note for `advise`. A refresh does not, as it reads no copy."""
 
     def __init__(
         self, cluster: Cluster, plan: Plan, progress: Progress, budget: MemoryBudget | None = None
@@ -141,6 +144,8 @@ class Execution:
                 f"{counted(several, 'key')} started under several values of --by, and each counts"
                 " under that of its best try; --attribute first or each compares the values fairly"
             )
+        if self.is_noted:
+            note_query(self.cluster.directory, self.plan.root, metrics, metrics.counts[ROWS])
         self.metrics = metrics
         self.stats = stats_of(metrics, metrics.counts[ROWS], time.perf_counter() - started)
 

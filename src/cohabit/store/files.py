@@ -1,6 +1,7 @@
 """The methods for any files."""
 
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from cohabit.common.names import Names
@@ -110,7 +111,7 @@ class Files(Base):
         """Copy a file to a path or a stream, or what is below a directory into another."""
         from cohabit.files.get import get
 
-        return get(self._cluster(), name, destination, _only(where), self._progress)
+        return get(self._cluster(), name, destination, _only(where, self.path), self._progress)
 
     def rm(self, *names: str | Sequence[str], recursive: bool = False) -> "FileReport":
         """Remove files that were put, all of them or none."""
@@ -137,7 +138,7 @@ class Files(Base):
             function,
             flat(names) if names else None,
             locators,
-            _only(where),
+            _only(where, self.path),
             self._progress,
         )
 
@@ -156,9 +157,9 @@ class Files(Base):
         return list_files(open_to_list(self._state), name, locator, _only(where))
 
 
-def _only(where: str | None) -> "Only | None":
+def _only(where: str | None, noted_in: Path | None = None) -> "Only | None":
     if where is None:
         return None
     from cohabit.grouping.stored import matching
 
-    return lambda db: matching(where, db)
+    return lambda db: matching(where, db, noted_in)

@@ -250,7 +250,9 @@ class Queries(Base):
         limit = {} if memory_limit is None else {"memory_limit": memory_limit}
         arguments = {**recipe.arguments, **limit}
         result: Result = getattr(self, recipe.method)(*arguments.pop("*"), **arguments)
-        return result._execution.without_copies()
+        execution = result._execution.without_copies()
+        execution.is_noted = False
+        return execution
 
     def _operate(
         self,

@@ -147,21 +147,30 @@ class Tables(Queries):
         *,
         buckets: int | None = None,
         key_type: Names | None = None,
+        colocate_with: str | None = None,
+        everywhere: bool = False,
         layout: str | None = None,
         partitioning: str | None = None,
         block_size: str | int | None = None,
     ) -> "RewriteReport":
         """Change the number of buckets, or the key's type, of the table's whole group.
 
-        A group of layers gets new cells.
+        A group of layers gets new cells. `colocate_with` makes the group part of another table's,
+        and `everywhere` takes the table out of it and puts it on every node.
         """
         from cohabit.spatial.redraw import redraw
-        from cohabit.tables.maintain.rebucket import rebucket
+        from cohabit.tables.maintain.rebucket import move, rebucket
         from cohabit.tables.read.snapshot import snapshots
         from cohabit.tables.write.request import SpaceOptions
 
         (found,) = snapshots(self._cluster(), [table])
         of_layers = SpaceOptions(layout, partitioning, _size(block_size))
+        if colocate_with or everywhere:
+            if (colocate_with and everywhere) or buckets or key_type or any(of_layers):
+                raise UsageError(
+                    "--with and --everywhere each say all about the buckets", "give one alone"
+                )
+            return move(self._state, table, colocate_with, self._progress)
         if found.record.group.space is not None and key_type is None:
             return redraw(self._state, table, buckets, of_layers, self._progress)
         if found.record.group.space is not None or any(of_layers):

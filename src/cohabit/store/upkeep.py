@@ -15,6 +15,7 @@ from cohabit.files.runtime.cluster import open_cluster
 from cohabit.store.base import Base, StrPath
 
 if TYPE_CHECKING:
+    from cohabit.advice.records import Advice
     from cohabit.files.upkeep.check import CheckReport
     from cohabit.files.upkeep.membership import Measurements
     from cohabit.files.upkeep.recover import RecoverReport
@@ -64,8 +65,13 @@ class Upkeep(Base):
         replica_sets: int | None = None,
         engine: str | None = None,
         ray_address: str | None = None,
+        query_notes: bool | None = None,
     ) -> None:
-        """Change the settings that are given. `repair` then brings the files to `replicas`."""
+        """Change the settings that are given. `repair` then brings the files to `replicas`.
+
+        `query_notes` says whether queries leave the notes that `advise` needs.
+        """
+        from cohabit.files.runtime.query_notes import keep
         from cohabit.files.upkeep.settings import configure
 
         rules = {
@@ -74,7 +80,17 @@ class Upkeep(Base):
             "headroom": headroom,
             "replica_sets": replica_sets,
         }
-        configure(self._state, rules | {"engine": engine, "ray_address": ray_address})
+        settings = rules | {"engine": engine, "ray_address": ray_address}
+        if query_notes is None or any(value is not None for value in settings.values()):
+            configure(self._state, settings)
+        if query_notes is not None:
+            keep(open_cluster(self._state).directory, query_notes)
+
+    def advise(self) -> "list[Advice]":
+        """List the commands that would have saved recent queries the most, and change nothing."""
+        from cohabit.advice.advisor import advise
+
+        return advise(self._cluster())
 
     def status(self) -> "Status":
         """The nodes and tables, and how much of each table is colocated."""

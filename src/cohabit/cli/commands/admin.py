@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Annotated
 
-from cohabit.cli.options import JsonFlag, StoreOption, option
+from cohabit.cli.options import JsonFlag, StoreOption, flag, option
 from cohabit.cli.repeats import App
 from cohabit.cli.terminal import opened, print_json, print_table, printable, say
 from cohabit.common.units import counted, format_bytes
@@ -63,6 +63,9 @@ def configure(
     ray_address: Annotated[
         str | None, option("--ray-address", "HOST:PORT", "For when RAY_ADDRESS is not set.")
     ] = None,
+    query_notes: Annotated[
+        bool | None, flag("--query-notes/--no-query-notes", "Keep notes of queries, for `advise`.")
+    ] = None,
     store: StoreOption = None,
 ) -> None:
     """Change a store's settings."""
@@ -74,6 +77,7 @@ def configure(
             replica_sets=replica_sets,
             engine=engine,
             ray_address=ray_address,
+            query_notes=query_notes,
         )
     say("changed" + ("; `cohabit repair` adds or drops replicas" if replicas is not None else ""))
 

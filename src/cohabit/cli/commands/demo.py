@@ -41,7 +41,16 @@ _TOUR = [
         "SQL finds out by itself that it needs no shuffle.",
         "sql 'select country, count(*) from clicks join users using (user_id) group by 1'",
     ),
-    ("Who came back?", "retention clicks"),
+    (
+        "Which accounts came back? They are not the key, so the rows move.",
+        "retention clicks --unit account_id",
+    ),
+    (
+        "How did the accounts convert, day by day?",
+        """funnel clicks --step "page = '/cart'" --step "page = '/checkout'" --label cart"""
+        " --label bought --within 5m --unit account_id --trend day",
+    ),
+    ("The store has noticed that.", "advise"),
     ("What did they do next?", "paths clicks --column page --from /product -o paths.html"),
     ("Where everything is.", "status"),
     ("The same as a page, with the store's health.", "report -o report.html"),

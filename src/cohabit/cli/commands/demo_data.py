@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 _USERS = 20_000
+_USERS_AN_ACCOUNT = 3
 _VISITS_A_DAY = 25_000
 _PAGES = np.array(["/", "/search", "/product", "/reviews", "/cart", "/checkout"])
 _NEXT = np.array(
@@ -46,9 +47,11 @@ def _clicks(random: np.random.Generator, day: np.datetime64) -> pa.Table:
         pages[rows] = (draws[rows] < _NEXT.cumsum(axis=1)[pages[rows - 1]]).argmax(axis=1)
     starts = random.integers(0, 80_000, _VISITS_A_DAY)
     seconds, page = starts[visit] + 60 * place + random.integers(0, 60, len(visit)), _PAGES[pages]
+    users = random.integers(1, _USERS + 1, _VISITS_A_DAY)[visit]
     clicks = {
         "ts": day + seconds.astype("timedelta64[s]"),
-        "user_id": random.integers(1, _USERS + 1, _VISITS_A_DAY)[visit],
+        "user_id": users,
+        "account_id": 1 + users // _USERS_AN_ACCOUNT,
         "page": page,
         "amount": pa.array(random.integers(5, 80, len(visit)), mask=page != "/checkout"),
     }

@@ -1,4 +1,4 @@
-"""The `simulate` and `report` commands."""
+"""The `advise`, `simulate` and `report` commands."""
 
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -6,8 +6,8 @@ from cohabit.cli.commands.admin import Replicas, ReplicaSets
 from cohabit.cli.commands.upkeep import Quick
 from cohabit.cli.options import JsonFlag, StoreOption, option
 from cohabit.cli.repeats import App
-from cohabit.cli.terminal import opened, print_json, print_table, say
-from cohabit.common.units import counted, format_chance
+from cohabit.cli.terminal import opened, print_json, print_table, printable, say
+from cohabit.common.units import counted, format_bytes, format_chance
 
 if TYPE_CHECKING:
     from cohabit.placement.simulation import LossFigures, Simulation
@@ -28,6 +28,27 @@ _ROWS = {
     "load_variation_after_failure": "variation of reads, a node down",
     "formula_load_variation_after_failure": "  by the formula",
 }
+
+
+@app.command()
+def advise(as_json: JsonFlag = False, store: StoreOption = None) -> None:
+    """Suggest a layout that suits the recent queries."""
+    with opened(store) as target:
+        found = target.advise()
+    if as_json:
+        print_json(found)
+        return
+    for number, each in enumerate(found):
+        room = f"{'frees' if each['room_bytes'] < 0 else 'takes'} about"
+        room = f"{room} {format_bytes(abs(each['room_bytes']))}"
+        figures = [room if each["room_bytes"] else "takes no more room"]
+        if each["saved_bytes"]:
+            queries = f"{each['queries']:,} {'query' if each['queries'] == 1 else 'queries'}"
+            figures.insert(0, f"would have saved {format_bytes(each['saved_bytes'])} in {queries}")
+        lines = [f"# {each['reason']}", f"# This {', and '.join(figures)}.", *each["commands"]]
+        print("\n" * bool(number) + "\n".join(map(printable, lines)))
+    if not found:
+        say("no change of the layout would have saved the recent queries much")
 
 
 @app.command()

@@ -97,24 +97,31 @@ def rebucket(
     key_type: Annotated[
         str | None, option("--key-type", "TYPE,...", "integer, text, uuid, binary or date.")
     ] = None,
+    colocate_with: Annotated[
+        str | None, option("--with", "TABLE", "Make the group part of this table's.")
+    ] = None,
+    everywhere: Annotated[bool, flag("--everywhere", "Put this table on every node.")] = False,
     layout: Layout = None,
     partitioning: Partitioning = None,
     block_size: BlockSize = None,
     store: StoreOption = None,
 ) -> None:
-    """Change a group's buckets, key type or cells."""
+    """Change a group's buckets, key type or cells, or its partners."""
     with opened(store) as target:
         report = target.rebucket(
             table,
             buckets=buckets,
             key_type=key_type,
+            colocate_with=colocate_with,
+            everywhere=everywhere,
             layout=layout,
             partitioning=partitioning,
             block_size=block_size,
         )
         now = next(each for each in target.status()["tables"] if each["name"] in report.tables)
     outcome = f"rewrote {_rewritten(report)}" if report.files else "no file had to be rewritten"
-    say(f"{', '.join(report.tables)}: {counted(now['buckets'], 'bucket')}; {outcome}")
+    place = "everywhere" if everywhere else counted(now["buckets"], "bucket")
+    say(f"{', '.join(report.tables)}: {place}; {outcome}")
 
 
 def _rewritten(report: "RewriteReport") -> str:

@@ -15,6 +15,7 @@ from cohabit.engine.local import LocalEngine
 from cohabit.errors import StoreError, missing_extra
 from cohabit.files.runtime.caches import Caches
 from cohabit.files.runtime.config import node_directories
+from cohabit.files.runtime.query_notes import NOTES_NAME
 from cohabit.files.runtime.speeds import SPEEDS_NAME, learnt_speeds
 from cohabit.placement.topology import Node
 from cohabit.storage.disks import DiskStorage
@@ -104,7 +105,7 @@ class Cluster:
 
     def own_paths(self) -> list[Path]:
         """Return the store's own paths, to which no output may be written."""
-        names = [NODE_LIST_NAME, LOCK_NAME, RESERVE_NAME, SPEEDS_NAME, "locks"]
+        names = [NODE_LIST_NAME, LOCK_NAME, RESERVE_NAME, SPEEDS_NAME, NOTES_NAME, "locks"]
         names += self.config.paths.values()
         names += [f"{self.catalog.path.name}{suffix}" for suffix in ("", "-wal", "-shm")]
         return [(self.directory / name).resolve() for name in names]

@@ -128,6 +128,8 @@ def rewrites_of(hits: Sequence[tuple[Run, int]], stale: Mapping[int, StaleRows])
 class PartExecution(Execution):
     """Runs some plans for parts of another execution's result, one after another."""
 
+    is_noted = False
+
     def __init__(self, whole: Execution, plans: Sequence[Plan]) -> None:
         super().__init__(whole.cluster, whole.plan, whole.progress, whole.budget)
         self._whole, self._plans, self.leases = whole, plans, whole.leases

@@ -19,7 +19,7 @@ from cohabit.files.runtime.scratch import scratch
 from cohabit.files.runtime.tasks import Runner, Task, TaskContext, TaskMetrics, as_task, retrying
 from cohabit.query.execute import deliveries, wide_tables
 from cohabit.query.execute.deliveries import Arriving, Delivery, Sender, Sent
-from cohabit.query.execute.figures import Figures, Meter, count_reads, measured, timed
+from cohabit.query.execute.figures import Figures, Meter, count_reads, measured, moved_label, timed
 from cohabit.query.execute.look_ups import looked_up
 from cohabit.query.execute.stages import BucketTask, Stages
 from cohabit.query.plan.alignment import as_key
@@ -182,7 +182,8 @@ class Executor:
         counts = self._runner.metrics.counts
         with closing(self.outputs(step.inputs[0], unchanged, is_final=False)) as tables:
             for table in measured(self._meter.label(step), tables, counts):
-                counts[SHUFFLED_BYTES] += table.nbytes
+                counts[SHUFFLED_BYTES] += (size := table.nbytes)
+                Figures(len(table), size).add_to(counts, moved_label(step))
                 yield table
 
     def _added_up(self, step: AddUp, finish: Finish[Output]) -> Iterator[Output]:
@@ -248,7 +249,8 @@ class Executor:
             # Wherever these tasks ran, their rows left for other buckets.
             metrics.local_tasks = 0
         size = sum(each.nbytes for each in held) + sum(each.file_bytes for each in rows.blocks)
-        Figures(rows.rows + sum(map(len, held)), size).add_to(metrics.counts, label)
+        for each in label, moved_label(step):
+            Figures(rows.rows + sum(map(len, held)), size).add_to(metrics.counts, each)
         self._runner.metrics.add(metrics)
         return Delivery(rows, held)
 
@@ -273,6 +275,8 @@ class Executor:
                     on_progress,
                     runner.budget,
                 )
+        sent = sum(block.file_bytes for block in rows.blocks)
+        Figures(rows.rows, sent).add_to(counts, moved_label(shuffle))
         size = sum(run.file.size for run in runs)
         reads.local_tasks, reads.counts[SHUFFLED_BYTES] = 0, size
         runner.metrics.add(reads)

@@ -57,6 +57,15 @@ class Meter:
         return Figures(*(counts[f"{self.labels[step]} {name}"] for name in Figures._fields))
 
 
+def moved_label(step: PlanStep) -> str:
+    """Return the label under which the caller counts an exchange's rows and bytes in every run."""
+    return f"exchange {id(step)}"
+
+
+def moved(step: PlanStep, counts: Counter[str]) -> Figures:
+    return Figures(*(counts[f"{moved_label(step)} {name}"] for name in Figures._fields))
+
+
 def measured(
     label: str | None, tables: Iterator[pa.Table], counts: Counter[str]
 ) -> Iterator[pa.Table]:

@@ -230,6 +230,16 @@ class AddUp(PlanStep):
     partitioning: Place = Place.CALLER
 
 
+class KeyUses(NamedTuple):
+    """The folded names that a query uses in the ways that a key would serve."""
+
+    grouped: frozenset[str] = frozenset()
+    """Those in groups, in partitions of windows, and in DISTINCT."""
+    joined: frozenset[str] = frozenset()
+    pinned: frozenset[str] = frozenset()
+    """Those that a filter gives one or a few values."""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fragment(PlanStep):
     """Runs a query in DuckDB, over inputs that it knows as tables."""
@@ -246,6 +256,7 @@ class Fragment(PlanStep):
     """The columns of its one scan, if the query gives just those for the keys that it selects."""
     copies_tables: bool = False
     """Whether what it scans goes into tables of DuckDB's own first."""
+    key_uses: KeyUses = KeyUses()  # noqa: RUF009 - it is a tuple
 
     @property
     def size(self) -> float:

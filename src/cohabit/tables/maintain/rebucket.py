@@ -1,4 +1,4 @@
-"""Gives a group another number of buckets, or type of key."""
+"""Gives a group another number of buckets or type of key, or moves it to another group."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,7 +20,7 @@ from cohabit.files.runtime.cluster import Cluster, StoreState
 from cohabit.files.runtime.tasks import Runner, TaskMetrics
 from cohabit.tables.layout.bucket_count import check_buckets, choose_buckets
 from cohabit.tables.maintain.regroup import WriteRuns, moved, regroup
-from cohabit.tables.read.snapshot import Snapshot
+from cohabit.tables.read.snapshot import Snapshot, snapshots
 from cohabit.tables.rewrite import RewriteReport
 from cohabit.tables.shuffle.exchange import exchanging
 from cohabit.tables.write.redistribution import redistribute
@@ -44,7 +44,7 @@ def rebucket(
         if old.everywhere:
             raise UsageError(
                 f"{members[0].owner} is everywhere, and has no buckets",
-                "load it again with --replace",
+                "give --with a table whose buckets it is to share",
             )
         if buckets is None and key_type is None:
             size = sum(each.memory_bytes for each in members)
@@ -53,6 +53,30 @@ def rebucket(
         return wanted, partial(write_in_group, progress, key_types=key_types)
 
     return regroup(store, table, plan, key_types)
+
+
+def move(store: StoreState, table: str, partner: str | None, progress: Progress) -> RewriteReport:
+    """Make a table's group part of a partner's. With no partner, put the table on every node."""
+
+    def plan(cluster: Cluster, members: list[Snapshot]) -> tuple[Group, WriteRuns]:
+        old, write = members[0].record.group, partial(write_in_group, progress)
+        others = snapshots(cluster, [partner] if partner else [])
+        if layers := [each for each in (members[0], *others) if each.record.group.space]:
+            raise UsageError(f"{layers[0].owner} is a layer", "load it again with --replace")
+        if not others:
+            return replace(old, buckets=1, everywhere=True, region=None), write
+        (other,), wanted = others, others[0].record.group
+        if other.is_everywhere:
+            raise UsageError(f"{other.owner} is everywhere, and so beside every table")
+        if old.key_kinds != wanted.key_kinds:
+            raise UsageError(
+                f"the key of {members[0].owner} ({', '.join(old.key_kinds) or 'none'}) cannot match"
+                f" that of {other.owner} ({', '.join(wanted.key_kinds)})",
+                "`cohabit rebucket TABLE --key-type TYPE` converts a key",
+            )
+        return wanted, write
+
+    return regroup(store, table, plan)
 
 
 def write_in_group(

@@ -1,4 +1,4 @@
-"""Writes all tables of a group again, divided in another way.
+"""Writes the tables of a group again, divided in another way or beside other tables.
 
 Loads go on meanwhile. What they add is rewritten too, until a pass finds nothing new.
 """
@@ -36,8 +36,9 @@ ChooseGroup = Callable[[Cluster, list[Snapshot]], tuple[Group, WriteRuns]]
 def regroup(
     store: StoreState, table: str, plan: ChooseGroup, key_types: Sequence[str] = ()
 ) -> RewriteReport:
-    """Rewrite all tables of a group into the new group that `plan` chooses.
+    """Rewrite all tables of a group into the group that `plan` chooses.
 
+    That is a new one, unless it has another group's name. A table goes everywhere alone.
     `key_types` are those that the user has named: the group's kinds, or `uuid` for text.
     """
     members = [each.record.name for each in _members(open_cluster(store), table)]
@@ -65,21 +66,27 @@ def _attempt(
 ) -> RewriteReport:
     cluster = open_cluster(store)
     members = _members(cluster, table)
+    old, (wanted, write) = members[0].record.group, plan(cluster, members)
+    members = _movers(members, table, wanted)
     for member in members:
         check_writable(member.record)
-    old, (wanted, write) = members[0].record.group, plan(cluster, members)
     is_same = all(moved(each.record, wanted, key_types) == each.record for each in members)
     if is_same and not old.has_blocks:
         journal.settle(cluster)
         return RewriteReport(tuple(each.record.name for each in members))
+    joined = wanted if wanted.name != old.name else None
     # A new name gives new locators, which are spread over the nodes afresh.
     with cluster.catalog.read() as db:
-        group = new_group(db, replace(wanted, name=members[0].record.name))
+        group = joined or new_group(db, replace(wanted, name=members[0].record.name))
     with writing(cluster, group) as writes:
         work = _Regrouping(writes, old, write, key_types)
         while work.catch_up(members):
-            members = _members(cluster, table)
-        return work.publish()
+            members = _movers(_members(cluster, table), table, wanted)
+        return work.publish(joined, [members[0].record.name] if wanted.everywhere else None)
+
+
+def _movers(members: list[Snapshot], table: str, wanted: Group) -> list[Snapshot]:
+    return [m for m in members if not wanted.everywhere or names.find(table, [m.record.name])]
 
 
 class _Regrouping:
@@ -107,10 +114,11 @@ class _Regrouping:
                 self._read.update((run.file.path, run) for run in runs)
         return len(self._read) > before
 
-    def publish(self) -> RewriteReport:
+    def publish(self, joined: Group | None, only: list[str] | None) -> RewriteReport:
+        """Move the old group's tables, or `only` some, into a new group or one that is `joined`."""
         new = [run for runs in self._written.values() for run in runs]
         with self._writes.publishing(new) as (db, commit):
-            records = self._unchanged(db, commit)
+            records = self._unchanged(db, commit, joined, only)
             for record in records:
                 catalog.retire_runs(db, record.name, commit)
                 catalog.save_table(db, moved(record, self._writes.group, self._key_types))
@@ -123,12 +131,16 @@ class _Regrouping:
         tables, old = [record.name for record in records], list(self._read.values())
         return report_of(tables, own_rows(new), old, new)
 
-    def _unchanged(self, db: Transaction, commit: int) -> list[TableRecord]:
-        records = [catalog.get_table(db, name) for name in catalog.group_members(db, self._old)]
+    def _unchanged(
+        self, db: Transaction, commit: int, joined: Group | None, only: list[str] | None
+    ) -> list[TableRecord]:
+        members = catalog.group_members(db, self._old)
+        records = [catalog.get_table(db, name) for name in members if name in (only or members)]
         live = {run.file.path for each in records for run in catalog.runs(db, each, commit)}
         if (
             catalog.find_group(db, self._old.name) != self._old
-            or catalog.find_group(db, self._writes.group.name) is not None
+            or catalog.find_group(db, self._writes.group.name) != joined
+            or not records
             or live != self._read.keys()
         ):
             raise changed_meanwhile(self._old.name)

@@ -1,6 +1,7 @@
 """Makes the step that runs a query in DuckDB, with a step for each table that it reads."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import pyarrow as pa
 
@@ -13,6 +14,7 @@ from cohabit.query.sql.analyze.statement import Statement
 from cohabit.query.sql.pipelines.planner import plan_pipeline
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.binder import Binder, Bound
+from cohabit.query.sql.trees.key_uses import key_uses
 from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import ALL
 
@@ -33,7 +35,8 @@ def fragment(
     """
     inputs = reads(statement, query, [whole, Locality(statement, query)])
     if not (relation.is_local or is_single) and (relation.refusal or is_last):
-        return in_caller(statement, bound.sql, inputs, relation.refusal or "its inputs are small")
+        found = in_caller(statement, bound.sql, inputs, relation.refusal or "its inputs are small")
+        return replace(found, key_uses=key_uses(query))
     is_spread = relation.is_local and not is_single
     columns = [column.key_part for column in relation.columns] if is_spread else []
     key = {part.part: name for part, name in zip(columns, bound.names, strict=False) if part}
@@ -44,6 +47,7 @@ def fragment(
         partitioning=relation.copartitions[0].partitioning if is_spread else Place.ONE_TASK,
         key=tuple(key[part] for part in sorted(key)),
         pipeline=plan_pipeline(statement, query, bound, inputs) if is_spread else None,
+        key_uses=key_uses(query),
     )
 
 

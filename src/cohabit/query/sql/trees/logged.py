@@ -11,18 +11,18 @@ from cohabit.query.sql.trees.syntax import Node
 _START = re.compile(r"\b(?:select|with|from)\b", re.IGNORECASE)
 _RANGE = re.compile("BETWEEN|LESSTHAN|GREATERTHAN")
 
-_Filters = frozenset[tuple[str, bool]]
+Filters = frozenset[tuple[str, bool]]
 """Columns, each with whether it is compared with a range."""
 
 
-def filters_in(statement: str) -> Iterator[_Filters]:
+def filters_in(statement: str) -> Iterator[Filters]:
     """Yield the columns that each WHERE clause in a piece of the log filters by.
 
     Without semicolons, each query begins a line. A prefix, such as a time, is ignored.
     """
     if (query := _parsed(statement)) is not None:
         clauses = [n["where_clause"] for n in syntax.walk(query) if n.get("where_clause")]
-        yield from map(_columns, clauses or [None])
+        yield from map(filters_of, clauses or [None])
         return
     lines = re.split(
         r"\n(?=(?!\s)[^\n(]*\b(?:select|with)\b|from\b.*\bwhere\b)", statement, flags=re.I
@@ -50,7 +50,7 @@ def _parsed(statement: str) -> list[Node] | None:
     return None
 
 
-def _columns(condition: Node | None) -> _Filters:
+def filters_of(condition: Node | None) -> Filters:
     """Return the columns that a condition filters by, leaving out those of joins."""
     # A column that is compared with another one joins tables, and selects no files.
     found = set()

@@ -1,0 +1,1 @@
+"""Turns the notes that queries have left into commands that would change the layout."""

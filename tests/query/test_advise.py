@@ -1,0 +1,207 @@
+"""`advise`: its notes, each kind of advice, and that following it saves what it says."""
+
+import json
+import shlex
+from random import Random
+
+import pyarrow as pa
+import pytest
+from event_oracles import MINUTE, START
+from helpers import rows
+
+from cohabit import UsageError
+
+WINDOW = (
+    "select sum(d) from (select n - lag(n) over (partition by account order by ts) d from events)"
+)
+ROWS = 6000
+
+
+@pytest.fixture(autouse=True)
+def small_savings(monkeypatch):
+    monkeypatch.setattr("cohabit.advice.advisor.FEWEST_SAVED_BYTES", 1000)
+
+
+def load(store, first=0):
+    random = Random(first)
+    events = {
+        "user": random.choices(range(2000), k=ROWS),
+        "ts": [START + n * MINUTE for n in range(first, first + ROWS)],
+        "account": random.choices(range(300), k=ROWS),
+        "order": [f"order {n}" for n in random.choices(range(900), k=ROWS)],
+        "kind": random.choices("abc", k=ROWS),
+        "n": range(ROWS),
+    }
+    store.load("events", pa.table(events), key="user", time="ts", buckets=4)
+
+
+def run(store, *queries, times=4):
+    results = [store.sql(sql) for sql in queries for _ in range(times)]
+    return list(map(rows, results)), sum(each.stats.bytes_shuffled for each in results)
+
+
+def follow(store, cli):
+    advice = store.advise()
+    for command in (command for each in advice for command in each["commands"]):
+        cli(*shlex.split(command)[1:])
+    return advice
+
+
+def kinds(advice):
+    return [(each["kind"], each["name"]) for each in advice]
+
+
+@pytest.mark.slow
+@pytest.mark.also_on_hdfs
+def test_the_advice_follows_the_workload(store, cli):
+    load(store)
+    assert store.advise() == []
+    moved = sum(store.retention("events", unit="account").stats.bytes_shuffled for _ in range(4))
+    answers, history = run(store, WINDOW)[0], store.history()
+    assert kinds(store.advise()) == [("second key", "events_by_account")]
+    assert store.history() == history
+    (advice,) = follow(store, cli)
+    select = "select ts, account, n from events"
+    assert advice["commands"] == [
+        f"cohabit sql '{select}' --into events_by_account --key account --time ts"
+    ]
+    assert advice["queries"] == 8 and advice["saved_bytes"] > moved / 2
+    room = sum(file["bytes"] * len(file["nodes"]) for file in store.ls("events_by_account"))
+    assert room / 2 < advice["room_bytes"] < 2 * room
+    assert run(store, WINDOW)[0] == answers and store.advise() == []
+
+    load(store, ROWS)
+    run(store, WINDOW, times=8)
+    assert kinds(follow(store, cli)) == [("stale copy", "events_by_account")]
+    run(store, WINDOW)
+    run(store, """select count(*), max(n) from events where "order" = 'order 7'""", times=30)
+    assert kinds(follow(store, cli)) == [
+        ("second key", "events_by_order"),
+        ("unread copy", "events_by_account"),
+    ]
+    assert store.advise() == []
+
+
+@pytest.mark.embedded
+def test_a_copy_that_lacks_a_column_is_made_again(store, cli):
+    load(store)
+    store.sql("select account, ts, kind from events").into("mine", key="account", time="ts")
+    run(store, WINDOW, times=8)
+    (advice,) = follow(store, cli)
+    assert "select ts, account, kind, n from" in advice["commands"][0]
+    assert "scan mine" in str(store.sql(WINDOW).explain())
+
+
+@pytest.mark.embedded
+def test_no_key_is_advised_that_has_few_values_or_is_the_key(store):
+    load(store)
+    queries = [WINDOW.replace("account", each) for each in ("kind", "user", "user, account")]
+    run(store, *queries, "select sum(n) from events where kind = 'a'", times=8)
+    assert store.advise() == []
+
+
+@pytest.mark.slow
+def test_tables_that_are_joined_come_together(store, cli, engine):
+    load(store)
+    users = pa.table({"user": range(2000), "name": [f"name {n:40}" for n in range(2000)]})
+    store.load("users", users, key="user", buckets=3)
+    store.load(
+        "orders",
+        pa.table({"id": [f"order {n}" for n in range(900)], "price": range(900)}),
+        key="id",
+    )
+    queries = [
+        "select max(name), sum(n) from events join users using (user)",
+        """select sum(price) from events join orders on "order" = id""",
+    ]
+    answers, before = run(store, *queries)
+    joined = rows(store.join("events", "users"))
+    advice = follow(store, cli)
+    expected = {("one group", "users"), *[("everywhere", "orders")] * (engine == "ray")}
+    assert set(kinds(advice)) == expected
+    again, after = run(store, *queries)
+    assert again == answers and store.advise() == []
+    result = store.join("events", "users")
+    assert rows(result) == joined and result.stats.bytes_shuffled == result.stats.bytes_remote == 0
+    assert engine != "ray" or after < before / 10
+
+
+@pytest.mark.also_on_hdfs
+def test_a_group_joins_another_and_a_table_goes_everywhere(store):
+    load(store)
+    users = pa.table({"user": range(50), "n": range(50)})
+    store.load("users", users, key="user", buckets=3)
+    store.load("plans", users, colocate_with="users")
+
+    def placed():
+        assert store.check()["problems"] == []
+        assert rows(store.sql("from users")) == rows(store.sql("from plans")) == rows(users)
+        return {table["name"]: table["buckets"] for table in store.status()["tables"]}
+
+    assert store.rebucket("users", colocate_with="events").tables == ("plans", "users")
+    assert placed() == {"events": 4, "plans": 4, "users": 4}
+    assert store.rebucket("users", colocate_with="events").files == 0
+    assert store.rebucket("plans", everywhere=True).tables == ("plans",)
+    assert placed() == {"events": 4, "plans": 1, "users": 4}
+    assert store.sql("from events join plans using (n)").explain().tier == 2
+    assert {len(file["nodes"]) for file in store.ls("plans")} == {len(store.status()["nodes"])}
+    store.undo("plans")
+    placed()
+    store.undo("users")
+    placed()
+    store.load("names", pa.table({"name": ["a"]}), key="name")
+    with pytest.raises(UsageError, match="cannot match that of table 'events'"):
+        store.rebucket("names", colocate_with="events")
+    with pytest.raises(UsageError, match="give one alone"):
+        store.rebucket("names", everywhere=True, buckets=2)
+
+
+@pytest.mark.embedded
+@pytest.mark.slow
+def test_files_that_are_read_in_another_way_are_planned_again(store, cli, tmp_path):
+    ids = [f"f{n}" for n in range(60)]
+    files = pa.table(
+        {"id": ids, "genre": [n % 6 for n in range(60)], "year": [n // 10 for n in range(60)]}
+    )
+    (tmp_path / "in").mkdir()
+    for name in ids:
+        (tmp_path / "in" / name).write_text(name * 100)
+    store.put(tmp_path / "in", plan=store.plan(files, id="id", subspaces="genre", name="films"))
+    for genre in range(3):
+        store.map_files(len, where=f"genre = {genre}")
+    assert store.advise() == []
+    before = [len(store.map_files(len, where=f"year = {n % 6}")) for n in range(30)]
+    assert kinds(follow(store, cli)) == [("replan", "films")]
+    assert len(store.map_files(len, where="year = 3")) < before[3] and store.advise() == []
+
+
+@pytest.mark.embedded
+def test_notes_have_no_literals_and_a_bounded_size(store, monkeypatch):
+    monkeypatch.setattr("cohabit.files.runtime.query_notes.MOST_BYTES", 2000)
+    load(store)
+    secret = """select median(n) as hidden from events where "order" = 'hush' group by n + 4711"""
+    run(store, secret, WINDOW, times=40)
+    files = list((store.path / "query-notes").iterdir())
+    assert len(files) == 4 and all(file.stat().st_size < 2500 for file in files)
+    notes = [json.loads(line) for file in files for line in file.read_text().splitlines()]
+    text = str([{**note, "time": None} for note in notes])
+    assert "account" in text and not any(word in text for word in ("hush", "hidden", "select"))
+
+
+@pytest.mark.embedded
+def test_notes_may_be_damaged_lost_unwritable_or_turned_off(store, cli):
+    load(store)
+    answers, notes = run(store, WINDOW, times=8)[0], store.path / "query-notes"
+    advice = store.advise()
+    for file in notes.iterdir():
+        file.write_bytes(
+            b'\xff{"\n[]\n{"time": 1e99, "needs": [{}, 3]}\n' + file.read_bytes() + b"{"
+        )
+    assert store.advise() == advice != []
+    cli("configure", "--no-query-notes")
+    run(store, WINDOW)
+    assert not notes.exists() and "leave no notes" in cli("advise").stderr
+    cli("configure", "--query-notes")
+    notes.write_text("in the way")
+    assert run(store, WINDOW, times=8)[0] == answers
+    assert json.loads(cli("advise", "--json").stdout) == []
