@@ -7,7 +7,7 @@ from random import Random
 import pyarrow as pa
 import pytest
 from event_oracles import MINUTE, START
-from helpers import rows
+from helpers import Command, rows
 
 from cohabit import UsageError
 
@@ -40,8 +40,8 @@ def run(store, *queries, times=4):
     return list(map(rows, results)), sum(each.stats.bytes_shuffled for each in results)
 
 
-def follow(store, cli):
-    advice = store.advise()
+def follow(store):
+    advice, cli = store.advise(), Command(store.path.parent, store.path)
     for command in (command for each in advice for command in each["commands"]):
         cli(*shlex.split(command)[1:])
     return advice
@@ -53,14 +53,14 @@ def kinds(advice):
 
 @pytest.mark.slow
 @pytest.mark.also_on_hdfs
-def test_the_advice_follows_the_workload(store, cli):
+def test_the_advice_follows_the_workload(store):
     load(store)
     assert store.advise() == []
     moved = sum(store.retention("events", unit="account").stats.bytes_shuffled for _ in range(4))
     answers, history = run(store, WINDOW)[0], store.history()
     assert kinds(store.advise()) == [("second key", "events_by_account")]
     assert store.history() == history
-    (advice,) = follow(store, cli)
+    (advice,) = follow(store)
     select = "select ts, account, n from events"
     assert advice["commands"] == [
         f"cohabit sql '{select}' --into events_by_account --key account --time ts"
@@ -72,10 +72,10 @@ def test_the_advice_follows_the_workload(store, cli):
 
     load(store, ROWS)
     run(store, WINDOW, times=8)
-    assert kinds(follow(store, cli)) == [("stale copy", "events_by_account")]
+    assert kinds(follow(store)) == [("stale copy", "events_by_account")]
     run(store, WINDOW)
     run(store, """select count(*), max(n) from events where "order" = 'order 7'""", times=30)
-    assert kinds(follow(store, cli)) == [
+    assert kinds(follow(store)) == [
         ("second key", "events_by_order"),
         ("unread copy", "events_by_account"),
     ]
@@ -83,11 +83,11 @@ def test_the_advice_follows_the_workload(store, cli):
 
 
 @pytest.mark.embedded
-def test_a_copy_that_lacks_a_column_is_made_again(store, cli):
+def test_a_copy_that_lacks_a_column_is_made_again(store):
     load(store)
     store.sql("select account, ts, kind from events").into("mine", key="account", time="ts")
     run(store, WINDOW, times=8)
-    (advice,) = follow(store, cli)
+    (advice,) = follow(store)
     assert "select ts, account, kind, n from" in advice["commands"][0]
     assert "scan mine" in str(store.sql(WINDOW).explain())
 
@@ -101,7 +101,7 @@ def test_no_key_is_advised_that_has_few_values_or_is_the_key(store):
 
 
 @pytest.mark.slow
-def test_tables_that_are_joined_come_together(store, cli, engine):
+def test_tables_that_are_joined_come_together(store, engine):
     load(store)
     users = pa.table({"user": range(2000), "name": [f"name {n:40}" for n in range(2000)]})
     store.load("users", users, key="user", buckets=3)
@@ -116,7 +116,7 @@ def test_tables_that_are_joined_come_together(store, cli, engine):
     ]
     answers, before = run(store, *queries)
     joined = rows(store.join("events", "users"))
-    advice = follow(store, cli)
+    advice = follow(store)
     expected = {("one group", "users"), *[("everywhere", "orders")] * (engine == "ray")}
     assert set(kinds(advice)) == expected
     again, after = run(store, *queries)
@@ -138,7 +138,7 @@ def test_a_group_joins_another_and_a_table_goes_everywhere(store):
         assert rows(store.sql("from users")) == rows(store.sql("from plans")) == rows(users)
         return {table["name"]: table["buckets"] for table in store.status()["tables"]}
 
-    assert store.rebucket("users", colocate_with="events").tables == ("plans", "users")
+    assert store.rebucket("users", colocate_with="events").tables == ("users", "plans")
     assert placed() == {"events": 4, "plans": 4, "users": 4}
     assert store.rebucket("users", colocate_with="events").files == 0
     assert store.rebucket("plans", everywhere=True).tables == ("plans",)
@@ -158,7 +158,7 @@ def test_a_group_joins_another_and_a_table_goes_everywhere(store):
 
 @pytest.mark.embedded
 @pytest.mark.slow
-def test_files_that_are_read_in_another_way_are_planned_again(store, cli, tmp_path):
+def test_files_that_are_read_in_another_way_are_planned_again(store, tmp_path):
     ids = [f"f{n}" for n in range(60)]
     files = pa.table(
         {"id": ids, "genre": [n % 6 for n in range(60)], "year": [n // 10 for n in range(60)]}
@@ -171,7 +171,7 @@ def test_files_that_are_read_in_another_way_are_planned_again(store, cli, tmp_pa
         store.map_files(len, where=f"genre = {genre}")
     assert store.advise() == []
     before = [len(store.map_files(len, where=f"year = {n % 6}")) for n in range(30)]
-    assert kinds(follow(store, cli)) == [("replan", "films")]
+    assert kinds(follow(store)) == [("replan", "films")]
     assert len(store.map_files(len, where="year = 3")) < before[3] and store.advise() == []
 
 

@@ -131,7 +131,7 @@ def test_a_view_that_is_shuffled_by_the_unit_is_not_shuffled_again(store, monkey
         monkeypatch.setattr(name, value)
     check_all_four(store, load(store), "a window off the key")
     plan = str(store.sql("from sessionize(v, unit := 'account')").explain())
-    assert plan.count("shuffle:") == 1 and "after a sort by account, ts" in plan
+    assert plan.count("shuffle:") == 1 and "after a sort by account, ts" in plan, plan
 
 
 @pytest.mark.also_on_hdfs
@@ -144,7 +144,7 @@ def test_subqueries_and_ctes_in_sql(store):
         "from sessionize((from events where n % 2 = $one), {}) where $one = 1",
         "with a as (from events where n % 2 = $one), b as (from a) from sessionize(b, {})",
         "with events as (from odd where $one = 1) from sessionize(events, {})",
-        "with a as (from odd) from (with b as (from a where $one = 1) from sessionize((from b), {}))",
+        "with a as (from odd) from (with b as (from a where $one) from sessionize((from b), {}))",
         "from sessionize('odd', {}) where $one = 1",
         "from sessionize((from events), filter := 'n % 2 = 1', {}) where $one = 1",
     ):
@@ -211,7 +211,7 @@ def test_a_late_login_changes_a_refreshed_table(store):
     for change in (
         lambda: store.load("ids", pa.table({"k": ["1"], "person": ["p0"]})),
         lambda: store.load("events", pa.table(late)),
-        lambda: store.sql("create or replace view people as select k as who, ts from events"),
+        lambda: store.sql("create or replace view people as select ids.k as who, ts from events, ids"),
     ):
         before = rows(queries["by_person"]())
         change()
@@ -245,7 +245,7 @@ def test_units_of_each_type(store):
     ("view", "unit", "message"),
     [
         ("select k, e from events", None, "v has no time column"),
-        ("select k, ts as a, ts as b from events", None, "several possible time columns: a, b"),
+        ("select k, ts as a, ts as b from events", None, "several possible time columns: .a., .b."),
         ("select ts, e from events", None, "v does not keep the key of one table"),
         ("from events", "acount", "--unit: there is no column 'acount'\nhint: did you mean"),
         ("from events", "ts", "--unit: 'ts' is the events' time"),
@@ -268,4 +268,4 @@ def test_from_the_command(store, cli):
     (count,) = store.sql("select count(*) from v").to_arrow()[0].to_pylist()
     out = cli("sessionize", "v", "--unit", "account", "--gap", "30d").stdout.splitlines()
     assert len(out) == 2 and out[1].startswith("1,1,") and out[1].endswith(f",{count}")
-    assert "one of several sources" in cli("retention", "v", "events", code=1).stderr
+    assert "one of several sources" in cli("retention", "v", "events", code=2).stderr

@@ -21,7 +21,7 @@ EVENTS = pa.table(
 
 class Latest(Operator):
     name = activity = "latest"
-    unit = "history"
+    purpose = "history"
     defaults = {"of": "v"}  # noqa: RUF012
 
     def __init__(self, available, options):
@@ -41,7 +41,7 @@ class LatestTask(OperatorTask):
         by_key = ordered.group_by(self.events.key, use_threads=False)
         return by_key.aggregate([(self.column, "last")]).rename_columns(self.schema.names)
 
-    def of_hot_key(self, hot, context):
+    def of_hot_key(self, hot, attributes, context):
         stretches = list(self.events.stretches(hot, context.counts))
         yield from map(self.of_keys, map(KeyRows, stretches[-1:]))
 

@@ -186,7 +186,7 @@ def test_an_erasure_reaches_the_copies_and_theirs(store, caplog):
 
     assert files_with_it() == {"events", "by_account", "by_n"}
     store.delete("events", "k = 'user 3'")
-    assert "stays in counts until" in caplog.text
+    assert "stays in 'counts' until" in caplog.text
     store.vacuum()
     assert not files_with_it()
 

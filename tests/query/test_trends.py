@@ -170,7 +170,8 @@ def test_a_hot_key_gives_what_it_would_in_memory(store, request, caplog):
         )
     ]
     queries += [store.retention("events", by=["n % 2", "plan"], first="e = 'c'")]
-    queries += [store.paths("events", "e", gap="4h", to="c", by=["n", "plan"], length=3)]
+    paths = "paths(events, column := 'e', gap := '4h', to := 'c', by := ['n', 'plan'], length := 3)"
+    queries += [store.sql(f"select * replace (path::text as path) from {paths}")]
     expected, notices = list(map(rows, queries)), caplog.messages.copy()
     request.getfixturevalue("tiny_buffers")
     caplog.clear()
@@ -198,7 +199,8 @@ def test_retention_and_paths_against_sql(store):
                 over (partition by k order by ts) as visit from pauses),
             paths as (select list(e order by ts)[:2] as path, min(ts) as ts
                 from visits where e is not null group by k, visit),
-            counts as (select {own}, path, count(*) as n from paths join visits using (ts) group by all)
+            counts as (select {own}, path, count(*) as n
+                from paths join visits using (ts) group by all)
             select {own}, row_number() over (partition by {own} order by n desc, path) as rank,
                 path, n, n / sum(n) over (partition by {own})
             from counts qualify rank <= 4 order by all"""

@@ -82,4 +82,4 @@ def _has(copy: Snapshot, field: pa.Field) -> bool:
     own = copy.schema.field(field.name)
     # Any integer is stored in 64 bits if it is a key.
     is_widened = field.name in copy.record.key and pa.types.is_integer(field.type)
-    return is_widened or own.equals(field, check_metadata=True)
+    return bool(is_widened or own.equals(field, check_metadata=True))

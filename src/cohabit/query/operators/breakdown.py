@@ -53,7 +53,7 @@ class Lookup(NamedTuple):
             shown = ", ".join(names.show(c[torn[0]].as_py()) for c in lined_up.keys.columns)
             raise UsageError(
                 f"--by: table {names.show(self.table)} has several values of"
-                f" {names.listing(map(names.show, wanted))} for the key {shown}",
+                f" {names.listing(wanted)} for the key {shown}",
                 "keep one row for each key there, as `load --upsert` does",
             )
         own = of_key.take(asked)

@@ -157,7 +157,7 @@ class QueryEvents(EventSource):
                 f"{self.names[0]} has several possible time columns: {names.listing(found)}",
                 "let the events' time be the only one that is named as a table's time column is",
             )
-        return found[0]
+        return str(found[0])
 
 
 def _beside(step: PlanStep, partitioning: Partitioning) -> Snapshot | None:

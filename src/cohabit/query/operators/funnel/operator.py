@@ -256,7 +256,8 @@ class _FunnelTask(OperatorTask):
 def _first_start(line: Timeline, before: int) -> Int64s:
     """Return the row of the only key's earliest first step, counted on from `before`."""
     marks = line.only_key(before)[1]
-    return marks[marks & 1 == 1][:1] >> CODE_BITS
+    rows: Int64s = marks[marks & 1 == 1][:1] >> CODE_BITS
+    return rows
 
 
 def _joined(lines: Iterator[Timeline]) -> Timeline | None:

@@ -80,7 +80,7 @@ def _as_row(values: pa.Array) -> pa.Array:
 
 
 def _medians(values: NDArray[np.uint64], groups: Int64s | None, counts: Int64s) -> Float64s:
-    """Return each group's median. That of a group with no values is arbitrary."""
+    """Return each group's median. That of a group with no values is 0."""
     if groups is None:
         values.sort()
     elif (bits := int(values.max()).bit_length()) + len(counts).bit_length() <= 64:
@@ -91,4 +91,4 @@ def _medians(values: NDArray[np.uint64], groups: Int64s | None, counts: Int64s) 
         values = values.take(np.lexsort([values, groups]))
     firsts = np.cumsum(counts) - counts
     low, high = (values.take(firsts + n // 2, mode="clip") for n in (counts - 1, counts))
-    return low.astype(np.float64) + (high - low) / 2
+    return np.where(counts > 0, low.astype(np.float64) + (high - low) / 2, 0)

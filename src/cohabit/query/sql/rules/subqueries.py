@@ -22,7 +22,7 @@ def inputs_first(planning: Planning, query: Node) -> Node | str:
     """Plan the subqueries and CTEs in FROM, and the sides of a set operation."""
     if not planning.can_exchange or query["type"] == "RECURSIVE_CTE_NODE":
         return "no rows are to move"
-    has_changed = False
+    has_changed, ctes = False, dict(planning.statement.ctes)
 
     def change(node: Node) -> Node | None:
         nonlocal has_changed
@@ -35,6 +35,8 @@ def inputs_first(planning: Planning, query: Node) -> Node | str:
 
     part = "from_table" if query["type"] == "SELECT_NODE" else "children"
     found = query | {part: syntax.rewritten(query[part], change)}
+    # A subquery may have planned a CTE, and have stayed as it was itself.
+    has_changed = has_changed or ctes != planning.statement.ctes
     return found if has_changed or found != query else "its inputs are planned"
 
 
