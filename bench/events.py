@@ -1,5 +1,6 @@
 """Funnels, retention and paths on the month of clicks, and the refresh of derived tables."""
 
+import logging
 import shutil
 import statistics
 import time
@@ -45,6 +46,24 @@ _PATHS = f"""
         FROM events GROUP BY user_id
     ) ARRAY JOIN visits AS visit GROUP BY path"""
 _COMPARED = ("country", "step", "cohort", "period", "keys", "path", "sessions")
+_VIEWS = {
+    "quick": "FROM events WHERE load_ms < 2000",
+    "visits": "SELECT user_id, ts, event, session_number FROM sessionize(events, label := true)",
+}
+_FUNNELS = {
+    "plain": ("events", {}),
+    "a trend by day": ("events", {"trend": "day"}),
+    "a trend by week": ("events", {"trend": "week"}),
+    "by country": ("events", {"by": "country"}),
+    "by country, each": ("events", {"by": "country", "attribute": "each"}),
+    "by agent": ("events", {"by": "agent"}),
+    "by agent, each": ("events", {"by": "agent", "attribute": "each"}),
+    "by referrer": ("events", {"by": "referrer"}),
+    "by referrer, each": ("events", {"by": "referrer", "attribute": "each"}),
+    "for each user and agent": ("events", {"unit": ["user_id", "agent"]}),
+    "of a view with a filter": ("quick", {}),
+    "of a view, for each session": ("visits", {"unit": ["user_id", "session_number"]}),
+}
 _REFRESHES = 5
 # Each kind of derived table, with its query and its key.
 _DERIVED = {
@@ -118,6 +137,26 @@ def funnels(workload: Workload) -> None:
         peer = month.fastest_clickhouse(theirs, job.clickhouse)
         own = warm(cohabit_query, ours, job.method, job.arguments, repeats=5)
         compare(job.title, {"Cohabit": own, "ClickHouse": peer}, f"{job.times} times ClickHouse")
+
+
+def trends(workload: Workload) -> None:
+    """Time the other kinds of funnel against the plain one."""
+    home = month.homes(Clicks(workload.root, workload.scale))["Cohabit"]
+    for name, query in _VIEWS.items():
+        cohabit.open(home).sql(f"CREATE OR REPLACE VIEW {name} AS {query}")
+    print("\na funnel of three steps within a day")
+    plain = None
+    for title, (source, options) in _FUNNELS.items():
+        found = warm(funnel_of, home, source, options, repeats=9, most_seconds=3)
+        plain = plain or found.seconds
+        ratio, peak = found.seconds / plain, found.peak_bytes / 1e6
+        print(f"  {title:36} {found.seconds:6.3f} s {ratio:6.2f} x {peak:6,.0f} MB", flush=True)
+    print("  target: with a trend or with each, at most 1.5 times as long as the plain one")
+
+
+def funnel_of(home: str, source: str, options: dict[str, Any]) -> None:
+    logging.getLogger("cohabit").setLevel(logging.ERROR)
+    cohabit.open(home).funnel(source, _STEPS, within="1d", **options).to_arrow()
 
 
 def cohabit_query(home: str, method: str, arguments: dict[str, Any]) -> Any:

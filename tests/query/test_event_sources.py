@@ -211,7 +211,9 @@ def test_a_late_login_changes_a_refreshed_table(store):
     for change in (
         lambda: store.load("ids", pa.table({"k": ["1"], "person": ["p0"]})),
         lambda: store.load("events", pa.table(late)),
-        lambda: store.sql("create or replace view people as select ids.k as who, ts from events, ids"),
+        lambda: store.sql(
+            "create or replace view people as select ids.k as who, ts from events, ids"
+        ),
     ):
         before = rows(queries["by_person"]())
         change()

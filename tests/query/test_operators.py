@@ -43,7 +43,7 @@ class LatestTask(OperatorTask):
 
     def of_hot_key(self, hot, attributes, context):
         stretches = list(self.events.stretches(hot, context.counts))
-        yield from map(self.of_keys, map(KeyRows, stretches[-1:]))
+        yield from (self.of_keys(KeyRows(runs, [], context.counts)) for runs in stretches[-1:])
 
 
 @pytest.fixture
