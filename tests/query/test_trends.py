@@ -109,6 +109,8 @@ def best_tries(history, steps, options, entry_of):
 def test_every_order_with_ties_against_brute_force(store, seed):
     random, step = Random(seed), 10 * HOUR
     events = random_events(random, 240, list(map(str, range(40))), range(4 + 2 * seed), step)
+    for row in events if seed else ():
+        row["ts"] += MINUTE * random.randrange(100 * seed)
     load_in_batches(store, events, 3, buckets=2)
     for _ in range(9):
         steps = random.choices(
@@ -116,7 +118,7 @@ def test_every_order_with_ties_against_brute_force(store, seed):
         )
         options = {
             "within": random.choice([None, step, 3 * step]),
-            "order": random.choice(["sequential", "strict", "any"]),
+            "order": random.choice(["sequential", "sequential", "strict", "any"]),
             "exclude": random.choice([None, None, "n % 3 = 0"]),
         }
         divided = {"trend": "day", "by": "page", "attribute": "each"}

@@ -11,12 +11,13 @@ import pyarrow as pa
 
 from cohabit.common import arrays, names
 from cohabit.common.column_types import conform
-from cohabit.common.compiled import Int64s
+from cohabit.common.compiled import Int32s, Int64s
 from cohabit.common.key_kinds import kind_of, to_key
 from cohabit.errors import UsageError
 from cohabit.query.operators.groups import Groups, groups_of
 from cohabit.query.operators.interface import Attributes, Events, without_nulls
 from cohabit.query.operators.segments import Segments, batches_of, gathered, segments
+from cohabit.query.operators.timeline import Codes, numbered, rows_with, write_by_row
 from cohabit.tables.read.slices import HotKey
 
 if TYPE_CHECKING:
@@ -49,7 +50,8 @@ class Lookup(NamedTuple):
         )
         of_key = np.full(len(lined_up.key_bounds), -1, np.int32)
         of_key[owners] = found.numbers
-        if len(torn := np.intersect1d(owners[of_key.take(owners) != found.numbers], asked)):
+        torn = owners[of_key.take(owners) != found.numbers]
+        if len(torn) and len(torn := np.intersect1d(torn, asked)):
             shown = ", ".join(names.show(c[torn[0]].as_py()) for c in lined_up.keys.columns)
             raise UsageError(
                 f"--by: table {names.show(self.table)} has several values of"
@@ -126,6 +128,22 @@ class Keyed:
         if keys is not None and is_of_key(self.events):
             return by.groups(gathered(self.segments.keys, keys), self.attributes)
         return by.groups(taken(self.parts, by.columns, rows), self.attributes)
+
+    def groups_by_row(self, codes: Sequence[Codes], bit: int) -> tuple[pa.Table, Int32s]:
+        """Return breakdown values, and by row the number of each event's whose code has `bit`."""
+        by = self.events.by
+        assert by is not None
+        numbers = arrays.scratch_bytes(4 * sum(map(len, self.parts))).view(np.int32)
+        is_plain = len(by.items) == 1 and isinstance(by.items[0], str) and not by.lookups
+        columns = [part[by.columns[0]] for part in self.parts]
+        if is_plain and all(pa.types.is_dictionary(column.type) for column in columns):
+            values, own = numbered(columns, null=0)
+            write_by_row(own, numbers)
+            return pa.table([pa.concat_arrays([pa.nulls(1, values.type), values])], ["0"]), numbers
+        rows = rows_with(bit, codes)
+        found = by.groups(taken(self.parts, by.columns, rows), self.attributes)
+        numbers[rows] = found.numbers
+        return found.values, numbers
 
 
 def is_of_key(events: Events) -> bool:

@@ -60,6 +60,14 @@ class Calendar:
             days = periods.astype("datetime64[M]").astype("datetime64[D]")
         return days.astype(np.int32)
 
+    def first_dates(self, periods: Int64s) -> pa.Array:
+        """Return the periods' first days as dates, in a dictionary if they are close together."""
+        if not len(periods) or (last := periods.max()) - (first := periods.min()) > len(periods):
+            return arrays.arrow(self.first_days(periods), pa.date32())
+        dates = arrays.arrow(self.first_days(np.arange(first, last + 1)), pa.date32())
+        indices = arrays.arrow(np.subtract(periods, first, dtype=np.int32, casting="unsafe"))
+        return pa.DictionaryArray.from_arrays(indices, dates, safe=False)
+
 
 def zone_named(option: str, name: object) -> tzinfo:
     """Parse a zone's name or offset. `UTC+8` is eight hours ahead, and not behind as in POSIX."""
@@ -77,6 +85,11 @@ def zone_named(option: str, name: object) -> tzinfo:
         return ZoneInfo(found)
     hint = names.near_miss(text, known) or "give a name such as Europe/Paris, or an offset: +05:30"
     raise UsageError(f"{option}: there is no time zone {names.show(text)}", hint)
+
+
+def ticks_of(table: Int64s) -> int:
+    """Return the ticks in a second of the times that a calendar's table is for."""
+    return int(table[1])
 
 
 def period_at(table: Int64s, time: int) -> tuple[int, int]:

@@ -1,10 +1,11 @@
 """Numbers the distinct rows of a table, within a task and across the tasks' results."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from cohabit.common import arrays
 from cohabit.common.compiled import Int32s, Int64s, kernel
@@ -16,10 +17,10 @@ _LARGEST_TABLE = 1 << 16
 
 
 class Groups(NamedTuple):
-    """The distinct rows of a table in ascending order with nulls last, and each row's number."""
+    """Some distinct values, and the number of one of them for each row of a table."""
 
     values: pa.Table
-    numbers: Int64s
+    numbers: NDArray[Any]
 
     def at(self, rows: Int64s) -> "Groups":
         return Groups(self.values, self.numbers.take(rows))
@@ -39,11 +40,12 @@ class Groups(NamedTuple):
         return cls(pa.Table.from_struct_array(packed.dictionary), arrays.integers(packed.indices))
 
     def _encoded(self, values: pa.Array) -> pa.Array:
-        indices = arrays.arrow(self.numbers.astype(np.int32))
+        indices = arrays.arrow(self.numbers.astype(np.int32, copy=False))
         return pa.DictionaryArray.from_arrays(indices, values, safe=False)
 
 
 def groups_of(table: pa.Table) -> Groups:
+    """Group a table's rows. Their values are in ascending order, with nulls last."""
     numbers, rows = np.zeros(table.num_rows, np.int64), np.zeros(min(1, table.num_rows), np.int64)
     for column in table.columns if table.num_rows else ():
         values, ((indices, meanings),) = numbered([arrays.contiguous(column)], -1, is_sorted=True)

@@ -203,6 +203,14 @@ def rows_with(bit: int, codes: Sequence[Codes]) -> Int64s:
     return rows[:count]
 
 
+def write_by_row(codes: Sequence[Codes], target: Int32s) -> None:
+    """Write the code of each row, counted through all batches."""
+    first = 0
+    for numbers, meanings in codes:
+        address = 0 if meanings is None else address_of(meanings)
+        first += _write_by_row(numbers, address, len(numbers), target[first:])
+
+
 @lru_cache(2)
 def _zeros(length: int) -> Int32s:
     return np.zeros(length, np.int32)
@@ -254,3 +262,10 @@ def _rows_with(
         rows[found] = first + row
         found += code_at(numbers, meanings, row) & bit != 0
     return found
+
+
+@kernel
+def _write_by_row(numbers: Int32s, meanings: int, count: int, target: Int32s) -> int:
+    for row in range(count):
+        target[row] = code_at(numbers, meanings, row)
+    return count

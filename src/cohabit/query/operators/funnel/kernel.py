@@ -24,8 +24,8 @@ OTHER = EXCLUDED << 1
 ORDERS = ("sequential", "strict", "any")
 
 _MIN = -(2**63)
-_STRICT, _ANY = 1, 2
-STEPS, LIMIT, _ORDER, _STATE, _WORK, _RECENT_TIMES, _RECENT_MARKS = range(7)
+_SEQUENTIAL, _STRICT, _ANY = range(3)
+STEPS, LIMIT, _ORDER, STATE, _WORK, _RECENT_TIMES, _RECENT_MARKS = range(7)
 """The places in a search's handle."""
 
 KeyEvents = tuple[Int64s, Int64s, int]
@@ -90,6 +90,10 @@ def longest_chain(
     return _in_order(search, events, goes_on, longest, records, record)
 
 
+def is_sequential(search: Int64s) -> bool:
+    return bool(search[_ORDER] == _SEQUENTIAL)
+
+
 def is_unordered(search: Int64s) -> bool:
     return bool(search[_ORDER] == _ANY)
 
@@ -103,7 +107,7 @@ def _in_order(
     `state` is that chain for the length n, and bit n of `alive` says that there is one.
     """
     steps, limit, is_strict = search[STEPS], search[LIMIT], search[_ORDER] == _STRICT
-    state, work, width = int64s_at(search[_STATE]), int64s_at(search[_WORK]), steps + 1
+    state, work, width = int64s_at(search[STATE]), int64s_at(search[_WORK]), steps + 1
     (times, marks, stop), at, alive = events, 0, state[0] if goes_on else 1
     while at < stop and longest < steps:
         if longest and not is_strict:
@@ -132,12 +136,12 @@ def _in_order(
                 new += 1
                 first = state[chain] if length else marks[work[0]]
                 if new > longest or (new == longest > before and start > records[record + 1]):
-                    _extend(state, chain, length, first, time, new, records, record)
+                    extend(state, chain, length, first, time, new, records, record)
                     longest = new
                 is_cut = met & EXCLUDED or (is_strict and new - length < end - at)
                 is_later = not kept >> new & 1 or start > state[new * width + 1]
                 if is_later and not (length and is_cut):
-                    _extend(state, chain, length, first, time, new, state, new * width)
+                    extend(state, chain, length, first, time, new, state, new * width)
                     kept |= 1 << new
         alive, at = kept, end
     state[0] = alive
@@ -155,7 +159,7 @@ def _last_start(times: Int64s, marks: Int64s, at: int, stop: int) -> int:
     return at
 
 
-def _extend(
+def extend(
     chains: Int64s, chain: int, length: int, first: int, time: int, new: int, to: Int64s, at: int
 ) -> None:
     to[at], step = first, 1
@@ -173,7 +177,7 @@ def _in_any_order(
     has their count, the steps that they meet, and the time of the last excluded event.
     """
     steps, limit, (times, marks, stop), at = search[STEPS], search[LIMIT], events, 0
-    state, work = int64s_at(search[_STATE]), int64s_at(search[_WORK])
+    state, work = int64s_at(search[STATE]), int64s_at(search[_WORK])
     recent_times, recent_marks = int64s_at(search[_RECENT_TIMES]), int64s_at(search[_RECENT_MARKS])
     count, met, floor = (state[0], state[1], state[2]) if goes_on else (0, 0, _MIN)
     while at < stop and longest < steps:

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from cohabit.common import arrays
 from cohabit.common.column_types import with_distinct_names
-from cohabit.common.compiled import Int32s, Int64s
+from cohabit.common.compiled import Int64s
 from cohabit.common.units import counted, parse_nanoseconds
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
@@ -18,7 +18,7 @@ from cohabit.query.charts.funnel import FunnelChart
 from cohabit.query.charts.trend import TrendChart
 from cohabit.query.operators.breakdown import Keyed, hot_groups, is_of_key
 from cohabit.query.operators.calendar import PERIODS, Calendar, zone_named
-from cohabit.query.operators.funnel.entries import entries_of
+from cohabit.query.operators.funnel.entries import RowGroups, entries_of
 from cohabit.query.operators.funnel.kernel import (
     EXCLUDED,
     MOST_STEPS,
@@ -146,8 +146,8 @@ class _FunnelTask(OperatorTask):
         codes = self._codes(keyed)
         line = Timeline.of(keyed.times, codes, keyed.segments)
         if self.calendar or self.has_event_values:
-            starts = rows_with(1, codes) if self.has_event_values else None
-            return self._of_entries(keyed, line, starts, self._at(keyed, starts), rows.counts)
+            groups = keyed.groups_by_row(codes, 1) if self.has_event_values else None
+            return self._of_entries(keyed, line, groups, rows.counts)
         chains = self._search().of_keys(line)
         keys = np.flatnonzero(chains.lengths)
         chains = chains.at(keys)
@@ -156,68 +156,75 @@ class _FunnelTask(OperatorTask):
     def of_hot_key(
         self, hot: HotKey, attributes: Attributes, context: TaskContext
     ) -> Iterator[pa.Table]:
-        """Search a hot key one stretch at a time. If it has several entries, its marks are held."""
-        is_held, last = bool(self.calendar or self.is_each), list[Keyed]()
-        starts, groups = list[Int64s](), list[Groups]()
+        """Search a hot key one stretch at a time, unless it may have several entries."""
+        if self.calendar or self.is_each:
+            yield from self._of_held_key(hot, attributes, context)
+            return
+        last, seen, earliest = list[Keyed](), list[Groups](), list[int]()
 
         def lines() -> Iterator[Timeline]:
-            before = 0
-            for runs in self.events.stretches(hot, context.counts):
-                last[:] = [keyed := Keyed.of(self.events, runs, attributes)]
-                line = Timeline.of(keyed.times, codes := self._codes(keyed), keyed.segments)
-                own = rows_with(1, codes) if self.has_event_values else None
-                # Of a single entry, it is enough to know whether it has several values.
-                if own is not None and (found := self._at(keyed, own)) and len(own):
-                    if is_held:
-                        starts.append(own + before)
-                    elif not starts:
-                        starts.append(_first_start(line, before))
-                    if is_held or not groups or len(merged(groups)[0]) == 1:
-                        groups[:] = [*(groups if is_held else groups[:1]), found]
-                before += line.rows
+            for keyed, codes, line, before in self._stretches(hot, attributes, context):
+                last[:] = [keyed]
+                # It is enough to know whether the key has started under several values.
+                is_open = self.has_event_values and not _are_several(seen)
+                if is_open and len(rows := rows_with(1, codes)) and (groups := keyed.groups(rows)):
+                    earliest.append(_first_start(line, before))
+                    seen[1:] = [groups]
                 yield line
 
-        if is_held:
-            if (line := _joined(lines())) is not None and (groups or not self.has_event_values):
-                values, numbers = merged(groups) if groups else (None, [])
-                found = None if values is None else Groups(values, np.concatenate(numbers))
-                rows = np.concatenate(starts) if groups else None
-                yield self._of_entries(last[0], line, rows, found, context.counts)
-        elif (chains := self._search().of_stretches(whole_instants(lines()))).lengths[0]:
-            is_first = starts and self.options.attribute == "first"
-            row = int(starts[0][0] if is_first else chains.first_rows[0])
-            self._count_mixed(bool(groups) and len(merged(groups)[0]) > 1, context.counts)
-            found = hot_groups(self.events, hot, attributes, row)
-            yield self._rows(last[0], np.zeros(1, np.int64), chains, found)
+        if (chains := self._search().of_stretches(whole_instants(lines()))).lengths[0]:
+            is_first = earliest and self.options.attribute == "first"
+            row = earliest[0] if is_first else int(chains.first_rows[0])
+            self._count_mixed(_are_several(seen), context.counts)
+            groups = hot_groups(self.events, hot, attributes, row)
+            yield self._rows(last[0], np.zeros(1, np.int64), chains, groups)
+
+    def _of_held_key(
+        self, hot: HotKey, attributes: Attributes, context: TaskContext
+    ) -> Iterator[pa.Table]:
+        """Search a hot key's entries, with the times and marks of all its stretches in memory."""
+        events, groups, keyed = [], list[Groups](), None
+        for keyed, codes, line, before in self._stretches(hot, attributes, context):
+            events.append(np.stack(line.only_key(before)))
+            if self.has_event_values:
+                values, numbers = keyed.groups_by_row(codes, 1)
+                # Rows that start nothing have any number.
+                numbers = numbers[: line.rows].clip(0, len(values))
+                groups.append(Groups(pa.concat_tables([values, _no_value(values)]), numbers))
+        if keyed is None or not (marked := np.concatenate(events, axis=1)).size:
+            return
+        by_row = None
+        if groups:
+            values, parts = merged(groups)
+            by_row = values, np.concatenate(parts, dtype=np.int32, casting="same_kind")
+        yield self._of_entries(keyed, Timeline.of_one_key(*marked), by_row, context.counts)
+
+    def _stretches(
+        self, hot: HotKey, attributes: Attributes, context: TaskContext
+    ) -> Iterator[tuple[Keyed, list[Codes], Timeline, int]]:
+        """Yield a hot key's events a stretch at a time, with the number of rows before each."""
+        before = 0
+        for runs in self.events.stretches(hot, context.counts):
+            keyed = Keyed.of(self.events, runs, attributes)
+            line = Timeline.of(keyed.times, codes := self._codes(keyed), keyed.segments)
+            yield keyed, codes, line, before
+            before += line.rows
 
     def _of_entries(
-        self,
-        keyed: Keyed,
-        line: Timeline,
-        starts: Int64s | None,
-        groups: Groups | None,
-        counts: Counter[str],
+        self, keyed: Keyed, line: Timeline, by_row: RowGroups | None, counts: Counter[str]
     ) -> pa.Table:
-        """Search each entry. `groups` has the values at the rows `starts`, if events have them."""
-        by_row: Int32s | None = None
-        if groups and starts is not None:
-            by_row = np.zeros(int(starts[-1]) + 1 if len(starts) else 0, np.int32)
-            by_row[starts] = groups.numbers
         calendar = self.calendar.table(line.times(self.time_type)) if self.calendar else None
-        found = entries_of(line, self._search(), calendar, by_row, self.is_each)
+        found, groups = entries_of(line, self._search(), calendar, by_row, self.is_each), None
         self._count_mixed(found.mixed_keys, counts)
-        if groups and by_row is not None:
+        if by_row is not None:
             is_best = self.options.attribute == "best"
             rows = found.chains.first_rows if is_best else found.earliest_rows
-            groups = Groups(groups.values, by_row.take(rows).astype(np.int64))
+            groups = Groups(by_row[0], by_row[1].take(rows))
         elif self.events.by:
             is_new = np.diff(found.keys, prepend=-1) > 0
             groups = keyed.groups(found.earliest_rows[is_new], found.keys[is_new])
             groups = groups and groups.at(np.cumsum(is_new) - 1)
         return self._rows(keyed, found.keys, found.chains, groups, found.periods)
-
-    def _at(self, keyed: Keyed, rows: Int64s | None) -> Groups | None:
-        return None if rows is None else keyed.groups(rows)
 
     def _count_mixed(self, keys: int, counts: Counter[str]) -> None:
         counts[SEVERAL_VALUES] += keys if self.options.attribute == "best" else 0
@@ -241,26 +248,27 @@ class _FunnelTask(OperatorTask):
     ) -> pa.Table:
         values, start = groups.columns() if groups else [], []
         if self.calendar and periods is not None:
-            start = [arrays.arrow(self.calendar.first_days(periods), pa.date32())]
+            start = [self.calendar.first_dates(periods)]
         if not self.options.per_key:
             columns = [*values, *start]
             cells = groups_of(pa.table(columns, list(map(str, range(len(columns))))))
             return partial_totals(chains, cells if columns else None)
         steps = range(len(self.options.labels))
         times = [arrays.arrow(chains.times(n), self.time_type, chains.lengths > n) for n in steps]
-        columns = [*gathered(keyed.segments.keys, keys).columns, *start]
+        columns = [*gathered(keyed.segments.keys, keys).columns, *map(arrays.decoded, start)]
         columns += [arrays.arrow(chains.lengths.copy()), *times, *map(arrays.decoded, values)]
         return pa.Table.from_arrays(columns, names=self.schema.names)
 
 
-def _first_start(line: Timeline, before: int) -> Int64s:
+def _first_start(line: Timeline, before: int) -> int:
     """Return the row of the only key's earliest first step, counted on from `before`."""
     marks = line.only_key(before)[1]
-    rows: Int64s = marks[marks & 1 == 1][:1] >> CODE_BITS
-    return rows
+    return int(marks[marks & 1 == 1][0] >> CODE_BITS)
 
 
-def _joined(lines: Iterator[Timeline]) -> Timeline | None:
-    """Put one key's stretches together, or return None if none has an event."""
-    times, marks = np.concatenate([each.held for each in whole_instants(lines)], axis=1)
-    return Timeline.of_one_key(times, marks) if len(times) else None
+def _are_several(groups: list[Groups]) -> bool:
+    return bool(groups) and len(merged(groups)[0]) > 1
+
+
+def _no_value(values: pa.Table) -> pa.Table:
+    return pa.table([pa.nulls(1, kind) for kind in values.schema.types], values.column_names)

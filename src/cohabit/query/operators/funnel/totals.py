@@ -7,7 +7,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from cohabit.common import arrays
-from cohabit.common.compiled import Float64s, Int64s
+from cohabit.common.compiled import Float64s, Int32s, Int64s, kernel
 from cohabit.common.units import NANOSECONDS
 from cohabit.query.operators.funnel.kernel import Chains
 from cohabit.query.operators.groups import Groups, merged
@@ -21,22 +21,21 @@ def partial_totals(chains: Chains, groups: Groups | None) -> pa.Table:
     durations of the chains that got there, and `groups n` has their groups.
     """
     steps, count = chains.records.shape[1] - 1, len(groups.values) if groups else 1
-    cells = chains.lengths - 1 + (groups.numbers * steps if groups else 0)
-    ended = np.bincount(cells, minlength=count * steps).reshape(count, steps)
-    lists = {"keys": arrays.arrow(ended[:, ::-1].cumsum(axis=1)[:, ::-1].ravel())}
+    numbers = groups.numbers if groups else np.zeros(len(chains.lengths), np.int64)
+    keys = np.zeros((count, steps), np.int64)
+    _count(chains.lengths, numbers, len(numbers), steps, keys)
+    keys = keys[:, ::-1].cumsum(axis=1)[:, ::-1]
+    lists, sizes = {"keys": arrays.arrow(keys.ravel())}, keys.sum(axis=0)
     if groups:
         lists["values"] = Groups(groups.values, np.arange(count)).packed()
     rows = np.flatnonzero(chains.lengths > 1)
-    first = last = chains.times(0)[rows]
     for step in range(1, steps):
-        further = np.flatnonzero(chains.lengths.take(rows) > step)
-        rows, first, last = rows.take(further), first.take(further), last.take(further)
-        # In any order, an earlier step may be the later event.
-        times = chains.times(step)[rows]
-        first, last = np.minimum(first, times), np.maximum(last, times)
-        lists[f"times {step}"] = arrays.arrow(last - first)
+        times, own = np.empty(sizes[step] + 1, np.int64), np.empty(sizes[step] + 1, np.int32)
+        given = (rows, len(rows), chains.lengths, chains.records, numbers, steps, step)
+        rows = rows[: _durations(*given, times, own)]
+        lists[f"times {step}"] = arrays.arrow(times[:-1])
         if groups:
-            lists[f"groups {step}"] = arrays.arrow(groups.numbers.take(rows).astype(np.int32))
+            lists[f"groups {step}"] = arrays.arrow(own[:-1])
     return pa.table({name: _as_row(values) for name, values in lists.items()})
 
 
@@ -92,3 +91,36 @@ def _medians(values: NDArray[np.uint64], groups: Int64s | None, counts: Int64s) 
     firsts = np.cumsum(counts) - counts
     low, high = (values.take(firsts + n // 2, mode="clip") for n in (counts - 1, counts))
     return np.where(counts > 0, low.astype(np.float64) + (high - low) / 2, 0)
+
+
+@kernel
+def _count(lengths: Int64s, groups: Int64s, count: int, steps: int, ended: Int64s) -> int:
+    for chain in range(count):
+        ended[groups[chain] * steps + lengths[chain] - 1] += 1
+    return 0
+
+
+@kernel
+def _durations(
+    rows: Int64s,
+    count: int,
+    lengths: Int64s,
+    records: Int64s,
+    groups: Int64s,
+    steps: int,
+    step: int,
+    times: Int64s,
+    own: Int32s,
+) -> int:
+    """Keep those `rows` whose chains reach a step, and write their durations and their groups."""
+    kept = 0
+    for at in range(count):
+        row = rows[at]
+        first = last = records[row * (steps + 1) + 1]
+        # In any order, an earlier step may be the later event.
+        for later in range(2, step + 2):
+            time = records[row * (steps + 1) + later]
+            first, last = min(first, time), max(last, time)
+        rows[kept], times[kept], own[kept] = row, last - first, groups[row]
+        kept += lengths[row] > step
+    return kept
