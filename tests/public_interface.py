@@ -14,6 +14,7 @@ import cohabit.store
 from cohabit.cli.main import app
 
 RETURNED = {
+    "advice.records": "Advice",
     "backup.restoring": "RestoreReport",
     "backup.saving": "BackupReport",
     "files.listing": "FileInfo ReplicaInfo",
