@@ -178,6 +178,52 @@ def test_few_keys_skip_the_pages_of_the_others(store):
 
 
 @pytest.mark.embedded
+def test_row_groups_that_cannot_match_are_not_read(store):
+    random, count = Random(1), 1_200_000
+    table = pa.table(
+        {"k": [n // 10 for n in range(count)], "n": [n + random.randrange(9) for n in range(count)]}
+    )
+    store.load("t", table, key="k", buckets=1)
+
+    def bytes_read(condition):
+        query = f"SELECT k, sum(n) FROM t WHERE {condition} GROUP BY k HAVING k % 1000 = 0"
+        counts_of(store, query, {"t": table})
+        result = store.sql(query)
+        result.to_arrow()
+        return result.stats.bytes_local
+
+    assert 2 * bytes_read("n > 500000 AND n < 700000") < bytes_read("n > 9")
+
+
+@pytest.mark.embedded
+@pytest.mark.parametrize("column", ["n", "u", "x", "short"])
+def test_skipping_keeps_each_row_that_passes(store, column):
+    batches = [
+        pa.table(
+            {
+                "k": [1, 2, 2],
+                "n": pa.array(numbers, pa.int64()),
+                "u": pa.array([n and 2**32 - n for n in numbers], pa.uint32()),
+                "x": pa.array([*numbers[:2], float("nan")], pa.float64()),
+                "short": pa.array([n and n + 0.1 for n in numbers], pa.float32()),
+            }
+        )
+        for numbers in ([1, 2, 3], [3, 3, 3], [None] * 3, [3, None, 5])
+    ]
+    for batch in batches:
+        store.load("t", batch, key="k", buckets=1, compact=False)
+    tables, value = {"t": pa.concat_tables(batches)}, {"u": 2**32 - 3, "short": 3.1}.get(column, 3)
+    for operator in ("<", "<=", "=", "<>", ">=", ">"):
+        test = f"{column} {operator} {value}"
+        for query in (
+            f"SELECT k, count(*) FROM t WHERE {test} GROUP BY k",
+            f"SELECT k, count(*), count(*) FILTER ({test}) FROM t GROUP BY k",
+            f"SELECT k, count(*) FROM t JOIN (FROM t WHERE {test}) USING (k) GROUP BY k",
+        ):
+            assert counts_of(store, query, tables)[KERNEL_SLICES]
+
+
+@pytest.mark.embedded
 def test_a_value_that_fails_counts_only_where_duckdb_would_meet_it(store):
     table = pa.table({"k": [1, 2] * 10, "kind": ["n", "word"] * 10, "v": ["7", "seven"] * 10})
     store.load("t", table, key="k", buckets=1)

@@ -71,10 +71,10 @@ class OfPeriods:
         return found
 
     def may_be_in(self, run: Run, context: TaskContext) -> bool:
-        has_nulls, bounds = statistics_of(context.reader, run, self.field)
-        if bounds is None or (has_nulls and self.with_nulls):
+        groups = statistics_of(context.reader, run, self.field)
+        if any(g.bounds is None or (g.may_have_nulls and self.with_nulls) for g in groups):
             return True
-        own = comparable(bounds)
+        own = comparable(pa.array([v for g in groups for v in g.bounds or ()], self.field.type))
         return bool(own) and overlaps((min(own), max(own)), self.ranges)
 
 
@@ -137,4 +137,6 @@ def changed_times(scan: Scan, context: TaskContext) -> Iterator[ChangedTimes]:
 
 def with_null_times(scan: Scan, context: TaskContext) -> Iterator[Run]:
     field = scan.schema.field(0)
-    return (run for run in scan.runs if statistics_of(context.reader, run, field)[0])
+    for run in scan.runs:
+        if any(group.may_have_nulls for group in statistics_of(context.reader, run, field)):
+            yield run

@@ -112,7 +112,7 @@ def evaluated(
     try:
         with sealed() as connection, interrupted_with_job(connection):
             evaluator = _Evaluator(
-                StoredSlice(context, scans, pipeline.stored_columns), connection, context, fetch
+                StoredSlice(context, scans, pipeline), connection, context, fetch
             )
             tables = {name: evaluator.table(*output) for name, output in pipeline.outputs.items()}
     except duckdb.InterruptException:

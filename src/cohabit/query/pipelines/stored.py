@@ -15,6 +15,7 @@ from cohabit.files.runtime.caches import RecentItems
 from cohabit.files.runtime.reader import Reader
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.operators.segments import of_parts, segments
+from cohabit.query.pipelines.skipping import possible_rows
 from cohabit.query.pipelines.vectors import (
     Dictionary,
     Stretches,
@@ -22,6 +23,7 @@ from cohabit.query.pipelines.vectors import (
     Vector,
     vector_of,
 )
+from cohabit.query.plan.pipeline import Compared, Pipeline
 from cohabit.tables.layout.key_directory import PLAIN_BYTES
 from cohabit.tables.read.directories import directory_of
 from cohabit.tables.read.key_ranges import slice_ranges
@@ -94,16 +96,15 @@ def slices(context: TaskContext, scans: Scans, columns: Mapping[str, list[str]])
 class StoredSlice:
     """The rows that some tables have in one slice."""
 
-    def __init__(
-        self, context: TaskContext, scans: Scans, columns: Mapping[str, list[str]]
-    ) -> None:
-        self._reader = context.reader
+    def __init__(self, context: TaskContext, scans: Scans, pipeline: Pipeline) -> None:
+        self._reader, columns = context.reader, pipeline.stored_columns
         self._scans = {table: scans[table][0] for table in columns}
         self._spans: dict[str, list[_Span]] = {table: [] for table in columns}
         size, most = 0.0, _OVERSIZE * slice_bytes(context)
         for table, used in columns.items():
             for scan in scans[table]:
-                own, weighed = list(self._spans_of(scan)), _weighed(self._reader, scan, used)
+                own = list(self._spans_of(scan, pipeline.stored_tests[table]))
+                weighed = _weighed(self._reader, scan, used)
                 self._spans[table] += own
                 size += sum(len(rows) * weighed.row_bytes(run) for run, rows in own)
         if size > most:
@@ -154,13 +155,13 @@ class StoredSlice:
         skipped = starts - np.cumsum([0, *(len(span.rows) for span in spans)], dtype=np.int32)[:-1]
         return spans, rows - skipped.take(starts.searchsorted(rows, "right") - 1)
 
-    def _spans_of(self, scan: Scan) -> Iterator[_Span]:
+    def _spans_of(self, scan: Scan, tests: Sequence[Compared]) -> Iterator[_Span]:
         for run in scan.runs:
             rows = range(run.rows)
             if scan.key_range != KeyRange():
                 rows = RunReader(self._reader, run, scan).rows_in(scan.key_range)
-            if rows:
-                yield _Span(run, rows)
+            for possible in possible_rows(self._reader, scan, run, rows, tests):
+                yield _Span(run, possible)
 
     def _key_type(self, table: str) -> pa.DataType:
         scan = self._scans[table]

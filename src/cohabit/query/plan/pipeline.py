@@ -26,6 +26,14 @@ class Rows:
         if isinstance(self, Derived):
             yield from self.parent.lineage()
 
+    def sources(self) -> tuple["Rows", ...]:
+        """Return the row sets that this one is made from."""
+        if isinstance(self, Paired):
+            return self.parent, self.other
+        if isinstance(self, Derived):
+            return (self.parent,)
+        return self.parts if isinstance(self, Unioned) else ()
+
 
 @dataclass(frozen=True, eq=False)
 class Column:
@@ -325,6 +333,26 @@ class Pipeline:
         found: dict[str, list[str]] = {p.table: [] for p in parts if isinstance(p, Stored)}
         for part in (each for each in parts if isinstance(each, StoredColumn)):
             found[part.rows.table].append(part.name)
+        return found
+
+    @cached_property
+    def stored_tests(self) -> dict[str, list[Compared]]:
+        """For each table that is read once, comparisons with constants that all its rows face."""
+        sets = [part for part in self.parts() if isinstance(part, Rows)]
+        readers: dict[Rows, list[Rows | None]] = {rows: [] for rows in sets}
+        for output in self.outputs.values():
+            readers[output.rows].append(None)
+        for reader in sets:
+            for source in reader.sources():
+                readers[source].append(reader)
+        found: dict[str, list[Compared]] = {}
+        for stored in (each for each in sets if isinstance(each, Stored)):
+            tests, own = [], readers[stored]
+            while len(own) == 1 and isinstance(own[0], Filtered):
+                tests += [test for test in own[0].conditions if isinstance(test, Compared)]
+                own = readers[own[0]]
+            tests = [t for t in tests if isinstance(t.left, StoredColumn) and t.right is None]
+            found[stored.table] = [] if stored.table in found else tests
         return found
 
     @property

@@ -3,7 +3,7 @@
 import base64
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
 
@@ -80,29 +80,36 @@ def stored_types(reader: Reader, run: Run) -> dict[str, pa.DataType]:
         return {names.fold(field.name): field.type for field in file.schema_arrow}
 
 
-def statistics_of(reader: Reader, run: Run, field: pa.Field) -> tuple[bool, pa.Array | None]:
-    """Tell from a run's footer whether a column may have nulls, and give bounds of its values.
+class GroupStatistics(NamedTuple):
+    """What a run's footer says of one column in one row group."""
 
-    The bounds are each row group's least and greatest value, or None if they are not known.
-    """
+    rows: range
+    may_have_nulls: bool = True
+    bounds: tuple[int | float, ...] | None = None
+    """The least and greatest number as they are stored, nothing if all are null, or None."""
+
+
+def statistics_of(reader: Reader, run: Run, field: pa.Field) -> list[GroupStatistics]:
+    """Read from a run's footer what it says of a column."""
     with blaming(run):
         file, _ = _open(reader, run, pa.schema([]), buffered=False)
         place = file.schema_arrow.get_field_index(field.name)
         paths = [file.schema.column(at).path for at in range(file.metadata.num_columns)]
-        if (
-            place < 0
-            or file.schema_arrow.types[place] != field.type
-            or paths.count(field.name) != 1
-        ):
-            return True, None
-        groups = map(file.metadata.row_group, range(file.num_row_groups))
-        found = [group.column(paths.index(field.name)).statistics for group in groups]
-        if not all(each is not None and each.has_null_count for each in found):
-            return True, None
-        has_nulls, filled = any(s.null_count for s in found), [s for s in found if s.num_values]
-        if is_bytes(field.type) or not all(each.has_min_max for each in filled):
-            return has_nulls, None
-        return has_nulls, pa.array([v for s in filled for v in (s.min_raw, s.max_raw)], field.type)
+        is_known = place >= 0 and file.schema_arrow.types[place] == field.type
+        if not is_known or paths.count(field.name) != 1:
+            return [GroupStatistics(range(run.rows))]
+        found, rows = [], range(0)
+        for group in map(file.metadata.row_group, range(file.num_row_groups)):
+            rows = range(rows.stop, rows.stop + group.num_rows)
+            own = group.column(paths.index(field.name)).statistics
+            if own is None or not own.has_null_count:
+                found.append(GroupStatistics(rows))
+            elif own.num_values and (not own.has_min_max or isinstance(own.min_raw, bytes)):
+                found.append(GroupStatistics(rows, own.null_count > 0))
+            else:
+                bounds = (own.min_raw, own.max_raw) if own.num_values else ()
+                found.append(GroupStatistics(rows, own.null_count > 0, bounds))
+        return found
 
 
 def has_shapes(run: Run, field: pa.Field) -> bool:
