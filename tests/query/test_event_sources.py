@@ -1,6 +1,6 @@
 """Sessions, funnels, retention and paths over views and subqueries, and by other units."""
 
-from datetime import date
+from datetime import UTC, date, datetime
 from random import Random
 from uuid import UUID
 
@@ -271,3 +271,28 @@ def test_from_the_command(store, cli):
     out = cli("sessionize", "v", "--unit", "account", "--gap", "30d").stdout.splitlines()
     assert len(out) == 2 and out[1].startswith("1,1,") and out[1].endswith(f",{count}")
     assert "one of several sources" in cli("retention", "v", "events", code=2).stderr
+
+
+@pytest.mark.embedded
+def test_a_zone_applies_to_a_views_times_unless_they_are_dates(store):
+    store.load("times", pa.table({"k": [1], "ts": [datetime(2025, 1, 2, 3)]}), key="k", time="ts")
+    store.load("days", pa.table({"k": [1], "ts": [date(2025, 1, 2)]}), key="k", time="ts")
+    for column, table, day in (
+        ("ts", "times", 1),
+        ("ts as seen", "times", 1),
+        ("ts::timestamptz as seen", "days", 1),
+        ("ts + interval 3 hour as ts", "days", 1),
+        ("ts", "days", 2),
+        ("ts as seen", "days", 2),
+    ):
+        source = f"(select k, {column} from {table} where k = $k)"
+        sql = f"select cohort from retention({source}, timezone := 'America/New_York')"
+        assert rows(store.sql(sql, {"k": 1})) == bag((date(2025, 1, day),)), source
+
+
+@pytest.mark.embedded
+def test_a_filter_on_a_subquery_stays_in_utc(store):
+    times = [datetime(2025, 1, 1, hour, tzinfo=UTC) for hour in (1, 20)]
+    store.load("events", pa.table({"k": [1, 2], "ts": times}), key="k", time="ts")
+    sql = "select k from sessionize((from events), filter := 'hour(ts) = 20')"
+    assert rows(store.sql(sql, timezone="Asia/Tokyo")) == bag((2,))

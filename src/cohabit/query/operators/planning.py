@@ -12,7 +12,6 @@ from cohabit.common.column_types import describe
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
 from cohabit.errors import UsageError
 from cohabit.query.operators.by_option import ByOption
-from cohabit.query.operators.dates import have_dates
 from cohabit.query.operators.interface import Events
 from cohabit.query.operators.options import plain_column, texts
 from cohabit.query.operators.registry import OPERATORS
@@ -54,7 +53,7 @@ def plan_operator(
         purpose=kind.purpose,
         commit=store.view.commit,
         by=by,
-        has_dates=operator.zone is not UTC and have_dates(store.cluster, source.timed_like),
+        has_dates=operator.zone is not UTC and source.has_dates(),
     )
     settled = {} if by_option.spelled == given else {"by": by_option.spelled}
     return _planned(OperatorRun(operator, events, operator.bind(events)), supply, settled)

@@ -13,6 +13,7 @@ from cohabit.common.logical_types import common_marks, marks_of, with_marks
 from cohabit.errors import UsageError
 from cohabit.query.copies import by_copy
 from cohabit.query.operators.breakdown import Lookup
+from cohabit.query.operators.dates import have_dates
 from cohabit.query.plan.alignment import (
     aligned,
     anchor,
@@ -74,14 +75,16 @@ class EventSource(ABC):
     time: str
     keyed_like: Snapshot | None
     """A table whose group has that key."""
-    timed_like: Sequence[Snapshot]
-    """The tables whose times the events have."""
     own_tables: Sequence[str] = ()
     """The tables whose names may stand before a column of the events."""
     table_column: str | None = None
 
     def field(self, name: str) -> pa.Field:
         return self.available.field(name)
+
+    @abstractmethod
+    def has_dates(self) -> bool:
+        """Return whether the times stand for dates, as they all are midnights with no zone."""
 
     @abstractmethod
     def supply(self, request: Request) -> Supply: ...
@@ -97,7 +100,7 @@ class StoredEvents(EventSource):
         check_keys_match([keyed_side(table, [], table.record.key) for table in tables])
         self.names = self.own_tables = [table.record.name for table in tables]
         self.key, self.time = tables[0].record.key, str(tables[0].record.time)
-        self.keyed_like, self.timed_like = tables[0], tables
+        self.keyed_like = tables[0]
         self._renames = [_renames(table, [*self.key, self.time]) for table in tables]
         self._fields = _event_types(tables, self._renames)
         if len(tables) > 1:
@@ -108,6 +111,9 @@ class StoredEvents(EventSource):
     def field(self, name: str) -> pa.Field:
         return _common_field(self._fields[name], self.time)
 
+    def has_dates(self) -> bool:
+        return have_dates(self._store.cluster, self._tables)
+
     def supply(self, request: Request) -> Supply:
         schema, condition = request.schema, request.condition
         key = self.key if set(self.key) <= set(request.unit) else self._shuffle_key(request)
@@ -116,7 +122,7 @@ class StoredEvents(EventSource):
         sides = []
         for table, renamed in zip(self._tables, self._renames, strict=True):
             own = {new: name for name, new in renamed.items() if new in schema.names}
-            fields = [schema.field(new).with_name(name) for new, name in own.items()]
+            fields = [self.field(new).with_name(name) for new, name in own.items()]
             selection = selection_of(table, pinned) & period
             side = keyed_side(table, fields, [own[name] for name in key], selection)
             side = by_copy(side, self._store, is_timed=True)

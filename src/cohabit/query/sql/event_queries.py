@@ -11,18 +11,23 @@ import pyarrow as pa
 
 from cohabit.common import names
 from cohabit.common.column_types import stored_type
+from cohabit.common.feedback import no_progress
 from cohabit.common.key_kinds import kind_of
 from cohabit.common.logical_types import UUID, mark_of
 from cohabit.errors import UsageError
+from cohabit.files.runtime.tasks import TaskMetrics
 from cohabit.query.duck.databases import quoted, sealed
 from cohabit.query.duck.queries import Sql
 from cohabit.query.duck.results import schema_of
+from cohabit.query.execute.executor import unchanged
 from cohabit.query.operators.breakdown import Lookup
+from cohabit.query.operators.dates import have_dates
 from cohabit.query.operators.sources import EventSource, Request, Supply, whole
 from cohabit.query.plan.steps import Fragment, Partitioning, PlanStep, Shuffle, TableScan
 from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Statement, prepare
-from cohabit.query.sql.execution import inputs_of, machines_of
+from cohabit.query.sql.execution import SqlExecution, inputs_of, machines_of
+from cohabit.query.sql.plan_cache import SqlRequest
 from cohabit.query.sql.rules.planner import plan_query
 from cohabit.query.sql.rules.planning import HASHED_AS
 from cohabit.query.sql.rules.second_keys import MOVING, cheapest, cost_of, scanned_bytes
@@ -59,14 +64,27 @@ class QueryEvents(EventSource):
         sources = [each for each in statement.sources.values() if each.partitioning]
         self.time = self._time(sources)
         timed = [each for each in sources if self._own(each.time) == self.time]
-        self.timed_like = [each.table for each in timed if each.time == each.table.record.time]
+        self._timed = [each.table for each in timed if each.time == each.table.record.time]
         keys = {self._key(each): each for each in timed or sources if self._key(each)}
         self.key, self.keyed_like = (), None
         if len(keys) == 1:
             ((self.key, source),) = keys.items()
             self.keyed_like = source.table if source.is_beside else None
 
+    def has_dates(self) -> bool:
+        cluster, time = self._tables.cluster, quoted(self.time)
+        # A table whose times are no dates settles it, without the cost of a query.
+        if self.field(self.time).type.tz or not have_dates(cluster, self._timed):
+            return False
+        text = f"SELECT 1 FROM (\n{self._sql.text}\n) WHERE {time} <> {time}::DATE LIMIT 1"
+        request = SqlRequest(text, self._sql.parameters, self._sql.timezone)
+        run = SqlExecution(cluster, request, self._tables, no_progress, None)
+        return not sum(map(len, run.outputs(run.plan, unchanged, TaskMetrics())))
+
     def supply(self, request: Request) -> Supply:
+        # The options' expressions are evaluated in UTC, so a query in another zone cannot filter.
+        kept = request.condition if self._sql.timezone not in (None, "UTC") else None
+        request = replace(request, condition=None) if kept else request
         rows, statement = self._planned(request)
         step: PlanStep = rows
         if self._keeps_units(rows, request):
@@ -94,6 +112,7 @@ class QueryEvents(EventSource):
             beside=beside,
             tables=list(read.values()),
             stored_sql=statement.stored_sql,
+            condition=kept,
         )
 
     def _prepared(self, columns: str, where: str = "") -> Statement:
