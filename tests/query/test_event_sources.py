@@ -296,3 +296,16 @@ def test_a_filter_on_a_subquery_stays_in_utc(store):
     store.load("events", pa.table({"k": [1, 2], "ts": times}), key="k", time="ts")
     sql = "select k from sessionize((from events), filter := 'hour(ts) = 20')"
     assert rows(store.sql(sql, timezone="Asia/Tokyo")) == bag((2,))
+
+
+@pytest.mark.embedded
+@pytest.mark.parametrize("kind", [pa.uint64(), pa.decimal128(20, 0)])
+def test_a_unit_beyond_64_bits_is_refused(store, kind):
+    events = {"k": [1, 2], "ts": [START] * 2, "visit": pa.array([7, 2**63], kind)}
+    store.load("events", pa.table(events), key="k", time="ts")
+    store.sql("create view v as from events")
+    for source in "events", "v":
+        with pytest.raises(UsageError, match=r"'visit' .* no 64-bit integers"):
+            store.sessionize(source, unit="k,visit").to_arrow()
+    found = store.sessionize("events", unit="k,visit", where="k = 1").to_arrow()
+    assert found["visit"].to_pylist() == [7]

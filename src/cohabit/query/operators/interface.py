@@ -13,6 +13,7 @@ import pyarrow as pa
 from cohabit.common import arrays, names
 from cohabit.common.column_types import conform
 from cohabit.files.runtime.tasks import TaskContext
+from cohabit.query.plan.alignment import as_key
 from cohabit.query.plan.steps import IGNORED_ROWS, Totals
 from cohabit.tables.read.slices import HotKey, Slice
 
@@ -102,7 +103,16 @@ class Events:
             indices = arrays.arrow(np.full(run.num_rows, index, np.int32))
             tables = pa.DictionaryArray.from_arrays(indices, self.tables)
             run = run.append_column(self.table_column, tables)
-        return conform(run, self.schema, keep_dictionaries=True)
+        return conform(self.with_narrow_unit(run), self.schema, keep_dictionaries=True)
+
+    def with_narrow_unit(self, run: pa.Table) -> pa.Table:
+        """Bring the unit's wider integers to 64 bits, and refuse those that do not fit."""
+        for index, field in enumerate(run.schema):
+            kind = getattr(field.type, "value_type", field.type)
+            if field.name in self.key and (kind == pa.uint64() or pa.types.is_decimal(kind)):
+                key = as_key("the unit", field.name, arrays.decoded(run[index]), pa.int64())
+                run = run.set_column(index, field.name, key)
+        return run
 
     def wanted(self, run: pa.Table, counts: Counter[str]) -> pa.Table:
         """Return the events that pass the filter, and have a key and a time."""

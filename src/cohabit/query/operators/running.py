@@ -50,7 +50,8 @@ class OperatorRun:
     ) -> Iterator[pa.Table]:
         """Run on all the rows that a query gives for some keys, which come in any order."""
         events, attributes = self.events, [_read(context, scan) for scan in scans]
-        typed = (compacted(table, events.schema) for table in tables)
+        named = (table.rename_columns(events.schema.names) for table in tables)
+        typed = (compacted(events.with_narrow_unit(table), events.schema) for table in named)
         wanted = (events.wanted(table, context.counts) for table in typed)
         return self._of_unsorted(wanted, attributes, context)
 

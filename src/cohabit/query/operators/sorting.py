@@ -43,7 +43,7 @@ def sorted_slices(
 
 
 def compacted(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """Give a query's rows the names and types of `schema`, with their text in dictionaries."""
+    """Give a query's rows the types of `schema`, with their text in dictionaries."""
     columns = []
     for column, kind in zip(table.columns, schema.types, strict=True):
         if not is_bytes(kind):
