@@ -309,3 +309,12 @@ def test_a_unit_beyond_64_bits_is_refused(store, kind):
             store.sessionize(source, unit="k,visit").to_arrow()
     found = store.sessionize("events", unit="k,visit", where="k = 1").to_arrow()
     assert found["visit"].to_pylist() == [7]
+
+
+@pytest.mark.embedded
+def test_a_subquery_of_constants_names_a_table(store):
+    load(store, 10)
+    for name in "select 'events'", "select name from (values ('events')) as t(name)":
+        assert rows(store.sql(f"from sessionize(({name}))")) == rows(
+            store.sql("from sessionize(events)")
+        )

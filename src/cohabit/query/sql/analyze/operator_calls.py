@@ -114,7 +114,9 @@ class OperatorCalls:
 def _is_constant(subquery: Node) -> bool:
     """Return whether a subquery is one like `(SELECT 'events')`, which gives a table's name."""
     query = subquery["subquery"]["node"]
-    return len(query.get("select_list", ())) == 1 and query["from_table"]["type"] == "EMPTY"
+    selects = [node for node in syntax.walk(query) if node.get("type") == "SELECT_NODE"]
+    items = selects[0]["select_list"] if selects else []
+    return len(items) == 1 and items[0]["class"] != "STAR" and not _names_in(query)
 
 
 def _standalone(query: Node, scopes: Scopes) -> Node:
