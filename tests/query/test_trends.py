@@ -315,3 +315,11 @@ def test_a_breakdown_is_computed_only_for_first_steps(store):
     assert found["v"].to_pylist() == [7]
     with pytest.raises(UsageError, match="--by: Could not convert"):
         store.funnel("events", "true", by="v::int").to_arrow()
+
+
+@pytest.mark.embedded
+def test_floats_that_sql_takes_as_equal_are_one_value(store):
+    values = [0.0, -0.0, float("nan"), -float("nan"), None]
+    table = pa.table({"k": range(5), "v": values, "ts": [at("10:00")] * 5})
+    store.load("events", table, key="k", time="ts")
+    assert store.funnel("events", "true", by="v").to_arrow()["keys"].to_pylist() == [2, 2, 1]

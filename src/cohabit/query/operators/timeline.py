@@ -236,7 +236,12 @@ def numbered(
 
 
 def _encoded(column: pa.Array) -> tuple[pa.Array, Int32s]:
-    coded = arrays.dictionary_codes(pc.dictionary_encode(arrays.contiguous(arrays.decoded(column))))
+    column = arrays.contiguous(arrays.decoded(column))
+    if column.type in (pa.float32(), pa.float64()):
+        # Arrow compares bits, while SQL takes -0 as 0, and all NaNs as one value.
+        zero, nan = (pa.scalar(value, column.type) for value in (0.0, np.nan))
+        column = pc.if_else(pc.is_nan(column), nan, pc.add(column, zero))
+    coded = arrays.dictionary_codes(pc.dictionary_encode(column))
     assert coded is not None
     return coded
 
