@@ -323,3 +323,14 @@ def test_floats_that_sql_takes_as_equal_are_one_value(store):
     table = pa.table({"k": range(5), "v": values, "ts": [at("10:00")] * 5})
     store.load("events", table, key="k", time="ts")
     assert store.funnel("events", "true", by="v").to_arrow()["keys"].to_pylist() == [2, 2, 1]
+
+
+@pytest.mark.embedded
+def test_the_names_of_a_breakdown(store):
+    table = pa.table({"k": [1], "My Page": ["/"], "ts": [at("10:00")]})
+    store.load("events", table, key="k", time="ts")
+    store.load(
+        "buys", table.rename_columns({"k": "buyer"}), key="buyer", time="ts", colocate_with="events"
+    )
+    found = store.funnel(["events", "buys"], "true", by=['"my page"', "ts < now()", "buyer"])
+    assert found.schema.names[:3] == ["My Page", "(ts < now())", "k"]

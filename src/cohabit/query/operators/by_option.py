@@ -62,9 +62,9 @@ class ByOption:
         for first, *rest in references("--by", text, available):
             if rest and not names.find(first, available.names) and self._is_table(first):
                 name, origin = f"{first}.{rest[0]}", self._qualified(first, rest[0])
-                own[names.fold(name)] = origin
+                own[names.find(name, own) or name] = origin
             elif found := self._bare(first):
-                own[names.fold(first)] = found
+                own[names.find(first, [*own, found.column]) or first] = found
         scope = pa.schema(self._field(origin).with_name(name) for name, origin in own.items())
         try:
             projection = Projection.checked(text, scope)
@@ -94,7 +94,14 @@ class ByOption:
                 f" a column {names.show(name)}",
                 f"name one, as in --by {having[0].record.name}.{name}",
             )
-        return self._qualified(having[0].record.name, name) if having else None
+        return self._qualified(having[0].record.name, name) if having else self._own_key(name)
+
+    def _own_key(self, name: str) -> Origin | None:
+        """Find a column of the events' key by the name that any of their tables has for it."""
+        for key in (self._store.get(table).record.key for table in self._source.own_tables):
+            if found := names.find(name, key):
+                return Origin(None, self._source.key[key.index(found)])
+        return None
 
     def _qualified(self, owner: str, name: str) -> Origin:
         table = self._store.get(owner)

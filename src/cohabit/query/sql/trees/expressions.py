@@ -25,7 +25,7 @@ from cohabit.query.measures import Measure, can_measure
 from cohabit.query.sql.trees import calls, pruning, syntax
 from cohabit.query.sql.trees.binder import Binder
 from cohabit.query.sql.trees.functions import at_one_time, is_aggregate, is_expanding, volatile_in
-from cohabit.query.sql.trees.normalize import normalized, with_names
+from cohabit.query.sql.trees.normalize import named_like, normalized, with_names
 from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import RunFilter
 
@@ -291,7 +291,13 @@ def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
         with sealed() as connection:
             named = with_names(connection, syntax.select(parsed), calls.has_calls)["select_list"]
         parsed = syntax.rewritten(named if option in _NAMED else parsed, calls.translated)
-    return list(at_one_time(parsed, columns))
+    frozen = list(at_one_time(parsed, columns))
+    if option != "--by" or frozen == parsed:
+        return frozen
+    # A column that is named after the present time would have a new name at each refresh.
+    with sealed() as connection:
+        pairs = zip(parsed, frozen, strict=True)
+        return [new if new == old else named_like(connection, old, new) for old, new in pairs]
 
 
 def _text(items: Sequence[Node], **clauses: Node) -> str:
