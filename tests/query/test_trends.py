@@ -334,3 +334,9 @@ def test_the_names_of_a_breakdown(store):
     )
     found = store.funnel(["events", "buys"], "true", by=['"my page"', "ts < now()", "buyer"])
     assert found.schema.names[:3] == ["My Page", "(ts < now())", "k"]
+
+
+@pytest.mark.embedded
+def test_the_axis_of_a_trend_of_one_step_has_whole_numbers(store):
+    store.load("events", pa.table({"k": [1], "ts": [at("10:00")]}), key="k", time="ts")
+    assert store.funnel("events", "true", trend="day")._repr_html_().count("<line") == 2

@@ -152,6 +152,8 @@ def _svg(plot: _Plot) -> Markup:
 
     shapes = []
     for height in (plot.top * quarter / 4 for quarter in range(5)):
+        if not plot.has_shares and height % 1:
+            continue
         y = at(plot.first, height)[1]
         shapes.append(tag("line", x1=_LEFT, x2=_LEFT + _WIDTH, y1=y, y2=y, stroke="#8884"))
         shapes.append(tag("text", plot.spelled(height), x=_LEFT - 8, y=y + 4, text_anchor="end"))
