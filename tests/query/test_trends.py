@@ -315,3 +315,28 @@ def test_a_breakdown_is_computed_only_for_first_steps(store):
     assert found["v"].to_pylist() == [7]
     with pytest.raises(UsageError, match="--by: Could not convert"):
         store.funnel("events", "true", by="v::int").to_arrow()
+
+
+@pytest.mark.embedded
+def test_floats_that_sql_takes_as_equal_are_one_value(store):
+    values = [0.0, -0.0, float("nan"), -float("nan"), None]
+    table = pa.table({"k": range(5), "v": values, "ts": [at("10:00")] * 5})
+    store.load("events", table, key="k", time="ts")
+    assert store.funnel("events", "true", by="v").to_arrow()["keys"].to_pylist() == [2, 2, 1]
+
+
+@pytest.mark.embedded
+def test_the_names_of_a_breakdown(store):
+    table = pa.table({"k": [1], "My Page": ["/"], "ts": [at("10:00")]})
+    store.load("events", table, key="k", time="ts")
+    store.load(
+        "buys", table.rename_columns({"k": "buyer"}), key="buyer", time="ts", colocate_with="events"
+    )
+    found = store.funnel(["events", "buys"], "true", by=['"my page"', "ts < now()", "buyer"])
+    assert found.schema.names[:3] == ["My Page", "(ts < now())", "k"]
+
+
+@pytest.mark.embedded
+def test_the_axis_of_a_trend_of_one_step_has_whole_numbers(store):
+    store.load("events", pa.table({"k": [1], "ts": [at("10:00")]}), key="k", time="ts")
+    assert store.funnel("events", "true", trend="day")._repr_html_().count("<line") == 2
