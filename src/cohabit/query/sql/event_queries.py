@@ -31,6 +31,7 @@ from cohabit.query.sql.plan_cache import SqlRequest
 from cohabit.query.sql.rules.planner import plan_query
 from cohabit.query.sql.rules.planning import HASHED_AS
 from cohabit.query.sql.rules.second_keys import MOVING, cheapest, cost_of, scanned_bytes
+from cohabit.query.sql.rules.unused_columns import without_stars
 from cohabit.query.sql.trees import syntax
 from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
@@ -131,8 +132,10 @@ class QueryEvents(EventSource):
         statement = self._prepared(", ".join(columns), where)
         with statement.binder.connection:
             machines = machines_of(self._tables.cluster)
-            plan, cost = plan_query(statement, machines), partial(self._cost, request)
-            root = cheapest(statement, plan, self._tables, machines, cost=cost)[1].root
+            # A task's slices are sized by the columns of its scans.
+            narrow = without_stars(statement, machines) or statement
+            plan, cost = plan_query(narrow, machines), partial(self._cost, request)
+            root = cheapest(narrow, plan, self._tables, machines, cost=cost)[1].root
         assert isinstance(root, Fragment)
         share = len(request.schema) / max(len(self.available), len(request.schema))
         return replace(root, estimate=root.size * share), statement

@@ -137,8 +137,9 @@ def explain(execution: SqlExecution) -> Explanation:
         # The caller may do what reads no files, if there turn out to be few rows.
         files = list(filter(None, files)) if _may_be_in_caller(step) else files
         is_remote = step.partitioning is Place.CALLER and cluster.engine.is_distributed
+        tasks = counted(len(files), "task")
         return Step(
-            name=name if _may_be_in_caller(step) else f"{name}, in {counted(len(files), 'task')}",
+            name=name if _may_be_in_caller(step) else f"{name or 'events'}, in {tasks}",
             sql=sql,
             tasks=len(files),
             local_tasks=0 if is_remote else sum(map(is_local, files)),

@@ -14,13 +14,11 @@ import pyarrow as pa
 from cohabit.query.copies import fresh_copies
 from cohabit.query.duck.text import fold
 from cohabit.query.plan.steps import Exchange, Place, PlanStep, TableScan
-from cohabit.query.sql.analyze.ctes import definitions_by_name
-from cohabit.query.sql.analyze.locality import Locality, TooLargeError
 from cohabit.query.sql.analyze.sources import TableSource
 from cohabit.query.sql.analyze.statement import Statement
-from cohabit.query.sql.rules.planner import RULES, Tiered, plan_query
-from cohabit.query.sql.rules.planning import Machines, Planning
-from cohabit.query.sql.rules.unused_columns import drop_unused_columns
+from cohabit.query.sql.rules.planner import Tiered, plan_query
+from cohabit.query.sql.rules.planning import Machines
+from cohabit.query.sql.rules.unused_columns import without_stars
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.calls import has_calls
 from cohabit.tables.read.snapshot import Copy, StoreSnapshot
@@ -72,8 +70,7 @@ def _with_copies(
     copies = {name: fresh_copies(each.table, tables) for name, each in stored.items()}
     if statement.query is None or not any(copies.values()) or has_calls(statement.query):
         return
-    if syntax.mentioned(statement.query) is None:
-        statement = _without_stars(statement, machines)
+    statement = without_stars(statement, machines) or statement
     used, choices = syntax.mentioned(statement.query), []
     named = {fold(n) for node in syntax.walk(statement.query) for n in _columns_in(node)}
     for name, source in stored.items():
@@ -95,17 +92,3 @@ def _suits(copy: Copy, used: set[str] | None, named: set[str]) -> bool:
     lacking = {fold(name) for name in copy.original.schema.names if name not in copy.columns}
     has_all = not lacking if used is None else used.isdisjoint(lacking)
     return has_all and named.issuperset(map(fold, copy.record.key))
-
-
-def _without_stars(statement: Statement, machines: Machines) -> Statement:
-    """Narrow the stars of subqueries to the columns in use, which a copy may have."""
-    assert statement.query is not None
-    try:
-        planning = Planning(statement, Locality(statement, statement.query), machines, RULES)
-        drop_unused_columns(planning)
-    except (TooLargeError, RecursionError):
-        return statement
-    query = planning.statement.standalone(planning.query)
-    if syntax.mentioned(query) is None or (bound := statement.binder.bind(query)) is None:
-        return statement
-    return replace(statement, query=query, bound=bound, ctes=definitions_by_name(query))

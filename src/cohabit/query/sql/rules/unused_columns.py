@@ -1,4 +1,4 @@
-"""Narrows the stars of subqueries and CTEs to the columns that are used, so that only those move.
+"""Narrows the stars of subqueries and CTEs to the columns in use, so that only those are read.
 
     SELECT max(x) FROM (SELECT *, rank() OVER (PARTITION BY page ...) AS r FROM t) WHERE r = 1
     SELECT max(x) FROM (SELECT x, page, rank() OVER (PARTITION BY page ...) AS r FROM t) WHERE r = 1
@@ -7,12 +7,34 @@ It is safe if no star reaches the result, and if nothing uses a column by its po
 of a whole row. Then a column whose name stands nowhere in the statement has no effect.
 """
 
+from dataclasses import replace
+
 from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze import outputs
+from cohabit.query.sql.analyze.ctes import definitions_by_name
+from cohabit.query.sql.analyze.locality import Locality, TooLargeError
+from cohabit.query.sql.analyze.statement import Statement
 from cohabit.query.sql.rules.cuts import with_stars_spelled
-from cohabit.query.sql.rules.planning import Planning
+from cohabit.query.sql.rules.planning import Machines, Planning
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.syntax import Node
+
+
+def without_stars(statement: Statement, machines: Machines) -> Statement | None:
+    """Return a statement that names each column that it uses, if only its stars hid them."""
+    if statement.query is None or syntax.mentioned(statement.query) is not None:
+        return None
+    if syntax.star() in statement.query.get("select_list", ()):
+        return None
+    try:
+        planning = Planning(statement, Locality(statement, statement.query), machines, [])
+        drop_unused_columns(planning)
+    except (TooLargeError, RecursionError):
+        return None
+    query = planning.statement.standalone(planning.query)
+    if syntax.mentioned(query) is None or (bound := statement.binder.bind(query)) is None:
+        return None
+    return replace(statement, query=query, bound=bound, ctes=definitions_by_name(query))
 
 
 def drop_unused_columns(planning: Planning) -> None:
