@@ -205,3 +205,27 @@ def test_notes_may_be_damaged_lost_unwritable_or_turned_off(store, cli):
     notes.write_text("in the way")
     assert run(store, WINDOW, times=8)[0] == answers
     assert json.loads(cli("advise", "--json").stdout) == []
+
+
+@pytest.mark.embedded
+def test_an_undo_takes_back_just_what_has_moved(store):
+    users = pa.table({"user": range(50)})
+    store.load("events", users, key="user", buckets=4)
+    store.load("users", users, key="user", buckets=3)
+    store.load("plans", users, colocate_with="users")
+
+    def buckets():
+        return {table["name"]: table["buckets"] for table in store.status()["tables"]}
+
+    store.rebucket("users", colocate_with="events")
+    store.load("events", users)
+    assert store.undo("users").tables == ("users", "plans")
+    assert buckets() == {"events": 4, "plans": 3, "users": 3}
+    store.load("users", users)
+    store.rebucket("plans", everywhere=True)
+    store.undo("users")
+    assert buckets() == {"events": 4, "plans": 1, "users": 3}
+    store.drop("users")
+    store.undo("users")
+    assert buckets() == {"events": 4, "plans": 1, "users": 3}
+    assert store.check()["problems"] == []

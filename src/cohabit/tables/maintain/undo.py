@@ -168,7 +168,7 @@ def _step(db: Transaction, name: str, to: int | None) -> _Rollback:
 
 
 def _rest_of_rebucket(db: Transaction, step: _Rollback, to: int | None) -> list[_Rollback]:
-    """Return the rollbacks of the other tables that the same change moved to a new group.
+    """Return the rollbacks of the other tables that the same change moved to another group.
 
     Such a change is taken back whole, but only if none of the tables has changed since.
     """
@@ -178,6 +178,11 @@ def _rest_of_rebucket(db: Transaction, step: _Rollback, to: int | None) -> list[
         return []
     lasts = [versions.latest(db, name) for name in catalog.table_names(db)]
     others = [v for v in lasts if v and v.group == step.last.group and v.id != step.last.id]
+    earlier = (versions.latest(db, each.table, step.last.number - 1) for each in others)
+    if any(version and version.group == step.last.group for version in earlier):
+        # The change joined a group that was there, and whose own tables stay.
+        then = ((each, versions.latest(db, each.table, step.last.number)) for each in others)
+        others = [each for each, version in then if version and version.number == step.last.number]
     if any(version.number != step.last.number for version in others):
         return []
     return [_step(db, version.table, to) for version in others]
@@ -188,9 +193,14 @@ def _successor(db: Transaction, step: _Rollback) -> Group | None:
     if step.record is None or step.target is None:
         return None
     old, then = step.record.group, step.target.last_commit(db)
+    # A partner that has gone everywhere has left alone, wherever it is by now.
+    if step.last.group == old.name and catalog.find_group(db, old.name) == old:
+        return None
     for name in catalog.table_names(db):
         before, now = versions.latest(db, name, then), catalog.get_table(db, name)
         if now.id == step.record.id or before is None or before.group != old.name:
+            continue
+        if now.group.everywhere:
             continue
         moves = (v for v in versions.of_table(db, name) if v.action == "rebucket")
         if now.group != old and any(v.number > then and v.group == now.group.name for v in moves):
