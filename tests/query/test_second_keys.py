@@ -202,3 +202,18 @@ def test_a_copy_is_read_after_recover_and_restore(store, tmp_path):
         path.unlink()
     store.recover()
     check(store, events, True, BY_ACCOUNT[:1])
+
+
+@pytest.mark.embedded
+def test_a_delete_leaves_a_snapshot_and_the_copy_of_a_dropped_table(store):
+    events = load(store)
+    store.sql("from events").into("saved")
+    store.drop("events")
+    store.undo("events")
+    store.delete("events", "n < 50")
+    assert rows(store.sql("from saved")) == rows(events)
+    assert rows(store.sql("select count(*) from by_account")) == {(150,): 1}
+    store.drop("events")
+    store.load("events", batch(200, 10), key="k", time="ts")
+    store.delete("events", "n = 200")
+    assert rows(store.sql("select count(*) from by_account")) == {(150,): 1}

@@ -1,7 +1,7 @@
 """Finds the tables that hold another's rows under a second key, for a plan to read in its place.
 
-A copy is a derived table whose query only picks columns. It is read only in a snapshot in which it
-was made from the very version of the table that the query would read.
+A copy is a derived table with another key, whose query only picks columns. It is read only in a
+snapshot in which it was made from the very version of the table that the query would read.
 """
 
 from collections.abc import Iterator
@@ -67,7 +67,8 @@ def _is_copy(other: TableRecord, table: TableRecord) -> bool:
     made = other.derivation
     if made is None or made.method != "sql" or list(made.inputs) != [table.name]:
         return False
-    if made.stored_sql or not other.key or other.group.everywhere:
+    # Under the same key, it is rather a snapshot that somebody wants to keep as it is.
+    if made.stored_sql or other.key in ((), table.key) or other.group.everywhere:
         return False
     from cohabit.query.sql.trees.selections import only_picks_columns
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 
 import pyarrow as pa
 
@@ -57,10 +58,21 @@ def _all_copies(store: StoreState, name: str) -> list[str]:
     found = {each.record.name: each for each in filter(None, [tables.find(name)])}
     waiting = list(found.values())
     while waiting:
-        new = [each for each in copies_of(waiting.pop(), tables) if each.record.name not in found]
+        table = waiting.pop()
+        copies = (each for each in copies_of(table, tables) if not _is_of_namesake(each, table))
+        new = [each for each in copies if each.record.name not in found]
         found |= {each.record.name: each for each in new}
         waiting += new
     return list(found)[1:]
+
+
+def _is_of_namesake(copy: Snapshot, table: Snapshot) -> bool:
+    """Return whether a copy was made from a table that was dropped, and whose name another has."""
+    assert copy.record.derivation is not None
+    read = copy.record.derivation.inputs[table.record.name]
+    with table.view.read() as db:
+        history = versions.between(db, table.record.name, read.number, table.view.commit)
+    return any(old.group is None and new.action != "undo" for old, new in pairwise(history))
 
 
 def condition_for(option: str, sql: str, table: Snapshot) -> Condition:
