@@ -217,3 +217,15 @@ def test_a_delete_leaves_a_snapshot_and_the_copy_of_a_dropped_table(store):
     store.load("events", batch(200, 10), key="k", time="ts")
     store.delete("events", "n = 200")
     assert rows(store.sql("select count(*) from by_account")) == {(150,): 1}
+
+
+@pytest.mark.embedded
+def test_a_rebucketed_copy_is_still_read_and_erased(store):
+    events = load(store)
+    store.rebucket("accounts", buckets=3)
+    check(store, events, True, BY_ACCOUNT[2:5])
+    store.delete("events", "n >= 50")
+    assert rows(store.sql("select count(*) from by_account")) == {(50,): 1}
+    check(store, events[:50], True, BY_ACCOUNT[2:3])
+    store.rebucket("by_account", key_type="text")
+    check(store, events[:50], False, BY_ACCOUNT[2:3])

@@ -24,8 +24,8 @@ def copies_of(table: Snapshot, store: StoreSnapshot) -> Iterator[Snapshot]:
     for other in map(store.get, store.names):
         if _is_copy(other.record, table.record):
             with other.view.read() as db:
-                is_untouched = own_change(db, other.record, other.view.commit) is None
-            if is_untouched:
+                change = own_change(db, other.record, other.view.commit, only_of_rows=True)
+            if change is None:
                 yield other
 
 
@@ -82,5 +82,6 @@ def _has(copy: Snapshot, field: pa.Field) -> bool:
         return False
     own = copy.schema.field(field.name)
     # Any integer is stored in 64 bits if it is a key.
-    is_widened = field.name in copy.record.key and pa.types.is_integer(field.type)
+    are_integers = pa.types.is_integer(field.type) and pa.types.is_integer(own.type)
+    is_widened = field.name in copy.record.key and are_integers
     return bool(is_widened or own.equals(field, check_metadata=True))

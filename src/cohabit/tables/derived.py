@@ -104,10 +104,18 @@ def why_not_in_part(db: Transaction, table: TableRecord) -> str | None:
     return action and f"it was changed itself, by {action}"
 
 
-def own_change(db: Transaction, table: TableRecord, commit: int = 2**62) -> str | None:
-    """Return the action by which a derived table has come to differ from what its query gave."""
+def own_change(
+    db: Transaction, table: TableRecord, commit: int = 2**62, *, only_of_rows: bool = False
+) -> str | None:
+    """Return the action by which a derived table has come to differ from what its query gave.
+
+    With `only_of_rows`, a rebucket that has kept the key's type does not count.
+    """
     version = versions.latest(db, table.name, commit)
-    while version is not None and version.action == "undo" and version.base is not None:
+    passed = ("undo", "rebucket") if only_of_rows else ("undo",)
+    while version is not None and version.action in passed and version.base is not None:
+        if only_of_rows and version.retypes:
+            break
         version = versions.latest(db, table.name, version.base)
     # A load makes a table forget its query, so these three were made by that query.
     if version is None or version.action in ("append", "replace", "refresh"):
