@@ -229,3 +229,15 @@ def test_an_undo_takes_back_just_what_has_moved(store):
     store.undo("users")
     assert buckets() == {"events": 4, "plans": 1, "users": 3}
     assert store.check()["problems"] == []
+
+
+@pytest.mark.embedded
+def test_what_was_made_from_a_table_is_refreshed_after_it_goes_everywhere(store):
+    users = pa.table({"user": range(50)})
+    store.load("users", users, key="user", buckets=3)
+    store.sql("select user, count(*) as n from users group by 1").into("counts")
+    store.rebucket("users", everywhere=True)
+    for loads in (2, 3):
+        store.load("users", users)
+        store.refresh()
+        assert rows(store.sql("select n from counts")) == {(loads,): 50}

@@ -12,6 +12,7 @@ import pyarrow as pa
 from cohabit.common import arrays, names
 from cohabit.common.column_types import with_distinct_names
 from cohabit.common.feedback import Progress, notice
+from cohabit.common.geometry import shape_columns
 from cohabit.common.key_kinds import KEY_TYPES
 from cohabit.errors import EvaluationError
 from cohabit.files.runtime.budget import MemoryBudget
@@ -233,8 +234,13 @@ def stored_layout(schema: pa.Schema, statement: Statement, planned: Tiered) -> R
         key_parts = [(index, column.key_part) for index, column in enumerate(relation.columns)]
         parts = {key_part.part: index for index, key_part in reversed(key_parts) if key_part}
         strong = {index for index, key_part in key_parts if key_part and key_part.is_strong}
-    for source in (source for source in sources if source.partitioning and source.key):
-        kinds, beside = source.key_kinds, source.table if source.is_beside else None
+    keyed = [source for source in sources if source.partitioning and source.key]
+    if not (shape_columns(schema) or (parts and not keyed)):
+        # A result must keep its key when its table has been put everywhere since.
+        keyed += [s for s in sources if s.key and not s.operator and s.table.is_everywhere]
+    for source in keyed:
+        kinds = source.key_kinds
+        beside = source.table if source.is_beside and source.partitioning else None
         key = [
             unique[parts[part]] if part in parts else names.find(name, unique)
             for part, name in enumerate(source.key)
