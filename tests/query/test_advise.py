@@ -153,7 +153,9 @@ def test_a_group_joins_another_and_a_table_goes_everywhere(store):
     with pytest.raises(UsageError, match="cannot match that of table 'events'"):
         store.rebucket("names", colocate_with="events")
     with pytest.raises(UsageError, match="give one alone"):
-        store.rebucket("names", everywhere=True, buckets=2)
+        store.rebucket("names", everywhere=True, buckets=0)
+    with pytest.raises(UsageError, match="has no table ''"):
+        store.rebucket("names", colocate_with="")
 
 
 @pytest.mark.embedded

@@ -165,8 +165,9 @@ class Tables(Queries):
 
         (found,) = snapshots(self._cluster(), [table])
         of_layers = SpaceOptions(layout, partitioning, _size(block_size))
-        if colocate_with or everywhere:
-            if (colocate_with and everywhere) or buckets or key_type or any(of_layers):
+        if colocate_with is not None or everywhere:
+            given = (colocate_with, everywhere or None, buckets, key_type, *of_layers)
+            if sum(each is not None for each in given) > 1:
                 raise UsageError(
                     "--with and --everywhere each say all about the buckets", "give one alone"
                 )

@@ -27,6 +27,8 @@ from cohabit.tables.write.redistribution import redistribute
 from cohabit.tables.write.run_writer import RunLayout, write_runs
 from cohabit.tables.write.writes import GroupWrite
 
+_NO_KEY = "load it again with --replace and --key"
+
 
 def rebucket(
     store: StoreState, table: str, buckets: int | None, key_type: Names | None, progress: Progress
@@ -44,7 +46,7 @@ def rebucket(
         if old.everywhere:
             raise UsageError(
                 f"{members[0].owner} is everywhere, and has no buckets",
-                "give --with a table whose buckets it is to share",
+                "give --with a table whose buckets it is to share" if old.key_kinds else _NO_KEY,
             )
         if buckets is None and key_type is None:
             size = sum(each.memory_bytes for each in members)
@@ -60,7 +62,7 @@ def move(store: StoreState, table: str, partner: str | None, progress: Progress)
 
     def plan(cluster: Cluster, members: list[Snapshot]) -> tuple[Group, WriteRuns]:
         old, write = members[0].record.group, partial(write_in_group, progress)
-        others = snapshots(cluster, [partner] if partner else [])
+        others = snapshots(cluster, [] if partner is None else [partner])
         if layers := [each for each in (members[0], *others) if each.record.group.space]:
             raise UsageError(f"{layers[0].owner} is a layer", "load it again with --replace")
         if not others:
@@ -72,7 +74,9 @@ def move(store: StoreState, table: str, partner: str | None, progress: Progress)
             raise UsageError(
                 f"the key of {members[0].owner} ({', '.join(old.key_kinds) or 'none'}) cannot match"
                 f" that of {other.owner} ({', '.join(wanted.key_kinds)})",
-                "`cohabit rebucket TABLE --key-type TYPE` converts a key",
+                "`cohabit rebucket TABLE --key-type TYPE` converts a key"
+                if old.key_kinds
+                else _NO_KEY,
             )
         return wanted, write
 
