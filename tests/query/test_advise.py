@@ -195,10 +195,11 @@ def test_notes_may_be_damaged_lost_unwritable_or_turned_off(store, cli):
     load(store)
     answers, notes = run(store, WINDOW, times=8)[0], store.path / "query-notes"
     advice = store.advise()
+    need = {"kind": "second key", "table": "events", "bytes": "1", "columns": [], "keys": 3}
+    mistyped = {"time": 1e99, "needs": [need], "tables": [[]], "copies": {"a": 3}}
+    damage = b'\xff{"\n[]\n{"time": 1e99, "needs": [{}, 3]}\n%b\n' % json.dumps(mistyped).encode()
     for file in notes.iterdir():
-        file.write_bytes(
-            b'\xff{"\n[]\n{"time": 1e99, "needs": [{}, 3]}\n' + file.read_bytes() + b"{"
-        )
+        file.write_bytes(damage + file.read_bytes() + b"{")
     assert store.advise() == advice != []
     cli("configure", "--no-query-notes")
     run(store, WINDOW)

@@ -30,11 +30,16 @@ class History:
 
     def __init__(self, store: Path) -> None:
         reads = query_notes.read(store, "reads", {"tables": list, "copies": dict})
-        self.reads = [Read(each["time"], each["tables"], each["copies"]) for each in reads]
+        self.reads = [
+            Read(each["time"], each["tables"], each["copies"])
+            for each in reads
+            if _are_names(each["tables"], *each["copies"].values())
+        ]
         self._needs: list[Noted] = []
         for note in query_notes.read(store, "needs", {"needs": list}):
             with suppress(TypeError):
-                self._needs += [Noted(note["time"], Need(**each)) for each in note["needs"]]
+                needs = [Need(**each) for each in note["needs"]]
+                self._needs += [Noted(note["time"], need) for need in needs if _is_whole(need)]
 
     def needs(self, kind: str) -> Iterator[Noted]:
         return (each for each in self._needs if each.need.kind == kind)
@@ -43,3 +48,13 @@ class History:
 def figures(noted: list[Noted]) -> tuple[int, int]:
     """Return the number of queries among some needs, and their bytes."""
     return len({each.time for each in noted}), sum(each.need.bytes for each in noted)
+
+
+def _is_whole(need: Need) -> bool:
+    """Return whether a need's values have their types, as its line may have been damaged."""
+    tables = [need.table, need.partner or ""]
+    return isinstance(need.bytes, int) and _are_names(tables, need.columns, need.keys)
+
+
+def _are_names(*lists: object) -> bool:
+    return all(isinstance(each, list) and all(isinstance(n, str) for n in each) for each in lists)
