@@ -244,3 +244,23 @@ def test_what_was_made_from_a_table_is_refreshed_after_it_goes_everywhere(store)
         store.load("users", users)
         store.refresh()
         assert rows(store.sql("select n from counts")) == {(loads,): 50}
+
+
+@pytest.mark.embedded
+def test_no_key_is_advised_that_is_too_large_for_one(store):
+    accounts = pa.array([2**63 + n % 300 for n in range(ROWS)], pa.uint64())
+    events = {"user": range(ROWS), "ts": [START] * ROWS, "account": accounts, "n": range(ROWS)}
+    store.load("events", pa.table(events), key="user", time="ts", buckets=2)
+    run(store, WINDOW, times=8)
+    assert store.advise() == []
+
+
+@pytest.mark.embedded
+def test_a_stale_copy_is_refreshed_before_a_narrow_one_is_replaced(store):
+    load(store)
+    store.sql("select account, kind from events").into("a_narrow", key="account")
+    store.sql("from events").into("wide", key="account", time="ts")
+    store.delete("events", "n = 0")
+    store.undo("events")
+    run(store, WINDOW)
+    assert kinds(store.advise()) == [("stale copy", "wide")]

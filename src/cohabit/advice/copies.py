@@ -116,7 +116,8 @@ class _SecondKeys:
         table, (queries, saved) = self._table, figures(noted)
         own, time = table.record.name, table.record.time
         wanted = {key, time, *(name for each in noted for name in each.need.columns)}
-        old = next((each for each in self._copies if each.record.key == (key,)), None)
+        alike = [each for each in self._copies if each.record.key == (key,)]
+        old = min(alike, key=lambda each: len(wanted - {*each.schema.names}), default=None)
         has = {time, *old.schema.names} if old else set()
         columns = [name for name in table.schema.names if name in wanted | has]
         name = old.record.name if old else self._free_name(key)
@@ -167,6 +168,9 @@ class _SecondKeys:
             return False
         kind = self._table.schema.field(name).type
         if not (pa.types.is_integer(kind) or is_bytes(kind) or pa.types.is_date(kind)):
+            return False
+        # An integer key is signed.
+        if kind == pa.uint64() and (pc.max(self._sample[name]).as_py() or 0) >= 2**63:
             return False
         counts = arrays.integers(pc.value_counts(self._sample[name]).field("counts"))
         return len(counts) >= _FEWEST_VALUES and counts.max() <= _LARGEST_SHARE * counts.sum()
