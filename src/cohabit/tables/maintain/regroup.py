@@ -79,10 +79,11 @@ def _attempt(
     with cluster.catalog.read() as db:
         group = joined or new_group(db, replace(wanted, name=members[0].record.name))
     with writing(cluster, group) as writes:
-        work = _Regrouping(writes, old, write, key_types)
+        only = [members[0].record.name] if wanted.everywhere else None
+        work = _Regrouping(writes, old, write, key_types, joined=joined, only=only)
         while work.catch_up(members):
             members = _movers(_members(cluster, table), table, wanted)
-        return work.publish(joined, [members[0].record.name] if wanted.everywhere else None)
+        return work.publish()
 
 
 def _movers(members: list[Snapshot], table: str, wanted: Group) -> list[Snapshot]:
@@ -93,8 +94,16 @@ class _Regrouping:
     """The runs that have been rewritten for a new group so far. None is visible yet."""
 
     def __init__(
-        self, writes: GroupWrite, old: Group, write: WriteRuns, key_types: Sequence[str]
+        self,
+        writes: GroupWrite,
+        old: Group,
+        write: WriteRuns,
+        key_types: Sequence[str],
+        *,
+        joined: Group | None,
+        only: list[str] | None,
     ) -> None:
+        self._joined, self._only = joined, only
         self._key_types = key_types
         self._writes = writes
         self._old = old
@@ -114,11 +123,11 @@ class _Regrouping:
                 self._read.update((run.file.path, run) for run in runs)
         return len(self._read) > before
 
-    def publish(self, joined: Group | None, only: list[str] | None) -> RewriteReport:
+    def publish(self) -> RewriteReport:
         """Move the old group's tables, or `only` some, into a new group or one that is `joined`."""
         new = [run for runs in self._written.values() for run in runs]
         with self._writes.publishing(new) as (db, commit):
-            records = self._unchanged(db, commit, joined, only)
+            records = self._unchanged(db, commit)
             for record in records:
                 catalog.retire_runs(db, record.name, commit)
                 catalog.save_table(db, moved(record, self._writes.group, self._key_types))
@@ -131,15 +140,14 @@ class _Regrouping:
         tables, old = [record.name for record in records], list(self._read.values())
         return report_of(tables, own_rows(new), old, new)
 
-    def _unchanged(
-        self, db: Transaction, commit: int, joined: Group | None, only: list[str] | None
-    ) -> list[TableRecord]:
+    def _unchanged(self, db: Transaction, commit: int) -> list[TableRecord]:
         members = catalog.group_members(db, self._old)
-        records = [catalog.get_table(db, name) for name in members if name in (only or members)]
+        movers = [name for name in members if name in (self._only or members)]
+        records = [catalog.get_table(db, name) for name in movers]
         live = {run.file.path for each in records for run in catalog.runs(db, each, commit)}
         if (
             catalog.find_group(db, self._old.name) != self._old
-            or catalog.find_group(db, self._writes.group.name) != joined
+            or catalog.find_group(db, self._writes.group.name) != self._joined
             or not records
             or live != self._read.keys()
         ):
