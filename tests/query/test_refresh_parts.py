@@ -180,7 +180,8 @@ def test_on_nodes_and_after_a_recovery(cluster):
 @pytest.mark.embedded
 def test_merges_and_undone_loads_leave_the_new_rows_apart(store):
     fill(store, random := Random(0))
-    queries = make(store, [("select page, n from events", "page", NEW_ROWS)])
+    # A delete would refresh a plain copy.
+    queries = make(store, [("select page, n as m from events", "page", NEW_ROWS)])
     for hour in range(17):
         store.load("events", events(random, (hour, hour + 1), 200))
     store.delete("events", "n = 1")
