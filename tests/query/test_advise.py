@@ -1,5 +1,6 @@
 """`advise`: its notes, each kind of advice, and that following it saves what it says."""
 
+import gc
 import json
 import shlex
 from random import Random
@@ -264,3 +265,17 @@ def test_a_stale_copy_is_refreshed_before_a_narrow_one_is_replaced(store):
     store.undo("events")
     run(store, WINDOW)
     assert kinds(store.advise()) == [("stale copy", "wide")]
+
+
+@pytest.mark.embedded
+def test_advise_keeps_no_file_from_a_vacuum(store):
+    load(store)
+    run(store, WINDOW)
+    gc.collect()
+    gc.disable()
+    try:
+        store.advise()
+        store.drop("events")
+        assert store.vacuum()["removed"]
+    finally:
+        gc.enable()

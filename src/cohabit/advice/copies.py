@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -75,15 +75,15 @@ class _SecondKeys:
     def __init__(self, table: Snapshot, tables: StoreSnapshot, history: History) -> None:
         self._table, self._tables, self._history = table, tables, history
         self._copies = list(copies_of(table, tables))
-        self._can_be_key = cache(self._is_spread)
 
     def advice(self, noted: list[Noted]) -> Iterator[Advice]:
         """Take the key that would have saved the most, then the best for the rest, and so on."""
         left = [each for each in noted if not self._is_met(each)]
+        usable = set(filter(self._is_spread, {key for each in left for key in each.need.keys}))
         while True:
             saved: Counter[str] = Counter()
             for _, need in left:
-                saved.update(dict.fromkeys(filter(self._can_be_key, need.keys), need.bytes))
+                saved.update({key: need.bytes for key in need.keys if key in usable})
             if not saved:
                 return
             key = max(saved, key=lambda name: (saved[name], len(self._sample[name].unique())))
