@@ -1,5 +1,6 @@
 """`advise`: its notes, each kind of advice, and that following it saves what it says."""
 
+import gc
 import json
 import shlex
 from random import Random
@@ -153,7 +154,9 @@ def test_a_group_joins_another_and_a_table_goes_everywhere(store):
     with pytest.raises(UsageError, match="cannot match that of table 'events'"):
         store.rebucket("names", colocate_with="events")
     with pytest.raises(UsageError, match="give one alone"):
-        store.rebucket("names", everywhere=True, buckets=2)
+        store.rebucket("names", everywhere=True, buckets=0)
+    with pytest.raises(UsageError, match="has no table ''"):
+        store.rebucket("names", colocate_with="")
 
 
 @pytest.mark.embedded
@@ -193,10 +196,11 @@ def test_notes_may_be_damaged_lost_unwritable_or_turned_off(store, cli):
     load(store)
     answers, notes = run(store, WINDOW, times=8)[0], store.path / "query-notes"
     advice = store.advise()
+    need = {"kind": "second key", "table": "events", "bytes": "1", "columns": [], "keys": 3}
+    mistyped = {"time": 1e99, "needs": [need], "tables": [[]], "copies": {"a": 3}}
+    damage = b'\xff{"\n[]\n{"time": 1e99, "needs": [{}, 3]}\n%b\n' % json.dumps(mistyped).encode()
     for file in notes.iterdir():
-        file.write_bytes(
-            b'\xff{"\n[]\n{"time": 1e99, "needs": [{}, 3]}\n' + file.read_bytes() + b"{"
-        )
+        file.write_bytes(damage + file.read_bytes() + b"{")
     assert store.advise() == advice != []
     cli("configure", "--no-query-notes")
     run(store, WINDOW)
@@ -205,3 +209,73 @@ def test_notes_may_be_damaged_lost_unwritable_or_turned_off(store, cli):
     notes.write_text("in the way")
     assert run(store, WINDOW, times=8)[0] == answers
     assert json.loads(cli("advise", "--json").stdout) == []
+
+
+@pytest.mark.embedded
+def test_an_undo_takes_back_just_what_has_moved(store):
+    users = pa.table({"user": range(50)})
+    store.load("events", users, key="user", buckets=4)
+    store.load("users", users, key="user", buckets=3)
+    store.load("plans", users, colocate_with="users")
+
+    def buckets():
+        return {table["name"]: table["buckets"] for table in store.status()["tables"]}
+
+    store.rebucket("users", colocate_with="events")
+    store.load("events", users)
+    assert store.undo("users").tables == ("users", "plans")
+    assert buckets() == {"events": 4, "plans": 3, "users": 3}
+    store.load("users", users)
+    store.rebucket("plans", everywhere=True)
+    store.undo("users")
+    assert buckets() == {"events": 4, "plans": 1, "users": 3}
+    store.drop("users")
+    store.undo("users")
+    assert buckets() == {"events": 4, "plans": 1, "users": 3}
+    assert store.check()["problems"] == []
+
+
+@pytest.mark.embedded
+def test_what_was_made_from_a_table_is_refreshed_after_it_goes_everywhere(store):
+    users = pa.table({"user": range(50)})
+    store.load("users", users, key="user", buckets=3)
+    store.sql("select user, count(*) as n from users group by 1").into("counts")
+    store.rebucket("users", everywhere=True)
+    for loads in (2, 3):
+        store.load("users", users)
+        store.refresh()
+        assert rows(store.sql("select n from counts")) == {(loads,): 50}
+
+
+@pytest.mark.embedded
+def test_no_key_is_advised_that_is_too_large_for_one(store):
+    accounts = pa.array([2**63 + n % 300 for n in range(ROWS)], pa.uint64())
+    events = {"user": range(ROWS), "ts": [START] * ROWS, "account": accounts, "n": range(ROWS)}
+    store.load("events", pa.table(events), key="user", time="ts", buckets=2)
+    run(store, WINDOW, times=8)
+    assert store.advise() == []
+
+
+@pytest.mark.embedded
+def test_a_stale_copy_is_refreshed_before_a_narrow_one_is_replaced(store):
+    load(store)
+    store.sql("select account, kind from events").into("a_narrow", key="account")
+    store.sql("from events").into("wide", key="account", time="ts")
+    store.delete("events", "n = 0")
+    store.undo("events")
+    run(store, WINDOW)
+    assert kinds(store.advise()) == [("stale copy", "wide")]
+
+
+@pytest.mark.embedded
+def test_advise_keeps_no_file_from_a_vacuum(store):
+    load(store)
+    run(store, WINDOW)
+    gc.collect()
+    gc.disable()
+    try:
+        store.advise()
+        store.drop("events")
+        assert store.vacuum()["removed"]
+    finally:
+        gc.enable()

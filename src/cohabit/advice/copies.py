@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -75,15 +75,15 @@ class _SecondKeys:
     def __init__(self, table: Snapshot, tables: StoreSnapshot, history: History) -> None:
         self._table, self._tables, self._history = table, tables, history
         self._copies = list(copies_of(table, tables))
-        self._can_be_key = cache(self._is_spread)
 
     def advice(self, noted: list[Noted]) -> Iterator[Advice]:
         """Take the key that would have saved the most, then the best for the rest, and so on."""
         left = [each for each in noted if not self._is_met(each)]
+        usable = set(filter(self._is_spread, {key for each in left for key in each.need.keys}))
         while True:
             saved: Counter[str] = Counter()
             for _, need in left:
-                saved.update(dict.fromkeys(filter(self._can_be_key, need.keys), need.bytes))
+                saved.update({key: need.bytes for key in need.keys if key in usable})
             if not saved:
                 return
             key = max(saved, key=lambda name: (saved[name], len(self._sample[name].unique())))
@@ -116,7 +116,8 @@ class _SecondKeys:
         table, (queries, saved) = self._table, figures(noted)
         own, time = table.record.name, table.record.time
         wanted = {key, time, *(name for each in noted for name in each.need.columns)}
-        old = next((each for each in self._copies if each.record.key == (key,)), None)
+        alike = [each for each in self._copies if each.record.key == (key,)]
+        old = min(alike, key=lambda each: len(wanted - {*each.schema.names}), default=None)
         has = {time, *old.schema.names} if old else set()
         columns = [name for name in table.schema.names if name in wanted | has]
         name = old.record.name if old else self._free_name(key)
@@ -167,6 +168,9 @@ class _SecondKeys:
             return False
         kind = self._table.schema.field(name).type
         if not (pa.types.is_integer(kind) or is_bytes(kind) or pa.types.is_date(kind)):
+            return False
+        # An integer key is signed.
+        if kind == pa.uint64() and (pc.max(self._sample[name]).as_py() or 0) >= 2**63:
             return False
         counts = arrays.integers(pc.value_counts(self._sample[name]).field("counts"))
         return len(counts) >= _FEWEST_VALUES and counts.max() <= _LARGEST_SHARE * counts.sum()

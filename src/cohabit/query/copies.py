@@ -1,7 +1,7 @@
 """Finds the tables that hold another's rows under a second key, for a plan to read in its place.
 
-A copy is a derived table whose query only picks columns. It is read only in a snapshot in which it
-was made from the very version of the table that the query would read.
+A copy is a derived table with another key, whose query only picks columns. It is read only in a
+snapshot in which it was made from the very version of the table that the query would read.
 """
 
 from collections.abc import Iterator
@@ -24,8 +24,8 @@ def copies_of(table: Snapshot, store: StoreSnapshot) -> Iterator[Snapshot]:
     for other in map(store.get, store.names):
         if _is_copy(other.record, table.record):
             with other.view.read() as db:
-                is_untouched = own_change(db, other.record, other.view.commit) is None
-            if is_untouched:
+                change = own_change(db, other.record, other.view.commit, only_of_rows=True)
+            if change is None:
                 yield other
 
 
@@ -67,7 +67,8 @@ def _is_copy(other: TableRecord, table: TableRecord) -> bool:
     made = other.derivation
     if made is None or made.method != "sql" or list(made.inputs) != [table.name]:
         return False
-    if made.stored_sql or not other.key or other.group.everywhere:
+    # Under the same key, it is rather a snapshot that somebody wants to keep as it is.
+    if made.stored_sql or other.key in ((), table.key) or other.group.everywhere:
         return False
     from cohabit.query.sql.trees.selections import only_picks_columns
 
@@ -81,5 +82,6 @@ def _has(copy: Snapshot, field: pa.Field) -> bool:
         return False
     own = copy.schema.field(field.name)
     # Any integer is stored in 64 bits if it is a key.
-    is_widened = field.name in copy.record.key and pa.types.is_integer(field.type)
+    are_integers = pa.types.is_integer(field.type) and pa.types.is_integer(own.type)
+    is_widened = field.name in copy.record.key and are_integers
     return bool(is_widened or own.equals(field, check_metadata=True))
