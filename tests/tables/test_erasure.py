@@ -100,6 +100,20 @@ def test_a_failure_ends_its_lease_although_the_error_is_kept(store, without_coll
     assert len(list(store.path.glob("nodes/n1/tables/t/*"))) == 1 and kept.tb
 
 
+@pytest.mark.embedded
+def test_no_finished_query_keeps_deleted_rows_on_the_disk(store, without_collector):
+    store.load("t", EVENTS, key="k", time="ts", buckets=1)
+    store.sql("CREATE VIEW v AS FROM t WHERE note > ''")
+    store.sql("CREATE MACRO next(n) AS n + 1")
+    store.sql("SELECT next(k), lag(ts) OVER (PARTITION BY k ORDER BY ts) FROM v").to_arrow()
+    store.join("t", "t").to_arrow()
+    for events in ("t", "v"):
+        store.sessionize(events).to_arrow()
+        store.retention(events, unit="note").to_arrow()
+    store.delete("t", "k = 2")
+    assert store.vacuum()["kept_bytes"] == 0
+
+
 def test_a_result_that_has_failed_takes_its_lease_again(store, without_collector):
     store.load("t", EVENTS, key="k", buckets=1)
     result = store.sql("SELECT k FROM t")

@@ -75,6 +75,7 @@ class Executor:
         )
         slots, is_limited = runner.cluster.engine.slots(), runner.budget is not None
         self._stages = Stages(self, self._commit, slots, is_limited, plan.buckets, meter)
+        self._stack.callback(self._stages.forget)
 
     def close(self) -> None:
         self._stack.close()

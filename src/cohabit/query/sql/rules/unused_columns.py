@@ -8,6 +8,7 @@ of a whole row. Then a column whose name stands nowhere in the statement has no 
 """
 
 from dataclasses import replace
+from functools import partial
 
 from cohabit.query.duck.text import fold
 from cohabit.query.sql.analyze import outputs
@@ -47,17 +48,7 @@ def drop_unused_columns(planning: Planning) -> None:
     tables = [node["alias"] for node in syntax.walk(trees) if node.get("type") == "SUBQUERY"]
     if (used := syntax.mentioned(starless, tables)) is None:
         return
-
-    def narrowed(node: Node) -> Node | None:
-        if syntax.star() not in node.get("select_list", ()):
-            return None
-        select = {name: syntax.rewritten(part, narrowed) for name, part in node.items()}
-        if (spelled := with_stars_spelled(planning, select)) is None:
-            return select
-        items = spelled["select_list"]
-        kept = [i for i in items if i["class"] != "COLUMN_REF" or fold(i["alias"]) in used]
-        return select | {"select_list": kept or items[:1]}
-
+    narrowed = partial(_narrowed, planning, used)
     before, bound = dict(statement.ctes), planning.bind(query)
     for name in before:
         statement.define(name, syntax.rewritten(statement.body(name), narrowed))
@@ -66,6 +57,18 @@ def drop_unused_columns(planning: Planning) -> None:
         planning.query = found
     else:
         statement.ctes.update(before)
+
+
+def _narrowed(planning: Planning, used: set[str], node: Node) -> Node | None:
+    if syntax.star() not in node.get("select_list", ()):
+        return None
+    narrowed = partial(_narrowed, planning, used)
+    select = {name: syntax.rewritten(part, narrowed) for name, part in node.items()}
+    if (spelled := with_stars_spelled(planning, select)) is None:
+        return select
+    items = spelled["select_list"]
+    kept = [i for i in items if i["class"] != "COLUMN_REF" or fold(i["alias"]) in used]
+    return select | {"select_list": kept or items[:1]}
 
 
 def _are_used_by_name(query: Node, trees: list[Node], starred: list[Node]) -> bool:

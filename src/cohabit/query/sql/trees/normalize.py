@@ -51,13 +51,13 @@ def why_unmovable(tree: Any) -> str | None:
     return None
 
 
-def with_names(connection: Connection, query: Node, changes: Callable[[Node], bool]) -> Node:
+def with_names(connection: Connection, query: Any, changes: Callable[[Node], bool]) -> Node:
     """Give each column that `changes` its present name as an alias, if its expression names it."""
 
     def named(node: Node) -> Node | None:
         if node.get("type") != "SELECT_NODE":
             return None
-        parts = {name: syntax.rewritten(part, named) for name, part in node.items()}
+        parts = {name: with_names(connection, part, changes) for name, part in node.items()}
         pairs = zip(node["select_list"], parts["select_list"], strict=True)
         items = [named_like(connection, old, new) if changes(old) else new for old, new in pairs]
         return parts | {"select_list": items}
