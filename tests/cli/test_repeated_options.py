@@ -15,7 +15,7 @@ OPTIONS = [
     if option.opts[0].startswith("-") and not option.is_flag
 ]
 CONDITIONS = {"--where", "--left-where", "--right-where", "--first", "--then"}
-CONDITIONS |= {"--start-when", "--end-when"}
+CONDITIONS |= {"--start-when", "--end-when", "--replace-where"}
 
 
 def parsed(command, option, *values):

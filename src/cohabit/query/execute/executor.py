@@ -1,5 +1,6 @@
 """Runs the stages of a plan, each when a later one first needs its rows."""
 
+import weakref
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -74,8 +75,10 @@ class Executor:
             (each.view.commit for each in plan.layout.inputs), default=0
         )
         slots, is_limited = runner.cluster.engine.slots(), runner.budget is not None
-        self._stages = Stages(self, self._commit, slots, is_limited, plan.buckets, meter)
-        self._stack.callback(self._stages.forget)
+        # A cycle would keep the plan's lease until the next garbage collection.
+        self._stages = Stages(
+            weakref.proxy(self), self._commit, slots, is_limited, plan.buckets, meter
+        )
 
     def close(self) -> None:
         self._stack.close()

@@ -93,10 +93,6 @@ class Stages:
             self._scans[step] = self._found_scans(step)
         return self._scans[step]
 
-    def forget(self) -> None:
-        """Drop the steps, whose leases would otherwise last until the next garbage collection."""
-        self._scans.clear()
-
     def _found_scans(self, step: PlanStep) -> ByBucket:
         if isinstance(step, Shuffle):
             return {bucket: [] for bucket in self.earlier.sizes(step)}

@@ -51,7 +51,7 @@ def why_unmovable(tree: Any) -> str | None:
     return None
 
 
-def with_names(connection: Connection, query: Any, changes: Callable[[Node], bool]) -> Node:
+def with_names(connection: Connection, query: Any, changes: Callable[[Node], bool]) -> Any:
     """Give each column that `changes` its present name as an alias, if its expression names it."""
 
     def named(node: Node) -> Node | None:
@@ -62,8 +62,7 @@ def with_names(connection: Connection, query: Any, changes: Callable[[Node], boo
         items = [named_like(connection, old, new) if changes(old) else new for old, new in pairs]
         return parts | {"select_list": items}
 
-    found: Node = syntax.rewritten(query, named)
-    return found
+    return syntax.rewritten(query, named)
 
 
 def named_like(connection: Connection, old: Node, new: Node) -> Node:
