@@ -1,9 +1,10 @@
 """What the catalog holds, as plain values."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias
 
+from cohabit.common import names
 from cohabit.common.geometry import Box
 from cohabit.placement.rules import EVERYWHERE, Rules
 from cohabit.placement.safety import Spread, required_spread
@@ -155,6 +156,31 @@ class Derivation(NamedTuple):
     """The text of each view and macro that the query used, by its key."""
 
 
+class Alterations(NamedTuple):
+    """What `alter` has done to a table's columns, which later loads follow."""
+
+    names: Mapping[str, str | None] = {}
+    """The present name for each former one, or None for a column that was dropped."""
+    types: Mapping[str, str] = {}
+    """The type that a column was given, by its folded name. It counts while the column has it."""
+
+    def present_name(self, name: str) -> str | None:
+        """Return the column that an option means, which is a present one if there is a choice."""
+        former = None if self.former_names([name]) else names.find(name, self.names)
+        return name if former is None else self.names[former]
+
+    def former_names(self, columns: Sequence[str]) -> list[str]:
+        return [old for old, new in self.names.items() if new and names.find(new, columns)]
+
+    def fitted(self, columns: Sequence[str]) -> "Alterations":
+        """Forget the former names that columns have again, unless by a renaming."""
+        moved = self._replace(
+            names={old: new for old, new in self.names.items() if not names.find(old, [new or ""])}
+        )
+        kept = (n for n in moved.names if not names.find(n, columns) or moved.former_names([n]))
+        return self._replace(names={name: self.names[name] for name in kept})
+
+
 @dataclass(frozen=True)
 class TableRecord:
     """A table's definition. Its files are looked up apart from it."""
@@ -176,6 +202,7 @@ class TableRecord:
     derivation: Derivation | None = None
     unique: tuple[str, ...] = ()
     """The columns in which no two rows with one key have the same values."""
+    alterations: Alterations = field(default_factory=Alterations)
 
     @property
     def sorted_by(self) -> tuple[str, ...]:

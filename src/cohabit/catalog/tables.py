@@ -12,6 +12,7 @@ from cohabit.catalog.database import Transaction
 from cohabit.catalog.files import FILE_COLUMNS, LIVE_AT, commit_count, stored_file
 from cohabit.catalog.formats import DEFINITION, TABLES_AND_GROUPS
 from cohabit.catalog.records import (
+    Alterations,
     Content,
     Derivation,
     Group,
@@ -65,6 +66,7 @@ def table_record(row: Sequence[Any]) -> TableRecord:
     compression = options.pop("compression", None)
     derivation = options.pop("derivation", None)
     unique = tuple(options.pop("unique", ()))
+    alterations = Alterations(**options.pop("alterations", {}))
     return TableRecord(
         name=name,
         group=_group(group, partitioning, region),
@@ -80,6 +82,7 @@ def table_record(row: Sequence[Any]) -> TableRecord:
         id=table_id,
         derivation=derivation and _derivation(derivation),
         unique=unique,
+        alterations=alterations,
     )
 
 
@@ -128,8 +131,14 @@ def group_members(db: Transaction, group: Group) -> list[str]:
 def save_table(db: Transaction, table: TableRecord) -> None:
     group = table.group
     derivation = table.derivation and table.derivation._asdict()
-    given = {"compression": table.compression, "derivation": derivation, "unique": table.unique}
-    if table.unique:
+    given: dict[str, Any] = {
+        "compression": table.compression,
+        "derivation": derivation,
+        "unique": table.unique,
+    }
+    if any(table.alterations):
+        given["alterations"] = table.alterations._asdict()
+    if table.unique or any(table.alterations):
         changes.require_newest_format(db)
     kind = "everywhere" if group.everywhere else "space" if group.space else "hash"
     partitioning: dict[str, Any] = {"kind": kind, "key": group.key_kinds, "buckets": group.buckets}

@@ -27,6 +27,7 @@ Action = Literal[
     "delete",
     "drop",
     "rebucket",
+    "alter",
     "adopt",
     "undo",
     "give up",
@@ -56,7 +57,7 @@ class Change:
     """The table's holes after the change. The default is those of the version that it builds on."""
     restores: "Version | None" = None
     retypes: bool = False
-    """Whether a column has become text, or the key has another type."""
+    """Whether earlier input would now be read as other values, as after a change of type."""
     starts_over: bool = False
     """Whether none of the table's earlier rows and input is left."""
     made_from: "Version | None" = None

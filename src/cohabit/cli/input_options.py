@@ -7,7 +7,7 @@ from cohabit.cli.options import Text, Texts, flag, option
 from cohabit.cli.repeats import by_name
 from cohabit.errors import UsageError
 
-_TYPES = "text, integer, float, decimal(P,S), boolean, date or timestamp."
+TYPES = "text, integer, float, decimal(P,S), boolean, date or timestamp."
 _TIME_FORMATS = "Like '%d/%m/%Y %H:%M'; day-first, month-first; epoch_s, _ms, _us, _ns; excel."
 _FORMATS = "csv, json, log, parquet, arrow, orc, avro or xlsx; else by content."
 
@@ -19,7 +19,7 @@ class InputOptions:
     rejects: Annotated[
         Text, option("--rejects", "FILE", "Keep bad rows here, and read the rest.")
     ] = None
-    types: Annotated[Texts, option("--type", "COLUMN=TYPE", _TYPES)] = None
+    types: Annotated[Texts, option("--type", "COLUMN=TYPE", TYPES)] = None
     null: Annotated[Texts, option("--null", "[COLUMN=]TEXT", "A spelling of null.")] = None
     timezone: Annotated[Text, option("--timezone", "ZONE", "The zone of times that name none.")] = (
         None
@@ -36,8 +36,12 @@ class InputOptions:
 
     def arguments(self) -> dict[str, Any]:
         given = {name: value for name, value in vars(self).items() if not name.startswith("no_")}
-        types = by_name("--type", map(_column_and_type, self.types or []))
+        types = column_types(self.types)
         return given | {"types": types, "header": not self.no_header, "quotes": not self.no_quotes}
+
+
+def column_types(given: list[str] | None) -> dict[str, str]:
+    return by_name("--type", map(_column_and_type, given or []))
 
 
 def _column_and_type(given: str) -> tuple[str, str]:

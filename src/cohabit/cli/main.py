@@ -35,7 +35,9 @@ from cohabit.errors import CohabitError, UsageError
 _PURPOSES = {
     "Load and query": "demo load sql sessionize funnel retention paths join status",
     "Query spatial layers": "sjoin extract",
-    "Change tables, and undo changes": "refresh delete drop history undo compact rebucket vacuum",
+    "Change tables, and undo changes": (
+        "refresh delete alter drop history undo compact rebucket vacuum"
+    ),
     "Store any files": "put get ls rm locate plan replan",
     "Keep a store healthy": "backup restore check repair recover rebalance report advise",
     "Set up nodes and clusters": "init configure node simulate adopt spark-ddl",

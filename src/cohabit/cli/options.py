@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
+from cohabit.cli.repeats import named_values
+
 Text = str | None
 Texts = list[str] | None
 
@@ -43,6 +45,11 @@ Partitioning = Annotated[
 ]
 BlockSize = Annotated[str | None, option("--block-size", "SIZE", "Of blocks; 8MiB unless given.")]
 JsonFlag = Annotated[bool, flag("--json", "Print JSON.")]
+GivenTables = Annotated[Texts, option("--table", "NAME=FILE", "Read a file as a table, unloaded.")]
+
+
+def given_tables(given: Texts) -> dict[str, str]:
+    return named_values("--table", given, "NAME=FILE", "mine=mine.csv")
 
 
 def grouped(command: Callable[..., None]) -> Callable[..., None]:

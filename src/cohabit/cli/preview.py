@@ -62,6 +62,8 @@ def show_dry_run(report: "LoadReport") -> None:
     bad = (
         f" and set aside {counted(report.rejected_rows, 'bad row')}" if report.rejected_rows else ""
     )
+    if report.filtered_rows:
+        bad += f", and --where would leave out {report.filtered_rows:,}"
     say(f"would load {counted(report.rows, 'row')} into {report.table}{bad}; nothing was stored")
 
 

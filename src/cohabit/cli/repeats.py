@@ -49,6 +49,13 @@ def by_name(option: str, pairs: Iterable[tuple[str, Value]]) -> dict[str, Value]
     return found
 
 
+def named_values(option: str, given: list[str] | None, form: str, example: str) -> dict[str, str]:
+    pairs = [each.partition("=") for each in given or []]
+    if not all(name and value for name, _, value in pairs):
+        raise UsageError(f"{option} takes {form}", f"as in {option} {example}")
+    return by_name(option, ((name, value) for name, _, value in pairs))
+
+
 def _parsed(
     command: Any, parse: Callable[[Any, list[str]], list[str]], ctx: Any, args: list[str]
 ) -> list[str]:

@@ -21,7 +21,9 @@ from cohabit.common.geometry import shape_columns
 from cohabit.common.logical_types import JSON, mark_of
 from cohabit.engine.threads import stream_in_order
 from cohabit.errors import InputError, UsageError
-from cohabit.ingest.chunk import Chunk, Job, Literal
+from cohabit.ingest.added_columns import with_added_columns
+from cohabit.ingest.alterations import Renaming, followed_options, with_former_columns
+from cohabit.ingest.chunk import Chunk, Job
 from cohabit.ingest.formats.columnar import frame_batches, frame_jobs
 from cohabit.ingest.formats.json_values import JsonStructure
 from cohabit.ingest.geo import shapefiles
@@ -37,7 +39,6 @@ from cohabit.ingest.type_evidence import TypeEvidence
 from cohabit.ingest.unpack import reading
 from cohabit.ingest.urls import RemoteFile
 from cohabit.ingest.values.converter import Converter
-from cohabit.ingest.values.joined_times import with_joined_time
 
 if TYPE_CHECKING:
     from cohabit.ingest.geo.converter import GeometryConverter
@@ -166,19 +167,12 @@ class Batch:
             kept = [field for field in expected.schema if field.name not in shapes]
             expected = replace(expected, schema=pa.schema(kept))
         self._expected = expected
-        self._converter = Converter(given.options, expected)
-        as_text = {name for name, kind in given.options.column_types.items() if is_text(kind)}
-        known_text = {names.fold(field.name) for field in expected.schema if is_text(field.type)}
-        fields = {
-            names.fold(field.name): field for field in expected.schema
-        } | given.options.column_fields
-        as_json = {name for name, field in fields.items() if mark_of(field) == JSON}
-        self._structure = JsonStructure(
-            as_text | known_text, [*expected.schema.names, *expected.required], as_json
-        )
+        options, self._renaming = followed_options(given.options, expected), Renaming(expected)
+        self._converter = Converter(options, expected)
+        self._structure = _json_structure(options, expected)
         planner = PartFinder(
             options=given.options,
-            expected=expected,
+            expected=with_former_columns(expected),
             reads_shapes=self._table.has_shapes or self._table.keeps_shapes,
             ledger=Ledger.of(loaded),
             structure=self._structure,
@@ -297,13 +291,15 @@ class Batch:
         self._structure.learn(evidence.kept_whole, evidence.json_types, evidence.twins)
 
     def must_read_again(self) -> bool:
-        self._structure.learn(self.made_text, set(), set())
+        made_text = self._expected.with_former([*self.made_text])
+        self._structure.learn(set(map(names.fold, made_text)), set(), set())
         is_stale = self._converter.must_read_again() or self._structure.is_stale
         self._structure.is_stale = False
         return is_stale
 
     def finish(self) -> None:
         self._converter.finish()
+        self._renaming.report()
         if self._geometry_converter is not None:
             self._geometry_converter.report()
 
@@ -339,12 +335,13 @@ class Batch:
         name = part.source.name if part else self._input.frame_name
         with reading(name):
             for chunk in job():
-                chunk = _with_folders(
-                    replace(chunk, source=name, unit=(part and part.unit) or chunk.unit), part
+                chunk = replace(chunk, source=name, unit=(part and part.unit) or chunk.unit)
+                chunk = with_added_columns(
+                    chunk, part.source.folders if part else {}, self._expected
                 )
-                chunk.table = _with_struct_fields(chunk.table, self._expected.required)
-                chunk = with_joined_time(chunk, self._expected.time)
-                if part is not None and not part.has_fixed_columns:
+                is_fixed = part is None or part.has_fixed_columns
+                chunk = self._renaming.followed(chunk, has_fixed_columns=is_fixed)
+                if not is_fixed:
                     chunk.may_retype = self._input.options.rejects is None
                 elif part is None or chunk.table.num_columns:
                     self._check_required(name, chunk.table.column_names)
@@ -377,23 +374,14 @@ def typed_tables(
     batch.finish()
 
 
-def _with_folders(chunk: Chunk, part: Part | None) -> Chunk:
-    for name, value in (part.source.folders if part else {}).items():
-        if names.find(name, chunk.table.column_names) is None:
-            values = pa.repeat(pa.scalar(value, pa.string()), chunk.table.num_rows)
-            chunk.table = chunk.table.append_column(name, values)
-            chunk.untyped = {**chunk.untyped, name: Literal.ANY}
-    return chunk
-
-
-def _with_struct_fields(table: pa.Table, wanted: Sequence[str]) -> pa.Table:
-    """Give a dotted key, such as `user.id`, a column of its own."""
-    for name in wanted:
-        flat = table
-        while names.find(name, flat.column_names) is None and "." in name:
-            if not any(pa.types.is_struct(field.type) for field in flat.schema):
-                break
-            flat = flat.flatten()
-            if found := names.find(name, flat.column_names):
-                table = table.append_column(found, flat[found])
-    return table
+def _json_structure(options: ReadOptions, table: TableConstraints) -> JsonStructure:
+    """Tell JSON's readers which fields the table has, and which of them are text or JSON."""
+    fields = [*table.schema, *options.column_fields.values()]
+    latest = {names.fold(field.name): field for field in fields}
+    as_text = table.with_former([field.name for field in fields if is_text(field.type)])
+    as_json = table.with_former([name for name in latest if mark_of(latest[name]) == JSON])
+    known = table.with_former([*table.schema.names, *table.required])
+    dropped = [name for name, new in table.alterations.names.items() if new is None]
+    # A dropped object must not come back as a column for each of its fields.
+    whole = set(map(names.fold, [*as_text, *dropped]))
+    return JsonStructure(whole, known, set(map(names.fold, as_json)))

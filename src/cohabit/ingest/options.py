@@ -12,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cohabit.catalog.records import Alterations
 from cohabit.common import names
 from cohabit.common.column_types import MOST_DECIMAL_DIGITS, stored_type
 from cohabit.common.geometry import shape_columns
@@ -32,6 +33,7 @@ _TYPES = {
     **{name: pa.type_for_alias(name) for name in ("int8", "int16", "int32", "uint64", "float32")},
     "date": pa.date32(),
     "timestamp": pa.timestamp("us"),
+    "timestamptz": pa.timestamp("us", "UTC"),
     "binary": pa.binary(),
     "uuid": pa.uuid(),
     "json": pa.json_(),
@@ -183,6 +185,7 @@ class TableConstraints:
     """That of a layer's group. It is empty for a new group, which takes that of the first input."""
     keeps_shapes: bool = False
     """Whether an input's columns of shapes stay that, though the table has none yet."""
+    alterations: Alterations = field(default_factory=Alterations)
 
     @property
     def has_shapes(self) -> bool:
@@ -191,6 +194,14 @@ class TableConstraints:
     @property
     def required(self) -> list[str]:
         return [*self.key, *([self.time] if self.time else [])]
+
+    @property
+    def key_names(self) -> list[str]:
+        """The names that the key's columns may have in an input."""
+        return self.with_former(self.key)
+
+    def with_former(self, columns: Sequence[str]) -> list[str]:
+        return [*columns, *self.alterations.former_names(columns)]
 
 
 def _as_held(field: pa.Field) -> pa.Field:

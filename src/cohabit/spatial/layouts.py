@@ -16,7 +16,7 @@ from cohabit.spatial.sample import BoxSample
 from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.shuffle.blocks import BucketedRows
 from cohabit.tables.write.request import MOST_CELLS
-from cohabit.tables.write.run_writer import RunLayout, write_runs
+from cohabit.tables.write.run_writer import RunLayout, Sieves, write_runs
 from cohabit.tables.write.writes import GroupWrite
 
 BLOCK_BYTES = 8 * MIB
@@ -47,10 +47,11 @@ class LayerWriter:
         colocate: bool,
         on_progress: Callable[[float], None],
         budget: MemoryBudget | None = None,
+        sieves: Sieves | None = None,
     ) -> None:
         self._writes, self._group = writes, writes.group
         self._name, self._layout, self._colocate = name, layout, colocate
-        self._on_progress, self._budget = on_progress, budget
+        self._on_progress, self._budget, self._sieves = on_progress, budget, sieves
 
     def write(self, rows: LayerRows, present: Sequence[Run]) -> list[Run]:
         """Write the rows and return their runs. `present` are the runs that the group has."""
@@ -94,6 +95,8 @@ class LayerWriter:
             self._on_progress,
             self._budget,
             slots={slot: bucket for slot, (bucket, _) in places.items()},
+            # A copy that is left out is no further row.
+            sieves=self._sieves and (Sieves(self._sieves.of) if copies else self._sieves),
         )
         return [replace(run, is_copy=copies) for run in runs]
 

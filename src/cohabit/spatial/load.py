@@ -28,7 +28,7 @@ from cohabit.tables.shuffle.blocks import SLOT
 from cohabit.tables.shuffle.exchange import WaitingBlocks
 from cohabit.tables.shuffle.partitioner import Partitioner
 from cohabit.tables.write.request import LAYOUTS, PARTITIONINGS, LoadRequest, SpaceOptions
-from cohabit.tables.write.run_writer import RunLayout
+from cohabit.tables.write.run_writer import RunLayout, Sieves
 from cohabit.tables.write.staging import Bucketing
 from cohabit.tables.write.target import LoadTarget
 from cohabit.tables.write.writes import GroupWrite
@@ -76,10 +76,16 @@ class StagedLayer:
         return Bucketing(cells, space)
 
     def write(
-        self, writes: GroupWrite, table: str, layout: RunLayout, colocate: bool, progress: Progress
+        self,
+        writes: GroupWrite,
+        table: str,
+        layout: RunLayout,
+        colocate: bool,
+        progress: Progress,
+        sieves: Sieves | None = None,
     ) -> list[Run]:
         on_progress = partial(progress, "writing")
-        writer = LayerWriter(writes, table, layout, colocate, on_progress, self._budget)
+        writer = LayerWriter(writes, table, layout, colocate, on_progress, self._budget, sieves)
         return writer.write(self._rows, _blocks_of(writes))
 
     def _settings(self, replaced: Group | None, request: LoadRequest) -> Space:

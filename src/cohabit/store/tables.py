@@ -1,7 +1,6 @@
 """The methods that load and change tables."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from cohabit.common.names import Names
@@ -45,22 +44,31 @@ class Tables(Queries):
         block_size: str | int | None = None,
         compression: str | None = None,
         dry_run: bool = False,
+        where: str | None = None,
+        tables: Mapping[str, Any] | None = None,
         **read_options: Any,
     ) -> "LoadReport":
         """Add one batch to a table, all of it or nothing, creating the store and table if need be.
 
         `source` is a file, glob, directory or URL, a list of those, or an Arrow-compatible frame.
+        Only the rows for which `where` holds are added. Its subqueries may also read `tables`.
         """
         from cohabit.ingest.options import ReadOptions
         from cohabit.spatial.load import SpatialLayers
         from cohabit.tables.load.pipeline import load
         from cohabit.tables.write.request import LoadRequest
 
-        condition = None
-        if replace_where is not None:
-            from cohabit.query.delete import condition_for
+        replaced = kept = None
+        if replace_where is not None or where is not None:
+            from cohabit.query.conditions import Conditions
 
-            condition = partial(condition_for, "--replace-where", replace_where)
+            conditions = Conditions(self._state, tables, self._progress)
+            if replace_where is not None:
+                replaced = conditions.of("--replace-where", replace_where)
+            if where is not None:
+                kept = conditions.of("--where", where)
+        elif tables:
+            raise UsageError("--table goes with a condition", "give --where too")
         request = LoadRequest(
             table=table,
             key=key,
@@ -72,7 +80,8 @@ class Tables(Queries):
             everywhere=everywhere,
             upsert=upsert,
             unique=unique,
-            replace_where=condition,
+            replace_where=replaced,
+            where=kept,
             region=region,
             spatial=spatial,
             layout=layout,
@@ -113,14 +122,45 @@ class Tables(Queries):
 
         return compact(self._checked(), flat(tables), self._progress)
 
-    def delete(self, table: str, where: str, *, dry_run: bool = False) -> "RewriteReport":
+    def delete(
+        self,
+        table: str,
+        where: str,
+        *,
+        dry_run: bool = False,
+        tables: Mapping[str, Any] | None = None,
+    ) -> "RewriteReport":
         """Delete the rows for which an SQL condition holds, all of them or none.
 
+        Its subqueries may read the store's tables, and the frames or files in `tables`.
         The table's copies under other keys are refreshed, so that they lose the rows too.
         """
+        from cohabit.query.conditions import Conditions
         from cohabit.query.delete import delete
 
-        return delete(self._checked(), table, where, dry_run, self._replanned, self._progress)
+        state = self._checked()
+        condition = Conditions(state, tables, self._progress).of("--where", where)
+        return delete(state, table, condition, dry_run, self._replanned, self._progress)
+
+    def alter(
+        self,
+        table: str,
+        *,
+        drop: Names = (),
+        rename: Mapping[str, str] | None = None,
+        types: Mapping[str, Any] | None = None,
+        null: Names = (),
+        dry_run: bool = False,
+    ) -> "RewriteReport":
+        """Drop, rename and retype columns, in one commit. Later loads follow the change.
+
+        A value that its new type does not hold stops it, unless it is spelled as one of `null`.
+        """
+        from cohabit.query.alter import alter
+        from cohabit.tables.maintain.column_changes import AlterRequest
+
+        request = AlterRequest(drop or (), rename or {}, types or {}, null or ())
+        return alter(self._checked(), table, request, dry_run, self._replanned, self._progress)
 
     def drop(self, *tables: str | Sequence[str]) -> "RewriteReport":
         """Remove tables, all of them or none."""

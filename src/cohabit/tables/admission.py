@@ -1,12 +1,13 @@
-"""Writes a batch that depends on its table's rows: through unique columns, or `--replace-where`.
+"""Writes a batch that depends on its table's rows: through unique columns, or a condition.
 
 Such loads take turns, so that they seldom spoil each other's work. Their safety comes from
 `Admission.record`, which refuses to commit if the table has rows that were not looked at.
 """
 
+from collections import Counter
 from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import pyarrow as pa
@@ -14,22 +15,23 @@ import pyarrow as pa
 from cohabit.catalog import changes, versions
 from cohabit.catalog import tables as catalog
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.records import Run, TableRecord
+from cohabit.catalog.records import Group, Run, TableRecord
 from cohabit.common import names
-from cohabit.common.column_types import conform, describe, is_text
+from cohabit.common.column_types import describe, is_text
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import counted
 from cohabit.errors import InputError, UsageError
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.read_view import viewing
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.tasks import Task, TaskMetrics, run_tasks
 from cohabit.tables.matching import matches, matching_rows, removals
 from cohabit.tables.read.duplicates import Uniqueness
 from cohabit.tables.read.snapshot import Snapshot, by_bucket, schema_of
 from cohabit.tables.rewrite import Rewrite, changed_meanwhile, own_rows, swap, write_rewrites
 from cohabit.tables.write.request import Condition, LoadRequest
-from cohabit.tables.write.run_writer import RunLayout
-from cohabit.tables.write.staging import HashedRows, StagedRows
+from cohabit.tables.write.run_writer import RunLayout, Sieves
+from cohabit.tables.write.sieve import RunSieve, outside
+from cohabit.tables.write.staging import StagedRows
 from cohabit.tables.write.target import LoadTarget
 from cohabit.tables.write.writes import GroupWrite
 
@@ -49,6 +51,12 @@ def unique_columns(target: LoadTarget, schema: pa.Schema) -> tuple[str, ...]:
                 "name columns with single values, such as numbers or text",
             )
     return tuple(names.resolve_columns(target.unique, schema.names, owner))
+
+
+def coming_record(target: LoadTarget, group: Group, layout: RunLayout) -> TableRecord:
+    """Describe a table with the columns that a load gives it, for the load's conditions."""
+    schema = layout.schema.serialize().to_pybytes()
+    return TableRecord(target.name, group, layout.key, layout.time, True, schema, {}, 0)
 
 
 def report_unique(
@@ -77,32 +85,19 @@ def _has_fractions(field: pa.Field) -> bool:
     return bool(pa.types.is_floating(kind) or (pa.types.is_decimal(kind) and kind.scale > 0))
 
 
-@dataclass(frozen=True)
-class _BucketSieve:
-    """Takes the duplicates out of the rows of one new run."""
-
-    uniqueness: Uniqueness
-    condition: Condition | None
-    stored: Sequence[Run]
-
-    def __call__(self, tables: list[pa.Table], task: TaskContext) -> list[pa.Table]:
-        # A duplicate never reaches a run, where the other rows are tested.
-        for table in tables if self.condition else ():
-            assert self.condition is not None
-            own = conform(table, self.condition.schema, keep_dictionaries=True)
-            if len(self.condition.rows(own, table.num_rows)) < table.num_rows:
-                raise _outside("rows")
-        return self.uniqueness.new_rows(task.reader, tables, self.stored)
-
-
 class Admission:
     """One attempt to add a batch to a table, as that is when the attempt has its turn."""
 
     def __init__(
-        self, writes: GroupWrite, target: LoadTarget, request: LoadRequest, layout: RunLayout
+        self,
+        writes: GroupWrite,
+        target: LoadTarget,
+        request: LoadRequest,
+        layout: RunLayout,
+        where: Condition | None,
     ) -> None:
-        self.duplicates = 0
-        """The rows of the batch that were left out."""
+        self.left_out = Counter[str]()
+        """The rows of the batch that were left out, by reason."""
         self.replaced = 0
         """The rows of the table that the condition has taken out."""
         self.rewritten: list[Run] = []
@@ -113,6 +108,7 @@ class Admission:
         self._condition: Condition | None = None
         self._table: Snapshot | None = None
         self._version: int | None = None
+        self._where = where
         if layout.unique or request.replace_where:
             self._look_up()
 
@@ -121,24 +117,27 @@ class Admission:
         stored = self._make_way(progress)
         if rows is None:
             return []
-        arguments = self._writes, self._target.name, self._layout, self._target.colocate, progress
-        if self._layout.unique:
-            assert isinstance(rows, HashedRows)
+        target, sieves = self._target, None
+        if self._layout.unique or self._where:
             # An upsert removes all rows that the batch could repeat.
-            sieve = partial(self._sieve, {} if self._request.upsert else by_bucket(stored))
-            runs = rows.write(*arguments, sieve)
-            self.duplicates = rows.count - own_rows(runs)
-            return runs
-        runs = rows.write(*arguments)
-        if self._condition is not None:
+            others = {} if self._request.upsert else by_bucket(stored)
+            sieves = Sieves(partial(self._sieve, others), self.left_out)
+        runs = rows.write(
+            self._writes, target.name, self._layout, target.colocate, progress, sieves
+        )
+        if self._condition is not None and not self._layout.unique:
             own, checking = [run for run in runs if not run.is_copy], partial(progress, "checking")
             found = matches(self._writes.cluster, self._condition, own, checking)
-            if outside := own_rows(own) - matching_rows(found):
-                raise _outside(counted(outside, "row"))
+            if count := own_rows(own) - matching_rows(found):
+                raise outside(counted(count, "row"))
         return runs
 
     def record(self, db: Transaction, commit: int) -> None:
         """Swap the rewritten runs in the catalog, or raise if the table has changed meanwhile."""
+        # Otherwise a person who was erased while this load ran would come back with it.
+        for other, version in self._where.read.items() if self._where else ():
+            if _last_version(db, other) != version:
+                raise changed_meanwhile(other)
         if self._table is None or self._request.replace:
             return
         name, now = self._target.name, self._unchanged(db)
@@ -158,12 +157,11 @@ class Admission:
         with viewing(self._writes.cluster) as (db, view):
             stored = None if self._request.replace else self._unchanged(db)
             self._version = _last_version(db, name)
-        empty = TableRecord(name, self._writes.group, layout.key, layout.time, True, b"", {}, 0)
-        schema = layout.schema.serialize().to_pybytes()
-        record = replace(stored or empty, arrow_schema=schema, unique=layout.unique)
+        coming = coming_record(self._target, self._writes.group, layout)
+        record = replace(stored or coming, arrow_schema=coming.arrow_schema, unique=layout.unique)
         self._table = Snapshot(record, view)
         if self._request.replace_where is not None:
-            self._condition = self._request.replace_where(self._table)
+            self._condition = self._request.replace_where(record)
 
     def _unchanged(self, db: Transaction) -> TableRecord | None:
         """Return the table's record, and raise unless the batch was read for just that table."""
@@ -227,20 +225,25 @@ class Admission:
 
     def _sieve(
         self, stored: Mapping[int, list[Run]], bucket: int, written: Sequence[Run]
-    ) -> _BucketSieve:
+    ) -> RunSieve:
         runs = [*stored.get(bucket, ()), *written]
-        return _BucketSieve(self._uniqueness, self._condition, runs)
+        uniqueness = self._uniqueness if self._layout.unique else None
+        return RunSieve(self._where, self._condition, uniqueness, runs)
 
 
 @contextmanager
 def admitting(
-    writes: GroupWrite, target: LoadTarget, request: LoadRequest, layout: RunLayout
+    writes: GroupWrite,
+    target: LoadTarget,
+    request: LoadRequest,
+    layout: RunLayout,
+    where: Condition | None,
 ) -> Iterator[Admission]:
     """Begin to write a batch, after other writers of the table if it depends on its rows."""
     with ExitStack() as stack:
         if (layout.unique or request.replace_where) and not request.replace:
             stack.enter_context(rewriting_lock(writes.cluster.directory, [target.name]))
-        yield Admission(writes, target, request, layout)
+        yield Admission(writes, target, request, layout, where)
 
 
 def _last_version(db: Transaction, table: str) -> int | None:
@@ -250,10 +253,3 @@ def _last_version(db: Transaction, table: str) -> int | None:
 
 def _paths(runs: Sequence[Run]) -> set[str]:
     return {run.file.path for run in runs}
-
-
-def _outside(rows: str) -> InputError:
-    return InputError(
-        f"the batch has {rows} for which --replace-where is false or null",
-        "nothing was committed; widen the condition, or leave those rows out of the input",
-    )

@@ -13,7 +13,7 @@ import pyarrow as pa
 from cohabit.catalog import objects, versions
 from cohabit.catalog import tables as catalog
 from cohabit.catalog.database import Transaction
-from cohabit.catalog.records import Content, Group, Run, TableRecord
+from cohabit.catalog.records import Alterations, Content, Group, Run, TableRecord
 from cohabit.catalog.versions import Action, Change
 from cohabit.common import names
 from cohabit.common.column_types import is_text
@@ -27,12 +27,13 @@ from cohabit.errors import ConflictError, InputError, StoreError
 from cohabit.files.commit import journal
 from cohabit.files.commit.creation import open_or_create
 from cohabit.files.runtime.cluster import StoreState, open_cluster, store_exists
+from cohabit.ingest.alterations import followed_options
 from cohabit.ingest.options import REMEMBERED, ReadOptions
 from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.seen_objects import SeenObjects
 from cohabit.ingest.sources import is_stream
 from cohabit.ingest.survey import Head, Ledger
-from cohabit.tables.admission import admitting, report_unique, unique_columns
+from cohabit.tables.admission import admitting, coming_record, report_unique, unique_columns
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.read.snapshot import marked, schema_of
 from cohabit.tables.rewrite import own_rows
@@ -40,6 +41,7 @@ from cohabit.tables.upsert import Displaced, displace
 from cohabit.tables.write.loaded_input import loaded_input
 from cohabit.tables.write.request import LoadRequest
 from cohabit.tables.write.run_writer import RunLayout
+from cohabit.tables.write.sieve import DUPLICATES, FILTERED, report_undecided
 from cohabit.tables.write.staging import Bucketing, StagedRows
 from cohabit.tables.write.target import new_group, resolve
 from cohabit.tables.write.writes import GroupWrite, writing
@@ -70,6 +72,8 @@ class LoadReport:
     """After a dry run, some rows with the types that they would have."""
     duplicate_rows: int = 0
     """The rows that were left out, as an earlier row has their key and unique values."""
+    filtered_rows: int = 0
+    """The rows that were left out, as `where` does not hold for them."""
 
 
 class Publisher:
@@ -197,13 +201,14 @@ class Publisher:
         unique = unique_columns(target, schema)
         layout = RunLayout(schema, expected.key, expected.time, compression, unique)
         wanted = Group(target.name, key_kinds, buckets, target.everywhere, space)
+        where = self.request.where and self.request.where(coming_record(target, wanted, layout))
         # Only now, so that a first load that fails leaves no store behind.
         cluster = open_or_create(self._store)
         with cluster.catalog.read() as db:
             group = self._group(db, wanted, inputs)
         with (
             writing(cluster, group) as writes,
-            admitting(writes, target, self.request, layout) as admission,
+            admitting(writes, target, self.request, layout, where) as admission,
         ):
             runs = admission.write(rows, self._progress)
             displaced = self._displace(writes) if self._displace else None
@@ -243,8 +248,9 @@ class Publisher:
         # Only a file's types are inferred.
         typed = self._options.column_types if contents else set(map(names.fold, unique))
         report_unique(before, target.name, layout, typed)
-        if admission.duplicates and self.request.must_be_new:
-            left_out = counted(admission.duplicates, "duplicate row")
+        report_undecided(admission.left_out)
+        if (duplicates := admission.left_out[DUPLICATES]) and self.request.must_be_new:
+            left_out = counted(duplicates, "duplicate row")
             notice(f"left out {left_out}, as {names.show(target.name)} has unique columns")
         return LoadReport(
             target.name,
@@ -252,7 +258,8 @@ class Publisher:
             len(runs),
             sum(run.file.size for run in runs),
             replaced_rows=displaced.rows if displaced else admission.replaced,
-            duplicate_rows=admission.duplicates,
+            duplicate_rows=duplicates,
+            filtered_rows=admission.left_out[FILTERED],
         )
 
     def _change(self, runs: Sequence[Run], contents: Sequence[Content]) -> Change:
@@ -271,9 +278,8 @@ class Publisher:
         return self.request.compression or (table.compression if table else None)
 
     def _evolution_from(self, table: TableRecord | None) -> SchemaEvolution:
-        evolution = SchemaEvolution(
-            {name for name, kind in self._options.column_types.items() if is_text(kind)}
-        )
+        given = followed_options(self._options, self.target.expected).column_types
+        evolution = SchemaEvolution({name for name, kind in given.items() if is_text(kind)})
         if table is not None:
             evolution.add(schema_of(table), table.extents, "the table")
         return evolution
@@ -318,7 +324,7 @@ class Publisher:
             replace(group, name=now.name) != wanted
             or (now.everywhere, now.is_layer) != (ours.everywhere, ours.is_layer)
             or (now.expected.required, now.colocate) != (ours.expected.required, ours.colocate)
-            or now.unique != ours.unique
+            or (now.unique, now.expected.alterations) != (ours.unique, ours.expected.alterations)
             or not loaded.issubset(present)
             or (may_overlap and not self._options.again)
         ):
@@ -356,6 +362,7 @@ class Publisher:
             compression=self._compression(now.appends_to),
             derivation=self.request.derivation,
             unique=unique,
+            alterations=self._alterations(db, evolution.schema),
         )
         catalog.save_table(db, record)
         if self.request.replace:
@@ -368,6 +375,22 @@ class Publisher:
             and is_text(evolution.fields[names.fold(old.name)].type)
             for old in (schema_of(now.appends_to) if now.appends_to else ())
         )
+
+    def _alterations(self, db: Transaction, schema: pa.Schema) -> Alterations:
+        """Return what later loads are still to follow. A replacement finds its own types."""
+        table = catalog.find_table(db, self.target.name)
+        before = table.alterations if table else Alterations()
+        after = before.fitted(schema.names)
+        # Only a stream of shapes, which cannot be read again, gets here with such a column.
+        back = [
+            name for name in before.names.keys() - after.names if names.find(name, schema.names)
+        ]
+        if back and not (self.request.must_be_new or self.request.replace):
+            raise StoreError(
+                f"column {names.show(back[0])} was dropped or renamed while the input was read",
+                "nothing was committed; try again",
+            )
+        return after._replace(types={}) if self.request.replace else after
 
     def _conflict(self) -> ConflictError:
         return ConflictError(

@@ -36,7 +36,7 @@ _TINY_BYTES = 128 * KIB
 
 @dataclass(frozen=True)
 class RewriteReport:
-    """What `compact`, `delete`, `drop` or `rebucket` has done."""
+    """What `alter`, `compact`, `delete`, `drop` or `rebucket` has done."""
 
     tables: tuple[str, ...]
     rows: int = 0
@@ -55,6 +55,8 @@ class Rewrite:
     sources: Sequence[Run]
     keep: Callable[[pa.Table, TaskContext], pa.Table] | None = None
     """The rows of a source that stay. Some must."""
+    read_as: pa.Schema | None = None
+    """The columns that `keep` is given, if they are not those that are written."""
 
     @property
     def memory_bytes(self) -> int:
@@ -172,6 +174,8 @@ def _rows_in_order(
     """Yield a rewrite's rows in lists of tables. Each list, once sorted, follows the last."""
     order = (*layout.key, layout.time) if layout.time else layout.key
     scan = Scan(rewrite.sources, layout.schema, layout.key, sorted_by=order, only_copies=True)
+    if rewrite.read_as is not None:
+        scan = Scan(rewrite.sources, rewrite.read_as, (), only_copies=True)
     if rewrite.keep is not None or not layout.key:
         tables = (read_whole(task.reader, run, scan) for run in rewrite.sources)
         yield [rewrite.keep(table, task) if rewrite.keep else table for table in tables]

@@ -6,6 +6,7 @@ from cohabit.cli.input_options import InputOptions
 from cohabit.cli.options import (
     BlockSize,
     Compression,
+    GivenTables,
     Layout,
     Partitioning,
     StoreOption,
@@ -13,6 +14,7 @@ from cohabit.cli.options import (
     Texts,
     argument,
     flag,
+    given_tables,
     grouped,
     option,
 )
@@ -52,6 +54,10 @@ def load(
     replace_where: Annotated[
         Text, option("--replace-where", "SQL", "Swap the rows for which this holds for these.")
     ] = None,
+    where: Annotated[
+        Text, option("--where", "SQL", "Load only the rows for which this holds.")
+    ] = None,
+    tables: GivenTables = None,
     unique: Annotated[
         Texts,
         option("--unique", "COLUMNS", "Never hold two rows with the same key and these."),
@@ -101,6 +107,8 @@ def load(
             upsert=upsert,
             unique=unique[0] if unique and len(unique) == 1 else unique,
             replace_where=replace_where,
+            where=where,
+            tables=given_tables(tables),
             compact=not no_compact,
             compression=compression,
             region=region,
@@ -133,6 +141,8 @@ def load(
     summary += f" in {report.seconds:.2f} s"
     if report.rejected_rows:
         summary += f"; {counted(report.rejected_rows, 'bad row')} kept in {reading.rejects}"
+    if report.filtered_rows:
+        summary += f"; --where left out {counted(report.filtered_rows, 'row')}"
     if report.duplicate_rows:
         summary += f"; left out {counted(report.duplicate_rows, 'duplicate')}"
     if upsert or replace_where is not None:

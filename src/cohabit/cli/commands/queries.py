@@ -7,7 +7,7 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING, Annotated
 
 import cohabit
-from cohabit.cli.options import Text, argument, flag, grouped, option
+from cohabit.cli.options import GivenTables, Text, argument, flag, given_tables, grouped, option
 from cohabit.cli.query_options import IntoKey, IntoTime, QueryOptions, deliver
 from cohabit.cli.repeats import App, by_name
 from cohabit.cli.startup import start_duckdb
@@ -76,9 +76,7 @@ def sql(
     param: Annotated[
         list[str] | None, option("--param", "[NAME=]VALUE", "The value of $NAME, or of the next ?.")
     ] = None,
-    table: Annotated[
-        list[str] | None, option("--table", "NAME=FILE", "Read a file as a table, unloaded.")
-    ] = None,
+    table: GivenTables = None,
     timezone: Annotated[
         Text, option("--timezone", "ZONE", "The query's; UTC unless given.")
     ] = None,
@@ -92,7 +90,7 @@ def sql(
     """Run a SELECT over the tables, or open a shell."""
     if as_json and not explain:
         raise UsageError("--json goes with --explain", "-o FILE.jsonl writes the rows as JSON")
-    lent = _lent_tables(table or [])
+    lent = given_tables(table)
     start_duckdb()
 
     def execute(text: str) -> None:
@@ -125,13 +123,6 @@ def sql(
         from cohabit.cli.shell import shell
 
         shell(cohabit.open(options.store), lent, execute)
-
-
-def _lent_tables(given: list[str]) -> dict[str, str]:
-    pairs = [each.partition("=") for each in given]
-    if not all(name and file for name, _, file in pairs):
-        raise UsageError("--table takes NAME=FILE", "as in --table mine=mine.csv")
-    return by_name("--table", ((name, file) for name, _, file in pairs))
 
 
 def _query_text(query: str) -> str:

@@ -2,18 +2,22 @@
 
 from typing import TYPE_CHECKING, Annotated
 
+from cohabit.cli.input_options import TYPES, column_types
 from cohabit.cli.options import (
     BlockSize,
     DryRun,
+    GivenTables,
     Layout,
     MemoryLimit,
     Partitioning,
     StoreOption,
+    Texts,
     argument,
     flag,
+    given_tables,
     option,
 )
-from cohabit.cli.repeats import App
+from cohabit.cli.repeats import App, named_values
 from cohabit.cli.startup import keep_arrow_from_pandas
 from cohabit.cli.terminal import opened, say
 from cohabit.common.units import counted, format_bytes
@@ -66,17 +70,48 @@ def compact(
 def delete(
     table: Annotated[str, argument("TABLE", "The table to delete from.")],
     where: Annotated[str, option("--where", "SQL", "Delete the rows for which this holds.")],
+    tables: GivenTables = None,
     dry_run: DryRun = False,
     store: StoreOption = None,
 ) -> None:
     """Delete some rows of a table."""
     with opened(store) as target:
-        report = target.delete(table, where, dry_run=dry_run)
+        report = target.delete(table, where, dry_run=dry_run, tables=given_tables(tables))
     say(
         f"{'would delete' if dry_run else 'deleted'} {counted(report.rows, 'row')}"
         f" from {counted(report.replaced_files, 'file')} of {report.tables[0]}"
         + (f"; {_UNDO}" if report.rows and not dry_run else "")
     )
+
+
+@app.command()
+def alter(
+    table: Annotated[str, argument("TABLE", "The table to change.")],
+    drop: Annotated[Texts, option("--drop", "COLUMN", "Remove a column.")] = None,
+    rename: Annotated[Texts, option("--rename", "OLD=NEW", "Give a column another name.")] = None,
+    types: Annotated[Texts, option("--type", "COLUMN=TYPE", TYPES)] = None,
+    null: Annotated[
+        Texts, option("--null", "[COLUMN=]TEXT", "With --type, a value that becomes null.")
+    ] = None,
+    dry_run: DryRun = False,
+    store: StoreOption = None,
+) -> None:
+    """Drop, rename or retype columns."""
+    new_names = named_values("--rename", rename, "OLD=NEW", "uid=user_id")
+    with opened(store) as target:
+        report = target.alter(
+            table,
+            drop=drop[0] if drop and len(drop) == 1 else drop or (),
+            rename=new_names,
+            types=column_types(types),
+            null=null or (),
+            dry_run=dry_run,
+        )
+    rewritten = f"{counted(report.rows, 'row')} in {counted(report.replaced_files, 'file')}"
+    if dry_run:
+        say(f"would alter {report.tables[0]}, and rewrite {rewritten}")
+    else:
+        say(f"altered {report.tables[0]}, and rewrote {rewritten}; {_UNDO}")
 
 
 @app.command()

@@ -46,4 +46,4 @@ def _has_header(sample: Sample) -> bool:
         )
     lines = (line for line in sample.lines[:5] if not line.startswith("#"))
     cells = [cell.strip('" ') for line in lines for cell in re.split("[,;\t|]", line[:100_000])]
-    return any(names.find(name, cells) for name in sample.expected.key)
+    return any(names.find(name, cells) for name in sample.expected.key_names)

@@ -40,7 +40,7 @@ def find_header(rows: Rows, expected: TableConstraints) -> HeaderCandidate | Non
     if not filled:
         return None
     usual_width = Counter(len(row) for _, row in reversed(filled)).most_common(1)[0][0]
-    required = {names.fold(name) for name in expected.required}
+    required = {names.fold(name) for name in expected.with_former(expected.required)}
 
     def rank(index: int, row: Sequence[str]) -> tuple[int, bool, bool, int]:
         cells = [names.fold(cell) for cell in row if cell.strip()]

@@ -74,7 +74,7 @@ def _wrapper(sample: Sample) -> str | None:
 
 
 def _key_fields(sample: Sample) -> set[str]:
-    folded = set(map(names.fold, sample.expected.key))
+    folded = set(map(names.fold, sample.expected.key_names))
     return folded | {name.partition(".")[0] for name in folded}
 
 

@@ -101,7 +101,7 @@ class WorkbookReader:
             if not all(map(is_blank, rows)):
                 filled.append(name)
                 header = find_header(rows, expected)
-                if header is not None and header.required_found == len(expected.required):
+                if header is not None and header.required_found >= len(expected.required):
                     fitting.append(name)
         candidates = fitting or filled or workbook.sheet_names[:1]
         if len(candidates) > 1:

@@ -70,9 +70,9 @@ def run_sql(cluster: Cluster, text: str, options: SqlOptions, progress: Progress
         result._outcome = outcome
         return result
     if given is not None:
-        from cohabit.query.sql.given import add_given
+        from cohabit.query.sql.given import add_given, read_given
 
-        add_given(tables, given, cluster.directory)
+        add_given(tables, read_given(given, cluster.directory))
     inner = result_of(
         SqlRequest(command.query if command else text, parameters, _zone(options.timezone))
     )

@@ -1,5 +1,6 @@
 """Reads a load's input, and stages its rows. Here it is done in the calling process."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -9,7 +10,7 @@ from typing import Any, Protocol
 
 import pyarrow as pa
 
-from cohabit.catalog.records import Content
+from cohabit.catalog.records import Content, Group
 from cohabit.common import arrays
 from cohabit.common.column_types import conform
 from cohabit.common.feedback import Progress
@@ -20,12 +21,17 @@ from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.repeats import changed_files, report_changed, report_skipped
 from cohabit.ingest.seen_objects import NONE_SEEN
+from cohabit.ingest.sources import Spool
 from cohabit.ingest.survey import Head
 from cohabit.ingest.urls import RemoteFile
-from cohabit.tables.admission import unique_columns
+from cohabit.tables.admission import coming_record, unique_columns
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.publish import LoadReport, Publisher
+from cohabit.tables.write.request import MakeCondition
+from cohabit.tables.write.run_writer import RunLayout
+from cohabit.tables.write.sieve import FILTERED, filtered, report_undecided
 from cohabit.tables.write.staging import HashBuffer, Layers, RowBuffer, StagedRows
+from cohabit.tables.write.target import LoadTarget
 
 _SHOWN_ROWS = 10
 
@@ -102,17 +108,23 @@ class LocalReader:
     def tried(self, publisher: Publisher) -> LoadReport:
         """Read all of the input as a load would, and keep only its first rows."""
         batch = self._batch(publisher)
+        target, where = publisher.target, publisher.request.where
         while True:
             evolution = publisher.new_evolution().allowing(batch.made_text)
+            tables: Iterator[pa.Table] = (table for table, _ in self._pieces(batch, evolution))
+            left_out = Counter[str]()
+            if where is not None:
+                tables = self._filtered(where, target, evolution, tables, batch, left_out)
             first, count = list[pa.Table](), 0
-            for table, _ in self._pieces(batch, evolution):
+            for table in tables:
                 if table.num_rows and count < _SHOWN_ROWS:
                     first.append(table[: _SHOWN_ROWS - count])
                 count += table.num_rows
             if batch.is_final():
                 break
         if count:
-            unique_columns(publisher.target, evolution.schema)
+            unique_columns(target, evolution.schema)
+        report_undecided(left_out)
         report_changed(self._changed(batch, publisher), None)
         rows = [conform(table, evolution.schema) for table in first]
         return LoadReport(
@@ -121,11 +133,34 @@ class LocalReader:
             rejected_rows=self.input.rejects.count,
             skipped_inputs=len(batch.skipped),
             formats=batch.formats,
+            filtered_rows=left_out[FILTERED],
             first_rows=pa.concat_tables([arrays.empty_table(evolution.schema), *rows]),
         )
 
     def close(self) -> None:
         self._stack.close()
+
+    def _filtered(
+        self,
+        where: MakeCondition,
+        target: LoadTarget,
+        evolution: SchemaEvolution,
+        tables: Iterator[pa.Table],
+        batch: Batch,
+        left_out: Counter[str],
+    ) -> Iterator[pa.Table]:
+        """Yield the rows that meet a condition. They wait until all columns' types are known."""
+        with closing(Spool(self._scratch)) as spool:
+            waiting = [spool.add(pa.BufferReader(arrays.to_ipc(t, None))) for t in tables if len(t)]
+            if not waiting or batch.must_read_again():
+                return
+            layout = RunLayout(evolution.schema, (), None)
+            condition = where(coming_record(target, Group(target.name, (), 1), layout))
+            for opened in waiting:
+                with opened() as stream:
+                    yield filtered(
+                        condition, arrays.from_ipc(pa.py_buffer(stream.read())), left_out
+                    )
 
     def _batch(self, publisher: Publisher) -> Batch:
         source = self.input

@@ -176,7 +176,7 @@ class _Refill:
         elif any(not load.contents and load.added_rows for load in loads):
             reason = "their files also had rows from a frame or a query"
         elif any(load.number < self._retyped_by for load in loads):
-            reason = "a column has become text, or the key has changed its type, since their load"
+            reason = "a column has changed its type, or taken another's name, since their load"
         elif missing := list({c.source: None for load in loads for c in self._missing(load)}):
             listed = ", ".join(missing[:_MOST_NAMED])
             more = " and more, which `cohabit history` lists" if missing[_MOST_NAMED:] else ""

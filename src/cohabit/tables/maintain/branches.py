@@ -155,8 +155,8 @@ def _appended(side: _BranchTable, base: _BranchTable) -> _RunsToCopy | None:
     """
     record, table = side.record, base.record
     is_alike = (record.group, record.key, record.time) == (table.group, table.key, table.time)
-    # Each branch has kept out only the duplicates of its own rows.
-    if record.unique or table.unique:
+    # Each branch has kept out only the duplicates of its own rows, and the columns that it dropped.
+    if record.unique or table.unique or record.alterations != table.alterations:
         return None
     if not is_alike or any(version.action != "append" for version in side.changed):
         return None

@@ -132,8 +132,12 @@ class SnapshotIdentity(NamedTuple):
 class StoreSnapshot:
     """All the tables of a store at one commit, with the views and macros that it has now."""
 
-    def __init__(self, cluster: Cluster, as_of: AsOf | None = None, *, lends: bool = False) -> None:
+    def __init__(
+        self, cluster: Cluster, as_of: AsOf | TableRecord | None = None, *, lends: bool = False
+    ) -> None:
         # If it `lends` its tables, they may be cached. Keep its `view` while they are read.
+        # A record for `as_of` is a table's coming definition, with which queries are only planned.
+        coming, as_of = (as_of, None) if isinstance(as_of, TableRecord) else (None, as_of)
         self.cluster = cluster
         self.offers_copies = True
         self.identity: SnapshotIdentity | None = None
@@ -156,6 +160,9 @@ class StoreSnapshot:
                 )
             else:
                 self._add_versions(db)
+        if coming is not None:
+            self._found[names.fold(coming.name)] = Snapshot(coming, self.view)
+            self.identity, self.offers_copies = None, False
         readable = (each for each in self._found.values() if isinstance(each, Snapshot))
         self.names = [each.record.name for each in readable]
         self.views = [each.name for each in self.stored_sql.values() if each.kind == "view"]

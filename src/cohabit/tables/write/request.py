@@ -9,11 +9,11 @@ import pyarrow as pa
 from cohabit.catalog.records import Derivation, TableRecord
 from cohabit.catalog.versions import Version
 from cohabit.common import names
+from cohabit.common.column_types import conform
 from cohabit.common.compiled import Int64s
 from cohabit.common.names import Names
 from cohabit.errors import UsageError
 from cohabit.tables.read.run_filter import RunFilter
-from cohabit.tables.read.snapshot import Snapshot
 
 LAYOUTS = ("cells", "blocks")
 PARTITIONINGS = ("disjoint", "rtree", "grid")
@@ -37,6 +37,17 @@ class Condition(NamedTuple):
     """Returns the numbers of the rows that pass, given those columns and the count of all rows."""
     selection: RunFilter
     """The runs that can have such rows."""
+    undecided: Callable[[pa.Table, int], int]
+    """Counts the rows for which it is null, given the same as `rows`."""
+    read: Mapping[str, int]
+    """The version of each table that its subqueries have read."""
+
+    def passing(self, table: pa.Table) -> Int64s:
+        """Return the numbers of a batch's rows that pass. A column that it lacks is null."""
+        return self.rows(conform(table, self.schema, keep_dictionaries=True), table.num_rows)
+
+
+MakeCondition = Callable[[TableRecord], Condition]
 
 
 @dataclass(frozen=True)
@@ -55,8 +66,10 @@ class LoadRequest:
     upsert: bool = False
     unique: Names | None = None
     """None keeps what the table has, and no names end that."""
-    replace_where: Callable[[Snapshot], Condition] | None = None
+    replace_where: MakeCondition | None = None
     """Makes the condition, for the table with the columns that it has after the load."""
+    where: MakeCondition | None = None
+    """The same for the condition that the batch's rows have to meet."""
     region: str | None = None
     spatial: bool = False
     layout: str | None = None

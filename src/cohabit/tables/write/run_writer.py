@@ -1,7 +1,8 @@
 """Sorts each bucket of a batch, and writes it as Parquet to the bucket's nodes."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import groupby, zip_longest
 from operator import attrgetter
@@ -41,10 +42,20 @@ _USUAL_RATIO = 0.5
 _MOST_OVERHEAD = 64 * KIB
 _MARGIN = 1.1
 
-Sieve = Callable[[list[pa.Table], TaskContext], list[pa.Table]]
-"""Returns those of a new run's rows that are to be stored. It gets them in the input's order."""
-SieveOf = Callable[[int, Sequence[Run]], Sieve]
-"""Makes a sieve for a bucket, given the runs that the batch has there so far."""
+Sieve = Callable[[list[pa.Table], TaskContext, Counter[str]], list[pa.Table]]
+"""Returns those of a new run's rows that are to be stored, and counts the others by reason.
+
+It gets them in the input's order.
+"""
+
+
+@dataclass(frozen=True)
+class Sieves:
+    """Takes rows out of a batch, in the tasks that write it."""
+
+    of: Callable[[int, Sequence[Run]], Sieve]
+    """Makes a sieve for a bucket, given the runs that the batch has there so far."""
+    left_out: Counter[str] = field(default_factory=Counter)
 
 
 @dataclass(frozen=True)
@@ -109,22 +120,24 @@ def write_runs(
     budget: MemoryBudget | None = None,
     slots: Mapping[int, int] | None = None,
     recent: Recent | None = None,
-    sieve_of: SieveOf | None = None,
+    sieves: Sieves | None = None,
 ) -> list[Run]:
     """Write a batch's buckets as sorted runs, and return those.
 
     With `slots`, only those buckets of `rows` are written, each to the bucket that it names.
     """
     most_bytes = RUN_BYTES if budget is None else RUN_BYTES // 4
-    tasks = commit.slots if layout.key and sieve_of is None else 1
+    tasks = commit.slots if layout.key and sieves is None else 1
     planned = list(_in_runs(rows, most_bytes, slots, tasks))
     ratio, overhead = _USUAL_RATIO, 1
     if planned and commit.least_room() < sum(2 * run.size + _MOST_OVERHEAD for run in planned):
         ratio, overhead = _measured(commit.storage, max(planned, key=lambda run: run.size), layout)
     done: list[Run] = []
-    for turn in _in_turns(planned) if sieve_of else [planned]:
+    for turn in _in_turns(planned) if sieves else [planned]:
         earlier = by_bucket(done)
-        sieves = [sieve_of and sieve_of(run.bucket, earlier.get(run.bucket, ())) for run in turn]
+        own = [
+            sieves.of(run.bucket, earlier.get(run.bucket, ())) if sieves else None for run in turn
+        ]
         pieces = [
             WriteJob(
                 locator_of(run.slot),
@@ -133,10 +146,13 @@ def write_runs(
                 takes_from_driver=rows.is_on_driver,
                 near=run.slices.node,
             )
-            for run, sieve in zip(turn, sieves, strict=True)
+            for run, sieve in zip(turn, own, strict=True)
         ]
         written = commit.write(data_set, pieces, on_progress, budget, rows.make_again)
-        done += [run for runs in written for run in runs]
+        for runs, left_out in written:
+            done += runs
+            if sieves is not None:
+                sieves.left_out.update(left_out)
     return done
 
 
@@ -165,19 +181,20 @@ def _write_run(
     sieve: Sieve | None,
     destination: Destination,
     task: TaskContext,
-) -> list[Run]:
-    parts = {run.label: run.slices.read(task.storage)}
+) -> tuple[list[Run], Counter[str]]:
+    parts, left_out = {run.label: run.slices.read(task.storage)}, Counter[str]()
     if sieve is not None:
-        parts[run.label] = sieve(parts[run.label], task)
+        parts[run.label] = sieve(parts[run.label], task, left_out)
         if not parts[run.label]:
-            return []
+            return [], left_out
     if recent is not None and run.size >= LEAST_DIVIDED_BYTES:
         divided = recent.divided(arrays.concatenate(parts.pop(run.label)))
         parts = {f"{run.label}-t{age}": [divided.pop(0)] for age in range(len(divided))}
-    return [
+    runs = [
         write_run(tables, layout, run.bucket, label, destination, task.storage)
         for label, tables in parts.items()
     ]
+    return runs, left_out
 
 
 def write_run(

@@ -18,7 +18,7 @@ from cohabit.tables.shuffle.blocks import BucketedRows
 from cohabit.tables.shuffle.exchange import WaitingBlocks
 from cohabit.tables.shuffle.partitioner import Partitioner
 from cohabit.tables.write.request import LoadRequest
-from cohabit.tables.write.run_writer import Recent, RunLayout, SieveOf, write_runs
+from cohabit.tables.write.run_writer import Recent, RunLayout, Sieves, write_runs
 from cohabit.tables.write.target import LoadTarget
 from cohabit.tables.write.writes import GroupWrite
 
@@ -40,7 +40,13 @@ class StagedRows(Protocol):
         """Return the target group's bucketing, or for a new group one that suits the rows."""
 
     def write(
-        self, writes: GroupWrite, table: str, layout: RunLayout, colocate: bool, progress: Progress
+        self,
+        writes: GroupWrite,
+        table: str,
+        layout: RunLayout,
+        colocate: bool,
+        progress: Progress,
+        sieves: Sieves | None = None,
     ) -> list[Run]: ...
 
 
@@ -92,10 +98,6 @@ class HashedRows:
     def has_rows(self) -> bool:
         return self._rows.rows > 0
 
-    @property
-    def count(self) -> int:
-        return self._rows.rows
-
     def bucketing(self, target: LoadTarget, request: LoadRequest) -> Bucketing:
         return Bucketing(self._rows.buckets)
 
@@ -106,7 +108,7 @@ class HashedRows:
         layout: RunLayout,
         colocate: bool,
         progress: Progress,
-        sieve_of: SieveOf | None = None,
+        sieves: Sieves | None = None,
     ) -> list[Run]:
         return write_runs(
             writes.to(table),
@@ -117,7 +119,7 @@ class HashedRows:
             on_progress=partial(progress, "writing"),
             budget=self._budget,
             recent=self._recent,
-            sieve_of=sieve_of,
+            sieves=sieves,
         )
 
 

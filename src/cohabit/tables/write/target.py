@@ -12,6 +12,7 @@ from cohabit.catalog.database import Transaction
 from cohabit.catalog.nodes import read_config
 from cohabit.catalog.records import Group, TableRecord
 from cohabit.common import names
+from cohabit.common.names import Names
 from cohabit.common.units import counted
 from cohabit.errors import UsageError
 from cohabit.ingest.options import TableConstraints
@@ -60,7 +61,16 @@ def directory_of(table: str) -> str:
 
 def resolve(db: Transaction | None, request: LoadRequest) -> LoadTarget:
     """Check a request against the catalog, and return its target. With no store, `db` is None."""
-    target = _target(db, _with_one_time(db, request))
+    table = catalog.find_table(db, request.table) if db and names.is_plain(request.table) else None
+    request = _with_one_time(table, request)
+    # A query's result has just the columns that it names.
+    follows = table is not None and not request.must_be_new and any(table.alterations)
+    if table is not None and follows:
+        request = _with_present_names(table, request)
+    target = _target(db, request)
+    if table is not None and follows:
+        expected = replace(target.expected, alterations=table.alterations)
+        target = replace(target, expected=expected)
     before = target.group or target.replaces
     region = before.region if before else None
     region = region if request.region is None else _region(db, request.region)
@@ -111,12 +121,29 @@ def _check_keeps_apart(table: TableRecord, key: tuple[str, ...]) -> None:
         )
 
 
-def _with_one_time(db: Transaction | None, request: LoadRequest) -> LoadRequest:
+def _with_present_names(table: TableRecord, request: LoadRequest) -> LoadRequest:
+    """Let `--key`, `--time` and `--unique` name columns as they were before an `alter`."""
+    known = [*schema_of(table).names, *table.alterations.names]
+
+    def present(name: str) -> str:
+        return table.alterations.present_name(name) or name
+
+    def all_present(given: Names | None) -> Names | None:
+        is_listed = given and isinstance(given, Iterable)
+        return list(map(present, names.split(given, known))) if given and is_listed else given
+
+    return replace(
+        request,
+        key=all_present(request.key),
+        time=request.time and present(request.time),
+        unique=all_present(request.unique),
+        key_kinds={names.fold(present(name)): kind for name, kind in request.key_kinds.items()},
+    )
+
+
+def _with_one_time(existing: TableRecord | None, request: LoadRequest) -> LoadRequest:
     if request.time is None or "," not in request.time or request.must_be_new:
         return request
-    existing = (
-        catalog.find_table(db, request.table) if db and names.is_plain(request.table) else None
-    )
     if existing and names.find(request.time, [existing.time or ""]):
         return request
     return replace(request, time=joined_name(request.time))
@@ -299,6 +326,7 @@ def constraints_of(table: TableRecord) -> TableConstraints:
         large_integers=frozenset(large),
         is_layer=table.group.space is not None,
         group_crs=_crs_of(table.group),
+        alterations=table.alterations,
     )
 
 

@@ -81,7 +81,7 @@ def _enveloped(sample: Sample, envelope: LineFormat) -> "Enveloped":
     inner = _inner(inside, is_syslog) or (haproxy.Connections() if is_haproxy else None)
     if (
         inner is None
-        and names.find("host", sample.expected.key)
+        and names.find("host", sample.expected.key_names)
         and not isinstance(envelope, PrefixedLines)
     ):
         inner = WebLog(inside)
@@ -91,6 +91,10 @@ def _enveloped(sample: Sample, envelope: LineFormat) -> "Enveloped":
             f"it is read as {envelope.name}, and its first messages do not match --log-format"
         )
     return found
+
+
+def _is_of_syslog(sample: Sample, column: str) -> bool:
+    return any(names.find(name, syslog.COLUMNS) for name in sample.expected.with_former([column]))
 
 
 def _inner(inside: Sample, is_syslog: bool) -> LineFormat | None:
@@ -103,7 +107,7 @@ def _inner(inside: Sample, is_syslog: bool) -> LineFormat | None:
     )
     # A table by the sender must not change its meaning with the day's busiest program.
     key, known = inside.expected.key, inside.expected.schema.names
-    is_plain = is_syslog and bool(key) and all(names.find(name, syslog.COLUMNS) for name in key)
+    is_plain = is_syslog and bool(key) and all(_is_of_syslog(inside, name) for name in key)
     if is_plain and known and "logged_at" not in known:
         return None
     requests = [WebLog(inside), haproxy.Connections()]
@@ -114,7 +118,7 @@ def _inner(inside: Sample, is_syslog: bool) -> LineFormat | None:
         counts[logfmt.Logfmt(inside.source)] = pairs
     if (
         is_syslog
-        and not names.find("host", inside.expected.key)
+        and not names.find("host", inside.expected.key_names)
         and 4 * max(counts.values()) < least
     ):
         return None

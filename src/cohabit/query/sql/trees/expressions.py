@@ -1,7 +1,7 @@
 """Evaluates a user's SQL fragments, filters and aggregates, with DuckDB on the task's thread."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import accumulate, compress, pairwise
@@ -26,12 +26,14 @@ from cohabit.query.sql.trees import calls, pruning, syntax
 from cohabit.query.sql.trees.binder import Binder
 from cohabit.query.sql.trees.functions import at_one_time, is_aggregate, is_expanding, volatile_in
 from cohabit.query.sql.trees.normalize import named_like, normalized, with_names
+from cohabit.query.sql.trees.subqueries import Subqueries, reads_tables
 from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import RunFilter
 
 _NUMBER = "cohabit row"
 _ROWS = "cohabit rows"
 _MOST_REMEMBERED = 256
+Given = Mapping[str, pa.Table]
 _NAMED = ("--agg", "--by")
 """The options whose expressions become columns, which take their names from the first spelling."""
 
@@ -53,30 +55,39 @@ class Filter:
     is_all_by_column: bool
     schema: pa.Schema
     """The columns that the condition uses, with their logical types."""
+    given: Given
+    """The rows of its subqueries."""
 
     @classmethod
-    def checked(cls, option: str, condition: str, schema: pa.Schema) -> "Filter":
-        parsed = _parse(option, condition, schema)
+    def checked(
+        cls, option: str, condition: str, schema: pa.Schema, subqueries: Subqueries | None = None
+    ) -> "Filter":
+        parsed = _parse(option, condition, schema, subqueries)
+        given = subqueries.given if subqueries else {}
         if len(parsed) != 1 or parsed[0]["alias"]:
             raise UsageError(f"{option} takes one condition", "join several with AND")
         sql, columns = _passing(parsed), _columns(parsed, schema)
-        _try(option, sql, schema, columns)
+        _try(option, sql, schema, columns, given)
         conjuncts, by_column = syntax.conjuncts(parsed[0]), defaultdict(list)
         for part in conjuncts:
             own = _columns([part], schema)
-            if len(own) == 1 and _repeats(schema.field(own[0])) and not volatile_in(part):
+            is_plain = not (volatile_in(part) or reads_tables(part))
+            if len(own) == 1 and _repeats(schema.field(own[0])) and is_plain:
                 by_column[own[0]].append(part)
         is_all = sum(map(len, by_column.values())) == len(conjuncts)
         of_column = {
             name: sql if len(parts) == len(conjuncts) else _passing(parts)
             for name, parts in by_column.items()
         }
-        return cls(option, sql, columns, parsed[0], of_column, is_all, _fields(schema, columns))
+        used = _fields(schema, columns)
+        return cls(option, sql, columns, parsed[0], of_column, is_all, used, given)
 
     @classmethod
-    def deliberate(cls, option: str, condition: str, schema: pa.Schema) -> "Filter":
+    def deliberate(
+        cls, option: str, condition: str, schema: pa.Schema, subqueries: Subqueries | None = None
+    ) -> "Filter":
         """Check a condition, and also refuse what is one only by accident, like `k = 1 OR 2`."""
-        checked = cls.checked(option, condition, schema)
+        checked = cls.checked(option, condition, schema, subqueries)
         for part in _operands(checked.condition):
             if part["type"] == "COMPARE_EQUAL":
                 left, right = (syntax.bare_name(part[side]) for side in ("left", "right"))
@@ -85,7 +96,9 @@ class Filter:
                         f"{option}: {_spelled(part)} compares a column with itself",
                         f"text goes in single quotes; {option} true means every row",
                     )
-            elif (kind := _try(option, _text([part]), schema, checked.columns)[1][0]) != "BOOLEAN":
+                continue
+            (kind,) = _try(option, _text([part]), schema, checked.columns, checked.given)[1]
+            if kind != "BOOLEAN":
                 raise UsageError(
                     f"{option}: {_spelled(part)} is {kind.lower()}, not a boolean condition",
                     f"compare it with something, as in id = 42; {option} true means every row",
@@ -127,7 +140,13 @@ class Filter:
         if masks:
             table = arrays.at_rows(table.select(self.columns), numbers)
         with DeferredErrors().raised("the filter" if self.option == "--where" else self.option):
-            return _numbers(self.sql, _numbered(table, self.schema, numbers))
+            return _numbers(self.sql, _numbered(table, self.schema, numbers), self.given)
+
+    def undecided(self, table: pa.Table, count: int) -> int:
+        """Count the rows for which the condition is null."""
+        sql = _passing([syntax.is_null(self.condition)])
+        with DeferredErrors().raised(self.option):
+            return len(_numbers(sql, _numbered(table, self.schema, np.arange(count)), self.given))
 
     def verdicts(self, column: str, lists: Sequence[pa.Array]) -> list[Mask] | None:
         """Test each list's values, and then a null, against the conjuncts on `column`.
@@ -261,7 +280,8 @@ def _is_named(name: str, node: Node) -> bool:
     return syntax.bare_name(node) == fold(name)
 
 
-def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
+def check_syntax(option: str, text: str) -> list[Node]:
+    """Parse an option's expressions, whatever table they are for."""
     if not isinstance(text, str):
         raise UsageError(f"{option} takes SQL as text, not {names.show(text)}")
     check_text(option, text)
@@ -275,8 +295,21 @@ def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
     parsed = statements[0].get("select_list", []) if statements else []
     if statements != [syntax.select(parsed)] or not parsed:
         raise UsageError(f"{option} takes expressions, not a whole query")
+    return list(parsed)
+
+
+def _parse(
+    option: str, text: str, schema: pa.Schema, subqueries: Subqueries | None = None
+) -> list[Node]:
+    parsed = check_syntax(option, text)
+    if subqueries is not None:
+        parsed = [subqueries.replaced(each, schema, _ROWS) for each in parsed]
+
+    def is_own(node: Node) -> bool:
+        return not (subqueries and syntax.is_query(node) and reads_tables(node))
+
     # These would see one part of one bucket, and so give a result that depends on the bucketing.
-    for node in syntax.walk(parsed):
+    for node in syntax.walk(parsed, is_own):
         is_outside = node.get("class") == "WINDOW" or node.get("type") == "BASE_TABLE"
         if is_outside or (option in _NAMED and is_expanding(node)):
             raise UsageError(f"{option} cannot use window functions, unnest or other tables")
@@ -285,7 +318,9 @@ def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
     columns = set(map(fold, schema.names))
     if any("." in name for name in columns):
         with sealed() as connection:
-            whole = normalized(connection, statements[0] if option in _NAMED else parsed, columns)
+            whole = normalized(
+                connection, syntax.select(parsed) if option in _NAMED else parsed, columns
+            )
         parsed = whole["select_list"] if option in _NAMED else whole
     if calls.has_calls(parsed):
         with sealed() as connection:
@@ -347,9 +382,18 @@ def _passing_values(
     return set(compress([*present, None], _verdicts(sql, column, pa.array(present, kind))))
 
 
-def _numbers(sql: str, numbered: pa.Table) -> Int64s:
-    with sealed() as connection:
-        return arrays.integers(_run(connection, sql, ArrowStream.of(numbered))[0])
+def _with_tables(given: Given | None) -> Connection:
+    connection = sealed()
+    for name, rows in (given or {}).items():
+        connection.register(name, ArrowStream.of(rows))
+    return connection
+
+
+def _numbers(sql: str, numbered: pa.Table, given: Given | None = None) -> Int64s:
+    with _with_tables(given) as connection:
+        found = arrays.integers(_run(connection, sql, ArrowStream.of(numbered))[0])
+    # A subquery is a join, which need not keep the order.
+    return np.sort(found) if given else found
 
 
 def _columns(parsed: list[Node], schema: pa.Schema) -> list[str]:
@@ -358,12 +402,12 @@ def _columns(parsed: list[Node], schema: pa.Schema) -> list[str]:
 
 
 def _try(
-    option: str, sql: str, schema: pa.Schema, columns: list[str]
+    option: str, sql: str, schema: pa.Schema, columns: list[str], given: Given | None = None
 ) -> tuple[pa.Schema, list[str]]:
     """Run SQL on no rows, so that a mistake shows early. Return its schema and DuckDB's types."""
     empty = _numbered(arrays.empty_table(schema), _fields(schema, columns), np.arange(0))
     try:
-        with sealed() as connection:
+        with _with_tables(given) as connection:
             relation = Sql(sql, {}).on(connection.register(_ROWS, ArrowStream.of(empty)))
             return results.schema_of(relation), [str(kind) for kind in relation.types]
     except duckdb.Error as error:

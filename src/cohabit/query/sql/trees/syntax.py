@@ -219,6 +219,10 @@ def coalesce(*given: Node) -> Node:
     return _expression("OPERATOR", "OPERATOR_COALESCE", children=list(given))
 
 
+def is_null(child: Node) -> Node:
+    return _expression("OPERATOR", "OPERATOR_IS_NULL", children=[child])
+
+
 def is_not_null(child: Node) -> Node:
     return _expression("OPERATOR", "OPERATOR_IS_NOT_NULL", children=[child])
 

@@ -1,0 +1,84 @@
+"""Converts stored values to another type, for `alter`. No value changes its meaning."""
+
+from collections.abc import Sequence
+from functools import reduce
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import types
+
+from cohabit.common import arrays
+from cohabit.common.column_types import cast_or_null, is_text, only
+from cohabit.common.key_kinds import without_nan
+from cohabit.ingest.options import ReadOptions
+from cohabit.ingest.values import candidates
+from cohabit.ingest.values.logical import LogicalColumn
+
+_PLAIN = ReadOptions(decimal=".")
+
+
+def without(values: pa.Array, nulls: Sequence[str], field: pa.Field) -> pa.Array:
+    """Make nulls of the values that are spelled as one of `nulls`, and of NaN outside floats."""
+    if not (types.is_floating(field.type) or is_text(field.type)):
+        values = without_nan(values)
+    if not nulls or values.null_count == len(values):
+        return values
+    is_null = pc.is_in(cast_or_null(values, pa.string()), pa.array(nulls, pa.string()))
+    return only(values, pc.invert(is_null))
+
+
+def retyped(values: pa.Array, field: pa.Field) -> pa.Array:
+    """Convert values to a field's type, with a null for each that the type does not hold."""
+    kind = field.type
+    if values.null_count == len(values):
+        return pa.nulls(len(values), kind)
+    if is_text(kind):
+        logical = LogicalColumn(field, field, is_key=False)
+        return arrays.contiguous(logical.fitted(cast_or_null(values, kind), {})[0])
+    if values.type == kind:
+        return values
+    if types.is_boolean(values.type) and not types.is_temporal(kind):
+        return cast_or_null(values.cast(pa.int8()), kind)
+    if _is_cast(values.type, kind):
+        return _if_reversible(values, kind)
+    return _parsed(pc.utf8_trim_whitespace(cast_or_null(values, pa.string())), kind)
+
+
+def _is_cast(old: pa.DataType, new: pa.DataType) -> bool:
+    """Tell whether Arrow's cast keeps a value's meaning. If not, its text is parsed."""
+    if types.is_temporal(old) and types.is_temporal(new):
+        return (getattr(old, "tz", None) is None) == (getattr(new, "tz", None) is None)
+    if types.is_floating(old) and types.is_integer(new):
+        return True
+    return bool(types.is_binary(new) or types.is_nested(new))
+
+
+def _if_reversible(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    converted = cast_or_null(values, kind)
+    if types.is_nested(kind):
+        return converted
+    is_same = pc.equal(cast_or_null(converted, values.type), values)
+    return only(converted, pc.fill_null(is_same, False))
+
+
+def _parsed(text: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Read text as a load would, but take no value that can be read in two ways."""
+    if types.is_floating(kind):
+        # A float may round a fraction, but not a whole number, which may be an id.
+        whole = cast_or_null(only(text, pc.match_substring_regex(text, r"^-?\d+$")), _WHOLE)
+        rounded = cast_or_null(cast_or_null(whole.cast(pa.string()), kind), _WHOLE)
+        text = only(text, pc.or_(whole.is_null(), pc.fill_null(pc.equal(whole, rounded), False)))
+    readings = candidates.for_given_type(kind, kind, _PLAIN)
+    found = [_in_type(reading.parse(text), kind) for reading in readings]
+    values = reduce(pc.coalesce, found)
+    for other in found[1:]:
+        values = only(values, pc.fill_null(pc.equal(values, other), True))
+    return values
+
+
+def _in_type(values: pa.Array, kind: pa.DataType) -> pa.Array:
+    """Bring a reading's values to the type. Counts since 1970 come with a zone, which is UTC."""
+    return values if values.type == kind else cast_or_null(values, kind)
+
+
+_WHOLE = pa.decimal128(38, 0)
