@@ -188,7 +188,12 @@ class Machine:
             [
                 (lambda: store.compact(name), before),
                 (lambda: store.rebucket(name, buckets=buckets), before),
+                (lambda: store.alter(name, types={"v": "integer"}), before),
                 (lambda: store.delete(name, f"k = {key}"), others),
+                (
+                    lambda: store.delete(name, f"k IN (SELECT k FROM {name} WHERE k = {key})"),
+                    others,
+                ),
                 (lambda: store.load(name, batch, upsert=True), others + Counter([row])),
             ]
         )

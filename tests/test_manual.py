@@ -25,6 +25,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NEED_A_CLUSTER = {"ray.md", "hdfs.md"}
 MAKE_THEIR_OWN_STORE = {"README.md", "concepts.md", "loading.md", "placement.md"}
 EXAMPLE = re.compile(r"^```(sh|python|sql)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+ERASED = b"/a-private-page"
 CLICKS = "user_id,ts,page,amount\n42,2024-03-01 10:00:00,/a,12.5\n7,2024-03-01 11:00:00,/b,1\n"
 
 
@@ -63,6 +64,8 @@ def write_inputs(write):
     write("access.log", '::1 - - [01/Mar/2024:10:00:00 +0000] "GET / HTTP/1.1" 200 5 "-" "-"\n')
     for number, name in enumerate(("day.csv", "retried.csv", "fixed.csv")):
         write(name, f"user_id,ts,event_id\n42,2025-03-01 10:00:0{number},1\n")
+    write("requests.csv", "user_id\n42\n")
+    write("late.csv", CLICKS.replace("03-01", "03-02"))
     write("report.sql", "from clicks")
     write("last-month.sql", "select * from videos where year > 2000")
     ends = {"pickup": ["POINT (1 2)"], "dropoff": ["POINT (3 4)"]}
@@ -86,6 +89,20 @@ def fill(store):
     store.put("users.parquet", name="sales/2024.parquet")
 
 
+def spread_a_persons_page(store):
+    """Put a value of the person who is to be erased in a table, a derived table and a backup."""
+    visit = pa.table({"user_id": [42], "ts": ["2024-03-01 12:00"], "page": [ERASED.decode()]})
+    store.load("clicks", visit, compression="none")
+    store.sessionize("clicks", agg="last(page) AS page").into("sessions", compression="none")
+    store.backup("backups")
+    holders = " ".join(map(str, files_with(ERASED)))
+    assert all(place in holders for place in ("tables/clicks", "tables/sessions", "backups/"))
+
+
+def files_with(text):
+    return [path for path in Path().rglob("*") if path.is_file() and text in path.read_bytes()]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
@@ -106,6 +123,8 @@ def test_the_examples_run(page, tmp_path, write, monkeypatch):
     names |= {module.__name__: module for module in (duckdb, fsspec, pandas, polars)} | {
         "store": store
     }
+    if page.name == "erasure.md":
+        spread_a_persons_page(store)
     for language, code in EXAMPLE.findall(page.read_text()):
         if language == "python":
             exec(code, names)
@@ -115,6 +134,9 @@ def test_the_examples_run(page, tmp_path, write, monkeypatch):
             script = re.sub("^make .*", "", code, flags=re.MULTILINE)
             done = subprocess.run(["bash", "-ec", script], capture_output=True, text=True)
             assert done.returncode == 0, done.stderr
+    if page.name == "erasure.md":
+        assert files_with(ERASED) == []
+        assert store.sql("SELECT user_id FROM clicks").to_arrow()[0].to_pylist() == [7, 7]
 
 
 def test_the_modules_that_the_architecture_names_exist():

@@ -6,6 +6,7 @@ from decimal import Decimal
 
 import pyarrow as pa
 import pytest
+from frozen_stores import unpacked
 from helpers import at, bag, column, lose_catalog, oracle, rows, table_of, types
 
 import cohabit
@@ -305,6 +306,13 @@ def test_a_layer_keeps_its_shapes_and_their_copies(store, write):
     assert sorted(types(store, "boxes")) == ["geometry", "n"]
     found = store.sjoin("boxes", "boxes", left_where="n = 0", columns="n_right").to_arrow()
     assert sorted(found["n_right"].to_pylist()) == sorted([*range(10)] * 4)
+
+
+def test_a_frozen_store_still_follows_its_alterations(tmp_path):
+    store = unpacked("3-altered", tmp_path)
+    store.load("t", pa.table({"uid": [2], "email": ["b"], "amount": ["6"]}))
+    assert table_of(store, "t").to_pydict() == {"user_id": [1, 2], "amount": [5, 6]}
+    assert rows(store.sql("FROM t", as_of=1)) == bag((1, "a", "5"))
 
 
 def test_the_command(cli, write):

@@ -56,7 +56,7 @@ def test_a_delete_and_a_load_take_the_rows_that_duckdb_does(store, condition):
 @pytest.mark.also_on_hdfs
 def test_a_list_of_people_is_erased_at_once_and_stays_out(cluster, write):
     people = pa.table({"id": [UUID(int=n) for n in range(30_000)], "n": range(30_000)})
-    for day in range(2):
+    for _ in range(2):
         cluster.load("t", people, key="id", buckets=3, compact=False)
     listed = write("list.csv", "who\n" + "".join(f"{UUID(int=3 * n)}\n" for n in range(10_000)))
     report = cluster.delete("t", "id IN (SELECT who::UUID FROM list)", tables={"list": listed})

@@ -92,6 +92,8 @@ def check_directory_shows_live_files(spark, store):
     for change in (
         store.compact,
         lambda: store.delete("e", "v % 2 = 0"),
+        lambda: store.alter("e", drop="s", rename={"n": "id"}, types={"v": "text"}),
+        lambda: store.alter("e", rename={"id": "n"}),
         lambda: store.load("e", EVENTS[:9], replace=True),
         lambda: store.rebucket("e", buckets=3),
     ):
