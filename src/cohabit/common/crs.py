@@ -66,20 +66,33 @@ def reprojected_points(x: Float64s, y: Float64s, source: str, target: str) -> Fl
     return moved
 
 
-def reprojected(shapes: NDArray[Any], source: str, target: str) -> NDArray[Any]:
-    """Convert Shapely's shapes to the CRS `target`. Heights stay, and measures are dropped."""
+def reprojected(
+    shapes: NDArray[Any], source: str, target: str, *, with_heights: bool = False
+) -> NDArray[Any]:
+    """Convert Shapely's shapes to the CRS `target`, and drop their measures.
+
+    Heights stay as they are, unless `with_heights` has them converted too.
+    """
     import shapely
 
     def move(points: Float64s) -> Float64s:
+        if with_heights and points.shape[1] == 3:
+            return np.column_stack(_transformer(source, target).transform(*points.T))
         points[:, :2] = reprojected_points(points[:, 0], points[:, 1], source, target).T
         return points
 
-    # `transform` would make the height of a measured shape NaN.
+    return np.asarray(shapely.transform(without_measures(shapes), move, include_z=None))
+
+
+def without_measures(shapes: NDArray[Any]) -> NDArray[Any]:
+    """Drop the measures of Shapely's shapes, whose heights its `transform` would make NaN."""
+    import shapely
+
     shapes, is_measured = shapes.copy(), shapely.has_m(shapes)
     is_flat = is_measured & ~shapely.has_z(shapes)
     shapes[is_flat] = shapely.force_2d(shapes[is_flat])
     shapes[is_measured] = shapely.from_wkb(shapely.to_wkb(shapes[is_measured], output_dimension=3))
-    return np.asarray(shapely.transform(shapes, move, include_z=None))
+    return shapes
 
 
 @lru_cache(16)

@@ -3,7 +3,8 @@
 Shapes come and go as WKB. No argument is null.
 """
 
-from collections.abc import Callable
+import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,18 +14,15 @@ from numpy.typing import NDArray
 
 from cohabit.common import arrays, crs, wkb
 from cohabit.common.compiled import Float64s, Int64s, Mask
-from cohabit.spatial import matching
+from cohabit.spatial import adapters, matching, parts
 from cohabit.spatial.metrics import Metric
-from cohabit.spatial.outlines import LINE, RING, flat_outlines
+from cohabit.spatial.outlines import COLLECTION, LINE, RING, flat_outlines
+from cohabit.spatial.parts import Geos
 from cohabit.spatial.shapes import Shapes
-
-Geos = NDArray[Any]
-"""Shapely's shapes."""
 
 _HEADER = np.dtype([("order", "u1"), ("kind", "<u4"), ("count", "<u4")])
 _SEGMENT = np.dtype([("header", _HEADER), ("ends", "<f8", 4)])
-_POINT, _LINE, _POLYGON, _MULTIPOINT, _COLLECTION = 0, 1, 3, 4, 7
-_KINDS = "Point LineString LineString Polygon MultiPoint MultiLineString MultiPolygon"
+_NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
 def parsed(values: pa.Array) -> Geos:
@@ -61,6 +59,7 @@ def holds(predicate: str, first: Shapes, second: Shapes) -> Mask:
 
 def distances(first: Shapes, second: Shapes, metric: Metric) -> Float64s:
     """Measure distances between shapes that are paired as in `holds`. An empty shape gives NaN."""
+    first, second = first.as_seen_by(metric), second.as_seen_by(metric)
     ours, theirs = _pairs(first, second)
     found = np.full(len(first), np.nan)
     if len(ours):
@@ -69,7 +68,10 @@ def distances(first: Shapes, second: Shapes, metric: Metric) -> Float64s:
 
 
 def length(values: pa.Array, metric: Metric, *, of_rings: bool) -> Float64s:
-    """Measure each shape's lines, or with `of_rings` its polygons' rings."""
+    """Measure each shape's lines, or with `of_rings` its polygons' rings.
+
+    Heights count only on the globe, as in PostGIS.
+    """
     starts, points, links, _, _ = flat_outlines(values)
     x, y, at = points[::2], points[1::2], np.flatnonzero(links == (RING if of_rings else LINE))
     ends = x.take(at), y.take(at), x.take(at + 1), y.take(at + 1)
@@ -78,6 +80,8 @@ def length(values: pa.Array, metric: Metric, *, of_rings: bool) -> Float64s:
     else:
         metric.check(wkb.boxes(values))
         steps = metric.globe().inv(*ends)[2]
+        if (_codes(values) // 1000 % 2).any():
+            steps = np.hypot(steps, np.diff(parts.vertices(parsed(values))[0][:, 2]).take(at))
     rows = np.repeat(np.arange(len(values)), np.diff(starts)).take(at)
     return np.bincount(rows, steps, len(values)).astype(np.float64)
 
@@ -86,8 +90,8 @@ def area_on_globe(values: pa.Array, metric: Metric) -> Float64s:
     import shapely
 
     metric.check(wkb.boxes(values))
-    parts, rows = _simple_parts(parsed(values))
-    rings, part_of = shapely.get_rings(parts, return_index=True)
+    members, rows = parts.simple_parts(parsed(values))
+    rings, part_of = shapely.get_rings(members, return_index=True)
     globe, is_hole = metric.globe(), np.diff(part_of, prepend=-1) == 0
     areas = [abs(globe.polygon_area_perimeter(*ring.xy)[0]) for ring in rings]
     signed = np.where(is_hole, -1.0, 1.0) * areas
@@ -102,17 +106,10 @@ def coordinate(axis: str, values: pa.Array) -> pa.Array:
     import shapely
 
     shapes = parsed(values)
-    if (shapely.get_type_id(shapes) != _POINT).any():
+    if (shapely.get_type_id(shapes) != parts.POINT).any():
         raise ValueError(f"ST_{axis.upper()} takes points; ST_Centroid makes one of any shape")
     shapes[shapely.is_empty(shapes)] = None
     return without_nan(getattr(shapely, f"get_{axis}")(shapes))
-
-
-def kind_names(shapes: Geos) -> pa.Array:
-    import shapely
-
-    names = pa.array([f"ST_{name}" for name in [*_KINDS.split(), "GeometryCollection"]])
-    return names.take(arrays.arrow(shapely.get_type_id(shapes)))
 
 
 def line_of_two(first: pa.Array, second: pa.Array) -> pa.Array:
@@ -131,35 +128,48 @@ def line_of(lists: pa.ListArray) -> pa.Array:
     members, rows = _members(lists)
     shapes = parsed(members)
     kinds = shapely.get_type_id(shapes)
-    is_used = np.isin(kinds, [_POINT, _LINE, _MULTIPOINT])
+    is_used = np.isin(kinds, [parts.POINT, parts.LINE, parts.MULTIPOINT])
     shapes, rows, kinds = shapes[is_used], rows[is_used], kinds[is_used]
-    has_z = bool(len(shapes)) and bool(shapely.has_z(shapes).all())
-    places, of = shapely.get_coordinates(shapes, include_z=has_z, return_index=True)
+    places, of = parts.vertices(shapes)
     # A line that begins where the last shape has ended does not repeat that vertex.
-    repeats = (places[1:] == places[:-1]).all(axis=1) & (of[1:] != of[:-1])
-    repeats &= (kinds[of[1:]] == _LINE) & (rows[of[1:]] == rows[of[:-1]])
+    repeats = (places[1:, :2] == places[:-1, :2]).all(axis=1) & (of[1:] != of[:-1])
+    repeats &= (kinds[of[1:]] == parts.LINE) & (rows[of[1:]] == rows[of[:-1]])
     is_kept = np.append(True, ~repeats)[: len(of)]
     is_kept &= np.bincount(rows[of[is_kept]], minlength=len(lists))[rows[of]] > 1
-    found = np.full(len(lists), None, object)
-    if is_kept.any():
-        shapely.linestrings(places[is_kept], indices=rows[of[is_kept]], out=found)
+    found = parts.built(shapely.linestrings, places[is_kept], rows[of[is_kept]], len(lists))
+    has_z = np.bincount(rows[shapely.has_z(shapes)], minlength=len(lists)) > 0
+    return encoded(parts.flattened(found, has_z))
+
+
+def extents(lists: pa.ListArray) -> pa.Array:
+    """Return the bounding box of each list's shapes, or null if they have no vertex."""
+    import shapely
+
+    members, rows = _members(lists)
+    boxes, ends = wkb.boxes(members).T, np.full((len(lists), 2, 2), np.nan)
+    np.fmin.at(ends[:, 0], rows, boxes[:, :2])
+    np.fmax.at(ends[:, 1], rows, boxes[:, 2:])
+    found, has_box = np.full(len(lists), None, object), ~np.isnan(ends[:, 0, 0])
+    found[has_box] = adapters.envelopes(shapely.linestrings(ends[has_box]))
     return encoded(found)
 
 
 def collected(lists: pa.ListArray) -> pa.Array:
     """Collect each list into a multiple shape or a collection, by putting a header on its WKB."""
     members, rows = _members(lists)
-    offsets, data = arrays.offsets_and_bytes(members) if len(members) else (rows, rows)
-    codes = data[offsets[:-1] + 1] + data[offsets[:-1] + 2].astype(np.int64) * 256
+    codes = _codes(members)
     low, high = np.full(len(lists), 1 << 16), np.zeros(len(lists), np.int64)
     np.minimum.at(low, rows, codes)
     np.maximum.at(high, rows, codes)
     if ((low // 1000 != high // 1000) & (high > 0)).any():
-        raise ValueError("ST_Collect cannot mix shapes with and without heights or measures")
+        raise ValueError(
+            "shapes with and without heights or measures cannot be put together;"
+            " ST_Force2D drops those"
+        )
     headers, counts = np.empty(len(lists), _HEADER), np.bincount(rows, minlength=len(lists))
     is_alike = (low == high) & (high % 1000 <= 3)
     headers["order"], headers["count"] = 1, counts
-    headers["kind"] = np.where(is_alike, high + 3, high // 1000 * 1000 + _COLLECTION)
+    headers["kind"] = np.where(is_alike, high + 3, high // 1000 * 1000 + COLLECTION)
     ends = arrays.arrow(np.append(0, np.cumsum(counts)).astype(np.int32))
     nothing = pa.scalar(b"", pa.binary())
     bodies = pc.binary_join(pa.ListArray.from_arrays(ends, members), nothing)
@@ -180,47 +190,20 @@ def transformed(values: pa.Array, source: str, target: str) -> pa.Array:
         x, y = crs.reprojected_points(*flat, source, target)
         found = wkb.points(x, y, np.ones(len(values), np.bool_))
     else:
-        found = encoded(crs.reprojected(parsed(values), source, target))
+        found = encoded(crs.reprojected(parsed(values), source, target, with_heights=True))
     if np.isinf(wkb.boxes(found)).any():
         raise ValueError(f"ST_Transform: a shape has no place in {crs.shown(target)}")
     return found
 
 
-def buffered(shapes: Geos, radii: Float64s, quarters: Int64s) -> Geos:
-    import shapely
+def rounded(texts: pa.Array, digits: pa.Array) -> pa.Array:
+    """Round each number in the texts to at most so many digits after the point."""
 
-    found = np.empty(len(shapes), object)
-    for each in np.unique(quarters).tolist():
-        rows = quarters == each
-        found[rows] = shapely.buffer(shapes[rows], radii[rows], quad_segs=each)
-    return found
+    def shorten(most: int, number: re.Match[str]) -> str:
+        return np.format_float_positional(round(float(number[0]), max(most, 0)) + 0.0, trim="-")
 
-
-def envelopes(shapes: Geos) -> Geos:
-    """Return each shape's bounding box, as a line if it has no width or no height."""
-    import shapely
-
-    found, ends = shapely.envelope(shapes), shapely.bounds(shapes).reshape(-1, 2, 2)
-    is_line = (ends[:, 0] == ends[:, 1]).sum(axis=1) == 1
-    found[is_line] = shapely.linestrings(ends[is_line])
-    return np.asarray(found)
-
-
-def along(lines: Geos, shares: Float64s) -> Geos:
-    import shapely
-
-    if not ((shares >= 0) & (shares <= 1)).all():
-        raise ValueError("ST_LineInterpolatePoint takes a fraction from 0 to 1")
-    return np.asarray(shapely.line_interpolate_point(lines, shares, normalized=True))
-
-
-def nth(
-    get: Callable[[Geos, Int64s], Geos], shapes: Geos, places: Int64s, *, from_end: bool
-) -> Geos:
-    """Return a part of each shape, counted from 1, or if `from_end` allows, back from -1."""
-    found = get(shapes, np.where(places > 0, places - 1, places))
-    found[(places == 0) if from_end else (places <= 0)] = None
-    return found
+    pairs = zip(texts.to_pylist(), digits.to_pylist(), strict=True)
+    return pa.array([_NUMBER.sub(partial(shorten, most), text) for text, most in pairs])
 
 
 def _pairs(first: Shapes, second: Shapes) -> tuple[Int64s, Int64s]:
@@ -236,14 +219,12 @@ def _members(lists: pa.ListArray) -> tuple[pa.Array, Int64s]:
     return members.drop_null(), rows[arrays.valid(members)]
 
 
-def _simple_parts(shapes: Geos) -> tuple[Geos, Int64s]:
-    import shapely
-
-    rows = np.arange(len(shapes))
-    while (shapely.get_type_id(shapes) > _POLYGON).any():
-        shapes, of = shapely.get_parts(shapes, return_index=True)
-        rows = rows[of]
-    return shapes, rows
+def _codes(values: pa.Array) -> Int64s:
+    """Return WKB's code for each shape's kind, plus 1,000 for heights and 2,000 for measures."""
+    if not len(values):
+        return np.empty(0, np.int64)
+    offsets, data = arrays.offsets_and_bytes(values)
+    return np.asarray(data[offsets[:-1] + 1] + data[offsets[:-1] + 2].astype(np.int64) * 256)
 
 
 def _as_binary(records: NDArray[Any]) -> pa.Array:

@@ -49,6 +49,7 @@ def within(
     if len(left) < len(right):
         yield from ((b, a, found) for a, b, found in within(right, left, metric, distance))
         return
+    left, right = left.as_seen_by(metric), right.as_seen_by(metric)
     for shapes in left, right:
         metric.check(shapes.boxes)
     earlier: list[Float64s] = []

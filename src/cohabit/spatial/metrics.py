@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cohabit.common import arrays, crs
-from cohabit.common.compiled import Float64s, Int64s
+from cohabit.common.compiled import Float64s, Int64s, Mask
 from cohabit.errors import UsageError
 from cohabit.spatial.outlines import END, POINT, Outlines, blocks_of
 
@@ -26,6 +26,8 @@ class Metric:
     """In the plane, the distance that a step of 1 in x or y is."""
     radii: tuple[float, float] | None = None
     """To the equator, and to the poles."""
+    has_short_edges: bool = False
+    """Whether an edge goes the short way round the globe, as in PostGIS's geography."""
 
     @classmethod
     def in_metres(cls, system: str) -> "Metric":
@@ -42,6 +44,17 @@ class Metric:
 
         assert self.radii is not None
         return Geod(a=self.radii[0], b=self.radii[1])
+
+    def may_wrap(self, boxes: Float64s) -> Mask:
+        """Mark the boxes that are so wide that their shapes may leave them by a short edge."""
+        return np.asarray((boxes[2] - boxes[0] > TURN / 2) & self.has_short_edges)
+
+    def covering(self, boxes: Float64s) -> Float64s:
+        """Extend the boxes that `may_wrap` to all longitudes."""
+        if self.has_short_edges and (is_wide := self.may_wrap(boxes)).any():
+            boxes = boxes.copy()
+            boxes[2, is_wide] = np.maximum(boxes[2], boxes[0] + TURN)[is_wide]
+        return boxes
 
     def widened(self, boxes: Float64s, distance: float | Float64s) -> Float64s:
         """Widen boxes to hold all that is within a distance of them. Longitudes may pass 180."""

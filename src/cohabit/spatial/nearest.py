@@ -29,6 +29,7 @@ class ShapeTree:
     """A binary tree of boxes. Node n has the children 2n and 2n + 1, and a leaf a few shapes."""
 
     def __init__(self, shapes: Shapes, metric: Metric) -> None:
+        shapes = shapes.as_seen_by(metric)
         self._shapes, self._metric = shapes, metric
         rows = shapes.present
         self._rows = rows.take(_along_curve(shapes.corners.take(rows, 1))) if len(rows) else rows
@@ -41,6 +42,7 @@ class ShapeTree:
         self, probes: Shapes, count: int, bound: float = inf
     ) -> Iterator[tuple[Int64s, Int64s, Float64s]]:
         """Yield, probe by probe, at least its `count` nearest and all that tie with the last."""
+        probes = probes.as_seen_by(self._metric)
         # In this order, each probe is near the one before it.
         metric, rows, size = self._metric, probes.sorted.bands.rows, len(self._rows)
         if not size:

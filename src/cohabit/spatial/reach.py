@@ -33,9 +33,10 @@ class Reach:
     def meets(self, boxes: Float64s) -> Mask:
         """Mark the boxes that may meet the reach. A box that is NaN never does."""
         metric, found = self.metric, np.zeros(boxes.shape[1], np.bool_)
-        own = metric.extents(self.boxes)
+        covered, boxes = metric.covering(self.boxes), metric.covering(boxes)
+        own = metric.extents(covered)
         limits = (self.radii / metric.unit * (1 + 1e-9) + (1e-6 if metric.radii else 0)) ** 2
-        for numbers, wide in metric.turned(metric.widened(self.boxes, self.radii), boxes):
+        for numbers, wide in metric.turned(metric.widened(covered, self.radii), boxes):
             if (whole := wkb.bounds(wide)) is None:
                 continue
             near, step = (

@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from cohabit.common import arrays, wkb
 from cohabit.common.arrays import Column
 from cohabit.common.compiled import Float64s, Int32s, Int64s, Mask
-from cohabit.spatial.metrics import Metric
-from cohabit.spatial.outlines import Outlines, flat_outlines, of_points
+from cohabit.spatial.antimeridian import unwrapped
+from cohabit.spatial.metrics import TURN, Metric
+from cohabit.spatial.outlines import LINE, RING, Outlines, flat_outlines, of_points
 from cohabit.spatial.sweep import SortedBoxes
 
 
@@ -47,6 +48,28 @@ class Shapes:
     @cached_property
     def outlines(self) -> Outlines:
         return flat_outlines(self.values)
+
+    def as_seen_by(self, metric: Metric) -> "Shapes":
+        """Return the shapes with their edges going the way round that the metric takes."""
+        if not metric.has_short_edges or self.are_points:
+            return self
+        return self._unwrapped or self
+
+    @cached_property
+    def _unwrapped(self) -> "Shapes | None":
+        """The shapes with each edge going the short way round, or None if all do so already."""
+        if not (self.boxes[2] - self.boxes[0] > TURN / 2).any():
+            return None
+        import shapely
+
+        starts, points, links, _, _ = self.outlines
+        is_long = (abs(np.diff(points[::2])) > TURN / 2) & np.isin(links[:-1], [LINE, RING])
+        if not is_long.any():
+            return None
+        rows = np.unique(np.searchsorted(starts, np.flatnonzero(is_long), "right") - 1)
+        values = np.array(self.values.to_pylist(), object)
+        values[rows] = shapely.to_wkb(unwrapped(self.parsed(rows)), byte_order=1, flavor="iso")
+        return Shapes(pa.array(values, pa.binary()))
 
     def measured(self, metric: Metric, rows: Int64s) -> tuple[tuple[Outlines, Float64s], Int64s]:
         """Return what `metric.outlines` gives for some rows, and where the rows are in that."""

@@ -64,6 +64,9 @@ class RunFilter:
         return run.first_second <= self.seconds[1] and run.last_second >= self.seconds[0]
 
     def _meets(self, box: Box, bounds: Box) -> bool:
+        if self.is_round and bounds.xmax - bounds.xmin > 180:
+            # An edge this wide goes the other way round, outside of its box.
+            bounds = bounds._replace(xmax=max(bounds.xmax, bounds.xmin + 360))
         shifts = range(-4 * 360, 5 * 360, 360) if self.is_round else [0]
         return any(
             bounds.overlaps(box._replace(xmin=box.xmin + s, xmax=box.xmax + s)) for s in shifts

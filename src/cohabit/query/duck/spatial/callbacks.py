@@ -11,6 +11,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache, partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -22,17 +23,15 @@ from cohabit.common.extras import need_geo
 from cohabit.common.system.forks import process_lock
 from cohabit.engine.threads import thread_count
 from cohabit.errors import CohabitError, UsageError
-from cohabit.query.duck.spatial.names import DISTANCES
-from cohabit.spatial import functions
-from cohabit.spatial.functions import Geos, encoded, parsed, without_nan
+from cohabit.query.duck.spatial.names import DISTANCES, FIGURES
+from cohabit.spatial import adapters, functions
+from cohabit.spatial.functions import encoded, parsed, without_nan
 from cohabit.spatial.matching import CONVERSES
 from cohabit.spatial.metrics import Metric
 from cohabit.spatial.shapes import Shapes
 
 CALLBACKS: dict[str, tuple[Callable[..., pa.Array], list[str], str]] = {}
 """The functions by name, each with the types of its parameters and of its result."""
-_SPHERE = Metric(radii=(6_371_008.771415, 6_371_008.771415))
-"""The sphere that PostGIS measures on, with the mean radius of WGS 84."""
 
 _TYPES = {
     "g": ("GEOMETRY", pa.binary()),
@@ -63,11 +62,10 @@ def metric_of(measure: str, system: str | None) -> Metric:
             f"geography needs longitudes and latitudes, not {crs.shown(system)}",
             "without it, a measure is in that system's own unit",
         )
-    return (
-        _SPHERE
-        if measure == "st_distancesphere"
-        else Metric.in_metres(system or crs.LONGITUDE_LATITUDE)
-    )
+    equator, pole = crs.radii(system or crs.LONGITUDE_LATITUDE)
+    if measure == "st_distancesphere":
+        equator = pole = (2 * equator + pole) / 3
+    return Metric(radii=(equator, pole), has_short_edges=True)
 
 
 def _add(
@@ -95,6 +93,10 @@ def _add(
             found = function(*values)
         except CohabitError as error:
             raise ValueError(f"{error.message}; {error.hint}") from None
+        except Exception as error:
+            if type(error).__name__ != "GEOSException":
+                raise
+            raise ValueError(_explained(name, str(error))) from None
         found = (found if isinstance(found, pa.Array) else arrays.arrow(found)).cast(
             _TYPES[result][1]
         )
@@ -109,6 +111,14 @@ def _add(
     )
     call.__signature__ = inspect.Signature(list(plain))  # type: ignore[attr-defined]
     CALLBACKS[f"cohabit_{name}"] = call, [_TYPES[kind][0] for kind in parameters], _TYPES[result][0]
+
+
+def _explained(name: str, failure: str) -> str:
+    """Say why GEOS has failed, without the name of its exception."""
+    kind, _, reason = failure.strip().partition(": ")
+    if kind == "TopologyException":
+        return f"st_{name} needs valid shapes; ST_MakeValid repairs one that is not"
+    return f"st_{name} cannot take this shape or value: {reason or kind}"
 
 
 def _with_proj(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -128,8 +138,7 @@ def _proj_threads(process: int) -> ThreadPoolExecutor:
 def _by_shapely(name: str, signature: str, function: Callable[..., Any] | str) -> None:
     """Register a callback that uses Shapely.
 
-    `function` is the name of one of Shapely's, or a callable that takes the module and numpy
-    arrays.
+    `function` is the name of one of Shapely's, or a callable that takes numpy arrays.
     """
     parameters, result = signature.split(":")
 
@@ -141,10 +150,7 @@ def _by_shapely(name: str, signature: str, function: Callable[..., Any] | str) -
             parsed(each) if kind == "g" else each.to_numpy(zero_copy_only=False)
             for each, kind in zip(values, parameters, strict=True)
         ]
-        own = (
-            getattr(shapely, function) if isinstance(function, str) else partial(function, shapely)
-        )
-        found = own(*given)
+        found = (getattr(shapely, function) if isinstance(function, str) else function)(*given)
         if result == "g":
             return encoded(found)
         return without_nan(found) if result == "d" else pa.array(found)
@@ -169,7 +175,7 @@ def _system(given: pa.Array) -> str | None:
     return _systems[int(given[0].as_py())]
 
 
-def _metric(given: pa.Array, measure: str = "st_distancespheroid") -> Metric:
+def _metric(given: pa.Array, measure: str) -> Metric:
     return metric_of(measure, _system(given))
 
 
@@ -221,16 +227,21 @@ def _transform(values: pa.Array, source: pa.Array, target: pa.Array) -> pa.Array
     return functions.transformed(values, known, str(_system(target)))
 
 
-def _outline_length(shapes: pa.Array, system: pa.Array | None = None, *, of_rings: bool) -> Any:
-    return functions.length(
-        shapes, Metric() if system is None else _metric(system), of_rings=of_rings
-    )
+def _on_globe(
+    function: Callable[[pa.Array, Metric], Any], measure: str, shapes: pa.Array, system: pa.Array
+) -> Any:
+    return function(shapes, _metric(system, measure))
 
 
-def _only(shapely: Any, kind: str, shapes: Geos) -> Geos:
-    if (shapely.get_type_id(shapes) != shapely.GeometryType[kind.upper()]).any():
-        raise ValueError(f"it takes a {kind}")
-    return shapes
+def _refuse_srid(example: pa.Array) -> None:
+    """Fail in place of DuckDB's `error`, which TRY does not take."""
+    raise ValueError(f"a value has an SRID of its own; state that in the call, as in {example[0]}")
+
+
+def _shapely() -> Any:
+    import shapely
+
+    return shapely
 
 
 def _common_systems(first: pa.Array, second: pa.Array) -> Any:
@@ -238,16 +249,22 @@ def _common_systems(first: pa.Array, second: pa.Array) -> Any:
 
 
 _add("crs", "tt:i", _with_proj(_common_systems), takes_nulls=True)
+_add("refuse_srid", "t:g", _refuse_srid)
 _add("keep", "g:w", _keep)
 for _name in CONVERSES:
     _add(_name, "gwi:b", partial(_holds, _name))
 _add("distance", "gwi:d", partial(_distance, DISTANCES[0]))
 for _name in DISTANCES[1:]:
     _add(_name.removeprefix("st_"), "gwi:d", _with_proj(partial(_distance, _name)))
-for _name, _of_rings in ("length", False), ("perimeter", True):
-    _add(_name, "g:d", partial(_outline_length, of_rings=_of_rings))
-    _add(f"{_name}_geography", "gi:d", _with_proj(partial(_outline_length, of_rings=_of_rings)))
-_add("area_geography", "gi:d", _with_proj(lambda g, of: functions.area_on_globe(g, _metric(of))))
+_SIZES: dict[str, Callable[..., Any]] = {
+    "length": partial(functions.length, of_rings=False),
+    "perimeter": partial(functions.length, of_rings=True),
+    "area": functions.area_on_globe,
+}
+for _name in "length", "perimeter":
+    _add(_name, "g:d", partial(_SIZES[_name], metric=Metric()))
+for (_name, _size), _figure in product(_SIZES.items(), FIGURES):
+    _add(_name + _figure, "gi:d", _with_proj(partial(_on_globe, _size, f"st_distance{_figure}")))
 for _edge, _name in enumerate(["xmin", "ymin", "xmax", "ymax"]):
     _add(_name, "g:d", lambda g, edge=_edge: without_nan(wkb.boxes(g)[edge]))
 for _name in "xyz":
@@ -258,63 +275,55 @@ _add("point", "dd:g", functions.points)
 _add("makeline", "gg:g", functions.line_of_two)
 _add("makeline_list", "G:g", functions.line_of)
 _add("collect_list", "G:g", functions.collected)
+_add("extent_list", "G:g", functions.extents)
+_add("asgeojson", "ti:t", functions.rounded)
 
 BY_SHAPELY: dict[str, tuple[str, Callable[..., Any] | str]] = {
     "area": ("g:d", "area"),
-    "boundary": ("g:g", "boundary"),
-    "buffer": ("gdi:g", lambda _, *given: functions.buffered(*given)),
+    "boundary": ("g:g", adapters.boundaries),
+    "buffer": ("gdt:g", adapters.buffered),
     "centroid": ("g:g", "centroid"),
-    "closestpoint": ("gg:g", lambda s, a, b: s.get_point(s.shortest_line(a, b), 0)),
+    "closestpoint": ("gg:g", lambda a, b: adapters.start_points(_shapely().shortest_line(a, b))),
     "containsproperly": ("gg:b", "contains_properly"),
     "convexhull": ("g:g", "convex_hull"),
-    "difference": ("gg:g", "difference"),
-    "dimension": ("g:i", "get_dimensions"),
-    "endpoint": ("g:g", lambda s, g: s.get_point(g, -1)),
-    "envelope": ("g:g", lambda _, g: functions.envelopes(g)),
+    "difference": ("gg:g", partial(adapters.overlaid, "difference")),
+    "dimension": ("g:i", lambda g: _shapely().get_dimensions(g).clip(0)),
+    "endpoint": ("g:g", lambda g: _shapely().get_point(g, -1)),
+    "envelope": ("g:g", adapters.envelopes),
+    "expand": ("gd:g", adapters.expanded),
     "exteriorring": ("g:g", "get_exterior_ring"),
-    "flipcoordinates": ("g:g", lambda s, g: s.transform(g, _flipped, include_z=None)),
+    "flipcoordinates": ("g:g", adapters.flipped),
     "force2d": ("g:g", "force_2d"),
-    "geometryn": ("gi:g", lambda s, g, n: functions.nth(s.get_geometry, g, n, from_end=False)),
-    "geometrytype": ("g:t", lambda _, g: functions.kind_names(g)),
+    "geometryn": ("gi:g", partial(adapters.nth, "get_geometry", from_end=False)),
+    "geometrytype": ("g:t", adapters.kind_names),
     "hausdorffdistance": ("gg:d", "hausdorff_distance"),
-    "intersection": ("gg:g", "intersection"),
+    "intersection": ("gg:g", partial(adapters.overlaid, "intersection")),
     "isempty": ("g:b", "is_empty"),
-    "issimple": ("g:b", "is_simple"),
+    "issimple": ("g:b", adapters.are_simple),
     "isvalid": ("g:b", "is_valid"),
     "isvalidreason": ("g:t", "is_valid_reason"),
-    "lineinterpolatepoint": (
-        "gd:g",
-        lambda s, g, at: functions.along(_only(s, "LineString", g), at),
-    ),
-    "linelocatepoint": ("gg:d", lambda s, g, p: s.line_locate_point(g, p, normalized=True)),
-    "makeenvelope": ("dddd:g", lambda s, a, b, c, d: s.polygons(_corners(a, b, c, d))),
+    "lineinterpolatepoint": ("gd:g", adapters.along),
+    "linelocatepoint": ("gg:d", adapters.shares_along),
+    "makeenvelope": ("dddd:g", adapters.rectangles),
     "makepoint": ("ddd:g", "points"),
-    "makepolygon": ("g:g", lambda s, g: np.array(list(map(s.Polygon, _only(s, "LineString", g))))),
+    "makepolygon": ("g:g", adapters.polygons),
     "makevalid": ("g:g", "make_valid"),
     "npoints": ("g:i", "get_num_coordinates"),
-    "numgeometries": ("g:i", lambda s, g: s.get_num_geometries(g) * ~s.is_empty(g)),
-    "pointn": ("gi:g", lambda s, g, n: functions.nth(s.get_point, g, n, from_end=True)),
+    "numgeometries": ("g:i", lambda g: _shapely().get_num_geometries(g) * ~_shapely().is_empty(g)),
+    "pointn": ("gi:g", partial(adapters.nth, "get_point", from_end=True)),
     "pointonsurface": ("g:g", "point_on_surface"),
     "relate": ("gg:t", "relate"),
     "reverse": ("g:g", "reverse"),
-    "segmentize": ("gd:g", "segmentize"),
+    "segmentize": ("gd:g", adapters.segmentized),
     "shortestline": ("gg:g", "shortest_line"),
-    "simplify": ("gd:g", lambda s, g, most: s.simplify(g, most, preserve_topology=False)),
+    "simplify": ("gd:g", adapters.simplified),
     "simplifypreservetopology": ("gd:g", "simplify"),
-    "startpoint": ("g:g", lambda s, g: s.get_point(g, 0)),
-    "symdifference": ("gg:g", "symmetric_difference"),
-    "unaryunion": ("g:g", lambda s, g: s.union_all(g[:, None], axis=1)),
-    "union": ("gg:g", "union"),
+    "startpoint": ("g:g", adapters.start_points),
+    "symdifference": ("gg:g", partial(adapters.overlaid, "symmetric_difference")),
+    "unaryunion": ("g:g", lambda g: _shapely().union_all(g[:, None], axis=1)),
+    "union": ("gg:g", partial(adapters.overlaid, "union")),
 }
 """The functions that need nothing but Shapely, by PostGIS's names without ST_."""
 for _name, (_signature, _function) in BY_SHAPELY.items():
     _by_shapely(_name, _signature, _function)
-
-
-def _flipped(points: Any) -> Any:
-    return np.column_stack([points[:, 1], points[:, 0], points[:, 2:]])
-
-
-def _corners(xmin: Any, ymin: Any, xmax: Any, ymax: Any) -> Any:
-    """Return the four corners of each box, in PostGIS's order."""
-    return np.array([(xmin, ymin), (xmin, ymax), (xmax, ymax), (xmax, ymin)]).transpose(2, 0, 1)
+_by_shapely("relatepattern", "ggt:b", adapters.are_related)

@@ -4,6 +4,7 @@ from cohabit.query.duck.spatial.callbacks import BY_SHAPELY
 from cohabit.query.duck.spatial.names import (
     BETWEEN_POINTS,
     DISTANCES,
+    FIGURES,
     KEPT,
     PREDICATES,
     RANGE_JOIN,
@@ -27,8 +28,7 @@ def _unless_srid(has_srid: str, example: str, shape: str) -> str:
 
     A CRS is part of a column's type, so it cannot come from the rows.
     """
-    refusal = f"error('a value has an SRID of its own; state that in the call, as in {example}')"
-    return f"CASE WHEN {has_srid} THEN {refusal} ELSE {shape} END"
+    return f"CASE WHEN {has_srid} THEN cohabit_refuse_srid('{example}') ELSE {shape} END"
 
 
 def _squared(axis: str) -> str:
@@ -71,6 +71,20 @@ _IS_EWKB = "hex(CASE WHEN a[:1] = '\\x01' THEN a[5:5] ELSE a[2:2] END) IN ('20',
 _FROM_TEXT = "(a VARCHAR) AS " + _unless_srid(
     "ltrim(a)[:5] ILIKE 'SRID='", "ST_GeomFromText(text, 4326)", "a::GEOMETRY"
 )
+_FROM_JSON = "system.main.st_geomfromgeojson(a)"
+_JSON_CRS = (
+    """CASE WHEN contains(a::VARCHAR, '"crs"') THEN regexp_replace("""
+    r"a::JSON ->> '$.crs.properties.name', '(?i).*EPSG.*\D(\d+)$', 'EPSG:\1') END"
+)
+_HAS_OTHER_CRS = f"NOT regexp_matches({_JSON_CRS}, '(?i)(CRS:?84|^EPSG:4326)$')"
+_JSON_EXAMPLE = "ST_SetSRID(ST_GeomFromGeoJSON(text), 3857)"
+_STYLE = "coalesce(TRY_CAST(style AS INTEGER)::VARCHAR, style::VARCHAR)"
+_COLLECTED = (
+    "CASE WHEN a IS NULL OR b IS NULL THEN coalesce(cohabit_setcrs(a, ''), cohabit_setcrs(b, ''))"
+    " ELSE cohabit_collect_list([cohabit_setcrs(a, ''), cohabit_setcrs(b, '')]) END"
+)
+_TO_JSON = "system.main.st_asgeojson(a)"
+_CRS_MEMBER = """',"crs":{"type":"name","properties":{"name":"EPSG:' || srid || '"}},'"""
 MACROS |= {
     RANGE_JOIN: [f"(a, b) AS cohabit_setcrs(a, CASE WHEN {_BOTH} >= 0 THEN '' END) IS NOT NULL"],
     "cohabit_st_less": ["(edge, distance, step) AS edge - distance::DOUBLE * 1.000000001 / step"],
@@ -103,7 +117,29 @@ MACROS |= {
         f"(a VARCHAR, srid) AS {_with_srid('a::GEOMETRY')}",
     ],
     "st_geomfromwkt": [_FROM_TEXT],
-    "st_geomfromgeojson": ["(a) AS cohabit_setcrs(system.main.st_geomfromgeojson(a), 'EPSG:4326')"],
+    "st_geomfromgeojson": [
+        f"(a) AS cohabit_setcrs({_unless_srid(_HAS_OTHER_CRS, _JSON_EXAMPLE, _FROM_JSON)},"
+        " 'EPSG:4326')"
+    ],
+    f"{KEPT}st_geomfromgeojson": [
+        f"(a) AS cohabit_setcrs({_FROM_JSON},"
+        f" CASE WHEN {_HAS_OTHER_CRS} THEN {_JSON_CRS} ELSE 'EPSG:4326' END)"
+    ],
+    "cohabit_st_geomfromgeojson": [f"(a) AS {_FROM_JSON}"],
+    # GeoJSON that names no CRS is in EPSG:4326.
+    "cohabit_st_named": [
+        "(text, srid) AS CASE WHEN srid IN (0, 4326) THEN text::JSON"
+        f" ELSE regexp_replace(text, ',', {_CRS_MEMBER})::JSON END"
+    ],
+    "st_asgeojson": [
+        f"(a) AS cohabit_st_named({_TO_JSON}, cohabit_srid({_ONE}))",
+        f"(a, digits) AS cohabit_st_named(cohabit_asgeojson({_TO_JSON}, digits),"
+        f" cohabit_srid({_ONE}))",
+    ],
+    "st_relate": [
+        *MACROS["st_relate"],
+        f"(a, b, pattern) AS CASE WHEN {_BOTH} >= 0 THEN cohabit_relatepattern(a, b, pattern) END",
+    ],
     # A column that was loaded from WKB is a shape already.
     "st_geomfromwkb": [
         f"(a BLOB) AS {_unless_srid(_IS_EWKB, 'ST_GeomFromWKB(bytes, 4326)', _FROM_WKB)}",
@@ -111,23 +147,18 @@ MACROS |= {
         f"(a BLOB, srid) AS {_with_srid(_FROM_WKB)}",
     ],
     "st_buffer": [
-        f"(a, radius) AS {_in_crs('cohabit_buffer(a, radius, 8)')}",
-        f"(a, radius, quarter) AS {_in_crs('cohabit_buffer(a, radius, quarter)')}",
-    ],
-    "st_expand": [
-        "(a, d) AS "
-        + _in_crs("st_makeenvelope(st_xmin(a) - d, st_ymin(a) - d, st_xmax(a) + d, st_ymax(a) + d)")
+        "(a, radius) AS " + _in_crs("cohabit_buffer(a, radius, '')"),
+        f"(a, radius, style) AS {_in_crs(f'cohabit_buffer(a, radius, {_STYLE})')}",
     ],
     "cohabit_st_collect": [f"(l) AS {_in_crs('cohabit_collect_list(l)', 'l[1]')}"],
     "cohabit_st_makeline": [f"(l) AS {_in_crs('cohabit_makeline_list(l)', 'l[1]')}"],
     "cohabit_st_union": ["(l) AS st_unaryunion(cohabit_st_collect(l))"],
-    "cohabit_st_extent": ["(l) AS st_envelope(cohabit_st_collect(l))"],
-    "st_collect": [
-        f"(a, b) AS CASE WHEN {_BOTH} >= 0 THEN cohabit_st_collect([{_in_crs('a', 'a b')}, b]) END"
-    ],
+    "cohabit_st_extent": [f"(l) AS {_in_crs('cohabit_extent_list(l)', 'l[1]')}"],
+    "st_collect": [f"(a, b) AS CASE WHEN {_BOTH} >= 0 THEN {_in_crs(_COLLECTED, 'a b')} END"],
     **{
-        f"cohabit_st_{name}": [f"(a) AS cohabit_{name}_geography(a, {_ONE})"]
+        f"cohabit_st_{name}{figure}": [f"(a) AS cohabit_{name}{figure}(a, {_ONE})"]
         for name in ("area", "length", "perimeter")
+        for figure in FIGURES
     },
 }
 

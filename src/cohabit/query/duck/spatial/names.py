@@ -1,5 +1,7 @@
 """The names of the spatial functions that planning knows, and of those that it puts in."""
 
+import re
+
 KEPT = "cohabit_constant_"
 """The prefix for the name of a function whose second shape is a constant."""
 RANGE_JOIN = "cohabit_st_comparable"
@@ -13,5 +15,25 @@ PREDICATES = {
 }
 """Shapely's name for each spatial predicate."""
 DISTANCES = ("st_distance", "st_distancespheroid", "st_distancesphere")
-WITHIN = {"st_dwithin": "st_distance", "cohabit_st_dwithin": "st_distancespheroid"}
+FIGURES = ("spheroid", "sphere")
+"""What geography is measured on. Each ends the names of the functions that measure on it."""
+WITHIN = {"st_dwithin": "st_distance"} | {
+    f"cohabit_st_dwithin{figure}": f"st_distance{figure}" for figure in FIGURES
+}
 """The distance function that each form of ST_DWithin compares."""
+
+_MISSING = r'(?is).*Function with name "?(st_\w+)"? (?:does not exist|is not in the catalog).*'
+_REWORDED = {
+    _MISSING: r"Cohabit has no function \1; the manual lists those that it has, under Spatial SQL",
+    rf"\b{KEPT}(?=st_)": "",
+    r"(?<=['\t])cohabit_(?=[a-z]+\()": "st_",
+    r"(?s)Macro (st_\w+)\(\) does not support.*Candidate macros:": r"\1 takes other arguments:",
+    r"Macro (st_\w+)\(\) does not support.*": r"\1 takes other arguments",
+}
+
+
+def reworded(message: str) -> str:
+    """Rid DuckDB's message of the macros and the extension that a user has never heard of."""
+    for pattern, replacement in _REWORDED.items():
+        message = re.sub(pattern, replacement, message)
+    return message

@@ -48,11 +48,14 @@ def local_reach(
     radii = np.minimum(radii, match.distance)
     leaves = np.ones(len(radii), np.bool_)
     if cell is not None:
-        wide = match.metric.widened(boxes, radii)
+        wide = match.metric.widened(match.metric.covering(boxes), radii)
         leaves = (wide[:2] < np.c_[[*cell[:2]]]).any(0) | (wide[2:] >= np.c_[[*cell[2:]]]).any(0)
         # A shape on the other side of the antimeridian is in another cell.
         for rows, _ in list(match.metric.turned(wide, right_bounds))[1:]:
             leaves[rows] = True
+        # A shape that crosses it passes through cells that have no copy of it.
+        for _, south, _, north in right_bounds.T[match.metric.may_wrap(right_bounds)]:
+            leaves |= (wide[1] <= north) & (wide[3] >= south)
     yield Reach.around(match.metric, boxes[:, leaves], radii[leaves], _COARSE)
 
 

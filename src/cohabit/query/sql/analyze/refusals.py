@@ -7,6 +7,7 @@ import duckdb
 from cohabit.common import names
 from cohabit.errors import UsageError
 from cohabit.query.duck.databases import first_line
+from cohabit.query.duck.spatial.names import reworded
 from cohabit.query.duck.text import tokens
 from cohabit.tables.read.snapshot import StoreSnapshot
 
@@ -60,5 +61,4 @@ def explained(error: duckdb.Error, tables: StoreSnapshot) -> UsageError:
 
 def message_of(error: duckdb.Error) -> str:
     lines = "\n".join([first_line(error), *str(error).splitlines()[1:]])
-    # Each spatial function is a macro over one of ours, which the user has never heard of.
-    return re.sub(r"(?<=['\t])cohabit_(?=[a-z]+\()", "st_", lines).replace("\t", "  ").strip()
+    return reworded(lines).replace("\t", "  ").strip()

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from cohabit.errors import UsageError
 from cohabit.query.duck.spatial.names import (
     DISTANCES,
+    FIGURES,
     KEPT,
     PREDICATES,
     WITHIN,
@@ -31,11 +32,9 @@ _AGGREGATES = {
 _OF_TEXT = ("st_geomfromtext", "st_geomfromwkt")
 _SRID = re.compile(r"(?i)\s*SRID=(\d+);")
 _LISTS = ("list", "array_agg", "list_value", "array_value", "list_sort", "list_filter")
-_OF_GEOGRAPHY = {
-    "st_distance": "st_distancespheroid",
-    "st_knn": "st_knn",
-    **{f"st_{name}": f"{_OWN}st_{name}" for name in ("dwithin", "area", "length", "perimeter")},
-}
+_OF_JSON = "st_geomfromgeojson"
+_OF_GEOGRAPHY = {"st_distance": 2, "st_dwithin": 3, "st_area": 1, "st_length": 1, "st_perimeter": 1}
+"""How many arguments each measure has, before the one that chooses the spheroid or the sphere."""
 _VARYING = ("COLUMN_REF", "SUBQUERY", "STAR", "POSITIONAL_REFERENCE", "WINDOW")
 
 
@@ -90,9 +89,13 @@ def is_constant(node: Node) -> bool:
 def has_foreign_calls(tree: Any) -> bool:
     """Return whether a tree has spatial SQL that DuckDB would not bind, or would type otherwise."""
     nodes = list(syntax.walk(tree))
-    return any(_geometry_of(node) or _is_aggregate(node) for node in nodes) or (
-        has_calls(tree) and any(map(_srid_in, nodes))
-    )
+    return any(
+        _geometry_of(node)
+        or _is_aggregate(node)
+        or _has_figure(node)
+        or called(node)[0] == _OF_JSON
+        for node in nodes
+    ) or (has_calls(tree) and any(map(_srid_in, nodes)))
 
 
 def has_calls(tree: Any) -> bool:
@@ -117,13 +120,17 @@ def translated(node: Node) -> Node | None:
         raise UsageError(f"{node['function_name']} does not work with OVER", "use GROUP BY")
     if name is None or not _is_spatial(name):
         return None
-    if is_round := name in _OF_GEOGRAPHY and any(map(_geometry_of, given)):
-        name, given = _OF_GEOGRAPHY[name], [_geometry_of(each) or each for each in given]
-        if name == "st_knn":
-            given = [*[*given, syntax.constant(1)][:3], syntax.constant(True)]
-        elif len(given) == 3 + (name != DISTANCES[1]) and _is_true(given[-1]):
-            # It asks for the spheroid, which is the default.
-            given = given[:-1]
+    is_round = _has_figure(node) or (
+        name in (*_OF_GEOGRAPHY, "st_knn") and any(map(_geometry_of, given))
+    )
+    if is_round:
+        name, given = _on_globe(name, [_geometry_of(each) or each for each in given])
+    elif name == "st_setsrid" and given and called(given[0])[0] == _OF_JSON:
+        # The call states the SRID, so the rows may name any.
+        given = [syntax.call(_OWN + _OF_JSON, *called(given[0])[1]), *given[1:]]
+        return syntax.aliased(
+            syntax.call(name, *syntax.rewritten(given, translated)), node["alias"]
+        )
     elif name in _OF_TEXT and len(given) == 1 and (code := _srid_in(given[0])):
         return syntax.aliased(syntax.call(_OF_TEXT[0], given[0], code), node["alias"])
     has_literals = name not in _OF_TEXT and any(map(_srid_in, given))
@@ -139,6 +146,8 @@ def translated(node: Node) -> Node | None:
         if is_constant(given[0]) and not is_constant(given[1]):
             name, given = _CONVERSES.get(name, name), [given[1], given[0], *given[2:]]
         name = KEPT + name if is_constant(given[1]) else name
+    elif name == _OF_JSON and all(map(is_constant, given)):
+        name = KEPT + name
     elif not (is_round or has_literals):
         return None
     return syntax.aliased(syntax.call(name, *given), node["alias"])
@@ -153,8 +162,27 @@ def _is_aggregate(node: Node) -> bool:
     return name in _AGGREGATES and len(given) == 1
 
 
-def _is_true(node: Node) -> bool:
-    return bool(node.get("literal") == syntax.constant(True)["literal"])
+def _has_figure(node: Node) -> bool:
+    """Return whether a measure chooses the spheroid or the sphere, which implies geography."""
+    name, given = called(node)
+    return name in _OF_GEOGRAPHY and len(given) == _OF_GEOGRAPHY[name] + 1
+
+
+def _on_globe(name: str, given: list[Node]) -> tuple[str, list[Node]]:
+    """Return the function and the arguments that stand for a call on geography."""
+    if name == "st_knn":
+        return name, [*[*given, syntax.constant(1)][:3], syntax.constant(True)]
+    count, literals = _OF_GEOGRAPHY[name], [syntax.constant(b)["literal"] for b in (True, False)]
+    choice = [each.get("literal") for each in given[count:]] or literals[:1]
+    if len(given) < count or len(choice) > 1 or choice[0] not in literals:
+        arguments = ", ".join(["a", "b", "metres"][:count])
+        raise UsageError(
+            f"geography is measured by {name}({arguments}), or on a sphere by"
+            f" {name}({arguments}, false)",
+            "that last argument must be written as true or false",
+        )
+    prefix = "" if name == DISTANCES[0] else _OWN
+    return prefix + name + FIGURES[literals.index(choice[0])], given[:count]
 
 
 def _type_name(cast: Node) -> str:

@@ -19,6 +19,7 @@ from cohabit.errors import UsageError
 from cohabit.query.duck import results
 from cohabit.query.duck.databases import Connection, first_line, sealed
 from cohabit.query.duck.queries import Sql
+from cohabit.query.duck.spatial.names import reworded
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
 from cohabit.query.duck.text import check_text, fold
 from cohabit.query.measures import Measure, can_measure
@@ -367,7 +368,7 @@ def _try(
             relation = Sql(sql, {}).on(connection.register(_ROWS, ArrowStream.of(empty)))
             return results.schema_of(relation), [str(kind) for kind in relation.types]
     except duckdb.Error as error:
-        message = first_line(error)
+        message = reworded(first_line(error))
         if "Referenced column" in message:
             missing = message.split('"')[1]
             hint = names.suggest(missing, schema.names, "column")

@@ -90,6 +90,7 @@ def places(binder: Binder, condition: Node, is_shape: IsColumn, space: Space | N
 
 def _around(binder: Binder, near: calls.Nearness, system: str | None) -> RunFilter:
     from cohabit.query.duck.spatial.callbacks import metric_of
+    from cohabit.spatial.shapes import Shapes
 
     distance = syntax.cast(near.distance or syntax.constant(0), "DOUBLE")
     parts = [syntax.call("st_aswkb", near.second), syntax.call("st_crs", near.second), distance]
@@ -101,10 +102,8 @@ def _around(binder: Binder, near: calls.Nearness, system: str | None) -> RunFilt
             f"a shape in {crs.shown(own)} is compared with a layer in {crs.shown(system)}",
             "ST_Transform converts it; a shape with no SRID is taken to be in the layer's CRS",
         )
-    boxes, metric = (
-        wkb.boxes(pa.array([shape], pa.binary())),
-        metric_of(near.measure, system or own),
-    )
+    metric = metric_of(near.measure, system or own)
+    boxes = Shapes(pa.array([shape], pa.binary())).as_seen_by(metric).boxes
     box = wkb.bounds(metric.widened(boxes, radius)) if radius is not None and radius >= 0 else None
     return ALL if box is None else RunFilter(box=box, is_round=metric.radii is not None)
 
