@@ -71,7 +71,8 @@ def write_inputs(write):
     write("videos.csv", "name,bytes,genre,rating,year,region\na.mp4,1,jazz,5,1999,eu\n")
     for name in ("scans/patient-17/1.png", "report.pdf", "videos/a.mp4"):
         write(name, name)
-    (parks := layer(shapely.box(13, 52, 14, 53), crs=4326)).to_file("parks.gpkg")
+    parks = layer(shapely.box(13, 52, 14, 53), shapely.box(15, 52, 16, 53), crs=4326)
+    parks.to_file("parks.gpkg")
     return {"frame": pq.read_table("users.parquet"), "geo_data_frame": parks, "transcode": len}
 
 

@@ -36,6 +36,7 @@ DIFFERENT = {
     (r"ST_MakeLine\(a", r"(point( z| m)?|no \w+), no \w+|no \w+, point"),
     (r"ST_LineLocatePoint\(", ".*no (point|line).*|stuck, point"),
     (r"ST_Area\(a::geography, false", "island|atoll|cap"),
+    (r"ST_Length\(ST_Collect", ""),
     (r"ST_DistanceSpheroid\(", ".*no po.*"),
     (r"ST_Distance", "(island|atoll), pole|long, (pole|point z)"),
     (r"ST_DWithin\(a::geography", "long, point z"),
@@ -91,16 +92,30 @@ def evaluated(store, suite, form, where="true"):
         return [REFUSED]
 
 
+def listed(known, form, case):
+    return {(f, c) for f, c in known if re.search(f, form) and re.fullmatch(c, case)}
+
+
+def values_of_case(store, suite, number):
+    """Return each form's value for one case, with a query of its own if it may be refused."""
+    (forms, cases, _), where = SUITES[suite], f"i = {number}"
+    found = {
+        form: evaluated(store, suite, form, where)[0]
+        for form in forms
+        if POSTGIS[suite][form][number] == REFUSED
+        or listed(REFUSED_BY_COHABIT, form, cases[number])
+    }
+    rest = [form for form in forms if form not in found]
+    (row,) = rows(store.sql(query(suite, rest, where)))
+    found |= zip(rest, row, strict=True)
+    return [found[form] for form in forms]
+
+
 def our_values(store, suite):
-    """Return each form's values. TRY keeps a refusal to its row, but takes no aggregate."""
+    """Return each form's values. TRY keeps a refusal to its row, but only one at run time."""
     forms, cases, _ = SUITES[suite]
-    if suite == "constants":
-        return [evaluated(store, suite, form) for form in forms]
-    if suite == "aggregates":
-        return [
-            [evaluated(store, suite, form, f"i = {i}")[0] for i in range(len(cases))]
-            for form in forms
-        ]
+    if suite in ("constants", "aggregates"):
+        return zip(*(values_of_case(store, suite, n) for n in range(len(cases))), strict=True)
     table = store.sql(query(suite, [f"TRY([{form}])" for form in forms])).to_arrow()
     found = [[each[0] if each else REFUSED for each in own.to_pylist()] for own in table.columns]
     for form, values in zip(forms, found, strict=True):
@@ -122,9 +137,8 @@ def test_each_value_is_postgis_s_or_a_listed_difference(plain):
                     continue
                 known = REFUSED_BY_POSTGIS if theirs == REFUSED else DIFFERENT
                 known = REFUSED_BY_COHABIT if ours == REFUSED else known
-                listed = {(f, c) for f, c in known if re.search(f, form) and re.fullmatch(c, case)}
-                used |= listed
-                unlisted += [] if listed else [(form, case, ours, theirs)]
+                used |= (reasons := listed(known, form, case))
+                unlisted += [] if reasons else [(form, case, ours, theirs)]
     assert unlisted == []
     assert used == DIFFERENT | REFUSED_BY_COHABIT | REFUSED_BY_POSTGIS
 
@@ -143,6 +157,7 @@ def test_every_function_is_compared():
     ("expression", "message"),
     [
         ("ST_Azimuth(a, a)", "Cohabit has no function st_azimuth;"),
+        ("ST_Contains(id, a)", "takes a shape, not BIGINT"),
         ("ST_GeoHash(a)", "Cohabit has no function st_geohash;"),
         ("ST_Intersects(a, ST_Point(1, 2), 3)", "st_intersects takes other arguments"),
         ("ST_Distance(a::geography, a::geography, id > 0)", "written as true or false"),

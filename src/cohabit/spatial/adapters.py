@@ -37,7 +37,7 @@ def are_simple(shapes: Geos) -> Mask:
     import shapely
 
     members, rows = parts.simple_parts(shapes, MULTIPOLYGON)
-    return np.bincount(rows[~shapely.is_simple(members)], minlength=len(shapes)) == 0
+    return ~np.isin(np.arange(len(shapes)), rows[~shapely.is_simple(members)])
 
 
 def are_related(first: Geos, second: Geos, patterns: NDArray[Any]) -> Mask:

@@ -1,9 +1,10 @@
 """PostGIS's functions on whole arrays, where Shapely has no such function or is slow at it.
 
-Shapes come and go as WKB. No argument is null.
+Shapes come and go as WKB. No argument is null, unless a function says so.
 """
 
 import re
+from decimal import Decimal
 from functools import partial
 from typing import Any
 
@@ -177,6 +178,12 @@ def collected(lists: pa.ListArray) -> pa.Array:
     return whole.take(arrays.arrow(np.arange(len(lists)), present=counts > 0))
 
 
+def collected_pair(first: pa.Array, second: pa.Array) -> pa.Array:
+    """Collect two shapes, either of which may be null. One that is alone stays as it is."""
+    has_both = arrays.arrow(arrays.valid(first) & arrays.valid(second))
+    return pc.if_else(has_both, collected(paired(first, second)), pc.coalesce(first, second))
+
+
 def paired(first: pa.Array, second: pa.Array) -> pa.ListArray:
     order = np.arange(2 * len(first)).reshape(2, -1).T.ravel()
     ends = arrays.arrow(np.arange(0, 2 * len(first) + 1, 2, dtype=np.int32))
@@ -200,7 +207,11 @@ def rounded(texts: pa.Array, digits: pa.Array) -> pa.Array:
     """Round each number in the texts to at most so many digits after the point."""
 
     def shorten(most: int, number: re.Match[str]) -> str:
-        return np.format_float_positional(round(float(number[0]), max(most, 0)) + 0.0, trim="-")
+        # PostGIS rounds the decimal text, with a half going to the even digit.
+        exact = Decimal(number[0])
+        if -int(exact.as_tuple().exponent) > max(most, 0):
+            exact = round(exact, max(most, 0))
+        return f"{exact.normalize() + 0:f}"
 
     pairs = zip(texts.to_pylist(), digits.to_pylist(), strict=True)
     return pa.array([_NUMBER.sub(partial(shorten, most), text) for text, most in pairs])

@@ -32,6 +32,8 @@ from cohabit.spatial.shapes import Shapes
 
 CALLBACKS: dict[str, tuple[Callable[..., pa.Array], list[str], str]] = {}
 """The functions by name, each with the types of its parameters and of its result."""
+_WGS_84 = 6_378_137.0, 6_356_752.314245179
+"""The radii to the equator and to the poles."""
 
 _TYPES = {
     "g": ("GEOMETRY", pa.binary()),
@@ -62,7 +64,7 @@ def metric_of(measure: str, system: str | None) -> Metric:
             f"geography needs longitudes and latitudes, not {crs.shown(system)}",
             "without it, a measure is in that system's own unit",
         )
-    equator, pole = crs.radii(system or crs.LONGITUDE_LATITUDE)
+    equator, pole = _WGS_84 if system is None else crs.radii(system)
     if measure == "st_distancesphere":
         equator = pole = (2 * equator + pole) / 3
     return Metric(radii=(equator, pole), has_short_edges=True)
@@ -274,6 +276,7 @@ _add("transform", "gii:g", _with_proj(_transform))
 _add("point", "dd:g", functions.points)
 _add("makeline", "gg:g", functions.line_of_two)
 _add("makeline_list", "G:g", functions.line_of)
+_add("collect", "gg:g", functions.collected_pair, takes_nulls=True)
 _add("collect_list", "G:g", functions.collected)
 _add("extent_list", "G:g", functions.extents)
 _add("asgeojson", "ti:t", functions.rounded)

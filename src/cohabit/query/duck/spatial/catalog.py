@@ -50,7 +50,7 @@ MACROS = {
     for name, signature in [
         *((name, signature) for name, (signature, _) in BY_SHAPELY.items()),
         *((name, "g:d") for name in ("length", "perimeter", "xmin", "ymin", "xmax", "ymax", "z")),
-        ("makeline", "gg:g"),
+        *((name, "gg:g") for name in ("makeline", "collect")),
     ]
 }
 """Each macro's overloads, by name. `calls` rewrites queries to those that begin with `cohabit_`."""
@@ -79,10 +79,6 @@ _JSON_CRS = (
 _HAS_OTHER_CRS = f"NOT regexp_matches({_JSON_CRS}, '(?i)(CRS:?84|^EPSG:4326)$')"
 _JSON_EXAMPLE = "ST_SetSRID(ST_GeomFromGeoJSON(text), 3857)"
 _STYLE = "coalesce(TRY_CAST(style AS INTEGER)::VARCHAR, style::VARCHAR)"
-_COLLECTED = (
-    "CASE WHEN a IS NULL OR b IS NULL THEN coalesce(cohabit_setcrs(a, ''), cohabit_setcrs(b, ''))"
-    " ELSE cohabit_collect_list([cohabit_setcrs(a, ''), cohabit_setcrs(b, '')]) END"
-)
 _TO_JSON = "system.main.st_asgeojson(a)"
 _CRS_MEMBER = """',"crs":{"type":"name","properties":{"name":"EPSG:' || srid || '"}},'"""
 MACROS |= {
@@ -154,7 +150,6 @@ MACROS |= {
     "cohabit_st_makeline": [f"(l) AS {_in_crs('cohabit_makeline_list(l)', 'l[1]')}"],
     "cohabit_st_union": ["(l) AS st_unaryunion(cohabit_st_collect(l))"],
     "cohabit_st_extent": [f"(l) AS {_in_crs('cohabit_extent_list(l)', 'l[1]')}"],
-    "st_collect": [f"(a, b) AS CASE WHEN {_BOTH} >= 0 THEN {_in_crs(_COLLECTED, 'a b')} END"],
     **{
         f"cohabit_st_{name}{figure}": [f"(a) AS cohabit_{name}{figure}(a, {_ONE})"]
         for name in ("area", "length", "perimeter")

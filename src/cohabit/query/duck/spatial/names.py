@@ -25,6 +25,9 @@ WITHIN = {"st_dwithin": "st_distance"} | {
 _MISSING = r'(?is).*Function with name "?(st_\w+)"? (?:does not exist|is not in the catalog).*'
 _REWORDED = {
     _MISSING: r"Cohabit has no function \1; the manual lists those that it has, under Spatial SQL",
+    r"(?s)No function matches .*? 'st_(?:crs|aswkb)\(([^,]*?)\)'.*": (
+        r"a spatial function takes a shape, not \1; ST_GeomFromText or ST_Point makes one"
+    ),
     rf"\b{KEPT}(?=st_)": "",
     r"(?<=['\t])cohabit_(?=[a-z]+\()": "st_",
     r"(?s)Macro (st_\w+)\(\) does not support.*Candidate macros:": r"\1 takes other arguments:",
