@@ -30,11 +30,10 @@ from cohabit.ingest.formats.json_values import (
     TooDeepError,
     literal_of,
 )
-from cohabit.ingest.formats.lines import LineFormat, Rows
+from cohabit.ingest.formats.lines import MOST_SPARSE_CELLS, LineFormat, Rows
 from cohabit.ingest.formats.templates import literally
 from cohabit.ingest.text import Text
 
-CELLS_A_CHUNK = 1_000_000
 _LEARNING_BYTES = 64 * 1024
 _LONG_FRACTION = (
     r"[:\[,]\s*-?(?:\d{16,}[.eE]|[\d.]+[eE][-+]?\d{3}|"
@@ -95,7 +94,7 @@ class JsonLines(LineFormat):
     def _read_known(self, lines: pa.Array, first: int) -> Rows | None:
         """Parse lines with pyarrow, or return None if it might not read them exactly."""
         known, quoted = self._structure.known()
-        if not known or len(lines) * len(known) > 16 * CELLS_A_CHUNK:
+        if not known or len(lines) * len(known) > MOST_SPARSE_CELLS:
             return None
         if not _are_objects(lines) and not _are_objects(lines := pc.ascii_trim_whitespace(lines)):
             return None
@@ -156,7 +155,7 @@ class JsonLines(LineFormat):
             limits.check_columns(self._structure.field_count, self._source)
             rows += own
             places += [place] * len(own)
-            if len(rows) * self._structure.field_count > CELLS_A_CHUNK:
+            if len(rows) * self._structure.field_count > MOST_SPARSE_CELLS:
                 yield Rows(np.array(places, np.int64), *self._structure.columns(rows), faults)
                 rows, places, faults = [], [], {}
         yield Rows(np.array(places, np.int64), *self._structure.columns(rows), faults)

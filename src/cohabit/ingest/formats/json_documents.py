@@ -18,9 +18,11 @@ from cohabit.errors import InputError
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, RowOrigin
 from cohabit.ingest.formats.interface import FIRST_LINES, Sample, TextReader
-from cohabit.ingest.formats.json import CELLS_A_CHUNK, JsonLines
+from cohabit.ingest.formats.json import JsonLines
 from cohabit.ingest.formats.json_escapes import mended
 from cohabit.ingest.formats.json_values import DECODER, RecordError, Row, TooDeepError
+from cohabit.ingest.formats.lines import MOST_SPARSE_CELLS
+from cohabit.ingest.survey import READ_BYTES
 from cohabit.ingest.text import Text
 
 _BETWEEN_VALUES = re.compile(r"[\s,]*")
@@ -108,7 +110,7 @@ class JsonDocument(TextReader):
             except (TooDeepError, RecursionError):
                 raise limits.too_deep(f"{self._source}, line {origin.line}") from None
             limits.check_columns(self._structure.field_count, self._source)
-            if len(rows) * self._structure.field_count > CELLS_A_CHUNK or size > limits.LINE_BYTES:
+            if len(rows) * self._structure.field_count > MOST_SPARSE_CELLS or size > READ_BYTES:
                 yield self._job(rows, origins, bad_rows, size)
                 rows, origins, bad_rows, size = [], [], [], 0
         yield self._job(rows, origins, bad_rows, size)

@@ -9,10 +9,11 @@ from decimal import Decimal
 from itertools import chain, count
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from pyarrow import types
 
-from cohabit.common import names
+from cohabit.common import arrays, names
 from cohabit.common.column_types import widen_all
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import Literal
@@ -114,10 +115,14 @@ class JsonStructure:
 
     def _columns_of(self, rows: list[Row]) -> tuple[dict[str, pa.Array], dict[str, Literal]]:
         paths = {folded: field[0] for row in rows for folded, field in row.items()}
+        places: dict[str, list[int]] = {folded: [] for folded in paths}
+        for place, row in enumerate(rows):
+            for folded in row:
+                places[folded].append(place)
         columns, untyped = {}, {}
         for folded, path in paths.items():
             name = self._columns[path][0]
-            values = [row[folded][1] if folded in row else None for row in rows]
+            values = [rows[place][folded][1] for place in places[folded]]
             if folded in self._as_json:
                 # With no entry in `field_types`, as pyarrow would drop the quotes of a string.
                 texts = [None if value is None else _text(value) for value in values]
@@ -142,6 +147,9 @@ class JsonStructure:
                 wide = pa.string()
                 self._quoted.update(path[-1:] if kinds & {Integer, Fraction, bool} else ())
             self.field_types[path] = wide
+        for folded, path in paths.items():
+            name = self._columns[path][0]
+            columns[name] = _spread(columns[name], places[folded], len(rows))
         return columns, untyped
 
     def evidence(self) -> tuple[set[str], set[tuple[str, pa.DataType]]]:
@@ -217,6 +225,15 @@ class JsonStructure:
             return None
         self._list_types[folded] = data_type
         return pa.array([_plain(value) for value in values], data_type)
+
+
+def _spread(values: pa.Array, places: list[int], count: int) -> pa.Array:
+    """Put values at their places in a column whose other rows are null."""
+    if len(values) == count:
+        return values
+    indices = np.full(count, -1, np.int32)
+    indices[places] = np.arange(len(places))
+    return values.take(arrays.arrow(indices, pa.int32(), indices >= 0))
 
 
 def _spelled(path: Path) -> str:

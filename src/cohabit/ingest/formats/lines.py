@@ -16,7 +16,9 @@ from cohabit.ingest.formats.interface import Sample, TextReader
 from cohabit.ingest.formats.templates import Cut, Templates
 from cohabit.ingest.text import LineBlock, Text
 
-MOST_CELLS = 2_000_000
+MOST_SPARSE_CELLS = 16_000_000
+"""In a chunk whose records name their fields. Each column of each chunk has a fixed cost."""
+_MOST_CELLS = 2_000_000
 
 
 class Rows(NamedTuple):
@@ -84,7 +86,7 @@ class TemplateFormat(LineFormat):
 
     def parse(self, lines: pa.Array) -> Iterator[Rows]:
         lines = pc.ascii_rtrim(lines, " ") if self.ignores_last_spaces else lines
-        step = 1 + MOST_CELLS // (len(self.templates.kinds) + 1)
+        step = 1 + _MOST_CELLS // (len(self.templates.kinds) + 1)
         for start in range(0, len(lines), step):
             if not (cut := self.templates.cut(lines[start : start + step])).matched.any():
                 continue

@@ -1,6 +1,8 @@
 """The readings that a column may have, best first, given what is known about it."""
 
-from functools import partial
+import re
+from dataclasses import replace
+from functools import cache, partial
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -8,7 +10,7 @@ from pyarrow import types
 
 from cohabit.common.column_types import cast_or_null, describe, is_number, is_text
 from cohabit.ingest.options import ReadOptions
-from cohabit.ingest.values import numbers, times
+from cohabit.ingest.values import numbers, time_spellings, times
 from cohabit.ingest.values.reading import TEXT, Reading
 
 INTEGER = "an integer"
@@ -16,15 +18,28 @@ FLOAT = "a number that a float holds"
 DECIMAL = "a number"
 BOOLEAN = "true or false"
 
+_NUMBER = re.compile(r"(?i)(?:[-+\u2212\d.,'\u2019\se]+|[-+]?inf(?:inity)?)$")
+_TRUTH = re.compile(r"(?i)(?:true|false)$")
+
 
 def for_new_column(options: ReadOptions) -> list[Reading]:
     kinds = {INTEGER: numbers.integers, FLOAT: numbers.floats, DECIMAL: numbers.decimals}
+    of_times = times.readings([times.DATE, *_time_kinds(None, options)], options, from_digits=False)
+    time = None if options.time_format else _time_outline()
     return [
-        *numbers.readings(kinds, options.decimal),
-        Reading(BOOLEAN, partial(_booleans, ["true"], ["false"])),
-        *times.readings([times.DATE, *_time_kinds(None, options)], options, from_digits=False),
+        *(replace(each, outline=_NUMBER) for each in numbers.readings(kinds, options.decimal)),
+        Reading(BOOLEAN, partial(_booleans, ["true"], ["false"]), outline=_TRUTH),
+        *(replace(each, outline=time) for each in of_times),
         TEXT,
     ]
+
+
+@cache
+def _time_outline() -> re.Pattern[str]:
+    """Translate the usual spellings of times from RE2's syntax to Python's."""
+    spellings = [*time_spellings.UNAMBIGUOUS, time_spellings.DAY_FIRST, time_spellings.MONTH_FIRST]
+    unnamed = re.sub(r"\?P<\w+>", "?:", "|".join(spellings))
+    return re.compile(re.sub(r"\\x\{(\w+)\}", lambda match: chr(int(match[1], 16)), unnamed), re.I)
 
 
 def for_new_key(options: ReadOptions) -> list[Reading]:

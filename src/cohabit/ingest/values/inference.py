@@ -104,7 +104,10 @@ class Inference:
         if self.is_open:
             self._strike(lambda reading: reading.kind in _NOT_FOR[literal])
         reading = self.reading
-        values = None if reading is TEXT else _if_all_fit(reading, text)
+        if self.is_open and reading is not TEXT and not self._has_values:
+            self._strike_by_outlines(text)
+        is_hopeless = reading is TEXT or reading is not self.reading
+        values = None if is_hopeless else _if_all_fit(reading, text)
         if values is None and reading is not TEXT:
             cleaned = self._cleaned(text)
             if cleaned.null_count == len(text):
@@ -184,6 +187,15 @@ class Inference:
             self._readings = [
                 each for each in self._readings if not is_unfit(each)
             ] or self._readings
+
+    def _strike_by_outlines(self, text: pa.Array) -> None:
+        """Strike out the readings whose outline none of the first values has."""
+        # Arrow compiles a pattern at each call, so trying all readings takes 25 ms for a column.
+        probe = set(map(str.strip, text.drop_null()[:_PROBED].to_pylist()))
+        probe -= {"", *(USUAL_NULLS if self._nulls is None else self._nulls)}
+        outlines = {each.outline for each in self._readings if each.outline and probe}
+        absent = {outline for outline in outlines if not any(map(outline.match, probe))}
+        self._strike(lambda reading: reading.outline in absent)
 
     def _cleaned(self, text: pa.Array) -> pa.Array:
         text = pc.utf8_trim_whitespace(text)

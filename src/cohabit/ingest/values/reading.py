@@ -1,5 +1,6 @@
 """One way to read a column of text."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -33,6 +34,8 @@ class Reading:
     """What the user is told if a column is read this way."""
     decimal_mark: str | None = None
     """Set where the data, not the user, has to show which mark it has."""
+    outline: re.Pattern[str] | None = None
+    """Matches the start of every value that `parse` reads, and is far cheaper on a few values."""
 
 
 TEXT = Reading("text", lambda text: text)

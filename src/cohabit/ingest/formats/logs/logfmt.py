@@ -14,7 +14,7 @@ from cohabit.ingest import limits
 from cohabit.ingest.chunk import Literal
 from cohabit.ingest.formats.interface import FIRST_LINES, Sample, TextReader
 from cohabit.ingest.formats.json_escapes import mended
-from cohabit.ingest.formats.lines import MOST_CELLS, LineFormat, Rows
+from cohabit.ingest.formats.lines import MOST_SPARSE_CELLS, LineFormat, Rows
 from cohabit.ingest.formats.templates import gathered
 
 _PAIR = r'[\w.@/-]+=(?:"(?:[^"\\]|\\.)*+"|[^\s"]*+)'
@@ -64,7 +64,7 @@ class Logfmt(LineFormat):
             arrays.integers(keys.indices)
         )
         data = _with_plain_values(data, pairs)
-        step = 1 + MOST_CELLS // len(places)
+        step = 1 + MOST_SPARSE_CELLS // len(places)
         for first in range(0, len(lines), step):
             low, high = np.searchsorted(pairs[:, _LINE], [first, first + step])
             kept, values = _columns(data, pairs[low:high], slots[low:high], len(places))
@@ -99,14 +99,14 @@ def _columns(
     data: Bytes, pairs: Int32s, slots: Int32s, width: int
 ) -> tuple[Int64s, list[pa.Array | None]]:
     """Return the lines that have no key twice, and each slot's values in them, if it has any."""
-    most = int(pairs[-1, _LINE] - pairs[0, _LINE]) + 1 if len(pairs) else 0
-    spans, lines = np.full(2 * width * most, -1, np.int32), np.empty(most, np.int64)
-    sizes = np.full(width, -1, np.int64)
-    count = _place(pairs.ravel(), slots, len(pairs), width, spans, lines, sizes)
-    return lines[:count], [
-        gathered(data, spans[2 * slot :], 2 * width, count, size, True) if size >= 0 else None
-        for slot, size in enumerate(sizes.tolist())
-    ]
+    flat, lines = pairs.ravel(), np.empty(len(pairs), np.int64)
+    links, last = np.empty(2 * len(pairs), np.int32), np.full(width, -1, np.int32)
+    count = _link(flat, slots, len(pairs), links, last, lines)
+    spans, columns = np.empty(2 * count, np.int32), list[pa.Array | None]()
+    for pair in last.tolist():
+        size = _spans(flat, links, pair, count, spans)
+        columns.append(gathered(data, spans, 2, count, size, True) if pair >= 0 else None)
+    return lines[:count].copy(), columns
 
 
 @kernel
@@ -151,25 +151,33 @@ def _value(data: Bytes, at: int, stop: int) -> tuple[int, int, int, int]:
 
 
 @kernel
-def _place(
-    pairs: Int32s,
-    slots: Int32s,
-    count: int,
-    width: int,
-    spans: Int32s,
-    lines: Int64s,
-    sizes: Int64s,
+def _link(
+    pairs: Int32s, slots: Int32s, count: int, links: Int32s, last: Int32s, lines: Int64s
 ) -> int:
+    """Note each pair's row, or -1 if its line has a key twice, and its slot's previous pair."""
     rows, pair = 0, 0
     while pair < count:
-        line, row, is_twice = pairs[pair * _WIDTH + _LINE], 2 * width * rows, False
+        line, first, is_twice = pairs[pair * _WIDTH + _LINE], pair, False
         while pair < count and pairs[pair * _WIDTH + _LINE] == line:
-            place, slot = pair * _WIDTH + _VALUE, slots[pair]
-            is_twice |= spans[row + 2 * slot] >= 0
-            spans[row + 2 * slot], spans[row + 2 * slot + 1] = pairs[place], pairs[place + 1]
-            size = pairs[place + 1] - pairs[place] if pairs[place] >= 0 else 0
-            sizes[slot], pair = max(0, sizes[slot]) + size, pair + 1
-        for place in range(row, row + 2 * width * is_twice):
-            spans[place] = -1
+            is_twice |= last[slots[pair]] >= first
+            links[2 * pair], links[2 * pair + 1] = rows, last[slots[pair]]
+            last[slots[pair]], pair = pair, pair + 1
+        for spoiled in range(first, pair * is_twice):
+            links[2 * spoiled] = -1
         lines[rows], rows = line, rows + (not is_twice)
     return rows
+
+
+@kernel
+def _spans(pairs: Int32s, links: Int32s, last: int, count: int, spans: Int32s) -> int:
+    """Find one slot's value in each row, going back from its last pair, and return their size."""
+    for place in range(2 * count):
+        spans[place] = -1
+    size, pair = 0, last
+    while pair >= 0:
+        row, place = links[2 * pair], pair * _WIDTH + _VALUE
+        if row >= 0 and pairs[place] >= 0:
+            spans[2 * row], spans[2 * row + 1] = pairs[place], pairs[place + 1]
+            size += pairs[place + 1] - pairs[place]
+        pair = links[2 * pair + 1]
+    return size
