@@ -27,6 +27,9 @@ class BadRow(NamedTuple):
     origin: RowOrigin
     reason: str
     hint: str | None = None
+    """For a value that does not fit, which the reason shows."""
+    advice: str | None = None
+    """For a line that cannot be divided into fields."""
 
 
 class Literal(Enum):

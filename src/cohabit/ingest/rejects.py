@@ -31,12 +31,13 @@ class Rejects:
             return
         bad_rows = sorted(chunk.bad_rows, key=lambda row: row.origin.line)
         if not self.is_keeping:
-            origin, reason, hint = bad_rows[0]
+            origin, reason, hint, advice = bad_rows[0]
             rest = "--rejects FILE loads the other rows, and keeps the bad ones there"
             shown = "" if hint else f": {names.show(origin.text)}"
             if read_as is not None:
                 doubt = f"row so far can be read as {read_as}, so the format may be wrong"
                 rest = f"No {doubt}" if hint else f"no {doubt}: --format names one, {OTHER_LINES}"
+            rest = f"{advice}; {rest}" if advice else rest
             raise InputError(
                 f"{chunk.where(origin)}: {reason}{shown}", f"{hint}. {rest}" if hint else rest
             )

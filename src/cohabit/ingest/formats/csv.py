@@ -11,7 +11,7 @@ from cohabit.common.feedback import notice
 from cohabit.ingest import limits
 from cohabit.ingest.chunk import BadRow, Chunk, Ending, Job, RowOrigin
 from cohabit.ingest.formats.csv_dialect import Dialect
-from cohabit.ingest.formats.csv_records import Grammar, Record, matches
+from cohabit.ingest.formats.csv_records import BAD_QUOTES, Grammar, Record, matches
 from cohabit.ingest.formats.header import tidy
 from cohabit.ingest.formats.interface import TextReader
 from cohabit.ingest.text import LineBlock, Text
@@ -107,7 +107,7 @@ class CsvReader(TextReader):
         if records is not None:
             good = [record for record in records if record.fault is None]
             table = self._read(b"".join(block.data[r.start : r.stop] for r in good))
-            bad_rows += [BadRow(_origin(block, r), r.fault) for r in records if r.fault]
+            bad_rows += [_bad_row(block, r, r.fault) for r in records if r.fault]
 
         def origins(rows: Sequence[int]) -> list[RowOrigin]:
             good = [record for record in records or self._records(block) if not record.fault]
@@ -137,6 +137,11 @@ class CsvReader(TextReader):
                 check_utf8=False,
             ),
         )
+
+
+def _bad_row(block: LineBlock, record: Record, fault: str) -> BadRow:
+    advice = "if quotes never enclose fields in this file, give --no-quotes"
+    return BadRow(_origin(block, record), fault, advice=advice if fault == BAD_QUOTES else None)
 
 
 def _origin(block: LineBlock, record: Record) -> RowOrigin:

@@ -21,6 +21,7 @@ from cohabit.ingest.options import ReadOptions, TableConstraints
 
 _DELIMITERS = ",;\t|"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?\s*$', re.IGNORECASE)
+_ENCLOSED = re.compile(r'(?:^|\t) *+"(?:[^"]++|"")*+"[\t\r\n]')
 _LINE = re.compile(r"[^\r\n]*+(?:\r\n|\n|\r)")
 
 
@@ -67,7 +68,7 @@ def sniff(
     rows, line_numbers = _first_rows(lines, delimiter, options.quotes)
     cells, data = rows[header.row], [row for row in rows[header.row + 1 :] if not is_blank(row)]
     line = lines[line_numbers[header.row] - 1]
-    quotes = options.quotes, delimiter == "\t" and '"' not in line
+    quotes = options.quotes, delimiter == "\t" and not _ENCLOSED.search(line)
     if not options.header:
         columns = column_names(source, cells, options)
         return Dialect(delimiter, None, columns, int(bool(hint)), False, *quotes)

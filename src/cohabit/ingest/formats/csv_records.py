@@ -14,6 +14,8 @@ import pyarrow.compute as pc
 
 from cohabit.common.arrays import arrow
 
+BAD_QUOTES = "a quoted field is not closed, or text follows its closing quote"
+
 _LINE = re.compile(rb"[^\r\n]*(?:\r\n|\n|\r)")
 _OPEN_QUOTE = re.compile(rb'"(?:[^"]++|"")*+\Z')
 
@@ -87,7 +89,7 @@ class Grammar:
                 return field, f"expected {self._width} fields, found {count}", False
         line = _LINE.match(data, start)
         assert line is not None
-        return line, "a quoted field is not closed, or text follows its closing quote", is_open
+        return line, BAD_QUOTES, is_open
 
 
 def matches(data: bytes, pattern: str) -> bool:
