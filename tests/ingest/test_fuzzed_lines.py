@@ -6,6 +6,7 @@ from random import Random
 
 import pyarrow as pa
 import pytest
+from test_proxy_and_cloud_logs import LINES as OTHER_LINES
 from test_server_logs import FORMATS, LINES, WEB, docker
 
 from cohabit import CohabitError
@@ -17,6 +18,10 @@ pytestmark = pytest.mark.embedded
 
 SAMPLES = {name: (line, {}) for name, (line, _) in LINES.items()}
 SAMPLES |= {name: (line, {"log_format": given}) for name, (given, line, _) in FORMATS.items()}
+SAMPLES |= {
+    name: (OTHER_LINES[name][0], {})
+    for name in ("flow with no header", "Istio", "Squid", "Azure", "W3C in quotes")
+}
 SAMPLES["Docker"] = docker("stdout", WEB, True).strip(), {"format": "log"}
 SAMPLES["JSON"] = r'{"host": "a\x22", "n": 1.50, "in": {"l": [1]}}', {}
 PIECES = [*' "\\[]{}:-=,/<>|+09aé\t\0\x7f', "9" * 30, '" "', "\\x", "\udcff", "] "]

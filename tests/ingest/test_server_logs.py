@@ -64,7 +64,7 @@ LINES = {
     "Classic": (
         "2026-03-02T10:00:00.000000Z lb 192.0.2.1:4000 - -1 -1 -1 200 0 0 0"
         ' "GET http://shop.example:80/a?b=1 HTTP/1.1"',
-        REQUEST | {"target": None, "target_processing_time": -1},
+        REQUEST | {"target": None, "target_processing_time": None},
     ),
     "NLB": (
         "tls 2.0 2026-03-02T10:00:00 net/lb/1 l1 192.0.2.1:4000 10.0.0.1:443 5 2 98 246 - arn - C"
@@ -79,7 +79,7 @@ LINES = {
     "S3 with no request": (S3.format(request="-"), {"path": None, "key": "a"}),
     "HAProxy": (
         f'Mar  2 10:00:00 lb haproxy[1]: {OF_HAPROXY} "GET https://s.example/a?b=1 HTTP/2.0"',
-        REQUEST | {"time": WALL, "bytes": 512, "total_ms": 21, "server": "s1", "connect_ms": -1},
+        REQUEST | {"time": WALL, "bytes": 512, "total_ms": 21, "server": "s1", "connect_ms": None},
     ),
     "HAProxy with headers": (
         HAPROXY.format(client="::1:80") + ' {a b|c} {} "GET / HTTP/1.1" 0/0 sni/TLSv1.3/C',

@@ -6,7 +6,19 @@ from collections.abc import Callable
 from cohabit.common import names
 from cohabit.ingest.formats import json_documents, pattern
 from cohabit.ingest.formats.interface import Sample, TextReader
-from cohabit.ingest.formats.logs import aws, envelopes, haproxy, log_format, logfmt, w3c, web, zeek
+from cohabit.ingest.formats.logs import (
+    aws,
+    azure,
+    envelopes,
+    flows,
+    haproxy,
+    log_format,
+    logfmt,
+    proxies,
+    w3c,
+    web,
+    zeek,
+)
 
 FORMATS: list[tuple[str, Callable[[Sample], TextReader | None]]] = [
     ("log", pattern.detect),
@@ -19,6 +31,9 @@ FORMATS: list[tuple[str, Callable[[Sample], TextReader | None]]] = [
     ("log", aws.detect),
     ("log", haproxy.detect),
     ("log", logfmt.detect),
+    ("log", flows.detect),
+    ("log", proxies.detect),
+    ("log", azure.detect),
 ]
 """Each with the `--format` that it belongs to."""
 
@@ -28,9 +43,12 @@ def reader_for(sample: Sample) -> TextReader | None:
     options = sample.options
     wanted = "log" if options.pattern or options.log_format else options.format
     is_delimited = options.delimiter or options.names or not options.header or _has_header(sample)
+    has_json_cells = any(re.match(r"\{.*\}\t[^\s{]", line[:100_000]) for line in sample.lines[:5])
     for kind, detect in FORMATS:
         # CSV may have lines of a log in a column, and Zeek's may be meant to be read as CSV.
-        is_meant = not is_delimited or kind == "json" or detect is web.detect
+        is_meant = (
+            not is_delimited or (kind == "json" and not has_json_cells) or detect is web.detect
+        )
         if (kind == wanted or (wanted is None and is_meant)) and (reader := detect(sample)):
             if kind == "json" and wanted is None and envelopes.is_docker(sample):
                 reader.remark = "it looks like Docker's log; --format log reads the lines within it"

@@ -20,7 +20,8 @@ from cohabit.common.compiled import Bytes, Int32s, Int64s, Mask, kernel
 from cohabit.common.words import copy
 
 _PASS, _LOOK, _REFUSE, _ESCAPE = range(4)
-_SLOT, _LEAST, _BACK, _TEXT, _LENGTH, _IS_QUOTABLE, _MAY_END, _IS_LAST, _STEP = range(9)
+_SLOT, _LEAST, _BACK, _TEXT, _LENGTH, _QUOTING, _MAY_END, _IS_LAST, _STEP = range(9)
+_BY_BACKSLASH, _BY_DOUBLING = 1, 2
 _QUOTE, _DASH = ord('"'), ord("-")
 
 
@@ -42,6 +43,10 @@ class Kind(NamedTuple):
     type: pa.DataType = pa.string()
     is_verbatim: bool = False
     """Otherwise it is null if it is empty or `-`."""
+    none: str | None = None
+    """A further spelling of null."""
+    doubles_quotes: bool = False
+    """Whether a quote within quotes is written twice, and not after a backslash."""
 
 
 WORD = Kind(all_but(" " + "".join(map(chr, range(32)))), 1)
@@ -99,19 +104,24 @@ class Templates:
         self._templates, self._patterns = templates, patterns
         self.kinds = {f.name: f.kind for each in templates for f in each if f.name is not None}
         self.kinds |= kinds or {}
+        self._doubling = {f.name for each in templates for f in each if f.kind.doubles_quotes}
         for name in (name for each in patterns for name in re.findall(r"\?P<(\w+)>", each)):
             self.kinds.setdefault(name, WORD)
 
     @cached_property
     def _program(self) -> tuple[Int64s, int, Bytes, Bytes]:
         slots = {name: slot for slot, name in enumerate(self.kinds)}
-        steps, tables, texts = [], [_table(Kind(has_escapes=True), b'"')], b""
+        steps, texts = [], b""
+        tables = [_table(Kind(has_escapes=True), b'"'), _table(Kind(), b'"')]
         for each in self._templates:
             for field, following in zip(each, [*each[1:], None], strict=True):
                 kind, slot = field.kind, slots.get(field.name or "", -1)
                 then = (field.then + (following.kind.prefix if following else "")).encode()
                 place = [len(kind.prefix), len(texts), len(then)]
-                steps += [slot, kind.least, *place, kind.is_quotable, field.may_end, not following]
+                quoting = kind.is_quotable * (
+                    _BY_DOUBLING if kind.doubles_quotes else _BY_BACKSLASH
+                )
+                steps += [slot, kind.least, *place, quoting, field.may_end, not following]
                 tables.append(_table(kind, then))
                 texts += then
         return (
@@ -128,6 +138,8 @@ class Templates:
             if len(left := np.flatnonzero(~matched & arrays.valid(lines))):
                 self._add_matches(pattern, lines, left, Cut(matched, columns))
         for name, text in columns.items():
+            if (none := self.kinds[name].none) is not None:
+                columns[name] = text = only(text, pc.not_equal(text, none))
             if (wanted := self.kinds[name].type) != text.type:
                 has_plus = b"+" in self.kinds[name].allowed
                 columns[name] = cast_or_null(
@@ -143,16 +155,19 @@ class Templates:
         spans = arrays.scratch(count * width).view(np.int32)
         sizes = np.full(width, -1, np.int64)
         _cut(offsets, data, count, *self._program, matched.view(np.uint8), width, spans, sizes)
-        return Cut(
-            matched,
-            {
-                name: gathered(data, spans[2 * slot :], 2 * width, count, size, kind.is_verbatim)
-                for slot, ((name, kind), size) in enumerate(
-                    zip(self.kinds.items(), sizes.tolist(), strict=True)
+        columns = {}
+        for slot, (name, kind) in enumerate(self.kinds.items()):
+            if (size := int(sizes[slot])) < 0:
+                continue
+            text = gathered(data, spans[2 * slot :], 2 * width, count, size, kind.is_verbatim)
+            if name in self._doubling and _QUOTE in arrays.offsets_and_bytes(text)[1]:
+                starts = spans[2 * slot :: 2 * width][:count]
+                is_quoted = (starts > offsets[:-1]) & (data.take(starts - 1, mode="clip") == _QUOTE)
+                text = pc.if_else(
+                    arrays.arrow(is_quoted), pc.replace_substring(text, '""', '"'), text
                 )
-                if size >= 0
-            },
-        )
+            columns[name] = text
+        return Cut(matched, columns)
 
     def _add_matches(self, pattern: str, lines: pa.Array, left: Int64s, cut: Cut) -> None:
         # The first fields of a line often repeat, and a look-up is cheaper than a match.
@@ -256,13 +271,17 @@ def _field(
 ) -> tuple[int, int, int]:
     """Return a field's start and end, and the next start: -1 for a misfit, past `stop` if done."""
     step = number * _STEP
-    quotes = 1 if steps[step + _IS_QUOTABLE] and at < stop and data[at] == _QUOTE else 0
-    table, start = 0 if quotes else 256 * (number + 1), at + quotes
+    quoting = steps[step + _QUOTING] if at < stop and data[at] == _QUOTE else 0
+    quotes = 1 if quoting else 0
+    table, start = 256 * (quoting - 1 if quotes else number + 2), at + quotes
     at, least, length = start, 0 if quotes else steps[step + _LEAST], steps[step + _LENGTH]
     while at + quotes <= stop:
         while at < stop and tables[np.uint64(table + data[np.uint64(at)])] == _PASS:
             at += 1
         end = at + quotes
+        if quoting == _BY_DOUBLING and end < stop and data[end] == _QUOTE:
+            at += 2
+            continue
         if at - start >= least and end <= stop and (not quotes or data[at] == _QUOTE):
             if end == stop and steps[step + _MAY_END]:
                 return start, at, stop + 1

@@ -1,4 +1,4 @@
-"""The access logs of AWS's load balancers and of S3. New versions add fields at the end."""
+"""The access logs of AWS's load balancers, S3 and Route 53. New versions add fields at the end."""
 
 import pyarrow.compute as pc
 
@@ -11,11 +11,11 @@ from cohabit.ingest.formats.logs.requests import (
     unescaped,
     without_site,
 )
-from cohabit.ingest.formats.templates import Cut, Field, Kind, Templates, all_but, template
+from cohabit.ingest.formats.templates import KINDS, Cut, Field, Kind, Templates, all_but, template
 
 _BALANCED = (
-    "{time:iso} {elb} {client:address} {target:address} {request_processing_time:float}"
-    " {target_processing_time:float} {response_processing_time:float} {status:integer}"
+    "{time:iso} {elb} {client:address} {target:address} {request_processing_time:timer}"
+    " {target_processing_time:timer} {response_processing_time:timer} {status:integer}"
     " {target_status:integer} {received_bytes:integer} {bytes:integer} {request!e:quotable}"
 )
 _OF_CLASSIC = "user_agent ssl_cipher ssl_protocol"
@@ -37,10 +37,16 @@ _S3 = (
 )
 _OF_S3 = """referer user_agent version_id host_id signature_version ssl_cipher authentication_type
     vhost ssl_protocol access_point_arn acl_required source_region"""
+_TIMER = KINDS["float"]._replace(none="-1")
+_DNS = (
+    "1.0 {time:iso} {hosted_zone_id} {query_name} {query_type} {response_code} {protocol:transport}"
+    " {edge_location} {host:address} {client_subnet!e} {extra:any}"
+)
 
 
 def detect(sample: Sample) -> TextReader | None:
-    return next((each for each in (LoadBalancerLog(), S3Log()) if each.fits(sample)), None)
+    formats = LoadBalancerLog(), S3Log(), QueryLog()
+    return next((each for each in formats if each.fits(sample)), None)
 
 
 def _with_later(first: str, later: str) -> list[Field]:
@@ -51,7 +57,7 @@ def _with_later(first: str, later: str) -> list[Field]:
     )
     # A client may put quotes in its agent. A stray one shows that the fields have slipped.
     kind = Kind(all_but(' "'), 1, is_quotable=True)
-    return template(first + "".join(fields) + " {extra:any}", later=kind)
+    return template(first + "".join(fields) + " {extra:any}", later=kind, timer=_TIMER)
 
 
 class _AccessLog(TemplateFormat):
@@ -90,3 +96,10 @@ class S3Log(_AccessLog):
 
     name = "an S3 access log"
     templates = Templates(_with_later(_S3, _OF_S3))
+
+
+class QueryLog(_AccessLog):
+    """Route 53's log of public DNS queries. The resolver becomes the column `host`."""
+
+    name = "a Route 53 query log"
+    templates = Templates(template(_DNS, transport=Kind(b"CDPTU", 3)))

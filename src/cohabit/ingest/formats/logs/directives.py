@@ -1,4 +1,4 @@
-"""Logs whose lines with `#` say what fields the following lines have. That may change halfway."""
+"""Logs in which some lines say what fields the following lines have. That may change halfway."""
 
 import re
 from abc import abstractmethod
@@ -14,17 +14,21 @@ from cohabit.ingest.survey import count_lines
 from cohabit.ingest.text import LineBlock, Text
 
 _DIRECTIVE = re.compile(r"#([\w-]+):?[ \t]?(.*)")
-_DIRECTIVE_LINE = re.compile(rb"\n(#[^\r\n]*)")
 
 
 class DirectedLog(TextReader):
     """A log whose directives list its fields. A grown file is searched for them from its start."""
 
     keeps_any_bytes = True
+    directive_start = b"#"
+    directive_line = re.compile(rb"\n(#[^\r\n]*)")
 
     def __init__(self, sample: Sample) -> None:
         self._source = sample.source
-        self._in_head = directives_of(sample.lines)
+        self._in_head = self.directives_in(sample.lines)
+
+    def directives_in(self, lines: list[str]) -> dict[str, str]:
+        return directives_of(lines)
 
     @abstractmethod
     def format_of(self, directives: dict[str, str]) -> LineFormat | None:
@@ -41,7 +45,8 @@ class DirectedLog(TextReader):
         directives: dict[str, str] = {}
         for block in text.blocks(escape_bad_bytes=True, with_loaded=True):
             start, line = 0, block.first_line
-            marks = _DIRECTIVE_LINE.finditer(b"\n" + block.data) if b"#" in block.data else ()
+            may_direct = self.directive_start in block.data
+            marks = self.directive_line.finditer(b"\n" + block.data) if may_direct else ()
             for mark in (*marks, None):
                 data = block.data[start : mark.start() if mark else None]
                 if not block.is_loaded and (mark is None or data.strip()):
@@ -49,7 +54,7 @@ class DirectedLog(TextReader):
                     part = part if mark else replace(block, data=data, first_line=line)
                     yield partial(self._read, dict(directives), part)
                 if mark:
-                    directives |= directives_of([mark[1].decode()])
+                    directives |= self.directives_in([mark[1].decode()])
                     start, line = mark.end() - 1, line + count_lines(data)
 
     def _format(self, directives: dict[str, str]) -> LineFormat | None:

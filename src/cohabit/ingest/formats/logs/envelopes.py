@@ -15,7 +15,7 @@ from cohabit.ingest.chunk import Chunk, Ending, Job, Literal
 from cohabit.ingest.formats.interface import Sample, TextReader
 from cohabit.ingest.formats.json import JsonLines
 from cohabit.ingest.formats.lines import BlockLines, LineFormat, Rows, other_lines
-from cohabit.ingest.formats.logs import haproxy, log_format, logfmt, syslog
+from cohabit.ingest.formats.logs import flows, haproxy, log_format, logfmt, proxies, syslog
 from cohabit.ingest.formats.logs.containers import (
     GOES_ON,
     DockerLines,
@@ -29,6 +29,7 @@ from cohabit.ingest.values.time_spellings import UNAMBIGUOUS, moments
 
 _ZONE = r" ?(?:Z|[-+]\d\d:?\d\d)$"
 _MOST_DAYS_AFTER_A_REQUEST = 300
+_OF_ENVELOPES = (*syslog.COLUMNS, "time", "stream", "container", "message")
 
 
 def detect(sample: Sample) -> TextReader | None:
@@ -78,7 +79,8 @@ def _enveloped(sample: Sample, envelope: LineFormat) -> "Enveloped":
     inside = replace(sample, head="\n".join(texts))
     is_syslog = isinstance(envelope, syslog.Syslog)
     is_haproxy = is_syslog and re.search(r" haproxy[\[: ]", sample.lines[0])
-    inner = _inner(inside, is_syslog) or (haproxy.Connections() if is_haproxy else None)
+    inner = _with_key(inside, envelope) or _inner(inside, is_syslog)
+    inner = inner or (haproxy.Connections() if is_haproxy else None)
     if (
         inner is None
         and names.find("host", sample.expected.key)
@@ -91,6 +93,23 @@ def _enveloped(sample: Sample, envelope: LineFormat) -> "Enveloped":
             f"it is read as {envelope.name}, and its first messages do not match --log-format"
         )
     return found
+
+
+def _with_key(inside: Sample, envelope: LineFormat) -> LineFormat | None:
+    """Find a format that is read within an envelope only for a key that the envelope lacks.
+
+    Tables by the envelope's own fields have had these lines in `message`, and go on so.
+    """
+    wanted = [name for name in inside.expected.key if not names.find(name, _OF_ENVELOPES)]
+    if inside.options.log_format or not (wanted or isinstance(envelope, PrefixedLines)):
+        return None
+    messages = pa.array(inside.lines, pa.string())
+    for each in (proxies.EnvoyRequests(), proxies.SquidLog(), flows.with_no_header(inside)):
+        rows = next(each.parse(messages), None) if each else None
+        has_key = rows and all(names.find(name, rows.columns) for name in wanted)
+        if rows and has_key and len(rows.lines) > WebLog(inside).count(messages):
+            return each
+    return None
 
 
 def _inner(inside: Sample, is_syslog: bool) -> LineFormat | None:

@@ -22,10 +22,10 @@ _COUNTS = (
     " {server_queue:integer}/{backend_queue:integer}"
 )
 _HTTP = (
-    _START + "{request_ms:integer}/{queue_ms:integer}/{connect_ms:integer}/{response_ms:integer}"
-    "/{total_ms:signed} {status:integer} {bytes:signed} {request_cookie} {response_cookie}"
+    _START + "{request_ms:reached}/{queue_ms:reached}/{connect_ms:reached}/{response_ms:reached}"
+    "/{total_ms:signed} {status:reached} {bytes:signed} {request_cookie} {response_cookie}"
 ) + _COUNTS
-_TCP = _START + "{queue_ms:integer}/{connect_ms:integer}/{total_ms:signed} {bytes:signed}" + _COUNTS
+_TCP = _START + "{queue_ms:reached}/{connect_ms:reached}/{total_ms:signed} {bytes:signed}" + _COUNTS
 _HEADERS = [
     "",
     " {{{request_headers:any}}} {{{response_headers:any}}}",
@@ -33,7 +33,11 @@ _HEADERS = [
 ]
 # HAProxy cuts a long line, and then its request has no last quote.
 _REQUESTS = [' "{request:any}"', ' "{request:any}" {extra:any}', ' "{request:any}']
-_SIGNED = KINDS["integer"]._replace(allowed=b"+-0123456789")
+_KINDS = {
+    "signed": KINDS["integer"]._replace(allowed=b"+-0123456789", none="-1"),
+    # -1 stands for a step that the connection did not come to.
+    "reached": KINDS["integer"]._replace(none="-1"),
+}
 _LINES = [
     *(_HTTP + headers + request for request in _REQUESTS for headers in _HEADERS),
     _HTTP + " {extra:any}",
@@ -53,7 +57,7 @@ class Connections(TemplateFormat):
 
     name = "HAProxy's log"
     ignores_last_spaces = True
-    templates = Templates(*(template(line, signed=_SIGNED) for line in _LINES))
+    templates = Templates(*(template(line, **_KINDS) for line in _LINES))
 
     def finished(self, cut: Cut) -> Cut:
         columns = cut.columns

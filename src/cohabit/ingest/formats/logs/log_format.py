@@ -13,7 +13,13 @@ from cohabit.ingest.chunk import Literal
 from cohabit.ingest.formats.interface import Sample
 from cohabit.ingest.formats.json import JsonLines
 from cohabit.ingest.formats.lines import LineFormat, TemplateFormat, no_text
-from cohabit.ingest.formats.logs.requests import ADDRESS, request_columns, unescaped
+from cohabit.ingest.formats.logs import flows
+from cohabit.ingest.formats.logs.requests import (
+    ADDRESS,
+    first_forwarded,
+    request_columns,
+    unescaped,
+)
 from cohabit.ingest.formats.logs.web import without_ports
 from cohabit.ingest.formats.templates import (
     KINDS,
@@ -22,7 +28,6 @@ from cohabit.ingest.formats.templates import (
     Field,
     Kind,
     Templates,
-    dash_as_null,
     literally,
 )
 from cohabit.ingest.values import epochs
@@ -60,6 +65,8 @@ _APACHE_PREFIXES = {
     "n": "",
     "x": "",
     "c": "",
+    "^ti": "trailer_",
+    "^to": "sent_trailer_",
 }
 _STAND_INS = {
     "host": ["peer_addr"],
@@ -73,7 +80,7 @@ _EPOCHS = {"sec": "s", "msec": "ms", "usec": "us"}
 _NUMBERS = re.compile(r".*(_time|_us|_length|_port|_requests|_status)|bytes_.*|msec|pid|connection")
 _LIST = r"[^ ,]*(?:(?:, ?| : )[^ ,]+)*"
 _NGINX_VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))")
-_APACHE_DIRECTIVE = re.compile(r"%(?:[<>]|!?[\d,]+)*(?:\{([^}]*)\})?[<>]?(\^\w\w|[a-zA-Z%])")
+_APACHE_DIRECTIVE = re.compile(r"%([<>!\d,]*)(?:\{([^}]*)\})?([<>]?)(\^\w\w|[a-zA-Z%])")
 
 
 class _Variable(NamedTuple):
@@ -86,6 +93,8 @@ class _Variable(NamedTuple):
     """Those within a time."""
     is_part: bool = False
     """Whether it may be no whole time."""
+    is_secondary: bool = False
+    """Whether it leaves its name to another variable that has it, as `%<s` does to `%>s`."""
 
 
 def given(sample: Sample) -> LineFormat | None:
@@ -94,7 +103,7 @@ def given(sample: Sample) -> LineFormat | None:
     text = _unquoted(sample.options.log_format.strip())
     if re.match(r'\s*\{\s*"', text):
         return JsonLines(sample.source, sample.structure)
-    return Configured(text)
+    return flows.given(sample, text) or Configured(text)
 
 
 class Configured(TemplateFormat):
@@ -107,7 +116,7 @@ class Configured(TemplateFormat):
         pieces = _merged(_nginx(line) if _NGINX_VARIABLE.search(line) else _apache(line))
         variables = [piece for piece in pieces if isinstance(piece, _Variable)]
         texts = [piece for piece in pieces if isinstance(piece, str)]
-        self._names = _column_names([variable.name for variable in variables])
+        self._names = _column_names(variables)
         self._units = {n: v.unit for n, v in zip(self._names, variables, strict=True) if v.unit}
         fields, pattern = [Field(None, Kind(b""), texts[0])], f"^{literally(texts[0])}"
         for number, (name, then) in enumerate(zip(self._names, texts[1:], strict=True)):
@@ -146,8 +155,7 @@ class Configured(TemplateFormat):
             is_address = pc.match_substring_regex(columns["ident"], f"^{ADDRESS}$")
             matched &= ~arrays.mask(pc.fill_null(is_address, False))
         if "host" not in columns and "forwarded_for" in columns:
-            first = pc.replace_substring_regex(columns["forwarded_for"], ",.*", "")
-            columns = {"host": dash_as_null(first), **columns}
+            columns = {"host": first_forwarded(columns["forwarded_for"]), **columns}
         if "host" in columns:
             is_host = pc.match_substring_regex(columns["host"], r"[.:\d]|^(localhost|unknown)$")
             matched &= arrays.mask(pc.fill_null(is_host, True))
@@ -210,30 +218,45 @@ def _nginx(text: str) -> Iterator[str | _Variable]:
 def _apache(text: str) -> Iterator[str | _Variable]:
     pieces = _APACHE_DIRECTIVE.split(text)
     yield pieces[0]
-    for argument, letter, then in zip(pieces[1::3], pieces[2::3], pieces[3::3], strict=True):
-        argument = (
-            re.sub("^(begin|end):?", "", argument) if argument and letter == "t" else argument
-        )
-        if letter == "%":
-            yield "%"
-        elif letter == "t" and not argument:
-            yield from ("[", _Variable("time"), "]")
-        elif letter == "t":
-            yield _Variable("time", _EPOCHS.get(argument), len(argument.split()) - 1, True)
-        elif letter in _APACHE_PREFIXES and argument:
-            name = _APACHE_PREFIXES[letter] + re.sub(r"\W", "_", argument.lower())
-            yield _Variable(_OF_NGINX.get(name, name))
-        elif (letter, argument) == ("p", "remote"):
-            yield _Variable("client_port")
-        elif (letter, argument) == ("a", "c"):
-            yield _Variable("peer_addr")
-        elif letter == "T" and argument in ("ms", "us"):
-            yield _Variable(f"request_{argument}")
-        elif letter in _OF_APACHE:
-            yield _Variable(_OF_APACHE[letter])
-        else:
-            raise UsageError(f"--log-format: Apache has no %{letter}", "--pattern reads any lines")
+    for at in range(1, len(pieces), 5):
+        before, argument, after, letter, then = pieces[at : at + 5]
+        is_secondary = _is_secondary(before + after, argument or "", letter)
+        for piece in _directive(argument, letter):
+            yield piece if isinstance(piece, str) else piece._replace(is_secondary=is_secondary)
         yield then
+
+
+def _is_secondary(modifiers: str, argument: str, letter: str) -> bool:
+    """Tell whether a directive means something other than the web log's column of its name."""
+    # After an internal redirect, `<` is the first request and `>` the last.
+    if letter == "s":
+        return ">" not in modifiers
+    is_other_request = (">" if letter in "rUTD" else "<") in modifiers
+    is_end = letter == "t" and argument.startswith("end")
+    return is_other_request or is_end or (letter, argument) == ("h", "c")
+
+
+def _directive(argument: str | None, letter: str) -> Iterator[str | _Variable]:
+    argument = re.sub("^(begin|end):?", "", argument) if argument and letter == "t" else argument
+    if letter == "%":
+        yield "%"
+    elif letter == "t" and not argument:
+        yield from ("[", _Variable("time"), "]")
+    elif letter == "t" and argument:
+        yield _Variable("time", _EPOCHS.get(argument), len(argument.split()) - 1, True)
+    elif letter in _APACHE_PREFIXES and argument:
+        name = _APACHE_PREFIXES[letter] + re.sub(r"\W", "_", argument.lower())
+        yield _Variable(_OF_NGINX.get(name, name))
+    elif (letter, argument) == ("p", "remote"):
+        yield _Variable("client_port")
+    elif (letter, argument) == ("a", "c"):
+        yield _Variable("peer_addr")
+    elif letter == "T" and argument in ("ms", "us"):
+        yield _Variable(f"request_{argument}")
+    elif letter in _OF_APACHE:
+        yield _Variable(_OF_APACHE[letter])
+    else:
+        raise UsageError(f"--log-format: Apache has no %{letter}", "--pattern reads any lines")
 
 
 def _merged(pieces: Iterator[str | _Variable]) -> list[str | _Variable]:
@@ -273,9 +296,11 @@ def _is_rest(time: _Variable, between: str) -> bool:
     return time.unit is None and time.is_part and between in (".", ",", " ", "\t", "T")
 
 
-def _column_names(variables: list[str]) -> list[str]:
-    has = {*variables, *(["path"] if "request" in variables else [])}
+def _column_names(variables: list[_Variable]) -> list[str]:
+    order = sorted(range(len(variables)), key=lambda place: variables[place].is_secondary)
+    own = [variables[place].name for place in order]
+    has = {*own, *(["path"] if "request" in own else [])}
     for name, stand_ins in _STAND_INS.items():
         if name not in has and (found := next((n for n in stand_ins if n in has), None)):
-            variables[variables.index(found)] = name
-    return names.distinct(variables)
+            own[own.index(found)] = name
+    return [name for _, name in sorted(zip(order, names.distinct(own), strict=True))]

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 
 from cohabit.common import arrays
 from cohabit.common.column_types import cast_or_null
-from cohabit.ingest.formats.templates import WORD, Kind, Templates, template
+from cohabit.ingest.formats.templates import WORD, Kind, Templates, dash_as_null, template
 
 IPV4 = r"\d{1,3}(?:\.\d{1,3}){3}"
 ADDRESS = rf"(?:{IPV4}|[0-9a-fA-F]*:[0-9a-fA-F]*:[0-9a-fA-F:.]*(?:%\w+)?|\[[0-9a-fA-F:.]+\])"
@@ -66,6 +66,11 @@ def client_columns(endpoints: pa.Array) -> dict[str, pa.Array]:
         "host": pc.coalesce(found.get("host", nothing), endpoints),
         "client_port": cast_or_null(found.get("port", nothing), pa.int64()),
     }
+
+
+def first_forwarded(lists: pa.Array) -> pa.Array:
+    """Return the client in each list of forwarded addresses."""
+    return dash_as_null(pc.replace_substring_regex(lists, " *,.*", ""))
 
 
 def unescaped(values: pa.Array) -> pa.Array:

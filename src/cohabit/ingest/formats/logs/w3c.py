@@ -3,6 +3,7 @@
 import re
 from datetime import date, timedelta
 from functools import lru_cache
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,7 +14,7 @@ from cohabit.ingest.formats.interface import Sample, TextReader
 from cohabit.ingest.formats.lines import LineFormat, TemplateFormat
 from cohabit.ingest.formats.logs.directives import DirectedLog, directives_of
 from cohabit.ingest.formats.logs.requests import in_usual_order, without_site
-from cohabit.ingest.formats.templates import KINDS, Cut, Field, Kind, Templates, all_but
+from cohabit.ingest.formats.templates import KINDS, WORD, Cut, Field, Kind, Templates, all_but
 
 _NAMES = {
     "c-ip": "host",
@@ -39,6 +40,19 @@ _CHECKED = {
     "time": Kind(b"-:.0123456789", 5),
     **dict.fromkeys(["status", "bytes", "client_port", "s_port", "cs_bytes"], KINDS["integer"]),
 }
+_CELL = Kind(all_but("\t"))
+_DOUBLED: dict[str, Any] = {"is_quotable": True, "doubles_quotes": True}
+_ESCAPED: dict[str, Any] = {"is_quotable": True}
+_WAYS = [
+    (" ", "", WORD, _DOUBLED),
+    ("\t", "", _CELL, _DOUBLED),
+    (" ", "", WORD, _ESCAPED),
+    ("\t", "", _CELL, {}),
+    (" ", "", WORD, {}),
+    (" ", " ", WORD, _DOUBLED),
+    (" ", " ", WORD, _ESCAPED),
+]
+"""What is between the fields and after the last, what a field holds, and how it may be quoted."""
 _NUMBERS = re.compile(r"time_taken|time_to_first_byte|sc_\w*(status|len|start|end)")
 
 
@@ -70,19 +84,17 @@ class _W3cEntries(TemplateFormat):
         known = _NAMES if "cs-uri-stem" in fields else _NAMES | {"cs-uri": "path"}
         plain = (re.sub(r"\W+", "_", field.lower()).strip("_") for field in fields)
         columns = names.distinct(map(known.get, map(str.lower, fields), plain))
-        ways = [
-            (" ", "", KINDS["quotable"]),
-            ("\t", "", Kind(all_but("\t"))),
-            (" ", "", KINDS[""]),
-            (" ", " ", KINDS["quotable"]),
-        ]
         self.templates = Templates(
             *(
                 [
-                    Field(n, _CHECKED.get(n, kind), end if n == columns[-1] else then)
+                    Field(
+                        n,
+                        _CHECKED.get(n, kind)._replace(**quoting),
+                        end if n == columns[-1] else then,
+                    )
                     for n in columns
                 ]
-                for then, end, kind in ways
+                for then, end, kind, quoting in _WAYS
             )
         )
         self.untyped = dict.fromkeys(filter(_NUMBERS.fullmatch, columns), Literal.ANY)

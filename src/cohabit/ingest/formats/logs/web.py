@@ -36,7 +36,7 @@ _KINDS = {"status": Kind(b"0123456789", 3, type=pa.int64()), "bare": Kind(all_bu
 # The last quote is optional, as servers cut long lines. Whatever follows the known fields is kept.
 _ANY_LINE = (
     r'^(?P<who>\S+ \S+ .+?) \[(?P<time>\d[^\]]+)\] +"(?P<request>.*?)"'
-    r" +(?P<status>\d{3}|-) +(?P<bytes>\d{1,18}|-)"
+    r" +(?P<status>\d{3}|0|-) +(?P<bytes>\d{1,18}|-)"
     rf'(?: +(?P<combined>")(?P<referer>{_QUOTED})'
     rf'(?:"(?: +"(?P<user_agent>{_QUOTED})(?:"|\\?$))?|\\?$))?'
     r"(?P<extra>.*)$"
@@ -109,6 +109,9 @@ class WebLog(TemplateFormat):
         if pc.any(pc.not_equal(extra, "")).as_py():
             columns["extra"] = dash_as_null(extra)
         columns |= who
+        if ord('"') in arrays.offsets_and_bytes(columns["user"])[1]:
+            # Apache writes an empty name so.
+            columns["user"] = only(columns["user"], pc.not_equal(columns["user"], '""'))
         if ord(":") in arrays.offsets_and_bytes(columns["host"])[1]:
             is_host = pc.match_substring_regex(columns["host"], rf"^(?:{_CLIENT}|[^:]*(?::\d*)?)$")
             is_known &= arrays.mask(pc.fill_null(is_host, True))
