@@ -67,9 +67,15 @@ def test_an_outline_matches_whatever_its_reading_reads():
         *["2026-03-02", "2026/3/2 10:00", "2026-03-02T10", "02/Mar/2026:10:00:00 +0000"],
         *["Mon, 2 March 2026 10:00 GMT", "Mar. 2nd, 2026", "Mon Mar  2 10:00:00 2026"],
         *["13.02.2026", "2/13/2026 1:00\u202fPM", "Mon Mar 2 1:00\u202fPM UTC 2026"],
+        *["2026-03-02T10:00:00.5Z", "2026-03-02 10:00:00.5", "2026-03-02T10:00-05:00"],
+        "day 2 of 03/26",
     ]
     unread = set(spelled)
-    for reading in candidates.for_new_column(ReadOptions())[:-1]:
+    readings = [
+        candidates.for_new_column(ReadOptions(time_format=given))[:-1]
+        for given in (None, "day %d of %m/%y")
+    ]
+    for reading in [*readings[0], *readings[1]]:
         for value in spelled:
             if reading.parse(pa.array([value])).null_count == 0:
                 assert reading.outline.match(value), (reading.kind, value)

@@ -20,26 +20,35 @@ BOOLEAN = "true or false"
 
 _NUMBER = re.compile(r"(?i)(?:[-+\u2212\d.,'\u2019\se]+|[-+]?inf(?:inity)?)$")
 _TRUTH = re.compile(r"(?i)(?:true|false)$")
+_NOT_IN = {
+    times.DATE: r"(?!.*\d:\d\d)",
+    times.WALL_TIME: r"(?!.*\d:\d\d(?:\.\d+)? ?(?:z|[-+]\d\d:?\d\d)$)",
+}
 
 
 def for_new_column(options: ReadOptions) -> list[Reading]:
     kinds = {INTEGER: numbers.integers, FLOAT: numbers.floats, DECIMAL: numbers.decimals}
     of_times = times.readings([times.DATE, *_time_kinds(None, options)], options, from_digits=False)
-    time = None if options.time_format else _time_outline()
     return [
         *(replace(each, outline=_NUMBER) for each in numbers.readings(kinds, options.decimal)),
         Reading(BOOLEAN, partial(_booleans, ["true"], ["false"]), outline=_TRUTH),
-        *(replace(each, outline=time) for each in of_times),
+        *(
+            replace(each, outline=_time_outline(each.kind, options.time_format))
+            for each in of_times
+        ),
         TEXT,
     ]
 
 
 @cache
-def _time_outline() -> re.Pattern[str]:
-    """Translate the usual spellings of times from RE2's syntax to Python's."""
+def _time_outline(kind: str, time_format: str | None) -> re.Pattern[str]:
+    """Translate the spellings of one kind of time from RE2's syntax to Python's."""
     spellings = [*time_spellings.UNAMBIGUOUS, time_spellings.DAY_FIRST, time_spellings.MONTH_FIRST]
-    unnamed = re.sub(r"\?P<\w+>", "?:", "|".join(spellings))
-    return re.compile(re.sub(r"\\x\{(\w+)\}", lambda match: chr(int(match[1], 16)), unnamed), re.I)
+    outline = _NOT_IN.get(kind, "") + f"(?:{'|'.join(spellings)})"
+    if time_format and "%" in time_format:
+        outline += f"|{time_spellings.pattern_of(time_format)}"
+    outline = re.sub(r"\\x\{(\w+)\}", lambda match: chr(int(match[1], 16)), outline)
+    return re.compile(re.sub(r"\?P<\w+>", "?:", outline), re.IGNORECASE)
 
 
 def for_new_key(options: ReadOptions) -> list[Reading]:
