@@ -89,6 +89,15 @@ LINES = {
         dict.fromkeys(["request_ms", "queue_ms", "connect_ms", "response_ms", "status"])
         | {"total_ms": 9},
     ),
+    "ALB's connections": (
+        '2026-03-02T10:00:00.000000Z 192.0.2.1 4000 443 TLSv1.3 C - "CN=a b" - - Success TID_1',
+        {
+            "host": "192.0.2.1",
+            "time": TIME,
+            "tls_handshake_latency": None,
+            "conn_trace_id": "TID_1",
+        },
+    ),
     "Route 53": (
         "1.0 2026-03-02T10:00:00.000Z Z1 shop.example AAAA NOERROR UDP AMS1 192.0.2.1 -",
         {"host": "192.0.2.1", "time": TIME, "query_type": "AAAA", "client_subnet": None},
@@ -197,7 +206,7 @@ def test_an_envelope_is_opened_for_a_key_within_it(store, write, line, around, o
 
 def test_a_load_balancers_missing_time_is_in_no_mean(store, write):
     line = ALB.format(client="192.0.2.1:4000", request="GET http://a/ HTTP/1.1")
-    lines = [line.replace("0.001 0.020 -1", times) for times in ("0.5 0.5 0.5", "-1 -1 -1")]
+    lines = [line.replace("0.001 0.020 -1", times) for times in ("0.5 0.5 0.5", "-1 -1.000 -1")]
     store.load("t", write("x", "\n".join([*lines, ""])), key="host")
     means = store.sql("select avg(columns('processing_time')) from t").to_arrow()
     assert list(means.to_pylist()[0].values()) == [0.5] * 3

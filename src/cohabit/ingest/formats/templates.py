@@ -43,8 +43,8 @@ class Kind(NamedTuple):
     type: pa.DataType = pa.string()
     is_verbatim: bool = False
     """Otherwise it is null if it is empty or `-`."""
-    none: str | None = None
-    """A further spelling of null."""
+    none: str | int | None = None
+    """A word or a number that also stands for null."""
     doubles_quotes: bool = False
     """Whether a quote within quotes is written twice, and not after a backslash."""
 
@@ -138,7 +138,7 @@ class Templates:
             if len(left := np.flatnonzero(~matched & arrays.valid(lines))):
                 self._add_matches(pattern, lines, left, Cut(matched, columns))
         for name, text in columns.items():
-            if (none := self.kinds[name].none) is not None:
+            if isinstance(none := self.kinds[name].none, str):
                 columns[name] = text = only(text, pc.not_equal(text, none))
             if (wanted := self.kinds[name].type) != text.type:
                 has_plus = b"+" in self.kinds[name].allowed
@@ -147,6 +147,8 @@ class Templates:
                 )
                 if columns[name].null_count > text.null_count:
                     matched &= arrays.valid(columns[name]) == arrays.valid(text)
+            if isinstance(none, int):
+                columns[name] = only(columns[name], pc.not_equal(columns[name], none))
         return Cut(matched, {name: columns[name] for name in self.kinds if name in columns})
 
     def _by_templates(self, lines: pa.Array) -> Cut:

@@ -30,6 +30,11 @@ _NETWORK = (
 _OF_NETWORK = """incoming_tls_alert chosen_cert_arn chosen_cert_serial ssl_cipher ssl_protocol
     tls_named_group domain_name alpn_fe_protocol alpn_be_protocol alpn_client_preference_list
     tls_connection_creation_time"""
+_CONNECTION = (
+    "{time:iso} {host:address} {client_port:integer} {listener_port:integer} {ssl_protocol}"
+    ' {ssl_cipher} {tls_handshake_latency:timer} "{leaf_client_cert_subject:quoted}"'
+    " {leaf_client_cert_validity} {leaf_client_cert_serial_number} {tls_verify_status!e}"
+)
 _S3 = (
     "{bucket_owner} {bucket} [{time:time}] {host:address} {user} {request_id} {operation} {key}"
     " {request:quotable} {status:integer} {error_code} {bytes:integer} {object_size:integer}"
@@ -37,7 +42,7 @@ _S3 = (
 )
 _OF_S3 = """referer user_agent version_id host_id signature_version ssl_cipher authentication_type
     vhost ssl_protocol access_point_arn acl_required source_region"""
-_TIMER = KINDS["float"]._replace(none="-1")
+_TIMER = KINDS["float"]._replace(none=-1)
 _DNS = (
     "1.0 {time:iso} {hosted_zone_id} {query_name} {query_type} {response_code} {protocol:transport}"
     " {edge_location} {host:address} {client_subnet!e} {extra:any}"
@@ -81,13 +86,14 @@ class _AccessLog(TemplateFormat):
 
 
 class LoadBalancerLog(_AccessLog):
-    """The access log of an Application, Classic or Network Load Balancer."""
+    """The access or connection log of an Application, Classic or Network Load Balancer."""
 
     name = "an AWS load balancer's log"
     templates = Templates(
         _with_later("{type} " + _BALANCED, _OF_APPLICATION),
         _with_later(_BALANCED, _OF_CLASSIC),
         _with_later(_NETWORK, _OF_NETWORK),
+        _with_later(_CONNECTION, "conn_trace_id"),
     )
 
 

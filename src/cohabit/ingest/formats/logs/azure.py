@@ -40,6 +40,7 @@ class StorageLog(TemplateFormat):
     """A log of Azure's Storage Analytics. The requester's account becomes the column `user`."""
 
     name = "an Azure Storage log"
+    ignores_last_spaces = True
     templates = Templates(_line("1.0", _FIRST), _line("2.0", f"{_FIRST} {_OF_VERSION_2}"))
 
     def finished(self, cut: Cut) -> Cut:

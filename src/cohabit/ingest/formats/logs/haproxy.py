@@ -34,9 +34,9 @@ _HEADERS = [
 # HAProxy cuts a long line, and then its request has no last quote.
 _REQUESTS = [' "{request:any}"', ' "{request:any}" {extra:any}', ' "{request:any}']
 _KINDS = {
-    "signed": KINDS["integer"]._replace(allowed=b"+-0123456789", none="-1"),
+    "signed": KINDS["integer"]._replace(allowed=b"+-0123456789", none=-1),
     # -1 stands for a step that the connection did not come to.
-    "reached": KINDS["integer"]._replace(none="-1"),
+    "reached": KINDS["integer"]._replace(none=-1),
 }
 _LINES = [
     *(_HTTP + headers + request for request in _REQUESTS for headers in _HEADERS),
