@@ -188,3 +188,38 @@ def test_the_shell(path, tmp_path):
     enter("\x1b[A", "7007")
     enter("\r", "42042", "cohabit>")
     enter(".quit\r", pexpect.EOF)
+
+
+def test_sqlalchemy_takes_autocommit(path):
+    engine = sqlalchemy.create_engine(f"cohabit:///{path}", isolation_level="AUTOCOMMIT")
+    with engine.connect() as connection:
+        assert connection.exec_driver_sql("SELECT count(*) FROM events").scalar() == 30
+        with pytest.raises(sqlalchemy.exc.ArgumentError):
+            engine.execution_options(isolation_level="SERIALIZABLE").connect()
+
+
+@pytest.mark.embedded
+def test_reflection_of_an_earlier_version(store):
+    store.load("gone", pa.table({"k": [1]}), key="k", buckets=1)
+    store.load("t", pa.table({"k": [1]}), key="k", buckets=1)
+    version = store.history("t")[0]["version"]
+    store.load("t", pa.table({"k": [2], "added": [3]}))
+    store.load("later", pa.table({"k": [1]}), key="k", buckets=1)
+    store.drop("gone")
+    engine = sqlalchemy.create_engine(f"cohabit:///{store.path}?as_of={version}")
+    (metadata := sqlalchemy.MetaData()).reflect(engine)
+    columns = {name: table.columns.keys() for name, table in metadata.tables.items()}
+    assert columns == {"gone": ["k"], "t": ["k"]}
+
+
+@pytest.mark.embedded
+def test_closing_a_connection_lets_go_of_its_cursors_files(store):
+    store.load("t", pa.table({"k": [1, 2]}), key="k", buckets=1)
+    (file,) = (Path(replica["path"]) for replica in store.locate("t"))
+    connection = dbapi.connect(store.path)
+    cursor = connection.execute("FROM t")
+    assert cursor.fetchone() == (1,)
+    store.drop("t")
+    connection.close()
+    store.vacuum()
+    assert not list(file.parent.glob(f"*{file.name}*"))

@@ -4,9 +4,10 @@ import builtins
 import datetime
 import os
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from weakref import WeakSet
 
 import cohabit
 from cohabit import errors
@@ -83,7 +84,9 @@ NUMBER = _TypeGroup(
     "TINYINT SMALLINT INTEGER BIGINT HUGEINT UTINYINT USMALLINT UINTEGER UBIGINT UHUGEINT"
     " FLOAT DOUBLE DECIMAL"
 )
-DATETIME = _TypeGroup("DATE TIME TIME_NS TIMESTAMP TIMESTAMP_S TIMESTAMP_MS TIMESTAMP_NS")
+DATETIME = _TypeGroup(
+    "DATE TIME TIME_NS TIMESTAMP TIMESTAMP_S TIMESTAMP_MS TIMESTAMP_NS TIMESTAMPTZ_NS"
+)
 ROWID = _TypeGroup("")
 
 Date, Time, Timestamp, Binary = datetime.date, datetime.time, datetime.datetime, bytes
@@ -112,6 +115,7 @@ class Connection:
     def __init__(self, store: "cohabit.Store", options: Mapping[str, Any]) -> None:
         self.store = store
         self._options = options
+        self._cursors: WeakSet[Cursor] = WeakSet()
         self._is_closed = False
 
     def cursor(self) -> "Cursor":
@@ -128,7 +132,12 @@ class Connection:
         self._check_open()
 
     def close(self) -> None:
+        """Close the connection, and stop its cursors' queries, which keep files from `vacuum`."""
         self._is_closed = True
+        for cursor in list(self._cursors):
+            # One that is fetching in another thread cannot be stopped from here.
+            with suppress(ValueError):
+                cursor.close()
 
     def __enter__(self) -> Self:
         return self
@@ -153,6 +162,7 @@ class Cursor:
         self.description: list[_Column] | None = None
         self._rows: Generator[_Row, None, None] | None = None
         self._is_closed = False
+        connection._cursors.add(self)
 
     def execute(self, operation: str, parameters: _Parameters = None) -> Self:
         self._check_open()

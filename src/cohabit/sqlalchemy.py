@@ -13,16 +13,16 @@ from sqlalchemy.sql import compiler
 
 import cohabit
 from cohabit import dbapi
-from cohabit.catalog import stored_sql
-from cohabit.catalog import tables as catalog
 from cohabit.common import names
 from cohabit.query.duck.databases import literal, quoted, run, sealed
+from cohabit.tables.read.snapshot import StoreSnapshot
 
 if TYPE_CHECKING:
-    from sqlalchemy.engine.interfaces import ReflectedColumn
+    from sqlalchemy.engine.interfaces import IsolationLevel, ReflectedColumn
 
 _SCHEMA = "main"
 _OPTIONS = ("timezone", "memory_limit", "as_of")
+_ISOLATION_LEVELS: "list[IsolationLevel]" = ["READ COMMITTED", "AUTOCOMMIT"]
 _TYPES: dict[str, types.TypeEngine[Any]] = {
     **dict.fromkeys(["TINYINT", "UTINYINT", "SMALLINT"], types.SMALLINT()),
     **dict.fromkeys(["USMALLINT", "INTEGER"], types.INTEGER()),
@@ -35,7 +35,7 @@ _TYPES: dict[str, types.TypeEngine[Any]] = {
     "FLOAT": types.FLOAT(),
     "DOUBLE": types.DOUBLE(),
     "DATE": types.DATE(),
-    "TIMESTAMP WITH TIME ZONE": types.TIMESTAMP(timezone=True),
+    **dict.fromkeys(["TIMESTAMP WITH TIME ZONE", "TIMESTAMPTZ_NS"], types.TIMESTAMP(timezone=True)),
     "TIME WITH TIME ZONE": types.TIME(timezone=True),
     "INTERVAL": types.Interval(),
     "UUID": types.UUID(),
@@ -188,6 +188,15 @@ class CohabitDialect(default.DefaultDialect):
             )
         return [url.database or None], dict(url.query)
 
+    def get_isolation_level_values(self, dbapi_connection: Any) -> "list[IsolationLevel]":
+        return list(_ISOLATION_LEVELS)
+
+    def get_isolation_level(self, dbapi_connection: Any) -> "IsolationLevel":
+        return _ISOLATION_LEVELS[0]
+
+    def set_isolation_level(self, dbapi_connection: Any, level: "IsolationLevel") -> None:
+        """Do nothing, as the levels mean the same where no statement changes rows."""
+
     def _get_default_schema_name(self, connection: Connection) -> str:
         return _SCHEMA
 
@@ -260,9 +269,9 @@ def _contents(connection: Connection, schema: str | None) -> tuple[list[str], di
     if schema not in (None, _SCHEMA):
         return [], {}
     driver: Any = connection.connection.driver_connection
-    with driver.store._cluster().catalog.read() as db:
-        views = (each for each in stored_sql.everything(db).values() if each.kind == "view")
-        return catalog.table_names(db), {view.name: view.body for view in views}
+    store = StoreSnapshot(driver.store._cluster(), driver._options["as_of"])
+    views = (each for each in store.stored_sql.values() if each.kind == "view")
+    return sorted(store.names), {view.name: view.body for view in views}
 
 
 def _json_path(steps: Sequence[str | int]) -> str:

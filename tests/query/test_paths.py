@@ -86,6 +86,25 @@ def test_the_edges_of_the_rules(store):
     assert rows(in_sql) == bag((3,), (2,))
 
 
+def test_splitting_on_an_expression(store, caplog):
+    times = list(map(at, ["10:00", "10:01", "10:02", "10:03", "10:00", "12:00"]))
+    campaigns = ["spring", "", "", "autumn", "", ""]
+    table = pa.table({"k": [1, 1, 1, 1, 2, 2], "ts": times, "campaign": campaigns})
+    store.load("events", table, key="k", time="ts", buckets=1)
+
+    def counts(split_on, key=1):
+        found = store.sessionize("events", split_on=split_on, where=f"k = {key}")
+        return found.to_arrow()["event_count"].to_pylist()
+
+    assert counts("nullif(campaign, '')") == [3, 1]
+    assert counts("campaign", key=2) == [1, 1] and "nullif" not in caplog.text
+    assert counts("campaign") == [1, 2, 1]
+    assert """--split-on "nullif(campaign, '')\"""" in caplog.text
+    for bad in ("k, campaign", "max(campaign)", "[k]", "unnest([k])", "lower(nope)", "random()"):
+        with pytest.raises(UsageError, match="--split-on"):
+            counts(bad)
+
+
 def test_paths_of_numbers_in_sql_and_into_a_table(store):
     table = pa.table(
         {"k": [1, 1, 1, 2, 2], "ts": [at("10:00")] * 5, "code": [200, 404, 200, 404, 200]}

@@ -264,9 +264,8 @@ def test_a_time_zone_for_one_query(store):
     assert rows(store.sql(query)) == bag((date(2024, 3, 2), 1, 1))
     offset = timezone(timedelta(hours=9), "CST")
     assert rows(store.sql("SELECT hour(to_timestamp(0))", timezone=offset)) == bag((9,))
-    for zone in ("Mars/Olympus", "UTC+05:30", timezone(timedelta(minutes=330))):
-        with pytest.raises(cohabit.UsageError, match="not a time zone"):
-            store.sql(query, timezone=zone)
+    with pytest.raises(cohabit.UsageError, match="no time zone"):
+        store.sql(query, timezone="Mars/Olympus")
 
 
 @pytest.mark.also_on_hdfs

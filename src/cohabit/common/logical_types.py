@@ -107,6 +107,16 @@ def converted(
     return _converted(values, "", marks, changes, fixes_sizes)
 
 
+def changed_leaves(
+    column: Column, test: Callable[[pa.DataType], bool], change: Callable[[pa.Array], pa.Array]
+) -> Column:
+    """Convert the values whose type passes a test, however deep in a column they are."""
+    if not types.is_nested(column.type):
+        return change(arrays.contiguous(column)) if test(column.type) else column
+    paths = {path: "" for path, kind in _leaves("", column.type) if test(kind)}
+    return converted(column, paths, {"": change})
+
+
 def converted_field(field: pa.Field, changes: Changes) -> pa.Field:
     return field.with_type(converted(pa.nulls(0, field.type), marks_of(field), changes).type)
 
@@ -171,6 +181,17 @@ def _marks_in(path: str, kind: pa.DataType) -> Iterator[tuple[str, Mark]]:
         if types.is_fixed_size_list(kind) and kind.list_size:
             yield path, kind.list_size
         yield from _marks_in(f"{path}\0", kind.field(0).type)
+
+
+def _leaves(path: str, kind: pa.DataType) -> Iterator[tuple[str, pa.DataType]]:
+    """Yield the paths and types of a type's leaves, whatever the layout of its lists."""
+    if types.is_struct(kind):
+        for field in kind:
+            yield from _leaves(f"{path}\0{field.name}", field.type)
+    elif types.is_nested(kind) and kind.num_fields == 1 and not types.is_union(kind):
+        yield from _leaves(f"{path}\0", kind.field(0).type)
+    else:
+        yield path, kind
 
 
 def _has_values(kind: pa.DataType, path: str) -> bool:

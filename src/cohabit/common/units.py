@@ -1,6 +1,7 @@
 """Sizes, durations and counts as people write them."""
 
 import re
+from collections.abc import Iterable
 from datetime import timedelta
 from decimal import Decimal
 from fractions import Fraction
@@ -42,11 +43,21 @@ _METRES = {
     for spelling in spellings.split()
 }
 _QUANTITY = r"\s*(\d+(?:\.\d+)?)\s*([a-z]+)\s*+"
+_NUMBER = r"(-?\d{1,20}(?:\.\d{1,20})?)"
+_ISO_DURATION = re.compile(
+    rf"p(?:0y)?(?:0m)?(?:{_NUMBER}w)?(?:{_NUMBER}d)?"
+    rf"(?:t(?:{_NUMBER}h)?(?:{_NUMBER}m)?(?:{_NUMBER}s)?)?(?<![pt])",
+    re.IGNORECASE,
+)
+_CLOCK_DURATION = re.compile(
+    rf"(?:{_NUMBER} days?,? )?([-+]?)(\d{{1,20}}):([0-5]\d):([0-5]\d(?:\.\d{{1,20}})?)",
+    re.IGNORECASE,
+)
 _DURATION_OPTION = re.compile(r"\b(?:gap|within|max_length)\s*(?::=|=>)\s*'([^']*)'", re.IGNORECASE)
 
 
 def parse_nanoseconds(duration: str | timedelta, what: str = "the gap") -> int:
-    nanoseconds = _nanoseconds(duration)
+    nanoseconds = nanoseconds_of(duration)
     if nanoseconds is None or nanoseconds <= 0:
         raise UsageError(
             f"{what} {duration!r} is not a positive duration",
@@ -56,7 +67,7 @@ def parse_nanoseconds(duration: str | timedelta, what: str = "the gap") -> int:
 
 
 def parse_retention(keep: str | timedelta) -> timedelta:
-    nanoseconds = 0 if keep == "0" else _nanoseconds(keep)
+    nanoseconds = 0 if keep == "0" else nanoseconds_of(keep)
     if nanoseconds is None or nanoseconds < 0:
         raise UsageError(
             f"--keep {keep!r} is not a duration", "give a number and a unit, such as 7d or 12h"
@@ -64,19 +75,35 @@ def parse_retention(keep: str | timedelta) -> timedelta:
     return timedelta(seconds=min(nanoseconds / 10**9, 10**12))
 
 
-def _nanoseconds(duration: str | timedelta) -> int | None:
+def nanoseconds_of(duration: str | timedelta) -> int | None:
+    """Parse a duration such as 1h30m, PT1H30M or 01:30:00, or return None if it is none."""
     if isinstance(duration, timedelta):
         return duration // timedelta(microseconds=1) * 1000
-    if isinstance(duration, str) and re.fullmatch(f"(?:{_QUANTITY})+", duration.lower()):
-        _check_unambiguous(duration)
-        parts = re.findall(_QUANTITY, duration.lower())
+    if not isinstance(duration, str):
+        return None
+    text = duration.strip()
+    if match := _CLOCK_DURATION.fullmatch(text):
+        days, mark, *clock = match.groups("0")
+        return _sum([(days, "d"), *zip((mark + n for n in clock), "hms", strict=True)])
+    sign, text = (-1, text[1:]) if text.startswith("-") else (1, text)
+    if match := _ISO_DURATION.fullmatch(text):
+        return sign * _sum(zip(match.groups("0"), "wdhms", strict=True))
+    if re.fullmatch(f"(?:{_QUANTITY})+", text.lower()):
+        _check_unambiguous(text)
+        parts = re.findall(_QUANTITY, text.lower())
         if all(unit in _DURATION_NANOSECONDS for _, unit in parts):
-            return int(sum(Fraction(n) * _DURATION_NANOSECONDS[unit] for n, unit in parts))
+            return sign * _sum(parts)
     return None
+
+
+def _sum(parts: Iterable[tuple[str, str]]) -> int:
+    return int(sum(Fraction(number) * _DURATION_NANOSECONDS[unit] for number, unit in parts))
 
 
 def _check_unambiguous(duration: str) -> None:
     """Refuse a capital M, unless hours before it or seconds after it show that it is minutes."""
+    if _ISO_DURATION.fullmatch(duration.strip()):
+        return
     parts = re.findall(_QUANTITY, duration, re.IGNORECASE)
     initials = ["", *(unit[0].lower() for _, unit in parts), ""]
     for (number, unit), before, after in zip(parts, initials, initials[2:], strict=False):

@@ -6,6 +6,7 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from itertools import islice
 
+from cohabit.common import names
 from cohabit.common.feedback import Progress, notice, without_repeats
 from cohabit.common.units import counted
 from cohabit.errors import LostRowsError, StoreError
@@ -18,7 +19,7 @@ from cohabit.query.execute.figures import Meter
 from cohabit.query.needs import note_query
 from cohabit.query.plan.layout import Plan, ResultLayout
 from cohabit.query.plan.parts import Parts
-from cohabit.query.plan.steps import IGNORED_ROWS, SEVERAL_VALUES, SHUFFLED_BYTES
+from cohabit.query.plan.steps import CUT_BY_EMPTY_TEXT, IGNORED_ROWS, SEVERAL_VALUES, SHUFFLED_BYTES
 from cohabit.tables.read.snapshot import StoreSnapshot
 
 ROWS = "rows"
@@ -143,6 +144,13 @@ class Execution:
             notice(
                 f"{counted(several, 'key')} started under several values of --by, and each counts"
                 " under that of its best try; --attribute first or each compares the values fairly"
+            )
+        for name in (name for name in metrics.counts if name.startswith(CUT_BY_EMPTY_TEXT)):
+            column = name.removeprefix(CUT_BY_EMPTY_TEXT)
+            spelled = column if column.isidentifier() else '\\"' + column + '\\"'
+            notice(
+                f"empty text in {names.show(column)} has begun sessions, which a null would not;"
+                f""" --split-on "nullif({spelled}, '')" takes it for null"""
             )
         if self.is_noted:
             note_query(self.cluster.directory, self.plan.root, metrics, metrics.counts[ROWS])

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Generator, Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from cohabit.common.column_types import conform, with_distinct_names
 from cohabit.common.geometry import shape_columns
+from cohabit.common.intervals import as_durations, schema_with_durations, with_durations
 from cohabit.common.logical_types import FOR_ARROW, converted_table, for_users
 from cohabit.common.names import Names
 from cohabit.common.parquet import check_compression
@@ -24,6 +25,9 @@ from cohabit.query.operators.map_buckets import ReturnValue
 
 if TYPE_CHECKING:
     from cohabit.query.recipe import Recipe
+
+_HUGEINT = pa.decimal128(38, 0)
+"""The Arrow type of a sum of integers."""
 
 
 class Result:
@@ -64,9 +68,16 @@ class Result:
         return pa.Table.from_batches(self.batches(), self.schema)
 
     def to_pandas(self) -> Any:
-        """Return a pandas frame. Integers with nulls get a nullable type, to stay exact."""
+        """Return a pandas frame. Integers with nulls get a nullable type, to stay exact.
+
+        Sums of integers become 64-bit integers, and intervals durations, if all values fit.
+        """
         pandas = _import("pandas")
-        table = _named(self._file_schema.names, self.to_arrow())
+        table, named = self.to_arrow(), self._file_schema.names
+        for index, column in enumerate(table.columns):
+            if (native := _for_pandas(column)) is not column:
+                table = table.set_column(index, named[index], native)
+        table = _named(named, table)
         frame = table.to_pandas()
         for name, column in zip(table.column_names, table.columns, strict=True):
             if pa.types.is_integer(column.type) and column.null_count:
@@ -88,7 +99,7 @@ class Result:
 
     def to_polars(self) -> Any:
         table = _named(self._file_schema.names, self.to_arrow())
-        return _import("polars").from_arrow(table, rechunk=False)
+        return _import("polars").from_arrow(with_durations(table), rechunk=False)
 
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
         reader = pa.RecordBatchReader.from_batches(self.schema, self.batches())
@@ -143,7 +154,7 @@ class Result:
         """Return the rows as a Ray dataset, whose blocks stay on the nodes that produce them."""
         engine = self._execution.cluster.engine
         kept = list(self._file_stream(partial(_kept, engine.keep, self._file_schema)))
-        return engine.dataset(kept, self._file_schema)
+        return engine.dataset(kept, schema_with_durations(self._file_schema))
 
     def _repr_html_(self) -> str | None:
         """Render the chart for a notebook, or else the first rows."""
@@ -227,6 +238,13 @@ def _for_users(plain: pa.Schema, wanted: pa.Schema, table: pa.Table) -> pa.Table
     return pa.Table.from_arrays(rows.columns, schema=wanted) if plain != wanted else rows
 
 
+def _for_pandas(column: pa.ChunkedArray) -> Any:
+    """Convert a column that pandas would hold as Python objects, unless that loses a value."""
+    with suppress(pa.ArrowInvalid, UsageError):
+        return column.cast(pa.int64()) if column.type == _HUGEINT else as_durations("", column)
+    return column
+
+
 def _named(names: list[str], table: pa.Table) -> pa.Table:
     return table if table.column_names == names else table.rename_columns(names)
 
@@ -236,7 +254,7 @@ def _renamed(names: list[str], convert: Callable[[pa.Table], Output], table: pa.
 
 
 def _kept(keep: Callable[[pa.Table], Any], schema: pa.Schema, table: pa.Table) -> Any:
-    return keep(conform(table, schema))
+    return keep(with_durations(conform(table, schema)))
 
 
 def _counted(outputs: Iterator[ReturnValue], context: TaskContext) -> Iterator[ReturnValue]:

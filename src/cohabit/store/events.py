@@ -42,8 +42,8 @@ class Events(Base):
 
         `agg` adds SQL aggregates over a session's events, such as `"sum(amount) as spent"`. `where`
         keeps only some events. Besides a pause, a session is ended by a `max_length`, by midnight
-        in the zone `split_days`, by a new value of the column `split_on`, and by the conditions
-        `start_when` and `end_when`.
+        in the zone `split_days`, by a new value of `split_on`, which is a column or SQL, and by the
+        conditions `start_when` and `end_when`.
         """
         options = {
             "gap": gap,

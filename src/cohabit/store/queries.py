@@ -1,13 +1,13 @@
 """The methods that query tables."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from datetime import timedelta, timezone, tzinfo
+from datetime import tzinfo
 from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
-from zoneinfo import ZoneInfo
 
 from cohabit.common.extras import need_geo
 from cohabit.common.names import Names
+from cohabit.common.zones import name_of
 from cohabit.errors import UsageError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.store.base import Base, flat
@@ -37,8 +37,8 @@ def remembered(method: Callable[Arguments, Rows]) -> Callable[Arguments, Rows]:
 
         if method.__name__ != "sql":
             given, named = _plain(given), {name: _plain(item) for name, item in named.items()}  # type: ignore[assignment]
-        elif isinstance(named.get("timezone"), tzinfo):
-            named["timezone"] = _zone_name(named["timezone"])
+        elif isinstance(zone := named.get("timezone"), tzinfo):
+            named["timezone"] = name_of(zone)
         result = method(*given, **named)
         # A table that was made from the past is meant to stay there.
         if named.get("as_of") is None:
@@ -51,18 +51,10 @@ def remembered(method: Callable[Arguments, Rows]) -> Callable[Arguments, Rows]:
     return query
 
 
-def _zone_name(zone: Any) -> str:
-    """Return a time zone's name. A fixed offset's own, such as CST, may mean another zone."""
-    if not isinstance(zone, timezone):
-        return str(zone)
-    hours, rest = divmod(zone.utcoffset(None), timedelta(hours=1))
-    return str(timezone(zone.utcoffset(None))) if rest else f"Etc/GMT{-hours:+}"
-
-
 def _plain(value: Any) -> Any:
     """Turn an iterable into a list and a zone into its name, as only those can be stored."""
-    if isinstance(value, ZoneInfo):
-        return str(value)
+    if isinstance(value, tzinfo):
+        return name_of(value)
     is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
     return list(map(_plain, value)) if is_list else value
 

@@ -41,7 +41,7 @@ def sessionize(
         Text, option("--split-days", "ZONE", "Midnight in this time zone ends a session.")
     ] = None,
     split_on: Annotated[
-        Text, option("--split-on", "COLUMN", "A new value of this column starts a session.")
+        Text, option("--split-on", "EXPR", "A new value of this column or SQL starts a session.")
     ] = None,
     start_when: Annotated[
         Text, option("--start-when", "SQL", "Such an event is the first of its session.")

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays
-from cohabit.common.logical_types import JSON, TIMETZ, UUID, Mark, with_marks
+from cohabit.common.logical_types import JSON, TIMETZ, UUID, Mark, changed_leaves, with_marks
 from cohabit.common.units import MIB
 from cohabit.query.duck.databases import Connection, literal, quoted, run
 
@@ -49,7 +49,12 @@ def as_sent(schema: pa.Schema, kinds: Sequence[Any]) -> str:
 
 def schema_of(rows: Rows) -> pa.Schema:
     """Return the schema of the rows' `plain` form."""
-    fields = plain(rows).limit(0).to_arrow_table().schema
+    empty = plain(rows).limit(0).to_arrow_table()
+    fields = list(empty.schema)
+    for index, field in enumerate(fields):
+        if "tz=GMT" in str(field.type):
+            known = changed_leaves(empty[index], pa.types.is_timestamp, _with_plain_offset)
+            fields[index] = field.with_type(known.type)
     return pa.schema(
         with_marks(field.with_name(name), dict(_marks("", kind)))
         for field, name, kind in zip(fields, rows.columns, rows.types, strict=True)
@@ -66,6 +71,12 @@ def pieces(connection: Connection, rows: Rows, batch_rows: int) -> Iterator[pa.T
             is_small = batch.get_total_buffer_size() <= _MOST_BYTES
             yield from (pa.Table.from_batches([b]) for b in ([batch] if is_small else _cut(batch)))
     run(connection, "RESET GLOBAL arrow_large_buffer_size")
+
+
+def _with_plain_offset(times: pa.Array) -> pa.Array:
+    """Respell DuckDB's zone GMT+05:30, which Arrow and Python know only as +05:30."""
+    zone = times.type.tz and re.sub(r"^GMT(?=[-+]\d\d:)", "", times.type.tz)
+    return times.cast(pa.timestamp(times.type.unit, zone))
 
 
 def _projected(rows: Rows, change: Callable[[str, Any], str]) -> Rows:

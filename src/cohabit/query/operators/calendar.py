@@ -1,18 +1,15 @@
 """Calendar days, weeks and months in a time zone, for kernels. Times with no zone are UTC."""
 
-import re
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
-from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 import pyarrow as pa
 
-from cohabit.common import arrays, names
+from cohabit.common import arrays
 from cohabit.common.compiled import Int32s, Int64s
 from cohabit.common.units import TICKS_A_SECOND
-from cohabit.errors import UsageError
 
 PERIODS = ("day", "week", "month")
 
@@ -67,24 +64,6 @@ class Calendar:
         dates = arrays.arrow(self.first_days(np.arange(first, last + 1)), pa.date32())
         indices = arrays.arrow(np.subtract(periods, first, dtype=np.int32, casting="unsafe"))
         return pa.DictionaryArray.from_arrays(indices, dates, safe=False)
-
-
-def zone_named(option: str, name: object) -> tzinfo:
-    """Parse a zone's name or offset. `UTC+8` is eight hours ahead, and not behind as in POSIX."""
-    text = str(name).strip()
-    if text.upper() in ("UTC", "GMT", "Z"):
-        return UTC
-    if match := re.fullmatch(r"(?:UTC|GMT)?([-+])([01]?\d)(?::?([0-5]\d))?", text.upper()):
-        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-        return timezone(offset if match[1] == "+" else -offset)
-    try:
-        return ZoneInfo(text)
-    except (KeyError, ValueError, OSError):
-        known = sorted(available_timezones())
-    if found := names.find(text, known):
-        return ZoneInfo(found)
-    hint = names.near_miss(text, known) or "give a name such as Europe/Paris, or an offset: +05:30"
-    raise UsageError(f"{option}: there is no time zone {names.show(text)}", hint)
 
 
 def ticks_of(table: Int64s) -> int:

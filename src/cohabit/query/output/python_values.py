@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import types
 
-from cohabit.common.logical_types import TIMETZ, UUID, Marks, marks_of
+from cohabit.common.logical_types import TIMETZ, UUID, Marks, changed_leaves, marks_of
 
 _STEP_ROWS = 2048
 _DAYS_A_MONTH = 30
@@ -34,15 +34,20 @@ def python_rows(
 def _listed(column: pa.Array) -> list[Any]:
     """Convert a column to a list, cutting times to microseconds and to Python's range."""
     kind = column.type
-    if getattr(kind, "unit", None) == "ns":
-        coarse = pa.timestamp("us", kind.tz) if types.is_timestamp(kind) else pa.time64("us")
-        column = column.cast(coarse, safe=False)
+    column = changed_leaves(column, lambda leaf: getattr(leaf, "unit", None) == "ns", _coarse)
     try:
         return list(column.to_pylist())
     except (OverflowError, ValueError):
         if not (types.is_timestamp(kind) or types.is_date(kind)):
             raise
     return list(map(_within_range, column))
+
+
+def _coarse(times: pa.Array) -> pa.Array:
+    kind = times.type
+    if types.is_timestamp(kind):
+        return times.cast(pa.timestamp("us", kind.tz), safe=False)
+    return times.cast(pa.time64("us") if types.is_time(kind) else pa.duration("us"), safe=False)
 
 
 def _within_range(value: pa.Scalar) -> Any:

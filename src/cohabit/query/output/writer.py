@@ -13,6 +13,7 @@ from cohabit.common import arrays, names, parquet
 from cohabit.common.column_types import conform, leaf_types, stored_type
 from cohabit.common.feedback import notice
 from cohabit.common.geometry import shape_columns
+from cohabit.common.intervals import schema_with_durations, with_durations
 from cohabit.common.logical_types import (
     FOR_PARQUET,
     TIMETZ,
@@ -138,7 +139,8 @@ def _zoned_leaves(schema: pa.Schema) -> set[int]:
 
 
 def _encode(schema: pa.Schema, key: Sequence[str], compression: str, table: pa.Table) -> _Encoded:
-    rows, typed = converted_table(table, schema, FOR_PARQUET), converted_schema(schema, FOR_PARQUET)
+    rows = converted_table(with_durations(table), schema, FOR_PARQUET)
+    typed = converted_schema(schema_with_durations(schema), FOR_PARQUET)
     file = parquet.encode(rows, typed, key=key, compression=compression)
     return _Encoded(file, file.size)
 

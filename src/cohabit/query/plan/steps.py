@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 IGNORED_ROWS = "in no "
 """The prefix, before an operator's purpose, of the counter of events with a null key or time."""
 SHUFFLED_BYTES = "shuffled bytes"
+CUT_BY_EMPTY_TEXT = "sessions cut by the empty text of "
+"""With a column's name, the counter of the batches in which `--split-on` has done that."""
 SEVERAL_VALUES = "keys with several values"
 """The counter of keys that a funnel counts under one value, though they started under more."""
 NO_KEY = ("no key",)

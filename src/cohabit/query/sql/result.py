@@ -11,6 +11,7 @@ import duckdb
 from cohabit.common import names
 from cohabit.common.feedback import Progress
 from cohabit.common.units import counted, format_bytes
+from cohabit.common.zones import name_of, zone_named
 from cohabit.errors import UsageError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster, open_cluster
@@ -100,11 +101,29 @@ def _figures(result: Result) -> str:
 
 
 def _zone(given: str | tzinfo | None) -> str | None:
-    if given is None or str(given).upper() == "UTC":
+    """Return DuckDB's name for a zone, or None for UTC."""
+    if given is None:
         return None
-    # DuckDB would drop the minutes of an offset.
-    if ":" not in str(given):
-        with suppress(duckdb.Error), sealed() as connection:
-            run(connection, f"SET SESSION TimeZone = {literal(str(given))}")
-            return str(run(connection, "SELECT current_setting('TimeZone')")[0][0])
-    raise UsageError(f"{names.show(given)} is not a time zone", "use a name such as Asia/Kolkata")
+    try:
+        name = name_of(zone_named("--timezone", given))
+    except UsageError:
+        # DuckDB also knows abbreviations such as PST. It would misread an offset that is no good.
+        if str(given).isalpha() and (known := _known_to_duckdb(str(given))):
+            return known
+        raise
+    if name == "UTC":
+        return None
+    spellings = [name]
+    if name[0] in "+-":
+        # DuckDB gives the first a name that all tools know, but would drop its minutes.
+        spellings = [f"UTC{name}", f"GMT{name}"] if name.endswith(":00") else [f"GMT{name}"]
+    if known := next(filter(None, map(_known_to_duckdb, spellings)), None):
+        return known
+    raise UsageError(f"--timezone: DuckDB has no time zone {names.show(name)}")
+
+
+def _known_to_duckdb(zone: str) -> str | None:
+    with suppress(duckdb.Error), sealed() as connection:
+        run(connection, f"SET SESSION TimeZone = {literal(zone)}")
+        return str(run(connection, "SELECT current_setting('TimeZone')")[0][0])
+    return None

@@ -12,12 +12,13 @@ from cohabit.common import arrays
 from cohabit.common.column_types import with_distinct_names
 from cohabit.common.compiled import Int64s
 from cohabit.common.units import counted, parse_nanoseconds
+from cohabit.common.zones import zone_named
 from cohabit.errors import UsageError
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.charts.funnel import FunnelChart
 from cohabit.query.charts.trend import TrendChart
 from cohabit.query.operators.breakdown import Keyed, hot_groups, is_of_key
-from cohabit.query.operators.calendar import PERIODS, Calendar, zone_named
+from cohabit.query.operators.calendar import PERIODS, Calendar
 from cohabit.query.operators.funnel.entries import RowGroups, entries_of
 from cohabit.query.operators.funnel.kernel import (
     EXCLUDED,

@@ -11,10 +11,11 @@ from cohabit.common import arrays
 from cohabit.common.compiled import Int32s, Int64s
 from cohabit.common.feedback import notice
 from cohabit.common.units import counted
+from cohabit.common.zones import zone_named
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.charts.retention import RetentionChart
 from cohabit.query.operators.breakdown import Keyed
-from cohabit.query.operators.calendar import PERIODS, Calendar, zone_named
+from cohabit.query.operators.calendar import PERIODS, Calendar
 from cohabit.query.operators.groups import Groups, merged
 from cohabit.query.operators.interface import Attributes, Events, KeyRows, Operator, OperatorTask
 from cohabit.query.operators.options import choice

@@ -114,7 +114,7 @@ class _SessionTask(OperatorTask):
         aggregates, runs = self.aggregates, rows.runs
         is_measured = aggregates is not None and aggregates.measures is not None
         needs_events = self.label or (aggregates is not None and not is_measured)
-        cut = self._cut(runs, self._cutter(), needs_events or is_measured, needs_events)
+        cut = self._cut(runs, self._cutter(rows.counts), needs_events or is_measured, needs_events)
         totals = self._measured(cut) if is_measured else None if aggregates else []
         if totals is not None and not self.label:
             return self._summary(cut.by_key.keys, cut.found, totals)
@@ -153,7 +153,7 @@ class _SessionTask(OperatorTask):
         def stretches(
             counts: Counter[str], order: bool
         ) -> Iterator[tuple[list[pa.Table], Sessions]]:
-            numbered, cutter = Numbering(self.gap), self._cutter()
+            numbered, cutter = Numbering(self.gap), self._cutter(counts)
             for runs in self.events.stretches(hot, counts):
                 cut = self._cut(runs, cutter, order, order)
                 keys[:] = [cut.by_key.keys]
@@ -179,8 +179,8 @@ class _SessionTask(OperatorTask):
             own = [total.take(arrays.arrow(found.number - 1)) for total in totals]
             yield self._summary(keys[0], found, own)
 
-    def _cutter(self) -> RuleCutter | None:
-        return None if self.rules is None else RuleCutter(self.rules, self.gap)
+    def _cutter(self, counts: Counter[str]) -> RuleCutter | None:
+        return None if self.rules is None else RuleCutter(self.rules, self.gap, counts)
 
     def _cut(
         self, runs: list[pa.Table], cutter: RuleCutter | None, with_order: bool, by_event: bool

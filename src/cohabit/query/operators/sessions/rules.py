@@ -1,25 +1,31 @@
 """Sessions that end for other reasons than a pause. Each event has to be looked at, in order."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from cohabit.common import arrays
-from cohabit.common.compiled import Int32s, Int64s, kernel
+from cohabit.common import arrays, names
+from cohabit.common.column_types import is_text
+from cohabit.common.compiled import Int32s, Int64s, Mask, kernel
 from cohabit.common.merging import as_limit, is_beyond
 from cohabit.common.units import parse_nanoseconds
-from cohabit.query.operators.calendar import Calendar, period_at, zone_named
+from cohabit.common.zones import zone_named
+from cohabit.errors import UsageError
+from cohabit.query.operators.calendar import Calendar, period_at
 from cohabit.query.operators.options import in_ticks, plain_column
 from cohabit.query.operators.segments import Segments
 from cohabit.query.operators.sessions.kernel import Sessions
 from cohabit.query.operators.timeline import CODE_BITS, Timeline, events_of, flags, numbered
+from cohabit.query.plan.steps import CUT_BY_EMPTY_TEXT
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
-    from cohabit.query.sql.trees.expressions import Filter
+    from cohabit.query.sql.trees.expressions import Filter, Projection
 
 RULES = ("max_length", "split_days", "split_on", "start_when", "end_when")
 
@@ -37,7 +43,8 @@ class SessionRules:
     longest: int | None
     """The longest that a session may last, in nanoseconds."""
     calendar: Calendar | None
-    column: str | None
+    split_on: "str | Projection | None"
+    """A column's name, or an expression."""
     conditions: "list[tuple[Filter, int]]"
 
     @classmethod
@@ -52,32 +59,53 @@ class SessionRules:
         return cls(
             None if longest is None else parse_nanoseconds(longest, "--max-length"),
             None if zone is None else Calendar(zone_named("--split-days", zone)),
-            None if column is None else plain_column("--split-on", column, available),
+            None if column is None else _split_on(column, available),
             conditions,
         )
 
     @property
     def columns(self) -> list[str]:
         named = [name for condition, _ in self.conditions for name in condition.columns]
-        return named if self.column is None else [*named, self.column]
+        if isinstance(self.split_on, str):
+            return [*named, self.split_on]
+        return named if self.split_on is None else [*named, *self.split_on.inputs.names]
+
+
+def _split_on(given: object, available: pa.Schema) -> "str | Projection":
+    if not isinstance(given, str) or given.isidentifier() or names.find(given, available.names):
+        return plain_column("--split-on", given, available)
+    from cohabit.query.sql.trees import expressions
+
+    projection = expressions.Projection.checked(given, available, "--split-on")
+    if len(projection.schema) > 1:
+        raise UsageError("--split-on takes one expression", "join several with concat_ws")
+    plain_column("--split-on", projection.schema.names[0], projection.schema)
+    return projection
+
+
+def _values(split_on: "str | Projection", part: pa.RecordBatch) -> pa.Array:
+    if isinstance(split_on, str):
+        return part[split_on]
+    return arrays.contiguous(split_on.of(arrays.by_rows(pa.Table.from_batches([part])))[0])
 
 
 class RuleCutter:
     """Cuts sessions by rules, from some keys' events or from one key's in several stretches."""
 
-    def __init__(self, rules: SessionRules, gap: int) -> None:
-        self._rules, self._gap = rules, gap
+    def __init__(self, rules: SessionRules, gap: int, counts: Counter[str]) -> None:
+        self._rules, self._gap, self._counts = rules, gap, counts
         self._state = np.zeros(6, np.int64)
         self._value: list[pa.Array] = []
-        """The last session's value in the `split_on` column, if it has one."""
+        """The last session's value of `split_on`, if it has one."""
 
     def __call__(self, parts: list[pa.RecordBatch], time: str, by_key: Segments) -> Sessions:
         rules, times, state = self._rules, [part[time] for part in parts], self._state
         line = Timeline.of(times, flags(rules.conditions, parts, _EVENT), by_key)
         calendar = rules.calendar.table(times) if rules.calendar else np.zeros(2, np.int64)
         values, codes = pa.nulls(0), np.empty(0, np.int32)
-        if rules.column is not None:
-            values, coded = numbered([*(part[rules.column] for part in parts), *self._value], 0)
+        if rules.split_on is not None:
+            own = (_values(rules.split_on, part) for part in parts)
+            values, coded = numbered([*own, *self._value], 0)
             codes = np.concatenate([each.by_row() for each in coded])
             state[_VALUE] = codes[-1] if self._value else 0
         longest = rules.longest and in_ticks(rules.longest, times[0].type)
@@ -91,7 +119,18 @@ class RuleCutter:
         # fmt: on
         self._value = [values.slice(state[_VALUE] - 1, 1)] if state[_VALUE] else []
         key, number, start, end, count = columns[:, :sessions].copy()
-        return Sessions(key, number, start, end, count, order)
+        found = Sessions(key, number, start, end, count, order)
+        if isinstance(rules.split_on, str) and is_text(values.type):
+            empty = pc.index(values, "").as_py() + 1
+            if empty and self._is_cut_at(found, codes == empty):
+                self._counts[CUT_BY_EMPTY_TEXT + rules.split_on] += 1
+        return found
+
+    def _is_cut_at(self, found: Sessions, is_marked: Mask) -> bool:
+        """Tell whether a marked event begins a session without a pause before it."""
+        firsts = found.order.take(np.cumsum(found.count)[:-1])
+        follows = (found.start[1:] - found.end[:-1] <= self._gap) & (found.number[1:] > 1)
+        return bool((follows & is_marked.take(firsts)).any())
 
 
 @kernel

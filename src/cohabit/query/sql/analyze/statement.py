@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -27,6 +28,7 @@ from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.binder import Binder, Bound
 from cohabit.query.sql.trees.calls import has_calls, has_foreign_calls, translated
 from cohabit.query.sql.trees.functions import at_one_time
+from cohabit.query.sql.trees.nanoseconds import has_nanoseconds, with_microseconds
 from cohabit.query.sql.trees.normalize import with_names
 from cohabit.query.sql.trees.semi_joins import with_safe_semi_joins
 from cohabit.query.sql.trees.syntax import Node
@@ -207,7 +209,11 @@ def _prepared(
         return _about_catalog(with_views(inner), binder, tables, calls, lists_views)
     if any(source.has_uuid_key for source in sources.values()):
         sources = {name: replace(source, meets_uuids=True) for name, source in sources.items()}
-    bound = _bound(binder.sql(query) if is_changed or is_foreign else sql, binder, sources)
+    _declare(binder, sources)
+    if has_nanoseconds(schemas := _schemas(sources), f"{sql.text} {expansion.used}"):
+        whole, query = query, with_microseconds(query, binder, schemas)
+        is_changed = is_changed or query is not whole
+    bound = binder.bind_text(binder.sql(query) if is_changed or is_foreign else sql)
     in_use = {fold(name) for source in sources.values() for name in source.schema.names}
     for node in syntax.walk(query):
         in_use.update(map(fold, [node.get("alias", ""), *node.get("column_name_alias", ())]))
@@ -215,7 +221,7 @@ def _prepared(
     if not is_lasting:
         query = with_names(connection, query, lambda item: at_one_time(item, in_use) != item)
         query = at_one_time(query, in_use)
-    query = with_zoned_casts(with_safe_semi_joins(query), binder, _schemas(sources))
+    query = with_zoned_casts(with_safe_semi_joins(query), binder, schemas)
     again = binder.bind(query)
     if again is None or not again.has_types_of(bound) or not _is_faithful(again.sql.text):
         return _as_written(binder, sources, bound, "DuckDB cannot write it out again")
@@ -323,7 +329,7 @@ def view_schema(name: str, tables: StoreSnapshot) -> pa.Schema:
         return with_distinct_names(schema_of(statement.bound.sql.on(connection)))
 
 
-def _bound(sql: Sql, binder: Binder, sources: dict[str, TableSource]) -> Bound:
+def _declare(binder: Binder, sources: dict[str, TableSource]) -> None:
     for source in sources.values():
         if column := _too_wide(source):
             raise UsageError(
@@ -331,6 +337,16 @@ def _bound(sql: Sql, binder: Binder, sources: dict[str, TableSource]) -> Bound:
                 "a decimal has at most 38 digits there",
             )
         binder.declare(source.name, source.schema)
+
+
+def _bound(sql: Sql, binder: Binder, sources: dict[str, TableSource]) -> Bound:
+    """Bind a query that is run as text."""
+    _declare(binder, sources)
+    if has_nanoseconds(schemas := _schemas(sources), sql.text):
+        with suppress(syntax.NotParsedError):
+            (query,) = syntax.parse(binder.connection, sql.text)
+            if (cut := with_microseconds(query, binder, schemas)) is not query:
+                sql = binder.sql(cut)
     return binder.bind_text(sql)
 
 

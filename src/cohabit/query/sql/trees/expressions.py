@@ -25,6 +25,7 @@ from cohabit.query.measures import Measure, can_measure
 from cohabit.query.sql.trees import calls, pruning, syntax
 from cohabit.query.sql.trees.binder import Binder
 from cohabit.query.sql.trees.functions import at_one_time, is_aggregate, is_expanding, volatile_in
+from cohabit.query.sql.trees.nanoseconds import items_with_microseconds
 from cohabit.query.sql.trees.normalize import named_like, normalized, with_names
 from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import RunFilter
@@ -32,7 +33,7 @@ from cohabit.tables.read.run_filter import RunFilter
 _NUMBER = "cohabit row"
 _ROWS = "cohabit rows"
 _MOST_REMEMBERED = 256
-_NAMED = ("--agg", "--by")
+_NAMED = ("--agg", "--by", "--split-on")
 """The options whose expressions become columns, which take their names from the first spelling."""
 
 
@@ -211,24 +212,25 @@ class Aggregates:
 
 @dataclass(frozen=True)
 class Projection:
-    """The expressions of `--by`, known to be valid and to give one value for each row."""
+    """Expressions, as of `--by`, that are known to be valid and to give one value for each row."""
 
     sql: str
     inputs: pa.Schema
     schema: pa.Schema
+    option: str
 
     @classmethod
-    def checked(cls, text: str, schema: pa.Schema) -> "Projection":
-        parsed = _parse("--by", text, schema)
+    def checked(cls, text: str, schema: pa.Schema, option: str = "--by") -> "Projection":
+        parsed = _parse(option, text, schema)
         sql, columns = _text(parsed), _columns(parsed, schema)
-        found = _try("--by", sql, schema, columns)[0]
+        found = _try(option, sql, schema, columns)[0]
         if not columns or volatile_in(parsed) or any(map(is_aggregate, syntax.walk(parsed))):
-            raise UsageError(f"--by: {text} is not computed from the columns of one event")
-        return cls(sql, _fields(schema, columns), found)
+            raise UsageError(f"{option}: {text} is not computed from the columns of one event")
+        return cls(sql, _fields(schema, columns), found, option)
 
     def of(self, table: pa.Table) -> pa.Table:
         rows = _numbered(table, self.inputs, np.arange(table.num_rows))
-        with DeferredErrors().raised("--by"), sealed() as connection:
+        with DeferredErrors().raised(self.option), sealed() as connection:
             return _run(connection, self.sql, ArrowStream.of(rows))
 
 
@@ -291,6 +293,7 @@ def _parse(option: str, text: str, schema: pa.Schema) -> list[Node]:
         with sealed() as connection:
             named = with_names(connection, syntax.select(parsed), calls.has_calls)["select_list"]
         parsed = syntax.rewritten(named if option in _NAMED else parsed, calls.translated)
+    parsed = items_with_microseconds(parsed, schema, keeps_names=option in _NAMED)
     frozen = list(at_one_time(parsed, columns))
     if option != "--by" or frozen == parsed:
         return frozen

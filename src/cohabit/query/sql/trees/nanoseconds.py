@@ -1,0 +1,128 @@
+"""Cuts times to microseconds where DuckDB 2.0 has no function or comparison for nanoseconds.
+
+    epoch_us(ts)  ->  epoch_us(date_trunc('microseconds', ts))
+
+Only what would fail is changed, so every other expression keeps all nine digits.
+"""
+
+import json
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing
+from functools import partial
+
+import duckdb
+import pyarrow as pa
+
+from cohabit.query.duck.databases import Connection
+from cohabit.query.duck.text import fold
+from cohabit.query.sql.trees import syntax
+from cohabit.query.sql.trees.binder import Binder
+from cohabit.query.sql.trees.normalize import with_names
+from cohabit.query.sql.trees.probe import Probe, place_of, respelled, rewritten_by_place, wrapped
+from cohabit.query.sql.trees.syntax import Node
+
+_TYPES = re.compile(r"TIMESTAMP(TZ)?_NS|timestamp\[ns", re.IGNORECASE)
+_WALL = "TIMESTAMP_NS"
+# The first branch is many times as fast, but is wrong before 1970 and for infinity.
+_CUTS = {
+    kind: f"CASE WHEN epoch_ns(t) >= 0 THEN make_{coarse}(epoch_ns(t) // 1000)"
+    " ELSE date_trunc('microseconds', t) END"
+    for kind, coarse in ((_WALL, "timestamp"), ("TIMESTAMPTZ_NS", "timestamptz"))
+}
+_TYPE_TELLER = "pi"
+"""A function of no arguments, so that its error has the type of the one that it is given."""
+
+
+def has_nanoseconds(schemas: Mapping[str, pa.Schema], text: str) -> bool:
+    """Tell whether a query's tables or its own casts may have times with nanoseconds."""
+    kinds = (str(kind) for schema in schemas.values() for kind in schema.types)
+    return any(map(_TYPES.search, [text, *kinds]))
+
+
+def with_microseconds(query: Node, binder: Binder, schemas: Mapping[str, pa.Schema]) -> Node:
+    """Cut the times that DuckDB would refuse. If there are none, return the query itself."""
+    connection = binder.connection
+    if not any(map(_fails_late, syntax.walk(query))) and not _is_refused(query, binder):
+        return query
+    changed = start = respelled(connection, with_names(connection, query, lambda item: True))
+    with closing(Probe(binder, schemas)) as probe:
+        # DuckDB reports one error at a time.
+        while further := _with_next_cut(changed, connection, probe):
+            changed = further
+    return query if changed is start else changed
+
+
+def items_with_microseconds(
+    items: list[Node], schema: pa.Schema, *, keeps_names: bool
+) -> list[Node]:
+    """Do what `with_microseconds` does for expressions over the columns of one table."""
+    mentioned = syntax.mentioned(items) or ()
+    used = {"rows": pa.schema(field for field in schema if fold(field.name) in mentioned)}
+    if not has_nanoseconds(used, ""):
+        return items
+    binder, query = Binder(), syntax.select(items, syntax.table("rows"))
+    with binder.connection:
+        binder.declare("rows", used["rows"])
+        cut: list[Node] = with_microseconds(query, binder, used)["select_list"]
+    return cut if keeps_names else list(map(syntax.aliased, cut, (i["alias"] for i in items)))
+
+
+def _is_refused(query: Node, binder: Binder) -> bool:
+    try:
+        binder.bind_text(binder.sql(query))
+    except duckdb.Error as error:
+        return bool(_TYPES.search(str(error).partition("\n")[0]))
+    return False
+
+
+def _fails_late(node: Node) -> bool:
+    """Tell whether DuckDB binds this for nanoseconds without a zone, and then fails on each row."""
+    if node.get("class") == "CAST":
+        return node["type_expr"].get("type_name", "").upper() in ("TIMETZ", "TIME WITH TIME ZONE")
+    return fold(node.get("function_name", "")) == "epoch_ms"
+
+
+def _with_next_cut(query: Node, connection: Connection, probe: Probe) -> Node | None:
+    """Cut the operands of the next expression that fails, or return None if there is none."""
+    text = probe.text_of(query)
+    plan, (located,) = probe.plan_of(text), syntax.parse(connection, text, keeps_places=True)
+    expressions = [node for node in syntax.walk(located) if "class" in node]
+
+    def changed(changes: Mapping[int, Callable[[Node], Node]]) -> Node:
+        def change(node: Node, twin: Node) -> Node:
+            return wrapped(node, changes[id(twin)]) if id(twin) in changes else node
+
+        return respelled(connection, rewritten_by_place(query, located, change))
+
+    def type_of(operand: Node) -> str:
+        asking = changed({id(operand): partial(syntax.call, _TYPE_TELLER)})
+        call: str = probe.plan_of(probe.text_of(asking)).get("call", "")
+        return call.removeprefix(f"{_TYPE_TELLER}(").removesuffix(")")
+
+    if not plan["error"]:
+        suspects, kinds = list(filter(_fails_late, expressions)), [_WALL]
+    elif _TYPES.search(plan["error_message"].partition("\n")[0]):
+        place, kinds = tuple(json.loads(plan.get("location", "[]"))), list(_CUTS)
+        # The error of `greatest` has the place of an argument.
+        suspects = [node for node in expressions if place_of(node) == place]
+        suspects += [node for node in expressions if place in map(place_of, _operands(node))]
+    else:
+        return None
+    for suspect in suspects:
+        found = {id(each): kind for each in _operands(suspect) if (kind := type_of(each)) in kinds}
+        if found:
+            return changed({at: partial(_cut, connection, kind) for at, kind in found.items()})
+    return None
+
+
+def _operands(node: Node) -> Iterator[Node]:
+    parts = node["arguments"] if "arguments" in node else syntax.children(node)
+    inside = syntax.walk(parts, lambda part: "class" not in part and not syntax.is_query(part))
+    return (part for part in inside if part.get("class") not in (None, "TYPE"))
+
+
+def _cut(connection: Connection, kind: str, time: Node) -> Node:
+    (template,) = syntax.parse(connection, f"SELECT {_CUTS[kind]}")[0]["select_list"]
+    cut: Node = syntax.rewritten(template, lambda node: time if "column_names" in node else None)
+    return cut
