@@ -176,6 +176,8 @@ class TableRecord:
     derivation: Derivation | None = None
     unique: tuple[str, ...] = ()
     """The columns in which no two rows with one key have the same values."""
+    spellings: tuple[str, ...] = ()
+    """How its input has spelled dates and numbers, which settles a later load's doubts."""
 
     @property
     def sorted_by(self) -> tuple[str, ...]:

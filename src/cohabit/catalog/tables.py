@@ -65,6 +65,7 @@ def table_record(row: Sequence[Any]) -> TableRecord:
     compression = options.pop("compression", None)
     derivation = options.pop("derivation", None)
     unique = tuple(options.pop("unique", ()))
+    spellings = tuple(options.pop("spellings", ()))
     return TableRecord(
         name=name,
         group=_group(group, partitioning, region),
@@ -80,6 +81,7 @@ def table_record(row: Sequence[Any]) -> TableRecord:
         id=table_id,
         derivation=derivation and _derivation(derivation),
         unique=unique,
+        spellings=spellings,
     )
 
 
@@ -129,6 +131,7 @@ def save_table(db: Transaction, table: TableRecord) -> None:
     group = table.group
     derivation = table.derivation and table.derivation._asdict()
     given = {"compression": table.compression, "derivation": derivation, "unique": table.unique}
+    given["spellings"] = table.spellings
     if table.unique:
         changes.require_newest_format(db)
     kind = "everywhere" if group.everywhere else "space" if group.space else "hash"

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from cohabit.common import names
+
 OTHER_LINES = (
     "--log-format takes the log_format or LogFormat line of a server's configuration,"
     " and --pattern a regular expression with named groups"
@@ -81,3 +83,16 @@ class Ending(Enum):
 
 def all_untyped(table: pa.Table) -> dict[str, Literal]:
     return dict.fromkeys(table.column_names, Literal.ANY)
+
+
+def with_struct_fields(table: pa.Table, wanted: Sequence[str]) -> pa.Table:
+    """Give a dotted key, such as `user.id`, a column of its own."""
+    for name in wanted:
+        flat = table
+        while names.find(name, flat.column_names) is None and "." in name:
+            if not any(pa.types.is_struct(field.type) for field in flat.schema):
+                break
+            flat = flat.flatten()
+            if found := names.find(name, flat.column_names):
+                table = table.append_column(found, flat[found])
+    return table

@@ -21,7 +21,7 @@ from cohabit.common.geometry import shape_columns
 from cohabit.common.logical_types import JSON, mark_of
 from cohabit.engine.threads import stream_in_order
 from cohabit.errors import InputError, UsageError
-from cohabit.ingest.chunk import Chunk, Job, Literal
+from cohabit.ingest.chunk import Chunk, Job, Literal, with_struct_fields
 from cohabit.ingest.formats.columnar import frame_batches, frame_jobs
 from cohabit.ingest.formats.json_values import JsonStructure
 from cohabit.ingest.geo import shapefiles
@@ -302,6 +302,9 @@ class Batch:
         self._structure.is_stale = False
         return is_stale
 
+    def spellings(self) -> set[str]:
+        return self._converter.spellings()
+
     def finish(self) -> None:
         self._converter.finish()
         if self._geometry_converter is not None:
@@ -342,7 +345,7 @@ class Batch:
                 chunk = _with_folders(
                     replace(chunk, source=name, unit=(part and part.unit) or chunk.unit), part
                 )
-                chunk.table = _with_struct_fields(chunk.table, self._expected.required)
+                chunk.table = with_struct_fields(chunk.table, self._expected.required)
                 chunk = with_joined_time(chunk, self._expected.time)
                 if part is not None and not part.has_fixed_columns:
                     chunk.may_retype = self._input.options.rejects is None
@@ -384,16 +387,3 @@ def _with_folders(chunk: Chunk, part: Part | None) -> Chunk:
             chunk.table = chunk.table.append_column(name, values)
             chunk.untyped = {**chunk.untyped, name: Literal.ANY}
     return chunk
-
-
-def _with_struct_fields(table: pa.Table, wanted: Sequence[str]) -> pa.Table:
-    """Give a dotted key, such as `user.id`, a column of its own."""
-    for name in wanted:
-        flat = table
-        while names.find(name, flat.column_names) is None and "." in name:
-            if not any(pa.types.is_struct(field.type) for field in flat.schema):
-                break
-            flat = flat.flatten()
-            if found := names.find(name, flat.column_names):
-                table = table.append_column(found, flat[found])
-    return table

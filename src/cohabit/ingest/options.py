@@ -5,24 +5,24 @@ import codecs
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from cohabit.common import names
 from cohabit.common.column_types import MOST_DECIMAL_DIGITS, stored_type
 from cohabit.common.geometry import shape_columns
 from cohabit.common.logical_types import FOR_DUCKDB, converted_field, declared_marks, with_marks
 from cohabit.common.zoned_times import TIMETZ_TYPE
+from cohabit.common.zones import name_of, zone_named
 from cohabit.errors import UsageError
 
 FORMATS = ("csv", "json", "log", "parquet", "arrow", "orc", "avro", "xlsx")
 
 REMEMBERED = "remembered"
-"""Among a load's stored options: those that its layer had from earlier loads."""
+"""Among a load's stored options: what its table had from earlier loads."""
 
 _TYPES = {
     **dict.fromkeys(["text", "string", "varchar"], pa.string()),
@@ -32,6 +32,7 @@ _TYPES = {
     **{name: pa.type_for_alias(name) for name in ("int8", "int16", "int32", "uint64", "float32")},
     "date": pa.date32(),
     "timestamp": pa.timestamp("us"),
+    "duration": pa.duration("us"),
     "binary": pa.binary(),
     "uuid": pa.uuid(),
     "json": pa.json_(),
@@ -90,7 +91,7 @@ class ReadOptions:
         if options.encoding is not None:
             _check_encoding(options.encoding)
         if options.timezone is not None:
-            _check_timezone(options.timezone)
+            options = replace(options, timezone=name_of(zone_named("--timezone", options.timezone)))
         if options.xy is not None and len(set(map(names.fold, names.split(options.xy)))) != 2:
             raise UsageError(
                 "--xy takes two columns", "give x or longitude first, as in --xy lon,lat"
@@ -183,6 +184,8 @@ class TableConstraints:
     """That of a layer's group. It is empty for a new group, which takes that of the first input."""
     keeps_shapes: bool = False
     """Whether an input's columns of shapes stay that, though the table has none yet."""
+    spellings: Sequence[str] = ()
+    """How the table's earlier input has spelled dates and numbers, such as `month-first`."""
 
     @property
     def has_shapes(self) -> bool:
@@ -210,8 +213,8 @@ def _parse_type(spelling: str | pa.DataType) -> pa.DataType:
     if names.fold(spelling) not in _TYPES:
         raise UsageError(
             f"{names.show(spelling)} is not a type",
-            "use text, integer, float, decimal(18,2), boolean, date, timestamp, uuid, json"
-            " or binary",
+            "use text, integer, float, decimal(18,2), boolean, date, timestamp, duration, uuid,"
+            " json or binary",
         )
     return _TYPES[names.fold(spelling)]
 
@@ -227,13 +230,4 @@ def _check_encoding(encoding: str) -> None:
     except LookupError as error:
         raise UsageError(
             f"{encoding!r} is not a text encoding", "use a name such as utf-8, cp1252 or shift_jis"
-        ) from error
-
-
-def _check_timezone(zone: str) -> None:
-    try:
-        pc.assume_timezone(pa.nulls(1, pa.timestamp("us")), timezone=zone)
-    except pa.ArrowInvalid as error:
-        raise UsageError(
-            f"{zone!r} is not a time zone", "use a name such as UTC or Europe/Berlin, or +02:00"
         ) from error

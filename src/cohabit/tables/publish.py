@@ -32,6 +32,7 @@ from cohabit.ingest.rejects import Rejects
 from cohabit.ingest.seen_objects import SeenObjects
 from cohabit.ingest.sources import is_stream
 from cohabit.ingest.survey import Head, Ledger
+from cohabit.ingest.values.reading import learned
 from cohabit.tables.admission import admitting, report_unique, unique_columns
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.read.snapshot import marked, schema_of
@@ -90,6 +91,8 @@ class Publisher:
         self._options = options
         self._progress = progress
         self.loaded: list[Content] = []
+        self.spellings: set[str] = set()
+        """How the batch spells dates and numbers, which its reader finds out."""
         self.is_replacing = request.replace or request.upsert or bool(request.replace_where)
         self._replaced: TableRecord | None = None
         self._replaced_inputs: set[str] = set()
@@ -257,9 +260,10 @@ class Publisher:
 
     def _change(self, runs: Sequence[Run], contents: Sequence[Content]) -> Change:
         request, options = self.request, self._options.stored() if contents else None
-        if options is not None and self.target.is_layer:
+        expected = self.target.expected
+        if options is not None and (expected.is_layer or expected.spellings):
             # Later loads may change these, and a refill has to read the files as this one did.
-            options[REMEMBERED] = dict(self.target.expected.shape_options)
+            options[REMEMBERED] = {**expected.shape_options, "spellings": expected.spellings}
         action: Action = "replace" if request.replace else "upsert" if request.upsert else "append"
         action = "replace where" if request.replace_where else action
         action = action if request.refreshes is None else "refresh"
@@ -356,6 +360,7 @@ class Publisher:
             compression=self._compression(now.appends_to),
             derivation=self.request.derivation,
             unique=unique,
+            spellings=learned(expected.spellings, self.spellings, replaces=self.request.replace),
         )
         catalog.save_table(db, record)
         if self.request.replace:

@@ -257,7 +257,7 @@ def check_schema(schema: pa.Schema, source: str) -> None:
         if depth > limits.NESTING:
             raise limits.too_deep(source)
         is_empty_struct = pa.types.is_struct(data_type) and data_type.num_fields == 0
-        if is_empty_struct or pa.types.is_union(data_type) or pa.types.is_interval(data_type):
+        if is_empty_struct or pa.types.is_union(data_type):
             raise InputError(
                 f"{source}: Parquet cannot hold the {data_type} of {names.show(column)}"
             )

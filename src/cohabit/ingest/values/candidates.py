@@ -1,5 +1,6 @@
 """The readings that a column may have, best first, given what is known about it."""
 
+from contextlib import suppress
 from functools import partial
 
 import pyarrow as pa
@@ -7,6 +8,8 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from cohabit.common.column_types import cast_or_null, describe, is_number, is_text
+from cohabit.common.units import NANOSECONDS, nanoseconds_of
+from cohabit.errors import UsageError
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.values import numbers, times
 from cohabit.ingest.values.reading import TEXT, Reading
@@ -15,6 +18,7 @@ INTEGER = "an integer"
 FLOAT = "a number that a float holds"
 DECIMAL = "a number"
 BOOLEAN = "true or false"
+DURATION = "a duration, such as 1h30m or 01:30:00"
 
 
 def for_new_column(options: ReadOptions) -> list[Reading]:
@@ -54,6 +58,8 @@ def for_known_type(known: pa.DataType, options: ReadOptions, *, may_widen: bool)
         return times.readings(kinds_of_time, options, from_digits=not may_widen)
     if types.is_timestamp(known):
         return for_times(known, options)
+    if types.is_duration(known):
+        return [Reading(DURATION, partial(_durations, known))]
     if types.is_boolean(known):
         true, false = ["true", "t", "yes", "y", "1"], ["false", "f", "no", "n", "0"]
         return [Reading(BOOLEAN, partial(_booleans, true, false))]
@@ -74,6 +80,18 @@ def _time_kinds(known: pa.DataType | None, options: ReadOptions) -> list[str]:
     if known is not None and types.is_timestamp(known):
         return [times.INSTANT if known.tz else times.WALL_TIME]
     return [times.INSTANT] if options.timezone else [times.WALL_TIME, times.INSTANT]
+
+
+def _durations(kind: pa.DataType, text: pa.Array) -> pa.Array:
+    def ticks(spelled: str) -> int | None:
+        with suppress(UsageError, ValueError):
+            if (nanoseconds := nanoseconds_of(spelled)) is not None:
+                whole, rest = divmod(nanoseconds, NANOSECONDS[kind.unit])
+                return None if rest or abs(whole) >= 2**63 else whole
+        return None
+
+    coded = pc.dictionary_encode(text)
+    return pa.array(map(ticks, coded.dictionary.to_pylist()), kind).take(coded.indices)
 
 
 def _booleans(true: list[str], false: list[str], text: pa.Array) -> pa.Array:

@@ -27,7 +27,7 @@ from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.ingest.values import candidates, epochs, times
 from cohabit.ingest.values.inference import Inference
 from cohabit.ingest.values.logical import LogicalColumn
-from cohabit.ingest.values.reading import Reading
+from cohabit.ingest.values.reading import COUNTS, Reading, matching
 
 
 class Converted(NamedTuple):
@@ -86,7 +86,7 @@ class ColumnConverter:
         return Converted(values, values)
 
     def first_of_other_type(
-        self, values: Column, given: Column, literal: Literal | None
+        self, values: Column, given: Column, literal: Literal | None, chunk: Chunk
     ) -> int | None:
         """Find the first row that only text would hold, if the table's column may become text."""
         known = self._known_type
@@ -99,14 +99,31 @@ class ColumnConverter:
             wide is not None and not (is_float and self._has_large_integers)
         )
         if is_float and literal is Literal.STRING:
-            # The string "9.30" says more than the number 9.3.
-            is_respelled = pc.not_equal(values.cast(pa.string()), given)
-            fits &= ~arrays.mask(pc.fill_null(is_respelled, False))
+            fits[_respelled_strings(values, given, chunk)] = False
         elif types.is_temporal(known) and literal is not None:
             is_small = pc.match_substring_regex(given, r"^-?\d{1,7}(\.|$)")
             fits &= ~arrays.mask(pc.fill_null(is_small, False))
         rows = np.flatnonzero(arrays.valid(given) & ~fits)
         return int(rows[0]) if len(rows) else None
+
+    def faults(self, misfits: Column, kind: str) -> list[tuple[str, str]]:
+        """Say of each value that did not fit what is wrong with it, and give advice."""
+        usual = f"is not {kind}", self.hint(kind)
+        if kind not in (times.WALL_TIME, times.INSTANT) or types.is_temporal(misfits.type):
+            return [usual] * len(misfits)
+        text = arrays.contiguous(misfits.cast(pa.string()))
+        null = f"--null {self.name}=VALUE makes such a value null"
+        of_unit = (
+            "is a count since 1970 in another unit than those around it, or is out of range",
+            f"load the rows of each unit by themselves; --rejects sets these aside, and {null}",
+        )
+        of_range = "is outside the years 1678 to 2261, which is all that nanoseconds hold", null
+        # A value that fits without the others has clashed with their unit.
+        fits_alone = arrays.valid(self.inference.reading.parse(text))
+        if self.inference.reading.spelling == COUNTS or is_number(misfits.type):
+            is_count = fits_alone | arrays.valid(matching(text, r"-?\d{9,}(?:\.\d*)?"))
+            return [of_unit if each else usual for each in is_count]
+        return [of_range if each else usual for each in fits_alone]
 
     def hint(self, kind: str) -> str:
         """Return advice on a value that is not of this kind."""
@@ -217,6 +234,18 @@ class ColumnConverter:
         elif zone is not None and not wants_wall and values.type.tz is None:
             values = zone.to_utc(values)
         return Converted(values, given, times.INSTANT)
+
+
+def _respelled_strings(floats: Column, given: Column, chunk: Chunk) -> list[int]:
+    """Find the rows with a JSON string that says more than its number, as "9.30" does."""
+    plain = pc.replace_substring_regex(given, r"\.0$", "")
+    differs = pc.fill_null(pc.not_equal(floats.cast(pa.string()), plain), False)
+    rows = np.flatnonzero(arrays.mask(differs))
+    # Beside a string such as "n/a", numbers come as text too. Only their lines tell them apart.
+    found = zip(
+        rows.tolist(), given.take(rows).to_pylist(), chunk.origins(rows.tolist()), strict=True
+    )
+    return [row for row, text, line in found if f'"{text}"' in line.text.replace("\\", "")]
 
 
 def _as_digits(numbers: pa.Array, time_format: str | None) -> pa.Array | None:

@@ -12,6 +12,7 @@ from cohabit.common import arrays, names
 from cohabit.common.arrays import Column
 from cohabit.common.column_types import conform, stored_type
 from cohabit.common.feedback import notice
+from cohabit.common.intervals import with_durations
 from cohabit.common.logical_types import Marks, declared_marks, with_marks
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest import limits
@@ -21,6 +22,7 @@ from cohabit.ingest.type_evidence import ColumnEvidence
 from cohabit.ingest.values.candidates import FLOAT
 from cohabit.ingest.values.columns import ColumnConverter
 from cohabit.ingest.values.reading import TEXT
+from cohabit.ingest.values.times import spelling_of
 
 Misfits = dict[int, tuple[str, str]]
 """For each row that does not fit, the reason and a hint."""
@@ -39,6 +41,7 @@ class Converter:
         self._has_retyped = False
 
     def convert(self, chunk: Chunk) -> Chunk:
+        chunk = replace(chunk, table=with_durations(chunk.table))
         given_names = chunk.table.column_names
         columns = [self._column(name, chunk.source) for name in given_names]
         converted: dict[int, Column] = {}
@@ -51,15 +54,19 @@ class Converter:
             values, given, kind = column.convert(plain, literal, chunk)
             values, marks[index] = column.logical.fitted(values, own)
             converted[index], kind = values, column.logical.kind or kind
-            row = column.first_of_other_type(values, given, literal) if chunk.may_retype else None
+            row = None
+            if chunk.may_retype:
+                row = column.first_of_other_type(values, given, literal, chunk)
             if row is not None:
                 where, value = chunk.where(chunk.origins([row])[0]), names.show(given[row].as_py())
                 self._make_text(column.name, f"{value} ({where})")
             elif values.null_count > given.null_count:
-                for row in np.flatnonzero(arrays.valid(given) & ~arrays.valid(values)).tolist():
-                    value = names.show(given[row].as_py())
-                    reason = f"{value} in column {names.show(column.name)} is not {kind}"
-                    misfits.setdefault(row, (reason, column.hint(kind)))
+                rows = np.flatnonzero(arrays.valid(given) & ~arrays.valid(values))
+                unfit = given.take(arrays.arrow(rows))
+                faults = zip(rows.tolist(), unfit, column.faults(unfit, kind), strict=True)
+                for row, cell, (fault, hint) in faults:
+                    where = f"{names.show(cell.as_py())} in column {names.show(column.name)}"
+                    misfits.setdefault(row, (f"{where} {fault}", hint))
 
         # A row that is set aside must have no say in the types of the other columns.
         for index in (i for i, column in enumerate(columns) if not column.inference.is_open):
@@ -83,15 +90,20 @@ class Converter:
     def must_read_again(self) -> bool:
         """Settle the types after a pass over the input, and tell whether it needs another."""
         inferences = [column.inference for column in self._columns.values()]
-        marks = self._proven_marks()
+        proven = self._proven()
         for inference in inferences:
-            inference.settle(marks)
+            inference.settle(proven, self._expected.spellings)
         return self.is_stale
 
     def restart(self) -> None:
         self._has_retyped = False
         for column in self._columns.values():
             column.inference.restart()
+
+    def spellings(self) -> set[str]:
+        """Return the spellings that the input has shown, or that the user has given for it."""
+        given = self._options.decimal, spelling_of(self._options.time_format)
+        return self._proven() | set(filter(None, given))
 
     def evidence(self) -> dict[str, ColumnEvidence]:
         return {column.name: column.inference.evidence() for column in self._columns.values()}
@@ -110,9 +122,9 @@ class Converter:
             if names.find(name, [*seen, *self._expected.schema.names]) is None:
                 hint = names.suggest(name, seen, "column")
                 raise UsageError(f"--type names {names.show(name)}, which is no column", hint)
-        marks = self._proven_marks()
+        proven = self._proven()
         for column in self._columns.values():
-            column.inference.check_unambiguous(marks)
+            column.inference.check_unambiguous(proven)
             if column.has_small_epochs:
                 notice(
                     f"the small numbers of column {names.show(column.name)} are read as seconds"
@@ -139,8 +151,8 @@ class Converter:
                 self._columns[folded] = ColumnConverter(name, self._options, self._expected)
                 self.made_text[folded], self._has_retyped = cause, True
 
-    def _proven_marks(self) -> set[str]:
-        return {mark for each in self._columns.values() if (mark := each.inference.proven_mark)}
+    def _proven(self) -> set[str]:
+        return {own for each in self._columns.values() if (own := each.inference.proven_spelling)}
 
     def _report(self) -> None:
         for folded, cause in self.made_text.items():
@@ -153,6 +165,15 @@ class Converter:
         }
         for each in inferences:
             name = names.show(each.name)
+            if each.settled is not None and each.settled[1] == each.reading.spelling:
+                doubtful, spelling = each.settled
+                how = (
+                    f"with the decimal mark {spelling!r}" if spelling in ".," else f"as {spelling}"
+                )
+                notice(
+                    f"{names.show(doubtful.value)} in column {name} is read {how},"
+                    " like the table's earlier input"
+                )
             if each.reading.remark is not None:
                 notice(f"column {name} is read as numbers {each.reading.remark}")
             if each.reading is not TEXT:

@@ -5,7 +5,7 @@ on should have been read, the load reads its input again; so no sample ever deci
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,7 +19,7 @@ from cohabit.ingest.chunk import Chunk, Literal
 from cohabit.ingest.type_evidence import ColumnEvidence
 from cohabit.ingest.values import numbers
 from cohabit.ingest.values.candidates import BOOLEAN, DECIMAL, FLOAT, INTEGER
-from cohabit.ingest.values.reading import TEXT, Reading, Rival
+from cohabit.ingest.values.reading import OPPOSITES, TEXT, Reading, Rival
 
 USUAL_NULLS = [
     "NA",
@@ -37,6 +37,7 @@ USUAL_NULLS = [
 ]
 
 _PROBED = 64
+_MARKS = {".", ","}
 _NOT_FOR = {
     Literal.ANY: (),
     Literal.STRING: (INTEGER, FLOAT, DECIMAL, BOOLEAN),
@@ -70,6 +71,8 @@ class Inference:
         """Which of `USUAL_NULLS` the column holds, if the user named no others."""
         self.first_fraction: Example | None = None
         self.made_text_by: Example | None = None
+        self.settled: tuple[Example, str] | None = None
+        """An ambiguous value, with the spelling that the table's earlier input has given it."""
         self._candidates = self._readings = readings
         self._nulls = nulls
         self._lock = threading.Lock()
@@ -125,20 +128,33 @@ class Inference:
         return values, text
 
     @property
-    def proven_mark(self) -> str | None:
-        """The decimal mark that this column shows its file to have."""
+    def proven_spelling(self) -> str | None:
+        """The spelling that this column shows its file to have."""
         rival = self.reading.rival
-        return self.reading.decimal_mark if rival is None or rival in self._refuted else None
+        is_proven = self._has_values and (rival is None or rival in self._refuted)
+        return self.reading.spelling if is_proven else None
 
-    def settle(self, marks: set[str]) -> None:
+    def settle(self, proven: set[str], remembered: Collection[str]) -> None:
         """Choose the reading once all chunks are read. `is_stale` then says whether to reread.
 
-        `marks` are the decimal marks that the columns have proven.
+        All columns together have `proven` some spellings, and the table has `remembered` others.
         """
         if self.is_open and self._used and not self._has_values:
             self._readings = [TEXT]
-        if marks == {","} and self.reading.decimal_mark == "." and self._doubt() is not None:
-            self._strike(lambda reading: reading.decimal_mark == ".")
+        if proven & _MARKS == {","} and self.reading.spelling == "." and self._doubt():
+            self._strike(lambda reading: reading.spelling == ".")
+        own, rival, example = self.reading.spelling, self.reading.rival, self._ambiguity(proven)
+        if own is None or rival is None or example is None:
+            return
+        # Earlier input only settles what would be refused, and only if nothing speaks against it.
+        shown = {each.spelling for each in self._candidates if each.rival in self._refuted}
+        known = {own, OPPOSITES[own]} & {*remembered, *proven, *shown}
+        if len(known) == 1 and known <= set(remembered):
+            self.settled = example, known.pop()
+            if self.settled[1] == own:
+                self._refuted.add(rival)
+            else:
+                self._strike(lambda reading: reading.spelling == own)
 
     def restart(self) -> None:
         self._used.clear()
@@ -158,16 +174,24 @@ class Inference:
         self._refuted.update(rival for rival in rivals if rival is not None)
         self._has_values |= evidence.has_values
 
-    def check_unambiguous(self, marks: set[str]) -> None:
-        rival, example = self.reading.rival, self._doubt()
-        if rival is None or example is None or marks == {self.reading.decimal_mark}:
-            return
-        if rival is numbers.POINT_AS_THOUSANDS and not (marks or example.chunk.points_may_group):
+    def check_unambiguous(self, proven: set[str]) -> None:
+        rival, example = self.reading.rival, self._ambiguity(proven)
+        if rival is None or example is None:
             return
         value, name = names.show(example.value), names.show(self.name)
         raise InputError(
             f"{example.where()}: {value} in column {name} {rival.question}", rival.hint
         )
+
+    def _ambiguity(self, proven: set[str]) -> Example | None:
+        """Return a value that has two meanings, unless the other columns show which."""
+        example, marks = self._doubt(), proven & _MARKS
+        if example is None or marks == {self.reading.spelling}:
+            return None
+        is_far_fetched = self.reading.rival is numbers.POINT_AS_THOUSANDS and not (
+            marks or example.chunk.points_may_group
+        )
+        return None if is_far_fetched else example
 
     def _doubt(self) -> Example | None:
         rival = self.reading.rival

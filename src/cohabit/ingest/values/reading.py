@@ -1,6 +1,6 @@
 """One way to read a column of text."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -9,6 +9,14 @@ import pyarrow.compute as pc
 from cohabit.common.column_types import only
 
 Parse = Callable[[pa.Array], pa.Array]
+
+COUNTS, HOURS = "counts since 1970", "dates with hours"
+OPPOSITES = {
+    one: other
+    for pair in (("day-first", "month-first"), (".", ","), (COUNTS, HOURS))
+    for one, other in (pair, pair[::-1])
+}
+"""The spellings that the same text can have, each with the other. Tables store these names."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +39,8 @@ class Reading:
     rival: Rival | None = None
     remark: str | None = None
     """What the user is told if a column is read this way."""
-    decimal_mark: str | None = None
-    """Set where the data, not the user, has to show which mark it has."""
+    spelling: str | None = None
+    """Which of `OPPOSITES` it takes the text for, where the data has to show that."""
 
 
 TEXT = Reading("text", lambda text: text)
@@ -41,3 +49,9 @@ TEXT = Reading("text", lambda text: text)
 def matching(text: pa.Array, pattern: str) -> pa.Array:
     """Replace with nulls the values that do not match a pattern as a whole."""
     return only(text, pc.match_substring_regex(text, f"^(?:{pattern})$"))
+
+
+def learned(known: Collection[str], found: Collection[str], *, replaces: bool) -> tuple[str, ...]:
+    """Add a load's spellings to its table's. Only a replacement outweighs earlier input."""
+    outdated = {OPPOSITES[each] for each in found} if replaces else set()
+    return tuple(sorted({*known} - outdated | {*found}))

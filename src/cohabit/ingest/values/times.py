@@ -1,5 +1,6 @@
 """Reads dates and times from text. Day-first and month-first are never guessed between."""
 
+import re
 import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -14,7 +15,7 @@ from cohabit.common import arrays
 from cohabit.common.column_types import cast_or_null, only
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.values import epochs, time_spellings
-from cohabit.ingest.values.reading import Parse, Reading, Rival
+from cohabit.ingest.values.reading import COUNTS, HOURS, Parse, Reading, Rival
 from cohabit.ingest.values.time_spellings import (
     COMPACT,
     COMPACT_DATE,
@@ -69,8 +70,12 @@ def readings(kinds: Sequence[str], options: ReadOptions, *, from_digits: bool) -
                 "may be day-first or month-first",
                 "say which, with --time-format day-first or --time-format month-first",
             )
-            found.append(Reading(kind, partial(parse, [*always, DAY_FIRST], True), rival))
-            found.append(Reading(kind, month_first))
+            found.append(
+                Reading(
+                    kind, partial(parse, [*always, DAY_FIRST], True), rival, spelling="day-first"
+                )
+            )
+            found.append(Reading(kind, month_first, spelling="month-first"))
     if from_digits and list(kinds) != [DATE]:
         as_wall = INSTANT not in kinds
         counted = partial(_epoch, epochs.from_text, unit, zone, as_wall)
@@ -81,11 +86,24 @@ def readings(kinds: Sequence[str], options: ReadOptions, *, from_digits: bool) -
                 "say which, with --time-format %Y%m%d%H or --time-format epoch_s",
             )
             found.append(
-                Reading(kinds[0], partial(_parse, kinds[0], zone, [COMPACT_HOUR], False), rival)
+                Reading(
+                    kinds[0],
+                    partial(_parse, kinds[0], zone, [COMPACT_HOUR], False),
+                    rival,
+                    spelling=HOURS,
+                )
             )
             counted = partial(_unless_compact, counted)
-        found.append(Reading(kinds[-1], counted))
+        found.append(Reading(kinds[-1], counted, spelling=COUNTS))
     return found
+
+
+def spelling_of(time_format: str | None) -> str | None:
+    """Name the spelling that a `--time-format` has, of those that text can leave in doubt."""
+    given = (time_format or "").replace("%-", "%")
+    if match := re.match(r"(?:%[de]\W%m|(%m)\W%[de])\W%[Yy]", given):
+        return "month-first" if match[1] else "day-first"
+    return given if given in _ORDERS else HOURS if given == "%Y%m%d%H" else None
 
 
 def some_of(values: pa.Array) -> pa.Array:

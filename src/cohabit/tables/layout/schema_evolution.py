@@ -110,6 +110,11 @@ def _clash(source: str, old: pa.Field, new_type: pa.DataType) -> InputError:
     hint = f"--type {old.name}=TYPE converts it; text holds any value"
     if types.is_timestamp(old.type) and types.is_timestamp(new_type):
         hint = "if only some of the times have a zone, --timezone gives that of the others"
+        if (old.type.tz is None) == (new_type.tz is None):
+            hint = (
+                "times with nanoseconds hold only the years 1678 to 2261;"
+                f" --null {old.name}=VALUE makes a time such as 0001-01-01T00:00:00Z null"
+            )
     return InputError(
         f"{source}: column {names.show(old.name)} is {describe(new_type)}, but has been"
         f" {describe(old.type)}, and no type holds the values of both",

@@ -1,6 +1,6 @@
 """Reads a load's input, and stages its rows. Here it is done in the calling process."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -43,6 +43,8 @@ class StagedBatch:
     rejects: Rejects
     changed: Sequence[str]
     """The inputs that have taken the place of a loaded file, and may repeat its rows."""
+    spellings: Collection[str] = ()
+    """How the input spells dates and numbers."""
 
 
 class BatchReader(Protocol):
@@ -178,4 +180,4 @@ class LocalReader:
                 break
             rows.close()
         rows.finish(batch.crs)
-        return StagedBatch(rows, evolution, *found), rows
+        return StagedBatch(rows, evolution, *found, batch.spellings()), rows

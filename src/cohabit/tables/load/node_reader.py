@@ -85,19 +85,21 @@ class NodeReader:
             report_skipped(skipped)
             changed = changed_files(contents, heads, self.known, publisher.loaded, options)
             staged: StagedRows | None = None
-            evolution = publisher.new_evolution()
+            evolution, spellings = publisher.new_evolution(), set[str]()
             if contents:
                 declarations = list(dict.fromkeys(d for plan in plans for d in plan.declarations))
                 if target.expected.has_shapes:
                     _declare(shares, declarations)
                 rows = stack.enter_context(_exchanging(cluster, target, plans))
-                evolution = _PooledRead(shares, rows, publisher).run(rejects)
+                evolution, spellings = _PooledRead(shares, rows, publisher).run(rejects)
                 staged = HashedRows(rows)
                 if target.is_layer:
                     crs = layer_crs(options, target.expected, declarations)
                     staged = self._layers.waiting(cluster, rows, crs, self._progress)
             shares.close()
-            yield StagedBatch(staged, evolution, contents, heads, len(skipped), rejects, changed)
+            yield StagedBatch(
+                staged, evolution, contents, heads, len(skipped), rejects, changed, spellings
+            )
 
 
 def _exchanging(
@@ -185,7 +187,8 @@ class _PooledRead:
         self._blocks: dict[Share, list[ShuffleBlock]] = {}
         self._evolutions: dict[Share, SchemaEvolution] = {}
 
-    def run(self, rejects: Rejects) -> SchemaEvolution:
+    def run(self, rejects: Rejects) -> tuple[SchemaEvolution, set[str]]:
+        """Read all shares, and return the table's new schema and the input's spellings."""
         shares, known = self._shares, None
         with ExitStack() as stack:
             rejected: dict[Share, Rejects] = {}
@@ -198,7 +201,7 @@ class _PooledRead:
                 told = shares.ask("reading", NodeShare.tell, shares.all)
                 before, known = known, pooled(told.values())
                 if not stale and known == before and self._are_all_read():
-                    shares.ask("reading", NodeShare.finish, shares.all)
+                    spellings = shares.ask("reading", NodeShare.finish, shares.all)
                     if self._are_all_read():
                         break
                 learn = partial(NodeShare.learn, evidence=known)
@@ -211,7 +214,7 @@ class _PooledRead:
                 evolution.add(own.schema, own.extents, share.files[0].name)
                 rejects.append(rejected[share])
         self._rows.add([Origin(self._blocks[share], share) for share in shares.all], self._again)
-        return evolution
+        return evolution, set[str]().union(*spellings.values())
 
     def _are_all_read(self) -> bool:
         return all(share.is_read for share in self._shares.all)

@@ -105,8 +105,10 @@ class NodeShare:
         self._batch.learn(evidence)
         return self._batch.must_read_again()
 
-    def finish(self) -> None:
+    def finish(self) -> set[str]:
+        """Refuse what is still in doubt, and return the input's spellings."""
         self._batch.finish()
+        return self._batch.spellings()
 
     def close(self) -> None:
         self._source.close()

@@ -71,6 +71,7 @@ def _attempt(publisher: Publisher, reader: BatchReader) -> LoadReport:
         if batch.rows is None:
             report = publisher.nothing_new(batch.skipped)
         else:
+            publisher.spellings = set(batch.spellings)
             publisher.check_rows(batch.rows.has_rows, batch.rejects)
             report = publisher.publish(
                 batch.rows, batch.evolution, batch.contents, batch.heads, batch.rejects.save

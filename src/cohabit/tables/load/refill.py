@@ -198,9 +198,10 @@ class _Refill:
         if load.number not in self._batches:
             before = [c for each in self._loads if each.number < load.number for c in each.contents]
             stored = load.read_options or {}
-            remembered = stored.get(REMEMBERED, self._expected.shape_options)
+            remembered = dict(stored.get(REMEMBERED, self._expected.shape_options))
+            spellings = remembered.pop("spellings", ())
             source = self._source.as_read(stored)
-            expected = replace(self._expected, shape_options=remembered)
+            expected = replace(self._expected, shape_options=remembered, spellings=spellings)
             self._batches[load.number] = Batch(
                 source, expected, before, is_replacing=True, only=load.contents
             )

@@ -65,6 +65,8 @@ def resolve(db: Transaction | None, request: LoadRequest) -> LoadTarget:
     region = before.region if before else None
     region = region if request.region is None else _region(db, request.region)
     nodes = len(read_config(db).nodes) if db else 1
+    if table := target.appends_to or (catalog.find_table(db, target.name) if db else None):
+        target = replace(target, expected=replace(target.expected, spellings=table.spellings))
     return replace(target, region=region, nodes=nodes, unique=_unique(db, request, target))
 
 
