@@ -115,6 +115,8 @@ def test_no_table_data_passes_through_the_driver(store, tmp_path, received, monk
 
 def test_to_ray_with_no_rows_and_on_a_later_ray(trio, monkeypatch):
     assert trio.join("t", "t", "anti").to_ray().schema().names == ["k"]
+    spans = trio.sql("SELECT INTERVAL 1 HOUR AS span FROM t LIMIT 1").to_ray()
+    assert spans.schema().types == [pa.duration("us")]
     monkeypatch.setattr("cohabit.engine.ray.datasets._from_known_blocks", None)
     assert trio.join("t", "t").to_ray().count() == len(KEYS)
 

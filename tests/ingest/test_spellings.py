@@ -62,7 +62,7 @@ def test_dates_that_show_no_order_teach_none(load):
         load("05/01/2026")
 
 
-def test_the_order_outlasts_the_catalog(load, store, tmp_path):
+def test_the_order_outlasts_the_catalog(load, store):
     store.init()
     load("03/31/2026")
     lose_catalog(store)

@@ -47,7 +47,7 @@ def fine(tmp_path_factory):
         ("zoned", "SELECT epoch_us(ts - INTERVAL 100 YEAR) FROM t"),
         ("wall", f"SELECT ts < {LATE}, greatest({LATE}, ts), coalesce(ts, {LATE}) FROM t"),
         ("wall", f"SELECT k FROM t WHERE ts BETWEEN {LATE} AND now()"),
-        ("wall", "SELECT epoch_ms(ts), ts::TIMETZ::TEXT FROM t"),
+        ("wall", "SELECT epoch_ms(ts), ts::TIMETZ::TEXT, ts::TIMESTAMP_S FROM t"),
     ],
 )
 def test_nine_digits_give_what_six_do(fine, table, query):
@@ -103,7 +103,7 @@ def test_an_interval_becomes_a_duration(visits, tmp_path):
     assert result.to_polars()["d"].to_list() == [SPAN, None]
     frame = result.to_pandas()
     assert frame["d"].dtype == "timedelta64[us]" and frame["d"].tolist() == [SPAN, pandas.NaT]
-    result.into("stored")
+    visits.sql(SPANS.removesuffix(" ORDER BY k")).into("stored")
     visits.load("framed", result.to_arrow(), key="k", buckets=1)
     for name, options in {"parquet": {}, "csv": {"types": {"d": "duration"}}}.items():
         result.write(tmp_path / f"out.{name}")
@@ -113,7 +113,7 @@ def test_an_interval_becomes_a_duration(visits, tmp_path):
         assert column(visits, table, "d") == [SPAN, None]
     assert rows(visits.sql(f"SELECT k FROM stored JOIN ({SPANS}) USING (k, d)")) == bag((1,))
     visits.load("visits", pa.table({"k": [2], "ts": [at("09:00")]}))
-    visits.refresh("stored")
+    assert visits.refresh("stored")[0].how == "part"
     assert column(visits, "stored", "d") == [SPAN, -timedelta(hours=1)]
 
 
@@ -188,4 +188,5 @@ def test_all_commands_take_the_same_zones(store, write, zone, hours):
     assert min(column(store, "t", "ts")) == first and "UTC" in types(store, "t")["ts"]
     local = store.sql("SELECT min(ts), min(ts)::timestamp FROM t", timezone=zone)
     assert rows(local) == bag((first, at("23:59")))
+    assert local.to_polars().item(0, 0) == first
     assert store.sessionize("t", split_days=zone).stats.rows == 2

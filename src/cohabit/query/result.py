@@ -12,7 +12,7 @@ import pyarrow as pa
 from cohabit.common.column_types import conform, with_distinct_names
 from cohabit.common.geometry import shape_columns
 from cohabit.common.intervals import as_durations, schema_with_durations, with_durations
-from cohabit.common.logical_types import FOR_ARROW, converted_table, for_users
+from cohabit.common.logical_types import FOR_ARROW, changed_leaves, converted_table, for_users
 from cohabit.common.names import Names
 from cohabit.common.parquet import check_compression
 from cohabit.common.user_input import user_path
@@ -98,8 +98,12 @@ class Result:
         return geopandas.GeoDataFrame(frame, geometry=main)
 
     def to_polars(self) -> Any:
-        table = _named(self._file_schema.names, self.to_arrow())
-        return _import("polars").from_arrow(with_durations(table), rechunk=False)
+        table = with_durations(_named(self._file_schema.names, self.to_arrow()))
+        for index, field in enumerate(table.schema):
+            times = changed_leaves(table[index], _has_odd_offset, _in_utc)
+            if times.type != field.type:
+                table = table.set_column(index, field.name, times)
+        return _import("polars").from_arrow(table, rechunk=False)
 
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
         reader = pa.RecordBatchReader.from_batches(self.schema, self.batches())
@@ -243,6 +247,16 @@ def _for_pandas(column: pa.ChunkedArray) -> Any:
     with suppress(pa.ArrowInvalid, UsageError):
         return column.cast(pa.int64()) if column.type == _HUGEINT else as_durations("", column)
     return column
+
+
+def _has_odd_offset(kind: pa.DataType) -> bool:
+    """Tell whether times have an offset with minutes, which is no zone to Polars."""
+    zone = getattr(kind, "tz", None) or ""
+    return ":" in zone and not zone.endswith(":00")
+
+
+def _in_utc(times: pa.Array) -> pa.Array:
+    return times.cast(pa.timestamp(times.type.unit, "UTC"))
 
 
 def _named(names: list[str], table: pa.Table) -> pa.Table:

@@ -115,7 +115,7 @@ class ColumnConverter:
         null = f"--null {self.name}=VALUE makes such a value null"
         of_unit = (
             "is a count since 1970 in another unit than those around it, or is out of range",
-            f"load the rows of each unit by themselves; --rejects sets these aside, and {null}",
+            f"load the rows of each unit by themselves; {null}",
         )
         of_range = "is outside the years 1678 to 2261, which is all that nanoseconds hold", null
         # A value that fits without the others has clashed with their unit.

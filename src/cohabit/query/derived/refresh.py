@@ -13,6 +13,7 @@ from cohabit.catalog.records import Derivation
 from cohabit.common import names
 from cohabit.common.column_types import stored_type, widen
 from cohabit.common.feedback import Progress, notice
+from cohabit.common.intervals import schema_with_durations
 from cohabit.errors import CohabitError, EvaluationError, UsageError
 from cohabit.files.commit import journal
 from cohabit.files.runtime.budget import reporting_excess
@@ -186,7 +187,7 @@ def _changes(
     is_apart = beside and not beside.is_everywhere and beside.record.group != record.group
     if is_apart or record.group.everywhere or record.key != tuple(derivation.key or layout.key):
         return Unknown("it is not bucketed as its query's tables are")
-    for field in layout.schema or ():
+    for field in schema_with_durations(layout.schema) if layout.schema else ():
         stored = names.find(field.name, table.schema.names)
         if stored and widen(table.schema.field(stored).type, stored_type(field.type)) is None:
             return Unknown(f"its column {names.show(stored)} has another type now")

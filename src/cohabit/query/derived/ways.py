@@ -10,6 +10,7 @@ import pyarrow as pa
 from cohabit.catalog.records import Run
 from cohabit.common import names
 from cohabit.common.column_types import stored_type, with_distinct_names
+from cohabit.common.intervals import schema_with_durations
 from cohabit.query.derived.by_key import by_key
 from cohabit.query.derived.by_period import by_period
 from cohabit.query.derived.part import Part, Refresh
@@ -52,7 +53,7 @@ def choose(refresh: Refresh) -> Part | Unknown:
 def _has_same_columns(refresh: Refresh) -> bool:
     """Return whether the table has the result's columns in their order, and none was widened."""
     own, stored = with_distinct_names(refresh.execution.layout.schema), refresh.table.schema
-    kinds = list(map(stored_type, own.types))
+    kinds = list(map(stored_type, schema_with_durations(own).types))
     for place, name in enumerate(own.names):
         # Any integer is stored in 64 bits if it is a key.
         is_narrow = pa.types.is_integer(kinds[place]) and kinds[place].bit_width < 64

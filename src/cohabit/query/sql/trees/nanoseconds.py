@@ -30,6 +30,7 @@ _CUTS = {
     " ELSE date_trunc('microseconds', t) END"
     for kind, coarse in ((_WALL, "timestamp"), ("TIMESTAMPTZ_NS", "timestamptz"))
 }
+_MISSING_CASTS = ("TIMETZ", "TIME WITH TIME ZONE", "TIMESTAMP_S")
 _TYPE_TELLER = "pi"
 """A function of no arguments, so that its error has the type of the one that it is given."""
 
@@ -79,7 +80,7 @@ def _is_refused(query: Node, binder: Binder) -> bool:
 def _fails_late(node: Node) -> bool:
     """Tell whether DuckDB binds this for nanoseconds without a zone, and then fails on each row."""
     if node.get("class") == "CAST":
-        return node["type_expr"].get("type_name", "").upper() in ("TIMETZ", "TIME WITH TIME ZONE")
+        return node["type_expr"].get("type_name", "").upper() in _MISSING_CASTS
     return fold(node.get("function_name", "")) == "epoch_ms"
 
 
