@@ -203,6 +203,8 @@ class TableRecord:
     unique: tuple[str, ...] = ()
     """The columns in which no two rows with one key have the same values."""
     alterations: Alterations = field(default_factory=Alterations)
+    spellings: tuple[str, ...] = ()
+    """How its input has spelled dates and numbers, which settles a later load's doubts."""
 
     @property
     def sorted_by(self) -> tuple[str, ...]:

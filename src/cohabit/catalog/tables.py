@@ -67,6 +67,7 @@ def table_record(row: Sequence[Any]) -> TableRecord:
     derivation = options.pop("derivation", None)
     unique = tuple(options.pop("unique", ()))
     alterations = Alterations(**options.pop("alterations", {}))
+    spellings = tuple(options.pop("spellings", ()))
     return TableRecord(
         name=name,
         group=_group(group, partitioning, region),
@@ -83,6 +84,7 @@ def table_record(row: Sequence[Any]) -> TableRecord:
         derivation=derivation and _derivation(derivation),
         unique=unique,
         alterations=alterations,
+        spellings=spellings,
     )
 
 
@@ -135,6 +137,7 @@ def save_table(db: Transaction, table: TableRecord) -> None:
         "compression": table.compression,
         "derivation": derivation,
         "unique": table.unique,
+        "spellings": table.spellings,
     }
     if any(table.alterations):
         given["alterations"] = table.alterations._asdict()

@@ -297,6 +297,9 @@ class Batch:
         self._structure.is_stale = False
         return is_stale
 
+    def spellings(self) -> set[str]:
+        return self._converter.spellings()
+
     def finish(self) -> None:
         self._converter.finish()
         self._renaming.report()

@@ -1,6 +1,7 @@
 """The readings that a column may have, best first, given what is known about it."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 
@@ -9,6 +10,8 @@ import pyarrow.compute as pc
 from pyarrow import types
 
 from cohabit.common.column_types import cast_or_null, describe, is_number, is_text
+from cohabit.common.units import NANOSECONDS, nanoseconds_of
+from cohabit.errors import UsageError
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.values import numbers, time_spellings, times
 from cohabit.ingest.values.reading import TEXT, Reading
@@ -17,6 +20,7 @@ INTEGER = "an integer"
 FLOAT = "a number that a float holds"
 DECIMAL = "a number"
 BOOLEAN = "true or false"
+DURATION = "a duration, such as 1h30m or 01:30:00"
 
 _NUMBER = re.compile(r"(?i)(?:[-+\u2212\d.,'\u2019\se]+|[-+]?inf(?:inity)?)$")
 _TRUTH = re.compile(r"(?i)(?:true|false)$")
@@ -78,6 +82,8 @@ def for_known_type(known: pa.DataType, options: ReadOptions, *, may_widen: bool)
         return times.readings(kinds_of_time, options, from_digits=not may_widen)
     if types.is_timestamp(known):
         return for_times(known, options)
+    if types.is_duration(known):
+        return [Reading(DURATION, partial(_durations, known))]
     if types.is_boolean(known):
         true, false = ["true", "t", "yes", "y", "1"], ["false", "f", "no", "n", "0"]
         return [Reading(BOOLEAN, partial(_booleans, true, false))]
@@ -98,6 +104,18 @@ def _time_kinds(known: pa.DataType | None, options: ReadOptions) -> list[str]:
     if known is not None and types.is_timestamp(known):
         return [times.INSTANT if known.tz else times.WALL_TIME]
     return [times.INSTANT] if options.timezone else [times.WALL_TIME, times.INSTANT]
+
+
+def _durations(kind: pa.DataType, text: pa.Array) -> pa.Array:
+    def ticks(spelled: str) -> int | None:
+        with suppress(UsageError, ValueError):
+            if (nanoseconds := nanoseconds_of(spelled)) is not None:
+                whole, rest = divmod(nanoseconds, NANOSECONDS[kind.unit])
+                return None if rest or abs(whole) >= 2**63 else whole
+        return None
+
+    coded = pc.dictionary_encode(text)
+    return pa.array(map(ticks, coded.dictionary.to_pylist()), kind).take(coded.indices)
 
 
 def _booleans(true: list[str], false: list[str], text: pa.Array) -> pa.Array:
