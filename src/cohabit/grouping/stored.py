@@ -17,7 +17,8 @@ from cohabit.errors import UsageError
 from cohabit.files.runtime import query_notes
 from cohabit.grouping.plan import Spec
 from cohabit.query.output.text import as_text, json_lines
-from cohabit.query.sql.trees.expressions import Filter, UnknownColumnError
+from cohabit.query.sql.trees.filters import Filter
+from cohabit.query.sql.trees.fragments import UnknownColumnError
 from cohabit.query.sql.trees.logged import filters_of
 
 

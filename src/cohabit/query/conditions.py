@@ -17,7 +17,8 @@ from cohabit.query.duck.databases import first_line, sealed
 from cohabit.query.duck.queries import Sql
 from cohabit.query.duck.streams import ArrowStream
 from cohabit.query.sql.given import add_given, read_given
-from cohabit.query.sql.trees.expressions import Filter, check_syntax
+from cohabit.query.sql.trees.filters import Filter
+from cohabit.query.sql.trees.fragments import check_syntax
 from cohabit.query.sql.trees.subqueries import Subqueries
 from cohabit.tables.derived import input_version
 from cohabit.tables.read.run_filter import ALL, of_keys

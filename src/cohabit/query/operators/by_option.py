@@ -56,7 +56,8 @@ class ByOption:
         return self._qualified(owner, column) if is_known or column.isidentifier() else None
 
     def _projection(self, text: str) -> "Projection":
-        from cohabit.query.sql.trees.expressions import Projection, UnknownColumnError, references
+        from cohabit.query.sql.trees.expressions import Projection, references
+        from cohabit.query.sql.trees.fragments import UnknownColumnError
 
         available, own = self._source.available, dict[str, Origin]()
         for first, *rest in references("--by", text, available):

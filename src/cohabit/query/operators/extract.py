@@ -23,7 +23,7 @@ from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.read.snapshot import Snapshot, marked
 
 if TYPE_CHECKING:
-    from cohabit.query.sql.trees.expressions import Filter
+    from cohabit.query.sql.trees.filters import Filter
 
 
 def plan_extract(

@@ -19,7 +19,7 @@ from cohabit.tables.read.slices import HotKey, Slice
 
 if TYPE_CHECKING:
     from cohabit.query.operators.breakdown import Breakdown
-    from cohabit.query.sql.trees.expressions import Filter
+    from cohabit.query.sql.trees.filters import Filter
 
 
 Attributes = Sequence[Sequence[pa.Table]]

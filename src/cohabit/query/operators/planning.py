@@ -32,7 +32,7 @@ def plan_operator(
     kind = OPERATORS[name]
     operator, condition = kind(source.available, {**kind.defaults, **options}), None
     if where is not None:
-        from cohabit.query.sql.trees.expressions import Filter
+        from cohabit.query.sql.trees.filters import Filter
 
         condition = Filter.checked("--where", where, source.available)
     unit, given = _unit(options.get("unit"), source), texts(options.get("by"))

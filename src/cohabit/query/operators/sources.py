@@ -26,7 +26,7 @@ from cohabit.tables.read.run_filter import ALL
 from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 
 if TYPE_CHECKING:
-    from cohabit.query.sql.trees.expressions import Filter
+    from cohabit.query.sql.trees.filters import Filter
 
 _TABLE_COLUMN = "source_table"
 

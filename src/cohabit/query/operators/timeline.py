@@ -21,7 +21,7 @@ from cohabit.common.words import int32s_at, int64s_at
 from cohabit.query.operators.segments import Segments
 
 if TYPE_CHECKING:
-    from cohabit.query.sql.trees.expressions import Filter
+    from cohabit.query.sql.trees.filters import Filter
 
 CODE_BITS = 27
 CODE = (1 << CODE_BITS) - 1

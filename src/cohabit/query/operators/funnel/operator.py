@@ -74,7 +74,7 @@ class Funnel(Operator):
     }
 
     def __init__(self, available: pa.Schema, options: Mapping[str, Any]) -> None:
-        from cohabit.query.sql.trees.expressions import Filter
+        from cohabit.query.sql.trees.filters import Filter
 
         steps, within = list(options["steps"]), options["within"]
         if not 1 <= len(steps) <= MOST_STEPS:

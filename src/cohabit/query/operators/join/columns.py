@@ -11,7 +11,7 @@ from cohabit.errors import UsageError
 from cohabit.tables.read.snapshot import Snapshot
 
 if TYPE_CHECKING:
-    from cohabit.query.sql.trees.expressions import Filter
+    from cohabit.query.sql.trees.filters import Filter
 
 
 class ColumnOrigin(NamedTuple):
@@ -70,6 +70,6 @@ def chosen_columns(
 def checked_filter(option: str, condition: str | None, schema: pa.Schema) -> "Filter | None":
     if condition is None:
         return None
-    from cohabit.query.sql.trees.expressions import Filter
+    from cohabit.query.sql.trees.filters import Filter
 
     return Filter.checked(option, condition, schema)

@@ -35,7 +35,7 @@ from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 from cohabit.tables.write.run_writer import RunLayout
 
 if TYPE_CHECKING:
-    from cohabit.query.sql.trees.expressions import Filter
+    from cohabit.query.sql.trees.filters import Filter
 
 # The side that may be broadcast is one whose unmatched rows do not appear.
 _BROADCAST = {"inner": (1, 0), "left": (1,), "semi": (1,), "anti": (1,), "right": (0,), "full": ()}

@@ -20,7 +20,7 @@ from cohabit.tables.write.redistribution import keyed
 from cohabit.tables.write.run_writer import RunLayout
 
 if TYPE_CHECKING:
-    from cohabit.query.sql.trees.expressions import Filter
+    from cohabit.query.sql.trees.filters import Filter
 
 _PIECE_ROWS = 256 * KIB
 

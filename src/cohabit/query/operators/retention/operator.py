@@ -61,7 +61,7 @@ class Retention(Operator):
     }
 
     def __init__(self, available: pa.Schema, options: Mapping[str, Any]) -> None:
-        from cohabit.query.sql.trees.expressions import Filter
+        from cohabit.query.sql.trees.filters import Filter
 
         self.zone = zone_named(
             "--timezone", "UTC" if options["timezone"] is None else options["timezone"]

@@ -25,7 +25,8 @@ from cohabit.query.plan.steps import CUT_BY_EMPTY_TEXT
 if TYPE_CHECKING:
     from collections.abc import Mapping
 
-    from cohabit.query.sql.trees.expressions import Filter, Projection
+    from cohabit.query.sql.trees.expressions import Projection
+    from cohabit.query.sql.trees.filters import Filter
 
 RULES = ("max_length", "split_days", "split_on", "start_when", "end_when")
 
@@ -53,9 +54,9 @@ class SessionRules:
         conditions = []
         for option, given, bit in (("--start-when", starts, _STARTS), ("--end-when", ends, _ENDS)):
             if given is not None:
-                from cohabit.query.sql.trees import expressions
+                from cohabit.query.sql.trees import filters
 
-                conditions.append((expressions.Filter.deliberate(option, given, available), bit))
+                conditions.append((filters.Filter.deliberate(option, given, available), bit))
         return cls(
             None if longest is None else parse_nanoseconds(longest, "--max-length"),
             None if zone is None else Calendar(zone_named("--split-days", zone)),
