@@ -1,7 +1,7 @@
 """Checks a condition, as of `--where`, and finds the rows that pass it."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import accumulate, compress, pairwise
@@ -10,28 +10,32 @@ import duckdb
 import numpy as np
 import pyarrow as pa
 
-from cohabit.common import arrays, names
+from cohabit.common import arrays
 from cohabit.common.column_types import is_bytes
 from cohabit.common.compiled import Int64s, Mask
-from cohabit.common.geometry import shape_columns
-from cohabit.common.logical_types import FOR_DUCKDB, converted_field, marked_like, marks_of
+from cohabit.common.logical_types import FOR_DUCKDB, converted_field, marks_of
 from cohabit.errors import UsageError
-from cohabit.query.duck import results
-from cohabit.query.duck.databases import Connection, first_line, sealed
-from cohabit.query.duck.queries import Sql
-from cohabit.query.duck.spatial.names import reworded
+from cohabit.query.duck.databases import sealed
 from cohabit.query.duck.streams import ArrowStream, DeferredErrors
-from cohabit.query.duck.text import check_text, fold
-from cohabit.query.measures import Measure, can_measure
-from cohabit.query.sql.trees import calls, pruning, syntax
+from cohabit.query.sql.trees import pruning, syntax
 from cohabit.query.sql.trees.binder import Binder
-from cohabit.query.sql.trees.functions import at_one_time, is_aggregate, is_expanding, volatile_in
-from cohabit.query.sql.trees.nanoseconds import items_with_microseconds
-from cohabit.query.sql.trees.normalize import named_like, normalized, with_names
+from cohabit.query.sql.trees.fragments import (
+    NUMBER,
+    Given,
+    fields_of,
+    is_named,
+    numbered,
+    parse,
+    run,
+    select_sql,
+    try_on_no_rows,
+    used_columns,
+    with_tables,
+)
+from cohabit.query.sql.trees.functions import volatile_in
 from cohabit.query.sql.trees.subqueries import Subqueries, reads_tables
 from cohabit.query.sql.trees.syntax import Node
 from cohabit.tables.read.run_filter import RunFilter
-from cohabit.query.sql.trees.fragments import Given, NUMBER, UnknownColumnError, check_syntax, parse, select_sql, is_named, used_columns, fields_of, try_on_no_rows, with_tables, run, numbered
 
 _MOST_REMEMBERED = 256
 
@@ -91,7 +95,9 @@ class Filter:
                         f"text goes in single quotes; {option} true means every row",
                     )
                 continue
-            (kind,) = try_on_no_rows(option, select_sql([part]), schema, checked.columns, checked.given)[1]
+            (kind,) = try_on_no_rows(
+                option, select_sql([part]), schema, checked.columns, checked.given
+            )[1]
             if kind != "BOOLEAN":
                 raise UsageError(
                     f"{option}: {_spelled(part)} is {kind.lower()}, not a boolean condition",

@@ -1,36 +1,28 @@
 """Parses the SQL of an option, and runs it with DuckDB on the task's thread."""
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import lru_cache, partial
-from itertools import accumulate, compress, pairwise
+from collections.abc import Mapping, Sequence
 
 import duckdb
 import numpy as np
 import pyarrow as pa
 
 from cohabit.common import arrays, names
-from cohabit.common.column_types import is_bytes
-from cohabit.common.compiled import Int64s, Mask
+from cohabit.common.compiled import Int64s
 from cohabit.common.geometry import shape_columns
-from cohabit.common.logical_types import FOR_DUCKDB, converted_field, marked_like, marks_of
+from cohabit.common.logical_types import marked_like
 from cohabit.errors import UsageError
 from cohabit.query.duck import results
 from cohabit.query.duck.databases import Connection, first_line, sealed
 from cohabit.query.duck.queries import Sql
 from cohabit.query.duck.spatial.names import reworded
-from cohabit.query.duck.streams import ArrowStream, DeferredErrors
+from cohabit.query.duck.streams import ArrowStream
 from cohabit.query.duck.text import check_text, fold
-from cohabit.query.measures import Measure, can_measure
-from cohabit.query.sql.trees import calls, pruning, syntax
-from cohabit.query.sql.trees.binder import Binder
-from cohabit.query.sql.trees.functions import at_one_time, is_aggregate, is_expanding, volatile_in
+from cohabit.query.sql.trees import calls, syntax
+from cohabit.query.sql.trees.functions import at_one_time, is_expanding
 from cohabit.query.sql.trees.nanoseconds import items_with_microseconds
 from cohabit.query.sql.trees.normalize import named_like, normalized, with_names
 from cohabit.query.sql.trees.subqueries import Subqueries, reads_tables
 from cohabit.query.sql.trees.syntax import Node
-from cohabit.tables.read.run_filter import RunFilter
 
 Given = Mapping[str, pa.Table]
 NUMBER = "cohabit row"
