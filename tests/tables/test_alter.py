@@ -1,7 +1,7 @@
 """`alter` changes columns in one commit, and later loads follow it."""
 
 import json
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 
 import pyarrow as pa
@@ -91,6 +91,11 @@ def test_later_loads_follow_after_a_recovery_and_a_restore(store, write, tmp_pat
         (pa.array([1000], pa.timestamp("ns")), "timestamp", [datetime(1970, 1, 1, 0, 0, 0, 1)]),
         (["AB" * 16], "uuid", ["abababab-abab-abab-abab-abababababab"]),
         (pa.nulls(1), "integer", [None]),
+        ([timedelta(seconds=90), None], "text", ["90000000us", None]),
+        ([12345678901.0, 1e300, None], "text", ["12345678901", "1e+300", None]),
+        ([12345678901.5], "decimal(18,2)", [Decimal("12345678901.50")]),
+        (pa.array([Decimal(0)], pa.decimal128(20, 10)), "text", ["0.0000000000"]),
+        (["inf", "1e30", "+1,024.0"], "float", [float("inf"), 1e30, 1024.0]),
     ],
 )
 def test_values_convert(store, values, kind, expected):
@@ -116,6 +121,14 @@ def test_values_convert(store, values, kind, expected):
         (pa.array([0, 1], pa.timestamp("ns")), "timestamp", "000001"),
         ([b"a", b"\xff"], "text", "xff"),
         (["{}", "{"], "json", "'{'"),
+        ([None, timedelta(seconds=90)], "integer", "90000000us"),
+        ([None, timedelta(seconds=90)], "timestamptz", "90000000us"),
+        (["1", "+9,007,199,254,740,993"], "float", "993"),
+        ([Decimal(1), Decimal("9007199254740993.00")], "float", "993"),
+        (["1", "1e400"], "float", "1e400"),
+        ([1.5, 1e300], "float32", "1e+300"),
+        (pa.array([0, 2**63 - 1], pa.timestamp("us")), "text", "beyond the calendar"),
+        ([None, [1]], "binary", "[1]"),
     ],
 )
 def test_a_value_that_does_not_convert_stops_it_and_is_named(store, values, kind, named):
@@ -126,6 +139,26 @@ def test_a_value_that_does_not_convert_stops_it_and_is_named(store, values, kind
             store.alter("t", types={"v": kind}, dry_run=dry_run)
         assert named in caught.value.message
     assert table_of(store, "t") == before and len(store.history("t")) == 1
+
+
+@pytest.mark.embedded
+def test_null_takes_a_value_as_the_error_names_it_and_a_column_by_either_name(store):
+    one_column(store, [datetime(2026, 3, 1), datetime(2026, 3, 1, 10)])
+    with pytest.raises(InputError) as caught:
+        store.alter("t", types={"v": "date"})
+    named = caught.value.message.split("'")[5]
+    store.alter("t", types={"w": "date"}, rename={"v": "w"}, null=["-", f"w={named}"])
+    assert column(store, "t", "w") == [date(2026, 3, 1), None]
+    one_column(store, ["1", ""], "blank")
+    store.alter("blank", types={"v": "integer"}, null="")
+    assert column(store, "blank", "v") == [1, None]
+
+
+@pytest.mark.embedded
+def test_a_wider_float_keeps_nan(store):
+    one_column(store, pa.array([float("nan")], pa.float32()))
+    store.alter("t", types={"v": "float"})
+    assert str(column(store, "t", "v")) == "[nan]"
 
 
 @pytest.mark.embedded
@@ -215,6 +248,9 @@ def test_renamings_chain_and_a_dropped_name_can_be_released(store):
         ({"rename": {"email": " "}}, "cannot name a column"),
         ({"rename": "email=x"}, "takes a dict"),
         ({"drop": "email", "null": "x"}, "goes with --type"),
+        ({"types": {"amount": "float"}, "null": "email=x"}, "not a column with a --type"),
+        ({"types": {"amount": "float"}, "null": [-1]}, "takes text"),
+        ({"types": {"amount": float}}, "is not a type"),
     ],
 )
 def test_refusals(store, write, changes, message):

@@ -217,6 +217,7 @@ def _as_held(field: pa.Field) -> pa.Field:
 def _parse_type(spelling: str | pa.DataType) -> pa.DataType:
     if isinstance(spelling, pa.DataType):
         return spelling
+    spelling = str(spelling)
     if match := re.fullmatch(r"decimal\((\d+), *(\d+)\)", names.fold(spelling)):
         precision, scale = int(match[1]), int(match[2])
         if scale <= precision and 1 <= precision <= MOST_DECIMAL_DIGITS:

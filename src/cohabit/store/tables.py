@@ -159,7 +159,7 @@ class Tables(Queries):
         from cohabit.query.alter import alter
         from cohabit.tables.maintain.column_changes import AlterRequest
 
-        request = AlterRequest(drop or (), rename or {}, types or {}, null or ())
+        request = AlterRequest(drop or (), rename or {}, types or {}, () if null is None else null)
         return alter(self._checked(), table, request, dry_run, self._replanned, self._progress)
 
     def drop(self, *tables: str | Sequence[str]) -> "RewriteReport":

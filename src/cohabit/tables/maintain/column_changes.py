@@ -1,6 +1,6 @@
 """What `alter` is asked to do to a table's columns, checked, and applied to its record and rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from cohabit.common.logical_types import described
 from cohabit.common.names import Names
 from cohabit.errors import InputError, UsageError
 from cohabit.ingest.options import ReadOptions
-from cohabit.ingest.values.retyping import retyped, without
+from cohabit.ingest.values.retyping import retyped, spelled, without
 from cohabit.tables.read.snapshot import check_writable, schema_of
 
 
@@ -44,18 +44,13 @@ class ColumnChanges:
     def checked(cls, table: TableRecord, request: AlterRequest) -> "ColumnChanges":
         check_writable(table)
         new_names, released = _new_names(table, request)
-        options = ReadOptions(types=_as_dict("types", request.types), null=request.null)
+        options = ReadOptions(types=_as_dict("types", request.types))
         new_types = _new_types(table, new_names, options)
         if not (new_names or new_types or released):
             raise UsageError("there is nothing to alter", "give --drop, --rename or --type")
         if request.null and not new_types:
             raise UsageError("--null goes with --type")
-        nulls = {
-            name: options.null_spellings(name)
-            or options.null_spellings(new_names.get(name) or name)
-            or []
-            for name in new_types
-        }
+        nulls = _nulls(request.null, new_names, new_types)
         return cls(table.name, table.key, new_names, new_types, nulls, released)
 
     @property
@@ -114,12 +109,14 @@ class ColumnChanges:
         if values.null_count == given.null_count:
             return values
         row = int(np.flatnonzero(arrays.valid(given) & ~arrays.valid(values))[0])
-        value = names.show(given[row].as_py())
-        keys = (f"{each} {names.show(table[each][row].as_py())}" for each in self.key)
+        # As text, so that `--null` takes it as it is shown.
+        text = spelled(given[row : row + 1])[0].as_py()
+        value = _shown(given[row]) if text is None else names.show(text)
+        keys = (f"{each} {_shown(table[each][row])}" for each in self.key)
         where = f", for {' and '.join(keys)}," if self.key else ""
         hint = "--null VALUE makes a null of such a value, and `cohabit delete` removes its rows"
-        if pa.types.is_timestamp(field.type) and field.type.tz is None:
-            hint = f"times with a zone need the type timestamptz; {hint}"
+        if pa.types.is_timestamp(field.type):
+            hint = f"times with a zone need the type timestamptz, and others timestamp; {hint}"
         raise InputError(
             f"column {names.show(name)} of table {names.show(self.table)} has {value}{where}"
             f" which the type {described(field)} does not hold as it is",
@@ -215,6 +212,29 @@ def _new_types(
     return found
 
 
+def _nulls(
+    given: Names, new_names: Mapping[str, str | None], retyped_names: Collection[str]
+) -> dict[str, list[str]]:
+    """Return each retyped column's spellings of null. A renamed one may go by either name."""
+    nulls: dict[str, list[str]] = {name: [] for name in retyped_names}
+    owners = {new_names.get(name) or name: name for name in nulls} | {name: name for name in nulls}
+    for entry in [given] if isinstance(given, str) else given:
+        if not isinstance(entry, str):
+            raise UsageError(f"--null takes text, not {names.show(entry)}")
+        owner, has_owner, spelling = entry.partition("=")
+        if not has_owner:
+            for own in nulls.values():
+                own.append(entry)
+        elif found := names.find(owner, owners):
+            nulls[owners[found]].append(spelling)
+        else:
+            raise UsageError(
+                f"--null names {names.show(owner)}, which is not a column with a --type",
+                "a value with = in it needs its column too, as COLUMN=TEXT",
+            )
+    return nulls
+
+
 def _check_is_no_shape(table: TableRecord, name: str) -> None:
     """Refuse to change a layer's shapes, or the columns from which its loads make them."""
     sources = (names.split(table.shape_options.get(each, "")) for each in ("xy", "geometry"))
@@ -223,6 +243,13 @@ def _check_is_no_shape(table: TableRecord, name: str) -> None:
             f"layer {names.show(table.name)} has its shapes from {names.show(name)}",
             "a query with --into and --replace makes the layer anew",
         )
+
+
+def _shown(value: pa.Scalar) -> str:
+    try:
+        return names.show(value.as_py())
+    except (OverflowError, ValueError):
+        return "a time beyond the calendar"
 
 
 def _as_dict(argument: str, given: object) -> dict[str, str]:
