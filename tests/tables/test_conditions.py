@@ -99,6 +99,23 @@ def test_a_mistake_deletes_nothing(store, condition, message):
 
 
 @pytest.mark.embedded
+def test_a_list_without_a_header_or_of_another_type_is_pointed_out(store, write, caplog):
+    store.load("events", EVENTS, key="user_id", buckets=1)
+
+    def delete(condition, text):
+        return store.delete("events", condition, tables={"list": write("list.csv", text)})
+
+    delete("user_id IN (FROM list)", "user_id\nu1\n")
+    delete("user_id IN (SELECT who FROM list)", "who\nu2\n")
+    assert "header" not in caplog.text
+    delete("user_id IN (FROM list)", "u3\nu4\n")
+    assert "'u3' is the name of the column of 'list'" in caplog.text
+    with pytest.raises(UsageError) as caught:
+        delete("user_id IN (FROM list)", "user_id\n7\n")
+    assert "::VARCHAR" in caught.value.hint
+
+
+@pytest.mark.embedded
 def test_a_first_load_is_filtered_by_a_file_and_tells_of_nulls(store, write, caplog):
     condition = "user_id NOT IN (SELECT user_id FROM erased)"
     with pytest.raises(UsageError, match="erased"):

@@ -1,5 +1,7 @@
 """The conditions of `delete` and `load`, which may have subqueries."""
 
+import os
+import re
 from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
@@ -8,7 +10,8 @@ import duckdb
 import pyarrow as pa
 
 from cohabit.catalog.records import TableRecord
-from cohabit.common.feedback import Progress
+from cohabit.common import names
+from cohabit.common.feedback import Progress, notice
 from cohabit.common.logical_types import UUID_TEXT, without_marks
 from cohabit.errors import UsageError
 from cohabit.files.runtime.cluster import StoreState, open_cluster, store_exists
@@ -50,12 +53,24 @@ class Conditions:
             raise UsageError(
                 f"{option} cannot use {volatile}(), which gives another value each time"
             )
+        self._name_doubtful_headers(sql, schema)
         selection = ALL
         for keys in checked.pins([schema.field(name) for name in table.key]):
             selection &= of_keys(keys, table.group.buckets)
         if table.time is not None:
             selection &= checked.times(schema.field(table.time))
         return Condition(checked.schema, checked.rows, selection, checked.undecided, reading.read)
+
+    def _name_doubtful_headers(self, sql: str, schema: pa.Schema) -> None:
+        """Warn of a file that may be a bare list, whose first value would then be missed."""
+        words = [*re.findall(r"\w+", sql), *re.findall(r'"([^"]+)"', sql), *schema.names]
+        for name, source in (self._given or {}).items():
+            header, *others = self._given_rows[name].column_names
+            if isinstance(source, str | os.PathLike) and not (others or names.find(header, words)):
+                notice(
+                    f"{names.show(header)} is the name of the column of {names.show(name)}, and"
+                    " not one of its values; a list needs a header"
+                )
 
 
 class _Reading:

@@ -1,5 +1,6 @@
 """Parses the SQL of an option, and runs it with DuckDB on the task's thread."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 import duckdb
@@ -128,7 +129,9 @@ def try_on_no_rows(
             ) from error
         if "GROUP BY" in message and option == "--agg":
             message = f"{message.partition(' must')[0]} is outside an aggregate such as sum(...)"
-        raise UsageError(f"{option}: {message}") from error
+        unlike = re.search(r"of type (\w+) and .* in IN/ANY/ALL", message) if given else None
+        cast = unlike and f"cast the list's values, as in id IN (SELECT id::{unlike[1]} FROM list)"
+        raise UsageError(f"{option}: {message}", cast) from error
 
 
 def with_tables(given: Given | None) -> Connection:
