@@ -123,6 +123,15 @@ LINES = {
         W3C + '"2026-03-02"\t10:00:00\t"192.0.2.1"\t"200"\t"a ""b"""\t""\t""',
         OF_W3C | {"user_agent": 'a "b"', "cookie": None},
     ),
+    "Global Accelerator": (
+        "version aws_account_id accelerator_id client_ip client_port gip gip_port protocol bytes"
+        " start_time end_time log_status globalaccelerator_source_ip direction\n"
+        "2.0 012345678901 a-1 192.0.2.1 4000 203.0.113.1 80 TCP 512 1772445600 1772445610 OK -"
+        " INGRESS",
+        {"aws_account_id": "012345678901", "client_port": 4000, "protocol": "TCP"}
+        | {"bytes": 512, "start_time": TIME, "globalaccelerator_source_ip": None},
+    ),
+    "logfmt": ('a=1 b=- c="-" d=-1 e=--', {"b": None, "c": None, "d": -1, "e": "--"}),
     "W3C with stray quotes": (
         W3C + '2026-03-02\t10:00:00\t192.0.2.1\t200\t"a" b\tc\t-',
         OF_W3C | {"user_agent": '"a" b'},
@@ -179,6 +188,11 @@ def test_a_flow_log_fits_a_table_that_was_loaded_as_csv(store, write):
 
 def test_words_are_no_header_of_a_flow_log(store, write):
     assert read(store, write("x", "the srcaddr is\nnot here\n")) == [{"the srcaddr is": "not here"}]
+
+
+def test_gos_nil_among_numbers_is_null(store, write):
+    found = read(store, write("x.log", 'k=1 n=5\nk=2 n=<nil>\nk=3 n="<nil>"\n'))
+    assert [row["n"] for row in found] == [5, None, None]
 
 
 def test_envoys_notices_are_messages(store, write):

@@ -34,6 +34,7 @@ USUAL_NULLS = [
     r"\N",
     "NaT",
     "<NA>",
+    "<nil>",
 ]
 
 _PROBED = 64
@@ -230,7 +231,7 @@ class Inference:
 
     def _find_usual_nulls(self, text: pa.Array) -> None:
         lengths = np.diff(arrays.offsets_and_bytes(text)[0])
-        if ((lengths >= 2) & (lengths <= 4)).any():
+        if ((lengths >= 2) & (lengths <= 5)).any():
             found = text.filter(pc.is_in(text, pa.array(USUAL_NULLS)))
             self.usual_nulls_seen.update(found.unique().to_pylist())
 

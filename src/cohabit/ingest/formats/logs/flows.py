@@ -1,4 +1,4 @@
-"""AWS's flow logs of VPCs and transit gateways. A header line names the fields, in any order."""
+"""AWS's flow logs of VPCs, transit gateways and accelerators. A header line names the fields."""
 
 import re
 from functools import lru_cache
@@ -25,14 +25,19 @@ _WITH_NO_HEADER = {
     r"6 TransitGateway\w* \d+ tgw-\w+ tgw-attach-(?:\S+ ){21}[A-Z]+(?: \S+){10} *$": _OF_GATEWAY,
 }
 _NAME = (
-    r"(?:[a-z]+(?:-[a-z0-9]+)+|(?:src|dst)(?:addr|port)"
-    r"|version|protocol|packets|bytes|start|end|action|type|region)"
+    r"(?:[a-z]+(?:[-_][a-z0-9]+)+|(?:src|dst)(?:addr|port)"
+    r"|version|protocol|packets|bytes|start|end|action|type|region|gip|direction)"
 )
-_TELLING = r"(?:src|dst)(?:addr|port)|(?:account|interface|instance|vpc|subnet|tgw)-id|log-status"
+_TELLING = (
+    r"(?:src|dst)(?:addr|port)|(?:account|interface|instance|vpc|subnet|tgw)-id|log-status"
+    r"|accelerator_id"
+)
 _HEADER = rf"(?={_NAME}(?: {_NAME})++ *+(?![^\r\n]))[^\r\n]*(?:{_TELLING})[^\r\n]*"
 _INTEGERS = re.compile(
     r"version|(src|dst)port|protocol|packets(-lost-.*)?|bytes|start|end|tcp-flags|traffic-path"
 )
+_INTEGERS_OF_ACCELERATOR = re.compile(r"\w+_port|packets|bytes|(start|end)_time")
+_TIMES = ("start", "end", "start_time", "end_time")
 
 
 def detect(sample: Sample) -> TextReader | None:
@@ -78,7 +83,7 @@ def _records_for(sample: Sample, header: str) -> LineFormat:
     known = {names.fold(field.name): field.type for field in expected.schema}
     known |= sample.options.column_types
     has_dashes = any("-" in name and name in fields for name in [*known, *expected.required])
-    times = (n for n in ("start", "end") if n not in known or pa.types.is_temporal(known[n]))
+    times = (n for n in _TIMES if n not in known or pa.types.is_temporal(known[n]))
     return _records(fields, has_dashes, tuple(times))
 
 
@@ -91,14 +96,15 @@ class _FlowRecords(TemplateFormat):
 
     def __init__(self, fields: tuple[str, ...], has_dashes: bool, times: tuple[str, ...]) -> None:
         columns = names.distinct(f if has_dashes else f.replace("-", "_") for f in fields)
-        kinds = (KINDS["integer"] if _INTEGERS.fullmatch(field) else WORD for field in fields)
+        integers = _INTEGERS_OF_ACCELERATOR if "accelerator_id" in fields else _INTEGERS
+        kinds = (KINDS["integer"] if integers.fullmatch(field) else WORD for field in fields)
         self.templates = Templates(
             [
                 Field(name, kind, "" if name == columns[-1] else " ")
                 for name, kind in zip(columns, kinds, strict=True)
             ]
         )
-        self.untyped, self._times = {}, times
+        self.untyped, self._times = {}, tuple(filter(integers.fullmatch, times))
 
     def finished(self, cut: Cut) -> Cut:
         matched, columns = cut

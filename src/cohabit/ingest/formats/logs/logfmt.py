@@ -19,7 +19,7 @@ from cohabit.ingest.formats.templates import gathered
 
 _PAIR = r'[\w.@/-]+=(?:"(?:[^"\\]|\\.)*+"|[^\s"]*+)'
 _LOOKS_LIKE = re.compile(rf"\s*+{_PAIR}\s++{_PAIR}(?:\s|$)")
-_SPACE, _QUOTE, _EQUALS, _BACKSLASH = b' "=\\'
+_SPACE, _QUOTE, _EQUALS, _BACKSLASH, _DASH = b' "=\\-'
 _LINE, _KEY, _VALUE, _FORM, _WIDTH = 0, 1, 3, 5, 6
 _PLAIN, _BARE, _ESCAPED = range(3)
 
@@ -34,7 +34,7 @@ def count_in(lines: list[str]) -> int:
 
 
 class Logfmt(LineFormat):
-    """The logfmt format. A key with no `=` is true, and one with nothing after it is null."""
+    """The logfmt format. A key with no `=` is true, and one with nothing or `-` after it is null."""
 
     name = "logfmt"
     fault = "the line is not logfmt, or has a key twice"
@@ -128,6 +128,8 @@ def _pairs(offsets: Int32s, data: Bytes, count: int, pairs: Int32s) -> int:
             start, end, form = at, at, _BARE
             if has_value:
                 start, end, at, form = _value(data, at + 1, stop)
+            if start >= 0 and end == start + 1 and data[start] == _DASH:
+                start = -1
             pairs[place + _VALUE], pairs[place + _VALUE + 1] = start, end
             pairs[place + _FORM], found = form, found + 1
             if is_bad or at > stop or (at < stop and data[at] > _SPACE):
