@@ -45,6 +45,11 @@ def fine(tmp_path_factory):
         ("zoned", "FROM (SELECT epoch_us(ts), count(*) FROM t GROUP BY epoch_us(ts))"),
         ("zoned", "WITH c AS (SELECT ts a FROM t) SELECT (SELECT max(ts) FROM t) - a FROM c"),
         ("zoned", "SELECT epoch_us(ts - INTERVAL 100 YEAR) FROM t"),
+        ("zoned", "SELECT k FROM t WHERE ts BETWEEN '0001-01-01' AND DATE '9999-12-31'"),
+        ("wall", "SELECT ts < TIMESTAMP '9999-12-31', least(ts, '9999-12-31') FROM t"),
+        ("wall", "SELECT lead(ts, 1, '9999-12-31') OVER (ORDER BY ts), ts IN ('0001-1-1') FROM t"),
+        ("wall", "SELECT epoch_ms(ts), count(*) FROM t GROUP BY epoch_ms(ts)"),
+        ("zoned", "SELECT ts < '9999-12-31', count(*) FROM t GROUP BY ts < '9999-12-31'"),
         ("wall", f"SELECT ts < {LATE}, greatest({LATE}, ts), coalesce(ts, {LATE}) FROM t"),
         ("wall", f"SELECT k FROM t WHERE ts BETWEEN {LATE} AND now()"),
         ("wall", "SELECT epoch_ms(ts), ts::TIMETZ::TEXT, ts::TIMESTAMP_S FROM t"),
@@ -65,6 +70,26 @@ def test_only_what_duckdb_refuses_loses_its_nanoseconds(fine):
     assert fine.sql("DESCRIBE SELECT ts - ts FROM zoned").to_arrow()[1].to_pylist() == ["INTERVAL"]
     with pytest.raises(cohabit.UsageError, match=r"sqrt\(TIMESTAMP"):
         fine.sql("SELECT sqrt(ts) FROM zoned")
+
+
+def test_a_parameter_beyond_the_years_of_nanoseconds(fine):
+    query = "SELECT epoch_ns(ts) FROM wall WHERE ts < ?"
+    for bound in (datetime(2030, 1, 1), datetime(2031, 1, 1), datetime.max):
+        assert rows(fine.sql(query, [bound])) == bag(*zip(NANOSECONDS))
+    for year in (2030, 2031, 2032, 9999):
+        assert rows(fine.sql(query.replace("?", f"'{year}-01-01'"))) == bag(*zip(NANOSECONDS))
+
+
+@pytest.mark.parametrize("table", ["zoned", "wall"])
+def test_a_time_from_pandas_finds_its_row(fine, table):
+    last = fine.sql(f"SELECT max(ts) FROM {table}").to_pandas().iloc[0, 0]
+    query = f"SELECT epoch_ns(ts), $1 - ts FROM {table} WHERE ts = $1 AND k = $2"
+    for zone in (None, "Europe/Berlin"):
+        found = fine.sql(query, [last, 1], timezone=zone).to_pandas()
+        assert found.to_dict("list") == {
+            "epoch_ns(ts)": NANOSECONDS[:1],
+            "($1 - ts)": [timedelta()],
+        }
 
 
 def test_sessions_of_times_with_nanoseconds(fine):
@@ -115,6 +140,15 @@ def test_an_interval_becomes_a_duration(visits, tmp_path):
     visits.load("visits", pa.table({"k": [2], "ts": [at("09:00")]}))
     assert visits.refresh("stored")[0].how == "part"
     assert column(visits, "stored", "d") == [SPAN, -timedelta(hours=1)]
+
+
+def test_a_duration_keeps_its_unit_as_text(store):
+    spans = pa.table({"k": [1, 2], "d": pa.array([-1500, None], pa.duration("ms"))})
+    store.load("t", spans, key="k", buckets=1)
+    store.alter("t", types={"d": "text"})
+    assert column(store, "t", "d") == ["-1500ms", None]
+    store.alter("t", types={"d": "duration"})
+    assert column(store, "t", "d") == [timedelta(seconds=-1.5), None]
 
 
 def test_nested_intervals_and_those_of_operators(visits, tmp_path):

@@ -112,6 +112,10 @@ def cast(column: Column, data_type: pa.DataType) -> Column:
     if types.is_nested(column.type) and is_text(data_type):
         spell = partial(json.dumps, default=str, ensure_ascii=False, separators=(",", ":"))
         return pa.array([None if v is None else spell(v) for v in column.to_pylist()], data_type)
+    if types.is_duration(column.type) and is_text(data_type):
+        # Arrow's text is the bare number, which has lost its meaning.
+        spelled = pc.binary_join_element_wise(column.cast(pa.string()), column.type.unit, "")
+        return spelled.cast(data_type)
     if types.is_integer(column.type) and types.is_decimal(data_type):
         column = column.cast(pa.decimal128(20, 0))
     return column.cast(data_type)

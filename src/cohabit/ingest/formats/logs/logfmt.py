@@ -34,7 +34,7 @@ def count_in(lines: list[str]) -> int:
 
 
 class Logfmt(LineFormat):
-    """The logfmt format. A key with no `=` is true, and one with nothing or `-` after it is null."""
+    """The logfmt format. A key with no `=` is true, and an empty value or `-` is null."""
 
     name = "logfmt"
     fault = "the line is not logfmt, or has a key twice"

@@ -28,7 +28,11 @@ from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.binder import Binder, Bound
 from cohabit.query.sql.trees.calls import has_calls, has_foreign_calls, translated
 from cohabit.query.sql.trees.functions import at_one_time
-from cohabit.query.sql.trees.nanoseconds import has_nanoseconds, with_microseconds
+from cohabit.query.sql.trees.nanoseconds import (
+    has_nanoseconds,
+    with_exact_parameters,
+    with_microseconds,
+)
 from cohabit.query.sql.trees.normalize import with_names
 from cohabit.query.sql.trees.semi_joins import with_safe_semi_joins
 from cohabit.query.sql.trees.syntax import Node
@@ -211,7 +215,8 @@ def _prepared(
         sources = {name: replace(source, meets_uuids=True) for name, source in sources.items()}
     _declare(binder, sources)
     if has_nanoseconds(schemas := _schemas(sources), f"{sql.text} {expansion.used}"):
-        whole, query = query, with_microseconds(query, binder, schemas)
+        whole, query = query, with_exact_parameters(query, binder)
+        query = with_microseconds(query, binder, schemas)
         is_changed = is_changed or query is not whole
     bound = binder.bind_text(binder.sql(query) if is_changed or is_foreign else sql)
     in_use = {fold(name) for source in sources.values() for name in source.schema.names}

@@ -9,12 +9,14 @@ import json
 import re
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
+from datetime import date, datetime
 from functools import partial
 
 import duckdb
 import pyarrow as pa
 
 from cohabit.query.duck.databases import Connection
+from cohabit.query.duck.queries import Literal
 from cohabit.query.duck.text import fold
 from cohabit.query.sql.trees import syntax
 from cohabit.query.sql.trees.binder import Binder
@@ -31,6 +33,10 @@ _CUTS = {
     for kind, coarse in ((_WALL, "timestamp"), ("TIMESTAMPTZ_NS", "timestamptz"))
 }
 _MISSING_CASTS = ("TIMETZ", "TIME WITH TIME ZONE", "TIMESTAMP_S")
+_DATE = re.compile(r"\s*(\d{4})-\d\d?-\d")
+_YEARS = range(1678, 2262)
+_MIXING = ("greatest", "least", "nullif", "lead", "lag")
+"""The functions that always cast their other arguments to the type of a time."""
 _TYPE_TELLER = "pi"
 """A function of no arguments, so that its error has the type of the one that it is given."""
 
@@ -41,10 +47,31 @@ def has_nanoseconds(schemas: Mapping[str, pa.Schema], text: str) -> bool:
     return any(map(_TYPES.search, [text, *kinds]))
 
 
+def with_exact_parameters(query: Node, binder: Binder) -> Node:
+    """Spell out pandas' times with nanoseconds, as DuckDB cuts a parameter to microseconds."""
+    exact = {
+        fold(name): syntax.cast(
+            syntax.constant(value.isoformat()), "TIMESTAMPTZ_NS" if value.tzinfo else _WALL
+        )
+        for name, value in binder.sql(query).parameters.items()
+        if isinstance(value, datetime) and getattr(value, "nanosecond", 0) > 0
+    }
+
+    def spelled(node: Node) -> Node | None:
+        found = exact.get(fold(node["identifier"])) if node.get("class") == "PARAMETER" else None
+        return found and syntax.aliased(found, node["alias"])
+
+    if not exact:
+        return query
+    changed: Node = syntax.rewritten(with_names(binder.connection, query, lambda _: True), spelled)
+    return changed
+
+
 def with_microseconds(query: Node, binder: Binder, schemas: Mapping[str, pa.Schema]) -> Node:
     """Cut the times that DuckDB would refuse. If there are none, return the query itself."""
     connection = binder.connection
-    if not any(map(_fails_late, syntax.walk(query))) and not _is_refused(query, binder):
+    may_fail = any(_fails_late(node) or _meets_distant(node) for node in syntax.walk(query))
+    if not (may_fail or _has_distant_parameter(query, binder) or _is_refused(query, binder)):
         return query
     changed = start = respelled(connection, with_names(connection, query, lambda item: True))
     with closing(Probe(binder, schemas)) as probe:
@@ -84,6 +111,25 @@ def _fails_late(node: Node) -> bool:
     return fold(node.get("function_name", "")) == "epoch_ms"
 
 
+def _meets_distant(node: Node) -> bool:
+    """Tell whether this compares with a date such as 9999-12-31, which overflows nanoseconds."""
+    is_comparison = "class" in node and node["type"].startswith("COMPARE_")
+    if not is_comparison and fold(node.get("function_name", "")) not in _MIXING:
+        return False
+    bare = (each["child"] if each["class"] == "CAST" else each for each in _operands(node))
+    return any(_is_distant(each.get("literal", {}).get("text")) for each in bare)
+
+
+def _has_distant_parameter(query: Node, binder: Binder) -> bool:
+    values = binder.sql(query).parameters.values()
+    return any(_is_distant(v.value if isinstance(v, Literal) else v) for v in values)
+
+
+def _is_distant(value: object) -> bool:
+    match = _DATE.match(str(value)) if isinstance(value, str | date) else None
+    return match is not None and int(match[1]) not in _YEARS
+
+
 def _with_next_cut(query: Node, connection: Connection, probe: Probe) -> Node | None:
     """Cut the operands of the next expression that fails, or return None if there is none."""
     text = probe.text_of(query)
@@ -102,15 +148,19 @@ def _with_next_cut(query: Node, connection: Connection, probe: Probe) -> Node | 
         return call.removeprefix(f"{_TYPE_TELLER}(").removesuffix(")")
 
     if not plan["error"]:
-        suspects, kinds = list(filter(_fails_late, expressions)), [_WALL]
+        # Groups come first, as a change to one is repeated wherever the query spells it again.
+        groups = [node.get("group_expressions", []) for node in syntax.walk(located)]
+        ordered = [*syntax.walk(groups), *expressions]
+        suspects = [node for node in ordered if _fails_late(node) or _meets_distant(node)]
     elif _TYPES.search(plan["error_message"].partition("\n")[0]):
-        place, kinds = tuple(json.loads(plan.get("location", "[]"))), list(_CUTS)
+        place = tuple(json.loads(plan.get("location", "[]")))
         # The error of `greatest` has the place of an argument.
         suspects = [node for node in expressions if place_of(node) == place]
         suspects += [node for node in expressions if place in map(place_of, _operands(node))]
     else:
         return None
     for suspect in suspects:
+        kinds = [_WALL] if not plan["error"] and _fails_late(suspect) else list(_CUTS)
         found = {id(each): kind for each in _operands(suspect) if (kind := type_of(each)) in kinds}
         if found:
             return changed({at: partial(_cut, connection, kind) for at, kind in found.items()})
