@@ -110,7 +110,7 @@ def test_logfmt_agrees_with_a_plain_reading():
             expected = {
                 k: "true" if v is None else v[1:-1] if v[0] == '"' else v
                 for k, v in pairs
-                if v != ""
+                if v not in ("", "-", '"-"')
             }
             if len(dict(pairs)) < len(pairs):
                 continue
