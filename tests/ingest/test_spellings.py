@@ -124,3 +124,15 @@ def test_a_null_among_json_floats(store, write, shape):
     assert column(store, "t", "v") == [9.5, 100, None, 20, 9.3, 1000, 2]
     store.load("t", write("2.json", '{"k": 20, "v": "n/a"}\n{"k": 21, "v": "9.30"}\n'))
     assert types(store, "t")["v"] == "text"
+
+
+@embedded
+def test_a_fraction_too_fine_for_the_given_type_is_not_read_as_thousands(store, load, write):
+    cents = {"types": {"v": "decimal(6,2)"}}
+    with pytest.raises(InputError, match="decimal mark or a thousands separator"):
+        load("1.555", **cents)
+    numbers = write("numbers.jsonl", '{"k": 1, "v": 1.555}\n')
+    for kind in ("decimal(6,2)", "integer"):
+        with pytest.raises(InputError, match=r"1\.555.* is not of the type"):
+            store.load("t", numbers, key="k", types={"v": kind})
+    assert load("2,50", "1.555", **cents) == 1555

@@ -94,7 +94,10 @@ def for_given_type(
     given: pa.DataType, known: pa.DataType | None, options: ReadOptions
 ) -> list[Reading]:
     if is_number(given):
-        return numbers.readings({f"of the type {given}": numbers.as_type(given)}, options.decimal)
+        found = numbers.readings({f"of the type {given}": numbers.as_type(given)}, options.decimal)
+        # That 1.555 has too many digits for the type does not show that it means 1555.
+        rival = numbers.POINT_AS_MARK if types.is_decimal(given) else None
+        return [replace(each, rival=rival) if each.spelling == "," else each for each in found]
     if types.is_timestamp(given):
         return for_times(given if given.tz else known, options)
     return for_known_type(given, options, may_widen=False)

@@ -107,6 +107,9 @@ class Inference:
             return text, text
         if self.is_open:
             self._strike(lambda reading: reading.kind in _NOT_FOR[literal])
+        elif literal is Literal.FRACTION:
+            # A format's own numbers have a decimal point, whether or not the type holds them.
+            self._strike(lambda reading: reading.spelling == ",")
         reading = self.reading
         if self.is_open and reading is not TEXT and not self._has_values:
             self._strike_by_outlines(text)

@@ -139,6 +139,7 @@ def _plain(mark: str, separator: str, text: pa.Array) -> pa.Array:
 
 
 POINT_AS_THOUSANDS = _rival(partial(_plain, ",", "."))
+POINT_AS_MARK = _rival(partial(_plain, ".", ","))
 
 
 def _quick_cast(text: pa.Array, data_type: pa.DataType) -> pa.Array | None:
