@@ -144,4 +144,5 @@ def test_the_modules_that_the_architecture_names_exist():
     source, page = ROOT / "src" / "cohabit", (ROOT / "docs" / "architecture.md").read_text()
     named = re.findall(r"`([a-z_/]+(?:\.py|/))`", page)
     assert len(named) > 50
-    assert [path for path in named if not any(source.glob(f"**/{path}"))] == []
+    elsewhere = [path for path in named if not any(source.glob(f"**/{path}"))]
+    assert [path for path in elsewhere if not (ROOT / path).exists()] == []

@@ -95,12 +95,12 @@ def test_a_merged_run_needs_all_of_its_inputs(store, write, caplog, rewrite):
 
 
 @pytest.mark.embedded
-@pytest.mark.parametrize("cause", ["delete", "frame", "text"])
+@pytest.mark.parametrize("cause", ["delete", "frame", "type"])
 def test_where_it_cannot_be_exact_nothing_is_guessed(store, write, caplog, cause):
     load(store, source := day(write, 1))
     if cause == "delete":
         store.delete("t", "v = 1")
-    elif cause == "text":
+    elif cause == "type":
         load(store, day(write, 2), types={"v": "text"})
     else:
         load(store, table_of(store, "t"))
