@@ -16,15 +16,18 @@ from cohabit.catalog import versions
 from cohabit.common import arrays, names, parquet
 from cohabit.common.column_types import conform, is_bytes
 from cohabit.common.key_kinds import kind_of
-from cohabit.common.units import MIB
+from cohabit.common.units import KIB, MIB
 from cohabit.files.runtime.tasks import TaskMetrics, as_task
 from cohabit.query.copies import copies_of, fresh_copies
 from cohabit.query.duck.databases import quoted, run, sealed
 from cohabit.tables.derived import is_made_from
+from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.read.scan import Scan, read_pieces
 from cohabit.tables.read.snapshot import Snapshot, StoreSnapshot
 
 _SAMPLED_RUNS, _SAMPLED_BYTES = 8, 2 * MIB
+_FILE_BYTES = 3 * KIB
+"""What a run takes beside its rows, for its footer and its key directory."""
 _FEWEST_VALUES, _LARGEST_SHARE = 64, 0.25
 """To spread over buckets, a key needs so many values, none with a larger share of the rows."""
 _FEWEST_UNREAD, _LONGER = 20, 3
@@ -180,7 +183,9 @@ class _SecondKeys:
         order = [(name, "ascending") for name in (key, self._table.record.time) if name]
         rows = self._sample.select(columns).sort_by(order)
         a_row = parquet.encode(rows, rows.schema).size / rows.num_rows
-        return int(a_row * self._table.rows * self._tables.cluster.config.rules.replicas)
+        config, count = self._tables.cluster.config, self._table.rows
+        files = choose_buckets(rows.nbytes / rows.num_rows * count, len(config.nodes))
+        return int((a_row * count + files * _FILE_BYTES) * config.rules.replicas)
 
     @cached_property
     def _sample(self) -> pa.Table:

@@ -21,8 +21,6 @@ _PLAIN = ReadOptions(decimal=".")
 def spelled(values: pa.Array) -> pa.Array:
     """Return values as text, with a null for each that has no spelling."""
     text, kind = cast_or_null(values, pa.string()), values.type
-    if types.is_duration(kind):
-        return pc.binary_join_element_wise(text, kind.unit, "")
     if types.is_temporal(kind):
         # Arrow spells an infinity as "<value out of range: ...>".
         return only(text, pc.invert(pc.starts_with(text, "<")))
