@@ -229,3 +229,17 @@ def test_a_rebucketed_copy_is_still_read_and_erased(store):
     check(store, events[:50], True, BY_ACCOUNT[2:3])
     store.rebucket("by_account", key_type="text")
     check(store, events[:50], False, BY_ACCOUNT[2:3])
+
+
+@pytest.mark.also_on_hdfs
+def test_a_small_result_of_a_large_table_gets_few_buckets(store, monkeypatch):
+    events = pa.table({"k": range(3000), "page": [f"/{n % 700}" for n in range(3000)]})
+    store.load("events", events, key="k", buckets=2)
+    store.load("expected", events, key="page")
+    monkeypatch.setattr("cohabit.tables.read.snapshot.Snapshot.memory_bytes", 2**36)
+    store.sql("from events").into("by_page", key="page")
+    counts = [{f["bucket"]: f["rows"] for f in store.ls(t)} for t in ("by_page", "expected")]
+    assert counts[0] == counts[1]
+    assert rows(store.sql("from by_page where page = '/5'")) == rows(
+        oracle("from events where page = '/5'", events=events)
+    )

@@ -33,7 +33,13 @@ from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.publish import Publisher
 from cohabit.tables.read.snapshot import GivenTable, Snapshot
-from cohabit.tables.shuffle.exchange import ShuffleBlock, ShuffleWriter, WaitingBlocks, exchanging
+from cohabit.tables.shuffle.exchange import (
+    FewerBuckets,
+    ShuffleBlock,
+    ShuffleWriter,
+    WaitingBlocks,
+    exchanging,
+)
 from cohabit.tables.upsert import Displaced
 from cohabit.tables.write.request import LoadRequest
 from cohabit.tables.write.run_writer import Recent
@@ -163,7 +169,8 @@ def _store_result(execution: Execution, frame_of: Callable[[Any], Any], table: N
         key_kinds=dict(zip(map(names.fold, layout.key), layout.key_kinds, strict=True)),
     )
     layout = replace(layout, time=time or layout.time)
-    _run(partial(_attempt, execution, layout, frame_of, request, table.displace), table)
+    is_guess = not (beside or table.buckets)
+    _run(partial(_attempt, execution, layout, frame_of, request, table.displace, is_guess), table)
 
 
 def _run(attempt: Callable[[], None], table: NewTable) -> None:
@@ -243,6 +250,7 @@ def _attempt(
     frame_of: Callable[[Any], Any],
     request: LoadRequest,
     displace: Callable[[GroupWrite], Displaced] | None,
+    is_count_guessed: bool,
 ) -> None:
     cluster, evolution = open_cluster(execution.cluster.store), SchemaEvolution(())
     expected = TableConstraints(layout.key, None, layout.key_kinds)
@@ -266,9 +274,14 @@ def _attempt(
                 evolution.fields[names.fold(name)] = shape_field(stored.name, own_crs)
         time = evolution.fields.get(names.fold(layout.time or ""))
         is_timed = time is not None and pa.types.is_timestamp(time.type)
-        publisher = begin(replace(request, time=layout.time if is_timed else ""))
+        # The count was guessed from the inputs, and the result may be far smaller than they are.
+        suitable = choose_buckets(rows.memory_bytes, len(cluster.config.nodes))
+        is_too_fine = is_count_guessed and suitable < rows.buckets
+        final = FewerBuckets(rows, suitable) if is_too_fine else rows
+        sorts_by = layout.time if is_timed else ""
+        publisher = begin(replace(request, time=sorts_by, buckets=final.buckets))
         recent = _recent(layout) if request.derivation else None
-        publisher.publish(HashedRows(rows, execution.budget, recent), evolution)
+        publisher.publish(HashedRows(final, execution.budget, recent), evolution)
 
 
 def _fill(

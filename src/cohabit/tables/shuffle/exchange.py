@@ -113,6 +113,10 @@ class WaitingBlocks:
     def rows(self) -> int:
         return sum(int(block.bounds[-1]) for block in self.blocks)
 
+    @property
+    def memory_bytes(self) -> float:
+        return sum(int(block.bounds[-1]) * block.bytes_a_row for block in self.blocks)
+
     def add(
         self, origins: list[Origin], remake: Callable[[list[Any]], list[list[ShuffleBlock]]]
     ) -> None:
@@ -137,6 +141,27 @@ class WaitingBlocks:
                 old.node, old.path, old.file_bounds = new.node, new.path, new.file_bounds
                 old.copies = new.copies
         return True
+
+
+class FewerBuckets:
+    """The rows of an exchange in a number of buckets that divides its own. None of them moves."""
+
+    is_on_driver = False
+
+    def __init__(self, waiting: WaitingBlocks, buckets: int) -> None:
+        self.buckets, self.rows, self._waiting = buckets, waiting.rows, waiting
+        self.blocks = list(map(self._folded, waiting.blocks))
+
+    def slices(self, bucket: int, blocks: Sequence[int]) -> "SlicesOfBlocks":
+        own = range(bucket, self._waiting.buckets, self.buckets)
+        return SlicesOfBlocks([self._waiting.blocks[index] for index in blocks], own)
+
+    def make_again(self, nodes: set[str]) -> bool:
+        return self._waiting.make_again(nodes)
+
+    def _folded(self, block: Block) -> Block:
+        counts = np.diff(block.bounds).reshape(-1, self.buckets).sum(axis=0)
+        return Block(np.append(0, counts.cumsum()), block.bytes_a_row)
 
 
 @contextmanager
