@@ -109,7 +109,7 @@ def test_a_list_without_a_header_or_of_another_type_is_pointed_out(store, write,
     delete("user_id IN (SELECT who FROM list)", "who\nu2\n")
     assert "header" not in caplog.text
     delete("user_id IN (FROM list)", "u3\nu4\n")
-    assert "'u3' is the name of the column of 'list'" in caplog.text
+    assert "the first line of 'list', 'u3', is read as the name" in caplog.text
     with pytest.raises(UsageError) as caught:
         delete("user_id IN (FROM list)", "user_id\n7\n")
     assert "::VARCHAR" in caught.value.hint

@@ -68,8 +68,8 @@ class Conditions:
             header, *others = self._given_rows[name].column_names
             if isinstance(source, str | os.PathLike) and not (others or names.find(header, words)):
                 notice(
-                    f"{names.show(header)} is the name of the column of {names.show(name)}, and"
-                    " not one of its values; a list needs a header"
+                    f"the first line of {names.show(name)}, {names.show(header)}, is read as the"
+                    " name of the column; if it is a value, add a header above it"
                 )
 
 
