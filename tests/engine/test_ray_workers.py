@@ -156,8 +156,13 @@ def test_a_worker_serves_the_next_program_until_its_code_changes_or_it_is_idle(p
     def served_by(idle_seconds):
         return program("pid", idle_seconds).communicate()[0].split()
 
-    first = served_by(3600)
-    assert first[1] == "old" and served_by(3600) == first
+    # A process's start is known only to the second, and Ray starts some ahead of need. So the
+    # first workers may seem older than the module, and are rightly replaced.
+    served = [served_by(3600), served_by(3600)]
+    while served[-1] != served[-2] and len(served) < 6:
+        served.append(served_by(3600))
+    first = served[-1]
+    assert first[1] == "old" and first == served[-2]
     write("code/mine.py", MODULE % "newer")
     second = served_by(1)
     assert second[0] != first[0] and second[1] == "newer"
