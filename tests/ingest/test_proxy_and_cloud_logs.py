@@ -278,3 +278,20 @@ def test_stray_quotes_beside_enclosing_ones_get_a_hint(store, write):
     with pytest.raises(InputError, match=r"line 2: .*Blue(?s:.*)--no-quotes"):
         read(store, path, header=False)
     assert read(store, path, header=False, quotes=False)[1]["column_2"] == '"Blue" mugs'
+
+
+def test_an_envelope_is_still_opened_after_its_key_is_renamed(store, write):
+    around = "2026-03-02T10:00:00.000000000Z stdout F "
+    store.load("t", write("a", f"{around}{ENVOY}\n"), key="host")
+    store.alter("t", rename={"host": "client"})
+    store.load("t", write("b", f"{around}{ENVOY.replace('id-1', 'id-2')}\n"))
+    loaded = table_of(store, "t").select(["client", "bytes"]).to_pylist()
+    assert loaded == [{"client": "192.0.2.1", "bytes": 512}] * 2
+
+
+def test_syslog_is_still_opened_after_its_own_time_is_dropped(store, write):
+    line = 'Mar  2 10:00:00 w1 nginx: 192.0.2.1 - - [02/Mar/2026:10:00:00 +0000] "GET /" 200 {}\n'
+    store.load("t", write("a", line.format(1)), key="hostname")
+    store.alter("t", drop="logged_at")
+    store.load("t", write("b", line.format(2)))
+    assert set(table_of(store, "t")["bytes"].to_pylist()) == {1, 2}

@@ -1,7 +1,7 @@
 """Logs within logs: syslog or a container runtime around requests, JSON or plain messages."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from datetime import datetime, timedelta
 from functools import partial
@@ -95,8 +95,9 @@ def _enveloped(sample: Sample, envelope: LineFormat) -> "Enveloped":
     return found
 
 
-def _is_of_syslog(sample: Sample, column: str) -> bool:
-    return any(names.find(name, syslog.COLUMNS) for name in sample.expected.with_former([column]))
+def _is_among(sample: Sample, column: str, fields: Collection[str]) -> bool:
+    """Tell whether a table's column is one of a format's fields, by its name or a former one."""
+    return any(names.find(name, fields) for name in sample.expected.with_former([column]))
 
 
 def _with_key(inside: Sample, envelope: LineFormat) -> LineFormat | None:
@@ -104,13 +105,13 @@ def _with_key(inside: Sample, envelope: LineFormat) -> LineFormat | None:
 
     Tables by the envelope's own fields have had these lines in `message`, and go on so.
     """
-    wanted = [name for name in inside.expected.key if not names.find(name, _OF_ENVELOPES)]
+    wanted = [name for name in inside.expected.key if not _is_among(inside, name, _OF_ENVELOPES)]
     if inside.options.log_format or not (wanted or isinstance(envelope, PrefixedLines)):
         return None
     messages = pa.array(inside.lines, pa.string())
     for each in (proxies.EnvoyRequests(), proxies.SquidLog(), flows.with_no_header(inside)):
         rows = next(each.parse(messages), None) if each else None
-        has_key = rows and all(names.find(name, rows.columns) for name in wanted)
+        has_key = rows and all(_is_among(inside, name, rows.columns) for name in wanted)
         if rows and has_key and len(rows.lines) > WebLog(inside).count(messages):
             return each
     return None
@@ -125,8 +126,9 @@ def _inner(inside: Sample, is_syslog: bool) -> LineFormat | None:
         len(inside.lines) // 2 if is_syslog else 0,
     )
     # A table by the sender must not change its meaning with the day's busiest program.
-    key, known = inside.expected.key, inside.expected.schema.names
-    is_plain = is_syslog and bool(key) and all(_is_of_syslog(inside, name) for name in key)
+    key = inside.expected.key
+    known = [*inside.expected.schema.names, *inside.expected.alterations.names]
+    is_plain = is_syslog and bool(key) and all(_is_among(inside, n, syslog.COLUMNS) for n in key)
     if is_plain and known and "logged_at" not in known:
         return None
     requests = [WebLog(inside), haproxy.Connections()]
