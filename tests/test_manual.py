@@ -144,5 +144,5 @@ def test_the_modules_that_the_architecture_names_exist():
     source, page = ROOT / "src" / "cohabit", (ROOT / "docs" / "architecture.md").read_text()
     named = re.findall(r"`([a-z_/]+(?:\.py|/))`", page)
     assert len(named) > 50
-    elsewhere = [path for path in named if not any(source.glob(f"**/{path}"))]
-    assert [path for path in elsewhere if not (ROOT / path).exists()] == []
+    of_tests = {path for path in named if path.startswith("tests/") and (ROOT / path).exists()}
+    assert [path for path in set(named) - of_tests if not any(source.glob(f"**/{path}"))] == []

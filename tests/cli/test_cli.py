@@ -122,6 +122,8 @@ def test_commands_import_only_what_they_need(cli, store, loaded, arguments, unwa
 def test_the_demo_runs(cli, tmp_path):
     said = cli("demo").stderr
     assert len(re.findall(r"100% of \d+ tasks local", said)) == 6
+    # SQL's buckets share tasks, as the machine's cores allow.
+    assert said.count("100% of 32 tasks local") >= 5
     assert "refreshed sessions in part" in said
     assert "/checkout" in (tmp_path / "cohabit-demo/paths.html").read_text()
     assert pq.read_metadata(tmp_path / "cohabit-demo/clicks-with-users.parquet").num_rows > 10**6

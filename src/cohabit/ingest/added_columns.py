@@ -19,9 +19,9 @@ def with_added_columns(
             chunk.table = chunk.table.append_column(name, values)
             chunk.untyped = {**chunk.untyped, name: Literal.ANY}
     for column in table.required:
-        spellings = table.with_former([column])
-        for name in spellings:
-            if not any(names.find(each, chunk.table.column_names) for each in spellings):
+        known_as = table.with_former([column])
+        for name in known_as:
+            if not any(names.find(each, chunk.table.column_names) for each in known_as):
                 chunk.table = _with_struct_field(chunk.table, name)
                 chunk = with_joined_time(chunk, name) if column == table.time else chunk
     return chunk

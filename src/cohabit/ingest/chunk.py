@@ -27,9 +27,9 @@ class BadRow(NamedTuple):
     origin: RowOrigin
     reason: str
     hint: str | None = None
-    """For a value that does not fit, which the reason shows."""
+    """What to do about a value that does not fit. The reason shows that value."""
     advice: str | None = None
-    """For a line that cannot be divided into fields."""
+    """What to do about a line that cannot be divided into fields."""
 
 
 class Literal(Enum):

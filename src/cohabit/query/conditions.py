@@ -16,15 +16,14 @@ from cohabit.common.logical_types import UUID_TEXT, without_marks
 from cohabit.errors import UsageError
 from cohabit.files.runtime.cluster import StoreState, open_cluster, store_exists
 from cohabit.query.duck import results
-from cohabit.query.duck.databases import first_line, sealed
+from cohabit.query.duck.databases import first_line
 from cohabit.query.duck.queries import Sql
-from cohabit.query.duck.streams import ArrowStream
+from cohabit.query.plan.alignment import selection_of
 from cohabit.query.sql.given import add_given, read_given
 from cohabit.query.sql.trees.filters import Filter
-from cohabit.query.sql.trees.fragments import check_syntax
+from cohabit.query.sql.trees.fragments import check_syntax, with_tables
 from cohabit.query.sql.trees.subqueries import Subqueries
 from cohabit.tables.derived import input_version
-from cohabit.tables.read.run_filter import ALL, of_keys
 from cohabit.tables.read.snapshot import GivenTable, StoreSnapshot, as_named, schema_of
 from cohabit.tables.write.request import Condition, MakeCondition
 
@@ -54,9 +53,7 @@ class Conditions:
                 f"{option} cannot use {volatile}(), which gives another value each time"
             )
         self._name_doubtful_headers(sql, schema)
-        selection = ALL
-        for keys in checked.pins([schema.field(name) for name in table.key]):
-            selection &= of_keys(keys, table.group.buckets)
+        selection = selection_of(table, checked.pins([schema.field(name) for name in table.key]))
         if table.time is not None:
             selection &= checked.times(schema.field(table.time))
         return Condition(checked.schema, checked.rows, selection, checked.undecided, reading.read)
@@ -111,9 +108,7 @@ class _Reading:
 
     def _from_given(self, query: str) -> pa.Table:
         """Run a subquery of the load that makes the store."""
-        with sealed() as connection:
-            for name, rows in self._given.items():
-                connection.register(name, ArrowStream.of(rows))
+        with with_tables(self._given) as connection:
             try:
                 return results.plain(Sql(query, {}).on(connection)).to_arrow_table()
             except duckdb.Error as error:

@@ -162,7 +162,7 @@ def waiting_rows(
 ) -> NodeRows:
     """Return the `NodeRows` for rows that wait on the nodes, in an exchange with one bucket."""
     parts = [
-        _Waiting(rows.slices(0, [index]), block.bytes_a_row * int(block.bounds[-1]))
+        _Waiting(rows.slices(0, [index]), block.memory_bytes)
         for index, block in enumerate(rows.blocks)
     ]
     return NodeRows(cluster, parts, progress, budget, rows)

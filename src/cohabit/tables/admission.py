@@ -5,7 +5,7 @@ Such loads take turns, so that they seldom spoil each other's work. Their safety
 """
 
 from collections import Counter
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -18,12 +18,11 @@ from cohabit.catalog.database import Transaction
 from cohabit.catalog.records import Group, Run, TableRecord
 from cohabit.common import names
 from cohabit.common.column_types import describe, is_text
-from cohabit.common.feedback import Progress, notice
+from cohabit.common.feedback import Progress
 from cohabit.common.units import counted
 from cohabit.errors import InputError, UsageError
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.read_view import viewing
-from cohabit.files.runtime.tasks import Task, TaskMetrics, run_tasks
 from cohabit.tables.matching import matches, matching_rows, removals
 from cohabit.tables.read.duplicates import Uniqueness
 from cohabit.tables.read.snapshot import Snapshot, by_bucket, schema_of
@@ -57,32 +56,6 @@ def coming_record(target: LoadTarget, group: Group, layout: RunLayout) -> TableR
     """Describe a table with the columns that a load gives it, for the load's conditions."""
     schema = layout.schema.serialize().to_pybytes()
     return TableRecord(target.name, group, layout.key, layout.time, True, schema, {}, 0)
-
-
-def report_unique(
-    before: TableRecord | None, name: str, now: RunLayout, typed: Container[str]
-) -> None:
-    """Tell of unique columns that have ended, or that have begun to be compared as fractions.
-
-    `typed` has the folded names of the columns whose type the user has chosen.
-    """
-    had = before.unique if before else ()
-    if had and not now.unique:
-        notice(f"table {names.show(name)} no longer has --unique {names.listing(had)}")
-    old = schema_of(before) if before and had else pa.schema([])
-    known = {field.name for field in old if field.name in had and _has_fractions(field)}
-    for column in now.unique:
-        is_new = column not in known and names.fold(column) not in typed
-        if is_new and _has_fractions(now.schema.field(column)):
-            notice(
-                f"--unique compares {names.show(column)} as numbers, so 1.10 is a duplicate of 1.1;"
-                f" if they are ids, undo this load, and give it --type {column}=text"
-            )
-
-
-def _has_fractions(field: pa.Field) -> bool:
-    kind = field.type
-    return bool(pa.types.is_floating(kind) or (pa.types.is_decimal(kind) and kind.scale > 0))
 
 
 class Admission:
@@ -206,12 +179,8 @@ class Admission:
         return any(is_text(now) and not (is_text(was) or was == pa.null()) for was, now in kinds)
 
     def _check_unique(self, runs: Sequence[Run], progress: Progress) -> None:
-        tasks = [
-            Task(partial(self._uniqueness.count_repeats, own), [run.file for run in own])
-            for own in by_bucket(runs).values()
-        ]
         checking, columns = partial(progress, "checking"), self._uniqueness.schema.names
-        if count := sum(run_tasks(self._writes.cluster, tasks, TaskMetrics(), checking)):
+        if count := self._uniqueness.count_repeats(self._writes.cluster, runs, checking):
             raise InputError(
                 f"table {names.show(self._target.name)} has {counted(count, 'duplicate row')}"
                 f" already, with the same {names.listing(columns)} as another",

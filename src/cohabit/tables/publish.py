@@ -20,7 +20,6 @@ from cohabit.common.column_types import is_text
 from cohabit.common.feedback import Progress, notice
 from cohabit.common.geometry import GEOMETRY
 from cohabit.common.key_kinds import KEY_TYPES, kind_of
-from cohabit.common.logical_types import UUID_TEXT, described, marks_of, without_marks
 from cohabit.common.parquet import DEFAULT_COMPRESSION
 from cohabit.common.units import counted
 from cohabit.errors import ConflictError, InputError, StoreError
@@ -34,12 +33,13 @@ from cohabit.ingest.seen_objects import SeenObjects
 from cohabit.ingest.sources import is_stream
 from cohabit.ingest.survey import Head, Ledger
 from cohabit.ingest.values.reading import learned
-from cohabit.tables.admission import admitting, coming_record, report_unique, unique_columns
+from cohabit.tables.admission import admitting, coming_record, unique_columns
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.read.snapshot import marked, schema_of
 from cohabit.tables.rewrite import own_rows
 from cohabit.tables.upsert import Displaced, displace
 from cohabit.tables.write.loaded_input import loaded_input
+from cohabit.tables.write.notices import report_changes, report_forgotten_files, report_unique
 from cohabit.tables.write.request import LoadRequest
 from cohabit.tables.write.run_writer import RunLayout
 from cohabit.tables.write.sieve import DUPLICATES, FILTERED, report_undecided
@@ -233,21 +233,8 @@ class Publisher:
         if before and before.derivation and not self.request.must_be_new:
             notice(f"{names.show(target.name)} has loaded rows now, and so has forgotten its query")
         if self._replaced_inputs and runs and not (contents or self.request.made_from):
-            notice(
-                f"{names.show(target.name)} has forgotten the"
-                f" {counted(len(self._replaced_inputs), 'file')} that it had loaded,"
-                " so a later load would add those rows again"
-            )
-        for old in (
-            without_marks(schema_of(target.appends_to), UUID_TEXT) if target.appends_to else ()
-        ):
-            new = evolution.fields[names.fold(old.name)]
-            if marks_of(old).items() - marks_of(new).items():
-                notice(
-                    f"column {names.show(old.name)} is now {described(new)}, as the batch has it so"
-                )
-        if target.group is not None and target.group.region != group.region:
-            notice(f"`cohabit repair` brings the group's earlier files to {group.region} too")
+            report_forgotten_files(target.name, len(self._replaced_inputs))
+        report_changes(target, group, evolution)
         # Only a file's types are inferred.
         typed = self._options.column_types if contents else set(map(names.fold, unique))
         report_unique(before, target.name, layout, typed)

@@ -16,6 +16,7 @@ from cohabit.ingest.values import candidates
 from cohabit.ingest.values.logical import LogicalColumn
 
 _PLAIN = ReadOptions(decimal=".")
+_WHOLE = pa.decimal128(38, 0)
 
 
 def spelled(values: pa.Array) -> pa.Array:
@@ -86,7 +87,8 @@ def _if_reversible(values: pa.Array, kind: pa.DataType) -> pa.Array:
 def _parsed(text: pa.Array, kind: pa.DataType) -> pa.Array:
     """Read text as a load would, but take no value that can be read in two ways."""
     readings = candidates.for_given_type(kind, kind, _PLAIN)
-    found = [_in_type(reading.parse(text), kind) for reading in readings]
+    # Counts since 1970 come with a zone, which is UTC.
+    found = [cast_or_null(reading.parse(text), kind) for reading in readings]
     values = reduce(pc.coalesce, found)
     for other in found[1:]:
         values = only(values, pc.fill_null(pc.equal(values, other), True))
@@ -102,11 +104,3 @@ def _if_only_rounded(floats: pa.Array, text: pa.Array) -> pa.Array:
     rounded = cast_or_null(only(floats, whole.is_valid()), _WHOLE)
     is_changed = pc.and_(whole.is_valid(), pc.fill_null(pc.not_equal(whole, rounded), True))
     return only(floats, pc.invert(pc.or_(has_overflowed, is_changed)))
-
-
-def _in_type(values: pa.Array, kind: pa.DataType) -> pa.Array:
-    """Bring a reading's values to the type. Counts since 1970 come with a zone, which is UTC."""
-    return values if values.type == kind else cast_or_null(values, kind)
-
-
-_WHOLE = pa.decimal128(38, 0)

@@ -123,18 +123,18 @@ class StoredEvents(EventSource):
         for table, renamed in zip(self._tables, self._renames, strict=True):
             own = {new: name for name, new in renamed.items() if new in schema.names}
             fields = [self.field(new).with_name(name) for new, name in own.items()]
-            selection = selection_of(table, pinned) & period
+            selection = selection_of(table.record, pinned) & period
             side = keyed_side(table, fields, [own[name] for name in key], selection)
             side = by_copy(side, self._store, is_timed=True)
             if condition and side.table is not table:
-                keys = selection_of(side.table, condition.pins(list(map(schema.field, key))))
+                keys = selection_of(side.table.record, condition.pins(list(map(schema.field, key))))
                 side = replace(side, selection=side.selection & keys)
             sides.append(side)
         partners = {each.table: self._store.get(each.table) for each in request.lookups}
         by_key = [e for e in request.lookups if e.on == key and not partners[e.table].is_everywhere]
         for lookup in by_key:
             table = partners[lookup.table]
-            selection = selection_of(table, pinned) if key == self.key else ALL
+            selection = selection_of(table.record, pinned) if key == self.key else ALL
             sides.append(keyed_side(table, lookup.schema, table.record.key, selection))
         check_keys_match(sides)
         steps, partitioning = aligned(sides, len(self._store.cluster.config.nodes))

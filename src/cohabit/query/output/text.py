@@ -11,7 +11,7 @@ from pyarrow import types
 
 from cohabit.common import arrays
 from cohabit.common.arrays import Column
-from cohabit.common.column_types import is_number, is_text
+from cohabit.common.column_types import cast, is_number, is_text
 from cohabit.common.logical_types import FOR_DUCKDB, JSON, converted_table
 from cohabit.errors import UsageError
 
@@ -112,7 +112,7 @@ def _as_text(values: pa.Array) -> pa.Array:
         # The same text as Arrow's, which would look up the zone for every value.
         return _concat(values.cast(pa.timestamp(data_type.unit)).cast(pa.string()), "Z")
     if types.is_duration(data_type):
-        return _concat(values.cast(pa.string()), data_type.unit)
+        return cast(values, pa.string())
     if types.is_interval(data_type):
         spelled = [
             v and f"P{v.months}M{v.days}DT{Decimal(v.nanoseconds).scaleb(-9):f}S"

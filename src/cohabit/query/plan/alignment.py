@@ -7,6 +7,7 @@ from operator import and_
 
 import pyarrow as pa
 
+from cohabit.catalog.records import TableRecord
 from cohabit.common import names
 from cohabit.common.feedback import notice
 from cohabit.common.key_kinds import KEY_TYPES, kind_of, to_key, without_nan
@@ -164,9 +165,9 @@ def keyed_side(
     return Requirement(table, pa.schema(fields.values()), tuple(key), selection)
 
 
-def selection_of(table: Snapshot, pinned: Sequence[Sequence[pa.Array]]) -> RunFilter:
+def selection_of(table: TableRecord, pinned: Sequence[Sequence[pa.Array]]) -> RunFilter:
     """Select the buckets of the key values that occur in every entry of `pinned`."""
-    return reduce(and_, (of_keys(keys, table.record.group.buckets) for keys in pinned), ALL)
+    return reduce(and_, (of_keys(keys, table.group.buckets) for keys in pinned), ALL)
 
 
 def check_keys_match(sides: Sequence[Requirement]) -> None:

@@ -38,7 +38,7 @@ from cohabit.tables.rewrite import (
 from cohabit.tables.write.writes import GroupWrite, writing
 
 Announce = Callable[[TableRecord], None]
-"""Is told a table's coming definition, before any file is read."""
+"""A callback that gets a table's coming definition, before any file is read."""
 
 
 def alter(
@@ -129,12 +129,8 @@ class _Altering:
 
     def _check_unique(self, table: TableRecord) -> None:
         uniqueness = Uniqueness.of(schema_of(table), table.key, table.unique)
-        tasks = [
-            Task(partial(uniqueness.count_repeats, own), [run.file for run in own])
-            for own in by_bucket(self._written).values()
-        ]
         checking = partial(self._progress, "checking")
-        if count := sum(run_tasks(self._writes.cluster, tasks, TaskMetrics(), checking)):
+        if count := uniqueness.count_repeats(self._writes.cluster, self._written, checking):
             raise InputError(
                 f"with the new type, table {names.show(table.name)} would have"
                 f" {counted(count, 'duplicate')} in its unique columns",

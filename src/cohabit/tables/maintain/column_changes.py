@@ -34,7 +34,7 @@ class ColumnChanges:
     table: str
     key: tuple[str, ...]
     new_names: Mapping[str, str | None]
-    """None drops the column."""
+    """The new name of each column that is renamed, and None for each that is dropped."""
     new_types: Mapping[str, pa.Field]
     nulls: Mapping[str, Sequence[str]]
     released: Sequence[str]

@@ -1,8 +1,8 @@
 """Finds the rows of one bucket that have the same key and unique values as others."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import ceil
 
 import numpy as np
@@ -14,8 +14,9 @@ from cohabit.common.column_types import conform
 from cohabit.common.compiled import Bytes, Int32s, Int64s, Mask
 from cohabit.common.units import MIB
 from cohabit.files.runtime.caches import RecentItems
+from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.reader import Reader
-from cohabit.files.runtime.tasks import TaskContext
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
 from cohabit.tables.layout.key_directory import ordered
 from cohabit.tables.layout.ordering import numbered
 from cohabit.tables.layout.unique_index import (
@@ -29,6 +30,7 @@ from cohabit.tables.read.block_digests import checksums_at_once
 from cohabit.tables.read.damage import DamagedRunError, blaming
 from cohabit.tables.read.scan import MOST_LOOK_UPS, Scan, read_pieces
 from cohabit.tables.read.slices import HotKey, key_slices, slice_bytes
+from cohabit.tables.read.snapshot import by_bucket
 
 _PIECE_BYTES = 32 * MIB
 
@@ -82,7 +84,17 @@ class Uniqueness:
             if own.any()
         ]
 
-    def count_repeats(self, runs: Sequence[Run], task: TaskContext) -> Iterator[int]:
+    def count_repeats(
+        self, cluster: Cluster, runs: Sequence[Run], on_progress: Callable[[float], None]
+    ) -> int:
+        """Count the rows of some runs that repeat another, with a task for each bucket."""
+        tasks = [
+            Task(partial(self._repeats, own), [run.file for run in own])
+            for own in by_bucket(runs).values()
+        ]
+        return sum(run_tasks(cluster, tasks, TaskMetrics(), on_progress))
+
+    def _repeats(self, runs: Sequence[Run], task: TaskContext) -> Iterator[int]:
         """Count the rows of one bucket's runs that repeat another, a part at a time."""
         for tables in filter(None, self._parts(self._scan(runs), task)):
             yield len(self._hashed(tables).repeats())

@@ -26,6 +26,10 @@ class Block:
     """Where each bucket's rows begin, and where the last one's end."""
     bytes_a_row: float
 
+    @property
+    def memory_bytes(self) -> float:
+        return int(self.bounds[-1]) * self.bytes_a_row
+
 
 class BucketSlices(Protocol):
     """One bucket's rows in some blocks. It can be sent to the node that is to sort them."""

@@ -115,7 +115,7 @@ class WaitingBlocks:
 
     @property
     def memory_bytes(self) -> float:
-        return sum(int(block.bounds[-1]) * block.bytes_a_row for block in self.blocks)
+        return sum(block.memory_bytes for block in self.blocks)
 
     def add(
         self, origins: list[Origin], remake: Callable[[list[Any]], list[list[ShuffleBlock]]]

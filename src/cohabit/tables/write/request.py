@@ -69,7 +69,7 @@ class LoadRequest:
     replace_where: MakeCondition | None = None
     """Makes the condition, for the table with the columns that it has after the load."""
     where: MakeCondition | None = None
-    """The same for the condition that the batch's rows have to meet."""
+    """Makes the condition that the batch's rows have to meet, for those columns too."""
     region: str | None = None
     spatial: bool = False
     layout: str | None = None

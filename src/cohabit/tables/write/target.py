@@ -61,27 +61,25 @@ def directory_of(table: str) -> str:
 
 def resolve(db: Transaction | None, request: LoadRequest) -> LoadTarget:
     """Check a request against the catalog, and return its target. With no store, `db` is None."""
-    table = catalog.find_table(db, request.table) if db and names.is_plain(request.table) else None
+    _check_name(request.table)
+    table = catalog.find_table(db, request.table) if db else None
     request = _with_one_time(table, request)
     # A query's result has just the columns that it names.
-    follows = table is not None and not request.must_be_new and any(table.alterations)
-    if table is not None and follows:
+    if table is not None and not request.must_be_new and any(table.alterations):
         request = _with_present_names(table, request)
-    target = _target(db, request)
-    if table is not None and follows:
-        expected = replace(target.expected, alterations=table.alterations)
+    target = _target(db, table, request)
+    if table is not None:
+        alterations = target.expected.alterations if request.must_be_new else table.alterations
+        expected = replace(target.expected, alterations=alterations, spellings=table.spellings)
         target = replace(target, expected=expected)
     before = target.group or target.replaces
     region = before.region if before else None
     region = region if request.region is None else _region(db, request.region)
     nodes = len(read_config(db).nodes) if db else 1
-    if table := target.appends_to or (catalog.find_table(db, target.name) if db else None):
-        target = replace(target, expected=replace(target.expected, spellings=table.spellings))
-    return replace(target, region=region, nodes=nodes, unique=_unique(db, request, target))
+    return replace(target, region=region, nodes=nodes, unique=_unique(table, request, target))
 
 
-def _unique(db: Transaction | None, request: LoadRequest, target: LoadTarget) -> tuple[str, ...]:
-    table = target.appends_to or (catalog.find_table(db, target.name) if db else None)
+def _unique(table: TableRecord | None, request: LoadRequest, target: LoadTarget) -> tuple[str, ...]:
     name, had = names.show(target.name), table.unique if table else ()
     unique = had
     if not isinstance(request.unique, Iterable | None):
@@ -160,11 +158,11 @@ def _region(db: Transaction | None, given: str) -> str:
     return f"/{names.resolve(given.strip('/'), known, 'region', 'the store')}"
 
 
-def _target(db: Transaction | None, request: LoadRequest) -> LoadTarget:
-    _check_name(request.table)
+def _target(
+    db: Transaction | None, existing: TableRecord | None, request: LoadRequest
+) -> LoadTarget:
     check_buckets(request.buckets)
     _check_options(request)
-    existing = catalog.find_table(db, request.table) if db else None
     if existing is None and db and stored_sql.find(db, "view", request.table):
         raise stored_sql.is_view(request.table)
     partner = _partner(db, request.colocate_with)

@@ -88,7 +88,7 @@ def plan_join(
         read = {source[index] for source in used.values()} | set(side.key)
         read |= set(condition.columns if condition else [])
         schema = pa.schema(field for field in side.schema if field.name in read)
-        selection = selection_of(table, pinned[index] if side.key == record.key else [])
+        selection = selection_of(table.record, pinned[index] if side.key == record.key else [])
         if record.time is not None:
             selection &= _period(side, index, sources, where, condition)
         tasks_sides.append(JoinSide(table.owner, RunLayout(schema, side.key, None), condition))

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from itertools import accumulate, compress, pairwise
 
 import duckdb
@@ -144,9 +144,13 @@ class Filter:
 
     def undecided(self, table: pa.Table, count: int) -> int:
         """Count the rows for which the condition is null."""
-        sql = _passing([syntax.is_null(self.condition)])
         with DeferredErrors().raised(self.option):
-            return len(_numbers(sql, numbered(table, self.schema, np.arange(count)), self.given))
+            rows = numbered(table, self.schema, np.arange(count))
+            return len(_numbers(self._undecided_sql, rows, self.given))
+
+    @cached_property
+    def _undecided_sql(self) -> str:
+        return _passing([syntax.is_null(self.condition)])
 
     def verdicts(self, column: str, lists: Sequence[pa.Array]) -> list[Mask] | None:
         """Test each list's values, and then a null, against the conjuncts on `column`.
