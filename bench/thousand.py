@@ -30,7 +30,7 @@ from cohabit.catalog import tables
 from cohabit.catalog.records import Run
 from cohabit.files.commit import journal
 from cohabit.files.commit.destination import Destination
-from cohabit.files.commit.write import WriteJob
+from cohabit.files.commit.jobs import WriteJob
 from cohabit.files.runtime.cluster import open_cluster
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.tables.layout.bucket_count import MOST_BUCKETS

@@ -123,7 +123,7 @@ def engine(request):
 @pytest.fixture(params=["singly", "in parcels"])
 def sent_either_way(request, monkeypatch):
     if request.param == "in parcels":
-        monkeypatch.setattr("cohabit.files.runtime.tasks.MOST_SINGLE_TASKS", 6)
+        monkeypatch.setattr("cohabit.files.runtime.runner.MOST_SINGLE_TASKS", 6)
 
 
 @pytest.fixture

@@ -27,7 +27,7 @@ def here():
 
 @pytest.fixture
 def trio(store, monkeypatch):
-    monkeypatch.setattr("cohabit.files.runtime.tasks.MOST_SINGLE_TASKS", 3)
+    monkeypatch.setattr("cohabit.files.runtime.runner.MOST_SINGLE_TASKS", 3)
     monkeypatch.setattr("cohabit.tables.shuffle.relay.MOST_PAIRS", 0)
     monkeypatch.setattr("cohabit.engine.ray.engine._MOST_INLINE_BYTES", 0)
     store.init(nodes=3, replicas=2).load("t", pa.table({"k": KEYS}), key="k", buckets=40)

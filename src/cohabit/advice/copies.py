@@ -17,7 +17,8 @@ from cohabit.common import arrays, names, parquet
 from cohabit.common.column_types import conform, is_bytes
 from cohabit.common.key_kinds import kind_of
 from cohabit.common.units import KIB, MIB
-from cohabit.files.runtime.tasks import TaskMetrics, as_task
+from cohabit.files.runtime.runner import as_task
+from cohabit.files.runtime.tasks import TaskMetrics
 from cohabit.query.copies import copies_of, fresh_copies
 from cohabit.query.duck.databases import quoted, run, sealed
 from cohabit.tables.derived import is_made_from

@@ -20,7 +20,8 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import counted
 from cohabit.errors import NodeError, StoreError, UsageError
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.storage.hiding import is_adopted
 
 

@@ -27,7 +27,8 @@ from cohabit.errors import StoreError, UsageError
 from cohabit.files.commit import journal
 from cohabit.files.commit.creation import create_store
 from cohabit.files.commit.destination import Destination
-from cohabit.files.commit.write import Commit, WriteJob, begin_commit
+from cohabit.files.commit.jobs import WriteJob
+from cohabit.files.commit.write import Commit, begin_commit
 from cohabit.files.put import name_on_disk
 from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster, store_exists
 from cohabit.files.runtime.config import local_config

@@ -12,7 +12,8 @@ from cohabit.common.units import MIB
 from cohabit.errors import CohabitError, StoreError
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.reader import WRONG_CHECKSUM, blocks_match, unreadable
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 
 Result = TypeVar("Result")
 

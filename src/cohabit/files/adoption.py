@@ -12,7 +12,8 @@ from cohabit.errors import InputError, NodeError
 from cohabit.files.namespace import checked_name
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.reader import CHUNK_BYTES, checksums
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.files.upkeep.self_replicating import located
 
 _BUCKETED = re.compile(r"part-.*_(\d{5})(\..*)?")

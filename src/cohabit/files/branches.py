@@ -16,7 +16,8 @@ from cohabit.errors import ConflictError, UsageError
 from cohabit.files.commit import journal
 from cohabit.files.commit.creation import write_node_list
 from cohabit.files.commit.destination import Destination
-from cohabit.files.commit.write import WriteJob, begin_commit
+from cohabit.files.commit.jobs import WriteJob
+from cohabit.files.commit.write import begin_commit
 from cohabit.files.history import file_changes
 from cohabit.files.put import in_place_of, name_on_disk
 from cohabit.files.runtime.cluster import Cluster, open_cluster

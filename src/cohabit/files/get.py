@@ -20,7 +20,8 @@ from cohabit.files.put import FileReport
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.read_view import viewing
 from cohabit.files.runtime.reader import CHUNK_BYTES, Reader, unreadable
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.placement.cover import fewest_nodes
 
 

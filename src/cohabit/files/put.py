@@ -18,7 +18,8 @@ from cohabit.common.units import counted
 from cohabit.errors import NameTakenError, UsageError
 from cohabit.files.commit import journal
 from cohabit.files.commit.destination import Destination
-from cohabit.files.commit.write import WriteJob, begin_commit
+from cohabit.files.commit.jobs import WriteJob
+from cohabit.files.commit.write import begin_commit
 from cohabit.files.local_files import LocalFile
 from cohabit.files.namespace import select, tidy
 from cohabit.files.runtime.cluster import Cluster

@@ -9,7 +9,7 @@ from cohabit.common.feedback import Progress
 from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import StoreState, open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
-from cohabit.files.runtime.tasks import retrying
+from cohabit.files.runtime.retries import retrying
 from cohabit.query.derived.followers import all_copies, name_derived_tables, refresh_copies
 from cohabit.query.derived.refresh import Replan
 from cohabit.tables.matching import matches, matching_rows, removals

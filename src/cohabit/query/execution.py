@@ -12,7 +12,8 @@ from cohabit.common.units import counted
 from cohabit.errors import LostRowsError, StoreError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster, open_cluster
-from cohabit.files.runtime.tasks import BYTES_ACROSS_REGIONS, Runner, TaskMetrics
+from cohabit.files.runtime.runner import Runner
+from cohabit.files.runtime.tasks import BYTES_ACROSS_REGIONS, TaskMetrics
 from cohabit.query.copies import copies_read
 from cohabit.query.execute.executor import Executor, Finish, Output
 from cohabit.query.execute.figures import Meter

@@ -22,7 +22,7 @@ from cohabit.common.names import Names
 from cohabit.common.units import TICKS_A_SECOND
 from cohabit.errors import UsageError
 from cohabit.files.runtime.cluster import open_cluster
-from cohabit.files.runtime.tasks import retrying
+from cohabit.files.runtime.retries import retrying
 from cohabit.ingest.input import typed_tables
 from cohabit.ingest.options import ReadOptions, TableConstraints
 from cohabit.query.execution import Execution

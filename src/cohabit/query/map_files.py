@@ -15,8 +15,9 @@ from cohabit.errors import UsageError
 from cohabit.files.namespace import Only, narrowed, select, with_locator
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.read_view import viewing
+from cohabit.files.runtime.runner import run_tasks
 from cohabit.files.runtime.scratch import as_local_paths
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.placement.cover import fewest_nodes
 from cohabit.query.execution import Stats, stats_of
 from cohabit.query.operators.map_buckets import ReturnValue

@@ -21,7 +21,8 @@ from cohabit.common.feedback import notice
 from cohabit.common.units import MIB
 from cohabit.errors import LostRowsError
 from cohabit.files.runtime.cluster import scratch_directory
-from cohabit.files.runtime.tasks import Runner, Task, TaskContext, TaskMetrics, as_task
+from cohabit.files.runtime.runner import Runner, as_task
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.query.execute.executor import Executor
 from cohabit.query.execution import ROWS, Execution
 from cohabit.tables.layout.schema_evolution import SchemaEvolution

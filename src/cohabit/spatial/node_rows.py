@@ -15,7 +15,8 @@ from cohabit.common.geometry import GEOMETRY
 from cohabit.errors import LostRowsError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.spatial.division import BlockExtents, Division, add_extents
 from cohabit.spatial.sample import BoxSample
 from cohabit.tables.read.scan import Scan, read_pieces, read_whole

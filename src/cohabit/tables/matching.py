@@ -9,7 +9,8 @@ import pyarrow as pa
 from cohabit.catalog.records import Run
 from cohabit.common import arrays
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.tables.read.scan import Scan, read_whole
 from cohabit.tables.read.snapshot import by_bucket
 from cohabit.tables.rewrite import Rewrite

@@ -19,7 +19,7 @@ from cohabit.common.column_types import conform
 from cohabit.common.units import KIB
 from cohabit.errors import ConflictError
 from cohabit.files.commit.destination import Destination
-from cohabit.files.commit.write import WriteJob
+from cohabit.files.commit.jobs import WriteJob
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.tables.read.arrow_files import read_all

@@ -15,7 +15,8 @@ from cohabit.common.compiled import Mask
 from cohabit.common.feedback import Progress
 from cohabit.errors import InputError
 from cohabit.files.runtime.read_view import viewing
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.tables.layout.ordering import numbered
 from cohabit.tables.read.scan import Scan, joined, read_whole
 from cohabit.tables.read.snapshot import Snapshot, by_bucket

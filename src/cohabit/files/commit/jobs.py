@@ -10,7 +10,7 @@ from cohabit.catalog.records import StoredFile
 from cohabit.common.units import MIB
 from cohabit.errors import LostRowsError, NodeError
 from cohabit.files.commit.destination import Destination
-from cohabit.files.runtime import tasks
+from cohabit.files.runtime import runner
 from cohabit.files.runtime.tasks import Task, TaskContext
 
 Written = TypeVar("Written")
@@ -49,7 +49,7 @@ Placed = tuple[int, WriteJob[Written], Destination]
 def tasks_of(placed: Sequence[Placed[Written]], slots: int) -> list[Task[list[Outcome[Written]]]]:
     """Make a task for each job. Of very many, a node's small ones share tasks."""
     most = min(len(placed) // (2 * slots), _MOST_BUNDLED)
-    if len(placed) <= tasks.MOST_SINGLE_TASKS or most < 2:
+    if len(placed) <= runner.MOST_SINGLE_TASKS or most < 2:
         return [_task([each], each[2].nodes) for each in placed]
     by_node: dict[str, list[Placed[Written]]] = defaultdict(list)
     for each in placed:

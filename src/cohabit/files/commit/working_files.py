@@ -8,7 +8,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from cohabit.catalog.database import UnwritableError
 from cohabit.errors import NodeError
 from cohabit.files.commit.destination import Destination
-from cohabit.files.commit.write import Commit, WriteJob, Written, begin_commit
+from cohabit.files.commit.jobs import WriteJob, Written
+from cohabit.files.commit.write import Commit, begin_commit
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.storage.interface import SCRATCH
 

@@ -27,11 +27,10 @@ from cohabit.files.commit.jobs import Outcome, WriteJob, Written, tasks_of
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster, as_found
 from cohabit.files.runtime.locks import is_writing, writer_lock
-from cohabit.files.runtime.tasks import TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import TaskMetrics
 from cohabit.placement.placer import Placer
 from cohabit.storage.interface import FILES, SCRATCH, TABLES, NodeState, Storage
-
-__all__ = ["Commit", "WriteJob", "Written", "begin_commit", "placer_for", "roll_back_dead_writers"]
 
 
 class Commit:

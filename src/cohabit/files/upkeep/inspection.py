@@ -13,7 +13,8 @@ from cohabit.common.units import MIB
 from cohabit.errors import DOWN, StoreError
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.reader import MISSING, replica_fault
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.placement.recovery import Placed
 
 _TASK_BYTES = 256 * MIB

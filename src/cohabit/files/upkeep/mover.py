@@ -20,7 +20,8 @@ from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.locks import oldest_reader
 from cohabit.files.runtime.reader import replica_fault
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.files.upkeep.inspection import ReplicaHealth
 from cohabit.placement.recovery import Move, schedule
 from cohabit.placement.safety import spread

@@ -16,7 +16,8 @@ from cohabit.files.commit import journal
 from cohabit.files.commit.creation import write_node_list
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.reader import replica_fault
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.files.upkeep.mover import Copy, Mover
 from cohabit.placement.recovery import Move
 from cohabit.storage.hiding import hidden

@@ -8,7 +8,8 @@ from typing import NamedTuple, TypeVar
 
 from cohabit.catalog.records import Run
 from cohabit.common import names
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.query.derived.stale_rows import StaleRows, column_scan, count_stale, other_rows
 from cohabit.query.execute.executor import Finish, Output
 from cohabit.query.execution import Execution, Keep

@@ -19,7 +19,8 @@ from cohabit.files.commit import journal
 from cohabit.files.runtime.budget import reporting_excess
 from cohabit.files.runtime.cluster import StoreState, open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
-from cohabit.files.runtime.tasks import TaskMetrics, retrying
+from cohabit.files.runtime.retries import retrying
+from cohabit.files.runtime.tasks import TaskMetrics
 from cohabit.query.derived.part import Part, PartExecution, Refresh
 from cohabit.query.derived.ways import choose
 from cohabit.query.execution import Execution

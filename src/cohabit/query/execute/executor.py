@@ -16,8 +16,10 @@ from cohabit.errors import LostRowsError
 from cohabit.files.commit.working_files import SHUFFLE_DIRECTORY, note_files, working_files
 from cohabit.files.commit.write import Commit
 from cohabit.files.runtime.budget import MemoryBudget
+from cohabit.files.runtime.retries import retrying
+from cohabit.files.runtime.runner import Runner, as_task
 from cohabit.files.runtime.scratch import scratch
-from cohabit.files.runtime.tasks import Runner, Task, TaskContext, TaskMetrics, as_task, retrying
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.query.execute import deliveries, merging, wide_tables
 from cohabit.query.execute.deliveries import Arriving, Delivery, Sender, Sent
 from cohabit.query.execute.figures import Figures, Meter, count_reads, measured, moved_label, timed

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from cohabit.catalog.records import StoredFile
 from cohabit.common.units import MIB
-from cohabit.files.runtime import tasks
+from cohabit.files.runtime import runner
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.placement.topology import Node
@@ -297,7 +297,7 @@ class Stages:
 def is_wide(cluster: Cluster, step: PlanStep) -> bool:
     """Return whether a step has so many buckets that a driver must not deal with each."""
     buckets = step.partitioning.buckets if isinstance(step.partitioning, Partitioning) else 1
-    return cluster.engine.is_distributed and buckets > tasks.MOST_SINGLE_TASKS
+    return cluster.engine.is_distributed and buckets > runner.MOST_SINGLE_TASKS
 
 
 def _dealt(

@@ -9,7 +9,8 @@ from cohabit.common import arrays
 from cohabit.common.feedback import notice
 from cohabit.common.units import TICKS_A_SECOND
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.tables.read.scan import Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.read.snapshot import Snapshot, by_bucket

@@ -15,7 +15,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self
 import pyarrow as pa
 
 from cohabit.catalog.records import Run
-from cohabit.files.runtime.tasks import Runner, TaskContext
+from cohabit.files.runtime.runner import Runner
+from cohabit.files.runtime.tasks import TaskContext
 from cohabit.tables.read.run_filter import ALL, RunFilter
 from cohabit.tables.read.scan import Scan
 from cohabit.tables.read.snapshot import Snapshot

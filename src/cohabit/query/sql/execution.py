@@ -19,7 +19,8 @@ from cohabit.engine.cancellation import check_cancelled
 from cohabit.errors import EvaluationError
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import TaskContext, TaskMetrics, as_task
+from cohabit.files.runtime.runner import as_task
+from cohabit.files.runtime.tasks import TaskContext, TaskMetrics
 from cohabit.query.copies import copies_read
 from cohabit.query.duck.results import plain, schema_of
 from cohabit.query.duck.streams import DeferredErrors

@@ -14,7 +14,8 @@ from cohabit.catalog.records import Content
 from cohabit.common.feedback import Progress, without_repeats
 from cohabit.errors import UsageError
 from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster
-from cohabit.files.runtime.tasks import Lost, Runner, TaskMetrics
+from cohabit.files.runtime.runner import Runner
+from cohabit.files.runtime.tasks import Lost, TaskMetrics
 from cohabit.ingest.geo import shapefiles
 from cohabit.ingest.geo.columns import layer_crs
 from cohabit.ingest.geo.metadata import GeometryMetadata

@@ -14,7 +14,7 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.common.key_kinds import kind_of
 from cohabit.common.parquet import check_compression
 from cohabit.files.runtime.cluster import StoreState, open_cluster, store_exists
-from cohabit.files.runtime.tasks import retrying
+from cohabit.files.runtime.retries import retrying
 from cohabit.ingest.options import ReadOptions
 from cohabit.ingest.repeats import report_changed
 from cohabit.ingest.urls import shared_urls

@@ -14,7 +14,8 @@ from cohabit.common.feedback import Progress, notice
 from cohabit.common.units import MIB, counted
 from cohabit.errors import LostWorkError, StoreError
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Lost, Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Lost, Task, TaskContext, TaskMetrics
 from cohabit.ingest.urls import RemoteFile
 from cohabit.placement.topology import Node
 from cohabit.tables.load import node_share

@@ -20,7 +20,9 @@ from cohabit.common.units import counted
 from cohabit.errors import InputError
 from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying, run_tasks
+from cohabit.files.runtime.retries import retrying
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.maintain.column_changes import AlterRequest, ColumnChanges
 from cohabit.tables.read.duplicates import Uniqueness

@@ -12,7 +12,9 @@ from cohabit.errors import CohabitError, ConflictError
 from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster
 from cohabit.files.runtime.locks import BusyError, rewriting_lock
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, retrying, run_tasks
+from cohabit.files.runtime.retries import retrying
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.tables.derived import cut_at, refresh_marks
 from cohabit.tables.maintain.merge_policy import (
     FEWEST,

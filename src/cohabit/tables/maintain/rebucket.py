@@ -17,7 +17,8 @@ from cohabit.common.names import Names
 from cohabit.common.units import counted
 from cohabit.errors import InputError, UsageError
 from cohabit.files.runtime.cluster import Cluster, StoreState
-from cohabit.files.runtime.tasks import Runner, TaskMetrics
+from cohabit.files.runtime.runner import Runner
+from cohabit.files.runtime.tasks import TaskMetrics
 from cohabit.tables.layout.bucket_count import check_buckets, choose_buckets
 from cohabit.tables.maintain.regroup import WriteRuns, moved, regroup
 from cohabit.tables.read.snapshot import Snapshot, snapshots

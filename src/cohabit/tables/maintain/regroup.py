@@ -22,7 +22,7 @@ from cohabit.files.commit import journal
 from cohabit.files.runtime.cluster import Cluster, StoreState, open_cluster
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.read_view import viewing
-from cohabit.files.runtime.tasks import retrying
+from cohabit.files.runtime.retries import retrying
 from cohabit.tables.read.snapshot import Snapshot, check_writable
 from cohabit.tables.rewrite import RewriteReport, changed_meanwhile, own_rows, report_of
 from cohabit.tables.write.target import new_group

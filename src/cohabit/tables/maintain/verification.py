@@ -23,7 +23,8 @@ from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.locks import rewriting_lock
 from cohabit.files.runtime.read_view import viewing
 from cohabit.files.runtime.reader import Reader
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.files.upkeep.check import Kind, Problem
 from cohabit.tables.layout.bucket_hash import buckets_of
 from cohabit.tables.layout.key_directory import DamageError

@@ -16,7 +16,8 @@ from cohabit.common.units import MIB
 from cohabit.files.runtime.caches import RecentItems
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.files.runtime.reader import Reader
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.tables.layout.key_directory import ordered
 from cohabit.tables.layout.ordering import numbered
 from cohabit.tables.layout.unique_index import (

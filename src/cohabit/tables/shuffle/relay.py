@@ -12,7 +12,8 @@ from functools import partial
 from math import isqrt
 
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Runner, Task, TaskContext, TaskMetrics
+from cohabit.files.runtime.runner import Runner
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.tables.shuffle.blocks import SLOT
 from cohabit.tables.shuffle.exchange import (
     BLOCK_BYTES,

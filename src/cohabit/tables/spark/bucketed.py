@@ -16,7 +16,8 @@ from cohabit.common.names import Names
 from cohabit.errors import InputError
 from cohabit.files.adoption import bucket_in_name
 from cohabit.files.runtime.cluster import Cluster
-from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics, run_tasks
+from cohabit.files.runtime.runner import run_tasks
+from cohabit.files.runtime.tasks import Task, TaskContext, TaskMetrics
 from cohabit.tables.layout.bucket_hash import buckets_of
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.write.run_writer import seconds_of

@@ -8,7 +8,8 @@ import pyarrow as pa
 from cohabit.catalog.records import Run
 from cohabit.common import arrays
 from cohabit.common.column_types import conform
-from cohabit.files.runtime.tasks import Runner, Task, TaskContext
+from cohabit.files.runtime.runner import Runner
+from cohabit.files.runtime.tasks import Task, TaskContext
 from cohabit.tables.read.scan import Scan, read_pieces
 from cohabit.tables.read.slices import slice_bytes
 from cohabit.tables.read.snapshot import Snapshot, by_bucket

@@ -21,7 +21,8 @@ from cohabit.common.logical_types import without_marks
 from cohabit.common.units import KIB, MIB, NANOSECONDS
 from cohabit.errors import DOWN, NodeError
 from cohabit.files.commit.destination import Destination
-from cohabit.files.commit.write import Commit, WriteJob
+from cohabit.files.commit.jobs import WriteJob
+from cohabit.files.commit.write import Commit
 from cohabit.files.runtime.budget import MemoryBudget
 from cohabit.files.runtime.tasks import TaskContext
 from cohabit.storage.interface import Storage

@@ -8,7 +8,8 @@ from itertools import chain
 import pyarrow as pa
 
 from cohabit.catalog.records import Run
-from cohabit.files.runtime.tasks import Runner, TaskContext
+from cohabit.files.runtime.runner import Runner
+from cohabit.files.runtime.tasks import TaskContext
 from cohabit.query.operators.spatial_join.pairings import LayerJoin
 from cohabit.query.operators.spatial_join.sides import SpatialSide
 from cohabit.query.operators.spatial_join.task import RunPairing, SpatialJoin

@@ -10,7 +10,8 @@ import numpy as np
 
 from cohabit.catalog.records import Run
 from cohabit.common.geometry import Box
-from cohabit.files.runtime.tasks import Output, Runner, Task, TaskContext
+from cohabit.files.runtime.runner import Runner
+from cohabit.files.runtime.tasks import Output, Task, TaskContext
 from cohabit.query.operators.spatial_join import border, radii
 from cohabit.query.operators.spatial_join.border import Wanted
 from cohabit.query.operators.spatial_join.task import DISTANCE, RunPairing, SpatialJoin
