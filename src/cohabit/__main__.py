@@ -1,3 +1,3 @@
-from cohabit.cli.main import main
+from cohabit.cli.main import run_as_process
 
-main()
+run_as_process()

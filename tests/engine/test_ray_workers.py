@@ -175,3 +175,23 @@ def test_the_tasks_of_a_driver_that_is_killed_end(program, tmp_path):
         driver.kill()
     (path,) = tmp_path.glob("code/pid-*")
     wait_until(lambda: not is_running(path.name[4:]), "the task to end")
+
+
+COMMAND = """
+import atexit, sys
+from cohabit.cli.main import run_as_process
+atexit.register(lambda: print("connected:", sys.modules["ray"].is_initialized(), file=sys.stderr))
+run_as_process()
+"""
+
+
+@pytest.mark.parametrize(("table", "status"), [("t", 0), ("absent", 2)])
+def test_only_a_command_that_succeeds_ends_without_waiting_for_ray(store, table, status):
+    store.init(nodes=1).load("t", pa.table({"k": [7]}), key="k")
+    arguments = ["sql", f"FROM {table}", "--store", store.path]
+    done = subprocess.run(
+        [sys.executable, "-c", COMMAND, *arguments], capture_output=True, text=True
+    )
+    assert done.returncode == status, done.stderr
+    assert done.stdout.split() == ([] if status else ["k", "7"])
+    assert done.stderr.endswith(f"connected: {not status}\n")

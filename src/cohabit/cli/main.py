@@ -139,3 +139,14 @@ def main() -> None:
         # Python would flush standard output again as it exits, and complain.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
+
+
+def run_as_process() -> None:
+    """Run the command in a process that does nothing else, and so may end without delay."""
+    try:
+        main()
+    except SystemExit as ending:
+        connection = sys.modules.get("cohabit.engine.ray.connection")
+        if connection is not None and not ending.code:
+            connection.exit_at_once()
+        raise

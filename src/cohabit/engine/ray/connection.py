@@ -1,5 +1,6 @@
 """Connects to the Ray cluster that the user has named. Cohabit never starts one."""
 
+import atexit
 import logging
 import os
 import re
@@ -11,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NoReturn
 
 import ray
 from ray._private import ray_constants
@@ -65,6 +66,17 @@ def connect(configured: str | None) -> Address | None:
     return (ray.util.get_node_ip_address(), ports.pop()) if len(ports) == 1 else None
 
 
+def exit_at_once() -> NoReturn:
+    """End the process with status 0, after all exit handlers but Ray's.
+
+    Ray would wait a quarter of a second for its threads. The cluster sees the sockets close.
+    """
+    atexit.unregister(ray.shutdown)
+    atexit._run_exitfuncs()
+    sys.stderr.flush()
+    os._exit(0)
+
+
 @cache
 def _keep_standard_output_clean() -> None:
     """Send Ray's own news, such as a node's death, to standard error, and not among the rows."""
@@ -96,10 +108,8 @@ def _leaving_signals_to_java() -> Iterator[None]:
         return
     # Ray has read this setting when it was imported.
     ray_constants.RAY_DISABLE_FAILURE_SIGNAL_HANDLER = True
-    real, ray_worker.faulthandler = (
-        ray_worker.faulthandler,
-        SimpleNamespace(is_enabled=lambda: True),
-    )
+    real = ray_worker.faulthandler
+    ray_worker.faulthandler = SimpleNamespace(is_enabled=lambda: True)
     try:
         yield
     finally:

@@ -115,7 +115,9 @@ class WorkerPool:
             self._job, self._by_id = job, {}
             self._terms = Terms(own_address, idle_seconds) if own_address and idle_seconds else None
             if own_address:
-                atexit.register(self._leave, job, os.getpid())
+                # Ray's own handler would first wait half a second for logs, which are not shown.
+                atexit.register(ray.shutdown)
+                atexit.register(self._release, job, os.getpid())
 
     def _hired(self, nodes: dict[str, dict[str, Any]]) -> dict[str, Worker]:
         kind, waiting = _kind(), defaultdict(list)
@@ -131,7 +133,7 @@ class WorkerPool:
         with ThreadPoolExecutor(_NODES_AT_ONCE) as threads:
             return dict(zip(nodes, threads.map(hire, nodes), strict=True))
 
-    def _leave(self, job: tuple[str, str], owner: int) -> None:
+    def _release(self, job: tuple[str, str], owner: int) -> None:
         if self._job == job and os.getpid() == owner and ray.is_initialized():
             with suppress(RayError, ValueError):
                 held = [
@@ -139,8 +141,6 @@ class WorkerPool:
                 ]
                 if sent := [worker.actor.release.remote(self._terms) for worker in held]:
                     ray.wait(sent, num_returns=len(sent), timeout=_ANSWER_SECONDS)
-            # Ray's own handler would first sleep for half a second, for logs that are not shown.
-            ray.shutdown()
 
 
 pool = WorkerPool()
