@@ -107,15 +107,36 @@ def spy_on_gathers(monkeypatch):
     return tables
 
 
-def test_a_wide_shuffle_has_no_slice_for_each_pair_of_a_sender_and_a_bucket(wide, monkeypatch):
-    experiment, levels, finish = wide[0], [], Relay.finish
+@pytest.fixture
+def levels(monkeypatch):
+    """The rows after the first and the last step of each exchange."""
+    found, finish = [], Relay.finish
 
     def finishing(relay, runner):
-        levels.extend([relay.first, finish(relay, runner)])
-        return levels[-1]
+        found.extend([relay.first, finish(relay, runner)])
+        return found[-1]
 
     monkeypatch.setattr(Relay, "finish", finishing)
-    monkeypatch.setattr("cohabit.tables.shuffle.relay.MOST_PAIRS", 1000)
+    monkeypatch.setattr("cohabit.tables.shuffle.relay.MOST_PAIRS", 100)
+    return found
+
+
+@pytest.mark.parametrize("key", [None, "page"])
+def test_a_result_is_relayed_only_if_it_gets_another_key(wide, levels, key):
+    store, sql = wide[0].store, 'SELECT k, page, v AS " slot" FROM t WHERE step = 0'
+    store.sql(sql).into("u", key=key)
+    first, last = levels
+    try:
+        assert as_tuples(store.sql("FROM u").to_arrow()) == as_tuples(wide[0].expected(sql))
+    finally:
+        store.drop("u")
+    assert (first is last) if key is None else (first.buckets**2 <= 2 * last.buckets)
+
+
+def test_a_wide_shuffle_has_no_slice_for_each_pair_of_a_sender_and_a_bucket(
+    wide, levels, monkeypatch
+):
+    experiment = wide[0]
     monkeypatch.setattr("cohabit.query.execute.deliveries.HELD_SHUFFLE_BYTES", 0)
     sql = "SELECT page, count(*), median(v) FROM t GROUP BY 1"
     assert as_tuples(experiment.store.sql(sql).to_arrow()) == as_tuples(experiment.expected(sql))

@@ -77,6 +77,15 @@ def test_each_task_runs_once_on_the_nodes_that_survive(store, death, caplog, sta
     assert "writing the result again" not in caplog.text
 
 
+@pytest.mark.parametrize(("stage", "share"), [("shuffling", 0), ("shuffling", 1), ("writing", 0.5)])
+def test_a_death_in_either_step_of_a_relayed_result(store, death, monkeypatch, stage, share):
+    monkeypatch.setattr("cohabit.tables.shuffle.relay.MOST_PAIRS", 0)
+    sql = "SELECT k, v, s, x * 2 AS x FROM t"
+    stats = death.at(stage, share).sql(sql).into("u", key="v")
+    assert rows(table_of(store, "u")) == rows(oracle(sql, t=EVENTS)) and stats.rows == COUNT
+    assert len(store.sql(f"FROM u WHERE v = {COUNT - 1}").to_arrow()) == 1
+
+
 def test_the_rows_of_an_earlier_shuffle_are_there_to_be_read_again(store, death):
     sql = "SELECT v, k, s, rank() OVER (PARTITION BY v // 2 ORDER BY v) AS r FROM t"
     undisturbed = Death(store, None)

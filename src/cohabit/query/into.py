@@ -280,9 +280,10 @@ def _attempt(
         recent = _recent(layout) if request.derivation else None
         publisher.publish(HashedRows(final, execution.budget, recent), evolution)
 
-    with exchanging(cluster, layout.key, request.buckets, crosses_nodes=not layout.beside) as rows:
+    is_aligned = layout.beside is not None
+    with exchanging(cluster, layout.key, request.buckets, crosses_nodes=not is_aligned) as rows:
         tables_of = partial(_tables, frame_of, typed)
-        store_blocks(execution, rows.shuffle_writer, tables_of, known, write)
+        store_blocks(execution, rows.shuffle_writer, tables_of, known, write, is_aligned=is_aligned)
 
 
 def _recent(layout: ResultLayout) -> Recent | None:

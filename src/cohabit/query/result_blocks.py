@@ -27,6 +27,7 @@ from cohabit.query.execute.executor import Executor
 from cohabit.query.execution import ROWS, Execution
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.shuffle.exchange import Origin, ShuffleBlock, ShuffleWriter, WaitingBlocks
+from cohabit.tables.shuffle.relay import Relay
 
 RESULT = "the result"
 _MOST_WRITES = 4
@@ -83,10 +84,19 @@ def store_blocks(
     tables_of: TablesOf,
     known: SchemaEvolution,
     write: Write,
+    *,
+    is_aligned: bool = False,
 ) -> None:
-    """Run a query into blocks, and call `write` with them and with the `known` columns widened."""
+    """Run a query into blocks, and call `write` with them and with the `known` columns widened.
+
+    `is_aligned` says that the rows stay in the buckets that they are read from.
+    """
+
+    def new_relay() -> Relay:
+        return Relay(execution.cluster, WaitingBlocks(writer), is_aligned=is_aligned)
+
     with ExitStack() as stack:
-        blocks = _ResultBlocks(execution, writer, stack)
+        blocks = _ResultBlocks(execution, new_relay, stack)
         blocks.fill(tables_of)
         blocks.store(known, write)
 
@@ -94,8 +104,11 @@ def store_blocks(
 class _ResultBlocks:
     """The shares of one result. `stack` keeps what their tasks have read until they are stored."""
 
-    def __init__(self, execution: Execution, writer: ShuffleWriter, stack: ExitStack) -> None:
-        self._execution, self._writer, self._stack = execution, writer, stack
+    def __init__(
+        self, execution: Execution, new_relay: Callable[[], Relay], stack: ExitStack
+    ) -> None:
+        self._execution, self._new_relay, self._stack = execution, new_relay, stack
+        self._writer = new_relay().first.shuffle_writer
         self._can_lose_a_node = len(execution.cluster.config.nodes) > 1
         self._shares: list[_Share] = []
         self._traced = 0
@@ -113,18 +126,19 @@ class _ResultBlocks:
 
     def store(self, known: SchemaEvolution, write: Write) -> None:
         """Write the shares. If a lost one comes out differently, write them all again."""
-        failed: set[str] = set()
+        execution, failed = self._execution, set[str]()
+        runner = Runner(execution.cluster, TaskMetrics(), execution.progress, execution.budget)
         for writes in count(1):
             if self._can_lose_a_node:
                 self._replace_lost(failed)
-            rows, evolution = WaitingBlocks(self._writer), known.allowing(())
-            rows.add([Origin(each.blocks, each) for each in self._shares], self._same_again)
+            relay, evolution = self._new_relay(), known.allowing(())
+            relay.first.add([Origin(each.blocks, each) for each in self._shares], self._same_again)
             for share in self._shares:
                 evolution.add(share.evolution.schema, share.evolution.extents, RESULT)
-            if (stats := self._execution.stats) is not None:
-                self._execution.stats = replace(stats, rows=rows.rows)
+            if execution.stats is not None:
+                execution.stats = replace(execution.stats, rows=relay.first.rows)
             try:
-                write(rows, evolution)
+                write(relay.finish(runner), evolution)
                 return
             except LostRowsError as error:
                 failed = {error.node}

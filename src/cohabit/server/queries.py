@@ -82,8 +82,8 @@ class Queries:
         self.is_stopping = False
         self._source, cluster = source, source.tables().cluster
         self.admission = Admission(limits, cluster.engine.is_distributed)
-        # A limit makes a query frugal and slower, and on a cluster it would bind all nodes. Without
-        # one, only DuckDB's memory grows with the data.
+        # A limit slows a query down, and on a cluster it would bind every node. So where memory is
+        # ample only DuckDB gets one, as nothing else grows with the data.
         is_free = limits.is_ample or cluster.engine.is_distributed
         self._memory = None if is_free else limits.memory_limit
         cluster.store.caches.get(DatabasePool).query_bytes = limits.memory_limit // 2

@@ -4,14 +4,13 @@ import logging
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from functools import lru_cache
 from typing import Annotated
 
 import cohabit
 from cohabit.cli.options import MemoryLimit, StoreOption, Text, option
 from cohabit.cli.repeats import App
 from cohabit.cli.terminal import printable
+from cohabit.files.runtime.caches import RecentItems
 
 app = App()
 
@@ -25,14 +24,17 @@ class _Line(logging.Formatter):
         return f"{time} {kind}{printable(record.getMessage())}"
 
 
-@lru_cache(1000)
-def _first_time(notice: str) -> Iterator[bool]:
-    return iter([True])
+class _Repeats(RecentItems[bool]):
+    """Filters out a notice that has been logged lately, as each query would repeat it."""
 
+    most = 1000
 
-def _is_news(record: logging.LogRecord) -> bool:
-    """Return False for a notice that has been logged lately, as each query would repeat it."""
-    return record.levelno != logging.WARNING or next(_first_time(record.getMessage()), False)
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.levelno != logging.WARNING:
+            return True
+        is_new = self.get(notice := record.getMessage()) is None
+        self[notice] = True
+        return is_new
 
 
 @app.command()
@@ -53,7 +55,7 @@ def serve(
     """Let other tools query the store, over Arrow Flight SQL."""
     handler, logger = logging.StreamHandler(sys.stderr), logging.getLogger("cohabit")
     handler.setFormatter(_Line())
-    handler.addFilter(_is_news)
+    handler.addFilter(_Repeats())
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     # gRPC would log each failed handshake, and a port that is in use, in a form of its own.

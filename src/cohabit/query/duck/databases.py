@@ -50,6 +50,7 @@ class TaskDatabase:
 _instances: WeakSet[Connection] = WeakSet()
 """The instances that this process has started, as opposed to those that it has inherited."""
 _sealed_tasks: WeakSet[Connection] = WeakSet()
+"""The connections whose instances `seal` has locked, and which no other task may use."""
 
 
 def _after_fork() -> None:

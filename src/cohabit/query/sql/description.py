@@ -24,7 +24,7 @@ _MARK = "cohabit parameter "
 _ARITHMETIC = {"+", "-", "*", "/", "//", "%"}
 _MOST_TRIED_ALONE = 20
 _SPELLED_AS_IS = re.compile(r"BOOLEAN|U?(TINY|SMALL|BIG)INT|U?INTEGER|FLOAT|DOUBLE|BLOB|DATE|TIME")
-_NEAREST = {"HUGEINT": "BIGINT", "TIMESTAMP WITH TIME ZONE": "TIMESTAMPTZ"}
+_NEAREST = {"HUGEINT": "BIGINT"}
 
 
 class Description(NamedTuple):
@@ -130,7 +130,7 @@ def _spelled(kind: Node) -> str:
     name = str(kind["id"])
     if name == "DECIMAL":
         return f"DECIMAL(38, {kind['type_info']['scale']})"
-    if name.startswith("TIMESTAMP") and name not in _NEAREST:
+    if name.startswith("TIMESTAMP"):
         return "TIMESTAMPTZ" if "TZ" in name or "ZONE" in name else "TIMESTAMP"
     return name if _SPELLED_AS_IS.fullmatch(name) else _NEAREST.get(name, "VARCHAR")
 

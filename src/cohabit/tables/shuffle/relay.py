@@ -32,11 +32,12 @@ _FEWEST_SLICES = 64
 class Relay:
     """An exchange whose senders write to `first`. Only a wide one has a second step."""
 
-    def __init__(self, cluster: Cluster, rows: WaitingBlocks) -> None:
+    def __init__(self, cluster: Cluster, rows: WaitingBlocks, *, is_aligned: bool = False) -> None:
+        """`is_aligned` says that each sender has rows of its own buckets only."""
         writer = rows.shuffle_writer
         receivers = len(cluster.config.nodes) if writer.is_everywhere else writer.buckets
         self.first = self._last = rows
-        if is_relayed(cluster, receivers):
+        if not is_aligned and is_relayed(cluster, receivers):
             span = isqrt(writer.buckets)
             self.first = WaitingBlocks(replace(writer, span=span, is_everywhere=False))
             self._last = WaitingBlocks(replace(writer, key=[SLOT]))
