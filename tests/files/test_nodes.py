@@ -11,6 +11,10 @@ from helpers import column, config_of, flip, replicas, unmount
 
 import cohabit
 from cohabit import StoreError, UsageError
+from cohabit.files.runtime.cluster import open_cluster
+from cohabit.files.runtime.runner import as_task
+from cohabit.files.runtime.scratch import scratch
+from cohabit.files.runtime.tasks import TaskMetrics
 from cohabit.placement.inference import Proposal
 
 
@@ -65,6 +69,16 @@ def test_even_force_keeps_a_last_good_replica(store):
     unmount(store, first)
     store.node_remove(first, force=True)
     assert store.check()["state"] == "degraded" and store.repair()["state"] == "healthy"
+
+
+@pytest.mark.embedded
+def test_a_task_writes_nothing_into_the_mount_point_of_a_disk_that_has_gone(store):
+    cluster = open_cluster(store.init(nodes=2)._state)
+    with as_task(cluster, [], TaskMetrics(), None) as task:
+        unmount(store, task.node)
+        with scratch(task, 0) as directory:
+            directory.mkdir()
+            assert not list((store.path / "nodes" / task.node).iterdir())
 
 
 @pytest.mark.embedded

@@ -70,7 +70,8 @@ def _on_node(context: TaskContext) -> Path | None:
     with suppress(OSError):
         if context.is_on_node:
             parent = context.storage.local_path(context.node, TASK_DIRECTORIES)
-            if not parent.is_dir():
+            # A disk may have been unmounted since the task was given to its node.
+            if not parent.is_dir() and context.storage.marker(context.node) is not None:
                 parent.parent.mkdir(exist_ok=True)
                 parent.mkdir(exist_ok=True)
             return parent if os.access(parent, os.W_OK) else None
