@@ -8,7 +8,7 @@ from random import Random
 import pyarrow as pa
 import pytest
 from event_oracles import MINUTE, START
-from helpers import Command, rows
+from helpers import Command, mount, rows, unmount
 
 from cohabit import UsageError
 
@@ -161,7 +161,7 @@ def test_a_group_joins_another_and_a_table_goes_everywhere(store):
 
 @pytest.mark.embedded
 @pytest.mark.slow
-def test_files_that_are_read_in_another_way_are_planned_again(store, tmp_path):
+def test_files_that_are_read_in_another_way_are_planned_again(store, tmp_path, caplog):
     ids = [f"f{n}" for n in range(60)]
     files = pa.table(
         {"id": ids, "genre": [n % 6 for n in range(60)], "year": [n // 10 for n in range(60)]}
@@ -169,11 +169,15 @@ def test_files_that_are_read_in_another_way_are_planned_again(store, tmp_path):
     (tmp_path / "in").mkdir()
     for name in ids:
         (tmp_path / "in" / name).write_text(name * 100)
+    store.init(nodes=3, replicas=2)
     store.put(tmp_path / "in", plan=store.plan(files, id="id", subspaces="genre", name="films"))
     for genre in range(3):
         store.map_files(len, where=f"genre = {genre}")
     assert store.advise() == []
     before = [len(store.map_files(len, where=f"year = {n % 6}")) for n in range(30)]
+    unmount(store, "n1")
+    assert store.advise() == [] and "a new plan for 'films' could not be tried" in caplog.text
+    mount(store, "n1")
     assert kinds(follow(store)) == [("replan", "films")]
     assert len(store.map_files(len, where="year = 3")) < before[3] and store.advise() == []
 

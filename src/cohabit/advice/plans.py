@@ -6,8 +6,9 @@ from contextlib import suppress
 
 from cohabit.advice.records import Advice, command
 from cohabit.common import names
-from cohabit.common.feedback import no_progress
+from cohabit.common.feedback import no_progress, notice
 from cohabit.common.units import KIB
+from cohabit.errors import StoreError
 from cohabit.files.runtime import query_notes
 from cohabit.files.runtime.cluster import Cluster
 from cohabit.grouping.stored import StoredPlan, find_plan
@@ -46,7 +47,12 @@ def _replan(
     name = plan.spec.name
     budget = sum(file.size for file in plan.files) * cluster.config.rules.replicas
     request = ReplanRequest(name, subspaces, None, budget, dry_run=True)
-    report = replanned(cluster, request, no_progress)
+    try:
+        report = replanned(cluster, request, no_progress)
+    except StoreError as error:
+        # A node that is down or full must not hold back the advice on other things.
+        notice(f"a new plan for {names.show(name)} could not be tried: {error.message}")
+        return
     before, after = report["locators_before"], report["locators_after"]
     if after <= _MOST_LEFT * before:
         options = [word for each in subspaces for word in ("--subspace", each)]
