@@ -14,6 +14,9 @@ from query_generator import difference
 
 import cohabit
 from cohabit.catalog.database import Catalog, UnwritableError
+from cohabit.files.runtime.cluster import open_cluster
+from cohabit.files.runtime.runner import as_task
+from cohabit.files.runtime.tasks import TaskMetrics
 from cohabit.tables.shuffle import exchange
 
 pytestmark = pytest.mark.slow
@@ -236,6 +239,26 @@ def test_shuffled_rows_outlast_a_vacuum_and_are_made_again_if_lost(shop, as_on_a
     assert "again" not in caplog.text
     run_with(lose)
     assert "making the rows again" in caplog.text and "starting over" not in caplog.text
+
+
+@pytest.mark.parametrize(("again", "is_taken"), [([1, 2], True), ([1, 3], False)])
+def test_rows_that_are_made_again_must_be_the_same_and_not_only_as_many(tmp_path, again, is_taken):
+    cluster = open_cluster(cohabit.open(tmp_path).init()._state)
+    with (
+        exchange.exchanging(cluster, ["k"], 2) as waiting,
+        as_task(cluster, [], TaskMetrics(), None) as task,
+    ):
+
+        def blocks(values):
+            return list(waiting.shuffle_writer([pa.table({"k": [1, 2], "v": values})], task))
+
+        waiting.add([exchange.Origin(blocks([1, 2]), None)], lambda _: [blocks(again)])
+        assert waiting.make_again({task.node}) == is_taken
+
+
+def test_a_result_cannot_be_keyed_by_the_name_of_the_column_of_buckets(shop):
+    with pytest.raises(cohabit.UsageError, match="a key cannot be named ' slot'"):
+        shop.sql('SELECT 1 AS " slot"').into("u", key=" slot")
 
 
 def test_explain_analyze_has_each_steps_figures(shop, as_on_a_cluster):

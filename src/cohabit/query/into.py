@@ -33,6 +33,7 @@ from cohabit.tables.layout.bucket_count import choose_buckets
 from cohabit.tables.layout.schema_evolution import SchemaEvolution
 from cohabit.tables.publish import Publisher
 from cohabit.tables.read.snapshot import GivenTable, Snapshot
+from cohabit.tables.shuffle.blocks import SLOT
 from cohabit.tables.shuffle.exchange import FewerBuckets, WaitingBlocks, exchanging
 from cohabit.tables.upsert import Displaced
 from cohabit.tables.write.request import LoadRequest
@@ -230,6 +231,8 @@ def _keyed_by(layout: ResultLayout, key: Names) -> ResultLayout:
     if layout.schema is None:
         raise UsageError("the result of map_buckets keeps the key of its first table")
     columns = tuple(names.resolve_columns(key, layout.schema.names, RESULT))
+    if SLOT in columns:
+        raise UsageError(f"a key cannot be named {names.show(SLOT)}", "give it another name")
     kinds = [kind_of(stored_type(layout.schema.field(name).type)) for name in columns]
     if None in kinds:
         raise UsageError(

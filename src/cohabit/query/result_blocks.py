@@ -132,7 +132,7 @@ class _ResultBlocks:
             if self._can_lose_a_node:
                 self._replace_lost(failed)
             relay, evolution = self._new_relay(), known.allowing(())
-            relay.first.add([Origin(each.blocks, each) for each in self._shares], self._same_again)
+            relay.first.add([Origin(each.blocks, each) for each in self._shares], self._again)
             for share in self._shares:
                 evolution.add(share.evolution.schema, share.evolution.extents, RESULT)
             if execution.stats is not None:
@@ -163,15 +163,10 @@ class _ResultBlocks:
             notice(f"making the rows again that were waiting on {', '.join(sorted(down))}")
             self._remake([s for s in self._shares if any(b.is_on(down) for b in s.blocks)])
 
-    def _same_again(self, shares: list[_Share]) -> list[list[ShuffleBlock]]:
-        """Make shares again in the midst of the writing, and return no blocks for one that differs.
-
-        Some of its old rows may be in files already, so those files must not be published.
-        """
-        before = list(map(_digests, shares))
+    def _again(self, shares: list[_Share]) -> list[list[ShuffleBlock]]:
+        """Make shares again in the midst of the writing, and return the new blocks of each."""
         self._remake(shares)
-        pairs = zip(shares, before, strict=True)
-        return [each.blocks if each.source and _digests(each) == old else [] for each, old in pairs]
+        return [each.blocks if each.source else [] for each in shares]
 
     def _remake(self, shares: Sequence[_Share]) -> None:
         execution, repeats = self._execution, []
@@ -186,10 +181,6 @@ class _ResultBlocks:
             _, tasks, own = zip(*of_plan, strict=True)
             for share, new in zip(own, list(runner.run("querying", tasks)), strict=True):
                 share.blocks, share.evolution = new.blocks, new.evolution
-
-
-def _digests(share: _Share) -> list[int]:
-    return [block.digest for block in share.blocks]
 
 
 def _share(

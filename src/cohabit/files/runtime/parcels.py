@@ -36,7 +36,8 @@ def in_task_order(parcels: Iterable[Parcel], at_once: int, end: type) -> Generat
     streams: set[_Stream] = set()
     try:
         for number in count():
-            for parcel in islice(upcoming, max(at_once - len(streams), number not in of_task)):
+            needed = 0 if number in of_task else 1
+            for parcel in islice(upcoming, max(at_once - len(streams), needed)):
                 streams.add(stream := _Stream(parcel, most_waiting))
                 of_task.update(dict.fromkeys(parcel.numbers, stream))
             if number not in of_task:

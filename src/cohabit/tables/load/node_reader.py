@@ -230,7 +230,8 @@ class _PooledRead:
                 own = self._evolutions[share]
                 evolution.add(own.schema, own.extents, share.files[0].name)
                 rejects.append(rejected[share])
-        self._rows.add([Origin(self._blocks[share], share) for share in shares.all], self._again)
+        origins = [Origin(self._blocks[share], share) for share in shares.all]
+        self._rows.add(origins, self._again, is_verified=True)
         return evolution, set[str]().union(*spellings.values())
 
     def _are_all_read(self) -> bool:

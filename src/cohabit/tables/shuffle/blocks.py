@@ -15,7 +15,7 @@ from cohabit.storage.interface import Storage
 from cohabit.tables.layout.bucket_hash import order_by, order_by_bucket
 
 SLOT = " slot"
-"""The name of a key column that holds each row's bucket. No user's column starts with a space."""
+"""The name of a key column that holds each row's bucket. A load trims the names of its columns."""
 
 
 @dataclass

@@ -114,6 +114,9 @@ class Origin(NamedTuple):
     source: Any
 
 
+Remake = Callable[[list[Any]], list[list[ShuffleBlock]]]
+
+
 class WaitingBlocks:
     """The blocks that the tasks of one shuffle have left on the nodes."""
 
@@ -124,7 +127,8 @@ class WaitingBlocks:
         self.buckets = -(-shuffle_writer.buckets // (shuffle_writer.span or 1))
         self.blocks: list[ShuffleBlock] = []
         self._origins: list[Origin] = []
-        self._remake: Callable[[list[Any]], list[list[ShuffleBlock]]] | None = None
+        self._remake: Remake | None = None
+        self._is_verified = False
         self._remakes = 0
         self._lost: set[str] = set()
         self._lock = threading.Lock()
@@ -138,10 +142,13 @@ class WaitingBlocks:
     def memory_bytes(self) -> float:
         return sum(block.memory_bytes for block in self.blocks)
 
-    def add(
-        self, origins: list[Origin], remake: Callable[[list[Any]], list[list[ShuffleBlock]]]
-    ) -> None:
-        """Add blocks, with a function that makes the same rows again from a list of sources."""
+    def add(self, origins: list[Origin], remake: Remake, *, is_verified: bool = False) -> None:
+        """Add blocks, with a function that makes them again from a list of sources.
+
+        New blocks must have the old ones' bytes. If `remake` has verified its input, their row
+        counts are enough, and their types may differ.
+        """
+        self._is_verified = is_verified
         self.blocks += [block for origin in origins for block in origin.blocks]
         self._origins, self._remake = origins, remake
 
@@ -171,13 +178,17 @@ class WaitingBlocks:
             return False
         notice(f"making the rows again that were waiting on {', '.join(sorted(nodes))}")
         for origin, blocks in zip(lost, self._remake([each.source for each in lost]), strict=True):
-            # The runs have been planned by these bounds, and some are written.
-            if list(map(_shape, blocks)) != list(map(_shape, origin.blocks)):
+            # Some of the old rows have been read, and must not be mixed with other ones.
+            if list(map(self._identity, blocks)) != list(map(self._identity, origin.blocks)):
                 return False
             for old, new in zip(origin.blocks, blocks, strict=True):
                 old.node, old.path, old.file_bounds = new.node, new.path, new.file_bounds
                 old.copies = new.copies
         return True
+
+    def _identity(self, block: ShuffleBlock) -> tuple[list[int], list[int], int | None]:
+        digest = None if self._is_verified else block.digest
+        return block.filled.tolist(), block.starts.tolist(), digest
 
 
 class _Index(NamedTuple):
@@ -199,10 +210,6 @@ class _Index(NamedTuple):
         places = np.arange(len(filled)) - (counts.cumsum() - counts)[numbers]
         bounds = np.searchsorted(filled[order], np.arange(buckets + 1))
         return cls(len(blocks), bounds, np.column_stack([numbers, places])[order])
-
-
-def _shape(block: Block) -> tuple[list[int], list[int]]:
-    return block.filled.tolist(), block.starts.tolist()
 
 
 class FewerBuckets:
