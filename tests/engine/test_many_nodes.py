@@ -117,7 +117,7 @@ def levels(monkeypatch):
         return found[-1]
 
     monkeypatch.setattr(Relay, "finish", finishing)
-    monkeypatch.setattr("cohabit.tables.shuffle.relay.MOST_PAIRS", 100)
+    monkeypatch.setattr("cohabit.tables.shuffle.relay.MOST_PAIRS", 1000)
     return found
 
 
